@@ -1,0 +1,98 @@
+"""Checks of user input, made once at each public entry."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Shape = tuple[int, ...]
+
+#: The most that one dense block of a set-up may take, in bytes: a 16384 × 16384 float64 matrix.
+MEMORY_LIMIT = 2 * 2**30
+
+
+def float_type(dtype: DTypeLike) -> np.dtype:
+    """Return the native single or double precision type in which data of `dtype` is held."""
+    dtype = np.dtype(dtype)
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def numeric(name: str, value: Any, *, real: bool = False) -> NDArray:
+    """Return `value` as a floating-point array, without a copy where it is one already."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: its rows differ in length.") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__} of dtype {array.dtype}.")
+    if real and array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, not {array.dtype}.")
+    return array.astype(float_type(array.dtype), copy=False)
+
+
+def finite(name: str, value: Any, *, real: bool = False) -> NDArray:
+    """Return `value` as a floating-point array that is not empty and has no missing or infinite entry."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them in. Only deblur's image may have missing pixels.")
+    array = numeric(name, value, real=real)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: its shape is {array.shape}.")
+    if not np.isfinite(array).all():
+        count = array.size - np.count_nonzero(np.isfinite(array))
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity in {count} of {array.size} entries.")
+    return array
+
+
+def integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
+    """Return `value` as an int within the closed range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if not minimum <= int(value) <= maximum:
+        allowed = f"at least {minimum}" if maximum == math.inf else f"between {minimum} and {maximum}"
+        raise ValueError(f"{name} must be {allowed}, not {value}.")
+    return int(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    """Return `value` as a finite float that is zero or more."""
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if not 0 <= value < math.inf:
+        raise ValueError(f"{name} must be finite and non-negative, not {value}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Return `value` as a finite float above zero."""
+    if non_negative(name, value) == 0:
+        raise ValueError(f"{name} must be positive, not {value}.")
+    return float(value)
+
+
+def shape(name: str, value: Any) -> Shape:
+    """Return `value` as a tuple of positive ints; one int is the shape of a signal."""
+    sizes = tuple(value) if np.iterable(value) else (value,)
+    if not sizes:
+        raise ValueError(f"{name} must have at least one axis.")
+    return tuple(integer(f"each size in {name}", size, 1) for size in sizes)
+
+
+def one_of(name: str, value: Any, options: Collection[str], hint: str = "") -> str:
+    """Return `value` if it is among the options."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.{hint}")
+    return value
+
+
+def fits_in_memory(what: str, entries: int, remedy: str) -> None:
+    """Refuse a dense float64 block that would pass `MEMORY_LIMIT`."""
+    if 8 * entries > MEMORY_LIMIT:
+        raise ValueError(
+            f"{what} would take {8 * entries / 2**30:.3g} GiB, "
+            f"past the memory limit of {MEMORY_LIMIT / 2**30:.3g} GiB; {remedy}."
+        )

@@ -1,0 +1,211 @@
+"""The base class: one operator that is at home in both PyLops and SciPy."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+from numpy.typing import DTypeLike, NDArray
+
+from kronprec import _checks as check
+from kronprec._checks import Shape
+
+OPERATORS = (pylops.LinearOperator, spla.LinearOperator)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The form in which a caller passed vectors: flat or as images, alone or in a batch on a trailing axis."""
+
+    flat: bool
+    batch: bool
+
+    @classmethod
+    def read(cls, name: str, array: NDArray, dims: Shape) -> tuple[NDArray, "Layout"]:
+        """Return `array` as a stack of shape ``(count, *dims)``, and the form that it came in."""
+        size = math.prod(dims)
+        for flat, batch in (True, False), (False, False), (True, True), (False, True):
+            if array.shape[: array.ndim - batch] == ((size,) if flat else dims):
+                stack = np.moveaxis(array, -1, 0) if batch else array[None]
+                return stack.reshape(len(stack), *dims), cls(flat, batch)
+        forms = f"{dims} or ({size},)" if len(dims) > 1 else f"{dims}"
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not match the operator: "
+            f"it takes {forms}, or a batch of those on a trailing axis."
+        )
+
+    def write(self, stack: NDArray) -> NDArray:
+        """Return a stack in this form."""
+        if self.flat:
+            stack = flatten(stack)
+        return np.moveaxis(stack, 0, -1) if self.batch else stack[0]
+
+
+def flatten(stack: NDArray) -> NDArray:
+    """Return a stack of images with one row for each."""
+    return stack.reshape(len(stack), math.prod(stack.shape[1:]))
+
+
+def by_parts(product: Callable[[NDArray], NDArray], stack: NDArray) -> NDArray:
+    """Apply a real linear map to a stack that may be complex."""
+    if stack.dtype.kind != "c":
+        return product(stack)
+    return product(stack.real) + 1j * product(stack.imag)
+
+
+class Precisions(dict[np.dtype, NDArray]):
+    """A constant array, looked up by the type of the data that it is to multiply, and cast once for each."""
+
+    def __init__(self, array: NDArray) -> None:
+        self.array = array
+
+    def __missing__(self, dtype: np.dtype) -> NDArray:
+        precision = np.finfo(dtype).dtype
+        target = np.result_type(precision, np.complex64) if self.array.dtype.kind == "c" else precision
+        self[dtype] = self.array.astype(target, copy=False)
+        return self[dtype]
+
+
+class Operator(pylops.LinearOperator, spla.LinearOperator):
+    """A linear map from arrays of shape `dims` to arrays of shape `dimsd`.
+
+    A subclass gives `_forward` and `_backward`. Both take a real stack, with the batch on the *leading* axis, so that
+    each image is contiguous. They work in the stack's precision and leave it unchanged.
+    """
+
+    def __init__(self, dims: Shape, dimsd: Shape, dtype: DTypeLike) -> None:
+        spla.LinearOperator.__init__(self, dtype, (math.prod(dimsd), math.prod(dims)))
+        pylops.LinearOperator.__init__(self, dtype=dtype, dims=dims, dimsd=dimsd)
+
+    def _forward(self, X: NDArray) -> NDArray:
+        raise NotImplementedError
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        raise NotImplementedError
+
+    def _apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        """Multiply a real or complex stack, in the wider of its precision and the operator's."""
+        stack = stack.astype(np.result_type(self.dtype, stack.dtype), copy=False)
+        return by_parts(self._backward if adjoint else self._forward, stack)
+
+    def _columns(self, X: Any, adjoint: bool) -> NDArray:
+        rows = check.numeric("x", X.toarray() if sp.issparse(X) else X).T
+        return flatten(self._apply(rows.reshape(len(rows), *(self.dimsd if adjoint else self.dims)), adjoint)).T
+
+    def _matmat(self, X: NDArray, pool: Any = None) -> NDArray:
+        return self._columns(X, adjoint=False)
+
+    def _rmatmat(self, X: NDArray, pool: Any = None) -> NDArray:
+        return self._columns(X, adjoint=True)
+
+    def _matvec(self, x: NDArray) -> NDArray:
+        return self._matmat(x.reshape(-1, 1))[:, 0]
+
+    def _rmatvec(self, x: NDArray) -> NDArray:
+        return self._rmatmat(x.reshape(-1, 1))[:, 0]
+
+    def _adjoint(self) -> "Operator":
+        return Adjoint(self)
+
+    def _transpose(self) -> "Operator":
+        return as_operator(super()._transpose()) if self.dtype.kind == "c" else self._adjoint()
+
+    # PyLops does the algebra. Its results are wrapped so that SciPy accepts them too, and SciPy's operands are
+    # wrapped because PyLops calls their private methods, which may return a column for a vector.
+
+    def dot(self, x: Any) -> Any:
+        """Multiply by an operator, a scalar, a flat vector, an image, or a batch on a trailing axis."""
+        if isinstance(x, OPERATORS):
+            return as_operator(super().dot(as_operator(x)))
+        if np.isscalar(x):
+            return as_operator(super().dot(x.item() if isinstance(x, np.generic) else x))
+        stack, layout = Layout.read("x", check.numeric("x", x.toarray() if sp.issparse(x) else x), self.dims)
+        rows = flatten(stack)
+        product = self.matmat(rows.T).T if layout.batch else self.matvec(rows[0])
+        return layout.write(product.reshape(len(rows), *self.dimsd))
+
+    def __rmul__(self, x: Any) -> Any:
+        if isinstance(x, OPERATORS):
+            return NotImplemented
+        return self.dot(x) if np.isscalar(x) else self.T.dot(np.transpose(x)).T
+
+    def __add__(self, x: Any) -> Any:
+        return as_operator(super().__add__(as_operator(x))) if isinstance(x, OPERATORS) else NotImplemented
+
+    def __neg__(self) -> "Operator":
+        return self.dot(-1)
+
+    def __pow__(self, exponent: int) -> "Operator":
+        return as_operator(super().__pow__(exponent))
+
+    def conj(self) -> "Operator":
+        """Return the complex conjugate."""
+        return self.T.H
+
+
+class Adjoint(Operator):
+    """The conjugate transpose of one of our operators."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.dimsd, operator.dims, operator.dtype)
+        self._operator = operator
+
+    def _apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return self._operator._apply(stack, not adjoint)
+
+    def _adjoint(self) -> Operator:
+        return self._operator
+
+    def __repr__(self) -> str:
+        return f"{self._operator!r}.H"
+
+
+class Foreign(Operator):
+    """A PyLops or SciPy operator, real or complex, behind our interface."""
+
+    def __init__(self, operator: Any) -> None:
+        rows, columns = operator.shape
+        dims, dimsd = getattr(operator, "dims", columns), getattr(operator, "dimsd", rows)
+        super().__init__(check.shape("dims", dims), check.shape("dimsd", dimsd), check.float_type(operator.dtype))
+        self.clinear = getattr(operator, "clinear", True)
+        self._operator = operator
+
+    def _apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        A, rows = self._operator, flatten(stack).astype(np.result_type(self.dtype, stack.dtype), copy=False)
+        if len(rows) == 1:
+            product = A.rmatvec(rows[0]) if adjoint else A.matvec(rows[0])
+        else:
+            product = (A.rmatmat(rows.T) if adjoint else A.matmat(rows.T)).T
+        return np.asarray(product).reshape(len(rows), *(self.dims if adjoint else self.dimsd))
+
+    def __repr__(self) -> str:
+        return repr(self._operator)
+
+
+def as_matrix(name: str, matrix: Any, *, real: bool = False) -> Any:
+    """Return a finite two-dimensional floating-point array, dense if it was dense and CSR if it was sparse."""
+    if sp.issparse(matrix):
+        matrix = sp.csr_array(matrix, dtype=check.float_type(matrix.dtype))
+        if matrix.nnz:
+            check.finite(name, matrix.data, real=real)
+    else:
+        matrix = check.finite(name, matrix, real=real)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
+    return matrix
+
+
+def as_operator(K: Any, name: str = "K") -> Operator:
+    """Return any matrix or linear operator as one of ours."""
+    if isinstance(K, Operator):
+        return K
+    return Foreign(K if isinstance(K, OPERATORS) else spla.aslinearoperator(as_matrix(name, K)))
+
+
+def describe(dims: Shape) -> str:
+    """Return a shape as people write it: 256×256."""
+    return "×".join(map(str, dims))
