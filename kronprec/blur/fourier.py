@@ -1,0 +1,91 @@
+"""Real FFTs taken one axis at a time, so that rows which are zero or cropped are never transformed."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from kronprec._checks import Shape
+from kronprec.blur.boundary import window, zero_pad
+
+#: ``pad(X, axis, length)`` returns a new array of that length; ``crop(X, axis)`` is its adjoint and may overwrite X.
+Pad = Callable[[NDArray, int, int], NDArray]
+Crop = Callable[[NDArray, int], NDArray]
+
+#: Below this many entries, starting FFT threads costs more than it saves.
+_THREADED_SIZE = 400_000
+
+
+def workers(size: int) -> int:
+    """Return the number of threads for transforms of `size` entries. OMP_NUM_THREADS caps it, as it does for BLAS."""
+    if size < _THREADED_SIZE:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores, int(limit) if limit.isdigit() else cores, 4 * size // _THREADED_SIZE))
+
+
+def fast_length(size: int, *, last: bool) -> int:
+    """Return the shortest fast transform of at least `size`; the last axis takes the real transform."""
+    return fft.next_fast_len(size, real=last)
+
+
+def fast_shape(sizes: Sequence[int]) -> Shape:
+    """Return the smallest fast grid that holds `sizes`."""
+    return tuple(fast_length(size, last=axis == len(sizes)) for axis, size in enumerate(sizes, start=1))
+
+
+def frequencies(grid: Shape) -> list[NDArray]:
+    """Return the angular frequencies of the half spectrum along each axis."""
+    return [2 * np.pi * fft.fftfreq(size) for size in grid[:-1]] + [2 * np.pi * fft.rfftfreq(grid[-1])]
+
+
+def multiplicities(length: int) -> NDArray:
+    """Return how many frequencies of the full spectrum each entry of a half spectrum stands for."""
+    return np.where(2 * np.arange(length // 2 + 1) % length == 0, 1.0, 2.0)
+
+
+def spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None) -> NDArray:
+    """Return the half spectrum of the trailing axes of `X`, padded to `grid` with zeros or by `pads`."""
+    threads = workers(math.prod(X.shape[: -len(grid)] + grid))
+    for axis in range(-1, -len(grid) - 1, -1):
+        pad = pads[axis] if pads else zero_pad
+        if pad is not zero_pad or X.shape[axis] != grid[axis]:
+            X = pad(X, axis, grid[axis])
+        if axis == -1:
+            X = fft.rfft(X, workers=threads)
+        else:
+            X = fft.fft(X, axis=axis, overwrite_x=True, workers=threads)
+    return X
+
+
+def signal(Z: NDArray, grid: Shape, crops: Sequence[Crop | int]) -> NDArray:
+    """Invert `spectrum`, overwriting `Z`. Each axis is cut by a function, or to a size."""
+    threads = workers(2 * Z.size)
+    for axis in range(-len(grid), 0):
+        if axis == -1:
+            Z = fft.irfft(Z, grid[-1], workers=threads)
+        else:
+            Z = fft.ifft(Z, axis=axis, overwrite_x=True, workers=threads)
+        crop = crops[axis]
+        Z = crop(Z, axis) if callable(crop) else window(Z, axis, crop)
+    return Z
+
+
+def transfer_function(kernel: NDArray, grid: Shape, origin: Sequence[int]) -> NDArray:
+    """Return the eigenvalues of the periodic blur on `grid` that has the kernel's entry `origin` at its centre."""
+
+    def wrap(X: NDArray, axis: int, length: int) -> NDArray:
+        shape = list(X.shape)
+        shape[axis] = length
+        wrapped = np.zeros(shape, X.dtype)
+        source, target = X.swapaxes(0, axis), wrapped.swapaxes(0, axis)
+        for start in range(origin[axis] % length - length, len(source), length):
+            block = source[max(start, 0) : start + length]
+            target[max(-start, 0) :][: len(block)] += block
+        return wrapped
+
+    return spectrum(kernel, grid, [wrap] * len(grid))

@@ -1,0 +1,125 @@
+"""The spatially invariant blur."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from kronprec import _checks as check
+from kronprec._checks import Shape
+from kronprec._operator import Layout, Precisions, describe
+from kronprec.blur import fourier
+from kronprec.blur.boundary import Axis, check_boundary, zero_pad
+from kronprec.blur.psf import check_psf, find_center, support
+from kronprec.blur.terms import expand
+from kronprec.kronecker.expansion import Expansion, Structured
+
+
+class Blur(Structured):
+    """The geometry that all blurs share. `envelope` is nonzero wherever a PSF is."""
+
+    def __init__(self, envelope: NDArray, image_shape: Shape, boundary: str, center: Shape) -> None:
+        self.boundary = check_boundary(boundary)
+        self.center = center
+        axes = []
+        for size, taps, middle, side in zip(
+            image_shape, envelope.shape, center, support(envelope, center), strict=True
+        ):
+            before, after = side.stop - 1 - middle, middle - side.start
+            if boundary == "zero":  # A tap further off than the image is wide sees only black.
+                before, after = min(before, size - 1), min(after, size - 1)
+            axes.append(Axis(boundary, size, before, after, (taps - side.stop, side.start)))
+        self._axes = tuple(axes)
+        #: The taps that take part.
+        self._box = tuple(slice(at - axis.after, at + axis.before + 1) for at, axis in zip(center, axes, strict=True))
+        super().__init__(tuple(axis.inputs for axis in axes), image_shape, envelope.dtype)
+
+    def crop(self, x: ArrayLike) -> NDArray:
+        """Return the part of `x` that lies in the field of view, as an image or a batch of images.
+
+        Only the ``"unknown"`` boundary has anything outside it.
+        """
+        stack, layout = Layout.read("x", np.asarray(x), self.dims)
+        view = tuple(slice(axis.origin, axis.origin + axis.size) for axis in self._axes)
+        return Layout(flat=False, batch=layout.batch).write(stack[:, *view].copy())
+
+
+class BlurOperator(Blur):
+    """Convolution with a point-spread function: ``y[i] = Σ_s psf[s] · x[i + center − s]``.
+
+    Parameters
+    ----------
+    psf : array_like
+        Real, with as many axes as the image, of any size. It is used as given, not normalised.
+    image_shape : tuple of int
+        The shape of the observed signal, image or volume.
+    boundary : {"zero", "periodic", "reflexive", "mirror", "antireflective", "unknown"}
+        What lies beyond the edge. With ``"unknown"`` it is part of the input, whose shape `dims` is then
+        ``image_shape + psf.shape − 1``.
+    center : tuple of int or "peak", optional
+        The zero-based centre of the PSF; ``psf.shape // 2`` by default.
+
+    Examples
+    --------
+    >>> K = BlurOperator([[0.25, 0.5, 0.25]], (1, 4), "reflexive")
+    >>> (K @ np.array([[4, 0, 0, 8]])).round(12)
+    array([[3., 1., 2., 6.]])
+    """
+
+    def __init__(
+        self,
+        psf: ArrayLike,
+        image_shape: Sequence[int] | int,
+        boundary: str = "zero",
+        *,
+        center: Sequence[int] | str | None = None,
+    ) -> None:
+        self.psf = check_psf("psf", psf)
+        shape = check.shape("image_shape", image_shape)
+        if self.psf.ndim != len(shape):
+            raise ValueError(
+                f"psf has {self.psf.ndim} axes but image_shape {shape} has {len(shape)}; give the PSF as many axes as "
+                "the image, or pass colours and frames as a batch on a trailing axis."
+            )
+        super().__init__(self.psf, shape, boundary, find_center(self.psf, center))
+        self._kernel = self.psf[self._box].astype(np.float64, copy=False)
+        plans = [_plan(axis, last=index == len(shape)) for index, axis in enumerate(self._axes, start=1)]
+        self._grid, self._origin, self._extensions, self._folds = zip(*plans, strict=True)
+
+    @cached_property
+    def _transfer(self) -> Precisions:
+        return Precisions(fourier.transfer_function(self._kernel, self._grid, self._origin))
+
+    @cached_property
+    def _conjugate_transfer(self) -> Precisions:
+        return Precisions(self._transfer.array.conj())
+
+    def _forward(self, X: NDArray) -> NDArray:
+        Z = fourier.spectrum(X, self._grid, self._extensions)
+        Z *= self._transfer[Z.dtype]
+        return fourier.signal(Z, self._grid, self.dimsd)
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        Z = fourier.spectrum(Y, self._grid)
+        Z *= self._conjugate_transfer[Z.dtype]
+        return fourier.signal(Z, self._grid, self._folds)
+
+    def _expansion(self) -> Expansion:
+        return expand(self._kernel, self._axes)
+
+    def __repr__(self) -> str:
+        return (
+            f"<BlurOperator {describe(self.dims)} → {describe(self.dimsd)}, {describe(self.psf.shape)} PSF "
+            f"centred at {self.center}, {self.boundary} boundary, {self.dtype}>"
+        )
+
+
+def _plan(axis: Axis, last: bool) -> tuple[int, int, Any, Any]:
+    """Return the shortest exact FFT along an axis: its length, the tap at its origin, and how to pad and crop."""
+    if axis.boundary == "zero":  # Both margins are black, so they may overlap on the circle.
+        return fourier.fast_length(axis.size + max(axis.before, axis.after), last=last), axis.after, zero_pad, axis.size
+    if axis.boundary == "periodic" and fourier.fast_length(axis.size, last=False) == axis.size:
+        return axis.size, axis.after, zero_pad, axis.size
+    return fourier.fast_length(axis.extended, last=last), axis.taps - 1, axis.extend, axis.fold

@@ -1,0 +1,1 @@
+"""Sums of Kronecker products, and the decomposition of a matrix into one."""

@@ -1,0 +1,136 @@
+"""A sum of Kronecker products as an operator."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from kronprec import _checks as check
+from kronprec._checks import Shape
+from kronprec._operator import Operator, as_matrix, describe
+from kronprec.kronecker.expansion import Expansion, Structured, all_terms
+from kronprec.kronecker.products import Matrix, kron_apply, sum_of_outers
+
+
+class KroneckerSum(Structured):
+    """The operator ``Σ_t A_t ⊗ B_t``, applied to an image as ``Σ_t A_t @ X @ B_t.T``.
+
+    Parameters
+    ----------
+    factors : sequence of tuples of matrices
+        One tuple a term, with one real matrix, dense or sparse, for each axis of the image.
+
+    Attributes
+    ----------
+    factors : list of tuples of matrices
+    weights : ndarray
+        The singular values of the rearranged matrix. After `decompose` they are those of the original matrix, as far
+        as they were computed, and so include the terms that were dropped.
+    error : float
+        The relative Frobenius distance from the matrix that was decomposed; 0 for a sum given by its factors.
+
+    Examples
+    --------
+    >>> A, B = np.array([[1.0, 2.0], [3.0, 4.0]]), np.eye(3)
+    >>> np.allclose(KroneckerSum([(A, B)]) @ np.arange(6), np.kron(A, B) @ np.arange(6))
+    True
+    """
+
+    def __init__(self, factors: Iterable[Sequence[Any]]) -> None:
+        terms = [_read_term(index, term) for index, term in enumerate(factors)]
+        if not terms or not terms[0]:
+            raise ValueError("factors is empty; give at least one term, such as [(A, B)].")
+        shapes = [[A.shape for A in term] for term in terms]
+        for index, shape in enumerate(shapes):
+            if shape != shapes[0]:
+                raise ValueError(f"factors[{index}] has shapes {shape}, which do not match {shapes[0]} of factors[0].")
+        self._hold(terms)
+
+    def _hold(self, terms: list[tuple[Matrix, ...]], error: float = 0.0, source: Operator | None = None) -> None:
+        dimsd, dims = zip(*(A.shape for A in terms[0]), strict=True)
+        super().__init__(dims, dimsd, np.result_type(*{A.dtype for term in terms for A in term}))
+        self.factors = terms
+        self.error = error
+        self._source = source
+
+    @classmethod
+    def _decomposed(
+        cls, terms: list[tuple[Matrix, ...]], weights: NDArray, error: float, source: Operator | None
+    ) -> "KroneckerSum":
+        """Adopt orthogonal terms, the largest first, without checking or copying them."""
+        self = cls.__new__(cls)
+        self._hold(terms, error, source)
+        self.weights = weights
+        self._orthogonal = True
+        return self
+
+    _orthogonal = False
+
+    @cached_property
+    def weights(self) -> NDArray:
+        return all_terms(self._expansion().core).weights
+
+    def _sum(self, terms: Iterable[Sequence[Matrix]], X: NDArray) -> NDArray:
+        products = (kron_apply(term, X) for term in terms)
+        total = next(products)
+        for product in products:
+            total += product
+        return total
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return self._sum(self.factors, X)
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return self._sum(([A.T for A in term] for term in self.factors), Y)
+
+    def _expansion(self) -> Expansion:
+        coordinates, syntheses = [], []
+        for matrices in zip(*self.factors, strict=True):
+            columns, positions = _vectorize(matrices)
+            Q, R = np.linalg.qr(columns)
+            coordinates.append(R.T)
+            syntheses.append(partial(_combine, Q, positions, matrices[0].shape))
+        check.fits_in_memory(
+            f"Recompressing {len(self.factors)} terms", len(self.factors) ** len(self.dims), "give fewer factors"
+        )
+        return Expansion(sum_of_outers(coordinates), syntheses)
+
+    def __repr__(self) -> str:
+        shapes = " ⊗ ".join(describe(A.shape) for A in self.factors[0])
+        count = len(self.factors)
+        return f"<KroneckerSum of {count} term{'s' * (count > 1)}, {shapes}, error {self.error:.2g}, {self.dtype}>"
+
+
+def unvectorize(rows: NDArray, positions: NDArray | None, shape: Shape) -> list[Matrix]:
+    """Make a matrix of each row: a sparse one with its entries at the flat `positions`, or else a dense one."""
+    if positions is None:
+        return list(rows.reshape(len(rows), *shape))
+    indices = np.divmod(positions, shape[1])
+    return [sp.csr_array((row, indices), shape=shape) for row in rows]
+
+
+def _vectorize(matrices: Sequence[Matrix]) -> tuple[NDArray, NDArray | None]:
+    """Return the matrices as columns; if any is sparse, only the positions that one of them uses."""
+    if not any(sp.issparse(A) for A in matrices):
+        return np.stack([A.ravel() for A in matrices], dtype=np.float64).T, None
+    entries = [sp.coo_array(A) for A in matrices]
+    flat = [A.row.astype(np.int64) * A.shape[1] + A.col for A in entries]
+    positions = np.unique(np.concatenate([[0], *flat]))
+    columns = [
+        np.bincount(np.searchsorted(positions, index), A.data, len(positions))
+        for A, index in zip(entries, flat, strict=True)
+    ]
+    return np.stack(columns, dtype=np.float64).T, positions
+
+
+def _combine(Q: NDArray, positions: NDArray | None, shape: Shape, coordinates: NDArray) -> list[Matrix]:
+    return unvectorize(coordinates @ Q.T, positions, shape)
+
+
+def _read_term(index: int, term: Sequence[Any]) -> tuple[Matrix, ...]:
+    if sp.issparse(term) or not np.iterable(term) or getattr(term, "ndim", 3) != 3:
+        raise TypeError(f"factors[{index}] must be a tuple of matrices, one for each axis: write [(A, B)].")
+    return tuple(as_matrix(f"factors[{index}][{axis}]", A, real=True).copy() for axis, A in enumerate(term))

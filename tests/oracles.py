@@ -1,0 +1,74 @@
+"""Dense references built from NumPy and SciPy alone."""
+
+from functools import reduce
+
+import numpy as np
+from scipy import signal
+
+PAD_MODES = {
+    "zero": {"mode": "constant"},
+    "periodic": {"mode": "wrap"},
+    "reflexive": {"mode": "symmetric"},
+    "mirror": {"mode": "reflect"},
+    "antireflective": {"mode": "reflect", "reflect_type": "odd"},
+}
+
+
+def pad(image, psf_shape, boundary, center=None):
+    if boundary == "unknown":
+        return image
+    center = center or [size // 2 for size in psf_shape]
+    widths = [(size - 1 - middle, middle) for size, middle in zip(psf_shape, center, strict=True)]
+    return np.pad(image, widths, **PAD_MODES[boundary])
+
+
+def blur(image, psf, boundary, center=None):
+    return signal.convolve(pad(image, psf.shape, boundary, center), psf, mode="valid", method="direct")
+
+
+def matrix_of(function, dims):
+    return np.array([function(unit.reshape(dims)).ravel() for unit in np.eye(np.prod(dims))]).T
+
+
+def input_shape(psf_shape, shape, boundary):
+    return tuple(np.add(shape, psf_shape) - 1) if boundary == "unknown" else shape
+
+
+def blur_matrix(psf, shape, boundary, center=None):
+    return matrix_of(lambda image: blur(image, psf, boundary, center), input_shape(psf.shape, shape, boundary))
+
+
+def kron_sum(factors):
+    return sum(reduce(np.kron, [A.toarray() if hasattr(A, "toarray") else A for A in term]) for term in factors)
+
+
+def rearranged(matrix, dims, dimsd):
+    return matrix.reshape(*dimsd, *dims).transpose(0, 2, 1, 3).reshape(dimsd[0] * dims[0], -1)
+
+
+def penalty(dims, regularizer):
+    if regularizer == "identity":
+        return np.eye(np.prod(dims))
+    return np.vstack([matrix_of(lambda x, axis=axis: np.diff(x, axis=axis), dims) for axis in range(len(dims))])
+
+
+def normal_matrix(matrix, dims, damp, regularizer):
+    L = penalty(dims, regularizer)
+    return matrix.conj().T @ matrix + damp**2 * L.T @ L
+
+
+def tikhonov(matrix, b, dims, damp, regularizer="identity"):
+    return np.linalg.solve(normal_matrix(matrix, dims, damp, regularizer), matrix.conj().T @ b)
+
+
+def random_geometry(seed):
+    """A PSF, an image shape and a centre: one to three axes, with PSFs of any parity that may outgrow the image."""
+    rng = np.random.default_rng(seed)
+    ndim = [2, 2, 1, 3][seed % 4]
+    shape = tuple(int(size) for size in rng.integers(2, [0, 30, 9, 5][ndim], ndim))
+    psf = rng.random(rng.integers(1, [0, 40, 12, 6][ndim], ndim))
+    return psf, shape, tuple(int(rng.integers(size)) for size in psf.shape)
+
+
+def relative_error(actual, expected):
+    return np.linalg.norm(np.ravel(actual) - np.ravel(expected)) / np.linalg.norm(expected)
