@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,9 @@ class Operator(pylops.LinearOperator, spla.LinearOperator):
     each image is contiguous. They work in the stack's precision and leave it unchanged.
     """
 
+    #: Whether a solver may save time by taking this operator's products in single precision.
+    _single = False
+
     def __init__(self, dims: Shape, dimsd: Shape, dtype: DTypeLike) -> None:
         spla.LinearOperator.__init__(self, dtype, (math.prod(dimsd), math.prod(dims)))
         pylops.LinearOperator.__init__(self, dtype=dtype, dims=dims, dimsd=dimsd)
@@ -86,6 +90,15 @@ class Operator(pylops.LinearOperator, spla.LinearOperator):
 
     def _backward(self, Y: NDArray) -> NDArray:
         raise NotImplementedError
+
+    @cached_property
+    def _gain(self) -> float:
+        """Roughly the 2-norm, and never zero; here by a few steps of the power method."""
+        X, norm = np.random.default_rng(0).random((1, *self.dims)), 0.0
+        for adjoint in (False, True) * 3:
+            X = self._apply(X / (np.linalg.norm(X) or 1.0), adjoint)
+            norm = float(np.linalg.norm(X))
+        return norm or 1.0
 
     def _apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         """Multiply a real or complex stack, in the wider of its precision and the operator's."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
@@ -108,6 +109,11 @@ class Axis:
             else:
                 line[source] += line[target]
         return window(X, axis, self.size, self.before)
+
+    def toeplitz(self, taps: NDArray) -> NDArray:
+        """Return, as a read-only view, the matrices whose row i holds `taps` from column i of the extended signal."""
+        padded = zero_pad(taps, -1, self.extended + self.size - 1, self.size - 1)
+        return sliding_window_view(padded, self.extended, axis=-1)[..., ::-1, :]
 
     def matrix(self) -> sp.csr_array:
         """Return E."""

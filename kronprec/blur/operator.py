@@ -20,9 +20,12 @@ from kronprec.kronecker.expansion import Expansion, Structured
 class Blur(Structured):
     """The geometry that all blurs share. `envelope` is nonzero wherever a PSF is."""
 
+    _single = True
+
     def __init__(self, envelope: NDArray, image_shape: Shape, boundary: str, center: Shape) -> None:
         self.boundary = check_boundary(boundary)
         self.center = center
+        self._gain = float(np.abs(envelope).sum(dtype=np.float64))
         axes = []
         for size, taps, middle, side in zip(
             image_shape, envelope.shape, center, support(envelope, center), strict=True

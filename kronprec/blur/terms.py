@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
@@ -84,10 +83,7 @@ class Shifts:
         return self._dense(taps)
 
     def _dense(self, taps: NDArray) -> list[Matrix]:
-        axis = self.axis
-        padded = np.zeros((*taps.shape[:2], axis.extended + axis.size - 1))
-        padded[..., axis.size - 1 : axis.extended] = taps
-        toeplitz = sliding_window_view(padded, axis.extended, axis=-1)[..., ::-1, :]
+        axis, toeplitz = self.axis, self.axis.toeplitz(taps)
         if self.blend is not None:
             valid = np.einsum("tgij,gj->tij", toeplitz, self.blend)
         else:  # Folding writes only where there are margins to fold.

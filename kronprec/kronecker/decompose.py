@@ -79,6 +79,11 @@ def structured(K: Any) -> Structured:
     return K
 
 
+def rough_terms(K: Structured) -> int:
+    """Return the number of terms past which row and column norms hardly improve."""
+    return 8 if len(K.dims) <= 2 else 32
+
+
 def leading_terms(
     K: Structured, terms: int | None, rtol: float, *, rough: bool = False, dtype: DTypeLike | None = None
 ) -> KroneckerSum:

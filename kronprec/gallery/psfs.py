@@ -1,0 +1,120 @@
+"""Point-spread functions. Each is non-negative, sums to 1 and is centred at ``shape // 2``.
+
+Lengths are in pixels, and angles in degrees anticlockwise from the rows' direction. `shape` defaults to a square that
+holds the PSF.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from kronprec import _checks as check
+from kronprec._checks import Shape
+
+Size = Sequence[int] | int | None
+
+
+def gaussian(sigma: float = 2.5, *, aspect: float = 1.0, angle: float = 0.0, shape: Size = None) -> NDArray:
+    """Return a Gaussian of deviation `sigma` along `angle` and ``aspect · sigma`` across it.
+
+    With a three-axis `shape` it is a volume, and the first axis also has deviation `sigma`.
+
+    >>> gaussian(1.0).shape
+    (9, 9)
+    """
+    sigma, aspect = check.positive("sigma", sigma), check.positive("aspect", aspect)
+    return _normalized(np.exp(-_radii(_shape(shape, 4 * sigma * max(aspect, 1)), aspect, angle) ** 2 / (2 * sigma**2)))
+
+
+def moffat(
+    fwhm: float = 5.0, *, beta: float = 2.5, aspect: float = 1.0, angle: float = 0.0, shape: Size = None
+) -> NDArray:
+    """Return Moffat's model of long-exposure seeing, ``(1 + r²/α²)^−β``, with full width `fwhm` at half maximum."""
+    fwhm, beta, aspect = check.positive("fwhm", fwhm), check.positive("beta", beta), check.positive("aspect", aspect)
+    alpha = fwhm / (2 * math.sqrt(2 ** (1 / beta) - 1))
+    return _normalized((1 + (_radii(_shape(shape, 4 * fwhm * max(aspect, 1)), aspect, angle) / alpha) ** 2) ** -beta)
+
+
+def defocus(radius: float = 5.0, *, shape: Size = None) -> NDArray:
+    """Return a uniform disk, with its rim shaded over one pixel."""
+    radius = check.positive("radius", radius)
+    return _normalized(np.clip(radius + 0.5 - _radii(_shape(shape, radius)), 0, 1))
+
+
+def motion(length: float = 15.0, *, angle: float = 30.0, shape: Size = None) -> NDArray:
+    """Return the streak of a straight motion at constant speed."""
+    length = check.positive("length", length)
+    path = np.linspace(-length / 2, length / 2, 16 * math.ceil(length) + 1) * _direction(angle)
+    return _trace(path, _shape(shape, length / 2))
+
+
+def shake(size: int = 21, *, seed: int = 0) -> NDArray:
+    """Return camera shake: the trace of a random path with inertia, which spans a `size` × `size` array."""
+    size, steps = check.integer("size", size, 3), 64
+    kicks = np.random.default_rng(seed).standard_normal((steps, 2)) @ [1, 1j]
+    knots = np.cumsum(np.convolve(kicks, 0.9 ** np.arange(steps))[:steps])
+    path = np.interp(np.linspace(0, steps - 1, 16 * steps + 16 * size), np.arange(steps), knots)
+    path -= path.mean()
+    path *= (size - 1) // 2 / max(np.abs(path.real).max(), np.abs(path.imag).max())
+    return _trace(path, (size, size))
+
+
+def speckle(strength: float = 10.0, *, frames: int = 1, shape: Size = 64, seed: int = 0) -> NDArray:
+    """Return a star seen through Kolmogorov turbulence, sampled at the Nyquist rate.
+
+    `strength` is the telescope's diameter over Fried's parameter, and the halo is about twice that many pixels wide.
+    More `frames` average more independent exposures, which smooths the speckles.
+    """
+    strength, frames = check.positive("strength", strength), check.integer("frames", frames, 1)
+    sizes, rng = _shape(shape, 4 * strength, planar=True), np.random.default_rng(seed)
+    n = max(*sizes, 16)
+    radius = fft.ifftshift(_radii((n, n)))
+    pupil, fried = radius <= n / 4, n / 2 / strength
+    amplitude = np.sqrt(0.023 * fried ** (-5 / 3) * np.where(radius > 0, radius / n, np.inf) ** (-11 / 3)) / n
+    total = np.zeros((n, n))
+    for _ in range(frames):
+        phase = fft.fft2(amplitude * (rng.standard_normal((n, n, 2)) @ [1, 1j])).real
+        total += np.abs(fft.fft2(pupil * np.exp(1j * phase))) ** 2
+    return _normalized(total[np.ix_(*(np.arange(size) - size // 2 for size in sizes))])
+
+
+#: The models by name.
+PSFS: dict[str, Callable[..., NDArray]] = {
+    model.__name__: model for model in (gaussian, moffat, defocus, motion, shake, speckle)
+}
+
+
+def _shape(shape: Size, reach: float, planar: bool = False) -> Shape:
+    size = 2 * math.ceil(reach) + 1 if shape is None else shape
+    sizes = check.shape("shape", size if np.iterable(size) else (size, size))
+    if planar and len(sizes) != 2:
+        raise ValueError(f"shape must have two axes for this PSF, not {sizes}.")
+    check.fits_in_memory(f"A PSF of shape {sizes}", 8 * math.prod(sizes), "choose a smaller one")
+    return sizes
+
+
+def _direction(angle: float) -> complex:
+    """Return the unit step at `angle`, as column + 1j · row."""
+    return complex(np.exp(-1j * np.radians(check.finite("angle", angle, real=True))))
+
+
+def _radii(shape: Shape, aspect: float = 1.0, angle: float = 0.0) -> NDArray:
+    *others, columns = np.ix_(*(np.arange(size) - size // 2 for size in shape))
+    turned = (columns + 1j * (others.pop() if others else 0)) / _direction(angle)
+    return np.sqrt(turned.real**2 + (turned.imag / aspect) ** 2 + sum(depth**2 for depth in others))
+
+
+def _trace(path: NDArray, shape: Shape) -> NDArray:
+    """Expose each point of the path, column + 1j · row from the centre, shared among its four nearest pixels."""
+    rows, columns = (
+        np.maximum(1 - np.abs(np.arange(size)[:, None] - size // 2 - coordinate.round(12)), 0)
+        for size, coordinate in zip(_shape(shape, 0, planar=True), (path.imag, path.real), strict=True)
+    )
+    return _normalized(rows @ columns.T)
+
+
+def _normalized(psf: NDArray) -> NDArray:
+    return psf / psf.sum()

@@ -1,0 +1,97 @@
+"""What all preconditioners share."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec import _checks as check
+from kronprec._checks import Shape
+from kronprec._operator import Operator
+from kronprec._regularizer import REGULARIZERS, check_regularizer
+
+
+class Preconditioner(Operator):
+    """A right preconditioner, ``x = P @ y``. It remembers the `damp` and `regularizer` that it was built for."""
+
+    #: Why the automatic choice fell on it.
+    _reason = ""
+
+    def __init__(self, K: Operator, damp: Any, regularizer: Any, dims: Shape | None = None) -> None:
+        self.damp = check.non_negative("damp", damp)
+        self.regularizer = check_regularizer(regularizer)
+        self._L = REGULARIZERS[regularizer]
+        super().__init__(dims or K.dims, K.dims, K.dtype)
+
+    @property
+    def M(self) -> Operator:
+        """``P @ P.H``, which approximates ``(KᴴK + damp² LᴴL)⁻¹``: the `M` of `scipy.sparse.linalg.cg`."""
+        return Inverse(self)
+
+    def _inverse(self, S: NDArray) -> NDArray:
+        """Apply M to a real stack."""
+        return self._forward(self._backward(S))
+
+    def _details(self) -> str:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        reason = f"; chosen because {self._reason}" if self._reason else ""
+        return f"<{type(self).__name__}: {self._details()}; damp {self.damp:.3g}, {self.regularizer} regularizer{reason}>"
+
+
+class Inverse(Operator):
+    """``P @ P.H``."""
+
+    def __init__(self, P: Preconditioner) -> None:
+        super().__init__(P.dimsd, P.dimsd, P.dtype)
+        self._P = P
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return self._P._inverse(X)
+
+    _backward = _forward
+
+    def __repr__(self) -> str:
+        return f"{self._P!r}.M"
+
+
+class IdentityPreconditioner(Preconditioner):
+    """No preconditioning, in a form that still tells a solver the `damp` and `regularizer`."""
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return X.copy()
+
+    _backward = _forward
+
+    def _inverse(self, S: NDArray) -> NDArray:
+        return S.copy()
+
+    def _details(self) -> str:
+        return "none"
+
+
+def reciprocal(spectrum: NDArray) -> NDArray:
+    """Invert eigenvalues. Those lost in rounding belong to a null space, and are not amplified."""
+    top = float(spectrum.max()) or 1.0
+    return 1 / np.where(spectrum > 1e-14 * top, spectrum, top)
+
+
+def restraint(gain: float, damp: float) -> float:
+    """Return the scale of what to add to damp² in a preconditioner that is wrong near some edges.
+
+    Amplifying less costs small eigenvalues in the interior, and tames the large ones of those edges. The two balance
+    near the geometric mean of ‖K‖² and damp².
+    """
+    return gain * max(damp, 1e-4 * gain)
+
+
+def is_large(K: Operator) -> bool:
+    """Tell whether `K` is large enough for shortcuts in a preconditioner to save time."""
+    return K.shape[1] >= 96**2
+
+
+def single_suffices(K: Operator, smallest: float, largest: float) -> bool:
+    """Tell whether float32 pays for `K`, and can hold a normal matrix with this range of eigenvalues."""
+    return is_large(K) and largest < 5e6 * smallest and abs(math.log10(largest)) < 16

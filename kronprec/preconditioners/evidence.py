@@ -1,0 +1,76 @@
+"""A few numbers about a blur that predict which preconditioner will suit it. They take a fraction of a millisecond."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._regularizer import Identity
+from kronprec.blur.operator import BlurOperator
+from kronprec.blur.psf import profiles
+from kronprec.kronecker.products import along
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the choice rests on. G is the normal matrix's symbol, ``|H|² + damp²ρ``."""
+
+    #: ``sqrt(max G / min G)``, the condition number of the regularised problem.
+    condition: float
+    #: How far G is from its mean over mirrored frequencies, as the root of the worst ratio. A product of real bases
+    #: cannot tell those frequencies apart, so this is the condition number that it leaves.
+    tilt: float
+    #: The relative error of the best separable PSF.
+    inseparability: float
+    #: The distance from the PSF's centre to its centroid, in units of its spread, along the worst axis.
+    offset: float
+
+    @classmethod
+    def gather(cls, K: BlurOperator, damp: float, L: Identity) -> "Evidence":
+        """Sample the symbol on a coarse grid, and measure the PSF."""
+        kernel = K._kernel
+        count = max(6, round(576 ** (1 / kernel.ndim)))
+        angles = np.pi * (np.arange(count) / (count - 1)) ** 1.5  # denser where a wide PSF has its pass band
+        signed = np.concatenate([-angles[::-1], angles])
+        # G is even, so half of the last axis will do. Its waves go in as pairs of reals, which halves the product.
+        half = (kernel @ _waves(angles, kernel.shape[-1]).view(np.float64)).view(np.complex128)
+        for axis, taps in enumerate(kernel.shape[:-1]):
+            waves = _waves(angles, taps)
+            half = along(np.hstack([waves[:, ::-1].conj(), waves]).T, half, axis)
+        power = np.abs(half) ** 2
+        G = power + damp**2 * L.symbol([signed] * (kernel.ndim - 1) + [angles]) + (1e-12 * power.max() or 1.0)
+        mirrored = G
+        for axis in range(G.ndim - 1):
+            mirrored = (mirrored + np.flip(mirrored, axis)) / 2
+
+        masses = profiles(np.abs(kernel))
+        offset = max(_offset(mass, axis.after) for mass, axis in zip(masses, K._axes, strict=True))
+        smallest = G.min()
+        if offset > 0.5:  # Such a blur pushes the pixels of one edge out of view, whatever its symbol.
+            smallest = min(smallest, max(damp**2, 1e-12 * G.max()))
+        tilt = math.sqrt((mirrored / G).max())
+        return cls(math.sqrt(G.max() / smallest), tilt, _inseparability(kernel, masses), offset)
+
+
+def _waves(angles: NDArray, taps: int) -> NDArray:
+    """Return ``exp(i·angle·tap)``, a row for each tap."""
+    return np.cumprod(np.broadcast_to(np.exp(1j * angles), (taps, len(angles))), axis=0).copy(order="C")
+
+
+def _offset(mass: NDArray, center: int) -> float:
+    taps, mass = np.arange(len(mass)) - center, mass / (mass.sum() or 1.0)
+    mean = taps @ mass
+    return float(abs(mean) / math.sqrt((taps - mean) ** 2 @ mass + 0.25))
+
+
+def _inseparability(kernel: NDArray, guesses: list[NDArray]) -> float:
+    """Find the best rank-one approximation by two sweeps of the power method."""
+    rows, weight = [guess[None] / (np.linalg.norm(guess) or 1.0) for guess in guesses], 0.0
+    for axis in [*range(kernel.ndim)] * 2:
+        vector = kernel
+        for other, row in enumerate(rows):
+            vector = vector if other == axis else along(row, vector, other)
+        weight = float(np.linalg.norm(vector))
+        rows[axis] = vector.reshape(1, -1) / (weight or 1.0)
+    return math.sqrt(max(1 - (weight / (np.linalg.norm(kernel) or 1.0)) ** 2, 0))

@@ -1,0 +1,147 @@
+"""The Kronecker TSVD preconditioner."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from kronprec import _checks as check
+from kronprec._operator import Precisions
+from kronprec.blur.psf import profiles
+from kronprec.kronecker.decompose import structured
+from kronprec.kronecker.products import kron_apply
+from kronprec.preconditioners.base import Preconditioner, is_large, reciprocal, single_suffices
+from kronprec.preconditioners.kronecker_basis import NEGLIGIBLE, quick_basis
+from kronprec.svd.approximate import METHODS, check_corner_size
+from kronprec.svd.basis import FirstTerm, Indices, by_axis, check_basis_size, largest, squared_norms
+
+
+class TSVDPreconditioner(Preconditioner):
+    """A preconditioner from the approximate SVD, for blurs that are close to separable.
+
+    ``P = V₁ · blockdiag(R⁻¹, d^−½)``. V₁ holds the right singular vectors of the first Kronecker term. On the `rank`
+    largest of them, R is the Cholesky factor of the normal matrix of the paper's dense corner T. Each other column v is
+    scaled by its true norm, ``d = ‖K v‖² + damp²‖L v‖²``.
+
+    Parameters
+    ----------
+    K : BlurOperator, VaryingBlurOperator or KroneckerSum
+    rank : int
+        The size of the corner, at most 16384. With 0 there is none, which is the fastest for few right-hand sides.
+    damp : float
+        With 0, the singular values past the `rank`-th are held at that one instead of being inverted. So `rank` must
+        then be positive for P to do more than scale.
+    method : {"reordering", "baseline", "one-term"}
+        The last two have no corner, and use the paper's diagonals in place of ``‖K v‖``.
+    terms : int, optional
+        How many Kronecker terms to use; by default, those that matter.
+    regularizer : {"identity", "gradient"}
+
+    Examples
+    --------
+    >>> from kronprec import gallery, pcgls
+    >>> problem = gallery.problem("gaussian", (48, 64))
+    >>> pcgls(problem.K, problem.b, TSVDPreconditioner(problem.K, 0, damp=0.01)).iterations
+    1
+    """
+
+    def __init__(
+        self,
+        K: Any,
+        rank: int,
+        damp: float = 0.0,
+        *,
+        method: str = "reordering",
+        terms: int | None = None,
+        regularizer: str = "identity",
+    ) -> None:
+        K = structured(K)
+        super().__init__(K, damp, regularizer)
+        self.rank = check.integer("rank", rank, 0, K.shape[1])
+        self.method = check.one_of("method", method, METHODS)
+        terms = None if terms is None else check.integer("terms", terms, 1)
+        check_basis_size(K)
+        has_corner = method == "reordering" and self.rank > 0
+        # At full rank the corner takes all rows of a rectangular K, which makes P exact.
+        height = K.shape[0] if self.rank >= min(K.shape) else self.rank
+        if has_corner:
+            check_corner_size(self.rank, height, self.rank)
+
+        quick = method == "reordering" and self.rank == 0 and self.damp > 0 and is_large(K)
+        if quick:
+            lowest = [self._L.symbol([np.pi * np.arange(size) / size]) for size in K.dims]
+            S, V = quick_basis(K, self.damp, terms, lowest)
+        else:
+            first = FirstTerm(K, 1 if method == "one-term" else terms)
+            S, V = first.S, first.V
+        self.terms, self._error = len(S.factors), S.error
+        if method == "reordering":
+            d = squared_norms(by_axis(S), V, np.float32 if quick and _roughly(S) else np.float64)
+        else:
+            d = np.zeros(K.dims)
+            d[tuple(map(slice, first.values.shape))] = (first.diagonal() if method == "baseline" else first.values) ** 2
+
+        self._corner: tuple[Indices, Precisions] | None = None
+        penalty, floor = self.damp**2 * self._L.diagonal(V), 0.0
+        if self.damp == 0:
+            floor = max(np.sort(d, axis=None)[-max(self.rank, 1)], 1e-14 * d.max())
+        if has_corner:
+            columns = largest(first.values, K.dims, self.rank)
+            T = first.corner(largest(first.values, K.dimsd, height), columns)
+            self._corner = columns, Precisions(self._factor(T, d[*columns], V, columns))
+
+        self._box: tuple[slice, ...] | None = None
+        if quick and regularizer == "identity" and _roughly(S):
+            self._box = _felt_box(d, NEGLIGIBLE * self.damp**2)
+        if self._box is not None:
+            d, felt = np.zeros_like(d), d[self._box]
+            d[self._box] = felt
+        weights = reciprocal(np.maximum(d, floor) + penalty)
+        self._single = _roughly(S) and single_suffices(K, weights.min(), weights.max())
+        self._V, self._weights = [Precisions(Q) for Q in V], Precisions(weights)
+
+    def _factor(self, T: NDArray, norms: NDArray, V: list[NDArray], columns: Indices) -> NDArray:
+        """Return R⁻¹, where RᵀR is the corner of the normal matrix."""
+        gram = T.T @ T
+        # What K sends outside T's rows is missing from TᵀT. The column norms put it back on the diagonal.
+        np.fill_diagonal(gram, np.maximum(gram.diagonal(), norms) + (1e-14 * norms.max() or 1.0))
+        gram += self.damp**2 * self._L.corner(V, columns)
+        return linalg.lapack.dtrtri(linalg.cholesky(gram.T, overwrite_a=True, check_finite=False), overwrite_c=True)[0]
+
+    def _scale(self, Y: NDArray, adjoint: bool) -> NDArray:
+        scaled = Y * np.sqrt(self._weights[Y.dtype])
+        if self._corner is not None:
+            columns, inverse = self._corner[0], self._corner[1][Y.dtype]
+            scaled[:, *columns] = Y[:, *columns] @ (inverse if adjoint else inverse.T)
+        return scaled
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return kron_apply([Q[X.dtype] for Q in self._V], self._scale(X, adjoint=False))
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return self._scale(kron_apply([Q[Y.dtype].T for Q in self._V], Y), adjoint=True)
+
+    def _inverse(self, S: NDArray) -> NDArray:
+        if self._corner is not None:
+            return super()._inverse(S)
+        V, weights, flat = [Q[S.dtype] for Q in self._V], self._weights[S.dtype], 0.0
+        if self._box is not None:  # Outside the box every weight is 1 / damp², so those columns need no product.
+            flat = self.damp**-2
+            V, weights = [Q[:, side] for Q, side in zip(V, self._box, strict=True)], weights[self._box] - flat
+        Z = kron_apply(V, weights * kron_apply([Q.T for Q in V], S))
+        return Z + flat * S if flat else Z
+
+    def _details(self) -> str:
+        return f"{self.method}, rank {self.rank}, Kronecker terms: {self.terms} (error {self._error:.2g})"
+
+
+def _roughly(S: Any) -> bool:
+    """Tell whether the first term is only an approximation, so that rounding and shortcuts cost no iteration."""
+    return bool(np.linalg.norm(S.weights[1:]) > 1e-4 * S.weights[0])
+
+
+def _felt_box(norms: NDArray, threshold: float) -> tuple[slice, ...] | None:
+    """Return the leading box outside which no norm reaches `threshold`, unless it is nearly everything."""
+    sizes = [1 + int(np.flatnonzero(counts).max(initial=0)) for counts in profiles(norms >= threshold)]
+    return tuple(map(slice, sizes)) if np.prod(sizes) < 0.7 * norms.size else None

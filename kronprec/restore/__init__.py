@@ -1,0 +1,1 @@
+"""Deblurring in one call, for arrays in memory and for Dask arrays."""

@@ -1,0 +1,51 @@
+"""Missing pixels: finding them, leaving them out of the fit, and a first guess at them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from kronprec import _checks as check
+from kronprec._operator import Operator
+
+
+def with_nans(image: Any) -> NDArray:
+    """Return the image as floats, with NaN where it is masked."""
+    pixels = check.numeric("image", np.ma.getdata(image) if np.ma.isMaskedArray(image) else image, real=True)
+    if np.ma.is_masked(image):
+        pixels = np.where(np.ma.getmaskarray(image), np.nan, pixels)
+    if np.isinf(pixels).any():
+        count = np.count_nonzero(np.isinf(pixels))
+        raise ValueError(f"image holds infinity in {count} of its pixels; set them to NaN to leave them out of the fit.")
+    return pixels
+
+
+class Observed(Operator):
+    """K, with the rows of the missing pixels set to zero."""
+
+    def __init__(self, K: Operator, seen: NDArray) -> None:
+        super().__init__(K.dims, K.dimsd, K.dtype)
+        self._K, self._seen, self._single, self._gain = K, seen, K._single, K._gain
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return self._seen * self._K._forward(X)
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return self._K._backward(self._seen * Y)
+
+
+def filled(frame: NDArray) -> NDArray:
+    """Return `frame` with each NaN replaced by a smooth interpolation of the pixels around it."""
+    missing = np.isnan(frame)
+    if not missing.any():
+        return frame
+    # Fill a half-size copy first, to carry values across wide holes, then relax towards Laplace's equation.
+    guess = np.where(missing, 0.0, frame)
+    halved = (slice(None, None, 2),) * frame.ndim
+    sums, counts = (ndimage.uniform_filter(part, 3)[halved] for part in (guess, (~missing).astype(np.float64)))
+    coarse = filled(np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 1e-6))
+    guess[missing] = coarse[tuple(index // 2 for index in np.nonzero(missing))]
+    for _ in range(6):
+        guess[missing] = ndimage.uniform_filter(guess, 3)[missing]
+    return guess

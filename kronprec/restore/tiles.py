@@ -1,0 +1,77 @@
+"""Deblurring a Dask array in overlapping tiles.
+
+The unknown boundary assumes nothing about a tile's surroundings, so away from its edges a tile's solution is that of the
+whole image. All tiles share one damp.
+"""
+
+import math
+import warnings
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.array.overlap import ensure_minimum_chunksize, overlap, trim_internal
+from dask.graph_manipulation import bind
+from numpy.typing import NDArray
+
+from kronprec import _checks as check
+from kronprec.restore.missing import with_nans
+from kronprec.restore.restorer import Model, Restorer
+
+#: At most this many chunks are read to choose damp.
+SAMPLE_SIZE = 8
+
+
+def overlap_for(taps: int) -> int:
+    """Return how far a tile reaches into its neighbours along an axis on which the PSF has this many taps."""
+    return 32 + 3 * (taps - 1)
+
+
+def restore_lazily(image: Any, model: Model, damp: float | None, channel_axis: int | None) -> Any:
+    """Return the restored image as a Dask array with the same chunks. Nothing is computed."""
+    if any(math.isnan(size) for size in image.shape):
+        raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first.")
+    dtype = check.numeric("image", np.empty(0, image.dtype), real=True).dtype
+    frames = image[None] if channel_axis is None else da.moveaxis(image, channel_axis, 0)
+    depth, chunks = {0: 0}, [(1,) * len(frames)]
+    for axis, taps in enumerate(model.psf.shape, start=1):
+        reach, size = overlap_for(taps), frames.shape[axis]
+        chunks.append(ensure_minimum_chunksize(min(reach, size), frames.chunks[axis]))
+        depth[axis] = reach if len(chunks[axis]) > 1 else 0
+    if any(depth.values()) and model.boundary != "unknown":
+        raise ValueError(
+            f'boundary must be "unknown" for an image in several chunks, not {model.boundary!r}, as a tile has '
+            "neighbours; or rechunk so that each frame is one chunk."
+        )
+    frames = frames.rechunk(tuple(chunks))
+
+    restorer = dask.delayed(_make_restorer)(model, damp, _sample(frames) if damp is None else [])
+    if damp is None:  # Otherwise idle workers would load the whole image while one of them chooses damp.
+        frames = bind(frames, restorer)
+    tiles = overlap(frames, depth, boundary="none")
+    restored = tiles.map_blocks(_restore_tile, restorer, dtype=dtype, meta=np.empty((0,) * tiles.ndim, dtype))
+    restored = trim_internal(restored, depth, boundary="none")
+    return (restored[0] if channel_axis is None else da.moveaxis(restored, 0, channel_axis)).rechunk(image.chunks)
+
+
+def _sample(frames: Any) -> list[Any]:
+    """Return a few chunks, one from each equal stretch of the array, at seeded places so as not to follow a column."""
+    count, rng = math.prod(frames.numblocks), np.random.default_rng(0)
+    edges = np.linspace(0, count, min(count, SAMPLE_SIZE) + 1).astype(int)
+    return [frames.blocks[np.unravel_index(index, frames.numblocks)] for index in rng.integers(edges[:-1], edges[1:])]
+
+
+def _make_restorer(model: Model, damp: float | None, sample: list[NDArray]) -> Restorer:
+    return Restorer(model, model.choose_damp([with_nans(tile) for tile in sample]) if damp is None else damp)
+
+
+def _restore_tile(tile: NDArray, restorer: Restorer) -> NDArray:
+    tile = with_nans(tile)
+    missing = np.count_nonzero(np.isnan(tile))
+    if missing == tile.size:
+        warnings.warn(f"All {missing} pixels of a tile are missing (NaN or masked), so it stays NaN.", stacklevel=1)
+        return tile
+    if missing:
+        warnings.warn(f"{missing} pixels of a tile are missing (NaN or masked); they were filled in.", stacklevel=1)
+    return restorer.restore(tile)[0]

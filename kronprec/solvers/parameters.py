@@ -1,0 +1,180 @@
+"""Choosing how much to regularise, from the data."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from kronprec import _checks as check
+from kronprec._operator import Layout, flatten
+from kronprec._regularizer import REGULARIZERS, check_regularizer
+from kronprec.kronecker.decompose import structured
+from kronprec.solvers.problem import read_noise_norm
+from kronprec.solvers.spectra import Spectrum, diagonalize
+from kronprec.svd.bounds import check_svd
+from kronprec.svd.operators import ApproximateSVD
+
+RULES = ("robust-gcv", "gcv", "discrepancy", "l-curve")
+
+
+def choose_damp(
+    K: Any,
+    b: ArrayLike,
+    *,
+    rule: str = "robust-gcv",
+    regularizer: str = "identity",
+    noise_norm: ArrayLike | None = None,
+) -> float:
+    """Choose `damp` for ``min ‖Kx − b‖² + damp²‖Lx‖²``, without solving it.
+
+    The rule is evaluated in a basis that nearly diagonalises `K`, for damp from 1e-6 to 100 times ‖K‖. It assumes white
+    noise. A batch gets one damp.
+
+    Parameters
+    ----------
+    K : BlurOperator, VaryingBlurOperator or KroneckerSum
+    b : array_like
+    rule : {"robust-gcv", "gcv", "discrepancy", "l-curve"}
+        Generalised cross-validation minimises ``‖r‖² / (Σ(1 − φ))²`` over the filter factors φ. Its robust form
+        multiplies that by ``0.1 + 0.9·mean(φ²)``, which guards against too little damping. The discrepancy principle
+        makes ‖r‖ equal `noise_norm`. The L-curve takes the sharpest corner of log ‖Lx‖ against log ‖r‖.
+    regularizer : {"identity", "gradient"}
+    noise_norm : float or array_like, optional
+        The norm of the noise in each right-hand side, for the discrepancy principle.
+
+    Examples
+    --------
+    >>> from kronprec import gallery
+    >>> problem = gallery.problem("gaussian", (96, 128))
+    >>> 0.01 < choose_damp(problem.K, problem.b) < 0.1
+    True
+    """
+    K, L = structured(K), REGULARIZERS[check_regularizer(regularizer)]
+    B, noise = _read_data(b, K.dimsd, rule, noise_norm)
+    return damp_by_rule(diagonalize(K, B, L), rule, noise)
+
+
+def damp_by_rule(spectrum: Spectrum, rule: str, noise: float = 0.0, lowest: float = 1e-6) -> float:
+    """Scan damp coarsely from 100‖K‖ down to `lowest`·‖K‖, then finely round the best."""
+    damps = math.sqrt(spectrum.gain) * np.geomspace(100, lowest, 65)
+    best = _pick(_tikhonov(spectrum, damps), rule, noise)
+    if rule == "l-curve":  # Curvature needs neighbours on both sides.
+        damps = np.geomspace(damps[max(best - 2, 0)], damps[min(best + 2, len(damps) - 1)], 41)
+    else:
+        damps = np.geomspace(damps[max(best - 1, 0)], damps[min(best + 1, len(damps) - 1)], 41)
+    filtered = _tikhonov(spectrum, damps)
+    best = _pick(filtered, rule, noise)
+    _warn_if_unreached(filtered.residuals[best], rule, noise, "the smallest damp")
+    return float(damps[best])
+
+
+def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: str = "gcv", noise_norm: ArrayLike | None = None) -> int:
+    """Choose the rank k at which to restore `b` by ``svd.truncate(k).solve(b)``.
+
+    The rules are those of `choose_damp`. A result close to the rank of `svd` means that a larger one would serve better.
+
+    Examples
+    --------
+    >>> from kronprec import approximate_svd, gallery
+    >>> problem = gallery.problem("gaussian", (32, 40))
+    >>> 100 < choose_rank(approximate_svd(problem.K, 800), problem.b) < 400
+    True
+    """
+    check_svd(svd)
+    B, noise = _read_data(b, svd.dimsd, rule, noise_norm)
+    coefficients = svd.U._apply(B, adjoint=True)
+    outside = np.sum(np.abs(B - svd.U._apply(coefficients)) ** 2)
+    energies, s = np.sum(np.abs(coefficients) ** 2, axis=0), svd.s.astype(np.float64)
+    ranks = np.arange(1, 1 + max(1, np.count_nonzero(s > 16 * np.finfo(svd.dtype).eps * s[0])))
+    residuals = outside + np.append(np.cumsum(energies[::-1])[::-1], 0)[ranks]
+    norms = np.cumsum(energies[ranks - 1] / (s[ranks - 1] / s[0] if s[0] else 1.0) ** 2)
+    if rule == "l-curve":
+        return int(ranks[_discrete_corner(residuals, norms)])
+    size = svd.shape[0]
+    # With few components left over, their mean square is a poor estimate of the noise, and GCV has false minima there.
+    freedom = np.where(ranks <= max(0.9 * size, 1), size - ranks, 0)
+    best = _pick(Filtered(residuals, norms, freedom, ranks / size), rule, noise)
+    _warn_if_unreached(residuals[best], rule, noise, "the full rank of svd")
+    return int(ranks[best])
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """What the rules look at, for each candidate from the most regularised to the least."""
+
+    #: ‖b − Kx‖²
+    residuals: NDArray
+    #: ‖Lx‖²
+    norms: NDArray
+    #: Σ(1 − φ)
+    freedom: NDArray
+    #: mean(φ²)
+    influence: NDArray
+
+
+def _tikhonov(spectrum: Spectrum, damps: NDArray) -> Filtered:
+    squares = damps[:, None] ** 2
+    rejected = squares / (spectrum.values + squares)
+    passed = spectrum.values / (spectrum.values + squares)
+    return Filtered(
+        residuals=rejected**2 @ spectrum.energies,
+        norms=(passed * rejected) @ spectrum.energies / damps**2,
+        freedom=rejected @ spectrum.counts,
+        influence=passed**2 @ spectrum.counts / spectrum.counts.sum(),
+    )
+
+
+def _pick(filtered: Filtered, rule: str, noise: float) -> int:
+    if rule == "discrepancy":
+        return int(min(np.count_nonzero(filtered.residuals > noise**2), len(filtered.residuals) - 1))
+    if rule == "l-curve":
+        return _sharpest_corner(filtered.residuals, filtered.norms)
+    score = np.divide(
+        filtered.residuals, filtered.freedom**2, out=np.full(len(filtered.freedom), np.inf), where=filtered.freedom > 0
+    )
+    return int(np.argmin(score * (0.1 + 0.9 * filtered.influence) if rule == "robust-gcv" else score))
+
+
+def _log_curve(residuals: NDArray, norms: NDArray) -> NDArray:
+    """Return the L-curve as points of the complex plane."""
+    return np.log(np.maximum(residuals, 1e-300)) + 1j * np.log(np.maximum(norms, 1e-300))
+
+
+def _sharpest_corner(residuals: NDArray, norms: NDArray) -> int:
+    """Return the point of greatest curvature; the curve runs leftwards, then turns up."""
+    velocity = np.gradient(_log_curve(residuals, norms))
+    speed = np.abs(velocity)
+    # Where the curve all but stands still, as it does once nothing more is filtered, any turn is too small to count.
+    return int(np.argmax(-(velocity.conj() * np.gradient(velocity)).imag / (speed + 1e-2 * speed.max() + 1e-30) ** 3))
+
+
+def _discrete_corner(residuals: NDArray, norms: NDArray) -> int:
+    """Return the corner of a curve too ragged to differentiate: where ‖r‖·‖x‖ stops falling (Regińska's rule)."""
+    curve = _log_curve(residuals, norms)
+    product = curve.real + curve.imag
+    if len(product) < 3:
+        return len(product) - 1
+    # The product can be low at either end, where x or r vanishes. The corner is the deepest valley between.
+    rim = np.minimum(np.maximum.accumulate(product), np.maximum.accumulate(product[::-1])[::-1])
+    depth = rim - product
+    return int(np.argmax(depth)) if depth.max() > 0.05 else len(product) - 1
+
+
+def _read_data(b: ArrayLike, dims: tuple[int, ...], rule: str, noise_norm: Any) -> tuple[NDArray, float]:
+    """Return b as a stack that peaks at 1, and the norm of all its noise on that scale."""
+    check.one_of("rule", rule, RULES)
+    B = Layout.read("b", check.finite("b", b), dims)[0]
+    if rule == "discrepancy" and noise_norm is None:
+        raise ValueError('noise_norm is needed for rule="discrepancy": the norm of the noise in b.')
+    peak = float(np.abs(flatten(B)).max()) or 1.0
+    noise = 0.0 if noise_norm is None else float(np.linalg.norm(read_noise_norm(noise_norm, len(B)) / peak))
+    return B.astype(np.result_type(B.dtype, np.float64)) / peak, noise
+
+
+def _warn_if_unreached(residual: float, rule: str, noise: float, limit: str) -> None:
+    if rule == "discrepancy" and residual > noise**2:
+        message = f"The residual stays above noise_norm even at {limit}, which is returned. Is noise_norm too small?"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)

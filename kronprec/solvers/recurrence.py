@@ -1,0 +1,160 @@
+"""The arithmetic of PCGLS, on all right-hand sides at once."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._operator import by_parts, flatten
+from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner, single_suffices
+from kronprec.solvers.problem import Problem
+
+#: The relative error of a convolution in single precision.
+_SINGLE_ERROR = 2e-7
+#: The share of the normal residual that may be rounding error.
+_ALLOWED_DRIFT = 0.05
+
+
+class Recurrence:
+    """The vectors of PCGLS, a row for each right-hand side that is still `active`.
+
+    X is the iterate, ``R = b − K X`` the residual, ``S = Kᴴ R − damp² LᴴL X`` the normal residual and D the search
+    direction. They are held in double precision, and scaled so that each b peaks at 1.
+
+    Where it is safe, a step takes its two products in single precision, at about half the cost, and updates R and S by
+    increments. `drift` estimates the rounding that this leaves in S. Before it can mislead the iteration, R and S are
+    recomputed from X in double precision, which happens once or twice in a solve.
+    """
+
+    def __init__(self, problem: Problem, start: NDArray | None) -> None:
+        self.problem = problem
+        count, dtype = len(problem.B), np.result_type(problem.dtype, np.float64)
+        self.active, self.stalled = np.arange(count), np.zeros(count, bool)
+        self.R = flatten(problem.B).astype(dtype, order="C")
+        peaks = np.abs(self.R).max(axis=1)
+        self.scale = np.where(peaks > 0, peaks, 1.0)
+        self.R /= self.scale[:, None]
+        self.S = self._product(self.R, adjoint=True)
+        size = np.sqrt(dot(self.S, self.S))
+        self.reference = np.where(size > 0, size, 1.0)
+        self.X, self.drift = np.zeros_like(self.S), np.zeros(count)
+        self.mixed = _can_mix(problem)
+        if start is not None:
+            self.X += start * (size > 0)[:, None] / self.scale[:, None]  # Where Kᴴb = 0, so is the solution.
+            self._recompute()
+        self.D, self.gamma = np.zeros_like(self.S), np.ones(count)
+
+        self._retired: list[tuple[NDArray, NDArray]] = []
+        self._norms = np.zeros((3, count))
+
+    def step(self) -> None:
+        """Take one iteration."""
+        gamma = self._update_direction()
+        D, damp = self.D, self.problem.damp
+        Q = self._product(D.astype(np.float32) if self.mixed else D)
+        wide, penalty = Q.astype(D.dtype, copy=False), self._gram(D)
+        blurred = dot(wide, wide)
+        curvature = blurred + damp**2 * dot(D, penalty)
+        usable = (gamma > 0) & (curvature > 0)
+        self.stalled[self.active] = ~usable
+        # The exact line search equals γ / curvature, but cannot climb once rounding has spoilt the orthogonality.
+        alpha = np.divide(dot(D, self.S), curvature, out=np.zeros_like(gamma), where=usable)[:, None]
+        self.X += alpha * D
+        wide *= alpha
+        self.R -= wide
+        del wide
+        if not self.mixed:
+            self._update_normal_residual()
+            return
+
+        increment = damp**2 * penalty
+        increment += self._product(Q, adjoint=True)
+        increment *= alpha
+        self.S -= increment
+        # The error of the second product is white, where a true residual is weak at the frequencies that K damps. So it
+        # weighs more, by the condition number.
+        gain = self.problem.K._gain
+        errors = _SINGLE_ERROR * gain**2 * np.abs(alpha[:, 0]) * np.sqrt(dot(D, D) + blurred / damp**2)
+        self.drift = np.hypot(self.drift, errors)
+        if np.any(self.drift**2 > _ALLOWED_DRIFT**2 * dot(self.S, self.S)):
+            self._recompute()
+
+    def norms(self) -> NDArray:
+        """Return, for every right-hand side, ``‖b − Kx‖``, the relative normal residual and a bound on its error."""
+        self._norms[0, self.active] = np.sqrt(dot(self.R, self.R)) * self.scale[self.active]
+        self._norms[1:, self.active] = np.array([np.sqrt(dot(self.S, self.S)), self.drift]) / self.reference[self.active]
+        return self._norms.copy()
+
+    def retire(self, finished: NDArray) -> None:
+        """Stop working on the right-hand sides that `finished` marks."""
+        done = finished[self.active]
+        if done.any():
+            self._retired.append((self.active[done], self.X if done.all() else self.X[done]))
+            self.X, self.R, self.S, self.D, self.gamma, self.drift, self.active = (
+                rows[~done] for rows in (self.X, self.R, self.S, self.D, self.gamma, self.drift, self.active)
+            )
+
+    def solution(self) -> NDArray:
+        """Return a new array with the current x of every right-hand side."""
+        X = np.empty((len(self.scale), self.X.shape[1]), self.problem.dtype)
+        for members, rows in (*self._retired, (self.active, self.X)):
+            X[members] = rows * self.scale[members, None]
+        return X
+
+    def _update_direction(self) -> NDArray:
+        Z = self._precondition(self.S)
+        gamma = dot(self.S, Z)
+        self.D *= (gamma / self.gamma)[:, None]
+        self.D += Z
+        self.gamma = gamma
+        return gamma
+
+    def _recompute(self) -> None:
+        np.divide(flatten(self.problem.B)[self.active], self.scale[self.active, None], out=self.R)
+        self.R -= self._product(self.X)
+        self._update_normal_residual()
+        self.drift[:] = 0
+
+    def _update_normal_residual(self) -> None:
+        self.S = self._product(self.R, adjoint=True)
+        if self.problem.damp:
+            self.S -= self.problem.damp**2 * self._gram(self.X)
+
+    def _product(self, rows: NDArray, adjoint: bool = False) -> NDArray:
+        """Return K or Kᴴ times each row, in an array that we may overwrite."""
+        K = self.problem.K
+        stack = rows.reshape(len(rows), *(K.dimsd if adjoint else K.dims))
+        if rows.dtype == np.float32:  # `_apply` would widen it.
+            return flatten(K._backward(stack) if adjoint else K._forward(stack))
+        product = flatten(K._apply(stack, adjoint))
+        shared = np.may_share_memory(product, rows) or not product.flags.writeable
+        return product.astype(rows.dtype, order="C", copy=shared)
+
+    def _gram(self, rows: NDArray) -> NDArray:
+        return flatten(self.problem.L.gram(rows.reshape(len(rows), *self.problem.dims)))
+
+    def _precondition(self, S: NDArray) -> NDArray:
+        P = self.problem.P
+        if P is None or isinstance(P, IdentityPreconditioner):
+            return S
+        stack = S.reshape(len(S), *P.dimsd)
+        if not isinstance(P, Preconditioner):
+            Z = P._apply(P._apply(stack, adjoint=True))
+            return flatten(Z if S.dtype.kind == "c" else Z.real)
+        if P._single and S.dtype.kind != "c":
+            stack = stack.astype(np.float32)
+        return flatten(by_parts(P._inverse, stack).astype(S.dtype, order="C", copy=False))
+
+
+def _can_mix(problem: Problem) -> bool:
+    """Tell whether single-precision products pay. After a preconditioner that is exact, they would only add work."""
+    K, P = problem.K, problem.P
+    inexact = P is None or isinstance(P, IdentityPreconditioner) or getattr(P, "_single", False)
+    fast = K._single and problem.dtype.kind != "c"
+    return fast and inexact and single_suffices(K, problem.damp**2, K._gain**2)
+
+
+def dot(X: NDArray, Y: NDArray) -> NDArray:
+    """Return the real inner product of each pair of rows. Any NaN in the iteration passes through here."""
+    products = np.vecdot(X, Y).real
+    if not np.isfinite(products).all():
+        raise ValueError("K or the preconditioner returned NaN or infinity; check their entries and their scale.")
+    return products

@@ -1,0 +1,59 @@
+"""The preconditioned problem in the form that stock least-squares solvers take."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from kronprec._operator import Layout, Operator, flatten
+from kronprec.solvers.problem import Problem
+
+
+def preconditioned_system(
+    K: Any, b: ArrayLike, P: Any, *, damp: float | None = None, regularizer: str | None = None
+) -> tuple[Operator, NDArray]:
+    """Return ``A = [K; damp·L] @ P`` and ``rhs = [b; 0]``.
+
+    If y minimises ``‖A y − rhs‖``, then ``x = P @ y`` is the Tikhonov solution. Give the solver no `damp` of its own:
+    that would penalise y instead of x. `damp` and `regularizer` default to those that `P` was built for.
+
+    Examples
+    --------
+    >>> from scipy.sparse.linalg import lsqr
+    >>> from kronprec import gallery, pcgls, preconditioner
+    >>> problem = gallery.problem("moffat", (32, 40))
+    >>> P = preconditioner(problem.K, 0.05)
+    >>> A, rhs = preconditioned_system(problem.K, problem.b, P)
+    >>> x = P @ lsqr(A, rhs, atol=1e-10, btol=1e-10)[0]
+    >>> np.allclose(x, pcgls(problem.K, problem.b.ravel(), P, rtol=1e-10).x, atol=1e-6)
+    True
+    """
+    problem = Problem.read(K, b, P, damp, regularizer)
+    A = Stacked(problem)
+    rhs = np.zeros((len(problem.B), A.shape[0]), problem.dtype)
+    rhs[:, : problem.K.shape[0]] = flatten(problem.B)
+    return A, Layout(flat=True, batch=problem.layout.batch).write(rhs)
+
+
+class Stacked(Operator):
+    """``[K; damp·L] @ P``, flat on both sides."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._K, self._P, self._damp, self._L, self._image = problem.K, problem.P, problem.damp, problem.L, problem.dims
+        right = self._K if self._P is None else self._P
+        rows = self._K.shape[0] + self._L.rows(self._image)
+        super().__init__((right.shape[1],), (rows,), np.result_type(self._K.dtype, right.dtype))
+
+    def _apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        K, P, L, count = self._K, self._P, self._L, len(stack)
+        if adjoint:
+            data, penalty = np.split(stack, [K.shape[0]], axis=1)
+            X = flatten(K._apply(data.reshape(count, *K.dimsd), adjoint=True))
+            X = X + self._damp * flatten(L.backward(penalty, self._image))
+            return X if P is None else flatten(P._apply(X.reshape(count, *P.dimsd), adjoint=True))
+        X = stack if P is None else P._apply(stack.reshape(count, *P.dims))
+        data = flatten(K._apply(X.reshape(count, *K.dims)))
+        return np.hstack([data, self._damp * L.forward(X.reshape(count, *self._image))])
+
+    def __repr__(self) -> str:
+        return f"<[K; {self._damp:.3g}·L] @ P, {self.shape[0]}×{self.shape[1]}, {self.dtype}>"

@@ -1,0 +1,1 @@
+"""The approximate truncated SVD, its filters and its error bounds."""

@@ -1,0 +1,85 @@
+"""A Kronecker sum seen in the singular basis of its first term."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from kronprec import _checks as check
+from kronprec.kronecker.decompose import leading_terms
+from kronprec.kronecker.expansion import Structured
+from kronprec.kronecker.products import dense, outer, sum_of_outers
+from kronprec.kronecker.sum import KroneckerSum
+
+#: For each axis, the index there of each chosen column of a Kronecker basis.
+Indices = Sequence[NDArray]
+
+
+def check_basis_size(K: Any) -> None:
+    """Refuse an operator whose per-axis bases, which are dense, would be too large."""
+    size = max(*K.dims, *K.dimsd)
+    check.fits_in_memory(f"A Kronecker basis for an axis of {size} pixels", size**2, "use preconditioner(K, damp)")
+
+
+class FirstTerm:
+    """The SVD ``A₁ ⊗ B₁ = (U_A ⊗ U_B)(Σ_A ⊗ Σ_B)(V_A ⊗ V_B)ᵀ``, and the whole sum in those bases."""
+
+    def __init__(self, K: Structured, terms: int | None) -> None:
+        affordable = max(8, 2**22 // sum(map(math.prod, zip(K.dims, K.dimsd, strict=True))))
+        self.S = leading_terms(K, terms or affordable, 0.0 if terms else 1e-12, dtype=np.float64)
+        svds = [np.linalg.svd(dense(A).astype(np.float64)) for A in self.S.factors[0]]
+        self.U, self.V = [svd.U for svd in svds], [svd.Vh.T for svd in svds]
+        self.values = outer([svd.S for svd in svds])
+
+    def diagonal(self) -> NDArray:
+        """Return the diagonal of ``U₁ᵀ K V₁``: the baseline's singular values, with their signs."""
+        return sum_of_outers(
+            [
+                np.array([np.einsum("ij,ij->j", U[:, :size], A @ V[:, :size]) for A in matrices])
+                for U, V, size, matrices in zip(self.U, self.V, self.values.shape, by_axis(self.S), strict=True)
+            ]
+        )
+
+    def corner(self, rows: Indices, columns: Indices) -> NDArray:
+        """Return the given rows and columns of ``U₁ᵀ K V₁``, which is the paper's T."""
+        projected = [
+            np.array([U[:, : row.max() + 1].T @ (A @ V[:, : column.max() + 1]) for A in matrices]).swapaxes(0, 1)
+            for U, V, row, column, matrices in zip(self.U, self.V, rows, columns, by_axis(self.S), strict=True)
+        ]
+        # A row of T, over the box that holds the columns, is one small matrix product summed over the terms.
+        box = [factor.shape[2] for factor in projected]
+        chosen = np.ravel_multi_index(tuple(columns), box)
+        T = np.empty((len(rows[0]), len(chosen)))
+        step = 1 + 2**18 // int(np.prod(box) + len(self.S.factors) * np.prod(box[1:]))
+        for start in range(0, len(T), step):
+            block = slice(start, start + step)
+            full = sum_of_outers([factor[row[block]] for factor, row in zip(projected, rows, strict=True)])
+            T[block] = full.reshape(len(full), -1)[:, chosen]
+        return T
+
+
+def by_axis(S: KroneckerSum) -> list[tuple[Any, ...]]:
+    """Return the factors grouped by axis instead of by term."""
+    return list(zip(*S.factors, strict=True))
+
+
+def largest(values: NDArray, dims: Sequence[int], count: int) -> Indices:
+    """Return the `count` columns of a basis of shape `dims` with the largest values; those without one come last."""
+    padded = np.full(dims, -1.0)
+    padded[tuple(map(slice, values.shape))] = values
+    return np.unravel_index(np.argsort(-padded, axis=None, kind="stable")[:count], dims)
+
+
+def squared_norms(factors: Sequence[Sequence[Any]], bases: Sequence[NDArray], dtype: DTypeLike) -> NDArray:
+    """Return ``‖K(v_i ⊗ w_j)‖² = Σ_ab (A_a v_i · A_b v_i)(B_a w_j · B_b w_j)``, given each axis's factors and basis.
+
+    The large products are taken in `dtype`.
+    """
+    grams = []
+    for matrices, V in zip(factors, bases, strict=True):
+        scale, rows = float(abs(matrices[0]).max()) or 1.0, V.T.astype(dtype)
+        images = np.stack([rows @ (A / scale).astype(dtype, copy=False).T for A in matrices], axis=1)
+        grams.append(np.float64(scale) ** 2 * (images @ images.conj().mT).reshape(len(images), -1).T)
+    return np.maximum(sum_of_outers(grams).real, 0)

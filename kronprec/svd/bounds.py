@@ -1,0 +1,147 @@
+"""Bounds on the distance from the true truncated SVD, computed without it."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse.linalg as spla
+from numpy.typing import ArrayLike, NDArray
+
+from kronprec import _checks as check
+from kronprec._operator import Layout, Operator, as_operator, flatten
+from kronprec.svd.operators import ApproximateSVD
+
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+#: Lanczos approaches a norm from below, so each norm is raised by its tolerance.
+_LANCZOS_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorBounds:
+    """Upper bounds on the errors of an approximate SVD of rank k; ``inf`` where a bound is void.
+
+    Attributes
+    ----------
+    signal, noise : float
+        The sine of the largest angle between the true and the approximate span of U, and of V.
+    pseudoinverse : float
+        The relative 2-norm error of ``svd.pinv()``, against the pseudoinverse of the true truncated SVD.
+    solution : float
+        The relative error of ``svd.solve(b)``, against the true TSVD solution; the worst of a batch. Void without `b`.
+    residuals : ndarray
+        ``sqrt(‖K v − s u‖² + ‖Kᵀu − s v‖²)`` for each triplet. Some singular value of K lies this close to s, or, if K
+        is rectangular, zero does.
+    """
+
+    signal: float
+    noise: float
+    pseudoinverse: float
+    solution: float
+    residuals: NDArray = field(repr=False)
+
+
+def error_bounds(K: Any, svd: ApproximateSVD, b: ArrayLike | None = None) -> ErrorBounds:
+    """Bound the errors of `svd` as a truncated SVD of `K`, by the four theorems of Garvey, Meng and Nagy.
+
+    In the bases [U, U₀] and [V, V₀], K has the blocks [[T, W₁₂], [W₂₁, W₂₂]], and then
+
+        signal ≤ (σ_k ‖W₂₁‖ + ‖W₁₂‖ ‖W₂₂‖) / (σ_k² − ‖W₂₂‖²).
+
+    The blocks are projections of `K` itself, so the bounds hold for every method, with dropped terms and after
+    `truncate`. The smallest singular value of T, which is at most σ_k, stands in for it. The cost is 2k products with K
+    and four Lanczos runs.
+
+    Examples
+    --------
+    >>> from kronprec import BlurOperator, approximate_svd, gallery
+    >>> K = BlurOperator(gallery.moffat(3.0), (24, 20))
+    >>> error_bounds(K, approximate_svd(K, 100).truncate(3)).signal < 0.01
+    True
+    """
+    K = as_operator(K)
+    check_svd(svd)
+    if svd.shape != K.shape:
+        raise ValueError(f"svd has shape {svd.shape}, which does not match K's {K.shape}.")
+    B = None if b is None else Layout.read("b", check.finite("b", b), svd.dimsd)[0]
+
+    U, V, s = svd.U, svd.V, svd.s.astype(np.float64)
+    T, residuals = _project(K, svd)
+    sigma_1 = _norm(K)
+    # The theorems assume exact arithmetic. Allow for rounding in the stored vectors and in the products.
+    rounding = 8 * sigma_1 * (math.sqrt(len(s)) * float(np.finfo(svd.dtype).eps) + math.sqrt(max(K.shape)) * 2**-52)
+    sigma_k = np.linalg.svd(T, compute_uv=False)[-1] - rounding
+    W12 = _norm(Complement(V) @ K.H @ U) + rounding
+    W21 = _norm(Complement(U) @ K @ V) + rounding
+    W22 = _norm(Complement(U) @ K @ Complement(V)) + rounding
+    if sigma_k <= W22:
+        return ErrorBounds(math.inf, math.inf, math.inf, math.inf, residuals)
+    signal = float((sigma_k * W21 + W12 * W22) / (sigma_k**2 - W22**2))
+    noise = float((sigma_k * W12 + W21 * W22) / (sigma_k**2 - W22**2))
+
+    # ‖K V − U diag(s)‖ is ‖W₂₁‖ in the paper. Dropped terms, and the diagonal methods, add T − diag(s).
+    mismatch = math.hypot(W21, np.linalg.norm(T - np.diag(s), 2))
+    pseudoinverse = float(GOLDEN_RATIO * (sigma_1 * noise + mismatch) / s[-1]) if s[-1] > rounding else math.inf
+    share = 0.0 if B is None else _signal_share(U, B, signal)
+    solution = float(pseudoinverse * sigma_1 / (sigma_k * share)) if share > 0 else math.inf
+    return ErrorBounds(signal, noise, pseudoinverse, solution, residuals)
+
+
+def check_svd(svd: Any) -> None:
+    """Refuse anything but the result of `approximate_svd`."""
+    if not isinstance(svd, ApproximateSVD):
+        raise TypeError(f"svd must be the result of approximate_svd, not {type(svd).__name__}.")
+
+
+class Complement(Operator):
+    """``I − Q Qᵀ``, for Q with orthonormal columns."""
+
+    def __init__(self, Q: Operator) -> None:
+        super().__init__(Q.dimsd, Q.dimsd, np.float64)
+        self._Q = Q
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return X - self._Q._forward(self._Q._backward(X))
+
+    _backward = _forward
+
+
+def _project(K: Operator, svd: ApproximateSVD) -> tuple[NDArray, NDArray]:
+    """Return ``Uᵀ K V`` and the triplets' residuals, forming only a few vectors at a time."""
+    k = len(svd.s)
+    T, residuals = np.empty((k, k)), np.empty(k)
+    step = 1 + 2**19 // max(K.shape)
+    for start in range(0, k, step):
+        block = slice(start, min(start + step, k))
+        units, s = np.eye(k, block.stop - start, -start), svd.s[block]
+        u, v = svd.U.matmat(units), svd.V.matmat(units)
+        Kv = K.matmat(v)
+        T[:, block] = svd.U.rmatmat(Kv)
+        residuals[block] = np.hypot(np.linalg.norm(Kv - s * u, axis=0), np.linalg.norm(K.rmatmat(u) - s * v, axis=0))
+    return T, residuals
+
+
+def _norm(A: Operator) -> float:
+    """Return the 2-norm of `A`, from the top eigenvalue of AᵀA."""
+    size = A.shape[1]
+    if size <= 20 or math.prod(A.shape) <= 2**18:
+        return float(np.linalg.norm(A.matmat(np.eye(size)), 2))
+    start = np.random.default_rng(0).standard_normal(size)
+    scale = float(np.linalg.norm(A.matvec(start)) / np.linalg.norm(start))  # ARPACK's tolerance is absolute near zero.
+    if scale == 0:
+        return 0.0
+    gram = spla.LinearOperator((size, size), lambda x: A.rmatvec(A.matvec(x)) / scale**2, dtype=np.float64)
+    top = spla.eigsh(gram, 1, which="LA", v0=start, tol=_LANCZOS_TOLERANCE, return_eigenvectors=False)[0]
+    return scale * math.sqrt(max(top, 0)) * (1 + _LANCZOS_TOLERANCE)
+
+
+def _signal_share(U: Operator, B: NDArray, signal: float) -> float:
+    """Return a lower bound on the share of each b's norm that lies in the true signal subspace.
+
+    This is the paper's ``sqrt(1 − ‖r‖² / ‖b‖²)``. The angle from b to that subspace is at most its angle to U plus the
+    angle between the two.
+    """
+    peaks = np.abs(flatten(B)).max(axis=1)
+    rows = flatten(B)[peaks > 0] / peaks[peaks > 0, None]
+    cosines = np.linalg.norm(U.rmatmat(rows.T), axis=0) / np.linalg.norm(rows, axis=1)
+    return math.cos(math.acos(cosines.min(initial=1.0)) + math.asin(min(signal, 1.0))) if signal < 1 else 0.0
