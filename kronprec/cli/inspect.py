@@ -1,0 +1,47 @@
+"""Show a PSF's Kronecker weights, and the preconditioner that would be chosen for it."""
+
+import argparse
+
+from kronprec._operator import describe
+from kronprec.blur.psf import find_center
+from kronprec.cli import options
+from kronprec.io.files import blaming
+from kronprec.kronecker.expansion import all_terms
+from kronprec.preconditioners.choice import preconditioner
+from kronprec.restore.deblur import read_model
+
+EXAMPLES = """\
+examples:
+  kronprec inspect moffat:4
+  kronprec inspect psf.fits --shape 1024,1024 --boundary zero --damp 0.01"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("psf", metavar="PSF", help=options.PSF_HELP)
+    parser.add_argument(
+        "--shape",
+        type=options.checked(options.integers),
+        metavar="ROWS,COLUMNS",
+        help="the image's shape (default: 256 on each axis, 64 for a volume)",
+    )
+    options.add_model_arguments(parser)
+    parser.add_argument("--damp", type=options.checked(options.damp), default=0.02, help="(default: 0.02)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    psf = options.read_psf(arguments.psf, arguments.shape and len(arguments.shape))
+    shape = arguments.shape or (256 if psf.ndim < 3 else 64,) * psf.ndim
+    with blaming(arguments.psf):
+        if len(shape) != psf.ndim:
+            raise ValueError(f"the PSF has {psf.ndim} axes but --shape has {len(shape)}")
+        model = read_model(shape, psf, arguments.boundary, arguments.regularizer, arguments.center, None)[0]
+        K = model.blur(shape)
+        terms = all_terms(K._expansion().core)
+        P = preconditioner(K, arguments.damp, regularizer=arguments.regularizer)
+    rank = terms.count(None, 0.0)
+    print(f"PSF: {describe(psf.shape)}, centre {find_center(psf, arguments.center)}, sum {psf.sum():.6g} (scaled to 1)")
+    print(f"Image: {describe(shape)}, {K.boundary} boundary")
+    print(f"Kronecker rank: {rank}\n\nterm  weight     error of the sum so far")
+    for index in range(min(rank, 10)):
+        print(f"{index + 1:4d}  {terms.weights[index]:<9.6g}  {terms.errors[index]:.2e}")
+    print(f"\nPreconditioner: {repr(P)[1:-1]}")

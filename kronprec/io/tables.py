@@ -1,0 +1,104 @@
+"""Tables of numbers in text, as people type them and spreadsheets save them."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+
+from kronprec.io.picture import Picture
+
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
+#: Each row's line number, and its cells.
+Rows = list[tuple[int, list[str]]]
+
+
+def read_table(path: Path, name: str | None) -> Picture:
+    text = unicodedata.normalize("NFKC", _decode(path.read_bytes())).replace("−", "-").strip("\x1a")
+    lines = [(number, line.partition("#")[0]) for number, line in enumerate(text.splitlines(), start=1)]
+    delimiter = _delimiter([line for _, line in lines if re.fullmatch(r"[\s\d.,;|eE\"+-]*", line)])
+    rows = [(number, _cells(line, delimiter)) for number, line in lines]
+    rows = _body([(number, cells) for number, cells in rows if any(cells)])
+    _check_cells(rows)
+    _check_decimal_marks(rows, delimiter)
+    return Picture(np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows]))
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    # Digits are the same in every code page, so an unknown one can spoil only a title.
+    return data.decode("utf-8-sig", errors="replace")
+
+
+def _delimiter(numeric_lines: list[str]) -> str | None:
+    """Return the character between the cells, or None for runs of spaces."""
+    text = "\n".join(line.strip(" \t") for line in numeric_lines)
+    for delimiter in ";|":
+        if delimiter in text:
+            return delimiter
+    if re.search(r"[\d.\"][ \t]+[\d.\"+-]", text):  # White space separates, so any comma is a decimal mark.
+        return "\t" if "\t" in text and not re.search(r"\d +[\d.+-]|\t\t", text) else None
+    return ","
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    cells = line.split() if delimiter is None else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    cells = [cell.strip().strip('"') for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _body(rows: Rows) -> Rows:
+    """Drop the titles and headings above the numbers, and the empty columns or row numbers to their left."""
+    width = len(rows[-1][1]) if rows else 0
+    while rows and _is_title(rows[0][1], width):
+        rows = rows[1:]
+    if not rows:
+        raise ValueError("it holds no rows of numbers")
+    while not any(cells[0] for _, cells in rows):
+        rows = [(number, cells[1:]) for number, cells in rows]
+    number, first = rows[0]
+    counting = [str(index) for index in range(len(first))]
+    if first == ["", *counting[:-1]]:  # a data frame, with its columns and rows numbered
+        return [(number, cells[1:]) for number, cells in rows[1:]]
+    if len(first) > 2 and first == counting and any(re.search(r"[.,]", "".join(cells)) for _, cells in rows):
+        raise ValueError(f"line {number} looks like column numbers, not values; remove it, or write its 0 as 0.0")
+    return rows
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    """Tell a title from a row of numbers with a slip in it, which must not be skipped in silence."""
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    words = sum(map(bool, cells)) - numbers
+    return numbers == 0 or (words > 0 and (words > numbers or (len(cells) != width and not _NUMBER.fullmatch(cells[0]))))
+
+
+def _check_cells(rows: Rows) -> None:
+    for number, cells in rows:
+        for cell in cells:
+            if not _NUMBER.fullmatch(cell):
+                raise ValueError(f"line {number} has {repr(cell[:40]) if cell else 'an empty cell'} in place of a number")
+        if len(cells) != len(rows[0][1]):
+            raise ValueError(f"line {number} has {len(cells)} values, but line {rows[0][0]} has {len(rows[0][1])}")
+
+
+def _check_decimal_marks(rows: Rows, delimiter: str | None) -> None:
+    """Refuse a table in which a comma or a point could mean two things."""
+    marked = {mark: [(number, cell) for number, cells in rows for cell in cells if mark in cell] for mark in ",."}
+    whole = any(cell.isdigit() and int(cell) > 0 for _, cells in rows for cell in cells)
+    # A point in 1.234 is in doubt only where semicolons suggest that the decimal mark is a comma.
+    for mark in ",." if delimiter == ";" else ",":
+        grouped = whole and all(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell) for _, cell in marked[mark])
+        if marked[mark] and (grouped or all(marked.values())):
+            number, cell = marked[mark][0]
+            raise ValueError(f"in {cell!r} on line {number}, {mark!r} may mark decimals or thousands; save plain numbers")
+    if delimiter == "," and all(len(cells) == 2 and cells[0] == "0" and "." not in cells[1] for _, cells in rows):
+        raise ValueError(f"line {rows[0][0]} may be two values or one with a decimal comma; use decimal points")
