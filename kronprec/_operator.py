@@ -85,10 +85,10 @@ class Operator(pylops.LinearOperator, spla.LinearOperator):
         spla.LinearOperator.__init__(self, dtype, (math.prod(dimsd), math.prod(dims)))
         pylops.LinearOperator.__init__(self, dtype=dtype, dims=dims, dimsd=dimsd)
 
-    def _forward(self, X: NDArray) -> NDArray:
+    def _forward(self, X: NDArray, /) -> NDArray:
         raise NotImplementedError
 
-    def _backward(self, Y: NDArray) -> NDArray:
+    def _backward(self, Y: NDArray, /) -> NDArray:
         raise NotImplementedError
 
     @cached_property

@@ -25,7 +25,7 @@ def panels(columns: int = 1, *, rows: int = 1, size: tuple[float, float] = (5.5,
 def images(
     pictures: Mapping[str, ArrayLike], *, shared: bool = True, columns: int | None = None, axes: Sequence[Any] = ()
 ) -> Any:
-    """Draw titled signals, images, RGB images or the middle slices of volumes; `shared` puts all on the first's scale."""
+    """Draw titled signals, images or the middle slices of volumes; `shared` puts all on the first one's scale."""
     arrays = [np.asarray(picture, dtype=np.float64) for picture in pictures.values()]
     if not axes:
         columns = columns or min(len(arrays), 4)
@@ -81,7 +81,7 @@ def bars(parts: Mapping[str, ArrayLike], labels: Sequence[str], *, xlabel: str, 
     left = np.zeros(len(labels))
     for name, widths in parts.items():
         drawn = ax.barh(labels, widths, left=left, label=name)
-        left = left + widths
+        left += np.asarray(widths, dtype=np.float64)
     ax.bar_label(drawn, [f"{total:.3g}" for total in left], padding=3, fontsize=8)
     ax.set(xlabel=xlabel, xlim=(0, 1.12 * left.max()))
     ax.invert_yaxis()

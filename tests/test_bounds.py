@@ -48,7 +48,9 @@ def test_lanczos_path_is_the_papers_formula(rng):
     left, right = np.eye(598) - U @ U.T, np.eye(598) - V @ V.T
     W12, W21, W22 = (np.linalg.norm(W, 2) for W in (U.T @ dense @ right, left @ dense @ V, left @ dense @ right))
     bounds, s = kp.error_bounds(K, svd), svd.s[-1]
-    assert_allclose([bounds.signal, bounds.noise], np.divide([s * W21 + W12 * W22, s * W12 + W21 * W22], s**2 - W22**2), rtol=1e-3)
+    assert_allclose(
+        [bounds.signal, bounds.noise], np.divide([s * W21 + W12 * W22, s * W12 + W21 * W22], s**2 - W22**2), rtol=1e-3
+    )
     assert bounds.solution == np.inf
     expected = np.linalg.norm(np.vstack([dense @ V - U * svd.s, dense.T @ U - V * svd.s]), axis=0)
     assert_allclose(bounds.residuals, expected)

@@ -48,7 +48,9 @@ def test_every_solver_reaches_the_dense_solution(b, boundary, regularizer, kind)
         assert_allclose(P @ solve(*kp.preconditioned_system(K, b, P)), expected, atol=1e-6, err_msg=name)
 
 
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, spla.aslinearoperator, lambda A: pylops.MatrixMult(A, dtype=A.dtype)])
+@pytest.mark.parametrize(
+    "form", [np.asarray, sp.csr_array, spla.aslinearoperator, lambda A: pylops.MatrixMult(A, dtype=A.dtype)]
+)
 @pytest.mark.parametrize("unit", [0, 1j])
 def test_any_matrix_and_any_preconditioner(rng, form, unit):
     A, b = rng.random((20, 8)) + unit * rng.random((20, 8)), rng.random((20, 2))

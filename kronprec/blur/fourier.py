@@ -55,10 +55,7 @@ def spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None) -> NDAr
         pad = pads[axis] if pads else zero_pad
         if pad is not zero_pad or X.shape[axis] != grid[axis]:
             X = pad(X, axis, grid[axis])
-        if axis == -1:
-            X = fft.rfft(X, workers=threads)
-        else:
-            X = fft.fft(X, axis=axis, overwrite_x=True, workers=threads)
+        X = fft.rfft(X, workers=threads) if axis == -1 else fft.fft(X, axis=axis, overwrite_x=True, workers=threads)
     return X
 
 

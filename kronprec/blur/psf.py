@@ -26,10 +26,10 @@ def find_center(psf: NDArray, center: Any) -> Shape:
     if isinstance(center, str):
         check.one_of("center, if it is not a tuple of indices,", center, ["peak"])
         return tuple(int(index) for index in np.unravel_index(np.argmax(psf), psf.shape))
-    indices = np.ravel(center)
-    if indices.dtype.kind not in "iuf" or not np.isfinite(indices).all() or np.any(indices % 1):
+    given = np.ravel(center)
+    if given.dtype.kind not in "iuf" or not np.isfinite(given).all() or np.any(given % 1):
         raise TypeError(f'center must be whole pixel indices or "peak", not {center!r}.')
-    indices = tuple(int(index) for index in indices)
+    indices = tuple(int(index) for index in given)
     if len(indices) != psf.ndim:
         raise ValueError(f"center {indices} must have one index for each of the PSF's {psf.ndim} axes.")
     if not all(0 <= index < size for index, size in zip(indices, psf.shape, strict=True)):

@@ -70,7 +70,8 @@ class VaryingBlurOperator(Blur):
         super().__init__(np.abs(self.psfs).max(axis=grid), shape, boundary, find_center(self._mean_psf, center))
         # Interleave the axes as (row, tap, column, tap), the order in which patches are laid out.
         paired = np.arange(2 * ndim).reshape(2, -1).T.ravel()
-        self._kernels = self.psfs[..., *self._box].astype(np.float64).transpose(paired)
+        box: tuple[Any, ...] = (..., *self._box)
+        self._kernels: NDArray = self.psfs[box].astype(np.float64).transpose(paired)
         self._blends = [_hats(axis, nodes) for axis, nodes in zip(self._axes, self.positions, strict=True)]
 
     @cached_property

@@ -30,7 +30,9 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         default="unknown",
         help=f"what lies beyond the edge: {', '.join(BOUNDARIES)} (default: unknown)",
     )
-    parser.add_argument("--regularizer", choices=REGULARIZERS, default="gradient", help="what is kept small (default: gradient)")
+    parser.add_argument(
+        "--regularizer", choices=REGULARIZERS, default="gradient", help="what is kept small (default: gradient)"
+    )
     parser.add_argument(
         "--center",
         type=checked(lambda text: text if text == "peak" else integers(text)),
@@ -69,7 +71,9 @@ def read_psf(source: str, axes: int | None = None) -> NDArray:
     with blaming(source):
         if name in PSFS and not os.path.exists(source):
             psf = _model(name, arguments)
-        elif not os.path.exists(name) and name.isalpha() and len(name) > 1 and Path(source).suffix.lower() not in FORMATS:
+        elif (
+            not os.path.exists(name) and name.isalpha() and len(name) > 1 and Path(source).suffix.lower() not in FORMATS
+        ):
             raise FileError(f"{source}: no such file or model; the models are {', '.join(PSFS)}")
         else:
             picture = read(source)
@@ -91,7 +95,10 @@ def _model(name: str, arguments: str) -> NDArray:
 
     parts = [part.strip().rpartition("=") for part in arguments.split(",") if part]
     try:
-        sizes, options = [number(value) for key, _, value in parts if not key], {key: number(value) for key, _, value in parts if key}
+        sizes, options = (
+            [number(value) for key, _, value in parts if not key],
+            {key: number(value) for key, _, value in parts if key},
+        )
         return PSFS[name](*sizes, **options)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{str(error).rstrip('.')}; write a model as in gaussian:2.5 or motion:15,angle=30") from error

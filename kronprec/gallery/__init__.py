@@ -5,5 +5,17 @@ from kronprec.gallery.psfs import PSFS, defocus, gaussian, moffat, motion, shake
 from kronprec.gallery.scenes import SCENES, landscape, satellite, stars
 
 __all__ = [
-    "PSFS", "SCENES", "Problem", "defocus", "gaussian", "landscape", "moffat", "motion", "problem", "satellite", "shake", "speckle", "stars",
+    "PSFS",
+    "SCENES",
+    "Problem",
+    "defocus",
+    "gaussian",
+    "landscape",
+    "moffat",
+    "motion",
+    "problem",
+    "satellite",
+    "shake",
+    "speckle",
+    "stars",
 ]

@@ -17,7 +17,7 @@ def satellite(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
     scene = np.zeros(place.shape)
     for arm in 0.15, 0.85, 1.15, 1.85:
         along = place * np.exp(-1j * np.pi * arm)
-        scene[(0 < along.real) & (along.real < 0.3) & (np.abs(along.imag) < 0.012)] = 0.7
+        scene[(along.real > 0) & (along.real < 0.3) & (np.abs(along.imag) < 0.012)] = 0.7
         panel = (np.abs(along.real - 0.46) < 0.2) & (np.abs(along.imag) < 0.075)
         scene[panel] = rng.uniform(0.55, 0.8) * np.where(along.real[panel] % 0.08 < 0.015, 0.4, 1.0)
     scene[(np.abs(place.real) < 0.01) & (np.abs(place.imag + 0.2) < 0.45)] = 0.6
@@ -42,7 +42,10 @@ def landscape(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
     scene = np.full(sizes, 0.5)
     for radius in np.sort(3 / np.sqrt(rng.uniform(0.002, 1, 10 + scene.size // 60)))[::-1]:
         middle = rng.random(2) * sizes
-        box = [np.arange(max(0, int(at - radius)), min(size, int(at + radius) + 1)) for at, size in zip(middle, sizes, strict=True)]
+        box = [
+            np.arange(max(0, int(at - radius)), min(size, int(at + radius) + 1))
+            for at, size in zip(middle, sizes, strict=True)
+        ]
         rows, columns = np.ix_(*box)
         inside = np.hypot(rows - middle[0], columns - middle[1]) < radius * rng.choice([1, 1, 1.5])
         scene[rows, columns] = np.where(inside, rng.random(), scene[rows, columns])

@@ -11,7 +11,12 @@ from kronprec._checks import Shape
 from kronprec._extras import require
 from kronprec.io.picture import Picture, check_size, select
 
-_MATLAB_NUMBERS = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
+_MATLAB_NUMBERS = {
+    "double",
+    "single",
+    "logical",
+    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
+}
 
 
 def read_npy(path: Path, name: str | None) -> Picture:

@@ -45,7 +45,9 @@ def write_fits(file: IO[bytes], picture: Picture) -> None:
     shape = [own[f"NAXIS{axis}"] for axis in range(own.get("NAXIS", 0), 0, -1)] or picture.pixels.shape
     pixels = picture.pixels.reshape(shape) if np.prod(shape) == picture.pixels.size else picture.pixels
     own.add_history("Deblurred by kronprec")
-    units = [fits.PrimaryHDU(header=primary[0]), fits.ImageHDU(pixels, own)] if primary else [fits.PrimaryHDU(pixels, own)]
+    units = (
+        [fits.PrimaryHDU(header=primary[0]), fits.ImageHDU(pixels, own)] if primary else [fits.PrimaryHDU(pixels, own)]
+    )
     fits.HDUList(units).writeto(file, output_verify="silentfix+ignore")
 
 

@@ -56,7 +56,9 @@ def read_photograph(path: Path, name: str | None) -> Picture:
         image = getattr(require(f"PIL.{kind}ImagePlugin", f"Reading {kind.upper()}"), f"{kind}ImageFile")(file)
         check_size(image.size)
         if kind == "Png" and start[24] == 16:  # Pillow would keep only the high byte of 16-bit colour.
-            return split_alpha(np.atleast_3d(require("imagecodecs", "Reading 16-bit PNG").png_decode(path.read_bytes())))
+            return split_alpha(
+                np.atleast_3d(require("imagecodecs", "Reading 16-bit PNG").png_decode(path.read_bytes()))
+            )
         image = require("PIL.ImageOps", "Reading images").exif_transpose(image)
     if image.mode == "P":
         return _without_palette(np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB")))
@@ -88,7 +90,9 @@ def write_png(file: IO[bytes], picture: Picture) -> None:
 def write_jpeg(file: IO[bytes], picture: Picture) -> None:
     if picture.alpha is not None:
         raise ValueError("JPEG cannot keep the input's alpha channel; write PNG or TIFF")
-    require("PIL.Image", "Writing JPEG").fromarray(_flat_image(picture, "JPEG")).save(file, "JPEG", quality=95, subsampling=0)
+    require("PIL.Image", "Writing JPEG").fromarray(_flat_image(picture, "JPEG")).save(
+        file, "JPEG", quality=95, subsampling=0
+    )
 
 
 def _with_alpha(picture: Picture) -> NDArray:

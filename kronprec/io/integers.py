@@ -19,8 +19,8 @@ def quantize(picture: Picture, original: NDArray, bits: int) -> tuple[Picture, s
     floating = original.dtype.kind == "f"
     fractions = floating and 0 < peak <= 2
     needs_16 = fractions or peak > 255 or (not floating and original.dtype.itemsize == 2)
-    dtype = np.dtype(np.uint16 if needs_16 and bits == 16 else np.uint8)
-    top = white = np.iinfo(dtype).max
+    dtype, top = (np.uint16, 65535) if needs_16 and bits == 16 else (np.uint8, 255)
+    white = float(top)
     if fractions:
         white = 10.0 ** math.ceil(math.log10(peak / 2))
     elif not floating and original.dtype.itemsize == 2:

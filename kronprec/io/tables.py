@@ -78,14 +78,18 @@ def _is_title(cells: list[str], width: int) -> bool:
     """Tell a title from a row of numbers with a slip in it, which must not be skipped in silence."""
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
     words = sum(map(bool, cells)) - numbers
-    return numbers == 0 or (words > 0 and (words > numbers or (len(cells) != width and not _NUMBER.fullmatch(cells[0]))))
+    return numbers == 0 or (
+        words > 0 and (words > numbers or (len(cells) != width and not _NUMBER.fullmatch(cells[0])))
+    )
 
 
 def _check_cells(rows: Rows) -> None:
     for number, cells in rows:
         for cell in cells:
             if not _NUMBER.fullmatch(cell):
-                raise ValueError(f"line {number} has {repr(cell[:40]) if cell else 'an empty cell'} in place of a number")
+                raise ValueError(
+                    f"line {number} has {repr(cell[:40]) if cell else 'an empty cell'} in place of a number"
+                )
         if len(cells) != len(rows[0][1]):
             raise ValueError(f"line {number} has {len(cells)} values, but line {rows[0][0]} has {len(rows[0][1])}")
 
@@ -99,6 +103,8 @@ def _check_decimal_marks(rows: Rows, delimiter: str | None) -> None:
         grouped = whole and all(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell) for _, cell in marked[mark])
         if marked[mark] and (grouped or all(marked.values())):
             number, cell = marked[mark][0]
-            raise ValueError(f"in {cell!r} on line {number}, {mark!r} may mark decimals or thousands; save plain numbers")
+            raise ValueError(
+                f"in {cell!r} on line {number}, {mark!r} may mark decimals or thousands; save plain numbers"
+            )
     if delimiter == "," and all(len(cells) == 2 and cells[0] == "0" and "." not in cells[1] for _, cells in rows):
         raise ValueError(f"line {rows[0][0]} may be two values or one with a decimal comma; use decimal points")

@@ -51,9 +51,9 @@ class Terms:
     def count(self, terms: int | None, rtol: float) -> int:
         """Return how few terms reach `rtol`: no more than `terms`, and none that is only rounding error."""
         rounding = 8 * np.finfo(np.float64).eps * np.sqrt(max(vectors.shape[1] for vectors in self.vectors))
-        enough = 1 + np.count_nonzero(self.errors > rtol)
-        rank = max(1, np.count_nonzero(self.weights > rounding * self.weights[0]))
-        return int(min(enough, rank, terms or rank))
+        enough = 1 + int(np.sum(self.errors > rtol))
+        rank = max(1, int(np.sum(self.weights > rounding * self.weights[0])))
+        return min(enough, rank, terms or rank)
 
 
 def all_terms(core: NDArray) -> Terms:

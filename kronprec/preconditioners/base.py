@@ -38,7 +38,9 @@ class Preconditioner(Operator):
 
     def __repr__(self) -> str:
         reason = f"; chosen because {self._reason}" if self._reason else ""
-        return f"<{type(self).__name__}: {self._details()}; damp {self.damp:.3g}, {self.regularizer} regularizer{reason}>"
+        return (
+            f"<{type(self).__name__}: {self._details()}; damp {self.damp:.3g}, {self.regularizer} regularizer{reason}>"
+        )
 
 
 class Inverse(Operator):

@@ -130,7 +130,10 @@ class Choice:
         )
         if best.time(n_rhs) > 0.9 * plain.time(n_rhs):
             return self.none, f"no preconditioner is forecast to repay its cost ({facts})"
-        return best.build, f"it is forecast to take {best.time(n_rhs) / plain.time(n_rhs):.0%} of the plain time ({facts})"
+        return (
+            best.build,
+            f"it is forecast to take {best.time(n_rhs) / plain.time(n_rhs):.0%} of the plain time ({facts})",
+        )
 
     def forecasts(self, blur: BlurOperator, evidence: Evidence) -> Iterator[Forecast]:
         """Yield the plain iteration's forecast, then those of the preconditioners that suit the boundary."""

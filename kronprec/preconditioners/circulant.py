@@ -15,7 +15,6 @@ from kronprec.preconditioners.base import Preconditioner, reciprocal, restraint,
 from kronprec.svd.basis import by_axis, check_basis_size, squared_norms
 
 
-
 class CirculantPreconditioner(Preconditioner):
     """The inverse of the normal matrix of a periodic blur, by FFT.
 

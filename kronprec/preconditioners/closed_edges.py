@@ -22,7 +22,6 @@ from kronprec.blur.operator import BlurOperator
 from kronprec.preconditioners.base import restraint
 
 
-
 class ClosedEdges:
     """``M = P Pᵀ``, where P's input is one padded image for each axis."""
 

@@ -9,9 +9,9 @@ from kronprec._regularizer import REGULARIZERS, check_regularizer
 from kronprec.blur.operator import BlurOperator
 from kronprec.blur.stationary import stationary
 from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.closed_edges import ClosedEdges
 from kronprec.preconditioners.open_edges import OpenEdges
-from kronprec.preconditioners.circulant import CirculantPreconditioner
 
 
 class EdgePreconditioner(Preconditioner):

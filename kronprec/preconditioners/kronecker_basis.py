@@ -1,37 +1,57 @@
 """A quick basis for the Kronecker preconditioner: singular vectors where they matter, cosines elsewhere."""
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from kronprec._regularizer import Identity
 from kronprec.kronecker.decompose import leading_terms, rough_terms
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import dense
 from kronprec.kronecker.sum import KroneckerSum
+from kronprec.svd.basis import by_axis
 
 #: A squared column norm below this share of the penalty's hardly changes the normal matrix.
-NEGLIGIBLE = 0.1
+_NEGLIGIBLE = 0.1
+_PROBES = 16
 
 
-def quick_basis(K: Structured, damp: float, terms: int | None, lowest: list[NDArray]) -> tuple[KroneckerSum, list[NDArray]]:
-    """Return the terms that matter at this `damp`, and nearly the right singular vectors of the first one's factors.
+def quick_basis(
+    K: Structured, damp: float, terms: int | None, L: Identity
+) -> tuple[KroneckerSum, list[NDArray], tuple[slice, ...]]:
+    """Return the terms that matter at this `damp`, a basis for each axis, and the box of columns that K is felt in.
 
-    A blur is almost diagonal in cosines, and damps most of them far below `damp`. Only the block of the others is
-    diagonalised, which is the bulk of the set-up saved. `lowest` holds the least ‖Lv‖² for each cosine of each axis.
+    A blur is almost diagonal in cosines, and damps most of them far below `damp`. Those stay as they are, and come last.
+    Only the others are turned into right singular vectors of the first term, which saves the bulk of the set-up.
     """
-    rtol = 0.0 if terms else min(0.1, 2.5 * damp / K._gain)
+    rtol = 0.0 if terms else min(0.1, 3 * damp / K._gain)
     S = leading_terms(K, terms or rough_terms(K), rtol, rough=True, dtype=np.float64)
-    images = [fft.dct(dense(A), norm="ortho") for A in S.factors[0]]
-    energies = [np.einsum("ij,ij->j", image, image) for image in images]
-    gain = math.prod(float(energy.max()) for energy in energies)
     # There is no use in a basis that is finer than the first term is accurate.
-    tolerance = min(NEGLIGIBLE, float(np.linalg.norm(S.weights[1:] / (S.weights[0] or 1.0))))
-    bases = []
-    for image, energy, penalty in zip(images, energies, lowest, strict=True):
-        felt = np.flatnonzero(energy * gain >= tolerance * damp**2 * penalty * energy.max())
-        block, rotation = image[:, felt], np.eye(len(energy))
-        rotation[np.ix_(felt, felt)] = np.linalg.eigh(block.T @ block).eigenvectors[:, ::-1]
-        bases.append(fft.idct(rotation, axis=0, norm="ortho"))
-    return S, bases
+    tolerance = min(_NEGLIGIBLE, inseparability(S))
+    bases, box = [], []
+    for A, peaks in zip(S.factors[0], _peak_norms(S), strict=True):
+        size = len(peaks)
+        felt = peaks >= tolerance * damp**2 * L.symbol([np.pi * np.arange(size) / size])
+        felt[0] = True
+        block, count = fft.dct(dense(A), norm="ortho")[:, felt], np.count_nonzero(felt)
+        rows = np.zeros((size, size))
+        rows[:count, felt] = np.linalg.eigh(block.T @ block).eigenvectors.T
+        rows[np.arange(count, size), ~felt] = 1
+        bases.append(fft.idct(rows, norm="ortho", overwrite_x=True).T)
+        box.append(slice(count))
+    return S, bases, tuple(box)
+
+
+def inseparability(S: KroneckerSum) -> float:
+    """Return the norm of all later terms, relative to the first."""
+    return float(np.linalg.norm(S.weights[1:] / (S.weights[0] or 1.0)))
+
+
+def _peak_norms(S: KroneckerSum) -> list[NDArray]:
+    """Estimate, for each cosine of each axis, the largest ‖Kv‖² of a product v that has it as a factor."""
+    rng, energies = np.random.default_rng(0), []
+    for matrices, size in zip(by_axis(S), S.dimsd, strict=True):
+        probes = rng.standard_normal((_PROBES, size))
+        energies.append(np.mean(fft.dct([probes @ A for A in matrices], norm="ortho") ** 2, axis=1))
+    tops = np.array([energy.max(axis=1) for energy in energies])
+    return [np.delete(tops, axis, axis=0).prod(axis=0) @ energy for axis, energy in enumerate(energies)]

@@ -59,7 +59,9 @@ class OpenEdges:
         pieces = np.split(Y, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int), axis=1)
         image, *parts = (piece.reshape(len(Y), *shape) for piece, shape in zip(pieces, shapes, strict=True))
         Z = fourier.spectrum(image, self.grid) * np.sqrt(self.weights[Y.dtype])
-        return self._assemble(Z, [strip.filter(strip.inverses.root, part) for strip, part in zip(self.strips, parts, strict=True)])
+        return self._assemble(
+            Z, [strip.filter(strip.inverses.root, part) for strip, part in zip(self.strips, parts, strict=True)]
+        )
 
     def backward(self, X: NDArray) -> NDArray:
         """Apply Pᵀ."""

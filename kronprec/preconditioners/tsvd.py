@@ -8,11 +8,10 @@ from scipy import linalg
 
 from kronprec import _checks as check
 from kronprec._operator import Precisions
-from kronprec.blur.psf import profiles
 from kronprec.kronecker.decompose import structured
 from kronprec.kronecker.products import kron_apply
 from kronprec.preconditioners.base import Preconditioner, is_large, reciprocal, single_suffices
-from kronprec.preconditioners.kronecker_basis import NEGLIGIBLE, quick_basis
+from kronprec.preconditioners.kronecker_basis import inseparability, quick_basis
 from kronprec.svd.approximate import METHODS, check_corner_size
 from kronprec.svd.basis import FirstTerm, Indices, by_axis, check_basis_size, largest, squared_norms
 
@@ -68,19 +67,22 @@ class TSVDPreconditioner(Preconditioner):
         if has_corner:
             check_corner_size(self.rank, height, self.rank)
 
+        box: tuple[slice, ...] = (slice(None),) * len(K.dims)
         quick = method == "reordering" and self.rank == 0 and self.damp > 0 and is_large(K)
         if quick:
-            lowest = [self._L.symbol([np.pi * np.arange(size) / size]) for size in K.dims]
-            S, V = quick_basis(K, self.damp, terms, lowest)
+            S, V, box = quick_basis(K, self.damp, terms, self._L)
         else:
             first = FirstTerm(K, 1 if method == "one-term" else terms)
             S, V = first.S, first.V
         self.terms, self._error = len(S.factors), S.error
+        # Unless the first term is all but exact, single precision costs no iteration.
+        rough = inseparability(S) > 1e-4
+        d, felt = np.zeros(K.dims), [Q[:, side] for Q, side in zip(V, box, strict=True)]
         if method == "reordering":
-            d = squared_norms(by_axis(S), V, np.float32 if quick and _roughly(S) else np.float64)
+            d[box] = squared_norms(by_axis(S), felt, np.float32 if quick and rough else np.float64)
         else:
-            d = np.zeros(K.dims)
-            d[tuple(map(slice, first.values.shape))] = (first.diagonal() if method == "baseline" else first.values) ** 2
+            values = first.diagonal() if method == "baseline" else first.values
+            d[tuple(map(slice, values.shape))] = values**2
 
         self._corner: tuple[Indices, Precisions] | None = None
         penalty, floor = self.damp**2 * self._L.diagonal(V), 0.0
@@ -91,15 +93,14 @@ class TSVDPreconditioner(Preconditioner):
             T = first.corner(largest(first.values, K.dimsd, height), columns)
             self._corner = columns, Precisions(self._factor(T, d[*columns], V, columns))
 
-        self._box: tuple[slice, ...] | None = None
-        if quick and regularizer == "identity" and _roughly(S):
-            self._box = _felt_box(d, NEGLIGIBLE * self.damp**2)
-        if self._box is not None:
-            d, felt = np.zeros_like(d), d[self._box]
-            d[self._box] = felt
         weights = reciprocal(np.maximum(d, floor) + penalty)
-        self._single = _roughly(S) and single_suffices(K, weights.min(), weights.max())
+        self._single = rough and single_suffices(K, weights.min(), weights.max())
         self._V, self._weights = [Precisions(Q) for Q in V], Precisions(weights)
+
+        # Where every weight outside the box is 1 / damp², M needs no product with those columns.
+        self._flat = self.damp**-2 if rough and regularizer == "identity" and d[box].size < 0.7 * d.size else 0.0
+        self._felt = [Precisions(Q) for Q in felt] if self._flat else self._V
+        self._excess = Precisions(weights[box] - self._flat) if self._flat else self._weights
 
     def _factor(self, T: NDArray, norms: NDArray, V: list[NDArray], columns: Indices) -> NDArray:
         """Return R⁻¹, where RᵀR is the corner of the normal matrix."""
@@ -125,23 +126,11 @@ class TSVDPreconditioner(Preconditioner):
     def _inverse(self, S: NDArray) -> NDArray:
         if self._corner is not None:
             return super()._inverse(S)
-        V, weights, flat = [Q[S.dtype] for Q in self._V], self._weights[S.dtype], 0.0
-        if self._box is not None:  # Outside the box every weight is 1 / damp², so those columns need no product.
-            flat = self.damp**-2
-            V, weights = [Q[:, side] for Q, side in zip(V, self._box, strict=True)], weights[self._box] - flat
-        Z = kron_apply(V, weights * kron_apply([Q.T for Q in V], S))
-        return Z + flat * S if flat else Z
+        V = [Q[S.dtype] for Q in self._felt]
+        Z = kron_apply(V, self._excess[S.dtype] * kron_apply([Q.T for Q in V], S))
+        if self._flat:
+            Z += self._flat * S
+        return Z
 
     def _details(self) -> str:
         return f"{self.method}, rank {self.rank}, Kronecker terms: {self.terms} (error {self._error:.2g})"
-
-
-def _roughly(S: Any) -> bool:
-    """Tell whether the first term is only an approximation, so that rounding and shortcuts cost no iteration."""
-    return bool(np.linalg.norm(S.weights[1:]) > 1e-4 * S.weights[0])
-
-
-def _felt_box(norms: NDArray, threshold: float) -> tuple[slice, ...] | None:
-    """Return the leading box outside which no norm reaches `threshold`, unless it is nearly everything."""
-    sizes = [1 + int(np.flatnonzero(counts).max(initial=0)) for counts in profiles(norms >= threshold)]
-    return tuple(map(slice, sizes)) if np.prod(sizes) < 0.7 * norms.size else None

@@ -129,7 +129,9 @@ def restore(
         where = "" if channel_axis is None else f" in channel {missing.argmax()}"
         raise ValueError(f"image has no valid pixel{where}: all are NaN or masked.")
     if missing.any():
-        message = f"{missing.sum()} of the image's pixels are missing (NaN or masked); they were left out and filled in."
+        message = (
+            f"{missing.sum()} of the image's pixels are missing (NaN or masked); they were left out and filled in."
+        )
         warnings.warn(message, stacklevel=3)
 
     restorer = Restorer(model, model.choose_damp([frames]) if damp is None else damp)

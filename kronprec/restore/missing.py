@@ -17,7 +17,9 @@ def with_nans(image: Any) -> NDArray:
         pixels = np.where(np.ma.getmaskarray(image), np.nan, pixels)
     if np.isinf(pixels).any():
         count = np.count_nonzero(np.isinf(pixels))
-        raise ValueError(f"image holds infinity in {count} of its pixels; set them to NaN to leave them out of the fit.")
+        raise ValueError(
+            f"image holds infinity in {count} of its pixels; set them to NaN to leave them out of the fit."
+        )
     return pixels
 
 

@@ -45,7 +45,9 @@ class Model:
 
     def choose_damp(self, stacks: Sequence[NDArray]) -> float:
         """Return one damp for stacks of frames, which may hold NaN and differ in shape from stack to stack."""
-        usable = [[filled(frame.astype(np.float64)) for frame in stack if not np.isnan(frame).all()] for stack in stacks]
+        usable = [
+            [filled(frame.astype(np.float64)) for frame in stack if not np.isnan(frame).all()] for stack in stacks
+        ]
         arrays = [np.array(frames) for frames in usable if frames]
         if not arrays:
             raise ValueError("image has no valid pixel in the parts sampled to choose damp; pass damp.")
@@ -129,7 +131,9 @@ def _merged(results: list[Result], order: NDArray) -> Result:
     iterations = max(result.iterations for result in results)
 
     def joined(histories: Iterator[NDArray]) -> NDArray:
-        return np.hstack([np.pad(rows, [(0, iterations + 1 - len(rows)), (0, 0)], "edge") for rows in histories])[:, order]
+        return np.hstack([np.pad(rows, [(0, iterations + 1 - len(rows)), (0, 0)], "edge") for rows in histories])[
+            :, order
+        ]
 
     return replace(
         worst,

@@ -1,7 +1,7 @@
 """Deblurring a Dask array in overlapping tiles.
 
-The unknown boundary assumes nothing about a tile's surroundings, so away from its edges a tile's solution is that of the
-whole image. All tiles share one damp.
+The unknown boundary assumes nothing about a tile's surroundings, so away from its edges a tile's solution is that of
+the whole image. All tiles share one damp.
 """
 
 import math

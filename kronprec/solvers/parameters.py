@@ -74,7 +74,7 @@ def damp_by_rule(spectrum: Spectrum, rule: str, noise: float = 0.0, lowest: floa
 def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: str = "gcv", noise_norm: ArrayLike | None = None) -> int:
     """Choose the rank k at which to restore `b` by ``svd.truncate(k).solve(b)``.
 
-    The rules are those of `choose_damp`. A result close to the rank of `svd` means that a larger one would serve better.
+    The rules are those of `choose_damp`. A result close to the rank of `svd` means that a larger one may do better.
 
     Examples
     --------
@@ -88,7 +88,7 @@ def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: str = "gcv", noise_n
     coefficients = svd.U._apply(B, adjoint=True)
     outside = np.sum(np.abs(B - svd.U._apply(coefficients)) ** 2)
     energies, s = np.sum(np.abs(coefficients) ** 2, axis=0), svd.s.astype(np.float64)
-    ranks = np.arange(1, 1 + max(1, np.count_nonzero(s > 16 * np.finfo(svd.dtype).eps * s[0])))
+    ranks = np.arange(1, 1 + max(1, int(np.sum(s > 16 * np.finfo(svd.dtype).eps * s[0]))))
     residuals = outside + np.append(np.cumsum(energies[::-1])[::-1], 0)[ranks]
     norms = np.cumsum(energies[ranks - 1] / (s[ranks - 1] / s[0] if s[0] else 1.0) ** 2)
     if rule == "l-curve":
@@ -129,7 +129,7 @@ def _tikhonov(spectrum: Spectrum, damps: NDArray) -> Filtered:
 
 def _pick(filtered: Filtered, rule: str, noise: float) -> int:
     if rule == "discrepancy":
-        return int(min(np.count_nonzero(filtered.residuals > noise**2), len(filtered.residuals) - 1))
+        return min(int(np.sum(filtered.residuals > noise**2)), len(filtered.residuals) - 1)
     if rule == "l-curve":
         return _sharpest_corner(filtered.residuals, filtered.norms)
     score = np.divide(

@@ -132,7 +132,7 @@ def iterate(
     monitor: Callable[[int, float, float], None] | None = None,
 ) -> Result:
     """Run PCGLS on checked arguments. `monitor` is given the iteration and the worst of each residual."""
-    state, history = Recurrence(problem, start), []
+    state, history = Recurrence(problem, start, rtol), []
 
     def solution() -> NDArray:
         return problem.layout.write(state.solution().reshape(-1, *problem.K.dims))

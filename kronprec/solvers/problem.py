@@ -52,7 +52,9 @@ def read_noise_norm(noise_norm: Any, count: int) -> NDArray:
     """Return one noise norm for each of `count` right-hand sides."""
     norms = check.finite("noise_norm", noise_norm, real=True).astype(np.float64)
     if norms.shape not in ((), (count,)):
-        raise ValueError(f"noise_norm must be one number, or one for each of {count} right-hand sides, not {norms.shape}.")
+        raise ValueError(
+            f"noise_norm must be one number, or one for each of {count} right-hand sides, not {norms.shape}."
+        )
     if np.any(norms < 0):
         raise ValueError(f"noise_norm must be non-negative, not {noise_norm}.")
     return np.broadcast_to(norms, (count,))

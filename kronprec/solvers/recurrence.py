@@ -24,8 +24,8 @@ class Recurrence:
     recomputed from X in double precision, which happens once or twice in a solve.
     """
 
-    def __init__(self, problem: Problem, start: NDArray | None) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, start: NDArray | None, rtol: float) -> None:
+        self.problem, self.rtol = problem, rtol
         count, dtype = len(problem.B), np.result_type(problem.dtype, np.float64)
         self.active, self.stalled = np.arange(count), np.zeros(count, bool)
         self.R = flatten(problem.B).astype(dtype, order="C")
@@ -50,37 +50,38 @@ class Recurrence:
         gamma = self._update_direction()
         D, damp = self.D, self.problem.damp
         Q = self._product(D.astype(np.float32) if self.mixed else D)
-        wide, penalty = Q.astype(D.dtype, copy=False), self._gram(D)
-        blurred = dot(wide, wide)
+        penalty, blurred = self._gram(D), dot(Q, Q)
         curvature = blurred + damp**2 * dot(D, penalty)
         usable = (gamma > 0) & (curvature > 0)
         self.stalled[self.active] = ~usable
         # The exact line search equals γ / curvature, but cannot climb once rounding has spoilt the orthogonality.
         alpha = np.divide(dot(D, self.S), curvature, out=np.zeros_like(gamma), where=usable)[:, None]
         self.X += alpha * D
-        wide *= alpha
-        self.R -= wide
-        del wide
+        Q *= alpha.astype(Q.real.dtype)
+        self.R -= Q
         if not self.mixed:
+            del Q
             self._update_normal_residual()
             return
 
-        increment = damp**2 * penalty
-        increment += self._product(Q, adjoint=True)
-        increment *= alpha
-        self.S -= increment
+        self.S -= self._product(Q, adjoint=True)
+        self.S -= damp**2 * alpha * penalty
         # The error of the second product is white, where a true residual is weak at the frequencies that K damps. So it
         # weighs more, by the condition number.
         gain = self.problem.K._gain
         errors = _SINGLE_ERROR * gain**2 * np.abs(alpha[:, 0]) * np.sqrt(dot(D, D) + blurred / damp**2)
         self.drift = np.hypot(self.drift, errors)
-        if np.any(self.drift**2 > _ALLOWED_DRIFT**2 * dot(self.S, self.S)):
+        size = np.sqrt(dot(self.S, self.S))
+        unfinished = size + self.drift > self.rtol * self.reference[self.active]
+        if np.any(unfinished & (self.drift > _ALLOWED_DRIFT * size)):
             self._recompute()
 
     def norms(self) -> NDArray:
         """Return, for every right-hand side, ``‖b − Kx‖``, the relative normal residual and a bound on its error."""
         self._norms[0, self.active] = np.sqrt(dot(self.R, self.R)) * self.scale[self.active]
-        self._norms[1:, self.active] = np.array([np.sqrt(dot(self.S, self.S)), self.drift]) / self.reference[self.active]
+        self._norms[1:, self.active] = (
+            np.array([np.sqrt(dot(self.S, self.S)), self.drift]) / self.reference[self.active]
+        )
         return self._norms.copy()
 
     def retire(self, finished: NDArray) -> None:
@@ -145,9 +146,12 @@ class Recurrence:
 
 
 def _can_mix(problem: Problem) -> bool:
-    """Tell whether single-precision products pay. After a preconditioner that is exact, they would only add work."""
+    """Tell whether single-precision products pay. After a preconditioner that is exact, they would only add work.
+
+    With no preconditioner at all the iteration stays textbook CGLS, so that its counts can be compared with others'.
+    """
     K, P = problem.K, problem.P
-    inexact = P is None or isinstance(P, IdentityPreconditioner) or getattr(P, "_single", False)
+    inexact = isinstance(P, IdentityPreconditioner) or getattr(P, "_single", False)
     fast = K._single and problem.dtype.kind != "c"
     return fast and inexact and single_suffices(K, problem.damp**2, K._gain**2)
 

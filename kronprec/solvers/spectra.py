@@ -49,7 +49,9 @@ class Spectrum:
     @classmethod
     def joined(cls, parts: Sequence["Spectrum"]) -> "Spectrum":
         """Return the spectrum of several independent problems that are to share one damp."""
-        values, energies, counts = (np.concatenate(arrays) for arrays in zip(*((p.values, p.energies, p.counts) for p in parts), strict=True))
+        values, energies, counts = (
+            np.concatenate(arrays) for arrays in zip(*((p.values, p.energies, p.counts) for p in parts), strict=True)
+        )
         return cls(values, energies, counts, max(part.gain for part in parts))
 
 
@@ -65,7 +67,7 @@ def diagonalize(K: Structured, B: NDArray, L: Identity) -> Spectrum:
 
 
 def periodogram(K: BlurOperator, B: NDArray, L: Identity) -> Spectrum:
-    """Use Fourier's basis. Unless the blur is periodic, the data is tapered, so that its edges do not pass for detail."""
+    """Use Fourier's basis. Unless the blur is periodic, the data is tapered, or its edges would pass for detail."""
     grid, image_axes = K.dimsd, tuple(range(1, B.ndim))
     taper = outer([tukey(size + 2, 0.0 if K.boundary == "periodic" else TAPER)[1:-1] for size in grid])
     taper /= np.sqrt(np.mean(taper**2))

@@ -14,7 +14,7 @@ from kronprec.kronecker.products import dense, outer, sum_of_outers
 from kronprec.kronecker.sum import KroneckerSum
 
 #: For each axis, the index there of each chosen column of a Kronecker basis.
-Indices = Sequence[NDArray]
+Indices = tuple[Any, ...]
 
 
 def check_basis_size(K: Any) -> None:
@@ -50,7 +50,7 @@ class FirstTerm:
         ]
         # A row of T, over the box that holds the columns, is one small matrix product summed over the terms.
         box = [factor.shape[2] for factor in projected]
-        chosen = np.ravel_multi_index(tuple(columns), box)
+        chosen: Any = np.ravel_multi_index(columns, box)
         T = np.empty((len(rows[0]), len(chosen)))
         step = 1 + 2**18 // int(np.prod(box) + len(self.S.factors) * np.prod(box[1:]))
         for start in range(0, len(T), step):

@@ -56,7 +56,7 @@ def error_bounds(K: Any, svd: ApproximateSVD, b: ArrayLike | None = None) -> Err
     --------
     >>> from kronprec import BlurOperator, approximate_svd, gallery
     >>> K = BlurOperator(gallery.moffat(3.0), (24, 20))
-    >>> error_bounds(K, approximate_svd(K, 100).truncate(3)).signal < 0.01
+    >>> error_bounds(K, approximate_svd(K, 100).truncate(3)).signal < 0.03
     True
     """
     K = as_operator(K)

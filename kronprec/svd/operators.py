@@ -27,7 +27,7 @@ class SingularVectors(Operator):
         self._indices, self._mixing = indices, mixing.astype(dtype, copy=False)
 
     def _leading(self, count: int) -> "SingularVectors":
-        indices = self._indices if self._mixing.ndim == 2 else [index[:count] for index in self._indices]
+        indices = self._indices if self._mixing.ndim == 2 else tuple(index[:count] for index in self._indices)
         return SingularVectors(self._bases, indices, self._mixing[..., :count].copy(), self.dtype)
 
     def _forward(self, X: NDArray) -> NDArray:
