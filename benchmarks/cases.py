@@ -1,6 +1,6 @@
 """The problems: real ones where their folder is given, and otherwise generated stand-ins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,17 @@ class Case:
         model = kp.BlurOperator if self.psf.ndim == self.b.ndim else kp.VaryingBlurOperator
         return model(self.psf, self.b.shape, boundary=self.boundary, center=self.center)
 
+    def solve(self, damp: float, **options: Any) -> Any:
+        """Solve as a user would, from the PSF on, with the automatic preconditioner."""
+        K = self.blur()
+        return kp.pcgls(K, self.b, kp.preconditioner(K, damp), **options)
+
+    def invariant(self) -> "Case":
+        """Return this case with one PSF: the middle one of a grid."""
+        if self.psf.ndim == self.b.ndim:
+            return self
+        return replace(self, psf=self.psf[len(self.psf) // 2, self.psf.shape[1] // 2])
+
     def error(self, x: NDArray) -> float:
         return distance(x, self.truth)
 
@@ -37,7 +48,7 @@ class Case:
         clean = self.blur() @ self.truth
         error = np.random.default_rng(0).standard_normal(clean.shape)
         b = clean + noise * np.linalg.norm(clean) / np.linalg.norm(error) * error
-        return Case(self.name, self.psf, b, self.truth, self.boundary, self.center)
+        return replace(self, b=b)
 
     def binned(self, size: int) -> "Case":
         """Return this square case reduced to `size` pixels a side, by summing blocks."""

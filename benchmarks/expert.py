@@ -1,7 +1,7 @@
-"""The expert's peer: CG on the normal equations with a padded circulant preconditioner. It shares no code with kronprec.
+"""The expert's peer: CG on the normal equations with a padded circulant preconditioner.
 
-It caches the PSF's real transform, pads no further than it must, transforms no row that is zero or cropped, works in
-place, and applies the preconditioner in single precision.
+It shares no code with kronprec. It caches the PSF's real transform, pads no further than it must, transforms no row
+that is zero or cropped, works in place, and applies the preconditioner in single precision.
 """
 
 from collections.abc import Iterator

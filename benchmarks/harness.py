@@ -57,7 +57,7 @@ class Run:
     def table(self, title: str, rows: Iterable[Row], show: bool = True) -> None:
         """Record a table, and print it as Markdown."""
         self.tables[title] = rows = list(rows)
-        if show:
+        if show and rows:
             columns = list(dict.fromkeys(key for row in rows for key in row))
             cells = [columns, *([_cell(row.get(key)) for key in columns] for row in rows)]
             widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

@@ -21,8 +21,8 @@ def quick_basis(
 ) -> tuple[KroneckerSum, list[NDArray], tuple[slice, ...]]:
     """Return the terms that matter at this `damp`, a basis for each axis, and the box of columns that K is felt in.
 
-    A blur is almost diagonal in cosines, and damps most of them far below `damp`. Those stay as they are, and come last.
-    Only the others are turned into right singular vectors of the first term, which saves the bulk of the set-up.
+    A blur is almost diagonal in cosines, and damps most of them far below `damp`. Those stay as they are, and come
+    last. Only the others are turned into right singular vectors of the first term, which saves the bulk of the set-up.
     """
     rtol = 0.0 if terms else min(0.1, 3 * damp / K._gain)
     S = leading_terms(K, terms or rough_terms(K), rtol, rough=True, dtype=np.float64)

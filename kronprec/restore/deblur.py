@@ -15,8 +15,9 @@ from kronprec.blur.boundary import check_boundary
 from kronprec.blur.psf import check_psf
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.restore.missing import with_nans
+from kronprec.restore.model import Model
 from kronprec.restore.psf import prepare_psf
-from kronprec.restore.restorer import Model, Progress, Restorer
+from kronprec.restore.restorer import Progress, Restorer
 from kronprec.solvers.pcgls import Result
 
 

@@ -3,7 +3,7 @@
 import math
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,15 +11,13 @@ from numpy.typing import NDArray
 
 from kronprec._checks import Shape
 from kronprec._operator import Layout, Operator
-from kronprec._regularizer import REGULARIZERS
 from kronprec.blur.operator import BlurOperator
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.choice import preconditioner
 from kronprec.restore.missing import Observed, filled
-from kronprec.solvers.parameters import damp_by_rule
+from kronprec.restore.model import Model
 from kronprec.solvers.pcgls import DEFAULT_MAXITER, ConvergenceWarning, Result, iterate
 from kronprec.solvers.problem import Problem
-from kronprec.solvers.spectra import Spectrum, diagonalize
 
 RTOL = 1e-6
 #: Frames are solved together up to this many pixels, which bounds the solver's memory.
@@ -28,35 +26,6 @@ _SETUP_LOCK = threading.Lock()
 
 #: Is told the share of the work that is done.
 Progress = Callable[[float], None]
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """A prepared PSF and the checked options of `deblur`."""
-
-    psf: NDArray
-    center: Shape
-    boundary: str
-    regularizer: str
-
-    def blur(self, shape: Shape) -> BlurOperator:
-        """Return the blur of a frame of this shape."""
-        return BlurOperator(self.psf, shape, self.boundary, center=self.center)
-
-    def choose_damp(self, stacks: Sequence[NDArray]) -> float:
-        """Return one damp for stacks of frames, which may hold NaN and differ in shape from stack to stack."""
-        usable = [
-            [filled(frame.astype(np.float64)) for frame in stack if not np.isnan(frame).all()] for stack in stacks
-        ]
-        arrays = [np.array(frames) for frames in usable if frames]
-        if not arrays:
-            raise ValueError("image has no valid pixel in the parts sampled to choose damp; pass damp.")
-        peak, L = max(np.abs(B).max() for B in arrays) or 1.0, REGULARIZERS[self.regularizer]
-        spectrum = Spectrum.joined([diagonalize(self.blur(B.shape[1:]), B / peak, L) for B in arrays])
-        return damp_by_rule(spectrum, RULE, lowest=1e-4)
-
-
-RULE = "gcv"
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec.restore.missing import with_nans
-from kronprec.restore.restorer import Model, Restorer
+from kronprec.restore.model import Model
+from kronprec.restore.restorer import Restorer
 
 #: At most this many chunks are read to choose damp.
 SAMPLE_SIZE = 8

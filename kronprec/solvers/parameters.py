@@ -18,6 +18,10 @@ from kronprec.svd.bounds import check_svd
 from kronprec.svd.operators import ApproximateSVD
 
 RULES = ("robust-gcv", "gcv", "discrepancy", "l-curve")
+#: Where noise shows in the data, robust GCV chooses less than this multiple of the plain rule's damp.
+_ROBUST_REACH = 3.0
+#: The relative error to expect of a measured PSF.
+_MODEL_ERROR = 0.015
 
 
 def choose_damp(
@@ -41,6 +45,9 @@ def choose_damp(
         Generalised cross-validation minimises ``‖r‖² / (Σ(1 − φ))²`` over the filter factors φ. Its robust form
         multiplies that by ``0.1 + 0.9·mean(φ²)``, which guards against too little damping. The discrepancy principle
         makes ‖r‖ equal `noise_norm`. The L-curve takes the sharpest corner of log ‖Lx‖ against log ‖r‖.
+
+        The robust factor rewards smoothing even where the data shows no noise, as in a mildly blurred star field. So
+        where it more than triples the plain choice, it may raise that only as far as 1.5% of ‖K‖.
     regularizer : {"identity", "gradient"}
     noise_norm : float or array_like, optional
         The norm of the noise in each right-hand side, for the discrepancy principle.
@@ -54,18 +61,30 @@ def choose_damp(
     """
     K, L = structured(K), REGULARIZERS[check_regularizer(regularizer)]
     B, noise = _read_data(b, K.dimsd, rule, noise_norm)
-    return damp_by_rule(diagonalize(K, B, L), rule, noise)
+    spectrum = diagonalize(K, B, L)
+    damp = damp_by_rule(spectrum, rule, noise)
+    if rule == "robust-gcv" and damp > _ROBUST_REACH * (plain := damp_by_rule(spectrum, "gcv")):
+        return max(plain, safe_floor(spectrum, damp))
+    return damp
 
 
-def damp_by_rule(spectrum: Spectrum, rule: str, noise: float = 0.0, lowest: float = 1e-6) -> float:
-    """Scan damp coarsely from 100‖K‖ down to `lowest`·‖K‖, then finely round the best."""
-    damps = math.sqrt(spectrum.gain) * np.geomspace(100, lowest, 65)
-    best = _pick(_tikhonov(spectrum, damps), rule, noise)
+def safe_floor(spectrum: Spectrum, robust: float) -> float:
+    """Return the least damp to accept from a rule that assumes white noise, given the choice of robust GCV.
+
+    An error in the PSF, or noise that was smoothed with the image, looks like signal to such a rule.
+    """
+    return min(robust / _ROBUST_REACH, _MODEL_ERROR * math.sqrt(spectrum.gain))
+
+
+def damp_by_rule(spectrum: Spectrum, rule: str, noise: float = 0.0) -> float:
+    """Scan damp coarsely from 100‖K‖ down to 1e-6‖K‖, then finely round the best."""
+    damps = math.sqrt(spectrum.gain) * np.geomspace(100, 1e-6, 65)
+    best = _pick(tikhonov_filters(spectrum, damps), rule, noise)
     if rule == "l-curve":  # Curvature needs neighbours on both sides.
         damps = np.geomspace(damps[max(best - 2, 0)], damps[min(best + 2, len(damps) - 1)], 41)
     else:
         damps = np.geomspace(damps[max(best - 1, 0)], damps[min(best + 1, len(damps) - 1)], 41)
-    filtered = _tikhonov(spectrum, damps)
+    filtered = tikhonov_filters(spectrum, damps)
     best = _pick(filtered, rule, noise)
     _warn_if_unreached(filtered.residuals[best], rule, noise, "the smallest damp")
     return float(damps[best])
@@ -115,7 +134,8 @@ class Filtered:
     influence: NDArray
 
 
-def _tikhonov(spectrum: Spectrum, damps: NDArray) -> Filtered:
+def tikhonov_filters(spectrum: Spectrum, damps: NDArray) -> Filtered:
+    """Return what Tikhonov's filter does to the spectrum at each damp."""
     squares = damps[:, None] ** 2
     rejected = squares / (spectrum.values + squares)
     passed = spectrum.values / (spectrum.values + squares)

@@ -20,6 +20,8 @@ from kronprec.svd.basis import by_axis, check_basis_size, squared_norms
 
 #: Components are pooled in bins of this width in log(σ²), so that a candidate costs far less than O(N).
 _BIN = 0.02
+#: The share of each axis over which the periodogram's window falls to zero.
+_TAPER = 0.5
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def diagonalize(K: Structured, B: NDArray, L: Identity) -> Spectrum:
 def periodogram(K: BlurOperator, B: NDArray, L: Identity) -> Spectrum:
     """Use Fourier's basis. Unless the blur is periodic, the data is tapered, or its edges would pass for detail."""
     grid, image_axes = K.dimsd, tuple(range(1, B.ndim))
-    taper = outer([tukey(size + 2, 0.0 if K.boundary == "periodic" else TAPER)[1:-1] for size in grid])
+    taper = outer([tukey(size + 2, 0.0 if K.boundary == "periodic" else _TAPER)[1:-1] for size in grid])
     taper /= np.sqrt(np.mean(taper**2))
     means = (B * taper).sum(axis=image_axes, keepdims=True) / taper.sum()
     centred = (B - means) * taper
@@ -79,9 +81,6 @@ def periodogram(K: BlurOperator, B: NDArray, L: Identity) -> Spectrum:
     energies.flat[0] = math.prod(grid) * np.sum(np.abs(means) ** 2)
     power = np.abs(fourier.transfer_function(K._kernel, grid, [0] * len(grid))) ** 2
     return Spectrum.pooled(power, L.symbol(fourier.frequencies(grid)), energies, counts)
-
-
-TAPER = 0.5
 
 
 def kronecker_spectrum(K: Structured, B: NDArray, L: Identity) -> Spectrum:

@@ -1,0 +1,86 @@
+"""The automatic choice over blurs, boundaries and damps, against the faster of the expert's CG and none.
+
+None of the generated blurs here was used to design the choice. Of the recorded ones, Levin's first and third were.
+"""
+
+from collections import Counter
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+import kronprec as kp
+from benchmarks import cases
+from benchmarks.harness import Row, Run
+from benchmarks.peers import Finish
+from kronprec import gallery, plots
+from kronprec.blur.boundary import BOUNDARIES
+
+DAMPS = (0.2, 0.02, 0.002)
+GENERATED = {
+    "gaussian": gallery.gaussian(),
+    "gaussian, tilted": gallery.gaussian(3.0, aspect=0.45, angle=55),
+    "moffat": gallery.moffat(),
+    "defocus": gallery.defocus(6.0),
+    "motion": gallery.motion(),
+    "shake": gallery.shake(),
+    "shake, seed 1": gallery.shake(15, seed=1),
+    "speckle": gallery.speckle(),
+}
+
+
+def main(run: Run) -> None:
+    psfs = GENERATED | (cases.levin(run.data) if run.data else {})
+    if run.data:
+        run.sources.add("Levin's kernels")
+    psfs = dict(list(psfs.items())[run.pick(slice(None), slice(3, 4))])
+    size, damps, rows = run.pick(256, 24), run.pick(DAMPS, DAMPS[:1]), []
+    for name, psf in psfs.items():
+        for boundary in BOUNDARIES:
+            run.progress(f"{name}, {boundary}")
+            case = cases.generated(run, name, psf, size, scene="landscape", boundary=boundary)
+            rows += [measure(run, case, damp) for damp in damps]
+    run.table("Every cell", rows, show=False)
+    run.table("Speed-up over the faster peer, by boundary", [_summary(rows, boundary) for boundary in BOUNDARIES])
+    run.table("The cells that we lose", [row for row in rows if row["speed-up"] < 1])
+
+    ratios = np.reshape([row["speed-up"] for row in rows], (len(psfs), -1))
+    over_pylops = np.reshape([row["over Convolve2D"] for row in rows if row["boundary"] == "zero"], (len(psfs), -1))
+    columns = [f"{label}, {damp:g}" for label in (*BOUNDARIES, "Convolve2D: zero") for damp in damps]
+    title = f"Speed-up over the faster of the expert's CG and no preconditioner, by boundary and damp, at {size}²"
+    run.draw(plots.heat_map(np.hstack([ratios, over_pylops]), list(psfs), columns, title=title))
+
+
+def measure(run: Run, case: cases.Case, damp: float) -> Row:
+    """Race one cell."""
+    result = case.solve(damp)
+    finish = Finish(case, damp, result.x)
+    peers = {"expert": finish.expert(), "none": finish.plain()}
+    contestants = {label: call for label, (_, call) in peers.items()}
+    if case.boundary == "zero":
+        contestants["PyLops"] = finish.pylops()[1]
+    seconds = run.race({"ours": partial(case.solve, damp), **contestants}, rounds=5, budget=0.6)
+    return {
+        "psf": case.name,
+        "boundary": case.boundary,
+        "damp": damp,
+        "choice": type(kp.preconditioner(case.blur(), damp)).__name__.removesuffix("Preconditioner"),
+        "iterations": result.iterations,
+        **{f"{label}'s iterations": count for label, (count, _) in peers.items()},
+        "ms": 1e3 * seconds["ours"],
+        "speed-up": min(seconds[label] for label in peers) / seconds["ours"],
+        "over Convolve2D": seconds["PyLops"] / seconds["ours"] if "PyLops" in seconds else None,
+    }
+
+
+def _summary(rows: list[Row], boundary: str) -> Row:
+    cells = [row for row in rows if row["boundary"] == boundary]
+    ratios: NDArray = np.array([row["speed-up"] for row in cells])
+    choices = Counter(row["choice"] for row in cells).most_common()
+    return {
+        "boundary": boundary,
+        "least": ratios.min(),
+        "median": np.median(ratios),
+        "most": ratios.max(),
+        "choices": ", ".join(f"{name} {count}" for name, count in choices),
+    }
