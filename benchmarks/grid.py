@@ -16,6 +16,7 @@ from benchmarks.peers import Finish
 from kronprec import gallery, plots
 from kronprec.blur.boundary import BOUNDARIES
 
+SIZE = 128
 DAMPS = (0.2, 0.02, 0.002)
 GENERATED = {
     "gaussian": gallery.gaussian(),
@@ -34,7 +35,7 @@ def main(run: Run) -> None:
     if run.data:
         run.sources.add("Levin's kernels")
     psfs = dict(list(psfs.items())[run.pick(slice(None), slice(3, 4))])
-    size, damps, rows = run.pick(256, 24), run.pick(DAMPS, DAMPS[:1]), []
+    size, damps, rows = run.pick(SIZE, 24), run.pick(DAMPS, DAMPS[:1]), []
     for name, psf in psfs.items():
         for boundary in BOUNDARIES:
             run.progress(f"{name}, {boundary}")
@@ -55,8 +56,11 @@ def measure(run: Run, case: cases.Case, damp: float) -> Row:
     """Race one cell."""
     result = case.solve(damp)
     finish = Finish(case, damp, result.x)
-    peers = {"expert": finish.expert(), "none": finish.plain()}
-    contestants = {label: call for label, (_, call) in peers.items()}
+    peers = {"expert": finish.expert(limit=2 * finish.plain[0]), "none": finish.plain}
+    # A peer that needs two or three times the other's iterations cannot be the faster, and is not timed.
+    fewest = min(count for count, _ in peers.values())
+    rivals = [label for label, (count, _) in peers.items() if count < (2 if label == "expert" else 3) * fewest]
+    contestants = {label: peers[label][1] for label in rivals}
     if case.boundary == "zero":
         contestants["PyLops"] = finish.pylops()[1]
     seconds = run.race({"ours": partial(case.solve, damp), **contestants}, rounds=5, budget=0.6)
@@ -68,7 +72,7 @@ def measure(run: Run, case: cases.Case, damp: float) -> Row:
         "iterations": result.iterations,
         **{f"{label}'s iterations": count for label, (count, _) in peers.items()},
         "ms": 1e3 * seconds["ours"],
-        "speed-up": min(seconds[label] for label in peers) / seconds["ours"],
+        "speed-up": min(seconds[label] for label in rivals) / seconds["ours"],
         "over Convolve2D": seconds["PyLops"] / seconds["ours"] if "PyLops" in seconds else None,
     }
 

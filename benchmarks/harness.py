@@ -29,6 +29,11 @@ class Run:
     tables: dict[str, list[Row]] = field(default_factory=dict)
     sources: set[str] = field(default_factory=set)
 
+    def __post_init__(self) -> None:
+        # Once it has freed a block this large, glibc keeps smaller ones instead of mapping them anew for each product.
+        # That is the state of a long-running program, and it is worth a factor of two to PyLops' convolution.
+        np.empty(30 * 2**20, np.uint8)
+
     def pick(self, full: Any, quick: Any) -> Any:
         """Return the setting for this kind of run."""
         return quick if self.quick else full
@@ -85,11 +90,12 @@ def distance(x: Any, reference: Any) -> float:
     return float(np.linalg.norm(np.ravel(x) - np.ravel(reference)) / np.linalg.norm(reference))
 
 
-def isolated(function: Callable[..., Row], *arguments: Any, variables: Mapping[str, str] | None = None) -> Row:
-    """Call a function in a fresh process, where its memory and its thread pools are its own."""
+def isolated(function: Callable[..., Row], *arguments: Any) -> Row:
+    """Call a function in a fresh process, where its peak memory is its own."""
     code = f"import json, {function.__module__} as m; print(json.dumps(m.{function.__name__}(*{arguments!r})))"
-    environment, root = {**os.environ, **(variables or {})}, Path(__file__).parents[1]
-    done = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, env=environment, cwd=root)
+    done = subprocess.run(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, cwd=Path(__file__).parents[1]
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 

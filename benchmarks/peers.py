@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,14 +34,15 @@ class Finish:
     def reached(self, x: NDArray) -> bool:
         return distance(x, self.solution) <= self.allowed
 
-    def expert(self, shift: float = 0.0) -> Contestant:
-        """Return the expert's circulant CG."""
-        iterates = itertools.islice(expert.iterates(self.case, self.damp, shift), _LIMIT)
-        count = next((index for index, x in enumerate(iterates, start=1) if self.reached(x)), _LIMIT)
+    def expert(self, shift: float = 0.0, limit: int = _LIMIT) -> Contestant:
+        """Return the expert's circulant CG, which is let off after `limit` iterations."""
+        iterates = itertools.islice(expert.iterates(self.case, self.damp, shift), limit)
+        count = next((index for index, x in enumerate(iterates, start=1) if self.reached(x)), limit)
         return count, lambda: next(itertools.islice(expert.iterates(self.case, self.damp, shift), count - 1, None))
 
+    @cached_property
     def plain(self) -> Contestant:
-        """Return our `pcgls` with no preconditioner."""
+        """Our `pcgls` with no preconditioner."""
         count = 0
 
         def solve(callback: Callable[[NDArray], None] | None, maxiter: int) -> None:
@@ -62,7 +64,7 @@ class Finish:
 
         LSQR has the iterates of CGLS but shows none, so the count is that of CGLS.
         """
-        count = self.plain()[0]
+        count = self.plain[0]
 
         def solve() -> NDArray:
             A = convolution(self.case)

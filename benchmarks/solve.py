@@ -61,7 +61,7 @@ def _against_expert(run: Run, case: cases.Case, damp: float) -> Row:
 def _against_none(run: Run, case: cases.Case, damp: float = 0.02) -> Row:
     run.progress(f"{case.name}, unknown boundary")
     result = case.solve(damp)
-    count, peer = Finish(case, damp, result.x).plain()
+    count, peer = Finish(case, damp, result.x).plain
     return _row(case, damp, result.iterations, count, run.race({"ours": partial(case.solve, damp), "peer": peer}))
 
 

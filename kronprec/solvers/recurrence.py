@@ -11,6 +11,8 @@ from kronprec.solvers.problem import Problem
 _SINGLE_ERROR = 2e-7
 #: The share of the normal residual that may be rounding error.
 _ALLOWED_DRIFT = 0.05
+#: BLAS takes an inner product this short on one thread. Its pool, once woken, would spin on the cores of the FFT.
+_BLOCK = 8192
 
 
 class Recurrence:
@@ -158,7 +160,9 @@ def _can_mix(problem: Problem) -> bool:
 
 def dot(X: NDArray, Y: NDArray) -> NDArray:
     """Return the real inner product of each pair of rows. Any NaN in the iteration passes through here."""
-    products = np.vecdot(X, Y).real
+    count, rest = divmod(X.shape[1], _BLOCK)
+    blocks = (rows[:, rest:].reshape(len(rows), count, _BLOCK) for rows in (X, Y))
+    products = np.vecdot(*blocks).real.sum(axis=1, dtype=np.float64) + np.vecdot(X[:, :rest], Y[:, :rest]).real
     if not np.isfinite(products).all():
         raise ValueError("K or the preconditioner returned NaN or infinity; check their entries and their scale.")
     return products

@@ -1,0 +1,63 @@
+"""The paper's first experiment: the time and the accuracy of the leading triplets of a 64² speckle blur."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.linalg import svds
+
+import kronprec as kp
+from benchmarks import cases
+from benchmarks.harness import Row, Run, timed
+from benchmarks.peers import randomized_svd
+from kronprec import plots
+
+#: Each returns the singular values, having computed the vectors too.
+METHODS: dict[str, Callable[[kp.BlurOperator, int], NDArray]] = {
+    "kronprec": lambda K, rank: kp.approximate_svd(K, rank, terms=min(K.dims)).s,
+    "PROPACK": lambda K, rank: svds(K, rank, solver="propack", maxiter=max(10 * rank, 200), rng=0)[1][::-1],
+    "ARPACK": lambda K, rank: svds(K, rank, solver="arpack", rng=0)[1][::-1],
+    "randomized": lambda K, rank: randomized_svd(K, rank)[1],
+}
+
+
+def main(run: Run) -> None:
+    case = cases.load(run, "AtmosphericBlur30").binned(run.pick(64, 16))
+    run.progress("the full SVD")
+    full, exact = timed(lambda: np.linalg.svd(case.blur().matmat(np.eye(case.b.size))).S)
+    ranks, rows = run.pick((10, 30, 100, 300, 600, 1000), (5, 20)), []
+    for rank in ranks:
+        run.progress(f"rank {rank}")
+        rows += _race(run, case, rank, exact)
+    run.table(f"{case.name}, all terms", [*rows, {"rank": len(exact), "method": "full SVD", "seconds": full}])
+
+    figure, (left, right) = plots.panels(2, size=(5, 3.8))
+    for ax, key, label in (left, "seconds", "seconds"), (right, "median error, top 100", "median relative error"):
+        lines = {method: (ranks, [row[key] for row in rows if row["method"] == method]) for method in METHODS}
+        if ax is left:
+            lines["full SVD"] = (ranks, [full] * len(ranks))
+        plots.curves(lines, xlabel="rank", ylabel=label, logx=True, ax=ax)
+    right.set_title("Accuracy of the top 100 values")
+    left.set_title("Time, with set-up")
+    run.draw(figure)
+
+
+def _race(run: Run, case: cases.Case, rank: int, exact: NDArray) -> list[Row]:
+    errors = {}
+
+    def compute(method: str) -> None:
+        errors[method] = np.abs(METHODS[method](case.blur(), rank) / exact[:rank] - 1)
+
+    seconds = run.race({method: partial(compute, method) for method in METHODS}, rounds=5, budget=4)
+    return [
+        {
+            "rank": rank,
+            "method": method,
+            "seconds": seconds[method],
+            "over kronprec": seconds[method] / seconds["kronprec"],
+            "error in σ₁": errors[method][0],
+            "median error, top 100": np.median(errors[method][:100]),
+        }
+        for method in METHODS
+    ]

@@ -1,0 +1,53 @@
+"""Every benchmark runs in its quick form, and the peers solve the problem that we do."""
+
+import itertools
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from benchmarks import expert, picture
+from benchmarks.__main__ import NAMES
+from benchmarks.cases import Case
+from benchmarks.peers import Finish
+from tests.oracles import blur_matrix, input_shape, relative_error, tikhonov
+
+
+@pytest.mark.parametrize("real", [False, True], ids=["generated", "real"])
+def test_quick_run_reports_and_draws(real, request, tmp_path):
+    folder = request.getfixturevalue("data") if real else ""
+    command = [sys.executable, "-m", "benchmarks", "--quick", f"--data={folder}", f"--output={tmp_path}"]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
+    reports = {name: json.loads((tmp_path / f"{name}.json").read_text()) for name in NAMES}
+    for name, report in reports.items():
+        assert any(report["tables"].values())
+        assert report["versions"]["scipy"]
+        assert (tmp_path / f"{name}.png").exists()
+    assert ("stand-in" in reports["corner"]["sources"][0]) != real
+
+
+def test_the_expert_reaches_the_dense_solution(boundary, rng):
+    psf, b = rng.random((4, 5)) / 10, rng.random((9, 12))
+    x = next(
+        itertools.islice(
+            expert.iterates(Case("", psf, b, b, boundary, (1, 3)), 0.3), 3 if boundary == "periodic" else 60, None
+        )
+    )
+    dims = input_shape(psf.shape, b.shape, boundary)
+    assert relative_error(x, tikhonov(blur_matrix(psf, b.shape, boundary, (1, 3)), b.ravel(), dims, 0.3)) < 1e-6
+
+
+def test_peers_stop_at_our_distance_from_the_solution(rng):
+    psf, b = rng.random((4, 5)) / 10, rng.random((19, 22))
+    case = Case("", psf, b, b, "zero", (1, 3))
+    exact, ours = tikhonov(blur_matrix(psf, b.shape, "zero", (1, 3)), b.ravel(), b.shape, 0.1), case.solve(0.1).x
+    finish = Finish(case, 0.1, ours)
+    for _, solve in finish.expert(), finish.pylops():
+        assert 0.2 < relative_error(solve(), exact) / relative_error(ours, exact) < 2
+
+
+def test_the_readme_picture_is_drawn(tmp_path):
+    picture.main(str(tmp_path / "picture.png"))
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")

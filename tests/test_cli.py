@@ -1,0 +1,193 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import tifffile
+from astropy.io import fits
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+
+import kronprec as kp
+from kronprec import gallery
+from kronprec.cli import deblur as deblur_command
+from kronprec.cli import main
+from tests.oracles import blur_matrix, rearranged
+
+PSF = gallery.shake(7, seed=1)[:, 1:]
+IMAGE = np.round(255 * gallery.problem(PSF, (40, 50), scene="landscape").b).astype(np.uint8)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("image.npy", IMAGE)
+    np.savetxt("psf.csv", PSF, delimiter=",")
+
+
+@pytest.fixture
+def run(capsys):
+    def command(line, status=0):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        printed = capsys.readouterr()
+        assert code == status, printed.err
+        return printed
+
+    return command
+
+
+@pytest.mark.parametrize(
+    ("name", "load"),
+    [
+        ("out.npy", np.load),
+        ("out.NPZ", lambda name: np.load(name)["restored"]),
+        ("out.mat", lambda name: scipy.io.loadmat(name)["restored"]),
+        ("out.tif", tifffile.imread),
+        ("out.fits", fits.getdata),
+        ("out.fits.gz", fits.getdata),
+    ],
+)
+def test_writes_what_deblur_returns(run, name, load):
+    printed = run(f"deblur image.npy --psf psf.csv -o {name}")
+    assert_allclose(load(name), kp.deblur(IMAGE, PSF), atol=1e-8)
+    assert printed.out.startswith(f"{name}: 40×50 restored")
+    assert (printed.out.count("\n"), printed.err) == (1, "")
+
+
+def test_passes_on_every_option(run):
+    frames = np.stack([IMAGE, IMAGE[::-1]])
+    np.save("frames.npy", frames[None])
+    options = "--boundary mirror --regularizer identity --damp 0.1 --center 2,3 --channel-axis 1"
+    run(f"deblur frames.npy --psf psf.csv -o out.npy {options}")
+    expected = kp.deblur(
+        frames, PSF, boundary="mirror", regularizer="identity", damp=0.1, center=(2, 3), channel_axis=0
+    )
+    assert_allclose(np.load("out.npy"), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("model", "psf"), [("gaussian:1.5", gallery.gaussian(1.5)), ("motion:7,angle=80", gallery.motion(7, angle=80))]
+)
+def test_takes_gallery_models(run, model, psf):
+    run(f"deblur image.npy --psf {model} -o out.npy")
+    assert_allclose(np.load("out.npy"), kp.deblur(IMAGE, psf))
+
+
+@pytest.mark.parametrize("shape", [(50,), (6, 10, 12)])
+def test_signals_and_volumes(run, shape, rng):
+    image, psf = rng.random(shape), 1 + rng.random((3,) * len(shape))
+    scipy.io.savemat("both.mat", {"b": image, "PSF": psf})
+    run("deblur both.mat:b --psf both.mat:PSF -o out.npy --plot")
+    assert_allclose(np.load("out.npy"), kp.deblur(image, psf))
+    assert np.ptp(Image.open("out-comparison.png")) > 0
+
+
+def test_colour_keeps_its_alpha_and_reports_clipping(run):
+    colours = np.dstack([IMAGE, 255 - IMAGE, np.where(IMAGE > 128, 255, 0).astype(np.uint8)])
+    Image.fromarray(np.dstack([colours, IMAGE])).save("in.png")
+    printed = run("deblur in.png --psf psf.csv -o out.png")
+    expected = np.rint(kp.deblur(colours, PSF, channel_axis=-1))
+    assert_array_equal(Image.open("out.png"), np.dstack([expected.clip(0, 255), IMAGE]))
+    assert f" {np.any(expected != expected.clip(0, 255), axis=-1).sum()} pixels clipped" in printed.out
+
+
+def test_fits_keeps_its_header(run):
+    unit = fits.ImageHDU(IMAGE[None].astype(np.uint16), fits.Header({"CRVAL1": 12.5}), name="SCI")
+    fits.HDUList([fits.PrimaryHDU(header=fits.Header({"TELESCOP": "test"})), unit]).writeto("in.fits")
+    run("deblur in.fits --psf psf.csv -o out.fits")
+    with fits.open("out.fits") as units:
+        assert (units[0].header["TELESCOP"], units["SCI"].header["CRVAL1"]) == ("test", 12.5)
+        assert_allclose(units["SCI"].data, kp.deblur(IMAGE, PSF)[None], atol=1e-8)
+
+
+def test_a_warning_is_one_line(run):
+    np.save("holes.npy", np.where(np.eye(40, 50), np.nan, IMAGE))
+    assert run("deblur holes.npy --psf psf.csv -o out.npy").err.startswith("kronprec: warning: 40 of")
+
+
+def test_a_terminal_gets_a_progress_bar(run, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "100%" in run("deblur image.npy --psf psf.csv -o out.npy").err
+
+
+def test_replaces_a_file_only_with_force(run):
+    Path("out.npy").write_text("mine")
+    assert "--force" in run("deblur image.npy --psf psf.csv -o out.npy", 1).err
+    assert Path("out.npy").read_text() == "mine"
+    run("deblur image.npy --psf psf.csv -o out.npy --force")
+    assert np.load("out.npy").shape == IMAGE.shape
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("absent.npy --psf psf.csv -o out.npy", "absent.npy: No such file"),
+        ("image.npy --psf zero.npy -o out.npy", "zero.npy: the PSF is all zero"),
+        ("image.npy --psf gauss:2 -o out.npy", "the models are gaussian"),
+        ("image.npy --psf gaussian:-2 -o out.npy", "gaussian:-2: sigma"),
+        ("image.npy --psf psf.csv -o nowhere/out.npy", "nowhere/out.npy: cannot write"),
+        ("image.npy --psf psf.csv -o out.bmp", "out.bmp: cannot write the extension"),
+        ("image.npy --psf psf.csv -o out.npy --plot out.xyz", "out.xyz: cannot draw"),
+        ("image.npy --psf psf.csv -o out.npy --center 40,2", "outside the PSF"),
+        ("stack.npy --psf psf.csv -o out.npy", "--channel-axis"),
+        ("stack.npy --psf psf.csv -o out.png --channel-axis 0", "out.png: PNG holds only one"),
+    ],
+)
+def test_bad_input_is_one_line_before_the_solve(run, monkeypatch, arguments, words):
+    np.save("zero.npy", np.zeros((3, 3)))
+    np.save("stack.npy", [IMAGE] * 5)
+    before = set(Path().iterdir())
+    monkeypatch.setattr(deblur_command, "restore", lambda *_: pytest.fail("The solve began."))
+    error = run(f"deblur {arguments}", 1).err
+    assert words in error
+    assert error.count("\n") == 1
+    assert set(Path().iterdir()) == before
+
+
+def test_an_interrupt_leaves_nothing(run, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(deblur_command.plots, "images", interrupt)
+    assert run("deblur image.npy --psf psf.csv -o out.npy --plot", 130).err == "kronprec: error: interrupted\n"
+    assert {path.name for path in Path().iterdir()} == {"image.npy", "psf.csv"}
+
+
+def test_inspect_prints_the_weights_and_the_choice(run):
+    lines = run("inspect psf.csv --shape 9,8 --boundary periodic").out.splitlines()
+    matrix = blur_matrix(PSF / PSF.sum(), (9, 8), "periodic")
+    weights = [float(line.split()[1]) for line in lines if line.startswith("   ")]
+    assert_allclose(weights[:3], np.linalg.svd(rearranged(matrix, (9, 8), (9, 8))).S[:3], rtol=1e-5)
+    assert lines[-1].startswith("Preconditioner: CirculantPreconditioner")
+
+
+@pytest.mark.parametrize("command", ["", "deblur", "inspect", "demo"])
+def test_help_has_examples(run, command):
+    assert "example" in run(f"{command} --help").out
+
+
+def test_version_and_usage_errors(run):
+    assert run("--version").out == f"kronprec {kp.__version__}\n"
+    assert run("deblur image.npy --psf psf.csv -o out.npy --boundary reflect", 2).err.count("\n") == 1
+
+
+def test_the_demo_draws_without_overwriting(run):
+    Path("kronprec-demo.png").write_text("mine")
+    table = [line.rsplit(maxsplit=4) for line in run("demo").out.splitlines()[4:8]]
+    none, baseline, reordering, _ = (int(row[1]) for row in table)
+    assert reordering <= baseline < none / 4
+    assert len({row[4] for row in table}) == 1
+    assert Path("kronprec-demo.png").read_text() == "mine"
+    assert Image.open("kronprec-demo-2.png").width > 500
+
+
+def test_the_demo_needs_no_extra():
+    extras = ["matplotlib", "PIL", "tifffile", "imagecodecs", "astropy", "h5py", "dask", "skimage"]
+    code = f"import sys, runpy; sys.modules.update(dict.fromkeys({extras})); runpy.run_module('kronprec', run_name='__main__')"
+    printed = subprocess.run([sys.executable, "-c", code, "demo"], capture_output=True, text=True, check=True).stdout
+    assert "install matplotlib" in printed

@@ -1,0 +1,68 @@
+"""The real problems: RestoreTools (Nagy, Palmer, Perrone), STScI, Levin et al., and EPFL's Biomedical Imaging Group."""
+
+import numpy as np
+import pytest
+from scipy.sparse.linalg import lsqr, svds
+
+import kronprec as kp
+from benchmarks import cases
+from tests.oracles import relative_error
+
+
+def test_satellite_takes_few_iterations_and_fewer_than_the_baseline(data):
+    case = cases.real(data, "satellite")
+    K = case.blur()
+    reordering, baseline = (
+        kp.pcgls(K, case.b, kp.TSVDPreconditioner(K, 1500, 1e-3, method=method)).iterations
+        for method in ("reordering", "baseline")
+    )
+    assert reordering <= 18
+    assert reordering < baseline
+
+
+def test_satellite_is_restored_alike_by_pcgls_and_lsqr(data):
+    case = cases.real(data, "satellite")
+    K = case.blur()
+    P = kp.TSVDPreconditioner(K, 0, 1e-2)
+    y, _, iterations, *_ = lsqr(*kp.preconditioned_system(K, case.b, P), atol=1e-8, btol=1e-8)
+    assert iterations < 20
+    assert relative_error(P @ y, kp.pcgls(K, case.b, P, rtol=1e-9).x) < 1e-5
+    assert case.error(P @ y) < 0.4
+
+
+def test_the_leading_singular_values_of_atmospheric_blur(data):
+    K = cases.real(data, "AtmosphericBlur30").binned(64).blur()
+    errors = np.abs(kp.approximate_svd(K, 600).s[:100] / svds(K, 100, rng=0)[1][::-1] - 1)
+    assert errors[0] <= 2e-5
+    assert np.median(errors) <= 3e-4
+
+
+@pytest.mark.parametrize("name", cases.REAL)
+def test_the_default_damp_is_near_the_best(data, name):
+    case = cases.real(data, name)
+    damp = kp.choose_damp(case.blur(), case.b)
+    smaller, chosen, larger = (case.error(case.solve(factor * damp, rtol=1e-5).x) for factor in (0.7, 1, 2))
+    assert chosen <= 1.15 * min(smaller, larger)
+
+
+@pytest.mark.parametrize("name", cases.REAL)
+def test_deblur_improves_on_the_data(data, name):
+    case = cases.real(data, name).invariant()
+    assert case.error(kp.deblur(case.b, case.psf, center=case.center)) < 0.95 * case.error(case.b)
+
+
+@pytest.mark.parametrize(("name", "share"), [("bars", 1 / 2), ("star_cluster", 1 / 8)])
+def test_the_choice_saves_iterations(data, name, share):
+    case = cases.real(data, name)
+    assert case.solve(1e-2).iterations <= share * kp.pcgls(case.blur(), case.b, damp=1e-2).iterations
+
+
+def test_a_grid_of_psfs_restores_the_star_cluster_better_than_one(data):
+    case = cases.real(data, "star_cluster")
+    assert case.error(case.solve(1e-2).x) < 0.16 < case.error(case.invariant().solve(1e-2).x)
+
+
+def test_recorded_camera_shake_takes_few_iterations(data):
+    for psf in cases.levin(data).values():
+        problem = kp.gallery.problem(psf, (100, 120), scene="landscape", boundary="unknown")
+        assert kp.pcgls(problem.K, problem.b, kp.preconditioner(problem.K, 0.02)).iterations <= 20
