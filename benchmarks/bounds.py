@@ -64,8 +64,9 @@ def _summary(rows: list[Row], name: str) -> Row:
     return {
         "bound": name,
         "k where finite": len(ratios),
+        "largest finite k": max((row["k"] for row in rows if np.isfinite(row[f"{name} bound"])), default=None),
         "k where below 1": len(useful),
-        "largest such k": max(useful, default=None),
+        "largest k below 1": max(useful, default=None),
         "least bound / true": min(ratios, default=None),
         "median bound / true": np.median(ratios) if ratios else None,
     }

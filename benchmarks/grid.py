@@ -1,6 +1,6 @@
 """The automatic choice over blurs, boundaries and damps, against the faster of the expert's CG and none.
 
-None of the generated blurs here was used to design the choice. Of the recorded ones, Levin's first and third were.
+The gallery's default PSFs and Levin's kernels helped to fit the choice's forecasts. The seeded ones did not.
 """
 
 from collections import Counter
@@ -16,26 +16,29 @@ from benchmarks.peers import Finish
 from kronprec import gallery, plots
 from kronprec.blur.boundary import BOUNDARIES
 
-SIZE = 128
 DAMPS = (0.2, 0.02, 0.002)
-GENERATED = {
-    "gaussian": gallery.gaussian(),
-    "gaussian, tilted": gallery.gaussian(3.0, aspect=0.45, angle=55),
-    "moffat": gallery.moffat(),
-    "defocus": gallery.defocus(6.0),
-    "motion": gallery.motion(),
-    "shake": gallery.shake(),
-    "shake, seed 1": gallery.shake(15, seed=1),
-    "speckle": gallery.speckle(),
-}
+
+
+def generated() -> dict[str, NDArray]:
+    """Return each model of the gallery at its defaults, and again with seeded parameters."""
+    draw = np.random.default_rng(2026).uniform
+    seeded = {
+        "gaussian": gallery.gaussian(draw(2, 4), aspect=draw(0.3, 0.7), angle=draw(0, 180)),
+        "moffat": gallery.moffat(draw(3, 6), aspect=draw(0.5, 1), angle=draw(0, 180)),
+        "defocus": gallery.defocus(draw(2, 9)),
+        "motion": gallery.motion(draw(7, 25), angle=draw(0, 180)),
+        "shake": gallery.shake(17, seed=2026),
+        "speckle": gallery.speckle(draw(4, 12), frames=6, seed=2026),
+    }
+    return {name: model() for name, model in gallery.PSFS.items()} | {f"{k}, seeded": v for k, v in seeded.items()}
 
 
 def main(run: Run) -> None:
-    psfs = GENERATED | (cases.levin(run.data) if run.data else {})
+    psfs = generated() | (cases.levin(run.data) if run.data else {})
     if run.data:
         run.sources.add("Levin's kernels")
-    psfs = dict(list(psfs.items())[run.pick(slice(None), slice(3, 4))])
-    size, damps, rows = run.pick(SIZE, 24), run.pick(DAMPS, DAMPS[:1]), []
+    psfs = dict(list(psfs.items())[run.pick(slice(None), slice(2, 3))])
+    size, damps, rows = run.pick(128, 24), run.pick(DAMPS, DAMPS[:1]), []
     for name, psf in psfs.items():
         for boundary in BOUNDARIES:
             run.progress(f"{name}, {boundary}")
@@ -43,7 +46,7 @@ def main(run: Run) -> None:
             rows += [measure(run, case, damp) for damp in damps]
     run.table("Every cell", rows, show=False)
     run.table("Speed-up over the faster peer, by boundary", [_summary(rows, boundary) for boundary in BOUNDARIES])
-    run.table("The cells that we lose", [row for row in rows if row["speed-up"] < 1])
+    run.table("The cells below 0.85", [row for row in rows if row["speed-up"] < 0.85])
 
     ratios = np.reshape([row["speed-up"] for row in rows], (len(psfs), -1))
     over_pylops = np.reshape([row["over Convolve2D"] for row in rows if row["boundary"] == "zero"], (len(psfs), -1))
@@ -60,10 +63,11 @@ def measure(run: Run, case: cases.Case, damp: float) -> Row:
     # A peer that needs two or three times the other's iterations cannot be the faster, and is not timed.
     fewest = min(count for count, _ in peers.values())
     rivals = [label for label, (count, _) in peers.items() if count < (2 if label == "expert" else 3) * fewest]
-    contestants = {label: peers[label][1] for label in rivals}
-    if case.boundary == "zero":
-        contestants["PyLops"] = finish.pylops()[1]
-    seconds = run.race({"ours": partial(case.solve, damp), **contestants}, rounds=5, budget=0.6)
+    contestants = {"ours": partial(case.solve, damp)} | {label: peers[label][1] for label in rivals}
+    stock = {"PyLops": finish.pylops()[1]} if case.boundary == "zero" else {}
+    seconds = run.race(contestants | stock, rounds=5, budget=0.3)
+    if 0.5 < min(seconds[label] for label in rivals) / seconds["ours"] < 1.1:  # A close race needs more rounds.
+        seconds |= run.race(contestants, rounds=20, budget=max(0.3, 2.5 * seconds["ours"]))
     return {
         "psf": case.name,
         "boundary": case.boundary,
@@ -83,6 +87,7 @@ def _summary(rows: list[Row], boundary: str) -> Row:
     choices = Counter(row["choice"] for row in cells).most_common()
     return {
         "boundary": boundary,
+        "cells below 1": int(np.sum(ratios < 1)),
         "least": ratios.min(),
         "median": np.median(ratios),
         "most": ratios.max(),

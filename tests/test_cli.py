@@ -188,6 +188,6 @@ def test_the_demo_draws_without_overwriting(run):
 
 def test_the_demo_needs_no_extra():
     extras = ["matplotlib", "PIL", "tifffile", "imagecodecs", "astropy", "h5py", "dask", "skimage"]
-    code = f"import sys, runpy; sys.modules.update(dict.fromkeys({extras})); runpy.run_module('kronprec', run_name='__main__')"
+    code = f"import sys; sys.modules.update(dict.fromkeys({extras})); from kronprec.cli import main; main()"
     printed = subprocess.run([sys.executable, "-c", code, "demo"], capture_output=True, text=True, check=True).stdout
     assert "install matplotlib" in printed

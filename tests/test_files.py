@@ -1,5 +1,6 @@
 """Files are written by each format's own library, and read by ours."""
 
+import gzip
 import struct
 import sys
 import zlib
@@ -161,7 +162,7 @@ def claim_tiff(path):
 def claim_fits(path):
     header = fits.PrimaryHDU(PIXELS).header
     header["NAXIS1"] = header["NAXIS2"] = 10**5
-    path.write_bytes(header.tostring().encode())
+    path.write_bytes(gzip.compress(header.tostring().encode()))  # Uncompressed, it would be refused as truncated.
 
 
 def claim_mat(path):
@@ -171,7 +172,13 @@ def claim_mat(path):
 
 @pytest.mark.parametrize(
     ("name", "claim"),
-    [("a.npy", claim_npy), ("a.png", claim_png), ("a.tif", claim_tiff), ("a.fits", claim_fits), ("a.mat", claim_mat)],
+    [
+        ("a.npy", claim_npy),
+        ("a.png", claim_png),
+        ("a.tif", claim_tiff),
+        ("a.fits.gz", claim_fits),
+        ("a.mat", claim_mat),
+    ],
 )
 def test_a_header_that_claims_too_much_is_refused(tmp_path, name, claim):
     claim(tmp_path / name)

@@ -182,3 +182,17 @@ def test_show(K, b, capsys):
 def test_bad_input(K, b, change, error, message):
     with pytest.raises(error, match=message):
         kp.pcgls(**{"K": K, "b": b, **change})
+
+
+@pytest.mark.parametrize("shape", [(8, 12), (13, 17), (19,), (3, 4, 5)])
+def test_the_exact_circulant_takes_one_step_and_reports_true_norms(shape, rng):
+    psf = rng.random((4, 3, 2)[: len(shape)])
+    K, matrix = kp.BlurOperator(psf, shape, "periodic"), blur_matrix(psf, shape, "periodic")
+    B = rng.standard_normal((K.shape[0], 3)) * [1e100, 0, 1]
+    result = kp.pcgls(K, B, kp.CirculantPreconditioner(K, 0.1))
+    expected = tikhonov(matrix, B, shape, 0.1)
+    assert result.iterations == 1
+    assert_allclose(result.x, expected, rtol=1e-8)
+    assert_allclose(result.residual_norms, np.linalg.norm([B, B - matrix @ expected], axis=1), rtol=1e-8)
+    other_damp = kp.pcgls(K, B, kp.CirculantPreconditioner(K, 0.1), damp=0.5, rtol=1e-11)
+    assert_allclose(other_damp.x, tikhonov(matrix, B, shape, 0.5), rtol=1e-5)

@@ -9,6 +9,7 @@ from scipy.linalg import toeplitz
 
 import kronprec as kp
 from kronprec import gallery
+from kronprec.preconditioners.cosine import CosinePreconditioner
 from kronprec.preconditioners.toeplitz import ToeplitzInverses
 from tests.oracles import blur_matrix, normal_matrix, random_geometry, relative_error, tikhonov
 
@@ -213,3 +214,11 @@ def test_bad_ranks_are_named(rank, message):
 def test_the_edge_preconditioner_needs_a_psf():
     with pytest.raises(TypeError, match="no PSF"):
         kp.EdgePreconditioner(kp.KroneckerSum([(np.eye(2), np.eye(3))]), 0.1)
+
+
+@pytest.mark.parametrize("shape", [(9, 13), (8, 14), (3, 700)], ids=["fast", "awkward", "long"])
+def test_cosines_leave_little_to_do_under_the_mirror_boundary(shape, rng):
+    K = kp.BlurOperator(gallery.defocus(1.0), shape, "mirror")
+    P, b = CosinePreconditioner(K, K, 0.01, "identity"), rng.random(shape)
+    assert pylops.utils.dottest(P, rtol=1e-10)
+    assert kp.pcgls(K, b, P).iterations < kp.pcgls(K, b, damp=0.01).iterations / 3

@@ -16,16 +16,16 @@ Pad = Callable[[NDArray, int, int], NDArray]
 Crop = Callable[[NDArray, int], NDArray]
 
 #: Below this many entries, starting FFT threads costs more than it saves.
-_THREADED_SIZE = 400_000
+THREADED_SIZE = 400_000
 
 
 def workers(size: int) -> int:
     """Return the number of threads for transforms of `size` entries. OMP_NUM_THREADS caps it, as it does for BLAS."""
-    if size < _THREADED_SIZE:
+    if size < THREADED_SIZE:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores, int(limit) if limit.isdigit() else cores, 4 * size // _THREADED_SIZE))
+    return max(1, min(cores, int(limit) if limit.isdigit() else cores, 4 * size // THREADED_SIZE))
 
 
 def fast_length(size: int, *, last: bool) -> int:

@@ -83,7 +83,10 @@ class Choice:
     regularizer: str
 
     def none(self) -> Preconditioner:
-        return IdentityPreconditioner(self.K, self.damp, self.regularizer)
+        P = IdentityPreconditioner(self.K, self.damp, self.regularizer)
+        # The antireflective edges give outlying eigenvalues, which CG must find again and again if it rounds coarsely.
+        P._single = getattr(self.K, "boundary", None) != "antireflective"
+        return P
 
     def kronecker(self) -> Preconditioner:
         # Without damp, the rank is the only regularisation, and says how far down to invert.
@@ -126,7 +129,7 @@ class Choice:
         plain, best = forecasts[0], min(forecasts, key=lambda forecast: forecast.time(n_rhs))
         facts = (
             f"{blur.boundary} boundary, condition {evidence.condition:.3g}, tilt {evidence.tilt:.3g}, "
-            f"inseparability {evidence.inseparability:.2f}, offset {evidence.offset:.2f}"
+            f"inseparability {evidence.inseparability:.2f}, spread {evidence.spread:.1f}, offset {evidence.offset:.2f}"
         )
         if best.time(n_rhs) > 0.9 * plain.time(n_rhs):
             return self.none, f"no preconditioner is forecast to repay its cost ({facts})"
@@ -138,24 +141,28 @@ class Choice:
     def forecasts(self, blur: BlurOperator, evidence: Evidence) -> Iterator[Forecast]:
         """Yield the plain iteration's forecast, then those of the preconditioners that suit the boundary."""
         boundary, inseparability = blur.boundary, evidence.inseparability
+        spread, offset = evidence.spread, evidence.offset
         plain = _iterations(evidence.condition)
-        # A real product basis is left with the tilt. Any fixed basis also misfits the edges of an off-centre PSF.
-        tilted, lopsided = 1.2 * _iterations(evidence.tilt), min(1, 0.6 * evidence.offset)
+        tilted = 1.2 * _iterations(evidence.tilt)  # what a product of real bases is left with
         # The cost of a transform of the image alone, beside those of the padded grid.
         unpadded = math.prod(blur.dims) / math.prod(blur._grid)
 
         yield Forecast(self.none, plain * (1.6 if boundary == "antireflective" else 1))
         if boundary == "zero":
-            yield Forecast(self.circulant, 2 + plain * (0.17 + 0.2 * inseparability + 0.4 * lopsided**2), 0.3, 0.3)
+            share = 0.17 + 0.2 * inseparability + min(0.15 * offset**2, 0.4)
+            yield Forecast(self.circulant, 2 + share * plain, 0.3, 0.3)
         elif boundary != "antireflective":
-            mirror = boundary == "mirror"
-            iterations = max(min(tilted, 5 + 0.55 * plain), lopsided * plain) + 2 * mirror
-            yield Forecast(self.cosine, iterations, (0.7 if mirror else 0.45) * unpadded, 1.5)
-            yield Forecast(self.circulant, plain * max(0.5 + 0.25 * inseparability, lopsided + 0.3), 0.3, 0.3)
+            # An off-centre PSF sees the pixels of one edge twice and misses those of the other, unlike any fixed basis.
+            lopsided = min(offset * min(0.4 * spread, 2.2), 1)
+            iterations = max(min(tilted, 5 + 0.55 * plain), lopsided * plain) + 2 * (boundary == "mirror")
+            yield Forecast(self.cosine, iterations, 0.5 * unpadded, 1.5)
+            share = 0.3 + 0.15 * inseparability + 0.1 * math.log(evidence.condition) + 0.4 * lopsided**2
+            yield Forecast(self.circulant, 1 + share * plain, 0.3, 0.3)
         if max(blur.dims) <= _LONGEST_BASIS and self.damp > 0:
-            iterations = tilted + min(10 * inseparability**2, 0.5) * evidence.condition
+            # The later terms spoil the basis near the edges, and less so for a wide PSF, which is smooth at that scale.
+            iterations = tilted + min(10 * inseparability**2, 3) * min(3 / spread, 1) * evidence.condition
             if boundary == "antireflective":
-                iterations = 5 + iterations * (1.3 + 6 * inseparability**2)
+                iterations = 5 + iterations * (1.2 + 4 * inseparability**2)
             products = (sum(blur.dims) / 512) ** 0.6 * unpadded
             bases = sum(size**3 for size in blur.dims) / math.prod(blur._grid) / 512
             yield Forecast(self.kronecker, iterations, 0.9 * products, 8 * products + 16 * bases**0.5)

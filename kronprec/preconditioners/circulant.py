@@ -42,11 +42,14 @@ class CirculantPreconditioner(Preconditioner):
         periodic = blur is not None and blur.boundary == "periodic"
         self._grid = K.dims if blur is None or periodic else _padded_grid(blur)
         super().__init__(K, damp, regularizer, self._grid)
-        power = _fourier_norms(K) if blur is None else _power_spectrum(blur, self._grid)
+        H = None if blur is None else _transfer(blur, self._grid)
+        power = _fourier_norms(K) if H is None else H.real**2 + H.imag**2
         spectrum = power + self.damp**2 * self._L.symbol(fourier.frequencies(self._grid))
-        self._exact = periodic and regularizer == "identity"
-        if not periodic:
-            spectrum += 0.3 * restraint(np.sqrt(power.max()), self.damp)
+        self._exact = K is blur and periodic and regularizer == "identity"
+        #: Where P is exact, the blur and its eigenvalues, with which a solver can do without iterating.
+        self._diagonalized = (K, H) if self._exact else (None, None)
+        if not periodic:  # A damp above a fifth of ‖K‖ is restraint enough.
+            spectrum += max(0.3 * restraint(np.sqrt(power.max()), self.damp) - 1.5 * self.damp**2, 0.0)
         weights = reciprocal(spectrum)
         self._weights = Precisions(weights)
         self._single = not self._exact and single_suffices(K, weights.min(), weights.max())
@@ -69,10 +72,11 @@ class CirculantPreconditioner(Preconditioner):
         return f"{'exact' if self._exact else 'approximate'}, on a {describe(self._grid)} grid"
 
 
-def _power_spectrum(blur: BlurOperator, grid: Shape) -> NDArray:
-    """Return the squared moduli of the PSF's half spectrum on `grid`."""
-    H = blur._transfer.array if grid == blur._grid else fourier.transfer_function(blur._kernel, grid, blur._origin)
-    return H.real**2 + H.imag**2
+def _transfer(blur: BlurOperator, grid: Shape) -> NDArray:
+    """Return the PSF's half spectrum on `grid`."""
+    if grid == blur._grid:
+        return blur._transfer.array
+    return fourier.transfer_function(blur._kernel, grid, [axis.after for axis in blur._axes])
 
 
 def _padded_grid(blur: BlurOperator) -> Shape:

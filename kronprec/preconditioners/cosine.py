@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from kronprec._checks import Shape
 from kronprec._operator import Operator, Precisions
 from kronprec.blur import fourier
 from kronprec.blur.operator import BlurOperator
-from kronprec.kronecker.products import along, outer
+from kronprec.kronecker.products import along, kron_apply, outer
 from kronprec.preconditioners.base import Preconditioner, reciprocal, single_suffices
 
 
@@ -27,16 +28,25 @@ class CosinePreconditioner(Preconditioner):
         # The orthonormal DCT-I shrinks the first and the last sample of each cosine; this restores them.
         ends = [np.where(np.arange(size) % (size - 1), 1, np.sqrt(2)) for size in K.dims if mirror]
         self._ends = Precisions(outer(ends)) if mirror else None
+        self._bases = None
+        if _is_dense(K.dims, mirror):
+            cosines = {size: Precisions(fft.idct(np.eye(size), self._type, norm="ortho").T) for size in set(K.dims)}
+            self._bases = [cosines[size] for size in K.dims]
         self._exact = K is blur and not mirror and is_symmetric(blur)
         self._single = not self._exact and single_suffices(K, weights.min(), weights.max())
 
     def _analyze(self, X: NDArray) -> NDArray:
         X = X if self._ends is None else X * self._ends[X.dtype]
+        if self._bases:
+            return kron_apply([Q[X.dtype].T for Q in self._bases], X)
         return fft.dctn(X, self._type, axes=range(1, X.ndim), norm="ortho", workers=fourier.workers(X.size))
 
     def _synthesize(self, Z: NDArray) -> NDArray:
-        threads = fourier.workers(Z.size)
-        X = fft.idctn(Z, self._type, axes=range(1, Z.ndim), norm="ortho", overwrite_x=True, workers=threads)
+        if self._bases:
+            X = kron_apply([Q[Z.dtype] for Q in self._bases], Z)
+        else:
+            threads = fourier.workers(Z.size)
+            X = fft.idctn(Z, self._type, axes=range(1, Z.ndim), norm="ortho", overwrite_x=True, workers=threads)
         return X if self._ends is None else X * self._ends[X.dtype]
 
     def _forward(self, X: NDArray) -> NDArray:
@@ -52,6 +62,11 @@ class CosinePreconditioner(Preconditioner):
 
     def _details(self) -> str:
         return f"{'exact' if self._exact else 'approximate'}, by DCT-{'I' * self._type}"
+
+
+def _is_dense(dims: Shape, mirror: bool) -> bool:
+    """Tell whether to multiply by the cosines: DCT-I of a power of two, for one, needs an FFT of an awkward length."""
+    return max(dims) <= 640 and any(fourier.fast_length(size - mirror, last=True) > size - mirror for size in dims)
 
 
 def is_symmetric(blur: BlurOperator) -> bool:

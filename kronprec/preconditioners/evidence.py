@@ -23,6 +23,8 @@ class Evidence:
     tilt: float
     #: The relative error of the best separable PSF.
     inseparability: float
+    #: The PSF's standard deviation in pixels, along its widest axis.
+    spread: float
     #: The distance from the PSF's centre to its centroid, in units of its spread, along the worst axis.
     offset: float
 
@@ -45,12 +47,13 @@ class Evidence:
             mirrored = (mirrored + np.flip(mirrored, axis)) / 2
 
         masses = profiles(np.abs(kernel))
-        offset = max(_offset(mass, axis.after) for mass, axis in zip(masses, K._axes, strict=True))
+        moments = [_moments(mass, axis.after) for mass, axis in zip(masses, K._axes, strict=True)]
+        spread, offset = max(width for _, width in moments), max(abs(mean) / width for mean, width in moments)
         smallest = G.min()
         if offset > 0.5:  # Such a blur pushes the pixels of one edge out of view, whatever its symbol.
             smallest = min(smallest, max(damp**2, 1e-12 * G.max()))
         tilt = math.sqrt((mirrored / G).max())
-        return cls(math.sqrt(G.max() / smallest), tilt, _inseparability(kernel, masses), offset)
+        return cls(math.sqrt(G.max() / smallest), tilt, _inseparability(kernel, masses), spread, offset)
 
 
 def _waves(angles: NDArray, taps: int) -> NDArray:
@@ -58,10 +61,11 @@ def _waves(angles: NDArray, taps: int) -> NDArray:
     return np.cumprod(np.broadcast_to(np.exp(1j * angles), (taps, len(angles))), axis=0).copy(order="C")
 
 
-def _offset(mass: NDArray, center: int) -> float:
+def _moments(mass: NDArray, center: int) -> tuple[float, float]:
+    """Return a profile's mean, counted from `center`, and its deviation, to which a pixel's own width adds."""
     taps, mass = np.arange(len(mass)) - center, mass / (mass.sum() or 1.0)
     mean = taps @ mass
-    return float(abs(mean) / math.sqrt((taps - mean) ** 2 @ mass + 0.25))
+    return float(mean), math.sqrt((taps - mean) ** 2 @ mass + 0.25)
 
 
 def _inseparability(kernel: NDArray, guesses: list[NDArray]) -> float:

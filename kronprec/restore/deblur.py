@@ -135,7 +135,7 @@ def restore(
         )
         warnings.warn(message, stacklevel=3)
 
-    restorer = Restorer(model, model.choose_damp([frames]) if damp is None else damp)
+    restorer = Restorer(model, model.choose_damp(model.survey(frames)) if damp is None else damp)
     restored, result = restorer.restore(frames, progress)
     if channel_axis is None:
         restored = restored[0]

@@ -14,6 +14,8 @@ from kronprec.solvers.parameters import damp_by_rule, safe_floor, tikhonov_filte
 from kronprec.solvers.spectra import Spectrum, diagonalize
 
 _LEAST_DAMP = 1e-4
+#: The largest magnitude in some data, and its spectrum under each regulariser once scaled by that.
+Survey = tuple[float, dict[str, Spectrum]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,25 +31,26 @@ class Model:
         """Return the blur of a frame of this shape."""
         return BlurOperator(self.psf, shape, self.boundary, center=self.center)
 
-    def choose_damp(self, stacks: Sequence[NDArray]) -> float:
-        """Return one damp for stacks of frames, which may hold NaN and differ in shape from stack to stack.
+    def survey(self, frames: NDArray) -> list[Survey]:
+        """Return what `choose_damp` needs of a stack of frames, in a list that is empty if all its pixels are NaN."""
+        B = np.array([filled(frame.astype(np.float64)) for frame in frames if not np.isnan(frame).all()])
+        if not len(B):
+            return []
+        K, peak = self.blur(B.shape[1:]), float(np.abs(B).max())
+        B /= peak or 1.0
+        return [(peak, {name: diagonalize(K, B, REGULARIZERS[name]) for name in {self.regularizer, "identity"}})]
 
-        It minimises Mallows's estimate of the predictive risk, ``‖r‖² − 2η² Σ(1 − φ)``, for noise of variance η².
-        """
-        usable = [
-            [filled(frame.astype(np.float64)) for frame in stack if not np.isnan(frame).all()] for stack in stacks
-        ]
-        arrays = [np.array(frames) for frames in usable if frames]
-        if not arrays:
+    def choose_damp(self, surveys: Sequence[Survey]) -> float:
+        """Return the damp of the least predictive risk, ``‖r‖² − 2η² Σ(1 − φ)`` for noise of variance η²."""
+        if not surveys:
             raise ValueError("image has no valid pixel in the parts sampled to choose damp; pass damp.")
-        peak = max(np.abs(B).max() for B in arrays) or 1.0
-        spectra = {
-            name: Spectrum.joined([diagonalize(self.blur(B.shape[1:]), B / peak, REGULARIZERS[name]) for B in arrays])
-            for name in {self.regularizer, "identity"}
-        }
+        top = max(peak for peak, _ in surveys) or 1.0
+        own, plain = (
+            Spectrum.joined([(peak / top, spectra[name]) for peak, spectra in surveys])
+            for name in (self.regularizer, "identity")
+        )
         # Stars pass for noise under the gradient. The identity is not fooled, but it reads low on photographs.
-        own = spectra[self.regularizer]
-        variance = min(_noise_variance(own), 2.5 * _noise_variance(spectra["identity"]))
+        variance = min(_noise_variance(own), 2.5 * _noise_variance(plain))
         damps = np.geomspace(100, _LEAST_DAMP, 181)
         filtered = tikhonov_filters(own, damps)
         best = float(damps[np.argmin(filtered.residuals - 2 * variance * filtered.freedom)])

@@ -6,18 +6,18 @@ the whole image. All tiles share one damp.
 
 import math
 import warnings
+from itertools import chain
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 from dask.array.overlap import ensure_minimum_chunksize, overlap, trim_internal
-from dask.graph_manipulation import bind
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec.restore.missing import with_nans
-from kronprec.restore.model import Model
+from kronprec.restore.model import Model, Survey
 from kronprec.restore.restorer import Restorer
 
 #: At most this many chunks are read to choose damp.
@@ -47,9 +47,9 @@ def restore_lazily(image: Any, model: Model, damp: float | None, channel_axis: i
         )
     frames = frames.rechunk(tuple(chunks))
 
-    restorer = dask.delayed(_make_restorer)(model, damp, _sample(frames) if damp is None else [])
-    if damp is None:  # Otherwise idle workers would load the whole image while one of them chooses damp.
-        frames = bind(frames, restorer)
+    # One task a sampled chunk keeps all workers busy. Idle ones would read ahead through the whole image.
+    surveys = [dask.delayed(_survey)(model, chunk) for chunk in (_sample(frames) if damp is None else [])]
+    restorer = dask.delayed(_make_restorer)(model, damp, surveys)
     tiles = overlap(frames, depth, boundary="none")
     restored = tiles.map_blocks(_restore_tile, restorer, dtype=dtype, meta=np.empty((0,) * tiles.ndim, dtype))
     restored = trim_internal(restored, depth, boundary="none")
@@ -60,11 +60,16 @@ def _sample(frames: Any) -> list[Any]:
     """Return a few chunks, one from each equal stretch of the array, at seeded places so as not to follow a column."""
     count, rng = math.prod(frames.numblocks), np.random.default_rng(0)
     edges = np.linspace(0, count, min(count, SAMPLE_SIZE) + 1).astype(int)
-    return [frames.blocks[np.unravel_index(index, frames.numblocks)] for index in rng.integers(edges[:-1], edges[1:])]
+    # Left unoptimised, these are the very tasks that feed the tiles, so no chunk is read twice.
+    return list(frames.to_delayed(optimize_graph=False).flat[rng.integers(edges[:-1], edges[1:])])
 
 
-def _make_restorer(model: Model, damp: float | None, sample: list[NDArray]) -> Restorer:
-    return Restorer(model, model.choose_damp([with_nans(tile) for tile in sample]) if damp is None else damp)
+def _survey(model: Model, chunk: NDArray) -> list[Survey]:
+    return model.survey(with_nans(chunk))
+
+
+def _make_restorer(model: Model, damp: float | None, surveys: list[list[Survey]]) -> Restorer:
+    return Restorer(model, model.choose_damp(list(chain(*surveys))) if damp is None else damp)
 
 
 def _restore_tile(tile: NDArray, restorer: Restorer) -> NDArray:

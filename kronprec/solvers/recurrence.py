@@ -1,15 +1,18 @@
 """The arithmetic of PCGLS, on all right-hand sides at once."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._operator import by_parts, flatten
+from kronprec.blur.fourier import THREADED_SIZE
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner, single_suffices
 from kronprec.solvers.problem import Problem
 
 #: The relative error of a convolution in single precision.
 _SINGLE_ERROR = 2e-7
-#: The share of the normal residual that may be rounding error.
+#: The share of the normal residual that may be rounding error, once that is more than half the tolerance.
 _ALLOWED_DRIFT = 0.05
 #: BLAS takes an inner product this short on one thread. Its pool, once woken, would spin on the cores of the FFT.
 _BLOCK = 8192
@@ -74,8 +77,8 @@ class Recurrence:
         errors = _SINGLE_ERROR * gain**2 * np.abs(alpha[:, 0]) * np.sqrt(dot(D, D) + blurred / damp**2)
         self.drift = np.hypot(self.drift, errors)
         size = np.sqrt(dot(self.S, self.S))
-        unfinished = size + self.drift > self.rtol * self.reference[self.active]
-        if np.any(unfinished & (self.drift > _ALLOWED_DRIFT * size)):
+        goal = self.rtol * self.reference[self.active]
+        if ((size + self.drift > goal) & (self.drift > np.maximum(_ALLOWED_DRIFT * size, goal / 2))).any():
             self._recompute()
 
     def norms(self) -> NDArray:
@@ -153,16 +156,18 @@ def _can_mix(problem: Problem) -> bool:
     With no preconditioner at all the iteration stays textbook CGLS, so that its counts can be compared with others'.
     """
     K, P = problem.K, problem.P
-    inexact = isinstance(P, IdentityPreconditioner) or getattr(P, "_single", False)
     fast = K._single and problem.dtype.kind != "c"
-    return fast and inexact and single_suffices(K, problem.damp**2, K._gain**2)
+    return fast and isinstance(P, Preconditioner) and P._single and single_suffices(K, problem.damp**2, K._gain**2)
 
 
 def dot(X: NDArray, Y: NDArray) -> NDArray:
     """Return the real inner product of each pair of rows. Any NaN in the iteration passes through here."""
-    count, rest = divmod(X.shape[1], _BLOCK)
-    blocks = (rows[:, rest:].reshape(len(rows), count, _BLOCK) for rows in (X, Y))
-    products = np.vecdot(*blocks).real.sum(axis=1, dtype=np.float64) + np.vecdot(X[:, :rest], Y[:, :rest]).real
-    if not np.isfinite(products).all():
+    if X.size < THREADED_SIZE:
+        products = np.vecdot(X, Y).real
+    else:
+        count, rest = divmod(X.shape[1], _BLOCK)
+        blocks = (rows[:, rest:].reshape(len(rows), count, _BLOCK) for rows in (X, Y))
+        products = np.vecdot(*blocks).real.sum(axis=1, dtype=np.float64) + np.vecdot(X[:, :rest], Y[:, :rest]).real
+    if not all(map(math.isfinite, products)):
         raise ValueError("K or the preconditioner returned NaN or infinity; check their entries and their scale.")
     return products

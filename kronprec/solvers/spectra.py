@@ -49,12 +49,10 @@ class Spectrum:
         return cls(gain * np.exp(log_sums[used] / totals[used]), pooled[used], totals[used], gain)
 
     @classmethod
-    def joined(cls, parts: Sequence["Spectrum"]) -> "Spectrum":
-        """Return the spectrum of several independent problems that are to share one damp."""
-        values, energies, counts = (
-            np.concatenate(arrays) for arrays in zip(*((p.values, p.energies, p.counts) for p in parts), strict=True)
-        )
-        return cls(values, energies, counts, max(part.gain for part in parts))
+    def joined(cls, parts: Sequence[tuple[float, "Spectrum"]]) -> "Spectrum":
+        """Return the spectrum of independent problems that are to share one damp, each with a factor for its data."""
+        values, energies, counts = np.hstack([(p.values, scale**2 * p.energies, p.counts) for scale, p in parts])
+        return cls(values, energies, counts, max(part.gain for _, part in parts))
 
 
 def diagonalize(K: Structured, B: NDArray, L: Identity) -> Spectrum:
