@@ -187,12 +187,25 @@ def test_bad_input(K, b, change, error, message):
 @pytest.mark.parametrize("shape", [(8, 12), (13, 17), (19,), (3, 4, 5)])
 def test_the_exact_circulant_takes_one_step_and_reports_true_norms(shape, rng):
     psf = rng.random((4, 3, 2)[: len(shape)])
-    K, matrix = kp.BlurOperator(psf, shape, "periodic"), blur_matrix(psf, shape, "periodic")
+    K, matrix = kp.BlurOperator(psf, shape, "periodic"), oracles.blur_matrix(psf, shape, "periodic")
     B = rng.standard_normal((K.shape[0], 3)) * [1e100, 0, 1]
     result = kp.pcgls(K, B, kp.CirculantPreconditioner(K, 0.1))
-    expected = tikhonov(matrix, B, shape, 0.1)
+    expected = oracles.tikhonov(matrix, B, shape, 0.1)
     assert result.iterations == 1
     assert_allclose(result.x, expected, rtol=1e-8)
     assert_allclose(result.residual_norms, np.linalg.norm([B, B - matrix @ expected], axis=1), rtol=1e-8)
     other_damp = kp.pcgls(K, B, kp.CirculantPreconditioner(K, 0.1), damp=0.5, rtol=1e-11)
-    assert_allclose(other_damp.x, tikhonov(matrix, B, shape, 0.5), rtol=1e-5)
+    assert_allclose(other_damp.x, oracles.tikhonov(matrix, B, shape, 0.5), rtol=1e-5)
+
+
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_a_batch_large_enough_to_be_split_matches_separate_solves(threads, monkeypatch, rng):
+    monkeypatch.setenv("OMP_NUM_THREADS", threads)
+    K = kp.BlurOperator(kp.gallery.shake(8), (150, 170), "zero")
+    P, B = kp.preconditioner(K, 0.2), rng.random((150, 170, 17)) * (np.arange(17) != 4)
+    x0, noise = rng.random(B.shape), np.where(np.arange(17) == 15, 45.0, 0)
+    batch = kp.pcgls(K, B, P, x0=x0, noise_norm=noise)
+    for index in 0, 4, 15, 16:
+        alone = kp.pcgls(K, B[..., index], P, x0=x0[..., index], noise_norm=noise[index])
+        assert_allclose(batch.x[..., index], alone.x, atol=1e-4)
+        assert_allclose(batch.residual_norms[-1, index], alone.residual_norms[-1], rtol=1e-5)

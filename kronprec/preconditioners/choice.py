@@ -143,6 +143,8 @@ class Choice:
         boundary, inseparability = blur.boundary, evidence.inseparability
         spread, offset = evidence.spread, evidence.offset
         plain = _iterations(evidence.condition)
+        # At a mirror, an off-centre PSF sees one edge's pixels twice and misses the other's. No fixed basis fits that.
+        lopsided = 0.0 if boundary == "zero" else min(offset * min(0.4 * spread, 2.2), 1) ** 2
         tilted = 1.2 * _iterations(evidence.tilt)  # what a product of real bases is left with
         # The cost of a transform of the image alone, beside those of the padded grid.
         unpadded = math.prod(blur.dims) / math.prod(blur._grid)
@@ -152,15 +154,14 @@ class Choice:
             share = 0.17 + 0.2 * inseparability + min(0.15 * offset**2, 0.4)
             yield Forecast(self.circulant, 2 + share * plain, 0.3, 0.3)
         elif boundary != "antireflective":
-            # An off-centre PSF sees the pixels of one edge twice and misses those of the other, unlike any fixed basis.
-            lopsided = min(offset * min(0.4 * spread, 2.2), 1)
             iterations = max(min(tilted, 5 + 0.55 * plain), lopsided * plain) + 2 * (boundary == "mirror")
             yield Forecast(self.cosine, iterations, 0.5 * unpadded, 1.5)
-            share = 0.3 + 0.15 * inseparability + 0.1 * math.log(evidence.condition) + 0.4 * lopsided**2
+            share = 0.3 + 0.15 * inseparability + 0.1 * math.log(evidence.condition) + 0.4 * lopsided
             yield Forecast(self.circulant, 1 + share * plain, 0.3, 0.3)
         if max(blur.dims) <= _LONGEST_BASIS and self.damp > 0:
             # The later terms spoil the basis near the edges, and less so for a wide PSF, which is smooth at that scale.
             iterations = tilted + min(10 * inseparability**2, 3) * min(3 / spread, 1) * evidence.condition
+            iterations = max(iterations, lopsided * plain * min(4 * inseparability**2, 1))
             if boundary == "antireflective":
                 iterations = 5 + iterations * (1.2 + 4 * inseparability**2)
             products = (sum(blur.dims) / 512) ** 0.6 * unpadded

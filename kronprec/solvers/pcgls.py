@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec import _checks as check
 from kronprec._operator import Layout, flatten
 from kronprec.solvers.division import Division, is_diagonal
+from kronprec.solvers.groups import recurrences
 from kronprec.solvers.problem import Problem, read_noise_norm
-from kronprec.solvers.recurrence import Recurrence
 
 DEFAULT_MAXITER = 10_000
 
@@ -134,7 +134,7 @@ def iterate(
 ) -> Result:
     """Run PCGLS on checked arguments. `monitor` is given the iteration and the worst of each residual."""
     direct = start is None and rtol > 1e-12 and is_diagonal(problem)
-    state, history = Division(problem) if direct else Recurrence(problem, start, rtol), []
+    state, history = Division(problem) if direct else recurrences(problem, start, rtol), []
 
     def solution() -> NDArray:
         return problem.layout.write(state.solution().reshape(-1, *problem.K.dims))

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._operator import by_parts, flatten
-from kronprec.blur.fourier import THREADED_SIZE
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner, single_suffices
 from kronprec.solvers.problem import Problem
 
@@ -14,7 +13,8 @@ from kronprec.solvers.problem import Problem
 _SINGLE_ERROR = 2e-7
 #: The share of the normal residual that may be rounding error, once that is more than half the tolerance.
 _ALLOWED_DRIFT = 0.05
-#: BLAS takes an inner product this short on one thread. Its pool, once woken, would spin on the cores of the FFT.
+#: BLAS takes an inner product this short on one thread. Its pool, once woken, would spin on the cores that
+#: the FFTs of a large problem need.
 _BLOCK = 8192
 
 
@@ -162,7 +162,7 @@ def _can_mix(problem: Problem) -> bool:
 
 def dot(X: NDArray, Y: NDArray) -> NDArray:
     """Return the real inner product of each pair of rows. Any NaN in the iteration passes through here."""
-    if X.size < THREADED_SIZE:
+    if X.size < 12 * _BLOCK:
         products = np.vecdot(X, Y).real
     else:
         count, rest = divmod(X.shape[1], _BLOCK)
