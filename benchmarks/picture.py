@@ -2,14 +2,21 @@
 
 import sys
 
+import numpy as np
+from scipy import ndimage, signal
+
 import kronprec as kp
 from kronprec import gallery, plots
 
 
 def main(path: str) -> None:
-    problem = gallery.problem(gallery.shake(25, seed=7), (240, 320), scene="landscape", noise=0.005, seed=3)
+    psf = gallery.shake(21, seed=7)
+    scene = 0.35 * ndimage.zoom(gallery.landscape((65, 85)), 4, order=1)
+    scene[:, 60:320] = np.maximum(scene[:, 60:320], gallery.satellite((260, 260)))
+    image = signal.fftconvolve(scene, psf, "valid")
+    image += 0.005 * image.mean() * np.random.default_rng(0).standard_normal(image.shape)
     _, axes = plots.panels(2, size=(4.4, 3.6))
-    pictures = {"camera shake, 0.5% noise": problem.b, "kp.deblur(image, psf)": kp.deblur(problem.b, problem.psf)}
+    pictures = {"camera shake, 0.5% noise": image, "kp.deblur(image, psf)": kp.deblur(image, psf)}
     figure = plots.images(pictures, axes=axes)
     for ax in axes:
         ax.set_axis_off()

@@ -39,9 +39,16 @@ def test_tiles_agree_with_the_whole_image(problem, whole, chunks):
     assert relative_error(restored.compute(), whole.image) < NO_SEAMS
 
 
+@pytest.mark.parametrize("psf", [gallery.defocus(4.0), gallery.motion(7.0, angle=10)], ids=["defocus", "motion"])
+def test_the_overlap_follows_the_echoes_of_a_psf_with_zeros(psf):
+    b = gallery.problem(psf, (150, 2400), scene="landscape").b
+    restored = kp.deblur(da.from_array(b, (150, 800)), psf, damp=0.04).compute()
+    assert 0 < relative_error(restored, kp.deblur(b, psf, damp=0.04)) < NO_SEAMS
+
+
 def test_nothing_is_read_until_computed_and_damp_reads_only_a_sample(problem):
     reads = []
-    restored = kp.deblur(counting(np.tile(problem.b, (3, 3)), 75, reads), problem.psf)
+    restored = kp.deblur(counting(np.tile(problem.b, (3, 3)), 75, reads), gallery.gaussian(1.0))
     assert not reads
     restored.blocks[0, 0].compute()
     assert 0 < len(reads) < restored.npartitions / 4
@@ -57,7 +64,7 @@ def test_set_up_is_shared_by_tiles_of_one_shape(problem, monkeypatch):
     monkeypatch.setattr(
         restorer, "preconditioner", lambda K, *a, **k: shapes.append(K.dims) or kp.preconditioner(K, *a, **k)
     )
-    kp.deblur(da.from_array(np.tile(problem.b[:70, :70], (4, 4)), 70), problem.psf, damp=0.05).compute()
+    kp.deblur(da.from_array(np.tile(problem.b[:70, :70], (4, 4)), 70), gallery.gaussian(1.0), damp=0.05).compute()
     assert len(shapes) == len(set(shapes)) == 4
 
 

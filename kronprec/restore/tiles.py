@@ -1,7 +1,7 @@
 """Deblurring a Dask array in overlapping tiles.
 
-The unknown boundary assumes nothing about a tile's surroundings, so away from its edges a tile's solution is that of
-the whole image. All tiles share one damp.
+The unknown boundary assumes nothing about a tile's surroundings, so far enough from its edges a tile's solution is
+that of the whole image. All tiles share one damp.
 """
 
 import math
@@ -18,15 +18,11 @@ from numpy.typing import NDArray
 from kronprec import _checks as check
 from kronprec.restore.missing import with_nans
 from kronprec.restore.model import Model, Survey
+from kronprec.restore.overlap import overlaps
 from kronprec.restore.restorer import Restorer
 
 #: At most this many chunks are read to choose damp.
 SAMPLE_SIZE = 8
-
-
-def overlap_for(taps: int) -> int:
-    """Return how far a tile reaches into its neighbours along an axis on which the PSF has this many taps."""
-    return 32 + 3 * (taps - 1)
 
 
 def restore_lazily(image: Any, model: Model, damp: float | None, channel_axis: int | None) -> Any:
@@ -35,16 +31,17 @@ def restore_lazily(image: Any, model: Model, damp: float | None, channel_axis: i
         raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first.")
     dtype = check.numeric("image", np.empty(0, image.dtype), real=True).dtype
     frames = image[None] if channel_axis is None else da.moveaxis(image, channel_axis, 0)
-    depth, chunks = {0: 0}, [(1,) * len(frames)]
-    for axis, taps in enumerate(model.psf.shape, start=1):
-        reach, size = overlap_for(taps), frames.shape[axis]
-        chunks.append(ensure_minimum_chunksize(min(reach, size), frames.chunks[axis]))
-        depth[axis] = reach if len(chunks[axis]) > 1 else 0
-    if any(depth.values()) and model.boundary != "unknown":
-        raise ValueError(
-            f'boundary must be "unknown" for an image in several chunks, not {model.boundary!r}, as a tile has '
-            "neighbours; or rechunk so that each frame is one chunk."
-        )
+    depth, chunks = dict.fromkeys(range(frames.ndim), 0), [(1,) * len(frames), *frames.chunks[1:]]
+    if max(frames.numblocks[1:]) > 1:
+        if model.boundary != "unknown":
+            raise ValueError(
+                f'boundary must be "unknown" for an image in several chunks, not {model.boundary!r}, as a tile has '
+                "neighbours; or rechunk so that each frame is one chunk."
+            )
+        for axis, reach in enumerate(overlaps(model, damp, frames.shape[1:]), start=1):
+            # A chunk of less than twice the overlap would be mostly overlap.
+            chunks[axis] = ensure_minimum_chunksize(min(2 * reach, frames.shape[axis]), chunks[axis])
+            depth[axis] = reach if len(chunks[axis]) > 1 else 0
     frames = frames.rechunk(tuple(chunks))
 
     # One task a sampled chunk keeps all workers busy. Idle ones would read ahead through the whole image.
