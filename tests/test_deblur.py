@@ -82,6 +82,17 @@ def test_missing_pixels_are_left_out_of_the_fit(masked, rng):
     assert relative_error(restored, x[1:10, 1:12]) < 1e-3
 
 
+def test_a_hole_wider_than_the_psf_is_solved_in_few_iterations(regularizer, rng):
+    psf, image = gallery.gaussian(1.0, aspect=0.6, angle=30, shape=5), rng.random((30, 34))
+    image[:14, 8:] = np.nan
+    with pytest.warns(UserWarning, match="missing"):
+        restored = kp.deblur(image, psf, damp=0.05, regularizer=regularizer, full_output=True)
+    seen = ~np.isnan(image)
+    x = tikhonov(blur_matrix(psf, image.shape, "unknown")[seen.ravel()], image[seen], (34, 38), 0.05, regularizer)
+    assert relative_error(restored.result.x, x) < 5e-3
+    assert restored.result.iterations < 100
+
+
 def test_holes_that_differ_by_channel_cost_little_quality(problem, rng):
     image = np.stack([problem.b] * 3)
     image[0, 20:26, 30:38] = image[2][rng.random(problem.b.shape) < 0.02] = np.nan

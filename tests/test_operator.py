@@ -63,7 +63,7 @@ def test_derived_operators_belong_to_both_families_and_pickle(K, derive):
 def test_stacks(K):
     assert_acts_as(pylops.VStack([K, K.H]), np.vstack([DENSE, DENSE.T]))
     assert_acts_as(pylops.HStack([K, K**2]), np.hstack([DENSE, DENSE @ DENSE]))
-    assert_acts_as(pylops.BlockDiag([K, K.H]), sp.block_diag([DENSE, DENSE.T]).toarray())
+    assert_acts_as(pylops.BlockDiag([K, K.H]), sp.block_diag([sp.coo_array(DENSE), DENSE.T]).toarray())
 
 
 def test_every_layout(K, rng):

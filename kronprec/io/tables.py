@@ -11,13 +11,15 @@ import numpy as np
 from kronprec.io.picture import Picture
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
+#: A comment runs from # to the end of the line, unless that # begins a spreadsheet's error, such as #DIV/0! or #N/A.
+_COMMENT = re.compile(r"#(?![¡¿]?[A-Z/0]+[!?]|N/?[AVD]\b).*")
 #: Each row's line number, and its cells.
 Rows = list[tuple[int, list[str]]]
 
 
 def read_table(path: Path, name: str | None) -> Picture:
     text = unicodedata.normalize("NFKC", _decode(path.read_bytes())).replace("−", "-").strip("\x1a")
-    lines = [(number, line.partition("#")[0]) for number, line in enumerate(text.splitlines(), start=1)]
+    lines = [(number, _COMMENT.sub("", line)) for number, line in enumerate(text.splitlines(), start=1)]
     delimiter = _delimiter([line for _, line in lines if re.fullmatch(r"[\s\d.,;|eE\"+-]*", line)])
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
     rows = _body([(number, cells) for number, cells in rows if any(cells)])
@@ -76,7 +78,7 @@ def _body(rows: Rows) -> Rows:
 
 def _is_title(cells: list[str], width: int) -> bool:
     """Tell a title from a row of numbers with a slip in it, which must not be skipped in silence."""
-    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) or cell.startswith("#") for cell in cells)
     words = sum(map(bool, cells)) - numbers
     return numbers == 0 or (
         words > 0 and (words > numbers or (len(cells) != width and not _NUMBER.fullmatch(cells[0])))

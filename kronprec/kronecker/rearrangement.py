@@ -84,5 +84,12 @@ def _lanczos_terms(R: Matrix, count: int) -> Terms:
         U = spla.svds(R / norm, count, solver="propack", maxiter=max(300, 10 * count), rng=rng)[0]
     except np.linalg.LinAlgError:  # PROPACK cannot restart, which tight clusters need.
         U = spla.svds(R / norm, count, solver="arpack", rng=rng)[0]
-    # One Krylov sequence sees one copy of a repeated singular value; the probe supplies the others.
-    return terms_in_range(R, np.linalg.qr(np.hstack([U, probe.vectors[0].T])).Q, norm)
+    # One Krylov sequence may see just one copy of a repeated singular value, so search what is left for a larger one.
+    for _ in range(count):
+        found = terms_in_range(R, U := np.linalg.qr(U).Q, norm)
+        rest = spla.aslinearoperator(R) - spla.aslinearoperator(U) @ spla.aslinearoperator((R.T @ U).T)
+        missed, (weight,), _ = spla.svds(rest / norm, 1, rng=rng)
+        if weight * norm <= found.weights[count - 1] * (1 + 1e-9):
+            break
+        U = np.hstack([U, missed])
+    return found

@@ -7,7 +7,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from kronprec import _checks as check
-from kronprec._operator import Operator
+from kronprec._operator import Operator, Precisions
+from kronprec.blur import fourier
+from kronprec.preconditioners.base import Preconditioner
 
 
 def with_nans(image: Any) -> NDArray:
@@ -35,6 +37,33 @@ class Observed(Operator):
 
     def _backward(self, Y: NDArray) -> NDArray:
         return self._K._backward(self._seen * Y)
+
+
+def with_holes(P: Preconditioner, K: Operator, seen: NDArray) -> Preconditioner:
+    """Return the preconditioner of K, adapted if some holes are wider than the PSF."""
+    coverage, lost = (np.abs(K.H @ mask) for mask in (seen, ~seen))
+    if not np.any((coverage < P.damp**2) & (lost > 0.5)):
+        return P
+    return HolePreconditioner(P, K, (lost > 1e-9) * P.damp / np.sqrt(P.damp**2 + 3 * coverage))
+
+
+class HolePreconditioner(Preconditioner):
+    """Adds to M the inverse of the penalty alone, weighted by `blind`: where no data reaches, nothing else acts.
+
+    It has only an M, which is all that PCGLS needs.
+    """
+
+    def __init__(self, P: Preconditioner, K: Operator, blind: NDArray) -> None:
+        super().__init__(K, P.damp, P.regularizer)
+        self._P, self._single, self._blind, self._grid = P, P._single, Precisions(blind), fourier.fast_shape(K.dims)
+        # The shift stands for the lowest mode of a hole some tens of pixels wide.
+        symbol = self._L.symbol(fourier.frequencies(self._grid)) + 0.03
+        self._weights = Precisions(np.asarray(1 / (self.damp**2 * symbol)))
+
+    def _inverse(self, S: NDArray) -> NDArray:
+        blind = self._blind[S.dtype]
+        Z = fourier.spectrum(blind * S, self._grid) * self._weights[S.dtype]
+        return self._P._inverse(S) + blind * fourier.signal(Z, self._grid, self.dimsd)
 
 
 def filled(frame: NDArray) -> NDArray:

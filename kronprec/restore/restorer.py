@@ -14,7 +14,7 @@ from kronprec._operator import Layout, Operator
 from kronprec.blur.operator import BlurOperator
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.choice import preconditioner
-from kronprec.restore.missing import Observed, filled
+from kronprec.restore.missing import Observed, filled, with_holes
 from kronprec.restore.model import Model
 from kronprec.solvers.pcgls import DEFAULT_MAXITER, ConvergenceWarning, Result, iterate
 from kronprec.solvers.problem import Problem
@@ -71,15 +71,15 @@ class Restorer:
             level = np.array([np.nanmean(frame) for frame in B])
         B -= level.reshape(-1, *[1] * (B.ndim - 1))
 
-        def problem(A: Operator, data: NDArray) -> Problem:
+        def problem(A: Operator, data: NDArray, P: Preconditioner) -> Problem:
             return Problem(A, data, Layout(flat=False, batch=True), P, self.damp, P._L, K.dims)
 
         seen, start = ~np.isnan(B[0]), None
         A: Operator = K
-        if not seen.all():  # The preconditioner knows nothing of the holes, so start from the image with them filled.
-            guess = iterate(problem(K, np.array([filled(frame) for frame in B])), None, rtol=1e-3, maxiter=100)
-            A, B, start = Observed(K, seen), np.nan_to_num(B), guess.x.reshape(-1, len(B)).T
-        result = iterate(problem(A, B), start, rtol=RTOL, maxiter=DEFAULT_MAXITER, monitor=monitor)
+        if not seen.all():  # Holes converge slowly, so start from the restoration of the image with them filled.
+            guess = iterate(problem(K, np.array([filled(frame) for frame in B]), P), None, rtol=1e-3, maxiter=100)
+            A, B, P, start = Observed(K, seen), np.nan_to_num(B), with_holes(P, K, seen), guess.x.reshape(-1, len(B)).T
+        result = iterate(problem(A, B, P), start, rtol=RTOL, maxiter=DEFAULT_MAXITER, monitor=monitor)
         return replace(result, x=result.x + level)
 
 
