@@ -46,7 +46,9 @@ def main(run: Run) -> None:
             rows += [measure(run, case, damp) for damp in damps]
     run.table("Every cell", rows, show=False)
     run.table("Speed-up over the faster peer, by boundary", [_summary(rows, boundary) for boundary in BOUNDARIES])
-    run.table("The cells below 0.85", [row for row in rows if row["speed-up"] < 0.85])
+    lost = [row for row in rows if row["speed-up"] < 0.85]
+    run.table("The cells below 0.85", lost)
+    run.table(f"Those cells again at {2 * size}²", [_again(run, row, psfs[row["psf"]], 2 * size) for row in lost])
 
     ratios = np.reshape([row["speed-up"] for row in rows], (len(psfs), -1))
     over_pylops = np.reshape([row["over Convolve2D"] for row in rows if row["boundary"] == "zero"], (len(psfs), -1))
@@ -79,6 +81,12 @@ def measure(run: Run, case: cases.Case, damp: float) -> Row:
         "speed-up": min(seconds[label] for label in rivals) / seconds["ours"],
         "over Convolve2D": seconds["PyLops"] / seconds["ours"] if "PyLops" in seconds else None,
     }
+
+
+def _again(run: Run, row: Row, psf: NDArray, size: int) -> Row:
+    run.progress(f"{row['psf']}, {row['boundary']}, {size}²")
+    case = cases.generated(run, row["psf"], psf, size, scene="landscape", boundary=row["boundary"])
+    return measure(run, case, row["damp"])
 
 
 def _summary(rows: list[Row], boundary: str) -> Row:

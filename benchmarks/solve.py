@@ -1,5 +1,6 @@
 """Time to solution against PyLops under `lsqr`, an expert's circulant CG, and no preconditioner."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,6 +30,8 @@ def main(run: Run) -> None:
     run.table(
         "The automatic preconditioner against none, unknown boundary", [_against_none(run, case) for case in unknown]
     )
+    closed = [replace(unknown[0], boundary=boundary) for boundary in ("zero", "reflexive", "mirror")]
+    run.table("EdgePreconditioner against none, on shake with fixed boundaries", [_edge(run, case) for case in closed])
     labels = [f"{row['problem']}, damp {row['damp']:g}" for row in rows]
     run.draw(plots.bars({"ours": [row["speed-up"] for row in rows]}, labels, xlabel="times faster than the expert"))
 
@@ -63,6 +66,18 @@ def _against_none(run: Run, case: cases.Case, damp: float = 0.02) -> Row:
     result = case.solve(damp)
     count, peer = Finish(case, damp, result.x).plain
     return _row(case, damp, result.iterations, count, run.race({"ours": partial(case.solve, damp), "peer": peer}))
+
+
+def _edge(run: Run, case: cases.Case, damp: float = 0.02) -> Row:
+    def ours() -> Any:
+        K = case.blur()
+        return kp.pcgls(K, case.b, kp.EdgePreconditioner(K, damp))
+
+    run.progress(f"{case.name}, {case.boundary} boundary")
+    result = ours()
+    count, peer = Finish(case, damp, result.x).plain
+    seconds = run.race({"ours": ours, "peer": peer}, rounds=4)
+    return _row(case, damp, result.iterations, count, seconds) | {"problem": case.boundary}
 
 
 def _row(case: cases.Case, damp: float, ours: int, peer: int, seconds: dict[str, float]) -> Row:
