@@ -85,7 +85,8 @@ def bars(parts: Mapping[str, ArrayLike], labels: Sequence[str], *, xlabel: str, 
     ax.bar_label(drawn, [f"{total:.3g}" for total in left], padding=3, fontsize=8)
     ax.set(xlabel=xlabel, xlim=(0, 1.12 * left.max()))
     ax.invert_yaxis()
-    ax.legend(fontsize=8)
+    if len(parts) > 1:
+        ax.legend(fontsize=8)
     return ax.figure
 
 
