@@ -1,5 +1,6 @@
 """The problems: real ones where their folder is given, and otherwise generated stand-ins."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -29,10 +30,10 @@ class Case:
         model = kp.BlurOperator if self.psf.ndim == self.b.ndim else kp.VaryingBlurOperator
         return model(self.psf, self.b.shape, boundary=self.boundary, center=self.center)
 
-    def solve(self, damp: float, **options: Any) -> Any:
-        """Solve as a user would, from the PSF on, with the automatic preconditioner."""
+    def solve(self, damp: float, build: Callable[[Any, float], Any] = kp.preconditioner, **options: Any) -> Any:
+        """Solve as a user would, from the PSF on, with the preconditioner ``build(K, damp)``."""
         K = self.blur()
-        return kp.pcgls(K, self.b, kp.preconditioner(K, damp), **options)
+        return kp.pcgls(K, self.b, build(K, damp), **options)
 
     def invariant(self) -> "Case":
         """Return this case with one PSF: the middle one of a grid."""

@@ -64,11 +64,14 @@ class Finish:
 
         LSQR has the iterates of CGLS but shows none, so the count is that of CGLS.
         """
+        case = self.case
+        if distance(convolution(case) @ case.truth, case.blur() @ case.truth) > 1e-12:
+            raise AssertionError("PyLops and kronprec disagree about the blur.")
         count = self.plain[0]
 
         def solve() -> NDArray:
-            A = convolution(self.case)
-            return spla.lsqr(A, self.case.b.ravel(), self.damp, atol=0, btol=0, conlim=0, iter_lim=count)[0]
+            A = convolution(case)
+            return spla.lsqr(A, case.b.ravel(), self.damp, atol=0, btol=0, conlim=0, iter_lim=count)[0]
 
         return count, solve
 

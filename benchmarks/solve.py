@@ -1,13 +1,14 @@
 """Time to solution against PyLops under `lsqr`, an expert's circulant CG, and no preconditioner."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import kronprec as kp
 from benchmarks import cases
-from benchmarks.harness import Row, Run, distance
-from benchmarks.peers import Finish, convolution
+from benchmarks.harness import Row, Run
+from benchmarks.peers import Finish
 from kronprec import gallery, plots
 
 UNKNOWN = {
@@ -31,19 +32,17 @@ def main(run: Run) -> None:
         "The automatic preconditioner against none, unknown boundary", [_against_none(run, case) for case in unknown]
     )
     closed = [replace(unknown[0], boundary=boundary) for boundary in ("zero", "reflexive", "mirror")]
-    run.table("EdgePreconditioner against none, on shake with fixed boundaries", [_edge(run, case) for case in closed])
+    run.table(
+        "EdgePreconditioner against none, on shake with fixed boundaries",
+        [_against_none(run, case, kp.EdgePreconditioner, rounds=4) | {"problem": case.boundary} for case in closed],
+    )
     labels = [f"{row['problem']}, damp {row['damp']:g}" for row in rows]
     run.draw(plots.bars({"ours": [row["speed-up"] for row in rows]}, labels, xlabel="times faster than the expert"))
 
 
 def _against_pylops(run: Run, case: cases.Case, damp: float) -> Row:
-    def ours() -> Any:
-        K = case.blur()
-        return kp.pcgls(K, case.b, kp.TSVDPreconditioner(K, 0, damp))
-
+    ours = partial(case.solve, damp, lambda K, damp: kp.TSVDPreconditioner(K, 0, damp))
     run.progress(f"{case.name}, damp {damp:g}, PyLops")
-    if distance(convolution(case) @ case.truth, case.blur() @ case.truth) > 1e-12:
-        raise AssertionError("PyLops and kronprec disagree about the blur.")
     result = ours()
     count, peer = Finish(case, damp, result.x).pylops()
     return _row(case, damp, result.iterations, count, run.race({"ours": ours, "peer": peer}))
@@ -61,23 +60,13 @@ def _against_expert(run: Run, case: cases.Case, damp: float) -> Row:
     return row | {"against its best shift": seconds["tuned"] / seconds["ours"]}
 
 
-def _against_none(run: Run, case: cases.Case, damp: float = 0.02) -> Row:
-    run.progress(f"{case.name}, unknown boundary")
-    result = case.solve(damp)
-    count, peer = Finish(case, damp, result.x).plain
-    return _row(case, damp, result.iterations, count, run.race({"ours": partial(case.solve, damp), "peer": peer}))
-
-
-def _edge(run: Run, case: cases.Case, damp: float = 0.02) -> Row:
-    def ours() -> Any:
-        K = case.blur()
-        return kp.pcgls(K, case.b, kp.EdgePreconditioner(K, damp))
-
+def _against_none(run: Run, case: cases.Case, build: Callable[..., Any] = kp.preconditioner, rounds: int = 9) -> Row:
     run.progress(f"{case.name}, {case.boundary} boundary")
+    damp = 0.02
+    ours = partial(case.solve, damp, build)
     result = ours()
     count, peer = Finish(case, damp, result.x).plain
-    seconds = run.race({"ours": ours, "peer": peer}, rounds=4)
-    return _row(case, damp, result.iterations, count, seconds) | {"problem": case.boundary}
+    return _row(case, damp, result.iterations, count, run.race({"ours": ours, "peer": peer}, rounds))
 
 
 def _row(case: cases.Case, damp: float, ours: int, peer: int, seconds: dict[str, float]) -> Row:

@@ -7,8 +7,8 @@ from skimage.restoration import richardson_lucy
 
 import kronprec as kp
 from benchmarks import cases
-from benchmarks.harness import Run, distance
-from benchmarks.peers import Finish, convolution
+from benchmarks.harness import Run
+from benchmarks.peers import Finish
 from kronprec import plots
 
 DAMP = 1e-2
@@ -25,8 +25,6 @@ def main(run: Run) -> None:
         steps: partial(richardson_lucy, np.maximum(case.b, 0), odd, steps, clip=False)
         for steps in run.pick((10, 30, 100, 300), (2,))
     }
-    if distance(convolution(case) @ case.truth, case.blur() @ case.truth) > 1e-12:
-        raise AssertionError("PyLops and kronprec disagree about the blur.")
     contestants = {
         "automatic preconditioner": (ours.iterations, lambda: case.solve(DAMP).x),
         "no preconditioner": (plain.iterations, lambda: kp.pcgls(case.blur(), case.b, damp=DAMP).x),

@@ -65,9 +65,8 @@ def run(arguments: argparse.Namespace) -> None:
         model, axis = read_model(
             image.shape, psf, arguments.boundary, arguments.regularizer, arguments.center, picture.channel_axis
         )
-    with blaming(
-        output
-    ):  # A rehearsal finds a missing extra, or a shape that the format cannot hold, before the solve.
+    # A rehearsal finds a missing extra, or a shape that the format cannot hold, before the solve.
+    with blaming(output):
         kind.write(io.BytesIO(), _miniature(picture))
 
     start = time.perf_counter()

@@ -13,7 +13,7 @@ from kronprec.restore.missing import filled
 from kronprec.solvers.parameters import damp_by_rule, safe_floor, tikhonov_filters
 from kronprec.solvers.spectra import Spectrum, diagonalize
 
-_LEAST_DAMP = 1e-4
+LEAST_DAMP = 1e-4
 #: The largest magnitude in some data, and its spectrum under each regulariser once scaled by that.
 Survey = tuple[float, dict[str, Spectrum]]
 
@@ -36,9 +36,10 @@ class Model:
         B = np.array([filled(frame.astype(np.float64)) for frame in frames if not np.isnan(frame).all()])
         if not len(B):
             return []
-        K, peak = self.blur(B.shape[1:]), float(np.abs(B).max())
+        peak = float(np.abs(B).max())
         B /= peak or 1.0
-        return [(peak, {name: diagonalize(K, B, REGULARIZERS[name]) for name in {self.regularizer, "identity"}})]
+        spectrum_for = diagonalize(self.blur(B.shape[1:]), B)
+        return [(peak, {name: spectrum_for(REGULARIZERS[name]) for name in {self.regularizer, "identity"}})]
 
     def choose_damp(self, surveys: Sequence[Survey]) -> float:
         """Return the damp of the least predictive risk, ``‖r‖² − 2η² Σ(1 − φ)`` for noise of variance η²."""
@@ -51,7 +52,7 @@ class Model:
         )
         # Stars pass for noise under the gradient. The identity is not fooled, but it reads low on photographs.
         variance = min(_noise_variance(own), 2.5 * _noise_variance(plain))
-        damps = np.geomspace(100, _LEAST_DAMP, 181)
+        damps = np.geomspace(100, LEAST_DAMP, 181)
         filtered = tikhonov_filters(own, damps)
         best = float(damps[np.argmin(filtered.residuals - 2 * variance * filtered.freedom)])
         return max(best, safe_floor(own, damp_by_rule(own, "robust-gcv")))

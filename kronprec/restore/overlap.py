@@ -10,7 +10,7 @@ from kronprec._checks import Shape
 from kronprec._regularizer import REGULARIZERS
 from kronprec.blur import fourier
 from kronprec.blur.psf import profiles
-from kronprec.restore.model import Model
+from kronprec.restore.model import LEAST_DAMP, Model
 
 #: The energy of that filter which a tile may miss: −62 dB.
 _MISSED = 10**-6.2
@@ -24,7 +24,7 @@ def overlaps(model: Model, damp: float | None, shape: Shape) -> Shape:
     grid = fourier.fast_shape([min(2 * size, 3 * limit) for size in shape])
     power = np.abs(fourier.transfer_function(model.psf, grid, model.center)) ** 2
     symbol = REGULARIZERS[model.regularizer].symbol(fourier.frequencies(grid))
-    penalty = max(_TYPICAL_DAMP if damp is None else damp, 1e-4) ** 2 * symbol
+    penalty = max(_TYPICAL_DAMP if damp is None else damp, LEAST_DAMP) ** 2 * symbol
     echoes = fourier.signal(penalty / (power + penalty) + 0j, grid, grid)
     reaches = []
     for energy, width in zip(profiles(echoes**2), taps, strict=True):

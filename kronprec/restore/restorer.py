@@ -100,9 +100,8 @@ def _merged(results: list[Result], order: NDArray) -> Result:
     iterations = max(result.iterations for result in results)
 
     def joined(histories: Iterator[NDArray]) -> NDArray:
-        return np.hstack([np.pad(rows, [(0, iterations + 1 - len(rows)), (0, 0)], "edge") for rows in histories])[
-            :, order
-        ]
+        padded = [np.pad(rows, [(0, iterations + 1 - len(rows)), (0, 0)], "edge") for rows in histories]
+        return np.hstack(padded)[:, order]
 
     return replace(
         worst,

@@ -61,7 +61,7 @@ def choose_damp(
     """
     K, L = structured(K), REGULARIZERS[check_regularizer(regularizer)]
     B, noise = _read_data(b, K.dimsd, rule, noise_norm)
-    spectrum = diagonalize(K, B, L)
+    spectrum = diagonalize(K, B)(L)
     damp = damp_by_rule(spectrum, rule, noise)
     if rule == "robust-gcv" and damp > _ROBUST_REACH * (plain := damp_by_rule(spectrum, "gcv")):
         return max(plain, safe_floor(spectrum, damp))

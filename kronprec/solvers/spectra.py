@@ -1,7 +1,7 @@
 """A problem in a basis that nearly diagonalises it, where a regularisation parameter costs O(N) to try."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,18 +55,22 @@ class Spectrum:
         return cls(values, energies, counts, max(part.gain for _, part in parts))
 
 
-def diagonalize(K: Structured, B: NDArray, L: Identity) -> Spectrum:
-    """Return the spectrum of `K`, with the energies of the stack `B` summed, in the basis that suits `K`."""
+#: Gives the spectrum under any regulariser, without transforming the data again.
+Diagonalized = Callable[[Identity], Spectrum]
+
+
+def diagonalize(K: Structured, B: NDArray) -> Diagonalized:
+    """Transform `K` and the stack `B`, whose energies are summed, to the basis that suits `K`."""
     blur = stationary(K)
     if blur is not None and blur.boundary in ("periodic", "unknown"):
-        return periodogram(blur, B, L)
+        return periodogram(blur, B)
     # A narrow PSF leaves most of the image untouched by the boundary, so the periodogram holds whatever its shape.
     if isinstance(K, BlurOperator) and all(4 * axis.taps <= axis.size for axis in K._axes):
-        return periodogram(K, B, L)
-    return kronecker_spectrum(K, B, L)
+        return periodogram(K, B)
+    return kronecker_spectrum(K, B)
 
 
-def periodogram(K: BlurOperator, B: NDArray, L: Identity) -> Spectrum:
+def periodogram(K: BlurOperator, B: NDArray) -> Diagonalized:
     """Use Fourier's basis. Unless the blur is periodic, the data is tapered, or its edges would pass for detail."""
     grid, image_axes = K.dimsd, tuple(range(1, B.ndim))
     taper = outer([tukey(size + 2, 0.0 if K.boundary == "periodic" else _TAPER)[1:-1] for size in grid])
@@ -78,10 +82,10 @@ def periodogram(K: BlurOperator, B: NDArray, L: Identity) -> Spectrum:
     energies = counts * np.sum(np.abs(fourier.spectrum(parts, grid)) ** 2, axis=0) / math.prod(grid)
     energies.flat[0] = math.prod(grid) * np.sum(np.abs(means) ** 2)
     power = np.abs(fourier.transfer_function(K._kernel, grid, [0] * len(grid))) ** 2
-    return Spectrum.pooled(power, L.symbol(fourier.frequencies(grid)), energies, counts)
+    return lambda L: Spectrum.pooled(power, L.symbol(fourier.frequencies(grid)), energies, counts)
 
 
-def kronecker_spectrum(K: Structured, B: NDArray, L: Identity) -> Spectrum:
+def kronecker_spectrum(K: Structured, B: NDArray) -> Diagonalized:
     """Use the left singular vectors u of the first Kronecker term, with the row norms ‖Kᵀu‖ as singular values."""
     check_basis_size(K)
     S = leading_terms(K, rough_terms(K), 1e-6, rough=True, dtype=np.float64)
@@ -91,4 +95,4 @@ def kronecker_spectrum(K: Structured, B: NDArray, L: Identity) -> Spectrum:
     V = [Q / np.maximum(np.linalg.norm(Q, axis=0), np.finfo(np.float64).tiny) for Q in V]
     power = squared_norms([[A.T for A in matrices] for matrices in by_axis(S)], U, np.float64)
     energies = np.sum(np.abs(by_parts(lambda X: kron_apply([Q.T for Q in U], X), B)) ** 2, axis=0)
-    return Spectrum.pooled(power, L.diagonal(V), energies, 1.0)
+    return lambda L: Spectrum.pooled(power, L.diagonal(V), energies, 1.0)
