@@ -8,7 +8,19 @@ from pathlib import Path
 from benchmarks.harness import Run
 
 PAPER = ("svd_time", "svd_accuracy", "motion", "bounds", "corner")
-NAMES = (*PAPER, "solve", "grid", "scale", "matrices", "parameters", "quality", "volume", "varying", "tiles")
+NAMES = (
+    *PAPER,
+    "solve",
+    "compositions",
+    "grid",
+    "scale",
+    "matrices",
+    "parameters",
+    "quality",
+    "volume",
+    "varying",
+    "tiles",
+)
 
 
 def main() -> None:

@@ -26,10 +26,13 @@ def iterates(case: Case, damp: float, shift: float = 0.0) -> Iterator[NDArray]:
     weights = 1 / (K.H.real**2 + K.H.imag**2 + damp**2 + shift)
     weights = weights if case.boundary == "periodic" else weights.astype(np.float32)  # There it is exact.
     s = np.ascontiguousarray(K.adjoint(case.b))
-    x, d, gamma = np.zeros_like(s), np.zeros_like(s), 1.0
+    x, d, gamma, first = np.zeros_like(s), np.zeros_like(s), 1.0, 0.0
     while True:
         z = K.filter(s.astype(weights.dtype, copy=False), weights, s.shape).astype(np.float64, order="C")
         gamma, previous = np.vdot(s, z), gamma
+        first = first or gamma
+        while gamma < 1e-60 * first:  # It has converged, and the next step would underflow.
+            yield x
         d *= gamma / previous
         d += z
         q = damp**2 * d

@@ -7,7 +7,6 @@ with `pcgls` or, through `preconditioned_system`, with any least-squares solver.
 from kronprec import gallery, plots
 from kronprec.blur.operator import BlurOperator
 from kronprec.blur.varying import VaryingBlurOperator
-from kronprec.kronecker.decompose import decompose
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.preconditioners.choice import preconditioner
 from kronprec.preconditioners.circulant import CirculantPreconditioner
@@ -17,6 +16,7 @@ from kronprec.restore.deblur import deblur
 from kronprec.solvers.parameters import choose_damp, choose_rank
 from kronprec.solvers.pcgls import ConvergenceWarning, pcgls
 from kronprec.solvers.system import preconditioned_system
+from kronprec.structure.decompose import decompose
 from kronprec.svd.approximate import approximate_svd
 from kronprec.svd.bounds import error_bounds
 

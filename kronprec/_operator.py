@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -75,11 +75,12 @@ class Operator(pylops.LinearOperator, spla.LinearOperator):
     """A linear map from arrays of shape `dims` to arrays of shape `dimsd`.
 
     A subclass gives `_forward` and `_backward`. Both take a real stack, with the batch on the *leading* axis, so that
-    each image is contiguous. They work in the stack's precision and leave it unchanged.
+    each image is contiguous. They work in the stack's precision and leave it unchanged. The rest of the package calls
+    `apply` and `apply_real`, which are no part of the public interface.
     """
 
     #: Whether a solver may save time by taking this operator's products in single precision.
-    _single = False
+    single = False
 
     def __init__(self, dims: Shape, dimsd: Shape, dtype: DTypeLike) -> None:
         spla.LinearOperator.__init__(self, dtype, (math.prod(dimsd), math.prod(dims)))
@@ -92,22 +93,26 @@ class Operator(pylops.LinearOperator, spla.LinearOperator):
         raise NotImplementedError
 
     @cached_property
-    def _gain(self) -> float:
+    def gain(self) -> float:
         """Roughly the 2-norm, and never zero; here by a few steps of the power method."""
         X, norm = np.random.default_rng(0).random((1, *self.dims)), 0.0
         for adjoint in (False, True) * 3:
-            X = self._apply(X / (np.linalg.norm(X) or 1.0), adjoint)
+            X = self.apply(X / (np.linalg.norm(X) or 1.0), adjoint)
             norm = float(np.linalg.norm(X))
         return norm or 1.0
 
-    def _apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         """Multiply a real or complex stack, in the wider of its precision and the operator's."""
         stack = stack.astype(np.result_type(self.dtype, stack.dtype), copy=False)
         return by_parts(self._backward if adjoint else self._forward, stack)
 
+    def apply_real(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        """Multiply a real stack in its own precision. A solver may do so with float32 only if `single` is set."""
+        return self._backward(stack) if adjoint else self._forward(stack)
+
     def _columns(self, X: Any, adjoint: bool) -> NDArray:
         rows = check.numeric("x", X.toarray() if sp.issparse(X) else X).T
-        return flatten(self._apply(rows.reshape(len(rows), *(self.dimsd if adjoint else self.dims)), adjoint)).T
+        return flatten(self.apply(rows.reshape(len(rows), *(self.dimsd if adjoint else self.dims)), adjoint)).T
 
     def _matmat(self, X: NDArray, pool: Any = None) -> NDArray:
         return self._columns(X, adjoint=False)
@@ -139,7 +144,7 @@ class Operator(pylops.LinearOperator, spla.LinearOperator):
         stack, layout = Layout.read("x", check.numeric("x", x.toarray() if sp.issparse(x) else x), self.dims)
         rows = flatten(stack)
         product = self.matmat(rows.T).T if layout.batch else self.matvec(rows[0])
-        return layout.write(product.reshape(len(rows), *self.dimsd))
+        return replace(layout, flat=layout.flat or bool(self.forceflat)).write(product.reshape(len(rows), *self.dimsd))
 
     def __rmul__(self, x: Any) -> Any:
         if isinstance(x, OPERATORS):
@@ -159,44 +164,68 @@ class Operator(pylops.LinearOperator, spla.LinearOperator):
         """Return the complex conjugate."""
         return self.T.H
 
+    def tosparse(self) -> sp.csr_matrix:
+        """Return the matrix, without the entries that are only the rounding of a product."""
+        step, size, blocks = 1 + 2**20 // max(self.shape), self.shape[1], []
+        for start in range(0, size, step):
+            columns = self.matmat(np.eye(size, min(step, size - start), -start, self.dtype))
+            blocks.append(sp.csc_matrix(without_rounding(columns, np.abs(columns).max(axis=0).clip(0.1 * self.gain))))
+        return sp.hstack(blocks, format="csr", dtype=self.dtype)
+
+
+def without_rounding(values: NDArray, peak: Any) -> NDArray:
+    """Return `values` with zeros for those that are lost in the rounding of `peak`."""
+    return np.where(np.abs(values) > 16 * np.finfo(values.dtype).eps * peak, values, 0)
+
 
 class Adjoint(Operator):
     """The conjugate transpose of one of our operators."""
 
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.dimsd, operator.dims, operator.dtype)
+        self.forceflat = operator.forceflat
         self._operator = operator
 
-    def _apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        return self._operator._apply(stack, not adjoint)
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return self._operator.apply(stack, not adjoint)
 
     def _adjoint(self) -> Operator:
         return self._operator
+
+    def tosparse(self) -> sp.csr_matrix:
+        return self._operator.tosparse().conj().T.tocsr()
 
     def __repr__(self) -> str:
         return f"{self._operator!r}.H"
 
 
 class Foreign(Operator):
-    """A PyLops or SciPy operator, real or complex, behind our interface."""
+    """A PyLops or SciPy operator, real or complex, behind our interface; `dims` and `dimsd` replace its own."""
 
-    def __init__(self, operator: Any) -> None:
+    def __init__(self, operator: Any, dims: Shape | None = None, dimsd: Shape | None = None) -> None:
         rows, columns = operator.shape
-        dims, dimsd = getattr(operator, "dims", columns), getattr(operator, "dimsd", rows)
-        super().__init__(check.shape("dims", dims), check.shape("dimsd", dimsd), check.float_type(operator.dtype))
+        dims = dims or check.shape("dims", getattr(operator, "dims", columns))
+        dimsd = dimsd or check.shape("dimsd", getattr(operator, "dimsd", rows))
+        super().__init__(dims, dimsd, check.float_type(operator.dtype))
         self.clinear = getattr(operator, "clinear", True)
-        self._operator = operator
+        self.forceflat = getattr(operator, "forceflat", None)
+        self.wrapped = operator
 
-    def _apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        A, rows = self._operator, flatten(stack).astype(np.result_type(self.dtype, stack.dtype), copy=False)
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        rows = flatten(stack).astype(np.result_type(self.dtype, stack.dtype), copy=False)
+        multiply = partial(self._multiply, adjoint=adjoint)
+        # Many of PyLops' real operators write their result into a real array.
+        product = by_parts(multiply, rows) if self.dtype.kind != "c" and self.clinear else multiply(rows)
+        return product.reshape(len(rows), *(self.dims if adjoint else self.dimsd))
+
+    def _multiply(self, rows: NDArray, adjoint: bool) -> NDArray:
+        A = self.wrapped
         if len(rows) == 1:
-            product = A.rmatvec(rows[0]) if adjoint else A.matvec(rows[0])
-        else:
-            product = (A.rmatmat(rows.T) if adjoint else A.matmat(rows.T)).T
-        return np.asarray(product).reshape(len(rows), *(self.dims if adjoint else self.dimsd))
+            return np.asarray(A.rmatvec(rows[0]) if adjoint else A.matvec(rows[0]))
+        return np.asarray(A.rmatmat(rows.T) if adjoint else A.matmat(rows.T)).T
 
     def __repr__(self) -> str:
-        return repr(self._operator)
+        return repr(self.wrapped)
 
 
 def as_matrix(name: str, matrix: Any, *, real: bool = False) -> Any:
@@ -217,6 +246,11 @@ def as_operator(K: Any, name: str = "K") -> Operator:
     if isinstance(K, Operator):
         return K
     return Foreign(K if isinstance(K, OPERATORS) else spla.aslinearoperator(as_matrix(name, K)))
+
+
+def reshaped(K: Operator, dims: Shape, dimsd: Shape) -> Operator:
+    """Return `K` between arrays of these shapes, which hold as many entries as its own."""
+    return K if (K.dims, K.dimsd) == (dims, dimsd) else Foreign(K, dims, dimsd)
 
 
 def describe(dims: Shape) -> str:

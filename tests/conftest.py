@@ -17,7 +17,7 @@ def boundary(request):
     return request.param
 
 
-@pytest.fixture(params=["identity", "gradient"])
+@pytest.fixture(params=["identity", "gradient", "laplacian"])
 def regularizer(request):
     return request.param
 

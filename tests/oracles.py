@@ -3,7 +3,7 @@
 from functools import reduce
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 PAD_MODES = {
     "zero": {"mode": "constant"},
@@ -49,7 +49,14 @@ def rearranged(matrix, dims, dimsd):
 def penalty(dims, regularizer):
     if regularizer == "identity":
         return np.eye(np.prod(dims))
-    return np.vstack([matrix_of(lambda x, axis=axis: np.diff(x, axis=axis), dims) for axis in range(len(dims))])
+    D = np.vstack([matrix_of(lambda x, axis=axis: np.diff(x, axis=axis), dims) for axis in range(len(dims))])
+    return D if regularizer == "gradient" else D.T @ D
+
+
+def penalty_gram(x, regularizer):
+    for _ in range(["identity", "gradient", "laplacian"].index(regularizer)):
+        x = -ndimage.laplace(x, mode="nearest")
+    return x
 
 
 def normal_matrix(matrix, dims, damp, regularizer):

@@ -178,7 +178,10 @@ def test_version_and_usage_errors(run):
 
 def test_the_demo_draws_without_overwriting(run):
     Path("kronprec-demo.png").write_text("mine")
-    table = [line.rsplit(maxsplit=4) for line in run("demo").out.splitlines()[4:8]]
+    lines = run("demo").out.splitlines()
+    table = [line.rsplit(maxsplit=4) for line in lines[4:8]]
+    ours, stock = (line.rsplit(maxsplit=3) for line in lines[12:14])
+    assert (ours[3], 5 * int(ours[1]) < int(stock[1])) == (stock[3], True)
     none, baseline, reordering, _ = (int(row[1]) for row in table)
     assert reordering <= baseline < none / 4
     assert len({row[4] for row in table}) == 1

@@ -102,7 +102,7 @@ def test_laplacian_has_two_sparse_terms(rng, terms):
         (np.eye(6), {"dims": (2, 3), "rtol": -1}, ValueError, "rtol"),
         (sp.eye_array(6) * np.nan, {"dims": (2, 3)}, ValueError, "K.*NaN"),
         (np.broadcast_to(1.0, (40000, 40000)), {"dims": (200, 200)}, ValueError, "limit of 2 GiB"),
-        (pylops.Identity(6), {"dims": (2, 3)}, TypeError, "K must be"),
+        (pylops.Identity(6), {"dims": (2, 4)}, ValueError, "holds 8 pixels"),
     ],
 )
 def test_bad_matrices(matrix, options, error, message):

@@ -87,8 +87,9 @@ def test_the_tolerance_is_truly_met_on_the_fast_path(regularizer, damp):
     P = kp.TSVDPreconditioner(problem.K, 0, damp, regularizer=regularizer)
     x = kp.pcgls(problem.K, problem.b, P, rtol=1e-9).x.ravel()
     K = pylops.signalprocessing.Convolve2D((100, 120), problem.psf, offset=problem.K.center)
-    L = pylops.Gradient((100, 120), kind="forward") if regularizer == "gradient" else pylops.Identity(12000)
-    normal = K.H @ (problem.b.ravel() - K @ x) - damp**2 * (L.H @ (L @ x)).ravel()
+    normal = (
+        K.H @ (problem.b.ravel() - K @ x) - damp**2 * oracles.penalty_gram(x.reshape(100, 120), regularizer).ravel()
+    )
     assert np.linalg.norm(normal) <= 1.01e-9 * np.linalg.norm(K.H @ problem.b.ravel())
 
 

@@ -11,7 +11,8 @@ import kronprec as kp
 from kronprec import gallery
 from kronprec.preconditioners.cosine import CosinePreconditioner
 from kronprec.preconditioners.toeplitz import ToeplitzInverses
-from tests.oracles import blur_matrix, normal_matrix, random_geometry, relative_error, tikhonov
+from kronprec.structure.normal import Normal
+from tests.oracles import blur_matrix, normal_matrix, penalty_gram, random_geometry, relative_error, tikhonov
 
 BUILDERS = {
     "rank 0": lambda K, damp, **options: kp.TSVDPreconditioner(K, 0, damp, **options),
@@ -116,7 +117,7 @@ def test_survives_zeros_in_the_transform(build, boundary, psf, damp, rng):
 def test_the_unknown_boundary_takes_few_iterations(psf, regularizer):
     problem = gallery.problem(psf, (100, 130), scene="landscape", boundary="unknown")
     result = kp.pcgls(problem.K, problem.b, kp.preconditioner(problem.K, 0.02, regularizer=regularizer))
-    assert result.iterations <= 20
+    assert result.iterations <= (40 if regularizer == "laplacian" else 20)
 
 
 @pytest.mark.parametrize("boundary", ["zero", "reflexive", "mirror"])
@@ -132,8 +133,7 @@ def test_the_shortcuts_for_large_images_keep_the_true_tolerance(name, boundary, 
     problem = gallery.problem(psf, (100, 110), scene="landscape", boundary=boundary)
     K, b = problem.K, problem.b
     x = kp.pcgls(K, b, BUILDERS[name](K, 0.03, regularizer=regularizer)).x
-    laplacian = -sum(np.diff(np.diff(x, axis=axis), axis=axis, prepend=0, append=0) for axis in (0, 1))
-    residual = K.H @ (b - K @ x) - 0.03**2 * (x if regularizer == "identity" else laplacian)
+    residual = K.H @ (b - K @ x) - 0.03**2 * penalty_gram(x, regularizer)
     assert np.linalg.norm(residual) <= 1e-6 * np.linalg.norm(K.H @ b)
 
 
@@ -198,7 +198,7 @@ def test_toeplitz_inverses_match_dense_solves(rng):
 
 @pytest.mark.parametrize(
     ("damp", "options", "message"),
-    [(-1.0, {}, "damp"), (np.nan, {}, "damp"), (0.1, {"regularizer": "laplacian"}, "'identity', 'gradient'")],
+    [(-1.0, {}, "damp"), (np.nan, {}, "damp"), (0.1, {"regularizer": "curvature"}, "'identity', 'gradient'")],
 )
 def test_bad_options_are_named(build, damp, options, message):
     with pytest.raises(ValueError, match=message):
@@ -219,6 +219,6 @@ def test_the_edge_preconditioner_needs_a_psf():
 @pytest.mark.parametrize("shape", [(9, 13), (8, 14), (3, 700)], ids=["fast", "awkward", "long"])
 def test_cosines_leave_little_to_do_under_the_mirror_boundary(shape, rng):
     K = kp.BlurOperator(gallery.defocus(1.0), shape, "mirror")
-    P, b = CosinePreconditioner(K, K, 0.01, "identity"), rng.random(shape)
+    P, b = CosinePreconditioner(Normal.read(K, 0.01, "identity")), rng.random(shape)
     assert pylops.utils.dottest(P, rtol=1e-10)
     assert kp.pcgls(K, b, P).iterations < kp.pcgls(K, b, damp=0.01).iterations / 3

@@ -1,10 +1,11 @@
 """The spatially invariant blur."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
@@ -20,12 +21,12 @@ from kronprec.kronecker.expansion import Expansion, Structured
 class Blur(Structured):
     """The geometry that all blurs share. `envelope` is nonzero wherever a PSF is."""
 
-    _single = True
+    single = True
 
     def __init__(self, envelope: NDArray, image_shape: Shape, boundary: str, center: Shape) -> None:
         self.boundary = check_boundary(boundary)
         self.center = center
-        self._gain = float(np.abs(envelope).sum(dtype=np.float64))
+        self.gain = float(np.abs(envelope).sum(dtype=np.float64))
         axes = []
         for size, taps, middle, side in zip(
             image_shape, envelope.shape, center, support(envelope, center), strict=True
@@ -34,7 +35,7 @@ class Blur(Structured):
             if boundary == "zero":  # A tap further off than the image is wide sees only black.
                 before, after = min(before, size - 1), min(after, size - 1)
             axes.append(Axis(boundary, size, before, after, (taps - side.stop, side.start)))
-        self._axes = tuple(axes)
+        self.axes = tuple(axes)
         #: The taps that take part.
         self._box = tuple(slice(at - axis.after, at + axis.before + 1) for at, axis in zip(center, axes, strict=True))
         super().__init__(tuple(axis.inputs for axis in axes), image_shape, envelope.dtype)
@@ -45,8 +46,20 @@ class Blur(Structured):
         Only the ``"unknown"`` boundary has anything outside it.
         """
         stack, layout = Layout.read("x", np.asarray(x), self.dims)
-        view = tuple(slice(axis.origin, axis.origin + axis.size) for axis in self._axes)
+        view = tuple(slice(axis.origin, axis.origin + axis.size) for axis in self.axes)
         return Layout(flat=False, batch=layout.batch).write(stack[:, *view].copy())
+
+    def _sparse(self, kernel: NDArray, weights: Any = 1.0) -> sp.csr_array:
+        """Return the matrix that extends an image, multiplies it by `weights`, and convolves it with `kernel`."""
+        extended, flipped = [axis.extended for axis in self.axes], np.flip(kernel)
+        taps = np.nonzero(flipped)
+        columns = np.add.outer(
+            *(np.ravel_multi_index(at, extended).ravel() for at in (tuple(np.indices(self.dimsd)), taps))
+        )
+        entries = flipped[taps] * np.broadcast_to(weights, extended).ravel()[columns]
+        extension = reduce(lambda E, F: sp.kron(E, F, "csr"), (axis.matrix() for axis in self.axes))
+        starts = len(taps[0]) * np.arange(len(columns) + 1)
+        return sp.csr_array((entries.ravel(), columns.ravel(), starts), (len(columns), extension.shape[0])) @ extension
 
 
 class BlurOperator(Blur):
@@ -87,30 +100,44 @@ class BlurOperator(Blur):
                 "the image, or pass colours and frames as a batch on a trailing axis."
             )
         super().__init__(self.psf, shape, boundary, find_center(self.psf, center))
-        self._kernel = self.psf[self._box].astype(np.float64, copy=False)
-        plans = [_plan(axis, last=index == len(shape)) for index, axis in enumerate(self._axes, start=1)]
-        self._grid, self._origin, self._extensions, self._folds = zip(*plans, strict=True)
+        self.kernel = self.psf[self._box].astype(np.float64, copy=False)
+        plans = [_plan(axis, last=index == len(shape)) for index, axis in enumerate(self.axes, start=1)]
+        self.grid, self._origin, self._extensions, self._folds = zip(*plans, strict=True)
 
     @cached_property
-    def _transfer(self) -> Precisions:
-        return Precisions(fourier.transfer_function(self._kernel, self._grid, self._origin))
+    def transfer(self) -> Precisions:
+        return Precisions(fourier.transfer_function(self.kernel, self.grid, self._origin))
 
     @cached_property
     def _conjugate_transfer(self) -> Precisions:
-        return Precisions(self._transfer.array.conj())
+        return Precisions(self.transfer.array.conj())
+
+    def transfer_on(self, grid: Shape) -> NDArray:
+        """Return the PSF's half spectrum on `grid`, up to a shift of the image."""
+        if grid == self.grid:
+            return self.transfer.array
+        return fourier.transfer_function(self.kernel, grid, [axis.after for axis in self.axes])
 
     def _forward(self, X: NDArray) -> NDArray:
-        Z = fourier.spectrum(X, self._grid, self._extensions)
-        Z *= self._transfer[Z.dtype]
-        return fourier.signal(Z, self._grid, self.dimsd)
+        Z = fourier.spectrum(X, self.grid, self._extensions)
+        Z *= self.transfer[Z.dtype]
+        return fourier.signal(Z, self.grid, self.dimsd)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        Z = fourier.spectrum(Y, self._grid)
+        Z = fourier.spectrum(Y, self.grid)
         Z *= self._conjugate_transfer[Z.dtype]
-        return fourier.signal(Z, self._grid, self._folds)
+        return fourier.signal(Z, self.grid, self._folds)
 
-    def _expansion(self) -> Expansion:
-        return expand(self._kernel, self._axes)
+    def tosparse(self) -> sp.csr_matrix:
+        """Return the matrix, whose entries are sums of the PSF's own."""
+        return sp.csr_matrix(self._sparse(self.kernel), dtype=self.dtype)
+
+    def with_kernel(self, psf: NDArray, center: Sequence[int]) -> "BlurOperator":
+        """Return the blur of the same image, under the same boundary, by another PSF."""
+        return BlurOperator(psf, self.dimsd, self.boundary, center=center)
+
+    def expansion(self) -> Expansion:
+        return expand(self.kernel, self.axes)
 
     def __repr__(self) -> str:
         return (

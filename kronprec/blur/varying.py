@@ -15,11 +15,11 @@ from kronprec._checks import Shape
 from kronprec._operator import Precisions, describe
 from kronprec.blur import fourier
 from kronprec.blur.boundary import Axis
-from kronprec.blur.operator import Blur
+from kronprec.blur.operator import Blur, BlurOperator
 from kronprec.blur.psf import check_psf, find_center
 from kronprec.blur.terms import expand
 from kronprec.kronecker.expansion import Expansion
-from kronprec.kronecker.products import along, kron_apply
+from kronprec.kronecker.products import along, kron_apply, outer
 
 
 class VaryingBlurOperator(Blur):
@@ -72,11 +72,11 @@ class VaryingBlurOperator(Blur):
         paired = np.arange(2 * ndim).reshape(2, -1).T.ravel()
         box: tuple[Any, ...] = (..., *self._box)
         self._kernels: NDArray = self.psfs[box].astype(np.float64).transpose(paired)
-        self._blends = [_hats(axis, nodes) for axis, nodes in zip(self._axes, self.positions, strict=True)]
+        self._blends = [_hats(axis, nodes) for axis, nodes in zip(self.axes, self.positions, strict=True)]
 
     @cached_property
     def _patches(self) -> list["Patches"]:
-        return [Patches(axis, blend, self.dtype) for axis, blend in zip(self._axes, self._blends, strict=True)]
+        return [Patches(axis, blend, self.dtype) for axis, blend in zip(self.axes, self._blends, strict=True)]
 
     @cached_property
     def _transfer(self) -> Precisions:
@@ -103,9 +103,21 @@ class VaryingBlurOperator(Blur):
         tiles = self._convolve(tiles, self._transfer[Y.dtype].conj())
         return kron_apply([patches.cut.T for patches in self._patches], tiles).astype(Y.dtype, copy=False)
 
-    def _expansion(self) -> Expansion:
-        sizes = [len(blend) * axis.taps for axis, blend in zip(self._axes, self._blends, strict=True)]
-        return expand(self._kernels.reshape(sizes), self._axes, self._blends)
+    def tosparse(self) -> sp.csr_matrix:
+        """Return the matrix, whose entries are blends of the PSFs' own."""
+        nodes = np.ndindex(self.psfs.shape[: len(self.dims)])
+        hats = {node: [blend[index] for blend, index in zip(self._blends, node, strict=True)] for node in nodes}
+        parts = (self._sparse(self.psfs[node][self._box], outer(weights)) for node, weights in hats.items())
+        return sp.csr_matrix(sum(parts), dtype=self.dtype)
+
+    def mean(self) -> BlurOperator | None:
+        """Return the invariant blur by the mean PSF, unless that is zero."""
+        psf = self._mean_psf
+        return BlurOperator(psf, self.dimsd, self.boundary, center=self.center) if psf.any() else None
+
+    def expansion(self) -> Expansion:
+        sizes = [len(blend) * axis.taps for axis, blend in zip(self.axes, self._blends, strict=True)]
+        return expand(self._kernels.reshape(sizes), self.axes, self._blends)
 
     def __repr__(self) -> str:
         ndim = len(self.dims)

@@ -1,4 +1,4 @@
-"""Solve a generated problem with and without the Kronecker preconditioner."""
+"""Solve a blur and a composed problem, with and without our preconditioners."""
 
 import argparse
 import itertools
@@ -6,7 +6,11 @@ import time
 from importlib.util import find_spec
 from pathlib import Path
 
-from kronprec import TSVDPreconditioner, gallery, pcgls, plots
+import numpy as np
+import pylops
+from pylops.optimization.basic import cgls
+
+from kronprec import TSVDPreconditioner, gallery, pcgls, plots, preconditioner
 from kronprec.io.files import check_writable, replacing
 from kronprec.solvers.pcgls import Result
 
@@ -43,10 +47,35 @@ def run(arguments: argparse.Namespace) -> None:
         result = results[label] = pcgls(problem.K, problem.b, P, damp=DAMP)
         times = f"{built - start:12.3f}{time.perf_counter() - built:11.3f}"
         print(f"{label:22}{result.iterations:11d}{times}{problem.error(result.x):8.3f}", flush=True)
+    _composed()
     if _can_draw():
         print(f"\nDrew {_draw(problem, results)}")
     else:
         print('\nFor a picture too, install matplotlib: pip install "kronprec[plot]"')
+
+
+def _composed() -> None:
+    """Solve a problem made of PyLops' own operators by our solver, and then by its `cgls` to the same residual."""
+    truth, psf = gallery.landscape((256, 256)), gallery.moffat(4.0, shape=21)
+    rows = pylops.Restriction(truth.shape, range(0, 256, 2), axis=0)
+    columns = pylops.Restriction(rows.dimsd, range(0, 256, 2), axis=1)
+    A = columns @ rows @ pylops.signalprocessing.Convolve2D(truth.shape, psf, offset=(10, 10))
+    L = pylops.Gradient(truth.shape, kind="forward")
+    b = A @ truth.ravel() + 0.002 * np.random.default_rng(0).standard_normal(A.shape[0])
+    print("\nSuper-resolution from PyLops' operators: Restriction @ Convolve2D, with a Gradient penalty.\n")
+    print(f"{'solver':22}{'iterations':>11}{'in all (s)':>23}{'error':>8}")
+
+    def report(label: str, x: np.ndarray, iterations: int, start: float) -> None:
+        error = np.linalg.norm(x.ravel() - truth.ravel()) / np.linalg.norm(truth)
+        print(f"{label:22}{iterations:11d}{time.perf_counter() - start:23.3f}{error:8.3f}", flush=True)
+
+    start = time.perf_counter()
+    result = pcgls(A, b, preconditioner(A, DAMP, regularizer=L))
+    report("kronprec", result.x, result.iterations, start)
+    start = time.perf_counter()
+    squared_goal = (1e-6 * np.linalg.norm(A.H @ b)) ** 2
+    x, _, iterations, *_ = cgls(pylops.VStack([A, DAMP * L]), np.pad(b, (0, L.shape[0])), niter=2000, tol=squared_goal)
+    report("PyLops' cgls", x, iterations, start)
 
 
 def _can_draw() -> bool:

@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
             raise ValueError(f"the PSF has {psf.ndim} axes but --shape has {len(shape)}")
         model = read_model(shape, psf, arguments.boundary, arguments.regularizer, arguments.center, None)[0]
         K = model.blur(shape)
-        terms = all_terms(K._expansion().core)
+        terms = all_terms(K.expansion().core)
         P = preconditioner(K, arguments.damp, regularizer=arguments.regularizer)
     rank = terms.count(None, 0.0)
     print(f"PSF: {describe(psf.shape)}, centre {find_center(psf, arguments.center)}, sum {psf.sum():.6g} (scaled to 1)")

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
-from kronprec._regularizer import REGULARIZERS
 from kronprec.blur.boundary import BOUNDARIES, check_boundary
 from kronprec.blur.psf import check_psf
 from kronprec.gallery import PSFS
 from kronprec.io.files import FORMATS, FileError, blaming, read
+from kronprec.structure.penalty import REGULARIZERS
 
 PSF_HELP = (
     "a file, FILE:NAME for one of its arrays, or a model with its size and options, such as gaussian:2.5 or "

@@ -27,7 +27,7 @@ class Expansion:
 class Structured(Operator):
     """An operator whose Kronecker terms can be found without forming it."""
 
-    def _expansion(self) -> Expansion:
+    def expansion(self) -> Expansion:
         raise NotImplementedError
 
 

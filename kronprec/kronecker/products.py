@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 #: A dense array or a SciPy sparse array.
 Matrix = Any
+#: A Kronecker product, as its matrix for each axis.
+Term = tuple[Matrix, ...]
 
 
 def dense(A: Matrix) -> NDArray:
@@ -48,3 +50,24 @@ def sum_of_outers(vectors: Sequence[NDArray]) -> NDArray:
     for vector in others[1:]:
         rest = (rest[..., :, None] * vector[..., None, :]).reshape(*rest.shape[:-1], -1)
     return (first.mT @ rest).reshape(*first.shape[:-2], *(vector.shape[-1] for vector in vectors))
+
+
+def by_axis(terms: Sequence[Term]) -> list[tuple[Matrix, ...]]:
+    """Return the factors grouped by axis instead of by term."""
+    return list(zip(*terms, strict=True))
+
+
+def column_grams(matrices: Sequence[Matrix], V: NDArray, dtype: DTypeLike = np.float64) -> NDArray:
+    """Return ``A_a v · A_b v``, with a row for each pair of matrices and a column for each v.
+
+    The large products are taken in `dtype`.
+    """
+    scale, rows = float(abs(matrices[0]).max()) or 1.0, V.T.astype(dtype)
+    images = np.stack([rows @ (A / scale).astype(dtype, copy=False).T for A in matrices], axis=1)
+    return np.float64(scale) ** 2 * (images @ images.conj().mT).reshape(len(images), -1).T
+
+
+def squared_norms(terms: Sequence[Term], bases: Sequence[NDArray], dtype: DTypeLike = np.float64) -> NDArray:
+    """Return ``‖K(v_i ⊗ w_j)‖² = Σ_ab (A_a v_i · A_b v_i)(B_a w_j · B_b w_j)``, given each axis's basis."""
+    grams = [column_grams(matrices, V, dtype) for matrices, V in zip(by_axis(terms), bases, strict=True)]
+    return np.maximum(sum_of_outers(grams).real, 0)

@@ -12,7 +12,7 @@ from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._operator import Operator, as_matrix, describe
 from kronprec.kronecker.expansion import Expansion, Structured, all_terms
-from kronprec.kronecker.products import Matrix, kron_apply, sum_of_outers
+from kronprec.kronecker.products import Matrix, Term, kron_apply, sum_of_outers
 
 
 class KroneckerSum(Structured):
@@ -49,29 +49,32 @@ class KroneckerSum(Structured):
                 raise ValueError(f"factors[{index}] has shapes {shape}, which do not match {shapes[0]} of factors[0].")
         self._hold(terms)
 
-    def _hold(self, terms: list[tuple[Matrix, ...]], error: float = 0.0, source: Operator | None = None) -> None:
+    def _hold(self, terms: list[Term]) -> None:
         dimsd, dims = zip(*(A.shape for A in terms[0]), strict=True)
         super().__init__(dims, dimsd, np.result_type(*{A.dtype for term in terms for A in term}))
         self.factors = terms
-        self.error = error
-        self._source = source
+        self.error = 0.0
+        #: The operator that this sum was decomposed from, and whether its terms are orthogonal with the largest first.
+        self.source: Operator | None = None
+        self.orthogonal = False
 
     @classmethod
-    def _decomposed(
-        cls, terms: list[tuple[Matrix, ...]], weights: NDArray, error: float, source: Operator | None
-    ) -> "KroneckerSum":
-        """Adopt orthogonal terms, the largest first, without checking or copying them."""
+    def adopt(cls, terms: list[Term]) -> "KroneckerSum":
+        """Return the sum of terms of our own making, without checking or copying them."""
         self = cls.__new__(cls)
-        self._hold(terms, error, source)
-        self.weights = weights
-        self._orthogonal = True
+        self._hold(terms)
         return self
 
-    _orthogonal = False
+    @classmethod
+    def decomposed(cls, terms: list[Term], weights: NDArray, error: float, source: Operator | None) -> "KroneckerSum":
+        """Adopt orthogonal terms, the largest first."""
+        self = cls.adopt(terms)
+        self.weights, self.error, self.source, self.orthogonal = weights, error, source, True
+        return self
 
     @cached_property
     def weights(self) -> NDArray:
-        return all_terms(self._expansion().core).weights
+        return all_terms(self.expansion().core).weights
 
     def _sum(self, terms: Iterable[Sequence[Matrix]], X: NDArray) -> NDArray:
         products = (kron_apply(term, X) for term in terms)
@@ -86,7 +89,7 @@ class KroneckerSum(Structured):
     def _backward(self, Y: NDArray) -> NDArray:
         return self._sum(([A.T for A in term] for term in self.factors), Y)
 
-    def _expansion(self) -> Expansion:
+    def expansion(self) -> Expansion:
         coordinates, syntheses = [], []
         for matrices in zip(*self.factors, strict=True):
             columns, positions = _vectorize(matrices)

@@ -1,35 +1,33 @@
 """What all preconditioners share."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._operator import Operator
-from kronprec._regularizer import REGULARIZERS, check_regularizer
+from kronprec.structure.normal import Normal
 
 
 class Preconditioner(Operator):
     """A right preconditioner, ``x = P @ y``. It remembers the `damp` and `regularizer` that it was built for."""
 
     #: Why the automatic choice fell on it.
-    _reason = ""
+    reason = ""
+    #: Where it is the exact inverse for a periodic blur: that blur, its eigenvalues, and the eigenvalues of M.
+    division: tuple[Operator, NDArray, NDArray] | None = None
 
-    def __init__(self, K: Operator, damp: Any, regularizer: Any, dims: Shape | None = None) -> None:
-        self.damp = check.non_negative("damp", damp)
-        self.regularizer = check_regularizer(regularizer)
-        self._L = REGULARIZERS[regularizer]
-        super().__init__(dims or K.dims, K.dims, K.dtype)
+    def __init__(self, N: Normal, dims: Shape | None = None) -> None:
+        self.damp, self.regularizer, self.penalty, self.data_dims = N.damp, N.regularizer, N.penalty, N.dimsd
+        super().__init__(dims or N.dims, N.dims, N.K.dtype)
 
     @property
     def M(self) -> Operator:
         """``P @ P.H``, which approximates ``(KᴴK + damp² LᴴL)⁻¹``: the `M` of `scipy.sparse.linalg.cg`."""
         return Inverse(self)
 
-    def _inverse(self, S: NDArray) -> NDArray:
+    def inverse(self, S: NDArray) -> NDArray:
         """Apply M to a real stack."""
         return self._forward(self._backward(S))
 
@@ -37,9 +35,9 @@ class Preconditioner(Operator):
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        reason = f"; chosen because {self._reason}" if self._reason else ""
+        reason = f"; chosen because {self.reason}" if self.reason else ""
         return (
-            f"<{type(self).__name__}: {self._details()}; damp {self.damp:.3g}, {self.regularizer} regularizer{reason}>"
+            f"<{type(self).__name__}: {self._details()}; damp {self.damp:.3g}, {self.penalty.name} regularizer{reason}>"
         )
 
 
@@ -51,7 +49,7 @@ class Inverse(Operator):
         self._P = P
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self._P._inverse(X)
+        return self._P.inverse(X)
 
     _backward = _forward
 
@@ -67,17 +65,17 @@ class IdentityPreconditioner(Preconditioner):
 
     _backward = _forward
 
-    def _inverse(self, S: NDArray) -> NDArray:
+    def inverse(self, S: NDArray) -> NDArray:
         return S.copy()
 
     def _details(self) -> str:
         return "none"
 
 
-def reciprocal(spectrum: NDArray) -> NDArray:
+def reciprocal(spectrum: NDArray, rounding: float = 1e-14) -> NDArray:
     """Invert eigenvalues. Those lost in rounding belong to a null space, and are not amplified."""
     top = float(spectrum.max()) or 1.0
-    return 1 / np.where(spectrum > 1e-14 * top, spectrum, top)
+    return 1 / np.where(spectrum > rounding * top, spectrum, top)
 
 
 def restraint(gain: float, damp: float) -> float:
@@ -89,11 +87,11 @@ def restraint(gain: float, damp: float) -> float:
     return gain * max(damp, 1e-4 * gain)
 
 
-def is_large(K: Operator) -> bool:
-    """Tell whether `K` is large enough for shortcuts in a preconditioner to save time."""
-    return K.shape[1] >= 96**2
+def is_large(dims: Shape) -> bool:
+    """Tell whether an image is large enough for shortcuts in a preconditioner to save time."""
+    return math.prod(dims) >= 96**2
 
 
-def single_suffices(K: Operator, smallest: float, largest: float) -> bool:
-    """Tell whether float32 pays for `K`, and can hold a normal matrix with this range of eigenvalues."""
-    return is_large(K) and largest < 5e6 * smallest and abs(math.log10(largest)) < 16
+def single_suffices(dims: Shape, smallest: float, largest: float) -> bool:
+    """Tell whether float32 pays for this image, and can hold a normal matrix with this range of eigenvalues."""
+    return is_large(dims) and largest < 5e6 * smallest and abs(math.log10(largest)) < 16

@@ -1,36 +1,47 @@
-"""Choosing the preconditioner that will be fastest.
+"""Choosing the preconditioner that will be fastest. Where theory names a winner it is taken, and otherwise forecast."""
 
-Where theory names a winner, it is taken. Otherwise each candidate's time is forecast from the `Evidence`, in units of
-one plain iteration. The forecasts' constants are round fits to iteration counts and timings on a design set of blurs;
-``benchmarks/grid.py`` checks them on others.
-"""
-
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from kronprec import _checks as check
-from kronprec._operator import Operator, as_operator
-from kronprec._regularizer import REGULARIZERS, check_regularizer
-from kronprec.blur.operator import BlurOperator
-from kronprec.blur.stationary import stationary
-from kronprec.kronecker.decompose import leading_terms
-from kronprec.kronecker.expansion import Structured
+from kronprec.kronecker.truncation import leading_terms
+from kronprec.preconditioners.banded import BandedPreconditioner, signal_normal
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.cosine import CosinePreconditioner, is_symmetric
 from kronprec.preconditioners.edge import EdgePreconditioner
 from kronprec.preconditioners.evidence import Evidence
+from kronprec.preconditioners.forecasts import forecasts
+from kronprec.preconditioners.pencil import PencilPreconditioner
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
+from kronprec.structure.normal import Normal
+from kronprec.structure.probes import LONGEST_AXIS
 
-#: A Kronecker basis takes O(n³) to build, and is not considered for a longer axis.
-_LONGEST_BASIS = 4200
+#: The first term's basis is taken if that term holds this share of ‖K‖²_F. Fitted on the star cluster and on generated
+#: grids of Moffat PSFs; ``benchmarks/varying.py`` refits it.
+_FIRST_SHARE = 0.7
+#: Under the unknown boundary, a damp above this share of ‖K‖ needs no preconditioner. Fitted on the gallery's PSFs at
+#: 128²; ``benchmarks/grid.py`` refits it.
+_HEAVY_DAMP = 0.3
+#: The pencil is taken for weights in rows and columns up to this tilt, past which the mean weight does as well. Fitted
+#: on the subsampled gallery PSFs of ``benchmarks/compositions.py``, which refits it.
+_PATTERN_TILT = 12.0
+
+Build = Callable[[], Preconditioner]
 
 
-def preconditioner(K: Any, damp: float, *, regularizer: str = "identity", n_rhs: int = 1) -> Preconditioner:
+def preconditioner(
+    K: Any,
+    damp: float,
+    *,
+    regularizer: Any = "identity",
+    n_rhs: int = 1,
+    dims: Sequence[int] | None = None,
+    dimsd: Sequence[int] | None = None,
+) -> Preconditioner:
     """Return the preconditioner that is expected to solve ``min ‖Kx − b‖² + damp²‖Lx‖²`` soonest, set-up included.
 
     The choice is deterministic, and the result's `repr` gives the reason. It may be no preconditioning at all, as an
@@ -39,11 +50,14 @@ def preconditioner(K: Any, damp: float, *, regularizer: str = "identity", n_rhs:
     Parameters
     ----------
     K : matrix or LinearOperator
-        Only a blur or a `KroneckerSum` has a structure to exploit; `decompose` gives one to a matrix.
+        A PyLops or SciPy expression is taken apart, and each of its leaves is recognised from a few products.
     damp : float
-    regularizer : {"identity", "gradient"}
+    regularizer : {"identity", "gradient", "laplacian"}, LinearOperator, matrix, or a list of those
+        The members of a list are stacked.
     n_rhs : int
         How many right-hand sides will share the set-up.
+    dims, dimsd : tuple of int, optional
+        The shapes of the input and output images, where `K` does not know them.
 
     Examples
     --------
@@ -51,129 +65,112 @@ def preconditioner(K: Any, damp: float, *, regularizer: str = "identity", n_rhs:
     >>> type(preconditioner(BlurOperator(gallery.shake(), (128, 128), "unknown"), 0.02)).__name__
     'EdgePreconditioner'
     """
-    choice = Choice(as_operator(K), check.non_negative("damp", damp), check_regularizer(regularizer))
-    build, reason = choice.make(check.integer("n_rhs", n_rhs, 1))
+    n_rhs = check.integer("n_rhs", n_rhs, 1)
+    build, reason = Choice(Normal.read(K, damp, regularizer, dims, dimsd)).make(n_rhs)
     P = build()
-    P._reason = reason
+    P.reason = reason
     return P
-
-
-Build = Callable[[], Preconditioner]
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """A candidate's expected iterations, and its costs as multiples of one plain iteration."""
-
-    build: Build
-    iterations: float
-    apply: float = 0.0
-    setup: float = 0.0
-
-    def time(self, n_rhs: int) -> float:
-        return self.iterations * (1 + self.apply) + self.setup / n_rhs
 
 
 @dataclass(frozen=True)
 class Choice:
     """The candidates for one problem, and the rules that rank them."""
 
-    K: Operator
-    damp: float
-    regularizer: str
+    N: Normal
+
+    @property
+    def bare(self) -> bool:
+        """Whether K is our own and L is mild, so that the first term's singular vectors make a good basis."""
+        return self.N.native and self.N.penalty.name in ("identity", "gradient")
+
+    @property
+    def has_basis(self) -> bool:
+        return self.N.data.has_terms and max(self.N.dims) <= LONGEST_AXIS and (self.bare or len(self.N.dims) > 1)
 
     def none(self) -> Preconditioner:
-        P = IdentityPreconditioner(self.K, self.damp, self.regularizer)
+        P = IdentityPreconditioner(self.N)
         # The antireflective edges give outlying eigenvalues, which CG must find again and again if it rounds coarsely.
-        P._single = getattr(self.K, "boundary", None) != "antireflective"
+        P.single = self.N.boundary != "antireflective"
         return P
 
     def kronecker(self) -> Preconditioner:
+        N = self.N
+        if not self.bare:
+            return PencilPreconditioner(N)
         # Without damp, the rank is the only regularisation, and says how far down to invert.
-        rank = 0 if self.damp else max(1, min(500, min(self.K.shape) // 4))
-        return TSVDPreconditioner(self.K, rank, self.damp, regularizer=self.regularizer)
+        return TSVDPreconditioner(N, 0 if N.damp else max(1, min(500, min(N.K.shape) // 4)))
 
     def circulant(self) -> Preconditioner:
-        return CirculantPreconditioner(self.K, self.damp, regularizer=self.regularizer)
+        return CirculantPreconditioner(self.N, self.N.damp)
 
     def edge(self) -> Preconditioner:
-        return EdgePreconditioner(self.K, self.damp, regularizer=self.regularizer)
+        return EdgePreconditioner(self.N, self.N.damp)
 
     def cosine(self) -> Preconditioner:
-        blur = stationary(self.K)
-        assert blur is not None
-        return CosinePreconditioner(self.K, blur, self.damp, self.regularizer)
+        return CosinePreconditioner(self.N)
 
     def make(self, n_rhs: int) -> tuple[Build, str]:
         """Return the winner and the reason."""
-        K, blur = self.K, stationary(self.K)
-        if not isinstance(K, Structured):
-            return self.none, "K has no known structure (decompose can give one to a matrix)"
-        if not isinstance(K, BlurOperator) and max(*K.dims, *K.dimsd) <= _LONGEST_BASIS and len(K.dims) > 1:
-            share = _first_share(K)
-            if share >= 0.7:
-                return self.kronecker, f"the first Kronecker term holds {share:.0%} of K"
-        if blur is None:
+        N = self.N
+        if not N.data.parts:
+            return self.none, f"K has no known structure: {N.data.obstacle}"
+        if not N.damp and not N.native and N.K.shape[0] < N.K.shape[1]:
+            return self.none, "with no damp and too few data, a preconditioner would change which solution is found"
+        found = self._for_our_sum() if self.bare else self._for_composition()
+        if found:
+            return found
+        if not N.blurs:
             return self.none, "no Kronecker basis fits K, and it has no PSF"
-        if blur.boundary == "periodic":
+        if N.boundary == "periodic":
             return self.circulant, "Fourier's basis diagonalises a periodic blur"
-        if blur.boundary == "reflexive" and is_symmetric(blur):
+        if N.boundary == "reflexive" and all(map(is_symmetric, N.blurs)):
             return self.cosine, "cosines diagonalise a symmetric PSF under the reflexive boundary"
-        if blur.boundary == "unknown":
-            if self.regularizer == "identity" and self.damp > 0.3 * blur._gain:
+        if N.boundary == "unknown":
+            if N.penalty.name == "identity" and N.damp > _HEAVY_DAMP * N.gain:
                 return self.none, "so large a damp leaves the problem well conditioned"
             return self.edge, "under the unknown boundary it leaves only the corners to the iteration"
+        return self._by_forecast(n_rhs)
 
-        evidence = Evidence.gather(blur, self.damp, REGULARIZERS[self.regularizer])
-        forecasts = list(self.forecasts(blur, evidence))
-        plain, best = forecasts[0], min(forecasts, key=lambda forecast: forecast.time(n_rhs))
+    def _for_our_sum(self) -> tuple[Build, str] | None:
+        """The rule for a varying blur or a `KroneckerSum`."""
+        N = self.N
+        if N.exact_blur is not None or not self.has_basis or len(N.dims) == 1 or max(N.dimsd) > LONGEST_AXIS:
+            return None
+        share = float(np.clip(1 - leading_terms(N.kronecker, 1, 0.0, rough=True).error ** 2, 0, 1))
+        if share >= _FIRST_SHARE:
+            return self.kronecker, f"the first Kronecker term holds {share:.0%} of K"
+        if not N.blurs and N.damp:
+            return lambda: PencilPreconditioner(N), "K is a Kronecker sum in which no term dominates"
+        return None
+
+    def _for_composition(self) -> tuple[Build, str] | None:
+        """The rules for what a symbol cannot describe, or a Kronecker basis describes exactly."""
+        N = self.N
+        if len(N.dims) == 1 and N.data.has_terms and (lower := signal_normal(N)) is not None:
+            return lambda: BandedPreconditioner(N, lower), "a signal's normal matrix is banded"
+        if not self.has_basis:
+            return None
+        if not N.data.convolves or not N.blurs:
+            return self.kronecker, "the normal operator is a short Kronecker sum"
+        evidence = Evidence.gather(N)
+        if evidence.inseparability < 1e-4 and (N.data.separable or N.boundary != "unknown"):
+            return self.kronecker, "K is separable, so the normal operator is a short Kronecker sum"
+        if (N.data.patterned or not N.penalty.invariant) and evidence.tilt < _PATTERN_TILT:
+            return self.kronecker, "the sampling or the regulariser varies by rows and columns"
+        return None
+
+    def _by_forecast(self, n_rhs: int) -> tuple[Build, str]:
+        N, evidence = self.N, Evidence.gather(self.N)
+        times = {
+            name: forecast.time(n_rhs, self.bare)
+            for name, forecast in forecasts(N, evidence, self.has_basis and N.damp > 0).items()
+        }
+        best = min(times, key=times.__getitem__)
         facts = (
-            f"{blur.boundary} boundary, condition {evidence.condition:.3g}, tilt {evidence.tilt:.3g}, "
+            f"{N.boundary} boundary, condition {evidence.condition:.3g}, tilt {evidence.tilt:.3g}, "
             f"inseparability {evidence.inseparability:.2f}, spread {evidence.spread:.1f}, offset {evidence.offset:.2f}"
         )
-        if best.time(n_rhs) > 0.9 * plain.time(n_rhs):
+        if times[best] > 0.9 * times["none"]:
             return self.none, f"no preconditioner is forecast to repay its cost ({facts})"
-        return (
-            best.build,
-            f"it is forecast to take {best.time(n_rhs) / plain.time(n_rhs):.0%} of the plain time ({facts})",
-        )
-
-    def forecasts(self, blur: BlurOperator, evidence: Evidence) -> Iterator[Forecast]:
-        """Yield the plain iteration's forecast, then those of the preconditioners that suit the boundary."""
-        boundary, inseparability = blur.boundary, evidence.inseparability
-        spread, offset = evidence.spread, evidence.offset
-        plain = _iterations(evidence.condition)
-        # At a mirror, an off-centre PSF sees one edge's pixels twice and misses the other's. No fixed basis fits that.
-        lopsided = 0.0 if boundary == "zero" else min(offset * min(0.4 * spread, 2.2), 1) ** 2
-        tilted = 1.2 * _iterations(evidence.tilt)  # what a product of real bases is left with
-        # The cost of a transform of the image alone, beside those of the padded grid.
-        unpadded = math.prod(blur.dims) / math.prod(blur._grid)
-
-        yield Forecast(self.none, plain * (1.6 if boundary == "antireflective" else 1))
-        if boundary == "zero":
-            share = 0.17 + 0.2 * inseparability + min(0.15 * offset**2, 0.4)
-            yield Forecast(self.circulant, 2 + share * plain, 0.3, 0.3)
-        elif boundary != "antireflective":
-            iterations = max(min(tilted, 5 + 0.55 * plain), lopsided * plain) + 2 * (boundary == "mirror")
-            yield Forecast(self.cosine, iterations, 0.5 * unpadded, 1.5)
-            share = 0.3 + 0.15 * inseparability + 0.1 * math.log(evidence.condition) + 0.4 * lopsided
-            yield Forecast(self.circulant, 1 + share * plain, 0.3, 0.3)
-        if max(blur.dims) <= _LONGEST_BASIS and self.damp > 0:
-            # The later terms spoil the basis near the edges, and less so for a wide PSF, which is smooth at that scale.
-            iterations = tilted + min(10 * inseparability**2, 3) * min(3 / spread, 1) * evidence.condition
-            iterations = max(iterations, lopsided * plain * min(4 * inseparability**2, 1))
-            if boundary == "antireflective":
-                iterations = 5 + iterations * (1.2 + 4 * inseparability**2)
-            products = (sum(blur.dims) / 512) ** 0.6 * unpadded
-            bases = sum(size**3 for size in blur.dims) / math.prod(blur._grid) / 512
-            yield Forecast(self.kronecker, iterations, 0.9 * products, 8 * products + 16 * bases**0.5)
-
-
-def _iterations(condition: float) -> float:
-    """Return the iterations of CGLS to 1e-6: 7κ in theory, and a little fewer in practice."""
-    return 7 * condition**0.85
-
-
-def _first_share(K: Structured) -> float:
-    """Return the share of ‖K‖²_F that lies in the first Kronecker term."""
-    return float(np.clip(1 - leading_terms(K, 1, 0.0, rough=True).error ** 2, 0, 1))
+        builds = {"circulant": self.circulant, "cosine": self.cosine, "kronecker": self.kronecker}
+        return builds[best], f"it is forecast to take {times[best] / times['none']:.0%} of the plain time ({facts})"

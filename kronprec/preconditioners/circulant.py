@@ -1,5 +1,6 @@
 """The preconditioner that is diagonal in the Fourier basis."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,11 @@ from numpy.typing import NDArray
 from kronprec._checks import Shape
 from kronprec._operator import Precisions, describe
 from kronprec.blur import fourier
-from kronprec.blur.operator import BlurOperator
-from kronprec.blur.stationary import stationary
-from kronprec.kronecker.decompose import leading_terms, structured
+from kronprec.kronecker.products import squared_norms
+from kronprec.kronecker.truncation import leading_terms
 from kronprec.preconditioners.base import Preconditioner, reciprocal, restraint, single_suffices
-from kronprec.svd.basis import by_axis, check_basis_size, squared_norms
+from kronprec.structure.normal import Normal
+from kronprec.svd.basis import check_basis_size
 
 
 class CirculantPreconditioner(Preconditioner):
@@ -24,9 +25,11 @@ class CirculantPreconditioner(Preconditioner):
 
     Parameters
     ----------
-    K : BlurOperator, VaryingBlurOperator or KroneckerSum
+    K : matrix or LinearOperator
     damp : float
-    regularizer : {"identity", "gradient"}
+    regularizer : {"identity", "gradient", "laplacian"}, LinearOperator, matrix, or a list of those
+    dims, dimsd : tuple of int, optional
+        The shapes of the input and output images, where `K` does not know them.
 
     Examples
     --------
@@ -36,23 +39,29 @@ class CirculantPreconditioner(Preconditioner):
     1
     """
 
-    def __init__(self, K: Any, damp: float, *, regularizer: str = "identity") -> None:
-        K = structured(K)
-        blur = stationary(K)
-        periodic = blur is not None and blur.boundary == "periodic"
-        self._grid = K.dims if blur is None or periodic else _padded_grid(blur)
-        super().__init__(K, damp, regularizer, self._grid)
-        H = None if blur is None else _transfer(blur, self._grid)
-        power = _fourier_norms(K) if H is None else H.real**2 + H.imag**2
-        spectrum = power + self.damp**2 * self._L.symbol(fourier.frequencies(self._grid))
-        self._exact = K is blur and periodic and regularizer == "identity"
-        #: Where P is exact, the blur and its eigenvalues, with which a solver can do without iterating.
-        self._diagonalized = (K, H) if self._exact else (None, None)
+    def __init__(
+        self,
+        K: Any,
+        damp: float,
+        *,
+        regularizer: Any = "identity",
+        dims: Sequence[int] | None = None,
+        dimsd: Sequence[int] | None = None,
+    ) -> None:
+        N = Normal.read(K, damp, regularizer, dims, dimsd)
+        periodic = N.boundary == "periodic"
+        self._grid = N.dims if periodic or not N.blurs else _padded_grid(N)
+        super().__init__(N, self._grid)
+        blur = N.exact_blur if periodic and N.penalty.name == "identity" else None
+        H = None if blur is None else blur.transfer_on(self._grid)
+        power = H.real**2 + H.imag**2 if H is not None else N.power(self._grid) if N.blurs else _fourier_norms(N)
+        spectrum = power + N.penalty_power(self._grid)
         if not periodic:  # A damp above a fifth of ‖K‖ is restraint enough.
             spectrum += max(0.3 * restraint(np.sqrt(power.max()), self.damp) - 1.5 * self.damp**2, 0.0)
         weights = reciprocal(spectrum)
-        self._weights = Precisions(weights)
-        self._single = not self._exact and single_suffices(K, weights.min(), weights.max())
+        self._weights, self._exact = Precisions(weights), H is not None
+        self.division = (N.K, H, weights) if H is not None and N.native else None
+        self.single = not self._exact and single_suffices(N.dims, weights.min(), weights.max())
 
     def _filter(self, X: NDArray, weights: NDArray, shape: Shape) -> NDArray:
         Z = fourier.spectrum(X, self._grid)
@@ -65,31 +74,27 @@ class CirculantPreconditioner(Preconditioner):
     def _backward(self, Y: NDArray) -> NDArray:
         return self._filter(Y, np.sqrt(self._weights[Y.dtype]), self.dims)
 
-    def _inverse(self, S: NDArray) -> NDArray:
+    def inverse(self, S: NDArray) -> NDArray:
         return self._filter(S, self._weights[S.dtype], self.dimsd)
 
     def _details(self) -> str:
         return f"{'exact' if self._exact else 'approximate'}, on a {describe(self._grid)} grid"
 
 
-def _transfer(blur: BlurOperator, grid: Shape) -> NDArray:
-    """Return the PSF's half spectrum on `grid`."""
-    if grid == blur._grid:
-        return blur._transfer.array
-    return fourier.transfer_function(blur._kernel, grid, [axis.after for axis in blur._axes])
+def _padded_grid(N: Normal) -> Shape:
+    """Return the first blur's own FFT grid, whose transform is at hand, if the input fits in it."""
+    grid = N.blurs[0].grid
+    return (
+        grid if all(size <= length for size, length in zip(N.dims, grid, strict=True)) else fourier.fast_shape(N.dims)
+    )
 
 
-def _padded_grid(blur: BlurOperator) -> Shape:
-    """Return the blur's own FFT grid, whose transform is at hand, if the input fits in it."""
-    fits = all(size <= length for size, length in zip(blur.dims, blur._grid, strict=True))
-    return blur._grid if fits else fourier.fast_shape(blur.dims)
-
-
-def _fourier_norms(K: Any) -> NDArray:
+def _fourier_norms(N: Normal) -> NDArray:
     """Return ‖K v‖² for each wave v of the half spectrum: T. Chan's optimal circulant for KᵀK."""
-    check_basis_size(K)
+    check_basis_size(N)
     waves = [
         np.exp(1j * np.outer(np.arange(size), angle)) / np.sqrt(size)
-        for size, angle in zip(K.dims, fourier.frequencies(K.dims), strict=True)
+        for size, angle in zip(N.dims, fourier.frequencies(N.dims), strict=True)
     ]
-    return squared_norms(by_axis(leading_terms(K, 32, 1e-8)), waves, np.complex128)
+    squares = N.data.squares(32, 1e-8) if N.data.has_terms else [leading_terms(N.kronecker, 32, 1e-8).factors]
+    return np.sum([squared_norms(square, waves, np.complex128) for square in squares], axis=0)

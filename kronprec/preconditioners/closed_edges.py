@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from kronprec import _checks as check
+from kronprec._checks import Shape
 from kronprec._operator import flatten
-from kronprec._regularizer import Identity
 from kronprec.blur import fourier
 from kronprec.blur.boundary import Axis
-from kronprec.blur.operator import BlurOperator
 from kronprec.preconditioners.base import restraint
+from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import laplacian
 
 
 class ClosedEdges:
@@ -27,16 +28,15 @@ class ClosedEdges:
 
     single = False
 
-    def __init__(self, K: BlurOperator, damp: float, L: Identity) -> None:
-        shift = 0.08 * restraint(K._gain, damp) if len(K.dims) > 1 else 1e-12 * K._gain**2  # A signal has no corners.
-        self.slabs = [Slab(K, axis, damp, shift, L) for axis in range(len(K.dims))]
-        distances = np.ix_(*(size / 2 - np.abs(np.arange(size) - (size - 1) / 2) for size in K.dims))
+    def __init__(self, N: Normal) -> None:
+        shift = 0.08 * restraint(N.gain, N.damp) if len(N.dims) > 1 else 1e-12 * N.gain**2  # A signal has no corners.
+        self.slabs = [Slab(N, axis, shift) for axis in range(len(N.dims))]
+        distances = np.ix_(*(size / 2 - np.abs(np.arange(size) - (size - 1) / 2) for size in N.dims))
         nearness = [distance**-2 for distance in distances]
         self.windows = [np.sqrt(near / sum(nearness)) for near in nearness]
         self.columns = sum(math.prod(slab.shape) for slab in self.slabs)
 
     def inverse(self, S: NDArray) -> NDArray:
-        """Apply M."""
         parts = (
             window * slab.image(slab.solve(slab.solve(slab.spectrum(window * S), "N"), "C"))
             for slab, window in zip(self.slabs, self.windows, strict=True)
@@ -44,7 +44,6 @@ class ClosedEdges:
         return np.sum(list(parts), axis=0, dtype=S.dtype)
 
     def forward(self, Y: NDArray) -> NDArray:
-        """Apply P."""
         pieces = np.split(Y, np.cumsum([math.prod(slab.shape) for slab in self.slabs[:-1]], dtype=int), axis=1)
         parts = (
             window * slab.image(slab.solve(fourier.spectrum(piece.reshape(len(Y), *slab.shape), slab.grid), "C"))
@@ -53,7 +52,6 @@ class ClosedEdges:
         return np.sum(list(parts), axis=0, dtype=Y.dtype)
 
     def backward(self, X: NDArray) -> NDArray:
-        """Apply Pᵀ."""
         parts = [
             flatten(fourier.signal(slab.solve(slab.spectrum(window * X), "N"), slab.grid, slab.grid))
             for slab, window in zip(self.slabs, self.windows, strict=True)
@@ -64,29 +62,30 @@ class ClosedEdges:
 class Slab:
     """The Cholesky factor C of the normal matrix with true edges along `axis`, which comes first in its arrays."""
 
-    def __init__(self, K: BlurOperator, axis: int, damp: float, shift: float, L: Identity) -> None:
-        self.axis, edge = axis, K._axes[axis]
-        others = K._axes[:axis] + K._axes[axis + 1 :]
+    def __init__(self, N: Normal, axis: int, shift: float) -> None:
+        self.axis, size = axis, N.dims[axis]
+        others = [other for other in range(len(N.dims)) if other != axis]
         self.alone = not others
-        self.sizes = tuple(other.size for other in others) or (1,)
-        self.grid = fourier.fast_shape([other.extended for other in others] or [1])
-        self.shape = (edge.size, *self.grid)
+        self.sizes = tuple(N.dims[other] for other in others) or (1,)
+        self.grid = fourier.fast_shape([max(K.axes[other].extended for K in N.blurs) for other in others] or [1])
+        self.shape = (size, *self.grid)
+        width = min(max(3, *(K.axes[axis].taps for K in N.blurs)), size)
         check.fits_in_memory(
-            f"The edge preconditioner for the {K.boundary} boundary",
-            math.prod(self.shape) * min(edge.taps, edge.size),
+            f"The edge preconditioner for the {N.boundary} boundary",
+            math.prod(self.shape) * width,
             "use preconditioner(K, damp)",
         )
-        kernel = np.moveaxis(K._kernel, axis, 0)
-        taps = flatten(fourier.spectrum(kernel if others else kernel[:, None], self.grid)).T
 
         # Rows further than the PSF's width from both edges repeat, so a short model of the axis holds them all.
-        model = replace(edge, size=min(edge.size, 4 * edge.taps))
-        across = damp**2 * L.gram(np.eye(model.size)) + shift * np.eye(model.size)
-        along = damp**2 * (L.symbol(fourier.frequencies(self.grid)) - L.symbol([np.zeros(1)]))
-        bands = _normal_bands(model, taps, across)
-        bands[..., 0] += np.reshape(along, (-1, 1))
-        repeats = np.ones(model.size, int)
-        repeats[model.size // 2 - edge.taps // 2 if model.size < edge.size else 0] += edge.size - model.size
+        short = min(size, 4 * width)
+        bands = N.damp**2 * _penalty_bands(N, axis, self.grid, short, width).astype(np.complex128)
+        bands[..., 0] += shift
+        for K in N.blurs:
+            kernel = np.moveaxis(K.kernel, axis, 0)
+            taps = flatten(fourier.spectrum(kernel if others else kernel[:, None], self.grid)).T
+            _add_normal_bands(bands, replace(K.axes[axis], size=short), taps)
+        repeats = np.ones(short, int)
+        repeats[short // 2 - width // 2 if short < size else 0] += size - short
         # The frequencies' matrices, end to end, are one banded matrix.
         bands = np.repeat(bands, repeats, axis=1).reshape(-1, bands.shape[-1]).T
         self.factor = linalg.cholesky_banded(bands, lower=True, overwrite_ab=True, check_finite=False)
@@ -107,14 +106,28 @@ class Slab:
         return np.moveaxis(solution.T.reshape(lines.shape), -1, 1)
 
 
-def _normal_bands(axis: Axis, taps: NDArray, penalty: NDArray) -> NDArray:
-    """Return ``(AᴴA + penalty)[j + d, j]`` at [f, j, d], where A is the blur along `axis` with the taps of row f."""
+def _penalty_bands(N: Normal, axis: int, grid: Shape, size: int, width: int) -> NDArray:
+    """Return the bands of ``a + bT + cT²``, where T is the second difference, which has L's symbol at three angles.
+
+    That is L itself for each named regulariser.
+    """
+    frequencies = fourier.frequencies(grid)[: len(N.dims) - 1]
+    frequencies.insert(axis, np.array([0, np.pi / 2, np.pi]))
+    symbol = np.broadcast_to(N.penalty.symbol(frequencies), [len(angles) for angles in frequencies])
+    low, middle, high = np.moveaxis(symbol, axis, 0).reshape(3, -1)
+    c = np.maximum(high - 2 * middle + low, 0) / 8
+    b = np.maximum((high - low) / 4 - 4 * c, 0)
+    T = laplacian(np.eye(size))
+    powers = [[np.pad(A.diagonal(-lag), (0, lag)) for lag in range(width)] for A in (np.eye(size), T, T @ T)]
+    return np.einsum("pf,pdj->fjd", [low, b, c], powers)
+
+
+def _add_normal_bands(bands: NDArray, axis: Axis, taps: NDArray) -> None:
+    """Add ``AᴴA[j + d, j]`` at [f, j, d], where A is the blur along `axis` with the taps of row f."""
     pixels = np.arange(axis.size)
-    rows = pixels[:, None] + np.arange(min(max(axis.taps, 2), axis.size))
+    rows = pixels[:, None] + np.arange(bands.shape[-1])
     inside = rows < axis.size
-    bands = np.empty((len(taps), *rows.shape), np.complex128)
     step = 1 + 2**18 // axis.extended**2
     for start in range(0, len(taps), step):
         A = axis.fold(axis.toeplitz(taps[start : start + step, ::-1]).copy(), -1)
-        bands[start : start + step] = (A.conj().mT @ A + penalty)[:, rows * inside, pixels[:, None]] * inside
-    return bands
+        bands[start : start + step] += (A.conj().mT @ A)[:, rows * inside, pixels[:, None]] * inside

@@ -5,35 +5,38 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from kronprec._checks import Shape
-from kronprec._operator import Operator, Precisions
+from kronprec._operator import Precisions
 from kronprec.blur import fourier
 from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.products import along, kron_apply, outer
 from kronprec.preconditioners.base import Preconditioner, reciprocal, single_suffices
+from kronprec.structure.normal import Normal
 
 
 class CosinePreconditioner(Preconditioner):
     """For the reflexive and the mirror boundary, whose extensions leave the cosines of DCT-II and DCT-I unchanged.
 
     A cosine is a sum of waves mirrored in each axis, so it feels the mean of their powers. For a PSF that is symmetric
-    along each axis, under the reflexive boundary, that is exact with either regulariser.
+    along each axis, under the reflexive boundary, that is exact with each named regulariser.
     """
 
-    def __init__(self, K: Operator, blur: BlurOperator, damp: float, regularizer: str) -> None:
-        super().__init__(K, damp, regularizer)
-        mirror = blur.boundary == "mirror" and min(K.dims) > 1
-        angles = [np.pi * np.arange(size) / (size - mirror) for size in K.dims]
-        weights = reciprocal(_mean_power(blur._kernel, angles) + self.damp**2 * self._L.symbol(angles))
+    def __init__(self, N: Normal) -> None:
+        super().__init__(N)
+        mirror = N.boundary == "mirror" and min(N.dims) > 1
+        angles = [np.pi * np.arange(size) / (size - mirror) for size in N.dims]
+        power = sum(_mean_power(blur.kernel, angles) for blur in N.blurs)
+        weights = reciprocal(power + self.damp**2 * N.penalty.symbol(angles))
         self._type, self._weights = 1 if mirror else 2, Precisions(weights)
         # The orthonormal DCT-I shrinks the first and the last sample of each cosine; this restores them.
-        ends = [np.where(np.arange(size) % (size - 1), 1, np.sqrt(2)) for size in K.dims if mirror]
+        ends = [np.where(np.arange(size) % (size - 1), 1, np.sqrt(2)) for size in N.dims if mirror]
         self._ends = Precisions(outer(ends)) if mirror else None
         self._bases = None
-        if _is_dense(K.dims, mirror):
-            cosines = {size: Precisions(fft.idct(np.eye(size), self._type, norm="ortho").T) for size in set(K.dims)}
-            self._bases = [cosines[size] for size in K.dims]
-        self._exact = K is blur and not mirror and is_symmetric(blur)
-        self._single = not self._exact and single_suffices(K, weights.min(), weights.max())
+        if _is_dense(N.dims, mirror):
+            cosines = {size: Precisions(fft.idct(np.eye(size), self._type, norm="ortho").T) for size in set(N.dims)}
+            self._bases = [cosines[size] for size in N.dims]
+        blur = N.exact_blur
+        self._exact = blur is not None and not mirror and is_symmetric(blur) and N.penalty.name != "custom"
+        self.single = not self._exact and single_suffices(N.dims, weights.min(), weights.max())
 
     def _analyze(self, X: NDArray) -> NDArray:
         X = X if self._ends is None else X * self._ends[X.dtype]
@@ -55,7 +58,7 @@ class CosinePreconditioner(Preconditioner):
     def _backward(self, Y: NDArray) -> NDArray:
         return self._analyze(Y) * np.sqrt(self._weights[Y.dtype])
 
-    def _inverse(self, S: NDArray) -> NDArray:
+    def inverse(self, S: NDArray) -> NDArray:
         Z = self._analyze(S)
         Z *= self._weights[S.dtype]
         return self._synthesize(Z)
@@ -71,10 +74,10 @@ def _is_dense(dims: Shape, mirror: bool) -> bool:
 
 def is_symmetric(blur: BlurOperator) -> bool:
     """Tell whether the PSF is its own mirror image about its centre, along each axis."""
-    kernel = blur._kernel
+    kernel = blur.kernel
     return all(
-        side.before == side.after and np.abs(kernel - np.flip(kernel, axis)).sum() <= 1e-10 * blur._gain
-        for axis, side in enumerate(blur._axes)
+        side.before == side.after and np.abs(kernel - np.flip(kernel, axis)).sum() <= 1e-10 * blur.gain
+        for axis, side in enumerate(blur.axes)
     )
 
 

@@ -1,17 +1,33 @@
 """A circulant that is corrected along the edges."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
-from kronprec._regularizer import REGULARIZERS, check_regularizer
-from kronprec.blur.operator import BlurOperator
-from kronprec.blur.stationary import stationary
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.closed_edges import ClosedEdges
-from kronprec.preconditioners.open_edges import OpenEdges
+from kronprec.preconditioners.frame_edges import frame_edges
+from kronprec.preconditioners.open_edges import open_edges
+from kronprec.structure.normal import Normal
+
+
+class Edges(Protocol):
+    """``M = P Pᵀ`` for one kind of boundary. P takes flat vectors of `columns` entries."""
+
+    columns: int
+    #: Whether M may be applied in single precision.
+    single: bool
+
+    def forward(self, Y: NDArray) -> NDArray:
+        """Apply P."""
+
+    def backward(self, X: NDArray) -> NDArray:
+        """Apply Pᵀ."""
+
+    def inverse(self, S: NDArray) -> NDArray:
+        """Apply M."""
 
 
 class EdgePreconditioner(Preconditioner):
@@ -26,10 +42,13 @@ class EdgePreconditioner(Preconditioner):
 
     Parameters
     ----------
-    K : BlurOperator, VaryingBlurOperator, or the decomposition of either
-        A varying blur is represented by its mean PSF.
+    K : LinearOperator
+        A convolution, a stack of them, or an expression that acts like one. A varying blur is represented by its mean
+        PSF, and pixel weights by their mean.
     damp : float
-    regularizer : {"identity", "gradient"}
+    regularizer : {"identity", "gradient", "laplacian"}, LinearOperator, matrix, or a list of those
+    dims, dimsd : tuple of int, optional
+        The shapes of the input and output images, where `K` does not know them.
 
     Examples
     --------
@@ -39,22 +58,29 @@ class EdgePreconditioner(Preconditioner):
     True
     """
 
-    def __init__(self, K: Any, damp: float, *, regularizer: str = "identity") -> None:
-        blur = stationary(K)
-        if blur is None:
+    def __init__(
+        self,
+        K: Any,
+        damp: float,
+        *,
+        regularizer: Any = "identity",
+        dims: Sequence[int] | None = None,
+        dimsd: Sequence[int] | None = None,
+    ) -> None:
+        N = Normal.read(K, damp, regularizer, dims, dimsd)
+        if not N.blurs:
             raise TypeError(
-                f"K must be a blur, or the decomposition of one, for its edges to be known; this {type(K).__name__} "
-                "has no PSF. Use preconditioner(K, damp)."
+                "K must be made of blurs, or be the decomposition of one, for its edges to be known; this "
+                f"{type(K).__name__} has no PSF. Use preconditioner(K, damp)."
             )
-        damp, L = check.non_negative("damp", damp), REGULARIZERS[check_regularizer(regularizer)]
-        self._boundary = blur.boundary
-        self._edges: OpenEdges | ClosedEdges | NoEdges
-        if blur.boundary == "periodic":
-            self._edges = NoEdges(blur, damp, regularizer)
+        self._boundary = N.boundary
+        self._edges: Edges
+        if N.boundary == "unknown":
+            self._edges = open_edges(N) if len(N.blurs) == 1 else frame_edges(N)
         else:
-            self._edges = (OpenEdges if blur.boundary == "unknown" else ClosedEdges)(blur, damp, L)
-        super().__init__(K, damp, regularizer, (self._edges.columns,))
-        self._single = self._edges.single
+            self._edges = NoEdges(N) if N.boundary == "periodic" else ClosedEdges(N)
+        super().__init__(N, (self._edges.columns,))
+        self.single = self._edges.single
 
     def _forward(self, X: NDArray) -> NDArray:
         return self._edges.forward(X)
@@ -62,7 +88,7 @@ class EdgePreconditioner(Preconditioner):
     def _backward(self, Y: NDArray) -> NDArray:
         return self._edges.backward(Y)
 
-    def _inverse(self, S: NDArray) -> NDArray:
+    def inverse(self, S: NDArray) -> NDArray:
         return self._edges.inverse(S)
 
     def _details(self) -> str:
@@ -70,16 +96,17 @@ class EdgePreconditioner(Preconditioner):
 
 
 class NoEdges:
-    """The circulant, in the form of the other two."""
+    """The circulant, as `Edges`."""
 
-    def __init__(self, K: BlurOperator, damp: float, regularizer: str) -> None:
-        self.P = CirculantPreconditioner(K, damp, regularizer=regularizer)
-        self.columns, self.single, self.inverse = self.P.shape[1], self.P._single, self.P._inverse
+    def __init__(self, N: Normal) -> None:
+        self.P = CirculantPreconditioner(N, N.damp)
+        self.columns, self.single = self.P.shape[1], self.P.single
 
     def forward(self, Y: NDArray) -> NDArray:
-        """Apply P."""
-        return self.P._forward(Y.reshape(len(Y), *self.P.dims))
+        return self.P.apply_real(Y.reshape(len(Y), *self.P.dims))
 
     def backward(self, X: NDArray) -> NDArray:
-        """Apply Pᵀ."""
-        return self.P._backward(X).reshape(len(X), -1)
+        return self.P.apply_real(X, adjoint=True).reshape(len(X), -1)
+
+    def inverse(self, S: NDArray) -> NDArray:
+        return self.P.inverse(S)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._regularizer import Identity
 from kronprec.blur.operator import BlurOperator
 from kronprec.blur.psf import profiles
 from kronprec.kronecker.products import along
+from kronprec.structure.normal import Normal
 
 
 @dataclass(frozen=True)
@@ -29,31 +29,41 @@ class Evidence:
     offset: float
 
     @classmethod
-    def gather(cls, K: BlurOperator, damp: float, L: Identity) -> "Evidence":
-        """Sample the symbol on a coarse grid, and measure the PSF."""
-        kernel = K._kernel
-        count = max(6, round(576 ** (1 / kernel.ndim)))
+    def gather(cls, N: Normal) -> "Evidence":
+        """Sample the symbol on a coarse grid, and measure the PSFs."""
+        ndim = len(N.dims)
+        count = max(6, round(576 ** (1 / ndim)))
         angles = np.pi * (np.arange(count) / (count - 1)) ** 1.5  # denser where a wide PSF has its pass band
         signed = np.concatenate([-angles[::-1], angles])
-        # G is even, so half of the last axis will do. Its waves go in as pairs of reals, which halves the product.
-        half = (kernel @ _waves(angles, kernel.shape[-1]).view(np.float64)).view(np.complex128)
-        for axis, taps in enumerate(kernel.shape[:-1]):
-            waves = _waves(angles, taps)
-            half = along(np.hstack([waves[:, ::-1].conj(), waves]).T, half, axis)
-        power = np.abs(half) ** 2
-        G = power + damp**2 * L.symbol([signed] * (kernel.ndim - 1) + [angles]) + (1e-12 * power.max() or 1.0)
+        power = np.sum([_power(K.kernel, angles) for K in N.blurs], axis=0)
+        G = power + N.damp**2 * N.penalty.symbol([signed] * (ndim - 1) + [angles]) + (1e-12 * power.max() or 1.0)
         mirrored = G
-        for axis in range(G.ndim - 1):
+        for axis in range(ndim - 1):
             mirrored = (mirrored + np.flip(mirrored, axis)) / 2
 
-        masses = profiles(np.abs(kernel))
-        moments = [_moments(mass, axis.after) for mass, axis in zip(masses, K._axes, strict=True)]
-        spread, offset = max(width for _, width in moments), max(abs(mean) / width for mean, width in moments)
+        inseparability, spread, offset = map(max, zip(*map(_shape, N.blurs), strict=True))
         smallest = G.min()
         if offset > 0.5:  # Such a blur pushes the pixels of one edge out of view, whatever its symbol.
-            smallest = min(smallest, max(damp**2, 1e-12 * G.max()))
-        tilt = math.sqrt((mirrored / G).max())
-        return cls(math.sqrt(G.max() / smallest), tilt, _inseparability(kernel, masses), spread, offset)
+            smallest = min(smallest, max(N.damp**2, 1e-12 * G.max()))
+        return cls(math.sqrt(G.max() / smallest), math.sqrt((mirrored / G).max()), inseparability, spread, offset)
+
+
+def _power(kernel: NDArray, angles: NDArray) -> NDArray:
+    """Return |H|² at these angles along the last axis, and at both their signs along the others."""
+    # The last axis's waves go in as pairs of reals, which halves the product.
+    half = (kernel @ _waves(angles, kernel.shape[-1]).view(np.float64)).view(np.complex128)
+    for axis, taps in enumerate(kernel.shape[:-1]):
+        waves = _waves(angles, taps)
+        half = along(np.hstack([waves[:, ::-1].conj(), waves]).T, half, axis)
+    return np.abs(half) ** 2
+
+
+def _shape(K: BlurOperator) -> tuple[float, float, float]:
+    """Return the inseparability, the spread and the offset of one PSF."""
+    masses = profiles(np.abs(K.kernel))
+    moments = [_moments(mass, axis.after) for mass, axis in zip(masses, K.axes, strict=True)]
+    spread, offset = max(width for _, width in moments), max(abs(mean) / width for mean, width in moments)
+    return _inseparability(K.kernel, masses), spread, offset
 
 
 def _waves(angles: NDArray, taps: int) -> NDArray:

@@ -11,75 +11,102 @@ correction for each axis. Only the corners, where strips cross, are left to the 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
 from kronprec._operator import Precisions, flatten
-from kronprec._regularizer import Identity
 from kronprec.blur import fourier
-from kronprec.blur.operator import BlurOperator
 from kronprec.preconditioners.base import reciprocal, single_suffices
 from kronprec.preconditioners.toeplitz import ToeplitzInverses
+from kronprec.structure.normal import Normal
+
+#: The share of a steep penalty's mean that is added to it. Fitted on the Laplacian with the three blurs of
+#: ``benchmarks/solve.py``, which refits it.
+_STEEP_FLOOR = 1e-3
 
 
-class OpenEdges:
-    """``M = P Pᵀ``, where P's input is one image on the grid followed by one strip for each axis."""
+def open_edges(N: Normal) -> "StripEdges":
+    """Return 1/G with that correction for each axis."""
+    (K,), grid = N.blurs, fourier.fast_shape(N.dims)
+    # Pixels that face only an empty border of the PSF lie in the strips like any other unobserved ones.
+    if any(any(axis.unseen) for axis in K.axes):
+        H = fourier.transfer_function(K.psf.astype(np.float64), grid, [taps - 1 for taps in K.psf.shape])
+    else:
+        H = K.transfer.array
+    power = H.real**2 + H.imag**2
+    symbol = N.penalty.symbol(fourier.frequencies(grid))
+    penalty = max(N.damp**2, 1e-10 * power.max() / (np.max(symbol) or 1.0)) * symbol
+    if N.penalty.name not in ("identity", "gradient"):
+        # The strips' matrices would be nearly singular, and would magnify what this model misses at the seam.
+        penalty = penalty + _STEEP_FLOOR * np.mean(penalty)
+    weights = reciprocal(power + penalty)
+    single = single_suffices(N.dims, min(np.mean(penalty), N.damp**2, 1 / weights.max()) / 16, 1 / weights.min())
+    kernel = fourier.signal((penalty * weights).astype(np.complex128), grid, grid)
+    strips = [Strip(kernel, axis, size) for axis, size in enumerate(K.dimsd) if size < grid[axis]]
+    return StripEdges(N.dims, grid, weights, H * weights, strips, single)
 
-    def __init__(self, K: BlurOperator, damp: float, L: Identity) -> None:
-        # Pixels that face only an empty border of the PSF lie in the strips like any other unobserved ones.
-        self.image, self.grid = K.dims, fourier.fast_shape(K.dims)
-        if any(any(axis.unseen) for axis in K._axes):
-            H = fourier.transfer_function(K.psf.astype(np.float64), self.grid, [taps - 1 for taps in K.psf.shape])
-        else:
-            H = K._transfer.array
-        power = H.real**2 + H.imag**2
-        penalty = max(damp**2, 1e-10 * power.max()) * L.symbol(fourier.frequencies(self.grid))
-        weights = reciprocal(power + penalty)
-        self.single = single_suffices(K, min(damp**2, 1 / weights.max()) / 16, 1 / weights.min())
-        self.weights, self.blur = Precisions(weights), Precisions(H * weights)
 
-        kernel = fourier.signal((penalty * weights).astype(np.complex128), self.grid, self.grid)
-        sizes = zip(K.dimsd, self.grid, strict=True)
-        self.strips = [Strip(kernel, axis, size) for axis, (size, length) in enumerate(sizes) if size < length]
-        self.columns = math.prod(self.grid) + sum(math.prod(strip.shape) for strip in self.strips)
+class Correction(Protocol):
+    """A strip of the grid, and a positive matrix ``W Wᵀ`` on it. Its arrays have the axis across it first."""
+
+    shape: Shape
+
+    def take(self, stack: NDArray) -> NDArray:
+        """Return the strip of each image on the grid."""
+
+    def add(self, stack: NDArray, part: NDArray) -> None:
+        """Add to the strip of each image."""
+
+    def solve(self, X: NDArray) -> NDArray:
+        """Apply W Wᵀ."""
+
+    def root(self, X: NDArray, adjoint: bool) -> NDArray:
+        """Apply W or its transpose."""
+
+
+class StripEdges:
+    """``M = weights + F̄ (Σ Zᵀ W Wᵀ Z) F``. P's input is one image on the grid, followed by each strip."""
+
+    def __init__(
+        self, image: Shape, grid: Shape, weights: NDArray, F: NDArray, strips: Sequence[Correction], single: bool
+    ) -> None:
+        self.image, self.grid, self.strips, self.single = image, grid, strips, single
+        self.weights, self.blur = Precisions(weights), Precisions(F)
+        self.columns = math.prod(grid) + sum(math.prod(strip.shape) for strip in strips)
 
     def inverse(self, S: NDArray) -> NDArray:
-        """Apply M."""
         Z = fourier.spectrum(S, self.grid)
-        strips = [strip.filter(strip.inverses.solve, part) for strip, part in self._blurred(Z)]
+        parts = [strip.solve(part) for strip, part in self._blurred(Z)]
         Z *= self.weights[S.dtype]
-        return self._assemble(Z, strips)
+        return self._assemble(Z, parts)
 
     def forward(self, Y: NDArray) -> NDArray:
-        """Apply P."""
         shapes = [self.grid, *(strip.shape for strip in self.strips)]
         pieces = np.split(Y, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int), axis=1)
         image, *parts = (piece.reshape(len(Y), *shape) for piece, shape in zip(pieces, shapes, strict=True))
         Z = fourier.spectrum(image, self.grid) * np.sqrt(self.weights[Y.dtype])
-        return self._assemble(
-            Z, [strip.filter(strip.inverses.root, part) for strip, part in zip(self.strips, parts, strict=True)]
-        )
+        return self._assemble(Z, [strip.root(part, False) for strip, part in zip(self.strips, parts, strict=True)])
 
     def backward(self, X: NDArray) -> NDArray:
-        """Apply Pᵀ."""
         Z = fourier.spectrum(X, self.grid)
-        strips = [strip.filter(strip.inverses.root_adjoint, part) for strip, part in self._blurred(Z)]
+        parts = [strip.root(part, True) for strip, part in self._blurred(Z)]
         image = fourier.signal(Z * np.sqrt(self.weights[X.dtype]), self.grid, self.grid)
-        return np.hstack([flatten(piece) for piece in (image, *strips)], dtype=X.dtype)
+        return np.hstack([flatten(piece) for piece in (image, *parts)], dtype=X.dtype)
 
-    def _blurred(self, Z: NDArray) -> Iterator[tuple["Strip", NDArray]]:
-        """Yield each strip with its part of (H/G) Z."""
+    def _blurred(self, Z: NDArray) -> Iterator[tuple[Correction, NDArray]]:
+        """Yield each strip with its part of F Z."""
         blurred = fourier.signal(Z * self.blur[Z.dtype], self.grid, self.grid)
-        return ((strip, strip.view(blurred)) for strip in self.strips)
+        return ((strip, strip.take(blurred)) for strip in self.strips)
 
     def _assemble(self, Z: NDArray, parts: list[NDArray]) -> NDArray:
-        """Return the image whose spectrum is Z + (H̄/G) times that of the strips."""
+        """Return the image whose spectrum is Z + F̄ times that of the strips."""
         frame = np.zeros((len(Z), *self.grid), Z.real.dtype)
         for strip, part in zip(self.strips, parts, strict=True):
-            strip.view(frame)[...] += part
+            strip.add(frame, part)
         correction = fourier.spectrum(frame, self.grid)
         correction *= self.blur[Z.dtype].conj()
         Z += correction
@@ -87,23 +114,32 @@ class OpenEdges:
 
 
 class Strip:
-    """The unobserved pixels beyond `start` along one axis, and the convolution with `kernel` restricted to them."""
+    """The unobserved pixels beyond `start` along one axis, and the inverse of the convolution with `kernel` there."""
 
     def __init__(self, kernel: NDArray, axis: int, start: int) -> None:
         self.axis, self.start = axis, start
-        self.shape: Shape = self.view(kernel[None]).shape[1:]
+        self.shape: Shape = self.take(kernel[None]).shape[1:]
         self.along = self.shape[1:] or (1,)
         lags = np.moveaxis(kernel, axis, 0)[: self.shape[0]]
         lags = flatten(fourier.spectrum(lags.reshape(len(lags), *self.along), self.along))
         lags[0] += 1e-12  # The symbol lies between 0 and 1; this keeps rounding from making a matrix indefinite.
         self.inverses = ToeplitzInverses(lags)
 
-    def view(self, stack: NDArray) -> NDArray:
-        """Return this strip of each image on the grid, with the axis across it first."""
+    def take(self, stack: NDArray) -> NDArray:
         return np.moveaxis(stack, self.axis + 1, 1)[:, self.start :]
 
-    def filter(self, product: Callable[[NDArray], NDArray], X: NDArray) -> NDArray:
-        """Apply one matrix across the strip for each frequency along it."""
-        Z = fourier.spectrum(X.reshape(*X.shape[:2], *self.along), self.along)
-        Z = product(Z.reshape(*Z.shape[:2], -1)).reshape(Z.shape)
-        return fourier.signal(Z, self.along, self.along).reshape(X.shape)
+    def add(self, stack: NDArray, part: NDArray) -> None:
+        self.take(stack)[...] += part
+
+    def solve(self, X: NDArray) -> NDArray:
+        return filter_along(self.inverses.solve, X, self.along)
+
+    def root(self, X: NDArray, adjoint: bool) -> NDArray:
+        return filter_along(self.inverses.root_adjoint if adjoint else self.inverses.root, X, self.along)
+
+
+def filter_along(product: Callable[[NDArray], NDArray], X: NDArray, along: Shape) -> NDArray:
+    """Apply one matrix across a stack of strips for each frequency along them."""
+    Z = fourier.spectrum(X.reshape(*X.shape[:2], *along), along)
+    Z = product(Z.reshape(*Z.shape[:2], -1)).reshape(Z.shape)
+    return fourier.signal(Z, along, along).reshape(X.shape)

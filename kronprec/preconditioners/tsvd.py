@@ -1,5 +1,7 @@
 """The Kronecker TSVD preconditioner."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,13 @@ from scipy import linalg
 
 from kronprec import _checks as check
 from kronprec._operator import Precisions
-from kronprec.kronecker.decompose import structured
-from kronprec.kronecker.products import kron_apply
+from kronprec.kronecker.products import by_axis, kron_apply, squared_norms
 from kronprec.preconditioners.base import Preconditioner, is_large, reciprocal, single_suffices
-from kronprec.preconditioners.kronecker_basis import inseparability, quick_basis
+from kronprec.preconditioners.quick_basis import inseparability, quick_basis
+from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import Penalty
 from kronprec.svd.approximate import METHODS, check_corner_size
-from kronprec.svd.basis import FirstTerm, Indices, by_axis, check_basis_size, largest, squared_norms
+from kronprec.svd.basis import FirstTerm, Indices, check_basis_size, largest
 
 
 class TSVDPreconditioner(Preconditioner):
@@ -25,7 +28,7 @@ class TSVDPreconditioner(Preconditioner):
 
     Parameters
     ----------
-    K : BlurOperator, VaryingBlurOperator or KroneckerSum
+    K : matrix or LinearOperator
     rank : int
         The size of the corner, at most 16384. With 0 there is none, which is the fastest for few right-hand sides.
     damp : float
@@ -35,7 +38,9 @@ class TSVDPreconditioner(Preconditioner):
         The last two have no corner, and use the paper's diagonals in place of ``‖K v‖``.
     terms : int, optional
         How many Kronecker terms to use; by default, those that matter.
-    regularizer : {"identity", "gradient"}
+    regularizer : {"identity", "gradient", "laplacian"}, LinearOperator, matrix, or a list of those
+    dims, dimsd : tuple of int, optional
+        The shapes of the input and output images, where `K` does not know them.
 
     Examples
     --------
@@ -53,10 +58,13 @@ class TSVDPreconditioner(Preconditioner):
         *,
         method: str = "reordering",
         terms: int | None = None,
-        regularizer: str = "identity",
+        regularizer: Any = "identity",
+        dims: Sequence[int] | None = None,
+        dimsd: Sequence[int] | None = None,
     ) -> None:
-        K = structured(K)
-        super().__init__(K, damp, regularizer)
+        N = Normal.read(K, damp, regularizer, dims, dimsd)
+        super().__init__(N)
+        K = N.kronecker
         self.rank = check.integer("rank", rank, 0, K.shape[1])
         self.method = check.one_of("method", method, METHODS)
         terms = None if terms is None else check.integer("terms", terms, 1)
@@ -68,9 +76,9 @@ class TSVDPreconditioner(Preconditioner):
             check_corner_size(self.rank, height, self.rank)
 
         box: tuple[slice, ...] = (slice(None),) * len(K.dims)
-        quick = method == "reordering" and self.rank == 0 and self.damp > 0 and is_large(K)
+        quick = method == "reordering" and self.rank == 0 and self.damp > 0 and is_large(K.dims)
         if quick:
-            S, V, box = quick_basis(K, self.damp, terms, self._L)
+            S, V, box = quick_basis(K, self.damp, terms, self.penalty)
         else:
             first = FirstTerm(K, 1 if method == "one-term" else terms)
             S, V = first.S, first.V
@@ -79,13 +87,13 @@ class TSVDPreconditioner(Preconditioner):
         rough = inseparability(S) > 1e-4
         d, felt = np.zeros(K.dims), [Q[:, side] for Q, side in zip(V, box, strict=True)]
         if method == "reordering":
-            d[box] = squared_norms(by_axis(S), felt, np.float32 if quick and rough else np.float64)
+            d[box] = squared_norms(S.factors, felt, np.float32 if quick and rough else np.float64)
         else:
             values = first.diagonal() if method == "baseline" else first.values
             d[tuple(map(slice, values.shape))] = values**2
 
         self._corner: tuple[Indices, Precisions] | None = None
-        penalty, floor = self.damp**2 * self._L.diagonal(V), 0.0
+        penalty, floor = self.damp**2 * self.penalty.diagonal(V), 0.0
         if self.damp == 0:
             floor = max(np.sort(d, axis=None)[-max(self.rank, 1)], 1e-14 * d.max())
         if has_corner:
@@ -94,11 +102,11 @@ class TSVDPreconditioner(Preconditioner):
             self._corner = columns, Precisions(self._factor(T, d[*columns], V, columns))
 
         weights = reciprocal(np.maximum(d, floor) + penalty)
-        self._single = rough and single_suffices(K, weights.min(), weights.max())
+        self.single = rough and single_suffices(K.dims, weights.min(), weights.max())
         self._V, self._weights = [Precisions(Q) for Q in V], Precisions(weights)
 
         # Where every weight outside the box is 1 / damp², M needs no product with those columns.
-        self._flat = self.damp**-2 if rough and regularizer == "identity" and d[box].size < 0.7 * d.size else 0.0
+        self._flat = self.damp**-2 if rough and self.penalty.name == "identity" and d[box].size < 0.7 * d.size else 0.0
         self._felt = [Precisions(Q) for Q in felt] if self._flat else self._V
         self._excess = Precisions(weights[box] - self._flat) if self._flat else self._weights
 
@@ -107,7 +115,7 @@ class TSVDPreconditioner(Preconditioner):
         gram = T.T @ T
         # What K sends outside T's rows is missing from TᵀT. The column norms put it back on the diagonal.
         np.fill_diagonal(gram, np.maximum(gram.diagonal(), norms) + (1e-14 * norms.max() or 1.0))
-        gram += self.damp**2 * self._L.corner(V, columns)
+        gram += self.damp**2 * _penalty_corner(self.penalty, V, columns)
         return linalg.lapack.dtrtri(linalg.cholesky(gram.T, overwrite_a=True, check_finite=False), overwrite_c=True)[0]
 
     def _scale(self, Y: NDArray, adjoint: bool) -> NDArray:
@@ -123,9 +131,9 @@ class TSVDPreconditioner(Preconditioner):
     def _backward(self, Y: NDArray) -> NDArray:
         return self._scale(kron_apply([Q[Y.dtype].T for Q in self._V], Y), adjoint=True)
 
-    def _inverse(self, S: NDArray) -> NDArray:
+    def inverse(self, S: NDArray) -> NDArray:
         if self._corner is not None:
-            return super()._inverse(S)
+            return super().inverse(S)
         V = [Q[S.dtype] for Q in self._felt]
         Z = kron_apply(V, self._excess[S.dtype] * kron_apply([Q.T for Q in V], S))
         if self._flat:
@@ -134,3 +142,18 @@ class TSVDPreconditioner(Preconditioner):
 
     def _details(self) -> str:
         return f"{self.method}, rank {self.rank}, Kronecker terms: {self.terms} (error {self._error:.2g})"
+
+
+def _penalty_corner(L: Penalty, bases: Sequence[NDArray], columns: Indices) -> NDArray:
+    """Return ``(L V)ᵀ L V`` for the given columns V of the product of orthonormal bases."""
+    if L.name == "identity":
+        return np.eye(len(columns[0]))
+    total = np.zeros((len(columns[0]),) * 2)
+    for square in L.squares:
+        images = [
+            [A @ V[:, : index.max() + 1] for A in matrices]
+            for matrices, V, index in zip(by_axis(square), bases, columns, strict=True)
+        ]
+        for a, b in np.ndindex(len(square), len(square)):
+            total += math.prod((LV[a].T @ LV[b])[np.ix_(at, at)] for LV, at in zip(images, columns, strict=True))
+    return total

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
-from kronprec._regularizer import check_regularizer
 from kronprec.blur.boundary import check_boundary
 from kronprec.blur.psf import check_psf
 from kronprec.preconditioners.base import Preconditioner
@@ -19,6 +18,7 @@ from kronprec.restore.model import Model
 from kronprec.restore.psf import prepare_psf
 from kronprec.restore.restorer import Progress, Restorer
 from kronprec.solvers.pcgls import Result
+from kronprec.structure.penalty import REGULARIZERS
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +116,7 @@ def read_model(
         )
     elif kernel.ndim != axes:
         raise ValueError(f"psf has {kernel.ndim} axes but the image has {axes}; they must match.")
-    boundary, regularizer = check_boundary(boundary), check_regularizer(regularizer)
+    boundary, regularizer = check_boundary(boundary), check.one_of("regularizer", regularizer, REGULARIZERS)
     return Model(*prepare_psf(kernel, center), boundary, regularizer), channel_axis
 
 

@@ -10,6 +10,7 @@ from kronprec import _checks as check
 from kronprec._operator import Operator, Precisions
 from kronprec.blur import fourier
 from kronprec.preconditioners.base import Preconditioner
+from kronprec.structure.normal import Normal
 
 
 def with_nans(image: Any) -> NDArray:
@@ -30,13 +31,13 @@ class Observed(Operator):
 
     def __init__(self, K: Operator, seen: NDArray) -> None:
         super().__init__(K.dims, K.dimsd, K.dtype)
-        self._K, self._seen, self._single, self._gain = K, seen, K._single, K._gain
+        self._K, self._seen, self.single, self.gain = K, seen, K.single, K.gain
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self._seen * self._K._forward(X)
+        return self._seen * self._K.apply_real(X)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return self._K._backward(self._seen * Y)
+        return self._K.apply_real(self._seen * Y, adjoint=True)
 
 
 def with_holes(P: Preconditioner, K: Operator, seen: NDArray) -> Preconditioner:
@@ -54,16 +55,16 @@ class HolePreconditioner(Preconditioner):
     """
 
     def __init__(self, P: Preconditioner, K: Operator, blind: NDArray) -> None:
-        super().__init__(K, P.damp, P.regularizer)
-        self._P, self._single, self._blind, self._grid = P, P._single, Precisions(blind), fourier.fast_shape(K.dims)
+        super().__init__(Normal.read(K, P.damp, P.regularizer))
+        self._P, self.single, self._blind, self._grid = P, P.single, Precisions(blind), fourier.fast_shape(K.dims)
         # The shift stands for the lowest mode of a hole some tens of pixels wide.
-        symbol = self._L.symbol(fourier.frequencies(self._grid)) + 0.03
+        symbol = self.penalty.symbol(fourier.frequencies(self._grid)) + 0.03
         self._weights = Precisions(np.asarray(1 / (self.damp**2 * symbol)))
 
-    def _inverse(self, S: NDArray) -> NDArray:
+    def inverse(self, S: NDArray) -> NDArray:
         blind = self._blind[S.dtype]
         Z = fourier.spectrum(blind * S, self._grid) * self._weights[S.dtype]
-        return self._P._inverse(S) + blind * fourier.signal(Z, self._grid, self.dimsd)
+        return self._P.inverse(S) + blind * fourier.signal(Z, self._grid, self.dimsd)
 
 
 def filled(frame: NDArray) -> NDArray:

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
-from kronprec._regularizer import REGULARIZERS
 from kronprec.blur.operator import BlurOperator
 from kronprec.restore.missing import filled
-from kronprec.solvers.parameters import damp_by_rule, safe_floor, tikhonov_filters
+from kronprec.solvers.parameters import damp_by_rule, safe_floor
 from kronprec.solvers.spectra import Spectrum, diagonalize
+from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import read_penalty
 
 LEAST_DAMP = 1e-4
 #: The largest magnitude in some data, and its spectrum under each regulariser once scaled by that.
@@ -38,8 +39,11 @@ class Model:
             return []
         peak = float(np.abs(B).max())
         B /= peak or 1.0
-        spectrum_for = diagonalize(self.blur(B.shape[1:]), B)
-        return [(peak, {name: spectrum_for(REGULARIZERS[name]) for name in {self.regularizer, "identity"}})]
+        spectrum_for = diagonalize(Normal.read(self.blur(B.shape[1:]), 0.0, "identity"), B)
+        assert spectrum_for
+        return [
+            (peak, {name: spectrum_for(read_penalty(name, B.shape[1:])) for name in {self.regularizer, "identity"}})
+        ]
 
     def choose_damp(self, surveys: Sequence[Survey]) -> float:
         """Return the damp of the least predictive risk, ``‖r‖² − 2η² Σ(1 − φ)`` for noise of variance η²."""
@@ -53,12 +57,12 @@ class Model:
         # Stars pass for noise under the gradient. The identity is not fooled, but it reads low on photographs.
         variance = min(_noise_variance(own), 2.5 * _noise_variance(plain))
         damps = np.geomspace(100, LEAST_DAMP, 181)
-        filtered = tikhonov_filters(own, damps)
+        filtered = own.filters(damps)
         best = float(damps[np.argmin(filtered.residuals - 2 * variance * filtered.freedom)])
         return max(best, safe_floor(own, damp_by_rule(own, "robust-gcv")))
 
 
 def _noise_variance(spectrum: Spectrum) -> float:
     """Return ``‖r‖² / Σ(1 − φ)`` at the damp of plain GCV."""
-    filtered = tikhonov_filters(spectrum, np.array([damp_by_rule(spectrum, "gcv")]))
+    filtered = spectrum.filters(np.array([damp_by_rule(spectrum, "gcv")]))
     return float(filtered.residuals[0] / filtered.freedom[0])

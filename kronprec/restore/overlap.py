@@ -7,10 +7,10 @@ within a few pixels. Where H has zeros, as for motion and defocus, it echoes ove
 import numpy as np
 
 from kronprec._checks import Shape
-from kronprec._regularizer import REGULARIZERS
 from kronprec.blur import fourier
 from kronprec.blur.psf import profiles
 from kronprec.restore.model import LEAST_DAMP, Model
+from kronprec.structure.penalty import read_penalty
 
 #: The energy of that filter which a tile may miss: −62 dB.
 _MISSED = 10**-6.2
@@ -23,7 +23,7 @@ def overlaps(model: Model, damp: float | None, shape: Shape) -> Shape:
     limit, taps = 512 if len(shape) <= 2 else 64, model.psf.shape
     grid = fourier.fast_shape([min(2 * size, 3 * limit) for size in shape])
     power = np.abs(fourier.transfer_function(model.psf, grid, model.center)) ** 2
-    symbol = REGULARIZERS[model.regularizer].symbol(fourier.frequencies(grid))
+    symbol = read_penalty(model.regularizer, shape).symbol(fourier.frequencies(grid))
     penalty = max(_TYPICAL_DAMP if damp is None else damp, LEAST_DAMP) ** 2 * symbol
     echoes = fourier.signal(penalty / (power + penalty) + 0j, grid, grid)
     reaches = []

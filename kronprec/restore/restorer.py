@@ -72,7 +72,7 @@ class Restorer:
         B -= level.reshape(-1, *[1] * (B.ndim - 1))
 
         def problem(A: Operator, data: NDArray, P: Preconditioner) -> Problem:
-            return Problem(A, data, Layout(flat=False, batch=True), P, self.damp, P._L, K.dims)
+            return Problem(A, data, Layout(flat=False, batch=True), P, self.damp, P.penalty)
 
         seen, start = ~np.isnan(B[0]), None
         A: Operator = K

@@ -13,22 +13,25 @@ from kronprec.blur.fourier import THREADED_SIZE, workers
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.problem import Problem
 from kronprec.solvers.recurrence import Recurrence
+from kronprec.solvers.state import State
 
 #: The pixels in a group. Threads take larger ones, so that they seldom wait for the interpreter.
 _ALONE, _THREADED = 70_000, 310_000
 
 
-def recurrences(problem: Problem, start: NDArray | None, rtol: float) -> "Recurrence | Groups":
+def recurrences(problem: Problem, start: NDArray | None, rtol: float) -> State:
     """Return the state of PCGLS. Only a blur's batch is split, as another operator may not be thread-safe."""
     count, pixels = len(problem.B), problem.K.shape[1]
     threads = workers(count * pixels) if pixels < THREADED_SIZE else 1  # A large image's FFTs take all cores already.
     size = max(1, _ALONE // pixels if threads == 1 else min(_THREADED // pixels, math.ceil(count / threads)))
-    ours = problem.K._single and (problem.P is None or isinstance(problem.P, Preconditioner))
+    ours = (
+        problem.K.single and problem.L.name != "custom" and (problem.P is None or isinstance(problem.P, Preconditioner))
+    )
     return Groups(problem, start, rtol, size, threads) if ours and count > size else Recurrence(problem, start, rtol)
 
 
 class Groups:
-    """Stands in for one `Recurrence`, with one for every `size` right-hand sides."""
+    """A `State` made of one `Recurrence` for every `size` right-hand sides."""
 
     def __init__(self, problem: Problem, start: NDArray | None, rtol: float, size: int, threads: int) -> None:
         def begin(rows: slice) -> Recurrence:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._operator import Layout, flatten
-from kronprec._regularizer import REGULARIZERS, check_regularizer
-from kronprec.kronecker.decompose import structured
+from kronprec.solvers.filters import Curves, Filtered
 from kronprec.solvers.problem import read_noise_norm
-from kronprec.solvers.spectra import Spectrum, diagonalize
+from kronprec.solvers.spectra import diagonalize
+from kronprec.solvers.trials import Trials
+from kronprec.structure.normal import Normal
 from kronprec.svd.bounds import check_svd
 from kronprec.svd.operators import ApproximateSVD
 
@@ -29,17 +30,19 @@ def choose_damp(
     b: ArrayLike,
     *,
     rule: str = "robust-gcv",
-    regularizer: str = "identity",
+    regularizer: Any = "identity",
     noise_norm: ArrayLike | None = None,
+    dims: Sequence[int] | None = None,
+    dimsd: Sequence[int] | None = None,
 ) -> float:
-    """Choose `damp` for ``min ‖Kx − b‖² + damp²‖Lx‖²``, without solving it.
+    """Choose `damp` for ``min ‖Kx − b‖² + damp²‖Lx‖²``.
 
-    The rule is evaluated in a basis that nearly diagonalises `K`, for damp from 1e-6 to 100 times ‖K‖. It assumes white
-    noise. A batch gets one damp.
+    The rule is evaluated in a basis that nearly diagonalises `K`, for damp from 1e-6 to 100 times ‖K‖. For a
+    composition that has no such basis it takes about ten preconditioned solves. A batch gets one damp.
 
     Parameters
     ----------
-    K : BlurOperator, VaryingBlurOperator or KroneckerSum
+    K : matrix or LinearOperator
     b : array_like
     rule : {"robust-gcv", "gcv", "discrepancy", "l-curve"}
         Generalised cross-validation minimises ``‖r‖² / (Σ(1 − φ))²`` over the filter factors φ. Its robust form
@@ -48,9 +51,11 @@ def choose_damp(
 
         The robust factor rewards smoothing even where the data shows no noise, as in a mildly blurred star field. So
         where it more than triples the plain choice, it may raise that only as far as 1.5% of ‖K‖.
-    regularizer : {"identity", "gradient"}
+    regularizer : {"identity", "gradient", "laplacian"}, LinearOperator, matrix, or a list of those
     noise_norm : float or array_like, optional
         The norm of the noise in each right-hand side, for the discrepancy principle.
+    dims, dimsd : tuple of int, optional
+        The shapes of the input and output images, where `K` does not know them.
 
     Examples
     --------
@@ -59,16 +64,17 @@ def choose_damp(
     >>> 0.01 < choose_damp(problem.K, problem.b) < 0.1
     True
     """
-    K, L = structured(K), REGULARIZERS[check_regularizer(regularizer)]
-    B, noise = _read_data(b, K.dimsd, rule, noise_norm)
-    spectrum = diagonalize(K, B)(L)
+    N = Normal.read(K, 0.0, regularizer, dims, dimsd)
+    B, noise = _read_data(b, N.dimsd, rule, noise_norm)
+    spectrum_for = diagonalize(N, B)
+    spectrum = Trials(N, B, noise) if spectrum_for is None else spectrum_for(N.penalty)
     damp = damp_by_rule(spectrum, rule, noise)
     if rule == "robust-gcv" and damp > _ROBUST_REACH * (plain := damp_by_rule(spectrum, "gcv")):
         return max(plain, safe_floor(spectrum, damp))
     return damp
 
 
-def safe_floor(spectrum: Spectrum, robust: float) -> float:
+def safe_floor(spectrum: Curves, robust: float) -> float:
     """Return the least damp to accept from a rule that assumes white noise, given the choice of robust GCV.
 
     An error in the PSF, or noise that was smoothed with the image, looks like signal to such a rule.
@@ -76,15 +82,15 @@ def safe_floor(spectrum: Spectrum, robust: float) -> float:
     return min(robust / _ROBUST_REACH, _MODEL_ERROR * math.sqrt(spectrum.gain))
 
 
-def damp_by_rule(spectrum: Spectrum, rule: str, noise: float = 0.0) -> float:
-    """Scan damp coarsely from 100‖K‖ down to 1e-6‖K‖, then finely round the best."""
-    damps = math.sqrt(spectrum.gain) * np.geomspace(100, 1e-6, 65)
-    best = _pick(tikhonov_filters(spectrum, damps), rule, noise)
+def damp_by_rule(spectrum: Curves, rule: str, noise: float = 0.0) -> float:
+    """Scan damp coarsely over its whole span, then finely round the best."""
+    damps = np.geomspace(*spectrum.span, 65)
+    best = _pick(spectrum.filters(damps), rule, noise)
     if rule == "l-curve":  # Curvature needs neighbours on both sides.
         damps = np.geomspace(damps[max(best - 2, 0)], damps[min(best + 2, len(damps) - 1)], 41)
     else:
         damps = np.geomspace(damps[max(best - 1, 0)], damps[min(best + 1, len(damps) - 1)], 41)
-    filtered = tikhonov_filters(spectrum, damps)
+    filtered = spectrum.filters(damps)
     best = _pick(filtered, rule, noise)
     _warn_if_unreached(filtered.residuals[best], rule, noise, "the smallest damp")
     return float(damps[best])
@@ -104,8 +110,8 @@ def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: str = "gcv", noise_n
     """
     check_svd(svd)
     B, noise = _read_data(b, svd.dimsd, rule, noise_norm)
-    coefficients = svd.U._apply(B, adjoint=True)
-    outside = np.sum(np.abs(B - svd.U._apply(coefficients)) ** 2)
+    coefficients = svd.U.apply(B, adjoint=True)
+    outside = np.sum(np.abs(B - svd.U.apply(coefficients)) ** 2)
     energies, s = np.sum(np.abs(coefficients) ** 2, axis=0), svd.s.astype(np.float64)
     ranks = np.arange(1, 1 + max(1, int(np.sum(s > 16 * np.finfo(svd.dtype).eps * s[0]))))
     residuals = outside + np.append(np.cumsum(energies[::-1])[::-1], 0)[ranks]
@@ -118,33 +124,6 @@ def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: str = "gcv", noise_n
     best = _pick(Filtered(residuals, norms, freedom, ranks / size), rule, noise)
     _warn_if_unreached(residuals[best], rule, noise, "the full rank of svd")
     return int(ranks[best])
-
-
-@dataclass(frozen=True)
-class Filtered:
-    """What the rules look at, for each candidate from the most regularised to the least."""
-
-    #: ‖b − Kx‖²
-    residuals: NDArray
-    #: ‖Lx‖²
-    norms: NDArray
-    #: Σ(1 − φ)
-    freedom: NDArray
-    #: mean(φ²)
-    influence: NDArray
-
-
-def tikhonov_filters(spectrum: Spectrum, damps: NDArray) -> Filtered:
-    """Return what Tikhonov's filter does to the spectrum at each damp."""
-    squares = damps[:, None] ** 2
-    rejected = squares / (spectrum.values + squares)
-    passed = spectrum.values / (spectrum.values + squares)
-    return Filtered(
-        residuals=rejected**2 @ spectrum.energies,
-        norms=(passed * rejected) @ spectrum.energies / damps**2,
-        freedom=rejected @ spectrum.counts,
-        influence=passed**2 @ spectrum.counts / spectrum.counts.sum(),
-    )
 
 
 def _pick(filtered: Filtered, rule: str, noise: float) -> int:

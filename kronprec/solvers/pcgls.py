@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._operator import Layout, flatten
-from kronprec.solvers.division import Division, is_diagonal
+from kronprec.solvers.division import division
 from kronprec.solvers.groups import recurrences
 from kronprec.solvers.problem import Problem, read_noise_norm
+from kronprec.solvers.state import State
 
 DEFAULT_MAXITER = 10_000
 
@@ -65,7 +66,7 @@ def pcgls(
     preconditioner: Any = None,
     *,
     damp: float | None = None,
-    regularizer: str | None = None,
+    regularizer: Any = None,
     x0: ArrayLike | None = None,
     rtol: float = 1e-6,
     maxiter: int | None = None,
@@ -83,7 +84,7 @@ def pcgls(
     preconditioner : matrix or LinearOperator, optional
         A right preconditioner P, with ``P @ P.H ≈ (KᴴK + damp² LᴴL)⁻¹``.
     damp : float, optional
-    regularizer : {"identity", "gradient"}, optional
+    regularizer : {"identity", "gradient", "laplacian"}, LinearOperator, matrix, or a list of those, optional
         Both default to the preconditioner's, and without one to 0 and ``"identity"``.
     x0 : array_like, optional
         A first guess, for all of a batch or for each member.
@@ -133,8 +134,9 @@ def iterate(
     monitor: Callable[[int, float, float], None] | None = None,
 ) -> Result:
     """Run PCGLS on checked arguments. `monitor` is given the iteration and the worst of each residual."""
-    direct = start is None and rtol > 1e-12 and is_diagonal(problem)
-    state, history = Division(problem) if direct else recurrences(problem, start, rtol), []
+    direct = division(problem) if start is None and rtol > 1e-12 else None
+    state: State = direct or recurrences(problem, start, rtol)
+    history = []
 
     def solution() -> NDArray:
         return problem.layout.write(state.solution().reshape(-1, *problem.K.dims))

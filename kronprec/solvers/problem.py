@@ -1,5 +1,6 @@
 """The arguments that every solver shares, checked once."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +9,9 @@ from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
-from kronprec._operator import Layout, Operator, as_operator
-from kronprec._regularizer import REGULARIZERS, Identity, check_regularizer
+from kronprec._operator import Layout, Operator, as_operator, reshaped
 from kronprec.preconditioners.base import Preconditioner
+from kronprec.structure.penalty import Penalty, read_penalty
 
 
 @dataclass(frozen=True)
@@ -22,30 +23,44 @@ class Problem:
     layout: Layout
     P: Operator | None
     damp: float
-    L: Identity
-    #: The shape of x, which L needs. A plain matrix has none, so it may come from the preconditioner.
-    dims: Shape
+    L: Penalty
 
     @classmethod
     def read(cls, K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: Any) -> "Problem":
         """Check the arguments; `damp` and `regularizer` default to the preconditioner's."""
-        K = as_operator(K)
-        B, layout = Layout.read("b", check.finite("b", b), K.dimsd)
+        K, b = as_operator(K), check.finite("b", b)
         P = None if preconditioner is None else as_operator(preconditioner, "preconditioner")
         dims = K.dims
         if P is not None:
             if P.shape[0] != K.shape[1] or (len(P.dimsd) > 1 and len(dims) > 1 and P.dimsd != dims):
                 raise ValueError(f"preconditioner returns shape {P.dimsd}, which does not match K's input {dims}.")
             dims = max(dims, P.dimsd, key=len)
-        own = (P.damp, P.regularizer) if isinstance(P, Preconditioner) else (0.0, "identity")
-        damp = check.non_negative("damp", own[0] if damp is None else damp)
-        L = REGULARIZERS[check_regularizer(own[1] if regularizer is None else regularizer)]
-        return cls(K, B, layout, P, damp, L, dims)
+        ours = P if isinstance(P, Preconditioner) else None
+        # A plain matrix does not know the shape of its images, but its preconditioner may.
+        if (
+            ours is not None
+            and len(K.dimsd) == 1
+            and b.shape[:1] != K.shape[:1]
+            and K.shape[0] == math.prod(ours.data_dims)
+        ):
+            K = reshaped(K, dims, ours.data_dims)
+        B, layout = Layout.read("b", b, K.dimsd)
+        damp = check.non_negative("damp", (0.0 if ours is None else ours.damp) if damp is None else damp)
+        if regularizer is None and ours is not None and ours.penalty.dims == dims:
+            return cls(K, B, layout, P, damp, ours.penalty)
+        default = "identity" if ours is None else ours.regularizer
+        return cls(K, B, layout, P, damp, read_penalty(default if regularizer is None else regularizer, dims))
+
+    @property
+    def dims(self) -> Shape:
+        """The shape of x, which L needs. A plain matrix has none, so it may come from the preconditioner."""
+        return self.L.dims
 
     @property
     def dtype(self) -> np.dtype:
         """The type of the solution."""
-        return np.result_type(self.K.dtype, self.B.dtype)
+        dtype = np.result_type(self.K.dtype, self.B.dtype)
+        return np.result_type(dtype, np.complex64) if self.L.dtype.kind == "c" else dtype
 
 
 def read_noise_norm(noise_norm: Any, count: int) -> NDArray:

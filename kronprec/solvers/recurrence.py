@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from kronprec._operator import by_parts, flatten
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner, single_suffices
 from kronprec.solvers.problem import Problem
+from kronprec.solvers.state import peaks
 
 #: The relative error of a convolution in single precision.
 _SINGLE_ERROR = 2e-7
@@ -19,7 +20,7 @@ _BLOCK = 8192
 
 
 class Recurrence:
-    """The vectors of PCGLS, a row for each right-hand side that is still `active`.
+    """A `State` that holds the vectors of PCGLS, a row for each right-hand side that is still `active`.
 
     X is the iterate, ``R = b − K X`` the residual, ``S = Kᴴ R − damp² LᴴL X`` the normal residual and D the search
     direction. They are held in double precision, and scaled so that each b peaks at 1.
@@ -33,9 +34,7 @@ class Recurrence:
         self.problem, self.rtol = problem, rtol
         count, dtype = len(problem.B), np.result_type(problem.dtype, np.float64)
         self.active, self.stalled = np.arange(count), np.zeros(count, bool)
-        self.R = flatten(problem.B).astype(dtype, order="C")
-        peaks = np.abs(self.R).max(axis=1)
-        self.scale = np.where(peaks > 0, peaks, 1.0)
+        self.R, self.scale = flatten(problem.B).astype(dtype, order="C"), peaks(problem.B)
         self.R /= self.scale[:, None]
         self.S = self._product(self.R, adjoint=True)
         size = np.sqrt(dot(self.S, self.S))
@@ -51,7 +50,6 @@ class Recurrence:
         self._norms = np.zeros((3, count))
 
     def step(self) -> None:
-        """Take one iteration."""
         gamma = self._update_direction()
         D, damp = self.D, self.problem.damp
         Q = self._product(D.astype(np.float32) if self.mixed else D)
@@ -73,7 +71,7 @@ class Recurrence:
         self.S -= damp**2 * alpha * penalty
         # The error of the second product is white, where a true residual is weak at the frequencies that K damps. So it
         # weighs more, by the condition number.
-        gain = self.problem.K._gain
+        gain = self.problem.K.gain
         errors = _SINGLE_ERROR * gain**2 * np.abs(alpha[:, 0]) * np.sqrt(dot(D, D) + blurred / damp**2)
         self.drift = np.hypot(self.drift, errors)
         size = np.sqrt(dot(self.S, self.S))
@@ -82,7 +80,6 @@ class Recurrence:
             self._recompute()
 
     def norms(self) -> NDArray:
-        """Return, for every right-hand side, ``‖b − Kx‖``, the relative normal residual and a bound on its error."""
         self._norms[0, self.active] = np.sqrt(dot(self.R, self.R)) * self.scale[self.active]
         self._norms[1:, self.active] = (
             np.array([np.sqrt(dot(self.S, self.S)), self.drift]) / self.reference[self.active]
@@ -90,7 +87,6 @@ class Recurrence:
         return self._norms.copy()
 
     def retire(self, finished: NDArray) -> None:
-        """Stop working on the right-hand sides that `finished` marks."""
         done = finished[self.active]
         if done.any():
             self._retired.append((self.active[done], self.X if done.all() else self.X[done]))
@@ -99,7 +95,6 @@ class Recurrence:
             )
 
     def solution(self) -> NDArray:
-        """Return a new array with the current x of every right-hand side."""
         X = np.empty((len(self.scale), self.X.shape[1]), self.problem.dtype)
         for members, rows in (*self._retired, (self.active, self.X)):
             X[members] = rows * self.scale[members, None]
@@ -128,9 +123,9 @@ class Recurrence:
         """Return K or Kᴴ times each row, in an array that we may overwrite."""
         K = self.problem.K
         stack = rows.reshape(len(rows), *(K.dimsd if adjoint else K.dims))
-        if rows.dtype == np.float32:  # `_apply` would widen it.
-            return flatten(K._backward(stack) if adjoint else K._forward(stack))
-        product = flatten(K._apply(stack, adjoint))
+        if rows.dtype == np.float32:  # `apply` would widen it.
+            return flatten(K.apply_real(stack, adjoint))
+        product = flatten(K.apply(stack, adjoint))
         shared = np.may_share_memory(product, rows) or not product.flags.writeable
         return product.astype(rows.dtype, order="C", copy=shared)
 
@@ -143,11 +138,11 @@ class Recurrence:
             return S
         stack = S.reshape(len(S), *P.dimsd)
         if not isinstance(P, Preconditioner):
-            Z = P._apply(P._apply(stack, adjoint=True))
+            Z = P.apply(P.apply(stack, adjoint=True))
             return flatten(Z if S.dtype.kind == "c" else Z.real)
-        if P._single and S.dtype.kind != "c":
+        if P.single and S.dtype.kind != "c":
             stack = stack.astype(np.float32)
-        return flatten(by_parts(P._inverse, stack).astype(S.dtype, order="C", copy=False))
+        return flatten(by_parts(P.inverse, stack).astype(S.dtype, order="C", copy=False))
 
 
 def _can_mix(problem: Problem) -> bool:
@@ -156,8 +151,8 @@ def _can_mix(problem: Problem) -> bool:
     With no preconditioner at all the iteration stays textbook CGLS, so that its counts can be compared with others'.
     """
     K, P = problem.K, problem.P
-    fast = K._single and problem.dtype.kind != "c"
-    return fast and isinstance(P, Preconditioner) and P._single and single_suffices(K, problem.damp**2, K._gain**2)
+    fast = K.single and problem.dtype.kind != "c" and problem.L.name != "custom"
+    return fast and isinstance(P, Preconditioner) and P.single and single_suffices(K.dims, problem.damp**2, K.gain**2)
 
 
 def dot(X: NDArray, Y: NDArray) -> NDArray:
@@ -169,5 +164,7 @@ def dot(X: NDArray, Y: NDArray) -> NDArray:
         blocks = (rows[:, rest:].reshape(len(rows), count, _BLOCK) for rows in (X, Y))
         products = np.vecdot(*blocks).real.sum(axis=1, dtype=np.float64) + np.vecdot(X[:, :rest], Y[:, :rest]).real
     if not all(map(math.isfinite, products)):
-        raise ValueError("K or the preconditioner returned NaN or infinity; check their entries and their scale.")
+        raise ValueError(
+            "K, the regularizer or the preconditioner returned NaN or infinity; check their entries and their scale."
+        )
     return products

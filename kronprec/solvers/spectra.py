@@ -3,20 +3,22 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.signal.windows import tukey
 
 from kronprec._operator import by_parts
-from kronprec._regularizer import Identity
 from kronprec.blur import fourier
 from kronprec.blur.operator import BlurOperator
-from kronprec.blur.stationary import stationary
-from kronprec.kronecker.decompose import leading_terms, rough_terms
 from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.products import dense, kron_apply, outer
-from kronprec.svd.basis import by_axis, check_basis_size, squared_norms
+from kronprec.kronecker.products import dense, kron_apply, outer, squared_norms
+from kronprec.kronecker.truncation import leading_terms, rough_terms
+from kronprec.solvers.filters import Filtered
+from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import Penalty
+from kronprec.svd.basis import check_basis_size
 
 #: Components are pooled in bins of this width in log(σ²), so that a candidate costs far less than O(N).
 _BIN = 0.02
@@ -26,7 +28,7 @@ _TAPER = 0.5
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Groups of components, each with Tikhonov's filter factor ``φ = values / (values + damp²)``."""
+    """`Curves` from groups of components, each with Tikhonov's filter factor ``φ = values / (values + damp²)``."""
 
     #: The squared generalised singular value ‖Kv‖² / ‖Lv‖² of each group.
     values: NDArray
@@ -37,11 +39,26 @@ class Spectrum:
     #: ‖K‖², nearly.
     gain: float
 
+    @property
+    def span(self) -> tuple[float, float]:
+        return 100 * math.sqrt(self.gain), 1e-6 * math.sqrt(self.gain)
+
+    def filters(self, damps: NDArray) -> Filtered:
+        squares = damps[:, None] ** 2
+        rejected = squares / (self.values + squares)
+        passed = self.values / (self.values + squares)
+        return Filtered(
+            residuals=rejected**2 @ self.energies,
+            norms=(passed * rejected) @ self.energies / damps**2,
+            freedom=rejected @ self.counts,
+            influence=passed**2 @ self.counts / self.counts.sum(),
+        )
+
     @classmethod
-    def pooled(cls, power: NDArray, penalty: NDArray | float, energies: NDArray, counts: NDArray | float) -> "Spectrum":
-        """Pool components, given ‖Kv‖² and ‖Lv‖² for each."""
-        gain = float(power.max()) or 1.0
-        values = np.maximum(power / gain, 1e-30) / np.maximum(penalty, 1e-30)
+    def pooled(cls, power: NDArray, penalty: Any, energies: NDArray, counts: Any, scale: float) -> "Spectrum":
+        """Pool components, given ‖Kv‖² and ‖Lv‖² for each, and the scale of L."""
+        top = float(power.max()) or 1.0
+        gain, values = top / scale**2, np.maximum(power / top, 1e-30) / np.maximum(penalty / scale**2, 1e-30)
         logs, counts = np.log(values).ravel(), np.broadcast_to(counts, power.shape).ravel()
         bins = ((logs - logs.min()) / _BIN).astype(np.intp)
         totals, log_sums, pooled = (np.bincount(bins, sums) for sums in (counts, counts * logs, energies.ravel()))
@@ -56,18 +73,21 @@ class Spectrum:
 
 
 #: Gives the spectrum under any regulariser, without transforming the data again.
-Diagonalized = Callable[[Identity], Spectrum]
+Diagonalized = Callable[[Penalty], Spectrum]
 
 
-def diagonalize(K: Structured, B: NDArray) -> Diagonalized:
-    """Transform `K` and the stack `B`, whose energies are summed, to the basis that suits `K`."""
-    blur = stationary(K)
-    if blur is not None and blur.boundary in ("periodic", "unknown"):
-        return periodogram(blur, B)
-    # A narrow PSF leaves most of the image untouched by the boundary, so the periodogram holds whatever its shape.
-    if isinstance(K, BlurOperator) and all(4 * axis.taps <= axis.size for axis in K._axes):
-        return periodogram(K, B)
-    return kronecker_spectrum(K, B)
+def diagonalize(N: Normal, B: NDArray) -> Diagonalized | None:
+    """Transform K and the stack `B`, whose energies are summed, to a basis that suits K; None if there is none."""
+    if N.data.plain is None or not N.penalty.invariant:
+        return None
+    if N.blurs:
+        (blur,), twin = N.blurs, N.data.twin
+        # A narrow PSF leaves most of the image untouched by the boundary, so the periodogram holds whatever its shape.
+        narrow = (twin is None or twin is blur) and all(4 * axis.taps <= axis.size for axis in blur.axes)
+        if narrow or blur.boundary in ("periodic", "unknown"):
+            return periodogram(blur, B.reshape(len(B), *blur.dimsd))
+    K = N.data.twin
+    return None if K is None else kronecker_spectrum(K, B.reshape(len(B), *K.dimsd))
 
 
 def periodogram(K: BlurOperator, B: NDArray) -> Diagonalized:
@@ -81,8 +101,8 @@ def periodogram(K: BlurOperator, B: NDArray) -> Diagonalized:
     counts = fourier.multiplicities(grid[-1])
     energies = counts * np.sum(np.abs(fourier.spectrum(parts, grid)) ** 2, axis=0) / math.prod(grid)
     energies.flat[0] = math.prod(grid) * np.sum(np.abs(means) ** 2)
-    power = np.abs(fourier.transfer_function(K._kernel, grid, [0] * len(grid))) ** 2
-    return lambda L: Spectrum.pooled(power, L.symbol(fourier.frequencies(grid)), energies, counts)
+    power = np.abs(fourier.transfer_function(K.kernel, grid, [0] * len(grid))) ** 2
+    return lambda L: Spectrum.pooled(power, L.symbol(fourier.frequencies(grid)), energies, counts, L.scale)
 
 
 def kronecker_spectrum(K: Structured, B: NDArray) -> Diagonalized:
@@ -93,6 +113,6 @@ def kronecker_spectrum(K: Structured, B: NDArray) -> Diagonalized:
     U = [np.linalg.eigh(A @ A.T).eigenvectors for A in first]
     V = [A.T @ Q for A, Q in zip(first, U, strict=True)]
     V = [Q / np.maximum(np.linalg.norm(Q, axis=0), np.finfo(np.float64).tiny) for Q in V]
-    power = squared_norms([[A.T for A in matrices] for matrices in by_axis(S)], U, np.float64)
+    power = squared_norms([tuple(A.T for A in term) for term in S.factors], U, np.float64)
     energies = np.sum(np.abs(by_parts(lambda X: kron_apply([Q.T for Q in U], X), B)) ** 2, axis=0)
-    return lambda L: Spectrum.pooled(power, L.diagonal(V), energies, 1.0)
+    return lambda L: Spectrum.pooled(power, L.diagonal(V), energies, 1.0, L.scale)

@@ -10,7 +10,7 @@ from kronprec.solvers.problem import Problem
 
 
 def preconditioned_system(
-    K: Any, b: ArrayLike, P: Any, *, damp: float | None = None, regularizer: str | None = None
+    K: Any, b: ArrayLike, P: Any, *, damp: float | None = None, regularizer: Any = None
 ) -> tuple[Operator, NDArray]:
     """Return ``A = [K; damp·L] @ P`` and ``rhs = [b; 0]``.
 
@@ -41,18 +41,22 @@ class Stacked(Operator):
     def __init__(self, problem: Problem) -> None:
         self._K, self._P, self._damp, self._L, self._image = problem.K, problem.P, problem.damp, problem.L, problem.dims
         right = self._K if self._P is None else self._P
-        rows = self._K.shape[0] + self._L.rows(self._image)
-        super().__init__((right.shape[1],), (rows,), np.result_type(self._K.dtype, right.dtype))
+        rows = self._K.shape[0] + self._L.rows
+        super().__init__(
+            (right.shape[1],),
+            (rows,),
+            np.result_type(self._K.dtype, right.dtype, 1j if self._L.dtype.kind == "c" else 1),
+        )
 
-    def _apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         K, P, L, count = self._K, self._P, self._L, len(stack)
         if adjoint:
             data, penalty = np.split(stack, [K.shape[0]], axis=1)
-            X = flatten(K._apply(data.reshape(count, *K.dimsd), adjoint=True))
-            X = X + self._damp * flatten(L.backward(penalty, self._image))
-            return X if P is None else flatten(P._apply(X.reshape(count, *P.dimsd), adjoint=True))
-        X = stack if P is None else P._apply(stack.reshape(count, *P.dims))
-        data = flatten(K._apply(X.reshape(count, *K.dims)))
+            X = flatten(K.apply(data.reshape(count, *K.dimsd), adjoint=True))
+            X = X + self._damp * flatten(L.backward(penalty))
+            return X if P is None else flatten(P.apply(X.reshape(count, *P.dimsd), adjoint=True))
+        X = stack if P is None else P.apply(stack.reshape(count, *P.dims))
+        data = flatten(K.apply(X.reshape(count, *K.dims)))
         return np.hstack([data, self._damp * L.forward(X.reshape(count, *self._image))])
 
     def __repr__(self) -> str:

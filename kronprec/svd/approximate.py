@@ -1,20 +1,30 @@
 """The approximate truncated SVD of Garvey, Meng and Nagy, and its two simpler relatives."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
-from kronprec.kronecker.decompose import structured
+from kronprec.structure.decompose import read_structured
 from kronprec.svd.basis import FirstTerm, check_basis_size, largest
 from kronprec.svd.operators import ApproximateSVD, SingularVectors
 
 METHODS = ("reordering", "baseline", "one-term")
+#: By default a matrix or an expression is read to this many terms.
+_EXPRESSION_TERMS = 64
 
 
 def approximate_svd(
-    K: Any, rank: int, *, method: str = "reordering", terms: int | None = None, oversample: int = 0
+    K: Any,
+    rank: int,
+    *,
+    method: str = "reordering",
+    terms: int | None = None,
+    oversample: int = 0,
+    dims: Sequence[int] | None = None,
+    dimsd: Sequence[int] | None = None,
 ) -> ApproximateSVD:
     """Approximate the `rank` largest singular triplets of `K`.
 
@@ -24,7 +34,8 @@ def approximate_svd(
 
     Parameters
     ----------
-    K : BlurOperator, VaryingBlurOperator or KroneckerSum
+    K : real matrix or LinearOperator
+        As for `decompose`.
     rank : int
         From 1 to ``min(K.shape)``. With ``"reordering"``, the full rank and all terms give the exact SVD, and
         ``rank + oversample`` may be at most 16384.
@@ -34,6 +45,8 @@ def approximate_svd(
         whichever is more.
     oversample : int
         Enlarge the block by this much, then truncate. The values near its edge are the least accurate.
+    dims, dimsd : tuple of int, optional
+        The shapes of the input and output images, where `K` does not know them.
 
     Examples
     --------
@@ -42,11 +55,11 @@ def approximate_svd(
     >>> np.allclose(approximate_svd(K, 30).s, np.linalg.svd(K.todense()).S)
     True
     """
-    K = structured(K)
+    terms = None if terms is None else check.integer("terms", terms, 1)
+    K = read_structured(K, dims, dimsd, max(terms or 0, _EXPRESSION_TERMS), 1e-12)
     rank = check.integer("rank", rank, 1, min(K.shape))
     block = rank + check.integer("oversample", oversample, 0)
     method = check.one_of("method", method, METHODS)
-    terms = None if terms is None else check.integer("terms", terms, 1)
     check_basis_size(K)
     # At full rank the block also takes in the surplus rows or columns of a rectangular K, which makes it exact.
     height, width = K.shape if block >= min(K.shape) else (block, block)

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from kronprec import _checks as check
-from kronprec.kronecker.decompose import leading_terms
 from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.products import dense, outer, sum_of_outers
-from kronprec.kronecker.sum import KroneckerSum
+from kronprec.kronecker.products import by_axis, dense, outer, sum_of_outers
+from kronprec.kronecker.truncation import leading_terms
 
 #: For each axis, the index there of each chosen column of a Kronecker basis.
 Indices = tuple[Any, ...]
@@ -19,7 +18,7 @@ Indices = tuple[Any, ...]
 
 def check_basis_size(K: Any) -> None:
     """Refuse an operator whose per-axis bases, which are dense, would be too large."""
-    size = max(*K.dims, *K.dimsd)
+    size = max(*K.dims, *K.dimsd) if len(K.dims) == len(K.dimsd) else max(K.dims)
     check.fits_in_memory(f"A Kronecker basis for an axis of {size} pixels", size**2, "use preconditioner(K, damp)")
 
 
@@ -31,6 +30,7 @@ class FirstTerm:
         self.S = leading_terms(K, terms or affordable, 0.0 if terms else 1e-12, dtype=np.float64)
         svds = [np.linalg.svd(dense(A).astype(np.float64)) for A in self.S.factors[0]]
         self.U, self.V = [svd.U for svd in svds], [svd.Vh.T for svd in svds]
+        self._factors = by_axis(self.S.factors)
         self.values = outer([svd.S for svd in svds])
 
     def diagonal(self) -> NDArray:
@@ -38,7 +38,7 @@ class FirstTerm:
         return sum_of_outers(
             [
                 np.array([np.einsum("ij,ij->j", U[:, :size], A @ V[:, :size]) for A in matrices])
-                for U, V, size, matrices in zip(self.U, self.V, self.values.shape, by_axis(self.S), strict=True)
+                for U, V, size, matrices in zip(self.U, self.V, self.values.shape, self._factors, strict=True)
             ]
         )
 
@@ -46,7 +46,7 @@ class FirstTerm:
         """Return the given rows and columns of ``U₁ᵀ K V₁``, which is the paper's T."""
         projected = [
             np.array([U[:, : row.max() + 1].T @ (A @ V[:, : column.max() + 1]) for A in matrices]).swapaxes(0, 1)
-            for U, V, row, column, matrices in zip(self.U, self.V, rows, columns, by_axis(self.S), strict=True)
+            for U, V, row, column, matrices in zip(self.U, self.V, rows, columns, self._factors, strict=True)
         ]
         # A row of T, over the box that holds the columns, is one small matrix product summed over the terms.
         box = [factor.shape[2] for factor in projected]
@@ -60,26 +60,8 @@ class FirstTerm:
         return T
 
 
-def by_axis(S: KroneckerSum) -> list[tuple[Any, ...]]:
-    """Return the factors grouped by axis instead of by term."""
-    return list(zip(*S.factors, strict=True))
-
-
 def largest(values: NDArray, dims: Sequence[int], count: int) -> Indices:
     """Return the `count` columns of a basis of shape `dims` with the largest values; those without one come last."""
     padded = np.full(dims, -1.0)
     padded[tuple(map(slice, values.shape))] = values
     return np.unravel_index(np.argsort(-padded, axis=None, kind="stable")[:count], dims)
-
-
-def squared_norms(factors: Sequence[Sequence[Any]], bases: Sequence[NDArray], dtype: DTypeLike) -> NDArray:
-    """Return ``‖K(v_i ⊗ w_j)‖² = Σ_ab (A_a v_i · A_b v_i)(B_a w_j · B_b w_j)``, given each axis's factors and basis.
-
-    The large products are taken in `dtype`.
-    """
-    grams = []
-    for matrices, V in zip(factors, bases, strict=True):
-        scale, rows = float(abs(matrices[0]).max()) or 1.0, V.T.astype(dtype)
-        images = np.stack([rows @ (A / scale).astype(dtype, copy=False).T for A in matrices], axis=1)
-        grams.append(np.float64(scale) ** 2 * (images @ images.conj().mT).reshape(len(images), -1).T)
-    return np.maximum(sum_of_outers(grams).real, 0)

@@ -101,7 +101,7 @@ class Complement(Operator):
         self._Q = Q
 
     def _forward(self, X: NDArray) -> NDArray:
-        return X - self._Q._forward(self._Q._backward(X))
+        return X - self._Q.apply_real(self._Q.apply_real(X, adjoint=True))
 
     _backward = _forward
 

@@ -26,7 +26,7 @@ class SingularVectors(Operator):
         self._bases = [Q[:, : index.max() + 1].astype(dtype) for Q, index in zip(bases, indices, strict=True)]
         self._indices, self._mixing = indices, mixing.astype(dtype, copy=False)
 
-    def _leading(self, count: int) -> "SingularVectors":
+    def leading(self, count: int) -> "SingularVectors":
         indices = self._indices if self._mixing.ndim == 2 else tuple(index[:count] for index in self._indices)
         return SingularVectors(self._bases, indices, self._mixing[..., :count].copy(), self.dtype)
 
@@ -51,10 +51,10 @@ class LowRank(Operator):
         self.U, self.s, self.V = U, s.astype(U.dtype), V
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self.U._forward(self.s * self.V._backward(X))
+        return self.U.apply_real(self.s * self.V.apply_real(X, adjoint=True))
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return self.V._forward(self.s * self.U._backward(Y))
+        return self.V.apply_real(self.s * self.U.apply_real(Y, adjoint=True))
 
     def __repr__(self) -> str:
         return f"<operator {describe(self.dims)} → {describe(self.dimsd)} of rank {len(self.s)}, {self.dtype}>"
@@ -78,7 +78,7 @@ class ApproximateSVD(LowRank):
     def truncate(self, k: int) -> "ApproximateSVD":
         """Return the first `k` triplets."""
         k = check.integer("k, the rank to keep,", k, 1, len(self.s))
-        return ApproximateSVD(self.U._leading(k), self.s[:k], self.V._leading(k), self._origin)
+        return ApproximateSVD(self.U.leading(k), self.s[:k], self.V.leading(k), self._origin)
 
     def pinv(self, damp: float = 0.0) -> Operator:
         """Return ``V @ diag(s / (s² + damp²)) @ U.H``: the TSVD filter, and with `damp` Tikhonov's on top of it."""

@@ -4,12 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from kronprec._regularizer import Identity
-from kronprec.kronecker.decompose import leading_terms, rough_terms
 from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.products import dense
+from kronprec.kronecker.products import by_axis, dense
 from kronprec.kronecker.sum import KroneckerSum
-from kronprec.svd.basis import by_axis
+from kronprec.kronecker.truncation import leading_terms, rough_terms
+from kronprec.structure.penalty import Penalty
 
 #: A squared column norm below this share of the penalty's hardly changes the normal matrix.
 _NEGLIGIBLE = 0.1
@@ -17,21 +16,22 @@ _PROBES = 16
 
 
 def quick_basis(
-    K: Structured, damp: float, terms: int | None, L: Identity
+    K: Structured, damp: float, terms: int | None, L: Penalty
 ) -> tuple[KroneckerSum, list[NDArray], tuple[slice, ...]]:
     """Return the terms that matter at this `damp`, a basis for each axis, and the box of columns that K is felt in.
 
     A blur is almost diagonal in cosines, and damps most of them far below `damp`. Those stay as they are, and come
     last. Only the others are turned into right singular vectors of the first term, which saves the bulk of the set-up.
     """
-    rtol = 0.0 if terms else min(0.1, 3 * damp / K._gain)
+    rtol = 0.0 if terms else min(0.1, 3 * damp / K.gain)
     S = leading_terms(K, terms or rough_terms(K), rtol, rough=True, dtype=np.float64)
     # There is no use in a basis that is finer than the first term is accurate.
     tolerance = min(_NEGLIGIBLE, inseparability(S))
     bases, box = [], []
-    for A, peaks in zip(S.factors[0], _peak_norms(S), strict=True):
+    for axis, (A, peaks) in enumerate(zip(S.factors[0], _peak_norms(S), strict=True)):
         size = len(peaks)
-        felt = peaks >= tolerance * damp**2 * L.symbol([np.pi * np.arange(size) / size])
+        angles = [np.pi * np.arange(size if other == axis else 1) / size for other in range(len(K.dims))]
+        felt = peaks >= tolerance * damp**2 * np.ravel(L.symbol(angles))
         felt[0] = True
         block, count = fft.dct(dense(A), norm="ortho")[:, felt], np.count_nonzero(felt)
         rows = np.zeros((size, size))
@@ -50,7 +50,7 @@ def inseparability(S: KroneckerSum) -> float:
 def _peak_norms(S: KroneckerSum) -> list[NDArray]:
     """Estimate, for each cosine of each axis, the largest ‖Kv‖² of a product v that has it as a factor."""
     rng, energies = np.random.default_rng(0), []
-    for matrices, size in zip(by_axis(S), S.dimsd, strict=True):
+    for matrices, size in zip(by_axis(S.factors), S.dimsd, strict=True):
         probes = rng.standard_normal((_PROBES, size))
         energies.append(np.mean(fft.dct([probes @ A for A in matrices], norm="ortho") ** 2, axis=1))
     tops = np.array([energy.max(axis=1) for energy in energies])

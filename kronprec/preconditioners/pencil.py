@@ -1,0 +1,130 @@
+"""A Kronecker basis for any ``N = Σ A_t ⊗ B_t``, which follows the regulariser and the sampling as well as the blur.
+
+Fixing a vector w along the other axes leaves a slice of N along one, ``Σ (wᵀB_t w) A_t``. The generalised eigenvectors
+of the weakest slices against the strongest nearly diagonalise all of them. With two terms, every slice is a combination
+of the same two matrices, so they do so exactly. The basis is not orthogonal, and need not be.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy import fft
+
+from kronprec._operator import Precisions
+from kronprec.kronecker.products import Matrix, along, by_axis, column_grams, dense, sum_of_outers
+from kronprec.preconditioners.base import Preconditioner, reciprocal
+from kronprec.structure.normal import Normal
+
+#: The share of the slices, at either end, that is averaged. Averages do not hang on one odd slice.
+_ENDS = 0.1
+
+
+class PencilPreconditioner(Preconditioner):
+    """``P = (V₁ ⊗ V₂) · d^−½``, where d is N's true diagonal in that basis."""
+
+    def __init__(self, N: Normal) -> None:
+        super().__init__(N)
+        squares = N.squares() + [[(N.damp * A, *rest) for A, *rest in square] for square in N.penalty.squares]
+        axes = [Axis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
+        # Cosines stand for the other axes' vectors until those have a basis of their own.
+        mixing = [axis for axis in axes if not axis.is_diagonal]
+        for axis in axes:
+            if axis not in mixing[:1]:
+                axis.use(None if axis.is_diagonal else fft.dct(np.eye(axis.size), norm="ortho"))
+        for axis in mixing:
+            axis.use(axis.pencil_basis([other.grams for other in axes if other is not axis]))
+        diagonal = sum_of_outers([axis.grams for axis in axes])
+        self._V = {index: Precisions(axis.basis) for index, axis in enumerate(axes, start=1) if axis.basis is not None}
+        self._weights = Precisions(reciprocal(diagonal, 1e-13))
+        self._terms = len(axes[0].grams)
+
+    def _multiply(self, X: NDArray, transpose: bool) -> NDArray:
+        for axis, V in self._V.items():
+            X = along(V[X.dtype].T if transpose else V[X.dtype], X, axis)
+        return X
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return self._multiply(X * np.sqrt(self._weights[X.dtype]), False)
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return self._multiply(Y, True) * np.sqrt(self._weights[Y.dtype])
+
+    def inverse(self, S: NDArray) -> NDArray:
+        return self._multiply(self._multiply(S, True) * self._weights[S.dtype], False)
+
+    def _details(self) -> str:
+        return f"for {self._terms} Kronecker terms of the normal operator"
+
+
+class Axis:
+    """One axis of N. Each square gives it matrices A_a, and each pair of those one term's factor, ``A_aᵀ A_b``."""
+
+    def __init__(self, squares: Sequence[Sequence[Matrix]]) -> None:
+        self.squares, self.size = squares, squares[0][0].shape[1]
+        self.basis: NDArray | None = None
+        self.grams = np.empty(0)
+        self.is_diagonal = all(map(_has_diagonal_grams, squares))
+
+    def use(self, basis: NDArray | None) -> None:
+        """Adopt a basis, or with None the identity, and find each factor's diagonal there, a row for each term."""
+        self.basis = basis
+        grams = (_diagonals(matrices) if basis is None else column_grams(matrices, basis) for matrices in self.squares)
+        self.grams = np.vstack(list(grams))
+
+    def pencil_basis(self, others: Sequence[NDArray]) -> NDArray:
+        """Return unit vectors that diagonalise both mean slices, given the other axes' diagonals."""
+        coefficients = others[0]
+        for grams in others[1:]:
+            coefficients = (coefficients[:, :, None] * grams[:, None, :]).reshape(len(grams), -1)
+        traces = np.concatenate([_diagonals(matrices).sum(axis=1) for matrices in self.squares]) @ coefficients
+        live = np.flatnonzero(traces > 1e-13 * traces.max())
+        order, count = live[np.argsort(traces[live])], max(1, int(_ENDS * len(live)))
+        ends = [np.mean(coefficients[:, end] / traces[end], axis=1) for end in (order[:count], order[-count:])]
+        low, high = map(self._slice, ends)
+        total = low + high
+        total.flat[:: self.size + 1] += 1e-13 * total.diagonal().max()  # K and L may share a null vector.
+        V = _triangular_inverse(np.linalg.cholesky(total)).T
+        if np.abs(high - low).max() > 1e-12 * total.diagonal().max():  # Otherwise one slice stands for all.
+            V = V @ np.linalg.eigh(V.T @ high @ V).eigenvectors
+        return V / np.sqrt(np.einsum("ij,ij->j", V, V))
+
+    def _slice(self, coefficients: NDArray) -> NDArray:
+        """Return ``Σ c_ab A_aᵀ A_b``."""
+        total, start = np.zeros((self.size, self.size)), 0
+        for matrices in self.squares:
+            count = len(matrices)
+            for A, row in zip(matrices, coefficients[start : start + count**2].reshape(count, count), strict=True):
+                first, *rest = (c * B for c, B in zip(row, matrices, strict=True))
+                total += dense(A.T @ sum(rest, first))
+            start += count**2
+        return total
+
+
+def _diagonals(matrices: Sequence[Matrix]) -> NDArray:
+    """Return the diagonal of each ``A_aᵀ A_b``."""
+    if len(matrices) == 1 and sp.issparse(matrices[0]):
+        A = matrices[0].tocsr()
+        return np.bincount(A.indices, A.data**2, A.shape[1])[None]
+    stacked = np.array([dense(A) for A in matrices])
+    return np.einsum("aij,bij->abj", stacked, stacked).reshape(len(matrices) ** 2, -1)
+
+
+def _has_diagonal_grams(matrices: Sequence[Matrix]) -> bool:
+    """Tell whether each row has its entries, in all the matrices, in one column."""
+    if not all(map(sp.issparse, matrices)):
+        return False
+    pattern = matrices[0] if len(matrices) == 1 else sum(map(abs, matrices))
+    return bool(np.diff(pattern.tocsr().indptr).max() <= 1)
+
+
+def _triangular_inverse(L: NDArray) -> NDArray:
+    """Invert a lower triangle by halves. SciPy's LAPACK would wake a second pool of threads beside NumPy's."""
+    half = len(L) // 2
+    if half < 24:
+        return np.linalg.inv(L)
+    inverse = np.zeros_like(L)
+    inverse[:half, :half], inverse[half:, half:] = map(_triangular_inverse, (L[:half, :half], L[half:, half:]))
+    inverse[half:, :half] = -inverse[half:, half:] @ L[half:, :half] @ inverse[:half, :half]
+    return inverse

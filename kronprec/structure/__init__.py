@@ -1,0 +1,1 @@
+"""Reading any operator, and describing the normal operator ``N = AᴴA + damp² LᴴL``."""

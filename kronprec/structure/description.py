@@ -1,0 +1,105 @@
+"""The description of AᵀA that everything above this layer works from."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from kronprec._checks import Shape
+from kronprec.blur.operator import BlurOperator
+from kronprec.kronecker.expansion import Structured
+from kronprec.kronecker.products import Matrix, Term
+from kronprec.structure.form import identity
+from kronprec.structure.reader import Part, Reader, UnreadableError
+from kronprec.structure.selection import marginals
+
+#: A Kronecker sum S, standing for SᵀS.
+Square = list[Term]
+
+
+@dataclass(frozen=True)
+class Description:
+    """``AᵀA = Σ A_pᵀ W_p A_p``, and what can be offered of it."""
+
+    parts: list[Part]
+    #: Why there are no parts.
+    obstacle: str = ""
+
+    @classmethod
+    def read(cls, reader: Reader, dims: Shape, dimsd: Shape) -> "Description":
+        """Describe an operator on images of shape `dims`."""
+        try:
+            return cls(reader.parts(dims, dimsd), f"{reader.name} is zero")
+        except UnreadableError as error:
+            return cls([], str(error))
+
+    @property
+    def plain(self) -> Part | None:
+        """The only part, if no pixel has a weight."""
+        only = self.parts[0] if len(self.parts) == 1 else None
+        return only if only and np.ndim(only.weights) == 0 and only.weights == 1 else None
+
+    @property
+    def twin(self) -> Structured | None:
+        """One of our own operators that equals A."""
+        return self.plain.form.twin if self.plain else None
+
+    @cached_property
+    def blurs(self) -> list[BlurOperator]:
+        """An invariant blur for each part, at its mean weight; or none, unless every part has one."""
+        found = []
+        for part in self.parts:
+            K, scale = part.form.blur(), math.sqrt(np.mean(part.weights))
+            if K is None:
+                return []
+            found.append(K if scale == 1 else K.with_kernel(scale * K.psf, K.center))
+        return found
+
+    @property
+    def has_terms(self) -> bool:
+        return bool(self.parts) and all(part.form.terms for part in self.parts)
+
+    @cached_property
+    def _marginals(self) -> list[tuple[list[np.ndarray], float] | None]:
+        return [marginals(np.asarray(part.weights)) if np.ndim(part.weights) else None for part in self.parts]
+
+    @property
+    def convolves(self) -> bool:
+        """Whether any part mixes pixels, as against only weighting them."""
+        return not all(part.form is identity(part.form.dims) for part in self.parts)
+
+    @property
+    def separable(self) -> bool:
+        """Whether each part's weights are a product of one vector for each axis."""
+        return all(found is None or found[1] < 1e-8 for found in self._marginals)
+
+    @property
+    def patterned(self) -> bool:
+        """Whether some weights vary by whole rows and columns, which a Kronecker basis can follow."""
+        return any(
+            found and found[1] < 0.3 and any(np.std(line) > 0.3 * np.mean(line) for line in found[0])
+            for found in self._marginals
+        )
+
+    def squares(self, most: int, rtol: float) -> list[Square]:
+        """Return the Kronecker terms of each ``√W A``, with W replaced by the product of its means along the axes."""
+        squares = []
+        for part, found in zip(self.parts, self._marginals, strict=True):
+            assert part.form.terms
+            terms = part.form.terms(most, rtol)
+            if found:
+                roots = [np.sqrt(line) for line in found[0]]
+                terms = [tuple(map(_scale_rows, term, roots)) for term in terms]
+            elif part.weights != 1:
+                terms = [(math.sqrt(part.weights) * A, *rest) for A, *rest in terms]
+            squares.append(terms)
+        return squares
+
+
+def _scale_rows(A: Matrix, scales: np.ndarray) -> Matrix:
+    if not sp.issparse(A):
+        return scales[:, None] * A
+    A = A.tocsr()
+    return sp.csr_array((A.data * np.repeat(scales, np.diff(A.indptr)), A.indices, A.indptr), A.shape)

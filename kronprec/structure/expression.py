@@ -1,0 +1,102 @@
+"""Taking PyLops' and SciPy's expressions apart. Their classes are private, and only this file depends on them.
+
+A class that is not recognised is a leaf, so a change in either library can cost speed but no answer.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Literal
+
+import numpy as np
+import pylops
+import scipy.sparse.linalg as spla
+from numpy.typing import NDArray
+
+from kronprec._checks import Shape
+from kronprec._operator import OPERATORS, Adjoint, Foreign, Operator, as_operator
+
+Kind = Literal["leaf", "product", "sum", "stack", "kronecker"]
+#: A higher power is left whole.
+_MOST_FACTORS = 16
+
+
+@dataclass(frozen=True)
+class Expression:
+    """``scale`` times the product, the sum, the vertical stack or the Kronecker product of the operands."""
+
+    kind: Kind
+    operands: tuple[Operator, ...]
+    scale: complex = 1.0
+
+
+def split(A: Operator) -> Expression:
+    """Return the top level of `A`. A leaf is its own operand, and a multiple is a product of one."""
+    inner: Any = A.wrapped if isinstance(A, Foreign) else A
+    if isinstance(inner, Operator) and inner is not A:
+        return Expression("product", (inner,))
+    name = type(inner).__name__
+    arguments: Any = getattr(inner, "args", ())
+    if isinstance(inner, Adjoint):
+        return _adjoint(A, inner.H)
+    if name in ("_AdjointLinearOperator", "_TransposedLinearOperator") and A.dtype.kind != "c":
+        return _adjoint(A, as_operator(arguments[0]))
+    if name == "_ScaledLinearOperator":
+        return Expression("product", _wrap(arguments[:1]), arguments[1])
+    if name == "_PowerLinearOperator" and 1 <= arguments[1] <= _MOST_FACTORS:
+        return Expression("product", _wrap(arguments[:1]) * arguments[1])
+    if name in ("_ProductLinearOperator", "_SumLinearOperator"):
+        return Expression("product" if name == "_ProductLinearOperator" else "sum", _wrap(arguments))
+    if type(inner) is pylops.VStack:
+        return Expression("stack", _wrap(inner.ops))
+    if type(inner) is pylops.Kronecker:
+        return Expression("kronecker", _wrap([inner.Op1, inner.Op2]))
+    # These only pass their products on to an operator that they hold.
+    if type(inner) in (pylops.LinearOperator, pylops.Gradient, pylops.Laplacian):
+        held = getattr(inner, "Op", None)
+        if isinstance(held, OPERATORS):
+            return Expression("product", _wrap([held]))
+    return Expression("leaf", (A,))
+
+
+def _wrap(operators: Any) -> tuple[Operator, ...]:
+    return tuple(map(as_operator, operators))
+
+
+def _adjoint(A: Operator, original: Operator) -> Expression:
+    """Push the adjoint down to the operands. That of a stack stays whole."""
+    top = split(original)
+    if top.kind in ("leaf", "stack"):
+        return Expression("leaf", (original.H if top.kind == "leaf" else A,))
+    operands = tuple(operand.H for operand in top.operands)
+    return Expression(top.kind, operands[::-1] if top.kind == "product" else operands, top.scale.conjugate())
+
+
+def input_dims(A: Operator) -> Shape:
+    """Return the shape of the image that `A` takes: its own, or where that is flat, one that an operand knows."""
+    top = split(A)
+    if len(A.dims) > 1 or top.kind == "leaf":
+        return A.dims
+    if top.kind == "kronecker":
+        return tuple(size for operand in top.operands for size in input_dims(operand))
+    operands = top.operands[::-1] if top.kind == "product" else top.operands
+    for operand in operands:
+        if len(dims := input_dims(operand)) > 1 and math.prod(dims) == A.shape[1]:
+            return dims
+    return A.dims
+
+
+def evaluate(A: Operator, x: NDArray) -> NDArray:
+    """Return ``A @ x`` by way of `split`, as a check on it. A Kronecker product is taken whole."""
+    top = split(A)
+    if top.kind == "product":
+        return top.scale * reduce(lambda y, operand: evaluate(operand, y), top.operands[::-1], x)
+    if top.kind in ("sum", "stack"):
+        products = [evaluate(operand, x) for operand in top.operands]
+        return np.sum(products, axis=0) if top.kind == "sum" else np.concatenate(products)
+    return A.matvec(x)
+
+
+def sealed(A: Operator) -> Operator:
+    """Return `A` as a leaf."""
+    return Foreign(spla.LinearOperator(A.shape, A.matvec, A.rmatvec, dtype=A.dtype), A.dims, A.dimsd)

@@ -1,0 +1,190 @@
+"""What is known of an operator, and how that knowledge passes through sums, products and stacks."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy import signal
+
+from kronprec._checks import Shape
+from kronprec.blur.operator import BlurOperator
+from kronprec.kronecker.expansion import Structured
+from kronprec.kronecker.products import Matrix, Term, dense
+from kronprec.kronecker.sum import KroneckerSum
+from kronprec.kronecker.truncation import leading_terms
+
+#: Returns at most so many Kronecker terms, and no more than reach a relative error.
+Expand = Callable[[int, float], list[Term]]
+
+
+def _no_blur() -> None:
+    return None
+
+
+@dataclass(frozen=True)
+class Form:
+    """The structure of a real operator between images with equally many axes. Its costly parts wait until called."""
+
+    dims: Shape
+    dimsd: Shape
+    terms: Expand | None = None
+    #: Gives the invariant blur that acts like it, at least away from the edges, or on average if it varies.
+    blur: Callable[[], BlurOperator | None] = _no_blur
+    #: One of our own operators that equals it.
+    twin: Structured | None = None
+
+
+def of_structured(K: Structured, blur: Callable[[], BlurOperator | None]) -> Form:
+    """Return the form of one of our own operators."""
+
+    def terms(most: int, rtol: float) -> list[Term]:
+        return leading_terms(K, most, rtol, rough=rtol > 1e-7, dtype=np.float64).factors
+
+    return Form(K.dims, K.dimsd, terms, cache(blur), K)
+
+
+def of_term(term: Term, blur: Callable[[], BlurOperator | None] = _no_blur) -> Form:
+    """Return the form of a single Kronecker product."""
+    dimsd, dims = zip(*(A.shape for A in term), strict=True)
+    return Form(dims, dimsd, lambda most, rtol: [term], cache(blur))
+
+
+@lru_cache(maxsize=16)
+def identity(dims: Shape) -> Form:
+    """Return the form of the identity."""
+    return of_term(tuple(map(eye, dims)), lambda: BlurOperator(np.ones([1] * len(dims)), dims))
+
+
+@lru_cache(maxsize=16)
+def eye(size: int) -> Matrix:
+    """Return the sparse identity, which is shared and must not be written to."""
+    return sp.eye_array(size, format="csr")
+
+
+def multiple(scale: float, A: Form) -> Form:
+    """Return the form of ``scale · A``."""
+    if scale == 1:
+        return A
+
+    def blur() -> BlurOperator | None:
+        K = A.blur()
+        return K.with_kernel(scale * K.psf, K.center) if K is not None and scale else None
+
+    scaled = _combined(A.dims, A.dimsd, [A], lambda terms: [(scale * F, *rest) for F, *rest in terms], blur)
+    return replace(scaled, twin=scaled.blur()) if A.twin is not None and A.twin is A.blur() else scaled
+
+
+def product(A: Form, B: Form) -> Form:
+    """Return the form of ``A @ B``."""
+
+    def terms(left: list[Term], right: list[Term]) -> list[Term]:
+        return [tuple(F @ G for F, G in zip(s, t, strict=True)) for s, t in itertools.product(left, right)]
+
+    def blur() -> BlurOperator | None:
+        K, J = A.blur(), B.blur()
+        if K is None or J is None:
+            return None
+        # Where the input is larger than the output, only taps that stay inside it count.
+        if B.dims != A.dimsd:
+            psf, center = signal.convolve(K.psf, J.psf), np.add(K.center, J.center)
+            crop = [_valid_taps(operator) for operator in (K, J)]
+            box = tuple(slice(a.start + b.start, a.stop + b.stop - 1) for a, b in zip(*crop, strict=True))
+            return _blur(psf[box], A.dimsd, "unknown", center - [side.start for side in box])
+        boundary = max(K, J, key=lambda operator: operator.kernel.size).boundary
+        return _blur(signal.convolve(K.psf, J.psf), A.dimsd, boundary, np.add(K.center, J.center))
+
+    return _combined(B.dims, A.dimsd, [A, B], terms, blur)
+
+
+def _valid_taps(K: BlurOperator) -> list[slice]:
+    whole = K.boundary == "unknown"
+    return [slice(0, size) if whole else slice(at, at + 1) for size, at in zip(K.psf.shape, K.center, strict=True)]
+
+
+def total(A: Form, B: Form) -> Form:
+    """Return the form of ``A + B``."""
+
+    def blur() -> BlurOperator | None:
+        K, J = A.blur(), B.blur()
+        if K is None or J is None:
+            return None
+        if A.dims != A.dimsd:
+            return _blur(K.psf + J.psf, A.dimsd, "unknown", K.center)
+        center = np.maximum(K.center, J.center)
+        psf = np.zeros(center + np.maximum(np.subtract(K.psf.shape, K.center), np.subtract(J.psf.shape, J.center)))
+        for part in K, J:
+            starts = center - part.center
+            psf[tuple(map(slice, starts, starts + part.psf.shape))] += part.psf
+        return _blur(psf, A.dimsd, max(K, J, key=lambda operator: operator.gain).boundary, center)
+
+    return _combined(A.dims, A.dimsd, [A, B], lambda left, right: left + right, blur)
+
+
+def transpose(A: Form) -> Form:
+    """Return the form of ``Aᵀ``."""
+
+    def blur() -> BlurOperator | None:
+        K = A.blur() if A.dims == A.dimsd else None
+        return None if K is None else K.with_kernel(np.flip(K.psf), tuple(np.subtract(K.psf.shape, K.center) - 1))
+
+    return _combined(A.dimsd, A.dims, [A], lambda terms: [tuple(F.T for F in term) for term in terms], blur)
+
+
+def stack(blocks: Sequence[Form]) -> Form | None:
+    """Return the form of the blocks one above another, which needs their outputs to differ in the first axis alone."""
+    if len({block.dimsd[1:] for block in blocks}) > 1:
+        return None
+    starts = np.cumsum([0, *(block.dimsd[0] for block in blocks)])
+
+    def terms(*lists: list[Term]) -> list[Term]:
+        places = [sp.eye_array(starts[-1], b.dimsd[0], k=-at) for b, at in zip(blocks, starts, strict=False)]
+        return [(E.tocsr() @ F, *rest) for E, block in zip(places, lists, strict=True) for F, *rest in block]
+
+    return _combined(blocks[0].dims, (int(starts[-1]), *blocks[0].dimsd[1:]), blocks, terms, _no_blur)
+
+
+def kronecker(A: Form, B: Form) -> Form:
+    """Return the form of ``A ⊗ B``."""
+
+    def terms(left: list[Term], right: list[Term]) -> list[Term]:
+        return [s + t for s, t in itertools.product(left, right)]
+
+    return _combined(A.dims + B.dims, A.dimsd + B.dimsd, [A, B], terms, _no_blur)
+
+
+def _combined(
+    dims: Shape,
+    dimsd: Shape,
+    operands: Sequence[Form],
+    combine: Callable[..., list[Term]],
+    blur: Callable[[], BlurOperator | None],
+) -> Form:
+    """Return the form whose terms are made from those of the operands, and recompressed if they are too many."""
+    expansions = [operand.terms for operand in operands if operand.terms]
+
+    def terms(most: int, rtol: float) -> list[Term]:
+        lists = [expand(most, rtol) for expand in expansions]
+        # A product multiplies the counts. The operands' last terms give way until it can be held.
+        affordable = max(4 * most, 2**24 // sum(map(math.prod, zip(dims, dimsd, strict=True))))
+        while math.prod(map(len, lists)) > affordable and len(lists) == 2:
+            longer = lists.index(max(lists, key=len))
+            lists[longer] = expansions[longer](len(lists[longer]) * 3 // 4, rtol)
+        found = combine(*lists)
+        return found if len(found) <= most else leading_terms(_summed(found), most, rtol).factors
+
+    return Form(dims, dimsd, terms if len(expansions) == len(operands) else None, cache(blur))
+
+
+def _summed(terms: list[Term]) -> KroneckerSum:
+    """Return the sum, with an axis's matrices all dense if one of them is, as they then recompress faster."""
+    sparse = [all(map(sp.issparse, matrices)) for matrices in zip(*terms, strict=True)]
+    return KroneckerSum.adopt([tuple(F if s else dense(F) for F, s in zip(t, sparse, strict=True)) for t in terms])
+
+
+def _blur(psf: NDArray, shape: Shape, boundary: str, center: Sequence[int] | NDArray) -> BlurOperator | None:
+    return BlurOperator(psf, shape, boundary, center=tuple(center)) if psf.any() else None

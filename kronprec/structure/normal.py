@@ -1,0 +1,104 @@
+"""The normal operator ``N = KᴴK + damp² LᴴL``, as the preconditioners and the choice of damp see it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec import _checks as check
+from kronprec._checks import Shape
+from kronprec._operator import Operator
+from kronprec.blur import fourier
+from kronprec.blur.operator import BlurOperator
+from kronprec.kronecker.expansion import Structured
+from kronprec.structure.decompose import structured
+from kronprec.structure.description import Description, Square
+from kronprec.structure.expression import input_dims
+from kronprec.structure.penalty import Penalty, known_dims, read_penalty
+from kronprec.structure.reader import Reader, read_shapes
+
+
+@dataclass(frozen=True)
+class Normal:
+    """What N can offer: Kronecker terms, invariant blurs with their edges and their symbol, and pixel weights."""
+
+    reader: Reader
+    dims: Shape
+    dimsd: Shape
+    data: Description
+    damp: float
+    penalty: Penalty
+    #: The regulariser as the user gave it.
+    regularizer: Any
+
+    @classmethod
+    def read(cls, K: Any, damp: Any, regularizer: Any, dims: Any = None, dimsd: Any = None) -> "Normal":
+        """Check the arguments of a public function, and read the operator. A `Normal` is returned as it is."""
+        if isinstance(K, Normal):
+            return K
+        damp, reader = check.non_negative("damp", damp), Reader(K)
+        # A name means differences along the axes that the operator declares, so then no other shape is looked for.
+        if dims is None and len(reader.A.dims) == 1 and regularizer_ignores_shape(regularizer):
+            dims = max(input_dims(reader.A), known_dims(regularizer, reader.A.shape[1]), key=len)
+            dims = None if reader.native else dims
+        dims, dimsd = read_shapes(reader.A, dims, dimsd)
+        penalty = read_penalty(regularizer, dims)
+        return cls(reader, dims, dimsd, Description.read(reader, dims, dimsd), damp, penalty, regularizer)
+
+    @property
+    def K(self) -> Operator:
+        return self.reader.A
+
+    @property
+    def native(self) -> bool:
+        """Whether K is one of our own operators, with no composition round it."""
+        return self.reader.native
+
+    @property
+    def blurs(self) -> list[BlurOperator]:
+        """Invariant blurs whose normal operators add up to KᴴK, at least roughly; or none."""
+        return self.data.blurs
+
+    @property
+    def boundary(self) -> str | None:
+        """The boundary of the strongest of the blurs."""
+        return max(self.blurs, key=lambda blur: blur.gain).boundary if self.blurs else None
+
+    @property
+    def exact_blur(self) -> BlurOperator | None:
+        """The invariant blur that equals K."""
+        twin = self.data.twin
+        return self.blurs[0] if twin is not None and self.blurs and self.blurs[0] is twin else None
+
+    @cached_property
+    def gain(self) -> float:
+        """Roughly ‖K‖."""
+        return float(np.linalg.norm([blur.gain for blur in self.blurs])) if self.blurs else self.K.gain
+
+    @cached_property
+    def kronecker(self) -> Structured:
+        """K itself as a Kronecker sum, or as near to one as it is."""
+        twin = self.data.twin
+        return structured(self.reader, self.dims, self.dimsd, 32, 1e-12) if twin is None else twin
+
+    def squares(self) -> list[Square]:
+        """Return Kronecker sums whose squares add up to KᴴK, to an accuracy that suits the damp."""
+        rtol = min(0.03, self.damp / self.gain) if self.blurs else 1e-8
+        return self.data.squares(6 if len(self.dims) <= 2 else 12, rtol)
+
+    def power(self, grid: Shape) -> NDArray:
+        """Return the blurs' summed ``|H|²``, on the half spectrum of `grid`."""
+        first, *rest = (H.real**2 + H.imag**2 for H in (blur.transfer_on(grid) for blur in self.blurs))
+        return sum(rest, first)
+
+    def penalty_power(self, grid: Shape) -> Any:
+        """Return ``damp²‖Lv‖²`` there."""
+        return self.damp**2 * self.penalty.symbol(fourier.frequencies(grid))
+
+
+def regularizer_ignores_shape(regularizer: Any) -> bool:
+    """Tell whether the regulariser means the same whatever shape the image is taken to have."""
+    given = regularizer if isinstance(regularizer, list | tuple) else [regularizer]
+    return not any(isinstance(L, str) and L != "identity" for L in given)

@@ -1,0 +1,208 @@
+"""Reading an operator: its expression is walked, and each leaf is probed."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec import _checks as check
+from kronprec._checks import Shape
+from kronprec._operator import Adjoint, Operator, as_operator, describe
+from kronprec.blur.operator import BlurOperator
+from kronprec.blur.varying import VaryingBlurOperator
+from kronprec.kronecker.expansion import Structured
+from kronprec.kronecker.sum import KroneckerSum
+from kronprec.structure import form as forms
+from kronprec.structure.expression import evaluate, input_dims, sealed, split
+from kronprec.structure.form import Form
+from kronprec.structure.probes import LONGEST_AXIS, ImageProbe, Probe
+from kronprec.structure.recovery import is_short_sum, recovered_terms
+
+
+class UnreadableError(Exception):
+    """An operator has no structure that we know; the message says which, and why."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """One summand ``Aᵀ W A`` of a normal operator. W is diagonal: one number, or a weight for each output of A."""
+
+    form: Form
+    weights: NDArray | float = 1.0
+
+
+def read_shapes(K: Operator, dims: Any, dimsd: Any, name: str = "K") -> tuple[Shape, Shape]:
+    """Return the shapes of the input and the output: those given, which must fit, or else the operator's own."""
+    shapes = []
+    for label, given, own, lines in ("dims", dims, K.dims, "columns"), ("dimsd", dimsd, K.dimsd, "rows"):
+        shape = own if given is None else check.shape(label, given)
+        if math.prod(shape) != math.prod(own):
+            raise ValueError(
+                f"{label} {shape} holds {math.prod(shape)} pixels, but {name} has {math.prod(own)} {lines}."
+            )
+        if isinstance(K, Structured) and shape != own:
+            raise ValueError(f"{label} is {shape}, but the operator's own is {own}; leave it out.")
+        shapes.append(shape)
+    if dimsd is None and len(K.dimsd) == 1 and K.shape[0] == K.shape[1]:
+        shapes[1] = shapes[0]
+    return shapes[0], shapes[1]
+
+
+class Reader:
+    """Reads one operator, called `name` in errors, and keeps the probes of its leaves so that none is repeated."""
+
+    def __init__(self, A: Any, name: str = "K") -> None:
+        self.A, self.name = as_operator(A, name), name
+        self._probes: dict[int, Probe] = {}
+        #: Whether it is one of our own operators, whose products are fast and need no check.
+        self.native = isinstance(self.A, Structured)
+        if not self.native:
+            probe = self.probe(self.A)
+            probe.check_adjoint()
+            if split(self.A).kind != "leaf" and not probe.predicts(evaluate(self.A, probe.x).real):
+                self.A = sealed(self.A)
+
+    def probe(self, A: Operator) -> Probe:
+        """Return the probe of the operator, or of one of its operands."""
+        key = id(getattr(A, "wrapped", A))
+        if key not in self._probes:
+            self._probes[key] = Probe(A, self.name)
+        return self._probes[key]
+
+    def parts(self, dims: Shape, dimsd: Shape) -> list[Part]:
+        """Return the summands of AᵀA."""
+        try:
+            parts = self._parts([self.A], 1.0, dims, dimsd)
+        except UnreadableError:
+            if split(self.A).kind == "leaf":
+                raise
+            parts = [Part(self._leaf(self.A, dims, dimsd))]  # The whole may be simpler than its operands, as FᴴDF is.
+        return [part for part in parts if np.any(part.weights)]
+
+    def _parts(self, chain: list[Operator], weights: Any, dims: Shape, dimsd: Shape) -> list[Part]:
+        """Peel the selections off the left of a product, as they only weight the pixels, and split its stacks."""
+        if not chain:
+            return [_part(forms.identity(dims), weights)]
+        first, *rest = chain
+        top, flat = split(first), (math.prod(dimsd),)
+        if top.kind == "product" and top.scale.imag == 0 and np.ndim(weights) == 0 and top.scale.real > 0:
+            parts = self._parts([*top.operands, *rest], weights, dims, dimsd)
+            return [replace(part, form=forms.multiple(top.scale.real, part.form)) for part in parts]
+        if top.kind == "product":
+            return self._parts([*top.operands, *rest], abs(top.scale) ** 2 * weights, dims, dimsd)
+        if top.kind == "stack":
+            ends = np.cumsum([block.shape[0] for block in top.operands])[:-1]
+            shares = np.split(weights, ends) if np.ndim(weights) else [weights] * len(top.operands)
+            blocks = zip(top.operands, shares, strict=True)
+            return [part for block, share in blocks for part in self._parts([block, *rest], share, dims, flat)]
+        if top.kind == "leaf" and not _is_ours(first) and (selection := self.probe(first).selection):
+            return self._parts(rest, selection.weights(weights), dims, first.dims)
+        return [_part(self._chain(chain, dims, dimsd), weights)]
+
+    def form(self, A: Operator, dims: Shape, hint: Shape) -> Form:
+        """Return the form of `A` on images of shape `dims`. `hint` is the output's shape, if it fits."""
+        top = split(A)
+        if top.kind == "leaf":
+            return self._leaf(top.operands[0], dims, hint)
+        hint = hint if len(hint) > 1 and math.prod(hint) == A.shape[0] else A.dimsd
+        try:
+            if top.scale.imag:
+                raise UnreadableError(f"{self.name} is complex")
+            if top.kind == "product":
+                return forms.multiple(top.scale.real, self._chain(list(top.operands), dims, hint))
+            if top.kind == "kronecker":
+                return self._kronecker(*top.operands, dims=dims)
+            operands = [self.form(operand, dims, hint) for operand in top.operands]
+            if top.kind == "sum" and operands[0].dimsd == operands[1].dimsd:
+                return forms.total(*operands)
+            if top.kind == "stack" and (stacked := forms.stack(operands)):
+                return stacked
+        except UnreadableError:
+            if len(top.operands) == 1:
+                raise
+        return self._leaf(A, dims, hint)
+
+    def _chain(self, chain: list[Operator], dims: Shape, dimsd: Shape) -> Form:
+        """Return the form of a product, passing each factor's output shape on to the next."""
+        factors: list[Form] = []
+        hints = [dimsd, *map(input_dims, chain[:-1])]
+        for A, hint in zip(chain[::-1], hints[::-1], strict=True):
+            factors.append(self.form(A, factors[-1].dimsd if factors else dims, hint))
+        return reduce(lambda inner, outer: forms.product(outer, inner), factors)
+
+    def _kronecker(self, *operands: Operator, dims: Shape) -> Form:
+        counts = [count for count in range(1, len(dims)) if math.prod(dims[:count]) == operands[0].shape[1]]
+        if not counts:
+            raise UnreadableError(f"the factors of a Kronecker product do not match the image's shape {dims}")
+        sides = []
+        for A, shape in zip(operands, (dims[: counts[0]], dims[counts[0] :]), strict=True):
+            if len(shape) == 1 and max(A.shape) <= LONGEST_AXIS and self.probe(A).real:
+                sides.append(forms.of_term((self.probe(A).products(np.eye(shape[0])).real.T.astype(np.float64),)))
+            else:
+                sides.append(self.form(A, shape, A.dimsd))
+        return forms.kronecker(*sides)
+
+    def _leaf(self, A: Operator, dims: Shape, hint: Shape) -> Form:
+        if isinstance(A, Structured) and A.dims == dims:
+            return forms.of_structured(A, partial(_stationary, A))
+        if isinstance(A, Adjoint) and isinstance(A.H, Structured) and A.dims == dims:
+            return forms.transpose(self._leaf(A.H, A.dimsd, dims))
+        image, what = self.image_probe(A, dims, hint), self._called(A)
+        probe = image.probe
+        if not probe.real:
+            raise UnreadableError(f"{what} is complex")
+        if (selection := probe.selection) and (lines := selection.lines(dims, image.dimsd)):
+            # On average a diagonal is a multiple of the identity, and a shift is a convolution.
+            diagonal = dims == image.dimsd and all(np.array_equal(line, range(len(line))) for line in lines)
+            mean = forms.multiple(math.sqrt(np.mean(selection.scale**2)), forms.identity(dims))
+            blur = mean.blur if diagonal and selection.scale.min() >= 0 else lambda: image.exact_blur
+            return Form(dims, image.dimsd, partial(selection.terms, lines, dims), blur)
+        if len(dims) > 1 and (found := image.axis_matrix()):
+            return _along(*found, image)
+        if (K := image.exact_blur) is not None:
+            return forms.of_structured(K, lambda: K)
+        if len(dims) == 1 and (found := image.axis_matrix()):
+            return _along(*found, image)
+        if is_short_sum(image):
+            return Form(dims, image.dimsd, partial(recovered_terms, image), lambda: image.interior_blur)
+        if image.interior_blur is not None:
+            return Form(dims, image.dimsd, None, lambda: image.interior_blur)
+        advice = "; if it acts on an image, pass dims" if len(dims) == 1 else ""
+        raise UnreadableError(f"{what} is no convolution, selection or short Kronecker sum{advice}")
+
+    def image_probe(self, A: Operator, dims: Shape, hint: Shape) -> ImageProbe:
+        """Return the probe of `A` between images with equally many axes."""
+        for shape in hint, A.dimsd, dims, (A.shape[0] // math.prod(dims[1:]), *dims[1:]):
+            extra = len(shape) - len(dims)  # Leading axes, such as those of a stack of frames, merge into the first.
+            if extra >= 0 and math.prod(shape) == A.shape[0]:
+                return ImageProbe(self.probe(A), dims, (math.prod(shape[: extra + 1]), *shape[extra + 1 :]))
+        raise UnreadableError(f"the shape of the output of {self._called(A)} is not known; pass dimsd")
+
+    def _called(self, A: Operator) -> str:
+        inner = getattr(A, "wrapped", A)
+        return self.name if A is self.A else f"{self.name}'s {describe(A.shape)} {type(inner).__name__.strip('_')}"
+
+
+def _is_ours(A: Operator) -> bool:
+    return isinstance(A.H if isinstance(A, Adjoint) else A, Structured)
+
+
+def _part(form: Form, weights: Any) -> Part:
+    return Part(form, weights.reshape(form.dimsd) if np.ndim(weights) else weights)
+
+
+def _along(axis: int, A: Any, image: ImageProbe) -> Form:
+    term = tuple(A if other == axis else forms.eye(size) for other, size in enumerate(image.dims))
+    return forms.of_term(term, lambda: image.interior_blur)
+
+
+def _stationary(K: Operator | None) -> BlurOperator | None:
+    """Return a blur itself, the mean of a varying one, or the one that a sum was decomposed from."""
+    if isinstance(K, KroneckerSum):
+        return _stationary(K.source)
+    if isinstance(K, VaryingBlurOperator):
+        return K.mean()
+    return K if isinstance(K, BlurOperator) else None
