@@ -1,7 +1,7 @@
 """Fast image deblurring with Kronecker-product SVDs and preconditioners.
 
-`deblur` restores an image in one call. For more control, build a `BlurOperator`, take its `preconditioner`, and solve
-with `pcgls` or, through `preconditioned_system`, with any least-squares solver.
+`deblur` restores an image in one call. `solve` does the same for any operator. For more control, take a
+`preconditioner`, and solve with `pcgls` or, through `preconditioned_system`, with any least-squares solver.
 """
 
 from kronprec import gallery, plots
@@ -12,6 +12,7 @@ from kronprec.preconditioners.choice import preconditioner
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.edge import EdgePreconditioner
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
+from kronprec.priors.solve import solve
 from kronprec.restore.deblur import deblur
 from kronprec.solvers.parameters import choose_damp, choose_rank
 from kronprec.solvers.pcgls import ConvergenceWarning, pcgls
@@ -41,4 +42,5 @@ __all__ = [
     "plots",
     "preconditioned_system",
     "preconditioner",
+    "solve",
 ]

@@ -10,9 +10,6 @@ from numpy.typing import DTypeLike, NDArray
 
 Shape = tuple[int, ...]
 
-#: The most that one dense block of a set-up may take, in bytes: a 16384 × 16384 float64 matrix.
-MEMORY_LIMIT = 2 * 2**30
-
 
 def float_type(dtype: DTypeLike) -> np.dtype:
     """Return the native single or double precision type in which data of `dtype` is held."""
@@ -87,12 +84,3 @@ def one_of(name: str, value: Any, options: Collection[str], hint: str = "") -> s
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.{hint}")
     return value
-
-
-def fits_in_memory(what: str, entries: int, remedy: str) -> None:
-    """Refuse a dense float64 block that would pass `MEMORY_LIMIT`."""
-    if 8 * entries > MEMORY_LIMIT:
-        raise ValueError(
-            f"{what} would take {8 * entries / 2**30:.3g} GiB, "
-            f"past the memory limit of {MEMORY_LIMIT / 2**30:.3g} GiB; {remedy}."
-        )

@@ -228,6 +228,26 @@ class Foreign(Operator):
         return repr(self.wrapped)
 
 
+class Weighted(Operator):
+    """``diag(roots) @ K``."""
+
+    def __init__(self, K: Operator, roots: NDArray) -> None:
+        super().__init__(K.dims, K.dimsd, K.dtype)
+        self.K, self.roots, self.single = K, Precisions(roots), K.single
+        if K.single:
+            self.gain = K.gain * float(roots.max())
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return self._weigh(self.K.apply, stack, adjoint)
+
+    def apply_real(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return self._weigh(self.K.apply_real, stack, adjoint)
+
+    def _weigh(self, product: Callable[[NDArray, bool], NDArray], stack: NDArray, adjoint: bool) -> NDArray:
+        roots = self.roots[stack.dtype]
+        return product(roots * stack, True) if adjoint else roots * product(stack, False)
+
+
 def as_matrix(name: str, matrix: Any, *, real: bool = False) -> Any:
     """Return a finite two-dimensional floating-point array, dense if it was dense and CSR if it was sparse."""
     if sp.issparse(matrix):

@@ -1,7 +1,6 @@
 """Real FFTs taken one axis at a time, so that rows which are zero or cropped are never transformed."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,23 +8,12 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from kronprec._checks import Shape
+from kronprec._threads import workers
 from kronprec.blur.boundary import window, zero_pad
 
 #: ``pad(X, axis, length)`` returns a new array of that length; ``crop(X, axis)`` is its adjoint and may overwrite X.
 Pad = Callable[[NDArray, int, int], NDArray]
 Crop = Callable[[NDArray, int], NDArray]
-
-#: Below this many entries, starting FFT threads costs more than it saves.
-THREADED_SIZE = 400_000
-
-
-def workers(size: int) -> int:
-    """Return the number of threads for transforms of `size` entries. OMP_NUM_THREADS caps it, as it does for BLAS."""
-    if size < THREADED_SIZE:
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores, int(limit) if limit.isdigit() else cores, 4 * size // THREADED_SIZE))
 
 
 def fast_length(size: int, *, last: bool) -> int:

@@ -36,6 +36,8 @@ class Blur(Structured):
                 before, after = min(before, size - 1), min(after, size - 1)
             axes.append(Axis(boundary, size, before, after, (taps - side.stop, side.start)))
         self.axes = tuple(axes)
+        #: The field of view within the input.
+        self.view = tuple(slice(axis.origin, axis.origin + axis.size) for axis in axes)
         #: The taps that take part.
         self._box = tuple(slice(at - axis.after, at + axis.before + 1) for at, axis in zip(center, axes, strict=True))
         super().__init__(tuple(axis.inputs for axis in axes), image_shape, envelope.dtype)
@@ -46,8 +48,7 @@ class Blur(Structured):
         Only the ``"unknown"`` boundary has anything outside it.
         """
         stack, layout = Layout.read("x", np.asarray(x), self.dims)
-        view = tuple(slice(axis.origin, axis.origin + axis.size) for axis in self.axes)
-        return Layout(flat=False, batch=layout.batch).write(stack[:, *view].copy())
+        return Layout(flat=False, batch=layout.batch).write(stack[:, *self.view].copy())
 
     def _sparse(self, kernel: NDArray, weights: Any = 1.0) -> sp.csr_array:
         """Return the matrix that extends an image, multiplies it by `weights`, and convolves it with `kernel`."""

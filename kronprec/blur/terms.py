@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
+from kronprec._memory import check_block
 from kronprec.blur.boundary import Axis
 from kronprec.kronecker.expansion import Expansion
 from kronprec.kronecker.products import Matrix, along
@@ -79,7 +79,7 @@ class Shifts:
         taps = taps.reshape(len(taps), -1, axis.taps)[..., ::-1]
         if axis.size > max(_DENSE_SIZE, 16 * axis.taps):
             return self._sparse(taps)
-        check.fits_in_memory(f"{len(taps)} factors", len(taps) * axis.size * axis.extended, "ask for fewer terms")
+        check_block(f"{len(taps)} factors", len(taps) * axis.size * axis.extended, "ask for fewer terms")
         return self._dense(taps)
 
     def _dense(self, taps: NDArray) -> list[Matrix]:

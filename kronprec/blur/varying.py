@@ -13,6 +13,7 @@ from scipy import fft
 from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._operator import Precisions, describe
+from kronprec._threads import workers
 from kronprec.blur import fourier
 from kronprec.blur.boundary import Axis
 from kronprec.blur.operator import Blur, BlurOperator
@@ -64,7 +65,7 @@ class VaryingBlurOperator(Blur):
                 f"psfs has shape {self.psfs.shape}, but image_shape {shape} needs {2 * ndim} axes: "
                 f"{ndim} for the grid, then {ndim} for each PSF."
             )
-        self.positions = _check_positions(positions, self.psfs.shape[:ndim], shape)
+        self.positions = check_positions(positions, self.psfs.shape[:ndim], shape)
         grid = tuple(range(ndim))
         self._mean_psf = self.psfs.mean(axis=grid)
         super().__init__(np.abs(self.psfs).max(axis=grid), shape, boundary, find_center(self._mean_psf, center))
@@ -89,7 +90,7 @@ class VaryingBlurOperator(Blur):
     def _convolve(self, tiles: NDArray, transfer: NDArray) -> NDArray:
         """Convolve every patch of a mosaic with its own PSF."""
         split = [size for patches in self._patches for size in (len(patches.nodes), patches.length)]
-        axes, threads = range(2, len(split) + 1, 2), fourier.workers(tiles.size)
+        axes, threads = range(2, len(split) + 1, 2), workers(tiles.size)
         Z = fft.rfftn(tiles.reshape(len(tiles), *split), axes=axes, workers=threads)
         Z *= transfer
         return fft.irfftn(Z, split[1::2], axes=axes, overwrite_x=True, workers=threads).reshape(tiles.shape)
@@ -166,7 +167,7 @@ def _hats(axis: Axis, nodes: NDArray) -> NDArray:
     return np.array([np.interp(pixels, nodes, unit) for unit in np.eye(len(nodes))])
 
 
-def _check_positions(positions: Any, grid: Shape, image_shape: Shape) -> tuple[NDArray, ...]:
+def check_positions(positions: Any, grid: Shape, image_shape: Shape) -> tuple[NDArray, ...]:
     if positions is None:
         return tuple(
             (np.arange(count) + 0.5) * size / count - 0.5 for count, size in zip(grid, image_shape, strict=True)

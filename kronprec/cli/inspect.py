@@ -1,6 +1,7 @@
 """Show a PSF's Kronecker weights, and the preconditioner that would be chosen for it."""
 
 import argparse
+import warnings
 
 from kronprec._operator import describe
 from kronprec.blur.psf import find_center
@@ -8,7 +9,8 @@ from kronprec.cli import options
 from kronprec.io.files import blaming
 from kronprec.kronecker.expansion import all_terms
 from kronprec.preconditioners.choice import preconditioner
-from kronprec.restore.deblur import read_model
+from kronprec.priors.objective import Objective
+from kronprec.restore.model import read_model
 
 EXAMPLES = """\
 examples:
@@ -34,10 +36,13 @@ def run(arguments: argparse.Namespace) -> None:
     with blaming(arguments.psf):
         if len(shape) != psf.ndim:
             raise ValueError(f"the PSF has {psf.ndim} axes but --shape has {len(shape)}")
-        model = read_model(shape, psf, arguments.boundary, arguments.regularizer, arguments.center, None)[0]
-        K = model.blur(shape)
+        objective = Objective(arguments.regularizer)
+        model = read_model(shape, psf, objective, boundary=arguments.boundary, center=arguments.center)
+        for note in model.notes:
+            warnings.warn(note, stacklevel=1)
+        K = model.psfs[0].blur(shape, model.boundary)
         terms = all_terms(K.expansion().core)
-        P = preconditioner(K, arguments.damp, regularizer=arguments.regularizer)
+        P = preconditioner(K, arguments.damp, regularizer=objective.smoothing())
     rank = terms.count(None, 0.0)
     print(f"PSF: {describe(psf.shape)}, centre {find_center(psf, arguments.center)}, sum {psf.sum():.6g} (scaled to 1)")
     print(f"Image: {describe(shape)}, {K.boundary} boundary")

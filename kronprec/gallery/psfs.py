@@ -13,6 +13,7 @@ from scipy import fft
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._memory import check_block
 
 Size = Sequence[int] | int | None
 
@@ -94,7 +95,7 @@ def _shape(shape: Size, reach: float, planar: bool = False) -> Shape:
     sizes = check.shape("shape", size if np.iterable(size) else (size, size))
     if planar and len(sizes) != 2:
         raise ValueError(f"shape must have two axes for this PSF, not {sizes}.")
-    check.fits_in_memory(f"A PSF of shape {sizes}", 8 * math.prod(sizes), "choose a smaller one")
+    check_block(f"A PSF of shape {sizes}", 8 * math.prod(sizes), "choose a smaller one")
     return sizes
 
 

@@ -71,3 +71,14 @@ def squared_norms(terms: Sequence[Term], bases: Sequence[NDArray], dtype: DTypeL
     """Return ``‖K(v_i ⊗ w_j)‖² = Σ_ab (A_a v_i · A_b v_i)(B_a w_j · B_b w_j)``, given each axis's basis."""
     grams = [column_grams(matrices, V, dtype) for matrices, V in zip(by_axis(terms), bases, strict=True)]
     return np.maximum(sum_of_outers(grams).real, 0)
+
+
+def triangular_inverse(L: NDArray) -> NDArray:
+    """Invert a lower triangle by halves. SciPy's LAPACK would wake a second pool of threads beside NumPy's."""
+    half = len(L) // 2
+    if half < 24:
+        return np.linalg.inv(L)
+    inverse = np.zeros_like(L)
+    inverse[:half, :half], inverse[half:, half:] = map(triangular_inverse, (L[:half, :half], L[half:, half:]))
+    inverse[half:, :half] = -inverse[half:, half:] @ L[half:, :half] @ inverse[:half, :half]
+    return inverse

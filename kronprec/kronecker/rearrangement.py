@@ -13,8 +13,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._memory import check_block
 from kronprec.kronecker.expansion import Synthesis, Terms, all_terms, sketched_terms, terms_in_range
 from kronprec.kronecker.products import Matrix
 from kronprec.kronecker.sum import unvectorize
@@ -61,12 +61,12 @@ def _enough_terms(R: Matrix, leading: Callable[[int], Terms], terms: int | None,
     """Take ever longer partial SVDs until one suffices, or the full SVD once that is faster."""
     count = min(terms or 8, 8 if rtol else math.inf)
     while count + 10 <= _PARTIAL_SHARE * min(R.shape):
-        check.fits_in_memory(f"{count} terms", int(count) * sum(R.shape), "ask for fewer terms or a larger rtol")
+        check_block(f"{count} terms", int(count) * sum(R.shape), "ask for fewer terms or a larger rtol")
         found = leading(int(count))
         if count == terms or found.errors[-1] <= max(rtol, 1e-14):
             return found
         count = min(4 * count, terms or math.inf)
-    check.fits_in_memory("Finding this many terms", math.prod(R.shape), "ask for fewer terms or a larger rtol")
+    check_block("Finding this many terms", math.prod(R.shape), "ask for fewer terms or a larger rtol")
     return all_terms(R.toarray() if sp.issparse(R) else R)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._memory import check_block
 from kronprec._operator import Operator, as_matrix, describe
 from kronprec.kronecker.expansion import Expansion, Structured, all_terms
 from kronprec.kronecker.products import Matrix, Term, kron_apply, sum_of_outers
@@ -96,7 +96,7 @@ class KroneckerSum(Structured):
             Q, R = np.linalg.qr(columns)
             coordinates.append(R.T)
             syntheses.append(partial(_combine, Q, positions, matrices[0].shape))
-        check.fits_in_memory(
+        check_block(
             f"Recompressing {len(self.factors)} terms", len(self.factors) ** len(self.dims), "give fewer factors"
         )
         return Expansion(sum_of_outers(coordinates), syntheses)

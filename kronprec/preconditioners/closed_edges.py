@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._memory import check_block
 from kronprec._operator import flatten
 from kronprec.blur import fourier
 from kronprec.blur.boundary import Axis
@@ -70,7 +70,7 @@ class Slab:
         self.grid = fourier.fast_shape([max(K.axes[other].extended for K in N.blurs) for other in others] or [1])
         self.shape = (size, *self.grid)
         width = min(max(3, *(K.axes[axis].taps for K in N.blurs)), size)
-        check.fits_in_memory(
+        check_block(
             f"The edge preconditioner for the {N.boundary} boundary",
             math.prod(self.shape) * width,
             "use preconditioner(K, damp)",

@@ -6,6 +6,7 @@ from scipy import fft
 
 from kronprec._checks import Shape
 from kronprec._operator import Precisions
+from kronprec._threads import workers
 from kronprec.blur import fourier
 from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.products import along, kron_apply, outer
@@ -42,13 +43,13 @@ class CosinePreconditioner(Preconditioner):
         X = X if self._ends is None else X * self._ends[X.dtype]
         if self._bases:
             return kron_apply([Q[X.dtype].T for Q in self._bases], X)
-        return fft.dctn(X, self._type, axes=range(1, X.ndim), norm="ortho", workers=fourier.workers(X.size))
+        return fft.dctn(X, self._type, axes=range(1, X.ndim), norm="ortho", workers=workers(X.size))
 
     def _synthesize(self, Z: NDArray) -> NDArray:
         if self._bases:
             X = kron_apply([Q[Z.dtype] for Q in self._bases], Z)
         else:
-            threads = fourier.workers(Z.size)
+            threads = workers(Z.size)
             X = fft.idctn(Z, self._type, axes=range(1, Z.ndim), norm="ortho", overwrite_x=True, workers=threads)
         return X if self._ends is None else X * self._ends[X.dtype]
 

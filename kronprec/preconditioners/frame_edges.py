@@ -14,8 +14,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._memory import check_block
 from kronprec._operator import Precisions, flatten
 from kronprec.blur import fourier
 from kronprec.preconditioners.base import reciprocal
@@ -42,9 +42,7 @@ class Band:
         self.axis, self.pixels = axis, np.unique(np.arange(first, grid[axis] + reach) % grid[axis])
         self.along: Shape = grid[:axis] + grid[axis + 1 :] or (1,)
         self.shape: Shape = (len(self.pixels), *grid[:axis], *grid[axis + 1 :])
-        check.fits_in_memory(
-            "The edges of these frames", 4 * math.prod(self.shape) * len(self.pixels), "use fewer taps"
-        )
+        check_block("The edges of these frames", 4 * math.prod(self.shape) * len(self.pixels), "use fewer taps")
 
         E = 0
         for K in N.blurs:  # Unobserved output i sees the pixels from i on, through the taps in reverse.

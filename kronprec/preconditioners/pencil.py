@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from kronprec._operator import Precisions
-from kronprec.kronecker.products import Matrix, along, by_axis, column_grams, dense, sum_of_outers
+from kronprec.kronecker.products import Matrix, along, by_axis, column_grams, dense, sum_of_outers, triangular_inverse
 from kronprec.preconditioners.base import Preconditioner, reciprocal
 from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import scaled
 
 #: The share of the slices, at either end, that is averaged. Averages do not hang on one odd slice.
 _ENDS = 0.1
@@ -26,7 +27,7 @@ class PencilPreconditioner(Preconditioner):
 
     def __init__(self, N: Normal) -> None:
         super().__init__(N)
-        squares = N.squares() + [[(N.damp * A, *rest) for A, *rest in square] for square in N.penalty.squares]
+        squares = N.squares() + scaled(N.damp, N.penalty.squares)
         axes = [Axis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
         # Cosines stand for the other axes' vectors until those have a basis of their own.
         mixing = [axis for axis in axes if not axis.is_diagonal]
@@ -85,7 +86,7 @@ class Axis:
         low, high = map(self._slice, ends)
         total = low + high
         total.flat[:: self.size + 1] += 1e-13 * total.diagonal().max()  # K and L may share a null vector.
-        V = _triangular_inverse(np.linalg.cholesky(total)).T
+        V = triangular_inverse(np.linalg.cholesky(total)).T
         if np.abs(high - low).max() > 1e-12 * total.diagonal().max():  # Otherwise one slice stands for all.
             V = V @ np.linalg.eigh(V.T @ high @ V).eigenvectors
         return V / np.sqrt(np.einsum("ij,ij->j", V, V))
@@ -117,14 +118,3 @@ def _has_diagonal_grams(matrices: Sequence[Matrix]) -> bool:
         return False
     pattern = matrices[0] if len(matrices) == 1 else sum(map(abs, matrices))
     return bool(np.diff(pattern.tocsr().indptr).max() <= 1)
-
-
-def _triangular_inverse(L: NDArray) -> NDArray:
-    """Invert a lower triangle by halves. SciPy's LAPACK would wake a second pool of threads beside NumPy's."""
-    half = len(L) // 2
-    if half < 24:
-        return np.linalg.inv(L)
-    inverse = np.zeros_like(L)
-    inverse[:half, :half], inverse[half:, half:] = map(_triangular_inverse, (L[:half, :half], L[half:, half:]))
-    inverse[half:, :half] = -inverse[half:, half:] @ L[half:, :half] @ inverse[:half, :half]
-    return inverse

@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from scipy import fft
 
-from kronprec import _checks as check
-from kronprec.blur import fourier
+from kronprec._memory import check_block
+from kronprec._threads import workers
+
+#: Small inverses are applied three times faster as matrices than by FFTs, if they fit the cache.
+_DENSE_SIZE, _DENSE_ENTRIES = 56, 2**20
 
 
 class ToeplitzInverses:
@@ -18,15 +21,18 @@ class ToeplitzInverses:
     Methods take arrays of shape (batch, q, matrices).
     """
 
-    def __init__(self, lags: NDArray) -> None:
-        self.lags, self.size = lags, len(lags)
+    def __init__(self, lags: NDArray, dtype: DTypeLike = np.complex128) -> None:
+        self.lags, self.size, self.dtype = lags, len(lags), dtype
         predictor, error = deque(self._levinson(), maxlen=1)[0]
         first = predictor / np.sqrt(error)
         second = np.zeros_like(first)
         second[1:] = first[:0:-1].conj()
         self.length = fft.next_fast_len(2 * self.size - 1)
-        self.generators = fft.fft([first, second], self.length, axis=1)[:, None]
-        self.conjugates = self.generators.conj()
+        self.dense = self.generators = None
+        if self.size <= _DENSE_SIZE and self.size * lags.size <= _DENSE_ENTRIES:
+            self.dense = _trench(first, second).astype(dtype, copy=False)
+        else:
+            self.generators = fft.fft(np.array([first, second], dtype), self.length, axis=1)[:, None]
 
     def _levinson(self) -> Iterator[tuple[NDArray, NDArray]]:
         """Yield, for each leading block T, the vector a with ``a[0] = 1`` and ``T a = error · e₀``, and that error."""
@@ -42,11 +48,13 @@ class ToeplitzInverses:
     def solve(self, X: NDArray) -> NDArray:
         """Apply ``T⁻¹ = A Aᴴ − B Bᴴ`` by FFTs, where A and B are triangular Toeplitz (Gohberg and Semencul).
 
-        The two products nearly cancel, so this runs in double precision.
+        The two products nearly cancel, so `dtype` may be single only for a condition number below 10⁶.
         """
-        threads = fourier.workers(8 * X.size)
-        Z = fft.fft(X.astype(np.complex128), self.length, axis=-2, workers=threads)
-        halves = fft.ifft(self.conjugates * Z, axis=-2, overwrite_x=True, workers=threads)
+        if self.generators is None:
+            return (self.dense @ np.ascontiguousarray(X.T, self.dtype)).T
+        threads = workers(8 * X.size)
+        Z = fft.fft(X.astype(self.dtype, copy=False), self.length, axis=-2, workers=threads)
+        halves = fft.ifft(self.generators.conj() * Z, axis=-2, overwrite_x=True, workers=threads)
         halves[..., self.size :, :] = 0
         halves = fft.fft(halves, axis=-2, overwrite_x=True, workers=threads)
         halves *= self.generators
@@ -56,7 +64,7 @@ class ToeplitzInverses:
     def _factor(self) -> NDArray:
         """The triangular W with ``T⁻¹ = W Wᴴ``. It takes q times the memory of `solve`, so it waits until needed."""
         count = self.lags.shape[1]
-        check.fits_in_memory("The edge factors of P", 2 * count * self.size**2, "use pcgls or P.M, which need none")
+        check_block("The edge factors of P", 2 * count * self.size**2, "use pcgls or P.M, which need none")
         W = np.zeros((count, self.size, self.size), np.complex128)
         for order, (predictor, error) in enumerate(self._levinson()):
             W[:, : order + 1, order] = (predictor[::-1].conj() / np.sqrt(error)).T
@@ -69,3 +77,14 @@ class ToeplitzInverses:
     def root_adjoint(self, X: NDArray) -> NDArray:
         """Apply Wᴴ."""
         return (self._factor.mT @ X.T.conj()).T.conj()
+
+
+def _trench(first: NDArray, second: NDArray) -> NDArray:
+    """Return each ``A Aᴴ − B Bᴴ``, given the first columns of A and B. It accumulates down the diagonals."""
+    inverses = np.empty((first.shape[1], len(first), len(first)), first.dtype)
+    line, conjugates = np.zeros_like(first), (first.conj(), second.conj())
+    for row in range(len(first)):
+        line[1:], line[0] = line[:-1], 0
+        line += first[row] * conjugates[0] - second[row] * conjugates[1]
+        inverses[:, row] = line.T
+    return inverses

@@ -2,23 +2,19 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from kronprec import _checks as check
-from kronprec._checks import Shape
-from kronprec.blur.boundary import check_boundary
-from kronprec.blur.psf import check_psf
 from kronprec.preconditioners.base import Preconditioner
-from kronprec.restore.missing import with_nans
-from kronprec.restore.model import Model
-from kronprec.restore.psf import prepare_psf
-from kronprec.restore.restorer import Progress, Restorer
-from kronprec.solvers.pcgls import Result
-from kronprec.structure.penalty import REGULARIZERS
+from kronprec.priors.objective import Objective
+from kronprec.restore.channels import restore, unconverged
+from kronprec.restore.containers import is_lazy, unpack
+from kronprec.restore.model import read_model
+from kronprec.restore.restorer import Restorer
+from kronprec.solvers.pcgls import ConvergenceWarning, Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +25,23 @@ class Restoration:
     ----------
     image : ndarray
     damp : float
+        The channels' damp, or the middle one where they differ.
     preconditioner : LinearOperator
+        That of the quadratic problem at `damp`.
     result : Result
         The solver's. Its `x` includes the margin that was solved for, and has any channels on its last axis.
+    damps : tuple of float
+        One for each channel.
+    notes : tuple of str
+        What was found in the data and the PSF, and what was done about it. Each is also a warning.
     """
 
-    image: NDArray = field(repr=False)
+    image: Any = field(repr=False)
     damp: float
     preconditioner: Preconditioner
     result: Result
+    damps: tuple[float, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def deblur(
@@ -45,32 +49,52 @@ def deblur(
     psf: ArrayLike,
     *,
     boundary: str = "unknown",
-    regularizer: str = "gradient",
+    regularizer: Any = "gradient",
     damp: float | None = None,
     center: Sequence[int] | str | None = None,
     channel_axis: int | None = None,
     full_output: bool = False,
+    weights: Any = None,
+    positions: Sequence[ArrayLike] | None = None,
+    repair: bool = True,
+    subok: bool = False,
+    bounds: tuple[float | None, float | None] | None = None,
+    noise: str = "gaussian",
+    background: Any = 0.0,
 ) -> Any:
     """Restore a blurred signal, image or volume, given its PSF.
 
     Parameters
     ----------
-    image : array_like, masked array or Dask array
-        NaN and masked pixels are left out of the fit and filled in, with a warning. A Dask array gives a lazy Dask
-        array, solved in overlapping tiles that follow its chunks.
+    image : array_like, masked array, NDData, DataArray or Dask array
+        NaN and masked pixels are left out of the fit and filled in, with a warning. An Astropy `NDData` also brings its
+        uncertainty. A Dask array gives a lazy Dask array, solved in overlapping tiles that follow its chunks.
     psf : array_like
-        It is scaled to sum 1, and an empty border is ignored.
+        It is scaled to sum 1, and an empty border is ignored. It may have a channel axis where the image has it, or be
+        a grid of PSFs, as for `VaryingBlurOperator`.
     boundary : str
         As for `BlurOperator`. The default assumes nothing about the scene beyond the edge, and so does not ring there.
-    regularizer : {"gradient", "identity"}
+    regularizer : {"gradient", "identity", "laplacian", "tv", "l1"}, or as for `solve`
     damp : float, optional
-        More gives a smoother result. By default it is chosen from the data, one value for all channels.
+        More gives a smoother result. By default it is chosen from the data, and channels that need nearly the same
+        share one.
     center : tuple of int or "peak", optional
         The PSF's zero-based centre; ``psf.shape // 2`` by default.
     channel_axis : int, optional
-        An axis of colours or frames, each blurred by the same PSF.
+        An axis of colours or frames.
     full_output : bool
-        Return a `Restoration`, which also holds the damp, the preconditioner and the solver's result.
+        Return a `Restoration`, which also holds the damps, the notes and the solver's result.
+    weights : array_like, optional
+        Inverse variances, for the image or for one frame; 0 leaves a pixel out. They are scaled to a mean of 1.
+    positions : pair of sequences, optional
+        Where the rows and the columns of a grid of PSFs lie; by default, at the centres of equal cells.
+    repair : bool
+        Leave out clipped pixels, hot pixels, cosmic rays and a margin of zeros, and take a pedestal from under the PSF.
+    subok : bool
+        Return the input's own type, with its unit, labels or coordinates. An xarray on Dask then stays lazy.
+    bounds, noise, background
+        As for `solve`. The bounds are two numbers. For ``noise="poisson"`` the image must be in counts: subtract the
+        camera's offset, and multiply by its electrons per unit. The result does not include the background.
 
     Returns
     -------
@@ -84,67 +108,35 @@ def deblur(
     >>> problem.error(deblur(problem.b, problem.psf)) < problem.error(problem.b) / 2
     True
     """
-    lazy = hasattr(image, "__dask_graph__") and hasattr(image, "map_blocks") and not hasattr(image, "coords")
-    image = image if lazy else with_nans(image)
-    model, channel_axis = read_model(image.shape, psf, boundary, regularizer, center, channel_axis)
-    damp = None if damp is None else check.non_negative("damp", damp)
-    if not lazy:
-        restoration = restore(image, model, damp, channel_axis)
-        return restoration if full_output else restoration.image
-    if full_output:
-        raise ValueError("full_output needs an image in memory, as a Dask array is solved later, tile by tile.")
-    from kronprec.restore.tiles import restore_lazily  # It imports Dask.
+    contents, objective = unpack(image, subok), Objective.read(regularizer, bounds, noise, background, scalar=True)
+    pixels, wrap = contents.pixels, contents.wrap if subok else lambda restored: restored
+    # Poisson noise states its own variances.
+    weights = contents.weights if weights is None and not objective.poisson else weights
+    options = {"boundary": boundary, "damp": damp, "center": center, "channel_axis": channel_axis}
+    model = read_model(pixels.shape, psf, objective, positions=positions, repair=repair, **options)  # type: ignore[arg-type]
+    if is_lazy(pixels):
+        if full_output:
+            raise ValueError("full_output needs an image in memory, as a Dask array is solved later, tile by tile.")
+        from kronprec.restore.tiles import restore_lazily  # It imports Dask.
 
-    return restore_lazily(image, model, damp, channel_axis)
+        lazy, notes = restore_lazily(pixels, weights, model)
+        _warn((*model.notes, *notes))
+        return wrap(lazy)
 
-
-def read_model(
-    shape: Shape, psf: ArrayLike, boundary: str, regularizer: str, center: Any, channel_axis: int | None
-) -> tuple[Model, int | None]:
-    """Check the options against the image's shape; return the model, and the channel axis counted from the front."""
-    kernel, axes = check_psf("psf", psf), len(shape)
-    if 0 in shape or not shape:
-        raise ValueError(f"image is empty or has no axes: its shape is {shape}.")
-    if channel_axis is not None:
-        channel_axis = check.integer("channel_axis", channel_axis, -axes, axes - 1) % axes
-        if kernel.ndim != axes - 1:
-            raise ValueError(f"psf has {kernel.ndim} axes but the image has {axes - 1} besides channel_axis.")
-    elif kernel.ndim == axes - 1:
-        raise ValueError(
-            f"psf has {kernel.ndim} axes but the image has {axes}; for a colour image or a stack of frames, pass "
-            f"channel_axis, and for a {'volume' if axes == 3 else 'blur along every axis'}, a {axes}-D PSF."
-        )
-    elif kernel.ndim != axes:
-        raise ValueError(f"psf has {kernel.ndim} axes but the image has {axes}; they must match.")
-    boundary, regularizer = check_boundary(boundary), check.one_of("regularizer", regularizer, REGULARIZERS)
-    return Model(*prepare_psf(kernel, center), boundary, regularizer), channel_axis
+    _warn(model.notes)
+    restorer = Restorer(model)
+    restored = restore(restorer, pixels, weights, full_output)
+    _warn(restored.notes)
+    _warn([unconverged(solved) for solved in restored.channels if not solved.converged][:1], ConvergenceWarning)
+    if not full_output:
+        return wrap(restored.image)
+    middle = int(np.argsort(restored.damps)[len(restored.damps) // 2])
+    damp = restored.damps[middle]
+    P = restorer.preconditioner(model.optics(middle), model.frames(pixels).shape[1:], damp)
+    result = restored.result(batch=channel_axis is not None)
+    return Restoration(wrap(restored.image), damp, P, result, restored.damps, (*model.notes, *restored.notes))
 
 
-def restore(
-    image: NDArray, model: Model, damp: float | None, channel_axis: int | None, progress: Progress | None = None
-) -> Restoration:
-    """Restore a floating-point image that is in memory."""
-    frames = image[None] if channel_axis is None else np.moveaxis(image, channel_axis, 0)
-    missing = np.array([np.count_nonzero(np.isnan(frame)) for frame in frames])
-    if missing.max() == frames[0].size:
-        where = "" if channel_axis is None else f" in channel {missing.argmax()}"
-        raise ValueError(f"image has no valid pixel{where}: all are NaN or masked.")
-    if missing.any():
-        message = (
-            f"{missing.sum()} of the image's pixels are missing (NaN or masked); they were left out and filled in."
-        )
-        warnings.warn(message, stacklevel=3)
-
-    restorer = Restorer(model, model.choose_damp(model.survey(frames)) if damp is None else damp)
-    restored, result = restorer.restore(frames, progress)
-    if channel_axis is None:
-        restored = restored[0]
-        result = replace(
-            result,
-            x=result.x[..., 0],
-            residual_norms=result.residual_norms[:, 0],
-            normal_residuals=result.normal_residuals[:, 0],
-        )
-    else:
-        restored = np.moveaxis(restored, 0, channel_axis)
-    return Restoration(np.ascontiguousarray(restored), restorer.damp, restorer.setup(frames.shape[1:])[1], result)
+def _warn(notes: Sequence[str], category: type[Warning] = UserWarning) -> None:
+    for note in notes:
+        warnings.warn(note, category, stacklevel=3)

@@ -1,68 +1,114 @@
-"""How `deblur` models an image: its blur, its regulariser, and the damp that its data calls for."""
+"""How `deblur` models an image: its optics and its objective, read from the arguments."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec import _checks as check
 from kronprec._checks import Shape
-from kronprec.blur.operator import BlurOperator
-from kronprec.restore.missing import filled
-from kronprec.solvers.parameters import damp_by_rule, safe_floor
-from kronprec.solvers.spectra import Spectrum, diagonalize
-from kronprec.structure.normal import Normal
-from kronprec.structure.penalty import read_penalty
-
-LEAST_DAMP = 1e-4
-#: The largest magnitude in some data, and its spectrum under each regulariser once scaled by that.
-Survey = tuple[float, dict[str, Spectrum]]
+from kronprec.blur.boundary import check_boundary
+from kronprec.blur.psf import check_psf
+from kronprec.priors.objective import Objective
+from kronprec.restore.limits import check_reach
+from kronprec.restore.psf import Optics, prepare_psf
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A prepared PSF and the checked options of `deblur`."""
+    """The checked options of `deblur`."""
 
-    psf: NDArray
-    center: Shape
+    #: One for all channels, or one for each.
+    psfs: tuple[Optics, ...]
     boundary: str
-    regularizer: str
+    objective: Objective
+    damp: float | None
+    repair: bool
+    #: Counted from the front.
+    channel_axis: int | None
+    #: What was found in the PSFs.
+    notes: tuple[str, ...] = ()
 
-    def blur(self, shape: Shape) -> BlurOperator:
-        """Return the blur of a frame of this shape."""
-        return BlurOperator(self.psf, shape, self.boundary, center=self.center)
+    def optics(self, channel: int) -> Optics:
+        return self.psfs[channel % len(self.psfs)]
 
-    def survey(self, frames: NDArray) -> list[Survey]:
-        """Return what `choose_damp` needs of a stack of frames, in a list that is empty if all its pixels are NaN."""
-        B = np.array([filled(frame.astype(np.float64)) for frame in frames if not np.isnan(frame).all()])
-        if not len(B):
-            return []
-        peak = float(np.abs(B).max())
-        B /= peak or 1.0
-        spectrum_for = diagonalize(Normal.read(self.blur(B.shape[1:]), 0.0, "identity"), B)
-        assert spectrum_for
+    def frames(self, image: Any) -> Any:
+        """Return a NumPy or Dask array with its channels on a leading axis."""
+        return image[None] if self.channel_axis is None else np.moveaxis(image, self.channel_axis, 0)
+
+    def image(self, frames: Any) -> Any:
+        """Invert `frames`."""
+        return frames[0] if self.channel_axis is None else np.moveaxis(frames, 0, self.channel_axis)
+
+
+def read_model(
+    shape: Shape,
+    psf: Any,
+    objective: Objective,
+    *,
+    boundary: str = "unknown",
+    damp: float | None = None,
+    center: Any = None,
+    channel_axis: int | None = None,
+    positions: Any = None,
+    repair: bool = True,
+) -> Model:
+    """Check the options against the image's shape."""
+    cells = isinstance(psf, np.ndarray) and psf.dtype == object  # a MATLAB cell array, as loadmat returns it
+    kernel, boundary = check_psf("psf", psf.tolist() if cells else psf), check_boundary(boundary)
+    if 0 in shape or not shape:
+        raise ValueError(f"image is empty or has no axes: its shape is {shape}.")
+    if not isinstance(repair, bool | np.bool_):
+        raise TypeError(f"repair must be True or False, not {repair!r}.")
+    frame = shape
+    if channel_axis is not None:
+        channel_axis = check.integer("channel_axis", channel_axis, -len(shape), len(shape) - 1) % len(shape)
+        frame = shape[:channel_axis] + shape[channel_axis + 1 :]
+    damp = objective.check_damp(damp)
+    kernels = _kernels(kernel, shape, channel_axis, positions)
+    prepared = [prepare_psf(each, frame, center, positions, bool(repair)) for each in kernels]
+    for optics, _ in prepared:
+        check_reach(frame, optics.psf.shape, boundary)
+    notes = tuple(dict.fromkeys(note for _, found in prepared for note in found))
+    return Model(tuple(optics for optics, _ in prepared), boundary, objective, damp, bool(repair), channel_axis, notes)
+
+
+def _kernels(psf: NDArray, shape: Shape, channel_axis: int | None, positions: Any) -> list[NDArray]:
+    """Return the one PSF or grid of PSFs, or the PSF of each channel."""
+    axes = len(shape) - (channel_axis is not None)
+    if axes and psf.ndim == 2 * axes and (axes > 1 or positions is not None):
+        return [psf]
+    if positions is not None:
+        raise ValueError(f"positions needs a grid of PSFs, with {2 * axes} axes, but psf has {psf.ndim}.")
+    if channel_axis is not None and axes and psf.ndim == axes + 1:
+        if psf.shape[channel_axis] != shape[channel_axis]:
+            raise ValueError(
+                f"psf has {psf.ndim} axes but the image has {axes} besides channel_axis, so it holds a PSF for each "
+                f"channel. There are {psf.shape[channel_axis]} PSFs along axis {channel_axis}, which does not match "
+                f"the image's {shape[channel_axis]} channels."
+            )
         return [
-            (peak, {name: spectrum_for(read_penalty(name, B.shape[1:])) for name in {self.regularizer, "identity"}})
+            check_psf(f"the psf of channel {at}", each) for at, each in enumerate(np.moveaxis(psf, channel_axis, 0))
         ]
-
-    def choose_damp(self, surveys: Sequence[Survey]) -> float:
-        """Return the damp of the least predictive risk, ``‖r‖² − 2η² Σ(1 − φ)`` for noise of variance η²."""
-        if not surveys:
-            raise ValueError("image has no valid pixel in the parts sampled to choose damp; pass damp.")
-        top = max(peak for peak, _ in surveys) or 1.0
-        own, plain = (
-            Spectrum.joined([(peak / top, spectra[name]) for peak, spectra in surveys])
-            for name in (self.regularizer, "identity")
+    if psf.ndim == axes:
+        return [psf]
+    if channel_axis is not None:
+        raise ValueError(f"psf has {psf.ndim} axes but the image has {axes} besides channel_axis.")
+    if psf.ndim == axes - 1:
+        raise ValueError(
+            f"psf has {psf.ndim} axes but the image has {axes}; for a colour image or a stack of frames, pass "
+            f"channel_axis, and for a {'volume' if axes == 3 else 'blur along every axis'}, a {axes}-D PSF."
         )
-        # Stars pass for noise under the gradient. The identity is not fooled, but it reads low on photographs.
-        variance = min(_noise_variance(own), 2.5 * _noise_variance(plain))
-        damps = np.geomspace(100, LEAST_DAMP, 181)
-        filtered = own.filters(damps)
-        best = float(damps[np.argmin(filtered.residuals - 2 * variance * filtered.freedom)])
-        return max(best, safe_floor(own, damp_by_rule(own, "robust-gcv")))
+    raise ValueError(f"psf has {psf.ndim} axes but the image has {axes}; they must match.")
 
 
-def _noise_variance(spectrum: Spectrum) -> float:
-    """Return ``‖r‖² / Σ(1 − φ)`` at the damp of plain GCV."""
-    filtered = spectrum.filters(np.array([damp_by_rule(spectrum, "gcv")]))
-    return float(filtered.residuals[0] / filtered.freedom[0])
+def broadcast(name: str, values: Any, shape: Shape, model: Model) -> Any:
+    """Return a value for each pixel, channels first, from one for each pixel of the image or of a frame."""
+    frames = model.frames(np.broadcast_to(0, shape)).shape
+    if values.shape == shape:
+        return model.frames(values)
+    if values.shape == frames[1:] or (math.prod(values.shape) == 1 and name != "weights"):
+        return np.broadcast_to(values, frames)
+    raise ValueError(f"{name} has shape {values.shape}, which does not match the image's {shape}.")

@@ -1,27 +1,42 @@
-"""One blur model and one damp, applied to any number of frames or tiles."""
+"""Solving for frames and tiles, with one set-up for all that share a shape, a PSF and a damp."""
 
 import math
 import threading
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
-from kronprec._operator import Layout, Operator
-from kronprec.blur.operator import BlurOperator
+from kronprec._threads import by_rows, inner
+from kronprec.blur.operator import Blur, BlurOperator
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.choice import preconditioner
-from kronprec.restore.missing import Observed, filled, with_holes
+from kronprec.priors.minimize import minimize
+from kronprec.priors.task import Controls, Task
+from kronprec.priors.weight import Strength
+from kronprec.restore.frame import Frame
+from kronprec.restore.limits import check_memory
 from kronprec.restore.model import Model
-from kronprec.solvers.pcgls import DEFAULT_MAXITER, ConvergenceWarning, Result, iterate
-from kronprec.solvers.problem import Problem
+from kronprec.restore.psf import Optics
+from kronprec.solvers.edges import EdgeSolver, bridge
+from kronprec.solvers.missing import filled
+from kronprec.solvers.pcgls import Result
+from kronprec.solvers.settling import Settling
+from kronprec.structure.penalty import Differences
 
-RTOL = 1e-6
-#: Frames are solved together up to this many pixels, which bounds the solver's memory.
-_BATCH_PIXELS = 2**21
+#: The distance from the converged image at which to stop, as a share of the image's norm. The aim is 1e-3, and the
+#: estimate of the distance can be low by half.
+_SETTLED = 6e-4
+#: Up to this many pixels a solve takes milliseconds, and goes a hundred times closer.
+_SMALL = 80**2
+#: Single precision holds the edges' matrices down to this damp. Below the second, only PCGLS copes.
+_SINGLE_DAMP, _EDGE_DAMP = 4e-3, 1e-5
+_MOST_ITERATIONS = 3000
+#: Set-ups are kept for this many shapes, PSFs and damps: nine shapes of tile, for a few channels.
+_KEPT = 32
 _SETUP_LOCK = threading.Lock()
 
 #: Is told the share of the work that is done.
@@ -29,84 +44,192 @@ Progress = Callable[[float], None]
 
 
 @dataclass(frozen=True, eq=False)
+class Solved:
+    """The outcome for one frame. `result` has the scene with its margin, and the histories, if they were asked for."""
+
+    damp: float
+    iterations: int
+    converged: bool
+    result: Result | None
+
+
+@dataclass(frozen=True, eq=False)
 class Restorer:
-    """Solves for frames, keeping one blur and one preconditioner for each shape that it meets."""
+    """Applies one model. Threads may share it."""
 
     model: Model
-    damp: float
-    _setups: dict[Shape, tuple[BlurOperator, Preconditioner]] = field(default_factory=dict)
+    _setups: dict[Any, Any] = field(default_factory=dict)
 
-    def setup(self, shape: Shape, count: int = 1) -> tuple[BlurOperator, Preconditioner]:
-        """Return the blur and the preconditioner for `count` frames of this shape."""
+    def _cached(self, key: Any, build: Callable[[], Any]) -> Any:
         with _SETUP_LOCK:
-            if shape not in self._setups:
-                K = self.model.blur(shape)
-                self._setups[shape] = K, preconditioner(K, self.damp, regularizer=self.model.regularizer, n_rhs=count)
-            return self._setups[shape]
+            if key not in self._setups:
+                while len(self._setups) >= _KEPT:
+                    del self._setups[next(iter(self._setups))]
+                self._setups[key] = build()
+            return self._setups[key]
 
-    def restore(self, frames: NDArray, progress: Progress | None = None) -> tuple[NDArray, Result]:
-        """Return the restored stack, and the solver's result with the frames on its trailing axis."""
-        K, P = self.setup(frames.shape[1:], len(frames))
-        results, order = [], list[int]()
+    def blur(self, optics: Optics, shape: Shape) -> Blur:
+        return self._cached((optics, shape), lambda: optics.blur(shape, self.model.boundary))
 
-        def monitor(iteration: int, residual: float, normal: float) -> None:
-            if progress is not None:
-                reached = math.log(min(max(normal, RTOL), 1)) / math.log(RTOL)
-                progress((len(order) + reached * len(members)) / len(frames))
+    def preconditioner(self, optics: Optics, shape: Shape, damp: float) -> Preconditioner:
+        """Return that of the quadratic problem, with no pixel missing."""
+        K = self.blur(optics, shape)
+        regularizer = self.model.objective.smoothing(K)
+        return self._cached((optics, shape, damp), lambda: preconditioner(K, damp, regularizer=regularizer))
 
-        for members in _batches(frames):
-            results.append(self._solve(K, P, frames[members].astype(np.float64, copy=False), monitor))
-            order += members
-        result = _merged(results, np.argsort(order))
-        if not result.converged:
-            message = f"deblur did not converge in {result.iterations} iterations at damp={self.damp:.3g}; raise damp."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
-        return np.moveaxis(K.crop(result.x), -1, 0).astype(frames.dtype, copy=False), result
+    def check_memory(self, optics: Optics, shape: Shape, weighted: bool, output: float = 0.0) -> None:
+        """Refuse a frame that could not be solved even at a damp that allows single precision."""
+        each = _edge_bytes(len(shape), np.float32) if self._on_edges(optics) and not weighted else 200
+        check_memory(shape, optics.psf.shape, self.model.boundary, each, output)
 
-    def _solve(self, K: BlurOperator, P: Preconditioner, B: NDArray, monitor: Callable[..., None]) -> Result:
-        """Solve for frames that miss the same pixels. `B` is overwritten."""
-        # A constant passes through the blur and costs no gradient. Without it, the tolerance refers to the contrast.
-        level = np.zeros(len(B))
-        if self.model.regularizer == "gradient" and self.model.boundary != "zero":
-            level = np.array([np.nanmean(frame) for frame in B])
-        B -= level.reshape(-1, *[1] * (B.ndim - 1))
+    def _on_edges(self, optics: Optics) -> bool:
+        objective = self.model.objective
+        plain = objective.quadratic and objective.name in ("gradient", "identity")
+        return plain and self.model.boundary == "unknown" and optics.grid is None
 
-        def problem(A: Operator, data: NDArray, P: Preconditioner) -> Problem:
-            return Problem(A, data, Layout(flat=False, batch=True), P, self.damp, P.penalty)
+    def restore(
+        self,
+        frame: Frame,
+        strength: Strength | float,
+        out: NDArray,
+        full: bool = False,
+        progress: Progress | None = None,
+    ) -> Solved:
+        """Write the restored frame to `out`, given the damp or what the data says of it."""
+        objective, weights = self.model.objective, frame.weights
+        K = self.blur(frame.optics, frame.pixels.shape)
+        pixels = frame.pixels if frame.missing is None else filled(frame.pixels, frame.missing)
+        pixels = pixels - frame.background if np.any(frame.background) and not objective.poisson else pixels
+        # A constant passes through the blur and costs no differences, so the solver need see only the contrast.
+        mean, contrast, scale = _statistics(pixels, frame)
+        movable = objective.name in ("gradient", "laplacian") and objective.quadratic and isinstance(K, BlurOperator)
+        level = mean if movable and self.model.boundary != "zero" else 0.0
+        # The norm stands for the image only as far as it is no mere offset.
+        norm = math.sqrt(pixels.size) * min(math.hypot(mean / scale, contrast), 3 * contrast or 1.0)
+        allowed = _SETTLED * norm * (0.01 if pixels.size <= _SMALL else 1)
 
-        seen, start = ~np.isnan(B[0]), None
-        A: Operator = K
-        if not seen.all():  # Holes converge slowly, so start from the restoration of the image with them filled.
-            guess = iterate(problem(K, np.array([filled(frame) for frame in B]), P), None, rtol=1e-3, maxiter=100)
-            A, B, P, start = Observed(K, seen), np.nan_to_num(B), with_holes(P, K, seen), guess.x.reshape(-1, len(B)).T
-        result = iterate(problem(A, B, P), start, rtol=RTOL, maxiter=DEFAULT_MAXITER, monitor=monitor)
-        return replace(result, x=result.x + level)
+        damp = strength.quadratic if isinstance(strength, Strength) else strength
+        uniform = 1.0 if weights is None else _uniform(weights)
+        solved = None
+        if self._on_edges(frame.optics) and uniform and damp / math.sqrt(uniform) >= _EDGE_DAMP:
+            assert isinstance(K, BlurOperator)
+            job = EdgeJob(self, frame, K, damp / math.sqrt(uniform), level, scale)
+            solved = replace(job.run(pixels, allowed, out, full, progress), damp=damp)
+        else:
+            if frame.missing is not None:
+                weights = ~frame.missing * (1.0 if weights is None else weights)
+            shared = (
+                self.preconditioner(frame.optics, K.dimsd, damp) if objective.quadratic and weights is None else None
+            )
+            background = frame.background if objective.poisson else 0.0
+            task = Task(K, pixels.astype(np.float64) - level, weights, objective.on(K, background), shared)
+            controls = Controls(maxiter=_MOST_ITERATIONS, settled=(allowed * scale, K.view), progress=progress)
+            result, damp = minimize(task, strength, controls)
+            np.add(result.x[K.view], level, out=out, casting="same_kind")
+            solved = Solved(
+                damp, result.iterations, result.converged, replace(result, x=result.x + level) if full else None
+            )
+        if frame.margin is not None:
+            out[frame.margin] = 0
+        objective.confine(out)
+        return solved
+
+    def edge_solver(self, optics: Optics, K: BlurOperator, damp: float, dtype: type) -> EdgeSolver:
+        def build() -> EdgeSolver:
+            check_memory(K.dimsd, K.psf.shape, "unknown", _edge_bytes(len(K.dims), dtype))
+            return EdgeSolver(K, damp, self.model.objective.name == "gradient", dtype)
+
+        return self._cached((optics, K.dimsd, damp, dtype), build)
 
 
-def _batches(frames: NDArray) -> Iterator[list[int]]:
-    """Yield the indices of frames that can be solved together."""
-    groups: dict[bytes, list[int]] = {}
-    for index, frame in enumerate(frames):
-        groups.setdefault(np.packbits(np.isnan(frame)).tobytes(), []).append(index)
-    size = max(1, _BATCH_PIXELS // frames[0].size)
-    for group in groups.values():
-        yield from (group[start : start + size] for start in range(0, len(group), size))
+@dataclass(frozen=True)
+class EdgeJob:
+    """One frame's solve on the edges, for the data ``(pixels − level) / scale``."""
+
+    restorer: Restorer
+    frame: Frame
+    K: BlurOperator
+    damp: float
+    level: float
+    scale: float
+
+    def run(self, pixels: NDArray, allowed: float, out: NDArray, full: bool, progress: Progress | None) -> Solved:
+        single = self.damp >= _SINGLE_DAMP and pixels.size > _SMALL
+        for dtype in (np.float32, np.float64)[not single :]:  # Rounding can stall the first.
+            solver = self.restorer.edge_solver(self.frame.optics, self.K, self.damp, dtype)
+            gaps = None if self.frame.missing is None else solver.gaps(self.frame.missing)
+            settling, history = Settling(allowed), list[tuple[float, float]]()
+            measure = self._measure(pixels, solver, history) if full else None
+
+            def watch(x: NDArray, settling: Settling = settling, measure: Any = measure) -> None:
+                if progress:
+                    progress(settling.progress)
+                if measure:
+                    measure(x)
+
+            outcome = solver.solve([self._padded(pixels, solver)], gaps, settling, _MOST_ITERATIONS, watch)
+            if outcome.converged or outcome.iterations == _MOST_ITERATIONS:
+                break
+        by_rows(self._write, outcome.x[self.K.view], out)
+        result = None
+        if full:
+            scene = np.empty(self.K.dims)
+            self._write(outcome.x, scene)
+            reason = (
+                "rtol" if outcome.converged else "maxiter" if outcome.iterations == _MOST_ITERATIONS else "breakdown"
+            )
+            result = Result(scene, outcome.iterations, outcome.converged, reason, *np.transpose(history))
+        return Solved(self.damp, outcome.iterations, outcome.converged, result)
+
+    def _write(self, x: NDArray, out: NDArray) -> None:
+        np.multiply(x, self.scale, out=out, dtype=out.dtype, casting="same_kind")
+        out += self.level
+
+    def _padded(self, pixels: NDArray, solver: EdgeSolver) -> NDArray:
+        data = np.empty(solver.grid, solver.dtype)
+        corner = data[tuple(map(slice, pixels.shape))]
+        by_rows(lambda a, b: np.divide(a - self.level, self.scale, out=b, casting="same_kind"), pixels, corner)
+        bridge(data, pixels.shape)
+        return data
+
+    def _measure(self, pixels: NDArray, solver: EdgeSolver, history: list[Any]) -> Callable[[NDArray], None]:
+        """Return what records the histories of `pcgls`, which this solve does not need for itself."""
+        K, L = self.K, Differences(self.K.dims, int(solver.gradient))
+        seen = True if self.frame.missing is None else ~self.frame.missing
+        b = (seen * (pixels - self.level) / self.scale).astype(solver.dtype)[None]
+        reference = _norm(K.apply_real(b, adjoint=True)) or 1.0
+
+        def measure(spectrum: NDArray) -> None:
+            x = solver.scene(spectrum.copy())
+            residual = b - seen * K.apply_real(x[None])
+            normal = K.apply_real(residual, adjoint=True) - self.damp**2 * L.gram(x[None])
+            history.append((self.scale * _norm(residual), _norm(normal) / reference))
+
+        return measure
 
 
-def _merged(results: list[Result], order: NDArray) -> Result:
-    if len(results) == 1:
-        return results[0]
-    worst = max(results, key=lambda result: (not result.converged, result.iterations))
-    iterations = max(result.iterations for result in results)
+def _norm(x: NDArray) -> float:
+    return math.sqrt(inner(x, x))
 
-    def joined(histories: Iterator[NDArray]) -> NDArray:
-        padded = [np.pad(rows, [(0, iterations + 1 - len(rows)), (0, 0)], "edge") for rows in histories]
-        return np.hstack(padded)[:, order]
 
-    return replace(
-        worst,
-        x=np.concatenate([result.x for result in results], axis=-1)[..., order],
-        iterations=iterations,
-        residual_norms=joined(result.residual_norms for result in results),
-        normal_residuals=joined(result.normal_residuals for result in results),
-    )
+def _edge_bytes(axes: int, dtype: type) -> float:
+    """Return the measured peak of the solve on the edges, for each pixel of its grid."""
+    return (11 if axes < 3 else 17) * np.dtype(dtype).itemsize
+
+
+def _uniform(weights: NDArray) -> float:
+    """Return the weight that all measured pixels share, or 0."""
+    top = float(weights.max())
+    return top if np.all((weights == top) | (weights == 0)) else 0.0
+
+
+def _statistics(pixels: NDArray, frame: Frame) -> tuple[float, float, float]:
+    """Return the mean, the deviation over the scale, and a scale for the contrast whose square cannot overflow."""
+    scale, middle = (frame.top - frame.low) or frame.peak or 1.0, frame.low / 2 + frame.top / 2
+
+    def moments(block: NDArray) -> tuple[float, float]:
+        centred = (block - middle) / scale
+        return float(centred.sum(dtype=np.float64)), inner(centred, centred)
+
+    first, second = np.sum(by_rows(moments, pixels), axis=0) / pixels.size
+    return middle + scale * float(first), math.sqrt(max(second - first**2, 0)), scale

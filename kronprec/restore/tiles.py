@@ -1,12 +1,13 @@
 """Deblurring a Dask array in overlapping tiles.
 
 The unknown boundary assumes nothing about a tile's surroundings, so far enough from its edges a tile's solution is
-that of the whole image. All tiles share one damp.
+that of the whole image. What a channel's tiles must agree on is decided once, from a sample of its chunks.
 """
 
 import math
 import warnings
-from itertools import chain
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -16,65 +17,179 @@ from dask.array.overlap import ensure_minimum_chunksize, overlap, trim_internal
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
-from kronprec.restore.missing import with_nans
-from kronprec.restore.model import Model, Survey
-from kronprec.restore.overlap import overlaps
+from kronprec._checks import Shape
+from kronprec.priors.objective import check_weights
+from kronprec.priors.weight import Strength
+from kronprec.restore import damps
+from kronprec.restore.channels import unconverged
+from kronprec.restore.containers import is_lazy, with_nans
+from kronprec.restore.frame import Frame, Verdict, pixel_notes
+from kronprec.restore.model import Model, broadcast
+from kronprec.restore.overlap import TYPICAL_DAMP, overlaps
 from kronprec.restore.restorer import Restorer
+from kronprec.solvers.pcgls import ConvergenceWarning
 
-#: At most this many chunks are read to choose damp.
+#: At most this many chunks of a channel are sampled, and at most this many channels decide together.
 SAMPLE_SIZE = 8
 
 
-def restore_lazily(image: Any, model: Model, damp: float | None, channel_axis: int | None) -> Any:
-    """Return the restored image as a Dask array with the same chunks. Nothing is computed."""
+@dataclass(frozen=True)
+class Plan:
+    """What one channel's tiles agree on."""
+
+    restorer: Restorer
+    channel: int
+    strength: Strength | float
+    verdict: Verdict | None
+
+
+def restore_lazily(image: Any, weights: Any, model: Model) -> tuple[Any, list[str]]:
+    """Return the restored image as a Dask array with the same chunks, and any notes. Nothing is computed."""
     if any(math.isnan(size) for size in image.shape):
         raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first.")
     dtype = check.numeric("image", np.empty(0, image.dtype), real=True).dtype
-    frames = image[None] if channel_axis is None else da.moveaxis(image, channel_axis, 0)
+    frames = model.frames(image)
+    depth, chunks, notes = _tiling(frames, model)
+    frames = frames.rechunk(chunks)
+    extras = {name: array.rechunk(chunks) for name, array in _per_pixel(image, weights, model).items()}
+    corners = [np.cumsum((0, *sizes[:-1])) for sizes in chunks[1:]]
+    restorer = Restorer(model)
+    largest = tuple(max(sizes) + 2 * depth[axis] for axis, sizes in enumerate(chunks))[1:]
+    for optics in model.psfs:
+        restorer.check_memory(optics, largest, weights is not None)
+
+    # Left unoptimised, these are the very tasks that feed the tiles, so no chunk is read twice. One task a sampled chunk
+    # keeps all workers busy; idle ones would read ahead through the whole image.
+    pieces = [array.to_delayed(optimize_graph=False).reshape(len(frames), -1) for array in (frames, *extras.values())]
+    chosen = _spread(pieces[0].shape[1], max(SAMPLE_SIZE // len(frames), 3))
+    shared, plans = dask.delayed(restorer), []
+    for first in range(0, len(frames), SAMPLE_SIZE):
+        channels = range(first, min(first + SAMPLE_SIZE, len(frames)))
+        samples = [
+            [dask.delayed(_sample)(model, c, list(extras), *(piece[c, index] for piece in pieces)) for index in chosen]
+            for c in channels
+        ]
+        decided = dask.delayed(_decide)(shared, first, samples)
+        shape = (1,) * frames.ndim
+        plans += [da.from_delayed(dask.delayed(_boxed)(decided, c - first, shape), shape, object) for c in channels]
+
+    tiles = [overlap(array, depth, boundary="none") for array in (frames, *extras.values())]
+    starts = [np.maximum(at - depth[axis], 0) for axis, at in enumerate(corners, start=1)]
+    meta = np.empty((0,) * frames.ndim, dtype)
+    restored = da.map_blocks(
+        _restore_tile, tiles[0], da.concatenate(plans), *tiles[1:], names=list(extras), starts=starts, meta=meta
+    )
+    return model.image(trim_internal(restored, depth, boundary="none")).rechunk(image.chunks), notes
+
+
+def _tiling(frames: Any, model: Model) -> tuple[dict[int, int], tuple[Shape, ...], list[str]]:
+    """Return the overlap and the chunks along each axis, and a note if an overlap is not as wide as it should be."""
     depth, chunks = dict.fromkeys(range(frames.ndim), 0), [(1,) * len(frames), *frames.chunks[1:]]
-    if max(frames.numblocks[1:]) > 1:
-        if model.boundary != "unknown":
-            raise ValueError(
-                f'boundary must be "unknown" for an image in several chunks, not {model.boundary!r}, as a tile has '
-                "neighbours; or rechunk so that each frame is one chunk."
-            )
-        for axis, reach in enumerate(overlaps(model, damp, frames.shape[1:]), start=1):
-            # A chunk of less than twice the overlap would be mostly overlap.
-            chunks[axis] = ensure_minimum_chunksize(min(2 * reach, frames.shape[axis]), chunks[axis])
-            depth[axis] = reach if len(chunks[axis]) > 1 else 0
-    frames = frames.rechunk(tuple(chunks))
-
-    # One task a sampled chunk keeps all workers busy. Idle ones would read ahead through the whole image.
-    surveys = [dask.delayed(_survey)(model, chunk) for chunk in (_sample(frames) if damp is None else [])]
-    restorer = dask.delayed(_make_restorer)(model, damp, surveys)
-    tiles = overlap(frames, depth, boundary="none")
-    restored = tiles.map_blocks(_restore_tile, restorer, dtype=dtype, meta=np.empty((0,) * tiles.ndim, dtype))
-    restored = trim_internal(restored, depth, boundary="none")
-    return (restored[0] if channel_axis is None else da.moveaxis(restored, 0, channel_axis)).rechunk(image.chunks)
-
-
-def _sample(frames: Any) -> list[Any]:
-    """Return a few chunks, one from each equal stretch of the array, at seeded places so as not to follow a column."""
-    count, rng = math.prod(frames.numblocks), np.random.default_rng(0)
-    edges = np.linspace(0, count, min(count, SAMPLE_SIZE) + 1).astype(int)
-    # Left unoptimised, these are the very tasks that feed the tiles, so no chunk is read twice.
-    return list(frames.to_delayed(optimize_graph=False).flat[rng.integers(edges[:-1], edges[1:])])
+    if max(frames.numblocks[1:]) == 1:
+        return depth, tuple(chunks), []
+    if model.boundary != "unknown" or model.objective.name == "operator":
+        raise ValueError(
+            f'boundary must be "unknown" for an image in several chunks, not {model.boundary!r}, and regularizer no '
+            "operator, as a tile has neighbours; or rechunk so that each frame is one chunk."
+        )
+    reaches, capped = overlaps(model, frames.shape[1:])
+    for axis, reach in enumerate(reaches, start=1):
+        # A chunk of less than twice the overlap would be mostly overlap.
+        chunks[axis] = ensure_minimum_chunksize(min(2 * reach, frames.shape[axis]), chunks[axis])
+        depth[axis] = reach if len(chunks[axis]) > 1 else 0
+    short = [depth[axis] for axis in capped if depth[axis]]
+    note = (
+        f"The tiles' overlap has hit its cap of {max(short, default=0)} pixels, and this PSF echoes further, so seams "
+        "may show faintly. Use larger chunks or a larger damp."
+    )
+    return depth, tuple(chunks), [note] * bool(short)
 
 
-def _survey(model: Model, chunk: NDArray) -> list[Survey]:
-    return model.survey(with_nans(chunk))
+def _per_pixel(image: Any, weights: Any, model: Model) -> dict[str, Any]:
+    """Return the weights and the background, where there is one for each pixel, as Dask arrays of frames."""
+    arrays = {}
+    if weights is not None:
+        weights = weights.astype(np.float64) if is_lazy(weights) else da.from_array(check_weights(weights))
+        weights = broadcast("weights", weights, image.shape, model)
+        # Their mean takes one pass over the weights, but none over the image.
+        arrays["weights"] = weights * dask.array.from_delayed(
+            dask.delayed(_inverse_mean)(weights.min(), weights.sum(), (weights > 0).sum()), (), float
+        )
+    if np.ndim(model.objective.background):
+        arrays["background"] = broadcast("background", da.from_array(model.objective.background), image.shape, model)
+    return arrays
 
 
-def _make_restorer(model: Model, damp: float | None, surveys: list[list[Survey]]) -> Restorer:
-    return Restorer(model, model.choose_damp(list(chain(*surveys))) if damp is None else damp)
+def _inverse_mean(least: float, total: float, count: int) -> NDArray:
+    check_weights([least, total])
+    return np.array(count / total)
 
 
-def _restore_tile(tile: NDArray, restorer: Restorer) -> NDArray:
-    tile = with_nans(tile)
-    missing = np.count_nonzero(np.isnan(tile))
-    if missing == tile.size:
-        warnings.warn(f"All {missing} pixels of a tile are missing (NaN or masked), so it stays NaN.", stacklevel=1)
-        return tile
-    if missing:
-        warnings.warn(f"{missing} pixels of a tile are missing (NaN or masked); they were filled in.", stacklevel=1)
-    return restorer.restore(tile)[0]
+def _spread(count: int, most: int) -> list[int]:
+    """Return a few chunks, one from each equal stretch, at seeded places so as not to follow a column."""
+    edges = np.linspace(0, count, min(count, most) + 1).astype(int)
+    return np.random.default_rng(0).integers(edges[:-1], edges[1:]).tolist()
+
+
+def _frame(model: Model, channel: int, names: Sequence[str], chunk: NDArray, *extras: NDArray) -> Frame:
+    given = {name: extra[0] for name, extra in zip(names, extras, strict=True)}
+    background = given.get("background", model.objective.background)
+    frame = Frame.read(with_nans(chunk[0]), given.get("weights"), background, model.optics(channel))
+    model.objective.check_counts("image", frame.low)
+    return frame
+
+
+def _sample(model: Model, channel: int, names: Sequence[str], *chunks: NDArray) -> damps.Sample | None:
+    frame = _frame(model, channel, names, *chunks)
+    return None if frame.low == frame.top else damps.sample(model, frame.repaired() if model.repair else frame)
+
+
+def _decide(restorer: Restorer, first: int, sampled: list[list[damps.Sample | None]]) -> list[Plan]:
+    """Return the plans of neighbouring channels. One whose sample was blank goes by the others'."""
+    model, own = restorer.model, [[sample for sample in samples if sample] for samples in sampled]
+    everything = [sample for samples in own for sample in samples]
+    if damps.misfits(everything):
+        warnings.warn(damps.MISFIT, stacklevel=1)
+    strengths: Sequence[Strength | float] = [TYPICAL_DAMP if model.damp is None else model.damp] * len(own)
+    if model.damp is None and everything:
+        strengths = damps.strengths([samples or everything for samples in own])
+    elif model.damp is None:
+        warnings.warn(f"The chunks sampled to choose damp are blank or missing, so it is {TYPICAL_DAMP}.", stacklevel=1)
+    return [
+        Plan(restorer, channel, strength, _agreed([sample.verdict for sample in samples if sample.verdict]))
+        for channel, (strength, samples) in enumerate(zip(strengths, own, strict=True), start=first)
+    ]
+
+
+def _agreed(verdicts: list[Verdict]) -> Verdict | None:
+    if not verdicts:
+        return None
+    clip = max((verdict.clip for verdict in verdicts if verdict.clip is not None), default=None)
+    return Verdict(float(np.median([each.noise for each in verdicts])), clip, any(each.margin for each in verdicts))
+
+
+def _boxed(plans: list[Plan], index: int, shape: Shape) -> NDArray:
+    """Return a plan as an array, which Dask can broadcast over a channel's tiles."""
+    return np.full(shape, plans[index], object)
+
+
+def _restore_tile(
+    tile: NDArray, plans: NDArray, *extras: NDArray, names: list[str], starts: list[NDArray], block_id: Shape = ()
+) -> NDArray:
+    plan: Plan = plans.item()
+    model = plan.restorer.model
+    frame = _frame(model, plan.channel, names, tile, *extras)
+    out = np.full(tile.shape, np.nan, frame.pixels.dtype)
+    if frame.empty:
+        warnings.warn(f"All {out.size} pixels of a tile are missing (NaN or masked), so it stays NaN.", stacklevel=1)
+        return out
+    corner = tuple(int(at[index]) for at, index in zip(starts, block_id[1:], strict=True))
+    frame = replace(frame.repaired(plan.verdict) if model.repair else frame, optics=frame.optics.from_corner(corner))
+    for note in pixel_notes(frame.found, "a tile's"):
+        warnings.warn(note, stacklevel=1)
+    if frame.empty:  # It lies wholly in a margin of zeros, or on a clipped source.
+        return frame.pixels[None].copy()
+    strength = replace(plan.strength, shared=True) if isinstance(plan.strength, Strength) else plan.strength
+    if not (solved := plan.restorer.restore(frame, strength, out[0])).converged:
+        warnings.warn(unconverged(solved), ConvergenceWarning, stacklevel=1)
+    return out

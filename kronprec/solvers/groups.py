@@ -1,15 +1,12 @@
 """A large batch of right-hand sides, in groups that fit the cache and step side by side on the cores."""
 
 import math
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec.blur.fourier import THREADED_SIZE, workers
+from kronprec._threads import THREADED_SIZE, each, workers
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.problem import Problem
 from kronprec.solvers.recurrence import Recurrence
@@ -39,12 +36,8 @@ class Groups:
             return Recurrence(replace(problem, B=problem.B[rows]), guess, rtol)
 
         self._rows = [slice(first, first + size) for first in range(0, len(problem.B), size)]
-        self._threads = threads
-        self._groups = self._map(begin, self._rows)
-
-    def _map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-        with ThreadPoolExecutor(self._threads) as pool:
-            return list((pool.map if self._threads > 1 else map)(function, items))
+        self._shared = len(problem.B) * problem.K.shape[1] if threads > 1 else 0
+        self._groups = each(begin, self._rows, self._shared)
 
     @property
     def active(self) -> NDArray:
@@ -55,7 +48,7 @@ class Groups:
         return np.concatenate([group.stalled for group in self._groups])
 
     def step(self) -> None:
-        self._map(Recurrence.step, [group for group in self._groups if len(group.active)])
+        each(Recurrence.step, [group for group in self._groups if len(group.active)], self._shared)
 
     def norms(self) -> NDArray:
         return np.hstack([group.norms() for group in self._groups])

@@ -66,12 +66,26 @@ def choose_damp(
     """
     N = Normal.read(K, 0.0, regularizer, dims, dimsd)
     B, noise = _read_data(b, N.dimsd, rule, noise_norm)
-    spectrum_for = diagonalize(N, B)
-    spectrum = Trials(N, B, noise) if spectrum_for is None else spectrum_for(N.penalty)
-    damp = damp_by_rule(spectrum, rule, noise)
-    if rule == "robust-gcv" and damp > _ROBUST_REACH * (plain := damp_by_rule(spectrum, "gcv")):
-        return max(plain, safe_floor(spectrum, damp))
-    return damp
+    if rule == "robust-gcv":
+        return default_damp(N, B)[0]
+    basis = diagonalize(N, B)
+    return damp_by_rule(Trials(N, B, noise) if basis is None else basis.spectrum(N.penalty), rule, noise)
+
+
+def default_damp(N: Normal, B: NDArray) -> tuple[float, Curves]:
+    """Return the choice of robust GCV, with its guards, and the curves that it was read from."""
+    basis = diagonalize(N, B)
+    curves = Trials(N, B, 0.0) if basis is None else basis.spectrum(N.penalty)
+    damp, plain = damp_by_rule(curves, "robust-gcv"), damp_by_rule(curves, "gcv")
+    if damp > _ROBUST_REACH * plain:
+        damp = max(plain, safe_floor(curves, damp))
+    return (damp if basis is None else basis.guard(N.penalty, damp, noise_variance(curves, plain))[0]), curves
+
+
+def noise_variance(curves: Curves, damp: float | None = None) -> float:
+    """Return ``‖r‖² / Σ(1 − φ)`` at `damp`, by default that of plain GCV."""
+    filtered = curves.filters(np.array([damp_by_rule(curves, "gcv") if damp is None else damp]))
+    return float(filtered.residuals[0] / max(filtered.freedom[0], 1e-300))
 
 
 def safe_floor(spectrum: Curves, robust: float) -> float:
@@ -170,7 +184,12 @@ def _read_data(b: ArrayLike, dims: tuple[int, ...], rule: str, noise_norm: Any) 
         raise ValueError('noise_norm is needed for rule="discrepancy": the norm of the noise in b.')
     peak = float(np.abs(flatten(B)).max()) or 1.0
     noise = 0.0 if noise_norm is None else float(np.linalg.norm(read_noise_norm(noise_norm, len(B)) / peak))
-    return B.astype(np.result_type(B.dtype, np.float64)) / peak, noise
+    return normalized(B), noise
+
+
+def normalized(B: NDArray) -> NDArray:
+    """Return the data in double precision, scaled to peak at 1."""
+    return B.astype(np.result_type(B.dtype, np.float64)) / (float(np.abs(B).max()) or 1.0)
 
 
 def _warn_if_unreached(residual: float, rule: str, noise: float, limit: str) -> None:

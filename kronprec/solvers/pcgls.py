@@ -3,8 +3,8 @@
 import itertools
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,22 @@ class Result:
             f"<Result: {state} after {self.iterations} iterations ({self.reason}), "
             f"normal residual {np.max(self.normal_residuals[-1]):.2g}, x of shape {self.x.shape}>"
         )
+
+
+def joined(results: Sequence[Result]) -> Result:
+    """Return separate results as that of a batch."""
+    iterations = max(result.iterations for result in results)
+
+    def columns(histories: Iterable[NDArray]) -> NDArray:
+        return np.stack([np.pad(rows, (0, iterations + 1 - len(rows)), "edge") for rows in histories], axis=1)
+
+    return replace(
+        max(results, key=lambda result: (not result.converged, result.iterations)),
+        x=np.stack([result.x for result in results], axis=-1),
+        iterations=iterations,
+        residual_norms=columns(result.residual_norms for result in results),
+        normal_residuals=columns(result.normal_residuals for result in results),
+    )
 
 
 def pcgls(
@@ -114,10 +130,10 @@ def pcgls(
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
     noise = None if noise_norm is None else read_noise_norm(noise_norm, len(problem.B))
     start = None if x0 is None else _read_start(x0, problem)
-    report = _Report() if show else None
+    report = Report() if show else None
     result = iterate(problem, start, rtol=rtol, maxiter=maxiter, noise=noise, callback=callback, monitor=report)
     if report is not None:
-        report.finish(result)
+        report.finish(result.reason)
     if not result.converged:
         warnings.warn(_advice(result, rtol), ConvergenceWarning, stacklevel=2)
     return result
@@ -132,8 +148,12 @@ def iterate(
     noise: NDArray | None = None,
     callback: Callable[[NDArray], Any] | None = None,
     monitor: Callable[[int, float, float], None] | None = None,
+    until: Callable[[NDArray], bool] | None = None,
 ) -> Result:
-    """Run PCGLS on checked arguments. `monitor` is given the iteration and the worst of each residual."""
+    """Run PCGLS on checked arguments.
+
+    `monitor` is given the iteration and the worst of each residual. `until` is shown x, and may call it accurate.
+    """
     direct = division(problem) if start is None and rtol > 1e-12 else None
     state: State = direct or recurrences(problem, start, rtol)
     history = []
@@ -146,7 +166,7 @@ def iterate(
         history.append((residual, normal))
         if monitor is not None:
             monitor(iteration, residual.max(), normal.max())
-        accurate = normal + doubt <= rtol
+        accurate = (normal + doubt <= rtol) | bool(until and iteration and until(solution()))
         met = accurate if noise is None else accurate | (residual <= noise)
         state.retire(met | state.stalled)
         if not len(state.active) or iteration == maxiter:
@@ -181,12 +201,12 @@ def _advice(result: Result, rtol: float) -> str:
     )
 
 
-class _Report:
+class Report:
     """Prints the first ten iterations, then every tenth, later every hundredth, and the last."""
 
-    def __init__(self) -> None:
+    def __init__(self, measure: str = "normal residual") -> None:
         self.start, self.withheld = time.perf_counter(), ""
-        print("iteration  residual norm  normal residual  seconds")
+        print(f"iteration  residual norm  {measure:>15}  seconds")
 
     def __call__(self, iteration: int, residual: float, normal: float) -> None:
         self.withheld = f"{iteration:9d}  {residual:13.5e}  {normal:15.2e}  {time.perf_counter() - self.start:7.3f}\n"
@@ -194,5 +214,5 @@ class _Report:
             print(self.withheld, end="", flush=True)
             self.withheld = ""
 
-    def finish(self, result: Result) -> None:
-        print(f"{self.withheld}stopped by {result.reason}", flush=True)
+    def finish(self, reason: str) -> None:
+        print(f"{self.withheld}stopped by {reason}", flush=True)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._memory import check_block
 from kronprec._operator import OPERATORS, as_matrix, as_operator, flatten
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.rearrangement import matrix_terms
@@ -69,7 +70,7 @@ def decompose(
         return S
 
     if not sp.issparse(K):
-        check.fits_in_memory("Rearranging this dense matrix K", np.size(K), "pass it as a scipy.sparse matrix")
+        check_block("Rearranging this dense matrix K", np.size(K), "pass it as a scipy.sparse matrix")
     K = as_matrix("K", K, real=True)
     terms = DEFAULT_TERMS if unlimited else terms
     found, syntheses = matrix_terms(K, *_matrix_dims(K, dims, dimsd), terms, rtol)

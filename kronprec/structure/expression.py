@@ -14,7 +14,7 @@ import scipy.sparse.linalg as spla
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
-from kronprec._operator import OPERATORS, Adjoint, Foreign, Operator, as_operator
+from kronprec._operator import OPERATORS, Adjoint, Foreign, Operator, Weighted, as_operator
 
 Kind = Literal["leaf", "product", "sum", "stack", "kronecker"]
 #: A higher power is left whole.
@@ -37,6 +37,8 @@ def split(A: Operator) -> Expression:
         return Expression("product", (inner,))
     name = type(inner).__name__
     arguments: Any = getattr(inner, "args", ())
+    if isinstance(inner, Weighted):
+        return Expression("product", (as_operator(pylops.Diagonal(inner.roots.array)), inner.K))
     if isinstance(inner, Adjoint):
         return _adjoint(A, inner.H)
     if name in ("_AdjointLinearOperator", "_TransposedLinearOperator") and A.dtype.kind != "c":

@@ -1,7 +1,7 @@
 """The regulariser L of ``min ‖Kx − b‖² + damp²‖Lx‖²``, in each form that a solver or a preconditioner needs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -72,16 +72,19 @@ class Penalty(Protocol):
 
 def read_penalty(regularizer: Any, dims: Shape) -> Penalty:
     """Return the penalty for a name, an operator, a matrix, or a list of those."""
+    if isinstance(regularizer, Blend):
+        return regularizer
     if isinstance(regularizer, str):
         hint = ' "tv" and "l1" are for solve and deblur.' * (regularizer in ("tv", "l1"))
         return Differences(dims, REGULARIZERS.index(check.one_of("regularizer", regularizer, REGULARIZERS, hint)))
-    blocks = _blocks(regularizer, dims)
+    blocks = blocks_of(regularizer, dims)
     for block in blocks:
         if block.shape[1] != math.prod(dims):
             raise ValueError(
                 f"regularizer has {block.shape[1]} columns, but an image of shape {dims} has {math.prod(dims)} pixels."
             )
-    return Custom(blocks, dims)
+    parts = [L.penalty if isinstance(L, PenaltyOperator) else Custom(L, dims) for L in blocks]
+    return parts[0] if len(parts) == 1 else Blend(tuple((1.0, part) for part in parts))
 
 
 def known_dims(regularizer: Any, size: int) -> Shape:
@@ -91,7 +94,9 @@ def known_dims(regularizer: Any, size: int) -> Shape:
     return max([(size,), *shapes], key=len)
 
 
-def _blocks(regularizer: Any, dims: Shape) -> list[Operator]:
+def blocks_of(regularizer: Any, dims: Shape) -> list[Operator]:
+    """Return an operator, a matrix or a list of them and of names, as a list of operators."""
+
     def is_block(item: Any) -> bool:
         return isinstance(item, (str, *OPERATORS)) or sp.issparse(item) or np.ndim(item) == 2
 
@@ -188,6 +193,64 @@ def _ahead(axis: int) -> tuple[slice, ...]:
     return (*[slice(None)] * axis, slice(1, None))
 
 
+@dataclass(frozen=True)
+class Blend:
+    """Penalties one above another, each times a factor."""
+
+    parts: tuple[tuple[float, Penalty], ...]
+    name = "custom"
+
+    @property
+    def dims(self) -> Shape:
+        return self.parts[0][1].dims
+
+    @property
+    def rows(self) -> int:
+        return sum(L.rows for _, L in self.parts)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(L.dtype for _, L in self.parts))
+
+    @property
+    def invariant(self) -> bool:
+        return all(L.invariant for _, L in self.parts)
+
+    @property
+    def scale(self) -> float:
+        return math.hypot(*(factor * L.scale for factor, L in self.parts))
+
+    @property
+    def squares(self) -> list[Square]:
+        return [square for factor, L in self.parts for square in scaled(factor, L.squares)]
+
+    def forward(self, X: NDArray) -> NDArray:
+        return np.hstack([factor * L.forward(X) for factor, L in self.parts])
+
+    def backward(self, Y: NDArray) -> NDArray:
+        pieces = np.split(Y, np.cumsum([L.rows for _, L in self.parts[:-1]], dtype=int), axis=1)
+        return _total(factor * L.backward(piece) for (factor, L), piece in zip(self.parts, pieces, strict=True))
+
+    def gram(self, X: NDArray) -> NDArray:
+        return _total(factor**2 * L.gram(X) for factor, L in self.parts)
+
+    def symbol(self, frequencies: Sequence[NDArray]) -> Any:
+        return sum(factor**2 * L.symbol(frequencies) for factor, L in self.parts)
+
+    def diagonal(self, bases: Sequence[NDArray]) -> Any:
+        return sum(factor**2 * L.diagonal(bases) for factor, L in self.parts)
+
+
+def scaled(factor: float, squares: list[Square]) -> list[Square]:
+    """Return the Kronecker sums times `factor`."""
+    return [[(factor * A, *rest) for A, *rest in square] for square in squares]
+
+
+def _total(arrays: Iterable[NDArray]) -> NDArray:
+    first, *rest = arrays
+    return sum(rest, first)
+
+
 class PenaltyOperator(Operator):
     """A penalty's L as an operator, so that it can be one block among others."""
 
@@ -203,77 +266,57 @@ class PenaltyOperator(Operator):
 
 
 class Custom:
-    """The user's operators, one above another. Their structure is read only when a preconditioner asks for it."""
+    """The user's operator. Its structure is read only when a preconditioner asks for it."""
 
     name = "custom"
 
-    def __init__(self, blocks: list[Operator], dims: Shape) -> None:
-        self._blocks, self.dims = blocks, dims
-        self.rows = sum(L.shape[0] for L in blocks)
-        self.dtype = np.result_type(*(L.dtype for L in blocks))
-        self._named = [L.penalty for L in blocks if isinstance(L, PenaltyOperator)]
-        self._readers = [Reader(L, "regularizer") for L in blocks if not isinstance(L, PenaltyOperator)]
+    def __init__(self, L: Operator, dims: Shape) -> None:
+        self._L, self.dims, self.rows, self.dtype = L, dims, L.shape[0], L.dtype
+        self._reader = Reader(L, "regularizer")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_descriptions"}  # They hold closures.
-
-    def _products(self, X: NDArray) -> list[NDArray]:
-        return [L.apply(X.reshape(len(X), *L.dims)) for L in self._blocks]
-
-    def _sum_of_adjoints(self, pieces: Sequence[NDArray]) -> NDArray:
-        pairs = zip(self._blocks, pieces, strict=True)
-        first, *rest = (L.apply(Y.reshape(len(Y), *L.dimsd), True).reshape(len(Y), *self.dims) for L, Y in pairs)
-        return sum(rest, first)
+        return {key: value for key, value in vars(self).items() if key != "_description"}  # It holds closures.
 
     def forward(self, X: NDArray) -> NDArray:
-        return np.hstack([flatten(Y) for Y in self._products(X)])
+        return flatten(self._L.apply(X.reshape(len(X), *self._L.dims)))
 
     def backward(self, Y: NDArray) -> NDArray:
-        return self._sum_of_adjoints(np.split(Y, np.cumsum([L.shape[0] for L in self._blocks[:-1]], dtype=int), axis=1))
+        return self._L.apply(Y.reshape(len(Y), *self._L.dimsd), adjoint=True).reshape(len(Y), *self.dims)
 
     def gram(self, X: NDArray) -> NDArray:
-        return self._sum_of_adjoints(self._products(X))
+        return self.backward(self.forward(X))
 
     @cached_property
-    def _descriptions(self) -> list[Description]:
-        return [Description.read(reader, self.dims, reader.A.dimsd) for reader in self._readers]
+    def _description(self) -> Description:
+        return Description.read(self._reader, self.dims, self._L.dimsd)
 
     @cached_property
-    def _mean_squares(self) -> list[float]:
-        """The mean of each LᴴL's diagonal. That multiple of the identity stands in for whatever cannot be read."""
-        probes = [reader.probe(reader.A) for reader in self._readers]
-        return [probe.size**2 / float(np.sum(probe.x**2)) for probe in probes]
+    def _mean_square(self) -> float:
+        """The mean of LᴴL's diagonal. That multiple of the identity stands in for whatever cannot be read."""
+        probe = self._reader.probe(self._reader.A)
+        return probe.size**2 / float(np.sum(probe.x**2))
 
     @property
     def invariant(self) -> bool:
-        return all(description.blurs and not description.patterned for description in self._descriptions)
+        return bool(self._description.blurs) and not self._description.patterned
 
     @property
     def scale(self) -> float:
-        return math.sqrt(sum(self._mean_squares) / (2 * len(self.dims)) + len(self._named)) or 1.0
+        return math.sqrt(self._mean_square / (2 * len(self.dims))) or 1.0
 
     @cached_property
     def squares(self) -> list[Square]:
-        squares = [square for penalty in self._named for square in penalty.squares]
-        for index, description in enumerate(self._descriptions):
-            if description.has_terms:
-                squares += description.squares(6, 1e-8)
-            else:
-                first, *rest = map(eye, self.dims)
-                squares.append([(math.sqrt(self._mean_squares[index]) * first, *rest)])
-        return squares
+        if self._description.has_terms:
+            return self._description.squares(6, 1e-8)
+        return scaled(math.sqrt(self._mean_square), Differences(self.dims, 0).squares)
 
     def symbol(self, frequencies: Sequence[NDArray]) -> Any:
-        total = np.zeros([len(angles) for angles in frequencies])
-        for penalty in self._named:
-            total += penalty.symbol(frequencies)
-        for index, description in enumerate(self._descriptions):
-            for K in description.blurs:
-                waves = [np.exp(1j * np.outer(f, range(n))) for f, n in zip(frequencies, K.kernel.shape, strict=True)]
-                total += np.abs(kron_apply(waves, K.kernel)) ** 2
-            if not description.blurs:
-                total += self._mean_squares[index]
-        return total
+        def power(kernel: NDArray) -> NDArray:
+            waves = [np.exp(1j * np.outer(f, range(n))) for f, n in zip(frequencies, kernel.shape, strict=True)]
+            return np.abs(kron_apply(waves, kernel)) ** 2
+
+        blurs = self._description.blurs
+        return _total(power(K.kernel) for K in blurs) if blurs else self._mean_square
 
     def diagonal(self, bases: Sequence[NDArray]) -> Any:
         return sum(squared_norms(square, bases) for square in self.squares)

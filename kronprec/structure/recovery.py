@@ -11,7 +11,7 @@ from functools import partial, reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
+from kronprec._memory import check_block
 from kronprec.kronecker.expansion import all_terms
 from kronprec.kronecker.products import Term, kron_apply, outer
 from kronprec.kronecker.sum import KroneckerSum, unvectorize
@@ -64,7 +64,7 @@ def _span(image: ImageProbe) -> int:
 def _axis_basis(image: ImageProbe, axis: int, rng: np.random.Generator) -> NDArray:
     """Return orthonormal matrices that span the factors of one axis."""
     size, sized, count = image.dims[axis], image.dimsd[axis], _span(image)
-    check.fits_in_memory("Recovering Kronecker terms", count * size * sized, "pass the operator's parts, not a wrapper")
+    check_block("Recovering Kronecker terms", count * size * sized, "pass the operator's parts, not a wrapper")
     rest = rng.standard_normal(image.dims[:axis] + image.dims[axis + 1 :])
     projections = rng.standard_normal((image.y.size // sized, count))
     samples, unit = np.empty((size, sized, count)), np.zeros(image.dims)

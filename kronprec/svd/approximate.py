@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
+from kronprec._memory import check_block
 from kronprec.structure.decompose import read_structured
 from kronprec.svd.basis import FirstTerm, check_basis_size, largest
 from kronprec.svd.operators import ApproximateSVD, SingularVectors
@@ -84,7 +85,7 @@ def approximate_svd(
 
 def check_corner_size(rank: int, height: int, width: int) -> None:
     """Refuse a rank whose dense block would be too large."""
-    check.fits_in_memory(f"The {height} × {width} matrix for rank {rank}", height * width, "choose a lower rank")
+    check_block(f"The {height} × {width} matrix for rank {rank}", height * width, "choose a lower rank")
 
 
 def _svd(T: NDArray, rank: int) -> tuple[NDArray, NDArray, NDArray]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
+from kronprec._memory import check_block
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import by_axis, dense, outer, sum_of_outers
 from kronprec.kronecker.truncation import leading_terms
@@ -19,7 +19,7 @@ Indices = tuple[Any, ...]
 def check_basis_size(K: Any) -> None:
     """Refuse an operator whose per-axis bases, which are dense, would be too large."""
     size = max(*K.dims, *K.dimsd) if len(K.dims) == len(K.dimsd) else max(K.dims)
-    check.fits_in_memory(f"A Kronecker basis for an axis of {size} pixels", size**2, "use preconditioner(K, damp)")
+    check_block(f"A Kronecker basis for an axis of {size} pixels", size**2, "use preconditioner(K, damp)")
 
 
 class FirstTerm:

@@ -1,0 +1,91 @@
+"""`deblur` with no settings on captures with a fault, against someone who knows the fault and the truth."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, optimize
+
+import kronprec as kp
+from benchmarks import cases, faults
+from benchmarks.harness import Row, Run
+from kronprec import plots
+
+#: The guard on damp was fitted on seed 0.
+SEED = 1
+
+
+def main(run: Run) -> None:
+    run.sources |= {"gallery", "scikit-image's sample photographs"}
+    rows = []
+    for fault in *faults.CLEAN, *faults.FAULTS, "thin stack":
+        run.progress(fault)
+        captures = list(faults.captures(fault, run.pick(200, 72), SEED, run.pick(3, 18)))[: run.pick(None, 1)]
+        rows += [{"fault": fault, "case": name, **score(capture, run.pick(9, 1))} for name, capture in captures]
+    run.table("PSNR in dB of each case", rows, show=False)
+    summary = [_summary(fault, rows) for fault in dict.fromkeys(row["fault"] for row in rows)]
+    run.table("Loss against the informed result, in dB", [*summary, _summary("all", rows)])
+    run.table("The cases that lose more than 3 dB", [row for row in rows if row["informed"] - row["ours"] > 3])
+    gains = {label: [row[label] for row in summary] for label in ("our gain", "informed gain")}
+    run.draw(plots.bars(gains, [row["fault"] for row in summary], xlabel="mean gain over the input (dB)"))
+    if run.data:
+        run.sources.add("Subaru's Hyper Suprime-Cam")
+        run.table("The Subaru bands", subaru(np.load(run.data / "hsc_cosmos_35.npz")))
+    case = cases.load(run, "star_cluster")
+    restored = quietly(case.b, case.psf, center=case.center, regularizer="identity")
+    run.table("A grid of PSFs in one call", [{"problem": case.name, "error": case.error(restored.image)}])
+
+
+def quietly(image: NDArray, psf: NDArray, **options: Any) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        return kp.deblur(image, psf, full_output=True, **options)
+
+
+def score(capture: faults.Capture, trials: int = 9) -> Row:
+    """Return the PSNR of the input, of `deblur`, and of the informed result, whose damp is tuned against the truth."""
+    ours = quietly(capture.image, capture.psf, **capture.options)
+    image = capture.image if capture.known_image is None else capture.known_image
+    psf = capture.psf if capture.known_psf is None else capture.known_psf
+
+    def loss(exponent: float) -> float:
+        with warnings.catch_warnings(action="ignore"):
+            return -capture.psnr(kp.deblur(image, psf, damp=10**exponent, repair=False, **capture.options))
+
+    best = optimize.minimize_scalar(loss, bounds=(-3, 0.3), options={"xatol": 0.04, "maxiter": trials})
+    return {
+        "input": capture.psnr(capture.image),
+        "ours": capture.psnr(ours.image),
+        "informed": -best.fun,
+        "damp": max(ours.damps),
+        "informed damp": 10**best.x,
+        "notes": len(ours.notes),
+    }
+
+
+def _summary(fault: str, rows: list[Row]) -> Row:
+    chosen = [row for row in rows if fault in ("all", row["fault"])]
+    given, ours, informed = np.array([[row[key] for row in chosen] for key in ("input", "ours", "informed")])
+    loss = np.maximum(informed - ours, 0)
+    return {
+        "fault": fault,
+        "cases": len(chosen),
+        "our gain": np.mean(ours - given),
+        "informed gain": np.mean(informed - given),
+        "mean loss": loss.mean(),
+        "worst loss": loss.max(),
+        "1 dB below both": int(np.sum(ours < np.minimum(given, informed) - 1)),
+        "with a note": sum(row["notes"] > 0 for row in chosen),
+    }
+
+
+def subaru(file: Any) -> list[Row]:
+    """Return, for each band, how the blank sky's noise and the sources' peaks grow."""
+    images, rows = file["images"].astype(float), []
+    light = ndimage.gaussian_filter(np.sum(images / np.sqrt(np.median(file["variance"], axis=(1, 2), keepdims=True)), 0), 2)
+    sky, sources = light < np.quantile(light, 0.3), light > np.quantile(light, 0.9)
+    restored = quietly(images, file["psfs"], channel_axis=0, weights=1 / file["variance"])
+    for band, (before, after, damp) in enumerate(zip(images, restored.image, restored.damps, strict=True)):
+        growth = {"sky's noise": after[sky].std() / before[sky].std(), "peak": after[sources].max() / before[sources].max()}
+        rows.append({"band": band, "damp": damp, **growth})
+    return rows

@@ -1,0 +1,86 @@
+"""How much memory this process may really use, and refusing work that needs more."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+#: The most that one dense block of a set-up may take, in bytes: a 16384 × 16384 float64 matrix.
+BLOCK_LIMIT = 2 * 2**30
+#: Less than this is granted without asking the system.
+_TRIVIAL = 64 * 2**20
+
+
+def check_block(what: str, entries: int, remedy: str, copies: float = 2.0) -> None:
+    """Refuse a dense float64 block past `BLOCK_LIMIT`, or one whose making needs more `copies` than there is room for."""
+    if 8 * entries > BLOCK_LIMIT:
+        raise ValueError(
+            f"{what} would take {_gib(8 * entries)}, past the memory limit of {_gib(BLOCK_LIMIT)}; {remedy}."
+        )
+    check_room(what, 8 * entries * copies, remedy)
+
+
+def check_room(what: str, size: float, remedy: str) -> None:
+    """Refuse work that needs `size` more bytes than this process can get."""
+    if size > _TRIVIAL and size > (room := available()):
+        raise ValueError(
+            f"{what} needs about {_gib(size)} of memory, but this process can get only {_gib(room)}; {remedy}."
+        )
+
+
+def available() -> float:
+    """Return the least of what the machine, the container and the process's own limits leave, in bytes."""
+    return max(min(_machine(), _container(), _process()), 0)
+
+
+def _machine() -> float:
+    fields = _fields(Path("/proc/meminfo"))
+    if "MemAvailable" in fields:
+        return 1024 * (fields["MemAvailable"] + fields.get("SwapFree", 0))
+    with suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
+
+
+def _container(root: Path = Path("/sys/fs/cgroup"), groups: Path = Path("/proc/self/cgroup")) -> float:
+    """Take the tightest of this process's control group and its parents. The file cache can be reclaimed."""
+    room = math.inf
+    for _, controllers, name in (line.split(":", 2) for line in _text(groups).splitlines()):
+        if controllers not in ("", "memory"):
+            continue
+        group = Path(name.lstrip("/"))
+        for folder in (root / controllers / part for part in (group, *group.parents)):
+            limit = _text(folder / ("memory.limit_in_bytes" if controllers else "memory.max")).strip()
+            if limit.isdigit():
+                used = _fields(folder / "memory.stat")
+                room = min(room, int(limit) - used.get("anon", used.get("total_rss", 0)))
+    return room
+
+
+def _process() -> float:
+    try:
+        import resource
+    except ImportError:  # Windows
+        return math.inf
+    used = _fields(Path("/proc/self/status"))
+    limits = {
+        "VmSize": resource.getrlimit(resource.RLIMIT_AS)[0],
+        "VmData": resource.getrlimit(resource.RLIMIT_DATA)[0],
+    }
+    left = (limit - 1024 * used.get(name, 0) for name, limit in limits.items() if limit != resource.RLIM_INFINITY)
+    return min(left, default=math.inf)
+
+
+def _text(path: Path) -> str:
+    with suppress(OSError):
+        return path.read_text(errors="replace")
+    return ""
+
+
+def _fields(path: Path) -> dict[str, int]:
+    rows = (line.replace(":", " ").split() for line in _text(path).splitlines())
+    return {row[0]: int(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}
+
+
+def _gib(size: float) -> str:
+    return f"{size / 2**30:.3g} GiB"

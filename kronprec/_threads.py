@@ -1,0 +1,100 @@
+"""Sharing array work among the cores. NumPy and SciPy release the interpreter inside each operation."""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+#: Below this many entries, starting threads costs more than it saves.
+THREADED_SIZE = 400_000
+#: A chain of elementwise operations on this many entries stays in the cache.
+_BLOCK = 50_000
+#: Threads take this many times as much, so that they seldom wait for the interpreter.
+_SHARED_BLOCKS = 3
+#: BLAS takes an inner product this short on one thread.
+_SHORT = 8192
+_state = threading.local()
+
+
+def workers(size: int) -> int:
+    """Return the number of threads for work on `size` entries. OMP_NUM_THREADS caps it, as it does for BLAS."""
+    if size < THREADED_SIZE or getattr(_state, "sharing", False):
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores, int(limit) if limit.isdigit() else cores, 4 * size // THREADED_SIZE))
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Return this process's threads; a forked child inherits none of its parent's."""
+    return ThreadPoolExecutor(thread_name_prefix="kronprec")
+
+
+def each(function: Callable[[T], U], items: Iterable[T], size: int) -> list[U]:
+    """Map `function` over the items, on as many threads as `size` entries in all repay. Nested work takes one."""
+    tasks = list(items)
+    count = min(workers(size), len(tasks))
+    if count <= 1:
+        return list(map(function, tasks))
+    queue, results, errors = list(enumerate(tasks))[::-1], {}, np.geterr()
+
+    def work() -> None:
+        _state.sharing = True
+        try:
+            with np.errstate(**errors):
+                while job := _next(queue):
+                    results[job[0]] = function(job[1])
+        finally:
+            queue.clear()
+            _state.sharing = False
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(count - 1)]
+    try:
+        work()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[index] for index in range(len(tasks))]
+
+
+def _next(queue: list[T]) -> T | None:
+    try:
+        return queue.pop()
+    except IndexError:
+        return None
+
+
+def by_rows(function: Callable[..., U], *arrays: NDArray) -> list[U]:
+    """Call `function` on matching blocks of the arrays' first axis, and return its results."""
+    size = arrays[0].size
+    step = math.ceil(len(arrays[0]) / max(1, size // (_BLOCK * (_SHARED_BLOCKS if workers(size) > 1 else 1))))
+    starts = range(0, len(arrays[0]), step)
+    return each(lambda start: function(*(array[start : start + step] for array in arrays)), starts, size)
+
+
+def add(total: NDArray, part: NDArray, factor: float = 1.0) -> None:
+    """Add ``factor · part`` to `total`."""
+    by_rows(lambda a, b: np.add(a, b if factor == 1 else factor * b, out=a), total, part)
+
+
+def inner(x: NDArray, y: NDArray) -> float:
+    """Return the inner product of real arrays. BLAS's would leave its own threads spinning on the cores."""
+    if not x.size:
+        return 0.0
+    if x.flags.c_contiguous and y.flags.c_contiguous:
+        x, y, rest = x.ravel(), y.ravel(), x.size % _SHORT
+        return float(np.vdot(x[:rest], y[:rest])) + float(
+            np.vecdot(x[rest:].reshape(-1, _SHORT), y[rest:].reshape(-1, _SHORT)).sum(dtype=np.float64)
+        )
+    return float(np.vecdot(x, y).sum(dtype=np.float64))

@@ -1,0 +1,1 @@
+"""Bounds, total variation, Poisson noise and proximal penalties, on the preconditioners of the quadratic problem."""

@@ -1,0 +1,162 @@
+"""Setting up the splitting for an objective, tuning its ρ, and telling when it has converged.
+
+The constants set only the speed. They were fitted on photographs, pages, stars and cells like those of
+``benchmarks/priors.py``, under damps from a hundredth to thirty times the best.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec.preconditioners.base import is_large
+from kronprec.priors.likelihood import Gaussian, Likelihood, Poisson
+from kronprec.priors.metric import Metric
+from kronprec.priors.splitting import Split, Splitting, differences, product, real_inner, weighted_square
+from kronprec.priors.task import Controls, Task
+from kronprec.solvers.pcgls import Result
+
+DEFAULT_RTOL, DEFAULT_MAXITER = 1e-2, 3000
+#: A prior's first ρ is damp over the typical size of what it penalises, times this: for differences, and for pixels.
+_ON_DIFFERENCES, _ON_PIXELS = 0.7, 0.15
+#: The bounds' first ρ, over damp².
+_ON_BOUNDS = 80.0
+#: ρ stays within this range, as a multiple of ‖K‖².
+_LEAST, _MOST = 1e-8, 1e3
+#: ρ is reviewed whenever the count of iterations doubles. A change smaller than this does not repay a new set-up.
+_WORTHWHILE = 2.0
+
+
+def admm(task: Task, damp: float, controls: Controls) -> Result:
+    """Iterate until the objective has moved by less than half of `rtol` over the later half of the iterations.
+
+    If its excess falls at least as 1/k, as ADMM's does, that move is as much as can be left. The half is for lulls.
+    """
+    rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
+    maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
+    state, values, history = Admm(task, damp, controls.x0, rtol), list[float](), list[tuple[float, float]]()
+    for iteration in itertools.count():
+        if iteration % (1 + state.costly + iteration // 32) == 0 or iteration == maxiter:
+            value, residual = state.evaluate()
+            values += [value] * (iteration - len(values)) + [value]
+            recent = values[iteration // 2 :]
+            change = 2 * (max(recent) - min(recent)) / (value + state.negligible) if iteration >= 8 else math.inf
+        else:
+            values.append(values[-1])
+        history.append((residual, change))
+        if controls.monitor:
+            controls.monitor(iteration, residual, change)
+        if controls.progress and 0 < rtol < change < 1:
+            controls.progress(math.log(change) / math.log(rtol))
+        if change <= rtol or iteration == maxiter:
+            break
+        if iteration >= 4 and iteration.bit_count() == 1:
+            state.balance()
+        state.splitting.step(state.metric)
+        if controls.callback:
+            controls.callback(state.solution())
+    converged = change <= rtol
+    return Result(state.solution(), iteration, converged, "rtol" if converged else "maxiter", *np.transpose(history))
+
+
+class Admm:
+    """The splits of one task, and their state."""
+
+    def __init__(self, task: Task, damp: float, x0: NDArray | None, rtol: float) -> None:
+        self.task, self.damp, self.prior, objective = task, damp, task.objective.prior, task.objective
+        N = task.normal(0.0)
+        self.dtype = np.result_type(task.K.dtype, task.b.dtype, N.penalty.dtype)
+        dtype = np.float32 if _single_suffices(task, N.gain, rtol) else np.result_type(self.dtype, np.float64)
+        weights = 1.0 if task.weights is None else task.weights.astype(np.finfo(dtype).dtype)
+        self.likelihood: Likelihood = (
+            Poisson(task.b.astype(dtype), weights, objective.background)
+            if objective.poisson
+            else Gaussian((task.b - objective.background).astype(dtype), weights)
+        )
+        b, self.metric = self.likelihood.b, Metric(task, N, self.likelihood.variances)
+        self.top = self.metric.unit * N.gain**2
+        #: An objective this small is an exact fit.
+        self.negligible = 1e-8 * self.metric.unit * weighted_square(b, weights) + 1e-300
+
+        self.splits = self._splits(damp**2 * N.penalty.scale**2)
+        #: Whether the objective costs a product of its own.
+        self.costly = any(split.space == "image" for split in self.splits)
+        self.smoothing = (damp, N.penalty) if damp and not self.prior else None
+        self.metric.build(self.smoothing, self.splits)
+        splits = self.splits + ([self.likelihood.split] if self.likelihood.split else [])
+        self.splitting = Splitting(task.K, b, weights, self.smoothing, splits)
+        start = self.splitting.first_guess(self.metric, N.dims) if x0 is None else x0.reshape(N.dims).astype(dtype)
+        self.splitting.start(start)
+
+    def _splits(self, curvature: float) -> list[Split]:
+        """Return those of the prior and the bounds. A prior on each pixel alone takes the bounds into its own step."""
+        objective, prior, field, splits = self.task.objective, self.prior, self.metric.field, []
+        merged = prior is not None and prior.pointwise and not prior.on_differences
+        level = max(_ON_BOUNDS * curvature, 1e-4 * self.top)
+        if prior:
+
+            def prox(v: NDArray, rho: Any) -> NDArray:
+                z = prior.prox(v, self.damp / rho)
+                return objective.confine(z) if merged else z
+
+            rough = differences(self._sketch()) if prior.on_differences else self._sketch()
+            size = math.sqrt(real_inner(rough, rough) / math.prod(self.metric.N.dims)) or 1.0
+            level = (_ON_DIFFERENCES if prior.on_differences else _ON_PIXELS) * self.damp / size or level
+            space = "differences" if prior.on_differences else "image"
+            splits.append(Split(space, self._limited(level), field if prior.pointwise else 1.0, prox))
+        if objective.bounded and not merged:
+            splits.append(Split("image", self._limited(level), field, lambda v, _: objective.confine(v.copy())))
+        return splits
+
+    def _limited(self, level: float) -> float:
+        return min(max(level, _LEAST * self.top), _MOST * self.top)
+
+    def _sketch(self) -> NDArray:
+        """Return a blurred picture of x, on its scale."""
+        K, b, N = self.task.K, self.likelihood.b, self.metric.N
+        sketch = product(K, b, adjoint=True).reshape(N.dims)
+        if not N.blurs:
+            return sketch * (real_inner(sketch, sketch) / (weighted_square(product(K, sketch), 1.0) or 1.0))
+        coverage = np.abs(product(K, product(K, np.ones_like(sketch)), adjoint=True)).reshape(N.dims)
+        return sketch / np.maximum(coverage, 1e-2 * max(float(coverage.max()), 0.1 * K.gain**2))
+
+    def balance(self) -> None:
+        """Move each ρ to where z and its multiplier progress alike."""
+        factors = [min(max(split.imbalance(), 0.1), 10) for split in self.splits]
+        factors = [self._limited(f * split.level) / split.level for f, split in zip(factors, self.splits, strict=True)]
+        if any(not 1 / (1.5 * _WORTHWHILE) < factor < _WORTHWHILE for factor in factors):
+            for split, factor in zip(self.splits, factors, strict=True):
+                split.rescale(factor)
+            self.metric.build(self.smoothing, self.splits)
+
+    def _feasible(self) -> NDArray:
+        """Return x within the bounds. A prior on the pixels gives its own z, which has its zeros and its constraints."""
+        own = self.prior is not None and not self.prior.on_differences
+        return self.task.objective.confine((self.splits[0].z if own else self.splitting.now["image"]).copy())
+
+    def solution(self) -> NDArray:
+        return self.task.objective.confine(self._feasible().astype(self.dtype, copy=False))
+
+    def evaluate(self) -> tuple[float, float]:
+        """Return the objective and the residual's norm."""
+        now, prior = self.splitting.now, self.prior
+        x = self._feasible() if self.costly else now["image"]
+        Kx = product(self.task.K, x) if self.costly else now["data"]
+        value = self.likelihood.value(Kx) + self.splitting.roughness(x) / 2
+        if prior:
+            split = self.splits[0]
+            own = prior.value(x if not prior.on_differences else differences(x) if self.costly else now["differences"])
+            # A norm equals its subgradient times x. Any other prior settles when that does.
+            value += abs(real_inner(split.rho * (split.v - split.z), x)) if own is None else self.damp * own
+        return value, math.sqrt(weighted_square(Kx - self.likelihood.b, self.likelihood.weights))
+
+
+def _single_suffices(task: Task, gain: float, rtol: float) -> bool:
+    """Tell whether float32 pays, holds the squares of the data, and resolves its contrast."""
+    if not (task.K.single and is_large(task.K.dims) and rtol >= 1e-4 and task.b.dtype.kind == "f"):
+        return False
+    low, top = float(task.b.min()), float(task.b.max())
+    peak = max(-low, top)
+    return 1e-6 < peak < (1e6 if task.objective.poisson else 1e9) and 1e-4 < gain < 1e4 and top - low > 0.05 * peak

@@ -1,0 +1,46 @@
+"""The weight of each prior, from the damp that the nearest quadratic regulariser would get.
+
+That damp d is the noise σ over the typical size s of what is penalised. A Laplace density of the same size gives the
+weight ``σ²/s = σ·d``, up to a factor. The factors are fitted on the photographs and the star fields of
+``benchmarks/priors.py``, which refits them.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec.priors.objective import Objective
+
+FACTORS = {"tv": 1.5, "l1": 2.0, "bounds": 0.25}
+
+
+@dataclass(frozen=True)
+class Strength:
+    """What the data says of the regularisation, with all its pixels weighted alike."""
+
+    damp: float
+    #: The deviation of the noise.
+    noise: float
+    #: The mean variance that the data term assumes, by which it is in effect divided.
+    variance: float = 1.0
+    #: Whether other tiles use it too, so that it must not depend on this one.
+    shared: bool = False
+
+    @property
+    def quadratic(self) -> float:
+        """The damp of a quadratic penalty beside the weighted data term."""
+        return self.damp / math.sqrt(self.variance)
+
+    def weight(self, objective: Objective, unbounded: Callable[[], NDArray]) -> float:
+        """Return the damp for the objective, given a way to the solution of the quadratic problem."""
+        if objective.name in FACTORS:
+            return FACTORS[objective.name] * self.noise * self.damp / self.variance
+        if self.shared or not objective.bounded:
+            return self.quadratic
+        # Pixels at a bound cannot carry noise. On a dark sky they are half of all, and much less damp is needed.
+        x = unbounded()
+        held = float(np.mean(objective.confine(x.copy()) != x))
+        return self.quadratic * FACTORS["bounds"] ** min(held / 0.4, 1)

@@ -1,0 +1,101 @@
+"""Restoring an image that is in memory, channel by channel."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._threads import THREADED_SIZE, each
+from kronprec.priors.objective import check_weights
+from kronprec.restore import damps
+from kronprec.restore.frame import Frame, pixel_notes
+from kronprec.restore.model import broadcast
+from kronprec.restore.restorer import Progress, Restorer, Solved
+from kronprec.solvers.pcgls import Result, joined
+
+
+@dataclass(frozen=True, eq=False)
+class Restored:
+    """The image, each channel's outcome, and what was found in the data."""
+
+    image: NDArray
+    channels: list[Solved]
+    notes: list[str]
+
+    @property
+    def damps(self) -> tuple[float, ...]:
+        return tuple(solved.damp for solved in self.channels)
+
+    @property
+    def iterations(self) -> int:
+        return max(solved.iterations for solved in self.channels)
+
+    def result(self, batch: bool) -> Result:
+        """Return the channels' results as one, with the channels on its trailing axis if it is a `batch`."""
+        results = [solved.result for solved in self.channels if solved.result]
+        return joined(results) if batch else results[0]
+
+
+def restore(
+    restorer: Restorer, image: NDArray, weights: Any = None, full: bool = False, progress: Progress | None = None
+) -> Restored:
+    """Restore a floating-point image."""
+    model = restorer.model
+    stack = model.frames(image)
+    count = len(stack)
+    for optics in model.psfs:
+        restorer.check_memory(optics, stack.shape[1:], weights is not None, image.nbytes)
+    weights = (
+        [None] * count
+        if weights is None
+        else _scaled(broadcast("weights", check_weights(weights), image.shape, model), stack)
+    )
+    background = model.objective.background
+    backgrounds = (
+        broadcast("background", background, image.shape, model) if np.ndim(background) else [background] * count
+    )
+    # Large frames keep the cores busy one at a time, in less memory.
+    shared = image.size if stack[0].size < THREADED_SIZE and model.objective.name != "custom" else 0
+
+    def examine(channel: int) -> tuple[Frame, damps.Sample]:
+        frame = Frame.read(stack[channel], weights[channel], backgrounds[channel], model.optics(channel))
+        if frame.empty:
+            where = "" if model.channel_axis is None else f" in channel {channel}"
+            raise ValueError(f"image has no valid pixel{where}: all are NaN, masked or of weight 0.")
+        model.objective.check_counts("image", frame.low)
+        frame = frame.repaired() if model.repair else frame
+        sample = damps.sample(model, frame)
+        assert sample is not None
+        return frame, sample
+
+    frames, samples = zip(*each(examine, range(count), shared), strict=True)
+    strengths = damps.strengths([[sample] for sample in samples]) if model.damp is None else [model.damp] * count
+    restored, shares = np.empty(image.shape, image.dtype), np.zeros(count)
+
+    def solve(channel: int) -> Solved:
+        def report(share: float) -> None:
+            shares[channel] = max(shares[channel], share)
+            if progress:
+                progress(float(shares.mean()))
+
+        solved = restorer.restore(frames[channel], strengths[channel], model.frames(restored)[channel], full, report)
+        report(1.0)
+        return solved
+
+    notes = pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
+    notes += [damps.MISFIT] * damps.misfits(samples)
+    return Restored(restored, each(solve, range(count), shared), notes)
+
+
+def _scaled(weights: NDArray, stack: NDArray) -> NDArray:
+    """Return the weights over their mean on the measured pixels."""
+    weights = weights / weights.max().astype(np.float64)
+    measured = (weights > 0) & ~np.isnan(stack)
+    return weights / (weights[measured].mean() if measured.any() else 1.0)
+
+
+def unconverged(solved: Solved) -> str:
+    """Say that a solve ran out of iterations."""
+    return f"deblur did not converge in {solved.iterations} iterations at damp={solved.damp:.3g}; raise damp."

@@ -1,0 +1,75 @@
+"""Choosing each channel's damp."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kronprec.priors.weight import Strength
+from kronprec.restore.defects import surroundings
+from kronprec.restore.frame import Frame, Verdict
+from kronprec.restore.model import Model
+from kronprec.solvers.missing import filled
+from kronprec.solvers.survey import Survey, noise_deviation, shared_damp
+from kronprec.structure.normal import Normal
+
+#: Channels whose damps lie within this factor share one, so that colours do not fringe. Half of it either way costs
+#: about 0.3 dB.
+_CLOSE = 2.5
+MISFIT = (
+    "The PSF does not fit the data, which holds more detail than it lets through: it is too wide, or sampled on finer "
+    "pixels than the image. Check its width and its pixel size."
+)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What a frame or a tile says of its channel."""
+
+    survey: Survey
+    verdict: Verdict | None
+    #: The mean variance of its pixels by the objective's own account: 1 with no weights, or the counts for photons.
+    variance: float
+    misfit: bool
+
+
+def sample(model: Model, frame: Frame) -> Sample | None:
+    """Survey a frame; None if it has no pixel."""
+    if frame.empty:
+        return None
+    missing, weights = frame.missing, frame.weights
+    if frame.clipped is not None:  # What is left of a clipped source would pass for noise.
+        missing = surroundings(frame.clipped, frame.optics.psf) | missing
+    if weights is not None:
+        faint = weights < 0.05 * np.median(weights[weights > 0])
+        missing = faint if missing is None else faint | missing
+    missing = frame.missing if missing is not None and missing.mean() > 0.5 else missing
+    pixels = frame.pixels if missing is None else filled(frame.pixels, missing)
+    used = ... if missing is None else ~missing
+    variances = model.objective.variances(pixels[used], None if weights is None else weights[used])
+    blur = frame.optics.mean_blur(pixels.shape, model.boundary)
+    N = Normal.read(blur, 0.0, model.objective.smoothing(blur))
+    survey = Survey.of(N, pixels - frame.background if np.ndim(frame.background) else pixels, frame.peak)
+    # Filled pixels are no evidence against the PSF, and the mean of a grid is not meant to fit.
+    whole = frame.optics.grid is None and (missing is None or missing.mean() < 0.02)
+    return Sample(survey, frame.verdict, variances, survey.misfit and whole)
+
+
+def strengths(channels: Sequence[Sequence[Sample]]) -> list[Strength]:
+    """Return the strength for each channel, given its samples. Those that lie close together share their damp."""
+    surveys = [[each.survey for each in samples] for samples in channels]
+    own = np.array([shared_damp(each) for each in surveys])
+    damps, order = own.copy(), np.argsort(own)
+    while len(order):
+        group, order = np.split(order, [np.searchsorted(own[order], _CLOSE * own[order[0]], side="right")])
+        joined = shared_damp([survey for channel in group for survey in surveys[channel]]) if len(group) > 1 else 0
+        damps[group] = np.clip(joined, own[group[0]], own[group[-1]])
+    return [
+        Strength(damp, noise_deviation(each, damp), float(np.mean([sample.variance for sample in samples])))
+        for damp, each, samples in zip(damps.tolist(), surveys, channels, strict=True)
+    ]
+
+
+def misfits(samples: Sequence[Sample]) -> bool:
+    """Tell whether at least half of the samples say that the PSF does not fit."""
+    return bool(samples) and 2 * sum(each.misfit for each in samples) >= len(samples)

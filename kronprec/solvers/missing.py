@@ -1,0 +1,47 @@
+"""A first guess at missing pixels."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def filled(frame: NDArray, missing: NDArray | None = None) -> NDArray:
+    """Return a copy of `frame` in which the `missing` pixels, by default its NaNs, follow smoothly from the others."""
+    missing = np.isnan(frame) if missing is None else missing
+    index = np.flatnonzero(missing)
+    if not len(index):
+        return frame
+    guess = np.array(frame, order="C")
+    flat, neighbours = guess.ravel(), _neighbours(index, frame.shape)
+    flat[index] = 0
+    known = np.count_nonzero(~missing.ravel()[neighbours], axis=0)
+    flat[index] = flat[neighbours].sum(axis=0) / np.maximum(known, 1)
+    if np.mean(known == 0) > 0.05:  # A half-size copy carries values across wide holes.
+        sums, counts = _halved(np.where(missing, 0, guess)), _halved((~missing).astype(frame.dtype))
+        coarse = filled(sums / np.maximum(counts, 1), counts == 0)
+        flat[index[known == 0]] = coarse[tuple(at // 2 for at in np.unravel_index(index[known == 0], frame.shape))]
+    elif len(deep := np.flatnonzero(known == 0)):
+        unknown = np.zeros(frame.shape, bool)
+        unknown.ravel()[index[deep]] = True
+        flat[index[deep]] = filled(guess, unknown).ravel()[index[deep]]
+    for _ in range(1 if known.min() else 4):  # Relax towards Laplace's equation.
+        flat[index] = (flat[index] + flat[neighbours].sum(axis=0)) / (1 + len(neighbours))
+    return guess
+
+
+def _neighbours(index: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """Return the flat index of each pixel's neighbours along the axes, or its own at an edge."""
+    rows, stride = [], 1
+    for size in reversed(shape):
+        position = index // stride % size
+        rows += [index - stride * (position > 0), index + stride * (position < size - 1)]
+        stride *= size
+    return np.array(rows)
+
+
+def _halved(array: NDArray) -> NDArray:
+    for axis in range(array.ndim):
+        lines = np.moveaxis(array, axis, 0)
+        sums = lines[::2].copy()
+        sums[: len(lines) // 2] += lines[1::2]
+        array = np.moveaxis(sums, 0, axis)
+    return array

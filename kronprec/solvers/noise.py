@@ -1,0 +1,180 @@
+"""The damp for noise that is not white, and for a PSF that is not exact.
+
+Demosaicing, denoising, compression and resampling leave the highest frequencies quiet, and so does a PSF that is too
+wide. A rule that assumes white noise then sees almost none. So the periodogram is fitted by
+
+    |H|^(2 − 2δ) · S(k) + n(k),
+
+where the scene's spectrum S is a power law that may steepen but not flatten. In one fit the noise n may fall with the
+frequency and δ is 0. In the other the noise is white, and δ > 0 says that the PSF is too wide. The damp is raised to
+that of the least expected error under the fit.
+
+The constants were fitted on seed 0 of ``benchmarks/faults.py``. ``benchmarks/captures.py`` checks them on other seeds.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec.blur import fourier
+from kronprec.kronecker.products import outer
+from kronprec.solvers.periodogram import Periodogram
+
+#: log S and log n are linear in log k between these frequencies, in radians a pixel.
+_KNOTS = np.log([0.03, 0.07, 0.13, 0.22, 0.33, 0.47, 0.65, 0.87, 1.15, 1.5, 1.9, 2.4, 3.1, 4.5])
+_SLOPES = np.diff(np.eye(len(_KNOTS)), axis=0) / np.diff(_KNOTS)[:, None]
+_BENDS = np.diff(_SLOPES, axis=0)
+#: Fewer frequencies than this cannot tell a spectrum's shape.
+_LEAST = 1500
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Frequencies pooled by their radius and by |H|², with each cell's means."""
+
+    counts: NDArray
+    energy: NDArray
+    log_radius: NDArray
+    power: NDArray
+    #: |H|² as the periodogram's window smears it, which fills its zeros.
+    smeared: NDArray
+    penalty: NDArray
+    #: How much stronger the scene is in these directions than on average.
+    direction: NDArray
+
+    @classmethod
+    def pool(cls, data: Periodogram, penalty: NDArray | float) -> "Cells":
+        angles, top = fourier.frequencies(data.grid), data.power.max()
+        radius = np.sqrt(outer([f**2 for f in angles], np.add)).ravel()[1:]
+        counts, penalty = (np.broadcast_to(array, data.power.shape).ravel()[1:] for array in (data.counts, penalty))
+        power, smeared = data.power.ravel()[1:] / top, np.maximum(data.smeared().ravel()[1:] / top, 1e-14)
+        energies, log_radius = data.energies.ravel()[1:], np.log(radius)
+        rings = ((log_radius - log_radius.min() + radius / 2) / 0.15).astype(np.intp)
+
+        # Stripes, text and thick slices are stronger in some directions. Measure that where the blur hides nothing.
+        steps, sectors = 16 if len(angles) == 2 else 5, np.zeros(data.power.shape, np.intp)
+        for f in np.ix_(*angles)[:-1]:
+            sectors = sectors * steps + np.rint(np.arctan2(f, angles[-1]) * (steps / np.pi)).astype(np.intp) % steps
+        sectors, clear = sectors.ravel()[1:], np.flatnonzero((smeared > 0.1) & (radius > 0.15))
+        scene, size = energies[clear] / counts[clear] / smeared[clear] + 1e-300, sectors.max() + 1
+        scene *= np.bincount(rings[clear])[rings[clear]] / np.bincount(rings[clear], scene)[rings[clear]]
+        direction = (np.bincount(sectors[clear], scene, size) + 5) / (np.bincount(sectors[clear], minlength=size) + 5)
+
+        cells = 48 * rings + (np.log(power.clip(1e-12)) / -0.6).astype(np.intp)
+        totals = np.bincount(cells, counts)
+        columns = (energies / counts, log_radius, power, smeared, penalty, smeared * direction[sectors])
+        means = [np.bincount(cells, counts * column)[totals > 0] / totals[totals > 0] for column in columns]
+        means[-1] /= means[3]
+        return cls(totals[totals > 0], *means)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """S and n on the cells, δ, the fit's cost, and log n at the knots."""
+
+    scene: NDArray
+    noise: NDArray
+    widening: float
+    cost: float
+    levels: NDArray
+
+    def level(self, radius: float) -> float:
+        return float(np.interp(math.log(radius), _KNOTS, self.levels))
+
+    def best(self, cells: Cells, damps: NDArray) -> float:
+        """Return the damp of the least expected error, or the first if that is within 2% of it."""
+        G = cells.power + damps[:, None] ** 2 * cells.penalty
+        bias = cells.power ** (1 - self.widening / 2) / G - 1
+        risk = np.sum((bias**2 * self.scene + cells.power * self.noise / G**2) * cells.counts, axis=1)
+        return float(damps[risk.argmin() if risk[0] > 1.02 * risk.min() else 0])
+
+
+def guard(data: Periodogram, penalty: NDArray | float, damp: float, variance: float) -> tuple[float, bool]:
+    """Return `damp`, raised if the noise is not white with this `variance`, and whether the PSF does not fit."""
+    if math.prod(data.grid) < _LEAST or not variance > 0:
+        return damp, False
+    cells, gain = Cells.pool(data, penalty), math.sqrt(data.power.max())
+    coloured = _fit(cells, None)
+    if coloured.level(0.47) < math.log(1.6 * variance):
+        return damp, False
+    damps = np.geomspace(damp / gain, max(3, damp / gain), 40)
+    raised = coloured.best(cells, damps)
+    if raised == damps[0] and coloured.level(0.47) - coloured.level(3.1) < 1.5:
+        return damp, False
+    widened = _fit(cells, variance)
+    wide = widened.cost + 1 < 0.87 * (coloured.cost + 1) and widened.widening > 0.15
+    raised = max(raised, widened.best(cells, damps)) if wide else raised
+    # Processing takes noise from the highest frequencies. A wrong PSF instead adds to the low ones, as the scene does.
+    steep = coloured.level(0.33) - coloured.level(1.9) > 4.2 and raised > max(3 * damps[0], 0.03)
+    if not steep and not (wide and raised > 2 * damps[0]):
+        return gain * raised, False
+    # Neither model is then to be trusted alone, so lean towards a rule that needs none.
+    return gain * raised**0.3 * max(_quasi_optimal(cells, damps), raised / 2) ** 0.7, True
+
+
+def _quasi_optimal(cells: Cells, damps: NDArray) -> float:
+    """Return the least damp at which the image moves with damp almost as little as it ever does."""
+    damps = damps[damps <= max(1.5, damps[0])]
+    penalty = damps[:, None] ** 2 * cells.penalty
+    movement = np.sum(cells.power * penalty**2 / (cells.power + penalty) ** 4 * cells.counts * cells.energy, axis=1)
+    return float(damps[np.argmax(movement <= 1.25 * movement.min())])
+
+
+def _fit(cells: Cells, white: float | None) -> Fit:
+    """Fit the logarithms by robust Gauss–Newton steps: with `white` noise and a free δ, or else with coloured noise."""
+    count, x = len(_KNOTS), cells.log_radius
+    # Hat functions, of which the first two go on linearly below the first knot.
+    left = np.clip(np.searchsorted(_KNOTS, x) - 1, 0, count - 2)
+    share = np.minimum((x - _KNOTS[left]) / np.diff(_KNOTS)[left], 1)
+    hats = np.zeros((len(x), count))
+    hats[range(len(x)), left], hats[range(len(x)), left + 1] = 1 - share, share
+    # A cell's mean is off by its sampling error, and by the 45% that no smooth model of a scene can follow.
+    weights, blur = 1 / (4 / cells.counts + 0.2), np.log(cells.smeared)
+    y = np.log(cells.energy + 1e-300) + 1 / np.maximum(cells.counts, 2)
+    known = blur + np.log(cells.direction)
+
+    # Start from the power law of the frequencies that the blur passes, and from the noise of those that it stops.
+    widening = 0.0 if white is None else 0.4
+    line, trust = np.column_stack([np.ones_like(x), x]), weights * cells.smeared * (x < math.log(0.6))
+    level, slope = np.linalg.solve(
+        line.T * trust @ line + 1e-6 * np.eye(2), line.T * trust @ (y - known + widening * blur)
+    )
+    trust = np.abs(hats.T) * (weights * (1 - cells.smeared / cells.smeared.max()) ** 4 + 1e-9)
+    t = np.where(trust.any(axis=1), trust @ y / (trust.sum(axis=1) + 1e-300), y.min())
+    t = np.minimum(t, np.interp(math.log(1.5), _KNOTS, t)) + 0.2 if white is None else np.full(count, math.log(white))
+    theta = np.concatenate([level + min(slope, 0) * _KNOTS, t, [widening]])
+
+    J, ridge = np.zeros((len(x), len(theta))), 0.05 * np.eye(len(theta))
+    for damping in (*[1.0] * 6, *[0.5] * 6, 0.0):
+        signal, noise = known - theta[-1] * blur + hats @ theta[:count], hats @ theta[count:-1]
+        model = np.logaddexp(signal, noise)
+        part, misses = np.exp(signal - model)[:, None], y - model
+        softened, prior = np.sqrt(1 + weights * misses**2 / 4), _prior(theta, white is not None)
+        J[:, :count], J[:, count:-1] = hats * part, hats * (1 - part)
+        J[:, -1] = 0 if white is None else -part[:, 0] * blur
+        pull = J.T * (weights / softened)
+        # In two halves, so that BLAS does not wake its threads for so little.
+        curvature = np.vstack([pull[:count] @ J, pull[count:] @ J])
+        step = np.linalg.solve(curvature + prior + ridge, np.vecdot(pull, misses) - prior @ theta)
+        if np.abs(J @ step).max() < 0.02:
+            break
+        theta += damping * step / max(1, np.abs(step).max() / 2)
+        theta[-1] = min(max(theta[-1], 0), 0.95)
+    cost = 8 * np.sum(softened - 1) + theta @ prior @ theta
+    return Fit(np.exp(hats @ theta[:count]) * cells.direction, np.exp(noise), theta[-1], cost, theta[count:-1])
+
+
+def _prior(theta: NDArray, white: bool) -> NDArray:
+    """Return the matrix of the penalty on the parameters, whose weights depend on which way each slope and bend goes."""
+    count = len(_KNOTS)
+    scene, noise, prior = theta[:count], theta[count:-1], np.zeros((len(theta), len(theta)))
+    # The scene's spectrum neither rises nor flattens, but may steepen.
+    prior[:count, :count] = _SLOPES.T * (50 * (_SLOPES @ scene > 0)) @ _SLOPES
+    prior[:count, :count] += _BENDS.T * np.where(_BENDS @ scene > -1e-3, 400, 0.2) @ _BENDS
+    # Coloured noise does not rise, and falls more readily at high frequencies.
+    stiffness = 30 if white else np.where(_SLOPES @ noise > 0, 10, 0.05 * np.exp(-1.2 * _KNOTS[1:]))
+    prior[count:-1, count:-1] = _SLOPES.T * stiffness @ _SLOPES + 0.075 * _BENDS.T @ _BENDS
+    prior[-1, -1] = 4
+    return prior

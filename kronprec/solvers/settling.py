@@ -1,0 +1,43 @@
+"""Telling when an image has settled, from the steps that it still takes.
+
+A small residual does not show that: with little damp, it is small long before the weakest components have arrived.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+#: The steps are taken to shrink by at least this factor, from one stretch of the iteration to the next.
+_SLOWEST = 0.9
+
+
+@dataclass
+class Settling:
+    """Sums the steps still to come as a geometric series, and compares that with the distance `allowed`."""
+
+    allowed: float
+    #: And by at most this one. The first steps shrink faster than the rest will.
+    fastest: float = 0.5
+    steps: list[float] = field(default_factory=list)
+
+    @property
+    def remaining(self) -> float:
+        """The estimated distance from the converged image. Stretches grow with the count, to even out CG's jumps."""
+        if len(self.steps) < 2:
+            return float("inf")
+        count = max(1, len(self.steps) // 4)
+        last, before = sum(self.steps[-count:]), sum(self.steps[-2 * count : -count])
+        ratio = min(max(last / before, self.fastest), _SLOWEST) if before else _SLOWEST
+        # Successive steps do not point the same way: measured, n of them move the image by about n^0.6 times one.
+        return last / count**0.4 * ratio / (1 - ratio)
+
+    @property
+    def progress(self) -> float:
+        """The share of the way from the first step to the distance allowed, on a logarithmic scale."""
+        if len(self.steps) < 2 or not self.allowed < self.remaining < self.steps[0]:
+            return float(self.remaining <= self.allowed)
+        return math.log(self.steps[0] / self.remaining) / math.log(self.steps[0] / self.allowed)
+
+    def after(self, step: float) -> bool:
+        """Record the norm of a step, and tell whether the image has settled."""
+        self.steps.append(step)
+        return self.remaining <= self.allowed
