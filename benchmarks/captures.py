@@ -82,10 +82,15 @@ def _summary(fault: str, rows: list[Row]) -> Row:
 def subaru(file: Any) -> list[Row]:
     """Return, for each band, how the blank sky's noise and the sources' peaks grow."""
     images, rows = file["images"].astype(float), []
-    light = ndimage.gaussian_filter(np.sum(images / np.sqrt(np.median(file["variance"], axis=(1, 2), keepdims=True)), 0), 2)
+    light = ndimage.gaussian_filter(
+        np.sum(images / np.sqrt(np.median(file["variance"], axis=(1, 2), keepdims=True)), 0), 2
+    )
     sky, sources = light < np.quantile(light, 0.3), light > np.quantile(light, 0.9)
     restored = quietly(images, file["psfs"], channel_axis=0, weights=1 / file["variance"])
     for band, (before, after, damp) in enumerate(zip(images, restored.image, restored.damps, strict=True)):
-        growth = {"sky's noise": after[sky].std() / before[sky].std(), "peak": after[sources].max() / before[sources].max()}
+        growth = {
+            "sky's noise": after[sky].std() / before[sky].std(),
+            "peak": after[sources].max() / before[sources].max(),
+        }
         rows.append({"band": band, "damp": damp, **growth})
     return rows

@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._text import printable
 
 OPERATORS = (pylops.LinearOperator, spla.LinearOperator)
 
@@ -275,4 +276,4 @@ def reshaped(K: Operator, dims: Shape, dimsd: Shape) -> Operator:
 
 def describe(dims: Shape) -> str:
     """Return a shape as people write it: 256×256."""
-    return "×".join(map(str, dims))
+    return printable("×".join(map(str, dims)))

@@ -1,3 +1,4 @@
+import io
 import subprocess
 import sys
 from pathlib import Path
@@ -12,8 +13,8 @@ from PIL import Image
 
 import kronprec as kp
 from kronprec import gallery
-from kronprec.cli import deblur as deblur_command
-from kronprec.cli import main
+from kronprec.cli import job, main
+from kronprec.restore import restorer
 from tests.oracles import blur_matrix, rearranged
 
 PSF = gallery.shake(7, seed=1)[:, 1:]
@@ -25,20 +26,6 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("image.npy", IMAGE)
     np.savetxt("psf.csv", PSF, delimiter=",")
-
-
-@pytest.fixture
-def run(capsys):
-    def command(line, status=0):
-        try:
-            code = main(line.split())
-        except SystemExit as stop:
-            code = stop.code
-        printed = capsys.readouterr()
-        assert code == status, printed.err
-        return printed
-
-    return command
 
 
 @pytest.mark.parametrize(
@@ -142,7 +129,7 @@ def test_bad_input_is_one_line_before_the_solve(run, monkeypatch, arguments, wor
     np.save("zero.npy", np.zeros((3, 3)))
     np.save("stack.npy", [IMAGE] * 5)
     before = set(Path().iterdir())
-    monkeypatch.setattr(deblur_command, "restore", lambda *_: pytest.fail("The solve began."))
+    monkeypatch.setattr(job, "restore", lambda *_, **__: pytest.fail("The solve began."))
     error = run(f"deblur {arguments}", 1).err
     assert words in error
     assert error.count("\n") == 1
@@ -153,7 +140,7 @@ def test_an_interrupt_leaves_nothing(run, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(deblur_command.plots, "images", interrupt)
+    monkeypatch.setattr(job.plots, "images", interrupt)
     assert run("deblur image.npy --psf psf.csv -o out.npy --plot", 130).err == "kronprec: error: interrupted\n"
     assert {path.name for path in Path().iterdir()} == {"image.npy", "psf.csv"}
 
@@ -194,3 +181,60 @@ def test_the_demo_needs_no_extra():
     code = f"import sys; sys.modules.update(dict.fromkeys({extras})); from kronprec.cli import main; main()"
     printed = subprocess.run([sys.executable, "-c", code, "demo"], capture_output=True, text=True, check=True).stdout
     assert "install matplotlib" in printed
+
+
+def test_priors_weights_and_repairs_are_options(run, rng):
+    image, weights = IMAGE + rng.standard_normal(IMAGE.shape), rng.uniform(0.5, 2, IMAGE.shape)
+    image[20, 20] = 3000
+    np.save("hot.npy", image)
+    np.save("weights.npy", weights)
+    assert "1 of the image's pixels are hot" in run("deblur hot.npy --psf psf.csv -o repaired.npy").out
+    flags = "--regularizer tv --nonnegative --noise poisson --background 3 --weights weights.npy --no-repair"
+    assert run(f"deblur hot.npy --psf psf.csv -o out.npy {flags}").err == ""
+    options = {"regularizer": "tv", "noise": "poisson", "background": 3, "weights": weights, "repair": False}
+    assert_allclose(np.load("out.npy"), kp.deblur(image, PSF, **options))
+
+
+def test_many_files_share_their_set_up_and_skip_a_bad_one(run, monkeypatch):
+    for name in "ab":
+        np.save(f"{name}.npy", IMAGE + (name == "b"))
+    np.savetxt("c.csv", IMAGE, delimiter=",")
+    Path("bad.npy").write_text("not an array")
+    solvers, build = [], restorer.EdgeSolver
+    monkeypatch.setattr(restorer, "EdgeSolver", lambda *arguments: solvers.append(0) or build(*arguments))
+    printed = run("deblur a.npy bad.npy b.npy c.csv --psf psf.csv --damp 0.1 -o sharp", 1)
+    assert (len(solvers), printed.out.count("\n"), printed.err.count("\n")) == (1, 3, 1)
+    assert "bad.npy" in printed.err
+    assert sorted(path.name for path in Path("sharp").iterdir()) == ["a.npy", "b.npy", "c.npy"]
+    assert_allclose(np.load("sharp/b.npy"), kp.deblur(IMAGE + 1, PSF, damp=0.1))
+
+
+def test_a_folder_never_replaces_an_input_or_another_result(run):
+    Path("other").mkdir()
+    np.save("other/image.npy", IMAGE[::-1])
+    assert "would replace an input" in run("deblur image.npy --psf psf.csv -o . --force", 1).err
+    assert "result of image.npy" in run("deblur image.npy other/image.npy --psf psf.csv -o sharp --force", 1).err
+    assert_allclose(np.load("sharp/image.npy"), kp.deblur(IMAGE, PSF))
+    assert "must name a folder" in run("deblur image.npy other/image.npy --psf psf.csv -o one.npy", 1).err
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp437", "cp1252"])
+def test_everything_prints_on_a_legacy_console(encoding, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
+    K = kp.BlurOperator(PSF, (9, 11))
+    svd, P = kp.approximate_svd(K, 5), kp.preconditioner(K, 0.1)
+    operators = [
+        K,
+        K.H,
+        kp.VaryingBlurOperator(PSF[None, None], (9, 11)),
+        kp.decompose(K),
+        svd,
+        svd.U,
+        svd.pinv(),
+        P,
+        P.M,
+    ]
+    print([*operators, kp.preconditioned_system(K, np.ones((9, 11)), P)[0], kp.error_bounds(K, svd)])
+    assert main(["inspect", "psf.csv"]) == main(["deblur", "image.npy", "--psf", "psf.csv", "-o", "σ.npy"]) == 0
+    stream.seek(0)
+    assert "->" in stream.read()

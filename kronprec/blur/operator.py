@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._operator import Layout, Precisions, describe
+from kronprec._text import printable
 from kronprec.blur import fourier
 from kronprec.blur.boundary import Axis, check_boundary, zero_pad
 from kronprec.blur.psf import check_psf, find_center, support
@@ -141,7 +142,7 @@ class BlurOperator(Blur):
         return expand(self.kernel, self.axes)
 
     def __repr__(self) -> str:
-        return (
+        return printable(
             f"<BlurOperator {describe(self.dims)} → {describe(self.dimsd)}, {describe(self.psf.shape)} PSF "
             f"centred at {self.center}, {self.boundary} boundary, {self.dtype}>"
         )

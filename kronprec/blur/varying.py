@@ -13,6 +13,7 @@ from scipy import fft
 from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._operator import Precisions, describe
+from kronprec._text import printable
 from kronprec._threads import workers
 from kronprec.blur import fourier
 from kronprec.blur.boundary import Axis
@@ -122,7 +123,7 @@ class VaryingBlurOperator(Blur):
 
     def __repr__(self) -> str:
         ndim = len(self.dims)
-        return (
+        return printable(
             f"<VaryingBlurOperator {describe(self.dims)} → {describe(self.dimsd)}, {describe(self.psfs.shape[:ndim])} "
             f"grid of {describe(self.psfs.shape[ndim:])} PSFs, {self.boundary} boundary, {self.dtype}>"
         )

@@ -1,13 +1,17 @@
 """The ``kronprec`` command."""
 
 import argparse
+import codecs
+import io
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from kronprec import __version__
+from kronprec._text import plain
 from kronprec.cli import deblur, demo, inspect
+from kronprec.cli.console import report
 from kronprec.io.files import FileError
 
 EXAMPLES = """\
@@ -29,6 +33,7 @@ class Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
+    _spare_the_console()
     parser = Parser(prog="kronprec", description="Fast deblurring with a known PSF.", epilog=EXAMPLES)
     parser.add_argument("--version", action="version", version=f"kronprec {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -37,24 +42,29 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     arguments = parser.parse_args(argv)
-    # Warnings wait for the outcome, so that a failure stays one line.
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("default", UserWarning)
-        warnings.simplefilter("default", RuntimeWarning)
+        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("always", RuntimeWarning)
         try:
-            arguments.run(arguments)
+            status = arguments.run(arguments) or 0
         except (FileError, ValueError, TypeError, ImportError, MemoryError) as error:
-            _report("error", str(error) or "out of memory")
+            report("error", str(error) or "out of memory")
             return 1
         except KeyboardInterrupt:
-            _report("error", "interrupted")
+            report("error", "interrupted")
             return 130
-    for warning in caught:
-        _report("warning", str(warning.message))
-    return 0
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        report("warning", message)
+    return status
 
 
-def _report(kind: str, message: str) -> None:
-    for python, shell in ("channel_axis", "--channel-axis"), ('center="peak"', "--center peak"):
-        message = message.replace(python, shell)
-    print(f"kronprec: {kind}: {' '.join(message.split())}", file=sys.stderr)
+def _spare_the_console() -> None:
+    """Have the streams print plain characters for any that their encoding lacks."""
+
+    def handle(error: Any) -> tuple[str, int]:
+        return plain(error.object[error.start : error.end]), error.end
+
+    codecs.register_error("kronprec", handle)
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="kronprec")

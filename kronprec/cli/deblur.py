@@ -1,145 +1,82 @@
-"""Restore a blurred image, given its PSF."""
+"""Restore blurred images, given their PSF."""
 
 import argparse
-import io
-import sys
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+import warnings
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import NDArray
-
-from kronprec import _checks as check
-from kronprec import plots
-from kronprec._operator import describe
-from kronprec.cli import options
-from kronprec.io.files import FileError, blaming, check_writable, format_of, read, replacing
-from kronprec.io.integers import quantize
-from kronprec.io.picture import Picture
-from kronprec.restore.deblur import read_model, restore
-from kronprec.restore.missing import with_nans
-from kronprec.restore.restorer import Progress
+from kronprec.cli import console, options, outputs
+from kronprec.cli.job import Shared, restore_file
+from kronprec.io.files import FileError, blaming, locate
+from kronprec.priors.objective import NOISES
 
 EXAMPLES = """\
-formats: .npy .npz .mat .tif .png .jpg .fits .fits.gz, and text tables (.txt .csv .tsv) for input
+formats: .npy .npz .mat .tif .ome.tif .png .jpg .fits .fits.gz .fits.fz, and text tables (.txt .csv .tsv) for input
 
 examples:
-  kronprec deblur photo.png --psf gaussian:2.5 -o sharp.png --plot
+  kronprec deblur photo.png --psf gaussian:2.5 -o sharp.png --regularizer tv --plot
   kronprec deblur run.mat:b --psf run.mat:PSF --center 128,128 -o restored.npy
-  kronprec deblur frames.tif --psf psf.csv --channel-axis 0 -o frames-sharp.tif"""
+  kronprec deblur cells.ome.tif --psf gaussian:2x1x1 --nonnegative -o cells-sharp.ome.tif
+  kronprec deblur night/*.fits --psf star.fits --noise poisson --background 120 -o sharp/"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("image", metavar="IMAGE", help="the blurred image or volume: FILE, or FILE:NAME")
-    parser.add_argument("--psf", required=True, help=options.PSF_HELP)
-    parser.add_argument("-o", "--output", required=True, type=Path, metavar="OUT", help="the file to write")
+    add, checked = parser.add_argument, options.checked
+    add("images", metavar="IMAGE", nargs="+", help="a blurred image or volume: FILE, or FILE:NAME")
+    add("--psf", required=True, action="append", help=f"{options.PSF_HELP}. Repeat it to give one for each channel")
+    add("-o", "--output", required=True, metavar="OUT", help="the file to write, or a folder")
     options.add_model_arguments(parser)
-    parser.add_argument("--damp", type=options.checked(options.damp), help="more is smoother (default: from the data)")
-    parser.add_argument(
-        "--channel-axis", type=int, metavar="AXIS", help="an axis of frames or colours (found by itself in RGB files)"
+    add("--damp", type=checked(options.damp), help="more is smoother (default: from the data)")
+    add("--nonnegative", action="store_true", help="allow no negative pixel")
+    add("--noise", choices=NOISES, default="gaussian", help="poisson needs the image in counts (default: gaussian)")
+    add("--background", type=options.number_or_file, default=0.0, metavar="LEVEL", help="a number or a file")
+    add("--weights", metavar="FILE", help="inverse variances; 0 leaves a pixel out")
+    add("--no-repair", dest="repair", action="store_false", help="keep clipped and hot pixels, margins and pedestals")
+    add("--channel-axis", type=int, metavar="AXIS", help="an axis of frames or colours that the file does not mark")
+    add(
+        "--psf-scale",
+        type=checked(lambda text: (1.0,) if text == "off" else options.widths(text)),
+        metavar="RATIO",
+        help="the PSF's pixel size over the image's, as 0.5 or 2x0.5x0.5, or 'off' (default: as the files state)",
     )
-    parser.add_argument(
-        "--plot", nargs="?", const="", metavar="FILE", help="draw before and after (default: OUT-comparison.png)"
+    add(
+        "--gamma",
+        type=checked(options.gamma),
+        default="file",
+        help="how the values encode light: a power such as 2.2, 'srgb', or 1 for linear (default: as the file states)",
     )
-    parser.add_argument("--force", action="store_true", help="replace files that exist")
+    add("--plot", nargs="?", const="", metavar="FILE", help="draw before and after (default: OUT-comparison.png)")
+    add("--force", action="store_true", help="replace files that exist")
 
 
-def run(arguments: argparse.Namespace) -> None:
-    output, force = arguments.output, arguments.force
-    kind = format_of(output, writing=True)
-    assert kind.write is not None
-    check_writable(output, force)
-    plot = _plot_path(arguments)
-
-    picture = read(arguments.image)
-    with blaming(arguments.image):
-        picture = _squeezed(picture, arguments.channel_axis)
-        image = with_nans(picture.pixels)
-    psf = options.read_psf(arguments.psf, image.ndim - (picture.channel_axis is not None))
-    if arguments.channel_axis is None and psf.ndim == image.ndim:  # A thin volume can be stored like a colour image.
-        picture = replace(picture, channel_axis=None)
-    with blaming(f"{arguments.image} with {arguments.psf}"):
-        model, axis = read_model(
-            image.shape, psf, arguments.boundary, arguments.regularizer, arguments.center, picture.channel_axis
-        )
-    # A rehearsal finds a missing extra, or a shape that the format cannot hold, before the solve.
-    with blaming(output):
-        kind.write(io.BytesIO(), _miniature(picture))
-
-    start = time.perf_counter()
-    with _progress_bar() as progress, blaming(arguments.image):
-        restoration = restore(image, model, arguments.damp, axis, progress)
-    seconds = time.perf_counter() - start
-
-    restored, note = replace(picture, pixels=restoration.image), ""
-    if kind.bits:
-        restored, note = quantize(restored, picture.pixels, kind.bits)
-    with ExitStack() as files:
-        kind.write(files.enter_context(replacing(output, force)), restored)
-        if plot is not None:
-            figure = plots.images({"blurred": _view(image, axis), "restored": _view(restoration.image, axis)})
-            figure.savefig(files.enter_context(replacing(plot, force)), format=plot.suffix[1:].lower(), dpi=130)
-    print(
-        f"{output}: {describe(image.shape)} restored in {seconds:.2f} s, damp {restoration.damp:.3g}, "
-        f"{restoration.result.iterations} iterations with {type(restoration.preconditioner).__name__}"
-        + (f"; {note}" if note else "")
-        + (f"; drew {plot}" if plot else "")
-    )
-
-
-def _plot_path(arguments: argparse.Namespace) -> Path | None:
-    if arguments.plot is None:
-        return None
-    output = arguments.output
-    path = Path(arguments.plot) if arguments.plot else output.with_name(f"{output.stem}-comparison.png")
-    if path.resolve() == output.resolve():
-        raise FileError(f"{path}: --plot and --output name the same file")
-    check_writable(path, arguments.force)
-    with blaming(path):
-        if path.suffix[1:].lower() not in plots.panels()[0].canvas.get_supported_filetypes():
-            raise ValueError(f"cannot draw to the extension {path.suffix!r}; use .png, .pdf or .svg")
-    return path
-
-
-def _squeezed(picture: Picture, channel_axis: int | None) -> Picture:
-    """Drop the axes of length 1. `channel_axis`, if given, counts the file's own axes and overrides its marking."""
-    shape = picture.pixels.shape
-    axis = picture.channel_axis if channel_axis is None else channel_axis
-    if axis is not None:
-        axis = check.integer("channel_axis", axis, -len(shape), len(shape) - 1) % len(shape)
-        axis = sum(size != 1 for size in shape[:axis]) if shape[axis] != 1 else None
-    return replace(picture, pixels=picture.pixels.squeeze(), channel_axis=axis)
-
-
-def _miniature(picture: Picture) -> Picture:
-    """Return a tiny picture of the same kind."""
-    shape = np.minimum(picture.pixels.shape, 5)
-    alpha = None if picture.alpha is None else np.zeros(shape if picture.channel_axis is None else shape[:-1])
-    return replace(picture, pixels=np.zeros(shape, np.uint8), alpha=alpha)
-
-
-def _view(image: NDArray, channel_axis: int | None) -> NDArray:
-    """Return an RGB image with its colours last, or else the middle frame."""
-    if channel_axis is None:
-        return image
-    frames = np.moveaxis(image, channel_axis, -1)
-    return frames if frames.ndim == frames.shape[-1] == 3 else frames[..., frames.shape[-1] // 2]
-
-
-@contextmanager
-def _progress_bar() -> Iterator[Progress | None]:
-    if not sys.stderr.isatty():
-        yield None
-        return
-
-    def draw(share: float) -> None:
-        print(f"\rdeblurring [{'#' * round(30 * share):30}] {share:4.0%}", end="", file=sys.stderr, flush=True)
-
-    draw(0)
-    try:
-        yield draw
-    finally:
-        print("\r" + " " * 48, end="\r", file=sys.stderr, flush=True)
+def run(arguments: argparse.Namespace) -> int:
+    """Restore each file in turn. One that fails is named and skipped."""
+    sources, output = list(dict.fromkeys(arguments.images)), Path(arguments.output)
+    folder = outputs.is_folder(arguments.output, len(sources))
+    if len(sources) > 1 and arguments.plot:
+        raise ValueError("with several images, --plot takes no file name")
+    shared, bar, failures = Shared(arguments), console.Bar(len(sources)), 0
+    taken = {locate(name)[0].resolve(): "an input" for name in (*sources, *arguments.psf)} if folder else {}
+    if folder:
+        with blaming(output):
+            output.mkdir(exist_ok=True)
+    for source, path in zip(sources, outputs.names_in(output, sources) if folder else [output], strict=True):
+        bar.draw(0)
+        # Warnings wait for the outcome, so that a failure stays one line.
+        with warnings.catch_warnings(record=True) as caught:
+            try:
+                if path.resolve() in taken:
+                    raise FileError(f"{source}: its output {path} would replace {taken[path.resolve()]}")
+                summary, failure = restore_file(shared, source, path, bar.draw), ""
+                taken[path.resolve()] = f"the result of {source}"
+            except FileError as error:
+                failure = str(error)
+            finally:
+                bar.clear()
+        bar.done, failures = bar.done + 1, failures + bool(failure)
+        if failure:
+            console.report("error", failure)
+            continue
+        print(summary, flush=True)
+        for message in dict.fromkeys(str(warning.message) for warning in caught):
+            console.report("warning", f"{source}: " * folder + message)
+    return int(failures > 0)

@@ -6,6 +6,7 @@ import warnings
 from kronprec._operator import describe
 from kronprec.blur.psf import find_center
 from kronprec.cli import options
+from kronprec.cli.psfs import read_psf, thinned
 from kronprec.io.files import blaming
 from kronprec.kronecker.expansion import all_terms
 from kronprec.preconditioners.choice import preconditioner
@@ -31,9 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    psf = options.read_psf(arguments.psf, arguments.shape and len(arguments.shape))
+    picture = read_psf(arguments.psf)
+    psf = thinned(picture, len(arguments.shape) if arguments.shape else 2).pixels
     shape = arguments.shape or (256 if psf.ndim < 3 else 64,) * psf.ndim
     with blaming(arguments.psf):
+        if picture.channel_axis is not None:
+            raise ValueError("the PSF is in colour or has channels; inspect one at a time")
         if len(shape) != psf.ndim:
             raise ValueError(f"the PSF has {psf.ndim} axes but --shape has {len(shape)}")
         objective = Objective(arguments.regularizer)

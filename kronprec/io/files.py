@@ -1,19 +1,19 @@
 """Reading and writing by file name, with errors that name the file and no half-written output."""
 
-import logging
 import os
 import secrets
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
-from kronprec.io import arrays, fits, images, tables
-from kronprec.io.picture import Picture
+import numpy as np
 
-# tifffile logs the damage that it then raises. With no handler, each message would be a further line of the error.
-logging.getLogger("tifffile").addHandler(logging.NullHandler())
+from kronprec.io import arrays, fits, jpeg, matlab, png, tables
+from kronprec.io.picture import Picture
+from kronprec.io.tiff.reading import open_tiff
+from kronprec.io.tiff.writing import write_ome_tiff, write_tiff
 
 
 class FileError(Exception):
@@ -22,23 +22,37 @@ class FileError(Exception):
 
 @dataclass(frozen=True)
 class Format:
-    read: Callable[[Path, str | None], Picture]
+    #: It returns the picture, or a context in which its pixels can be read.
+    read: Callable[[Path, str | None], Picture | AbstractContextManager[Picture]]
     write: Callable[[IO[bytes], Picture], None] | None
     #: Whether ``file:NAME`` picks one of several arrays.
     named: bool = False
     #: For a format of integers, the most bits that it holds.
     bits: int | None = None
+    #: Whether it is written in float32 unless the input was wider, which is all that Fiji opens.
+    narrow: bool = False
+    cmyk: bool = False
 
 
+def _read_photograph(path: Path, name: str | None) -> Picture:
+    """Read PNG or JPEG, whichever the content is."""
+    content = path.read_bytes()
+    if not content.startswith((png.SIGNATURE, jpeg.SIGNATURE)):
+        raise ValueError("it is not a PNG or JPEG file")
+    return png.read_png(content) if content.startswith(png.SIGNATURE) else jpeg.read_jpeg(content)
+
+
+_FITS, _TIFF = (".fits", ".fit", ".fts"), (".tif", ".tiff")
 FORMATS = {
     ".npy": Format(arrays.read_npy, arrays.write_npy),
     ".npz": Format(arrays.read_npz, arrays.write_npz, named=True),
-    ".mat": Format(arrays.read_mat, arrays.write_mat, named=True),
-    ".png": Format(images.read_photograph, images.write_png, bits=16),
+    ".mat": Format(matlab.read_mat, matlab.write_mat, named=True),
+    ".png": Format(_read_photograph, png.write_png, bits=16),
     ".gz": Format(fits.read_fits, fits.write_fits_gzip, named=True),
-    **dict.fromkeys([".fits", ".fit", ".fts"], Format(fits.read_fits, fits.write_fits, named=True)),
-    **dict.fromkeys([".tif", ".tiff"], Format(images.read_tiff, images.write_tiff, named=True)),
-    **dict.fromkeys([".jpg", ".jpeg"], Format(images.read_photograph, images.write_jpeg, bits=8)),
+    ".fz": Format(fits.read_fits, fits.write_fits_tiled, named=True),
+    **dict.fromkeys(_FITS, Format(fits.read_fits, fits.write_fits, named=True)),
+    **dict.fromkeys(_TIFF, Format(open_tiff, write_tiff, named=True, narrow=True, cmyk=True)),
+    **dict.fromkeys([".jpg", ".jpeg"], Format(_read_photograph, jpeg.write_jpeg, bits=8, cmyk=True)),
     **dict.fromkeys([".txt", ".csv", ".tsv", ".dat"], Format(tables.read_table, None)),
 }
 
@@ -61,33 +75,52 @@ def blaming(name: str | Path) -> Iterator[None]:
         raise FileError(f"{name}: {cause}") from error
 
 
-def read(source: str) -> Picture:
-    """Read ``file`` or ``file:NAME``."""
+def locate(source: str) -> tuple[Path, str | None]:
+    """Split ``file`` or ``file:NAME``."""
     stem, _, tail = source.rpartition(":")
     named = Path(stem).suffix.lower() in FORMATS and not os.path.exists(source)
-    path, name = (Path(stem), tail) if named else (Path(source), None)
-    with blaming(path):
-        if path.is_dir():
-            raise ValueError("it is a folder, not a file")
-        if path.is_file() and path.stat().st_size == 0:
-            raise ValueError("the file is empty")
-        path.stat()
-        kind = format_of(path)
-        if name is not None and not kind.named:
-            raise ValueError(f"this format holds one array; leave out :{name}")
-        picture = kind.read(path, name)
-        if picture.pixels.dtype.kind not in "biuf":
-            raise ValueError(f"it holds {picture.pixels.dtype} values, not real numbers")
-    return picture
+    return (Path(stem), tail) if named else (Path(source), None)
+
+
+@contextmanager
+def opened(source: str) -> Iterator[Picture]:
+    """Yield the picture, whose pixels may be `Planes` that can be read only meanwhile."""
+    path, name = locate(source)
+    with ExitStack() as files:
+        with blaming(path):
+            if path.is_dir():
+                raise ValueError("it is a folder, not a file")
+            if path.is_file() and path.stat().st_size == 0:
+                raise ValueError("the file is empty")
+            path.stat()
+            kind = format_of(path)
+            if name is not None and not kind.named:
+                raise ValueError(f"this format holds one array; leave out :{name}")
+            found = kind.read(path, name)
+            picture = found if isinstance(found, Picture) else files.enter_context(found)
+            if picture.pixels.dtype.kind not in "biuf":
+                raise ValueError(f"it holds {picture.pixels.dtype} values, not real numbers")
+        yield picture
+
+
+def read(source: str) -> Picture:
+    """Return the picture with all its pixels in memory."""
+    with opened(source) as picture, blaming(locate(source)[0]):
+        return replace(picture, pixels=np.asarray(picture.pixels))
 
 
 def format_of(path: Path, *, writing: bool = False) -> Format:
     """Return the format that the extension names, in any letter case."""
     known = {suffix: kind for suffix, kind in FORMATS.items() if kind.write or not writing}
-    if path.suffix.lower() not in known:
+    suffix, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
+    if writing and suffix in (".gz", ".fz") and inner[1:2].isalpha() and inner not in _FITS:
+        raise FileError(
+            f"{path}: cannot write the extension {inner + suffix!r}; only FITS is compressed, as .fits{suffix}"
+        )
+    if suffix not in known:
         verb = "write" if writing else "read"
         raise FileError(f"{path}: cannot {verb} the extension {path.suffix!r}; use one of {' '.join(sorted(known))}")
-    return known[path.suffix.lower()]
+    return replace(known[suffix], write=write_ome_tiff) if suffix in _TIFF and inner == ".ome" else known[suffix]
 
 
 def check_writable(path: Path, force: bool) -> None:
@@ -111,7 +144,7 @@ def replacing(path: Path, force: bool) -> Iterator[IO[bytes]]:
     temporary = _temporary(path)
     try:
         with blaming(path):
-            with temporary.open("wb") as file:
+            with temporary.open("w+b") as file:
                 yield file
             check_writable(path, force)  # It may have appeared while we worked.
             temporary.replace(path.resolve())

@@ -1,56 +1,146 @@
-"""FITS files."""
+"""FITS files. `meta` has "fits": the headers from the primary one to the image's, and the extensions to carry over."""
 
 import gzip
+import re
 import warnings
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kronprec._extras import require
 from kronprec.io.picture import Picture, check_size, select
+from kronprec.restore.containers import inverse_variance
 
 #: These describe how the input's values were stored, and would be false of the output.
 _STORAGE_KEYS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
+#: The tables of distortion that world coordinates refer to, and what `CCDData` stores beside its pixels.
+_DISTORTIONS, _COMPANIONS = ("WCSDVARR", "D2IMARR"), ("MASK", "UNCERT", "PSFIMAGE", "FLAGS")
+_UNCERTAINTIES = {"StdDevUncertainty": "std", "VarianceUncertainty": "var", "InverseVariance": "ivar"}
+_ARCSECONDS = {"deg": 3600.0, "degree": 3600.0, "degrees": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
 
 
 def read_fits(path: Path, name: str | None) -> Picture:
     fits = require("astropy.io.fits", "Reading FITS")
     with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*(truncated|Error validating header)")
+        warnings.filterwarnings("error", "Error validating header")
+        warnings.filterwarnings("ignore", ".*(truncated|BLANK)")
+        _check_length(path)
         with path.open("rb") as file, fits.open(file, memmap=False) as units:
-            images, shapes = {}, {}
-            for index, unit in enumerate(units):
-                if unit.is_image and unit.shape:
-                    check_size(unit.shape)
-                    key = unit.name if unit.name and unit.name not in images else str(index)
-                    images[key] = images[str(index)] = unit
-                    shapes[key] = unit.shape
-            wanted = images.get(name.upper()) if name else None
-            unit = images[select(shapes, name)] if wanted is None else wanted
+            unit = _choose(units, name)
             headers = [units[0].header.copy()] + ([] if unit is units[0] else [unit.header.copy()])
-            pixels = np.array(unit.data)
-    return Picture(pixels, headers=tuple(headers))
+            pixels = _values(unit)
+            mask, uncertainty = (_companion(units, unit, kind) for kind in ("MASK", "UNCERT"))
+            weights = None
+            if uncertainty is not None:
+                kind = uncertainty.header.get("UTYPE", "StdDevUncertainty")
+                weights = inverse_variance(_values(uncertainty), _UNCERTAINTIES.get(kind, kind))
+            if mask is not None:
+                pixels = np.where(mask.data != 0, np.nan, pixels)
+            tables = {value for key, value in unit.header.items() if re.fullmatch(r"PS\d+_0[A-Z]?", key)}
+            kept = [other.copy() for other in units if other is mask or other.name in {*_DISTORTIONS, *tables}]
+    spacing = _spacing(headers[-1])
+    return Picture(pixels, "YX"[-pixels.ndim :], spacing, "arcsec", weights=weights, meta={"fits": (headers, kept)})
 
 
-def write_fits(file: IO[bytes], picture: Picture) -> None:
+def _check_length(path: Path) -> None:
+    """Refuse a file that ends within its data. Many programs leave out the padding after it, which is harmless."""
+    fits = require("astropy.io.fits", "Reading FITS")
+    with path.open("rb") as file, fits.open(file, memmap=False, disable_image_compression=True) as units:
+        for unit in units:
+            check_size(getattr(unit, "shape", ()))
+            place = unit.fileinfo()
+        if end := unit.size and place["datLoc"] + unit.size:
+            place["file"].seek(end - 1)
+            if not place["file"].read(1):
+                raise ValueError("it is truncated: some of its data is missing")
+
+
+def _choose(units: Any, name: str | None) -> Any:
+    """Return the image that is asked for by its number, its name, or ``NAME,VERSION``; or else the only one."""
+    images = {index: unit for index, unit in enumerate(units) if unit.is_image and unit.shape}
+    listed, aliases = dict[str, Any](), dict[str, Any]()
+    for index, unit in images.items():
+        check_size(unit.shape)
+        versioned = f"{unit.name.upper()},{unit.ver}"
+        several = sum(other.name == unit.name for other in images.values()) > 1
+        key = str(index) if not unit.name or versioned in aliases else versioned if several else unit.name
+        listed[key] = unit
+        aliases = dict.fromkeys([str(index), unit.name.upper(), versioned], unit) | aliases
+    if name is None:
+        listed = {key: unit for key, unit in listed.items() if not _auxiliary(unit)} or listed
+    wanted = aliases.get(re.sub(r"\s*,\s*", ",", name.upper())) if name else None
+    return listed[select({key: unit.shape for key, unit in listed.items()}, name)] if wanted is None else wanted
+
+
+def _auxiliary(unit: Any) -> bool:
+    return unit.name in _DISTORTIONS or unit.name.partition("_")[0] in _COMPANIONS
+
+
+def _companion(units: Any, unit: Any, name: str) -> Any:
+    """Return the extension of this name and the image's version, if that image is the first of its version."""
+    versions = [other for other in units if other.is_image and other.shape and other.ver == unit.ver]
+    named, images = [each for each in versions if each.name == name], [each for each in versions if not _auxiliary(each)]
+    if not named or not images or unit is not images[0]:
+        return None
+    found = named[0]
+    if found.shape != unit.shape:
+        raise ValueError(f"its {name} has the shape {found.shape}, but its image has {unit.shape}")
+    return found
+
+
+def _values(unit: Any) -> NDArray:
+    """Return the data, with NaN where it is BLANK. Astropy leaves those in unsigned integers."""
+    header = unit.header.copy()  # Reading the data rewrites it.
+    pixels = np.array(unit.data)
+    if header["BITPIX"] < 0 or not isinstance(header.get("BLANK"), int):
+        return pixels
+    blank = pixels == header["BLANK"] * header.get("BSCALE", 1) + header.get("BZERO", 0)
+    return np.where(blank, np.nan, pixels) if blank.any() else pixels
+
+
+def _spacing(header: Any) -> dict[str, float]:
+    """Return the pixel's size on the sky, by the world coordinates or else by a keyword that PSF simulators write."""
+    unit = str(header.get("CUNIT1", "deg" if re.match("RA--|DEC-|[GE]L(ON|AT)", str(header.get("CTYPE1"))) else ""))
+    if unit.lower() in _ARCSECONDS and any(key in header for key in ("CD1_1", "CD1_2", "CDELT1")):
+        if "CD1_1" in header or "CD1_2" in header:
+            matrix = [[header.get(f"CD{i}_{j}", 0.0) for j in (1, 2)] for i in (1, 2)]
+        else:
+            matrix = [[header.get(f"CDELT{i}", 1) * header.get(f"PC{i}_{j}", i == j) for j in (1, 2)] for i in (1, 2)]
+        sizes = np.linalg.norm(np.array(matrix, float), axis=0) * _ARCSECONDS[unit.lower()]
+    else:
+        stated = (header.get(key) for key in ("PIXELSCL", "PIXSCALE"))
+        sizes = np.full(2, next((size for size in stated if isinstance(size, float | int)), 0))
+    # A step of a whole degree is the standard's default, and no measurement.
+    return {axis: float(size) for axis, size in zip("XY", sizes, strict=True) if 0 < size < 3600}
+
+
+def write_fits(file: IO[bytes], picture: Picture, tiled: bool = False) -> None:
     """Write the image where the input had it, under the input's header."""
     fits = require("astropy.io.fits", "Writing FITS")
-    headers = [header.copy() for header in picture.headers or [fits.Header()]]
+    headers, kept = picture.meta.get("fits", ([fits.Header()], []))
+    *primary, own = headers = [header.copy() for header in headers]
     for header in headers:
         for key in _STORAGE_KEYS:
             header.remove(key, ignore_missing=True, remove_all=True)
-    *primary, own = headers
     # Axes of length 1 come back, since the header's world coordinates may refer to them.
-    shape = [own[f"NAXIS{axis}"] for axis in range(own.get("NAXIS", 0), 0, -1)] or picture.pixels.shape
-    pixels = picture.pixels.reshape(shape) if np.prod(shape) == picture.pixels.size else picture.pixels
+    pixels = np.asarray(picture.pixels)
+    shape = [own[f"NAXIS{axis}"] for axis in range(own.get("NAXIS", 0), 0, -1)] or pixels.shape
+    pixels = pixels.reshape(shape) if np.prod(shape) == pixels.size else pixels
     own.add_history("Deblurred by kronprec")
-    units = (
-        [fits.PrimaryHDU(header=primary[0]), fits.ImageHDU(pixels, own)] if primary else [fits.PrimaryHDU(pixels, own)]
-    )
-    fits.HDUList(units).writeto(file, output_verify="silentfix+ignore")
+    first = [fits.PrimaryHDU(header=primary[0] if primary else None)]
+    if tiled:  # Without quantising, so that nothing is lost.
+        units = [*first, fits.CompImageHDU(pixels, own, compression_type="GZIP_2", quantize_level=0)]
+    else:
+        units = [*first, fits.ImageHDU(pixels, own)] if primary else [fits.PrimaryHDU(pixels, own)]
+    fits.HDUList(units + [unit.copy() for unit in kept]).writeto(file, output_verify="silentfix+ignore")
 
 
 def write_fits_gzip(file: IO[bytes], picture: Picture) -> None:
     with gzip.GzipFile("", "wb", fileobj=file) as compressed:
         write_fits(compressed, picture)  # type: ignore[arg-type]
+
+
+def write_fits_tiled(file: IO[bytes], picture: Picture) -> None:
+    write_fits(file, picture, tiled=True)

@@ -13,6 +13,8 @@ from kronprec.io.picture import Picture
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
 #: A comment runs from # to the end of the line, unless that # begins a spreadsheet's error, such as #DIV/0! or #N/A.
 _COMMENT = re.compile(r"#(?![¡¿]?[A-Z/0]+[!?]|N/?[AVD]\b).*")
+#: A row may end in separators of any kind.
+_TRAILING = " \t,;|"
 #: Each row's line number, and its cells.
 Rows = list[tuple[int, list[str]]]
 
@@ -21,7 +23,7 @@ def read_table(path: Path, name: str | None) -> Picture:
     text = unicodedata.normalize("NFKC", _decode(path.read_bytes())).replace("−", "-").strip("\x1a")
     lines = [(number, _COMMENT.sub("", line)) for number, line in enumerate(text.splitlines(), start=1)]
     delimiter = _delimiter([line for _, line in lines if re.fullmatch(r"[\s\d.,;|eE\"+-]*", line)])
-    rows = [(number, _cells(line, delimiter)) for number, line in lines]
+    rows = [(number, _cells(line.rstrip(_TRAILING), delimiter)) for number, line in lines]
     rows = _body([(number, cells) for number, cells in rows if any(cells)])
     _check_cells(rows)
     _check_decimal_marks(rows, delimiter)
@@ -41,7 +43,9 @@ def _decode(data: bytes) -> str:
 
 def _delimiter(numeric_lines: list[str]) -> str | None:
     """Return the character between the cells, or None for runs of spaces."""
-    text = "\n".join(line.strip(" \t") for line in numeric_lines)
+    text = "\n".join(line.rstrip(_TRAILING).lstrip(" \t") for line in numeric_lines)
+    if any(";" in line for line in numeric_lines) and not re.search(r"[\d.\"][ \t|]|,.*,|\.", text):
+        return ";"  # One column with decimal commas, as against MATLAB's rows, which also end so.
     for delimiter in ";|":
         if delimiter in text:
             return delimiter

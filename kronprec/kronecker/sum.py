@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from kronprec._checks import Shape
 from kronprec._memory import check_block
 from kronprec._operator import Operator, as_matrix, describe
+from kronprec._text import printable
 from kronprec.kronecker.expansion import Expansion, Structured, all_terms
 from kronprec.kronecker.products import Matrix, Term, kron_apply, sum_of_outers
 
@@ -102,7 +103,7 @@ class KroneckerSum(Structured):
         return Expansion(sum_of_outers(coordinates), syntheses)
 
     def __repr__(self) -> str:
-        shapes = " ⊗ ".join(describe(A.shape) for A in self.factors[0])
+        shapes = printable(" ⊗ ").join(describe(A.shape) for A in self.factors[0])
         count = len(self.factors)
         return f"<KroneckerSum of {count} term{'s' * (count > 1)}, {shapes}, error {self.error:.2g}, {self.dtype}>"
 

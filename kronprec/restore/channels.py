@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from kronprec._threads import THREADED_SIZE, each
 from kronprec.priors.objective import check_weights
+from kronprec.priors.weight import Strength
 from kronprec.restore import damps
 from kronprec.restore.frame import Frame, pixel_notes
 from kronprec.restore.model import broadcast
@@ -23,6 +24,8 @@ class Restored:
     image: NDArray
     channels: list[Solved]
     notes: list[str]
+    #: What the data said of each channel, unless a damp was given.
+    strengths: list[Strength]
 
     @property
     def damps(self) -> tuple[float, ...]:
@@ -39,9 +42,14 @@ class Restored:
 
 
 def restore(
-    restorer: Restorer, image: NDArray, weights: Any = None, full: bool = False, progress: Progress | None = None
+    restorer: Restorer,
+    image: NDArray,
+    weights: Any = None,
+    full: bool = False,
+    progress: Progress | None = None,
+    previous: Restored | None = None,
 ) -> Restored:
-    """Restore a floating-point image."""
+    """Restore a floating-point image. In a time series, a channel keeps its `previous` damp while that suits it."""
     model = restorer.model
     stack = model.frames(image)
     count = len(stack)
@@ -71,7 +79,8 @@ def restore(
         return frame, sample
 
     frames, samples = zip(*each(examine, range(count), shared), strict=True)
-    strengths = damps.strengths([[sample] for sample in samples]) if model.damp is None else [model.damp] * count
+    strengths = damps.strengths([[sample] for sample in samples]) if model.damp is None else []
+    strengths = damps.steadied(strengths, previous.strengths) if previous else strengths
     restored, shares = np.empty(image.shape, image.dtype), np.zeros(count)
 
     def solve(channel: int) -> Solved:
@@ -80,13 +89,14 @@ def restore(
             if progress:
                 progress(float(shares.mean()))
 
-        solved = restorer.restore(frames[channel], strengths[channel], model.frames(restored)[channel], full, report)
+        strength = strengths[channel] if model.damp is None else model.damp
+        solved = restorer.restore(frames[channel], strength, model.frames(restored)[channel], full, report)
         report(1.0)
         return solved
 
     notes = pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
     notes += [damps.MISFIT] * damps.misfits(samples)
-    return Restored(restored, each(solve, range(count), shared), notes)
+    return Restored(restored, each(solve, range(count), shared), notes, strengths)
 
 
 def _scaled(weights: NDArray, stack: NDArray) -> NDArray:

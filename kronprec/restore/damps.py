@@ -70,6 +70,16 @@ def strengths(channels: Sequence[Sequence[Sample]]) -> list[Strength]:
     ]
 
 
+def steadied(now: list[Strength], before: list[Strength]) -> list[Strength]:
+    """Keep each channel's strength while it is as close as one that channels share, so that a series does not flicker."""
+
+    def close(old: Strength, new: Strength) -> bool:
+        pairs = (old.damp, new.damp), (old.noise, new.noise), (old.variance, new.variance)
+        return all(max(pair) ** 2 <= _CLOSE * min(pair) ** 2 for pair in pairs)
+
+    return [old if close(old, new) else new for old, new in zip(before, now, strict=True)]
+
+
 def misfits(samples: Sequence[Sample]) -> bool:
     """Tell whether at least half of the samples say that the PSF does not fit."""
     return bool(samples) and 2 * sum(each.misfit for each in samples) >= len(samples)

@@ -11,6 +11,7 @@ from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec.blur.boundary import check_boundary
 from kronprec.blur.psf import check_psf
+from kronprec.blur.resampling import aligned
 from kronprec.priors.objective import Objective
 from kronprec.restore.limits import check_reach
 from kronprec.restore.psf import Optics, prepare_psf
@@ -69,10 +70,13 @@ def read_model(
     damp = objective.check_damp(damp)
     kernels = _kernels(kernel, shape, channel_axis, positions)
     prepared = [prepare_psf(each, frame, center, positions, bool(repair)) for each in kernels]
-    for optics, _ in prepared:
-        check_reach(frame, optics.psf.shape, boundary)
+    psfs = [optics for optics, _ in prepared]
+    if len(psfs) > 1:  # The channels' scenes then have the same margin.
+        padded, center = aligned([optics.psf for optics in psfs], [optics.center for optics in psfs])
+        psfs = [Optics(each, center) for each in padded]
+    check_reach(frame, psfs[0].psf.shape, boundary)
     notes = tuple(dict.fromkeys(note for _, found in prepared for note in found))
-    return Model(tuple(optics for optics, _ in prepared), boundary, objective, damp, bool(repair), channel_axis, notes)
+    return Model(tuple(psfs), boundary, objective, damp, bool(repair), channel_axis, notes)
 
 
 def _kernels(psf: NDArray, shape: Shape, channel_axis: int | None, positions: Any) -> list[NDArray]:

@@ -35,8 +35,6 @@ _SMALL = 80**2
 #: Single precision holds the edges' matrices down to this damp. Below the second, only PCGLS copes.
 _SINGLE_DAMP, _EDGE_DAMP = 4e-3, 1e-5
 _MOST_ITERATIONS = 3000
-#: Set-ups are kept for this many shapes, PSFs and damps: nine shapes of tile, for a few channels.
-_KEPT = 32
 _SETUP_LOCK = threading.Lock()
 
 #: Is told the share of the work that is done.
@@ -58,14 +56,17 @@ class Restorer:
     """Applies one model. Threads may share it."""
 
     model: Model
+    #: Set-ups are kept for this many shapes, PSFs and damps: by default nine shapes of tile, for a few channels.
+    kept: int = 32
     _setups: dict[Any, Any] = field(default_factory=dict)
 
     def _cached(self, key: Any, build: Callable[[], Any]) -> Any:
         with _SETUP_LOCK:
             if key not in self._setups:
-                while len(self._setups) >= _KEPT:
+                while len(self._setups) >= self.kept:
                     del self._setups[next(iter(self._setups))]
                 self._setups[key] = build()
+            self._setups[key] = self._setups.pop(key)  # The last to be dropped.
             return self._setups[key]
 
     def blur(self, optics: Optics, shape: Shape) -> Blur:

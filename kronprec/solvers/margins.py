@@ -94,7 +94,9 @@ class Margin:
         # Where the penalty outweighs the blur right across the strip, the matrix is close to the identity. A volume's
         # strips are too large not to make use of that.
         self.exact = len(grid) < 3
-        self.felt = np.flatnonzero(self.exact | ((1 - lags[0].real) ** 2 + 2 * np.vecdot(lags[1:].T, lags[1:].T).real > _FELT))
+        self.felt = np.flatnonzero(
+            self.exact | ((1 - lags[0].real) ** 2 + 2 * np.vecdot(lags[1:].T, lags[1:].T).real > _FELT)
+        )
         lags = lags[: self.width, self.felt]
         self.dtype = np.result_type(np.float64 if self.exact else blur.dtype, np.complex64)
         # The symbol lies between 0 and 1; this keeps rounding from making a matrix indefinite.

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec._operator import Layout, Operator, flatten
+from kronprec._text import printable
 from kronprec.solvers.problem import Problem
 
 
@@ -60,4 +61,4 @@ class Stacked(Operator):
         return np.hstack([data, self._damp * L.forward(X.reshape(count, *self._image))])
 
     def __repr__(self) -> str:
-        return f"<[K; {self._damp:.3g}·L] @ P, {self.shape[0]}×{self.shape[1]}, {self.dtype}>"
+        return printable(f"<[K; {self._damp:.3g}·L] @ P, {self.shape[0]}×{self.shape[1]}, {self.dtype}>")

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._operator import Layout, Operator, describe
+from kronprec._text import printable
 from kronprec.kronecker.products import kron_apply
 from kronprec.svd.basis import Indices
 
@@ -57,7 +58,9 @@ class LowRank(Operator):
         return self.V.apply_real(self.s * self.U.apply_real(Y, adjoint=True))
 
     def __repr__(self) -> str:
-        return f"<operator {describe(self.dims)} → {describe(self.dimsd)} of rank {len(self.s)}, {self.dtype}>"
+        return printable(
+            f"<operator {describe(self.dims)} → {describe(self.dimsd)} of rank {len(self.s)}, {self.dtype}>"
+        )
 
 
 class ApproximateSVD(LowRank):

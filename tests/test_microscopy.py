@@ -1,0 +1,190 @@
+"""TIFF as microscopes and mapping programs save it."""
+
+import itertools
+import os
+import tracemalloc
+
+import numpy as np
+import pytest
+import tifffile
+
+from kronprec import gallery
+from tests.commands import DEEP, PSF, assert_same, counts, restored
+
+SIZES = {"T": 2, "Z": 5, "C": 2, "Y": 18, "X": 23}
+
+
+def volume_by_volume(stack, psf):
+    """Restore a TCZYX stack."""
+    return np.array([restored(volume, psf, channel_axis=0) for volume in stack])
+
+
+@pytest.mark.parametrize("order", ["".join(outer) + "YX" for outer in itertools.permutations("TZC")])
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_an_ome_hyperstack_in_any_order_comes_back_whole(deblur_file, order, compression):
+    stack, places = counts(*(SIZES[axis] for axis in "TCZYX")), ["TCZYX".index(axis) for axis in order]
+    described = {"axes": order, "PhysicalSizeZ": 350, "PhysicalSizeZUnit": "nm", "Channel": {"Name": ["488", "GFP β"]}}
+    tifffile.imwrite("in.ome.tif", stack.transpose(places), metadata=described, compression=compression)
+    deblur_file("in.ome.tif", "out.ome.tif", DEEP)
+    with tifffile.TiffFile("out.ome.tif") as file:
+        assert (file.series[0].axes, file.series[0].dtype) == (order, np.float32)
+        assert_same(file.asarray(), volume_by_volume(stack, DEEP).transpose(places))
+        for words in 'PhysicalSizeZ="350"', 'PhysicalSizeZUnit="nm"', 'Name="488"', 'Name="GFP β"':
+            assert words in file.ome_metadata
+
+
+@pytest.mark.parametrize("truncate", [False, True])
+def test_imagej_keeps_its_calibration_and_labels(deblur_file, truncate):
+    stack, labels = counts(2, 5, 2, 18, 23), ["red", "green"] * 10
+    described = {"axes": "TZCYX", "spacing": 0.3, "unit": "micron", "finterval": 2.5, "Labels": labels}
+    tifffile.imwrite("in.tif", stack, imagej=True, resolution=(8, 10), metadata=described, truncate=truncate)
+    deblur_file("in.tif", "out.tif", DEEP)
+    with tifffile.TiffFile("out.tif") as file:
+        assert [file.imagej_metadata[key] for key in ("spacing", "finterval", "Labels")] == [0.3, 2.5, labels]
+        assert file.pages.first.resolution == (8, 10)
+        assert_same(file.asarray().swapaxes(1, 2), volume_by_volume(stack.swapaxes(1, 2), DEEP))
+    deblur_file("in.tif", "out.ome.tif", DEEP)
+    for words in 'PhysicalSizeX="0.125"', 'PhysicalSizeZ="0.3"', 'Name="green"', 'TimeIncrement="2.5"':
+        assert words in tifffile.tiffcomment("out.ome.tif")
+    assert_same(deblur_file("in.tif", psf=DEEP), tifffile.imread("out.tif"))
+
+
+@pytest.mark.parametrize("form", ["marked", "array", "repeated"])
+def test_a_psf_for_each_channel(deblur_file, form):
+    stack, psfs = counts(5, 2, 18, 23), np.float32([DEEP, DEEP[:, ::-1] ** 2])
+    tifffile.imwrite("in.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
+    tifffile.imwrite("psf.tif", psfs.swapaxes(0, 1), imagej=True, metadata={"axes": "ZCYX"})
+    np.savez("each.npz", a=psfs[0], b=np.pad(psfs[1], 2))
+    result = deblur_file(
+        "in.tif", psf={"marked": "psf.tif", "array": psfs, "repeated": "each.npz:a --psf each.npz:b"}[form]
+    )
+    assert_same(result, np.stack([restored(stack[:, c], psfs[c]) for c in range(2)], axis=1), 1e-3)
+
+
+@pytest.mark.parametrize("axes", ["CYX", "TYX"])
+def test_channels_and_time_are_never_depth(deblur_file, axes):
+    tifffile.imwrite("in.tif", counts(3, 18, 23), imagej=True, metadata={"axes": axes})
+    deblur_file("in.tif", psf=DEEP, refused="not depth")
+    assert_same(deblur_file("in.tif"), restored(counts(3, 18, 23), channel_axis=0))
+
+
+def test_a_thin_volume_that_was_stored_as_colour_planes(deblur_file):
+    tifffile.imwrite("in.tif", counts(3, 18, 23), photometric="rgb", planarconfig="separate")
+    tifffile.imwrite("psf.tif", DEEP, photometric="rgb", planarconfig="separate")
+    assert_same(deblur_file("in.tif", psf="psf.tif"), restored(counts(3, 18, 23), DEEP))
+
+
+def test_a_time_lapse_is_never_all_in_memory(deblur_file):
+    peaks = []
+    for steps in 2, 2, 40:
+        tifffile.imwrite("in.tif", np.tile(counts(100, 120), (steps, 1, 1)), imagej=True, metadata={"axes": "TYX"})
+        tracemalloc.start()
+        deblur_file("in.tif", "out.tif")
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.3 * peaks[1]
+
+
+def test_a_time_lapse_keeps_one_damp_while_its_noise_stays(run, tmp_path, rng):
+    frames = np.float32(counts(60, 70) + 20 * rng.standard_normal((6, 60, 70)))
+    tifffile.imwrite(tmp_path / "in.tif", frames, imagej=True, metadata={"axes": "TYX"})
+    assert " to " not in run(f"deblur {tmp_path}/in.tif --psf gaussian:1 -o {tmp_path}/out.tif").out
+
+
+@pytest.mark.parametrize(("stored", "written"), [("u1", "f4"), ("i2", "f4"), ("f4", "f4"), ("i4", "f8"), ("f8", "f8")])
+def test_the_output_is_float32_unless_the_input_was_wider(deblur_file, stored, written):
+    tifffile.imwrite("in.tif", (counts(18, 23) // 10).astype(stored))
+    deblur_file("in.tif", "out.tif")
+    assert tifffile.imread("out.tif").dtype == written
+
+
+def sampled(sigmas, reaches):
+    lines = np.ix_(*(np.arange(-reach, reach + 1) / sigma for sigma, reach in zip(sigmas, reaches, strict=True)))
+    return np.exp(-sum(line**2 for line in lines) / 2).astype(np.float32)
+
+
+def test_a_psf_on_other_pixels_is_resampled_about_its_centre(deblur_file):
+    stack, true = counts(6, 24, 30), sampled((1.5, 1.5, 1.5), (6, 6, 6))
+    sizes = {"PhysicalSizeZ": 0.4, "PhysicalSizeY": 0.2, "PhysicalSizeX": 0.2}
+    tifffile.imwrite("in.ome.tif", stack, metadata={"axes": "ZYX", **sizes})
+    other = sampled((1.2, 3.75, 3.75), (5, 15, 15))[:, :-1, :-1]
+    described = {"axes": "ZYX", "spacing": 500, "unit": "nm"}
+    tifffile.imwrite("psf.tif", other, imagej=True, resolution=(1 / 80, 1 / 80), metadata=described)
+    result = deblur_file("in.ome.tif", psf="psf.tif")
+    assert "1.25×0.4×0.4 times" in deblur_file.printed.out
+    assert_same(result, restored(stack, true), 0.03)
+    assert_same(deblur_file("in.ome.tif", psf=other, more="--psf-scale 1.25x0.4x0.4"), result)
+    assert_same(deblur_file("in.ome.tif", psf="psf.tif", more="--psf-scale off"), restored(stack, other))
+
+
+def test_a_print_resolution_is_no_pixel_size(deblur_file):
+    tifffile.imwrite("in.tif", counts(18, 23), resolution=(300, 300))
+    tifffile.imwrite("psf.tif", PSF, resolution=(72, 72))
+    assert_same(deblur_file("in.tif", psf="psf.tif"), restored(counts(18, 23)))
+
+
+@pytest.mark.parametrize(
+    ("model", "psf"),
+    [
+        ("gaussian:1.5x0.8x1", sampled((1.5, 0.8, 1), (6, 4, 4))),
+        ("moffat:2x2x2,beta=4", gallery.moffat(2, beta=4, shape=(17, 17, 17))),
+        ("defocus:2x2x2", gallery.defocus(2, shape=(5, 5, 5))),
+    ],
+)
+def test_a_model_takes_a_width_for_each_axis(deblur_file, model, psf):
+    np.save("in.npy", counts(6, 18, 23))
+    assert_same(deblur_file("in.npy", psf=model), restored(counts(6, 18, 23), psf), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"compression": "lzw"}, {"compression": "zlib", "tile": (16, 16)}, {"imagej": True}]
+)
+@pytest.mark.parametrize("shape", [(40, 50), (5, 40, 50)])
+def test_a_truncated_tiff_is_refused(deblur_file, options, shape):
+    tifffile.imwrite("in.tif", counts(*shape), **options)
+    os.truncate("in.tif", os.path.getsize("in.tif") * 2 // 3)
+    deblur_file("in.tif", more="--channel-axis 0" * (len(shape) > 2), refused="in.tif: it is truncated")
+
+
+def test_an_ome_set_is_read_across_its_files_and_refused_without_one(deblur_file):
+    stack = counts(5, 18, 23)
+    data = "".join(
+        f'<TiffData FirstZ="{z}" PlaneCount="1"><UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        for z in range(5)
+    )
+    pixels = '<Pixels ID="p" DimensionOrder="XYCZT" Type="uint16" SizeX="23" SizeY="18" SizeZ="5" SizeC="1" SizeT="1">'
+    for z, plane in enumerate(stack):
+        root = f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{z}">'
+        xml = f'<?xml version="1.0"?>{root}<Image ID="i">{pixels}{data}</Pixels></Image></OME>'
+        tifffile.imwrite(f"{z}.ome.tif", plane, description=xml, metadata=None)
+    assert_same(deblur_file("0.ome.tif", psf=DEEP), restored(stack, DEEP))
+    assert deblur_file.printed.err == ""
+    os.remove("3.ome.tif")
+    deblur_file("0.ome.tif", "other.npy", DEEP, refused="3.ome.tif")
+
+
+@pytest.mark.parametrize(("description", "inverted"), [("ImageJ=1.53t\n", False), ("a scan", True)])
+def test_white_at_zero_is_only_a_display_in_imagej(deblur_file, description, inverted):
+    tifffile.imwrite(
+        "in.tif", pixels := counts(18, 23), photometric="miniswhite", description=description, metadata=None
+    )
+    assert_same(deblur_file("in.tif"), restored(65535 - pixels if inverted else pixels))
+
+
+def test_imagej_signed_integers_get_their_offset(deblur_file):
+    described = {"cf": 0, "c0": -32768.0, "c1": 1.0}
+    tifffile.imwrite("in.tif", counts(18, 23) + 32000, imagej=True, metadata=described)
+    assert_same(deblur_file("in.tif"), restored(counts(18, 23) - 768.0))
+
+
+@pytest.mark.parametrize(("dtype", "text"), [("i2", "-9999"), ("u2", "0"), ("f4", "-3.40282e+38")])
+def test_no_data_is_left_out_and_stays_no_data(deblur_file, dtype, text):
+    pixels, hole = counts(18, 23), np.tri(18, 23, -12, bool)
+    nodata = np.finfo("f4").min if dtype == "f4" else int(text)
+    tags = [(42113, "s", 0, text, True), (33550, "d", 3, (30.0, 30.0, 0.0), True)]
+    tifffile.imwrite("in.tif", np.where(hole, nodata, 1.0 * pixels).astype(dtype), extratags=tags)
+    deblur_file("in.tif", "out.tif")
+    with tifffile.TiffFile("out.tif") as file:
+        assert_same(file.asarray()[~hole], restored(np.where(hole, np.nan, pixels))[~hole])
+        assert np.all(file.asarray()[hole] == np.float32(file.pages.first.tags[42113].value))
+        assert file.pages.first.tags[33550].value == (30, 30, 0)
