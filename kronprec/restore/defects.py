@@ -11,6 +11,8 @@ from kronprec.blur.psf import profiles
 
 #: Noise is measured on about this many pixels.
 _SAMPLE = 6000
+#: A cosmic ray is followed this many pixels from where it was found.
+_LONGEST_TRACK = 8
 
 
 def roughness(frame: NDArray) -> float:
@@ -106,7 +108,42 @@ def hot_pixels(frame: NDArray, psf: NDArray, noise: float) -> NDArray | None:
     )
     # Half the support that the PSF itself has leaves room for noise, and for a PSF that is not exact.
     hot = index[tall & np.any((doubt * supports < 0.5 * limits[:, None]) & (limits[:, None] > 0), axis=0)]
-    return hot if 0 < len(hot) <= 0.02 * frame.size else None
+    if not 0 < len(hot) <= 0.02 * frame.size:
+        return None
+    hot = hot[np.abs(height[np.isin(index, hot)]) > 5 * _local_roughness(frame, np.array(np.unravel_index(hot, frame.shape)))]
+    return _with_tracks(frame, hot, noise) if len(hot) else None
+
+
+def _local_roughness(frame: NDArray, pixels: NDArray) -> NDArray:
+    """Return `roughness` on a ring round each pixel, where the photon noise of a bright source shows."""
+    ring = _steps(frame.ndim, 2)[1]
+    axes = np.vstack([np.eye(frame.ndim, dtype=int), -np.eye(frame.ndim, dtype=int)])
+    excess = _around(frame, pixels, 3 * ring // 2) - sum(_around(frame, pixels, 3 * ring // 2 + step) for step in axes) / len(axes)
+    return np.median(np.nan_to_num(np.abs(excess)), axis=0) / 0.6745
+
+
+def _with_tracks(frame: NDArray, hot: NDArray, noise: float) -> NDArray:
+    """Add the neighbours that stand out too once their surroundings are known, as the rest of a cosmic ray does."""
+    near, ring = _steps(frame.ndim, 2)
+    fresh = hot
+    for _ in range(_LONGEST_TRACK):
+        places = np.array(np.unravel_index(fresh, frame.shape))[:, None] + near.T[..., None]
+        index = np.setdiff1d(np.ravel_multi_index(tuple(places), frame.shape, "clip"), hot)
+        pixels = np.array(np.unravel_index(index, frame.shape))
+        around = _around(frame, pixels, np.vstack([near, ring]))
+        level = np.median(around, axis=0)
+        spread = np.maximum(1.48 * np.median(np.abs(around - level), axis=0), noise)
+        if not len(fresh := index[frame[tuple(pixels)] - level > 5 * spread]):
+            break
+        hot = np.union1d(hot, fresh)
+    return hot
+
+
+def _steps(axes: int, reach: int) -> tuple[NDArray, NDArray]:
+    """Return the steps to a pixel's neighbours, and to the ring beyond them."""
+    steps = np.array(list(np.ndindex(*[2 * reach + 1] * axes))) - reach
+    distances = np.abs(steps).max(axis=1)
+    return steps[distances == 1], steps[distances > 1]
 
 
 def _outliers(frame: NDArray, limit: float) -> NDArray:
@@ -136,10 +173,7 @@ def _sharpness(image: NDArray, pixels: NDArray) -> tuple[NDArray, NDArray, NDArr
     The share is taken of their mean, which tells a single pixel from a thin streak of shake, and of their median, which
     tells a cosmic ray's track from a round source.
     """
-    reach = 3 if image.ndim == 1 else 2
-    steps = np.array(list(np.ndindex(*[2 * reach + 1] * image.ndim))) - reach
-    distances = np.abs(steps).max(axis=1)
-    near, ring = (_around(image, pixels, steps[chosen]) for chosen in (distances == 1, distances > 1))
+    near, ring = (_around(image, pixels, steps) for steps in _steps(image.ndim, 3 if image.ndim == 1 else 2))
     level = np.median(ring, axis=0)
     height, middle = image[tuple(pixels)] - level, np.median(near, axis=0)
     shares = (np.array([near.mean(axis=0), middle]) - level) / np.where(height == 0, np.inf, height)
@@ -154,7 +188,7 @@ def _least_support(psf: NDArray) -> NDArray:
     height, shares, _ = _sharpness(padded, np.array(np.unravel_index(bright, padded.shape)))
     # A smooth PSF has no sharp pixel, and its neighbours then reach at least as far as a paraboloid's.
     least = shares[:, height > 0.3 * psf.max()].min(axis=1, initial=0.6)
-    return np.where(least > 0.12, least, 0)
+    return np.where(least > 0.16, least, 0)
 
 
 def _around(image: NDArray, pixels: NDArray, steps: NDArray) -> NDArray:

@@ -14,6 +14,7 @@ The constants were fitted on seed 0 of ``benchmarks/faults.py``. ``benchmarks/ca
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,7 @@ from numpy.typing import NDArray
 from kronprec.blur import fourier
 from kronprec.kronecker.products import outer
 from kronprec.solvers.periodogram import Periodogram
+from kronprec.solvers.sky import Sky
 
 #: log S and log n are linear in log k between these frequencies, in radians a pixel.
 _KNOTS = np.log([0.03, 0.07, 0.13, 0.22, 0.33, 0.47, 0.65, 0.87, 1.15, 1.5, 1.9, 2.4, 3.1, 4.5])
@@ -28,6 +30,9 @@ _SLOPES = np.diff(np.eye(len(_KNOTS)), axis=0) / np.diff(_KNOTS)[:, None]
 _BENDS = np.diff(_SLOPES, axis=0)
 #: Fewer frequencies than this cannot tell a spectrum's shape.
 _LEAST = 1500
+#: On a resampled sky the bright sources would ask for almost no damp, and the faint ones would drown. So white noise may
+#: grow at most this much there. Correlated noise grows by a third more.
+_SKY_GROWTH = 2.3
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class Cells:
         angles, top = fourier.frequencies(data.grid), data.power.max()
         radius = np.sqrt(outer([f**2 for f in angles], np.add)).ravel()[1:]
         counts, penalty = (np.broadcast_to(array, data.power.shape).ravel()[1:] for array in (data.counts, penalty))
-        power, smeared = data.power.ravel()[1:] / top, np.maximum(data.smeared().ravel()[1:] / top, 1e-14)
+        power, smeared = data.power.ravel()[1:] / top, np.maximum(data.smeared.ravel()[1:] / top, 1e-14)
         energies, log_radius = data.energies.ravel()[1:], np.log(radius)
         rings = ((log_radius - log_radius.min() + radius / 2) / 0.15).astype(np.intp)
 
@@ -91,27 +96,42 @@ class Fit:
         return float(damps[risk.argmin() if risk[0] > 1.02 * risk.min() else 0])
 
 
-def guard(data: Periodogram, penalty: NDArray | float, damp: float, variance: float) -> tuple[float, bool]:
+def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sky | None) -> tuple[float, bool]:
     """Return `damp`, raised if the noise is not white with this `variance`, and whether the PSF does not fit."""
     if math.prod(data.grid) < _LEAST or not variance > 0:
         return damp, False
     cells, gain = Cells.pool(data, penalty), math.sqrt(data.power.max())
+    damps = np.geomspace(damp / gain, max(3, damp / gain), 40)
+    finest = cells.log_radius > math.log(2.4)
+    sharp = np.sum((cells.smeared * cells.counts)[finest]) > 2e-4 * np.sum(cells.counts[finest])
+    if sky and sky.starry and sharp:
+        return damp, False
+    raised, misfit = _by_fit(cells, damps, variance)
+    return gain * max(raised, _quiet(cells, damps) if sky and sky.correlated and not sharp else 0), misfit
+
+
+def _quiet(cells: Cells, damps: NDArray) -> float:
+    """Return the least damp at which noise grows by at most `_SKY_GROWTH`."""
+    gains = cells.power / (cells.power + damps[:, None] ** 2 * cells.penalty) ** 2
+    return float(damps[np.argmax(np.vecdot(gains, cells.counts) <= _SKY_GROWTH**2 * cells.counts.sum())])
+
+
+def _by_fit(cells: Cells, damps: NDArray, variance: float) -> tuple[float, bool]:
     coloured = _fit(cells, None)
     if coloured.level(0.47) < math.log(1.6 * variance):
-        return damp, False
-    damps = np.geomspace(damp / gain, max(3, damp / gain), 40)
+        return damps[0], False
     raised = coloured.best(cells, damps)
     if raised == damps[0] and coloured.level(0.47) - coloured.level(3.1) < 1.5:
-        return damp, False
+        return damps[0], False
     widened = _fit(cells, variance)
     wide = widened.cost + 1 < 0.87 * (coloured.cost + 1) and widened.widening > 0.15
     raised = max(raised, widened.best(cells, damps)) if wide else raised
     # Processing takes noise from the highest frequencies. A wrong PSF instead adds to the low ones, as the scene does.
     steep = coloured.level(0.33) - coloured.level(1.9) > 4.2 and raised > max(3 * damps[0], 0.03)
     if not steep and not (wide and raised > 2 * damps[0]):
-        return gain * raised, False
+        return raised, False
     # Neither model is then to be trusted alone, so lean towards a rule that needs none.
-    return gain * raised**0.3 * max(_quasi_optimal(cells, damps), raised / 2) ** 0.7, True
+    return raised**0.3 * max(_quasi_optimal(cells, damps), raised / 2) ** 0.7, True
 
 
 def _quasi_optimal(cells: Cells, damps: NDArray) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from scipy.signal.windows import tukey
 from kronprec._checks import Shape
 from kronprec.blur import fourier
 from kronprec.blur.operator import BlurOperator
+from kronprec.blur.psf import profiles
 from kronprec.kronecker.products import outer
 
 #: The share of each axis over which the window falls to zero.
@@ -31,10 +33,12 @@ class Periodogram:
     #: The PSF, and the window along each axis.
     kernel: NDArray
     tapers: list[NDArray]
+    #: Whether it needed none.
+    plain: bool
 
     @classmethod
     def of(cls, K: BlurOperator, B: NDArray, scale: float = 1.0) -> "Periodogram":
-        """Transform the stack ``B / scale``. Unless the blur is periodic it is tapered, or edges would pass for detail."""
+        """Transform the stack ``B / scale``. Unless the blur is periodic it is tapered, lest edges pass for detail."""
         grid = _sampled_grid(K.dimsd)
         plain = K.boundary == "periodic" and grid == K.dimsd
         tapers = [tukey(size + 2, 0.0 if plain else _TAPER)[1:-1] for size in K.dimsd]
@@ -49,16 +53,25 @@ class Periodogram:
         energies = counts / pixels * np.sum(Z.real**2 + Z.imag**2, axis=0)
         energies.flat[0] = pixels * np.sum(np.abs(means) ** 2)
         H = fourier.transfer_function(K.kernel, grid, [0] * len(grid))
-        return cls(grid, H.real**2 + H.imag**2, energies, counts, K.kernel, tapers)
+        return cls(grid, H.real**2 + H.imag**2, energies, counts, K.kernel, tapers, plain)
 
+    @property
+    def thin(self) -> bool:
+        """Whether the image is shorter along some axis than the PSF's bright part."""
+        widths = (np.count_nonzero(line > 0.02 * line.max()) for line in profiles(np.abs(self.kernel)))
+        return any(len(taper) < width for taper, width in zip(self.tapers, widths, strict=True))
+
+    @cached_property
     def smeared(self) -> NDArray:
-        """Return |H|² convolved with the window's own spectrum, which is what a white scene's periodogram would show."""
+        """|H|² convolved with the window's own spectrum, which is what a white scene's periodogram would show."""
+        if self.plain:
+            return self.power
         grid = fourier.fast_shape([2 * taps - 1 for taps in self.kernel.shape])
         lags = fourier.signal(np.abs(fourier.spectrum(self.kernel, grid)) ** 2 + 0j, grid, grid)
         reaches = [min(taps, len(taper)) - 1 for taps, taper in zip(self.kernel.shape, self.tapers, strict=True)]
         lags = lags[np.ix_(*(np.arange(-reach, reach + 1) for reach in reaches))]
         lags *= outer([_overlaps(taper, reach) for taper, reach in zip(self.tapers, reaches, strict=True)])
-        return fourier.transfer_function(lags, self.grid, reaches).real
+        return np.maximum(fourier.transfer_function(lags, self.grid, reaches).real, 0)
 
 
 def _overlaps(taper: NDArray, reach: int) -> NDArray:

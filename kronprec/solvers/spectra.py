@@ -13,6 +13,7 @@ from kronprec.kronecker.products import dense, kron_apply, squared_norms
 from kronprec.kronecker.truncation import leading_terms, rough_terms
 from kronprec.solvers import noise
 from kronprec.solvers.periodogram import Periodogram
+from kronprec.solvers.sky import Sky
 from kronprec.solvers.spectrum import Basis, Spectrum
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty
@@ -39,20 +40,24 @@ class Fourier:
     """Fourier's `Basis`."""
 
     data: Periodogram
+    #: The first frame.
+    frame: NDArray
 
     @classmethod
     def of(cls, K: BlurOperator, B: NDArray, scale: float) -> "Fourier":
-        return cls(Periodogram.of(K, B, scale))
+        return cls(Periodogram.of(K, B, scale), B[0])
 
     def spectrum(self, L: Penalty) -> Spectrum:
         data = self.data
         return Spectrum.pooled(
-            data.power, L.symbol(fourier.frequencies(data.grid)), data.energies, data.counts, L.scale
+            data.smeared, L.symbol(fourier.frequencies(data.grid)), data.energies, data.counts, L.scale
         )
 
     def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, bool]:
         penalty = L.symbol(fourier.frequencies(self.data.grid)) / L.scale**2
-        raised, misfit = noise.guard(self.data, penalty, damp * L.scale, variance)
+        # The rules fit the few planes that were measured, and were found to ask for half the damp that restores them.
+        least = damp * L.scale * (2 if self.data.thin else 1)
+        raised, misfit = noise.guard(self.data, penalty, least, variance, Sky.find(self.frame))
         return (raised / L.scale if raised > 1.001 * damp * L.scale else damp), misfit
 
 
