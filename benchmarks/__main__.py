@@ -17,6 +17,8 @@ NAMES = (
     "matrices",
     "parameters",
     "quality",
+    "speed",
+    "captures",
     "volume",
     "varying",
     "tiles",

@@ -1,15 +1,13 @@
 """`deblur` with no settings on captures with a fault, against someone who knows the fault and the truth."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage, optimize
 
 import kronprec as kp
 from benchmarks import cases, faults
-from benchmarks.harness import Row, Run
+from benchmarks.harness import Row, Run, quietly
 from kronprec import plots
 
 #: The guard on damp was fitted on seed 0.
@@ -33,24 +31,18 @@ def main(run: Run) -> None:
         run.sources.add("Subaru's Hyper Suprime-Cam")
         run.table("The Subaru bands", subaru(np.load(run.data / "hsc_cosmos_35.npz")))
     case = cases.load(run, "star_cluster")
-    restored = quietly(case.b, case.psf, center=case.center, regularizer="identity")
-    run.table("A grid of PSFs in one call", [{"problem": case.name, "error": case.error(restored.image)}])
-
-
-def quietly(image: NDArray, psf: NDArray, **options: Any) -> Any:
-    with warnings.catch_warnings(action="ignore"):
-        return kp.deblur(image, psf, full_output=True, **options)
+    restored = quietly(kp.deblur, case.b, case.psf, center=case.center, regularizer="identity")
+    run.table("A grid of PSFs in one call", [{"problem": case.name, "error": case.error(restored)}])
 
 
 def score(capture: faults.Capture, trials: int = 9) -> Row:
     """Return the PSNR of the input, of `deblur`, and of the informed result, whose damp is tuned against the truth."""
-    ours = quietly(capture.image, capture.psf, **capture.options)
+    ours = quietly(kp.deblur, capture.image, capture.psf, full_output=True, **capture.options)
     image = capture.image if capture.known_image is None else capture.known_image
     psf = capture.psf if capture.known_psf is None else capture.known_psf
 
     def loss(exponent: float) -> float:
-        with warnings.catch_warnings(action="ignore"):
-            return -capture.psnr(kp.deblur(image, psf, damp=10**exponent, repair=False, **capture.options))
+        return -capture.psnr(quietly(kp.deblur, image, psf, damp=10**exponent, repair=False, **capture.options))
 
     best = optimize.minimize_scalar(loss, bounds=(-3, 0.3), options={"xatol": 0.04, "maxiter": trials})
     return {
@@ -86,7 +78,7 @@ def subaru(file: Any) -> list[Row]:
         np.sum(images / np.sqrt(np.median(file["variance"], axis=(1, 2), keepdims=True)), 0), 2
     )
     sky, sources = light < np.quantile(light, 0.3), light > np.quantile(light, 0.9)
-    restored = quietly(images, file["psfs"], channel_axis=0, weights=1 / file["variance"])
+    restored = quietly(kp.deblur, images, file["psfs"], full_output=True, channel_axis=0, weights=1 / file["variance"])
     for band, (before, after, damp) in enumerate(zip(images, restored.image, restored.damps, strict=True)):
         growth = {
             "sky's noise": after[sky].std() / before[sky].std(),

@@ -12,7 +12,8 @@ from skimage import data, util
 import kronprec as kp
 from benchmarks.harness import Row, Run, distance, isolated, peak_memory, timed
 from kronprec import gallery, plots
-from kronprec.restore.model import Model
+from kronprec.priors.objective import Objective
+from kronprec.restore.model import read_model
 from kronprec.restore.overlap import overlaps
 
 PSFS = {
@@ -36,7 +37,7 @@ def main(run: Run) -> None:
         whole = kp.deblur(b, psf, full_output=True)
         tiled = kp.deblur(da.from_array(b, tile), psf, damp=whole.damp).compute()
         row = {"blur": name, "scene": scene, "damp": whole.damp}
-        row["overlap"] = max(overlaps(Model(psf, (0, 0), "unknown", "gradient"), whole.damp, b.shape))
+        row["overlap"] = max(overlaps(read_model(b.shape, psf, Objective("gradient"), damp=whole.damp), b.shape)[0])
         rows.append(row | {"agreement (dB)": -20 * np.log10(distance(tiled, whole.image))})
     run.table(f"Four {tile}² tiles against the whole, 1% noise: the image's norm over that of the difference", rows)
     run.draw(plots.images({"whole": whole.image, "tiled − whole, stretched": tiled - whole.image}, shared=False))

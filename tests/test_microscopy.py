@@ -104,7 +104,8 @@ def sampled(sigmas, reaches):
 
 
 def test_a_psf_on_other_pixels_is_resampled_about_its_centre(deblur_file):
-    stack, true = counts(6, 24, 30), sampled((1.5, 1.5, 1.5), (6, 6, 6))
+    # A pixel's own width adds a twelfth to the variance.
+    stack, true = counts(6, 24, 30), sampled(np.sqrt(1.5**2 + (1 - np.square([1.25, 0.4, 0.4])) / 12), (6, 6, 6))
     sizes = {"PhysicalSizeZ": 0.4, "PhysicalSizeY": 0.2, "PhysicalSizeX": 0.2}
     tifffile.imwrite("in.ome.tif", stack, metadata={"axes": "ZYX", **sizes})
     other = sampled((1.2, 3.75, 3.75), (5, 15, 15))[:, :-1, :-1]

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import fft
 
@@ -50,8 +51,8 @@ def defocus(radius: float = 5.0, *, shape: Size = None) -> NDArray:
 def motion(length: float = 15.0, *, angle: float = 30.0, shape: Size = None) -> NDArray:
     """Return the streak of a straight motion at constant speed."""
     length = check.positive("length", length)
-    path = np.linspace(-length / 2, length / 2, 16 * math.ceil(length) + 1) * _direction(angle)
-    return _trace(path, _shape(shape, length / 2))
+    sizes = _shape(shape, length / 2)
+    return _trace(np.linspace(-length / 2, length / 2, 16 * math.ceil(length) + 1) * _direction(angle), sizes)
 
 
 def shake(size: int = 21, *, seed: int = 0) -> NDArray:
@@ -113,10 +114,18 @@ def _radii(shape: Shape, aspect: float = 1.0, angle: float = 0.0) -> NDArray:
 def _trace(path: NDArray, shape: Shape) -> NDArray:
     """Expose each point of the path, column + 1j · row from the centre, shared among its four nearest pixels."""
     rows, columns = (
-        np.maximum(1 - np.abs(np.arange(size)[:, None] - size // 2 - coordinate.round(12)), 0)
+        _shares(size // 2 + coordinate.round(12), size)
         for size, coordinate in zip(_shape(shape, 0, planar=True), (path.imag, path.real), strict=True)
     )
-    return _normalized(rows @ columns.T)
+    return _normalized((rows.T @ columns).toarray(order="C"))
+
+
+def _shares(points: NDArray, size: int) -> sp.csr_array:
+    """Return a row for each point, with the share of each of the `size` pixels."""
+    pixels = np.floor(points)[:, None] + [0, 1]
+    shares = (1 - np.abs(pixels - points[:, None])) * ((pixels >= 0) & (pixels < size))
+    columns = pixels.clip(0, size - 1).astype(np.intp).ravel()
+    return sp.csr_array((shares.ravel(), columns, 2 * np.arange(len(points) + 1)), (len(points), size))
 
 
 def _normalized(psf: NDArray) -> NDArray:

@@ -14,13 +14,15 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from kronprec._checks import Shape
-from kronprec._memory import check_block
+from kronprec._memory import check_block, check_room
 from kronprec._operator import flatten
 from kronprec.blur import fourier
 from kronprec.blur.boundary import Axis
 from kronprec.preconditioners.base import restraint
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import laplacian
+
+_WHAT, _REMEDY = "The edge preconditioner for the {} boundary", "use preconditioner(K, damp)"
 
 
 class ClosedEdges:
@@ -30,6 +32,9 @@ class ClosedEdges:
 
     def __init__(self, N: Normal) -> None:
         shift = 0.08 * restraint(N.gain, N.damp) if len(N.dims) > 1 else 1e-12 * N.gain**2  # A signal has no corners.
+        # Each axis keeps a band as wide as the PSF over the padded image, and one more is in the making.
+        padded, widths = math.prod(N.blurs[0].grid), [min(axis.taps, axis.size) for axis in N.blurs[0].axes]
+        check_room(_WHAT.format(N.boundary), 8 * padded * (sum(widths) + max(widths)), _REMEDY)
         self.slabs = [Slab(N, axis, shift) for axis in range(len(N.dims))]
         distances = np.ix_(*(size / 2 - np.abs(np.arange(size) - (size - 1) / 2) for size in N.dims))
         nearness = [distance**-2 for distance in distances]
@@ -70,11 +75,7 @@ class Slab:
         self.grid = fourier.fast_shape([max(K.axes[other].extended for K in N.blurs) for other in others] or [1])
         self.shape = (size, *self.grid)
         width = min(max(3, *(K.axes[axis].taps for K in N.blurs)), size)
-        check_block(
-            f"The edge preconditioner for the {N.boundary} boundary",
-            math.prod(self.shape) * width,
-            "use preconditioner(K, damp)",
-        )
+        check_block(_WHAT.format(N.boundary), math.prod(self.shape) * width, _REMEDY)
 
         # Rows further than the PSF's width from both edges repeat, so a short model of the axis holds them all.
         short = min(size, 4 * width)

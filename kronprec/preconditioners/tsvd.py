@@ -73,7 +73,7 @@ class TSVDPreconditioner(Preconditioner):
         # At full rank the corner takes all rows of a rectangular K, which makes P exact.
         height = K.shape[0] if self.rank >= min(K.shape) else self.rank
         if has_corner:
-            check_corner_size(self.rank, height, self.rank)
+            check_corner_size(self.rank, height, self.rank, 4, "choose a lower rank")
 
         box: tuple[slice, ...] = (slice(None),) * len(K.dims)
         quick = method == "reordering" and self.rank == 0 and self.damp > 0 and is_large(K.dims)

@@ -80,6 +80,7 @@ def steadied(now: list[Strength], before: list[Strength]) -> list[Strength]:
     return [old if close(old, new) else new for old, new in zip(before, now, strict=True)]
 
 
-def misfits(samples: Sequence[Sample]) -> bool:
-    """Tell whether at least half of the samples say that the PSF does not fit."""
-    return bool(samples) and 2 * sum(each.misfit for each in samples) >= len(samples)
+def misfits(model: Model, samples: Sequence[Sample]) -> bool:
+    """Tell whether at least half of the samples say that the PSF does not fit, and no better reason was given."""
+    explained = any(optics.misplaced for optics in model.psfs)
+    return bool(samples) and not explained and 2 * sum(each.misfit for each in samples) >= len(samples)

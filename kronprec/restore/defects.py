@@ -107,18 +107,20 @@ def hot_pixels(frame: NDArray, psf: NDArray, noise: float) -> NDArray | None:
         8 * max(noise, steps.min(initial=np.inf) if len(steps) > 1 else 0), 6 * scatter
     )
     # Half the support that the PSF itself has leaves room for noise, and for a PSF that is not exact.
-    hot = index[tall & np.any((doubt * supports < 0.5 * limits[:, None]) & (limits[:, None] > 0), axis=0)]
-    if not 0 < len(hot) <= 0.02 * frame.size:
+    sharp = np.any((doubt * supports < 0.5 * limits[:, None]) & (limits[:, None] > 0), axis=0)
+    # Most neighbours of a defect lie far below it. Those of a pixel on an edge do not.
+    found = np.flatnonzero(tall & sharp & (supports[1] < 0.4))
+    if not 0 < len(found) <= 0.02 * frame.size:
         return None
-    hot = hot[np.abs(height[np.isin(index, hot)]) > 5 * _local_roughness(frame, np.array(np.unravel_index(hot, frame.shape)))]
+    hot = index[found[np.abs(height[found]) > 5 * _local_roughness(frame, pixels[:, found])]]
     return _with_tracks(frame, hot, noise) if len(hot) else None
 
 
 def _local_roughness(frame: NDArray, pixels: NDArray) -> NDArray:
-    """Return `roughness` on a ring round each pixel, where the photon noise of a bright source shows."""
-    ring = _steps(frame.ndim, 2)[1]
+    """Return `roughness` round each pixel, where the photon noise of a bright source shows."""
+    ring = _steps(frame.ndim, {1: 12, 2: 4}.get(frame.ndim, 2))[1]
     axes = np.vstack([np.eye(frame.ndim, dtype=int), -np.eye(frame.ndim, dtype=int)])
-    excess = _around(frame, pixels, 3 * ring // 2) - sum(_around(frame, pixels, 3 * ring // 2 + step) for step in axes) / len(axes)
+    excess = _around(frame, pixels, ring) - sum(_around(frame, pixels, ring + step) for step in axes) / len(axes)
     return np.median(np.nan_to_num(np.abs(excess)), axis=0) / 0.6745
 
 

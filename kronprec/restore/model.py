@@ -1,7 +1,7 @@
 """How `deblur` models an image: its optics and its objective, read from the arguments."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,7 @@ def read_model(
     psfs = [optics for optics, _ in prepared]
     if len(psfs) > 1:  # The channels' scenes then have the same margin.
         padded, center = aligned([optics.psf for optics in psfs], [optics.center for optics in psfs])
-        psfs = [Optics(each, center) for each in padded]
+        psfs = [replace(optics, psf=each, center=center) for optics, each in zip(psfs, padded, strict=True)]
     check_reach(frame, psfs[0].psf.shape, boundary)
     notes = tuple(dict.fromkeys(note for _, found in prepared for note in found))
     return Model(tuple(psfs), boundary, objective, damp, bool(repair), channel_axis, notes)

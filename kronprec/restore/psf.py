@@ -24,6 +24,8 @@ class Optics:
     center: Shape
     grid: NDArray | None = None
     positions: tuple[NDArray, ...] = ()
+    #: Whether its mass is not where `center` says.
+    misplaced: bool = False
 
     @property
     def sharpest(self) -> NDArray:
@@ -71,7 +73,7 @@ def prepare_psf(psfs: NDArray, shape: Shape, center: Any, positions: Any, repair
         notes.append(advice)
     box = support(np.abs(each).max(axis=0), center, _NEGLIGIBLE)
     center = tuple(middle - side.start for middle, side in zip(center, box, strict=True))
-    optics = Optics(mean[box] / mean[box].sum(), center)
+    optics = Optics(mean[box] / mean[box].sum(), center, misplaced=bool(advice))
     if nodes:
         optics = replace(optics, grid=psfs[..., *box], positions=check_positions(positions, nodes, shape))
     return optics, notes

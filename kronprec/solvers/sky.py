@@ -39,7 +39,9 @@ class Sky:
         blank = light <= np.quantile(light, 0.35)
         noise = float(np.sqrt(np.mean(fine[blank] ** 2))) or 1.0
         wider = float(np.sqrt(np.mean(coarse[blank] ** 2)))
-        if wider > 1.17 * np.median(np.abs(coarse[blank])) / 0.6745:  # Faint stars are in it, as noise has no such tail.
+        if (
+            wider > 1.17 * np.median(np.abs(coarse[blank])) / 0.6745
+        ):  # Faint stars are in it, as noise has no such tail.
             return None
         return cls(wider / noise, float(np.sqrt(np.mean(fine**2))) / noise)
 

@@ -47,11 +47,10 @@ class Fourier:
     def of(cls, K: BlurOperator, B: NDArray, scale: float) -> "Fourier":
         return cls(Periodogram.of(K, B, scale), B[0])
 
-    def spectrum(self, L: Penalty) -> Spectrum:
-        data = self.data
-        return Spectrum.pooled(
-            data.smeared, L.symbol(fourier.frequencies(data.grid)), data.energies, data.counts, L.scale
-        )
+    def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
+        data, energies = self.data, self.data.energies.copy()
+        energies.flat[0] *= level
+        return Spectrum.pooled(data.smeared, L.symbol(fourier.frequencies(data.grid)), energies, data.counts, L.scale)
 
     def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, bool]:
         penalty = L.symbol(fourier.frequencies(self.data.grid)) / L.scale**2
@@ -75,7 +74,7 @@ class SingularVectors:
         self.energies = np.sum(np.abs(by_parts(lambda X: kron_apply([Q.T for Q in U], X), B)) ** 2, axis=0)
         self.blur, self.B = blur, B
 
-    def spectrum(self, L: Penalty) -> Spectrum:
+    def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
         return Spectrum.pooled(self.power, L.diagonal(self.V), self.energies, 1.0, L.scale)
 
     def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, bool]:

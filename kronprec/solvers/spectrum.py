@@ -64,8 +64,8 @@ class Spectrum:
 class Basis(Protocol):
     """The operator and the data in a basis that nearly diagonalises the problem."""
 
-    def spectrum(self, L: Penalty) -> Spectrum:
-        """Return the spectrum under a regulariser, without transforming the data again."""
+    def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
+        """Return the spectrum under a regulariser; without the data's mean `level`, if the basis sets that apart."""
 
     def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, bool]:
         """Return `damp`, raised if the noise is not white with this variance, and whether the PSF does not fit."""

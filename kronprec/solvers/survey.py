@@ -36,7 +36,7 @@ class Survey:
         basis = diagonalize(N, frame[None], peak or 1.0)
         assert basis is not None
         own = basis.spectrum(N.penalty)
-        plain = own if N.penalty.name == "identity" else basis.spectrum(Differences(N.dims, 0))
+        plain = own if N.penalty.name == "identity" else basis.spectrum(Differences(N.dims, 0), level=False)
         white, variance = _least_risk(own, plain)
         damp, misfit = basis.guard(N.penalty, white, variance)
         return cls(peak, own, plain, white, damp, misfit)

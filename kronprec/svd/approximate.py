@@ -15,6 +15,8 @@ from kronprec.svd.operators import ApproximateSVD, SingularVectors
 METHODS = ("reordering", "baseline", "one-term")
 #: By default a matrix or an expression is read to this many terms.
 _EXPRESSION_TERMS = 64
+#: NumPy's SVD holds the block twice, both factors twice, and three blocks of workspace.
+_SVD_COPIES = 9
 
 
 def approximate_svd(
@@ -65,7 +67,7 @@ def approximate_svd(
     # At full rank the block also takes in the surplus rows or columns of a rectangular K, which makes it exact.
     height, width = K.shape if block >= min(K.shape) else (block, block)
     if method == "reordering":
-        check_corner_size(rank, height, width)
+        check_corner_size(rank, height, width, _SVD_COPIES, 'choose a lower rank, or method="baseline"')
 
     first = FirstTerm(K, 1 if method == "one-term" else terms)
     if method == "reordering":
@@ -83,9 +85,9 @@ def approximate_svd(
     )
 
 
-def check_corner_size(rank: int, height: int, width: int) -> None:
-    """Refuse a rank whose dense block would be too large."""
-    check_block(f"The {height} × {width} matrix for rank {rank}", height * width, "choose a lower rank")
+def check_corner_size(rank: int, height: int, width: int, copies: float, remedy: str) -> None:
+    """Refuse a rank whose dense block, with LAPACK's work on it, would be too large."""
+    check_block(f"The {height} × {width} matrix for rank {rank}", height * width, remedy, copies)
 
 
 def _svd(T: NDArray, rank: int) -> tuple[NDArray, NDArray, NDArray]:

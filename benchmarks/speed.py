@@ -1,0 +1,130 @@
+"""What `deblur` with no settings costs, beside one Wiener filter and thirty Richardson–Lucy iterations."""
+
+import os
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import fftconvolve
+from skimage import data, restoration, util
+from threadpoolctl import ThreadpoolController
+
+import kronprec as kp
+from benchmarks import cases
+from benchmarks.harness import Row, Run, distance, isolated, peak_memory, quietly
+from kronprec import gallery, plots
+from kronprec.io.files import read
+
+BLURS = {
+    "shake": gallery.shake(),
+    "defocus": gallery.defocus(),
+    "tilted Gaussian": gallery.gaussian(aspect=0.5, angle=30),
+}
+
+
+def main(run: Run) -> None:
+    run.sources |= {"gallery", "scikit-image's sample photographs"}
+    blurs = list(BLURS)[: run.pick(None, 1)]
+    rows = [_against_wiener(run, blur, size) for size in run.pick((512, 2048), (96,)) for blur in blurs]
+    run.table("A photograph with 1% noise", rows)
+    labels = [f"{row['blur']}, {row['size']}²" for row in rows]
+    run.draw(plots.bars({"deblur": [row["in Wiener filters"] for row in rows]}, labels, xlabel="Wiener filters"))
+    run.table("Missing pixels", [_missing(run, blur, run.pick(512, 96)) for blur in blurs])
+    shapes = run.pick([((1000, 1000), (3162, 3162)), ((400_000,), (4_000_000,))], [((500,), (5000,))])
+    run.table("Ten times the pixels, with shake", [_growth(run, *pair) for pair in shapes])
+    volumes = ["bars", "confocal"] if run.data and not run.quick else ["bars"]
+    run.table("Volumes", [_volume(run, name) for name in volumes])
+
+
+def capture(psf: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """Return a blurred photograph, mirrored to fill the shape, with 1% noise. A signal is its rows end to end."""
+    scene = util.img_as_float(data.camera())
+    scene = scene if len(shape) == 2 else scene.ravel()
+    sizes = np.add(shape, psf.shape) - 1
+    b = fftconvolve(np.pad(scene, [(0, size) for size in sizes], "symmetric")[*map(slice, sizes)], psf, "valid")
+    return b + 0.01 * np.sqrt(np.mean(b**2)) * np.random.default_rng(0).standard_normal(shape)
+
+
+def allocated(call: Callable[[], Any]) -> int:
+    """Return the most bytes that a call holds at once, its result included."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def _against_wiener(run: Run, blur: str, size: int) -> Row:
+    run.progress(f"{blur}, {size}²")
+    psf, pools = BLURS[blur], ThreadpoolController()
+    b = capture(psf, (size, size))
+
+    def alone() -> None:
+        with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"), pools.limit(limits=1):
+            kp.deblur(b, psf)
+
+    ours, wiener = partial(kp.deblur, b, psf), partial(restoration.wiener, b, psf, 0.01, clip=False)
+    seconds, full = run.race({"ours": ours, "wiener": wiener, "one thread": alone}), ours(full_output=True)
+    K = kp.BlurOperator(psf, b.shape, "unknown")
+    converged = K.crop(kp.pcgls(K, b, kp.preconditioner(K, full.damp, regularizer="gradient"), rtol=1e-8).x)
+    return {
+        "blur": blur,
+        "size": size,
+        "ms": 1e3 * seconds["ours"],
+        "in Wiener filters": seconds["ours"] / seconds["wiener"],
+        "iterations": full.result.iterations,
+        "from converged": distance(full.image, converged),
+        "memory in images": allocated(ours) / b.nbytes,
+        "speed over one thread": seconds["one thread"] / seconds["ours"],
+    }
+
+
+def _missing(run: Run, blur: str, size: int) -> Row:
+    run.progress(f"{blur}, missing pixels")
+    psf = BLURS[blur]
+    b, draws = capture(psf, (size, size)), np.random.default_rng(0).random((size, size))
+    images = {f"{share:.0%} scattered": np.where(draws < share, np.nan, b) for share in (0.02, 0.3)}
+    images["hole"] = b.copy()
+    images["hole"][size // 3 :, size // 4 :][: 2 * len(psf), : 3 * len(psf)] = np.nan
+    seconds = run.race({label: partial(quietly, kp.deblur, each, psf) for label, each in {"none": b, **images}.items()})
+    row = {f"time, {label}": seconds[label] / seconds["none"] for label in images}
+    holed = quietly(kp.deblur, images["hole"], psf, full_output=True)
+    return {"blur": blur, **row, "iterations, hole": holed.result.iterations}
+
+
+def _growth(run: Run, *shapes: tuple[int, ...]) -> Row:
+    run.progress(f"growth from {shapes[0]}")
+    psf = BLURS["shake"] if len(shapes[0]) == 2 else BLURS["shake"].sum(axis=0)
+    calls = {str(shape): partial(quietly, kp.deblur, capture(psf, shape), psf) for shape in shapes}
+    (short, long), (small, large) = run.race(calls).values(), map(allocated, calls.values())
+    return {"from": shapes[0], "to": shapes[1], "seconds": long, "time": long / short, "memory": large / small}
+
+
+def _volume(run: Run, name: str) -> Row:
+    run.progress(name)
+    if name == "bars":
+        case = cases.load(run, name)
+        b, psf, memory = case.b, case.psf, {}
+    else:
+        run.sources.add("the confocal stack")
+        (b, psf), memory = _confocal(str(run.data)), isolated(confocal_memory, str(run.data))
+    lucy = partial(restoration.richardson_lucy, np.maximum(b, 0), psf, 30, clip=False)
+    seconds = run.race({"ours": partial(quietly, kp.deblur, b, psf), "lucy": lucy}, rounds=5)
+    row = {"seconds": seconds["ours"], "speed-up over richardson_lucy": seconds["lucy"] / seconds["ours"]}
+    return {"volume": name, **row, **memory}
+
+
+def _confocal(folder: str) -> tuple[NDArray, NDArray]:
+    b, psf = (read(f"{folder}/{name}.tif").pixels.astype(float) for name in ("confocal", "confocal-psf"))
+    return b, psf / psf.sum()
+
+
+def confocal_memory(folder: str) -> Row:
+    b, psf = _confocal(folder)
+    idle = peak_memory()
+    quietly(kp.deblur, b, psf)
+    return {"MiB": (peak_memory() - idle) / 2**20, "MiB with the interpreter": peak_memory() / 2**20}
