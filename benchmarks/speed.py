@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 import kronprec as kp
 from benchmarks import cases
-from benchmarks.harness import Row, Run, distance, isolated, peak_memory, quietly
+from benchmarks.harness import Row, Run, distance, quietly
 from kronprec import gallery, plots
 from kronprec.io.files import read
 
@@ -107,24 +107,12 @@ def _growth(run: Run, *shapes: tuple[int, ...]) -> Row:
 def _volume(run: Run, name: str) -> Row:
     run.progress(name)
     if name == "bars":
-        case = cases.load(run, name)
-        b, psf, memory = case.b, case.psf, {}
+        b, psf = (case := cases.load(run, name)).b, case.psf
     else:
         run.sources.add("the confocal stack")
-        (b, psf), memory = _confocal(str(run.data)), isolated(confocal_memory, str(run.data))
-    lucy = partial(restoration.richardson_lucy, np.maximum(b, 0), psf, 30, clip=False)
-    seconds = run.race({"ours": partial(quietly, kp.deblur, b, psf), "lucy": lucy}, rounds=5)
+        b, psf = (read(f"{run.data}/{stem}.tif").pixels.astype(float) for stem in (name, f"{name}-psf"))
+    ours = partial(quietly, kp.deblur, b, psf)
+    lucy = partial(restoration.richardson_lucy, np.maximum(b, 0), psf / psf.sum(), 30, clip=False)
+    seconds = run.race({"ours": ours, "lucy": lucy}, rounds=5)
     row = {"seconds": seconds["ours"], "speed-up over richardson_lucy": seconds["lucy"] / seconds["ours"]}
-    return {"volume": name, **row, **memory}
-
-
-def _confocal(folder: str) -> tuple[NDArray, NDArray]:
-    b, psf = (read(f"{folder}/{name}.tif").pixels.astype(float) for name in ("confocal", "confocal-psf"))
-    return b, psf / psf.sum()
-
-
-def confocal_memory(folder: str) -> Row:
-    b, psf = _confocal(folder)
-    idle = peak_memory()
-    quietly(kp.deblur, b, psf)
-    return {"MiB": (peak_memory() - idle) / 2**20, "MiB with the interpreter": peak_memory() / 2**20}
+    return {"volume": name, **row, "MiB": allocated(ours) / 2**20}

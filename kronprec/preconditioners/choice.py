@@ -11,6 +11,7 @@ from kronprec.kronecker.truncation import leading_terms
 from kronprec.preconditioners.banded import BandedPreconditioner, signal_normal
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
 from kronprec.preconditioners.circulant import CirculantPreconditioner
+from kronprec.preconditioners.columns import ColumnPreconditioner
 from kronprec.preconditioners.cosine import CosinePreconditioner, is_symmetric
 from kronprec.preconditioners.edge import EdgePreconditioner
 from kronprec.preconditioners.evidence import Evidence
@@ -26,6 +27,8 @@ _FIRST_SHARE = 0.7
 #: Under the unknown boundary, a damp above this share of ‖K‖ needs no preconditioner. Fitted on the gallery's PSFs at
 #: 128²; ``benchmarks/grid.py`` refits it.
 _HEAVY_DAMP = 0.3
+#: Under the zero boundary, from this share up to that one, the circulant won every cell of ``benchmarks/grid.py``.
+_BRISK_DAMP = 0.15
 #: The pencil is taken for weights in rows and columns up to this tilt, past which the mean weight does as well. Fitted
 #: on the subsampled gallery PSFs of ``benchmarks/compositions.py``, which refits it.
 _PATTERN_TILT = 12.0
@@ -109,6 +112,9 @@ class Choice:
     def cosine(self) -> Preconditioner:
         return CosinePreconditioner(self.N)
 
+    def columns(self) -> Preconditioner:
+        return ColumnPreconditioner(self.N)
+
     def make(self, n_rhs: int) -> tuple[Build, str]:
         """Return the winner and the reason."""
         N = self.N
@@ -129,6 +135,8 @@ class Choice:
             if N.penalty.name == "identity" and N.damp > _HEAVY_DAMP * N.gain:
                 return self.none, "so large a damp leaves the problem well conditioned"
             return self.edge, "under the unknown boundary it leaves only the corners to the iteration"
+        if N.boundary == "zero" and self.bare and n_rhs == 1 and _BRISK_DAMP < N.damp / N.gain < _HEAVY_DAMP:
+            return self.circulant, "so large a damp leaves too few iterations to repay any other set-up"
         return self._by_forecast(n_rhs)
 
     def _for_our_sum(self) -> tuple[Build, str] | None:
@@ -172,5 +180,10 @@ class Choice:
         )
         if times[best] > 0.9 * times["none"]:
             return self.none, f"no preconditioner is forecast to repay its cost ({facts})"
-        builds = {"circulant": self.circulant, "cosine": self.cosine, "kronecker": self.kronecker}
+        builds = {
+            "circulant": self.circulant,
+            "cosine": self.cosine,
+            "kronecker": self.kronecker,
+            "columns": self.columns,
+        }
         return builds[best], f"it is forecast to take {times[best] / times['none']:.0%} of the plain time ({facts})"

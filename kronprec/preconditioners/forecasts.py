@@ -17,6 +17,8 @@ _FOREIGN_COST = 3.0
 #: How much more the circulant leaves to do under any other regulariser, whose edges it misses too. Fitted on the
 #: Laplacian penalty there.
 _STEEP_PENALTY = 1.5
+#: The blocks of `ColumnPreconditioner` may hold this many entries, which is 128 MiB.
+_MOST_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,11 @@ def forecasts(N: Normal, evidence: Evidence, has_basis: bool) -> dict[str, Forec
         products = (sum(N.dims) / 512) ** 0.6 * unpadded
         bases = sum(size**3 for size in N.dims) / padded / 512
         found["kronecker"] = Forecast(iterations, 0.9 * products, 8 * products + 16 * bases**0.5)
+        depth = min(N.dims)
+        if len(N.dims) == 3 and N.native and 8 * spread > depth and depth * math.prod(N.dims) <= _MOST_ENTRIES:
+            # Fitted on the bars and the confocal stack's PSF; ``benchmarks/volume.py`` refits it.
+            left = tilted + (iterations - tilted) / 4
+            found["columns"] = Forecast(left, products + 0.02 * depth * unpadded, 1.5 * depth * unpadded)
     return found
 
 

@@ -92,9 +92,11 @@ class EdgeSolver:
         blocks: list[Block] = [*self.margins, *([gaps] if gaps else [])]
         pivot = blocks.pop(0) if self.margins and self.margins[0].exact else None
 
-        if not gaps:  # Convergence is then regular, and the estimate of what remains was measured to be high by this.
-            settling.allowed *= 1.6 if pivot else 3.5
-            settling.fastest = 0.35 if pivot else settling.fastest
+        # With no gaps convergence is regular, and the estimate of what remains was measured to be high. In a volume,
+        # where there is no pivot, it is more so the longer the iteration.
+        allowed = settling.allowed
+        if pivot and not gaps:
+            settling.allowed, settling.fastest = 1.6 * allowed, 0.35
 
         def respond(data: Sum, force: Sum, values: NDArray | None) -> tuple[NDArray, Field]:
             """Return the blocks' residuals and the image, once the pivot has answered these inputs."""
@@ -131,6 +133,9 @@ class EdgeSolver:
                 break
             add(residual, product, gamma / curvature)
             add(X, step.spectrum, gamma / curvature)
+            if not (pivot or gaps):
+                settling.allowed = allowed * min(max(iteration / 3, 1.3), 6)
+                settling.fastest = 0.7 if iteration < 12 else 0.5  # The first steps come with lulls.
             settled = settling.after(gamma / curvature * step.norm(self.K.view))
             del step, product
         return Outcome(self.scene(X), iteration, settled or not blocks)

@@ -23,9 +23,9 @@ class Recurrence:
     """A `State` that holds the vectors of PCGLS, a row for each right-hand side that is still `active`.
 
     X is the iterate, ``R = b − K X`` the residual, ``S = Kᴴ R − damp² LᴴL X`` the normal residual and D the search
-    direction. They are held in double precision, and scaled so that each b peaks at 1.
+    direction. They are scaled so that each b peaks at 1, and the first three are held in double precision.
 
-    Where it is safe, a step takes its two products in single precision, at about half the cost, and updates R and S by
+    Where it is safe, D and a step's two products are in single precision, at about half the cost, and R and S move by
     increments. `drift` estimates the rounding that this leaves in S. Before it can mislead the iteration, R and S are
     recomputed from X in double precision, which happens once or twice in a solve.
     """
@@ -37,61 +37,67 @@ class Recurrence:
         self.R, self.scale = flatten(problem.B).astype(dtype, order="C"), peaks(problem.B)
         self.R /= self.scale[:, None]
         self.S = self._product(self.R, adjoint=True)
-        size = np.sqrt(dot(self.S, self.S))
+        #: The norm of each row of S.
+        self.size = size = np.sqrt(dot(self.S, self.S))
         self.reference = np.where(size > 0, size, 1.0)
         self.X, self.drift = np.zeros_like(self.S), np.zeros(count)
         self.mixed = _can_mix(problem)
+        #: Under a heavy damp only the first step is long enough to drift, so it alone is taken in double precision.
+        self._careful = problem.damp > 0.1 * problem.K.gain if self.mixed else False
         if start is not None:
             self.X += start * (size > 0)[:, None] / self.scale[:, None]  # Where Kᴴb = 0, so is the solution.
             self._recompute()
-        self.D, self.gamma = np.zeros_like(self.S), np.ones(count)
+        self.D, self.gamma = np.zeros_like(self.S, np.float32 if self.mixed else dtype), np.ones(count)
 
         self._retired: list[tuple[NDArray, NDArray]] = []
         self._norms = np.zeros((3, count))
 
     def step(self) -> None:
-        gamma = self._update_direction()
+        S = self.S.astype(self.D.dtype, copy=False)
+        gamma = self._update_direction(S)
         D, damp = self.D, self.problem.damp
-        Q = self._product(D.astype(np.float32) if self.mixed else D)
+        mixed, self._careful = self.mixed and not self._careful, False
+        Q = self._product(D if mixed else D.astype(self.S.dtype, copy=False))
         penalty, blurred = self._gram(D), dot(Q, Q)
-        curvature = blurred + damp**2 * dot(D, penalty)
+        roughness = dot(D, penalty)
+        curvature = blurred + damp**2 * roughness
         usable = (gamma > 0) & (curvature > 0)
         self.stalled[self.active] = ~usable
         # The exact line search equals γ / curvature, but cannot climb once rounding has spoilt the orthogonality.
-        alpha = np.divide(dot(D, self.S), curvature, out=np.zeros_like(gamma), where=usable)[:, None]
-        self.X += alpha * D
-        Q *= alpha.astype(Q.real.dtype)
+        alpha = (usable * dot(D, S) / np.where(usable, curvature, 1)).astype(D.real.dtype)[:, None]
+        del S
+        self.X += (alpha if mixed else alpha.astype(np.float64)) * D
+        Q *= alpha
         self.R -= Q
-        if not self.mixed:
+        if not mixed:
             del Q
             self._update_normal_residual()
             return
 
-        self.S -= self._product(Q, adjoint=True)
-        self.S -= damp**2 * alpha * penalty
+        change = self._product(Q, adjoint=True)
+        change += damp**2 * alpha * penalty
+        self.S -= change
         # The error of the second product is white, where a true residual is weak at the frequencies that K damps. So it
         # weighs more, by the condition number.
-        gain = self.problem.K.gain
-        errors = _SINGLE_ERROR * gain**2 * np.abs(alpha[:, 0]) * np.sqrt(dot(D, D) + blurred / damp**2)
+        gain, length = self.problem.K.gain, roughness if self.problem.L.name == "identity" else dot(D, D)
+        errors = _SINGLE_ERROR * gain**2 * np.abs(alpha[:, 0]) * np.sqrt(length + blurred / damp**2)
         self.drift = np.hypot(self.drift, errors)
-        size = np.sqrt(dot(self.S, self.S))
+        self.size = size = np.sqrt(dot(self.S, self.S))
         goal = self.rtol * self.reference[self.active]
         if ((size + self.drift > goal) & (self.drift > np.maximum(_ALLOWED_DRIFT * size, goal / 2))).any():
             self._recompute()
 
     def norms(self) -> NDArray:
         self._norms[0, self.active] = np.sqrt(dot(self.R, self.R)) * self.scale[self.active]
-        self._norms[1:, self.active] = (
-            np.array([np.sqrt(dot(self.S, self.S)), self.drift]) / self.reference[self.active]
-        )
+        self._norms[1:, self.active] = np.array([self.size, self.drift]) / self.reference[self.active]
         return self._norms.copy()
 
     def retire(self, finished: NDArray) -> None:
         done = finished[self.active]
         if done.any():
             self._retired.append((self.active[done], self.X if done.all() else self.X[done]))
-            self.X, self.R, self.S, self.D, self.gamma, self.drift, self.active = (
-                rows[~done] for rows in (self.X, self.R, self.S, self.D, self.gamma, self.drift, self.active)
+            self.X, self.R, self.S, self.D, self.gamma, self.size, self.drift, self.active = (
+                rows[~done] for rows in (self.X, self.R, self.S, self.D, self.gamma, self.size, self.drift, self.active)
             )
 
     def solution(self) -> NDArray:
@@ -100,10 +106,10 @@ class Recurrence:
             X[members] = rows * self.scale[members, None]
         return X
 
-    def _update_direction(self) -> NDArray:
-        Z = self._precondition(self.S)
-        gamma = dot(self.S, Z)
-        self.D *= (gamma / self.gamma)[:, None]
+    def _update_direction(self, S: NDArray) -> NDArray:
+        Z = self._precondition(S)
+        gamma = dot(S, Z)
+        self.D *= (gamma / self.gamma).astype(self.D.real.dtype)[:, None]
         self.D += Z
         self.gamma = gamma
         return gamma
@@ -118,6 +124,7 @@ class Recurrence:
         self.S = self._product(self.R, adjoint=True)
         if self.problem.damp:
             self.S -= self.problem.damp**2 * self._gram(self.X)
+        self.size = np.sqrt(dot(self.S, self.S))
 
     def _product(self, rows: NDArray, adjoint: bool = False) -> NDArray:
         """Return K or Kᴴ times each row, in an array that we may overwrite."""
@@ -141,7 +148,7 @@ class Recurrence:
             Z = P.apply(P.apply(stack, adjoint=True))
             return flatten(Z if S.dtype.kind == "c" else Z.real)
         if P.single and S.dtype.kind != "c":
-            stack = stack.astype(np.float32)
+            stack = stack.astype(np.float32, copy=False)
         return flatten(by_parts(P.inverse, stack).astype(S.dtype, order="C", copy=False))
 
 
@@ -151,7 +158,7 @@ def _can_mix(problem: Problem) -> bool:
     With no preconditioner at all the iteration stays textbook CGLS, so that its counts can be compared with others'.
     """
     K, P = problem.K, problem.P
-    fast = K.single and problem.dtype.kind != "c" and problem.L.name != "custom"
+    fast = K.single and problem.dtype.kind != "c" and problem.L.name != "custom" and 1e-6 < K.gain < 1e6
     return fast and isinstance(P, Preconditioner) and P.single and single_suffices(K.dims, problem.damp**2, K.gain**2)
 
 
