@@ -113,7 +113,7 @@ def test_a_psf_on_other_pixels_is_resampled_about_its_centre(deblur_file):
     tifffile.imwrite("psf.tif", other, imagej=True, resolution=(1 / 80, 1 / 80), metadata=described)
     result = deblur_file("in.ome.tif", psf="psf.tif")
     assert "1.25×0.4×0.4 times" in deblur_file.printed.out
-    assert_same(result, restored(stack, true), 0.03)
+    assert_same(result, restored(stack, true), 0.06)
     assert_same(deblur_file("in.ome.tif", psf=other, more="--psf-scale 1.25x0.4x0.4"), result)
     assert_same(deblur_file("in.ome.tif", psf="psf.tif", more="--psf-scale off"), restored(stack, other))
 

@@ -6,6 +6,8 @@ from dask.distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import kronprec as kp
+from benchmarks import faults
+from benchmarks.harness import quietly
 from kronprec import gallery
 from kronprec.restore import restorer
 from kronprec.solvers.edges import EdgeSolver
@@ -104,3 +106,47 @@ def test_zarr_to_zarr_on_a_cluster_of_two_processes(problem, tmp_path):
 def test_what_tiles_cannot_do_is_refused_at_once(problem, options, message):
     with pytest.raises(ValueError, match=message):
         kp.deblur(da.from_array(problem.b, 100), problem.psf, **options)
+
+
+@pytest.mark.parametrize("fault", ["clipped", "hot pixels", "zero margin", "enlarged", "dim channel"])
+def test_tiles_repair_as_the_whole_image_does(fault):
+    capture = faults.spoil(
+        fault, faults.scene("astronaut", 260), faults.BLURS["Gaussian 1.3"], np.random.default_rng(1)
+    )
+    whole = quietly(kp.deblur, capture.image, capture.psf, **capture.options)
+    tiled = quietly(kp.deblur(da.from_array(capture.image, 128), capture.psf, **capture.options).compute)
+    assert capture.psnr(tiled) > capture.psnr(whole) - 0.7
+
+
+def test_a_sample_that_is_all_missing_does_not_fail(problem):
+    image = np.full((900, 900), np.nan)
+    image[:60, :60] = problem.b[:60, :60]
+    restored = kp.deblur(da.from_array(image, 60), gallery.gaussian(1.0))
+    assert np.isfinite(quietly(restored.blocks[0, 0].compute)).all()
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_weights_and_a_grid_of_psfs_are_tiled(lazy, rng):
+    psfs = np.array(
+        [[gallery.gaussian(0.8 + row / 2 + column / 4, shape=9) for column in range(3)] for row in range(2)]
+    )
+    b = kp.VaryingBlurOperator(psfs, (110, 130), boundary="reflexive") @ gallery.landscape((110, 130))
+    weights = rng.uniform(1, 9, b.shape)
+    tiled = kp.deblur(da.from_array(b, 65), psfs, weights=da.from_array(weights, 40) if lazy else weights, damp=0.05)
+    assert relative_error(tiled.compute(), kp.deblur(b, psfs, weights=weights, damp=0.05)) < 2 * NO_SEAMS
+
+
+@pytest.mark.parametrize(
+    "options", [{"regularizer": "tv"}, {"bounds": (100, 600)}, {"noise": "poisson", "background": 5}], ids=str
+)
+def test_priors_are_tiled(options, rng):
+    psf = gallery.gaussian(1.2)
+    b = rng.poisson(1000 * gallery.problem(psf, (120, 150), scene="landscape", noise=0).b + 5)
+    assert (
+        relative_error(kp.deblur(da.from_array(b, 75), psf, **options).compute(), kp.deblur(b, psf, **options)) < 0.02
+    )
+
+
+def test_an_overlap_at_its_cap_is_said():
+    with pytest.warns(UserWarning, match="overlap has hit its cap of 512"):
+        kp.deblur(da.zeros((4000, 4000), chunks=2000), gallery.motion(41.0), damp=0.005)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kronprec.priors.quadratic import held_share
 from kronprec.priors.task import Task
 from kronprec.priors.weight import Strength
 from kronprec.solvers.parameters import default_damp, noise_variance, normalized
@@ -14,6 +15,11 @@ from kronprec.structure.normal import Normal
 
 def choose_strength(N: Normal, tasks: list[Task]) -> Strength:
     """Return one strength for tasks that share the operator that N describes."""
+    strength = _from_noise(N, tasks)
+    return replace(strength, held=held_share(tasks[0], strength.damp))
+
+
+def _from_noise(N: Normal, tasks: list[Task]) -> Strength:
     objective = tasks[0].objective
     B = np.array([task.b - task.objective.background for task in tasks]).reshape(-1, *N.dimsd)
     variances = [

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +40,17 @@ def least_squares(task: Task, damp: float, controls: Controls) -> Result:
     return iterate(
         problem, start, rtol=rtol, maxiter=maxiter, callback=controls.callback, monitor=controls.monitor, until=until
     )
+
+
+def held_share(task: Task, damp: float) -> float:
+    """Return the share of the quadratic solution that lies beyond the bounds, where that bears on the damp."""
+    objective = task.objective
+    if not objective.bounded or objective.prior:
+        return 0.0
+    weights = task.weights if task.weights is None else 1.0 * (task.weights > 0)
+    x = least_squares(replace(task, weights=weights), damp, Controls(rtol=1e-3, maxiter=30)).x
+    x = x.reshape(task.read.dims) if task.read else x
+    return float(np.mean(objective.confine(x.copy()) != x))
 
 
 def _until_settled(

@@ -6,11 +6,7 @@ weight ``σ²/s = σ·d``, up to a factor. The factors are fitted on the photogr
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
-from numpy.typing import NDArray
 
 from kronprec.priors.objective import Objective
 
@@ -26,21 +22,17 @@ class Strength:
     noise: float
     #: The mean variance that the data term assumes, by which it is in effect divided.
     variance: float = 1.0
-    #: Whether other tiles use it too, so that it must not depend on this one.
-    shared: bool = False
+    #: The share of the pixels that the bounds would have to move.
+    held: float = 0.0
 
     @property
     def quadratic(self) -> float:
         """The damp of a quadratic penalty beside the weighted data term."""
         return self.damp / math.sqrt(self.variance)
 
-    def weight(self, objective: Objective, unbounded: Callable[[], NDArray]) -> float:
-        """Return the damp for the objective, given a way to the solution of the quadratic problem."""
+    def weight(self, objective: Objective) -> float:
+        """Return the damp for the objective."""
         if objective.name in FACTORS:
             return FACTORS[objective.name] * self.noise * self.damp / self.variance
-        if self.shared or not objective.bounded:
-            return self.quadratic
         # Pixels at a bound cannot carry noise. On a dark sky they are half of all, and much less damp is needed.
-        x = unbounded()
-        held = float(np.mean(objective.confine(x.copy()) != x))
-        return self.quadratic * FACTORS["bounds"] ** min(held / 0.4, 1)
+        return self.quadratic * FACTORS["bounds"] ** min(self.held / 0.4, 1)

@@ -1,18 +1,19 @@
 """Restoring an image that is in memory, channel by channel."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._threads import THREADED_SIZE, each
+from kronprec.blur.resampling import aligned
 from kronprec.priors.objective import check_weights
 from kronprec.priors.weight import Strength
 from kronprec.restore import damps
 from kronprec.restore.frame import Frame, pixel_notes
-from kronprec.restore.model import broadcast
+from kronprec.restore.model import Model, broadcast
 from kronprec.restore.restorer import Progress, Restorer, Solved
 from kronprec.solvers.pcgls import Result, joined
 
@@ -35,10 +36,14 @@ class Restored:
     def iterations(self) -> int:
         return max(solved.iterations for solved in self.channels)
 
-    def result(self, batch: bool) -> Result:
-        """Return the channels' results as one, with the channels on its trailing axis if it is a `batch`."""
+    def result(self, model: Model) -> Result:
+        """Return the channels' results as one, with any channels on its trailing axis, and their margins made alike."""
         results = [solved.result for solved in self.channels if solved.result]
-        return joined(results) if batch else results[0]
+        if len(model.psfs) > 1 and model.boundary == "unknown":
+            origins = [tuple(np.subtract(optics.psf.shape, optics.center) - 1) for optics in model.psfs]
+            scenes = aligned([result.x for result in results], origins, "edge")[0]
+            results = [replace(result, x=x) for result, x in zip(results, scenes, strict=True)]
+        return results[0] if model.channel_axis is None else joined(results)
 
 
 def restore(

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kronprec.priors.quadratic import held_share
+from kronprec.priors.task import Task
 from kronprec.priors.weight import Strength
 from kronprec.restore.defects import surroundings
 from kronprec.restore.frame import Frame, Verdict
@@ -31,6 +33,8 @@ class Sample:
     #: The mean variance of its pixels by the objective's own account: 1 with no weights, or the counts for photons.
     variance: float
     misfit: bool
+    #: See `Strength`.
+    held: float
 
 
 def sample(model: Model, frame: Frame) -> Sample | None:
@@ -52,7 +56,9 @@ def sample(model: Model, frame: Frame) -> Sample | None:
     survey = Survey.of(N, pixels - frame.background if np.ndim(frame.background) else pixels, frame.peak)
     # Filled pixels are no evidence against the PSF, and the mean of a grid is not meant to fit.
     whole = frame.optics.grid is None and (missing is None or missing.mean() < 0.02)
-    return Sample(survey, frame.verdict, variances, survey.misfit and whole)
+    objective = model.objective.on(blur, frame.background)
+    held = held_share(Task(blur, pixels, None, objective, read=N), survey.damp) if model.damp is None else 0.0
+    return Sample(survey, frame.verdict, variances, bool(survey.misfit and whole), held)
 
 
 def strengths(channels: Sequence[Sequence[Sample]]) -> list[Strength]:
@@ -65,7 +71,7 @@ def strengths(channels: Sequence[Sequence[Sample]]) -> list[Strength]:
         joined = shared_damp([survey for channel in group for survey in surveys[channel]]) if len(group) > 1 else 0
         damps[group] = np.clip(joined, own[group[0]], own[group[-1]])
     return [
-        Strength(damp, noise_deviation(each, damp), float(np.mean([sample.variance for sample in samples])))
+        Strength(damp, noise_deviation(each, damp), *np.mean([(s.variance, s.held) for s in samples], axis=0).tolist())
         for damp, each, samples in zip(damps.tolist(), surveys, channels, strict=True)
     ]
 

@@ -133,7 +133,7 @@ def deblur(
     middle = int(np.argsort(restored.damps)[len(restored.damps) // 2])
     damp = restored.damps[middle]
     P = restorer.preconditioner(model.optics(middle), model.frames(pixels).shape[1:], damp)
-    result = restored.result(batch=channel_axis is not None)
+    result = restored.result(model)
     return Restoration(wrap(restored.image), damp, P, result, restored.damps, (*model.notes, *restored.notes))
 
 

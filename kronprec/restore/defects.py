@@ -35,6 +35,10 @@ def clip_level(frame: NDArray, psf: NDArray, low: float, top: float, noise: floa
     # A few pixels may share the maximum by chance, and a plateau that fills the view is paper or sky.
     if not 6 <= len(at_top) <= 0.2 * frame.size:
         return None
+    # So it is on exact black, unless the limit is round and the plateau wider than the PSF's own.
+    flat = np.count_nonzero(psf > 0.99 * psf.max())
+    if flat > 1 and (top % 1 or len(at_top) <= flat) and np.mean(frame == low) > 0.2:
+        return None
     # Clipping piles pixels up at one value, far more than lie just below it.
     if np.count_nonzero(frame > top - noise) > 1.5 * len(at_top):
         return None
@@ -97,23 +101,33 @@ def hot_pixels(frame: NDArray, psf: NDArray, noise: float) -> NDArray | None:
     if not 0 < len(index) <= 0.05 * frame.size or not (limits := _least_support(psf)).any():
         return None
     pixels = np.array(np.unravel_index(index, frame.shape))
-    height, supports, scatter = _sharpness(frame, pixels)
-    # The mirror at the border makes a peak of any slope, so there the evidence must be twice as strong.
-    doubt = 1 + np.any((pixels < 2) | (np.subtract(frame.shape, 3) < pixels.T).T, axis=0)
-    sample = frame.ravel()[:: 1 + frame.size // _SAMPLE]
-    steps = np.diff(np.unique(sample[np.isfinite(sample)]))
-    # One photon or one grey level is no defect, nor is photon noise on a bright source, which scatters its surroundings.
-    tall = np.abs(height) / doubt > np.maximum(
-        8 * max(noise, steps.min(initial=np.inf) if len(steps) > 1 else 0), 6 * scatter
-    )
-    # Half the support that the PSF itself has leaves room for noise, and for a PSF that is not exact.
-    sharp = np.any((doubt * supports < 0.5 * limits[:, None]) & (limits[:, None] > 0), axis=0)
-    # Most neighbours of a defect lie far below it. Those of a pixel on an edge do not.
-    found = np.flatnonzero(tall & sharp & (supports[1] < 0.4))
+    found, height = _too_sharp(frame, pixels, limits, noise)
     if not 0 < len(found) <= 0.02 * frame.size:
         return None
     hot = index[found[np.abs(height[found]) > 5 * _local_roughness(frame, pixels[:, found])]]
     return _with_tracks(frame, hot, noise) if len(hot) else None
+
+
+def _too_sharp(frame: NDArray, pixels: NDArray, limits: NDArray, noise: float) -> tuple[NDArray, NDArray]:
+    """Return which of the pixels have less support than `limits` allow, and the heights of all."""
+    height, supports, scatter = _sharpness(frame, pixels)
+    size = np.abs(height) + 1e-300
+    # All but two of a defect's eight neighbours lie far below it. Those of a pixel on an edge or a corner do not.
+    drops = (frame[tuple(pixels)] - _around(frame, pixels, _steps(frame.ndim, 1)[0])) * np.sign(height)
+    alone, apart = np.quantile(drops, [0, 2 / 7], axis=0) > 0.6 * size
+    # The mirror at the border makes a peak of any slope, and a PSF that ends abruptly can reach in with one pixel.
+    depth = np.minimum(pixels.T, np.subtract(frame.shape, 1) - pixels.T).min(axis=1)
+    apart = np.where(depth > 0, apart, alone & (limits[0] >= 0.5))
+    # One photon or one grey level is no defect, nor is photon noise, which scatters a bright source's surroundings.
+    sample = frame.ravel()[:: 1 + frame.size // _SAMPLE]
+    steps = np.diff(np.unique(sample[np.isfinite(sample)]))
+    least = np.maximum(8 * max(noise, steps.min() if len(steps) > 1 else 0), 6 * scatter)
+    # Near the border, and for a ridge, the evidence must be twice as strong.
+    tall = size > least * np.where(alone & (depth > 1), 1, 2)
+    # Half the support that the PSF itself has leaves room for a PSF that is not exact.
+    supports = (1 + (depth < 2)) * supports + noise / size
+    sharp = np.any((supports < 0.5 * limits[:, None]) & (limits[:, None] > 0), axis=0)
+    return np.flatnonzero(apart & tall & sharp), height
 
 
 def _local_roughness(frame: NDArray, pixels: NDArray) -> NDArray:

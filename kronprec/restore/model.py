@@ -1,7 +1,7 @@
 """How `deblur` models an image: its optics and its objective, read from the arguments."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec.blur.boundary import check_boundary
 from kronprec.blur.psf import check_psf
-from kronprec.blur.resampling import aligned
 from kronprec.priors.objective import Objective
 from kronprec.restore.limits import check_reach
 from kronprec.restore.psf import Optics, prepare_psf
@@ -71,10 +70,8 @@ def read_model(
     kernels = _kernels(kernel, shape, channel_axis, positions)
     prepared = [prepare_psf(each, frame, center, positions, bool(repair)) for each in kernels]
     psfs = [optics for optics, _ in prepared]
-    if len(psfs) > 1:  # The channels' scenes then have the same margin.
-        padded, center = aligned([optics.psf for optics in psfs], [optics.center for optics in psfs])
-        psfs = [replace(optics, psf=each, center=center) for optics, each in zip(psfs, padded, strict=True)]
-    check_reach(frame, psfs[0].psf.shape, boundary)
+    for optics in psfs:
+        check_reach(frame, optics.psf.shape, boundary)
     notes = tuple(dict.fromkeys(note for _, found in prepared for note in found))
     return Model(tuple(psfs), boundary, objective, damp, bool(repair), channel_axis, notes)
 

@@ -189,7 +189,6 @@ def _restore_tile(
         warnings.warn(note, stacklevel=1)
     if frame.empty:  # It lies wholly in a margin of zeros, or on a clipped source.
         return frame.pixels[None].copy()
-    strength = replace(plan.strength, shared=True) if isinstance(plan.strength, Strength) else plan.strength
-    if not (solved := plan.restorer.restore(frame, strength, out[0])).converged:
+    if not (solved := plan.restorer.restore(frame, plan.strength, out[0])).converged:
         warnings.warn(unconverged(solved), ConvergenceWarning, stacklevel=1)
     return out

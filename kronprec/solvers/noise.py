@@ -6,8 +6,8 @@ wide. A rule that assumes white noise then sees almost none. So the periodogram 
     |H|^(2 − 2δ) · S(k) + n(k),
 
 where the scene's spectrum S is a power law that may steepen but not flatten. In one fit the noise n may fall with the
-frequency and δ is 0. In the other the noise is white, and δ > 0 says that the PSF is too wide. The damp is raised to
-that of the least expected error under the fit.
+frequency and δ is 0. In another the noise is white, and δ > 0 says that the PSF is too wide. The damp is raised to that
+of the least expected error under the better fit. A third, in which only S may flatten, tells if nothing is wrong.
 
 The constants were fitted on seed 0 of ``benchmarks/faults.py``. ``benchmarks/captures.py`` checks them on other seeds.
 """
@@ -30,6 +30,8 @@ _SLOPES = np.diff(np.eye(len(_KNOTS)), axis=0) / np.diff(_KNOTS)[:, None]
 _BENDS = np.diff(_SLOPES, axis=0)
 #: Fewer frequencies than this cannot tell a spectrum's shape.
 _LEAST = 1500
+#: A fit that costs more than this explains nothing, however it compares with another.
+_POOR_FIT = 600
 #: On a resampled sky the bright sources would ask for almost no damp, and the faint ones would drown. So white noise may
 #: grow at most this much there. Correlated noise grows by a third more.
 _SKY_GROWTH = 2.3
@@ -107,7 +109,25 @@ def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sk
     if sky and sky.starry and sharp:
         return damp, False
     raised, misfit = _by_fit(cells, damps, variance)
+    raised = _before_revival(cells, raised)
     return gain * max(raised, _quiet(cells, damps) if sky and sky.correlated and not sharp else 0), misfit
+
+
+def _before_revival(cells: Cells, damp: float) -> float:
+    """Return a damp that cuts the restored spectrum where it has died away, if it then comes back with much energy.
+
+    No scene does that. Noise that was smoothed as much as the blur smooths does, and every fit takes it for the scene.
+    """
+    rings = (np.exp(cells.log_radius) / 0.4).astype(np.intp)
+    restored = cells.energy * cells.power / (cells.power + damp**2 * cells.penalty) ** 2
+    counts, energy = (np.bincount(rings, cells.counts * values)[:8] for values in (1, restored))
+    density = energy / np.maximum(counts, 1)
+    for ring in range(2, len(density) - 1):
+        dead = 0 < density[ring] < density[0] / 30 and density[ring] < density[ring + 1 :].max() / 1.5
+        if dead and density[ring] < density[ring + 1] and energy[ring + 1 :].sum() > 0.05 * energy.sum():
+            here = rings == ring
+            return max(damp, math.sqrt(np.average((cells.power / cells.penalty)[here], weights=cells.counts[here])))
+    return damp
 
 
 def _quiet(cells: Cells, damps: NDArray) -> float:
@@ -123,11 +143,19 @@ def _by_fit(cells: Cells, damps: NDArray, variance: float) -> tuple[float, bool]
     raised = coloured.best(cells, damps)
     if raised == damps[0] and coloured.level(0.47) - coloured.level(3.1) < 1.5:
         return damps[0], False
-    widened = _fit(cells, variance)
-    wide = widened.cost + 1 < 0.87 * (coloured.cost + 1) and widened.widening > 0.15
-    raised = max(raised, widened.best(cells, damps)) if wide else raised
-    # Processing takes noise from the highest frequencies. A wrong PSF instead adds to the low ones, as the scene does.
-    steep = coloured.level(0.33) - coloured.level(1.9) > 4.2 and raised > max(3 * damps[0], 0.03)
+    grainy = _fit(cells, variance, grainy=True)
+    # A wrong PSF leaves the sensor's white noise in plain view. Processing takes it from the highest frequencies.
+    share = variance / np.average(cells.energy, weights=cells.counts)
+    noisy = share > 1e-6
+    widened = _fit(cells, variance) if noisy else grainy
+    margin = 1.05 if widened.widening > 0.3 else 0.87 if widened.widening > 0.15 else 0
+    wide = widened.cost < min(grainy.cost, _POOR_FIT / 2) and widened.cost + 1 < margin * (coloured.cost + 1)
+    if wide:
+        raised = float(np.clip(raised, least := widened.best(cells, damps), 3 * least))
+    elif grainy.cost < min(1.1 * coloured.cost, _POOR_FIT):  # What passed for noise may be the scene's own grain.
+        return raised if share > 4e-4 else min(raised, max(1.4 * damps[0], 0.03)), False
+    # A wrong PSF also adds to the low frequencies, as the scene does.
+    steep = noisy and coloured.level(0.33) - coloured.level(1.9) > 4.2 and raised > max(3 * damps[0], 0.03)
     if not steep and not (wide and raised > 2 * damps[0]):
         return raised, False
     # Neither model is then to be trusted alone, so lean towards a rule that needs none.
@@ -142,8 +170,11 @@ def _quasi_optimal(cells: Cells, damps: NDArray) -> float:
     return float(damps[np.argmax(movement <= 1.25 * movement.min())])
 
 
-def _fit(cells: Cells, white: float | None) -> Fit:
-    """Fit the logarithms by robust Gauss–Newton steps: with `white` noise and a free δ, or else with coloured noise."""
+def _fit(cells: Cells, white: float | None, grainy: bool = False) -> Fit:
+    """Fit the logarithms by robust Gauss–Newton steps, with coloured noise or with `white` noise of this variance.
+
+    Under white noise δ is free, unless the scene is `grainy`.
+    """
     count, x = len(_KNOTS), cells.log_radius
     # Hat functions, of which the first two go on linearly below the first knot.
     left = np.clip(np.searchsorted(_KNOTS, x) - 1, 0, count - 2)
@@ -156,7 +187,7 @@ def _fit(cells: Cells, white: float | None) -> Fit:
     known = blur + np.log(cells.direction)
 
     # Start from the power law of the frequencies that the blur passes, and from the noise of those that it stops.
-    widening = 0.0 if white is None else 0.4
+    widening = 0.0 if white is None or grainy else 0.4
     line, trust = np.column_stack([np.ones_like(x), x]), weights * cells.smeared * (x < math.log(0.6))
     level, slope = np.linalg.solve(
         line.T * trust @ line + 1e-6 * np.eye(2), line.T * trust @ (y - known + widening * blur)
@@ -171,9 +202,9 @@ def _fit(cells: Cells, white: float | None) -> Fit:
         signal, noise = known - theta[-1] * blur + hats @ theta[:count], hats @ theta[count:-1]
         model = np.logaddexp(signal, noise)
         part, misses = np.exp(signal - model)[:, None], y - model
-        softened, prior = np.sqrt(1 + weights * misses**2 / 4), _prior(theta, white is not None)
+        softened, prior = np.sqrt(1 + weights * misses**2 / 4), _prior(theta, white is not None, grainy)
         J[:, :count], J[:, count:-1] = hats * part, hats * (1 - part)
-        J[:, -1] = 0 if white is None else -part[:, 0] * blur
+        J[:, -1] = 0 if white is None or grainy else -part[:, 0] * blur
         pull = J.T * (weights / softened)
         # In two halves, so that BLAS does not wake its threads for so little.
         curvature = np.vstack([pull[:count] @ J, pull[count:] @ J])
@@ -186,13 +217,13 @@ def _fit(cells: Cells, white: float | None) -> Fit:
     return Fit(np.exp(hats @ theta[:count]) * cells.direction, np.exp(noise), theta[-1], cost, theta[count:-1])
 
 
-def _prior(theta: NDArray, white: bool) -> NDArray:
+def _prior(theta: NDArray, white: bool, grainy: bool) -> NDArray:
     """Return the matrix of the penalty on the parameters, whose weights depend on which way each slope and bend goes."""
     count = len(_KNOTS)
     scene, noise, prior = theta[:count], theta[count:-1], np.zeros((len(theta), len(theta)))
-    # The scene's spectrum neither rises nor flattens, but may steepen.
+    # The scene's spectrum does not rise, and flattens only if it is grainy, but may steepen.
     prior[:count, :count] = _SLOPES.T * (50 * (_SLOPES @ scene > 0)) @ _SLOPES
-    prior[:count, :count] += _BENDS.T * np.where(_BENDS @ scene > -1e-3, 400, 0.2) @ _BENDS
+    prior[:count, :count] += _BENDS.T * np.where(_BENDS @ scene > -1e-3, 0.2 if grainy else 400, 0.2) @ _BENDS
     # Coloured noise does not rise, and falls more readily at high frequencies.
     stiffness = 30 if white else np.where(_SLOPES @ noise > 0, 10, 0.05 * np.exp(-1.2 * _KNOTS[1:]))
     prior[count:-1, count:-1] = _SLOPES.T * stiffness @ _SLOPES + 0.075 * _BENDS.T @ _BENDS

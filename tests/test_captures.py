@@ -1,0 +1,136 @@
+"""`deblur` on captures that are not a blur plus white noise."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
+
+import kronprec as kp
+from benchmarks import captures, faults
+from benchmarks.harness import quietly
+from kronprec import gallery
+from tests.oracles import blur_matrix, relative_error, tikhonov
+
+
+def spoilt(fault, scene="astronaut", blur="Gaussian 1.3", seed=7):
+    return faults.spoil(fault, faults.scene(scene, 150), faults.BLURS[blur], np.random.default_rng(seed))
+
+
+@pytest.mark.parametrize("blur", ["Gaussian 1.3", "defocus"])
+@pytest.mark.parametrize("fault", [*faults.CLEAN, *faults.FAULTS])
+def test_each_fault_comes_close_to_the_informed_result(fault, blur):
+    score = captures.score(spoilt(fault, blur=blur), trials=6)
+    assert score["ours"] > score["informed"] - 3
+    assert score["ours"] > min(score["input"], score["informed"]) - 1
+
+
+def test_a_stack_thinner_than_its_psf_is_improved(rng):
+    capture = faults.thin_stack(rng, 130)
+    assert capture.psnr(kp.deblur(capture.image, capture.psf)) > capture.psnr(capture.image)
+
+
+@pytest.mark.parametrize(
+    ("fault", "word"),
+    [("clipped", "clipped"), ("hot pixels", "cosmic rays"), ("zero margin", "margin"), ("pedestal", "pedestal")],
+)
+def test_a_repair_is_said_and_can_be_turned_off(fault, word):
+    capture = spoilt(fault, blur="defocus")
+    image, psf = capture.image.copy(), capture.psf.copy()
+    with pytest.warns(UserWarning, match=f"{word}.*repair=False") as caught:
+        repaired = kp.deblur(image, psf, full_output=True)
+    assert repaired.notes == tuple(str(warning.message) for warning in caught)
+    kept = quietly(kp.deblur, image, psf, repair=False, full_output=True)
+    assert not any("repair" in note for note in kept.notes)
+    assert capture.psnr(repaired.image) > capture.psnr(kept.image) + 1
+    assert_array_equal(image, capture.image)
+    assert_array_equal(psf, capture.psf)
+
+
+def test_a_psf_on_finer_pixels_is_said():
+    capture = spoilt("PSF on finer pixels")
+    with pytest.warns(UserWarning, match="PSF does not fit"):
+        kp.deblur(capture.image, capture.psf)
+
+
+def test_a_symmetric_psf_off_its_centre_is_said_with_the_shift():
+    capture = spoilt("white noise")
+    with pytest.warns(UserWarning, match=r"shifted by \(-2.0, -?0.0\)"):
+        kp.deblur(capture.image, np.pad(capture.psf, [(4, 0), (0, 0)]))
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.002, 0.02, "photons"])
+@pytest.mark.parametrize("psf", ["undersampled", "Moffat", "defocus", "shake"])
+@pytest.mark.parametrize("scene", ["stars", "points", "page", "camera"])
+def test_clean_problems_raise_no_alarm(scene, psf, noise, rng):
+    kernel = gallery.gaussian(0.55) if psf == "undersampled" else faults.BLURS[psf](1.0)
+    sharp = (rng.random((140, 160)) < 0.002) * rng.random((140, 160)) if scene == "points" else faults.scene(scene, 140)
+    b = ndimage.convolve(sharp, kernel, mode="constant")[15:-15, 15:-15]  # Direct, so that black stays exact.
+    b = rng.poisson(2000 * b / b.max()) if noise == "photons" else b + noise * b.max() * rng.standard_normal(b.shape)
+    assert quietly(kp.deblur, b, kernel, full_output=True).notes == ()
+
+
+@pytest.mark.parametrize("fault", ["enlarged", "denoised"])
+def test_choose_damp_survives_smoothed_noise(fault):
+    capture = spoilt(fault)
+    K = kp.BlurOperator(capture.psf, capture.image.shape, "unknown")
+    x = K.crop(kp.solve(K, capture.image, regularizer="gradient").x)
+    assert capture.psnr(x) > capture.psnr(capture.image)
+
+
+def test_each_channel_gets_its_own_damp_unless_they_are_close():
+    capture = spoilt("dim channel")
+    full = kp.deblur(capture.image[[0, 1, 1]] * [[[1]], [[1]], [[3]]], capture.psf, channel_axis=0, full_output=True)
+    assert 5 * full.damps[0] < full.damps[1] == full.damps[2] == full.damp
+    assert isinstance(full.damp, float)
+
+
+def test_weights_are_scaled_to_a_mean_of_one(boundary, rng):
+    psf, image = rng.random((3, 4)), rng.random((9, 11))
+    weights = 50 * rng.uniform(0.2, 1, image.shape) * (rng.random(image.shape) > 0.1)
+    root = np.sqrt(weights / weights[weights > 0].mean()).ravel()
+    A, dims = blur_matrix(psf / psf.sum(), (9, 11), boundary), (11, 14) if boundary == "unknown" else (9, 11)
+    x = tikhonov(root[:, None] * A, root * image.ravel(), dims, 0.1, "gradient").reshape(dims)
+    restored = kp.deblur(image, psf, weights=weights, damp=0.1, boundary=boundary)
+    assert relative_error(restored, x[1:10, 1:12] if boundary == "unknown" else x) < 1e-3
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_each_channel_may_have_its_own_psf(axis):
+    psfs = [gallery.gaussian(1.0, shape=(9, 10)), gallery.defocus(3.0, shape=(9, 10))]
+    frames = [gallery.problem(psf, (40, 50), scene="landscape").b for psf in psfs]
+    full = kp.deblur(np.stack(frames, axis), np.stack(psfs, axis), channel_axis=axis, damp=0.05, full_output=True)
+    restored = full.image
+    assert_allclose(full.result.x[4:44, 4:54], np.moveaxis(restored, axis, -1))
+    assert_allclose(restored, np.stack([kp.deblur(*pair, damp=0.05) for pair in zip(frames, psfs, strict=True)], axis))
+
+
+def test_a_grid_of_psfs_beats_its_mean(rng):
+    psfs = np.array([[gallery.moffat(1.5 + row + column / 3, shape=13) for column in range(3)] for row in range(2)])
+    positions, truth = ([10, 50], [5, 30, 70]), gallery.stars((60, 80))
+    b = kp.VaryingBlurOperator(psfs, truth.shape, positions) @ truth + 1e-4 * rng.standard_normal(truth.shape)
+    grid = kp.deblur(b, psfs, positions=positions, regularizer="identity")
+    mean = quietly(kp.deblur, b, psfs.mean(axis=(0, 1)), regularizer="identity")
+    assert relative_error(grid, truth) < 0.7 * relative_error(mean, truth)
+
+
+def test_noiseless_data_is_solved_until_the_image_settles():
+    capture = faults.clean(faults.scene("camera", 36), np.ones((5, 5)) / 25)
+    A = blur_matrix(capture.psf, capture.image.shape, "unknown")
+    x = tikhonov(A, capture.image.ravel(), (36, 43), 1e-4, "gradient").reshape(36, 43)
+    assert relative_error(kp.deblur(capture.image, capture.psf, damp=1e-4), x[2:-2, 2:-2]) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"weights": -np.ones((5, 6))}, "non-negative"),
+        ({"weights": np.full((5, 6), np.inf)}, "weights.*(finite|infinity)"),
+        ({"weights": np.zeros((5, 6))}, "all zero"),
+        ({"weights": np.ones((6, 5))}, "weights has shape"),
+        ({"psf": np.ones((3, 3, 2))}, "2 PSFs.*3 channels"),
+        ({"positions": ([1], [1])}, "grid of PSFs"),
+    ],
+)
+def test_bad_input_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        kp.deblur(np.ones((5, 6, 3)), **{"psf": np.ones((3, 3)), "channel_axis": 2} | options)
