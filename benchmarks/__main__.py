@@ -19,6 +19,8 @@ NAMES = (
     "quality",
     "speed",
     "captures",
+    "priors",
+    "splitting",
     "volume",
     "varying",
     "tiles",

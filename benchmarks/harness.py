@@ -7,6 +7,7 @@ import platform
 import subprocess
 import sys
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -104,6 +105,15 @@ def isolated(function: Callable[..., Row], *arguments: Any) -> Row:
         [sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, cwd=Path(__file__).parents[1]
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def allocated(call: Callable[[], Any]) -> int:
+    """Return the most bytes that a call holds at once, its result included."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def peak_memory() -> int:

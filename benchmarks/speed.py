@@ -1,10 +1,7 @@
 """What `deblur` with no settings costs, beside one Wiener filter and thirty Richardson–Lucy iterations."""
 
 import os
-import tracemalloc
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -15,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 import kronprec as kp
 from benchmarks import cases
-from benchmarks.harness import Row, Run, distance, quietly
+from benchmarks.harness import Row, Run, allocated, distance, quietly
 from kronprec import gallery, plots
 from kronprec.io.files import read
 
@@ -47,15 +44,6 @@ def capture(psf: NDArray, shape: tuple[int, ...]) -> NDArray:
     sizes = np.add(shape, psf.shape) - 1
     b = fftconvolve(np.pad(scene, [(0, size) for size in sizes], "symmetric")[*map(slice, sizes)], psf, "valid")
     return b + 0.01 * np.sqrt(np.mean(b**2)) * np.random.default_rng(0).standard_normal(shape)
-
-
-def allocated(call: Callable[[], Any]) -> int:
-    """Return the most bytes that a call holds at once, its result included."""
-    tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def _against_wiener(run: Run, blur: str, size: int) -> Row:

@@ -43,6 +43,8 @@ def admm(task: Task, damp: float, controls: Controls) -> Result:
             values += [value] * (iteration - len(values)) + [value]
             recent = values[iteration // 2 :]
             change = 2 * (max(recent) - min(recent)) / (value + state.negligible) if iteration >= 8 else math.inf
+            if change <= rtol:  # The objective can stand still while the splits pull apart.
+                change = max(change, iteration * state.tension() / (value + state.negligible))
         else:
             values.append(values[-1])
         history.append((residual, change))
@@ -94,6 +96,9 @@ class Admm:
         """Return those of the prior and the bounds. A prior on each pixel alone takes the bounds into its own step."""
         objective, prior, field, splits = self.task.objective, self.prior, self.metric.field, []
         merged = prior is not None and prior.pointwise and not prior.on_differences
+        # Past the geometric mean of the least and the greatest curvature, a bound's ρ would only hold x back.
+        smoothing = 0.0 if prior else curvature
+        most = max(3 * math.sqrt(smoothing * (self.top + smoothing)) or self.top / 2, 1e-4 * self.top)
         level = max(_ON_BOUNDS * curvature, 1e-4 * self.top)
         if prior:
 
@@ -107,7 +112,9 @@ class Admm:
             space = "differences" if prior.on_differences else "image"
             splits.append(Split(space, self._limited(level), field if prior.pointwise else 1.0, prox))
         if objective.bounded and not merged:
-            splits.append(Split("image", self._limited(level), field, lambda v, _: objective.confine(v.copy())))
+            splits.append(
+                Split("image", self._limited(min(level, most)), field, lambda v, _: objective.confine(v.copy()))
+            )
         return splits
 
     def _limited(self, level: float) -> float:
@@ -130,6 +137,10 @@ class Admm:
             for split, factor in zip(self.splits, factors, strict=True):
                 split.rescale(factor)
             self.metric.build(self.smoothing, self.splits)
+
+    def tension(self) -> float:
+        """Return ``Σ ρ‖Bx − z‖²``, by which the objective may yet move in one iteration."""
+        return sum(weighted_square(self.splitting.now[split.space] - split.z, split.rho) for split in self.splits)
 
     def _feasible(self) -> NDArray:
         """Return x within the bounds. A prior on the pixels gives its own z, which has its zeros and its constraints."""

@@ -49,7 +49,9 @@ class Poisson:
 
     def __init__(self, counts: NDArray, weights: Any, background: Any) -> None:
         self.counts, self.weights, self.background = counts, weights, np.asarray(background, counts.dtype)
+        # The guess falls off gently from a bright source, as no preconditioner could follow a step.
         smooth = ndimage.uniform_filter(counts, 3)
+        smooth = np.maximum(smooth, ndimage.gaussian_filter(smooth, 3))
         # Where hardly a photon arrives, the curvature has no limit, but the bound at zero takes over.
         self.variances = np.maximum(np.maximum(smooth, self.background), 0.1 * float(smooth.mean()) or 1.0)
         self.b = counts - self.background

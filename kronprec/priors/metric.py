@@ -32,9 +32,10 @@ class Metric:
         self.unit = float(np.mean(1 / variances))
         self.field: Any = 1.0
         if np.ndim(variances) and N.blurs:
-            blurred, coverage = (np.abs(product(task.K, x, True)) for x in (variances, np.ones_like(variances)))
-            unseen = 1e-3 * coverage.max()
-            self.field = ((coverage + unseen) / (self.unit * blurred + unseen)).reshape(N.dims)
+            # A source's weight lies between the mean of its pixels' weights, and one over their mean variance.
+            relative = self.unit * variances
+            weight, variance = (np.abs(product(task.K, x, True)) + 1e-3 * N.gain for x in (1 / relative, relative))
+            self.field = np.sqrt(weight / variance).reshape(N.dims)
         self.scale = self.field**-0.5 if np.ndim(self.field) else None
 
     def build(self, smoothing: tuple[float, Penalty] | None, splits: list[Split]) -> None:

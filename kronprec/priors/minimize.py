@@ -1,7 +1,5 @@
 """Minimising an objective: by PCGLS if it is quadratic, and otherwise by splitting."""
 
-
-
 from kronprec.priors.admm import admm
 from kronprec.priors.quadratic import least_squares
 from kronprec.priors.task import Controls, Task

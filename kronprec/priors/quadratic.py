@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from kronprec._operator import Layout
 from kronprec.preconditioners.choice import preconditioner
@@ -43,14 +44,19 @@ def least_squares(task: Task, damp: float, controls: Controls) -> Result:
 
 
 def held_share(task: Task, damp: float) -> float:
-    """Return the share of the quadratic solution that lies beyond the bounds, where that bears on the damp."""
+    """Return the share of the pixels round the quadratic solution's sources that lie beyond the bounds.
+
+    It is about a half for stars, which ring against a dark sky, and nearly 0 for extended objects.
+    """
     objective = task.objective
     if not objective.bounded or objective.prior:
         return 0.0
     weights = task.weights if task.weights is None else 1.0 * (task.weights > 0)
     x = least_squares(replace(task, weights=weights), damp, Controls(rtol=1e-3, maxiter=30)).x
     x = x.reshape(task.read.dims) if task.read else x
-    return float(np.mean(objective.confine(x.copy()) != x))
+    inside = objective.confine(x.copy())
+    energy = np.square(inside - np.median(inside), dtype=np.float64)
+    return float(np.sum(ndimage.uniform_filter(1.0 * (inside != x), 7) * energy) / (energy.sum() or 1.0))
 
 
 def _until_settled(

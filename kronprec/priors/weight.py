@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from kronprec.priors.objective import Objective
 
-FACTORS = {"tv": 1.5, "l1": 2.0, "bounds": 0.25}
+FACTORS = {"tv": 1.5, "l1": 5.0, "bounds": 0.08}
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Strength:
     noise: float
     #: The mean variance that the data term assumes, by which it is in effect divided.
     variance: float = 1.0
-    #: The share of the pixels that the bounds would have to move.
+    #: The share of the pixels round the sources that the bounds would have to move.
     held: float = 0.0
 
     @property
@@ -34,5 +34,5 @@ class Strength:
         """Return the damp for the objective."""
         if objective.name in FACTORS:
             return FACTORS[objective.name] * self.noise * self.damp / self.variance
-        # Pixels at a bound cannot carry noise. On a dark sky they are half of all, and much less damp is needed.
-        return self.quadratic * FACTORS["bounds"] ** min(self.held / 0.4, 1)
+        # Pixels at a bound cannot carry noise. Where they hem the sources in, much less damp is needed.
+        return self.quadratic * FACTORS["bounds"] ** min(self.held / 0.45, 1)
