@@ -2,13 +2,29 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+NEWEST ?= $(firstword $(foreach minor,16 15 14 13 12,$(shell python3.$(minor) -V >/dev/null 2>&1 && echo python3.$(minor))) $(PYTHON))
+
+.PHONY: demo test test-versions test-lowest test-newest lint bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/kronprec demo
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest $(ARGS)
+
+test-versions: test-lowest test-newest
+
+# Each ">=" in pyproject.toml becomes "==". PYTHON should be 3.11, for which those releases have wheels.
+test-lowest:
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	grep -oE '"[^" ]+>=[0-9.]+"' pyproject.toml | sed -E 's/"//g; s/\[.*\]//; s/>=/==/' > $(VENV)-lowest/pins.txt
+	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
+	$(VENV)-lowest/bin/python -m pytest $(ARGS)
+
+test-newest:
+	$(NEWEST) -m venv --clear $(VENV)-newest
+	$(VENV)-newest/bin/pip install --quiet --editable ".[dev]"
+	$(VENV)-newest/bin/python -m pytest $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -19,7 +35,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf $(VENV) .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) $(VENV)-lowest $(VENV)-newest .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -24,6 +24,7 @@ NAMES = (
     "volume",
     "varying",
     "tiles",
+    "lapse",
 )
 
 

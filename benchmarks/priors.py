@@ -1,6 +1,7 @@
 """What each prior restores with no weight given, and how far its weight is from the best."""
 
 import itertools
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +68,7 @@ def _suits(run: Run, scene: str) -> Row:
 
 
 def _fluxes(run: Run, seed: int) -> Row:
-    """Measure the fainter half of a grid of stars, of 100 to 30 000 photons on a sky of 2, in apertures of 5² pixels."""
+    """Measure the fainter half of a grid of stars, of 100 to 30 000 photons on a sky of 2, in 5² apertures."""
     rng, size, sky = np.random.default_rng(seed), run.pick(240, 72), 2.0
     psf, scene = gallery.moffat(3.5, beta=3.0), np.zeros((size, size))
     places = np.mgrid[18 : size - 12 : 12, 18 : size - 12 : 12].reshape(2, -1)
@@ -86,12 +87,13 @@ def _fluxes(run: Run, seed: int) -> Row:
             x *= signal.fftconvolve(counts / (signal.fftconvolve(x, psf, "same") + sky), psf[::-1, ::-1], "same")
         return x
 
+    deblur = partial(quietly, kp.deblur)
     poisson, steps = {"noise": "poisson", "background": sky}, run.pick((10, 30, 100, 300, 1000), (3,))
     return {
         "seed": seed,
-        "default": error(kp.deblur(counts - sky, psf)),
+        "default": error(deblur(counts - sky, psf)),
         **{
-            f"Poisson, {L}": error(kp.deblur(counts, psf, regularizer=L, **poisson))
+            f"Poisson, {L}": error(deblur(counts, psf, regularizer=L, **poisson))
             for L in ("gradient", "identity", "l1")
         },
         "Richardson–Lucy at its best": min(error(lucy(count)) for count in steps),

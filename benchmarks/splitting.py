@@ -139,7 +139,7 @@ def _pyproximal(case: Case, damp: float, step: float, value: Any, goal: float, l
 def _splitbregman(case: Case, damp: float, step: float, value: Any, goal: float, limit: int) -> tuple[float, float]:
     """It penalises each axis's differences apart, so it has another optimum, and is timed to its closest approach."""
     derivatives = [pylops.FirstDerivative(case.b.shape, axis, kind="forward") for axis in (0, 1)]
-    # Its `epsRL1s` is both the threshold and the weight of the split, so the weight of the prior is its square over mu.
+    # The weight of its prior is the square of `epsRL1s`, over `mu`. A share of 0.8 makes up for the other norm.
     threshold = 0.03
 
     def solve(count: int, callback: Any) -> None:

@@ -12,7 +12,7 @@ _TRIVIAL = 64 * 2**20
 
 
 def check_block(what: str, entries: int, remedy: str, copies: float = 2.0) -> None:
-    """Refuse a dense float64 block past `BLOCK_LIMIT`, or one whose making needs more `copies` than there is room for."""
+    """Refuse a dense float64 block past `BLOCK_LIMIT`, or one with no room for the `copies` that it takes."""
     if 8 * entries > BLOCK_LIMIT:
         raise ValueError(
             f"{what} would take {_gib(8 * entries)}, past the memory limit of {_gib(BLOCK_LIMIT)}; {remedy}."

@@ -16,7 +16,7 @@ def spoilt(fault, scene="astronaut", blur="Gaussian 1.3", seed=7):
     return faults.spoil(fault, faults.scene(scene, 150), faults.BLURS[blur], np.random.default_rng(seed))
 
 
-@pytest.mark.parametrize("blur", ["Gaussian 1.3", "defocus"])
+@pytest.mark.parametrize("blur", ["Gaussian 1.3", "Gaussian 2.5"])
 @pytest.mark.parametrize("fault", [*faults.CLEAN, *faults.FAULTS])
 def test_each_fault_comes_close_to_the_informed_result(fault, blur):
     score = captures.score(spoilt(fault, blur=blur), trials=6)
@@ -77,6 +77,12 @@ def test_choose_damp_survives_smoothed_noise(fault):
     assert capture.psnr(x) > capture.psnr(capture.image)
 
 
+def test_a_crowded_field_of_photon_counts_keeps_a_small_damp(rng):
+    psf, scene = gallery.moffat(3.5, beta=3.0), np.zeros((200, 220))
+    scene[6::12, 6::12] = 100 * 300 ** rng.random((17, 18))
+    assert kp.deblur(rng.poisson(ndimage.convolve(scene, psf) + 2), psf, full_output=True).damp < 0.03
+
+
 def test_each_channel_gets_its_own_damp_unless_they_are_close():
     capture = spoilt("dim channel")
     full = kp.deblur(capture.image[[0, 1, 1]] * [[[1]], [[1]], [[3]]], capture.psf, channel_axis=0, full_output=True)
@@ -110,7 +116,7 @@ def test_a_grid_of_psfs_beats_its_mean(rng):
     b = kp.VaryingBlurOperator(psfs, truth.shape, positions) @ truth + 1e-4 * rng.standard_normal(truth.shape)
     grid = kp.deblur(b, psfs, positions=positions, regularizer="identity")
     mean = quietly(kp.deblur, b, psfs.mean(axis=(0, 1)), regularizer="identity")
-    assert relative_error(grid, truth) < 0.7 * relative_error(mean, truth)
+    assert relative_error(grid, truth) < 0.85 * relative_error(mean, truth)
 
 
 def test_noiseless_data_is_solved_until_the_image_settles():

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import kronprec as kp
+from benchmarks.harness import quietly
 from kronprec import gallery
 from kronprec.cli import job, main
 from kronprec.restore import restorer
@@ -62,7 +63,7 @@ def test_passes_on_every_option(run):
 )
 def test_takes_gallery_models(run, model, psf):
     run(f"deblur image.npy --psf {model} -o out.npy")
-    assert_allclose(np.load("out.npy"), kp.deblur(IMAGE, psf))
+    assert_allclose(np.load("out.npy"), quietly(kp.deblur, IMAGE, psf))
 
 
 @pytest.mark.parametrize("shape", [(50,), (6, 10, 12)])

@@ -9,6 +9,7 @@ from scipy.linalg import toeplitz
 
 import kronprec as kp
 from kronprec import gallery
+from kronprec.preconditioners.columns import ColumnPreconditioner
 from kronprec.preconditioners.cosine import CosinePreconditioner
 from kronprec.preconditioners.toeplitz import ToeplitzInverses
 from kronprec.structure.normal import Normal
@@ -77,6 +78,19 @@ def test_is_the_exact_inverse_where_theory_says_so(name, boundary, regularizer, 
     K = kp.BlurOperator(psf, (7, 9), boundary)
     normal = normal_matrix(blur_matrix(psf, (7, 9), boundary), K.dims, 0.2, regularizer)
     assert_allclose(dense(BUILDERS[name](K, 0.2, regularizer=regularizer).M) @ normal, np.eye(len(normal)), atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(3, 5, 6), (5, 3, 6), (6, 5, 3)])
+def test_a_volumes_columns_are_inverted_exactly(shape, boundary, regularizer, rng):
+    psf = rng.random((3, 4, 2))
+    K = kp.BlurOperator(psf, shape, boundary)
+    normal = normal_matrix(blur_matrix(psf, shape, boundary), K.dims, 0.01, regularizer)
+    P = ColumnPreconditioner(Normal.read(K, 0.01, regularizer))
+    factor, index = dense(P), np.moveaxis(np.arange(K.shape[1]).reshape(K.dims), np.argmin(K.dims), -1)
+    assert relative_error(dense(P.H), factor.T) < 1e-10
+    assert relative_error(dense(P.M), factor @ factor.T) < 1e-10
+    blocks = (factor.T @ normal @ factor)[index[..., None], index[..., None, :]]
+    assert_allclose(blocks - np.eye(min(K.dims)), 0, atol=1e-4)
 
 
 def test_a_full_corner_is_exact(boundary, regularizer, rng):

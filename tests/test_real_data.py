@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse.linalg import lsqr, svds
 
 import kronprec as kp
-from benchmarks import cases
+from benchmarks import captures, cases, priors
 from tests.oracles import relative_error
 
 
@@ -51,7 +51,7 @@ def test_deblur_improves_on_the_data(data, name):
     assert case.error(kp.deblur(case.b, case.psf, center=case.center)) < 0.95 * case.error(case.b)
 
 
-@pytest.mark.parametrize(("name", "share"), [("bars", 1 / 2), ("star_cluster", 1 / 8)])
+@pytest.mark.parametrize(("name", "share"), [("bars", 1 / 4), ("star_cluster", 1 / 8)])
 def test_the_choice_saves_iterations(data, name, share):
     case = cases.real(data, name)
     assert case.solve(1e-2).iterations <= share * kp.pcgls(case.blur(), case.b, damp=1e-2).iterations
@@ -66,3 +66,25 @@ def test_recorded_camera_shake_takes_few_iterations(data):
     for psf in cases.levin(data).values():
         problem = kp.gallery.problem(psf, (100, 120), scene="landscape", boundary="unknown")
         assert kp.pcgls(problem.K, problem.b, kp.preconditioner(problem.K, 0.02)).iterations <= 20
+
+
+def test_hubbles_varying_blur_is_one_call(data):
+    case = cases.real(data, "star_cluster")
+    assert case.error(kp.deblur(case.b, case.psf, center=case.center, regularizer="identity")) < 0.175
+
+
+@pytest.mark.parametrize(("name", "error"), [("star_cluster", 0.11), ("bars", 0.8)])
+def test_positivity_lowers_the_error(data, name, error):
+    case = cases.real(data, name)
+    assert case.error(kp.solve(case.blur(), case.b, bounds=(0, None)).x) < error
+
+
+def test_the_subaru_sky_stays_quiet_while_its_sources_sharpen(data):
+    for band in captures.subaru(np.load(data / "hsc_cosmos_35.npz")):
+        assert band["sky's noise"] < 4
+        assert band["peak"] > 1.5
+
+
+def test_total_variation_gains_on_real_shake(data):
+    gradient, tv = (float(row["PSNR (dB)"]) for row in priors.levin(data, 3))
+    assert tv > gradient + 0.3

@@ -143,7 +143,7 @@ class Admm:
         return sum(weighted_square(self.splitting.now[split.space] - split.z, split.rho) for split in self.splits)
 
     def _feasible(self) -> NDArray:
-        """Return x within the bounds. A prior on the pixels gives its own z, which has its zeros and its constraints."""
+        """Return x within the bounds. A prior on the pixels gives its own z, with its zeros and its constraints."""
         own = self.prior is not None and not self.prior.on_differences
         return self.task.objective.confine((self.splits[0].z if own else self.splitting.now["image"]).copy())
 

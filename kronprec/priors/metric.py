@@ -1,7 +1,7 @@
 """The preconditioner of ADMM's x-step.
 
 Under Poisson noise a pixel's weight is one over its brightness, which spans decades. If each split's ρ follows the same
-field ω, the normal matrix is close to ``√ω (KᴴK + ρ LᴴL) √ω``, and the usual preconditioner serves between two scalings.
+field ω, the normal matrix is close to ``√ω (KᴴK + ρ LᴴL) √ω``, and the usual preconditioner serves, once scaled.
 """
 
 import math

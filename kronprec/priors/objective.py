@@ -59,7 +59,7 @@ class Objective:
         return not (self.prior or self.bounded or self.poisson)
 
     def smoothing(self, K: Operator | None = None) -> Any:
-        """Return the quadratic regulariser that is nearest. One for the field of view of `K` is carried past its edge."""
+        """Return the nearest quadratic regulariser. One for the field of view of `K` is carried past its edge."""
         if self.prior:
             return "gradient" if self.name == "tv" else "identity"
         return with_margin(self.regularizer, K) if K is not None and self.name == "operator" else self.regularizer
@@ -80,8 +80,8 @@ class Objective:
         """Refuse data that cannot be counts."""
         if self.poisson and least < 0:
             raise ValueError(
-                f'{name} must hold non-negative counts for noise="poisson", but has {least:g}. Do not subtract the sky; '
-                "pass it as background. For read noise of variance v, add v to both."
+                f'{name} must hold non-negative counts for noise="poisson", but has {least:g}. Do not subtract the '
+                "sky; pass it as background. For read noise of variance v, add v to both."
             )
 
     def variances(self, b: NDArray, weights: NDArray | None) -> float:

@@ -1,8 +1,8 @@
 """One iteration of ADMM, whose x-step is our quadratic problem.
 
 Whatever is not quadratic is split off: a prior on ``z = x`` or ``z = Dx``, the bounds on ``z = x``, and Poisson's
-likelihood on ``z = Kx``. Each split adds ``ρ/2 ‖Bx − z + u‖²`` to the quadratic, so its normal matrix stays the same from
-one iteration to the next, and one preconditioned step with an exact line search is solve enough.
+likelihood on ``z = Kx``. Each split adds ``ρ/2 ‖Bx − z + u‖²`` to the quadratic, so its normal matrix stays the same
+from one iteration to the next, and one preconditioned step with an exact line search is solve enough.
 """
 
 import math
@@ -90,18 +90,24 @@ class Split:
 
         ADMM's error is measured by ``ρ‖z − z*‖² + ‖y − y*‖²/ρ`` with ``y = ρu``, which ρ times this would balance.
         """
-        mark, self._mark = self._mark, (self.z, self.v)
+        mark, (z, v), field = self._mark, map(_sampled, (self.z, self.v)), _sampled(self.field)
+        self._mark = z, v
         if mark is None:
             return 1.0
-        moved = self.z - mark[0]
-        primal, dual = weighted_square(moved, self.field), weighted_square(self.v - mark[1] - moved, self.field)
+        moved = z - mark[0]
+        primal, dual = weighted_square(moved, field), weighted_square(v - mark[1] - moved, field)
         return math.sqrt(dual / primal) if primal else math.inf if dual else 1.0
 
     def rescale(self, factor: float) -> None:
         """Multiply ρ, and keep z and the multiplier."""
         self.v = self.z + (self.v - self.z) / factor
         self.level *= factor
-        self.rho, self._mark = self.level * self.field, (self.z, self.v)
+        self.rho, self._mark = self.level * self.field, (_sampled(self.z), _sampled(self.v))
+
+
+def _sampled(array: Any) -> Any:
+    """Return every fifth column of a wide array, which is enough for a ratio of norms."""
+    return array[..., ::5].copy() if np.ndim(array) and array.shape[-1] > 200 else array
 
 
 class Splitting:

@@ -77,7 +77,7 @@ def strengths(channels: Sequence[Sequence[Sample]]) -> list[Strength]:
 
 
 def steadied(now: list[Strength], before: list[Strength]) -> list[Strength]:
-    """Keep each channel's strength while it is as close as one that channels share, so that a series does not flicker."""
+    """Keep each channel's strength while it is as close as channels that share one, lest a series flicker."""
 
     def close(old: Strength, new: Strength) -> bool:
         pairs = (old.damp, new.damp), (old.noise, new.noise), (old.variance, new.variance)

@@ -1,4 +1,4 @@
-"""Pixels that are no measurements: clipped ones, hot ones, and a margin of zeros. Each finding returns them, or None."""
+"""Pixels that are no measurements: clipped ones, hot ones, and a margin of zeros."""
 
 import math
 
@@ -45,7 +45,7 @@ def clip_level(frame: NDArray, psf: NDArray, low: float, top: float, noise: floa
     pixels = np.array(np.unravel_index(at_top[:: 1 + len(at_top) // _SAMPLE], frame.shape))
     steps = np.vstack([np.eye(frame.ndim, dtype=int), -np.eye(frame.ndim, dtype=int)])
     drops = top - _around(frame, pixels, steps)
-    # A plateau of the scene itself falls away by the PSF's outermost light, or by the noise. A clipped one falls faster.
+    # A plateau of the scene falls away by the PSF's outermost light, or by the noise. A clipped one falls faster.
     gentle = min(max(_ramp(profile)[0] for profile in (line, line[::-1])) for line in profiles(psf))
     return (
         top if np.any(drops > 0) and np.median(drops[drops > 0]) > max(2 * noise, 0.5 * gentle * (top - low)) else None
@@ -92,7 +92,7 @@ def is_margin(frame: NDArray, runs: NDArray, psf: NDArray, noise: float) -> bool
 
 
 def hot_pixels(frame: NDArray, psf: NDArray, noise: float) -> NDArray | None:
-    """Return the flat indices of pixels that stand out, up or down, more sharply than any source seen through the PSF."""
+    """Return the flat indices of pixels that stand out, up or down, more sharply than the PSF allows."""
     if min(frame.shape) < 3:
         return None
     # Gaussian noise passes six deviations once in 10⁹ pixels. Of a track, only half the height shows in this excess.
@@ -184,7 +184,7 @@ def _outliers(frame: NDArray, limit: float) -> NDArray:
 
 
 def _sharpness(image: NDArray, pixels: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """Return each pixel's height above a ring round it, the share of that which its neighbours reach, and their scatter.
+    """Return each pixel's height above a ring round it, the share of it that its neighbours reach, and their scatter.
 
     The share is taken of their mean, which tells a single pixel from a thin streak of shake, and of their median, which
     tells a cosmic ray's track from a round source.

@@ -20,7 +20,7 @@ TYPICAL_DAMP = 0.02
 
 
 def overlaps(model: Model, shape: Shape) -> tuple[Shape, list[int]]:
-    """Return the overlap along each axis, and the axes, counted from 1, where it stops at 512 pixels, or 64 in a volume."""
+    """Return the overlap along each axis, and the axes, counted from 1, on which it has hit its cap."""
     limit = 512 if len(shape) <= 2 else 64
     grid = fourier.fast_shape([min(2 * size, 3 * limit) for size in shape])
     damp = TYPICAL_DAMP if model.damp is None or model.objective.prior else max(model.damp, LEAST_DAMP)

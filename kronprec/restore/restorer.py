@@ -123,7 +123,8 @@ class Restorer:
                 self.preconditioner(frame.optics, K.dimsd, damp) if objective.quadratic and weights is None else None
             )
             background = frame.background if objective.poisson else 0.0
-            task = Task(K, pixels.astype(np.float64) - level, weights, objective.on(K, background), shared)
+            b = pixels.astype(np.float64, copy=False)
+            task = Task(K, b - level if level else b, weights, objective.on(K, background), shared)
             controls = Controls(maxiter=_MOST_ITERATIONS, settled=(allowed * scale, K.view), progress=progress)
             result, damp = minimize(task, strength, controls)
             np.add(result.x[K.view], level, out=out, casting="same_kind")

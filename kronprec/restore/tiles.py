@@ -58,8 +58,8 @@ def restore_lazily(image: Any, weights: Any, model: Model) -> tuple[Any, list[st
     for optics in model.psfs:
         restorer.check_memory(optics, largest, weights is not None)
 
-    # Left unoptimised, these are the very tasks that feed the tiles, so no chunk is read twice. One task a sampled chunk
-    # keeps all workers busy; idle ones would read ahead through the whole image.
+    # Left unoptimised, these are the very tasks that feed the tiles, so no chunk is read twice. One task a sampled
+    # chunk keeps all workers busy; idle ones would read ahead through the whole image.
     pieces = [array.to_delayed(optimize_graph=False).reshape(len(frames), -1) for array in (frames, *extras.values())]
     chosen = _spread(pieces[0].shape[1], max(SAMPLE_SIZE // len(frames), 3))
     shared, plans = dask.delayed(restorer), []

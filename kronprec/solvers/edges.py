@@ -1,6 +1,6 @@
 """The solve on the edges alone, for the unknown boundary.
 
-The blur is a periodic one, C, whose data is missing on a frame of pixels and wherever else it was not measured. Likewise
+The blur is a periodic one, C, whose data is missing on a frame of pixels and wherever it was not measured. Likewise
 the gradient is a periodic one, D, less the rows that cross the seam. Give all those rows Z free data u. For any u the
 best image is one division, ``x = Bᴴ(b + Zᵀu) / G`` with ``B = [C; damp·D]`` and ``G = |H|² + damp²ρ``, and the best u
 leaves those rows no residual:
@@ -84,7 +84,7 @@ class EdgeSolver:
         maxiter: int,
         watch: Callable[[NDArray], None] | None,
     ) -> Outcome:
-        """Iterate until the field of view has settled. `watch` is shown each iterate's spectrum, which it must not keep.
+        """Iterate until the field of view has settled. `watch` is lent each iterate's spectrum.
 
         The one array in `data` fills the grid, with the image in its corner and a first guess everywhere else.
         It is taken out of the list, to be freed.

@@ -1,6 +1,6 @@
 """The free rows of missing pixels, for the solve in `edges`.
 
-Their matrix S is the convolution by ``damp²ρ/G`` among them. For scattered pixels its diagonal is inverse enough. Inside
+Their matrix S is the convolution by ``damp²ρ/G`` among them. For scattered pixels its diagonal is inverse enough. In
 a hole S is tiny for anything smooth, so a hole gets a two-level additive Schwarz method: overlapping patches, each
 inverted exactly, and a lattice of splines for what is wider than a patch.
 """

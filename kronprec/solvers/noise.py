@@ -32,8 +32,8 @@ _BENDS = np.diff(_SLOPES, axis=0)
 _LEAST = 1500
 #: A fit that costs more than this explains nothing, however it compares with another.
 _POOR_FIT = 600
-#: On a resampled sky the bright sources would ask for almost no damp, and the faint ones would drown. So white noise may
-#: grow at most this much there. Correlated noise grows by a third more.
+#: On a resampled sky the bright sources would ask for almost no damp, and the faint ones would drown. So white noise
+#: may grow at most this much there. Correlated noise grows by a third more.
 _SKY_GROWTH = 2.3
 
 
@@ -148,8 +148,9 @@ def _by_fit(cells: Cells, damps: NDArray, variance: float) -> tuple[float, bool]
     share = variance / np.average(cells.energy, weights=cells.counts)
     noisy = share > 1e-6
     widened = _fit(cells, variance) if noisy else grainy
-    margin = 1.05 if widened.widening > 0.3 else 0.87 if widened.widening > 0.15 else 0
-    wide = widened.cost < min(grainy.cost, _POOR_FIT / 2) and widened.cost + 1 < margin * (coloured.cost + 1)
+    # A slight widening is easily mimicked, and must fit clearly better.
+    bar = 1.05 * coloured.cost if widened.widening > 0.3 else 0.9 * coloured.cost - 4
+    wide = widened.widening > 0.15 and widened.cost < min(bar, grainy.cost, _POOR_FIT / 2)
     if wide:
         raised = float(np.clip(raised, least := widened.best(cells, damps), 3 * least))
     elif grainy.cost < min(1.1 * coloured.cost, _POOR_FIT):  # What passed for noise may be the scene's own grain.
@@ -159,7 +160,7 @@ def _by_fit(cells: Cells, damps: NDArray, variance: float) -> tuple[float, bool]
     if not steep and not (wide and raised > 2 * damps[0]):
         return raised, False
     # Neither model is then to be trusted alone, so lean towards a rule that needs none.
-    return raised**0.3 * max(_quasi_optimal(cells, damps), raised / 2) ** 0.7, True
+    return raised**0.3 * float(np.clip(_quasi_optimal(cells, damps), raised / 2, 10 * raised)) ** 0.7, True
 
 
 def _quasi_optimal(cells: Cells, damps: NDArray) -> float:
@@ -218,7 +219,7 @@ def _fit(cells: Cells, white: float | None, grainy: bool = False) -> Fit:
 
 
 def _prior(theta: NDArray, white: bool, grainy: bool) -> NDArray:
-    """Return the matrix of the penalty on the parameters, whose weights depend on which way each slope and bend goes."""
+    """Return the penalty on the parameters, whose weights depend on which way each slope and bend goes."""
     count = len(_KNOTS)
     scene, noise, prior = theta[:count], theta[count:-1], np.zeros((len(theta), len(theta)))
     # The scene's spectrum does not rise, and flattens only if it is grainy, but may steepen.

@@ -61,7 +61,7 @@ class Fourier:
 
 
 class SingularVectors:
-    """The `Basis` of the first Kronecker term's left singular vectors u, with the row norms ‖Kᵀu‖ as singular values."""
+    """The `Basis` of the first term's left singular vectors u, with the row norms ‖Kᵀu‖ as singular values."""
 
     def __init__(self, K: Structured, B: NDArray, blur: BlurOperator | None) -> None:
         check_basis_size(K)
