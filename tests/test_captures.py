@@ -52,6 +52,19 @@ def test_a_psf_on_finer_pixels_is_said():
         kp.deblur(capture.image, capture.psf)
 
 
+def test_a_sparse_prior_on_a_photograph_is_said():
+    capture = spoilt("white noise")
+    with pytest.warns(UserWarning, match="expects a few sources on black"):
+        kp.deblur(capture.image, capture.psf, regularizer="l1")
+
+
+@pytest.mark.parametrize("fault", ["enlarged", "demosaiced", "JPEG", "hot pixels", "pedestal"])
+@pytest.mark.parametrize("options", [{"regularizer": "tv"}, {"bounds": (0, None)}], ids=str)
+def test_the_priors_weights_survive_the_faults(fault, options):
+    capture = spoilt(fault)
+    assert capture.psnr(quietly(kp.deblur, capture.image, capture.psf, **options)) > capture.psnr(capture.image)
+
+
 def test_a_symmetric_psf_off_its_centre_is_said_with_the_shift():
     capture = spoilt("white noise")
     with pytest.warns(UserWarning, match=r"shifted by \(-2.0, -?0.0\)"):

@@ -24,8 +24,7 @@ def chunk(name, data):
 def camera():
     exif = Image.Exif()
     exif[0x010F] = "A maker"
-    exif.get_ifd(0x8769).update({0xA001: 1, 0x8827: 800})
-    exif.get_ifd(0x8825)[1] = "N"
+    exif[0x8769], exif[0x8825] = {0xA001: 1, 0x8827: 800}, {1: "N"}
     return exif.tobytes()
 
 

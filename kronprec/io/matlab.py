@@ -81,7 +81,11 @@ def _variables(file: IO[bytes], version: int, wanted: str | None) -> Iterator[En
     for key, part in scipy.io.matlab.varmats_from_mat(file) if version else [("", file)]:
         if version and (not key.isidentifier() or key == "None" or key.startswith("__")):
             continue
-        for name, shape, kind in scipy.io.whosmat(part):
+        try:
+            listed = scipy.io.whosmat(part)
+        except TypeError:  # An object has no shape.
+            continue
+        for name, shape, kind in listed:
             if kind in _NUMBERS or kind == "sparse":
                 yield Entry(name, shape, lambda part=part, name=name: _value(*_both(part, name)))  # type: ignore[misc]
             elif kind in ("struct", "cell") and (wanted is None or re.split(r"[.{(]", wanted)[0] == name):
@@ -91,7 +95,9 @@ def _variables(file: IO[bytes], version: int, wanted: str | None) -> Iterator[En
 def _both(file: IO[bytes], name: str) -> tuple[Any, Any]:
     """Load a variable as it is stored, and in MATLAB's own types, by which SciPy drops an imaginary part."""
     with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
-        stored, typed = (scipy.io.loadmat(file, variable_names=[name], mat_dtype=own)[name] for own in (False, True))
+        stored, typed = (
+            scipy.io.loadmat(file, variable_names=[name], mat_dtype=own, spmatrix=False)[name] for own in (False, True)
+        )
     return stored, typed
 
 

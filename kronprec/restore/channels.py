@@ -100,7 +100,7 @@ def restore(
         return solved
 
     notes = pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
-    notes += [damps.MISFIT] * damps.misfits(model, samples)
+    notes += damps.notes(model, samples)
     return Restored(restored, each(solve, range(count), shared), notes, strengths)
 
 

@@ -22,6 +22,10 @@ MISFIT = (
     "The PSF does not fit the data, which holds more detail than it lets through: it is too wide, or sampled on finer "
     "pixels than the image. Check its width and its pixel size."
 )
+NOT_SPARSE = (
+    'Most of the image is lit, but regularizer="l1" expects a few sources on black, so the result will be speckled. '
+    'Use "tv" or "gradient", or pass the sky\'s level as background.'
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,8 @@ class Sample:
     #: The mean variance of its pixels by the objective's own account: 1 with no weights, or the counts for photons.
     variance: float
     misfit: bool
+    #: Whether the prior is "l1" and the scene is not sparse.
+    crowded: bool
     #: See `Strength`.
     held: float
 
@@ -58,7 +64,11 @@ def sample(model: Model, frame: Frame) -> Sample | None:
     whole = frame.optics.grid is None and (missing is None or missing.mean() < 0.02)
     objective = model.objective.on(blur, frame.background)
     held = held_share(Task(blur, pixels, None, objective, read=N), survey.damp) if model.damp is None else 0.0
-    return Sample(survey, frame.verdict, variances, bool(survey.misfit and whole), held)
+    # On a dark sky half of all pixels lie within the noise; the wings of the sources lift them a little.
+    crowded = objective.name == "l1" and np.median(pixels - frame.background) > max(
+        10 * noise_deviation([survey], survey.damp), 0.1 * frame.peak
+    )
+    return Sample(survey, frame.verdict, variances, bool(survey.misfit and whole), bool(crowded), held)
 
 
 def strengths(channels: Sequence[Sequence[Sample]]) -> list[Strength]:
@@ -86,7 +96,10 @@ def steadied(now: list[Strength], before: list[Strength]) -> list[Strength]:
     return [old if close(old, new) else new for old, new in zip(before, now, strict=True)]
 
 
-def misfits(model: Model, samples: Sequence[Sample]) -> bool:
-    """Tell whether at least half of the samples say that the PSF does not fit, and no better reason was given."""
-    explained = any(optics.misplaced for optics in model.psfs)
-    return bool(samples) and not explained and 2 * sum(each.misfit for each in samples) >= len(samples)
+def notes(model: Model, samples: Sequence[Sample]) -> list[str]:
+    """Return what at least half of the samples say. A PSF that is misplaced has its own note."""
+    votes = {
+        MISFIT: [each.misfit and not any(optics.misplaced for optics in model.psfs) for each in samples],
+        NOT_SPARSE: [each.crowded for each in samples],
+    }
+    return [note for note, ayes in votes.items() if 2 * sum(ayes) >= len(samples) > 0]

@@ -148,8 +148,8 @@ def _decide(restorer: Restorer, first: int, sampled: list[list[damps.Sample | No
     """Return the plans of neighbouring channels. One whose sample was blank goes by the others'."""
     model, own = restorer.model, [[sample for sample in samples if sample] for samples in sampled]
     everything = [sample for samples in own for sample in samples]
-    if damps.misfits(model, everything):
-        warnings.warn(damps.MISFIT, stacklevel=1)
+    for note in damps.notes(model, everything):
+        warnings.warn(note, stacklevel=1)
     strengths: Sequence[Strength | float] = [TYPICAL_DAMP if model.damp is None else model.damp] * len(own)
     if model.damp is None and everything:
         strengths = damps.strengths([samples or everything for samples in own])
