@@ -22,6 +22,8 @@ _BLOCK = 50_000
 _SHARED_BLOCKS = 3
 #: BLAS takes an inner product this short on one thread.
 _SHORT = 8192
+#: And a matrix product of this many terms.
+_SMALL_PRODUCT = 65_000
 _state = threading.local()
 
 
@@ -98,3 +100,34 @@ def inner(x: NDArray, y: NDArray) -> float:
             np.vecdot(x[rest:].reshape(-1, _SHORT), y[rest:].reshape(-1, _SHORT)).sum(dtype=np.float64)
         )
     return float(np.vecdot(x, y).sum(dtype=np.float64))
+
+
+def thin_product(A: NDArray, B: NDArray) -> NDArray:
+    """Return ``A @ B``, where one of the three sizes is small.
+
+    It runs on our threads, in tiles too small to wake those of BLAS, which would then spin and halve the next FFT.
+    """
+    sizes = (len(A), *B.shape)
+    large = math.prod(sizes) // min(sizes)
+    if 2 * large < THREADED_SIZE or (workers(2 * large) == 1 and not getattr(_state, "sharing", False)):
+        return A @ B
+    if sizes[2] == min(sizes):
+        return thin_product(B.T, A.T).T
+    side = max(math.isqrt(_SMALL_PRODUCT // min(sizes)) // 8 * 8, 8)
+    C = np.empty((len(A), B.shape[1]), np.result_type(A, B))
+
+    def tiles(M: NDArray) -> NDArray:
+        return M[:, : M.shape[1] // side * side].reshape(len(M), -1, side).swapaxes(0, 1)
+
+    def rows(start: int) -> None:
+        part, out, whole = A[start : start + side], C[start : start + side], B.shape[1] // side * side
+        np.matmul(part, tiles(B), out=tiles(out))
+        out[:, whole:] = part @ B[:, whole:]
+
+    def columns(start: int) -> None:
+        part, whole = B[:, start : start + side], len(B) // side * side
+        C[:, start : start + side] = (tiles(A) @ tiles(part.T).mT).sum(axis=0) + A[:, whole:] @ part[whole:]
+
+    function, length = (rows, len(A)) if sizes[1] == min(sizes) else (columns, B.shape[1])
+    each(function, range(0, length, side), 2 * large)
+    return C

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage, signal
+from scipy.sparse.linalg import LinearOperator, cg
 
 import kronprec as kp
 from kronprec import gallery
-from tests.oracles import blur, blur_matrix, relative_error, tikhonov
+from tests.oracles import blur, blur_matrix, penalty_gram, relative_error, tikhonov
 
 
 @pytest.fixture(scope="module")
@@ -26,6 +28,44 @@ def test_no_settings_come_close_to_the_best_damp(psf, noise):
     problem = gallery.problem(psf, (90, 110), scene="landscape", noise=noise, seed=2)
     best = min(problem.error(kp.deblur(problem.b, problem.psf, damp=damp)) for damp in np.geomspace(0.003, 0.3, 7))
     assert problem.error(kp.deblur(problem.b, problem.psf)) < min(1.12 * best, problem.error(problem.b))
+
+
+@pytest.mark.parametrize("missing", ["none", "scattered", "hole"])
+@pytest.mark.parametrize(
+    ("shape", "psf"),
+    [
+        ((640, 700), gallery.shake(13, seed=1)[1:]),
+        ((130, 171), gallery.defocus(4.0)),
+        ((20_001,), gallery.shake(15).sum(axis=0)[1:]),
+        ((14, 30, 37), gallery.gaussian(1.2, aspect=0.6, angle=30, shape=(6, 7, 8))),
+    ],
+    ids=["threaded", "image", "signal", "volume"],
+)
+def test_a_large_solve_stops_within_a_thousandth_of_the_converged_image(shape, psf, missing, rng):
+    psf = psf + 1e-6  # An empty border would be dropped from the result.
+    scene = ndimage.gaussian_filter(rng.random(np.add(shape, psf.shape) - 1), 1.5)
+    b, seen = signal.fftconvolve((scene - scene.min()) / np.ptp(scene), psf, "valid"), np.ones(shape, bool)
+    b += 0.005 * rng.standard_normal(shape)
+    seen &= rng.random(shape) > 0.1 * (missing == "scattered")
+    seen[
+        tuple(
+            slice(size // 3, size // 3 + min(2 * taps, size // 3)) for size, taps in zip(shape, psf.shape, strict=True)
+        )
+    ] &= missing != "hole"
+    full = kp.deblur(b, psf, damp=0.05, weights=seen, full_output=True)
+    kernel, dims = psf / psf.sum(), scene.shape
+
+    def normal(x):
+        blurred = seen * signal.fftconvolve(x.reshape(dims), kernel, "valid")
+        return signal.correlate(blurred, kernel, "full", "fft") + 0.05**2 * penalty_gram(x.reshape(dims), "gradient")
+
+    rhs = signal.correlate(seen * b, kernel, "full", "fft").ravel()
+    x = cg(LinearOperator((scene.size,) * 2, normal, dtype=float), rhs, full.result.x.ravel(), rtol=3e-7)[0].reshape(
+        dims
+    )
+    view = tuple(slice((taps - 1) // 2, (taps - 1) // 2 + size) for size, taps in zip(shape, psf.shape, strict=True))
+    assert relative_error(full.image, x[view]) < 1e-3
+    assert full.result.iterations <= 40
 
 
 def test_stars_are_not_taken_for_noise():

@@ -8,6 +8,7 @@ import scipy.sparse.linalg as spla
 from numpy.testing import assert_allclose
 
 import kronprec as kp
+from kronprec import _threads
 from tests import oracles
 
 SHAPE = (5, 7)
@@ -88,3 +89,10 @@ def test_types(rng, psf_type, x_type, expected):
     y = kp.BlurOperator(psf.astype(psf_type), SHAPE) @ x.astype(x_type)
     assert y.dtype == expected
     assert_allclose(y, oracles.blur(x, psf, "zero"), rtol=1e-5)
+
+
+@pytest.mark.parametrize("sizes", [(7, 650, 430), (650, 7, 430), (650, 430, 7), (1, 5, 70_000), (90, 30, 9000)])
+def test_a_thin_product_in_tiles_is_the_product(sizes, rng, monkeypatch):
+    monkeypatch.setattr(_threads, "workers", lambda size: 2)
+    A, B = (rng.standard_normal(shape) + 1j * rng.standard_normal(shape) for shape in (sizes[:2], sizes[1:]))
+    np.testing.assert_allclose(_threads.thin_product(A, B), A @ B, atol=1e-10)

@@ -8,10 +8,9 @@ from numpy.typing import DTypeLike, NDArray
 from scipy import fft
 
 from kronprec._checks import Shape
-from kronprec._threads import add, inner
+from kronprec._threads import add, inner, thin_product
 from kronprec.blur import fourier
 from kronprec.blur.boundary import window
-from kronprec.kronecker.products import along
 
 #: Up to this many lines of an image, a matrix product across them beats their share of an FFT. In a volume it does not.
 _NARROW = 100
@@ -90,19 +89,18 @@ class Lines:
             ):
                 lines[place] += part
             return
-        total.add(fft.fft(values).T @ self.waves.T if self.last else self.waves @ fft.rfft(values))
+        total.add(thin_product(*((fft.fft(values).T, self.waves.T) if self.last else (self.waves, fft.rfft(values)))))
 
     def read(self, field: Field) -> NDArray:
         """Return these lines of a field, perhaps as a view."""
         Z = field.spectrum
         if not self.narrow:
             return np.moveaxis(field.pixels(), self.axis, 0)[self.run or self.positions]
+        Z = Z.T if self.last else Z
         if np.iscomplexobj(Z):
-            lines = along(self.inverse, Z, self.axis)
+            lines = thin_product(self.inverse, Z)
         else:  # A real product for each part is half the work.
-            parts = along(
-                np.vstack([self.inverse.real, self.inverse.imag]), Z.astype(field.dtype, copy=False), self.axis
-            )
-            real, imaginary = np.split(parts, 2, self.axis)
+            parts = np.vstack([self.inverse.real, self.inverse.imag])
+            real, imaginary = np.split(thin_product(parts, Z.astype(field.dtype, copy=False)), 2)
             lines = real + 1j * imaginary
-        return fft.ifft(lines.T).real if self.last else fft.irfft(lines, self.sides[0])
+        return fft.ifft(lines).real if self.last else fft.irfft(lines, self.sides[0])

@@ -74,7 +74,7 @@ def margins(K: BlurOperator, damp: float, gradient: bool, filters: Filters) -> l
     )
     if len(grid) > 2:  # Now, so that the threads do not each find them.
         each(Field.pixels, symbols if gradient else symbols[:1], math.prod(grid))
-    return each(lambda block: Margin(*symbols, damp, *block), blocks, math.prod(grid) * (len(grid) > 2))
+    return each(lambda block: Margin(*symbols, damp, *block), blocks, math.prod(grid))
 
 
 class Margin:

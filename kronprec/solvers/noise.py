@@ -148,9 +148,9 @@ def _by_fit(cells: Cells, damps: NDArray, variance: float) -> tuple[float, bool]
     share = variance / np.average(cells.energy, weights=cells.counts)
     noisy = share > 1e-6
     widened = _fit(cells, variance) if noisy else grainy
-    # A slight widening is easily mimicked, and must fit clearly better.
+    # A slight widening is easily mimicked, and must fit clearly better. One near 1 does away with the blur.
     bar = 1.05 * coloured.cost if widened.widening > 0.3 else 0.9 * coloured.cost - 4
-    wide = widened.widening > 0.15 and widened.cost < min(bar, grainy.cost, _POOR_FIT / 2)
+    wide = 0.15 < widened.widening < 0.9 and widened.cost < min(bar, grainy.cost, _POOR_FIT / 2)
     if wide:
         raised = float(np.clip(raised, least := widened.best(cells, damps), 3 * least))
     elif grainy.cost < min(1.1 * coloured.cost, _POOR_FIT):  # What passed for noise may be the scene's own grain.
