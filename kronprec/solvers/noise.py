@@ -153,7 +153,7 @@ def _by_fit(cells: Cells, damps: NDArray, variance: float) -> tuple[float, bool]
     wide = 0.15 < widened.widening < 0.9 and widened.cost < min(bar, grainy.cost, _POOR_FIT / 2)
     if wide:
         raised = float(np.clip(raised, least := widened.best(cells, damps), 3 * least))
-    elif grainy.cost < min(1.1 * coloured.cost, _POOR_FIT):  # What passed for noise may be the scene's own grain.
+    elif grainy.cost < min(1.2 * coloured.cost, _POOR_FIT):  # What passed for noise may be the scene's own grain.
         return raised if share > 4e-4 else min(raised, max(1.4 * damps[0], 0.03)), False
     # A wrong PSF also adds to the low frequencies, as the scene does.
     steep = noisy and coloured.level(0.33) - coloured.level(1.9) > 4.2 and raised > max(3 * damps[0], 0.03)
