@@ -108,7 +108,7 @@ def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sk
     sharp = np.sum((cells.smeared * cells.counts)[finest]) > 2e-4 * np.sum(cells.counts[finest])
     if sky and sky.starry and sharp:
         return damp, False
-    raised, misfit = _by_fit(cells, damps, variance)
+    raised, misfit = _by_fit(cells, damps, variance, volume=len(data.grid) > 2)
     raised = _before_revival(cells, raised)
     return gain * max(raised, _quiet(cells, damps) if sky and sky.correlated and not sharp else 0), misfit
 
@@ -136,7 +136,7 @@ def _quiet(cells: Cells, damps: NDArray) -> float:
     return float(damps[np.argmax(np.vecdot(gains, cells.counts) <= _SKY_GROWTH**2 * cells.counts.sum())])
 
 
-def _by_fit(cells: Cells, damps: NDArray, variance: float) -> tuple[float, bool]:
+def _by_fit(cells: Cells, damps: NDArray, variance: float, volume: bool) -> tuple[float, bool]:
     coloured = _fit(cells, None)
     if coloured.level(0.47) < math.log(1.6 * variance):
         return damps[0], False
@@ -150,6 +150,7 @@ def _by_fit(cells: Cells, damps: NDArray, variance: float) -> tuple[float, bool]
     widened = _fit(cells, variance) if noisy else grainy
     # A slight widening is easily mimicked, and must fit clearly better. One near 1 does away with the blur.
     bar = 1.05 * coloured.cost if widened.widening > 0.3 else 0.9 * coloured.cost - 4
+    bar = min(bar, 0.7 * coloured.cost) if volume else bar  # The window's leakage along a short axis mimics it too.
     wide = 0.15 < widened.widening < 0.9 and widened.cost < min(bar, grainy.cost, _POOR_FIT / 2)
     if wide:
         raised = float(np.clip(raised, least := widened.best(cells, damps), 3 * least))
