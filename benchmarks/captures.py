@@ -10,8 +10,8 @@ from benchmarks import cases, faults
 from benchmarks.harness import Row, Run, quietly
 from kronprec import plots
 
-#: The guard on damp was fitted on seed 0.
-SEED = 1
+#: The guard on damp was fitted on seeds 0 to 2.
+SEED = 3
 
 
 def main(run: Run) -> None:

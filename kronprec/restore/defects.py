@@ -121,9 +121,9 @@ def _too_sharp(frame: NDArray, pixels: NDArray, limits: NDArray, noise: float) -
     # One photon or one grey level is no defect, nor is photon noise, which scatters a bright source's surroundings.
     sample = frame.ravel()[:: 1 + frame.size // _SAMPLE]
     steps = np.diff(np.unique(sample[np.isfinite(sample)]))
-    least = np.maximum(8 * max(noise, steps.min() if len(steps) > 1 else 0), 6 * scatter)
+    least = 8 * max(noise, steps.min() if len(steps) > 1 else 0)
     # Near the border, and for a ridge, the evidence must be twice as strong.
-    tall = size > least * np.where(alone & (depth > 1), 1, 2)
+    tall = size > np.maximum(least * np.where(alone & (depth > 1), 1, 2), 5 * scatter)
     # Half the support that the PSF itself has leaves room for a PSF that is not exact.
     supports = (1 + (depth < 2)) * supports + noise / size
     sharp = np.any((supports < 0.5 * limits[:, None]) & (limits[:, None] > 0), axis=0)

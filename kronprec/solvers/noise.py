@@ -9,7 +9,7 @@ where the scene's spectrum S is a power law that may steepen but not flatten. In
 frequency and δ is 0. In another the noise is white, and δ > 0 says that the PSF is too wide. The damp is raised to that
 of the least expected error under the better fit. A third, in which only S may flatten, tells if nothing is wrong.
 
-The constants were fitted on seed 0 of ``benchmarks/faults.py``. ``benchmarks/captures.py`` checks them on other seeds.
+The constants were fitted on seeds 0 to 2 of ``benchmarks/faults.py``. ``benchmarks/captures.py`` checks them on another.
 """
 
 import math
@@ -113,14 +113,20 @@ def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sk
     return gain * max(raised, _quiet(cells, damps) if sky and sky.correlated and not sharp else 0), misfit
 
 
+def _restored_rings(cells: Cells, damp: float) -> tuple[NDArray, NDArray, NDArray]:
+    """Return each cell's ring, 0.4 radians wide, and the first eight rings' frequencies and restored energy."""
+    rings = (np.exp(cells.log_radius) / 0.4).astype(np.intp)
+    restored = cells.energy * cells.power / (cells.power + damp**2 * cells.penalty) ** 2
+    counts, energy = (np.bincount(rings, cells.counts * values)[:8] for values in (1, restored))
+    return rings, counts, energy
+
+
 def _before_revival(cells: Cells, damp: float) -> float:
     """Return a damp that cuts the restored spectrum where it has died away, if it then comes back with much energy.
 
     No scene does that. Noise that was smoothed as much as the blur smooths does, and every fit takes it for the scene.
     """
-    rings = (np.exp(cells.log_radius) / 0.4).astype(np.intp)
-    restored = cells.energy * cells.power / (cells.power + damp**2 * cells.penalty) ** 2
-    counts, energy = (np.bincount(rings, cells.counts * values)[:8] for values in (1, restored))
+    rings, counts, energy = _restored_rings(cells, damp)
     density = energy / np.maximum(counts, 1)
     for ring in range(2, len(density) - 1):
         dead = 0 < density[ring] < density[0] / 30 and density[ring] < density[ring + 1 :].max() / 1.5
@@ -138,11 +144,13 @@ def _quiet(cells: Cells, damps: NDArray) -> float:
 
 def _by_fit(cells: Cells, damps: NDArray, variance: float, volume: bool) -> tuple[float, bool]:
     coloured = _fit(cells, None)
-    if coloured.level(0.47) < math.log(1.6 * variance):
-        return damps[0], False
-    raised = coloured.best(cells, damps)
-    if raised == damps[0] and coloured.level(0.47) - coloured.level(3.1) < 1.5:
-        return damps[0], False
+    white = coloured.level(0.47) < math.log(1.6 * variance)
+    raised = damps[0] if white else coloured.best(cells, damps)
+    # A scene's spectrum falls, unless it is stars. One that comes out level may be the work of too wide a PSF.
+    _, counts, energy = _restored_rings(cells, raised)
+    level = energy[1] * counts[0] > 0.5 * energy[0] * counts[1]
+    if raised == damps[0] and not level and (white or coloured.level(0.47) - coloured.level(3.1) < 1.5):
+        return raised, False
     grainy = _fit(cells, variance, grainy=True)
     # A wrong PSF leaves the sensor's white noise in plain view. Processing takes it from the highest frequencies.
     share = variance / np.average(cells.energy, weights=cells.counts)
@@ -151,11 +159,11 @@ def _by_fit(cells: Cells, damps: NDArray, variance: float, volume: bool) -> tupl
     # A slight widening is easily mimicked, and must fit clearly better. One near 1 does away with the blur.
     bar = 1.05 * coloured.cost if widened.widening > 0.3 else 0.9 * coloured.cost - 4
     bar = min(bar, 0.7 * coloured.cost) if volume else bar  # The window's leakage along a short axis mimics it too.
-    wide = 0.15 < widened.widening < 0.9 and widened.cost < min(bar, grainy.cost, _POOR_FIT / 2)
+    wide = 0.15 < widened.widening < 0.9 and widened.cost < min(bar, grainy.cost - 2, _POOR_FIT / 2)
     if wide:
         raised = float(np.clip(raised, least := widened.best(cells, damps), 3 * least))
     elif grainy.cost < min(1.2 * coloured.cost, _POOR_FIT):  # What passed for noise may be the scene's own grain.
-        return raised if share > 4e-4 else min(raised, max(1.4 * damps[0], 0.03)), False
+        return min(raised, max(1.4 * damps[0], 0.03)) if noisy and share < 4e-4 else raised, False
     # A wrong PSF also adds to the low frequencies, as the scene does.
     steep = noisy and coloured.level(0.33) - coloured.level(1.9) > 4.2 and raised > max(3 * damps[0], 0.03)
     if not steep and not (wide and raised > 2 * damps[0]):
