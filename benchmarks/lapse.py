@@ -16,7 +16,7 @@ def main(run: Run) -> None:
     run.sources.add("gallery")
     shape, rows = run.pick((16, 256, 256), (4, 24, 24)), []
     scene = gallery.problem(gallery.gaussian(1.5, shape=(9, 9, 9)), shape, scene="stars").b
-    volume = np.uint16(200 + 20_000 * scene / scene.max())
+    volume = np.uint16(np.random.default_rng(0).poisson(200 + 2000 * scene / scene.max()))
     with tempfile.TemporaryDirectory() as folder:
         for steps in run.pick((6, 60), (2,)):
             run.progress(f"{steps} time points")
