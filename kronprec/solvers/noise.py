@@ -9,7 +9,7 @@ where the scene's spectrum S is a power law that may steepen but not flatten. In
 frequency and δ is 0. In another the noise is white, and δ > 0 says that the PSF is too wide. The damp is raised to that
 of the least expected error under the better fit. A third, in which only S may flatten, tells if nothing is wrong.
 
-The constants were fitted on seeds 0 to 2 of ``benchmarks/faults.py``. ``benchmarks/captures.py`` checks them on another.
+The constants were fitted on seeds 0 to 2 of ``benchmarks/faults.py``. ``benchmarks/captures.py`` tries them on others.
 """
 
 import math
