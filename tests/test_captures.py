@@ -46,6 +46,27 @@ def test_a_repair_is_said_and_can_be_turned_off(fault, word):
     assert_array_equal(psf, capture.psf)
 
 
+@pytest.mark.parametrize("blur", ["shake", "motion"])
+@pytest.mark.parametrize("scene", ["coins", "astronaut"])
+def test_cosmic_rays_are_told_from_a_thin_blur(scene, blur):
+    capture = spoilt("hot pixels", scene, blur)
+    ours, masked = (quietly(kp.deblur, image, capture.psf) for image in (capture.image, capture.known_image))
+    assert capture.psnr(ours) > capture.psnr(masked) - 1
+
+
+@pytest.mark.parametrize("sky", [0.3, 50])
+@pytest.mark.parametrize("blur", ["Gaussian 1.3", "defocus", "shake", "motion"])
+def test_hot_pixels_go_and_stars_stay(blur, sky, rng):
+    psf, stars = faults.BLURS[blur](1.0), (rng.random((170, 190)) < 0.002) * 200 * 1000 ** rng.random((170, 190))
+    counts = np.float64(rng.poisson(faults.clean(stars, psf).image.clip(0) + sky))
+    hit = rng.random(counts.shape) < 0.001
+    ours, masked, kept = (
+        quietly(kp.deblur, np.where(hit, value, counts), psf, damp=0.02, repair=repair)
+        for value, repair in ((counts + 2e4, True), (np.nan, False), (counts + 2e4, False))
+    )
+    assert relative_error(ours, masked) < 0.1 * relative_error(kept, masked)
+
+
 def test_a_psf_on_finer_pixels_is_said():
     capture = spoilt("PSF on finer pixels")
     with pytest.warns(UserWarning, match="PSF does not fit"):

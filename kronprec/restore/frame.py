@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from kronprec._threads import by_rows
 from kronprec.restore import defects
+from kronprec.restore.hot import hot_pixels
+from kronprec.restore.neighbours import roughness
 from kronprec.restore.psf import Optics
 
 _REPAIRS = {
@@ -21,10 +23,11 @@ _REPAIRS = {
 class Verdict:
     """What holds for a whole channel, so that its tiles agree."""
 
-    #: See `defects.roughness`.
+    #: See `roughness`.
     noise: float
     clip: float | None = None
     margin: bool = False
+    hot: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +85,7 @@ class Frame:
             return self
         frame, psf, found = self, self.optics.psf, self.found.copy()
         pixels = self.pixels if self.missing is None else np.where(self.missing, np.nan, self.pixels)
-        noise = agreed.noise if agreed else defects.roughness(pixels)
+        noise = agreed.noise if agreed else roughness(pixels)
 
         margin = defects.zero_runs(pixels)
         if margin is not None and ((agreed and agreed.margin) or defects.is_margin(pixels, margin, psf, noise)):
@@ -91,19 +94,16 @@ class Frame:
         else:
             margin = None
 
-        if (index := defects.hot_pixels(pixels, self.optics.sharpest, noise)) is not None:
-            hot = np.zeros(pixels.shape, bool)
-            hot.flat[index] = True
+        if (hot := hot_pixels(pixels, self.optics.sharpest, noise, bool(agreed and agreed.hot))) is not None:
             frame, pixels = frame.without(hot), np.where(hot, np.nan, pixels)
-            found["hot"] = len(index)
+            found["hot"] = int(np.count_nonzero(hot))
 
         clip = (agreed and agreed.clip) or defects.clip_level(pixels, psf, frame.low, frame.top, noise)
         clipped = pixels == clip if clip is not None and frame.top >= clip else None
         if clipped is not None:
             frame, found["clipped"] = frame.without(clipped), int(np.count_nonzero(clipped))
-        return replace(
-            frame, found=found, verdict=Verdict(noise, clip, margin is not None), clipped=clipped, margin=margin
-        )
+        verdict = Verdict(noise, clip, margin is not None, hot is not None)
+        return replace(frame, found=found, verdict=verdict, clipped=clipped, margin=margin)
 
 
 def _range(pixels: NDArray, least: np.ufunc = np.minimum, most: np.ufunc = np.maximum) -> tuple[float, float]:

@@ -165,7 +165,8 @@ def _agreed(verdicts: list[Verdict]) -> Verdict | None:
     if not verdicts:
         return None
     clip = max((verdict.clip for verdict in verdicts if verdict.clip is not None), default=None)
-    return Verdict(float(np.median([each.noise for each in verdicts])), clip, any(each.margin for each in verdicts))
+    noise = float(np.median([each.noise for each in verdicts]))
+    return Verdict(noise, clip, any(each.margin for each in verdicts), any(each.hot for each in verdicts))
 
 
 def _boxed(plans: list[Plan], index: int, shape: Shape) -> NDArray:
