@@ -10,7 +10,7 @@ from benchmarks import cases, faults
 from benchmarks.harness import Row, Run, quietly
 from kronprec import plots
 
-#: The guard on damp was fitted on seeds 0 to 2.
+#: The guard on damp was fitted on other draws.
 SEED = 3
 
 
@@ -19,7 +19,7 @@ def main(run: Run) -> None:
     rows = []
     for fault in *faults.CLEAN, *faults.FAULTS, "thin stack":
         run.progress(fault)
-        captures = list(faults.captures(fault, run.pick(200, 72), SEED, run.pick(3, 18)))[: run.pick(None, 1)]
+        captures = list(faults.captures(fault, run.pick(256, 144), SEED, run.pick(3, 18)))[: run.pick(None, 1)]
         rows += [{"fault": fault, "case": name, **score(capture, run.pick(9, 1))} for name, capture in captures]
     run.table("PSNR in dB of each case", rows, show=False)
     summary = [_summary(fault, rows) for fault in dict.fromkeys(row["fault"] for row in rows)]

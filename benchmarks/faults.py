@@ -15,7 +15,11 @@ from skimage import color, data, util
 
 from kronprec import gallery
 
-PHOTOGRAPHS = ("camera", "astronaut", "coffee", "coins", "brick", "moon", "chelsea", "text")
+#: scikit-image's samples. Those in the second row are very fine or very smooth, and so are easily misjudged.
+PHOTOGRAPHS = (
+    *("camera", "astronaut", "coffee", "coins", "brick", "moon", "chelsea", "text"),
+    *("scanned page", "hubble_deep_field", "grass", "rocket", "retina", "clock"),
+)
 SCENES = (*PHOTOGRAPHS, "landscape", "page", "stars", "cells")
 #: Each blur, by a factor on its size.
 BLURS: dict[str, Callable[[float], NDArray]] = {
@@ -49,7 +53,7 @@ def scene(name: str, size: int) -> NDArray:
     """Return a sharp scene, a little wider than it is tall, with values from 0 to 1."""
     shape, rng = (size, size + size // 5), np.random.default_rng(len(name))
     if name in PHOTOGRAPHS:
-        pixels = util.img_as_float(getattr(data, name)())
+        pixels = util.img_as_float(getattr(data, name.removeprefix("scanned "))())
         pixels = np.pad(color.rgb2gray(pixels) if pixels.ndim == 3 else pixels, size, "symmetric")
         return pixels[tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(pixels.shape, shape, strict=True))]
     if name == "page":
@@ -60,6 +64,11 @@ def scene(name: str, size: int) -> NDArray:
         blobs = ndimage.gaussian_filter(np.float64(rng.random(shape) < 0.003), 2.0)
         return blobs / blobs.max()
     return gallery.SCENES[name](shape, seed=3)
+
+
+def scaled(blur: str, width: float) -> Callable[[float], NDArray]:
+    """Return one of `BLURS`, made `width` times as large."""
+    return lambda factor: BLURS[blur](width * factor)
 
 
 def clean(sharp: NDArray, psf: NDArray) -> Capture:
@@ -148,12 +157,13 @@ FAULTS = (
 
 
 def captures(fault: str, size: int, seed: int, every: int = 1) -> Iterator[tuple[str, Capture]]:
-    """Yield one capture in `every` of the scenes under the blurs."""
+    """Yield one capture in `every` of the scenes under the blurs, from half of `size` up, and of various widths."""
     rng = np.random.default_rng([seed, *fault.encode()])
     pairs = list(itertools.product(SCENES, BLURS))
     for index in rng.permutation(len(pairs))[::every]:
         name, blur = pairs[index]
         if fault != "thin stack":
-            yield f"{name}, {blur}", spoil(fault, scene(name, size), BLURS[blur], rng)
+            sharp, width = scene(name, size * rng.choice([2, 3, 4]) // 4), rng.uniform(0.55, 1.3)
+            yield f"{name}, {blur}", spoil(fault, sharp, scaled(blur, width), rng)
         elif index % 2:
             yield f"stack {index}", thin_stack(rng, size)

@@ -12,8 +12,8 @@ from kronprec import gallery
 from tests.oracles import blur_matrix, relative_error, tikhonov
 
 
-def spoilt(fault, scene="astronaut", blur="Gaussian 1.3", seed=7):
-    return faults.spoil(fault, faults.scene(scene, 150), faults.BLURS[blur], np.random.default_rng(seed))
+def spoilt(fault, scene="astronaut", blur="Gaussian 1.3", width=1.0):
+    return faults.spoil(fault, faults.scene(scene, 150), faults.scaled(blur, width), np.random.default_rng(7))
 
 
 @pytest.mark.parametrize("blur", ["Gaussian 1.3", "Gaussian 2.5"])
@@ -67,10 +67,21 @@ def test_hot_pixels_go_and_stars_stay(blur, sky, rng):
     assert relative_error(ours, masked) < 0.1 * relative_error(kept, masked)
 
 
-def test_a_psf_on_finer_pixels_is_said():
-    capture = spoilt("PSF on finer pixels")
+@pytest.mark.parametrize(
+    "case",
+    [("astronaut", "Gaussian 1.3"), ("brick", "defocus", 0.9), ("text", "motion", 1.2), ("coins", "motion", 1.2)],
+)
+def test_a_psf_on_finer_pixels_is_said_and_held_down(case):
+    capture = spoilt("PSF on finer pixels", *case)
     with pytest.warns(UserWarning, match="PSF does not fit"):
-        kp.deblur(capture.image, capture.psf)
+        restored = kp.deblur(capture.image, capture.psf)
+    assert capture.psnr(restored) > capture.psnr(capture.image) - 4
+
+
+@pytest.mark.parametrize("blur", ["Gaussian 1.3", "Moffat"])
+def test_fine_print_under_a_slight_blur_is_not_taken_for_noise(blur):
+    capture = spoilt("white noise", "scanned page", blur, 0.6)
+    assert capture.psnr(kp.deblur(capture.image, capture.psf)) > capture.psnr(capture.image) + 6
 
 
 def test_a_sparse_prior_on_a_photograph_is_said():

@@ -9,7 +9,7 @@ where the scene's spectrum S is a power law that may steepen but not flatten. In
 frequency and δ is 0. In another the noise is white, and δ > 0 says that the PSF is too wide. The damp is raised to that
 of the least expected error under the better fit. A third, in which only S may flatten, tells if nothing is wrong.
 
-The constants were fitted on seeds 0 to 2 of ``benchmarks/faults.py``. ``benchmarks/captures.py`` tries them on others.
+The constants were fitted on captures made by ``benchmarks/faults.py``. ``benchmarks/captures.py`` tries them on others.
 """
 
 import math
@@ -32,6 +32,8 @@ _BENDS = np.diff(_SLOPES, axis=0)
 _LEAST = 1500
 #: A fit that costs more than this explains nothing, however it compares with another.
 _POOR_FIT = 600
+#: Noise's colour alone seldom needs more damp. A fit that asks for it has taken fine detail for noise.
+_MOST_FOR_COLOUR = 0.5
 #: On a resampled sky the bright sources would ask for almost no damp, and the faint ones would drown. So white noise
 #: may grow at most this much there. Correlated noise grows by a third more.
 _SKY_GROWTH = 2.3
@@ -76,6 +78,10 @@ class Cells:
         means[-1] /= means[3]
         return cls(totals[totals > 0], *means)
 
+    def gains(self, damp: NDArray | float) -> NDArray:
+        """Return the factor by which a solve multiplies each cell's energy."""
+        return self.power / (self.power + damp**2 * self.penalty) ** 2
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -89,6 +95,10 @@ class Fit:
 
     def level(self, radius: float) -> float:
         return float(np.interp(math.log(radius), _KNOTS, self.levels))
+
+    def fall(self, low: float, high: float) -> float:
+        """Return by how much log n falls between two frequencies."""
+        return self.level(low) - self.level(high)
 
     def best(self, cells: Cells, damps: NDArray) -> float:
         """Return the damp of the least expected error, or the first if that is within 2% of it."""
@@ -116,7 +126,7 @@ def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sk
 def _restored_rings(cells: Cells, damp: float) -> tuple[NDArray, NDArray, NDArray]:
     """Return each cell's ring, 0.4 radians wide, and the first eight rings' frequencies and restored energy."""
     rings = (np.exp(cells.log_radius) / 0.4).astype(np.intp)
-    restored = cells.energy * cells.power / (cells.power + damp**2 * cells.penalty) ** 2
+    restored = cells.energy * cells.gains(damp)
     counts, energy = (np.bincount(rings, cells.counts * values)[:8] for values in (1, restored))
     return rings, counts, energy
 
@@ -138,7 +148,7 @@ def _before_revival(cells: Cells, damp: float) -> float:
 
 def _quiet(cells: Cells, damps: NDArray) -> float:
     """Return the least damp at which noise grows by at most `_SKY_GROWTH`."""
-    gains = cells.power / (cells.power + damps[:, None] ** 2 * cells.penalty) ** 2
+    gains = cells.gains(damps[:, None])
     return float(damps[np.argmax(np.vecdot(gains, cells.counts) <= _SKY_GROWTH**2 * cells.counts.sum())])
 
 
@@ -146,30 +156,52 @@ def _by_fit(cells: Cells, damps: NDArray, variance: float, volume: bool) -> tupl
     coloured = _fit(cells, None)
     white = coloured.level(0.47) < math.log(1.6 * variance)
     raised = damps[0] if white else coloured.best(cells, damps)
-    # A scene's spectrum falls, unless it is stars. One that comes out level may be the work of too wide a PSF.
-    _, counts, energy = _restored_rings(cells, raised)
-    level = energy[1] * counts[0] > 0.5 * energy[0] * counts[1]
-    if raised == damps[0] and not level and (white or coloured.level(0.47) - coloured.level(3.1) < 1.5):
-        return raised, False
-    grainy = _fit(cells, variance, grainy=True)
     # A wrong PSF leaves the sensor's white noise in plain view. Processing takes it from the highest frequencies.
     share = variance / np.average(cells.energy, weights=cells.counts)
-    noisy = share > 1e-6
-    widened = _fit(cells, variance) if noisy else grainy
+    noisy, steady = share > 1e-6, _quasi_optimal(cells, damps)
+    misfit = False
+    if raised > damps[0] or _level(cells, raised) or not (white or coloured.fall(0.47, 3.1) < 1.5):
+        grainy = _fit(cells, variance, grainy=True)
+        widened = _fit(cells, variance) if noisy else grainy
+        least = widened.best(cells, damps)
+        if _too_wide(widened, coloured, grainy, volume) and least > 6 * damps[0]:
+            raised, misfit = float(np.clip(raised, least, 3 * least)), True
+        elif grainy.cost < min(coloured.cost, _POOR_FIT):  # What passed for noise is more likely the scene's own grain.
+            raised = min(raised, max(1.4 * damps[0], 0.2 * share**0.2, 0.005))
+        elif noisy and coloured.fall(0.33, 1.9) > 4.2 and raised > max(3 * damps[0], 0.03):
+            misfit = True  # A wrong PSF also adds to the low frequencies, as the scene does.
+        elif noisy and coloured.fall(0.33, 1.9) > 3 and widened.widening > 0.25 and steady > 0.7:
+            return 0.8 * steady, True
+    if misfit:  # Neither model is then to be trusted alone, so lean towards a rule that needs none.
+        return raised**0.3 * float(np.clip(steady, raised / 2, 10 * raised)) ** 0.7, True
+    raised = min(raised, max(2 * damps[0], _MOST_FOR_COLOUR))
+    # A thin stack is rightly restored to much more than its data.
+    if noisy and not volume and steady > max(8 * raised, 0.6) and _overshoots(cells, coloured, raised):
+        return 0.8 * steady, True
+    return raised, False
+
+
+def _level(cells: Cells, damp: float) -> bool:
+    """Whether the restored spectrum is level. A scene's falls, unless it is stars; too wide a PSF levels it."""
+    _, counts, energy = _restored_rings(cells, damp)
+    return bool(energy[1] * counts[0] > 0.5 * energy[0] * counts[1])
+
+
+def _too_wide(widened: Fit, coloured: Fit, grainy: Fit, volume: bool) -> bool:
+    """Whether too wide a PSF explains the data best."""
     # A slight widening is easily mimicked, and must fit clearly better. One near 1 does away with the blur.
     bar = 1.05 * coloured.cost if widened.widening > 0.3 else 0.9 * coloured.cost - 4
     bar = min(bar, 0.7 * coloured.cost) if volume else bar  # The window's leakage along a short axis mimics it too.
-    wide = 0.15 < widened.widening < 0.9 and widened.cost < min(bar, grainy.cost - 2, _POOR_FIT / 2)
-    if wide:
-        raised = float(np.clip(raised, least := widened.best(cells, damps), 3 * least))
-    elif grainy.cost < min(1.2 * coloured.cost, _POOR_FIT):  # What passed for noise may be the scene's own grain.
-        return min(raised, max(1.4 * damps[0], 0.03)) if noisy and share < 4e-4 else raised, False
-    # A wrong PSF also adds to the low frequencies, as the scene does.
-    steep = noisy and coloured.level(0.33) - coloured.level(1.9) > 4.2 and raised > max(3 * damps[0], 0.03)
-    if not steep and not (wide and raised > 2 * damps[0]):
-        return raised, False
-    # Neither model is then to be trusted alone, so lean towards a rule that needs none.
-    return raised**0.3 * float(np.clip(_quasi_optimal(cells, damps), raised / 2, 10 * raised)) ** 0.7, True
+    return 0.15 < widened.widening < 0.9 and widened.cost < min(bar, grainy.cost, _POOR_FIT / 2)
+
+
+def _overshoots(cells: Cells, fit: Fit, damp: float) -> bool:
+    """Whether the restored image would hold far more energy than both the data and the fitted scene.
+
+    Light at frequencies where the PSF passes none does that. It lies in few cells, which a robust fit passes over.
+    """
+    restored = np.vecdot(cells.counts, cells.energy * cells.gains(damp))
+    return bool(restored > max(3 * np.vecdot(cells.counts, cells.energy), 1.6 * np.vecdot(cells.counts, fit.scene)))
 
 
 def _quasi_optimal(cells: Cells, damps: NDArray) -> float:
