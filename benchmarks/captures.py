@@ -45,12 +45,14 @@ def score(capture: faults.Capture, trials: int = 9) -> Row:
         return -capture.psnr(quietly(kp.deblur, image, psf, damp=10**exponent, repair=False, **capture.options))
 
     best = optimize.minimize_scalar(loss, bounds=(-3, 0.3), options={"xatol": 0.04, "maxiter": trials})
+    # Data with no noise is best served by a damp below the range of the search.
+    least, exponent = min((best.fun, best.x), (loss(-4) if best.x < -2.5 else np.inf, -4))
     return {
         "input": capture.psnr(capture.image),
         "ours": capture.psnr(ours.image),
-        "informed": -best.fun,
+        "informed": -least,
         "damp": max(ours.damps),
-        "informed damp": 10**best.x,
+        "informed damp": 10.0**exponent,
         "notes": len(ours.notes),
     }
 

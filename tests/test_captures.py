@@ -114,6 +114,21 @@ def test_clean_problems_raise_no_alarm(scene, psf, noise, rng):
     assert quietly(kp.deblur, b, kernel, full_output=True).notes == ()
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.002])
+@pytest.mark.parametrize("seed", range(12))
+def test_the_knots_and_tips_of_streaked_stars_are_no_hot_pixels(seed, noise):
+    rng = np.random.default_rng(seed)
+    psf = gallery.shake(9 + seed, seed=seed) if seed % 2 else gallery.motion(5 + seed, angle=17 * seed)
+    b = faults.clean((rng.random((110, 130)) < 0.0005) * 100 ** rng.random((110, 130)), psf).image
+    b += noise * b.max() * rng.standard_normal(b.shape)
+    assert not any("hot pixels" in note for note in quietly(kp.deblur, b, psf, damp=0.1, full_output=True).notes)
+
+
+def test_the_zeros_of_a_defocus_do_not_raise_the_damp_of_noiseless_data():
+    capture = dict(faults.captures("no noise", 256, seed=3, every=3))["coins, defocus"]
+    assert capture.psnr(kp.deblur(capture.image, capture.psf)) > capture.psnr(capture.image) + 10
+
+
 @pytest.mark.parametrize("fault", ["enlarged", "denoised"])
 def test_choose_damp_survives_smoothed_noise(fault):
     capture = spoilt(fault)

@@ -28,7 +28,8 @@ def hot_pixels(frame: NDArray, psf: NDArray, noise: float, expected: bool = Fals
         return None
     index, noise = _candidates(frame, noise)
     index = _certain(frame, index, psf, noise)
-    if not len(index) and not expected:
+    # A star's knots and tips can be sharper than its core. A fitted star explains all of those, give or take the noise.
+    if not expected and not (len(index) and _unexplained(frame, index, _star(psf), 0.9).any()):
         return None
     hot, missing, star, unit = np.zeros(frame.shape, bool), np.isnan(frame), _star(psf), _unit(frame, noise)
     hot.flat[index] = True
@@ -41,10 +42,12 @@ def hot_pixels(frame: NDArray, psf: NDArray, noise: float, expected: bool = Fals
 
 
 def _unit(frame: NDArray, noise: float) -> float:
-    """Return the noise, or the step between grey levels or photons if that is larger."""
+    """Return the largest of the noise, the step between grey levels or photons, and the rounding of an FFT."""
     sample = frame.ravel()[:: 1 + frame.size // SAMPLE]
-    steps = np.diff(np.unique(sample[np.isfinite(sample)]))
-    return max(noise, steps.min() if len(steps) > 1 else 0)
+    levels = np.unique(sample[np.isfinite(sample)])
+    if len(levels) < 3:
+        return noise
+    return max(noise, np.diff(levels).min(), 1e-7 * np.quantile(np.abs(levels), 0.998, method="lower"))
 
 
 def _candidates(frame: NDArray, noise: float) -> tuple[NDArray, float]:
@@ -123,8 +126,14 @@ def _likely(frame: NDArray, guessed: NDArray, star: NDArray, noise: float) -> ND
     height, spread = np.abs(frame.flat[index] - level), 1.48 * np.median(np.abs(near - level), axis=0)
     tall = np.flatnonzero(height > np.maximum(6 * noise, 2 * spread))
     tall = tall[height[tall] > 5 * local_roughness(frame, pixels[:, tall])]
-    batches = np.array_split(tall, 1 + len(tall) * 2**frame.ndim * star.size // _BATCH)
-    return np.concatenate([index[some[_starlight(frame, pixels[:, some], star) < 0.5]] for some in batches])
+    return index[tall][_unexplained(frame, index[tall], star, 0.5)]
+
+
+def _unexplained(frame: NDArray, index: NDArray, star: NDArray, share: float) -> NDArray:
+    """Tell for each pixel whether a point source accounts for less than this share of it."""
+    pixels = np.array(np.unravel_index(index, frame.shape))
+    batches = np.array_split(pixels, 1 + len(index) * 2**frame.ndim * star.size // _BATCH, axis=1)
+    return np.concatenate([_starlight(frame, some, star) < share for some in batches])
 
 
 def _starlight(frame: NDArray, pixels: NDArray, star: NDArray) -> NDArray:

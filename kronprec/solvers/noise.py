@@ -136,6 +136,8 @@ def _before_revival(cells: Cells, damp: float) -> float:
 
     No scene does that. Noise that was smoothed as much as the blur smooths does, and every fit takes it for the scene.
     """
+    if np.any((cells.smeared > 1e-4) & (cells.power < 0.05 * cells.smeared)):
+        return damp  # |H| has zeros, and what the window leaks into them would pass for a revival.
     rings, counts, energy = _restored_rings(cells, damp)
     density = energy / np.maximum(counts, 1)
     for ring in range(2, len(density) - 1):
@@ -167,7 +169,7 @@ def _by_fit(cells: Cells, damps: NDArray, variance: float, volume: bool) -> tupl
         if _too_wide(widened, coloured, grainy, volume) and least > 6 * damps[0]:
             raised, misfit = float(np.clip(raised, least, 3 * least)), True
         elif grainy.cost < min(coloured.cost, _POOR_FIT):  # What passed for noise is more likely the scene's own grain.
-            raised = min(raised, max(1.4 * damps[0], 0.2 * share**0.2, 0.005))
+            raised = min(raised, max(1.4 * damps[0], 0.2 * share**0.2))
         elif noisy and coloured.fall(0.33, 1.9) > 4.2 and raised > max(3 * damps[0], 0.03):
             misfit = True  # A wrong PSF also adds to the low frequencies, as the scene does.
         elif noisy and coloured.fall(0.33, 1.9) > 3 and widened.widening > 0.25 and steady > 0.7:
