@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import kronprec as kp
 from benchmarks import captures, faults
 from benchmarks.harness import quietly
 from kronprec import gallery
+from kronprec.restore.starlight import surprise
 from tests.oracles import blur_matrix, relative_error, tikhonov
 
 
@@ -122,6 +123,25 @@ def test_the_knots_and_tips_of_streaked_stars_are_no_hot_pixels(seed, noise):
     b = faults.clean((rng.random((110, 130)) < 0.0005) * 100 ** rng.random((110, 130)), psf).image
     b += noise * b.max() * rng.standard_normal(b.shape)
     assert not any("hot pixels" in note for note in quietly(kp.deblur, b, psf, damp=0.1, full_output=True).notes)
+
+
+def test_a_crowd_of_streaked_stars_raises_no_alarm():
+    capture = dict(faults.captures("no noise", 256, seed=3, every=3))["stars, motion"]
+    restored = quietly(kp.deblur, capture.image, capture.psf, full_output=True)
+    assert restored.notes == ()
+    assert capture.psnr(restored.image) > capture.psnr(capture.image) + 12
+
+
+@pytest.mark.parametrize(("shape", "pixel"), [((200,), (3,)), ((30, 41), (12, 40)), ((9, 12, 15), (4, 6, 7))])
+def test_a_spike_is_a_surprise_and_a_blurred_scene_is_not(shape, pixel, rng):
+    psf = rng.uniform(0.5, 1, (6, 4, 5)[: len(shape)])
+    psf = signal.convolve(psf, psf)
+    b = 1e4 + signal.convolve(rng.standard_normal(np.add(shape, psf.shape) - 1), psf, "valid")
+    b.flat[np.ravel_multi_index(pixel, shape) - 2] = np.nan
+    spread, before = np.nanstd(b), surprise(b, np.array(pixel), psf)
+    b[pixel] += 5 * spread
+    assert abs(before) < 0.5 * spread
+    assert surprise(b, np.array(pixel), psf) - before == pytest.approx(5 * spread, rel=0.01)
 
 
 def test_the_zeros_of_a_defocus_do_not_raise_the_damp_of_noiseless_data():

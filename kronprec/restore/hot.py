@@ -4,22 +4,19 @@ A strict test tells whether the sensor has any. If it has, a keener one finds th
 costs next to nothing, and a bad one that is left in echoes across the image.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, signal
 
-from kronprec.blur.psf import find_center, trim
 from kronprec.restore.neighbours import SAMPLE, around, local_roughness, outliers, rings
+from kronprec.restore.starlight import star_detail, surprise, unexplained
 from kronprec.solvers.missing import filled
 
 #: Each round takes the pixels that stand out most, which lays bare the rest of their track.
 _ROUNDS = 4
 #: No usable sensor has a larger share of bad pixels. More are the work of a wrong PSF.
 _MOST = 0.02
-#: Patches are examined about this many pixels at a time.
-_BATCH = 10**6
+#: The verdict on the sensor rests on at most this many pixels.
+_WITNESSES = 12
 
 
 def hot_pixels(frame: NDArray, psf: NDArray, noise: float, expected: bool = False) -> NDArray | None:
@@ -28,10 +25,9 @@ def hot_pixels(frame: NDArray, psf: NDArray, noise: float, expected: bool = Fals
         return None
     index, noise = _candidates(frame, noise)
     index = _certain(frame, index, psf, noise)
-    # A star's knots and tips can be sharper than its core. A fitted star explains all of those, give or take the noise.
-    if not expected and not (len(index) and _unexplained(frame, index, _star(psf), 0.9).any()):
+    if not expected and not (len(index) and _any_defect(frame, index, psf)):
         return None
-    hot, missing, star, unit = np.zeros(frame.shape, bool), np.isnan(frame), _star(psf), _unit(frame, noise)
+    hot, missing, star, unit = np.zeros(frame.shape, bool), np.isnan(frame), star_detail(psf), _unit(frame, noise)
     hot.flat[index] = True
     for _ in range(_ROUNDS):
         index = _likely(filled(frame, hot | missing), hot | missing, star, unit)
@@ -115,6 +111,16 @@ def _least_support(psf: NDArray) -> NDArray:
     return np.where(least > 0.16, least, 0)
 
 
+def _any_defect(frame: NDArray, index: NDArray, psf: NDArray) -> bool:
+    """Tell whether any of these sharp pixels is more than the knot or the tip of a star, or of several that overlap."""
+    # A fitted star explains all of its own knots, give or take the noise.
+    pixels = np.array(np.unravel_index(index[unexplained(frame, index, star_detail(psf), 0.9)], frame.shape))
+    heights = _sharpness(frame, pixels)[0]
+    tallest = np.argsort(-np.abs(heights))[:_WITNESSES]
+    # All of a hot pixel comes as a surprise, and over half of the end of a cosmic ray's track.
+    return any(surprise(frame, pixels[:, i], psf) / heights[i] > 0.55 for i in tallest)
+
+
 def _likely(frame: NDArray, guessed: NDArray, star: NDArray, noise: float) -> NDArray:
     """Return the flat indices of measured pixels that stand out by over twice what any point source accounts for."""
     index = outliers(frame, 4.5 * noise)
@@ -126,41 +132,4 @@ def _likely(frame: NDArray, guessed: NDArray, star: NDArray, noise: float) -> ND
     height, spread = np.abs(frame.flat[index] - level), 1.48 * np.median(np.abs(near - level), axis=0)
     tall = np.flatnonzero(height > np.maximum(6 * noise, 2 * spread))
     tall = tall[height[tall] > 5 * local_roughness(frame, pixels[:, tall])]
-    return index[tall][_unexplained(frame, index[tall], star, 0.5)]
-
-
-def _unexplained(frame: NDArray, index: NDArray, star: NDArray, share: float) -> NDArray:
-    """Tell for each pixel whether a point source accounts for less than this share of it."""
-    pixels = np.array(np.unravel_index(index, frame.shape))
-    batches = np.array_split(pixels, 1 + len(index) * 2**frame.ndim * star.size // _BATCH, axis=1)
-    return np.concatenate([_starlight(frame, some, star) < share for some in batches])
-
-
-def _starlight(frame: NDArray, pixels: NDArray, star: NDArray) -> NDArray:
-    """Return the largest share of each pixel's detail that a point source, fitted to the detail round it, explains."""
-    if not (count := pixels.shape[1]):
-        return np.empty(0)
-    steps = np.indices(2 * np.array(star.shape) + 1) - np.reshape(star.shape, (-1, *[1] * frame.ndim))
-    shape, steps, axes = (count, *steps.shape[1:]), steps.reshape(frame.ndim, -1).T, tuple(range(1, frame.ndim + 1))
-    places = steps + pixels.T[:, None]
-    seen = np.all((places >= 0) & (places < frame.shape), axis=-1).reshape(shape).astype(np.float64)
-    detail = seen * _detail(around(frame, pixels, steps).T.reshape(shape), axes)
-    # The source may lie anywhere that lights the pixel, and partly out of view.
-    matches, energies = (
-        np.flip(signal.fftconvolve(patches, np.flip(kernel)[None], "valid", axes), axes)[:, *[slice(1, -1)] * len(axes)]
-        for patches, kernel in ((detail, star), (seen, star**2))
-    )
-    own = detail[:, *star.shape]
-    explained = matches / np.maximum(energies, 0.1 * np.sum(star**2)) * star
-    return np.max(explained.reshape(count, -1) / np.where(own == 0, np.inf, own)[:, None], axis=1)
-
-
-def _star(psf: NDArray) -> NDArray:
-    """Return the detail of a point source's image, cut to where it matters."""
-    detail = _detail(np.pad(psf / psf.max(), 2), range(psf.ndim))
-    return trim(detail, find_center(detail, "peak"), 0.01)[0]
-
-
-def _detail(image: NDArray, axes: Sequence[int]) -> NDArray:
-    """Return each pixel's excess over the mean round it."""
-    return image - ndimage.uniform_filter(image, 3, np.float64, axes=axes)
+    return index[tall][unexplained(frame, index[tall], star, 0.5)]
