@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, signal
 
 import kronprec as kp
-from benchmarks import captures, faults
+from benchmarks import captures, faults, quality
 from benchmarks.harness import quietly
 from kronprec import gallery
 from kronprec.restore.starlight import surprise
@@ -142,6 +142,14 @@ def test_a_spike_is_a_surprise_and_a_blurred_scene_is_not(shape, pixel, rng):
     b[pixel] += 5 * spread
     assert abs(before) < 0.5 * spread
     assert surprise(b, np.array(pixel), psf) - before == pytest.approx(5 * spread, rel=0.01)
+
+
+def test_a_psf_is_not_blamed_when_a_fine_scene_explains_the_data_as_well():
+    psf = gallery.gaussian(2.0)
+    b, truth = quality.photograph("rocket", psf, 0.005, 256)
+    restored = quietly(kp.deblur, b, psf, full_output=True)
+    assert restored.notes == ()
+    assert quality.psnr(restored.image, truth) > quality.psnr(b, truth) + 1.4
 
 
 def test_the_zeros_of_a_defocus_do_not_raise_the_damp_of_noiseless_data():

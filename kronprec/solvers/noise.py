@@ -194,7 +194,8 @@ def _too_wide(widened: Fit, coloured: Fit, grainy: Fit, volume: bool) -> bool:
     # A slight widening is easily mimicked, and must fit clearly better. One near 1 does away with the blur.
     bar = 1.05 * coloured.cost if widened.widening > 0.3 else 0.9 * coloured.cost - 4
     bar = min(bar, 0.7 * coloured.cost) if volume else bar  # The window's leakage along a short axis mimics it too.
-    return 0.15 < widened.widening < 0.9 and widened.cost < min(bar, grainy.cost, _POOR_FIT / 2)
+    # A tie with the fit in which nothing is wrong is no evidence. A wider margin than this misses many wrong PSFs.
+    return 0.15 < widened.widening < 0.9 and widened.cost < min(bar, grainy.cost - 0.5, _POOR_FIT / 2)
 
 
 def _overshoots(cells: Cells, fit: Fit, damp: float) -> bool:
