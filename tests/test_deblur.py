@@ -84,6 +84,13 @@ def test_a_flat_image_stays_flat(level):
     assert_allclose(kp.deblur(np.full((20, 30), level), gallery.shake(7)), level)
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_flat_image_large_enough_for_the_noise_fits_is_solved_with_no_warning(boundary, regularizer, dtype):
+    image, psf = np.full((64, 64), 3.3, dtype), gallery.moffat(2.0, shape=(9, 8))
+    restored = kp.deblur(image, psf, boundary=boundary, regularizer=regularizer)
+    assert_allclose(restored[24:-24, 24:-24], 3.3, rtol=0.01)
+
+
 @pytest.mark.parametrize(("stored", "returned"), [("u1", "f8"), (">i2", "f8"), ("f4", "f4"), (">f8", "f8")])
 def test_any_number_type_is_ordinary_input(problem, stored, returned):
     pixels = np.round(200 * problem.b)

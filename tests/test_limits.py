@@ -58,11 +58,13 @@ def test_a_containers_limit_is_read_from_any_parent_group(tmp_path, groups, fold
 @pytest.mark.parametrize(
     ("taps", "message"), [((1, 5_000_000), "78126 times the pixels"), ((1100, 1100), "limit of 256")]
 )
-def test_a_psf_that_dwarfs_the_image_is_refused_unless_the_boundary_is_zero(taps, message, rng):
-    image = rng.random((64, 64))
+def test_a_psf_that_dwarfs_the_image_is_refused_unless_the_boundary_is_zero(taps, message):
+    # Each pixel sees the whole scene along a long axis, and the gradient penalty leaves a flat scene as it is.
+    scene = np.full((64, 64), 7.0)
+    image = scene * np.prod(np.minimum(taps, 64)) / np.prod(taps)
     with pytest.raises(ValueError, match=message):
         kp.deblur(image, np.ones(taps))
-    assert np.isfinite(kp.deblur(image, np.ones(taps), boundary="zero", damp=0.1)).all()
+    assert relative_error(kp.deblur(image, np.ones(taps), boundary="zero", damp=0.1), scene) < 1e-3
 
 
 def test_a_psf_a_few_times_the_images_size_is_solved(rng):

@@ -30,6 +30,8 @@ _SLOPES = np.diff(np.eye(len(_KNOTS)), axis=0) / np.diff(_KNOTS)[:, None]
 _BENDS = np.diff(_SLOPES, axis=0)
 #: Fewer frequencies than this cannot tell a spectrum's shape.
 _LEAST = 1500
+#: An image that varies by less than this share of its mean is flat, and its spectrum is the transform's rounding.
+_ROUNDING = 1e-13
 #: A fit that costs more than this explains nothing, however it compares with another.
 _POOR_FIT = 600
 #: Noise's colour alone seldom needs more damp. A fit that asks for it has taken fine detail for noise.
@@ -110,7 +112,9 @@ class Fit:
 
 def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sky | None) -> tuple[float, bool]:
     """Return `damp`, raised if the noise is not white with this `variance`, and whether the PSF does not fit."""
-    if math.prod(data.grid) < _LEAST or not variance > 0:
+    energies = data.energies.ravel()
+    flat = energies[1:].sum() <= _ROUNDING**2 * energies[0]
+    if flat or math.prod(data.grid) < _LEAST or not variance > 0:
         return damp, False
     cells, gain = Cells.pool(data, penalty), math.sqrt(data.power.max())
     damps = np.geomspace(damp / gain, max(3, damp / gain), 40)
