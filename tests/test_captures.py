@@ -9,7 +9,7 @@ import kronprec as kp
 from benchmarks import captures, faults, quality
 from benchmarks.harness import quietly
 from kronprec import gallery
-from kronprec.restore.starlight import surprise
+from kronprec.restore.starlight import autocorrelation, surprise
 from tests.oracles import blur_matrix, relative_error, tikhonov
 
 
@@ -138,10 +138,11 @@ def test_a_spike_is_a_surprise_and_a_blurred_scene_is_not(shape, pixel, rng):
     psf = signal.convolve(psf, psf)
     b = 1e4 + signal.convolve(rng.standard_normal(np.add(shape, psf.shape) - 1), psf, "valid")
     b.flat[np.ravel_multi_index(pixel, shape) - 2] = np.nan
-    spread, before = np.nanstd(b), surprise(b, np.array(pixel), psf)
+    correlation = autocorrelation(psf)
+    spread, before = np.nanstd(b), surprise(b, np.array(pixel), correlation)
     b[pixel] += 5 * spread
     assert abs(before) < 0.5 * spread
-    assert surprise(b, np.array(pixel), psf) - before == pytest.approx(5 * spread, rel=0.01)
+    assert surprise(b, np.array(pixel), correlation) - before == pytest.approx(5 * spread, rel=0.01)
 
 
 def test_a_psf_is_not_blamed_when_a_fine_scene_explains_the_data_as_well():

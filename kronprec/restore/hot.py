@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec.restore.neighbours import SAMPLE, around, local_roughness, outliers, rings
-from kronprec.restore.starlight import star_detail, surprise, unexplained
+from kronprec.restore.starlight import autocorrelation, star_detail, surprise, unexplained
 from kronprec.solvers.missing import filled
 
 #: Each round takes the pixels that stand out most, which lays bare the rest of their track.
@@ -25,9 +25,12 @@ def hot_pixels(frame: NDArray, psf: NDArray, noise: float, expected: bool = Fals
         return None
     index, noise = _candidates(frame, noise)
     index = _certain(frame, index, psf, noise)
-    if not expected and not (len(index) and _any_defect(frame, index, psf)):
+    if not len(index) and not expected:
         return None
-    hot, missing, star, unit = np.zeros(frame.shape, bool), np.isnan(frame), star_detail(psf), _unit(frame, noise)
+    star = star_detail(psf)
+    if not expected and not _any_defect(frame, index, psf, star):
+        return None
+    hot, missing, unit = np.zeros(frame.shape, bool), np.isnan(frame), _unit(frame, noise)
     hot.flat[index] = True
     for _ in range(_ROUNDS):
         index = _likely(filled(frame, hot | missing), hot | missing, star, unit)
@@ -111,14 +114,17 @@ def _least_support(psf: NDArray) -> NDArray:
     return np.where(least > 0.16, least, 0)
 
 
-def _any_defect(frame: NDArray, index: NDArray, psf: NDArray) -> bool:
+def _any_defect(frame: NDArray, index: NDArray, psf: NDArray, star: NDArray) -> bool:
     """Tell whether any of these sharp pixels is more than the knot or the tip of a star, or of several that overlap."""
+    pixels = np.array(np.unravel_index(index, frame.shape))
     # A fitted star explains all of its own knots, give or take the noise.
-    pixels = np.array(np.unravel_index(index[unexplained(frame, index, star_detail(psf), 0.9)], frame.shape))
-    heights = _sharpness(frame, pixels)[0]
+    pixels = pixels[:, unexplained(frame, pixels, star, 0.9)]
+    if not pixels.size:
+        return False
+    heights, correlation = _sharpness(frame, pixels)[0], autocorrelation(psf)
     tallest = np.argsort(-np.abs(heights))[:_WITNESSES]
     # All of a hot pixel comes as a surprise, and over half of the end of a cosmic ray's track.
-    return any(surprise(frame, pixels[:, i], psf) / heights[i] > 0.55 for i in tallest)
+    return any(surprise(frame, pixels[:, i], correlation) / heights[i] > 0.55 for i in tallest)
 
 
 def _likely(frame: NDArray, guessed: NDArray, star: NDArray, noise: float) -> NDArray:
@@ -132,4 +138,4 @@ def _likely(frame: NDArray, guessed: NDArray, star: NDArray, noise: float) -> ND
     height, spread = np.abs(frame.flat[index] - level), 1.48 * np.median(np.abs(near - level), axis=0)
     tall = np.flatnonzero(height > np.maximum(6 * noise, 2 * spread))
     tall = tall[height[tall] > 5 * local_roughness(frame, pixels[:, tall])]
-    return index[tall][unexplained(frame, index[tall], star, 0.5)]
+    return index[tall[unexplained(frame, pixels[:, tall], star, 0.5)]]

@@ -17,17 +17,21 @@ _REACH = {1: 40, 2: 7, 3: 2}
 _NUGGET = 0.01
 
 
-def surprise(frame: NDArray, pixel: NDArray, psf: NDArray) -> float:
+def autocorrelation(psf: NDArray) -> NDArray:
+    """Return the PSF's autocorrelation, 1 in the middle, padded to hold every lag that `surprise` needs."""
+    core = trim(psf, find_center(psf, "peak"), 1e-3)[0]
+    return np.pad(signal.correlate(core, core) / np.sum(core**2), 2 * _REACH[psf.ndim])
+
+
+def surprise(frame: NDArray, pixel: NDArray, correlation: NDArray) -> float:
     """Return by how much a pixel exceeds its best linear prediction from those round it, for any scene under the PSF.
 
-    That is kriging, with the PSF's autocorrelation as the covariance. Unlike one fitted star, it allows for a crowd.
+    That is kriging, with the PSF's `autocorrelation` as the covariance. Unlike one fitted star, it allows for a crowd.
     """
     reach = _REACH[frame.ndim]
     corner = np.maximum(pixel - reach, 0)
     patch = frame[*map(slice, corner, pixel + reach + 1)]
     places = np.argwhere(np.isfinite(patch))
-    core = trim(psf, find_center(psf, "peak"), 1e-3)[0]
-    correlation = np.pad(signal.correlate(core, core) / np.sum(core**2), 2 * reach)
     lags = places[:, None] - places + np.array(correlation.shape) // 2
     # The constant stands for a sky of unknown level.
     covariance = correlation[*np.moveaxis(lags, -1, 0)] + _NUGGET * np.eye(len(places)) + 10
@@ -36,10 +40,9 @@ def surprise(frame: NDArray, pixel: NDArray, psf: NDArray) -> float:
     return float(weights @ (values - np.median(values)) / weights[own][0])
 
 
-def unexplained(frame: NDArray, index: NDArray, star: NDArray, share: float) -> NDArray:
+def unexplained(frame: NDArray, pixels: NDArray, star: NDArray, share: float) -> NDArray:
     """Tell for each pixel whether a point source accounts for less than this share of it."""
-    pixels = np.array(np.unravel_index(index, frame.shape))
-    batches = np.array_split(pixels, 1 + len(index) * 2**frame.ndim * star.size // _BATCH, axis=1)
+    batches = np.array_split(pixels, 1 + pixels.shape[1] * 2**frame.ndim * star.size // _BATCH, axis=1)
     return np.concatenate([_starlight(frame, some, star) < share for some in batches])
 
 
