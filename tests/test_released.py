@@ -2,6 +2,7 @@
 
 # ruff: noqa: E501
 
+import dataclasses
 import inspect
 
 import numpy as np
@@ -11,20 +12,21 @@ import kronprec as kp
 
 SIGNATURES = {
     "BlurOperator": "(psf, image_shape, boundary='zero', *, center=None)",
-    "CirculantPreconditioner": "(K, damp, *, regularizer='identity')",
-    "EdgePreconditioner": "(K, damp, *, regularizer='identity')",
+    "CirculantPreconditioner": "(K, damp, *, regularizer='identity', dims=None, dimsd=None)",
+    "EdgePreconditioner": "(K, damp, *, regularizer='identity', dims=None, dimsd=None)",
     "KroneckerSum": "(factors)",
-    "TSVDPreconditioner": "(K, rank, damp=0.0, *, method='reordering', terms=None, regularizer='identity')",
+    "TSVDPreconditioner": "(K, rank, damp=0.0, *, method='reordering', terms=None, regularizer='identity', dims=None, dimsd=None)",
     "VaryingBlurOperator": "(psfs, image_shape, positions=None, *, boundary='zero', center=None)",
-    "approximate_svd": "(K, rank, *, method='reordering', terms=None, oversample=0)",
-    "choose_damp": "(K, b, *, rule='robust-gcv', regularizer='identity', noise_norm=None)",
+    "approximate_svd": "(K, rank, *, method='reordering', terms=None, oversample=0, dims=None, dimsd=None)",
+    "choose_damp": "(K, b, *, rule='robust-gcv', regularizer='identity', noise_norm=None, dims=None, dimsd=None)",
     "choose_rank": "(svd, b, *, rule='gcv', noise_norm=None)",
-    "deblur": "(image, psf, *, boundary='unknown', regularizer='gradient', damp=None, center=None, channel_axis=None, full_output=False)",
+    "deblur": "(image, psf, *, boundary='unknown', regularizer='gradient', damp=None, center=None, channel_axis=None, full_output=False, weights=None, positions=None, repair=True, subok=False, bounds=None, noise='gaussian', background=0.0)",
     "decompose": "(K, terms=None, *, rtol=None, dims=None, dimsd=None)",
     "error_bounds": "(K, svd, b=None)",
     "pcgls": "(K, b, preconditioner=None, *, damp=None, regularizer=None, x0=None, rtol=1e-06, maxiter=None, noise_norm=None, callback=None, show=False)",
     "preconditioned_system": "(K, b, P, *, damp=None, regularizer=None)",
-    "preconditioner": "(K, damp, *, regularizer='identity', n_rhs=1)",
+    "preconditioner": "(K, damp, *, regularizer='identity', n_rhs=1, dims=None, dimsd=None)",
+    "solve": "(A, b, damp=None, *, regularizer='identity', weights=None, bounds=None, noise='gaussian', background=0.0, dims=None, dimsd=None, x0=None, rtol=None, maxiter=None, callback=None, show=False)",
 }
 
 
@@ -52,3 +54,38 @@ def test_deblur_keeps_its_return_types(channels):
         == full.result.normal_residuals.shape
         == (full.result.iterations + 1, *channels)
     )
+
+
+FIELDS = ["x", "iterations", "converged", "reason", "residual_norms", "normal_residuals"]
+
+
+@pytest.mark.parametrize("boundary", ["zero", "unknown"])
+@pytest.mark.parametrize("options", [{}, {"regularizer": "tv"}, {"weights": np.ones((100, 110))}], ids=list)
+@pytest.mark.parametrize(("flat", "batch", "dtype"), [(False, (), np.float32), (True, (2,), np.float64)])
+def test_solve_keeps_its_return_types(boundary, options, flat, batch, dtype):
+    problem = kp.gallery.problem("shake", (100, 110), scene="landscape")
+    K, seen = kp.BlurOperator(problem.psf.astype(dtype), (100, 110), boundary), []
+    b = np.multiply.outer(problem.b.ravel() if flat else problem.b, np.ones(batch)).astype(dtype)
+    result = kp.solve(K, b, 0.05, callback=seen.append, **options)
+    assert [field.name for field in dataclasses.fields(result)] == [*FIELDS, "damp"]
+    assert (result.x.shape, result.x.dtype) == ((*(K.shape[1:] if flat else K.dims), *batch), dtype)
+    assert [type(getattr(result, name)) for name in ("iterations", "converged", "damp")] == [int, bool, float]
+    assert result.residual_norms.shape == result.normal_residuals.shape == (result.iterations + 1, *batch)
+    if not options:
+        assert len(seen) == result.iterations
+        np.testing.assert_allclose(seen[-1], result.x, atol=1e-4)
+        assert result.normal_residuals[0] == pytest.approx(1)
+        assert np.all(result.normal_residuals[-1] <= 1e-6)
+        misfit = np.linalg.norm((K @ result.x - b).reshape(-1, *batch), axis=0)
+        assert result.residual_norms[-1] == pytest.approx(misfit, rel=1e-3)
+
+
+def test_a_restoration_is_a_frozen_dataclass():
+    problem = kp.gallery.problem("shake", (40, 50), scene="landscape")
+    full = kp.deblur(problem.b, problem.psf, full_output=True, weights=np.ones((40, 50)), repair=False, subok=True)
+    names = [field.name for field in dataclasses.fields(full)]
+    assert names[:6] == ["image", "damp", "preconditioner", "result", "damps", "notes"]
+    assert list(dataclasses.asdict(full.result)) == FIELDS
+    assert dataclasses.replace(full, damp=1.0).result is full.result
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        full.result = None

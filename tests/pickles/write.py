@@ -1,0 +1,84 @@
+"""Pickle one small object of each kind, with the numbers that it gives.
+
+Run it with a release first on the path: ``PYTHONPATH=path/to/release python write.py format-2.npz``. An optional
+second argument sets the images' size.
+"""
+
+import pickle
+import sys
+import warnings
+
+import numpy as np
+import pylops
+import scipy.sparse as sp
+
+import kronprec as kp
+
+
+def objects(size):
+    rng, shape = np.random.default_rng(0), (size, size + 1)
+    psf, b = rng.random((2, 3)), rng.random(shape)
+    round_psf, K = np.outer([1, 3, 1], [1, 4, 1]) + 2 * np.pad([[1]], 1), kp.BlurOperator(psf, shape, center=(0, 2))
+    for boundary in "zero", "periodic", "reflexive", "antireflective", "unknown":
+        blur = kp.BlurOperator(psf, shape, boundary)
+        yield f"blur, {boundary}", blur
+        yield f"edge, {boundary}", kp.EdgePreconditioner(blur, 0.1, regularizer="gradient")
+        yield f"circulant, {boundary}", kp.CirculantPreconditioner(blur, 0.1)
+    yield "single", kp.BlurOperator(np.float32(psf), shape, "mirror")
+    yield "varying", kp.VaryingBlurOperator(rng.random((2, 2, 2, 3)), shape, [[1, 3], [0, 4]], boundary="reflexive")
+    yield "sum", kp.KroneckerSum([(rng.random((3, 4)), sp.eye_array(2, format="csr"))])
+    yield "decomposed", kp.decompose(K, 1)
+    yield "adjoint", K.H
+    yield "expression", 2 * K.H @ K + pylops.Identity(shape)
+    yield "tsvd", (P := kp.TSVDPreconditioner(K, 4, 0.1))
+    yield "tsvd, rank 0", kp.TSVDPreconditioner(kp.BlurOperator(kp.gallery.moffat(5.0, shape=21), shape), 0, 0.1)
+    yield "M", P.M
+    yield "system", kp.preconditioned_system(K, b, P, regularizer="gradient")[0]
+    yield "cosine", kp.preconditioner(kp.BlurOperator(round_psf, shape, "reflexive"), 0.1)
+    yield "cosine, mirror", kp.preconditioner(kp.BlurOperator(round_psf, shape, "mirror"), 0.01)
+    yield "none", kp.preconditioner(kp.BlurOperator(psf, shape, "unknown"), 9.0)
+    yield "svd", (svd := kp.approximate_svd(K, 4))
+    yield "baseline", kp.approximate_svd(K, 3, method="baseline").pinv(0.1)
+    yield "vectors", svd.U
+    yield "bounds", kp.error_bounds(K, svd, b)
+    yield "result", kp.pcgls(K, b, P)
+    yield "restoration", kp.deblur(b, psf, damp=0.1, full_output=True)
+    yield "problem", kp.gallery.problem(psf, shape, scene="landscape")
+    if not hasattr(kp, "solve"):
+        return
+    yield "solution", kp.solve(K, b, 0.1)
+    yield "pencil", kp.preconditioner(pylops.Restriction(shape, [0, 2], axis=0) @ K, 0.1, regularizer="laplacian")
+    yield "own regularizer", kp.preconditioner(K, 0.1, regularizer=[pylops.Laplacian(shape), "identity"])
+    yield "banded", kp.preconditioner(2 * kp.BlurOperator(psf[0], 9), 0.1)
+    frames = pylops.VStack([kp.BlurOperator(each, shape, "unknown") for each in (psf, psf[::-1])])
+    yield "frames", kp.EdgePreconditioner(frames, 0.1)
+    volume = kp.BlurOperator(kp.gallery.moffat(4.0, shape=(7, 7, 7)), (2, size, size))
+    yield "columns", kp.preconditioner(volume, 0.001, n_rhs=50)
+
+
+def numbers(thing):
+    """Return all that a user can get from an object, as one vector."""
+    found = []
+    if hasattr(thing, "matvec"):
+        found += [thing.matvec(np.cos(np.arange(thing.shape[1]))), thing.rmatvec(np.sin(np.arange(thing.shape[0])))]
+    if hasattr(thing, "M"):
+        found.append(thing.M @ np.cos(np.arange(thing.shape[0])))
+    names = "dims dimsd damp s psf psfs center weights factors x iterations converged residual_norms normal_residuals"
+    for name in f"{names} image preconditioner result K b x_true signal noise residuals rank terms".split():
+        value = getattr(thing, name, ())
+        if name == "factors":
+            found += [A.toarray() if sp.issparse(A) else A for term in value for A in term]
+        elif hasattr(value, "matvec") or hasattr(value, "converged"):
+            found.append(numbers(value))
+        elif name != "weights" or hasattr(thing, "factors"):
+            found.append(value)
+    return np.concatenate([np.ravel(part) for part in found], dtype=float)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    arrays = {}
+    for label, thing in objects(int(sys.argv[2]) if sys.argv[2:] else 5):
+        arrays[f"{label}: numbers"] = numbers(thing)  # First, so that its caches are stored too.
+        arrays[f"{label}: pickle"] = np.frombuffer(pickle.dumps(thing), np.uint8)
+    np.savez_compressed(sys.argv[1], **arrays)
