@@ -13,6 +13,7 @@ NAMES = (
     "solve",
     "compositions",
     "grid",
+    "forecast",
     "scale",
     "matrices",
     "parameters",
@@ -25,6 +26,7 @@ NAMES = (
     "varying",
     "tiles",
     "lapse",
+    "releases",
 )
 
 

@@ -12,7 +12,7 @@ from skimage import data, util
 import kronprec as kp
 from benchmarks.harness import Row, Run, distance, isolated, peak_memory, timed
 from kronprec import gallery, plots
-from kronprec.priors.objective import Objective
+from kronprec.inversion.objective import Objective
 from kronprec.restore.model import read_model
 from kronprec.restore.overlap import overlaps
 

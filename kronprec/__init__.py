@@ -4,31 +4,42 @@
 `preconditioner`, and solve with `pcgls` or, through `preconditioned_system`, with any least-squares solver.
 """
 
-from kronprec import gallery, plots
+from kronprec import _migration, gallery, plots
+from kronprec._storage import unpickle
 from kronprec.blur.operator import BlurOperator
 from kronprec.blur.varying import VaryingBlurOperator
+from kronprec.damping.public import choose_damp, choose_rank
+from kronprec.inversion.solve import Solution, solve
 from kronprec.kronecker.sum import KroneckerSum
-from kronprec.preconditioners.choice import preconditioner
+from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.choice.rules import preconditioner
 from kronprec.preconditioners.circulant import CirculantPreconditioner
-from kronprec.preconditioners.edge import EdgePreconditioner
+from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
-from kronprec.priors.solve import solve
 from kronprec.restore.deblur import deblur
-from kronprec.solvers.parameters import choose_damp, choose_rank
-from kronprec.solvers.pcgls import ConvergenceWarning, pcgls
-from kronprec.solvers.system import preconditioned_system
+from kronprec.restore.restoration import Restoration
+from kronprec.solvers.pcgls.public import pcgls
+from kronprec.solvers.pcgls.system import preconditioned_system
+from kronprec.solvers.result import ConvergenceWarning, Result
 from kronprec.structure.decompose import decompose
 from kronprec.svd.approximate import approximate_svd
-from kronprec.svd.bounds import error_bounds
+from kronprec.svd.bounds import ErrorBounds, error_bounds
+from kronprec.svd.operators import ApproximateSVD
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ApproximateSVD",
     "BlurOperator",
     "CirculantPreconditioner",
     "ConvergenceWarning",
     "EdgePreconditioner",
+    "ErrorBounds",
     "KroneckerSum",
+    "Preconditioner",
+    "Restoration",
+    "Result",
+    "Solution",
     "TSVDPreconditioner",
     "VaryingBlurOperator",
     "approximate_svd",
@@ -43,4 +54,7 @@ __all__ = [
     "preconditioned_system",
     "preconditioner",
     "solve",
+    "unpickle",
 ]
+
+_migration.install()

@@ -3,12 +3,13 @@
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 Shape = tuple[int, ...]
+Name = TypeVar("Name", bound=str)
 
 
 def float_type(dtype: DTypeLike) -> np.dtype:
@@ -79,8 +80,8 @@ def shape(name: str, value: Any) -> Shape:
     return tuple(integer(f"each size in {name}", size, 1) for size in sizes)
 
 
-def one_of(name: str, value: Any, options: Collection[str], hint: str = "") -> str:
+def one_of(name: str, value: Any, options: Collection[Name], hint: str = "") -> Name:
     """Return `value` if it is among the options."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.{hint}")
-    return value
+    return cast(Name, value)

@@ -4,19 +4,23 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pylops
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._storage import Stored
 from kronprec._text import printable
 
 OPERATORS = (pylops.LinearOperator, spla.LinearOperator)
+OperatorLike: TypeAlias = pylops.LinearOperator | spla.LinearOperator | sp.sparray | sp.spmatrix | ArrayLike
+#: What PyLops keeps of every operator, each under this name with an underscore in front.
+_PYLOPS_PROPERTIES = ("dims", "dimsd", "dtype", "shape", "name", "clinear", "explicit", "forceflat")
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ def by_parts(product: Callable[[NDArray], NDArray], stack: NDArray) -> NDArray:
     return product(stack.real) + 1j * product(stack.imag)
 
 
-class Precisions(dict[np.dtype, NDArray]):
+class Precisions(Stored, dict[np.dtype, NDArray]):
     """A constant array, looked up by the type of the data that it is to multiply, and cast once for each."""
 
     def __init__(self, array: NDArray) -> None:
@@ -72,7 +76,7 @@ class Precisions(dict[np.dtype, NDArray]):
         return self[dtype]
 
 
-class Operator(pylops.LinearOperator, spla.LinearOperator):
+class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
     """A linear map from arrays of shape `dims` to arrays of shape `dimsd`.
 
     A subclass gives `_forward` and `_backward`. Both take a real stack, with the batch on the *leading* axis, so that
@@ -87,6 +91,15 @@ class Operator(pylops.LinearOperator, spla.LinearOperator):
         spla.LinearOperator.__init__(self, dtype, (math.prod(dimsd), math.prod(dims)))
         pylops.LinearOperator.__init__(self, dtype=dtype, dims=dims, dimsd=dimsd)
 
+    def contents(self) -> dict[str, Any]:
+        return {name[1:] if name[1:] in _PYLOPS_PROPERTIES else name: v for name, v in super().contents().items()}
+
+    def fill(self, contents: dict[str, Any]) -> Self:
+        Operator.__init__(self, contents["dims"], contents["dimsd"], contents["dtype"])
+        for name, value in contents.items():
+            setattr(self, name, value)
+        return self
+
     def _forward(self, X: NDArray, /) -> NDArray:
         raise NotImplementedError
 
@@ -94,7 +107,7 @@ class Operator(pylops.LinearOperator, spla.LinearOperator):
         raise NotImplementedError
 
     @cached_property
-    def gain(self) -> float:
+    def norm(self) -> float:
         """Roughly the 2-norm, and never zero; here by a few steps of the power method."""
         X, norm = np.random.default_rng(0).random((1, *self.dims)), 0.0
         for adjoint in (False, True) * 3:
@@ -170,7 +183,7 @@ class Operator(pylops.LinearOperator, spla.LinearOperator):
         step, size, blocks = 1 + 2**20 // max(self.shape), self.shape[1], []
         for start in range(0, size, step):
             columns = self.matmat(np.eye(size, min(step, size - start), -start, self.dtype))
-            blocks.append(sp.csc_matrix(without_rounding(columns, np.abs(columns).max(axis=0).clip(0.1 * self.gain))))
+            blocks.append(sp.csc_matrix(without_rounding(columns, np.abs(columns).max(axis=0).clip(0.1 * self.norm))))
         return sp.hstack(blocks, format="csr", dtype=self.dtype)
 
 
@@ -185,22 +198,22 @@ class Adjoint(Operator):
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.dimsd, operator.dims, operator.dtype)
         self.forceflat = operator.forceflat
-        self._operator = operator
+        self.original = operator
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        return self._operator.apply(stack, not adjoint)
+        return self.original.apply(stack, not adjoint)
 
     def _adjoint(self) -> Operator:
-        return self._operator
+        return self.original
 
     def tosparse(self) -> sp.csr_matrix:
-        return self._operator.tosparse().conj().T.tocsr()
+        return self.original.tosparse().conj().T.tocsr()
 
     def __repr__(self) -> str:
-        return f"{self._operator!r}.H"
+        return f"{self.original!r}.H"
 
 
-class Foreign(Operator):
+class Wrapped(Operator):
     """A PyLops or SciPy operator, real or complex, behind our interface; `dims` and `dimsd` replace its own."""
 
     def __init__(self, operator: Any, dims: Shape | None = None, dimsd: Shape | None = None) -> None:
@@ -232,11 +245,13 @@ class Foreign(Operator):
 class Weighted(Operator):
     """``diag(roots) @ K``."""
 
+    kept = ("norm",)
+
     def __init__(self, K: Operator, roots: NDArray) -> None:
         super().__init__(K.dims, K.dimsd, K.dtype)
         self.K, self.roots, self.single = K, Precisions(roots), K.single
         if K.single:
-            self.gain = K.gain * float(roots.max())
+            self.norm = K.norm * float(roots.max())
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         return self._weigh(self.K.apply, stack, adjoint)
@@ -266,12 +281,12 @@ def as_operator(K: Any, name: str = "K") -> Operator:
     """Return any matrix or linear operator as one of ours."""
     if isinstance(K, Operator):
         return K
-    return Foreign(K if isinstance(K, OPERATORS) else spla.aslinearoperator(as_matrix(name, K)))
+    return Wrapped(K if isinstance(K, OPERATORS) else spla.aslinearoperator(as_matrix(name, K)))
 
 
 def reshaped(K: Operator, dims: Shape, dimsd: Shape) -> Operator:
     """Return `K` between arrays of these shapes, which hold as many entries as its own."""
-    return K if (K.dims, K.dimsd) == (dims, dimsd) else Foreign(K, dims, dimsd)
+    return K if (K.dims, K.dimsd) == (dims, dimsd) else Wrapped(K, dims, dimsd)
 
 
 def describe(dims: Shape) -> str:

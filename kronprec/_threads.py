@@ -90,16 +90,25 @@ def add(total: NDArray, part: NDArray, factor: float = 1.0) -> None:
     by_rows(lambda a, b: np.add(a, b if factor == 1 else factor * b, out=a), total, part)
 
 
+def inners(X: NDArray, Y: NDArray) -> NDArray:
+    """Return the real inner product of each pair of rows. BLAS's would leave its threads spinning on the cores."""
+    count, rest = divmod(X.shape[1], _SHORT)
+    total = np.vecdot(X[:, :rest], Y[:, :rest]).real.astype(np.float64)
+    if count:
+        blocks = (rows[:, rest:].reshape(len(rows), count, _SHORT) for rows in (X, Y))
+        total += np.vecdot(*blocks).real.sum(axis=1, dtype=np.float64)
+    return total
+
+
 def inner(x: NDArray, y: NDArray) -> float:
-    """Return the inner product of real arrays. BLAS's would leave its own threads spinning on the cores."""
-    if not x.size:
-        return 0.0
-    if x.flags.c_contiguous and y.flags.c_contiguous:
-        x, y, rest = x.ravel(), y.ravel(), x.size % _SHORT
-        return float(np.vdot(x[:rest], y[:rest])) + float(
-            np.vecdot(x[rest:].reshape(-1, _SHORT), y[rest:].reshape(-1, _SHORT)).sum(dtype=np.float64)
-        )
-    return float(np.vecdot(x, y).sum(dtype=np.float64))
+    """Return the real inner product of two arrays, with no copy of one that is a window on another."""
+    whole = x.flags.c_contiguous and y.flags.c_contiguous
+    return float(inners(*(a.reshape((1, a.size) if whole else (-1, a.shape[-1])) for a in (x, y))).sum())
+
+
+def norm(x: NDArray) -> float:
+    """Return the 2-norm."""
+    return math.sqrt(inner(x, x))
 
 
 def thin_product(A: NDArray, B: NDArray) -> NDArray:

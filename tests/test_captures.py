@@ -9,7 +9,7 @@ import kronprec as kp
 from benchmarks import captures, faults, quality
 from benchmarks.harness import quietly
 from kronprec import gallery
-from kronprec.restore.starlight import autocorrelation, surprise
+from kronprec.restore.repairs.starlight import autocorrelation, surprise
 from tests.oracles import blur_matrix, relative_error, tikhonov
 
 

@@ -11,7 +11,7 @@ import kronprec as kp
 from kronprec import gallery
 from kronprec.preconditioners.columns import ColumnPreconditioner
 from kronprec.preconditioners.cosine import CosinePreconditioner
-from kronprec.preconditioners.toeplitz import ToeplitzInverses
+from kronprec.preconditioners.edge.toeplitz import ToeplitzInverses
 from kronprec.structure.normal import Normal
 from tests.oracles import blur_matrix, normal_matrix, penalty_gram, random_geometry, relative_error, tikhonov
 
@@ -85,7 +85,7 @@ def test_a_volumes_columns_are_inverted_exactly(shape, boundary, regularizer, rn
     psf = rng.random((3, 4, 2))
     K = kp.BlurOperator(psf, shape, boundary)
     normal = normal_matrix(blur_matrix(psf, shape, boundary), K.dims, 0.01, regularizer)
-    P = ColumnPreconditioner(Normal.read(K, 0.01, regularizer))
+    P = ColumnPreconditioner.of(Normal.read(K, 0.01, regularizer))
     factor, index = dense(P), np.moveaxis(np.arange(K.shape[1]).reshape(K.dims), np.argmin(K.dims), -1)
     assert relative_error(dense(P.H), factor.T) < 1e-10
     assert relative_error(dense(P.M), factor @ factor.T) < 1e-10
@@ -233,6 +233,6 @@ def test_the_edge_preconditioner_needs_a_psf():
 @pytest.mark.parametrize("shape", [(9, 13), (8, 14), (3, 700)], ids=["fast", "awkward", "long"])
 def test_cosines_leave_little_to_do_under_the_mirror_boundary(shape, rng):
     K = kp.BlurOperator(gallery.defocus(1.0), shape, "mirror")
-    P, b = CosinePreconditioner(Normal.read(K, 0.01, "identity")), rng.random(shape)
+    P, b = CosinePreconditioner.of(Normal.read(K, 0.01, "identity")), rng.random(shape)
     assert pylops.utils.dottest(P, rtol=1e-10)
     assert kp.pcgls(K, b, P).iterations < kp.pcgls(K, b, damp=0.01).iterations / 3

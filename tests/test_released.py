@@ -81,8 +81,8 @@ def test_solve_keeps_its_return_types(boundary, options, flat, batch, dtype):
 
 
 def test_a_restoration_is_a_frozen_dataclass():
-    problem = kp.gallery.problem("shake", (40, 50), scene="landscape")
-    full = kp.deblur(problem.b, problem.psf, full_output=True, weights=np.ones((40, 50)), repair=False, subok=True)
+    problem = kp.gallery.problem("shake", (90, 100), scene="landscape")
+    full = kp.deblur(problem.b, problem.psf, full_output=True, weights=np.ones((90, 100)), repair=False, subok=True)
     names = [field.name for field in dataclasses.fields(full)]
     assert names[:6] == ["image", "damp", "preconditioner", "result", "damps", "notes"]
     assert list(dataclasses.asdict(full.result)) == FIELDS

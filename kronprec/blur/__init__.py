@@ -1,1 +1,1 @@
-"""Boundaries, FFT convolution, the blur operators and their Kronecker terms."""
+"""Boundaries, the blur operators and their Kronecker terms."""

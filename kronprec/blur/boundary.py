@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,11 +10,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
+from kronprec._fourier import window, zero_pad
 
-BOUNDARIES = ("zero", "periodic", "reflexive", "mirror", "antireflective", "unknown")
+Boundary = Literal["zero", "periodic", "reflexive", "mirror", "antireflective", "unknown"]
+BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
 
 
-def check_boundary(boundary: Any) -> str:
+def check_boundary(boundary: Any) -> Boundary:
     """Return `boundary` if it names one."""
     hint = (
         ' "reflect" means different things in NumPy and SciPy: in numpy.pad it is our "mirror", '
@@ -23,26 +25,11 @@ def check_boundary(boundary: Any) -> str:
     return check.one_of("boundary", boundary, BOUNDARIES, hint)
 
 
-def zero_pad(X: NDArray, axis: int, length: int, start: int = 0) -> NDArray:
-    """Return a new array that is `length` long on `axis`, holding `X` from `start` on and zeros elsewhere."""
-    shape = list(X.shape)
-    stop, shape[axis] = start + shape[axis], length
-    padded = np.empty(shape, X.dtype)
-    line = padded.swapaxes(0, axis)
-    line[:start], line[start:stop], line[stop:] = 0, X.swapaxes(0, axis), 0
-    return padded
-
-
-def window(X: NDArray, axis: int, size: int, start: int = 0) -> NDArray:
-    """Return a view of `size` entries along `axis`: the adjoint of `zero_pad`."""
-    return X.swapaxes(0, axis)[start : start + size].swapaxes(0, axis)
-
-
 @dataclass(frozen=True)
 class Axis:
     """The geometry of a blur along one axis: output pixel i sees the extended signal from i to i + taps − 1."""
 
-    boundary: str
+    boundary: Boundary
     #: The number of observed pixels.
     size: int
     #: How far the PSF reaches before the first observed pixel, and after the last.

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
+from kronprec import _fourier as fourier
 from kronprec._checks import Shape
+from kronprec._fourier import zero_pad
 from kronprec._operator import Layout, Precisions, describe
 from kronprec._text import printable
-from kronprec.blur import fourier
-from kronprec.blur.boundary import Axis, check_boundary, zero_pad
-from kronprec.blur.psf import check_psf, find_center, support
+from kronprec.blur.boundary import Axis, Boundary, check_boundary
+from kronprec.blur.psf import Center, check_psf, find_center, support
 from kronprec.blur.terms import expand
 from kronprec.kronecker.expansion import Expansion, Structured
 
@@ -24,10 +25,10 @@ class Blur(Structured):
 
     single = True
 
-    def __init__(self, envelope: NDArray, image_shape: Shape, boundary: str, center: Shape) -> None:
+    def __init__(self, envelope: NDArray, image_shape: Shape, boundary: Boundary, center: Shape) -> None:
         self.boundary = check_boundary(boundary)
         self.center = center
-        self.gain = float(np.abs(envelope).sum(dtype=np.float64))
+        self.norm = float(np.abs(envelope).sum(dtype=np.float64))
         axes = []
         for size, taps, middle, side in zip(
             image_shape, envelope.shape, center, support(envelope, center), strict=True
@@ -42,6 +43,10 @@ class Blur(Structured):
         #: The taps that take part.
         self._box = tuple(slice(at - axis.after, at + axis.before + 1) for at, axis in zip(center, axes, strict=True))
         super().__init__(tuple(axis.inputs for axis in axes), image_shape, envelope.dtype)
+
+    def contents(self) -> dict[str, Any]:
+        derived = ("axes", "view", "kernel", "grid", "norm")
+        return {name: value for name, value in super().contents().items() if name[0] != "_" and name not in derived}
 
     def crop(self, x: ArrayLike) -> NDArray:
         """Return the part of `x` that lies in the field of view, as an image or a batch of images.
@@ -90,9 +95,9 @@ class BlurOperator(Blur):
         self,
         psf: ArrayLike,
         image_shape: Sequence[int] | int,
-        boundary: str = "zero",
+        boundary: Boundary = "zero",
         *,
-        center: Sequence[int] | str | None = None,
+        center: Center = None,
     ) -> None:
         self.psf = check_psf("psf", psf)
         shape = check.shape("image_shape", image_shape)
@@ -105,6 +110,10 @@ class BlurOperator(Blur):
         self.kernel = self.psf[self._box].astype(np.float64, copy=False)
         plans = [_plan(axis, last=index == len(shape)) for index, axis in enumerate(self.axes, start=1)]
         self.grid, self._origin, self._extensions, self._folds = zip(*plans, strict=True)
+
+    def fill(self, contents: dict[str, Any]) -> Self:
+        BlurOperator.__init__(self, contents["psf"], contents["dimsd"], contents["boundary"], center=contents["center"])
+        return super().fill(contents | {"psf": self.psf})
 
     @cached_property
     def transfer(self) -> Precisions:

@@ -1,13 +1,15 @@
 """Reading a PSF: its centre, and the part of it that matters."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
+
+Center = Sequence[int] | Literal["peak"] | None
 
 
 def check_psf(name: str, psf: Any) -> NDArray:

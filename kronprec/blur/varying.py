@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from kronprec import _checks as check
+from kronprec import _fourier as fourier
 from kronprec._checks import Shape
 from kronprec._operator import Precisions, describe
 from kronprec._text import printable
 from kronprec._threads import workers
-from kronprec.blur import fourier
-from kronprec.blur.boundary import Axis
+from kronprec.blur.boundary import Axis, Boundary
 from kronprec.blur.operator import Blur, BlurOperator
-from kronprec.blur.psf import check_psf, find_center
+from kronprec.blur.psf import Center, check_psf, find_center
 from kronprec.blur.terms import expand
 from kronprec.kronecker.expansion import Expansion
 from kronprec.kronecker.products import along, kron_apply, outer
@@ -54,8 +54,8 @@ class VaryingBlurOperator(Blur):
         image_shape: Sequence[int] | int,
         positions: Sequence[ArrayLike] | None = None,
         *,
-        boundary: str = "zero",
-        center: Sequence[int] | str | None = None,
+        boundary: Boundary = "zero",
+        center: Center = None,
     ) -> None:
         cells = isinstance(psfs, np.ndarray) and psfs.dtype == object  # a MATLAB cell array, as loadmat returns it
         self.psfs = check_psf("psfs", np.asarray(psfs).tolist() if cells else psfs)
@@ -76,9 +76,14 @@ class VaryingBlurOperator(Blur):
         self._kernels: NDArray = self.psfs[box].astype(np.float64).transpose(paired)
         self._blends = [_hats(axis, nodes) for axis, nodes in zip(self.axes, self.positions, strict=True)]
 
+    def fill(self, contents: dict[str, Any]) -> Self:
+        arguments = {name: contents[name] for name in ("psfs", "positions", "boundary", "center")}
+        VaryingBlurOperator.__init__(self, image_shape=contents["dimsd"], **arguments)
+        return super().fill(contents | {"psfs": self.psfs})
+
     @cached_property
-    def _patches(self) -> list["Patches"]:
-        return [Patches(axis, blend, self.dtype) for axis, blend in zip(self.axes, self._blends, strict=True)]
+    def _patches(self) -> list["OverlapAdd"]:
+        return [OverlapAdd(axis, blend, self.dtype) for axis, blend in zip(self.axes, self._blends, strict=True)]
 
     @cached_property
     def _transfer(self) -> Precisions:
@@ -129,7 +134,7 @@ class VaryingBlurOperator(Blur):
         )
 
 
-class Patches:
+class OverlapAdd:
     """Overlap-add along one axis: `cut` lays weighted patches end to end, and `paste` adds the blurred ones up."""
 
     def __init__(self, axis: Axis, blend: NDArray, dtype: np.dtype) -> None:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from kronprec.cli import console, options, outputs
 from kronprec.cli.job import Shared, restore_file
+from kronprec.inversion.objective import NOISES
 from kronprec.io.files import FileError, blaming, locate
-from kronprec.priors.objective import NOISES
 
 EXAMPLES = """\
 formats: .npy .npz .mat .tif .ome.tif .png .jpg .fits .fits.gz .fits.fz, and text tables (.txt .csv .tsv) for input

@@ -12,7 +12,8 @@ from pylops.optimization.basic import cgls
 
 from kronprec import TSVDPreconditioner, gallery, pcgls, plots, preconditioner
 from kronprec.io.files import check_writable, replacing
-from kronprec.solvers.pcgls import Result
+from kronprec.solvers.result import Result
+from kronprec.svd.approximate import Method
 
 EXAMPLES = """\
 With matplotlib installed it also draws kronprec-demo.png, under a numbered name if that file exists.
@@ -22,7 +23,7 @@ example:
 
 DAMP = 0.01
 #: The method and the rank of each preconditioner.
-CONTESTANTS = {
+CONTESTANTS: dict[str, tuple[Method, int] | None] = {
     "none": None,
     "baseline": ("baseline", 500),
     "reordering, rank 500": ("reordering", 500),

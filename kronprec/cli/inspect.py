@@ -1,17 +1,21 @@
-"""Show a PSF's Kronecker weights, and the preconditioner that would be chosen for it."""
+"""Show a PSF's Kronecker weights, and the preconditioner that `kp.preconditioner` would choose for it."""
 
 import argparse
 import warnings
+
+import numpy as np
 
 from kronprec._operator import describe
 from kronprec.blur.psf import find_center
 from kronprec.cli import options
 from kronprec.cli.psfs import read_psf, thinned
+from kronprec.inversion.minimize import solver_name
+from kronprec.inversion.objective import Objective
 from kronprec.io.files import blaming
 from kronprec.kronecker.expansion import all_terms
-from kronprec.preconditioners.choice import preconditioner
-from kronprec.priors.objective import Objective
+from kronprec.preconditioners.choice.rules import preconditioner
 from kronprec.restore.model import read_model
+from kronprec.structure.normal import Normal
 
 EXAMPLES = """\
 examples:
@@ -53,4 +57,6 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Kronecker rank: {rank}\n\nterm  weight     error of the sum so far")
     for index in range(min(rank, 10)):
         print(f"{index + 1:4d}  {terms.weights[index]:<9.6g}  {terms.errors[index]:.2e}")
-    print(f"\nPreconditioner: {repr(P)[1:-1]}")
+    problem = objective.problem(Normal.read(K, arguments.damp, objective.smoothing()), np.empty((0, *shape)), None, 0.0)
+    print(f"\ndeblur and solve would use {solver_name(problem)}. For pcgls or a stock solver:")
+    print(f"Preconditioner: {repr(P)[1:-1]}")

@@ -20,17 +20,18 @@ from kronprec._operator import describe
 from kronprec.cli.axes import Roles, with_channels
 from kronprec.cli.outputs import plot_path
 from kronprec.cli.psfs import Fitted, fit_psf, read_psf
+from kronprec.damping.strength import Strength
+from kronprec.inversion.objective import Objective, check_weights
 from kronprec.io import photographs
 from kronprec.io.curves import Curve, white
 from kronprec.io.files import Format, blaming, check_writable, format_of, opened, read, replacing
 from kronprec.io.integers import quantize
 from kronprec.io.picture import Picture
 from kronprec.io.planes import Key, Spool
-from kronprec.priors.objective import Objective, check_weights
-from kronprec.restore.channels import Restored, restore, unconverged
-from kronprec.restore.model import read_model
-from kronprec.restore.restorer import Progress, Restorer
-from kronprec.solvers.pcgls import ConvergenceWarning
+from kronprec.restore.channels import Progress, restore, warn_if_unconverged
+from kronprec.restore.model import Model, read_model
+from kronprec.restore.restoration import Restoration
+from kronprec.solvers.problem import Setups
 
 
 class Shared:
@@ -45,9 +46,9 @@ class Shared:
         background = read(background).pixels.squeeze() if isinstance(background, str) else background
         bounds = (0, None) if arguments.nonnegative else None
         self.objective = Objective.read(arguments.regularizer, bounds, arguments.noise, background)
-        self._last: tuple[Any, Restorer] | None = None
+        self._last: tuple[Any, Model] | None = None
 
-    def restorer(self, fitted: Fitted) -> Restorer:
+    def model(self, fitted: Fitted) -> Model:
         shape, axis, options = fitted.roles.volume, fitted.roles.channel_in_volume, self.arguments
         key = shape, axis, fitted.center, fitted.psf.shape, fitted.psf.tobytes()
         if self._last is None or self._last[0] != key:
@@ -61,7 +62,7 @@ class Shared:
                 channel_axis=axis,
                 repair=options.repair,
             )
-            self._last = key, Restorer(model, kept=2 + 2 * (1 if axis is None else min(shape[axis], 8)))
+            self._last = key, replace(model, setups=Setups(2 + 2 * (1 if axis is None else min(shape[axis], 8))))
         return self._last[1]
 
 
@@ -79,7 +80,7 @@ def restore_file(shared: Shared, source: str, output: Path, progress: Progress) 
         lit = picture if options.gamma == "file" else replace(picture, curve=options.gamma)
         with blaming(f"{source} with {', '.join(options.psf)}"):
             fitted = fit_psf(shared.psfs, lit, options.center, options.psf_scale, options.channel_axis is not None)
-            job = Job(shared, lit, fitted.roles, shared.restorer(fitted))
+            job = Job(shared, lit, fitted.roles, shared.model(fitted))
         # A rehearsal finds a missing extra, or a shape that the format cannot hold, before the solve.
         with blaming(output):
             kind.write(io.BytesIO(), _miniature(picture, kind))
@@ -110,12 +111,13 @@ def restore_file(shared: Shared, source: str, output: Path, progress: Progress) 
 class Job:
     """The solve of one picture."""
 
-    def __init__(self, shared: Shared, picture: Picture, roles: Roles, restorer: Restorer) -> None:
-        self.picture, self.roles, self.restorer = picture, roles, restorer
+    def __init__(self, shared: Shared, picture: Picture, roles: Roles, model: Model) -> None:
+        self.picture, self.roles, self.model = picture, roles, model
         own = None if shared.objective.poisson and "fits" in picture.meta else picture.weights
         self.weights = own if shared.weights is None else shared.weights
         self.damps, self.iterations = list[float](), 0
-        self.notes = list(restorer.model.notes)
+        self.notes = list(model.notes)
+        self._series: list[Strength] = []
 
     def run(self, spool: IO[bytes], narrow: bool, progress: Progress) -> Any:
         """Return the restored pixels, which lie in `spool` if there are several volumes."""
@@ -128,7 +130,7 @@ class Job:
             if roles.stepped and np.isnan(pixels).all():
                 found.setdefault("empty", []).append("Every pixel is missing, so it stays NaN.")
             else:
-                restored = self._restore(pixels, key, restored, lambda share: progress((step + share) / roles.steps))  # noqa: B023
+                restored = self._restore(pixels, key, lambda share: progress((step + share) / roles.steps))  # noqa: B023
                 for note in restored.notes:
                     found.setdefault(re.sub(r"\d+", "", note), []).append(note)
                 pixels = self._stored(restored.image, pixels, narrow)
@@ -146,16 +148,15 @@ class Job:
         """Return how many axes lie between the last stepped one and a plane."""
         return max(len(self.roles.shape) - self.roles.stepped[-1] - 3 - ("S" in self.picture.axes[-3:]), 0)
 
-    def _restore(self, pixels: NDArray, key: Key, previous: Restored | None, progress: Progress) -> Restored:
+    def _restore(self, pixels: NDArray, key: Key, progress: Progress) -> Restoration:
         curve: Curve | None = self.picture.curve
         image = curve.decode(pixels / white(pixels)) if curve else check.numeric("image", pixels)
         whole = self.weights is not None and self.weights.shape == self.roles.shape
         weights = self.weights[key] if self.weights is not None and whole else self.weights
-        restored = restore(self.restorer, image, weights, progress=progress, previous=previous)
+        restored = restore(self.model, image, weights, progress=progress, series=self._series)
         self.damps += restored.damps
-        self.iterations = max(self.iterations, restored.iterations)
-        for solved in [solved for solved in restored.channels if not solved.converged][:1]:
-            warnings.warn(unconverged(solved), ConvergenceWarning, stacklevel=1)
+        self.iterations = max(self.iterations, restored.result.iterations)
+        warn_if_unconverged(restored.result, restored.damp, stacklevel=1)
         return restored
 
     def _stored(self, image: NDArray, original: NDArray, tiff: bool) -> NDArray:

@@ -7,8 +7,8 @@ from typing import Any
 from kronprec import _checks as check
 from kronprec.blur.boundary import BOUNDARIES, check_boundary
 from kronprec.gallery import PSFS
+from kronprec.inversion.objective import NAMES
 from kronprec.io.curves import SRGB, power
-from kronprec.priors.objective import NAMES
 
 PSF_HELP = (
     "a file, FILE:NAME for one of its arrays, or a model with its size and options, such as gaussian:2.5, "

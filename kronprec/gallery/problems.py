@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
+from kronprec._storage import Stored
+from kronprec.blur.boundary import Boundary
 from kronprec.blur.operator import BlurOperator
 from kronprec.gallery.psfs import PSFS, shake, speckle
 from kronprec.gallery.scenes import SCENES, satellite
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Stored):
     """A blur `K`, its data `b`, the sharp field of view `x_true`, and the norm of the noise that was added."""
 
     K: BlurOperator
@@ -37,7 +39,7 @@ def problem(
     shape: Sequence[int] = (256, 256),
     *,
     scene: str = "satellite",
-    boundary: str = "zero",
+    boundary: Boundary = "zero",
     noise: float = 0.01,
     seed: int = 0,
 ) -> Problem:

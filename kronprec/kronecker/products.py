@@ -32,9 +32,9 @@ def along(A: Matrix, X: NDArray, axis: int) -> NDArray:
 
 
 def kron_apply(factors: Sequence[Matrix], X: NDArray) -> NDArray:
-    """Apply A ⊗ B ⊗ … to the trailing axes of `X`; for two factors that is ``A @ X @ B.T``."""
+    """Apply A ⊗ B ⊗ … to the trailing axes of `X`; for two factors that is ``A @ X @ B.T``. None is an identity."""
     for axis, A in enumerate(factors, start=-len(factors)):
-        X = along(A, X, axis)
+        X = X if A is None else along(A, X, axis)
     return X
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kronprec._checks import Shape
 from kronprec._memory import check_block
@@ -40,7 +40,9 @@ class KroneckerSum(Structured):
     True
     """
 
-    def __init__(self, factors: Iterable[Sequence[Any]]) -> None:
+    kept = ("weights",)
+
+    def __init__(self, factors: Iterable[Sequence[ArrayLike | sp.sparray | sp.spmatrix]]) -> None:
         terms = [_read_term(index, term) for index, term in enumerate(factors)]
         if not terms or not terms[0]:
             raise ValueError("factors is empty; give at least one term, such as [(A, B)].")

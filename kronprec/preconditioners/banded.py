@@ -29,15 +29,15 @@ def signal_normal(N: Normal) -> sp.coo_array | None:
 class BandedPreconditioner(Preconditioner):
     """``P = C⁻ᵀ``, where C is the Cholesky factor of N."""
 
-    def __init__(self, N: Normal, lower: sp.coo_array) -> None:
-        super().__init__(N)
+    def _build(self, N: Normal, lower: sp.coo_array) -> None:
+        self._describe(N)
         bands = np.zeros(((lower.row - lower.col).max() + 1, N.dims[0]), order="F")
         bands[lower.row - lower.col, lower.col] = lower.data
         bands[0] += 1e-12 * bands[0].max()  # K and L may share a null vector.
-        self._factor = linalg.cholesky_banded(bands, lower=True, overwrite_ab=True, check_finite=False)
+        self.factor = linalg.cholesky_banded(bands, lower=True, overwrite_ab=True, check_finite=False)
 
     def _solve(self, X: NDArray, transpose: str) -> NDArray:
-        return linalg.lapack.dtbtrs(self._factor, X.T, uplo="L", trans=transpose)[0].T.astype(X.dtype, copy=False)
+        return linalg.lapack.dtbtrs(self.factor, X.T, uplo="L", trans=transpose)[0].T.astype(X.dtype, copy=False)
 
     def _forward(self, X: NDArray) -> NDArray:
         return self._solve(X, "T")
@@ -46,4 +46,4 @@ class BandedPreconditioner(Preconditioner):
         return self._solve(Y, "N")
 
     def _details(self) -> str:
-        return f"{len(self._factor)} bands"
+        return f"{len(self.factor)} bands"

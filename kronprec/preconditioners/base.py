@@ -1,12 +1,14 @@
 """What all preconditioners share."""
 
-import math
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
-from kronprec._operator import Operator
+from kronprec._operator import Operator, Precisions
+from kronprec._precision import single_suffices
+from kronprec.kronecker.products import kron_apply
 from kronprec.structure.normal import Normal
 
 
@@ -18,7 +20,17 @@ class Preconditioner(Operator):
     #: Where it is the exact inverse for a periodic blur: that blur, its eigenvalues, and the eigenvalues of M.
     division: tuple[Operator, NDArray, NDArray] | None = None
 
-    def __init__(self, N: Normal, dims: Shape | None = None) -> None:
+    @classmethod
+    def of(cls, N: Normal, *options: Any) -> Self:
+        """Build it for a normal operator that has been read."""
+        self = cls.__new__(cls)
+        self._build(N, *options)
+        return self
+
+    def _build(self, N: Normal, *options: Any, **more: Any) -> None:
+        self._describe(N)
+
+    def _describe(self, N: Normal, dims: Shape | None = None) -> None:
         self.damp, self.regularizer, self.penalty, self.data_dims = N.damp, N.regularizer, N.penalty, N.dimsd
         super().__init__(dims or N.dims, N.dims, N.K.dtype)
 
@@ -46,15 +58,56 @@ class Inverse(Operator):
 
     def __init__(self, P: Preconditioner) -> None:
         super().__init__(P.dimsd, P.dimsd, P.dtype)
-        self._P = P
+        self.P = P
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self._P.inverse(X)
+        return self.P.inverse(X)
 
     _backward = _forward
 
     def __repr__(self) -> str:
-        return f"{self._P!r}.M"
+        return f"{self.P!r}.M"
+
+
+class DiagonalPreconditioner(Preconditioner):
+    """``P = V · diag(weights)^½``, in a basis V that a subclass applies by `_synthesize`, and Vᴴ by `_analyze`."""
+
+    weights: Precisions
+
+    def _invert(self, eigenvalues: NDArray, exact: bool, rounding: float = 1e-14) -> None:
+        """Take N's eigenvalues in the basis. If they are `exact`, single precision would cost an iteration."""
+        weights = reciprocal(eigenvalues, rounding)
+        self.weights, self.exact, top = Precisions(weights), exact, float(weights.max())
+        self.single = not exact and single_suffices(self.shape[0], top / weights.min(), top**0.5)
+
+    def _analyze(self, X: NDArray) -> NDArray:
+        raise NotImplementedError
+
+    def _synthesize(self, Z: NDArray) -> NDArray:
+        raise NotImplementedError
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return self._synthesize(X * np.sqrt(self.weights[X.dtype]))
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return self._analyze(Y) * np.sqrt(self.weights[Y.dtype])
+
+    def inverse(self, S: NDArray) -> NDArray:
+        Z = self._analyze(S)
+        Z = np.multiply(Z, self.weights[S.dtype], out=None if Z is S else Z)
+        return self._synthesize(Z)
+
+
+class KroneckerPreconditioner(DiagonalPreconditioner):
+    """Diagonal in a Kronecker product of `bases`, one for each axis; None stands for the identity."""
+
+    bases: list[Precisions | None]
+
+    def _analyze(self, X: NDArray) -> NDArray:
+        return kron_apply([V if V is None else V[X.dtype].T for V in self.bases], X)
+
+    def _synthesize(self, Z: NDArray) -> NDArray:
+        return kron_apply([V if V is None else V[Z.dtype] for V in self.bases], Z)
 
 
 class IdentityPreconditioner(Preconditioner):
@@ -78,20 +131,10 @@ def reciprocal(spectrum: NDArray, rounding: float = 1e-14) -> NDArray:
     return 1 / np.where(spectrum > rounding * top, spectrum, top)
 
 
-def restraint(gain: float, damp: float) -> float:
+def edge_shift(norm: float, damp: float) -> float:
     """Return the scale of what to add to damp² in a preconditioner that is wrong near some edges.
 
     Amplifying less costs small eigenvalues in the interior, and tames the large ones of those edges. The two balance
     near the geometric mean of ‖K‖² and damp².
     """
-    return gain * max(damp, 1e-4 * gain)
-
-
-def is_large(dims: Shape) -> bool:
-    """Tell whether an image is large enough for shortcuts in a preconditioner to save time."""
-    return math.prod(dims) >= 96**2
-
-
-def single_suffices(dims: Shape, smallest: float, largest: float) -> bool:
-    """Tell whether float32 pays for this image, and can hold a normal matrix with this range of eigenvalues."""
-    return is_large(dims) and largest < 5e6 * smallest and abs(math.log10(largest)) < 16
+    return norm * max(damp, 1e-4 * norm)

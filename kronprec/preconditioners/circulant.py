@@ -1,23 +1,23 @@
 """The preconditioner that is diagonal in the Fourier basis."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec import _fourier as fourier
 from kronprec._checks import Shape
-from kronprec._operator import Precisions, describe
-from kronprec.blur import fourier
+from kronprec._operator import OperatorLike, describe
 from kronprec.kronecker.products import squared_norms
 from kronprec.kronecker.truncation import leading_terms
-from kronprec.preconditioners.base import Preconditioner, reciprocal, restraint, single_suffices
+from kronprec.preconditioners.base import DiagonalPreconditioner, edge_shift
 from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import Regularizer
 from kronprec.svd.basis import check_basis_size
 
 
-class CirculantPreconditioner(Preconditioner):
-    """The inverse of the normal matrix of a periodic blur, by FFT.
+class CirculantPreconditioner(DiagonalPreconditioner):
+    """The inverse of the normal matrix of a periodic blur, by FFT (R. Chan and Ng, SIAM Review 38, 1996).
 
     It is exact for the periodic boundary. For the others it works on a padded grid, so that P has more columns than
     rows, and it is wrong along the edges. The edges' errors grow with the amplification, which is therefore limited:
@@ -41,44 +41,44 @@ class CirculantPreconditioner(Preconditioner):
 
     def __init__(
         self,
-        K: Any,
+        K: OperatorLike,
         damp: float,
         *,
-        regularizer: Any = "identity",
+        regularizer: Regularizer = "identity",
         dims: Sequence[int] | None = None,
         dimsd: Sequence[int] | None = None,
     ) -> None:
-        N = Normal.read(K, damp, regularizer, dims, dimsd)
-        periodic = N.boundary == "periodic"
-        self._grid = N.dims if periodic or not N.blurs else _padded_grid(N)
-        super().__init__(N, self._grid)
-        blur = N.exact_blur if periodic and N.penalty.name == "identity" else None
-        H = None if blur is None else blur.transfer_on(self._grid)
-        power = H.real**2 + H.imag**2 if H is not None else N.power(self._grid) if N.blurs else _fourier_norms(N)
-        spectrum = power + N.penalty_power(self._grid)
-        if not periodic:  # A damp above a fifth of ‖K‖ is restraint enough.
-            spectrum += max(0.3 * restraint(np.sqrt(power.max()), self.damp) - 1.5 * self.damp**2, 0.0)
-        weights = reciprocal(spectrum)
-        self._weights, self._exact = Precisions(weights), H is not None
-        self.division = (N.K, H, weights) if H is not None and N.native else None
-        self.single = not self._exact and single_suffices(N.dims, weights.min(), weights.max())
+        self._build(Normal.read(K, damp, regularizer, dims, dimsd))
 
-    def _filter(self, X: NDArray, weights: NDArray, shape: Shape) -> NDArray:
-        Z = fourier.spectrum(X, self._grid)
-        Z *= weights
-        return fourier.signal(Z, self._grid, shape)
+    def _build(self, N: Normal) -> None:
+        periodic = N.boundary == "periodic"
+        grid = N.dims if periodic or not N.blurs else _padded_grid(N)
+        self._describe(N, grid)
+        blur = N.exact_blur if periodic and N.penalty.name == "identity" else None
+        H = None if blur is None else blur.transfer_on(grid)
+        power = H.real**2 + H.imag**2 if H is not None else N.power(grid) if N.blurs else _fourier_norms(N)
+        spectrum = power + N.penalty_power(grid)
+        if not periodic:  # A damp above a fifth of ‖K‖ is shift enough.
+            spectrum += max(0.3 * edge_shift(np.sqrt(power.max()), self.damp) - 1.5 * self.damp**2, 0.0)
+        self._invert(spectrum, exact=H is not None)
+        self.division = (N.K, H, self.weights.array) if H is not None and N.native else None
+
+    def _analyze(self, X: NDArray) -> NDArray:
+        return fourier.spectrum(X, self.dims)
+
+    def _synthesize(self, Z: NDArray) -> NDArray:
+        return fourier.signal(Z, self.dims, self.dimsd)
+
+    # P's own input is an image on the grid, not its spectrum, which keeps P real.
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self._filter(X, np.sqrt(self._weights[X.dtype]), self.dimsd)
+        return super()._forward(self._analyze(X))
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return self._filter(Y, np.sqrt(self._weights[Y.dtype]), self.dims)
-
-    def inverse(self, S: NDArray) -> NDArray:
-        return self._filter(S, self._weights[S.dtype], self.dimsd)
+        return fourier.signal(super()._backward(Y), self.dims, self.dims)
 
     def _details(self) -> str:
-        return f"{'exact' if self._exact else 'approximate'}, on a {describe(self._grid)} grid"
+        return f"{'exact' if self.exact else 'approximate'}, on a {describe(self.dims)} grid"
 
 
 def _padded_grid(N: Normal) -> Shape:

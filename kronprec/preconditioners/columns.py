@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._operator import Precisions
+from kronprec._precision import single_suffices
 from kronprec.kronecker.products import Term, by_axis, column_grams, dense, kron_apply
 from kronprec.kronecker.truncation import leading_terms, rough_terms
-from kronprec.preconditioners.base import Preconditioner, single_suffices
+from kronprec.preconditioners.base import Preconditioner
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled
 
@@ -18,22 +19,22 @@ from kronprec.structure.penalty import scaled
 class ColumnPreconditioner(Preconditioner):
     """``P = (I ⊗ V₂ ⊗ V₃) · blockdiag(R⁻¹)``, where RᵀR is N's true block for one column of ``V₂ ⊗ V₃``."""
 
-    def __init__(self, N: Normal) -> None:
-        super().__init__(N)
-        self._axis = int(np.argmin(N.dims))
-        S = leading_terms(N.kronecker, rough_terms(N.kronecker), min(0.03, N.damp / N.gain), dtype=np.float64)
-        across = [dense(A) for axis, A in enumerate(S.factors[0]) if axis != self._axis]
+    def _build(self, N: Normal) -> None:
+        self._describe(N)
+        self.axis = int(np.argmin(N.dims))
+        S = leading_terms(N.kronecker, rough_terms(N.kronecker), min(0.03, N.damp / N.norm), dtype=np.float64)
+        across = [dense(A) for axis, A in enumerate(S.factors[0]) if axis != self.axis]
         V = [np.linalg.eigh(A.T @ A).eigenvectors for A in across]
         blocks = sum(self._blocks(square, V) for square in (S.factors, *scaled(N.damp, N.penalty.squares)))
-        blocks += 1e-12 * N.gain**2 * np.eye(N.dims[self._axis])  # K and L may share a null vector.
-        self._V, self._terms = [Precisions(Q) for Q in V], len(S.factors)
-        self._roots = Precisions(_lower_inverses(np.linalg.cholesky(blocks)))
-        self.single = S.error > 1e-4 and single_suffices(N.dims, N.damp**2, N.gain**2)
+        blocks += 1e-12 * N.norm**2 * np.eye(N.dims[self.axis])  # K and L may share a null vector.
+        self.V, self.term_count = [Precisions(Q) for Q in V], len(S.factors)
+        self.roots = Precisions(_lower_inverses(np.linalg.cholesky(blocks)))
+        self.single = S.error > 1e-4 and single_suffices(self.shape[0], (N.norm / N.damp) ** 2, N.norm)
 
     def _blocks(self, terms: list[Term], V: list[NDArray]) -> NDArray:
         """Return ``Σ_ab (B_a v · B_b v)(C_a w · C_b w) A_aᵀA_b`` for each v and w. Pair (b, a) is (a, b) transposed."""
         factors = by_axis(terms)
-        A = np.array([dense(each) for each in factors.pop(self._axis)])
+        A = np.array([dense(each) for each in factors.pop(self.axis)])
         a, b = np.triu_indices(len(terms))
         products = A[a].mT @ A[b]
         products = (products + products.mT * (a != b)[:, None, None]).reshape(len(a), -1)
@@ -43,25 +44,25 @@ class ColumnPreconditioner(Preconditioner):
 
     def _into(self, X: NDArray) -> NDArray:
         """Return a stack's columns in the basis, times R⁻ᵀ, with the stack's axis last."""
-        Z = kron_apply([Q[X.dtype].T for Q in self._V], np.moveaxis(X, self._axis + 1, 1))
-        return self._roots[X.dtype] @ np.ascontiguousarray(Z.transpose(2, 3, 1, 0))
+        Z = kron_apply([Q[X.dtype].T for Q in self.V], np.moveaxis(X, self.axis + 1, 1))
+        return self.roots[X.dtype] @ np.ascontiguousarray(Z.transpose(2, 3, 1, 0))
 
     def _out_of(self, Z: NDArray) -> NDArray:
         """Apply the transpose of `_into`."""
-        Z = (self._roots[Z.dtype].mT @ Z).transpose(3, 2, 0, 1)
-        return np.moveaxis(kron_apply([Q[Z.dtype] for Q in self._V], Z), 1, self._axis + 1)
+        Z = (self.roots[Z.dtype].mT @ Z).transpose(3, 2, 0, 1)
+        return np.moveaxis(kron_apply([Q[Z.dtype] for Q in self.V], Z), 1, self.axis + 1)
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self._out_of(np.moveaxis(X, (self._axis + 1, 0), (2, 3)))
+        return self._out_of(np.moveaxis(X, (self.axis + 1, 0), (2, 3)))
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return np.moveaxis(self._into(Y), (2, 3), (self._axis + 1, 0))
+        return np.moveaxis(self._into(Y), (2, 3), (self.axis + 1, 0))
 
     def inverse(self, S: NDArray) -> NDArray:
         return self._out_of(self._into(S))
 
     def _details(self) -> str:
-        return f"exact along axis {self._axis}, Kronecker terms: {self._terms}"
+        return f"exact along axis {self.axis}, Kronecker terms: {self.term_count}"
 
 
 def _lower_inverses(L: NDArray) -> NDArray:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from kronprec._operator import Precisions
-from kronprec.kronecker.products import Matrix, along, by_axis, column_grams, dense, sum_of_outers, triangular_inverse
-from kronprec.preconditioners.base import Preconditioner, reciprocal
+from kronprec.kronecker.products import Matrix, by_axis, column_grams, dense, sum_of_outers, triangular_inverse
+from kronprec.preconditioners.base import KroneckerPreconditioner
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled
 
@@ -22,13 +22,13 @@ from kronprec.structure.penalty import scaled
 _ENDS = 0.1
 
 
-class PencilPreconditioner(Preconditioner):
+class PencilPreconditioner(KroneckerPreconditioner):
     """``P = (V₁ ⊗ V₂) · d^−½``, where d is N's true diagonal in that basis."""
 
-    def __init__(self, N: Normal) -> None:
-        super().__init__(N)
+    def _build(self, N: Normal) -> None:
+        self._describe(N)
         squares = N.squares() + scaled(N.damp, N.penalty.squares)
-        axes = [Axis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
+        axes = [PencilAxis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
         # Cosines stand for the other axes' vectors until those have a basis of their own.
         mixing = [axis for axis in axes if not axis.is_diagonal]
         for axis in axes:
@@ -37,29 +37,15 @@ class PencilPreconditioner(Preconditioner):
         for axis in mixing:
             axis.use(axis.pencil_basis([other.grams for other in axes if other is not axis]))
         diagonal = sum_of_outers([axis.grams for axis in axes])
-        self._V = {index: Precisions(axis.basis) for index, axis in enumerate(axes, start=1) if axis.basis is not None}
-        self._weights = Precisions(reciprocal(diagonal, 1e-13))
-        self._terms = len(axes[0].grams)
-
-    def _multiply(self, X: NDArray, transpose: bool) -> NDArray:
-        for axis, V in self._V.items():
-            X = along(V[X.dtype].T if transpose else V[X.dtype], X, axis)
-        return X
-
-    def _forward(self, X: NDArray) -> NDArray:
-        return self._multiply(X * np.sqrt(self._weights[X.dtype]), False)
-
-    def _backward(self, Y: NDArray) -> NDArray:
-        return self._multiply(Y, True) * np.sqrt(self._weights[Y.dtype])
-
-    def inverse(self, S: NDArray) -> NDArray:
-        return self._multiply(self._multiply(S, True) * self._weights[S.dtype], False)
+        self.bases = [None if axis.basis is None else Precisions(axis.basis) for axis in axes]
+        self._invert(diagonal, exact=True, rounding=1e-13)
+        self.term_count = len(axes[0].grams)
 
     def _details(self) -> str:
-        return f"for {self._terms} Kronecker terms of the normal operator"
+        return f"for {self.term_count} Kronecker terms of the normal operator"
 
 
-class Axis:
+class PencilAxis:
     """One axis of N. Each square gives it matrices A_a, and each pair of those one term's factor, ``A_aᵀ A_b``."""
 
     def __init__(self, squares: Sequence[Sequence[Matrix]]) -> None:

@@ -18,12 +18,12 @@ _PROBES = 16
 def quick_basis(
     K: Structured, damp: float, terms: int | None, L: Penalty
 ) -> tuple[KroneckerSum, list[NDArray], tuple[slice, ...]]:
-    """Return the terms that matter at this `damp`, a basis for each axis, and the box of columns that K is felt in.
+    """Return the terms that matter at this `damp`, a basis for each axis, and the box of columns that K acts on.
 
     A blur is almost diagonal in cosines, and damps most of them far below `damp`. Those stay as they are, and come
     last. Only the others are turned into right singular vectors of the first term, which saves the bulk of the set-up.
     """
-    rtol = 0.0 if terms else min(0.1, 3 * damp / K.gain)
+    rtol = 0.0 if terms else min(0.1, 3 * damp / K.norm)
     S = leading_terms(K, terms or rough_terms(K), rtol, rough=True, dtype=np.float64)
     # There is no use in a basis that is finer than the first term is accurate.
     tolerance = min(_NEGLIGIBLE, inseparability(S))
@@ -31,12 +31,12 @@ def quick_basis(
     for axis, (A, peaks) in enumerate(zip(S.factors[0], _peak_norms(S), strict=True)):
         size = len(peaks)
         angles = [np.pi * np.arange(size if other == axis else 1) / size for other in range(len(K.dims))]
-        felt = peaks >= tolerance * damp**2 * np.ravel(L.symbol(angles))
-        felt[0] = True
-        block, count = fft.dct(dense(A), norm="ortho")[:, felt], np.count_nonzero(felt)
+        active = peaks >= tolerance * damp**2 * np.ravel(L.symbol(angles))
+        active[0] = True
+        block, count = fft.dct(dense(A), norm="ortho")[:, active], np.count_nonzero(active)
         rows = np.zeros((size, size))
-        rows[:count, felt] = np.linalg.eigh(block.T @ block).eigenvectors.T
-        rows[np.arange(count, size), ~felt] = 1
+        rows[:count, active] = np.linalg.eigh(block.T @ block).eigenvectors.T
+        rows[np.arange(count, size), ~active] = 1
         bases.append(fft.idct(rows, norm="ortho", overwrite_x=True).T)
         box.append(slice(count))
     return S, bases, tuple(box)

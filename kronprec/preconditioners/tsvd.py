@@ -2,25 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
 from kronprec import _checks as check
-from kronprec._operator import Precisions
+from kronprec._operator import OperatorLike, Precisions
+from kronprec._precision import LARGE
 from kronprec.kronecker.products import by_axis, kron_apply, squared_norms
-from kronprec.preconditioners.base import Preconditioner, is_large, reciprocal, single_suffices
+from kronprec.preconditioners.base import KroneckerPreconditioner
 from kronprec.preconditioners.quick_basis import inseparability, quick_basis
 from kronprec.structure.normal import Normal
-from kronprec.structure.penalty import Penalty
-from kronprec.svd.approximate import METHODS, check_corner_size
+from kronprec.structure.penalty import Penalty, Regularizer
+from kronprec.svd.approximate import METHODS, Method, check_corner_size
 from kronprec.svd.basis import FirstTerm, Indices, check_basis_size, largest
 
 
-class TSVDPreconditioner(Preconditioner):
-    """A preconditioner from the approximate SVD, for blurs that are close to separable.
+class TSVDPreconditioner(KroneckerPreconditioner):
+    """A preconditioner from the approximate SVD of Garvey, Meng and Nagy, for blurs that are close to separable.
 
     ``P = V₁ · blockdiag(R⁻¹, d^−½)``. V₁ holds the right singular vectors of the first Kronecker term. On the `rank`
     largest of them, R is the Cholesky factor of the normal matrix of the paper's dense corner T. Each other column v is
@@ -52,18 +52,20 @@ class TSVDPreconditioner(Preconditioner):
 
     def __init__(
         self,
-        K: Any,
+        K: OperatorLike,
         rank: int,
         damp: float = 0.0,
         *,
-        method: str = "reordering",
+        method: Method = "reordering",
         terms: int | None = None,
-        regularizer: Any = "identity",
+        regularizer: Regularizer = "identity",
         dims: Sequence[int] | None = None,
         dimsd: Sequence[int] | None = None,
     ) -> None:
-        N = Normal.read(K, damp, regularizer, dims, dimsd)
-        super().__init__(N)
+        self._build(Normal.read(K, damp, regularizer, dims, dimsd), rank, method, terms)
+
+    def _build(self, N: Normal, rank: int, method: Method = "reordering", terms: int | None = None) -> None:
+        self._describe(N)
         K = N.kronecker
         self.rank = check.integer("rank", rank, 0, K.shape[1])
         self.method = check.one_of("method", method, METHODS)
@@ -76,39 +78,38 @@ class TSVDPreconditioner(Preconditioner):
             check_corner_size(self.rank, height, self.rank, 4, "choose a lower rank")
 
         box: tuple[slice, ...] = (slice(None),) * len(K.dims)
-        quick = method == "reordering" and self.rank == 0 and self.damp > 0 and is_large(K.dims)
+        quick = method == "reordering" and self.rank == 0 and self.damp > 0 and K.shape[1] >= LARGE
         if quick:
             S, V, box = quick_basis(K, self.damp, terms, self.penalty)
         else:
             first = FirstTerm(K, 1 if method == "one-term" else terms)
             S, V = first.S, first.V
-        self.terms, self._error = len(S.factors), S.error
+        self.terms, self.remainder = len(S.factors), S.error
         # Unless the first term is all but exact, single precision costs no iteration.
         rough = inseparability(S) > 1e-4
-        d, felt = np.zeros(K.dims), [Q[:, side] for Q, side in zip(V, box, strict=True)]
+        d, active = np.zeros(K.dims), [Q[:, side] for Q, side in zip(V, box, strict=True)]
         if method == "reordering":
-            d[box] = squared_norms(S.factors, felt, np.float32 if quick and rough else np.float64)
+            d[box] = squared_norms(S.factors, active, np.float32 if quick and rough else np.float64)
         else:
             values = first.diagonal() if method == "baseline" else first.values
             d[tuple(map(slice, values.shape))] = values**2
 
-        self._corner: tuple[Indices, Precisions] | None = None
+        self.corner: tuple[Indices, Precisions] | None = None
         penalty, floor = self.damp**2 * self.penalty.diagonal(V), 0.0
         if self.damp == 0:
             floor = max(np.sort(d, axis=None)[-max(self.rank, 1)], 1e-14 * d.max())
         if has_corner:
             columns = largest(first.values, K.dims, self.rank)
             T = first.corner(largest(first.values, K.dimsd, height), columns)
-            self._corner = columns, Precisions(self._factor(T, d[*columns], V, columns))
+            self.corner = columns, Precisions(self._factor(T, d[*columns], V, columns))
 
-        weights = reciprocal(np.maximum(d, floor) + penalty)
-        self.single = rough and single_suffices(K.dims, weights.min(), weights.max())
-        self._V, self._weights = [Precisions(Q) for Q in V], Precisions(weights)
+        self._invert(np.maximum(d, floor) + penalty, exact=not rough)
+        self.bases = [Precisions(Q) for Q in V]
 
         # Where every weight outside the box is 1 / damp², M needs no product with those columns.
-        self._flat = self.damp**-2 if rough and self.penalty.name == "identity" and d[box].size < 0.7 * d.size else 0.0
-        self._felt = [Precisions(Q) for Q in felt] if self._flat else self._V
-        self._excess = Precisions(weights[box] - self._flat) if self._flat else self._weights
+        self.flat = self.damp**-2 if rough and self.penalty.name == "identity" and d[box].size < 0.7 * d.size else 0.0
+        self.active = [Precisions(Q) for Q in active] if self.flat else []
+        self.excess = Precisions(self.weights.array[box] - self.flat) if self.flat else self.weights
 
     def _factor(self, T: NDArray, norms: NDArray, V: list[NDArray], columns: Indices) -> NDArray:
         """Return R⁻¹, where RᵀR is the corner of the normal matrix."""
@@ -119,29 +120,28 @@ class TSVDPreconditioner(Preconditioner):
         return linalg.lapack.dtrtri(linalg.cholesky(gram.T, overwrite_a=True, check_finite=False), overwrite_c=True)[0]
 
     def _scale(self, Y: NDArray, adjoint: bool) -> NDArray:
-        scaled = Y * np.sqrt(self._weights[Y.dtype])
-        if self._corner is not None:
-            columns, inverse = self._corner[0], self._corner[1][Y.dtype]
+        scaled = Y * np.sqrt(self.weights[Y.dtype])
+        if self.corner is not None:
+            columns, inverse = self.corner[0], self.corner[1][Y.dtype]
             scaled[:, *columns] = Y[:, *columns] @ (inverse if adjoint else inverse.T)
         return scaled
 
     def _forward(self, X: NDArray) -> NDArray:
-        return kron_apply([Q[X.dtype] for Q in self._V], self._scale(X, adjoint=False))
+        return self._synthesize(self._scale(X, adjoint=False))
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return self._scale(kron_apply([Q[Y.dtype].T for Q in self._V], Y), adjoint=True)
+        return self._scale(self._analyze(Y), adjoint=True)
 
     def inverse(self, S: NDArray) -> NDArray:
-        if self._corner is not None:
-            return super().inverse(S)
-        V = [Q[S.dtype] for Q in self._felt]
-        Z = kron_apply(V, self._excess[S.dtype] * kron_apply([Q.T for Q in V], S))
-        if self._flat:
-            Z += self._flat * S
+        if not self.flat:
+            return super().inverse(S) if self.corner is None else self._forward(self._backward(S))
+        V = [Q[S.dtype] for Q in self.active]
+        Z = kron_apply(V, self.excess[S.dtype] * kron_apply([Q.T for Q in V], S))
+        Z += self.flat * S
         return Z
 
     def _details(self) -> str:
-        return f"{self.method}, rank {self.rank}, Kronecker terms: {self.terms} (error {self._error:.2g})"
+        return f"{self.method}, rank {self.rank}, Kronecker terms: {self.terms} (error {self.remainder:.2g})"
 
 
 def _penalty_corner(L: Penalty, bases: Sequence[NDArray], columns: Indices) -> NDArray:

@@ -1,65 +1,58 @@
 """Restoring an image that is in memory, channel by channel."""
 
+import math
+import warnings
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._threads import THREADED_SIZE, each
+from kronprec._inpainting import filled
+from kronprec._lazy import later
+from kronprec._operator import Layout
+from kronprec._threads import THREADED_SIZE, by_rows, each
 from kronprec.blur.resampling import aligned
-from kronprec.priors.objective import check_weights
-from kronprec.priors.weight import Strength
+from kronprec.damping.strength import Strength
+from kronprec.inversion.minimize import minimize
+from kronprec.inversion.objective import check_weights
+from kronprec.preconditioners.choice.rules import choose_preconditioner
 from kronprec.restore import damps
-from kronprec.restore.frame import Frame, pixel_notes
 from kronprec.restore.model import Model, broadcast
-from kronprec.restore.restorer import Progress, Restorer, Solved
-from kronprec.solvers.pcgls import Result, joined
+from kronprec.restore.repairs.frame import Frame, pixel_notes
+from kronprec.restore.restoration import Restoration
+from kronprec.solvers.problem import Controls
+from kronprec.solvers.result import ConvergenceWarning, Result, derived, joined, laid_out
+from kronprec.solvers.stopping import Contrast, Settled
 
+#: The distance from the converged image at which to stop, as a share of the image's norm. The aim is 1e-3, and the
+#: estimate of the distance can be low by half.
+_SETTLED = 6e-4
+#: Up to this many pixels a solve takes milliseconds, and goes a hundred times closer.
+_SMALL = 80**2
+_MOST_ITERATIONS = 3000
 
-@dataclass(frozen=True, eq=False)
-class Restored:
-    """The image, each channel's outcome, and what was found in the data."""
-
-    image: NDArray
-    channels: list[Solved]
-    notes: list[str]
-    #: What the data said of each channel, unless a damp was given.
-    strengths: list[Strength]
-
-    @property
-    def damps(self) -> tuple[float, ...]:
-        return tuple(solved.damp for solved in self.channels)
-
-    @property
-    def iterations(self) -> int:
-        return max(solved.iterations for solved in self.channels)
-
-    def result(self, model: Model) -> Result:
-        """Return the channels' results as one, with any channels on its trailing axis, and their margins made alike."""
-        results = [solved.result for solved in self.channels if solved.result]
-        if len(model.psfs) > 1 and model.boundary == "unknown":
-            origins = [tuple(np.subtract(optics.psf.shape, optics.center) - 1) for optics in model.psfs]
-            scenes = aligned([result.x for result in results], origins, "edge")[0]
-            results = [replace(result, x=x) for result, x in zip(results, scenes, strict=True)]
-        return results[0] if model.channel_axis is None else joined(results)
+#: Is told the share of the work that is done.
+Progress = Callable[[float], None]
 
 
 def restore(
-    restorer: Restorer,
+    model: Model,
     image: NDArray,
     weights: Any = None,
     full: bool = False,
     progress: Progress | None = None,
-    previous: Restored | None = None,
-) -> Restored:
-    """Restore a floating-point image. In a time series, a channel keeps its `previous` damp while that suits it."""
-    model = restorer.model
-    stack = model.frames(image)
+    series: list[Strength] | None = None,
+) -> Restoration:
+    """Restore a floating-point image. Its `result` has a scene and histories only if it is to be `full`.
+
+    In a time `series`, that list holds each channel's strength, which is kept for as long as it suits.
+    """
+    stack = model.frames(image.copy() if full else image)  # The histories may be computed after the image has changed.
     count = len(stack)
-    for optics in model.psfs:
-        restorer.check_memory(optics, stack.shape[1:], weights is not None, image.nbytes)
+    model.check_memory(stack.shape[1:], weights is not None, image.nbytes)
     weights = (
         [None] * count
         if weights is None
@@ -70,7 +63,7 @@ def restore(
         broadcast("background", background, image.shape, model) if np.ndim(background) else [background] * count
     )
     # Large frames keep the cores busy one at a time, in less memory.
-    shared = image.size if stack[0].size < THREADED_SIZE and model.objective.name != "custom" else 0
+    shared = image.size if stack[0].size < THREADED_SIZE and model.objective.name != "proximal" else 0
 
     def examine(channel: int) -> tuple[Frame, damps.Sample]:
         frame = Frame.read(stack[channel], weights[channel], backgrounds[channel], model.optics(channel))
@@ -84,24 +77,69 @@ def restore(
         return frame, sample
 
     frames, samples = zip(*each(examine, range(count), shared), strict=True)
-    strengths = damps.strengths([[sample] for sample in samples]) if model.damp is None else []
-    strengths = damps.steadied(strengths, previous.strengths) if previous else strengths
+    chosen = [model.damp or 0.0] * count
+    if model.damp is None:
+        strengths = damps.strengths([[sample] for sample in samples])
+        if series is not None:
+            series[:] = strengths = damps.steadied(strengths, series or strengths)
+        chosen = [strength.weight(model.objective.prior) for strength in strengths]
     restored, shares = np.empty(image.shape, image.dtype), np.zeros(count)
 
-    def solve(channel: int) -> Solved:
+    def solve(channel: int) -> Result:
         def report(share: float) -> None:
             shares[channel] = max(shares[channel], share)
             if progress:
                 progress(float(shares.mean()))
 
-        strength = strengths[channel] if model.damp is None else model.damp
-        solved = restorer.restore(frames[channel], strength, model.frames(restored)[channel], full, report)
+        result = restore_frame(model, frames[channel], chosen[channel], model.frames(restored)[channel], report)
         report(1.0)
-        return solved
+        blank = np.zeros((1, 1))
+        return result if full else replace(result, x=blank, residual_norms=blank, normal_residuals=blank)
 
+    results = each(solve, range(count), shared)
+    result = laid_out(
+        joined(_on_one_grid(results, model) if full else results), Layout(False, model.channel_axis is not None)
+    )
+    middle, shape = int(np.argsort(chosen)[count // 2]), stack.shape[1:]
+    P = later(lambda: choose_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
     notes = pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
-    notes += damps.notes(model, samples)
-    return Restored(restored, each(solve, range(count), shared), notes, strengths)
+    return Restoration(restored, chosen[middle], P, result, tuple(chosen), (*notes, *damps.notes(model, samples)))
+
+
+def restore_frame(model: Model, frame: Frame, damp: float, out: NDArray, progress: Progress | None = None) -> Result:
+    """Write one restored frame or tile to `out`."""
+    N, weights, b = model.normal(frame.optics, frame.pixels.shape), frame.weights, frame.pixels
+    if frame.missing is not None:
+        b, weights = filled(b, frame.missing), ~frame.missing if weights is None else ~frame.missing * weights
+    problem = model.objective.problem(N, b[None], weights, frame.background).at(damp)
+    contrast, view = Contrast.of(problem.B[0], frame.low, frame.top), N.K.view
+    # The norm stands for the image only as far as it is no mere offset.
+    size = min(math.hypot(contrast.mean / contrast.scale, contrast.deviation), 3 * contrast.deviation or 1.0)
+    distance = _SETTLED * (0.01 if b.size <= _SMALL else 1) * math.sqrt(b.size) * size * contrast.scale
+    settled = Settled(view, distance or 1.0, contrast)
+    result = minimize(
+        problem, Controls(maxiter=_MOST_ITERATIONS, settled=settled, progress=progress, setups=model.setups)
+    )
+    by_rows(lambda x, out: np.copyto(out, x, "same_kind"), result.x[0][view], out)
+    if frame.margin is not None:
+        out[frame.margin] = 0
+    problem.bounds.confine(out)
+    return result
+
+
+def warn_if_unconverged(result: Result, damp: float, stacklevel: int) -> None:
+    if not result.converged:
+        message = f"deblur did not converge in {result.iterations} iterations at damp={damp:.3g}; raise damp."
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+
+
+def _on_one_grid(results: Sequence[Result], model: Model) -> Sequence[Result]:
+    """Return the channels' results with their margins made alike."""
+    if len(model.psfs) == 1 or model.boundary != "unknown":
+        return results
+    origins = [tuple(np.subtract(optics.psf.shape, optics.center) - 1) for optics in model.psfs]
+    scenes = aligned([result.x[0] for result in results], origins, "edge")[0]
+    return [derived([result], x[None]) for result, x in zip(results, scenes, strict=True)]
 
 
 def _scaled(weights: NDArray, stack: NDArray) -> NDArray:
@@ -109,8 +147,3 @@ def _scaled(weights: NDArray, stack: NDArray) -> NDArray:
     weights = weights / weights.max().astype(np.float64)
     measured = (weights > 0) & ~np.isnan(stack)
     return weights / (weights[measured].mean() if measured.any() else 1.0)
-
-
-def unconverged(solved: Solved) -> str:
-    """Say that a solve ran out of iterations."""
-    return f"deblur did not converge in {solved.iterations} iterations at damp={solved.damp:.3g}; raise damp."

@@ -1,18 +1,17 @@
 """Choosing each channel's damp."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kronprec.priors.quadratic import held_share
-from kronprec.priors.task import Task
-from kronprec.priors.weight import Strength
-from kronprec.restore.defects import surroundings
-from kronprec.restore.frame import Frame, Verdict
+from kronprec._inpainting import filled
+from kronprec.damping.strength import Strength
+from kronprec.damping.survey import Survey, noise_deviation, shared_damp
+from kronprec.inversion.default_damp import assumed_variance, held_share
 from kronprec.restore.model import Model
-from kronprec.solvers.missing import filled
-from kronprec.solvers.survey import Survey, noise_deviation, shared_damp
+from kronprec.restore.repairs.defects import surroundings
+from kronprec.restore.repairs.frame import Frame, Verdict
 from kronprec.structure.normal import Normal
 
 #: Channels whose damps lie within this factor share one, so that colours do not fringe. Half of it either way costs
@@ -55,20 +54,23 @@ def sample(model: Model, frame: Frame) -> Sample | None:
         missing = faint if missing is None else faint | missing
     missing = frame.missing if missing is not None and missing.mean() > 0.5 else missing
     pixels = frame.pixels if missing is None else filled(frame.pixels, missing)
-    used = ... if missing is None else ~missing
-    variances = model.objective.variances(pixels[used], None if weights is None else weights[used])
+    if missing is not None:
+        weights = ~missing if weights is None else ~missing * weights
     blur = frame.optics.mean_blur(pixels.shape, model.boundary)
     N = Normal.read(blur, 0.0, model.objective.smoothing(blur))
-    survey = Survey.of(N, pixels - frame.background if np.ndim(frame.background) else pixels, frame.peak)
+    survey = Survey.of(
+        N, (pixels - frame.background if np.ndim(frame.background) else pixels)[None], "risk", frame.peak
+    )
     # Filled pixels are no evidence against the PSF, and the mean of a grid is not meant to fit.
     whole = frame.optics.grid is None and (missing is None or missing.mean() < 0.02)
-    objective = model.objective.on(blur, frame.background)
-    held = held_share(Task(blur, pixels, None, objective, read=N), survey.damp) if model.damp is None else 0.0
+    objective = model.objective
+    problem = objective.problem(N, pixels[None], weights, frame.background).at(survey.damp)
+    held = held_share(replace(problem, weights=None)) if model.damp is None else 0.0
     # On a dark sky half of all pixels lie within the noise; the wings of the sources lift them a little.
     crowded = objective.name == "l1" and np.median(pixels - frame.background) > max(
         10 * noise_deviation([survey], survey.damp), 0.1 * frame.peak
     )
-    return Sample(survey, frame.verdict, variances, bool(survey.misfit and whole), bool(crowded), held)
+    return Sample(survey, frame.verdict, assumed_variance(problem), bool(survey.misfit and whole), bool(crowded), held)
 
 
 def strengths(channels: Sequence[Sequence[Sample]]) -> list[Strength]:

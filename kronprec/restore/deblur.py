@@ -2,65 +2,36 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from kronprec.preconditioners.base import Preconditioner
-from kronprec.priors.objective import Objective
-from kronprec.restore.channels import restore, unconverged
+from kronprec.blur.boundary import Boundary
+from kronprec.blur.psf import Center
+from kronprec.inversion.objective import AnyRegularizer, Noise, Objective
+from kronprec.restore.channels import restore, warn_if_unconverged
 from kronprec.restore.containers import is_lazy, unpack
 from kronprec.restore.model import read_model
-from kronprec.restore.restorer import Restorer
-from kronprec.solvers.pcgls import ConvergenceWarning, Result
-
-
-@dataclass(frozen=True, eq=False)
-class Restoration:
-    """What ``deblur(..., full_output=True)`` returns.
-
-    Attributes
-    ----------
-    image : ndarray
-    damp : float
-        The channels' damp, or the middle one where they differ.
-    preconditioner : LinearOperator
-        That of the quadratic problem at `damp`.
-    result : Result
-        The solver's. Its `x` includes the margin that was solved for, and has any channels on its last axis.
-    damps : tuple of float
-        One for each channel.
-    notes : tuple of str
-        What was found in the data and the PSF, and what was done about it. Each is also a warning.
-    """
-
-    image: Any = field(repr=False)
-    damp: float
-    preconditioner: Preconditioner
-    result: Result
-    damps: tuple[float, ...] = ()
-    notes: tuple[str, ...] = ()
+from kronprec.restore.restoration import Restoration
 
 
 def deblur(
-    image: Any,
+    image: ArrayLike,
     psf: ArrayLike,
     *,
-    boundary: str = "unknown",
-    regularizer: Any = "gradient",
+    boundary: Boundary = "unknown",
+    regularizer: AnyRegularizer = "gradient",
     damp: float | None = None,
-    center: Sequence[int] | str | None = None,
+    center: Center = None,
     channel_axis: int | None = None,
     full_output: bool = False,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     positions: Sequence[ArrayLike] | None = None,
     repair: bool = True,
     subok: bool = False,
     bounds: tuple[float | None, float | None] | None = None,
-    noise: str = "gaussian",
-    background: Any = 0.0,
+    noise: Noise = "gaussian",
+    background: ArrayLike = 0.0,
 ) -> Any:
     """Restore a blurred signal, image or volume, given its PSF.
 
@@ -124,19 +95,13 @@ def deblur(
         return wrap(lazy)
 
     _warn(model.notes)
-    restorer = Restorer(model)
-    restored = restore(restorer, pixels, weights, full_output)
+    restored = restore(model, pixels, weights, full_output)
     _warn(restored.notes)
-    _warn([unconverged(solved) for solved in restored.channels if not solved.converged][:1], ConvergenceWarning)
-    if not full_output:
-        return wrap(restored.image)
-    middle = int(np.argsort(restored.damps)[len(restored.damps) // 2])
-    damp = restored.damps[middle]
-    P = restorer.preconditioner(model.optics(middle), model.frames(pixels).shape[1:], damp)
-    result = restored.result(model)
-    return Restoration(wrap(restored.image), damp, P, result, restored.damps, (*model.notes, *restored.notes))
+    warn_if_unconverged(restored.result, restored.damp, stacklevel=3)
+    changes = {"image": wrap(restored.image), "notes": (*model.notes, *restored.notes)}
+    return Restoration(**vars(restored) | changes) if full_output else changes["image"]
 
 
-def _warn(notes: Sequence[str], category: type[Warning] = UserWarning) -> None:
+def _warn(notes: Sequence[str]) -> None:
     for note in notes:
-        warnings.warn(note, category, stacklevel=3)
+        warnings.warn(note, stacklevel=3)

@@ -1,7 +1,7 @@
 """How `deblur` models an image: its optics and its objective, read from the arguments."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
-from kronprec.blur.boundary import check_boundary
+from kronprec.blur.boundary import Boundary, check_boundary
 from kronprec.blur.psf import check_psf
-from kronprec.priors.objective import Objective
-from kronprec.restore.limits import check_reach
-from kronprec.restore.psf import Optics, prepare_psf
+from kronprec.inversion.objective import Objective
+from kronprec.restore.limits import check_memory, check_reach
+from kronprec.restore.repairs.psf import Optics, prepare_psf
+from kronprec.solvers.edges.solver import bytes_each
+from kronprec.solvers.problem import Setups
+from kronprec.structure.normal import Normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +25,7 @@ class Model:
 
     #: One for all channels, or one for each.
     psfs: tuple[Optics, ...]
-    boundary: str
+    boundary: Boundary
     objective: Objective
     damp: float | None
     repair: bool
@@ -30,9 +33,27 @@ class Model:
     channel_axis: int | None
     #: What was found in the PSFs.
     notes: tuple[str, ...] = ()
+    setups: Setups = field(default_factory=Setups)
 
     def optics(self, channel: int) -> Optics:
         return self.psfs[channel % len(self.psfs)]
+
+    def normal(self, optics: Optics, shape: Shape) -> Normal:
+        """Return the blur of a frame, with the nearest quadratic regulariser."""
+
+        def read() -> Normal:
+            K = optics.blur(shape, self.boundary)
+            return Normal.read(K, 0.0, self.objective.smoothing(K))
+
+        return self.setups.get((optics, shape), read)
+
+    def check_memory(self, shape: Shape, weighted: bool, output: float = 0.0) -> None:
+        """Refuse frames that could not be solved even at a damp that allows single precision."""
+        plain = self.objective.quadratic and self.objective.name in ("gradient", "identity") and not weighted
+        for optics in self.psfs:
+            on_edges = plain and self.boundary == "unknown" and optics.grid is None
+            each = bytes_each(len(shape), np.float32) if on_edges else 200
+            check_memory(shape, optics.psf.shape, self.boundary, each, output)
 
     def frames(self, image: Any) -> Any:
         """Return a NumPy or Dask array with its channels on a leading axis."""
@@ -48,7 +69,7 @@ def read_model(
     psf: Any,
     objective: Objective,
     *,
-    boundary: str = "unknown",
+    boundary: Boundary = "unknown",
     damp: float | None = None,
     center: Any = None,
     channel_axis: int | None = None,

@@ -6,11 +6,11 @@ within a few pixels. Where H has zeros, as for motion and defocus, it echoes ove
 
 import numpy as np
 
+from kronprec import _fourier as fourier
 from kronprec._checks import Shape
-from kronprec.blur import fourier
 from kronprec.blur.psf import profiles
+from kronprec.damping.rules import LEAST_DAMP
 from kronprec.restore.model import Model
-from kronprec.solvers.survey import LEAST_DAMP
 from kronprec.structure.penalty import read_penalty
 
 #: The energy of that filter which a tile may miss: −62 dB.

@@ -18,16 +18,13 @@ from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
-from kronprec.priors.objective import check_weights
-from kronprec.priors.weight import Strength
+from kronprec.inversion.objective import check_weights
 from kronprec.restore import damps
-from kronprec.restore.channels import unconverged
+from kronprec.restore.channels import restore_frame, warn_if_unconverged
 from kronprec.restore.containers import is_lazy, with_nans
-from kronprec.restore.frame import Frame, Verdict, pixel_notes
 from kronprec.restore.model import Model, broadcast
 from kronprec.restore.overlap import TYPICAL_DAMP, overlaps
-from kronprec.restore.restorer import Restorer
-from kronprec.solvers.pcgls import ConvergenceWarning
+from kronprec.restore.repairs.frame import Frame, Verdict, pixel_notes
 
 #: At most this many chunks of a channel are sampled, and at most this many channels decide together.
 SAMPLE_SIZE = 8
@@ -37,9 +34,9 @@ SAMPLE_SIZE = 8
 class Plan:
     """What one channel's tiles agree on."""
 
-    restorer: Restorer
+    model: Model
     channel: int
-    strength: Strength | float
+    damp: float
     verdict: Verdict | None
 
 
@@ -53,20 +50,18 @@ def restore_lazily(image: Any, weights: Any, model: Model) -> tuple[Any, list[st
     frames = frames.rechunk(chunks)
     extras = {name: array.rechunk(chunks) for name, array in _per_pixel(image, weights, model).items()}
     corners = [np.cumsum((0, *sizes[:-1])) for sizes in chunks[1:]]
-    restorer = Restorer(model)
     largest = tuple(max(sizes) + 2 * depth[axis] for axis, sizes in enumerate(chunks))[1:]
-    for optics in model.psfs:
-        restorer.check_memory(optics, largest, weights is not None)
+    model.check_memory(largest, weights is not None)
 
     # Left unoptimised, these are the very tasks that feed the tiles, so no chunk is read twice. One task a sampled
     # chunk keeps all workers busy; idle ones would read ahead through the whole image.
     pieces = [array.to_delayed(optimize_graph=False).reshape(len(frames), -1) for array in (frames, *extras.values())]
     chosen = _spread(pieces[0].shape[1], max(SAMPLE_SIZE // len(frames), 3))
-    shared, plans = dask.delayed(restorer), []
+    shared, plans = dask.delayed(model, traverse=False), []
     for first in range(0, len(frames), SAMPLE_SIZE):
         channels = range(first, min(first + SAMPLE_SIZE, len(frames)))
         samples = [
-            [dask.delayed(_sample)(model, c, list(extras), *(piece[c, index] for piece in pieces)) for index in chosen]
+            [dask.delayed(_sample)(shared, c, list(extras), *(piece[c, index] for piece in pieces)) for index in chosen]
             for c in channels
         ]
         decided = dask.delayed(_decide)(shared, first, samples)
@@ -87,7 +82,7 @@ def _tiling(frames: Any, model: Model) -> tuple[dict[int, int], tuple[Shape, ...
     depth, chunks = dict.fromkeys(range(frames.ndim), 0), [(1,) * len(frames), *frames.chunks[1:]]
     if max(frames.numblocks[1:]) == 1:
         return depth, tuple(chunks), []
-    if model.boundary != "unknown" or model.objective.name == "operator":
+    if model.boundary != "unknown" or model.objective.name == "custom":
         raise ValueError(
             f'boundary must be "unknown" for an image in several chunks, not {model.boundary!r}, and regularizer no '
             "operator, as a tile has neighbours; or rechunk so that each frame is one chunk."
@@ -144,20 +139,21 @@ def _sample(model: Model, channel: int, names: Sequence[str], *chunks: NDArray) 
     return None if frame.low == frame.top else damps.sample(model, frame.repaired() if model.repair else frame)
 
 
-def _decide(restorer: Restorer, first: int, sampled: list[list[damps.Sample | None]]) -> list[Plan]:
+def _decide(model: Model, first: int, sampled: list[list[damps.Sample | None]]) -> list[Plan]:
     """Return the plans of neighbouring channels. One whose sample was blank goes by the others'."""
-    model, own = restorer.model, [[sample for sample in samples if sample] for samples in sampled]
+    own = [[sample for sample in samples if sample] for samples in sampled]
     everything = [sample for samples in own for sample in samples]
     for note in damps.notes(model, everything):
         warnings.warn(note, stacklevel=1)
-    strengths: Sequence[Strength | float] = [TYPICAL_DAMP if model.damp is None else model.damp] * len(own)
+    chosen = [TYPICAL_DAMP if model.damp is None else model.damp] * len(own)
     if model.damp is None and everything:
         strengths = damps.strengths([samples or everything for samples in own])
+        chosen = [strength.weight(model.objective.prior) for strength in strengths]
     elif model.damp is None:
         warnings.warn(f"The chunks sampled to choose damp are blank or missing, so it is {TYPICAL_DAMP}.", stacklevel=1)
     return [
-        Plan(restorer, channel, strength, _agreed([sample.verdict for sample in samples if sample.verdict]))
-        for channel, (strength, samples) in enumerate(zip(strengths, own, strict=True), start=first)
+        Plan(model, channel, damp, _agreed([sample.verdict for sample in samples if sample.verdict]))
+        for channel, (damp, samples) in enumerate(zip(chosen, own, strict=True), start=first)
     ]
 
 
@@ -178,7 +174,7 @@ def _restore_tile(
     tile: NDArray, plans: NDArray, *extras: NDArray, names: list[str], starts: list[NDArray], block_id: Shape = ()
 ) -> NDArray:
     plan: Plan = plans.item()
-    model = plan.restorer.model
+    model = plan.model
     frame = _frame(model, plan.channel, names, tile, *extras)
     out = np.full(tile.shape, np.nan, frame.pixels.dtype)
     if frame.empty:
@@ -190,6 +186,5 @@ def _restore_tile(
         warnings.warn(note, stacklevel=1)
     if frame.empty:  # It lies wholly in a margin of zeros, or on a clipped source.
         return frame.pixels[None].copy()
-    if not (solved := plan.restorer.restore(frame, plan.strength, out[0])).converged:
-        warnings.warn(unconverged(solved), ConvergenceWarning, stacklevel=1)
+    warn_if_unconverged(restore_frame(model, frame, plan.damp, out[0]), plan.damp, stacklevel=1)
     return out

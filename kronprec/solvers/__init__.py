@@ -1,1 +1,1 @@
-"""PCGLS, the stacked system for stock solvers, and the choice of regularisation parameters."""
+"""Three solvers with one call: each takes an `InverseProblem` and `Controls`, and returns a `Result`."""

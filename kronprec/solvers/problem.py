@@ -1,75 +1,107 @@
-"""The arguments that every solver shares, checked once."""
+"""What every solver is given: the problem, and the controls of its solve."""
 
-import math
-from dataclasses import dataclass
-from typing import Any
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
-from kronprec._checks import Shape
-from kronprec._operator import Layout, Operator, as_operator, reshaped
-from kronprec.preconditioners.base import Preconditioner
-from kronprec.structure.penalty import Penalty, read_penalty
+from kronprec._operator import Operator
+from kronprec.solvers.admm.bounds import Bounds
+from kronprec.solvers.admm.priors import Prior
+from kronprec.solvers.stopping import Settled
+from kronprec.structure.normal import Normal
+
+T = TypeVar("T")
+_SETUP_LOCK = threading.RLock()
 
 
-@dataclass(frozen=True)
-class Problem:
-    """``min ‖Kx − b‖² + damp²‖Lx‖²`` for each b of the stack `B`, with the right preconditioner `P`."""
+@dataclass(frozen=True, eq=False)
+class InverseProblem:
+    """``min ½ Σ weights·|Kx − b|² + ½ damp²‖Lx‖²`` within the bounds, for each b of the stack `B`.
 
-    K: Operator
+    A `prior` replaces the second term by ``damp·R(x)``, and `poisson` the first by the likelihood of the counts b.
+    """
+
+    #: K, damp and L, without the weights.
+    N: Normal
+    #: It has no NaN; where the weight is 0, it holds a guess.
     B: NDArray
-    layout: Layout
-    P: Operator | None
-    damp: float
-    L: Penalty
-
-    @classmethod
-    def read(cls, K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: Any) -> "Problem":
-        """Check the arguments; `damp` and `regularizer` default to the preconditioner's."""
-        K, b = as_operator(K), check.finite("b", b)
-        P = None if preconditioner is None else as_operator(preconditioner, "preconditioner")
-        dims = K.dims
-        if P is not None:
-            if P.shape[0] != K.shape[1] or (len(P.dimsd) > 1 and len(dims) > 1 and P.dimsd != dims):
-                raise ValueError(f"preconditioner returns shape {P.dimsd}, which does not match K's input {dims}.")
-            dims = max(dims, P.dimsd, key=len)
-        ours = P if isinstance(P, Preconditioner) else None
-        # A plain matrix does not know the shape of its images, but its preconditioner may.
-        if (
-            ours is not None
-            and len(K.dimsd) == 1
-            and b.shape[:1] != K.shape[:1]
-            and K.shape[0] == math.prod(ours.data_dims)
-        ):
-            K = reshaped(K, dims, ours.data_dims)
-        B, layout = Layout.read("b", b, K.dimsd)
-        damp = check.non_negative("damp", (0.0 if ours is None else ours.damp) if damp is None else damp)
-        if regularizer is None and ours is not None and ours.penalty.dims == dims:
-            return cls(K, B, layout, P, damp, ours.penalty)
-        default = "identity" if ours is None else ours.regularizer
-        return cls(K, B, layout, P, damp, read_penalty(default if regularizer is None else regularizer, dims))
+    weights: NDArray | None = None
+    #: The right preconditioner, once it is chosen.
+    P: Operator | None = None
+    prior: Prior | None = None
+    bounds: Bounds = field(default_factory=Bounds)
+    poisson: bool = False
+    #: The counts that x need not explain. Under Gaussian noise they are taken from `B` instead.
+    background: Any = 0.0
 
     @property
-    def dims(self) -> Shape:
-        """The shape of x, which L needs. A plain matrix has none, so it may come from the preconditioner."""
-        return self.L.dims
+    def quadratic(self) -> bool:
+        return not (self.prior or self.bounds or self.poisson)
 
     @property
     def dtype(self) -> np.dtype:
         """The type of the solution."""
-        dtype = np.result_type(self.K.dtype, self.B.dtype)
-        return np.result_type(dtype, np.complex64) if self.L.dtype.kind == "c" else dtype
+        dtype = np.result_type(self.N.K.dtype, self.B.dtype)
+        return np.result_type(dtype, np.complex64) if self.N.penalty.dtype.kind == "c" else dtype
+
+    @property
+    def passes_constants(self) -> bool:
+        """Whether K is an invariant blur whose taps do not cancel."""
+        K = self.N.exact_blur
+        return K is not None and abs(K.kernel.sum()) > 1e-3 * K.norm
+
+    @property
+    def ignores_level(self) -> bool:
+        """Whether a constant added to b only adds one to x, so that a solver need see only the contrast."""
+        return self.N.penalty.name in ("gradient", "laplacian") and self.passes_constants and self.N.boundary != "zero"
+
+    def at(self, damp: float) -> "InverseProblem":
+        return replace(self, N=replace(self.N, damp=damp))
 
 
-def read_noise_norm(noise_norm: Any, count: int) -> NDArray:
-    """Return one noise norm for each of `count` right-hand sides."""
-    norms = check.finite("noise_norm", noise_norm, real=True).astype(np.float64)
-    if norms.shape not in ((), (count,)):
-        raise ValueError(
-            f"noise_norm must be one number, or one for each of {count} right-hand sides, not {norms.shape}."
-        )
-    if np.any(norms < 0):
-        raise ValueError(f"noise_norm must be non-negative, not {noise_norm}.")
-    return np.broadcast_to(norms, (count,))
+@dataclass(frozen=True, eq=False)
+class Setups:
+    """The last few set-ups, for frames and tiles that share an operator and a damp. Threads may share it."""
+
+    #: By default nine shapes of tile, for a few channels.
+    most: int = 32
+    _built: dict[Hashable, Any] = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Setups, (self.most,)  # Another process builds its own.
+
+    def get(self, key: Hashable, build: Callable[[], T]) -> T:
+        with _SETUP_LOCK:
+            found = self._built.pop(key) if key in self._built else build()
+            while len(self._built) >= self.most:
+                del self._built[next(iter(self._built))]
+            self._built[key] = found  # The last to be dropped.
+            return found
+
+
+@dataclass(frozen=True)
+class Controls:
+    """Where to start, when to stop, and whom to tell. None leaves a limit to the solver."""
+
+    #: A stack of one image, or of one for each b.
+    x0: NDArray | None = None
+    rtol: float | None = None
+    maxiter: int | None = None
+    #: PCGLS also stops when each residual's norm falls to this.
+    noise_norm: NDArray | None = None
+    #: For a quadratic problem, in place of `rtol`.
+    settled: Settled | None = None
+    #: Is given a copy of the stack x.
+    callback: Callable[[NDArray], Any] | None = None
+    #: Is given the iteration, the residual's norm, and what `rtol` bounds.
+    monitor: Callable[[int, float, float], None] | None = None
+    #: Is given the share of the work that is done.
+    progress: Callable[[float], None] | None = None
+    setups: Setups | None = None
+
+    def set_up(self, key: Hashable, build: Callable[[], T]) -> T:
+        return self.setups.get(key, build) if self.setups else build()

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._memory import check_block
-from kronprec._operator import OPERATORS, as_matrix, as_operator, flatten
+from kronprec._operator import OPERATORS, OperatorLike, as_matrix, as_operator, flatten
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.rearrangement import matrix_terms
 from kronprec.kronecker.sum import KroneckerSum
@@ -27,7 +27,7 @@ _MEASURED_ENTRIES = 2**18
 
 
 def decompose(
-    K: Any,
+    K: OperatorLike,
     terms: int | None = None,
     *,
     rtol: float | None = None,
@@ -62,7 +62,7 @@ def decompose(
     unlimited = terms is None and rtol is None
     rtol = DEFAULT_RTOL if unlimited else check.non_negative("rtol", 0.0 if rtol is None else rtol)
     if isinstance(K, OPERATORS):
-        reader = Reader(K)
+        reader = Reader(K).checked()
         whole = structured(reader, *_image_dims(reader, dims, dimsd), max(terms or 0, DEFAULT_TERMS), rtol / 100)
         S = leading_terms(whole, terms, rtol)
         if not reader.native and isinstance(whole, KroneckerSum) and whole.error > S.error / 100:
@@ -81,7 +81,7 @@ def read_structured(K: Any, dims: Any, dimsd: Any, most: int, rtol: float) -> St
     """Return the argument of a public function as an operator whose Kronecker terms can be found."""
     if not isinstance(K, OPERATORS):
         return decompose(K, most, rtol=rtol, dims=dims, dimsd=dimsd)
-    reader = Reader(K)
+    reader = Reader(K).checked()
     return structured(reader, *_image_dims(reader, dims, dimsd), most, rtol)
 
 
@@ -98,8 +98,8 @@ def structured(reader: Reader, dims: Shape, dimsd: Shape, most: int, rtol: float
         form = reader.form(A, dims, dimsd)
     except UnreadableError:
         form = None
-    if form and form.twin is not None and (reader.native or form.twin.dtype == A.dtype):
-        return form.twin
+    if form and form.equivalent is not None and (reader.native or form.equivalent.dtype == A.dtype):
+        return form.equivalent
     if form and form.terms:
         found = form.terms(most, rtol)
     elif len(dims) == 1:

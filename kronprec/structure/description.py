@@ -21,19 +21,27 @@ Square = list[Term]
 
 @dataclass(frozen=True)
 class Description:
-    """``AᵀA = Σ A_pᵀ W_p A_p``, and what can be offered of it."""
+    """``AᵀA = Σ A_pᵀ W_p A_p`` on images of shape `dims`, and what can be offered of it. It is read when asked."""
 
-    parts: list[Part]
-    #: Why there are no parts.
-    obstacle: str = ""
+    reader: Reader
+    dims: Shape
+    dimsd: Shape
 
-    @classmethod
-    def read(cls, reader: Reader, dims: Shape, dimsd: Shape) -> "Description":
-        """Describe an operator on images of shape `dims`."""
+    @cached_property
+    def _reading(self) -> tuple[list[Part], str]:
         try:
-            return cls(reader.parts(dims, dimsd), f"{reader.name} is zero")
+            return self.reader.parts(self.dims, self.dimsd), f"{self.reader.name} is zero"
         except UnreadableError as error:
-            return cls([], str(error))
+            return [], str(error)
+
+    @property
+    def parts(self) -> list[Part]:
+        return self._reading[0]
+
+    @property
+    def obstacle(self) -> str:
+        """Why there are no parts."""
+        return self._reading[1]
 
     @property
     def plain(self) -> Part | None:
@@ -42,9 +50,9 @@ class Description:
         return only if only and np.ndim(only.weights) == 0 and only.weights == 1 else None
 
     @property
-    def twin(self) -> Structured | None:
+    def equivalent(self) -> Structured | None:
         """One of our own operators that equals A."""
-        return self.plain.form.twin if self.plain else None
+        return self.plain.form.equivalent if self.plain else None
 
     @cached_property
     def blurs(self) -> list[BlurOperator]:

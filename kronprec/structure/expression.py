@@ -14,7 +14,7 @@ import scipy.sparse.linalg as spla
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
-from kronprec._operator import OPERATORS, Adjoint, Foreign, Operator, Weighted, as_operator
+from kronprec._operator import OPERATORS, Adjoint, Operator, Weighted, Wrapped, as_operator
 
 Kind = Literal["leaf", "product", "sum", "stack", "kronecker"]
 #: A higher power is left whole.
@@ -32,7 +32,7 @@ class Expression:
 
 def split(A: Operator) -> Expression:
     """Return the top level of `A`. A leaf is its own operand, and a multiple is a product of one."""
-    inner: Any = A.wrapped if isinstance(A, Foreign) else A
+    inner: Any = A.wrapped if isinstance(A, Wrapped) else A
     if isinstance(inner, Operator) and inner is not A:
         return Expression("product", (inner,))
     name = type(inner).__name__
@@ -101,4 +101,4 @@ def evaluate(A: Operator, x: NDArray) -> NDArray:
 
 def sealed(A: Operator) -> Operator:
     """Return `A` as a leaf."""
-    return Foreign(spla.LinearOperator(A.shape, A.matvec, A.rmatvec, dtype=A.dtype), A.dims, A.dimsd)
+    return Wrapped(spla.LinearOperator(A.shape, A.matvec, A.rmatvec, dtype=A.dtype), A.dims, A.dimsd)

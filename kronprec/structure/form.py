@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from kronprec._checks import Shape
+from kronprec.blur.boundary import Boundary
 from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import Matrix, Term, dense
@@ -36,7 +37,7 @@ class Form:
     #: Gives the invariant blur that acts like it, at least away from the edges, or on average if it varies.
     blur: Callable[[], BlurOperator | None] = _no_blur
     #: One of our own operators that equals it.
-    twin: Structured | None = None
+    equivalent: Structured | None = None
 
 
 def of_structured(K: Structured, blur: Callable[[], BlurOperator | None]) -> Form:
@@ -76,7 +77,9 @@ def multiple(scale: float, A: Form) -> Form:
         return K.with_kernel(scale * K.psf, K.center) if K is not None and scale else None
 
     scaled = _combined(A.dims, A.dimsd, [A], lambda terms: [(scale * F, *rest) for F, *rest in terms], blur)
-    return replace(scaled, twin=scaled.blur()) if A.twin is not None and A.twin is A.blur() else scaled
+    return (
+        replace(scaled, equivalent=scaled.blur()) if A.equivalent is not None and A.equivalent is A.blur() else scaled
+    )
 
 
 def product(A: Form, B: Form) -> Form:
@@ -120,7 +123,7 @@ def total(A: Form, B: Form) -> Form:
         for part in K, J:
             starts = center - part.center
             psf[tuple(map(slice, starts, starts + part.psf.shape))] += part.psf
-        return _blur(psf, A.dimsd, max(K, J, key=lambda operator: operator.gain).boundary, center)
+        return _blur(psf, A.dimsd, max(K, J, key=lambda operator: operator.norm).boundary, center)
 
     return _combined(A.dims, A.dimsd, [A, B], lambda left, right: left + right, blur)
 
@@ -186,5 +189,5 @@ def _summed(terms: list[Term]) -> KroneckerSum:
     return KroneckerSum.adopt([tuple(F if s else dense(F) for F, s in zip(t, sparse, strict=True)) for t in terms])
 
 
-def _blur(psf: NDArray, shape: Shape, boundary: str, center: Sequence[int] | NDArray) -> BlurOperator | None:
+def _blur(psf: NDArray, shape: Shape, boundary: Boundary, center: Sequence[int] | NDArray) -> BlurOperator | None:
     return BlurOperator(psf, shape, boundary, center=tuple(center)) if psf.any() else None

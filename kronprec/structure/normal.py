@@ -1,6 +1,6 @@
-"""The normal operator ``N = KᴴK + damp² LᴴL``, as the preconditioners and the choice of damp see it."""
+"""The normal operator ``N = KᴴK + damp² LᴴL``, as the preconditioners, the solvers and the choice of damp see it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
+from kronprec import _fourier as fourier
 from kronprec._checks import Shape
-from kronprec._operator import Operator
-from kronprec.blur import fourier
+from kronprec._operator import Operator, Weighted
 from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.expansion import Structured
 from kronprec.structure.decompose import structured
@@ -24,9 +24,6 @@ from kronprec.structure.reader import Reader, read_shapes
 class Normal:
     """What N can offer: Kronecker terms, invariant blurs with their edges and their symbol, and pixel weights."""
 
-    reader: Reader
-    dims: Shape
-    dimsd: Shape
     data: Description
     damp: float
     penalty: Penalty
@@ -35,26 +32,39 @@ class Normal:
 
     @classmethod
     def read(cls, K: Any, damp: Any, regularizer: Any, dims: Any = None, dimsd: Any = None) -> "Normal":
-        """Check the arguments of a public function, and read the operator. A `Normal` is returned as it is."""
-        if isinstance(K, Normal):
-            return K
-        damp, reader = check.non_negative("damp", damp), Reader(K)
+        """Check the arguments of a public function, and read the operator."""
+        damp, reader = check.non_negative("damp", damp), Reader(K).checked()
         # A name means differences along the axes that the operator declares, so then no other shape is looked for.
         if dims is None and len(reader.A.dims) == 1 and regularizer_ignores_shape(regularizer):
             dims = max(input_dims(reader.A), known_dims(regularizer, reader.A.shape[1]), key=len)
             dims = None if reader.native else dims
         dims, dimsd = read_shapes(reader.A, dims, dimsd)
         penalty = read_penalty(regularizer, dims)
-        return cls(reader, dims, dimsd, Description.read(reader, dims, dimsd), damp, penalty, regularizer)
+        return cls(Description(reader, dims, dimsd), damp, penalty, regularizer)
+
+    def weighted(self, weights: NDArray | None) -> "Normal":
+        """Return the normal operator with these weights on the data."""
+        if weights is None:
+            return self
+        reader = Reader(Weighted(self.K, np.sqrt(weights, dtype=np.float64).reshape(self.K.dimsd)))
+        return replace(self, data=Description(reader, self.dims, self.dimsd))
 
     @property
     def K(self) -> Operator:
-        return self.reader.A
+        return self.data.reader.A
+
+    @property
+    def dims(self) -> Shape:
+        return self.data.dims
+
+    @property
+    def dimsd(self) -> Shape:
+        return self.data.dimsd
 
     @property
     def native(self) -> bool:
         """Whether K is one of our own operators, with no composition round it."""
-        return self.reader.native
+        return self.data.reader.native
 
     @property
     def blurs(self) -> list[BlurOperator]:
@@ -64,28 +74,28 @@ class Normal:
     @property
     def boundary(self) -> str | None:
         """The boundary of the strongest of the blurs."""
-        return max(self.blurs, key=lambda blur: blur.gain).boundary if self.blurs else None
+        return max(self.blurs, key=lambda blur: blur.norm).boundary if self.blurs else None
 
     @property
     def exact_blur(self) -> BlurOperator | None:
         """The invariant blur that equals K."""
-        twin = self.data.twin
-        return self.blurs[0] if twin is not None and self.blurs and self.blurs[0] is twin else None
+        equivalent = self.data.equivalent
+        return self.blurs[0] if equivalent is not None and self.blurs and self.blurs[0] is equivalent else None
 
     @cached_property
-    def gain(self) -> float:
+    def norm(self) -> float:
         """Roughly ‖K‖."""
-        return float(np.linalg.norm([blur.gain for blur in self.blurs])) if self.blurs else self.K.gain
+        return float(np.linalg.norm([blur.norm for blur in self.blurs])) if self.blurs else self.K.norm
 
     @cached_property
     def kronecker(self) -> Structured:
         """K itself as a Kronecker sum, or as near to one as it is."""
-        twin = self.data.twin
-        return structured(self.reader, self.dims, self.dimsd, 32, 1e-12) if twin is None else twin
+        equivalent = self.data.equivalent
+        return structured(self.data.reader, self.dims, self.dimsd, 32, 1e-12) if equivalent is None else equivalent
 
     def squares(self) -> list[Square]:
         """Return Kronecker sums whose squares add up to KᴴK, to an accuracy that suits the damp."""
-        rtol = min(0.03, self.damp / self.gain) if self.blurs else 1e-8
+        rtol = min(0.03, self.damp / self.norm) if self.blurs else 1e-8
         return self.data.squares(6 if len(self.dims) <= 2 else 12, rtol)
 
     def power(self, grid: Shape) -> NDArray:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,15 +12,19 @@ from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
-from kronprec._operator import OPERATORS, Operator, as_operator, flatten
+from kronprec._operator import OPERATORS, Operator, OperatorLike, as_operator, flatten
+from kronprec._storage import Stored
 from kronprec.kronecker.products import kron_apply, outer, squared_norms
 from kronprec.structure.description import Description, Square
+from kronprec.structure.differences import add_divergence, behind, difference, laplacian
 from kronprec.structure.expression import input_dims
 from kronprec.structure.form import eye
 from kronprec.structure.reader import Reader
 
 #: The named regularisers. The n-th has ``LᵀL = (−Δ)ⁿ``.
 REGULARIZERS = ("identity", "gradient", "laplacian")
+RegularizerBlock: TypeAlias = Literal["identity", "gradient", "laplacian"] | OperatorLike
+Regularizer: TypeAlias = RegularizerBlock | Sequence[RegularizerBlock]
 
 
 class Penalty(Protocol):
@@ -72,8 +76,6 @@ class Penalty(Protocol):
 
 def read_penalty(regularizer: Any, dims: Shape) -> Penalty:
     """Return the penalty for a name, an operator, a matrix, or a list of those."""
-    if isinstance(regularizer, Blend):
-        return regularizer
     if isinstance(regularizer, str):
         hint = ' "tv" and "l1" are for solve and deblur.' * (regularizer in ("tv", "l1"))
         return Differences(dims, REGULARIZERS.index(check.one_of("regularizer", regularizer, REGULARIZERS, hint)))
@@ -115,7 +117,7 @@ def blocks_of(regularizer: Any, dims: Shape) -> list[Operator]:
 
 
 @dataclass(frozen=True)
-class Differences:
+class Differences(Stored):
     """The identity (order 0), forward differences D with none across the image's edge (1), or ``DᵀD`` (2)."""
 
     dims: Shape
@@ -144,7 +146,7 @@ class Differences:
 
     def forward(self, X: NDArray) -> NDArray:
         if self.order == 1:
-            return np.hstack([flatten(np.diff(X, axis=axis)) for axis in range(1, X.ndim)])
+            return np.hstack([flatten(difference(X, axis)) for axis in range(1, X.ndim)])
         return flatten(laplacian(X) if self.order else X)
 
     def backward(self, Y: NDArray) -> NDArray:
@@ -153,7 +155,7 @@ class Differences:
             return laplacian(X) if self.order else X
         X, start = np.zeros((len(Y), *self.dims), Y.dtype), 0
         for axis in range(1, X.ndim):
-            shape = X[_ahead(axis)].shape
+            shape = X[behind(axis)].shape
             add_divergence(X, Y[:, start : start + math.prod(shape[1:])].reshape(shape), axis)
             start += math.prod(shape[1:])
         return X
@@ -171,30 +173,12 @@ class Differences:
 
     def diagonal(self, bases: Sequence[NDArray]) -> Any:
         if self.order == 1:
-            return outer([np.sum(np.abs(np.diff(V, axis=0)) ** 2, axis=0) for V in bases], np.add)
+            return outer([np.sum(np.abs(difference(V, 0)) ** 2, axis=0) for V in bases], np.add)
         return sum(squared_norms(square, bases) for square in self.squares) if self.order else 1.0
 
 
-def laplacian(X: NDArray) -> NDArray:
-    """Return ``DᵀD x``, which is minus the Laplacian with a mirror at each edge, for a stack."""
-    result = np.zeros(X.shape, X.dtype)
-    for axis in range(1, X.ndim):
-        add_divergence(result, np.diff(X, axis=axis), axis)
-    return result
-
-
-def add_divergence(X: NDArray, differences: NDArray, axis: int) -> None:
-    """Add to `X` the transpose of `numpy.diff` along `axis`, applied to `differences`."""
-    X[_ahead(axis)] += differences
-    X[(*[slice(None)] * axis, slice(-1))] -= differences
-
-
-def _ahead(axis: int) -> tuple[slice, ...]:
-    return (*[slice(None)] * axis, slice(1, None))
-
-
 @dataclass(frozen=True)
-class Blend:
+class Blend(Stored):
     """Penalties one above another, each times a factor."""
 
     parts: tuple[tuple[float, Penalty], ...]
@@ -265,30 +249,31 @@ class PenaltyOperator(Operator):
         return self.penalty.backward(Y).copy()
 
 
-class Custom:
+class Custom(Stored):
     """The user's operator. Its structure is read only when a preconditioner asks for it."""
 
     name = "custom"
 
     def __init__(self, L: Operator, dims: Shape) -> None:
-        self._L, self.dims, self.rows, self.dtype = L, dims, L.shape[0], L.dtype
-        self._reader = Reader(L, "regularizer")
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_description"}  # It holds closures.
+        self.L, self.dims, self.rows, self.dtype = L, dims, L.shape[0], L.dtype
+        _ = self._reader  # It makes the dot test.
 
     def forward(self, X: NDArray) -> NDArray:
-        return flatten(self._L.apply(X.reshape(len(X), *self._L.dims)))
+        return flatten(self.L.apply(X.reshape(len(X), *self.L.dims)))
 
     def backward(self, Y: NDArray) -> NDArray:
-        return self._L.apply(Y.reshape(len(Y), *self._L.dimsd), adjoint=True).reshape(len(Y), *self.dims)
+        return self.L.apply(Y.reshape(len(Y), *self.L.dimsd), adjoint=True).reshape(len(Y), *self.dims)
 
     def gram(self, X: NDArray) -> NDArray:
         return self.backward(self.forward(X))
 
     @cached_property
+    def _reader(self) -> Reader:
+        return Reader(self.L, "regularizer").checked()
+
+    @cached_property
     def _description(self) -> Description:
-        return Description.read(self._reader, self.dims, self._L.dimsd)
+        return Description(self._reader, self.dims, self.L.dimsd)
 
     @cached_property
     def _mean_square(self) -> float:

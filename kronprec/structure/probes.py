@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from kronprec._checks import Shape
 from kronprec._operator import Operator, flatten, without_rounding
-from kronprec.blur.boundary import BOUNDARIES
+from kronprec._threads import norm
+from kronprec.blur.boundary import BOUNDARIES, Boundary
 from kronprec.blur.operator import BlurOperator
 from kronprec.blur.psf import support
 from kronprec.kronecker.products import Matrix, along
@@ -28,10 +29,10 @@ class Probe:
         self.A, self.name = A, name
         self.x = np.random.default_rng(0).random(A.shape[1]) - 0.5
         self.y = self.products(self.x[None])[0]
-        self.size = _norm(self.y)
+        self.size = norm(self.y)
         single = np.finfo(A.dtype).bits < 64 or np.finfo(self.y.dtype).bits < 64
         self.tolerance = 1e-4 if single else 1e-6
-        self.real = self.y.dtype.kind != "c" or _norm(self.y.imag) <= 1e-3 * self.tolerance * self.size
+        self.real = self.y.dtype.kind != "c" or norm(self.y.imag) <= 1e-3 * self.tolerance * self.size
 
     def products(self, rows: NDArray, adjoint: bool = False) -> NDArray:
         """Return the product with each row, or say that it is not finite."""
@@ -46,7 +47,7 @@ class Probe:
 
     def predicts(self, y: NDArray) -> bool:
         """Tell whether `y` is the product with the random vector."""
-        return self.real and _norm(y.ravel() - self.y.real) <= self.tolerance * self.size
+        return self.real and norm(y.ravel() - self.y.real) <= self.tolerance * self.size
 
     def check_adjoint(self) -> None:
         """Refuse an operator that fails the dot test ``⟨Ax, Ax⟩ = ⟨x, AᴴAx⟩``."""
@@ -137,6 +138,7 @@ class ImageProbe:
         taps, pixel = np.subtract(self.dims, self.dimsd) + 1, np.array(self.dimsd) // 2
         if not self.probe.real or taps.min() < 1:
             return None
+        boundary: Boundary
         if taps.max() > 1:  # One output sees the whole PSF, so read it from the adjoint.
             seen = self.probe.products(np.eye(1, self.y.size), adjoint=True).real.reshape(self.dims)
             psf = without_rounding(np.flip(seen[tuple(map(slice, taps))]), np.abs(seen).max())
@@ -148,7 +150,7 @@ class ImageProbe:
         window = np.ix_(*((at - np.arange(n)) % size for at, n, size in zip(last, psf.shape, self.dims, strict=True)))
         # A PSF that reaches the border may be cut off there.
         slack = 0.03 if self._is_wide(psf) else 10 * self.probe.tolerance
-        if not psf.any() or abs(np.sum(psf * self.x[window]) - self.y[*pixel]) > slack * _norm(psf):
+        if not psf.any() or abs(np.sum(psf * self.x[window]) - self.y[*pixel]) > slack * norm(psf):
             return None
         return BlurOperator(psf.astype(np.float64), self.dimsd, boundary, center=center)
 
@@ -170,7 +172,7 @@ class ImageProbe:
             return None
         inside = tuple(slice(axis.taps - 1, axis.size - axis.taps + 1) for axis in K.axes)
         missed = (self._guessed_product - self.y)[inside]
-        return K if missed.size and _norm(missed) <= self.probe.tolerance * self.probe.size else self.exact_blur
+        return K if missed.size and norm(missed) <= self.probe.tolerance * self.probe.size else self.exact_blur
 
     @cached_property
     def exact_blur(self) -> BlurOperator | None:
@@ -201,9 +203,3 @@ def _band(combs: NDArray) -> Matrix:
     columns = rows - width // 2 + (np.arange(width) - rows + width // 2) % width
     used = (combs != 0) & (columns >= 0) & (columns < size)
     return sp.csr_array((combs[used], (np.nonzero(used)[0], columns[used])), shape=(size, size))
-
-
-def _norm(array: NDArray) -> float:
-    """Return the 2-norm without waking BLAS's threads."""
-    flat = np.abs(array).ravel() if array.dtype.kind == "c" else array.ravel()
-    return math.sqrt(np.einsum("i,i", flat, flat, dtype=np.float64))

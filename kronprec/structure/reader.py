@@ -59,11 +59,15 @@ class Reader:
         self._probes: dict[int, Probe] = {}
         #: Whether it is one of our own operators, whose products are fast and need no check.
         self.native = isinstance(self.A, Structured)
+
+    def checked(self) -> "Reader":
+        """Make the dot test, and take the operator as a leaf if its expression is not what it seems."""
         if not self.native:
             probe = self.probe(self.A)
             probe.check_adjoint()
             if split(self.A).kind != "leaf" and not probe.predicts(evaluate(self.A, probe.x).real):
                 self.A = sealed(self.A)
+        return self
 
     def probe(self, A: Operator) -> Probe:
         """Return the probe of the operator, or of one of its operands."""

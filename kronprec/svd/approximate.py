@@ -1,18 +1,20 @@
-"""The approximate truncated SVD of Garvey, Meng and Nagy, and its two simpler relatives."""
+"""The approximate truncated SVD of Garvey, Meng and Nagy (arXiv:1803.11525), and its two simpler relatives."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec._memory import check_block
+from kronprec._operator import OperatorLike
 from kronprec.structure.decompose import read_structured
 from kronprec.svd.basis import FirstTerm, check_basis_size, largest
 from kronprec.svd.operators import ApproximateSVD, SingularVectors
 
-METHODS = ("reordering", "baseline", "one-term")
+Method = Literal["reordering", "baseline", "one-term"]
+METHODS: tuple[Method, ...] = get_args(Method)
 #: By default a matrix or an expression is read to this many terms.
 _EXPRESSION_TERMS = 64
 #: NumPy's SVD holds the block twice, both factors twice, and three blocks of workspace.
@@ -20,16 +22,16 @@ _SVD_COPIES = 9
 
 
 def approximate_svd(
-    K: Any,
+    K: OperatorLike,
     rank: int,
     *,
-    method: str = "reordering",
+    method: Method = "reordering",
     terms: int | None = None,
     oversample: int = 0,
     dims: Sequence[int] | None = None,
     dimsd: Sequence[int] | None = None,
 ) -> ApproximateSVD:
-    """Approximate the `rank` largest singular triplets of `K`.
+    """Approximate the `rank` largest singular triplets of `K`, as Garvey, Meng and Nagy do (arXiv:1803.11525).
 
     All methods start from the SVD ``U₁ Σ₁ V₁ᵀ`` of the first Kronecker term. ``"one-term"`` stops there. ``"baseline"``
     replaces Σ₁ by the diagonal of ``U₁ᵀ K V₁``. ``"reordering"`` takes the SVD of the block of ``U₁ᵀ K V₁`` where Σ₁ is

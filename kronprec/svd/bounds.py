@@ -9,7 +9,8 @@ import scipy.sparse.linalg as spla
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
-from kronprec._operator import Layout, Operator, as_operator, flatten
+from kronprec._operator import Layout, Operator, OperatorLike, as_operator, flatten
+from kronprec._storage import Stored
 from kronprec.svd.operators import ApproximateSVD
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
@@ -18,7 +19,7 @@ _LANCZOS_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class ErrorBounds:
+class ErrorBounds(Stored):
     """Upper bounds on the errors of an approximate SVD of rank k; ``inf`` where a bound is void.
 
     Attributes
@@ -41,7 +42,7 @@ class ErrorBounds:
     residuals: NDArray = field(repr=False)
 
 
-def error_bounds(K: Any, svd: ApproximateSVD, b: ArrayLike | None = None) -> ErrorBounds:
+def error_bounds(K: OperatorLike, svd: ApproximateSVD, b: ArrayLike | None = None) -> ErrorBounds:
     """Bound the errors of `svd` as a truncated SVD of `K`, by the four theorems of Garvey, Meng and Nagy.
 
     In the bases [U, U₀] and [V, V₀], K has the blocks [[T, W₁₂], [W₂₁, W₂₂]], and then

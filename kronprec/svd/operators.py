@@ -1,7 +1,5 @@
 """The operators that hold a truncated SVD in O(N + k²) memory."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -24,21 +22,21 @@ class SingularVectors(Operator):
 
     def __init__(self, bases: list[NDArray], indices: Indices, mixing: NDArray, dtype: np.dtype) -> None:
         super().__init__(mixing.shape[-1:], tuple(map(len, bases)), dtype)
-        self._bases = [Q[:, : index.max() + 1].astype(dtype) for Q, index in zip(bases, indices, strict=True)]
-        self._indices, self._mixing = indices, mixing.astype(dtype, copy=False)
+        self.bases = [Q[:, : index.max() + 1].astype(dtype) for Q, index in zip(bases, indices, strict=True)]
+        self.indices, self.mixing = indices, mixing.astype(dtype, copy=False)
 
     def leading(self, count: int) -> "SingularVectors":
-        indices = self._indices if self._mixing.ndim == 2 else tuple(index[:count] for index in self._indices)
-        return SingularVectors(self._bases, indices, self._mixing[..., :count].copy(), self.dtype)
+        indices = self.indices if self.mixing.ndim == 2 else tuple(index[:count] for index in self.indices)
+        return SingularVectors(self.bases, indices, self.mixing[..., :count].copy(), self.dtype)
 
     def _forward(self, X: NDArray) -> NDArray:
-        box = np.zeros((len(X), *(Q.shape[1] for Q in self._bases)), X.dtype)
-        box[:, *self._indices] = X @ self._mixing.T if self._mixing.ndim == 2 else X * self._mixing
-        return kron_apply(self._bases, box)
+        box = np.zeros((len(X), *(Q.shape[1] for Q in self.bases)), X.dtype)
+        box[:, *self.indices] = X @ self.mixing.T if self.mixing.ndim == 2 else X * self.mixing
+        return kron_apply(self.bases, box)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        X = kron_apply([Q.T for Q in self._bases], Y)[:, *self._indices]
-        return X @ self._mixing if self._mixing.ndim == 2 else X * self._mixing
+        X = kron_apply([Q.T for Q in self.bases], Y)[:, *self.indices]
+        return X @ self.mixing if self.mixing.ndim == 2 else X * self.mixing
 
     def __repr__(self) -> str:
         return f"<{self.shape[1]} orthonormal vectors of shape {describe(self.dimsd)}, {self.dtype}>"
@@ -76,22 +74,22 @@ class ApproximateSVD(LowRank):
 
     def __init__(self, U: SingularVectors, s: NDArray, V: SingularVectors, origin: str) -> None:
         super().__init__(U, s, V)
-        self._origin = origin
+        self.origin = origin
 
     def truncate(self, k: int) -> "ApproximateSVD":
         """Return the first `k` triplets."""
         k = check.integer("k, the rank to keep,", k, 1, len(self.s))
-        return ApproximateSVD(self.U.leading(k), self.s[:k], self.V.leading(k), self._origin)
+        return ApproximateSVD(self.U.leading(k), self.s[:k], self.V.leading(k), self.origin)
 
     def pinv(self, damp: float = 0.0) -> Operator:
         """Return ``V @ diag(s / (s² + damp²)) @ U.H``: the TSVD filter, and with `damp` Tikhonov's on top of it."""
         return LowRank(self.V, tikhonov_weights(self.s, check.non_negative("damp", damp)), self.U)
 
-    def solve(self, b: ArrayLike, damp: float = 0.0) -> Any:
+    def solve(self, b: ArrayLike, damp: float = 0.0) -> NDArray:
         """Return ``pinv(damp) @ b``, for a flat vector, an image or a batch."""
         b = check.finite("b", b)
         Layout.read("b", b, self.dimsd)
         return self.pinv(damp) @ b
 
     def __repr__(self) -> str:
-        return f"<ApproximateSVD of rank {len(self.s)}, s from {self.s[0]:.3g} to {self.s[-1]:.3g}, {self._origin}>"
+        return f"<ApproximateSVD of rank {len(self.s)}, s from {self.s[0]:.3g} to {self.s[-1]:.3g}, {self.origin}>"

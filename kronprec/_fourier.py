@@ -1,0 +1,96 @@
+"""Real FFTs taken one axis at a time, so that rows which are zero or cropped are never transformed."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from kronprec._checks import Shape
+from kronprec._threads import inner, workers
+
+#: ``pad(X, axis, length)`` returns a new array of that length; ``crop(X, axis)`` is its adjoint and may overwrite X.
+Pad = Callable[[NDArray, int, int], NDArray]
+Crop = Callable[[NDArray, int], NDArray]
+
+
+def zero_pad(X: NDArray, axis: int, length: int, start: int = 0) -> NDArray:
+    """Return a new array that is `length` long on `axis`, holding `X` from `start` on and zeros elsewhere."""
+    shape = list(X.shape)
+    stop, shape[axis] = start + shape[axis], length
+    padded = np.empty(shape, X.dtype)
+    line = padded.swapaxes(0, axis)
+    line[:start], line[start:stop], line[stop:] = 0, X.swapaxes(0, axis), 0
+    return padded
+
+
+def window(X: NDArray, axis: int, size: int, start: int = 0) -> NDArray:
+    """Return a view of `size` entries along `axis`: the adjoint of `zero_pad`."""
+    return X.swapaxes(0, axis)[start : start + size].swapaxes(0, axis)
+
+
+def fast_length(size: int, *, last: bool) -> int:
+    """Return the shortest fast transform of at least `size`; the last axis takes the real transform."""
+    return fft.next_fast_len(size, real=last)
+
+
+def fast_shape(sizes: Sequence[int]) -> Shape:
+    """Return the smallest fast grid that holds `sizes`."""
+    return tuple(fast_length(size, last=axis == len(sizes)) for axis, size in enumerate(sizes, start=1))
+
+
+def frequencies(grid: Shape) -> list[NDArray]:
+    """Return the angular frequencies of the half spectrum along each axis."""
+    return [2 * np.pi * fft.fftfreq(size) for size in grid[:-1]] + [2 * np.pi * fft.rfftfreq(grid[-1])]
+
+
+def multiplicities(length: int) -> NDArray:
+    """Return how many frequencies of the full spectrum each entry of a half spectrum stands for."""
+    return np.where(2 * np.arange(length // 2 + 1) % length == 0, 1.0, 2.0)
+
+
+def norm(Z: NDArray, grid: Shape) -> float:
+    """Return the norm of the image whose half spectrum is Z, by Parseval's theorem."""
+    once = Z[..., multiplicities(grid[-1]) == 1]
+    return math.sqrt(max(2 * inner(Z, Z) - inner(once, once), 0) / math.prod(grid))
+
+
+def spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None) -> NDArray:
+    """Return the half spectrum of the trailing axes of `X`, padded to `grid` with zeros or by `pads`."""
+    threads = workers(math.prod(X.shape[: -len(grid)] + grid))
+    for axis in range(-1, -len(grid) - 1, -1):
+        pad = pads[axis] if pads else zero_pad
+        if pad is not zero_pad or X.shape[axis] != grid[axis]:
+            X = pad(X, axis, grid[axis])
+        X = fft.rfft(X, workers=threads) if axis == -1 else fft.fft(X, axis=axis, overwrite_x=True, workers=threads)
+    return X
+
+
+def signal(Z: NDArray, grid: Shape, crops: Sequence[Crop | int]) -> NDArray:
+    """Invert `spectrum`, overwriting `Z`. Each axis is cut by a function, or to a size."""
+    threads = workers(2 * Z.size)
+    for axis in range(-len(grid), 0):
+        if axis == -1:
+            Z = fft.irfft(Z, grid[-1], workers=threads)
+        else:
+            Z = fft.ifft(Z, axis=axis, overwrite_x=True, workers=threads)
+        crop = crops[axis]
+        Z = crop(Z, axis) if callable(crop) else window(Z, axis, crop)
+    return Z
+
+
+def transfer_function(kernel: NDArray, grid: Shape, origin: Sequence[int]) -> NDArray:
+    """Return the eigenvalues of the periodic blur on `grid` that has the kernel's entry `origin` at its centre."""
+
+    def wrap(X: NDArray, axis: int, length: int) -> NDArray:
+        shape = list(X.shape)
+        shape[axis] = length
+        wrapped = np.zeros(shape, X.dtype)
+        source, target = X.swapaxes(0, axis), wrapped.swapaxes(0, axis)
+        for start in range(origin[axis] % length - length, len(source), length):
+            block = source[max(start, 0) : start + length]
+            target[max(-start, 0) :][: len(block)] += block
+        return wrapped
+
+    return spectrum(kernel, grid, [wrap] * len(grid))

@@ -1,0 +1,118 @@
+"""Opening the pickles of formats 1 and 2, which name modules, classes and attributes as they then were.
+
+`pickle.load` looks each class up by its old module and name, and hands its old attributes to ``__setstate__``. So
+`install` puts every class back under those names, and gives it a ``__setstate__`` that translates.
+"""
+
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from kronprec._storage import KINDS, Stored
+from kronprec.preconditioners.edge.unknown import StripEdges
+from kronprec.structure.penalty import REGULARIZERS, Differences
+
+
+class Dropped:
+    """Stands for a class of which at most the attributes are needed."""
+
+    order = 0
+
+
+class DroppedGradient(Dropped):
+    order = 1
+
+
+#: For each old module, the names that it has lost, and what they now are.
+_MOVED: dict[str, dict[str, str | type]] = {
+    "_operator": {"Foreign": "Wrapped"},
+    "_regularizer": {"Identity": Dropped, "Gradient": DroppedGradient},
+    "blur.varying": {"Patches": Dropped},
+    "preconditioners.closed_edges": {"ClosedEdges": "ClosedEdges", "Slab": "Slab"},
+    "preconditioners.edge": {"EdgePreconditioner": "EdgePreconditioner", "NoEdges": Dropped},
+    "preconditioners.frame_edges": {"Band": "Band"},
+    "preconditioners.open_edges": {"OpenEdges": "StripEdges", "StripEdges": "StripEdges", "Strip": "Strip"},
+    "preconditioners.toeplitz": {"ToeplitzInverses": "ToeplitzInverses"},
+    "priors": {},
+    "priors.solve": {"Solution": "Solution"},
+    "solvers.pcgls": {"Result": "Result"},
+    "solvers.system": {"Stacked": "Stacked"},
+}
+#: The attributes that changed by more than the loss of an underscore, for each kind and its heirs. None drops one.
+_RENAMED: dict[str, dict[str, str | None]] = {
+    "Operator": {"gain": "norm"},
+    "Adjoint": {"operator": "original"},
+    "Wrapped": {"operator": "wrapped"},
+    "Blur": dict.fromkeys(
+        [
+            "axes",
+            "view",
+            "box",
+            "kernel",
+            "grid",
+            "origin",
+            "extensions",
+            "folds",
+            "transfer",
+            "conjugate_transfer",
+            "gain",
+            "mean_psf",
+            "kernels",
+            "blends",
+            "patches",
+        ]
+    ),
+    "Custom": {"reader": None, "mean_square": None, "squares": None},
+    "Preconditioner": {"L": "penalty", "diagonalized": None, "grid": None},
+    "KroneckerPreconditioner": {"V": "bases"},
+    "TSVDPreconditioner": {"error": "remainder", "felt": "active"},
+    "PencilPreconditioner": {"terms": "term_count"},
+    "ColumnPreconditioner": {"terms": "term_count"},
+    "Stacked": {"K": "blur", "damp": "factor"},
+    "Band": {"root": "factor"},
+    "ToeplitzInverses": {"conjugates": None, "factor": None},
+}
+
+
+def install() -> None:
+    """Make the old names lead to today's classes."""
+    for path, names in _MOVED.items():
+        try:
+            module = importlib.import_module(f"kronprec.{path}")
+        except ModuleNotFoundError:
+            module = sys.modules[f"kronprec.{path}"] = ModuleType(f"kronprec.{path}")
+        vars(module).update({old: KINDS[new] if isinstance(new, str) else new for old, new in names.items()})
+    Stored.__setstate__ = _upgrade  # type: ignore[attr-defined]
+    KINDS["CirculantPreconditioner"]._inverse = None  # type: ignore[attr-defined]  # noqa: SLF001 (Format 1 asks for it.)
+
+
+def _upgrade(self: Stored, state: dict[str, Any]) -> None:
+    kinds = [kind.__name__ for kind in type(self).__mro__]
+    renamed = {old: new for kind in reversed(kinds) for old, new in _RENAMED.get(kind, {}).items()}
+    names = {old: renamed.get(old.lstrip("_"), old.lstrip("_")) for old in state}
+    contents = {new: state[old] for old, new in names.items() if new}
+    if "Preconditioner" in kinds:
+        _upgrade_preconditioner(kinds[0], contents)
+    elif "Stacked" in kinds:
+        image = contents.pop("image")
+        contents["L"] = Differences(image, contents["L"].order) if isinstance(contents["L"], Dropped) else contents["L"]
+    elif "ToeplitzInverses" in kinds:
+        contents = {"dtype": np.complex128, "dense": None} | contents
+    self.fill(contents)
+
+
+def _upgrade_preconditioner(kind: str, contents: dict[str, Any]) -> None:
+    image = contents["dimsd"]
+    contents.setdefault("data_dims", image)
+    if isinstance(contents["penalty"], Dropped):
+        contents["penalty"] = Differences(image, REGULARIZERS.index(contents["regularizer"]))
+    if kind == "CosinePreconditioner":
+        contents["bases"] = contents["bases"] or []
+    elif kind == "PencilPreconditioner":
+        contents["bases"] = [contents["bases"].get(axis + 1) for axis in range(len(image))]
+    elif isinstance(contents.get("edges"), Dropped):
+        P = contents["edges"].P
+        contents["edges"] = StripEdges(image, P.dims, P.weights.array, P.weights.array, [], P.single)

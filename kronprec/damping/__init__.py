@@ -1,0 +1,1 @@
+"""Choosing how much to regularise, from the data."""

@@ -1,0 +1,87 @@
+"""What Tikhonov's filter does to the data at each damp, which is all that a rule for choosing damp looks at."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: Components are pooled in bins of this width in log(σ²). The error is of second order: under 0.1%.
+_BIN = 0.125
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """For each candidate, from the most regularised to the least; φ stands for the filter factors."""
+
+    #: ‖b − Kx‖²
+    residuals: NDArray
+    #: ‖Lx‖²
+    norms: NDArray
+    #: Σ(1 − φ)
+    freedom: NDArray
+    #: mean(φ²)
+    influence: NDArray
+
+
+class Curves(Protocol):
+    """The regularised solutions of one problem, as functions of damp."""
+
+    @property
+    def norm_squared(self) -> float:
+        """Nearly ‖K‖², over the squared scale of a custom L."""
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The largest and the smallest damp that can be asked for."""
+
+    def filters(self, damps: NDArray) -> Filtered:
+        """Return the curves at these damps."""
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """`Curves` from groups of components, each with Tikhonov's filter factor ``φ = values / (values + damp²)``."""
+
+    #: The squared generalised singular value ‖Kv‖² / ‖Lv‖² of each group.
+    values: NDArray
+    #: The sum of the group's squared coefficients of b.
+    energies: NDArray
+    #: The number of components in the group.
+    counts: NDArray
+    #: ‖K‖², nearly.
+    norm_squared: float
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return 100 * math.sqrt(self.norm_squared), 1e-6 * math.sqrt(self.norm_squared)
+
+    def filters(self, damps: NDArray) -> Filtered:
+        squares = damps[:, None] ** 2
+        rejected = squares / (self.values + squares)
+        passed = self.values / (self.values + squares)
+        return Filtered(
+            residuals=np.vecdot(rejected**2, self.energies),
+            norms=np.vecdot(passed * rejected, self.energies) / damps**2,
+            freedom=np.vecdot(rejected, self.counts),
+            influence=np.vecdot(passed**2, self.counts) / self.counts.sum(),
+        )
+
+    @classmethod
+    def pooled(cls, power: NDArray, penalty: Any, energies: NDArray, counts: Any, scale: float) -> "Spectrum":
+        """Pool components, given ‖Kv‖² and ‖Lv‖² for each, and the scale of L."""
+        top = float(power.max()) or 1.0
+        norm_squared, values = top / scale**2, np.maximum(power / top, 1e-30) / np.maximum(penalty / scale**2, 1e-30)
+        logs, counts = np.log(values).ravel(), np.broadcast_to(counts, power.shape).ravel()
+        bins = ((logs - logs.min()) / _BIN).astype(np.intp)
+        totals, log_sums, pooled = (np.bincount(bins, sums) for sums in (counts, counts * logs, energies.ravel()))
+        used = totals > 0
+        return cls(norm_squared * np.exp(log_sums[used] / totals[used]), pooled[used], totals[used], norm_squared)
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple[float, "Spectrum"]]) -> "Spectrum":
+        """Return the spectrum of independent problems that are to share one damp, each with a factor for its data."""
+        values, energies, counts = np.hstack([(p.values, scale**2 * p.energies, p.counts) for scale, p in parts])
+        return cls(values, energies, counts, max(part.norm_squared for _, part in parts))

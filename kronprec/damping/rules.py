@@ -1,0 +1,110 @@
+"""The rules that pick a damp from the curves.
+
+Their sources are Golub, Heath and Wahba (1979) for GCV, Lukas (2006) for its robust form, Morozov (1966) for the
+discrepancy principle, Hansen (1992) for the L-curve, and Mallows (1973) for the predictive risk.
+"""
+
+import math
+import warnings
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec.damping.filter_factors import Curves, Filtered
+
+Rule = Literal["robust-gcv", "gcv", "discrepancy", "l-curve"]
+RULES: tuple[Rule, ...] = get_args(Rule)
+LEAST_DAMP = 1e-4
+#: Where noise shows in the data, robust GCV chooses less than this multiple of the plain rule's damp.
+_ROBUST_REACH = 3.0
+#: The relative error to expect of a measured PSF.
+_MODEL_ERROR = 0.015
+
+
+def noise_variance(curves: Curves, damp: float | None = None) -> float:
+    """Return ``‖r‖² / Σ(1 − φ)`` at `damp`, by default that of plain GCV."""
+    filtered = curves.filters(np.array([damp_by_rule(curves, "gcv") if damp is None else damp]))
+    return float(filtered.residuals[0] / max(filtered.freedom[0], 1e-300))
+
+
+def _safe_floor(spectrum: Curves, robust: float) -> float:
+    """Return the least damp to accept from a rule that assumes white noise, given the choice of robust GCV.
+
+    An error in the PSF, or noise that was smoothed with the image, looks like signal to such a rule.
+    """
+    return min(robust / _ROBUST_REACH, _MODEL_ERROR * math.sqrt(spectrum.norm_squared))
+
+
+def robust_gcv(curves: Curves) -> tuple[float, float]:
+    """Return the choice of robust GCV, held near that of the plain rule, and the noise's variance."""
+    damp, plain = damp_by_rule(curves, "robust-gcv"), damp_by_rule(curves, "gcv")
+    return max(plain, _safe_floor(curves, damp)) if damp > _ROBUST_REACH * plain else damp, noise_variance(
+        curves, plain
+    )
+
+
+def least_risk(own: Curves, plain: Curves) -> tuple[float, float]:
+    """Return the damp of the least predictive risk, ``‖r‖² − 2η² Σ(1 − φ)``, and the noise's variance η²."""
+    # Stars pass for noise under the gradient. The identity is not fooled, but it reads low on photographs.
+    variance = noise_variance(own) if plain is own else min(noise_variance(own), 2.5 * noise_variance(plain))
+    damps = math.sqrt(own.norm_squared) * np.geomspace(100, LEAST_DAMP, 181)
+    filtered = own.filters(damps)
+    best = float(damps[np.argmin(filtered.residuals - 2 * variance * filtered.freedom)])
+    return max(best, _safe_floor(own, damp_by_rule(own, "robust-gcv"))), variance
+
+
+def damp_by_rule(spectrum: Curves, rule: str, noise: float = 0.0) -> float:
+    """Scan damp coarsely over its whole span, then finely round the best."""
+    damps = np.geomspace(*spectrum.span, 65)
+    best = pick(spectrum.filters(damps), rule, noise)
+    if rule == "l-curve":  # Curvature needs neighbours on both sides.
+        damps = np.geomspace(damps[max(best - 2, 0)], damps[min(best + 2, len(damps) - 1)], 41)
+    else:
+        damps = np.geomspace(damps[max(best - 1, 0)], damps[min(best + 1, len(damps) - 1)], 41)
+    filtered = spectrum.filters(damps)
+    best = pick(filtered, rule, noise)
+    warn_if_unreached(filtered.residuals[best], rule, noise, "the smallest damp", stacklevel=5)
+    return float(damps[best])
+
+
+def pick(filtered: Filtered, rule: str, noise: float) -> int:
+    if rule == "discrepancy":
+        return min(int(np.sum(filtered.residuals > noise**2)), len(filtered.residuals) - 1)
+    if rule == "l-curve":
+        return _sharpest_corner(filtered.residuals, filtered.norms)
+    score = np.divide(
+        filtered.residuals, filtered.freedom**2, out=np.full(len(filtered.freedom), np.inf), where=filtered.freedom > 0
+    )
+    return int(np.argmin(score * (0.1 + 0.9 * filtered.influence) if rule == "robust-gcv" else score))
+
+
+def _log_curve(residuals: NDArray, norms: NDArray) -> NDArray:
+    """Return the L-curve as points of the complex plane."""
+    return np.log(np.maximum(residuals, 1e-300)) + 1j * np.log(np.maximum(norms, 1e-300))
+
+
+def _sharpest_corner(residuals: NDArray, norms: NDArray) -> int:
+    """Return the point of greatest curvature; the curve runs leftwards, then turns up."""
+    velocity = np.gradient(_log_curve(residuals, norms))
+    speed = np.abs(velocity)
+    # Where the curve all but stands still, as it does once nothing more is filtered, any turn is too small to count.
+    return int(np.argmax(-(velocity.conj() * np.gradient(velocity)).imag / (speed + 1e-2 * speed.max() + 1e-30) ** 3))
+
+
+def warn_if_unreached(residual: float, rule: str, noise: float, limit: str, stacklevel: int) -> None:
+    if rule == "discrepancy" and residual > noise**2:
+        message = f"The residual stays above noise_norm even at {limit}, which is returned. Is noise_norm too small?"
+        warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
+
+
+def discrete_corner(residuals: NDArray, norms: NDArray) -> int:
+    """Return the corner of a curve too ragged to differentiate: where ‖r‖·‖x‖ stops falling (Regińska's rule)."""
+    curve = _log_curve(residuals, norms)
+    product = curve.real + curve.imag
+    if len(product) < 3:
+        return len(product) - 1
+    # The product can be low at either end, where x or r vanishes. The corner is the deepest valley between.
+    rim = np.minimum(np.maximum.accumulate(product), np.maximum.accumulate(product[::-1])[::-1])
+    depth = rim - product
+    return int(np.argmax(depth)) if depth.max() > 0.05 else len(product) - 1

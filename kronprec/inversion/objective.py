@@ -1,0 +1,94 @@
+"""What is to be minimised, read from the options that `solve` and `deblur` share."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec import _checks as check
+from kronprec._operator import Operator
+from kronprec.solvers.admm.bounds import Bounds
+from kronprec.solvers.admm.priors import PRIORS, Prior, Proximal, UserPrior
+from kronprec.solvers.problem import InverseProblem
+from kronprec.structure.field_of_view import with_margin
+from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import REGULARIZERS, Regularizer
+
+NAMES = (*REGULARIZERS, *PRIORS)
+Noise = Literal["gaussian", "poisson"]
+NOISES = get_args(Noise)
+AnyRegularizer: TypeAlias = Regularizer | Literal["tv", "l1"] | Proximal
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The data term, the penalty and the bounds, but for the damp."""
+
+    regularizer: Any
+    bounds: Bounds = field(default_factory=Bounds)
+    poisson: bool = False
+    background: Any = 0.0
+
+    @classmethod
+    def read(cls, regularizer: Any, bounds: Any, noise: Any, background: Any, scalar: bool = False) -> "Objective":
+        """Check the options. With `scalar`, each bound must be one number."""
+        if isinstance(regularizer, str):
+            check.one_of("regularizer", regularizer, NAMES)
+        poisson = check.one_of("noise", noise, NOISES) == "poisson"
+        bounds = Bounds.read((0, None) if bounds is None and poisson else bounds, scalar)
+        background = check.finite("background", background, real=True).astype(np.float64)
+        if poisson and background.min() < 0:
+            raise ValueError(f'background must be non-negative counts for noise="poisson", not {background.min():g}.')
+        return cls(regularizer, bounds, poisson, background if background.ndim else float(background))
+
+    @property
+    def name(self) -> str:
+        """One of `NAMES`; or ``"proximal"`` for the user's prior, or ``"custom"`` for the user's L."""
+        if isinstance(self.regularizer, str):
+            return self.regularizer
+        return "proximal" if hasattr(self.regularizer, "prox") else "custom"
+
+    @property
+    def prior(self) -> Prior | None:
+        return UserPrior(self.regularizer) if self.name == "proximal" else PRIORS.get(self.name)
+
+    @property
+    def quadratic(self) -> bool:
+        return not (self.prior or self.bounds or self.poisson)
+
+    def smoothing(self, K: Operator | None = None) -> Any:
+        """Return the nearest quadratic regulariser. One for the field of view of `K` is carried past its edge."""
+        if self.prior:
+            return "gradient" if self.prior.on_differences else "identity"
+        return with_margin(self.regularizer, K) if K is not None and self.name == "custom" else self.regularizer
+
+    def check_damp(self, damp: Any) -> float | None:
+        """Return the damp, or None if it is to be chosen."""
+        if damp is None and self.name == "proximal":
+            raise ValueError("damp is needed with your own prior: it can be chosen only for the built-in ones.")
+        return None if damp is None else check.non_negative("damp", damp)
+
+    def check_counts(self, name: str, least: float) -> None:
+        """Refuse data that cannot be counts."""
+        if self.poisson and least < 0:
+            raise ValueError(
+                f'{name} must hold non-negative counts for noise="poisson", but has {least:g}. Do not subtract the '
+                "sky; pass it as background. For read noise of variance v, add v to both."
+            )
+
+    def problem(self, N: Normal, B: NDArray, weights: NDArray | None, background: Any) -> InverseProblem:
+        """Return the problem for a stack, with this background in place of its own."""
+        if not self.poisson and np.any(background):
+            B, background = (B - background).astype(B.dtype, copy=False), 0.0
+        return InverseProblem(N, B, weights, None, self.prior, self.bounds, self.poisson, background)
+
+
+def check_weights(weights: Any) -> NDArray:
+    """Return inverse variances as an array."""
+    weights = check.finite("weights", np.ma.filled(weights, 0) if np.ma.isMaskedArray(weights) else weights, real=True)
+    if weights.min() < 0:
+        raise ValueError(f"weights must be non-negative, but the least is {weights.min():g}.")
+    if not weights.any():
+        raise ValueError("weights are all zero, so no pixel is measured.")
+    return weights

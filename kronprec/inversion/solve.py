@@ -1,0 +1,180 @@
+"""The one call for any operator."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from kronprec import _checks as check
+from kronprec._checks import Shape
+from kronprec._inpainting import filled
+from kronprec._operator import Layout, OperatorLike, flatten
+from kronprec.inversion.default_damp import default_damp
+from kronprec.inversion.minimize import minimize
+from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights
+from kronprec.solvers.admm.bounds import Bounds
+from kronprec.solvers.pcgls.public import read_controls, read_preconditioner
+from kronprec.solvers.problem import InverseProblem
+from kronprec.solvers.result import ConvergenceWarning, Report, Result, joined, laid_out
+from kronprec.structure.normal import Normal
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Result):
+    """What `solve` returns: the fields of `pcgls`'s result, and the `damp` that was used.
+
+    Unless the problem is quadratic, `normal_residuals` holds the objective's relative change, which `rtol` bounds.
+    """
+
+    damp: float
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return (
+            f"<Solution: {state} after {self.iterations} iterations ({self.reason}), damp {self.damp:.3g}, "
+            f"x of shape {self.x.shape}>"
+        )
+
+
+def solve(
+    A: OperatorLike,
+    b: ArrayLike,
+    damp: float | None = None,
+    *,
+    regularizer: AnyRegularizer = "identity",
+    weights: ArrayLike | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    noise: Noise = "gaussian",
+    background: ArrayLike = 0.0,
+    dims: Sequence[int] | None = None,
+    dimsd: Sequence[int] | None = None,
+    x0: ArrayLike | None = None,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    callback: Callable[[NDArray], Any] | None = None,
+    show: bool = False,
+    preconditioner: OperatorLike | None = None,
+) -> Solution:
+    """Minimise a data term plus a penalty, within bounds. It picks the method, and the damp if none is given.
+
+    Parameters
+    ----------
+    A : matrix or LinearOperator
+    b : array_like
+        A flat vector, an image, or a batch on a trailing axis, which shares one damp. NaN means not measured.
+    damp : float, optional
+    regularizer : str, LinearOperator, matrix, list, or an object with ``prox(x, tau)``
+        ``"identity"``, ``"gradient"``, ``"laplacian"`` and operators L give ``½ damp²‖Lx‖²``. ``"tv"`` gives damp times
+        the summed length of the gradient, and ``"l1"`` damp times ``Σ|x|``. An object gives ``damp·R(x)``; its `prox`
+        takes a flat vector, as in PyProximal, and may be a denoiser. It needs a damp.
+    weights : array_like, optional
+        Inverse variances, used as given; 0 means not measured.
+    bounds : pair, optional
+        The lower and the upper bound: each a number, an image, or None. They hold exactly.
+    noise : {"gaussian", "poisson"}
+        With ``m = Ax + background``, the data term is ``½ Σ weights·(m − b)²``, or ``Σ weights·(m − b·log m)``. The
+        latter needs b in counts, and its bounds default to ``(0, None)``.
+    background : float or array_like
+    dims, dimsd : tuple of int, optional
+        The shapes of the input and output images, where `A` does not know them.
+    x0 : array_like, optional
+        A first guess.
+    rtol : float, optional
+        For a quadratic problem, that of `pcgls`. Otherwise, how far the objective may stay above its optimum: 1% by
+        default.
+    maxiter : int, optional
+        10 000 for a quadratic problem, and otherwise 3000. Reaching it gives a `ConvergenceWarning`.
+    callback : callable, optional
+        Called with a copy of x after each iteration. Unless the problem is plain least squares, a batch's members are
+        solved in turn, and it sees one at a time.
+    show : bool
+        Print progress.
+    preconditioner : matrix or LinearOperator, optional
+        A right preconditioner for a quadratic problem, as for `pcgls`, in place of the automatic one. It does not set
+        `damp` or `regularizer`.
+
+    Examples
+    --------
+    >>> from kronprec import gallery
+    >>> problem = gallery.problem("moffat", (64, 80), scene="stars")
+    >>> plain, positive = solve(problem.K, problem.b), solve(problem.K, problem.b, bounds=(0, None))
+    >>> float(positive.x.min()), problem.error(positive.x) < 0.7 * problem.error(plain.x)
+    (0.0, True)
+    """
+    objective = Objective.read(regularizer, bounds, noise, background)
+    damp = objective.check_damp(damp)
+    b = np.ma.filled(b.astype(check.float_type(b.dtype)), np.nan) if np.ma.isMaskedArray(b) else check.numeric("b", b)
+    N = Normal.read(A, 0.0, objective.smoothing(), dims, _data_shape(A, b, dims, dimsd))
+    B, layout = Layout.read("b", b, N.dimsd)
+    if np.isinf(B).any():
+        raise ValueError("b holds infinity; set those entries to NaN to leave them out of the fit.")
+    if (objective.bounds or objective.poisson) and "c" in (B.dtype.kind, N.K.dtype.kind, N.penalty.dtype.kind):
+        raise ValueError('bounds and noise="poisson" need real data and real operators, not complex ones.')
+    if (P := read_preconditioner(preconditioner, N.dims)) is not None and not objective.quadratic:
+        raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
+    problems = _problems(N, B, weights, objective)
+    controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
+    damp = default_damp(problems) if damp is None else damp
+
+    results, seen = [], replace(layout, batch=layout.batch and len(problems) == 1)
+    for index, problem in enumerate(problems):
+        report = Report("normal residual" if objective.quadratic else "change") if show else None
+        start = controls.x0 if controls.x0 is None or len(problems) == 1 else controls.x0[[index % len(controls.x0)]]
+        watch = callback and (lambda X: callback(seen.write(X)))
+        results.append(
+            minimize(replace(problem, P=P).at(damp), replace(controls, x0=start, callback=watch, monitor=report))
+        )
+        if report:
+            report.finish(results[-1].reason)
+    result = laid_out(joined(results), layout)
+    if not result.converged:
+        warnings.warn(
+            f"solve did not converge in {result.iterations} iterations: what rtol bounds is still "
+            f"{np.max(result.normal_residuals[-1]):.2g}. Raise maxiter, rtol or damp, or go on from x0=result.x.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return Solution(**vars(result), damp=damp)
+
+
+def _data_shape(A: Any, b: NDArray, dims: Any, dimsd: Any) -> Any:
+    """Return `dimsd`, or the shape of an image b that a matrix with `dims` gives."""
+    flat = len(getattr(A, "dimsd", ())) < 2
+    return (
+        b.shape
+        if dimsd is None and dims is not None and flat and b.ndim > 1 and np.shape(A)[:1] == (b.size,)
+        else dimsd
+    )
+
+
+def _per_pixel(name: str, values: Any, dims: Shape, count: int) -> NDArray:
+    """Return a stack of `count` images, from one number, one image, or a batch."""
+    stack = np.asarray(values) if np.ndim(values) == 0 else Layout.read(name, values, dims)[0]
+    if stack.ndim and len(stack) not in (1, count):
+        raise ValueError(f"{name} holds a batch of {len(stack)}, but b holds {count} right-hand sides.")
+    return np.broadcast_to(stack, (count, *dims))
+
+
+def _problems(N: Normal, B: NDArray, weights: Any, objective: Objective) -> list[InverseProblem]:
+    """Return plain least squares whole, and otherwise a problem for each b, with a guess where it was not measured."""
+    skies = _per_pixel("background", objective.background, N.dimsd, len(B))
+    if objective.quadratic and weights is None and not np.isnan(B).any():
+        return [objective.problem(N, B.copy(), None, skies if np.ndim(objective.background) else objective.background)]
+    W = _per_pixel("weights", check_weights(1.0 if weights is None else weights), N.dimsd, len(B)) * ~np.isnan(B)
+    if not flatten(W).any(axis=1).all():
+        raise ValueError("b has no measured entry: all are NaN or of weight 0.")
+    objective.check_counts("b", float(B.real[W > 0].min()))
+    pair = objective.bounds.lower, objective.bounds.upper
+    bounds = Bounds(*(_per_pixel("bounds", bound, N.dims, 1)[0] if np.ndim(bound) else bound for bound in pair))
+    return [
+        replace(objective, bounds=bounds).problem(
+            N,
+            np.array([filled(b, w == 0)]),
+            None if np.all(w == 1) else w.astype(np.float64),
+            sky if np.ndim(objective.background) else objective.background,
+        )
+        for b, w, sky in zip(B, W, skies, strict=True)
+    ]

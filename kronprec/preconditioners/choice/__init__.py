@@ -1,0 +1,1 @@
+"""Choosing the preconditioner that will be fastest."""

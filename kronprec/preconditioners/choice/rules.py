@@ -1,0 +1,186 @@
+"""Choosing the preconditioner that will be fastest. Where theory names a winner it is taken, and otherwise forecast."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kronprec import _checks as check
+from kronprec._operator import OperatorLike
+from kronprec.kronecker.truncation import leading_terms
+from kronprec.preconditioners.banded import BandedPreconditioner, signal_normal
+from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
+from kronprec.preconditioners.choice.evidence import Evidence
+from kronprec.preconditioners.choice.forecasts import forecasts
+from kronprec.preconditioners.circulant import CirculantPreconditioner
+from kronprec.preconditioners.columns import ColumnPreconditioner
+from kronprec.preconditioners.cosine import CosinePreconditioner, is_symmetric
+from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
+from kronprec.preconditioners.pencil import PencilPreconditioner
+from kronprec.preconditioners.tsvd import TSVDPreconditioner
+from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import Regularizer
+from kronprec.structure.probes import LONGEST_AXIS
+
+# These four were set by hand, and no script fits them.
+#: The first term's basis is taken if that term holds this share of ‖K‖²_F: on the star cluster, and on generated
+#: grids of Moffat PSFs.
+_FIRST_SHARE = 0.7
+#: Under the unknown boundary, a damp above this share of ‖K‖ needs no preconditioner: on the gallery's PSFs at 128².
+_HEAVY_DAMP = 0.3
+#: Under the zero boundary the circulant is taken from this share up to that one. ``benchmarks/grid.py`` tries 0.2.
+_BRISK_DAMP = 0.15
+#: The pencil is taken for weights in rows and columns up to this tilt, past which the mean weight does as well: on the
+#: subsampled gallery PSFs of ``benchmarks/compositions.py``.
+_PATTERN_TILT = 12.0
+
+Build = Callable[[Normal], Preconditioner]
+#: What a rule returns for N and the number of right-hand sides: what to build and why, or None if it does not apply.
+Choice = tuple[Build, str] | None
+
+
+def preconditioner(
+    K: OperatorLike,
+    damp: float,
+    *,
+    regularizer: Regularizer = "identity",
+    n_rhs: int = 1,
+    dims: Sequence[int] | None = None,
+    dimsd: Sequence[int] | None = None,
+) -> Preconditioner:
+    """Return the preconditioner that is expected to solve ``min ‖Kx − b‖² + damp²‖Lx‖²`` soonest, set-up included.
+
+    The choice is deterministic, and the result's `repr` gives the reason. It may be no preconditioning at all, as an
+    identity operator that still carries `damp` and `regularizer`.
+
+    Parameters
+    ----------
+    K : matrix or LinearOperator
+        A PyLops or SciPy expression is taken apart, and each of its leaves is recognised from a few products.
+    damp : float
+    regularizer : {"identity", "gradient", "laplacian"}, LinearOperator, matrix, or a list of those
+        The members of a list are stacked.
+    n_rhs : int
+        How many right-hand sides will share the set-up.
+    dims, dimsd : tuple of int, optional
+        The shapes of the input and output images, where `K` does not know them.
+
+    Examples
+    --------
+    >>> from kronprec import BlurOperator, gallery
+    >>> type(preconditioner(BlurOperator(gallery.shake(), (128, 128), "unknown"), 0.02)).__name__
+    'EdgePreconditioner'
+    """
+    n_rhs = check.integer("n_rhs", n_rhs, 1)
+    return choose_preconditioner(Normal.read(K, damp, regularizer, dims, dimsd), n_rhs)
+
+
+def choose_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
+    """Build what the first rule that applies asks for."""
+    build, reason = next(choice for rule in RULES if (choice := rule(N, n_rhs)))
+    P = build(N)
+    P.reason = reason
+    return P
+
+
+def _none(N: Normal) -> Preconditioner:
+    P = IdentityPreconditioner.of(N)
+    # The antireflective edges give outlying eigenvalues, which CG must find again and again if it rounds coarsely.
+    P.single = N.boundary != "antireflective"
+    return P
+
+
+def _kronecker(N: Normal) -> Preconditioner:
+    if not _is_bare(N):
+        return PencilPreconditioner.of(N)
+    # Without damp, the rank is the only regularisation, and says how far down to invert.
+    return TSVDPreconditioner.of(N, 0 if N.damp else max(1, min(500, min(N.K.shape) // 4)))
+
+
+def _is_bare(N: Normal) -> bool:
+    """Tell whether K is our own and L is mild, so that the first term's singular vectors make a good basis."""
+    return N.native and N.penalty.name in ("identity", "gradient")
+
+
+def has_basis(N: Normal) -> bool:
+    return N.data.has_terms and max(N.dims) <= LONGEST_AXIS and (_is_bare(N) or len(N.dims) > 1)
+
+
+def _unread(N: Normal, n_rhs: int) -> Choice:
+    if not N.data.parts:
+        return _none, f"K has no known structure: {N.data.obstacle}"
+    if not N.damp and not N.native and N.K.shape[0] < N.K.shape[1]:
+        return _none, "with no damp and too few data, a preconditioner would change which solution is found"
+    return None
+
+
+def _our_sum(N: Normal, n_rhs: int) -> Choice:
+    """The rule for a varying blur or a `KroneckerSum`."""
+    if not (_is_bare(N) and N.exact_blur is None and has_basis(N) and len(N.dims) > 1 and max(N.dimsd) <= LONGEST_AXIS):
+        return None
+    share = float(np.clip(1 - leading_terms(N.kronecker, 1, 0.0, rough=True).error ** 2, 0, 1))
+    if share >= _FIRST_SHARE:
+        return _kronecker, f"the first Kronecker term holds {share:.0%} of K"
+    if not N.blurs and N.damp:
+        return PencilPreconditioner.of, "K is a Kronecker sum in which no term dominates"
+    return None
+
+
+def _composition(N: Normal, n_rhs: int) -> Choice:
+    """The rule for what a symbol cannot describe, or a Kronecker basis describes exactly."""
+    if _is_bare(N):
+        return None
+    if len(N.dims) == 1 and N.data.has_terms and (lower := signal_normal(N)) is not None:
+        return lambda N: BandedPreconditioner.of(N, lower), "a signal's normal matrix is banded"
+    if not has_basis(N):
+        return None
+    if not N.data.convolves or not N.blurs:
+        return _kronecker, "the normal operator is a short Kronecker sum"
+    evidence = Evidence.gather(N)
+    if evidence.inseparability < 1e-4 and (N.data.separable or N.boundary != "unknown"):
+        return _kronecker, "K is separable, so the normal operator is a short Kronecker sum"
+    if (N.data.patterned or not N.penalty.invariant) and evidence.tilt < _PATTERN_TILT:
+        return _kronecker, "the sampling or the regulariser varies by rows and columns"
+    return None
+
+
+def _boundary(N: Normal, n_rhs: int) -> Choice:
+    """The rule for the boundaries under which theory names a winner."""
+    if not N.blurs:
+        return _none, "no Kronecker basis fits K, and it has no PSF"
+    if N.boundary == "periodic":
+        return CirculantPreconditioner.of, "Fourier's basis diagonalises a periodic blur"
+    if N.boundary == "reflexive" and all(map(is_symmetric, N.blurs)):
+        return CosinePreconditioner.of, "cosines diagonalise a symmetric PSF under the reflexive boundary"
+    if N.boundary == "unknown":
+        if N.penalty.name == "identity" and N.damp > _HEAVY_DAMP * N.norm:
+            return _none, "so large a damp leaves the problem well conditioned"
+        return EdgePreconditioner.of, "under the unknown boundary it leaves only the corners to the iteration"
+    if N.boundary == "zero" and _is_bare(N) and n_rhs == 1 and _BRISK_DAMP < N.damp / N.norm < _HEAVY_DAMP:
+        return CirculantPreconditioner.of, "so large a damp leaves too few iterations to repay any other set-up"
+    return None
+
+
+def _forecast(N: Normal, n_rhs: int) -> Choice:
+    evidence = Evidence.gather(N)
+    found = forecasts(N, evidence, has_basis(N) and N.damp > 0)
+    times = {name: forecast.time(n_rhs, _is_bare(N)) for name, forecast in found.items()}
+    best = min(times, key=times.__getitem__)
+    facts = (
+        f"{N.boundary} boundary, condition {evidence.condition:.3g}, tilt {evidence.tilt:.3g}, "
+        f"inseparability {evidence.inseparability:.2f}, spread {evidence.spread:.1f}, offset {evidence.offset:.2f}"
+    )
+    if times[best] > 0.9 * times["none"]:
+        return _none, f"no preconditioner is forecast to repay its cost ({facts})"
+    return CANDIDATES[best], f"it is forecast to take {times[best] / times['none']:.0%} of the plain time ({facts})"
+
+
+#: What the forecast chooses among.
+CANDIDATES: dict[str, Build] = {
+    "none": _none,
+    "circulant": CirculantPreconditioner.of,
+    "cosine": CosinePreconditioner.of,
+    "kronecker": _kronecker,
+    "columns": ColumnPreconditioner.of,
+}
+#: The rules, in the order in which they are tried. A new preconditioner adds its own here.
+RULES: list[Callable[[Normal, int], Choice]] = [_unread, _our_sum, _composition, _boundary, _forecast]

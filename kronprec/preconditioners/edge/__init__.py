@@ -1,0 +1,1 @@
+"""A circulant that is corrected along the edges."""

@@ -1,0 +1,91 @@
+"""Many Hermitian positive definite Toeplitz matrices, inverted together in O(q²) each for size q."""
+
+from collections import deque
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from scipy import fft
+
+from kronprec._memory import check_block
+from kronprec._storage import Stored
+from kronprec._threads import workers
+
+#: Small inverses are applied three times faster as matrices than by FFTs, if they fit the cache.
+_DENSE_SIZE, _DENSE_ENTRIES = 56, 2**20
+
+
+class ToeplitzInverses(Stored):
+    """The inverses of the matrices whose first columns are the columns of `lags`.
+
+    Methods take arrays of shape (batch, q, matrices).
+    """
+
+    def __init__(self, lags: NDArray, dtype: DTypeLike = np.complex128) -> None:
+        self.lags, self.size, self.dtype = lags, len(lags), dtype
+        predictor, error = deque(self._levinson(), maxlen=1)[0]
+        first = predictor / np.sqrt(error)
+        second = np.zeros_like(first)
+        second[1:] = first[:0:-1].conj()
+        self.length = fft.next_fast_len(2 * self.size - 1)
+        self.dense = self.generators = None
+        if self.size <= _DENSE_SIZE and self.size * lags.size <= _DENSE_ENTRIES:
+            self.dense = _trench(first, second).astype(dtype, copy=False)
+        else:
+            self.generators = fft.fft(np.array([first, second], dtype), self.length, axis=1)[:, None]
+
+    def _levinson(self) -> Iterator[tuple[NDArray, NDArray]]:
+        """Yield, for each leading block T, the vector a with ``a[0] = 1`` and ``T a = error · e₀``, and that error."""
+        predictor, error = np.zeros_like(self.lags), self.lags[0].real
+        predictor[0] = 1
+        yield predictor[:1], error
+        for order in range(1, self.size):
+            reflection = -np.einsum("ij,ij->j", self.lags[order:0:-1], predictor[:order]) / error
+            predictor[1 : order + 1] += reflection * predictor[order - 1 :: -1].conj()
+            error = error * (1 - np.abs(reflection) ** 2)
+            yield predictor[: order + 1], error
+
+    def solve(self, X: NDArray) -> NDArray:
+        """Apply ``T⁻¹ = A Aᴴ − B Bᴴ`` by FFTs, where A and B are triangular Toeplitz (Gohberg and Semencul).
+
+        The two products nearly cancel, so `dtype` may be single only for a condition number below 10⁶.
+        """
+        if self.generators is None:
+            return (self.dense @ np.ascontiguousarray(X.T, self.dtype)).T
+        threads = workers(8 * X.size)
+        Z = fft.fft(X.astype(self.dtype, copy=False), self.length, axis=-2, workers=threads)
+        halves = fft.ifft(self.generators.conj() * Z, axis=-2, overwrite_x=True, workers=threads)
+        halves[..., self.size :, :] = 0
+        halves = fft.fft(halves, axis=-2, overwrite_x=True, workers=threads)
+        halves *= self.generators
+        return fft.ifft(halves[0] - halves[1], axis=-2, overwrite_x=True, workers=threads)[:, : self.size]
+
+    @cached_property
+    def _factor(self) -> NDArray:
+        """The triangular W with ``T⁻¹ = W Wᴴ``. It takes q times the memory of `solve`, so it waits until needed."""
+        count = self.lags.shape[1]
+        check_block("The edge factors of P", 2 * count * self.size**2, "use pcgls or P.M, which need none")
+        W = np.zeros((count, self.size, self.size), np.complex128)
+        for order, (predictor, error) in enumerate(self._levinson()):
+            W[:, : order + 1, order] = (predictor[::-1].conj() / np.sqrt(error)).T
+        return W
+
+    def root(self, X: NDArray) -> NDArray:
+        """Apply W."""
+        return (self._factor @ X.T).T
+
+    def root_adjoint(self, X: NDArray) -> NDArray:
+        """Apply Wᴴ."""
+        return (self._factor.mT @ X.T.conj()).T.conj()
+
+
+def _trench(first: NDArray, second: NDArray) -> NDArray:
+    """Return each ``A Aᴴ − B Bᴴ``, given the first columns of A and B. It accumulates down the diagonals."""
+    inverses = np.empty((first.shape[1], len(first), len(first)), first.dtype)
+    line, conjugates = np.zeros_like(first), (first.conj(), second.conj())
+    for row in range(len(first)):
+        line[1:], line[0] = line[:-1], 0
+        line += first[row] * conjugates[0] - second[row] * conjugates[1]
+        inverses[:, row] = line.T
+    return inverses

@@ -1,0 +1,152 @@
+"""The edge preconditioner for unknown boundaries.
+
+On a periodic grid that holds the whole input, the normal matrix is ``G − H̄ ZᵀZ H``, where H is the PSF's transform,
+``G = |H|² + damp²ρ``, and Z picks the pixels that were not observed. If Z picks just the strip beyond one axis's edges,
+Woodbury's identity gives the exact inverse
+
+    1/G + (H̄/G) Zᵀ (Z (damp²ρ/G) Zᵀ)⁻¹ Z (H/G),
+
+and an FFT along the strip splits the middle factor into one small Toeplitz matrix a frequency. M is 1/G plus this
+correction for each axis. Only the corners, where strips cross, are left to the iteration.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec import _fourier as fourier
+from kronprec._checks import Shape
+from kronprec._operator import Precisions, flatten
+from kronprec._precision import single_suffices
+from kronprec._storage import Stored
+from kronprec.preconditioners.base import reciprocal
+from kronprec.preconditioners.edge.toeplitz import ToeplitzInverses
+from kronprec.structure.normal import Normal
+
+#: The share of a steep penalty's mean that is added to it. Set by hand, on the Laplacian with the three blurs of
+#: ``benchmarks/solve.py``.
+_STEEP_FLOOR = 1e-3
+#: By how much the strips' corrections magnify rounding. Set by hand, so that single precision cost no iteration.
+_STRIP_CONDITION = 16
+
+
+def open_edges(N: Normal) -> "StripEdges":
+    """Return 1/G with that correction for each axis."""
+    (K,), grid = N.blurs, fourier.fast_shape(N.dims)
+    # Pixels that face only an empty border of the PSF lie in the strips like any other unobserved ones.
+    if any(any(axis.unseen) for axis in K.axes):
+        H = fourier.transfer_function(K.psf.astype(np.float64), grid, [taps - 1 for taps in K.psf.shape])
+    else:
+        H = K.transfer.array
+    power = H.real**2 + H.imag**2
+    symbol = N.penalty.symbol(fourier.frequencies(grid))
+    penalty = max(N.damp**2, 1e-10 * power.max() / (np.max(symbol) or 1.0)) * symbol
+    if N.penalty.name not in ("identity", "gradient"):
+        # The strips' matrices would be nearly singular, and would magnify what this model misses at the seam.
+        penalty = penalty + _STEEP_FLOOR * np.mean(penalty)
+    weights = reciprocal(power + penalty)
+    least, top = min(np.mean(penalty), N.damp**2, 1 / weights.max()), 1 / weights.min()
+    single = least > 0 and single_suffices(K.shape[1], _STRIP_CONDITION * top / least, top**0.5)
+    kernel = fourier.signal((penalty * weights).astype(np.complex128), grid, grid)
+    strips = [Strip(kernel, axis, size) for axis, size in enumerate(K.dimsd) if size < grid[axis]]
+    return StripEdges(N.dims, grid, weights, H * weights, strips, single)
+
+
+class Correction(Protocol):
+    """A strip of the grid, and a positive matrix ``W Wᵀ`` on it. Its arrays have the axis across it first."""
+
+    shape: Shape
+
+    def take(self, stack: NDArray) -> NDArray:
+        """Return the strip of each image on the grid."""
+
+    def add(self, stack: NDArray, part: NDArray) -> None:
+        """Add to the strip of each image."""
+
+    def solve(self, X: NDArray) -> NDArray:
+        """Apply W Wᵀ."""
+
+    def root(self, X: NDArray, adjoint: bool) -> NDArray:
+        """Apply W or its transpose."""
+
+
+class StripEdges(Stored):
+    """``M = weights + F̄ (Σ Zᵀ W Wᵀ Z) F``. P's input is one image on the grid, followed by each strip."""
+
+    def __init__(
+        self, image: Shape, grid: Shape, weights: NDArray, F: NDArray, strips: Sequence[Correction], single: bool
+    ) -> None:
+        self.image, self.grid, self.strips, self.single = image, grid, strips, single
+        self.weights, self.blur = Precisions(weights), Precisions(F)
+        self.columns = math.prod(grid) + sum(math.prod(strip.shape) for strip in strips)
+
+    def inverse(self, S: NDArray) -> NDArray:
+        Z = fourier.spectrum(S, self.grid)
+        parts = [strip.solve(part) for strip, part in self._blurred(Z)]
+        Z *= self.weights[S.dtype]
+        return self._assemble(Z, parts)
+
+    def forward(self, Y: NDArray) -> NDArray:
+        shapes = [self.grid, *(strip.shape for strip in self.strips)]
+        pieces = np.split(Y, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int), axis=1)
+        image, *parts = (piece.reshape(len(Y), *shape) for piece, shape in zip(pieces, shapes, strict=True))
+        Z = fourier.spectrum(image, self.grid) * np.sqrt(self.weights[Y.dtype])
+        return self._assemble(Z, [strip.root(part, False) for strip, part in zip(self.strips, parts, strict=True)])
+
+    def backward(self, X: NDArray) -> NDArray:
+        Z = fourier.spectrum(X, self.grid)
+        parts = [strip.root(part, True) for strip, part in self._blurred(Z)]
+        image = fourier.signal(Z * np.sqrt(self.weights[X.dtype]), self.grid, self.grid)
+        return np.hstack([flatten(piece) for piece in (image, *parts)], dtype=X.dtype)
+
+    def _blurred(self, Z: NDArray) -> Iterator[tuple[Correction, NDArray]]:
+        """Yield each strip with its part of F Z."""
+        blurred = fourier.signal(Z * self.blur[Z.dtype], self.grid, self.grid) if self.strips else Z
+        return ((strip, strip.take(blurred)) for strip in self.strips)
+
+    def _assemble(self, Z: NDArray, parts: list[NDArray]) -> NDArray:
+        """Return the image whose spectrum is Z + F̄ times that of the strips."""
+        if not parts:
+            return fourier.signal(Z, self.grid, self.image)
+        frame = np.zeros((len(Z), *self.grid), Z.real.dtype)
+        for strip, part in zip(self.strips, parts, strict=True):
+            strip.add(frame, part)
+        correction = fourier.spectrum(frame, self.grid)
+        correction *= self.blur[Z.dtype].conj()
+        Z += correction
+        return fourier.signal(Z, self.grid, self.image)
+
+
+class Strip(Stored):
+    """The unobserved pixels beyond `start` along one axis, and the inverse of the convolution with `kernel` there."""
+
+    def __init__(self, kernel: NDArray, axis: int, start: int) -> None:
+        self.axis, self.start = axis, start
+        self.shape: Shape = self.take(kernel[None]).shape[1:]
+        self.along = self.shape[1:] or (1,)
+        lags = np.moveaxis(kernel, axis, 0)[: self.shape[0]]
+        lags = flatten(fourier.spectrum(lags.reshape(len(lags), *self.along), self.along))
+        lags[0] += 1e-12  # The symbol lies between 0 and 1; this keeps rounding from making a matrix indefinite.
+        self.inverses = ToeplitzInverses(lags)
+
+    def take(self, stack: NDArray) -> NDArray:
+        return np.moveaxis(stack, self.axis + 1, 1)[:, self.start :]
+
+    def add(self, stack: NDArray, part: NDArray) -> None:
+        self.take(stack)[...] += part
+
+    def solve(self, X: NDArray) -> NDArray:
+        return filter_along(self.inverses.solve, X, self.along)
+
+    def root(self, X: NDArray, adjoint: bool) -> NDArray:
+        return filter_along(self.inverses.root_adjoint if adjoint else self.inverses.root, X, self.along)
+
+
+def filter_along(product: Callable[[NDArray], NDArray], X: NDArray, along: Shape) -> NDArray:
+    """Apply one matrix across a stack of strips for each frequency along them."""
+    Z = fourier.spectrum(X.reshape(*X.shape[:2], *along), along)
+    Z = product(Z.reshape(*Z.shape[:2], -1)).reshape(Z.shape)
+    return fourier.signal(Z, along, along).reshape(X.shape)

@@ -1,1 +1,0 @@
-"""Bounds, total variation, Poisson noise and proximal penalties, on the preconditioners of the quadratic problem."""

@@ -1,0 +1,55 @@
+"""Bounds on the pixels."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec import _checks as check
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """Each is a number, an image or None. The pair is true if either is set."""
+
+    lower: Any = None
+    upper: Any = None
+
+    @classmethod
+    def read(cls, bounds: Any, scalar: bool) -> "Bounds":
+        """Check the argument. With `scalar`, each bound must be one number."""
+        if bounds is None:
+            return cls()
+        if isinstance(bounds, str) or not np.iterable(bounds) or len(bounds := list(bounds)) != 2:
+            raise ValueError(f"bounds must be a pair (lower, upper), with None for no bound, not {bounds!r}.")
+        pair = []
+        for bound, free in zip(bounds, (-math.inf, math.inf), strict=True):
+            bound = check.numeric("bounds", free if bound is None else bound, real=True).astype(np.float64)
+            if np.isnan(bound).any() or np.any(bound == -free):
+                raise ValueError(f"bounds must be numbers that leave room for a solution, not {bounds!r}.")
+            if scalar and bound.ndim:
+                raise ValueError(f"each of bounds must be one number or None here, not of shape {bound.shape}.")
+            pair.append(None if np.all(bound == free) else bound if bound.ndim else float(bound))
+        lower, upper = pair
+        if lower is not None and upper is not None and np.any(np.ravel(lower) > np.ravel(upper)):
+            raise ValueError("bounds are crossed: the lower one lies above the upper.")
+        return cls(lower, upper)
+
+    def __bool__(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    def confine(self, x: NDArray) -> NDArray:
+        """Clip `x` to the bounds, in place. In single precision they are rounded inwards, so that they hold exactly."""
+        if self:
+            np.clip(x, _inward(self.lower, x.dtype, np.inf), _inward(self.upper, x.dtype, -np.inf), out=x)
+        return x
+
+
+def _inward(bound: Any, dtype: np.dtype, direction: float) -> Any:
+    if bound is None:
+        return None
+    rounded = np.asarray(bound, dtype)
+    outside = rounded < np.float64(bound) if direction > 0 else rounded > np.float64(bound)
+    return np.where(outside, np.nextafter(rounded, dtype.type(direction)), rounded)

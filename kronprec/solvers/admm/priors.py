@@ -1,0 +1,88 @@
+"""The priors: penalties that are known by their proximal step."""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Prior(Protocol):
+    """A penalty R on the image, or on its differences, which have one more axis in front."""
+
+    on_differences: bool
+    #: Whether the step acts on each pixel alone. It can then take a `tau` for each, and bounds are a clip after it.
+    pointwise: bool
+    #: Its damp over ``σ·d``, where σ is the noise and d the damp that the nearest quadratic regulariser would get.
+    weight: float
+
+    def prox(self, v: NDArray, tau: Any) -> NDArray:
+        """Return the z that minimises ``tau·R(z) + ½‖z − v‖²``."""
+
+    def value(self, v: NDArray) -> float | None:
+        """Return R(v), if that is known."""
+
+
+class TotalVariation:
+    """The sum over the pixels of the gradient's length (Rudin, Osher and Fatemi, 1992)."""
+
+    on_differences = pointwise = True
+    weight = 1.5
+
+    def prox(self, v: NDArray, tau: Any) -> NDArray:
+        lengths = np.maximum(_lengths(v), np.maximum(tau, np.finfo(v.dtype).tiny))
+        return v * (1 - tau / lengths)
+
+    def value(self, v: NDArray) -> float:
+        return float(_lengths(v).sum(dtype=np.float64))
+
+
+def _lengths(v: NDArray) -> NDArray:
+    return np.sqrt(np.einsum("a...,a...->...", v, v.conj()).real)
+
+
+class L1:
+    """The sum of the pixels' magnitudes."""
+
+    on_differences, pointwise = False, True
+    weight = 5.0
+
+    def prox(self, v: NDArray, tau: Any) -> NDArray:
+        return v * (1 - tau / np.maximum(np.abs(v), np.maximum(tau, np.finfo(v.dtype).tiny)))
+
+    def value(self, v: NDArray) -> float:
+        return float(np.abs(v).sum(dtype=np.float64))
+
+
+class Proximal(Protocol):
+    """What a user's prior offers."""
+
+    def prox(self, x: NDArray, tau: float) -> NDArray: ...
+
+
+class UserPrior:
+    """The user's object. Its ``prox(x, tau)`` is given a flat vector, as in PyProximal."""
+
+    on_differences = pointwise = False
+    weight = math.nan
+
+    def __init__(self, prior: Proximal) -> None:
+        self.prior = prior
+
+    def prox(self, v: NDArray, tau: Any) -> NDArray:
+        if not tau:
+            return v
+        z = np.asarray(self.prior.prox(v.flatten(), float(tau)))
+        if z.shape not in ((v.size,), v.shape):
+            raise ValueError(f"regularizer.prox returned the shape {z.shape} for a vector of shape {(v.size,)}.")
+        if not np.isfinite(z).all():
+            raise ValueError("regularizer.prox returned NaN or infinity.")
+        return z.reshape(v.shape).astype(v.dtype)
+
+    def value(self, v: NDArray) -> None:
+        """A denoiser has no value, and an indicator's says only yes or no."""
+        return None
+
+
+#: The built-in priors, by name. Their weights were set by hand, on the scenes of ``benchmarks/priors.py``.
+PRIORS: dict[str, Prior] = {"tv": TotalVariation(), "l1": L1()}

@@ -1,0 +1,181 @@
+"""Setting up the splitting for an objective, tuning its ρ, and telling when it has converged.
+
+The method is ADMM, as Boyd, Parikh, Chu, Peleato and Eckstein (2011) describe it.
+
+The constants set only the speed. They were set by hand, on photographs, pages, stars and cells like those of
+``benchmarks/priors.py``, under damps from a hundredth to thirty times the best.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._precision import RESOLUTION, single_suffices
+from kronprec._threads import inner
+from kronprec.solvers.admm.likelihood import Gaussian, Likelihood, Poisson
+from kronprec.solvers.admm.metric import Metric
+from kronprec.solvers.admm.splitting import Split, Splitting, product, weighted_square
+from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.result import Result
+from kronprec.structure.differences import gradient
+
+DEFAULT_RTOL, DEFAULT_MAXITER = 1e-2, 3000
+#: A prior's first ρ is damp over the typical size of what it penalises, times this: for differences, and for pixels.
+_ON_DIFFERENCES, _ON_PIXELS = 0.7, 0.15
+#: The bounds' first ρ, over damp².
+_ON_BOUNDS = 80.0
+#: ρ stays within this range, as a multiple of ‖K‖².
+_LEAST, _MOST = 1e-8, 1e3
+#: ρ is reviewed whenever the count of iterations doubles. A change smaller than this does not repay a new set-up.
+_WORTHWHILE = 2.0
+
+
+def run_admm(problem: InverseProblem, controls: Controls) -> Result:
+    """Iterate until the objective has moved by less than half of `rtol` over the later half of the iterations.
+
+    If its excess falls at least as 1/k, as ADMM's does, that move is as much as can be left. The half is for lulls.
+    """
+    rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
+    maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
+    state, values, history = Admm(problem, controls.x0, rtol), list[float](), list[tuple[float, float]]()
+    for iteration in itertools.count():
+        if iteration % (1 + state.costly + iteration // 32) == 0 or iteration == maxiter:
+            value, residual = state.evaluate()
+            values += [value] * (iteration - len(values)) + [value]
+            recent = values[iteration // 2 :]
+            change = 2 * (max(recent) - min(recent)) / (value + state.negligible) if iteration >= 8 else math.inf
+            if change <= rtol:  # The objective can stand still while the splits pull apart.
+                change = max(change, iteration * state.tension() / (value + state.negligible))
+        else:
+            values.append(values[-1])
+        history.append((residual, change))
+        if controls.monitor:
+            controls.monitor(iteration, residual, change)
+        if controls.progress and 0 < rtol < change < 1:
+            controls.progress(math.log(change) / math.log(rtol))
+        if change <= rtol or iteration == maxiter:
+            break
+        if iteration >= 4 and iteration.bit_count() == 1:
+            state.balance()
+        state.splitting.step(state.metric)
+        if controls.callback:
+            controls.callback(state.solution()[None])
+    converged = change <= rtol
+    histories = np.transpose(history)[..., None]
+    return Result(state.solution()[None], iteration, converged, "rtol" if converged else "maxiter", *histories)
+
+
+class Admm:
+    """The splits of one image, and their state."""
+
+    def __init__(self, problem: InverseProblem, x0: NDArray | None, rtol: float) -> None:
+        self.problem, self.prior, self.bounds = problem, problem.prior, problem.bounds
+        K, damp, N = problem.N.K, problem.N.damp, problem.N.weighted(problem.weights)
+        self.K, self.damp, self.dtype = K, damp, problem.dtype
+        dtype = np.float32 if _in_single(problem, N.norm, rtol) else np.result_type(self.dtype, np.float64)
+        weights = 1.0 if problem.weights is None else problem.weights.reshape(K.dimsd).astype(np.finfo(dtype).dtype)
+        data, background = problem.B.reshape(K.dimsd).astype(dtype), problem.background
+        self.likelihood: Likelihood = (
+            Poisson(data, weights, background.reshape(K.dimsd) if np.ndim(background) else background)
+            if problem.poisson
+            else Gaussian(data, weights)
+        )
+        b, self.metric = self.likelihood.b, Metric(K, N, problem.weights, self.likelihood.variances)
+        self.top = self.metric.unit * N.norm**2
+        #: An objective this small is an exact fit.
+        self.negligible = 1e-8 * self.metric.unit * weighted_square(b, weights) + 1e-300
+
+        self.splits = self._splits(damp**2 * N.penalty.scale**2)
+        #: Whether the objective costs a product of its own.
+        self.costly = any(split.space == "image" for split in self.splits)
+        self.smoothing = (damp, N.penalty) if damp and not self.prior else None
+        self.metric.build(self.smoothing, self.splits)
+        splits = self.splits + ([self.likelihood.split] if self.likelihood.split else [])
+        self.splitting = Splitting(K, b, weights, self.smoothing, splits)
+        start = self.splitting.first_guess(self.metric, N.dims) if x0 is None else x0.reshape(N.dims).astype(dtype)
+        self.splitting.start(start)
+
+    def _splits(self, curvature: float) -> list[Split]:
+        """Return those of the prior and the bounds. A prior on each pixel alone takes the bounds into its own step."""
+        bounds, prior, field, splits = self.bounds, self.prior, self.metric.field, []
+        merged = prior is not None and prior.pointwise and not prior.on_differences
+        # Past the geometric mean of the least and the greatest curvature, a bound's ρ would only hold x back.
+        smoothing = 0.0 if prior else curvature
+        most = max(3 * math.sqrt(smoothing * (self.top + smoothing)) or self.top / 2, 1e-4 * self.top)
+        level = max(_ON_BOUNDS * curvature, 1e-4 * self.top)
+        if prior:
+
+            def prox(v: NDArray, rho: Any) -> NDArray:
+                z = prior.prox(v, self.damp / rho)
+                return bounds.confine(z) if merged else z
+
+            rough = gradient(self._sketch()) if prior.on_differences else self._sketch()
+            size = math.sqrt(inner(rough, rough) / math.prod(self.metric.N.dims)) or 1.0
+            level = (_ON_DIFFERENCES if prior.on_differences else _ON_PIXELS) * self.damp / size or level
+            space = "differences" if prior.on_differences else "image"
+            splits.append(Split(space, self._limited(level), field if prior.pointwise else 1.0, prox))
+        if bounds and not merged:
+            splits.append(Split("image", self._limited(min(level, most)), field, lambda v, _: bounds.confine(v.copy())))
+        return splits
+
+    def _limited(self, level: float) -> float:
+        return min(max(level, _LEAST * self.top), _MOST * self.top)
+
+    def _sketch(self) -> NDArray:
+        """Return a blurred picture of x, on its scale."""
+        K, b, N = self.K, self.likelihood.b, self.metric.N
+        sketch = product(K, b, adjoint=True).reshape(N.dims)
+        if not N.blurs:
+            return sketch * (inner(sketch, sketch) / (weighted_square(product(K, sketch), 1.0) or 1.0))
+        coverage = np.abs(product(K, product(K, np.ones_like(sketch)), adjoint=True)).reshape(N.dims)
+        return sketch / np.maximum(coverage, 1e-2 * max(float(coverage.max()), 0.1 * K.norm**2))
+
+    def balance(self) -> None:
+        """Move each ρ to where z and its multiplier progress alike."""
+        factors = [min(max(split.imbalance(), 0.1), 10) for split in self.splits]
+        factors = [self._limited(f * split.level) / split.level for f, split in zip(factors, self.splits, strict=True)]
+        if any(not 1 / (1.5 * _WORTHWHILE) < factor < _WORTHWHILE for factor in factors):
+            for split, factor in zip(self.splits, factors, strict=True):
+                split.rescale(factor)
+            self.metric.build(self.smoothing, self.splits)
+
+    def tension(self) -> float:
+        """Return ``Σ ρ‖Bx − z‖²``, by which the objective may yet move in one iteration."""
+        return sum(weighted_square(self.splitting.now[split.space] - split.z, split.rho) for split in self.splits)
+
+    def _feasible(self) -> NDArray:
+        """Return x within the bounds. A prior on the pixels gives its own z, with its zeros and its constraints."""
+        own = self.prior is not None and not self.prior.on_differences
+        return self.bounds.confine((self.splits[0].z if own else self.splitting.now["image"]).copy())
+
+    def solution(self) -> NDArray:
+        return self.bounds.confine(self._feasible().astype(self.dtype, copy=False))
+
+    def evaluate(self) -> tuple[float, float]:
+        """Return the objective and the residual's norm."""
+        now, prior = self.splitting.now, self.prior
+        x = self._feasible() if self.costly else now["image"]
+        Kx = product(self.K, x) if self.costly else now["data"]
+        value = self.likelihood.value(Kx) + self.splitting.roughness(x) / 2
+        if prior:
+            split = self.splits[0]
+            own = prior.value(x if not prior.on_differences else gradient(x) if self.costly else now["differences"])
+            # A norm equals its subgradient times x. Any other prior settles when that does.
+            value += abs(inner(split.rho * (split.v - split.z), x)) if own is None else self.damp * own
+        return value, math.sqrt(weighted_square(Kx - self.likelihood.b, self.likelihood.weights))
+
+
+def _in_single(problem: InverseProblem, norm: float, rtol: float) -> bool:
+    """Tell whether float32 resolves the objective, which takes a contrast of a twentieth of the data's peak."""
+    if (
+        not problem.N.K.single
+        or problem.dtype.kind == "c"
+        or (top := float(problem.B.max())) == (low := float(problem.B.min()))
+    ):
+        return False
+    peak = max(-low, top)
+    condition = max(25 * peak / (top - low) / (min(rtol, 1e-4) or 1 / RESOLUTION), 5 * peak * problem.poisson)
+    return single_suffices(problem.N.K.shape[1], condition, peak, norm**2)

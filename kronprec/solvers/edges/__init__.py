@@ -1,0 +1,1 @@
+"""The solve on the edges alone, for an invariant blur."""

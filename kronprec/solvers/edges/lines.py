@@ -1,0 +1,106 @@
+"""Images on a periodic grid that are written and read a few lines at a time."""
+
+import math
+from functools import partial
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from scipy import fft
+
+from kronprec import _fourier as fourier
+from kronprec._checks import Shape
+from kronprec._fourier import window
+from kronprec._threads import add, inner, thin_product
+
+#: Up to this many lines of an image, a matrix product across them beats their share of an FFT. In a volume it does not.
+_NARROW = 100
+
+
+class Sum:
+    """A half spectrum in the making, to which some parts are added as spectra and others as pixels."""
+
+    def __init__(self, grid: Shape, dtype: DTypeLike) -> None:
+        self.grid, self.dtype = grid, dtype
+        self._spectrum: NDArray | None = None
+        self._image: NDArray | None = None
+
+    def add(self, spectrum: NDArray) -> None:
+        """Add a spectrum, which may be overwritten."""
+        if self._spectrum is None:
+            self._spectrum = spectrum
+        else:
+            add(self._spectrum, spectrum)
+
+    def pixels(self) -> NDArray:
+        """Return the image to add to."""
+        if self._image is None:
+            self._image = np.zeros(self.grid, self.dtype)
+        return self._image
+
+    def pop(self) -> NDArray | None:
+        """Return the sum, or None for zero, and let go of it."""
+        if self._image is not None:
+            self.add(fourier.spectrum(self._image, self.grid))
+        spectrum, self._spectrum, self._image = self._spectrum, None, None
+        return spectrum
+
+
+class Field:
+    """A half spectrum, whose image is found in the precision `dtype` if it is asked for."""
+
+    def __init__(self, spectrum: NDArray, grid: Shape, dtype: DTypeLike) -> None:
+        self.spectrum, self.grid, self.dtype = spectrum, grid, np.dtype(dtype)
+        self._image: NDArray | None = None
+
+    def pixels(self) -> NDArray:
+        if self._image is None:
+            Z = self.spectrum.astype(np.result_type(self.dtype, np.complex64))
+            self._image = fourier.signal(Z, self.grid, self.grid)
+        return self._image
+
+    def norm(self, view: tuple[slice, ...]) -> float:
+        """Return the norm of part of the image. This may overwrite the spectrum."""
+        crops = [partial(window, size=side.stop - side.start, start=side.start) for side in view]
+        part = fourier.signal(self.spectrum, self.grid, crops) if self._image is None else self._image[view]
+        return math.sqrt(inner(part, part))
+
+
+class Lines:
+    """The hyperplanes of `grid` at `positions` along `axis`. Their values have that axis first."""
+
+    def __init__(self, grid: Shape, axis: int, positions: NDArray, dtype: DTypeLike) -> None:
+        self.axis, self.positions, length = axis, positions % grid[axis], grid[axis]
+        self.sides, self.last = grid[:axis] + grid[axis + 1 :], axis == len(grid) - 1
+        self.narrow = len(grid) == 2 and len(positions) <= min(_NARROW, self.sides[0] // 2)
+        consecutive = len(positions) and np.all(np.diff(self.positions) == 1)
+        self.run = slice(self.positions[0], self.positions[-1] + 1) if consecutive else None
+        if self.narrow:
+            roots = np.exp(-2j * np.pi / length * np.arange(length)).astype(np.result_type(dtype, np.complex64))
+            self.waves = roots[np.outer(range(length // 2 + 1 if self.last else length), self.positions) % length]
+            shares = (fourier.multiplicities(length) if self.last else np.ones(length)) / length
+            self.inverse = np.ascontiguousarray(self.waves.conj().T * shares.astype(dtype))
+
+    def write(self, values: NDArray, total: Sum) -> None:
+        """Add these lines to a sum."""
+        if not self.narrow:
+            lines = np.moveaxis(total.pixels(), self.axis, 0)
+            for place, part in (
+                zip([self.run], [values], strict=True) if self.run else zip(self.positions, values, strict=True)
+            ):
+                lines[place] += part
+            return
+        total.add(thin_product(*((fft.fft(values).T, self.waves.T) if self.last else (self.waves, fft.rfft(values)))))
+
+    def read(self, field: Field) -> NDArray:
+        """Return these lines of a field, perhaps as a view."""
+        Z = field.spectrum
+        if not self.narrow:
+            return np.moveaxis(field.pixels(), self.axis, 0)[self.run or self.positions]
+        Z = Z.T if self.last else Z
+        if np.iscomplexobj(Z):
+            lines = thin_product(self.inverse, Z)
+        else:  # A real product for each part is half the work.
+            parts = np.vstack([self.inverse.real, self.inverse.imag])
+            real, imaginary = np.split(thin_product(parts, Z.astype(field.dtype, copy=False)), 2)
+            lines = real + 1j * imaginary
+        return fft.ifft(lines).real if self.last else fft.irfft(lines, self.sides[0])

@@ -1,0 +1,182 @@
+"""The solve on the edges alone, for the unknown boundary.
+
+The blur is a periodic one, C, whose data is missing on a frame of pixels and wherever it was not measured. Likewise
+the gradient is a periodic one, D, less the rows that cross the seam. Give all those rows Z free data u. For any u the
+best image is one division, ``x = Bᴴ(b + Zᵀu) / G`` with ``B = [C; damp·D]`` and ``G = |H|² + damp²ρ``, and the best u
+leaves those rows no residual:
+
+    Z (I − B G⁻¹ Bᴴ) Zᵀ u = −Z (I − B G⁻¹ Bᴴ) b.
+
+That is the Schur complement, or capacitance matrix, of Buzbee, Dorr, George and Golub (1971).
+CG runs on u, whose blocks may overlap. Each block's own inverse preconditions it, which leaves only the corners.
+Where the first block's inverse is exact, that block is eliminated, which halves the iterations. A strip is a few lines
+of the grid, so its transforms are narrow matrix products.
+"""
+
+import itertools
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from kronprec import _fourier as fourier
+from kronprec._cg import conjugate_gradients
+from kronprec._checks import Shape
+from kronprec._threads import add, by_rows, each
+from kronprec.blur.operator import BlurOperator
+from kronprec.kronecker.products import outer
+from kronprec.solvers.edges.lines import Field, Sum
+from kronprec.solvers.edges.schwarz import MissingPixels
+from kronprec.solvers.edges.strips import Block, Filters, strips
+from kronprec.solvers.stopping import Settling
+
+
+class Iterate(NamedTuple):
+    """The spectrum of x, which is only lent, and what finds the norm of its normal residual."""
+
+    spectrum: NDArray
+    normal_residual: Callable[[], float]
+
+
+class EdgeSolver:
+    """Solves ``min ‖Kx − b‖² + damp²‖Lx‖²`` for any number of b, where L is the gradient or else the identity.
+
+    K is scaled to a norm of 1, and `damp` is relative to it.
+    """
+
+    def __init__(self, K: BlurOperator, damp: float, gradient: bool, dtype: DTypeLike) -> None:
+        self.K, self.damp, self.gradient = K, damp, gradient
+        self.dtype: Any = np.dtype(dtype)
+        # Each pixel of padding widens a strip, so an image takes the shortest length that is fast for any transform.
+        self.grid = tuple(fourier.fast_length(size, last=len(K.dims) == 1) for size in K.dims)
+        self.filters = self._filters(self.grid, self.dtype)
+        self.strips = strips(K, damp, gradient, self.filters)
+
+    def _filters(self, grid: Shape, dtype: DTypeLike) -> Filters:
+        psf = (self.K.psf / self.K.norm).astype(dtype)
+        H = fourier.transfer_function(psf, grid, [taps - 1 for taps in psf.shape])
+        rejected, weights = np.empty(H.shape, dtype), np.empty(H.shape, dtype)
+        waves = [(2 * self.damp * np.sin(angles / 2)).astype(dtype) ** 2 for angles in fourier.frequencies(grid)]
+
+        def divide(H: NDArray, rejected: NDArray, weights: NDArray, first: NDArray) -> None:
+            penalty = outer([first, *waves[1:]], np.add) if self.gradient else self.damp**2
+            np.reciprocal(H.real**2 + H.imag**2 + penalty, out=weights)
+            np.multiply(penalty, weights, out=rejected)
+            H *= weights
+
+        by_rows(divide, H, rejected, weights, waves[0])
+        return Filters(grid, H, rejected, weights)
+
+    def missing(self, missing: NDArray) -> MissingPixels:
+        """Return the block for missing pixels, which frames that miss the same ones may share."""
+        return MissingPixels(
+            missing,
+            self.grid,
+            float(self.filters.rejected.mean()),
+            lambda grid: self._filters(grid, np.float64).rejected,
+        )
+
+    def solve(
+        self, data: list[NDArray], missing: MissingPixels | None, settling: Settling, view: tuple[slice, ...]
+    ) -> Generator[Iterate, None, bool]:
+        """Yield each iterate, having told `settling` how far `view` moved. Return whether the last one is converged.
+
+        The one array in `data` fills the grid, with the image in its corner and a first guess everywhere else.
+        It is taken out of the list, to be freed.
+        """
+        blocks: list[Block] = [*self.strips, *([missing] if missing else [])]
+        pivot = blocks.pop(0) if self.strips and self.strips[0].exact else None
+
+        # With no pixel missing convergence is regular, and the estimate of what remains was measured to be high. In a
+        # volume, where there is no pivot, it is more so the longer the iteration.
+        allowed = settling.allowed
+        if pivot and not missing:
+            settling.allowed, settling.fastest = 1.6 * allowed, 0.35
+
+        def respond(data: Sum, force: Sum, values: NDArray | None) -> tuple[NDArray, Field]:
+            """Return the blocks' residuals and the image, once the pivot has answered these inputs."""
+            misfit, X = self._divide(data, force, None)
+            if pivot:
+                answer = -pivot.solve(self._read([pivot], misfit, Field(X, self.grid, self.dtype), None))
+                self._divide(*self._write([pivot], answer), (misfit, X))
+            x = Field(X, self.grid, self.dtype)
+            return self._read(blocks, misfit, x, values), x
+
+        def precondition(vector: NDArray) -> NDArray:
+            pieces = zip(blocks, _pieces(blocks, vector), strict=True)
+            return np.concatenate(each(lambda pair: pair[0].solve(pair[1]), pieces, 2 * X.size))
+
+        given, force = self._write([], np.empty(0))
+        given.add(fourier.spectrum(data.pop(), self.grid))
+        residual, first = respond(given, force, None)
+        X = first.spectrum
+        del first
+        yield (iterate := Iterate(X, lambda: self._normal_residual(blocks, residual)))
+        if not blocks:
+            return True
+        rounding = float(10 * np.finfo(self.dtype).eps)
+        steps = conjugate_gradients(lambda d: respond(*self._write(blocks, d), d), precondition, residual, rounding)
+        while True:
+            try:
+                length, step = next(steps)
+            except StopIteration as end:  # Only rounding is left.
+                return end.value or settling.remaining <= 10 * settling.allowed or not settling.steps
+            add(X, step.spectrum, -length)
+            if not (pivot or missing):
+                settling.allowed = allowed * min(max(len(settling.steps) / 3, 1.3), 6)
+                settling.fastest = 0.7 if len(settling.steps) < 12 else 0.5  # The first steps come with lulls.
+            settling.after(length * step.norm(view))
+            del step
+            yield iterate
+
+    def _normal_residual(self, blocks: list[Block], residual: NDArray) -> float:
+        """Return ``‖Bᴴ Zᵀ residual‖``, which is all that x leaves of the normal equations."""
+        if not blocks:
+            return 0.0
+        return fourier.norm(self._divide(*self._write(blocks, residual), None)[1] / self.filters.weights, self.grid)
+
+    def scene(self, X: NDArray) -> NDArray:
+        """Return the scene with its margin, overwriting its spectrum."""
+        return fourier.signal(X, self.grid, self.K.dims)
+
+    def _write(self, blocks: list[Block], vector: NDArray) -> tuple[Sum, Sum]:
+        data, force = Sum(self.grid, self.dtype), Sum(self.grid, self.dtype)
+        for block, piece in zip(blocks, _pieces(blocks, vector), strict=True):
+            block.write(piece, data, force)
+        return data, force
+
+    def _read(self, blocks: list[Block], misfit: NDArray, x: Field, vector: NDArray | None) -> NDArray:
+        out = np.empty(sum(block.size for block in blocks), self.dtype)
+        fields = Field(misfit, self.grid, self.dtype), x
+        values = [None] * len(blocks) if vector is None else _pieces(blocks, vector)
+        for block, piece, own in zip(blocks, _pieces(blocks, out), values, strict=True):
+            block.read(piece, *fields, own)
+        return out
+
+    def _divide(self, data: Sum, forces: Sum, into: tuple[NDArray, NDArray] | None) -> tuple[NDArray, NDArray]:
+        """Return the spectra of the misfit ``b − Cx`` and of the best periodic image x, or add them `into` others."""
+        B, force = data.pop(), forces.pop()
+        B = np.zeros_like(self.filters.blur) if B is None else B
+        F, forced = np.empty_like(B) if force is None else force, force is not None
+
+        def divide(B: NDArray, F: NDArray, blur: NDArray, rejected: NDArray, weights: NDArray, *sums: NDArray) -> None:
+            X = blur.conj()
+            X *= B
+            B *= rejected
+            if forced:
+                B -= blur * F
+                F *= weights
+                F += X
+            else:
+                F[...] = X
+            for total, part in zip(sums, (B, F), strict=False):
+                total += part
+
+        by_rows(divide, B, F, self.filters.blur, self.filters.rejected, self.filters.weights, *(into or ()))
+        return B, F
+
+
+def _pieces(blocks: list[Block], vector: NDArray) -> Iterator[NDArray]:
+    ends = itertools.accumulate(block.size for block in blocks)
+    return (vector[end - block.size : end] for block, end in zip(blocks, ends, strict=True))

@@ -1,0 +1,157 @@
+"""The free rows beyond the edges, for the solve in `schur`: one block for each axis, with its exact inverse.
+
+With true edges along one axis alone, an FFT along the others leaves a Toeplitz matrix a frequency for the unobserved
+rows, bordered by the one or two rows of the gradient that would cross the seam of the periodic grid.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec import _fourier as fourier
+from kronprec._checks import Shape
+from kronprec._operator import flatten
+from kronprec._threads import each
+from kronprec.blur.operator import BlurOperator
+from kronprec.preconditioners.edge.toeplitz import ToeplitzInverses
+from kronprec.solvers.edges.lines import Field, Lines, Sum
+
+#: Pixels that only round the grid up to a fast length are cut loose, which would leave their level arbitrary. So a
+#: difference across a cut keeps this share of its weight, too little to show in the image.
+_LOOSE = 1e-4
+#: More such pixels than this part a strip in two. A block costs the square of its width to invert.
+_GAP = 256
+#: A frequency along a volume's strip is left alone if the blur's filter factors across it have a smaller mean square.
+_ACTIVE = 0.04
+
+
+class Block(Protocol):
+    """Some free rows of ``[C; damp·D]``. Its vectors are flat, with `size` entries."""
+
+    size: int
+
+    def write(self, values: NDArray, data: Sum, force: Sum) -> None:
+        """Add its free data to `data`, and ``damp·Dᵀ`` times its free differences to `force`."""
+
+    def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
+        """Write the rows' residuals to `out`, given ``b − Cx``, x, and the block's own values."""
+
+    def solve(self, values: NDArray) -> NDArray:
+        """Apply an approximate inverse of the block's own matrix."""
+
+
+@dataclass(frozen=True)
+class Filters:
+    """``H/G``, ``damp²ρ/G`` and ``1/G``, on the half spectrum of `grid`."""
+
+    grid: Shape
+    blur: NDArray
+    rejected: NDArray
+    weights: NDArray
+
+
+def strips(K: BlurOperator, damp: float, gradient: bool, filters: Filters) -> list["FreeStrip"]:
+    """Return the blocks that make the periodic problem equal to that of K, under the unknown boundary."""
+    blocks, grid = [], filters.grid
+    for axis, (size, length, taps) in enumerate(zip(K.dimsd, grid, K.psf.shape, strict=True)):
+        last, end = size + taps - 2, length - 1
+        spans = [(range(size, length), sorted({last, end}))]
+        if end - last > max(_GAP, 2 * taps):  # Rows far from both edges see no pixel of ours, and may keep any data.
+            spans = [(range(size, last + 1), [last]), (range(length - taps + 1, length), [end])]
+        for rows, cuts in spans:
+            cuts = cuts if gradient and length > 1 else []
+            if len(rows) or cuts:
+                blocks.append((axis, rows, cuts))
+    # The Toeplitz matrices' least eigenvalues would be lost in a transform in single precision.
+    dtype = filters.rejected.dtype
+    symbols = (
+        Field(filters.rejected, grid, np.float64),
+        Field(filters.blur, grid, dtype),
+        Field(filters.weights, grid, dtype),
+    )
+    if len(grid) > 2:  # Now, so that the threads do not each find them.
+        each(Field.pixels, symbols if gradient else symbols[:1], math.prod(grid))
+    return each(lambda block: FreeStrip(*symbols, damp, *block), blocks, math.prod(grid))
+
+
+class FreeStrip:
+    """The unobserved `rows` along `axis`, and the differences there from each of `cuts` to the next pixel."""
+
+    def __init__(
+        self, rejected: Field, blur: Field, weights: Field, damp: float, axis: int, rows: range, cuts: list[int]
+    ) -> None:
+        self.axis, self.cuts, self.damp, grid = axis, cuts, damp, blur.grid
+        self.rows = Lines(grid, axis, np.array(rows, np.intp), blur.dtype)
+        self.seams = Lines(grid, axis, np.array(cuts + [cut + 1 for cut in cuts], np.intp), blur.dtype)
+        self.sides = grid[:axis] + grid[axis + 1 :]
+        self.along, self.width = self.sides or (1,), len(rows)
+        self.size = (self.width + len(cuts)) * math.prod(self.sides)
+
+        lags = self._lines(rejected, np.arange(max(self.width, 1)))
+        # Where the penalty outweighs the blur right across the strip, the matrix is close to the identity. A volume's
+        # strips are too large not to make use of that.
+        self.exact = len(grid) < 3
+        self.active = np.flatnonzero(
+            self.exact | ((1 - lags[0].real) ** 2 + 2 * np.vecdot(lags[1:].T, lags[1:].T).real > _ACTIVE)
+        )
+        lags = lags[: self.width, self.active]
+        self.dtype = np.result_type(np.float64 if self.exact else blur.dtype, np.complex64)
+        # The symbol lies between 0 and 1; this keeps rounding from making a matrix indefinite.
+        lags[:1] += 1e-13 if self.dtype == np.complex128 else 2e-6
+        self.inverses = ToeplitzInverses(lags, self.dtype) if self.width else None
+
+        border, corner = np.empty((0, *lags.shape)), np.empty((0, 0, len(self.active)))
+        if cuts:
+            spans = np.arange(rows.start - 1, rows.stop) - np.array(cuts)[:, None]
+            border = damp * np.diff(self._lines(blur, spans)[..., self.active], axis=1)
+            spans = np.subtract.outer(cuts, cuts)[..., None] + [-1, 0, 1]
+            near = self._lines(weights, spans)[..., self.active]
+            corner = np.eye(len(cuts))[..., None] + damp**2 * np.diff(near, 2, axis=2)[:, :, 0]
+        self.solved = self._toeplitz(border).astype(self.dtype)
+        schur = corner - np.einsum("aif,bif->abf", border.conj(), self.solved)
+        self.corner = np.linalg.inv(schur.transpose(2, 0, 1) + _LOOSE * np.eye(len(cuts)))
+
+    def _lines(self, symbol: Field, lags: NDArray) -> NDArray:
+        """Return a symbol's kernel at these lags across the strip, for each frequency along it."""
+        distinct, where = np.unique(lags, return_inverse=True)
+        lines = Lines(symbol.grid, self.axis, distinct, symbol.dtype).read(symbol)
+        return fourier.spectrum(lines.reshape(-1, *self.along), self.along)[where].reshape(*lags.shape, -1)
+
+    def _toeplitz(self, X: NDArray) -> NDArray:
+        return self.inverses.solve(X) if self.inverses and X.size else X
+
+    def _split(self, values: NDArray) -> tuple[NDArray, NDArray]:
+        lines = values.reshape(-1, *self.sides)
+        return lines[: self.width], lines[self.width :]
+
+    def write(self, values: NDArray, data: Sum, force: Sum) -> None:
+        free, differences = self._split(values)
+        if self.width:
+            self.rows.write(free, data)
+        if self.cuts:
+            self.seams.write(self.damp * np.concatenate([-differences, differences]), force)
+
+    def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
+        free, differences = self._split(out)
+        if self.width:
+            free[...] = self.rows.read(misfit)
+        if self.cuts:
+            before, after = np.split(self.seams.read(x), 2)
+            differences[...] = self.damp * (before - after)
+            differences += 0 if values is None else (1 + _LOOSE) * self._split(values)[1]
+
+    def solve(self, values: NDArray) -> NDArray:
+        Z = fourier.spectrum(values.reshape(-1, *self.along), self.along)
+        lines = flatten(Z)
+        active = slice(None) if self.exact else self.active
+        free = lines[: self.width, active].astype(self.dtype)
+        differences = lines[self.width :, active] - np.vecdot(self.solved.mT, free.T)
+        differences = np.einsum("fab,bf->af", self.corner, differences)
+        free = self._toeplitz(free[None])[0]
+        for solved, difference in zip(self.solved, differences, strict=True):
+            free -= solved * difference
+        lines[: self.width, active], lines[self.width :, active] = free, differences
+        return fourier.signal(Z, self.along, self.along).ravel()

@@ -1,0 +1,1 @@
+"""Preconditioned conjugate gradients for least squares, for any operator."""

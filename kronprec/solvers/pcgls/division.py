@@ -1,0 +1,53 @@
+"""PCGLS with the exact preconditioner of a periodic blur: its one iteration is a division in Fourier's basis."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec import _fourier as fourier
+from kronprec.preconditioners.base import Preconditioner
+from kronprec.solvers.pcgls.state import peaks
+from kronprec.solvers.problem import InverseProblem
+
+
+def division(problem: InverseProblem) -> "Division | None":
+    """Return the state, if the preconditioner diagonalises this very problem with no eigenvalue lost in rounding."""
+    P = problem.P
+    if not isinstance(P, Preconditioner) or P.division is None:
+        return None
+    K, H, weights = P.division
+    same = K is problem.N.K and (P.damp, P.penalty) == (problem.N.damp, problem.N.penalty)
+    return Division(problem, H, weights) if same and P.damp > 1e-6 * K.norm and problem.dtype.kind != "c" else None
+
+
+class Division:
+    """A `State` with two transforms in all: Parseval gives the norms from the spectra."""
+
+    def __init__(self, problem: InverseProblem, H: NDArray, weights: NDArray) -> None:
+        self.problem, self.H, self.weights = problem, H, weights
+        self.active, self.stalled = np.arange(len(problem.B)), np.zeros(len(problem.B), bool)
+        self.scale = peaks(problem.B).reshape(-1, *[1] * len(problem.N.dims))
+        self.R = fourier.spectrum(problem.B / self.scale, problem.N.dims)
+        self.S = self.H.conj() * self.R
+        self.X, self.reference = np.zeros_like(self.S), self._norm(self.S)
+        self.reference[self.reference == 0] = 1
+
+    def step(self) -> None:
+        rows = slice(None) if len(self.active) == len(self.X) else self.active
+        D = self.weights * self.S[rows]
+        self.X[rows] += D
+        self.R[rows] -= self.H * D
+        self.S = self.H.conj() * self.R - self.problem.N.damp**2 * self.X
+
+    def norms(self) -> NDArray:
+        residuals = self._norm(self.R) * self.scale.ravel()
+        return np.array([residuals, self._norm(self.S) / self.reference, np.zeros_like(residuals)])
+
+    def retire(self, finished: NDArray) -> None:
+        self.active = self.active[~finished[self.active]]
+
+    def solution(self) -> NDArray:
+        dims = self.problem.N.dims
+        return fourier.signal(self.X * self.scale, dims, dims).astype(self.problem.dtype, copy=False)
+
+    def _norm(self, Z: NDArray) -> NDArray:
+        return np.array([fourier.norm(member, self.problem.N.dims) for member in Z])

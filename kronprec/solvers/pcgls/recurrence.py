@@ -1,0 +1,171 @@
+"""The arithmetic of PCGLS, on all right-hand sides at once."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._operator import by_parts, flatten
+from kronprec._precision import RESOLUTION, single_suffices
+from kronprec._threads import inners
+from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
+from kronprec.solvers.pcgls.state import peaks
+from kronprec.solvers.problem import InverseProblem
+
+#: The share of the normal residual that may be rounding error, once that is more than half the tolerance.
+_ALLOWED_DRIFT = 0.05
+
+
+class Recurrence:
+    """A `State` that holds the vectors of PCGLS, a row for each right-hand side that is still `active`.
+
+    X is the iterate, ``R = b − K X`` the residual, ``S = Kᴴ R − damp² LᴴL X`` the normal residual and D the search
+    direction. They are scaled so that each b peaks at 1, and the first three are held in double precision.
+
+    Where it is safe, D and a step's two products are in single precision, at about half the cost, and R and S move by
+    increments. `drift` estimates the rounding that this leaves in S. Before it can mislead the iteration, R and S are
+    recomputed from X in double precision, which happens once or twice in a solve.
+    """
+
+    def __init__(self, problem: InverseProblem, start: NDArray | None, rtol: float) -> None:
+        self.problem, self.rtol = problem, rtol
+        count, dtype = len(problem.B), np.result_type(problem.dtype, np.float64)
+        self.active, self.stalled = np.arange(count), np.zeros(count, bool)
+        self.R, self.scale = flatten(problem.B).astype(dtype, order="C"), peaks(problem.B)
+        self.R /= self.scale[:, None]
+        self.S = self._product(self.R, adjoint=True)
+        #: The norm of each row of S.
+        self.size = size = np.sqrt(dot(self.S, self.S))
+        self.reference = np.where(size > 0, size, 1.0)
+        self.X, self.drift = np.zeros_like(self.S), np.zeros(count)
+        self.mixed = _can_mix(problem)
+        #: Under a heavy damp only the first step is long enough to drift, so it alone is taken in double precision.
+        self._careful = problem.N.damp > 0.1 * problem.N.K.norm if self.mixed else False
+        if start is not None:
+            self.X += flatten(start) * (size > 0)[:, None] / self.scale[:, None]  # Where Kᴴb = 0, so is the solution.
+            self._recompute()
+        self.D, self.gamma = np.zeros_like(self.S, np.float32 if self.mixed else dtype), np.ones(count)
+
+        self._retired: list[tuple[NDArray, NDArray]] = []
+        self._norms = np.zeros((3, count))
+
+    def step(self) -> None:
+        S = self.S.astype(self.D.dtype, copy=False)
+        gamma = self._update_direction(S)
+        D, damp = self.D, self.problem.N.damp
+        mixed, self._careful = self.mixed and not self._careful, False
+        Q = self._product(D if mixed else D.astype(self.S.dtype, copy=False))
+        penalty, blurred = self._gram(D), dot(Q, Q)
+        roughness = dot(D, penalty)
+        curvature = blurred + damp**2 * roughness
+        usable = (gamma > 0) & (curvature > 0)
+        self.stalled[self.active] = ~usable
+        # The exact line search equals γ / curvature, but cannot climb once rounding has spoilt the orthogonality.
+        alpha = (usable * dot(D, S) / np.where(usable, curvature, 1)).astype(D.real.dtype)[:, None]
+        del S
+        self.X += (alpha if mixed else alpha.astype(np.float64)) * D
+        Q *= alpha
+        self.R -= Q
+        if not mixed:
+            del Q
+            self._update_normal_residual()
+            return
+
+        change = self._product(Q, adjoint=True)
+        change += damp**2 * alpha * penalty
+        self.S -= change
+        # The error of the second product is white, where a true residual is weak at the frequencies that K damps. So it
+        # weighs more, by the condition number.
+        norm, length = self.problem.N.K.norm, roughness if self.problem.N.penalty.name == "identity" else dot(D, D)
+        errors = norm**2 / RESOLUTION * np.abs(alpha[:, 0]) * np.sqrt(length + blurred / damp**2)
+        self.drift = np.hypot(self.drift, errors)
+        self.size = size = np.sqrt(dot(self.S, self.S))
+        goal = self.rtol * self.reference[self.active]
+        if ((size + self.drift > goal) & (self.drift > np.maximum(_ALLOWED_DRIFT * size, goal / 2))).any():
+            self._recompute()
+
+    def norms(self) -> NDArray:
+        self._norms[0, self.active] = np.sqrt(dot(self.R, self.R)) * self.scale[self.active]
+        self._norms[1:, self.active] = np.array([self.size, self.drift]) / self.reference[self.active]
+        return self._norms.copy()
+
+    def retire(self, finished: NDArray) -> None:
+        done = finished[self.active]
+        if done.any():
+            self._retired.append((self.active[done], self.X if done.all() else self.X[done]))
+            self.X, self.R, self.S, self.D, self.gamma, self.size, self.drift, self.active = (
+                rows[~done] for rows in (self.X, self.R, self.S, self.D, self.gamma, self.size, self.drift, self.active)
+            )
+
+    def solution(self) -> NDArray:
+        X = np.empty((len(self.scale), self.X.shape[1]), self.problem.dtype)
+        for members, rows in (*self._retired, (self.active, self.X)):
+            X[members] = rows * self.scale[members, None]
+        return X.reshape(-1, *self.problem.N.dims)
+
+    def _update_direction(self, S: NDArray) -> NDArray:
+        Z = self._precondition(S)
+        gamma = dot(S, Z)
+        self.D *= (gamma / self.gamma).astype(self.D.real.dtype)[:, None]
+        self.D += Z
+        self.gamma = gamma
+        return gamma
+
+    def _recompute(self) -> None:
+        np.divide(flatten(self.problem.B)[self.active], self.scale[self.active, None], out=self.R)
+        self.R -= self._product(self.X)
+        self._update_normal_residual()
+        self.drift[:] = 0
+
+    def _update_normal_residual(self) -> None:
+        self.S = self._product(self.R, adjoint=True)
+        if self.problem.N.damp:
+            self.S -= self.problem.N.damp**2 * self._gram(self.X)
+        self.size = np.sqrt(dot(self.S, self.S))
+
+    def _product(self, rows: NDArray, adjoint: bool = False) -> NDArray:
+        """Return K or Kᴴ times each row, in an array that we may overwrite."""
+        K = self.problem.N.K
+        stack = rows.reshape(len(rows), *(K.dimsd if adjoint else K.dims))
+        if rows.dtype == np.float32:  # `apply` would widen it.
+            return flatten(K.apply_real(stack, adjoint))
+        product = flatten(K.apply(stack, adjoint))
+        shared = np.may_share_memory(product, rows) or not product.flags.writeable
+        return product.astype(rows.dtype, order="C", copy=shared)
+
+    def _gram(self, rows: NDArray) -> NDArray:
+        return flatten(self.problem.N.penalty.gram(rows.reshape(len(rows), *self.problem.N.dims)))
+
+    def _precondition(self, S: NDArray) -> NDArray:
+        P = self.problem.P
+        if P is None or isinstance(P, IdentityPreconditioner):
+            return S
+        stack = S.reshape(len(S), *P.dimsd)
+        if not isinstance(P, Preconditioner):
+            Z = P.apply(P.apply(stack, adjoint=True))
+            return flatten(Z if S.dtype.kind == "c" else Z.real)
+        if P.single and S.dtype.kind != "c":
+            stack = stack.astype(np.float32, copy=False)
+        return flatten(by_parts(P.inverse, stack).astype(S.dtype, order="C", copy=False))
+
+
+def _can_mix(problem: InverseProblem) -> bool:
+    """Tell whether single-precision products pay. After a preconditioner that is exact, they would only add work.
+
+    With no preconditioner at all the iteration stays textbook CGLS, so that its counts can be compared with others'.
+    """
+    N, P = problem.N, problem.P
+    fast = N.K.single and problem.dtype.kind != "c" and N.penalty.name != "custom" and N.damp > 0
+    if not (fast and isinstance(P, Preconditioner) and P.single):
+        return False
+    return single_suffices(N.K.shape[1], (N.K.norm / N.damp) ** 2, N.K.norm)
+
+
+def dot(X: NDArray, Y: NDArray) -> NDArray:
+    """Return the real inner product of each pair of rows. Any NaN in the iteration passes through here."""
+    products = inners(X, Y)
+    if not all(map(math.isfinite, products)):
+        raise ValueError(
+            "K, the regularizer or the preconditioner returned NaN or infinity; check their entries and their scale."
+        )
+    return products

@@ -1,0 +1,115 @@
+"""What every solver returns, and how its progress is told."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._lazy import is_pending, later, lazy
+from kronprec._operator import Layout
+from kronprec._storage import Stored
+
+Reason = Literal["rtol", "noise_norm", "maxiter", "breakdown"]
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve stopped before it met its tolerance."""
+
+
+@lazy("residual_norms", "normal_residuals")
+@dataclass(frozen=True, eq=False)
+class Result(Stored):
+    """What `pcgls` returns.
+
+    Attributes
+    ----------
+    x : ndarray
+        The solution, in the layout of `b`.
+    iterations : int
+        For a batch, those of its slowest member.
+    converged : bool
+        Whether every right-hand side met `rtol` or `noise_norm`.
+    reason : {"rtol", "noise_norm", "maxiter", "breakdown"}
+        What stopped the solve. For a batch, the last in this list that stopped a member.
+    residual_norms : ndarray
+        ``‖b − Kx‖`` at the start and after each iteration. A batch has a column for each member, which stays constant
+        once that member has stopped.
+    normal_residuals : ndarray
+        Likewise ``‖Kᴴ(b − Kx) − damp² LᴴL x‖ / ‖Kᴴb‖``, which is what `rtol` bounds.
+    """
+
+    x: NDArray
+    iterations: int
+    converged: bool
+    reason: Reason
+    residual_norms: NDArray
+    normal_residuals: NDArray
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return (
+            f"<Result: {state} after {self.iterations} iterations ({self.reason}), "
+            f"normal residual {np.max(self.normal_residuals[-1]):.2g}, x of shape {self.x.shape}>"
+        )
+
+
+# Within the package, x is a stack and each history has a column for each of its members.
+
+
+def derived(
+    results: Sequence[Result], x: NDArray, history: Callable[..., NDArray] = np.asarray, **changes: Any
+) -> Result:
+    """Return the first result with another x. `history` makes each history from those of all, once they are known."""
+
+    def made(name: str) -> NDArray:
+        def compute() -> NDArray:
+            return history(*(getattr(result, name) for result in results))
+
+        return later(compute) if any(is_pending(result, name) for result in results) else compute()
+
+    histories: dict[str, Any] = {name: made(name) for name in ("residual_norms", "normal_residuals")}
+    return replace(results[0], x=x, **histories | changes)
+
+
+def laid_out(result: Result, layout: Layout) -> Result:
+    """Return a solver's result in the form in which the user gave b."""
+    return derived([result], layout.write(result.x), lambda rows: rows if layout.batch else rows[:, 0])
+
+
+def joined(results: Sequence[Result]) -> Result:
+    """Return separate results as that of one batch."""
+    if len(results) == 1:
+        return results[0]
+    count, worst = max(r.iterations for r in results), max(results, key=lambda r: (not r.converged, r.iterations))
+
+    def history(*parts: NDArray) -> NDArray:
+        return np.hstack([np.pad(rows, [(0, count + 1 - len(rows)), (0, 0)], "edge") for rows in parts])
+
+    x = np.concatenate([result.x for result in results])
+    return derived(results, x, history, iterations=count, converged=worst.converged, reason=worst.reason)
+
+
+def continued(first: Result, second: Result) -> Result:
+    """Return the result of one solve that went on from another."""
+    count = first.iterations + second.iterations
+    return derived([second, first], second.x, lambda late, early: np.vstack([early[:-1], late]), iterations=count)
+
+
+class Report:
+    """Prints the first ten iterations, then every tenth, later every hundredth, and the last."""
+
+    def __init__(self, measure: str = "normal residual") -> None:
+        self.start, self.withheld = time.perf_counter(), ""
+        print(f"iteration  residual norm  {measure:>15}  seconds")
+
+    def __call__(self, iteration: int, residual: float, normal: float) -> None:
+        self.withheld = f"{iteration:9d}  {residual:13.5e}  {normal:15.2e}  {time.perf_counter() - self.start:7.3f}\n"
+        if iteration % (1 if iteration < 10 else 10 if iteration < 100 else 100) == 0:
+            print(self.withheld, end="", flush=True)
+            self.withheld = ""
+
+    def finish(self, reason: str) -> None:
+        print(f"{self.withheld}stopped by {reason}", flush=True)

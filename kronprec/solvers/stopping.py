@@ -1,0 +1,78 @@
+"""Telling when an image has settled, from the steps that it still takes.
+
+A small residual does not show that: with little damp, it is small long before the weakest components have arrived.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._threads import by_rows, inner
+
+#: The steps are taken to shrink by at least this factor, from one stretch of the iteration to the next.
+_SLOWEST = 0.9
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """An image's mean, a `scale` of its range whose square cannot overflow, and its deviation over that."""
+
+    mean: float
+    scale: float
+    deviation: float
+
+    @classmethod
+    def of(cls, image: NDArray, low: float, top: float) -> "Contrast":
+        """Measure an image whose values lie between about `low` and `top`."""
+        scale, middle = (top - low) or abs(top) or 1.0, low / 2 + top / 2
+
+        def moments(block: NDArray) -> tuple[float, float]:
+            centred = (block - middle) / scale
+            return float(centred.sum(dtype=np.float64)), inner(centred, centred)
+
+        first, second = np.sum(by_rows(moments, image), axis=0) / image.size
+        return cls(middle + scale * float(first), scale, math.sqrt(max(second - first**2, 0)))
+
+
+@dataclass(frozen=True)
+class Settled:
+    """A goal for data of this `contrast`: that part of the image be within `distance` of its converged value."""
+
+    view: tuple[slice, ...]
+    distance: float
+    contrast: Contrast
+
+
+@dataclass
+class Settling:
+    """Sums the steps still to come as a geometric series, and compares that with the distance `allowed`."""
+
+    allowed: float
+    #: And by at most this one. The first steps shrink faster than the rest will.
+    fastest: float = 0.5
+    steps: list[float] = field(default_factory=list)
+
+    @property
+    def remaining(self) -> float:
+        """The estimated distance from the converged image. Stretches grow with the count, to even out CG's jumps."""
+        if len(self.steps) < 2:
+            return float("inf")
+        count = max(1, len(self.steps) // 4)
+        last, before = sum(self.steps[-count:]), sum(self.steps[-2 * count : -count])
+        ratio = min(max(last / before, self.fastest), _SLOWEST) if before else _SLOWEST
+        # Successive steps do not point the same way: measured, n of them move the image by about n^0.6 times one.
+        return last / count**0.4 * ratio / (1 - ratio)
+
+    @property
+    def progress(self) -> float:
+        """The share of the way from the first step to the distance allowed, on a logarithmic scale."""
+        if len(self.steps) < 2 or not self.allowed < self.remaining < self.steps[0]:
+            return float(self.remaining <= self.allowed)
+        return math.log(self.steps[0] / self.remaining) / math.log(self.steps[0] / self.allowed)
+
+    def after(self, step: float) -> bool:
+        """Record the norm of a step, and tell whether the image has settled."""
+        self.steps.append(step)
+        return self.remaining <= self.allowed

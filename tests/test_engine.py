@@ -1,0 +1,80 @@
+"""`solve` and `deblur` share their solvers, and compute what costs work only when it is read."""
+
+import pickle
+
+import numpy as np
+import pylops
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import kronprec as kp
+from kronprec.inversion import minimize
+from kronprec.restore import channels
+from kronprec.solvers.edges.solver import EdgeJob
+from tests.oracles import blur, blur_matrix, input_shape, penalty_gram, random_geometry, relative_error, tikhonov
+
+
+def forbid(monkeypatch, owner, name):
+    monkeypatch.setattr(owner, name, lambda *_, **__: pytest.fail(f"{name} was called."))
+
+
+@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("regularizer", ["identity", "gradient"])
+def test_solve_on_the_edges_gives_the_dense_solution(seed, regularizer):
+    psf, shape, center = random_geometry(seed)
+    rng, dims = np.random.default_rng(seed), input_shape(psf.shape, shape, "unknown")
+    b, seen = 5 + rng.random(shape), (rng.random(shape) > 0.2 * (seed % 3)) | (np.indices(shape).sum(axis=0) == 0)
+    K, A = kp.BlurOperator(psf, shape, "unknown", center=center), blur_matrix(psf, shape, "unknown", center)
+    result = kp.solve(K, b, 0.3, regularizer=regularizer, weights=4.0 * seen, rtol=1e-10)
+    assert relative_error(result.x, tikhonov(2 * A[seen.ravel()], 2 * b[seen], dims, 0.3, regularizer)) < 1e-6
+    assert result.residual_norms[-1] == pytest.approx(
+        2 * np.linalg.norm((A @ result.x.ravel() - b.ravel())[seen.ravel()])
+    )
+
+
+@pytest.mark.parametrize("shape", [(90, 100), (110, 130)], ids=["double", "single"])
+@pytest.mark.parametrize("wrap", [lambda K: K, lambda K: 1.0 * pylops.LinearOperator(K)], ids=["ours", "wrapped"])
+def test_it_meets_rtol_with_no_preconditioner_built(shape, wrap, monkeypatch):
+    forbid(monkeypatch, minimize, "choose_preconditioner")
+    problem = kp.gallery.problem("shake", shape, scene="landscape", boundary="unknown")
+    x = kp.solve(wrap(problem.K), problem.b, 0.02, regularizer="gradient").x
+    residual = problem.K.H @ (problem.b - blur(x, problem.psf, "unknown")) - 0.02**2 * penalty_gram(x, "gradient")
+    assert np.linalg.norm(residual) < 1e-6 * np.linalg.norm(problem.K.H @ problem.b)
+
+
+def test_solve_takes_the_users_preconditioner(monkeypatch):
+    problem = kp.gallery.problem("moffat", (30, 36), boundary="unknown")
+    P = kp.CirculantPreconditioner(problem.K, 0.5)
+    expected = kp.pcgls(problem.K, problem.b, P, damp=0.05)
+    forbid(monkeypatch, minimize, "choose_preconditioner")
+    result = kp.solve(problem.K, problem.b, 0.05, preconditioner=P, rtol=1e-6)
+    assert (result.iterations, result.damp) == (expected.iterations, 0.05)
+    assert_array_equal(result.x, expected.x)
+    with pytest.raises(ValueError, match="preconditioner is for quadratic"):
+        kp.solve(problem.K, problem.b, 0.05, preconditioner=P, bounds=(0, None))
+    with pytest.raises(ValueError, match="preconditioner returns shape"):
+        kp.solve(problem.K, problem.b, 0.05, preconditioner=np.eye(3))
+
+
+def test_full_output_waits_until_it_is_read(monkeypatch):
+    problem = kp.gallery.problem("shake", (100, 110), scene="landscape")
+    image = problem.b.copy()
+    with monkeypatch.context() as patch:
+        forbid(patch, channels, "choose_preconditioner")
+        forbid(patch, EdgeJob, "residuals")
+        full = kp.deblur(image, problem.psf, full_output=True)
+        assert full.result.converged
+    image[...] = 0
+    misfit = np.linalg.norm(blur(full.result.x, problem.psf, "unknown") - problem.b)
+    assert_allclose(
+        pickle.loads(pickle.dumps(full)).result.residual_norms[[0, -1]], [np.linalg.norm(problem.b), misfit]
+    )
+    assert isinstance(full.preconditioner, kp.Preconditioner)
+
+
+def test_the_exported_types_are_those_returned():
+    problem = kp.gallery.problem("moffat", (20, 24))
+    K, b = problem.K, problem.b
+    svd, full = kp.approximate_svd(K, 5), kp.deblur(b, problem.psf, damp=0.1, repair=False, full_output=True)
+    returned = [svd, kp.error_bounds(K, svd), kp.pcgls(K, b, damp=1), kp.solve(K, b), full]
+    assert list(map(type, returned)) == [kp.ApproximateSVD, kp.ErrorBounds, kp.Result, kp.Solution, kp.Restoration]

@@ -1,0 +1,76 @@
+"""What each release pickled still opens, and gives the numbers that it gave."""
+
+import copy
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import kronprec as kp
+from kronprec._storage import FORMAT
+from tests.pickles.write import numbers, objects
+
+FOLDER = Path(__file__).parent / "pickles"
+STORED = {path.stem: dict(np.load(path)) for path in sorted(FOLDER.glob("format-*.npz"))}
+CASES = [(name, key.removesuffix(": pickle")) for name in STORED for key in STORED[name] if key.endswith("pickle")]
+
+
+def test_every_format_has_its_pickles():
+    assert list(STORED) == [f"format-{number}" for number in range(1, FORMAT + 1)]
+
+
+@pytest.mark.parametrize(("name", "label"), CASES)
+def test_it_opens_gives_the_same_numbers_and_is_stored_anew(name, label):
+    thing = pickle.loads(STORED[name][f"{label}: pickle"].tobytes())
+    for each in thing, pickle.loads(pickle.dumps(thing)):
+        assert_allclose(
+            numbers(each), STORED[name][f"{label}: numbers"], rtol=1e-9, atol=1e-6 * (label == "single") + 1e-9
+        )
+        assert repr(each)
+
+
+@pytest.mark.parametrize(("name", "label"), [case for case in CASES if case[1].split(",")[0] in ("edge", "circulant")])
+def test_a_stored_preconditioner_solves(name, label):
+    K, P = (pickle.loads(STORED[name][f"{key}: pickle"].tobytes()) for key in (f"blur,{label.split(',')[1]}", label))
+    b = np.cos(np.arange(K.shape[0]))
+    expected = kp.pcgls(K, b, damp=0.1, regularizer=P.regularizer, rtol=1e-12).x
+    assert_allclose(kp.pcgls(K, b, P, rtol=1e-12).x, expected, atol=1e-7)
+
+
+def test_a_program_need_not_import_kronprec_first():
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).damp)"
+    done = subprocess.run(
+        [sys.executable, "-c", code], input=STORED["format-2"]["solution: pickle"].tobytes(), capture_output=True
+    )
+    assert done.stdout.strip() == b"0.1"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_new_pickle_names_no_module_of_ours():
+    for label, thing in objects(5):
+        expected = numbers(thing)
+        texts = [text for _, text, _ in pickletools.genops(pickle.dumps(thing)) if isinstance(text, str)]
+        assert [text for text in texts if text.startswith("kronprec.")] == [], label
+        assert_array_equal(numbers(copy.deepcopy(thing)), expected)
+
+
+class Labelled(kp.BlurOperator):
+    def __init__(self, label):
+        super().__init__([1.0, 2.0], 4)
+        self.label = label
+
+
+def test_a_users_subclass_keeps_its_class_and_its_attributes():
+    K = pickle.loads(pickle.dumps(Labelled("mine")))
+    assert (type(K), K.label) == (Labelled, "mine")
+    assert_allclose(K @ np.ones(4), [3, 3, 3, 2])
+
+
+def test_a_later_format_is_refused():
+    with pytest.raises(ValueError, match="upgrade"):
+        kp.unpickle(FORMAT + 1, "BlurOperator", {})
