@@ -2,7 +2,7 @@
 
 import io
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
@@ -20,6 +20,8 @@ PHOTOGRAPHS = (
     *("camera", "astronaut", "coffee", "coins", "brick", "moon", "chelsea", "text"),
     *("scanned page", "hubble_deep_field", "grass", "rocket", "retina", "clock"),
 )
+#: Further samples, which only ``benchmarks/damps.py`` uses.
+SPARE = ("gravel", "cell", "immunohistochemistry", "shepp_logan_phantom", "horse", "microaneurysms")
 SCENES = (*PHOTOGRAPHS, "landscape", "page", "stars", "cells")
 #: Each blur, by a factor on its size.
 BLURS: dict[str, Callable[[float], NDArray]] = {
@@ -52,7 +54,7 @@ class Capture:
 def scene(name: str, size: int) -> NDArray:
     """Return a sharp scene, a little wider than it is tall, with values from 0 to 1."""
     shape, rng = (size, size + size // 5), np.random.default_rng(len(name))
-    if name in PHOTOGRAPHS:
+    if name in PHOTOGRAPHS + SPARE:
         pixels = util.img_as_float(getattr(data, name.removeprefix("scanned "))())
         pixels = np.pad(color.rgb2gray(pixels) if pixels.ndim == 3 else pixels, size, "symmetric")
         return pixels[tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(pixels.shape, shape, strict=True))]
@@ -112,6 +114,9 @@ def spoil(fault: str, sharp: NDArray, blur: Callable[[float], NDArray], rng: np.
             return replace(capture, psf=blur(rng.choice([1.15, 1.3])))
         case "PSF on finer pixels":
             return replace(capture, psf=blur(2.0))
+        case "model error":
+            other = clean(ndimage.gaussian_filter(sharp, rng.uniform(0.5, 3)), ideal.psf).image - ideal.image
+            return replace(ideal, image=ideal.image + 0.002 * np.ptp(ideal.image) * other / other.std())
         case "pedestal":
             psf = np.pad(ideal.psf, 15)
             level = rng.uniform(0.005, 0.03) * psf.max()
@@ -156,10 +161,12 @@ FAULTS = (
 )
 
 
-def captures(fault: str, size: int, seed: int, every: int = 1) -> Iterator[tuple[str, Capture]]:
+def captures(
+    fault: str, size: int, seed: int, every: int = 1, scenes: Sequence[str] = SCENES
+) -> Iterator[tuple[str, Capture]]:
     """Yield one capture in `every` of the scenes under the blurs, from half of `size` up, and of various widths."""
     rng = np.random.default_rng([seed, *fault.encode()])
-    pairs = list(itertools.product(SCENES, BLURS))
+    pairs = list(itertools.product(scenes, BLURS))
     for index in rng.permutation(len(pairs))[::every]:
         name, blur = pairs[index]
         if fault != "thin stack":

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 import kronprec as kp
 from benchmarks import cases, grid
@@ -34,8 +34,10 @@ class Cell:
         found = self.forecast(constants)
         counts = [np.log(found[name].iterations / count) for name, (count, _) in self.measured.items()]
         times = np.log([found[name].time(1, True) / seconds for name, (_, seconds) in self.measured.items()])
-        # Only the order of the times decides, so they count for more.
-        return [*counts, *2 * (times - times.mean())]
+        # The choice is what matters, so the seconds that a softened choice would waste count most.
+        seconds = np.array([seconds for _, seconds in self.measured.values()])
+        waste = special.softmax(-8 * (times + np.log(seconds))) @ (seconds / seconds.min() - 1)
+        return [*counts, *times - times.mean(), 10 * waste]
 
     def regret(self, constants: Any) -> float:
         """Return the time of the forecast's choice over that of the best."""
@@ -77,7 +79,7 @@ def fit(cells: list[Cell]) -> dict[str, tuple[float, ...]]:
 
     def misses(logs: np.ndarray) -> np.ndarray:
         constants = unpack(logs)
-        return np.concatenate([*(cell.misses(constants) for cell in cells), 0.3 * (logs - start)])
+        return np.concatenate([*(cell.misses(constants) for cell in cells), logs - start])
 
     found = unpack(optimize.least_squares(misses, start, loss="soft_l1", f_scale=0.3).x)
     return {key: tuple(float(f"{value:.2g}") for value in values) for key, values in found.items()}

@@ -264,6 +264,13 @@ class Weighted(Operator):
         return product(roots * stack, True) if adjoint else roots * product(stack, False)
 
 
+def product(K: Operator, x: NDArray, adjoint: bool = False) -> NDArray:
+    """Return K or Kᴴ times one image, as a new array of its type."""
+    stack = x.reshape(1, *(K.dimsd if adjoint else K.dims))
+    result = K.apply_real(stack, adjoint) if K.single and x.dtype.kind == "f" else K.apply(stack, adjoint)
+    return result[0].astype(x.dtype, order="C", copy=np.may_share_memory(result, x) or not result.flags.writeable)
+
+
 def as_matrix(name: str, matrix: Any, *, real: bool = False) -> Any:
     """Return a finite two-dimensional floating-point array, dense if it was dense and CSR if it was sparse."""
     if sp.issparse(matrix):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import expert, picture
+from benchmarks import expert, picture, worked_example
 from benchmarks.__main__ import NAMES
 from benchmarks.cases import Case
 from benchmarks.peers import Finish
@@ -48,6 +48,7 @@ def test_peers_stop_at_our_distance_from_the_solution(rng):
         assert 0.2 < relative_error(solve(), exact) / relative_error(ours, exact) < 2
 
 
-def test_the_readme_picture_is_drawn(tmp_path):
-    picture.main(str(tmp_path / "picture.png"))
+@pytest.mark.parametrize("script", [picture, worked_example])
+def test_the_manuals_pictures_are_drawn(script, tmp_path):
+    script.main(str(tmp_path / "picture.png"))
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")

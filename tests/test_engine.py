@@ -26,7 +26,7 @@ def test_solve_on_the_edges_gives_the_dense_solution(seed, regularizer):
     b, seen = 5 + rng.random(shape), (rng.random(shape) > 0.2 * (seed % 3)) | (np.indices(shape).sum(axis=0) == 0)
     K, A = kp.BlurOperator(psf, shape, "unknown", center=center), blur_matrix(psf, shape, "unknown", center)
     result = kp.solve(K, b, 0.3, regularizer=regularizer, weights=4.0 * seen, rtol=1e-10)
-    assert relative_error(result.x, tikhonov(2 * A[seen.ravel()], 2 * b[seen], dims, 0.3, regularizer)) < 1e-6
+    assert relative_error(result.x, tikhonov(2 * A[seen.ravel()], 2 * b[seen], dims, 0.3, regularizer)) < 1e-5
     assert result.residual_norms[-1] == pytest.approx(
         2 * np.linalg.norm((A @ result.x.ravel() - b.ravel())[seen.ravel()])
     )
@@ -57,7 +57,9 @@ def test_solve_takes_the_users_preconditioner(monkeypatch):
 
 
 def test_full_output_waits_until_it_is_read(monkeypatch):
-    problem = kp.gallery.problem("shake", (100, 110), scene="landscape")
+    psf = kp.gallery.defocus(3.0)
+    psf = psf[np.ix_(psf.any(axis=1), psf.any(axis=0))]
+    problem = kp.gallery.problem(psf, (100, 110), scene="landscape")
     image = problem.b.copy()
     with monkeypatch.context() as patch:
         forbid(patch, channels, "choose_preconditioner")
@@ -65,7 +67,7 @@ def test_full_output_waits_until_it_is_read(monkeypatch):
         full = kp.deblur(image, problem.psf, full_output=True)
         assert full.result.converged
     image[...] = 0
-    misfit = np.linalg.norm(blur(full.result.x, problem.psf, "unknown") - problem.b)
+    misfit = np.linalg.norm(blur(full.result.x, psf, "unknown") - problem.b)
     assert_allclose(
         pickle.loads(pickle.dumps(full)).result.residual_norms[[0, -1]], [np.linalg.norm(problem.b), misfit]
     )

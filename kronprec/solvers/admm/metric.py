@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._operator import Operator, by_parts
+from kronprec._operator import Operator, by_parts, product
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.choice.rules import choose_preconditioner
 from kronprec.preconditioners.masked import with_mask
-from kronprec.solvers.admm.splitting import Split, product
+from kronprec.solvers.admm.splitting import Split
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Blend, Differences, Penalty
 

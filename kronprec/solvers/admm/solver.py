@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._operator import product
 from kronprec._precision import RESOLUTION, single_suffices
 from kronprec._threads import inner
 from kronprec.solvers.admm.likelihood import Gaussian, Likelihood, Poisson
 from kronprec.solvers.admm.metric import Metric
-from kronprec.solvers.admm.splitting import Split, Splitting, product, weighted_square
+from kronprec.solvers.admm.splitting import Split, Splitting, weighted_square
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Result
 from kronprec.structure.differences import gradient

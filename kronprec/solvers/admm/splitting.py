@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from kronprec._cg import conjugate_gradients
 from kronprec._checks import Shape
-from kronprec._operator import Operator
+from kronprec._operator import Operator, product
 from kronprec._threads import inner
 from kronprec.structure.differences import add_divergence, behind, gradient
 from kronprec.structure.penalty import Penalty
@@ -29,13 +29,6 @@ _FIRST_STEPS, _FIRST_RTOL = 8, 3e-3
 def weighted_square(x: NDArray, weights: Any) -> float:
     """Return ``Σ weights·|x|²``."""
     return inner(x, weights * x) if np.ndim(weights) else weights * inner(x, x)
-
-
-def product(K: Operator, x: NDArray, adjoint: bool = False) -> NDArray:
-    """Return K or Kᴴ times one image, as a new array of its type."""
-    stack = x.reshape(1, *(K.dimsd if adjoint else K.dims))
-    result = K.apply_real(stack, adjoint) if K.single and x.dtype.kind == "f" else K.apply(stack, adjoint)
-    return result[0].astype(x.dtype, order="C", copy=np.may_share_memory(result, x) or not result.flags.writeable)
 
 
 class Split:

@@ -78,9 +78,11 @@ class EdgeSolver:
         )
 
     def solve(
-        self, data: list[NDArray], missing: MissingPixels | None, settling: Settling, view: tuple[slice, ...]
+        self, data: list[NDArray], missing: MissingPixels | None, settling: Settling, view: tuple[slice, ...] | None
     ) -> Generator[Iterate, None, bool]:
-        """Yield each iterate, having told `settling` how far `view` moved. Return whether the last one is converged.
+        """Yield each iterate, having told `settling` how far x, or its `view`, moved.
+
+        Return whether the last one is converged.
 
         The one array in `data` fills the grid, with the image in its corner and a first guess everywhere else.
         It is taken out of the list, to be freed.
@@ -126,7 +128,7 @@ class EdgeSolver:
             if not (pivot or missing):
                 settling.allowed = allowed * min(max(len(settling.steps) / 3, 1.3), 6)
                 settling.fastest = 0.7 if len(settling.steps) < 12 else 0.5  # The first steps come with lulls.
-            settling.after(length * step.norm(view))
+            settling.after(length * (step.norm(view) if view else fourier.norm(step.spectrum, self.grid)))
             del step
             yield iterate
 

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from kronprec._checks import Shape
 from kronprec._lazy import later
 from kronprec._memory import check_room
-from kronprec._operator import describe
+from kronprec._operator import describe, product
 from kronprec._precision import single_suffices
 from kronprec._threads import add, by_rows, norm
 from kronprec.blur.operator import BlurOperator
@@ -57,12 +57,12 @@ def run_edges(problem: InverseProblem, controls: Controls) -> Result:
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
     controls = replace(controls, rtol=rtol, maxiter=maxiter)
-    single = rtol >= DEFAULT_RTOL and single_suffices(b.size, _STRIP_CONDITION / job.damp**2)
+    single = rtol >= DEFAULT_RTOL and single_suffices(b.size, _STRIP_CONDITION / job.damp**2, K.norm)
     for dtype in (np.float32, np.float64)[not single :]:  # Rounding can stall the first.
         x, iterations, converged = job.run(dtype, controls, job.observer(controls))
         if converged or iterations == maxiter or not controls.settled:
             break
-    converged = converged if controls.settled else job.residuals(x)[1] <= rtol
+    converged = converged if controls.settled else job.residuals(x, dtype)[1] <= rtol
 
     @cache
     def history() -> NDArray:
@@ -97,8 +97,8 @@ class EdgeJob:
     @cached_property
     def _reference(self) -> float:
         """``‖Kᵀb‖`` over the scale. A few digits of it are enough."""
-        data = self._seen * self.problem.B / self.scale
-        return self.K.norm * norm(self.K.apply_real(data.astype(np.float32), adjoint=True) / self.K.norm) or 1.0
+        data = self._scaled(self.problem.B[0], np.float32 if 1e-8 < self.K.norm < 1e8 else np.float64)
+        return norm(product(self.K, data if self._seen is True else data * self._seen, adjoint=True)) or 1.0
 
     def run(
         self, dtype: type, controls: Controls, watch: Callable[[NDArray], object] | None
@@ -114,7 +114,7 @@ class EdgeJob:
         solver = controls.set_up((K, self.damp, gradient, dtype), build)
         missing = None if np.all(self._seen) else solver.missing(~np.asarray(self._seen))
         settling = Settling(settled.distance / self.scale * K.norm if settled else math.inf)
-        iterates = solver.solve([self._padded(solver)], missing, settling, settled.view if settled else K.view)
+        iterates = solver.solve([self._padded(solver)], missing, settling, settled.view if settled else None)
         iterations, converged = 0, False
         while not converged and iterations != controls.maxiter:
             try:
@@ -147,15 +147,24 @@ class EdgeJob:
             controls.monitor(0, *self.residuals(np.zeros(self.K.dims)))
         return watch if controls.monitor or controls.callback else None
 
-    def residuals(self, x: NDArray) -> tuple[float, float]:
-        """Return the residual's norm and the relative normal residual, by the user's own operator."""
-        N, X = self.problem.N, x[None] / self.scale
-        R = self.problem.B / np.float64(self.scale)
-        R -= N.K.apply(X.reshape(1, *N.K.dims)).reshape(R.shape)
-        R *= self._seen
-        S = N.K.apply(R.reshape(1, *N.K.dimsd), adjoint=True).reshape(X.shape)
-        add(S[0], N.penalty.gram(X)[0], -((self.damp * self.K.norm) ** 2))
+    def residuals(self, x: NDArray, dtype: DTypeLike = np.float64) -> tuple[float, float]:
+        """Return the residual's norm and the relative normal residual, by the user's own operator.
+
+        Single precision adds about 1e-7 to the second.
+        """
+        N = self.problem.N
+        dtype = dtype if N.K.single else np.float64
+        X, R = self._scaled(x, dtype, self.K.norm), self._scaled(self.problem.B[0], dtype)
+        add(R, product(N.K, X).reshape(R.shape), -1 / self.K.norm)
+        R = R if self._seen is True else R * self._seen
+        S = product(N.K, R, adjoint=True).reshape(X.shape)
+        add(S, N.penalty.gram(X[None])[0], -(self.damp**2) * self.K.norm)
         return self.scale * math.sqrt(_shared_weight(self.problem.weights)) * norm(R), norm(S) / self._reference
+
+    def _scaled(self, image: NDArray, dtype: DTypeLike, factor: float = 1.0) -> NDArray:
+        out = np.empty(image.shape, dtype)
+        by_rows(lambda a, b: np.multiply(a, np.float64(factor / self.scale), out=b, casting="same_kind"), image, out)
+        return out
 
     def _padded(self, solver: EdgeSolver) -> NDArray:
         b, data = self.problem.B[0], np.empty(solver.grid, solver.dtype)

@@ -100,7 +100,10 @@ class Recurrence:
     def solution(self) -> NDArray:
         X = np.empty((len(self.scale), self.X.shape[1]), self.problem.dtype)
         for members, rows in (*self._retired, (self.active, self.X)):
-            X[members] = rows * self.scale[members, None]
+            if len(members) == len(X):
+                np.multiply(rows, self.scale[:, None], out=X, casting="same_kind")
+            else:
+                X[members] = rows * self.scale[members, None]
         return X.reshape(-1, *self.problem.N.dims)
 
     def _update_direction(self, S: NDArray) -> NDArray:
