@@ -20,6 +20,7 @@ NAMES = (
     "quality",
     "speed",
     "captures",
+    "damps",
     "priors",
     "splitting",
     "volume",

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import ndimage, optimize
 
 import kronprec as kp
-from benchmarks import cases, faults
+from benchmarks import cases, faults, small
 from benchmarks.harness import Row, Run, quietly
 from kronprec import plots
 
-#: The guard on damp was fitted on other draws.
+#: The guard on damp was fitted on other draws, and on half of these scenes.
 SEED = 3
 
 
@@ -27,6 +27,17 @@ def main(run: Run) -> None:
     run.table("The cases that lose more than 3 dB", [row for row in rows if row["informed"] - row["ours"] > 3])
     gains = {label: [row[label] for row in summary] for label in ("our gain", "informed gain")}
     run.draw(plots.bars(gains, [row["fault"] for row in summary], xlabel="mean gain over the input (dB)"))
+    scenes, rows = faults.SCENES[1::2], []
+    for kind in small.KINDS:
+        run.progress(kind)
+        rows += [
+            {"fault": kind, **score(each, run.pick(9, 1))}
+            for _, each in small.captures(kind, scenes, run.pick(60, 1), SEED)
+        ]
+    run.table(
+        "Signals of 100 to 2000 samples and cut-outs of 16² to 64², from held-out scenes",
+        [_summary(kind, rows) for kind in small.KINDS],
+    )
     if run.data:
         run.sources.add("Subaru's Hyper Suprime-Cam")
         run.table("The Subaru bands", subaru(np.load(run.data / "hsc_cosmos_35.npz")))
@@ -69,6 +80,9 @@ def _summary(fault: str, rows: list[Row]) -> Row:
         "mean loss": loss.mean(),
         "worst loss": loss.max(),
         "1 dB below both": int(np.sum(ours < np.minimum(given, informed) - 1)),
+        "1 dB below the input, with no note": sum(
+            row["ours"] < row["input"] - 1 and not row["notes"] for row in chosen
+        ),
         "with a note": sum(row["notes"] > 0 for row in chosen),
     }
 

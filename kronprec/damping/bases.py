@@ -28,8 +28,8 @@ class Basis(Protocol):
     def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
         """Return the spectrum under a regulariser; without the data's mean `level`, if the basis sets that apart."""
 
-    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, bool]:
-        """Return `damp`, raised if the noise is not white with this variance, and whether the PSF does not fit."""
+    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
+        """Return `damp`, raised if the noise is not white with this variance, and any doubt."""
 
 
 def diagonalize(N: Normal, B: NDArray, scale: float = 1.0) -> Basis | None:
@@ -63,12 +63,12 @@ class FourierBasis:
         energies.flat[0] *= level
         return Spectrum.pooled(data.smeared, L.symbol(fourier.frequencies(data.grid)), energies, data.counts, L.scale)
 
-    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, bool]:
+    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
         penalty = L.symbol(fourier.frequencies(self.data.grid)) / L.scale**2
         # The rules fit the few planes that were measured, and were found to ask for half the damp that restores them.
         least = damp * L.scale * (2 if self.data.thin else 1)
-        raised, misfit = noise.guard(self.data, penalty, least, variance, Sky.find(self.frame))
-        return (raised / L.scale if raised > 1.001 * damp * L.scale else damp), misfit
+        raised, doubt = noise.guard(self.data, penalty, least, variance, Sky.find(self.frame))
+        return (raised / L.scale if raised > 1.001 * damp * L.scale else damp), doubt
 
 
 class FirstTermBasis:
@@ -88,6 +88,6 @@ class FirstTermBasis:
     def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
         return Spectrum.pooled(self.power, L.diagonal(self.V), self.energies, 1.0, L.scale)
 
-    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, bool]:
+    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
         # The colour of the noise shows only in Fourier's basis.
-        return (damp, False) if self.blur is None else FourierBasis.of(self.blur, self.B, 1.0).guard(L, damp, variance)
+        return (damp, "") if self.blur is None else FourierBasis.of(self.blur, self.B, 1.0).guard(L, damp, variance)

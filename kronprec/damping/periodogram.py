@@ -25,7 +25,8 @@ class Periodogram:
     """Values on the half spectrum of `grid`."""
 
     grid: Shape
-    #: |H|²
+    #: The transform of the PSF about its centroid, and |H|².
+    H: NDArray
     power: NDArray
     #: The data's squared coefficients, summed over the batch and over the frequencies that each entry stands for.
     energies: NDArray
@@ -52,8 +53,9 @@ class Periodogram:
         counts, pixels = fourier.multiplicities(grid[-1]), math.prod(K.dimsd)
         energies = counts / pixels * np.sum(Z.real**2 + Z.imag**2, axis=0)
         energies.flat[0] = pixels * np.sum(np.abs(means) ** 2)
-        H = fourier.transfer_function(K.kernel, grid, [0] * len(grid))
-        return cls(grid, H.real**2 + H.imag**2, energies, counts, K.kernel, tapers, plain)
+        centroid = [round(line @ np.arange(len(line)) / line.sum()) for line in profiles(np.abs(K.kernel))]
+        H = fourier.transfer_function(K.kernel, grid, centroid)
+        return cls(grid, H, H.real**2 + H.imag**2, energies, counts, K.kernel, tapers, plain)
 
     @property
     def thin(self) -> bool:

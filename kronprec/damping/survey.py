@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from kronprec.damping.bases import diagonalize
 from kronprec.damping.filter_factors import Curves, Spectrum
+from kronprec.damping.noise import Doubt
 from kronprec.damping.rules import Rule, damp_by_rule, least_risk, noise_variance, robust_gcv
 from kronprec.damping.trials import Trials
 from kronprec.structure.normal import Normal
@@ -28,8 +29,7 @@ class Survey:
     #: The damp if the noise is white, and the damp to use.
     white: float
     damp: float
-    #: Whether the PSF does not fit the data.
-    misfit: bool = False
+    doubt: Doubt = ""
 
     @classmethod
     def of(cls, N: Normal, B: NDArray, rule: Rule | Literal["risk"], peak: float = 1.0, noise: float = 0.0) -> "Survey":

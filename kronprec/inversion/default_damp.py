@@ -1,15 +1,22 @@
 """Which rule gives a problem its damp, when none is given."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
+from kronprec._inpainting import filled
 from kronprec.damping.strength import Strength
 from kronprec.damping.survey import Survey, noise_deviation, shared_damp
 from kronprec.inversion.minimize import minimize
 from kronprec.solvers.admm.bounds import Bounds
 from kronprec.solvers.problem import Controls, InverseProblem
+
+#: Light is diffuse if its median is this share of its brightest hundredth, and of the background. A source glares if it
+#: is this many times brighter than that hundredth. Both were set by hand, so as to leave star fields alone.
+_DIFFUSE, _GLARE = 0.05, 3.0
 
 
 def default_damp(problems: list[InverseProblem]) -> float:
@@ -18,6 +25,7 @@ def default_damp(problems: list[InverseProblem]) -> float:
     It is robust GCV's, as in `choose_damp`. But the priors' weights are stated against the predictive risk, so that
     is used for them where it can be: on an invariant blur.
     """
+    problems = [_without_glare(problem) for problem in problems]
     first = problems[0]
     N, weights = first.N, first.weights
     B = np.concatenate([problem.B - problem.background for problem in problems])
@@ -32,6 +40,22 @@ def default_damp(problems: list[InverseProblem]) -> float:
         surveys = [Survey.of(N, B, "robust-gcv", peak)]
     damp, variance = shared_damp(surveys), float(np.mean([assumed_variance(problem) for problem in problems]))
     return Strength(damp, noise_deviation(surveys, damp), variance, held_share(first.at(damp))).weight(first.prior)
+
+
+def _without_glare(problem: InverseProblem) -> InverseProblem:
+    bright = glare(problem.B[0], problem.background) if problem.poisson and problem.N.blurs else None
+    return problem if bright is None else replace(problem, B=filled(problem.B[0], bright)[None])
+
+
+def glare(counts: NDArray, background: Any) -> NDArray | None:
+    """Return the pixels of a few sources that far outshine the diffuse light, if most of the image has such light.
+
+    They would decide the damp, and under Poisson noise the diffuse light would then be all speckle.
+    """
+    smooth = ndimage.uniform_filter(counts - background, 5, np.float64)
+    middle, bright = np.quantile(smooth, [0.5, 0.99])
+    lit = middle > _DIFFUSE * max(bright, float(np.mean(background)))
+    return smooth > bright if lit and smooth.max() > _GLARE * bright else None
 
 
 def assumed_variance(problem: InverseProblem) -> float:
@@ -53,7 +77,7 @@ def held_share(problem: InverseProblem) -> float:
         return 0.0
     seen = None if problem.weights is None else problem.weights > 0
     quadratic = replace(problem, B=problem.B[:1] - problem.background, weights=seen, bounds=Bounds(), poisson=False)
-    x = minimize(quadratic, Controls(rtol=1e-3, maxiter=30)).x[0]
+    x = minimize(quadratic, Controls(rtol=1e-3, maxiter=30)).x[0].real
     inside = problem.bounds.confine(x.copy())
     energy = np.square(inside - np.median(inside), dtype=np.float64)
     return float(np.sum(ndimage.uniform_filter(1.0 * (inside != x), 7) * energy) / (energy.sum() or 1.0))

@@ -17,9 +17,13 @@ from kronprec.inversion.minimize import minimize
 from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights
 from kronprec.solvers.admm.bounds import Bounds
 from kronprec.solvers.pcgls.public import read_controls, read_preconditioner
+from kronprec.solvers.pcgls.solver import DEFAULT_RTOL
 from kronprec.solvers.problem import InverseProblem
-from kronprec.solvers.result import ConvergenceWarning, Report, Result, joined, laid_out
+from kronprec.solvers.result import ConvergenceWarning, Report, Result, derived, joined, laid_out
 from kronprec.structure.normal import Normal
+
+#: With no `rtol`, the error in x is to be below this share of its variation.
+_XTOL = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,8 +87,9 @@ def solve(
     x0 : array_like, optional
         A first guess.
     rtol : float, optional
-        For a quadratic problem, that of `pcgls`. Otherwise, how far the objective may stay above its optimum: 1% by
-        default.
+        For a quadratic problem, that of `pcgls`. If it is not given, the solve reaches 1e-6 and goes on until its
+        estimate of the error in x is below 1e-3 of x's variation. For any other problem it is how far the objective
+        may stay above its optimum: 1% by default.
     maxiter : int, optional
         10 000 for a quadratic problem, and otherwise 3000. Reaching it gives a `ConvergenceWarning`.
     callback : callable, optional
@@ -111,12 +116,14 @@ def solve(
     B, layout = Layout.read("b", b, N.dimsd)
     if np.isinf(B).any():
         raise ValueError("b holds infinity; set those entries to NaN to leave them out of the fit.")
-    if (objective.bounds or objective.poisson) and "c" in (B.dtype.kind, N.K.dtype.kind, N.penalty.dtype.kind):
+    complex_data = "c" in (B.dtype.kind, N.K.dtype.kind, N.penalty.dtype.kind)
+    if complex_data and (objective.poisson or (objective.bounds and not N.K.real_input)):
         raise ValueError('bounds and noise="poisson" need real data and real operators, not complex ones.')
     if (P := read_preconditioner(preconditioner, N.dims)) is not None and not objective.quadratic:
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
     problems = _problems(N, B, weights, objective)
     controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
+    controls = replace(controls, xtol=_XTOL if rtol is None else None)
     damp = default_damp(problems) if damp is None else damp
 
     results, seen = [], replace(layout, batch=layout.batch and len(problems) == 1)
@@ -129,15 +136,21 @@ def solve(
         )
         if report:
             report.finish(results[-1].reason)
-    result = laid_out(joined(results), layout)
+    result = joined(results)
+    result = laid_out(derived([result], result.x.real) if N.K.real_input else result, layout)
     if not result.converged:
-        warnings.warn(
-            f"solve did not converge in {result.iterations} iterations: what rtol bounds is still "
-            f"{np.max(result.normal_residuals[-1]):.2g}. Raise maxiter, rtol or damp, or go on from x0=result.x.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        warnings.warn(_advice(result, objective.quadratic and rtol is None), ConvergenceWarning, stacklevel=2)
     return Solution(**vars(result), damp=damp)
+
+
+def _advice(result: Result, waits_for_x: bool) -> str:
+    measure, start = np.max(result.normal_residuals[-1]), f"solve did not converge in {result.iterations} iterations"
+    if waits_for_x and measure <= DEFAULT_RTOL:
+        return (
+            f"{start}: the normal residual is {measure:.2g}, but the problem is so ill-conditioned that x may still be "
+            f"far from the solution. Raise damp, or pass rtol={DEFAULT_RTOL:g} to ask only for a small residual."
+        )
+    return f"{start}: what rtol bounds is still {measure:.2g}. Raise maxiter, rtol or damp, or go on from x0=result.x."
 
 
 def _data_shape(A: Any, b: NDArray, dims: Any, dimsd: Any) -> Any:

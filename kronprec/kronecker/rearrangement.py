@@ -31,7 +31,9 @@ def matrix_terms(
     positions: Sequence[NDArray | None]
     if sp.issparse(K):
         if len(dims) != 2:
-            raise ValueError(f"dims must have two axes for a sparse matrix, not {dims}; merge neighbouring axes.")
+            raise ValueError(
+                f"dims must have one or two axes for a sparse matrix, not {dims}; merge neighbouring axes."
+            )
         R, positions = _rearrange_sparse(K, dims, dimsd)
         found = _enough_terms(R, partial(_lanczos_terms, R), terms, rtol)
     else:

@@ -10,12 +10,15 @@ from kronprec.structure.normal import Normal
 
 #: The most entries in the bands. Beyond it a factorisation is no faster than a few hundred products.
 _MOST_ENTRIES = 2**25
+#: A factorisation costs the square of the band. Past this width, a preconditioner by FFT is ready sooner.
+_MOST_TAPS = 128
 
 
 def signal_normal(N: Normal) -> sp.coo_array | None:
     """Return the lower triangle of N, if it is narrow enough to factor."""
     size = N.dims[0]
-    if any(blur.kernel.size * size > _MOST_ENTRIES for blur in N.blurs):
+    taps = max((blur.kernel.size for blur in N.blurs), default=0)
+    if taps * size > _MOST_ENTRIES or (taps > _MOST_TAPS and not N.data.patterned):
         return None
     total = sp.csr_array((size, size))
     for scale, squares in (1.0, N.squares()), (N.damp**2, N.penalty.squares):

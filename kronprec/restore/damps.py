@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kronprec._inpainting import filled
+from kronprec.damping.noise import Doubt
 from kronprec.damping.strength import Strength
 from kronprec.damping.survey import Survey, noise_deviation, shared_damp
-from kronprec.inversion.default_damp import assumed_variance, held_share
+from kronprec.inversion.default_damp import assumed_variance, glare, held_share
 from kronprec.restore.model import Model
 from kronprec.restore.repairs.defects import surroundings
 from kronprec.restore.repairs.frame import Frame, Verdict
@@ -20,6 +21,10 @@ _CLOSE = 2.5
 MISFIT = (
     "The PSF does not fit the data, which holds more detail than it lets through: it is too wide, or sampled on finer "
     "pixels than the image. Check its width and its pixel size."
+)
+UNSURE = (
+    "The noise is smooth, or the PSF is not exact, and the data cannot tell either from the scene; so the result may "
+    "be no better than the input. Compare them, or pass damp."
 )
 NOT_SPARSE = (
     'Most of the image is lit, but regularizer="l1" expects a few sources on black, so the result will be speckled. '
@@ -35,7 +40,7 @@ class Sample:
     verdict: Verdict | None
     #: The mean variance of its pixels by the objective's own account: 1 with no weights, or the counts for photons.
     variance: float
-    misfit: bool
+    doubt: Doubt
     #: Whether the prior is "l1" and the scene is not sparse.
     crowded: bool
     #: See `Strength`.
@@ -49,6 +54,8 @@ def sample(model: Model, frame: Frame) -> Sample | None:
     missing, weights = frame.missing, frame.weights
     if frame.clipped is not None:  # What is left of a clipped source would pass for noise.
         missing = surroundings(frame.clipped, frame.optics.psf) | missing
+    if model.objective.poisson and (bright := glare(filled(frame.pixels), frame.background)) is not None:
+        missing = bright if missing is None else bright | missing
     if weights is not None:
         faint = weights < 0.05 * np.median(weights[weights > 0])
         missing = faint if missing is None else faint | missing
@@ -70,7 +77,7 @@ def sample(model: Model, frame: Frame) -> Sample | None:
     crowded = objective.name == "l1" and np.median(pixels - frame.background) > max(
         10 * noise_deviation([survey], survey.damp), 0.1 * frame.peak
     )
-    return Sample(survey, frame.verdict, assumed_variance(problem), bool(survey.misfit and whole), bool(crowded), held)
+    return Sample(survey, frame.verdict, assumed_variance(problem), survey.doubt if whole else "", bool(crowded), held)
 
 
 def strengths(channels: Sequence[Sequence[Sample]]) -> list[Strength]:
@@ -101,7 +108,8 @@ def steadied(now: list[Strength], before: list[Strength]) -> list[Strength]:
 def notes(model: Model, samples: Sequence[Sample]) -> list[str]:
     """Return what at least half of the samples say. A PSF that is misplaced has its own note."""
     votes = {
-        MISFIT: [each.misfit and not any(optics.misplaced for optics in model.psfs) for each in samples],
+        MISFIT: [each.doubt == "psf" and not any(optics.misplaced for optics in model.psfs) for each in samples],
+        UNSURE: [each.doubt == "noise" and model.damp is None for each in samples],
         NOT_SPARSE: [each.crowded for each in samples],
     }
     return [note for note, ayes in votes.items() if 2 * sum(ayes) >= len(samples) > 0]

@@ -91,6 +91,8 @@ class Controls:
     x0: NDArray | None = None
     rtol: float | None = None
     maxiter: int | None = None
+    #: For a quadratic problem: go on past `rtol` until the estimated error in x is below this share of x's variation.
+    xtol: float | None = None
     #: PCGLS also stops when each residual's norm falls to this.
     noise_norm: NDArray | None = None
     #: For a quadratic problem, in place of `rtol`.

@@ -1,4 +1,4 @@
-"""Telling when an image has settled, from the steps that it still takes.
+"""Telling how far x still is from the solution, from the steps that it takes or from their Ritz values.
 
 A small residual does not show that: with little damp, it is small long before the weakest components have arrived.
 """
@@ -8,11 +8,36 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import linalg
 
-from kronprec._threads import by_rows, inner
+from kronprec._threads import by_rows, inner, norm
 
 #: The steps are taken to shrink by at least this factor, from one stretch of the iteration to the next.
 _SLOWEST = 0.9
+#: Stands for zero in a divisor.
+_TINY = 1e-100
+
+
+def variation(x: NDArray) -> float:
+    """Return the norm of x about its mean. A flat x is taken to vary in its sixth digit."""
+    return max(norm(x - x.mean()), 1e-6 * norm(x)) or _TINY
+
+
+def least_eigenvalue(lengths: NDArray, gammas: NDArray) -> float:
+    """Estimate the least eigenvalue of MN from CG's step lengths and its values of ``sᴴMs``.
+
+    They make Lanczos's tridiagonal matrix, whose least eigenvalue falls towards the true one. It is taken to fall as
+    far again as it did in the later half of the steps.
+    """
+    if not np.all((lengths > 0) & (gammas > 0)):
+        return _TINY
+    ratios = gammas[1:] / gammas[:-1]
+    diagonal, beside = 1 / lengths + np.append(0, ratios / lengths[:-1]), np.sqrt(ratios) / lengths[:-1]
+    early, late = (
+        max(linalg.eigvalsh_tridiagonal(diagonal[:k], beside[: k - 1], "i", (0, 0))[0], math.ulp(diagonal.max()))
+        for k in ((len(lengths) + 1) // 2, len(lengths))
+    )
+    return float(late * late / early)
 
 
 @dataclass(frozen=True)

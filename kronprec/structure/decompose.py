@@ -73,7 +73,10 @@ def decompose(
         check_block("Rearranging this dense matrix K", np.size(K), "pass it as a scipy.sparse matrix")
     K = as_matrix("K", K, real=True)
     terms = DEFAULT_TERMS if unlimited else terms
-    found, syntheses = matrix_terms(K, *_matrix_dims(K, dims, dimsd), terms, rtol)
+    dims, dimsd = _matrix_dims(K, dims, dimsd)
+    if len(dims) == 1 and sp.issparse(K):  # A signal's matrix is its own only term.
+        return KroneckerSum.decomposed([(K.copy(),)], np.array([np.linalg.norm(K.data)]), 0.0, None)
+    found, syntheses = matrix_terms(K, dims, dimsd, terms, rtol)
     return assemble(found, syntheses, found.count(terms, rtol), K.dtype, None)
 
 

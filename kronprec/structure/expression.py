@@ -88,6 +88,29 @@ def input_dims(A: Operator) -> Shape:
     return A.dims
 
 
+def members(A: Any) -> list[Any]:
+    """Return an operator and all those that it holds, however deep and whatever it does with them."""
+    found, waiting = {}, [A]
+    while waiting:
+        if isinstance(B := waiting.pop(), OPERATORS) and id(B) not in found:
+            found[id(B)] = B
+            if not isinstance(B, Operator) or isinstance(B, Wrapped | Adjoint):
+                for value in vars(B).values():
+                    waiting += value if isinstance(value, list | tuple) else [value]
+    return list(found.values())
+
+
+def multiplicand(A: Operator) -> Operator:
+    """Return what `A` is a multiple of."""
+    top = split(A)
+    return multiplicand(top.operands[0]) if top.kind == "product" and len(top.operands) == 1 else A
+
+
+def is_real_linear(A: Operator) -> bool:
+    """Tell whether PyLops says of some part that it is linear over the reals only."""
+    return any(not getattr(B, "clinear", True) or type(B).__name__ == "_RealImagLinearOperator" for B in members(A))
+
+
 def evaluate(A: Operator, x: NDArray) -> NDArray:
     """Return ``A @ x`` by way of `split`, as a check on it. A Kronecker product is taken whole."""
     top = split(A)

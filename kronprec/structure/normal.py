@@ -16,8 +16,11 @@ from kronprec.kronecker.expansion import Structured
 from kronprec.structure.decompose import structured
 from kronprec.structure.description import Description, Square
 from kronprec.structure.expression import input_dims
-from kronprec.structure.penalty import Penalty, known_dims, read_penalty
+from kronprec.structure.penalty import Differences, Penalty, known_dims, read_penalty
 from kronprec.structure.reader import Reader, read_shapes
+
+#: The default tolerance on the normal residual, and the share of ‖K‖ as damp below which N is lost in rounding.
+_VISIBLE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,16 @@ class Normal:
             return self
         reader = Reader(Weighted(self.K, np.sqrt(weights, dtype=np.float64).reshape(self.K.dimsd)))
         return replace(self, data=Description(reader, self.dims, self.dimsd))
+
+    def damped(self) -> "Normal":
+        """Return what to build a preconditioner for: N itself, unless its damp is too small to keep it from singular.
+
+        The normal residual cannot see eigenvalues below 1e-6 of the greatest, so inverting them only magnifies rounding
+        and noise. They are lifted to that level, and left to the iteration.
+        """
+        if self.damp * self.penalty.scale > _VISIBLE * self.norm:
+            return self
+        return replace(self, damp=_VISIBLE**0.5 * self.norm, penalty=Differences(self.dims, 0))
 
     @property
     def K(self) -> Operator:

@@ -16,9 +16,10 @@ from kronprec.blur.varying import VaryingBlurOperator
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.structure import form as forms
-from kronprec.structure.expression import evaluate, input_dims, sealed, split
+from kronprec.structure.expression import evaluate, input_dims, is_real_linear, sealed, split
 from kronprec.structure.form import Form
 from kronprec.structure.probes import LONGEST_AXIS, ImageProbe, Probe
+from kronprec.structure.real_linear import with_true_fields
 from kronprec.structure.recovery import is_short_sum, recovered_terms
 
 
@@ -63,6 +64,8 @@ class Reader:
     def checked(self) -> "Reader":
         """Make the dot test, and take the operator as a leaf if its expression is not what it seems."""
         if not self.native:
+            if is_real_linear(self.A) or (self.A.dtype.kind != "c" and self.probe(self.A).y.dtype.kind == "c"):
+                self.A = with_true_fields(self.A)
             probe = self.probe(self.A)
             probe.check_adjoint()
             if split(self.A).kind != "leaf" and not probe.predicts(evaluate(self.A, probe.x).real):

@@ -76,9 +76,12 @@ def preconditioner(
 
 def choose_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
     """Build what the first rule that applies asks for."""
-    build, reason = next(choice for rule in RULES if (choice := rule(N, n_rhs)))
-    P = build(N)
-    P.reason = reason
+    damped = N.damped()
+    build, reason = next(choice for rule in RULES if (choice := rule(damped, n_rhs)))
+    if damped is not N and N.K.shape[0] < N.K.shape[1] and build is not _none:
+        build, reason = _none, "with no damp and too few data, a preconditioner would change which solution is found"
+    P = build(damped)
+    P.reason, P.damp, P.penalty = reason, N.damp, N.penalty
     return P
 
 
@@ -92,8 +95,7 @@ def _none(N: Normal) -> Preconditioner:
 def _kronecker(N: Normal) -> Preconditioner:
     if not _is_bare(N):
         return PencilPreconditioner.of(N)
-    # Without damp, the rank is the only regularisation, and says how far down to invert.
-    return TSVDPreconditioner.of(N, 0 if N.damp else max(1, min(500, min(N.K.shape) // 4)))
+    return TSVDPreconditioner.of(N, 0)
 
 
 def _is_bare(N: Normal) -> bool:
@@ -108,8 +110,6 @@ def has_basis(N: Normal) -> bool:
 def _unread(N: Normal, n_rhs: int) -> Choice:
     if not N.data.parts:
         return _none, f"K has no known structure: {N.data.obstacle}"
-    if not N.damp and not N.native and N.K.shape[0] < N.K.shape[1]:
-        return _none, "with no damp and too few data, a preconditioner would change which solution is found"
     return None
 
 
@@ -120,7 +120,7 @@ def _our_sum(N: Normal, n_rhs: int) -> Choice:
     share = float(np.clip(1 - leading_terms(N.kronecker, 1, 0.0, rough=True).error ** 2, 0, 1))
     if share >= _FIRST_SHARE:
         return _kronecker, f"the first Kronecker term holds {share:.0%} of K"
-    if not N.blurs and N.damp:
+    if not N.blurs:
         return PencilPreconditioner.of, "K is a Kronecker sum in which no term dominates"
     return None
 
@@ -162,7 +162,7 @@ def _boundary(N: Normal, n_rhs: int) -> Choice:
 
 def _forecast(N: Normal, n_rhs: int) -> Choice:
     evidence = Evidence.gather(N)
-    found = forecasts(N, evidence, has_basis(N) and N.damp > 0)
+    found = forecasts(N, evidence, has_basis(N))
     times = {name: forecast.time(n_rhs, _is_bare(N)) for name, forecast in found.items()}
     best = min(times, key=times.__getitem__)
     facts = (

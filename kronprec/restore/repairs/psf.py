@@ -15,6 +15,8 @@ from kronprec.blur.varying import VaryingBlurOperator, check_positions
 
 #: A border that holds less of the light than this is cut off: it would cost unknowns and change nothing that shows.
 _NEGLIGIBLE = 1e-7
+#: A kernel whose sum is a smaller share of its magnitude is no picture of a point, even with its noise.
+_LEAST_SUM = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,11 @@ def prepare_psf(psfs: NDArray, shape: Shape, center: Any, positions: Any, repair
             f"The PSF stood on a flat pedestal that held {max(shares):.0%} of its light; that was subtracted. "
             "Pass repair=False to keep it."
         )
+    if (share := float(np.min(psfs.sum(axis=own) / np.abs(psfs).sum(axis=own)))) < _LEAST_SUM:
+        notes.append(
+            f"The PSF's sum is only {share:.2g} of its magnitude, and it was divided by that sum, so the result is "
+            "scaled by as much. For a wavelet or a derivative, use solve with a BlurOperator, which keeps the scale."
+        )
     psfs /= psfs.sum(axis=own, keepdims=True)
     each = psfs.reshape(-1, *psfs.shape[len(nodes) :])
     mean = each.mean(axis=0)
@@ -83,26 +90,30 @@ def prepare_psf(psfs: NDArray, shape: Shape, center: Any, positions: Any, repair
 def without_pedestal(psf: NDArray) -> NDArray | None:
     """Return the PSF less the flat background that it was measured on, or None if it has none."""
     long = [axis for axis, size in enumerate(psf.shape) if size >= 9]
-    if not long or not np.median(psf.take(0, long[0])):
+    if not long or np.mean(psf.take(0, long[0]) != 0) < 0.1:
         return None
     radii = np.zeros(psf.shape, np.float32)
     for axis in long:
         line = np.abs(np.linspace(-1, 1, psf.shape[axis], dtype=np.float32))
         np.maximum(radii, line.reshape(-1, *[1] * (psf.ndim - 1 - axis)), out=radii)
     rim, inner = psf[radii > 0.87], psf[(radii > 0.62) & (radii <= 0.87)]
-    level = float(np.median(rim))
-    noise = 1.48 * float(np.median(np.abs(rim - level)))
+    # Where a background was subtracted and the rest clipped, what is left of the noise is a pedestal of its own mean.
+    clipped = rim.min() == 0 and np.mean(rim == 0) > 0.1
+    typical: Any = np.mean if clipped else np.median
+    level = float(typical(rim))
+    noise = 1.48 * float(np.std(rim) if clipped else np.median(np.abs(rim - level)))
     error = 4 * noise / np.sqrt(min(len(rim), len(inner)))
     # True wings fall at least as 1/r², which is by 40% between these shells. A flat PSF, such as a box, has no peak
     # above its level. And a level that holds under 3% of the light does no harm.
-    flat = abs(np.median(inner) - level) < 0.15 * abs(level) + error and abs(level) > 2 * error
+    flat = abs(typical(inner) - level) < 0.15 * abs(level) + error and abs(level) > 2 * error
     if not flat or psf.max() < 4 * abs(level) or abs(level) * psf.size < 0.03 * psf.sum():
         return None
     # Beyond the light, only the pedestal's noise would be left.
     bare = psf - level
     smooth = ndimage.uniform_filter(bare, 3, mode="constant")
     lit = ndimage.binary_dilation(smooth > 4.5 * noise / 3 ** (psf.ndim / 2) + 1e-9, iterations=2)
-    return bare * lit if np.sum(bare * lit) > 0 else None
+    bare = (psf if clipped else bare) * lit
+    return bare if bare.sum() > 0 else None
 
 
 def misplacement(psf: NDArray, center: Shape, given: bool) -> str:

@@ -43,7 +43,8 @@ class Bounds:
     def confine(self, x: NDArray) -> NDArray:
         """Clip `x` to the bounds, in place. In single precision they are rounded inwards, so that they hold exactly."""
         if self:
-            np.clip(x, _inward(self.lower, x.dtype, np.inf), _inward(self.upper, x.dtype, -np.inf), out=x)
+            real = x.real  # A real model of complex data is held as complex.
+            np.clip(real, _inward(self.lower, real.dtype, np.inf), _inward(self.upper, real.dtype, -np.inf), out=real)
         return x
 
 

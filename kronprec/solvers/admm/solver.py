@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from kronprec._operator import product
 from kronprec._precision import RESOLUTION, single_suffices
 from kronprec._threads import inner
+from kronprec.preconditioners.base import IdentityPreconditioner
 from kronprec.solvers.admm.likelihood import Gaussian, Likelihood, Poisson
 from kronprec.solvers.admm.metric import Metric
 from kronprec.solvers.admm.splitting import Split, Splitting, weighted_square
@@ -32,12 +33,17 @@ _ON_BOUNDS = 80.0
 _LEAST, _MOST = 1e-8, 1e3
 #: ρ is reviewed whenever the count of iterations doubles. A change smaller than this does not repay a new set-up.
 _WORTHWHILE = 2.0
+#: An x-step with no preconditioner may take this many steps of CG.
+_MOST_STEPS = 100
+#: The objective's relative excess is taken to be this share of the squared relative dual residual.
+_DUAL_SHARE = 0.25
 
 
 def run_admm(problem: InverseProblem, controls: Controls) -> Result:
     """Iterate until the objective has moved by less than half of `rtol` over the later half of the iterations.
 
-    If its excess falls at least as 1/k, as ADMM's does, that move is as much as can be left. The half is for lulls.
+    If its excess falls at least as 1/k, as ADMM's does, that move is as much as can be left. The half is for lulls. But
+    the objective also stands still when the iteration stalls, so the primal and the dual residual must be small too.
     """
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
@@ -48,8 +54,10 @@ def run_admm(problem: InverseProblem, controls: Controls) -> Result:
             values += [value] * (iteration - len(values)) + [value]
             recent = values[iteration // 2 :]
             change = 2 * (max(recent) - min(recent)) / (value + state.negligible) if iteration >= 8 else math.inf
-            if change <= rtol:  # The objective can stand still while the splits pull apart.
-                change = max(change, iteration * state.tension() / (value + state.negligible))
+            if change <= rtol:
+                change = max(change, state.primal_gap(iteration) / (value + state.negligible))
+            if change <= rtol:
+                change = max(change, state.dual_gap(rtol))
         else:
             values.append(values[-1])
         history.append((residual, change))
@@ -61,7 +69,7 @@ def run_admm(problem: InverseProblem, controls: Controls) -> Result:
             break
         if iteration >= 4 and iteration.bit_count() == 1:
             state.balance()
-        state.splitting.step(state.metric)
+        state.splitting.step(state.metric, state.steps)
         if controls.callback:
             controls.callback(state.solution()[None])
     converged = change <= rtol
@@ -94,6 +102,8 @@ class Admm:
         self.costly = any(split.space == "image" for split in self.splits)
         self.smoothing = (damp, N.penalty) if damp and not self.prior else None
         self.metric.build(self.smoothing, self.splits)
+        #: The most steps of CG in an x-step.
+        self.steps = _MOST_STEPS if isinstance(self.metric.P, IdentityPreconditioner) and not N.blurs else 1
         splits = self.splits + ([self.likelihood.split] if self.likelihood.split else [])
         self.splitting = Splitting(K, b, weights, self.smoothing, splits)
         start = self.splitting.first_guess(self.metric, N.dims) if x0 is None else x0.reshape(N.dims).astype(dtype)
@@ -129,7 +139,7 @@ class Admm:
         """Return a blurred picture of x, on its scale."""
         K, b, N = self.K, self.likelihood.b, self.metric.N
         sketch = product(K, b, adjoint=True).reshape(N.dims)
-        if not N.blurs:
+        if not N.blurs or any(abs(blur.kernel.sum()) < blur.norm / 2 for blur in N.blurs):  # It passes no level.
             return sketch * (inner(sketch, sketch) / (weighted_square(product(K, sketch), 1.0) or 1.0))
         coverage = np.abs(product(K, product(K, np.ones_like(sketch)), adjoint=True)).reshape(N.dims)
         return sketch / np.maximum(coverage, 1e-2 * max(float(coverage.max()), 0.1 * K.norm**2))
@@ -143,9 +153,20 @@ class Admm:
                 split.rescale(factor)
             self.metric.build(self.smoothing, self.splits)
 
-    def tension(self) -> float:
-        """Return ``Σ ρ‖Bx − z‖²``, by which the objective may yet move in one iteration."""
-        return sum(weighted_square(self.splitting.now[split.space] - split.z, split.rho) for split in self.splits)
+    def primal_gap(self, iteration: int) -> float:
+        """Return by how much the objective may yet move because ``Bx ≠ z``, in as many iterations again or at once."""
+        now, x = self.splitting.now, self._feasible()
+        tension = sum(weighted_square(now[split.space] - split.z, split.rho) for split in self.splits)
+        apart = product(self.K, x) - now["data"] if self.costly else 0 * now["data"]
+        return max(iteration * tension, weighted_square(apart, self.likelihood.weights / self.likelihood.variances) / 2)
+
+    def dual_gap(self, rtol: float) -> float:
+        """Return the dual residual's share of the forces that should balance, squared. If it is large, work harder."""
+        residual, forces = (inner(pull, self.metric(pull)) for pull in self.splitting.dual_residual())
+        gap = _DUAL_SHARE * residual / (forces + 1e-2 * self.negligible)
+        if gap > 10 * rtol:
+            self.steps = min(2 * self.steps, _MOST_STEPS)
+        return gap
 
     def _feasible(self) -> NDArray:
         """Return x within the bounds. A prior on the pixels gives its own z, with its zeros and its constraints."""
@@ -165,7 +186,7 @@ class Admm:
             split = self.splits[0]
             own = prior.value(x if not prior.on_differences else gradient(x) if self.costly else now["differences"])
             # A norm equals its subgradient times x. Any other prior settles when that does.
-            value += abs(inner(split.rho * (split.v - split.z), x)) if own is None else self.damp * own
+            value += abs(inner(split.multiplier, x)) if own is None else self.damp * own
         return value, math.sqrt(weighted_square(Kx - self.likelihood.b, self.likelihood.weights))
 
 

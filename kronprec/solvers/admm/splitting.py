@@ -2,7 +2,7 @@
 
 Whatever is not quadratic is split off: a prior on ``z = x`` or ``z = Dx``, the bounds on ``z = x``, and Poisson's
 likelihood on ``z = Kx``. Each split adds ``ρ/2 ‖Bx − z + u‖²`` to the quadratic, so its normal matrix stays the same
-from one iteration to the next, and one preconditioned step with an exact line search is solve enough.
+from one iteration to the next. With a good preconditioner, one step with an exact line search is solve enough.
 """
 
 import itertools
@@ -24,6 +24,8 @@ from kronprec.structure.penalty import Penalty
 _RELAXATION = 1.7
 #: The first guess takes at most this many steps, to this tolerance.
 _FIRST_STEPS, _FIRST_RTOL = 8, 3e-3
+#: An x-step of several steps stops at this share of its first residual.
+_STEP_RTOL = 0.01
 
 
 def weighted_square(x: NDArray, weights: Any) -> float:
@@ -57,6 +59,11 @@ class Split:
         step += self.v
         self.v = step
         self.z = self.prox(self.v, self.rho)
+
+    @property
+    def multiplier(self) -> NDArray:
+        """``y = ρu``, which is a subgradient of g at z."""
+        return self.rho * (self.v - self.z)
 
     def pull(self, Bx: NDArray) -> NDArray:
         """Return ``ρ(z − u − Bx)``."""
@@ -111,28 +118,20 @@ class Splitting:
 
     def first_guess(self, precondition: Callable[[NDArray], NDArray], dims: Shape) -> NDArray:
         """Return a few steps of CG on the quadratic with z and u at 0, which is a Tikhonov solution."""
-        weights = self.counted.rho if self.counted else self.weights
-        residual = product(self.K, weights * self.b, adjoint=True).reshape(dims)
+        residual = product(self.K, self._data_weights * self.b, adjoint=True).reshape(dims)
+        return self._descend(residual, precondition, _FIRST_STEPS, _FIRST_RTOL)
 
-        def multiply(direction: NDArray) -> tuple[NDArray, NDArray]:
-            spaces = self._spaces(direction)
-            pulls = ((split.space, -split.rho * spaces[split.space]) for split in self.splits)
-            return -self._gather(-weights * spaces["data"], direction, pulls), direction
-
-        x, steps = np.zeros_like(residual), conjugate_gradients(multiply, precondition, residual, _FIRST_RTOL)
-        for length, direction in itertools.islice(steps, _FIRST_STEPS):
-            x += length * direction
-        return x
-
-    def step(self, precondition: Callable[[NDArray], NDArray]) -> None:
-        """Take one iteration."""
+    def step(self, precondition: Callable[[NDArray], NDArray], most: int) -> None:
+        """Take one iteration, whose x-step is at most so many steps of CG."""
         now = self.now
         descent = self._gather(
             self.counted.pull(now["data"]) if self.counted else self.weights * (self.b - now["data"]),
             now["image"],
             ((split.space, split.pull(now[split.space])) for split in self.splits if split is not self.counted),
         )
-        step = self._spaces(precondition(descent))
+        step = self._spaces(
+            self._descend(descent.copy(), precondition, most, _STEP_RTOL) if most > 1 else precondition(descent)
+        )
         slope = inner(descent, step["image"])
         del descent
         curvature = sum(weighted_square(step[split.space], split.rho) for split in self.splits)
@@ -147,6 +146,31 @@ class Splitting:
         for split in self.splits:
             split.update(now[split.space])
 
+    def dual_residual(self) -> tuple[NDArray, NDArray]:
+        """Return the Lagrangian's gradient in x, and the part of it that is not the data term's, both negated."""
+        now, counted = self.now, self.counted
+        pulls = ((split.space, -split.multiplier) for split in self.splits if split is not counted)
+        others = self._gather(None, now["image"], pulls)
+        misfit = -counted.multiplier if counted else self.weights * (self.b - now["data"])
+        return product(self.K, misfit, adjoint=True).reshape(others.shape) + others, others
+
+    @property
+    def _data_weights(self) -> Any:
+        return self.counted.rho if self.counted else self.weights
+
+    def _descend(self, residual: NDArray, M: Callable[[NDArray], NDArray], most: int, rtol: float) -> NDArray:
+        """Apply the inverse of the x-step's matrix by CG."""
+
+        def multiply(direction: NDArray) -> tuple[NDArray, NDArray]:
+            spaces = self._spaces(direction)
+            pulls = ((split.space, -split.rho * spaces[split.space]) for split in self.splits)
+            return -self._gather(-self._data_weights * spaces["data"], direction, pulls), direction
+
+        x = np.zeros_like(residual)
+        for length, direction in itertools.islice(conjugate_gradients(multiply, M, residual, rtol), most):
+            x += length * direction
+        return x
+
     def roughness(self, x: NDArray) -> float:
         """Return ``damp²‖Lx‖²``."""
         return inner(x, self._smoothed(x)) if self.smoothing else 0.0
@@ -158,9 +182,9 @@ class Splitting:
     def _spaces(self, x: NDArray) -> dict[str, NDArray]:
         return {"image": x, "data": product(self.K, x)} | ({"differences": gradient(x)} if self.differenced else {})
 
-    def _gather(self, misfit: NDArray, x: NDArray, pulls: Iterable[tuple[str, NDArray]]) -> NDArray:
+    def _gather(self, misfit: NDArray | None, x: NDArray, pulls: Iterable[tuple[str, NDArray]]) -> NDArray:
         """Return ``Kᴴ misfit − damp² LᴴL x``, plus Bᴴ times each pull on the image or its differences."""
-        total = product(self.K, misfit, adjoint=True).reshape(x.shape)
+        total = np.zeros_like(x) if misfit is None else product(self.K, misfit, adjoint=True).reshape(x.shape)
         if self.smoothing:
             total -= self._smoothed(x)
         for space, pull in pulls:

@@ -27,7 +27,7 @@ _LEAST_DAMP = 1e-5
 #: By how much the strips magnify rounding. It allows single precision down to a damp of 0.004, below which it was seen
 #: to stall.
 _STRIP_CONDITION = 80
-#: The share of `rtol` that is aimed at, which leaves the rest for rounding.
+#: The share of each tolerance that is aimed at, which leaves the rest for rounding and for estimates that are low.
 _AIM = 0.7
 
 
@@ -53,7 +53,7 @@ def run_edges(problem: InverseProblem, controls: Controls) -> Result:
     K, b = problem.N.exact_blur, problem.B[0]
     assert K is not None
     contrast = controls.settled.contrast if controls.settled else Contrast.of(b, float(b.min()), float(b.max()))
-    job = EdgeJob(problem, K, contrast.scale, contrast.mean if problem.ignores_level else 0.0)
+    job = EdgeJob(problem, K, contrast)
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
     controls = replace(controls, rtol=rtol, maxiter=maxiter)
@@ -62,7 +62,7 @@ def run_edges(problem: InverseProblem, controls: Controls) -> Result:
         x, iterations, converged = job.run(dtype, controls, job.observer(controls))
         if converged or iterations == maxiter or not controls.settled:
             break
-    converged = converged if controls.settled else job.residuals(x, dtype)[1] <= rtol
+    converged = converged and (bool(controls.settled) or job.residuals(x, dtype)[1] <= rtol)
 
     @cache
     def history() -> NDArray:
@@ -82,8 +82,15 @@ class EdgeJob:
 
     problem: InverseProblem
     K: BlurOperator
-    scale: float
-    level: float
+    contrast: Contrast
+
+    @property
+    def scale(self) -> float:
+        return self.contrast.scale
+
+    @cached_property
+    def level(self) -> float:
+        return self.contrast.mean if self.problem.ignores_level else 0.0
 
     @cached_property
     def damp(self) -> float:
@@ -113,7 +120,7 @@ class EdgeJob:
 
         solver = controls.set_up((K, self.damp, gradient, dtype), build)
         missing = None if np.all(self._seen) else solver.missing(~np.asarray(self._seen))
-        settling = Settling(settled.distance / self.scale * K.norm if settled else math.inf)
+        settling = Settling(self._distance(controls))
         iterates = solver.solve([self._padded(solver)], missing, settling, settled.view if settled else None)
         iterations, converged = 0, False
         while not converged and iterations != controls.maxiter:
@@ -132,6 +139,13 @@ class EdgeJob:
             )
         iterates.close()
         return self._image(solver, iterate.spectrum), iterations, converged
+
+    def _distance(self, controls: Controls) -> float:
+        """Return how far from the solution x may stay, on the solver's scale, where x varies at least as b does."""
+        if controls.settled:
+            return controls.settled.distance / self.contrast.scale * self.K.norm
+        spread = math.sqrt(self.problem.B.size) * self.contrast.deviation
+        return _AIM * controls.xtol * spread if controls.xtol and spread else math.inf
 
     def observer(self, controls: Controls) -> Callable[[NDArray], None] | None:
         """Return what tells the callback and the monitor of each x."""

@@ -42,6 +42,9 @@ class Division:
         residuals = self._norm(self.R) * self.scale.ravel()
         return np.array([residuals, self._norm(self.S) / self.reference, np.zeros_like(residuals)])
 
+    def errors(self, members: NDArray, goal: float) -> NDArray:
+        return np.zeros(len(members))
+
     def retire(self, finished: NDArray) -> None:
         self.active = self.active[~finished[self.active]]
 

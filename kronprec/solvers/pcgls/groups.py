@@ -16,7 +16,7 @@ from kronprec.solvers.problem import InverseProblem
 _ALONE, _THREADED = 70_000, 310_000
 
 
-def recurrences(problem: InverseProblem, start: NDArray | None, rtol: float) -> State:
+def recurrences(problem: InverseProblem, start: NDArray | None, rtol: NDArray) -> State:
     """Return the state of PCGLS. Only a blur's batch is split, as another operator may not be thread-safe."""
     count, pixels = len(problem.B), problem.N.K.shape[1]
     threads = workers(count * pixels) if pixels < THREADED_SIZE else 1  # A large image's FFTs take all cores already.
@@ -32,10 +32,10 @@ def recurrences(problem: InverseProblem, start: NDArray | None, rtol: float) -> 
 class Groups:
     """A `State` made of one `Recurrence` for every `size` right-hand sides."""
 
-    def __init__(self, problem: InverseProblem, start: NDArray | None, rtol: float, size: int, threads: int) -> None:
+    def __init__(self, problem: InverseProblem, start: NDArray | None, rtol: NDArray, size: int, threads: int) -> None:
         def begin(rows: slice) -> Recurrence:
             guess = start if start is None or len(start) == 1 else start[rows]
-            return Recurrence(replace(problem, B=problem.B[rows]), guess, rtol)
+            return Recurrence(replace(problem, B=problem.B[rows]), guess, rtol[rows])
 
         self._rows = [slice(first, first + size) for first in range(0, len(problem.B), size)]
         self._shared = len(problem.B) * problem.N.K.shape[1] if threads > 1 else 0
@@ -54,6 +54,10 @@ class Groups:
 
     def norms(self) -> NDArray:
         return np.hstack([group.norms() for group in self._groups])
+
+    def errors(self, members: NDArray, goal: float) -> NDArray:
+        own = (members[(members >= rows.start) & (members < rows.stop)] - rows.start for rows in self._rows)
+        return np.concatenate([group.errors(some, goal) for group, some in zip(self._groups, own, strict=True)])
 
     def retire(self, finished: NDArray) -> None:
         for rows, group in zip(self._rows, self._groups, strict=True):

@@ -12,14 +12,16 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._operator import Layout, Operator, OperatorLike, as_operator
-from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.base import Inverse, Preconditioner
 from kronprec.solvers.pcgls.solver import run_pcgls
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import ConvergenceWarning, Report, Result, derived, laid_out
 from kronprec.structure.description import Description
+from kronprec.structure.expression import is_real_linear, members, multiplicand
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer, read_penalty
 from kronprec.structure.reader import Reader
+from kronprec.structure.real_linear import with_true_fields
 
 
 def pcgls(
@@ -84,14 +86,16 @@ def pcgls(
         report.finish(result.reason)
     if not result.converged:
         warnings.warn(_advice(result, rtol), ConvergenceWarning, stacklevel=2)
-    return laid_out(derived([result], result.x.reshape(-1, *shape)), layout)
+    x = result.x.real if problem.N.K.real_input and as_operator(K).dtype.kind != "c" else result.x
+    return laid_out(derived([result], x.reshape(-1, *shape)), layout)
 
 
 def read_problem(K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: Any) -> tuple[InverseProblem, Layout]:
     """Check the arguments, with no product; `damp` and `regularizer` default to the preconditioner's."""
     K, b = as_operator(K), check.finite("b", b)
     P = read_preconditioner(preconditioner, K.dims)
-    ours = P if isinstance(P, Preconditioner) else None
+    K = with_true_fields(K) if is_real_linear(K) or (b.dtype.kind == "c" and K.dtype.kind != "c") else K
+    ours = None if P is None else _origin(P, damp is None or regularizer is None)
     # A plain matrix does not know the shapes of its images, but its preconditioner may.
     dims, dimsd = K.dims if P is None else max(K.dims, P.dimsd, key=len), K.dimsd
     if ours is not None and len(dimsd) == 1 and b.shape[:1] != dimsd and dimsd[0] == math.prod(ours.data_dims):
@@ -104,6 +108,23 @@ def read_problem(K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: An
         regularizer = ("identity" if ours is None else ours.regularizer) if regularizer is None else regularizer
         penalty = read_penalty(regularizer, dims)
     return InverseProblem(Normal(Description(Reader(K), dims, dimsd), damp, penalty, regularizer), B, P=P), layout
+
+
+def _origin(P: Operator, needed: bool) -> Preconditioner | None:
+    """Return the preconditioner of ours whose damp and regulariser hold for the expression P, or warn of doubt."""
+    if isinstance(own := multiplicand(P), Preconditioner):
+        return own
+    held = [each.P if isinstance(each, Inverse) else each for each in members(P)]
+    held = [each for each in held if isinstance(each, Preconditioner)]
+    if not needed or not any(each.damp for each in held):
+        return None
+    if all((each.damp, each.penalty.name) == (held[0].damp, "identity") for each in held):
+        return held[0]
+    warnings.warn(
+        "preconditioner is an expression, so the damp and the regularizer of its parts do not carry over; pass both.",
+        stacklevel=4,
+    )
+    return None
 
 
 def read_preconditioner(preconditioner: Any, dims: Shape) -> Operator | None:

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 
 from kronprec._operator import by_parts, flatten
 from kronprec._precision import RESOLUTION, single_suffices
-from kronprec._threads import inners
+from kronprec._threads import inners, norm
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
 from kronprec.solvers.pcgls.state import peaks
 from kronprec.solvers.problem import InverseProblem
+from kronprec.solvers.stopping import least_eigenvalue, variation
 
 #: The share of the normal residual that may be rounding error, once that is more than half the tolerance.
 _ALLOWED_DRIFT = 0.05
@@ -27,7 +28,8 @@ class Recurrence:
     recomputed from X in double precision, which happens once or twice in a solve.
     """
 
-    def __init__(self, problem: InverseProblem, start: NDArray | None, rtol: float) -> None:
+    def __init__(self, problem: InverseProblem, start: NDArray | None, rtol: NDArray) -> None:
+        #: Each member's tolerance, which the loop may lower.
         self.problem, self.rtol = problem, rtol
         count, dtype = len(problem.B), np.result_type(problem.dtype, np.float64)
         self.active, self.stalled = np.arange(count), np.zeros(count, bool)
@@ -48,6 +50,9 @@ class Recurrence:
 
         self._retired: list[tuple[NDArray, NDArray]] = []
         self._norms = np.zeros((3, count))
+        #: Each step's length and γ, for every member; and M S, if it has been found since the last step.
+        self._steps: list[NDArray] = []
+        self._solved: NDArray | None = None
 
     def step(self) -> None:
         S = self.S.astype(self.D.dtype, copy=False)
@@ -63,6 +68,8 @@ class Recurrence:
         # The exact line search equals γ / curvature, but cannot climb once rounding has spoilt the orthogonality.
         alpha = (usable * dot(D, S) / np.where(usable, curvature, 1)).astype(D.real.dtype)[:, None]
         del S
+        self._steps.append(np.ones((2, len(self.scale))))
+        self._steps[-1][:, self.active] = alpha[:, 0], gamma
         self.X += (alpha if mixed else alpha.astype(np.float64)) * D
         Q *= alpha
         self.R -= Q
@@ -76,11 +83,11 @@ class Recurrence:
         self.S -= change
         # The error of the second product is white, where a true residual is weak at the frequencies that K damps. So it
         # weighs more, by the condition number.
-        norm, length = self.problem.N.K.norm, roughness if self.problem.N.penalty.name == "identity" else dot(D, D)
-        errors = norm**2 / RESOLUTION * np.abs(alpha[:, 0]) * np.sqrt(length + blurred / damp**2)
+        top, length = self.problem.N.K.norm, roughness if self.problem.N.penalty.name == "identity" else dot(D, D)
+        errors = top**2 / RESOLUTION * np.abs(alpha[:, 0]) * np.sqrt(length + blurred / damp**2)
         self.drift = np.hypot(self.drift, errors)
         self.size = size = np.sqrt(dot(self.S, self.S))
-        goal = self.rtol * self.reference[self.active]
+        goal = self.rtol[self.active] * self.reference[self.active]
         if ((size + self.drift > goal) & (self.drift > np.maximum(_ALLOWED_DRIFT * size, goal / 2))).any():
             self._recompute()
 
@@ -89,9 +96,23 @@ class Recurrence:
         self._norms[1:, self.active] = np.array([self.size, self.drift]) / self.reference[self.active]
         return self._norms.copy()
 
+    def errors(self, members: NDArray, goal: float) -> NDArray:
+        """The error is ``N⁻¹s``: about ``‖Ms‖`` over MN's least eigenvalue, and with L = I at most ``‖s‖ / damp²``."""
+        N, errors = self.problem.N, np.zeros(len(members))
+        for index, (member, row) in enumerate(zip(members, np.searchsorted(self.active, members), strict=True)):
+            size, spread = self.size[row] + self.drift[row], variation(self.X[row])
+            errors[index] = size and (size / N.damp**2 / spread if N.damp and N.penalty.name == "identity" else np.inf)
+            if errors[index] > goal and self._steps and self.size[row]:
+                if self._solved is None:
+                    self._solved = self._precondition(self.S.astype(self.D.dtype, copy=False))
+                least = least_eigenvalue(*np.array(self._steps)[..., member].T)
+                errors[index] = min(errors[index], norm(self._solved[row]) * size / self.size[row] / least / spread)
+        return errors
+
     def retire(self, finished: NDArray) -> None:
         done = finished[self.active]
         if done.any():
+            self._solved = None
             self._retired.append((self.active[done], self.X if done.all() else self.X[done]))
             self.X, self.R, self.S, self.D, self.gamma, self.size, self.drift, self.active = (
                 rows[~done] for rows in (self.X, self.R, self.S, self.D, self.gamma, self.size, self.drift, self.active)
@@ -107,7 +128,7 @@ class Recurrence:
         return X.reshape(-1, *self.problem.N.dims)
 
     def _update_direction(self, S: NDArray) -> NDArray:
-        Z = self._precondition(S)
+        Z, self._solved = self._precondition(S) if self._solved is None else self._solved, None
         gamma = dot(S, Z)
         self.D *= (gamma / self.gamma).astype(self.D.real.dtype)[:, None]
         self.D += Z

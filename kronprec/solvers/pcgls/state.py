@@ -25,6 +25,9 @@ class State(Protocol):
     def norms(self) -> NDArray:
         """Return three rows: ``‖b − Kx‖``, the relative normal residual, and a bound on the latter's error."""
 
+    def errors(self, members: NDArray, goal: float) -> NDArray:
+        """Estimate the error in x over x's variation, for these active members. Any value below `goal` will do."""
+
     def retire(self, finished: NDArray) -> None:
         """Stop working on the right-hand sides that `finished` marks."""
 

@@ -1,0 +1,117 @@
+"""Fitting the periodogram by ``|T|²·S + n``, under each of several hypotheses at once.
+
+S is the scene's spectrum, n the noise's, and T the transform of the true PSF. The logarithms of S and n are piecewise
+linear in that of the frequency. The numbers here were picked by hand from a few values each, on the fitting captures
+of ``benchmarks/damps.py``.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec.damping.cells import Cells, position
+
+#: The hypotheses. In the first two nothing is wrong, and the scene is ordinary or grainy. In the next, the true PSF has
+#: one of these shares of the given one's width. In the rest, the noise may fall beyond one of these frequencies.
+WIDTHS, BREAKS = (0.87, 0.75, 0.62, 0.5), (0.3, 0.5, 0.75, 1.1, 1.6, 2.2)
+NARROWER, COLOURED = slice(2, 2 + len(WIDTHS)), slice(2 + len(WIDTHS), None)
+#: The cost of a slope or a bend that is all but ruled out, of a scene's bend that is allowed, of a bend in the noise,
+#: and of its fall. No spectrum rises, and a scene's steepens but does not flatten unless it is grainy.
+_STIFF, _SUPPLE, _NOISE_BEND, _NOISE_FALL = 50.0, 0.6, 0.1, 0.02
+#: The variance of a cell's logarithm: for one frequency, and that part which no smooth model of a scene can follow.
+_SAMPLING, _MISFIT = 4.0, 0.2
+#: Past this squared deviation a cell's cost grows only linearly.
+_OUTLIER = 4.0
+_KNOTS, _STEPS = 11, 10
+#: The first knot lies no lower than this `position`; the first piece goes on below it.
+_LOWEST = -4.0
+
+
+@dataclass(frozen=True)
+class Fits:
+    """A row for each hypothesis."""
+
+    #: Twice the negative logarithm of the posterior, as if the cells were independent.
+    costs: NDArray
+    #: Its row of the cells' transforms.
+    rows: NDArray
+    #: S, n, and the whole model, on the cells.
+    scene: NDArray
+    noise: NDArray
+    model: NDArray
+
+    @classmethod
+    def of(cls, cells: Cells, variance: float) -> "Fits":
+        """Fit by reweighted Gauss–Newton steps. `variance` is a guess at that of white noise."""
+        rows = np.concatenate([[0, 0], 1 + np.arange(len(WIDTHS)), np.zeros(len(BREAKS), int)])
+        breaks = np.log([np.inf] * COLOURED.start + list(BREAKS))[:, None]
+        flattening = np.where(np.arange(len(rows)) == 1, _SUPPLE, _STIFF)[:, None]
+        knots, hats = _hats(cells.radius)
+        slopes = np.diff(np.eye(_KNOTS), axis=0) / np.diff(knots)[:, None]
+        shapes = np.vstack([slopes, np.diff(slopes, axis=0)])
+        weights, known = 1 / (_SAMPLING / cells.counts + _MISFIT), np.log(cells.smeared * cells.direction)[rows]
+        y = np.log(cells.energy + np.finfo(np.float64).tiny) + 1 / np.maximum(cells.counts, 2)  # less the log's bias
+        theta = _start(cells, y, known, weights, knots, hats, breaks, variance)
+
+        squares, pairs = (np.einsum("ci,cj->cij", A, A).reshape(len(A), -1) for A in (hats, shapes))
+        system, free = np.empty((len(rows), 2, _KNOTS, 2, _KNOTS)), knots[1:] > breaks
+        for step in range(_STEPS + 1):
+            scene, noise = np.moveaxis(theta @ hats.T, 1, 0)
+            model = np.logaddexp(known + scene, noise)
+            softened, turns = np.sqrt(1 + weights * (y - model) ** 2 / _OUTLIER), theta @ shapes.T
+            rising, stiffness = turns >= 0, np.empty(turns.shape)
+            stiffness[:, 0, : _KNOTS - 1] = _STIFF * rising[:, 0, : _KNOTS - 1]
+            stiffness[:, 0, _KNOTS - 1 :] = np.where(turns[:, 0, _KNOTS - 1 :] > -1e-3, flattening, _SUPPLE)
+            stiffness[:, 1, : _KNOTS - 1] = np.where(free & (turns[:, 1, : _KNOTS - 1] <= 0), _NOISE_FALL, _STIFF)
+            stiffness[:, 1, _KNOTS - 1 :] = _NOISE_BEND
+            if step == _STEPS:
+                break
+            share = np.exp(noise - model)
+            parts, trust = np.stack([1 - share, share], axis=1), (weights / softened)[:, None]
+            blocks = (trust * parts)[:, :, None] * parts[:, None] @ squares
+            blocks[:, [0, 1], [0, 1]] += (
+                stiffness @ pairs + _NOISE_BEND / 2 * np.eye(_KNOTS).ravel()
+            )  # Marquardt's ridge
+            system[...] = blocks.reshape(-1, 2, 2, _KNOTS, _KNOTS).swapaxes(2, 3)
+            descent = (trust * parts * (y - model)[:, None]) @ hats - (stiffness * turns) @ shapes
+            move = np.linalg.solve(system.reshape(len(rows), 2 * _KNOTS, -1), descent.reshape(len(rows), -1, 1))
+            # Long steps are cut short, and the later ones halved, lest the one-sided costs make them cycle.
+            move /= np.maximum(np.abs(move).max(axis=1, keepdims=True) / 2, 1) * (1 + (2 * step > _STEPS))
+            theta += move.reshape(theta.shape)
+        costs = 2 * _OUTLIER * np.sum(softened - 1, axis=1) + np.sum(stiffness * turns**2, axis=(1, 2))
+        return cls(costs, rows, np.exp(scene) * cells.direction, np.exp(noise), np.exp(model))
+
+
+def _hats(radius: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the logarithms of the knots, and each one's hat function on the cells."""
+    ordered, x = np.sort(radius), np.log(radius)
+    places = position(ordered)
+    knots = np.interp(np.linspace(max(places[0], _LOWEST), places[-1], _KNOTS), places, np.log(ordered))
+    left = np.clip(np.searchsorted(knots, x) - 1, 0, _KNOTS - 2)
+    share, hats = (x - knots[left]) / np.diff(knots)[left], np.zeros((len(x), _KNOTS))
+    hats[range(len(x)), left], hats[range(len(x)), left + 1] = 1 - share, share
+    return knots, hats
+
+
+def _start(
+    cells: Cells,
+    y: NDArray,
+    known: NDArray,
+    weights: NDArray,
+    knots: NDArray,
+    hats: NDArray,
+    breaks: NDArray,
+    variance: float,
+) -> NDArray:
+    """Start S from the power law of the frequencies that the blur passes, and n from those that it stops."""
+    x, passed, tiny = np.log(cells.radius), cells.smeared[0], 1e-9
+    line = np.column_stack([np.ones_like(x), x])
+    trusted = line.T * (weights * passed * ((x < breaks) + 1e-3))[:, None]
+    level, slope = np.linalg.solve(trusted @ line + np.diag([tiny, 1e-3]), trusted @ (y - known)[..., None])[..., 0].T
+    trusted = np.abs(hats.T) * (weights * (1 - passed / passed.max()) ** 4 + tiny) + tiny**2
+    envelope = trusted @ y / trusted.sum(axis=1)
+    noise = np.maximum(np.minimum(envelope, np.interp(breaks, knots, envelope)), y.min())
+    noise[: COLOURED.start] = math.log(variance)
+    return np.stack([level[:, None] + np.minimum(slope, 0)[:, None] * knots, noise], axis=1)
