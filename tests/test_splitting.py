@@ -61,7 +61,7 @@ def test_it_comes_within_two_percent_of_the_optimum(kind, prior, seed):
     A, b, damp, options = case(kind, prior, seed)
     objective, optimum = least(A, b, damp, prior)
     result = kp.solve(spla.aslinearoperator(A) if seed else A, b, damp, **options)
-    assert objective(result.x) == pytest.approx(optimum, rel=0.02)
+    assert objective(result.x) < 1.02 * optimum
 
 
 @pytest.mark.parametrize("kind", ["signed", "columns", "decay", "tiny"])

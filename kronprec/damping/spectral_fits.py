@@ -22,11 +22,13 @@ NARROWER, COLOURED = slice(2, 2 + len(WIDTHS)), slice(2 + len(WIDTHS), None)
 _STIFF, _SUPPLE, _NOISE_BEND, _NOISE_FALL = 50.0, 0.6, 0.1, 0.02
 #: The variance of a cell's logarithm: for one frequency, and that part which no smooth model of a scene can follow.
 _SAMPLING, _MISFIT = 4.0, 0.2
-#: Past this squared deviation a cell's cost grows only linearly.
-_OUTLIER = 4.0
+#: Past this squared deviation a cell's cost grows only linearly; far sooner for a dip, as a scene's spectrum has nulls.
+_EXCESS, _DIP = 4.0, 0.25
 _KNOTS, _STEPS = 11, 10
 #: The first knot lies no lower than this `position`; the first piece goes on below it.
 _LOWEST = -4.0
+#: Logarithms are held within this, which single precision can exponentiate.
+_RANGE = 70
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,20 @@ class Fits:
         y = np.log(cells.energy + np.finfo(np.float64).tiny) + 1 / np.maximum(cells.counts, 2)  # less the log's bias
         theta = _start(cells, y, known, weights, knots, hats, breaks, variance)
 
+        # The cells' arrays take single precision, which halves the time, about a level that keeps them in its range.
+        level = y.max()
+        theta -= level
+        y, known, weights, hats = (
+            array.astype(np.float32) for array in (np.maximum(y - level, -_RANGE), known, weights, hats)
+        )
         squares, pairs = (np.einsum("ci,cj->cij", A, A).reshape(len(A), -1) for A in (hats, shapes))
         system, free = np.empty((len(rows), 2, _KNOTS, 2, _KNOTS)), knots[1:] > breaks
         for step in range(_STEPS + 1):
-            scene, noise = np.moveaxis(theta @ hats.T, 1, 0)
-            model = np.logaddexp(known + scene, noise)
-            softened, turns = np.sqrt(1 + weights * (y - model) ** 2 / _OUTLIER), theta @ shapes.T
+            scene, noise = np.moveaxis(_product(theta.astype(np.float32), hats.T), 1, 0)
+            parts = np.exp(np.stack([known + scene, noise], axis=1).clip(-_RANGE, _RANGE))
+            model = np.log(total := parts.sum(axis=1))
+            outlier = np.where(y > model, np.float32(_EXCESS), np.float32(_DIP))
+            softened, turns = np.sqrt(1 + weights * (y - model) ** 2 / outlier), _product(theta, shapes.T)
             rising, stiffness = turns >= 0, np.empty(turns.shape)
             stiffness[:, 0, : _KNOTS - 1] = _STIFF * rising[:, 0, : _KNOTS - 1]
             stiffness[:, 0, _KNOTS - 1 :] = np.where(turns[:, 0, _KNOTS - 1 :] > -1e-3, flattening, _SUPPLE)
@@ -68,20 +78,26 @@ class Fits:
             stiffness[:, 1, _KNOTS - 1 :] = _NOISE_BEND
             if step == _STEPS:
                 break
-            share = np.exp(noise - model)
-            parts, trust = np.stack([1 - share, share], axis=1), (weights / softened)[:, None]
-            blocks = (trust * parts)[:, :, None] * parts[:, None] @ squares
+            parts /= total[:, None]
+            trusted = (weights / softened)[:, None] * parts
+            blocks = _product(trusted[:, :, None] * parts[:, None], squares)
             blocks[:, [0, 1], [0, 1]] += (
-                stiffness @ pairs + _NOISE_BEND / 2 * np.eye(_KNOTS).ravel()
+                _product(stiffness, pairs) + _NOISE_BEND / 2 * np.eye(_KNOTS).ravel()
             )  # Marquardt's ridge
             system[...] = blocks.reshape(-1, 2, 2, _KNOTS, _KNOTS).swapaxes(2, 3)
-            descent = (trust * parts * (y - model)[:, None]) @ hats - (stiffness * turns) @ shapes
+            descent = _product(trusted * (y - model)[:, None], hats) - _product(stiffness * turns, shapes)
             move = np.linalg.solve(system.reshape(len(rows), 2 * _KNOTS, -1), descent.reshape(len(rows), -1, 1))
             # Long steps are cut short, and the later ones halved, lest the one-sided costs make them cycle.
             move /= np.maximum(np.abs(move).max(axis=1, keepdims=True) / 2, 1) * (1 + (2 * step > _STEPS))
             theta += move.reshape(theta.shape)
-        costs = 2 * _OUTLIER * np.sum(softened - 1, axis=1) + np.sum(stiffness * turns**2, axis=(1, 2))
-        return cls(costs, rows, np.exp(scene) * cells.direction, np.exp(noise), np.exp(model))
+        costs = 2 * np.sum(outlier * (softened - 1), axis=1) + np.sum(stiffness * turns**2, axis=(1, 2))
+        signal, noise = np.exp(level) * np.moveaxis(parts, 1, 0).astype(np.float64)
+        return cls(costs, rows, signal / cells.smeared[rows], noise, signal + noise)
+
+
+def _product(X: NDArray, A: NDArray) -> NDArray:
+    """Return ``X @ A`` by one call for each hypothesis, each too small to wake BLAS's threads."""
+    return (X.reshape(len(X), -1, len(A)) @ A).reshape(*X.shape[:-1], -1)
 
 
 def _hats(radius: NDArray) -> tuple[NDArray, NDArray]:

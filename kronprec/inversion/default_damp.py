@@ -14,9 +14,9 @@ from kronprec.inversion.minimize import minimize
 from kronprec.solvers.admm.bounds import Bounds
 from kronprec.solvers.problem import Controls, InverseProblem
 
-#: Light is diffuse if its median is this share of its brightest hundredth, and of the background. A source glares if it
-#: is this many times brighter than that hundredth. Both were set by hand, so as to leave star fields alone.
-_DIFFUSE, _GLARE = 0.05, 3.0
+#: Light is diffuse if its median is this share of the background and of the 95th percentile. Sources glare if they are
+#: this many times that percentile, and cover at most this share of the image. Set by hand, to leave star fields alone.
+_DIFFUSE, _GLARE, _FEW = 0.1, 2.0, 0.025
 
 
 def default_damp(problems: list[InverseProblem]) -> float:
@@ -53,9 +53,10 @@ def glare(counts: NDArray, background: Any) -> NDArray | None:
     They would decide the damp, and under Poisson noise the diffuse light would then be all speckle.
     """
     smooth = ndimage.uniform_filter(counts - background, 5, np.float64)
-    middle, bright = np.quantile(smooth, [0.5, 0.99])
+    middle, bright = np.quantile(smooth, [0.5, 0.95])
     lit = middle > _DIFFUSE * max(bright, float(np.mean(background)))
-    return smooth > bright if lit and smooth.max() > _GLARE * bright else None
+    sources = smooth > _GLARE * bright
+    return sources if lit and 0 < sources.mean() < _FEW else None
 
 
 def assumed_variance(problem: InverseProblem) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
-from kronprec._operator import Operator, Precisions
+from kronprec._operator import Operator, Precisions, by_parts
 from kronprec._precision import single_suffices
 from kronprec.kronecker.products import kron_apply
 from kronprec.structure.normal import Normal
@@ -43,6 +43,10 @@ class Preconditioner(Operator):
         """Apply M to a real stack."""
         return self._forward(self._backward(S))
 
+    def precondition(self, S: NDArray) -> NDArray:
+        """Apply M to a real or complex stack."""
+        return by_parts(self.inverse, S)
+
     def _details(self) -> str:
         raise NotImplementedError
 
@@ -60,10 +64,8 @@ class Inverse(Operator):
         super().__init__(P.dimsd, P.dimsd, P.dtype)
         self.P = P
 
-    def _forward(self, X: NDArray) -> NDArray:
-        return self.P.inverse(X)
-
-    _backward = _forward
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return self.P.precondition(stack.astype(np.result_type(self.dtype, stack.dtype), copy=False))
 
     def __repr__(self) -> str:
         return f"{self.P!r}.M"

@@ -98,13 +98,21 @@ class Normal:
     @cached_property
     def norm(self) -> float:
         """Roughly ‖K‖."""
-        return float(np.linalg.norm([blur.norm for blur in self.blurs])) if self.blurs else self.K.norm
+        return float(np.linalg.norm([blur.norm for blur in self.blurs])) if self.blurs else self.data.reader.norm
 
     @cached_property
     def kronecker(self) -> Structured:
         """K itself as a Kronecker sum, or as near to one as it is."""
         equivalent = self.data.equivalent
         return structured(self.data.reader, self.dims, self.dimsd, 32, 1e-12) if equivalent is None else equivalent
+
+    def data_product(self, X: NDArray) -> NDArray:
+        """Return KᴴK times a stack."""
+        return self.K.apply(self.K.apply(X.reshape(len(X), *self.K.dims)), adjoint=True).reshape(X.shape)
+
+    def product(self, X: NDArray) -> NDArray:
+        """Return N times a stack."""
+        return self.data_product(X) + self.damp**2 * self.penalty.gram(X)
 
     def squares(self) -> list[Square]:
         """Return Kronecker sums whose squares add up to KᴴK, to an accuracy that suits the damp."""

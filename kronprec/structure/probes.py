@@ -49,13 +49,21 @@ class Probe:
         """Tell whether `y` is the product with the random vector."""
         return self.real and norm(y.ravel() - self.y.real) <= self.tolerance * self.size
 
-    def check_adjoint(self) -> None:
-        """Refuse an operator that fails the dot test ``⟨Ax, Ax⟩ = ⟨x, AᴴAx⟩``."""
+    @cached_property
+    def back(self) -> NDArray:
+        """``Aᴴy / ‖y‖``."""
         try:
-            back = self.products(self.y[None] / (self.size or 1.0), adjoint=True)[0]
+            return self.products(self.y[None] / (self.size or 1.0), adjoint=True)[0]
         except NotImplementedError as error:
             raise TypeError(f"{self.name} has no adjoint; give it an rmatvec.") from error
-        miss = abs(np.einsum("i,i", self.x, back.real) - self.size)
+
+    @property
+    def norm(self) -> float:
+        return norm(self.back) or 1.0
+
+    def check_adjoint(self) -> None:
+        """Refuse an operator that fails the dot test ``⟨Ax, Ax⟩ = ⟨x, AᴴAx⟩``."""
+        miss = abs(np.einsum("i,i", self.x, self.back.real) - self.size)
         if miss > 10 * self.tolerance * self.size:
             raise ValueError(
                 f"{self.name}'s adjoint fails the dot test, by {miss / (self.size or 1.0):.2g} of <Ax, y>: its rmatvec "

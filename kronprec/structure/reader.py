@@ -72,6 +72,11 @@ class Reader:
                 self.A = sealed(self.A)
         return self
 
+    @property
+    def norm(self) -> float:
+        """Roughly ‖A‖. For the user's operator it is what the dot test's two products show, which may be low."""
+        return self.A.norm if self.native else self.probe(self.A).norm
+
     def probe(self, A: Operator) -> Probe:
         """Return the probe of the operator, or of one of its operands."""
         key = id(getattr(A, "wrapped", A))

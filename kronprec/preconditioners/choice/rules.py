@@ -6,6 +6,7 @@ import numpy as np
 
 from kronprec import _checks as check
 from kronprec._operator import OperatorLike
+from kronprec._threads import norm
 from kronprec.kronecker.truncation import leading_terms
 from kronprec.preconditioners.banded import BandedPreconditioner, signal_normal
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
@@ -32,6 +33,8 @@ _BRISK_DAMP = 0.15
 #: The pencil is taken for weights in rows and columns up to this tilt, past which the mean weight does as well: on the
 #: subsampled gallery PSFs of ``benchmarks/compositions.py``.
 _PATTERN_TILT = 12.0
+#: Up to this condition number of N, the default tolerance on the residual holds x to three digits.
+_WELL_POSED = 1e3
 
 Build = Callable[[Normal], Preconditioner]
 #: What a rule returns for N and the number of right-hand sides: what to build and why, or None if it does not apply.
@@ -78,11 +81,23 @@ def choose_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
     """Build what the first rule that applies asks for."""
     damped = N.damped()
     build, reason = next(choice for rule in RULES if (choice := rule(damped, n_rhs)))
-    if damped is not N and N.K.shape[0] < N.K.shape[1] and build is not _none:
-        build, reason = _none, "with no damp and too few data, a preconditioner would change which solution is found"
     P = build(damped)
+    if damped is not N and build is not _none and not _is_harmless(P, N):
+        P, reason = _none(N), "with no damp and a nearly singular K, a preconditioner would change which x is found"
     P.reason, P.damp, P.penalty = reason, N.damp, N.penalty
     return P
+
+
+def _is_harmless(P: Preconditioner, N: Normal) -> bool:
+    """Tell whether P leads where plain CGLS does with no damp: if N is far from singular, or M is a function of it."""
+    x = np.random.default_rng(0).standard_normal((1, *N.dims))
+    y = Mx = P.precondition(x)
+    for _ in range(3):
+        y = P.precondition(y / norm(y))
+    if norm(y) * N.norm**2 < _WELL_POSED and N.K.shape[0] >= N.K.shape[1]:
+        return True
+    one, other = N.product(Mx), P.precondition(N.product(x))
+    return norm(one - other) < norm(one) / _WELL_POSED
 
 
 def _none(N: Normal) -> Preconditioner:

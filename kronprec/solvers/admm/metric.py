@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._operator import Operator, by_parts, product
+from kronprec._operator import Operator, product
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.choice.rules import choose_preconditioner
 from kronprec.preconditioners.masked import with_mask
@@ -58,5 +58,5 @@ class Metric:
     def __call__(self, gradient: NDArray) -> NDArray:
         stack = (gradient if self.scale is None else self.scale * gradient)[None]
         stack = stack if self.P.single else stack.astype(np.result_type(stack.dtype, np.float64), copy=False)
-        direction = by_parts(self.P.inverse, stack)[0].astype(gradient.dtype, order="C")
+        direction = self.P.precondition(stack)[0].astype(gradient.dtype, order="C")
         return direction if self.scale is None else np.multiply(direction, self.scale, out=direction)

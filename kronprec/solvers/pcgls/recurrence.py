@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._operator import by_parts, flatten
+from kronprec._operator import flatten
 from kronprec._precision import RESOLUTION, single_suffices
 from kronprec._threads import inners, norm
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
@@ -170,7 +170,7 @@ class Recurrence:
             return flatten(Z if S.dtype.kind == "c" else Z.real)
         if P.single and S.dtype.kind != "c":
             stack = stack.astype(np.float32, copy=False)
-        return flatten(by_parts(P.inverse, stack).astype(S.dtype, order="C", copy=False))
+        return flatten(P.precondition(stack).astype(S.dtype, order="C", copy=False))
 
 
 def _can_mix(problem: InverseProblem) -> bool:
