@@ -9,6 +9,7 @@ from kronprec._storage import unpickle
 from kronprec.blur.operator import BlurOperator
 from kronprec.blur.varying import VaryingBlurOperator
 from kronprec.damping.public import choose_damp, choose_rank
+from kronprec.inversion.data_term import DataTerm
 from kronprec.inversion.solve import Solution, solve
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.preconditioners.base import Preconditioner
@@ -33,6 +34,7 @@ __all__ = [
     "BlurOperator",
     "CirculantPreconditioner",
     "ConvergenceWarning",
+    "DataTerm",
     "EdgePreconditioner",
     "ErrorBounds",
     "KroneckerSum",

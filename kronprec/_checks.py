@@ -33,6 +33,12 @@ def numeric(name: str, value: Any, *, real: bool = False) -> NDArray:
     return array.astype(float_type(array.dtype), copy=False)
 
 
+def with_nans(name: str, value: Any, *, real: bool = False) -> NDArray:
+    """Return `value` as a floating-point array, with NaN where it is masked."""
+    array = numeric(name, np.ma.getdata(value) if np.ma.isMaskedArray(value) else value, real=real)
+    return np.where(np.ma.getmaskarray(value), np.nan, array) if np.ma.is_masked(value) else array
+
+
 def finite(name: str, value: Any, *, real: bool = False) -> NDArray:
     """Return `value` as a floating-point array that is not empty and has no missing or infinite entry."""
     if np.ma.is_masked(value):

@@ -84,6 +84,7 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
     `apply` and `apply_real`, which are no part of the public interface.
     """
 
+    dtype: np.dtype
     #: Whether a solver may save time by taking this operator's products in single precision.
     single = False
     #: Whether its input is real although its `dtype` is complex.
@@ -126,9 +127,13 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
         """Multiply a real stack in its own precision. A solver may do so with float32 only if `single` is set."""
         return self._backward(stack) if adjoint else self._forward(stack)
 
+    def apply_flat(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        """Multiply a stack of any shape that fits, and return one flat row for each member."""
+        return flatten(self.apply(stack.reshape(len(stack), *(self.dimsd if adjoint else self.dims)), adjoint))
+
     def _columns(self, X: Any, adjoint: bool) -> NDArray:
         rows = check.numeric("x", X.toarray() if sp.issparse(X) else X).T
-        return flatten(self.apply(rows.reshape(len(rows), *(self.dimsd if adjoint else self.dims)), adjoint)).T
+        return self.apply_flat(rows, adjoint).T
 
     def _matmat(self, X: NDArray, pool: Any = None) -> NDArray:
         return self._columns(X, adjoint=False)

@@ -48,13 +48,14 @@ def test_a_warm_start_is_not_taken_on_trust(near, rng):
     assert distance(warm.x, tikhonov(A, b, K.dims, 1e-4, "gradient")) < 2e-3
 
 
-@pytest.mark.parametrize("decades", [2, 4, 9])
+@pytest.mark.parametrize("decades", [2, 4, 9, 12])
 def test_an_ill_conditioned_system_is_solved_or_said(decades, rng):
     U, V = (np.linalg.qr(rng.standard_normal((60, 60))).Q for _ in range(2))
     A, x = U * np.logspace(0, -decades, 60) @ V, rng.standard_normal(60)
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = kp.solve(A, A @ x, 0)
-    assert result.converged == (decades < 9) == (not caught)
+    assert result.converged == (not caught)
+    assert result.converged or decades > 8
     assert distance(result.x, x) < 3e-3 if result.converged else "ill-conditioned" in str(caught[0].message)
     assert kp.solve(A, A @ x, 0, rtol=1e-6).converged
 

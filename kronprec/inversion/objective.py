@@ -84,6 +84,16 @@ class Objective:
         return InverseProblem(N, B, weights, None, self.prior, self.bounds, self.poisson, background)
 
 
+def data_shape(A: Any, b: NDArray, dims: Any, dimsd: Any) -> Any:
+    """Return `dimsd`, or the shape of an image b that a matrix with `dims` gives."""
+    flat = len(getattr(A, "dimsd", ())) < 2
+    return (
+        b.shape
+        if dimsd is None and dims is not None and flat and b.ndim > 1 and np.shape(A)[:1] == (b.size,)
+        else dimsd
+    )
+
+
 def check_weights(weights: Any) -> NDArray:
     """Return inverse variances as an array."""
     weights = check.finite("weights", np.ma.filled(weights, 0) if np.ma.isMaskedArray(weights) else weights, real=True)

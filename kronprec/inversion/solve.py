@@ -14,7 +14,7 @@ from kronprec._inpainting import filled
 from kronprec._operator import Layout, OperatorLike, flatten
 from kronprec.inversion.default_damp import default_damp
 from kronprec.inversion.minimize import minimize
-from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights
+from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights, data_shape
 from kronprec.solvers.admm.bounds import Bounds
 from kronprec.solvers.pcgls.public import read_controls, read_preconditioner
 from kronprec.solvers.pcgls.solver import DEFAULT_RTOL
@@ -61,6 +61,7 @@ def solve(
     callback: Callable[[NDArray], Any] | None = None,
     show: bool = False,
     preconditioner: OperatorLike | None = None,
+    reference: ArrayLike | None = None,
 ) -> Solution:
     """Minimise a data term plus a penalty, within bounds. It picks the method, and the damp if none is given.
 
@@ -85,7 +86,7 @@ def solve(
     dims, dimsd : tuple of int, optional
         The shapes of the input and output images, where `A` does not know them.
     x0 : array_like, optional
-        A first guess.
+        A first guess. It is only a start, and does not change the solution.
     rtol : float, optional
         For a quadratic problem, that of `pcgls`. If it is not given, the solve reaches 1e-6 and goes on until its
         estimate of the error in x is below 1e-3 of x's variation. For any other problem it is how far the objective
@@ -100,6 +101,8 @@ def solve(
     preconditioner : matrix or LinearOperator, optional
         A right preconditioner for a quadratic problem, as for `pcgls`, in place of the automatic one. It does not set
         `damp` or `regularizer`.
+    reference : array_like, optional
+        A prior image, or one for each member of a batch. The penalty then acts on ``x − reference``.
 
     Examples
     --------
@@ -111,8 +114,8 @@ def solve(
     """
     objective = Objective.read(regularizer, bounds, noise, background)
     damp = objective.check_damp(damp)
-    b = np.ma.filled(b.astype(check.float_type(b.dtype)), np.nan) if np.ma.isMaskedArray(b) else check.numeric("b", b)
-    N = Normal.read(A, 0.0, objective.smoothing(), dims, _data_shape(A, b, dims, dimsd))
+    b = check.with_nans("b", b)
+    N = Normal.read(A, 0.0, objective.smoothing(), dims, data_shape(A, b, dims, dimsd))
     B, layout = Layout.read("b", b, N.dimsd)
     if np.isinf(B).any():
         raise ValueError("b holds infinity; set those entries to NaN to leave them out of the fit.")
@@ -123,21 +126,30 @@ def solve(
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
     problems = _problems(N, B, weights, objective)
     controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
+    origins: list[NDArray | None] = [None] * len(problems)
+    if reference is not None:
+        image = check.finite("reference", reference, real=problems[0].dtype.kind != "c")
+        origins = list(np.split(_per_pixel("reference", image, N.dims, len(B)), len(problems)))
+    unshifted, problems = problems, [each.about(origin) for each, origin in zip(problems, origins, strict=True)]
     controls = replace(controls, xtol=_XTOL if rtol is None else None)
     damp = default_damp(problems) if damp is None else damp
 
     results, seen = [], replace(layout, batch=layout.batch and len(problems) == 1)
-    for index, problem in enumerate(problems):
+    for index, (problem, origin) in enumerate(zip(problems, origins, strict=True)):
+
+        def restored(X: NDArray, origin: Any = origin, bounds: Bounds = unshifted[index].bounds) -> NDArray:
+            X = X if origin is None else bounds.confine((X + origin).astype(X.dtype))
+            return X.real if N.K.real_input else X
+
         report = Report("normal residual" if objective.quadratic else "change") if show else None
         start = controls.x0 if controls.x0 is None or len(problems) == 1 else controls.x0[[index % len(controls.x0)]]
-        watch = callback and (lambda X: callback(seen.write(X)))
-        results.append(
-            minimize(replace(problem, P=P).at(damp), replace(controls, x0=start, callback=watch, monitor=report))
-        )
+        start = start if start is None or origin is None else start - origin
+        watch = callback and (lambda X: callback(seen.write(restored(X))))
+        result = minimize(replace(problem, P=P).at(damp), replace(controls, x0=start, callback=watch, monitor=report))
+        results.append(derived([result], restored(result.x)))
         if report:
-            report.finish(results[-1].reason)
-    result = joined(results)
-    result = laid_out(derived([result], result.x.real) if N.K.real_input else result, layout)
+            report.finish(result.reason)
+    result = laid_out(joined(results), layout)
     if not result.converged:
         warnings.warn(_advice(result, objective.quadratic and rtol is None), ConvergenceWarning, stacklevel=2)
     return Solution(**vars(result), damp=damp)
@@ -151,16 +163,6 @@ def _advice(result: Result, waits_for_x: bool) -> str:
             f"far from the solution. Raise damp, or pass rtol={DEFAULT_RTOL:g} to ask only for a small residual."
         )
     return f"{start}: what rtol bounds is still {measure:.2g}. Raise maxiter, rtol or damp, or go on from x0=result.x."
-
-
-def _data_shape(A: Any, b: NDArray, dims: Any, dimsd: Any) -> Any:
-    """Return `dimsd`, or the shape of an image b that a matrix with `dims` gives."""
-    flat = len(getattr(A, "dimsd", ())) < 2
-    return (
-        b.shape
-        if dimsd is None and dims is not None and flat and b.ndim > 1 and np.shape(A)[:1] == (b.size,)
-        else dimsd
-    )
 
 
 def _per_pixel(name: str, values: Any, dims: Shape, count: int) -> NDArray:

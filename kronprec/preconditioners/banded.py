@@ -1,11 +1,12 @@
-"""The exact preconditioner for a signal, whose normal matrix is banded."""
+"""The exact preconditioner for a banded normal matrix, such as a signal has."""
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import linalg
 
-from kronprec.preconditioners.base import Preconditioner
+from kronprec._operator import by_parts, flatten
+from kronprec.preconditioners.base import ComplexPreconditioner
 from kronprec.structure.normal import Normal
 
 #: The most entries in the bands. Beyond it a factorisation is no faster than a few hundred products.
@@ -29,24 +30,38 @@ def signal_normal(N: Normal) -> sp.coo_array | None:
     return lower if lower.nnz and (lower.row - lower.col).max() * size <= _MOST_ENTRIES else None
 
 
-class BandedPreconditioner(Preconditioner):
-    """``P = C⁻ᵀ``, where C is the Cholesky factor of N."""
+class BandedPreconditioner(ComplexPreconditioner):
+    """``P = C⁻ᴴ``, where C is the Cholesky factor of N with its pixels in some `order`."""
 
-    def _build(self, N: Normal, lower: sp.coo_array) -> None:
+    order: NDArray | None = None
+
+    def _build(self, N: Normal, lower: sp.coo_array, order: NDArray | None = None) -> None:
         self._describe(N)
-        bands = np.zeros(((lower.row - lower.col).max() + 1, N.dims[0]), order="F")
+        bands = np.zeros(
+            ((lower.row - lower.col).max() + 1, lower.shape[0]), np.result_type(lower.dtype, np.float64), order="F"
+        )
         bands[lower.row - lower.col, lower.col] = lower.data
-        bands[0] += 1e-12 * bands[0].max()  # K and L may share a null vector.
+        # K and L may share a null vector, and their products may be rounded coarsely.
+        bands[0] += max(1e-12, 0 if order is None else 100 * np.finfo(N.K.dtype).eps) * bands[0].real.max()
         self.factor = linalg.cholesky_banded(bands, lower=True, overwrite_ab=True, check_finite=False)
+        self.order = order
+        self.dtype = np.result_type(self.dtype, np.complex64) if bands.dtype.kind == "c" else self.dtype
 
     def _solve(self, X: NDArray, transpose: str) -> NDArray:
-        return linalg.lapack.dtbtrs(self.factor, X.T, uplo="L", trans=transpose)[0].T.astype(X.dtype, copy=False)
+        if self.factor.dtype.kind != "c" and X.dtype.kind == "c":
+            return by_parts(lambda part: self._solve(part, transpose), X)
+        solve = linalg.lapack.ztbtrs if self.factor.dtype.kind == "c" else linalg.lapack.dtbtrs
+        rows = solve(self.factor, flatten(X).T, uplo="L", trans=transpose)[0].T
+        return rows.astype(np.result_type(X.dtype, self.dtype), copy=False)
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self._solve(X, "T")
+        rows = self._solve(X, "C")
+        if self.order is not None:
+            rows[:, self.order] = rows.copy()
+        return rows.reshape(X.shape)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return self._solve(Y, "N")
+        return self._solve(Y if self.order is None else flatten(Y)[:, self.order], "N").reshape(Y.shape)
 
     def _details(self) -> str:
         return f"{len(self.factor)} bands"

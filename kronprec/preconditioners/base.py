@@ -1,5 +1,6 @@
 """What all preconditioners share."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,8 @@ class Preconditioner(Operator):
 
     #: Why the automatic choice fell on it.
     reason = ""
+    #: Where it rests on a reading that may be wrong: a bound on N's condition number, which MN's must stay below.
+    plain_condition = np.inf
     #: Where it is the exact inverse for a periodic blur: that blur, its eigenvalues, and the eigenvalues of M.
     division: tuple[Operator, NDArray, NDArray] | None = None
 
@@ -57,6 +60,24 @@ class Preconditioner(Operator):
         )
 
 
+Build = Callable[[Normal], Preconditioner]
+#: What a rule returns for N and the number of right-hand sides: what to build and why, or None if it does not apply.
+Choice = tuple[Build, str] | None
+#: Chooses and builds the preconditioner of a part of N.
+Choose = Callable[[Normal, int], Preconditioner]
+
+
+class ComplexPreconditioner(Preconditioner):
+    """One that may mix real and imaginary parts. Its products take real and complex stacks alike."""
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        stack = stack.astype(np.result_type(self.dtype, stack.dtype), copy=False)
+        return self._backward(stack) if adjoint else self._forward(stack)
+
+    def precondition(self, S: NDArray) -> NDArray:
+        return self.inverse(S)
+
+
 class Inverse(Operator):
     """``P @ P.H``."""
 
@@ -72,7 +93,7 @@ class Inverse(Operator):
 
 
 class DiagonalPreconditioner(Preconditioner):
-    """``P = V · diag(weights)^½``, in a basis V that a subclass applies by `_synthesize`, and Vᴴ by `_analyze`."""
+    """``P = V · diag(weights)^½``, in a basis V that a subclass applies by `synthesize`, and Vᴴ by `analyze`."""
 
     weights: Precisions
 
@@ -82,22 +103,22 @@ class DiagonalPreconditioner(Preconditioner):
         self.weights, self.exact, top = Precisions(weights), exact, float(weights.max())
         self.single = not exact and single_suffices(self.shape[0], top / weights.min(), top**0.5)
 
-    def _analyze(self, X: NDArray) -> NDArray:
+    def analyze(self, X: NDArray) -> NDArray:
         raise NotImplementedError
 
-    def _synthesize(self, Z: NDArray) -> NDArray:
+    def synthesize(self, Z: NDArray) -> NDArray:
         raise NotImplementedError
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self._synthesize(X * np.sqrt(self.weights[X.dtype]))
+        return self.synthesize(X * np.sqrt(self.weights[X.dtype]))
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return self._analyze(Y) * np.sqrt(self.weights[Y.dtype])
+        return self.analyze(Y) * np.sqrt(self.weights[Y.dtype])
 
     def inverse(self, S: NDArray) -> NDArray:
-        Z = self._analyze(S)
+        Z = self.analyze(S)
         Z = np.multiply(Z, self.weights[S.dtype], out=None if Z is S else Z)
-        return self._synthesize(Z)
+        return self.synthesize(Z)
 
 
 class KroneckerPreconditioner(DiagonalPreconditioner):
@@ -105,10 +126,10 @@ class KroneckerPreconditioner(DiagonalPreconditioner):
 
     bases: list[Precisions | None]
 
-    def _analyze(self, X: NDArray) -> NDArray:
+    def analyze(self, X: NDArray) -> NDArray:
         return kron_apply([V if V is None else V[X.dtype].T for V in self.bases], X)
 
-    def _synthesize(self, Z: NDArray) -> NDArray:
+    def synthesize(self, Z: NDArray) -> NDArray:
         return kron_apply([V if V is None else V[Z.dtype] for V in self.bases], Z)
 
 

@@ -63,16 +63,16 @@ class CirculantPreconditioner(DiagonalPreconditioner):
         self._invert(spectrum, exact=H is not None)
         self.division = (N.K, H, self.weights.array) if H is not None and N.native else None
 
-    def _analyze(self, X: NDArray) -> NDArray:
+    def analyze(self, X: NDArray) -> NDArray:
         return fourier.spectrum(X, self.dims)
 
-    def _synthesize(self, Z: NDArray) -> NDArray:
+    def synthesize(self, Z: NDArray) -> NDArray:
         return fourier.signal(Z, self.dims, self.dimsd)
 
     # P's own input is an image on the grid, not its spectrum, which keeps P real.
 
     def _forward(self, X: NDArray) -> NDArray:
-        return super()._forward(self._analyze(X))
+        return super()._forward(self.analyze(X))
 
     def _backward(self, Y: NDArray) -> NDArray:
         return fourier.signal(super()._backward(Y), self.dims, self.dims)

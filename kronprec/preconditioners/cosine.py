@@ -38,12 +38,12 @@ class CosinePreconditioner(KroneckerPreconditioner):
             cosines = {size: Precisions(fft.idct(np.eye(size), self.type, norm="ortho").T) for size in set(N.dims)}
             self.bases = [cosines[size] for size in N.dims]
 
-    def _analyze(self, X: NDArray) -> NDArray:
+    def analyze(self, X: NDArray) -> NDArray:
         X = X if self.ends is None else X * self.ends[X.dtype]
-        return super()._analyze(X) if self.bases else self._transform(fft.dctn, X)
+        return super().analyze(X) if self.bases else self._transform(fft.dctn, X)
 
-    def _synthesize(self, Z: NDArray) -> NDArray:
-        X = super()._synthesize(Z) if self.bases else self._transform(fft.idctn, Z, overwrite_x=True)
+    def synthesize(self, Z: NDArray) -> NDArray:
+        X = super().synthesize(Z) if self.bases else self._transform(fft.idctn, Z, overwrite_x=True)
         return X if self.ends is None else X * self.ends[X.dtype]
 
     def _transform(self, dct: Any, X: NDArray, **options: bool) -> NDArray:

@@ -25,18 +25,21 @@ _ENDS = 0.1
 class PencilPreconditioner(KroneckerPreconditioner):
     """``P = (V₁ ⊗ V₂) · d^−½``, where d is N's true diagonal in that basis."""
 
-    def _build(self, N: Normal) -> None:
+    def _build(self, N: Normal, bases: Sequence[NDArray] = (), penalty: NDArray | None = None) -> None:
+        """Find the bases, unless they are given with L's part of the diagonal."""
         self._describe(N)
-        squares = N.squares() + scaled(N.damp, N.penalty.squares)
+        squares = N.squares() + (scaled(N.damp, N.penalty.squares) if penalty is None else [])
         axes = [PencilAxis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
         # Cosines stand for the other axes' vectors until those have a basis of their own.
-        mixing = [axis for axis in axes if not axis.is_diagonal]
-        for axis in axes:
+        mixing = [] if bases else [axis for axis in axes if not axis.is_diagonal]
+        for axis, basis in zip(axes, bases, strict=False):
+            axis.use(basis)
+        for axis in () if bases else axes:
             if axis not in mixing[:1]:
                 axis.use(None if axis.is_diagonal else fft.dct(np.eye(axis.size), norm="ortho"))
         for axis in mixing:
             axis.use(axis.pencil_basis([other.grams for other in axes if other is not axis]))
-        diagonal = sum_of_outers([axis.grams for axis in axes])
+        diagonal = sum_of_outers([axis.grams for axis in axes]) + (0 if penalty is None else penalty)
         self.bases = [None if axis.basis is None else Precisions(axis.basis) for axis in axes]
         self._invert(diagonal, exact=True, rounding=1e-13)
         self.term_count = len(axes[0].grams)

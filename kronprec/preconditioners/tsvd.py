@@ -127,10 +127,10 @@ class TSVDPreconditioner(KroneckerPreconditioner):
         return scaled
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self._synthesize(self._scale(X, adjoint=False))
+        return self.synthesize(self._scale(X, adjoint=False))
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return self._scale(self._analyze(Y), adjoint=True)
+        return self._scale(self.analyze(Y), adjoint=True)
 
     def inverse(self, S: NDArray) -> NDArray:
         if not self.flat:

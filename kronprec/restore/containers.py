@@ -82,5 +82,4 @@ def inverse_variance(values: Any, kind: str) -> NDArray:
 
 def with_nans(image: Any) -> NDArray:
     """Return the image as floats, with NaN where it is masked."""
-    pixels = check.numeric("image", np.ma.getdata(image) if np.ma.isMaskedArray(image) else image, real=True)
-    return np.where(np.ma.getmaskarray(image), np.nan, pixels) if np.ma.is_masked(image) else pixels
+    return check.with_nans("image", image, real=True)

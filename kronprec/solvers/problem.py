@@ -59,6 +59,18 @@ class InverseProblem:
         """Whether a constant added to b only adds one to x, so that a solver need see only the contrast."""
         return self.N.penalty.name in ("gradient", "laplacian") and self.passes_constants and self.N.boundary != "zero"
 
+    def about(self, origin: NDArray | None) -> "InverseProblem":
+        """Return the problem for ``x − origin``, on which the penalty then acts; `origin` is a stack like x."""
+        if origin is None:
+            return self
+        data = self.N.K.apply_flat(origin).reshape(self.B.shape)
+        bounds = Bounds(
+            *(None if bound is None else bound - origin[0].real for bound in (self.bounds.lower, self.bounds.upper))
+        )
+        if self.poisson:
+            return replace(self, bounds=bounds, background=self.background + data[0])
+        return replace(self, bounds=bounds, B=(self.B - data).astype(self.dtype))
+
     def at(self, damp: float) -> "InverseProblem":
         return replace(self, N=replace(self.N, damp=damp))
 

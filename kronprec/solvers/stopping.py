@@ -23,21 +23,19 @@ def variation(x: NDArray) -> float:
     return max(norm(x - x.mean()), 1e-6 * norm(x)) or _TINY
 
 
-def least_eigenvalue(lengths: NDArray, gammas: NDArray) -> float:
-    """Estimate the least eigenvalue of MN from CG's step lengths and its values of ``sᴴMs``.
-
-    They make Lanczos's tridiagonal matrix, whose least eigenvalue falls towards the true one. It is taken to fall as
-    far again as it did in the later half of the steps.
-    """
+def ritz_value(lengths: NDArray, gammas: NDArray, index: int) -> float:
+    """Return one eigenvalue of Lanczos's tridiagonal matrix for MN, from CG's step lengths and its values of sᴴMs."""
     if not np.all((lengths > 0) & (gammas > 0)):
         return _TINY
-    ratios = gammas[1:] / gammas[:-1]
+    ratios, index = gammas[1:] / gammas[:-1], index % len(lengths)
     diagonal, beside = 1 / lengths + np.append(0, ratios / lengths[:-1]), np.sqrt(ratios) / lengths[:-1]
-    early, late = (
-        max(linalg.eigvalsh_tridiagonal(diagonal[:k], beside[: k - 1], "i", (0, 0))[0], math.ulp(diagonal.max()))
-        for k in ((len(lengths) + 1) // 2, len(lengths))
-    )
-    return float(late * late / early)
+    return max(float(linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (index, index))[0]), math.ulp(diagonal.max()))
+
+
+def least_eigenvalue(lengths: NDArray, gammas: NDArray) -> float:
+    """Estimate MN's least eigenvalue. The least Ritz value is taken to fall as far again as in the later half."""
+    early, late = (ritz_value(lengths[:count], gammas[:count], 0) for count in ((len(lengths) + 1) // 2, len(lengths)))
+    return late * late / early
 
 
 @dataclass(frozen=True)

@@ -26,13 +26,27 @@ class Description:
     reader: Reader
     dims: Shape
     dimsd: Shape
+    #: Which of ``"dims"`` and ``"dimsd"`` the user has passed.
+    given: tuple[str, ...] = ()
 
     @cached_property
     def _reading(self) -> tuple[list[Part], str]:
         try:
             return self.reader.parts(self.dims, self.dimsd), f"{self.reader.name} is zero"
         except UnreadableError as error:
-            return [], str(error)
+            return [], str(error) + self._advice(error.wants)
+
+    def _advice(self, wants: str) -> str:
+        """Name the argument only if it was left out, and is of a flat side that could be an image."""
+        shape = self.dims if wants == "dims" else self.dimsd
+        if (
+            not wants
+            or wants in self.given
+            or len(shape) > 1
+            or all(shape[0] % k for k in range(2, math.isqrt(shape[0]) + 1))
+        ):
+            return ""
+        return "; if it acts on an image, pass dims" if wants == "dims" else "; pass dimsd"
 
     @property
     def parts(self) -> list[Part]:

@@ -16,14 +16,16 @@ from numpy.typing import NDArray
 from kronprec._checks import Shape
 from kronprec._operator import OPERATORS, Adjoint, Operator, Weighted, Wrapped, as_operator
 
-Kind = Literal["leaf", "product", "sum", "stack", "kronecker"]
+Kind = Literal["leaf", "product", "sum", "stack", "row", "diagonal", "kronecker"]
 #: A higher power is left whole.
 _MOST_FACTORS = 16
+_BLOCKS: dict[type, Kind] = {pylops.VStack: "stack", pylops.HStack: "row", pylops.BlockDiag: "diagonal"}
+_TRANSPOSED: dict[Kind, Kind] = {"stack": "row", "row": "stack"}
 
 
 @dataclass(frozen=True)
 class Expression:
-    """``scale`` times the product, the sum, the vertical stack or the Kronecker product of the operands."""
+    """``scale`` times the product, the sum, the stack, the row, the block diagonal or the Kronecker product."""
 
     kind: Kind
     operands: tuple[Operator, ...]
@@ -40,21 +42,21 @@ def split(A: Operator) -> Expression:
     if isinstance(inner, Weighted):
         return Expression("product", (as_operator(pylops.Diagonal(inner.roots.array)), inner.K))
     if isinstance(inner, Adjoint):
-        return _adjoint(A, inner.H)
-    if name in ("_AdjointLinearOperator", "_TransposedLinearOperator") and A.dtype.kind != "c":
-        return _adjoint(A, as_operator(arguments[0]))
+        return _adjoint(inner.H)
+    if name == "_AdjointLinearOperator" or (name == "_TransposedLinearOperator" and A.dtype.kind != "c"):
+        return _adjoint(as_operator(arguments[0]))
     if name == "_ScaledLinearOperator":
         return Expression("product", _wrap(arguments[:1]), arguments[1])
     if name == "_PowerLinearOperator" and 1 <= arguments[1] <= _MOST_FACTORS:
         return Expression("product", _wrap(arguments[:1]) * arguments[1])
     if name in ("_ProductLinearOperator", "_SumLinearOperator"):
         return Expression("product" if name == "_ProductLinearOperator" else "sum", _wrap(arguments))
-    if type(inner) is pylops.VStack:
-        return Expression("stack", _wrap(inner.ops))
+    if type(inner) in _BLOCKS:
+        return Expression(_BLOCKS[type(inner)], _wrap(inner.ops))
     if type(inner) is pylops.Kronecker:
         return Expression("kronecker", _wrap([inner.Op1, inner.Op2]))
     # These only pass their products on to an operator that they hold.
-    if type(inner) in (pylops.LinearOperator, pylops.Gradient, pylops.Laplacian):
+    if type(inner) in (pylops.LinearOperator, pylops.Gradient, pylops.Laplacian, pylops.Block):
         held = getattr(inner, "Op", None)
         if isinstance(held, OPERATORS):
             return Expression("product", _wrap([held]))
@@ -65,13 +67,17 @@ def _wrap(operators: Any) -> tuple[Operator, ...]:
     return tuple(map(as_operator, operators))
 
 
-def _adjoint(A: Operator, original: Operator) -> Expression:
-    """Push the adjoint down to the operands. That of a stack stays whole."""
+def _adjoint(original: Operator) -> Expression:
+    """Push the adjoint down to the operands."""
     top = split(original)
-    if top.kind in ("leaf", "stack"):
-        return Expression("leaf", (original.H if top.kind == "leaf" else A,))
+    if top.kind == "leaf":
+        return Expression("leaf", (original.H,))
     operands = tuple(operand.H for operand in top.operands)
-    return Expression(top.kind, operands[::-1] if top.kind == "product" else operands, top.scale.conjugate())
+    return Expression(
+        _TRANSPOSED.get(top.kind, top.kind),
+        operands[::-1] if top.kind == "product" else operands,
+        top.scale.conjugate(),
+    )
 
 
 def input_dims(A: Operator) -> Shape:
@@ -100,10 +106,13 @@ def members(A: Any) -> list[Any]:
     return list(found.values())
 
 
-def multiplicand(A: Operator) -> Operator:
-    """Return what `A` is a multiple of."""
+def factors(A: Operator) -> tuple[complex, list[Operator]]:
+    """Return `A` as a number times a product of operators that are no products."""
     top = split(A)
-    return multiplicand(top.operands[0]) if top.kind == "product" and len(top.operands) == 1 else A
+    if top.kind != "product":
+        return 1.0, [A]
+    scales, lists = zip(*map(factors, top.operands), strict=True)
+    return top.scale * math.prod(scales), [factor for each in lists for factor in each]
 
 
 def is_real_linear(A: Operator) -> bool:
@@ -119,6 +128,10 @@ def evaluate(A: Operator, x: NDArray) -> NDArray:
     if top.kind in ("sum", "stack"):
         products = [evaluate(operand, x) for operand in top.operands]
         return np.sum(products, axis=0) if top.kind == "sum" else np.concatenate(products)
+    if top.kind in ("row", "diagonal"):
+        pieces = np.split(x, np.cumsum([operand.shape[1] for operand in top.operands[:-1]], dtype=int))
+        products = list(map(evaluate, top.operands, pieces))
+        return np.sum(products, axis=0) if top.kind == "row" else np.concatenate(products)
     return A.matvec(x)
 
 

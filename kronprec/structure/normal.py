@@ -16,7 +16,7 @@ from kronprec.kronecker.expansion import Structured
 from kronprec.structure.decompose import structured
 from kronprec.structure.description import Description, Square
 from kronprec.structure.expression import input_dims
-from kronprec.structure.penalty import Differences, Penalty, known_dims, read_penalty
+from kronprec.structure.penalty import Custom, Differences, Penalty, known_dims, read_penalty
 from kronprec.structure.reader import Reader, read_shapes
 
 #: The default tolerance on the normal residual, and the share of ‖K‖ as damp below which N is lost in rounding.
@@ -37,20 +37,30 @@ class Normal:
     def read(cls, K: Any, damp: Any, regularizer: Any, dims: Any = None, dimsd: Any = None) -> "Normal":
         """Check the arguments of a public function, and read the operator."""
         damp, reader = check.non_negative("damp", damp), Reader(K).checked()
+        given = tuple(name for name, shape in (("dims", dims), ("dimsd", dimsd)) if shape is not None)
         # A name means differences along the axes that the operator declares, so then no other shape is looked for.
         if dims is None and len(reader.A.dims) == 1 and regularizer_ignores_shape(regularizer):
             dims = max(input_dims(reader.A), known_dims(regularizer, reader.A.shape[1]), key=len)
             dims = None if reader.native else dims
         dims, dimsd = read_shapes(reader.A, dims, dimsd)
         penalty = read_penalty(regularizer, dims)
-        return cls(Description(reader, dims, dimsd), damp, penalty, regularizer)
+        return cls(Description(reader, dims, dimsd, given), damp, penalty, regularizer)
 
     def weighted(self, weights: NDArray | None) -> "Normal":
         """Return the normal operator with these weights on the data."""
         if weights is None:
             return self
         reader = Reader(Weighted(self.K, np.sqrt(weights, dtype=np.float64).reshape(self.K.dimsd)))
-        return replace(self, data=Description(reader, self.dims, self.dimsd))
+        return replace(self, data=replace(self.data, reader=reader))
+
+    def of(self, K: Operator, damp: float | None = None) -> "Normal":
+        """Return the normal operator of a part of K, with the same damp and the identity."""
+        return Normal.read(K, self.damp if damp is None else damp, "identity")
+
+    def simplified(self) -> "Normal":
+        """Return N with the identity by name, if L is a multiple of it or of an isometry."""
+        multiple = self.penalty.multiple if isinstance(self.penalty, Custom) else None
+        return replace(self, damp=self.damp * multiple**0.5, penalty=Differences(self.dims, 0)) if multiple else self
 
     def damped(self) -> "Normal":
         """Return what to build a preconditioner for: N itself, unless its damp is too small to keep it from singular.
@@ -108,7 +118,7 @@ class Normal:
 
     def data_product(self, X: NDArray) -> NDArray:
         """Return KᴴK times a stack."""
-        return self.K.apply(self.K.apply(X.reshape(len(X), *self.K.dims)), adjoint=True).reshape(X.shape)
+        return self.K.apply_flat(self.K.apply_flat(X), adjoint=True).reshape(X.shape)
 
     def product(self, X: NDArray) -> NDArray:
         """Return N times a stack."""

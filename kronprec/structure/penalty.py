@@ -265,7 +265,16 @@ class Custom(Stored):
         return self.L.apply(Y.reshape(len(Y), *self.L.dimsd), adjoint=True).reshape(len(Y), *self.dims)
 
     def gram(self, X: NDArray) -> NDArray:
-        return self.backward(self.forward(X))
+        return self.backward(self.forward(X)) if self.multiple is None else self.multiple * X
+
+    @cached_property
+    def multiple(self) -> float | None:
+        """The c with ``LᴴL = c·I``, if there is one to within rounding."""
+        probe = self._reader.probe(self._reader.A)
+        exact = (
+            probe.isometry and np.abs(probe.size * probe.back - probe.isometry * probe.x).max() < 1e-13 * probe.isometry
+        )
+        return probe.isometry if exact and self.L.clinear else None
 
     @cached_property
     def _reader(self) -> Reader:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
-from kronprec._operator import Operator, flatten, without_rounding
+from kronprec._operator import Operator, without_rounding
 from kronprec._threads import norm
 from kronprec.blur.boundary import BOUNDARIES, Boundary
 from kronprec.blur.operator import BlurOperator
@@ -33,11 +33,11 @@ class Probe:
         single = np.finfo(A.dtype).bits < 64 or np.finfo(self.y.dtype).bits < 64
         self.tolerance = 1e-4 if single else 1e-6
         self.real = self.y.dtype.kind != "c" or norm(self.y.imag) <= 1e-3 * self.tolerance * self.size
+        self.real &= A.clinear or A.dtype.kind != "c"
 
     def products(self, rows: NDArray, adjoint: bool = False) -> NDArray:
         """Return the product with each row, or say that it is not finite."""
-        A = self.A
-        result = flatten(A.apply(rows.reshape(len(rows), *(A.dimsd if adjoint else A.dims)), adjoint))
+        result = self.A.apply_flat(rows, adjoint)
         if not np.isfinite(result).all():
             raise ValueError(f"{self.name} returned NaN or infinity for a finite vector; check its entries.")
         return result
@@ -47,7 +47,7 @@ class Probe:
 
     def predicts(self, y: NDArray) -> bool:
         """Tell whether `y` is the product with the random vector."""
-        return self.real and norm(y.ravel() - self.y.real) <= self.tolerance * self.size
+        return norm(y.ravel() - self.y) <= self.tolerance * self.size
 
     @cached_property
     def back(self) -> NDArray:
@@ -60,6 +60,16 @@ class Probe:
     @property
     def norm(self) -> float:
         return norm(self.back) or 1.0
+
+    @cached_property
+    def isometry(self) -> float | None:
+        """The c with ``AᴴA = c·I``, if there is one."""
+        gram = self.size**2 / float(np.sum(self.x**2))
+        return (
+            gram
+            if gram and norm(self.size * self.back - gram * self.x) <= self.tolerance * gram * norm(self.x)
+            else None
+        )
 
     def check_adjoint(self) -> None:
         """Refuse an operator that fails the dot test ``⟨Ax, Ax⟩ = ⟨x, AᴴAx⟩``."""
@@ -74,11 +84,13 @@ class Probe:
     def selection(self) -> Selection | None:
         """Read the scale of each output from a constant, and its source from a ramp."""
         count = len(self.x)
-        scale = self(np.ones(count)).astype(np.float64)
-        if not self.real or np.any(np.abs(self.y) > 0.5001 * np.abs(scale)):  # No entry of x passes one half.
+        scale = self.products(np.ones((1, count)))[0]
+        scale = scale.real.astype(np.float64) if self.real else scale.astype(np.complex128)
+        if not self.A.clinear or np.any(np.abs(self.y) > 0.5001 * np.abs(scale)):  # No entry of x passes one half.
             return None
-        source = np.divide(self(np.arange(float(count))), scale, out=np.zeros_like(scale), where=scale != 0)
-        source = np.rint(source.clip(0, count - 1)).astype(np.intp)
+        ramp = self.products(np.arange(float(count))[None])[0]
+        source = np.divide(ramp.real if self.real else ramp, scale, out=np.zeros_like(scale), where=scale != 0)
+        source = np.rint(source.real.clip(0, count - 1)).astype(np.intp)
         return Selection(source, scale, count) if self.predicts(scale * self.x[source]) else None
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,11 @@ from kronprec.structure.recovery import is_short_sum, recovered_terms
 
 class UnreadableError(Exception):
     """An operator has no structure that we know; the message says which, and why."""
+
+    def __init__(self, message: str, wants: str = "") -> None:
+        super().__init__(message)
+        #: The argument that might reveal one: ``"dims"`` or ``"dimsd"``.
+        self.wants = wants
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,8 @@ class Reader:
     def __init__(self, A: Any, name: str = "K") -> None:
         self.A, self.name = as_operator(A, name), name
         self._probes: dict[int, Probe] = {}
+        #: About how many products it would take to recover the Kronecker terms of the opaque leaves that were seen.
+        self.recoveries = 0
         #: Whether it is one of our own operators, whose products are fast and need no check.
         self.native = isinstance(self.A, Structured)
 
@@ -68,7 +75,7 @@ class Reader:
                 self.A = with_true_fields(self.A)
             probe = self.probe(self.A)
             probe.check_adjoint()
-            if split(self.A).kind != "leaf" and not probe.predicts(evaluate(self.A, probe.x).real):
+            if split(self.A).kind != "leaf" and not probe.predicts(evaluate(self.A, probe.x)):
                 self.A = sealed(self.A)
         return self
 
@@ -79,7 +86,7 @@ class Reader:
 
     def probe(self, A: Operator) -> Probe:
         """Return the probe of the operator, or of one of its operands."""
-        key = id(getattr(A, "wrapped", A))
+        key = id(getattr(A, "wrapped", A))  # The probe holds the operator, so no other can take its id.
         if key not in self._probes:
             self._probes[key] = Probe(A, self.name)
         return self._probes[key]
@@ -112,6 +119,13 @@ class Reader:
             return [part for block, share in blocks for part in self._parts([block, *rest], share, dims, flat)]
         if top.kind == "leaf" and not _is_ours(first) and (selection := self.probe(first).selection):
             return self._parts(rest, selection.weights(weights), dims, first.dims)
+        if (
+            top.kind == "leaf"
+            and not _is_ours(first)
+            and np.ndim(weights) == 0
+            and (gram := self.probe(first).isometry)
+        ):
+            return self._parts(rest, gram * weights, dims, first.dims)  # A unitary factor drops out.
         return [_part(self._chain(chain, dims, dimsd), weights)]
 
     def form(self, A: Operator, dims: Shape, hint: Shape) -> Form:
@@ -127,13 +141,15 @@ class Reader:
                 return forms.multiple(top.scale.real, self._chain(list(top.operands), dims, hint))
             if top.kind == "kronecker":
                 return self._kronecker(*top.operands, dims=dims)
+            if top.kind in ("row", "diagonal"):
+                raise UnreadableError(f"{self.name} has blocks side by side")
             operands = [self.form(operand, dims, hint) for operand in top.operands]
             if top.kind == "sum" and operands[0].dimsd == operands[1].dimsd:
                 return forms.total(*operands)
             if top.kind == "stack" and (stacked := forms.stack(operands)):
                 return stacked
         except UnreadableError:
-            if len(top.operands) == 1:
+            if len(top.operands) == 1 and top.kind == "product":
                 raise
         return self._leaf(A, dims, hint)
 
@@ -179,11 +195,11 @@ class Reader:
         if len(dims) == 1 and (found := image.axis_matrix()):
             return _along(*found, image)
         if is_short_sum(image):
-            return Form(dims, image.dimsd, partial(recovered_terms, image), lambda: image.interior_blur)
+            self.recoveries += sum(dims)
+            return Form(dims, image.dimsd, cache(partial(recovered_terms, image)), lambda: image.interior_blur)
         if image.interior_blur is not None:
             return Form(dims, image.dimsd, None, lambda: image.interior_blur)
-        advice = "; if it acts on an image, pass dims" if len(dims) == 1 else ""
-        raise UnreadableError(f"{what} is no convolution, selection or short Kronecker sum{advice}")
+        raise UnreadableError(f"{what} is no convolution, selection or short Kronecker sum", "dims")
 
     def image_probe(self, A: Operator, dims: Shape, hint: Shape) -> ImageProbe:
         """Return the probe of `A` between images with equally many axes."""
@@ -191,7 +207,7 @@ class Reader:
             extra = len(shape) - len(dims)  # Leading axes, such as those of a stack of frames, merge into the first.
             if extra >= 0 and math.prod(shape) == A.shape[0]:
                 return ImageProbe(self.probe(A), dims, (math.prod(shape[: extra + 1]), *shape[extra + 1 :]))
-        raise UnreadableError(f"the shape of the output of {self._called(A)} is not known; pass dimsd")
+        raise UnreadableError(f"the shape of the output of {self._called(A)} is not known", "dimsd")
 
     def _called(self, A: Operator) -> str:
         inner = getattr(A, "wrapped", A)

@@ -31,6 +31,9 @@ def with_true_fields(K: Operator) -> Operator:
     A, x = K.wrapped, np.cos(np.arange(K.shape[1])).astype(K.dtype)
     x = np.asarray(A.rmatvec(y := np.asarray(A.matvec(x))))
     real_input, real_output = x.dtype.kind != "c", y.dtype.kind != "c"
+    if real_input and real_output and K.dtype.kind != "c":  # It is real, whatever it does inside.
+        K = Wrapped(A, K.dims, K.dimsd)
+        K.clinear = True
     if K.clinear and (K.dtype.kind == "c" or (real_input and real_output)):
         return K
     return RealLinear(K, real_input, real_output)

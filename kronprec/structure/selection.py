@@ -23,7 +23,7 @@ class Selection:
 
     def weights(self, outer_weights: Any) -> NDArray:
         """Return the diagonal of ``Sᵀ W S``, which is all of it."""
-        return np.bincount(self.source, outer_weights * self.scale**2, self.size)
+        return np.bincount(self.source, outer_weights * np.abs(self.scale) ** 2, self.size)
 
     def lines(self, dims: Shape, dimsd: Shape) -> list[NDArray] | None:
         """Return the source of each output along each axis, or None if the axes do not select independently."""

@@ -9,15 +9,23 @@ from kronprec._operator import OperatorLike
 from kronprec._threads import norm
 from kronprec.kronecker.truncation import leading_terms
 from kronprec.preconditioners.banded import BandedPreconditioner, signal_normal
-from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
+from kronprec.preconditioners.base import Build, Choice, Choose, IdentityPreconditioner, Preconditioner
+from kronprec.preconditioners.blocks import block_diagonal, block_grid
+from kronprec.preconditioners.change_of_basis import change_of_basis
 from kronprec.preconditioners.choice.evidence import Evidence
 from kronprec.preconditioners.choice.forecasts import forecasts
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.columns import ColumnPreconditioner
 from kronprec.preconditioners.cosine import CosinePreconditioner, is_symmetric
+from kronprec.preconditioners.deferred import deferred
+from kronprec.preconditioners.direct import direct
+from kronprec.preconditioners.dual import dual
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
+from kronprec.preconditioners.frame import with_frame
+from kronprec.preconditioners.frequencies import frequencies
 from kronprec.preconditioners.pencil import PencilPreconditioner
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
+from kronprec.structure.expression import factors, split
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
 from kronprec.structure.probes import LONGEST_AXIS
@@ -35,10 +43,12 @@ _BRISK_DAMP = 0.15
 _PATTERN_TILT = 12.0
 #: Up to this condition number of N, the default tolerance on the residual holds x to three digits.
 _WELL_POSED = 1e3
-
-Build = Callable[[Normal], Preconditioner]
-#: What a rule returns for N and the number of right-hand sides: what to build and why, or None if it does not apply.
-Choice = tuple[Build, str] | None
+#: An opaque leaf's Kronecker terms are recovered at once if that takes at most this many products.
+_FEW_PRODUCTS = 128
+#: A search for shifts and for a band is made if so many iterations seem to be left. It costs about a tenth of them.
+_SEARCH = 40
+#: The estimate of ‖K‖ from the dot test is taken to be low by at most this factor.
+_NORM_MARGIN = 1.5
 
 
 def preconditioner(
@@ -79,12 +89,22 @@ def preconditioner(
 
 def choose_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
     """Build what the first rule that applies asks for."""
-    damped = N.damped()
-    build, reason = next(choice for rule in RULES if (choice := rule(damped, n_rhs)))
+    simple = N.simplified()
+    damped = simple.damped()
+    build, reason = next(choice for rule in RULES if (choice := rule(damped, n_rhs, choose_preconditioner)))
+    recoveries = N.data.reader.recoveries
+    if (
+        recoveries > _FEW_PRODUCTS
+        and build is _kronecker
+        and (choice := deferred(build, reason, recoveries / 2, n_rhs))
+    ):
+        build, reason = choice
     P = build(damped)
-    if damped is not N and build is not _none and not _is_harmless(P, N):
+    if damped is not simple and build is not _none and not _is_harmless(P, N):
         P, reason = _none(N), "with no damp and a nearly singular K, a preconditioner would change which x is found"
-    P.reason, P.damp, P.penalty = reason, N.damp, N.penalty
+    if not N.native and damped.penalty.name == "identity" and build is not _none:
+        P.plain_condition = 1 + (_NORM_MARGIN * damped.norm / damped.damp) ** 2
+    P.reason, P.damp, P.penalty = P.reason or reason, N.damp, N.penalty
     return P
 
 
@@ -109,7 +129,7 @@ def _none(N: Normal) -> Preconditioner:
 
 def _kronecker(N: Normal) -> Preconditioner:
     if not _is_bare(N):
-        return PencilPreconditioner.of(N)
+        return with_frame(N)
     return TSVDPreconditioner.of(N, 0)
 
 
@@ -122,13 +142,27 @@ def has_basis(N: Normal) -> bool:
     return N.data.has_terms and max(N.dims) <= LONGEST_AXIS and (_is_bare(N) or len(N.dims) > 1)
 
 
-def _unread(N: Normal, n_rhs: int) -> Choice:
+def _opaque(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+    """The rule for a leaf that showed nothing. It is searched further only if a solve turns out to be slow."""
+    if N.data.parts or len(parts := factors(N.K)[1]) > 1 or split(parts[0]).kind != "leaf":
+        return None
+
+    def search(N: Normal) -> Preconditioner:
+        build, reason = frequencies(N, n_rhs, choose) or direct(N, n_rhs, choose) or (_none, "")
+        P = build(N)
+        P.reason = reason
+        return P
+
+    return deferred(search, f"K has no known structure: {N.data.obstacle}", _SEARCH, n_rhs)
+
+
+def _unread(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if not N.data.parts:
         return _none, f"K has no known structure: {N.data.obstacle}"
     return None
 
 
-def _our_sum(N: Normal, n_rhs: int) -> Choice:
+def _our_sum(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for a varying blur or a `KroneckerSum`."""
     if not (_is_bare(N) and N.exact_blur is None and has_basis(N) and len(N.dims) > 1 and max(N.dimsd) <= LONGEST_AXIS):
         return None
@@ -140,7 +174,7 @@ def _our_sum(N: Normal, n_rhs: int) -> Choice:
     return None
 
 
-def _composition(N: Normal, n_rhs: int) -> Choice:
+def _composition(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for what a symbol cannot describe, or a Kronecker basis describes exactly."""
     if _is_bare(N):
         return None
@@ -148,6 +182,8 @@ def _composition(N: Normal, n_rhs: int) -> Choice:
         return lambda N: BandedPreconditioner.of(N, lower), "a signal's normal matrix is banded"
     if not has_basis(N):
         return None
+    if not (N.data.convolves or N.data.separable or N.data.patterned) and N.penalty.invariant:
+        return CosinePreconditioner.of, "scattered weights enter only by their mean, which cosines diagonalise"
     if not N.data.convolves or not N.blurs:
         return _kronecker, "the normal operator is a short Kronecker sum"
     evidence = Evidence.gather(N)
@@ -158,7 +194,7 @@ def _composition(N: Normal, n_rhs: int) -> Choice:
     return None
 
 
-def _boundary(N: Normal, n_rhs: int) -> Choice:
+def _boundary(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for the boundaries under which theory names a winner."""
     if not N.blurs:
         return _none, "no Kronecker basis fits K, and it has no PSF"
@@ -175,7 +211,7 @@ def _boundary(N: Normal, n_rhs: int) -> Choice:
     return None
 
 
-def _forecast(N: Normal, n_rhs: int) -> Choice:
+def _forecast(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     evidence = Evidence.gather(N)
     found = forecasts(N, evidence, has_basis(N))
     times = {name: forecast.time(n_rhs, _is_bare(N)) for name, forecast in found.items()}
@@ -198,4 +234,17 @@ CANDIDATES: dict[str, Build] = {
     "columns": ColumnPreconditioner.of,
 }
 #: The rules, in the order in which they are tried. A new preconditioner adds its own here.
-RULES: list[Callable[[Normal, int], Choice]] = [_unread, _our_sum, _composition, _boundary, _forecast]
+RULES: list[Callable[[Normal, int, Choose], Choice]] = [
+    block_diagonal,
+    block_grid,
+    _opaque,
+    frequencies,
+    change_of_basis,
+    dual,
+    direct,
+    _unread,
+    _our_sum,
+    _composition,
+    _boundary,
+    _forecast,
+]

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from kronprec._operator import Operator, product
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.choice.rules import choose_preconditioner
+from kronprec.preconditioners.deferred import resolved
 from kronprec.preconditioners.masked import with_mask
 from kronprec.solvers.admm.splitting import Split
 from kronprec.structure.normal import Normal
@@ -50,6 +51,8 @@ class Metric:
         penalty = parts[0][1] if len(parts) == 1 else Blend(tuple((factor / damp, L) for factor, L in parts))
         N = replace(self.N, damp=damp / math.sqrt(self.unit), penalty=penalty)
         P = choose_preconditioner(N, n_rhs=3)
+        # ADMM takes tens of x-steps, each of which a dear preconditioner spares as many iterations.
+        P = resolved(P)
         self.P = P if self.seen is None else with_mask(P, N, self.seen)
 
     def _penalty(self, space: str) -> Penalty:

@@ -17,7 +17,7 @@ from kronprec.solvers.pcgls.solver import run_pcgls
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import ConvergenceWarning, Report, Result, derived, laid_out
 from kronprec.structure.description import Description
-from kronprec.structure.expression import is_real_linear, members, multiplicand
+from kronprec.structure.expression import factors, is_real_linear, members
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer, read_penalty
 from kronprec.structure.reader import Reader
@@ -112,8 +112,8 @@ def read_problem(K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: An
 
 def _origin(P: Operator, needed: bool) -> Preconditioner | None:
     """Return the preconditioner of ours whose damp and regulariser hold for the expression P, or warn of doubt."""
-    if isinstance(own := multiplicand(P), Preconditioner):
-        return own
+    if len(parts := factors(P)[1]) == 1 and isinstance(parts[0], Preconditioner):
+        return parts[0]
     held = [each.P if isinstance(each, Inverse) else each for each in members(P)]
     held = [each for each in held if isinstance(each, Preconditioner)]
     if not needed or not any(each.damp for each in held):
@@ -130,7 +130,9 @@ def _origin(P: Operator, needed: bool) -> Preconditioner | None:
 def read_preconditioner(preconditioner: Any, dims: Shape) -> Operator | None:
     """Return the user's P, if it gives images of this shape."""
     P = None if preconditioner is None else as_operator(preconditioner, "preconditioner")
-    if P is not None and (P.shape[0] != math.prod(dims) or (min(len(P.dimsd), len(dims)) > 1 and P.dimsd != dims)):
+    if P is not None and (
+        math.prod(P.dimsd) != math.prod(dims) or (min(len(P.dimsd), len(dims)) > 1 and P.dimsd != dims)
+    ):
         raise ValueError(f"preconditioner returns shape {P.dimsd}, which does not match K's input {dims}.")
     return P
 

@@ -11,7 +11,7 @@ from kronprec._threads import inners, norm
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
 from kronprec.solvers.pcgls.state import peaks
 from kronprec.solvers.problem import InverseProblem
-from kronprec.solvers.stopping import least_eigenvalue, variation
+from kronprec.solvers.stopping import least_eigenvalue, ritz_value, variation
 
 #: The share of the normal residual that may be rounding error, once that is more than half the tolerance.
 _ALLOWED_DRIFT = 0.05
@@ -43,6 +43,8 @@ class Recurrence:
         self.mixed = _can_mix(problem)
         #: Under a heavy damp only the first step is long enough to drift, so it alone is taken in double precision.
         self._careful = problem.N.damp > 0.1 * problem.N.K.norm if self.mixed else False
+        #: ``damp² LᴴL X``, where L is the user's own, which then needs one product a step.
+        self.G = np.zeros_like(self.X) if problem.N.penalty.name == "custom" else None
         if start is not None:
             self.X += flatten(start) * (size > 0)[:, None] / self.scale[:, None]  # Where Kᴴb = 0, so is the solution.
             self._recompute()
@@ -75,6 +77,8 @@ class Recurrence:
         self.R -= Q
         if not mixed:
             del Q
+            if self.G is not None:
+                self.G += damp**2 * alpha * penalty
             self._update_normal_residual()
             return
 
@@ -109,10 +113,15 @@ class Recurrence:
                 errors[index] = min(errors[index], norm(self._solved[row]) * size / self.size[row] / least / spread)
         return errors
 
+    def condition(self) -> float:
+        """Return a lower bound on the condition number of MN."""
+        steps = np.array(self._steps)[..., self.active[0]].T
+        return ritz_value(steps[0], steps[1], -1) / ritz_value(steps[0], steps[1], 0)
+
     def retire(self, finished: NDArray) -> None:
         done = finished[self.active]
         if done.any():
-            self._solved = None
+            self._solved, self.G = None, None if self.G is None else self.G[~done]
             self._retired.append((self.active[done], self.X if done.all() else self.X[done]))
             self.X, self.R, self.S, self.D, self.gamma, self.size, self.drift, self.active = (
                 rows[~done] for rows in (self.X, self.R, self.S, self.D, self.gamma, self.size, self.drift, self.active)
@@ -138,13 +147,15 @@ class Recurrence:
     def _recompute(self) -> None:
         np.divide(flatten(self.problem.B)[self.active], self.scale[self.active, None], out=self.R)
         self.R -= self._product(self.X)
+        if self.G is not None:
+            self.G[...] = self.problem.N.damp**2 * self._gram(self.X)
         self._update_normal_residual()
         self.drift[:] = 0
 
     def _update_normal_residual(self) -> None:
         self.S = self._product(self.R, adjoint=True)
         if self.problem.N.damp:
-            self.S -= self.problem.N.damp**2 * self._gram(self.X)
+            self.S -= self.problem.N.damp**2 * self._gram(self.X) if self.G is None else self.G
         self.size = np.sqrt(dot(self.S, self.S))
 
     def _product(self, rows: NDArray, adjoint: bool = False) -> NDArray:

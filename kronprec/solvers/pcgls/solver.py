@@ -1,13 +1,16 @@
 """The loop of PCGLS."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._threads import norm
 from kronprec.solvers.pcgls.division import division
+from kronprec.solvers.pcgls.dual import dual
 from kronprec.solvers.pcgls.groups import recurrences
+from kronprec.solvers.pcgls.review import first_preconditioner, review
 from kronprec.solvers.pcgls.state import State
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result
@@ -24,13 +27,15 @@ def run_pcgls(problem: InverseProblem, controls: Controls) -> Result:
     """Solve a quadratic problem whose weights are part of K, with its preconditioner or with none."""
     rtol = _SETTLED_RTOL if controls.settled else DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
+    P, problem = problem.P, replace(problem, P=first_preconditioner(problem.P))
     direct = division(problem) if controls.x0 is None and rtol > 1e-12 else None
     goals = Goals(np.full(len(problem.B), rtol), controls.xtol)
-    state: State = direct or recurrences(problem, controls.x0, goals.rtol)
-    history, settling, image = [], Settling(1.0), np.zeros(())
+    state: State = direct or dual(problem) or recurrences(problem, controls.x0, goals.rtol)
+    history, normals, settling, image = [], [], Settling(1.0), np.zeros(())
     for iteration in itertools.count():
         residual, normal, doubt = state.norms()
         history.append((residual, normal))
+        normals.append(normal)
         if controls.monitor:
             controls.monitor(iteration, residual.max(), normal.max())
         accurate = goals.met(state, normal + doubt, iteration)
@@ -43,6 +48,10 @@ def run_pcgls(problem: InverseProblem, controls: Controls) -> Result:
         state.retire(met | state.stalled | goals.lost)
         if not len(state.active) or iteration == maxiter:
             break
+        if (better := review(P, problem.P, state, normals, rtol)) is not problem.P:
+            problem, normals = replace(problem, P=better), []
+            state = recurrences(problem, state.solution(), goals.rtol)
+            state.retire(met)
         state.step()
         if controls.callback:
             controls.callback(state.solution())

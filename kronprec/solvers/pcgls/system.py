@@ -50,15 +50,13 @@ class Stacked(Operator):
         )
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        K, P, L, count = self.blur, self.P, self.L, len(stack)
+        K, P, L = self.blur, self.P, self.L
         if adjoint:
             data, penalty = np.split(stack, [K.shape[0]], axis=1)
-            X = flatten(K.apply(data.reshape(count, *K.dimsd), adjoint=True))
-            X = X + self.factor * flatten(L.backward(penalty))
-            return X if P is None else flatten(P.apply(X.reshape(count, *P.dimsd), adjoint=True))
-        X = stack if P is None else P.apply(stack.reshape(count, *P.dims))
-        data = flatten(K.apply(X.reshape(count, *K.dims)))
-        return np.hstack([data, self.factor * L.forward(X.reshape(count, *L.dims))])
+            X = K.apply_flat(data, adjoint=True) + self.factor * flatten(L.backward(penalty))
+            return X if P is None else P.apply_flat(X, adjoint=True)
+        X = stack if P is None else P.apply_flat(stack)
+        return np.hstack([K.apply_flat(X), self.factor * L.forward(X.reshape(len(X), *L.dims))])
 
     def __repr__(self) -> str:
         return printable(f"<[K; {self.factor:.3g}·L] @ P, {self.shape[0]}×{self.shape[1]}, {self.dtype}>")

@@ -1,0 +1,80 @@
+"""A preconditioner that is dear to build, and so waits until the plain iteration has shown that it will pay."""
+
+from functools import cached_property
+from typing import Any
+
+from numpy.typing import NDArray
+
+from kronprec.preconditioners.base import Build, Choice, ComplexPreconditioner, IdentityPreconditioner, Preconditioner
+from kronprec.structure.normal import Normal
+
+#: A set-up that costs at most this many plain iterations for each right-hand side is made at once.
+_CHEAP = 8
+# Rough rates of one core, from which a set-up's arithmetic is turned into iterations. Only their ratios matter.
+#: The operations of dense linear algebra that take as long as a plain iteration does for each entry of its vectors, and
+#: as long as its calls do.
+_FLOPS_PER_ENTRY, _FLOPS_PER_CALL = 300, 3e6
+
+
+def iterations_for(flops: float, N: Normal) -> float:
+    """Return at most how many plain iterations take as long as so much dense arithmetic."""
+    return flops / (_FLOPS_PER_CALL + _FLOPS_PER_ENTRY * sum(N.K.shape))
+
+
+def deferred(build: Build, reason: str, cost: float, n_rhs: int) -> Choice:
+    """Return the choice of a preconditioner whose set-up and solve cost so many plain iterations."""
+    if cost <= _CHEAP * n_rhs:
+        return build, reason
+    return lambda N: DeferredPreconditioner.of(N, build, cost / n_rhs), reason
+
+
+def resolved(P: Preconditioner) -> Preconditioner:
+    """Return what `P` is once it has been built."""
+    return resolved(P.built) if isinstance(P, DeferredPreconditioner) else P
+
+
+def is_idle(P: Preconditioner) -> bool:
+    """Tell whether `P` does nothing, at least at first."""
+    return isinstance(P, IdentityPreconditioner | DeferredPreconditioner)
+
+
+class DeferredPreconditioner(ComplexPreconditioner):
+    """`pcgls` starts without it, and asks for `built` once more than `cost` iterations seem to be left.
+
+    Any product builds it, so a stock solver sees one fixed operator. So does pickling, which stores `built`.
+    """
+
+    def _build(self, N: Normal, build: Build, cost: float) -> None:
+        self._describe(N)
+        self._N, self._make, self.cost = N, build, cost
+
+    @property
+    def waiting(self) -> bool:
+        return "built" not in vars(self)
+
+    @cached_property
+    def built(self) -> Preconditioner:
+        P = self._make(self._N)
+        P.reason, P.damp, P.penalty = P.reason or self.reason, self.damp, self.penalty
+        return P
+
+    def __getattribute__(self, name: str) -> Any:
+        """Only the built one knows how many columns it has."""
+        if name in ("dims", "shape") and "cost" in vars(self):
+            return getattr(self.built, name)
+        return super().__getattribute__(name)
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return self.built.apply(stack, adjoint)
+
+    def precondition(self, S: NDArray) -> NDArray:
+        return self.built.precondition(S)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.built.__reduce__()
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self.waiting else repr(self.built)
+
+    def _details(self) -> str:
+        return f"none until about {self.cost:.0f} more plain iterations seem needed"

@@ -1,0 +1,110 @@
+"""A Cholesky factor of N, where N is small, or sparse with a narrow band."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from kronprec._memory import available
+from kronprec._operator import Precisions, flatten
+from kronprec.kronecker.products import triangular_inverse
+from kronprec.preconditioners.banded import BandedPreconditioner
+from kronprec.preconditioners.base import (
+    Build,
+    Choice,
+    Choose,
+    ComplexPreconditioner,
+    IdentityPreconditioner,
+    Preconditioner,
+)
+from kronprec.preconditioners.deferred import deferred, iterations_for
+from kronprec.structure.matrix import dense_normal, explicit, from_combs, reach
+from kronprec.structure.normal import Normal
+
+#: The most unknowns whose dense N is formed, and the most entries in a band: 128 and 512 MiB.
+_MOST_UNKNOWNS, _MOST_ENTRIES = 4096, 2**26
+#: Past this many unknowns, an operator with no matrix is never applied to every unit vector.
+_MOST_PROBED = 1024
+#: A banded factorisation and its solves run this many times slower than dense arithmetic.
+_BAND_SLOWNESS = 2
+
+
+def direct(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+    """The rule, for a K in which no other structure was seen. It takes whichever factor is cheaper."""
+    if N.data.parts or not N.K.clinear:
+        return None
+    size, options = N.K.shape[1], list[tuple[float, Build, str]]()
+    A: Any = explicit(N.K)
+    room = min(available() / 64, _MOST_ENTRIES) if size > _MOST_PROBED else _MOST_ENTRIES
+    if size <= (_MOST_PROBED if A is None else _MOST_UNKNOWNS) and size**2 < room:
+        cost = size + iterations_for(size**3 / 2, N) if A is None else _dense_cost(A, N)
+        options.append((cost, DensePreconditioner.of, "N is small enough to factor"))
+    if (
+        sp.issparse(A)
+        and N.penalty.name == "identity"
+        and np.diff(sp.csr_array(A).indptr).max() ** 2 * A.shape[0] < room
+    ):
+        # How wide its band is shows only once it has been formed and ordered; a mesh's is about √size.
+        cost = _BAND_SLOWNESS * iterations_for(4 * size**2, N)
+        options.append(
+            (cost, lambda N: _banded(N, A.conj().T @ A + N.damp**2 * sp.eye_array(size), room), "N is sparse")
+        )
+    elif not isinstance(A, np.ndarray) and (radii := reach(N.product, N.dims)):
+        width = max(radii) * (size // max(N.dims) + 1)
+        if size * width < room:
+            cost = math.prod(2 * radius + 1 for radius in radii) + _BAND_SLOWNESS * iterations_for(size * width**2, N)
+            options.append(
+                (cost, lambda N: _banded(N, from_combs(N.product, N.dims, radii), room), "N is local, and so banded")
+            )
+    if not options:
+        return None
+    cost, build, reason = min(options, key=lambda option: option[0])
+    return deferred(build, reason, cost, n_rhs)
+
+
+def _dense_cost(A: Any, N: Normal) -> float:
+    """Return the iterations that forming and factoring N take. A product with a dense A runs at a tenth of the rate."""
+    size, entries = A.shape[1], A.nnz if sp.issparse(A) else A.size
+    return 1 / (1 / iterations_for(flops := size * entries + size**3 / 2 + 400 * size**2, N) + 20 * entries / flops)
+
+
+def _banded(N: Normal, matrix: Any, room: float) -> Preconditioner:
+    """Factor in whichever order gives the narrower band: the longest axis slowest, or Cuthill and McKee's."""
+    if matrix is not None:
+        matrix, pixels = sp.csr_array(matrix), np.arange(N.K.shape[1]).reshape(N.dims)
+        orders = pixels.transpose(np.argsort(N.dims)[::-1]).ravel(), reverse_cuthill_mckee(matrix, symmetric_mode=True)
+        entries = matrix.tocoo()
+        places = [np.argsort(order) for order in orders]
+        widths = [int(np.abs(place[entries.row] - place[entries.col]).max(initial=0)) for place in places]
+        best, size = int(np.argmin(widths)), pixels.size
+        # Solving with a band wider than a few times √size would cost more than the iterations that it saves.
+        if size * widths[best] < room and widths[best] ** 2 < 32 * size:
+            lower = sp.tril(
+                sp.coo_array((entries.data, (places[best][entries.row], places[best][entries.col])), matrix.shape)
+            )
+            return BandedPreconditioner.of(N, lower, orders[best])
+    return IdentityPreconditioner.of(N)
+
+
+class DensePreconditioner(ComplexPreconditioner):
+    """``P = C⁻ᴴ``, where C is the Cholesky factor of N."""
+
+    def _build(self, N: Normal) -> None:
+        self._describe(N)
+        matrix = dense_normal(N)
+        # K and L may share a null vector, and their products may be rounded coarsely.
+        matrix.flat[:: len(matrix) + 1] += 100 * np.finfo(N.K.dtype).eps * matrix.diagonal().real.max()
+        self.factor = Precisions(triangular_inverse(np.linalg.cholesky(matrix)))
+        self.dtype = np.result_type(self.dtype, np.complex64) if matrix.dtype.kind == "c" else self.dtype
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return (flatten(X).conj() @ self.factor[X.dtype]).conj().reshape(X.shape)
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return (flatten(Y) @ self.factor[Y.dtype].T).reshape(Y.shape)
+
+    def _details(self) -> str:
+        return "a dense Cholesky factor"

@@ -1,0 +1,88 @@
+"""N as a matrix, where that is cheap: from explicit parts, or from a few products if N is local."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import pylops
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from kronprec._checks import Shape
+from kronprec._operator import Operator, flatten, without_rounding
+from kronprec._threads import norm
+from kronprec.kronecker.products import Matrix
+from kronprec.structure.expression import factors
+from kronprec.structure.normal import Normal
+
+Product = Callable[[NDArray], NDArray]
+#: N is local if each pixel is coupled to at most this many.
+_MOST_NEIGHBOURS = 130
+
+
+def explicit(K: Operator) -> Matrix | None:
+    """Return the dense or sparse matrix that K is a multiple of, times that multiple."""
+    scale, chain = factors(K)
+    inner = getattr(chain[0], "wrapped", None) if len(chain) == 1 else None
+    A = (
+        getattr(inner, "A", None)
+        if isinstance(inner, pylops.MatrixMult) or type(inner).__name__ == "MatrixLinearOperator"
+        else None
+    )
+    return None if A is None or A.shape != K.shape else A if scale == 1 else scale * A
+
+
+def dense_normal(N: Normal) -> NDArray:
+    """Return N, by one product for each column where its parts are not explicit."""
+    size, A = N.K.shape[1], explicit(N.K)
+    units = np.eye(size).reshape(size, *N.dims)
+    if A is None:
+        data = flatten(N.data_product(units)).T
+    else:
+        A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
+        data = (A.conj().T @ A).toarray() if sp.issparse(A) else np.asarray(A.conj().T @ A)
+    if N.penalty.name == "custom" and (radii := reach(N.penalty.gram, N.dims)):
+        local = from_combs(N.penalty.gram, N.dims, radii)
+        if local is not None:
+            return data + N.damp**2 * local.toarray()
+    return data + N.damp**2 * flatten(N.penalty.gram(units)).T
+
+
+def reach(product: Product, dims: Shape) -> Shape | None:
+    """Return how far a product carries the first half of the image along each axis, if that is not far."""
+    x, radii = np.random.default_rng(1).random(dims) + 0.5, []
+    for axis, size in enumerate(dims):
+        half = x.copy()
+        half.swapaxes(0, axis)[(size + 1) // 2 :] = 0
+        image = np.abs(product(half[None])[0]).swapaxes(0, axis).reshape(size, -1).max(axis=1)
+        radii.append(
+            max(int(np.flatnonzero(without_rounding(image, image.max())).max(initial=0)) + 1 - (size + 1) // 2, 0)
+        )
+        if math.prod(2 * radius + 1 for radius in radii) > _MOST_NEIGHBOURS or 0 < radii[-1] == size // 2 > 2:
+            return None
+    return tuple(radii)
+
+
+def from_combs(product: Product, dims: Shape, radii: Shape) -> sp.csr_array | None:
+    """Return a local matrix from products with combs (Curtis, Powell and Reid), if it predicts a random one."""
+    periods, size = [min(2 * radius + 1, length) for radius, length in zip(radii, dims, strict=True)], math.prod(dims)
+    entries, columns = [], []
+    for phase in itertools.product(*map(range, periods)):
+        comb = np.zeros(dims)
+        comb[*(slice(at, None, period) for at, period in zip(phase, periods, strict=True))] = 1
+        entries.append(product(comb[None]).ravel())
+        # Each pixel sees the tooth that is nearest to it.
+        teeth = [
+            at
+            + period * np.clip(np.rint((np.arange(length) - at) / period).astype(int), 0, (length - 1 - at) // period)
+            for at, period, length in zip(phase, periods, dims, strict=True)
+        ]
+        columns.append(np.ravel_multi_index(np.ix_(*teeth), dims).ravel())
+    values = np.transpose(entries).ravel()
+    values = without_rounding(values, np.abs(values).max())
+    matrix = sp.csr_array((values, np.transpose(columns).ravel(), len(entries) * np.arange(size + 1)), (size, size))
+    matrix.eliminate_zeros()
+    x = np.random.default_rng(2).standard_normal(size)
+    expected = product(x.reshape(1, *dims)).ravel()
+    return matrix if norm(matrix @ x - expected) <= 1e-5 * norm(expected) else None
