@@ -10,6 +10,7 @@ from benchmarks.harness import Run
 PAPER = ("svd_time", "svd_accuracy", "motion", "bounds", "corner")
 NAMES = (
     *PAPER,
+    "svd_rtol",
     "solve",
     "compositions",
     "grid",

@@ -4,6 +4,8 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 import kronprec as kp
 from benchmarks import cases
 from benchmarks.harness import Row, Run
@@ -46,6 +48,7 @@ def _race(run: Run, case: cases.Case, damp: float, contestants: dict[str, Any]) 
         {
             "preconditioner": label,
             "iterations": results[label].iterations,
+            **{f"to {rtol:g}": int(np.argmax(results[label].normal_residuals <= rtol)) for rtol in (1e-3, 1e-4, 1e-5)},
             "set-up (s)": setups[label],
             "solve (s)": solves[label],
             "speed-up": (setups["none"] + solves["none"]) / (setups[label] + solves[label]),

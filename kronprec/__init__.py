@@ -23,6 +23,7 @@ from kronprec.solvers.pcgls.public import pcgls
 from kronprec.solvers.pcgls.system import preconditioned_system
 from kronprec.solvers.result import ConvergenceWarning, Result
 from kronprec.structure.decompose import decompose
+from kronprec.svd.accuracy import AccuracyWarning
 from kronprec.svd.approximate import approximate_svd
 from kronprec.svd.bounds import ErrorBounds, error_bounds
 from kronprec.svd.operators import ApproximateSVD
@@ -30,6 +31,7 @@ from kronprec.svd.operators import ApproximateSVD
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "ApproximateSVD",
     "BlurOperator",
     "CirculantPreconditioner",

@@ -26,6 +26,7 @@ def test_full_rank_is_the_exact_svd(boundary, seed):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore::kronprec.AccuracyWarning")
 def test_each_method_is_its_dense_definition(rng, method):
     factors = [(0.6**t * rng.standard_normal((6, 6)), rng.standard_normal((5, 5))) for t in range(4)]
     dense, k = oracles.kron_sum(factors), 17
@@ -46,6 +47,7 @@ def test_each_method_is_its_dense_definition(rng, method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("rank", [7, 18])
+@pytest.mark.filterwarnings("ignore::kronprec.AccuracyWarning")
 def test_vectors_are_orthonormal_with_tall_and_wide_factors(rng, method, rank):
     S = kp.KroneckerSum([(rng.standard_normal((6, 3)), rng.standard_normal((4, 6))) for _ in range(3)])
     svd = pickle.loads(pickle.dumps(kp.approximate_svd(S, rank, method=method)))

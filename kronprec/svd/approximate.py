@@ -1,15 +1,21 @@
 """The approximate truncated SVD of Garvey, Meng and Nagy (arXiv:1803.11525), and its two simpler relatives."""
 
+import contextlib
+import warnings
 from collections.abc import Sequence
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec._memory import check_block
-from kronprec._operator import OperatorLike
+from kronprec._operator import OperatorLike, as_operator, reshaped
 from kronprec.structure.decompose import read_structured
+from kronprec.structure.normal import Normal
+from kronprec.structure.probes import LONGEST_AXIS
+from kronprec.svd.accuracy import AccuracyWarning, largest_value
+from kronprec.svd.accurate import accurate_svd
 from kronprec.svd.basis import FirstTerm, check_basis_size, largest
 from kronprec.svd.operators import ApproximateSVD, SingularVectors
 
@@ -19,6 +25,8 @@ METHODS: tuple[Method, ...] = get_args(Method)
 _EXPRESSION_TERMS = 64
 #: NumPy's SVD holds the block twice, both factors twice, and three blocks of workspace.
 _SVD_COPIES = 9
+#: The relative error in σ₁ past which a warning is given.
+_TOLERATED = 0.05
 
 
 def approximate_svd(
@@ -30,6 +38,7 @@ def approximate_svd(
     oversample: int = 0,
     dims: Sequence[int] | None = None,
     dimsd: Sequence[int] | None = None,
+    rtol: float | None = None,
 ) -> ApproximateSVD:
     """Approximate the `rank` largest singular triplets of `K`, as Garvey, Meng and Nagy do (arXiv:1803.11525).
 
@@ -37,10 +46,13 @@ def approximate_svd(
     replaces Σ₁ by the diagonal of ``U₁ᵀ K V₁``. ``"reordering"`` takes the SVD of the block of ``U₁ᵀ K V₁`` where Σ₁ is
     largest, in O(n³r + k²r + k³) for r terms and rank k.
 
+    Their last values may be 30–40% low, and far more if `K` is far from separable: see the result's `error`. If σ₁ is
+    off by more than 5%, an `AccuracyWarning` says so.
+
     Parameters
     ----------
     K : real matrix or LinearOperator
-        As for `decompose`.
+        As for `decompose`. With `rtol`, any real or complex one.
     rank : int
         From 1 to ``min(K.shape)``. With ``"reordering"``, the full rank and all terms give the exact SVD, and
         ``rank + oversample`` may be at most 16384.
@@ -52,6 +64,9 @@ def approximate_svd(
         Enlarge the block by this much, then truncate. The values near its edge are the least accurate.
     dims, dimsd : tuple of int, optional
         The shapes of the input and output images, where `K` does not know them.
+    rtol : float, optional
+        Find each value to within this share of the true one, by a larger corner or by iteration. `terms` and
+        `oversample` are then chosen for you.
 
     Examples
     --------
@@ -61,7 +76,9 @@ def approximate_svd(
     True
     """
     terms = None if terms is None else check.integer("terms", terms, 1)
-    K = read_structured(K, dims, dimsd, max(terms or 0, _EXPRESSION_TERMS), 1e-12)
+    if rtol is not None:
+        return _to_tolerance(K, rank, check.one_of("method", method, METHODS), rtol, dims, dimsd)
+    given, K = K, read_structured(K, dims, dimsd, max(terms or 0, _EXPRESSION_TERMS), 1e-12)
     rank = check.integer("rank", rank, 1, min(K.shape))
     block = rank + check.integer("oversample", oversample, 0)
     method = check.one_of("method", method, METHODS)
@@ -81,9 +98,32 @@ def approximate_svd(
         s = np.zeros(rank)
         s[: values.size] = values[tuple(index[: values.size] for index in rows)]
         left, s, right = np.where(s < 0, -1.0, 1.0), np.abs(s), np.ones(rank)
-    origin = f"{method} method, Kronecker terms: {len(first.S.factors)} (error {first.S.error:.2g})"
-    return ApproximateSVD(
-        SingularVectors(first.U, rows, left, K.dtype), s, SingularVectors(first.V, columns, right, K.dtype), origin
+    origin, true = f"{method} method, Kronecker terms: {len(first.S.factors)}", as_operator(given)
+    U, V = SingularVectors(first.U, rows, left, K.dtype), SingularVectors(first.V, columns, right, K.dtype)
+    top = largest_value(true, V.apply_flat(np.eye(1, rank)))
+    if abs(s[0] - top) > _TOLERATED * top:
+        message = f"σ₁ is about {top:.3g}, not {s[0]:.3g}: K is too far from separable for this method. Pass rtol=0.05."
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return ApproximateSVD(U, s, V, origin, true)
+
+
+def _to_tolerance(K: Any, rank: Any, method: Method, rtol: Any, dims: Any, dimsd: Any) -> ApproximateSVD:
+    N = Normal.read(K, 0.0, "identity", dims, dimsd)
+    rank, least = check.integer("rank", rank, 1, min(N.K.shape)), 50 * float(np.finfo(N.K.dtype).eps)
+    if not 0 < check.non_negative("rtol", rtol) < 1:
+        raise ValueError(f"rtol must lie between 0 and 1, not {rtol}.")
+    if rtol < least:
+        raise ValueError(f"rtol={rtol:g} is out of the reach of {N.K.dtype}; the least is {least:.0e}.")
+    if method != "reordering":
+        raise ValueError(f"rtol does not apply to method={method!r}, whose accuracy is fixed; leave one of them out.")
+    if not N.K.clinear:
+        raise TypeError("K is linear over the reals only, so it has no SVD; pass its real and imaginary parts.")
+    structured, dimsd = None, N.dimsd
+    if N.K.dtype.kind != "c" and len(N.dims) > 1 and max(N.dims) <= LONGEST_AXIS and N.data.has_terms:
+        with contextlib.suppress(ValueError):  # The output is no image.
+            dimsd = (structured := N.kronecker).dimsd
+    return accurate_svd(
+        reshaped(N.K, N.dims, dimsd), structured if max(dimsd) <= LONGEST_AXIS else None, rank, float(rtol)
     )
 
 

@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 from kronprec._memory import check_block
 from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.products import by_axis, dense, outer, sum_of_outers
+from kronprec.kronecker.products import by_axis, dense, outer, squared_norms, sum_of_outers
+from kronprec.kronecker.sum import KroneckerSum
 from kronprec.kronecker.truncation import leading_terms
 
 #: For each axis, the index there of each chosen column of a Kronecker basis.
 Indices = tuple[Any, ...]
+#: Bases and norms are taken from this many terms. They only rank the columns.
+_NORM_TERMS = 12
 
 
 def check_basis_size(K: Any) -> None:
@@ -22,31 +25,18 @@ def check_basis_size(K: Any) -> None:
     check_block(f"A Kronecker basis for an axis of {size} pixels", size**2, "use preconditioner(K, damp)")
 
 
-class FirstTerm:
-    """The SVD ``A₁ ⊗ B₁ = (U_A ⊗ U_B)(Σ_A ⊗ Σ_B)(V_A ⊗ V_B)ᵀ``, and the whole sum in those bases."""
+class KroneckerBases:
+    """A Kronecker sum S between orthogonal bases U and V, each a Kronecker product."""
 
-    def __init__(self, K: Structured, terms: int | None) -> None:
-        affordable = max(8, 2**22 // sum(map(math.prod, zip(K.dims, K.dimsd, strict=True))))
-        self.S = leading_terms(K, terms or affordable, 0.0 if terms else 1e-12, dtype=np.float64)
-        svds = [np.linalg.svd(dense(A).astype(np.float64)) for A in self.S.factors[0]]
-        self.U, self.V = [svd.U for svd in svds], [svd.Vh.T for svd in svds]
-        self._factors = by_axis(self.S.factors)
-        self.values = outer([svd.S for svd in svds])
-
-    def diagonal(self) -> NDArray:
-        """Return the diagonal of ``U₁ᵀ K V₁``: the baseline's singular values, with their signs."""
-        return sum_of_outers(
-            [
-                np.array([np.einsum("ij,ij->j", U[:, :size], A @ V[:, :size]) for A in matrices])
-                for U, V, size, matrices in zip(self.U, self.V, self.values.shape, self._factors, strict=True)
-            ]
-        )
+    S: KroneckerSum
+    U: list[NDArray]
+    V: list[NDArray]
 
     def corner(self, rows: Indices, columns: Indices) -> NDArray:
-        """Return the given rows and columns of ``U₁ᵀ K V₁``, which is the paper's T."""
+        """Return the given rows and columns of ``Uᵀ S V``. In the first term's bases, that is the paper's T."""
         projected = [
             np.array([U[:, : row.max() + 1].T @ (A @ V[:, : column.max() + 1]) for A in matrices]).swapaxes(0, 1)
-            for U, V, row, column, matrices in zip(self.U, self.V, rows, columns, self._factors, strict=True)
+            for U, V, row, column, matrices in zip(self.U, self.V, rows, columns, by_axis(self.S.factors), strict=True)
         ]
         # A row of T, over the box that holds the columns, is one small matrix product summed over the terms.
         box = [factor.shape[2] for factor in projected]
@@ -58,6 +48,42 @@ class FirstTerm:
             full = sum_of_outers([factor[row[block]] for factor, row in zip(projected, rows, strict=True)])
             T[block] = full.reshape(len(full), -1)[:, chosen]
         return T
+
+
+class PartialTraces(KroneckerBases):
+    """Each axis's basis diagonalises the partial trace of SᵀS, or on the left of SSᵀ, which needs no dominant term."""
+
+    def __init__(self, S: KroneckerSum) -> None:
+        self.S, self.U, self.V = S, [], []
+        # The terms are orthogonal and share their weights equally, so no cross terms are left in an image's trace.
+        weights, leading = S.weights[:_NORM_TERMS] ** (2 - 2 / len(S.dims)), S.factors[:_NORM_TERMS]
+        for matrices in by_axis(leading):
+            for bases, each in (self.U, matrices), (self.V, [A.T for A in matrices]):
+                trace = sum(weight * dense(A @ A.T) for weight, A in zip(weights, each, strict=False))
+                bases.append(np.linalg.eigh(trace).eigenvectors[:, ::-1].copy())
+        #: ‖Sᵀu‖² and ‖Sv‖² for each basis vector.
+        self.rows = squared_norms([tuple(A.T for A in term) for term in leading], self.U, np.float32)
+        self.columns = squared_norms(leading, self.V, np.float32)
+
+
+class FirstTerm(KroneckerBases):
+    """The SVD ``A₁ ⊗ B₁ = (U_A ⊗ U_B)(Σ_A ⊗ Σ_B)(V_A ⊗ V_B)ᵀ``, and the whole sum in those bases."""
+
+    def __init__(self, K: Structured, terms: int | None) -> None:
+        affordable = max(8, 2**22 // sum(map(math.prod, zip(K.dims, K.dimsd, strict=True))))
+        self.S = leading_terms(K, terms or affordable, 0.0 if terms else 1e-12, dtype=np.float64)
+        svds = [np.linalg.svd(dense(A).astype(np.float64)) for A in self.S.factors[0]]
+        self.U, self.V = [svd.U for svd in svds], [svd.Vh.T for svd in svds]
+        self.values = outer([svd.S for svd in svds])
+
+    def diagonal(self) -> NDArray:
+        """Return the diagonal of ``U₁ᵀ K V₁``: the baseline's singular values, with their signs."""
+        return sum_of_outers(
+            [
+                np.array([np.einsum("ij,ij->j", U[:, :size], A @ V[:, :size]) for A in matrices])
+                for U, V, size, matrices in zip(self.U, self.V, self.values.shape, by_axis(self.S.factors), strict=True)
+            ]
+        )
 
 
 def largest(values: NDArray, dims: Sequence[int], count: int) -> Indices:

@@ -98,19 +98,17 @@ class Complement(Operator):
     """``I − Q Qᵀ``, for Q with orthonormal columns."""
 
     def __init__(self, Q: Operator) -> None:
-        super().__init__(Q.dimsd, Q.dimsd, np.float64)
+        super().__init__(Q.dimsd, Q.dimsd, np.result_type(Q.dtype, np.float64))
         self._Q = Q
 
-    def _forward(self, X: NDArray) -> NDArray:
-        return X - self._Q.apply_real(self._Q.apply_real(X, adjoint=True))
-
-    _backward = _forward
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return stack - self._Q.apply(self._Q.apply(stack, adjoint=True))
 
 
 def _project(K: Operator, svd: ApproximateSVD) -> tuple[NDArray, NDArray]:
     """Return ``Uᵀ K V`` and the triplets' residuals, forming only a few vectors at a time."""
     k = len(svd.s)
-    T, residuals = np.empty((k, k)), np.empty(k)
+    T, residuals = np.empty((k, k), np.result_type(svd.dtype, np.float64)), np.empty(k)
     step = 1 + 2**19 // max(K.shape)
     for start in range(0, k, step):
         block = slice(start, min(start + step, k))
@@ -131,8 +129,10 @@ def _norm(A: Operator) -> float:
     scale = float(np.linalg.norm(A.matvec(start)) / np.linalg.norm(start))  # ARPACK's tolerance is absolute near zero.
     if scale == 0:
         return 0.0
-    gram = spla.LinearOperator((size, size), lambda x: A.rmatvec(A.matvec(x)) / scale**2, dtype=np.float64)
-    top = spla.eigsh(gram, 1, which="LA", v0=start, tol=_LANCZOS_TOLERANCE, return_eigenvectors=False)[0]
+    gram = spla.LinearOperator(
+        (size, size), lambda x: A.rmatvec(A.matvec(x)) / scale**2, dtype=np.result_type(A.dtype, np.float64)
+    )
+    top = spla.eigsh(gram, 1, which="LM", v0=start, tol=_LANCZOS_TOLERANCE, return_eigenvectors=False)[0]
     return scale * math.sqrt(max(top, 0)) * (1 + _LANCZOS_TOLERANCE)
 
 

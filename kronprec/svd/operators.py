@@ -1,12 +1,18 @@
 """The operators that hold a truncated SVD in O(N + k²) memory."""
 
+import math
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
-from kronprec._operator import Layout, Operator, describe
+from kronprec._checks import Shape
+from kronprec._operator import Layout, Operator, describe, flatten
 from kronprec._text import printable
 from kronprec.kronecker.products import kron_apply
+from kronprec.svd.accuracy import estimate_error
 from kronprec.svd.basis import Indices
 
 
@@ -42,18 +48,38 @@ class SingularVectors(Operator):
         return f"<{self.shape[1]} orthonormal vectors of shape {describe(self.dimsd)}, {self.dtype}>"
 
 
+class DenseVectors(Operator):
+    """Orthonormal columns, real or complex, held as the `rows` of a matrix."""
+
+    def __init__(self, rows: NDArray, dimsd: Shape, dtype: np.dtype) -> None:
+        super().__init__((len(rows),), dimsd, dtype)
+        self.rows = rows.astype(dtype, order="C", copy=False)
+
+    def leading(self, count: int) -> "DenseVectors":
+        return DenseVectors(self.rows[:count].copy(), self.dimsd, self.dtype)
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        if adjoint:
+            return (flatten(stack).conj() @ self.rows.T).conj()
+        return (stack @ self.rows).reshape(len(stack), *self.dimsd)
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[1]} orthonormal vectors of shape {describe(self.dimsd)}, {self.dtype}, dense>"
+
+
+Vectors = SingularVectors | DenseVectors
+
+
 class LowRank(Operator):
     """``U @ diag(s) @ V.H``."""
 
-    def __init__(self, U: SingularVectors, s: NDArray, V: SingularVectors) -> None:
+    def __init__(self, U: Vectors, s: NDArray, V: Vectors) -> None:
         super().__init__(V.dimsd, U.dimsd, U.dtype)
-        self.U, self.s, self.V = U, s.astype(U.dtype), V
+        self.U, self.s, self.V = U, s.astype(np.finfo(U.dtype).dtype), V
 
-    def _forward(self, X: NDArray) -> NDArray:
-        return self.U.apply_real(self.s * self.V.apply_real(X, adjoint=True))
-
-    def _backward(self, Y: NDArray) -> NDArray:
-        return self.V.apply_real(self.s * self.U.apply_real(Y, adjoint=True))
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        left, right = (self.V, self.U) if adjoint else (self.U, self.V)
+        return left.apply(self.s * right.apply(stack, adjoint=True))
 
     def __repr__(self) -> str:
         return printable(
@@ -70,16 +96,32 @@ class ApproximateSVD(LowRank):
         The singular vectors, as operators with orthonormal columns. ``svd.V @ np.eye(k)`` forms them.
     s : ndarray
         The singular values, non-negative and decreasing.
+    error : float
+        An estimate of the worst relative error in `s`. It takes about a hundred products when it is first read.
     """
 
-    def __init__(self, U: SingularVectors, s: NDArray, V: SingularVectors, origin: str) -> None:
+    kept = ("error",)
+    #: The operator that it approximates. A pickle holds `error` instead.
+    _K: Operator | None = None
+
+    def __init__(self, U: Vectors, s: NDArray, V: Vectors, origin: str, K: Operator | None) -> None:
         super().__init__(U, s, V)
-        self.origin = origin
+        self.origin, self._K = origin, K
+
+    @cached_property
+    def error(self) -> float:
+        return math.inf if self._K is None else estimate_error(self._K, self.s, self.V)
+
+    def contents(self) -> dict[str, Any]:
+        return {name: value for name, value in super().contents().items() if name != "_K"} | {"error": self.error}
 
     def truncate(self, k: int) -> "ApproximateSVD":
         """Return the first `k` triplets."""
         k = check.integer("k, the rank to keep,", k, 1, len(self.s))
-        return ApproximateSVD(self.U.leading(k), self.s[:k], self.V.leading(k), self.origin)
+        first = ApproximateSVD(self.U.leading(k), self.s[:k], self.V.leading(k), self.origin, self._K)
+        if self._K is None:
+            first.error = self.error
+        return first
 
     def pinv(self, damp: float = 0.0) -> Operator:
         """Return ``V @ diag(s / (s² + damp²)) @ U.H``: the TSVD filter, and with `damp` Tikhonov's on top of it."""
@@ -92,4 +134,8 @@ class ApproximateSVD(LowRank):
         return self.pinv(damp) @ b
 
     def __repr__(self) -> str:
-        return f"<ApproximateSVD of rank {len(self.s)}, s from {self.s[0]:.3g} to {self.s[-1]:.3g}, {self.origin}>"
+        error = f"about {self.error:.1g}" if self.error < math.inf else "unknown"
+        return (
+            f"<ApproximateSVD of rank {len(self.s)}, s from {self.s[0]:.3g} to {self.s[-1]:.3g}, worst relative "
+            f"error {error}; {self.origin}>"
+        )

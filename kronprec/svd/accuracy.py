@@ -1,0 +1,109 @@
+"""How far approximate singular values are from the true ones, judged by a few products with the true operator."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from kronprec._operator import Operator
+from kronprec._threads import inners
+
+#: Lanczos steps in the search for values that were missed, and for σ₁.
+_SEARCH_STEPS, _TOP_STEPS = 24, 16
+#: The residuals of this many triplets are examined, besides the first and the last.
+_EXAMINED = 4
+#: One step along a residual finds only a part of a value's error. Measured on the tests' operators, this is about the
+#: factor that is missing.
+_ONE_STEP = 2.0
+#: The first triplet is trusted if its residual is below this share of σ₁², and a random vector shows less than the
+#: second share of σ₁.
+_SMALL_RESIDUAL, _FAR_BELOW = 0.1, 0.85
+
+
+class AccuracyWarning(RuntimeWarning):
+    """An approximate SVD is much less accurate than it may seem, or than was asked for."""
+
+
+def gram(K: Operator, rows: NDArray) -> NDArray:
+    """Return KᴴK times each row."""
+    return K.apply_flat(K.apply_flat(rows), adjoint=True)
+
+
+def largest_value(K: Operator, first: NDArray) -> float:
+    """Return a lower estimate of σ₁, given a guess at its right vector. A good guess takes four products."""
+    X = _units(np.vstack([first, _random(K, 1)]))
+    Y = gram(K, X)
+    (square, mean), (size, random) = inners(X, Y), np.sqrt(inners(Y, Y))
+    if size**2 <= (1 + _SMALL_RESIDUAL**2) * square**2 and random**2 / (mean or 1.0) <= _FAR_BELOW**2 * square:
+        return math.sqrt(size)
+    return math.sqrt(_lanczos(lambda x: gram(K, x), _units(Y).sum(axis=0, keepdims=True), _TOP_STEPS)[0].max())
+
+
+def estimate_error(K: Operator, s: NDArray, V: Operator) -> float:
+    """Estimate the worst relative error in `s`: of the values themselves, and from larger ones that V leaves out."""
+    s, count = s.astype(np.float64), len(s)
+    floor = 10 * float(np.finfo(V.dtype).eps) * s[0] + np.finfo(np.float64).tiny ** 0.25
+
+    def outside(rows: NDArray) -> NDArray:
+        return rows - V.apply_flat(V.apply_flat(rows, adjoint=True))
+
+    def misfit(rows: NDArray) -> NDArray:
+        """Apply ``KᴴK − V s² Vᴴ``."""
+        return gram(K, rows) - V.apply_flat(s**2 * V.apply_flat(rows, adjoint=True))
+
+    # Two products with the misfit, between random combinations of V, show which triplets have the largest residuals.
+    scales = 1 / np.maximum(s, 1e-6 * s[0] + floor) ** 2
+    mixed = V.apply_flat(scales * np.random.default_rng(0).standard_normal((2, count)))
+    weights = scales * np.linalg.norm(V.apply_flat(misfit(misfit(mixed)), adjoint=True), axis=0)
+    chosen = np.unique([0, count - 1, *np.argsort(-weights)[:_EXAMINED]])
+    X = V.apply_flat(1.0 * (chosen[:, None] == np.arange(count)))
+    images = K.apply_flat(X)
+    squares = inners(images, images) / inners(X, X)
+    R = K.apply_flat(images, adjoint=True) - squares[:, None] * X
+    couplings, images = np.sqrt(inners(R, R)), K.apply_flat(_units(R))
+    # The eigenvalue of the 2 × 2 matrix in the plane of the vector and its residual.
+    gaps = np.abs(squares - inners(images, images)) / 2
+    shifts = couplings**2 / (np.hypot(gaps, couplings) + gaps + floor**2)
+    values = np.sqrt(squares + _ONE_STEP * shifts)
+    own = np.max((np.abs(np.sqrt(squares) - s[chosen]) + values - np.sqrt(squares)) / (values + 10 * floor))
+
+    if count == K.shape[1]:
+        return float(own)
+    # Lanczos quadrature tells about how many values lie near each of its own.
+    missed, shares = _lanczos(lambda x: outside(gram(K, x)), outside(_random(K, 1)), _SEARCH_STEPS, outside)
+    copies = np.clip(np.rint(shares * (K.shape[1] - count)), 1, count).astype(int)
+    missed = np.sqrt(np.maximum(missed - 10 * np.finfo(V.dtype).eps * s[0] ** 2, 0))
+    merged = np.sort(np.concatenate([s, np.repeat(missed, copies)]))[::-1][:count]
+    return float(max(own, np.max((merged - s) / (merged + 10 * floor))))
+
+
+def _lanczos(
+    product: Callable[[NDArray], NDArray],
+    start: NDArray,
+    steps: int,
+    project: Callable[[NDArray], NDArray] = np.asarray,
+) -> tuple[NDArray, NDArray]:
+    """Return the Ritz values of a Hermitian product, and the share of `start` that each stands for."""
+    basis, diagonal, beside = [_units(start)], list[float](), list[float]()
+    while True:
+        w, Q = product(basis[-1]), np.vstack(basis)
+        diagonal.append(float(inners(basis[-1], w)[0]))
+        for _ in range(2):
+            w = w - (w @ Q.conj().T) @ Q
+        length = math.sqrt(inners(w, w)[0])
+        if len(diagonal) == steps or length <= 1e-7 * max(diagonal):
+            values, vectors = linalg.eigh_tridiagonal(diagonal, beside)
+            return np.maximum(values, 0), vectors[0] ** 2
+        beside.append(length)
+        basis.append(project(w / length))
+
+
+def _random(K: Operator, count: int) -> NDArray:
+    return np.random.default_rng(1).standard_normal((count, K.shape[1])).astype(np.result_type(K.dtype, np.float64))
+
+
+def _units(rows: NDArray) -> NDArray:
+    sizes = np.sqrt(inners(rows, rows))
+    return rows / np.where(sizes > 0, sizes, 1)[:, None]

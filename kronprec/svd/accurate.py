@@ -1,0 +1,142 @@
+"""Singular triplets to a tolerance: from a larger corner while that suffices, and otherwise by iteration."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse.linalg as spla
+from numpy.typing import NDArray
+
+from kronprec._memory import available, check_room
+from kronprec._operator import Operator
+from kronprec._threads import inners
+from kronprec.kronecker.expansion import Structured
+from kronprec.kronecker.truncation import leading_terms
+from kronprec.svd.accuracy import AccuracyWarning, gram
+from kronprec.svd.basis import PartialTraces, largest
+from kronprec.svd.operators import ApproximateSVD, DenseVectors, SingularVectors
+
+#: A result is accepted if the estimate of its error is below this share of the tolerance.
+_SAFE = 0.6
+#: A corner starts with this many columns for each triplet, and has this many rows for each column.
+_COLUMNS = _ROWS = 3
+#: Doubling a corner is taken to divide its error by at most this. That decides whether it is worth trying.
+_DOUBLING = 8
+#: The work of Lanczos's method for each triplet and each entry of a vector, in operations of dense arithmetic, over
+#: that of a corner for each column cubed. Rough, from the blurs of ``benchmarks/svd_rtol.py``.
+_LANCZOS_WORK = 2000
+#: Up to this many columns, or five for each triplet, the dense SVD is the fastest.
+_DENSE = 600
+#: The degree of the Chebyshev filter, and the most rounds of it.
+_DEGREE, _MOST_ROUNDS = 12, 30
+
+
+def accurate_svd(K: Operator, structured: Structured | None, rank: int, rtol: float) -> ApproximateSVD:
+    """Return the first result that meets `rtol`, or the last with a warning. `structured` is nearly or exactly K."""
+    if (
+        min(K.shape) <= max(_DENSE, 5 * rank)
+        and 8 * 9 * math.prod(K.shape) < available()
+        and math.prod(K.shape) < 2**26
+    ):
+        return _dense(K, rank)
+    corners = () if structured is None else _corners(K, structured, rank, rtol)
+    for svd in itertools.chain(corners, _iterated(K, rank, rtol)):
+        if svd.error <= _SAFE * rtol:
+            return svd
+    if svd.error > rtol:
+        message = f"approximate_svd reached a relative error of about {svd.error:.1g}, not rtol={rtol:g}; raise rtol."
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return svd
+
+
+def _dense(K: Operator, rank: int) -> ApproximateSVD:
+    wide, dtype = K.shape[0] < K.shape[1], np.result_type(K.dtype, np.float64)
+    rows = K.apply_flat(np.eye(min(K.shape), dtype=dtype), adjoint=wide)
+    U, s, Vh = np.linalg.svd(rows.conj() if wide else rows.T, full_matrices=False)
+    return _explicit(K, U[:, :rank].T, s[:rank], Vh[:rank].conj(), "dense SVD")
+
+
+def _explicit(K: Operator, U: NDArray, s: NDArray, V: NDArray, origin: str) -> ApproximateSVD:
+    return ApproximateSVD(DenseVectors(U, K.dimsd, K.dtype), s, DenseVectors(V, K.dims, K.dtype), origin, K)
+
+
+def _corners(K: Operator, structured: Structured, rank: int, rtol: float) -> Iterator[ApproximateSVD]:
+    """Yield the SVDs of ever larger corners, while the next may suffice and costs less than Lanczos's method."""
+    affordable = max(8, 2**25 // sum(map(math.prod, zip(structured.dims, structured.dimsd, strict=True))))
+    bases = PartialTraces(leading_terms(structured, affordable, rtol / 4, dtype=np.float64))
+    width, budget = (
+        _COLUMNS * rank + 60,
+        min((_LANCZOS_WORK * rank * max(K.shape)) ** (1 / 3), (available() / 200) ** 0.5),
+    )
+    while width <= min(budget, *K.shape):
+        rows = largest(bases.rows, structured.dimsd, min(_ROWS * width, K.shape[0]))
+        columns = largest(bases.columns, structured.dims, width)
+        T = bases.corner(rows, columns)
+        right = np.linalg.eigh(T.T @ T).eigenvectors[:, -rank:]
+        left, s, turn = np.linalg.svd(T @ right, full_matrices=False)
+        U, V = SingularVectors(bases.U, rows, left, K.dtype), SingularVectors(bases.V, columns, right @ turn.T, K.dtype)
+        yield (
+            svd := ApproximateSVD(U, s, V, f"a corner of {width} columns, Kronecker terms: {len(bases.S.factors)}", K)
+        )
+        if svd.error > _SAFE * rtol * _DOUBLING ** math.floor(math.log2(budget / width)):
+            return
+        width *= 2
+
+
+def _iterated(K: Operator, rank: int, rtol: float) -> Iterator[ApproximateSVD]:
+    """Yield PROPACK's result. It can miss copies of a value and stall on a cluster, so subspace iteration follows."""
+    dtype, steps = np.result_type(K.dtype, np.float64), min(4 * rank + 200, *K.shape)
+    check_room(
+        f"Finding {rank} pairs of singular vectors", steps * sum(K.shape) * dtype.itemsize, "choose a lower rank"
+    )
+    rng, scale, found = np.random.default_rng(0), K.norm, np.empty((0, K.shape[1]))
+    A = spla.LinearOperator(
+        K.shape,
+        lambda x: K.apply_flat(x.reshape(1, -1).astype(dtype))[0] / scale,
+        lambda y: K.apply_flat(y.reshape(1, -1).astype(dtype), adjoint=True)[0] / scale,
+        dtype=dtype,
+    )
+    try:
+        U, s, Vh = spla.svds(A, rank, tol=math.sqrt(min(rtol, 1e-3) / 10), maxiter=steps, solver="propack", rng=rng)
+    except np.linalg.LinAlgError:
+        pass
+    else:
+        found = Vh[::-1].conj()
+        if all(np.abs(Q @ Q.conj().T - np.eye(rank)).max() < 1e-9 for Q in (U.T, Vh)):
+            yield _explicit(K, U.T[::-1], scale * s[::-1], found, "Lanczos bidiagonalisation")
+        else:
+            yield _ritz(K, _orthonormal(found), rank, "Lanczos bidiagonalisation")[0]
+        del U, Vh
+    extra = rng.standard_normal((min(rank + max(rank // 2, 16), *K.shape) - len(found), K.shape[1]))
+    yield from _filtered(K, np.vstack([found, extra], dtype=dtype), rank)
+
+
+def _filtered(K: Operator, V: NDArray, rank: int) -> Iterator[ApproximateSVD]:
+    """Yield the rounds of subspace iteration with a Chebyshev filter (Rutishauser, 1970)."""
+    for _ in range(_MOST_ROUNDS):
+        svd, s, V = _ritz(K, _orthonormal(V), rank, "subspace iteration")
+        yield svd
+        # The filter is small up to the block's least value. Its degree is held where the block keeps its rank.
+        top = max(s[0], K.norm) ** 2
+        cut = max(min(s[-1] ** 2, 0.99 * s[rank - 1] ** 2), 1e-14 * top)
+        degree = int(np.clip(math.log(1e10) / math.acosh(max(2 * top / cut - 1, 1.001)), 1, _DEGREE))
+        for block in np.array_split(V, 1 + V.size // 2**21):
+            before, now = block, 2 / cut * gram(K, block) - block
+            for _ in range(degree - 1):
+                before, now = now, 4 / cut * gram(K, now) - 2 * now - before
+            block[...] = now / np.sqrt(inners(now, now)).clip(1e-300)[:, None]
+
+
+def _orthonormal(rows: NDArray) -> NDArray:
+    return np.linalg.qr(rows.T).Q.T
+
+
+def _ritz(K: Operator, V: NDArray, rank: int, origin: str) -> tuple[ApproximateSVD, NDArray, Any]:
+    """Return the best triplets in the span of orthonormal rows, and all its values and right vectors."""
+    images = np.vstack([K.apply_flat(block) for block in np.array_split(V, 1 + V.size // 2**21)])
+    U, s, turn = np.linalg.svd(images.T, full_matrices=False)
+    V = turn.conj() @ V
+    return _explicit(K, U[:, :rank].T, s[:rank], V[:rank].copy(), origin), s, V
