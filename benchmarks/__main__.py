@@ -14,6 +14,7 @@ NAMES = (
     "solve",
     "compositions",
     "grid",
+    "edges",
     "forecast",
     "scale",
     "matrices",

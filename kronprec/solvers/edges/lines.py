@@ -1,7 +1,9 @@
 """Images on a periodic grid that are written and read a few lines at a time."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -21,6 +23,8 @@ class Sum:
 
     def __init__(self, grid: Shape, dtype: DTypeLike) -> None:
         self.grid, self.dtype = grid, dtype
+        #: The values of the free rows of the penalty that it came from, where blocks share those rows.
+        self.freed: list[Any] = []
         self._spectrum: NDArray | None = None
         self._image: NDArray | None = None
 
@@ -48,8 +52,8 @@ class Sum:
 class Field:
     """A half spectrum, whose image is found in the precision `dtype` if it is asked for."""
 
-    def __init__(self, spectrum: NDArray, grid: Shape, dtype: DTypeLike) -> None:
-        self.spectrum, self.grid, self.dtype = spectrum, grid, np.dtype(dtype)
+    def __init__(self, spectrum: NDArray, grid: Shape, dtype: DTypeLike, freed: Sequence[Any] = ()) -> None:
+        self.spectrum, self.grid, self.dtype, self.freed = spectrum, grid, np.dtype(dtype), freed
         self._image: NDArray | None = None
 
     def pixels(self) -> NDArray:
@@ -104,3 +108,11 @@ class Lines:
             real, imaginary = np.split(thin_product(parts, Z.astype(field.dtype, copy=False)), 2)
             lines = real + 1j * imaginary
         return fft.ifft(lines).real if self.last else fft.irfft(lines, self.sides[0])
+
+
+def kernel_lines(symbol: Field, axis: int, lags: NDArray) -> NDArray:
+    """Return a symbol's kernel at these lags along `axis`, with a last axis for each frequency along the others."""
+    distinct, where = np.unique(lags, return_inverse=True)
+    along = symbol.grid[:axis] + symbol.grid[axis + 1 :] or (1,)
+    lines = Lines(symbol.grid, axis, distinct, symbol.dtype).read(symbol)
+    return fourier.spectrum(lines.reshape(-1, *along), along)[where].reshape(*lags.shape, -1)

@@ -1,9 +1,9 @@
-"""The solve on the edges alone, for the unknown boundary.
+"""The solve on the edges alone.
 
-The blur is a periodic one, C, whose data is missing on a frame of pixels and wherever it was not measured. Likewise
-the gradient is a periodic one, D, less the rows that cross the seam. Give all those rows Z free data u. For any u the
-best image is one division, ``x = Bᴴ(b + Zᵀu) / G`` with ``B = [C; damp·D]`` and ``G = |H|² + damp²ρ``, and the best u
-leaves those rows no residual:
+Under the unknown boundary the blur is a periodic one, C, whose data is missing on a frame of pixels and wherever it
+was not measured. Likewise the gradient is a periodic one, D, less the rows that cross the seam. Give all those rows Z
+free data u. For any u the best image is one division, ``x = Bᴴ(b + Zᵀu) / G`` with ``B = [C; damp·D]`` and
+``G = |H|² + damp²ρ``, and the best u leaves those rows no residual:
 
     Z (I − B G⁻¹ Bᴴ) Zᵀ u = −Z (I − B G⁻¹ Bᴴ) b.
 
@@ -11,10 +11,12 @@ That is the Schur complement, or capacitance matrix, of Buzbee, Dorr, George and
 CG runs on u, whose blocks may overlap. Each block's own inverse preconditions it, which leaves only the corners.
 Where the first block's inverse is exact, that block is eliminated, which halves the iterations. A strip is a few lines
 of the grid, so its transforms are narrow matrix products.
+
+A fixed boundary adds constraints on x, whose multipliers join u. The system is then indefinite, and GMRES runs on it.
 """
 
 import itertools
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,13 +25,20 @@ from numpy.typing import DTypeLike, NDArray
 from kronprec import _fourier as fourier
 from kronprec._cg import conjugate_gradients
 from kronprec._checks import Shape
-from kronprec._threads import add, by_rows, each
+from kronprec._gmres import gmres
+from kronprec._threads import add, by_rows, each, norm
 from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.products import outer
+from kronprec.solvers.edges.constrained import constrained_grid, constrained_strips
 from kronprec.solvers.edges.lines import Field, Sum
 from kronprec.solvers.edges.schwarz import MissingPixels
 from kronprec.solvers.edges.strips import Block, Filters, strips
 from kronprec.solvers.stopping import Settling
+
+#: GMRES gives an iterate whenever its residual has fallen this many times.
+_CYCLE = 16
+#: It is not restarted. It gives up after this many steps, or half as many if their basis would outgrow so many images.
+_MOST_STEPS, _KRYLOV_IMAGES = 400, 16
 
 
 class Iterate(NamedTuple):
@@ -49,13 +58,19 @@ class EdgeSolver:
         self.K, self.damp, self.gradient = K, damp, gradient
         self.dtype: Any = np.dtype(dtype)
         # Each pixel of padding widens a strip, so an image takes the shortest length that is fast for any transform.
-        self.grid = tuple(fourier.fast_length(size, last=len(K.dims) == 1) for size in K.dims)
+        self.fixed = K.boundary != "unknown"
+        self.grid = (
+            constrained_grid(K)
+            if self.fixed
+            else tuple(fourier.fast_length(size, last=len(K.dims) == 1) for size in K.dims)
+        )
         self.filters = self._filters(self.grid, self.dtype)
-        self.strips = strips(K, damp, gradient, self.filters)
+        self.strips: Sequence[Block] = (constrained_strips if self.fixed else strips)(K, damp, gradient, self.filters)
 
     def _filters(self, grid: Shape, dtype: DTypeLike) -> Filters:
-        psf = (self.K.psf / self.K.norm).astype(dtype)
-        H = fourier.transfer_function(psf, grid, [taps - 1 for taps in psf.shape])
+        psf = ((self.K.kernel if self.fixed else self.K.psf) / self.K.norm).astype(dtype)
+        origin = [axis.after for axis in self.K.axes] if self.fixed else [taps - 1 for taps in psf.shape]
+        H = fourier.transfer_function(psf, grid, origin)
         rejected, weights = np.empty(H.shape, dtype), np.empty(H.shape, dtype)
         waves = [(2 * self.damp * np.sin(angles / 2)).astype(dtype) ** 2 for angles in fourier.frequencies(grid)]
 
@@ -78,64 +93,118 @@ class EdgeSolver:
         )
 
     def solve(
-        self, data: list[NDArray], missing: MissingPixels | None, settling: Settling, view: tuple[slice, ...] | None
+        self,
+        data: list[NDArray],
+        missing: MissingPixels | None,
+        settling: Settling,
+        view: tuple[slice, ...] | None,
+        goal: float,
     ) -> Generator[Iterate, None, bool]:
         """Yield each iterate, having told `settling` how far x, or its `view`, moved.
 
         Return whether the last one is converged.
 
         The one array in `data` fills the grid, with the image in its corner and a first guess everywhere else.
-        It is taken out of the list, to be freed.
+        It is taken out of the list, to be freed. `goal` is the normal residual that is aimed at.
         """
         blocks: list[Block] = [*self.strips, *([missing] if missing else [])]
         pivot = blocks.pop(0) if self.strips and self.strips[0].exact else None
 
+        given, force = self._write([], np.empty(0))
+        given.add(fourier.spectrum(data.pop(), self.grid))
+        residual, first, _ = self._respond(pivot, blocks, given, force, None)
+        X = first.spectrum
+        del first
+        if not blocks:
+            yield Iterate(X, lambda: 0.0)
+            return True
+        if self.fixed and pivot:
+            return (yield from self._by_gmres(pivot, blocks[0], residual, X, settling, goal))
+        return (yield from self._by_cg(pivot, blocks, residual, X, settling, view))
+
+    def _by_cg(
+        self,
+        pivot: Block | None,
+        blocks: list[Block],
+        residual: NDArray,
+        X: NDArray,
+        settling: Settling,
+        view: tuple[slice, ...] | None,
+    ) -> Generator[Iterate, None, bool]:
         # With no pixel missing convergence is regular, and the estimate of what remains was measured to be high. In a
         # volume, where there is no pivot, it is more so the longer the iteration.
-        allowed = settling.allowed
-        if pivot and not missing:
+        allowed, whole = settling.allowed, not isinstance(blocks[-1], MissingPixels)
+        if pivot and whole:
             settling.allowed, settling.fastest = 1.6 * allowed, 0.35
 
-        def respond(data: Sum, force: Sum, values: NDArray | None) -> tuple[NDArray, Field]:
-            """Return the blocks' residuals and the image, once the pivot has answered these inputs."""
-            misfit, X = self._divide(data, force, None)
-            if pivot:
-                answer = -pivot.solve(self._read([pivot], misfit, Field(X, self.grid, self.dtype), None))
-                self._divide(*self._write([pivot], answer), (misfit, X))
-            x = Field(X, self.grid, self.dtype)
-            return self._read(blocks, misfit, x, values), x
+        def multiply(direction: NDArray) -> tuple[NDArray, Field]:
+            return self._respond(pivot, blocks, *self._write(blocks, direction), direction)[:2]
 
         def precondition(vector: NDArray) -> NDArray:
             pieces = zip(blocks, _pieces(blocks, vector), strict=True)
             return np.concatenate(each(lambda pair: pair[0].solve(pair[1]), pieces, 2 * X.size))
 
-        given, force = self._write([], np.empty(0))
-        given.add(fourier.spectrum(data.pop(), self.grid))
-        residual, first = respond(given, force, None)
-        X = first.spectrum
-        del first
         yield (iterate := Iterate(X, lambda: self._normal_residual(blocks, residual)))
-        if not blocks:
-            return True
         rounding = float(10 * np.finfo(self.dtype).eps)
-        steps = conjugate_gradients(lambda d: respond(*self._write(blocks, d), d), precondition, residual, rounding)
+        steps = conjugate_gradients(multiply, precondition, residual, rounding)
         while True:
             try:
                 length, step = next(steps)
             except StopIteration as end:  # Only rounding is left.
                 return end.value or settling.remaining <= 10 * settling.allowed or not settling.steps
             add(X, step.spectrum, -length)
-            if not (pivot or missing):
+            if whole and not pivot:
                 settling.allowed = allowed * min(max(len(settling.steps) / 3, 1.3), 6)
                 settling.fastest = 0.7 if len(settling.steps) < 12 else 0.5  # The first steps come with lulls.
             settling.after(length * (step.norm(view) if view else fourier.norm(step.spectrum, self.grid)))
             del step
             yield iterate
 
+    def _by_gmres(
+        self, pivot: Block, block: Block, residual: NDArray, X: NDArray, settling: Settling, goal: float
+    ) -> Generator[Iterate, None, bool]:
+        """GMRES has no iterate until it is asked for one. That is whenever its residual has fallen `_CYCLE` times.
+
+        The rows are so scaled that their residual is about the normal one.
+        """
+        first = last = norm(residual)
+        yield Iterate(X, lambda: last)
+        vectors, settling.fastest, floor = list[NDArray](), 2 / _CYCLE, first * float(np.finfo(self.dtype).eps)
+
+        def multiply(vector: NDArray) -> NDArray:
+            values = block.solve(vector)
+            product, _, answer = self._respond(pivot, [block], *self._write([block], values), values)
+            vectors.append(np.concatenate([answer, values]))
+            return product
+
+        most, taken = min(_MOST_STEPS, max(_KRYLOV_IMAGES * X.size // len(residual), _MOST_STEPS // 2)), np.zeros(0)
+        for size, weights in gmres(multiply, -residual, most):
+            if size < last / _CYCLE or size <= goal < last or size <= floor or len(vectors) == most:
+                change, taken = (now := weights()) - np.pad(taken, (0, len(now) - len(taken))), now
+                total = np.einsum("i,ij->j", change.astype(self.dtype), vectors)
+                step, last = self._divide(*self._write([pivot, block], total), None)[1], size
+                add(X, step)
+                settling.after(fourier.norm(step, self.grid))
+                yield Iterate(X, lambda: last)  # noqa: B023
+                if size <= floor:
+                    return True
+        return not first
+
+    def _respond(
+        self, pivot: Block | None, blocks: list[Block], data: Sum, force: Sum, values: NDArray | None
+    ) -> tuple[NDArray, Field, NDArray]:
+        """Return the blocks' residuals and the image once the pivot has answered these inputs, and that answer."""
+        misfit, X = self._divide(data, force, None)
+        x, answer = Field(X, self.grid, self.dtype, force.freed), np.empty(0)
+        if pivot:
+            answer = -pivot.solve(self._read([pivot], misfit, x, None))
+            data, more = self._write([pivot], answer)
+            self._divide(data, more, (misfit, X))
+            x = Field(X, self.grid, self.dtype, force.freed + more.freed)
+        return self._read(blocks, misfit, x, values), x, answer
+
     def _normal_residual(self, blocks: list[Block], residual: NDArray) -> float:
         """Return ``‖Bᴴ Zᵀ residual‖``, which is all that x leaves of the normal equations."""
-        if not blocks:
-            return 0.0
         return fourier.norm(self._divide(*self._write(blocks, residual), None)[1] / self.filters.weights, self.grid)
 
     def scene(self, X: NDArray) -> NDArray:

@@ -36,6 +36,8 @@ Symbol = Callable[[Shape], NDArray]
 class MissingPixels:
     """The `missing` pixels of an image that lies in the corner of `grid`, as a `Block`."""
 
+    exact = False
+
     def __init__(self, missing: NDArray, grid: Shape, diagonal: float, symbol: Symbol) -> None:
         side = _SIDES.get(missing.ndim, 4) * (5 if diagonal < 0.4 else 4) // 8 * 2
         pixels = np.unravel_index(np.flatnonzero(missing), missing.shape)

@@ -16,6 +16,7 @@ from kronprec._operator import describe, product
 from kronprec._precision import single_suffices
 from kronprec._threads import add, by_rows, norm
 from kronprec.blur.operator import BlurOperator
+from kronprec.solvers.edges.forecast import repays_constraints
 from kronprec.solvers.edges.schur import EdgeSolver
 from kronprec.solvers.pcgls.solver import DEFAULT_MAXITER, DEFAULT_RTOL
 from kronprec.solvers.problem import Controls, InverseProblem
@@ -37,10 +38,15 @@ def suits_edges(problem: InverseProblem) -> bool:
     if N.penalty.name not in ("identity", "gradient") or problem.dtype.kind == "c" or not N.damp:
         return False
     K = N.exact_blur
-    if K is None or K.boundary != "unknown" or (N.penalty.name == "gradient" and not problem.passes_constants):
+    if K is None or K.boundary == "periodic" or (N.penalty.name == "gradient" and not problem.passes_constants):
         return False
     weight = _shared_weight(problem.weights)
-    return weight > 0 and N.damp >= _LEAST_DAMP * K.norm * math.sqrt(weight)
+    if not weight > 0 or N.damp < _LEAST_DAMP * K.norm * math.sqrt(weight):
+        return False
+    whole = problem.weights is None or bool(problem.weights.all())
+    return K.boundary == "unknown" or (
+        whole and repays_constraints(problem.at(N.damp / math.sqrt(weight)).N, len(problem.B))
+    )
 
 
 def bytes_each(axes: int, dtype: DTypeLike) -> float:
@@ -60,7 +66,7 @@ def run_edges(problem: InverseProblem, controls: Controls) -> Result:
     single = rtol >= DEFAULT_RTOL and single_suffices(b.size, _STRIP_CONDITION / job.damp**2, K.norm)
     for dtype in (np.float32, np.float64)[not single :]:  # Rounding can stall the first.
         x, iterations, converged = job.run(dtype, controls, job.observer(controls))
-        if converged or iterations == maxiter or not controls.settled:
+        if converged or iterations == maxiter or not controls.settled or K.boundary != "unknown":
             break
     converged = converged and (bool(controls.settled) or job.residuals(x, dtype)[1] <= rtol)
 
@@ -121,7 +127,8 @@ class EdgeJob:
         solver = controls.set_up((K, self.damp, gradient, dtype), build)
         missing = None if np.all(self._seen) else solver.missing(~np.asarray(self._seen))
         settling = Settling(self._distance(controls))
-        iterates = solver.solve([self._padded(solver)], missing, settling, settled.view if settled else None)
+        goal = 0.0 if settled else _AIM * (controls.rtol or 0) * self._reference / K.norm
+        iterates = solver.solve([self._padded(solver)], missing, settling, settled.view if settled else None, goal)
         iterations, converged = 0, False
         while not converged and iterations != controls.maxiter:
             try:
@@ -134,9 +141,7 @@ class EdgeJob:
                 watch(self._image(solver, iterate.spectrum.copy()))
             if controls.progress:
                 controls.progress(settling.progress)
-            converged = settling.remaining <= settling.allowed and (
-                bool(settled) or iterate.normal_residual() * K.norm <= _AIM * (controls.rtol or 0) * self._reference
-            )
+            converged = settling.remaining <= settling.allowed and (bool(settled) or iterate.normal_residual() <= goal)
         iterates.close()
         return self._image(solver, iterate.spectrum), iterations, converged
 

@@ -17,7 +17,7 @@ from kronprec._operator import flatten
 from kronprec._threads import each
 from kronprec.blur.operator import BlurOperator
 from kronprec.preconditioners.edge.toeplitz import ToeplitzInverses
-from kronprec.solvers.edges.lines import Field, Lines, Sum
+from kronprec.solvers.edges.lines import Field, Lines, Sum, kernel_lines
 
 #: Pixels that only round the grid up to a fast length are cut loose, which would leave their level arbitrary. So a
 #: difference across a cut keeps this share of its weight, too little to show in the image.
@@ -32,6 +32,8 @@ class Block(Protocol):
     """Some free rows of ``[C; damp·D]``. Its vectors are flat, with `size` entries."""
 
     size: int
+    #: Whether `solve` is exact.
+    exact: bool
 
     def write(self, values: NDArray, data: Sum, force: Sum) -> None:
         """Add its free data to `data`, and ``damp·Dᵀ`` times its free differences to `force`."""
@@ -90,7 +92,7 @@ class FreeStrip:
         self.along, self.width = self.sides or (1,), len(rows)
         self.size = (self.width + len(cuts)) * math.prod(self.sides)
 
-        lags = self._lines(rejected, np.arange(max(self.width, 1)))
+        lags = kernel_lines(rejected, axis, np.arange(max(self.width, 1)))
         # Where the penalty outweighs the blur right across the strip, the matrix is close to the identity. A volume's
         # strips are too large not to make use of that.
         self.exact = len(grid) < 3
@@ -106,19 +108,13 @@ class FreeStrip:
         border, corner = np.empty((0, *lags.shape)), np.empty((0, 0, len(self.active)))
         if cuts:
             spans = np.arange(rows.start - 1, rows.stop) - np.array(cuts)[:, None]
-            border = damp * np.diff(self._lines(blur, spans)[..., self.active], axis=1)
+            border = damp * np.diff(kernel_lines(blur, axis, spans)[..., self.active], axis=1)
             spans = np.subtract.outer(cuts, cuts)[..., None] + [-1, 0, 1]
-            near = self._lines(weights, spans)[..., self.active]
+            near = kernel_lines(weights, axis, spans)[..., self.active]
             corner = np.eye(len(cuts))[..., None] + damp**2 * np.diff(near, 2, axis=2)[:, :, 0]
         self.solved = self._toeplitz(border).astype(self.dtype)
         schur = corner - np.einsum("aif,bif->abf", border.conj(), self.solved)
         self.corner = np.linalg.inv(schur.transpose(2, 0, 1) + _LOOSE * np.eye(len(cuts)))
-
-    def _lines(self, symbol: Field, lags: NDArray) -> NDArray:
-        """Return a symbol's kernel at these lags across the strip, for each frequency along it."""
-        distinct, where = np.unique(lags, return_inverse=True)
-        lines = Lines(symbol.grid, self.axis, distinct, symbol.dtype).read(symbol)
-        return fourier.spectrum(lines.reshape(-1, *self.along), self.along)[where].reshape(*lags.shape, -1)
 
     def _toeplitz(self, X: NDArray) -> NDArray:
         return self.inverses.solve(X) if self.inverses and X.size else X
