@@ -10,6 +10,7 @@ from kronprec.blur.operator import BlurOperator
 from kronprec.blur.varying import VaryingBlurOperator
 from kronprec.damping.public import choose_damp, choose_rank
 from kronprec.inversion.data_term import DataTerm
+from kronprec.inversion.posterior import posterior
 from kronprec.inversion.solve import Solution, solve
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.preconditioners.base import Preconditioner
@@ -55,6 +56,7 @@ __all__ = [
     "gallery",
     "pcgls",
     "plots",
+    "posterior",
     "preconditioned_system",
     "preconditioner",
     "solve",

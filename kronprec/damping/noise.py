@@ -67,15 +67,29 @@ class Risks:
 
     def decide(self, odds: Any = ODDS) -> tuple[int, Doubt]:
         """Return the index of the best damp, and what is to be said of it."""
-        grainy, narrower, coloured, step, constant, share = odds
-        against = np.concatenate([[0, grainy], [narrower] * len(WIDTHS), coloured + step * np.arange(len(BREAKS))])
-        chances = special.softmax(-against - self.costs / (math.exp(constant) + math.exp(share) * self.costs.min()))
-        # The PSF is the user's word, so it is doubted only by as much as another fits better.
-        chances[NARROWER] *= np.maximum(1 - self.costs[NARROWER] / self.costs[: NARROWER.start].min(), 0)
-        chances /= chances.sum()
+        chances = _chances(self.costs, odds)
         best = int(np.argmin(chances @ self.errors))
         wrong_psf, worse = chances[NARROWER].sum(), chances @ (self.errors[:, best] > 1)
         return best, "psf" if wrong_psf > _WORRYING else "noise" if best and worse > _WORRYING else ""
+
+
+def _chances(costs: NDArray, odds: Any) -> NDArray:
+    """Return each hypothesis's probability."""
+    grainy, narrower, coloured, step, constant, share = odds
+    against = np.concatenate([[0, grainy], [narrower] * len(WIDTHS), coloured + step * np.arange(len(BREAKS))])
+    chances = special.softmax(-against - costs / (math.exp(constant) + math.exp(share) * costs.min()))
+    # The PSF is the user's word, so it is doubted only by as much as another fits better.
+    chances[NARROWER] *= np.maximum(1 - costs[NARROWER] / costs[: NARROWER.start].min(), 0)
+    return chances / chances.sum()
+
+
+def spectrum(data: Periodogram, variance: float) -> tuple[NDArray, NDArray]:
+    """Return rising frequencies, and the noise's variance at each. `variance` is what it would be if it were white."""
+    if math.prod(data.grid) < _FEWEST or not variance > _ROUNDING**2:
+        return np.zeros(1), np.array([variance])
+    cells = Cells.pool(data, 1.0, WIDTHS)
+    fits, order = Fits.of(cells, variance), np.argsort(cells.radius)
+    return cells.radius[order], np.exp(_chances(fits.costs, ODDS) @ np.log(fits.noise))[order]
 
 
 def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sky | None) -> tuple[float, Doubt]:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +23,8 @@ from kronprec.restore import damps
 from kronprec.restore.model import Model, broadcast
 from kronprec.restore.repairs.frame import Frame, pixel_notes
 from kronprec.restore.restoration import Restoration
-from kronprec.solvers.problem import Controls
+from kronprec.restore.scatter import Scatter
+from kronprec.solvers.problem import Controls, Progress
 from kronprec.solvers.result import ConvergenceWarning, Result, derived, joined, laid_out
 from kronprec.solvers.stopping import Contrast, Settled
 
@@ -34,9 +35,6 @@ _SETTLED = 6e-4
 _SMALL = 80**2
 _MOST_ITERATIONS = 3000
 
-#: Is told the share of the work that is done.
-Progress = Callable[[float], None]
-
 
 def restore(
     model: Model,
@@ -45,16 +43,18 @@ def restore(
     full: bool = False,
     progress: Progress | None = None,
     series: list[Strength] | None = None,
+    stated: bool = False,
 ) -> Restoration:
     """Restore a floating-point image. Its `result` has a scene and histories only if it is to be `full`.
 
-    In a time `series`, that list holds each channel's strength, which is kept for as long as it suits.
+    In a time `series`, that list holds each channel's strength, which is kept for as long as it suits. The
+    weights are `stated` if they came with the image, as true inverse variances.
     """
     stack = model.frames(image.copy() if full else image)  # The histories may be computed after the image has changed.
     count = len(stack)
     model.check_memory(stack.shape[1:], weights is not None, image.nbytes)
-    weights = (
-        [None] * count
+    unit, weights = (
+        (1.0, [None] * count)
         if weights is None
         else _scaled(broadcast("weights", check_weights(weights), image.shape, model), stack)
     )
@@ -103,15 +103,16 @@ def restore(
     middle, shape = int(np.argsort(chosen)[count // 2]), stack.shape[1:]
     P = later(lambda: choose_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
     notes = pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
-    return Restoration(restored, chosen[middle], P, result, tuple(chosen), (*notes, *damps.notes(model, samples)))
+    noise = later(lambda: Scatter.of(model, frames, chosen, unit if stated else None))
+    notes += damps.notes(model, samples)
+    return Restoration(restored, chosen[middle], P, result, tuple(chosen), tuple(notes), noise)
 
 
 def restore_frame(model: Model, frame: Frame, damp: float, out: NDArray, progress: Progress | None = None) -> Result:
     """Write one restored frame or tile to `out`."""
-    N, weights, b = model.normal(frame.optics, frame.pixels.shape), frame.weights, frame.pixels
-    if frame.missing is not None:
-        b, weights = filled(b, frame.missing), ~frame.missing if weights is None else ~frame.missing * weights
-    problem = model.objective.problem(N, b[None], weights, frame.background).at(damp)
+    N = model.normal(frame.optics, frame.pixels.shape)
+    b = frame.pixels if frame.missing is None else filled(frame.pixels, frame.missing)
+    problem = model.objective.problem(N, b[None], frame.fitted, frame.background).at(damp)
     contrast, view = Contrast.of(problem.B[0], frame.low, frame.top), N.K.view
     # The norm stands for the image only as far as it is no mere offset.
     size = min(math.hypot(contrast.mean / contrast.scale, contrast.deviation), 3 * contrast.deviation or 1.0)
@@ -142,8 +143,9 @@ def _on_one_grid(results: Sequence[Result], model: Model) -> Sequence[Result]:
     return [derived([result], x[None]) for result, x in zip(results, scenes, strict=True)]
 
 
-def _scaled(weights: NDArray, stack: NDArray) -> NDArray:
-    """Return the weights over their mean on the measured pixels."""
-    weights = weights / weights.max().astype(np.float64)
+def _scaled(weights: NDArray, stack: NDArray) -> tuple[float, NDArray]:
+    """Return the weights' mean on the measured pixels, and the weights over that."""
+    weights = weights / (top := np.float64(weights.max()))
     measured = (weights > 0) & ~np.isnan(stack)
-    return weights / (weights[measured].mean() if measured.any() else 1.0)
+    mean = weights[measured].mean() if measured.any() else 1.0
+    return float(top * mean), weights / mean

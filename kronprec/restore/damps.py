@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kronprec._inpainting import filled
-from kronprec.damping.noise import Doubt
+from kronprec.damping.noise import Doubt, spectrum
+from kronprec.damping.periodogram import Periodogram
 from kronprec.damping.strength import Strength
 from kronprec.damping.survey import Survey, noise_deviation, shared_damp
 from kronprec.inversion.default_damp import assumed_variance, glare, held_share
@@ -51,16 +53,7 @@ def sample(model: Model, frame: Frame) -> Sample | None:
     """Survey a frame; None if it has no pixel."""
     if frame.empty:
         return None
-    missing, weights = frame.missing, frame.weights
-    if frame.clipped is not None:  # What is left of a clipped source would pass for noise.
-        missing = surroundings(frame.clipped, frame.optics.psf) | missing
-    if model.objective.poisson and (bright := glare(filled(frame.pixels), frame.background)) is not None:
-        missing = bright if missing is None else bright | missing
-    if weights is not None:
-        faint = weights < 0.05 * np.median(weights[weights > 0])
-        missing = faint if missing is None else faint | missing
-    missing = frame.missing if missing is not None and missing.mean() > 0.5 else missing
-    pixels = frame.pixels if missing is None else filled(frame.pixels, missing)
+    (pixels, missing), weights = _trusted(model, frame), frame.weights
     if missing is not None:
         weights = ~missing if weights is None else ~missing * weights
     blur = frame.optics.mean_blur(pixels.shape, model.boundary)
@@ -78,6 +71,33 @@ def sample(model: Model, frame: Frame) -> Sample | None:
         10 * noise_deviation([survey], survey.damp), 0.1 * frame.peak
     )
     return Sample(survey, frame.verdict, assumed_variance(problem), survey.doubt if whole else "", bool(crowded), held)
+
+
+def _trusted(model: Model, frame: Frame) -> tuple[NDArray, NDArray | None]:
+    """Return the pixels with those that would mislead a survey filled in, and which those are."""
+    missing = frame.missing
+    if frame.clipped is not None:  # What is left of a clipped source would pass for noise.
+        missing = surroundings(frame.clipped, frame.optics.psf) | missing
+    if model.objective.poisson and (bright := glare(filled(frame.pixels), frame.background)) is not None:
+        missing = bright if missing is None else bright | missing
+    if frame.weights is not None:
+        missing = faint(frame.weights) | (False if missing is None else missing)
+    missing = frame.missing if missing is not None and missing.mean() > 0.5 else missing
+    return frame.pixels if missing is None else filled(frame.pixels, missing), missing
+
+
+def faint(weights: NDArray) -> NDArray:
+    """Return where the weights are next to nothing."""
+    return weights < 0.05 * np.median(weights[weights > 0].astype(np.float32))
+
+
+def noise_spectrum(model: Model, frame: Frame) -> tuple[NDArray, NDArray]:
+    """Return some frequencies, and the deviation of white noise that is as strong as the frame's is at each."""
+    (pixels, missing), peak = _trusted(model, frame), frame.peak or 1.0
+    blur, B = frame.optics.mean_blur(pixels.shape, model.boundary), (pixels - frame.background)[None]
+    survey = Survey.of(Normal.read(blur, 0.0, "gradient"), B, "risk", peak)
+    radii, variances = spectrum(Periodogram.of(blur, B, peak), (noise_deviation([survey], survey.white) / peak) ** 2)
+    return radii, peak * np.sqrt(variances / (1 if missing is None else 1 - missing.mean()))
 
 
 def strengths(channels: Sequence[Sequence[Sample]]) -> list[Strength]:

@@ -54,7 +54,7 @@ def deblur(
     channel_axis : int, optional
         An axis of colours or frames.
     full_output : bool
-        Return a `Restoration`, which also holds the damps, the notes and the solver's result.
+        Return a `Restoration`, which also holds the damps, the notes and the solver's result, and gives error bars.
     weights : array_like, optional
         Inverse variances, for the image or for one frame; 0 leaves a pixel out. They are scaled to a mean of 1.
     positions : pair of sequences, optional
@@ -82,7 +82,8 @@ def deblur(
     contents, objective = unpack(image, subok), Objective.read(regularizer, bounds, noise, background, scalar=True)
     pixels, wrap = contents.pixels, contents.wrap if subok else lambda restored: restored
     # Poisson noise states its own variances.
-    weights = contents.weights if weights is None and not objective.poisson else weights
+    stated = weights is None and contents.weights is not None and not objective.poisson
+    weights = contents.weights if stated else weights
     options = {"boundary": boundary, "damp": damp, "center": center, "channel_axis": channel_axis}
     model = read_model(pixels.shape, psf, objective, positions=positions, repair=repair, **options)  # type: ignore[arg-type]
     if is_lazy(pixels):
@@ -95,7 +96,7 @@ def deblur(
         return wrap(lazy)
 
     _warn(model.notes)
-    restored = restore(model, pixels, weights, full_output)
+    restored = restore(model, pixels, weights, full_output, stated=stated)
     _warn(restored.notes)
     warn_if_unconverged(restored.result, restored.damp, stacklevel=3)
     changes = {"image": wrap(restored.image), "notes": (*model.notes, *restored.notes)}

@@ -3,13 +3,17 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from numpy.typing import NDArray
+
 from kronprec._lazy import lazy
 from kronprec._storage import Stored
 from kronprec.preconditioners.base import Preconditioner
+from kronprec.restore.scatter import Scatter
+from kronprec.solvers.problem import Progress
 from kronprec.solvers.result import Result
 
 
-@lazy("preconditioner")
+@lazy("preconditioner", "_scatter")
 @dataclass(frozen=True, eq=False)
 class Restoration(Stored):
     """What ``deblur(..., full_output=True)`` returns.
@@ -36,3 +40,15 @@ class Restoration(Stored):
     result: Result
     damps: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
+    _scatter: Scatter | None = field(default=None, repr=False)
+
+    def uncertainty(self, *, rtol: float = 0.05, seed: Any = 0, progress: Progress | None = None) -> NDArray:
+        """Return the standard deviation of `image` between captures, in its shape and units. It takes a few solves.
+
+        The noise is that of the image's own uncertainty, or else as measured, with its colour. This does not cover the
+        blur that damping leaves or an error in the PSF, and neighbouring pixels are correlated. `rtol` and `seed` are
+        as for `posterior`, and `progress` is told the share of the work that is done.
+        """
+        if "_scatter" not in vars(self) or self._scatter is None:
+            raise ValueError("This result holds no model of its noise, as in pickles of formats 1 and 2; deblur again.")
+        return self._scatter.deviation(rtol, seed, progress)

@@ -15,6 +15,8 @@ from kronprec.solvers.stopping import Settled
 from kronprec.structure.normal import Normal
 
 T = TypeVar("T")
+#: Is told the share of the work that is done.
+Progress = Callable[[float], None]
 _SETUP_LOCK = threading.RLock()
 
 
@@ -113,8 +115,7 @@ class Controls:
     callback: Callable[[NDArray], Any] | None = None
     #: Is given the iteration, the residual's norm, and what `rtol` bounds.
     monitor: Callable[[int, float, float], None] | None = None
-    #: Is given the share of the work that is done.
-    progress: Callable[[float], None] | None = None
+    progress: Progress | None = None
     setups: Setups | None = None
 
     def set_up(self, key: Hashable, build: Callable[[], T]) -> T:

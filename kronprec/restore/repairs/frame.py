@@ -73,6 +73,13 @@ class Frame:
     def peak(self) -> float:
         return max(abs(self.low), abs(self.top))
 
+    @property
+    def fitted(self) -> NDArray | None:
+        """The weights, with 0 where a pixel is missing."""
+        if self.missing is None:
+            return self.weights
+        return ~self.missing if self.weights is None else ~self.missing * self.weights
+
     def without(self, mask: NDArray) -> "Frame":
         """Return the frame with these pixels left out too."""
         missing = mask if self.missing is None else mask | self.missing
