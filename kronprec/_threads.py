@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import TypeVar
 
@@ -60,7 +61,10 @@ def each(function: Callable[[T], U], items: Iterable[T], size: int) -> list[U]:
             queue.clear()
             _state.sharing = False
 
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(count - 1)]
+    helpers = []
+    with suppress(RuntimeError):  # Once the main thread has ended there are no more, and the caller does it all.
+        for _ in range(count - 1):
+            helpers.append(_pool(os.getpid()).submit(work))
     try:
         work()
     finally:

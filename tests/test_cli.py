@@ -141,7 +141,7 @@ def test_an_interrupt_leaves_nothing(run, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(job.plots, "images", interrupt)
+    monkeypatch.setattr(job, "restore", interrupt)
     assert run("deblur image.npy --psf psf.csv -o out.npy --plot", 130).err == "kronprec: error: interrupted\n"
     assert {path.name for path in Path().iterdir()} == {"image.npy", "psf.csv"}
 

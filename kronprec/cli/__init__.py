@@ -3,15 +3,18 @@
 import argparse
 import codecs
 import io
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from kronprec import __version__
 from kronprec._text import plain
 from kronprec.cli import deblur, demo, inspect
-from kronprec.cli.console import report
+from kronprec.cli.console import report, silence
 from kronprec.io.files import FileError
 
 EXAMPLES = """\
@@ -42,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     arguments = parser.parse_args(argv)
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, _unwinding_on_signals():
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("always", RuntimeWarning)
         try:
@@ -50,12 +53,30 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (FileError, ValueError, TypeError, ImportError, MemoryError) as error:
             report("error", str(error) or "out of memory")
             return 1
+        except BrokenPipeError:
+            silence(sys.stdout)
+            return 141
         except KeyboardInterrupt:
             report("error", "interrupted")
             return 130
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         report("warning", message)
     return status
+
+
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Have a request to end raise `SystemExit`, which removes the temporary files. One that is ignored stays so."""
+    asked = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    ours = threading.current_thread() is threading.main_thread()
+    taken = [number for number in asked if ours and signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _spare_the_console() -> None:

@@ -1,6 +1,8 @@
 """Messages and the progress bar."""
 
+import os
 import sys
+from typing import TextIO
 
 #: Python's words in a message, and the command line's.
 _FLAGS = {
@@ -17,7 +19,21 @@ def report(kind: str, message: str) -> None:
     """Print an error or a warning in one line."""
     for python, shell in _FLAGS.items():
         message = message.replace(python, shell)
-    print(f"kronprec: {kind}: {' '.join(message.split())}", file=sys.stderr)
+    say(f"kronprec: {kind}: {' '.join(message.split())}", sys.stderr)
+
+
+def say(text: str, stream: TextIO, end: str = "\n") -> None:
+    """Print, unless nobody reads any more. That is no reason to stop working."""
+    try:
+        print(text, end=end, file=stream, flush=True)
+    except OSError:
+        silence(stream)
+
+
+def silence(stream: TextIO) -> None:
+    """Send a closed pipe's output nowhere, so that Python does not complain of it on leaving."""
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 class Bar:
@@ -30,8 +46,8 @@ class Bar:
         """Show that this share of the present file is done."""
         if self.shown:
             share = (self.done + share) / self.count
-            print(f"\rdeblurring [{'#' * round(30 * share):30}] {share:4.0%}", end="", file=sys.stderr, flush=True)
+            say(f"\rdeblurring [{'#' * round(30 * share):30}] {share:4.0%}", sys.stderr, "")
 
     def clear(self) -> None:
         if self.shown:
-            print("\r" + " " * 48, end="\r", file=sys.stderr, flush=True)
+            say("\r" + " " * 48, sys.stderr, "\r")

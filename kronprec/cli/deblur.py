@@ -1,13 +1,14 @@
 """Restore blurred images, given their PSF."""
 
 import argparse
+import sys
 import warnings
-from pathlib import Path
 
-from kronprec.cli import console, options, outputs
-from kronprec.cli.job import Shared, restore_file
+from kronprec.cli import console, options, paths
+from kronprec.cli.job import Shared
+from kronprec.cli.one_file import restore_file
 from kronprec.inversion.objective import NOISES
-from kronprec.io.files import FileError, blaming, locate
+from kronprec.io.files import FileError
 
 EXAMPLES = """\
 formats: .npy .npz .mat .tif .ome.tif .png .jpg .fits .fits.gz .fits.fz, and text tables (.txt .csv .tsv) for input
@@ -44,39 +45,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="file",
         help="how the values encode light: a power such as 2.2, 'srgb', or 1 for linear (default: as the file states)",
     )
+    add("--dtype", choices=("same", "uint8", "uint16", "float32"), help="the result's type (default: by the format)")
+    add("--uncertainty", metavar="FILE", help="also write each pixel's standard deviation; a folder for several images")
     add("--plot", nargs="?", const="", metavar="FILE", help="draw before and after (default: OUT-comparison.png)")
-    add("--force", action="store_true", help="replace files that exist")
+    add("--force", action="store_true", help="replace files that exist, but never an input")
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Restore each file in turn. One that fails is named and skipped."""
-    sources, output = list(dict.fromkeys(arguments.images)), Path(arguments.output)
-    folder = outputs.is_folder(arguments.output, len(sources))
-    if len(sources) > 1 and arguments.plot:
-        raise ValueError("with several images, --plot takes no file name")
+    sources = list(dict.fromkeys(match for source in arguments.images for match in paths.expanded(source)))
+    folder = paths.is_folder(arguments.output, len(sources))
     shared, bar, failures = Shared(arguments), console.Bar(len(sources)), 0
-    taken = {locate(name)[0].resolve(): "an input" for name in (*sources, *arguments.psf)} if folder else {}
-    if folder:
-        with blaming(output):
-            output.mkdir(exist_ok=True)
-    for source, path in zip(sources, outputs.names_in(output, sources) if folder else [output], strict=True):
+    extras = [name for name in (arguments.weights, arguments.background) if isinstance(name, str)]
+    ledger = paths.Ledger([*sources, *arguments.psf, *extras])
+    planned = paths.plan(sources, arguments.output, arguments.plot, arguments.uncertainty)
+    for source, outputs in zip(sources, planned, strict=True):
         bar.draw(0)
         # Warnings wait for the outcome, so that a failure stays one line.
         with warnings.catch_warnings(record=True) as caught:
             try:
-                if path.resolve() in taken:
-                    raise FileError(f"{source}: its output {path} would replace {taken[path.resolve()]}")
-                summary, failure = restore_file(shared, source, path, bar.draw), ""
-                taken[path.resolve()] = f"the result of {source}"
+                ledger.check(source, outputs)
+                summary, failure = restore_file(shared, source, outputs, bar.draw)
+                ledger.record(source, outputs)
             except FileError as error:
-                failure = str(error)
+                summary, failure = "", str(error)
             finally:
                 bar.clear()
         bar.done, failures = bar.done + 1, failures + bool(failure)
+        if summary:
+            console.say(summary, sys.stdout)
+            for message in dict.fromkeys(str(warning.message) for warning in caught):
+                console.report("warning", f"{source}: " * folder + message)
         if failure:
             console.report("error", failure)
-            continue
-        print(summary, flush=True)
-        for message in dict.fromkeys(str(warning.message) for warning in caught):
-            console.report("warning", f"{source}: " * folder + message)
     return int(failures > 0)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,14 @@ from kronprec.io.picture import Picture
 _SAME = 0.01
 
 
+def read_aloud(source: str) -> Picture:
+    """Read a file, and warn of what its reader left out."""
+    picture = read(source)
+    for note in picture.notes:
+        warnings.warn(f"{source}: {note}", stacklevel=1)
+    return picture
+
+
 def read_psf(source: str) -> Picture:
     """Read a PSF from a file, or make it from a model. Its channels, if it has any, come first."""
     name, _, arguments = source.partition(":")
@@ -32,7 +41,7 @@ def read_psf(source: str) -> Picture:
             return Picture(_model(name, arguments))
         if not os.path.exists(name) and name.isalpha() and len(name) > 1 and Path(source).suffix.lower() not in FORMATS:
             raise FileError(f"{source}: no such file or model; the models are {', '.join(PSFS)}")
-        picture = read(source)
+        picture = read_aloud(source)
         pixels, axes, axis = check_psf("the PSF", picture.pixels), picture.axes, picture.channel_axis
         if axis is not None and not np.ptp(pixels, axis=axis).any():  # a grey PSF that was saved in colour
             pixels, axes = picture.pixels.take(0, axis), axes[:axis] + axes[axis + 1 :]

@@ -89,7 +89,7 @@ def spectrum(data: Periodogram, variance: float) -> tuple[NDArray, NDArray]:
         return np.zeros(1), np.array([variance])
     cells = Cells.pool(data, 1.0, WIDTHS)
     fits, order = Fits.of(cells, variance), np.argsort(cells.radius)
-    return cells.radius[order], np.exp(_chances(fits.costs, ODDS) @ np.log(fits.noise))[order]
+    return cells.radius[order], (_chances(fits.costs, ODDS) @ fits.noise)[order]
 
 
 def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sky | None) -> tuple[float, Doubt]:

@@ -49,7 +49,7 @@ def variances(squares: Callable[[int], NDArray], dims: Shape, complex_: bool) ->
         dropped = [half * (half**2 < _SIGNIFICANT**2 * noise) for half in (first, second)]
         kept = both**2 >= _SIGNIFICANT**2 * share * noise
         biases = dropped[0] * dropped[1]
-        bias = max(biases.mean(), 0) + biases.std() / math.sqrt(biases.size)
+        bias = max(biases.mean(), 0) + 2 * biases.std() / math.sqrt(biases.size)
         spread = share * np.mean((first - dropped[0] - second + dropped[1]) ** 2) / 2
         estimate, error = sum(sums) / (2 * count), 1 / (2 * order * count)
         if bias + spread < error:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._inpainting import filled
+from kronprec._labelled import conformed
 from kronprec._operator import Layout, OperatorLike, flatten
 from kronprec.inversion.default_damp import default_damp
 from kronprec.inversion.minimize import minimize
@@ -112,6 +113,7 @@ def solve(
     >>> float(positive.x.min()), problem.error(positive.x) < 0.7 * problem.error(plain.x)
     (0.0, True)
     """
+    background, weights = conformed("background", background, b), conformed("weights", weights, b, -2)
     objective = Objective.read(regularizer, bounds, noise, background)
     damp = objective.check_damp(damp)
     b = check.with_nans("b", b)

@@ -1,12 +1,14 @@
 """Reading and writing by file name, with errors that name the file and no half-written output."""
 
+import io
 import os
 import secrets
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -32,6 +34,8 @@ class Format:
     #: Whether it is written in float32 unless the input was wider, which is all that Fiji opens.
     narrow: bool = False
     cmyk: bool = False
+    #: Whether it keeps an uncertainty beside the image.
+    uncertainty: bool = False
 
 
 def _read_photograph(path: Path, name: str | None) -> Picture:
@@ -48,9 +52,9 @@ FORMATS = {
     ".npz": Format(arrays.read_npz, arrays.write_npz, named=True),
     ".mat": Format(matlab.read_mat, matlab.write_mat, named=True),
     ".png": Format(_read_photograph, png.write_png, bits=16),
-    ".gz": Format(fits.read_fits, fits.write_fits_gzip, named=True),
-    ".fz": Format(fits.read_fits, fits.write_fits_tiled, named=True),
-    **dict.fromkeys(_FITS, Format(fits.read_fits, fits.write_fits, named=True)),
+    ".gz": Format(fits.read_fits, fits.write_fits_gzip, named=True, uncertainty=True),
+    ".fz": Format(fits.read_fits, fits.write_fits_tiled, named=True, uncertainty=True),
+    **dict.fromkeys(_FITS, Format(fits.read_fits, fits.write_fits, named=True, uncertainty=True)),
     **dict.fromkeys(_TIFF, Format(open_tiff, write_tiff, named=True, narrow=True, cmyk=True)),
     **dict.fromkeys([".jpg", ".jpeg"], Format(_read_photograph, jpeg.write_jpeg, bits=8, cmyk=True)),
     **dict.fromkeys([".txt", ".csv", ".tsv", ".dat"], Format(tables.read_table, None)),
@@ -58,7 +62,7 @@ FORMATS = {
 
 
 @contextmanager
-def blaming(name: str | Path) -> Iterator[None]:
+def blaming(name: str | Path, *, writing: bool = False) -> Iterator[None]:
     """Turn any failure into a `FileError` about `name`. Decoders raise many types of error for a damaged file."""
     try:
         yield
@@ -71,7 +75,8 @@ def blaming(name: str | Path) -> Iterator[None]:
             ours = ours.tb_next
         foreign = ours is not None and not ours.tb_frame.f_globals.get("__name__", "").startswith("kronprec.")
         if foreign and not isinstance(error, MemoryError) and not getattr(error, "errno", None):
-            cause = f"it is truncated, damaged or not in this format ({cause})"
+            what = "kronprec failed to write it" if writing else "it is truncated, damaged or not in this format"
+            cause = f"{what} ({cause})"
         raise FileError(f"{name}: {cause}") from error
 
 
@@ -140,16 +145,41 @@ def check_writable(path: Path, force: bool) -> None:
 
 @contextmanager
 def replacing(path: Path, force: bool) -> Iterator[IO[bytes]]:
-    """Open a temporary file that becomes `path` only once it is complete."""
+    """Open a temporary file that becomes `path` only once it is complete and on the disk."""
     temporary = _temporary(path)
     try:
-        with blaming(path):
-            with temporary.open("w+b") as file:
-                yield file
+        with blaming(path, writing=True):
+            with temporary.open("x+b", buffering=0) as raw:
+                if path.exists():
+                    shutil.copymode(path, temporary)
+                with io.BufferedRandom(_Guarded(raw)) as file:
+                    yield file
+                os.fsync(raw.fileno())
             check_writable(path, force)  # It may have appeared while we worked.
             temporary.replace(path.resolve())
     finally:
         temporary.unlink(missing_ok=True)
+
+
+class _Guarded(io.RawIOBase):
+    """A file that hides its descriptor. Libraries that get hold of one write to it directly, and miss a short write."""
+
+    def __init__(self, file: io.FileIO) -> None:
+        self._file = file
+
+    def readable(self) -> bool:
+        return True
+
+    writable = seekable = readable
+
+    def readinto(self, buffer: Any) -> int | None:
+        return self._file.readinto(buffer)
+
+    def write(self, data: Any) -> int:
+        return self._file.write(data)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
 
 
 def _temporary(path: Path) -> Path:

@@ -1,4 +1,7 @@
-"""FITS files. `meta` has "fits": the headers from the primary one to the image's, and the extensions to carry over."""
+"""FITS files. `meta` has "fits": the headers from the primary one to the image's, and the extensions to carry over.
+
+It may also have "deviation", which is written where `CCDData` looks for an uncertainty.
+"""
 
 import gzip
 import re
@@ -11,13 +14,15 @@ from numpy.typing import NDArray
 
 from kronprec._extras import require
 from kronprec.io.picture import Picture, check_size, select
-from kronprec.restore.containers import inverse_variance
+from kronprec.restore.containers import inverse_variance, mask_notes
 
 #: These describe how the input's values were stored, and would be false of the output.
 _STORAGE_KEYS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
 #: The tables of distortion that world coordinates refer to, and what `CCDData` stores beside its pixels.
 _DISTORTIONS, _COMPANIONS = ("WCSDVARR", "D2IMARR"), ("MASK", "UNCERT", "PSFIMAGE", "FLAGS")
 _UNCERTAINTIES = {"StdDevUncertainty": "std", "VarianceUncertainty": "var", "InverseVariance": "ivar"}
+#: The planes of a mask, as the pipelines of Subaru and Rubin name them, which mean that a pixel holds no measurement.
+_BAD_PLANES = ("BAD", "SAT", "SATURATED", "CR", "COSMIC_RAY", "INTRP", "INTERPOLATED", "NO_DATA", "UNMASKEDNAN")
 _ARCSECONDS = {"deg": 3600.0, "degree": 3600.0, "degrees": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
 
 
@@ -28,20 +33,46 @@ def read_fits(path: Path, name: str | None) -> Picture:
         warnings.filterwarnings("ignore", ".*(truncated|BLANK)")
         _check_length(path)
         with path.open("rb") as file, fits.open(file, memmap=False) as units:
+            for each in units:
+                _mend(each.header)
             unit = _choose(units, name)
             headers = [units[0].header.copy()] + ([] if unit is units[0] else [unit.header.copy()])
             pixels = _values(unit)
             mask, uncertainty = (_companion(units, unit, kind) for kind in ("MASK", "UNCERT"))
-            weights = None
+            weights, notes = None, tuple[str, ...]()
             if uncertainty is not None:
                 kind = uncertainty.header.get("UTYPE", "StdDevUncertainty")
                 weights = inverse_variance(_values(uncertainty), _UNCERTAINTIES.get(kind, kind))
             if mask is not None:
-                pixels = np.where(mask.data != 0, np.nan, pixels)
+                bad, notes = _bad_pixels(mask, units[0].header)
+                pixels, notes = np.where(bad, np.nan, pixels), (*notes, *mask_notes(pixels, bad))
             tables = {value for key, value in unit.header.items() if re.fullmatch(r"PS\d+_0[A-Z]?", key)}
             kept = [other.copy() for other in units if other is mask or other.name in {*_DISTORTIONS, *tables}]
-    spacing = _spacing(headers[-1])
-    return Picture(pixels, "YX"[-pixels.ndim :], spacing, "arcsec", weights=weights, meta={"fits": (headers, kept)})
+    spacing, meta = _spacing(headers[-1]), {"fits": (headers, kept), "unit": headers[-1].get("BUNIT")}
+    return Picture(pixels, "YX"[-pixels.ndim :], spacing, "arcsec", weights=weights, meta=meta, notes=notes)
+
+
+def _mend(header: Any) -> None:
+    """Fix the cards that do not parse, as Astropy would on writing, and drop those that it cannot fix."""
+    for index in reversed(range(len(header))):
+        try:
+            header.cards[index].verify("silentfix")
+            str(header.cards[index]), header[index]
+        except (require("astropy.io.fits", "Reading FITS").VerifyError, ValueError):
+            del header[index]
+
+
+def _bad_pixels(mask: Any, primary: Any) -> tuple[NDArray, tuple[str, ...]]:
+    """Return where a mask is set, and a note. Of named bit planes, only those that mean bad data count."""
+    cards = (*primary.items(), *mask.header.items())
+    planes = {key[3:].upper(): bit for key, bit in cards if key.upper().startswith("MP_") and bit in range(63)}
+    if not planes or mask.data.dtype.kind not in "iu":
+        return mask.data != 0, ()
+    bits = mask.data.astype(f"u{mask.data.itemsize}").astype(np.int64)
+    present = [name for name, bit in planes.items() if np.any(bits & 1 << int(bit))]
+    bad, good = ([name for name in present if (name in _BAD_PLANES) is wanted] for wanted in (True, False))
+    note = f"Of its mask's planes, {', '.join(bad) or 'none'} left out and {', '.join(good) or 'none'} kept."
+    return bits & ~sum({1 << int(planes[name]) for name in good}) != 0, (note,)
 
 
 def _check_length(path: Path) -> None:
@@ -106,8 +137,8 @@ def _values(unit: Any) -> NDArray:
 def _spacing(header: Any) -> dict[str, float]:
     """Return the pixel's size on the sky, by the world coordinates or else by a keyword that PSF simulators write."""
     unit = str(header.get("CUNIT1", "deg" if re.match("RA--|DEC-|[GE]L(ON|AT)", str(header.get("CTYPE1"))) else ""))
-    if unit.lower() in _ARCSECONDS and any(key in header for key in ("CD1_1", "CD1_2", "CDELT1")):
-        if "CD1_1" in header or "CD1_2" in header:
+    if unit.lower() in _ARCSECONDS and any(re.fullmatch(r"(CD|PC)[12]_[12]|CDELT[12]", key) for key in header):
+        if any(re.fullmatch(r"CD[12]_[12]", key) for key in header):
             matrix = [[header.get(f"CD{i}_{j}", 0.0) for j in (1, 2)] for i in (1, 2)]
         else:
             matrix = [[header.get(f"CDELT{i}", 1) * header.get(f"PC{i}_{j}", i == j) for j in (1, 2)] for i in (1, 2)]
@@ -137,6 +168,10 @@ def write_fits(file: IO[bytes], picture: Picture, tiled: bool = False) -> None:
         units = [*first, fits.CompImageHDU(pixels, own, compression_type="GZIP_2", quantize_level=0)]
     else:
         units = [*first, fits.ImageHDU(pixels, own)] if primary else [fits.PrimaryHDU(pixels, own)]
+    if "deviation" in picture.meta:
+        cards = {"UTYPE": "StdDevUncertainty", "BUNIT": own.get("BUNIT"), "EXTVER": own.get("EXTVER")}
+        header = fits.Header({key: value for key, value in cards.items() if value})
+        units.append(fits.ImageHDU(np.asarray(picture.meta["deviation"]).reshape(pixels.shape), header, "UNCERT"))
     fits.HDUList(units + [unit.copy() for unit in kept]).writeto(file, output_verify="silentfix+ignore")
 
 

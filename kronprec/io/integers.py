@@ -6,26 +6,31 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec.io.photographs import opacity
 from kronprec.io.picture import Picture
 
 
-def quantize(picture: Picture, original: NDArray, bits: int) -> tuple[Picture, str]:
-    """Round to at most `bits` bits, and say what that did to the values."""
+def integer_type(original: NDArray, bits: int) -> np.dtype:
+    """Return the type of at most so many bits that suits these pixels."""
     peak, floating = float(np.nanmax(original)), original.dtype.kind == "f"
     needs_16 = (floating and peak <= 2) or peak > 255 or (not floating and original.dtype.itemsize == 2)
-    dtype, top = (np.uint16, 65535) if needs_16 and bits == 16 else (np.uint8, 255)
-    black, white = _range(original, peak, top)
+    return np.dtype(np.uint16 if needs_16 and bits == 16 else np.uint8)
+
+
+def quantize(picture: Picture, original: NDArray, dtype: np.dtype) -> tuple[Picture, str]:
+    """Round to a type of integers, and say what that did to the values."""
+    bottom, top = np.iinfo(dtype).min, min(np.iinfo(dtype).max, 2**53)
+    black, white = (0, top) if dtype == original.dtype else _range(original, float(np.nanmax(original)), top)
+    if original.dtype == np.uint8 and "S" in picture.axes:  # White stays white.
+        white = 255
     values = np.rint((np.asarray(picture.pixels) - black) * (top / (white - black)))
-    outside = (values < 0) | (values > top)
+    outside = (values < bottom) | (values > top)
     clipped = np.count_nonzero(outside if picture.channel_axis is None else outside.any(axis=picture.channel_axis))
-    note = f"{clipped} pixels clipped to 0–{top}"
+    note = f"{clipped} pixels clipped to {bottom}–{top}"
     if (black, white) != (0, top):
         note += f", after scaling {f'{black:g} to 0 and ' * bool(black)}{white:g} to {top}"
-    alpha = picture.alpha
-    if alpha is not None:
-        opaque = np.iinfo(alpha.dtype).max if alpha.dtype.kind in "iu" else 1
-        alpha = np.rint(np.clip(alpha / opaque, 0, 1) * top)
-    return replace(picture, pixels=np.nan_to_num(values).clip(0, top).astype(dtype), alpha=alpha), note
+    alpha = None if picture.alpha is None else np.rint(opacity(picture) * top).astype(dtype)
+    return replace(picture, pixels=np.nan_to_num(values).clip(bottom, top).astype(dtype), alpha=alpha), note
 
 
 def _range(original: NDArray, peak: float, top: int) -> tuple[float, float]:

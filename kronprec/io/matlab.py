@@ -20,6 +20,7 @@ from kronprec.io.picture import Picture, check_size, select
 _NUMBERS = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 #: Cells and structures are searched to this depth, and up to this many members of each.
 _DEEPEST, _MOST_MEMBERS = 8, 10_000
+_PSF = re.compile("psf|otf|kernel", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,10 @@ def read_mat(path: Path, name: str | None) -> Picture:
 def _pick(entries: list[Entry], name: str | None) -> Picture:
     arrays = {entry.name: entry for entry in entries if entry.load}
     containers = {entry.name: entry.shape for entry in entries if not entry.load}
-    if name is None:  # Settings in a structure are no rival to a larger image beside it.
-        top = max((math.prod(entry.shape) for key, entry in arrays.items() if key.isidentifier()), default=0)
-        arrays = {key: entry for key, entry in arrays.items() if key.isidentifier() or math.prod(entry.shape) > top}
+    if name is None:  # Settings in a structure are no rival to a larger image beside it, unless that is a PSF.
+        sizes = {key: math.prod(entry.shape) for key, entry in arrays.items()}
+        top = max((sizes[key] for key in arrays if key.isidentifier() and not _PSF.search(key)), default=0)
+        arrays = {key: entry for key, entry in arrays.items() if key.isidentifier() or sizes[key] >= top}
     elif (name := _linear(name, containers)) in containers:
         members = [arrays.get(f"{name}{{{index + 1}}}") for index in range(math.prod(containers[name]))]
         if all(members) and len({member.shape for member in members if member}) == 1:  # a grid of PSFs

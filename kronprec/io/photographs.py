@@ -41,9 +41,43 @@ def with_tags(picture: Picture, icc: bytes | None, exif: Any, dpi: Any) -> Pictu
         pixels = _upright(np.asarray(picture.pixels), picture.axes, orientation)
         picture = replace(picture, pixels=pixels, alpha=alpha, weights=weights)
         dpi = dpi and dpi[:: -1 if orientation > 4 else 1]
-    tags = {"icc": icc, "exif": exif.tobytes() if len(exif) else None, "dpi": dpi}
+    tags = {"icc": icc, "exif": exif_bytes(exif) if len(exif) else None, "dpi": dpi}
     meta = {**picture.meta, **{key: value for key, value in tags.items() if value}}
     return replace(picture, meta=meta, curve=None if meta.get("cmyk") else _declared(icc, exif))
+
+
+def exif_bytes(exif: Any) -> bytes:
+    """Return Pillow's EXIF as it is stored."""
+    for code in EXIF_DIRECTORY, GPS_DIRECTORY:
+        if isinstance(exif.get(code), int):  # It is still an offset.
+            (directory := exif.get_ifd(code)).update(verbatim(directory))
+    for code, value in verbatim(exif).items():
+        exif[code] = value
+    return exif.tobytes()
+
+
+def verbatim(tags: Mapping[int, Any]) -> dict[int, bytes]:
+    """Return the texts that are not ASCII as their own bytes. Pillow reads them as Latin-1, and would write '?'."""
+    return {code: text.encode("latin-1") for code, text in tags.items() if isinstance(text, str) and not text.isascii()}
+
+
+def opacity(picture: Picture) -> NDArray:
+    """Return alpha between 0 and 1. In a floating-point file it may run to 1, 255 or 65535, as the colours do."""
+    alpha = picture.alpha
+    assert alpha is not None
+    return np.clip(alpha / (np.iinfo(alpha.dtype).max if alpha.dtype.kind in "iu" else white(alpha)), 0, 1)
+
+
+def straight(picture: Picture) -> Picture:
+    """Return the picture with colours that are not premultiplied by its alpha."""
+    if "premultiplied" not in picture.meta or picture.alpha is None:
+        return picture
+    pixels, share = np.asarray(picture.pixels), opacity(picture)
+    share = np.expand_dims(share, picture.axes.index("S")) if "S" in picture.axes else share
+    colours = pixels / np.where(share > 0, share, 1)
+    colours = colours if pixels.dtype.kind == "f" else np.rint(colours).clip(0, np.iinfo(pixels.dtype).max)
+    meta = {key: value for key, value in picture.meta.items() if key != "premultiplied"}
+    return replace(picture, pixels=colours.astype(pixels.dtype), meta=meta)
 
 
 def _upright(array: NDArray, axes: str, orientation: int) -> NDArray:

@@ -39,6 +39,8 @@ class Picture:
     meta: Mapping[str, Any] = field(default_factory=dict)
     #: The axis of colours or channels; by default S or C.
     channel_axis: int | None = None
+    #: What the reader left out, for the user to know.
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes", self.axes.rjust(len(self.pixels.shape), "Q"))

@@ -59,3 +59,11 @@ def pieces(pixels: Any, axes: int) -> Iterator[NDArray]:
     """Yield each piece that spans the last few `axes` of an array or of planes, in C order."""
     for index in np.ndindex(pixels.shape[: len(pixels.shape) - axes]):
         yield pixels[(*index, *[slice(None)] * axes)]
+
+
+def mapped(pixels: Any, function: Callable[[NDArray], NDArray]) -> Any:
+    """Apply a function of each pixel to an array, or to planes as they are read."""
+    if not isinstance(pixels, Planes):
+        return function(pixels)
+    dtype = function(np.zeros(1, pixels.dtype)).dtype
+    return Planes(pixels.shape, dtype, pixels.outer, lambda number: function(pixels.read(number)))

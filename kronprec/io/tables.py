@@ -7,6 +7,7 @@ import unicodedata
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kronprec.io.picture import Picture
 
@@ -24,10 +25,12 @@ def read_table(path: Path, name: str | None) -> Picture:
     lines = [(number, _COMMENT.sub("", line)) for number, line in enumerate(text.splitlines(), start=1)]
     delimiter = _delimiter([line for _, line in lines if re.fullmatch(r"[\s\d.,;|eE\"+-]*", line)])
     rows = [(number, _cells(line.rstrip(_TRAILING), delimiter)) for number, line in lines]
-    rows = _body([(number, cells) for number, cells in rows if any(cells)])
+    rows, notes = _body([(number, cells) for number, cells in rows if any(cells)])
     _check_cells(rows)
     _check_decimal_marks(rows, delimiter)
-    return Picture(np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows]))
+    pixels = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
+    _check_numbering(rows, pixels)
+    return Picture(pixels, notes=notes)
 
 
 def _decode(data: bytes) -> str:
@@ -62,22 +65,48 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
-def _body(rows: Rows) -> Rows:
-    """Drop the titles and headings above the numbers, and the empty columns or row numbers to their left."""
-    width = len(rows[-1][1]) if rows else 0
+def _body(rows: Rows) -> tuple[Rows, tuple[str, ...]]:
+    """Drop the titles and headings above the numbers, and the empty columns or row names to their left. Say so."""
+    width, heading = len(rows[-1][1]) if rows else 0, list[str]()
     while rows and _is_title(rows[0][1], width):
-        rows = rows[1:]
+        heading, rows = rows[0][1], rows[1:]
     if not rows:
         raise ValueError("it holds no rows of numbers")
     while not any(cells[0] for _, cells in rows):
-        rows = [(number, cells[1:]) for number, cells in rows]
+        heading, rows = heading[1:], [(number, cells[1:]) for number, cells in rows]
+    if len(rows) > 1 and not rows[0][1][0] and _counts(rows[0][1][1:]):
+        heading, rows = rows[0][1], rows[1:]
+    # A data frame leaves the corner of its headings empty, or leaves it out.
+    names = [cells[0] for _, cells in rows]
+    cornered = len(heading) == len(rows[0][1]) > 1 and not heading[0] and all(heading[1:])
+    short = (
+        len(heading) + 1 == len(rows[0][1]) > 3
+        and len(rows) > 2
+        and (_counts(names) or not any(map(_NUMBER.fullmatch, names)))
+    )
+    if cornered or short:
+        return [(number, cells[1:]) for number, cells in rows], ("Its row names and column headings were skipped.",)
+    return rows, ()
+
+
+def _counts(cells: list[str]) -> bool:
+    """Tell whether the cells count from 0 or from 1."""
+    return bool(cells) and any(cells == [str(start + at) for at in range(len(cells))] for start in (0, 1))
+
+
+def _check_numbering(rows: Rows, pixels: NDArray) -> None:
+    """Refuse a first row or column that counts, unless the next is a ramp too. It may be a label or not."""
     number, first = rows[0]
-    counting = [str(index) for index in range(len(first))]
-    if first == ["", *counting[:-1]]:  # a data frame, with its columns and rows numbered
-        return [(number, cells[1:]) for number, cells in rows[1:]]
-    if len(first) > 2 and first == counting and any(re.search(r"[.,]", "".join(cells)) for _, cells in rows):
-        raise ValueError(f"line {number} looks like column numbers, not values; remove it, or write its 0 as 0.0")
-    return rows
+    decimals = any(re.search(r"[.,]", "".join(cells)) for _, cells in rows)
+
+    def labels(cells: list[str], lines: NDArray) -> bool:
+        enough = len(cells) > 4 or (len(cells) > 2 and decimals and cells[0] == "0")
+        return enough and len(lines) > 1 and _counts(cells) and (decimals or bool(np.diff(lines[1], 2).any()))
+
+    if labels(first, pixels):
+        raise ValueError(f"line {number} looks like column numbers, not values; remove it, or write its 1 as 1.0")
+    if labels([cells[0] for _, cells in rows], pixels.T):
+        raise ValueError("its first column looks like row numbers, not values; remove it, or write its 1 as 1.0")
 
 
 def _is_title(cells: list[str], width: int) -> bool:

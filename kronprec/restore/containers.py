@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 
 from kronprec import _checks as check
 
+#: The power that makes an inverse variance of each of Astropy's kinds of uncertainty.
+_POWERS = {"std": -2, "var": -1, "ivar": 1}
+
 
 @dataclass(frozen=True)
 class Contents:
@@ -22,6 +25,7 @@ class Contents:
     weights: Any
     #: Returns restored pixels in the type of the original, with its unit, labels or coordinates.
     wrap: Callable[[Any], Any]
+    notes: tuple[str, ...] = ()
 
 
 def is_lazy(array: Any) -> bool:
@@ -34,43 +38,69 @@ def unpack(image: Any, subok: bool) -> Contents:
         return Contents(image, None, lambda pixels: pixels)
     if hasattr(image, "coords") and hasattr(image, "dims"):  # xarray
         pixels = image.data if subok and is_lazy(image.data) else with_nans(image)
-        return Contents(pixels, None, lambda restored: _labelled(image, restored))
+        return Contents(pixels, None, lambda restored: _relabelled(image, restored))
     if all(hasattr(image, name) for name in ("data", "mask", "uncertainty", "meta")):  # Astropy's NDData
         return _from_nddata(image)
     if np.ma.isMaskedArray(image):
-        return Contents(with_nans(image), None, lambda pixels: np.ma.array(pixels, mask=image.mask.copy()))
-    if hasattr(image, "unit") and hasattr(image, "__array_function__"):  # Astropy's Quantity, masked or not
-        bare = np.ma.array(np.asarray(image), mask=getattr(image, "mask", False))
-        return Contents(with_nans(bare), None, lambda pixels: pixels << image.unit)
+        return _masked(image.data, image.mask, None, lambda pixels: np.ma.array(pixels, mask=image.mask.copy()))
+    if hasattr(image, "unmasked") and hasattr(image, "from_unmasked"):  # Astropy's Masked
+        bare = unpack(image.unmasked, subok)
+        return _masked(bare.pixels, image.mask, None, lambda x: image.from_unmasked(bare.wrap(x), image.mask.copy()))
+    if hasattr(image, "unit") and hasattr(image, "__array_function__"):  # Astropy's Quantity
+        return Contents(with_nans(np.asarray(image)), None, lambda pixels: pixels << image.unit)
     subclass = type(image) if isinstance(image, np.ndarray) else np.ndarray
     return Contents(with_nans(image), None, lambda pixels: pixels.view(subclass))
 
 
-def _labelled(image: Any, pixels: Any) -> Any:
+def _relabelled(image: Any, pixels: Any) -> Any:
     result = image.copy(data=pixels)
     result.encoding = {}  # It says how the input was packed, which would round the result when it is saved.
     return result
 
 
 def _from_nddata(image: Any) -> Contents:
-    pixels = with_nans(np.ma.array(image.data, mask=False if image.mask is None else np.asarray(image.mask, bool)))
     weights = None
     if image.uncertainty is not None:
         uncertainty = image.uncertainty
         weights = inverse_variance(uncertainty.array, uncertainty.uncertainty_type)
-        weights = np.broadcast_to(weights, pixels.shape)
+        if uncertainty.unit is not None and image.unit is not None:
+            power = _POWERS[uncertainty.uncertainty_type]
+            weights = weights * (uncertainty.unit**power).to(image.unit**-2)
+        weights = np.broadcast_to(weights, np.shape(image.data))
 
     def wrap(restored: NDArray) -> Any:
         # The uncertainty described the blurred pixels, and is not true of these.
         kept = {name: copy.deepcopy(getattr(image, name)) for name in ("mask", "wcs", "meta", "unit")}
         return type(image)(restored, **kept)
 
-    return Contents(pixels, weights, wrap)
+    return _masked(image.data, False if image.mask is None else np.asarray(image.mask, bool), weights, wrap)
+
+
+def _masked(values: Any, mask: Any, weights: Any, wrap: Callable[[Any], Any]) -> Contents:
+    return Contents(with_nans(np.ma.array(values, mask=mask)), weights, wrap, mask_notes(np.asarray(values), mask))
+
+
+def mask_notes(values: NDArray, mask: Any) -> tuple[str, ...]:
+    """Say so if a mask hides most of the light: what stands out of the sky, in pixels that have bright neighbours."""
+    if not np.any(mask) or np.all(mask):
+        return ()
+    values, mask = np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0), np.broadcast_to(mask, values.shape)
+    sky = np.median(values[~mask])
+    light = np.maximum(values - sky - 4 * np.median(np.abs(values[~mask] - sky)), 0)
+    # A hot pixel stands alone, and a fill value is flat. Neither is light.
+    beside = np.minimum(light, np.roll(light, 1, axis=int(np.argmax(light.shape))))
+    hidden = beside[mask & (beside < light)].sum()
+    if not hidden > beside[~mask].sum() / 2 or not light[mask].sum() > light.sum() / 2:
+        return ()
+    return (
+        f"The mask covers {light[mask].sum() / light.sum():.0%} of the light above the sky, and that is left out. If "
+        "it marks sources and not bad pixels, remove it.",
+    )
 
 
 def inverse_variance(values: Any, kind: str) -> NDArray:
     """Return the weights for an uncertainty of one of Astropy's kinds; 0 where it is not a positive number."""
-    power = {"std": -2, "var": -1, "ivar": 1}.get(kind)
+    power = _POWERS.get(kind)
     if power is None:
         raise ValueError(
             f"the image's uncertainty is of the kind {kind!r}; use a deviation or a variance, or pass weights."

@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from kronprec._labelled import conformed
 from kronprec.blur.boundary import Boundary
 from kronprec.blur.psf import Center
 from kronprec.inversion.objective import AnyRegularizer, Noise, Objective
@@ -66,6 +68,7 @@ def deblur(
     bounds, noise, background
         As for `solve`. The bounds are two numbers. For ``noise="poisson"`` the image must be in counts: subtract the
         camera's offset, and multiply by its electrons per unit. The result does not include the background.
+        Units and named dimensions, here and on the weights, are converted and aligned with the image's.
 
     Returns
     -------
@@ -79,6 +82,9 @@ def deblur(
     >>> problem.error(deblur(problem.b, problem.psf)) < problem.error(problem.b) / 2
     True
     """
+    background, weights = conformed("background", background, image), conformed("weights", weights, image, -2)
+    if isinstance(bounds, tuple):
+        bounds = tuple(conformed("bounds", bound, image) for bound in bounds)
     contents, objective = unpack(image, subok), Objective.read(regularizer, bounds, noise, background, scalar=True)
     pixels, wrap = contents.pixels, contents.wrap if subok else lambda restored: restored
     # Poisson noise states its own variances.
@@ -86,6 +92,7 @@ def deblur(
     weights = contents.weights if stated else weights
     options = {"boundary": boundary, "damp": damp, "center": center, "channel_axis": channel_axis}
     model = read_model(pixels.shape, psf, objective, positions=positions, repair=repair, **options)  # type: ignore[arg-type]
+    model = replace(model, notes=(*contents.notes, *model.notes))
     if is_lazy(pixels):
         if full_output:
             raise ValueError("full_output needs an image in memory, as a Dask array is solved later, tile by tile.")

@@ -1,5 +1,6 @@
 """What `deblur` gives with ``full_output=True``."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +9,11 @@ from numpy.typing import NDArray
 from kronprec._lazy import lazy
 from kronprec._storage import Stored
 from kronprec.preconditioners.base import Preconditioner
+from kronprec.restore.damps import MISFIT, UNSURE
 from kronprec.restore.scatter import Scatter
 from kronprec.solvers.problem import Progress
 from kronprec.solvers.result import Result
+from kronprec.svd.accuracy import AccuracyWarning
 
 
 @lazy("preconditioner", "_scatter")
@@ -51,4 +54,7 @@ class Restoration(Stored):
         """
         if "_scatter" not in vars(self) or self._scatter is None:
             raise ValueError("This result holds no model of its noise, as in pickles of formats 1 and 2; deblur again.")
+        if self._scatter.measured and (MISFIT in self.notes or UNSURE in self.notes):
+            message = "The noise could not be told from the scene, so these error bars may be far too small."
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
         return self._scatter.deviation(rtol, seed, progress)

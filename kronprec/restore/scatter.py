@@ -53,6 +53,8 @@ class Scatter(Stored):
     channels: list[ChannelNoise]
     channel_axis: int | None
     dtype: np.dtype
+    #: Whether the noise was measured, as against stated.
+    measured: bool
 
     @classmethod
     def of(cls, model: Model, frames: Sequence[Frame], chosen: Sequence[float], unit: float | None) -> "Scatter":
@@ -69,7 +71,7 @@ class Scatter(Stored):
             return ChannelNoise(N.K, damp, N.regularizer, weights, frame.margin, radii, levels)
 
         channels = list(map(channel, frames, chosen)) if model.objective.quadratic else []
-        return cls(channels, model.channel_axis, frames[0].pixels.dtype)
+        return cls(channels, model.channel_axis, frames[0].pixels.dtype, not unit)
 
     def deviation(self, rtol: float, seed: Any, progress: Progress | None) -> NDArray:
         check_quadratic(bool(self.channels))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from kronprec._extras import require
-from kronprec.io.photographs import EXIF_DIRECTORY, GPS_DIRECTORY, ORIENTATION
+from kronprec.io.photographs import EXIF_DIRECTORY, GPS_DIRECTORY, ORIENTATION, exif_bytes, verbatim
 
 #: Make, model, date, artist and copyright.
 _DESCRIPTIVE = (271, 272, 306, 315, 33432)
@@ -19,7 +19,7 @@ def read_exif(path: Path, page: Any) -> Any:
     exif, whole = (require("PIL.Image", "Reading TIFF").Exif() for _ in range(2))
     for code in (*_DESCRIPTIVE, ORIENTATION):
         if isinstance(value := page.tags.valueof(code), str | int):
-            exif[code] = value if isinstance(value, str) else int(value)
+            exif[code] = value.encode().decode("latin-1") if isinstance(value, str) else int(value)
     if any(code in page.tags for code in _DIRECTORIES) and not page.parent.is_bigtiff:
         with path.open("rb") as file:
             whole.load_from_fp(file)
@@ -27,12 +27,13 @@ def read_exif(path: Path, page: Any) -> Any:
                 if tags := _directory(whole, code):
                     exif[code] = tags
     whole = type(exif)()
-    whole.load(exif.tobytes())
+    whole.load(exif_bytes(exif))
     return whole
 
 
 def _directory(exif: Any, code: int) -> dict[int, Any]:
-    return {tag: value for tag, value in exif.get_ifd(code).items() if tag != _INTEROPERABILITY}
+    tags = {tag: value for tag, value in exif.get_ifd(code).items() if tag != _INTEROPERABILITY}
+    return tags | verbatim(tags)
 
 
 class ExifWriter:
@@ -42,8 +43,8 @@ class ExifWriter:
         exif = require("PIL.Image", "Writing EXIF").Exif()
         exif.load(content)
         self.directories = {code: tags for code in _DIRECTORIES if (tags := _directory(exif, code))}
-        texts = ((code, exif.get(code)) for code in _DESCRIPTIVE)
-        self.tags: list[Any] = [(code, "s", 0, text.encode(), True) for code, text in texts if isinstance(text, str)]
+        texts = {code: text.encode("latin-1") for code in _DESCRIPTIVE if isinstance(text := exif.get(code), str)}
+        self.tags: list[Any] = [(code, "s", 0, text, True) for code, text in texts.items()]
         self.tags += [(code - 1, "I", 1, 0, True) for code in self.directories]
 
     def finish(self, file: IO[bytes]) -> None:

@@ -1,7 +1,7 @@
 """Reading TIFF. `meta` may have "geo", the tags that place it on a map, and "nodata"."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from kronprec._extras import require
 from kronprec.io import photographs
 from kronprec.io.picture import Picture, check_size, select
-from kronprec.io.planes import Planes
+from kronprec.io.planes import Planes, mapped
 from kronprec.io.tiff import damage, microscopy
+from kronprec.io.tiff.colours import colours
 from kronprec.io.tiff.exif import read_exif
 
 NO_DATA = 42113
 _GEO = (33550, 33922, 34264, 34735, 34736, 34737)
-_READABLE = ("MINISWHITE", "MINISBLACK", "RGB", "PALETTE", "SEPARATED", "YCBCR", "MASK", "LINEAR_RAW", "DEPTH_MAP")
 
 
 @contextmanager
@@ -46,17 +46,9 @@ def _picture(path: Path, file: Any, name: str | None) -> Picture:
         name = select({key: part.shape for key, part in (main if name is None else every).items()}, name)
         parts = [every[name]]
     page = parts[0].keyframe
-    photometric = getattr(page.photometric, "name", page.photometric)
-    if photometric not in _READABLE:
-        raise ValueError(
-            f"its colours are stored as {photometric}, which does not blur as light does; convert it to RGB"
-        )
     for part in parts:
         damage.check_strips(part, sparse=NO_DATA in page.tags)
-    pixels, axes = _planes(parts[0]), parts[0].axes
-    if len(parts) > 1:
-        check_size((len(parts), *first.shape))
-        pixels, axes = np.array([np.asarray(_planes(part)) for part in parts]), "I" + first.axes
+    check_size((len(parts), *first.shape))
 
     imagej = file.imagej_metadata if file.is_imagej else None
     meta: dict[str, Any] = {"imagej": microscopy.kept_imagej(imagej)} if imagej else {}
@@ -68,21 +60,33 @@ def _picture(path: Path, file: Any, name: str | None) -> Picture:
     meta["geo"] = [(code, int(tag.dtype), tag.count, tag.value, True) for code in _GEO if (tag := page.tags.get(code))]
     if NO_DATA in page.tags:
         meta["nodata"] = float(page.tags.valueof(NO_DATA).replace(",", "."))
-        pixels = _mapped(pixels, lambda plane: _without(plane, meta["nodata"]))
-    if imagej and imagej.get("cf") == 0:  # A straight line, by which ImageJ also stores signed integers.
-        pixels = _mapped(pixels, lambda plane: imagej.get("c0", 0) + imagej.get("c1", 1) * plane.astype(np.float32))
-
-    # A microscope's palette or inversion is only a way to show its counts.
     instrument = bool(imagej) or file.is_ome
-    picture = _colours(
-        pixels, axes, page, "" if instrument and photometric in ("PALETTE", "MINISWHITE") else photometric
-    )
+
+    def decoded(part: Any) -> Picture:
+        pixels = _planes(part)
+        if "nodata" in meta:
+            pixels = mapped(pixels, lambda plane: _without(plane, meta["nodata"]))
+        if imagej and imagej.get("cf") == 0:  # A straight line, by which ImageJ also stores signed integers.
+            pixels = mapped(pixels, lambda v: imagej.get("c0", 0) + imagej.get("c1", 1) * v.astype(np.float32))
+        return colours(pixels, part.axes, part.keyframe, instrument)
+
+    picture = _stacked(list(map(decoded, parts)))
     picture = replace(picture, spacing=spacing, unit="µm", meta={**picture.meta, **meta})
     if instrument or not {"Y", "X"} <= set(picture.axes):
         return picture
     inch = {2: 1.0, 3: 2.54}.get(page.resolutionunit) if "XResolution" in page.tags else None
     dpi = inch and tuple(inch * dots for dots in page.resolution)
     return photographs.with_tags(picture, page.tags.valueof("InterColorProfile"), read_exif(path, page), dpi)
+
+
+def _stacked(pages: list[Picture]) -> Picture:
+    if len(pages) == 1:
+        return pages[0]
+    if len({(page.pixels.shape, page.alpha is None, *page.meta) for page in pages}) > 1:
+        raise ValueError("its pages differ in their colours; choose one by adding :NUMBER to the file")
+    alpha = None if pages[0].alpha is None else np.array([page.alpha for page in pages])
+    pixels = np.array([np.asarray(page.pixels) for page in pages])
+    return Picture(pixels, "I" + pages[0].axes, alpha=alpha, meta=pages[0].meta)
 
 
 def _planes(series: Any) -> Any:
@@ -112,13 +116,6 @@ def _planes(series: Any) -> Any:
     return Planes(series.shape, series.dtype, outer, read)
 
 
-def _mapped(pixels: Any, function: Callable[[NDArray], NDArray]) -> Any:
-    if not isinstance(pixels, Planes):
-        return function(pixels)
-    dtype = function(np.zeros(1, pixels.dtype)).dtype
-    return Planes(pixels.shape, dtype, pixels.outer, lambda number: function(pixels.read(number)))
-
-
 def _without(plane: NDArray, nodata: float) -> NDArray:
     """Return floats, with NaN for the no-data value. GDAL prints that rounded, even past the largest float32."""
     values = plane.astype(np.result_type(plane.dtype, np.float32))
@@ -126,39 +123,3 @@ def _without(plane: NDArray, nodata: float) -> NDArray:
     stored = min(max(nodata, -top), top) if math.isfinite(nodata) else nodata
     values[np.isclose(values, values.dtype.type(stored), rtol=1e-5 * (abs(nodata) > 1e30), atol=0)] = np.nan
     return values
-
-
-def _colours(pixels: Any, axes: str, page: Any, photometric: str) -> Picture:
-    """Return the picture in grey, RGB or CMYK, with its alpha apart."""
-    if photometric == "PALETTE":
-        colours = page.colormap.T
-        table = (colours >> 8 if colours.max() > 255 else colours).astype(np.uint8)
-        return photographs.without_palette(table[np.asarray(pixels).astype(np.intp)], axes)
-    alpha = "S" in axes and page.extrasamples in ((1,), (2,))
-    picture = photographs.from_samples(np.asarray(pixels), axes, alpha) if alpha else Picture(pixels, axes)
-    if photometric == "MINISWHITE" and pixels.dtype.kind in "bu":
-        top = 2**page.bitspersample - 1
-        picture = replace(picture, pixels=_mapped(picture.pixels, lambda v: ~v if v.dtype.kind == "b" else top - v))
-    # The JPEG codec returns RGB already, unless each colour is compressed alone.
-    if photometric == "YCBCR" and "S" in axes and (page.compression not in (6, 7) or page.planarconfig != 1):
-        picture = replace(picture, pixels=_from_ycbcr(np.asarray(picture.pixels), axes.index("S"), page))
-    count = picture.pixels.shape[picture.axes.index("S")] if "S" in picture.axes else 1
-    kinds = {"cmyk": photometric == "SEPARATED" and count == 4, "premultiplied": page.extrasamples == (1,)}
-    kinds["rgb"] = photometric in ("RGB", "YCBCR") and count >= 3
-    return replace(picture, meta={key: "tiff" for key, holds in kinds.items() if holds})
-
-
-def _from_ycbcr(pixels: NDArray, axis: int, page: Any) -> NDArray:
-    """Convert as section 21 of TIFF 6.0 has it."""
-    if pixels.dtype != np.uint8:
-        raise ValueError("its colours are stored as YCbCr of more than 8 bits; convert it to RGB")
-
-    def fractions(tag: str, default: list[float]) -> NDArray:
-        pairs = page.tags.valueof(tag)
-        return np.array(default) if pairs is None else np.divide(pairs[::2], pairs[1::2])
-
-    red, green, blue = fractions("YCbCrCoefficients", [0.299, 0.587, 0.114])
-    black, white = fractions("ReferenceBlackWhite", [0, 255, 128, 255, 128, 255]).reshape(3, 2).T
-    Y, Cb, Cr = np.moveaxis((np.moveaxis(pixels, axis, -1) - black) * [255, 127, 127] / (white - black), -1, 0)
-    R, B = Y + Cr * (2 - 2 * red), Y + Cb * (2 - 2 * blue)
-    return np.rint(np.stack([R, (Y - red * R - blue * B) / green, B], axis)).clip(0, 255).astype(np.uint8)

@@ -22,11 +22,15 @@ def write_tiff(file: IO[bytes], picture: Picture, ome: bool = False) -> None:
     pixels, axes, options = _layout(picture)
     meta, big = picture.meta, math.prod(pixels.shape) * pixels.dtype.itemsize > _CLASSIC
     hyperstack = bool(re.fullmatch("[TZC]*(YXS?|SYX)", axes))
-    imagej = "imagej" in meta and pixels.dtype == np.float32 and bool(re.fullmatch("T?Z?C?YX", axes))
+    imagej = (
+        "imagej" in meta
+        and pixels.dtype.name in ("float32", "uint8", "uint16")
+        and bool(re.fullmatch("T?Z?C?YX", axes))
+    )
     if imagej and not ome and "ome" not in meta:
         # ImageJ reads a large stack from its first page alone.
         dialect, options["truncate"] = {"imagej": True}, big
-        options["metadata"] = {**meta["imagej"], "axes": axes}
+        options["metadata"] = microscopy.as_imagej(picture) | {"axes": axes}
     elif ome or (hyperstack and ("ome" in meta or "imagej" in meta)):
         dialect = {"ome": True, "bigtiff": big}
         options["metadata"] = microscopy.as_ome(picture) | {"axes": axes if hyperstack else _named(axes)}

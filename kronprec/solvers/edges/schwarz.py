@@ -22,6 +22,9 @@ from kronprec.solvers.edges.lines import Field, Sum
 #: The side of a patch, by the number of axes. It holds about 1000 pixels, whose matrix takes 30 ms to invert. Where the
 #: blur passes most frequencies, as camera shake does, S echoes further, and a side is a quarter longer.
 _SIDES = {1: 1024, 2: 32, 3: 8}
+#: In an image of fewer pixels, those inverses outweigh the iteration. This side was the fastest of 12, 16, 20 and 32 on
+#: rotated frames and square holes, from 129² to 509².
+_LARGE, _SMALL_SIDE = 2**19, 20
 #: The weights of the two levels. Four patches cover each pixel of an image.
 _PATCH_SHARE, _SPLINE_SHARE = 0.25, 0.6
 #: The most entries that the patches' inverses may hold. Rarer patterns are then left to the diagonal.
@@ -39,7 +42,8 @@ class MissingPixels:
     exact = False
 
     def __init__(self, missing: NDArray, grid: Shape, diagonal: float, symbol: Symbol) -> None:
-        side = _SIDES.get(missing.ndim, 4) * (5 if diagonal < 0.4 else 4) // 8 * 2
+        small = missing.ndim == 2 and missing.size < _LARGE
+        side = (_SMALL_SIDE if small else _SIDES.get(missing.ndim, 4)) * (5 if diagonal < 0.4 else 4) // 8 * 2
         pixels = np.unravel_index(np.flatnonzero(missing), missing.shape)
         self.index, self.scale = np.ravel_multi_index(pixels, grid), 1 / diagonal
         self.levels: list[Patches | Splines] = []
