@@ -78,35 +78,37 @@ def decimation(shape: tuple[int, int], step: int) -> Any:
 def main(run: Run) -> None:
     run.sources.add("gallery")
     shape = run.pick((200, 248), (24, 28))
-    rows = [_against_cg(run, shape, *problem) for problem in structured(shape)]
+    rows = [against_cg(run, *problem, shape) for problem in structured(shape)]
     mean = float(np.exp(np.mean([np.log(row["speed-up"]) for row in rows])))
     run.table(f"At {shape[0]}×{shape[1]}, to a residual of 1e-6; the geometric mean is {mean:.3g}×", rows)
     speeds = {"ours": [row["speed-up"] for row in rows]}
     run.draw(plots.bars(speeds, [row["problem"] for row in rows], xlabel="times faster than CG"))
     problems = list(subsampled(shape))[: run.pick(None, 1)]
-    run.table("Every second row and column of each blur", [_against_cg(run, shape, *problem) for problem in problems])
+    run.table("Every second row and column of each blur", [against_cg(run, *problem, shape) for problem in problems])
     if not run.quick:
         run.table("No structure: our time over no preconditioner's", [_overhead(run, *p) for p in unstructured(shape)])
 
 
-def _against_cg(run: Run, shape: tuple[int, int], name: str, A: Any, regularizer: Any, damp: float) -> Row:
+def against_cg(run: Run, name: str, A: Any, regularizer: Any, damp: float, shape: Any = None) -> Row:
+    """Race on the data of a landscape, or with no `shape` on that of a random walk."""
     run.progress(name)
-    b = A @ gallery.landscape(A.dims if len(A.dims) == 2 else shape).ravel()
+    walk = np.random.default_rng(1).standard_normal(A.shape[1]).cumsum()
+    b = A.matvec(gallery.landscape(A.dims if len(A.dims) == 2 else shape).ravel() if shape else walk)
     b += 0.01 * b.std() * np.random.default_rng(0).standard_normal(len(b))
     L = pylops.VStack(regularizer) if isinstance(regularizer, list) else regularizer
-    L = pylops.Gradient(A.dims, kind="forward") if L == "gradient" else L
+    L = pylops.Gradient(A.dims, kind="forward", dtype=A.dtype) if L == "gradient" else L
 
     def normal(x: np.ndarray) -> np.ndarray:
         return A.rmatvec(A.matvec(x)) + damp**2 * (x if L == "identity" else L.rmatvec(L.matvec(x)))
 
-    N, counts = spla.LinearOperator((A.shape[1],) * 2, normal, dtype=float), []
+    N, counts = spla.LinearOperator((A.shape[1],) * 2, normal, dtype=A.dtype), []
     spla.cg(N, A.rmatvec(b), rtol=1e-6, maxiter=LIMIT, callback=lambda _: counts.append(0))
 
     def ours() -> Any:
         return kp.pcgls(A, b, kp.preconditioner(A, damp, regularizer=regularizer))
 
     result = ours()
-    if distance(normal(result.x), A.rmatvec(b)) > 1.1e-6:
+    if distance(normal(result.x.ravel()), A.rmatvec(b)) > 1.1e-6:
         raise AssertionError(f"{name}: our residual is not what we report.")
     peer = partial(spla.cg, N, A.rmatvec(b), rtol=1e-6, maxiter=LIMIT)
     seconds = run.race({"ours": ours, "CG": peer}, rounds=5, budget=1.5)
