@@ -1,7 +1,7 @@
 """Each candidate's time under a closed boundary, forecast from the `Evidence`, in units of one plain iteration.
 
-The formulas' shapes were chosen by hand. ``benchmarks/forecast.py`` fits the constants in `FITTED` to measured counts
-and times, and tries them on blurs that played no part.
+The formulas and the constants in `FITTED` were set by hand, from the counts and times of the gallery's blurs and
+Levin's. ``benchmarks/forecast.py`` refits the constants, and tries both sets on blurs that played no part.
 """
 
 import math
