@@ -9,8 +9,9 @@ NEWEST ?= $(firstword $(foreach minor,16 15 14 13 12,$(shell python3.$(minor) -V
 demo: $(VENV)/.core
 	$(BIN)/kronprec demo
 
+# BLAS gets one thread in each process, as several would spin against each other.
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 $(ARGS)
 
 test-versions: test-lowest test-newest
 

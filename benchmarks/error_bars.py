@@ -37,7 +37,8 @@ def main(run: Run) -> None:
 
 
 def _rms(variances: NDArray, exact: NDArray) -> float:
-    return float(np.sqrt(np.mean((np.sqrt(variances.ravel() / exact) - 1) ** 2)))
+    reached = exact > 1e-9 * exact.max()  # No noise reaches a corner of the margin that the PSF never sees.
+    return float(np.sqrt(np.mean((np.sqrt(variances.ravel()[reached] / exact[reached]) - 1) ** 2)))
 
 
 def _dense(name: str, A: Any, weights: NDArray | None) -> Row:

@@ -74,3 +74,10 @@ def test_a_users_subclass_keeps_its_class_and_its_attributes():
 def test_a_later_format_is_refused():
     with pytest.raises(ValueError, match="upgrade"):
         kp.unpickle(FORMAT + 1, "BlurOperator", {})
+
+
+def test_only_a_new_restoration_has_error_bars():
+    old, new = (pickle.loads(STORED[f"format-{number}"]["restoration: pickle"].tobytes()) for number in (2, 3))
+    assert new.uncertainty().shape == new.image.shape
+    with pytest.raises(ValueError, match="deblur again"):
+        old.uncertainty()

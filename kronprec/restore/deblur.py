@@ -83,7 +83,7 @@ def deblur(
     True
     """
     background, weights = conformed("background", background, image), conformed("weights", weights, image, -2)
-    if isinstance(bounds, tuple):
+    if isinstance(bounds, tuple | list):
         bounds = tuple(conformed("bounds", bound, image) for bound in bounds)
     contents, objective = unpack(image, subok), Objective.read(regularizer, bounds, noise, background, scalar=True)
     pixels, wrap = contents.pixels, contents.wrap if subok else lambda restored: restored

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from numpy.typing import NDArray
 
@@ -45,6 +45,9 @@ class Restoration(Stored):
     notes: tuple[str, ...] = ()
     _scatter: Scatter | None = field(default=None, repr=False)
 
+    def fill(self, contents: dict[str, Any]) -> Self:
+        return super().fill({"_scatter": None} | contents)
+
     def uncertainty(self, *, rtol: float = 0.05, seed: Any = 0, progress: Progress | None = None) -> NDArray:
         """Return the standard deviation of `image` between captures, in its shape and units. It takes a few solves.
 
@@ -52,7 +55,7 @@ class Restoration(Stored):
         blur that damping leaves or an error in the PSF, and neighbouring pixels are correlated. `rtol` and `seed` are
         as for `posterior`, and `progress` is told the share of the work that is done.
         """
-        if "_scatter" not in vars(self) or self._scatter is None:
+        if self._scatter is None:
             raise ValueError("This result holds no model of its noise, as in pickles of formats 1 and 2; deblur again.")
         if self._scatter.measured and (MISFIT in self.notes or UNSURE in self.notes):
             message = "The noise could not be told from the scene, so these error bars may be far too small."
