@@ -84,7 +84,7 @@ def test_plain_labels_are_skipped_aloud(heading, name):
 
 def test_doubtful_labels_are_refused():
     table = np.vstack([np.arange(36), IMAGE]).astype(int)
-    for values, cause in (table, "column numbers"), (table.T, "row numbers"):
+    for values, cause in (table, "column numbers"), (table.T, "first column"), (table[::-1].T, "last column"):
         np.savetxt("a.csv", values, "%d", ",")
         with pytest.raises(FileError, match=cause):
             read("a.csv")

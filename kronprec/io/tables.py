@@ -95,7 +95,7 @@ def _counts(cells: list[str]) -> bool:
 
 
 def _check_numbering(rows: Rows, pixels: NDArray) -> None:
-    """Refuse a first row or column that counts, unless the next is a ramp too. It may be a label or not."""
+    """Refuse a first row or an outer column that counts, unless the next is a ramp too. It may be a label or not."""
     number, first = rows[0]
     decimals = any(re.search(r"[.,]", "".join(cells)) for _, cells in rows)
 
@@ -105,8 +105,9 @@ def _check_numbering(rows: Rows, pixels: NDArray) -> None:
 
     if labels(first, pixels):
         raise ValueError(f"line {number} looks like column numbers, not values; remove it, or write its 1 as 1.0")
-    if labels([cells[0] for _, cells in rows], pixels.T):
-        raise ValueError("its first column looks like row numbers, not values; remove it, or write its 1 as 1.0")
+    for which, at, columns in ("first", 0, pixels.T), ("last", -1, pixels.T[::-1]):
+        if labels([cells[at] for _, cells in rows], columns):
+            raise ValueError(f"its {which} column looks like row numbers, not values; remove it, or write its 1 as 1.0")
 
 
 def _is_title(cells: list[str], width: int) -> bool:
