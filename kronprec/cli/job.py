@@ -3,6 +3,7 @@
 import argparse
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import IO, Any
 
@@ -83,7 +84,7 @@ class Job:
         self.notes = [*picture.notes, *model.notes]
         self._series: list[Strength] = []
 
-    def run(self, spools: list[IO[bytes]], narrow: bool, progress: Progress) -> list[Any]:
+    def run(self, spools: Sequence[IO[bytes]], narrow: bool, progress: Progress) -> list[Any]:
         """Return the restored pixels, and given a second spool their deviations. Several volumes lie in the spools."""
         roles, stored = self.roles, self.picture.pixels.dtype
         dtype = np.result_type(stored, np.float32) if narrow else check.float_type(stored)

@@ -43,7 +43,8 @@ def variances(squares: Callable[[int], NDArray], dims: Shape, complex_: bool) ->
     while True:
         more = max(count // 2, 1) + (not count)
         sums, count = sums + np.array([squares(more), squares(more)]), count + more
-        first, second, both = logarithm(sums[0], count), logarithm(sums[1], count), logarithm(sum(sums), 2 * count)
+        total = sums.sum(axis=0)
+        first, second, both = logarithm(sums[0], count), logarithm(sums[1], count), logarithm(total, 2 * count)
         noise = (np.bincount(bands.ravel(), (first - second).ravel() ** 2) / (2 * sizes))[bands]
         share = special.polygamma(1, 2 * order * count) / special.polygamma(1, order * count)
         dropped = [half * (half**2 < _SIGNIFICANT**2 * noise) for half in (first, second)]
@@ -51,7 +52,7 @@ def variances(squares: Callable[[int], NDArray], dims: Shape, complex_: bool) ->
         biases = dropped[0] * dropped[1]
         bias = max(biases.mean(), 0) + 2 * biases.std() / math.sqrt(biases.size)
         spread = share * np.mean((first - dropped[0] - second + dropped[1]) ** 2) / 2
-        estimate, error = sum(sums) / (2 * count), 1 / (2 * order * count)
+        estimate, error = total / (2 * count), 1 / (2 * order * count)
         if bias + spread < error:
             estimate, error = np.exp(kron_apply([basis.T for basis in bases], both * kept)), bias + spread
         yield 2 * count, np.maximum(estimate, np.finfo(np.float64).tiny), math.sqrt(error) / 2
@@ -75,7 +76,7 @@ def _haar(size: int) -> tuple[sp.csr_array, NDArray]:
 def mean_logs(multiply: Callable[[NDArray], NDArray], Z: NDArray, most: int) -> tuple[NDArray, bool]:
     """Return ``zᴴ log(A) z / zᴴz`` for each z of a stack, and whether `most` steps sufficed."""
     V = flatten(Z) / np.sqrt(inners(flatten(Z), flatten(Z)))[:, None]
-    before, beta, alphas, betas = np.zeros_like(V), np.zeros(len(V)), [], []
+    before, beta, alphas, betas = np.zeros_like(V), np.zeros(len(V)), list[NDArray](), list[NDArray]()
     last, due = np.full(len(V), np.inf), 4
     for step in range(1, most + 1):
         W = flatten(multiply(V.reshape(Z.shape))) - beta[:, None] * before
