@@ -3,6 +3,7 @@
 import numpy as np
 
 import kronprec as kp
+from benchmarks.harness import quietly
 from kronprec import plots
 
 
@@ -21,7 +22,10 @@ def main(path: str = "docs/worked-example.png") -> None:
     axes[2].plot([0, 100, 100], [100, 100, 0])
     axes[2].set(title="2, 3. log |U₁ᵀKV₁|, and T", xlim=(0, 199), ylim=(199, 0))
     exact = np.linalg.svd(K.todense()).S[:100]
-    methods = {method: kp.approximate_svd(K, 100, method=method).s for method in ("one-term", "baseline", "reordering")}
+    methods = {
+        method: quietly(kp.approximate_svd, K, 100, method=method).s
+        for method in ("one-term", "baseline", "reordering")
+    }
     errors = {method: (ranks, np.abs(s / exact - 1)) for method, s in methods.items()}
     plots.curves(errors, xlabel="singular value", ylabel="relative error", title="4. The values", ax=axes[3])
     figure.savefig(path)
