@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._cg import conjugate_gradients
-from kronprec._operator import Layout, OperatorLike, describe
+from kronprec._operator import OperatorLike, describe
 from kronprec._threads import inner, norm
-from kronprec.inversion.objective import check_weights, data_shape
+from kronprec.inversion.objective import check_weights, data_shape, one_image
 from kronprec.preconditioners.choice.rules import choose_preconditioner
 from kronprec.solvers.pcgls.solver import DEFAULT_MAXITER
 from kronprec.solvers.problem import Setups
@@ -66,10 +66,11 @@ class DataTerm:
     ) -> None:
         b = check.with_nans("b", b)
         N = Normal.read(A, 0.0, "identity", dims, data_shape(A, b, dims, dimsd))
-        b, roots = _one("b", b, N.dimsd), None
+        b, roots = one_image("b", b, N.dimsd, "DataTerm"), None
         if weights is not None or np.isnan(b).any():
             given = check_weights(1.0 if weights is None else weights)
-            roots = np.sqrt((_one("weights", given, N.dimsd) if given.ndim else given) * ~np.isnan(b), dtype=np.float64)
+            given = one_image("weights", given, N.dimsd, "DataTerm") if given.ndim else given
+            roots = np.sqrt(given * ~np.isnan(b), dtype=np.float64)
         self._N, self.dtype = N.weighted(None if roots is None else roots[0] ** 2), np.result_type(N.K.dtype, b.dtype)
         self._b = check.finite("b", b if roots is None else np.where(roots > 0, b, 0) * roots).reshape(1, -1).copy()
         self._setups = Setups(_KEPT)
@@ -120,7 +121,7 @@ class DataTerm:
         return self._N.K.apply_flat(self._N.K.apply_flat(x) - self._b, adjoint=True).reshape(x.shape).astype(x.dtype)
 
     def _read(self, x: ArrayLike) -> NDArray:
-        stack = _one("x", check.finite("x", x), self._N.dims)
+        stack = one_image("x", check.finite("x", x), self._N.dims, "DataTerm")
         return stack.astype(np.result_type(stack.dtype, self.dtype, np.float64))
 
     def _write(self, z: NDArray, like: ArrayLike) -> NDArray:
@@ -133,10 +134,3 @@ class DataTerm:
 
     def __repr__(self) -> str:
         return f"<DataTerm on {describe(self._N.dims)} unknowns and {describe(self._N.dimsd)} data>"
-
-
-def _one(name: str, array: NDArray, dims: tuple[int, ...]) -> NDArray:
-    stack = Layout.read(name, array, dims)[0]
-    if len(stack) != 1:
-        raise ValueError(f"{name} holds a batch of {len(stack)}, but a DataTerm is for one image.")
-    return stack

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
-from kronprec._operator import Operator
+from kronprec._operator import Layout, Operator
 from kronprec.solvers.admm.bounds import Bounds
 from kronprec.solvers.admm.priors import PRIORS, Prior, Proximal, UserPrior
 from kronprec.solvers.problem import InverseProblem
@@ -92,6 +92,14 @@ def data_shape(A: Any, b: NDArray, dims: Any, dimsd: Any) -> Any:
         if dimsd is None and dims is not None and flat and b.ndim > 1 and np.shape(A)[:1] == (b.size,)
         else dimsd
     )
+
+
+def one_image(name: str, array: NDArray, dims: tuple[int, ...], owner: str) -> NDArray:
+    """Return a stack of one image, and refuse a batch, which the `owner` cannot take."""
+    stack = Layout.read(name, array, dims)[0]
+    if len(stack) != 1:
+        raise ValueError(f"{name} holds a batch of {len(stack)}, but a {owner} is for one image.")
+    return stack
 
 
 def check_weights(weights: Any) -> NDArray:

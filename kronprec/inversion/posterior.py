@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._cg import conjugate_gradients
-from kronprec._operator import Layout, Operator, OperatorLike, describe, flatten
+from kronprec._operator import Operator, OperatorLike, describe, flatten
 from kronprec._threads import add, inners, norm
 from kronprec.inversion import probing
-from kronprec.inversion.objective import Objective, check_weights
+from kronprec.inversion.objective import Objective, check_weights, one_image
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.choice.rules import choose_preconditioner
 from kronprec.preconditioners.masked import with_mask
@@ -59,10 +59,7 @@ def posterior(
     N, given = Normal.read(A, damp, regularizer, dims, dimsd), None
     if weights is not None:
         given = check_weights(weights)
-        stack = Layout.read("weights", given, N.dimsd)[0] if given.ndim else np.full((1, *N.dimsd), given)
-        if len(stack) != 1:
-            raise ValueError(f"weights holds a batch of {len(stack)}, but a posterior is for one image.")
-        given = stack[0]
+        given = one_image("weights", given, N.dimsd, "posterior")[0] if given.ndim else np.full(N.dimsd, given)
     return Posterior(N, given)
 
 
@@ -127,7 +124,7 @@ class Posterior(Operator):
             columns = (self._N.product(E.reshape(-1, *self.dims)) for E in self._units(size))
             return float(np.linalg.slogdet(flatten(np.concatenate(list(columns))))[1])
         while len(logs) < 6 or np.std(logs, ddof=1) > _LOG_ERROR * math.sqrt(len(logs)):
-            Z = rng.choice([-1.0, 1.0], (max(min(self._batch, 16), 1), *self.dims)).astype(self.dtype)
+            Z = rng.choice([-1.0, 1.0], (min(self._batch, 16), *self.dims)).astype(self.dtype)
             found, settled = probing.mean_logs(self._N.product, Z, _MOST_ITERATIONS // 4)
             logs += found.tolist()
             if not settled:
