@@ -1,11 +1,11 @@
-"""GMRES (Saad and Schultz, 1986), for an inner system that is symmetric but indefinite.
+"""GMRES for an inner system whose products are rounded, in the form of Walker and Zhou (1994).
 
-SciPy's shows neither its basis nor its iterates, and the caller here needs both: it keeps a by-product of each basis
-vector, and combines those.
+That form keeps an orthonormal basis of the products, not of the vectors that were multiplied. So the caller may measure
+the true residual now and then, and hand it back, without losing the basis. SciPy's would have to restart, which here
+costs up to three times the steps.
 """
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,30 +13,64 @@ from scipy import linalg
 
 from kronprec._threads import norm
 
+#: The basis grows by this many vectors at a time.
+_GROWTH = 16
 
-def gmres(
-    multiply: Callable[[NDArray], NDArray], rhs: NDArray, most: int
-) -> Iterator[tuple[float, Callable[[], NDArray]]]:
-    """Yield, after each product, the residual's norm and what gives the weights of the vectors that were multiplied."""
-    basis, size = np.empty((most + 1, len(rhs)), rhs.dtype), norm(rhs)
-    R, projected, rotations = np.zeros((most, most)), [size], list[tuple[float, float]]()
-    basis[0] = rhs / (size or 1.0)
-    for count in range(1, most + 1):
-        w, column = multiply(basis[count - 1]), np.zeros(count)
-        for _ in range(2):  # Gram–Schmidt, twice. Neither product wakes BLAS's threads.
-            shares = np.einsum("ij,j->i", basis[:count], w)
-            w -= np.einsum("i,ij->j", shares, basis[:count])
-            column += shares
-        entries, length = column.tolist(), norm(w)
-        for row, (cosine, sine) in enumerate(rotations):
-            entries[row : row + 2] = (
-                cosine * entries[row] + sine * entries[row + 1],
-                cosine * entries[row + 1] - sine * entries[row],
-            )
-        if not (pivot := math.hypot(entries[-1], length)) > 0:
-            return
-        rotations.append((entries[-1] / pivot, length / pivot))
-        R[:count, count - 1] = *entries[:-1], pivot
-        projected[-1:] = rotations[-1][0] * projected[-1], -rotations[-1][1] * projected[-1]
-        basis[count] = w / (length or 1.0)
-        yield abs(projected[-1]), lambda k=count: linalg.solve_triangular(R[:k, :k], projected[:k])  # type: ignore[misc]
+
+class Gmres:
+    """Solves ``y + excess(y) = r`` for one r after another, in at most `most` products in all."""
+
+    def __init__(self, excess: Callable[[NDArray], NDArray], most: int) -> None:
+        self.excess, self.most, self.steps = excess, most, 0
+        #: The products are ``basisᵀ R``. Each is that of the basis vector before it, or of a residual in `starts`.
+        self.basis, self.R, self.starts = np.empty(0), np.zeros((0, 0)), dict[int, NDArray]()
+
+    def reduce(self, residual: NDArray, goal: float) -> NDArray:
+        """Return a y that leaves at most `goal` of this residual's norm, or the best once the products are spent."""
+        if not self.steps:
+            self.basis = np.empty((0, len(residual)), residual.dtype)
+        r, first = residual.copy(), self.steps
+        shares = self._orthogonalize(r).tolist()
+        while (size := norm(r)) > goal and self.steps < self.most:
+            if self.steps == first:
+                self.starts[first] = r / size
+            if not self._extend():
+                break
+            shares.append(float(self.basis[self.steps - 1] @ r))
+            r -= shares[-1] * self.basis[self.steps - 1]
+        return self._combination(shares)
+
+    def _extend(self) -> bool:
+        """Take one more product, and tell whether it held anything new."""
+        count, start = self.steps, self.starts.get(self.steps)
+        # The identity's part of a basis vector is known, and would only cancel.
+        w = self.excess(self.basis[count - 1]) if start is None else start + self.excess(start)
+        column = self._orthogonalize(w)
+        column[count - 1 :] += start is None
+        if not (length := norm(w)) > 0:
+            self.most = count
+            return False
+        if count == len(self.basis):
+            self.basis.resize(count + _GROWTH, len(w), refcheck=False)  # In place. No view of it is kept.
+            self.R = np.pad(self.R, (0, _GROWTH))
+        self.basis[count], self.R[:count, count], self.R[count, count] = w / length, column, length
+        self.steps += 1
+        return True
+
+    def _orthogonalize(self, w: NDArray) -> NDArray:
+        """Take the basis out of w by Gram–Schmidt, twice, and return how much of each vector it held."""
+        basis, total = self.basis[: self.steps], np.zeros(self.steps)
+        for _ in range(2):
+            shares = basis @ w
+            w -= shares @ basis
+            total += shares
+        return total
+
+    def _combination(self, shares: list[float]) -> NDArray:
+        count, y = self.steps, np.zeros(self.basis.shape[-1], self.basis.dtype)
+        weights = linalg.solve_triangular(self.R[:count, :count], shares).astype(y.dtype)
+        for index, start in self.starts.items():
+            if index < count:
+                y += weights[index] * start
+                weights[index] = 0
+        return y + weights[1:] @ self.basis[: len(weights[1:])]

@@ -81,12 +81,15 @@ def _next(queue: list[T]) -> T | None:
         return None
 
 
+def row_blocks(array: NDArray) -> list[slice]:
+    """Return blocks of the array's first axis that stay in the cache."""
+    step = math.ceil(len(array) / max(1, array.size // (_BLOCK * (_SHARED_BLOCKS if workers(array.size) > 1 else 1))))
+    return [slice(start, start + step) for start in range(0, len(array), step)]
+
+
 def by_rows(function: Callable[..., U], *arrays: NDArray) -> list[U]:
     """Call `function` on matching blocks of the arrays' first axis, and return its results."""
-    size = arrays[0].size
-    step = math.ceil(len(arrays[0]) / max(1, size // (_BLOCK * (_SHARED_BLOCKS if workers(size) > 1 else 1))))
-    starts = range(0, len(arrays[0]), step)
-    return each(lambda start: function(*(array[start : start + step] for array in arrays)), starts, size)
+    return each(lambda rows: function(*(array[rows] for array in arrays)), row_blocks(arrays[0]), arrays[0].size)
 
 
 def add(total: NDArray, part: NDArray, factor: float = 1.0) -> None:

@@ -3,48 +3,54 @@
 A fixed boundary is the unknown one, with its free data and free rows of the penalty, plus the constraint
 ``x[strip] = E x[image]``. Its multipliers act on x as forces, just as the free rows of the penalty do. Where E is zero,
 so is the penalty, and those rows need not be freed.
+
+The iteration takes tens of steps, so a strip's vectors hold the spectra of its lines, and no step takes an FFT of the
+image. They are scaled to have the lines' own norm.
 """
 
 import math
-from functools import reduce
+from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy import fft
 
 from kronprec import _fourier as fourier
 from kronprec._checks import Shape
-from kronprec._operator import flatten
-from kronprec._threads import each
+from kronprec._threads import each, row_blocks
 from kronprec.blur.boundary import Axis
 from kronprec.blur.operator import BlurOperator
-from kronprec.solvers.edges.lines import Field, Lines, Sum, kernel_lines
+from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines
 from kronprec.solvers.edges.strips import Filters
 
-#: A grid's length may have prime factors up to this. Its few FFTs are then slower, but each strip is thinner.
-_LARGEST_FACTOR = 19
+#: One more line in a strip costs as much as this much more in the sum of the prime factors of the grid's length, to
+#: which the time of its few FFTs is proportional. Set by hand, on shakes and Gaussians at sides of 500 to 530.
+_LINE_COST = 6
 
 
 def constrained_grid(K: BlurOperator) -> Shape:
-    """Return the shortest smooth grid that holds the margins. Under the zero boundary they may overlap."""
+    """Return the cheapest grid that holds the margins. Under the zero boundary they may overlap."""
 
-    def smooth(length: int) -> bool:
-        return math.gcd(length, math.factorial(_LARGEST_FACTOR) ** 20) == length
+    def cheapest(least: int) -> int:
+        lengths = range(least, fft.next_fast_len(least) + 1)
+        return min(lengths, key=lambda length: _LINE_COST * length + _factor_sum(length))
 
-    least = (
-        axis.size + max(axis.before, axis.after, 1) if K.boundary == "zero" else axis.extended + (axis.taps == 1)
-        for axis in K.axes
-    )
-    return tuple(next(filter(smooth, range(size, 2 * size + 1))) for size in least)
+    if K.boundary == "zero":
+        least = [axis.size + max(axis.before, axis.after, 1) for axis in K.axes]
+    else:
+        least = [axis.extended + (axis.taps == 1) for axis in K.axes]
+    return tuple(map(cheapest, least))
+
+
+def _factor_sum(number: int) -> int:
+    factor = next((factor for factor in range(2, math.isqrt(number) + 1) if not number % factor), None)
+    return number if factor is None else factor + _factor_sum(number // factor)
 
 
 def constrained_strips(K: BlurOperator, damp: float, gradient: bool, filters: Filters) -> list["ConstrainedStrip"]:
     """Return the blocks that make the periodic problem equal to that of K, for a signal or an image."""
-    symbols = [Field(symbol, filters.grid, np.float64) for symbol in (filters.rejected, filters.blur, filters.weights)]
-    strips = each(
-        lambda axis: ConstrainedStrip(symbols, filters.rejected.dtype, damp, gradient, axis, K.axes[axis]),
-        range(len(K.dims)),
-        4 * math.prod(filters.grid),
-    )
+    strips = [ConstrainedStrip(filters, damp, gradient, axis, edge) for axis, edge in enumerate(K.axes)]
     return sorted(strips, key=lambda strip: -strip.size)  # The first is eliminated.
 
 
@@ -53,11 +59,10 @@ class ConstrainedStrip:
 
     exact = True
 
-    def __init__(
-        self, symbols: list[Field], dtype: np.dtype, damp: float, gradient: bool, axis: int, edge: Axis
-    ) -> None:
-        grid, size, mirrored = symbols[0].grid, edge.size, edge.boundary != "zero"
-        self.axis, self.sides, self.width = axis, grid[:axis] + grid[axis + 1 :], grid[axis] - size
+    def __init__(self, filters: Filters, damp: float, gradient: bool, axis: int, edge: Axis) -> None:
+        grid, dtype, size, mirrored = filters.grid, filters.weights.dtype, edge.size, edge.boundary != "zero"
+        self.filters, self.complex = filters, filters.blur.dtype
+        self.sides, self.width = grid[:axis] + grid[axis + 1 :], grid[axis] - size
         strip, depth = np.arange(size, grid[axis]), max(edge.before, edge.after) + 1 if mirrored else int(gradient)
         band = np.unique(np.arange(size - depth, grid[axis] + depth) % grid[axis])
         self.rows, self.band = Lines(grid, axis, strip, dtype), Lines(grid, axis, band, dtype)
@@ -65,74 +70,133 @@ class ConstrainedStrip:
         def pick(positions: NDArray) -> NDArray:
             return 1.0 * (positions[:, None] % grid[axis] == band)
 
-        constraints = pick(strip)
+        self.constraints = pick(strip)
         if mirrored:
             E = edge.matrix()[:, band[band < size]].toarray()
-            constraints[: edge.after, band < size] -= E[len(E) - edge.after :]
-            constraints[self.width - edge.before :, band < size] -= E[: edge.before]
+            self.constraints[: edge.after, band < size] -= E[len(E) - edge.after :]
+            self.constraints[self.width - edge.before :, band < size] -= E[: edge.before]
         #: For each direction of the penalty's differences, or None for the pixels, the lines on which they are free.
         self.free: dict[int | None, NDArray] = {None: strip} if mirrored and not gradient else {}
         if gradient:
             self.free[axis] = np.arange(size - 1, grid[axis]) if mirrored else np.array([size - 1, grid[axis] - 1])
             self.free |= {1 - axis: strip} if mirrored and self.sides else {}
         # A force on the band is Fᵀv, and the rows read Fx; those along the strip still have to be differenced.
+        # Unscaled, a broken constraint would overstate the normal residual. Scaled by damp, it would hide it.
         parts = [damp * (pick(at + 1) - pick(at) if way == axis else pick(at)) for way, at in self.free.items()]
-        F = np.vstack([constraints, *parts])
-        self.ends = np.cumsum([2 * self.width, *map(len, parts)])
-        self.lengthwise = self.width if 1 - axis in self.free else 0
-        self.F, self.size = F.astype(dtype), (self.width + len(F)) * math.prod(self.sides)
+        F = np.vstack([math.sqrt(damp) * self.constraints, *parts])
+        self.F, self.ends = F.astype(self.complex), np.cumsum([2 * self.width, *map(len, parts)])
+        self.length = math.prod(self.sides)
+        self.steps = np.exp(2j * np.pi * fft.rfftfreq(self.length)) - 1 if 1 - axis in self.free else None
+        self.scales = np.sqrt(fourier.multiplicities(self.length) / self.length).astype(dtype)
+        self.size = 2 * int(self.ends[-1]) * len(self.scales)
+        self.inverses = self._inverses(F)
 
-        rejected, blur, weights = (
-            np.moveaxis(kernel_lines(symbol, axis, np.subtract.outer(rows, columns) % grid[axis]), -1, 0)
-            for symbol, rows, columns in zip(symbols, (strip, strip, band), (strip, band, band), strict=True)
+    def _inverses(self, F: NDArray) -> NDArray:
+        """Invert the strip's own matrix at each frequency. Its entries are short sums of the filters' kernels."""
+        filters, width, size = self.filters, self.width, self.ends[-1]
+        places = np.concatenate([self.rows.positions, self.band.positions])
+        lags, index = np.unique(np.subtract.outer(places, places) % self.rows.length, return_inverse=True)
+        rejected, blur, weights = each(
+            lambda symbol: kernel_lines(Field(symbol, filters.grid, np.float64), self.rows.axis, lags),
+            (filters.rejected, filters.blur, filters.weights),
+            3 * filters.blur.size,
         )
-        matrices = np.empty((len(rejected), *[self.width + len(F)] * 2), np.complex128)
-        data, forces = slice(self.width), slice(self.width, None)
-        matrices[:, data, data], matrices[:, data, forces] = rejected, -_times(blur, F)
-        matrices[:, forces, data] = matrices[:, data, forces].conj().mT
-        matrices[:, forces, forces] = -_times(_times(weights, F).mT, F).mT
-        if self.lengthwise:
-            steps = (np.exp(1j * fourier.frequencies(self.sides)[0]) - 1)[:, None, None]
-            matrices[:, -self.width :] *= steps
-            matrices[..., -self.width :] *= steps.conj()
-        freed = np.arange(2 * self.width, matrices.shape[1])
-        matrices[:, freed, freed] += 1
-        self.inverses = np.linalg.inv(matrices)
+        table, index = np.vstack([rejected, -blur, -blur.conj(), -weights]), index.reshape(len(places), -1)
+        index[:width, width:] += len(lags)
+        index[width:, :width] = index[:width, width:].T + len(lags)
+        index[width:, width:] += 3 * len(lags)
+        V = sp.block_diag([sp.eye_array(width), sp.csr_array(F)])
+        pairs = sp.kron(V, V, "coo")
+        sums = sp.csr_array((pairs.data, (pairs.row, index.ravel()[pairs.col])), (size**2, len(table)))
+        inverses, freed = np.empty((len(self.scales), size, size), self.complex), np.arange(2 * width, size)
+
+        def invert(part: slice) -> None:
+            entries = sums @ np.ascontiguousarray(table[:, part]).view(np.float64)
+            matrices = entries.view(np.complex128).T.reshape(-1, size, size)
+            if self.steps is not None:
+                matrices[:, -width:] *= self.steps[part, None, None]
+                matrices[..., -width:] *= self.steps[part, None, None].conj()
+            matrices[:, freed, freed] += 1
+            inverses[part] = np.linalg.inv(matrices)
+
+        each(invert, row_blocks(inverses), 8 * inverses.size)
+        return inverses
 
     def write(self, values: NDArray, data: Sum, force: Sum) -> None:
-        lines = values.reshape(-1, *self.sides)
-        self.rows.write(lines[: self.width], data)
-        force.freed += [(self, way, part) for way, part in self._freed(lines).items()]
-        forces = lines[self.width :]
-        if self.lengthwise:
-            forces = forces.copy()
-            forces[-self.width :] = np.roll(forces[-self.width :], 1, axis=1) - forces[-self.width :]
-        self.band.write(self.F.T @ forces, force)
+        for lines, spectra, total in zip((self.rows, self.band), self._sources(values), (data, force), strict=True):
+            lines.write(fft.irfft(spectra, self.length).reshape(-1, *self.sides), total)
 
     def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
-        lines = out.reshape(-1, *self.sides)
-        lines[: self.width], lines[self.width :] = self.rows.read(misfit), -self.F @ self.band.read(x)
-        if self.lengthwise:
-            lines[-self.width :] = np.roll(lines[-self.width :], -1, axis=1) - lines[-self.width :]
-        # A free row that lies in both strips has the sum of their values.
-        own = self._freed(lines)
-        for strip, way, part in x.freed:
-            if strip is self:
-                own[way] += part
-            elif way in own:
-                own[way][:, strip.free[way]] += part[:, self.free[way]].T
+        fields = (self.rows.read(misfit), self.band.read(x))
+        out[...] = self._packed(self._residuals(*(fft.rfft(lines.reshape(-1, self.length)) for lines in fields)))
 
     def solve(self, values: NDArray) -> NDArray:
-        along = self.sides or (1,)
-        Z = flatten(fourier.spectrum(values.reshape(-1, *along).astype(np.float64), along))
-        return fourier.signal((self.inverses @ Z.T[..., None])[..., 0].T, along, along).astype(values.dtype).ravel()
+        Z = self.inverses @ values.view(self.complex).reshape(len(self.inverses), -1, 1)
+        Z.imag[fourier.multiplicities(self.length) == 1] = 0  # No real line has these, so no step could undo them.
+        return Z.ravel().view(values.dtype)
+
+    def felt(self, other: Self, values: NDArray) -> NDArray:
+        """Return the residuals that the values of an image's `other` strip cause in this one.
+
+        The spectra that lie between the two are never whole: each block of their rows is made, divided and read while
+        it is in the cache.
+        """
+        data, force = other._sources(values)
+        (B, across), (F, along) = other.rows.factors(data), other.band.factors(force)
+        misfit, x = [], []
+        for rows in row_blocks(self.filters.blur):
+            self.filters.divide(blurred := B[rows] @ across, image := F[rows] @ along, rows)
+            misfit.append(self.rows.part(blurred, rows))
+            x.append(self.band.part(image, rows))
+        residuals = self._residuals(self.rows.spectra(misfit), self.band.spectra(x))
+        return self._packed(residuals) + self.shared(other, values)
+
+    def shared(self, other: Self, values: NDArray) -> NDArray | float:
+        """Return what the `other` strip's values, or this one's own, add to the free rows of the penalty themselves."""
+        if not self.free:
+            return 0.0
+        Z, theirs = np.zeros((self.ends[-1], len(self.scales)), self.complex), other._freed(other._unpacked(values))
+        for way, own in self._freed(Z).items():
+            if other is self:
+                own[...] = theirs[way]
+            elif way in theirs:
+                lines = np.zeros((len(own), self.length), values.dtype)
+                lines[:, other.free[way]] = fft.irfft(theirs[way], other.length)[:, self.free[way]].T
+                own[...] = fft.rfft(lines)
+        return self._packed(Z)
+
+    def consistent(self, other: Self, residuals: NDArray) -> NDArray:
+        """Give the rows where the strips cross the residuals that they must have, once the `other` strip has none.
+
+        Those rows repeat the other's, so what rounding leaves in them could never be removed, and would stall GMRES.
+        """
+        lines = fft.irfft(self._unpacked(residuals), self.length)
+        crossing, constraints = other.rows.positions, lines[self.width : 2 * self.width]
+        lines[: self.width, crossing] = 0
+        constraints[:, crossing] -= constraints[:, other.band.positions] @ other.constraints.T
+        for way, own in self._freed(lines).items():
+            own[:, other.free.get(way, [])] = 0
+        return self._packed(fft.rfft(lines))
+
+    def _sources(self, values: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the spectra of the free data on the strip, and of the force on the band."""
+        Z = self._unpacked(values)
+        if self.steps is not None:
+            Z[-self.width :] *= self.steps.conj()
+        return Z[: self.width], self.F.T @ Z[self.width :]
+
+    def _residuals(self, misfit: NDArray, x: NDArray) -> NDArray:
+        """The adjoint of `_sources`, but for the sign of x."""
+        Z = np.vstack([misfit, -self.F @ x])
+        if self.steps is not None:
+            Z[-self.width :] *= self.steps
+        return Z
+
+    def _packed(self, Z: NDArray) -> NDArray:
+        return np.multiply(Z.T, self.scales[:, None], order="C").view(self.scales.dtype).ravel()
+
+    def _unpacked(self, values: NDArray) -> NDArray:
+        return values.view(self.complex).reshape(len(self.scales), -1).T * (1 / self.scales)
 
     def _freed(self, lines: NDArray) -> dict[int | None, NDArray]:
         return {way: lines[start:stop] for way, start, stop in zip(self.free, self.ends, self.ends[1:], strict=False)}
-
-
-def _times(blocks: NDArray, F: NDArray) -> NDArray:
-    """Return ``blocks @ Fᵀ`` for an F with at most three entries in a row."""
-    columns = np.argsort(F == 0, axis=1, kind="stable")[:, : np.count_nonzero(F, axis=1).max()]
-    entries = np.take_along_axis(F, columns, axis=1)
-    return reduce(np.add, (blocks[..., column] * entry for column, entry in zip(columns.T, entries.T, strict=True)))

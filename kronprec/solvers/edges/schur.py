@@ -16,8 +16,9 @@ A fixed boundary adds constraints on x, whose multipliers join u. The system is 
 """
 
 import itertools
+import math
 from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -25,20 +26,23 @@ from numpy.typing import DTypeLike, NDArray
 from kronprec import _fourier as fourier
 from kronprec._cg import conjugate_gradients
 from kronprec._checks import Shape
-from kronprec._gmres import gmres
-from kronprec._threads import add, by_rows, each, norm
+from kronprec._gmres import Gmres
+from kronprec._threads import add, by_rows, each, norm, row_blocks
 from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.products import outer
-from kronprec.solvers.edges.constrained import constrained_grid, constrained_strips
-from kronprec.solvers.edges.lines import Field, Sum
+from kronprec.preconditioners.edge.lines import Field, Sum
+from kronprec.solvers.edges.constrained import ConstrainedStrip, constrained_grid, constrained_strips
 from kronprec.solvers.edges.schwarz import MissingPixels
 from kronprec.solvers.edges.strips import Block, Filters, strips
 from kronprec.solvers.stopping import Settling
 
-#: GMRES gives an iterate whenever its residual has fallen this many times.
+#: GMRES gives an iterate whenever its residual has fallen this many times, or twice that way while a goal is far off.
 _CYCLE = 16
-#: It is not restarted. It gives up after this many steps, or half as many if their basis would outgrow so many images.
-_MOST_STEPS, _KRYLOV_IMAGES = 400, 16
+#: It gives up after this many steps, or when its basis would outgrow both so many images and so many bytes.
+_MOST_STEPS, _KRYLOV_IMAGES, _KRYLOV_BYTES = 600, 4, 2**26
+
+
+Ending = Literal["converged", "rounding", "spent"]
 
 
 class Iterate(NamedTuple):
@@ -99,16 +103,14 @@ class EdgeSolver:
         settling: Settling,
         view: tuple[slice, ...] | None,
         goal: float,
-    ) -> Generator[Iterate, None, bool]:
-        """Yield each iterate, having told `settling` how far x, or its `view`, moved.
-
-        Return whether the last one is converged.
+    ) -> Generator[Iterate, None, Ending]:
+        """Yield each iterate, having told `settling` how far x, or its `view`, moved. Return why there are no more.
 
         The one array in `data` fills the grid, with the image in its corner and a first guess everywhere else.
         It is taken out of the list, to be freed. `goal` is the normal residual that is aimed at.
         """
         blocks: list[Block] = [*self.strips, *([missing] if missing else [])]
-        pivot = blocks.pop(0) if self.strips and self.strips[0].exact else None
+        pivot = blocks.pop(0) if self.strips and self.strips[0].exact and not self.fixed else None
 
         given, force = self._write([], np.empty(0))
         given.add(fourier.spectrum(data.pop(), self.grid))
@@ -117,9 +119,9 @@ class EdgeSolver:
         del first
         if not blocks:
             yield Iterate(X, lambda: 0.0)
-            return True
-        if self.fixed and pivot:
-            return (yield from self._by_gmres(pivot, blocks[0], residual, X, settling, goal))
+            return "converged"
+        if self.fixed:
+            return (yield from self._by_gmres(X, list(_pieces(blocks, residual)), settling, goal))
         return (yield from self._by_cg(pivot, blocks, residual, X, settling, view))
 
     def _by_cg(
@@ -130,7 +132,7 @@ class EdgeSolver:
         X: NDArray,
         settling: Settling,
         view: tuple[slice, ...] | None,
-    ) -> Generator[Iterate, None, bool]:
+    ) -> Generator[Iterate, None, Ending]:
         # With no pixel missing convergence is regular, and the estimate of what remains was measured to be high. In a
         # volume, where there is no pivot, it is more so the longer the iteration.
         allowed, whole = settling.allowed, not isinstance(blocks[-1], MissingPixels)
@@ -151,7 +153,8 @@ class EdgeSolver:
             try:
                 length, step = next(steps)
             except StopIteration as end:  # Only rounding is left.
-                return end.value or settling.remaining <= 10 * settling.allowed or not settling.steps
+                close = end.value or settling.remaining <= 10 * settling.allowed or not settling.steps
+                return "converged" if close else "rounding"
             add(X, step.spectrum, -length)
             if whole and not pivot:
                 settling.allowed = allowed * min(max(len(settling.steps) / 3, 1.3), 6)
@@ -161,46 +164,65 @@ class EdgeSolver:
             yield iterate
 
     def _by_gmres(
-        self, pivot: Block, block: Block, residual: NDArray, X: NDArray, settling: Settling, goal: float
-    ) -> Generator[Iterate, None, bool]:
-        """GMRES has no iterate until it is asked for one. That is whenever its residual has fallen `_CYCLE` times.
+        self, X: NDArray, residuals: list[NDArray], settling: Settling, goal: float
+    ) -> Generator[Iterate, None, Ending]:
+        """Refine X in cycles, each of which measures the strips' residuals anew. Their norm bounds the normal one."""
+        strips = cast(Sequence[ConstrainedStrip], self.strips)
+        pivot, block = strips[0], strips[-1]
 
-        The rows are so scaled that their residual is about the normal one.
-        """
-        first = last = norm(residual)
-        yield Iterate(X, lambda: last)
-        vectors, settling.fastest, floor = list[NDArray](), 2 / _CYCLE, first * float(np.finfo(self.dtype).eps)
+        def excess(vector: NDArray) -> NDArray:
+            answer = pivot.solve(pivot.felt(block, block.solve(vector)))
+            return block.consistent(pivot, block.felt(pivot, -answer))
 
-        def multiply(vector: NDArray) -> NDArray:
-            values = block.solve(vector)
-            product, _, answer = self._respond(pivot, [block], *self._write([block], values), values)
-            vectors.append(np.concatenate([answer, values]))
-            return product
+        def cycle(values: list[NDArray]) -> tuple[NDArray, list[NDArray]]:
+            """Return the step in X and the residuals after it, once the pivot has answered the block's values."""
+            values = [-pivot.solve(residuals[0] + sum(pivot.felt(block, own) for own in values)), *values]
+            moved = strips[: len(values)]
+            misfit, step = self._divide(*self._write(moved, np.concatenate(values)), None)
+            felt = _pieces(strips, self._read(strips, misfit, Field(step, self.grid, self.dtype), None))
+            return step, [
+                before + change + sum(map(strip.shared, moved, values))
+                for strip, before, change in zip(strips, residuals, felt, strict=True)
+            ]
 
-        most, taken = min(_MOST_STEPS, max(_KRYLOV_IMAGES * X.size // len(residual), _MOST_STEPS // 2)), np.zeros(0)
-        for size, weights in gmres(multiply, -residual, most):
-            if size < last / _CYCLE or size <= goal < last or size <= floor or len(vectors) == most:
-                change, taken = (now := weights()) - np.pad(taken, (0, len(now) - len(taken))), now
-                total = np.einsum("i,ij->j", change.astype(self.dtype), vectors)
-                step, last = self._divide(*self._write([pivot, block], total), None)[1], size
+        floor = _norm(residuals) * float(np.finfo(self.dtype).eps)
+        step, residuals = cycle([])
+        add(X, step)
+        size, settling.fastest = _norm(residuals), 2 / _CYCLE
+        yield (iterate := Iterate(X, lambda: size))
+        room = max(_KRYLOV_IMAGES * X.nbytes, _KRYLOV_BYTES)
+        krylov = Gmres(excess, min(_MOST_STEPS, room // residuals[-1].nbytes))
+        while size > floor:
+            fresh, aim = not krylov.steps, max(size / _CYCLE**2, 0.9 * goal) if 0 < goal < size else size / _CYCLE
+            if block is pivot:  # A signal has one strip, and only rounding to refine.
+                step, after = cycle([])
+            else:
+                step, after = cycle([block.solve(krylov.reduce(-block.consistent(pivot, residuals[1]), aim))])
+            if _norm(after) <= max(size / 2, min(goal, size)):
                 add(X, step)
                 settling.after(fourier.norm(step, self.grid))
-                yield Iterate(X, lambda: last)  # noqa: B023
-                if size <= floor:
-                    return True
-        return not first
+                residuals, size = after, _norm(after)
+                del step
+                yield iterate
+            elif krylov.steps == krylov.most:
+                return "spent"
+            elif fresh:
+                return "rounding"
+            else:  # Rounding has spoilt the basis.
+                krylov = Gmres(excess, krylov.most - krylov.steps)
+        return "converged"
 
     def _respond(
         self, pivot: Block | None, blocks: list[Block], data: Sum, force: Sum, values: NDArray | None
     ) -> tuple[NDArray, Field, NDArray]:
         """Return the blocks' residuals and the image once the pivot has answered these inputs, and that answer."""
         misfit, X = self._divide(data, force, None)
-        x, answer = Field(X, self.grid, self.dtype, force.freed), np.empty(0)
+        x, answer = Field(X, self.grid, self.dtype), np.empty(0)
         if pivot:
             answer = -pivot.solve(self._read([pivot], misfit, x, None))
             data, more = self._write([pivot], answer)
             self._divide(data, more, (misfit, X))
-            x = Field(X, self.grid, self.dtype, force.freed + more.freed)
+            x = Field(X, self.grid, self.dtype)
         return self._read(blocks, misfit, x, values), x, answer
 
     def _normal_residual(self, blocks: list[Block], residual: NDArray) -> float:
@@ -211,13 +233,13 @@ class EdgeSolver:
         """Return the scene with its margin, overwriting its spectrum."""
         return fourier.signal(X, self.grid, self.K.dims)
 
-    def _write(self, blocks: list[Block], vector: NDArray) -> tuple[Sum, Sum]:
+    def _write(self, blocks: Sequence[Block], vector: NDArray) -> tuple[Sum, Sum]:
         data, force = Sum(self.grid, self.dtype), Sum(self.grid, self.dtype)
         for block, piece in zip(blocks, _pieces(blocks, vector), strict=True):
             block.write(piece, data, force)
         return data, force
 
-    def _read(self, blocks: list[Block], misfit: NDArray, x: Field, vector: NDArray | None) -> NDArray:
+    def _read(self, blocks: Sequence[Block], misfit: NDArray, x: Field, vector: NDArray | None) -> NDArray:
         out = np.empty(sum(block.size for block in blocks), self.dtype)
         fields = Field(misfit, self.grid, self.dtype), x
         values = [None] * len(blocks) if vector is None else _pieces(blocks, vector)
@@ -231,23 +253,19 @@ class EdgeSolver:
         B = np.zeros_like(self.filters.blur) if B is None else B
         F, forced = np.empty_like(B) if force is None else force, force is not None
 
-        def divide(B: NDArray, F: NDArray, blur: NDArray, rejected: NDArray, weights: NDArray, *sums: NDArray) -> None:
-            X = blur.conj()
-            X *= B
-            B *= rejected
-            if forced:
-                B -= blur * F
-                F *= weights
-                F += X
-            else:
-                F[...] = X
-            for total, part in zip(sums, (B, F), strict=False):
-                total += part
+        def divide(rows: slice) -> None:
+            self.filters.divide(B[rows], F[rows], rows, forced)
+            for total, part in zip(into or (), (B, F), strict=False):
+                total[rows] += part[rows]
 
-        by_rows(divide, B, F, self.filters.blur, self.filters.rejected, self.filters.weights, *(into or ()))
+        each(divide, row_blocks(B), B.size)
         return B, F
 
 
-def _pieces(blocks: list[Block], vector: NDArray) -> Iterator[NDArray]:
+def _pieces(blocks: Sequence[Block], vector: NDArray) -> Iterator[NDArray]:
     ends = itertools.accumulate(block.size for block in blocks)
     return (vector[end - block.size : end] for block, end in zip(blocks, ends, strict=True))
+
+
+def _norm(pieces: list[NDArray]) -> float:
+    return math.hypot(*map(norm, pieces))

@@ -17,7 +17,7 @@ from scipy import fft
 from kronprec import _fourier as fourier
 from kronprec._checks import Shape
 from kronprec.kronecker.products import kron_apply, outer, triangular_inverse
-from kronprec.solvers.edges.lines import Field, Sum
+from kronprec.preconditioners.edge.lines import Field, Sum
 
 #: The side of a patch, by the number of axes. It holds about 1000 pixels, whose matrix takes 30 ms to invert. Where the
 #: blur passes most frequencies, as camera shake does, S echoes further, and a side is a quarter longer.

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -17,7 +18,7 @@ from kronprec._precision import single_suffices
 from kronprec._threads import add, by_rows, norm
 from kronprec.blur.operator import BlurOperator
 from kronprec.solvers.edges.forecast import repays_constraints
-from kronprec.solvers.edges.schur import EdgeSolver
+from kronprec.solvers.edges.schur import EdgeSolver, Ending
 from kronprec.solvers.pcgls.solver import DEFAULT_MAXITER, DEFAULT_RTOL
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result
@@ -28,6 +29,8 @@ _LEAST_DAMP = 1e-5
 #: By how much the strips magnify rounding. It allows single precision down to a damp of 0.004, below which it was seen
 #: to stall.
 _STRIP_CONDITION = 80
+#: And by how much more under the antireflective boundary, where Levin's kernels stalled it at 0.005.
+_ODD_CONDITION = 10
 #: The share of each tolerance that is aimed at, which leaves the rest for rounding and for estimates that are low.
 _AIM = 0.7
 
@@ -63,12 +66,13 @@ def run_edges(problem: InverseProblem, controls: Controls) -> Result:
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
     controls = replace(controls, rtol=rtol, maxiter=maxiter)
-    single = rtol >= DEFAULT_RTOL and single_suffices(b.size, _STRIP_CONDITION / job.damp**2, K.norm)
+    condition = _STRIP_CONDITION * (_ODD_CONDITION if K.boundary == "antireflective" else 1) / job.damp**2
+    single = rtol >= DEFAULT_RTOL and single_suffices(b.size, condition, K.norm)
     for dtype in (np.float32, np.float64)[not single :]:  # Rounding can stall the first.
-        x, iterations, converged = job.run(dtype, controls, job.observer(controls))
-        if converged or iterations == maxiter or not controls.settled or K.boundary != "unknown":
+        x, iterations, ending = job.run(dtype, controls, job.observer(controls))
+        if ending != "rounding" or not (controls.settled or K.boundary != "unknown"):
             break
-    converged = converged and (bool(controls.settled) or job.residuals(x, dtype)[1] <= rtol)
+    converged = ending == "converged" and (bool(controls.settled) or job.residuals(x, dtype)[1] <= rtol)
 
     @cache
     def history() -> NDArray:
@@ -115,8 +119,8 @@ class EdgeJob:
 
     def run(
         self, dtype: type, controls: Controls, watch: Callable[[NDArray], object] | None
-    ) -> tuple[NDArray, int, bool]:
-        """Return x, the iterations, and whether it has converged. `watch` is given each x."""
+    ) -> tuple[NDArray, int, Ending]:
+        """Return x, the iterations, and why they ended. `watch` is given each x."""
         K, gradient, settled = self.K, self.problem.N.penalty.name == "gradient", controls.settled
 
         def build() -> EdgeSolver:
@@ -129,21 +133,23 @@ class EdgeJob:
         settling = Settling(self._distance(controls))
         goal = 0.0 if settled else _AIM * (controls.rtol or 0) * self._reference / K.norm
         iterates = solver.solve([self._padded(solver)], missing, settling, settled.view if settled else None, goal)
-        iterations, converged = 0, False
-        while not converged and iterations != controls.maxiter:
+        iterations, ending = 0, cast(Ending, "spent")
+        while iterations != controls.maxiter:
             try:
                 iterate = next(iterates)
             except StopIteration as end:
-                converged = end.value
+                ending = end.value
                 break
             iterations += 1
             if watch:
                 watch(self._image(solver, iterate.spectrum.copy()))
             if controls.progress:
                 controls.progress(settling.progress)
-            converged = settling.remaining <= settling.allowed and (bool(settled) or iterate.normal_residual() <= goal)
+            if settling.remaining <= settling.allowed and (settled or iterate.normal_residual() <= goal):
+                ending = "converged"
+                break
         iterates.close()
-        return self._image(solver, iterate.spectrum), iterations, converged
+        return self._image(solver, iterate.spectrum), iterations, ending
 
     def _distance(self, controls: Controls) -> float:
         """Return how far from the solution x may stay, on the solver's scale, where x varies at least as b does."""

@@ -16,8 +16,8 @@ from kronprec._checks import Shape
 from kronprec._operator import flatten
 from kronprec._threads import each
 from kronprec.blur.operator import BlurOperator
+from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines
 from kronprec.preconditioners.edge.toeplitz import ToeplitzInverses
-from kronprec.solvers.edges.lines import Field, Lines, Sum, kernel_lines
 
 #: Pixels that only round the grid up to a fast length are cut loose, which would leave their level arbitrary. So a
 #: difference across a cut keeps this share of its weight, too little to show in the image.
@@ -53,6 +53,19 @@ class Filters:
     blur: NDArray
     rejected: NDArray
     weights: NDArray
+
+    def divide(self, B: NDArray, F: NDArray, rows: slice, forced: bool = True) -> None:
+        """Turn these rows of the spectra of the data and the force into those of the misfit and the best image."""
+        blur = self.blur[rows]
+        X = blur.conj()
+        X *= B
+        B *= self.rejected[rows]
+        if forced:
+            B -= blur * F
+            F *= self.weights[rows]
+            F += X
+        else:
+            F[...] = X
 
 
 def strips(K: BlurOperator, damp: float, gradient: bool, filters: Filters) -> list["FreeStrip"]:

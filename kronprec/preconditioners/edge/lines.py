@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -23,8 +22,6 @@ class Sum:
 
     def __init__(self, grid: Shape, dtype: DTypeLike) -> None:
         self.grid, self.dtype = grid, dtype
-        #: The values of the free rows of the penalty that it came from, where blocks share those rows.
-        self.freed: list[Any] = []
         self._spectrum: NDArray | None = None
         self._image: NDArray | None = None
 
@@ -52,8 +49,8 @@ class Sum:
 class Field:
     """A half spectrum, whose image is found in the precision `dtype` if it is asked for."""
 
-    def __init__(self, spectrum: NDArray, grid: Shape, dtype: DTypeLike, freed: Sequence[Any] = ()) -> None:
-        self.spectrum, self.grid, self.dtype, self.freed = spectrum, grid, np.dtype(dtype), freed
+    def __init__(self, spectrum: NDArray, grid: Shape, dtype: DTypeLike) -> None:
+        self.spectrum, self.grid, self.dtype = spectrum, grid, np.dtype(dtype)
         self._image: NDArray | None = None
 
     def pixels(self) -> NDArray:
@@ -73,41 +70,67 @@ class Lines:
     """The hyperplanes of `grid` at `positions` along `axis`. Their values have that axis first."""
 
     def __init__(self, grid: Shape, axis: int, positions: NDArray, dtype: DTypeLike) -> None:
-        self.axis, self.positions, length = axis, positions % grid[axis], grid[axis]
+        self.axis, self.positions, self.length, self.dtype = axis, positions % grid[axis], grid[axis], np.dtype(dtype)
         self.sides, self.last = grid[:axis] + grid[axis + 1 :], axis == len(grid) - 1
         self.narrow = len(grid) == 2 and len(positions) <= min(_NARROW, self.sides[0] // 2)
         consecutive = len(positions) and np.all(np.diff(self.positions) == 1)
         self.run = slice(self.positions[0], self.positions[-1] + 1) if consecutive else None
-        if self.narrow:
-            roots = np.exp(-2j * np.pi / length * np.arange(length)).astype(np.result_type(dtype, np.complex64))
-            self.waves = roots[np.outer(range(length // 2 + 1 if self.last else length), self.positions) % length]
-            shares = (fourier.multiplicities(length) if self.last else np.ones(length)) / length
-            self.inverse = np.ascontiguousarray(self.waves.conj().T * shares.astype(dtype))
+
+    @cached_property
+    def waves(self) -> NDArray:
+        """The columns of the Fourier matrix across the lines that belong to them."""
+        length = self.length
+        roots = np.exp(-2j * np.pi / length * np.arange(length)).astype(np.result_type(self.dtype, np.complex64))
+        return roots[np.outer(range(length // 2 + 1 if self.last else length), self.positions) % length]
+
+    @cached_property
+    def inverse(self) -> NDArray:
+        """Their rows of its inverse."""
+        shares = (fourier.multiplicities(self.length) if self.last else np.ones(self.length)) / self.length
+        return np.ascontiguousarray(self.waves.conj().T * shares.astype(self.dtype))
 
     def write(self, values: NDArray, total: Sum) -> None:
         """Add these lines to a sum."""
-        if not self.narrow:
-            lines = np.moveaxis(total.pixels(), self.axis, 0)
-            for place, part in (
-                zip([self.run], [values], strict=True) if self.run else zip(self.positions, values, strict=True)
-            ):
-                lines[place] += part
+        if self.narrow:
+            total.add(thin_product(*self.factors(fft.rfft(values))))
             return
-        total.add(thin_product(*((fft.fft(values).T, self.waves.T) if self.last else (self.waves, fft.rfft(values)))))
+        lines = np.moveaxis(total.pixels(), self.axis, 0)
+        for place, part in (
+            zip([self.run], [values], strict=True) if self.run else zip(self.positions, values, strict=True)
+        ):
+            lines[place] += part
 
     def read(self, field: Field) -> NDArray:
         """Return these lines of a field, perhaps as a view."""
-        Z = field.spectrum
         if not self.narrow:
             return np.moveaxis(field.pixels(), self.axis, 0)[self.run or self.positions]
-        Z = Z.T if self.last else Z
+        Z = field.spectrum.T if self.last else field.spectrum
         if np.iscomplexobj(Z):
             lines = thin_product(self.inverse, Z)
         else:  # A real product for each part is half the work.
             parts = np.vstack([self.inverse.real, self.inverse.imag])
             real, imaginary = np.split(thin_product(parts, Z.astype(field.dtype, copy=False)), 2)
             lines = real + 1j * imaginary
-        return fft.ifft(lines).real if self.last else fft.irfft(lines, self.sides[0])
+        return fft.irfft(self.spectra([lines]), self.sides[0])
+
+    # In an image, lines can go to and from its half spectrum as their own half spectra, with no FFT.
+
+    def factors(self, spectra: NDArray) -> tuple[NDArray, NDArray]:
+        """Return two thin matrices whose product is the spectrum of an image that holds just these lines."""
+        if not self.last:
+            return self.waves, spectra
+        return np.vstack([spectra.T, spectra.T[(self.sides[0] - 1) // 2 : 0 : -1].conj()]), self.waves.T
+
+    def part(self, block: NDArray, rows: slice) -> NDArray:
+        """Return what these rows of an image's spectrum give to `spectra`."""
+        return self.inverse @ block.T if self.last else self.inverse[:, rows] @ block
+
+    def spectra(self, parts: Sequence[NDArray]) -> NDArray:
+        """Return the lines' half spectra, given the `part` of each block of rows in turn."""
+        if not self.last:
+            return reduce(np.add, parts)
+        Z, half = np.hstack(parts), np.arange(self.sides[0] // 2 + 1)
+        return (Z[:, : len(half)] + Z[:, -half].conj()) / 2
 
 
 def kernel_lines(symbol: Field, axis: int, lags: NDArray) -> NDArray:
