@@ -13,6 +13,8 @@ from kronprec._threads import inner, workers
 #: ``pad(X, axis, length)`` returns a new array of that length; ``crop(X, axis)`` is its adjoint and may overwrite X.
 Pad = Callable[[NDArray, int, int], NDArray]
 Crop = Callable[[NDArray, int], NDArray]
+#: An FFT repays threads at this many times fewer entries than other work does: from 450², measured on two cores.
+_EFFORT = 2
 
 
 def zero_pad(X: NDArray, axis: int, length: int, start: int = 0) -> NDArray:
@@ -58,7 +60,7 @@ def norm(Z: NDArray, grid: Shape) -> float:
 
 def spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None) -> NDArray:
     """Return the half spectrum of the trailing axes of `X`, padded to `grid` with zeros or by `pads`."""
-    threads = workers(math.prod(X.shape[: -len(grid)] + grid))
+    threads = workers(_EFFORT * math.prod(X.shape[: -len(grid)] + grid))
     for axis in range(-1, -len(grid) - 1, -1):
         pad = pads[axis] if pads else zero_pad
         if pad is not zero_pad or X.shape[axis] != grid[axis]:
@@ -69,7 +71,7 @@ def spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None) -> NDAr
 
 def signal(Z: NDArray, grid: Shape, crops: Sequence[Crop | int]) -> NDArray:
     """Invert `spectrum`, overwriting `Z`. Each axis is cut by a function, or to a size."""
-    threads = workers(2 * Z.size)
+    threads = workers(_EFFORT * 2 * Z.size)
     for axis in range(-len(grid), 0):
         if axis == -1:
             Z = fft.irfft(Z, grid[-1], workers=threads)

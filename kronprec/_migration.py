@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from kronprec._retired import ClosedEdges, Slab
 from kronprec._storage import KINDS, Stored
 from kronprec.preconditioners.edge.unknown import StripEdges
 from kronprec.structure.penalty import REGULARIZERS, Differences
@@ -31,7 +32,7 @@ _MOVED: dict[str, dict[str, str | type]] = {
     "_operator": {"Foreign": "Wrapped"},
     "_regularizer": {"Identity": Dropped, "Gradient": DroppedGradient},
     "blur.varying": {"Patches": Dropped},
-    "preconditioners.closed_edges": {"ClosedEdges": "ClosedEdges", "Slab": "Slab"},
+    "preconditioners.closed_edges": {"ClosedEdges": ClosedEdges, "Slab": Slab},
     "preconditioners.edge": {"EdgePreconditioner": "EdgePreconditioner", "NoEdges": Dropped},
     "preconditioners.frame_edges": {"Band": "Band"},
     "preconditioners.open_edges": {"OpenEdges": "StripEdges", "StripEdges": "StripEdges", "Strip": "Strip"},

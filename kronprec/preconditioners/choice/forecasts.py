@@ -23,6 +23,8 @@ FITTED: dict[str, Sequence[float]] = {
     "circulant's costs": (0.3, 0.3),
     "cosine's costs": (0.5, 1.5),
     "kronecker's costs": (0.9, 8, 16),
+    "edge": (3, 0.14),
+    "edge's costs": (1.1, 4, 1),
 }
 #: How much dearer a plain iteration is through PyLops' operators than through ours. Set by hand, from `Convolve2D`.
 _FOREIGN_COST = 3.0

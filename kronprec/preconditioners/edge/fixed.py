@@ -1,135 +1,194 @@
 """The edge preconditioner for boundaries that fix what lies beyond the edge.
 
-Let the blur keep its true edges along one axis and be periodic, on a padded grid, along the others. An FFT along those
-splits the normal equations into one banded system a frequency, and their Cholesky factors give the exact inverse M_x.
-Here M_x is too large near the other edges, not too small, so the correction of `open_edges` would be indefinite. M is
-the sum of ``W_x M_x W_x`` instead, where the windows' squares sum to 1 and W_x is largest along its own edges.
+Let G be the normal matrix of the periodic blur on a padded grid. With true edges along one axis, the normal matrix
+differs from G only on a band U of lines round the seam. So its inverse is ``G^-½ (I + X)² G^-½``, where
+``X = G^-½ U Θ Uᵀ G^-½``, and an FFT along the band splits Θ into one small matrix a frequency.
+
+These corrections have both signs, and the sum of two would be indefinite at the corners. So it is their roots that are
+added: ``P = G^-½ (I + Σ X)``. That is as exact along each edge, and ``M = P Pᵀ`` cannot be negative.
 """
 
 import math
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 
 from kronprec import _fourier as fourier
 from kronprec._checks import Shape
-from kronprec._memory import check_block, check_room
-from kronprec._operator import flatten
+from kronprec._memory import check_block
+from kronprec._operator import Precisions, flatten
+from kronprec._precision import single_suffices
 from kronprec._storage import Stored
-from kronprec.blur.boundary import Axis
+from kronprec._threads import each, row_blocks
 from kronprec.preconditioners.base import edge_shift
+from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines
 from kronprec.structure.differences import laplacian
 from kronprec.structure.normal import Normal
 
-_WHAT, _REMEDY = "The edge preconditioner for the {} boundary", "use preconditioner(K, damp)"
+#: The corners' errors grow with the amplification, so G is shifted by this share of ``‖K‖ √(‖K‖·damp)``: under the zero
+#: boundary, and under the others. Set by hand, from the iterations for a shake, a line, a tilted Gaussian and one of
+#: Levin's kernels at 128², with damps of 0.002 to 0.3. Half or twice as much costs them about a tenth more.
+_ZERO_SHIFT, _MIRRORED_SHIFT = 0.04, 0.1
+#: A signal has no corners. This share of ‖K‖² only keeps G from being singular.
+_SIGNAL_SHIFT = 1e-9
+#: By how much the seams magnify rounding. It is taken over from the unknown boundary.
+_SEAM_CONDITION = 16
 
 
-class ClosedEdges(Stored):
-    """``M = P Pᵀ``, where P's input is one padded image for each axis."""
-
-    single = False
+class FixedEdges(Stored):
+    """``P = (I + G⁻¹ Σ U Θ Uᵀ) G^-½``, whose input is an image on the grid."""
 
     def __init__(self, N: Normal) -> None:
-        shift = 0.08 * edge_shift(N.norm, N.damp) if len(N.dims) > 1 else 1e-12 * N.norm**2  # A signal has no corners.
-        # Each axis keeps a band as wide as the PSF over the padded image, and one more is in the making.
-        padded, widths = math.prod(N.blurs[0].grid), [min(axis.taps, axis.size) for axis in N.blurs[0].axes]
-        check_room(_WHAT.format(N.boundary), 8 * padded * (sum(widths) + max(widths)), _REMEDY)
-        self.slabs = [Slab(N, axis, shift) for axis in range(len(N.dims))]
-        distances = np.ix_(*(size / 2 - np.abs(np.arange(size) - (size - 1) / 2) for size in N.dims))
-        nearness = [distance**-2 for distance in distances]
-        self.windows = [np.sqrt(near / sum(nearness)) for near in nearness]
-        self.columns = sum(math.prod(slab.shape) for slab in self.slabs)
+        reaches = [max(max(K.axes[axis].before, K.axes[axis].after) for K in N.blurs) for axis in range(len(N.dims))]
+        self.image = N.dims
+        self.grid = tuple(
+            fourier.fast_length(size + reach, last=False) for size, reach in zip(N.dims, reaches, strict=True)
+        )
+        self.columns = math.prod(self.grid)
+        share = _ZERO_SHIFT if N.boundary == "zero" else _MIRRORED_SHIFT
+        shift = N.norm * (share * math.sqrt(edge_shift(N.norm, N.damp)) if len(N.dims) > 1 else _SIGNAL_SHIFT * N.norm)
+        power = N.power(self.grid)
+        weights = 1 / (power + N.penalty_power(self.grid) + shift)
+        top, least = float(weights.max()), float(weights.min())
+        self.single = len(N.dims) > 1 and single_suffices(N.K.shape[1], _SEAM_CONDITION * top / least, top**0.5)
+        symbols = Field(power, self.grid, np.float64), Field(weights, self.grid, np.float64)
+        self.weights, self.seams = (
+            Precisions(weights),
+            [Seam(N, axis, *symbols, shift * least) for axis in range(len(N.dims))],
+        )
 
     def inverse(self, S: NDArray) -> NDArray:
-        parts = (
-            window * slab.image(slab.solve(slab.solve(slab.spectrum(window * S), "N"), "C"))
-            for slab, window in zip(self.slabs, self.windows, strict=True)
-        )
-        return np.sum(list(parts), axis=0, dtype=S.dtype)
+        Z = self._forced(fourier.spectrum(S, self.grid))
+        Z *= self.weights[S.dtype]
+        return self._answered(Z)
 
     def forward(self, Y: NDArray) -> NDArray:
-        pieces = np.split(Y, np.cumsum([math.prod(slab.shape) for slab in self.slabs[:-1]], dtype=int), axis=1)
-        parts = (
-            window * slab.image(slab.solve(fourier.spectrum(piece.reshape(len(Y), *slab.shape), slab.grid), "C"))
-            for slab, window, piece in zip(self.slabs, self.windows, pieces, strict=True)
+        return self._answered(
+            fourier.spectrum(Y.reshape(len(Y), *self.grid), self.grid) * np.sqrt(self.weights[Y.dtype])
         )
-        return np.sum(list(parts), axis=0, dtype=Y.dtype)
 
     def backward(self, X: NDArray) -> NDArray:
-        parts = [
-            flatten(fourier.signal(slab.solve(slab.spectrum(window * X), "N"), slab.grid, slab.grid))
-            for slab, window in zip(self.slabs, self.windows, strict=True)
-        ]
-        return np.hstack(parts, dtype=X.dtype)
+        Z = self._forced(fourier.spectrum(X, self.grid)) * np.sqrt(self.weights[X.dtype])
+        return flatten(fourier.signal(Z, self.grid, self.grid))
+
+    def _forced(self, Z: NDArray) -> NDArray:
+        """Apply ``I + Σ U Θ Uᵀ G⁻¹`` to a stack of spectra, in place."""
+        for spectrum in Z:
+            spectrum += self._force(spectrum * self.weights[Z.dtype])
+        return Z
+
+    def _answered(self, Z: NDArray) -> NDArray:
+        """Apply its transpose, and return the images."""
+        for spectrum in Z:
+            force = self._force(spectrum)
+            force *= self.weights[Z.dtype]
+            spectrum += force
+        return fourier.signal(Z, self.grid, self.image)
+
+    def _force(self, spectrum: NDArray) -> Any:
+        dtype = spectrum.real.dtype
+        x, force = Field(spectrum, self.grid, dtype), Sum(self.grid, dtype)
+        for seam in self.seams:
+            seam.respond(x, force)
+        return force.pop()
 
 
-class Slab(Stored):
-    """The Cholesky factor C of the normal matrix with true edges along `axis`, which comes first in its arrays."""
+class Seam(Stored):
+    """The margin of `grid` along `axis`, the lines within the image that feel its edges, and Θ on both."""
 
-    def __init__(self, N: Normal, axis: int, shift: float) -> None:
-        self.axis, size = axis, N.dims[axis]
-        others = [other for other in range(len(N.dims)) if other != axis]
-        self.alone = not others
-        self.sizes = tuple(N.dims[other] for other in others) or (1,)
-        self.grid = fourier.fast_shape([max(K.axes[other].extended for K in N.blurs) for other in others] or [1])
-        self.shape = (size, *self.grid)
-        width = min(max(3, *(K.axes[axis].taps for K in N.blurs)), size)
-        check_block(_WHAT.format(N.boundary), math.prod(self.shape) * width, _REMEDY)
+    def __init__(self, N: Normal, axis: int, power: Field, weights: Field, floor: float) -> None:
+        self.axis, self.grid, size = axis, power.grid, N.dims[axis]
+        along, length = self.grid[:axis] + self.grid[axis + 1 :] or (1,), self.grid[axis]
+        edges = [K.axes[axis] for K in N.blurs]
+        depth = max(2, *(max(edge.before, edge.after) if edge.boundary == "zero" else edge.taps - 1 for edge in edges))
+        inside, margin = _ends(size, depth), length - size
+        self.positions = np.concatenate([np.arange(size, length), inside])
+        count, width = math.prod(along[:-1]) * (along[-1] // 2 + 1), len(self.positions)
+        check_block(
+            f"The edge preconditioner for the {N.boundary} boundary",
+            2 * count * width**2,
+            "use preconditioner(K, damp)",
+            3,
+        )
 
-        # Rows further than the PSF's width from both edges repeat, so a short model of the axis holds them all.
-        short = min(size, 4 * width)
-        bands = N.damp**2 * _penalty_bands(N, axis, self.grid, short, width).astype(np.complex128)
-        bands[..., 0] += shift
-        for K in N.blurs:
-            kernel = np.moveaxis(K.kernel, axis, 0)
-            taps = flatten(fourier.spectrum(kernel if others else kernel[:, None], self.grid)).T
-            _add_normal_bands(bands, replace(K.axes[axis], size=short), taps)
-        repeats = np.ones(short, int)
-        repeats[short // 2 - width // 2 if short < size else 0] += size - short
-        # The frequencies' matrices, end to end, are one banded matrix.
-        bands = np.repeat(bands, repeats, axis=1).reshape(-1, bands.shape[-1]).T
-        self.factor = linalg.cholesky_banded(bands, lower=True, overwrite_ab=True, check_finite=False)
+        lags, index = np.unique(np.subtract.outer(self.positions, self.positions) % length, return_inverse=True)
+        index, (blurred, inverted) = (
+            index.reshape(width, width),
+            (kernel_lines(symbol, axis, lags).T for symbol in (power, weights)),
+        )
+        # What lies between the two ends only has to keep them apart, so a short model of the axis will do.
+        short = min(size, 2 * depth + max(edge.taps for edge in edges))
+        edges, ends = [replace(edge, size=edge.size - size + short) for edge in edges], _ends(short, depth)
+        taps = [_taps_along(K.kernel, axis, along) for K in N.blurs]
+        shares, mirrors = (
+            N.damp**2 * _polynomial(N, axis, along),
+            _mirrors(short, ends, lags[index[margin:, margin:]], length),
+        )
+        matrices = np.empty((count, width, width), np.complex128)
 
-    def spectrum(self, X: NDArray) -> NDArray:
-        """Transform images along the other axes."""
-        return fourier.spectrum(np.moveaxis(X, self.axis + 1, 1).reshape(len(X), -1, *self.sizes), self.grid)
+        def root(part: slice) -> None:
+            E = np.einsum("pf,pij->fij", shares[:, part], mirrors) - blurred[part][:, index[margin:, margin:]]
+            for edge, rows in zip(edges, taps, strict=True):
+                A = edge.fold(edge.toeplitz(rows[part, ::-1]).copy(), -1)[..., ends]
+                E += A.conj().mT @ A
+            matrices[part] = _root(inverted[part][:, index], E, floor)
 
-    def image(self, Z: NDArray) -> NDArray:
-        """Invert `spectrum`."""
-        X = fourier.signal(Z, self.grid, self.sizes)
-        return X[..., 0] if self.alone else np.moveaxis(X, 1, self.axis + 1)
+        each(root, row_blocks(matrices), 32 * matrices.size)
+        self.matrices = Precisions(matrices)
 
-    def solve(self, Z: NDArray, transpose: str) -> NDArray:
-        """Apply C⁻¹ for ``"N"``, or C⁻ᴴ for ``"C"``."""
-        lines = np.moveaxis(Z, 1, -1)
-        solution = linalg.lapack.ztbtrs(self.factor, flatten(lines).T, uplo="L", trans=transpose)[0]
-        return np.moveaxis(solution.T.reshape(lines.shape), -1, 1)
+    @cached_property
+    def _lines(self) -> dict[np.dtype, Lines]:
+        return {np.dtype(kind): Lines(self.grid, self.axis, self.positions, kind) for kind in (np.float32, np.float64)}
+
+    def respond(self, x: Field, force: Sum) -> None:
+        """Add ``U Θ Uᵀ x`` to `force`."""
+        self._lines[x.dtype].filter(x, self.matrices[x.dtype], force)
 
 
-def _penalty_bands(N: Normal, axis: int, grid: Shape, size: int, width: int) -> NDArray:
-    """Return the bands of ``a + bT + cT²``, where T is the second difference, which has L's symbol at three angles.
+def _root(T: NDArray, E: NDArray, floor: float) -> NDArray:
+    """Return Θ, given ``T = UᵀG⁻¹U``, where x is 0 on the band's first lines and E is added to G on the rest.
 
-    That is L itself for each named regulariser.
+    With ``T = L Lᴴ``, the columns of ``G^-½ U L⁻ᴴ`` are orthonormal. In that basis ``(I + X)²`` is 0 on the first lines
+    and ``(I + LᴴEL)⁻¹`` on the rest. No eigenvalue of that ``I + LᴴEL`` can truly lie below `floor`.
     """
-    frequencies = fourier.frequencies(grid)[: len(N.dims) - 1]
+    L, inside = np.linalg.cholesky(T), slice(T.shape[-1] - E.shape[-1], None)
+    values, vectors = np.linalg.eigh(L[:, inside, inside].conj().mT @ E @ L[:, inside, inside])
+    W = np.linalg.inv(L)
+    W[:, inside] = vectors.conj().mT @ W[:, inside]
+    scales = np.full(T.shape[:2], -1.0)
+    scales[:, inside] += np.maximum(1 + values, floor) ** -0.5
+    return W.conj().mT @ (scales[..., None] * W)
+
+
+def _ends(size: int, depth: int) -> NDArray:
+    pixels = np.arange(size)
+    return pixels[(pixels < depth) | (pixels >= size - depth)]
+
+
+def _taps_along(kernel: NDArray, axis: int, along: Shape) -> NDArray:
+    """Return the kernel's taps along `axis`, a row for each frequency along the others."""
+    lines = np.moveaxis(kernel, axis, 0)
+    return flatten(fourier.transfer_function(lines if lines.ndim > 1 else lines[:, None], along, [0] * len(along))).T
+
+
+def _polynomial(N: Normal, axis: int, along: Shape) -> NDArray:
+    """Return b and c, where ``a + bT + cT²`` has L's symbol at three angles and T is the second difference.
+
+    That is LᴴL itself for each named regulariser.
+    """
+    frequencies = fourier.frequencies(along)[: len(N.dims) - 1]
     frequencies.insert(axis, np.array([0, np.pi / 2, np.pi]))
     symbol = np.broadcast_to(N.penalty.symbol(frequencies), [len(angles) for angles in frequencies])
     low, middle, high = np.moveaxis(symbol, axis, 0).reshape(3, -1)
     c = np.maximum(high - 2 * middle + low, 0) / 8
-    b = np.maximum((high - low) / 4 - 4 * c, 0)
-    T = laplacian(np.eye(size))
-    powers = [[np.pad(A.diagonal(-lag), (0, lag)) for lag in range(width)] for A in (np.eye(size), T, T @ T)]
-    return np.einsum("pf,pdj->fjd", [low, b, c], powers)
+    return np.array([np.maximum((high - low) / 4 - 4 * c, 0), c])
 
 
-def _add_normal_bands(bands: NDArray, axis: Axis, taps: NDArray) -> None:
-    """Add ``AᴴA[j + d, j]`` at [f, j, d], where A is the blur along `axis` with the taps of row f."""
-    pixels = np.arange(axis.size)
-    rows = pixels[:, None] + np.arange(bands.shape[-1])
-    inside = rows < axis.size
-    step = 1 + 2**18 // axis.extended**2
-    for start in range(0, len(taps), step):
-        A = axis.fold(axis.toeplitz(taps[start : start + step, ::-1]).copy(), -1)
-        bands[start : start + step] += (A.conj().mT @ A)[:, rows * inside, pixels[:, None]] * inside
+def _mirrors(size: int, ends: NDArray, lags: NDArray, length: int) -> NDArray:
+    """Return what a mirror at each edge adds to the periodic T and T², among the `ends` of an axis."""
+    T = laplacian(1.0 * (ends[:, None] == np.arange(size)))
+    symbol = 2 - 2 * np.cos(fourier.frequencies((length,))[0])
+    return np.array([T[:, ends], T @ T.T]) - np.fft.irfft([symbol, symbol**2], length)[:, lags]

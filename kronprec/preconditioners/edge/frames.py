@@ -20,7 +20,8 @@ from kronprec._memory import check_block
 from kronprec._operator import Precisions, flatten
 from kronprec._storage import Stored
 from kronprec.preconditioners.base import reciprocal
-from kronprec.preconditioners.edge.unknown import StripEdges, filter_along
+from kronprec.preconditioners.edge.lines import filter_along
+from kronprec.preconditioners.edge.unknown import StripEdges
 from kronprec.structure.normal import Normal
 
 

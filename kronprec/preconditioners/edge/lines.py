@@ -1,7 +1,7 @@
 """Images on a periodic grid that are written and read a few lines at a time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
 
 import numpy as np
@@ -113,6 +113,15 @@ class Lines:
             lines = real + 1j * imaginary
         return fft.irfft(self.spectra([lines]), self.sides[0])
 
+    def filter(self, field: Field, matrices: NDArray, total: Sum) -> None:
+        """Add these lines of a field to a sum, multiplied across them by one matrix for each frequency along them."""
+        if self.narrow:
+            Z = self.spectra([thin_product(self.inverse, field.spectrum.T if self.last else field.spectrum)])
+            total.add(thin_product(*self.factors((matrices @ Z.T[..., None])[..., 0].T)))
+            return
+        along, lines = self.sides or (1,), self.read(field)
+        self.write(filter_along(lambda Z: (matrices @ Z.T).T, lines[None], along)[0], total)
+
     # In an image, lines can go to and from its half spectrum as their own half spectra, with no FFT.
 
     def factors(self, spectra: NDArray) -> tuple[NDArray, NDArray]:
@@ -139,3 +148,10 @@ def kernel_lines(symbol: Field, axis: int, lags: NDArray) -> NDArray:
     along = symbol.grid[:axis] + symbol.grid[axis + 1 :] or (1,)
     lines = Lines(symbol.grid, axis, distinct, symbol.dtype).read(symbol)
     return fourier.spectrum(lines.reshape(-1, *along), along)[where].reshape(*lags.shape, -1)
+
+
+def filter_along(product: Callable[[NDArray], NDArray], X: NDArray, along: Shape) -> NDArray:
+    """Apply one matrix across a stack of strips for each frequency along them."""
+    Z = fourier.spectrum(X.reshape(*X.shape[:2], *along), along)
+    Z = product(Z.reshape(*Z.shape[:2], -1)).reshape(Z.shape)
+    return fourier.signal(Z, along, along).reshape(X.shape)

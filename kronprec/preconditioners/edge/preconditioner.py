@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from kronprec._operator import OperatorLike
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.circulant import CirculantPreconditioner
-from kronprec.preconditioners.edge.fixed import ClosedEdges
+from kronprec.preconditioners.edge.fixed import FixedEdges
 from kronprec.preconditioners.edge.frames import frame_edges
 from kronprec.preconditioners.edge.unknown import StripEdges, open_edges
 from kronprec.structure.normal import Normal
@@ -60,14 +60,14 @@ class EdgePreconditioner(Preconditioner):
                 f"{type(getattr(N.K, 'wrapped', N.K)).__name__} has no PSF. Use preconditioner(K, damp)."
             )
         self.boundary = N.boundary
-        self.edges: StripEdges | ClosedEdges
+        self.edges: StripEdges | FixedEdges
         if N.boundary == "periodic":  # It has no edges, and so no strips.
             P = CirculantPreconditioner.of(N)
             self.edges = StripEdges(N.dims, P.dims, P.weights.array, P.weights.array, [], P.single)
         elif N.boundary == "unknown":
             self.edges = open_edges(N) if len(N.blurs) == 1 else frame_edges(N)
         else:
-            self.edges = ClosedEdges(N)
+            self.edges = FixedEdges(N)
         self._describe(N, (self.edges.columns,))
         self.single = self.edges.single
 

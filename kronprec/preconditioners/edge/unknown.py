@@ -11,7 +11,7 @@ correction for each axis. Only the corners, where strips cross, are left to the 
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -23,6 +23,7 @@ from kronprec._operator import Precisions, flatten
 from kronprec._precision import single_suffices
 from kronprec._storage import Stored
 from kronprec.preconditioners.base import reciprocal
+from kronprec.preconditioners.edge.lines import filter_along
 from kronprec.preconditioners.edge.toeplitz import ToeplitzInverses
 from kronprec.structure.normal import Normal
 
@@ -143,10 +144,3 @@ class Strip(Stored):
 
     def root(self, X: NDArray, adjoint: bool) -> NDArray:
         return filter_along(self.inverses.root_adjoint if adjoint else self.inverses.root, X, self.along)
-
-
-def filter_along(product: Callable[[NDArray], NDArray], X: NDArray, along: Shape) -> NDArray:
-    """Apply one matrix across a stack of strips for each frequency along them."""
-    Z = fourier.spectrum(X.reshape(*X.shape[:2], *along), along)
-    Z = product(Z.reshape(*Z.shape[:2], -1)).reshape(Z.shape)
-    return fourier.signal(Z, along, along).reshape(X.shape)

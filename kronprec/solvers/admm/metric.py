@@ -15,6 +15,7 @@ from kronprec._operator import Operator, product
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.choice.rules import choose_preconditioner
 from kronprec.preconditioners.deferred import resolved
+from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.masked import with_mask
 from kronprec.solvers.admm.splitting import Split
 from kronprec.structure.normal import Normal
@@ -25,6 +26,7 @@ class Metric:
     """Approximates the inverse of the x-step's matrix, for data of these `variances`."""
 
     P: Preconditioner
+    on_edges = False
 
     def __init__(self, K: Operator, N: Normal, weights: NDArray | None, variances: Any) -> None:
         self.N, self.seen = N, None if weights is None else weights > 0
@@ -50,10 +52,17 @@ class Metric:
         damp = math.hypot(*(factor for factor, _ in parts))
         penalty = parts[0][1] if len(parts) == 1 else Blend(tuple((factor / damp, L) for factor, L in parts))
         N = replace(self.N, damp=damp / math.sqrt(self.unit), penalty=penalty)
-        P = choose_preconditioner(N, n_rhs=3)
+        P = EdgePreconditioner.of(N) if self.on_edges else choose_preconditioner(N, n_rhs=3)
         # ADMM takes tens of x-steps, each of which a dear preconditioner spares as many iterations.
         P = resolved(P)
         self.P = P if self.seen is None else with_mask(P, N, self.seen)
+
+    def sharpen(self) -> bool:
+        """Take the edges in from the next `build` on. Tell whether that is a change."""
+        if self.on_edges or self.N.exact_blur is None or self.N.boundary in ("unknown", "periodic"):
+            return False
+        self.on_edges = True
+        return True
 
     def _penalty(self, space: str) -> Penalty:
         return Differences(self.N.dims, int(space == "differences"))

@@ -33,8 +33,10 @@ _ON_BOUNDS = 80.0
 _LEAST, _MOST = 1e-8, 1e3
 #: ρ is reviewed whenever the count of iterations doubles. A change smaller than this does not repay a new set-up.
 _WORTHWHILE = 2.0
-#: An x-step with no preconditioner may take this many steps of CG.
-_MOST_STEPS = 100
+#: An x-step ends with a step of CG that gains at most this share: at first, and with no preconditioner or at a stall.
+_GAIN, _LEAST_GAIN = 0.15, 1e-4
+#: One that takes this many steps calls for a better preconditioner.
+_SLOW = 4
 #: The objective's relative excess is taken to be this share of the squared relative dual residual.
 _DUAL_SHARE = 0.25
 
@@ -67,9 +69,10 @@ def run_admm(problem: InverseProblem, controls: Controls) -> Result:
             controls.progress(math.log(change) / math.log(rtol))
         if change <= rtol or iteration == maxiter:
             break
-        if iteration >= 4 and iteration.bit_count() == 1:
+        review = iteration >= 4 and iteration.bit_count() == 1
+        if review:
             state.balance()
-        state.splitting.step(state.metric, state.steps)
+        state.step(review)
         if controls.callback:
             controls.callback(state.solution()[None])
     converged = change <= rtol
@@ -102,8 +105,9 @@ class Admm:
         self.costly = any(split.space == "image" for split in self.splits)
         self.smoothing = (damp, N.penalty) if damp and not self.prior else None
         self.metric.build(self.smoothing, self.splits)
-        #: The most steps of CG in an x-step.
-        self.steps = _MOST_STEPS if isinstance(self.metric.P, IdentityPreconditioner) and not N.blurs else 1
+        blind = isinstance(self.metric.P, IdentityPreconditioner) and not N.blurs
+        #: The gain at which an x-step ends, and whether its first step of CG was last seen to be enough.
+        self.enough, self.easy = _LEAST_GAIN if blind else _GAIN, not blind
         splits = self.splits + ([self.likelihood.split] if self.likelihood.split else [])
         self.splitting = Splitting(K, b, weights, self.smoothing, splits)
         start = self.splitting.first_guess(self.metric, N.dims) if x0 is None else x0.reshape(N.dims).astype(dtype)
@@ -144,6 +148,16 @@ class Admm:
         coverage = np.abs(product(K, product(K, np.ones_like(sketch)), adjoint=True)).reshape(N.dims)
         return sketch / np.maximum(coverage, 1e-2 * max(float(coverage.max()), 0.1 * K.norm**2))
 
+    def step(self, review: bool) -> None:
+        """Take one iteration. A review tries whether one step of CG is still solve enough."""
+        if self.easy and not review:
+            self.splitting.step(self.metric, 1.0)
+            return
+        steps = self.splitting.step(self.metric, self.enough)
+        self.easy = steps <= 2
+        if steps >= _SLOW and self.metric.sharpen():
+            self.metric.build(self.smoothing, self.splits)
+
     def balance(self) -> None:
         """Move each ρ to where z and its multiplier progress alike."""
         factors = [min(max(split.imbalance(), 0.1), 10) for split in self.splits]
@@ -165,7 +179,7 @@ class Admm:
         residual, forces = (inner(pull, self.metric(pull)) for pull in self.splitting.dual_residual())
         gap = _DUAL_SHARE * residual / (forces + 1e-2 * self.negligible)
         if gap > 10 * rtol:
-            self.steps = min(2 * self.steps, _MOST_STEPS)
+            self.enough, self.easy = max(self.enough / 4, _LEAST_GAIN), False
         return gap
 
     def _feasible(self) -> NDArray:

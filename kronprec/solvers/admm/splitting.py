@@ -24,8 +24,8 @@ from kronprec.structure.penalty import Penalty
 _RELAXATION = 1.7
 #: The first guess takes at most this many steps, to this tolerance.
 _FIRST_STEPS, _FIRST_RTOL = 8, 3e-3
-#: An x-step of several steps stops at this share of its first residual.
-_STEP_RTOL = 0.01
+#: An x-step takes at most this many steps of CG.
+_MOST_STEPS = 100
 
 
 def weighted_square(x: NDArray, weights: Any) -> float:
@@ -121,30 +121,49 @@ class Splitting:
         residual = product(self.K, self._data_weights * self.b, adjoint=True).reshape(dims)
         return self._descend(residual, precondition, _FIRST_STEPS, _FIRST_RTOL)
 
-    def step(self, precondition: Callable[[NDArray], NDArray], most: int) -> None:
-        """Take one iteration, whose x-step is at most so many steps of CG."""
+    def step(self, precondition: Callable[[NDArray], NDArray], enough: float) -> int:
+        """Take one iteration, and return the steps of CG in its x-step.
+
+        They end with one that gains at most this share of all that they have gained. So a share of 1 means one step.
+        """
+        direction, slope, total = np.zeros(0), math.inf, 0.0
+        for count in range(1, _MOST_STEPS + 1):
+            descent = self._descent()
+            solved = precondition(descent)
+            slope, previous = inner(descent, solved), slope
+            direction = solved if count == 1 else solved + slope / previous * direction
+            along = slope if count == 1 else inner(descent, direction)
+            del descent, solved
+            gain = self._move(direction, along)
+            if gain <= enough * (total := total + gain):
+                break
+        del direction
+        for split in self.splits:
+            split.update(self.now[split.space])
+        return count
+
+    def _descent(self) -> NDArray:
+        """Return the residual of the x-step's normal equations."""
         now = self.now
-        descent = self._gather(
+        return self._gather(
             self.counted.pull(now["data"]) if self.counted else self.weights * (self.b - now["data"]),
             now["image"],
             ((split.space, split.pull(now[split.space])) for split in self.splits if split is not self.counted),
         )
-        step = self._spaces(
-            self._descend(descent.copy(), precondition, most, _STEP_RTOL) if most > 1 else precondition(descent)
-        )
-        slope = inner(descent, step["image"])
-        del descent
+
+    def _move(self, direction: NDArray, slope: float) -> float:
+        """Move x to the lowest point along a direction, and return twice what that gains."""
+        step = self._spaces(direction)
         curvature = sum(weighted_square(step[split.space], split.rho) for split in self.splits)
-        curvature += self.roughness(step["image"]) + (
-            0 if self.counted else weighted_square(step["data"], self.weights)
-        )
+        curvature += self.roughness(direction) + (0 if self.counted else weighted_square(step["data"], self.weights))
         if not math.isfinite(curvature):
             raise ValueError("A returned NaN or infinity; check its entries and its scale.")
+        length = slope / curvature if curvature > 0 else 0.0
+        self.now["image"] += length * step.pop("image")
         for space in list(step):
-            step[space] *= slope / curvature if curvature > 0 else 0.0
-            now[space] += step.pop(space)
-        for split in self.splits:
-            split.update(now[split.space])
+            step[space] *= length
+            self.now[space] += step.pop(space)
+        return length * slope
 
     def dual_residual(self) -> tuple[NDArray, NDArray]:
         """Return the Lagrangian's gradient in x, and the part of it that is not the data term's, both negated."""
