@@ -20,15 +20,20 @@ PADDING = {
 }
 
 
-def iterates(case: Case, damp: float, shift: float = 0.0) -> Iterator[NDArray]:
-    """Yield each iterate, in one array that is overwritten. The circulant is ``1 / (|H|² + damp² + shift)``."""
-    K = FourierBlur(case)
-    weights = 1 / (K.H.real**2 + K.H.imag**2 + damp**2 + shift)
-    weights = weights if case.boundary == "periodic" else weights.astype(np.float32)  # There it is exact.
+def iterates(case: Case, damp: float, shift: float | None = 0.0) -> Iterator[NDArray]:
+    """Yield each iterate, in one array that is overwritten.
+
+    The circulant is ``1 / (|H|² + damp² + shift)``. With no shift there is none, and the iterates are those of CGLS.
+    """
+    K, weights = FourierBlur(case), None
+    if shift is not None:
+        weights = 1 / (K.H.real**2 + K.H.imag**2 + damp**2 + shift)
+        weights = weights if case.boundary == "periodic" else weights.astype(np.float32)  # There it is exact.
     s = np.ascontiguousarray(K.adjoint(case.b))
     x, d, gamma, first = np.zeros_like(s), np.zeros_like(s), 1.0, 0.0
     while True:
-        z = K.filter(s.astype(weights.dtype, copy=False), weights, s.shape).astype(np.float64, order="C")
+        z = s if weights is None else K.filter(s.astype(weights.dtype, copy=False), weights, s.shape)
+        z = z.astype(np.float64, order="C")
         gamma, previous = np.vdot(s, z), gamma
         first = first or gamma
         while gamma < 1e-60 * first:  # It has converged, and the next step would underflow.

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 import kronprec as kp
 from benchmarks import expert
 from benchmarks.cases import Case
-from benchmarks.harness import distance
+from benchmarks.harness import distance, timed
 
 #: A number of iterations, and the call that builds everything and takes that many.
 Contestant = tuple[int, Callable[[], Any]]
@@ -27,17 +27,29 @@ class Finish:
 
     def __init__(self, case: Case, damp: float, x: NDArray) -> None:
         self.case, self.damp = case, damp
-        self.solution = case.solve(damp, x0=x, rtol=1e-11, maxiter=_LIMIT).x
+        self.solution = kp.solve(case.blur(), case.b, damp, rtol=1e-11, maxiter=_LIMIT).x
         # An exact preconditioner lands on the solution itself. No peer is asked to match rounding error.
         self.allowed = max(distance(x, self.solution), 1e-8)
 
     def reached(self, x: NDArray) -> bool:
         return distance(x, self.solution) <= self.allowed
 
-    def expert(self, shift: float = 0.0, limit: int = _LIMIT) -> Contestant:
-        """Return the expert's circulant CG, which is let off after `limit` iterations."""
-        iterates = itertools.islice(expert.iterates(self.case, self.damp, shift), limit)
-        count = next((index for index, x in enumerate(iterates, start=1) if self.reached(x)), limit)
+    def expert(self, shift: float = 0.0) -> Contestant:
+        """Return the expert's circulant CG."""
+        iterates = itertools.islice(expert.iterates(self.case, self.damp, shift), _LIMIT)
+        return self._expert(shift, next((count for count, x in enumerate(iterates, 1) if self.reached(x)), _LIMIT))
+
+    def clocked(self, shift: float | None, patience: float) -> tuple[float, Contestant]:
+        """Return the seconds of the expert's CG, or with no shift of plain CG, which is let off after `patience`."""
+        iterates, seconds, count = expert.iterates(self.case, self.damp, shift), 0.0, 0
+        while seconds < patience:
+            step, x = timed(next, iterates)
+            seconds, count = seconds + step, count + 1
+            if self.reached(x):
+                break
+        return seconds, self._expert(shift, count)
+
+    def _expert(self, shift: float | None, count: int) -> Contestant:
         return count, lambda: next(itertools.islice(expert.iterates(self.case, self.damp, shift), count - 1, None))
 
     @cached_property

@@ -39,7 +39,7 @@ def test_it_finds_the_dense_solution_of_a_batch(boundary, regularizer, shape, ta
 
 @pytest.mark.usefixtures("forced")
 def test_pcgls_finishes_where_gmres_gives_up(monkeypatch, by_pcgls):
-    monkeypatch.setattr(schur, "_MOST_STEPS", 2)
+    monkeypatch.setattr(schur, "MOST_STEPS", 2)
     psf, b = gallery.shake(7), np.random.default_rng(1).random((20, 26))
     result = kp.solve(kp.BlurOperator(psf, b.shape, "mirror"), b, 0.02, rtol=1e-9)
     assert result.converged

@@ -34,7 +34,7 @@ class CosinePreconditioner(KroneckerPreconditioner):
         # The orthonormal DCT-I shrinks the first and the last sample of each cosine; this restores them.
         ends = [np.where(np.arange(size) % (size - 1), 1, np.sqrt(2)) for size in N.dims if mirror]
         self.type, self.ends, self.bases = 1 if mirror else 2, Precisions(outer(ends)) if mirror else None, []
-        if _is_dense(N.dims, mirror):
+        if has_dense_cosines(N.dims, mirror):
             cosines = {size: Precisions(fft.idct(np.eye(size), self.type, norm="ortho").T) for size in set(N.dims)}
             self.bases = [cosines[size] for size in N.dims]
 
@@ -53,7 +53,7 @@ class CosinePreconditioner(KroneckerPreconditioner):
         return f"{'exact' if self.exact else 'approximate'}, by DCT-{'I' * self.type}"
 
 
-def _is_dense(dims: Shape, mirror: bool) -> bool:
+def has_dense_cosines(dims: Shape, mirror: bool) -> bool:
     """Tell whether to multiply by the cosines: DCT-I of a power of two, for one, needs an FFT of an awkward length."""
     return max(dims) <= 640 and any(fourier.fast_length(size - mirror, last=True) > size - mirror for size in dims)
 

@@ -11,6 +11,9 @@ from kronprec.blur.psf import profiles
 from kronprec.kronecker.products import along
 from kronprec.structure.normal import Normal
 
+#: A PSF whose inseparability is below this counts as separable.
+SEPARABLE = 1e-4
+
 
 @dataclass(frozen=True)
 class Evidence:

@@ -12,7 +12,7 @@ from kronprec.preconditioners.banded import BandedPreconditioner, signal_normal
 from kronprec.preconditioners.base import Build, Choice, Choose, IdentityPreconditioner, Preconditioner
 from kronprec.preconditioners.blocks import block_diagonal, block_grid
 from kronprec.preconditioners.change_of_basis import change_of_basis
-from kronprec.preconditioners.choice.evidence import Evidence
+from kronprec.preconditioners.choice.evidence import SEPARABLE, Evidence
 from kronprec.preconditioners.choice.forecasts import forecasts
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.columns import ColumnPreconditioner
@@ -187,7 +187,7 @@ def _composition(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if not N.data.convolves or not N.blurs:
         return _kronecker, "the normal operator is a short Kronecker sum"
     evidence = Evidence.gather(N)
-    if evidence.inseparability < 1e-4 and (N.data.separable or N.boundary != "unknown"):
+    if evidence.inseparability < SEPARABLE and (N.data.separable or N.boundary != "unknown"):
         return _kronecker, "K is separable, so the normal operator is a short Kronecker sum"
     if (N.data.patterned or not N.penalty.invariant) and evidence.tilt < _PATTERN_TILT:
         return _kronecker, "the sampling or the regulariser varies by rows and columns"
@@ -230,6 +230,7 @@ CANDIDATES: dict[str, Build] = {
     "none": _none,
     "circulant": CirculantPreconditioner.of,
     "cosine": CosinePreconditioner.of,
+    "edge": EdgePreconditioner.of,
     "kronecker": _kronecker,
     "columns": ColumnPreconditioner.of,
 }

@@ -42,11 +42,7 @@ class FixedEdges(Stored):
     """``P = (I + G⁻¹ Σ U Θ Uᵀ) G^-½``, whose input is an image on the grid."""
 
     def __init__(self, N: Normal) -> None:
-        reaches = [max(max(K.axes[axis].before, K.axes[axis].after) for K in N.blurs) for axis in range(len(N.dims))]
-        self.image = N.dims
-        self.grid = tuple(
-            fourier.fast_length(size + reach, last=False) for size, reach in zip(N.dims, reaches, strict=True)
-        )
+        self.image, self.grid = N.dims, _grid(N)
         self.columns = math.prod(self.grid)
         share = _ZERO_SHIFT if N.boundary == "zero" else _MIRRORED_SHIFT
         shift = N.norm * (share * math.sqrt(edge_shift(N.norm, N.damp)) if len(N.dims) > 1 else _SIGNAL_SHIFT * N.norm)
@@ -102,8 +98,7 @@ class Seam(Stored):
     def __init__(self, N: Normal, axis: int, power: Field, weights: Field, floor: float) -> None:
         self.axis, self.grid, size = axis, power.grid, N.dims[axis]
         along, length = self.grid[:axis] + self.grid[axis + 1 :] or (1,), self.grid[axis]
-        edges = [K.axes[axis] for K in N.blurs]
-        depth = max(2, *(max(edge.before, edge.after) if edge.boundary == "zero" else edge.taps - 1 for edge in edges))
+        edges, depth = [K.axes[axis] for K in N.blurs], _depth(N, axis)
         inside, margin = _ends(size, depth), length - size
         self.positions = np.concatenate([np.arange(size, length), inside])
         count, width = math.prod(along[:-1]) * (along[-1] // 2 + 1), len(self.positions)
@@ -146,6 +141,24 @@ class Seam(Stored):
     def respond(self, x: Field, force: Sum) -> None:
         """Add ``U Θ Uᵀ x`` to `force`."""
         self._lines[x.dtype].filter(x, self.matrices[x.dtype], force)
+
+
+def band_widths(N: Normal) -> list[int]:
+    """Return the number of lines in each axis's seam."""
+    pairs = enumerate(zip(N.dims, _grid(N), strict=True))
+    return [length - size + min(2 * _depth(N, axis), size) for axis, (size, length) in pairs]
+
+
+def _grid(N: Normal) -> Shape:
+    """Return a grid on which no row of K reaches round to the opposite edge."""
+    reaches = np.max([[max(edge.before, edge.after) for edge in K.axes] for K in N.blurs], axis=0)
+    return tuple(fourier.fast_length(int(size), last=False) for size in reaches + N.dims)
+
+
+def _depth(N: Normal, axis: int) -> int:
+    """Return how far in from an edge the normal matrix differs from G. For the Laplacian that is two lines."""
+    edges = (K.axes[axis] for K in N.blurs)
+    return max(2, *(max(edge.before, edge.after) if edge.boundary == "zero" else edge.taps - 1 for edge in edges))
 
 
 def _root(T: NDArray, E: NDArray, floor: float) -> NDArray:

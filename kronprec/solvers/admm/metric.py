@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from kronprec._operator import Operator, product
 from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.choice.forecasts import edge_costs
 from kronprec.preconditioners.choice.rules import choose_preconditioner
 from kronprec.preconditioners.deferred import resolved
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
@@ -20,6 +21,9 @@ from kronprec.preconditioners.masked import with_mask
 from kronprec.solvers.admm.splitting import Split
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Blend, Differences, Penalty
+
+#: The most that the edge preconditioner's set-up may cost, in plain iterations: about what it spares a solve.
+_DEAREST = 100
 
 
 class Metric:
@@ -58,11 +62,11 @@ class Metric:
         self.P = P if self.seen is None else with_mask(P, N, self.seen)
 
     def sharpen(self) -> bool:
-        """Take the edges in from the next `build` on. Tell whether that is a change."""
-        if self.on_edges or self.N.exact_blur is None or self.N.boundary in ("unknown", "periodic"):
+        """Turn to the edge preconditioner, if the edges may be what slows CG. Tell whether to `build` again."""
+        if self.on_edges or self.scale is not None or (costs := edge_costs(self.N)) is None:
             return False
-        self.on_edges = True
-        return True
+        self.on_edges = costs[1] <= _DEAREST
+        return self.on_edges
 
     def _penalty(self, space: str) -> Penalty:
         return Differences(self.N.dims, int(space == "differences"))

@@ -39,7 +39,7 @@ from kronprec.solvers.stopping import Settling
 #: GMRES gives an iterate whenever its residual has fallen this many times, or twice that way while a goal is far off.
 _CYCLE = 16
 #: It gives up after this many steps, or when its basis would outgrow both so many images and so many bytes.
-_MOST_STEPS, _KRYLOV_IMAGES, _KRYLOV_BYTES = 600, 4, 2**26
+MOST_STEPS, _KRYLOV_IMAGES, _KRYLOV_BYTES = 600, 4, 2**26
 
 
 Ending = Literal["converged", "rounding", "spent"]
@@ -191,7 +191,7 @@ class EdgeSolver:
         size, settling.fastest = _norm(residuals), 2 / _CYCLE
         yield (iterate := Iterate(X, lambda: size))
         room = max(_KRYLOV_IMAGES * X.nbytes, _KRYLOV_BYTES)
-        krylov = Gmres(excess, min(_MOST_STEPS, room // residuals[-1].nbytes))
+        krylov = Gmres(excess, min(MOST_STEPS, room // residuals[-1].nbytes))
         while size > floor:
             fresh, aim = not krylov.steps, max(size / _CYCLE**2, 0.9 * goal) if 0 < goal < size else size / _CYCLE
             if block is pivot:  # A signal has one strip, and only rounding to refine.
