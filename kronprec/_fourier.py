@@ -1,7 +1,7 @@
 """Real FFTs taken one axis at a time, so that rows which are zero or cropped are never transformed."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,6 +50,13 @@ def frequencies(grid: Shape) -> list[NDArray]:
 def multiplicities(length: int) -> NDArray:
     """Return how many frequencies of the full spectrum each entry of a half spectrum stands for."""
     return np.where(2 * np.arange(length // 2 + 1) % length == 0, 1.0, 2.0)
+
+
+def reflected(Z: NDArray, axes: Iterable[int]) -> NDArray:
+    """Return the conjugate at the opposite frequency along these axes. A real image's whole spectrum equals that."""
+    for axis in axes:
+        Z = np.roll(np.flip(Z, axis), 1, axis)
+    return Z.conj()
 
 
 def norm(Z: NDArray, grid: Shape) -> float:

@@ -15,6 +15,9 @@ from kronprec._threads import norm
 
 #: The basis grows by this many vectors at a time.
 _GROWTH = 16
+#: A product is not to be trusted if its rounding passes this share of the vector that was multiplied. On the edges of
+#: 70 problems in single precision, GMRES always converged below that, and mostly failed above.
+_MOST_ROUNDING = 1e-4
 
 
 class Gmres:
@@ -22,33 +25,35 @@ class Gmres:
 
     def __init__(self, excess: Callable[[NDArray], NDArray], most: int) -> None:
         self.excess, self.most, self.steps = excess, most, 0
+        #: Whether rounding has ended it.
+        self.rounded = False
         #: The products are ``basisᵀ R``. Each is that of the basis vector before it, or of a residual in `starts`.
         self.basis, self.R, self.starts = np.empty(0), np.zeros((0, 0)), dict[int, NDArray]()
 
     def reduce(self, residual: NDArray, goal: float) -> NDArray:
-        """Return a y that leaves at most `goal` of this residual's norm, or the best once the products are spent."""
+        """Return a y that leaves at most `goal` of this residual's norm, or else the best that it can find."""
         if not self.steps:
             self.basis = np.empty((0, len(residual)), residual.dtype)
         r, first = residual.copy(), self.steps
         shares = self._orthogonalize(r).tolist()
-        while (size := norm(r)) > goal and self.steps < self.most:
+        while (size := norm(r)) > goal and self.steps < self.most and not self.rounded:
             if self.steps == first:
                 self.starts[first] = r / size
-            if not self._extend():
-                break
-            shares.append(float(self.basis[self.steps - 1] @ r))
-            r -= shares[-1] * self.basis[self.steps - 1]
+            if self._extend():
+                shares.append(float(self.basis[self.steps - 1] @ r))
+                r -= shares[-1] * self.basis[self.steps - 1]
         return self._combination(shares)
 
     def _extend(self) -> bool:
-        """Take one more product, and tell whether it held anything new."""
+        """Take one more product, and tell whether it could be used."""
         count, start = self.steps, self.starts.get(self.steps)
         # The identity's part of a basis vector is known, and would only cancel.
         w = self.excess(self.basis[count - 1]) if start is None else start + self.excess(start)
         column = self._orthogonalize(w)
         column[count - 1 :] += start is None
-        if not (length := norm(w)) > 0:
-            self.most = count
+        length = norm(w)
+        if not (length > 0 and np.finfo(w.dtype).eps * np.abs(column).max(initial=length) < _MOST_ROUNDING):
+            self.rounded = True
             return False
         if count == len(self.basis):
             self.basis.resize(count + _GROWTH, len(w), refcheck=False)  # In place. No view of it is kept.

@@ -21,7 +21,8 @@ def minimize(problem: InverseProblem, controls: Controls) -> Result:
     free = x0 is None and problem.P is None and controls.maxiter != 0
     watched = count > 1 and bool(controls.callback or controls.monitor)
     if problem.quadratic and not (free and not watched and suits_edges(problem)):
-        return _by_pcgls(problem, controls)
+        stock = free and not problem.N.native and problem.weights is None and problem.N.exact_blur is not None
+        return (_by_own_blur if stock else _by_pcgls)(problem, controls)
     if count > 1:
         controls = replace(controls, setups=controls.setups or Setups())
         starts = [None] * count if x0 is None else np.broadcast_to(x0, (count, *x0.shape[1:]))[:, None]
@@ -30,10 +31,7 @@ def minimize(problem: InverseProblem, controls: Controls) -> Result:
     if not problem.quadratic:
         return run_admm(problem, controls)
     first = run_edges(problem, controls)
-    if first.reason != "breakdown":
-        return first
-    left = controls.maxiter and controls.maxiter - first.iterations
-    return continued(first, _by_pcgls(problem, replace(controls, x0=first.x, maxiter=left)))
+    return _finished(first, problem, controls) if first.reason == "breakdown" else first
 
 
 def solver_name(problem: InverseProblem) -> str:
@@ -41,6 +39,21 @@ def solver_name(problem: InverseProblem) -> str:
     if not problem.quadratic:
         return "ADMM"
     return "the solve on the edges, with no preconditioner of this kind" if suits_edges(problem) else "PCGLS"
+
+
+def _by_own_blur(problem: InverseProblem, controls: Controls) -> Result:
+    """Iterate with our own blur, whose products are faster, and check x with the operator that was read as it."""
+    first = _by_pcgls(replace(problem, N=problem.N.as_blur()), controls)
+    first = derived([first], first.x.astype(problem.dtype, copy=False))
+    if not first.converged or run_pcgls(problem, Controls(first.x, controls.rtol, maxiter=0)).converged:
+        return first
+    return _finished(first, problem, controls)
+
+
+def _finished(first: Result, problem: InverseProblem, controls: Controls) -> Result:
+    """Go on from a result that fell short."""
+    left = controls.maxiter and controls.maxiter - first.iterations
+    return continued(first, _by_pcgls(problem, replace(controls, x0=first.x, maxiter=left)))
 
 
 def _by_pcgls(problem: InverseProblem, controls: Controls) -> Result:

@@ -57,6 +57,10 @@ class Normal:
         """Return the normal operator of a part of K, with the same damp and the identity."""
         return Normal.read(K, self.damp if damp is None else damp, "identity")
 
+    def as_blur(self) -> "Normal":
+        """Return N with `exact_blur` itself in place of K."""
+        return replace(self, data=replace(self.data, reader=Reader(self.exact_blur)))
+
     def simplified(self) -> "Normal":
         """Return N with the identity by name, if L is a multiple of it or of an isometry."""
         multiple = self.penalty.multiple if isinstance(self.penalty, Custom) else None

@@ -12,6 +12,7 @@ from kronprec import _fourier as fourier
 from kronprec._checks import Shape
 from kronprec._fourier import window
 from kronprec._threads import add, inner, thin_product
+from kronprec.kronecker.products import along
 
 #: Up to this many lines of an image, a matrix product across them beats their share of an FFT. In a volume it does not.
 _NARROW = 100
@@ -92,7 +93,7 @@ class Lines:
     def write(self, values: NDArray, total: Sum) -> None:
         """Add these lines to a sum."""
         if self.narrow:
-            total.add(thin_product(*self.factors(fft.rfft(values))))
+            total.add(self._outer(fft.rfft(values)))
             return
         lines = np.moveaxis(total.pixels(), self.axis, 0)
         for place, part in (
@@ -111,47 +112,62 @@ class Lines:
             parts = np.vstack([self.inverse.real, self.inverse.imag])
             real, imaginary = np.split(thin_product(parts, Z.astype(field.dtype, copy=False)), 2)
             lines = real + 1j * imaginary
-        return fft.irfft(self.spectra([lines]), self.sides[0])
+        return fft.irfft(self._folded(lines), self.sides[0])
 
     def filter(self, field: Field, matrices: NDArray, total: Sum) -> None:
         """Add these lines of a field to a sum, multiplied across them by one matrix for each frequency along them."""
         if self.narrow:
-            Z = self.spectra([thin_product(self.inverse, field.spectrum.T if self.last else field.spectrum)])
-            total.add(thin_product(*self.factors((matrices @ Z.T[..., None])[..., 0].T)))
+            Z = self._folded(thin_product(self.inverse, field.spectrum.T if self.last else field.spectrum))
+            total.add(self._outer((matrices @ Z.T[..., None])[..., 0].T))
             return
-        along, lines = self.sides or (1,), self.read(field)
-        self.write(filter_along(lambda Z: (matrices @ Z.T).T, lines[None], along)[0], total)
+        self.write(filter_along(lambda Z: (matrices @ Z.T).T, self.read(field)[None], self.sides or (1,))[0], total)
 
-    # In an image, lines can go to and from its half spectrum as their own half spectra, with no FFT.
+    # Lines can go to and from a half spectrum as their own half spectra, with no FFT, a block of its rows at a time.
 
-    def factors(self, spectra: NDArray) -> tuple[NDArray, NDArray]:
-        """Return two thin matrices whose product is the spectrum of an image that holds just these lines."""
-        if not self.last:
-            return self.waves, spectra
-        return np.vstack([spectra.T, spectra.T[(self.sides[0] - 1) // 2 : 0 : -1].conj()]), self.waves.T
+    def spread(self, spectra: NDArray) -> Callable[[slice], NDArray]:
+        """Return what gives rows of the spectrum of an image that holds just these lines."""
+        Z = np.ascontiguousarray(np.moveaxis(self._whole(spectra), 0, self.axis))
+        if self.axis:
+            return lambda rows: along(self.waves, Z[rows], self.axis)
+        return lambda rows: along(self.waves[rows], Z, 0)
 
     def part(self, block: NDArray, rows: slice) -> NDArray:
-        """Return what these rows of an image's spectrum give to `spectra`."""
-        return self.inverse @ block.T if self.last else self.inverse[:, rows] @ block
+        """Return what these rows of a spectrum give to `spectra`."""
+        return along(self.inverse if self.axis else self.inverse[:, rows], block, self.axis)
 
     def spectra(self, parts: Sequence[NDArray]) -> NDArray:
         """Return the lines' half spectra, given the `part` of each block of rows in turn."""
+        return self._folded(np.moveaxis(np.concatenate(parts), self.axis, 0) if self.axis else reduce(np.add, parts))
+
+    def _folded(self, Z: NDArray) -> NDArray:
+        """Return the half spectra of the lines' real parts. This inverts `_whole`."""
         if not self.last:
-            return reduce(np.add, parts)
-        Z, half = np.hstack(parts), np.arange(self.sides[0] // 2 + 1)
-        return (Z[:, : len(half)] + Z[:, -half].conj()) / 2
+            return Z
+        half = np.arange(self.sides[-1] // 2 + 1)
+        return (Z[..., : len(half)] + fourier.reflected(Z[..., -half], range(1, Z.ndim - 1))) / 2
+
+    def _whole(self, spectra: NDArray) -> NDArray:
+        """Return the lines' spectra at each frequency that the image's half spectrum has along them."""
+        if not self.last:
+            return spectra
+        rest = spectra[..., (self.sides[-1] - 1) // 2 : 0 : -1]
+        return np.concatenate([spectra, fourier.reflected(rest, range(1, rest.ndim - 1))], axis=-1)
+
+    def _outer(self, spectra: NDArray) -> NDArray:
+        """Return all of `spread`'s rows, on our threads."""
+        return thin_product(self._whole(spectra).T, self.waves.T) if self.last else thin_product(self.waves, spectra)
 
 
 def kernel_lines(symbol: Field, axis: int, lags: NDArray) -> NDArray:
     """Return a symbol's kernel at these lags along `axis`, with a last axis for each frequency along the others."""
     distinct, where = np.unique(lags, return_inverse=True)
-    along = symbol.grid[:axis] + symbol.grid[axis + 1 :] or (1,)
+    sides = symbol.grid[:axis] + symbol.grid[axis + 1 :] or (1,)
     lines = Lines(symbol.grid, axis, distinct, symbol.dtype).read(symbol)
-    return fourier.spectrum(lines.reshape(-1, *along), along)[where].reshape(*lags.shape, -1)
+    return fourier.spectrum(lines.reshape(-1, *sides), sides)[where].reshape(*lags.shape, -1)
 
 
-def filter_along(product: Callable[[NDArray], NDArray], X: NDArray, along: Shape) -> NDArray:
+def filter_along(product: Callable[[NDArray], NDArray], X: NDArray, sides: Shape) -> NDArray:
     """Apply one matrix across a stack of strips for each frequency along them."""
-    Z = fourier.spectrum(X.reshape(*X.shape[:2], *along), along)
+    Z = fourier.spectrum(X.reshape(*X.shape[:2], *sides), sides)
     Z = product(Z.reshape(*Z.shape[:2], -1)).reshape(Z.shape)
-    return fourier.signal(Z, along, along).reshape(X.shape)
+    return fourier.signal(Z, sides, sides).reshape(X.shape)

@@ -9,6 +9,7 @@ image. They are scaled to have the lines' own norm.
 """
 
 import math
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from scipy import fft
 
 from kronprec import _fourier as fourier
 from kronprec._checks import Shape
+from kronprec._operator import flatten
 from kronprec._threads import each, row_blocks
 from kronprec.blur.boundary import Axis
 from kronprec.blur.operator import BlurOperator
@@ -25,16 +27,17 @@ from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines
 from kronprec.solvers.edges.strips import Filters
 
 #: One more line in a strip costs as much as this much more in the sum of the prime factors of the grid's length, to
-#: which the time of its few FFTs is proportional. Set by hand, on shakes and Gaussians at sides of 500 to 530.
-_LINE_COST = 6
+#: which the time of its few FFTs is proportional. It was the fastest of 0, 2, 6, 20 and 1000, at sides of 500 to 523.
+_LINE_COST = 20
 
 
 def constrained_grid(K: BlurOperator) -> Shape:
     """Return the cheapest grid that holds the margins. Under the zero boundary they may overlap."""
+    line = _LINE_COST if len(K.dims) > 1 else 1  # A signal's line is one sample.
 
     def cheapest(least: int) -> int:
-        lengths = range(least, fft.next_fast_len(least) + 1)
-        return min(lengths, key=lambda length: _LINE_COST * length + _factor_sum(length))
+        lengths = range(least, min(fft.next_fast_len(least), least + 100) + 1)
+        return min(lengths, key=lambda length: line * length + _factor_sum(length))
 
     if K.boundary == "zero":
         least = [axis.size + max(axis.before, axis.after, 1) for axis in K.axes]
@@ -49,8 +52,9 @@ def _factor_sum(number: int) -> int:
 
 
 def constrained_strips(K: BlurOperator, damp: float, gradient: bool, filters: Filters) -> list["ConstrainedStrip"]:
-    """Return the blocks that make the periodic problem equal to that of K, for a signal or an image."""
-    strips = [ConstrainedStrip(filters, damp, gradient, axis, edge) for axis, edge in enumerate(K.axes)]
+    """Return the blocks that make the periodic problem equal to that of K, which in a volume has the zero boundary."""
+    symbols = [Field(symbol, filters.grid, np.float64) for symbol in (filters.rejected, filters.blur, filters.weights)]
+    strips = [ConstrainedStrip(filters, symbols, damp, gradient, axis, edge) for axis, edge in enumerate(K.axes)]
     return sorted(strips, key=lambda strip: -strip.size)  # The first is eliminated.
 
 
@@ -59,7 +63,9 @@ class ConstrainedStrip:
 
     exact = True
 
-    def __init__(self, filters: Filters, damp: float, gradient: bool, axis: int, edge: Axis) -> None:
+    def __init__(
+        self, filters: Filters, symbols: list[Field], damp: float, gradient: bool, axis: int, edge: Axis
+    ) -> None:
         grid, dtype, size, mirrored = filters.grid, filters.weights.dtype, edge.size, edge.boundary != "zero"
         self.filters, self.complex = filters, filters.blur.dtype
         self.sides, self.width = grid[:axis] + grid[axis + 1 :], grid[axis] - size
@@ -85,21 +91,21 @@ class ConstrainedStrip:
         parts = [damp * (pick(at + 1) - pick(at) if way == axis else pick(at)) for way, at in self.free.items()]
         F = np.vstack([math.sqrt(damp) * self.constraints, *parts])
         self.F, self.ends = F.astype(self.complex), np.cumsum([2 * self.width, *map(len, parts)])
-        self.length = math.prod(self.sides)
-        self.steps = np.exp(2j * np.pi * fft.rfftfreq(self.length)) - 1 if 1 - axis in self.free else None
-        self.scales = np.sqrt(fourier.multiplicities(self.length) / self.length).astype(dtype)
+        self.along = self.sides or (1,)
+        self.half = (*self.along[:-1], self.along[-1] // 2 + 1)
+        self.steps = np.exp(1j * fourier.frequencies(self.along)[0]) - 1 if 1 - axis in self.free and mirrored else None
+        shares = np.broadcast_to(fourier.multiplicities(self.along[-1]), self.half) / math.prod(self.along)
+        self.scales = np.sqrt(shares.ravel()).astype(dtype)
         self.size = 2 * int(self.ends[-1]) * len(self.scales)
-        self.inverses = self._inverses(F)
+        self.inverses = self._inverses(symbols, F)
 
-    def _inverses(self, F: NDArray) -> NDArray:
+    def _inverses(self, symbols: list[Field], F: NDArray) -> NDArray:
         """Invert the strip's own matrix at each frequency. Its entries are short sums of the filters' kernels."""
-        filters, width, size = self.filters, self.width, self.ends[-1]
+        width, size = self.width, self.ends[-1]
         places = np.concatenate([self.rows.positions, self.band.positions])
         lags, index = np.unique(np.subtract.outer(places, places) % self.rows.length, return_inverse=True)
         rejected, blur, weights = each(
-            lambda symbol: kernel_lines(Field(symbol, filters.grid, np.float64), self.rows.axis, lags),
-            (filters.rejected, filters.blur, filters.weights),
-            3 * filters.blur.size,
+            partial(kernel_lines, axis=self.rows.axis, lags=lags), symbols, 3 * self.filters.blur.size
         )
         table, index = np.vstack([rejected, -blur, -blur.conj(), -weights]), index.reshape(len(places), -1)
         index[:width, width:] += len(lags)
@@ -124,45 +130,47 @@ class ConstrainedStrip:
 
     def write(self, values: NDArray, data: Sum, force: Sum) -> None:
         for lines, spectra, total in zip((self.rows, self.band), self._sources(values), (data, force), strict=True):
-            lines.write(fft.irfft(spectra, self.length).reshape(-1, *self.sides), total)
+            lines.write(self._pixels(spectra).reshape(-1, *self.sides), total)
 
     def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
-        fields = (self.rows.read(misfit), self.band.read(x))
-        out[...] = self._packed(self._residuals(*(fft.rfft(lines.reshape(-1, self.length)) for lines in fields)))
+        out[...] = self._packed(
+            self._residuals(self._spectra(self.rows.read(misfit)), self._spectra(self.band.read(x)))
+        )
 
     def solve(self, values: NDArray) -> NDArray:
-        Z = self.inverses @ values.view(self.complex).reshape(len(self.inverses), -1, 1)
-        Z.imag[fourier.multiplicities(self.length) == 1] = 0  # No real line has these, so no step could undo them.
+        Z = (self.inverses @ values.view(self.complex).reshape(len(self.inverses), -1, 1)).reshape(*self.half, -1)
+        # Keep the lines real. No step could undo what rounding put beside them.
+        ends = Z[..., :: (self.along[-1] + 1) // 2, :]
+        ends[...] = (ends + fourier.reflected(ends, range(Z.ndim - 2))) / 2
         return Z.ravel().view(values.dtype)
 
     def felt(self, other: Self, values: NDArray) -> NDArray:
-        """Return the residuals that the values of an image's `other` strip cause in this one.
+        """Return the residuals that the values of an `other` strip cause in this one.
 
         The spectra that lie between the two are never whole: each block of their rows is made, divided and read while
         it is in the cache.
         """
-        data, force = other._sources(values)
-        (B, across), (F, along) = other.rows.factors(data), other.band.factors(force)
-        misfit, x = [], []
+        data, force = (spectra.reshape(-1, *other.half) for spectra in other._sources(values))
+        given, forced, misfit, x = other.rows.spread(data), other.band.spread(force), [], []
         for rows in row_blocks(self.filters.blur):
-            self.filters.divide(blurred := B[rows] @ across, image := F[rows] @ along, rows)
-            misfit.append(self.rows.part(blurred, rows))
-            x.append(self.band.part(image, rows))
-        residuals = self._residuals(self.rows.spectra(misfit), self.band.spectra(x))
+            self.filters.divide(B := given(rows), F := forced(rows), rows)
+            misfit.append(self.rows.part(B, rows))
+            x.append(self.band.part(F, rows))
+        residuals = self._residuals(flatten(self.rows.spectra(misfit)), flatten(self.band.spectra(x)))
         return self._packed(residuals) + self.shared(other, values)
 
     def shared(self, other: Self, values: NDArray) -> NDArray | float:
         """Return what the `other` strip's values, or this one's own, add to the free rows of the penalty themselves."""
-        if not self.free:
+        if not self.free.keys() & other.free.keys():
             return 0.0
         Z, theirs = np.zeros((self.ends[-1], len(self.scales)), self.complex), other._freed(other._unpacked(values))
         for way, own in self._freed(Z).items():
             if other is self:
                 own[...] = theirs[way]
-            elif way in theirs:
-                lines = np.zeros((len(own), self.length), values.dtype)
-                lines[:, other.free[way]] = fft.irfft(theirs[way], other.length)[:, self.free[way]].T
-                own[...] = fft.rfft(lines)
+            else:  # Two mirrored strips of an image.
+                lines = np.zeros((len(own), *self.along), values.dtype)
+                lines[:, other.free[way]] = other._pixels(theirs[way])[:, self.free[way]].T
+                own[...] = self._spectra(lines)
         return self._packed(Z)
 
     def consistent(self, other: Self, residuals: NDArray) -> NDArray:
@@ -170,13 +178,20 @@ class ConstrainedStrip:
 
         Those rows repeat the other's, so what rounding leaves in them could never be removed, and would stall GMRES.
         """
-        lines = fft.irfft(self._unpacked(residuals), self.length)
+        pixels = self._pixels(self._unpacked(residuals))
+        lines = np.moveaxis(pixels, other.rows.axis + (other.rows.axis < self.rows.axis), -1)
         crossing, constraints = other.rows.positions, lines[self.width : 2 * self.width]
-        lines[: self.width, crossing] = 0
-        constraints[:, crossing] -= constraints[:, other.band.positions] @ other.constraints.T
+        lines[: self.width, ..., crossing] = 0
+        constraints[..., crossing] -= constraints[..., other.band.positions] @ other.constraints.T
         for way, own in self._freed(lines).items():
-            own[:, other.free.get(way, [])] = 0
-        return self._packed(fft.rfft(lines))
+            own[..., other.free.get(way, [])] = 0
+        return self._packed(self._spectra(pixels))
+
+    def _pixels(self, spectra: NDArray) -> NDArray:
+        return fourier.signal(spectra.reshape(-1, *self.half), self.along, self.along)
+
+    def _spectra(self, lines: NDArray) -> NDArray:
+        return flatten(fourier.spectrum(lines.reshape(-1, *self.along), self.along))
 
     def _sources(self, values: NDArray) -> tuple[NDArray, NDArray]:
         """Return the spectra of the free data on the strip, and of the force on the band."""

@@ -18,9 +18,13 @@ from kronprec.structure.normal import Normal
 _STEPS = 3, 0.21, 1.5, 0.8, 0.9
 #: How many times as many the other boundaries take.
 _MORE_STEPS = {"zero": 1, "reflexive": 2, "mirror": 2, "antireflective": 6}
-#: The cost of the set-up and of a step. Each has a part for the strips' lines, one for the entries of their matrices,
-#: and one for the calls, which shows on a small image. The set-up's first part is its FFTs instead.
-_SETUP, _STEP = (3, 0.94, 1700), (0.019, 0.022, 71)
+#: For an image and for a volume, whose costs were set by hand from five blurs on 0.07 to 1.6 million pixels. The set-up
+#: pays for its FFTs, for each entry of the strips' matrices, and for its calls, which show on a small image.
+_SETUP = {2: (3, 0.94, 1700), 3: (9, 2.5, 1700)}
+#: A step pays for each line of the strips instead of FFTs.
+_STEP = {2: (0.019, 0.022, 71), 3: (0.045, 0.022, 250)}
+#: A volume's strips meet along whole lines, so that many steps become more: by this power.
+_VOLUME_STEPS = 1.8
 #: Orthogonalising costs as much as the step itself after this many.
 _LONG = 250
 #: What PCGLS spends besides its forecast, and by how much that is low.
@@ -32,10 +36,10 @@ _FEW_ENTRIES = 2**23
 
 
 def repays_constraints(N: Normal, n_rhs: int) -> bool:
-    """Tell it for an invariant blur. A volume's strips meet along whole lines, which is not built."""
+    """Tell it for an invariant blur. A volume must have the zero boundary, as the others' matrices outgrow it."""
     K = N.exact_blur
     assert K is not None
-    if len(K.dims) > 2 or any(axis.taps >= axis.size for axis in K.axes):
+    if len(K.dims) > (3 if K.boundary == "zero" else 2) or any(axis.taps >= axis.size for axis in K.axes):
         return False
     if K.boundary == "reflexive" and is_symmetric(K):  # Cosines solve it in one step.
         return False
@@ -51,10 +55,13 @@ def repays_constraints(N: Normal, n_rhs: int) -> bool:
     lean = evidence.inseparability + evidence.offset
     steps = least + factor * lean**on_lean * evidence.condition**on_condition * evidence.spread**on_spread
     steps *= _MORE_STEPS[K.boundary]
+    if len(K.dims) == 3:
+        steps = max(steps, steps**_VOLUME_STEPS / least)
     if steps > MOST_STEPS:
         return False
-    setup = _SETUP[0] + (_SETUP[1] * entries + _SETUP[2] / math.sqrt(pixels)) * (0.5 + 0.5 / n_rhs)
-    step = _STEP[0] * sum(widths) + _STEP[1] * entries + _STEP[2] / math.sqrt(pixels)
-    times = {name: each.time(n_rhs, N.native) for name, each in forecasts(N, evidence, has_basis(N)).items()}
+    (fixed, to_build, to_start), (on_lines, to_apply, to_step) = _SETUP[len(K.dims)], _STEP[len(K.dims)]
+    setup = fixed + to_build * entries / n_rhs + to_start / math.sqrt(pixels)
+    step = on_lines * sum(widths) + to_apply * entries + to_step / math.sqrt(pixels)
+    times = {name: each.time(n_rhs, native=True) for name, each in forecasts(N, evidence, has_basis(N)).items()}
     times["none"] *= _ODD_RIVAL if K.boundary == "antireflective" else 1
     return setup + (steps + 2) * step * (1 + steps / _LONG / 2) < _RIVAL[0] + _RIVAL[1] * min(times.values())

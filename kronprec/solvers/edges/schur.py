@@ -17,7 +17,8 @@ A fixed boundary adds constraints on x, whose multipliers join u. The system is 
 
 import itertools
 import math
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
@@ -166,17 +167,29 @@ class EdgeSolver:
     def _by_gmres(
         self, X: NDArray, residuals: list[NDArray], settling: Settling, goal: float
     ) -> Generator[Iterate, None, Ending]:
-        """Refine X in cycles, each of which measures the strips' residuals anew. Their norm bounds the normal one."""
-        strips = cast(Sequence[ConstrainedStrip], self.strips)
-        pivot, block = strips[0], strips[-1]
+        """Refine X in cycles, each of which measures the strips' residuals. Their norm stands for the normal one."""
+        pivot, *blocks = strips = cast(Sequence[ConstrainedStrip], self.strips)
+
+        def sweep(wanted: list[NDArray]) -> list[NDArray]:
+            """Return the strips' values. Each gives its own rows what is wanted, with those that come after it."""
+            values: list[NDArray] = []
+            for index in reversed(range(len(wanted))):
+                later = sum(map(strips[index].felt, strips[index + 1 :], values))
+                values.insert(0, strips[index].solve(wanted[index] - later))
+            return values
+
+        def consistent(pieces: Iterable[NDArray]) -> NDArray:
+            return np.concatenate([block.consistent(pivot, piece) for block, piece in zip(blocks, pieces, strict=True)])
 
         def excess(vector: NDArray) -> NDArray:
-            answer = pivot.solve(pivot.felt(block, block.solve(vector)))
-            return block.consistent(pivot, block.felt(pivot, -answer))
+            values = sweep([np.zeros(pivot.size, self.dtype), *_pieces(blocks, vector)])
+            return consistent(
+                reduce(np.add, map(block.felt, strips[:index], values)) for index, block in enumerate(blocks, 1)
+            )
 
-        def cycle(values: list[NDArray]) -> tuple[NDArray, list[NDArray]]:
-            """Return the step in X and the residuals after it, once the pivot has answered the block's values."""
-            values = [-pivot.solve(residuals[0] + sum(pivot.felt(block, own) for own in values)), *values]
+        def cycle(wanted: Iterable[NDArray]) -> tuple[NDArray, list[NDArray]]:
+            """Return the step in X, and the residuals after it."""
+            values = sweep([-residuals[0], *wanted])
             moved = strips[: len(values)]
             misfit, step = self._divide(*self._write(moved, np.concatenate(values)), None)
             felt = _pieces(strips, self._read(strips, misfit, Field(step, self.grid, self.dtype), None))
@@ -188,28 +201,22 @@ class EdgeSolver:
         floor = _norm(residuals) * float(np.finfo(self.dtype).eps)
         step, residuals = cycle([])
         add(X, step)
-        size, settling.fastest = _norm(residuals), 2 / _CYCLE
+        size = _norm(residuals)
         yield (iterate := Iterate(X, lambda: size))
         room = max(_KRYLOV_IMAGES * X.nbytes, _KRYLOV_BYTES)
-        krylov = Gmres(excess, min(MOST_STEPS, room // residuals[-1].nbytes))
+        krylov = Gmres(excess, min(MOST_STEPS, room // max(sum(piece.nbytes for piece in residuals[1:]), 1)))
         while size > floor:
-            fresh, aim = not krylov.steps, max(size / _CYCLE**2, 0.9 * goal) if 0 < goal < size else size / _CYCLE
-            if block is pivot:  # A signal has one strip, and only rounding to refine.
-                step, after = cycle([])
-            else:
-                step, after = cycle([block.solve(krylov.reduce(-block.consistent(pivot, residuals[1]), aim))])
-            if _norm(after) <= max(size / 2, min(goal, size)):
-                add(X, step)
-                settling.after(fourier.norm(step, self.grid))
-                residuals, size = after, _norm(after)
-                del step
-                yield iterate
-            elif krylov.steps == krylov.most:
-                return "spent"
-            elif fresh:
-                return "rounding"
-            else:  # Rounding has spoilt the basis.
-                krylov = Gmres(excess, krylov.most - krylov.steps)
+            aim = max(size / _CYCLE**2, 0.9 * goal) if 0 < goal < size else size / _CYCLE
+            # A signal has one strip, and only rounding to refine.
+            step, after = cycle(_pieces(blocks, krylov.reduce(-consistent(residuals[1:]), aim)) if blocks else [])
+            if not (left := _norm(after)) <= max(size / 2, min(goal, size)):
+                return "spent" if krylov.steps == krylov.most else "rounding"
+            add(X, step)
+            settling.fastest = min(2 * left / size, 0.5)  # The error is taken to fall no faster than the residual.
+            settling.after(fourier.norm(step, self.grid))
+            residuals, size = after, left
+            del step
+            yield iterate
         return "converged"
 
     def _respond(

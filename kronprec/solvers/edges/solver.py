@@ -26,11 +26,9 @@ from kronprec.solvers.stopping import Contrast, Settling
 
 #: Below this share of ‖K‖ as damp, the strips' matrices are lost in rounding and only PCGLS copes.
 _LEAST_DAMP = 1e-5
-#: By how much the strips magnify rounding. It allows single precision down to a damp of 0.004, below which it was seen
-#: to stall.
-_STRIP_CONDITION = 80
-#: And by how much more under the antireflective boundary, where Levin's kernels stalled it at 0.005.
-_ODD_CONDITION = 10
+#: By how much the strips magnify rounding. It allows single precision down to a damp of 0.004, below which CG was seen
+#: to stall. GMRES finds that out for itself in a few steps, so it may try down to 0.0017.
+_FREE_CONDITION, _FIXED_CONDITION = 80, 15
 #: The share of each tolerance that is aimed at, which leaves the rest for rounding and for estimates that are low.
 _AIM = 0.7
 
@@ -66,19 +64,28 @@ def run_edges(problem: InverseProblem, controls: Controls) -> Result:
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
     controls = replace(controls, rtol=rtol, maxiter=maxiter)
-    condition = _STRIP_CONDITION * (_ODD_CONDITION if K.boundary == "antireflective" else 1) / job.damp**2
+    condition = (_FREE_CONDITION if K.boundary == "unknown" else _FIXED_CONDITION) / job.damp**2
     single = rtol >= DEFAULT_RTOL and single_suffices(b.size, condition, K.norm)
-    for dtype in (np.float32, np.float64)[not single :]:  # Rounding can stall the first.
-        x, iterations, ending = job.run(dtype, controls, job.observer(controls))
-        if ending != "rounding" or not (controls.settled or K.boundary != "unknown"):
-            break
+
+    def attempt(controls: Controls, watch: Callable[[NDArray], object] | None) -> tuple[NDArray, int, Ending, type]:
+        """Start again in double precision if single stalls. CG does so only near its goal, where PCGLS can finish."""
+        spent = 0
+        if single:
+            x, spent, ending = job.run(np.float32, controls, watch)
+            if ending != "rounding" or (K.boundary == "unknown" and not controls.settled):
+                return x, spent, ending, np.float32
+            del x
+        x, count, ending = job.run(np.float64, replace(controls, maxiter=maxiter - spent), watch)
+        return x, spent + count, ending, np.float64
+
+    x, iterations, ending, dtype = attempt(controls, job.observer(controls))
     converged = ending == "converged" and (bool(controls.settled) or job.residuals(x, dtype)[1] <= rtol)
 
     @cache
     def history() -> NDArray:
         """Solve again, and measure each iterate."""
         rows = [job.residuals(np.zeros(K.dims))]
-        job.run(dtype, replace(controls, progress=None), lambda x: rows.append(job.residuals(x)))
+        attempt(replace(controls, progress=None), lambda x: rows.append(job.residuals(x)))
         return np.transpose(rows)[..., None]
 
     reason: Reason = "rtol" if converged else "maxiter" if iterations == maxiter else "breakdown"
