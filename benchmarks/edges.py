@@ -1,13 +1,15 @@
 """`solve` under the fixed boundaries, at a size that users have; and SciPy's `lsqr` with and without our P."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import scipy.sparse.linalg as spla
+from scipy import ndimage
 
 import kronprec as kp
 from benchmarks import cases
-from benchmarks.harness import Row, Run, allocated, distance, timed
+from benchmarks.harness import Row, Run, allocated
 from benchmarks.peers import Finish, convolution
 from kronprec import gallery, plots
 
@@ -15,7 +17,7 @@ BOUNDARIES = ("zero", "reflexive", "mirror", "antireflective")
 
 
 def main(run: Run) -> None:
-    size, rows = run.pick(500, 32), []
+    size, rows = run.pick(512, 32), []
     psfs = {
         "shake": gallery.shake(),
         "line": gallery.motion(),
@@ -31,44 +33,76 @@ def main(run: Run) -> None:
     title = f"solve at {size}²: speed-up over the expert's CG (zero) or plain CGLS"
     run.draw(plots.heat_map(ratios, list(psfs), list(BOUNDARIES), title=title))
     zero = [make(name, psf, size, boundary="zero") for name, psf in psfs.items()]
-    run.table("Zero boundary, damp 0.002", [_against_pcgls(run, case, 0.002) for case in zero])
-    large = make("shake", psfs["shake"], 4 * size, boundary="zero")
-    run.table(f"Zero boundary, {4 * size}²", [_against_pcgls(run, large, 0.02)])
-    run.table("SciPy's `lsqr`, zero boundary", [_stock(case, 0.02) for case in zero])
+    run.table("Zero boundary, damp 0.002", [_against_circulant(run, case, 0.002) for case in zero])
+    large = (make(name, psf, 4 * size, boundary="zero") for name, psf in psfs.items())
+    run.table(f"Zero boundary, {4 * size}²", [_race(run, case, 0.02, stock=False) for case in large])
+    run.table("Zero boundary, volumes", [_against_circulant(run, case, 0.02) for case in _volumes(run)])
+    mirrored = [make(name, psf, size, boundary="reflexive") for name, psf in psfs.items()]
+    run.table(
+        "SciPy's `lsqr`, with our preconditioner over without", [_stock(run, case, 0.02) for case in zero + mirrored]
+    )
 
 
-def _race(run: Run, case: cases.Case, damp: float) -> Row:
-    run.progress(f"{case.name}, {case.boundary}")
+def _race(run: Run, case: cases.Case, damp: float, stock: bool = True) -> Row:
+    run.progress(f"{case.name}, {case.boundary}, {case.b.shape}")
     contestants = {"ours": lambda: kp.solve(case.blur(), case.b, damp)}
     finish, zero = Finish(case, damp, contestants["ours"]().x), case.boundary == "zero"
     contestants["peer"] = (finish.expert() if zero else finish.plain)[1]
-    if zero:
+    if zero and stock:
         contestants["stock"] = lambda: kp.solve(convolution(case), case.b, damp)
-    seconds = run.race(contestants, rounds=2, budget=1.0)
+    seconds = run.race(contestants, rounds=3, budget=1.5)
     return {
         "psf": case.name,
         "boundary": case.boundary,
         "ms": 1e3 * seconds["ours"],
         "speed-up": seconds["peer"] / seconds["ours"],
-        "given Convolve2D": seconds["peer"] / seconds["stock"] if zero else None,
+        "given Convolve2D": seconds["peer"] / seconds["stock"] if "stock" in seconds else None,
+        "images of memory": allocated(contestants["ours"]) / case.b.nbytes,
     }
 
 
-def _against_pcgls(run: Run, case: cases.Case, damp: float) -> Row:
+def _against_circulant(run: Run, case: cases.Case, damp: float) -> Row:
+    """Race our own PCGLS, with the circulant preconditioner and the same test of convergence."""
     run.progress(f"{case.name}, {case.b.shape}, {damp}")
-    (ours, _), (peer, _) = timed(lambda: kp.solve(case.blur(), case.b, damp)), timed(case.solve, damp)
-    images = allocated(lambda: kp.solve(case.blur(), case.b, damp)) / case.b.nbytes
-    return {"psf": case.name, "ms": 1e3 * ours, "speed-up over our pcgls": peer / ours, "images of memory": images}
+
+    def solve(circulant: bool) -> None:
+        K = case.blur()
+        kp.solve(K, case.b, damp, preconditioner=kp.CirculantPreconditioner(K, damp) if circulant else None)
+
+    seconds = run.race({"ours": partial(solve, False), "peer": partial(solve, True)}, rounds=3, budget=1.5)
+    return {
+        "psf": case.name,
+        "ms": 1e3 * seconds["ours"],
+        "over PCGLS": seconds["peer"] / seconds["ours"],
+        "images of memory": allocated(partial(solve, False)) / case.b.nbytes,
+    }
 
 
-def _stock(case: cases.Case, damp: float) -> Row:
-    """Both stop by `lsqr`'s own test, so their errors are given."""
-    exact, b, tolerances = case.solve(damp, rtol=1e-9).x, case.b.ravel(), {"atol": 1e-6, "btol": 1e-6}
+def _volumes(run: Run) -> Iterator[cases.Case]:
+    """Yield a smooth random volume under a Gaussian that leans in all three axes, and under a straight line."""
+    truth = ndimage.gaussian_filter(np.random.default_rng(0).random(run.pick((64, 128, 128), (12, 14, 16))), 2)
+    z, y, x = np.indices((9, 9, 9)) - 4
+    gaussian = np.exp(-((z + y + x) ** 2) / 24 - (z - y) ** 2 / 3 - (y - x) ** 2 / 4)
+    for name, psf in {"tilted Gaussian": gaussian, "line": 1.0 * ((y == z) & (x == -z // 2))}.items():
+        yield cases.Case(name, psf / psf.sum(), truth, truth).with_new_data(0.01)
+
+
+def _stock(run: Run, case: cases.Case, damp: float) -> Row:
+    """LSQR has the iterates of CGLS but shows none, so each takes the count that CGLS needs for one accuracy."""
+    run.progress(f"{case.name}, {case.boundary}, lsqr")
+    result, b = case.solve(damp), case.b.ravel()
+    count, lsqr = Finish(case, damp, result.x).plain[0], partial(spla.lsqr, atol=0, btol=0, conlim=0)
 
     def preconditioned() -> np.ndarray:
         P = kp.preconditioner(K := case.blur(), damp)
-        return P @ spla.lsqr(*kp.preconditioned_system(K, b, P), **tolerances)[0]
+        return P @ lsqr(*kp.preconditioned_system(K, b, P), iter_lim=result.iterations)[0]
 
-    (ours, x), (plain, y) = timed(preconditioned), timed(lambda: spla.lsqr(case.blur(), b, damp, **tolerances)[0])
-    errors = {"error with P": distance(x, exact), "error without": distance(y, exact)}
-    return {"psf": case.name, "speed-up with P": plain / ours, **errors}
+    contestants = {"ours": preconditioned, "plain": lambda: lsqr(case.blur(), b, damp, iter_lim=count)}
+    seconds = run.race(contestants, rounds=2, budget=1.5)
+    return {
+        "psf": case.name,
+        "boundary": case.boundary,
+        "choice": type(kp.preconditioner(case.blur(), damp)).__name__.removesuffix("Preconditioner"),
+        "iterations": f"{result.iterations}, {count}",
+        "speed-up": seconds["plain"] / seconds["ours"],
+    }

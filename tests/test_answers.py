@@ -31,12 +31,13 @@ def test_the_default_is_within_a_few_thousandths_of_the_solution(boundary, damp,
     assert distance(result.x, tikhonov(A, b, dims, damp, regularizer)) < 3e-3
 
 
-@pytest.mark.parametrize("boundary", ["zero", "unknown"])
-def test_a_level_does_not_hide_the_image_in_single_precision(boundary):
+@pytest.mark.parametrize("regularizer", ["identity", "gradient"])
+@pytest.mark.parametrize("boundary", ["zero", "reflexive", "unknown"])
+def test_a_level_does_not_hide_the_image_in_single_precision(boundary, regularizer):
     problem = gallery.problem("shake", (100, 120), scene="landscape", boundary=boundary)
     b = problem.b + problem.K @ np.full(problem.K.dims, 500.0)
-    exact = kp.pcgls(problem.K, b, kp.preconditioner(problem.K, 0.02, regularizer="gradient"), rtol=1e-13).x
-    assert distance(kp.solve(problem.K, b, 0.02, regularizer="gradient").x, exact.ravel()) < 2e-3
+    exact = kp.pcgls(problem.K, b, kp.preconditioner(problem.K, 0.02, regularizer=regularizer), rtol=1e-13).x
+    assert distance(kp.solve(problem.K, b, 0.02, regularizer=regularizer).x, exact.ravel()) < 2e-3
 
 
 @pytest.mark.parametrize("near", [2e-4, 1e-4])

@@ -20,6 +20,8 @@ class Preconditioner(Operator):
     reason = ""
     #: Where it rests on a reading that may be wrong: a bound on N's condition number, which MN's must stay below.
     plain_condition = np.inf
+    #: How much it adds to N before it inverts it, where that hides how nearly singular N is.
+    shift = 0.0
     #: Where it is the exact inverse for a periodic blur: that blur, its eigenvalues, and the eigenvalues of M.
     division: tuple[Operator, NDArray, NDArray] | None = None
 

@@ -114,7 +114,7 @@ def _is_harmless(P: Preconditioner, N: Normal) -> bool:
     y = Mx = P.precondition(x)
     for _ in range(3):
         y = P.precondition(y / norm(y))
-    if norm(y) * N.norm**2 < _WELL_POSED and N.K.shape[0] >= N.K.shape[1]:
+    if norm(y) * (N.norm**2 / _WELL_POSED + 3 * P.shift) < 1 and N.K.shape[0] >= N.K.shape[1]:
         return True
     one, other = N.product(Mx), P.precondition(N.product(x))
     return norm(one - other) < norm(one) / _WELL_POSED

@@ -38,14 +38,19 @@ _SIGNAL_SHIFT = 1e-9
 _SEAM_CONDITION = 16
 
 
+def corner_shift(N: Normal) -> float:
+    """Return what to add to G."""
+    if len(N.dims) == 1:
+        return _SIGNAL_SHIFT * N.norm**2
+    return (_ZERO_SHIFT if N.boundary == "zero" else _MIRRORED_SHIFT) * N.norm * math.sqrt(edge_shift(N.norm, N.damp))
+
+
 class FixedEdges(Stored):
     """``P = (I + G⁻¹ Σ U Θ Uᵀ) G^-½``, whose input is an image on the grid."""
 
-    def __init__(self, N: Normal) -> None:
+    def __init__(self, N: Normal, shift: float) -> None:
         self.image, self.grid = N.dims, _grid(N)
         self.columns = math.prod(self.grid)
-        share = _ZERO_SHIFT if N.boundary == "zero" else _MIRRORED_SHIFT
-        shift = N.norm * (share * math.sqrt(edge_shift(N.norm, N.damp)) if len(N.dims) > 1 else _SIGNAL_SHIFT * N.norm)
         power = N.power(self.grid)
         weights = 1 / (power + N.penalty_power(self.grid) + shift)
         top, least = float(weights.max()), float(weights.min())

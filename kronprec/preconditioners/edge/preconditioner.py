@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from kronprec._operator import OperatorLike
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.circulant import CirculantPreconditioner
-from kronprec.preconditioners.edge.fixed import FixedEdges
+from kronprec.preconditioners.edge.fixed import FixedEdges, corner_shift
 from kronprec.preconditioners.edge.frames import frame_edges
 from kronprec.preconditioners.edge.unknown import StripEdges, open_edges
 from kronprec.structure.normal import Normal
@@ -17,12 +17,12 @@ from kronprec.structure.penalty import Regularizer
 class EdgePreconditioner(Preconditioner):
     """A preconditioner that is exact along each edge and in the interior, for a PSF of any shape.
 
-    It combines, for each axis, the exact inverse of the problem that has its true edges on that axis and is periodic on
-    the others. Only the corners are left to the iteration. P has more columns than rows.
+    It is a circulant with a correction for each axis, which makes it the exact inverse of the problem that has its true
+    edges on that axis and is periodic on the others. Only the corners are left to the iteration. P has more columns
+    than rows.
 
-    It is at its best for the ``"unknown"`` boundary. For the zero and mirrored boundaries it takes the memory of one
-    image for each row and column of the PSF, and saves more iterations than time. The periodic boundary has no edges,
-    so there it is the circulant.
+    It is at its best for the ``"unknown"`` boundary, and good for the zero one. Under the mirrored ones the corners
+    take many more iterations. The periodic boundary has no edges, so there it is the circulant.
 
     Parameters
     ----------
@@ -67,7 +67,8 @@ class EdgePreconditioner(Preconditioner):
         elif N.boundary == "unknown":
             self.edges = open_edges(N) if len(N.blurs) == 1 else frame_edges(N)
         else:
-            self.edges = FixedEdges(N)
+            self.shift = corner_shift(N)
+            self.edges = FixedEdges(N, self.shift)
         self._describe(N, (self.edges.columns,))
         self.single = self.edges.single
 

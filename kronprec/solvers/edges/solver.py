@@ -65,6 +65,10 @@ def run_edges(problem: InverseProblem, controls: Controls) -> Result:
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
     controls = replace(controls, rtol=rtol, maxiter=maxiter)
     condition = (_FREE_CONDITION if K.boundary == "unknown" else _FIXED_CONDITION) / job.damp**2
+    if controls.xtol and K.boundary != "unknown" and job.deviation:  # x's error is to be small beside b's contrast.
+        condition = max(
+            condition, abs(contrast.mean - job.level) / job.scale / job.deviation / job.damp / controls.xtol
+        )
     single = rtol >= DEFAULT_RTOL and single_suffices(b.size, condition, K.norm)
 
     def attempt(controls: Controls, watch: Callable[[NDArray], object] | None) -> tuple[NDArray, int, Ending, type]:
@@ -108,6 +112,15 @@ class EdgeJob:
     @cached_property
     def level(self) -> float:
         return self.contrast.mean if self.problem.ignores_level else 0.0
+
+    @cached_property
+    def deviation(self) -> float:
+        """That of b over the scale, without the rim that the zero boundary darkens."""
+        b = self.problem.B[0][tuple(slice(axis.before, axis.size - axis.after) for axis in self.K.axes)]
+        if self.K.boundary != "zero" or not b.size:
+            return self.contrast.deviation
+        inside = Contrast.of(b, float(b.min()), float(b.max()))
+        return inside.deviation * inside.scale / self.scale or self.contrast.deviation
 
     @cached_property
     def damp(self) -> float:
@@ -162,7 +175,7 @@ class EdgeJob:
         """Return how far from the solution x may stay, on the solver's scale, where x varies at least as b does."""
         if controls.settled:
             return controls.settled.distance / self.contrast.scale * self.K.norm
-        spread = math.sqrt(self.problem.B.size) * self.contrast.deviation
+        spread = math.sqrt(self.problem.B.size) * self.deviation
         return _AIM * controls.xtol * spread if controls.xtol and spread else math.inf
 
     def observer(self, controls: Controls) -> Callable[[NDArray], None] | None:
