@@ -108,9 +108,7 @@ def test_double_precision_takes_over_at_once_where_single_would_stall(krylov, by
 
 
 @pytest.mark.usefixtures("forced")
-@pytest.mark.parametrize(
-    "limits", [{"MOST_STEPS": 2}, {"_KRYLOV_IMAGES": 2, "_KRYLOV_BYTES": 0}], ids=["time", "memory"]
-)
+@pytest.mark.parametrize("limits", [{"_MOST_STEPS": 2}, {"_PIXEL_BYTES": 16, "_FEW_BYTES": 0}], ids=["time", "memory"])
 def test_pcgls_finishes_where_gmres_gives_up(limits, monkeypatch, krylov, by_pcgls):
     for name, value in limits.items():
         monkeypatch.setattr(schur, name, value)

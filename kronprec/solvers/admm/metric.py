@@ -22,9 +22,6 @@ from kronprec.solvers.admm.splitting import Split
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Blend, Differences, Penalty
 
-#: The most that the edge preconditioner's set-up may cost, in plain iterations: about what it spares a solve.
-_DEAREST = 100
-
 
 class Metric:
     """Approximates the inverse of the x-step's matrix, for data of these `variances`."""
@@ -43,6 +40,8 @@ class Metric:
             weight, variance = (np.abs(product(K, x, True)) + 1e-3 * N.norm for x in (1 / relative, relative))
             self.field = np.sqrt(weight / variance).reshape(N.dims)
         self.scale = self.field**-0.5 if np.ndim(self.field) else None
+        #: None where the edge preconditioner does not apply, or uneven weights would hide what it gains.
+        self.edge_costs = edge_costs(N) if self.scale is None else None
 
     def build(self, smoothing: tuple[float, Penalty] | None, splits: list[Split]) -> None:
         """Set up for the quadratic penalty and the splits' present ρ."""
@@ -56,17 +55,20 @@ class Metric:
         damp = math.hypot(*(factor for factor, _ in parts))
         penalty = parts[0][1] if len(parts) == 1 else Blend(tuple((factor / damp, L) for factor, L in parts))
         N = replace(self.N, damp=damp / math.sqrt(self.unit), penalty=penalty)
-        P = EdgePreconditioner.of(N) if self.on_edges else choose_preconditioner(N, n_rhs=3)
+        vars(self).pop("P", None)  # Two at once would be the peak of memory.
+        # The x-steps add up to about three solves. Where `sharpen` can still mend a cheap choice, it counts on two.
+        P = EdgePreconditioner.of(N) if self.on_edges else choose_preconditioner(N, 2 if self.edge_costs else 3)
         # ADMM takes tens of x-steps, each of which a dear preconditioner spares as many iterations.
         P = resolved(P)
+        self.on_edges = isinstance(P, EdgePreconditioner) and self.edge_costs is not None
         self.P = P if self.seen is None else with_mask(P, N, self.seen)
 
-    def sharpen(self) -> bool:
-        """Turn to the edge preconditioner, if the edges may be what slows CG. Tell whether to `build` again."""
-        if self.on_edges or self.scale is not None or (costs := edge_costs(self.N)) is None:
+    def sharpen(self, spent: int) -> bool:
+        """Turn to the edge preconditioner once the extra steps `spent` match its set-up. Tell whether to build."""
+        if self.edge_costs is None or spent < self.edge_costs[1] or self.on_edges:
             return False
-        self.on_edges = costs[1] <= _DEAREST
-        return self.on_edges
+        self.on_edges = True
+        return True
 
     def _penalty(self, space: str) -> Penalty:
         return Differences(self.N.dims, int(space == "differences"))

@@ -35,8 +35,6 @@ _LEAST, _MOST = 1e-8, 1e3
 _WORTHWHILE = 2.0
 #: An x-step ends with a step of CG that gains at most this share: at first, and with no preconditioner or at a stall.
 _GAIN, _LEAST_GAIN = 0.15, 1e-4
-#: One that takes this many steps calls for a better preconditioner.
-_SLOW = 4
 #: The objective's relative excess is taken to be this share of the squared relative dual residual.
 _DUAL_SHARE = 0.25
 
@@ -108,6 +106,8 @@ class Admm:
         blind = isinstance(self.metric.P, IdentityPreconditioner) and not N.blurs
         #: The gain at which an x-step ends, and whether its first step of CG was last seen to be enough.
         self.enough, self.easy = _LEAST_GAIN if blind else _GAIN, not blind
+        #: The steps of CG that x-steps have taken beyond their first.
+        self.extra = 0
         splits = self.splits + ([self.likelihood.split] if self.likelihood.split else [])
         self.splitting = Splitting(K, b, weights, self.smoothing, splits)
         start = self.splitting.first_guess(self.metric, N.dims) if x0 is None else x0.reshape(N.dims).astype(dtype)
@@ -155,7 +155,8 @@ class Admm:
             return
         steps = self.splitting.step(self.metric, self.enough)
         self.easy = steps <= 2
-        if steps >= _SLOW and self.metric.sharpen():
+        self.extra += steps - 1
+        if not self.easy and self.metric.sharpen(self.extra):
             self.metric.build(self.smoothing, self.splits)
 
     def balance(self) -> None:

@@ -2,7 +2,7 @@
 
 Whatever is not quadratic is split off: a prior on ``z = x`` or ``z = Dx``, the bounds on ``z = x``, and Poisson's
 likelihood on ``z = Kx``. Each split adds ``ρ/2 ‖Bx − z + u‖²`` to the quadratic, so its normal matrix stays the same
-from one iteration to the next. With a good preconditioner, one step with an exact line search is solve enough.
+from one iteration to the next. With a good preconditioner, one step of CG is solve enough.
 """
 
 import itertools

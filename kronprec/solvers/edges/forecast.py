@@ -10,7 +10,7 @@ from kronprec.preconditioners.choice.evidence import Evidence
 from kronprec.preconditioners.choice.forecasts import forecasts
 from kronprec.preconditioners.choice.rules import has_basis
 from kronprec.preconditioners.cosine import is_symmetric
-from kronprec.solvers.edges.schur import MOST_STEPS
+from kronprec.solvers.edges.schur import most_steps
 from kronprec.structure.normal import Normal
 
 #: GMRES's steps under the zero boundary: the least, and a factor and three powers for the rest. A corner holds more of
@@ -24,7 +24,7 @@ _SETUP = {2: (3, 0.94, 1700), 3: (9, 2.5, 1700)}
 #: A step pays for each line of the strips instead of FFTs.
 _STEP = {2: (0.019, 0.022, 71), 3: (0.045, 0.022, 250)}
 #: A volume's strips meet along whole lines, so that many steps become more: by this power.
-_VOLUME_STEPS = 1.8
+_VOLUME_STEPS = 2
 #: Orthogonalising costs as much as the step itself after this many.
 _LONG = 250
 #: What PCGLS spends besides its forecast, and by how much that is low.
@@ -57,7 +57,8 @@ def repays_constraints(N: Normal, n_rhs: int) -> bool:
     steps *= _MORE_STEPS[K.boundary]
     if len(K.dims) == 3:
         steps = max(steps, steps**_VOLUME_STEPS / least)
-    if steps > MOST_STEPS:
+    shares = sorted(width / size for width, size in zip(widths, K.dims, strict=True))
+    if steps > most_steps(pixels, 4 * pixels * sum(shares[:-1])):
         return False
     (fixed, to_build, to_start), (on_lines, to_apply, to_step) = _SETUP[len(K.dims)], _STEP[len(K.dims)]
     setup = fixed + to_build * entries / n_rhs + to_start / math.sqrt(pixels)

@@ -39,8 +39,8 @@ from kronprec.solvers.stopping import Settling
 
 #: GMRES gives an iterate whenever its residual has fallen this many times, or twice that way while a goal is far off.
 _CYCLE = 16
-#: It gives up after this many steps, or when its basis would outgrow both so many images and so many bytes.
-MOST_STEPS, _KRYLOV_IMAGES, _KRYLOV_BYTES = 600, 4, 2**26
+#: It gives up after this many steps, or when its basis would outgrow both so many bytes a pixel and so many in all.
+_MOST_STEPS, _PIXEL_BYTES, _FEW_BYTES = 600, 32, 2**27
 
 
 Ending = Literal["converged", "rounding", "spent"]
@@ -203,8 +203,7 @@ class EdgeSolver:
         add(X, step)
         size = _norm(residuals)
         yield (iterate := Iterate(X, lambda: size))
-        room = max(_KRYLOV_IMAGES * X.nbytes, _KRYLOV_BYTES)
-        krylov = Gmres(excess, min(MOST_STEPS, room // max(sum(piece.nbytes for piece in residuals[1:]), 1)))
+        krylov = Gmres(excess, most_steps(math.prod(self.grid), sum(piece.nbytes for piece in residuals[1:])))
         while size > floor:
             aim = max(size / _CYCLE**2, 0.9 * goal) if 0 < goal < size else size / _CYCLE
             # A signal has one strip, and only rounding to refine.
@@ -267,6 +266,11 @@ class EdgeSolver:
 
         each(divide, row_blocks(B), B.size)
         return B, F
+
+
+def most_steps(pixels: int, vector_bytes: float) -> int:
+    """Return how many steps GMRES may take."""
+    return min(_MOST_STEPS, int(max(_PIXEL_BYTES * pixels, _FEW_BYTES) / max(vector_bytes, 1)))
 
 
 def _pieces(blocks: Sequence[Block], vector: NDArray) -> Iterator[NDArray]:
