@@ -11,7 +11,7 @@ import kronprec as kp
 from kronprec import gallery
 from kronprec._gmres import Gmres
 from kronprec.inversion import minimize
-from kronprec.solvers.edges import schur, solver
+from kronprec.solvers.edges import refinement, solver
 from tests.oracles import blur, blur_matrix, normal_matrix, relative_error, tikhonov
 
 FIXED = ["zero", "reflexive", "mirror", "antireflective"]
@@ -33,7 +33,7 @@ def forced(monkeypatch):
 def krylov(monkeypatch):
     """Every GMRES that was started."""
     started = []
-    monkeypatch.setattr(schur, "Gmres", lambda *given: started.append(Gmres(*given)) or started[-1])
+    monkeypatch.setattr(refinement, "Gmres", lambda *given: started.append(Gmres(*given)) or started[-1])
     return started
 
 
@@ -111,7 +111,7 @@ def test_double_precision_takes_over_at_once_where_single_would_stall(krylov, by
 @pytest.mark.parametrize("limits", [{"_MOST_STEPS": 2}, {"_PIXEL_BYTES": 16, "_FEW_BYTES": 0}], ids=["time", "memory"])
 def test_pcgls_finishes_where_gmres_gives_up(limits, monkeypatch, krylov, by_pcgls):
     for name, value in limits.items():
-        monkeypatch.setattr(schur, name, value)
+        monkeypatch.setattr(refinement, name, value)
     psf, b = gallery.shake(7), np.random.default_rng(1).random((20, 26))
     result = kp.solve(kp.BlurOperator(psf, b.shape, "mirror"), b, 0.02, rtol=1e-9)
     assert result.converged

@@ -36,7 +36,7 @@ from kronprec.structure.probes import LONGEST_AXIS
 _FIRST_SHARE = 0.7
 #: Under the unknown boundary, a damp above this share of ‖K‖ needs no preconditioner: on the gallery's PSFs at 128².
 _HEAVY_DAMP = 0.3
-#: Under the zero boundary the circulant is taken from this share up to that one. ``benchmarks/grid.py`` tries 0.2.
+#: Under the zero boundary the circulant is taken from this share up to that one. Only 0.2 was timed.
 _BRISK_DAMP = 0.15
 #: The pencil is taken for weights in rows and columns up to this tilt, past which the mean weight does as well: on the
 #: subsampled gallery PSFs of ``benchmarks/compositions.py``.

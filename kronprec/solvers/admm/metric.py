@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._operator import Operator, product
-from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
 from kronprec.preconditioners.choice.forecasts import edge_costs
 from kronprec.preconditioners.choice.rules import choose_preconditioner
 from kronprec.preconditioners.deferred import resolved
@@ -55,7 +55,7 @@ class Metric:
         damp = math.hypot(*(factor for factor, _ in parts))
         penalty = parts[0][1] if len(parts) == 1 else Blend(tuple((factor / damp, L) for factor, L in parts))
         N = replace(self.N, damp=damp / math.sqrt(self.unit), penalty=penalty)
-        vars(self).pop("P", None)  # Two at once would be the peak of memory.
+        self.P = IdentityPreconditioner.of(N)  # Let go of the last one, as two at once would be the peak of memory.
         # The x-steps add up to about three solves. Where `sharpen` can still mend a cheap choice, it counts on two.
         P = EdgePreconditioner.of(N) if self.on_edges else choose_preconditioner(N, 2 if self.edge_costs else 3)
         # ADMM takes tens of x-steps, each of which a dear preconditioner spares as many iterations.

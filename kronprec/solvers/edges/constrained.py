@@ -133,9 +133,9 @@ class ConstrainedStrip:
             lines.write(self._pixels(spectra).reshape(-1, *self.sides), total)
 
     def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
-        out[...] = self._packed(
-            self._residuals(self._spectra(self.rows.read(misfit)), self._spectra(self.band.read(x)))
-        )
+        """The strips share rows, so their own values are left to `shared`."""
+        lines = self.rows.read(misfit), self.band.read(x)
+        out[...] = self._packed(self._residuals(*map(self._spectra, lines)))
 
     def solve(self, values: NDArray) -> NDArray:
         Z = (self.inverses @ values.view(self.complex).reshape(len(self.inverses), -1, 1)).reshape(*self.half, -1)

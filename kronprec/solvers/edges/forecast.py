@@ -10,7 +10,7 @@ from kronprec.preconditioners.choice.evidence import Evidence
 from kronprec.preconditioners.choice.forecasts import forecasts
 from kronprec.preconditioners.choice.rules import has_basis
 from kronprec.preconditioners.cosine import is_symmetric
-from kronprec.solvers.edges.schur import most_steps
+from kronprec.solvers.edges.refinement import most_steps
 from kronprec.structure.normal import Normal
 
 #: GMRES's steps under the zero boundary: the least, and a factor and three powers for the rest. A corner holds more of

@@ -12,14 +12,11 @@ CG runs on u, whose blocks may overlap. Each block's own inverse preconditions i
 Where the first block's inverse is exact, that block is eliminated, which halves the iterations. A strip is a few lines
 of the grid, so its transforms are narrow matrix products.
 
-A fixed boundary adds constraints on x, whose multipliers join u. The system is then indefinite, and GMRES runs on it.
+A fixed boundary adds constraints on x, whose multipliers join u. That system is indefinite, and goes to `refinement`.
 """
 
-import itertools
-import math
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from functools import reduce
-from typing import Any, Literal, NamedTuple, cast
+from collections.abc import Generator, Sequence
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -27,30 +24,15 @@ from numpy.typing import DTypeLike, NDArray
 from kronprec import _fourier as fourier
 from kronprec._cg import conjugate_gradients
 from kronprec._checks import Shape
-from kronprec._gmres import Gmres
-from kronprec._threads import add, by_rows, each, norm, row_blocks
+from kronprec._threads import add, by_rows, each, row_blocks
 from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.products import outer
 from kronprec.preconditioners.edge.lines import Field, Sum
 from kronprec.solvers.edges.constrained import ConstrainedStrip, constrained_grid, constrained_strips
+from kronprec.solvers.edges.refinement import refine
 from kronprec.solvers.edges.schwarz import MissingPixels
-from kronprec.solvers.edges.strips import Block, Filters, strips
+from kronprec.solvers.edges.strips import Block, Ending, Filters, Iterate, pieces, strips
 from kronprec.solvers.stopping import Settling
-
-#: GMRES gives an iterate whenever its residual has fallen this many times, or twice that way while a goal is far off.
-_CYCLE = 16
-#: It gives up after this many steps, or when its basis would outgrow both so many bytes a pixel and so many in all.
-_MOST_STEPS, _PIXEL_BYTES, _FEW_BYTES = 600, 32, 2**27
-
-
-Ending = Literal["converged", "rounding", "spent"]
-
-
-class Iterate(NamedTuple):
-    """The spectrum of x, which is only lent, and what finds the norm of its normal residual."""
-
-    spectrum: NDArray
-    normal_residual: Callable[[], float]
 
 
 class EdgeSolver:
@@ -115,14 +97,15 @@ class EdgeSolver:
 
         given, force = self._write([], np.empty(0))
         given.add(fourier.spectrum(data.pop(), self.grid))
-        residual, first, _ = self._respond(pivot, blocks, given, force, None)
+        residual, first = self._respond(pivot, blocks, given, force, None)
         X = first.spectrum
         del first
         if not blocks:
             yield Iterate(X, lambda: 0.0)
             return "converged"
         if self.fixed:
-            return (yield from self._by_gmres(X, list(_pieces(blocks, residual)), settling, goal))
+            constrained = cast(Sequence[ConstrainedStrip], self.strips)
+            return (yield from refine(constrained, self._step, X, pieces(blocks, residual), settling, goal))
         return (yield from self._by_cg(pivot, blocks, residual, X, settling, view))
 
     def _by_cg(
@@ -141,11 +124,11 @@ class EdgeSolver:
             settling.allowed, settling.fastest = 1.6 * allowed, 0.35
 
         def multiply(direction: NDArray) -> tuple[NDArray, Field]:
-            return self._respond(pivot, blocks, *self._write(blocks, direction), direction)[:2]
+            return self._respond(pivot, blocks, *self._write(blocks, direction), direction)
 
         def precondition(vector: NDArray) -> NDArray:
-            pieces = zip(blocks, _pieces(blocks, vector), strict=True)
-            return np.concatenate(each(lambda pair: pair[0].solve(pair[1]), pieces, 2 * X.size))
+            pairs = zip(blocks, pieces(blocks, vector), strict=True)
+            return np.concatenate(each(lambda pair: pair[0].solve(pair[1]), pairs, 2 * X.size))
 
         yield (iterate := Iterate(X, lambda: self._normal_residual(blocks, residual)))
         rounding = float(10 * np.finfo(self.dtype).eps)
@@ -164,72 +147,22 @@ class EdgeSolver:
             del step
             yield iterate
 
-    def _by_gmres(
-        self, X: NDArray, residuals: list[NDArray], settling: Settling, goal: float
-    ) -> Generator[Iterate, None, Ending]:
-        """Refine X in cycles, each of which measures the strips' residuals. Their norm stands for the normal one."""
-        pivot, *blocks = strips = cast(Sequence[ConstrainedStrip], self.strips)
-
-        def sweep(wanted: list[NDArray]) -> list[NDArray]:
-            """Return the strips' values. Each gives its own rows what is wanted, with those that come after it."""
-            values: list[NDArray] = []
-            for index in reversed(range(len(wanted))):
-                later = sum(map(strips[index].felt, strips[index + 1 :], values))
-                values.insert(0, strips[index].solve(wanted[index] - later))
-            return values
-
-        def consistent(pieces: Iterable[NDArray]) -> NDArray:
-            return np.concatenate([block.consistent(pivot, piece) for block, piece in zip(blocks, pieces, strict=True)])
-
-        def excess(vector: NDArray) -> NDArray:
-            values = sweep([np.zeros(pivot.size, self.dtype), *_pieces(blocks, vector)])
-            return consistent(
-                reduce(np.add, map(block.felt, strips[:index], values)) for index, block in enumerate(blocks, 1)
-            )
-
-        def cycle(wanted: Iterable[NDArray]) -> tuple[NDArray, list[NDArray]]:
-            """Return the step in X, and the residuals after it."""
-            values = sweep([-residuals[0], *wanted])
-            moved = strips[: len(values)]
-            misfit, step = self._divide(*self._write(moved, np.concatenate(values)), None)
-            felt = _pieces(strips, self._read(strips, misfit, Field(step, self.grid, self.dtype), None))
-            return step, [
-                before + change + sum(map(strip.shared, moved, values))
-                for strip, before, change in zip(strips, residuals, felt, strict=True)
-            ]
-
-        floor = _norm(residuals) * float(np.finfo(self.dtype).eps)
-        step, residuals = cycle([])
-        add(X, step)
-        size = _norm(residuals)
-        yield (iterate := Iterate(X, lambda: size))
-        krylov = Gmres(excess, most_steps(math.prod(self.grid), sum(piece.nbytes for piece in residuals[1:])))
-        while size > floor:
-            aim = max(size / _CYCLE**2, 0.9 * goal) if 0 < goal < size else size / _CYCLE
-            # A signal has one strip, and only rounding to refine.
-            step, after = cycle(_pieces(blocks, krylov.reduce(-consistent(residuals[1:]), aim)) if blocks else [])
-            if not (left := _norm(after)) <= max(size / 2, min(goal, size)):
-                return "spent" if krylov.steps == krylov.most else "rounding"
-            add(X, step)
-            settling.fastest = min(2 * left / size, 0.5)  # The error is taken to fall no faster than the residual.
-            settling.after(fourier.norm(step, self.grid))
-            residuals, size = after, left
-            del step
-            yield iterate
-        return "converged"
+    def _step(self, moved: Sequence[Block], values: list[NDArray]) -> tuple[NDArray, list[NDArray]]:
+        """Return the step in X that these strips' values make, and what that does to each strip's rows."""
+        misfit, X = self._divide(*self._write(moved, np.concatenate(values)), None)
+        return X, pieces(self.strips, self._read(self.strips, misfit, Field(X, self.grid, self.dtype), None))
 
     def _respond(
         self, pivot: Block | None, blocks: list[Block], data: Sum, force: Sum, values: NDArray | None
-    ) -> tuple[NDArray, Field, NDArray]:
-        """Return the blocks' residuals and the image once the pivot has answered these inputs, and that answer."""
+    ) -> tuple[NDArray, Field]:
+        """Return the blocks' residuals and the image once the pivot has answered these inputs."""
         misfit, X = self._divide(data, force, None)
-        x, answer = Field(X, self.grid, self.dtype), np.empty(0)
+        x = Field(X, self.grid, self.dtype)
         if pivot:
             answer = -pivot.solve(self._read([pivot], misfit, x, None))
-            data, more = self._write([pivot], answer)
-            self._divide(data, more, (misfit, X))
+            self._divide(*self._write([pivot], answer), (misfit, X))
             x = Field(X, self.grid, self.dtype)
-        return self._read(blocks, misfit, x, values), x, answer
+        return self._read(blocks, misfit, x, values), x
 
     def _normal_residual(self, blocks: list[Block], residual: NDArray) -> float:
         """Return ``‖Bᴴ Zᵀ residual‖``, which is all that x leaves of the normal equations."""
@@ -241,15 +174,15 @@ class EdgeSolver:
 
     def _write(self, blocks: Sequence[Block], vector: NDArray) -> tuple[Sum, Sum]:
         data, force = Sum(self.grid, self.dtype), Sum(self.grid, self.dtype)
-        for block, piece in zip(blocks, _pieces(blocks, vector), strict=True):
+        for block, piece in zip(blocks, pieces(blocks, vector), strict=True):
             block.write(piece, data, force)
         return data, force
 
     def _read(self, blocks: Sequence[Block], misfit: NDArray, x: Field, vector: NDArray | None) -> NDArray:
         out = np.empty(sum(block.size for block in blocks), self.dtype)
         fields = Field(misfit, self.grid, self.dtype), x
-        values = [None] * len(blocks) if vector is None else _pieces(blocks, vector)
-        for block, piece, own in zip(blocks, _pieces(blocks, out), values, strict=True):
+        values = [None] * len(blocks) if vector is None else pieces(blocks, vector)
+        for block, piece, own in zip(blocks, pieces(blocks, out), values, strict=True):
             block.read(piece, *fields, own)
         return out
 
@@ -266,17 +199,3 @@ class EdgeSolver:
 
         each(divide, row_blocks(B), B.size)
         return B, F
-
-
-def most_steps(pixels: int, vector_bytes: float) -> int:
-    """Return how many steps GMRES may take."""
-    return min(_MOST_STEPS, int(max(_PIXEL_BYTES * pixels, _FEW_BYTES) / max(vector_bytes, 1)))
-
-
-def _pieces(blocks: Sequence[Block], vector: NDArray) -> Iterator[NDArray]:
-    ends = itertools.accumulate(block.size for block in blocks)
-    return (vector[end - block.size : end] for block, end in zip(blocks, ends, strict=True))
-
-
-def _norm(pieces: list[NDArray]) -> float:
-    return math.hypot(*map(norm, pieces))

@@ -18,7 +18,8 @@ from kronprec._precision import single_suffices
 from kronprec._threads import add, by_rows, norm
 from kronprec.blur.operator import BlurOperator
 from kronprec.solvers.edges.forecast import repays_constraints
-from kronprec.solvers.edges.schur import EdgeSolver, Ending
+from kronprec.solvers.edges.schur import EdgeSolver
+from kronprec.solvers.edges.strips import Ending
 from kronprec.solvers.pcgls.solver import DEFAULT_MAXITER, DEFAULT_RTOL
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result
@@ -66,9 +67,8 @@ def run_edges(problem: InverseProblem, controls: Controls) -> Result:
     controls = replace(controls, rtol=rtol, maxiter=maxiter)
     condition = (_FREE_CONDITION if K.boundary == "unknown" else _FIXED_CONDITION) / job.damp**2
     if controls.xtol and K.boundary != "unknown" and job.deviation:  # x's error is to be small beside b's contrast.
-        condition = max(
-            condition, abs(contrast.mean - job.level) / job.scale / job.deviation / job.damp / controls.xtol
-        )
+        hidden = abs(contrast.mean - job.level) / job.scale / job.deviation
+        condition = max(condition, hidden / job.damp / controls.xtol)
     single = rtol >= DEFAULT_RTOL and single_suffices(b.size, condition, K.norm)
 
     def attempt(controls: Controls, watch: Callable[[NDArray], object] | None) -> tuple[NDArray, int, Ending, type]:

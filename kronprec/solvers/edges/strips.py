@@ -4,9 +4,11 @@ With true edges along one axis alone, an FFT along the others leaves a Toeplitz 
 rows, bordered by the one or two rows of the gradient that would cross the seam of the periodic grid.
 """
 
+import itertools
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +45,23 @@ class Block(Protocol):
 
     def solve(self, values: NDArray) -> NDArray:
         """Apply an approximate inverse of the block's own matrix."""
+
+
+def pieces(blocks: Sequence[Block], vector: NDArray) -> list[NDArray]:
+    """Return each block's part of a vector, as a view."""
+    ends = itertools.accumulate(block.size for block in blocks)
+    return [vector[end - block.size : end] for block, end in zip(blocks, ends, strict=True)]
+
+
+class Iterate(NamedTuple):
+    """The spectrum of x, which is only lent, and what finds the norm of its normal residual."""
+
+    spectrum: NDArray
+    normal_residual: Callable[[], float]
+
+
+#: Why there are no more iterates.
+Ending = Literal["converged", "rounding", "spent"]
 
 
 @dataclass(frozen=True)
