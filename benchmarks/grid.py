@@ -3,6 +3,8 @@
 The gallery's default PSFs and Levin's kernels helped to fit the choice's forecasts. The seeded ones did not.
 """
 
+import itertools
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,7 +15,8 @@ from benchmarks.peers import Finish, convolution
 from kronprec import gallery, plots
 from kronprec.blur.boundary import BOUNDARIES
 
-DAMPS = (0.2, 0.02, 0.002)
+#: The images' side for each damp. At the least the peers take thousands of iterations, and 512² would take hours.
+SIZES = {0.2: 512, 0.02: 512, 0.002: 256}
 #: A peer is let off once it has taken this many times as long as we do.
 PATIENCE = 16
 
@@ -40,13 +43,12 @@ def blurs(run: Run) -> dict[str, NDArray]:
 
 
 def main(run: Run) -> None:
-    size, rows = run.pick(512, 24), []
-    for name, psf in blurs(run).items():
-        for boundary in BOUNDARIES:
-            run.progress(f"{name}, {boundary}")
-            case = cases.generated(run, name, psf, size, scene="landscape", boundary=boundary)
-            rows += [measure(run, case, damp) for damp in run.pick(DAMPS, DAMPS[:1])]
-    report(run, rows, size)
+    rows = []
+    for (name, psf), boundary in itertools.product(blurs(run).items(), BOUNDARIES):
+        run.progress(f"{name}, {boundary}")
+        for damp, size in run.pick(SIZES, {0.2: 24}).items():
+            rows.append(measure(run, cases.generated(run, name, psf, size, scene="landscape", boundary=boundary), damp))
+    report(run, rows)
 
 
 def measure(run: Run, case: cases.Case, damp: float) -> Row:
@@ -79,7 +81,7 @@ def measure(run: Run, case: cases.Case, damp: float) -> Row:
     }
 
 
-def report(run: Run, rows: list[Row], size: int) -> None:
+def report(run: Run, rows: list[Row]) -> None:
     names, damps = (list(dict.fromkeys(row[key] for row in rows)) for key in ("psf", "damp"))
     run.table("Every cell", rows, show=False)
     run.table(
@@ -89,7 +91,7 @@ def report(run: Run, rows: list[Row], size: int) -> None:
     ours = np.reshape([row["speed-up"] for row in rows], (len(names), -1))
     stock = np.reshape([row["given Convolve2D"] for row in rows if row["boundary"] == "zero"], (len(names), -1))
     columns = [f"{label}, {damp:g}" for label in (*BOUNDARIES, "given Convolve2D") for damp in damps]
-    title = f"solve at {size}²: speed-up over the faster of the expert's CG and plain CG, by boundary and damp"
+    title = "solve over the faster of the expert's CG and plain CG, by boundary and damp; 512², and 256² at damp 0.002"
     run.draw(plots.heat_map(np.hstack([ours, stock]), names, columns, title=title))
 
 

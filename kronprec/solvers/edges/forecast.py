@@ -31,6 +31,9 @@ _LONG = 250
 _RIVAL = 4, 1.2
 #: And by how much more for plain CGLS under the antireflective boundary, which runs in double precision.
 _ODD_RIVAL = 2
+#: Past this condition number PCGLS, unless it has a Kronecker basis, goes on well beyond its residual's goal before x is
+#: right, and takes longer by this power. Set by hand, from the shake at damp 0.002.
+_SETTLING = 50, 0.3
 #: The strips' matrices may hold as many entries as two images have pixels, or this many.
 _FEW_ENTRIES = 2**23
 
@@ -63,6 +66,9 @@ def repays_constraints(N: Normal, n_rhs: int) -> bool:
     (fixed, to_build, to_start), (on_lines, to_apply, to_step) = _SETUP[len(K.dims)], _STEP[len(K.dims)]
     setup = fixed + to_build * entries / n_rhs + to_start / math.sqrt(pixels)
     step = on_lines * sum(widths) + to_apply * entries + to_step / math.sqrt(pixels)
-    times = {name: each.time(n_rhs, native=True) for name, each in forecasts(N, evidence, has_basis(N)).items()}
+    found, longer = forecasts(N, evidence, has_basis(N)), max(evidence.condition / _SETTLING[0], 1) ** _SETTLING[1]
+    times = {
+        name: each.time(n_rhs, native=True) * (1 if name == "kronecker" else longer) for name, each in found.items()
+    }
     times["none"] *= _ODD_RIVAL if K.boundary == "antireflective" else 1
     return setup + (steps + 2) * step * (1 + steps / _LONG / 2) < _RIVAL[0] + _RIVAL[1] * min(times.values())
