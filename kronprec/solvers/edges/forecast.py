@@ -13,11 +13,14 @@ from kronprec.preconditioners.cosine import is_symmetric
 from kronprec.solvers.edges.refinement import most_steps
 from kronprec.structure.normal import Normal
 
-#: GMRES's steps under the zero boundary: the least, and a factor and three powers for the rest. A corner holds more of
-#: them the more a PSF leans, the less it is damped, and the wider it is.
-_STEPS = 3, 0.21, 1.5, 0.8, 0.9
-#: How many times as many the other boundaries take.
-_MORE_STEPS = {"zero": 1, "reflexive": 2, "mirror": 2, "antireflective": 6}
+#: GMRES's steps: the least, and a factor and three powers for the rest. A corner holds more of them the more a PSF
+#: leans, the less it is damped, and the wider it is.
+_STEPS = {
+    "zero": (3, 0.21, 1.5, 0.8, 0.9),
+    "reflexive": (6, 0.42, 1.5, 0.8, 0.9),
+    "mirror": (6, 0.42, 1.5, 0.8, 0.9),
+    "antireflective": (18, 2.1, 1.2, 0.46, 1.3),
+}
 #: For an image and for a volume, whose costs were set by hand from five blurs on 0.07 to 1.6 million pixels. The set-up
 #: pays for its FFTs, for each entry of the strips' matrices, and for its calls, which show on a small image.
 _SETUP = {2: (3, 0.94, 1700), 3: (9, 2.5, 1700)}
@@ -30,9 +33,9 @@ _LONG = 250
 #: What PCGLS spends besides its forecast, and by how much that is low.
 _RIVAL = 4, 1.2
 #: And by how much more for plain CGLS under the antireflective boundary, which runs in double precision.
-_ODD_RIVAL = 2
-#: Past this condition number PCGLS, unless it has a Kronecker basis, goes on well beyond its residual's goal before x is
-#: right, and takes longer by this power. Set by hand, from the shake at damp 0.002.
+_ODD_RIVAL = 2.3
+#: Past this condition number PCGLS goes on well beyond its residual's goal before x is right, unless it has a
+#: Kronecker basis. It then takes longer by this power. Set by hand, from the shake at damp 0.002.
 _SETTLING = 50, 0.3
 #: The strips' matrices may hold as many entries as two images have pixels, or this many.
 _FEW_ENTRIES = 2**23
@@ -54,10 +57,9 @@ def repays_constraints(N: Normal, n_rhs: int) -> bool:
     entries = sum(width**2 / size for width, size in zip(widths, K.dims, strict=True)) / 2
     if entries > max(2, _FEW_ENTRIES / pixels):
         return False
-    evidence, (least, factor, on_lean, on_condition, on_spread) = Evidence.gather(N), _STEPS
+    evidence, (least, factor, on_lean, on_condition, on_spread) = Evidence.gather(N), _STEPS[K.boundary]
     lean = evidence.inseparability + evidence.offset
     steps = least + factor * lean**on_lean * evidence.condition**on_condition * evidence.spread**on_spread
-    steps *= _MORE_STEPS[K.boundary]
     if len(K.dims) == 3:
         steps = max(steps, steps**_VOLUME_STEPS / least)
     shares = sorted(width / size for width, size in zip(widths, K.dims, strict=True))
