@@ -16,7 +16,7 @@ from kronprec._threads import norm
 #: The basis grows by this many vectors at a time.
 _GROWTH = 16
 #: A product is not to be trusted if its rounding passes this share of the vector that was multiplied. On the edges of
-#: 70 problems in single precision, GMRES always converged below that, and mostly failed above.
+#: 48 problems in single precision, GMRES always converged below that, and mostly failed above.
 _MOST_ROUNDING = 1e-4
 
 

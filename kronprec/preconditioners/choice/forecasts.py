@@ -118,9 +118,13 @@ def edge_costs(N: Normal, constants: Mapping[str, Sequence[float]] = FITTED) -> 
     if N.exact_blur is None or len(N.dims) != 2 or N.boundary in ("periodic", "unknown"):
         return None
     widths, pixels = band_widths(N), math.prod(N.dims)
-    # The matrices' entries for each pixel. There is one matrix for every second pixel along a band.
-    entries = sum(width**2 / size for width, size in zip(widths, N.dims, strict=True)) / 2
+    entries = entries_each(widths, N.dims)
     if entries > max(1, _MOST_ENTRIES / 4 / pixels):
         return None
     apply, on_lines, setup, on_entries = constants["edge's costs"]
     return apply + on_lines * sum(widths), setup + on_entries * entries
+
+
+def entries_each(widths: Sequence[int], dims: Sequence[int]) -> float:
+    """Return the entries for each pixel of matrices this wide across each axis, one for every second pixel along it."""
+    return sum(width**2 / size for width, size in zip(widths, dims, strict=True)) / 2

@@ -118,8 +118,17 @@ class Splitting:
 
     def first_guess(self, precondition: Callable[[NDArray], NDArray], dims: Shape) -> NDArray:
         """Return a few steps of CG on the quadratic with z and u at 0, which is a Tikhonov solution."""
+
+        def multiply(direction: NDArray) -> tuple[NDArray, NDArray]:
+            spaces = self._spaces(direction)
+            pulls = ((split.space, -split.rho * spaces[split.space]) for split in self.splits)
+            return -self._gather(-self._data_weights * spaces["data"], direction, pulls), direction
+
         residual = product(self.K, self._data_weights * self.b, adjoint=True).reshape(dims)
-        return self._descend(residual, precondition, _FIRST_STEPS, _FIRST_RTOL)
+        x, steps = np.zeros_like(residual), conjugate_gradients(multiply, precondition, residual, _FIRST_RTOL)
+        for length, direction in itertools.islice(steps, _FIRST_STEPS):
+            x += length * direction
+        return x
 
     def step(self, precondition: Callable[[NDArray], NDArray], enough: float) -> int:
         """Take one iteration, and return the steps of CG in its x-step.
@@ -176,19 +185,6 @@ class Splitting:
     @property
     def _data_weights(self) -> Any:
         return self.counted.rho if self.counted else self.weights
-
-    def _descend(self, residual: NDArray, M: Callable[[NDArray], NDArray], most: int, rtol: float) -> NDArray:
-        """Apply the inverse of the x-step's matrix by CG."""
-
-        def multiply(direction: NDArray) -> tuple[NDArray, NDArray]:
-            spaces = self._spaces(direction)
-            pulls = ((split.space, -split.rho * spaces[split.space]) for split in self.splits)
-            return -self._gather(-self._data_weights * spaces["data"], direction, pulls), direction
-
-        x = np.zeros_like(residual)
-        for length, direction in itertools.islice(conjugate_gradients(multiply, M, residual, rtol), most):
-            x += length * direction
-        return x
 
     def roughness(self, x: NDArray) -> float:
         """Return ``damp²‖Lx‖²``."""

@@ -7,7 +7,7 @@ sides of 64 to 1024 and damps of 0.002 to 0.2. It misses the steps by a factor o
 import math
 
 from kronprec.preconditioners.choice.evidence import Evidence
-from kronprec.preconditioners.choice.forecasts import forecasts
+from kronprec.preconditioners.choice.forecasts import entries_each, forecasts
 from kronprec.preconditioners.choice.rules import has_basis
 from kronprec.preconditioners.cosine import is_symmetric
 from kronprec.solvers.edges.refinement import most_steps
@@ -53,8 +53,7 @@ def repays_constraints(N: Normal, n_rhs: int) -> bool:
     pixels = math.prod(K.dims)
     if len(K.dims) == 1:  # A signal has one strip, which is solved directly.
         return widths[0] ** 2 <= min(4 * pixels, _FEW_ENTRIES)
-    # The entries for each pixel. There is one matrix for every second pixel along a strip.
-    entries = sum(width**2 / size for width, size in zip(widths, K.dims, strict=True)) / 2
+    entries = entries_each(widths, K.dims)
     if entries > max(2, _FEW_ENTRIES / pixels):
         return False
     evidence, (least, factor, on_lean, on_condition, on_spread) = Evidence.gather(N), _STEPS[K.boundary]

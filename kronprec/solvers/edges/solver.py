@@ -175,8 +175,9 @@ class EdgeJob:
         """Return how far from the solution x may stay, on the solver's scale, where x varies at least as b does."""
         if controls.settled:
             return controls.settled.distance / self.contrast.scale * self.K.norm
-        spread = math.sqrt(self.problem.B.size) * self.deviation
-        return _AIM * controls.xtol * spread if controls.xtol and spread else math.inf
+        if not (controls.xtol and self.deviation):
+            return math.inf
+        return _AIM * controls.xtol * (math.sqrt(self.problem.B.size) * self.deviation)
 
     def observer(self, controls: Controls) -> Callable[[NDArray], None] | None:
         """Return what tells the callback and the monitor of each x."""
