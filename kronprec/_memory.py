@@ -43,7 +43,7 @@ def _machine() -> float:
 
 
 def _container(root: Path = Path("/sys/fs/cgroup"), groups: Path = Path("/proc/self/cgroup")) -> float:
-    """Take the tightest of this process's control group and its parents. The file cache can be reclaimed."""
+    """Take the tightest of this process's control group and its parents. Of its cache, shared memory stays."""
     room = math.inf
     for _, controllers, name in (line.split(":", 2) for line in _text(groups).splitlines()):
         if controllers not in ("", "memory"):
@@ -53,7 +53,8 @@ def _container(root: Path = Path("/sys/fs/cgroup"), groups: Path = Path("/proc/s
             limit = _text(folder / ("memory.limit_in_bytes" if controllers else "memory.max")).strip()
             if limit.isdigit():
                 used = _fields(folder / "memory.stat")
-                room = min(room, int(limit) - used.get("anon", used.get("total_rss", 0)))
+                held = ("total_rss", "total_shmem") if controllers else ("anon", "shmem")
+                room = min(room, int(limit) - sum(used.get(name, 0) for name in held))
     return room
 
 

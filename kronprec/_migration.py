@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import scipy.sparse.linalg as spla
 
 from kronprec._retired import ClosedEdges, Slab
 from kronprec._storage import KINDS, Stored
@@ -86,8 +87,12 @@ def install() -> None:
         except ModuleNotFoundError:
             module = sys.modules[f"kronprec.{path}"] = ModuleType(f"kronprec.{path}")
         vars(module).update({old: KINDS[new] if isinstance(new, str) else new for old, new in names.items()})
+    KINDS["FramePreconditioner"] = KINDS["BorderPreconditioner"]
     Stored.__setstate__ = _upgrade  # type: ignore[attr-defined]
     KINDS["CirculantPreconditioner"]._inverse = None  # type: ignore[attr-defined]  # noqa: SLF001 (Format 1 asks for it.)
+    if restore := vars(spla.LinearOperator).get("__setstate__"):
+        # SciPy 1.18 cannot open its own earlier operators, which our pickles hold, as they name no array library.
+        spla.LinearOperator.__setstate__ = lambda self, state: restore(self, {"_xp": np.empty(0), "ndim": 2} | state)
 
 
 def _upgrade(self: Stored, state: dict[str, Any]) -> None:

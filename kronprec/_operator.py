@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._random import generator
 from kronprec._storage import Stored
 from kronprec._text import printable
 
@@ -21,6 +22,8 @@ OPERATORS = (pylops.LinearOperator, spla.LinearOperator)
 OperatorLike: TypeAlias = pylops.LinearOperator | spla.LinearOperator | sp.sparray | sp.spmatrix | ArrayLike
 #: What PyLops keeps of every operator, each under this name with an underscore in front.
 _PYLOPS_PROPERTIES = ("dims", "dimsd", "dtype", "shape", "name", "clinear", "explicit", "forceflat")
+#: What SciPy 1.18 derives for every operator. The first is a module, which cannot be pickled.
+_SCIPY_ATTRIBUTES = ("_xp", "ndim")
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,8 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
         pylops.LinearOperator.__init__(self, dtype=dtype, dims=dims, dimsd=dimsd)
 
     def contents(self) -> dict[str, Any]:
-        return {name[1:] if name[1:] in _PYLOPS_PROPERTIES else name: v for name, v in super().contents().items()}
+        own = {name: value for name, value in super().contents().items() if name not in _SCIPY_ATTRIBUTES}
+        return {name[1:] if name[1:] in _PYLOPS_PROPERTIES else name: value for name, value in own.items()}
 
     def fill(self, contents: dict[str, Any]) -> Self:
         Operator.__init__(self, contents["dims"], contents["dimsd"], contents["dtype"])
@@ -112,7 +116,7 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
     @cached_property
     def norm(self) -> float:
         """Roughly the 2-norm, and never zero; here by a few steps of the power method."""
-        X, norm = np.random.default_rng(0).random((1, *self.dims)), 0.0
+        X, norm = generator().random((1, *self.dims)), 0.0
         for adjoint in (False, True) * 3:
             X = self.apply(X / (np.linalg.norm(X) or 1.0), adjoint)
             norm = float(np.linalg.norm(X))
@@ -131,9 +135,23 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
         """Multiply a stack of any shape that fits, and return one flat row for each member."""
         return flatten(self.apply(stack.reshape(len(stack), *(self.dimsd if adjoint else self.dims)), adjoint))
 
+    # The hooks of SciPy and PyLops. Since SciPy 1.18, their vectors and matrices may come in batches on leading axes.
+
+    def _rows(self, X: Any, adjoint: bool) -> NDArray:
+        X = check.numeric("x", X)
+        return self.apply_flat(X.reshape(-1, X.shape[-1]), adjoint).reshape(*X.shape[:-1], self.shape[adjoint])
+
+    def _vectors(self, x: NDArray, adjoint: bool) -> NDArray:
+        x = x if x.shape[-1] == self.shape[not adjoint] else np.ravel(x)
+        if overrides(self, "_matvec", "_rmatvec") or not overrides(self, "_matmat", "_rmatmat"):
+            return self._rows(x, adjoint)
+        return (self._rmatmat if adjoint else self._matmat)(x[..., None])[..., 0]
+
     def _columns(self, X: Any, adjoint: bool) -> NDArray:
-        rows = check.numeric("x", X.toarray() if sp.issparse(X) else X).T
-        return self.apply_flat(rows, adjoint).T
+        X = np.asarray(X.toarray() if sp.issparse(X) else X)
+        if overrides(self, "_matvec", "_rmatvec"):
+            return np.apply_along_axis(self._rmatvec if adjoint else self._matvec, -2, X)
+        return self._rows(X.mT, adjoint).mT
 
     def _matmat(self, X: NDArray, pool: Any = None) -> NDArray:
         return self._columns(X, adjoint=False)
@@ -142,13 +160,29 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
         return self._columns(X, adjoint=True)
 
     def _matvec(self, x: NDArray) -> NDArray:
-        return self._matmat(x.reshape(-1, 1))[:, 0]
+        return self._vectors(x, adjoint=False)
 
     def _rmatvec(self, x: NDArray) -> NDArray:
-        return self._rmatmat(x.reshape(-1, 1))[:, 0]
+        return self._vectors(x, adjoint=True)
+
+    def matvec(self, x: NDArray) -> NDArray:
+        """Multiply a flat vector, or a batch of them on leading axes."""
+        return self._matmat(x.mT).mT if _is_batch(x, self.shape[1]) else super().matvec(x)
+
+    def rmatvec(self, x: NDArray) -> NDArray:
+        """Likewise with the adjoint."""
+        return self._rmatmat(x.mT).mT if _is_batch(x, self.shape[0]) else super().rmatvec(x)
+
+    def matmat(self, X: NDArray, pool: Any = None) -> NDArray:
+        """Multiply a matrix, or a batch of them on leading axes."""
+        return self._matmat(X) if X.ndim > 2 and X.shape[-2] == self.shape[1] else super().matmat(X)
+
+    def rmatmat(self, X: NDArray, pool: Any = None) -> NDArray:
+        """Likewise with the adjoint."""
+        return self._rmatmat(X) if X.ndim > 2 and X.shape[-2] == self.shape[0] else super().rmatmat(X)
 
     def _adjoint(self) -> "Operator":
-        return Adjoint(self)
+        return Adjoint(as_operator(self))
 
     def _transpose(self) -> "Operator":
         return as_operator(super()._transpose()) if self.dtype.kind == "c" else self._adjoint()
@@ -194,6 +228,15 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
         return sp.hstack(blocks, format="csr", dtype=self.dtype)
 
 
+def overrides(K: Operator, *hooks: str) -> bool:
+    """Tell whether a user's subclass has its own form of any of these methods."""
+    return any(getattr(type(K), hook) is not getattr(Operator, hook) for hook in hooks)
+
+
+def _is_batch(x: NDArray, size: int) -> bool:
+    return x.ndim > 1 and x.shape[-1] == size and x.shape != (size, 1)
+
+
 def without_rounding(values: NDArray, peak: Any) -> NDArray:
     """Return `values` with zeros for those that are lost in the rounding of `peak`."""
     return np.where(np.abs(values) > 16 * np.finfo(values.dtype).eps * peak, values, 0)
@@ -231,6 +274,17 @@ class Wrapped(Operator):
         self.clinear = getattr(operator, "clinear", True)
         self.forceflat = getattr(operator, "forceflat", None)
         self.wrapped = operator
+
+    def contents(self) -> dict[str, Any]:
+        """Hold a plain matrix without SciPy's wrapper, which one version of SciPy cannot read from another."""
+        plain = type(self.wrapped).__name__ == "MatrixLinearOperator"
+        return super().contents() | ({"wrapped": self.wrapped.A} if plain else {})
+
+    def fill(self, contents: dict[str, Any]) -> Self:
+        held = contents["wrapped"]
+        return super().fill(
+            contents | {"wrapped": held if isinstance(held, OPERATORS) else spla.aslinearoperator(held)}
+        )
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         rows = flatten(stack).astype(np.result_type(self.dtype, stack.dtype), copy=False)
@@ -294,8 +348,13 @@ def as_matrix(name: str, matrix: Any, *, real: bool = False) -> Any:
 def as_operator(K: Any, name: str = "K") -> Operator:
     """Return any matrix or linear operator as one of ours."""
     if isinstance(K, Operator):
-        return K
+        return sealed(K) if overrides(K, "_matvec", "_rmatvec", "_matmat", "_rmatmat") else K
     return Wrapped(K if isinstance(K, OPERATORS) else spla.aslinearoperator(as_matrix(name, K)))
+
+
+def sealed(K: Operator) -> Operator:
+    """Return `K` as nothing but its products, whatever its class may suggest."""
+    return Wrapped(spla.LinearOperator(K.shape, K.matvec, K.rmatvec, dtype=K.dtype), K.dims, K.dimsd)
 
 
 def reshaped(K: Operator, dims: Shape, dimsd: Shape) -> Operator:

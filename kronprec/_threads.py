@@ -33,7 +33,7 @@ def workers(size: int) -> int:
     if size < THREADED_SIZE or getattr(_state, "sharing", False):
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limit = os.environ.get("OMP_NUM_THREADS", "")
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # The rest is for nested work.
     return max(1, min(cores, int(limit) if limit.isdigit() else cores, 4 * size // THREADED_SIZE))
 
 

@@ -24,6 +24,8 @@ class Blur(Structured):
     """The geometry that all blurs share. `envelope` is nonzero wherever a PSF is."""
 
     single = True
+    #: The attributes that a subclass's constructor finds again, and that a pickle leaves out.
+    _derived: tuple[str, ...]
 
     def __init__(self, envelope: NDArray, image_shape: Shape, boundary: Boundary, center: Shape) -> None:
         self.boundary = check_boundary(boundary)
@@ -45,8 +47,8 @@ class Blur(Structured):
         super().__init__(tuple(axis.inputs for axis in axes), image_shape, envelope.dtype)
 
     def contents(self) -> dict[str, Any]:
-        derived = ("axes", "view", "kernel", "grid", "norm")
-        return {name: value for name, value in super().contents().items() if name[0] != "_" and name not in derived}
+        derived = ("axes", "view", "norm", "_box", *self._derived)
+        return {name: value for name, value in super().contents().items() if name not in derived}
 
     def crop(self, x: ArrayLike) -> NDArray:
         """Return the part of `x` that lies in the field of view, as an image or a batch of images.
@@ -90,6 +92,8 @@ class BlurOperator(Blur):
     >>> (K @ np.array([[4, 0, 0, 8]])).round(12)
     array([[3., 1., 2., 6.]])
     """
+
+    _derived = ("kernel", "grid", "_origin", "_extensions", "_folds")
 
     def __init__(
         self,

@@ -48,6 +48,8 @@ class VaryingBlurOperator(Blur):
     array([[1. , 1.5, 2. , 2.5, 3. ]])
     """
 
+    _derived = ("_mean_psf", "_kernels", "_blends")
+
     def __init__(
         self,
         psfs: ArrayLike,

@@ -7,7 +7,7 @@ weight ``σ²/s = σ·d``, up to a factor that each prior states.
 import math
 from dataclasses import dataclass
 
-from kronprec.solvers.admm.priors import Prior
+from kronprec.structure.priors import Prior
 
 #: How far bounds may lower the damp. Set by hand, on the star fields of ``benchmarks/priors.py``.
 _BOUNDED = 0.08

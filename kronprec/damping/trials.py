@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
 from kronprec._operator import flatten
+from kronprec._random import generator
 from kronprec.damping.filter_factors import Filtered
 from kronprec.preconditioners.choice.rules import choose_preconditioner
 from kronprec.solvers.pcgls.solver import run_pcgls
@@ -29,7 +30,7 @@ class Trials:
     """`Curves` through solves at falling damps, until the rules have nothing more to gain or a solve gets too slow."""
 
     def __init__(self, N: Normal, B: NDArray, noise: float) -> None:
-        K, rng = N.K, np.random.default_rng(0)
+        K, rng = N.K, generator()
         # A row of zeros, such as a masked pixel's, is no measurement.
         live = flatten(K.apply(rng.standard_normal((1, *K.dims)))) != 0
         count = int(np.count_nonzero(live)) or 1

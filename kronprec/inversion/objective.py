@@ -1,5 +1,6 @@
 """What is to be minimised, read from the options that `solve` and `deblur` share."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -9,16 +10,16 @@ from numpy.typing import NDArray
 from kronprec import _checks as check
 from kronprec._operator import Layout, Operator
 from kronprec.solvers.admm.bounds import Bounds
-from kronprec.solvers.admm.priors import PRIORS, Prior, Proximal, UserPrior
 from kronprec.solvers.problem import InverseProblem
 from kronprec.structure.field_of_view import with_margin
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import REGULARIZERS, Regularizer
+from kronprec.structure.priors import PRIORS, Prior, PriorName, Proximal, read_prior
 
 NAMES = (*REGULARIZERS, *PRIORS)
 Noise = Literal["gaussian", "poisson"]
 NOISES = get_args(Noise)
-AnyRegularizer: TypeAlias = Regularizer | Literal["tv", "l1"] | Proximal
+AnyRegularizer: TypeAlias = Regularizer | PriorName | Proximal
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +44,8 @@ class Objective:
         return cls(regularizer, bounds, poisson, background if background.ndim else float(background))
 
     @property
-    def name(self) -> str:
-        """One of `NAMES`; or ``"proximal"`` for the user's prior, or ``"custom"`` for the user's L."""
-        if isinstance(self.regularizer, str):
-            return self.regularizer
-        return "proximal" if hasattr(self.regularizer, "prox") else "custom"
-
-    @property
     def prior(self) -> Prior | None:
-        return UserPrior(self.regularizer) if self.name == "proximal" else PRIORS.get(self.name)
+        return read_prior(self.regularizer)
 
     @property
     def quadratic(self) -> bool:
@@ -61,11 +55,15 @@ class Objective:
         """Return the nearest quadratic regulariser. One for the field of view of `K` is carried past its edge."""
         if self.prior:
             return "gradient" if self.prior.on_differences else "identity"
-        return with_margin(self.regularizer, K) if K is not None and self.name == "custom" else self.regularizer
+        return (
+            with_margin(self.regularizer, K)
+            if K is not None and not isinstance(self.regularizer, str)
+            else self.regularizer
+        )
 
     def check_damp(self, damp: Any) -> float | None:
         """Return the damp, or None if it is to be chosen."""
-        if damp is None and self.name == "proximal":
+        if damp is None and self.prior and math.isnan(self.prior.weight):
             raise ValueError("damp is needed with your own prior: it can be chosen only for the built-in ones.")
         return None if damp is None else check.non_negative("damp", damp)
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec import _checks as check
 from kronprec._cg import conjugate_gradients
 from kronprec._operator import Operator, OperatorLike, describe, flatten
+from kronprec._random import generator
 from kronprec._threads import add, inners, norm
 from kronprec.inversion import probing
 from kronprec.inversion.objective import Objective, check_weights, one_image
@@ -114,12 +115,12 @@ class Posterior(Operator):
 
     def sample(self, count: int, seed: Any = None) -> NDArray:
         """Return draws from Normal(0, N⁻¹), on a trailing axis. Add the solution to each."""
-        noise = self._white(np.random.default_rng(seed), check.integer("count", count, 1))
+        noise = self._white(generator(seed), check.integer("count", count, 1))
         return np.moveaxis(np.concatenate([self._solve(self._root(E), _DRAW) for E in noise]), 0, -1)
 
     def logdet(self, seed: Any = 0) -> float:
         """Return ``log det N``, with a standard error of at most 0.003 for each unknown."""
-        size, rng, logs = self.shape[0], np.random.default_rng(seed), list[float]()
+        size, rng, logs = self.shape[0], generator(seed), list[float]()
         if size <= _DENSE:
             columns = (self._N.product(E.reshape(-1, *self.dims)) for E in self._units(size))
             return float(np.linalg.slogdet(flatten(np.concatenate(list(columns))))[1])
@@ -144,7 +145,7 @@ class Posterior(Operator):
         """Return the variances of ``N⁻¹ root(e)``, for a white e of this size."""
         if not check.positive("rtol", rtol) < 1:
             raise ValueError(f"rtol must lie between 0 and 1, not {rtol}.")
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
 
         def squares(batches: Iterator[NDArray], error: float) -> NDArray:
             return sum((np.abs(self._solve(root(E), error)) ** 2).sum(axis=0) for E in batches)  # type: ignore[return-value]
@@ -196,7 +197,7 @@ class Posterior(Operator):
         if N.damp and N.penalty.name == "gradient":  # Only a constant escapes the penalty.
             definite = norm(N.K.apply_flat(np.ones((1, *self.dims)))) > 1e-7 * N.norm * math.sqrt(self.shape[0])
         else:  # A random vector lies in the range of no singular matrix.
-            Z = np.random.default_rng(0).standard_normal((1, *self.dims))
+            Z = generator().standard_normal((1, *self.dims))
             with np.errstate(all="ignore"):
                 X = self._iterate(Z, 1e-6)[0]
                 definite = norm(N.product(X) - Z) < 1e-4 * norm(Z) and norm(X) * N.norm**2 < 1e13 * norm(Z)

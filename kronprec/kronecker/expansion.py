@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._operator import Operator
+from kronprec._random import generator
 from kronprec.kronecker.products import Matrix
 
 #: Turns each row of coordinates into the matrix that has them.
@@ -81,14 +82,14 @@ def terms_in_range(R: Matrix, Q: NDArray, norm: float) -> Terms:
     if missing > 1e-10:
         remainder = norm * np.sqrt(missing)
     else:  # The difference of squares is lost in rounding, so measure what is left with random probes.
-        probed = R @ np.random.default_rng(1).standard_normal((R.shape[1], 16))
+        probed = R @ generator(1).standard_normal((R.shape[1], 16))
         remainder = np.linalg.norm(probed - Q @ (Q.T @ probed)) / 4
     return Terms(s, [Ut @ Q.T, V.T], float(remainder))
 
 
 def sketched_terms(R: NDArray, count: int, passes: int) -> Terms:
     """Return the `count` leading terms of a dense matrix, nearly, by seeded subspace iteration (a randomized SVD)."""
-    Q = np.linalg.qr(R @ np.random.default_rng(0).standard_normal((R.shape[1], count))).Q
+    Q = np.linalg.qr(R @ generator().standard_normal((R.shape[1], count))).Q
     for _ in range(passes):
         Q = np.linalg.qr(R @ np.linalg.qr(R.T @ Q).Q).Q
     return terms_in_range(R, Q, float(np.linalg.norm(R)))

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from kronprec._checks import Shape
 from kronprec._memory import check_block
+from kronprec._random import generator
 from kronprec.kronecker.expansion import Synthesis, Terms, all_terms, sketched_terms, terms_in_range
 from kronprec.kronecker.products import Matrix
 from kronprec.kronecker.sum import unvectorize
@@ -78,7 +79,7 @@ def _randomized_terms(R: NDArray, count: int) -> Terms:
 
 def _lanczos_terms(R: Matrix, count: int) -> Terms:
     """Golub–Kahan bidiagonalisation by PROPACK, followed by a projection that makes the reported error a true one."""
-    norm, rng = float(np.linalg.norm(R.data)), np.random.default_rng(0)
+    norm, rng = float(np.linalg.norm(R.data)), generator()
     probe = terms_in_range(R, np.linalg.qr(R @ rng.standard_normal((R.shape[1], count + 2))).Q, norm)
     if probe.errors[-1] < 1e-13:  # The probe caught the whole range, where the bidiagonalisation would break down.
         return probe

@@ -1,6 +1,7 @@
 """What all preconditioners share."""
 
 from collections.abc import Callable
+from functools import partial, wraps
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,11 @@ from kronprec._operator import Operator, Precisions, by_parts
 from kronprec._precision import single_suffices
 from kronprec.kronecker.products import kron_apply
 from kronprec.structure.normal import Normal
+
+
+def in_parts(method: Callable[[Any, NDArray], NDArray]) -> Callable[[Any, NDArray], NDArray]:
+    """Let a product that is written for real stacks take complex ones too."""
+    return wraps(method)(lambda self, S: by_parts(partial(method, self), S))
 
 
 class Preconditioner(Operator):
@@ -44,13 +50,10 @@ class Preconditioner(Operator):
         """``P @ P.H``, which approximates ``(KᴴK + damp² LᴴL)⁻¹``: the `M` of `scipy.sparse.linalg.cg`."""
         return Inverse(self)
 
-    def inverse(self, S: NDArray) -> NDArray:
-        """Apply M to a real stack."""
-        return self._forward(self._backward(S))
-
+    @in_parts
     def precondition(self, S: NDArray) -> NDArray:
-        """Apply M to a real or complex stack."""
-        return by_parts(self.inverse, S)
+        """Apply M to a real or complex stack, in the stack's precision where it can."""
+        return self._forward(self._backward(S))
 
     def _details(self) -> str:
         raise NotImplementedError
@@ -77,7 +80,7 @@ class ComplexPreconditioner(Preconditioner):
         return self._backward(stack) if adjoint else self._forward(stack)
 
     def precondition(self, S: NDArray) -> NDArray:
-        return self.inverse(S)
+        return self._forward(self._backward(S))
 
 
 class Inverse(Operator):
@@ -117,7 +120,8 @@ class DiagonalPreconditioner(Preconditioner):
     def _backward(self, Y: NDArray) -> NDArray:
         return self.analyze(Y) * np.sqrt(self.weights[Y.dtype])
 
-    def inverse(self, S: NDArray) -> NDArray:
+    @in_parts
+    def precondition(self, S: NDArray) -> NDArray:
         Z = self.analyze(S)
         Z = np.multiply(Z, self.weights[S.dtype], out=None if Z is S else Z)
         return self.synthesize(Z)
@@ -143,7 +147,7 @@ class IdentityPreconditioner(Preconditioner):
 
     _backward = _forward
 
-    def inverse(self, S: NDArray) -> NDArray:
+    def precondition(self, S: NDArray) -> NDArray:
         return S.copy()
 
     def _details(self) -> str:

@@ -100,7 +100,7 @@ class BlockPreconditioner(ComplexPreconditioner):
     def _backward(self, Y: NDArray) -> NDArray:
         return self._each(Y, 0, lambda P, piece: P.apply_flat(piece, adjoint=True))
 
-    def inverse(self, S: NDArray) -> NDArray:
+    def precondition(self, S: NDArray) -> NDArray:
         return self._each(S, 0, lambda P, piece: P.precondition(piece.reshape(len(piece), *P.dimsd))).reshape(S.shape)
 
     def _details(self) -> str:

@@ -41,7 +41,7 @@ class BasisPreconditioner(ComplexPreconditioner):
             self.gram
         )
 
-    def inverse(self, S: NDArray) -> NDArray:
+    def precondition(self, S: NDArray) -> NDArray:
         Z = self.inner.precondition(self.W.apply_flat(S).reshape(len(S), *self.inner.dimsd))
         return self.W.apply_flat(Z, adjoint=True).reshape(S.shape) / self.gram
 

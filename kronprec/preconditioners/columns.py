@@ -11,7 +11,7 @@ from kronprec._operator import Precisions
 from kronprec._precision import single_suffices
 from kronprec.kronecker.products import Term, by_axis, column_grams, dense, kron_apply
 from kronprec.kronecker.truncation import leading_terms, rough_terms
-from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.base import Preconditioner, in_parts
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled
 
@@ -58,7 +58,8 @@ class ColumnPreconditioner(Preconditioner):
     def _backward(self, Y: NDArray) -> NDArray:
         return np.moveaxis(self._into(Y), (2, 3), (self.axis + 1, 0))
 
-    def inverse(self, S: NDArray) -> NDArray:
+    @in_parts
+    def precondition(self, S: NDArray) -> NDArray:
         return self._out_of(self._into(S))
 
     def _details(self) -> str:

@@ -101,7 +101,7 @@ class FrequencyPreconditioner(ComplexPreconditioner):
     def _backward(self, Y: NDArray) -> NDArray:
         return self._filter(Y, True)
 
-    def inverse(self, S: NDArray) -> NDArray:
+    def precondition(self, S: NDArray) -> NDArray:
         return self._filter(S, True, False)
 
     def _details(self) -> str:

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from kronprec import _fourier as fourier
 from kronprec._operator import Precisions
-from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.base import Preconditioner, in_parts
 from kronprec.structure.normal import Normal
 
 
@@ -34,10 +34,11 @@ class MaskPreconditioner(Preconditioner):
         shift = 0.03 * (N.damp * N.penalty.scale) ** 2
         self._weights = Precisions(np.asarray(1 / (N.penalty_power(self._grid) + shift)))
 
-    def inverse(self, S: NDArray) -> NDArray:
+    @in_parts
+    def precondition(self, S: NDArray) -> NDArray:
         blind = self._blind[S.dtype]
         Z = fourier.spectrum(blind * S, self._grid) * self._weights[S.dtype]
-        return self._P.inverse(S) + blind * fourier.signal(Z, self._grid, self.dimsd)
+        return self._P.precondition(S) + blind * fourier.signal(Z, self._grid, self.dimsd)
 
     def _details(self) -> str:
         return f"round {type(self._P).__name__}"

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from kronprec._random import generator
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import by_axis, dense
 from kronprec.kronecker.sum import KroneckerSum
@@ -49,7 +50,7 @@ def inseparability(S: KroneckerSum) -> float:
 
 def _peak_norms(S: KroneckerSum) -> list[NDArray]:
     """Estimate, for each cosine of each axis, the largest ‖Kv‖² of a product v that has it as a factor."""
-    rng, energies = np.random.default_rng(0), []
+    rng, energies = generator(), []
     for matrices, size in zip(by_axis(S.factors), S.dimsd, strict=True):
         probes = rng.standard_normal((_PROBES, size))
         energies.append(np.mean(fft.dct([probes @ A for A in matrices], norm="ortho") ** 2, axis=1))

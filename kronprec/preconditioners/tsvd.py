@@ -11,7 +11,7 @@ from kronprec import _checks as check
 from kronprec._operator import OperatorLike, Precisions
 from kronprec._precision import LARGE
 from kronprec.kronecker.products import by_axis, kron_apply, squared_norms
-from kronprec.preconditioners.base import KroneckerPreconditioner
+from kronprec.preconditioners.base import KroneckerPreconditioner, in_parts
 from kronprec.preconditioners.quick_basis import inseparability, quick_basis
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty, Regularizer
@@ -132,9 +132,10 @@ class TSVDPreconditioner(KroneckerPreconditioner):
     def _backward(self, Y: NDArray) -> NDArray:
         return self._scale(self.analyze(Y), adjoint=True)
 
-    def inverse(self, S: NDArray) -> NDArray:
+    @in_parts
+    def precondition(self, S: NDArray) -> NDArray:
         if not self.flat:
-            return super().inverse(S) if self.corner is None else self._forward(self._backward(S))
+            return super().precondition(S) if self.corner is None else self._forward(self._backward(S))
         V = [Q[S.dtype] for Q in self.active]
         Z = kron_apply(V, self.excess[S.dtype] * kron_apply([Q.T for Q in V], S))
         Z += self.flat * S

@@ -27,6 +27,7 @@ from kronprec.restore.scatter import Scatter
 from kronprec.solvers.problem import Controls, Progress
 from kronprec.solvers.result import ConvergenceWarning, Result, derived, joined, laid_out
 from kronprec.solvers.stopping import Contrast, Settled
+from kronprec.structure.priors import UserPrior
 
 #: The distance from the converged image at which to stop, as a share of the image's norm. The aim is 1e-3, and the
 #: estimate of the distance can be low by half.
@@ -63,7 +64,7 @@ def restore(
         broadcast("background", background, image.shape, model) if np.ndim(background) else [background] * count
     )
     # Large frames keep the cores busy one at a time, in less memory.
-    shared = image.size if stack[0].size < THREADED_SIZE and model.objective.name != "proximal" else 0
+    shared = image.size if stack[0].size < THREADED_SIZE and not isinstance(model.objective.prior, UserPrior) else 0
 
     def examine(channel: int) -> tuple[Frame, damps.Sample]:
         frame = Frame.read(stack[channel], weights[channel], backgrounds[channel], model.optics(channel))

@@ -16,6 +16,7 @@ from kronprec.restore.model import Model
 from kronprec.restore.repairs.defects import surroundings
 from kronprec.restore.repairs.frame import Frame, Verdict
 from kronprec.structure.normal import Normal
+from kronprec.structure.priors import L1
 
 #: Channels whose damps lie within this factor share one, so that colours do not fringe. Half of it either way costs
 #: about 0.3 dB.
@@ -67,7 +68,7 @@ def sample(model: Model, frame: Frame) -> Sample | None:
     problem = objective.problem(N, pixels[None], weights, frame.background).at(survey.damp)
     held = held_share(replace(problem, weights=None)) if model.damp is None else 0.0
     # On a dark sky half of all pixels lie within the noise; the wings of the sources lift them a little.
-    crowded = objective.name == "l1" and np.median(pixels - frame.background) > max(
+    crowded = isinstance(objective.prior, L1) and np.median(pixels - frame.background) > max(
         10 * noise_deviation([survey], survey.damp), 0.1 * frame.peak
     )
     return Sample(survey, frame.verdict, assumed_variance(problem), survey.doubt if whole else "", bool(crowded), held)

@@ -49,7 +49,9 @@ class Model:
 
     def check_memory(self, shape: Shape, weighted: bool, output: float = 0.0) -> None:
         """Refuse frames that could not be solved even at a damp that allows single precision."""
-        plain = self.objective.quadratic and self.objective.name in ("gradient", "identity") and not weighted
+        plain = (
+            self.objective.quadratic and str(self.objective.regularizer) in ("gradient", "identity") and not weighted
+        )
         for optics in self.psfs:
             on_edges = plain and self.boundary == "unknown" and optics.grid is None
             each = bytes_each(len(shape), np.float32) if on_edges else 200

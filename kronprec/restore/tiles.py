@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._random import generator
 from kronprec.inversion.objective import check_weights
 from kronprec.restore import damps
 from kronprec.restore.channels import restore_frame, warn_if_unconverged
@@ -82,7 +83,7 @@ def _tiling(frames: Any, model: Model) -> tuple[dict[int, int], tuple[Shape, ...
     depth, chunks = dict.fromkeys(range(frames.ndim), 0), [(1,) * len(frames), *frames.chunks[1:]]
     if max(frames.numblocks[1:]) == 1:
         return depth, tuple(chunks), []
-    if model.boundary != "unknown" or model.objective.name == "custom":
+    if model.boundary != "unknown" or not isinstance(model.objective.smoothing(), str):
         raise ValueError(
             f'boundary must be "unknown" for an image in several chunks, not {model.boundary!r}, and regularizer no '
             "operator, as a tile has neighbours; or rechunk so that each frame is one chunk."
@@ -123,7 +124,7 @@ def _inverse_mean(least: float, total: float, count: int) -> NDArray:
 def _spread(count: int, most: int) -> list[int]:
     """Return a few chunks, one from each equal stretch, at seeded places so as not to follow a column."""
     edges = np.linspace(0, count, min(count, most) + 1).astype(int)
-    return np.random.default_rng(0).integers(edges[:-1], edges[1:]).tolist()
+    return generator().integers(edges[:-1], edges[1:]).tolist()
 
 
 def _frame(model: Model, channel: int, names: Sequence[str], chunk: NDArray, *extras: NDArray) -> Frame:

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from kronprec._operator import Operator
 from kronprec.solvers.admm.bounds import Bounds
-from kronprec.solvers.admm.priors import Prior
 from kronprec.solvers.stopping import Settled
 from kronprec.structure.normal import Normal
+from kronprec.structure.priors import Prior
 
 T = TypeVar("T")
 #: Is told the share of the work that is done.

@@ -11,6 +11,7 @@ from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._memory import check_block
 from kronprec._operator import OPERATORS, OperatorLike, as_matrix, as_operator, flatten
+from kronprec._random import generator
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.rearrangement import matrix_terms
 from kronprec.kronecker.sum import KroneckerSum
@@ -122,7 +123,7 @@ def structured(reader: Reader, dims: Shape, dimsd: Shape, most: int, rtol: float
 
 def _distance(reader: Reader, S: KroneckerSum) -> float:
     """Return ``‖A − S‖ / ‖A‖`` in the Frobenius norm, from products with random signs; 0 for rounding alone."""
-    probe, rng, missed, whole = reader.probe(reader.A), np.random.default_rng(3), 0.0, 0.0
+    probe, rng, missed, whole = reader.probe(reader.A), generator(3), 0.0, 0.0
     for count in 1, min(max(8, _MEASURED_ENTRIES // max(S.shape)), 256):
         X = rng.choice([-1.0, 1.0], (count, *S.dims))
         Y = probe.products(flatten(X)).real

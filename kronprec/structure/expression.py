@@ -10,7 +10,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pylops
-import scipy.sparse.linalg as spla
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
@@ -133,8 +132,3 @@ def evaluate(A: Operator, x: NDArray) -> NDArray:
         products = list(map(evaluate, top.operands, pieces))
         return np.sum(products, axis=0) if top.kind == "row" else np.concatenate(products)
     return A.matvec(x)
-
-
-def sealed(A: Operator) -> Operator:
-    """Return `A` as a leaf."""
-    return Wrapped(spla.LinearOperator(A.shape, A.matvec, A.rmatvec, dtype=A.dtype), A.dims, A.dimsd)

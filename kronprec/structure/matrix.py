@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from kronprec._checks import Shape
 from kronprec._operator import Operator, flatten, without_rounding
+from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.kronecker.products import Matrix
 from kronprec.structure.expression import factors
@@ -19,6 +20,8 @@ from kronprec.structure.normal import Normal
 Product = Callable[[NDArray], NDArray]
 #: N is local if each pixel is coupled to at most this many.
 _MOST_NEIGHBOURS = 130
+#: The products with unit vectors are taken in blocks of this many entries, as K may be tall.
+_BLOCK = 2**19
 
 
 def explicit(K: Operator) -> Matrix | None:
@@ -38,7 +41,8 @@ def dense_normal(N: Normal) -> NDArray:
     size, A = N.K.shape[1], explicit(N.K)
     units = np.eye(size).reshape(size, *N.dims)
     if A is None:
-        data = flatten(N.data_product(units)).T
+        blocks = np.array_split(units, math.ceil(size / max(_BLOCK // max(N.K.shape), 1)))
+        data = np.vstack([flatten(N.data_product(block)) for block in blocks]).T
     else:
         A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
         data = (A.conj().T @ A).toarray() if sp.issparse(A) else np.asarray(A.conj().T @ A)
@@ -51,7 +55,7 @@ def dense_normal(N: Normal) -> NDArray:
 
 def reach(product: Product, dims: Shape) -> Shape | None:
     """Return how far a product carries the first half of the image along each axis, if that is not far."""
-    x, radii = np.random.default_rng(1).random(dims) + 0.5, []
+    x, radii = generator(1).random(dims) + 0.5, []
     for axis, size in enumerate(dims):
         half = x.copy()
         half.swapaxes(0, axis)[(size + 1) // 2 :] = 0
@@ -83,6 +87,6 @@ def from_combs(product: Product, dims: Shape, radii: Shape) -> sp.csr_array | No
     values = without_rounding(values, np.abs(values).max())
     matrix = sp.csr_array((values, np.transpose(columns).ravel(), len(entries) * np.arange(size + 1)), (size, size))
     matrix.eliminate_zeros()
-    x = np.random.default_rng(2).standard_normal(size)
+    x = generator(2).standard_normal(size)
     expected = product(x.reshape(1, *dims)).ravel()
     return matrix if norm(matrix @ x - expected) <= 1e-5 * norm(expected) else None

@@ -19,6 +19,7 @@ from kronprec.structure.description import Description, Square
 from kronprec.structure.differences import add_divergence, behind, difference, laplacian
 from kronprec.structure.expression import input_dims
 from kronprec.structure.form import eye
+from kronprec.structure.priors import PRIORS
 from kronprec.structure.reader import Reader
 
 #: The named regularisers. The n-th has ``LᵀL = (−Δ)ⁿ``.
@@ -77,7 +78,7 @@ class Penalty(Protocol):
 def read_penalty(regularizer: Any, dims: Shape) -> Penalty:
     """Return the penalty for a name, an operator, a matrix, or a list of those."""
     if isinstance(regularizer, str):
-        hint = ' "tv" and "l1" are for solve and deblur.' * (regularizer in ("tv", "l1"))
+        hint = f' "{regularizer}" is for solve and deblur.' * (regularizer in PRIORS)
         return Differences(dims, REGULARIZERS.index(check.one_of("regularizer", regularizer, REGULARIZERS, hint)))
     blocks = blocks_of(regularizer, dims)
     for block in blocks:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from kronprec._checks import Shape
 from kronprec._operator import Operator, without_rounding
+from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.blur.boundary import BOUNDARIES, Boundary
 from kronprec.blur.operator import BlurOperator
@@ -27,7 +28,7 @@ class Probe:
 
     def __init__(self, A: Operator, name: str) -> None:
         self.A, self.name = A, name
-        self.x = np.random.default_rng(0).random(A.shape[1]) - 0.5
+        self.x = generator().random(A.shape[1]) - 0.5
         self.y = self.products(self.x[None])[0]
         self.size = norm(self.y)
         single = np.finfo(A.dtype).bits < 64 or np.finfo(self.y.dtype).bits < 64

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
-from kronprec._operator import Adjoint, Operator, as_operator, describe
+from kronprec._operator import Adjoint, Operator, as_operator, describe, sealed
 from kronprec.blur.operator import BlurOperator
 from kronprec.blur.varying import VaryingBlurOperator
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.structure import form as forms
-from kronprec.structure.expression import evaluate, input_dims, is_real_linear, sealed, split
+from kronprec.structure.expression import evaluate, input_dims, is_real_linear, split
 from kronprec.structure.form import Form
 from kronprec.structure.probes import LONGEST_AXIS, ImageProbe, Probe
 from kronprec.structure.real_linear import with_true_fields

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._memory import check_block
+from kronprec._random import generator
 from kronprec.kronecker.expansion import all_terms
 from kronprec.kronecker.products import Term, kron_apply, outer
 from kronprec.kronecker.sum import KroneckerSum, unvectorize
@@ -28,7 +29,7 @@ def is_short_sum(image: ImageProbe) -> bool:
     """Tell from one product whether recovery can succeed: r terms take a separable image to one of rank r."""
     if len(image.dims) < 2 or not image.probe.real or max(*image.dims, *image.dimsd) > LONGEST_AXIS:
         return False
-    rng = np.random.default_rng(1)
+    rng = generator(1)
     response = image.probe(outer([rng.standard_normal(size) for size in image.dims])).reshape(image.dimsd)
     for axis in range(1 if response.ndim == 2 else response.ndim):
         unfolded = np.moveaxis(response, axis, 0).reshape(response.shape[axis], -1)
@@ -49,7 +50,7 @@ def is_short_sum(image: ImageProbe) -> bool:
 
 def recovered_terms(image: ImageProbe, most: int, rtol: float) -> list[Term]:
     """Return the leading terms of the best sum that the products reveal, which is exact if the sum is short."""
-    rng = np.random.default_rng(2)
+    rng = generator(2)
     bases = [_axis_basis(image, axis, rng) for axis in range(len(image.dims))]
     shape = [len(Q) for Q in bases]
     gram, moments = np.zeros((math.prod(shape),) * 2), np.zeros(shape)

@@ -8,10 +8,13 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from kronprec._operator import Operator
-from kronprec._threads import inners
+from kronprec._random import generator
+from kronprec._threads import inners, norm
 
 #: Lanczos steps in the search for values that were missed, and for σ₁.
 _SEARCH_STEPS, _TOP_STEPS = 24, 16
+#: The search goes on, for at most this many steps, until a missed copy of a value would have shown but for this chance.
+_MOST_STEPS, _CHANCE = 200, 0.03
 #: The residuals of this many triplets are examined, besides the first and the last.
 _EXAMINED = 4
 #: One step along a residual finds only a part of a value's error. Measured on the tests' operators, this is about the
@@ -55,7 +58,7 @@ def estimate_error(K: Operator, s: NDArray, V: Operator) -> float:
 
     # Two products with the misfit, between random combinations of V, show which triplets have the largest residuals.
     scales = 1 / np.maximum(s, 1e-6 * s[0] + floor) ** 2
-    mixed = V.apply_flat(scales * np.random.default_rng(0).standard_normal((2, count)))
+    mixed = V.apply_flat(scales * generator().standard_normal((2, count)))
     weights = scales * np.linalg.norm(V.apply_flat(misfit(misfit(mixed)), adjoint=True), axis=0)
     chosen = np.unique([0, count - 1, *np.argsort(-weights)[:_EXAMINED]])
     X = V.apply_flat(1.0 * (chosen[:, None] == np.arange(count)))
@@ -71,8 +74,10 @@ def estimate_error(K: Operator, s: NDArray, V: Operator) -> float:
 
     if count == K.shape[1]:
         return float(own)
-    # Lanczos quadrature tells about how many values lie near each of its own.
-    missed, shares = _lanczos(lambda x: outside(gram(K, x)), outside(_random(K, 1)), _SEARCH_STEPS, outside)
+    # Lanczos quadrature tells about how many values lie near each of its own. A missed copy of the last value, or of
+    # one within the error of it, would change nothing.
+    least = s[s > (1 + own) * s[-1] + floor].min(initial=math.inf)
+    missed, shares = _lanczos(lambda x: gram(K, x), outside(_random(K, 1)), _SEARCH_STEPS, outside, least**2)
     copies = np.clip(np.rint(shares * (K.shape[1] - count)), 1, count).astype(int)
     missed = np.sqrt(np.maximum(missed - 10 * np.finfo(V.dtype).eps * s[0] ** 2, 0))
     merged = np.sort(np.concatenate([s, np.repeat(missed, copies)]))[::-1][:count]
@@ -84,24 +89,31 @@ def _lanczos(
     start: NDArray,
     steps: int,
     project: Callable[[NDArray], NDArray] = np.asarray,
+    level: float = math.inf,
 ) -> tuple[NDArray, NDArray]:
-    """Return the Ritz values of a Hermitian product, and the share of `start` that each stands for."""
-    basis, diagonal, beside = [_units(start)], list[float](), list[float]()
+    """Return the Ritz values of a projected Hermitian product, and the share of a random `start` that each stands for.
+
+    It goes on past `steps` while an eigenvalue at `level` may hide. Its share would be about one over the size, but
+    can be at most one over the square of a Lanczos polynomial there.
+    """
+    before, now, diagonal, beside = 0 * start, _units(start), list[float](), [0.0]
+    pivot, polynomial = math.inf, 1.0
     while True:
-        w, Q = product(basis[-1]), np.vstack(basis)
-        diagonal.append(float(inners(basis[-1], w)[0]))
-        for _ in range(2):
-            w = w - (w @ Q.conj().T) @ Q
-        length = math.sqrt(inners(w, w)[0])
-        if len(diagonal) == steps or length <= 1e-7 * max(diagonal):
-            values, vectors = linalg.eigh_tridiagonal(diagonal, beside)
+        w = product(now) - beside[-1] * before
+        diagonal.append(float(inners(now, w)[0]))
+        w = project(w - diagonal[-1] * now)
+        length, pivot = norm(w), level - diagonal[-1] - beside[-1] ** 2 / pivot
+        spent = length <= 1e-7 * max(diagonal) or len(diagonal) == _MOST_STEPS
+        polynomial *= pivot / length if pivot > 0 and not spent else math.inf  # A Ritz value has passed the level.
+        if spent or (len(diagonal) >= steps and polynomial > math.sqrt(start.size) / _CHANCE):
+            values, vectors = linalg.eigh_tridiagonal(diagonal, beside[1:])
             return np.maximum(values, 0), vectors[0] ** 2
         beside.append(length)
-        basis.append(project(w / length))
+        before, now = now, w / length
 
 
 def _random(K: Operator, count: int) -> NDArray:
-    return np.random.default_rng(1).standard_normal((count, K.shape[1])).astype(np.result_type(K.dtype, np.float64))
+    return generator(1).standard_normal((count, K.shape[1])).astype(np.result_type(K.dtype, np.float64))
 
 
 def _units(rows: NDArray) -> NDArray:

@@ -4,6 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from kronprec._memory import available, check_room
 from kronprec._operator import Operator
+from kronprec._random import generator
 from kronprec._threads import inners
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.truncation import leading_terms
@@ -92,26 +94,41 @@ def _iterated(K: Operator, rank: int, rtol: float) -> Iterator[ApproximateSVD]:
     check_room(
         f"Finding {rank} pairs of singular vectors", steps * sum(K.shape) * dtype.itemsize, "choose a lower rank"
     )
-    rng, scale, found = np.random.default_rng(0), K.norm, np.empty((0, K.shape[1]))
-    A = spla.LinearOperator(
-        K.shape,
-        lambda x: K.apply_flat(x.reshape(1, -1).astype(dtype))[0] / scale,
-        lambda y: K.apply_flat(y.reshape(1, -1).astype(dtype), adjoint=True)[0] / scale,
-        dtype=dtype,
-    )
-    try:
-        U, s, Vh = spla.svds(A, rank, tol=math.sqrt(min(rtol, 1e-3) / 10), maxiter=steps, solver="propack", rng=rng)
-    except np.linalg.LinAlgError:
-        pass
-    else:
+    rng, found = generator(), np.empty((0, K.shape[1]))
+    if triplets := _propack(K, rank, math.sqrt(min(rtol, 1e-3) / 10), steps, rng):
+        U, s, Vh = triplets
+        del triplets
         found = Vh[::-1].conj()
         if all(np.abs(Q @ Q.conj().T - np.eye(rank)).max() < 1e-9 for Q in (U.T, Vh)):
-            yield _explicit(K, U.T[::-1], scale * s[::-1], found, "Lanczos bidiagonalisation")
+            yield _explicit(K, U.T[::-1], s[::-1], found, "Lanczos bidiagonalisation")
         else:
             yield _ritz(K, _orthonormal(found), rank, "Lanczos bidiagonalisation")[0]
         del U, Vh
     extra = rng.standard_normal((min(rank + max(rank // 2, 16), *K.shape) - len(found), K.shape[1]))
     yield from _filtered(K, np.vstack([found, extra], dtype=dtype), rank)
+
+
+def _propack(K: Operator, rank: int, tol: float, steps: int, rng: Any) -> tuple[NDArray, NDArray, NDArray] | None:
+    """Return U, s and Vᴴ if it converges. It loses what a product raises, even Ctrl-C, so that is held back for it."""
+    dtype, raised = np.result_type(K.dtype, np.float64), list[BaseException]()
+
+    def multiply(x: NDArray, adjoint: bool = False) -> NDArray:
+        try:
+            if not raised:
+                return K.apply_flat(x.reshape(1, -1).astype(dtype), adjoint)[0] / K.norm
+        except BaseException as error:
+            raised.append(error)
+        return np.zeros(K.shape[adjoint], dtype)
+
+    A = spla.LinearOperator(K.shape, multiply, partial(multiply, adjoint=True), dtype=dtype)
+    try:
+        U, s, Vh = spla.svds(A, rank, tol=tol, maxiter=steps, solver="propack", rng=rng)
+    except np.linalg.LinAlgError:
+        return None
+    finally:
+        if raised:
+            raise raised[0] from None
+    return U, K.norm * s, Vh
 
 
 def _filtered(K: Operator, V: NDArray, rank: int) -> Iterator[ApproximateSVD]:

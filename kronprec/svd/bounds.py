@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._operator import Layout, Operator, OperatorLike, as_operator, flatten
+from kronprec._random import generator
 from kronprec._storage import Stored
 from kronprec.svd.operators import ApproximateSVD
 
@@ -125,7 +126,7 @@ def _norm(A: Operator) -> float:
     size = A.shape[1]
     if size <= 20 or math.prod(A.shape) <= 2**18:
         return float(np.linalg.norm(A.matmat(np.eye(size)), 2))
-    start = np.random.default_rng(0).standard_normal(size)
+    start = generator().standard_normal(size)
     scale = float(np.linalg.norm(A.matvec(start)) / np.linalg.norm(start))  # ARPACK's tolerance is absolute near zero.
     if scale == 0:
         return 0.0

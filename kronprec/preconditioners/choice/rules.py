@@ -6,11 +6,13 @@ import numpy as np
 
 from kronprec import _checks as check
 from kronprec._operator import OperatorLike
+from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.kronecker.truncation import leading_terms
 from kronprec.preconditioners.banded import BandedPreconditioner, signal_normal
 from kronprec.preconditioners.base import Build, Choice, Choose, IdentityPreconditioner, Preconditioner
 from kronprec.preconditioners.blocks import block_diagonal, block_grid
+from kronprec.preconditioners.border import with_border
 from kronprec.preconditioners.change_of_basis import change_of_basis
 from kronprec.preconditioners.choice.evidence import SEPARABLE, Evidence
 from kronprec.preconditioners.choice.forecasts import forecasts
@@ -21,7 +23,6 @@ from kronprec.preconditioners.deferred import deferred
 from kronprec.preconditioners.direct import direct
 from kronprec.preconditioners.dual import dual
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
-from kronprec.preconditioners.frame import with_frame
 from kronprec.preconditioners.frequencies import frequencies
 from kronprec.preconditioners.pencil import PencilPreconditioner
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
@@ -88,10 +89,11 @@ def preconditioner(
 
 
 def choose_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
-    """Build what the first rule that applies asks for."""
+    """Build what the first rule that applies asks for, or else what is forecast to be fastest."""
     simple = N.simplified()
     damped = simple.damped()
-    build, reason = next(choice for rule in RULES if (choice := rule(damped, n_rhs, choose_preconditioner)))
+    claims = (rule(damped, n_rhs, choose_preconditioner) for rule in RULES)
+    build, reason = next(filter(None, claims), None) or _unclaimed(damped, n_rhs)
     recoveries = N.data.reader.recoveries
     if (
         recoveries > _FEW_PRODUCTS
@@ -110,7 +112,7 @@ def choose_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
 
 def _is_harmless(P: Preconditioner, N: Normal) -> bool:
     """Tell whether P leads where plain CGLS does with no damp: if N is far from singular, or M is a function of it."""
-    x = np.random.default_rng(0).standard_normal((1, *N.dims))
+    x = generator().standard_normal((1, *N.dims))
     y = Mx = P.precondition(x)
     for _ in range(3):
         y = P.precondition(y / norm(y))
@@ -129,7 +131,7 @@ def _none(N: Normal) -> Preconditioner:
 
 def _kronecker(N: Normal) -> Preconditioner:
     if not _is_bare(N):
-        return with_frame(N)
+        return with_border(N)
     return TSVDPreconditioner.of(N, 0)
 
 
@@ -154,12 +156,6 @@ def _opaque(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         return P
 
     return deferred(search, f"K has no known structure: {N.data.obstacle}", _SEARCH, n_rhs)
-
-
-def _unread(N: Normal, n_rhs: int, choose: Choose) -> Choice:
-    if not N.data.parts:
-        return _none, f"K has no known structure: {N.data.obstacle}"
-    return None
 
 
 def _our_sum(N: Normal, n_rhs: int, choose: Choose) -> Choice:
@@ -196,8 +192,6 @@ def _composition(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
 def _boundary(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for the boundaries under which theory names a winner."""
-    if not N.blurs:
-        return _none, "no Kronecker basis fits K, and it has no PSF"
     if N.boundary == "periodic":
         return CirculantPreconditioner.of, "Fourier's basis diagonalises a periodic blur"
     if N.boundary == "reflexive" and all(map(is_symmetric, N.blurs)):
@@ -211,7 +205,12 @@ def _boundary(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     return None
 
 
-def _forecast(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+def _unclaimed(N: Normal, n_rhs: int) -> tuple[Build, str]:
+    """Decide what no rule has claimed."""
+    if not N.data.parts:
+        return _none, f"K has no known structure: {N.data.obstacle}"
+    if not N.blurs:
+        return _none, "no Kronecker basis fits K, and it has no PSF"
     evidence = Evidence.gather(N)
     found = forecasts(N, evidence, has_basis(N))
     times = {name: forecast.time(n_rhs, _is_bare(N)) for name, forecast in found.items()}
@@ -234,18 +233,20 @@ CANDIDATES: dict[str, Build] = {
     "kronecker": _kronecker,
     "columns": ColumnPreconditioner.of,
 }
-#: The rules, in the order in which they are tried. A new preconditioner adds its own here.
+#: The rules by precedence. Each claims only what it can name a winner for, so one that is appended is asked about all
+#: the rest, before the forecast is.
 RULES: list[Callable[[Normal, int, Choose], Choice]] = [
+    # Blocks come first, as each may have a structure that the whole lacks.
     block_diagonal,
     block_grid,
+    # Where no Kronecker terms were read: a lone leaf, whose search can wait, and then from the cheapest set-up up.
     _opaque,
     frequencies,
     change_of_basis,
     dual,
     direct,
-    _unread,
+    # Where they were: what a symbol would miss, before the boundaries under which a symbol is best.
     _our_sum,
     _composition,
     _boundary,
-    _forecast,
 ]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from numpy.typing import NDArray
 
 from kronprec._operator import OperatorLike
-from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.base import Preconditioner, in_parts
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.edge.fixed import FixedEdges, corner_shift
 from kronprec.preconditioners.edge.frames import frame_edges
@@ -78,7 +78,8 @@ class EdgePreconditioner(Preconditioner):
     def _backward(self, Y: NDArray) -> NDArray:
         return self.edges.backward(Y)
 
-    def inverse(self, S: NDArray) -> NDArray:
+    @in_parts
+    def precondition(self, S: NDArray) -> NDArray:
         return self.edges.inverse(S)
 
     def _details(self) -> str:

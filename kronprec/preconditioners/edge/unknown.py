@@ -112,10 +112,10 @@ class StripEdges(Stored):
         """Return the image whose spectrum is Z + F̄ times that of the strips."""
         if not parts:
             return fourier.signal(Z, self.grid, self.image)
-        frame = np.zeros((len(Z), *self.grid), Z.real.dtype)
+        canvas = np.zeros((len(Z), *self.grid), Z.real.dtype)
         for strip, part in zip(self.strips, parts, strict=True):
-            strip.add(frame, part)
-        correction = fourier.spectrum(frame, self.grid)
+            strip.add(canvas, part)
+        correction = fourier.spectrum(canvas, self.grid)
         correction *= self.blur[Z.dtype].conj()
         Z += correction
         return fourier.signal(Z, self.grid, self.image)

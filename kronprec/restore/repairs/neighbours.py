@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._random import generator
 from kronprec._threads import by_rows
 
 #: Noise is measured on about this many pixels.
@@ -36,7 +37,7 @@ def roughness(frame: NDArray) -> float:
 
     It is read from the ninth decile, so that it does not vanish where most of an image is flat.
     """
-    starts = np.random.default_rng(0).integers(frame.size, size=min(frame.size, SAMPLE))
+    starts = generator().integers(frame.size, size=min(frame.size, SAMPLE))
     pixels = np.array(np.unravel_index(starts, frame.shape))
     steps = axial(frame.ndim)
     excess = np.abs(frame[tuple(pixels)] - around(frame, pixels, steps).mean(axis=0))

@@ -1,6 +1,6 @@
 """The solve on the edges alone.
 
-Under the unknown boundary the blur is a periodic one, C, whose data is missing on a frame of pixels and wherever it
+Under the unknown boundary the blur is a periodic one, C, whose data is missing on a border of pixels and wherever it
 was not measured. Likewise the gradient is a periodic one, D, less the rows that cross the seam. Give all those rows Z
 free data u. For any u the best image is one division, ``x = Bᴴ(b + Zᵀu) / G`` with ``B = [C; damp·D]`` and
 ``G = |H|² + damp²ρ``, and the best u leaves those rows no residual:

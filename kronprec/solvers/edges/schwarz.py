@@ -23,7 +23,7 @@ from kronprec.preconditioners.edge.lines import Field, Sum
 #: blur passes most frequencies, as camera shake does, S echoes further, and a side is a quarter longer.
 _SIDES = {1: 1024, 2: 32, 3: 8}
 #: In an image of fewer pixels, those inverses outweigh the iteration. This side was the fastest of 12, 16, 20 and 32 on
-#: rotated frames and square holes, from 129² to 509².
+#: rotated images and square holes, from 129² to 509².
 _LARGE, _SMALL_SIDE = 2**19, 20
 #: The weights of the two levels. Four patches cover each pixel of an image.
 _PATCH_SHARE, _SPLINE_SHARE = 0.25, 0.6

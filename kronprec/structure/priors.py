@@ -1,12 +1,13 @@
 """The priors: penalties that are known by their proximal step."""
 
 import math
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, get_args, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 
+@runtime_checkable
 class Prior(Protocol):
     """A penalty R on the image, or on its differences, which have one more axis in front."""
 
@@ -72,7 +73,13 @@ class UserPrior:
     def prox(self, v: NDArray, tau: Any) -> NDArray:
         if not tau:
             return v
-        z = np.asarray(self.prior.prox(v.flatten(), float(tau)))
+        try:
+            z = np.asarray(self.prior.prox(v.flatten(), float(tau)))
+        except ValueError as error:
+            raise ValueError(
+                f"regularizer.prox failed on the unknowns, whose shape {v.shape} includes any margin that the unknown "
+                f"boundary adds to the image: {error}"
+            ) from error
         if z.shape not in ((v.size,), v.shape):
             raise ValueError(f"regularizer.prox returned the shape {z.shape} for a vector of shape {(v.size,)}.")
         if not np.isfinite(z).all():
@@ -84,5 +91,15 @@ class UserPrior:
         return None
 
 
+PriorName = Literal["tv", "l1"]
 #: The built-in priors, by name. Their weights were set by hand, on the scenes of ``benchmarks/priors.py``.
-PRIORS: dict[str, Prior] = {"tv": TotalVariation(), "l1": L1()}
+PRIORS: dict[str, Prior] = dict(zip(get_args(PriorName), (TotalVariation(), L1()), strict=True))
+
+
+def read_prior(regularizer: Any) -> Prior | None:
+    """Return the prior that a name or an object stands for, or None for a quadratic regulariser."""
+    if isinstance(regularizer, str):
+        return PRIORS.get(regularizer)
+    if not hasattr(regularizer, "prox"):
+        return None
+    return regularizer if isinstance(regularizer, Prior) else UserPrior(regularizer)

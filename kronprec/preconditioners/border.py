@@ -1,4 +1,4 @@
-"""The pencil, corrected on a frame two pixels thick.
+"""The pencil, corrected on a border two pixels thick.
 
 PyLops' `Laplacian` has no normal derivative on the edge, so it hardly penalises a harmonic function that dies away from
 there. No product of bases holds those. But for each basis vector along an edge they are few, and nearly in the span of
@@ -14,22 +14,22 @@ from scipy import fft
 
 from kronprec._operator import Precisions, flatten
 from kronprec.kronecker.products import Matrix, along, by_axis, column_grams, outer
-from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.base import Preconditioner, in_parts
 from kronprec.preconditioners.pencil import PencilPreconditioner
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled
 
-#: The pixels of an axis that make the frame.
-_FRAME = [0, 1, -2, -1]
+#: The pixels of an axis that make the border.
+_BORDER = [0, 1, -2, -1]
 #: An axis is corrected if it has a Ritz value below this.
 _WORTHWHILE = 0.3
 
 
-def with_frame(N: Normal) -> Preconditioner:
+def with_border(N: Normal) -> Preconditioner:
     """Return the pencil, with the correction if the user's L has cross terms and needs it."""
     P = PencilPreconditioner.of(N)
     crossed = N.penalty.name == "custom" and any(len(square) > 1 for square in N.penalty.squares)
-    if not crossed or min(N.dims) < 2 * len(_FRAME) or any(V is None for V in P.bases):
+    if not crossed or min(N.dims) < 2 * len(_BORDER) or any(V is None for V in P.bases):
         return P
     penalty = N.damp**2 * N.penalty.diagonal([V.array for V in P.bases if V is not None])
     if not any(_correction(N, P, penalty, axis) is not None for axis in range(len(N.dims))):
@@ -53,7 +53,7 @@ def with_frame(N: Normal) -> Preconditioner:
         for axis, on in enumerate(acts)
         if on and (root := _correction(N, cosines, penalty, axis)) is not None
     }
-    return FramePreconditioner.of(N, cosines, roots) if roots else P
+    return BorderPreconditioner.of(N, cosines, roots) if roots else P
 
 
 def _is_diagonal(A: Matrix) -> bool:
@@ -61,15 +61,15 @@ def _is_diagonal(A: Matrix) -> bool:
 
 
 def _correction(N: Normal, P: PencilPreconditioner, penalty: NDArray, axis: int) -> NDArray | None:
-    """Return, for each line along `axis`, the root of what is to be added to M between the frame's pixels.
+    """Return, for each line along `axis`, the root of what is to be added to M between the border's pixels.
 
     `penalty` is the part of P's diagonal that stands for L.
     """
     V = [Q.array for Q in P.bases if Q is not None]
     weights = flatten(np.moveaxis(P.weights.array, axis, 0))
     # Z[i, line, pixel] is M's response in the basis. Only L's part of N is taken beyond its diagonal.
-    Z = weights[..., None] * V[axis][_FRAME].T[:, None]
-    mass = np.einsum("ai,ijb->jab", V[axis][_FRAME], Z)
+    Z = weights[..., None] * V[axis][_BORDER].T[:, None]
+    mass = np.einsum("ai,ijb->jab", V[axis][_BORDER], Z)
     stiffness = mass - (Z * flatten(np.moveaxis(penalty, axis, 0))[..., None]).transpose(1, 2, 0) @ Z.transpose(1, 0, 2)
     for square in scaled(N.damp, N.penalty.squares):
         axes, count = by_axis(square), len(square)
@@ -79,38 +79,40 @@ def _correction(N: Normal, P: PencilPreconditioner, penalty: NDArray, axis: int)
         shares = np.array([outer(rows).ravel() for rows in zip(*others, strict=True)])
         images = along(V[axis], Z, 0)
         lines = np.concatenate([along(A, images, 0) for A in axes[axis]], axis=2).transpose(1, 0, 2)
-        grams = (lines.mT @ lines).reshape(-1, count, len(_FRAME), count, len(_FRAME))
+        grams = (lines.mT @ lines).reshape(-1, count, len(_BORDER), count, len(_BORDER))
         stiffness += np.einsum("stj,jsatb->jab", shares.reshape(count, count, -1), grams)
     sizes, vectors = np.linalg.eigh(mass)
     whiten = vectors / np.sqrt(np.maximum(sizes, 1e-12 * sizes[:, -1:]))[:, None]
     values, vectors = np.linalg.eigh(
-        whiten.mT @ stiffness @ whiten + np.eye(len(_FRAME)) * (sizes < 1e-12 * sizes[:, -1:])[:, None]
+        whiten.mT @ stiffness @ whiten + np.eye(len(_BORDER)) * (sizes < 1e-12 * sizes[:, -1:])[:, None]
     )
     if values.min() > _WORTHWHILE:
         return None
     return whiten @ vectors * np.sqrt(1 / values.clip(1e-6, 1) - 1)[:, None]
 
 
-class FramePreconditioner(Preconditioner):
+class BorderPreconditioner(Preconditioner):
     """P's input is the pencil's, followed by four numbers for each line along each axis in `roots`."""
 
     def _build(self, N: Normal, pencil: PencilPreconditioner, roots: dict[int, NDArray]) -> None:
         self._describe(N, (math.prod(N.dims) + sum(root[..., 0].size for root in roots.values()),))
         self.pencil, self.roots = pencil, {axis: Precisions(root) for axis, root in roots.items()}
-        self.rows = {axis: Precisions(V.array[_FRAME]) for axis, V in enumerate(pencil.bases) if V is not None}
+        self.rows = {axis: Precisions(V.array[_BORDER]) for axis, V in enumerate(pencil.bases) if V is not None}
 
     def _take(self, Z: NDArray, axis: int) -> NDArray:
         """Return the coefficients on one axis's corrections, given weighted coefficients in the basis."""
-        frame = np.moveaxis(along(self.rows[axis][Z.dtype], Z, axis + 1), axis + 1, -1).reshape(len(Z), -1, len(_FRAME))
-        return np.einsum("jab,nja->njb", self.roots[axis][Z.dtype], frame)
+        border = np.moveaxis(along(self.rows[axis][Z.dtype], Z, axis + 1), axis + 1, -1).reshape(
+            len(Z), -1, len(_BORDER)
+        )
+        return np.einsum("jab,nja->njb", self.roots[axis][Z.dtype], border)
 
     def _spread(self, parts: list[NDArray]) -> NDArray:
         """Apply the transpose of `_take` for all axes, and the weights."""
         total = np.zeros((len(parts[0]), *self.dimsd), parts[0].dtype)
         for (axis, root), part in zip(self.roots.items(), parts, strict=True):
-            frame = np.einsum("jab,njb->nja", root[part.dtype], part.reshape(len(part), -1, len(_FRAME)))
-            frame = frame.reshape(len(part), *self.dimsd[:axis], *self.dimsd[axis + 1 :], len(_FRAME))
-            total += along(self.rows[axis][part.dtype].T, np.moveaxis(frame, -1, axis + 1), axis + 1)
+            border = np.einsum("jab,njb->nja", root[part.dtype], part.reshape(len(part), -1, len(_BORDER)))
+            border = border.reshape(len(part), *self.dimsd[:axis], *self.dimsd[axis + 1 :], len(_BORDER))
+            total += along(self.rows[axis][part.dtype].T, np.moveaxis(border, -1, axis + 1), axis + 1)
         return np.multiply(total, self.pencil.weights[total.dtype], out=total)
 
     def _forward(self, X: NDArray) -> NDArray:
@@ -125,9 +127,10 @@ class FramePreconditioner(Preconditioner):
             [flatten(Z * np.sqrt(weights)), *(flatten(self._take(Z * weights, axis)) for axis in self.roots)]
         )
 
-    def inverse(self, S: NDArray) -> NDArray:
+    @in_parts
+    def precondition(self, S: NDArray) -> NDArray:
         Z = self.pencil.analyze(S) * self.pencil.weights[S.dtype]
         return self.pencil.synthesize(Z + self._spread([self._take(Z, axis) for axis in self.roots]))
 
     def _details(self) -> str:
-        return "the pencil, corrected on the frame"
+        return "the pencil, corrected on the border"
