@@ -22,6 +22,7 @@ from kronprec.restore.deblur import deblur
 from kronprec.restore.restoration import Restoration
 from kronprec.solvers.pcgls.public import pcgls
 from kronprec.solvers.pcgls.system import preconditioned_system
+from kronprec.solvers.plan import Plan
 from kronprec.solvers.result import ConvergenceWarning, Result
 from kronprec.structure.decompose import decompose
 from kronprec.svd.accuracy import AccuracyWarning
@@ -41,6 +42,7 @@ __all__ = [
     "EdgePreconditioner",
     "ErrorBounds",
     "KroneckerSum",
+    "Plan",
     "Preconditioner",
     "Restoration",
     "Result",

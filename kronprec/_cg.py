@@ -4,12 +4,30 @@ import math
 from collections.abc import Callable, Generator
 from typing import TypeVar
 
-import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._threads import add, inner
 
 T = TypeVar("T")
+
+
+def directions(
+    residual: Callable[[], NDArray], M: Callable[[NDArray], NDArray]
+) -> Generator[tuple[NDArray, float], None, None]:
+    """Yield each direction, which is only lent, and the residual's ``rᴴMr``. The caller moves x between them.
+
+    `M` must return a new array.
+    """
+    direction, gamma = None, math.inf
+    while True:
+        r = residual()
+        solved = M(r)
+        gamma, previous = inner(r, solved), gamma
+        if direction is not None:
+            add(solved, direction, gamma / previous)
+        direction = solved
+        del r, solved
+        yield direction, gamma
 
 
 def conjugate_gradients(
@@ -20,18 +38,14 @@ def conjugate_gradients(
     `multiply` returns ``A d`` and that by-product. `residual` is kept up to date. Return True once its M-norm has
     fallen to `rtol` of the first, and False if rounding leaves no direction.
     """
-    direction, gamma, goal = np.zeros_like(residual), math.inf, 0.0
-    while True:
-        solved = M(residual)
-        gamma, previous = inner(residual, solved), gamma
+    goal = 0.0
+    for direction, gamma in directions(lambda: residual, M):
         if gamma <= (goal := goal or rtol**2 * abs(gamma)):
-            return True
-        direction *= gamma / previous
-        direction += solved
-        del solved
+            break
         product, image = multiply(direction)
         if not (curvature := inner(direction, product)) > 0:
             return False
         add(residual, product, -gamma / curvature)
         yield gamma / curvature, image
         del product, image
+    return True

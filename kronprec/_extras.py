@@ -10,6 +10,7 @@ _EXTRAS = {
     "imagecodecs": "images",
     "astropy": "fits",
     "h5py": "hdf5",
+    "pyproximal": "proximal",
 }
 
 

@@ -105,6 +105,10 @@ def _upgrade(self: Stored, state: dict[str, Any]) -> None:
     elif "Stacked" in kinds:
         image = contents.pop("image")
         contents["L"] = Differences(image, contents["L"].order) if isinstance(contents["L"], Dropped) else contents["L"]
+    elif "DataTerm" in kinds:  # Its K and b held the weights.
+        N = contents["N"]
+        contents = {"Op": N.K, "dtype": contents["dtype"], "_shapes": (N.dims, N.dimsd), "_weights": None}
+        contents["_b"] = state["_b"].reshape(1, *N.dimsd)
     elif "ToeplitzInverses" in kinds:
         contents = {"dtype": np.complex128, "dense": None} | contents
     self.fill(contents)

@@ -90,8 +90,6 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
     dtype: np.dtype
     #: Whether a solver may save time by taking this operator's products in single precision.
     single = False
-    #: Whether its input is real although its `dtype` is complex.
-    real_input = False
 
     def __init__(self, dims: Shape, dimsd: Shape, dtype: DTypeLike) -> None:
         spla.LinearOperator.__init__(self, dtype, (math.prod(dimsd), math.prod(dims)))

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kronprec as kp
-from kronprec.inversion import minimize
 from kronprec.restore import channels
+from kronprec.solvers import planning
 from kronprec.solvers.edges.solver import EdgeJob
 from tests.oracles import blur, blur_matrix, input_shape, penalty_gram, random_geometry, relative_error, tikhonov
 
@@ -35,7 +35,7 @@ def test_solve_on_the_edges_gives_the_dense_solution(seed, regularizer):
 @pytest.mark.parametrize("shape", [(90, 100), (110, 130)], ids=["double", "single"])
 @pytest.mark.parametrize("wrap", [lambda K: K, lambda K: 1.0 * pylops.LinearOperator(K)], ids=["ours", "wrapped"])
 def test_it_meets_rtol_with_no_preconditioner_built(shape, wrap, monkeypatch):
-    forbid(monkeypatch, minimize, "choose_preconditioner")
+    forbid(monkeypatch, planning, "choose_preconditioner")
     problem = kp.gallery.problem("shake", shape, scene="landscape", boundary="unknown")
     x = kp.solve(wrap(problem.K), problem.b, 0.02, regularizer="gradient").x
     residual = problem.K.H @ (problem.b - blur(x, problem.psf, "unknown")) - 0.02**2 * penalty_gram(x, "gradient")
@@ -46,7 +46,7 @@ def test_solve_takes_the_users_preconditioner(monkeypatch):
     problem = kp.gallery.problem("moffat", (30, 36), boundary="unknown")
     P = kp.CirculantPreconditioner(problem.K, 0.5)
     expected = kp.pcgls(problem.K, problem.b, P, damp=0.05)
-    forbid(monkeypatch, minimize, "choose_preconditioner")
+    forbid(monkeypatch, planning, "choose_preconditioner")
     result = kp.solve(problem.K, problem.b, 0.05, preconditioner=P, rtol=1e-6)
     assert (result.iterations, result.damp) == (expected.iterations, 0.05)
     assert_array_equal(result.x, expected.x)

@@ -10,23 +10,15 @@ from scipy import optimize
 import kronprec as kp
 from kronprec import gallery
 from kronprec._gmres import Gmres
-from kronprec.inversion import minimize
-from kronprec.solvers.edges import refinement, solver
+from kronprec.solvers.edges import refinement
 from tests.oracles import blur, blur_matrix, normal_matrix, relative_error, tikhonov
 
 FIXED = ["zero", "reflexive", "mirror", "antireflective"]
 
 
-@pytest.fixture
-def by_pcgls(monkeypatch):
-    calls, original = [], minimize._by_pcgls
-    monkeypatch.setattr(minimize, "_by_pcgls", lambda *given: calls.append(1) or original(*given))
-    return calls
-
-
-@pytest.fixture
-def forced(monkeypatch):
-    monkeypatch.setattr(solver, "repays_constraints", lambda N, count: True)
+def finished(result):
+    """Tell whether PCGLS had to go on from where the planned method stopped."""
+    return "pcgls went on" in result.plan.why
 
 
 @pytest.fixture
@@ -48,28 +40,25 @@ def check_batch(boundary, regularizer, shape, taps):
     rng, center = np.random.default_rng(0), [size // 3 for size in taps]
     psf, B = rng.random(taps), rng.random((*shape, 2)) + 2
     K = kp.BlurOperator(psf, shape, boundary, center=center)
-    X = kp.solve(K, B, 0.1, regularizer=regularizer, rtol=1e-10).x
+    result = kp.solve(K, B, 0.1, regularizer=regularizer, rtol=1e-10, method="edges")
     exact = tikhonov(blur_matrix(psf, shape, boundary, center), B[..., 1].ravel(), shape, 0.1, regularizer)
-    assert relative_error(X[..., 1], exact) < 1e-6
+    assert relative_error(result.x[..., 1], exact) < 1e-6
+    assert not finished(result)
 
 
-@pytest.mark.usefixtures("forced")
 @pytest.mark.parametrize("boundary", FIXED)
 @pytest.mark.parametrize("regularizer", ["identity", "gradient"])
 @pytest.mark.parametrize(
     ("shape", "taps"), [((30,), (6,)), ((15, 22), (4, 5)), ((19, 17), (1, 6)), ((21, 14), (6, 3)), ((1, 20), (1, 4))]
 )
-def test_it_finds_the_dense_solution_of_a_batch(boundary, regularizer, shape, taps, by_pcgls):
+def test_it_finds_the_dense_solution_of_a_batch(boundary, regularizer, shape, taps):
     check_batch(boundary, regularizer, shape, taps)
-    assert not by_pcgls
 
 
-@pytest.mark.usefixtures("forced")
 @pytest.mark.parametrize("regularizer", ["identity", "gradient"])
 @pytest.mark.parametrize(("shape", "taps"), [((6, 9, 8), (2, 4, 3)), ((9, 6, 7), (4, 1, 2)), ((7, 8, 10), (2, 3, 5))])
-def test_and_of_volumes(regularizer, shape, taps, by_pcgls):
+def test_and_of_volumes(regularizer, shape, taps):
     check_batch("zero", regularizer, shape, taps)
-    assert not by_pcgls
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -83,39 +72,36 @@ def test_whatever_is_picked_is_within_the_promised_error(seed):
     assert np.linalg.norm(kp.solve(K, b, damp).x.ravel() - exact) < 1e-3 * np.linalg.norm(exact - exact.mean())
 
 
-@pytest.mark.usefixtures("forced")
 @pytest.mark.parametrize("boundary", FIXED[:3])
-def test_single_precision_takes_about_the_steps_of_double(boundary, krylov, by_pcgls):
+def test_single_precision_takes_about_the_steps_of_double(boundary, krylov):
     psf, shape = lopsided(), (100, 120)
     K, b = kp.BlurOperator(psf, shape, boundary), blur(gallery.landscape(shape), psf, boundary)
-    single, double = (kp.solve(K, b, 0.03, rtol=rtol).x for rtol in (1e-6, 0.99e-6))
+    single, double = (kp.solve(K, b, 0.03, rtol=rtol, method="edges") for rtol in (1e-6, 0.99e-6))
     assert [each.basis.dtype for each in krylov] == [np.float32, np.float64]
     assert krylov[0].steps <= 1.1 * krylov[1].steps
-    assert relative_error(single, double) < 1e-3
-    assert not by_pcgls
+    assert relative_error(single.x, double.x) < 1e-3
+    assert not finished(single)
 
 
-@pytest.mark.usefixtures("forced")
-def test_double_precision_takes_over_at_once_where_single_would_stall(krylov, by_pcgls):
+def test_double_precision_takes_over_at_once_where_single_would_stall(krylov):
     psf, shape, seen = lopsided(), (100, 120), []
     b = blur(gallery.landscape(shape), psf, "zero")
-    result = kp.solve(kp.BlurOperator(psf, shape), b, 0.002, callback=seen.append)
+    result = kp.solve(kp.BlurOperator(psf, shape), b, 0.002, callback=seen.append, method="edges")
     assert [each.basis.dtype for each in krylov] == [np.float32, np.float64]
     assert krylov[0].steps < 10
-    assert not by_pcgls
+    assert not finished(result)
     assert len(seen) == result.iterations == len(result.normal_residuals) - 1
     assert result.normal_residuals[-1] < 1e-6
 
 
-@pytest.mark.usefixtures("forced")
 @pytest.mark.parametrize("limits", [{"_MOST_STEPS": 2}, {"_PIXEL_BYTES": 16, "_FEW_BYTES": 0}], ids=["time", "memory"])
-def test_pcgls_finishes_where_gmres_gives_up(limits, monkeypatch, krylov, by_pcgls):
+def test_pcgls_finishes_where_gmres_gives_up(limits, monkeypatch, krylov):
     for name, value in limits.items():
         monkeypatch.setattr(refinement, name, value)
     psf, b = gallery.shake(7), np.random.default_rng(1).random((20, 26))
-    result = kp.solve(kp.BlurOperator(psf, b.shape, "mirror"), b, 0.02, rtol=1e-9)
+    result = kp.solve(kp.BlurOperator(psf, b.shape, "mirror"), b, 0.02, rtol=1e-9, method="edges")
     assert result.converged
-    assert by_pcgls
+    assert finished(result)
     assert krylov[0].steps <= 4
     assert relative_error(result.x, tikhonov(blur_matrix(psf, b.shape, "mirror"), b.ravel(), b.shape, 0.02)) < 1e-5
 
@@ -130,25 +116,25 @@ def test_gmres_solves_for_a_new_residual_with_the_basis_that_it_has(rng):
 
 
 @pytest.mark.parametrize(("taps", "on_edges"), [(9, True), (71, False)])
-def test_a_stock_convolution_is_only_read_and_asked_to_check(taps, on_edges, by_pcgls):
+def test_a_stock_convolution_is_only_read_and_asked_to_check(taps, on_edges):
     b, products = np.random.default_rng(2).random((90, 120)), []
     A = pylops.signalprocessing.Convolve2D(b.shape, gallery.shake(taps), offset=(taps // 2, taps // 2 + 1))
     counted = spla.LinearOperator(A.shape, lambda x: products.append(1) or A @ x, lambda y: A.H @ y, dtype=float)
-    x = kp.solve(counted, b, 0.02, dims=b.shape).x.ravel()
-    assert len(by_pcgls) == (not on_edges)
+    result = kp.solve(counted, b, 0.02, dims=b.shape)
+    x = result.x.ravel()
+    assert result.plan.method == ("edges" if on_edges else "pcgls")
     assert len(products) < 12
     assert np.linalg.norm(A.H @ (b.ravel() - A @ x) - 0.02**2 * x) < 2e-6 * np.linalg.norm(A.H @ b.ravel())
 
 
-@pytest.mark.parametrize("on_edges", [True, False])
-def test_an_operator_that_is_not_quite_its_reading_has_the_last_word(on_edges, monkeypatch, by_pcgls, rng):
-    monkeypatch.setattr(solver, "repays_constraints", lambda N, count: on_edges)
+@pytest.mark.parametrize("method", ["edges", "pcgls"])
+def test_an_operator_that_is_not_quite_its_reading_has_the_last_word(method, rng):
     psf, shape = gallery.shake(7), (24, 30)
     b, matrix = rng.random(shape), blur_matrix(psf, shape, "zero")
     matrix[5, 400] += 1e-6  # Too little for the reading to notice.
-    x = kp.solve(spla.aslinearoperator(matrix), b, 0.05, dims=shape, rtol=1e-11).x
-    assert relative_error(x, tikhonov(matrix, b.ravel(), shape, 0.05)) < 1e-8
-    assert len(by_pcgls) == 2 - on_edges
+    result = kp.solve(spla.aslinearoperator(matrix), b, 0.05, dims=shape, rtol=1e-11, method=method)
+    assert relative_error(result.x, tikhonov(matrix, b.ravel(), shape, 0.05)) < 1e-8
+    assert finished(result)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from pylops.waveeqprocessing import MDC
 
 import kronprec as kp
 from kronprec import gallery
-from kronprec.solvers.pcgls import review
+from kronprec.preconditioners.choice import review
 from tests.oracles import matrix_of, relative_error
 
 SHAPE = (12, 16)

@@ -2,20 +2,17 @@
 
 import argparse
 import warnings
-
-import numpy as np
+from dataclasses import replace
 
 from kronprec._operator import describe
 from kronprec.blur.psf import find_center
 from kronprec.cli import options
 from kronprec.cli.psfs import read_psf, thinned
-from kronprec.inversion.minimize import solver_name
 from kronprec.inversion.objective import Objective
 from kronprec.io.files import blaming
 from kronprec.kronecker.expansion import all_terms
 from kronprec.preconditioners.choice.rules import preconditioner
 from kronprec.restore.model import read_model
-from kronprec.structure.normal import Normal
 
 EXAMPLES = """\
 examples:
@@ -51,12 +48,12 @@ def run(arguments: argparse.Namespace) -> None:
         K = model.psfs[0].blur(shape, model.boundary)
         terms = all_terms(K.expansion().core)
         P = preconditioner(K, arguments.damp, regularizer=objective.smoothing())
+        plan = replace(model, damp=arguments.damp).outline(model.psfs[0], shape)
     rank = terms.count(None, 0.0)
     print(f"PSF: {describe(psf.shape)}, centre {find_center(psf, arguments.center)}, sum {psf.sum():.6g} (scaled to 1)")
     print(f"Image: {describe(shape)}, {K.boundary} boundary")
     print(f"Kronecker rank: {rank}\n\nterm  weight     error of the sum so far")
     for index in range(min(rank, 10)):
         print(f"{index + 1:4d}  {terms.weights[index]:<9.6g}  {terms.errors[index]:.2e}")
-    problem = objective.problem(Normal.read(K, arguments.damp, objective.smoothing()), np.empty((0, *shape)), None, 0.0)
-    print(f"\ndeblur and solve would use {solver_name(problem)}. For pcgls or a stock solver:")
+    print(f"\ndeblur and solve would use the method {plan.method}, as {plan.why}. For pcgls or a stock solver:")
     print(f"Preconditioner: {repr(P)[1:-1]}")

@@ -15,6 +15,7 @@ from kronprec.damping.survey import Survey
 from kronprec.solvers.pcgls.public import read_noise_norm
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
+from kronprec.structure.real_form import Fields
 from kronprec.svd.bounds import check_svd
 from kronprec.svd.operators import ApproximateSVD
 
@@ -60,7 +61,8 @@ def choose_damp(
     """
     N = Normal.read(K, 0.0, regularizer, dims, dimsd)
     B, noise = _read_data(b, N.dimsd, rule, noise_norm)
-    return Survey.of(N, B, rule, noise=noise).damp
+    fields = Fields(N)
+    return Survey.of(fields.N, fields.data(B), rule, noise=noise).damp
 
 
 def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: Rule = "gcv", noise_norm: ArrayLike | None = None) -> int:

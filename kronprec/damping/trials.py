@@ -14,8 +14,8 @@ from scipy.interpolate import CubicSpline
 from kronprec._operator import flatten
 from kronprec._random import generator
 from kronprec.damping.filter_factors import Filtered
-from kronprec.preconditioners.choice.rules import choose_preconditioner
 from kronprec.solvers.pcgls.solver import run_pcgls
+from kronprec.solvers.planning import make_plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.structure.normal import Normal
 
@@ -40,9 +40,10 @@ class Trials:
 
         damps, rows, start = list[float](), list[list[float]](), None
         for damp in math.sqrt(self.norm_squared) * _STEP ** -np.arange(-2.0, 12):
-            trial = replace(N, damp=damp)
-            problem = InverseProblem(trial, data.reshape(-1, *N.dimsd), P=choose_preconditioner(trial, len(data)))
-            result = run_pcgls(problem, Controls(start, rtol=1e-5, maxiter=_MOST_ITERATIONS))
+            problem = InverseProblem(N, data.reshape(-1, *N.dimsd)).at(damp)
+            controls = Controls(start, rtol=1e-5, maxiter=_MOST_ITERATIONS, method="pcgls")
+            plan, P = make_plan(problem, controls, len(data))
+            result = run_pcgls(replace(problem, P=P), controls, plan)
             if not result.converged and len(damps) > 3:
                 break
             start = result.x

@@ -1,24 +1,23 @@
 """The least-squares data term as a proximal operator, for PyProximal's solvers and for plug-and-play loops."""
 
-import itertools
 import math
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
-from kronprec._cg import conjugate_gradients
-from kronprec._operator import OperatorLike, describe
+from kronprec._extras import require
+from kronprec._operator import OperatorLike, describe, flatten
+from kronprec._storage import Stored
 from kronprec._threads import inner, norm
+from kronprec.inversion.minimize import Engine
 from kronprec.inversion.objective import check_weights, data_shape, one_image
-from kronprec.preconditioners.choice.rules import choose_preconditioner
-from kronprec.solvers.pcgls.solver import DEFAULT_MAXITER
-from kronprec.solvers.problem import Setups
-from kronprec.solvers.result import ConvergenceWarning
+from kronprec.solvers.problem import Controls, InverseProblem, Setups
 from kronprec.structure.normal import Normal
+from kronprec.structure.real_form import Fields
 
 #: A step's error is at most this share of how far its input has moved since the last one, which an outer loop cannot
 #: tell from its own progress; and with no last one near, this share of x.
@@ -29,11 +28,21 @@ _NEAR = 0.1
 _STEPS, _KEPT = 30, 8
 
 
-class DataTerm:
+def _borrowed(name: str) -> Any:
+    """Return one of the methods of PyProximal's operators, which ask nothing of f but what a `DataTerm` has."""
+
+    def method(self: "DataTerm", *arguments: Any, **options: Any) -> Any:
+        return getattr(require("pyproximal", "A DataTerm's algebra").ProxOperator, name)(self, *arguments, **options)
+
+    return method
+
+
+class DataTerm(Stored):
     """``f(x) = ½ Σ weights·|Ax − b|²``, wherever PyProximal's `L2` would stand.
 
-    Its proximal step is a preconditioned solve. It keeps the set-up for each `tau`, starts from the last step, and
+    Its proximal step goes by `solve`'s methods. It keeps the set-up for each `tau`, starts from the last step, and
     inside a loop solves only as closely as the loop can use. So one object serves one loop at a time.
+    PyProximal's algebra applies: ``2.0 * f``, ``f + v``, ``f.H``, `precomposition` and `chain`.
 
     Parameters
     ----------
@@ -54,6 +63,10 @@ class DataTerm:
 
     #: PyProximal's solvers ask for this.
     hasgrad = True
+    affine_addition, postcomposition = _borrowed("affine_addition"), _borrowed("postcomposition")
+    precomposition, chain = _borrowed("precomposition"), _borrowed("chain")
+    __add__, __sub__, __rmul__ = _borrowed("__add__"), _borrowed("__sub__"), _borrowed("__rmul__")
+    H = property(_borrowed("_adjoint"))
 
     def __init__(
         self,
@@ -66,20 +79,36 @@ class DataTerm:
     ) -> None:
         b = check.with_nans("b", b)
         N = Normal.read(A, 0.0, "identity", dims, data_shape(A, b, dims, dimsd))
-        b, roots = one_image("b", b, N.dimsd, "DataTerm"), None
+        b, given = one_image("b", b, N.dimsd, "DataTerm"), None
         if weights is not None or np.isnan(b).any():
             given = check_weights(1.0 if weights is None else weights)
             given = one_image("weights", given, N.dimsd, "DataTerm") if given.ndim else given
-            roots = np.sqrt(given * ~np.isnan(b), dtype=np.float64)
-        self._N, self.dtype = N.weighted(None if roots is None else roots[0] ** 2), np.result_type(N.K.dtype, b.dtype)
-        self._b = check.finite("b", b if roots is None else np.where(roots > 0, b, 0) * roots).reshape(1, -1).copy()
-        self._setups = Setups(_KEPT)
-        #: The last step's input and output, and f's gradient there.
-        self._last: tuple[NDArray, NDArray, NDArray] | None = None
+            given = (given * ~np.isnan(b))[0].astype(np.float64)
+        self.Op, self._shapes, self._fields, self._weights = N.K, (N.dims, N.dimsd), Fields(N), given
+        self._b = check.finite("b", b if given is None else np.where(given > 0, b, 0)).copy()
+        self.dtype = np.result_type(N.K.dtype, b.dtype)
+
+    @cached_property
+    def _fields(self) -> Fields:
+        """It is read again after pickling."""
+        return Fields(Normal.read(self.Op, 0.0, "identity", *self._shapes))
+
+    @cached_property
+    def _problem(self) -> InverseProblem:
+        return InverseProblem(self._fields.given, self._b, self._weights).converted(self._fields)
+
+    @cached_property
+    def _engines(self) -> Setups:
+        return Setups(_KEPT)
+
+    @cached_property
+    def _last(self) -> tuple[NDArray, NDArray] | None:
+        """The last step's input and output. They are replaced together, and never changed."""
+        return None
 
     def __call__(self, x: ArrayLike) -> float:
-        residual = self._N.K.apply_flat(self._read(x)) - self._b
-        return inner(residual, residual) / 2
+        residual, weighted = self._residuals(self._read(x))
+        return inner(residual, weighted) / 2
 
     def grad(self, x: ArrayLike) -> NDArray:
         """Return ``AᴴW(Ax − b)``, in the shape of `x`."""
@@ -88,28 +117,18 @@ class DataTerm:
     def prox(self, x: ArrayLike, tau: float) -> NDArray:
         """Return the z that minimises ``tau·f(z) + ½‖z − x‖²``, in the shape of `x`."""
         tau, v = check.positive("tau", np.squeeze(tau)), self._read(x)
-        P = self._setups.get(tau, lambda: choose_preconditioner(replace(self._N, damp=tau**-0.5), _STEPS))
-        moved = norm(v - self._last[0]) if self._last and self._last[0].dtype == v.dtype else math.inf
-        near = moved < _NEAR * norm(v)
-        z, gradient = self._last[1:] if self._last and near else (v.copy(), self._gradient(v))
-        residual = (v - z) / tau - gradient
-
-        def multiply(direction: NDArray) -> tuple[NDArray, NDArray]:
-            return self._N.data_product(direction) + direction / tau, direction
-
-        steps = conjugate_gradients(multiply, P.precondition, residual, 1e-15)
-        for count in itertools.count():
+        problem, last = self._problem.at(tau**-0.5), self._last
+        engine = self._engines.get(tau, lambda: Engine(problem, Controls(), _STEPS))
+        moved = norm(v - last[0]) if last and last[0].dtype == v.dtype else math.inf
+        if last and moved < _NEAR * norm(v):
+            z = last[1]
+            residual = (v - z) / tau - self._gradient(z)
             # N is at least 1/tau, which bounds the error in z.
-            if tau * norm(residual) <= max(_FORCING * moved if near else 0, _TIGHT * norm(z)):
-                break
-            if count == DEFAULT_MAXITER:
-                warnings.warn(
-                    f"prox did not converge in {count} iterations; lower tau.", ConvergenceWarning, stacklevel=2
-                )
-            if count == DEFAULT_MAXITER or (step := next(steps, None)) is None:
-                break
-            z += step[0] * step[1]
-        self._last = v, z, (v - z) / tau - residual
+            allowed, error = max(_FORCING * moved, _TIGHT * norm(z)), tau * norm(residual)
+            z = z if error <= allowed else z + engine.divide(residual, allowed / error, None, "lower tau")
+        else:
+            z = engine.divide(v / tau - self._gradient(np.zeros_like(v)), _TIGHT, _TIGHT, "lower tau")
+        self._last = v, z
         return self._write(z, x)
 
     def proxdual(self, x: ArrayLike, tau: float) -> NDArray:
@@ -117,20 +136,23 @@ class DataTerm:
         tau, x = check.positive("tau", np.squeeze(tau)), check.finite("x", x)
         return x - tau * self.prox(x / tau, 1 / tau)
 
+    def _residuals(self, x: NDArray) -> tuple[NDArray, NDArray]:
+        """Return ``Ax − b``, and W times that."""
+        problem = self._problem
+        residual = problem.N.K.apply_flat(x) - flatten(problem.B)
+        return residual, residual if problem.weights is None else problem.weights.ravel() * residual
+
     def _gradient(self, x: NDArray) -> NDArray:
-        return self._N.K.apply_flat(self._N.K.apply_flat(x) - self._b, adjoint=True).reshape(x.shape).astype(x.dtype)
+        return self._problem.N.K.apply_flat(self._residuals(x)[1], adjoint=True).reshape(x.shape)
 
     def _read(self, x: ArrayLike) -> NDArray:
-        stack = one_image("x", check.finite("x", x), self._N.dims, "DataTerm")
-        return stack.astype(np.result_type(stack.dtype, self.dtype, np.float64))
+        stack = self._fields.unknowns(one_image("x", check.finite("x", x), self._shapes[0], "DataTerm"))
+        return stack.astype(np.result_type(stack.dtype, self._problem.dtype, np.float64))
 
     def _write(self, z: NDArray, like: ArrayLike) -> NDArray:
-        dtype = np.result_type(self.dtype, check.float_type(np.asarray(like).dtype))
-        return (
-            (z.real if self._N.K.real_input else z)
-            .reshape(np.shape(like))
-            .astype(np.finfo(dtype).dtype if self._N.K.real_input else dtype)
-        )
+        z = self._fields.solution(z).reshape(np.shape(like))
+        precision = np.finfo(np.result_type(self.dtype, check.float_type(np.asarray(like).dtype))).dtype
+        return z.astype(np.result_type(precision, np.complex64) if z.dtype.kind == "c" else precision)
 
     def __repr__(self) -> str:
-        return f"<DataTerm on {describe(self._N.dims)} unknowns and {describe(self._N.dimsd)} data>"
+        return f"<DataTerm on {describe(self._shapes[0])} unknowns and {describe(self._shapes[1])} data>"

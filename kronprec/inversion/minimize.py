@@ -1,76 +1,92 @@
-"""The one place that picks a solver."""
+"""The engine: it plans a solve, runs it, and goes on where that falls short."""
 
-import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from kronprec.preconditioners.choice.rules import choose_preconditioner
-from kronprec.preconditioners.masked import with_mask
-from kronprec.solvers.admm.solver import run_admm
-from kronprec.solvers.edges.solver import run_edges, suits_edges
-from kronprec.solvers.pcgls.solver import run_pcgls
+from kronprec._operator import by_parts
+from kronprec._threads import norm
+from kronprec.solvers.planning import METHODS, make_plan
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
-from kronprec.solvers.result import Result, continued, derived, joined
+from kronprec.solvers.result import ConvergenceWarning, Result, continued, derived, joined
+from kronprec.solvers.stopping import DEFAULT_XTOL
+
+#: Two products of one operator differ by at most this many roundings.
+_ROUNDINGS = 32
 
 
 def minimize(problem: InverseProblem, controls: Controls) -> Result:
-    """Solve by ADMM if the problem is not quadratic, on the edges where that applies, and otherwise by PCGLS."""
-    count, x0 = len(problem.B), controls.x0
-    # The solve on the edges takes no first guess and no preconditioner, and cannot show a batch in step.
-    free = x0 is None and problem.P is None and controls.maxiter != 0
-    watched = count > 1 and bool(controls.callback or controls.monitor)
-    if problem.quadratic and not (free and not watched and suits_edges(problem)):
-        stock = free and not problem.N.native and problem.weights is None and problem.N.exact_blur is not None
-        return (_by_own_blur if stock else _by_pcgls)(problem, controls)
-    if count > 1:
-        controls = replace(controls, setups=controls.setups or Setups())
-        starts = [None] * count if x0 is None else np.broadcast_to(x0, (count, *x0.shape[1:]))[:, None]
-        members = zip(problem.B, starts, strict=True)
-        return joined([minimize(replace(problem, B=b[None]), replace(controls, x0=start)) for b, start in members])
-    if not problem.quadratic:
-        return run_admm(problem, controls)
-    first = run_edges(problem, controls)
-    return _finished(first, problem, controls) if first.reason == "breakdown" else first
+    """Solve one problem."""
+    return Engine(problem, controls, len(problem.B)).solve(problem, controls)
 
 
-def solver_name(problem: InverseProblem) -> str:
-    """Say what `minimize` would pick."""
-    if not problem.quadratic:
-        return "ADMM"
-    return "the solve on the edges, with no preconditioner of this kind" if suits_edges(problem) else "PCGLS"
+class Engine:
+    """One plan and one set-up, for `n_rhs` solves that differ from this problem only in their data.
 
+    Where the user's operator was read as a blur, it iterates on our own, whose products are faster.
+    """
 
-def _by_own_blur(problem: InverseProblem, controls: Controls) -> Result:
-    """Iterate with our own blur, whose products are faster, and check x with the operator that was read as it."""
-    first = _by_pcgls(replace(problem, N=problem.N.as_blur()), controls)
-    first = derived([first], first.x.astype(problem.dtype, copy=False))
-    if not first.converged or run_pcgls(problem, Controls(first.x, controls.rtol, maxiter=0)).converged:
-        return first
-    return _finished(first, problem, controls)
+    def __init__(self, problem: InverseProblem, controls: Controls, n_rhs: int, literal: bool = False) -> None:
+        N, self._problem, self._n_rhs = problem.N, problem, n_rhs
+        self._setups = controls.setups or Setups()
+        stock = problem.quadratic and problem.P is None and not (literal or N.native) and N.exact_blur is not None
+        self._blur = N.as_blur() if stock else None
+        self.plan, self._P = make_plan(self._own(problem), controls, n_rhs)
+        #: What finishes a solve that fell short.
+        self._reserve: Engine | None = None
 
+    def solve(self, problem: InverseProblem, controls: Controls) -> Result:
+        """Return the result, with x as a stack."""
+        count, method, x0 = len(problem.B), METHODS[self.plan.method], controls.x0
+        if problem.quadratic and x0 is not None and not x0.any():  # It says nothing, and would only cost products.
+            return self.solve(problem, replace(controls, x0=None))
+        if count > 1 and not method.batched:
+            starts = [None] * count if x0 is None else np.broadcast_to(x0, (count, *x0.shape[1:]))[:, None]
+            parts = (problem.part(slice(at, at + 1)) for at in range(count))
+            return joined([self.solve(part, replace(controls, x0=x)) for part, x in zip(parts, starts, strict=True)])
+        result = method.run(replace(self._own(problem), P=self._P), replace(controls, setups=self._setups), self.plan)
+        result = derived([result], result.x.astype(problem.dtype, copy=False))
+        if result.reason == "breakdown" and not method.batched:
+            return self._finished(result, problem, controls, "rounding or a limit stopped it short")
+        if result.converged and self._blur and not self._agrees(problem, result.x):
+            return self._finished(result, problem, controls, "the operator is not quite the blur that it was read as")
+        return result
 
-def _finished(first: Result, problem: InverseProblem, controls: Controls) -> Result:
-    """Go on from a result that fell short."""
-    left = controls.maxiter and controls.maxiter - first.iterations
-    return continued(first, _by_pcgls(problem, replace(controls, x0=first.x, maxiter=left)))
+    def divide(self, Z: NDArray, rtol: float, xtol: float | None, remedy: str) -> NDArray:
+        """Return N⁻¹ times a stack. Where only rounding keeps it from `xtol`, the default one will do."""
+        if Z.dtype.kind == "c" and self._problem.dtype.kind != "c":
+            return by_parts(lambda part: self.divide(part, rtol, xtol, remedy), Z)
+        force = Z.astype(np.result_type(self._problem.dtype, np.float64), copy=False)
+        result = self.solve(self._problem.forced(force), Controls(rtol=rtol, xtol=xtol))
+        if not result.converged and (result.reason == "maxiter" or (result.error or 0) > DEFAULT_XTOL):
+            message = f"A solve with AᴴWA + damp²LᴴL did not converge in {result.iterations} iterations; {remedy}."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return result.x
 
+    def _own(self, problem: InverseProblem) -> InverseProblem:
+        if self._blur is None:
+            return problem
+        shape, weights = self._blur.dimsd, problem.weights
+        B = problem.B.reshape(-1, *shape).astype(problem.dtype, copy=False)
+        return replace(problem, N=self._blur, B=B, weights=None if weights is None else weights.reshape(shape))
 
-def _by_pcgls(problem: InverseProblem, controls: Controls) -> Result:
-    """Take the data's level out where x has only to settle, put the weights into K, and choose the preconditioner."""
-    N, B, weights, P, level = problem.N.weighted(problem.weights), problem.B, problem.weights, problem.P, 0.0
-    if controls.settled and problem.ignores_level and N.blurs:
-        B, level = B - np.float64(mean := controls.settled.contrast.mean), mean / problem.N.blurs[0].kernel.sum()
-        controls = replace(controls, x0=None if controls.x0 is None else controls.x0 - level)
-    if P is None and weights is None:
-        P = controls.set_up((N.K, N.damp), lambda: choose_preconditioner(N, len(B)))
-    elif P is None and weights is not None:
-        P = with_mask(plain := choose_preconditioner(N), N, weights > 0)
-        if (
-            P is not plain and controls.x0 is None
-        ):  # Holes converge slowly, so start from the solution with them filled.
-            whole = InverseProblem(problem.N, B, P=plain).at(N.damp / math.sqrt(weights.mean()))
-            controls = replace(controls, x0=run_pcgls(whole, Controls(rtol=1e-3, maxiter=100)).x)
-    B = B if weights is None else (np.sqrt(weights, dtype=np.float64) * B).astype(problem.dtype)
-    result = run_pcgls(InverseProblem(N, B, P=P), controls)
-    return derived([result], result.x + level) if level else result
+    def _agrees(self, problem: InverseProblem, X: NDArray) -> bool:
+        """Tell whether the user's operator takes x where our blur does, but for its own rounding.
+
+        A small residual would not do, as N⁻¹ magnifies whatever they differ by.
+        """
+        assert self._blur
+        K, X = problem.N.K, X / (np.abs(X).max() or np.float64(1))
+        X = X.astype(np.result_type(X.dtype, np.float64), copy=False)
+        theirs = K.apply_flat(X)
+        rounding = _ROUNDINGS * max(np.finfo(K.dtype).eps, np.finfo(theirs.dtype).eps) * self._blur.norm * norm(X)
+        return norm(theirs - self._blur.K.apply_flat(X)) <= rounding
+
+    def _finished(self, first: Result, problem: InverseProblem, controls: Controls, why: str) -> Result:
+        """Go on by PCGLS, with the user's own operator."""
+        left = controls.maxiter and controls.maxiter - first.iterations
+        controls = replace(controls, x0=first.x, maxiter=left, method="pcgls")
+        self._reserve = self._reserve or Engine(problem, controls, self._n_rhs, literal=True)
+        return continued(first, self._reserve.solve(problem, controls), why)

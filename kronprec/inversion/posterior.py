@@ -10,25 +10,25 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
-from kronprec._cg import conjugate_gradients
+from kronprec._memory import check_room
 from kronprec._operator import Operator, OperatorLike, describe, flatten
 from kronprec._random import generator
-from kronprec._threads import add, inners, norm
+from kronprec._threads import norm
 from kronprec.inversion import probing
+from kronprec.inversion.minimize import Engine
 from kronprec.inversion.objective import Objective, check_weights, one_image
-from kronprec.preconditioners.base import Preconditioner
-from kronprec.preconditioners.choice.rules import choose_preconditioner
-from kronprec.preconditioners.masked import with_mask
-from kronprec.solvers.problem import Progress
-from kronprec.solvers.result import ConvergenceWarning
-from kronprec.solvers.stopping import Settling
+from kronprec.solvers.planning import outline
+from kronprec.solvers.problem import Controls, InverseProblem, Progress
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
+from kronprec.structure.real_form import Fields
 from kronprec.svd.accuracy import AccuracyWarning
 
 #: A batch holds about this many numbers, which bounds the memory.
 _BATCH = 2**17
 _MOST_ITERATIONS, _MOST_DRAWS = 10_000, 5000
+#: A set-up is expected to serve this many solves. A map of variances holds this many images while it is denoised.
+_SOLVES, _MAPS = 8, 20
 #: The relative error of a product, and of a draw.
 _PRODUCT, _DRAW = 1e-8, 1e-4
 #: Up to this many unknowns, a dense log det is faster than the probes for a standard error of so much per unknown.
@@ -73,26 +73,43 @@ def check_quadratic(quadratic: bool) -> None:
 
 
 class Posterior(Operator):
-    """What `posterior` returns. A product is a preconditioned solve."""
+    """What `posterior` returns. A product is a solve."""
 
     def __init__(self, N: Normal, weights: NDArray | None) -> None:
-        self._K, self._damp, self._regularizer, self._weights = N.K, N.damp, N.regularizer, weights
-        self._shapes, self._N = (N.dims, N.dimsd), N.weighted(weights)
-        super().__init__(N.dims, N.dims, np.result_type(N.K.dtype, N.penalty.dtype, np.float64))
+        self._K, self._damp, self._regularizer, self._shapes = N.K, N.damp, N.regularizer, (N.dims, N.dimsd)
+        self._weights, self._fields = None if weights is None else weights.astype(np.float64), Fields(N)
+        dtype = np.result_type(self._N.K.dtype, self._N.penalty.dtype)
+        super().__init__(N.dims, N.dims, np.result_type(dtype, np.complex64) if self._fields.complex_x else dtype)
+        self.clinear = not self._fields.complex_x
         self._check_definite()
 
     @cached_property
-    def _N(self) -> Normal:
+    def _fields(self) -> Fields:
         """It is read again after pickling."""
-        return Normal.read(self._K, self._damp, self._regularizer, *self._shapes).weighted(self._weights)
+        return Fields(Normal.read(self._K, self._damp, self._regularizer, *self._shapes))
 
     @cached_property
-    def _P(self) -> Preconditioner:
-        P = choose_preconditioner(self._N, 8)
-        return P if self._weights is None else with_mask(P, self._N, self._weights > 0)
+    def _N(self) -> Normal:
+        """N with its weights, in its real form if it has one."""
+        return self._fields.N.weighted(self._fields.weights(self._weights))
+
+    @cached_property
+    def _problem(self) -> InverseProblem:
+        """That of one batch of draws."""
+        N = self._fields.N
+        blank = np.broadcast_to(0.0, (self._batch, *N.dimsd))
+        return InverseProblem(N, blank, self._fields.weights(self._weights))
+
+    @cached_property
+    def _engine(self) -> Engine:
+        return Engine(self._problem, Controls(), _SOLVES)
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        return np.concatenate([self._solve(part, _PRODUCT) for part in self._batches(stack)])
+        X = np.concatenate([self._solve(part, _PRODUCT) for part in self._batches(self._fields.unknowns(stack))])
+        precision = np.finfo(np.result_type(self.dtype, stack.dtype)).dtype
+        return self._fields.solution(
+            X.astype(np.result_type(precision, np.complex64) if X.dtype.kind == "c" else precision)
+        )
 
     def apply_real(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         return self.apply(stack)
@@ -115,17 +132,22 @@ class Posterior(Operator):
 
     def sample(self, count: int, seed: Any = None) -> NDArray:
         """Return draws from Normal(0, N⁻¹), on a trailing axis. Add the solution to each."""
-        noise = self._white(generator(seed), check.integer("count", count, 1))
-        return np.moveaxis(np.concatenate([self._solve(self._root(E), _DRAW) for E in noise]), 0, -1)
+        count = check.integer("count", count, 1)
+        self._check_room(f"Drawing {count} samples", count, "draw fewer at a time")
+        X, noise = np.empty((count, *self._N.dims), self._problem.dtype), self._white(generator(seed), count)
+        for part, E in zip(self._batches(X), noise, strict=True):
+            part[...] = self._solve(self._root(E), _DRAW)
+        return np.moveaxis(self._fields.solution(X), 0, -1)
 
     def logdet(self, seed: Any = 0) -> float:
         """Return ``log det N``, with a standard error of at most 0.003 for each unknown."""
-        size, rng, logs = self.shape[0], generator(seed), list[float]()
+        size, rng, logs = self._N.K.shape[1], generator(seed), list[float]()
+        self._check_room("The log det", 0, "take a smaller piece")
         if size <= _DENSE:
-            columns = (self._N.product(E.reshape(-1, *self.dims)) for E in self._units(size))
+            columns = (self._N.product(E.reshape(-1, *self._N.dims)) for E in self._units(size))
             return float(np.linalg.slogdet(flatten(np.concatenate(list(columns))))[1])
         while len(logs) < 6 or np.std(logs, ddof=1) > _LOG_ERROR * math.sqrt(len(logs)):
-            Z = rng.choice([-1.0, 1.0], (min(self._batch, 16), *self.dims)).astype(self.dtype)
+            Z = rng.choice([-1.0, 1.0], (min(self._batch, 16), *self._N.dims)).astype(self._problem.dtype)
             found, settled = probing.mean_logs(self._N.product, Z, _MOST_ITERATIONS // 4)
             logs += found.tolist()
             if not settled:
@@ -136,15 +158,16 @@ class Posterior(Operator):
     def _root(self, E: NDArray) -> NDArray:
         """Return ``AᴴW^½e + damp·Lᴴf`` for each row ``[e, f]``. Of white noise it makes noise with covariance N."""
         N, rows = self._N, self._N.K.shape[0]
-        return self._data_root(E[:, :rows]) + N.damp * N.penalty.backward(E[:, rows:]).reshape(-1, *self.dims)
+        return self._data_root(E[:, :rows]) + N.damp * N.penalty.backward(E[:, rows:]).reshape(-1, *self._N.dims)
 
     def _data_root(self, E: NDArray) -> NDArray:
-        return self._N.K.apply_flat(E, adjoint=True).reshape(-1, *self.dims)
+        return self._N.K.apply_flat(E, adjoint=True).reshape(-1, *self._N.dims)
 
     def _diagonal(self, root: Colour, size: int, rtol: float, seed: Any, progress: Progress | None = None) -> NDArray:
         """Return the variances of ``N⁻¹ root(e)``, for a white e of this size."""
         if not check.positive("rtol", rtol) < 1:
             raise ValueError(f"rtol must lie between 0 and 1, not {rtol}.")
+        self._check_room("A map of variances", _MAPS, "take a smaller piece")
         rng = generator(seed)
 
         def squares(batches: Iterator[NDArray], error: float) -> NDArray:
@@ -153,7 +176,7 @@ class Posterior(Operator):
         def drawn(count: int) -> NDArray:
             return squares(self._white(rng, count, size), rtol / 5)
 
-        for count, estimate, error in probing.variances(drawn, self.dims, self._circular):
+        for count, estimate, error in probing.variances(drawn, self._N.dims, self._circular):
             if size <= 2 * count or (error > rtol and size <= min(count * (error / rtol) ** 2 / 4, _MOST_DRAWS)):
                 break  # Every unit vector takes no longer than the draws to come, and is exact.
             if progress:
@@ -162,44 +185,31 @@ class Posterior(Operator):
                 message = f"After {count} draws the deviations' error is {error:.2g}, above rtol={rtol:g}."
                 warnings.warn(message, AccuracyWarning, stacklevel=3)
             if error <= rtol or count >= _MOST_DRAWS:
-                return estimate
-        parts = (1, 1j)[: 1 + (self._N.K.real_input and self.dtype.kind == "c")]
-        exact = squares((part * E for E in self._units(size) for part in parts), min(rtol / 10, _DRAW))
-        return np.maximum(exact, np.finfo(np.float64).tiny)
+                return self._summed(estimate)
+        return self._summed(np.maximum(squares(self._units(size), min(rtol / 10, _DRAW)), np.finfo(np.float64).tiny))
+
+    def _summed(self, variances: NDArray) -> NDArray:
+        """A complex pixel's variance is that of both its parts."""
+        return variances.sum(axis=-1) if self._fields.complex_x else variances
 
     def _solve(self, Z: NDArray, error: float) -> NDArray:
-        X, converged = self._iterate(Z, error)
-        if not converged:
-            warnings.warn("A solve with N did not converge; raise damp.", ConvergenceWarning, stacklevel=2)
-        return X.real if self._N.K.real_input else X
+        return self._engine.divide(Z, error, error, "raise damp") if len(Z) else Z
 
-    def _iterate(self, Z: NDArray, error: float) -> tuple[NDArray, bool]:
-        """Run one CG on the whole stack, until both x and the residual are within this share."""
-        Z = (Z.real if self._N.K.real_input else Z).astype(np.result_type(Z.dtype, self.dtype), order="C")
-        sizes = np.sqrt(inners(flatten(Z), flatten(Z))).reshape(-1, *[1] * len(self.dims))
-        R, X, settling = Z / np.where(sizes > 0, sizes, 1), np.zeros_like(Z), Settling(0.0)
-        steps = conjugate_gradients(lambda D: (self._N.product(D), D), self._P.precondition, R, 1e-14)
-        for _ in range(_MOST_ITERATIONS):
-            try:
-                length, D = next(steps)
-            except StopIteration as end:
-                return X * sizes, end.value
-            add(X, D, length)
-            settling.allowed = error * norm(X)
-            if settling.after(length * norm(D)) and norm(R) <= error * math.sqrt(len(R)):
-                return X * sizes, True
-        return X * sizes, False
+    def _check_room(self, what: str, images: int, remedy: str) -> None:
+        """Refuse work that has no room for so many images beside a solve."""
+        size = images * self._N.K.shape[1] * self._problem.dtype.itemsize
+        check_room(what, outline(self._problem, Controls(), _SOLVES).memory + size, remedy)
 
     def _check_definite(self) -> None:
         N = self._N
-        if N.damp and N.penalty.name == "identity":
+        if N.floor:
             return
         if N.damp and N.penalty.name == "gradient":  # Only a constant escapes the penalty.
-            definite = norm(N.K.apply_flat(np.ones((1, *self.dims)))) > 1e-7 * N.norm * math.sqrt(self.shape[0])
+            definite = norm(N.K.apply_flat(np.ones((1, *self._N.dims)))) > 1e-7 * N.norm * math.sqrt(N.K.shape[1])
         else:  # A random vector lies in the range of no singular matrix.
-            Z = generator().standard_normal((1, *self.dims))
+            Z = generator().standard_normal((1, *self._N.dims))
             with np.errstate(all="ignore"):
-                X = self._iterate(Z, 1e-6)[0]
+                X = self._engine.solve(self._problem.forced(Z.astype(self._problem.dtype)), Controls()).x
                 definite = norm(N.product(X) - Z) < 1e-4 * norm(Z) and norm(X) * N.norm**2 < 1e13 * norm(Z)
         if not definite:
             raise ValueError(
@@ -209,7 +219,7 @@ class Posterior(Operator):
 
     @property
     def _circular(self) -> bool:
-        return self.dtype.kind == "c" and not self._N.K.real_input
+        return self._problem.dtype.kind == "c"
 
     @property
     def _batch(self) -> int:
@@ -219,12 +229,12 @@ class Posterior(Operator):
         return (stack[start : start + self._batch] for start in range(0, max(len(stack), 1), self._batch))
 
     def _units(self, size: int) -> Iterator[NDArray]:
-        return (np.eye(len(rows), size, rows.start, self.dtype) for rows in self._batches(range(size)))
+        return (np.eye(len(rows), size, rows.start, self._problem.dtype) for rows in self._batches(range(size)))
 
     def _white(self, rng: np.random.Generator, count: int, size: int = 0) -> Iterator[NDArray]:
         size = size or self._N.K.shape[0] + self._N.penalty.rows
         for rows in self._batches(range(count)):
-            E = rng.standard_normal((len(rows), size * (1 + (self.dtype.kind == "c")))).view(self.dtype)
+            E = rng.standard_normal((len(rows), size * (1 + self._circular))).view(self._problem.dtype)
             yield E / math.sqrt(2) if self._circular else E
 
     def __repr__(self) -> str:

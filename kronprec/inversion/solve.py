@@ -18,13 +18,12 @@ from kronprec.inversion.minimize import minimize
 from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights, data_shape
 from kronprec.solvers.admm.bounds import Bounds
 from kronprec.solvers.pcgls.public import read_controls, read_preconditioner
-from kronprec.solvers.pcgls.solver import DEFAULT_RTOL
+from kronprec.solvers.planning import USUAL_DAMP, outline
 from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.result import ConvergenceWarning, Report, Result, derived, joined, laid_out
+from kronprec.solvers.stopping import DEFAULT_RTOL, DEFAULT_XTOL
 from kronprec.structure.normal import Normal
-
-#: With no `rtol`, the error in x is to be below this share of its variation.
-_XTOL = 1e-3
+from kronprec.structure.real_form import Fields
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,11 +36,7 @@ class Solution(Result):
     damp: float
 
     def __repr__(self) -> str:
-        state = "converged" if self.converged else "NOT converged"
-        return (
-            f"<Solution: {state} after {self.iterations} iterations ({self.reason}), damp {self.damp:.3g}, "
-            f"x of shape {self.x.shape}>"
-        )
+        return f"<Solution: {self._summary()}, damp {self.damp:.3g}>"
 
 
 def solve(
@@ -63,6 +58,7 @@ def solve(
     show: bool = False,
     preconditioner: OperatorLike | None = None,
     reference: ArrayLike | None = None,
+    method: str | None = None,
 ) -> Solution:
     """Minimise a data term plus a penalty, within bounds. It picks the method, and the damp if none is given.
 
@@ -87,7 +83,7 @@ def solve(
     dims, dimsd : tuple of int, optional
         The shapes of the input and output images, where `A` does not know them.
     x0 : array_like, optional
-        A first guess. It is only a start, and does not change the solution.
+        A first guess. It is only a start, and changes neither the solution nor the method.
     rtol : float, optional
         For a quadratic problem, that of `pcgls`. If it is not given, the solve reaches 1e-6 and goes on until its
         estimate of the error in x is below 1e-3 of x's variation. For any other problem it is how far the objective
@@ -104,6 +100,8 @@ def solve(
         `damp` or `regularizer`.
     reference : array_like, optional
         A prior image, or one for each member of a batch. The penalty then acts on ``x − reference``.
+    method : {"direct", "edges", "pcgls", "admm"}, optional
+        Overrules the choice, which the result's `plan` explains. One that does not apply is refused.
 
     Examples
     --------
@@ -121,8 +119,8 @@ def solve(
     B, layout = Layout.read("b", b, N.dimsd)
     if np.isinf(B).any():
         raise ValueError("b holds infinity; set those entries to NaN to leave them out of the fit.")
-    complex_data = "c" in (B.dtype.kind, N.K.dtype.kind, N.penalty.dtype.kind)
-    if complex_data and (objective.poisson or (objective.bounds and not N.K.real_input)):
+    fields, complex_data = Fields(N), "c" in (B.dtype.kind, N.K.dtype.kind, N.penalty.dtype.kind)
+    if complex_data and (objective.poisson or (objective.bounds and (fields.complex_x or not fields.converts))):
         raise ValueError('bounds and noise="poisson" need real data and real operators, not complex ones.')
     if (P := read_preconditioner(preconditioner, N.dims)) is not None and not objective.quadratic:
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
@@ -130,24 +128,29 @@ def solve(
     controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
     origins: list[NDArray | None] = [None] * len(problems)
     if reference is not None:
-        image = check.finite("reference", reference, real=problems[0].dtype.kind != "c")
+        image = check.finite(
+            "reference", reference, real=problems[0].converted(fields).dtype.kind != "c" and not fields.complex_x
+        )
         origins = list(np.split(_per_pixel("reference", image, N.dims, len(B)), len(problems)))
     unshifted, problems = problems, [each.about(origin) for each, origin in zip(problems, origins, strict=True)]
-    controls = replace(controls, xtol=_XTOL if rtol is None else None)
-    damp = default_damp(problems) if damp is None else damp
+    problems = [replace(each, P=P).converted(fields) for each in problems]
+    controls = replace(controls, xtol=DEFAULT_XTOL if rtol is None else None, method=method)
+    if damp is None:
+        outline(problems[0].at(USUAL_DAMP * N.norm), controls)  # Refuse before the damp is searched for.
+        damp = default_damp(problems)
 
     results, seen = [], replace(layout, batch=layout.batch and len(problems) == 1)
     for index, (problem, origin) in enumerate(zip(problems, origins, strict=True)):
 
         def restored(X: NDArray, origin: Any = origin, bounds: Bounds = unshifted[index].bounds) -> NDArray:
-            X = X if origin is None else bounds.confine((X + origin).astype(X.dtype))
-            return X.real if N.K.real_input else X
+            X = fields.solution(X)
+            return X if origin is None else bounds.confine((X + origin).astype(X.dtype))
 
         report = Report("normal residual" if objective.quadratic else "change") if show else None
         start = controls.x0 if controls.x0 is None or len(problems) == 1 else controls.x0[[index % len(controls.x0)]]
-        start = start if start is None or origin is None else start - origin
+        start = fields.unknowns(start if start is None or origin is None else start - origin)
         watch = callback and (lambda X: callback(seen.write(restored(X))))
-        result = minimize(replace(problem, P=P).at(damp), replace(controls, x0=start, callback=watch, monitor=report))
+        result = minimize(problem.at(damp), replace(controls, x0=start, callback=watch, monitor=report))
         results.append(derived([result], restored(result.x)))
         if report:
             report.finish(result.reason)

@@ -33,6 +33,7 @@ def signal_normal(N: Normal) -> sp.coo_array | None:
 class BandedPreconditioner(ComplexPreconditioner):
     """``P = C⁻ᴴ``, where C is the Cholesky factor of N with its pixels in some `order`."""
 
+    inverts = True
     order: NDArray | None = None
 
     def _build(self, N: Normal, lower: sp.coo_array, order: NDArray | None = None) -> None:

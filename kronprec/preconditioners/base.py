@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from kronprec._checks import Shape
 from kronprec._operator import Operator, Precisions, by_parts
 from kronprec._precision import single_suffices
+from kronprec._storage import Stored
 from kronprec.kronecker.products import kron_apply
 from kronprec.structure.normal import Normal
 
@@ -24,6 +25,8 @@ class Preconditioner(Operator):
 
     #: Why the automatic choice fell on it.
     reason = ""
+    #: Whether M is N⁻¹ but for rounding, which makes PCGLS a direct method with iterative refinement.
+    inverts = False
     #: Where it rests on a reading that may be wrong: a bound on N's condition number, which MN's must stay below.
     plain_condition = np.inf
     #: How much it adds to N before it inverts it, where that hides how nearly singular N is.
@@ -50,6 +53,11 @@ class Preconditioner(Operator):
         """``P @ P.H``, which approximates ``(KᴴK + damp² LᴴL)⁻¹``: the `M` of `scipy.sparse.linalg.cg`."""
         return Inverse(self)
 
+    @property
+    def nbytes(self) -> int:
+        """The memory of the arrays that it holds."""
+        return _held({name: value for name, value in vars(self).items() if name != "regularizer"})
+
     @in_parts
     def precondition(self, S: NDArray) -> NDArray:
         """Apply M to a real or complex stack, in the stack's precision where it can."""
@@ -63,6 +71,17 @@ class Preconditioner(Operator):
         return (
             f"<{type(self).__name__}: {self._details()}; damp {self.damp:.3g}, {self.penalty.name} regularizer{reason}>"
         )
+
+
+def _held(value: Any) -> int:
+    """Count the bytes in a part of a preconditioner. The operators and penalties that it refers to are the user's."""
+    if isinstance(value, np.ndarray | Preconditioner):
+        return value.nbytes
+    if isinstance(value, Stored) and not isinstance(value, Operator):
+        return _held(vars(value))
+    if isinstance(value, dict | list | tuple):
+        return sum(map(_held, value.values() if isinstance(value, dict) else value))
+    return 0
 
 
 Build = Callable[[Normal], Preconditioner]

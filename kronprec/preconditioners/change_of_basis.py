@@ -15,7 +15,7 @@ from kronprec.structure.normal import Normal
 def change_of_basis(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule, which needs the identity as L."""
     scale, chain = factors(N.K)
-    if N.penalty.name != "identity" or len(chain) < 2 or (W := chain[-1]).shape[0] != W.shape[1] or not W.clinear:
+    if N.penalty.name != "identity" or len(chain) < 2 or (W := chain[-1]).shape[0] != W.shape[1]:
         return None
     probe = N.data.reader.probe(W)
     if not (gram := probe.isometry) or (probe.real and probe.selection and N.data.parts):

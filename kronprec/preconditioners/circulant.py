@@ -61,6 +61,7 @@ class CirculantPreconditioner(DiagonalPreconditioner):
         if not periodic:  # A damp above a fifth of ‖K‖ is shift enough.
             spectrum += max(0.3 * edge_shift(np.sqrt(power.max()), self.damp) - 1.5 * self.damp**2, 0.0)
         self._invert(spectrum, exact=H is not None)
+        self.inverts = H is not None
         self.division = (N.K, H, self.weights.array) if H is not None and N.native else None
 
     def analyze(self, X: NDArray) -> NDArray:

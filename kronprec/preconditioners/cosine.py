@@ -31,6 +31,7 @@ class CosinePreconditioner(KroneckerPreconditioner):
         power, blur = sum(_mean_power(blur.kernel, angles) for blur in N.blurs), N.exact_blur
         exact = blur is not None and not mirror and is_symmetric(blur) and N.penalty.name != "custom"
         self._invert(power + self.damp**2 * N.penalty.symbol(angles), exact)
+        self.inverts = exact
         # The orthonormal DCT-I shrinks the first and the last sample of each cosine; this restores them.
         ends = [np.where(np.arange(size) % (size - 1), 1, np.sqrt(2)) for size in N.dims if mirror]
         self.type, self.ends, self.bases = 1 if mirror else 2, Precisions(outer(ends)) if mirror else None, []

@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from kronprec._operator import Operator
 from kronprec.preconditioners.base import Build, Choice, ComplexPreconditioner, IdentityPreconditioner, Preconditioner
 from kronprec.structure.normal import Normal
 
@@ -31,6 +32,11 @@ def deferred(build: Build, reason: str, cost: float, n_rhs: int) -> Choice:
 def resolved(P: Preconditioner) -> Preconditioner:
     """Return what `P` is once it has been built."""
     return resolved(P.built) if isinstance(P, DeferredPreconditioner) else P
+
+
+def latest(P: Operator | None) -> Operator | None:
+    """Return what `P` is so far, without building it."""
+    return latest(P.built) if isinstance(P, DeferredPreconditioner) and not P.waiting else P
 
 
 def is_idle(P: Preconditioner) -> bool:

@@ -26,20 +26,26 @@ from kronprec.structure.normal import Normal
 
 #: The most unknowns whose dense N is formed, and the most entries in a band: 128 and 512 MiB.
 _MOST_UNKNOWNS, _MOST_ENTRIES = 4096, 2**26
-#: Past this many unknowns, an operator with no matrix is never applied to every unit vector.
+#: Past this many unknowns, an operator with no matrix is applied to every unit vector only on request.
 _MOST_PROBED = 1024
 #: A banded factorisation and its solves run this many times slower than dense arithmetic.
 _BAND_SLOWNESS = 2
 
 
 def direct(N: Normal, n_rhs: int, choose: Choose) -> Choice:
-    """The rule, for a K in which no other structure was seen. It takes whichever factor is cheaper."""
-    if N.data.parts or not N.K.clinear:
+    """The rule, for a K in which no other structure was seen."""
+    if N.data.parts or not (found := factorization(N, _MOST_PROBED)):
         return None
+    cost, build, reason = found
+    return deferred(build, reason, cost, n_rhs)
+
+
+def factorization(N: Normal, most_probed: int = _MOST_UNKNOWNS) -> tuple[float, Build, str] | None:
+    """Return the cost in iterations of whichever factor is cheaper, what builds it, and why; if N has one."""
     size, options = N.K.shape[1], list[tuple[float, Build, str]]()
     A: Any = explicit(N.K)
     room = min(available() / 64, _MOST_ENTRIES) if size > _MOST_PROBED else _MOST_ENTRIES
-    if size <= (_MOST_PROBED if A is None else _MOST_UNKNOWNS) and size**2 < room:
+    if size <= (most_probed if A is None else _MOST_UNKNOWNS) and size**2 < room:
         cost = size + iterations_for(size**3 / 2, N) if A is None else _dense_cost(A, N)
         options.append((cost, DensePreconditioner.of, "N is small enough to factor"))
     if (
@@ -59,10 +65,7 @@ def direct(N: Normal, n_rhs: int, choose: Choose) -> Choice:
             options.append(
                 (cost, lambda N: _banded(N, from_combs(N.product, N.dims, radii), room), "N is local, and so banded")
             )
-    if not options:
-        return None
-    cost, build, reason = min(options, key=lambda option: option[0])
-    return deferred(build, reason, cost, n_rhs)
+    return min(options, key=lambda option: option[0], default=None)
 
 
 def _dense_cost(A: Any, N: Normal) -> float:
@@ -91,6 +94,8 @@ def _banded(N: Normal, matrix: Any, room: float) -> Preconditioner:
 
 class DensePreconditioner(ComplexPreconditioner):
     """``P = C⁻ᴴ``, where C is the Cholesky factor of N."""
+
+    inverts = True
 
     def _build(self, N: Normal) -> None:
         self._describe(N)

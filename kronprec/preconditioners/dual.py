@@ -12,7 +12,7 @@ from kronprec.structure.normal import Normal
 
 def dual(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule, for a K whose own normal operator shows nothing."""
-    if N.penalty.name != "identity" or N.K.shape[0] >= N.K.shape[1] or N.data.parts or not N.K.clinear:
+    if N.penalty.name != "identity" or N.K.shape[0] >= N.K.shape[1] or N.data.parts:
         return None
     if all(split(factor).kind == "leaf" for factor in factors(N.K)[1]) and len(factors(N.K)[1]) == 1:
         return None  # A leaf's adjoint shows no more than the leaf did.

@@ -27,7 +27,7 @@ _MOST_ENTRIES = 2**24
 
 def frequencies(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule, for a K in which no other structure was seen. It takes one product with KᴴK for each axis."""
-    if N.data.parts or N.native or not N.K.clinear:
+    if N.data.parts or N.native:
         return None
     probe = N.data.reader.probe(N.K)
     x, image = probe.x.reshape(1, *N.dims), probe.size * probe.back.reshape(1, *N.dims)

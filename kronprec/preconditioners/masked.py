@@ -29,7 +29,7 @@ class MaskPreconditioner(Preconditioner):
 
     def _build(self, N: Normal, P: Preconditioner, blind: NDArray) -> None:
         self._describe(N)
-        self._P, self.single, self._blind, self._grid = P, P.single, Precisions(blind), fourier.fast_shape(N.dims)
+        self.inner, self.single, self._blind, self._grid = P, P.single, Precisions(blind), fourier.fast_shape(N.dims)
         # The shift stands for the lowest mode of a hole some tens of pixels wide.
         shift = 0.03 * (N.damp * N.penalty.scale) ** 2
         self._weights = Precisions(np.asarray(1 / (N.penalty_power(self._grid) + shift)))
@@ -38,7 +38,7 @@ class MaskPreconditioner(Preconditioner):
     def precondition(self, S: NDArray) -> NDArray:
         blind = self._blind[S.dtype]
         Z = fourier.spectrum(blind * S, self._grid) * self._weights[S.dtype]
-        return self._P.precondition(S) + blind * fourier.signal(Z, self._grid, self.dimsd)
+        return self.inner.precondition(S) + blind * fourier.signal(Z, self._grid, self.dimsd)
 
     def _details(self) -> str:
-        return f"round {type(self._P).__name__}"
+        return f"round {type(self.inner).__name__}"

@@ -53,7 +53,8 @@ def restore(
     """
     stack = model.frames(image.copy() if full else image)  # The histories may be computed after the image has changed.
     count = len(stack)
-    model.check_memory(stack.shape[1:], weights is not None, image.nbytes)
+    for optics in model.psfs:
+        model.outline(optics, stack.shape[1:], extra=image.nbytes)
     unit, weights = (
         (1.0, [None] * count)
         if weights is None

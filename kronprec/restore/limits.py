@@ -1,11 +1,10 @@
-"""What a restoration may cost, checked before any heavy work."""
+"""How far a PSF may reach, checked before any heavy work."""
 
 import math
 
 import numpy as np
 
 from kronprec._checks import Shape
-from kronprec._memory import check_room
 from kronprec._operator import describe
 
 #: The image with the PSF's margin may hold this many times its own pixels, or `_SMALL` pixels whatever the image. That
@@ -26,15 +25,6 @@ def check_reach(shape: Shape, taps: Shape, boundary: str) -> None:
         )
     if boundary == "unknown" and max(taps) > _WIDEST:
         raise ValueError(f"A {describe(taps)} PSF is wider than the limit of {_WIDEST} pixels; {remedy}.")
-
-
-def check_memory(shape: Shape, taps: Shape, boundary: str, bytes_each: float, output: float = 0.0) -> None:
-    """Refuse a frame whose solve, at `bytes_each` for every pixel with the PSF's margin, would not fit."""
-    check_room(
-        f"Restoring a {describe(shape)} image with a {describe(taps)} PSF",
-        bytes_each * 1.05 * math.prod(_extended(shape, taps, boundary)) + output,
-        "crop the PSF to its bright part, or pass the image as a Dask array in smaller chunks",
-    )
 
 
 def _extended(shape: Shape, taps: Shape, boundary: str) -> list[int]:

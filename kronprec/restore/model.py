@@ -12,10 +12,12 @@ from kronprec._checks import Shape
 from kronprec.blur.boundary import Boundary, check_boundary
 from kronprec.blur.psf import check_psf
 from kronprec.inversion.objective import Objective
-from kronprec.restore.limits import check_memory, check_reach
+from kronprec.restore.limits import check_reach
 from kronprec.restore.repairs.psf import Optics, prepare_psf
-from kronprec.solvers.edges.solver import bytes_each
-from kronprec.solvers.problem import Setups
+from kronprec.solvers.plan import Plan
+from kronprec.solvers.planning import USUAL_DAMP, outline
+from kronprec.solvers.problem import Controls, Setups
+from kronprec.solvers.stopping import Contrast, Settled
 from kronprec.structure.normal import Normal
 
 
@@ -47,15 +49,11 @@ class Model:
 
         return self.setups.get((optics, shape), read)
 
-    def check_memory(self, shape: Shape, weighted: bool, output: float = 0.0) -> None:
-        """Refuse frames that could not be solved even at a damp that allows single precision."""
-        plain = (
-            self.objective.quadratic and str(self.objective.regularizer) in ("gradient", "identity") and not weighted
-        )
-        for optics in self.psfs:
-            on_edges = plain and self.boundary == "unknown" and optics.grid is None
-            each = bytes_each(len(shape), np.float32) if on_edges else 200
-            check_memory(shape, optics.psf.shape, self.boundary, each, output)
+    def outline(self, optics: Optics, shape: Shape, extra: float = 0.0) -> Plan:
+        """Return the plan for a frame, before its damp is chosen; or refuse it, given `extra` bytes besides."""
+        N, blank = self.normal(optics, shape), np.broadcast_to(0.0, (1, *shape))
+        problem = self.objective.problem(N, blank, None, 0.0).at(self.damp or USUAL_DAMP * N.norm)
+        return outline(problem, Controls(settled=Settled((), 1.0, Contrast(0.0, 1.0, 1.0))), extra=extra)
 
     def frames(self, image: Any) -> Any:
         """Return a NumPy or Dask array with its channels on a leading axis."""

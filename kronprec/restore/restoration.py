@@ -29,8 +29,8 @@ class Restoration(Stored):
     preconditioner : LinearOperator
         One for the quadratic problem at `damp`, for your own solves. It is built when it is read.
     result : Result
-        The solver's. Its `x` includes the margin that was solved for, and has any channels on its last axis. If
-        the solve kept no histories, reading one solves again.
+        The solver's. Its `x` includes the margin that was solved for, and has any channels on its last axis. After
+        a solve on the edges, reading a history solves again.
     damps : tuple of float
         One for each channel.
     notes : tuple of str

@@ -52,7 +52,8 @@ def restore_lazily(image: Any, weights: Any, model: Model) -> tuple[Any, list[st
     extras = {name: array.rechunk(chunks) for name, array in _per_pixel(image, weights, model).items()}
     corners = [np.cumsum((0, *sizes[:-1])) for sizes in chunks[1:]]
     largest = tuple(max(sizes) + 2 * depth[axis] for axis, sizes in enumerate(chunks))[1:]
-    model.check_memory(largest, weights is not None)
+    for optics in model.psfs:
+        model.outline(optics, largest)
 
     # Left unoptimised, these are the very tasks that feed the tiles, so no chunk is read twice. One task a sampled
     # chunk keeps all workers busy; idle ones would read ahead through the whole image.

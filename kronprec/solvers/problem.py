@@ -13,6 +13,7 @@ from kronprec.solvers.admm.bounds import Bounds
 from kronprec.solvers.stopping import Settled
 from kronprec.structure.normal import Normal
 from kronprec.structure.priors import Prior
+from kronprec.structure.real_form import Fields
 
 T = TypeVar("T")
 #: Is told the share of the work that is done.
@@ -39,6 +40,28 @@ class InverseProblem:
     poisson: bool = False
     #: The counts that x need not explain. Under Gaussian noise they are taken from `B` instead.
     background: Any = 0.0
+    #: For a quadratic problem, a stack f like x, in place of KᴴWb in the normal equations. B is then zero.
+    force: NDArray | None = None
+
+    def forced(self, force: NDArray) -> "InverseProblem":
+        """Return the problem ``N x = force``."""
+        return replace(self, B=np.broadcast_to(np.zeros((), force.dtype), (len(force), *self.N.dimsd)), force=force)
+
+    def converted(self, fields: Fields) -> "InverseProblem":
+        """Return its real form, if it is linear over the reals only."""
+        B, weights, P = fields.data(self.B), fields.weights(self.weights), fields.preconditioner(self.P)
+        return replace(self, N=fields.N, B=B, weights=weights, P=P, prior=fields.prior(self.prior))
+
+    def part(self, rows: slice) -> "InverseProblem":
+        """Return the problem for a part of the batch."""
+        return replace(self, B=self.B[rows], force=None if self.force is None else self.force[rows])
+
+    def whitened(self) -> "InverseProblem":
+        """Return it with the weights as a part of K and of b."""
+        if self.weights is None:
+            return self
+        B = self.B if self.force is not None else np.sqrt(self.weights, dtype=np.float64) * self.B
+        return replace(self, N=self.N.weighted(self.weights), B=B.astype(self.dtype, copy=False), weights=None)
 
     @property
     def quadratic(self) -> bool:
@@ -58,8 +81,14 @@ class InverseProblem:
 
     @property
     def ignores_level(self) -> bool:
-        """Whether a constant added to b only adds one to x, so that a solver need see only the contrast."""
-        return self.N.penalty.name in ("gradient", "laplacian") and self.passes_constants and self.N.boundary != "zero"
+        """Whether a constant costs no penalty, so that a solver may take the best one out of x and b first."""
+        return self.N.penalty.name in ("gradient", "laplacian") and self.force is None
+
+    @property
+    def gain(self) -> float | None:
+        """What K multiplies a constant by, if it is a blur of ours that leaves it constant."""
+        K = self.N.exact_blur if self.N.native else None
+        return float(K.kernel.sum()) if K is not None and self.passes_constants and K.boundary != "zero" else None
 
     def about(self, origin: NDArray | None) -> "InverseProblem":
         """Return the problem for ``x − origin``, on which the penalty then acts; `origin` is a stack like x."""
@@ -105,8 +134,11 @@ class Controls:
     x0: NDArray | None = None
     rtol: float | None = None
     maxiter: int | None = None
-    #: For a quadratic problem: go on past `rtol` until the estimated error in x is below this share of x's variation.
+    #: For a quadratic problem: go on past `rtol` until the estimated error in x is below this share of x's variation,
+    #: or with a force, of its norm.
     xtol: float | None = None
+    #: One of the methods' names, which overrules the choice.
+    method: str | None = None
     #: PCGLS also stops when each residual's norm falls to this.
     noise_norm: NDArray | None = None
     #: For a quadratic problem, in place of `rtol`.

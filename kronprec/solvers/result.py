@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import KW_ONLY, InitVar, dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from kronprec._lazy import is_pending, later, lazy
 from kronprec._operator import Layout
 from kronprec._storage import Stored
+from kronprec.solvers.plan import Plan
 
 Reason = Literal["rtol", "noise_norm", "maxiter", "breakdown"]
 
@@ -38,7 +39,12 @@ class Result(Stored):
         ``‖b − Kx‖`` at the start and after each iteration. A batch has a column for each member, which stays constant
         once that member has stopped.
     normal_residuals : ndarray
-        Likewise ``‖Kᴴ(b − Kx) − damp² LᴴL x‖ / ‖Kᴴb‖``, which is what `rtol` bounds.
+        Likewise ``‖Kᴴ(b − Kx) − damp² LᴴL x‖ / ‖Kᴴb‖``, which is what `rtol` bounds. The solve on the edges finds
+        neither norm on its way, so **reading a history runs it again**, once; so does pickling.
+    error : float or None
+        The estimated ``‖x − solution‖`` over the norm of x about its mean, for the worst member of a batch. It is None
+        unless the problem is quadratic.
+    plan : Plan
     """
 
     x: NDArray
@@ -47,13 +53,25 @@ class Result(Stored):
     reason: Reason
     residual_norms: NDArray
     normal_residuals: NDArray
+    _: KW_ONLY
+    if TYPE_CHECKING:
+        error: float | None = None
+        plan: Plan | None = None
+    else:  # They are no fields, so that `astuple` gives what it always has.
+        error: InitVar[float | None] = None
+        plan: InitVar[Plan | None] = None
+
+        def __post_init__(self, error: float | None, plan: Plan | None) -> None:
+            vars(self).update(error=error, plan=plan)
+
+    def _summary(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        method = "" if self.plan is None else f" of {self.plan.method}"
+        error = "" if self.error is None else f", error {self.error:.1g}"
+        return f"{state} after {self.iterations} iterations{method} ({self.reason}){error}, x of shape {self.x.shape}"
 
     def __repr__(self) -> str:
-        state = "converged" if self.converged else "NOT converged"
-        return (
-            f"<Result: {state} after {self.iterations} iterations ({self.reason}), "
-            f"normal residual {np.max(self.normal_residuals[-1]):.2g}, x of shape {self.x.shape}>"
-        )
+        return f"<Result: {self._summary()}>"
 
 
 # Within the package, x is a stack and each history has a column for each of its members.
@@ -89,13 +107,20 @@ def joined(results: Sequence[Result]) -> Result:
         return np.hstack([np.pad(rows, [(0, count + 1 - len(rows)), (0, 0)], "edge") for rows in parts])
 
     x = np.concatenate([result.x for result in results])
-    return derived(results, x, history, iterations=count, converged=worst.converged, reason=worst.reason)
+    error = max((result.error for result in results if result.error is not None), default=None)
+    return derived([worst, *results], x, lambda _, *parts: history(*parts), iterations=count, error=error)
 
 
-def continued(first: Result, second: Result) -> Result:
-    """Return the result of one solve that went on from another."""
+def continued(first: Result, second: Result, why: str) -> Result:
+    """Return the result of one solve that went on from another, for this reason."""
+    assert first.plan
+    assert second.plan
+    why = f"{first.plan.why}; {second.plan.method} went on after {first.iterations} iterations, as {why}"
+    plan = Plan(first.plan.method, why, max(first.plan.memory, second.plan.memory), second.plan.preconditioner)
     count = first.iterations + second.iterations
-    return derived([second, first], second.x, lambda late, early: np.vstack([early[:-1], late]), iterations=count)
+    return derived(
+        [second, first], second.x, lambda late, early: np.vstack([early[:-1], late]), iterations=count, plan=plan
+    )
 
 
 class Report:

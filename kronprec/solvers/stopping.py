@@ -10,8 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from kronprec._threads import by_rows, inner, norm
+from kronprec._threads import by_rows, inner
 
+#: Where no `rtol` is given, a quadratic solve reaches this normal residual, and goes on until its error is below this.
+DEFAULT_RTOL, DEFAULT_XTOL = 1e-6, 1e-3
+DEFAULT_MAXITER = 10_000
 #: The steps are taken to shrink by at least this factor, from one stretch of the iteration to the next.
 _SLOWEST = 0.9
 #: Stands for zero in a divisor.
@@ -20,7 +23,9 @@ _TINY = 1e-100
 
 def variation(x: NDArray) -> float:
     """Return the norm of x about its mean. A flat x is taken to vary in its sixth digit."""
-    return max(norm(x - x.mean()), 1e-6 * norm(x)) or _TINY
+    x = x.astype(np.result_type(x.dtype, np.float64), copy=False)
+    square = inner(x, x)
+    return math.sqrt(max(square - abs(x.sum()) ** 2 / x.size, 1e-12 * square)) or _TINY
 
 
 def ritz_value(lengths: NDArray, gammas: NDArray, index: int) -> float:
@@ -75,6 +80,8 @@ class Settling:
     allowed: float
     #: And by at most this one. The first steps shrink faster than the rest will.
     fastest: float = 0.5
+    #: By how much the sum was measured to be high, where convergence is regular.
+    excess: float = 1.0
     steps: list[float] = field(default_factory=list)
 
     @property
@@ -86,7 +93,7 @@ class Settling:
         last, before = sum(self.steps[-count:]), sum(self.steps[-2 * count : -count])
         ratio = min(max(last / before, self.fastest), _SLOWEST) if before else _SLOWEST
         # Successive steps do not point the same way: measured, n of them move the image by about n^0.6 times one.
-        return last / count**0.4 * ratio / (1 - ratio)
+        return last / count**0.4 * ratio / (1 - ratio) / self.excess
 
     @property
     def progress(self) -> float:

@@ -59,7 +59,9 @@ class Normal:
 
     def as_blur(self) -> "Normal":
         """Return N with `exact_blur` itself in place of K."""
-        return replace(self, data=replace(self.data, reader=Reader(self.exact_blur)))
+        K = self.exact_blur
+        assert K is not None
+        return replace(self, data=Description(Reader(K), K.dims, K.dimsd))
 
     def simplified(self) -> "Normal":
         """Return N with the identity by name, if L is a multiple of it or of an isometry."""
@@ -108,6 +110,11 @@ class Normal:
         """The invariant blur that equals K."""
         equivalent = self.data.equivalent
         return self.blurs[0] if equivalent is not None and self.blurs and self.blurs[0] is equivalent else None
+
+    @property
+    def floor(self) -> float:
+        """A lower bound on its eigenvalues: damp² under the identity, and otherwise mostly 0."""
+        return self.damp**2 * self.penalty.floor
 
     @cached_property
     def norm(self) -> float:

@@ -21,6 +21,7 @@ from kronprec.structure.expression import input_dims
 from kronprec.structure.form import eye
 from kronprec.structure.priors import PRIORS
 from kronprec.structure.reader import Reader
+from kronprec.structure.real_linear import RealLinear
 
 #: The named regularisers. The n-th has ``LᵀL = (−Δ)ⁿ``.
 REGULARIZERS = ("identity", "gradient", "laplacian")
@@ -58,6 +59,10 @@ class Penalty(Protocol):
     @property
     def scale(self) -> float:
         """Its size beside the gradient's; 1 for a named regulariser."""
+
+    @property
+    def floor(self) -> float:
+        """A lower bound on LᴴL's eigenvalues."""
 
     def forward(self, X: NDArray) -> NDArray:
         """Return L x, flat."""
@@ -130,6 +135,10 @@ class Differences(Stored):
     @property
     def name(self) -> str:
         return REGULARIZERS[self.order]
+
+    @property
+    def floor(self) -> float:
+        return float(self.order == 0)
 
     @property
     def rows(self) -> int:
@@ -206,6 +215,10 @@ class Blend(Stored):
         return math.hypot(*(factor * L.scale for factor, L in self.parts))
 
     @property
+    def floor(self) -> float:
+        return sum(factor**2 * L.floor for factor, L in self.parts)
+
+    @property
     def squares(self) -> list[Square]:
         return [square for factor, L in self.parts for square in scaled(factor, L.squares)]
 
@@ -243,11 +256,8 @@ class PenaltyOperator(Operator):
         super().__init__(penalty.dims, (penalty.rows,), penalty.dtype)
         self.penalty = penalty
 
-    def _forward(self, X: NDArray) -> NDArray:
-        return self.penalty.forward(X).copy()
-
-    def _backward(self, Y: NDArray) -> NDArray:
-        return self.penalty.backward(Y).copy()
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return (self.penalty.backward if adjoint else self.penalty.forward)(stack).copy()
 
 
 class Custom(Stored):
@@ -256,8 +266,9 @@ class Custom(Stored):
     name = "custom"
 
     def __init__(self, L: Operator, dims: Shape) -> None:
-        self.L, self.dims, self.rows, self.dtype = L, dims, L.shape[0], L.dtype
-        _ = self._reader  # It makes the dot test.
+        self._reader = Reader(L, "regularizer").checked()
+        self.L = self._reader.A if isinstance(self._reader.A, RealLinear) else L
+        self.dims, self.rows, self.dtype = dims, L.shape[0], self.L.dtype
 
     def forward(self, X: NDArray) -> NDArray:
         return flatten(self.L.apply(X.reshape(len(X), *self.L.dims)))
@@ -277,8 +288,13 @@ class Custom(Stored):
         )
         return probe.isometry if exact and self.L.clinear else None
 
+    @property
+    def floor(self) -> float:
+        return self.multiple or 0.0
+
     @cached_property
     def _reader(self) -> Reader:
+        """It is read again after pickling."""
         return Reader(self.L, "regularizer").checked()
 
     @cached_property

@@ -1,7 +1,7 @@
 """Operators between real and complex arrays, which are linear over the reals only.
 
-PyLops' `toreal` and its real FFT are of this kind, and their `dtype` does not say which side is complex. Every solver
-here takes real inner products, so it is enough to hold both sides as complex and never to split a product into parts.
+PyLops' `toreal` and its real FFT are of this kind, and their `dtype` does not say which side is complex. This finds
+out, and `real_form` then makes them real.
 """
 
 import numpy as np

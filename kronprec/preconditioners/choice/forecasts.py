@@ -1,7 +1,8 @@
 """Each candidate's time under a closed boundary, forecast from the `Evidence`, in units of one plain iteration.
 
 The formulas and the constants in `FITTED` were set by hand, from the counts and times of the gallery's blurs and
-Levin's. Those of the edge preconditioner are rounded from a fit to fifteen such blurs, at sides of 64 to 1024.
+Levin's. Those of the edge preconditioner, and of the solve on the edges of an image, are rounded from a fit to fifteen
+such blurs, at sides of 64 to 1024.
 ``benchmarks/forecast.py`` refits the constants, and tries both sets on blurs that played no part.
 """
 
@@ -29,6 +30,12 @@ FITTED: dict[str, Sequence[float]] = {
     "edge, zero": (3.3, 0.05, 0.09, 200),
     "edge, mirrored": (4.9, 0.08, 0.33, 50),
     "edge's costs": (0.9, 0.011, 6, 4.2),
+    "edges, zero": (3, 0.21, 1.5, 0.8, 0.9),
+    "edges, mirrored": (6, 0.42, 1.5, 0.8, 0.9),
+    "edges, antireflective": (18, 2.1, 1.2, 0.46, 1.3),
+    "edges' costs, 2 axes": (3, 0.94, 1700, 0.019, 0.022, 71),
+    "edges' costs, 3 axes": (9, 2.5, 1700, 0.045, 0.022, 250),
+    "pcgls, to x's error": (4, 1.2, 2.3, 50, 0.3),
 }
 #: How much dearer a plain iteration is through PyLops' operators than through ours. Set by hand, from `Convolve2D`.
 _FOREIGN_COST = 3.0
@@ -38,6 +45,8 @@ _STEEP_PENALTY = 1.5
 #: The blocks of `ColumnPreconditioner` may hold this many entries, which is 128 MiB. Those of `EdgePreconditioner` may
 #: hold a quarter as many, or as many as the image.
 _MOST_ENTRIES = 2**24
+#: After this many steps of GMRES, orthogonalising costs as much as the step itself.
+_LONG = 250
 
 
 @dataclass(frozen=True)
@@ -47,9 +56,11 @@ class Forecast:
     iterations: float
     apply: float = 0.0
     setup: float = 0.0
+    #: What each right-hand side costs besides its iterations.
+    start: float = 0.0
 
     def time(self, n_rhs: int, native: bool) -> float:
-        return self.iterations * ((1 if native else _FOREIGN_COST) + self.apply) + self.setup / n_rhs
+        return self.iterations * ((1 if native else _FOREIGN_COST) + self.apply) + self.setup / n_rhs + self.start
 
 
 def forecasts(
@@ -111,6 +122,40 @@ def forecasts(
             left = tilted + (iterations - tilted) / 4
             found["columns"] = Forecast(left, products + 0.02 * depth * unpadded, 1.5 * depth * unpadded)
     return found
+
+
+def method_forecasts(
+    N: Normal, evidence: Evidence, has_basis: bool, n_rhs: int, constants: Mapping[str, Sequence[float]] = FITTED
+) -> dict[str, Forecast]:
+    """Return the forecasts of `solve` on the edges and by PCGLS, for a blur of an image or a volume."""
+    key = "mirrored" if N.boundary in ("reflexive", "mirror") else N.boundary
+    # A corner holds more of GMRES's steps the more a PSF leans, the less it is damped, and the wider it is.
+    least, factor, on_lean, on_condition, on_spread = constants[f"edges, {key}"]
+    lean = evidence.inseparability + evidence.offset
+    steps = least + factor * lean**on_lean * evidence.condition**on_condition * evidence.spread**on_spread
+    if len(N.dims) == 3:  # A volume's strips meet along whole lines.
+        steps = steps**2 / least
+    # It pays for its FFTs, for each entry and each line of the strips' matrices, and on a small image for its calls.
+    start, to_build, to_start, on_lines, to_apply, to_step = constants[f"edges' costs, {len(N.dims)} axes"]
+    widths, side = strip_widths(N), math.sqrt(math.prod(N.dims))
+    entries = entries_each(widths, N.dims)
+    step = (on_lines * sum(widths) + to_apply * entries + to_step / side) * (1 + steps / _LONG / 2)
+    edges = Forecast(steps + 2, step - 1, to_build * entries, start + to_start / side)
+
+    # Past a mild condition PCGLS goes well beyond its residual's goal before x is right, unless it has a Kronecker
+    # basis. With no preconditioner under the antireflective boundary it runs in double precision.
+    start, low, in_double, mild, on_condition = constants["pcgls, to x's error"]
+    longer = max(evidence.condition / mild, 1) ** on_condition
+    factors = {"kronecker": 1.0, "none": longer * (in_double if N.boundary == "antireflective" else 1)}
+    found = forecasts(N, evidence, has_basis, constants)
+    best = min(each.time(n_rhs, True) * factors.get(name, longer) for name, each in found.items())
+    return {"edges": edges, "pcgls": Forecast(low * best, start=start)}
+
+
+def strip_widths(N: Normal) -> list[int]:
+    """Return the order of the matrices that the solve on the edges inverts across each axis of a fixed boundary."""
+    axes = N.blurs[0].axes
+    return [2 * max(axis.before, axis.after) if N.boundary == "zero" else 3 * (axis.taps - 1) for axis in axes]
 
 
 def edge_costs(N: Normal, constants: Mapping[str, Sequence[float]] = FITTED) -> tuple[float, float] | None:

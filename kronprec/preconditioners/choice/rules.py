@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from kronprec import _checks as check
-from kronprec._operator import OperatorLike
+from kronprec._memory import check_room
+from kronprec._operator import OperatorLike, describe
 from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.kronecker.truncation import leading_terms
@@ -30,6 +31,7 @@ from kronprec.structure.expression import factors, split
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
 from kronprec.structure.probes import LONGEST_AXIS
+from kronprec.structure.real_form import Fields
 
 # These four were set by hand, and no script fits them.
 #: The first term's basis is taken if that term holds this share of ‖K‖²_F: on the star cluster, and on generated
@@ -50,6 +52,8 @@ _FEW_PRODUCTS = 128
 _SEARCH = 40
 #: The estimate of ‖K‖ from the dot test is taken to be low by at most this factor.
 _NORM_MARGIN = 1.5
+#: The least memory that a set-up takes for each unknown: a spectrum, its power and its reciprocal.
+_SETUP_BYTES = 24
 
 
 def preconditioner(
@@ -85,11 +89,17 @@ def preconditioner(
     'EdgePreconditioner'
     """
     n_rhs = check.integer("n_rhs", n_rhs, 1)
-    return choose_preconditioner(Normal.read(K, damp, regularizer, dims, dimsd), n_rhs)
+    fields = Fields(Normal.read(K, damp, regularizer, dims, dimsd))
+    if not fields.complex_x:
+        return choose_preconditioner(fields.N, n_rhs)
+    P = _none(fields.given)
+    P.reason = "the problem is linear over the reals only, and has complex unknowns; solve splits them"
+    return P
 
 
 def choose_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
     """Build what the first rule that applies asks for, or else what is forecast to be fastest."""
+    check_room(f"A preconditioner for {describe(N.dims)} unknowns", _SETUP_BYTES * N.K.shape[1], "take a smaller piece")
     simple = N.simplified()
     damped = simple.damped()
     claims = (rule(damped, n_rhs, choose_preconditioner) for rule in RULES)
@@ -106,6 +116,7 @@ def choose_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
         P, reason = _none(N), "with no damp and a nearly singular K, a preconditioner would change which x is found"
     if not N.native and damped.penalty.name == "identity" and build is not _none:
         P.plain_condition = 1 + (_NORM_MARGIN * damped.norm / damped.damp) ** 2
+    P.inverts = P.inverts and damped is simple
     P.reason, P.damp, P.penalty = P.reason or reason, N.damp, N.penalty
     return P
 

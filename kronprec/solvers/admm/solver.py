@@ -20,8 +20,9 @@ from kronprec.preconditioners.base import IdentityPreconditioner
 from kronprec.solvers.admm.likelihood import Gaussian, Likelihood, Poisson
 from kronprec.solvers.admm.metric import Metric
 from kronprec.solvers.admm.splitting import Split, Splitting, weighted_square
+from kronprec.solvers.plan import Plan, using
 from kronprec.solvers.problem import Controls, InverseProblem
-from kronprec.solvers.result import Result
+from kronprec.solvers.result import Reason, Result
 from kronprec.structure.differences import gradient
 
 DEFAULT_RTOL, DEFAULT_MAXITER = 1e-2, 3000
@@ -39,7 +40,7 @@ _GAIN, _LEAST_GAIN = 0.15, 1e-4
 _DUAL_SHARE = 0.25
 
 
-def run_admm(problem: InverseProblem, controls: Controls) -> Result:
+def run_admm(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
     """Iterate until the objective has moved by less than half of `rtol` over the later half of the iterations.
 
     If its excess falls at least as 1/k, as ADMM's does, that move is as much as can be left. The half is for lulls. But
@@ -75,7 +76,8 @@ def run_admm(problem: InverseProblem, controls: Controls) -> Result:
             controls.callback(state.solution()[None])
     converged = change <= rtol
     histories = np.transpose(history)[..., None]
-    return Result(state.solution()[None], iteration, converged, "rtol" if converged else "maxiter", *histories)
+    reason: Reason = "rtol" if converged else "maxiter"
+    return Result(state.solution()[None], iteration, converged, reason, *histories, plan=using(plan, state.metric.P))
 
 
 class Admm:
@@ -156,7 +158,7 @@ class Admm:
         steps = self.splitting.step(self.metric, self.enough)
         self.easy = steps <= 2
         self.extra += steps - 1
-        if not self.easy and self.metric.sharpen(self.extra):
+        if not self.easy and self.metric.series.changed(self.extra):
             self.metric.build(self.smoothing, self.splits)
 
     def balance(self) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._cg import conjugate_gradients
+from kronprec._cg import conjugate_gradients, directions
 from kronprec._checks import Shape
 from kronprec._operator import Operator, product
 from kronprec._threads import inner
@@ -135,18 +135,13 @@ class Splitting:
 
         They end with one that gains at most this share of all that they have gained. So a share of 1 means one step.
         """
-        direction, slope, total = np.zeros(0), math.inf, 0.0
-        for count in range(1, _MOST_STEPS + 1):
-            descent = self._descent()
-            solved = precondition(descent)
-            slope, previous = inner(descent, solved), slope
-            direction = solved if count == 1 else solved + slope / previous * direction
-            along = slope if count == 1 else inner(descent, direction)
-            del descent, solved
-            gain = self._move(direction, along)
-            if gain <= enough * (total := total + gain):
+        steps, count, total = directions(self._descent, precondition), 0, 0.0
+        while count < _MOST_STEPS:
+            gain = self._move(*next(steps))
+            count, total = count + 1, total + gain
+            if gain <= enough * total:
                 break
-        del direction
+        steps.close()
         for split in self.splits:
             split.update(self.now[split.space])
         return count

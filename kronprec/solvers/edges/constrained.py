@@ -144,7 +144,7 @@ class ConstrainedStrip:
         ends[...] = (ends + fourier.reflected(ends, range(Z.ndim - 2))) / 2
         return Z.ravel().view(values.dtype)
 
-    def felt(self, other: Self, values: NDArray) -> NDArray:
+    def coupling(self, other: Self, values: NDArray) -> NDArray:
         """Return the residuals that the values of an `other` strip cause in this one.
 
         The spectra that lie between the two are never whole: each block of their rows is made, divided and read while

@@ -36,9 +36,9 @@ def most_steps(pixels: int, vector_bytes: float) -> int:
 
 
 def refine(
-    strips: Strips, move: Step, X: NDArray, residuals: list[NDArray], settling: Settling, goal: float
+    strips: Strips, move: Step, X: NDArray, residuals: list[NDArray], settling: Settling, target: Callable[[], float]
 ) -> Generator[Iterate, None, Ending]:
-    """Yield the spectrum X after each cycle. The norm of the strips' residuals stands for the normal one."""
+    """Yield the spectrum X after each cycle. The strips' residual stands for the normal one, and has a `target`."""
     blocks, grid = strips[1:], strips[0].filters.grid
 
     def cycle(wanted: list[NDArray]) -> tuple[NDArray, list[NDArray]]:
@@ -55,6 +55,7 @@ def refine(
     krylov = Gmres(partial(_excess, strips), most_steps(math.prod(grid), sum(each.nbytes for each in residuals[1:])))
     while size > floor:
         del step
+        goal = target()
         aim = max(size / _CYCLE**2, 0.9 * goal) if 0 < goal < size else size / _CYCLE
         # A signal has one strip, and only rounding to refine.
         step, after = cycle(pieces(blocks, krylov.reduce(-_consistent(strips, residuals[1:]), aim)) if blocks else [])
@@ -72,7 +73,7 @@ def _sweep(strips: Strips, wanted: list[NDArray]) -> list[NDArray]:
     """Return the first few strips' values. Each gives its own rows what is wanted, with those that come after it."""
     values: list[NDArray] = []
     for index in reversed(range(len(wanted))):
-        later = sum(map(strips[index].felt, strips[index + 1 :], values))
+        later = sum(map(strips[index].coupling, strips[index + 1 :], values))
         values.insert(0, strips[index].solve(wanted[index] - later))
     return values
 
@@ -80,7 +81,7 @@ def _sweep(strips: Strips, wanted: list[NDArray]) -> list[NDArray]:
 def _excess(strips: Strips, wanted: NDArray) -> NDArray:
     """Return what a sweep does to the rows of all but the pivot, beyond what is wanted."""
     values = _sweep(strips, [np.zeros(strips[0].size, wanted.dtype), *pieces(strips[1:], wanted)])
-    earlier = (map(strips[index].felt, strips[:index], values) for index in range(1, len(strips)))
+    earlier = (map(strips[index].coupling, strips[:index], values) for index in range(1, len(strips)))
     return _consistent(strips, (reduce(np.add, each) for each in earlier))
 
 

@@ -15,8 +15,8 @@ of the grid, so its transforms are narrow matrix products.
 A fixed boundary adds constraints on x, whose multipliers join u. That system is indefinite, and goes to `refinement`.
 """
 
-from collections.abc import Generator, Sequence
-from typing import Any, cast
+from collections.abc import Callable, Generator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -31,33 +31,52 @@ from kronprec.preconditioners.edge.lines import Field, Sum
 from kronprec.solvers.edges.constrained import ConstrainedStrip, constrained_grid, constrained_strips
 from kronprec.solvers.edges.refinement import refine
 from kronprec.solvers.edges.schwarz import MissingPixels
-from kronprec.solvers.edges.strips import Block, Ending, Filters, Iterate, pieces, strips
+from kronprec.solvers.edges.strips import Block, Ending, Filters, FreeStrip, Iterate, pieces, strips
 from kronprec.solvers.stopping import Settling
+
+#: The data, which fills the grid with the image in its corner and a guess elsewhere, and any force. They are taken out
+#: of the list, to be freed.
+Inputs = list[NDArray | None]
+View = tuple[slice, ...] | None
+Iterates = Generator[Iterate, None, Ending]
+
+
+def edge_solver(K: BlurOperator, damp: float, gradient: bool, dtype: DTypeLike) -> "EdgeSolver":
+    """Return the solver for K's boundary."""
+    return (FreeEdgeSolver if K.boundary == "unknown" else FixedEdgeSolver)(K, damp, gradient, dtype)
 
 
 class EdgeSolver:
     """Solves ``min ‖Kx − b‖² + damp²‖Lx‖²`` for any number of b, where L is the gradient or else the identity.
 
-    K is scaled to a norm of 1, and `damp` is relative to it.
+    K is scaled to a norm of 1, and `damp` is relative to it. A subclass gives the strips, and the iteration on them.
     """
 
     def __init__(self, K: BlurOperator, damp: float, gradient: bool, dtype: DTypeLike) -> None:
         self.K, self.damp, self.gradient = K, damp, gradient
         self.dtype: Any = np.dtype(dtype)
-        # Each pixel of padding widens a strip, so an image takes the shortest length that is fast for any transform.
-        self.fixed = K.boundary != "unknown"
-        self.grid = (
-            constrained_grid(K)
-            if self.fixed
-            else tuple(fourier.fast_length(size, last=len(K.dims) == 1) for size in K.dims)
-        )
+        self.grid, self._psf, self._origin = self._geometry()
         self.filters = self._filters(self.grid, self.dtype)
-        self.strips: Sequence[Block] = (constrained_strips if self.fixed else strips)(K, damp, gradient, self.filters)
+        self.strips = self._strips()
+
+    def _strips(self) -> list[Any]:
+        raise NotImplementedError
+
+    def _geometry(self) -> tuple[Shape, NDArray, list[int]]:
+        """Return the grid, the PSF, and its tap at the grid's origin."""
+        raise NotImplementedError
+
+    def solve(
+        self, inputs: Inputs, missing: MissingPixels | None, settling: Settling, view: View, goal: Callable[[], float]
+    ) -> Iterates:
+        """Yield each iterate, having told `settling` how far x, or its `view`, moved. Return why there are no more.
+
+        `goal` gives the normal residual that is aimed at.
+        """
+        raise NotImplementedError
 
     def _filters(self, grid: Shape, dtype: DTypeLike) -> Filters:
-        psf = ((self.K.kernel if self.fixed else self.K.psf) / self.K.norm).astype(dtype)
-        origin = [axis.after for axis in self.K.axes] if self.fixed else [taps - 1 for taps in psf.shape]
-        H = fourier.transfer_function(psf, grid, origin)
+        H = fourier.transfer_function((self._psf / self.K.norm).astype(dtype), grid, self._origin)
         rejected, weights = np.empty(H.shape, dtype), np.empty(H.shape, dtype)
         waves = [(2 * self.damp * np.sin(angles / 2)).astype(dtype) ** 2 for angles in fourier.frequencies(grid)]
 
@@ -79,78 +98,15 @@ class EdgeSolver:
             lambda grid: self._filters(grid, np.float64).rejected,
         )
 
-    def solve(
-        self,
-        data: list[NDArray],
-        missing: MissingPixels | None,
-        settling: Settling,
-        view: tuple[slice, ...] | None,
-        goal: float,
-    ) -> Generator[Iterate, None, Ending]:
-        """Yield each iterate, having told `settling` how far x, or its `view`, moved. Return why there are no more.
-
-        The one array in `data` fills the grid, with the image in its corner and a first guess everywhere else.
-        It is taken out of the list, to be freed. `goal` is the normal residual that is aimed at.
-        """
-        blocks: list[Block] = [*self.strips, *([missing] if missing else [])]
-        pivot = blocks.pop(0) if self.strips and self.strips[0].exact and not self.fixed else None
-
-        given, force = self._write([], np.empty(0))
-        given.add(fourier.spectrum(data.pop(), self.grid))
-        residual, first = self._respond(pivot, blocks, given, force, None)
-        X = first.spectrum
-        del first
-        if not blocks:
-            yield Iterate(X, lambda: 0.0)
-            return "converged"
-        if self.fixed:
-            constrained = cast(Sequence[ConstrainedStrip], self.strips)
-            return (yield from refine(constrained, self._step, X, pieces(blocks, residual), settling, goal))
-        return (yield from self._by_cg(pivot, blocks, residual, X, settling, view))
-
-    def _by_cg(
-        self,
-        pivot: Block | None,
-        blocks: list[Block],
-        residual: NDArray,
-        X: NDArray,
-        settling: Settling,
-        view: tuple[slice, ...] | None,
-    ) -> Generator[Iterate, None, Ending]:
-        # With no pixel missing convergence is regular, and the estimate of what remains was measured to be high. In a
-        # volume, where there is no pivot, it is more so the longer the iteration.
-        allowed, whole = settling.allowed, not isinstance(blocks[-1], MissingPixels)
-        if pivot and whole:
-            settling.allowed, settling.fastest = 1.6 * allowed, 0.35
-
-        def multiply(direction: NDArray) -> tuple[NDArray, Field]:
-            return self._respond(pivot, blocks, *self._write(blocks, direction), direction)
-
-        def precondition(vector: NDArray) -> NDArray:
-            pairs = zip(blocks, pieces(blocks, vector), strict=True)
-            return np.concatenate(each(lambda pair: pair[0].solve(pair[1]), pairs, 2 * X.size))
-
-        yield (iterate := Iterate(X, lambda: self._normal_residual(blocks, residual)))
-        rounding = float(10 * np.finfo(self.dtype).eps)
-        steps = conjugate_gradients(multiply, precondition, residual, rounding)
-        while True:
-            try:
-                length, step = next(steps)
-            except StopIteration as end:  # Only rounding is left.
-                close = end.value or settling.remaining <= 10 * settling.allowed or not settling.steps
-                return "converged" if close else "rounding"
-            add(X, step.spectrum, -length)
-            if whole and not pivot:
-                settling.allowed = allowed * min(max(len(settling.steps) / 3, 1.3), 6)
-                settling.fastest = 0.7 if len(settling.steps) < 12 else 0.5  # The first steps come with lulls.
-            settling.after(length * (step.norm(view) if view else fourier.norm(step.spectrum, self.grid)))
-            del step
-            yield iterate
-
-    def _step(self, moved: Sequence[Block], values: list[NDArray]) -> tuple[NDArray, list[NDArray]]:
-        """Return the step in X that these strips' values make, and what that does to each strip's rows."""
-        misfit, X = self._divide(*self._write(moved, np.concatenate(values)), None)
-        return X, pieces(self.strips, self._read(self.strips, misfit, Field(X, self.grid, self.dtype), None))
+    def _first(self, pivot: Block | None, blocks: list[Block], inputs: Inputs) -> tuple[NDArray, NDArray]:
+        """Return the blocks' residuals and the image's spectrum, after the first division."""
+        sums = self._write([], np.empty(0))
+        for total in sums:
+            if (given := inputs.pop(0)) is not None:
+                total.add(fourier.spectrum(given, self.grid))
+        del given
+        residual, x = self._respond(pivot, blocks, *sums, None)
+        return residual, x.spectrum
 
     def _respond(
         self, pivot: Block | None, blocks: list[Block], data: Sum, force: Sum, values: NDArray | None
@@ -163,10 +119,6 @@ class EdgeSolver:
             self._divide(*self._write([pivot], answer), (misfit, X))
             x = Field(X, self.grid, self.dtype)
         return self._read(blocks, misfit, x, values), x
-
-    def _normal_residual(self, blocks: list[Block], residual: NDArray) -> float:
-        """Return ``‖Bᴴ Zᵀ residual‖``, which is all that x leaves of the normal equations."""
-        return fourier.norm(self._divide(*self._write(blocks, residual), None)[1] / self.filters.weights, self.grid)
 
     def scene(self, X: NDArray) -> NDArray:
         """Return the scene with its margin, overwriting its spectrum."""
@@ -199,3 +151,77 @@ class EdgeSolver:
 
         each(divide, row_blocks(B), B.size)
         return B, F
+
+
+class FreeEdgeSolver(EdgeSolver):
+    """Under the unknown boundary the system is positive definite, and goes to CG."""
+
+    def _geometry(self) -> tuple[Shape, NDArray, list[int]]:
+        # Each pixel of padding widens a strip, so an image takes the shortest length that is fast for any transform.
+        grid = tuple(fourier.fast_length(size, last=len(self.K.dims) == 1) for size in self.K.dims)
+        return grid, self.K.psf, [taps - 1 for taps in self.K.psf.shape]
+
+    def _strips(self) -> list[FreeStrip]:
+        return strips(self.K, self.damp, self.gradient, self.filters)
+
+    def solve(
+        self, inputs: Inputs, missing: MissingPixels | None, settling: Settling, view: View, goal: Callable[[], float]
+    ) -> Iterates:
+        blocks: list[Block] = [*self.strips, *([missing] if missing else [])]
+        pivot = blocks.pop(0) if self.strips and self.strips[0].exact else None
+        residual, X = self._first(pivot, blocks, inputs)
+        if not blocks:
+            yield Iterate(X, lambda: 0.0)
+            return "converged"
+        # With no pixel missing convergence is regular, and the estimate of what remains was measured to be high. In a
+        # volume, where there is no pivot, it is more so the longer the iteration.
+        if pivot and not missing:
+            settling.excess, settling.fastest = 1.6, 0.35
+
+        def multiply(direction: NDArray) -> tuple[NDArray, Field]:
+            return self._respond(pivot, blocks, *self._write(blocks, direction), direction)
+
+        def precondition(vector: NDArray) -> NDArray:
+            pairs = zip(blocks, pieces(blocks, vector), strict=True)
+            return np.concatenate(each(lambda pair: pair[0].solve(pair[1]), pairs, 2 * X.size))
+
+        yield (iterate := Iterate(X, lambda: self._normal_residual(blocks, residual)))
+        steps = conjugate_gradients(multiply, precondition, residual, float(10 * np.finfo(self.dtype).eps))
+        while True:
+            try:
+                length, step = next(steps)
+            except StopIteration as end:  # Only rounding is left.
+                close = end.value or settling.remaining <= 10 * settling.allowed or not settling.steps
+                return "converged" if close else "rounding"
+            add(X, step.spectrum, -length)
+            if not (pivot or missing):
+                settling.excess = min(max(len(settling.steps) / 3, 1.3), 6)
+                settling.fastest = 0.7 if len(settling.steps) < 12 else 0.5  # The first steps come with lulls.
+            settling.after(length * (step.norm(view) if view else fourier.norm(step.spectrum, self.grid)))
+            del step
+            yield iterate
+
+    def _normal_residual(self, blocks: list[Block], residual: NDArray) -> float:
+        """Return ``‖Bᴴ Zᵀ residual‖``, which is all that x leaves of the normal equations."""
+        return fourier.norm(self._divide(*self._write(blocks, residual), None)[1] / self.filters.weights, self.grid)
+
+
+class FixedEdgeSolver(EdgeSolver):
+    """A fixed boundary's constraints make the system indefinite, so it goes to GMRES. No pixel may be missing."""
+
+    def _geometry(self) -> tuple[Shape, NDArray, list[int]]:
+        return constrained_grid(self.K), self.K.kernel, [axis.after for axis in self.K.axes]
+
+    def _strips(self) -> list[ConstrainedStrip]:
+        return constrained_strips(self.K, self.damp, self.gradient, self.filters)
+
+    def solve(
+        self, inputs: Inputs, missing: MissingPixels | None, settling: Settling, view: View, goal: Callable[[], float]
+    ) -> Iterates:
+        residual, X = self._first(None, list(self.strips), inputs)
+        return refine(self.strips, self._step, X, pieces(self.strips, residual), settling, goal)
+
+    def _step(self, moved: Sequence[Block], values: list[NDArray]) -> tuple[NDArray, list[NDArray]]:
+        """Return the step in X that these strips' values make, and what that does to each strip's rows."""
+        misfit, X = self._divide(*self._write(moved, np.concatenate(values)), None)
+        return X, pieces(self.strips, self._read(self.strips, misfit, Field(X, self.grid, self.dtype), None))

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from kronprec import _fourier as fourier
 from kronprec.preconditioners.base import Preconditioner
-from kronprec.solvers.pcgls.state import peaks
+from kronprec.solvers.pcgls.state import Distance, peaks
 from kronprec.solvers.problem import InverseProblem
 
 
@@ -16,7 +16,8 @@ def division(problem: InverseProblem) -> "Division | None":
         return None
     K, H, weights = P.division
     same = K is problem.N.K and (P.damp, P.penalty) == (problem.N.damp, problem.N.penalty)
-    return Division(problem, H, weights) if same and P.damp > 1e-6 * K.norm and problem.dtype.kind != "c" else None
+    plain = problem.dtype.kind != "c" and problem.force is None
+    return Division(problem, H, weights) if same and plain and P.damp > 1e-6 * K.norm else None
 
 
 class Division:
@@ -25,11 +26,11 @@ class Division:
     def __init__(self, problem: InverseProblem, H: NDArray, weights: NDArray) -> None:
         self.problem, self.H, self.weights = problem, H, weights
         self.active, self.stalled = np.arange(len(problem.B)), np.zeros(len(problem.B), bool)
-        self.scale = peaks(problem.B).reshape(-1, *[1] * len(problem.N.dims))
+        self.scale = peaks(problem).reshape(-1, *[1] * len(problem.N.dims))
         self.R = fourier.spectrum(problem.B / self.scale, problem.N.dims)
         self.S = self.H.conj() * self.R
-        self.X, self.reference = np.zeros_like(self.S), self._norm(self.S)
-        self.reference[self.reference == 0] = 1
+        self.X, self.size = np.zeros_like(self.S), self._norm(self.S)
+        self.reference = np.where(self.size > 0, self.size, 1.0)
 
     def step(self) -> None:
         rows = slice(None) if len(self.active) == len(self.X) else self.active
@@ -37,13 +38,16 @@ class Division:
         self.X[rows] += D
         self.R[rows] -= self.H * D
         self.S = self.H.conj() * self.R - self.problem.N.damp**2 * self.X
+        self.size = self._norm(self.S)
 
     def norms(self) -> NDArray:
         residuals = self._norm(self.R) * self.scale.ravel()
-        return np.array([residuals, self._norm(self.S) / self.reference, np.zeros_like(residuals)])
+        return np.array([residuals, self.size / self.reference, np.zeros_like(residuals)])
 
-    def errors(self, members: NDArray, goal: float) -> NDArray:
-        return np.zeros(len(members))
+    def distances(self, members: NDArray) -> list[Distance]:
+        """One division leaves no error but the rounding, which N's condition number magnifies."""
+        N, normals = self.problem.N, self.size[members] / self.reference[members]
+        return [Distance(normal * (1 + N.norm**2 / N.floor)) for normal in normals]
 
     def retire(self, finished: NDArray) -> None:
         self.active = self.active[~finished[self.active]]

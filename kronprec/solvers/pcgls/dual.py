@@ -7,7 +7,7 @@ from kronprec._cg import conjugate_gradients
 from kronprec._operator import flatten
 from kronprec._threads import norm
 from kronprec.preconditioners.dual import DualPreconditioner
-from kronprec.solvers.pcgls.state import peaks
+from kronprec.solvers.pcgls.state import Distance, peaks
 from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.stopping import variation
 
@@ -15,7 +15,7 @@ from kronprec.solvers.stopping import variation
 def dual(problem: InverseProblem) -> "Dual | None":
     """Return the state, if the preconditioner is for the dual of a problem like this."""
     N, P = problem.N, problem.P
-    plain = N.damp > 0 and N.simplified().penalty.name == "identity"
+    plain = N.damp > 0 and N.simplified().penalty.name == "identity" and problem.force is None
     return Dual(problem, P) if isinstance(P, DualPreconditioner) and P.operator.shape == N.K.shape and plain else None
 
 
@@ -24,7 +24,7 @@ class Dual:
 
     def __init__(self, problem: InverseProblem, P: DualPreconditioner) -> None:
         self.problem, self.K, self.damp, count = problem, problem.N.K, problem.N.simplified().damp, len(problem.B)
-        self.active, self.stalled, self.scale = np.arange(count), np.zeros(count, bool), peaks(problem.B)
+        self.active, self.stalled, self.scale = np.arange(count), np.zeros(count, bool), peaks(problem)
         self.R = flatten(problem.B).astype(np.result_type(problem.dtype, np.float64), order="C") / self.scale[:, None]
         self.X, self.Y = np.zeros((count, self.K.shape[1]), self.R.dtype), np.zeros_like(self.R)
         self.sizes = np.array([norm(row) for row in self.K.apply_flat(self.R, adjoint=True)])
@@ -48,10 +48,10 @@ class Dual:
         residuals = [norm(row) for row in self.R + self.damp**2 * self.Y] * self.scale
         return np.array([residuals, self.sizes / self.reference, np.zeros_like(self.sizes)])
 
-    def errors(self, members: NDArray, goal: float) -> NDArray:
+    def distances(self, members: NDArray) -> list[Distance]:
         """The error is ``Kᴴ(KKᴴ + damp²)⁻¹r``, which is at most ``‖r‖ / 2damp`` and ``‖Kᴴr‖ / damp²``."""
-        bounds = [min(norm(self.R[member]) / 2, self.sizes[member] / self.damp) for member in members]
-        return np.array(bounds) / self.damp / [variation(self.X[member]) for member in members]
+        bounds = [min(norm(self.R[member]) / 2, self.sizes[member] / self.damp) / self.damp for member in members]
+        return [Distance(bound / variation(x)) for bound, x in zip(bounds, self.X[members], strict=True)]
 
     def retire(self, finished: NDArray) -> None:
         self.active = self.active[~finished[self.active]]

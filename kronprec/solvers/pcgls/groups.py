@@ -1,7 +1,6 @@
 """A large batch of right-hand sides, in groups that fit the cache and step side by side on the cores."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 from kronprec._threads import THREADED_SIZE, each, workers
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.pcgls.recurrence import Recurrence
-from kronprec.solvers.pcgls.state import State
+from kronprec.solvers.pcgls.state import Distance, State
 from kronprec.solvers.problem import InverseProblem
 
 #: The pixels in a group. Threads take larger ones, so that they seldom wait for the interpreter.
@@ -35,7 +34,7 @@ class Groups:
     def __init__(self, problem: InverseProblem, start: NDArray | None, rtol: NDArray, size: int, threads: int) -> None:
         def begin(rows: slice) -> Recurrence:
             guess = start if start is None or len(start) == 1 else start[rows]
-            return Recurrence(replace(problem, B=problem.B[rows]), guess, rtol[rows])
+            return Recurrence(problem.part(rows), guess, rtol[rows])
 
         self._rows = [slice(first, first + size) for first in range(0, len(problem.B), size)]
         self._shared = len(problem.B) * problem.N.K.shape[1] if threads > 1 else 0
@@ -55,9 +54,9 @@ class Groups:
     def norms(self) -> NDArray:
         return np.hstack([group.norms() for group in self._groups])
 
-    def errors(self, members: NDArray, goal: float) -> NDArray:
+    def distances(self, members: NDArray) -> list[Distance]:
         own = (members[(members >= rows.start) & (members < rows.stop)] - rows.start for rows in self._rows)
-        return np.concatenate([group.errors(some, goal) for group, some in zip(self._groups, own, strict=True)])
+        return [found for group, some in zip(self._groups, own, strict=True) for found in group.distances(some)]
 
     def retire(self, finished: NDArray) -> None:
         for rows, group in zip(self._rows, self._groups, strict=True):

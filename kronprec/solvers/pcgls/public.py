@@ -14,6 +14,7 @@ from kronprec._checks import Shape
 from kronprec._operator import Layout, Operator, OperatorLike, as_operator
 from kronprec.preconditioners.base import Inverse, Preconditioner
 from kronprec.solvers.pcgls.solver import run_pcgls
+from kronprec.solvers.planning import outline
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import ConvergenceWarning, Report, Result, derived, laid_out
 from kronprec.structure.description import Description
@@ -21,6 +22,7 @@ from kronprec.structure.expression import factors, is_real_linear, members
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer, read_penalty
 from kronprec.structure.reader import Reader
+from kronprec.structure.real_form import Fields
 from kronprec.structure.real_linear import with_true_fields
 
 
@@ -74,20 +76,28 @@ def pcgls(
     problem, layout = read_problem(K, b, preconditioner, damp, regularizer)
     shape = max(problem.N.K.dims, problem.N.dims, key=len) if problem.N.dimsd != problem.N.K.dimsd else problem.N.K.dims
     controls = read_controls(problem, x0, check.non_negative("rtol", rtol), maxiter, callback)
-    report = Report() if show else None
+    report, fields = Report() if show else None, Fields(problem.N)
+    declared = problem.dtype if as_operator(K).dtype.kind == "c" else np.finfo(problem.dtype).dtype
+    problem = problem.converted(fields)
+
+    def restored(X: NDArray) -> NDArray:
+        X = fields.solution(X).reshape(-1, *shape)
+        return X.astype(np.result_type(X.dtype, declared), copy=False)
+
     controls = replace(
         controls,
+        x0=fields.unknowns(controls.x0),
         noise_norm=None if noise_norm is None else read_noise_norm(noise_norm, len(problem.B)),
-        callback=callback and (lambda X: callback(layout.write(X.reshape(-1, *shape)))),
+        callback=callback and (lambda X: callback(layout.write(restored(X)))),
         monitor=report,
+        method="pcgls",
     )
-    result = run_pcgls(problem, controls)
+    result = run_pcgls(problem, controls, outline(problem, controls))
     if report is not None:
         report.finish(result.reason)
     if not result.converged:
         warnings.warn(_advice(result, rtol), ConvergenceWarning, stacklevel=2)
-    x = result.x.real if problem.N.K.real_input and as_operator(K).dtype.kind != "c" else result.x
-    return laid_out(derived([result], x.reshape(-1, *shape)), layout)
+    return laid_out(derived([result], restored(result.x)), layout)
 
 
 def read_problem(K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: Any) -> tuple[InverseProblem, Layout]:

@@ -9,7 +9,7 @@ from kronprec._operator import flatten
 from kronprec._precision import RESOLUTION, single_suffices
 from kronprec._threads import inners, norm
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
-from kronprec.solvers.pcgls.state import peaks
+from kronprec.solvers.pcgls.state import Distance, peaks
 from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.stopping import least_eigenvalue, ritz_value, variation
 
@@ -33,9 +33,11 @@ class Recurrence:
         self.problem, self.rtol = problem, rtol
         count, dtype = len(problem.B), np.result_type(problem.dtype, np.float64)
         self.active, self.stalled = np.arange(count), np.zeros(count, bool)
-        self.R, self.scale = flatten(problem.B).astype(dtype, order="C"), peaks(problem.B)
+        self.R, self.scale = flatten(problem.B).astype(dtype, order="C"), peaks(problem)
         self.R /= self.scale[:, None]
-        self.S = self._product(self.R, adjoint=True)
+        #: The force, which is a part of S.
+        self.F = None if problem.force is None else np.divide(flatten(problem.force), self.scale[:, None], dtype=dtype)
+        self.S = self._product(self.R, adjoint=True) if self.F is None else self.F.copy()
         #: The norm of each row of S.
         self.size = size = np.sqrt(dot(self.S, self.S))
         self.reference = np.where(size > 0, size, 1.0)
@@ -52,7 +54,7 @@ class Recurrence:
 
         self._retired: list[tuple[NDArray, NDArray]] = []
         self._norms = np.zeros((3, count))
-        #: Each step's length and γ, for every member; and M S, if it has been found since the last step.
+        #: Each step's length, γ and ‖s‖, for every member; and M S, if it has been found since the last step.
         self._steps: list[NDArray] = []
         self._solved: NDArray | None = None
 
@@ -70,8 +72,8 @@ class Recurrence:
         # The exact line search equals γ / curvature, but cannot climb once rounding has spoilt the orthogonality.
         alpha = (usable * dot(D, S) / np.where(usable, curvature, 1)).astype(D.real.dtype)[:, None]
         del S
-        self._steps.append(np.ones((2, len(self.scale))))
-        self._steps[-1][:, self.active] = alpha[:, 0], gamma
+        self._steps.append(np.ones((3, len(self.scale))))
+        self._steps[-1][:, self.active] = alpha[:, 0], gamma, self.size
         self.X += (alpha if mixed else alpha.astype(np.float64)) * D
         Q *= alpha
         self.R -= Q
@@ -100,28 +102,38 @@ class Recurrence:
         self._norms[1:, self.active] = np.array([self.size, self.drift]) / self.reference[self.active]
         return self._norms.copy()
 
-    def errors(self, members: NDArray, goal: float) -> NDArray:
-        """The error is ``N⁻¹s``: about ``‖Ms‖`` over MN's least eigenvalue, and with L = I at most ``‖s‖ / damp²``."""
-        N, errors = self.problem.N, np.zeros(len(members))
-        for index, (member, row) in enumerate(zip(members, np.searchsorted(self.active, members), strict=True)):
-            size, spread = self.size[row] + self.drift[row], variation(self.X[row])
-            errors[index] = size and (size / N.damp**2 / spread if N.damp and N.penalty.name == "identity" else np.inf)
-            if errors[index] > goal and self._steps and self.size[row]:
-                if self._solved is None:
-                    self._solved = self._precondition(self.S.astype(self.D.dtype, copy=False))
-                least = least_eigenvalue(*np.array(self._steps)[..., member].T)
-                errors[index] = min(errors[index], norm(self._solved[row]) * size / self.size[row] / least / spread)
-        return errors
+    def distances(self, members: NDArray) -> list[Distance]:
+        return list(map(self._distance, members, np.searchsorted(self.active, members)))
 
-    def condition(self) -> float:
-        """Return a lower bound on the condition number of MN."""
-        steps = np.array(self._steps)[..., self.active[0]].T
-        return ritz_value(steps[0], steps[1], -1) / ritz_value(steps[0], steps[1], 0)
+    def _distance(self, member: int, row: int) -> Distance:
+        if not (size := self.size[row] + self.drift[row]):
+            return Distance(0.0)
+        spread = variation(self.X[row]) if self.F is None else norm(self.X[row]) or math.ulp(1)
+        lengths, gammas, sizes = np.reshape(self._steps, (-1, 3, len(self.scale)))[..., member].T
+        residual = self.size[row]
+        if residual and (self.problem.P is None or isinstance(self.problem.P, IdentityPreconditioner)):
+            # The Gauss–Radau rule, in the form of Meurant and Tichý (2019), bounds by the least residual in CG's span.
+            residual = np.sum(np.append(sizes, residual) ** -2.0) ** -0.5
+
+        def estimate(exact: bool) -> tuple[float, float]:
+            if exact and self._solved is None:
+                self._solved = self._precondition(self.S.astype(self.D.dtype, copy=False))
+            step = norm(self.D[row]) / sizes[-1] if self._solved is None else norm(self._solved[row]) / self.size[row]
+            return step * size / spread, least_eigenvalue(lengths, gammas)
+
+        floor = self.problem.N.floor
+        bound = (residual + self.drift[row]) / floor / spread if floor else math.inf
+        return Distance(bound, estimate if self._steps and self.size[row] else None)
+
+    def extremes(self) -> tuple[float, float]:
+        """Return the least and the greatest Ritz value of MN, for the first active member."""
+        lengths, gammas, _ = np.array(self._steps)[..., self.active[0]].T
+        return ritz_value(lengths, gammas, 0), ritz_value(lengths, gammas, -1)
 
     def retire(self, finished: NDArray) -> None:
         done = finished[self.active]
         if done.any():
-            self._solved, self.G = None, None if self.G is None else self.G[~done]
+            self._solved, self.F, self.G = (None if A is None else A[~done] for A in (self._solved, self.F, self.G))
             self._retired.append((self.active[done], self.X if done.all() else self.X[done]))
             self.X, self.R, self.S, self.D, self.gamma, self.size, self.drift, self.active = (
                 rows[~done] for rows in (self.X, self.R, self.S, self.D, self.gamma, self.size, self.drift, self.active)
@@ -156,6 +168,8 @@ class Recurrence:
         self.S = self._product(self.R, adjoint=True)
         if self.problem.N.damp:
             self.S -= self.problem.N.damp**2 * self._gram(self.X) if self.G is None else self.G
+        if self.F is not None:
+            self.S += self.F
         self.size = np.sqrt(dot(self.S, self.S))
 
     def _product(self, rows: NDArray, adjoint: bool = False) -> NDArray:

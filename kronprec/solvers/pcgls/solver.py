@@ -1,57 +1,115 @@
 """The loop of PCGLS."""
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._threads import norm
+from kronprec._lazy import later
+from kronprec._operator import flatten
+from kronprec._threads import inners, norm
+from kronprec.preconditioners.choice.review import Bet
+from kronprec.preconditioners.masked import MaskPreconditioner
 from kronprec.solvers.pcgls.division import division
 from kronprec.solvers.pcgls.dual import dual
+from kronprec.solvers.pcgls.goals import Goals
 from kronprec.solvers.pcgls.groups import recurrences
-from kronprec.solvers.pcgls.review import first_preconditioner, review
+from kronprec.solvers.pcgls.recurrence import Recurrence
 from kronprec.solvers.pcgls.state import State
+from kronprec.solvers.plan import Plan, using
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result
-from kronprec.solvers.stopping import Settling
+from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL, Settling
 
-DEFAULT_RTOL, DEFAULT_MAXITER = 1e-6, 10_000
 #: A solve that waits for the image to settle also stops at this residual, which is close to rounding.
 _SETTLED_RTOL = 1e-11
-#: A relative normal residual below this is rounding, and further steps learn nothing.
-_ROUNDING = 1e-14
 
 
-def run_pcgls(problem: InverseProblem, controls: Controls) -> Result:
-    """Solve a quadratic problem whose weights are part of K, with its preconditioner or with none."""
+def run_pcgls(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
+    """Solve a quadratic problem with its preconditioner or with none. Where x is judged, its level is taken out."""
+    if not (problem.ignores_level and (controls.xtol or controls.settled)):
+        return _iterate(problem, controls, plan)
+    flat, levels = _levels(problem)
+    rest = replace(problem, B=problem.B - levels.reshape(-1, *[1] * len(problem.N.dimsd)) * flat)
+    levels, start, watch = levels.reshape(-1, *[1] * len(problem.N.dims)), controls.x0, controls.callback
+
+    def restored(X: NDArray) -> NDArray:
+        return np.add(X, levels, out=X).astype(problem.dtype, copy=False)
+
+    controls = replace(controls, x0=None if start is None else start - levels)
+    result = _iterate(rest, replace(controls, callback=watch and (lambda X: watch(restored(X)))), plan)
+    histories = result.residual_norms, result.normal_residuals
+
+    def history(index: int) -> NDArray:
+        """Return one as it would be with the level left in."""
+        whole, part = _sizes(problem, index), _sizes(rest, index)
+        rows = histories[index] * (part / np.where(whole > 0, whole, 1) if index else 1)
+        return np.vstack([whole > 0 if index else whole, rows[1:]]) if start is None else rows
+
+    norms, normals = later(lambda: history(0)), later(lambda: history(1))
+    return replace(result, x=restored(result.x), residual_norms=norms, normal_residuals=normals)
+
+
+def _levels(problem: InverseProblem) -> tuple[NDArray | float, NDArray]:
+    """Return K times a constant 1, and the constant x that fits each b best."""
+    N, B = problem.N, flatten(problem.B)
+    if problem.gain:
+        return problem.gain, B.mean(axis=1, dtype=np.result_type(B.dtype, np.float64)) / problem.gain
+    flat = N.K.apply_flat(np.ones((1, *N.dims)))[0]
+    weighted = flat if problem.weights is None else flat * problem.weights.ravel()
+    seen = norm(flat) > 1e-3 * N.norm * math.sqrt(N.K.shape[1]) and weighted.any()
+    return flat.reshape(N.dimsd), np.vecdot(weighted, B) / np.vecdot(weighted, flat) if seen else np.zeros(len(B))
+
+
+def _sizes(problem: InverseProblem, adjoint: int) -> NDArray:
+    """Return each ``‖b‖`` or each ``‖Kᴴb‖``."""
+    problem = problem.whitened()
+    rows = flatten(problem.B).astype(np.result_type(problem.dtype, np.float64))
+    rows = problem.N.K.apply_flat(rows, adjoint=True) if adjoint else rows
+    return np.sqrt(inners(rows, rows))
+
+
+def _start(problem: InverseProblem, controls: Controls, plan: Plan) -> NDArray | None:
+    """Return the first guess. Holes converge slowly, so for them it is the solution with them filled."""
+    P, weights = problem.P, problem.weights
+    if controls.x0 is not None or not isinstance(P, MaskPreconditioner) or weights is None or problem.force is not None:
+        return controls.x0
+    whole = InverseProblem(problem.N, problem.B, P=P.inner).at(problem.N.damp / math.sqrt(weights.mean()))
+    return _iterate(whole, Controls(rtol=1e-3, maxiter=100), plan).x
+
+
+def _iterate(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
     rtol = _SETTLED_RTOL if controls.settled else DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
-    P, problem = problem.P, replace(problem, P=first_preconditioner(problem.P))
-    direct = division(problem) if controls.x0 is None and rtol > 1e-12 else None
-    goals = Goals(np.full(len(problem.B), rtol), controls.xtol)
-    state: State = direct or dual(problem) or recurrences(problem, controls.x0, goals.rtol)
-    history, normals, settling, image = [], [], Settling(1.0), np.zeros(())
+    goals, start, bet = Goals(problem, rtol, controls), _start(problem, controls, plan), Bet(problem.P)
+    problem = replace(problem.whitened(), P=bet.used)
+    # One method, in whichever arithmetic its preconditioner allows.
+    exact = division(problem) if start is None and rtol > 1e-12 else None
+    state: State = exact or dual(problem) or recurrences(problem, start, goals.rtol)
+    history, settling, image = [], Settling(1.0), np.zeros(())
     for iteration in itertools.count():
         residual, normal, doubt = state.norms()
         history.append((residual, normal))
-        normals.append(normal)
         if controls.monitor:
             controls.monitor(iteration, residual.max(), normal.max())
-        accurate = goals.met(state, normal + doubt, iteration)
+        accurate = goals.met(problem, state, normal + doubt, iteration)
         if controls.settled and iteration:
             image, last = state.solution()[0][controls.settled.view] / controls.settled.distance, image
             accurate |= settling.after(norm(image - last))
             if controls.progress:
                 controls.progress(settling.progress)
         met = accurate if controls.noise_norm is None else accurate | (residual <= controls.noise_norm)
-        state.retire(met | state.stalled | goals.lost)
-        if not len(state.active) or iteration == maxiter:
+        if (stopping := met | state.stalled | goals.lost | (iteration == maxiter)).any():
+            goals.record(state, stopping)
+            state.retire(stopping)
+        if not len(state.active):
             break
-        if (better := review(P, problem.P, state, normals, rtol)) is not problem.P:
-            problem, normals = replace(problem, P=better), []
+        if bet.changed(normal.max(), goals.rtol.min(), state.extremes if isinstance(state, Recurrence) else None):
+            problem = replace(problem, P=bet.used)
             state = recurrences(problem, state.solution(), goals.rtol)
-            state.retire(met)
+            state.retire(stopping)
         state.step()
         if controls.callback:
             controls.callback(state.solution())
@@ -59,28 +117,5 @@ def run_pcgls(problem: InverseProblem, controls: Controls) -> Result:
     reason: Reason = "breakdown" if np.any((state.stalled | goals.lost) & ~met) else "maxiter"
     if met.all():
         reason = "rtol" if accurate.all() else "noise_norm"
-    return Result(state.solution(), iteration, bool(met.all()), reason, *np.stack(history, axis=1))
-
-
-class Goals:
-    """Each member's test. Where x is not yet within `xtol`, its `rtol` is lowered to where it should be."""
-
-    def __init__(self, rtol: NDArray, xtol: float | None) -> None:
-        self.rtol, self.xtol, self._first = rtol, xtol, rtol.copy()
-        #: Those that have passed, and those that never can.
-        self.passed, self.lost = np.zeros((2, len(rtol)), bool)
-        #: The iteration at which to look again in any case.
-        self._due = np.full(len(rtol), np.inf)
-
-    def met(self, state: State, normal: NDArray, iteration: int) -> NDArray:
-        """Tell which members are accurate, given their normal residuals."""
-        if not self.xtol:
-            return normal <= self.rtol
-        ready = (normal <= self.rtol) | ((normal <= self._first) & ((iteration >= self._due) | state.stalled))
-        if len(members := np.flatnonzero(ready & ~self.passed & ~self.lost)):
-            errors = state.errors(members, self.xtol)
-            self.passed[members] = errors <= self.xtol
-            self.lost[members] = (errors > self.xtol) & (normal[members] < _ROUNDING) & (iteration > 0)
-            self.rtol[members] = normal[members] * np.clip(self.xtol / (errors + self.xtol / 2), 0.01, 0.7)
-            self._due[members] = 1.5 * iteration + 1
-        return self.passed.copy()
+    histories, error, plan = np.stack(history, axis=1), float(goals.errors.max()), using(plan, bet.held)
+    return Result(state.solution(), iteration, bool(met.all()), reason, *histories, error=error, plan=plan)

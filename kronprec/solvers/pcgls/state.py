@@ -1,11 +1,23 @@
 """What PCGLS's loop needs of the arithmetic beneath it."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._operator import flatten
+from kronprec.solvers.problem import InverseProblem
+
+
+class Distance(NamedTuple):
+    """What a state knows of one member's error ``N⁻¹s``, as a share of x's variation."""
+
+    #: An upper bound, or infinity.
+    bound: float
+    #: Returns ``‖Ms‖``, and the least eigenvalue of MN that the solve has met. Unless it is asked to be exact, the
+    #: former is extrapolated from the last step.
+    estimate: Callable[[bool], tuple[float, float]] | None = None
 
 
 class State(Protocol):
@@ -25,8 +37,8 @@ class State(Protocol):
     def norms(self) -> NDArray:
         """Return three rows: ``‖b − Kx‖``, the relative normal residual, and a bound on the latter's error."""
 
-    def errors(self, members: NDArray, goal: float) -> NDArray:
-        """Estimate the error in x over x's variation, for these active members. Any value below `goal` will do."""
+    def distances(self, members: NDArray) -> list[Distance]:
+        """Tell what is known of the error of these active members."""
 
     def retire(self, finished: NDArray) -> None:
         """Stop working on the right-hand sides that `finished` marks."""
@@ -35,7 +47,7 @@ class State(Protocol):
         """Return the current x of every right-hand side, as a new stack."""
 
 
-def peaks(B: NDArray) -> NDArray:
+def peaks(problem: InverseProblem) -> NDArray:
     """Return the factor that scales each right-hand side to peak at 1, so that no square overflows."""
-    top = np.abs(flatten(B)).max(axis=1).astype(np.float64)
+    top = np.abs(flatten(problem.B if problem.force is None else problem.force)).max(axis=1).astype(np.float64)
     return np.where(top > 0, top, 1.0)

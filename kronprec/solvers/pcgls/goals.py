@@ -1,0 +1,116 @@
+"""When PCGLS may stop: the test of x's error, ``N⁻¹s`` for the normal residual s.
+
+CG cannot see an eigenvalue along which the right-hand side is small, and Kᴴb is small along just the weak ones. So what
+the solve itself has met of the spectrum can show that x is wrong, but not that it is right. That takes a bound, or a
+search from a random vector.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._random import generator
+from kronprec.solvers.pcgls.recurrence import Recurrence
+from kronprec.solvers.pcgls.state import Distance, State
+from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.structure.normal import Normal
+
+#: A relative normal residual below this is rounding. So is an eigenvalue below this share of the greatest.
+_ROUNDING = 1e-14
+#: About the chance that the search misses a weak direction.
+_CHANCE = 0.01
+#: A bound that is not met after twice the iterations and this many more is given up. A search is allowed as long.
+_PATIENCE = 20
+
+
+class Goals:
+    """Each member's test. Where x is not yet within `xtol`, its `rtol` is lowered to where it should be."""
+
+    def __init__(self, problem: InverseProblem, rtol: float, controls: Controls) -> None:
+        count, self._controls, self._xtol, self._first = len(problem.B), controls, controls.xtol or 0.0, rtol
+        self.rtol, self.errors = np.full(count, rtol), np.full(count, np.inf)
+        #: Those that have passed, and those that never can.
+        self.passed, self.lost = np.zeros((2, count), bool)
+        #: The iteration at which each was first tested, and that at which to test it again in any case.
+        self._since, self._due = np.full((2, count), np.inf)
+        self._trusted = bool(self._xtol) and _hides_nothing(problem.N)
+        self._search: Search | None = None
+
+    def met(self, problem: InverseProblem, state: State, normal: NDArray, iteration: int) -> NDArray:
+        """Tell which members are accurate, given their normal residuals."""
+        if not self._xtol:
+            return normal <= self.rtol
+        ready = (normal <= self.rtol) | ((normal <= self._first) & ((iteration >= self._due) | state.stalled))
+        members = np.flatnonzero(ready & ~self.passed & ~self.lost)
+        for member, distance in zip(members, state.distances(members), strict=True):
+            self._since[member] = min(self._since[member], iteration)
+            patient = iteration < 2 * self._since[member] + _PATIENCE and not state.stalled[member]
+            error = self._error(problem, distance, normal[member], iteration, patient)
+            self.errors[member], self.passed[member] = error, error <= self._xtol
+            self.lost[member] = error > self._xtol and normal[member] < _ROUNDING and iteration > 0
+            self.rtol[member] = normal[member] * min(max(0.9 * self._xtol / (error or 1), 0.01), 0.9)
+            self._due[member] = 1.5 * iteration + 1
+        return self.passed.copy()
+
+    def record(self, state: State, stopping: NDArray) -> None:
+        """Note the errors of the members that stop without that test, from what is at hand."""
+        members = np.intersect1d(np.flatnonzero(stopping & ~self.passed & ~self.lost), state.active)
+        for member, (bound, estimate) in zip(members, state.distances(members), strict=True):
+            self.errors[member] = bound if bound < math.inf or not estimate else np.divide(*estimate(False))
+
+    def _error(self, problem: InverseProblem, distance: Distance, normal: float, count: int, patient: bool) -> float:
+        """Return the bound if going on will meet it sooner than a search would end, and otherwise the estimate."""
+        bound, estimate = distance
+        left = self._xtol / bound if bound else math.inf
+        if left >= 1 or not estimate or (patient and left > _depth(problem) and left * normal > _ROUNDING):
+            return bound
+        step, least = estimate(True)
+        if step <= self._xtol * least and not self._trusted:
+            if self._search is None or self._search.P is not problem.P:
+                self._search = Search(problem, self._controls)
+            found = self._search.least(2 * count + _PATIENCE)
+            # A null space holds nothing of x. But only at rounding can the solve tell it from a weak direction.
+            least = min(least, found) if found or normal > _ROUNDING else least
+        return min(bound, step / least if least else math.inf)
+
+
+def _hides_nothing(N: Normal) -> bool:
+    """Tell whether N has no bound, and no lone weak direction either.
+
+    A blur under a penalty on differences is weakest on whole bands of waves, which every image excites.
+    """
+    return N.damp > 0 and not N.floor and N.penalty.invariant and bool(N.blurs) and N.data.convolves
+
+
+def _depth(problem: InverseProblem) -> float:
+    """Return the share of a random vector that is less than nearly every one of its components."""
+    return _CHANCE / math.sqrt(problem.N.K.shape[1])
+
+
+class Search:
+    """CG on a random right-hand side, which cannot converge without meeting every eigenvalue of MN."""
+
+    def __init__(self, problem: InverseProblem, controls: Controls) -> None:
+        self.P, self._problem, self._steps = problem.P, problem, 0
+        #: The answer, once it is final. Later solves with this set-up share it.
+        self._found: list[float] = controls.set_up(("search", problem.P), list)
+        self._state: Recurrence | None = None
+
+    def least(self, most: int) -> float:
+        """Return the least eigenvalue that shows within `most` steps in all, or 0 if N is singular to rounding."""
+        if self._found:
+            return self._found[0]
+        problem, depth = self._problem, _depth(self._problem)
+        if self._state is None:
+            force = generator(4).standard_normal((1, *problem.N.dims)).astype(problem.dtype)
+            self._state = Recurrence(problem.forced(force), None, np.array([depth]))
+        state = self._state
+        while self._steps < most and state.norms()[1, 0] > depth and not state.stalled[0]:
+            state.step()
+            self._steps += 1
+        least, greatest = state.extremes()
+        least *= least > _ROUNDING * greatest
+        if self._steps < most or not least:
+            self._found.append(least)
+        return least

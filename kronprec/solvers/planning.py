@@ -1,0 +1,174 @@
+"""The one place that decides how a problem is solved, and whether it fits."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kronprec._memory import check_room
+from kronprec._operator import Operator, describe
+from kronprec._precision import LARGE
+from kronprec.preconditioners.base import Build, Preconditioner
+from kronprec.preconditioners.choice.evidence import Evidence
+from kronprec.preconditioners.choice.forecasts import method_forecasts, strip_widths
+from kronprec.preconditioners.choice.rules import choose_preconditioner, has_basis
+from kronprec.preconditioners.circulant import CirculantPreconditioner
+from kronprec.preconditioners.cosine import CosinePreconditioner, is_symmetric
+from kronprec.preconditioners.direct import factorization
+from kronprec.preconditioners.masked import with_mask
+from kronprec.solvers.admm.solver import run_admm
+from kronprec.solvers.edges.limits import edges_memory, edges_obstacle, most_steps_for
+from kronprec.solvers.edges.solver import run_edges
+from kronprec.solvers.pcgls.solver import run_pcgls
+from kronprec.solvers.plan import Plan
+from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.result import Result
+from kronprec.structure.normal import Normal
+
+#: The peak of memory of PCGLS and of ADMM, in vectors of double precision as long as x, and as b or a blur's FFT.
+#: Measured by ``benchmarks/memory.py``.
+_PCGLS_VECTORS, _ADMM_VECTORS = (8, 7), (14, 10)
+#: Stands for a damp that is yet to be chosen, over ‖K‖. It allows single precision, so nothing is refused that may fit.
+USUAL_DAMP = 0.05
+_QUADRATIC = "it is for quadratic problems, with no bounds, prior or Poisson noise"
+_REMEDY = "crop the PSF, solve fewer images at once, or pass deblur a Dask array in smaller chunks"
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way to solve."""
+
+    #: Returns why it does not apply, or nothing.
+    obstacle: Callable[[InverseProblem, Controls], str]
+    #: Returns its peak in bytes, without that of a preconditioner.
+    memory: Callable[[InverseProblem, Controls], float]
+    run: Callable[[InverseProblem, Controls, Plan], Result]
+    #: Returns the preconditioner that it is to be given, for so many right-hand sides.
+    set_up: Callable[[InverseProblem, int], Operator | None] = lambda problem, n_rhs: None
+    #: Whether it takes a batch at once.
+    batched: bool = False
+
+
+def make_plan(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[Plan, Operator | None]:
+    """Return the plan for `n_rhs` right-hand sides like the problem's, and its preconditioner; or refuse."""
+    plan = outline(problem, controls, n_rhs)
+    if problem.P is not None:
+        return plan, problem.P
+
+    def build() -> Operator | None:
+        return METHODS[plan.method].set_up(problem, n_rhs)
+
+    P = controls.set_up((plan.method, problem.N.K, problem.N.damp), build) if problem.weights is None else build()
+    if controls.method is None and isinstance(P, Preconditioner) and P.inverts:
+        plan = replace(plan, method="direct", why="N has an exact inverse")
+    return plan, P
+
+
+def outline(problem: InverseProblem, controls: Controls, n_rhs: int = 1, extra: float = 0.0) -> Plan:
+    """Return the plan but for its preconditioner. Refuse it if there is no room for it and `extra` bytes besides."""
+    if controls.method is None:
+        name, why = _choice(problem, controls, n_rhs)
+    else:
+        name, why = _checked(controls.method, problem, controls), "it was asked for"
+    # The caller holds a copy of the data, and the solutions twice while it joins them.
+    held = len(problem.B) * problem.dtype.itemsize * (problem.N.K.shape[0] + 2 * problem.N.K.shape[1])
+    memory = METHODS[name].memory(problem, controls) + (0 if controls.settled else held)
+    check_room(f"Solving for {describe(problem.N.dims)} unknowns by {name}", memory + extra, _REMEDY)
+    return Plan(name, why, int(memory))
+
+
+def _checked(name: str, problem: InverseProblem, controls: Controls) -> str:
+    known = isinstance(name, str) and name in METHODS
+    if obstacle := METHODS[name].obstacle(problem, controls) if known else "there is no such method":
+        others = ", ".join(repr(other) for other, each in METHODS.items() if not each.obstacle(problem, controls))
+        raise ValueError(f"method={name!r} does not apply: {obstacle}. This problem takes {others}.")
+    return name
+
+
+def _choice(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[str, str]:
+    """Return the method that should be fastest, and why."""
+    if not problem.quadratic:
+        return "admm", "the problem is not quadratic"
+    if obstacle := edges_obstacle(problem, controls):
+        return "pcgls", f"the solve on the edges does not apply, as {obstacle}"
+    N = problem.N if problem.weights is None else problem.at(problem.N.damp / math.sqrt(problem.weights.max())).N
+    pixels = math.prod(N.dims)
+    if len(problem.B) * pixels > LARGE * 2 > 2 * pixels:
+        return "pcgls", "it takes a batch of small images at once"
+    if N.boundary == "unknown":
+        return "edges", "under the unknown boundary only the edges need iterating on"
+    if _diagonalization(N):
+        return "pcgls", "a fast transform diagonalises N"
+    if len(N.dims) == 1:  # A signal has one strip, which is solved directly.
+        narrow = strip_widths(N)[0] ** 2 <= 4 * pixels
+        return ("edges", "the signal's one strip is narrow") if narrow else ("pcgls", "the PSF is long")
+    found = method_forecasts(N, Evidence.gather(N), has_basis(N), n_rhs)
+    if found["edges"].iterations > most_steps_for(N):
+        return "pcgls", "the solve on the edges is forecast to outgrow its basis"
+    ratio = found["edges"].time(n_rhs, True) / found["pcgls"].time(n_rhs, True)
+    return "edges" if ratio < 1 else "pcgls", f"the solve on the edges is forecast to take {ratio:.0%} of PCGLS's time"
+
+
+def _diagonalization(N: Normal) -> Build | None:
+    if N.exact_blur is None or N.penalty.name == "custom":
+        return None
+    if N.boundary == "periodic" and N.penalty.name == "identity":
+        return CirculantPreconditioner.of
+    return CosinePreconditioner.of if N.boundary == "reflexive" and is_symmetric(N.exact_blur) else None
+
+
+def _inversion(problem: InverseProblem) -> Build | None:
+    N = problem.whitened().N
+    return _diagonalization(N) or ((found := factorization(N)) and found[1])
+
+
+def _direct_obstacle(problem: InverseProblem, controls: Controls) -> str:
+    if not problem.quadratic:
+        return _QUADRATIC
+    if problem.P is not None:
+        return "it takes no preconditioner"
+    return "" if _inversion(problem) else "no transform diagonalises N, which is too large and too full to factor"
+
+
+def _exact_inverse(problem: InverseProblem, n_rhs: int) -> Operator:
+    build = _inversion(problem)
+    if build is None or not (P := build(problem.whitened().N)).inverts:
+        raise ValueError("method='direct' does not apply: N's band is too wide to factor. This problem takes 'pcgls'.")
+    return P
+
+
+def _preconditioner(problem: InverseProblem, n_rhs: int) -> Operator:
+    N = problem.N.weighted(problem.weights)
+    P = choose_preconditioner(N, n_rhs)
+    return P if problem.weights is None else with_mask(P, N, problem.weights > 0)
+
+
+def _vectors(problem: InverseProblem, counts: tuple[int, int]) -> float:
+    """Return the bytes in so many vectors of each kind. An operator that has not been read is taken to need no more."""
+    K = problem.N.K
+    longest = max(*K.shape, math.prod(getattr(K, "grid", ())))
+    return np.result_type(problem.dtype, np.float64).itemsize * (counts[0] * K.shape[1] + counts[1] * longest)
+
+
+def _pcgls_memory(problem: InverseProblem, controls: Controls) -> float:
+    return len(problem.B) * _vectors(problem, _PCGLS_VECTORS)
+
+
+#: The methods, by the name that overrules the choice.
+METHODS = {
+    "direct": Method(_direct_obstacle, _pcgls_memory, run_pcgls, _exact_inverse, batched=True),
+    "edges": Method(edges_obstacle, edges_memory, run_edges),
+    "pcgls": Method(
+        lambda problem, _: "" if problem.quadratic else _QUADRATIC,
+        _pcgls_memory,
+        run_pcgls,
+        _preconditioner,
+        batched=True,
+    ),
+    "admm": Method(
+        lambda problem, _: "it is for bounds, priors and Poisson noise" if problem.quadratic else "",
+        lambda problem, _: _vectors(problem, _ADMM_VECTORS),
+        run_admm,
+    ),
+}

@@ -1,0 +1,100 @@
+"""A problem that is linear over the reals only, as a real one on twice the entries.
+
+Each entry point converts once, so no weight, preconditioner, solver or variance need know.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._operator import Operator, by_parts
+from kronprec.structure.description import Description
+from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import Blend, Custom, Differences, Penalty, PenaltyOperator
+from kronprec.structure.priors import Prior
+from kronprec.structure.reader import Reader
+from kronprec.structure.real_linear import RealLinear
+
+
+def _split(X: NDArray, paired: bool) -> NDArray:
+    return np.stack([X.real, X.imag], axis=-1) if paired else X.real
+
+
+def _joined(X: NDArray, paired: bool) -> NDArray:
+    return X[..., 0] + 1j * X[..., 1] if paired else X
+
+
+class RealForm(Operator):
+    """K between real arrays. A side that is `paired` has a last axis for the real and the imaginary part."""
+
+    def __init__(self, K: Operator, paired: tuple[bool, bool]) -> None:
+        super().__init__(K.dims + (2,) * paired[0], K.dimsd + (2,) * paired[1], np.finfo(K.dtype).dtype)
+        self.K, self.paired = K, paired
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        given, found = self.paired[::-1] if adjoint else self.paired
+        return by_parts(lambda X: _split(self.K.apply(_joined(X, given), adjoint), found), stack)
+
+
+class Fields:
+    """The way to the real form `N` of a normal operator, and back. It changes nothing in one that is linear."""
+
+    def __init__(self, N: Normal) -> None:
+        self.given = self.N = N
+        odd = [A for A in (N.K, *_operators(N.penalty)) if isinstance(A, RealLinear)]
+        #: Whether anything is converted, and whether x and b become pairs.
+        self.converts, self.complex_x = bool(odd), bool(odd) and not any(A.real_input for A in odd)
+        linear_output = self.complex_x or N.K.dtype.kind == "c"
+        self.complex_b = bool(odd) and (not N.K.real_output if isinstance(N.K, RealLinear) else linear_output)
+        dims, dimsd = N.dims + (2,) * self.complex_x, N.dimsd + (2,) * self.complex_b
+        if odd and linear_output:
+            reader = Reader(RealForm(N.K, (self.complex_x, self.complex_b)))
+            self.N = replace(self.N, data=Description(reader, dims, dimsd, N.data.given))
+        if N.penalty.name == "identity" and self.complex_x:
+            self.N = replace(self.N, penalty=Differences(dims, 0))
+        elif odd and (self.complex_x or N.penalty.dtype.kind == "c"):
+            self.N = replace(self.N, penalty=Custom(RealForm(PenaltyOperator(N.penalty), (self.complex_x, True)), dims))
+
+    def unknowns(self, X: Any) -> Any:
+        """Convert a stack like x, or None."""
+        return _split(X, self.complex_x) if self.converts and X is not None else X
+
+    def solution(self, X: NDArray) -> NDArray:
+        """Invert `unknowns`."""
+        return _joined(X, self.complex_x)
+
+    def data(self, B: NDArray) -> NDArray:
+        return _split(B, self.complex_b) if self.converts else B
+
+    def weights(self, W: NDArray | None) -> NDArray | None:
+        return np.stack([W, W], axis=-1) if self.complex_b and W is not None else W
+
+    def preconditioner(self, P: Operator | None) -> Operator | None:
+        return RealForm(P, (True, True)) if self.complex_x and P is not None else P
+
+    def prior(self, prior: Prior | None) -> Prior | None:
+        return OnPairs(prior) if self.complex_x and prior else prior
+
+
+def _operators(L: Penalty) -> list[Operator]:
+    if isinstance(L, Blend):
+        return [A for _, part in L.parts for A in _operators(part)]
+    return [L.L] if isinstance(L, Custom) else []
+
+
+class OnPairs:
+    """A prior of complex pixels, for their pairs. The differences within a pair go free."""
+
+    def __init__(self, prior: Prior) -> None:
+        self.on_differences, self.pointwise, self.weight = prior.on_differences, prior.pointwise, prior.weight
+        self._prior, self._own = prior, slice(-1 if prior.on_differences else None)
+
+    def prox(self, v: NDArray, tau: Any) -> NDArray:
+        z = v.copy()
+        z[self._own] = _split(self._prior.prox(_joined(v[self._own], True), tau), True)
+        return z
+
+    def value(self, v: NDArray) -> float | None:
+        return self._prior.value(_joined(v[self._own], True))
