@@ -18,6 +18,7 @@ NAMES = (
     "edges",
     "forecast",
     "scale",
+    "memory",
     "matrices",
     "parameters",
     "quality",

@@ -18,7 +18,7 @@ import kronprec as kp
 from benchmarks.harness import Run, allocated, timed
 from kronprec import gallery, plots
 
-RELEASE = "05ee91a"
+RELEASE = "53b8029"
 ROOT = Path(__file__).parents[1]
 
 
@@ -41,6 +41,30 @@ def calls(unit: int) -> dict[str, Any]:
         A = pylops.Restriction(smooth.shape, range(0, unit, 2), axis=1) @ kp.BlurOperator(moffat, smooth.shape)
         return kp.solve(A, smooth[:, ::2], 0.01, regularizer="gradient")
 
+    def splitting(psf: Any) -> Any:
+        f, z = kp.DataTerm(kp.BlurOperator(psf, small.shape), small), np.zeros(small.shape)
+        u = z
+        for _ in range(20):
+            x = f.prox(z - u, 100.0)
+            z = (x + u).clip(0, 0.8)
+            u = u + x - z
+        return z
+
+    def variance(psf: Any, boundary: str) -> Any:
+        return kp.posterior(kp.BlurOperator(psf, small.shape, boundary), 0.02).variance()
+
+    psfs = {
+        "shake": shake,
+        "defocus": gallery.defocus(),
+        "tilted Gaussian": gallery.gaussian(3.0, aspect=0.5, angle=30),
+    }
+    grid = {
+        f"solve, {name}, {boundary}, {damp}": partial(solve, medium if damp > 0.01 else small, psf, boundary, damp=damp)
+        for name, psf in psfs.items()
+        for boundary in ("zero", "mirror", "unknown")
+        for damp in (0.2, 0.02, 0.002)
+    }
+    stock = pylops.signalprocessing.Convolve2D(medium.shape, shake, offset=np.array(shake.shape) // 2)
     return {
         **{f"deblur, {len(b)}²": partial(kp.deblur, b, shake) for b in (small, medium, large, huge)},
         f"deblur, {len(large)}², full_output": partial(kp.deblur, large, shake, full_output=True),
@@ -51,12 +75,25 @@ def calls(unit: int) -> dict[str, Any]:
         "deblur, x ≥ 0": partial(kp.deblur, smooth, moffat, bounds=(0, None)),
         "deblur, zero": partial(kp.deblur, small, shake, boundary="zero"),
         "solve, Moffat, zero": partial(solve, smooth, moffat, "zero", damp=0.02),
+        **grid,
+        "solve, shake, periodic": partial(solve, medium, shake, "periodic", damp=0.02),
+        "solve, Moffat, reflexive": partial(solve, medium, moffat, "reflexive", damp=0.02),
+        "solve, Convolve2D": partial(kp.solve, stock, medium, 0.02),
         "solve, super-resolution": composed,
+        "DataTerm, Moffat": partial(splitting, moffat),
+        "DataTerm, shake": partial(splitting, shake),
+        "variance, Moffat, zero": partial(variance, moffat, "zero"),
+        "variance, shake, zero": partial(variance, shake, "zero"),
+        "variance, shake, unknown": partial(variance, shake, "unknown"),
+        "uncertainty": lambda: kp.deblur(small, shake, full_output=True).uncertainty(),
         "pcgls, shake, unknown": partial(pcgls, small, shake, "unknown"),
         "pcgls, Moffat, zero": partial(pcgls, smooth, moffat, "zero"),
         "pcgls, shake, periodic": partial(pcgls, medium, shake, "periodic"),
         "choose_damp": lambda: kp.choose_damp(kp.BlurOperator(moffat, smooth.shape), smooth),
         "approximate_svd": lambda: kp.approximate_svd(kp.BlurOperator(moffat, smooth.shape), unit),
+        "approximate_svd, rtol": lambda: kp.approximate_svd(
+            kp.BlurOperator(shake, (unit // 2,) * 2), unit // 2, rtol=1e-6
+        ),
     }
 
 

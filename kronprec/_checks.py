@@ -46,7 +46,8 @@ def finite(name: str, value: Any, *, real: bool = False) -> NDArray:
     array = numeric(name, value, real=real)
     if array.size == 0:
         raise ValueError(f"{name} is empty: its shape is {array.shape}.")
-    if not np.isfinite(array).all():
+    blocks = np.array_split(array, 1 + array.size // 2**16) if array.ndim else [array]  # No mask as large as a matrix.
+    if not all(np.isfinite(block).all() for block in blocks):
         count = array.size - np.count_nonzero(np.isfinite(array))
         raise ValueError(f"{name} must be finite, but holds NaN or infinity in {count} of {array.size} entries.")
     return array

@@ -89,9 +89,9 @@ def test_a_tighter_tolerance_reaches_scipys_bounded_solution():
     assert relative_error(kp.solve(dense.K, dense.b, 0.1, bounds=(0, upper), rtol=1e-9).x, expected) < 1e-4
 
 
-def test_with_no_option_it_is_the_three_calls_in_one(regularizer):
+def test_with_the_same_rtol_it_is_the_three_calls_in_one(regularizer):
     problem = kp.gallery.problem("moffat", (40, 52))
-    result = kp.solve(problem.K, problem.b, regularizer=regularizer)
+    result = kp.solve(problem.K, problem.b, regularizer=regularizer, rtol=1e-6)
     damp = kp.choose_damp(problem.K, problem.b, regularizer=regularizer)
     assert result.damp == pytest.approx(damp)
     expected = kp.pcgls(problem.K, problem.b, kp.preconditioner(problem.K, damp, regularizer=regularizer)).x

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kronprec._operator import by_parts
 from kronprec._threads import norm
-from kronprec.solvers.planning import METHODS, make_plan
+from kronprec.solvers.planning import METHODS, make_plan, reading_memory
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
 from kronprec.solvers.result import ConvergenceWarning, Result, continued, derived, joined
 from kronprec.solvers.stopping import DEFAULT_XTOL
@@ -33,7 +33,7 @@ class Engine:
         self._setups = controls.setups or Setups()
         stock = problem.quadratic and problem.P is None and not (literal or N.native) and N.exact_blur is not None
         self._blur = N.as_blur() if stock else None
-        self.plan, self._P = make_plan(self._own(problem), controls, n_rhs)
+        self.plan, self._P = make_plan(self._own(problem), controls, n_rhs, reading_memory(problem) if stock else 0)
         #: What finishes a solve that fell short.
         self._reserve: Engine | None = None
 

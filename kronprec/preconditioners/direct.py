@@ -102,7 +102,8 @@ class DensePreconditioner(ComplexPreconditioner):
         matrix = dense_normal(N)
         # K and L may share a null vector, and their products may be rounded coarsely.
         matrix.flat[:: len(matrix) + 1] += 100 * np.finfo(N.K.dtype).eps * matrix.diagonal().real.max()
-        self.factor = Precisions(triangular_inverse(np.linalg.cholesky(matrix)))
+        matrix = np.linalg.cholesky(matrix)
+        self.factor = Precisions(triangular_inverse(matrix))
         self.dtype = np.result_type(self.dtype, np.complex64) if matrix.dtype.kind == "c" else self.dtype
 
     def _forward(self, X: NDArray) -> NDArray:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from kronprec._inpainting import filled
 from kronprec._lazy import later
 from kronprec._operator import Layout
-from kronprec._threads import THREADED_SIZE, by_rows, each
+from kronprec._threads import THREADED_SIZE, by_rows, each, workers
 from kronprec.blur.resampling import aligned
 from kronprec.damping.strength import Strength
 from kronprec.inversion.minimize import minimize
@@ -102,6 +102,10 @@ def restore(
     result = laid_out(
         joined(_on_one_grid(results, model) if full else results), Layout(False, model.channel_axis is not None)
     )
+    assert result.plan
+    # The channels may be solved side by side, and a full result keeps the image and each channel's scene.
+    memory = result.plan.memory * min(workers(shared), count) + image.nbytes * (4 if full else 1)
+    result = derived([result], result.x, plan=replace(result.plan, memory=memory))
     middle, shape = int(np.argsort(chosen)[count // 2]), stack.shape[1:]
     P = later(lambda: choose_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
     notes = pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")

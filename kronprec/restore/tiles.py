@@ -32,7 +32,7 @@ SAMPLE_SIZE = 8
 
 
 @dataclass(frozen=True)
-class Plan:
+class Recipe:
     """What one channel's tiles agree on."""
 
     model: Model
@@ -59,7 +59,7 @@ def restore_lazily(image: Any, weights: Any, model: Model) -> tuple[Any, list[st
     # chunk keeps all workers busy; idle ones would read ahead through the whole image.
     pieces = [array.to_delayed(optimize_graph=False).reshape(len(frames), -1) for array in (frames, *extras.values())]
     chosen = _spread(pieces[0].shape[1], max(SAMPLE_SIZE // len(frames), 3))
-    shared, plans = dask.delayed(model, traverse=False), []
+    shared, recipes = dask.delayed(model, traverse=False), []
     for first in range(0, len(frames), SAMPLE_SIZE):
         channels = range(first, min(first + SAMPLE_SIZE, len(frames)))
         samples = [
@@ -68,13 +68,13 @@ def restore_lazily(image: Any, weights: Any, model: Model) -> tuple[Any, list[st
         ]
         decided = dask.delayed(_decide)(shared, first, samples)
         shape = (1,) * frames.ndim
-        plans += [da.from_delayed(dask.delayed(_boxed)(decided, c - first, shape), shape, object) for c in channels]
+        recipes += [da.from_delayed(dask.delayed(_boxed)(decided, c - first, shape), shape, object) for c in channels]
 
     tiles = [overlap(array, depth, boundary="none") for array in (frames, *extras.values())]
     starts = [np.maximum(at - depth[axis], 0) for axis, at in enumerate(corners, start=1)]
     meta = np.empty((0,) * frames.ndim, dtype)
     restored = da.map_blocks(
-        _restore_tile, tiles[0], da.concatenate(plans), *tiles[1:], names=list(extras), starts=starts, meta=meta
+        _restore_tile, tiles[0], da.concatenate(recipes), *tiles[1:], names=list(extras), starts=starts, meta=meta
     )
     return model.image(trim_internal(restored, depth, boundary="none")).rechunk(image.chunks), notes
 
@@ -141,8 +141,8 @@ def _sample(model: Model, channel: int, names: Sequence[str], *chunks: NDArray) 
     return None if frame.low == frame.top else damps.sample(model, frame.repaired() if model.repair else frame)
 
 
-def _decide(model: Model, first: int, sampled: list[list[damps.Sample | None]]) -> list[Plan]:
-    """Return the plans of neighbouring channels. One whose sample was blank goes by the others'."""
+def _decide(model: Model, first: int, sampled: list[list[damps.Sample | None]]) -> list[Recipe]:
+    """Return the recipes of neighbouring channels. One whose sample was blank goes by the others'."""
     own = [[sample for sample in samples if sample] for samples in sampled]
     everything = [sample for samples in own for sample in samples]
     for note in damps.notes(model, everything):
@@ -154,7 +154,7 @@ def _decide(model: Model, first: int, sampled: list[list[damps.Sample | None]]) 
     elif model.damp is None:
         warnings.warn(f"The chunks sampled to choose damp are blank or missing, so it is {TYPICAL_DAMP}.", stacklevel=1)
     return [
-        Plan(model, channel, damp, _agreed([sample.verdict for sample in samples if sample.verdict]))
+        Recipe(model, channel, damp, _agreed([sample.verdict for sample in samples if sample.verdict]))
         for channel, (damp, samples) in enumerate(zip(chosen, own, strict=True), start=first)
     ]
 
@@ -167,26 +167,26 @@ def _agreed(verdicts: list[Verdict]) -> Verdict | None:
     return Verdict(noise, clip, any(each.margin for each in verdicts), any(each.hot for each in verdicts))
 
 
-def _boxed(plans: list[Plan], index: int, shape: Shape) -> NDArray:
-    """Return a plan as an array, which Dask can broadcast over a channel's tiles."""
-    return np.full(shape, plans[index], object)
+def _boxed(recipes: list[Recipe], index: int, shape: Shape) -> NDArray:
+    """Return a recipe as an array, which Dask can broadcast over a channel's tiles."""
+    return np.full(shape, recipes[index], object)
 
 
 def _restore_tile(
-    tile: NDArray, plans: NDArray, *extras: NDArray, names: list[str], starts: list[NDArray], block_id: Shape = ()
+    tile: NDArray, recipes: NDArray, *extras: NDArray, names: list[str], starts: list[NDArray], block_id: Shape = ()
 ) -> NDArray:
-    plan: Plan = plans.item()
-    model = plan.model
-    frame = _frame(model, plan.channel, names, tile, *extras)
+    recipe: Recipe = recipes.item()
+    model = recipe.model
+    frame = _frame(model, recipe.channel, names, tile, *extras)
     out = np.full(tile.shape, np.nan, frame.pixels.dtype)
     if frame.empty:
         warnings.warn(f"All {out.size} pixels of a tile are missing (NaN or masked), so it stays NaN.", stacklevel=1)
         return out
     corner = tuple(int(at[index]) for at, index in zip(starts, block_id[1:], strict=True))
-    frame = replace(frame.repaired(plan.verdict) if model.repair else frame, optics=frame.optics.from_corner(corner))
+    frame = replace(frame.repaired(recipe.verdict) if model.repair else frame, optics=frame.optics.from_corner(corner))
     for note in pixel_notes(frame.found, "a tile's"):
         warnings.warn(note, stacklevel=1)
     if frame.empty:  # It lies wholly in a margin of zeros, or on a clipped source.
         return frame.pixels[None].copy()
-    warn_if_unconverged(restore_frame(model, frame, plan.damp, out[0]), plan.damp, stacklevel=1)
+    warn_if_unconverged(restore_frame(model, frame, recipe.damp, out[0]), recipe.damp, stacklevel=1)
     return out

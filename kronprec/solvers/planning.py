@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from kronprec._memory import check_room
 from kronprec._operator import Operator, describe
@@ -26,9 +27,8 @@ from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Result
 from kronprec.structure.normal import Normal
 
-#: The peak of memory of PCGLS and of ADMM, in vectors of double precision as long as x, and as b or a blur's FFT.
-#: Measured by ``benchmarks/memory.py``.
-_PCGLS_VECTORS, _ADMM_VECTORS = (8, 7), (14, 10)
+#: The peaks of memory, in vectors as long as x, and as b or a blur's FFT. Measured by ``benchmarks/memory.py``.
+_DIRECT_VECTORS, _PCGLS_VECTORS, _ADMM_VECTORS, _READING_VECTORS = (4, 4), (9, 8), (20, 14), (3, 3)
 #: Stands for a damp that is yet to be chosen, over ‖K‖. It allows single precision, so nothing is refused that may fit.
 USUAL_DAMP = 0.05
 _QUADRATIC = "it is for quadratic problems, with no bounds, prior or Poisson noise"
@@ -50,9 +50,11 @@ class Method:
     batched: bool = False
 
 
-def make_plan(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[Plan, Operator | None]:
+def make_plan(
+    problem: InverseProblem, controls: Controls, n_rhs: int, extra: float = 0.0
+) -> tuple[Plan, Operator | None]:
     """Return the plan for `n_rhs` right-hand sides like the problem's, and its preconditioner; or refuse."""
-    plan = outline(problem, controls, n_rhs)
+    plan = outline(problem, controls, n_rhs, extra)
     if problem.P is not None:
         return plan, problem.P
 
@@ -60,22 +62,32 @@ def make_plan(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[
         return METHODS[plan.method].set_up(problem, n_rhs)
 
     P = controls.set_up((plan.method, problem.N.K, problem.N.damp), build) if problem.weights is None else build()
-    if controls.method is None and isinstance(P, Preconditioner) and P.inverts:
-        plan = replace(plan, method="direct", why="N has an exact inverse")
+    if controls.method is None and plan.method == "pcgls" and isinstance(P, Preconditioner) and P.inverts:
+        plan = replace(plan, method="direct", why="the preconditioner is N's inverse")
     return plan, P
 
 
 def outline(problem: InverseProblem, controls: Controls, n_rhs: int = 1, extra: float = 0.0) -> Plan:
-    """Return the plan but for its preconditioner. Refuse it if there is no room for it and `extra` bytes besides."""
+    """Return the plan but for its preconditioner. Refuse it if it does not fit, with the caller's `extra` bytes."""
     if controls.method is None:
         name, why = _choice(problem, controls, n_rhs)
     else:
         name, why = _checked(controls.method, problem, controls), "it was asked for"
-    # The caller holds a copy of the data, and the solutions twice while it joins them.
-    held = len(problem.B) * problem.dtype.itemsize * (problem.N.K.shape[0] + 2 * problem.N.K.shape[1])
-    memory = METHODS[name].memory(problem, controls) + (0 if controls.settled else held)
-    check_room(f"Solving for {describe(problem.N.dims)} unknowns by {name}", memory + extra, _REMEDY)
+    memory = METHODS[name].memory(problem, controls) + reading_memory(problem) + extra
+    if not controls.settled:  # There is a copy of the data, and up to three of the solutions while they are joined.
+        memory += len(problem.B) * problem.dtype.itemsize * (problem.N.K.shape[0] + 3 * problem.N.K.shape[1])
+    check_room(f"Solving for {describe(problem.N.dims)} unknowns by {name}", memory, _REMEDY)
     return Plan(name, why, int(memory))
+
+
+def reading_memory(problem: InverseProblem) -> float:
+    """Return the bytes that the user's own operator adds: its probes, and SciPy's transpose of a sparse matrix."""
+    if problem.N.native:
+        return 0.0
+    A = getattr(getattr(problem.N.K, "wrapped", None), "A", None)
+    return _vectors(problem, _READING_VECTORS) + (
+        2 * A.nnz * A.dtype.itemsize if A is not None and sp.issparse(A) else 0
+    )
 
 
 def _checked(name: str, problem: InverseProblem, controls: Controls) -> str:
@@ -90,6 +102,10 @@ def _choice(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[st
     """Return the method that should be fastest, and why."""
     if not problem.quadratic:
         return "admm", "the problem is not quadratic"
+    if problem.P is not None:
+        return "pcgls", "a preconditioner was given"
+    if problem.weights is None and _diagonalization(problem.N) and problem.N.damped() is problem.N:
+        return "direct", "a fast transform diagonalises N"
     if obstacle := edges_obstacle(problem, controls):
         return "pcgls", f"the solve on the edges does not apply, as {obstacle}"
     N = problem.N if problem.weights is None else problem.at(problem.N.damp / math.sqrt(problem.weights.max())).N
@@ -98,8 +114,6 @@ def _choice(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[st
         return "pcgls", "it takes a batch of small images at once"
     if N.boundary == "unknown":
         return "edges", "under the unknown boundary only the edges need iterating on"
-    if _diagonalization(N):
-        return "pcgls", "a fast transform diagonalises N"
     if len(N.dims) == 1:  # A signal has one strip, which is solved directly.
         narrow = strip_widths(N)[0] ** 2 <= 4 * pixels
         return ("edges", "the signal's one strip is narrow") if narrow else ("pcgls", "the PSF is long")
@@ -151,24 +165,31 @@ def _vectors(problem: InverseProblem, counts: tuple[int, int]) -> float:
     return np.result_type(problem.dtype, np.float64).itemsize * (counts[0] * K.shape[1] + counts[1] * longest)
 
 
-def _pcgls_memory(problem: InverseProblem, controls: Controls) -> float:
-    return len(problem.B) * _vectors(problem, _PCGLS_VECTORS)
+def _admm_memory(problem: InverseProblem, controls: Controls) -> float:
+    single = problem.N.K.single and problem.N.K.shape[1] >= LARGE and (controls.rtol is None or controls.rtol >= 1e-4)
+    return _vectors(problem, _ADMM_VECTORS) / (2 if single else 1)
 
 
 #: The methods, by the name that overrules the choice.
 METHODS = {
-    "direct": Method(_direct_obstacle, _pcgls_memory, run_pcgls, _exact_inverse, batched=True),
+    "direct": Method(
+        _direct_obstacle,
+        lambda problem, _: len(problem.B) * _vectors(problem, _DIRECT_VECTORS),
+        run_pcgls,
+        _exact_inverse,
+        batched=True,
+    ),
     "edges": Method(edges_obstacle, edges_memory, run_edges),
     "pcgls": Method(
         lambda problem, _: "" if problem.quadratic else _QUADRATIC,
-        _pcgls_memory,
+        lambda problem, _: len(problem.B) * _vectors(problem, _PCGLS_VECTORS),
         run_pcgls,
         _preconditioner,
         batched=True,
     ),
     "admm": Method(
         lambda problem, _: "it is for bounds, priors and Poisson noise" if problem.quadratic else "",
-        lambda problem, _: _vectors(problem, _ADMM_VECTORS),
+        _admm_memory,
         run_admm,
     ),
 }

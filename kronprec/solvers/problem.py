@@ -82,7 +82,7 @@ class InverseProblem:
     @property
     def ignores_level(self) -> bool:
         """Whether a constant costs no penalty, so that a solver may take the best one out of x and b first."""
-        return self.N.penalty.name in ("gradient", "laplacian") and self.force is None
+        return self.N.penalty.name in ("gradient", "laplacian") and self.N.damp > 0 and self.force is None
 
     @property
     def gain(self) -> float | None:

@@ -37,12 +37,6 @@ def ritz_value(lengths: NDArray, gammas: NDArray, index: int) -> float:
     return max(float(linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (index, index))[0]), math.ulp(diagonal.max()))
 
 
-def least_eigenvalue(lengths: NDArray, gammas: NDArray) -> float:
-    """Estimate MN's least eigenvalue. The least Ritz value is taken to fall as far again as in the later half."""
-    early, late = (ritz_value(lengths[:count], gammas[:count], 0) for count in ((len(lengths) + 1) // 2, len(lengths)))
-    return late * late / early
-
-
 @dataclass(frozen=True)
 class Contrast:
     """An image's mean, a `scale` of its range whose square cannot overflow, and its deviation over that."""

@@ -39,10 +39,14 @@ def explicit(K: Operator) -> Matrix | None:
 def dense_normal(N: Normal) -> NDArray:
     """Return N, by one product for each column where its parts are not explicit."""
     size, A = N.K.shape[1], explicit(N.K)
-    units = np.eye(size).reshape(size, *N.dims)
+
+    def matrix(product: Product) -> NDArray:
+        step = max(_BLOCK // max(N.K.shape), 1)
+        units = (np.eye(min(step, size - start), size, start).reshape(-1, *N.dims) for start in range(0, size, step))
+        return np.vstack([flatten(product(block)) for block in units]).T
+
     if A is None:
-        blocks = np.array_split(units, math.ceil(size / max(_BLOCK // max(N.K.shape), 1)))
-        data = np.vstack([flatten(N.data_product(block)) for block in blocks]).T
+        data = matrix(N.data_product)
     else:
         A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
         data = (A.conj().T @ A).toarray() if sp.issparse(A) else np.asarray(A.conj().T @ A)
@@ -50,7 +54,7 @@ def dense_normal(N: Normal) -> NDArray:
         local = from_combs(N.penalty.gram, N.dims, radii)
         if local is not None:
             return data + N.damp**2 * local.toarray()
-    return data + N.damp**2 * flatten(N.penalty.gram(units)).T
+    return data + matrix(lambda units: N.damp**2 * N.penalty.gram(units))
 
 
 def reach(product: Product, dims: Shape) -> Shape | None:

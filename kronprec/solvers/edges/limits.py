@@ -19,9 +19,11 @@ _LEAST_DAMP = 1e-5
 _FREE_CONDITION, _FIXED_CONDITION = 80, 15
 #: The strips' matrices may hold as many entries as two images have pixels, or this many.
 _FEW_ENTRIES = 2**23
-#: The peak of memory in real numbers for each pixel, for an image and for a volume; and what a missing pixel adds.
-#: Measured by ``benchmarks/memory.py``.
-_NUMBERS, _FOR_MISSING = {1: 16, 2: 12, 3: 18}, 60
+# These were measured by ``benchmarks/memory.py``.
+#: The peak of memory, in real numbers for each pixel of the grid; and what each one adds that is not measured.
+_NUMBERS, _FOR_FREE = 14, 30
+#: The patches on the holes take so many bytes for each missing pixel, but they are shared, up to so many in all.
+_PATCH_BYTES = 2000, 12 * 2**20
 
 
 def edges_obstacle(problem: InverseProblem, controls: Controls) -> str:
@@ -48,7 +50,7 @@ def edges_obstacle(problem: InverseProblem, controls: Controls) -> str:
     too_many_axes = len(K.dims) > (3 if K.boundary == "zero" else 2)
     if (
         too_many_axes
-        or any(axis.taps >= axis.size for axis in K.axes)
+        or any(axis.taps >= max(axis.size, 2) for axis in K.axes)
         or _entries(N) > max(2 * K.shape[1], _FEW_ENTRIES)
     ):
         return "the strips beyond the edges are too large"
@@ -71,12 +73,10 @@ def edges_memory(problem: InverseProblem, controls: Controls, single: bool | Non
     """Return the peak in bytes."""
     N = problem.N
     single = allows_single(problem, controls) if single is None else single
-    numbers = 1.05 * _NUMBERS[min(len(N.dims), 3)] * math.prod(N.blurs[0].grid)
-    if problem.weights is not None:
-        numbers += _FOR_MISSING * (problem.weights.size - np.count_nonzero(problem.weights))
-    if N.boundary != "unknown":
-        numbers += 6 * _entries(N)
-    return numbers * (4 if single else 8)
+    grid = 1.05 * math.prod(N.blurs[0].grid)
+    missing = 0 if problem.weights is None else problem.weights.size - np.count_nonzero(problem.weights)
+    strips = _FOR_FREE * (grid - N.K.shape[0] + missing) if N.boundary == "unknown" else 7 * _entries(N)
+    return (_NUMBERS * grid + strips) * (4 if single else 8) + min(_PATCH_BYTES[0] * missing, _PATCH_BYTES[1])
 
 
 def allows_single(problem: InverseProblem, controls: Controls, condition: float = 0.0) -> bool:

@@ -36,9 +36,9 @@ def most_steps(pixels: int, vector_bytes: float) -> int:
 
 
 def refine(
-    strips: Strips, move: Step, X: NDArray, residuals: list[NDArray], settling: Settling, target: Callable[[], float]
+    strips: Strips, move: Step, X: NDArray, residuals: list[NDArray], settling: Settling, goal: float
 ) -> Generator[Iterate, None, Ending]:
-    """Yield the spectrum X after each cycle. The strips' residual stands for the normal one, and has a `target`."""
+    """Yield the spectrum X after each cycle. The norm of the strips' residuals stands for the normal one."""
     blocks, grid = strips[1:], strips[0].filters.grid
 
     def cycle(wanted: list[NDArray]) -> tuple[NDArray, list[NDArray]]:
@@ -50,12 +50,12 @@ def refine(
     floor = _norm(residuals) * float(np.finfo(X.dtype).eps)
     step, residuals = cycle([])
     add(X, step)
+    settling.after(fourier.norm(step, grid))
     size = _norm(residuals)
     yield (iterate := Iterate(X, lambda: size))
     krylov = Gmres(partial(_excess, strips), most_steps(math.prod(grid), sum(each.nbytes for each in residuals[1:])))
     while size > floor:
         del step
-        goal = target()
         aim = max(size / _CYCLE**2, 0.9 * goal) if 0 < goal < size else size / _CYCLE
         # A signal has one strip, and only rounding to refine.
         step, after = cycle(pieces(blocks, krylov.reduce(-_consistent(strips, residuals[1:]), aim)) if blocks else [])

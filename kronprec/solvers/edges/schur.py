@@ -15,7 +15,7 @@ of the grid, so its transforms are narrow matrix products.
 A fixed boundary adds constraints on x, whose multipliers join u. That system is indefinite, and goes to `refinement`.
 """
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from typing import Any
 
 import numpy as np
@@ -67,11 +67,11 @@ class EdgeSolver:
         raise NotImplementedError
 
     def solve(
-        self, inputs: Inputs, missing: MissingPixels | None, settling: Settling, view: View, goal: Callable[[], float]
+        self, inputs: Inputs, missing: MissingPixels | None, settling: Settling, view: View, goal: float
     ) -> Iterates:
         """Yield each iterate, having told `settling` how far x, or its `view`, moved. Return why there are no more.
 
-        `goal` gives the normal residual that is aimed at.
+        `goal` is the normal residual that is aimed at.
         """
         raise NotImplementedError
 
@@ -165,7 +165,7 @@ class FreeEdgeSolver(EdgeSolver):
         return strips(self.K, self.damp, self.gradient, self.filters)
 
     def solve(
-        self, inputs: Inputs, missing: MissingPixels | None, settling: Settling, view: View, goal: Callable[[], float]
+        self, inputs: Inputs, missing: MissingPixels | None, settling: Settling, view: View, goal: float
     ) -> Iterates:
         blocks: list[Block] = [*self.strips, *([missing] if missing else [])]
         pivot = blocks.pop(0) if self.strips and self.strips[0].exact else None
@@ -216,7 +216,7 @@ class FixedEdgeSolver(EdgeSolver):
         return constrained_strips(self.K, self.damp, self.gradient, self.filters)
 
     def solve(
-        self, inputs: Inputs, missing: MissingPixels | None, settling: Settling, view: View, goal: Callable[[], float]
+        self, inputs: Inputs, missing: MissingPixels | None, settling: Settling, view: View, goal: float
     ) -> Iterates:
         residual, X = self._first(None, list(self.strips), inputs)
         return refine(self.strips, self._step, X, pieces(self.strips, residual), settling, goal)

@@ -152,13 +152,11 @@ class EdgeJob:
         missing = None if np.all(self._seen) else solver.missing(~np.asarray(self._seen))
         settling, view = Settling(math.inf), controls.settled.view if controls.settled else None
         goal = 0.0 if view else _AIM * (controls.rtol or 0) * self._reference(self.level if controls.xtol else 0.0)
-        # Under the identity, x's error is at most the normal residual over damp².
-        floor = 0.0 if gradient or view else self.damp**2
+        # Under the identity, x's error is at most the normal residual over damp². GMRES does not know that residual,
+        # but each of its cycles moves x by nearly all of the error.
+        floor = self.damp**2 if K.boundary == "unknown" and not (gradient or view) else 0.0
 
-        def aim() -> float:
-            return min(goal, floor * settling.allowed) if floor else goal
-
-        iterates = solver.solve(self._inputs(solver), missing, settling, view, aim)
+        iterates = solver.solve(self._inputs(solver), missing, settling, view, goal)
         iterations, ending, residual = 0, cast(Ending, "spent"), math.inf
         while iterations != maxiter:
             try:
@@ -169,17 +167,18 @@ class EdgeJob:
             iterations, residual = iterations + 1, math.inf
             if iterations == 1:
                 settling.allowed = self._allowed(iterate.spectrum, solver.grid)
+                goal = min(goal, floor * settling.allowed) if floor else goal
             if watch:
                 watch(self._image(solver, iterate.spectrum.copy()))
             if controls.progress:
                 controls.progress(settling.progress)
             # The residual costs half a step, so it is not looked at while the steps are long.
             due = settling.remaining <= settling.allowed or (floor and iterations == 1 and controls.x0 is not None)
-            if due and (view or (residual := iterate.normal_residual()) <= aim()):
+            if due and (view or (residual := iterate.normal_residual()) <= goal):
                 ending = "converged"
                 break
         iterates.close()
-        distance = residual / floor if floor and residual <= aim() else settling.remaining
+        distance = residual / floor if floor and residual <= goal else settling.remaining
         if ending == "converged" and distance == math.inf:  # Nothing was left to iterate on.
             distance = iterate.normal_residual() / self.damp**2
         rounding = float(np.finfo(dtype).eps) * fourier.norm(iterate.spectrum, solver.grid)

@@ -33,11 +33,14 @@ class Division:
         self.reference = np.where(self.size > 0, self.size, 1.0)
 
     def step(self) -> None:
-        rows = slice(None) if len(self.active) == len(self.X) else self.active
-        D = self.weights * self.S[rows]
-        self.X[rows] += D
-        self.R[rows] -= self.H * D
-        self.S = self.H.conj() * self.R - self.problem.N.damp**2 * self.X
+        D = self.S
+        D *= self.weights
+        D[np.isin(range(len(D)), self.active, invert=True)] = 0
+        self.X += D
+        D *= self.H
+        self.R -= D
+        np.multiply(self.H.conj(), self.R, out=self.S)
+        self.S -= self.problem.N.damp**2 * self.X
         self.size = self._norm(self.S)
 
     def norms(self) -> NDArray:

@@ -47,8 +47,9 @@ class Goals:
             self._since[member] = min(self._since[member], iteration)
             patient = iteration < 2 * self._since[member] + _PATIENCE and not state.stalled[member]
             error = self._error(problem, distance, normal[member], iteration, patient)
+            stuck = normal[member] < _ROUNDING and iteration > 0 and not error < self.errors[member] / 2
             self.errors[member], self.passed[member] = error, error <= self._xtol
-            self.lost[member] = error > self._xtol and normal[member] < _ROUNDING and iteration > 0
+            self.lost[member] = stuck and error > self._xtol
             self.rtol[member] = normal[member] * min(max(0.9 * self._xtol / (error or 1), 0.01), 0.9)
             self._due[member] = 1.5 * iteration + 1
         return self.passed.copy()
@@ -57,7 +58,8 @@ class Goals:
         """Note the errors of the members that stop without that test, from what is at hand."""
         members = np.intersect1d(np.flatnonzero(stopping & ~self.passed & ~self.lost), state.active)
         for member, (bound, estimate) in zip(members, state.distances(members), strict=True):
-            self.errors[member] = bound if bound < math.inf or not estimate else np.divide(*estimate(False))
+            found = estimate(False) if estimate and bound == math.inf else None
+            self.errors[member] = found.step / found.guess if found else bound
 
     def _error(self, problem: InverseProblem, distance: Distance, normal: float, count: int, patient: bool) -> float:
         """Return the bound if going on will meet it sooner than a search would end, and otherwise the estimate."""
@@ -65,14 +67,15 @@ class Goals:
         left = self._xtol / bound if bound else math.inf
         if left >= 1 or not estimate or (patient and left > _depth(problem) and left * normal > _ROUNDING):
             return bound
-        step, least = estimate(True)
-        if step <= self._xtol * least and not self._trusted:
-            if self._search is None or self._search.P is not problem.P:
-                self._search = Search(problem, self._controls)
-            found = self._search.least(2 * count + _PATIENCE)
-            # A null space holds nothing of x. But only at rounding can the solve tell it from a weak direction.
-            least = min(least, found) if found or normal > _ROUNDING else least
-        return min(bound, step / least if least else math.inf)
+        step, ritz, guess = estimate(True)
+        if self._trusted or step > self._xtol * ritz:
+            return min(bound, step / guess)
+        if self._search is None or self._search.P is not problem.P:
+            self._search = Search(problem, self._controls)
+        if least := self._search.least(2 * count + _PATIENCE):
+            return min(bound, step / min(least, ritz))
+        # A null space holds nothing of x. But only at rounding can the solve tell it from a weak direction.
+        return min(bound, step / guess) if normal < _ROUNDING else bound
 
 
 def _hides_nothing(N: Normal) -> bool:

@@ -9,9 +9,9 @@ from kronprec._operator import flatten
 from kronprec._precision import RESOLUTION, single_suffices
 from kronprec._threads import inners, norm
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
-from kronprec.solvers.pcgls.state import Distance, peaks
+from kronprec.solvers.pcgls.state import Distance, Estimate, peaks
 from kronprec.solvers.problem import InverseProblem
-from kronprec.solvers.stopping import least_eigenvalue, ritz_value, variation
+from kronprec.solvers.stopping import ritz_value, variation
 
 #: The share of the normal residual that may be rounding error, once that is more than half the tolerance.
 _ALLOWED_DRIFT = 0.05
@@ -115,11 +115,13 @@ class Recurrence:
             # The Gauss–Radau rule, in the form of Meurant and Tichý (2019), bounds by the least residual in CG's span.
             residual = np.sum(np.append(sizes, residual) ** -2.0) ** -0.5
 
-        def estimate(exact: bool) -> tuple[float, float]:
+        def estimate(exact: bool) -> Estimate:
             if exact and self._solved is None:
                 self._solved = self._precondition(self.S.astype(self.D.dtype, copy=False))
             step = norm(self.D[row]) / sizes[-1] if self._solved is None else norm(self._solved[row]) / self.size[row]
-            return step * size / spread, least_eigenvalue(lengths, gammas)
+            # The Ritz value is taken to fall as far again as in the later half of the steps.
+            early, late = (ritz_value(lengths[:end], gammas[:end], 0) for end in ((len(lengths) + 1) // 2, None))
+            return Estimate(step * size / spread, late, late * late / early)
 
         floor = self.problem.N.floor
         bound = (residual + self.drift[row]) / floor / spread if floor else math.inf

@@ -10,14 +10,22 @@ from kronprec._operator import flatten
 from kronprec.solvers.problem import InverseProblem
 
 
+class Estimate(NamedTuple):
+    """The error is about ``‖Ms‖`` over MN's least eigenvalue."""
+
+    step: float
+    #: The solve's own least Ritz value, which cannot be less than that, and a guess at where it is heading.
+    ritz: float
+    guess: float
+
+
 class Distance(NamedTuple):
     """What a state knows of one member's error ``N⁻¹s``, as a share of x's variation."""
 
     #: An upper bound, or infinity.
     bound: float
-    #: Returns ``‖Ms‖``, and the least eigenvalue of MN that the solve has met. Unless it is asked to be exact, the
-    #: former is extrapolated from the last step.
-    estimate: Callable[[bool], tuple[float, float]] | None = None
+    #: Unless it is asked to be exact, it extrapolates ``‖Ms‖`` from the last step.
+    estimate: Callable[[bool], Estimate] | None = None
 
 
 class State(Protocol):

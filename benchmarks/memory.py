@@ -1,0 +1,90 @@
+"""The memory that a plan expects, over the peak that the solve then takes."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.sparse as sp
+
+import kronprec as kp
+from benchmarks.harness import Row, Run, allocated, quietly
+from kronprec import gallery, plots
+from kronprec.blur.boundary import BOUNDARIES
+
+
+def calls(side: int) -> Iterator[tuple[str, Callable[[], Any]]]:
+    """Yield solves of every kind. Each builds its operator anew, so that no transform is at hand."""
+    rng, shape = np.random.default_rng(0), (side, side + side // 4)
+    b, shake, moffat = gallery.landscape(shape), gallery.shake(), gallery.moffat()
+    scattered, holed = np.where(rng.random(shape) < 0.3, np.nan, b), b.copy()
+    holed[side // 4 : side // 2, side // 4 : side // 2] = np.nan
+
+    def solve(b: Any, psf: Any, boundary: str, damp: float | None = 0.02, **options: Any) -> Any:
+        return kp.solve(kp.BlurOperator(psf, b.shape[: psf.ndim], boundary), b, damp, **options)
+
+    def deblur(b: Any, psf: Any, **options: Any) -> Any:
+        return kp.deblur(b, psf, full_output=True, **options).result
+
+    for boundary in BOUNDARIES:
+        yield f"shake, {boundary}", partial(solve, b, shake, boundary)
+        yield f"Moffat, {boundary}, PCGLS", partial(solve, b, moffat, boundary, method="pcgls", regularizer="gradient")
+    yield "Moffat, reflexive", partial(solve, b, moffat, "reflexive")
+    for boundary in "zero", "unknown":
+        yield f"shake, {boundary}, double precision", partial(solve, b, shake, boundary, 0.002, rtol=1e-8)
+        yield f"shake, {boundary}, PCGLS", partial(solve, b, shake, boundary, method="pcgls")
+        yield (
+            f"shake, {boundary}, a first guess",
+            partial(solve, b, shake, boundary, x0=solve(b, shake, boundary, 0.1).x),
+        )
+        yield f"{boundary}, 30% missing", partial(solve, scattered, shake, boundary)
+        yield f"{boundary}, a hole", partial(solve, holed, shake, boundary, regularizer="gradient")
+        yield f"{boundary}, total variation", partial(solve, b, shake, boundary, 1e-3, regularizer="tv")
+        yield f"{boundary}, x ≥ 0", partial(solve, b, moffat, boundary, bounds=(0, None))
+        yield f"{boundary}, Poisson", partial(solve, 1.0 * rng.poisson(99 * b), moffat, boundary, noise="poisson")
+        yield f"{boundary}, a batch of 6", partial(solve, np.dstack([b] * 6), moffat, boundary, 0.05)
+        yield f"{boundary}, damp chosen", partial(solve, b, shake, boundary, None)
+        yield f"{boundary}, a signal", partial(solve, b.ravel(), shake[len(shake) // 2], boundary)
+        volume = np.resize(b, (side // 16, side // 4, side // 4))
+        yield f"{boundary}, a volume", partial(solve, volume, gallery.gaussian(1.0, shape=(5, 7, 7)), boundary)
+        yield f"deblur, {boundary}", partial(deblur, b, shake, boundary=boundary)
+    yield "deblur, total variation", partial(deblur, b, shake, regularizer="tv")
+    yield "deblur, colour", partial(deblur, np.dstack([b] * 3), shake, channel_axis=2)
+    yield "a PSF as wide as the image", partial(solve, b, gallery.moffat(6.0, aspect=0.6, angle=30, shape=side), "zero")
+    yield "complex data", partial(solve, b * (1 + 2j), moffat, "zero")
+    yield "weights", partial(solve, b, moffat, "zero", weights=0.5 + rng.random(shape))
+    stock = pylops.signalprocessing.Convolve2D(shape, shake, offset=np.array(shake.shape) // 2)
+    yield "Convolve2D", partial(kp.solve, stock, b, 0.02)
+    halved = pylops.Restriction(shape, range(0, shape[1], 2), axis=1) @ kp.BlurOperator(moffat, shape)
+    yield "super-resolution", partial(kp.solve, halved, b[:, ::2], 0.01, regularizer="gradient")
+    grid = np.array([[gallery.moffat(3.0 + i + j, shape=15) for j in range(3)] for i in range(2)])
+    yield "a varying blur", lambda: kp.solve(kp.VaryingBlurOperator(grid, shape), b, 0.02)
+    dense = rng.standard_normal((4 * side, 2 * side)) * np.logspace(0, -3, 2 * side)
+    yield "a dense matrix", partial(kp.solve, dense, rng.random(4 * side), 1e-3)
+    yield "the same, well conditioned", partial(kp.solve, dense, rng.random(4 * side), 30.0)
+    sparse = sp.random_array((2 * b.size, b.size), density=4 / b.size, rng=rng).tocsr()
+    yield "a sparse matrix", partial(kp.solve, sparse, rng.random(2 * b.size), 0.3)
+    yield "pcgls, no preconditioner", lambda: kp.pcgls(kp.BlurOperator(shake, shape), b, damp=0.1)
+
+
+def measure(label: str, call: Callable[[], Any]) -> Row:
+    results: list[Any] = []
+    peak = allocated(lambda: results.append(quietly(call)))
+    plan = results[0].plan
+    return {
+        "problem": label,
+        "method": plan.method,
+        "preconditioner": plan.preconditioner,
+        "peak, MiB": peak / 2**20,
+        "plan over peak": plan.memory / peak,
+    }
+
+
+def main(run: Run) -> None:
+    run.sources.add("gallery")
+    for side in run.pick((256, 768), (32,)):
+        rows = [measure(*each) for each in list(calls(side))[: run.pick(None, 2)]]
+        run.table(f"With sides of {side}", rows)
+    ratios = {"plan over peak": [row["plan over peak"] for row in rows]}
+    run.draw(plots.bars(ratios, [row["problem"] for row in rows], xlabel="memory"))
