@@ -1,13 +1,13 @@
 """The format of our pickles: a format number, the name of a kind of object, and its plain data.
 
 They name no module but `kronprec`, so files may move. The names of the kinds and of their attributes are the format:
-to change one, raise `FORMAT` and add a step to `_migration`.
+to change one, raise `FORMAT` and add a step to `_migration`. So an object holds what built it wherever it can.
 """
 
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
-FORMAT = 3
+FORMAT = 4
 KINDS: dict[str, type["Stored"]] = {}
 
 

@@ -28,9 +28,8 @@ def test_every_format_has_its_pickles():
 def test_it_opens_gives_the_same_numbers_and_is_stored_anew(name, label):
     thing = pickle.loads(STORED[name][f"{label}: pickle"].tobytes())
     for each in thing, pickle.loads(pickle.dumps(thing)):
-        assert_allclose(
-            numbers(each), STORED[name][f"{label}: numbers"], rtol=1e-9, atol=1e-6 * (label == "single") + 1e-9
-        )
+        rounded = label == "single" or label.startswith("posterior")  # The latter's products are solves, to 1e-8.
+        assert_allclose(numbers(each), STORED[name][f"{label}: numbers"], rtol=1e-9, atol=1e-6 if rounded else 1e-9)
         assert repr(each)
 
 
@@ -56,7 +55,7 @@ def test_a_new_pickle_names_no_module_of_ours():
         expected = numbers(thing)
         texts = [text for _, text, _ in pickletools.genops(pickle.dumps(thing)) if isinstance(text, str)]
         assert [text for text in texts if text.startswith("kronprec.")] == [], label
-        assert_array_equal(numbers(copy.deepcopy(thing)), expected)
+        assert_allclose(numbers(copy.deepcopy(thing)), expected, rtol=1e-9, atol=1e-12, err_msg=label)
 
 
 class Labelled(kp.BlurOperator):
@@ -81,3 +80,22 @@ def test_only_a_new_restoration_has_error_bars():
     assert new.uncertainty().shape == new.image.shape
     with pytest.raises(ValueError, match="deblur again"):
         old.uncertainty()
+
+
+@pytest.mark.parametrize("boundary", ["zero", "mirror", "unknown"])
+@pytest.mark.parametrize("build", [kp.EdgePreconditioner, kp.CirculantPreconditioner, kp.preconditioner])
+def test_a_blurs_preconditioner_is_stored_as_what_built_it(build, boundary):
+    K = kp.BlurOperator(kp.gallery.shake(5), (60, 70), boundary)
+    P, x = build(K, 0.02, regularizer="gradient"), np.cos(np.arange(K.shape[1]))
+    P.label = "mine"
+    stored = pickle.dumps(P)
+    assert len(stored) < 3000
+    Q = pickle.loads(stored)
+    assert (repr(Q), Q.label, Q.shape) == (repr(P), "mine", P.shape)
+    assert_array_equal(Q.M @ x, P.M @ x)
+
+
+def test_a_result_keeps_its_plan_and_an_old_one_has_none():
+    old, new = (pickle.loads(STORED[f"format-{number}"]["solution: pickle"].tobytes()) for number in (3, 4))
+    assert (old.plan, old.error) == (None, None)
+    assert (type(new.plan), 0 < new.error < 1e-3) == (kp.Plan, True)

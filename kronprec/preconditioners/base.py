@@ -1,10 +1,11 @@
 """What all preconditioners share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from functools import partial, wraps
 from typing import Any, Self
 
 import numpy as np
+import pylops
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
@@ -12,7 +13,12 @@ from kronprec._operator import Operator, Precisions, by_parts
 from kronprec._precision import single_suffices
 from kronprec._storage import Stored
 from kronprec.kronecker.products import kron_apply
+from kronprec.structure.description import Description
 from kronprec.structure.normal import Normal
+from kronprec.structure.reader import Reader
+
+#: What may change after a preconditioner is built, or differ between K and the operator of ours that equals it.
+_DESCRIPTION = ("damp", "regularizer", "penalty", "data_dims", "single", "inverts", "dtype", "name", "forceflat")
 
 
 def in_parts(method: Callable[[Any, NDArray], NDArray]) -> Callable[[Any, NDArray], NDArray]:
@@ -33,12 +39,37 @@ class Preconditioner(Operator):
     shift = 0.0
     #: Where it is the exact inverse for a periodic blur: that blur, its eigenvalues, and the eigenvalues of M.
     division: tuple[Operator, NDArray, NDArray] | None = None
+    #: The attributes that a pickle leaves out, as it holds what built them.
+    _derived: Set[str] = frozenset()
 
     @classmethod
     def of(cls, N: Normal, *options: Any) -> Self:
         """Build it for a normal operator that has been read."""
         self = cls.__new__(cls)
+        self._make(N, *options)
+        return self
+
+    def _make(self, N: Normal, *options: Any) -> None:
         self._build(N, *options)
+        if sources := self._sources(N):
+            self._recipe = sources, N.damp, N.penalty, options
+            self._derived = {"derived", *(name.lstrip("_") for name in vars(self))} - {"recipe", *_DESCRIPTION}
+
+    def _sources(self, N: Normal) -> list[Any]:
+        """Return operators of ours which, stacked, would build it again; or none, and a pickle holds its arrays."""
+        return []
+
+    def contents(self) -> dict[str, Any]:
+        return {name: value for name, value in super().contents().items() if name.lstrip("_") not in self._derived}
+
+    def fill(self, contents: dict[str, Any]) -> Self:
+        if "_recipe" not in contents:
+            return super().fill(contents)
+        (K, *others), damp, penalty, options = contents["_recipe"]
+        data = Description(Reader(pylops.VStack([K, *others]) if others else K), K.dims, contents["data_dims"])
+        self._make(Normal(data, damp, penalty, contents["regularizer"]), *options)
+        for name, value in contents.items():
+            setattr(self, name, value)
         return self
 
     def _build(self, N: Normal, *options: Any, **more: Any) -> None:
@@ -56,7 +87,7 @@ class Preconditioner(Operator):
     @property
     def nbytes(self) -> int:
         """The memory of the arrays that it holds."""
-        return _held({name: value for name, value in vars(self).items() if name != "regularizer"})
+        return _held({name: value for name, value in vars(self).items() if name not in ("regularizer", "_recipe")})
 
     @in_parts
     def precondition(self, S: NDArray) -> NDArray:
@@ -126,6 +157,9 @@ class DiagonalPreconditioner(Preconditioner):
         weights = reciprocal(eigenvalues, rounding)
         self.weights, self.exact, top = Precisions(weights), exact, float(weights.max())
         self.single = not exact and single_suffices(self.shape[0], top / weights.min(), top**0.5)
+
+    def _sources(self, N: Normal) -> list[Any]:
+        return [] if N.data.equivalent is None else [N.data.equivalent]
 
     def analyze(self, X: NDArray) -> NDArray:
         raise NotImplementedError

@@ -48,7 +48,7 @@ class CirculantPreconditioner(DiagonalPreconditioner):
         dims: Sequence[int] | None = None,
         dimsd: Sequence[int] | None = None,
     ) -> None:
-        self._build(Normal.read(K, damp, regularizer, dims, dimsd))
+        self._make(Normal.read(K, damp, regularizer, dims, dimsd))
 
     def _build(self, N: Normal) -> None:
         periodic = N.boundary == "periodic"

@@ -52,7 +52,7 @@ class DeferredPreconditioner(ComplexPreconditioner):
 
     def _build(self, N: Normal, build: Build, cost: float) -> None:
         self._describe(N)
-        self._N, self._make, self.cost = N, build, cost
+        self._N, self._builder, self.cost = N, build, cost
 
     @property
     def waiting(self) -> bool:
@@ -60,7 +60,7 @@ class DeferredPreconditioner(ComplexPreconditioner):
 
     @cached_property
     def built(self) -> Preconditioner:
-        P = self._make(self._N)
+        P = self._builder(self._N)
         P.reason, P.damp, P.penalty = P.reason or self.reason, self.damp, self.penalty
         return P
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,7 +63,7 @@ class TSVDPreconditioner(KroneckerPreconditioner):
         dims: Sequence[int] | None = None,
         dimsd: Sequence[int] | None = None,
     ) -> None:
-        self._build(Normal.read(K, damp, regularizer, dims, dimsd), rank, method, terms)
+        self._make(Normal.read(K, damp, regularizer, dims, dimsd), rank, method, terms)
 
     def _build(self, N: Normal, rank: int, method: Method = "reordering", terms: int | None = None) -> None:
         self._describe(N)
@@ -110,6 +111,9 @@ class TSVDPreconditioner(KroneckerPreconditioner):
         self.flat = self.damp**-2 if rough and self.penalty.name == "identity" and d[box].size < 0.7 * d.size else 0.0
         self.active = [Precisions(Q) for Q in active] if self.flat else []
         self.excess = Precisions(self.weights.array[box] - self.flat) if self.flat else self.weights
+
+    def _sources(self, N: Normal) -> list[Any]:
+        return super()._sources(N) if self.corner is None else []  # A corner is worth storing.
 
     def _factor(self, T: NDArray, norms: NDArray, V: list[NDArray], columns: Indices) -> NDArray:
         """Return R⁻¹, where RᵀR is the corner of the normal matrix."""

@@ -110,7 +110,7 @@ def _choice(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[st
         return "pcgls", f"the solve on the edges does not apply, as {obstacle}"
     N = problem.N if problem.weights is None else problem.at(problem.N.damp / math.sqrt(problem.weights.max())).N
     pixels = math.prod(N.dims)
-    if len(problem.B) * pixels > LARGE * 2 > 2 * pixels:
+    if pixels < LARGE < len(problem.B) * pixels / 2:  # From there on, the calls for each image cost more than it does.
         return "pcgls", "it takes a batch of small images at once"
     if N.boundary == "unknown":
         return "edges", "under the unknown boundary only the edges need iterating on"

@@ -54,6 +54,18 @@ def objects(size):
     yield "frames", kp.EdgePreconditioner(frames, 0.1)
     volume = kp.BlurOperator(kp.gallery.moffat(4.0, shape=(7, 7, 7)), (2, size, size))
     yield "columns", kp.preconditioner(volume, 0.001, n_rhs=50)
+    if not hasattr(kp, "posterior"):
+        return
+    A, F = rng.random((30, 6)), pylops.signalprocessing.FFT(8, real=True)
+    yield "posterior", kp.posterior(K, 0.1, regularizer="gradient", weights=1 + b)
+    yield "posterior of a matrix", kp.posterior(A, 0.1)
+    yield "posterior of the real FFT", kp.posterior(F, 0.1)
+    yield "data term", kp.DataTerm(K, np.where(b < 0.1, np.nan, b), weights=1 + b)
+    yield "data term of a matrix", kp.DataTerm(A, A[:, 0])
+    yield "dense", kp.preconditioner(rng.random((30, 25)), 0.1, n_rhs=99)
+    yield "blocks", kp.preconditioner(pylops.BlockDiag([kp.BlurOperator(psf, shape, "periodic")] * 2), 0.1)
+    lone = pylops.Diagonal(np.outer(np.arange(9) == 4, np.arange(10) == 4) + 0.0)
+    yield "border", kp.preconditioner(lone, 1.0, regularizer=pylops.Laplacian((9, 10)))
 
 
 def numbers(thing):
@@ -61,6 +73,9 @@ def numbers(thing):
     found = []
     if hasattr(thing, "matvec"):
         found += [thing.matvec(np.cos(np.arange(thing.shape[1]))), thing.rmatvec(np.sin(np.arange(thing.shape[0])))]
+    if hasattr(thing, "prox"):
+        x = np.cos(np.arange(6 if "on 6 " in repr(thing) else 30))
+        return np.concatenate([thing.prox(x, 2.0).round(4), thing.grad(x), [thing(x)]])
     if hasattr(thing, "M"):
         found.append(thing.M @ np.cos(np.arange(thing.shape[0])))
     names = "dims dimsd damp s psf psfs center weights factors x iterations converged residual_norms normal_residuals"
@@ -72,13 +87,14 @@ def numbers(thing):
             found.append(numbers(value))
         elif name != "weights" or hasattr(thing, "factors"):
             found.append(value)
-    return np.concatenate([np.ravel(part) for part in found], dtype=float)
+    return np.concatenate([np.ravel(part).real for part in found], dtype=float)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     arrays = {}
     for label, thing in objects(int(sys.argv[2]) if sys.argv[2:] else 5):
+        fresh = pickle.dumps(thing) if hasattr(thing, "prox") else None  # In format 3, a step made that fail.
         arrays[f"{label}: numbers"] = numbers(thing)  # First, so that its caches are stored too.
-        arrays[f"{label}: pickle"] = np.frombuffer(pickle.dumps(thing), np.uint8)
+        arrays[f"{label}: pickle"] = np.frombuffer(fresh or pickle.dumps(thing), np.uint8)
     np.savez_compressed(sys.argv[1], **arrays)

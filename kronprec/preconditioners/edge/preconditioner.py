@@ -1,6 +1,7 @@
 """A circulant that is corrected along the edges."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from numpy.typing import NDArray
 
@@ -51,7 +52,7 @@ class EdgePreconditioner(Preconditioner):
         dims: Sequence[int] | None = None,
         dimsd: Sequence[int] | None = None,
     ) -> None:
-        self._build(Normal.read(K, damp, regularizer, dims, dimsd))
+        self._make(Normal.read(K, damp, regularizer, dims, dimsd))
 
     def _build(self, N: Normal) -> None:
         if not N.blurs:
@@ -71,6 +72,9 @@ class EdgePreconditioner(Preconditioner):
             self.edges = FixedEdges(N, self.shift)
         self._describe(N, (self.edges.columns,))
         self.single = self.edges.single
+
+    def _sources(self, N: Normal) -> list[Any]:
+        return N.blurs
 
     def _forward(self, X: NDArray) -> NDArray:
         return self.edges.forward(X)

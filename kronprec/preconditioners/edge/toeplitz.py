@@ -80,6 +80,13 @@ class ToeplitzInverses(Stored):
         return (self._factor.mT @ X.T.conj()).T.conj()
 
 
+def strip_inverses(lags: NDArray, dtype: DTypeLike) -> ToeplitzInverses:
+    """Invert ``Z (damp²ρ/G) Zᵀ`` across a strip of unobserved pixels, given its `lags`, which are overwritten."""
+    # The symbol lies between 0 and 1; this keeps rounding from making a matrix indefinite.
+    lags[0] += 1e-13 if dtype == np.complex128 else 2e-6
+    return ToeplitzInverses(lags, dtype)
+
+
 def _trench(first: NDArray, second: NDArray) -> NDArray:
     """Return each ``A Aᴴ − B Bᴴ``, given the first columns of A and B. It accumulates down the diagonals."""
     inverses = np.empty((first.shape[1], len(first), len(first)), first.dtype)

@@ -23,8 +23,8 @@ from kronprec._operator import Precisions, flatten
 from kronprec._precision import single_suffices
 from kronprec._storage import Stored
 from kronprec.preconditioners.base import reciprocal
-from kronprec.preconditioners.edge.lines import filter_along
-from kronprec.preconditioners.edge.toeplitz import ToeplitzInverses
+from kronprec.preconditioners.edge.lines import Field, filter_along, kernel_lines
+from kronprec.preconditioners.edge.toeplitz import strip_inverses
 from kronprec.structure.normal import Normal
 
 #: The share of a steep penalty's mean that is added to it. Set by hand, on the Laplacian with the three blurs of
@@ -51,8 +51,8 @@ def open_edges(N: Normal) -> "StripEdges":
     weights = reciprocal(power + penalty)
     least, top = min(np.mean(penalty), N.damp**2, 1 / weights.max()), 1 / weights.min()
     single = least > 0 and single_suffices(K.shape[1], _STRIP_CONDITION * top / least, top**0.5)
-    kernel = fourier.signal((penalty * weights).astype(np.complex128), grid, grid)
-    strips = [Strip(kernel, axis, size) for axis, size in enumerate(K.dimsd) if size < grid[axis]]
+    rejected = Field(penalty * weights, grid, np.float64)
+    strips = [Strip(rejected, axis, size) for axis, size in enumerate(K.dimsd) if size < grid[axis]]
     return StripEdges(N.dims, grid, weights, H * weights, strips, single)
 
 
@@ -122,16 +122,14 @@ class StripEdges(Stored):
 
 
 class Strip(Stored):
-    """The unobserved pixels beyond `start` along one axis, and the inverse of the convolution with `kernel` there."""
+    """The unobserved pixels beyond `start` along one axis, and the inverse there of the symbol `rejected`."""
 
-    def __init__(self, kernel: NDArray, axis: int, start: int) -> None:
+    def __init__(self, rejected: Field, axis: int, start: int) -> None:
+        grid = rejected.grid
         self.axis, self.start = axis, start
-        self.shape: Shape = self.take(kernel[None]).shape[1:]
+        self.shape: Shape = (grid[axis] - start, *grid[:axis], *grid[axis + 1 :])
         self.along = self.shape[1:] or (1,)
-        lags = np.moveaxis(kernel, axis, 0)[: self.shape[0]]
-        lags = flatten(fourier.spectrum(lags.reshape(len(lags), *self.along), self.along))
-        lags[0] += 1e-12  # The symbol lies between 0 and 1; this keeps rounding from making a matrix indefinite.
-        self.inverses = ToeplitzInverses(lags)
+        self.inverses = strip_inverses(kernel_lines(rejected, axis, np.arange(self.shape[0])), np.complex128)
 
     def take(self, stack: NDArray) -> NDArray:
         return np.moveaxis(stack, self.axis + 1, 1)[:, self.start :]

@@ -19,7 +19,7 @@ from kronprec._operator import flatten
 from kronprec._threads import each
 from kronprec.blur.operator import BlurOperator
 from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines
-from kronprec.preconditioners.edge.toeplitz import ToeplitzInverses
+from kronprec.preconditioners.edge.toeplitz import strip_inverses
 
 #: Pixels that only round the grid up to a fast length are cut loose, which would leave their level arbitrary. So a
 #: difference across a cut keeps this share of its weight, too little to show in the image.
@@ -133,9 +133,7 @@ class FreeStrip:
         )
         lags = lags[: self.width, self.active]
         self.dtype = np.result_type(np.float64 if self.exact else blur.dtype, np.complex64)
-        # The symbol lies between 0 and 1; this keeps rounding from making a matrix indefinite.
-        lags[:1] += 1e-13 if self.dtype == np.complex128 else 2e-6
-        self.inverses = ToeplitzInverses(lags, self.dtype) if self.width else None
+        self.inverses = strip_inverses(lags, self.dtype) if self.width else None
 
         border, corner = np.empty((0, *lags.shape)), np.empty((0, 0, len(self.active)))
         if cuts:
