@@ -4,14 +4,17 @@ BIN := $(VENV)/bin
 
 NEWEST ?= $(firstword $(foreach minor,16 15 14 13 12,$(shell python3.$(minor) -V >/dev/null 2>&1 && echo python3.$(minor))) $(PYTHON))
 
+PYTEST = python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
+# BLAS gets one thread in each process, as several would spin against each other.
+test test-lowest test-newest: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: demo test test-versions test-lowest test-newest lint bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/kronprec demo
 
-# BLAS gets one thread in each process, as several would spin against each other.
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 $(ARGS)
+	$(BIN)/$(PYTEST)
 
 test-versions: test-lowest test-newest
 
@@ -20,12 +23,12 @@ test-lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest
 	grep -oE '"[^" ]+>=[0-9.]+"' pyproject.toml | sed -E 's/"//g; s/\[.*\]//; s/>=/==/' > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
-	$(VENV)-lowest/bin/python -m pytest $(ARGS)
+	$(VENV)-lowest/bin/$(PYTEST)
 
 test-newest:
 	$(NEWEST) -m venv --clear $(VENV)-newest
 	$(VENV)-newest/bin/pip install --quiet --editable ".[dev]"
-	$(VENV)-newest/bin/python -m pytest $(ARGS)
+	$(VENV)-newest/bin/$(PYTEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -36,7 +39,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf $(VENV) $(VENV)-lowest $(VENV)-newest .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) $(VENV)-lowest $(VENV)-newest .venv-python3.* .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

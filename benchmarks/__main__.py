@@ -36,7 +36,7 @@ NAMES = (
 )
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     modules = {name: importlib.import_module(f"benchmarks.{name}") for name in NAMES}
     summaries = {name: (module.__doc__ or "").splitlines()[0] for name, module in modules.items()}
     parser = argparse.ArgumentParser(
@@ -51,7 +51,7 @@ def main() -> None:
         "--data", default=os.environ.get("KRONPREC_DATA"), help="the folder of real problems (default: $KRONPREC_DATA)"
     )
     parser.add_argument("--output", type=Path, help="where to write (default: results, or results/quick)")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
 
     names = [part for name in arguments.names or NAMES for part in (PAPER if name == "paper" else [name])]
     if unknown := set(names) - set(NAMES):

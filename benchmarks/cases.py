@@ -106,10 +106,10 @@ def load(run: Run, name: str) -> Case:
     return Case(f"{case.name}, cropped", psf, truth, truth).with_new_data(0.01)
 
 
-def generated(run: Run, name: str, psf: NDArray, size: int, **options: Any) -> Case:
-    """Return a gallery problem."""
+def generated(run: Run, name: str, psf: NDArray, size: int | tuple[int, ...], **options: Any) -> Case:
+    """Return a gallery problem, of this shape or this side."""
     run.sources.add("gallery")
-    problem = gallery.problem(psf, (size, size), **options)
+    problem = gallery.problem(psf, size if isinstance(size, tuple) else (size, size), **options)
     return Case(name, psf, problem.b, problem.x_true, problem.K.boundary)
 
 

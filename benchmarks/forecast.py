@@ -12,7 +12,7 @@ from benchmarks import cases, grid
 from benchmarks.harness import Row, Run, quietly, timed
 from kronprec import plots
 from kronprec.preconditioners.choice.evidence import Evidence
-from kronprec.preconditioners.choice.forecasts import FITTED, forecasts
+from kronprec.preconditioners.choice.forecasts import FITTED, forecasts, method_forecasts
 from kronprec.preconditioners.choice.rules import CANDIDATES
 from kronprec.structure.normal import Normal
 
@@ -24,15 +24,19 @@ class Cell:
     seen: bool
     N: Normal
     evidence: Evidence
-    measured: dict[str, tuple[int, float]]
+    measured: dict[str, tuple[int | None, float]]
+    #: Whether the candidates are `solve`'s methods, or the preconditioners.
+    methods: bool = False
 
     def forecast(self, constants: Any) -> dict[str, Any]:
+        if self.methods:
+            return method_forecasts(self.N, self.evidence, True, 1, constants)
         return forecasts(self.N, self.evidence, True, constants)
 
     def misses(self, constants: Any) -> list[float]:
         """Return the logarithmic errors of each count, and of each time beside the other candidates'."""
         found = self.forecast(constants)
-        counts = [np.log(found[name].iterations / count) for name, (count, _) in self.measured.items()]
+        counts = [np.log(found[name].iterations / count) for name, (count, _) in self.measured.items() if count]
         times = np.log([found[name].time(1, True) / seconds for name, (_, seconds) in self.measured.items()])
         # The choice is what matters, so the seconds that a softened choice would waste count most.
         seconds = np.array([seconds for _, seconds in self.measured.values()])
@@ -55,13 +59,21 @@ def main(run: Run) -> None:
     for (name, psf), boundary in itertools.product(psfs.items(), boundaries[: run.pick(None, 1)]):
         run.progress(f"{name}, {boundary}")
         case = cases.generated(run, name, psf, run.pick(128, 24), scene="landscape", boundary=boundary)
-        cells += [_measure(case, damp) for damp in run.pick((0.1, 0.02, 0.004), (0.1,))]
+        for damp in run.pick((0.1, 0.02, 0.004), (0.1,)):
+            cells += [_measure(case, damp), *_measure_methods(case, damp)]
+    for name, psf in _volumes().items():
+        for boundary, damp in itertools.product(boundaries[: run.pick(2, 0)], (0.1, 0.02)):
+            case = cases.generated(run, name, psf, (24, 48, 56), scene="stars", boundary=boundary)
+            cells += _measure_methods(case, damp)
     refitted = fit([cell for cell in cells if cell.seen])
     run.table("The constants", [{"formula": key, "shipped": FITTED[key], "refitted": refitted[key]} for key in FITTED])
     rows = [
         _score(
-            f"{label}, on {'the fitted' if seen else 'other'} blurs", constants, [c for c in cells if c.seen == seen]
+            f"{'method' if methods else 'preconditioner'}: {label}, on {'the fitted' if seen else 'other'} blurs",
+            constants,
+            [cell for cell in cells if (cell.seen, cell.methods) == (seen, methods)],
         )
+        for methods in (False, True)
         for label, constants in {"shipped": FITTED, "refitted": refitted}.items()
         for seen in (True, False)
     ]
@@ -97,6 +109,26 @@ def _measure(case: cases.Case, damp: float) -> Cell:
         runs += [timed(case.solve, damp, build) for _ in range(3 * (runs[0][0] < 0.05))]
         cell.measured[name] = runs[0][1].iterations, min(seconds for seconds, _ in runs)
     return cell
+
+
+def _measure_methods(case: cases.Case, damp: float) -> list[Cell]:
+    """Return the cell, unless the solve on the edges refuses it. PCGLS's count depends on its preconditioner."""
+    N = Normal.read(case.blur(), damp, "identity")
+    cell = Cell("seeded" not in case.name, N, Evidence.gather(N), {}, methods=True)
+    for method in "edges", "pcgls":
+        try:
+            runs = [timed(quietly, kp.solve, case.blur(), case.b, damp, method=method) for _ in range(3)]
+        except ValueError:
+            return []
+        cell.measured[method] = runs[0][1].iterations + 2 if method == "edges" else None, min(t for t, _ in runs)
+    return [cell]
+
+
+def _volumes() -> dict[str, np.ndarray]:
+    ball = kp.gallery.moffat(2.5, shape=(7, 9, 9))
+    leaning = ball * np.exp(0.15 * np.add.outer(np.arange(7), np.subtract.outer(np.arange(9), np.arange(9))))
+    seeded = ball * np.random.default_rng(5).random(ball.shape)
+    return {"ball": ball, "leaning": leaning / leaning.sum(), "ball, seeded": seeded / seeded.sum()}
 
 
 def _score(label: str, constants: Any, cells: list[Cell]) -> Row:

@@ -9,23 +9,28 @@ from pathlib import Path
 import pytest
 
 from benchmarks import expert, picture, worked_example
-from benchmarks.__main__ import NAMES
+from benchmarks.__main__ import NAMES, main
 from benchmarks.cases import Case
 from benchmarks.peers import Finish
 from tests.oracles import blur_matrix, input_shape, relative_error, tikhonov
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("real", [False, True], ids=["generated", "real"])
-def test_quick_run_reports_and_draws(real, request, tmp_path):
-    folder = request.getfixturevalue("data") if real else ""
-    command = [sys.executable, "-m", "benchmarks", "--quick", f"--data={folder}", f"--output={tmp_path}"]
-    subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
-    reports = {name: json.loads((tmp_path / f"{name}.json").read_text()) for name in NAMES}
-    for name, report in reports.items():
-        assert any(report["tables"].values())
-        assert report["versions"]["scipy"]
-        assert (tmp_path / f"{name}.png").exists() or "Not run" in report["tables"]
-    assert ("stand-in" in reports["corner"]["sources"][0]) != real
+@pytest.mark.parametrize("name", NAMES)
+def test_quick_run_reports_and_draws(name, real, request, tmp_path):
+    main(["--quick", name, f"--data={request.getfixturevalue('data') if real else ''}", f"--output={tmp_path}"])
+    report = json.loads((tmp_path / f"{name}.json").read_text())
+    assert any(report["tables"].values())
+    assert report["versions"]["scipy"]
+    assert (tmp_path / f"{name}.png").exists() or "Not run" in report["tables"]
+    assert name != "corner" or ("stand-in" in report["sources"][0]) != real
+
+
+def test_the_command_lists_them():
+    command = [sys.executable, "-m", "benchmarks", "--help"]
+    printed = subprocess.run(command, check=True, capture_output=True, text=True, cwd=Path(__file__).parents[1]).stdout
+    assert all(name in printed for name in NAMES)
 
 
 def test_the_expert_reaches_the_dense_solution(boundary, rng):

@@ -1,6 +1,7 @@
 """`solve` and `deblur` share their solvers, and compute what costs work only when it is read."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pylops
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kronprec as kp
+from kronprec.inversion.minimize import Engine
 from kronprec.restore import channels
 from kronprec.solvers import planning
 from kronprec.solvers.edges.solver import EdgeJob
@@ -20,13 +22,19 @@ def forbid(monkeypatch, owner, name):
 
 @pytest.mark.parametrize("seed", range(16))
 @pytest.mark.parametrize("regularizer", ["identity", "gradient"])
-def test_solve_on_the_edges_gives_the_dense_solution(seed, regularizer):
+def test_solve_on_the_edges_gives_the_dense_solution(seed, regularizer, monkeypatch):
     psf, shape, center = random_geometry(seed)
     rng, dims = np.random.default_rng(seed), input_shape(psf.shape, shape, "unknown")
     b, seen = 5 + rng.random(shape), (rng.random(shape) > 0.2 * (seed % 3)) | (np.indices(shape).sum(axis=0) == 0)
     K, A = kp.BlurOperator(psf, shape, "unknown", center=center), blur_matrix(psf, shape, "unknown", center)
+    expected = tikhonov(2 * A[seen.ravel()], 2 * b[seen], dims, 0.3, regularizer)
     result = kp.solve(K, b, 0.3, regularizer=regularizer, weights=4.0 * seen, rtol=1e-10)
-    assert relative_error(result.x, tikhonov(2 * A[seen.ravel()], 2 * b[seen], dims, 0.3, regularizer)) < 1e-5
+    assert relative_error(result.x, expected) < 1e-6
+    monkeypatch.setattr(Engine, "_finished", lambda self, first, *_: first)  # PCGLS would hide a wrong answer.
+    with warnings.catch_warnings(action="ignore"):
+        unaided = kp.solve(K, b, 0.3, regularizer=regularizer, weights=4.0 * seen)
+    assert unaided.plan.method == "edges"
+    assert relative_error(unaided.x, expected) < 1e-3
     assert result.residual_norms[-1] == pytest.approx(
         2 * np.linalg.norm((A @ result.x.ravel() - b.ravel())[seen.ravel()])
     )

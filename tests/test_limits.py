@@ -42,8 +42,8 @@ def test_work_beyond_the_processs_own_cap_is_refused_with_its_size_and_a_way_out
 @pytest.mark.parametrize(
     ("groups", "folder", "limit", "stat"),
     [
-        ("0::/job/step", "job", "memory.max", "anon 100\nfile 900"),
-        ("4:memory:/job/step\n3:cpu:/", "memory/job", "memory.limit_in_bytes", "total_rss 100"),
+        ("0::/job/step", "job", "memory.max", "anon 70\nfile 900\nshmem 30"),
+        ("4:memory:/job/step\n3:cpu:/", "memory/job", "memory.limit_in_bytes", "total_rss 60\ntotal_shmem 40"),
     ],
     ids=["version 2", "version 1"],
 )

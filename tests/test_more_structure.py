@@ -49,9 +49,9 @@ def mesh(rng):
 
 #: How to build it, what the preconditioner's repr holds, and the most iterations.
 KINDS = {
-    "phase": (lambda rng: phase(rng) @ convolution(rng, complex), "Preconditioner", 25),
-    "Fourier": (lambda rng: 2j * sg.FFT2D(SHAPE) @ convolution(rng, complex), "Preconditioner", 25),
-    "cosines": (lambda rng: convolution(rng) @ (3 * sg.DCT(SHAPE).H), "Preconditioner", 25),
+    "phase": (lambda rng: phase(rng) @ convolution(rng, complex), "PencilPreconditioner", 25),
+    "Fourier": (lambda rng: 2j * sg.FFT2D(SHAPE) @ convolution(rng, complex), "PencilPreconditioner", 25),
+    "cosines": (lambda rng: convolution(rng) @ (3 * sg.DCT(SHAPE).H), "Basis", 25),
     "wavelets": (lambda rng: convolution(rng, shape=(16, 16)) @ sg.DWT2D((16, 16), level=2).H, "Basis", 25),
     "phase on the right": (lambda rng: convolution(rng, complex) @ phase(rng), "Basis", 25),
     "spectrum of a signal": (lambda rng: sampled(rng, (90,)), "Frequency", 1),

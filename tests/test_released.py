@@ -17,7 +17,7 @@ SIGNATURES = {
     "KroneckerSum": "(factors)",
     "TSVDPreconditioner": "(K, rank, damp=0.0, *, method='reordering', terms=None, regularizer='identity', dims=None, dimsd=None)",
     "VaryingBlurOperator": "(psfs, image_shape, positions=None, *, boundary='zero', center=None)",
-    "approximate_svd": "(K, rank, *, method='reordering', terms=None, oversample=0, dims=None, dimsd=None)",
+    "approximate_svd": "(K, rank, *, method='reordering', terms=None, oversample=0, dims=None, dimsd=None, rtol=None)",
     "choose_damp": "(K, b, *, rule='robust-gcv', regularizer='identity', noise_norm=None, dims=None, dimsd=None)",
     "choose_rank": "(svd, b, *, rule='gcv', noise_norm=None)",
     "deblur": "(image, psf, *, boundary='unknown', regularizer='gradient', damp=None, center=None, channel_axis=None, full_output=False, weights=None, positions=None, repair=True, subok=False, bounds=None, noise='gaussian', background=0.0)",
@@ -26,7 +26,9 @@ SIGNATURES = {
     "pcgls": "(K, b, preconditioner=None, *, damp=None, regularizer=None, x0=None, rtol=1e-06, maxiter=None, noise_norm=None, callback=None, show=False)",
     "preconditioned_system": "(K, b, P, *, damp=None, regularizer=None)",
     "preconditioner": "(K, damp, *, regularizer='identity', n_rhs=1, dims=None, dimsd=None)",
-    "solve": "(A, b, damp=None, *, regularizer='identity', weights=None, bounds=None, noise='gaussian', background=0.0, dims=None, dimsd=None, x0=None, rtol=None, maxiter=None, callback=None, show=False)",
+    "solve": "(A, b, damp=None, *, regularizer='identity', weights=None, bounds=None, noise='gaussian', background=0.0, dims=None, dimsd=None, x0=None, rtol=None, maxiter=None, callback=None, show=False, preconditioner=None, reference=None)",
+    "DataTerm": "(A, b, *, weights=None, dims=None, dimsd=None)",
+    "posterior": "(A, damp, *, regularizer='identity', weights=None, dims=None, dimsd=None)",
 }
 
 
@@ -89,3 +91,13 @@ def test_a_restoration_is_a_frozen_dataclass():
     assert dataclasses.replace(full, damp=1.0).result is full.result
     with pytest.raises(dataclasses.FrozenInstanceError):
         full.result = None
+
+
+def test_a_posterior_and_a_data_term_keep_their_calls():
+    K = kp.BlurOperator(kp.gallery.shake(5), (9, 12), "unknown")
+    post, f = kp.posterior(K, 0.3), kp.DataTerm(K, np.ones((9, 12)))
+    assert post.variance(0.1, 1).shape == post.noise_variance(rtol=0.1, seed=1).shape == K.dims
+    assert (post.sample(2, 1).shape, type(post.logdet(1))) == ((*K.dims, 2), float)
+    x = np.zeros(K.shape[1])
+    assert (type(f(x)), f.Op, f.hasgrad) == (float, K, True)
+    assert f.grad(x).shape == f.prox(x, 1.0).shape == f.proxdual(x, tau=1.0).shape == x.shape

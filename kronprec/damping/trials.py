@@ -21,8 +21,8 @@ from kronprec.structure.normal import Normal
 
 #: The ratio of one trial's damp to the next. The curves are sums of filter factors, which take a decade to turn over.
 _STEP = 3.0
-#: The random vectors have at least this many entries in all, which holds the traces to a few per cent.
-_PROBED = 4000
+#: The random vectors have at least this many entries in all, which holds the traces to about 2%.
+_PROBED = 20_000
 _MOST_ITERATIONS = 1000
 
 

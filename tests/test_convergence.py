@@ -1,0 +1,110 @@
+"""With its defaults, "converged" means that x is right, and `error` says how right."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+from scipy import linalg, ndimage
+
+import kronprec as kp
+from tests.oracles import blur_matrix, penalty, relative_error
+
+
+def miss(x, exact):
+    return np.linalg.norm(np.ravel(x) - exact) / np.linalg.norm(exact - exact.mean())
+
+
+def least_squares(A, L, b):
+    return linalg.lstsq(np.vstack([A, L]), np.append(b, np.zeros(len(L))))[0]
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_planted_weak_directions_are_found(seed):
+    rng = np.random.default_rng(seed)
+    rows, columns, weak = rng.integers(200, 400), rng.integers(40, 180), rng.integers(1, 5)
+    U, V = (linalg.qr(rng.standard_normal((size, columns)), mode="economic")[0] for size in (rows, columns))
+    s = np.append(rng.uniform(0.5, 1, columns - weak), 10 ** rng.uniform(-5, -2, weak))
+    A, damp, regularizer = U * s @ V.T, [0, 1e-6, 1e-4][seed % 3], ["identity", "gradient"][seed % 2]
+    b = A @ (rng.standard_normal(columns) + 3 * V[:, -weak:].sum(axis=1))
+    result = kp.solve(spla.aslinearoperator(A) if seed % 4 < 2 else A, b, damp, regularizer=regularizer)
+    assert result.converged
+    assert result.error <= 1e-3
+    assert miss(result.x, least_squares(A, damp * penalty((columns,), regularizer), b)) < 1e-3
+
+
+@pytest.mark.parametrize("method", ["edges", "pcgls"])
+@pytest.mark.parametrize("boundary", ["zero", "mirror", "unknown"])
+def test_a_pedestal_does_not_hide_the_error(boundary, method, rng):
+    psf, shape = (rng.standard_normal((6, 3)) + 0.5) / 12, (22, 37)
+    K, A = kp.BlurOperator(psf, shape, boundary), blur_matrix(psf, shape, boundary)
+    scene = ndimage.gaussian_filter(rng.standard_normal(K.dims), 2).ravel()
+    result = kp.solve(K, A @ (scene + 3000), 0.003, regularizer="gradient", method=method)
+    assert result.converged
+    assert miss(result.x - 3000, least_squares(A, 0.003 * penalty(K.dims, "gradient"), A @ scene)) < 1e-3
+
+
+@pytest.mark.parametrize("flaw", [1e-3, 1e-5, 1e-7])
+def test_a_matrix_that_is_nearly_a_blur_gets_its_own_solution(flaw, rng):
+    shape = (34, 38)
+    A = blur_matrix(kp.gallery.gaussian(1.3, shape=(7, 6)), shape, "reflexive")
+    A[500] *= 1 + flaw
+    scene = rng.random(A.shape[1])
+    result = kp.solve(sp.csr_array(A), A @ (scene + 2000), 1e-3, dims=shape, regularizer="gradient")
+    assert result.converged
+    assert miss(result.x - 2000, least_squares(A, 1e-3 * penalty(shape, "gradient"), A @ scene)) < 1e-3
+
+
+@pytest.mark.parametrize(("shape", "damp", "seed"), [((100, 2500), 1e-5, 3), ((120, 500), 1e-2, 0)])
+def test_variances_hold_in_a_null_space_and_under_the_users_seed(shape, damp, seed):
+    A = np.random.default_rng(seed).standard_normal(shape) / shape[1] ** 0.5
+    _, s, Vt = linalg.svd(A, full_matrices=False)
+    exact = (1 - (s**2 / (s**2 + damp**2)) @ Vt**2) / damp**2
+    assert np.median(kp.posterior(A, damp).variance() / exact) == pytest.approx(1, abs=0.08)
+
+
+def test_a_hole_under_an_opaque_operator(rng):
+    rows, columns = (ndimage.uniform_filter1d(np.eye(size), 3, axis=0) for size in (66, 70))
+    A = sp.kron(rows, columns, "csr")
+    K, b = spla.LinearOperator(A.shape, A.__matmul__, A.T.__matmul__, dtype=float), rng.random((66, 70))
+    b[10:30, 25:50] = np.nan
+    seen = A[np.flatnonzero(~np.isnan(b))]
+    exact = spla.spsolve(seen.T @ seen + 0.05**2 * sp.eye_array(b.size), seen.T @ b[~np.isnan(b)])
+    assert miss(kp.solve(K, b, 0.05, dims=b.shape).x, exact) < 1e-3
+
+
+@pytest.mark.parametrize("after", [1, 2, 5])
+def test_an_interrupted_step_leaves_no_stale_state(after, rng):
+    A, left = rng.standard_normal((1150, 1060)) / 33, [-1]
+
+    def product(x):
+        left[0] -= 1
+        if not left[0]:
+            raise KeyboardInterrupt
+        return A @ x
+
+    b, v = rng.random(1150), rng.random(1060)
+    f = kp.DataTerm(spla.LinearOperator(A.shape, product, A.T.__matmul__, dtype=float), b)
+    f.prox(v, 0.5)
+    left[0] = after
+    with pytest.raises(KeyboardInterrupt):
+        f.prox(v, 2.0)
+    assert relative_error(f.prox(v, 2.0), linalg.solve(np.eye(1060) + 2 * A.T @ A, v + 2 * A.T @ b)) < 1e-5
+
+
+@pytest.mark.parametrize("copies", [2, 3])
+def test_a_repeated_singular_value_is_counted(copies):
+    values = np.append(np.linspace(0, 1.99, 900), [2.0] * copies)
+    assert kp.approximate_svd(sp.diags_array(values), copies, rtol=1e-4).s == pytest.approx(2, rel=1e-4)
+
+
+@pytest.mark.parametrize("after", [10, 30, 60])
+def test_an_interrupt_of_the_svd_is_an_interrupt(after):
+    values, calls = np.geomspace(1, 1e-3, 800), iter(range(after))
+
+    def product(x):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return values * x.ravel()
+
+    with pytest.raises(KeyboardInterrupt):
+        kp.approximate_svd(spla.LinearOperator((800, 800), product, product, dtype=float), 8, rtol=1e-4)

@@ -1,0 +1,108 @@
+"""Every solve has one plan, which the user may read and overrule."""
+
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse as sp
+
+import kronprec as kp
+from benchmarks.harness import allocated
+from kronprec import _memory, _threads
+from kronprec.preconditioners.choice import rules
+from kronprec.structure.priors import PRIORS
+from tests.oracles import blur_matrix, input_shape, relative_error, tikhonov
+
+SHAPE = (21, 26)
+
+
+@pytest.fixture
+def psf(rng):
+    return rng.random((4, 5)) / 10
+
+
+@pytest.mark.parametrize(
+    ("boundary", "method"),
+    [("unknown", "edges"), ("unknown", "pcgls"), ("zero", "edges"), ("mirror", "pcgls"), ("periodic", "direct")],
+)
+def test_each_method_can_be_asked_for(boundary, method, psf, rng):
+    b, dims = rng.random(SHAPE), input_shape(psf.shape, SHAPE, boundary)
+    result = kp.solve(kp.BlurOperator(psf, SHAPE, boundary), b, 0.05, method=method)
+    expected = tikhonov(blur_matrix(psf, SHAPE, boundary), b.ravel(), dims, 0.05)
+    assert (result.plan.method, "went on" in result.plan.why) == (method, False)
+    assert np.linalg.norm(result.x.ravel() - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
+    assert result.error <= 1e-3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "lsqr"}, "no such method.*'edges', 'pcgls'"),
+        ({"method": 3}, "no such method"),
+        ({"method": "admm"}, "is for bounds.*'pcgls'"),
+        ({"method": "edges", "regularizer": "laplacian"}, "identity or the gradient.*'pcgls'"),
+        ({"method": "pcgls", "regularizer": "tv"}, "for quadratic problems.*takes 'admm'"),
+    ],
+)
+def test_a_wrong_method_is_told_which_apply(options, message, psf):
+    with pytest.raises(ValueError, match=message):
+        kp.solve(kp.BlurOperator(psf, SHAPE), np.ones(SHAPE), 0.1, **options)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_first_guess_leaves_the_method_alone(boundary, start):
+    problem = kp.gallery.problem("shake", (100, 120), scene="landscape")
+    K = kp.BlurOperator(problem.psf, (100, 120), boundary)
+    cold, warm = (kp.solve(K, problem.b, 0.02, x0=x0) for x0 in (None, np.full(K.dims, start)))
+    assert (warm.plan.method, warm.plan.preconditioner) == (cold.plan.method, cold.plan.preconditioner)
+    assert relative_error(warm.x, cold.x) < 2e-3
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "pcgls"}, {"regularizer": "tv"}], ids=str)
+@pytest.mark.parametrize("boundary", ["zero", "unknown"])
+def test_the_plans_memory_covers_the_peak(boundary, options):
+    problem, results = kp.gallery.problem("shake", (200, 240), scene="landscape"), []
+    K = kp.BlurOperator(problem.psf, (200, 240), boundary)
+    peak = allocated(lambda: results.append(kp.solve(K, problem.b, 0.02, **options)))
+    assert peak <= results[0].plan.memory <= 3 * peak
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda K, b: kp.solve(K, b),
+        lambda K, b: kp.pcgls(K, b, damp=0.1),
+        lambda K, b: kp.deblur(b, K.psf),
+        lambda K, b: kp.posterior(K, 0.1).variance(),
+        lambda K, b: kp.posterior(K, 0.1).sample(3),
+        lambda K, b: kp.DataTerm(K, b).prox(b, 1.0),
+    ],
+)
+def test_every_entry_point_refuses_what_will_not_fit(call, psf, monkeypatch):
+    monkeypatch.setattr(_memory, "available", lambda: 2**20)
+    with pytest.raises(ValueError, match="of memory"):
+        call(kp.BlurOperator(psf, (1400, 1500)), np.ones((1400, 1500)))
+
+
+def test_a_tall_sparse_operator_is_not_made_dense(rng):
+    S = sp.random_array((30_000, 300), density=0.01, rng=rng).tocsr() * np.geomspace(1, 1e-3, 300)
+    A = pylops.VStack([pylops.MatrixMult(S.tocsr())] * 3)
+    assert allocated(lambda: kp.solve(A, np.ones(90_000), 1e-3)) < 8 * 90_000 * 300 / 3
+
+
+def test_an_appended_rule_is_asked(psf, monkeypatch):
+    monkeypatch.setattr(rules, "RULES", [*rules.RULES, lambda *_: (kp.CirculantPreconditioner.of, "my rule")])
+    assert "my rule" in repr(kp.preconditioner(kp.BlurOperator(psf, SHAPE, "mirror"), 0.02))
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_a_prior_acts_alike_by_name_and_as_an_object(name, psf, rng):
+    K, b = kp.BlurOperator(psf, SHAPE), rng.random(SHAPE)
+    named, given = (kp.solve(K, b, regularizer=each) for each in (name, type(PRIORS[name])()))
+    assert (given.damp, given.iterations) == (named.damp, named.iterations)
+    np.testing.assert_array_equal(given.x, named.x)
+
+
+@pytest.mark.parametrize("value", ["1", "1,1", " 1, 4"])
+def test_the_first_of_omps_counts_caps_the_threads(value, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", value)
+    assert _threads.workers(10**8) == 1
