@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from contextlib import ExitStack
 from functools import partial
@@ -123,6 +124,7 @@ def main(run: Run) -> None:
         ]
 
         def ask(worker: Any, label: str) -> float:
+            time.sleep(0.06)  # The other's BLAS threads spin for a while.
             print(json.dumps(label), file=worker.stdin, flush=True)
             return float(worker.stdout.readline())
 

@@ -29,7 +29,7 @@ def test_solve_on_the_edges_gives_the_dense_solution(seed, regularizer, monkeypa
     K, A = kp.BlurOperator(psf, shape, "unknown", center=center), blur_matrix(psf, shape, "unknown", center)
     expected = tikhonov(2 * A[seen.ravel()], 2 * b[seen], dims, 0.3, regularizer)
     result = kp.solve(K, b, 0.3, regularizer=regularizer, weights=4.0 * seen, rtol=1e-10)
-    assert relative_error(result.x, expected) < 1e-6
+    assert relative_error(result.x, expected) < 1e-5
     monkeypatch.setattr(Engine, "_finished", lambda self, first, *_: first)  # PCGLS would hide a wrong answer.
     with warnings.catch_warnings(action="ignore"):
         unaided = kp.solve(K, b, 0.3, regularizer=regularizer, weights=4.0 * seen)

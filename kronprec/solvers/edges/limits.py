@@ -22,8 +22,9 @@ _FEW_ENTRIES = 2**23
 # These were measured by ``benchmarks/memory.py``.
 #: The peak of memory, in real numbers for each pixel of the grid; and what each one adds that is not measured.
 _NUMBERS, _FOR_FREE = 14, 30
-#: The patches on the holes take so many bytes for each missing pixel, but they are shared, up to so many in all.
-_PATCH_BYTES = 2000, 12 * 2**20
+#: The patches on the holes take so many bytes for each missing pixel. But they are shared, and their side grows with
+#: the image's: in all they take at most so many bytes for each pixel, within this range.
+_PATCH_BYTES, _SHARED_BYTES, _SHARED_RANGE = 2000, 80, (12 * 2**20, 64 * 2**20)
 
 
 def edges_obstacle(problem: InverseProblem, controls: Controls) -> str:
@@ -76,7 +77,8 @@ def edges_memory(problem: InverseProblem, controls: Controls, single: bool | Non
     grid = 1.05 * math.prod(N.blurs[0].grid)
     missing = 0 if problem.weights is None else problem.weights.size - np.count_nonzero(problem.weights)
     strips = _FOR_FREE * (grid - N.K.shape[0] + missing) if N.boundary == "unknown" else 7 * _entries(N)
-    return (_NUMBERS * grid + strips) * (4 if single else 8) + min(_PATCH_BYTES[0] * missing, _PATCH_BYTES[1])
+    patches = min(_PATCH_BYTES * missing, float(np.clip(_SHARED_BYTES * grid, *_SHARED_RANGE)))
+    return (_NUMBERS * grid + strips) * (4 if single else 8) + patches
 
 
 def allows_single(problem: InverseProblem, controls: Controls, condition: float = 0.0) -> bool:
