@@ -28,6 +28,11 @@ def check_room(what: str, size: float, remedy: str) -> None:
         )
 
 
+def fits(size: float) -> bool:
+    """Tell whether work that can be done without may take `size` more bytes, which is half of what is left."""
+    return size <= _TRIVIAL or 2 * size <= available()
+
+
 def available() -> float:
     """Return the least of what the machine, the container and the process's own limits leave, in bytes."""
     return max(min(_machine(), _container(), _process()), 0)

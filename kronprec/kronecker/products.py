@@ -20,6 +20,13 @@ def dense(A: Matrix) -> NDArray:
     return A.toarray() if sp.issparse(A) else A
 
 
+def is_identity(A: Matrix, scale: float = 1.0) -> bool:
+    """Tell whether `A` is exactly `scale` times the identity."""
+    if A.shape[0] != A.shape[1] or np.any(A.diagonal() != scale):
+        return False
+    return (A.count_nonzero() if sp.issparse(A) else np.count_nonzero(A)) == A.shape[0]
+
+
 def along(A: Matrix, X: NDArray, axis: int) -> NDArray:
     """Multiply by `A` every vector of `X` that runs along `axis`."""
     axis %= X.ndim
@@ -55,6 +62,11 @@ def sum_of_outers(vectors: Sequence[NDArray]) -> NDArray:
 def by_axis(terms: Sequence[Term]) -> list[tuple[Matrix, ...]]:
     """Return the factors grouped by axis instead of by term."""
     return list(zip(*terms, strict=True))
+
+
+def in_basis(terms: Sequence[Term], bases: Sequence[NDArray]) -> list[Term]:
+    """Return each term times a Kronecker product of bases."""
+    return [tuple(A @ V for A, V in zip(term, bases, strict=True)) for term in terms]
 
 
 def column_grams(matrices: Sequence[Matrix], V: NDArray, dtype: DTypeLike = np.float64) -> NDArray:

@@ -13,7 +13,7 @@ from kronprec._memory import check_block
 from kronprec._operator import Operator, as_matrix, describe
 from kronprec._text import printable
 from kronprec.kronecker.expansion import Expansion, Structured, all_terms
-from kronprec.kronecker.products import Matrix, Term, kron_apply, sum_of_outers
+from kronprec.kronecker.products import Matrix, Term, is_identity, kron_apply, sum_of_outers
 
 
 class KroneckerSum(Structured):
@@ -79,18 +79,25 @@ class KroneckerSum(Structured):
     def weights(self) -> NDArray:
         return all_terms(self.expansion().core).weights
 
+    @cached_property
+    def _acting(self) -> tuple[list[Term], list[Term]]:
+        """The terms and their transposes, with None for each identity."""
+        terms = [tuple(None if is_identity(A) else A for A in term) for term in self.factors]
+        return terms, [tuple(A if A is None else A.T for A in term) for term in terms]
+
     def _sum(self, terms: Iterable[Sequence[Matrix]], X: NDArray) -> NDArray:
         products = (kron_apply(term, X) for term in terms)
         total = next(products)
+        total = X.copy() if total is X else total
         for product in products:
             total += product
         return total
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self._sum(self.factors, X)
+        return self._sum(self._acting[0], X)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return self._sum(([A.T for A in term] for term in self.factors), Y)
+        return self._sum(self._acting[1], Y)
 
     def expansion(self) -> Expansion:
         coordinates, syntheses = [], []

@@ -1,4 +1,6 @@
-"""The exact preconditioner for a banded normal matrix, such as a signal has."""
+"""The exact preconditioner for a banded normal matrix, such as a signal has, or splines on a grid."""
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,6 +8,8 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from kronprec._operator import by_parts, flatten
+from kronprec.kronecker.contraction import weighted_stencil, windows
+from kronprec.kronecker.products import by_axis
 from kronprec.preconditioners.base import ComplexPreconditioner
 from kronprec.structure.normal import Normal
 
@@ -30,18 +34,49 @@ def signal_normal(N: Normal) -> sp.coo_array | None:
     return lower if lower.nnz and (lower.row - lower.col).max() * size <= _MOST_ENTRIES else None
 
 
+def bands_of(lower: sp.coo_array) -> NDArray:
+    """Return a lower triangle in LAPACK's banded form."""
+    below = lower.row - lower.col
+    bands = np.zeros((below.max() + 1, lower.shape[0]), np.result_type(lower.dtype, np.float64), order="F")
+    bands[below, lower.col] = lower.data
+    return bands
+
+
+class Stencil:
+    """The band of an N whose factors are all banded, with the axes in the order that makes it narrowest."""
+
+    def __init__(self, N: Normal) -> None:
+        self._N, self._summands = N, [*N.summands[0], *N.summands[1]]
+        self._spans = [list(map(windows, by_axis(each.terms))) for each in self._summands]
+        radii = np.array([[radius for _, radius in spans] for spans in self._spans])
+        self._axes = np.argsort((radii.max(axis=0) + 1e-3) / N.dims)
+        self._strides = np.empty(len(N.dims), int)
+        self._strides[self._axes] = N.K.shape[1] // np.cumprod(np.take(N.dims, self._axes))
+        self.width = int((radii @ self._strides).max())
+
+    def factored(self) -> "BandedPreconditioner":
+        size = self._N.K.shape[1]
+        bands = np.zeros((self.width + 1, size), order="F")
+        for (terms, weights), spans in zip(self._summands, self._spans, strict=True):
+            stencil: Any = sum(weighted_stencil(A, weights, B, spans) for A in terms for B in terms)
+            stencil = stencil.transpose(*range(0, stencil.ndim, 2), *(2 * self._axes + 1))
+            radii = np.array([radius for _, radius in spans])
+            for shift in np.ndindex(*(2 * radii + 1)):
+                if (below := (shift - radii) @ self._strides) >= 0:
+                    bands[below] += stencil[shift].ravel()
+        return BandedPreconditioner.of(
+            self._N, bands, np.arange(size).reshape(self._N.dims).transpose(self._axes).ravel()
+        )
+
+
 class BandedPreconditioner(ComplexPreconditioner):
     """``P = C⁻ᴴ``, where C is the Cholesky factor of N with its pixels in some `order`."""
 
     inverts = True
     order: NDArray | None = None
 
-    def _build(self, N: Normal, lower: sp.coo_array, order: NDArray | None = None) -> None:
+    def _build(self, N: Normal, bands: NDArray, order: NDArray | None = None) -> None:
         self._describe(N)
-        bands = np.zeros(
-            ((lower.row - lower.col).max() + 1, lower.shape[0]), np.result_type(lower.dtype, np.float64), order="F"
-        )
-        bands[lower.row - lower.col, lower.col] = lower.data
         # K and L may share a null vector, and their products may be rounded coarsely.
         bands[0] += max(1e-12, 0 if order is None else 100 * np.finfo(N.K.dtype).eps) * bands[0].real.max()
         self.factor = linalg.cholesky_banded(bands, lower=True, overwrite_ab=True, check_finite=False)
@@ -63,6 +98,9 @@ class BandedPreconditioner(ComplexPreconditioner):
 
     def _backward(self, Y: NDArray) -> NDArray:
         return self._solve(Y if self.order is None else flatten(Y)[:, self.order], "N").reshape(Y.shape)
+
+    def log_det(self) -> float:
+        return -2 * float(np.log(self.factor[0].real).sum())
 
     def _details(self) -> str:
         return f"{len(self.factor)} bands"

@@ -1,6 +1,7 @@
 """What all preconditioners share."""
 
 from collections.abc import Callable, Set
+from dataclasses import dataclass
 from functools import partial, wraps
 from typing import Any, Self
 
@@ -26,6 +27,16 @@ def in_parts(method: Callable[[Any, NDArray], NDArray]) -> Callable[[Any, NDArra
     return wraps(method)(lambda self, S: by_parts(partial(method, self), S))
 
 
+@dataclass(eq=False)
+class Successor:
+    """A dearer preconditioner, which takes over if the iteration shows the need."""
+
+    #: How many iterations must be left for it to repay its set-up.
+    cost: float
+    build: Callable[[], "Preconditioner"]
+    built: "Preconditioner | None" = None
+
+
 class Preconditioner(Operator):
     """A right preconditioner, ``x = P @ y``. It remembers the `damp` and `regularizer` that it was built for."""
 
@@ -39,6 +50,9 @@ class Preconditioner(Operator):
     shift = 0.0
     #: Where it is the exact inverse for a periodic blur: that blur, its eigenvalues, and the eigenvalues of M.
     division: tuple[Operator, NDArray, NDArray] | None = None
+    #: A lower bound on MN's eigenvalues, where its construction gives one.
+    least = 0.0
+    successor: Successor | None = None
     #: The attributes that a pickle leaves out, as it holds what built them.
     _derived: Set[str] = frozenset()
 
@@ -60,7 +74,8 @@ class Preconditioner(Operator):
         return []
 
     def contents(self) -> dict[str, Any]:
-        return {name: value for name, value in super().contents().items() if name.lstrip("_") not in self._derived}
+        dropped = {*self._derived, "successor"}
+        return {name: value for name, value in super().contents().items() if name.lstrip("_") not in dropped}
 
     def fill(self, contents: dict[str, Any]) -> Self:
         if "_recipe" not in contents:
@@ -93,6 +108,20 @@ class Preconditioner(Operator):
     def precondition(self, S: NDArray) -> NDArray:
         """Apply M to a real or complex stack, in the stack's precision where it can."""
         return self._forward(self._backward(S))
+
+    def log_det(self) -> float | None:
+        """Return ``log det M``, if that is known and P is square."""
+        return None
+
+    def grown(self) -> "Preconditioner":
+        """Return its `successor`, which is built once, and is for the same problem."""
+        assert self.successor
+        if self.successor.built is None:
+            P = self.successor.build()
+            P.reason, P.damp, P.penalty = P.reason or self.reason, self.damp, self.penalty
+            P.least = self.least and P.least  # A bound that was withdrawn stays so.
+            self.successor.built = P
+        return self.successor.built
 
     def _details(self) -> str:
         raise NotImplementedError
@@ -191,6 +220,13 @@ class KroneckerPreconditioner(DiagonalPreconditioner):
     def synthesize(self, Z: NDArray) -> NDArray:
         return kron_apply([V if V is None else V[Z.dtype] for V in self.bases], Z)
 
+    def dense_bases(self) -> list[NDArray]:
+        return [np.eye(size) if V is None else V.array for V, size in zip(self.bases, self.dimsd, strict=True)]
+
+    def log_det(self) -> float | None:
+        volumes = sum(np.linalg.slogdet(V.array)[1] / len(V.array) for V in self.bases if V is not None)
+        return float(np.log(self.weights.array).sum() + 2 * self.shape[0] * volumes)
+
 
 class IdentityPreconditioner(Preconditioner):
     """No preconditioning, in a form that still tells a solver the `damp` and `regularizer`."""
@@ -202,6 +238,9 @@ class IdentityPreconditioner(Preconditioner):
 
     def precondition(self, S: NDArray) -> NDArray:
         return S.copy()
+
+    def log_det(self) -> float:
+        return 0.0
 
     def _details(self) -> str:
         return "none"

@@ -47,6 +47,14 @@ class CosinePreconditioner(KroneckerPreconditioner):
         X = super().synthesize(Z) if self.bases else self._transform(fft.idctn, Z, overwrite_x=True)
         return X if self.ends is None else X * self.ends[X.dtype]
 
+    def dense_bases(self) -> list[NDArray]:
+        assert self.ends is None
+        return [fft.idct(np.eye(size), norm="ortho").T for size in self.dimsd]
+
+    def log_det(self) -> float:
+        ends = 0.0 if self.ends is None else 2 * np.log(self.ends.array).sum()
+        return float(np.log(self.weights.array).sum() + ends)
+
     def _transform(self, dct: Any, X: NDArray, **options: bool) -> NDArray:
         return dct(X, self.type, axes=range(1, X.ndim), norm="ortho", workers=workers(X.size), **options)
 

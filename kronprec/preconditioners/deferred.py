@@ -1,16 +1,23 @@
 """A preconditioner that is dear to build, and so waits until the plain iteration has shown that it will pay."""
 
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
 
 from kronprec._operator import Operator
-from kronprec.preconditioners.base import Build, Choice, ComplexPreconditioner, IdentityPreconditioner, Preconditioner
+from kronprec.preconditioners.base import (
+    Build,
+    Choice,
+    ComplexPreconditioner,
+    IdentityPreconditioner,
+    Preconditioner,
+    Successor,
+)
 from kronprec.structure.normal import Normal
 
 #: A set-up that costs at most this many plain iterations for each right-hand side is made at once.
-_CHEAP = 8
+CHEAP = 8
 # Rough rates of one core, from which a set-up's arithmetic is turned into iterations. Only their ratios matter.
 #: The operations of dense linear algebra that take as long as a plain iteration does for each entry of its vectors, and
 #: as long as its calls do.
@@ -24,19 +31,20 @@ def iterations_for(flops: float, N: Normal) -> float:
 
 def deferred(build: Build, reason: str, cost: float, n_rhs: int) -> Choice:
     """Return the choice of a preconditioner whose set-up and solve cost so many plain iterations."""
-    if cost <= _CHEAP * n_rhs:
+    if cost <= CHEAP * n_rhs:
         return build, reason
     return lambda N: DeferredPreconditioner.of(N, build, cost / n_rhs), reason
 
 
 def resolved(P: Preconditioner) -> Preconditioner:
     """Return what `P` is once it has been built."""
-    return resolved(P.built) if isinstance(P, DeferredPreconditioner) else P
+    return resolved(P.grown()) if isinstance(P, DeferredPreconditioner) else P
 
 
 def latest(P: Operator | None) -> Operator | None:
-    """Return what `P` is so far, without building it."""
-    return latest(P.built) if isinstance(P, DeferredPreconditioner) and not P.waiting else P
+    """Return what `P` has grown to so far."""
+    built = P.successor.built if isinstance(P, Preconditioner) and P.successor else None
+    return P if built is None else latest(built)
 
 
 def is_idle(P: Preconditioner) -> bool:
@@ -45,42 +53,34 @@ def is_idle(P: Preconditioner) -> bool:
 
 
 class DeferredPreconditioner(ComplexPreconditioner):
-    """`pcgls` starts without it, and asks for `built` once more than `cost` iterations seem to be left.
+    """`pcgls` starts without it, and asks for its successor once enough iterations seem to be left.
 
-    Any product builds it, so a stock solver sees one fixed operator. So does pickling, which stores `built`.
+    Any product builds that, so a stock solver sees one fixed operator. So does pickling, which stores it.
     """
+
+    successor: Successor
 
     def _build(self, N: Normal, build: Build, cost: float) -> None:
         self._describe(N)
-        self._N, self._builder, self.cost = N, build, cost
-
-    @property
-    def waiting(self) -> bool:
-        return "built" not in vars(self)
-
-    @cached_property
-    def built(self) -> Preconditioner:
-        P = self._builder(self._N)
-        P.reason, P.damp, P.penalty = P.reason or self.reason, self.damp, self.penalty
-        return P
+        self.successor = Successor(cost, partial(build, N))
 
     def __getattribute__(self, name: str) -> Any:
         """Only the built one knows how many columns it has."""
-        if name in ("dims", "shape") and "cost" in vars(self):
-            return getattr(self.built, name)
+        if name in ("dims", "shape") and "successor" in vars(self):
+            return getattr(self.grown(), name)
         return super().__getattribute__(name)
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        return self.built.apply(stack, adjoint)
+        return self.grown().apply(stack, adjoint)
 
     def precondition(self, S: NDArray) -> NDArray:
-        return self.built.precondition(S)
+        return self.grown().precondition(S)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.built.__reduce__()
+        return self.grown().__reduce__()
 
     def __repr__(self) -> str:
-        return super().__repr__() if self.waiting else repr(self.built)
+        return super().__repr__() if self.successor.built is None else repr(self.grown())
 
     def _details(self) -> str:
-        return f"none until about {self.cost:.0f} more plain iterations seem needed"
+        return f"none until about {self.successor.cost:.0f} more plain iterations seem needed"

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from kronprec._memory import available
 from kronprec._operator import Precisions, flatten
 from kronprec.kronecker.products import triangular_inverse
-from kronprec.preconditioners.banded import BandedPreconditioner
+from kronprec.preconditioners.banded import BandedPreconditioner, bands_of
 from kronprec.preconditioners.base import (
     Build,
     Choice,
@@ -88,7 +88,7 @@ def _banded(N: Normal, matrix: Any, room: float) -> Preconditioner:
             lower = sp.tril(
                 sp.coo_array((entries.data, (places[best][entries.row], places[best][entries.col])), matrix.shape)
             )
-            return BandedPreconditioner.of(N, lower, orders[best])
+            return BandedPreconditioner.of(N, bands_of(lower), orders[best])
     return IdentityPreconditioner.of(N)
 
 
@@ -111,6 +111,9 @@ class DensePreconditioner(ComplexPreconditioner):
 
     def _backward(self, Y: NDArray) -> NDArray:
         return (flatten(Y) @ self.factor[Y.dtype].T).reshape(Y.shape)
+
+    def log_det(self) -> float:
+        return 2 * float(np.log(self.factor.array.diagonal().real).sum())
 
     def _details(self) -> str:
         return "a dense Cholesky factor"

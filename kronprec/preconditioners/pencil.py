@@ -13,8 +13,17 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from kronprec._operator import Precisions
-from kronprec.kronecker.products import Matrix, by_axis, column_grams, dense, sum_of_outers, triangular_inverse
+from kronprec.kronecker.products import (
+    Matrix,
+    by_axis,
+    column_grams,
+    dense,
+    is_identity,
+    sum_of_outers,
+    triangular_inverse,
+)
 from kronprec.preconditioners.base import KroneckerPreconditioner
+from kronprec.structure.description import Square
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled
 
@@ -25,18 +34,18 @@ _ENDS = 0.1
 class PencilPreconditioner(KroneckerPreconditioner):
     """``P = (V₁ ⊗ V₂) · d^−½``, where d is N's true diagonal in that basis."""
 
-    def _build(self, N: Normal, bases: Sequence[NDArray] = (), penalty: NDArray | None = None) -> None:
-        """Find the bases, unless they are given with L's part of the diagonal."""
+    def _build(
+        self, N: Normal, bases: Sequence[NDArray] = (), penalty: NDArray | None = None, squares: Sequence[Square] = ()
+    ) -> None:
+        """Find the bases, unless they are given with L's part of the diagonal. `squares` may stand for N's own."""
         self._describe(N)
-        squares = N.squares() + (scaled(N.damp, N.penalty.squares) if penalty is None else [])
+        squares = squares or N.squares() + (scaled(N.damp, N.penalty.squares) if penalty is None else [])
         axes = [PencilAxis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
-        # Cosines stand for the other axes' vectors until those have a basis of their own.
-        mixing = [] if bases else [axis for axis in axes if not axis.is_diagonal]
         for axis, basis in zip(axes, bases, strict=False):
             axis.use(basis)
-        for axis in () if bases else axes:
-            if axis not in mixing[:1]:
-                axis.use(None if axis.is_diagonal else fft.dct(np.eye(axis.size), norm="ortho"))
+        mixing = [] if bases else [axis for axis in axes if not axis.solve_alone()]
+        for axis in mixing[1:]:  # Cosines stand for the other axes' vectors until those have a basis of their own.
+            axis.use(fft.dct(np.eye(axis.size), norm="ortho"))
         for axis in mixing:
             axis.use(axis.pencil_basis([other.grams for other in axes if other is not axis]))
         diagonal = sum_of_outers([axis.grams for axis in axes]) + (0 if penalty is None else penalty)
@@ -55,7 +64,19 @@ class PencilAxis:
         self.squares, self.size = squares, squares[0][0].shape[1]
         self.basis: NDArray | None = None
         self.grams = np.empty(0)
-        self.is_diagonal = all(map(_has_diagonal_grams, squares))
+
+    def solve_alone(self) -> bool:
+        """Adopt a basis that diagonalises every factor, if one shows without the other axes. Tell whether it did."""
+        if all(map(_has_diagonal_grams, self.squares)):
+            self.use(None)
+            return True
+        acting = [A for matrices in self.squares for A in matrices if not is_identity(A, A.diagonal()[0])]
+        if len(acting) != 1 or any(len(matrices) > 1 for matrices in self.squares):
+            return False
+        gram = dense(acting[0].T @ acting[0]).astype(np.float64)
+        diagonal = np.abs(gram - np.diag(gram.diagonal())).max() <= 1e-13 * gram.max()
+        self.use(None if diagonal else np.linalg.eigh(gram).eigenvectors)
+        return True
 
     def use(self, basis: NDArray | None) -> None:
         """Adopt a basis, or with None the identity, and find each factor's diagonal there, a row for each term."""

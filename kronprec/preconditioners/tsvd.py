@@ -1,26 +1,27 @@
 """The Kronecker TSVD preconditioner."""
 
-import math
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 
 from kronprec import _checks as check
 from kronprec._operator import OperatorLike, Precisions
 from kronprec._precision import LARGE
-from kronprec.kronecker.products import by_axis, kron_apply, squared_norms
-from kronprec.preconditioners.base import KroneckerPreconditioner, in_parts
+from kronprec.kronecker.contraction import Indices, weighted_block
+from kronprec.kronecker.products import in_basis, kron_apply, squared_norms
+from kronprec.preconditioners.base import in_parts
+from kronprec.preconditioners.corner import Corner, CorneredPreconditioner
 from kronprec.preconditioners.quick_basis import inseparability, quick_basis
 from kronprec.structure.normal import Normal
-from kronprec.structure.penalty import Penalty, Regularizer
+from kronprec.structure.penalty import Regularizer
 from kronprec.svd.approximate import METHODS, Method, check_corner_size
-from kronprec.svd.basis import FirstTerm, Indices, check_basis_size, largest
+from kronprec.svd.basis import FirstTerm, check_basis_size, largest
 
 
-class TSVDPreconditioner(KroneckerPreconditioner):
+class TSVDPreconditioner(CorneredPreconditioner):
     """A preconditioner from the approximate SVD of Garvey, Meng and Nagy, for blurs that are close to separable.
 
     ``P = V₁ · blockdiag(R⁻¹, d^−½)``. V₁ holds the right singular vectors of the first Kronecker term. On the `rank`
@@ -95,14 +96,13 @@ class TSVDPreconditioner(KroneckerPreconditioner):
             values = first.diagonal() if method == "baseline" else first.values
             d[tuple(map(slice, values.shape))] = values**2
 
-        self.corner: tuple[Indices, Precisions] | None = None
         penalty, floor = self.damp**2 * self.penalty.diagonal(V), 0.0
         if self.damp == 0:
             floor = max(np.sort(d, axis=None)[-max(self.rank, 1)], 1e-14 * d.max())
         if has_corner:
             columns = largest(first.values, K.dims, self.rank)
             T = first.corner(largest(first.values, K.dimsd, height), columns)
-            self.corner = columns, Precisions(self._factor(T, d[*columns], V, columns))
+            self.corner = self._factor(T, d[*columns], V, columns)
 
         self._invert(np.maximum(d, floor) + penalty, exact=not rough)
         self.bases = [Precisions(Q) for Q in V]
@@ -115,31 +115,28 @@ class TSVDPreconditioner(KroneckerPreconditioner):
     def _sources(self, N: Normal) -> list[Any]:
         return super()._sources(N) if self.corner is None else []  # A corner is worth storing.
 
-    def _factor(self, T: NDArray, norms: NDArray, V: list[NDArray], columns: Indices) -> NDArray:
-        """Return R⁻¹, where RᵀR is the corner of the normal matrix."""
+    def fill(self, contents: dict[str, Any]) -> Self:
+        if isinstance(contents.get("corner"), tuple):  # Up to format 3 it held its columns' indices, and C⁻ᵀ.
+            columns, inverse = contents["corner"]
+            panel = Precisions(inverse.array[:, :0]), Precisions(inverse.array.T)
+            contents = contents | {"corner": Corner(np.ravel_multi_index(columns, contents["dims"]), (panel,))}
+        return super().fill(contents)
+
+    def _factor(self, T: NDArray, norms: NDArray, V: list[NDArray], columns: Indices) -> Corner:
         gram = T.T @ T
         # What K sends outside T's rows is missing from TᵀT. The column norms put it back on the diagonal.
         np.fill_diagonal(gram, np.maximum(gram.diagonal(), norms) + (1e-14 * norms.max() or 1.0))
-        gram += self.damp**2 * _penalty_corner(self.penalty, V, columns)
-        return linalg.lapack.dtrtri(linalg.cholesky(gram.T, overwrite_a=True, check_finite=False), overwrite_c=True)[0]
-
-    def _scale(self, Y: NDArray, adjoint: bool) -> NDArray:
-        scaled = Y * np.sqrt(self.weights[Y.dtype])
-        if self.corner is not None:
-            columns, inverse = self.corner[0], self.corner[1][Y.dtype]
-            scaled[:, *columns] = Y[:, *columns] @ (inverse if adjoint else inverse.T)
-        return scaled
-
-    def _forward(self, X: NDArray) -> NDArray:
-        return self.synthesize(self._scale(X, adjoint=False))
-
-    def _backward(self, Y: NDArray) -> NDArray:
-        return self._scale(self.analyze(Y), adjoint=True)
+        box = [Q[:, : index.max() + 1] for Q, index in zip(V, columns, strict=True)]
+        for square in self.penalty.squares:
+            for A, B in itertools.product(in_basis(square, box), repeat=2):
+                gram += weighted_block(A, self.damp**2, B, columns, columns)
+        flat = np.ravel(np.ravel_multi_index(columns, self.dims))
+        return Corner(flat[:0]).extended(flat, lambda rows: gram[rows, : rows.stop])
 
     @in_parts
     def precondition(self, S: NDArray) -> NDArray:
         if not self.flat:
-            return super().precondition(S) if self.corner is None else self._forward(self._backward(S))
+            return super().precondition(S)
         V = [Q[S.dtype] for Q in self.active]
         Z = kron_apply(V, self.excess[S.dtype] * kron_apply([Q.T for Q in V], S))
         Z += self.flat * S
@@ -147,18 +144,3 @@ class TSVDPreconditioner(KroneckerPreconditioner):
 
     def _details(self) -> str:
         return f"{self.method}, rank {self.rank}, Kronecker terms: {self.terms} (error {self.remainder:.2g})"
-
-
-def _penalty_corner(L: Penalty, bases: Sequence[NDArray], columns: Indices) -> NDArray:
-    """Return ``(L V)ᵀ L V`` for the given columns V of the product of orthonormal bases."""
-    if L.name == "identity":
-        return np.eye(len(columns[0]))
-    total = np.zeros((len(columns[0]),) * 2)
-    for square in L.squares:
-        images = [
-            [A @ V[:, : index.max() + 1] for A in matrices]
-            for matrices, V, index in zip(by_axis(square), bases, columns, strict=True)
-        ]
-        for a, b in np.ndindex(len(square), len(square)):
-            total += math.prod((LV[a].T @ LV[b])[np.ix_(at, at)] for LV, at in zip(images, columns, strict=True))
-    return total

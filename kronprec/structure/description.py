@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,20 @@ from kronprec.structure.selection import marginals
 
 #: A Kronecker sum S, standing for SᵀS.
 Square = list[Term]
+
+
+class Summand(NamedTuple):
+    """``SᵀWS``, for a Kronecker sum S. W is one number, or a weight for each of its outputs."""
+
+    terms: Square
+    weights: Any = 1.0
+
+    def times(self, factor: float) -> "Summand":
+        return Summand(self.terms, factor * self.weights)
+
+    def evened(self) -> Square:
+        """Return ``√W S``, with W replaced by its mean."""
+        return [(math.sqrt(np.mean(self.weights)) * A, *rest) for A, *rest in self.terms]
 
 
 @dataclass(frozen=True)
@@ -105,18 +120,20 @@ class Description:
             for found in self._marginals
         )
 
+    def summands(self, most: int, rtol: float) -> list[Summand]:
+        """Return each part's Kronecker terms and weights; or nothing, unless every part has terms."""
+        expansions = [(part.form.terms, part.weights) for part in self.parts if part.form.terms and self.has_terms]
+        return [Summand(terms(most, rtol), weights) for terms, weights in expansions]
+
     def squares(self, most: int, rtol: float) -> list[Square]:
         """Return the Kronecker terms of each ``√W A``, with W replaced by the product of its means along the axes."""
         squares = []
-        for part, found in zip(self.parts, self._marginals, strict=True):
-            assert part.form.terms
-            terms = part.form.terms(most, rtol)
+        for summand, found in zip(self.summands(most, rtol), self._marginals, strict=True):
             if found:
                 roots = [np.sqrt(line) for line in found[0]]
-                terms = [tuple(map(_scale_rows, term, roots)) for term in terms]
-            elif part.weights != 1:
-                terms = [(math.sqrt(part.weights) * A, *rest) for A, *rest in terms]
-            squares.append(terms)
+                squares.append([tuple(map(_scale_rows, term, roots)) for term in summand.terms])
+            else:
+                squares.append(summand.terms if summand.weights == 1 else summand.evened())
         return squares
 
 

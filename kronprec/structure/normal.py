@@ -14,7 +14,7 @@ from kronprec._operator import Operator, Weighted
 from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.expansion import Structured
 from kronprec.structure.decompose import structured
-from kronprec.structure.description import Description, Square
+from kronprec.structure.description import Description, Square, Summand
 from kronprec.structure.expression import input_dims
 from kronprec.structure.penalty import Custom, Differences, Penalty, known_dims, read_penalty
 from kronprec.structure.reader import Reader, read_shapes
@@ -137,8 +137,16 @@ class Normal:
 
     def squares(self) -> list[Square]:
         """Return Kronecker sums whose squares add up to KᴴK, to an accuracy that suits the damp."""
-        rtol = min(0.03, self.damp / self.norm) if self.blurs else 1e-8
-        return self.data.squares(6 if len(self.dims) <= 2 else 12, rtol)
+        return self.data.squares(*self._truncation)
+
+    @cached_property
+    def summands(self) -> tuple[list[Summand], list[Summand]]:
+        """Those of KᴴK, to that accuracy, and those of damp²LᴴL. Either list is empty if there are no terms."""
+        return self.data.summands(*self._truncation), [each.times(self.damp**2) for each in self.penalty.summands]
+
+    @property
+    def _truncation(self) -> tuple[int, float]:
+        return 6 if len(self.dims) <= 2 else 12, min(0.03, self.damp / self.norm) if self.blurs else 1e-8
 
     def power(self, grid: Shape) -> NDArray:
         """Return the blurs' summed ``|H|²``, on the half spectrum of `grid`."""

@@ -15,7 +15,7 @@ from kronprec._checks import Shape
 from kronprec._operator import OPERATORS, Operator, OperatorLike, as_operator, flatten
 from kronprec._storage import Stored
 from kronprec.kronecker.products import kron_apply, outer, squared_norms
-from kronprec.structure.description import Description, Square
+from kronprec.structure.description import Description, Square, Summand
 from kronprec.structure.differences import add_divergence, behind, difference, laplacian
 from kronprec.structure.expression import input_dims
 from kronprec.structure.form import eye
@@ -51,6 +51,10 @@ class Penalty(Protocol):
     @property
     def squares(self) -> list[Square]:
         """Kronecker sums whose squares add up to LᵀL, as nearly as can be read."""
+
+    @property
+    def summands(self) -> list[Summand]:
+        """The same with their true weights; or nothing, if a part of L has no terms."""
 
     @property
     def invariant(self) -> bool:
@@ -154,6 +158,10 @@ class Differences(Stored):
         terms = [(*units[:axis], D if self.order == 1 else D.T @ D, *units[axis + 1 :]) for axis, D in steps]
         return [[term] for term in terms] if self.order == 1 or not terms else [terms]
 
+    @property
+    def summands(self) -> list[Summand]:
+        return list(map(Summand, self.squares))
+
     def forward(self, X: NDArray) -> NDArray:
         if self.order == 1:
             return np.hstack([flatten(difference(X, axis)) for axis in range(1, X.ndim)])
@@ -221,6 +229,11 @@ class Blend(Stored):
     @property
     def squares(self) -> list[Square]:
         return [square for factor, L in self.parts for square in scaled(factor, L.squares)]
+
+    @property
+    def summands(self) -> list[Summand]:
+        found = [[each.times(factor**2) for each in L.summands] for factor, L in self.parts]
+        return [each for some in found for each in some] if all(found) else []
 
     def forward(self, X: NDArray) -> NDArray:
         return np.hstack([factor * L.forward(X) for factor, L in self.parts])
@@ -320,6 +333,10 @@ class Custom(Stored):
         if self._description.has_terms:
             return self._description.squares(6, 1e-8)
         return scaled(math.sqrt(self._mean_square), Differences(self.dims, 0).squares)
+
+    @cached_property
+    def summands(self) -> list[Summand]:
+        return self._description.summands(6, 1e-8)
 
     def symbol(self, frequencies: Sequence[NDArray]) -> Any:
         def power(kernel: NDArray) -> NDArray:

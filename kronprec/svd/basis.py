@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._memory import check_block
+from kronprec.kronecker.contraction import Indices
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import by_axis, dense, outer, squared_norms, sum_of_outers
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.kronecker.truncation import leading_terms
 
-#: For each axis, the index there of each chosen column of a Kronecker basis.
-Indices = tuple[Any, ...]
 #: Bases and norms are taken from this many terms. They only rank the columns.
 _NORM_TERMS = 12
 

@@ -1,60 +1,14 @@
-"""The choices that wait for the iteration, which measures what a forecast could only guess."""
-
-import math
-from collections.abc import Callable
+"""The choice for ADMM, which waits for the iteration to measure what a forecast could only guess."""
 
 from numpy.typing import NDArray
 
-from kronprec._operator import Operator
-from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
+from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.choice.forecasts import edge_costs
 from kronprec.preconditioners.choice.rules import choose_preconditioner
-from kronprec.preconditioners.deferred import DeferredPreconditioner, latest, resolved
+from kronprec.preconditioners.deferred import resolved
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.masked import with_mask
 from kronprec.structure.normal import Normal
-
-#: A bet is reviewed this often.
-_EVERY = 8
-#: A preconditioned iteration is taken to cost this many plain ones.
-_DEARER = 1.5
-
-
-class Bet:
-    """The preconditioner of one solve: when to build a dear one, and when to drop a bad one."""
-
-    def __init__(self, P: Operator | None) -> None:
-        self.held = latest(P)
-        #: The normal residuals since the last change.
-        self._normals: list[float] = []
-
-    @property
-    def used(self) -> Operator | None:
-        """What to iterate with."""
-        return None if isinstance(self.held, DeferredPreconditioner | IdentityPreconditioner) else self.held
-
-    def changed(self, normal: float, rtol: float, extremes: Callable[[], tuple[float, float]] | None) -> bool:
-        """Review it after an iteration. `extremes` gives the least and the greatest Ritz value of MN."""
-        count, before = len(self._normals), self.used
-        self._normals.append(max(normal, 1e-300))
-        if count % _EVERY or not count:
-            return False
-        while isinstance(self.held, DeferredPreconditioner) and self._repays(self.held.cost, rtol):
-            self.held = latest(self.held.built)
-        bound = getattr(before, "plain_condition", math.inf)
-        if bound < math.inf and count.bit_count() == 1 and extremes:
-            least, greatest = extremes()
-            self.held = None if _DEARER**2 * greatest > bound * least else self.held
-        if self.used is not before:
-            self._normals.clear()
-        return self.used is not before
-
-    def _repays(self, cost: float, rtol: float) -> bool:
-        """The rate over the later half is taken to hold. It mostly slows, so this errs towards waiting."""
-        count = len(self._normals) - 1
-        now, before = min(self._normals), min(self._normals[: count // 2 + 1])
-        left = count / 2 * math.log(now / max(rtol, 1e-16)) / max(math.log(before / now), 1e-3)
-        return max(left, count / 4) >= cost and count >= cost / 8
 
 
 class Series:

@@ -10,11 +10,12 @@ from kronprec._operator import OperatorLike, describe
 from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.kronecker.truncation import leading_terms
-from kronprec.preconditioners.banded import BandedPreconditioner, signal_normal
+from kronprec.preconditioners.banded import BandedPreconditioner, bands_of, signal_normal
 from kronprec.preconditioners.base import Build, Choice, Choose, IdentityPreconditioner, Preconditioner
 from kronprec.preconditioners.blocks import block_diagonal, block_grid
 from kronprec.preconditioners.border import with_border
 from kronprec.preconditioners.change_of_basis import change_of_basis
+from kronprec.preconditioners.choice.bet import settled
 from kronprec.preconditioners.choice.evidence import SEPARABLE, Evidence
 from kronprec.preconditioners.choice.forecasts import forecasts
 from kronprec.preconditioners.circulant import CirculantPreconditioner
@@ -27,6 +28,7 @@ from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.frequencies import frequencies
 from kronprec.preconditioners.pencil import PencilPreconditioner
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
+from kronprec.preconditioners.weighted import weighted_grid
 from kronprec.structure.expression import factors, split
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
@@ -91,7 +93,7 @@ def preconditioner(
     n_rhs = check.integer("n_rhs", n_rhs, 1)
     fields = Fields(Normal.read(K, damp, regularizer, dims, dimsd))
     if not fields.complex_x:
-        return choose_preconditioner(fields.N, n_rhs)
+        return settled(choose_preconditioner(fields.N, n_rhs), fields.N)
     P = _none(fields.given)
     P.reason = "the problem is linear over the reals only, and has complex unknowns; solve splits them"
     return P
@@ -116,7 +118,8 @@ def choose_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
         P, reason = _none(N), "with no damp and a nearly singular K, a preconditioner would change which x is found"
     if not N.native and damped.penalty.name == "identity" and build is not _none:
         P.plain_condition = 1 + (_NORM_MARGIN * damped.norm / damped.damp) ** 2
-    P.inverts = P.inverts and damped is simple
+    if damped is not simple:
+        P.inverts, P.least = False, 0.0
     P.reason, P.damp, P.penalty = P.reason or reason, N.damp, N.penalty
     return P
 
@@ -169,6 +172,15 @@ def _opaque(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     return deferred(search, f"K has no known structure: {N.data.obstacle}", _SEARCH, n_rhs)
 
 
+def _weights(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+    """The rule for pixel weights that no Kronecker basis can follow."""
+    if len(N.dims) == 1 or not has_basis(N) or (N.blurs and N.data.convolves):
+        return None
+    if not N.penalty.summands or (N.data.separable and not any(np.ndim(each.weights) for each in N.penalty.summands)):
+        return None
+    return lambda N: weighted_grid(N, n_rhs), "uneven weights couple the columns of the Kronecker basis"
+
+
 def _our_sum(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for a varying blur or a `KroneckerSum`."""
     if not (_is_bare(N) and N.exact_blur is None and has_basis(N) and len(N.dims) > 1 and max(N.dimsd) <= LONGEST_AXIS):
@@ -186,7 +198,7 @@ def _composition(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if _is_bare(N):
         return None
     if len(N.dims) == 1 and N.data.has_terms and (lower := signal_normal(N)) is not None:
-        return lambda N: BandedPreconditioner.of(N, lower), "a signal's normal matrix is banded"
+        return lambda N: BandedPreconditioner.of(N, bands_of(lower)), "a signal's normal matrix is banded"
     if not has_basis(N):
         return None
     if not (N.data.convolves or N.data.separable or N.data.patterned) and N.penalty.invariant:
@@ -257,6 +269,7 @@ RULES: list[Callable[[Normal, int, Choose], Choice]] = [
     dual,
     direct,
     # Where they were: what a symbol would miss, before the boundaries under which a symbol is best.
+    _weights,
     _our_sum,
     _composition,
     _boundary,

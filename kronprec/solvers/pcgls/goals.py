@@ -65,6 +65,8 @@ class Goals:
         """Return the bound if going on will meet it sooner than a search would end, and otherwise the estimate."""
         bound, estimate = distance
         left = self._xtol / bound if bound else math.inf
+        if left < 1 and estimate and (least := getattr(problem.P, "least", 0.0)):
+            return min(bound, estimate(True).step / least)
         if left >= 1 or not estimate or (patient and left > _depth(problem) and left * normal > _ROUNDING):
             return bound
         step, ritz, guess = estimate(True)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from kronprec._lazy import later
 from kronprec._operator import flatten
 from kronprec._threads import inners, norm
-from kronprec.preconditioners.choice.review import Bet
+from kronprec.preconditioners.choice.bet import Bet
 from kronprec.preconditioners.masked import MaskPreconditioner
 from kronprec.solvers.pcgls.division import division
 from kronprec.solvers.pcgls.dual import dual

@@ -1,0 +1,73 @@
+"""The choices that wait for the iteration, which measures what a forecast could only guess."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+from kronprec._cg import conjugate_gradients
+from kronprec._operator import Operator
+from kronprec._random import generator
+from kronprec._threads import norm
+from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
+from kronprec.preconditioners.deferred import DeferredPreconditioner, latest
+from kronprec.structure.normal import Normal
+
+#: A bet is reviewed this often.
+_EVERY = 8
+#: A preconditioned iteration is taken to cost this many plain ones.
+_DEARER = 1.5
+
+
+class Bet:
+    """The preconditioner of one solve: when to build a dear one, and when to drop a bad one."""
+
+    def __init__(self, P: Operator | None) -> None:
+        self.held = latest(P)
+        #: The normal residuals since the last change.
+        self._normals: list[float] = []
+
+    @property
+    def used(self) -> Operator | None:
+        """What to iterate with."""
+        return None if isinstance(self.held, DeferredPreconditioner | IdentityPreconditioner) else self.held
+
+    def changed(self, normal: float, rtol: float, extremes: Callable[[], tuple[float, float]] | None) -> bool:
+        """Review it after an iteration. `extremes` gives the least and the greatest Ritz value of MN."""
+        count, before = len(self._normals), self.used
+        self._normals.append(max(normal, 1e-300))
+        if count % _EVERY or not count:
+            return False
+        while isinstance(P := self.held, Preconditioner) and P.successor and self._repays(P.successor.cost, rtol):
+            self.held = latest(P.grown())
+        bound = getattr(before, "plain_condition", math.inf)
+        if bound < math.inf and count.bit_count() == 1 and extremes:
+            least, greatest = extremes()
+            self.held = None if _DEARER**2 * greatest > bound * least else self.held
+        if self.used is not before:
+            self._normals.clear()
+        return self.used is not before
+
+    def _repays(self, cost: float, rtol: float) -> bool:
+        """The rate over the later half is taken to hold. It mostly slows, so this errs towards waiting."""
+        count = len(self._normals) - 1
+        now, before = min(self._normals), min(self._normals[: count // 2 + 1])
+        left = count / 2 * math.log(now / max(rtol, 1e-16)) / max(math.log(before / now), 1e-3)
+        return max(left, count / 4) >= cost and count >= cost / 8
+
+
+def settled(P: Preconditioner, N: Normal, rtol: float = 1e-6) -> Preconditioner:
+    """Return P as it would grow in a solve, for a solver that needs one fixed operator. A few steps of CG tell."""
+    if P.successor is None or isinstance(P, DeferredPreconditioner):
+        return P
+    bet, x = Bet(P), generator().standard_normal((1, *N.dims))
+    # As N M^½ of white noise, it holds a share of every eigenvector of MN.
+    residual = N.product(P.apply(x))
+    first = norm(residual)
+    bet.changed(1.0, rtol, None)
+    steps = conjugate_gradients(lambda d: (N.product(d), None), P.precondition, residual, rtol)
+    for _ in itertools.islice(steps, _EVERY):
+        bet.changed(norm(residual) / first, rtol, None)
+    if isinstance(bet.held, Preconditioner) and bet.held is not P:
+        return settled(bet.held, N, rtol)
+    P.successor, P.least = None, 0.0  # The bound holds for this N alone.
+    return P
