@@ -66,6 +66,12 @@ def by_parts(product: Callable[[NDArray], NDArray], stack: NDArray) -> NDArray:
     return product(stack.real) + 1j * product(stack.imag)
 
 
+def in_precision(array: NDArray, dtype: np.dtype) -> NDArray:
+    """Return a real or complex array in the precision of this type."""
+    precision = np.finfo(dtype).dtype
+    return array.astype(np.result_type(precision, np.complex64) if array.dtype.kind == "c" else precision, copy=False)
+
+
 class Precisions(Stored, dict[np.dtype, NDArray]):
     """A constant array, looked up by the type of the data that it is to multiply, and cast once for each."""
 
@@ -73,9 +79,7 @@ class Precisions(Stored, dict[np.dtype, NDArray]):
         self.array = array
 
     def __missing__(self, dtype: np.dtype) -> NDArray:
-        precision = np.finfo(dtype).dtype
-        target = np.result_type(precision, np.complex64) if self.array.dtype.kind == "c" else precision
-        self[dtype] = self.array.astype(target, copy=False)
+        self[dtype] = in_precision(self.array, dtype)
         return self[dtype]
 
 

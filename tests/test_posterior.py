@@ -13,7 +13,7 @@ from scipy import ndimage
 import kronprec as kp
 from benchmarks.harness import quietly
 from kronprec import gallery
-from kronprec.inversion import posterior
+from kronprec.inversion import determinant, posterior
 from tests.oracles import blur_matrix, normal_matrix
 
 PSF = gallery.shake(5, seed=3)[:, 1:]
@@ -24,7 +24,7 @@ def rms(variances, exact):
 
 
 def test_everything_agrees_with_the_dense_inverse(boundary, rng, monkeypatch):
-    monkeypatch.setattr(posterior, "_DENSE", 0)
+    monkeypatch.setattr(determinant, "_DENSE", 0)
     K, weights = kp.BlurOperator(PSF, (22, 27), boundary), rng.uniform(0.3, 3, (22, 27)) * (rng.random((22, 27)) > 0.2)
     A = np.sqrt(weights).reshape(-1, 1) * blur_matrix(PSF, (22, 27), boundary)
     N = normal_matrix(A, K.dims, 0.2, "gradient")

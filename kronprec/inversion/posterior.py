@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +12,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._memory import check_room
-from kronprec._operator import Operator, OperatorLike, describe, flatten
+from kronprec._operator import Operator, OperatorLike, describe, flatten, in_precision
 from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.inversion import probing
-from kronprec.inversion.minimize import Engine
-from kronprec.inversion.objective import Objective, check_weights, one_image
+from kronprec.inversion.determinant import log_det, square_preconditioner
+from kronprec.inversion.diagonal_form import DiagonalForm
+from kronprec.inversion.minimize import Engine, minimize
+from kronprec.inversion.objective import Objective, check_weights, data_shape, one_image
+from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.planning import outline
 from kronprec.solvers.problem import Controls, InverseProblem, Progress
+from kronprec.solvers.result import ConvergenceWarning
+from kronprec.structure.covariance import Covariance, check_alone, read_covariance, shape_for
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
 from kronprec.structure.real_form import Fields
@@ -26,13 +32,11 @@ from kronprec.svd.accuracy import AccuracyWarning
 
 #: A batch holds about this many numbers, which bounds the memory.
 _BATCH = 2**17
-_MOST_ITERATIONS, _MOST_DRAWS = 10_000, 5000
+_MOST_DRAWS = 5000
 #: A set-up is expected to serve this many solves. A map of variances holds this many images while it is denoised.
 _SOLVES, _MAPS = 8, 20
 #: The relative error of a product, and of a draw.
 _PRODUCT, _DRAW = 1e-8, 1e-4
-#: Up to this many unknowns, a dense log det is faster than the probes for a standard error of so much per unknown.
-_DENSE, _LOG_ERROR = 3000, 0.003
 #: Noise whose covariance is ``F Fᴴ``: F, for a stack of data.
 Colour = Callable[[NDArray], NDArray]
 
@@ -45,8 +49,9 @@ def posterior(
     weights: ArrayLike | None = None,
     dims: Sequence[int] | None = None,
     dimsd: Sequence[int] | None = None,
+    covariance: OperatorLike | Sequence[OperatorLike] | None = None,
 ) -> "Posterior":
-    """Return the operator ``N⁻¹ = (AᴴWA + damp² LᴴL)⁻¹``, with its variances, draws and log det.
+    """Return the operator ``N⁻¹ = (AᴴWA + damp² LᴴL)⁻¹``, with its variances, draws, log det and evidence.
 
     The arguments are those of `solve`. The weights are true inverse variances, so with none the noise has variance 1.
     The variance of a sum ``a·x``, such as a star's flux, is ``a @ (post @ a)``.
@@ -57,11 +62,14 @@ def posterior(
     array([0.5, 0.1])
     """
     check_quadratic(Objective.read(regularizer, None, "gaussian", 0.0).quadratic)
+    check_alone(covariance, regularizer)
+    dims = shape_for(A, dims, covariance)
+    dimsd = dimsd if weights is None else data_shape(A, np.asarray(weights), dims, dimsd)
     N, given = Normal.read(A, damp, regularizer, dims, dimsd), None
     if weights is not None:
         given = check_weights(weights)
         given = one_image("weights", given, N.dimsd, "posterior")[0] if given.ndim else np.full(N.dimsd, given)
-    return Posterior(N, given)
+    return Posterior(N, given, read_covariance(covariance, N.dims))
 
 
 def check_quadratic(quadratic: bool) -> None:
@@ -72,12 +80,29 @@ def check_quadratic(quadratic: bool) -> None:
         )
 
 
+def _check_rtol(rtol: float) -> None:
+    if not check.positive("rtol", rtol) < 1:
+        raise ValueError(f"rtol must lie between 0 and 1, not {rtol}.")
+
+
+def _least_squares(problem: InverseProblem) -> float:
+    """Return the least ``Σ weights·|Kx − b|² + damp²‖Lx‖²``. Its error is of second order in that of x."""
+    result, white = minimize(problem, Controls(rtol=_PRODUCT, xtol=_DRAW)), problem.whitened()
+    if result.reason == "maxiter":
+        warnings.warn("The solve for the evidence did not converge; raise damp.", ConvergenceWarning, stacklevel=3)
+    misfit = white.N.K.apply_flat(result.x) - flatten(white.B)
+    return norm(misfit) ** 2 + (white.N.damp * norm(white.N.penalty.forward(result.x))) ** 2
+
+
 class Posterior(Operator):
     """What `posterior` returns. A product is a solve."""
 
-    def __init__(self, N: Normal, weights: NDArray | None) -> None:
+    _covariance: Covariance | None = None
+
+    def __init__(self, N: Normal, weights: NDArray | None, covariance: Covariance | None = None) -> None:
         self._K, self._damp, self._regularizer, self._shapes = N.K, N.damp, N.regularizer, (N.dims, N.dimsd)
-        self._weights, self._fields = None if weights is None else weights.astype(np.float64), Fields(N)
+        self._weights, self._covariance = None if weights is None else weights.astype(np.float64), covariance
+        self._fields = Fields(N, covariance)
         dtype = np.result_type(self._N.K.dtype, self._N.penalty.dtype)
         super().__init__(N.dims, N.dims, np.result_type(dtype, np.complex64) if self._fields.complex_x else dtype)
         self.clinear = not self._fields.complex_x
@@ -86,11 +111,11 @@ class Posterior(Operator):
     @cached_property
     def _fields(self) -> Fields:
         """It is read again after pickling."""
-        return Fields(Normal.read(self._K, self._damp, self._regularizer, *self._shapes))
+        return Fields(Normal.read(self._K, self._damp, self._regularizer, *self._shapes), self._covariance)
 
     @cached_property
     def _N(self) -> Normal:
-        """N with its weights, in its real form if it has one."""
+        """N with its weights, in the variables that it is solved in."""
         return self._fields.N.weighted(self._fields.weights(self._weights))
 
     @cached_property
@@ -104,23 +129,32 @@ class Posterior(Operator):
     def _engine(self) -> Engine:
         return Engine(self._problem, Controls(), _SOLVES)
 
+    @cached_property
+    def _form(self) -> DiagonalForm | None:
+        return DiagonalForm.find(self._N)
+
+    @cached_property
+    def _square(self) -> Preconditioner:
+        """The preconditioner for the determinant."""
+        return self._form.P if self._form else square_preconditioner(self._N)
+
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        X = np.concatenate([self._solve(part, _PRODUCT) for part in self._batches(self._fields.unknowns(stack))])
-        precision = np.finfo(np.result_type(self.dtype, stack.dtype)).dtype
-        return self._fields.solution(
-            X.astype(np.result_type(precision, np.complex64) if X.dtype.kind == "c" else precision)
-        )
+        X = np.concatenate([self._solve(part, _PRODUCT) for part in self._batches(self._fields.forces(stack))])
+        return in_precision(self._fields.solution(X), np.result_type(self.dtype, stack.dtype))
 
     def apply_real(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         return self.apply(stack)
 
     def variance(self, rtol: float = 0.05, seed: Any = 0) -> NDArray:
         """Return ``diag(N⁻¹)`` as an image. `rtol` is the rms relative error of its square root."""
-        return self._diagonal(self._root, self._N.K.shape[0] + self._N.penalty.rows, rtol, seed)
+        exact = self._exactly(DiagonalForm.variance, rtol)
+        size = self._N.K.shape[0] + self._N.penalty.rows
+        return self._diagonal(self._root, size, rtol, seed) if exact is None else exact
 
     def noise_variance(self, rtol: float = 0.05, seed: Any = 0) -> NDArray:
         """Return ``diag(N⁻¹ AᴴWA N⁻¹)``: how the solution scatters between captures."""
-        return self.scatter(lambda E: E, rtol, seed)
+        exact = self._exactly(DiagonalForm.noise_variance, rtol)
+        return self.scatter(lambda E: E, rtol, seed) if exact is None else exact
 
     def scatter(self, colour: Colour, rtol: float, seed: Any, progress: Progress | None = None) -> NDArray:
         """Return `noise_variance` where ``W^½`` times the noise is not white. It is no part of the public interface."""
@@ -134,26 +168,54 @@ class Posterior(Operator):
         """Return draws from Normal(0, N⁻¹), on a trailing axis. Add the solution to each."""
         count = check.integer("count", count, 1)
         self._check_room(f"Drawing {count} samples", count, "draw fewer at a time")
-        X, noise = np.empty((count, *self._N.dims), self._problem.dtype), self._white(generator(seed), count)
+        X, form = np.empty((count, *self._N.dims), self._problem.dtype), self._form
+        noise = self._white(generator(seed), count, self._N.K.shape[1] if form else 0)
         for part, E in zip(self._batches(X), noise, strict=True):
-            part[...] = self._solve(self._root(E), _DRAW)
+            part[...] = form.P.apply(E.reshape(part.shape)) if form else self._solve(self._root(E), _DRAW)
         return np.moveaxis(self._fields.solution(X), 0, -1)
 
     def logdet(self, seed: Any = 0) -> float:
-        """Return ``log det N``, with a standard error of at most 0.003 for each unknown."""
-        size, rng, logs = self._N.K.shape[1], generator(seed), list[float]()
-        self._check_room("The log det", 0, "take a smaller piece")
-        if size <= _DENSE:
-            columns = (self._N.product(E.reshape(-1, *self._N.dims)) for E in self._units(size))
-            return float(np.linalg.slogdet(flatten(np.concatenate(list(columns))))[1])
-        while len(logs) < 6 or np.std(logs, ddof=1) > _LOG_ERROR * math.sqrt(len(logs)):
-            Z = rng.choice([-1.0, 1.0], (min(self._batch, 16), *self._N.dims)).astype(self._problem.dtype)
-            found, settled = probing.mean_logs(self._N.product, Z, _MOST_ITERATIONS // 4)
-            logs += found.tolist()
-            if not settled:
-                warnings.warn("logdet did not converge, and is too large; raise damp.", AccuracyWarning, stacklevel=2)
-                break
-        return size * float(np.mean(logs))
+        """Return ``log det N``, with a standard error of at most 0.003 for each unknown, and mostly far less."""
+        prior = self._covariance.log_det() * (1 + self._fields.complex_x) if self._covariance else 0.0
+        return self._log_det(seed) - prior
+
+    def log_evidence(self, b: ArrayLike, *, seed: Any = 0) -> float:
+        """Return ``log p(b)``, for ``x ~ Normal(0, C / damp²)`` and noise of variance ``1 / weights``.
+
+        C is the `covariance` or the identity. An entry that is NaN, or of weight 0, was not measured and is left out.
+        The error is half that of `logdet`, and with one `seed` it moves smoothly with the damp and the covariance.
+        """
+        N, fields = self._N.simplified(), self._fields
+        if N.penalty.name != "identity" or not N.damp:
+            raise ValueError("log_evidence needs a proper prior: a positive damp, with a covariance or the identity.")
+        B = one_image("b", check.with_nans("b", b), fields.given.dimsd, "log_evidence")
+        if np.isinf(B).any():
+            raise ValueError("b holds infinity; set those entries to NaN to leave them out.")
+        weights: Any = np.ones(B.shape[1:]) if self._weights is None else self._weights
+        if (np.isnan(B) & (weights > 0)).any():
+            fewer = check_weights(weights * ~np.isnan(B[0]))
+            return Posterior(fields.given, fewer, self._covariance).log_evidence(b, seed=seed)
+        B, weights = fields.data(np.where(weights > 0, B, 0)), fields.weights(weights)
+        problem = replace(self._problem, B=B.astype(np.result_type(B.dtype, np.float64)), P=self._square)
+        measured = weights[weights > 0]
+        # A complex entry is two real ones, each of half the variance.
+        halves = 1 + (problem.dtype.kind == "c")
+        noise = np.log(2 * np.pi / halves / measured).sum()
+        volume = self._log_det(seed) - N.K.shape[1] * math.log(N.damp**2)
+        return float(-halves / 2 * (_least_squares(problem) + noise + volume))
+
+    def _log_det(self, seed: Any) -> float:
+        """Return that of N in the variables that it is solved in."""
+        self._check_room("The log det", _MAPS, "take a smaller piece")
+        return log_det(self._N, self._square, seed, self._covariance)
+
+    def _exactly(self, variances: Callable[[DiagonalForm, Any], NDArray | None], rtol: float) -> NDArray | None:
+        """Return the variances from the diagonal form, if N has one that gives them."""
+        _check_rtol(rtol)
+        self._check_room("A map of variances", 0, "take a smaller piece")
+        outputs = self._covariance.factors(0.5) if self._covariance else None
+        found = variances(self._form, outputs) if self._form else None
+        return None if found is None else np.maximum(found, np.finfo(np.float64).tiny).reshape(self.dims)
 
     def _root(self, E: NDArray) -> NDArray:
         """Return ``AᴴW^½e + damp·Lᴴf`` for each row ``[e, f]``. Of white noise it makes noise with covariance N."""
@@ -165,18 +227,20 @@ class Posterior(Operator):
 
     def _diagonal(self, root: Colour, size: int, rtol: float, seed: Any, progress: Progress | None = None) -> NDArray:
         """Return the variances of ``N⁻¹ root(e)``, for a white e of this size."""
-        if not check.positive("rtol", rtol) < 1:
-            raise ValueError(f"rtol must lie between 0 and 1, not {rtol}.")
+        _check_rtol(rtol)
         self._check_room("A map of variances", _MAPS, "take a smaller piece")
         rng = generator(seed)
 
         def squares(batches: Iterator[NDArray], error: float) -> NDArray:
-            return sum((np.abs(self._solve(root(E), error)) ** 2).sum(axis=0) for E in batches)  # type: ignore[return-value]
+            draws = (self._fields.pixels(self._solve(root(E), error)) for E in batches)
+            return sum((np.abs(X) ** 2).sum(axis=0) for X in draws)  # type: ignore[return-value]
 
         def drawn(count: int) -> NDArray:
             return squares(self._white(rng, count, size), rtol / 5)
 
-        for count, estimate, error in probing.variances(drawn, self._N.dims, self._circular):
+        for count, estimate, error in probing.variances(
+            drawn, self.dims + (2,) * self._fields.complex_x, self._circular
+        ):
             if size <= 2 * count or (error > rtol and size <= min(count * (error / rtol) ** 2 / 4, _MOST_DRAWS)):
                 break  # Every unit vector takes no longer than the draws to come, and is exact.
             if progress:
@@ -206,7 +270,7 @@ class Posterior(Operator):
             return
         if N.damp and N.penalty.name == "gradient":  # Only a constant escapes the penalty.
             definite = norm(N.K.apply_flat(np.ones((1, *self._N.dims)))) > 1e-7 * N.norm * math.sqrt(N.K.shape[1])
-        else:  # A random vector lies in the range of no singular matrix.
+        elif not (definite := self._form is not None):  # A random vector lies in the range of no singular matrix.
             Z = generator().standard_normal((1, *self._N.dims))
             with np.errstate(all="ignore"):
                 X = self._engine.solve(self._problem.forced(Z.astype(self._problem.dtype)), Controls()).x

@@ -1,7 +1,4 @@
-"""Estimates from random vectors: a map of variances from draws, and a log-determinant.
-
-The second is the stochastic Lanczos quadrature of Ubaru, Chen and Saad (2017).
-"""
+"""A map of variances from a few random draws."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,17 +6,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy import linalg, special
+from scipy import special
 
 from kronprec._checks import Shape
-from kronprec._operator import flatten
-from kronprec._threads import inners
 from kronprec.kronecker.products import kron_apply, outer
 
 #: A Haar coefficient is kept if it exceeds this many deviations of its noise, which one in 2000 does by chance.
 _SIGNIFICANT = 3.5
-#: Quadrature stops when half as many steps again change the mean logarithm by less than this.
-_SETTLED_LOG = 1e-3
 
 
 def variances(squares: Callable[[int], NDArray], dims: Shape, complex_: bool) -> Iterator[tuple[int, NDArray, float]]:
@@ -71,25 +64,3 @@ def _haar(size: int) -> tuple[sp.csr_array, NDArray]:
         )
         blocks.append(block[np.flatnonzero(counts[::2] * counts[1::2])])
     return sp.vstack(blocks, format="csr"), np.repeat(np.arange(len(blocks)), [block.shape[0] for block in blocks])
-
-
-def mean_logs(multiply: Callable[[NDArray], NDArray], Z: NDArray, most: int) -> tuple[NDArray, bool]:
-    """Return ``zᴴ log(A) z / zᴴz`` for each z of a stack, and whether `most` steps sufficed."""
-    V = flatten(Z) / np.sqrt(inners(flatten(Z), flatten(Z)))[:, None]
-    before, beta, alphas, betas = np.zeros_like(V), np.zeros(len(V)), list[NDArray](), list[NDArray]()
-    last, due = np.full(len(V), np.inf), 4
-    for step in range(1, most + 1):
-        W = flatten(multiply(V.reshape(Z.shape))) - beta[:, None] * before
-        alphas.append(alpha := inners(V, W))
-        W -= alpha[:, None] * V
-        beta = np.sqrt(inners(W, W))
-        spent = bool(np.any(beta <= 1e-10 * alpha))
-        if step in (due, most) or spent:
-            pairs = map(linalg.eigh_tridiagonal, np.transpose(alphas), np.reshape(betas, (-1, len(V))).T)
-            now = np.array([vectors[0] ** 2 @ np.log(np.maximum(nodes, 1e-16 * nodes[-1])) for nodes, vectors in pairs])
-            if spent or abs(np.mean(now - last)) < _SETTLED_LOG:
-                return now, True
-            last, due = now, due * 3 // 2
-        betas.append(beta)
-        before, V = V, W / beta[:, None]
-    return last, False

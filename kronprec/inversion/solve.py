@@ -12,7 +12,7 @@ from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._inpainting import filled
 from kronprec._labelled import conformed
-from kronprec._operator import Layout, OperatorLike, flatten
+from kronprec._operator import Layout, OperatorLike, flatten, in_precision
 from kronprec.inversion.default_damp import default_damp
 from kronprec.inversion.minimize import minimize
 from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights, data_shape
@@ -22,6 +22,7 @@ from kronprec.solvers.planning import USUAL_DAMP, outline
 from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.result import ConvergenceWarning, Report, Result, derived, joined, laid_out
 from kronprec.solvers.stopping import DEFAULT_RTOL, DEFAULT_XTOL
+from kronprec.structure.covariance import check_alone, read_covariance, shape_for
 from kronprec.structure.normal import Normal
 from kronprec.structure.real_form import Fields
 
@@ -59,6 +60,7 @@ def solve(
     preconditioner: OperatorLike | None = None,
     reference: ArrayLike | None = None,
     method: str | None = None,
+    covariance: OperatorLike | Sequence[OperatorLike] | None = None,
 ) -> Solution:
     """Minimise a data term plus a penalty, within bounds. It picks the method, and the damp if none is given.
 
@@ -102,6 +104,9 @@ def solve(
         A prior image, or one for each member of a batch. The penalty then acts on ``x − reference``.
     method : {"direct", "edges", "pcgls", "admm"}, optional
         Overrules the choice, which the result's `plan` explains. One that does not apply is refused.
+    covariance : KroneckerSum, list of matrices, matrix or LinearOperator, optional
+        x's prior covariance C, in place of a regulariser: the penalty is ``½ damp² xᴴC⁻¹x``. It is one Kronecker
+        product, or its factor for each axis, or else is made dense. It may be singular if the problem is quadratic.
 
     Examples
     --------
@@ -112,14 +117,17 @@ def solve(
     (0.0, True)
     """
     background, weights = conformed("background", background, b), conformed("weights", weights, b, -2)
-    objective = Objective.read(regularizer, bounds, noise, background)
+    check_alone(covariance, regularizer)
+    objective, dims = Objective.read(regularizer, bounds, noise, background), shape_for(A, dims, covariance)
     damp = objective.check_damp(damp)
     b = check.with_nans("b", b)
     N = Normal.read(A, 0.0, objective.smoothing(), dims, data_shape(A, b, dims, dimsd))
+    if (C := read_covariance(covariance, N.dims)) and not objective.quadratic:  # The bounds are on x, and not on z.
+        N, C = Normal.read(A, 0.0, C.regularizer(), N.dims, N.dimsd), None
     B, layout = Layout.read("b", b, N.dimsd)
     if np.isinf(B).any():
         raise ValueError("b holds infinity; set those entries to NaN to leave them out of the fit.")
-    fields, complex_data = Fields(N), "c" in (B.dtype.kind, N.K.dtype.kind, N.penalty.dtype.kind)
+    fields, complex_data = Fields(N, C), "c" in (B.dtype.kind, N.K.dtype.kind, N.penalty.dtype.kind)
     if complex_data and (objective.poisson or (objective.bounds and (fields.complex_x or not fields.converts))):
         raise ValueError('bounds and noise="poisson" need real data and real operators, not complex ones.')
     if (P := read_preconditioner(preconditioner, N.dims)) is not None and not objective.quadratic:
@@ -136,15 +144,15 @@ def solve(
     problems = [replace(each, P=P).converted(fields) for each in problems]
     controls = replace(controls, xtol=DEFAULT_XTOL if rtol is None else None, method=method)
     if damp is None:
-        outline(problems[0].at(USUAL_DAMP * N.norm), controls)  # Refuse before the damp is searched for.
+        outline(problems[0].at(USUAL_DAMP * problems[0].N.norm), controls)  # Refuse before the damp is searched for.
         damp = default_damp(problems)
 
     results, seen = [], replace(layout, batch=layout.batch and len(problems) == 1)
     for index, (problem, origin) in enumerate(zip(problems, origins, strict=True)):
 
-        def restored(X: NDArray, origin: Any = origin, bounds: Bounds = unshifted[index].bounds) -> NDArray:
-            X = fields.solution(X)
-            return X if origin is None else bounds.confine((X + origin).astype(X.dtype))
+        def restored(X: NDArray, origin: Any = origin, given: InverseProblem = unshifted[index]) -> NDArray:
+            X = in_precision(fields.solution(X), given.dtype)
+            return X if origin is None else given.bounds.confine((X + origin).astype(X.dtype))
 
         report = Report("normal residual" if objective.quadratic else "change") if show else None
         start = controls.x0 if controls.x0 is None or len(problems) == 1 else controls.x0[[index % len(controls.x0)]]

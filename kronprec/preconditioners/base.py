@@ -52,6 +52,8 @@ class Preconditioner(Operator):
     division: tuple[Operator, NDArray, NDArray] | None = None
     #: A lower bound on MN's eigenvalues, where its construction gives one.
     least = 0.0
+    #: Whether PᴴNP has ones on its diagonal.
+    balanced = False
     successor: Successor | None = None
     #: The attributes that a pickle leaves out, as it holds what built them.
     _derived: Set[str] = frozenset()
@@ -196,6 +198,10 @@ class DiagonalPreconditioner(Preconditioner):
     def synthesize(self, Z: NDArray) -> NDArray:
         raise NotImplementedError
 
+    def variances(self, values: NDArray) -> NDArray:
+        """Return the diagonal of ``V · diag(values) · Vᴴ``, as an image."""
+        raise NotImplementedError
+
     def _forward(self, X: NDArray) -> NDArray:
         return self.synthesize(X * np.sqrt(self.weights[X.dtype]))
 
@@ -219,6 +225,9 @@ class KroneckerPreconditioner(DiagonalPreconditioner):
 
     def synthesize(self, Z: NDArray) -> NDArray:
         return kron_apply([V if V is None else V[Z.dtype] for V in self.bases], Z)
+
+    def variances(self, values: NDArray) -> NDArray:
+        return kron_apply([V if V is None else V.array**2 for V in self.bases], values)
 
     def dense_bases(self) -> list[NDArray]:
         return [np.eye(size) if V is None else V.array for V, size in zip(self.bases, self.dimsd, strict=True)]

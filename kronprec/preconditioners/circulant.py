@@ -70,6 +70,16 @@ class CirculantPreconditioner(DiagonalPreconditioner):
     def synthesize(self, Z: NDArray) -> NDArray:
         return fourier.signal(Z, self.dims, self.dimsd)
 
+    def variances(self, values: NDArray) -> NDArray:
+        return np.full(self.dimsd, self._mean(values))
+
+    def log_det(self) -> float | None:
+        return self.shape[0] * self._mean(np.log(self.weights.array)) if self.dims == self.dimsd else None
+
+    def _mean(self, half: NDArray) -> float:
+        """Return the mean of a whole spectrum, given its half."""
+        return float(fourier.signal(half + 0j, self.dims, self.dims).flat[0])
+
     # P's own input is an image on the grid, not its spectrum, which keeps P real.
 
     def _forward(self, X: NDArray) -> NDArray:

@@ -47,6 +47,14 @@ class CosinePreconditioner(KroneckerPreconditioner):
         X = super().synthesize(Z) if self.bases else self._transform(fft.idctn, Z, overwrite_x=True)
         return X if self.ends is None else X * self.ends[X.dtype]
 
+    def variances(self, values: NDArray) -> NDArray:
+        """A cosine's square is a half, plus half the cosine of twice the angle."""
+        assert self.ends is None
+        for size in self.dimsd:
+            doubled = fft.fft(values, 2 * size, axis=0).real[1::2]
+            values = np.moveaxis((values[1:].sum(axis=0) + doubled) / size, 0, -1)
+        return values
+
     def dense_bases(self) -> list[NDArray]:
         assert self.ends is None
         return [fft.idct(np.eye(size), norm="ortho").T for size in self.dimsd]

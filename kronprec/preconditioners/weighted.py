@@ -187,7 +187,8 @@ class CornerPreconditioner(CorneredPreconditioner):
         self._describe(N)
         self.basis, self.bases, self.weights, self.corner = rotated.basis, [], rotated.weights, corner
         self.least, self.exact, top = rotated.least(corner.columns), False, float(self.weights.array.max())
-        self.inverts = len(corner.columns) == self.shape[0] and not _is_truncated(N)
+        self.balanced = not _is_truncated(N)
+        self.inverts = self.balanced and len(corner.columns) == self.shape[0]
         condition = math.sqrt(top / self.weights.array.min() * (1 + rotated.ratios[corner.columns].clip(0, 1e6).max()))
         self.single = not self.inverts and single_suffices(self.shape[0], condition, top**0.5)
 

@@ -18,7 +18,7 @@ from kronprec.blur.resampling import aligned
 from kronprec.damping.strength import Strength
 from kronprec.inversion.minimize import minimize
 from kronprec.inversion.objective import check_weights
-from kronprec.preconditioners.choice.rules import choose_preconditioner
+from kronprec.preconditioners.choice.rules import fixed_preconditioner
 from kronprec.restore import damps
 from kronprec.restore.model import Model, broadcast
 from kronprec.restore.repairs.frame import Frame, pixel_notes
@@ -107,7 +107,7 @@ def restore(
     memory = result.plan.memory * min(workers(shared), count) + image.nbytes * (4 if full else 1)
     result = derived([result], result.x, plan=replace(result.plan, memory=memory))
     middle, shape = int(np.argsort(chosen)[count // 2]), stack.shape[1:]
-    P = later(lambda: choose_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
+    P = later(lambda: fixed_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
     notes = pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
     noise = later(lambda: Scatter.of(model, frames, chosen, unit if stated else None))
     notes += damps.notes(model, samples)

@@ -1,5 +1,6 @@
 """What every solver is given: the problem, and the controls of its solve."""
 
+import math
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -9,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._operator import Operator
+from kronprec._threads import norm
 from kronprec.solvers.admm.bounds import Bounds
-from kronprec.solvers.stopping import Settled
+from kronprec.solvers.stopping import Settled, variation
 from kronprec.structure.normal import Normal
 from kronprec.structure.priors import Prior
 from kronprec.structure.real_form import Fields
@@ -42,15 +44,25 @@ class InverseProblem:
     background: Any = 0.0
     #: For a quadratic problem, a stack f like x, in place of KᴴWb in the normal equations. B is then zero.
     force: NDArray | None = None
+    #: The variables that it is in, if it has been converted.
+    fields: Fields | None = None
 
     def forced(self, force: NDArray) -> "InverseProblem":
         """Return the problem ``N x = force``."""
         return replace(self, B=np.broadcast_to(np.zeros((), force.dtype), (len(force), *self.N.dimsd)), force=force)
 
     def converted(self, fields: Fields) -> "InverseProblem":
-        """Return its real form, if it is linear over the reals only."""
+        """Return it in the variables that it is solved in."""
         B, weights, P = fields.data(self.B), fields.weights(self.weights), fields.preconditioner(self.P)
-        return replace(self, N=fields.N, B=B, weights=weights, P=P, prior=fields.prior(self.prior))
+        return replace(self, N=fields.N, B=B, weights=weights, P=P, prior=fields.prior(self.prior), fields=fields)
+
+    def spread(self, x: NDArray) -> float:
+        """Return what the error of a solution is measured against. A covariance's root may magnify that of its z."""
+        if self.force is not None:
+            return norm(x) or math.ulp(1)
+        if self.fields and self.fields.covariance:
+            return variation(self.fields.solution(x.reshape(1, *self.N.dims))) / self.fields.covariance.norm
+        return variation(x)
 
     def part(self, rows: slice) -> "InverseProblem":
         """Return the problem for a part of the batch."""

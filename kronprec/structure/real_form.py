@@ -1,4 +1,4 @@
-"""A problem that is linear over the reals only, as a real one on twice the entries.
+"""The variables that a problem is solved in: real ones if it is linear over the reals only, and a covariance's z.
 
 Each entry point converts once, so no weight, preconditioner, solver or variance need know.
 """
@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._operator import Operator, by_parts
+from kronprec._operator import Operator, by_parts, reshaped
+from kronprec.structure.covariance import Covariance
 from kronprec.structure.description import Description
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Blend, Custom, Differences, Penalty, PenaltyOperator
@@ -39,10 +40,14 @@ class RealForm(Operator):
 
 
 class Fields:
-    """The way to the real form `N` of a normal operator, and back. It changes nothing in one that is linear."""
+    """The way to the `N` that is solved, and back. It changes nothing in one that is linear and has no covariance."""
 
-    def __init__(self, N: Normal) -> None:
-        self.given = self.N = N
+    def __init__(self, N: Normal, covariance: Covariance | None = None) -> None:
+        self.given, self.covariance = N, covariance
+        if covariance:
+            K = reshaped(N.K, N.dims, N.dimsd).dot(covariance.root)
+            N = Normal.read(K, N.damp, "identity", covariance.root.dims, N.dimsd)
+        self.N = N
         odd = [A for A in (N.K, *_operators(N.penalty)) if isinstance(A, RealLinear)]
         #: Whether anything is converted, and whether x and b become pairs.
         self.converts, self.complex_x = bool(odd), bool(odd) and not any(A.real_input for A in odd)
@@ -59,11 +64,24 @@ class Fields:
 
     def unknowns(self, X: Any) -> Any:
         """Convert a stack like x, or None."""
-        return _split(X, self.complex_x) if self.converts and X is not None else X
+        return None if X is None else self._converted(X, -0.5)
+
+    def forces(self, F: NDArray) -> NDArray:
+        """Convert a stack of right-hand sides of the normal equations."""
+        return self._converted(F, 0.5)
+
+    def _converted(self, X: NDArray, power: float) -> NDArray:
+        X = self.covariance.operator(power).apply(X, adjoint=True) if self.covariance else X
+        return _split(X, self.complex_x) if self.converts else X
 
     def solution(self, X: NDArray) -> NDArray:
         """Invert `unknowns`."""
-        return _joined(X, self.complex_x)
+        X = _joined(X, self.complex_x)
+        return self.covariance.root.apply(X) if self.covariance else X
+
+    def pixels(self, X: NDArray) -> NDArray:
+        """Likewise, but leave any pairs."""
+        return _split(self.solution(X), True) if self.complex_x else self.solution(X)
 
     def data(self, B: NDArray) -> NDArray:
         return _split(B, self.complex_b) if self.converts else B
@@ -72,6 +90,9 @@ class Fields:
         return np.stack([W, W], axis=-1) if self.complex_b and W is not None else W
 
     def preconditioner(self, P: Operator | None) -> Operator | None:
+        if self.covariance and P is not None:
+            inverse = self.covariance.operator(-0.5).H
+            P = inverse.dot(reshaped(P, P.dims, inverse.dims))
         return RealForm(P, (True, True)) if self.complex_x and P is not None else P
 
     def prior(self, prior: Prior | None) -> Prior | None:

@@ -85,11 +85,9 @@ def approximate_svd(
     check_basis_size(K)
     # At full rank the block also takes in the surplus rows or columns of a rectangular K, which makes it exact.
     height, width = K.shape if block >= min(K.shape) else (block, block)
-    if method == "reordering":
-        check_corner_size(rank, height, width, _SVD_COPIES, 'choose a lower rank, or method="baseline"')
-
     first = FirstTerm(K, 1 if method == "one-term" else terms)
-    if method == "reordering":
+    if method == "reordering" and len(first.S.factors) > 1:  # One term's corner is diagonal.
+        check_corner_size(rank, height, width, _SVD_COPIES, 'choose a lower rank, or method="baseline"')
         rows, columns = largest(first.values, K.dimsd, height), largest(first.values, K.dims, width)
         left, s, right = _svd(first.corner(rows, columns), rank)
     else:

@@ -16,6 +16,8 @@ from kronprec.structure.normal import Normal
 _EVERY = 8
 #: A preconditioned iteration is taken to cost this many plain ones.
 _DEARER = 1.5
+#: The tolerance that a solver of the user's is taken to ask for.
+_RTOL = 1e-6
 
 
 class Bet:
@@ -55,19 +57,16 @@ class Bet:
         return max(left, count / 4) >= cost and count >= cost / 8
 
 
-def settled(P: Preconditioner, N: Normal, rtol: float = 1e-6) -> Preconditioner:
-    """Return P as it would grow in a solve, for a solver that needs one fixed operator. A few steps of CG tell."""
+def full_grown(P: Preconditioner, N: Normal) -> Preconditioner:
+    """Return P as it would grow in a solve. A few steps of CG on a random vector tell."""
     if P.successor is None or isinstance(P, DeferredPreconditioner):
         return P
     bet, x = Bet(P), generator().standard_normal((1, *N.dims))
     # As N M^½ of white noise, it holds a share of every eigenvector of MN.
     residual = N.product(P.apply(x))
     first = norm(residual)
-    bet.changed(1.0, rtol, None)
-    steps = conjugate_gradients(lambda d: (N.product(d), None), P.precondition, residual, rtol)
+    bet.changed(1.0, _RTOL, None)
+    steps = conjugate_gradients(lambda d: (N.product(d), None), P.precondition, residual, _RTOL)
     for _ in itertools.islice(steps, _EVERY):
-        bet.changed(norm(residual) / first, rtol, None)
-    if isinstance(bet.held, Preconditioner) and bet.held is not P:
-        return settled(bet.held, N, rtol)
-    P.successor, P.least = None, 0.0  # The bound holds for this N alone.
-    return P
+        bet.changed(norm(residual) / first, _RTOL, None)
+    return full_grown(bet.held, N) if isinstance(bet.held, Preconditioner) and bet.held is not P else P

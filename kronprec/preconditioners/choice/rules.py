@@ -15,13 +15,13 @@ from kronprec.preconditioners.base import Build, Choice, Choose, IdentityPrecond
 from kronprec.preconditioners.blocks import block_diagonal, block_grid
 from kronprec.preconditioners.border import with_border
 from kronprec.preconditioners.change_of_basis import change_of_basis
-from kronprec.preconditioners.choice.bet import settled
+from kronprec.preconditioners.choice.bet import full_grown
 from kronprec.preconditioners.choice.evidence import SEPARABLE, Evidence
 from kronprec.preconditioners.choice.forecasts import forecasts
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.columns import ColumnPreconditioner
 from kronprec.preconditioners.cosine import CosinePreconditioner, is_symmetric
-from kronprec.preconditioners.deferred import deferred
+from kronprec.preconditioners.deferred import DeferredPreconditioner, deferred
 from kronprec.preconditioners.direct import direct
 from kronprec.preconditioners.dual import dual
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
@@ -93,9 +93,17 @@ def preconditioner(
     n_rhs = check.integer("n_rhs", n_rhs, 1)
     fields = Fields(Normal.read(K, damp, regularizer, dims, dimsd))
     if not fields.complex_x:
-        return settled(choose_preconditioner(fields.N, n_rhs), fields.N)
+        return fixed_preconditioner(fields.N, n_rhs)
     P = _none(fields.given)
     P.reason = "the problem is linear over the reals only, and has complex unknowns; solve splits them"
+    return P
+
+
+def fixed_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
+    """Return the choice full-grown, as one operator for the user to keep."""
+    P = full_grown(choose_preconditioner(N, n_rhs), N)
+    if not isinstance(P, DeferredPreconditioner):
+        P.successor, P.least = None, 0.0  # The bound holds for this N alone.
     return P
 
 
@@ -119,7 +127,7 @@ def choose_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
     if not N.native and damped.penalty.name == "identity" and build is not _none:
         P.plain_condition = 1 + (_NORM_MARGIN * damped.norm / damped.damp) ** 2
     if damped is not simple:
-        P.inverts, P.least = False, 0.0
+        P.inverts, P.balanced, P.least = False, False, 0.0
     P.reason, P.damp, P.penalty = P.reason or reason, N.damp, N.penalty
     return P
 
@@ -158,6 +166,11 @@ def has_basis(N: Normal) -> bool:
     return N.data.has_terms and max(N.dims) <= LONGEST_AXIS and (_is_bare(N) or len(N.dims) > 1)
 
 
+def takes_corner(N: Normal) -> bool:
+    """Tell whether N is on a grid, with all its Kronecker terms at hand. A blur's are not."""
+    return len(N.dims) > 1 and has_basis(N) and not (N.blurs and N.data.convolves) and bool(N.penalty.summands)
+
+
 def _opaque(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for a leaf that showed nothing. It is searched further only if a solve turns out to be slow."""
     if N.data.parts or len(parts := factors(N.K)[1]) > 1 or split(parts[0]).kind != "leaf":
@@ -174,9 +187,7 @@ def _opaque(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
 def _weights(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for pixel weights that no Kronecker basis can follow."""
-    if len(N.dims) == 1 or not has_basis(N) or (N.blurs and N.data.convolves):
-        return None
-    if not N.penalty.summands or (N.data.separable and not any(np.ndim(each.weights) for each in N.penalty.summands)):
+    if not takes_corner(N) or (N.data.separable and not any(np.ndim(each.weights) for each in N.penalty.summands)):
         return None
     return lambda N: weighted_grid(N, n_rhs), "uneven weights couple the columns of the Kronecker basis"
 

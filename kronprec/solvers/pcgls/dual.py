@@ -9,7 +9,6 @@ from kronprec._threads import norm
 from kronprec.preconditioners.dual import DualPreconditioner
 from kronprec.solvers.pcgls.state import Distance, peaks
 from kronprec.solvers.problem import InverseProblem
-from kronprec.solvers.stopping import variation
 
 
 def dual(problem: InverseProblem) -> "Dual | None":
@@ -51,7 +50,7 @@ class Dual:
     def distances(self, members: NDArray) -> list[Distance]:
         """The error is ``Kᴴ(KKᴴ + damp²)⁻¹r``, which is at most ``‖r‖ / 2damp`` and ``‖Kᴴr‖ / damp²``."""
         bounds = [min(norm(self.R[member]) / 2, self.sizes[member] / self.damp) / self.damp for member in members]
-        return [Distance(bound / variation(x)) for bound, x in zip(bounds, self.X[members], strict=True)]
+        return [Distance(bound / self.problem.spread(x)) for bound, x in zip(bounds, self.X[members], strict=True)]
 
     def retire(self, finished: NDArray) -> None:
         self.active = self.active[~finished[self.active]]

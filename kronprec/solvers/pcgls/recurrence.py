@@ -11,7 +11,7 @@ from kronprec._threads import inners, norm
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
 from kronprec.solvers.pcgls.state import Distance, Estimate, peaks
 from kronprec.solvers.problem import InverseProblem
-from kronprec.solvers.stopping import ritz_value, variation
+from kronprec.solvers.stopping import ritz_value
 
 #: The share of the normal residual that may be rounding error, once that is more than half the tolerance.
 _ALLOWED_DRIFT = 0.05
@@ -108,7 +108,7 @@ class Recurrence:
     def _distance(self, member: int, row: int) -> Distance:
         if not (size := self.size[row] + self.drift[row]):
             return Distance(0.0)
-        spread = variation(self.X[row]) if self.F is None else norm(self.X[row]) or math.ulp(1)
+        spread = self.problem.spread(self.X[row])
         lengths, gammas, sizes = np.reshape(self._steps, (-1, 3, len(self.scale)))[..., member].T
         residual = self.size[row]
         if residual and (self.problem.P is None or isinstance(self.problem.P, IdentityPreconditioner)):

@@ -1,0 +1,154 @@
+"""A prior covariance C, as the change of variables ``x = R z`` with ``C = R Rᴴ``.
+
+The penalty ``xᴴC⁻¹x`` is then ``‖z‖²``. So C is never inverted, and may be singular.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from kronprec._checks import Shape
+from kronprec._memory import check_block
+from kronprec._operator import OPERATORS, Operator, as_matrix, as_operator, describe, reshaped
+from kronprec._random import generator
+from kronprec._storage import Stored
+from kronprec._threads import norm
+from kronprec.kronecker.products import Matrix, dense, outer
+from kronprec.kronecker.sum import KroneckerSum
+from kronprec.structure.decompose import decompose
+from kronprec.structure.expression import input_dims
+from kronprec.structure.penalty import known_dims
+
+#: A covariance may miss being symmetric, semidefinite or a Kronecker product by this many roundings of its norm.
+_ROUNDINGS = 1000
+#: `eigh` holds the matrix, its eigenvectors and two blocks of workspace, and the root is one more.
+_EIGH_COPIES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance(Stored):
+    """``C = ⊗ Q Λ Qᴴ``, over the axes of an image or for all of it at once, with no eigenvalue that is zero."""
+
+    dims: Shape
+    vectors: tuple[Matrix, ...]
+    values: tuple[NDArray, ...]
+
+    def factors(self, power: float) -> list[Matrix]:
+        """Return each ``Q Λ^power``."""
+        pairs = zip(self.vectors, self.values, strict=True)
+        return [sp.csr_array(Q * values**power) if sp.issparse(Q) else Q * values**power for Q, values in pairs]
+
+    def operator(self, power: float) -> Operator:
+        """Return their Kronecker product."""
+        first, *others = factors = self.factors(power)
+        K = KroneckerSum.adopt([tuple(factors)]) if others else as_operator(first)
+        return reshaped(K, K.dims, self.dims)
+
+    @cached_property
+    def root(self) -> Operator:
+        """R."""
+        return self.operator(0.5)
+
+    @property
+    def norm(self) -> float:
+        """That of R."""
+        return math.sqrt(math.prod(values.max() for values in self.values))
+
+    def log_det(self) -> float:
+        """Return ``log det C``."""
+        self._check_definite("log det N is infinite. log_evidence does not need it")
+        return float(outer([np.log(values) for values in self.values], np.add).sum())
+
+    def regularizer(self) -> Operator:
+        """Return the L with ``LᴴL = C⁻¹``."""
+        self._check_definite("bounds and Poisson noise cannot be met. Add a little to each factor's diagonal")
+        transposes = tuple(F.conj().T for F in self.factors(-0.5))
+        return KroneckerSum.adopt([transposes]) if len(transposes) > 1 else as_operator(transposes[0])
+
+    def _check_definite(self, consequence: str) -> None:
+        if any(Q.shape[0] > Q.shape[1] for Q in self.vectors):
+            raise ValueError(f"covariance is singular, at least to rounding, so {consequence}.")
+
+
+def shape_for(A: Any, dims: Any, C: Any) -> Any:
+    """Return `dims`. If it is not given and A does not know the image's shape, the covariance may."""
+    if dims is not None or C is None or len(known := input_dims(K := as_operator(A, "A"))) > 1:
+        return dims
+    shape = tuple(np.shape(F)[0] for F in C) if _is_listed(C) else known_dims(C, K.shape[1])
+    return shape if math.prod(shape) == K.shape[1] and shape != known else None
+
+
+def check_alone(C: Any, regularizer: Any) -> None:
+    """Refuse a covariance that comes with a regulariser."""
+    if C is not None and not (isinstance(regularizer, str) and regularizer == "identity"):
+        raise ValueError("covariance takes the place of a regularizer; give one or the other.")
+
+
+def read_covariance(C: Any, dims: Shape) -> Covariance | None:
+    """Check the argument: a Kronecker product, its factors in a list, or any matrix or operator."""
+    if C is None:
+        return None
+    if _is_listed(C):
+        C = KroneckerSum.adopt([tuple(as_matrix("covariance", F, real=True) for F in C)])
+    C = C if isinstance(C, OPERATORS) else as_matrix("covariance", C)
+    size = math.prod(dims)
+    if C.shape != (size, size):
+        raise ValueError(f"covariance must be square, {size}×{size} for x of shape {dims}, not {describe(C.shape)}.")
+    eps = float(np.finfo(as_operator(C).dtype).eps)
+    factors = _kronecker_factors(C, dims, eps) or [_matrix(C)]
+    vectors, values = zip(*(_eigenpairs(F, eps) for F in factors), strict=True)
+    return Covariance(dims, vectors, values)
+
+
+def _is_listed(C: Any) -> bool:
+    return isinstance(C, list | tuple) and bool(C) and all(sp.issparse(F) or np.ndim(F) == 2 for F in C)
+
+
+def _kronecker_factors(C: Any, dims: Shape, eps: float) -> list[Matrix]:
+    """Return a matrix for each axis if C is their product, with signs that leave all but the first a positive trace."""
+    if isinstance(C, KroneckerSum) and len(C.factors) == 1:
+        S = C
+    elif len(dims) == 1 or as_operator(C).dtype.kind == "c" or not _agree(C, S := decompose(C, 1, dims=dims), eps):
+        return []
+    if S.dims != S.dimsd:
+        raise ValueError(f"covariance must have square factors, not those of {S!r}.")
+    signs = [-1 if F.diagonal().sum() < 0 else 1 for F in S.factors[0][1:]]
+    return [sign * F for sign, F in zip([math.prod(signs), *signs], S.factors[0], strict=True)]
+
+
+def _agree(C: Any, S: KroneckerSum, eps: float) -> bool:
+    x = generator().standard_normal((1, S.shape[1]))
+    product = S.apply_flat(x)
+    return norm(as_operator(C).apply_flat(x) - product) <= _ROUNDINGS * eps * norm(product)
+
+
+def _matrix(C: Any) -> Matrix:
+    """Return C as one matrix, which is sparse if it is diagonal."""
+    K, x = as_operator(C), generator().standard_normal((1, C.shape[1]))
+    diagonal = K.apply_flat(np.ones_like(x))[0]
+    if np.allclose(K.apply_flat(x), diagonal * x, rtol=_ROUNDINGS * np.finfo(K.dtype).eps, atol=0):
+        return sp.diags_array(diagonal, format="csr")
+    check_block("The eigenvectors of this covariance", C.shape[0] ** 2, "make it one Kronecker product", _EIGH_COPIES)
+    return K.apply_flat(np.eye(C.shape[0])).T if isinstance(C, OPERATORS) else C
+
+
+def _eigenpairs(F: Matrix, eps: float) -> tuple[Matrix, NDArray]:
+    """Return the eigenvectors and the eigenvalues that are not lost in rounding."""
+    F = F.astype(np.result_type(F.dtype, np.float64))
+    if (skew := abs(F - F.conj().T).max()) > _ROUNDINGS * eps * abs(F).max():
+        raise ValueError(f"covariance must be symmetric, but differs from its transpose by up to {skew:.3g}.")
+    if (F.count_nonzero() if sp.issparse(F) else np.count_nonzero(F)) == np.count_nonzero(F.diagonal()):
+        values, Q, lost = F.diagonal().real, sp.eye_array(F.shape[0], format="csc"), 0.0
+    else:
+        values, Q = np.linalg.eigh(dense(F))
+        lost = 4 * eps * values.max()
+    if values.min() < -_ROUNDINGS * eps * values.max():
+        raise ValueError(f"covariance must be positive semidefinite, but has the eigenvalue {values.min():.3g}.")
+    if not len(kept := np.flatnonzero(values > lost)):
+        raise ValueError("covariance is zero, which leaves nothing to solve for.")
+    return Q[:, kept], values[kept]
