@@ -11,7 +11,14 @@ from kronprec.structure.normal import Normal
 
 def with_mask(P: Preconditioner, N: Normal, seen: NDArray) -> Preconditioner:
     """Return the preconditioner of N, adapted if its one blur has holes where `seen` is false."""
-    if len(N.blurs) != 1 or N.blurs[0].shape != N.K.shape or not N.damp or seen.all() or P.inverts or P.successor:
+    if (
+        len(N.blurs) != 1
+        or N.blurs[0].shape != N.K.shape
+        or not N.damp
+        or seen.all()
+        or P.inverts
+        or not N.data.convolves
+    ):
         return P
     K = N.blurs[0]
     coverage, lost = (np.abs(K.H @ mask.reshape(K.dimsd)) / K.norm for mask in (seen, ~seen))

@@ -24,6 +24,7 @@ from kronprec.preconditioners.base import KroneckerPreconditioner, Preconditione
 from kronprec.preconditioners.corner import Corner, CorneredPreconditioner
 from kronprec.preconditioners.cosine import CosinePreconditioner
 from kronprec.preconditioners.deferred import CHEAP, iterations_for
+from kronprec.preconditioners.holes import HolePreconditioner, Holes
 from kronprec.preconditioners.pencil import PencilPreconditioner
 from kronprec.structure.description import Summand
 from kronprec.structure.normal import Normal
@@ -32,6 +33,12 @@ from kronprec.structure.normal import Normal
 _COUPLED = 0.02
 #: The smallest corner. Each is twice the last.
 _FIRST = 128
+#: A corner of this size takes about as long as the iterations that go with it, on a few hundred pixels a side.
+_AFFORDABLE = 1024
+#: A band that costs at most this many iterations is factored at once: the corner and its iterations take as long.
+_AT_ONCE = 32
+#: L is sparse if it couples a pixel to at most this many. SuperLU then takes up to this many bytes for each entry.
+_SPARSE, _FILL = 125, 300
 #: An operation that waits for memory takes as long as so many of a matrix product's, and one of a banded factorisation.
 _ON_MEMORY, _ON_BANDS = 20, 2
 
@@ -39,12 +46,26 @@ _ON_MEMORY, _ON_BANDS = 20, 2
 def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
     """Return the band's factor or the first corner, whichever is at hand in a few iterations' time."""
     ladder = Ladder(N, n_rhs)
-    if ladder.band_cost <= 4 * CHEAP:
+    if ladder.band_cost * n_rhs <= _AT_ONCE:
         return ladder.stencil.factored()
+    if holes := _holes(N, ladder):
+        return HolePreconditioner.of(N, holes)
     rank, coupled = _FIRST, np.count_nonzero(ladder.rotated.ratios > _COUPLED)
     while rank < coupled and ladder.cost(0, 2 * rank) <= CHEAP:
         rank *= 2
     return ladder.step(Corner(np.empty(0, np.intp)), rank)
+
+
+def _holes(N: Normal, ladder: "Ladder") -> Holes | None:
+    """Return the holes, if the pixels leave a smaller ratio out than a corner of waves would, and their factor fits."""
+    if N.data.convolves or N.penalty.name == "identity" or ladder.stencil.neighbours > _SPARSE:
+        return None
+    seen, greatest = np.ravel(sum(each.weights for each in N.summands[0])), ladder.rotated.greatest
+    if greatest / (np.median(seen[seen > 0]) * np.mean(seen > 0)) > ladder.rotated.beyond(_AFFORDABLE):
+        return None
+    holes = Holes(N, greatest)
+    cut = holes.separator
+    return holes if cut <= _AFFORDABLE * 2 and fits(_FILL * (holes.block.nnz + cut**2)) else None
 
 
 @dataclass(frozen=True)
@@ -74,7 +95,8 @@ class Rotated:
         seen, smoothed = (sum(weighted_diagonal(c.A, c.weights, c.B) for c in each) for each in (data, penalty))
         smoothed = np.maximum(smoothed, 1e-14 * np.maximum(seen, np.max(smoothed)))
         self.weights = Precisions(reciprocal(seen + smoothed))
-        self.ratios = np.ravel(seen / smoothed)
+        #: The data over the penalty on each column, and the penalty's greatest value.
+        self.ratios, self.greatest = np.ravel(seen / smoothed), float(smoothed.max())
         diagonal = {id(each): each.is_diagonal() for each in data + penalty}
         self._couplings = [each for each in data + penalty if np.ndim(each.weights) or not diagonal[id(each)]]
         #: Where the basis is exact for even weights, the ratios with every weight at the greatest; otherwise None.
