@@ -14,6 +14,7 @@ NAMES = (
     "solve",
     "compositions",
     "operators",
+    "gridded",
     "grid",
     "edges",
     "forecast",

@@ -184,7 +184,9 @@ def test_the_preconditioned_log_det_of_a_blur(rng, monkeypatch, boundary, regula
     psf, dims = rng.random((4, 5)) / 10, (24, 31)
     K = kp.BlurOperator(psf, dims, boundary)
     expected = np.linalg.slogdet(normal_matrix(blur_matrix(psf, dims, boundary), K.dims, 0.1, regularizer))[1]
+    monkeypatch.setattr(determinant, "_factored", None)
     monkeypatch.setattr(determinant, "_DENSE", 0)
+    monkeypatch.setattr(determinant, "_MOST_DENSE", 0)
     assert kp.posterior(K, 0.1, regularizer=regularizer).logdet() == pytest.approx(expected, abs=2)
 
 
@@ -193,7 +195,9 @@ def test_the_evidence_with_holes_is_close_and_smooth(rng, monkeypatch):
     roots = [np.linalg.cholesky(matern(size, 3.0)) for size in dims]
     seen = clouds(rng, dims)
     b = np.where(seen, roots[0] @ rng.standard_normal(dims) @ roots[1].T + 0.3 * rng.standard_normal(dims), np.nan)
+    monkeypatch.setattr(determinant, "_factored", None)
     monkeypatch.setattr(determinant, "_DENSE", 0)
+    monkeypatch.setattr(determinant, "_MOST_DENSE", 0)
     steps, quadrature = [], determinant._quadrature
     monkeypatch.setattr(determinant, "_quadrature", lambda *given: steps.append(1) or quadrature(*given))
 
@@ -211,3 +215,12 @@ def test_the_evidence_with_holes_is_close_and_smooth(rng, monkeypatch):
     slope = (exact(2.501) - exact(2.499)) / 0.002
     assert (evidence(2.5 + 1e-7) - evidence(2.5)) / 1e-7 == pytest.approx(slope, abs=1)
     assert optimize.minimize_scalar(lambda length: -evidence(length), bounds=(1, 8)).x == pytest.approx(3, rel=0.15)
+
+
+@pytest.mark.parametrize("dims", [(50, 60), (50, 61)])
+def test_the_evidence_is_exact_where_probes_would_be_noisy(rng, dims):
+    factors, seen, b = [matern(size, 0.5) for size in dims], clouds(rng, dims), rng.standard_normal(dims)
+    S = np.kron(*factors)[np.ix_(seen.ravel(), seen.ravel())] + np.eye(seen.sum()) / 100
+    expected = stats.multivariate_normal(cov=stats.Covariance.from_cholesky(np.linalg.cholesky(S))).logpdf(b[seen])
+    post = kp.posterior(pylops.Identity(dims), 1.0, weights=100.0 * seen, covariance=factors)
+    assert post.log_evidence(b) == pytest.approx(expected, abs=1e-4)

@@ -24,7 +24,7 @@ def test_examples_run_and_print_what_their_comments_say(page, tmp_path, monkeypa
     assert capsys.readouterr().out.splitlines() == re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
 
 
-@pytest.mark.parametrize("name", ["deblurring", "approximate-svd", "composing", "beyond-blur", "priors"])
+@pytest.mark.parametrize("name", ["deblurring", "approximate-svd", "composing", "beyond-blur", "priors", "terrain"])
 def test_notebooks_run_and_draw(name):
     notebook = NotebookClient(nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4), timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

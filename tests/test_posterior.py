@@ -25,6 +25,7 @@ def rms(variances, exact):
 
 def test_everything_agrees_with_the_dense_inverse(boundary, rng, monkeypatch):
     monkeypatch.setattr(determinant, "_DENSE", 0)
+    monkeypatch.setattr(determinant, "_MOST_DENSE", 0)
     K, weights = kp.BlurOperator(PSF, (22, 27), boundary), rng.uniform(0.3, 3, (22, 27)) * (rng.random((22, 27)) > 0.2)
     A = np.sqrt(weights).reshape(-1, 1) * blur_matrix(PSF, (22, 27), boundary)
     N = normal_matrix(A, K.dims, 0.2, "gradient")

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from kronprec._memory import fits
 from kronprec._operator import flatten
 from kronprec._random import generator
 from kronprec._threads import inners
@@ -23,14 +24,14 @@ from kronprec.preconditioners.choice.rules import choose_preconditioner, has_bas
 from kronprec.preconditioners.cosine import CosinePreconditioner
 from kronprec.preconditioners.deferred import resolved
 from kronprec.preconditioners.pencil import PencilPreconditioner
-from kronprec.preconditioners.weighted import weighted_grid
+from kronprec.preconditioners.weighted import Ladder, weighted_grid
 from kronprec.structure.covariance import Covariance
 from kronprec.structure.matrix import dense_normal
 from kronprec.structure.normal import Normal
 from kronprec.svd.accuracy import AccuracyWarning
 
-#: Up to this many unknowns, N is formed unless M is its inverse.
-_DENSE = 3000
+#: N is factored up to this many unknowns; and up to the second number, or a few seconds, if probes would miss the aim.
+_DENSE, _MOST_DENSE = 3000, 8192
 #: The standard error that is aimed for, which no comparison of models would feel; and that allowed for each unknown.
 _AIM, _ALLOWED = 0.5, 0.003
 #: The probes are taken so many at a time. The aim is given up once they hold this many numbers, or about a second's.
@@ -60,7 +61,7 @@ def log_det(N: Normal, P: Preconditioner, seed: Any, covariance: Covariance | No
     if inverts(P, N):
         return -own
     if size <= _DENSE:
-        return float(np.linalg.slogdet(dense_normal(N))[1])
+        return _factored(N)
 
     def multiply(Y: NDArray) -> NDArray:
         return P.apply(N.product(P.apply(Y)), adjoint=True)
@@ -73,10 +74,19 @@ def log_det(N: Normal, P: Preconditioner, seed: Any, covariance: Covariance | No
         found, settled = _mean_logs(multiply, Z, P.balanced)
         logs += found.tolist()
         error = size * float(np.std(logs, ddof=1)) / math.sqrt(len(logs))
+        if len(logs) * size * (error / _AIM) ** 2 > _ENTRIES and size <= _MOST_DENSE and fits(24 * size**2):
+            return _factored(N)
         if not settled:
             warnings.warn("logdet did not converge, and is too large; raise damp.", AccuracyWarning, stacklevel=4)
             break
     return size * float(np.mean(logs)) - own
+
+
+def _factored(N: Normal) -> float:
+    """Return it exactly. A corner that holds every column is the cheapest way to form N."""
+    if takes_corner(N):
+        return -Ladder(N, 1).whole().log_det()
+    return float(np.linalg.slogdet(dense_normal(N))[1])
 
 
 def _mean_logs(multiply: Callable[[NDArray], NDArray], Z: NDArray, balanced: bool) -> tuple[NDArray, bool]:

@@ -16,6 +16,8 @@ from kronprec.kronecker.products import Matrix, Term, kron_apply, outer
 
 #: For each axis, the index there of each chosen column of a Kronecker product.
 Indices = tuple[Any, ...]
+#: The last axis is summed over so many entries at a time, which was faster than 2¹⁵, 2¹⁷ or all at once.
+_CACHED = 2**19
 
 
 def weighted_diagonal(A: Term, weights: Any, B: Term) -> NDArray:
@@ -34,21 +36,22 @@ def weighted_block(A: Term, weights: Any, B: Term, rows: Indices, columns: Indic
     levels, nodes = [], np.zeros_like(columns[0])
     for G, index in zip(B, columns, strict=True):
         _, first, children = np.unique(nodes * G.shape[1] + index, return_index=True, return_inverse=True)
-        levels.append((nodes[first], G.T[index[first]]))
+        levels.append((nodes[first], index[first], np.ascontiguousarray(G[:, : index.max() + 1].T)))
         nodes = children
     return np.vstack(list(_contract(weights.reshape(1, -1), A, rows, levels)))[:, nodes]
 
 
-def _contract(sums: NDArray, A: Term, rows: Indices, levels: list[tuple[NDArray, NDArray]]) -> Iterator[NDArray]:
+def _contract(sums: NDArray, A: Term, rows: Indices, levels: Sequence[Any]) -> Iterator[NDArray]:
     """Sum along the next axis. `sums` has a row for each node of the last level, over the axes that are left."""
-    (parents, right), *deeper = levels
+    (parents, index, vectors), *deeper = levels
     wanted, starts = np.unique(rows[0], return_index=True)
     left = A[0].T[wanted]
     if not deeper:
-        scaled = sums[parents]
-        yield left @ np.multiply(scaled, right, out=scaled).T
+        step = _CACHED // left.shape[1] + 1
+        parts = (slice(start, start + step) for start in range(0, len(index), step))
+        yield np.hstack([left @ (sums[parents[part]] * vectors[index[part]]).T for part in parts])
         return
-    sums = sums.reshape(len(sums), len(A[0]), -1)
+    sums, right = sums.reshape(len(sums), len(A[0]), -1), vectors[index]
     if len(sums) == 1:
         reduced: Any = ((vector * right) @ sums[0] for vector in left)
     else:

@@ -20,9 +20,14 @@ def dense(A: Matrix) -> NDArray:
     return A.toarray() if sp.issparse(A) else A
 
 
-def is_identity(A: Matrix, scale: float = 1.0) -> bool:
-    """Tell whether `A` is exactly `scale` times the identity."""
-    if A.shape[0] != A.shape[1] or np.any(A.diagonal() != scale):
+def sparse_kron(term: Term) -> sp.csr_array:
+    """Return a Kronecker product as one sparse matrix."""
+    return reduce(lambda A, B: sp.kron(A, B, "csr"), map(sp.csr_array, term))
+
+
+def is_identity(A: Matrix) -> bool:
+    """Tell whether `A` is exactly the identity."""
+    if A.shape[0] != A.shape[1] or np.any(A.diagonal() != 1):
         return False
     return (A.count_nonzero() if sp.issparse(A) else np.count_nonzero(A)) == A.shape[0]
 

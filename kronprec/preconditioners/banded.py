@@ -53,8 +53,8 @@ class Stencil:
         self._strides = np.empty(len(N.dims), int)
         self._strides[self._axes] = N.K.shape[1] // np.cumprod(np.take(N.dims, self._axes))
         self.width = int((radii @ self._strides).max())
-        #: At most how many pixels one summand couples a pixel to.
-        self.neighbours = int((2 * radii + 1).prod(axis=1).max())
+        #: How far N couples pixels along any axis.
+        self.reach = int(radii.max())
 
     def factored(self) -> "BandedPreconditioner":
         size = self._N.K.shape[1]

@@ -11,8 +11,8 @@ from kronprec._storage import Stored
 from kronprec.kronecker.products import triangular_inverse
 from kronprec.preconditioners.base import KroneckerPreconditioner, in_parts
 
-#: The rows in a panel. This was the fastest of 96, 128, 192 and 256, on corners of 500 to 4000.
-_PANEL = 128
+#: The rows in a panel. On corners of 2048, 192 and 256 were the fastest of five sizes from 96 to 384.
+_PANEL = 256
 
 
 @dataclass(frozen=True, eq=False)

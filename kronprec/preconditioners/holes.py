@@ -3,28 +3,23 @@
 The penalty then couples only the pixels in the holes. Their block is sparse, and SuperLU factors it.
 """
 
-from functools import cached_property, reduce
+import itertools
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
+from scipy import ndimage
 from scipy.sparse.linalg import splu
 
 from kronprec._operator import Precisions, flatten
-from kronprec.kronecker.products import Term
+from kronprec.kronecker.products import kron_apply, sparse_kron
 from kronprec.preconditioners.base import Preconditioner, in_parts, reciprocal
 from kronprec.structure.normal import Normal
 
-#: A pixel is in a hole if the penalty outweighs its data by this much more than it does a typical pixel's.
+#: A pixel is in a hole if both the penalty and the well-measured pixels outweigh it by this much. It was set by hand.
 _WEAK = 4
-
-
-def sparse_matrix(terms: list[Term]) -> sp.csr_array:
-    """Return a Kronecker sum as one matrix."""
-    first, *rest = (reduce(lambda A, B: sp.kron(A, B, "csr"), map(sp.csr_array, term)) for term in terms)
-    return sum(rest, first)
 
 
 class Holes:
@@ -32,24 +27,35 @@ class Holes:
 
     def __init__(self, N: Normal, greatest: float) -> None:
         """`greatest` is the penalty's largest eigenvalue."""
-        seen = np.broadcast_to(sum(each.weights for each in N.summands[0]), N.dims).ravel()
-        rows = [(sparse_matrix(terms), np.reshape(np.sqrt(weights), (-1, 1))) for terms, weights in N.summands[1]]
-        L = sp.vstack([sp.csr_array(S * roots) for S, roots in rows], format="csc")
-        self.diagonal = seen + (L * L).sum(axis=0)
-        self.pixels = np.flatnonzero(_WEAK * seen < min(greatest, np.median(seen[seen > 0])))
-        columns = L[:, self.pixels]
-        # K and L may share a null vector.
-        self.block = sp.csc_array(columns.T @ columns + sp.diags_array(seen[self.pixels] + 1e-13 * greatest))
-        self._ndim = len(N.dims)
+        self._penalty, self._greatest = N.summands[1], greatest
+        self._seen = seen = np.broadcast_to(sum(each.weights for each in N.summands[0]), N.dims)
+        self._weak = _WEAK * seen < min(greatest, np.quantile(seen[seen > 0], 0.9))
+        self.pixels = np.flatnonzero(self._weak)
 
-    @property
-    def separator(self) -> float:
-        """About how many pixels cut the largest hole in two. Its factor has a dense triangle of that order."""
-        if not len(self.pixels):
-            return 0.0
-        largest = np.bincount(connected_components(self.block, directed=False)[1]).max()
-        reach = (self.block.nnz / len(self.pixels)) ** (1 / self._ndim) / 2
-        return reach * largest ** (1 - 1 / self._ndim)
+    def section(self) -> float:
+        """Return about how many pixels there are in a section through the largest hole."""
+        labels = ndimage.label(self._weak, np.ones((3,) * self._weak.ndim))[0]
+        return float(np.bincount(labels.ravel())[1:].max(initial=0) ** (1 - 1 / labels.ndim))
+
+    def diagonal(self) -> NDArray:
+        """Return N's."""
+        total = self._seen.astype(np.float64)
+        for terms, weights in self._penalty:
+            for A, B in itertools.product(terms, repeat=2):
+                products = [(sp.csr_array(F) * sp.csr_array(G)).T for F, G in zip(A, B, strict=True)]
+                total += kron_apply(products, np.broadcast_to(weights, [F.shape[0] for F in A]))
+        return total.ravel()
+
+    def block(self) -> sp.csc_array:
+        """Return N's block on the holes."""
+        total = sp.diags_array(
+            self._seen.flat[self.pixels] + 1e-13 * self._greatest
+        )  # K and L may share a null vector.
+        for terms, weights in self._penalty:
+            first, *rest = (sparse_kron(term)[:, self.pixels] for term in terms)
+            columns = sum(rest, first)
+            total += columns.T @ (columns * np.reshape(weights, (-1, 1)))
+        return sp.csc_array(total)
 
 
 class HolePreconditioner(Preconditioner):
@@ -59,7 +65,7 @@ class HolePreconditioner(Preconditioner):
 
     def _build(self, N: Normal, holes: Holes) -> None:
         self._describe(N)
-        self.pixels, self.block, self.weights = holes.pixels, holes.block, Precisions(reciprocal(holes.diagonal))
+        self.pixels, self.block, self.weights = holes.pixels, holes.block(), Precisions(reciprocal(holes.diagonal()))
 
     @cached_property
     def _factors(self) -> Any:

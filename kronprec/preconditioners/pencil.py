@@ -18,7 +18,6 @@ from kronprec.kronecker.products import (
     by_axis,
     column_grams,
     dense,
-    is_identity,
     sum_of_outers,
     triangular_inverse,
 )
@@ -70,7 +69,7 @@ class PencilAxis:
         if all(map(_has_diagonal_grams, self.squares)):
             self.use(None)
             return True
-        acting = [A for matrices in self.squares for A in matrices if not is_identity(A, A.diagonal()[0])]
+        acting = [A for matrices in self.squares for A in matrices if not _is_scalar(A)]
         if len(acting) != 1 or any(len(matrices) > 1 for matrices in self.squares):
             return False
         gram = dense(acting[0].T @ acting[0]).astype(np.float64)
@@ -111,6 +110,13 @@ class PencilAxis:
                 total += dense(A.T @ sum(rest, first))
             start += count**2
         return total
+
+
+def _is_scalar(A: Matrix) -> bool:
+    """Tell whether A is a multiple of the identity, but for rounding."""
+    diagonal = A.diagonal()
+    spread = np.ptp(diagonal) + abs(A).sum() - np.abs(diagonal).sum()
+    return A.shape[0] == A.shape[1] and bool(spread <= 1e-12 * abs(diagonal[0]))
 
 
 def _diagonals(matrices: Sequence[Matrix]) -> NDArray:

@@ -37,8 +37,8 @@ _FIRST = 128
 _AFFORDABLE = 1024
 #: A band that costs at most this many iterations is factored at once: the corner and its iterations take as long.
 _AT_ONCE = 32
-#: L is sparse if it couples a pixel to at most this many. SuperLU then takes up to this many bytes for each entry.
-_SPARSE, _FILL = 125, 300
+#: L is sparse if LᵀL reaches at most this far. SuperLU then takes about so many bytes for each pixel and step of reach.
+_SPARSE, _FILL = 4, 1000
 #: An operation that waits for memory takes as long as so many of a matrix product's, and one of a banded factorisation.
 _ON_MEMORY, _ON_BANDS = 20, 2
 
@@ -46,6 +46,7 @@ _ON_MEMORY, _ON_BANDS = 20, 2
 def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
     """Return the band's factor or the first corner, whichever is at hand in a few iterations' time."""
     ladder = Ladder(N, n_rhs)
+    N.data.reader.forget()
     if ladder.band_cost * n_rhs <= _AT_ONCE:
         return ladder.stencil.factored()
     if holes := _holes(N, ladder):
@@ -58,14 +59,15 @@ def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
 
 def _holes(N: Normal, ladder: "Ladder") -> Holes | None:
     """Return the holes, if the pixels leave a smaller ratio out than a corner of waves would, and their factor fits."""
-    if N.data.convolves or N.penalty.name == "identity" or ladder.stencil.neighbours > _SPARSE:
+    if N.data.convolves or N.penalty.name == "identity" or ladder.stencil.reach > _SPARSE:
         return None
     seen, greatest = np.ravel(sum(each.weights for each in N.summands[0])), ladder.rotated.greatest
     if greatest / (np.median(seen[seen > 0]) * np.mean(seen > 0)) > ladder.rotated.beyond(_AFFORDABLE):
         return None
     holes = Holes(N, greatest)
-    cut = holes.separator
-    return holes if cut <= _AFFORDABLE * 2 and fits(_FILL * (holes.block.nnz + cut**2)) else None
+    # SuperLU's factor holds a dense triangle for each cut through a hole, which is as thick as L reaches.
+    cut, entries = ladder.stencil.reach * holes.section(), ladder.stencil.reach * len(holes.pixels)
+    return holes if cut <= 2 * _AFFORDABLE and fits(_FILL * (entries + cut**2 / 8)) else None
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,8 @@ class Rotated:
         self.weights = Precisions(reciprocal(seen + smoothed))
         #: The data over the penalty on each column, and the penalty's greatest value.
         self.ratios, self.greatest = np.ravel(seen / smoothed), float(smoothed.max())
+        #: The greatest weight over the mean one. Where it lies, the ratios are so much greater.
+        self.peak = max(float(np.max(each.weights) / np.mean(each.weights)) for each in data)
         diagonal = {id(each): each.is_diagonal() for each in data + penalty}
         self._couplings = [each for each in data + penalty if np.ndim(each.weights) or not diagonal[id(each)]]
         #: Where the basis is exact for even weights, the ratios with every weight at the greatest; otherwise None.
@@ -137,10 +141,9 @@ class Rotated:
 
 
 def _basis(N: Normal) -> KroneckerPreconditioner:
+    """Return that for even weights. One that follows their rows and columns was measured to need larger corners."""
     if not N.data.convolves and N.penalty.name != "custom":
         return CosinePreconditioner.of(N)
-    if N.data.patterned:
-        return PencilPreconditioner.of(N)
     return PencilPreconditioner.of(N, (), None, [each.evened() for summands in N.summands for each in summands])
 
 
@@ -182,6 +185,10 @@ class Ladder:
         extra = 4 * self.size * sum(self.N.dims) + _ON_MEMORY * rank**2
         return iterations_for(flops, self.N) / (1 + iterations_for(extra, self.N)) / self.n_rhs
 
+    def whole(self) -> "CornerPreconditioner":
+        """Return the one whose corner holds every column."""
+        return self.step(Corner(np.empty(0, np.intp)), self.size)
+
     def step(self, corner: Corner, rank: int) -> "CornerPreconditioner":
         """Return the preconditioner with the corner grown to this rank."""
         columns = self.rotated.leading(corner.columns, rank := min(rank, self.size))
@@ -190,7 +197,8 @@ class Ladder:
         if rank < self.size:
             larger = min(2 * rank, self.size)
             # The iterations go as the root of the ratio that is left out, so a larger corner saves only a share.
-            saved = 1 - math.sqrt((1 + self.rotated.beyond(larger)) / (1 + self.rotated.beyond(rank)))
+            now, then = (1 + self.rotated.peak * self.rotated.beyond(each) for each in (rank, larger))
+            saved = 1 - math.sqrt(then / now)
             cost = self.cost(rank, larger) / (1 if larger == self.size else max(saved, 0.1))
             steps = (
                 Successor(cost, partial(self.step, corner, larger)),
@@ -223,7 +231,7 @@ class CornerPreconditioner(CorneredPreconditioner):
     def synthesize(self, Z: NDArray) -> NDArray:
         return self.basis.synthesize(Z)
 
-    def log_det(self) -> float | None:
+    def log_det(self) -> float:
         own, basis = super().log_det(), self.basis.log_det()
         assert own is not None
         assert basis is not None

@@ -29,6 +29,8 @@ from kronprec.structure.normal import Normal
 
 #: The peaks of memory, in vectors as long as x, and as b or a blur's FFT. Measured by ``benchmarks/memory.py``.
 _DIRECT_VECTORS, _PCGLS_VECTORS, _ADMM_VECTORS, _READING_VECTORS = (4, 4), (9, 8), (20, 14), (3, 3)
+#: A covariance's eigenvectors are held as they are, as its root, as the root's terms, and in a basis.
+_COVARIANCE_COPIES = 6
 #: Stands for a damp that is yet to be chosen, over ‖K‖. It allows single precision, so nothing is refused that may fit.
 USUAL_DAMP = 0.05
 _QUADRATIC = "it is for quadratic problems, with no bounds, prior or Poisson noise"
@@ -74,6 +76,8 @@ def outline(problem: InverseProblem, controls: Controls, n_rhs: int = 1, extra: 
     else:
         name, why = _checked(controls.method, problem, controls), "it was asked for"
     memory = METHODS[name].memory(problem, controls) + reading_memory(problem) + extra
+    if problem.fields and problem.fields.covariance:
+        memory += _COVARIANCE_COPIES * problem.fields.covariance.nbytes
     if not controls.settled:  # There is a copy of the data, and up to three of the solutions while they are joined.
         memory += len(problem.B) * problem.dtype.itemsize * (problem.N.K.shape[0] + 3 * problem.N.K.shape[1])
     check_room(f"Solving for {describe(problem.N.dims)} unknowns by {name}", memory, _REMEDY)

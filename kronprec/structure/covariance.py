@@ -59,6 +59,11 @@ class Covariance(Stored):
         """That of R."""
         return math.sqrt(math.prod(values.max() for values in self.values))
 
+    @property
+    def nbytes(self) -> int:
+        """The memory of the eigenvectors."""
+        return sum(8 * Q.size for Q in self.vectors)
+
     def log_det(self) -> float:
         """Return ``log det C``."""
         self._check_definite("log det N is infinite. log_evidence does not need it")

@@ -91,6 +91,10 @@ class Reader:
             self._probes[key] = Probe(A, self.name)
         return self._probes[key]
 
+    def forget(self) -> None:
+        """Let go of the probes, which hold several images each. One that is needed again is made again."""
+        self._probes.clear()
+
     def parts(self, dims: Shape, dimsd: Shape) -> list[Part]:
         """Return the summands of AᵀA."""
         try:

@@ -47,6 +47,7 @@ class Fields:
         if covariance:
             K = reshaped(N.K, N.dims, N.dimsd).dot(covariance.root)
             N = Normal.read(K, N.damp, "identity", covariance.root.dims, N.dimsd)
+            self.given.data.reader.forget()
         self.N = N
         odd = [A for A in (N.K, *_operators(N.penalty)) if isinstance(A, RealLinear)]
         #: Whether anything is converted, and whether x and b become pairs.

@@ -66,6 +66,12 @@ def objects(size):
     yield "blocks", kp.preconditioner(pylops.BlockDiag([kp.BlurOperator(psf, shape, "periodic")] * 2), 0.1)
     lone = pylops.Diagonal(np.outer(np.arange(9) == 4, np.arange(10) == 4) + 0.0)
     yield "border", kp.preconditioner(lone, 1.0, regularizer=pylops.Laplacian((9, 10)))
+    if not hasattr(kp, "Plan"):
+        return
+    yield "kriging", kp.posterior(K, 0.1, weights=b > 0.2, covariance=[np.eye(n) + 1 for n in shape])
+    for label, damp in ("corner", 300.0), ("holes", 0.01):
+        gap = pylops.Diagonal(np.pad(np.zeros((3, 4)), [(9, 98), (40, 76)], constant_values=1))
+        yield label, kp.preconditioner(gap, damp, regularizer="laplacian")
 
 
 def numbers(thing):

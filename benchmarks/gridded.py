@@ -1,0 +1,207 @@
+"""Smoothing, splines and kriging on a grid with holes, beside SuperLU, plain CG and pybaselines."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pybaselines
+import pylops
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+from numpy.typing import NDArray
+from scipy import interpolate, linalg, ndimage
+
+import kronprec as kp
+from benchmarks.harness import Row, Run, allocated, quietly, timed
+from kronprec import plots
+
+#: Every contestant ends this close to the solution, over its variation.
+ACCURACY = 3e-3
+
+
+@dataclass
+class Problem:
+    """``min Σ weights·|A X Bᵀ − b|²``, plus damp² times the squared second differences or the covariance's norm."""
+
+    name: str
+    b: NDArray
+    weights: NDArray | None
+    damp: float
+    splines: tuple[Any, Any] | None = None
+    covariance: list[NDArray] | None = None
+
+    def factors(self) -> list[Any]:
+        return list(self.splines or [sp.eye_array(size, format="csr") for size in self.b.shape])
+
+    def arguments(self) -> tuple[Any, dict[str, Any]]:
+        K = kp.KroneckerSum([self.splines]) if self.splines else pylops.Identity(self.b.shape)
+        if self.covariance:
+            return K, {"weights": self.weights, "covariance": self.covariance}
+        units = [sp.eye_array(size) for size in K.dims]
+        terms = [(*units[:axis], curvature(size), *units[axis + 1 :]) for axis, size in enumerate(K.dims)]
+        return K, {"weights": self.weights, "regularizer": [kp.KroneckerSum([term]) for term in terms]}
+
+    def solve(self, **more: Any) -> Any:
+        K, options = self.arguments()
+        return kp.solve(K, self.b, self.damp, **options, **more)
+
+    def logdet(self) -> float:
+        K, options = self.arguments()
+        post = kp.posterior(K, self.damp, **options)
+        return post.log_evidence(self.b) if self.covariance else post.logdet()
+
+
+def curvature(size: int) -> Any:
+    return sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(size - 2, size), format="csr")
+
+
+def hills(rng: np.random.Generator, shape: tuple[int, ...], width: float) -> NDArray:
+    heights = ndimage.gaussian_filter(rng.normal(size=shape), width)
+    return heights / heights.std()
+
+
+def gaps(rng: np.random.Generator, shape: tuple[int, ...], width: float, share: float) -> NDArray:
+    heights = hills(rng, shape, width)
+    return np.where(heights > np.quantile(heights, share), 1.0, 0.0)
+
+
+def kernels(shape: tuple[int, ...], share: float, smooth: bool = False) -> list[NDArray]:
+    """Return squared exponentials, or Matérn's of order 3/2, whose length is a share of each axis."""
+    lags = [np.arange(size) / (share * size) for size in shape]
+    return [linalg.toeplitz(np.exp(-(r**2) / 2) if smooth else (1 + 3**0.5 * r) / np.exp(3**0.5 * r)) for r in lags]
+
+
+def problems(shape: tuple[int, int]) -> Iterator[Problem]:
+    rng, unit = np.random.default_rng(27), shape[0] / 16
+    b, holes = hills(rng, shape, unit) + 0.1 * rng.normal(size=shape), gaps(rng, shape, unit, 0.3)
+    yield Problem("a stiff smoother", b, holes, 150.0)
+    yield Problem("a light smoother", b, holes, 2.0)
+    yield Problem("interpolation", b, holes, 0.05)
+    yield Problem("a baseline under peaks", b, 0.002 + gaps(rng, shape, unit / 2, 0.55), 400.0)
+    yield Problem("rates from uneven counts", b, np.exp(2.2 * hills(rng, shape, 2 * unit)), 20.0)
+    yield Problem("a twentieth of the pixels", b, 1.0 * (rng.random(shape) < 0.05), 1.0)
+    knots = [np.pad(np.linspace(0, size - 1, size // 5), 3, "edge") for size in shape]
+    splines = [interpolate.BSpline.design_matrix(np.arange(n), t, 3) for n, t in zip(shape, knots, strict=True)]
+    yield Problem("splines", b, holes, 0.5, splines=(splines[0], splines[1]))
+    yield Problem("smooth kriging", b, holes, 0.1, covariance=kernels(shape, 0.06, smooth=True))
+    yield Problem("Matérn kriging", b, holes, 0.1, covariance=kernels(shape, 0.1))
+
+
+def main(run: Run) -> None:
+    run.sources.add("gallery")
+    shape = run.pick((256, 300), (24, 30))
+    rows = [_race(run, problem) for problem in problems(shape)]
+    run.table(f"Speed-ups at {shape[0]}×{shape[1]}", rows)
+    speeds = [row["over the best"] for row in rows]
+    run.table("In all", [{"geometric mean": math.exp(np.mean(np.log(speeds)))}])
+    run.draw(plots.bars({"ours": speeds}, [row["problem"] for row in rows], xlabel="times faster than the best peer"))
+    run.table("log det N or the evidence, in solves", [_logdet(run, problem) for problem in problems(shape)])
+    run.table("log_evidence less the dense value", list(_evidence(run.pick((70, 84), (9, 10)))))
+    sizes = run.pick([(1000, 1000), (100, 100, 100)], [(8, 9, 7)])
+    run.table("30% in holes", [row for size in sizes for row in _large(size)])
+
+
+def _race(run: Run, problem: Problem) -> Row:
+    run.progress(problem.name)
+    exact = problem.solve(rtol=1e-12).x if problem.covariance else _superlu(problem)
+
+    def error(x: NDArray) -> float:
+        return float(np.linalg.norm(x - exact) / np.linalg.norm(exact - exact.mean()))
+
+    peers: dict[str, Callable[[], Any]] = {}
+    steps = _cg(problem, run.pick(3000, 300), lambda x: error(x) < ACCURACY)[1]
+    peers["CG"] = partial(_cg, problem, steps)
+    if not problem.covariance:
+        peers["SuperLU"] = partial(_superlu, problem)
+    if not (problem.covariance or problem.splines):  # It keeps the fewest eigenvectors that suffice, or else all.
+        counts = (count for count in (10, 14, 20, 28, 40, 56) if count < min(problem.b.shape))
+        count = next((count for count in counts if error(_whittaker(problem, count)) < ACCURACY), None)
+        peers["pybaselines"] = partial(_whittaker, problem, count)
+    times, result = run.race({"ours": problem.solve, **peers}, 3, 3.0), problem.solve()
+    speeds = {name: times[name] / times["ours"] for name in peers}
+    ours = {"preconditioner": result.plan.preconditioner, "iterations": result.iterations, "error": error(result.x)}
+    more = {"CG's iterations": steps, "over the best": min(speeds.values())}
+    return {"problem": problem.name, **ours, "seconds": times["ours"], **more, **speeds}
+
+
+def _superlu(problem: Problem) -> NDArray:
+    A, B = problem.factors()
+    K, (S, T) = sp.kron(A, B, "csr"), (curvature(F.shape[1]) for F in (A, B))
+    weighted = K.T * np.ravel(problem.weights)
+    N = sp.csc_array(weighted @ K + problem.damp**2 * sp.kronsum(T.T @ T, S.T @ S))
+    factor = spla.splu(N, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    return factor.solve(weighted @ problem.b.ravel()).reshape(A.shape[1], -1)
+
+
+def _whittaker(problem: Problem, count: int | None) -> NDArray:
+    fit = pybaselines.Baseline2D(check_finite=False).asls
+    return quietly(fit, problem.b, problem.damp**2, max_iter=0, weights=problem.weights, num_eigens=count)[0]
+
+
+def _cg(problem: Problem, most: int, done: Callable[[NDArray], bool] | None = None) -> tuple[NDArray, int]:
+    """Return x and the steps of SciPy's cg, with a covariance whitened."""
+    if problem.covariance:
+        A, B = (Q[:, s > 1e-14] * np.sqrt(s[s > 1e-14]) for s, Q in map(np.linalg.eigh, problem.covariance))
+    else:
+        A, B = problem.factors()
+    dims, plain, steps = (A.shape[1], B.shape[1]), not (problem.covariance or problem.splines), 0
+    S, T = (curvature(size).T @ curvature(size) for size in dims)
+
+    def normal(x: NDArray) -> NDArray:
+        X = x.reshape(dims)
+        data = problem.weights * X if plain else A.T @ (problem.weights * (A @ X @ B.T)) @ B
+        return np.ravel(data + problem.damp**2 * (X if problem.covariance else S @ X + X @ T))
+
+    def image(x: NDArray) -> NDArray:
+        return A @ x.reshape(dims) @ B.T if problem.covariance else x.reshape(dims)
+
+    def watch(x: NDArray) -> None:
+        nonlocal steps
+        steps += 1
+        if done and done(image(x)):
+            raise StopIteration
+
+    right = x = np.ravel(A.T @ (problem.weights * problem.b) @ B)
+    with contextlib.suppress(StopIteration):
+        N = spla.LinearOperator((right.size,) * 2, normal, dtype=float)
+        x = spla.cg(N, right, rtol=0, maxiter=most, callback=watch)[0]
+    return image(x), steps
+
+
+def _logdet(run: Run, problem: Problem) -> Row:
+    row: Row = {"problem": problem.name}
+    for label, weights in ("with its weights", problem.weights), ("on a full grid", None):
+        problem.weights = weights
+        times = run.race({"solve": problem.solve, "logdet": problem.logdet}, 3, 2.0)
+        row[label] = times["logdet"] / times["solve"]
+    return row
+
+
+def _evidence(shape: tuple[int, int]) -> Iterator[Row]:
+    rng = np.random.default_rng(1)
+    b, seen = hills(rng, shape, 3) + 0.1 * rng.normal(size=shape), gaps(rng, shape, 3, 0.3) > 0
+    for share in 0.01, 0.03, 0.1:
+        C = kernels(shape, share)
+        post = kp.posterior(pylops.Identity(shape), 1.0, weights=100.0 * seen, covariance=C)
+        factor = linalg.cho_factor(np.kron(*C)[seen.ravel()][:, seen.ravel()] + np.eye(seen.sum()) / 100)
+        logs = 2 * np.log(factor[0].diagonal()).sum() + seen.sum() * np.log(2 * np.pi)
+        exact = -(b[seen] @ linalg.cho_solve(factor, b[seen]) + logs) / 2
+        worst = max(abs(post.log_evidence(b, seed=seed) - exact) for seed in range(5))
+        yield {"length, over the side": share, "dense": exact, "worst of five seeds": worst}
+
+
+def _large(shape: tuple[int, ...]) -> Iterator[Row]:
+    rng = np.random.default_rng(2)
+    b, weights = hills(rng, shape, shape[0] / 25), gaps(rng, shape, shape[0] / 25, 0.3)
+    for problem in (
+        Problem("a stiff smoother", b, weights, 150.0),
+        Problem("a light smoother", b, weights, 2.0),
+        Problem("Matérn kriging", b, weights, 0.1, covariance=kernels(shape, 0.1)),
+    ):
+        seconds, result = timed(problem.solve)
+        figures = {"seconds": seconds, "iterations": result.iterations, "images": allocated(problem.solve) / b.nbytes}
+        yield {"shape": "×".join(map(str, shape)), "problem": problem.name, **figures}
