@@ -6,15 +6,18 @@ NEWEST ?= $(firstword $(foreach minor,16 15 14 13 12,$(shell python3.$(minor) -V
 
 PYTEST = python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
 # BLAS gets one thread in each process, as several would spin against each other.
-test test-lowest test-newest: export OPENBLAS_NUM_THREADS = 1
+test test-examples test-lowest test-newest: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-versions test-lowest test-newest lint bench clean
+.PHONY: demo test test-examples test-versions test-lowest test-newest lint bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/kronprec demo
 
 test: $(VENV)/.dev
-	$(BIN)/$(PYTEST)
+	$(BIN)/$(PYTEST) -m "not examples"
+
+test-examples: $(VENV)/.dev
+	$(BIN)/$(PYTEST) -m examples
 
 test-versions: test-lowest test-newest
 
@@ -28,7 +31,7 @@ test-lowest:
 test-newest:
 	$(NEWEST) -m venv --clear $(VENV)-newest
 	$(VENV)-newest/bin/pip install --quiet --editable ".[dev]"
-	$(VENV)-newest/bin/$(PYTEST)
+	$(VENV)-newest/bin/$(PYTEST) -m "not examples"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -15,6 +15,7 @@ from benchmarks.peers import Finish
 from tests.oracles import blur_matrix, input_shape, relative_error, tikhonov
 
 
+@pytest.mark.examples
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("real", [False, True], ids=["generated", "real"])
 @pytest.mark.parametrize("name", NAMES)

@@ -21,9 +21,11 @@ def test_examples_run_and_print_what_their_comments_say(page, tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     code = "\n".join(EXAMPLE.findall(page.read_text("utf-8")))
     exec(code, {})
-    assert capsys.readouterr().out.splitlines() == re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    comments = re.findall(r"^print\(.*\)((?:  # .*|(?:\n# .*)+))$", code, re.MULTILINE)
+    assert capsys.readouterr().out.splitlines() == [" ".join(re.findall("# (.*)", each)) for each in comments]
 
 
+@pytest.mark.examples
 @pytest.mark.parametrize("name", ["deblurring", "approximate-svd", "composing", "beyond-blur", "priors", "terrain"])
 def test_notebooks_run_and_draw(name):
     notebook = NotebookClient(nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4), timeout=300).execute()

@@ -70,7 +70,7 @@ def test_full_output_waits_until_it_is_read(monkeypatch):
     problem = kp.gallery.problem(psf, (100, 110), scene="landscape")
     image = problem.b.copy()
     with monkeypatch.context() as patch:
-        forbid(patch, channels, "choose_preconditioner")
+        forbid(patch, channels, "fixed_preconditioner")
         forbid(patch, EdgeJob, "residuals")
         full = kp.deblur(image, problem.psf, full_output=True)
         assert full.result.converged

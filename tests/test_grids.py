@@ -185,3 +185,20 @@ def test_the_svd_of_one_term_needs_no_corner(rng, monkeypatch, rank):
     svd, A = kp.approximate_svd(kp.KroneckerSum(factors), rank), kron_sum(factors)
     np.testing.assert_allclose(svd.s, np.linalg.svd(A, compute_uv=False)[:rank])
     np.testing.assert_allclose(A @ svd.V.todense(), svd.U.todense() * svd.s, atol=1e-10)
+
+
+@pytest.mark.parametrize("dims", [(140, 160), (24, 30, 27)])
+@pytest.mark.parametrize("share", [0.0, 0.1])
+def test_a_light_smoother_factors_its_holes(rng, dims, share):
+    (operators, L), W = differences(dims, 2), clouds(rng, dims, share, 2) * rng.uniform(1, 2, dims) + (share == 0)
+    A, b = pylops.Diagonal(np.sqrt(W)), rng.standard_normal(dims)
+    P = pickle.loads(pickle.dumps(kp.preconditioner(A, 0.05, regularizer=operators)))
+    assert ("on the 0 pixels in the holes" if share == 0 else "pixels in the holes") in repr(P)
+    np.testing.assert_allclose(P @ (P.H @ b), P.M @ b, rtol=1e-6, atol=1e-6)
+    result = kp.solve(pylops.Identity(dims), b, 0.05, regularizer=operators, weights=W)
+    assert result.iterations < 12
+    N = sp.diags_array(W.ravel()) + 0.05**2 * (L.T @ L)
+    assert relative_error(result.x, spla.cg(N, (W * b).ravel(), rtol=1e-11)[0]) < 1e-3
+    weak = P.pixels
+    inside = np.linalg.slogdet(N.tocsr()[weak][:, weak].toarray())[1]
+    assert -P.log_det() == pytest.approx(inside + np.log(np.delete(N.diagonal(), weak)).sum())

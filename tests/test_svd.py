@@ -97,4 +97,4 @@ def test_vectors_stay_implicit_and_in_single_precision():
 )
 def test_bad_input(options, error, message):
     with pytest.raises(error, match=message):
-        kp.approximate_svd(kp.BlurOperator(np.ones((3, 3)), (256, 256)), **options)
+        kp.approximate_svd(kp.BlurOperator(np.tri(3), (256, 256)), **options)

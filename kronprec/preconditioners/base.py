@@ -38,7 +38,10 @@ class Successor:
 
 
 class Preconditioner(Operator):
-    """A right preconditioner, ``x = P @ y``. It remembers the `damp` and `regularizer` that it was built for."""
+    """A right preconditioner, ``x = P @ y``. It remembers the `damp` and `regularizer` that it was built for.
+
+    SciPy's `cg` and `minres` take ``M=P.M``. ``M=P`` is wrong: `minres` then reports success with an error of 100%.
+    """
 
     #: Why the automatic choice fell on it.
     reason = ""

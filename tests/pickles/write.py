@@ -69,9 +69,13 @@ def objects(size):
     if not hasattr(kp, "Plan"):
         return
     yield "kriging", kp.posterior(K, 0.1, weights=b > 0.2, covariance=[np.eye(n) + 1 for n in shape])
-    for label, damp in ("corner", 300.0), ("holes", 0.01):
-        gap = pylops.Diagonal(np.pad(np.zeros((3, 4)), [(9, 98), (40, 76)], constant_values=1))
-        yield label, kp.preconditioner(gap, damp, regularizer="laplacian")
+    # The public calls choose these only at sizes whose samples would be large.
+    from kronprec.preconditioners import corner, holes, weighted
+    from kronprec.structure.normal import Normal
+
+    N = Normal.read(pylops.Diagonal(1.0 * (b > 0.2)), 0.1, "laplacian")
+    yield "corner", weighted.Ladder(N, 1).step(corner.Corner(np.arange(0)), 7)
+    yield "holes", holes.HolePreconditioner.of(N, holes.Holes(N, 0.64))
 
 
 def numbers(thing):

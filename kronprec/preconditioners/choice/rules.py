@@ -72,6 +72,9 @@ def preconditioner(
     The choice is deterministic, and the result's `repr` gives the reason. It may be no preconditioning at all, as an
     identity operator that still carries `damp` and `regularizer`.
 
+    P is a right preconditioner, for `pcgls` and `preconditioned_system`. SciPy's `cg` and `minres` take ``M=P.M``.
+    ``M=P`` is wrong: `minres` then reports success with an error of 100%.
+
     Parameters
     ----------
     K : matrix or LinearOperator
