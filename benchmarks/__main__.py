@@ -15,6 +15,7 @@ NAMES = (
     "compositions",
     "operators",
     "gridded",
+    "square",
     "grid",
     "edges",
     "forecast",

@@ -17,6 +17,7 @@ from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.choice.rules import preconditioner
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
+from kronprec.preconditioners.inverse import ApproximateInverse, approximate_inverse
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
 from kronprec.restore.deblur import deblur
 from kronprec.restore.restoration import Restoration
@@ -34,6 +35,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "ApproximateInverse",
     "ApproximateSVD",
     "BlurOperator",
     "CirculantPreconditioner",
@@ -49,6 +51,7 @@ __all__ = [
     "Solution",
     "TSVDPreconditioner",
     "VaryingBlurOperator",
+    "approximate_inverse",
     "approximate_svd",
     "choose_damp",
     "choose_rank",

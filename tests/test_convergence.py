@@ -108,3 +108,14 @@ def test_an_interrupt_of_the_svd_is_an_interrupt(after):
 
     with pytest.raises(KeyboardInterrupt):
         kp.approximate_svd(spla.LinearOperator((800, 800), product, product, dtype=float), 8, rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_null_space_is_no_reason_to_warn(seed):
+    rng = np.random.default_rng(seed)
+    rows, rank, columns = rng.integers(3, 60), rng.integers(1, 30), rng.integers(31, 60)
+    A = rng.standard_normal((rows + rank, rank)) @ rng.standard_normal((rank, columns))
+    b = rng.standard_normal(len(A))
+    result = kp.solve(A, b, 0)
+    assert result.converged
+    np.testing.assert_allclose(result.x, np.linalg.pinv(A, 1e-10) @ b, atol=1e-3 * np.abs(result.x).max())

@@ -49,7 +49,9 @@ class Engine:
         result = method.run(replace(self._own(problem), P=self._P), replace(controls, setups=self._setups), self.plan)
         result = derived([result], result.x.astype(problem.dtype, copy=False))
         if result.reason == "breakdown" and not method.batched:
-            return self._finished(result, problem, controls, "rounding or a limit stopped it short")
+            return self._finished(
+                result, problem, controls, "rounding, a limit or a nearly singular K stopped it short"
+            )
         if result.converged and self._blur and not self._agrees(problem, result.x):
             return self._finished(result, problem, controls, "the operator is not quite the blur that it was read as")
         return result

@@ -102,7 +102,7 @@ def solve(
         `damp` or `regularizer`.
     reference : array_like, optional
         A prior image, or one for each member of a batch. The penalty then acts on ``x − reference``.
-    method : {"direct", "edges", "pcgls", "admm"}, optional
+    method : {"direct", "edges", "inverse", "pcgls", "admm"}, optional
         Overrules the choice, which the result's `plan` explains. One that does not apply is refused.
     covariance : KroneckerSum, list of matrices, matrix or LinearOperator, optional
         x's prior covariance C, in place of a regulariser: the penalty is ``½ damp² xᴴC⁻¹x``. It is one Kronecker

@@ -107,7 +107,7 @@ class Preconditioner(Operator):
     @property
     def nbytes(self) -> int:
         """The memory of the arrays that it holds."""
-        return _held({name: value for name, value in vars(self).items() if name not in ("regularizer", "_recipe")})
+        return held({name: value for name, value in vars(self).items() if name not in ("regularizer", "_recipe")})
 
     @in_parts
     def precondition(self, S: NDArray) -> NDArray:
@@ -138,14 +138,14 @@ class Preconditioner(Operator):
         )
 
 
-def _held(value: Any) -> int:
+def held(value: Any) -> int:
     """Count the bytes in a part of a preconditioner. The operators and penalties that it refers to are the user's."""
     if isinstance(value, np.ndarray | Preconditioner):
         return value.nbytes
     if isinstance(value, Stored) and not isinstance(value, Operator):
-        return _held(vars(value))
+        return held(vars(value))
     if isinstance(value, dict | list | tuple):
-        return sum(map(_held, value.values() if isinstance(value, dict) else value))
+        return sum(map(held, value.values() if isinstance(value, dict) else value))
     return 0
 
 

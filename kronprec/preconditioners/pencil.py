@@ -42,11 +42,7 @@ class PencilPreconditioner(KroneckerPreconditioner):
         axes = [PencilAxis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
         for axis, basis in zip(axes, bases, strict=False):
             axis.use(basis)
-        mixing = [] if bases else [axis for axis in axes if not axis.solve_alone()]
-        for axis in mixing[1:]:  # Cosines stand for the other axes' vectors until those have a basis of their own.
-            axis.use(fft.dct(np.eye(axis.size), norm="ortho"))
-        for axis in mixing:
-            axis.use(axis.pencil_basis([other.grams for other in axes if other is not axis]))
+        fit_bases(axes, [] if bases else [axis for axis in axes if not axis.solve_alone()])
         diagonal = sum_of_outers([axis.grams for axis in axes]) + (0 if penalty is None else penalty)
         self.bases = [None if axis.basis is None else Precisions(axis.basis) for axis in axes]
         self._invert(diagonal, exact=True, rounding=1e-13)
@@ -54,6 +50,14 @@ class PencilPreconditioner(KroneckerPreconditioner):
 
     def _details(self) -> str:
         return f"for {self.term_count} Kronecker terms of the normal operator"
+
+
+def fit_bases(axes: Sequence["PencilAxis"], mixing: Sequence["PencilAxis"]) -> None:
+    """Give each of the `mixing` axes its pencil's basis. Cosines stand for another's until that has its own."""
+    for axis in mixing[1:]:
+        axis.use(fft.dct(np.eye(axis.size), norm="ortho"))
+    for axis in mixing:
+        axis.use(axis.pencil_basis([other.grams for other in axes if other is not axis]))
 
 
 class PencilAxis:
@@ -78,21 +82,23 @@ class PencilAxis:
         return True
 
     def use(self, basis: NDArray | None) -> None:
-        """Adopt a basis, or with None the identity, and find each factor's diagonal there, a row for each term."""
-        self.basis = basis
-        grams = (_diagonals(matrices) if basis is None else column_grams(matrices, basis) for matrices in self.squares)
-        self.grams = np.vstack(list(grams))
+        """Adopt a basis, or with None the identity."""
+        self.basis, self.grams = basis, self.diagonals(basis)
+
+    def diagonals(self, basis: NDArray | None) -> NDArray:
+        """Return each factor's diagonal in a basis, a row for each term."""
+        return np.vstack([_diagonals(each) if basis is None else column_grams(each, basis) for each in self.squares])
 
     def pencil_basis(self, others: Sequence[NDArray]) -> NDArray:
         """Return unit vectors that diagonalise both mean slices, given the other axes' diagonals."""
         coefficients = others[0]
         for grams in others[1:]:
             coefficients = (coefficients[:, :, None] * grams[:, None, :]).reshape(len(grams), -1)
-        traces = np.concatenate([_diagonals(matrices).sum(axis=1) for matrices in self.squares]) @ coefficients
+        traces = self.diagonals(None).sum(axis=1) @ coefficients
         live = np.flatnonzero(traces > 1e-13 * traces.max())
         order, count = live[np.argsort(traces[live])], max(1, int(_ENDS * len(live)))
         ends = [np.mean(coefficients[:, end] / traces[end], axis=1) for end in (order[:count], order[-count:])]
-        low, high = map(self._slice, ends)
+        low, high = map(self.slice, ends)
         total = low + high
         total.flat[:: self.size + 1] += 1e-13 * total.diagonal().max()  # K and L may share a null vector.
         V = triangular_inverse(np.linalg.cholesky(total)).T
@@ -100,7 +106,7 @@ class PencilAxis:
             V = V @ np.linalg.eigh(V.T @ high @ V).eigenvectors
         return V / np.sqrt(np.einsum("ij,ij->j", V, V))
 
-    def _slice(self, coefficients: NDArray) -> NDArray:
+    def slice(self, coefficients: NDArray) -> NDArray:
         """Return ``Σ c_ab A_aᵀ A_b``."""
         total, start = np.zeros((self.size, self.size)), 0
         for matrices in self.squares:

@@ -17,7 +17,7 @@ class Plan(Stored):
 
     Attributes
     ----------
-    method : {"direct", "edges", "pcgls", "admm"}
+    method : {"direct", "edges", "inverse", "pcgls", "admm"}
     why : str
         The reason for the method, and for the preconditioner.
     memory : int

@@ -17,6 +17,7 @@ from kronprec.preconditioners.choice.rules import choose_preconditioner, has_bas
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.cosine import CosinePreconditioner, is_symmetric
 from kronprec.preconditioners.direct import factorization
+from kronprec.preconditioners.inverse import ApproximateInverse, looks_invertible
 from kronprec.preconditioners.masked import with_mask
 from kronprec.solvers.admm.solver import run_admm
 from kronprec.solvers.edges.limits import edges_memory, edges_obstacle, most_steps_for
@@ -25,10 +26,13 @@ from kronprec.solvers.pcgls.solver import run_pcgls
 from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Result
+from kronprec.solvers.square import RESTART, run_square, square_obstacle
 from kronprec.structure.normal import Normal
 
 #: The peaks of memory, in vectors as long as x, and as b or a blur's FFT. Measured by ``benchmarks/memory.py``.
 _DIRECT_VECTORS, _PCGLS_VECTORS, _ADMM_VECTORS, _READING_VECTORS = (4, 4), (9, 8), (20, 14), (3, 3)
+#: Those of GCR are counted as if it ran to its restart.
+_INVERSE_VECTORS = (2 * RESTART, 10)
 #: A covariance's eigenvectors are held as they are, as its root, as the root's terms, and in a basis.
 _COVARIANCE_COPIES = 6
 #: Stands for a damp that is yet to be chosen, over ‖K‖. It allows single precision, so nothing is refused that may fit.
@@ -108,6 +112,8 @@ def _choice(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[st
         return "admm", "the problem is not quadratic"
     if problem.P is not None:
         return "pcgls", "a preconditioner was given"
+    if not square_obstacle(problem, controls) and looks_invertible(problem.N):
+        return "inverse", "K is square, and there is no damp"
     if problem.weights is None and _diagonalization(problem.N) and problem.N.damped() is problem.N:
         return "direct", "a fast transform diagonalises N"
     if obstacle := edges_obstacle(problem, controls):
@@ -184,6 +190,12 @@ METHODS = {
         batched=True,
     ),
     "edges": Method(edges_obstacle, edges_memory, run_edges),
+    "inverse": Method(
+        square_obstacle,
+        lambda problem, _: _vectors(problem, _INVERSE_VECTORS),
+        run_square,
+        lambda problem, _: ApproximateInverse.of(problem.N),
+    ),
     "pcgls": Method(
         lambda problem, _: "" if problem.quadratic else _QUADRATIC,
         lambda problem, _: len(problem.B) * _vectors(problem, _PCGLS_VECTORS),

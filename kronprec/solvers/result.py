@@ -116,7 +116,8 @@ def continued(first: Result, second: Result, why: str) -> Result:
     assert first.plan
     assert second.plan
     why = f"{first.plan.why}; {second.plan.method} went on after {first.iterations} iterations, as {why}"
-    plan = Plan(first.plan.method, why, max(first.plan.memory, second.plan.memory), second.plan.preconditioner)
+    method = first.plan.method if first.iterations else second.plan.method
+    plan = Plan(method, why, max(first.plan.memory, second.plan.memory), second.plan.preconditioner)
     count = first.iterations + second.iterations
     return derived(
         [second, first], second.x, lambda late, early: np.vstack([early[:-1], late]), iterations=count, plan=plan

@@ -18,20 +18,20 @@ DEFAULT_MAXITER = 10_000
 #: The steps are taken to shrink by at least this factor, from one stretch of the iteration to the next.
 _SLOWEST = 0.9
 #: Stands for zero in a divisor.
-_TINY = 1e-100
+TINY = 1e-100
 
 
 def variation(x: NDArray) -> float:
     """Return the norm of x about its mean. A flat x is taken to vary in its sixth digit."""
     x = x.astype(np.result_type(x.dtype, np.float64), copy=False)
     square = inner(x, x)
-    return math.sqrt(max(square - abs(x.sum()) ** 2 / x.size, 1e-12 * square)) or _TINY
+    return math.sqrt(max(square - abs(x.sum()) ** 2 / x.size, 1e-12 * square)) or TINY
 
 
 def ritz_value(lengths: NDArray, gammas: NDArray, index: int) -> float:
     """Return one eigenvalue of Lanczos's tridiagonal matrix for MN, from CG's step lengths and its values of sᴴMs."""
     if not np.all((lengths > 0) & (gammas > 0)):
-        return _TINY
+        return TINY
     ratios, index = gammas[1:] / gammas[:-1], index % len(lengths)
     diagonal, beside = 1 / lengths + np.append(0, ratios / lengths[:-1]), np.sqrt(ratios) / lengths[:-1]
     return max(float(linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (index, index))[0]), math.ulp(diagonal.max()))

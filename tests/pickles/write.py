@@ -68,6 +68,8 @@ def objects(size):
     yield "border", kp.preconditioner(lone, 1.0, regularizer=pylops.Laplacian((9, 10)))
     if not hasattr(kp, "Plan"):
         return
+    yield "inverse", kp.approximate_inverse(square := kp.KroneckerSum([(np.tri(3), np.tri(4)), (np.eye(3), np.eye(4))]))
+    yield "no damp", kp.preconditioner(square, 0)
     yield "kriging", kp.posterior(K, 0.1, weights=b > 0.2, covariance=[np.eye(n) + 1 for n in shape])
     # The public calls choose these only at sizes whose samples would be large.
     from kronprec.preconditioners import corner, holes, weighted

@@ -1,6 +1,7 @@
 """Choosing the preconditioner that will be fastest. Where theory names a winner it is taken, and otherwise forecast."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,17 +22,19 @@ from kronprec.preconditioners.choice.forecasts import forecasts
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.columns import ColumnPreconditioner
 from kronprec.preconditioners.cosine import CosinePreconditioner, is_symmetric
-from kronprec.preconditioners.deferred import DeferredPreconditioner, deferred
+from kronprec.preconditioners.deferred import DeferredPreconditioner, deferred, resolved
 from kronprec.preconditioners.direct import direct
 from kronprec.preconditioners.dual import dual
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.frequencies import frequencies
+from kronprec.preconditioners.inverse import WELL_POSED, ApproximateInverse, InversePreconditioner, looks_invertible
 from kronprec.preconditioners.pencil import PencilPreconditioner
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
 from kronprec.preconditioners.weighted import weighted_grid
 from kronprec.structure.expression import factors, split
+from kronprec.structure.matrix import explicit
 from kronprec.structure.normal import Normal
-from kronprec.structure.penalty import Regularizer
+from kronprec.structure.penalty import Differences, Regularizer
 from kronprec.structure.probes import LONGEST_AXIS
 from kronprec.structure.real_form import Fields
 
@@ -48,6 +51,8 @@ _BRISK_DAMP = 0.15
 _PATTERN_TILT = 12.0
 #: Up to this condition number of N, the default tolerance on the residual holds x to three digits.
 _WELL_POSED = 1e3
+#: A tall K has full rank if this share of its norm, as a damp, is hardly felt. Its square is just above rounding.
+_FAINT = 2e-7
 #: An opaque leaf's Kronecker terms are recovered at once if that takes at most this many products.
 _FEW_PRODUCTS = 128
 #: A search for shifts and for a band is made if so many iterations seem to be left. It costs about a tenth of them.
@@ -115,35 +120,63 @@ def choose_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
     check_room(f"A preconditioner for {describe(N.dims)} unknowns", _SETUP_BYTES * N.K.shape[1], "take a smaller piece")
     simple = N.simplified()
     damped = simple.damped()
-    claims = (rule(damped, n_rhs, choose_preconditioner) for rule in RULES)
-    build, reason = next(filter(None, claims), None) or _unclaimed(damped, n_rhs)
+    P = (damped is not simple and _undamped(simple, n_rhs)) or _lifted(N, damped, damped is not simple, n_rhs)
+    if damped is not simple:
+        P.inverts, P.balanced, P.least = False, False, 0.0
+    P.damp, P.penalty = N.damp, N.penalty
+    return P
+
+
+def _claim(N: Normal, n_rhs: int) -> tuple[Build, str]:
+    claims = (rule(N, n_rhs, choose_preconditioner) for rule in RULES)
+    build, reason = next(filter(None, claims), None) or _unclaimed(N, n_rhs)
     recoveries = N.data.reader.recoveries
-    if (
-        recoveries > _FEW_PRODUCTS
-        and build is _kronecker
-        and (choice := deferred(build, reason, recoveries / 2, n_rhs))
-    ):
-        build, reason = choice
+    dear = recoveries > _FEW_PRODUCTS and build is _kronecker
+    return (dear and deferred(build, reason, recoveries / 2, n_rhs)) or (build, reason)
+
+
+def _lifted(N: Normal, damped: Normal, raised: bool, n_rhs: int) -> Preconditioner:
+    """Return the choice for `damped`. If its damp was `raised` above N's, that must not change which x is found."""
+    build, reason = _claim(damped, n_rhs)
     P = build(damped)
-    if damped is not simple and build is not _none and not _is_harmless(P, N):
+    if raised and build is not _none and not _is_harmless(P, N):
         P, reason = _none(N), "with no damp and a nearly singular K, a preconditioner would change which x is found"
     if not N.native and damped.penalty.name == "identity" and build is not _none:
         P.plain_condition = 1 + (_NORM_MARGIN * damped.norm / damped.damp) ** 2
-    if damped is not simple:
-        P.inverts, P.balanced, P.least = False, False, 0.0
-    P.reason, P.damp, P.penalty = P.reason or reason, N.damp, N.penalty
+    P.reason = P.reason or reason
     return P
+
+
+def _undamped(N: Normal, n_rhs: int) -> Preconditioner | None:
+    """Return one for K alone, if it shows that K has full rank."""
+    if looks_invertible(N) and (inverse := ApproximateInverse.of(N)).acts:
+        P: Preconditioner = InversePreconditioner.of(N, inverse)
+        P.reason = "K is square, and far enough from singular"
+        return P if inverse.condition < WELL_POSED else None
+    if N.K.shape[0] <= N.K.shape[1] or N.blurs or not (N.data.parts or explicit(N.K) is not None):
+        return None
+    faint = replace(N, damp=_FAINT * N.norm, penalty=Differences(N.dims, 0))
+    build, reason = _claim(faint, n_rhs)
+    if isinstance(P := resolved(build(faint)), IdentityPreconditioner):
+        return None
+    P.reason = P.reason or reason
+    return P if _greatest(P, N) * faint.damp**2 < 0.1 else None
+
+
+def _greatest(P: Preconditioner, N: Normal) -> float:
+    """Return roughly ‖M‖."""
+    y = generator().standard_normal((1, *N.dims))
+    for _ in range(4):
+        y = P.precondition(y / norm(y))
+    return norm(y)
 
 
 def _is_harmless(P: Preconditioner, N: Normal) -> bool:
     """Tell whether P leads where plain CGLS does with no damp: if N is far from singular, or M is a function of it."""
-    x = generator().standard_normal((1, *N.dims))
-    y = Mx = P.precondition(x)
-    for _ in range(3):
-        y = P.precondition(y / norm(y))
-    if norm(y) * (N.norm**2 / _WELL_POSED + 3 * P.shift) < 1 and N.K.shape[0] >= N.K.shape[1]:
+    if _greatest(P, N) * (N.norm**2 / _WELL_POSED + 3 * P.shift) < 1 and N.K.shape[0] >= N.K.shape[1]:
         return True
-    one, other = N.product(Mx), P.precondition(N.product(x))
+    x = generator().standard_normal((1, *N.dims))
+    one, other = N.product(P.precondition(x)), P.precondition(N.product(x))
     return norm(one - other) < norm(one) / _WELL_POSED
 
 

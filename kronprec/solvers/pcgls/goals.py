@@ -14,10 +14,13 @@ from kronprec._random import generator
 from kronprec.solvers.pcgls.recurrence import Recurrence
 from kronprec.solvers.pcgls.state import Distance, State
 from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.stopping import TINY
 from kronprec.structure.normal import Normal
 
 #: A relative normal residual below this is rounding. So is an eigenvalue below this share of the greatest.
 _ROUNDING = 1e-14
+#: Beside a null space, rounding was seen to begin at 1e-13. Steps past that blow x up, so the solve must end well before.
+_NULL_ROUNDING = 1e-11
 #: About the chance that the search misses a weak direction.
 _CHANCE = 0.01
 #: A bound that is not met after twice the iterations and this many more is given up. A search is allowed as long.
@@ -77,7 +80,7 @@ class Goals:
         if least := self._search.least(2 * count + _PATIENCE):
             return min(bound, step / min(least, ritz))
         # A null space holds nothing of x. But only at rounding can the solve tell it from a weak direction.
-        return min(bound, step / guess) if normal < _ROUNDING else bound
+        return min(bound, step / guess) if normal < _NULL_ROUNDING else bound
 
 
 def _hides_nothing(N: Normal) -> bool:
@@ -111,11 +114,12 @@ class Search:
             force = generator(4).standard_normal((1, *problem.N.dims)).astype(problem.dtype)
             self._state = Recurrence(problem.forced(force), None, np.array([depth]))
         state = self._state
-        while self._steps < most and state.norms()[1, 0] > depth and not state.stalled[0]:
+        # CG's residual grows by at most the root of the condition number.
+        while self._steps < most and depth < state.norms()[1, 0] < _ROUNDING**-0.5 and not state.stalled[0]:
             state.step()
             self._steps += 1
         least, greatest = state.extremes()
-        least *= least > _ROUNDING * greatest
+        least *= least > max(_ROUNDING * greatest, TINY) and state.norms()[1, 0] < _ROUNDING**-0.5
         if self._steps < most or not least:
             self._found.append(least)
         return least

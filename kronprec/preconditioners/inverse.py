@@ -1,0 +1,254 @@
+"""An approximate inverse of a square K itself. The normal equations would square its condition number."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy import linalg
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from kronprec._checks import Shape
+from kronprec._memory import fits
+from kronprec._operator import Operator, OperatorLike, as_operator, by_parts, describe, flatten, in_precision
+from kronprec._random import generator
+from kronprec._threads import norm
+from kronprec.kronecker.products import Matrix, Term, by_axis, dense, sparse_kron
+from kronprec.kronecker.sum import KroneckerSum
+from kronprec.kronecker.truncation import leading_terms
+from kronprec.preconditioners.base import ComplexPreconditioner, held
+from kronprec.preconditioners.equations import Cornered, Triangular, is_symmetric, pair
+from kronprec.structure.decompose import decompose
+from kronprec.structure.matrix import explicit, from_combs, reach
+from kronprec.structure.normal import Normal
+from kronprec.structure.probes import LONGEST_AXIS
+
+#: Past this condition number K is singular to rounding. Up to the second, its inverse keeps half the digits.
+_SINGULAR, WELL_POSED = 1e14, 1e8
+#: The most terms that are read, and the share of K that may be left out of them.
+_MOST_TERMS, _MOST_ERROR = 32, 0.1
+#: Any matrix of this order is factored, in about a second. A sparse one is if its rows hold at most the second number.
+_SMALL, _SPARSE = 4096, 64
+#: A sparse matrix is like a plane's if its squared bandwidth is at most this many times its order. Its factors then
+#: take about so many bytes for each unknown and entry of a row.
+_PLANAR, _FILL = 32, 400
+
+
+def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -> "ApproximateInverse":
+    """Return an operator close to ``K⁻¹``: the `M` of SciPy's `cg`, `minres`, `gmres` and `bicgstab`.
+
+    It is exact for two Kronecker terms, for a sum with one term along each axis, and for a matrix that is small or a
+    sparse one on a plane. It is symmetric positive definite where K is. If K shows no structure it is the identity.
+    Its `repr` says how it was built.
+
+    Parameters
+    ----------
+    K : square KroneckerSum, matrix or LinearOperator
+    dims : tuple of int, optional
+        The shape of the image, where `K` does not know it.
+
+    Examples
+    --------
+    >>> A, B = np.array([[2.0, 1.0], [0.0, 3.0]]), np.diag([1.0, 2.0, 4.0])
+    >>> K = KroneckerSum([(A, np.eye(3)), (np.eye(2), B)])
+    >>> np.allclose(approximate_inverse(K) @ K.todense(), np.eye(6))
+    True
+    """
+    N = Normal.read(K, 0.0, "identity", dims)
+    if N.K.shape[0] != N.K.shape[1]:
+        raise ValueError(f"K is {describe(N.K.shape)}, which is not square. Use solve(K, b, damp) for least squares.")
+    M = ApproximateInverse.of(N)
+    if not M.condition < _SINGULAR:
+        raise ValueError("K is singular, at least to rounding, and has no inverse. Use solve(K, b, damp), with a damp.")
+    return M
+
+
+def looks_invertible(N: Normal) -> bool:
+    """Tell whether K is square, and shows its structure for free. A blur that is more than a stencil is ill-posed."""
+    if N.K.shape[0] != N.K.shape[1] or any(np.count_nonzero(blur.kernel) > 4 * len(N.dims) + 5 for blur in N.blurs):
+        return False
+    return explicit(N.K) is not None or bool(N.data.parts and not N.data.reader.recoveries)
+
+
+class ApproximateInverse(Operator):
+    """What `approximate_inverse` returns."""
+
+    def __init__(self, dims: Shape, dtype: Any, terms: list[Term], matrix: Matrix | None, obstacle: str) -> None:
+        """Invert the `terms` or the `matrix`, whichever serves better. The `obstacle` says why there is neither."""
+        super().__init__(dims, dims, dtype)
+        self.recipe = terms, matrix, obstacle
+        self._singular, self._core = False, None
+        try:
+            self._core = _core(terms, matrix)
+        except (np.linalg.LinAlgError, RuntimeError):
+            self._singular = True
+
+    @classmethod
+    def of(cls, N: Normal) -> Self:
+        """Build it for the K of a normal operator."""
+        terms, matrix = _terms(N), explicit(N.K)
+        if matrix is None and not terms and N.K.clinear and (radii := reach(product := _product(N), N.dims)):
+            matrix = from_combs(product, N.dims, radii)
+        obstacle = "K is too large to factor" if matrix is not None else "K is no short Kronecker sum, and is not local"
+        return cls(N.dims, N.K.dtype, terms, matrix, obstacle + ("; for an image, pass dims" * (len(N.dims) == 1)))
+
+    @property
+    def acts(self) -> bool:
+        """Whether it is more than the identity."""
+        return self._core is not None
+
+    @cached_property
+    def scale(self) -> float:
+        """A bound on K's 1-norm."""
+        terms, matrix, _ = self.recipe
+        parts = terms if matrix is None else [(matrix,)]
+        return float(sum(math.prod(abs(A).sum(axis=0).max() for A in term) for term in parts))
+
+    @cached_property
+    def condition(self) -> float:
+        """Roughly that of K, from the norm of this operator; or 1 for the identity."""
+        if not self.acts:
+            return math.inf if self._singular else 1.0
+        with np.errstate(all="ignore"):
+            y = self.apply(generator().standard_normal((1, *self.dims)))
+            size = norm(self.apply(y / norm(y), adjoint=True))
+        return size * self.scale if math.isfinite(size) else math.inf
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        return getattr(self._core, "nbytes", 0) or held(vars(self._core) if self._core else {})
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        dtype, core = np.result_type(self.dtype, stack.dtype), self._core
+        if core is None:
+            return stack.astype(dtype)
+        stack = stack.astype(np.result_type(dtype, np.float64), copy=False)
+        whole = isinstance(core, Factors) and core.complex
+        return in_precision(
+            core.solve(stack, adjoint) if whole else by_parts(lambda X: core.solve(X, adjoint), stack), dtype
+        )
+
+    def contents(self) -> dict[str, Any]:
+        return {"dims": self.dims, "dtype": self.dtype, "recipe": self.recipe}
+
+    def fill(self, contents: dict[str, Any]) -> Self:
+        ApproximateInverse.__init__(self, contents["dims"], contents["dtype"], *contents["recipe"])
+        return self
+
+    @property
+    def how(self) -> str:
+        """How it was built."""
+        return self._core.how if self._core else f"the identity, as {self.recipe[2]}"
+
+    def __repr__(self) -> str:
+        return f"<ApproximateInverse on {describe(self.dims)}: {self.how}>"
+
+
+def _product(N: Normal) -> Any:
+    return lambda X: N.K.apply_flat(X).reshape(X.shape)
+
+
+def _terms(N: Normal) -> list[Term]:
+    """Return K's Kronecker terms, or none."""
+    A, plain = explicit(N.K), N.data.plain if explicit(N.K) is None else None
+    if isinstance(N.K, KroneckerSum):
+        S = N.K
+    elif A is not None and A.dtype.kind != "c" and len(N.dims) > 1:
+        S = decompose(A, _MOST_TERMS, rtol=1e-13, dims=N.dims)
+    elif plain and plain.form.terms and N.K.dtype.kind != "c" and N.dims == N.dimsd:
+        S = leading_terms(N.kronecker, _MOST_TERMS, 1e-13, dtype=np.float64)
+    else:
+        return []
+    usable = S.dims == S.dimsd and (S is N.K or S.error < _MOST_ERROR)
+    return [tuple(A.astype(np.float64) for A in term) for term in S.factors] if usable else []
+
+
+def _core(terms: list[Term], matrix: Matrix | None) -> "Triangular | Factors | Cornered | None":
+    """Return the first that applies. Schur forms cost more than the sparse factors of a plane do."""
+    axes = by_axis(terms)
+    based = len(axes) > 1 and max(A.shape[0] for A in terms[0]) <= LONGEST_AXIS
+    sparse = (
+        bool(terms) and len(axes) < 3 and _row_length(terms) <= min(_SPARSE, *(len(A.diagonal()) / 2 for A in terms[0]))
+    )
+    whole = matrix is None or _same(terms, matrix)
+    if based and whole and (not sparse or all(is_symmetric(A) for term in terms for A in term)):
+        pairs = [found for found in map(pair, axes) if found]
+        if len(pairs) == len(axes):
+            return Triangular(pairs)
+    if matrix is None and (sparse or len(axes) == 1):
+        first, *rest = (sparse_kron(term) if sparse else dense(term[0]) for term in terms)
+        matrix = sum(rest, first)
+    if matrix is not None and _can_factor(matrix):
+        return Factors(matrix)
+    return Cornered(terms) if based else None
+
+
+def _row_length(terms: list[Term]) -> float:
+    """Return at most how many entries K has in a mean row."""
+    lengths = [[(A.nnz if sp.issparse(A) else np.count_nonzero(A)) / A.shape[0] for A in term] for term in terms]
+    return float(np.prod(lengths, axis=1).sum())
+
+
+def _same(terms: list[Term], matrix: Matrix) -> bool:
+    if not terms:
+        return False
+    x = generator().standard_normal((1, matrix.shape[0]))
+    product = as_operator(matrix).apply_flat(x)
+    return norm(KroneckerSum.adopt(terms).apply_flat(x) - product) <= 100 * np.finfo(matrix.dtype).eps * norm(product)
+
+
+def _can_factor(matrix: Matrix) -> bool:
+    size = matrix.shape[0]
+    if not sp.issparse(matrix) or size <= _SMALL:
+        return size <= 2 * _SMALL and fits(32 * size**2)
+    place = np.argsort(reverse_cuthill_mckee(matrix := sp.csr_array(matrix)))
+    entries = matrix.tocoo()
+    width = np.abs(place[entries.row] - place[entries.col]).max(initial=0)
+    return width**2 <= _PLANAR * size and fits(_FILL * matrix.nnz)
+
+
+class Factors:
+    """LAPACK's or SuperLU's."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        matrix = matrix.astype(np.result_type(matrix.dtype, np.float64))
+        self.complex, self._sparse = matrix.dtype.kind == "c", sp.issparse(matrix)
+        if self._sparse:  # Pivots that are far from the largest are allowed, as they keep the ordering's small fill.
+            self._factors: Any = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+        else:
+            *self._factors, singular = linalg.get_lapack_funcs("getrf", (matrix,))(matrix, overwrite_a=True)
+            if singular:
+                raise np.linalg.LinAlgError("a pivot is zero")
+        self.nbytes = 12 * self._factors.nnz if self._sparse else matrix.nbytes
+        self.how = f"exact, by {'SuperLU' if self._sparse else 'a dense LU factorisation'}"
+
+    def solve(self, X: NDArray, adjoint: bool) -> NDArray:
+        if self._sparse:
+            return self._factors.solve(flatten(X).T, "H" if adjoint else "N").T.reshape(X.shape)
+        return linalg.lu_solve(self._factors, flatten(X).T, 2 * adjoint, check_finite=False).T.reshape(X.shape)
+
+
+class InversePreconditioner(ComplexPreconditioner):
+    """``P ≈ K⁻¹``, for a square K and no damp."""
+
+    def _build(self, N: Normal, inverse: ApproximateInverse) -> None:
+        self._describe(N)
+        self.inverse = inverse
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return self.inverse.apply(X)
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return self.inverse.apply(Y, adjoint=True)
+
+    @property
+    def nbytes(self) -> int:
+        return self.inverse.nbytes
+
+    def _details(self) -> str:
+        return self.inverse.how

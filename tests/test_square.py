@@ -1,0 +1,232 @@
+"""Square Kronecker systems, against dense solves."""
+
+import pickle
+
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+
+import kronprec as kp
+from kronprec.preconditioners import equations, inverse
+from tests.oracles import kron_sum, relative_error
+from tests.test_covariance import bell, matern
+
+
+def second(size, shift=0.0):
+    return sp.diags_array([-1.0, 2.0 + shift, -1.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+
+
+def along_each(*matrices):
+    return [[A if at == axis else np.eye(A.shape[0]) for at, A in enumerate(matrices)] for axis in range(len(matrices))]
+
+
+def systems(rng):
+    """Return each one's terms, and a word from how it is inverted."""
+
+    def general(size):
+        return rng.standard_normal((size, size)) / size**0.5 + 1.2 * np.eye(size)
+
+    def definite(size):
+        return (A := general(size)) @ A.T
+
+    def jordan(size):
+        return np.eye(size) + 0.9 * np.eye(size, k=1)
+
+    def indefinite(size):
+        return (A := rng.standard_normal((size, size))) + A.T
+
+    def varying(size):
+        return sp.diags_array(rng.uniform(0.5, 2, size))
+
+    wind, hollow = sp.csr_array(jordan(35) - jordan(35).T), [np.diag(np.arange(40) % 2 == k) + 0.0 for k in (0, 1)]
+    fields = [(bell(34, 9), bell(41, 12)), (matern(34, 2), bell(41, 4)), (0.1 * np.eye(34), np.eye(41))]
+    volume = [*along_each(second(11), second(13), second(10)), (varying(11), second(13), varying(10))]
+    return {
+        "one term": ([(general(7), general(9))], "eigenvectors"),
+        "Sylvester": (along_each(general(12), general(9)), "eigenvectors"),
+        "Stein": ([(np.eye(11), np.eye(8)), (-0.2 * general(11), general(8))], "eigenvectors"),
+        "two general terms": ([(general(9), general(7)), (general(9), general(7))], "eigenvectors"),
+        "two definite terms": ([(definite(9), definite(7)), (definite(9), definite(7))], "eigenvectors"),
+        "two indefinite terms": ([(indefinite(9), indefinite(7)), (indefinite(9), indefinite(7))], "eigenvectors"),
+        "singular factors": ([(hollow[0], general(6)), (hollow[1], general(6))], "eigenvectors"),
+        "two terms in a volume": ([[general(n) for n in (4, 6, 5)] for _ in range(2)], "eigenvectors"),
+        "Poisson in a volume": (along_each(second(5), second(7), second(6)), "eigenvectors"),
+        "negative Poisson": (along_each(-second(9), -second(7)), "eigenvectors"),
+        "Helmholtz": (along_each(second(14, -1.3), second(11)), "eigenvectors"),
+        "non-normal": (along_each(np.triu(general(40)) + np.eye(40, k=1), jordan(33) + 1e-30), "Schur"),
+        "non-normal volume": (along_each(jordan(12), second(4), jordan(9).T), "Schur"),
+        "convection": ([*along_each(second(35), second(20)), (wind, varying(20))], "SuperLU"),
+        "a signal": ([(general(90),), (general(90),)], "dense LU"),
+        "covariances": (fields, "corner"),
+        "uneven volume": (volume, "corner"),
+        "windy volume": ([*volume, (wind[:11, :11], varying(13), varying(10))], "corner"),
+        "indefinite volume": ([*volume, (-1.5 * np.eye(11), np.eye(13), np.eye(10))], "corner"),
+    }
+
+
+NAMES = list(systems(np.random.default_rng(0)))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_inverse_and_the_solve(rng, name):
+    terms, how = systems(rng)[name]
+    K, A = kp.KroneckerSum(terms), kron_sum(terms)
+    M, b = pickle.loads(pickle.dumps(kp.approximate_inverse(K))), rng.standard_normal((len(A), 2))
+    assert how in repr(M)
+    exact = np.linalg.solve(A, b)
+    assert np.vdot(b[:, 0], M @ b[:, 1]) == pytest.approx(np.vdot(M.H @ b[:, 0], b[:, 1]))
+    if "exact" in repr(M):
+        assert relative_error(M @ b, exact) < 1e-9
+    assert not spla.gmres(K, b[:, 0], M=M, rtol=1e-8, restart=80, maxiter=2)[1]
+    result = kp.solve(K, b + 1j * b[:, ::-1], 0)
+    assert (result.plan.method, result.converged) == ("inverse", True)
+    assert relative_error(result.x, exact + 1j * exact[:, ::-1]) <= max(result.error, 1e-9) <= 1e-3
+
+
+@pytest.mark.parametrize("name", ["two definite terms", "Poisson in a volume", "covariances", "uneven volume"])
+def test_it_is_positive_definite_where_k_is(rng, name):
+    K = kp.KroneckerSum(systems(rng)[name][0])
+    M, b = kp.approximate_inverse(K), rng.standard_normal(K.shape[0])
+    matrix = M.todense()
+    np.testing.assert_allclose(matrix, matrix.T, atol=1e-9 * np.abs(matrix).max())
+    assert np.linalg.eigvalsh(matrix)[0] > 0
+    for solver in spla.cg, spla.minres:
+        assert relative_error(K @ solver(K, b, M=M, rtol=1e-10, maxiter=60)[0], b) < 1e-5
+
+
+def test_matrices_and_expressions(rng):
+    terms = along_each(second(12), second(15))
+    A, b, unit = kron_sum(terms), rng.standard_normal(180), pylops.Identity((12, 15))
+    stencil = unit - pylops.Laplacian((12, 15))
+    Z = A + 1j * np.diag(rng.random(180))
+    for K, options, how in [
+        (A, {}, "dense LU"),
+        (np.float32(A), {}, "dense LU"),
+        (A, {"dims": (12, 15)}, "eigenvectors"),
+        (sp.csr_array(A), {}, "SuperLU"),
+        (sp.csr_array(A), {"dims": (12, 15)}, "eigenvectors"),
+        (Z, {}, "dense LU"),
+        (sp.csr_array(Z), {"dims": (12, 15)}, "SuperLU"),
+        (2 * kp.KroneckerSum(terms) + unit, {}, "eigenvectors"),
+        (stencil, {}, "exact"),
+        (pylops.Diagonal(1 + rng.random((12, 15))) @ stencil, {}, "SuperLU"),
+    ]:
+        M = kp.approximate_inverse(K, **options)
+        assert how in repr(M)
+        assert relative_error(K @ (M @ b), b) < 1e-9
+        assert relative_error(M.H @ (spla.aslinearoperator(K).H @ b), b) < 1e-9
+        assert relative_error(K @ kp.solve(K, b, 0, **options).x, b) < 1e-5
+
+
+def test_no_structure_gives_the_identity(rng, monkeypatch):
+    A, b = rng.standard_normal((60, 60)) + 20 * np.eye(60), rng.standard_normal(60)
+    opaque = spla.LinearOperator(A.shape, A.__matmul__, A.T.__matmul__, dtype=float)
+    M = kp.approximate_inverse(opaque)
+    assert "the identity, as K is no short Kronecker sum" in repr(M)
+    np.testing.assert_array_equal(M @ b, b)
+    monkeypatch.setattr(inverse, "_SMALL", 100)
+    scattered = sp.random_array((3000, 3000), density=0.002, rng=rng) + 9 * sp.eye_array(3000)
+    assert "too large to factor" in repr(kp.approximate_inverse(scattered))
+    result = kp.solve(scattered, np.ones(3000), 0)
+    assert result.plan.method == "pcgls"
+    assert relative_error(scattered @ result.x, np.ones(3000)) < 1e-5
+
+
+def singular_systems():
+    def free(size):
+        return sp.csr_array(second(size) - sp.diags_array(1.0 * np.isin(np.arange(size), [0, size - 1])))
+
+    plane = along_each(free(9), free(12))
+    return {
+        "Neumann": plane,
+        "uneven Neumann": [*plane, (np.diag(np.arange(9.0)), free(12)), (free(9), np.diag(np.arange(12.0)))],
+        "a shared eigenvalue": along_each(np.diag([1.0, 2, 3]) + np.eye(3, k=1), -np.diag([3.0, 5])),
+        "a singular factor": [(np.ones((4, 4)), np.eye(3))],
+        "zero": [(np.zeros((4, 4)), np.eye(3))],
+    }
+
+
+@pytest.mark.parametrize("name", singular_systems())
+def test_a_singular_k_is_refused_and_left_to_pcgls(rng, name):
+    terms = singular_systems()[name]
+    K, A = kp.KroneckerSum(terms), kron_sum(terms)
+    with pytest.raises(ValueError, match=r"singular.*solve\(K, b, damp\)"):
+        kp.approximate_inverse(K)
+    b = A @ rng.standard_normal(len(A))
+    with pytest.raises(ValueError, match=r"singular.*'pcgls'"):
+        kp.solve(K, b, 0, method="inverse")
+    result = kp.solve(K, b, 0)
+    assert result.plan.method == "pcgls"
+    np.testing.assert_allclose(A @ result.x, b, atol=1e-4)
+
+
+def test_a_null_space_that_the_basis_misses_is_still_found(rng, monkeypatch):
+    monkeypatch.setattr(equations, "_CORNER", 5)
+    D = [np.diff(np.eye(size), axis=0) for size in (5, 6, 7)]
+    terms = [
+        [
+            F.T @ (rng.uniform(1, 9, (len(F), 1)) * F) if at == axis else np.diag(rng.random(len(F.T)))
+            for at, F in enumerate(D)
+        ]
+        for axis in range(3)
+    ]
+    A = kron_sum(terms)
+    b = A @ rng.standard_normal(len(A))
+    result = kp.solve(kp.KroneckerSum(terms), b, 0)
+    assert result.plan.method == "pcgls"
+    assert relative_error(A @ result.x, b) < 1e-4
+
+
+def test_what_is_not_square_is_refused():
+    with pytest.raises(ValueError, match=r"not square.*solve\(K, b, damp\)"):
+        kp.approximate_inverse(np.ones((3, 4)))
+    with pytest.raises(ValueError, match="not square"):
+        kp.solve(np.ones((3, 4)), np.ones(3), 0, method="inverse")
+    with pytest.raises(ValueError, match="damp of 0"):
+        kp.solve(np.eye(3), np.ones(3), 0.1, method="inverse")
+
+
+def test_an_ill_posed_k_keeps_pcgls(rng):
+    for K in kp.KroneckerSum([(bell(20, 3), bell(24, 4))]), kp.BlurOperator(kp.gallery.gaussian(2.0), (20, 24)):
+        b = K @ rng.random(K.dims)
+        result = kp.solve(K, b, 0, rtol=1e-5)
+        assert result.plan.method == "pcgls"
+        np.testing.assert_array_equal(result.x, kp.solve(K, b, 0, rtol=1e-5, method="pcgls").x)
+
+
+def test_the_controls(rng):
+    K, seen = kp.KroneckerSum(systems(rng)["covariances"][0]), []
+    b = K @ np.ones(K.dims)
+    result = kp.solve(K, b, 0, callback=seen.append)
+    np.testing.assert_allclose(result.x, 1, rtol=1e-8)
+    assert len(seen) == result.iterations == len(result.residual_norms) - 1
+    loose = kp.solve(K, b := rng.standard_normal(K.dims), 0, rtol=1e-4)
+    assert loose.normal_residuals[-1] == pytest.approx(
+        np.linalg.norm(K.H @ (b - K @ loose.x)) / np.linalg.norm(K.H @ b)
+    )
+    assert loose.normal_residuals[-1] <= 1e-4
+    assert kp.solve(K, b, 0, rtol=1e-4, x0=loose.x).iterations == 0
+    assert not kp.solve(K, 0 * b, 0).x.any()
+    with pytest.warns(kp.ConvergenceWarning):
+        assert kp.solve(K, b, 0, maxiter=1).reason == "maxiter"
+
+
+def test_the_posterior_with_no_damp(rng):
+    K = kp.KroneckerSum(along_each(second(7), second(9)))
+    b = rng.standard_normal(K.dims)
+    assert relative_error(K.H @ (K @ (kp.posterior(K, 0) @ b)), b) < 1e-5
+
+
+@pytest.mark.parametrize("condition", [1e3, 1e6])
+@pytest.mark.parametrize("extra", [0, 4], ids=["square", "tall"])
+def test_no_damp_still_gets_a_preconditioner(rng, condition, extra):
+    def factor(size):
+        U, _, V = np.linalg.svd(rng.standard_normal((size + extra, size)), full_matrices=False)
+        return U * np.geomspace(1, condition**-0.5, size) @ V
+
+    K, x = kp.KroneckerSum([(factor(15), factor(18))]), rng.standard_normal((15, 18))
+    P = pickle.loads(pickle.dumps(kp.preconditioner(K, 0)))
+    assert np.linalg.cond((K @ P).todense()) < 1.1
+    assert relative_error(kp.pcgls(K, K @ x, P, rtol=1e-13).x, x) < 1e-4
