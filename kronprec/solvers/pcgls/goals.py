@@ -19,7 +19,7 @@ from kronprec.structure.normal import Normal
 
 #: A relative normal residual below this is rounding. So is an eigenvalue below this share of the greatest.
 _ROUNDING = 1e-14
-#: Beside a null space, rounding was seen to begin at 1e-13. Steps past that blow x up, so the solve must end well before.
+#: Beside a null space, rounding was seen to begin at 1e-13. Steps past that blow x up, so the solve ends well before.
 _NULL_ROUNDING = 1e-11
 #: About the chance that the search misses a weak direction.
 _CHANCE = 0.01
