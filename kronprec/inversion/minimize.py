@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from kronprec._operator import by_parts
 from kronprec._threads import norm
+from kronprec.solvers.admm.bounds import Bounds
 from kronprec.solvers.planning import METHODS, make_plan, reading_memory
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
 from kronprec.solvers.result import ConvergenceWarning, Result, continued, derived, joined
@@ -15,6 +16,8 @@ from kronprec.solvers.stopping import DEFAULT_XTOL
 
 #: Two products of one operator differ by at most this many roundings.
 _ROUNDINGS = 32
+#: A first guess is solved for to this tolerance, in at most so many iterations.
+_WARM_RTOL, _WARM_STEPS = 1e-4, 20
 
 
 def minimize(problem: InverseProblem, controls: Controls) -> Result:
@@ -46,9 +49,12 @@ class Engine:
             starts = [None] * count if x0 is None else np.broadcast_to(x0, (count, *x0.shape[1:]))[:, None]
             parts = (problem.part(slice(at, at + 1)) for at in range(count))
             return joined([self.solve(part, replace(controls, x0=x)) for part, x in zip(parts, starts, strict=True)])
+        if x0 is None and method.warm(problem) and controls.maxiter != 0:
+            rough = Controls(rtol=_WARM_RTOL, maxiter=_WARM_STEPS, setups=self._setups)
+            controls = replace(controls, x0=minimize(replace(problem, bounds=Bounds()), rough).x)
         result = method.run(replace(self._own(problem), P=self._P), replace(controls, setups=self._setups), self.plan)
         result = derived([result], result.x.astype(problem.dtype, copy=False))
-        if result.reason == "breakdown" and not method.batched:
+        if result.reason == "breakdown" and problem.quadratic and not method.batched:
             return self._finished(
                 result, problem, controls, "rounding, a limit or a nearly singular K stopped it short"
             )

@@ -127,9 +127,10 @@ def solve(
     B, layout = Layout.read("b", b, N.dimsd)
     if np.isinf(B).any():
         raise ValueError("b holds infinity; set those entries to NaN to leave them out of the fit.")
-    fields, complex_data = Fields(N, C), "c" in (B.dtype.kind, N.K.dtype.kind, N.penalty.dtype.kind)
-    if complex_data and (objective.poisson or (objective.bounds and (fields.complex_x or not fields.converts))):
-        raise ValueError('bounds and noise="poisson" need real data and real operators, not complex ones.')
+    complex_data = "c" in (B.dtype.kind, N.K.dtype.kind, N.penalty.dtype.kind)
+    fields = Fields(N, C, real=complex_data and bool(objective.bounds))
+    if complex_data and (objective.poisson or (objective.bounds and fields.complex_x)):
+        raise ValueError('noise="poisson" needs real data and operators, and bounds need a real x, not complex ones.')
     if (P := read_preconditioner(preconditioner, N.dims)) is not None and not objective.quadratic:
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
     problems = _problems(N, B, weights, objective)

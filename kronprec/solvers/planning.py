@@ -20,6 +20,9 @@ from kronprec.preconditioners.direct import factorization
 from kronprec.preconditioners.inverse import ApproximateInverse, looks_invertible
 from kronprec.preconditioners.masked import with_mask
 from kronprec.solvers.admm.solver import run_admm
+from kronprec.solvers.bounded.compression import compress, may_compress
+from kronprec.solvers.bounded.interior import MOST_PROBED, run_interior
+from kronprec.solvers.bounded.lbfgs import run_lbfgs
 from kronprec.solvers.edges.limits import edges_memory, edges_obstacle, most_steps_for
 from kronprec.solvers.edges.solver import run_edges
 from kronprec.solvers.pcgls.solver import run_pcgls
@@ -31,6 +34,7 @@ from kronprec.structure.normal import Normal
 
 #: The peaks of memory, in vectors as long as x, and as b or a blur's FFT. Measured by ``benchmarks/memory.py``.
 _DIRECT_VECTORS, _PCGLS_VECTORS, _ADMM_VECTORS, _READING_VECTORS = (4, 4), (9, 8), (20, 14), (3, 3)
+_INTERIOR_VECTORS, _LBFGS_VECTORS = (30, 4), (22, 10)
 #: Those of GCR are counted as if it ran to its restart.
 _INVERSE_VECTORS = (2 * RESTART, 10)
 #: A covariance's eigenvectors are held as they are, as its root, as the root's terms, and in a basis.
@@ -38,6 +42,9 @@ _COVARIANCE_COPIES = 6
 #: Stands for a damp that is yet to be chosen, over ‖K‖. It allows single precision, so nothing is refused that may fit.
 USUAL_DAMP = 0.05
 _QUADRATIC = "it is for quadratic problems, with no bounds, prior or Poisson noise"
+_BOUNDED = "it is for bounds, with no prior or Poisson noise"
+#: Below this share of ‖K‖ as damp, L-BFGS takes hundreds of steps.
+_STIFF = 0.01
 _REMEDY = "crop the PSF, solve fewer images at once, or pass deblur a Dask array in smaller chunks"
 
 
@@ -54,6 +61,8 @@ class Method:
     set_up: Callable[[InverseProblem, int], Operator | None] = lambda problem, n_rhs: None
     #: Whether it takes a batch at once.
     batched: bool = False
+    #: Whether it gains by starting from the solution with no bounds.
+    warm: Callable[[InverseProblem], bool] = lambda problem: False
 
 
 def make_plan(
@@ -68,6 +77,11 @@ def make_plan(
         return METHODS[plan.method].set_up(problem, n_rhs)
 
     P = controls.set_up((plan.method, problem.N.K, problem.N.damp), build) if problem.weights is None else build()
+    if plan.method == "interior" and P is None:
+        if controls.method:
+            raise ValueError("method='interior' does not apply: A's rank is too high. This problem takes 'admm'.")
+        method, why = _first_order(problem, controls)
+        return replace(outline(problem, replace(controls, method=method), n_rhs, extra), why=why), None
     if controls.method is None and plan.method == "pcgls" and isinstance(P, Preconditioner) and P.inverts:
         plan = replace(plan, method="direct", why="the preconditioner is N's inverse")
     return plan, P
@@ -108,8 +122,10 @@ def _checked(name: str, problem: InverseProblem, controls: Controls) -> str:
 
 def _choice(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[str, str]:
     """Return the method that should be fastest, and why."""
+    if problem.bounded and _is_stiff(problem) and not _interior_obstacle(problem, controls):
+        return "interior", "A has a low rank, and the damp is small"
     if not problem.quadratic:
-        return "admm", "the problem is not quadratic"
+        return _first_order(problem, controls)
     if problem.P is not None:
         return "pcgls", "a preconditioner was given"
     if not square_obstacle(problem, controls) and looks_invertible(problem.N):
@@ -132,6 +148,33 @@ def _choice(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[st
         return "pcgls", "the solve on the edges is forecast to outgrow its basis"
     ratio = found["edges"].time(n_rhs, True) / found["pcgls"].time(n_rhs, True)
     return "edges" if ratio < 1 else "pcgls", f"the solve on the edges is forecast to take {ratio:.0%} of PCGLS's time"
+
+
+def _first_order(problem: InverseProblem, controls: Controls) -> tuple[str, str]:
+    if not _lbfgs_obstacle(problem, controls) and problem.N.blurs and problem.N.data.convolves:
+        return "lbfgs", "it finds which of a blur's pixels lie on the bounds soonest"
+    return "admm", "the problem is not quadratic"
+
+
+def _is_stiff(problem: InverseProblem) -> bool:
+    """Tell whether a method of first order would be slow. A large blur has too high a rank for any other."""
+    N = problem.N
+    gain = N.norm * math.sqrt(1.0 if problem.weights is None else problem.weights.mean())
+    return not N.blurs or (N.K.shape[1] <= MOST_PROBED and N.damp < _STIFF * gain)
+
+
+def _interior_obstacle(problem: InverseProblem, controls: Controls) -> str:
+    if not problem.bounded:
+        return _BOUNDED
+    if not may_compress(problem.N):
+        return "A is large, and shows no low rank"
+    return "" if problem.N.K.shape[1] <= MOST_PROBED or problem.N.penalty.summands else "the regularizer has no matrix"
+
+
+def _lbfgs_obstacle(problem: InverseProblem, controls: Controls) -> str:
+    if not problem.bounded:
+        return _BOUNDED
+    return "" if controls.rtol is None else "it is held to x's error, and takes no rtol"
 
 
 def _diagonalization(N: Normal) -> Build | None:
@@ -202,6 +245,20 @@ METHODS = {
         run_pcgls,
         _preconditioner,
         batched=True,
+    ),
+    "interior": Method(
+        _interior_obstacle,
+        lambda problem, _: _vectors(problem, _INTERIOR_VECTORS),
+        run_interior,
+        lambda problem, _: compress(problem.N, problem.weights),
+    ),
+    "lbfgs": Method(
+        _lbfgs_obstacle,
+        lambda problem, _: (
+            _vectors(problem, _LBFGS_VECTORS) / (2 if problem.N.K.single and problem.N.K.shape[1] >= LARGE else 1)
+        ),
+        run_lbfgs,
+        warm=lambda problem: len(problem.N.dims) < 3,  # In a volume that costs as many products as it saves.
     ),
     "admm": Method(
         lambda problem, _: "it is for bounds, priors and Poisson noise" if problem.quadratic else "",

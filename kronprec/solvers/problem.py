@@ -80,6 +80,11 @@ class InverseProblem:
         return not (self.prior or self.bounds or self.poisson)
 
     @property
+    def bounded(self) -> bool:
+        """Whether it is quadratic but for its bounds."""
+        return bool(self.bounds) and not (self.prior or self.poisson)
+
+    @property
     def dtype(self) -> np.dtype:
         """The type of the solution."""
         dtype = np.result_type(self.N.K.dtype, self.B.dtype)

@@ -42,7 +42,8 @@ class RealForm(Operator):
 class Fields:
     """The way to the `N` that is solved, and back. It changes nothing in one that is linear and has no covariance."""
 
-    def __init__(self, N: Normal, covariance: Covariance | None = None) -> None:
+    def __init__(self, N: Normal, covariance: Covariance | None = None, real: bool = False) -> None:
+        """If x is to be `real` although the data is complex, the real and the imaginary rows are split."""
         self.given, self.covariance = N, covariance
         if covariance:
             K = reshaped(N.K, N.dims, N.dimsd).dot(covariance.root)
@@ -51,16 +52,16 @@ class Fields:
         self.N = N
         odd = [A for A in (N.K, *_operators(N.penalty)) if isinstance(A, RealLinear)]
         #: Whether anything is converted, and whether x and b become pairs.
-        self.converts, self.complex_x = bool(odd), bool(odd) and not any(A.real_input for A in odd)
+        self.converts, self.complex_x = bool(odd) or real, bool(odd) and not any(A.real_input for A in odd)
         linear_output = self.complex_x or N.K.dtype.kind == "c"
-        self.complex_b = bool(odd) and (not N.K.real_output if isinstance(N.K, RealLinear) else linear_output)
+        self.complex_b = self.converts and (not N.K.real_output if isinstance(N.K, RealLinear) else linear_output)
         dims, dimsd = N.dims + (2,) * self.complex_x, N.dimsd + (2,) * self.complex_b
-        if odd and linear_output:
+        if self.converts and linear_output:
             reader = Reader(RealForm(N.K, (self.complex_x, self.complex_b)))
             self.N = replace(self.N, data=Description(reader, dims, dimsd, N.data.given))
         if N.penalty.name == "identity" and self.complex_x:
             self.N = replace(self.N, penalty=Differences(dims, 0))
-        elif odd and (self.complex_x or N.penalty.dtype.kind == "c"):
+        elif self.converts and (self.complex_x or N.penalty.dtype.kind == "c"):
             self.N = replace(self.N, penalty=Custom(RealForm(PenaltyOperator(N.penalty), (self.complex_x, True)), dims))
 
     def unknowns(self, X: Any) -> Any:

@@ -40,6 +40,12 @@ class Bounds:
     def __bool__(self) -> bool:
         return self.lower is not None or self.upper is not None
 
+    def free(self, x: NDArray, gradient: NDArray) -> NDArray:
+        """Return the pixels that the gradient does not press against a bound."""
+        lower, upper = _inward(self.lower, x.dtype, np.inf), _inward(self.upper, x.dtype, -np.inf)
+        free = True if lower is None else (x > lower) | (gradient < 0)
+        return np.asarray(free if upper is None else free & ((x < upper) | (gradient > 0)))
+
     def confine(self, x: NDArray) -> NDArray:
         """Clip `x` to the bounds, in place. In single precision they are rounded inwards, so that they hold exactly."""
         if self:

@@ -8,6 +8,7 @@ The constants set only the speed. They were set by hand, on photographs, pages, 
 
 import itertools
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from kronprec.preconditioners.base import IdentityPreconditioner
 from kronprec.solvers.admm.likelihood import Gaussian, Likelihood, Poisson
 from kronprec.solvers.admm.metric import Metric
 from kronprec.solvers.admm.splitting import Split, Splitting, weighted_square
+from kronprec.solvers.bounded.approach import BOUNDED_XTOL, Approach, weakest
 from kronprec.solvers.plan import Plan, using
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result
@@ -45,11 +47,15 @@ def run_admm(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
 
     If its excess falls at least as 1/k, as ADMM's does, that move is as much as can be left. The half is for lulls. But
     the objective also stands still when the iteration stalls, so the primal and the dual residual must be small too.
+    With bounds alone and no `rtol`, x must also be close to the optimum.
     """
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
     state, values, history = Admm(problem, controls.x0, rtol), list[float](), list[tuple[float, float]]()
+    approach = Approach(controls) if problem.bounded and controls.rtol is None else None
     for iteration in itertools.count():
+        if approach and approach.due(iteration):
+            approach.update(iteration, state.solution(), (iteration - approach.since) * state.pace())
         if iteration % (1 + state.costly + iteration // 32) == 0 or iteration == maxiter:
             value, residual = state.evaluate()
             values += [value] * (iteration - len(values)) + [value]
@@ -66,7 +72,8 @@ def run_admm(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
             controls.monitor(iteration, residual, change)
         if controls.progress and 0 < rtol < change < 1:
             controls.progress(math.log(change) / math.log(rtol))
-        if change <= rtol or iteration == maxiter:
+        converged = change <= rtol and not (approach and approach.error > BOUNDED_XTOL)
+        if converged or iteration == maxiter:
             break
         review = iteration >= 4 and iteration.bit_count() == 1
         if review:
@@ -74,10 +81,10 @@ def run_admm(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
         state.step(review)
         if controls.callback:
             controls.callback(state.solution()[None])
-    converged = change <= rtol
     histories = np.transpose(history)[..., None]
     reason: Reason = "rtol" if converged else "maxiter"
-    return Result(state.solution()[None], iteration, converged, reason, *histories, plan=using(plan, state.metric.P))
+    error, plan = approach.error if approach else None, using(plan, state.metric.P)
+    return Result(state.solution()[None], iteration, converged, reason, *histories, error=error, plan=plan)
 
 
 class Admm:
@@ -169,6 +176,14 @@ class Admm:
             for split, factor in zip(self.splits, factors, strict=True):
                 split.rescale(factor)
             self.metric.build(self.smoothing, self.splits)
+
+    @cached_property
+    def _weakest(self) -> float:
+        return weakest(self.problem, self.top)
+
+    def pace(self) -> float:
+        """Return the share of its way that the weakest direction comes in an iteration, held back by the bounds' ρ."""
+        return self._weakest / (self._weakest + self.splits[0].level)
 
     def primal_gap(self, iteration: int) -> float:
         """Return by how much the objective may yet move because ``Bx ≠ z``, in as many iterations again or at once."""

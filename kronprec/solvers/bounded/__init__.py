@@ -1,0 +1,1 @@
+"""Quadratic problems within bounds, solved until x is right."""

@@ -1,0 +1,63 @@
+"""Telling how far x still is from the optimum, from how far it has lately moved.
+
+The objective cannot tell: it is within 1% of its least value while x is still half wrong.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._random import generator
+from kronprec._threads import inner, norm
+from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.stopping import variation
+
+#: With bounds and no `rtol`, x is to be within this share of its variation.
+BOUNDED_XTOL = 0.02
+#: Each stretch of the iteration ends at this many times the count at which the last one did.
+_GROWTH = 1.12
+#: The moves are taken to shrink by a factor in this range, and their sum is raised by the margin. These were set on
+#: blurs like those of ``benchmarks/positive.py``, to leave no error above the goal.
+_FASTEST, _SLOWEST, _MARGIN = 0.5, 0.9, 1.0
+
+
+def spread(x: NDArray) -> float:
+    """Return x's variation. One that is all but flat, as it may be against a bound, is taken to vary by a hundredth."""
+    return max(variation(x), norm(x) / 100)
+
+
+def weakest(problem: InverseProblem, top: float) -> float:
+    """Return the curvature along a direction that the data does not see, where the greatest is `top`."""
+    z = generator().standard_normal((1, *problem.N.dims), np.float32)
+    return max(problem.N.damp**2 * inner(z, problem.N.penalty.gram(z)) / z.size, 1e-8 * top)
+
+
+class Approach:
+    """Keeps x at the ends of the last stretches, and sums the moves still to come as a geometric series."""
+
+    def __init__(self, controls: Controls) -> None:
+        self._view = controls.settled.view if controls.settled else ...
+        self._marks: deque[tuple[int, NDArray]] = deque(maxlen=2)
+        self._moves: deque[float] = deque(maxlen=3)
+        self.error = math.inf
+
+    def due(self, iteration: int) -> bool:
+        """Tell whether a stretch ends here."""
+        return not self._marks or iteration >= max(_GROWTH * self._marks[-1][0], self._marks[-1][0] + 2)
+
+    @property
+    def since(self) -> int:
+        """The iteration from which the next move is measured."""
+        return self._marks[0][0] if self._marks else 0
+
+    def update(self, iteration: int, x: NDArray, pace: float) -> None:
+        """Note x. The slowest direction there could be would have come the share `pace` of its way `since` then."""
+        x = x[self._view].copy()
+        if len(self._marks) == 2:
+            self._moves.append(moved := norm(x - self._marks[0][1]) / spread(x))
+            ratio = moved / self._moves[0] if len(self._moves) == 3 and self._moves[0] else 1.0
+            ratio = min(max(ratio, _FASTEST), _SLOWEST)
+            self.error = _MARGIN * moved * max(ratio / (1 - ratio), 1 / pace)
+        self._marks.append((iteration, x))

@@ -1,0 +1,187 @@
+"""Mehrotra's interior-point method (1992), for a quadratic problem of low rank within bounds.
+
+Its count of steps hardly depends on the condition number, which is what defeats a method of first order. Each step
+solves with ``CᵀC + damp²LᵀL + D``, for a diagonal D: by Woodbury's identity, as C has few rows.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy import linalg
+
+from kronprec._threads import norm
+from kronprec.kronecker.products import sparse_kron, triangular_inverse
+from kronprec.preconditioners.banded import bands_of
+from kronprec.solvers.bounded.approach import BOUNDED_XTOL, spread
+from kronprec.solvers.bounded.compression import Compressed
+from kronprec.solvers.plan import Plan
+from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.result import Reason, Result
+from kronprec.structure.normal import Normal
+
+#: The last steps gain digits fast, so it goes on to this error, where the active set is plain; or for so many steps.
+_SHARP, _MOST_STEPS = 1e-7, 100
+#: A step stops this much of the way to the nearest bound.
+_FRACTION = 0.995
+#: This share of ‖C‖² is added to each step's matrix, as C and L may share a null vector.
+_SHIFT = 1e-14
+#: A penalty that has no Kronecker terms is formed by its products, up to this many unknowns.
+MOST_PROBED = 1024
+#: C and a step's matrices are held about this many times over.
+_COPIES = 6
+
+
+def run_interior(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
+    """Solve for one b. Newton's step towards the optimum is itself the estimate of the error."""
+    assert isinstance(problem.P, Compressed)
+    state, history = Barrier(problem, problem.P), []
+    maxiter = _MOST_STEPS if controls.maxiter is None else min(controls.maxiter, _MOST_STEPS)
+    for iteration in itertools.count():
+        error = state.aim()
+        history.append((state.misfit(), error))
+        if controls.monitor:
+            controls.monitor(iteration, *history[-1])
+        if error <= _SHARP or iteration == maxiter or state.spent:
+            break
+        state.step()
+        if controls.callback:
+            controls.callback(state.solution(snap=False))
+    converged, plan = error <= BOUNDED_XTOL, replace(plan, memory=plan.memory + _COPIES * state.nbytes)
+    reason: Reason = "rtol" if converged else "breakdown" if state.spent else "maxiter"
+    return Result(
+        state.solution(converged),
+        iteration,
+        converged,
+        reason,
+        *np.transpose(history)[..., None],
+        error=error,
+        plan=plan,
+    )
+
+
+def _penalty_matrix(N: Normal) -> sp.csr_array:
+    """Return LᵀL."""
+    size = N.K.shape[1]
+    total = sp.csr_array((size, size))
+    for terms, weights in N.penalty.summands:
+        first, *rest = map(sparse_kron, terms)
+        L = sum(rest, first)
+        total += L.T @ (L * np.reshape(weights, (-1, 1)))
+    return (
+        total
+        if N.penalty.summands
+        else sp.csr_array(N.penalty.gram(np.eye(size).reshape(-1, *N.dims)).reshape(size, -1))
+    )
+
+
+class Barrier:
+    """x, and each bound's slack and multiplier, in units where C, m and a typical x have norm 1."""
+
+    def __init__(self, problem: InverseProblem, compressed: Compressed) -> None:
+        self.problem, size = problem, problem.N.K.shape[1]
+        m, weights = compressed.project(problem.B[0]), 1.0 if problem.weights is None else problem.weights.ravel()
+        penalty = problem.N.damp**2 * _penalty_matrix(problem.N)
+        self.gain = math.sqrt(max(np.square(compressed.C).sum(axis=1).max(), penalty.diagonal().max())) or 1.0
+        sides = [
+            np.broadcast_to(np.nan if side is None else np.ravel(side), size)
+            for side in (problem.bounds.lower, problem.bounds.upper)
+        ]
+        nearest = np.fmin(np.fmax(0, sides[0]), sides[1])
+        self.unit = max(norm(m) / self.gain, norm(nearest)) or 1.0
+        #: The squared misfit that no x can explain.
+        self.unexplained = max(float(np.sum(weights * np.square(problem.B.ravel(), dtype=np.float64))) - m @ m, 0)
+        self.C, self.m, self.penalty = compressed.C / self.gain, m / (self.gain * self.unit), penalty / self.gain**2
+        self.bands = bands_of(sp.tril(self.penalty + _SHIFT * sp.eye_array(size), format="coo"))
+        self.normal = self.C.T @ self.C + self.penalty.toarray() if size <= 2 * len(self.C) else None
+        #: Each bound's pixel, and +1 for a lower one or −1 for an upper.
+        side, self.pixels = np.nonzero(np.isfinite(sides))
+        self.signs, self.limits = 1.0 - 2 * side, np.array(sides)[side, self.pixels] / self.unit
+        self.x = nearest / self.unit
+        self.slacks = np.maximum(self._room(self.x), size**-0.5)
+        self.multipliers = 1 / (size * self.slacks)
+        #: Whether rounding has ended it.
+        self.spent = False
+
+    @property
+    def nbytes(self) -> int:
+        return self.C.nbytes + (self.bands if self.normal is None else self.normal).nbytes
+
+    def _room(self, x: NDArray) -> NDArray:
+        return self.signs * (x[self.pixels] - self.limits)
+
+    def _gathered(self, values: NDArray) -> NDArray:
+        return np.bincount(self.pixels, values, len(self.x))
+
+    def aim(self) -> float:
+        """Factor, and find Newton's step to the optimum itself. Return its share of x's variation."""
+        self._solve = self._inverse(self._gathered(self.multipliers / self.slacks))
+        self._gradient = (self.C @ self.x - self.m) @ self.C + self.penalty @ self.x
+        self._affine = self._direction(0.0)
+        # While the multipliers are far too large, they hold back a step that should be long.
+        held = self.slacks @ self.multipliers / max(self._objective(), _SHIFT * (self.x @ self.x), 1e-300)
+        self.spent = self.slacks @ self.multipliers < _SHIFT**2
+        return max(2 * norm(self._affine[0]) / max(spread(self.x), _SHIFT**0.5), 0 if self.spent else min(held, 1))
+
+    def _objective(self) -> float:
+        return norm(self.C @ self.x - self.m) ** 2 + self.x @ (self.penalty @ self.x)
+
+    def _direction(self, products: Any) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the changes that would bring each slack times its multiplier to these values."""
+        ratios, excess = self.multipliers / self.slacks, self._room(self.x) - self.slacks
+        forces = products / self.slacks - ratios * excess
+        dx = self._solve(self._gathered(self.signs * forces) - self._gradient)
+        moves = self.signs * dx[self.pixels]
+        return dx, moves + excess, forces - ratios * moves - self.multipliers
+
+    def _reach(self, direction: tuple[NDArray, NDArray, NDArray]) -> float:
+        """Return the longest step up to 1 that leaves nothing negative."""
+        return 1 / max(1.0, np.max(-direction[1] / self.slacks), np.max(-direction[2] / self.multipliers))
+
+    def step(self) -> None:
+        """Correct Newton's step for its own curvature, and centre it by as much as it fell short."""
+        _, slacks, multipliers = self._affine
+        reach, gap = self._reach(self._affine), self.slacks @ self.multipliers
+        shrunk = (self.slacks + reach * slacks) @ (self.multipliers + reach * multipliers) / gap
+        direction = self._direction(shrunk**3 * gap / len(slacks) - reach * slacks * multipliers)
+        length = _FRACTION * self._reach(direction)
+        for values, change in zip((self.x, self.slacks, self.multipliers), direction, strict=True):
+            values += length * change
+
+    def _inverse(self, diagonal: NDArray) -> Callable[[NDArray], NDArray]:
+        if self.normal is not None:
+            factor = np.linalg.cholesky(self.normal + np.diag(diagonal + len(diagonal) ** 0.5 * _SHIFT))
+            return lambda q: linalg.cho_solve((factor.T, False), q, check_finite=False)
+        bands = self.bands.copy(order="F")
+        bands[0] += diagonal
+        factor = linalg.cholesky_banded(bands, overwrite_ab=True, lower=True, check_finite=False)
+
+        def divide(Y: NDArray, transpose: str) -> NDArray:
+            return Y / factor.T if len(factor) == 1 else linalg.lapack.dtbtrs(factor, Y, "L", transpose)[0]
+
+        W = divide(self.C.T, "N")
+        small = W.T @ W
+        small.flat[:: len(small) + 1] = 1 + (1 + _SHIFT) * small.diagonal()
+        root = triangular_inverse(np.linalg.cholesky(small))
+
+        def solve(q: NDArray) -> NDArray:
+            y = divide(q[:, None], "N")
+            return divide(y - W @ (root.T @ (root @ (W.T @ y))), "T")[:, 0]
+
+        return solve
+
+    def misfit(self) -> float:
+        return math.sqrt(self.unexplained + (self.gain * self.unit * norm(self.C @ self.x - self.m)) ** 2)
+
+    def solution(self, snap: bool) -> NDArray:
+        """Return x. With `snap`, a pixel is put on its bound if Newton's step takes more of its slack than of its multiplier."""
+        X, bounds = (self.unit * self.x).reshape(1, *self.problem.N.dims), self.problem.bounds
+        if snap:
+            held = self._affine[1] / self.slacks < np.minimum(self._affine[2] / self.multipliers, -0.25)
+            X.flat[self.pixels[held]] = -np.inf * self.signs[held]
+        return bounds.confine(X.astype(self.problem.dtype))

@@ -1,0 +1,147 @@
+"""Projected L-BFGS, for a blur within bounds: one product with K and one with Kᵀ a step.
+
+The quasi-Newton direction (Nocedal, 1980) is taken on the pixels that no bound holds. The step to its projection is
+feasible all along, so the line search on it is exact.
+"""
+
+import itertools
+import math
+from collections import deque
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._operator import product
+from kronprec._precision import single_suffices
+from kronprec._threads import add, by_rows, inner
+from kronprec.solvers.bounded.approach import BOUNDED_XTOL, Approach, weakest
+from kronprec.solvers.plan import Plan
+from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.result import Reason, Result
+from kronprec.structure.normal import Normal
+
+DEFAULT_MAXITER = 10_000
+#: The pairs that are kept. Four or eight saved under a tenth of the steps on stacks and images, and one cost a third more.
+_PAIRS = 2
+
+
+def run_lbfgs(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
+    """Iterate until x is within `BOUNDED_XTOL` of the optimum."""
+    maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
+    state, approach, history = Projected(problem, controls.x0), Approach(controls), []
+    for iteration in itertools.count():
+        if approach.due(iteration):
+            # Like CG, in k steps it resolves curvatures down to about the greatest over 2k².
+            approach.update(iteration, state.x, 2 * (iteration**2 - approach.since**2) / state.condition)
+            if controls.progress and BOUNDED_XTOL < approach.error < 1:
+                controls.progress(math.log(approach.error) / math.log(BOUNDED_XTOL))
+        history.append((state.misfit(), approach.error))
+        if controls.monitor:
+            controls.monitor(iteration, *history[-1])
+        if approach.error <= BOUNDED_XTOL or iteration == maxiter:
+            break
+        state.step()
+        if controls.callback:
+            controls.callback(state.solution())
+    reason: Reason = "rtol" if approach.error <= BOUNDED_XTOL else "maxiter"
+    histories = np.transpose(history)[..., None]
+    return Result(state.solution(), iteration, reason == "rtol", reason, *histories, error=approach.error, plan=plan)
+
+
+def in_single(problem: InverseProblem) -> bool:
+    """Tell whether float32 resolves x. An offset on the data costs digits, as a small damp does."""
+    N, low, top = problem.N, float(problem.B.min()), float(problem.B.max())
+    if not (N.K.single and N.damp and top > low):
+        return False
+    gain = N.norm * math.sqrt(1.0 if problem.weights is None else problem.weights.max()) / N.damp
+    return single_suffices(
+        N.K.shape[1], gain * max(gain, 1e3 * max(top, -low) / (top - low)), max(top, -low), N.norm**2
+    )
+
+
+class Projected:
+    """The iterate x, the residual ``Kx − b``, and the gradient."""
+
+    def __init__(self, problem: InverseProblem, x0: NDArray | None) -> None:
+        self.problem, self.N, self.bounds = problem, problem.N, problem.bounds
+        N, dtype = problem.N, np.float32 if in_single(problem) else np.float64
+        self.weights: Any = None if problem.weights is None else problem.weights.reshape(N.K.dimsd).astype(dtype)
+        self.x = self.bounds.confine(np.zeros(N.dims, dtype) if x0 is None else x0.reshape(N.dims).astype(dtype))
+        self.residual = product(N.K, self.x) - problem.B.reshape(N.K.dimsd).astype(dtype)
+        #: The penalty's part of the gradient.
+        self.pull = self._smoothed(self.x)
+        self.gradient = self._back(self.residual) + self.pull
+        seen = self._row_sums(N, dtype)
+        least = weakest(problem, float(seen.max()))
+        self.condition = 1 + float(seen.max()) / least
+        #: A diagonal near N's row sums, inverted. It gives the margin's barely seen pixels their long steps.
+        self.scales = 1 / (seen + dtype(2 * least))
+        #: The last steps, the changes in the gradient, and their products.
+        self.pairs: deque[tuple[NDArray, NDArray, float]] = deque(maxlen=_PAIRS)
+        self.gamma = 1.0
+
+    def _row_sums(self, N: Normal, dtype: Any) -> NDArray:
+        if N.blurs and all(blur.kernel.sum() > np.abs(blur.kernel).sum() / 2 for blur in N.blurs):
+            return np.abs(self._back(product(N.K, np.ones(N.dims, dtype))))
+        return np.full(N.dims, N.norm**2 * (1.0 if self.weights is None else self.weights.max()), dtype)
+
+    def step(self) -> None:
+        free = self.bounds.free(self.x, self.gradient)
+        for remembered in True, False:
+            step = self._step(free, self.pairs if remembered else ())
+            if (slope := inner(step, self.gradient)) < 0:
+                break
+            self.pairs.clear()
+        else:
+            return
+        image, smoothed = product(self.N.K, step), self._smoothed(step)
+        curvature = inner(image, self._weighted(image)) + inner(step, smoothed)
+        if not math.isfinite(curvature):
+            raise ValueError("A returned NaN or infinity; check its entries and its scale.")
+        length = min(-slope / curvature, 1.0) if curvature > 0 else 1.0
+        add(self.residual, image, length)
+        del image
+        before, self.gradient = self.gradient, self._back(self.residual)
+
+        def advance(x: NDArray, step: NDArray, pull: NDArray, smoothed: NDArray, *rest: NDArray) -> float:
+            gradient, change, free, scales = rest
+            step *= length
+            x += step
+            pull += length * smoothed
+            gradient += pull
+            np.subtract(gradient, change, out=change)
+            change *= free
+            return inner(change, scales * change)
+
+        size = sum(by_rows(advance, self.x, step, self.pull, smoothed, self.gradient, before, free, self.scales))
+        if curvature > 0 and size > 0:
+            self.pairs.append((step, before, length**2 * curvature))
+            self.gamma = length**2 * curvature / size
+
+    def _step(self, free: NDArray, pairs: Any) -> NDArray:
+        """Return the way from x to the projection of the quasi-Newton point, by the two-loop recursion."""
+        q, shares = self.gradient * free, []
+        for step, change, curvature in reversed(pairs):
+            shares.append(inner(step, q) / curvature)
+            add(q, change, -shares[-1])
+        by_rows(lambda q, free, scales: np.multiply(q, self.gamma * scales * free, out=q), q, free, self.scales)
+        for (step, change, curvature), share in zip(pairs, reversed(shares), strict=True):
+            add(q, step, share - inner(change, q) / curvature)
+        by_rows(lambda q, free, x: np.subtract(x, q * free, out=q), q, free, self.x)
+        return np.subtract(self.bounds.confine(q), self.x, out=q)
+
+    def _weighted(self, data: NDArray) -> NDArray:
+        return data if self.weights is None else self.weights * data
+
+    def _back(self, data: NDArray) -> NDArray:
+        return product(self.N.K, self._weighted(data), adjoint=True).reshape(self.N.dims)
+
+    def _smoothed(self, x: NDArray) -> NDArray:
+        return (self.N.damp**2 * self.N.penalty.gram(x[None])[0]).astype(x.dtype, copy=False)
+
+    def misfit(self) -> float:
+        return math.sqrt(inner(self.residual, self._weighted(self.residual)))
+
+    def solution(self) -> NDArray:
+        return self.bounds.confine(self.x.astype(self.problem.dtype))[None]
