@@ -30,6 +30,7 @@ NAMES = (
     "error_bars",
     "priors",
     "splitting",
+    "positive",
     "volume",
     "varying",
     "tiles",

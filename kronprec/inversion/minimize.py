@@ -34,7 +34,8 @@ class Engine:
     def __init__(self, problem: InverseProblem, controls: Controls, n_rhs: int, literal: bool = False) -> None:
         N, self._problem, self._n_rhs = problem.N, problem, n_rhs
         self._setups = controls.setups or Setups()
-        stock = problem.quadratic and problem.P is None and not (literal or N.native) and N.exact_blur is not None
+        linear = problem.quadratic or problem.bounded
+        stock = linear and problem.P is None and not (literal or N.native) and N.exact_blur is not None
         self._blur = N.as_blur() if stock else None
         self.plan, self._P = make_plan(self._own(problem), controls, n_rhs, reading_memory(problem) if stock else 0)
         #: What finishes a solve that fell short.
@@ -93,8 +94,8 @@ class Engine:
         return norm(theirs - self._blur.K.apply_flat(X)) <= rounding
 
     def _finished(self, first: Result, problem: InverseProblem, controls: Controls, why: str) -> Result:
-        """Go on by PCGLS, with the user's own operator."""
+        """Go on with the user's own operator, and by PCGLS if the problem is quadratic."""
         left = controls.maxiter and controls.maxiter - first.iterations
-        controls = replace(controls, x0=first.x, maxiter=left, method="pcgls")
+        controls = replace(controls, x0=first.x, maxiter=left, method="pcgls" if problem.quadratic else controls.method)
         self._reserve = self._reserve or Engine(problem, controls, self._n_rhs, literal=True)
         return continued(first, self._reserve.solve(problem, controls), why)

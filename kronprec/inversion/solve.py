@@ -17,6 +17,7 @@ from kronprec.inversion.default_damp import default_damp
 from kronprec.inversion.minimize import minimize
 from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights, data_shape
 from kronprec.solvers.admm.bounds import Bounds
+from kronprec.solvers.bounded.approach import BOUNDED_XTOL
 from kronprec.solvers.pcgls.public import read_controls, read_preconditioner
 from kronprec.solvers.planning import USUAL_DAMP, outline
 from kronprec.solvers.problem import InverseProblem
@@ -31,7 +32,8 @@ from kronprec.structure.real_form import Fields
 class Solution(Result):
     """What `solve` returns: the fields of `pcgls`'s result, and the `damp` that was used.
 
-    Unless the problem is quadratic, `normal_residuals` holds the objective's relative change, which `rtol` bounds.
+    Unless the problem is quadratic, `normal_residuals` holds the objective's relative change, which `rtol` bounds;
+    or for the methods ``"interior"`` and ``"lbfgs"``, the estimate of x's error.
     """
 
     damp: float
@@ -77,7 +79,8 @@ def solve(
     weights : array_like, optional
         Inverse variances, used as given; 0 means not measured.
     bounds : pair, optional
-        The lower and the upper bound: each a number, an image, or None. They hold exactly.
+        The lower and the upper bound: each a number, an image, or None. They hold exactly. x is then real,
+        even if A and b are complex.
     noise : {"gaussian", "poisson"}
         With ``m = Ax + background``, the data term is ``½ Σ weights·(m − b)²``, or ``Σ weights·(m − b·log m)``. The
         latter needs b in counts, and its bounds default to ``(0, None)``.
@@ -89,9 +92,9 @@ def solve(
     rtol : float, optional
         For a quadratic problem, that of `pcgls`. If it is not given, the solve reaches 1e-6 and goes on until its
         estimate of the error in x is below 1e-3 of x's variation. For any other problem it is how far the objective
-        may stay above its optimum: 1% by default.
+        may stay above its optimum: 1% by default. With bounds alone and no `rtol`, x itself is to be within 2%.
     maxiter : int, optional
-        10 000 for a quadratic problem, and otherwise 3000. Reaching it gives a `ConvergenceWarning`.
+        3000 for ADMM, and otherwise 10 000. Reaching it gives a `ConvergenceWarning`.
     callback : callable, optional
         Called with a copy of x after each iteration. Unless the problem is plain least squares, a batch's members are
         solved in turn, and it sees one at a time.
@@ -102,7 +105,7 @@ def solve(
         `damp` or `regularizer`.
     reference : array_like, optional
         A prior image, or one for each member of a batch. The penalty then acts on ``x − reference``.
-    method : {"direct", "edges", "inverse", "pcgls", "admm"}, optional
+    method : {"direct", "edges", "inverse", "pcgls", "interior", "lbfgs", "admm"}, optional
         Overrules the choice, which the result's `plan` explains. One that does not apply is refused.
     covariance : KroneckerSum, list of matrices, matrix or LinearOperator, optional
         x's prior covariance C, in place of a regulariser: the penalty is ``½ damp² xᴴC⁻¹x``. It is one Kronecker
@@ -165,13 +168,18 @@ def solve(
             report.finish(result.reason)
     result = laid_out(joined(results), layout)
     if not result.converged:
-        warnings.warn(_advice(result, objective.quadratic and rtol is None), ConvergenceWarning, stacklevel=2)
+        warnings.warn(_advice(result, problems[0], rtol), ConvergenceWarning, stacklevel=2)
     return Solution(**vars(result), damp=damp)
 
 
-def _advice(result: Result, waits_for_x: bool) -> str:
+def _advice(result: Result, problem: InverseProblem, rtol: float | None) -> str:
     measure, start = np.max(result.normal_residuals[-1]), f"solve did not converge in {result.iterations} iterations"
-    if waits_for_x and measure <= DEFAULT_RTOL:
+    if problem.bounded and rtol is None:
+        return (
+            f"{start}: x may still be more than {BOUNDED_XTOL:.0%} from the optimum. Raise maxiter or damp, or pass "
+            "rtol=0.01 to ask only for an objective that is close to its least."
+        )
+    if problem.quadratic and rtol is None and measure <= DEFAULT_RTOL:
         return (
             f"{start}: the normal residual is {measure:.2g}, but the problem is so ill-conditioned that x may still be "
             f"far from the solution. Raise damp, or pass rtol={DEFAULT_RTOL:g} to ask only for a small residual."

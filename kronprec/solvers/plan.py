@@ -17,7 +17,7 @@ class Plan(Stored):
 
     Attributes
     ----------
-    method : {"direct", "edges", "inverse", "pcgls", "admm"}
+    method : {"direct", "edges", "inverse", "pcgls", "interior", "lbfgs", "admm"}
     why : str
         The reason for the method, and for the preconditioner.
     memory : int

@@ -43,7 +43,7 @@ class Result(Stored):
         neither norm on its way, so **reading a history runs it again**, once; so does pickling.
     error : float or None
         The estimated ``‖x − solution‖`` over the norm of x about its mean, for the worst member of a batch. It is None
-        unless the problem is quadratic.
+        with a prior or Poisson noise, and for ADMM with an `rtol`.
     plan : Plan
     """
 

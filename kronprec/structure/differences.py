@@ -1,5 +1,7 @@
 """Forward differences D along the axes of a stack of images, with none across the edge."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -26,10 +28,15 @@ def gradient(x: NDArray) -> NDArray:
 
 def laplacian(X: NDArray) -> NDArray:
     """Return ``DᵀD x``, which is minus the Laplacian with a mirror at each edge."""
-    result = np.zeros(X.shape, X.dtype)
+    # On the flat array every pass is one long loop, also along a short last axis.
+    flat, result, steps = X.ravel(), np.zeros(X.size, X.dtype), np.empty(X.size, X.dtype)
     for axis in range(1, X.ndim):
-        add_divergence(result, difference(X, axis), axis)
-    return result
+        stride = math.prod(X.shape[axis + 1 :])
+        np.subtract(flat[stride:], flat[:-stride], out=steps[:-stride])
+        steps.reshape(-1, X.shape[axis], stride)[:, -1] = 0
+        result -= steps
+        result[stride:] += steps[:-stride]
+    return result.reshape(X.shape)
 
 
 def behind(axis: int) -> tuple[slice, ...]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -42,16 +43,28 @@ class Bounds:
 
     def free(self, x: NDArray, gradient: NDArray) -> NDArray:
         """Return the pixels that the gradient does not press against a bound."""
-        lower, upper = _inward(self.lower, x.dtype, np.inf), _inward(self.upper, x.dtype, -np.inf)
-        free = True if lower is None else (x > lower) | (gradient < 0)
-        return np.asarray(free if upper is None else free & ((x < upper) | (gradient > 0)))
+        lower, upper = self._inward(x.dtype)
+        below = None if upper is None else (x < upper) | (gradient > 0)
+        above = None if lower is None else (x > lower) | (gradient < 0)
+        return reduce(np.logical_and, (side for side in (below, above) if side is not None))
 
     def confine(self, x: NDArray) -> NDArray:
         """Clip `x` to the bounds, in place. In single precision they are rounded inwards, so that they hold exactly."""
         if self:
             real = x.real  # A real model of complex data is held as complex.
-            np.clip(real, _inward(self.lower, real.dtype, np.inf), _inward(self.upper, real.dtype, -np.inf), out=real)
+            for bound, nearest in zip(self._inward(real.dtype), (np.maximum, np.minimum), strict=True):
+                if bound is not None:
+                    nearest(real, bound, out=real)
         return x
+
+    def _inward(self, dtype: np.dtype) -> tuple[Any, Any]:
+        if dtype not in self._rounded:
+            self._rounded[dtype] = _inward(self.lower, dtype, np.inf), _inward(self.upper, dtype, -np.inf)
+        return self._rounded[dtype]
+
+    @cached_property
+    def _rounded(self) -> dict[np.dtype, tuple[Any, Any]]:
+        return {}
 
 
 def _inward(bound: Any, dtype: np.dtype, direction: float) -> Any:

@@ -18,9 +18,11 @@ from kronprec.solvers.stopping import variation
 BOUNDED_XTOL = 0.02
 #: Each stretch of the iteration ends at this many times the count at which the last one did.
 _GROWTH = 1.12
-#: The moves are taken to shrink by a factor in this range, and their sum is raised by the margin. These were set on
-#: blurs like those of ``benchmarks/positive.py``, to leave no error above the goal.
-_FASTEST, _SLOWEST, _MARGIN = 0.5, 0.9, 1.0
+#: The moves are taken to shrink by a factor in this range. It was set on 78 blurs, to leave them all within the goal.
+_FASTEST, _SLOWEST = 0.68, 0.8
+#: An unseen direction is taken to feel this share of the mean penalty, which is at least the second share of N's norm.
+#: With all of the mean, a photograph stopped 7% off in its margin.
+_SMOOTH, _LEAST = 0.25, 1e-8
 
 
 def spread(x: NDArray) -> float:
@@ -28,10 +30,11 @@ def spread(x: NDArray) -> float:
     return max(variation(x), norm(x) / 100)
 
 
-def weakest(problem: InverseProblem, top: float) -> float:
-    """Return the curvature along a direction that the data does not see, where the greatest is `top`."""
+def curvatures(problem: InverseProblem, top: float) -> tuple[float, float]:
+    """Return the penalty's mean curvature, and that of a direction that the data misses. N's greatest is `top`."""
     z = generator().standard_normal((1, *problem.N.dims), np.float32)
-    return max(problem.N.damp**2 * inner(z, problem.N.penalty.gram(z)) / z.size, 1e-8 * top)
+    mean = max(problem.N.damp**2 * inner(z, problem.N.penalty.gram(z)) / z.size, _LEAST * top)
+    return mean, max(problem.N.floor, _SMOOTH * mean)
 
 
 class Approach:
@@ -59,5 +62,5 @@ class Approach:
             self._moves.append(moved := norm(x - self._marks[0][1]) / spread(x))
             ratio = moved / self._moves[0] if len(self._moves) == 3 and self._moves[0] else 1.0
             ratio = min(max(ratio, _FASTEST), _SLOWEST)
-            self.error = _MARGIN * moved * max(ratio / (1 - ratio), 1 / pace)
+            self.error = moved * max(ratio / (1 - ratio), 1 / pace)
         self._marks.append((iteration, x))

@@ -95,11 +95,13 @@ def _sketched(N: Normal, roots: NDArray, least: float) -> tuple[NDArray, Any] | 
         sketch = np.vstack([sketch, roots * N.K.apply_flat(probes)])
         Q, R = np.linalg.qr(sketch.T)
         if count >= min(rows, columns) + _SPARE or np.linalg.norm(R[-_SPARE:, -_SPARE:]) < least * math.sqrt(columns):
-            U, values, V = np.linalg.svd(N.K.apply_flat(Q.T * roots, adjoint=True), full_matrices=False)
-            kept = values >= min(least, values[0])
-            return values[kept, None] * V[kept], lambda b: (roots * b.ravel()) @ Q @ U[:, kept]
+            break
         count *= 2
-    return None
+    else:
+        return None
+    U, values, V = np.linalg.svd(N.K.apply_flat(Q.T * roots, adjoint=True), full_matrices=False)
+    kept = values >= min(least, values[0])
+    return values[kept, None] * V[kept], lambda b: (roots * b.ravel()) @ Q @ U[:, kept]
 
 
 def _has_room(rows: int, columns: int) -> bool:

@@ -26,11 +26,13 @@ from kronprec.solvers.result import Reason, Result
 from kronprec.structure.normal import Normal
 
 #: The last steps gain digits fast, so it goes on to this error, where the active set is plain; or for so many steps.
-_SHARP, _MOST_STEPS = 1e-7, 100
+_SHARP, _MOST_STEPS = 1e-6, 100
 #: A step stops this much of the way to the nearest bound.
 _FRACTION = 0.995
 #: This share of ‖C‖² is added to each step's matrix, as C and L may share a null vector.
 _SHIFT = 1e-14
+#: A step's matrix leaves out a row of C that adds less than this share to it.
+_FAINT = 1e-4
 #: A penalty that has no Kronecker terms is formed by its products, up to this many unknowns.
 MOST_PROBED = 1024
 #: C and a step's matrices are held about this many times over.
@@ -98,6 +100,7 @@ class Barrier:
         self.unexplained = max(float(np.sum(weights * np.square(problem.B.ravel(), dtype=np.float64))) - m @ m, 0)
         self.C, self.m, self.penalty = compressed.C / self.gain, m / (self.gain * self.unit), penalty / self.gain**2
         self.bands = bands_of(sp.tril(self.penalty + _SHIFT * sp.eye_array(size), format="coo"))
+        self._squares, self._floor = self.C**2, problem.N.floor / self.gain**2 + _SHIFT
         self.normal = self.C.T @ self.C + self.penalty.toarray() if size <= 2 * len(self.C) else None
         #: Each bound's pixel, and +1 for a lower one or −1 for an upper.
         side, self.pixels = np.nonzero(np.isfinite(sides))
@@ -164,7 +167,7 @@ class Barrier:
         def divide(Y: NDArray, transpose: str) -> NDArray:
             return Y / factor.T if len(factor) == 1 else linalg.lapack.dtbtrs(factor, Y, "L", transpose)[0]
 
-        W = divide(self.C.T, "N")
+        W = divide(self.C[self._squares @ (1 / (diagonal + self._floor)) > _FAINT].T, "N")
         small = W.T @ W
         small.flat[:: len(small) + 1] = 1 + (1 + _SHIFT) * small.diagonal()
         root = triangular_inverse(np.linalg.cholesky(small))
@@ -179,9 +182,10 @@ class Barrier:
         return math.sqrt(self.unexplained + (self.gain * self.unit * norm(self.C @ self.x - self.m)) ** 2)
 
     def solution(self, snap: bool) -> NDArray:
-        """Return x. With `snap`, a pixel is put on its bound if Newton's step takes more of its slack than of its multiplier."""
+        """Return x. With `snap`, a pixel goes to its bound if Newton's step takes its slack and not its multiplier."""
         X, bounds = (self.unit * self.x).reshape(1, *self.problem.N.dims), self.problem.bounds
         if snap:
             held = self._affine[1] / self.slacks < np.minimum(self._affine[2] / self.multipliers, -0.25)
+            held |= self.slacks < _SHIFT**0.75
             X.flat[self.pixels[held]] = -np.inf * self.signs[held]
         return bounds.confine(X.astype(self.problem.dtype))

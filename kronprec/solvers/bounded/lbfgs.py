@@ -15,15 +15,17 @@ from numpy.typing import NDArray
 from kronprec._operator import product
 from kronprec._precision import single_suffices
 from kronprec._threads import add, by_rows, inner
-from kronprec.solvers.bounded.approach import BOUNDED_XTOL, Approach, weakest
+from kronprec.solvers.bounded.approach import BOUNDED_XTOL, Approach, curvatures
 from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result
 from kronprec.structure.normal import Normal
 
 DEFAULT_MAXITER = 10_000
-#: The pairs that are kept. Four or eight saved under a tenth of the steps on stacks and images, and one cost a third more.
+#: The pairs that are kept. On stacks and images, eight saved a tenth of the steps, and one cost up to half more.
 _PAIRS = 2
+#: The greatest curvature is taken over so many steps. A pixel that is seen less than this share starts at the mean.
+_RECENT, _FAINT = 20, 1e-4
 
 
 def run_lbfgs(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
@@ -67,19 +69,31 @@ class Projected:
         self.problem, self.N, self.bounds = problem, problem.N, problem.bounds
         N, dtype = problem.N, np.float32 if in_single(problem) else np.float64
         self.weights: Any = None if problem.weights is None else problem.weights.reshape(N.K.dimsd).astype(dtype)
-        self.x = self.bounds.confine(np.zeros(N.dims, dtype) if x0 is None else x0.reshape(N.dims).astype(dtype))
-        self.residual = product(N.K, self.x) - problem.B.reshape(N.K.dimsd).astype(dtype)
+        b, seen = problem.B.reshape(N.K.dimsd).astype(dtype), self._row_sums(N, dtype)
+        self.x = self.bounds.confine(self._sketch(b, seen) if x0 is None else x0.reshape(N.dims).astype(dtype))
+        self.residual = product(N.K, self.x) - b
         #: The penalty's part of the gradient.
         self.pull = self._smoothed(self.x)
         self.gradient = self._back(self.residual) + self.pull
-        seen = self._row_sums(N, dtype)
-        least = weakest(problem, float(seen.max()))
-        self.condition = 1 + float(seen.max()) / least
+        typical, least = curvatures(problem, float(seen.max()))
+        self._condition = 1 + float(seen.max()) / least
         #: A diagonal near N's row sums, inverted. It gives the margin's barely seen pixels their long steps.
-        self.scales = 1 / (seen + dtype(2 * least))
+        self.scales = 1 / (seen + dtype(2 * typical))
         #: The last steps, the changes in the gradient, and their products.
         self.pairs: deque[tuple[NDArray, NDArray, float]] = deque(maxlen=_PAIRS)
-        self.gamma = 1.0
+        #: The inverse curvatures of the last steps, in those scales.
+        self.gammas = deque([1.0], maxlen=_RECENT)
+
+    @property
+    def condition(self) -> float:
+        """Roughly that of N on the free pixels, where its greatest curvature is the less the sparser they are."""
+        share = float(np.mean(self.bounds.free(self.x, self.gradient)))
+        return self._condition * min(max(1 / min(self.gammas), share), 1.0) or 1.0
+
+    def _sketch(self, b: NDArray, seen: NDArray) -> NDArray:
+        """Return the mean of the data that each pixel reaches. From zero, the margin would take most of the steps."""
+        back, faint = self._back(b), _FAINT * seen.max()
+        return (back + faint * back.sum() / seen.sum()) / (seen + faint)
 
     def _row_sums(self, N: Normal, dtype: Any) -> NDArray:
         if N.blurs and all(blur.kernel.sum() > np.abs(blur.kernel).sum() / 2 for blur in N.blurs):
@@ -87,7 +101,7 @@ class Projected:
         return np.full(N.dims, N.norm**2 * (1.0 if self.weights is None else self.weights.max()), dtype)
 
     def step(self) -> None:
-        free = self.bounds.free(self.x, self.gradient)
+        free = self.bounds.free(self.x, self.gradient).astype(self.x.dtype)
         for remembered in True, False:
             step = self._step(free, self.pairs if remembered else ())
             if (slope := inner(step, self.gradient)) < 0:
@@ -117,7 +131,7 @@ class Projected:
         size = sum(by_rows(advance, self.x, step, self.pull, smoothed, self.gradient, before, free, self.scales))
         if curvature > 0 and size > 0:
             self.pairs.append((step, before, length**2 * curvature))
-            self.gamma = length**2 * curvature / size
+            self.gammas.append(length**2 * curvature / size)
 
     def _step(self, free: NDArray, pairs: Any) -> NDArray:
         """Return the way from x to the projection of the quasi-Newton point, by the two-loop recursion."""
@@ -125,7 +139,7 @@ class Projected:
         for step, change, curvature in reversed(pairs):
             shares.append(inner(step, q) / curvature)
             add(q, change, -shares[-1])
-        by_rows(lambda q, free, scales: np.multiply(q, self.gamma * scales * free, out=q), q, free, self.scales)
+        by_rows(lambda q, free, scales: np.multiply(q, self.gammas[-1] * scales * free, out=q), q, free, self.scales)
         for (step, change, curvature), share in zip(pairs, reversed(shares), strict=True):
             add(q, step, share - inner(change, q) / curvature)
         by_rows(lambda q, free, x: np.subtract(x, q * free, out=q), q, free, self.x)

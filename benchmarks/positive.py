@@ -1,0 +1,160 @@
+"""Least squares with x ≥ 0, beside FISTA, L-BFGS-B, `nnls` and Richardson–Lucy."""
+
+import itertools
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+from scipy import fft, ndimage, optimize
+
+import kronprec as kp
+from benchmarks.harness import Row, Run, distance, isolated, peak_memory, quietly, timed
+from kronprec import gallery, plots
+
+#: Every contestant ends this close to the optimum.
+ACCURACY = 0.02
+#: For each real stack: the PSF's shape, the aperture, the wavelength, the index, and the steps along z and x in µm.
+STACKS = {"dapi": ((41, 61), 1.45, 0.461, 1.512, 0.3, 0.13), "beads": ((21, 31), 0.95, 0.52, 1.0, 0.3, 0.108)}
+
+
+def widefield(
+    shape: tuple[int, int], aperture: float, wavelength: float, index: float, dz: float, dx: float
+) -> NDArray:
+    """Return the scalar diffraction pattern, from a pupil that is sampled finely enough not to wrap round."""
+    planes, side = shape
+    across = fft.fftfreq(4 * side, dx) ** 2
+    squares, depths = np.add.outer(across, across), dz * (np.arange(planes) - planes // 2)
+    phases = np.multiply.outer(depths, np.sqrt(np.maximum((index / wavelength) ** 2 - squares, 0)))
+    field = fft.ifft2(np.exp(2j * np.pi * phases) * (squares < (aperture / wavelength) ** 2))
+    psf = np.roll(np.abs(field) ** 2, (side // 2, side // 2), (1, 2))[:, :side, :side]
+    return psf / psf.sum()
+
+
+def blurs(run: Run) -> Iterator[tuple[str, NDArray, NDArray, str, float]]:
+    rng, box, square = np.random.default_rng(29), run.pick((36, 72, 80), (8, 12, 12)), run.pick((256, 280), (40, 40))
+    deep = widefield(run.pick((13, 19), (3, 5)), 0.9, 0.55, 1.0, 0.3, 0.11)
+    blobs = ndimage.gaussian_filter(rng.normal(size=box), 3.5)
+    for name, psf, x, regularizer, damp in [
+        ("beads", deep, 1.0 * (rng.random(box) < run.pick(2e-4, 1e-2)), "gradient", 0.003),
+        ("cells", deep, (blobs > blobs.std()) * rng.uniform(1, 2, box), "gradient", 0.01),
+        ("stars", gallery.moffat(3.5, shape=19), gallery.stars(square), "identity", 0.003),
+        ("satellite", gallery.moffat(3.5, shape=19), gallery.satellite(square), "identity", 0.01),
+        ("satellite, shaken", gallery.shake(15), gallery.satellite(square), "gradient", 0.01),
+        ("landscape", gallery.defocus(4.0), gallery.landscape(square), "gradient", 0.02),
+    ][:: run.pick(1, 3)]:
+        b = kp.BlurOperator(psf, np.subtract(x.shape, psf.shape) + 1, "unknown") @ x
+        yield name, psf, b + 0.004 * b.max() * rng.normal(size=b.shape), regularizer, damp
+
+
+def main(run: Run) -> None:
+    run.sources.add("gallery")
+    rows = [_blur(run, *problem) for problem in blurs(run)]
+    run.table("Blurs under the unknown boundary", rows)
+    speeds = {"FISTA": [row["over FISTA"] for row in rows]}
+    run.draw(plots.bars(speeds, [row["problem"] for row in rows], xlabel="times faster than FISTA"))
+    sizes = run.pick([(50, 3), (50, 0.3), (50, 0.03), (50, 0.003), (100, 0.3), (100, 0.003)], [(10, 0.03)])
+    run.table("A map of relaxation times", [_relaxation(run, *each) for each in sizes])
+    if run.data and not run.quick:
+        calls = [("dapi", "gaussian"), ("dapi", "poisson"), ("beads", "gaussian")]
+        run.table("`deblur` on real stacks", [isolated(stack, str(run.data), *call) for call in calls])
+
+
+def _blur(run: Run, name: str, psf: NDArray, b: NDArray, regularizer: str, damp: float) -> Row:
+    """The peers multiply by our own operator, and FISTA does so in both precisions."""
+    run.progress(name)
+    K = kp.BlurOperator(psf, b.shape, "unknown")
+
+    def slope(K: Any, x: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        residual = K @ x - b.astype(x.dtype, copy=False)
+        pull = damp**2 * (x if regularizer == "identity" else -ndimage.laplace(x, mode="nearest"))
+        return K.H @ residual + pull, residual, pull
+
+    def fista(dtype: Any) -> Iterator[NDArray]:
+        """It is scaled by a diagonal above N, and restarts when it overshoots."""
+        K = kp.BlurOperator(psf.astype(dtype), b.shape, "unknown")
+        steps = 1 / (K.H @ (K @ np.ones(K.dims, dtype)) + damp**2 * (1 if regularizer == "identity" else 4 * b.ndim))
+        x, ahead, count = np.zeros(K.dims, dtype), np.zeros(K.dims, dtype), 0
+        while True:
+            gradient = slope(K, ahead)[0]
+            move = np.maximum(ahead - steps * gradient, 0) - x
+            count = 0 if np.vdot(gradient, move) > 0 else count + 1
+            x = x + move
+            ahead = x + count / (count + 3) * move
+            yield x
+
+    def ours() -> Any:
+        return kp.solve(kp.BlurOperator(psf, b.shape, "unknown"), b, damp, regularizer=regularizer, bounds=(0, None))
+
+    def take(dtype: Any, count: int) -> NDArray:
+        return next(itertools.islice(fista(dtype), count, None))
+
+    def value(x: NDArray) -> tuple[float, NDArray]:
+        gradient, residual, pull = slope(K, x.reshape(K.dims))
+        return (np.sum(residual**2) + np.sum(x * pull.ravel())) / 2, gradient.ravel()
+
+    def watch(x: NDArray) -> None:
+        if distance(x, exact) < ACCURACY or time.perf_counter() - start > run.pick(20, 0.1):
+            raise StopIteration
+
+    exact, result = take(np.float64, run.pick(4000, 300)), ours()
+    count = next(at for at, x in enumerate(fista(np.float64)) if distance(x, exact) < ACCURACY)
+    peers = {"FISTA": partial(take, np.float64, count), "FISTA in float32": partial(take, np.float32, count)}
+    times, start = run.race({"ours": ours, **peers}, 3, 4.0), time.perf_counter()
+    options = {"maxcor": 4, "ftol": 0, "gtol": 0, "maxfun": 10**6}
+    limits = optimize.Bounds(0, np.inf)
+    optimize.minimize(
+        value, np.zeros(K.shape[1]), jac=True, method="L-BFGS-B", bounds=limits, callback=watch, options=options
+    )
+    times["L-BFGS-B"] = time.perf_counter() - start
+    figures = {"iterations": result.iterations, "FISTA's": count, "error": distance(result.x, exact)}
+    speeds = {f"over {peer}": seconds / times["ours"] for peer, seconds in times.items() if peer != "ours"}
+    return {"problem": name, **figures, "seconds": times["ours"], **speeds}
+
+
+def _relaxation(run: Run, size: int, damp: float) -> Row:
+    """`nnls` is given the problem compressed along the echoes. At 100² its matrix would take a gigabyte."""
+    grid = np.geomspace(1e-4, 10, size)
+    if run.data:
+        run.sources.add("berea_t1t2")
+        file = np.load(run.data / "berea_t1t2.npz")
+        delays, echoes, b = file["delays"], file["echoes"], file["signal"].real / 3e4
+    else:
+        delays, echoes = np.geomspace(1e-3, 3, 16), 2e-4 * np.arange(1, 1025)
+        b = np.outer(1 - 2 * np.exp(-delays / 0.1), np.exp(-echoes / 0.05))
+        b += np.random.default_rng(0).normal(0, 1e-3, b.shape)
+    A, B = 1 - 2 * np.exp(-np.divide.outer(delays, grid)), np.exp(-np.divide.outer(echoes, grid))
+
+    def ours() -> Any:
+        return kp.solve(kp.KroneckerSum([(A, B)]), b, damp, bounds=(0, None))
+
+    def peer() -> NDArray:
+        U = np.linalg.svd(B, full_matrices=False).U[:, : np.linalg.matrix_rank(B, rtol=1e-9)]
+        matrix = np.vstack([np.kron(A, U.T @ B), damp * np.eye(size**2)])
+        return optimize.nnls(matrix, np.append(b @ U, np.zeros(size**2)), maxiter=10**6)[0]
+
+    seconds, result = run.race({"ours": ours}, 3)["ours"], ours()
+    row = {"unknowns": f"{size}²", "damp": damp, "iterations": result.iterations, "seconds": seconds}
+    if size > 50:
+        return row
+    theirs, exact = timed(peer)
+    return row | {"error": distance(result.x, exact), "over nnls": theirs / seconds}
+
+
+def stack(folder: str, name: str, noise: str) -> Row:
+    """Richardson–Lucy pads as we do, and runs on cached FFTs in single precision, on every core."""
+    image, psf = tifffile.imread(Path(folder, f"{name}.tif")).astype(np.float32), widefield(*STACKS[name])
+    seconds, result = timed(quietly, kp.deblur, image, psf, bounds=(0, None), noise=noise, full_output=True)
+    row = {"stack": name, "noise": noise, "iterations": result.result.iterations, "converged": result.result.converged}
+    row |= {"seconds": seconds, "peak MiB": peak_memory() / 2**20}
+    grid = [fft.next_fast_len(n + taps - 1, True) for n, taps in zip(image.shape, psf.shape, strict=True)]
+    H, view, x = fft.rfftn(psf.astype(np.float32), grid), tuple(map(slice, image.shape)), np.ones(grid, np.float32)
+    conjugate, start = H.conj(), time.perf_counter()
+    for _ in range(10):
+        ratio = image / fft.irfftn(fft.rfftn(x, workers=-1) * H, grid, workers=-1)[view].clip(1e-9)
+        x *= fft.irfftn(fft.rfftn(ratio, grid, workers=-1) * conjugate, grid, workers=-1).clip(1e-3)
+    return row | {"in steps of Richardson–Lucy": 10 * seconds / (time.perf_counter() - start)}

@@ -1,0 +1,140 @@
+"""Quadratic problems within bounds: x itself, against SciPy's exact active-set solvers."""
+
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse as sp
+from scipy import optimize
+
+import kronprec as kp
+from kronprec.solvers.bounded import compression, lbfgs
+from tests.oracles import blur_matrix, penalty, relative_error
+
+
+def decays(times, count):
+    return np.exp(-np.geomspace(1e-3, 5, times)[:, None] / np.geomspace(1e-3, 3, count))
+
+
+def peaks(rng, dims):
+    grids = np.indices(dims).T
+    return sum(np.exp(-np.sum((grids - rng.random(len(dims)) * dims) ** 2, axis=-1) / 4).T for _ in range(3))
+
+
+def optimum(A, b, damp, dims, regularizer="identity", bounds=(0, np.inf), weights=1.0):
+    L, roots = damp * penalty(dims, regularizer), np.sqrt(np.ravel(weights))
+    Q, R = np.linalg.qr(np.vstack([roots[:, None] * A, L]))
+    right = np.append(roots * b.ravel(), np.zeros(len(L))) @ Q
+    if np.ndim(bounds[1]) == 0 and bounds == (0, np.inf):
+        return optimize.nnls(R, right, maxiter=10**5)[0]
+    return optimize.lsq_linear(
+        R, right, [np.ravel(side) if np.ndim(side) else side for side in bounds], "bvls", 1e-14
+    ).x
+
+
+@pytest.mark.parametrize("seed", range(36))
+def test_a_severely_ill_conditioned_kernel(seed):
+    rng = np.random.default_rng(seed)
+    dims = [(14, 19), (60,), (21, 12), (6, 7, 5)][seed % 4]
+    factors = [decays(rng.integers(8, 20) if len(dims) > 1 else 200, size) for size in dims]
+    K, A = kp.KroneckerSum([factors]), np.kron(factors[0], 1)
+    for F in factors[1:]:
+        A = np.kron(A, F)
+    b = K @ peaks(rng, dims)
+    b += 1e-3 * b.max() * rng.standard_normal(b.shape)
+    regularizer, damp = ["identity", "gradient", "laplacian"][seed % 3], 10 ** rng.uniform(-4, 0)
+    weights = [None, rng.uniform(0.2, 5, b.shape) * (rng.random(b.shape) > 0.1)][rng.integers(2)]
+    bounds = [(0, np.inf), (0, np.inf), (0.05, 0.6), (-np.inf, rng.uniform(0.2, 1, dims))][rng.integers(4)]
+    given = {"A": K} if rng.integers(2) else {"A": A, "dims": dims, "dimsd": b.shape}
+    result = kp.solve(**given, b=b, damp=damp, regularizer=regularizer, weights=weights, bounds=bounds)
+    exact = optimum(A, b, damp, dims, regularizer, bounds, 1.0 if weights is None else weights)
+    assert (result.plan.method, result.converged) == ("interior", True)
+    assert result.iterations < 90
+    assert relative_error(result.x, exact) < 1e-3
+    assert result.error < 0.02
+
+
+def test_the_active_set_is_exact_and_a_tall_factor_is_touched_once(rng, monkeypatch):
+    factors, dims = [decays(9, 15), decays(3000, 17)], (15, 17)
+    K = kp.KroneckerSum([factors])
+    b = K @ peaks(rng, dims) + 0.01 * rng.standard_normal(K.dimsd)
+    monkeypatch.setattr(compression, "_sketched", None)
+    result = kp.solve(K, b, 0.01, bounds=(0, None))
+    np.testing.assert_array_equal(result.x.ravel() > 0, optimum(np.kron(*factors), b, 0.01, dims) > 0)
+    assert result.residual_norms[-1] == pytest.approx(np.linalg.norm(K @ result.x - b), rel=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1.0, 1e30])
+@pytest.mark.parametrize("bounds", [(0, None), (None, -1e-3), (0.5, 0.5), (-1e9, 1e9), (50, None)])
+def test_any_scale_and_any_box(rng, scale, bounds):
+    A, b = rng.standard_normal((30, 12)), rng.standard_normal(30)
+    box = [scale * side if side is not None else None for side in bounds]
+    result = kp.solve(A, scale * b, 0, bounds=box)
+    sides = [sign * np.inf if side is None else side for sign, side in zip((-1, 1), bounds, strict=True)]
+    exact = np.full(12, 0.5) if bounds[0] == bounds[1] else optimize.lsq_linear(A, b, sides, "bvls").x
+    np.testing.assert_allclose(result.x / scale, exact, atol=1e-5, rtol=1e-5)
+
+
+def test_nothing_to_fit(rng):
+    for K in kp.BlurOperator(np.ones((3, 2)), (40, 45)), decays(20, 9):
+        for b in np.zeros(K.shape[0]), -np.ones(K.shape[0]):
+            result = kp.solve(K, b, 0.1, bounds=(0, None))
+            assert result.converged
+            assert not result.x.any()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_blur_ends_within_two_percent(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    shape, taps = [((24, 29), (4, 5)), ((7, 9, 8), (3, 4, 2))][seed % 2]
+    psf, boundary = rng.random(taps) / np.prod(taps) * 2, ["unknown", "zero", "reflexive"][seed % 3]
+    K, A = kp.BlurOperator(psf, shape, boundary), blur_matrix(psf, shape, boundary)
+    b = K @ (peaks(rng, K.dims) + (rng.random(K.dims) < 0.02)) + 0.01 * rng.standard_normal(shape)
+    regularizer, damp = ["identity", "gradient", "laplacian"][seed // 4], 10 ** rng.uniform(-2.3, -1)
+    weights, bounds = rng.uniform(0.5, 2, shape) ** (seed % 5 == 0), (0, 0.8 if seed % 5 == 1 else np.inf)
+    monkeypatch.setattr(lbfgs, "in_single", lambda problem: seed % 4 < 2)
+    result = kp.solve(K, b, damp, regularizer=regularizer, weights=weights, bounds=bounds, method="lbfgs")
+    assert (result.plan.method, result.converged, result.x.min()) == ("lbfgs", True, 0)
+    assert result.error <= 0.02
+    assert relative_error(result.x, optimum(A, b, damp, K.dims, regularizer, bounds, weights)) < 0.02
+
+
+def test_the_choice_of_method(rng, monkeypatch):
+    psf, options = rng.random((3, 4)) / 6, {"bounds": (0, None)}
+
+    def method(K, damp, **more):
+        return kp.solve(K, K @ peaks(rng, K.dims), damp, **options, **more).plan.method
+
+    assert method(kp.BlurOperator(psf, (32, 32)), 0.003) == "interior"
+    assert method(kp.BlurOperator(psf, (32, 32)), 0.03) == "lbfgs"
+    assert method(kp.BlurOperator(psf, (32, 33)), 0.003) == "lbfgs"
+    assert method(pylops.signalprocessing.Convolve2D((32, 33), psf, offset=(1, 2)), 0.03) == "lbfgs"
+    assert method(kp.BlurOperator(psf, (32, 33)), 0.03, rtol=1e-2) == "admm"
+    monkeypatch.setattr(compression, "_MOST_ROWS", 100)
+    full = kp.KroneckerSum([[np.eye(size) + 0.1 * rng.random((size, size)) for size in (11, 12)]])
+    assert method(full, 0.1) == "admm"
+    with pytest.raises(ValueError, match="rank is too high"):
+        method(full, 0.1, method="interior")
+
+
+def test_admm_never_calls_a_wrong_x_converged(rng):
+    factors, dims = [decays(12, 14), decays(40, 16)], (14, 16)
+    K = kp.KroneckerSum([factors])
+    b = K @ peaks(rng, dims) + 0.01 * rng.standard_normal(K.dimsd)
+    result = kp.solve(K, b, 1.0, bounds=(0, None), method="admm")
+    assert relative_error(result.x, optimum(np.kron(*factors), b, 1.0, dims)) < 0.02
+    with pytest.warns(kp.ConvergenceWarning, match="x may still"):
+        result = kp.solve(K, b, 1e-3, bounds=(0, None), method="admm", maxiter=300)
+    assert result.error > 0.02
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sp.csr_array, pylops.MatrixMult])
+def test_a_real_x_from_an_impedance_spectrum(rng, kind):
+    A = 1 / (1 + 1j * np.outer(np.geomspace(1e-2, 1e4, 45), np.geomspace(1e-5, 1e2, 60)))
+    b, weights = A @ peaks(rng, (60,)) + 0.01 * rng.standard_normal((45, 2)) @ [1, 1j], rng.uniform(1, 2, 45)
+    K = kind(A, dtype=complex)
+    result = kp.solve(K, b, 0.01, bounds=(0, None), weights=weights)
+    exact = optimum(np.vstack([A.real, A.imag]), np.append(b.real, b.imag), 0.01, (60,), weights=np.tile(weights, 2))
+    assert result.x.dtype == np.float64
+    assert relative_error(result.x, exact) < 1e-3
+    assert kp.solve(K, b, bounds=(0, None)).x.min() == 0
+    assert relative_error(kp.solve(A.real, b, 0.01, bounds=(0, None)).x, optimum(A.real, b.real, 0.01, (60,))) < 1e-3
