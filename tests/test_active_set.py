@@ -4,7 +4,7 @@ import numpy as np
 import pylops
 import pytest
 import scipy.sparse as sp
-from scipy import optimize
+from scipy import optimize, special
 
 import kronprec as kp
 from kronprec.solvers.bounded import compression, lbfgs
@@ -138,3 +138,27 @@ def test_a_real_x_from_an_impedance_spectrum(rng, kind):
     assert relative_error(result.x, exact) < 1e-3
     assert kp.solve(K, b, bounds=(0, None)).x.min() == 0
     assert relative_error(kp.solve(A.real, b, 0.01, bounds=(0, None)).x, optimum(A.real, b.real, 0.01, (60,))) < 1e-3
+
+
+@pytest.mark.parametrize("background", [0.0, 3.0])
+def test_counts_in_a_volume(rng, background):
+    shape, psf = (6, 8, 7), rng.random((3, 2, 4)) / 12
+    K, A, L = (
+        kp.BlurOperator(psf, shape, "unknown"),
+        blur_matrix(psf, shape, "unknown"),
+        penalty((8, 9, 10), "gradient"),
+    )
+    counts = 1.0 * rng.poisson((K @ (200 * peaks(rng, K.dims))).clip(0) + background).ravel()
+
+    def deviance(x):
+        m, rough = A @ x + background + 1e-9, 0.03 * (L @ x)
+        return np.sum(m - counts + special.xlogy(counts, counts / m)) + rough @ rough / 2, A.T @ (
+            1 - counts / m
+        ) + 0.03 * L.T @ rough
+
+    result = kp.solve(K, counts, 0.03, regularizer="gradient", noise="poisson", background=background)
+    options = {"ftol": 1e-14, "gtol": 1e-9}
+    best = optimize.minimize(deviance, result.x + 1, jac=True, bounds=optimize.Bounds(1e-7), options=options)
+    assert (result.plan.method, result.converged) == ("lbfgs", True)
+    assert deviance(result.x)[0] < 1.01 * best.fun
+    assert relative_error(result.x, best.x) < 0.02

@@ -151,7 +151,8 @@ def _choice(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[st
 
 
 def _first_order(problem: InverseProblem, controls: Controls) -> tuple[str, str]:
-    if not _lbfgs_obstacle(problem, controls) and problem.N.blurs and problem.N.data.convolves:
+    blurred = problem.N.blurs and problem.N.data.convolves
+    if not _lbfgs_obstacle(problem, controls) and blurred and (problem.bounded or len(problem.N.dims) > 2):
         return "lbfgs", "it finds which of a blur's pixels lie on the bounds soonest"
     return "admm", "the problem is not quadratic"
 
@@ -172,8 +173,8 @@ def _interior_obstacle(problem: InverseProblem, controls: Controls) -> str:
 
 
 def _lbfgs_obstacle(problem: InverseProblem, controls: Controls) -> str:
-    if not problem.bounded:
-        return _BOUNDED
+    if problem.prior or not problem.bounds:
+        return "it is for bounds, with no prior"
     return "" if controls.rtol is None else "it is held to x's error, and takes no rtol"
 
 
@@ -258,7 +259,9 @@ METHODS = {
             _vectors(problem, _LBFGS_VECTORS) / (2 if problem.N.K.single and problem.N.K.shape[1] >= LARGE else 1)
         ),
         run_lbfgs,
-        warm=lambda problem: len(problem.N.dims) < 3,  # In a volume that costs as many products as it saves.
+        warm=lambda problem: (
+            problem.bounded and len(problem.N.dims) < 3
+        ),  # In a volume that costs as many products as it saves.
     ),
     "admm": Method(
         lambda problem, _: "it is for bounds, priors and Poisson noise" if problem.quadratic else "",

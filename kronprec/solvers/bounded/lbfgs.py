@@ -1,7 +1,7 @@
 """Projected L-BFGS, for a blur within bounds: one product with K and one with Kᵀ a step.
 
 The quasi-Newton direction (Nocedal, 1980) is taken on the pixels that no bound holds. The step to its projection is
-feasible all along, so the line search on it is exact.
+feasible all along, so the line search on it needs no product.
 """
 
 import itertools
@@ -15,7 +15,9 @@ from numpy.typing import NDArray
 from kronprec._operator import product
 from kronprec._precision import single_suffices
 from kronprec._threads import add, by_rows, inner
+from kronprec.solvers.admm.likelihood import Poisson
 from kronprec.solvers.bounded.approach import BOUNDED_XTOL, Approach, curvatures
+from kronprec.solvers.bounded.misfits import Counts, Squares, weighted
 from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result
@@ -35,10 +37,12 @@ def run_lbfgs(problem: InverseProblem, controls: Controls, plan: Plan) -> Result
     for iteration in itertools.count():
         if approach.due(iteration):
             # Like CG, in k steps it resolves curvatures down to about the greatest over 2k².
-            approach.update(iteration, state.x, 2 * (iteration**2 - approach.since**2) / state.condition)
+            # The counts' curvature spans decades, so for them that would ask for thousands of needless steps.
+            pace = math.inf if problem.poisson else 2 * (iteration**2 - approach.since**2) / state.condition
+            approach.update(iteration, state.x, pace)
             if controls.progress and BOUNDED_XTOL < approach.error < 1:
                 controls.progress(math.log(approach.error) / math.log(BOUNDED_XTOL))
-        history.append((state.misfit(), approach.error))
+        history.append((state.data.size(), approach.error))
         if controls.monitor:
             controls.monitor(iteration, *history[-1])
         if approach.error <= BOUNDED_XTOL or iteration == maxiter:
@@ -56,25 +60,35 @@ def in_single(problem: InverseProblem) -> bool:
     N, low, top = problem.N, float(problem.B.min()), float(problem.B.max())
     if not (N.K.single and N.damp and top > low):
         return False
-    gain = N.norm * math.sqrt(1.0 if problem.weights is None else problem.weights.max()) / N.damp
+    variance = float(problem.B.mean()) if problem.poisson else 1.0
+    gain = N.norm * math.sqrt((1.0 if problem.weights is None else problem.weights.max()) / variance) / N.damp
     return single_suffices(
         N.K.shape[1], gain * max(gain, 1e3 * max(top, -low) / (top - low)), max(top, -low), N.norm**2
     )
 
 
+def _misfit(problem: InverseProblem, dtype: Any) -> Squares:
+    shape, background = problem.N.K.dimsd, problem.background
+    b = problem.B.reshape(shape).astype(dtype)
+    weights = 1.0 if problem.weights is None else problem.weights.reshape(shape).astype(dtype)
+    if not problem.poisson:
+        return Squares(b, weights)
+    return Counts(Poisson(b, weights, background.reshape(shape) if np.ndim(background) else background))
+
+
 class Projected:
-    """The iterate x, the residual ``Kx − b``, and the gradient."""
+    """The iterate x, the data term there, and the gradient."""
 
     def __init__(self, problem: InverseProblem, x0: NDArray | None) -> None:
         self.problem, self.N, self.bounds = problem, problem.N, problem.bounds
         N, dtype = problem.N, np.float32 if in_single(problem) else np.float64
-        self.weights: Any = None if problem.weights is None else problem.weights.reshape(N.K.dimsd).astype(dtype)
-        b, seen = problem.B.reshape(N.K.dimsd).astype(dtype), self._row_sums(N, dtype)
-        self.x = self.bounds.confine(self._sketch(b, seen) if x0 is None else x0.reshape(N.dims).astype(dtype))
-        self.residual = product(N.K, self.x) - b
+        self.data = _misfit(problem, dtype)
+        seen = self._row_sums(N, dtype)
+        self.x = self.bounds.confine(self._sketch(seen) if x0 is None else x0.reshape(N.dims).astype(dtype))
+        self.data.start(product(N.K, self.x))
         #: The penalty's part of the gradient.
         self.pull = self._smoothed(self.x)
-        self.gradient = self._back(self.residual) + self.pull
+        self.gradient = self._back(self.data.slopes()) + self.pull
         typical, least = curvatures(problem, float(seen.max()))
         self._condition = 1 + float(seen.max()) / least
         #: A diagonal near N's row sums, inverted. It gives the margin's barely seen pixels their long steps.
@@ -90,15 +104,15 @@ class Projected:
         share = float(np.mean(self.bounds.free(self.x, self.gradient)))
         return self._condition * min(max(1 / min(self.gammas), share), 1.0) or 1.0
 
-    def _sketch(self, b: NDArray, seen: NDArray) -> NDArray:
+    def _sketch(self, seen: NDArray) -> NDArray:
         """Return the mean of the data that each pixel reaches. From zero, the margin would take most of the steps."""
-        back, faint = self._back(b), _FAINT * seen.max()
+        back, faint = self._back(weighted(self.data.curvatures, self.data.b)), _FAINT * seen.max()
         return (back + faint * back.sum() / seen.sum()) / (seen + faint)
 
     def _row_sums(self, N: Normal, dtype: Any) -> NDArray:
         if N.blurs and all(blur.kernel.sum() > np.abs(blur.kernel).sum() / 2 for blur in N.blurs):
-            return np.abs(self._back(product(N.K, np.ones(N.dims, dtype))))
-        return np.full(N.dims, N.norm**2 * (1.0 if self.weights is None else self.weights.max()), dtype)
+            return np.abs(self._back(weighted(self.data.curvatures, product(N.K, np.ones(N.dims, dtype)))))
+        return np.full(N.dims, N.norm**2 * np.max(self.data.curvatures), dtype)
 
     def step(self) -> None:
         free = self.bounds.free(self.x, self.gradient).astype(self.x.dtype)
@@ -109,14 +123,11 @@ class Projected:
             self.pairs.clear()
         else:
             return
-        image, smoothed = product(self.N.K, step), self._smoothed(step)
-        curvature = inner(image, self._weighted(image)) + inner(step, smoothed)
+        smoothed = self._smoothed(step)
+        length, curvature = self.data.advance(product(self.N.K, step), slope, inner(step, smoothed))
         if not math.isfinite(curvature):
             raise ValueError("A returned NaN or infinity; check its entries and its scale.")
-        length = min(-slope / curvature, 1.0) if curvature > 0 else 1.0
-        add(self.residual, image, length)
-        del image
-        before, self.gradient = self.gradient, self._back(self.residual)
+        before, self.gradient = self.gradient, self._back(self.data.slopes())
 
         def advance(x: NDArray, step: NDArray, pull: NDArray, smoothed: NDArray, *rest: NDArray) -> float:
             gradient, change, free, scales = rest
@@ -145,17 +156,11 @@ class Projected:
         by_rows(lambda q, free, x: np.subtract(x, q * free, out=q), q, free, self.x)
         return np.subtract(self.bounds.confine(q), self.x, out=q)
 
-    def _weighted(self, data: NDArray) -> NDArray:
-        return data if self.weights is None else self.weights * data
-
     def _back(self, data: NDArray) -> NDArray:
-        return product(self.N.K, self._weighted(data), adjoint=True).reshape(self.N.dims)
+        return product(self.N.K, data, adjoint=True).reshape(self.N.dims)
 
     def _smoothed(self, x: NDArray) -> NDArray:
         return (self.N.damp**2 * self.N.penalty.gram(x[None])[0]).astype(x.dtype, copy=False)
-
-    def misfit(self) -> float:
-        return math.sqrt(inner(self.residual, self._weighted(self.residual)))
 
     def solution(self) -> NDArray:
         return self.bounds.confine(self.x.astype(self.problem.dtype))[None]
