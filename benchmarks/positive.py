@@ -117,7 +117,7 @@ def _blur(run: Run, name: str, psf: NDArray, b: NDArray, regularizer: str, damp:
 
 
 def _relaxation(run: Run, size: int, damp: float) -> Row:
-    """`nnls` is given the problem compressed along the echoes. At 100² its matrix would take a gigabyte."""
+    """`nnls` is given the problem compressed along the echoes. At 100² its matrix takes a gigabyte, and it sits out."""
     grid = np.geomspace(1e-4, 10, size)
     if run.data:
         run.sources.add("berea_t1t2")

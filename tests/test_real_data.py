@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import tifffile
 from scipy.sparse.linalg import lsqr, svds
 
 import kronprec as kp
@@ -88,3 +89,8 @@ def test_the_subaru_sky_stays_quiet_while_its_sources_sharpen(data):
 def test_total_variation_gains_on_real_shake(data):
     gradient, tv = (float(row["PSNR (dB)"]) for row in priors.levin(data, 3))
     assert tv > gradient + 0.3
+
+
+def test_a_flat_patch_of_counts_in_single_precision_raises_no_warning(data):
+    stack = tifffile.imread(data / "beads.tif")[:, 150:300, 150:300].astype(np.float32)
+    assert np.isfinite(kp.deblur(stack, kp.gallery.gaussian(1.5, shape=(5, 5, 5)), damp=0.3)).all()

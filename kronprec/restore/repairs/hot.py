@@ -73,7 +73,7 @@ def _certain(frame: NDArray, index: NDArray, psf: NDArray, noise: float) -> NDAr
 def _too_sharp(frame: NDArray, pixels: NDArray, limits: NDArray, noise: float) -> tuple[NDArray, NDArray]:
     """Return which of the pixels have less support than `limits` allow, and the heights of all."""
     height, supports, scatter = _sharpness(frame, pixels)
-    size = np.abs(height) + 1e-300
+    size = np.abs(height).astype(np.float64) + 1e-30 * noise + 1e-300
     # All but two of a defect's eight neighbours lie far below it. Those of a pixel on an edge or a corner do not.
     drops = (frame[tuple(pixels)] - around(frame, pixels, rings(frame.ndim, 1)[0])) * np.sign(height)
     alone, apart = np.quantile(drops, [0, 2 / 7], axis=0) > 0.6 * size
