@@ -173,7 +173,7 @@ def test_admm_converges_under_a_lopsided_shake(boundary, rng):
     matrix = blur_matrix(psf, shape, boundary)
     b = matrix @ (gallery.landscape(shape).ravel() - 0.4) + 0.005 * rng.standard_normal(len(matrix))
     stacked, rhs = np.vstack([matrix, damp * np.eye(len(b))]), np.pad(b, (0, len(b)))
-    x = kp.solve(kp.BlurOperator(psf, shape, boundary), b, damp, bounds=(0, None), maxiter=150).x
+    x = kp.solve(kp.BlurOperator(psf, shape, boundary), b, damp, bounds=(0, None), rtol=0.01, maxiter=150).x
     assert np.linalg.norm(stacked @ x - rhs) ** 2 < 1.01 * optimize.nnls(stacked, rhs, maxiter=10**5)[1] ** 2
 
 

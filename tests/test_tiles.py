@@ -137,7 +137,9 @@ def test_weights_and_a_grid_of_psfs_are_tiled(lazy, rng):
 
 
 @pytest.mark.parametrize(
-    "options", [{"regularizer": "tv"}, {"bounds": (100, 600)}, {"noise": "poisson", "background": 5}], ids=str
+    "options",
+    [{"regularizer": "tv"}, {"bounds": (100, 600), "damp": 0.025}, {"noise": "poisson", "background": 5}],
+    ids=str,
 )
 def test_priors_are_tiled(options, rng):
     psf = gallery.gaussian(1.2)

@@ -21,7 +21,7 @@ from kronprec.preconditioners.inverse import ApproximateInverse, looks_invertibl
 from kronprec.preconditioners.masked import with_mask
 from kronprec.solvers.admm.solver import run_admm
 from kronprec.solvers.bounded.compression import compress, may_compress
-from kronprec.solvers.bounded.interior import MOST_PROBED, run_interior
+from kronprec.solvers.bounded.interior import MOST_PROBED, has_band, run_interior
 from kronprec.solvers.bounded.lbfgs import run_lbfgs
 from kronprec.solvers.edges.limits import edges_memory, edges_obstacle, most_steps_for
 from kronprec.solvers.edges.solver import run_edges
@@ -43,8 +43,8 @@ _COVARIANCE_COPIES = 6
 USUAL_DAMP = 0.05
 _QUADRATIC = "it is for quadratic problems, with no bounds, prior or Poisson noise"
 _BOUNDED = "it is for bounds, with no prior or Poisson noise"
-#: Below this share of ‖K‖ as damp, L-BFGS takes hundreds of steps.
-_STIFF = 0.01
+#: Below this share of ‖K‖ as damp, L-BFGS takes hundreds of steps. Up to this rank, an interior step is quick.
+_STIFF, _CHEAP_RANK = 0.01, 512
 _REMEDY = "crop the PSF, solve fewer images at once, or pass deblur a Dask array in smaller chunks"
 
 
@@ -122,8 +122,8 @@ def _checked(name: str, problem: InverseProblem, controls: Controls) -> str:
 
 def _choice(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[str, str]:
     """Return the method that should be fastest, and why."""
-    if problem.bounded and _is_stiff(problem) and not _interior_obstacle(problem, controls):
-        return "interior", "A has a low rank, and the damp is small"
+    if problem.bounded and _repays_interior(problem) and not _interior_obstacle(problem, controls):
+        return "interior", "A has a low rank"
     if not problem.quadratic:
         return _first_order(problem, controls)
     if problem.P is not None:
@@ -157,11 +157,11 @@ def _first_order(problem: InverseProblem, controls: Controls) -> tuple[str, str]
     return "admm", "the problem is not quadratic"
 
 
-def _is_stiff(problem: InverseProblem) -> bool:
-    """Tell whether a method of first order would be slow. A large blur has too high a rank for any other."""
+def _repays_interior(problem: InverseProblem) -> bool:
+    """Tell whether its steps are cheap, or those of first order would be many. A large blur has too high a rank."""
     N = problem.N
-    gain = N.norm * math.sqrt(1.0 if problem.weights is None else problem.weights.mean())
-    return not N.blurs or (N.K.shape[1] <= MOST_PROBED and N.damp < _STIFF * gain)
+    stiff = N.damp < _STIFF * N.norm * math.sqrt(1.0 if problem.weights is None else problem.weights.mean())
+    return stiff and N.K.shape[1] <= MOST_PROBED if N.blurs else stiff or min(N.K.shape) <= _CHEAP_RANK
 
 
 def _interior_obstacle(problem: InverseProblem, controls: Controls) -> str:
@@ -169,7 +169,7 @@ def _interior_obstacle(problem: InverseProblem, controls: Controls) -> str:
         return _BOUNDED
     if not may_compress(problem.N):
         return "A is large, and shows no low rank"
-    return "" if problem.N.K.shape[1] <= MOST_PROBED or problem.N.penalty.summands else "the regularizer has no matrix"
+    return "" if has_band(problem.N) else "the regularizer is no narrow band"
 
 
 def _lbfgs_obstacle(problem: InverseProblem, controls: Controls) -> str:

@@ -248,8 +248,6 @@ def _composition(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         return lambda N: BandedPreconditioner.of(N, bands_of(lower)), "a signal's normal matrix is banded"
     if not has_basis(N):
         return None
-    if not (N.data.convolves or N.data.separable or N.data.patterned) and N.penalty.invariant:
-        return CosinePreconditioner.of, "scattered weights enter only by their mean, which cosines diagonalise"
     if not N.data.convolves or not N.blurs:
         return _kronecker, "the normal operator is a short Kronecker sum"
     evidence = Evidence.gather(N)

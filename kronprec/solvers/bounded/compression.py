@@ -18,8 +18,8 @@ from kronprec.structure.normal import Normal
 
 #: A singular value below this share of the damp, or the second of ‖K‖, is dropped. It would move x by about that share.
 _BELOW_DAMP, _ROUNDING = 1e-6, 1e-13
-#: The most rows of C, at which a step of Newton's method costs as much as a thousand products with it.
-_MOST_ROWS = 1536
+#: The most rows and entries of C. A step of Newton's method then takes about a second.
+_MOST_ROWS, _MOST_ENTRIES = 1536, 2**25
 #: The first random sketch has this many columns, of which the last few must add nothing.
 _SKETCH, _SPARE = 128, 8
 
@@ -105,4 +105,4 @@ def _sketched(N: Normal, roots: NDArray, least: float) -> tuple[NDArray, Any] | 
 
 
 def _has_room(rows: int, columns: int) -> bool:
-    return rows <= _MOST_ROWS and fits(32 * rows * columns)
+    return rows <= _MOST_ROWS and rows * columns <= _MOST_ENTRIES and fits(32 * rows * columns)

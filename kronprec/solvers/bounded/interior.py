@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from kronprec._threads import norm
-from kronprec.kronecker.products import sparse_kron, triangular_inverse
+from kronprec.kronecker.contraction import windows
+from kronprec.kronecker.products import by_axis, sparse_kron, triangular_inverse
 from kronprec.preconditioners.banded import bands_of
 from kronprec.solvers.bounded.approach import BOUNDED_XTOL, spread
 from kronprec.solvers.bounded.compression import Compressed
@@ -35,6 +36,8 @@ _SHIFT = 1e-14
 _FAINT = 1e-4
 #: A penalty that has no Kronecker terms is formed by its products, up to this many unknowns.
 MOST_PROBED = 1024
+#: The most entries in the penalty's band, with which a step takes about a second.
+_MOST_BAND = 2**22
 #: C and a step's matrices are held about this many times over.
 _COPIES = 6
 
@@ -65,6 +68,15 @@ def run_interior(problem: InverseProblem, controls: Controls, plan: Plan) -> Res
         error=error,
         plan=plan,
     )
+
+
+def has_band(N: Normal) -> bool:
+    """Tell whether LᵀL is small, or a band that each step can afford to factor."""
+    size, strides = N.K.shape[1], N.K.shape[1] // np.cumprod(N.dims)
+    if size <= MOST_PROBED:
+        return True
+    widths = [[windows(factors)[1] for factors in by_axis(terms)] @ strides for terms, _ in N.penalty.summands]
+    return bool(widths) and size * max(widths) <= _MOST_BAND
 
 
 def _penalty_matrix(N: Normal) -> sp.csr_array:
