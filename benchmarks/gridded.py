@@ -133,7 +133,7 @@ def _superlu(problem: Problem) -> NDArray:
     K, (S, T) = sp.kron(A, B, "csr"), (curvature(F.shape[1]) for F in (A, B))
     weighted = K.T * np.ravel(problem.weights)
     N = sp.csc_array(weighted @ K + problem.damp**2 * sp.kronsum(T.T @ T, S.T @ S))
-    factor = spla.splu(N, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    factor = spla.splu(N, "MMD_AT_PLUS_A", 0, panel_size=4, options={"SymmetricMode": True})
     return factor.solve(weighted @ problem.b.ravel()).reshape(A.shape[1], -1)
 
 

@@ -86,7 +86,7 @@ def _race(run: Run, name: str, terms: list[Any], count: int = 1) -> Row:
         peer, A, C = "solve_sylvester", terms[0][0], terms[1][1].T
         peers[peer] = lambda: [linalg.solve_sylvester(A, C, column.reshape(K.dims)) for column in B.T]
     elif sparse and len(K.dims) == 2:
-        peers[peer := "SuperLU"] = lambda: spla.splu(matrix().tocsc(), "MMD_AT_PLUS_A").solve(b)
+        peers[peer := "SuperLU"] = lambda: spla.splu(matrix().tocsc(), "MMD_AT_PLUS_A", panel_size=4).solve(b)
     else:
         peers[peer := "CG"] = lambda: krylov(matrix() if sparse else K)
     times = run.race({"ours": lambda: kp.solve(kp.KroneckerSum(terms), B, 0), **peers}, 5, 4.0)

@@ -20,6 +20,13 @@ from kronprec.structure.normal import Normal
 
 #: A pixel is in a hole if both the penalty and the well-measured pixels outweigh it by this much. It was set by hand.
 _WEAK = 4
+#: On three meshes, SuperLU ran 1.2 to 1.7 times as fast with panels this narrow as with its own.
+_PANEL = 4
+
+
+def sparse_factors(matrix: Any, pivoting: float) -> Any:
+    """Return SuperLU's factors, in an order for a mesh. A pivot may be as small as this share of the largest."""
+    return splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", pivoting, panel_size=_PANEL, options={"SymmetricMode": True})
 
 
 class Holes:
@@ -69,7 +76,7 @@ class HolePreconditioner(Preconditioner):
 
     @cached_property
     def _factors(self) -> Any:
-        return splu(self.block, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        return sparse_factors(self.block, pivoting=0.0)
 
     @cached_property
     def _root(self) -> sp.csr_array:

@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import linalg
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from kronprec._checks import Shape
 from kronprec._memory import fits
@@ -22,6 +21,7 @@ from kronprec.kronecker.sum import KroneckerSum
 from kronprec.kronecker.truncation import leading_terms
 from kronprec.preconditioners.base import ComplexPreconditioner, held
 from kronprec.preconditioners.equations import Cornered, Triangular, is_symmetric, pair
+from kronprec.preconditioners.holes import sparse_factors
 from kronprec.structure.decompose import decompose
 from kronprec.structure.matrix import explicit, from_combs, reach
 from kronprec.structure.normal import Normal
@@ -219,7 +219,7 @@ class Factors:
         matrix = matrix.astype(np.result_type(matrix.dtype, np.float64))
         self.complex, self._sparse = matrix.dtype.kind == "c", sp.issparse(matrix)
         if self._sparse:  # Pivots that are far from the largest are allowed, as they keep the ordering's small fill.
-            self._factors: Any = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+            self._factors: Any = sparse_factors(matrix, pivoting=0.01)
         else:
             *self._factors, singular = linalg.get_lapack_funcs("getrf", (matrix,))(matrix, overwrite_a=True)
             if singular:

@@ -67,6 +67,8 @@ def full_grown(P: Preconditioner, N: Normal) -> Preconditioner:
     first = norm(residual)
     bet.changed(1.0, _RTOL, None)
     steps = conjugate_gradients(lambda d: (N.product(d), None), P.precondition, residual, _RTOL)
-    for _ in itertools.islice(steps, _EVERY):
+    for count, _ in enumerate(itertools.islice(steps, _EVERY), start=1):
+        if count > 1 and norm(residual) < first * _RTOL ** (count / _EVERY):  # It would be done before a review.
+            break
         bet.changed(norm(residual) / first, _RTOL, None)
     return full_grown(bet.held, N) if isinstance(bet.held, Preconditioner) and bet.held is not P else P
