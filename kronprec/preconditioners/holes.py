@@ -14,7 +14,7 @@ from scipy import ndimage
 from scipy.sparse.linalg import splu
 
 from kronprec._operator import Precisions, flatten
-from kronprec.kronecker.products import kron_apply, sparse_kron
+from kronprec.kronecker.products import kron_apply
 from kronprec.preconditioners.base import Preconditioner, in_parts, reciprocal
 from kronprec.structure.normal import Normal
 
@@ -55,14 +55,9 @@ class Holes:
 
     def block(self) -> sp.csc_array:
         """Return N's block on the holes."""
-        total = sp.diags_array(
-            self._seen.flat[self.pixels] + 1e-13 * self._greatest
-        )  # K and L may share a null vector.
-        for terms, weights in self._penalty:
-            first, *rest = (sparse_kron(term)[:, self.pixels] for term in terms)
-            columns = sum(rest, first)
-            total += columns.T @ (columns * np.reshape(weights, (-1, 1)))
-        return sp.csc_array(total)
+        # K and L may share a null vector.
+        data = sp.diags_array(self._seen.flat[self.pixels] + 1e-13 * self._greatest)
+        return sp.csc_array(sum((each.block(self.pixels) for each in self._penalty), data))
 
 
 class HolePreconditioner(Preconditioner):

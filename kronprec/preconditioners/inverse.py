@@ -90,7 +90,8 @@ class ApproximateInverse(Operator):
     @classmethod
     def of(cls, N: Normal) -> Self:
         """Build it for the K of a normal operator."""
-        terms, matrix = _terms(N), explicit(N.K)
+        matrix = explicit(N.K)
+        terms = _terms(N, matrix)
         if matrix is None and not terms and N.K.clinear and (radii := reach(product := _product(N), N.dims)):
             matrix = from_combs(product, N.dims, radii)
         obstacle = "K is too large to factor" if matrix is not None else "K is no short Kronecker sum, and is not local"
@@ -153,9 +154,9 @@ def _product(N: Normal) -> Any:
     return lambda X: N.K.apply_flat(X).reshape(X.shape)
 
 
-def _terms(N: Normal) -> list[Term]:
-    """Return K's Kronecker terms, or none."""
-    A, plain = explicit(N.K), N.data.plain if explicit(N.K) is None else None
+def _terms(N: Normal, A: Matrix | None) -> list[Term]:
+    """Return K's Kronecker terms, or none. `A` is its matrix, if it has one."""
+    plain = N.data.plain if A is None else None
     if isinstance(N.K, KroneckerSum):
         S = N.K
     elif A is not None and A.dtype.kind != "c" and len(N.dims) > 1:

@@ -34,6 +34,7 @@ from kronprec.structure.normal import Normal
 
 #: The peaks of memory, in vectors as long as x, and as b or a blur's FFT. Measured by ``benchmarks/memory.py``.
 _DIRECT_VECTORS, _PCGLS_VECTORS, _ADMM_VECTORS, _READING_VECTORS = (4, 4), (9, 8), (20, 14), (3, 3)
+#: These were counted by hand.
 _INTERIOR_VECTORS, _LBFGS_VECTORS = (30, 4), (22, 10)
 #: Those of GCR are counted as if it ran to its restart.
 _INVERSE_VECTORS = (2 * RESTART, 10)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from kronprec._checks import Shape
 from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.products import Matrix, Term
+from kronprec.kronecker.products import Matrix, Term, sparse_kron
 from kronprec.structure.form import identity
 from kronprec.structure.reader import Part, Reader, UnreadableError
 from kronprec.structure.selection import marginals
@@ -28,6 +28,12 @@ class Summand(NamedTuple):
 
     def times(self, factor: float) -> "Summand":
         return Summand(self.terms, factor * self.weights)
+
+    def block(self, pixels: Any = slice(None)) -> sp.sparray:
+        """Return it as a sparse matrix, or its block on some pixels."""
+        first, *rest = (sparse_kron(term)[:, pixels] for term in self.terms)
+        columns = sum(rest, first)
+        return columns.T @ (columns * np.reshape(self.weights, (-1, 1)))
 
     def evened(self) -> Square:
         """Return ``√W S``, with W replaced by its mean."""

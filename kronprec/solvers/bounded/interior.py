@@ -17,7 +17,7 @@ from scipy import linalg
 
 from kronprec._threads import norm
 from kronprec.kronecker.contraction import windows
-from kronprec.kronecker.products import by_axis, sparse_kron, triangular_inverse
+from kronprec.kronecker.products import by_axis, triangular_inverse
 from kronprec.preconditioners.banded import bands_of
 from kronprec.solvers.bounded.approach import BOUNDED_XTOL, spread
 from kronprec.solvers.bounded.compression import Compressed
@@ -82,16 +82,9 @@ def has_band(N: Normal) -> bool:
 def _penalty_matrix(N: Normal) -> sp.csr_array:
     """Return LᵀL."""
     size = N.K.shape[1]
-    total = sp.csr_array((size, size))
-    for terms, weights in N.penalty.summands:
-        first, *rest = map(sparse_kron, terms)
-        L = sum(rest, first)
-        total += L.T @ (L * np.reshape(weights, (-1, 1)))
-    return (
-        total
-        if N.penalty.summands
-        else sp.csr_array(N.penalty.gram(np.eye(size).reshape(-1, *N.dims)).reshape(size, -1))
-    )
+    if N.penalty.summands:
+        return sum((each.block() for each in N.penalty.summands), sp.csr_array((size, size)))
+    return sp.csr_array(N.penalty.gram(np.eye(size).reshape(-1, *N.dims)).reshape(size, -1))
 
 
 class Barrier:

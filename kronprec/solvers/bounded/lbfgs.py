@@ -21,9 +21,9 @@ from kronprec.solvers.bounded.misfits import Counts, Squares, weighted
 from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result
+from kronprec.solvers.stopping import DEFAULT_MAXITER
 from kronprec.structure.normal import Normal
 
-DEFAULT_MAXITER = 10_000
 #: The pairs that are kept. On stacks and images, eight saved a tenth of the steps, and one cost up to half more.
 _PAIRS = 2
 #: The greatest curvature is taken over so many steps. A pixel that is seen less than this share starts at the mean.
