@@ -20,6 +20,8 @@ from kronprec._text import printable
 
 OPERATORS = (pylops.LinearOperator, spla.LinearOperator)
 OperatorLike: TypeAlias = pylops.LinearOperator | spla.LinearOperator | sp.sparray | sp.spmatrix | ArrayLike
+#: Two ways to compute one matrix differ by at most this many roundings.
+ROUNDINGS = 1000
 #: What PyLops keeps of every operator, each under this name with an underscore in front.
 _PYLOPS_PROPERTIES = ("dims", "dimsd", "dtype", "shape", "name", "clinear", "explicit", "forceflat")
 #: What SciPy 1.18 derives for every operator. The first is a module, which cannot be pickled.
@@ -332,6 +334,13 @@ def product(K: Operator, x: NDArray, adjoint: bool = False) -> NDArray:
     stack = x.reshape(1, *(K.dimsd if adjoint else K.dims))
     result = K.apply_real(stack, adjoint) if K.single and x.dtype.kind == "f" else K.apply(stack, adjoint)
     return result[0].astype(x.dtype, order="C", copy=np.may_share_memory(result, x) or not result.flags.writeable)
+
+
+def agree(A: Operator, B: Operator) -> bool:
+    """Tell by a random product whether two operators differ only by the rounding of the first one's type."""
+    x = generator().standard_normal((1, A.shape[1]))
+    first = A.apply_flat(x)
+    return bool(np.linalg.norm(B.apply_flat(x) - first) <= ROUNDINGS * np.finfo(A.dtype).eps * np.linalg.norm(first))
 
 
 def as_matrix(name: str, matrix: Any, *, real: bool = False) -> Any:

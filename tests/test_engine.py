@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import kronprec as kp
 from kronprec.inversion.minimize import Engine
 from kronprec.restore import channels
-from kronprec.solvers import planning
+from kronprec.solvers import methods
 from kronprec.solvers.edges.solver import EdgeJob
 from tests.oracles import blur, blur_matrix, input_shape, penalty_gram, random_geometry, relative_error, tikhonov
 
@@ -43,7 +43,7 @@ def test_solve_on_the_edges_gives_the_dense_solution(seed, regularizer, monkeypa
 @pytest.mark.parametrize("shape", [(90, 100), (110, 130)], ids=["double", "single"])
 @pytest.mark.parametrize("wrap", [lambda K: K, lambda K: 1.0 * pylops.LinearOperator(K)], ids=["ours", "wrapped"])
 def test_it_meets_rtol_with_no_preconditioner_built(shape, wrap, monkeypatch):
-    forbid(monkeypatch, planning, "choose_preconditioner")
+    forbid(monkeypatch, methods, "choose_preconditioner")
     problem = kp.gallery.problem("shake", shape, scene="landscape", boundary="unknown")
     x = kp.solve(wrap(problem.K), problem.b, 0.02, regularizer="gradient").x
     residual = problem.K.H @ (problem.b - blur(x, problem.psf, "unknown")) - 0.02**2 * penalty_gram(x, "gradient")
@@ -54,7 +54,7 @@ def test_solve_takes_the_users_preconditioner(monkeypatch):
     problem = kp.gallery.problem("moffat", (30, 36), boundary="unknown")
     P = kp.CirculantPreconditioner(problem.K, 0.5)
     expected = kp.pcgls(problem.K, problem.b, P, damp=0.05)
-    forbid(monkeypatch, planning, "choose_preconditioner")
+    forbid(monkeypatch, methods, "choose_preconditioner")
     result = kp.solve(problem.K, problem.b, 0.05, preconditioner=P, rtol=1e-6)
     assert (result.iterations, result.damp) == (expected.iterations, 0.05)
     assert_array_equal(result.x, expected.x)

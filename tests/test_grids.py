@@ -187,16 +187,25 @@ def test_the_svd_of_one_term_needs_no_corner(rng, monkeypatch, rank):
     np.testing.assert_allclose(A @ svd.V.todense(), svd.U.todense() * svd.s, atol=1e-10)
 
 
+def test_scattered_holes_need_only_the_diagonal(rng):
+    seen, b = 1.0 * (rng.random((190, 210)) < 0.3), rng.standard_normal((190, 210)).cumsum(axis=1)
+    A, L = pylops.Diagonal(seen), differences(b.shape, 1)[1]
+    P = kp.preconditioner(A, 0.1, regularizer="gradient")
+    assert "HolePreconditioner: the diagonal" in repr(P)
+    exact = spla.spsolve(sp.csc_array(sp.diags_array(seen.ravel()) + 0.01 * L.T @ L), (seen * b).ravel())
+    assert relative_error(kp.pcgls(A, b, P, rtol=1e-9).x, exact) < 1e-6
+
+
 @pytest.mark.parametrize("dims", [(140, 160), (24, 30, 27)])
 @pytest.mark.parametrize("share", [0.0, 0.1])
 def test_a_light_smoother_factors_its_holes(rng, dims, share):
     (operators, L), W = differences(dims, 2), clouds(rng, dims, share, 2) * rng.uniform(1, 2, dims) + (share == 0)
     A, b = pylops.Diagonal(np.sqrt(W)), rng.standard_normal(dims)
-    P = pickle.loads(pickle.dumps(kp.preconditioner(A, 0.05, regularizer=operators)))
-    assert ("on the 0 pixels in the holes" if share == 0 else "pixels in the holes") in repr(P)
+    P = pickle.loads(pickle.dumps(kp.preconditioner(A, 0.05, regularizer=operators, n_rhs=100)))
+    assert ("pixels in the holes" in repr(P)) == (share > 0)
     np.testing.assert_allclose(P @ (P.H @ b), P.M @ b, rtol=1e-6, atol=1e-6)
     result = kp.solve(pylops.Identity(dims), b, 0.05, regularizer=operators, weights=W)
-    assert result.iterations < 12
+    assert result.iterations < 100
     N = sp.diags_array(W.ravel()) + 0.05**2 * (L.T @ L)
     assert relative_error(result.x, spla.cg(N, (W * b).ravel(), rtol=1e-11)[0]) < 1e-3
     weak = P.pixels

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 import kronprec as kp
-from kronprec.preconditioners import equations, inverse
+from kronprec.preconditioners import inverse, many_terms
 from tests.oracles import kron_sum, relative_error
 from tests.test_covariance import bell, matern
 
@@ -20,6 +20,15 @@ def second(size, shift=0.0):
 
 def along_each(*matrices):
     return [[A if at == axis else np.eye(A.shape[0]) for at, A in enumerate(matrices)] for axis in range(len(matrices))]
+
+
+def inclusion(dims):
+    """Return diffusion whose coefficient is 1, plus a hill that is 60 high."""
+    hills = [4 * np.sin(np.linspace(0, np.pi, size + 1)) ** 4 + 0.01 for size in dims]
+    steps = [np.diff(np.eye(size + 2)[:, 1:-1], axis=0) for size in dims]
+    fluxes = [D.T @ (hill[:, None] * D) for D, hill in zip(steps, hills, strict=True)]
+    masses = [np.diag(hill[1:] + hill[:-1]) / 2 for hill in hills]
+    return along_each(*map(second, dims)) + [[*masses[:at], A, *masses[at + 1 :]] for at, A in enumerate(fluxes)]
 
 
 def systems(rng):
@@ -45,11 +54,12 @@ def systems(rng):
     volume = [*along_each(second(11), second(13), second(10)), (varying(11), second(13), varying(10))]
     return {
         "one term": ([(general(7), general(9))], "eigenvectors"),
-        "Sylvester": (along_each(general(12), general(9)), "eigenvectors"),
+        "Sylvester": (along_each(general(12), general(9)), "Schur"),
+        "Sylvester, in several blocks": (along_each(general(101), general(13)), "Schur"),
         "Stein": ([(np.eye(11), np.eye(8)), (-0.2 * general(11), general(8))], "eigenvectors"),
-        "two general terms": ([(general(9), general(7)), (general(9), general(7))], "eigenvectors"),
+        "two general terms": ([(general(9), general(7)), (general(9), general(7))], "exact"),
         "two definite terms": ([(definite(9), definite(7)), (definite(9), definite(7))], "eigenvectors"),
-        "two indefinite terms": ([(indefinite(9), indefinite(7)), (indefinite(9), indefinite(7))], "eigenvectors"),
+        "two indefinite terms": ([(indefinite(9), indefinite(7)), (indefinite(9), indefinite(7))], "exact"),
         "singular factors": ([(hollow[0], general(6)), (hollow[1], general(6))], "eigenvectors"),
         "two terms in a volume": ([[general(n) for n in (4, 6, 5)] for _ in range(2)], "eigenvectors"),
         "Poisson in a volume": (along_each(second(5), second(7), second(6)), "eigenvectors"),
@@ -61,6 +71,7 @@ def systems(rng):
         "a signal": ([(general(90),), (general(90),)], "dense LU"),
         "covariances": (fields, "corner"),
         "uneven volume": (volume, "corner"),
+        "an inclusion": (inclusion((11, 13, 10)), "corner"),
         "windy volume": ([*volume, (wind[:11, :11], varying(13), varying(10))], "corner"),
         "indefinite volume": ([*volume, (-1.5 * np.eye(11), np.eye(13), np.eye(10))], "corner"),
     }
@@ -96,6 +107,18 @@ def test_it_is_positive_definite_where_k_is(rng, name):
         assert relative_error(K @ solver(K, b, M=M, rtol=1e-10, maxiter=60)[0], b) < 1e-5
 
 
+def test_a_varying_coefficient_is_scaled_out(rng):
+    terms = inclusion((24, 27, 22))
+    K, steps = kp.KroneckerSum(terms), []
+    M, (b, z) = kp.approximate_inverse(K), rng.standard_normal((2, K.shape[0]))
+    assert "scaled to K's diagonal" in repr(M)
+    assert z @ (M @ b) == pytest.approx(b @ (M @ z))
+    A = sum(sp.kron(sp.kron(sp.csr_array(F), G), H) for F, G, H in terms)
+    assert not spla.cg(A, b, M=M, rtol=1e-6, callback=steps.append)[1]
+    assert len(steps) < 30
+    assert relative_error(A @ kp.solve(K, b, 0).x, b) < 1e-6
+
+
 def test_matrices_and_expressions(rng):
     terms = along_each(second(12), second(15))
     A, b, unit = kron_sum(terms), rng.standard_normal(180), pylops.Identity((12, 15))
@@ -104,12 +127,12 @@ def test_matrices_and_expressions(rng):
     for K, options, how in [
         (A, {}, "dense LU"),
         (np.float32(A), {}, "dense LU"),
-        (A, {"dims": (12, 15)}, "eigenvectors"),
+        (A, {"dims": (12, 15)}, "exact, by"),
         (sp.csr_array(A), {}, "SuperLU"),
-        (sp.csr_array(A), {"dims": (12, 15)}, "eigenvectors"),
+        (sp.csr_array(A), {"dims": (12, 15)}, "exact, by"),
         (Z, {}, "dense LU"),
         (sp.csr_array(Z), {"dims": (12, 15)}, "SuperLU"),
-        (2 * kp.KroneckerSum(terms) + unit, {}, "eigenvectors"),
+        (2 * kp.KroneckerSum(terms) + unit, {}, "exact, by"),
         (stencil, {}, "exact"),
         (pylops.Diagonal(1 + rng.random((12, 15))) @ stencil, {}, "SuperLU"),
     ]:
@@ -163,7 +186,7 @@ def test_a_singular_k_is_refused_and_left_to_pcgls(rng, name):
 
 
 def test_a_null_space_that_the_basis_misses_is_still_found(rng, monkeypatch):
-    monkeypatch.setattr(equations, "_CORNER", 5)
+    monkeypatch.setattr(many_terms, "_CORNER", 5)
     D = [np.diff(np.eye(size), axis=0) for size in (5, 6, 7)]
     terms = [
         [

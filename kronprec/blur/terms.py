@@ -25,7 +25,7 @@ def expand(kernel: NDArray, axes: Sequence[Axis], blends: Sequence[NDArray] | No
     shifts = [Shifts(axis, blends[index] if blends else None) for index, axis in enumerate(axes)]
     core = kernel.astype(np.float64, copy=False)
     for index, basis in enumerate(shifts):
-        core = basis.coordinates(core, index)
+        core = along(basis.root, core, index)
     return Expansion(core, [basis.matrices for basis in shifts])
 
 
@@ -60,12 +60,6 @@ class Shifts:
         for offset in range(1, taps):
             gram[:, offset, :, 1:] += gram[:, offset - 1, :, :-1]
         return gram[:, -2::-1, :, -2::-1].reshape(nodes * taps, -1)  # A convolution meets its taps in reverse.
-
-    def coordinates(self, X: NDArray, axis: int) -> NDArray:
-        """Multiply by R along `axis`."""
-        if self.root.ndim == 1:
-            return X * self.root.reshape(-1, *[1] * (X.ndim - 1 - axis))
-        return along(self.root, X, axis)
 
     def matrices(self, coordinates: NDArray) -> list[Matrix]:
         """Return the one-dimensional blur that has each row of coordinates."""

@@ -118,7 +118,7 @@ class DataTerm(Stored):
         """Return the z that minimises ``tau·f(z) + ½‖z − x‖²``, in the shape of `x`."""
         tau, v = check.positive("tau", np.squeeze(tau)), self._read(x)
         problem, last = self._problem.at(tau**-0.5), self._last
-        engine = self._engines.get(tau, lambda: Engine(problem, Controls(), _STEPS))
+        engine = self._engines.get(tau, lambda: Engine(problem, Controls(rtol=_FORCING**2), _STEPS))
         moved = norm(v - last[0]) if last and last[0].dtype == v.dtype else math.inf
         if last and moved < _NEAR * norm(v):
             z = last[1]

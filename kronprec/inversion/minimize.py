@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from kronprec._operator import by_parts
 from kronprec._threads import norm
 from kronprec.solvers.admm.bounds import Bounds
-from kronprec.solvers.planning import METHODS, make_plan, reading_memory
+from kronprec.solvers.methods import METHODS, reading_memory
+from kronprec.solvers.planning import make_plan
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
 from kronprec.solvers.result import ConvergenceWarning, Result, continued, derived, joined
 from kronprec.solvers.stopping import DEFAULT_XTOL
@@ -37,6 +38,7 @@ class Engine:
         linear = problem.quadratic or problem.bounded
         stock = linear and problem.P is None and not (literal or N.native) and N.exact_blur is not None
         self._blur = N.as_blur() if stock else None
+        controls = replace(controls, setups=self._setups)
         self.plan, self._P = make_plan(self._own(problem), controls, n_rhs, reading_memory(problem) if stock else 0)
         #: What finishes a solve that fell short.
         self._reserve: Engine | None = None
@@ -56,9 +58,7 @@ class Engine:
         result = method.run(replace(self._own(problem), P=self._P), replace(controls, setups=self._setups), self.plan)
         result = derived([result], result.x.astype(problem.dtype, copy=False))
         if result.reason == "breakdown" and problem.quadratic and not method.batched:
-            return self._finished(
-                result, problem, controls, "rounding, a limit or a nearly singular K stopped it short"
-            )
+            return self._finished(result, problem, controls, "rounding or a limit stopped it short")
         if result.converged and self._blur and not self._agrees(problem, result.x):
             return self._finished(result, problem, controls, "the operator is not quite the blur that it was read as")
         return result

@@ -22,7 +22,7 @@ from kronprec.inversion.minimize import Engine, minimize
 from kronprec.inversion.objective import Objective, check_weights, data_shape, one_image
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.planning import outline
-from kronprec.solvers.problem import Controls, InverseProblem, Progress
+from kronprec.solvers.problem import Controls, InverseProblem, Progress, Setups
 from kronprec.solvers.result import ConvergenceWarning
 from kronprec.structure.covariance import Covariance, check_alone, read_covariance, shape_for
 from kronprec.structure.normal import Normal
@@ -126,8 +126,13 @@ class Posterior(Operator):
         return InverseProblem(N, blank, self._fields.weights(self._weights))
 
     @cached_property
-    def _engine(self) -> Engine:
-        return Engine(self._problem, Controls(), _SOLVES)
+    def _setups(self) -> Setups:
+        return Setups()
+
+    def _engine(self, rtol: float | None) -> Engine:
+        """Return that for a tolerance, which decides the method. They share their set-ups."""
+        problem = self._problem.forced(np.broadcast_to(self._problem.dtype.type(), (self._batch, *self._N.dims)))
+        return self._setups.get(rtol, lambda: Engine(problem, Controls(rtol=rtol, setups=self._setups), _SOLVES))
 
     @cached_property
     def _form(self) -> DiagonalForm | None:
@@ -257,7 +262,7 @@ class Posterior(Operator):
         return variances.sum(axis=-1) if self._fields.complex_x else variances
 
     def _solve(self, Z: NDArray, error: float) -> NDArray:
-        return self._engine.divide(Z, error, error, "raise damp") if len(Z) else Z
+        return self._engine(error).divide(Z, error, error, "raise damp") if len(Z) else Z
 
     def _check_room(self, what: str, images: int, remedy: str) -> None:
         """Refuse work that has no room for so many images beside a solve."""
@@ -273,7 +278,7 @@ class Posterior(Operator):
         elif not (definite := self._form is not None):  # A random vector lies in the range of no singular matrix.
             Z = generator().standard_normal((1, *self._N.dims))
             with np.errstate(all="ignore"):
-                X = self._engine.solve(self._problem.forced(Z.astype(self._problem.dtype)), Controls()).x
+                X = self._engine(None).solve(self._problem.forced(Z.astype(self._problem.dtype)), Controls()).x
                 definite = norm(N.product(X) - Z) < 1e-4 * norm(Z) and norm(X) * N.norm**2 < 1e13 * norm(Z)
         if not definite:
             raise ValueError(

@@ -25,16 +25,17 @@ def sparse_kron(term: Term) -> sp.csr_array:
     return reduce(lambda A, B: sp.kron(A, B, "csr"), map(sp.csr_array, term))
 
 
-def is_identity(A: Matrix) -> bool:
-    """Tell whether `A` is exactly the identity."""
-    if A.shape[0] != A.shape[1] or np.any(A.diagonal() != 1):
-        return False
-    return (A.count_nonzero() if sp.issparse(A) else np.count_nonzero(A)) == A.shape[0]
+def is_diagonal(A: Matrix) -> bool:
+    """Tell whether `A` is square, and exactly diagonal."""
+    entries = A.count_nonzero() if sp.issparse(A) else np.count_nonzero(A)
+    return A.shape[0] == A.shape[1] and entries == np.count_nonzero(A.diagonal())
 
 
 def along(A: Matrix, X: NDArray, axis: int) -> NDArray:
-    """Multiply by `A` every vector of `X` that runs along `axis`."""
+    """Multiply by `A` every vector of `X` that runs along `axis`. A vector stands for a diagonal matrix."""
     axis %= X.ndim
+    if A.ndim == 1:
+        return X * A.reshape(-1, *[1] * (X.ndim - 1 - axis))
     before, size, after = X.shape[:axis], X.shape[axis], X.shape[axis + 1 :]
     if sp.issparse(A):
         product = A @ np.moveaxis(X, axis, 0).reshape(size, -1)

@@ -13,7 +13,10 @@ from kronprec._memory import check_block
 from kronprec._operator import Operator, as_matrix, describe
 from kronprec._text import printable
 from kronprec.kronecker.expansion import Expansion, Structured, all_terms
-from kronprec.kronecker.products import Matrix, Term, is_identity, kron_apply, sum_of_outers
+from kronprec.kronecker.products import Matrix, Term, dense, is_diagonal, kron_apply, sum_of_outers
+
+#: Up to this side a dense factor is faster than a tridiagonal sparse one, which needs the image transposed.
+_DENSE_SIDE = 100
 
 
 class KroneckerSum(Structured):
@@ -81,8 +84,8 @@ class KroneckerSum(Structured):
 
     @cached_property
     def _acting(self) -> tuple[list[Term], list[Term]]:
-        """The terms and their transposes, with None for each identity."""
-        terms = [tuple(None if is_identity(A) else A for A in term) for term in self.factors]
+        """The terms and their transposes, each factor in the form that multiplies fastest."""
+        terms = [tuple(map(_fastest, term)) for term in self.factors]
         return terms, [tuple(A if A is None else A.T for A in term) for term in terms]
 
     def _sum(self, terms: Iterable[Sequence[Matrix]], X: NDArray) -> NDArray:
@@ -115,6 +118,13 @@ class KroneckerSum(Structured):
         shapes = printable(" ⊗ ").join(describe(A.shape) for A in self.factors[0])
         count = len(self.factors)
         return f"<KroneckerSum of {count} term{'s' * (count > 1)}, {shapes}, error {self.error:.2g}, {self.dtype}>"
+
+
+def _fastest(A: Matrix) -> Matrix | None:
+    """Return None for the identity, and a vector for a diagonal."""
+    if is_diagonal(A):
+        return None if np.all(A.diagonal() == 1) else A.diagonal()
+    return dense(A) if max(A.shape) <= _DENSE_SIDE else A
 
 
 def unvectorize(rows: NDArray, positions: NDArray | None, shape: Shape) -> list[Matrix]:

@@ -6,7 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import linalg
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from kronprec._checks import Shape
 from kronprec._operator import by_parts, flatten
 from kronprec.kronecker.contraction import weighted_stencil, windows
 from kronprec.kronecker.products import by_axis
@@ -40,6 +42,24 @@ def bands_of(lower: sp.coo_array) -> NDArray:
     bands = np.zeros((below.max() + 1, lower.shape[0]), np.result_type(lower.dtype, np.float64), order="F")
     bands[below, lower.col] = lower.data
     return bands
+
+
+def narrowest(matrix: Any, dims: Shape) -> tuple[int, NDArray]:
+    """Return a sparse matrix's least bandwidth, and its order: the longest axis slowest, or Cuthill and McKee's."""
+    matrix, pixels = sp.csr_array(matrix), np.arange(matrix.shape[0]).reshape(dims)
+    entries = matrix.tocoo()
+
+    def width(order: NDArray) -> int:
+        place = np.argsort(order)
+        return int(np.abs(place[entries.row] - place[entries.col]).max(initial=0))
+
+    orders = pixels.transpose(np.argsort(dims)[::-1]).ravel(), reverse_cuthill_mckee(matrix)
+    return min(((width(order), order) for order in orders), key=lambda found: found[0])
+
+
+def is_planar(width: int, size: int) -> bool:
+    """Tell whether a band is at most a few times √size. A wider one's factor costs more than it saves."""
+    return width**2 <= 32 * size
 
 
 class Stencil:

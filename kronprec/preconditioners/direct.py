@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from kronprec._memory import available
 from kronprec._operator import Precisions, flatten
 from kronprec.kronecker.products import triangular_inverse
-from kronprec.preconditioners.banded import BandedPreconditioner, bands_of
+from kronprec.preconditioners.banded import BandedPreconditioner, bands_of, is_planar, narrowest
 from kronprec.preconditioners.base import (
     Build,
     Choice,
@@ -75,20 +74,11 @@ def _dense_cost(A: Any, N: Normal) -> float:
 
 
 def _banded(N: Normal, matrix: Any, room: float) -> Preconditioner:
-    """Factor in whichever order gives the narrower band: the longest axis slowest, or Cuthill and McKee's."""
     if matrix is not None:
-        matrix, pixels = sp.csr_array(matrix), np.arange(N.K.shape[1]).reshape(N.dims)
-        orders = pixels.transpose(np.argsort(N.dims)[::-1]).ravel(), reverse_cuthill_mckee(matrix, symmetric_mode=True)
-        entries = matrix.tocoo()
-        places = [np.argsort(order) for order in orders]
-        widths = [int(np.abs(place[entries.row] - place[entries.col]).max(initial=0)) for place in places]
-        best, size = int(np.argmin(widths)), pixels.size
-        # Solving with a band wider than a few times √size would cost more than the iterations that it saves.
-        if size * widths[best] < room and widths[best] ** 2 < 32 * size:
-            lower = sp.tril(
-                sp.coo_array((entries.data, (places[best][entries.row], places[best][entries.col])), matrix.shape)
-            )
-            return BandedPreconditioner.of(N, bands_of(lower), orders[best])
+        width, order = narrowest(matrix, N.dims)
+        if len(order) * width < room and is_planar(width, len(order)):
+            lower = sp.tril(sp.csr_array(matrix)[order][:, order], format="coo")
+            return BandedPreconditioner.of(N, bands_of(lower), order)
     return IdentityPreconditioner.of(N)
 
 

@@ -44,8 +44,9 @@ class Holes:
         labels = ndimage.label(self._weak, np.ones((3,) * self._weak.ndim))[0]
         return float(np.bincount(labels.ravel())[1:].max(initial=0) ** (1 - 1 / labels.ndim))
 
+    @cached_property
     def diagonal(self) -> NDArray:
-        """Return N's."""
+        """That of N."""
         total = self._seen.astype(np.float64)
         for terms, weights in self._penalty:
             for A, B in itertools.product(terms, repeat=2):
@@ -53,21 +54,21 @@ class Holes:
                 total += kron_apply(products, np.broadcast_to(weights, [F.shape[0] for F in A]))
         return total.ravel()
 
-    def block(self) -> sp.csc_array:
-        """Return N's block on the holes."""
+    def block(self, pixels: NDArray) -> sp.csc_array:
+        """Return N's block on some pixels."""
         # K and L may share a null vector.
-        data = sp.diags_array(self._seen.flat[self.pixels] + 1e-13 * self._greatest)
-        return sp.csc_array(sum((each.block(self.pixels) for each in self._penalty), data))
+        data = sp.diags_array(self._seen.flat[pixels] + 1e-13 * self._greatest)
+        return sp.csc_array(sum((each.block(pixels) for each in self._penalty if len(pixels)), data))
 
 
 class HolePreconditioner(Preconditioner):
-    """M inverts N's block on the holes, and its diagonal elsewhere."""
+    """M inverts N's block on the holes' `pixels`, and its diagonal elsewhere. With none it is Jacobi's."""
 
     balanced = True
 
-    def _build(self, N: Normal, holes: Holes) -> None:
+    def _build(self, N: Normal, holes: Holes, pixels: NDArray) -> None:
         self._describe(N)
-        self.pixels, self.block, self.weights = holes.pixels, holes.block(), Precisions(reciprocal(holes.diagonal()))
+        self.pixels, self.block, self.weights = pixels, holes.block(pixels), Precisions(reciprocal(holes.diagonal))
 
     @cached_property
     def _factors(self) -> Any:
@@ -110,4 +111,5 @@ class HolePreconditioner(Preconditioner):
         return super().nbytes + (12 * self._factors.nnz if len(self.pixels) else 0)
 
     def _details(self) -> str:
-        return f"a sparse factor on the {len(self.pixels)} pixels in the holes, and the diagonal elsewhere"
+        factor = f"a sparse factor on the {len(self.pixels)} pixels in the holes, and elsewhere "
+        return factor * bool(len(self.pixels)) + "the diagonal"

@@ -9,19 +9,20 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import linalg
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from kronprec._checks import Shape
 from kronprec._memory import fits
-from kronprec._operator import Operator, OperatorLike, as_operator, by_parts, describe, flatten, in_precision
+from kronprec._operator import Operator, OperatorLike, agree, as_operator, by_parts, describe, flatten, in_precision
 from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.kronecker.products import Matrix, Term, by_axis, dense, sparse_kron
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.kronecker.truncation import leading_terms
+from kronprec.preconditioners.banded import is_planar, narrowest
 from kronprec.preconditioners.base import ComplexPreconditioner, held
-from kronprec.preconditioners.equations import Cornered, Triangular, is_symmetric, pair
+from kronprec.preconditioners.equations import Triangular, is_symmetric, pair
 from kronprec.preconditioners.holes import sparse_factors
+from kronprec.preconditioners.many_terms import Cornered, Scaled, best_basis
 from kronprec.structure.decompose import decompose
 from kronprec.structure.matrix import explicit, from_combs, reach
 from kronprec.structure.normal import Normal
@@ -33,9 +34,8 @@ _SINGULAR, WELL_POSED = 1e14, 1e8
 _MOST_TERMS, _MOST_ERROR = 32, 0.1
 #: Any matrix of this order is factored, in about a second. A sparse one is if its rows hold at most the second number.
 _SMALL, _SPARSE = 4096, 64
-#: A sparse matrix is like a plane's if its squared bandwidth is at most this many times its order. Its factors then
-#: take about so many bytes for each unknown and entry of a row.
-_PLANAR, _FILL = 32, 400
+#: The factors of a plane's sparse matrix take about so many bytes for each of its entries.
+_FILL = 400
 
 
 def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -> "ApproximateInverse":
@@ -169,14 +169,14 @@ def _terms(N: Normal, A: Matrix | None) -> list[Term]:
     return [tuple(A.astype(np.float64) for A in term) for term in S.factors] if usable else []
 
 
-def _core(terms: list[Term], matrix: Matrix | None) -> "Triangular | Factors | Cornered | None":
+def _core(terms: list[Term], matrix: Matrix | None) -> "Triangular | Factors | Scaled | Cornered | None":
     """Return the first that applies. Schur forms cost more than the sparse factors of a plane do."""
     axes = by_axis(terms)
     based = len(axes) > 1 and max(A.shape[0] for A in terms[0]) <= LONGEST_AXIS
     sparse = (
         bool(terms) and len(axes) < 3 and _row_length(terms) <= min(_SPARSE, *(len(A.diagonal()) / 2 for A in terms[0]))
     )
-    whole = matrix is None or _same(terms, matrix)
+    whole = matrix is None or (bool(terms) and agree(as_operator(matrix), KroneckerSum.adopt(terms)))
     if based and whole and (not sparse or all(is_symmetric(A) for term in terms for A in term)):
         pairs = [found for found in map(pair, axes) if found]
         if len(pairs) == len(axes):
@@ -186,7 +186,7 @@ def _core(terms: list[Term], matrix: Matrix | None) -> "Triangular | Factors | C
         matrix = sum(rest, first)
     if matrix is not None and _can_factor(matrix):
         return Factors(matrix)
-    return Cornered(terms) if based else None
+    return best_basis(terms) if based else None
 
 
 def _row_length(terms: list[Term]) -> float:
@@ -195,22 +195,11 @@ def _row_length(terms: list[Term]) -> float:
     return float(np.prod(lengths, axis=1).sum())
 
 
-def _same(terms: list[Term], matrix: Matrix) -> bool:
-    if not terms:
-        return False
-    x = generator().standard_normal((1, matrix.shape[0]))
-    product = as_operator(matrix).apply_flat(x)
-    return norm(KroneckerSum.adopt(terms).apply_flat(x) - product) <= 100 * np.finfo(matrix.dtype).eps * norm(product)
-
-
 def _can_factor(matrix: Matrix) -> bool:
     size = matrix.shape[0]
     if not sp.issparse(matrix) or size <= _SMALL:
         return size <= 2 * _SMALL and fits(32 * size**2)
-    place = np.argsort(reverse_cuthill_mckee(matrix := sp.csr_array(matrix)))
-    entries = matrix.tocoo()
-    width = np.abs(place[entries.row] - place[entries.col]).max(initial=0)
-    return width**2 <= _PLANAR * size and fits(_FILL * matrix.nnz)
+    return is_planar(narrowest(matrix, (size,))[0], size) and fits(_FILL * matrix.nnz)
 
 
 class Factors:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import fft
 
-from kronprec._operator import Precisions
+from kronprec._operator import Precisions, flatten
 from kronprec.kronecker.products import (
     Matrix,
     by_axis,
@@ -111,9 +111,12 @@ class PencilAxis:
         total, start = np.zeros((self.size, self.size)), 0
         for matrices in self.squares:
             count = len(matrices)
-            for A, row in zip(matrices, coefficients[start : start + count**2].reshape(count, count), strict=True):
-                first, *rest = (c * B for c, B in zip(row, matrices, strict=True))
-                total += dense(A.T @ sum(rest, first))
+            shares = coefficients[start : start + count**2].reshape(count, count)
+            if count == 1:
+                total += shares[0, 0] * dense(matrices[0].T @ matrices[0])
+            else:
+                stack = np.array([dense(A) for A in matrices], np.float64)
+                total += stack.reshape(-1, self.size).T @ (shares @ flatten(stack)).reshape(-1, self.size)
             start += count**2
         return total
 

@@ -41,16 +41,20 @@ _AT_ONCE = 32
 _SPARSE, _FILL = 4, 1000
 #: An operation that waits for memory takes as long as so many of a matrix product's, and one of a banded factorisation.
 _ON_MEMORY, _ON_BANDS = 20, 2
+#: SuperLU takes as long as so many for each pixel in a hole, and step of reach. Set by hand, on two problems.
+_ON_HOLES = 4e4
 
 
 def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
-    """Return the band's factor or the first corner, whichever is at hand in a few iterations' time."""
+    """Return the band's factor, the diagonal or the first corner, whichever is at hand in a few iterations' time."""
     ladder = Ladder(N, n_rhs)
     N.data.reader.forget()
     if ladder.band_cost * n_rhs <= _AT_ONCE:
         return ladder.stencil.factored()
     if holes := _holes(N, ladder):
-        return HolePreconditioner.of(N, holes)
+        P = HolePreconditioner.of(N, holes, holes.pixels[:0])
+        P.successor = Successor(ladder.holes_cost(holes), partial(HolePreconditioner.of, N, holes, holes.pixels))
+        return P
     rank, coupled = _FIRST, np.count_nonzero(ladder.rotated.ratios > _COUPLED)
     while rank < coupled and ladder.cost(0, 2 * rank) <= CHEAP:
         rank *= 2
@@ -172,6 +176,9 @@ class Ladder:
         entries = self.size * (self.stencil.width + 1)
         room = 8 * entries <= BLOCK_LIMIT / 4 and fits(8 * entries)
         return self._iterations(entries * (_ON_BANDS * self.stencil.width + 20 * _ON_MEMORY), 0) if room else math.inf
+
+    def holes_cost(self, holes: Holes) -> float:
+        return iterations_for(_ON_HOLES * self.stencil.reach * len(holes.pixels), self.N) / self.n_rhs
 
     def cost(self, old: int, new: int) -> float:
         """Return that of growing the corner. Its block takes a sum along the last axis for each entry."""

@@ -11,6 +11,10 @@ from kronprec.preconditioners.deferred import DeferredPreconditioner, latest
 _SETUP = 3.3
 
 
+class ObstacleError(Exception):
+    """A set-up has shown that its method does not apply; the message says why."""
+
+
 @dataclass(frozen=True)
 class Plan(Stored):
     """How a problem was solved.

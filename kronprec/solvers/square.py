@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._cg import conjugate_gradients
-from kronprec._operator import Operator, flatten
+from kronprec._operator import Operator, agree, flatten
 from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.preconditioners.inverse import WELL_POSED, ApproximateInverse
-from kronprec.solvers.plan import Plan
+from kronprec.solvers.plan import ObstacleError, Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL
@@ -29,21 +29,24 @@ _ASKED_FOR = 1e11
 def square_obstacle(problem: InverseProblem, controls: Controls) -> str:
     """Return why it does not apply, or nothing."""
     plain = problem.quadratic and problem.weights is None and problem.P is None and not controls.settled
-    if not plain or problem.N.damp:
+    if not plain or problem.N.damp or problem.force is not None:
         return "it is for K x = b alone, with a damp of 0"
     return "" if problem.N.K.shape[0] == problem.N.K.shape[1] else "K is not square"
 
 
+def set_up_square(problem: InverseProblem, controls: Controls, n_rhs: int) -> ApproximateInverse:
+    """Return the inverse, once a solve with it has shown that K is far enough from singular."""
+    M = ApproximateInverse.of(problem.N)
+    if _known_gain(problem.N.K, M, controls) == math.inf:
+        raise ObstacleError("K is too close to singular, or has no structure")
+    return M
+
+
 def run_square(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
-    """Solve for one b. It breaks down at once if K is too close to singular, and PCGLS takes over."""
+    """Solve for one b."""
     K, M = problem.N.K, problem.P
     assert isinstance(M, ApproximateInverse)
-    limit = _ASKED_FOR if controls.method else WELL_POSED
-    gain = controls.set_up(("gain", M), lambda: _gain(K, M, limit)) if problem.force is None else math.inf
-    if controls.method and gain == math.inf:
-        raise ValueError(
-            "method='inverse' does not apply: K is singular, or has no structure. This problem takes 'pcgls'."
-        )
+    gain = _known_gain(K, M, controls)
     scale = float(np.abs(problem.B).max()) or 1.0
     b = flatten(problem.B).astype(np.result_type(problem.dtype, np.float64)) / scale
     x = np.zeros_like(b) if controls.x0 is None or not b.any() else flatten(controls.x0).astype(b.dtype) / scale
@@ -56,7 +59,7 @@ def run_square(problem: InverseProblem, controls: Controls, plan: Plan) -> Resul
     for iteration in itertools.count():
         measure, spread = norm(r) / size, problem.spread(x[0])
         error = gain * norm(r) / spread if r.any() else 0.0
-        if gain < math.inf and measure <= rtol and (error <= (controls.xtol or math.inf) or measure < 1e-14):
+        if measure <= rtol and (error <= (controls.xtol or math.inf) or measure < 1e-14):
             # The recurrence may have drifted. If the true residual has stopped falling, it is all rounding.
             r = b - K.apply_flat(x)
             measure, rounded, last = norm(K.apply_flat(r, adjoint=True)) / normal_size, norm(r) >= last / 2, norm(r)
@@ -66,7 +69,7 @@ def run_square(problem: InverseProblem, controls: Controls, plan: Plan) -> Resul
         history.append((scale * norm(r), measure))
         if controls.monitor:
             controls.monitor(iteration, *history[-1])
-        if reason == "rtol" or gain == math.inf:
+        if reason == "rtol":
             break
         if iteration == maxiter:
             reason = "maxiter"
@@ -78,6 +81,10 @@ def run_square(problem: InverseProblem, controls: Controls, plan: Plan) -> Resul
     plan = replace(plan, preconditioner=type(M).__name__, why=f"{plan.why}; {M.how}", memory=plan.memory + 2 * M.nbytes)
     X, histories = (scale * x).reshape(1, *problem.N.dims), np.transpose(history)[..., None]
     return Result(X, iteration, reason == "rtol", reason, *histories, error=error, plan=plan)
+
+
+def _known_gain(K: Operator, M: ApproximateInverse, controls: Controls) -> float:
+    return controls.set_up(("gain", M), lambda: _gain(K, M, _ASKED_FOR if controls.method else WELL_POSED))
 
 
 def _gain(K: Operator, M: ApproximateInverse, limit: float) -> float:
@@ -103,7 +110,7 @@ def _steps(K: Operator, M: Operator, x: NDArray, r: NDArray) -> Iterator[bool]:
     residuals of Eisenstat, Elman and Schultz (1983).
     """
     yield from _conjugate_residuals(K, M, x, r, 1)
-    if _is_hermitian(K):
+    if agree(K, K.H):
         for length, direction in conjugate_gradients(lambda d: (K.apply_flat(d), d), M.apply_flat, r, 0.0):
             x += length * direction
             yield True
@@ -127,9 +134,3 @@ def _conjugate_residuals(K: Operator, M: Operator, x: NDArray, r: NDArray, count
         x += length * directions[step]
         r -= length * images[step]
         yield True
-
-
-def _is_hermitian(K: Operator) -> bool:
-    z = generator().standard_normal((1, K.shape[0]))
-    product = K.apply_flat(z)
-    return norm(product - K.apply_flat(z, adjoint=True)) <= 100 * np.finfo(K.dtype).eps * norm(product)

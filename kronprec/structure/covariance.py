@@ -14,18 +14,15 @@ from numpy.typing import NDArray
 
 from kronprec._checks import Shape
 from kronprec._memory import check_block
-from kronprec._operator import OPERATORS, Operator, as_matrix, as_operator, describe, reshaped
+from kronprec._operator import OPERATORS, ROUNDINGS, Operator, agree, as_matrix, as_operator, describe, reshaped
 from kronprec._random import generator
 from kronprec._storage import Stored
-from kronprec._threads import norm
 from kronprec.kronecker.products import Matrix, dense, outer
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.structure.decompose import decompose
 from kronprec.structure.expression import input_dims
 from kronprec.structure.penalty import known_dims
 
-#: A covariance may miss being symmetric, semidefinite or a Kronecker product by this many roundings of its norm.
-_ROUNDINGS = 1000
 #: `eigh` holds the matrix, its eigenvectors and two blocks of workspace, and the root is one more.
 _EIGH_COPIES = 5
 
@@ -105,7 +102,7 @@ def read_covariance(C: Any, dims: Shape) -> Covariance | None:
     if C.shape != (size, size):
         raise ValueError(f"covariance must be square, {size}×{size} for x of shape {dims}, not {describe(C.shape)}.")
     eps = float(np.finfo(as_operator(C).dtype).eps)
-    factors = _kronecker_factors(C, dims, eps) or [_matrix(C)]
+    factors = _kronecker_factors(C, dims) or [_matrix(C)]
     vectors, values = zip(*(_eigenpairs(F, eps) for F in factors), strict=True)
     return Covariance(dims, vectors, values)
 
@@ -114,11 +111,11 @@ def _is_listed(C: Any) -> bool:
     return isinstance(C, list | tuple) and bool(C) and all(sp.issparse(F) or np.ndim(F) == 2 for F in C)
 
 
-def _kronecker_factors(C: Any, dims: Shape, eps: float) -> list[Matrix]:
+def _kronecker_factors(C: Any, dims: Shape) -> list[Matrix]:
     """Return a matrix for each axis if C is their product, with signs that leave all but the first a positive trace."""
     if isinstance(C, KroneckerSum) and len(C.factors) == 1:
         S = C
-    elif len(dims) == 1 or as_operator(C).dtype.kind == "c" or not _agree(C, S := decompose(C, 1, dims=dims), eps):
+    elif len(dims) == 1 or (K := as_operator(C)).dtype.kind == "c" or not agree(K, S := decompose(C, 1, dims=dims)):
         return []
     if S.dims != S.dimsd:
         raise ValueError(f"covariance must have square factors, not those of {S!r}.")
@@ -126,17 +123,11 @@ def _kronecker_factors(C: Any, dims: Shape, eps: float) -> list[Matrix]:
     return [sign * F for sign, F in zip([math.prod(signs), *signs], S.factors[0], strict=True)]
 
 
-def _agree(C: Any, S: KroneckerSum, eps: float) -> bool:
-    x = generator().standard_normal((1, S.shape[1]))
-    product = S.apply_flat(x)
-    return norm(as_operator(C).apply_flat(x) - product) <= _ROUNDINGS * eps * norm(product)
-
-
 def _matrix(C: Any) -> Matrix:
     """Return C as one matrix, which is sparse if it is diagonal."""
     K, x = as_operator(C), generator().standard_normal((1, C.shape[1]))
     diagonal = K.apply_flat(np.ones_like(x))[0]
-    if np.allclose(K.apply_flat(x), diagonal * x, rtol=_ROUNDINGS * np.finfo(K.dtype).eps, atol=0):
+    if np.allclose(K.apply_flat(x), diagonal * x, rtol=ROUNDINGS * np.finfo(K.dtype).eps, atol=0):
         return sp.diags_array(diagonal, format="csr")
     check_block("The eigenvectors of this covariance", C.shape[0] ** 2, "make it one Kronecker product", _EIGH_COPIES)
     return K.apply_flat(np.eye(C.shape[0])).T if isinstance(C, OPERATORS) else C
@@ -145,14 +136,14 @@ def _matrix(C: Any) -> Matrix:
 def _eigenpairs(F: Matrix, eps: float) -> tuple[Matrix, NDArray]:
     """Return the eigenvectors and the eigenvalues that are not lost in rounding."""
     F = F.astype(np.result_type(F.dtype, np.float64))
-    if (skew := abs(F - F.conj().T).max()) > _ROUNDINGS * eps * abs(F).max():
+    if (skew := abs(F - F.conj().T).max()) > ROUNDINGS * eps * abs(F).max():
         raise ValueError(f"covariance must be symmetric, but differs from its transpose by up to {skew:.3g}.")
     if (F.count_nonzero() if sp.issparse(F) else np.count_nonzero(F)) == np.count_nonzero(F.diagonal()):
         values, Q, lost = F.diagonal().real, sp.eye_array(F.shape[0], format="csc"), 0.0
     else:
         values, Q = np.linalg.eigh(dense(F))
         lost = 4 * eps * values.max()
-    if values.min() < -_ROUNDINGS * eps * values.max():
+    if values.min() < -ROUNDINGS * eps * values.max():
         raise ValueError(f"covariance must be positive semidefinite, but has the eigenvalue {values.min():.3g}.")
     if not len(kept := np.flatnonzero(values > lost)):
         raise ValueError("covariance is zero, which leaves nothing to solve for.")

@@ -4,10 +4,12 @@ import itertools
 import math
 from collections.abc import Callable
 
+from numpy.typing import NDArray
+
 from kronprec._cg import conjugate_gradients
 from kronprec._operator import Operator
 from kronprec._random import generator
-from kronprec._threads import norm
+from kronprec._threads import inner
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
 from kronprec.preconditioners.deferred import DeferredPreconditioner, latest
 from kronprec.structure.normal import Normal
@@ -64,11 +66,18 @@ def full_grown(P: Preconditioner, N: Normal) -> Preconditioner:
     bet, x = Bet(P), generator().standard_normal((1, *N.dims))
     # As N M^½ of white noise, it holds a share of every eigenvector of MN.
     residual = N.product(P.apply(x))
-    first = norm(residual)
-    bet.changed(1.0, _RTOL, None)
-    steps = conjugate_gradients(lambda d: (N.product(d), None), P.precondition, residual, _RTOL)
-    for count, _ in enumerate(itertools.islice(steps, _EVERY), start=1):
-        if count > 1 and norm(residual) < first * _RTOL ** (count / _EVERY):  # It would be done before a review.
+
+    def multiply(direction: NDArray) -> tuple[NDArray, float]:
+        product = N.product(direction)
+        return product, inner(direction, product)
+
+    # The residual's M-norm shows the holes, which its own norm hardly does.
+    steps = itertools.islice(conjugate_gradients(multiply, P.precondition, residual, _RTOL), _EVERY + 1)
+    first = 0.0
+    for count, (length, curvature) in enumerate(steps):
+        size = math.sqrt(length * curvature)
+        first = first or size
+        if count > 1 and size < first * _RTOL ** (count / _EVERY):  # It would be done before a review.
             break
-        bet.changed(norm(residual) / first, _RTOL, None)
+        bet.changed(size / first, _RTOL, None)
     return full_grown(bet.held, N) if isinstance(bet.held, Preconditioner) and bet.held is not P else P

@@ -8,7 +8,7 @@ such blurs, at sides of 64 to 1024.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from kronprec.preconditioners.choice.evidence import SEPARABLE, Evidence
 from kronprec.preconditioners.cosine import has_dense_cosines
@@ -125,9 +125,14 @@ def forecasts(
 
 
 def method_forecasts(
-    N: Normal, evidence: Evidence, has_basis: bool, n_rhs: int, constants: Mapping[str, Sequence[float]] = FITTED
+    N: Normal,
+    evidence: Evidence,
+    has_basis: bool,
+    n_rhs: int,
+    constants: Mapping[str, Sequence[float]] = FITTED,
+    share: float = 1.0,
 ) -> dict[str, Forecast]:
-    """Return the forecasts of `solve` on the edges and by PCGLS, for a blur of an image or a volume."""
+    """Return the forecasts of `solve` on the edges and by PCGLS, for this `share` of the default tolerance's digits."""
     key = "mirrored" if N.boundary in ("reflexive", "mirror") else N.boundary
     # A corner holds more of GMRES's steps the more a PSF leans, the less it is damped, and the wider it is.
     least, factor, on_lean, on_condition, on_spread = constants[f"edges, {key}"]
@@ -135,6 +140,7 @@ def method_forecasts(
     steps = least + factor * lean**on_lean * evidence.condition**on_condition * evidence.spread**on_spread
     if len(N.dims) == 3:  # A volume's strips meet along whole lines.
         steps = steps**2 / least
+    steps *= share
     # It pays for its FFTs, for each entry and each line of the strips' matrices, and on a small image for its calls.
     start, to_build, to_start, on_lines, to_apply, to_step = constants[f"edges' costs, {len(N.dims)} axes"]
     widths, side = strip_widths(N), math.sqrt(math.prod(N.dims))
@@ -148,6 +154,7 @@ def method_forecasts(
     longer = max(evidence.condition / mild, 1) ** on_condition
     factors = {"kronecker": 1.0, "none": longer * (in_double if N.boundary == "antireflective" else 1)}
     found = forecasts(N, evidence, has_basis, constants)
+    found = {name: replace(each, iterations=share * each.iterations) for name, each in found.items()}
     best = min(each.time(n_rhs, True) * factors.get(name, longer) for name, each in found.items())
     return {"edges": edges, "pcgls": Forecast(low * best, start=start)}
 
