@@ -3,15 +3,19 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pylops
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 import kronprec as kp
+from benchmarks import gridded, square
 from benchmarks.harness import Row, Run, allocated, quietly
 from kronprec import gallery, plots
 from kronprec.blur.boundary import BOUNDARIES
+from kronprec.preconditioners import holes
 
 
 def calls(side: int) -> Iterator[tuple[str, Callable[[], Any]]]:
@@ -66,11 +70,37 @@ def calls(side: int) -> Iterator[tuple[str, Callable[[], Any]]]:
     sparse = sp.random_array((2 * b.size, b.size), density=4 / b.size, rng=rng).tocsr()
     yield "a sparse matrix", partial(kp.solve, sparse, rng.random(2 * b.size), 0.3)
     yield "pcgls, no preconditioner", lambda: kp.pcgls(kp.BlurOperator(shake, shape), b, damp=0.1)
+    yield (
+        "a stack, x ≥ 0",
+        partial(solve, volume, gallery.gaussian(1.0, shape=(5, 7, 7)), "unknown", bounds=(0.3, None)),
+    )
+    for grid_problem in gridded.problems(shape):
+        yield grid_problem.name, grid_problem.solve
+    for name, terms in square.problems((side, side + 8), round(b.size ** (1 / 3))):
+        K = kp.KroneckerSum(terms)
+        yield name, partial(kp.solve, K, rng.random(K.shape[0]), 0)
+    times = np.geomspace(1e-3, 10, side // 10)
+    decays = kp.KroneckerSum([[np.exp(-np.divide.outer(np.geomspace(1e-3, 3, n), times)) for n in (32, side)]])
+    for regularizer in "identity", "gradient":
+        options = {"bounds": (0, None), "regularizer": regularizer}
+        yield (
+            f"decays, {regularizer}",
+            partial(kp.solve, decays, decays @ rng.random(decays.dims) ** 20, 0.01, **options),
+        )
+    yield "a dense matrix, x ≥ 0", partial(kp.solve, dense, rng.random(4 * side), 1e-3, bounds=(0, None))
 
 
 def measure(label: str, call: Callable[[], Any]) -> Row:
-    results: list[Any] = []
-    peak = allocated(lambda: results.append(quietly(call)))
+    """SuperLU allocates where Python cannot see it, so its factors are counted apart."""
+    results, unseen = list[Any](), [0]
+
+    def factored(*arguments: Any, **options: Any) -> Any:
+        factors = splu(*arguments, **options)
+        unseen.append(12 * factors.nnz)
+        return factors
+
+    with mock.patch.object(holes, "splu", factored):
+        peak = allocated(lambda: results.append(quietly(call))) + max(unseen)
     plan = results[0].plan
     return {
         "problem": label,

@@ -59,6 +59,7 @@ def main(run: Run) -> None:
     run.draw(plots.bars(speeds, [row["problem"] for row in rows], xlabel="times faster than FISTA"))
     sizes = run.pick([(50, 3), (50, 0.3), (50, 0.03), (50, 0.003), (100, 0.3), (100, 0.003)], [(10, 0.03)])
     run.table("A map of relaxation times", [_relaxation(run, *each) for each in sizes])
+    run.table("The same map from fewer or more echoes", _echoes(run))
     if run.data and not run.quick:
         calls = [("dapi", "gaussian"), ("dapi", "poisson"), ("beads", "gaussian")]
         run.table("`deblur` on real stacks", [isolated(stack, str(run.data), *call) for call in calls])
@@ -143,6 +144,20 @@ def _relaxation(run: Run, size: int, damp: float) -> Row:
         return row
     theirs, exact = timed(peer)
     return row | {"error": distance(result.x, exact), "over nnls": theirs / seconds}
+
+
+def _echoes(run: Run) -> list[Row]:
+    """The damp follows the root of their number, which keeps the problem the same."""
+    grid, delays = np.geomspace(1e-4, 10, run.pick(50, 10)), np.geomspace(1e-3, 3, 16)
+
+    def solve(count: int) -> Any:
+        echoes = np.geomspace(2e-4, 1.6, count)
+        A, B = 1 - 2 * np.exp(-np.divide.outer(delays, grid)), np.exp(-np.divide.outer(echoes, grid))
+        b = np.outer(1 - 2 * np.exp(-delays / 0.1), np.exp(-echoes / 0.05))
+        return partial(kp.solve, kp.KroneckerSum([(A, B)]), b, 1e-3 * count**0.5, bounds=(0, None))
+
+    seconds = run.race({str(count): solve(count) for count in (50, 1000, 8000)}, 3)
+    return [{"echoes": count, "seconds": each} for count, each in seconds.items()]
 
 
 def stack(folder: str, name: str, noise: str) -> Row:

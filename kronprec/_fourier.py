@@ -8,13 +8,15 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from kronprec._checks import Shape
-from kronprec._threads import inner, workers
+from kronprec._threads import each, inner, row_blocks, workers
 
 #: ``pad(X, axis, length)`` returns a new array of that length; ``crop(X, axis)`` is its adjoint and may overwrite X.
 Pad = Callable[[NDArray, int, int], NDArray]
 Crop = Callable[[NDArray, int], NDArray]
 #: An FFT repays threads at this many times fewer entries than other work does: from 450², measured on two cores.
 _EFFORT = 2
+#: From this many entries a convolution by blocks was 1.2 to 1.5 times as fast; at half as many it was slower.
+_UNCACHED = 2**21
 
 
 def zero_pad(X: NDArray, axis: int, length: int, start: int = 0) -> NDArray:
@@ -84,9 +86,45 @@ def signal(Z: NDArray, grid: Shape, crops: Sequence[Crop | int]) -> NDArray:
             Z = fft.irfft(Z, grid[-1], workers=threads)
         else:
             Z = fft.ifft(Z, axis=axis, overwrite_x=True, workers=threads)
-        crop = crops[axis]
-        Z = crop(Z, axis) if callable(crop) else window(Z, axis, crop)
+        Z = _cropped(Z, axis, crops[axis])
     return Z
+
+
+def convolved(X: NDArray, H: NDArray, grid: Shape, pads: Sequence[Pad] | None, crops: Sequence[Crop | int]) -> NDArray:
+    """Return the `signal` of H times the `spectrum` of a stack."""
+    if len(grid) > 1 and len(X) and math.prod(grid) >= _UNCACHED:
+        images = [_by_blocks(x, H, grid, pads or [zero_pad] * len(grid), crops) for x in X]
+        return images[0][None] if len(X) == 1 else np.array(images)
+    Z = spectrum(X, grid, pads)
+    Z *= H
+    return signal(Z, grid, crops)
+
+
+def _by_blocks(x: NDArray, H: NDArray, grid: Shape, pads: Sequence[Pad], crops: Sequence[Crop | int]) -> NDArray:
+    """Convolve one image in three passes, each on blocks that stay in the cache: across, along its first axis, back."""
+    size = math.prod(grid)
+    out = np.empty([len(_cropped(np.zeros(side), 0, crop)) for side, crop in zip(grid, crops, strict=True)], x.dtype)
+    Z = np.empty((max(len(x), len(out)), *H.shape[1:]), H.dtype)
+
+    def across(rows: slice) -> None:
+        Z[: len(x)][rows] = spectrum(x[rows], grid[1:], pads[1:])
+
+    def along(columns: slice) -> None:
+        block = fft.fft(pads[0](Z[: len(x), columns], 0, grid[0]), axis=0, overwrite_x=True)
+        block *= H[:, columns]
+        Z[: len(out), columns] = _cropped(fft.ifft(block, axis=0, overwrite_x=True), 0, crops[0])
+
+    def back(rows: slice) -> None:
+        out[rows] = signal(Z[: len(out)][rows], grid[1:], crops[1:])
+
+    each(across, row_blocks(x), size)
+    each(along, row_blocks(H.swapaxes(0, 1)), size)
+    each(back, row_blocks(out), size)
+    return out
+
+
+def _cropped(Z: NDArray, axis: int, crop: Crop | int) -> NDArray:
+    return crop(Z, axis) if callable(crop) else window(Z, axis, crop)
 
 
 def transfer_function(kernel: NDArray, grid: Shape, origin: Sequence[int]) -> NDArray:

@@ -21,8 +21,9 @@ THREADED_SIZE = 400_000
 _BLOCK = 50_000
 #: Threads take this many times as much, so that they seldom wait for the interpreter.
 _SHARED_BLOCKS = 3
-#: BLAS takes an inner product this short on one thread.
-_SHORT = 8192
+#: BLAS takes an inner product this short on one thread. In single precision OpenBLAS always does on x86, and a sum of
+#: the second length still keeps five digits.
+_SHORT, _SHORT_SINGLE = 8192, 2**19
 #: And a matrix product of this many terms.
 _SMALL_PRODUCT = 65_000
 _state = threading.local()
@@ -84,7 +85,7 @@ def _next(queue: list[T]) -> T | None:
 def row_blocks(array: NDArray) -> list[slice]:
     """Return blocks of the array's first axis that stay in the cache."""
     step = math.ceil(len(array) / max(1, array.size // (_BLOCK * (_SHARED_BLOCKS if workers(array.size) > 1 else 1))))
-    return [slice(start, start + step) for start in range(0, len(array), step)]
+    return [slice(start, start + step) for start in range(0, len(array), max(step, 1))]
 
 
 def by_rows(function: Callable[..., U], *arrays: NDArray) -> list[U]:
@@ -110,6 +111,8 @@ def inners(X: NDArray, Y: NDArray) -> NDArray:
 def inner(x: NDArray, y: NDArray) -> float:
     """Return the real inner product of two arrays, with no copy of one that is a window on another."""
     whole = x.flags.c_contiguous and y.flags.c_contiguous
+    if whole and x.size <= (_SHORT_SINGLE if x.dtype == y.dtype == np.float32 else _SHORT):
+        return float(np.vdot(x, y).real)
     return float(inners(*(a.reshape((1, a.size) if whole else (-1, a.shape[-1])) for a in (x, y))).sum())
 
 

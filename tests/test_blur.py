@@ -5,6 +5,8 @@ from pylops.utils import dottest
 from scipy import ndimage
 
 import kronprec as kp
+from kronprec import _fourier, _threads
+from kronprec.structure.differences import laplacian
 from tests import oracles
 
 
@@ -82,3 +84,24 @@ def test_awkward_arrays_are_ordinary_and_stay_unchanged(rng, boundary):
 def test_bad_input(change, error, message):
     with pytest.raises(error, match=message):
         kp.BlurOperator(**{"psf": np.ones((3, 3)), "image_shape": (5, 6), **change})
+
+
+@pytest.mark.parametrize("boundary", ["zero", "periodic", "reflexive", "mirror", "antireflective", "unknown"])
+@pytest.mark.parametrize(("shape", "taps"), [((23, 30), (6, 5)), ((9, 12, 11), (4, 3, 5))])
+def test_a_large_convolution_goes_by_blocks(rng, monkeypatch, boundary, shape, taps):
+    K = kp.BlurOperator(np.pad(rng.random(taps), (0, 2)), shape, boundary, center=[1] * len(shape))
+    matrix, x, y = K.tosparse(), rng.standard_normal((K.shape[1], 2)), rng.standard_normal(K.shape[0])
+    calls, by_blocks = [], _fourier._by_blocks
+    monkeypatch.setattr(_fourier, "_by_blocks", lambda *arguments: calls.append(1) or by_blocks(*arguments))
+    monkeypatch.setattr(_fourier, "_UNCACHED", 1)
+    monkeypatch.setattr(_threads, "_BLOCK", 100)
+    np.testing.assert_allclose(K @ x, matrix @ x, atol=1e-11)
+    np.testing.assert_allclose(K.H @ y, matrix.T @ y, atol=1e-11)
+    assert len(calls) == 3
+
+
+@pytest.mark.parametrize("shape", [(1, 500), (3, 23, 30), (2, 9, 12, 11), (40, 1, 7), (70, 2, 3)])
+def test_the_laplacian_by_blocks(rng, monkeypatch, shape):
+    monkeypatch.setattr(_threads, "_BLOCK", 50)
+    X = rng.standard_normal(shape)
+    np.testing.assert_allclose(laplacian(X), [-ndimage.laplace(x, mode="nearest") for x in X], atol=1e-12)

@@ -134,14 +134,10 @@ class BlurOperator(Blur):
         return fourier.transfer_function(self.kernel, grid, [axis.after for axis in self.axes])
 
     def _forward(self, X: NDArray) -> NDArray:
-        Z = fourier.spectrum(X, self.grid, self._extensions)
-        Z *= self.transfer[Z.dtype]
-        return fourier.signal(Z, self.grid, self.dimsd)
+        return fourier.convolved(X, self.transfer[X.dtype], self.grid, self._extensions, self.dimsd)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        Z = fourier.spectrum(Y, self.grid)
-        Z *= self._conjugate_transfer[Z.dtype]
-        return fourier.signal(Z, self.grid, self._folds)
+        return fourier.convolved(Y, self._conjugate_transfer[Y.dtype], self.grid, None, self._folds)
 
     def tosparse(self) -> sp.csr_matrix:
         """Return the matrix, whose entries are sums of the PSF's own."""

@@ -18,7 +18,7 @@ from kronprec.solvers.stopping import DEFAULT_XTOL
 #: Two products of one operator differ by at most this many roundings.
 _ROUNDINGS = 32
 #: A first guess is solved for to this tolerance, in at most so many iterations.
-_WARM_RTOL, _WARM_STEPS = 1e-4, 20
+_WARM_RTOL, _WARM_STEPS = 1e-5, 20
 
 
 def minimize(problem: InverseProblem, controls: Controls) -> Result:

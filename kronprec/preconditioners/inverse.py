@@ -102,6 +102,11 @@ class ApproximateInverse(Operator):
         """Whether it is more than the identity."""
         return self._core is not None
 
+    @property
+    def exact(self) -> bool:
+        """Whether it is K⁻¹ but for rounding."""
+        return isinstance(self._core, Triangular | Factors)
+
     @cached_property
     def scale(self) -> float:
         """A bound on K's 1-norm."""

@@ -1,6 +1,7 @@
 """Approximate inverses of a square Kronecker sum K with too many terms for an exact one."""
 
 import itertools
+import operator
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -102,7 +103,9 @@ class Cornered:
         coupled = scales * sum(weighted_diagonal(A, scales, B) for A, B in pairs) - (scales * self.diagonal) ** 2
         self.columns = np.argsort(-np.where(scales * np.abs(self.diagonal) < 0.5, np.inf, coupled), axis=None)[:_CORNER]
         chosen = np.unravel_index(self.columns, scales.shape)
-        block = sum(reduce(np.multiply, (A[i][:, i] for A, i in zip(term, chosen, strict=True))) for term in rotated)
+        block = np.zeros((len(self.columns),) * 2)
+        for term in rotated:
+            block += reduce(operator.imul, (A[i][:, i] for A, i in zip(term, chosen, strict=True)))
         self.inverse = np.linalg.inv(block)
         self.diagonal.flat[self.columns] = 1
         self.how = (

@@ -25,15 +25,12 @@ from kronprec.solvers.pcgls.solver import run_pcgls
 from kronprec.solvers.plan import ObstacleError, Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Result
-from kronprec.solvers.square import RESTART, run_square, set_up_square, square_obstacle
+from kronprec.solvers.square import run_square, set_up_square, square_obstacle
 from kronprec.structure.normal import Normal
 
 #: The peaks of memory, in vectors as long as x, and as b or a blur's FFT. Measured by ``benchmarks/memory.py``.
 _DIRECT_VECTORS, _PCGLS_VECTORS, _ADMM_VECTORS, _READING_VECTORS = (4, 4), (9, 8), (20, 14), (3, 3)
-#: These were counted by hand.
-_INTERIOR_VECTORS, _LBFGS_VECTORS = (30, 4), (22, 10)
-#: Those of GCR are counted as if it ran to its restart.
-_INVERSE_VECTORS = (2 * RESTART, 10)
+_INTERIOR_VECTORS, _LBFGS_VECTORS, _INVERSE_VECTORS = (30, 4), (22, 10), (12, 6)
 _QUADRATIC = "it is for quadratic problems, with no bounds, prior or Poisson noise"
 _BOUNDED = "it is for bounds, with no prior or Poisson noise"
 

@@ -8,7 +8,7 @@ from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
 from kronprec.preconditioners.deferred import DeferredPreconditioner, latest
 
 #: A set-up takes up to this many times the memory that it leaves. Measured by ``benchmarks/memory.py``.
-_SETUP = 3.3
+SETUP = 3.3
 
 
 class ObstacleError(Exception):
@@ -45,4 +45,4 @@ def using(plan: Plan, P: Operator | None) -> Plan:
     if not isinstance(P, Preconditioner):
         return plan if P is None else replace(plan, preconditioner=type(getattr(P, "wrapped", P)).__name__)
     name = "none" if isinstance(P, IdentityPreconditioner | DeferredPreconditioner) else type(P).__name__
-    return Plan(plan.method, "; ".join(filter(None, [plan.why, P.reason])), plan.memory + int(_SETUP * P.nbytes), name)
+    return Plan(plan.method, "; ".join(filter(None, [plan.why, P.reason])), plan.memory + int(SETUP * P.nbytes), name)

@@ -20,8 +20,9 @@ from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.square import square_obstacle
 from kronprec.solvers.stopping import DEFAULT_RTOL
 
-#: A covariance's eigenvectors are held as they are, as its root, as the root's terms, and in a basis.
-_COVARIANCE_COPIES = 6
+#: A covariance's eigenvectors are held as they are, as its root, as the root's terms, and in a basis. However
+#: few they are, a product with the root takes so many images.
+_COVARIANCE_COPIES, _COVARIANCE_IMAGES = 6, 8
 #: Stands for a damp that is yet to be chosen, over ‖K‖. It allows single precision, so nothing is refused that may fit.
 USUAL_DAMP = 0.05
 #: Below this share of ‖K‖ as damp, L-BFGS takes hundreds of steps. Up to this rank, an interior step is quick.
@@ -61,6 +62,7 @@ def _outline(name: str, why: str, problem: InverseProblem, controls: Controls, e
     memory = METHODS[name].memory(problem, controls) + reading_memory(problem) + extra
     if problem.fields and problem.fields.covariance:
         memory += _COVARIANCE_COPIES * problem.fields.covariance.nbytes
+        memory += _COVARIANCE_IMAGES * problem.dtype.itemsize * problem.fields.given.K.shape[1]
     if not controls.settled:  # There is a copy of the data, and up to three of the solutions while they are joined.
         memory += len(problem.B) * problem.dtype.itemsize * (problem.N.K.shape[0] + 3 * problem.N.K.shape[1])
     check_room(f"Solving for {describe(problem.N.dims)} unknowns by {name}", memory, _REMEDY)

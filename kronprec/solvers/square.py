@@ -13,13 +13,13 @@ from kronprec._operator import Operator, agree, flatten
 from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.preconditioners.inverse import WELL_POSED, ApproximateInverse
-from kronprec.solvers.plan import ObstacleError, Plan
+from kronprec.solvers.plan import SETUP, ObstacleError, Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL
 
 #: GCR starts afresh after so many steps, each of which keeps two vectors.
-RESTART = 40
+_RESTART = 40
 #: The search is given up after so many steps. Its residual must hold less than this of any one direction.
 _SEARCH_STEPS, _DEPTH = 1000, 0.01
 #: The greatest condition number where the method is asked for by name. A few digits of x are then left.
@@ -78,7 +78,9 @@ def run_square(problem: InverseProblem, controls: Controls, plan: Plan) -> Resul
             break
         if controls.callback:
             controls.callback((scale * x).reshape(1, *problem.N.dims).astype(problem.dtype))
-    plan = replace(plan, preconditioner=type(M).__name__, why=f"{plan.why}; {M.how}", memory=plan.memory + 2 * M.nbytes)
+    basis = 0 if M.exact or agree(K, K.H) else 2 * _RESTART * b.nbytes
+    memory = plan.memory + int(SETUP * M.nbytes) + basis
+    plan = replace(plan, preconditioner=type(M).__name__, why=f"{plan.why}; {M.how}", memory=memory)
     X, histories = (scale * x).reshape(1, *problem.N.dims), np.transpose(history)[..., None]
     return Result(X, iteration, reason == "rtol", reason, *histories, error=error, plan=plan)
 
@@ -117,7 +119,7 @@ def _steps(K: Operator, M: Operator, x: NDArray, r: NDArray) -> Iterator[bool]:
     before = math.inf
     while norm(r) < 0.99 * before:
         before = norm(r)
-        yield from _conjugate_residuals(K, M, x, r, RESTART)
+        yield from _conjugate_residuals(K, M, x, r, _RESTART)
 
 
 def _conjugate_residuals(K: Operator, M: Operator, x: NDArray, r: NDArray, count: int) -> Iterator[bool]:

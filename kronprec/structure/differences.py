@@ -5,6 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._threads import each, row_blocks
+
 
 def difference(X: NDArray, axis: int, out: NDArray | None = None) -> NDArray:
     """Return D x along one axis, which is one shorter there."""
@@ -28,15 +30,31 @@ def gradient(x: NDArray) -> NDArray:
 
 def laplacian(X: NDArray) -> NDArray:
     """Return ``DᵀD x``, which is minus the Laplacian with a mirror at each edge."""
-    # On the flat array every pass is one long loop, also along a short last axis.
-    flat, result, steps = X.ravel(), np.zeros(X.size, X.dtype), np.empty(X.size, X.dtype)
+    planes = X.reshape(-1, *X.shape[2:])  # Those of all the images, across their first axis.
+    result = np.zeros(planes.shape, X.dtype)
+
+    def fill(rows: slice) -> None:
+        out, first = result[rows], max(rows.start - 1, 0)
+        steps = difference(planes[first : rows.stop + 1], 0)
+        steps[(-1 - first) % X.shape[1] :: X.shape[1]] = 0
+        ahead = steps[rows.start - first :]
+        out[: len(ahead)] -= ahead
+        out[first + 1 - rows.start :] += steps[: len(out) + rows.start - first - 1]
+        _add_within(planes[rows], out)
+
+    each(fill, row_blocks(planes), X.size)
+    return result.reshape(X.shape)
+
+
+def _add_within(X: NDArray, out: NDArray) -> None:
+    """Add ``DᵀD x`` along all axes but the first. On the flat array every pass is one long loop."""
+    flat, result, steps = X.ravel(), out.ravel(), np.empty(X.size, X.dtype)
     for axis in range(1, X.ndim):
         stride = math.prod(X.shape[axis + 1 :])
         np.subtract(flat[stride:], flat[:-stride], out=steps[:-stride])
         steps.reshape(-1, X.shape[axis], stride)[:, -1] = 0
         result -= steps
         result[stride:] += steps[:-stride]
-    return result.reshape(X.shape)
 
 
 def behind(axis: int) -> tuple[slice, ...]:

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from kronprec import _checks as check
 
+_ALL = slice(None)
+
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
@@ -41,26 +43,26 @@ class Bounds:
     def __bool__(self) -> bool:
         return self.lower is not None or self.upper is not None
 
-    def free(self, x: NDArray, gradient: NDArray) -> NDArray:
-        """Return the pixels that the gradient does not press against a bound."""
-        lower, upper = self._inward(x.dtype)
+    def free(self, x: NDArray, gradient: NDArray, rows: slice = _ALL) -> NDArray:
+        """Return the pixels that the gradient does not press against a bound. They may be some `rows` of the image."""
+        lower, upper = self._inward(x.dtype, rows)
         below = None if upper is None else (x < upper) | (gradient > 0)
         above = None if lower is None else (x > lower) | (gradient < 0)
         return reduce(np.logical_and, (side for side in (below, above) if side is not None))
 
-    def confine(self, x: NDArray) -> NDArray:
+    def confine(self, x: NDArray, rows: slice = _ALL) -> NDArray:
         """Clip `x` to the bounds, in place. In single precision they are rounded inwards, so that they hold exactly."""
         if self:
             real = x.real  # A real model of complex data is held as complex.
-            for bound, nearest in zip(self._inward(real.dtype), (np.maximum, np.minimum), strict=True):
-                if bound is not None:
-                    nearest(real, bound, out=real)
+            lower, upper = self._inward(real.dtype, rows)
+            # With one side left out, `clip` would call `maximum`, which is four times slower against a scalar.
+            real.clip(-np.inf if lower is None else lower, np.inf if upper is None else upper, out=real)
         return x
 
-    def _inward(self, dtype: np.dtype) -> tuple[Any, Any]:
+    def _inward(self, dtype: np.dtype, rows: slice) -> list[Any]:
         if dtype not in self._rounded:
             self._rounded[dtype] = _inward(self.lower, dtype, np.inf), _inward(self.upper, dtype, -np.inf)
-        return self._rounded[dtype]
+        return [bound[rows] if np.ndim(bound) else bound for bound in self._rounded[dtype]]
 
     @cached_property
     def _rounded(self) -> dict[np.dtype, tuple[Any, Any]]:

@@ -1,12 +1,14 @@
 """Projected L-BFGS, for a blur within bounds: one product with K and one with Kᵀ a step.
 
-The quasi-Newton direction (Nocedal, 1980) is taken on the pixels that no bound holds. The step to its projection is
-feasible all along, so the line search on it needs no product.
+The quasi-Newton direction is taken on the pixels that no bound holds. The step to its projection is feasible all along,
+so the line search on it needs no product. In the compact form of Byrd, Nocedal and Schnabel (1994) the inner products
+come in two batches, so a step passes over its vectors only four times, in blocks that stay in the cache.
 """
 
 import itertools
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from numpy.typing import NDArray
 
 from kronprec._operator import product
 from kronprec._precision import single_suffices
-from kronprec._threads import add, by_rows, inner
+from kronprec._threads import each, inner, row_blocks
 from kronprec.solvers.admm.likelihood import Poisson
 from kronprec.solvers.bounded.approach import BOUNDED_XTOL, Approach, curvatures
 from kronprec.solvers.bounded.misfits import Counts, Squares, weighted
@@ -28,6 +30,8 @@ from kronprec.structure.normal import Normal
 _PAIRS = 2
 #: The greatest curvature is taken over so many steps. A pixel that is seen less than this share starts at the mean.
 _RECENT, _FAINT = 20, 1e-4
+#: A pass does so much that it repays threads at this many times fewer entries than other work does.
+_EFFORT = 2
 
 
 def run_lbfgs(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
@@ -87,21 +91,24 @@ class Projected:
         self.x = self.bounds.confine(self._sketch(seen) if x0 is None else x0.reshape(N.dims).astype(dtype))
         self.data.start(product(N.K, self.x))
         #: The penalty's part of the gradient.
-        self.pull = self._smoothed(self.x)
+        self.pull = (N.damp**2 * N.penalty.gram(self.x[None])[0]).astype(dtype, copy=False)
         self.gradient = self._back(self.data.slopes()) + self.pull
         typical, least = curvatures(problem, float(seen.max()))
         self._condition = 1 + float(seen.max()) / least
         #: A diagonal near N's row sums, inverted. It gives the margin's barely seen pixels their long steps.
         self.scales = 1 / (seen + dtype(2 * typical))
-        #: The last steps, the changes in the gradient, and their products.
-        self.pairs: deque[tuple[NDArray, NDArray, float]] = deque(maxlen=_PAIRS)
+        #: The last steps s, the changes y in the gradient, and the upper triangle of their products ``sᵀy``.
+        self.steps, self.changes = deque[NDArray](maxlen=_PAIRS), deque[NDArray](maxlen=_PAIRS)
+        self.products = np.empty((0, 0))
+        #: 1 where no bound holds the pixel, and otherwise 0.
+        self.free = np.empty_like(self.x)
         #: The inverse curvatures of the last steps, in those scales.
         self.gammas = deque([1.0], maxlen=_RECENT)
 
     @property
     def condition(self) -> float:
         """Roughly that of N on the free pixels, where its greatest curvature is the less the sparser they are."""
-        share = float(np.mean(self.bounds.free(self.x, self.gradient)))
+        share = np.count_nonzero(self.bounds.free(self.x, self.gradient)) / self.x.size
         return self._condition * min(max(1 / min(self.gammas), share), 1.0) or 1.0
 
     def _sketch(self, seen: NDArray) -> NDArray:
@@ -115,52 +122,79 @@ class Projected:
         return np.full(N.dims, N.norm**2 * np.max(self.data.curvatures), dtype)
 
     def step(self) -> None:
-        free = self.bounds.free(self.x, self.gradient).astype(self.x.dtype)
-        for remembered in True, False:
-            step = self._step(free, self.pairs if remembered else ())
-            if (slope := inner(step, self.gradient)) < 0:
-                break
-            self.pairs.clear()
-        else:
+        step, slope = self._direction()
+        if not slope < 0:  # The projection has spoilt it.
+            self.steps.clear()
+            self.changes.clear()
+            self.products = np.empty((0, 0))
+            step, slope = self._direction()
+        if not slope < 0:
             return
-        smoothed = self._smoothed(step)
-        length, curvature = self.data.advance(product(self.N.K, step), slope, inner(step, smoothed))
+        smoothed = self.N.penalty.gram(step[None])[0]
+        stiffness = self.N.damp**2 * inner(step, smoothed)
+        length, curvature = self.data.advance(product(self.N.K, step), slope, stiffness)
         if not math.isfinite(curvature):
             raise ValueError("A returned NaN or infinity; check its entries and its scale.")
-        before, self.gradient = self.gradient, self._back(self.data.slopes())
+        change, back = self.gradient, self._back(self.data.slopes())
+        self.gradient = back
 
-        def advance(x: NDArray, step: NDArray, pull: NDArray, smoothed: NDArray, *rest: NDArray) -> float:
-            gradient, change, free, scales = rest
-            step *= length
-            x += step
-            pull += length * smoothed
-            gradient += pull
-            np.subtract(gradient, change, out=change)
-            change *= free
-            return inner(change, scales * change)
+        def advance(rows: slice) -> list[float]:
+            s, y, gradient = step[rows], change[rows], back[rows]
+            self.pull[rows] += length * self.N.damp**2 * smoothed[rows]
+            s *= length
+            self.x[rows] += s
+            gradient += self.pull[rows]
+            np.subtract(gradient, y, out=y)
+            y *= self.free[rows]
+            return [inner(y, self.scales[rows] * y), *(inner(earlier[rows], y) for earlier in self.steps)]
 
-        size = sum(by_rows(advance, self.x, step, self.pull, smoothed, self.gradient, before, free, self.scales))
+        size, *overlaps = self._summed(advance)
         if curvature > 0 and size > 0:
-            self.pairs.append((step, before, length**2 * curvature))
+            self.steps.append(step)
+            self.changes.append(change)
+            products = np.diag([*overlaps, length**2 * curvature])
+            products[:-1, -1], products[:-1, :-1] = overlaps, self.products
+            self.products = products[-_PAIRS:, -_PAIRS:]
             self.gammas.append(length**2 * curvature / size)
 
-    def _step(self, free: NDArray, pairs: Any) -> NDArray:
-        """Return the way from x to the projection of the quasi-Newton point, by the two-loop recursion."""
-        q, shares = self.gradient * free, []
-        for step, change, curvature in reversed(pairs):
-            shares.append(inner(step, q) / curvature)
-            add(q, change, -shares[-1])
-        by_rows(lambda q, free, scales: np.multiply(q, self.gammas[-1] * scales * free, out=q), q, free, self.scales)
-        for (step, change, curvature), share in zip(pairs, reversed(shares), strict=True):
-            add(q, step, share - inner(change, q) / curvature)
-        by_rows(lambda q, free, x: np.subtract(x, q * free, out=q), q, free, self.x)
-        return np.subtract(self.bounds.confine(q), self.x, out=q)
+    def _direction(self) -> tuple[NDArray, float]:
+        """Return the way from x to the projection of the quasi-Newton point, and the slope along it."""
+        step, gamma = np.empty_like(self.x), self.gammas[-1]
+
+        def restrict(rows: slice) -> list[float]:
+            self.free[rows] = self.bounds.free(self.x[rows], self.gradient[rows], rows)
+            q = np.multiply(self.gradient[rows], self.free[rows], out=step[rows])
+            return [inner(s[rows], q) for s in self.steps]
+
+        def scale(rows: slice) -> list[float]:
+            q = step[rows]
+            for y, share in zip(self.changes, shares.tolist(), strict=True):
+                q -= share * y[rows]
+            q *= self.scales[rows]
+            q *= self.free[rows]
+            return [inner(y[rows], q) for y in self.changes]
+
+        def project(rows: slice) -> list[float]:
+            q, x = step[rows], self.x[rows]
+            q *= -gamma
+            for s, share in zip(self.steps, corrections.tolist(), strict=True):
+                q -= share * s[rows]
+            q *= self.free[rows]
+            q += x
+            self.bounds.confine(q, rows)
+            q -= x
+            return [inner(q, self.gradient[rows])]
+
+        shares = np.linalg.solve(self.products, self._summed(restrict))
+        corrections = np.linalg.solve(self.products.T, self.products.diagonal() * shares - gamma * self._summed(scale))
+        return step, float(self._summed(project)[0])
+
+    def _summed(self, function: Callable[[slice], list[float]]) -> NDArray:
+        """Call it on each block of rows, and add up its inner products."""
+        return np.sum(each(function, row_blocks(self.x), _EFFORT * self.x.size), axis=0)
 
     def _back(self, data: NDArray) -> NDArray:
         return product(self.N.K, data, adjoint=True).reshape(self.N.dims)
-
-    def _smoothed(self, x: NDArray) -> NDArray:
-        return (self.N.damp**2 * self.N.penalty.gram(x[None])[0]).astype(x.dtype, copy=False)
 
     def solution(self) -> NDArray:
         return self.bounds.confine(self.x.astype(self.problem.dtype))[None]
