@@ -28,10 +28,11 @@ test-lowest:
 	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
 	$(VENV)-lowest/bin/$(PYTEST)
 
+# A new user has SciPy's FFT, so only the tests of ducc0 turn that on.
 test-newest:
 	$(NEWEST) -m venv --clear $(VENV)-newest
-	$(VENV)-newest/bin/pip install --quiet --editable ".[dev]"
-	$(VENV)-newest/bin/$(PYTEST) -m "not examples"
+	$(VENV)-newest/bin/pip install --quiet --editable ".[dev,fft]"
+	KRONPREC_FFT=scipy $(VENV)-newest/bin/$(PYTEST) -m "not examples"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -16,6 +16,7 @@ NAMES = (
     "operators",
     "gridded",
     "square",
+    "stock",
     "grid",
     "edges",
     "forecast",

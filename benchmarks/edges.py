@@ -1,10 +1,9 @@
-"""`solve` under the fixed boundaries, at a size that users have; and SciPy's `lsqr` with and without our P."""
+"""`solve` under the fixed boundaries, at a size that users have."""
 
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import scipy.sparse.linalg as spla
 from scipy import ndimage
 
 import kronprec as kp
@@ -37,10 +36,6 @@ def main(run: Run) -> None:
     large = (make(name, psf, 4 * size, boundary="zero") for name, psf in psfs.items())
     run.table(f"Zero boundary, {4 * size}²", [_race(run, case, 0.02, stock=False) for case in large])
     run.table("Zero boundary, volumes", [_against_circulant(run, case, 0.02) for case in _volumes(run)])
-    mirrored = [make(name, psf, size, boundary="reflexive") for name, psf in psfs.items()]
-    run.table(
-        "SciPy's `lsqr`, with our preconditioner over without", [_stock(run, case, 0.02) for case in zero + mirrored]
-    )
 
 
 def _race(run: Run, case: cases.Case, damp: float, stock: bool = True) -> Row:
@@ -85,24 +80,3 @@ def _volumes(run: Run) -> Iterator[cases.Case]:
     gaussian = np.exp(-((z + y + x) ** 2) / 24 - (z - y) ** 2 / 3 - (y - x) ** 2 / 4)
     for name, psf in {"tilted Gaussian": gaussian, "line": 1.0 * ((y == z) & (x == -z // 2))}.items():
         yield cases.Case(name, psf / psf.sum(), truth, truth).with_new_data(0.01)
-
-
-def _stock(run: Run, case: cases.Case, damp: float) -> Row:
-    """LSQR has the iterates of CGLS but shows none, so each takes the count that CGLS needs for one accuracy."""
-    run.progress(f"{case.name}, {case.boundary}, lsqr")
-    result, b = case.solve(damp), case.b.ravel()
-    count, lsqr = Finish(case, damp, result.x).plain[0], partial(spla.lsqr, atol=0, btol=0, conlim=0)
-
-    def preconditioned() -> np.ndarray:
-        P = kp.preconditioner(K := case.blur(), damp)
-        return P @ lsqr(*kp.preconditioned_system(K, b, P), iter_lim=result.iterations)[0]
-
-    contestants = {"ours": preconditioned, "plain": lambda: lsqr(case.blur(), b, damp, iter_lim=count)}
-    seconds = run.race(contestants, rounds=2, budget=1.5)
-    return {
-        "psf": case.name,
-        "boundary": case.boundary,
-        "choice": type(kp.preconditioner(case.blur(), damp)).__name__.removesuffix("Preconditioner"),
-        "iterations": f"{result.iterations}, {count}",
-        "speed-up": seconds["plain"] / seconds["ours"],
-    }

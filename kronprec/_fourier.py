@@ -1,7 +1,14 @@
-"""Real FFTs taken one axis at a time, so that rows which are zero or cropped are never transformed."""
+"""Real FFTs taken one axis at a time, so that rows which are zero or cropped are never transformed.
 
+They are SciPy's, or ducc0's if that is installed and ``KRONPREC_FFT`` is not ``scipy``.
+"""
+
+import importlib.util
 import math
+import os
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +24,36 @@ Crop = Callable[[NDArray, int], NDArray]
 _EFFORT = 2
 #: From this many entries a convolution by blocks was 1.2 to 1.5 times as fast; at half as many it was slower.
 _UNCACHED = 2**21
+
+
+@cache
+def _installed() -> Any:
+    return importlib.import_module("ducc0").fft if importlib.util.find_spec("ducc0") else None
+
+
+def _ducc(X: NDArray, types: str) -> Any:
+    """Return ducc0's transforms if they are to be used. They take only native arrays of these types."""
+    return _installed() if X.dtype.char in types and X.dtype.isnative and os.getenv("KRONPREC_FFT") != "scipy" else None
+
+
+def halved(X: NDArray, threads: int = 1) -> NDArray:
+    """Return the half spectrum along the last axis."""
+    ducc = _ducc(X, "fd")
+    return ducc.r2c(X, (X.ndim - 1,), nthreads=threads) if ducc else fft.rfft(X, workers=threads)
+
+
+def unhalved(Z: NDArray, length: int, threads: int = 1) -> NDArray:
+    """Invert `halved`."""
+    if ducc := _ducc(Z, "FD"):
+        return ducc.c2r(Z, (Z.ndim - 1,), length, forward=False, inorm=2, nthreads=threads)
+    return fft.irfft(Z, length, workers=threads)
+
+
+def turned(Z: NDArray, axis: int, forward: bool, threads: int = 1) -> NDArray:
+    """Return the complex transform along an axis, or its inverse, overwriting `Z`."""
+    if ducc := _ducc(Z, "FD"):
+        return ducc.c2c(Z, (axis % Z.ndim,), forward, inorm=2 * (not forward), out=Z, nthreads=threads)
+    return (fft.fft if forward else fft.ifft)(Z, axis=axis, overwrite_x=True, workers=threads)
 
 
 def zero_pad(X: NDArray, axis: int, length: int, start: int = 0) -> NDArray:
@@ -44,9 +81,10 @@ def fast_shape(sizes: Sequence[int]) -> Shape:
     return tuple(fast_length(size, last=axis == len(sizes)) for axis, size in enumerate(sizes, start=1))
 
 
-def frequencies(grid: Shape) -> list[NDArray]:
-    """Return the angular frequencies of the half spectrum along each axis."""
-    return [2 * np.pi * fft.fftfreq(size) for size in grid[:-1]] + [2 * np.pi * fft.rfftfreq(grid[-1])]
+def frequencies(grid: Shape, whole: bool = False) -> list[NDArray]:
+    """Return the angular frequencies along each axis, of the half spectrum or of the `whole`."""
+    last = (fft.fftfreq if whole else fft.rfftfreq)(grid[-1])
+    return [2 * np.pi * fft.fftfreq(size) for size in grid[:-1]] + [2 * np.pi * last]
 
 
 def multiplicities(length: int) -> NDArray:
@@ -59,6 +97,18 @@ def reflected(Z: NDArray, axes: Iterable[int]) -> NDArray:
     for axis in axes:
         Z = np.roll(np.flip(Z, axis), 1, axis)
     return Z.conj()
+
+
+def coordinates(Z: NDArray, grid: Shape) -> NDArray:
+    """Return a stack of half spectra, which is overwritten, as real rows with the images' own inner products."""
+    Z *= np.sqrt(multiplicities(grid[-1]) / math.prod(grid), dtype=Z.real.dtype)
+    return Z.reshape(len(Z), -1).view(Z.real.dtype)
+
+
+def from_coordinates(Y: NDArray, grid: Shape) -> NDArray:
+    """Invert `coordinates`. Followed by `signal`, it is also the transpose of the whole."""
+    Z = np.ascontiguousarray(Y).view(np.result_type(Y.dtype, np.complex64)).reshape(len(Y), *grid[:-1], -1)
+    return Z * np.sqrt(math.prod(grid) / multiplicities(grid[-1]), dtype=Y.dtype)
 
 
 def norm(Z: NDArray, grid: Shape) -> float:
@@ -74,7 +124,7 @@ def spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None) -> NDAr
         pad = pads[axis] if pads else zero_pad
         if pad is not zero_pad or X.shape[axis] != grid[axis]:
             X = pad(X, axis, grid[axis])
-        X = fft.rfft(X, workers=threads) if axis == -1 else fft.fft(X, axis=axis, overwrite_x=True, workers=threads)
+        X = halved(X, threads) if axis == -1 else turned(X, axis, True, threads)
     return X
 
 
@@ -82,16 +132,33 @@ def signal(Z: NDArray, grid: Shape, crops: Sequence[Crop | int]) -> NDArray:
     """Invert `spectrum`, overwriting `Z`. Each axis is cut by a function, or to a size."""
     threads = workers(_EFFORT * 2 * Z.size)
     for axis in range(-len(grid), 0):
-        if axis == -1:
-            Z = fft.irfft(Z, grid[-1], workers=threads)
-        else:
-            Z = fft.ifft(Z, axis=axis, overwrite_x=True, workers=threads)
+        Z = unhalved(Z, grid[-1], threads) if axis == -1 else turned(Z, axis, False, threads)
         Z = _cropped(Z, axis, crops[axis])
     return Z
 
 
+def whole_spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None) -> NDArray:
+    """Return `spectrum` for a complex stack, with all its frequencies."""
+    threads = workers(2 * _EFFORT * math.prod(X.shape[: -len(grid)] + grid))
+    for axis in range(-1, -len(grid) - 1, -1):
+        X = turned((pads[axis] if pads else zero_pad)(X, axis, grid[axis]), axis, True, threads)
+    return X
+
+
+def whole_signal(Z: NDArray, grid: Shape, crops: Sequence[Crop | int]) -> NDArray:
+    """Invert `whole_spectrum`, overwriting `Z`."""
+    threads = workers(2 * _EFFORT * Z.size)
+    for axis in range(-len(grid), 0):
+        Z = _cropped(turned(Z, axis, False, threads), axis, crops[axis])
+    return Z
+
+
 def convolved(X: NDArray, H: NDArray, grid: Shape, pads: Sequence[Pad] | None, crops: Sequence[Crop | int]) -> NDArray:
-    """Return the `signal` of H times the `spectrum` of a stack."""
+    """Return the `signal` of H times the `spectrum` of a stack. For a complex one, H is a whole spectrum."""
+    if X.dtype.kind == "c":
+        Z = whole_spectrum(X, grid, pads)
+        Z *= H
+        return whole_signal(Z, grid, crops)
     if len(grid) > 1 and len(X) and math.prod(grid) >= _UNCACHED:
         images = [_by_blocks(x, H, grid, pads or [zero_pad] * len(grid), crops) for x in X]
         return images[0][None] if len(X) == 1 else np.array(images)
@@ -110,9 +177,9 @@ def _by_blocks(x: NDArray, H: NDArray, grid: Shape, pads: Sequence[Pad], crops: 
         Z[: len(x)][rows] = spectrum(x[rows], grid[1:], pads[1:])
 
     def along(columns: slice) -> None:
-        block = fft.fft(pads[0](Z[: len(x), columns], 0, grid[0]), axis=0, overwrite_x=True)
+        block = turned(pads[0](Z[: len(x), columns], 0, grid[0]), 0, True)
         block *= H[:, columns]
-        Z[: len(out), columns] = _cropped(fft.ifft(block, axis=0, overwrite_x=True), 0, crops[0])
+        Z[: len(out), columns] = _cropped(turned(block, 0, False), 0, crops[0])
 
     def back(rows: slice) -> None:
         out[rows] = signal(Z[: len(out)][rows], grid[1:], crops[1:])
@@ -140,4 +207,4 @@ def transfer_function(kernel: NDArray, grid: Shape, origin: Sequence[int]) -> ND
             target[max(-start, 0) :][: len(block)] += block
         return wrapped
 
-    return spectrum(kernel, grid, [wrap] * len(grid))
+    return (whole_spectrum if kernel.dtype.kind == "c" else spectrum)(kernel, grid, [wrap] * len(grid))

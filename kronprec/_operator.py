@@ -84,6 +84,10 @@ class Precisions(Stored, dict[np.dtype, NDArray]):
         self[dtype] = in_precision(self.array, dtype)
         return self[dtype]
 
+    @cached_property
+    def roots(self) -> "Precisions":
+        return Precisions(np.sqrt(self.array))
+
 
 class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
     """A linear map from arrays of shape `dims` to arrays of shape `dimsd`.

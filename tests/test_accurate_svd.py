@@ -101,9 +101,45 @@ def test_the_vectors_stay_implicit_while_a_corner_suffices():
 
 def test_a_tolerance_that_is_not_reached_warns(monkeypatch):
     monkeypatch.setattr(accurate, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(accurate, "block_lanczos", lambda *_: None)
     monkeypatch.setattr(accurate.spla, "svds", lambda *_, **__: np.linalg.cholesky(-np.eye(1)))
     with pytest.warns(kp.AccuracyWarning, match="not rtol=1e-06"):
         kp.approximate_svd(problem("sparse")[0], 5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_block_lanczos_bounds_its_own_error(rng, dtype):
+    psf = gallery.moffat(4.0, aspect=0.6, angle=25, shape=(8, 11)) * (
+        1 + 1j * rng.random((8, 11)) if dtype is complex else 1
+    )
+    K = blur(psf)
+    svd, exact = kp.approximate_svd(K, 40, rtol=1e-9), np.linalg.svd(K.todense()).S[:40]
+    assert svd.origin == "block Lanczos"
+    assert np.abs(svd.s / exact - 1).max() <= svd.error <= 1e-9
+    U, V = svd.U.todense(), svd.V.todense()
+    assert_allclose(U.conj().T @ U, np.eye(40), atol=1e-9)
+    assert_allclose(K.H @ U, V * svd.s, atol=1e-8)
+
+
+def test_more_copies_of_a_value_than_a_block_holds_are_found():
+    values = np.concatenate([[3.0], np.full(30, 2.0), np.linspace(1.5, 0.1, 900)])
+    assert_allclose(kp.approximate_svd(sp.diags_array(values), 35, rtol=1e-6).s, values[:35], rtol=1e-6)
+
+
+def test_values_whose_squares_are_lost_go_to_propack():
+    values = 0.4 ** np.arange(700.0)
+    svd = kp.approximate_svd(sp.diags_array(values), 18, rtol=1e-6)
+    assert svd.origin != "block Lanczos"
+    assert_allclose(svd.s, values[:18], rtol=1e-6)
+
+
+def test_a_flat_top_is_not_told_apart():
+    """A diagonal line blurs each diagonal of the image by itself."""
+    svd = kp.approximate_svd(kp.BlurOperator(np.eye(5) / 5, (70, 80)), 50, rtol=0.05)
+    lengths = [len(np.zeros((70, 80)).diagonal(k)) for k in range(-69, 80)]
+    exact = np.sort(np.concatenate([np.linalg.svd(np.tri(n, k=2) - np.tri(n, k=-3)).S / 5 for n in lengths]))
+    assert svd.origin == "a filter on its flat top"
+    assert_allclose(svd.s, exact[::-1][:50], rtol=0.05)
 
 
 def test_vectors_that_would_not_fit_are_refused(monkeypatch):

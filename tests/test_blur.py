@@ -68,7 +68,6 @@ def test_awkward_arrays_are_ordinary_and_stay_unchanged(rng, boundary):
         ({"psf": [[1, np.inf]]}, ValueError, "psf.*infinity"),
         ({"psf": np.zeros((0, 3))}, ValueError, "psf is empty"),
         ({"psf": np.zeros((3, 3))}, ValueError, "psf is all zero"),
-        ({"psf": [[1j]]}, TypeError, "psf must be real"),
         ({"psf": "gaussian"}, TypeError, "psf must be an array"),
         ({"psf": [1, 2]}, ValueError, "psf has 1 axes"),
         ({"center": (3, 0)}, ValueError, "center.*outside"),

@@ -17,7 +17,7 @@ import numpy as np
 import kronprec as kp
 for call in (
     lambda: kp.deblur(np.ones((100, 300, 300), "f4"), np.ones((99, 299, 299), "f4")),
-    lambda: kp.EdgePreconditioner(kp.BlurOperator(np.ones((301, 301)), (1024, 1024)), 0.01),
+    lambda: kp.EdgePreconditioner(kp.BlurOperator(np.eye(301), (1024, 1024)), 0.01),
     lambda: kp.approximate_svd(kp.BlurOperator(np.tri(3), (128, 128)), 16_000),
     lambda: kp.TSVDPreconditioner(kp.BlurOperator(np.ones((3, 3)), (128, 128)), 16_000),
 ):

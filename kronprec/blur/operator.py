@@ -77,7 +77,7 @@ class BlurOperator(Blur):
     Parameters
     ----------
     psf : array_like
-        Real, with as many axes as the image, of any size. It is used as given, not normalised.
+        Real or complex, with as many axes as the image, of any size. It is used as given, not normalised.
     image_shape : tuple of int
         The shape of the observed signal, image or volume.
     boundary : {"zero", "periodic", "reflexive", "mirror", "antireflective", "unknown"}
@@ -103,7 +103,7 @@ class BlurOperator(Blur):
         *,
         center: Center = None,
     ) -> None:
-        self.psf = check_psf("psf", psf)
+        self.psf = check_psf("psf", psf, real=False)
         shape = check.shape("image_shape", image_shape)
         if self.psf.ndim != len(shape):
             raise ValueError(
@@ -111,9 +111,18 @@ class BlurOperator(Blur):
                 "the image, or pass colours and frames as a batch on a trailing axis."
             )
         super().__init__(self.psf, shape, boundary, find_center(self.psf, center))
-        self.kernel = self.psf[self._box].astype(np.float64, copy=False)
+        self.kernel = self.psf[self._box].astype(np.result_type(self.dtype, np.float64), copy=False)
         plans = [_plan(axis, last=index == len(shape)) for index, axis in enumerate(self.axes, start=1)]
         self.grid, self._origin, self._extensions, self._folds = zip(*plans, strict=True)
+
+    @property
+    def single(self) -> bool:  # type: ignore[override]
+        return self.dtype.kind != "c"
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        if self.dtype.kind != "c":
+            return super().apply(stack, adjoint)
+        return self.apply_real(stack.astype(np.result_type(self.dtype, stack.dtype), copy=False), adjoint)
 
     def fill(self, contents: dict[str, Any]) -> Self:
         BlurOperator.__init__(self, contents["psf"], contents["dimsd"], contents["boundary"], center=contents["center"])
@@ -148,6 +157,8 @@ class BlurOperator(Blur):
         return BlurOperator(psf, self.dimsd, self.boundary, center=center)
 
     def expansion(self) -> Expansion:
+        if self.dtype.kind == "c":
+            raise TypeError(f"K must be real to have Kronecker terms, not {self.dtype}.")
         return expand(self.kernel, self.axes)
 
     def __repr__(self) -> str:

@@ -12,9 +12,9 @@ from kronprec._checks import Shape
 Center = Sequence[int] | Literal["peak"] | None
 
 
-def check_psf(name: str, psf: Any) -> NDArray:
-    """Return a private, read-only copy of a real PSF that is finite and not all zero."""
-    psf = np.array(check.finite(name, psf, real=True), order="C")
+def check_psf(name: str, psf: Any, real: bool = True) -> NDArray:
+    """Return a private, read-only copy of a PSF that is finite and not all zero."""
+    psf = np.array(check.finite(name, psf, real=real), order="C")
     if not psf.any():
         raise ValueError(f"{name} is all zero, so it would blur every image to nothing.")
     psf.flags.writeable = False
@@ -27,7 +27,10 @@ def find_center(psf: NDArray, center: Any) -> Shape:
         return tuple(size // 2 for size in psf.shape)
     if isinstance(center, str):
         check.one_of("center, if it is not a tuple of indices,", center, ["peak"])
-        return tuple(int(index) for index in np.unravel_index(np.argmax(psf), psf.shape))
+        return tuple(
+            int(index)
+            for index in np.unravel_index(np.argmax(np.abs(psf) if psf.dtype.kind == "c" else psf), psf.shape)
+        )
     given = np.ravel(center)
     if given.dtype.kind not in "iuf" or not np.isfinite(given).all() or np.any(given % 1):
         raise TypeError(f'center must be whole pixel indices or "peak", not {center!r}.')

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from kronprec._operator import by_parts
 from kronprec._threads import norm
+from kronprec.blur.operator import BlurOperator
 from kronprec.solvers.admm.bounds import Bounds
 from kronprec.solvers.methods import METHODS, reading_memory
 from kronprec.solvers.planning import make_plan
@@ -36,8 +37,9 @@ class Engine:
         N, self._problem, self._n_rhs = problem.N, problem, n_rhs
         self._setups = controls.setups or Setups()
         linear = problem.quadratic or problem.bounded
-        stock = linear and problem.P is None and not (literal or N.native) and N.exact_blur is not None
-        self._blur = N.as_blur() if stock else None
+        foreign = linear and problem.P is None and not (literal or N.native or isinstance(N.K, BlurOperator))
+        stock = N.exact_blur or N.data.complex_blur if foreign else None
+        self._blur = N.as_blur(stock) if stock else None
         controls = replace(controls, setups=self._setups)
         self.plan, self._P = make_plan(self._own(problem), controls, n_rhs, reading_memory(problem) if stock else 0)
         #: What finishes a solve that fell short.

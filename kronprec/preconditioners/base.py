@@ -23,8 +23,15 @@ _DESCRIPTION = ("damp", "regularizer", "penalty", "data_dims", "single", "invert
 
 
 def in_parts(method: Callable[[Any, NDArray], NDArray]) -> Callable[[Any, NDArray], NDArray]:
-    """Let a product that is written for real stacks take complex ones too."""
-    return wraps(method)(lambda self, S: by_parts(partial(method, self), S))
+    """Let a product take the parts of a complex stack apart, unless the preconditioner `mixes` them."""
+
+    @wraps(method)
+    def product(self: "Preconditioner", S: NDArray) -> NDArray:
+        if self.mixes:
+            return method(self, S.astype(np.result_type(S.dtype, np.complex64), copy=False))
+        return by_parts(partial(method, self), S)
+
+    return product
 
 
 @dataclass(eq=False)
@@ -57,6 +64,8 @@ class Preconditioner(Operator):
     least = 0.0
     #: Whether PᴴNP has ones on its diagonal.
     balanced = False
+    #: Whether its basis is complex.
+    mixes = False
     successor: Successor | None = None
     #: The attributes that a pickle leaves out, as it holds what built them.
     _derived: Set[str] = frozenset()
@@ -108,6 +117,11 @@ class Preconditioner(Operator):
     def nbytes(self) -> int:
         """The memory of the arrays that it holds."""
         return held({name: value for name, value in vars(self).items() if name not in ("regularizer", "_recipe")})
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        if not self.mixes:
+            return super().apply(stack, adjoint)
+        return self.apply_real(stack.astype(np.result_type(self.dtype, stack.dtype), copy=False), adjoint)
 
     @in_parts
     def precondition(self, S: NDArray) -> NDArray:
@@ -206,10 +220,10 @@ class DiagonalPreconditioner(Preconditioner):
         raise NotImplementedError
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self.synthesize(X * np.sqrt(self.weights[X.dtype]))
+        return self.synthesize(X * self.weights.roots[X.dtype])
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return self.analyze(Y) * np.sqrt(self.weights[Y.dtype])
+        return self.analyze(Y) * self.weights.roots[Y.dtype]
 
     @in_parts
     def precondition(self, S: NDArray) -> NDArray:
@@ -224,7 +238,7 @@ class KroneckerPreconditioner(DiagonalPreconditioner):
     bases: list[Precisions | None]
 
     def analyze(self, X: NDArray) -> NDArray:
-        return kron_apply([V if V is None else V[X.dtype].T for V in self.bases], X)
+        return kron_apply([V if V is None else V[X.dtype].T.conj() for V in self.bases], X)
 
     def synthesize(self, Z: NDArray) -> NDArray:
         return kron_apply([V if V is None else V[Z.dtype] for V in self.bases], Z)

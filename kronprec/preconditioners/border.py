@@ -118,7 +118,7 @@ class BorderPreconditioner(Preconditioner):
     def _forward(self, X: NDArray) -> NDArray:
         sizes = [math.prod(self.dimsd), *(root.array[..., 0].size for root in self.roots.values())]
         image, *parts = np.split(X, np.cumsum(sizes[:-1]), axis=1)
-        Z = image.reshape(len(X), *self.dimsd) * np.sqrt(self.pencil.weights[X.dtype])
+        Z = image.reshape(len(X), *self.dimsd) * self.pencil.weights.roots[X.dtype]
         return self.pencil.synthesize(Z + self._spread(parts))
 
     def _backward(self, Y: NDArray) -> NDArray:

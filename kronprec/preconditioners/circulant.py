@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from kronprec import _fourier as fourier
 from kronprec._checks import Shape
 from kronprec._operator import OperatorLike, describe
+from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.products import squared_norms
 from kronprec.kronecker.truncation import leading_terms
 from kronprec.preconditioners.base import DiagonalPreconditioner, edge_shift
@@ -51,24 +52,27 @@ class CirculantPreconditioner(DiagonalPreconditioner):
         self._make(Normal.read(K, damp, regularizer, dims, dimsd))
 
     def _build(self, N: Normal) -> None:
-        periodic = N.boundary == "periodic"
-        grid = N.dims if periodic or not N.blurs else _padded_grid(N)
+        blurs = [N.data.complex_blur] if N.data.complex_blur else N.blurs
+        self.mixes = N.data.complex_blur is not None
+        periodic = (blurs[0].boundary if self.mixes else N.boundary) == "periodic"
+        grid = N.dims if periodic or not blurs else _padded_grid(blurs[0], N.dims)
         self._describe(N, grid)
-        blur = N.exact_blur if periodic and N.penalty.name == "identity" else None
-        H = None if blur is None else blur.transfer_on(grid)
-        power = H.real**2 + H.imag**2 if H is not None else N.power(grid) if N.blurs else _fourier_norms(N)
-        spectrum = power + N.penalty_power(grid)
+        blur = N.data.complex_blur or N.exact_blur
+        exact = blur is not None and periodic and N.penalty.name == "identity"
+        H = blur.transfer_on(grid) if blur and (exact or self.mixes) else None
+        power = H.real**2 + H.imag**2 if H is not None else N.power(grid) if blurs else _fourier_norms(N)
+        spectrum = power + N.damp**2 * N.penalty.symbol(fourier.frequencies(grid, whole=self.mixes))
         if not periodic:  # A damp above a fifth of ‖K‖ is shift enough.
             spectrum += max(0.3 * edge_shift(np.sqrt(power.max()), self.damp) - 1.5 * self.damp**2, 0.0)
-        self._invert(spectrum, exact=H is not None)
-        self.inverts = H is not None
+        self._invert(spectrum, exact=exact)
+        self.inverts = exact
         self.division = (N.K, H, self.weights.array) if H is not None and N.native else None
 
     def analyze(self, X: NDArray) -> NDArray:
-        return fourier.spectrum(X, self.dims)
+        return (fourier.whole_spectrum if self.mixes else fourier.spectrum)(X, self.dims)
 
-    def synthesize(self, Z: NDArray) -> NDArray:
-        return fourier.signal(Z, self.dims, self.dimsd)
+    def synthesize(self, Z: NDArray, shape: Shape | None = None) -> NDArray:
+        return (fourier.whole_signal if self.mixes else fourier.signal)(Z, self.dims, shape or self.dimsd)
 
     def variances(self, values: NDArray) -> NDArray:
         return np.full(self.dimsd, self._mean(values))
@@ -76,9 +80,9 @@ class CirculantPreconditioner(DiagonalPreconditioner):
     def log_det(self) -> float | None:
         return self.shape[0] * self._mean(np.log(self.weights.array)) if self.dims == self.dimsd else None
 
-    def _mean(self, half: NDArray) -> float:
-        """Return the mean of a whole spectrum, given its half."""
-        return float(fourier.signal(half + 0j, self.dims, self.dims).flat[0])
+    def _mean(self, values: NDArray) -> float:
+        """Return the mean over the whole spectrum."""
+        return float(self.synthesize(values + 0j).flat[0].real)
 
     # P's own input is an image on the grid, not its spectrum, which keeps P real.
 
@@ -86,17 +90,16 @@ class CirculantPreconditioner(DiagonalPreconditioner):
         return super()._forward(self.analyze(X))
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return fourier.signal(super()._backward(Y), self.dims, self.dims)
+        return self.synthesize(super()._backward(Y), self.dims)
 
     def _details(self) -> str:
         return f"{'exact' if self.exact else 'approximate'}, on a {describe(self.dims)} grid"
 
 
-def _padded_grid(N: Normal) -> Shape:
-    """Return the first blur's own FFT grid, whose transform is at hand, if the input fits in it."""
-    grid = N.blurs[0].grid
+def _padded_grid(K: BlurOperator, dims: Shape) -> Shape:
+    """Return the blur's own FFT grid, whose transform is at hand, if the input fits in it."""
     return (
-        grid if all(size <= length for size, length in zip(N.dims, grid, strict=True)) else fourier.fast_shape(N.dims)
+        K.grid if all(size <= length for size, length in zip(dims, K.grid, strict=True)) else fourier.fast_shape(dims)
     )
 
 

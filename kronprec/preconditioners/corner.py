@@ -81,7 +81,7 @@ class CorneredPreconditioner(KroneckerPreconditioner):
     corner: Corner | None = None
 
     def _scale(self, Y: NDArray, transpose: bool) -> NDArray:
-        scaled = flatten(Y * np.sqrt(self.weights[Y.dtype]))
+        scaled = flatten(Y * self.weights.roots[Y.dtype])
         if self.corner is not None:
             scaled[:, self.corner.columns] = self.corner.solve(flatten(Y)[:, self.corner.columns], transpose)
         return scaled.reshape(Y.shape)

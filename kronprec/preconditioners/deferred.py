@@ -36,7 +36,7 @@ def deferred(build: Build, reason: str, cost: float, n_rhs: int) -> Choice:
     return lambda N: DeferredPreconditioner.of(N, build, cost / n_rhs), reason
 
 
-def resolved(P: Preconditioner) -> Preconditioner:
+def resolved(P: Any) -> Any:
     """Return what `P` is once it has been built."""
     return resolved(P.grown()) if isinstance(P, DeferredPreconditioner) else P
 

@@ -93,10 +93,10 @@ class HolePreconditioner(Preconditioner):
         return Y.reshape(X.shape)
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self._apply(X, np.sqrt(self.weights[X.dtype]), lambda columns: self._solve(self._root @ columns))
+        return self._apply(X, self.weights.roots[X.dtype], lambda columns: self._solve(self._root @ columns))
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return self._apply(Y, np.sqrt(self.weights[Y.dtype]), lambda columns: self._root.T @ self._solve(columns))
+        return self._apply(Y, self.weights.roots[Y.dtype], lambda columns: self._root.T @ self._solve(columns))
 
     @in_parts
     def precondition(self, S: NDArray) -> NDArray:

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from kronprec import _checks as check
 from kronprec._operator import OperatorLike, Precisions
 from kronprec._precision import LARGE
+from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.contraction import Indices, weighted_block
+from kronprec.kronecker.expansion import all_terms
 from kronprec.kronecker.products import in_basis, kron_apply, squared_norms
 from kronprec.preconditioners.base import in_parts
 from kronprec.preconditioners.corner import Corner, CorneredPreconditioner
@@ -19,6 +21,9 @@ from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
 from kronprec.svd.approximate import METHODS, Method, check_corner_size
 from kronprec.svd.basis import FirstTerm, check_basis_size, largest
+
+#: So many terms give the diagonal for a complex PSF.
+_COMPLEX_TERMS = 4
 
 
 class TSVDPreconditioner(CorneredPreconditioner):
@@ -31,6 +36,7 @@ class TSVDPreconditioner(CorneredPreconditioner):
     Parameters
     ----------
     K : matrix or LinearOperator
+        Real; or a blur by a complex PSF, at rank 0 and with a damp.
     rank : int
         The size of the corner, at most 16384. With 0 there is none, which is the fastest for few right-hand sides.
     damp : float
@@ -68,6 +74,8 @@ class TSVDPreconditioner(CorneredPreconditioner):
 
     def _build(self, N: Normal, rank: int, method: Method = "reordering", terms: int | None = None) -> None:
         self._describe(N)
+        if N.data.complex_blur and (rank, method) == (0, "reordering") and self.damp:
+            return self._build_complex(N.data.complex_blur, check.integer("terms", terms or _COMPLEX_TERMS, 1))
         K = N.kronecker
         self.rank = check.integer("rank", rank, 0, K.shape[1])
         self.method = check.one_of("method", method, METHODS)
@@ -111,6 +119,20 @@ class TSVDPreconditioner(CorneredPreconditioner):
         self.flat = self.damp**-2 if rough and self.penalty.name == "identity" and d[box].size < 0.7 * d.size else 0.0
         self.active = [Precisions(Q) for Q in active] if self.flat else []
         self.excess = Precisions(self.weights.array[box] - self.flat) if self.flat else self.weights
+
+    def _build_complex(self, K: BlurOperator, most: int) -> None:
+        """A complex blur's terms are the blurs along each axis by its PSF's own singular vectors."""
+        check_basis_size(K)
+        found = all_terms(K.kernel)
+        count = found.count(most, 1e-8)
+        lines = [vectors[:count] for vectors in found.vectors]
+        lines[0] = found.weights[:count, None] * lines[0]
+        factors = [axis.fold(axis.toeplitz(taps[:, ::-1]).copy(), -1) for axis, taps in zip(K.axes, lines, strict=True)]
+        V = [np.linalg.eigh(A[0].conj().T @ A[0]).eigenvectors for A in factors]
+        d = squared_norms(list(zip(*factors, strict=True)), V, np.complex128)
+        self._invert(d + self.damp**2 * self.penalty.diagonal(V), exact=True)
+        self.bases, self.mixes, self.flat = [Precisions(Q) for Q in V], True, 0.0
+        self.rank, self.method, self.terms, self.remainder = 0, "reordering", count, float(found.errors[count - 1])
 
     def _sources(self, N: Normal) -> list[Any]:
         return super()._sources(N) if self.corner is None else []  # A corner is worth storing.

@@ -100,6 +100,11 @@ class Description:
             found.append(K if scale == 1 else K.with_kernel(scale * K.psf, K.center))
         return found
 
+    @cached_property
+    def complex_blur(self) -> BlurOperator | None:
+        """The blur by a complex PSF that equals A. It has no `parts`, which are all real."""
+        return None if self.parts else self.reader.complex_blur(self.dims, self.dimsd)
+
     @property
     def has_terms(self) -> bool:
         return bool(self.parts) and all(part.form.terms for part in self.parts)

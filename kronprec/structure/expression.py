@@ -14,11 +14,14 @@ from numpy.typing import NDArray
 
 from kronprec._checks import Shape
 from kronprec._operator import OPERATORS, Adjoint, Operator, Weighted, Wrapped, as_operator
+from kronprec.blur.operator import BlurOperator
+from kronprec.blur.psf import trim
 
 Kind = Literal["leaf", "product", "sum", "stack", "row", "diagonal", "kronecker"]
 #: A higher power is left whole.
 _MOST_FACTORS = 16
 _BLOCKS: dict[type, Kind] = {pylops.VStack: "stack", pylops.HStack: "row", pylops.BlockDiag: "diagonal"}
+_CONVOLUTIONS = (pylops.signalprocessing.ConvolveND, pylops.signalprocessing.Convolve2D)
 _TRANSPOSED: dict[Kind, Kind] = {"stack": "row", "row": "stack"}
 
 
@@ -60,6 +63,26 @@ def split(A: Operator) -> Expression:
         if isinstance(held, OPERATORS):
             return Expression("product", _wrap([held]))
     return Expression("leaf", (A,))
+
+
+def stated_blur(A: Operator) -> BlurOperator | None:
+    """Return the blur that A is by its class: one of ours, or PyLops' convolution along several axes.
+
+    A product with the latter takes as long as a quarter of a brisk solve.
+    """
+    inner: Any = A.wrapped if isinstance(A, Wrapped) else A
+    if type(inner) not in _CONVOLUTIONS or vars(inner).keys() & {"_matvec", "_rmatvec", "matvec", "rmatvec"}:
+        return A if isinstance(A, BlurOperator) else None
+    h = inner.h
+    plain = isinstance(h, np.ndarray) and h.dtype.kind in "fc" and inner.dims == A.dims and h.ndim == len(A.dims)
+    # A complex kernel in a real operator is a mistake, and one along a single axis is better read as a matrix.
+    if not plain or np.result_type(h, A.dtype).kind != A.dtype.kind or np.count_nonzero(np.array(h.shape) > 1) < 2:
+        return None
+    if not (np.isfinite(h).all() and h.any() and all(taps % 2 for taps in h.shape)):
+        return None
+    h = h if np.any(h.imag) else h.real
+    psf, center = trim(h, np.array(h.shape) // 2, 0.0)
+    return BlurOperator(psf.astype(np.result_type(h, np.float64)), A.dims, center=center)
 
 
 def _wrap(operators: Any) -> tuple[Operator, ...]:

@@ -57,10 +57,8 @@ class Normal:
         """Return the normal operator of a part of K, with the same damp and the identity."""
         return Normal.read(K, self.damp if damp is None else damp, "identity")
 
-    def as_blur(self) -> "Normal":
-        """Return N with `exact_blur` itself in place of K."""
-        K = self.exact_blur
-        assert K is not None
+    def as_blur(self, K: BlurOperator) -> "Normal":
+        """Return N with this blur in place of K."""
         return replace(self, data=Description(Reader(K), K.dims, K.dimsd))
 
     def simplified(self) -> "Normal":

@@ -192,7 +192,7 @@ class Differences(Stored):
     def diagonal(self, bases: Sequence[NDArray]) -> Any:
         if self.order == 1:
             return outer([np.sum(np.abs(difference(V, 0)) ** 2, axis=0) for V in bases], np.add)
-        return sum(squared_norms(square, bases) for square in self.squares) if self.order else 1.0
+        return sum(squared_norms(square, bases, bases[0].dtype) for square in self.squares) if self.order else 1.0
 
 
 @dataclass(frozen=True)
@@ -347,4 +347,4 @@ class Custom(Stored):
         return _total(power(K.kernel) for K in blurs) if blurs else self._mean_square
 
     def diagonal(self, bases: Sequence[NDArray]) -> Any:
-        return sum(squared_norms(square, bases) for square in self.squares)
+        return sum(squared_norms(square, bases, bases[0].dtype) for square in self.squares)

@@ -13,7 +13,7 @@ from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.blur.boundary import BOUNDARIES, Boundary
 from kronprec.blur.operator import BlurOperator
-from kronprec.blur.psf import support
+from kronprec.blur.psf import support, trim
 from kronprec.kronecker.products import Matrix, along
 from kronprec.structure.selection import Selection
 
@@ -215,6 +215,26 @@ class ImageProbe:
             psf[tuple(map(slice, starts, starts + last + 1))] = self.impulse(tuple(last * corner))
         K = BlurOperator(psf, self.dimsd, center=tuple(last)) if psf.any() else None
         return K if K is not None and self.probe.predicts(K @ self.x) else None
+
+
+def complex_blur(probe: Probe, dims: Shape) -> BlurOperator | None:
+    """Return the blur by a complex PSF that a square operator equals, from its response to the middle pixel."""
+    impulse, middle = np.zeros(dims), tuple(size // 2 for size in dims)
+    impulse[middle] = 1
+    response = probe.products(impulse.reshape(1, -1)).reshape(dims)
+    psf, center = trim(without_rounding(response, np.abs(response).max()), middle, 0.0)
+    if not psf.any() or psf.size == 1:
+        return None
+    # The middle output sees no edge, and tells most other operators apart with no transform.
+    window = np.ix_(
+        *((at + c - np.arange(n)) % size for at, c, n, size in zip(middle, center, psf.shape, dims, strict=True))
+    )
+    if abs(np.sum(psf * probe.x.reshape(dims)[window]) - probe.y.reshape(dims)[middle]) > 10 * probe.tolerance * norm(
+        psf
+    ):
+        return None
+    blurs = (BlurOperator(psf.astype(np.complex128), dims, name, center=center) for name in BOUNDARIES[:-1])
+    return next((K for K in blurs if probe.predicts(K @ probe.x)), None)
 
 
 def _band(combs: NDArray) -> Matrix:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,9 @@ from kronprec.blur.varying import VaryingBlurOperator
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.structure import form as forms
-from kronprec.structure.expression import evaluate, input_dims, is_real_linear, split
+from kronprec.structure.expression import evaluate, input_dims, is_real_linear, split, stated_blur
 from kronprec.structure.form import Form
-from kronprec.structure.probes import LONGEST_AXIS, ImageProbe, Probe
+from kronprec.structure.probes import LONGEST_AXIS, ImageProbe, Probe, complex_blur
 from kronprec.structure.real_linear import with_true_fields
 from kronprec.structure.recovery import is_short_sum, recovered_terms
 
@@ -66,11 +66,11 @@ class Reader:
         #: About how many products it would take to recover the Kronecker terms of the opaque leaves that were seen.
         self.recoveries = 0
         #: Whether it is one of our own operators, whose products are fast and need no check.
-        self.native = isinstance(self.A, Structured)
+        self.native = isinstance(self.A, Structured) and self.A.dtype.kind != "c"
 
     def checked(self) -> "Reader":
         """Make the dot test, and take the operator as a leaf if its expression is not what it seems."""
-        if not self.native:
+        if not self.native and self.stated is None:
             if is_real_linear(self.A) or (self.A.dtype.kind != "c" and self.probe(self.A).y.dtype.kind == "c"):
                 self.A = with_true_fields(self.A)
             probe = self.probe(self.A)
@@ -82,7 +82,20 @@ class Reader:
     @property
     def norm(self) -> float:
         """Roughly ‖A‖. For the user's operator it is what the dot test's two products show, which may be low."""
-        return self.A.norm if self.native else self.probe(self.A).norm
+        return (self.stated or self.A).norm if self.native or self.stated else self.probe(self.A).norm
+
+    @cached_property
+    def stated(self) -> BlurOperator | None:
+        """The blur that its class makes it, which takes no product to read."""
+        return stated_blur(self.A)
+
+    def complex_blur(self, dims: Shape, dimsd: Shape) -> BlurOperator | None:
+        """Return the blur by a complex PSF that it equals."""
+        if self.A.dtype.kind != "c" or not self.A.clinear:
+            return None
+        if self.stated:
+            return self.stated if self.stated.dtype.kind == "c" and self.stated.dims == dims else None
+        return None if self.probe(self.A).real or dims != dimsd else complex_blur(self.probe(self.A), dims)
 
     def probe(self, A: Operator) -> Probe:
         """Return the probe of the operator, or of one of its operands."""
@@ -178,8 +191,10 @@ class Reader:
         return forms.kronecker(*sides)
 
     def _leaf(self, A: Operator, dims: Shape, hint: Shape) -> Form:
-        if isinstance(A, Structured) and A.dims == dims:
-            return forms.of_structured(A, partial(_stationary, A))
+        if (own := stated_blur(A) or A).dims == dims and isinstance(own, Structured):
+            if own.dtype.kind == "c":
+                raise UnreadableError(f"{self._called(A)} is complex")
+            return forms.of_structured(own, partial(_stationary, own))
         if isinstance(A, Adjoint) and isinstance(A.H, Structured) and A.dims == dims:
             return forms.transpose(self._leaf(A.H, A.dimsd, dims))
         image, what = self.image_probe(A, dims, hint), self._called(A)
@@ -219,7 +234,7 @@ class Reader:
 
 
 def _is_ours(A: Operator) -> bool:
-    return isinstance(A.H if isinstance(A, Adjoint) else A, Structured)
+    return isinstance(A.H if isinstance(A, Adjoint) else A, Structured) or stated_blur(A) is not None
 
 
 def _part(form: Form, weights: Any) -> Part:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from kronprec._operator import Operator
+from kronprec._operator import Operator, flatten
 from kronprec._random import generator
 from kronprec._threads import inners, norm
 
@@ -30,7 +30,9 @@ class AccuracyWarning(RuntimeWarning):
 
 
 def gram(K: Operator, rows: NDArray) -> NDArray:
-    """Return KᴴK times each row."""
+    """Return KᴴK times each row. Rows in single precision stay so where K allows."""
+    if K.single and rows.dtype == np.float32:
+        return flatten(K.apply_real(K.apply_real(rows.reshape(-1, *K.dims)), adjoint=True))
     return K.apply_flat(K.apply_flat(rows), adjoint=True)
 
 
@@ -44,13 +46,15 @@ def largest_value(K: Operator, first: NDArray) -> float:
     return math.sqrt(_lanczos(lambda x: gram(K, x), _units(Y).sum(axis=0, keepdims=True), _TOP_STEPS)[0].max())
 
 
+def quadrature(K: Operator, steps: int) -> tuple[NDArray, NDArray]:
+    """Return rising Ritz values of KᴴK from a random vector, and the share of its eigenvalues that each stands for."""
+    return _lanczos(lambda x: gram(K, x), _random(K, 1), steps)
+
+
 def estimate_error(K: Operator, s: NDArray, V: Operator) -> float:
     """Estimate the worst relative error in `s`: of the values themselves, and from larger ones that V leaves out."""
     s, count = s.astype(np.float64), len(s)
-    floor = 10 * float(np.finfo(V.dtype).eps) * s[0] + np.finfo(np.float64).tiny ** 0.25
-
-    def outside(rows: NDArray) -> NDArray:
-        return rows - V.apply_flat(V.apply_flat(rows, adjoint=True))
+    floor = _floor(s, V)
 
     def misfit(rows: NDArray) -> NDArray:
         """Apply ``KᴴK − V s² Vᴴ``."""
@@ -72,8 +76,19 @@ def estimate_error(K: Operator, s: NDArray, V: Operator) -> float:
     values = np.sqrt(squares + _ONE_STEP * shifts)
     own = np.max((np.abs(np.sqrt(squares) - s[chosen]) + values - np.sqrt(squares)) / (values + 10 * floor))
 
+    return max(float(own), missed_error(K, s, V, own))
+
+
+def missed_error(K: Operator, s: NDArray, V: Operator, own: float) -> float:
+    """Estimate the worst relative error from values that V leaves out, given that of the values themselves."""
+    s, count = s.astype(np.float64), len(s)
+    floor = _floor(s, V)
     if count == K.shape[1]:
-        return float(own)
+        return 0.0
+
+    def outside(rows: NDArray) -> NDArray:
+        return rows - V.apply_flat(V.apply_flat(rows, adjoint=True))
+
     # Lanczos quadrature tells about how many values lie near each of its own. A missed copy of the last value, or of
     # one within the error of it, would change nothing.
     least = s[s > (1 + own) * s[-1] + floor].min(initial=math.inf)
@@ -81,7 +96,12 @@ def estimate_error(K: Operator, s: NDArray, V: Operator) -> float:
     copies = np.clip(np.rint(shares * (K.shape[1] - count)), 1, count).astype(int)
     missed = np.sqrt(np.maximum(missed - 10 * np.finfo(V.dtype).eps * s[0] ** 2, 0))
     merged = np.sort(np.concatenate([s, np.repeat(missed, copies)]))[::-1][:count]
-    return float(max(own, np.max((merged - s) / (merged + 10 * floor))))
+    return float(np.max((merged - s) / (merged + 10 * floor)))
+
+
+def _floor(s: NDArray, V: Operator) -> float:
+    """Return the value below which all is rounding."""
+    return 10 * float(np.finfo(V.dtype).eps) * s[0] + np.finfo(np.float64).tiny ** 0.25
 
 
 def _lanczos(

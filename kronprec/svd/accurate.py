@@ -17,8 +17,9 @@ from kronprec._random import generator
 from kronprec._threads import inners
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.truncation import leading_terms
-from kronprec.svd.accuracy import AccuracyWarning, gram
+from kronprec.svd.accuracy import AccuracyWarning, gram, missed_error
 from kronprec.svd.basis import PartialTraces, largest
+from kronprec.svd.lanczos import block_lanczos, flat_top
 from kronprec.svd.operators import ApproximateSVD, DenseVectors, SingularVectors
 
 #: A result is accepted if the estimate of its error is below this share of the tolerance.
@@ -89,13 +90,21 @@ def _corners(K: Operator, structured: Structured, rank: int, rtol: float) -> Ite
 
 
 def _iterated(K: Operator, rank: int, rtol: float) -> Iterator[ApproximateSVD]:
-    """Yield PROPACK's result. It can miss copies of a value and stall on a cluster, so subspace iteration follows."""
+    """Yield the result of Lanczos's method. It can miss copies of a value and stall, so subspace iteration follows."""
     dtype, steps = np.result_type(K.dtype, np.float64), min(4 * rank + 200, *K.shape)
     check_room(
         f"Finding {rank} pairs of singular vectors", steps * sum(K.shape) * dtype.itemsize, "choose a lower rank"
     )
     rng, found = generator(), np.empty((0, K.shape[1]))
-    if triplets := _propack(K, rank, math.sqrt(min(rtol, 1e-3) / 10), steps, rng):
+    if (top := flat_top(K, rank, rtol)) is not None:
+        yield _projected(K, top, "a filter on its flat top")
+        found = top
+    elif ritz := block_lanczos(K, rank, _SAFE * rtol, steps):
+        s, found = np.sqrt(ritz.values), ritz.vectors
+        svd = _explicit(K, _images(K, found) / s[:, None], s, found, "block Lanczos")
+        svd.error = max(ritz.error, missed_error(K, s, svd.V, ritz.error) if ritz.crowded else 0.0)
+        yield svd
+    elif triplets := _propack(K, rank, math.sqrt(min(rtol, 1e-3) / 10), steps, rng):
         U, s, Vh = triplets
         del triplets
         found = Vh[::-1].conj()
@@ -151,9 +160,20 @@ def _orthonormal(rows: NDArray) -> NDArray:
     return np.linalg.qr(rows.T).Q.T
 
 
+def _images(K: Operator, V: NDArray) -> NDArray:
+    return np.vstack([K.apply_flat(block) for block in np.array_split(V, 1 + V.size // 2**19)])
+
+
+def _projected(K: Operator, V: NDArray, origin: str) -> ApproximateSVD:
+    """Return the best triplets in the span of some rows, if both they and their images are well conditioned."""
+    images, root = _images(K, V), np.linalg.inv(np.linalg.cholesky(V @ V.conj().T))
+    squares, vectors = np.linalg.eigh(root @ (images @ images.conj().T) @ root.conj().T)
+    s, turn = np.sqrt(squares[::-1]), vectors[:, ::-1].conj().T @ root
+    return _explicit(K, (turn / s[:, None]) @ images, s, turn @ V, origin)
+
+
 def _ritz(K: Operator, V: NDArray, rank: int, origin: str) -> tuple[ApproximateSVD, NDArray, Any]:
     """Return the best triplets in the span of orthonormal rows, and all its values and right vectors."""
-    images = np.vstack([K.apply_flat(block) for block in np.array_split(V, 1 + V.size // 2**21)])
-    U, s, turn = np.linalg.svd(images.T, full_matrices=False)
+    U, s, turn = np.linalg.svd(_images(K, V).T, full_matrices=False)
     V = turn.conj() @ V
     return _explicit(K, U[:, :rank].T, s[:rank], V[:rank].copy(), origin), s, V

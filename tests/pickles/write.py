@@ -77,7 +77,11 @@ def objects(size):
 
     N = Normal.read(pylops.Diagonal(1.0 * (b > 0.2)), 0.1, "laplacian")
     yield "corner", weighted.Ladder(N, 1).step(corner.Corner(np.arange(0)), 7)
-    yield "holes", holes.HolePreconditioner.of(N, holes.Holes(N, 0.64))
+    yield "holes", holes.HolePreconditioner.of(N, found := holes.Holes(N, 0.64), found.pixels)
+    chirp = kp.BlurOperator(psf * np.exp(0.1j * psf), shape)
+    yield "complex blur", chirp
+    yield "complex circulant", kp.CirculantPreconditioner(chirp, 0.1)
+    yield "complex basis", kp.TSVDPreconditioner(chirp, 0, 0.1)
 
 
 def numbers(thing):

@@ -10,9 +10,13 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from kronprec.preconditioners.choice.evidence import SEPARABLE, Evidence
 from kronprec.preconditioners.cosine import has_dense_cosines
+from kronprec.preconditioners.deferred import iterations_for
 from kronprec.preconditioners.edge.fixed import band_widths
+from kronprec.preconditioners.edge.seam import MOST_FLOPS, setup_flops
 from kronprec.structure.normal import Normal
 
 #: The coefficients of each formula below, in the order in which it unpacks them.
@@ -45,6 +49,8 @@ _STEEP_PENALTY = 1.5
 #: The blocks of `ColumnPreconditioner` may hold this many entries, which is 128 MiB. Those of `EdgePreconditioner` may
 #: hold a quarter as many, or as many as the image.
 _MOST_ENTRIES = 2**24
+#: How much dearer P and Pᴴ are under `lsqr` than M is under `pcgls`. Rounded from ``benchmarks/stock.py``'s problems.
+_STOCK_COSTS = {"circulant": 2.7, "cosine": 1.6, "kronecker": 1.6, "columns": 1.6}
 #: After this many steps of GMRES, orthogonalising costs as much as the step itself.
 _LONG = 250
 
@@ -58,6 +64,10 @@ class Forecast:
     setup: float = 0.0
     #: What each right-hand side costs besides its iterations.
     start: float = 0.0
+
+    def for_stock_solvers(self, name: str) -> "Forecast":
+        """Return it for a solver that applies P and Pᴴ apart, in double precision."""
+        return replace(self, apply=self.apply * _STOCK_COSTS.get(name, 1.0))
 
     def time(self, n_rhs: int, native: bool) -> float:
         return self.iterations * ((1 if native else _FOREIGN_COST) + self.apply) + self.setup / n_rhs + self.start
@@ -175,6 +185,14 @@ def edge_costs(N: Normal, constants: Mapping[str, Sequence[float]] = FITTED) -> 
         return None
     apply, on_lines, setup, on_entries = constants["edge's costs"]
     return apply + on_lines * sum(widths), setup + on_entries * entries
+
+
+def repays_frames(N: Normal, n_rhs: int) -> bool:
+    """Tell whether the edges of several frames, whose set-up is cubic in their width, cost less than they save."""
+    widths, pixels = 2 * np.max([K.psf.shape for K in N.blurs], axis=0), math.prod(N.dims)
+    flops = sum(setup_flops(pixels // size // 2, width) for width, size in zip(widths, N.dims, strict=True))
+    scale, power, _ = FITTED["plain"]
+    return flops < MOST_FLOPS and iterations_for(flops, N) < n_rhs * scale * Evidence.gather(N).condition ** power
 
 
 def entries_each(widths: Sequence[int], dims: Sequence[int]) -> float:

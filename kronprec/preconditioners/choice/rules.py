@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from kronprec.preconditioners.blocks import block_diagonal, block_grid
 from kronprec.preconditioners.border import with_border
 from kronprec.preconditioners.change_of_basis import change_of_basis
 from kronprec.preconditioners.choice.bet import full_grown
+from kronprec.preconditioners.choice.complex_blur import complex_blur
 from kronprec.preconditioners.choice.evidence import SEPARABLE, Evidence
-from kronprec.preconditioners.choice.forecasts import forecasts
+from kronprec.preconditioners.choice.forecasts import forecasts, repays_frames
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.columns import ColumnPreconditioner
 from kronprec.preconditioners.cosine import CosinePreconditioner, is_symmetric
@@ -74,8 +76,9 @@ def preconditioner(
 ) -> Preconditioner:
     """Return the preconditioner that is expected to solve ``min ‖Kx − b‖² + damp²‖Lx‖²`` soonest, set-up included.
 
-    The choice is deterministic, and the result's `repr` gives the reason. It may be no preconditioning at all, as an
-    identity operator that still carries `damp` and `regularizer`.
+    The choice allows for a stock solver, which pays for both P and its adjoint in each step. It is deterministic, and
+    the result's `repr` gives the reason. It may be no preconditioning at all, as an identity operator that still
+    carries `damp` and `regularizer`.
 
     P is a right preconditioner, for `pcgls` and `preconditioned_system`. SciPy's `cg` and `minres` take ``M=P.M``.
     ``M=P`` is wrong: `minres` then reports success with an error of 100%.
@@ -108,36 +111,36 @@ def preconditioner(
 
 
 def fixed_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
-    """Return the choice full-grown, as one operator for the user to keep."""
-    P = full_grown(choose_preconditioner(N, n_rhs), N)
+    """Return the choice full-grown, as one operator for the user to keep, and to give to any solver."""
+    P = full_grown(choose_preconditioner(N, n_rhs, stock=True), N)
     if not isinstance(P, DeferredPreconditioner):
         P.successor, P.least = None, 0.0  # The bound holds for this N alone.
     return P
 
 
-def choose_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
+def choose_preconditioner(N: Normal, n_rhs: int = 1, stock: bool = False) -> Preconditioner:
     """Build what the first rule that applies asks for, or else what is forecast to be fastest."""
     check_room(f"A preconditioner for {describe(N.dims)} unknowns", _SETUP_BYTES * N.K.shape[1], "take a smaller piece")
     simple = N.simplified()
     damped = simple.damped()
-    P = (damped is not simple and _undamped(simple, n_rhs)) or _lifted(N, damped, damped is not simple, n_rhs)
-    if damped is not simple:
+    raised = damped is not simple
+    P = (raised and _undamped(simple, n_rhs)) or _lifted(N, damped, raised, *_claim(damped, n_rhs, stock))
+    if raised:
         P.inverts, P.balanced, P.least = False, False, 0.0
     P.damp, P.penalty = N.damp, N.penalty
     return P
 
 
-def _claim(N: Normal, n_rhs: int) -> tuple[Build, str]:
-    claims = (rule(N, n_rhs, choose_preconditioner) for rule in RULES)
-    build, reason = next(filter(None, claims), None) or _unclaimed(N, n_rhs)
+def _claim(N: Normal, n_rhs: int, stock: bool = False) -> tuple[Build, str]:
+    claims = (rule(N, n_rhs, partial(choose_preconditioner, stock=stock)) for rule in RULES)
+    build, reason = next(filter(None, claims), None) or _unclaimed(N, n_rhs, stock)
     recoveries = N.data.reader.recoveries
     dear = recoveries > _FEW_PRODUCTS and build is _kronecker
     return (dear and deferred(build, reason, recoveries / 2, n_rhs)) or (build, reason)
 
 
-def _lifted(N: Normal, damped: Normal, raised: bool, n_rhs: int) -> Preconditioner:
+def _lifted(N: Normal, damped: Normal, raised: bool, build: Build, reason: str) -> Preconditioner:
     """Return the choice for `damped`. If its damp was `raised` above N's, that must not change which x is found."""
-    build, reason = _claim(damped, n_rhs)
     P = build(damped)
     if raised and build is not _none and not _is_harmless(P, N):
         P, reason = _none(N), "with no damp and a nearly singular K, a preconditioner would change which x is found"
@@ -267,13 +270,15 @@ def _boundary(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if N.boundary == "unknown":
         if N.penalty.name == "identity" and N.damp > _HEAVY_DAMP * N.norm:
             return _none, "so large a damp leaves the problem well conditioned"
+        if len(N.blurs) > 1 and not repays_frames(N, n_rhs):
+            return CirculantPreconditioner.of, "the PSFs are too wide for the edges' set-up to repay itself"
         return EdgePreconditioner.of, "under the unknown boundary it leaves only the corners to the iteration"
     if N.boundary == "zero" and _is_bare(N) and n_rhs == 1 and _BRISK_DAMP < N.damp / N.norm < _HEAVY_DAMP:
         return CirculantPreconditioner.of, "so large a damp leaves too few iterations to repay any other set-up"
     return None
 
 
-def _unclaimed(N: Normal, n_rhs: int) -> tuple[Build, str]:
+def _unclaimed(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
     """Decide what no rule has claimed."""
     if not N.data.parts:
         return _none, f"K has no known structure: {N.data.obstacle}"
@@ -281,6 +286,7 @@ def _unclaimed(N: Normal, n_rhs: int) -> tuple[Build, str]:
         return _none, "no Kronecker basis fits K, and it has no PSF"
     evidence = Evidence.gather(N)
     found = forecasts(N, evidence, has_basis(N))
+    found = {name: forecast.for_stock_solvers(name) for name, forecast in found.items()} if stock else found
     times = {name: forecast.time(n_rhs, _is_bare(N)) for name, forecast in found.items()}
     best = min(times, key=times.__getitem__)
     facts = (
@@ -307,7 +313,8 @@ RULES: list[Callable[[Normal, int, Choose], Choice]] = [
     # Blocks come first, as each may have a structure that the whole lacks.
     block_diagonal,
     block_grid,
-    # Where no Kronecker terms were read: a lone leaf, whose search can wait, and then from the cheapest set-up up.
+    # Where no Kronecker terms were read: a complex PSF, a leaf whose search can wait, and then by the cost of set-up.
+    complex_blur,
     _opaque,
     frequencies,
     change_of_basis,

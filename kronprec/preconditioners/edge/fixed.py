@@ -16,10 +16,12 @@ from numpy.typing import NDArray
 
 from kronprec import _fourier as fourier
 from kronprec._checks import Shape
-from kronprec._operator import Precisions, flatten
+from kronprec._operator import Precisions
 from kronprec._precision import single_suffices
 from kronprec._storage import Stored
+from kronprec.blur.psf import trim
 from kronprec.preconditioners.base import edge_shift
+from kronprec.preconditioners.edge.gridded import Gridded
 from kronprec.preconditioners.edge.lines import Field, Sum
 from kronprec.preconditioners.edge.seam import Seam, seam_depth
 from kronprec.structure.normal import Normal
@@ -32,6 +34,8 @@ _ZERO_SHIFT, _MIRRORED_SHIFT = 0.04, 0.1
 _SIGNAL_SHIFT = 1e-9
 #: By how much the seams magnify rounding. It is taken over from the unknown boundary.
 _SEAM_CONDITION = 16
+#: A wing of the PSF is left out if its light is at most this share of the shift. Set by hand, to cost no iteration.
+_HIDDEN = 0.25
 
 
 def corner_shift(N: Normal) -> float:
@@ -41,12 +45,13 @@ def corner_shift(N: Normal) -> float:
     return (_ZERO_SHIFT if N.boundary == "zero" else _MIRRORED_SHIFT) * N.norm * math.sqrt(edge_shift(N.norm, N.damp))
 
 
-class FixedEdges(Stored):
+class FixedEdges(Stored, Gridded):
     """``P = (I + G⁻¹ Σ U Θ Uᵀ) G^-½``, whose input is an image on the grid."""
 
     def __init__(self, N: Normal, shift: float) -> None:
-        self.image, self.grid = N.dims, _grid(N)
-        self.columns = math.prod(self.grid)
+        N = _trimmed(N, shift)
+        self.image, self.grid, self.spectral = N.dims, _grid(N), True
+        self.columns = self._entries
         power = N.power(self.grid)
         weights = 1 / (power + N.penalty_power(self.grid) + shift)
         top, least = float(weights.max()), float(weights.min())
@@ -61,13 +66,14 @@ class FixedEdges(Stored):
         return self._answered(Z)
 
     def forward(self, Y: NDArray) -> NDArray:
-        Z = fourier.spectrum(Y.reshape(len(Y), *self.grid), self.grid)
-        Z *= np.sqrt(self.weights[Y.dtype])
+        Z = self._read(Y)
+        Z *= self.weights.roots[Y.dtype]
         return self._answered(Z)
 
     def backward(self, X: NDArray) -> NDArray:
-        Z = self._forced(fourier.spectrum(X, self.grid)) * np.sqrt(self.weights[X.dtype])
-        return flatten(fourier.signal(Z, self.grid, self.grid))
+        Z = self._forced(fourier.spectrum(X, self.grid))
+        Z *= self.weights.roots[X.dtype]
+        return self._written(Z)
 
     def _forced(self, Z: NDArray) -> NDArray:
         """Apply ``I + Σ U Θ Uᵀ G⁻¹`` to a stack of spectra, in place."""
@@ -89,6 +95,14 @@ class FixedEdges(Stored):
         for seam in self.seams:
             seam.respond(x, force)
         return force.pop()
+
+
+def _trimmed(N: Normal, shift: float) -> Normal:
+    """Return N without those wings of its one PSF that the shift hides. The set-up is cubic in their width."""
+    if len(N.blurs) > 1:
+        return N
+    (K,) = N.blurs
+    return N.as_blur(K.with_kernel(*trim(K.psf, K.center, _HIDDEN * shift / N.norm**2)))
 
 
 def band_widths(N: Normal) -> list[int]:

@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 
 from kronprec import _fourier as fourier
 from kronprec._checks import Shape
-from kronprec._memory import check_block
 from kronprec._operator import Precisions, flatten
 from kronprec._storage import Stored
 from kronprec.preconditioners.base import reciprocal
 from kronprec.preconditioners.edge.lines import filter_along
+from kronprec.preconditioners.edge.seam import check_effort
 from kronprec.preconditioners.edge.unknown import StripEdges
 from kronprec.structure.normal import Normal
 
@@ -44,7 +44,7 @@ class Band(Stored):
         self.axis, self.pixels = axis, np.unique(np.arange(first, grid[axis] + reach) % grid[axis])
         self.along: Shape = grid[:axis] + grid[axis + 1 :] or (1,)
         self.shape: Shape = (len(self.pixels), *grid[:axis], *grid[axis + 1 :])
-        check_block("The edges of these frames", 4 * math.prod(self.shape) * len(self.pixels), "use fewer taps")
+        check_effort("The edge preconditioner for these frames", math.prod(self.along) // 2 + 1, len(self.pixels))
 
         E = 0
         for K in N.blurs:  # Unobserved output i sees the pixels from i on, through the taps in reverse.

@@ -6,7 +6,6 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from scipy import fft
 
 from kronprec import _fourier as fourier
 from kronprec._checks import Shape
@@ -93,7 +92,7 @@ class Lines:
     def write(self, values: NDArray, total: Sum) -> None:
         """Add these lines to a sum."""
         if self.narrow:
-            total.add(self._outer(fft.rfft(values)))
+            total.add(self._outer(fourier.halved(values)))
             return
         lines = np.moveaxis(total.pixels(), self.axis, 0)
         for place, part in (
@@ -112,15 +111,15 @@ class Lines:
             parts = np.vstack([self.inverse.real, self.inverse.imag])
             real, imaginary = np.split(thin_product(parts, Z.astype(field.dtype, copy=False)), 2)
             lines = real + 1j * imaginary
-        return fft.irfft(self._folded(lines), self.sides[0])
+        return fourier.unhalved(self._folded(lines), self.sides[0])
 
-    def filter(self, field: Field, matrices: NDArray, total: Sum) -> None:
-        """Add these lines of a field to a sum, multiplied across them by one matrix for each frequency along them."""
+    def filter(self, field: Field, product: Callable[[NDArray], NDArray], total: Sum) -> None:
+        """Add these lines of a field to a sum, after a `product` on the stack of their spectra."""
         if self.narrow:
             Z = self._folded(thin_product(self.inverse, field.spectrum.T if self.last else field.spectrum))
-            total.add(self._outer((matrices @ Z.T[..., None])[..., 0].T))
-            return
-        self.write(filter_along(lambda Z: (matrices @ Z.T).T, self.read(field)[None], self.sides or (1,))[0], total)
+            total.add(self._outer(product(Z[None])[0]))
+        else:
+            self.write(filter_along(product, self.read(field)[None], self.sides or (1,))[0], total)
 
     # Lines can go to and from a half spectrum as their own half spectra, with no FFT, a block of its rows at a time.
 

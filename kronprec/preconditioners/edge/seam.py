@@ -1,8 +1,8 @@
 """One axis's correction ``U Θ Uᵀ``, for the preconditioner in `fixed`."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,12 @@ from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines
 from kronprec.structure.differences import laplacian
 from kronprec.structure.normal import Normal
 
+#: G counts as constant if it varies by less than this factor. Set by hand, to cost no iteration.
+_FLAT = 1.3
+#: The operations for each cubed order of a matrix, and the most that are spent, or about ten seconds'. They come from
+#: the time at order 285, at the rate of two cores.
+_FLOPS, MOST_FLOPS, _RATE = 80, 4e11, 4e10
+
 
 class Seam(Stored):
     """The margin of the grid along `axis`, the lines within the image that feel its edges, and Θ on both.
@@ -24,29 +30,33 @@ class Seam(Stored):
     `power` is ``|H|²`` and `weights` is 1/G.
     """
 
+    #: The frequencies along it that have a matrix. Up to format 3 all had.
+    active: Any = slice(None)
+
     def __init__(self, N: Normal, axis: int, power: Field, weights: Field, floor: float) -> None:
         self.axis, self.grid, size = axis, power.grid, N.dims[axis]
         along, length, depth = self.grid[:axis] + self.grid[axis + 1 :] or (1,), self.grid[axis], seam_depth(N, axis)
         self.positions = np.concatenate([np.arange(size, length), _ends(size, depth)])
-        count, width = math.prod(along[:-1]) * (along[-1] // 2 + 1), len(self.positions)
-        what = f"The edge preconditioner for the {N.boundary} boundary"
-        check_block(what, 2 * count * width**2, "use preconditioner(K, damp)", copies=3)
+        self.active = _active(weights, axis, along)
+        count, width = len(self.active), len(self.positions)
+        check_effort(f"The edge preconditioner for the {N.boundary} boundary", count, width)
 
         lags, index = np.unique(np.subtract.outer(self.positions, self.positions) % length, return_inverse=True)
         index = index.reshape(width, width)
         inside = index[length - size :, length - size :]
-        periodic, inverse = (kernel_lines(symbol, axis, lags).T for symbol in (power, weights))
+        periodic, inverse = (kernel_lines(symbol, axis, lags).T[self.active] for symbol in (power, weights))
         # What lies between the two ends only has to keep them apart, so a short model of the axis will do.
         short = min(size, 2 * depth + max(K.axes[axis].taps for K in N.blurs))
         ends = _ends(short, depth)
         edges = [replace(K.axes[axis], size=K.axes[axis].size - size + short) for K in N.blurs]
-        taps = [_taps_along(K.kernel, axis, along) for K in N.blurs]
-        shares, mirrors = N.damp**2 * _polynomial(N, axis, along), _mirrors(short, ends, lags[inside], length)
+        taps = [_taps_along(K.kernel, axis, along)[self.active] for K in N.blurs]
+        shares = N.damp**2 * _polynomial(N, axis, along)[:, self.active]
+        mirrors = _mirrors(short, ends, lags[inside], length)
         matrices = np.empty((count, width, width), np.complex128)
 
         def root(part: slice) -> None:
             """E is the true normal matrix less the periodic one."""
-            E = np.einsum("pf,pij->fij", shares[:, part], mirrors) - periodic[part][:, inside]
+            E = np.tensordot(shares[:, part].T, mirrors, 1) - periodic[part][:, inside]
             for edge, rows in zip(edges, taps, strict=True):
                 A = edge.fold(edge.toeplitz(rows[part, ::-1]).copy(), -1)[..., ends]
                 E += A.conj().mT @ A
@@ -61,7 +71,35 @@ class Seam(Stored):
 
     def respond(self, x: Field, force: Sum) -> None:
         """Add ``U Θ Uᵀ x`` to `force`."""
-        self._lines[x.dtype].filter(x, self.matrices[x.dtype], force)
+        self._lines[x.dtype].filter(x, self._product, force)
+
+    def _product(self, Z: NDArray) -> NDArray:
+        out = np.zeros(Z.shape, Z.dtype)
+        out[..., self.active] = (self.matrices[Z.dtype] @ Z[..., self.active].T).T
+        return out
+
+
+def setup_flops(count: int, width: int) -> float:
+    """Return about what it takes to decompose so many complex matrices of this order."""
+    return _FLOPS * count * float(width) ** 3
+
+
+def check_effort(what: str, count: int, width: int) -> None:
+    """Refuse a set-up that would not fit, or would take minutes."""
+    remedy = "crop the PSF, or use preconditioner(K, damp)"
+    check_block(what, 2 * count * width**2, remedy, copies=3)
+    if (flops := setup_flops(count, width)) > MOST_FLOPS:
+        raise ValueError(f"{what} needs {count} matrices of order {width}, or about {flops / _RATE:.0f} s; {remedy}.")
+
+
+def _active(weights: Field, axis: int, along: Shape) -> NDArray:
+    """Return the frequencies along the seam at which G varies across it. At the others it acts on each pixel alone."""
+    top, least = (extreme(weights.spectrum, axis) for extreme in (np.max, np.min))
+    if axis == len(weights.grid) - 1 and axis:  # Half of each line lies at the opposite frequency.
+        half = np.s_[..., : along[-1] // 2 + 1]
+        top = np.maximum(top, fourier.reflected(top, range(axis)))[half]
+        least = np.minimum(least, fourier.reflected(least, range(axis)))[half]
+    return np.flatnonzero(top >= (_FLAT if len(weights.grid) > 1 else 1) * least)
 
 
 def seam_depth(N: Normal, axis: int) -> int:

@@ -23,6 +23,7 @@ from kronprec._operator import Precisions, flatten
 from kronprec._precision import single_suffices
 from kronprec._storage import Stored
 from kronprec.preconditioners.base import reciprocal
+from kronprec.preconditioners.edge.gridded import Gridded
 from kronprec.preconditioners.edge.lines import Field, filter_along, kernel_lines
 from kronprec.preconditioners.edge.toeplitz import strip_inverses
 from kronprec.structure.normal import Normal
@@ -74,7 +75,7 @@ class Correction(Protocol):
         """Apply W or its transpose."""
 
 
-class StripEdges(Stored):
+class StripEdges(Stored, Gridded):
     """``M = weights + F̄ (Σ Zᵀ W Wᵀ Z) F``. P's input is one image on the grid, followed by each strip."""
 
     def __init__(
@@ -82,7 +83,8 @@ class StripEdges(Stored):
     ) -> None:
         self.image, self.grid, self.strips, self.single = image, grid, strips, single
         self.weights, self.blur = Precisions(weights), Precisions(F)
-        self.columns = math.prod(grid) + sum(math.prod(strip.shape) for strip in strips)
+        self.spectral = bool(strips)
+        self.columns = self._entries + sum(math.prod(strip.shape) for strip in strips)
 
     def inverse(self, S: NDArray) -> NDArray:
         Z = fourier.spectrum(S, self.grid)
@@ -91,16 +93,16 @@ class StripEdges(Stored):
         return self._assemble(Z, parts)
 
     def forward(self, Y: NDArray) -> NDArray:
-        shapes = [self.grid, *(strip.shape for strip in self.strips)]
+        shapes = [(self._entries,), *(strip.shape for strip in self.strips)]
         pieces = np.split(Y, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int), axis=1)
         image, *parts = (piece.reshape(len(Y), *shape) for piece, shape in zip(pieces, shapes, strict=True))
-        Z = fourier.spectrum(image, self.grid) * np.sqrt(self.weights[Y.dtype])
+        Z = self._read(image) * self.weights.roots[Y.dtype]
         return self._assemble(Z, [strip.root(part, False) for strip, part in zip(self.strips, parts, strict=True)])
 
     def backward(self, X: NDArray) -> NDArray:
         Z = fourier.spectrum(X, self.grid)
         parts = [strip.root(part, True) for strip, part in self._blurred(Z)]
-        image = fourier.signal(Z * np.sqrt(self.weights[X.dtype]), self.grid, self.grid)
+        image = self._written(Z * self.weights.roots[X.dtype])
         return np.hstack([flatten(piece) for piece in (image, *parts)], dtype=X.dtype)
 
     def _blurred(self, Z: NDArray) -> Iterator[tuple[Correction, NDArray]]:

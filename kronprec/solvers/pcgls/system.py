@@ -5,6 +5,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec._operator import Layout, Operator, OperatorLike, flatten
 from kronprec._text import printable
+from kronprec.preconditioners.base import IdentityPreconditioner
+from kronprec.preconditioners.deferred import resolved
 from kronprec.solvers.pcgls.public import read_problem
 from kronprec.solvers.problem import InverseProblem
 from kronprec.structure.penalty import Regularizer
@@ -40,7 +42,8 @@ class Stacked(Operator):
     """``[K; damp·L] @ P``, flat on both sides."""
 
     def __init__(self, problem: InverseProblem) -> None:
-        self.blur, self.P, self.factor, self.L = problem.N.K, problem.P, problem.N.damp, problem.N.penalty
+        self.blur, self.factor, self.L = problem.N.K, problem.N.damp, problem.N.penalty
+        self.P = None if isinstance(resolved(problem.P), IdentityPreconditioner) else problem.P
         right = self.blur if self.P is None else self.P
         rows = self.blur.shape[0] + self.L.rows
         super().__init__(
@@ -50,13 +53,24 @@ class Stacked(Operator):
         )
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        K, P, L = self.blur, self.P, self.L
-        if adjoint:
-            data, penalty = np.split(stack, [K.shape[0]], axis=1)
-            X = K.apply_flat(data, adjoint=True) + self.factor * flatten(L.backward(penalty))
-            return X if P is None else P.apply_flat(X, adjoint=True)
-        X = stack if P is None else P.apply_flat(stack)
-        return np.hstack([K.apply_flat(X), self.factor * L.forward(X.reshape(len(X), *L.dims))])
+        return self._gathered(stack) if adjoint else self._stacked(stack)
+
+    def _stacked(self, stack: NDArray) -> NDArray:
+        """Each product goes straight to its place, as it may be a window on an FFT's grid."""
+        K, L, count = self.blur, self.L, len(stack)
+        X = stack if self.P is None else self.P.apply_flat(stack)
+        blurred, rough = K.apply(X.reshape(count, *K.dims)), L.forward(X.reshape(count, *L.dims))
+        out = np.empty((count, self.shape[0]), np.result_type(blurred, rough))
+        out[:, : K.shape[0]].reshape(blurred.shape)[...] = blurred
+        np.multiply(rough, self.factor, out=out[:, K.shape[0] :])
+        return out
+
+    def _gathered(self, stack: NDArray) -> NDArray:
+        K, count = self.blur, len(stack)
+        back = K.apply(stack[:, : K.shape[0]].reshape(count, *K.dimsd), adjoint=True)
+        X = self.factor * self.L.backward(stack[:, K.shape[0] :]).reshape(back.shape)
+        X = np.add(X, back, out=X if X.dtype == back.dtype else None)
+        return flatten(X) if self.P is None else self.P.apply_flat(X, adjoint=True)
 
     def __repr__(self) -> str:
         return printable(f"<[K; {self.factor:.3g}·L] @ P, {self.shape[0]}×{self.shape[1]}, {self.dtype}>")

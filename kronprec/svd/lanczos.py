@@ -1,0 +1,117 @@
+"""The leading right singular vectors by Lanczos's method on KᴴK, in blocks.
+
+PROPACK spends most of its time in passing over its two bases, once for each vector. Here there is one basis, and a pass
+serves a whole block. The price is the square: a value below about ``σ₁ √(eps / rtol)`` is out of reach.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._operator import Operator
+from kronprec._random import generator
+from kronprec.svd.accuracy import gram, quadrature
+
+#: The vectors in a block. More take fewer passes but a larger basis; 8 was faster than 4 and 16.
+_BLOCK = 8
+#: Residuals must fall to this share whatever the tolerance. Before that, the basis may lack whole values.
+_SETTLED = 2e-3
+#: The last two blocks are orthogonalised against all the others once they overlap them by this much.
+_OVERLAP = 1e-11
+#: The steps that survey the top of the spectrum.
+_SURVEY = 20
+
+
+class Ritz(NamedTuple):
+    """Eigenvalues of KᴴK, falling, and their vectors as rows."""
+
+    values: NDArray
+    vectors: NDArray
+    #: A bound on the relative error of their roots, unless some were missed.
+    error: float
+    #: Whether so many of them coincide that a block may have missed more.
+    crowded: bool
+
+
+def block_lanczos(K: Operator, rank: int, rtol: float, most: int) -> Ritz | None:
+    """Return the leading pairs from a basis of at most `most` vectors; or None if the space or the digits run out."""
+    due, goal = 1.5 * rank, min(rtol, _SETTLED)
+    for basis, T, coupling in _blocks(K, most):
+        last = len(basis) + 2 * _BLOCK > most
+        if len(basis) < max(due * (not last), rank):
+            continue
+        values, vectors = np.linalg.eigh(T)
+        values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank].conj().T
+        rounding = 100 * np.finfo(K.dtype).eps * values[0]
+        errors = (np.linalg.norm(vectors[:, -_BLOCK:] @ coupling, axis=1) + rounding) / np.maximum(values, 1e-300)
+        if rounding >= goal * values[-1] and (last or len(basis) > 2 * rank):
+            return None
+        if errors.max() <= goal or last:
+            crowded = errors.max() > goal or np.any(values[_BLOCK - 1 :] > (1 - 2 * goal) * values[: 1 - _BLOCK])
+            return Ritz(values, vectors @ basis, float(errors.max()) / 2, bool(crowded))
+        due = len(basis) + max(int(np.sum(errors > goal)), 2 * _BLOCK)  # Each new vector settles one at most.
+    return None
+
+
+def _blocks(K: Operator, most: int) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
+    """Yield the basis, the lower triangle of KᴴK on it, and what couples its last block to the next.
+
+    As in Simon's method (1984) it is orthogonalised only as needed. One random sum of its vectors tells when.
+    """
+    rng, dtype = generator(), np.result_type(K.dtype, np.float64)
+    basis, T, sketch = np.empty((most, K.shape[1]), dtype), np.zeros((most, most), dtype), np.zeros(K.shape[1], dtype)
+    basis[:_BLOCK] = rng.standard_normal((_BLOCK, K.shape[1]))
+    _orthonormalize(basis[:_BLOCK])
+    for stop in range(_BLOCK, most - _BLOCK + 1, _BLOCK):
+        own, recent = slice(stop - _BLOCK, stop), slice(max(stop - 2 * _BLOCK, 0), stop)
+        sketch += rng.standard_normal(_BLOCK) @ basis[own]
+        block = basis[stop : stop + _BLOCK]
+        block[...] = gram(K, basis[own])
+        T[own, recent] = _take_out(block, basis[recent])
+        try:
+            coupling = _orthonormalize(block)
+            if not np.abs(block @ sketch.conj()).max() < _OVERLAP:
+                _take_out(basis[own.start : stop + _BLOCK], basis[: own.start])
+                _take_out(block, basis[own])
+                coupling = coupling @ _orthonormalize(block)
+                if not np.abs(block @ sketch.conj()).max() < _OVERLAP:
+                    return
+        except np.linalg.LinAlgError:
+            return
+        yield basis[:stop], T[:stop, :stop], coupling
+
+
+def _take_out(block: NDArray, basis: NDArray) -> NDArray:
+    """Make some rows orthogonal to those of a basis, and return how much of each they held."""
+    shares = (basis @ block.conj().T).conj().T
+    block -= shares @ basis
+    return shares
+
+
+def _orthonormalize(block: NDArray) -> NDArray:
+    """Overwrite it with Q, and return the triangle with ``block = C Q``."""
+    C = np.linalg.cholesky(block @ block.conj().T)
+    block[...] = np.linalg.inv(C) @ block
+    return C
+
+
+def flat_top(K: Operator, rank: int, rtol: float) -> NDArray | None:
+    """Return vectors on which K is nearly as large as anywhere, if `rank` values lie that close to the first.
+
+    Lanczos's method would try to tell them apart. But one short run of it gives a polynomial that takes a random vector
+    among them, and so any other.
+    """
+    nodes, shares = quadrature(K, _SURVEY)
+    if K.shape[1] * shares[nodes >= (1 - rtol) * nodes[-1]].sum() < 2 * rank or not nodes[-1]:
+        return None
+    found = (quadrature(K, steps)[0] for steps in range(1, _SURVEY + 1))
+    roots = next(each for each in found if each[-1] >= (1 - rtol / 2) * nodes[-1])[:-1]
+    V = generator(2).standard_normal((rank, K.shape[1]), np.float32 if K.single else np.float64)
+    V = V.astype(np.result_type(V, 1j) if K.dtype.kind == "c" else V.dtype, copy=False)
+    for block in np.array_split(V, math.ceil(rank / _BLOCK)):
+        for root in roots.tolist():
+            block[...] = (gram(K, block) - root * block) / (float(nodes[-1]) - root)
+    return V.astype(np.result_type(V, np.float64), copy=False)
