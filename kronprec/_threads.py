@@ -100,12 +100,12 @@ def add(total: NDArray, part: NDArray, factor: float = 1.0) -> None:
 
 def inners(X: NDArray, Y: NDArray) -> NDArray:
     """Return the real inner product of each pair of rows. BLAS's would leave its threads spinning on the cores."""
+    if X.shape[1] <= _SHORT:
+        return np.vecdot(X, Y).real.astype(np.float64, copy=False)
     count, rest = divmod(X.shape[1], _SHORT)
-    total = np.vecdot(X[:, :rest], Y[:, :rest]).real.astype(np.float64)
-    if count:
-        blocks = (rows[:, rest:].reshape(len(rows), count, _SHORT) for rows in (X, Y))
-        total += np.vecdot(*blocks).real.sum(axis=1, dtype=np.float64)
-    return total
+    shape = len(X), count, _SHORT
+    total = np.add.reduce(np.vecdot(X[:, rest:].reshape(shape), Y[:, rest:].reshape(shape)).real, 1, np.float64)
+    return total + np.vecdot(X[:, :rest], Y[:, :rest]).real if rest else total
 
 
 def inner(x: NDArray, y: NDArray) -> float:

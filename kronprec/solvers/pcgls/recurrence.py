@@ -54,8 +54,8 @@ class Recurrence:
 
         self._retired: list[tuple[NDArray, NDArray]] = []
         self._norms = np.zeros((3, count))
-        #: Each step's length, γ and ‖s‖, for every member; and M S, if it has been found since the last step.
-        self._steps: list[NDArray] = []
+        #: Each step's members, and their lengths, γ and ‖s‖; and M S, if it has been found since the last step.
+        self._steps: list[tuple[NDArray, ...]] = []
         self._solved: NDArray | None = None
 
     def step(self) -> None:
@@ -72,8 +72,7 @@ class Recurrence:
         # The exact line search equals γ / curvature, but cannot climb once rounding has spoilt the orthogonality.
         alpha = (usable * dot(D, S) / np.where(usable, curvature, 1)).astype(D.real.dtype)[:, None]
         del S
-        self._steps.append(np.ones((3, len(self.scale))))
-        self._steps[-1][:, self.active] = alpha[:, 0], gamma, self.size
+        self._steps.append((self.active, alpha[:, 0], gamma, self.size))
         self.X += (alpha if mixed else alpha.astype(np.float64)) * D
         Q *= alpha
         self.R -= Q
@@ -109,7 +108,7 @@ class Recurrence:
         if not (size := self.size[row] + self.drift[row]):
             return Distance(0.0)
         spread = self.problem.spread(self.X[row])
-        lengths, gammas, sizes = np.reshape(self._steps, (-1, 3, len(self.scale)))[..., member].T
+        lengths, gammas, sizes = self._history(member)
         residual = self.size[row]
         if residual and (self.problem.P is None or isinstance(self.problem.P, IdentityPreconditioner)):
             # The Gauss–Radau rule, in the form of Meurant and Tichý (2019), bounds by the least residual in CG's span.
@@ -129,8 +128,13 @@ class Recurrence:
 
     def extremes(self) -> tuple[float, float]:
         """Return the least and the greatest Ritz value of MN, for the first active member."""
-        lengths, gammas, _ = np.array(self._steps)[..., self.active[0]].T
+        lengths, gammas, _ = self._history(self.active[0])
         return ritz_value(lengths, gammas, 0), ritz_value(lengths, gammas, -1)
+
+    def _history(self, member: int) -> NDArray:
+        """Return three rows for an active member: its steps' lengths, γ and ‖s‖."""
+        members, *columns = map(np.concatenate, zip(*self._steps or [(np.empty(0),) * 4], strict=True))
+        return np.array(columns)[:, members == member]
 
     def retire(self, finished: NDArray) -> None:
         done = finished[self.active]
@@ -152,7 +156,7 @@ class Recurrence:
 
     def _update_direction(self, S: NDArray) -> NDArray:
         Z, self._solved = self._precondition(S) if self._solved is None else self._solved, None
-        gamma = dot(S, Z)
+        gamma = self.size**2 if Z is self.S else dot(S, Z)
         self.D *= (gamma / self.gamma).astype(self.D.real.dtype)[:, None]
         self.D += Z
         self.gamma = gamma
