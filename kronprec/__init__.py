@@ -8,7 +8,8 @@ from kronprec import _migration, gallery, plots
 from kronprec._storage import unpickle
 from kronprec.blur.operator import BlurOperator
 from kronprec.blur.varying import VaryingBlurOperator
-from kronprec.damping.public import choose_damp, choose_rank
+from kronprec.inversion.choose import choose_damp, choose_rank
+from kronprec.inversion.curve import DampCurve, damp_curve
 from kronprec.inversion.data_term import DataTerm
 from kronprec.inversion.posterior import posterior
 from kronprec.inversion.solve import Solution, solve
@@ -40,6 +41,7 @@ __all__ = [
     "BlurOperator",
     "CirculantPreconditioner",
     "ConvergenceWarning",
+    "DampCurve",
     "DataTerm",
     "EdgePreconditioner",
     "ErrorBounds",
@@ -55,6 +57,7 @@ __all__ = [
     "approximate_svd",
     "choose_damp",
     "choose_rank",
+    "damp_curve",
     "deblur",
     "decompose",
     "error_bounds",

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec._extras import require
 
-__all__ = ["bars", "convergence", "curves", "heat_map", "images", "panels"]
+__all__ = ["bars", "convergence", "curves", "damp_curve", "heat_map", "images", "panels"]
 
 
 def panels(columns: int = 1, *, rows: int = 1, size: tuple[float, float] = (5.5, 3.8)) -> tuple[Any, list[Any]]:
@@ -73,6 +73,27 @@ def convergence(results: Mapping[str, Any], *, ax: Any = None) -> Any:
     """Draw the normal residual of each labelled `pcgls` result against the iteration."""
     lines = {label: (np.arange(1, r.iterations + 1), r.normal_residuals[1:]) for label, r in results.items()}
     return curves(lines, xlabel="iteration", ylabel="relative normal residual", logx=True, ax=ax)
+
+
+def damp_curve(curve: Any, *, noise_norm: ArrayLike | None = None, axes: Sequence[Any] = ()) -> Any:
+    """Draw the L-curve and GCV's, with each rule's choice. With `noise_norm`, the discrepancy principle's too."""
+    corner, score = axes or panels(2)[1]
+    order = np.argsort(curve.damps)
+    damps, *columns = (
+        np.asarray(each)[order] for each in (curve.damps, curve.residual_norms, curve.penalty_norms, curve.gcv)
+    )
+    corner.loglog(columns[0], columns[1], color="0.3", linewidth=1.2)
+    score.loglog(damps, columns[2], color="0.3", linewidth=1.2)
+    rules = ["robust-gcv", "gcv", "l-curve", *["discrepancy"] * (noise_norm is not None)]
+    for rule, marker in zip(rules, "os^d", strict=False):
+        damp = curve.choose(rule, noise_norm)
+        residual, penalty, gcv = (np.interp(np.log(damp), np.log(damps), column) for column in columns)
+        corner.plot(residual, penalty, marker, fillstyle="none")
+        score.plot(damp, gcv, marker, fillstyle="none", label=f"{rule}: {damp:.2g}")
+    corner.set(xlabel="residual norm", ylabel="penalty norm", title="L-curve")
+    score.set(xlabel="damp", ylabel="GCV", title="Generalised cross-validation")
+    score.legend(fontsize=8)
+    return corner.figure
 
 
 def bars(parts: Mapping[str, ArrayLike], labels: Sequence[str], *, xlabel: str, ax: Any = None) -> Any:

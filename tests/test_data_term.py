@@ -11,7 +11,6 @@ from pyproximal.optimization.primaldual import PrimalDual
 from scipy import ndimage
 
 import kronprec as kp
-from kronprec.inversion import minimize
 from tests.oracles import blur_matrix, penalty, relative_error
 
 SHAPE = (11, 14)
@@ -54,8 +53,8 @@ SOLVERS = {
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_it_stands_where_pyproximals_l2_would(parts, solver, monkeypatch):
     K, A, b = parts
-    builds, plan = [], minimize.make_plan
-    monkeypatch.setattr(minimize, "make_plan", lambda *given: builds.append(0) or plan(*given))
+    builds, plan = [], engine.make_plan
+    monkeypatch.setattr(engine, "make_plan", lambda *given: builds.append(0) or plan(*given))
     terms = kp.DataTerm(K, b), pyproximal.L2(Op=pylops.MatrixMult(A), b=b, densesolver="factorize")
     ours, theirs = (SOLVERS[solver](f, pyproximal.L1(sigma=0.01), np.zeros(len(b))) for f in terms)
     assert relative_error(ours, theirs) < 2e-3

@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kronprec as kp
-from kronprec.inversion.minimize import Engine
 from kronprec.restore import channels
 from kronprec.solvers import methods
 from kronprec.solvers.edges.solver import EdgeJob
+from kronprec.solvers.engine import Engine
 from tests.oracles import blur, blur_matrix, input_shape, penalty_gram, random_geometry, relative_error, tikhonov
 
 

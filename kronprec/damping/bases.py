@@ -10,9 +10,9 @@ from kronprec import _fourier as fourier
 from kronprec._operator import by_parts
 from kronprec.blur.operator import BlurOperator
 from kronprec.damping import noise
-from kronprec.damping.filter_factors import Spectrum
 from kronprec.damping.periodogram import Periodogram
 from kronprec.damping.sky import Sky
+from kronprec.damping.spectrum import Spectrum
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import dense, kron_apply, squared_norms
 from kronprec.kronecker.truncation import leading_terms, rough_terms
@@ -33,9 +33,9 @@ class Basis(Protocol):
 
 
 def diagonalize(N: Normal, B: NDArray, scale: float = 1.0) -> Basis | None:
-    """Transform K and the stack ``B / scale``, whose energies are summed; None if no basis suits K."""
+    """Transform K and the stack ``B / scale``, whose energies are summed; None if no basis suits what K does."""
     K = N.data.equivalent
-    if N.data.plain is None or not (N.native or N.penalty.invariant):
+    if N.data.plain is None or not (N.penalty.invariant or K is not None):
         return None
     if N.blurs:
         (blur,) = N.blurs
@@ -43,7 +43,9 @@ def diagonalize(N: Normal, B: NDArray, scale: float = 1.0) -> Basis | None:
         narrow = (K is None or K is blur) and all(4 * axis.taps <= axis.size for axis in blur.axes)
         if narrow or blur.boundary in ("periodic", "unknown") or max(N.dims) > LONGEST_AXIS:
             return FourierBasis.of(blur, B.reshape(len(B), *blur.dimsd), scale)
-    return None if K is None else FirstTermBasis(K, B.reshape(len(B), *K.dimsd) / np.float64(scale), N.exact_blur)
+    if K is not None and N.blurs:
+        return FirstTermBasis(K, B.reshape(len(B), *K.dimsd) / np.float64(scale), N.exact_blur)
+    return None
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,12 @@ class FourierBasis:
 
     def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
         penalty = L.symbol(fourier.frequencies(self.data.grid)) / L.scale**2
+        slopes = [np.ravel(L.symbol(list(angles[:, None])))[0] for angles in np.eye(len(self.data.grid))]
+        if max(slopes) > 4 * min(slopes):  # The fits take the scene to be alike in all directions, and L does not.
+            return damp, ""
         # The rules fit the few planes that were measured, and were found to ask for half the damp that restores them.
         least = damp * L.scale * (2 if self.data.thin else 1)
-        raised, doubt = noise.guard(self.data, penalty, least, variance, Sky.find(self.frame))
+        raised, doubt = noise.guard(self.data, penalty, least, variance, Sky.of(self.frame))
         return (raised / L.scale if raised > 1.001 * damp * L.scale else damp), doubt
 
 

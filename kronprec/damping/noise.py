@@ -17,7 +17,7 @@ from scipy import special
 
 from kronprec.damping.cells import Cells
 from kronprec.damping.periodogram import Periodogram
-from kronprec.damping.sky import Sky
+from kronprec.damping.sky import Sky, towards
 from kronprec.damping.spectral_fits import BREAKS, NARROWER, WIDTHS, Fits
 
 #: What is to be said: nothing, that the PSF does not fit, or that the result may be worse than the input.
@@ -39,8 +39,8 @@ _ROUNDING = 1e-13
 #: Fewer samples than this do not reach the knots of a fit.
 _FEWEST = 32
 #: On a resampled sky the bright sources would ask for almost no damp, and the faint ones would drown. So white noise
-#: may grow at most this much there. Correlated noise grows by a third more.
-_SKY_GROWTH = 2.3
+#: may grow at most this much there, over the weight of that finding. Correlated noise grows by a third more.
+_SKY_GROWTH = 2.0
 #: The greatest damp that is tried, as a multiple of ‖K‖, and how many are.
 _MOST, _TRIED = 3.0, 40
 
@@ -92,18 +92,18 @@ def spectrum(data: Periodogram, variance: float) -> tuple[NDArray, NDArray]:
     return cells.radius[order], (_chances(fits.costs, ODDS) @ fits.noise)[order]
 
 
-def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sky | None) -> tuple[float, Doubt]:
+def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sky) -> tuple[float, Doubt]:
     """Return `damp`, which suits white noise of this `variance`, raised as far as the data asks; and any doubt."""
     energies = data.energies.ravel()
     flat = energies[1:].sum() <= _ROUNDING**2 * energies[0]
     if flat or math.prod(data.grid) < _FEWEST or not variance > 0:
         return damp, ""
     cells, norm = Cells.pool(data, penalty, WIDTHS), math.sqrt(data.power.max())
-    if sky and sky.starry and cells.sharp:
-        return damp, ""
     risks = Risks.of(cells, damp / norm, variance)
     best, doubt = risks.decide(np.add(ODDS, _THIN) if data.thin else ODDS)
-    if sky and sky.correlated and not cells.sharp:
-        growth = cells.power[0] / (cells.power[0] + risks.damps[:, None] ** 2 * cells.penalty) ** 2 @ cells.counts
-        best = max(best, int(np.argmax(growth <= _SKY_GROWTH**2 * cells.counts.sum())))
-    return norm * float(risks.damps[best]), doubt
+    raised = norm * float(risks.damps[best])
+    if cells.sharp:  # A fit would take the stars' light at the highest frequencies for noise.
+        return towards(raised, damp, sky.starry), doubt if sky.starry < 0.5 else ""
+    growth = cells.power[0] / (cells.power[0] + risks.damps[:, None] ** 2 * cells.penalty) ** 2 @ cells.counts
+    allowed = _SKY_GROWTH**2 * cells.counts.sum() / max(sky.correlated, _ROUNDING) ** 2
+    return max(raised, norm * float(np.interp(-allowed, -growth, risks.damps))), doubt

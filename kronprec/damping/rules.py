@@ -4,39 +4,44 @@ Their sources are Golub, Heath and Wahba (1979) for GCV, Lukas (2006) for its ro
 discrepancy principle, Hansen (1992) for the L-curve, and Mallows (1973) for the predictive risk.
 """
 
-import math
 import warnings
 from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec.damping.filter_factors import Curves, Filtered
+from kronprec.damping.spectrum import MOST, Filtered, Spectrum
 
 Rule = Literal["robust-gcv", "gcv", "discrepancy", "l-curve"]
 RULES: tuple[Rule, ...] = get_args(Rule)
+#: Below this share of ‖K‖, a damp takes the data for exact.
 LEAST_DAMP = 1e-4
+#: So many damps are tried in one scan.
+_SCANNED = 65
 #: Where noise shows in the data, robust GCV chooses less than this multiple of the plain rule's damp.
 _ROBUST_REACH = 3.0
 #: The relative error to expect of a measured PSF.
 _MODEL_ERROR = 0.015
+#: A solution has blown up if its components' mean energy has grown by the first factor, and is sound while by less
+#: than the second. They were set by hand, on a map of relaxation times and eight seismograms.
+_BLOWN_UP, _SOUND = 10.0, 1.15
 
 
-def noise_variance(curves: Curves, damp: float | None = None) -> float:
+def noise_variance(curves: Spectrum, damp: float | None = None) -> float:
     """Return ``‖r‖² / Σ(1 − φ)`` at `damp`, by default that of plain GCV."""
     filtered = curves.filters(np.array([damp_by_rule(curves, "gcv") if damp is None else damp]))
     return float(filtered.residuals[0] / max(filtered.freedom[0], 1e-300))
 
 
-def _safe_floor(spectrum: Curves, robust: float) -> float:
+def _safe_floor(spectrum: Spectrum, robust: float) -> float:
     """Return the least damp to accept from a rule that assumes white noise, given the choice of robust GCV.
 
     An error in the PSF, or noise that was smoothed with the image, looks like signal to such a rule.
     """
-    return min(robust / _ROBUST_REACH, _MODEL_ERROR * math.sqrt(spectrum.norm_squared))
+    return min(robust / _ROBUST_REACH, _MODEL_ERROR * spectrum.norm)
 
 
-def robust_gcv(curves: Curves) -> tuple[float, float]:
+def robust_gcv(curves: Spectrum) -> tuple[float, float]:
     """Return the choice of robust GCV, held near that of the plain rule, and the noise's variance."""
     damp, plain = damp_by_rule(curves, "robust-gcv"), damp_by_rule(curves, "gcv")
     return max(plain, _safe_floor(curves, damp)) if damp > _ROBUST_REACH * plain else damp, noise_variance(
@@ -44,28 +49,47 @@ def robust_gcv(curves: Curves) -> tuple[float, float]:
     )
 
 
-def least_risk(own: Curves, plain: Curves) -> tuple[float, float]:
+def picard(plain: Spectrum, damp: float) -> float:
+    """Return `damp`, raised if it takes the data for exact and the solution under the identity then blows up.
+
+    An error in K or a stray artefact looks like signal to GCV. But it breaks Picard's condition: the solution's weak
+    components do not grow. The data cannot tell how large that error is, so it is taken to be a few times the usual.
+    """
+    if damp >= LEAST_DAMP * plain.norm:
+        return damp
+    damps = np.geomspace(_ROBUST_REACH * _MODEL_ERROR * plain.norm, damp, _SCANNED)
+    filtered = plain.filters(damps)
+    means = filtered.norms / np.maximum(filtered.influence, 1e-300)
+    return float(damps[means <= _SOUND * means.min()][-1]) if means[-1] > _BLOWN_UP * means.min() else damp
+
+
+def least_risk(own: Spectrum, plain: Spectrum) -> tuple[float, float]:
     """Return the damp of the least predictive risk, ``‖r‖² − 2η² Σ(1 − φ)``, and the noise's variance η²."""
     # Stars pass for noise under the gradient. The identity is not fooled, but it reads low on photographs.
     variance = noise_variance(own) if plain is own else min(noise_variance(own), 2.5 * noise_variance(plain))
-    damps = math.sqrt(own.norm_squared) * np.geomspace(100, LEAST_DAMP, 181)
+    damps = own.norm * np.geomspace(MOST, LEAST_DAMP, 181)
     filtered = own.filters(damps)
     best = float(damps[np.argmin(filtered.residuals - 2 * variance * filtered.freedom)])
     return max(best, _safe_floor(own, damp_by_rule(own, "robust-gcv"))), variance
 
 
-def damp_by_rule(spectrum: Curves, rule: str, noise: float = 0.0) -> float:
+def damp_by_rule(spectrum: Spectrum, rule: str, noise: float = 0.0) -> float:
     """Scan damp coarsely over its whole span, then finely round the best."""
-    damps = np.geomspace(*spectrum.span, 65)
+    damps = np.geomspace(*spectrum.span, _SCANNED)
     best = pick(spectrum.filters(damps), rule, noise)
-    if rule == "l-curve":  # Curvature needs neighbours on both sides.
-        damps = np.geomspace(damps[max(best - 2, 0)], damps[min(best + 2, len(damps) - 1)], 41)
-    else:
-        damps = np.geomspace(damps[max(best - 1, 0)], damps[min(best + 1, len(damps) - 1)], 41)
+    reach = 1 + (rule == "l-curve")  # Curvature needs neighbours on both sides.
+    damps = np.geomspace(damps[max(best - reach, 0)], damps[min(best + reach, len(damps) - 1)], 41)
     filtered = spectrum.filters(damps)
     best = pick(filtered, rule, noise)
     warn_if_unreached(filtered.residuals[best], rule, noise, "the smallest damp", stacklevel=5)
     return float(damps[best])
+
+
+def has_passed(spectrum: Spectrum, noise: float = 0.0, margin: float = _ROBUST_REACH**2) -> bool:
+    """Tell whether it holds well below GCV's choice, and to where the residual is below the `noise`."""
+    least = spectrum.span[1]
+    reached = not noise or spectrum.filters(np.array([least])).residuals[0] < noise**2
+    return bool(reached and margin * least < min(damp_by_rule(spectrum, "gcv"), spectrum.norm))
 
 
 def pick(filtered: Filtered, rule: str, noise: float) -> int:

@@ -1,7 +1,7 @@
-"""What a blank sky says of the noise. A few bright sources hide that in the periodogram.
+"""What the sky between a few sources says. Their light hides it in the periodogram.
 
-The thresholds were fitted on generated star fields of many densities, on the Subaru bands and on the star cluster.
-``benchmarks/captures.py`` checks them.
+Each finding is a weight from 0 to 1, which moves smoothly with its evidence. The numbers here were set by hand, on
+generated star fields and galaxies, on the Subaru bands and on the star cluster.
 """
 
 from dataclasses import dataclass
@@ -12,48 +12,78 @@ from scipy import ndimage
 
 #: The middle of an image, this many pixels a side, is looked at; and no image smaller than the second.
 _SIDE, _LEAST = 192, 32
+#: The blank part is this share of the image, by its mean light over so many pixels a side.
+_BLANK, _REACH = 0.35, 11
+#: A sky spreads by less than this many times its noise, whose rms is less than this share above its robust deviation.
+_SPREAD, _TAIL = 2.2, 0.17
+#: Noise is surely correlated at this excess at half the highest frequency. Stars fill the highest from this factor.
+_COLOUR, _PEAKINESS = 0.4, 3.0
+#: The median of a normal variable's magnitude.
+_MEDIAN = 0.6745
+#: A weight below this is not worth the work.
+NEGLIGIBLE = 0.02
+
+
+def below(value: float, half: float) -> float:
+    """Return a weight that falls from 0.94 to 0.06 as the value goes from half of `half` to twice it."""
+    return 1 / (1 + min(max(value, 0) / half, 1e9) ** 4) if half > 0 else 0.0
+
+
+def towards(damp: float, other: float, weight: float) -> float:
+    """Return a damp that lies this share of the way to another."""
+    return damp * (other / damp) ** weight
 
 
 @dataclass(frozen=True)
 class Sky:
-    """An image of which at least half is a flat level plus noise."""
+    """The evidence that much of an image is a flat level plus noise, and of what kind."""
 
-    #: The blank part's noise at half the highest frequency over that at the highest; 1 if it is white.
-    colour: float
-    #: The whole image's deviation at the highest frequency over the blank part's.
-    peakiness: float
+    #: That there is one; that it was resampled too; and that the highest frequencies are the light of stars instead.
+    blank: float = 0.0
+    correlated: float = 0.0
+    starry: float = 0.0
 
     @classmethod
-    def find(cls, frame: NDArray) -> "Sky | None":
-        """Measure the sky, if there is one."""
+    def of(cls, frame: NDArray) -> "Sky":
         if frame.ndim != 2 or min(frame.shape) < _LEAST or frame.dtype.kind == "c":
-            return None
-        image = frame[tuple(slice(max(size - _SIDE, 0) // 2, (size + _SIDE) // 2) for size in frame.shape)]
+            return cls()
+        image = frame[_middle(frame)].astype(np.float64)
         low, middle = np.quantile(image[::3, ::3], [0.16, 0.5])
-        if not 0 < middle - low < 2.5 * np.median(np.abs(np.diff(image[::3], 4))) / 70**0.5 / 0.6745:
-            return None
-        image = (image - middle).astype(np.float64) / (middle - low)
-        fine = _curvature(image, 1)[2:-1, 2:-1]
-        coarse = _curvature(image[1:, 1:] + image[1:, :-1] + image[:-1, 1:] + image[:-1, :-1], 2)[: len(fine)] / 2
-        light = ndimage.uniform_filter(image, 11)[3:-2, 3:-2]
-        blank = light <= np.quantile(light, 0.35)
-        noise = float(np.sqrt(np.mean(fine[blank] ** 2))) or 1.0
-        wider = float(np.sqrt(np.mean(coarse[blank] ** 2)))
-        if (
-            wider > 1.17 * np.median(np.abs(coarse[blank])) / 0.6745
-        ):  # Faint stars are in it, as noise has no such tail.
-            return None
-        return cls(wider / noise, float(np.sqrt(np.mean(fine**2))) / noise)
+        if not low < middle:
+            return cls()
+        image = (image - middle) / (middle - low)
+        coarse = _curvature(image[1:, 1:] + image[1:, :-1] + image[:-1, 1:] + image[:-1, :-1], 2) / 2
+        typical = float(np.median(np.abs(coarse[::3]))) / _MEDIAN
+        if (flat := below(1, _SPREAD * typical)) < NEGLIGIBLE:
+            return cls()
+        fine, blank = _curvature(image, 1)[2:-1, 2:-1], _darkest(image)[3:-2, 3:-2]
+        noise, wider = _rms(fine[blank]) or 1.0, _rms(coarse[blank])
+        # Noise has no long tail, and faint stars do.
+        flat *= below(wider * _MEDIAN / (float(np.median(np.abs(coarse[blank]))) or 1e-300) - 1, _TAIL)
+        # A few pixels cannot rule out a little correlation, so about a standard error is added.
+        correlated = float(np.clip((wider / noise - 1 + 3 / np.sqrt(blank.sum())) / _COLOUR, 0, 1))
+        return cls(flat, flat * correlated, flat * below(correlated, 0.5) * below(_PEAKINESS * noise, _rms(fine)))
 
-    @property
-    def correlated(self) -> bool:
-        """Whether it was resampled. White noise reads 1 within 10% even on a small cut-out."""
-        return self.colour > 1.25
 
-    @property
-    def starry(self) -> bool:
-        """Whether the highest frequencies are mostly the light of point sources, which a fit would take for noise."""
-        return self.peakiness > 3 and not self.correlated
+def noise_growth(frame: NDArray, restored: NDArray) -> float:
+    """Return how much rougher an image's blank part has become."""
+    before, after = (image[_middle(image)].astype(np.float64) for image in (frame, restored))
+    blank = _darkest(before)
+    spreads = [np.median(np.abs(image[blank] - np.median(image[blank]))) for image in (before, after)]
+    return float(spreads[1] / spreads[0]) if spreads[0] else 1.0
+
+
+def _middle(frame: NDArray) -> tuple[slice, ...]:
+    return tuple(slice(max(size - _SIDE, 0) // 2, (size + _SIDE) // 2) for size in frame.shape)
+
+
+def _darkest(image: NDArray) -> NDArray:
+    light = ndimage.uniform_filter(image, _REACH)
+    return light <= np.quantile(light, _BLANK)
+
+
+def _rms(values: NDArray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _curvature(image: NDArray, step: int) -> NDArray:

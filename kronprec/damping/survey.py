@@ -1,19 +1,19 @@
-"""The one way in for choosing damp: a survey of the data under a rule."""
+"""A survey of the data under a rule: its spectrum, and the damp that this asks for."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kronprec.damping.bases import diagonalize
-from kronprec.damping.filter_factors import Curves, Spectrum
 from kronprec.damping.noise import Doubt
-from kronprec.damping.rules import Rule, damp_by_rule, least_risk, noise_variance, robust_gcv
-from kronprec.damping.trials import Trials
-from kronprec.structure.normal import Normal
+from kronprec.damping.projection import SMALL, Projection
+from kronprec.damping.rules import Rule, damp_by_rule, has_passed, least_risk, noise_variance, picard, robust_gcv
+from kronprec.damping.spectrum import Spectrum
+from kronprec.solvers.problem import InverseProblem
 from kronprec.structure.penalty import Differences
 
 
@@ -24,26 +24,45 @@ class Survey:
     peak: float
     count: int
     #: Under the regulariser, and for the predictive risk also under the identity.
-    own: Curves
-    plain: Curves
+    own: Spectrum
+    plain: Spectrum
     #: The damp if the noise is white, and the damp to use.
     white: float
     damp: float
     doubt: Doubt = ""
 
     @classmethod
-    def of(cls, N: Normal, B: NDArray, rule: Rule | Literal["risk"], peak: float = 1.0, noise: float = 0.0) -> "Survey":
-        """Survey a stack. The risk needs an invariant blur, and the discrepancy principle the `noise` over `peak`."""
-        peak = peak or 1.0
-        basis = diagonalize(N, B, peak)
-        own = plain = Trials(N, B / np.float64(peak), noise) if basis is None else basis.spectrum(N.penalty)
+    def of(cls, problem: InverseProblem, rule: Rule | Literal["risk"], peak: float, noise: float = 0.0) -> "Survey":
+        """The risk needs an invariant blur with no weights, and the discrepancy principle the `noise`'s norm."""
+        N, count, peak = problem.N, len(problem.B), peak or 1.0
+        basis, noise = diagonalize(N, problem.B, peak) if problem.weights is None else None, noise / peak
+        if basis:
+            own = plain = basis.spectrum(N.penalty)
+        else:
+            own = plain = _true_spectrum(replace(problem, B=problem.B / np.float64(peak)), noise)
         if rule not in ("risk", "robust-gcv"):
             damp = damp_by_rule(own, rule, noise)
-            return cls(peak, len(B), own, plain, damp, damp)
+            return cls(peak, count, own, plain, damp, damp)
         if rule == "risk" and basis and N.penalty.name != "identity":
             plain = basis.spectrum(Differences(N.dims, 0), level=False)
         white, variance = least_risk(own, plain) if rule == "risk" else robust_gcv(own)
-        return cls(peak, len(B), own, plain, white, *(basis.guard(N.penalty, white, variance) if basis else (white,)))
+        damp, doubt = basis.guard(N.penalty, white, variance) if basis else (white, "")
+        if rule == "robust-gcv" and N.simplified().penalty.name == "identity":
+            damp = max(damp, picard(own, white))
+        return cls(peak, count, own, plain, white, damp, doubt)
+
+    @property
+    def explained(self) -> float:
+        """The share of the data's energy that the solution accounts for."""
+        total = float(self.own.energies.sum())
+        return 1 - float(self.own.filters(np.array([self.damp])).residuals[0]) / total if total else 1.0
+
+
+def _true_spectrum(problem: InverseProblem, noise: float) -> Spectrum:
+    projection = Projection(problem)
+    if problem.N.K.shape[1] <= SMALL:
+        return projection.whole()
+    return projection.descend(projection.norm, partial(has_passed, noise=noise))
 
 
 def shared_damp(surveys: Sequence[Survey]) -> float:
@@ -61,7 +80,7 @@ def noise_deviation(surveys: Sequence[Survey], damp: float) -> float:
     return max(survey.peak for survey in surveys) * math.sqrt(variance)
 
 
-def _joined(surveys: Sequence[Survey], which: str) -> Curves:
+def _joined(surveys: Sequence[Survey], which: str) -> Spectrum:
     top = max(survey.peak for survey in surveys)
     parts: list[Any] = [(survey.peak / top, getattr(survey, which)) for survey in surveys]
     return Spectrum.joined(parts) if len(parts) > 1 else parts[0][1]

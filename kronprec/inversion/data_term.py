@@ -13,8 +13,8 @@ from kronprec._extras import require
 from kronprec._operator import OperatorLike, describe, flatten
 from kronprec._storage import Stored
 from kronprec._threads import inner, norm
-from kronprec.inversion.minimize import Engine
 from kronprec.inversion.objective import check_weights, data_shape, one_image
+from kronprec.solvers.engine import Engine
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
 from kronprec.structure.normal import Normal
 from kronprec.structure.real_form import Fields

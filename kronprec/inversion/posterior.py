@@ -18,9 +18,9 @@ from kronprec._threads import norm
 from kronprec.inversion import probing
 from kronprec.inversion.determinant import log_det, square_preconditioner
 from kronprec.inversion.diagonal_form import DiagonalForm
-from kronprec.inversion.minimize import Engine, minimize
 from kronprec.inversion.objective import Objective, check_weights, data_shape, one_image
 from kronprec.preconditioners.base import Preconditioner
+from kronprec.solvers.engine import Engine, minimize
 from kronprec.solvers.planning import outline
 from kronprec.solvers.problem import Controls, InverseProblem, Progress, Setups
 from kronprec.solvers.result import ConvergenceWarning

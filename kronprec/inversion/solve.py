@@ -1,5 +1,6 @@
 """The one call for any operator."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,11 +14,12 @@ from kronprec._checks import Shape
 from kronprec._inpainting import filled
 from kronprec._labelled import conformed
 from kronprec._operator import Layout, OperatorLike, flatten, in_precision
-from kronprec.inversion.default_damp import default_damp
-from kronprec.inversion.minimize import minimize
+from kronprec.damping.choice import chosen_damp
+from kronprec.damping.rules import RULES, Rule
 from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights, data_shape
 from kronprec.solvers.admm.bounds import Bounds
 from kronprec.solvers.bounded.approach import BOUNDED_XTOL
+from kronprec.solvers.engine import minimize
 from kronprec.solvers.pcgls.public import read_controls, read_preconditioner
 from kronprec.solvers.planning import USUAL_DAMP, outline
 from kronprec.solvers.problem import InverseProblem
@@ -63,6 +65,7 @@ def solve(
     reference: ArrayLike | None = None,
     method: str | None = None,
     covariance: OperatorLike | Sequence[OperatorLike] | None = None,
+    rule: Rule | None = None,
 ) -> Solution:
     """Minimise a data term plus a penalty, within bounds. It picks the method, and the damp if none is given.
 
@@ -110,6 +113,8 @@ def solve(
     covariance : KroneckerSum, list of matrices, matrix or LinearOperator, optional
         x's prior covariance C, in place of a regulariser: the penalty is ``½ damp² xᴴC⁻¹x``. It is one Kronecker
         product, or its factor for each axis, or else is made dense. It may be singular if the problem is quadratic.
+    rule : {"robust-gcv", "gcv", "discrepancy", "l-curve"}, optional
+        How to choose the damp, as for `choose_damp`. The discrepancy principle takes the noise from the `weights`.
 
     Examples
     --------
@@ -123,6 +128,7 @@ def solve(
     check_alone(covariance, regularizer)
     objective, dims = Objective.read(regularizer, bounds, noise, background), shape_for(A, dims, covariance)
     damp = objective.check_damp(damp)
+    _check_rule(rule, damp, weights)
     b = check.with_nans("b", b)
     N = Normal.read(A, 0.0, objective.smoothing(), dims, data_shape(A, b, dims, dimsd))
     if (C := read_covariance(covariance, N.dims)) and not objective.quadratic:  # The bounds are on x, and not on z.
@@ -149,7 +155,7 @@ def solve(
     controls = replace(controls, xtol=DEFAULT_XTOL if rtol is None else None, method=method)
     if damp is None:
         outline(problems[0].at(USUAL_DAMP * problems[0].N.norm), controls)  # Refuse before the damp is searched for.
-        damp = default_damp(problems)
+        damp = chosen_damp(problems, rule, _noise_norm(problems[0]) if rule == "discrepancy" else 0.0)
 
     results, seen = [], replace(layout, batch=layout.batch and len(problems) == 1)
     for index, (problem, origin) in enumerate(zip(problems, origins, strict=True)):
@@ -170,6 +176,24 @@ def solve(
     if not result.converged:
         warnings.warn(_advice(result, problems[0], rtol), ConvergenceWarning, stacklevel=2)
     return Solution(**vars(result), damp=damp)
+
+
+def _check_rule(rule: Rule | None, damp: float | None, weights: Any) -> None:
+    if rule is None:
+        return
+    check.one_of("rule", rule, RULES)
+    if damp is not None:
+        raise ValueError(f"rule={rule!r} is for choosing the damp, but damp={damp:g} was given; leave one of them out.")
+    if rule == "discrepancy" and weights is None:
+        raise ValueError(
+            'rule="discrepancy" needs the size of the noise: pass its inverse variances as weights, or give its '
+            "norm to choose_damp."
+        )
+
+
+def _noise_norm(problem: InverseProblem) -> float:
+    """Return that of the weighted noise, whose variance is 1 in each measured entry."""
+    return math.sqrt(problem.B.size if problem.weights is None else np.count_nonzero(problem.weights))
 
 
 def _advice(result: Result, problem: InverseProblem, rtol: float | None) -> str:

@@ -16,7 +16,6 @@ from kronprec._operator import Layout
 from kronprec._threads import THREADED_SIZE, by_rows, each, workers
 from kronprec.blur.resampling import aligned
 from kronprec.damping.strength import Strength
-from kronprec.inversion.minimize import minimize
 from kronprec.inversion.objective import check_weights
 from kronprec.preconditioners.choice.rules import fixed_preconditioner
 from kronprec.restore import damps
@@ -24,6 +23,7 @@ from kronprec.restore.model import Model, broadcast
 from kronprec.restore.repairs.frame import Frame, pixel_notes
 from kronprec.restore.restoration import Restoration
 from kronprec.restore.scatter import Scatter
+from kronprec.solvers.engine import minimize
 from kronprec.solvers.problem import Controls, Progress
 from kronprec.solvers.result import ConvergenceWarning, Result, derived, joined, laid_out
 from kronprec.solvers.stopping import Contrast, Settled
@@ -67,14 +67,14 @@ def restore(
     # Large frames keep the cores busy one at a time, in less memory.
     shared = image.size if stack[0].size < THREADED_SIZE and not isinstance(model.objective.prior, UserPrior) else 0
 
-    def examine(channel: int) -> tuple[Frame, damps.Sample]:
+    def examine(channel: int) -> tuple[Frame, damps.Examination]:
         frame = Frame.read(stack[channel], weights[channel], backgrounds[channel], model.optics(channel))
         if frame.empty:
             where = "" if model.channel_axis is None else f" in channel {channel}"
             raise ValueError(f"image has no valid pixel{where}: all are NaN, masked or of weight 0.")
         model.objective.check_counts("image", frame.low)
         frame = frame.repaired() if model.repair else frame
-        sample = damps.sample(model, frame)
+        sample = damps.examine(model, frame)
         assert sample is not None
         return frame, sample
 
@@ -110,7 +110,7 @@ def restore(
     P = later(lambda: fixed_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
     notes = pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
     noise = later(lambda: Scatter.of(model, frames, chosen, unit if stated else None))
-    notes += damps.notes(model, samples)
+    notes += damps.notes(model, samples) + damps.sky_notes(model, frames, model.frames(restored))
     return Restoration(restored, chosen[middle], P, result, tuple(chosen), tuple(notes), noise)
 
 

@@ -1,4 +1,4 @@
-"""Choosing each channel's damp."""
+"""What `deblur` adds to the choice of damp: which pixels to trust, which channels share one, and what to say."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,14 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._inpainting import filled
+from kronprec.damping.choice import UNEXPLAINED, Sample, strength
 from kronprec.damping.noise import Doubt, spectrum
 from kronprec.damping.periodogram import Periodogram
+from kronprec.damping.sky import Sky, noise_growth
 from kronprec.damping.strength import Strength
 from kronprec.damping.survey import Survey, noise_deviation, shared_damp
-from kronprec.inversion.default_damp import assumed_variance, glare, held_share
 from kronprec.restore.model import Model
 from kronprec.restore.repairs.defects import surroundings
 from kronprec.restore.repairs.frame import Frame, Verdict
+from kronprec.solvers.admm.bounds import Bounds
+from kronprec.solvers.problem import InverseProblem
 from kronprec.structure.normal import Normal
 from kronprec.structure.priors import L1
 
@@ -29,6 +32,12 @@ UNSURE = (
     "The noise is smooth, or the PSF is not exact, and the data cannot tell either from the scene; so the result may "
     "be no better than the input. Compare them, or pass damp."
 )
+#: The blank sky's noise may grow so many times with no word.
+_TOLERATED = 4
+NOISY_SKY = (
+    "The blank sky's noise grew {:.0f} times, as the damp suits the bright sources; faint ones may be lost in it. "
+    "To keep the sky quiet, pass bounds=(0, None) with the sky's level as background."
+)
 NOT_SPARSE = (
     'Most of the image is lit, but regularizer="l1" expects a few sources on black, so the result will be speckled. '
     'Use "tv" or "gradient", or pass the sky\'s level as background.'
@@ -36,42 +45,35 @@ NOT_SPARSE = (
 
 
 @dataclass(frozen=True)
-class Sample:
+class Examination:
     """What a frame or a tile says of its channel."""
 
-    survey: Survey
+    sample: Sample
     verdict: Verdict | None
-    #: The mean variance of its pixels by the objective's own account: 1 with no weights, or the counts for photons.
-    variance: float
     doubt: Doubt
     #: Whether the prior is "l1" and the scene is not sparse.
     crowded: bool
-    #: See `Strength`.
-    held: float
 
 
-def sample(model: Model, frame: Frame) -> Sample | None:
+def examine(model: Model, frame: Frame) -> Examination | None:
     """Survey a frame; None if it has no pixel."""
     if frame.empty:
         return None
     (pixels, missing), weights = _trusted(model, frame), frame.weights
     if missing is not None:
         weights = ~missing if weights is None else ~missing * weights
-    blur = frame.optics.mean_blur(pixels.shape, model.boundary)
-    N = Normal.read(blur, 0.0, model.objective.smoothing(blur))
-    survey = Survey.of(
-        N, (pixels - frame.background if np.ndim(frame.background) else pixels)[None], "risk", frame.peak
+    blur, objective = frame.optics.mean_blur(pixels.shape, model.boundary), model.objective
+    problem = objective.problem(
+        Normal.read(blur, 0.0, objective.smoothing(blur)), pixels[None], weights, frame.background
     )
+    sample = Sample.of(problem if model.damp is None else replace(problem, bounds=Bounds()), "risk")
     # Filled pixels are no evidence against the PSF, and the mean of a grid is not meant to fit.
     whole = frame.optics.grid is None and (missing is None or missing.mean() < 0.02)
-    objective = model.objective
-    problem = objective.problem(N, pixels[None], weights, frame.background).at(survey.damp)
-    held = held_share(replace(problem, weights=None)) if model.damp is None else 0.0
     # On a dark sky half of all pixels lie within the noise; the wings of the sources lift them a little.
     crowded = isinstance(objective.prior, L1) and np.median(pixels - frame.background) > max(
-        10 * noise_deviation([survey], survey.damp), 0.1 * frame.peak
+        10 * strength([sample]).noise, 0.1 * frame.peak
     )
-    return Sample(survey, frame.verdict, assumed_variance(problem), survey.doubt if whole else "", bool(crowded), held)
+    return Examination(sample, frame.verdict, sample.survey.doubt if whole else "", bool(crowded))
 
 
 def _trusted(model: Model, frame: Frame) -> tuple[NDArray, NDArray | None]:
@@ -79,8 +81,6 @@ def _trusted(model: Model, frame: Frame) -> tuple[NDArray, NDArray | None]:
     missing = frame.missing
     if frame.clipped is not None:  # What is left of a clipped source would pass for noise.
         missing = surroundings(frame.clipped, frame.optics.psf) | missing
-    if model.objective.poisson and (bright := glare(filled(frame.pixels), frame.background)) is not None:
-        missing = bright if missing is None else bright | missing
     if frame.weights is not None:
         missing = faint(frame.weights) | (False if missing is None else missing)
     missing = frame.missing if missing is not None and missing.mean() > 0.5 else missing
@@ -96,24 +96,22 @@ def noise_spectrum(model: Model, frame: Frame) -> tuple[NDArray, NDArray]:
     """Return some frequencies, and the deviation of white noise that is as strong as the frame's is at each."""
     (pixels, missing), peak = _trusted(model, frame), frame.peak or 1.0
     blur, B = frame.optics.mean_blur(pixels.shape, model.boundary), (pixels - frame.background)[None]
-    survey = Survey.of(Normal.read(blur, 0.0, "gradient"), B, "risk", peak)
+    survey = Survey.of(InverseProblem(Normal.read(blur, 0.0, "gradient"), B), "risk", peak)
     radii, variances = spectrum(Periodogram.of(blur, B, peak), (noise_deviation([survey], survey.white) / peak) ** 2)
     return radii, peak * np.sqrt(variances / (1 if missing is None else 1 - missing.mean()))
 
 
-def strengths(channels: Sequence[Sequence[Sample]]) -> list[Strength]:
+def strengths(channels: Sequence[Sequence[Examination]]) -> list[Strength]:
     """Return the strength for each channel, given its samples. Those that lie close together share their damp."""
-    surveys = [[each.survey for each in samples] for samples in channels]
+    samples = [[each.sample for each in channel] for channel in channels]
+    surveys = [[each.survey for each in channel] for channel in samples]
     own = np.array([shared_damp(each) for each in surveys])
     damps, order = own.copy(), np.argsort(own)
     while len(order):
         group, order = np.split(order, [np.searchsorted(own[order], _CLOSE * own[order[0]], side="right")])
         joined = shared_damp([survey for channel in group for survey in surveys[channel]]) if len(group) > 1 else 0
         damps[group] = np.clip(joined, own[group[0]], own[group[-1]])
-    return [
-        Strength(damp, noise_deviation(each, damp), *np.mean([(s.variance, s.held) for s in samples], axis=0).tolist())
-        for damp, each, samples in zip(damps.tolist(), surveys, channels, strict=True)
-    ]
+    return list(map(strength, samples, damps.tolist()))
 
 
 def steadied(now: list[Strength], before: list[Strength]) -> list[Strength]:
@@ -126,11 +124,23 @@ def steadied(now: list[Strength], before: list[Strength]) -> list[Strength]:
     return [old if close(old, new) else new for old, new in zip(before, now, strict=True)]
 
 
-def notes(model: Model, samples: Sequence[Sample]) -> list[str]:
+def notes(model: Model, samples: Sequence[Examination]) -> list[str]:
     """Return what at least half of the samples say. A PSF that is misplaced has its own note."""
     votes = {
         MISFIT: [each.doubt == "psf" and not any(optics.misplaced for optics in model.psfs) for each in samples],
         UNSURE: [each.doubt == "noise" and model.damp is None for each in samples],
+        UNEXPLAINED: [each.sample.idle and model.damp is None for each in samples],
         NOT_SPARSE: [each.crowded for each in samples],
     }
     return [note for note, ayes in votes.items() if 2 * sum(ayes) >= len(samples) > 0]
+
+
+def sky_notes(model: Model, frames: Sequence[Frame], restored: Sequence[NDArray]) -> list[str]:
+    """Say by how much the noise of a blank sky has grown, if the damp was chosen for the sources on it."""
+    if model.damp is not None or not model.objective.quadratic:
+        return []
+    images = [frame.pixels if frame.missing is None else filled(frame.pixels, frame.missing) for frame in frames]
+    growths = [
+        noise_growth(image, out) for image, out in zip(images, restored, strict=True) if Sky.of(image).blank > 0.5
+    ]
+    return [NOISY_SKY.format(growth) for growth in [max(growths, default=0)] if growth > _TOLERATED]

@@ -136,12 +136,12 @@ def _frame(model: Model, channel: int, names: Sequence[str], chunk: NDArray, *ex
     return frame
 
 
-def _sample(model: Model, channel: int, names: Sequence[str], *chunks: NDArray) -> damps.Sample | None:
+def _sample(model: Model, channel: int, names: Sequence[str], *chunks: NDArray) -> damps.Examination | None:
     frame = _frame(model, channel, names, *chunks)
-    return None if frame.low == frame.top else damps.sample(model, frame.repaired() if model.repair else frame)
+    return None if frame.low == frame.top else damps.examine(model, frame.repaired() if model.repair else frame)
 
 
-def _decide(model: Model, first: int, sampled: list[list[damps.Sample | None]]) -> list[Recipe]:
+def _decide(model: Model, first: int, sampled: list[list[damps.Examination | None]]) -> list[Recipe]:
     """Return the recipes of neighbouring channels. One whose sample was blank goes by the others'."""
     own = [[sample for sample in samples if sample] for samples in sampled]
     everything = [sample for samples in own for sample in samples]
@@ -189,4 +189,6 @@ def _restore_tile(
     if frame.empty:  # It lies wholly in a margin of zeros, or on a clipped source.
         return frame.pixels[None].copy()
     warn_if_unconverged(restore_frame(model, frame, recipe.damp, out[0]), recipe.damp, stacklevel=1)
+    for note in damps.sky_notes(model, [frame], [out[0]]):
+        warnings.warn(note, stacklevel=1)
     return out

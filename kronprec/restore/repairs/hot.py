@@ -4,8 +4,11 @@ A strict test tells whether the sensor has any. If it has, a keener one finds th
 costs next to nothing, and a bad one that is left in echoes across the image.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from kronprec._inpainting import filled
 from kronprec.restore.repairs.neighbours import SAMPLE, around, local_roughness, outliers, rings
@@ -17,6 +20,10 @@ _ROUNDS = 4
 _MOST = 0.02
 #: The verdict on the sensor rests on at most this many pixels.
 _WITNESSES = 12
+#: The step between grey levels is the least of so many neighbouring ones, as a sample skips some.
+_LEVELS = 9
+#: Half of a star's neighbours reach this share of its height, and fewer of a defect's do. Set by hand.
+_STARLIKE = 0.16
 
 
 def hot_pixels(frame: NDArray, psf: NDArray, noise: float, expected: bool = False) -> NDArray | None:
@@ -40,13 +47,18 @@ def hot_pixels(frame: NDArray, psf: NDArray, noise: float, expected: bool = Fals
     return hot if hot.any() else None
 
 
-def _unit(frame: NDArray, noise: float) -> float:
-    """Return the largest of the noise, the step between grey levels or photons, and the rounding of an FFT."""
+def _unit(frame: NDArray, noise: float, near: Any = None) -> Any:
+    """Return the largest of the noise, the step between grey levels or photons, and the rounding of an FFT.
+
+    In linear light the steps grow with the level, so they are taken `near` some levels if those are given.
+    """
     sample = frame.ravel()[:: 1 + frame.size // SAMPLE]
     levels = np.unique(sample[np.isfinite(sample)])
     if len(levels) < 3:
         return noise
-    return max(noise, np.diff(levels).min(), 1e-7 * np.quantile(np.abs(levels), 0.998, method="lower"))
+    steps = ndimage.minimum_filter1d(np.diff(levels), _LEVELS)
+    step = steps.min() if near is None else steps[np.searchsorted(levels[1:-1], near)]
+    return np.maximum(step, max(noise, 1e-7 * np.quantile(np.abs(levels), 0.998, method="lower")))
 
 
 def _candidates(frame: NDArray, noise: float) -> tuple[NDArray, float]:
@@ -81,9 +93,12 @@ def _too_sharp(frame: NDArray, pixels: NDArray, limits: NDArray, noise: float) -
     depth = np.minimum(pixels.T, np.subtract(frame.shape, 1) - pixels.T).min(axis=1)
     apart = np.where(depth > 0, apart, alone & (limits[0] >= 0.5))
     # One photon or one grey level is no defect, nor is photon noise, which scatters a bright source's surroundings.
-    least = 8 * _unit(frame, noise)
+    least = 8 * _unit(frame, noise, frame[tuple(pixels)] - height)
     # Near the border, and for a ridge, the evidence must be twice as strong.
     tall = size > np.maximum(least * np.where(alone & (depth > 1), 1, 2), 5 * scatter)
+    # Where the bright stars are sharper than the PSF, it is the PSF that is wrong.
+    if np.count_nonzero(stars := (size > 3 * least) & (supports[1] > _STARLIKE)) >= _WITNESSES:
+        limits = np.minimum(limits, np.median(supports[:, stars], axis=1))
     # Half the support that the PSF itself has leaves room for a PSF that is not exact.
     supports = (1 + (depth < 2)) * supports + noise / size
     sharp = np.any((supports < 0.5 * limits[:, None]) & (limits[:, None] > 0), axis=0)
@@ -111,7 +126,7 @@ def _least_support(psf: NDArray) -> NDArray:
     height, shares, _ = _sharpness(padded, np.array(np.unravel_index(bright, padded.shape)))
     # A smooth PSF has no sharp pixel, and its neighbours then reach at least as far as a paraboloid's.
     least = shares[:, height > 0.3 * psf.max()].min(axis=1, initial=0.6)
-    return np.where(least > 0.16, least, 0)
+    return np.where(least > _STARLIKE, least, 0)
 
 
 def _any_defect(frame: NDArray, index: NDArray, psf: NDArray, star: NDArray) -> bool:

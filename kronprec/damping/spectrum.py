@@ -3,13 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._storage import Stored
+
 #: Components are pooled in bins of this width in log(σ²). The error is of second order: under 0.1%.
 _BIN = 0.125
+#: The range of damp, over ‖K‖.
+MOST, LEAST = 100, 1e-6
 
 
 @dataclass(frozen=True)
@@ -26,24 +30,9 @@ class Filtered:
     influence: NDArray
 
 
-class Curves(Protocol):
-    """The regularised solutions of one problem, as functions of damp."""
-
-    @property
-    def norm_squared(self) -> float:
-        """Nearly ‖K‖², over the squared scale of a custom L."""
-
-    @property
-    def span(self) -> tuple[float, float]:
-        """The largest and the smallest damp that can be asked for."""
-
-    def filters(self, damps: NDArray) -> Filtered:
-        """Return the curves at these damps."""
-
-
 @dataclass(frozen=True)
-class Spectrum:
-    """`Curves` from groups of components, each with Tikhonov's filter factor ``φ = values / (values + damp²)``."""
+class Spectrum(Stored):
+    """Groups of components, each with Tikhonov's filter factor ``φ = values / (values + damp²)``."""
 
     #: The squared generalised singular value ‖Kv‖² / ‖Lv‖² of each group.
     values: NDArray
@@ -53,12 +42,20 @@ class Spectrum:
     counts: NDArray
     #: ‖K‖², nearly.
     norm_squared: float
+    #: The least damp at which it holds.
+    least: float = 0.0
 
     @property
     def span(self) -> tuple[float, float]:
-        return 100 * math.sqrt(self.norm_squared), 1e-6 * math.sqrt(self.norm_squared)
+        """The largest and the smallest damp that a rule looks at."""
+        return MOST * self.norm, max(LEAST * self.norm, self.least)
+
+    @property
+    def norm(self) -> float:
+        return math.sqrt(self.norm_squared)
 
     def filters(self, damps: NDArray) -> Filtered:
+        """Return the curves at these damps."""
         squares = damps[:, None] ** 2
         rejected = squares / (self.values + squares)
         passed = self.values / (self.values + squares)
@@ -84,4 +81,4 @@ class Spectrum:
     def joined(cls, parts: Sequence[tuple[float, "Spectrum"]]) -> "Spectrum":
         """Return the spectrum of independent problems that are to share one damp, each with a factor for its data."""
         values, energies, counts = np.hstack([(p.values, scale**2 * p.energies, p.counts) for scale, p in parts])
-        return cls(values, energies, counts, max(part.norm_squared for _, part in parts))
+        return cls(values, energies, counts, max(p.norm_squared for _, p in parts), max(p.least for _, p in parts))

@@ -1,18 +1,21 @@
-"""`choose_damp` and `choose_rank`."""
+"""`choose_damp` and `choose_rank`, and the reading of a problem that they share with `damp_curve`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from kronprec import _checks as check
-from kronprec._checks import Shape
+from kronprec._inpainting import filled
 from kronprec._operator import Layout, OperatorLike
-from kronprec.damping.filter_factors import Filtered
+from kronprec.damping.choice import chosen_damp
 from kronprec.damping.rules import RULES, Rule, discrete_corner, pick, warn_if_unreached
-from kronprec.damping.survey import Survey
+from kronprec.damping.spectrum import Filtered
+from kronprec.inversion.objective import check_weights, data_shape, one_image
 from kronprec.solvers.pcgls.public import read_noise_norm
+from kronprec.solvers.problem import InverseProblem
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
 from kronprec.structure.real_form import Fields
@@ -29,16 +32,18 @@ def choose_damp(
     noise_norm: ArrayLike | None = None,
     dims: Sequence[int] | None = None,
     dimsd: Sequence[int] | None = None,
+    weights: ArrayLike | None = None,
 ) -> float:
     """Choose `damp` for ``min ‖Kx − b‖² + damp²‖Lx‖²``.
 
-    The rule is evaluated in a basis that nearly diagonalises `K`, for damp from 1e-6 to 100 times ‖K‖. For a
-    composition that has no such basis it takes about ten preconditioned solves. A batch gets one damp.
+    The rule is evaluated for damp from 1e-6 to 100 times ‖K‖: for a blur in a basis that nearly diagonalises it, and
+    otherwise on `damp_curve`'s curves, which take a few solves. A batch gets one damp.
 
     Parameters
     ----------
     K : matrix or LinearOperator
     b : array_like
+        NaN means not measured.
     rule : {"robust-gcv", "gcv", "discrepancy", "l-curve"}
         Generalised cross-validation minimises ``‖r‖² / (Σ(1 − φ))²`` over the filter factors φ. Its robust form
         multiplies that by ``0.1 + 0.9·mean(φ²)``, which guards against too little damping. The discrepancy principle
@@ -51,6 +56,8 @@ def choose_damp(
         The norm of the noise in each right-hand side, for the discrepancy principle.
     dims, dimsd : tuple of int, optional
         The shapes of the input and output images, where `K` does not know them.
+    weights : array_like, optional
+        Inverse variances, as for `solve`. `noise_norm` is then that of the weighted noise.
 
     Examples
     --------
@@ -59,10 +66,30 @@ def choose_damp(
     >>> 0.01 < choose_damp(problem.K, problem.b) < 0.1
     True
     """
-    N = Normal.read(K, 0.0, regularizer, dims, dimsd)
-    B, noise = _read_data(b, N.dimsd, rule, noise_norm)
-    fields = Fields(N)
-    return Survey.of(fields.N, fields.data(B), rule, noise=noise).damp
+    problem = read_problem(K, b, regularizer, weights, dims, dimsd)
+    return chosen_damp([problem], rule, read_noise(rule, noise_norm, len(problem.B)))
+
+
+def read_problem(K: Any, b: Any, regularizer: Any, weights: Any, dims: Any, dimsd: Any) -> InverseProblem:
+    """Check the arguments. The members of a batch share their weights, and an entry that any lacks is left out."""
+    b = check.with_nans("b", b)
+    N = Normal.read(K, 0.0, regularizer, dims, data_shape(K, b, dims, dimsd))
+    B, fields = Layout.read("b", b, N.dimsd)[0], Fields(N)
+    W, missing = None, np.isnan(B).any(axis=0)
+    if weights is not None or missing.any():
+        W = check_weights(1.0 if weights is None else weights)
+        W = check_weights((one_image("weights", W, N.dimsd, "damp")[0] if W.ndim else W) * ~missing).astype(np.float64)
+        B = np.array([filled(each, W == 0) for each in B])
+    B = check.finite("b", B).astype(np.result_type(B.dtype, np.float64), copy=False)
+    return InverseProblem(N, B, W).converted(fields)
+
+
+def read_noise(rule: Any, noise_norm: Any, count: int) -> float:
+    """Check the rule, and return the norm of all the noise in `count` right-hand sides."""
+    check.one_of("rule", rule, RULES)
+    if rule == "discrepancy" and noise_norm is None:
+        raise ValueError('noise_norm is needed for rule="discrepancy": the norm of the noise in b.')
+    return 0.0 if noise_norm is None else math.hypot(*read_noise_norm(noise_norm, count))
 
 
 def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: Rule = "gcv", noise_norm: ArrayLike | None = None) -> int:
@@ -78,7 +105,9 @@ def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: Rule = "gcv", noise_
     True
     """
     check_svd(svd)
-    B, noise = _read_data(b, svd.dimsd, rule, noise_norm)
+    B = Layout.read("b", check.finite("b", b), svd.dimsd)[0]
+    peak = float(np.abs(B).max()) or 1.0
+    B, noise = B.astype(np.result_type(B.dtype, np.float64)) / peak, read_noise(rule, noise_norm, len(B)) / peak
     coefficients = svd.U.apply(B, adjoint=True)
     outside = np.sum(np.abs(B - svd.U.apply(coefficients)) ** 2)
     energies, s = np.sum(np.abs(coefficients) ** 2, axis=0), svd.s.astype(np.float64)
@@ -93,14 +122,3 @@ def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: Rule = "gcv", noise_
     best = pick(Filtered(residuals, norms, freedom, ranks / size), rule, noise)
     warn_if_unreached(residuals[best], rule, noise, "the full rank of svd", stacklevel=3)
     return int(ranks[best])
-
-
-def _read_data(b: ArrayLike, dims: Shape, rule: str, noise_norm: Any) -> tuple[NDArray, float]:
-    """Return b as a stack that peaks at 1, and the norm of all its noise on that scale."""
-    check.one_of("rule", rule, RULES)
-    B = Layout.read("b", check.finite("b", b), dims)[0]
-    if rule == "discrepancy" and noise_norm is None:
-        raise ValueError('noise_norm is needed for rule="discrepancy": the norm of the noise in b.')
-    peak = float(np.abs(B).max()) or 1.0
-    noise = 0.0 if noise_norm is None else float(np.linalg.norm(read_noise_norm(noise_norm, len(B)) / peak))
-    return B.astype(np.result_type(B.dtype, np.float64)) / peak, noise

@@ -1,0 +1,52 @@
+"""A few sources that far outshine what fills the frame. They would decide the damp, and drown the rest in noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, signal
+
+from kronprec._threads import inner
+from kronprec.damping.sky import NEGLIGIBLE, below
+
+#: A source glares if its mean over so many pixels a side stands twice as high as this share of the image does.
+_REACH, _MOST = 5, 0.95
+#: The sources are few if this share of the frame holds its variance. Structure fills the frame if its blocks, so many
+#: a side, differ by this share of the spread within one. Set by hand, on generated galaxies and star fields.
+_FEW, _BLOCKS, _STRUCTURE = 0.002, 8, 0.35
+#: That structure is only the stars' own halos if the bright ones spill this share of it. Set on the star cluster.
+_SPILT = 0.1
+
+
+class Glare(NamedTuple):
+    #: The sources' pixels.
+    sources: NDArray
+    #: The evidence that they are few, and that there is something else to see.
+    weight: float
+
+
+def glare(image: NDArray, psf: NDArray) -> Glare | None:
+    """Return it, unless its weight is too small to matter."""
+    if image.dtype.kind == "c" or image.ndim != psf.ndim or min(image.shape) < 2 * _BLOCKS:
+        return None
+    middle = np.median(image[(slice(None, None, _REACH),) * image.ndim])
+    height = max(image.max() - middle, 0) or 1.0
+    squares = np.square((image - middle) / height, dtype=np.float32)
+    few = below(float(squares.mean()) ** 2 / (inner(squares, squares) / image.size or 1.0), _FEW)
+    if few < NEGLIGIBLE:
+        return None
+    smooth = ndimage.uniform_filter(image - middle, _REACH, np.float64)
+    sources = ndimage.maximum_filter(smooth > 2 * np.quantile(smooth, _MOST), _REACH)
+    (between, within), spilt = _spreads(image), _spreads(signal.fftconvolve(sources * smooth, psf, "same"))[0]
+    weight = few * below(_STRUCTURE * within, between) * below(spilt, _SPILT * between * abs(psf.sum()))
+    return Glare(sources, weight) if weight > NEGLIGIBLE and 0 < sources.mean() < 0.5 else None
+
+
+def _spreads(image: NDArray) -> tuple[float, float]:
+    """Return the spread of the blocks' lower quartiles, which stars leave alone, and the usual one within a block."""
+    sides = [size // _BLOCKS for size in image.shape]
+    blocks = image[tuple(slice(_BLOCKS * side) for side in sides)].reshape(
+        [n for side in sides for n in (_BLOCKS, side)]
+    )
+    low, high = np.quantile(blocks, [0.25, 0.75], axis=tuple(range(1, blocks.ndim, 2)))
+    return float(low.std()), float(np.median(high - low))
