@@ -8,6 +8,7 @@ from kronprec import _migration, gallery, plots
 from kronprec._storage import unpickle
 from kronprec.blur.operator import BlurOperator
 from kronprec.blur.varying import VaryingBlurOperator
+from kronprec.estimation.public import EstimatedPSF, estimate_psf
 from kronprec.inversion.choose import choose_damp, choose_rank
 from kronprec.inversion.curve import DampCurve, damp_curve
 from kronprec.inversion.data_term import DataTerm
@@ -45,6 +46,7 @@ __all__ = [
     "DataTerm",
     "EdgePreconditioner",
     "ErrorBounds",
+    "EstimatedPSF",
     "KroneckerSum",
     "Plan",
     "Preconditioner",
@@ -61,6 +63,7 @@ __all__ = [
     "deblur",
     "decompose",
     "error_bounds",
+    "estimate_psf",
     "gallery",
     "pcgls",
     "plots",

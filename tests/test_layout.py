@@ -10,9 +10,11 @@ PACKAGE = Path(kronprec.__file__).parent
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
 #: From the top down. Any other module whose name starts with an underscore lies beneath them all.
 LAYERS = [
-    ("__init__", "__main__", "_migration", "cli", "io", "plots", "gallery"),
+    ("__init__", "__main__", "_migration", "cli", "io", "plots"),
     ("restore",),
     ("restore.repairs",),
+    ("estimation",),
+    ("gallery",),
     ("inversion",),
     ("damping",),
     ("solvers",),

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 from kronprec import __version__
 from kronprec._text import plain
-from kronprec.cli import deblur, demo, inspect
+from kronprec.cli import deblur, demo, inspect, psf
 from kronprec.cli.console import report, silence
 from kronprec.io.files import FileError
 
@@ -21,6 +21,7 @@ EXAMPLES = """\
 examples:
   kronprec demo
   kronprec deblur blurred.tif --psf psf.tif -o sharp.tif
+  kronprec psf beads.tif points -o psf.tif
   kronprec inspect shake:21"""
 
 
@@ -37,10 +38,10 @@ class Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     _spare_the_console()
-    parser = Parser(prog="kronprec", description="Fast deblurring with a known PSF.", epilog=EXAMPLES)
+    parser = Parser(prog="kronprec", description="Fast deblurring.", epilog=EXAMPLES)
     parser.add_argument("--version", action="version", version=f"kronprec {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, module in ("deblur", deblur), ("inspect", inspect), ("demo", demo):
+    for name, module in ("deblur", deblur), ("psf", psf), ("inspect", inspect), ("demo", demo):
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, epilog=module.EXAMPLES)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

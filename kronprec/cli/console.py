@@ -11,6 +11,7 @@ _FLAGS = {
     "repair=False": "--no-repair",
     'boundary="zero"': "--boundary zero",
     'noise="poisson"': "--noise poisson",
+    "bounds=(0, None)": "--nonnegative",
     "as background": "as --background",
 }
 

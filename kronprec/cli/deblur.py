@@ -1,4 +1,4 @@
-"""Restore blurred images, given their PSF."""
+"""Restore blurred images, given their PSF or its kind."""
 
 import argparse
 import sys
@@ -15,15 +15,17 @@ formats: .npy .npz .mat .tif .ome.tif .png .jpg .fits .fits.gz .fits.fz, and tex
 
 examples:
   kronprec deblur photo.png --psf gaussian:2.5 -o sharp.png --regularizer tv --plot
+  kronprec deblur photo.jpg --psf defocus -o sharp.jpg
   kronprec deblur run.mat:b --psf run.mat:PSF --center 128,128 -o restored.npy
-  kronprec deblur cells.ome.tif --psf gaussian:2x1x1 --nonnegative -o cells-sharp.ome.tif
+  kronprec deblur cells.ome.tif --psf microscope:1.45,0.461,index=1.512 --nonnegative -o sharp.ome.tif
   kronprec deblur night/*.fits --psf star.fits --noise poisson --background 120 -o sharp/"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, checked = parser.add_argument, options.checked
     add("images", metavar="IMAGE", nargs="+", help="a blurred image or volume: FILE, or FILE:NAME")
-    add("--psf", required=True, action="append", help=f"{options.PSF_HELP}. Repeat it to give one for each channel")
+    psf = f"{options.PSF_HELP}. Or {options.FOUND_HELP}. Repeat it to give one for each channel"
+    add("--psf", required=True, action="append", help=psf)
     add("-o", "--output", required=True, metavar="OUT", help="the file to write, or a folder")
     options.add_model_arguments(parser)
     add("--damp", type=checked(options.damp), help="more is smoother (default: from the data)")
@@ -39,12 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="RATIO",
         help="the PSF's pixel size over the image's, as 0.5 or 2x0.5x0.5, or 'off' (default: as the files state)",
     )
-    add(
-        "--gamma",
-        type=checked(options.gamma),
-        default="file",
-        help="how the values encode light: a power such as 2.2, 'srgb', or 1 for linear (default: as the file states)",
-    )
+    options.add_gamma(parser)
     add("--dtype", choices=("same", "uint8", "uint16", "float32"), help="the result's type (default: by the format)")
     add("--uncertainty", metavar="FILE", help="also write each pixel's standard deviation; a folder for several images")
     add("--plot", nargs="?", const="", metavar="FILE", help="draw before and after (default: OUT-comparison.png)")

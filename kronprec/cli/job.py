@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from kronprec import _checks as check
 from kronprec._operator import describe
 from kronprec.cli.axes import Roles
+from kronprec.cli.found import Found, find_psf, is_pending
 from kronprec.cli.psfs import Fitted, read_aloud, read_psf
 from kronprec.damping.strength import Strength
 from kronprec.inversion.objective import Objective, check_weights
@@ -31,7 +32,8 @@ class Shared:
     """What the files of one command have in common: the options, the PSF, and the set-up of the last one."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
-        self.arguments, self.psfs = arguments, [read_psf(source) for source in arguments.psf]
+        self.arguments = arguments
+        self._psfs = [source if is_pending(source) else read_psf(source) for source in arguments.psf]
         self.weights, background = None, arguments.background
         named = {"weights": arguments.weights, "background": background}
         self._extras = {role: read_aloud(name).squeezed() for role, name in named.items() if isinstance(name, str)}
@@ -43,6 +45,13 @@ class Shared:
         self.objective = Objective.read(arguments.regularizer, bounds, arguments.noise, background)
         check_quadratic(self.objective.quadratic or not arguments.uncertainty)
         self._last: tuple[Any, Model] | None = None
+
+    def psfs(self, picture: Picture) -> Found:
+        """Return them, with those that waited for the picture."""
+        each = [
+            find_psf(psf, picture, self.weights) if isinstance(psf, str) else Found([psf], []) for psf in self._psfs
+        ]
+        return Found([psf for found in each for psf in found.psfs], [text for found in each for text in found.remarks])
 
     def check_alike(self, picture: Picture) -> None:
         """Refuse weights or a background whose file states another order of the axes, or another unit."""

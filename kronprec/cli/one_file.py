@@ -41,7 +41,8 @@ def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progre
         # The picture's own curve stays in the output's tags, whichever one is undone.
         lit = picture if options.gamma == "file" else replace(picture, curve=options.gamma)
         with blaming(f"{source} with {', '.join(options.psf)}"):
-            fitted = fit_psf(shared.psfs, lit, options.center, options.psf_scale, options.channel_axis is not None)
+            found = shared.psfs(lit)
+            fitted = fit_psf(found.psfs, lit, options.center, options.psf_scale, options.channel_axis is not None)
             job = Job(shared, lit, fitted.roles, shared.model(fitted))
         # A rehearsal finds a missing extra, or a shape that the format cannot hold, before the solve.
         with blaming(output, writing=True):
@@ -54,7 +55,7 @@ def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progre
         start = time.perf_counter()
         with blaming(source):
             pixels, *deviation = job.run(spools, kind.narrow, progress)
-        remarks = [job.summary(time.perf_counter() - start), *fitted.remarks]
+        remarks = [job.summary(time.perf_counter() - start), *found.remarks, *fitted.remarks]
         remarks += [f"in linear light, from {lit.curve.name}"] if lit.curve else []
         remarks += ["weighted by its own uncertainty"] * job.stated
         remarks += [re.split(r";|\. |\.$", note)[0] for note in job.notes]
@@ -62,12 +63,12 @@ def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progre
         with blaming(output, writing=True):
             restored, notes = _typed(replace(picture, pixels=pixels), picture, kind, options.dtype)
         restored = replace(restored, meta={**restored.meta, "deviation": deviation[0]}) if deviation else restored
-        _write(output, restored, options.force)
+        write(output, restored, options.force)
         remarks, failure = remarks + notes, ""
         try:
             if path := outputs.paths.get("uncertainty"):
                 meta = {key: value for key, value in picture.meta.items() if key not in _OF_THE_LIGHT}
-                _write(path, replace(picture, pixels=deviation[0], alpha=None, curve=None, meta=meta), options.force)
+                write(path, replace(picture, pixels=deviation[0], alpha=None, curve=None, meta=meta), options.force)
                 remarks.append(f"uncertainty in {path}")
             if outputs.plot:
                 with replacing(outputs.plot, options.force) as file:
@@ -79,11 +80,11 @@ def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progre
     return f"{output}: {'; '.join(remarks)}", failure
 
 
-def _write(path: Path, picture: Picture, force: bool) -> None:
-    write = format_of(path, writing=True).write
-    assert write is not None
+def write(path: Path, picture: Picture, force: bool) -> None:
+    writer = format_of(path, writing=True).write
+    assert writer is not None
     with replacing(path, force) as file:
-        write(file, picture)
+        writer(file, picture)
 
 
 def _typed(restored: Picture, original: Picture, kind: Format, asked: str | None) -> tuple[Picture, list[str]]:

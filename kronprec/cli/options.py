@@ -14,6 +14,10 @@ PSF_HELP = (
     "a file, FILE:NAME for one of its arrays, or a model with its size and options, such as gaussian:2.5, "
     f"gaussian:2x1x1 or motion:15,angle=30; the models are {', '.join(PSFS)}"
 )
+FOUND_HELP = (
+    "points, to average the image's stars or beads; defocus, motion, gaussian or moffat with no size, to fit that; or "
+    "microscope:APERTURE,WAVELENGTH,index=N"
+)
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +39,15 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_gamma(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--gamma",
+        type=checked(gamma),
+        default="file",
+        help="how the values encode light: a power such as 2.2, 'srgb', or 1 for linear (default: as the file states)",
+    )
+
+
 def checked(convert: Any) -> Any:
     """Return an argument type whose errors keep their own words."""
 
@@ -52,6 +65,18 @@ def integers(text: str) -> tuple[int, ...]:
     if not re.fullmatch(r"-?\d+([,x] *-?\d+)*", text):
         raise ValueError(f"expected whole numbers joined by commas, not {text!r}")
     return tuple(map(int, re.split("[,x]", text)))
+
+
+def model_arguments(text: str) -> tuple[list[Any], dict[str, Any]]:
+    """Parse a model's sizes and options, as in ``15,angle=30,shape=21x21``."""
+
+    def value(word: str) -> Any:
+        if "x" in word:
+            return tuple(map(value, word.split("x")))
+        return int(word) if re.fullmatch(r"[+-]?\d+", word) else float(word)
+
+    parts = [part.strip().rpartition("=") for part in text.split(",") if part]
+    return [value(word) for key, _, word in parts if not key], {key: value(word) for key, _, word in parts if key}
 
 
 def damp(text: str) -> float:

@@ -1,7 +1,6 @@
 """The PSF as the command line gives it, and fitting it to a picture's axes and pixels."""
 
 import os
-import re
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec import _checks as check
 from kronprec._operator import describe
 from kronprec.blur.psf import check_psf, find_center
 from kronprec.blur.resampling import aligned, resampled
 from kronprec.cli.axes import SPATIAL, Roles
-from kronprec.cli.options import integers, widths
+from kronprec.cli.options import model_arguments
 from kronprec.gallery import PSFS
 from kronprec.gallery.stretched import stretched
 from kronprec.io.curves import white
@@ -53,18 +53,11 @@ def read_psf(source: str) -> Picture:
 
 
 def _model(name: str, arguments: str) -> NDArray:
-    def number(text: str) -> Any:
-        if "x" in text:
-            return integers(text)
-        return int(text) if re.fullmatch(r"[+-]?\d+", text) else float(text)
-
-    parts = [part.strip().rpartition("=") for part in arguments.split(",") if part]
-    sizes, options = [value for key, _, value in parts if not key], {key: value for key, _, value in parts if key}
     try:
-        options = {key: number(value) for key, value in options.items()}
-        if len(sizes) == 1 and "x" in sizes[0]:
-            return stretched(name, widths(sizes[0]), **options)  # type: ignore[arg-type]
-        return PSFS[name](*map(number, sizes), **options)
+        sizes, options = model_arguments(arguments)
+        if len(sizes) == 1 and isinstance(sizes[0], tuple):
+            return stretched(name, tuple(check.positive("each size", size) for size in sizes[0]), **options)
+        return PSFS[name](*sizes, **options)
     except (TypeError, ValueError) as error:
         examples = "gaussian:2.5, gaussian:2x1x1 or motion:15,angle=30"
         raise ValueError(f"{str(error).rstrip('.')}; write a model as in {examples}") from error

@@ -73,11 +73,16 @@ class Risks:
         return best, "psf" if wrong_psf > _WORRYING else "noise" if best and worse > _WORRYING else ""
 
 
+def temperature(least: float, odds: Any = ODDS) -> float:
+    """Return the difference in cost that makes one fit e times as probable as another, given the least cost."""
+    return math.exp(odds[-2]) + math.exp(odds[-1]) * least
+
+
 def _chances(costs: NDArray, odds: Any) -> NDArray:
     """Return each hypothesis's probability."""
-    grainy, narrower, coloured, step, constant, share = odds
+    grainy, narrower, coloured, step, *_ = odds
     against = np.concatenate([[0, grainy], [narrower] * len(WIDTHS), coloured + step * np.arange(len(BREAKS))])
-    chances = special.softmax(-against - costs / (math.exp(constant) + math.exp(share) * costs.min()))
+    chances = special.softmax(-against - costs / temperature(costs.min(), odds))
     # The PSF is the user's word, so it is doubted only by as much as another fits better.
     chances[NARROWER] *= np.maximum(1 - costs[NARROWER] / costs[: NARROWER.start].min(), 0)
     return chances / chances.sum()

@@ -38,9 +38,9 @@ class Periodogram:
     plain: bool
 
     @classmethod
-    def of(cls, K: BlurOperator, B: NDArray, scale: float = 1.0) -> "Periodogram":
+    def of(cls, K: BlurOperator, B: NDArray, scale: float = 1.0, most: int = _SAMPLED) -> "Periodogram":
         """Transform the stack ``B / scale``. Unless the blur is periodic it is tapered, lest edges pass for detail."""
-        grid = _sampled_grid(K.dimsd)
+        grid = _sampled_grid(K.dimsd, most)
         plain = K.boundary == "periodic" and grid == K.dimsd
         tapers = [tukey(size + 2, 0.0 if plain else _TAPER)[1:-1] for size in K.dimsd]
         tapers = [taper / np.sqrt(np.mean(taper**2)) for taper in tapers]
@@ -83,12 +83,12 @@ def _overlaps(taper: NDArray, reach: int) -> NDArray:
     return np.interp(np.abs(np.arange(-reach, reach + 1)) / step, range(len(full)), full / full[0])
 
 
-def _sampled_grid(shape: Shape) -> Shape:
+def _sampled_grid(shape: Shape, most: int) -> Shape:
     """Return the image's own shape, or for a large one a fast shape with the longest axes cut to one length."""
-    if math.prod(shape) <= _SAMPLED:
+    if math.prod(shape) <= most:
         return shape
     sizes = sorted(shape)
-    longest = max((_SAMPLED / math.prod(sizes[:short])) ** (1 / (len(sizes) - short)) for short in range(len(sizes)))
+    longest = max((most / math.prod(sizes[:short])) ** (1 / (len(sizes) - short)) for short in range(len(sizes)))
     return tuple(
         size if size <= longest else min(size, fourier.fast_length(int(0.95 * longest), last=True)) for size in shape
     )

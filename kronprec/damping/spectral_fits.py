@@ -7,6 +7,7 @@ of ``benchmarks/damps.py``.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,7 @@ WIDTHS, BREAKS = (0.87, 0.75, 0.62, 0.5), (0.3, 0.5, 0.75, 1.1, 1.6, 2.2)
 NARROWER, COLOURED = slice(2, 2 + len(WIDTHS)), slice(2 + len(WIDTHS), None)
 #: The cost of a slope or a bend that is all but ruled out, of a scene's bend that is allowed, of a bend in the noise,
 #: and of its fall. No spectrum rises, and a scene's steepens but does not flatten unless it is grainy.
-_STIFF, _SUPPLE, _NOISE_BEND, _NOISE_FALL = 50.0, 0.6, 0.1, 0.02
+STIFF, SUPPLE, _NOISE_BEND, _NOISE_FALL = 50.0, 0.6, 0.1, 0.02
 #: The variance of a cell's logarithm: for one frequency, and that part which no smooth model of a scene can follow.
 _SAMPLING, _MISFIT = 4.0, 0.2
 #: Past this squared deviation a cell's cost grows only linearly; far sooner for a dip, as a scene's spectrum has nulls.
@@ -29,6 +30,28 @@ _KNOTS, _STEPS = 11, 10
 _LOWEST = -4.0
 #: Logarithms are held within this, which single precision can exponentiate.
 _RANGE = 70
+
+
+class Pooled(Protocol):
+    """Cells of frequencies: how many each holds, their mean energy, and their distance from the origin."""
+
+    @property
+    def counts(self) -> NDArray: ...
+    @property
+    def energy(self) -> NDArray: ...
+    @property
+    def radius(self) -> NDArray: ...
+
+
+class Hypotheses(NamedTuple):
+    """A row for each."""
+
+    #: ``|T|²`` on the cells, times whatever else is known of S.
+    known: NDArray
+    #: The frequency beyond which the noise may fall, and the costs of the scene's bending up and down.
+    breaks: NDArray
+    flattening: NDArray
+    steepening: float = SUPPLE
 
 
 @dataclass(frozen=True)
@@ -46,53 +69,71 @@ class Fits:
 
     @classmethod
     def of(cls, cells: Cells, variance: float) -> "Fits":
-        """Fit by reweighted Gauss–Newton steps. `variance` is a guess at that of white noise."""
+        """Fit the guard's hypotheses. `variance` is a guess at that of white noise."""
         rows = np.concatenate([[0, 0], 1 + np.arange(len(WIDTHS)), np.zeros(len(BREAKS), int)])
-        breaks = np.log([np.inf] * COLOURED.start + list(BREAKS))[:, None]
-        flattening = np.where(np.arange(len(rows)) == 1, _SUPPLE, _STIFF)[:, None]
-        knots, hats = _hats(cells.radius)
-        slopes = np.diff(np.eye(_KNOTS), axis=0) / np.diff(knots)[:, None]
-        shapes = np.vstack([slopes, np.diff(slopes, axis=0)])
-        weights, known = 1 / (_SAMPLING / cells.counts + _MISFIT), np.log(cells.smeared * cells.direction)[rows]
-        y = np.log(cells.energy + np.finfo(np.float64).tiny) + 1 / np.maximum(cells.counts, 2)  # less the log's bias
-        theta = _start(cells, y, known, weights, knots, hats, breaks, variance)
-
-        # The cells' arrays take single precision, which halves the time, about a level that keeps them in its range.
-        level = y.max()
-        theta -= level
-        y, known, weights, hats = (
-            array.astype(np.float32) for array in (np.maximum(y - level, -_RANGE), known, weights, hats)
-        )
-        squares, pairs = (np.einsum("ci,cj->cij", A, A).reshape(len(A), -1) for A in (hats, shapes))
-        system, free = np.empty((len(rows), 2, _KNOTS, 2, _KNOTS)), knots[1:] > breaks
-        for step in range(_STEPS + 1):
-            scene, noise = np.moveaxis(_product(theta.astype(np.float32), hats.T), 1, 0)
-            parts = np.exp(np.stack([known + scene, noise], axis=1).clip(-_RANGE, _RANGE))
-            model = np.log(total := parts.sum(axis=1))
-            outlier = np.where(y > model, np.float32(_EXCESS), np.float32(_DIP))
-            softened, turns = np.sqrt(1 + weights * (y - model) ** 2 / outlier), _product(theta, shapes.T)
-            rising, stiffness = turns >= 0, np.empty(turns.shape)
-            stiffness[:, 0, : _KNOTS - 1] = _STIFF * rising[:, 0, : _KNOTS - 1]
-            stiffness[:, 0, _KNOTS - 1 :] = np.where(turns[:, 0, _KNOTS - 1 :] > -1e-3, flattening, _SUPPLE)
-            stiffness[:, 1, : _KNOTS - 1] = np.where(free & (turns[:, 1, : _KNOTS - 1] <= 0), _NOISE_FALL, _STIFF)
-            stiffness[:, 1, _KNOTS - 1 :] = _NOISE_BEND
-            if step == _STEPS:
-                break
-            parts /= total[:, None]
-            trusted = (weights / softened)[:, None] * parts
-            blocks = _product(trusted[:, :, None] * parts[:, None], squares)
-            blocks[:, [0, 1], [0, 1]] += (
-                _product(stiffness, pairs) + _NOISE_BEND / 2 * np.eye(_KNOTS).ravel()
-            )  # Marquardt's ridge
-            system[...] = blocks.reshape(-1, 2, 2, _KNOTS, _KNOTS).swapaxes(2, 3)
-            descent = _product(trusted * (y - model)[:, None], hats) - _product(stiffness * turns, shapes)
-            move = np.linalg.solve(system.reshape(len(rows), 2 * _KNOTS, -1), descent.reshape(len(rows), -1, 1))
-            # Long steps are cut short, and the later ones halved, lest the one-sided costs make them cycle.
-            move /= np.maximum(np.abs(move).max(axis=1, keepdims=True) / 2, 1) * (1 + (2 * step > _STEPS))
-            theta += move.reshape(theta.shape)
-        costs = 2 * np.sum(outlier * (softened - 1), axis=1) + np.sum(stiffness * turns**2, axis=(1, 2))
-        signal, noise = np.exp(level) * np.moveaxis(parts, 1, 0).astype(np.float64)
+        breaks = np.array([np.inf] * COLOURED.start + list(BREAKS))
+        flattening = np.where(np.arange(len(rows)) == 1, SUPPLE, STIFF)
+        known = (cells.smeared * cells.direction)[rows]
+        costs, signal, noise = fit(cells, Hypotheses(known, breaks, flattening), cells.smeared[0], variance)
         return cls(costs, rows, signal / cells.smeared[rows], noise, signal + noise)
+
+
+def fit(
+    cells: Pooled, hypotheses: Hypotheses, passed: NDArray, variance: float, angles: NDArray | None = None
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return each hypothesis's cost, and its ``|T|²·S`` and n on the cells, by reweighted Gauss–Newton steps.
+
+    `passed` is about what the blur lets through. Given the cells' `angles`, S and n may vary with the direction.
+    """
+    known, breaks = np.log(hypotheses.known), np.log(hypotheses.breaks)[:, None]
+    knots, hats = _hats(cells.radius)
+    slopes = np.diff(np.eye(_KNOTS), axis=0) / np.diff(knots)[:, None]
+    shapes, weights = np.vstack([slopes, np.diff(slopes, axis=0)]), 1 / (_SAMPLING / cells.counts + _MISFIT)
+    y = np.log(cells.energy + np.finfo(np.float64).tiny) + 1 / np.maximum(cells.counts, 2)  # less the log's bias
+    level = y.max()
+    theta = _start(np.log(cells.radius), y, known, weights, passed, knots, hats, breaks, variance) - level
+    if angles is not None:
+        harmonics = np.exp(1j * np.outer(angles, [2, 4])).view(np.float64)
+        hats = np.hstack([hats, harmonics])
+        shapes, theta = np.pad(shapes, [(0, 0), (0, 4)]), np.pad(theta, [(0, 0), (0, 0), (0, 4)])
+
+    # The cells' arrays take single precision, which halves the time, about a level that keeps them in its range.
+    y, known, weights, hats = (a.astype(np.float32) for a in (np.maximum(y - level, -_RANGE), known, weights, hats))
+    squares, pairs = (np.einsum("ci,cj->cij", A, A).reshape(len(A), -1) for A in (hats, shapes))
+    count, size = len(theta), theta.shape[-1]
+    for step in range(_STEPS + 1):
+        scene, noise = np.moveaxis(_product(theta.astype(np.float32), hats.T), 1, 0)
+        parts = np.exp(np.stack([known + scene, noise], axis=1).clip(-_RANGE, _RANGE))
+        model = np.log(total := parts.sum(axis=1))
+        outlier = np.where(y > model, np.float32(_EXCESS), np.float32(_DIP))
+        softened, turns = np.sqrt(1 + weights * (y - model) ** 2 / outlier), _product(theta, shapes.T)
+        stiffness = _stiffness(turns, hypotheses, knots[1:] > breaks)
+        if step == _STEPS:
+            break
+        parts /= total[:, None]
+        trusted = (weights / softened)[:, None] * parts
+        blocks = _product(trusted[:, :, None] * parts[:, None], squares)
+        # The last term is Marquardt's ridge.
+        blocks[:, [0, 1], [0, 1]] += _product(stiffness, pairs) + _NOISE_BEND / 2 * np.eye(size).ravel()
+        system = blocks.reshape(count, 2, 2, size, size).swapaxes(2, 3).reshape(count, 2 * size, -1)
+        descent = _product(trusted * (y - model)[:, None], hats) - _product(stiffness * turns, shapes)
+        move = np.linalg.solve(system.astype(np.float64), descent.reshape(count, -1, 1))
+        # Long steps are cut short, and the later ones halved, lest the one-sided costs make them cycle.
+        move /= np.maximum(np.abs(move).max(axis=1, keepdims=True) / 2, 1) * (1 + (2 * step > _STEPS))
+        theta += move.reshape(theta.shape)
+    costs = 2 * np.sum(outlier * (softened - 1), axis=1) + np.sum(stiffness * turns**2, axis=(1, 2))
+    signal, noise = np.exp(level) * np.moveaxis(parts, 1, 0).astype(np.float64)
+    return costs, signal, noise
+
+
+def _stiffness(turns: NDArray, hypotheses: Hypotheses, free: NDArray) -> NDArray:
+    """Return the cost of each slope and each bend, of S and of n. The noise may fall where it is `free`."""
+    slopes, bends, stiffness = np.s_[: _KNOTS - 1], np.s_[_KNOTS - 1 :], np.empty(turns.shape)
+    stiffness[:, 0, slopes] = STIFF * (turns[:, 0, slopes] >= 0)
+    stiffness[:, 0, bends] = np.where(turns[:, 0, bends] > -1e-3, hypotheses.flattening[:, None], hypotheses.steepening)
+    stiffness[:, 1, slopes] = np.where(free & (turns[:, 1, slopes] <= 0), _NOISE_FALL, STIFF)
+    stiffness[:, 1, bends] = _NOISE_BEND
+    return stiffness
 
 
 def _product(X: NDArray, A: NDArray) -> NDArray:
@@ -112,22 +153,23 @@ def _hats(radius: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def _start(
-    cells: Cells,
+    x: NDArray,
     y: NDArray,
     known: NDArray,
     weights: NDArray,
+    passed: NDArray,
     knots: NDArray,
     hats: NDArray,
     breaks: NDArray,
     variance: float,
 ) -> NDArray:
     """Start S from the power law of the frequencies that the blur passes, and n from those that it stops."""
-    x, passed, tiny = np.log(cells.radius), cells.smeared[0], 1e-9
+    tiny = 1e-9
     line = np.column_stack([np.ones_like(x), x])
     trusted = line.T * (weights * passed * ((x < breaks) + 1e-3))[:, None]
     level, slope = np.linalg.solve(trusted @ line + np.diag([tiny, 1e-3]), trusted @ (y - known)[..., None])[..., 0].T
     trusted = np.abs(hats.T) * (weights * (1 - passed / passed.max()) ** 4 + tiny) + tiny**2
     envelope = trusted @ y / trusted.sum(axis=1)
     noise = np.maximum(np.minimum(envelope, np.interp(breaks, knots, envelope)), y.min())
-    noise[: COLOURED.start] = math.log(variance)
+    noise[np.isinf(breaks[:, 0])] = math.log(variance)
     return np.stack([level[:, None] + np.minimum(slope, 0)[:, None] * knots, noise], axis=1)

@@ -35,7 +35,7 @@ UNSURE = (
 #: The blank sky's noise may grow so many times with no word.
 _TOLERATED = 4
 NOISY_SKY = (
-    "The blank sky's noise grew {:.0f} times, as the damp suits the bright sources; faint ones may be lost in it. "
+    "The blank sky's noise grew {:.1f} times, as the damp suits the bright sources; faint ones may be lost in it. "
     "To keep the sky quiet, pass bounds=(0, None) with the sky's level as background."
 )
 NOT_SPARSE = (

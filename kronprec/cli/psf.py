@@ -1,0 +1,71 @@
+"""Find an image's PSF, and write it to a file."""
+
+import argparse
+import sys
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec import plots
+from kronprec._operator import describe
+from kronprec.blur.psf import find_center
+from kronprec.blur.resampling import aligned
+from kronprec.cli import console, options, paths
+from kronprec.cli.axes import with_channels
+from kronprec.cli.found import find_psf, is_pending
+from kronprec.cli.one_file import write
+from kronprec.io.files import FileError, blaming, format_of, opened, replacing
+from kronprec.io.picture import Picture
+
+EXAMPLES = """\
+examples:
+  kronprec psf beads.tif points -o psf.tif --plot
+  kronprec psf photo.jpg defocus -o psf.npy"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("image", metavar="IMAGE", help="an image or a stack: FILE, or FILE:NAME")
+    add("model", metavar="MODEL", help=options.FOUND_HELP)
+    add("-o", "--output", required=True, metavar="FILE", help="the file to write")
+    add("--channel-axis", type=int, metavar="AXIS", help="an axis of frames or colours that the file does not mark")
+    options.add_gamma(parser)
+    add("--plot", nargs="?", const="", metavar="FILE", help="draw it (default: FILE-comparison.png)")
+    add("--force", action="store_true", help="replace files that exist, but never the input")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    source = arguments.image
+    if not is_pending(arguments.model):
+        raise ValueError(f"MODEL must be {options.FOUND_HELP}; not {arguments.model!r}")
+    (outputs,) = paths.plan([source], arguments.output, arguments.plot, None)
+    paths.Ledger([source]).check(source, outputs)
+    outputs.check(arguments.force)
+    if format_of(outputs.image, writing=True).bits:
+        raise FileError(f"{outputs.image}: a PSF needs floating point; write TIFF, FITS or .npy")
+    with opened(source) as picture, blaming(source):
+        picture = with_channels(picture, arguments.channel_axis)
+        found = find_psf(
+            arguments.model, picture if arguments.gamma == "file" else replace(picture, curve=arguments.gamma)
+        )
+    psf = _joined(found.psfs)
+    write(outputs.image, psf, arguments.force)
+    console.say(f"{outputs.image}: {'; '.join([describe(psf.pixels.shape), *found.remarks])}", sys.stdout)
+    if outputs.plot:
+        with replacing(outputs.plot, arguments.force) as file:
+            figure = plots.images(_views(found.psfs[0].pixels), shared=False)
+            figure.savefig(file, format=outputs.plot.suffix[1:].lower(), dpi=130)
+
+
+def _joined(psfs: list[Picture]) -> Picture:
+    """Return those of the channels as one picture, in single precision."""
+    kernels = aligned([psf.pixels for psf in psfs], [find_center(psf.pixels, None) for psf in psfs])[0]
+    pixels, axes = (kernels[0], "") if len(psfs) == 1 else (np.stack(kernels), "C")
+    return Picture(pixels.astype(np.float32), axes + psfs[0].axes, psfs[0].spacing, psfs[0].unit)
+
+
+def _views(psf: NDArray) -> dict[str, NDArray]:
+    """Its root shows the wings."""
+    views = {"PSF": psf, "its square root": np.sqrt(psf)}
+    return views | ({"the same from the side": np.sqrt(psf[:, psf.shape[1] // 2])} if psf.ndim == 3 else {})

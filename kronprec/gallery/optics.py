@@ -1,0 +1,100 @@
+"""The PSF of a microscope, by scalar diffraction."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from kronprec import _checks as check
+from kronprec._memory import check_block
+
+#: A pixel is sampled at least this many times over the finest period that the aperture passes, and radii ten times so.
+_SAMPLES = 8
+#: By default the PSF reaches this many axial resolutions above and below the focus, and as far out as its cone does.
+_DEPTHS = 8
+
+
+def microscope(
+    aperture: float,
+    wavelength: float,
+    spacing: Sequence[float],
+    *,
+    index: float,
+    shape: Sequence[int] | None = None,
+    confocal: bool = False,
+) -> NDArray:
+    """Return the PSF of an ideal widefield or confocal microscope, integrated over each pixel.
+
+    The specimen's refractive index matches the immersion's, so there is no aberration. A confocal one has a closed
+    pinhole, and the same wavelength both ways. The result sums to 1 and is centred at ``shape // 2``.
+
+    Parameters
+    ----------
+    aperture : float
+        The numerical aperture.
+    wavelength : float
+        That of the emitted light, in vacuum.
+    spacing : tuple of float
+        The steps ``(z, y, x)``, in the unit of `wavelength`; or ``(y, x)``, for the plane of focus alone.
+    index : float
+        The immersion's refractive index.
+    shape : tuple of int, optional
+    confocal : bool
+
+    References
+    ----------
+    M. Born and E. Wolf, Principles of Optics, section 8.8.
+
+    Examples
+    --------
+    >>> microscope(1.4, 0.52, (0.2, 0.1, 0.1), index=1.515, shape=(9, 15, 15)).shape
+    (9, 15, 15)
+    """
+    aperture, wavelength = check.positive("aperture", aperture), check.positive("wavelength", wavelength)
+    if not aperture < (index := check.positive("index", index)):
+        raise ValueError(f"aperture must be less than the immersion's index, {index:g}, not {aperture:g}.")
+    steps = [check.positive("each of spacing", step) / wavelength for step in np.ravel(spacing)]
+    if len(steps) not in (2, 3):
+        raise ValueError(f"spacing must be (z, y, x) or (y, x), not {spacing}.")
+    if not 0.01 < aperture * steps[-1] < 10:
+        raise ValueError(f"spacing {spacing} and wavelength {wavelength:g} must be in the same unit.")
+    sizes = _default_shape(aperture, index, steps, confocal) if shape is None else check.shape("shape", shape)
+    if len(sizes) != len(steps):
+        raise ValueError(f"shape has {len(sizes)} axes but spacing has {len(steps)}.")
+    counts = [math.ceil(_SAMPLES * 2 * aperture * step) for step in steps[-2:]]
+    check_block(
+        f"A PSF of shape {sizes}", max(math.prod(sizes), 4 * math.prod([*sizes[-2:], *counts])), "take a smaller one"
+    )
+    lines = [
+        step * ((np.arange(size * count) + 0.5) / count - 0.5 - size // 2)
+        for step, size, count in zip(steps[-2:], sizes[-2:], counts, strict=True)
+    ]
+    radii = np.hypot(*np.ix_(*lines))
+    depths = steps[0] * (np.arange(sizes[0]) - sizes[0] // 2) if len(sizes) == 3 else np.zeros(1)
+    nodes = np.linspace(0, radii.max(), 2 + math.ceil(10 * _SAMPLES * 2 * aperture * radii.max()))
+    profiles = _intensity(aperture, index, nodes, depths) ** (2 if confocal else 1)
+    blocks = sizes[-2], counts[0], sizes[-1], counts[1]
+    psf = np.array([np.interp(radii, nodes, profile).reshape(blocks).sum(axis=(1, 3)) for profile in profiles])
+    return psf.reshape(sizes) / psf.sum()
+
+
+def _intensity(aperture: float, index: float, radii: NDArray, depths: NDArray) -> NDArray:
+    """Return ``|∫ J₀(2πρr) exp(2πiz √(n² − ρ²)) ρ dρ|²`` over the pupil, with lengths in wavelengths."""
+    turns = aperture * radii.max() + np.abs(depths).max() * aperture**2 / math.sqrt(index**2 - aperture**2)
+    nodes, weights = special.roots_legendre(16 + math.ceil(math.pi * min(turns, 500)))
+    rho = aperture * (nodes + 1) / 2
+    waves = weights * rho * np.exp(2j * np.pi * np.outer(depths, np.sqrt(index**2 - rho**2)))
+    return np.abs(waves @ special.j0(2 * np.pi * np.outer(rho, radii))) ** 2
+
+
+def _default_shape(aperture: float, index: float, steps: list[float], confocal: bool) -> tuple[int, ...]:
+    axial = math.sqrt(index**2 - aperture**2)
+    depth = _DEPTHS / (index - axial) / (2 if confocal else 1)
+    cone = depth * min(aperture / axial, 1) * (len(steps) == 3 and not confocal)
+    reach = max(cone, _DEPTHS / aperture / (2 if confocal else 1))
+    return tuple(
+        2 * math.ceil(length / step) + 1
+        for length, step in zip([depth, reach, reach][-len(steps) :], steps, strict=True)
+    )
