@@ -20,8 +20,8 @@ from kronprec.damping.periodogram import Periodogram
 from kronprec.damping.sky import Sky, towards
 from kronprec.damping.spectral_fits import BREAKS, NARROWER, WIDTHS, Fits
 
-#: What is to be said: nothing, that the PSF does not fit, or that the result may be worse than the input.
-Doubt = Literal["", "psf", "noise"]
+#: What is in doubt: nothing; that the PSF fits; that the result beats the input; or only that nothing at all is amiss.
+Doubt = Literal["", "psf", "noise", "amiss"]
 
 #: The log odds against a grainy scene, a PSF that is too wide, and the first colour of noise; the step from one colour
 #: to the next; and the temperature that makes up for cells that are not independent, as the logarithms of its constant
@@ -34,6 +34,8 @@ _THIN = (0, 5, 5, 0, 0, 0)
 _UNEXPLAINED = 0.04
 #: Something is said if it is this probable that the PSF is too wide, or that the result is worse than the input.
 _WORRYING = 0.15
+#: Something is amiss if a fault cuts the cost to this share. The benchmark's clean captures stay above 0.96.
+_AMISS = 0.9
 #: An image that varies by less than this share of its mean is flat, and its spectrum is the transform's rounding.
 _ROUNDING = 1e-13
 #: Fewer samples than this do not reach the knots of a fit.
@@ -70,7 +72,11 @@ class Risks:
         chances = _chances(self.costs, odds)
         best = int(np.argmin(chances @ self.errors))
         wrong_psf, worse = chances[NARROWER].sum(), chances @ (self.errors[:, best] > 1)
-        return best, "psf" if wrong_psf > _WORRYING else "noise" if best and worse > _WORRYING else ""
+        if wrong_psf > _WORRYING:
+            return best, "psf"
+        if best and worse > _WORRYING:
+            return best, "noise"
+        return best, "amiss" if self.costs.min() < _AMISS * self.costs[: NARROWER.start].min() else ""
 
 
 def temperature(least: float, odds: Any = ODDS) -> float:

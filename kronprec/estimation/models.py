@@ -23,8 +23,10 @@ _STEP, _WIDEST, _MOST_PIXELS = 1.07, 1 / 3, 160
 FAR_BETTER = 4.0
 #: A smooth PSF is narrowed by this factor. A scene has a little blur of its own, and too wide costs far more.
 _LEAN = 0.92
-#: The range of factors on a given PSF that is searched.
-_SCALES = (0.16, 1.45)
+#: The range of factors on a given PSF that is searched. One within the third of 1 does too little harm to be named.
+_SCALES, _HARMLESS = (0.16, 1.45), 1.1
+#: A fit needs an image of at least this side.
+LEAST_SIDE = 32
 
 Parameters = dict[str, float]
 
@@ -80,7 +82,7 @@ def best_scale(data: Whittle, psf: NDArray) -> float | None:
     scales, costs = np.append(scales, finer), np.append(costs, data.costs(data.powers(psf, finer)))
     near = scales[costs <= costs.min() + unit / 2]
     scale = float(near[np.argmin(np.abs(np.log(near)))])
-    return scale if given - costs.min() > FAR_BETTER * unit and not 1 / _STEP < scale < _STEP else None
+    return scale if given - costs.min() > FAR_BETTER * unit and not 1 / _HARMLESS < scale < _HARMLESS else None
 
 
 def _ladder(least: float, most: float) -> list[float]:

@@ -10,7 +10,7 @@ from kronprec.kronecker.products import along
 #: A peak must stand this many deviations above the noise. The brightest few are examined, and fewer still are used.
 _SIGNIFICANT, _EXAMINED, _USED = 12.0, 1000, 100
 #: A source is left out if its width differs from the usual by this factor, or is below this many pixels on every axis.
-_ODD, _HOT = 1.25, 1.25
+_ODD, _HOT = 1.25, 1.15
 #: Or if another, at least this share as bright, lies within so many widths.
 _NEIGHBOUR, _APART = 0.1, 3.0
 #: Or if it correlates less than this with the mean of them all.
@@ -53,6 +53,17 @@ def from_points(image: NDArray, missing: NDArray, shape: Shape | None) -> tuple[
         raise ValueError(_NO_POINTS)
     psf, count = _combined(cuts, usual)
     return psf, count, [f"{np.count_nonzero(mask)} {kind}" for kind, mask in kinds.items() if mask.any()]
+
+
+def point_widths(image: NDArray, least: float, fewest: int) -> NDArray | None:
+    """Return the usual widths of the sources that are wider than `least` on every axis, if so many share them."""
+    light = image - _background(image)
+    widths = np.array([full_widths(light, peak) for peak in _peaks(light)[0][:_USED]]).reshape(-1, image.ndim)
+    widths = widths[widths.min(axis=1) > least]
+    if len(widths) < fewest:
+        return None
+    usual = _usual(widths)
+    return usual if np.sum(np.abs(np.log(widths / usual)).max(axis=1) < np.log(_ODD)) >= fewest else None
 
 
 def full_widths(light: NDArray, peak: NDArray) -> list[float]:

@@ -15,7 +15,7 @@ from kronprec._operator import describe
 from kronprec._storage import Stored
 from kronprec._text import printable
 from kronprec.damping.noise import temperature
-from kronprec.estimation.models import FAR_BETTER, MODELS, SMOOTH, WIDTHS, Fit, fit_model
+from kronprec.estimation.models import FAR_BETTER, LEAST_SIDE, MODELS, SMOOTH, WIDTHS, Fit, fit_model
 from kronprec.estimation.points import from_points, full_widths
 from kronprec.estimation.whittle import Whittle
 from kronprec.gallery.psfs import PSFS
@@ -23,8 +23,6 @@ from kronprec.inversion.objective import check_weights
 
 Kind = Literal["points", "defocus", "motion", "gaussian", "moffat"]
 KINDS = ("points", *MODELS)
-#: A model needs an image of at least this side.
-_LEAST_SIDE = 32
 #: A width is in doubt if one this many times as large fits as well. Fewer sources than the second check nothing.
 _DOUBTFUL, _FEW = 1.25, 3
 
@@ -141,9 +139,9 @@ def _points(frames: NDArray, missing: NDArray, shape: Shape | None) -> Estimated
 
 
 def _model(frames: NDArray, model: str, shape: Shape | None) -> EstimatedPSF:
-    if frames.ndim != 3 or (side := min(frames.shape[1:])) < _LEAST_SIDE:
+    if frames.ndim != 3 or (side := min(frames.shape[1:])) < LEAST_SIDE:
         raise ValueError(
-            f"A model is fitted to an image of at least {_LEAST_SIDE} pixels a side, not "
+            f"A model is fitted to an image of at least {LEAST_SIDE} pixels a side, not "
             f"{describe(frames.shape[1:])}. "
             'For colours pass channel_axis; for a stack, take "points" or gallery.microscope.'
         )

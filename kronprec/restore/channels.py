@@ -110,7 +110,8 @@ def restore(
     P = later(lambda: fixed_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
     notes = pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
     noise = later(lambda: Scatter.of(model, frames, chosen, unit if stated else None))
-    notes += damps.notes(model, samples) + damps.sky_notes(model, frames, model.frames(restored))
+    notes += damps.notes(model, samples, damps.better_scale(model, frames, samples))
+    notes += damps.sky_notes(model, frames, model.frames(restored))
     return Restoration(restored, chosen[middle], P, result, tuple(chosen), tuple(notes), noise)
 
 

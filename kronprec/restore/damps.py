@@ -16,6 +16,7 @@ from kronprec.damping.survey import Survey, noise_deviation, shared_damp
 from kronprec.restore.model import Model
 from kronprec.restore.repairs.defects import surroundings
 from kronprec.restore.repairs.frame import Frame, Verdict
+from kronprec.restore.repairs.width import by_the_spectrum
 from kronprec.solvers.admm.bounds import Bounds
 from kronprec.solvers.problem import InverseProblem
 from kronprec.structure.normal import Normal
@@ -27,6 +28,10 @@ _CLOSE = 2.5
 MISFIT = (
     "The PSF does not fit the data, which holds more detail than it lets through: it is too wide, or sampled on finer "
     "pixels than the image. Check its width and its pixel size."
+)
+SCALED = (
+    "The PSF does not fit the data, and would fit far better at {:.2g} times its width. Check its width and its pixel "
+    "size, or try estimate_psf."
 )
 UNSURE = (
     "The noise is smooth, or the PSF is not exact, and the data cannot tell either from the scene; so the result may "
@@ -73,7 +78,8 @@ def examine(model: Model, frame: Frame) -> Examination | None:
     crowded = isinstance(objective.prior, L1) and np.median(pixels - frame.background) > max(
         10 * strength([sample]).noise, 0.1 * frame.peak
     )
-    return Examination(sample, frame.verdict, sample.survey.doubt if whole else "", bool(crowded))
+    doubt: Doubt = "psf" if frame.narrower else sample.survey.doubt if whole else ""
+    return Examination(sample, frame.verdict, doubt, bool(crowded))
 
 
 def _trusted(model: Model, frame: Frame) -> tuple[NDArray, NDArray | None]:
@@ -124,11 +130,28 @@ def steadied(now: list[Strength], before: list[Strength]) -> list[Strength]:
     return [old if close(old, new) else new for old, new in zip(before, now, strict=True)]
 
 
-def notes(model: Model, samples: Sequence[Examination]) -> list[str]:
-    """Return what at least half of the samples say. A PSF that is misplaced has its own note."""
+def better_scale(model: Model, frames: Sequence[Frame], samples: Sequence[Examination]) -> float | None:
+    """Return a factor on the PSF's width that fits far better, if at least half of the frames leave a doubt."""
+    doubted = [(frame, each.doubt) for frame, each in zip(frames, samples, strict=True) if each.doubt]
+    if 2 * len(doubted) < len(frames):
+        return None
+    frame, doubt = doubted[len(doubted) // 2]
+    return frame.narrower or by_the_spectrum(_trusted(model, frame)[0], frame.optics.psf, doubt == "psf")
+
+
+def doubts_the_noise(note: str) -> bool:
+    """Tell whether a note means that the noise could not be told from the scene."""
+    return note == UNSURE or note.startswith(MISFIT.partition(",")[0])
+
+
+def notes(model: Model, samples: Sequence[Examination], scale: float | None = None) -> list[str]:
+    """Return what at least half of the samples say, with any `better_scale`. A misplaced PSF has its own note."""
+    placed = not any(optics.misplaced for optics in model.psfs)
     votes = {
-        MISFIT: [each.doubt == "psf" and not any(optics.misplaced for optics in model.psfs) for each in samples],
-        UNSURE: [each.doubt == "noise" and model.damp is None for each in samples],
+        SCALED.format(scale) if scale else MISFIT: [
+            placed and (bool(scale) or each.doubt == "psf") for each in samples
+        ],
+        UNSURE: [each.doubt == "noise" and model.damp is None and not scale for each in samples],
         UNEXPLAINED: [each.sample.idle and model.damp is None for each in samples],
         NOT_SPARSE: [each.crowded for each in samples],
     }

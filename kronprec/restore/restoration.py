@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kronprec._lazy import lazy
 from kronprec._storage import Stored
 from kronprec.preconditioners.base import Preconditioner
-from kronprec.restore.damps import MISFIT, UNSURE
+from kronprec.restore.damps import doubts_the_noise
 from kronprec.restore.scatter import Scatter
 from kronprec.solvers.problem import Progress
 from kronprec.solvers.result import Result
@@ -57,7 +57,7 @@ class Restoration(Stored):
         """
         if self._scatter is None:
             raise ValueError("This result holds no model of its noise, as in pickles of formats 1 and 2; deblur again.")
-        if self._scatter.measured and (MISFIT in self.notes or UNSURE in self.notes):
+        if self._scatter.measured and any(map(doubts_the_noise, self.notes)):
             message = "The noise could not be told from the scene, so these error bars may be far too small."
             warnings.warn(message, AccuracyWarning, stacklevel=2)
         return self._scatter.deviation(rtol, seed, progress)

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._inpainting import filled
 from kronprec._threads import by_rows
 from kronprec.restore.repairs import defects
 from kronprec.restore.repairs.hot import hot_pixels
 from kronprec.restore.repairs.neighbours import roughness
 from kronprec.restore.repairs.psf import Optics
+from kronprec.restore.repairs.width import by_the_stars
 
 _REPAIRS = {
     "clipped": "are clipped at the sensor's limit",
@@ -47,6 +49,8 @@ class Frame:
     verdict: Verdict | None = None
     clipped: NDArray | None = None
     margin: NDArray | None = None
+    #: The width of its stars over the PSF's, where they would have passed for hot pixels.
+    narrower: float | None = None
 
     @classmethod
     def read(cls, pixels: NDArray, weights: NDArray | None, background: NDArray | float, optics: Optics) -> "Frame":
@@ -101,7 +105,10 @@ class Frame:
         else:
             margin = None
 
-        if (hot := hot_pixels(pixels, self.optics.sharpest, noise, bool(agreed and agreed.hot))) is not None:
+        hot = hot_pixels(pixels, self.optics.sharpest, noise, bool(agreed and agreed.hot))
+        narrower = None if hot is None else by_the_stars(filled(pixels, np.isnan(pixels)), self.optics.sharpest)
+        hot = None if narrower else hot
+        if hot is not None:
             frame, pixels = frame.without(hot), np.where(hot, np.nan, pixels)
             found["hot"] = int(np.count_nonzero(hot))
 
@@ -110,7 +117,7 @@ class Frame:
         if clipped is not None:
             frame, found["clipped"] = frame.without(clipped), int(np.count_nonzero(clipped))
         verdict = Verdict(noise, clip, margin is not None, hot is not None)
-        return replace(frame, found=found, verdict=verdict, clipped=clipped, margin=margin)
+        return replace(frame, found=found, verdict=verdict, clipped=clipped, margin=margin, narrower=narrower)
 
 
 def _range(pixels: NDArray, least: np.ufunc = np.minimum, most: np.ufunc = np.maximum) -> tuple[float, float]:

@@ -96,9 +96,6 @@ def _too_sharp(frame: NDArray, pixels: NDArray, limits: NDArray, noise: float) -
     least = 8 * _unit(frame, noise, frame[tuple(pixels)] - height)
     # Near the border, and for a ridge, the evidence must be twice as strong.
     tall = size > np.maximum(least * np.where(alone & (depth > 1), 1, 2), 5 * scatter)
-    # Where the bright stars are sharper than the PSF, it is the PSF that is wrong.
-    if np.count_nonzero(stars := (size > 3 * least) & (supports[1] > _STARLIKE)) >= _WITNESSES:
-        limits = np.minimum(limits, np.median(supports[:, stars], axis=1))
     # Half the support that the PSF itself has leaves room for a PSF that is not exact.
     supports = (1 + (depth < 2)) * supports + noise / size
     sharp = np.any((supports < 0.5 * limits[:, None]) & (limits[:, None] > 0), axis=0)
