@@ -11,7 +11,7 @@ from kronprec.inversion.objective import NOISES
 from kronprec.io.files import FileError
 
 EXAMPLES = """\
-formats: .npy .npz .mat .tif .ome.tif .png .jpg .fits .fits.gz .fits.fz, and text tables (.txt .csv .tsv) for input
+formats: .npy .npz .mat .tif .ome.tif .png .jpg .fits .fits.gz .fits.fz, and text tables (.txt .csv .tsv)
 
 examples:
   kronprec deblur photo.png --psf gaussian:2.5 -o sharp.png --regularizer tv --plot

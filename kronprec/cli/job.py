@@ -20,6 +20,7 @@ from kronprec.inversion.objective import Objective, check_weights
 from kronprec.inversion.posterior import check_quadratic
 from kronprec.io.curves import Curve, white
 from kronprec.io.files import blaming
+from kronprec.io.fits.units import same_unit
 from kronprec.io.picture import Picture
 from kronprec.io.planes import Key, Spool
 from kronprec.restore.channels import restore, warn_if_unconverged
@@ -58,8 +59,8 @@ class Shared:
         for role, extra in self._extras.items():
             if extra.axes != picture.axes and sorted(extra.axes) == sorted(picture.axes):
                 raise ValueError(f"its axes are {picture.axes}, but those of the {role} are {extra.axes}")
-            units = [str(each.meta.get("unit") or "").replace(" ", "") for each in (picture, extra)]
-            if role == "background" and all(units) and units[0] != units[1]:
+            units = [str(each.meta.get("unit") or "") for each in (picture, extra)]
+            if role == "background" and all(units) and not same_unit(*units):
                 raise ValueError(f"it is in {units[0]}, but the background is in {units[1]}; convert that")
 
     def model(self, fitted: Fitted) -> Model:
@@ -142,10 +143,13 @@ class Job:
         return restored
 
     def _stored(self, image: NDArray, original: NDArray, tiff: bool) -> NDArray:
-        """Return a restored volume in the picture's own encoding."""
-        curve, nodata = self.picture.curve, self.picture.meta.get("nodata")
-        image = curve.encode(image) * white(original) if curve else image
-        return np.where(np.isnan(original), nodata, image) if tiff and nodata is not None else image
+        """Return a restored volume on the picture's own tone curve. A TIFF that marks its gaps keeps them, as NaN."""
+        curve, encoding = self.picture.curve, self.picture.encoding
+        if curve:  # What lies below black stays there, to be counted when it is clipped.
+            image = np.where(image < 0, -curve.encode(-image), curve.encode(image)) * white(original)
+        return (
+            np.where(np.isnan(original), np.nan, image) if tiff and encoding and encoding.blank is not None else image
+        )
 
     def summary(self, seconds: float) -> str:
         damps = " to ".join(dict.fromkeys(f"{damp:.3g}" for damp in (min(self.damps), max(self.damps))))

@@ -7,6 +7,7 @@ import time
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,20 +17,20 @@ from kronprec.cli.job import Job, Shared
 from kronprec.cli.paths import Outputs
 from kronprec.cli.psfs import fit_psf
 from kronprec.io import photographs
+from kronprec.io.encoding import choose_encoding, encoded
 from kronprec.io.files import FileError, Format, blaming, format_of, opened, replacing
-from kronprec.io.integers import integer_type, quantize
-from kronprec.io.picture import Picture
+from kronprec.io.picture import Encoding, Picture
 from kronprec.io.planes import mapped
+from kronprec.io.tiff.gdal import without_offsets
 from kronprec.solvers.problem import Progress
 
-#: What says how to show a picture or where it has no data, which is not true of its uncertainty.
-_OF_THE_LIGHT = ("icc", "png", "nodata", "premultiplied")
+#: What says how to show a picture, which is not true of its uncertainty.
+_OF_THE_LIGHT = ("icc", "png", "premultiplied", "display")
 
 
 def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progress) -> tuple[str, str]:
     """Restore `source`. Return the summary, and the error of a further file that failed once the result was safe."""
     options, output, kind = shared.arguments, outputs.image, format_of(outputs.image, writing=True)
-    assert kind.write is not None
     outputs.check(options.force)
     if kind.bits and options.dtype in ("float32", "uint16")[: 1 + (kind.bits < 16)]:
         raise FileError(f"{output}: this format cannot hold {options.dtype}; write TIFF, FITS or .npy")
@@ -63,12 +64,12 @@ def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progre
         with blaming(output, writing=True):
             restored, notes = _typed(replace(picture, pixels=pixels), picture, kind, options.dtype)
         restored = replace(restored, meta={**restored.meta, "deviation": deviation[0]}) if deviation else restored
-        write(output, restored, options.force)
+        write(output, restored if options.dtype else _with_axis(restored, kind), options.force)
         remarks, failure = remarks + notes, ""
         try:
             if path := outputs.paths.get("uncertainty"):
-                meta = {key: value for key, value in picture.meta.items() if key not in _OF_THE_LIGHT}
-                write(path, replace(picture, pixels=deviation[0], alpha=None, curve=None, meta=meta), options.force)
+                errors = _uncertainty(restored, deviation[0], kind)
+                write(path, _with_axis(errors, format_of(path)), options.force)
                 remarks.append(f"uncertainty in {path}")
             if outputs.plot:
                 with replacing(outputs.plot, options.force) as file:
@@ -81,26 +82,35 @@ def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progre
 
 
 def write(path: Path, picture: Picture, force: bool) -> None:
-    writer = format_of(path, writing=True).write
-    assert writer is not None
     with replacing(path, force) as file:
-        writer(file, picture)
+        format_of(path, writing=True).write(file, picture)
 
 
 def _typed(restored: Picture, original: Picture, kind: Format, asked: str | None) -> tuple[Picture, list[str]]:
     """Return the result in the type that was asked for, or else the format's own; and what to say of that."""
-    stored = original.pixels.dtype.newbyteorder("=")
-    dtype = stored if asked == "same" else np.dtype(asked or restored.pixels.dtype)
-    dtype = np.dtype(np.uint8) if dtype.kind == "b" else dtype
-    if kind.bits and not (dtype.kind == "u" and 8 * dtype.itemsize <= kind.bits):
-        dtype = integer_type(np.asarray(original.pixels), kind.bits)
-    if dtype.kind != "f":
-        restored, note = quantize(restored, np.asarray(original.pixels, stored), dtype)
-        return restored, [note]
-    unviewable = kind.narrow and not asked and ("S" in restored.axes or restored.alpha is not None)
-    way_out = "uint8" if stored.kind == "f" else "same"
-    notes = [f"colour in {dtype}, which few viewers open: --dtype {way_out} writes integers"] * unviewable
-    return replace(restored, pixels=mapped(restored.pixels, lambda plane: plane.astype(dtype, copy=False))), notes
+    encoding = choose_encoding(original, restored.pixels.dtype, asked, kind.bits)
+    restored, notes = encoded(restored, encoding if kind.narrow else replace(encoding, blank=None))
+    if kind.narrow and not asked and ("S" in restored.axes or restored.alpha is not None):
+        way_out = "uint8" if original.pixels.dtype.kind == "f" else "same"
+        notes.append(f"colour in {encoding.dtype}, which few viewers open: --dtype {way_out} writes integers")
+    return restored, notes
+
+
+def _uncertainty(result: Picture, deviation: Any, kind: Format) -> Picture:
+    """Return the picture of a result's deviations, in the units in which that result is read from its format."""
+    assert result.encoding
+    scale = 1.0 if kind.calibrates(result) else abs(result.encoding.scale)
+    meta = {key: value for key, value in result.meta.items() if key not in (*_OF_THE_LIGHT, "deviation")}
+    meta |= {"gdal": without_offsets(meta["gdal"])} if "gdal" in meta else {}
+    pixels, encoding = mapped(deviation, lambda plane: plane / scale), Encoding(deviation.dtype, scale)
+    return replace(result, pixels=pixels, alpha=None, curve=None, meta=meta, encoding=encoding)
+
+
+def _with_axis(picture: Picture, kind: Format) -> Picture:
+    """Return a table's signal with its axis as the first column, for a format of floats that has no other place."""
+    if "axis" not in picture.meta or kind.bits or kind.text:
+        return picture
+    return Picture(np.column_stack([np.array(picture.meta["axis"], float), picture.pixels]))
 
 
 def _for_format(picture: Picture, kind: Format) -> Picture:
@@ -119,4 +129,4 @@ def _miniature(picture: Picture, kind: Format) -> Picture:
     shape = [size if letter in "SC" else min(size, 5) for letter, size in sizes]
     alpha = np.zeros([size for letter, size in zip(picture.axes, shape, strict=True) if letter != "S"])
     pixels = np.zeros(shape, np.uint8 if kind.bits else np.float32)
-    return replace(picture, pixels=pixels, alpha=None if picture.alpha is None else alpha)
+    return replace(picture, pixels=pixels, alpha=None if picture.alpha is None else alpha, encoding=None)

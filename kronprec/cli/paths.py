@@ -33,7 +33,7 @@ def names_in(folder: Path, sources: list[str]) -> list[Path]:
     counts, paths = Counter(path for path, _ in places), []
     for path, name in places:
         kind = FORMATS.get(path.suffix.lower())
-        stem, dot, extension = (path.name if not kind or kind.write else f"{path.stem}.npy").partition(".")
+        stem, dot, extension = (path.name if not kind or not kind.text else f"{path.stem}.npy").partition(".")
         part = "-" + "".join(c if c.isalnum() else "-" for c in name).strip("-") if name and counts[path] > 1 else ""
         paths.append(folder / f"{stem}{part}{dot}{extension}")
     return paths

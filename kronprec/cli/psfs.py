@@ -38,7 +38,7 @@ def read_psf(source: str) -> Picture:
     name, _, arguments = source.partition(":")
     with blaming(source):
         if name in PSFS and not os.path.exists(source):
-            return Picture(_model(name, arguments))
+            return Picture(_model(name, arguments), meta={"model": name})
         if not os.path.exists(name) and name.isalpha() and len(name) > 1 and Path(source).suffix.lower() not in FORMATS:
             raise FileError(f"{source}: no such file or model; the models are {', '.join(PSFS)}")
         picture = read_aloud(source)
@@ -86,6 +86,7 @@ def fit_psf(psfs: list[Picture], picture: Picture, center: Any, scale: Any, chan
     """Fit one PSF, or one for each channel, to the picture. `scale` is the PSF's pixel over the picture's."""
     roles, remarks = Roles.of(picture), []
     psfs = psfs if roles.channel is not None else psfs[-1:]
+    psfs = list(map(_profile, psfs)) if len(roles.spatial) == 1 else psfs
     each = [part for psf in psfs for part in _channels(psf, picture, roles, channels_given)]
     if len(each) > 1 and (roles.channel is None or len(each) != roles.shape[roles.channel]):
         count = 1 if roles.channel is None else roles.shape[roles.channel]
@@ -118,6 +119,11 @@ def fit_psf(psfs: list[Picture], picture: Picture, center: Any, scale: Any, chan
     kernels, middle = aligned(kernels, [find_center(*pair) for pair in zip(kernels, centers, strict=True)])
     usual = center is None and middle == find_center(kernels[0], None)
     return Fitted(np.stack(kernels, roles.channel_in_volume or 0), None if usual else middle, roles, remarks)
+
+
+def _profile(psf: Picture) -> Picture:
+    """Return a model for a signal: its middle row. A PSF from a file is left as it is."""
+    return Picture(psf.pixels[len(psf.pixels) // 2]) if "model" in psf.meta and psf.pixels.ndim == 2 else psf
 
 
 def _channels(psf: Picture, picture: Picture, roles: Roles, given: bool) -> list[Picture]:

@@ -64,7 +64,11 @@ def _tabled(profile: bytes, start: int) -> Curve | None:
     values, light = np.linspace(0, 1, len(table)), np.maximum.accumulate(table) / 65535 + 1e-12 * np.arange(len(table))
     if np.allclose(values, light, atol=1e-4):
         return None
-    return Curve("its ICC profile", lambda v: np.interp(v, values, light), lambda x: np.interp(x, light, values))
+
+    def encode(x: NDArray) -> NDArray:
+        return np.interp(x, light, values) + np.maximum(x - light[-1], 0)
+
+    return Curve("its ICC profile", lambda v: np.interp(v, values, light) + np.maximum(v - 1, 0), encode)
 
 
 def white(pixels: NDArray) -> float:

@@ -1,5 +1,6 @@
 """Reading and writing by file name, with errors that name the file and no half-written output."""
 
+import errno
 import io
 import os
 import secrets
@@ -7,15 +8,18 @@ import shutil
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from kronprec.io import arrays, fits, jpeg, matlab, png, tables
+from kronprec.io import arrays, jpeg, matlab, png, tables
+from kronprec.io.fits.reading import read_fits
+from kronprec.io.fits.writing import write_fits, write_fits_gzip, write_fits_tiled
 from kronprec.io.picture import Picture
 from kronprec.io.tiff.reading import open_tiff
-from kronprec.io.tiff.writing import write_ome_tiff, write_tiff
+from kronprec.io.tiff.writing import for_imagej, write_ome_tiff, write_tiff
 
 
 class FileError(Exception):
@@ -26,7 +30,7 @@ class FileError(Exception):
 class Format:
     #: It returns the picture, or a context in which its pixels can be read.
     read: Callable[[Path, str | None], Picture | AbstractContextManager[Picture]]
-    write: Callable[[IO[bytes], Picture], None] | None
+    write: Callable[[IO[bytes], Picture], None]
     #: Whether ``file:NAME`` picks one of several arrays.
     named: bool = False
     #: For a format of integers, the most bits that it holds.
@@ -36,6 +40,9 @@ class Format:
     cmyk: bool = False
     #: Whether it keeps an uncertainty beside the image.
     uncertainty: bool = False
+    text: bool = False
+    #: Whether it states a picture's `Encoding` in a way that its readers undo.
+    calibrates: Callable[[Picture], bool] = lambda picture: False
 
 
 def _read_photograph(path: Path, name: str | None) -> Picture:
@@ -46,18 +53,23 @@ def _read_photograph(path: Path, name: str | None) -> Picture:
     return png.read_png(content) if content.startswith(png.SIGNATURE) else jpeg.read_jpeg(content)
 
 
+def _fits(write: Callable[[IO[bytes], Picture], None]) -> Format:
+    return Format(read_fits, write, named=True, uncertainty=True, calibrates=lambda picture: True)
+
+
 _FITS, _TIFF = (".fits", ".fit", ".fts"), (".tif", ".tiff")
 FORMATS = {
     ".npy": Format(arrays.read_npy, arrays.write_npy),
     ".npz": Format(arrays.read_npz, arrays.write_npz, named=True),
     ".mat": Format(matlab.read_mat, matlab.write_mat, named=True),
     ".png": Format(_read_photograph, png.write_png, bits=16),
-    ".gz": Format(fits.read_fits, fits.write_fits_gzip, named=True, uncertainty=True),
-    ".fz": Format(fits.read_fits, fits.write_fits_tiled, named=True, uncertainty=True),
-    **dict.fromkeys(_FITS, Format(fits.read_fits, fits.write_fits, named=True, uncertainty=True)),
-    **dict.fromkeys(_TIFF, Format(open_tiff, write_tiff, named=True, narrow=True, cmyk=True)),
+    ".gz": _fits(write_fits_gzip),
+    ".fz": _fits(write_fits_tiled),
+    **dict.fromkeys(_FITS, _fits(write_fits)),
+    **dict.fromkeys(_TIFF, Format(open_tiff, write_tiff, named=True, narrow=True, cmyk=True, calibrates=for_imagej)),
     **dict.fromkeys([".jpg", ".jpeg"], Format(_read_photograph, jpeg.write_jpeg, bits=8, cmyk=True)),
-    **dict.fromkeys([".txt", ".csv", ".tsv", ".dat"], Format(tables.read_table, None)),
+    ".csv": Format(tables.read_table, partial(tables.write_table, delimiter=","), text=True),
+    **dict.fromkeys([".txt", ".tsv", ".dat"], Format(tables.read_table, tables.write_table, text=True)),
 }
 
 
@@ -116,16 +128,17 @@ def read(source: str) -> Picture:
 
 def format_of(path: Path, *, writing: bool = False) -> Format:
     """Return the format that the extension names, in any letter case."""
-    known = {suffix: kind for suffix, kind in FORMATS.items() if kind.write or not writing}
     suffix, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
     if writing and suffix in (".gz", ".fz") and inner[1:2].isalpha() and inner not in _FITS:
         raise FileError(
             f"{path}: cannot write the extension {inner + suffix!r}; only FITS is compressed, as .fits{suffix}"
         )
-    if suffix not in known:
+    if suffix not in FORMATS:
         verb = "write" if writing else "read"
-        raise FileError(f"{path}: cannot {verb} the extension {path.suffix!r}; use one of {' '.join(sorted(known))}")
-    return replace(known[suffix], write=write_ome_tiff) if suffix in _TIFF and inner == ".ome" else known[suffix]
+        raise FileError(f"{path}: cannot {verb} the extension {path.suffix!r}; use one of {' '.join(sorted(FORMATS))}")
+    if suffix in _TIFF and inner == ".ome":
+        return replace(FORMATS[suffix], write=write_ome_tiff, calibrates=lambda picture: False)
+    return FORMATS[suffix]
 
 
 def check_writable(path: Path, force: bool) -> None:
@@ -154,11 +167,20 @@ def replacing(path: Path, force: bool) -> Iterator[IO[bytes]]:
                     shutil.copymode(path, temporary)
                 with io.BufferedRandom(_Guarded(raw)) as file:
                     yield file
-                os.fsync(raw.fileno())
+                _flush(raw)
             check_writable(path, force)  # It may have appeared while we worked.
             temporary.replace(path.resolve())
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _flush(file: io.FileIO) -> None:
+    """Put a file on the disk, where its file system can be asked to. Any other failure may mean that data was lost."""
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP):
+            raise
 
 
 class _Guarded(io.RawIOBase):

@@ -17,6 +17,26 @@ MAX_PIXELS = 2**30
 
 
 @dataclass(frozen=True)
+class Encoding:
+    """How a file stores its values: ``value = zero + scale·stored``, and `blank` is stored where there is none."""
+
+    dtype: np.dtype
+    scale: float = 1.0
+    zero: float = 0.0
+    blank: float | None = None
+
+    @property
+    def plain(self) -> bool:
+        return self.scale == 1 and self.zero == 0
+
+    def encode(self, values: Any) -> Any:
+        return (values - self.zero) / self.scale
+
+    def decode(self, stored: Any) -> Any:
+        return self.zero + self.scale * stored
+
+
+@dataclass(frozen=True)
 class Picture:
     """Pixels, what the file says of them, and what else should survive into the output."""
 
@@ -25,7 +45,7 @@ class Picture:
     #: A letter for each axis, as tifffile has them: T for time, Z, Y and X for space, C for channels, S for the colours
     #: of a pixel, and Q where the file does not say.
     axes: str = ""
-    #: The size of a pixel along Z, Y and X, where the file states it, in `unit`: "µm" or "arcsec".
+    #: The size of a pixel along Z, Y and X, where the file states it, in `unit`: "µm", "arcsec", or a "table"'s own.
     spacing: Mapping[str, float] = field(default_factory=dict)
     unit: str = ""
     #: It has the pixels' axes, but for S.
@@ -41,6 +61,8 @@ class Picture:
     channel_axis: int | None = None
     #: What the reader left out, for the user to know.
     notes: tuple[str, ...] = ()
+    #: That of its file, unless that is just the pixels' type. A reader has undone it; a writer gets stored values.
+    encoding: Encoding | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes", self.axes.rjust(len(self.pixels.shape), "Q"))

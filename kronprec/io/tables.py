@@ -1,10 +1,15 @@
-"""Tables of numbers in text, as people type them and spreadsheets save them."""
+"""Tables of numbers in text, as people type them and spreadsheets save them.
+
+For a signal beside its wavelengths or times, `meta` has those as "axis", in their own digits, and any "heading".
+"""
 
 import codecs
 import csv
+import io
 import re
 import unicodedata
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +21,10 @@ _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGN
 _COMMENT = re.compile(r"#(?![¡¿]?[A-Z/0]+[!?]|N/?[AVD]\b).*")
 #: A row may end in separators of any kind.
 _TRAILING = " \t,;|"
+#: What stands for a sample of a signal that was not measured.
+_MISSING = re.compile(r"#?n/?a|null|none|", re.IGNORECASE)
+#: An axis has at least so many rows for each signal beside it, and is uneven if its steps differ by this share.
+_LONG, _UNEVEN = 5, 0.05
 #: Each row's line number, and its cells.
 Rows = list[tuple[int, list[str]]]
 
@@ -25,12 +34,62 @@ def read_table(path: Path, name: str | None) -> Picture:
     lines = [(number, _COMMENT.sub("", line)) for number, line in enumerate(text.splitlines(), start=1)]
     delimiter = _delimiter([line for _, line in lines if re.fullmatch(r"[\s\d.,;|eE\"+-]*", line)])
     rows = [(number, _cells(line.rstrip(_TRAILING), delimiter)) for number, line in lines]
-    rows, notes = _body([(number, cells) for number, cells in rows if any(cells)])
+    quoted = {number for number, line in lines if line.strip() == '""'}  # So pandas writes a gap in a column.
+    rows, heading, notes = _body([(number, cells or ["n/a"]) for number, cells in rows if cells or number in quoted])
+    width = max(len(cells) for _, cells in rows)
+    beside = _has_axis(rows, width)
+    if beside or 1 in (width, len(rows)):
+        rows = [(number, _with_gaps(cells, width)) for number, cells in rows]
     _check_cells(rows)
     _check_decimal_marks(rows, delimiter)
     pixels = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
-    _check_numbering(rows, pixels)
-    return Picture(pixels, notes=notes)
+    if not (beside and width == 2):
+        _check_numbering(rows, pixels)
+    if width == 1 and (empty := sum(not line.strip() for line in text.splitlines()[: rows[-1][0]])):
+        notes += (f"{empty} of its lines are empty, and were skipped. Write n/a for a sample that is missing.",)
+    return _signals(rows, pixels, heading, notes) if beside else Picture(pixels, notes=notes)
+
+
+def write_table(file: IO[bytes], picture: Picture, delimiter: str = "\t") -> None:
+    pixels = np.asarray(picture.pixels)
+    if pixels.ndim > 2:
+        raise ValueError(f"a table holds one or two axes, not {pixels.ndim}; write TIFF, FITS or .npy")
+    rows = pixels.reshape(len(pixels), -1).astype(str).tolist()
+    if "axis" in picture.meta:
+        rows = [[place, *row] for place, row in zip(picture.meta["axis"], rows, strict=False)]
+    heading = [picture.meta["heading"]] if picture.meta.get("heading") else []
+    csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerows(heading + rows)
+    file.write(text.getvalue().encode())
+
+
+def _has_axis(rows: Rows, width: int) -> bool:
+    """Tell whether the first column only rises or only falls. In a wider table, the next must not: it is a ramp."""
+
+    def steady(column: int) -> bool:
+        cells = [cells[column] for _, cells in rows if len(cells) > column and _NUMBER.fullmatch(cells[column])]
+        steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
+        return len(cells) == len(rows) and bool(np.all(steps > 0) or np.all(steps < 0))
+
+    return width > 1 and len(rows) >= _LONG * (width - 1) and steady(0) and (width == 2 or not steady(1))
+
+
+def _with_gaps(cells: list[str], width: int) -> list[str]:
+    return ["nan" if _MISSING.fullmatch(cell) else cell for cell in cells + [""] * (width - len(cells))]
+
+
+def _signals(rows: Rows, pixels: NDArray, heading: list[str], notes: tuple[str, ...]) -> Picture:
+    """Return the columns beside an axis, as channels. Steps of 1 only count the samples, and are no pixel size."""
+    steps = np.abs(np.diff(pixels[:, 0]))
+    if np.ptp(steps) > _UNEVEN * steps.mean():
+        span = f"from {steps.min():.3g} to {steps.max():.3g}"
+        notes += (f"The steps of its first column are uneven, {span}. The PSF is taken to be the same in samples.",)
+    meta = {
+        "axis": [cells[0].replace(",", ".") for _, cells in rows],
+        "heading": heading if len(heading) == pixels.shape[1] else None,
+    }
+    spacing = {} if np.all(steps == 1) else {"X": float(steps.mean())}
+    values, axes = (pixels[:, 1], "X") if pixels.shape[1] == 2 else (pixels[:, 1:], "XC")
+    return Picture(values, axes, spacing, "table", meta=meta, notes=notes)
 
 
 def _decode(data: bytes) -> str:
@@ -65,14 +124,14 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
-def _body(rows: Rows) -> tuple[Rows, tuple[str, ...]]:
-    """Drop the titles and headings above the numbers, and the empty columns or row names to their left. Say so."""
+def _body(rows: Rows) -> tuple[Rows, list[str], tuple[str, ...]]:
+    """Return the numbers without the titles above them and the row names beside them; their heading; and a note."""
     width, heading = len(rows[-1][1]) if rows else 0, list[str]()
     while rows and _is_title(rows[0][1], width):
         heading, rows = rows[0][1], rows[1:]
     if not rows:
         raise ValueError("it holds no rows of numbers")
-    while not any(cells[0] for _, cells in rows):
+    while len(rows) > 1 and not any(cells[0] for _, cells in rows):
         heading, rows = heading[1:], [(number, cells[1:]) for number, cells in rows]
     if len(rows) > 1 and not rows[0][1][0] and _counts(rows[0][1][1:]):
         heading, rows = rows[0][1], rows[1:]
@@ -85,8 +144,9 @@ def _body(rows: Rows) -> tuple[Rows, tuple[str, ...]]:
         and (_counts(names) or not any(map(_NUMBER.fullmatch, names)))
     )
     if cornered or short:
-        return [(number, cells[1:]) for number, cells in rows], ("Its row names and column headings were skipped.",)
-    return rows, ()
+        note = "Its row names and column headings were skipped."
+        return [(number, cells[1:]) for number, cells in rows], heading[cornered:], (note,)
+    return rows, heading, ()
 
 
 def _counts(cells: list[str]) -> bool:
@@ -113,6 +173,7 @@ def _check_numbering(rows: Rows, pixels: NDArray) -> None:
 def _is_title(cells: list[str], width: int) -> bool:
     """Tell a title from a row of numbers with a slip in it, which must not be skipped in silence."""
     numbers = sum(bool(_NUMBER.fullmatch(cell)) or cell.startswith("#") for cell in cells)
+    numbers += sum(bool(_MISSING.fullmatch(cell)) for cell in cells if cell[:1].isalpha())
     words = sum(map(bool, cells)) - numbers
     return numbers == 0 or (
         words > 0 and (words > numbers or (len(cells) != width and not _NUMBER.fullmatch(cells[0])))

@@ -1,10 +1,15 @@
-"""The metadata of ImageJ and OME. `meta` has "imagej" or "ome", as tifffile's writer takes them."""
+"""The metadata of ImageJ and OME. `meta` has "imagej" or "ome", as tifffile's writer takes them.
+
+With "imagej" come its "display" ranges, in calibrated values, and any "curved" calibration, which is not applied.
+"""
 
 import re
 from typing import Any
 from xml.etree import ElementTree
 
-from kronprec.io.picture import Picture
+import numpy as np
+
+from kronprec.io.picture import Encoding, Picture
 
 _MICRONS = {
     **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre"], 1.0),
@@ -13,18 +18,9 @@ _MICRONS = {
     **{"pm": 1e-6, "nm": 1e-3, "nanometer": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6},
 }
 _SECONDS = {"ms": 1e-3, "msec": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "hr": 3600.0}
-#: ImageJ's keys for the layout and the calibration of the stored values, which would be false of the output.
-_STORAGE = {
-    "ImageJ",
-    "images",
-    "channels",
-    "slices",
-    "frames",
-    "hyperstack",
-    "order",
-    "cf",
-    *(f"c{n}" for n in range(5)),
-}
+#: ImageJ's keys for the layout, the calibration and the display of the stored values.
+_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack", "order")
+_CALIBRATION, _DISPLAY = ("cf", "c0", "c1", "c2", "c3", "c4"), ("min", "max", "Ranges")
 #: Dots an inch or a centimetre say how to print a picture, unless they are finer than this many microns.
 _PRINTED = 10.0
 _FORBIDDEN = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -44,8 +40,20 @@ def tagged_spacing(page: Any, imagej: dict[str, Any] | None) -> dict[str, float]
     return {} if units["X"] in ("inch", "cm") and spacing.get("X", 0) > _PRINTED else spacing
 
 
+def calibration(described: dict[str, Any]) -> tuple[float, float]:
+    """Return the scale and the zero of a straight line, by which ImageJ also stores signed integers."""
+    return (described.get("c1", 1), described.get("c0", 0)) if described.get("cf") == 0 else (1, 0)
+
+
 def kept_imagej(described: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in described.items() if key not in _STORAGE}
+    """Return ImageJ's part of `meta`."""
+    (scale, zero), curved = calibration(described), (*_CALIBRATION, "vunit") if described.get("cf") else ()
+    dropped = {*_LAYOUT, *_CALIBRATION, *_DISPLAY, *curved}
+    return {
+        "imagej": {key: value for key, value in described.items() if key not in dropped},
+        "display": {key: zero + scale * np.asarray(described[key], float) for key in _DISPLAY if key in described},
+        "curved": {key: described[key] for key in curved if key in described},
+    }
 
 
 def read_ome(xml: str, index: int) -> tuple[dict[str, Any], dict[str, float]]:
@@ -76,7 +84,11 @@ def as_imagej(picture: Picture) -> dict[str, Any]:
     def escaped(text: str) -> str:
         return re.sub(r"[^\0-\x7f]", lambda found: f"\\u{ord(found[0]):04X}", text)
 
-    items = picture.meta["imagej"].items()
+    meta, encoding = picture.meta, picture.encoding or Encoding(picture.pixels.dtype)
+    stored = {key: encoding.encode(values).tolist() for key, values in meta.get("display", {}).items()}
+    if picture.pixels.dtype.kind != "f":  # ImageJ calibrates integers only.
+        stored |= meta["curved"] if encoding.plain else {"cf": 0, "c0": encoding.zero, "c1": encoding.scale}
+    items = (({"vunit": "Gray Value"} if "cf" in stored else {}) | meta["imagej"] | stored).items()
     return {escaped(k): escaped(v) if isinstance(v, str) and k not in ("Info", "Labels") else v for k, v in items}
 
 

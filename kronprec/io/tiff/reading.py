@@ -1,6 +1,5 @@
-"""Reading TIFF. `meta` may have "geo", the tags that place it on a map, and "nodata"."""
+"""Reading TIFF. `meta` may have "geo", the tags that place it on a map."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,14 +11,12 @@ from numpy.typing import NDArray
 
 from kronprec._extras import require
 from kronprec.io import photographs
-from kronprec.io.picture import Picture, check_size, select
+from kronprec.io.picture import Encoding, Picture, check_size, select
 from kronprec.io.planes import Planes, mapped
 from kronprec.io.tiff import damage, microscopy
 from kronprec.io.tiff.colours import colours
 from kronprec.io.tiff.exif import read_exif
-
-NO_DATA = 42113
-_GEO = (33550, 33922, 34264, 34735, 34736, 34737)
+from kronprec.io.tiff.gdal import GEO, METADATA, NO_DATA, read_metadata, without_blanks
 
 
 @contextmanager
@@ -51,27 +48,30 @@ def _picture(path: Path, file: Any, name: str | None) -> Picture:
     check_size((len(parts), *first.shape))
 
     imagej = file.imagej_metadata if file.is_imagej else None
-    meta: dict[str, Any] = {"imagej": microscopy.kept_imagej(imagej)} if imagej else {}
+    meta: dict[str, Any] = microscopy.kept_imagej(imagej) if imagej else {}
     spacing = microscopy.tagged_spacing(page, imagej)
     if parts[0].kind == "ome":
         meta["ome"], stated = microscopy.read_ome(file.ome_metadata, int(name or 0))
         spacing = stated or spacing
     meta["resolution"] = page.resolution, int(page.resolutionunit)
-    meta["geo"] = [(code, int(tag.dtype), tag.count, tag.value, True) for code in _GEO if (tag := page.tags.get(code))]
-    if NO_DATA in page.tags:
-        meta["nodata"] = float(page.tags.valueof(NO_DATA).replace(",", "."))
+    meta["geo"] = [(code, int(tag.dtype), tag.count, tag.value, True) for code in GEO if (tag := page.tags.get(code))]
+    if METADATA in page.tags:
+        meta["gdal"] = read_metadata(page.tags.valueof(METADATA))
+    blank = float(page.tags.valueof(NO_DATA).replace(",", ".")) if NO_DATA in page.tags else None
+    encoding = Encoding(parts[0].dtype.newbyteorder("="), *microscopy.calibration(imagej or {}), blank)
     instrument = bool(imagej) or file.is_ome
 
     def decoded(part: Any) -> Picture:
         pixels = _planes(part)
-        if "nodata" in meta:
-            pixels = mapped(pixels, lambda plane: _without(plane, meta["nodata"]))
-        if imagej and imagej.get("cf") == 0:  # A straight line, by which ImageJ also stores signed integers.
-            pixels = mapped(pixels, lambda v: imagej.get("c0", 0) + imagej.get("c1", 1) * v.astype(np.float32))
+        if blank is not None:
+            pixels = mapped(pixels, lambda plane: without_blanks(plane, blank))
+        if not encoding.plain:
+            pixels = mapped(pixels, lambda plane: encoding.decode(plane.astype(np.float32)))
         return colours(pixels, part.axes, part.keyframe, instrument)
 
     picture = _stacked(list(map(decoded, parts)))
     picture = replace(picture, spacing=spacing, unit="µm", meta={**picture.meta, **meta})
+    picture = picture if encoding.plain and blank is None else replace(picture, encoding=encoding)
     if instrument or not {"Y", "X"} <= set(picture.axes):
         return picture
     inch = {2: 1.0, 3: 2.54}.get(page.resolutionunit) if "XResolution" in page.tags else None
@@ -114,12 +114,3 @@ def _planes(series: Any) -> Any:
                 handle.close()
 
     return Planes(series.shape, series.dtype, outer, read)
-
-
-def _without(plane: NDArray, nodata: float) -> NDArray:
-    """Return floats, with NaN for the no-data value. GDAL prints that rounded, even past the largest float32."""
-    values = plane.astype(np.result_type(plane.dtype, np.float32))
-    top = float(np.finfo(values.dtype).max)
-    stored = min(max(nodata, -top), top) if math.isfinite(nodata) else nodata
-    values[np.isclose(values, values.dtype.type(stored), rtol=1e-5 * (abs(nodata) > 1e30), atol=0)] = np.nan
-    return values

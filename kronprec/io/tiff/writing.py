@@ -12,7 +12,7 @@ from kronprec.io.picture import Picture
 from kronprec.io.planes import pieces
 from kronprec.io.tiff import microscopy
 from kronprec.io.tiff.exif import ExifWriter
-from kronprec.io.tiff.reading import NO_DATA
+from kronprec.io.tiff.gdal import gdal_tags
 
 #: Past this many bytes, a classic TIFF's offsets may overflow.
 _CLASSIC = 2**32 - 2**27
@@ -22,12 +22,7 @@ def write_tiff(file: IO[bytes], picture: Picture, ome: bool = False) -> None:
     pixels, axes, options = _layout(picture)
     meta, big = picture.meta, math.prod(pixels.shape) * pixels.dtype.itemsize > _CLASSIC
     hyperstack = bool(re.fullmatch("[TZC]*(YXS?|SYX)", axes))
-    imagej = (
-        "imagej" in meta
-        and pixels.dtype.name in ("float32", "uint8", "uint16")
-        and bool(re.fullmatch("T?Z?C?YX", axes))
-    )
-    if imagej and not ome and "ome" not in meta:
+    if for_imagej(picture) and not ome:
         # ImageJ reads a large stack from its first page alone.
         dialect, options["truncate"] = {"imagej": True}, big
         options["metadata"] = microscopy.as_imagej(picture) | {"axes": axes}
@@ -43,14 +38,20 @@ def write_tiff(file: IO[bytes], picture: Picture, ome: bool = False) -> None:
     elif "resolution" in meta:
         options["resolution"], options["resolutionunit"] = meta["resolution"]
     exif = ExifWriter(meta["exif"]) if "exif" in meta and not big else None
-    tags = [*meta.get("geo", []), *(exif.tags if exif else [])]
-    tags += [(NO_DATA, "s", 0, repr(meta["nodata"]).removesuffix(".0"), True)] if "nodata" in meta else []
+    tags = [*gdal_tags(picture), *(exif.tags if exif else [])]
     pages = pieces(pixels, 2 + ("planarconfig" in options))
     with require("tifffile", "Writing TIFF").TiffWriter(file, byteorder="<", **dialect) as writer:
         options |= {"iccprofile": photographs.profile(picture), "extratags": tags}
         writer.write(pages, shape=pixels.shape, dtype=pixels.dtype, **options)
     if exif:
         exif.finish(file)
+
+
+def for_imagej(picture: Picture) -> bool:
+    """Tell whether the picture came from ImageJ, and its format can hold it still."""
+    own = "imagej" in picture.meta and "ome" not in picture.meta and picture.alpha is None
+    typed = picture.pixels.dtype.name in ("float32", "uint8", "uint16")
+    return own and typed and bool(re.fullmatch("T?Z?C?YX", picture.axes))
 
 
 def write_ome_tiff(file: IO[bytes], picture: Picture) -> None:

@@ -1,29 +1,25 @@
-"""FITS files. `meta` has "fits": the headers from the primary one to the image's, and the extensions to carry over.
+"""Reading FITS."""
 
-It may also have "deviation", which is written where `CCDData` looks for an uncertainty.
-"""
-
-import gzip
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._extras import require
-from kronprec.io.picture import Picture, check_size, select
+from kronprec.io.fits.units import conversion, pixel_sizes
+from kronprec.io.picture import Encoding, Picture, check_size, select
 from kronprec.restore.containers import inverse_variance, mask_notes
 
-#: These describe how the input's values were stored, and would be false of the output.
-_STORAGE_KEYS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
-#: The tables of distortion that world coordinates refer to, and what `CCDData` stores beside its pixels.
-_DISTORTIONS, _COMPANIONS = ("WCSDVARR", "D2IMARR"), ("MASK", "UNCERT", "PSFIMAGE", "FLAGS")
-_UNCERTAINTIES = {"StdDevUncertainty": "std", "VarianceUncertainty": "var", "InverseVariance": "ivar"}
+#: The tables of distortion that world coordinates refer to, and what `CCDData` and Rubin store beside the pixels.
+_DISTORTIONS, _COMPANIONS = ("WCSDVARR", "D2IMARR"), ("MASK", "UNCERT", "VARIANCE", "PSFIMAGE", "FLAGS")
+#: Each kind of uncertainty, and the power of the image's unit that it is in.
+_UNCERTAINTIES = {"StdDevUncertainty": ("std", 1), "VarianceUncertainty": ("var", 2), "InverseVariance": ("ivar", -2)}
 #: The planes of a mask, as the pipelines of Subaru and Rubin name them, which mean that a pixel holds no measurement.
 _BAD_PLANES = ("BAD", "SAT", "SATURATED", "CR", "COSMIC_RAY", "INTRP", "INTERPOLATED", "NO_DATA", "UNMASKEDNAN")
-_ARCSECONDS = {"deg": 3600.0, "degree": 3600.0, "degrees": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
 
 
 def read_fits(path: Path, name: str | None) -> Picture:
@@ -38,18 +34,40 @@ def read_fits(path: Path, name: str | None) -> Picture:
             unit = _choose(units, name)
             headers = [units[0].header.copy()] + ([] if unit is units[0] else [unit.header.copy()])
             pixels = _values(unit)
-            mask, uncertainty = (_companion(units, unit, kind) for kind in ("MASK", "UNCERT"))
-            weights, notes = None, tuple[str, ...]()
-            if uncertainty is not None:
-                kind = uncertainty.header.get("UTYPE", "StdDevUncertainty")
-                weights = inverse_variance(_values(uncertainty), _UNCERTAINTIES.get(kind, kind))
+            mask, notes = _companion(units, unit, "MASK"), tuple[str, ...]()
+            weights = _weights(units, unit)
             if mask is not None:
                 bad, notes = _bad_pixels(mask, units[0].header)
                 pixels, notes = np.where(bad, np.nan, pixels), (*notes, *mask_notes(pixels, bad))
             tables = {value for key, value in unit.header.items() if re.fullmatch(r"PS\d+_0[A-Z]?", key)}
             kept = [other.copy() for other in units if other is mask or other.name in {*_DISTORTIONS, *tables}]
-    spacing, meta = _spacing(headers[-1]), {"fits": (headers, kept), "unit": headers[-1].get("BUNIT")}
-    return Picture(pixels, "YX"[-pixels.ndim :], spacing, "arcsec", weights=weights, meta=meta, notes=notes)
+    spacing, meta = pixel_sizes(headers[-1]), {"fits": (headers, kept), "unit": headers[-1].get("BUNIT")}
+    picture = Picture(pixels, "YX"[-pixels.ndim :], spacing, "arcsec", weights=weights, meta=meta, notes=notes)
+    return replace(picture, encoding=_encoding(headers[-1]))
+
+
+def _weights(units: Any, unit: Any) -> NDArray | None:
+    """Return the inverse variances in the image's own unit, if the file has an uncertainty."""
+    if (found := _companion(units, unit, "UNCERT")) is not None:
+        kind = found.header.get("UTYPE", "StdDevUncertainty")
+    elif (found := _companion(units, unit, "VARIANCE")) is not None:
+        kind = "VarianceUncertainty"
+    else:
+        return None
+    kind, power = _UNCERTAINTIES.get(kind, (kind, 1))
+    factor = conversion(found.header.get("BUNIT"), unit.header.get("BUNIT"), power)
+    return inverse_variance(_values(found) * (factor or 1), kind)
+
+
+def _encoding(header: Any) -> Encoding:
+    """FITS has no unsigned types but the byte, and states the others by an offset of half their range."""
+    bits, scale, zero = header["BITPIX"], header.get("BSCALE", 1), header.get("BZERO", 0)
+    if bits < 0:
+        return Encoding(np.dtype(f"f{-bits // 8}"))
+    own, other, offset = ("u", "i", -128) if bits == 8 else ("i", "u", 2 ** (bits - 1))
+    if (scale, zero) == (1, offset):
+        return Encoding(np.dtype(f"{other}{bits // 8}"))
+    return Encoding(np.dtype(f"{own}{bits // 8}"), scale, zero)
 
 
 def _mend(header: Any) -> None:
@@ -132,53 +150,3 @@ def _values(unit: Any) -> NDArray:
         return pixels
     blank = pixels == header["BLANK"] * header.get("BSCALE", 1) + header.get("BZERO", 0)
     return np.where(blank, np.nan, pixels) if blank.any() else pixels
-
-
-def _spacing(header: Any) -> dict[str, float]:
-    """Return the pixel's size on the sky, by the world coordinates or else by a keyword that PSF simulators write."""
-    unit = str(header.get("CUNIT1", "deg" if re.match("RA--|DEC-|[GE]L(ON|AT)", str(header.get("CTYPE1"))) else ""))
-    if unit.lower() in _ARCSECONDS and any(re.fullmatch(r"(CD|PC)[12]_[12]|CDELT[12]", key) for key in header):
-        if any(re.fullmatch(r"CD[12]_[12]", key) for key in header):
-            matrix = [[header.get(f"CD{i}_{j}", 0.0) for j in (1, 2)] for i in (1, 2)]
-        else:
-            matrix = [[header.get(f"CDELT{i}", 1) * header.get(f"PC{i}_{j}", i == j) for j in (1, 2)] for i in (1, 2)]
-        sizes = np.linalg.norm(np.array(matrix, float), axis=0) * _ARCSECONDS[unit.lower()]
-    else:
-        stated = (header.get(key) for key in ("PIXELSCL", "PIXSCALE"))
-        sizes = np.full(2, next((size for size in stated if isinstance(size, float | int)), 0))
-    # A step of a whole degree is the standard's default, and no measurement.
-    return {axis: float(size) for axis, size in zip("XY", sizes, strict=True) if 0 < size < 3600}
-
-
-def write_fits(file: IO[bytes], picture: Picture, tiled: bool = False) -> None:
-    """Write the image where the input had it, under the input's header."""
-    fits = require("astropy.io.fits", "Writing FITS")
-    headers, kept = picture.meta.get("fits", ([fits.Header()], []))
-    *primary, own = headers = [header.copy() for header in headers]
-    for header in headers:
-        for key in _STORAGE_KEYS:
-            header.remove(key, ignore_missing=True, remove_all=True)
-    # Axes of length 1 come back, since the header's world coordinates may refer to them.
-    pixels = np.asarray(picture.pixels)
-    shape = [own[f"NAXIS{axis}"] for axis in range(own.get("NAXIS", 0), 0, -1)] or pixels.shape
-    pixels = pixels.reshape(shape) if np.prod(shape) == pixels.size else pixels
-    own.add_history("Deblurred by kronprec")
-    first = [fits.PrimaryHDU(header=primary[0] if primary else None)]
-    if tiled:  # Without quantising, so that nothing is lost.
-        units = [*first, fits.CompImageHDU(pixels, own, compression_type="GZIP_2", quantize_level=0)]
-    else:
-        units = [*first, fits.ImageHDU(pixels, own)] if primary else [fits.PrimaryHDU(pixels, own)]
-    if "deviation" in picture.meta:
-        cards = {"UTYPE": "StdDevUncertainty", "BUNIT": own.get("BUNIT"), "EXTVER": own.get("EXTVER")}
-        header = fits.Header({key: value for key, value in cards.items() if value})
-        units.append(fits.ImageHDU(np.asarray(picture.meta["deviation"]).reshape(pixels.shape), header, "UNCERT"))
-    fits.HDUList(units + [unit.copy() for unit in kept]).writeto(file, output_verify="silentfix+ignore")
-
-
-def write_fits_gzip(file: IO[bytes], picture: Picture) -> None:
-    with gzip.GzipFile("", "wb", fileobj=file) as compressed:
-        write_fits(compressed, picture)  # type: ignore[arg-type]
-
-
-def write_fits_tiled(file: IO[bytes], picture: Picture) -> None:
-    write_fits(file, picture, tiled=True)

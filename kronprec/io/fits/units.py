@@ -1,0 +1,57 @@
+"""The units in a FITS header, and the pixel's size on the sky."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from kronprec._extras import require
+
+#: The keywords in which telescopes and PSF simulators state arcseconds a pixel. Each may end in the axis's number.
+_PIXEL_SIZES = ("PIXELSCL", "PIXSCALE", "SECPIX", "PIXSCAL", "PXSCAL")
+
+
+def conversion(source: Any, target: Any, power: int = 1) -> float | None:
+    """Return the factor from one unit to a power of another; None if either is not known, or there is none."""
+    units = require("astropy.units", "Reading FITS")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return float(units.Unit(source).to(units.Unit(target) ** power)) if source and target else None
+    except (ValueError, TypeError):
+        return None
+
+
+def same_unit(one: str, other: str) -> bool:
+    return one.replace(" ", "") == other.replace(" ", "") or bool(np.isclose(conversion(one, other) or 0, 1))
+
+
+def pixel_sizes(header: Any) -> dict[str, float]:
+    """Return arcseconds along X and Y, by the world coordinates or else by a keyword."""
+    sizes = _by_coordinates(header) or [_by_keyword(header, axis) for axis in (1, 2)]
+    # A step of a whole degree is the standard's default, and no measurement.
+    return {axis: float(size) for axis, size in zip("XY", sizes, strict=True) if 0 < size < 3599}
+
+
+def _by_coordinates(header: Any) -> list[float]:
+    first, second = (_arcseconds(header, axis) for axis in (1, 2))
+    second = second or ("CUNIT2" not in header and first)
+    if not (first and second and any(re.fullmatch(r"(CD|PC)[12]_[12]|CDELT[12]", key) for key in header)):
+        return []
+    if any(re.fullmatch(r"CD[12]_[12]", key) for key in header):
+        matrix = [[header.get(f"CD{i}_{j}", 0.0) for j in (1, 2)] for i in (1, 2)]
+    else:
+        matrix = [[header.get(f"CDELT{i}", 1) * header.get(f"PC{i}_{j}", i == j) for j in (1, 2)] for i in (1, 2)]
+    return np.linalg.norm(np.array(matrix, float) * [[first], [second]], axis=0).tolist()
+
+
+def _arcseconds(header: Any, axis: int) -> float | None:
+    """Return the size of one world axis's unit, if that is an angle."""
+    celestial = re.match("RA--|DEC-|[GE]L(ON|AT)", str(header.get(f"CTYPE{axis}")))
+    unit = str(header.get(f"CUNIT{axis}", "deg" if celestial else "")).lower()
+    return conversion(re.sub("(degree|arcsec|arcmin)s", r"\1", unit), "arcsec")
+
+
+def _by_keyword(header: Any, axis: int) -> float:
+    stated = (header.get(key + ending) for key in _PIXEL_SIZES for ending in (str(axis), ""))
+    return next((abs(size) for size in stated if isinstance(size, float | int)), 0)
