@@ -8,40 +8,20 @@ from pathlib import Path
 from benchmarks.harness import Run
 
 PAPER = ("svd_time", "svd_accuracy", "motion", "bounds", "corner")
-NAMES = (
-    *PAPER,
-    "svd_rtol",
-    "solve",
-    "compositions",
-    "operators",
-    "gridded",
-    "square",
-    "stock",
-    "grid",
-    "edges",
-    "forecast",
-    "scale",
-    "memory",
-    "matrices",
-    "parameters",
-    "quality",
-    "speed",
-    "captures",
-    "damps",
-    "error_bars",
-    "priors",
-    "splitting",
-    "positive",
-    "volume",
-    "varying",
-    "tiles",
-    "lapse",
-    "releases",
-)
+#: The folder of each, as in docs/benchmarks.md.
+GROUPS = {
+    "svd": (*PAPER, "svd_rtol"),
+    "blurs": ("solve", "stock", "edges", "grid", "forecast", "scale", "memory", "volume", "varying"),
+    "other_problems": ("compositions", "operators", "gridded", "square", "matrices", "error_bars"),
+    "restoring": ("parameters", "curve", "speed", "quality", "captures", "damps", "estimation", "tiles", "lapse"),
+    "constraints": ("priors", "splitting", "positive"),
+}
+MODULES = {name: f"{group}.{name}" for group, names in GROUPS.items() for name in names} | {"releases": "releases"}
+NAMES = tuple(MODULES)
 
 
 def main(argv: list[str] | None = None) -> None:
-    modules = {name: importlib.import_module(f"benchmarks.{name}") for name in NAMES}
+    modules = {name: importlib.import_module(f"benchmarks.{module}") for name, module in MODULES.items()}
     summaries = {name: (module.__doc__ or "").splitlines()[0] for name, module in modules.items()}
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",

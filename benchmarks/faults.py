@@ -20,7 +20,7 @@ PHOTOGRAPHS = (
     *("camera", "astronaut", "coffee", "coins", "brick", "moon", "chelsea", "text"),
     *("scanned page", "hubble_deep_field", "grass", "rocket", "retina", "clock"),
 )
-#: Further samples, which only ``benchmarks/damps.py`` uses.
+#: Further samples, which played no part in any tuning.
 SPARE = ("gravel", "cell", "immunohistochemistry", "shepp_logan_phantom", "horse", "microaneurysms")
 SCENES = (*PHOTOGRAPHS, "landscape", "page", "stars", "cells")
 #: Each blur, by a factor on its size.

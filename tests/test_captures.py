@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, signal
 
 import kronprec as kp
-from benchmarks import captures, faults, quality
+from benchmarks import faults
 from benchmarks.harness import quietly
+from benchmarks.restoring import captures, quality
 from kronprec import gallery
 from kronprec.restore.repairs.starlight import autocorrelation, surprise
 from tests.oracles import blur_matrix, relative_error, tikhonov

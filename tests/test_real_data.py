@@ -6,7 +6,9 @@ import tifffile
 from scipy.sparse.linalg import lsqr, svds
 
 import kronprec as kp
-from benchmarks import captures, cases, priors
+from benchmarks import cases
+from benchmarks.constraints import priors
+from benchmarks.restoring import captures
 from tests.oracles import relative_error
 
 

@@ -12,7 +12,7 @@ from pylops import signalprocessing
 from scipy import ndimage
 
 import kronprec as kp
-from benchmarks import compositions
+from benchmarks.other_problems import compositions
 from kronprec import gallery
 from tests.oracles import blur_matrix, kron_sum, matrix_of, penalty, rearranged, relative_error
 

@@ -26,7 +26,7 @@ Doubt = Literal["", "psf", "noise", "amiss"]
 #: The log odds against a grainy scene, a PSF that is too wide, and the first colour of noise; the step from one colour
 #: to the next; and the temperature that makes up for cells that are not independent, as the logarithms of its constant
 #: part and of its share of the least cost. They come from a fit on half of the scenes, as
-#: ``benchmarks/damps.py`` makes it, and were then moved by hand until the captures in the tests held.
+#: the benchmark ``damps`` makes it, and were then moved by hand until the captures in the tests held.
 ODDS = (-1.4, 1.1, 3.2, -1.0, 1.8, -4.0)
 #: In a stack that is thinner than its PSF, the window's leakage mimics each fault, which adds these odds against it.
 _THIN = (0, 5, 5, 0, 0, 0)

@@ -2,7 +2,7 @@
 
 S is the scene's spectrum, n the noise's, and T the transform of the true PSF. The logarithms of S and n are piecewise
 linear in that of the frequency. The numbers here were picked by hand from a few values each, on the fitting captures
-of ``benchmarks/damps.py``.
+of the benchmark ``damps``.
 """
 
 import math

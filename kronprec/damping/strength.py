@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from kronprec.structure.priors import Prior
 
-#: How far bounds may lower the damp. Set by hand, on the star fields of ``benchmarks/priors.py``.
+#: How far bounds may lower the damp. Set by hand, on the star fields of the benchmark ``priors``.
 _BOUNDED = 0.08
 
 

@@ -28,7 +28,7 @@ from kronprec.solvers.result import Result
 from kronprec.solvers.square import run_square, set_up_square, square_obstacle
 from kronprec.structure.normal import Normal
 
-#: The peaks of memory, in vectors as long as x, and as b or a blur's FFT. Measured by ``benchmarks/memory.py``.
+#: The peaks of memory, in vectors as long as x, and as b or a blur's FFT. Measured by the benchmark ``memory``.
 _DIRECT_VECTORS, _PCGLS_VECTORS, _ADMM_VECTORS, _READING_VECTORS = (4, 4), (9, 8), (20, 14), (3, 3)
 _INTERIOR_VECTORS, _LBFGS_VECTORS, _INVERSE_VECTORS = (30, 4), (22, 10), (12, 6)
 _QUADRATIC = "it is for quadratic problems, with no bounds, prior or Poisson noise"

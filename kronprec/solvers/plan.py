@@ -7,7 +7,7 @@ from kronprec._storage import Stored
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
 from kronprec.preconditioners.deferred import DeferredPreconditioner, latest
 
-#: A set-up takes up to this many times the memory that it leaves. Measured by ``benchmarks/memory.py``.
+#: A set-up takes up to this many times the memory that it leaves. Measured by the benchmark ``memory``.
 SETUP = 3.3
 
 

@@ -92,7 +92,7 @@ class UserPrior:
 
 
 PriorName = Literal["tv", "l1"]
-#: The built-in priors, by name. Their weights were set by hand, on the scenes of ``benchmarks/priors.py``.
+#: The built-in priors, by name. Their weights were set by hand, on the scenes of the benchmark ``priors``.
 PRIORS: dict[str, Prior] = dict(zip(get_args(PriorName), (TotalVariation(), L1()), strict=True))
 
 

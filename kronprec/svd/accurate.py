@@ -29,7 +29,7 @@ _COLUMNS = _ROWS = 3
 #: Doubling a corner is taken to divide its error by at most this. That decides whether it is worth trying.
 _DOUBLING = 8
 #: The work of Lanczos's method for each triplet and each entry of a vector, in operations of dense arithmetic, over
-#: that of a corner for each column cubed. Rough, from the blurs of ``benchmarks/svd_rtol.py``.
+#: that of a corner for each column cubed. Rough, from the blurs of the benchmark ``svd_rtol``.
 _LANCZOS_WORK = 2000
 #: Up to this many columns, or five for each triplet, the dense SVD is the fastest.
 _DENSE = 600

@@ -82,6 +82,8 @@ def objects(size):
     yield "complex blur", chirp
     yield "complex circulant", kp.CirculantPreconditioner(chirp, 0.1)
     yield "complex basis", kp.TSVDPreconditioner(chirp, 0, 0.1)
+    yield "curve", kp.damp_curve(K, b, [0.1, 1.0])
+    yield "estimated PSF", kp.estimate_psf(np.pad(kp.gallery.gaussian(1.0), 5), "points", shape=5)
 
 
 def numbers(thing):
@@ -95,7 +97,7 @@ def numbers(thing):
     if hasattr(thing, "M"):
         found.append(thing.M @ np.cos(np.arange(thing.shape[0])))
     names = "dims dimsd damp s psf psfs center weights factors x iterations converged residual_norms normal_residuals"
-    for name in f"{names} image preconditioner result K b x_true signal noise residuals rank terms".split():
+    for name in f"{names} image preconditioner result K b x_true signal noise residuals rank terms freedom gcv".split():
         value = getattr(thing, name, ())
         if name == "factors":
             found += [A.toarray() if sp.issparse(A) else A for term in value for A in term]

@@ -3,7 +3,7 @@
 The formulas and the constants in `FITTED` were set by hand, from the counts and times of the gallery's blurs and
 Levin's. Those of the edge preconditioner, and of the solve on the edges of an image, are rounded from a fit to fifteen
 such blurs, at sides of 64 to 1024.
-``benchmarks/forecast.py`` refits the constants, and tries both sets on blurs that played no part.
+The benchmark ``forecast`` refits the constants, and tries both sets on blurs that played no part.
 """
 
 import math
@@ -44,12 +44,12 @@ FITTED: dict[str, Sequence[float]] = {
 #: How much dearer a plain iteration is through PyLops' operators than through ours. Set by hand, from `Convolve2D`.
 _FOREIGN_COST = 3.0
 #: How much more the circulant leaves to do under any other regulariser, whose edges it misses too. Set by hand, from
-#: the Laplacian penalty of ``benchmarks/compositions.py``.
+#: the Laplacian penalty of the benchmark ``compositions``.
 _STEEP_PENALTY = 1.5
 #: The blocks of `ColumnPreconditioner` may hold this many entries, which is 128 MiB. Those of `EdgePreconditioner` may
 #: hold a quarter as many, or as many as the image.
 _MOST_ENTRIES = 2**24
-#: How much dearer P and Pᴴ are under `lsqr` than M is under `pcgls`. Rounded from ``benchmarks/stock.py``'s problems.
+#: How much dearer P and Pᴴ are under `lsqr` than M is under `pcgls`. Rounded from the benchmark ``stock``'s problems.
 _STOCK_COSTS = {"circulant": 2.7, "cosine": 1.6, "kronecker": 1.6, "columns": 1.6}
 #: After this many steps of GMRES, orthogonalising costs as much as the step itself.
 _LONG = 250

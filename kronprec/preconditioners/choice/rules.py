@@ -49,7 +49,7 @@ _HEAVY_DAMP = 0.3
 #: Under the zero boundary the circulant is taken from this share up to that one. Only 0.2 was timed.
 _BRISK_DAMP = 0.15
 #: The pencil is taken for weights in rows and columns up to this tilt, past which the mean weight does as well: on the
-#: subsampled gallery PSFs of ``benchmarks/compositions.py``.
+#: subsampled gallery PSFs of the benchmark ``compositions``.
 _PATTERN_TILT = 12.0
 #: Up to this condition number of N, the default tolerance on the residual holds x to three digits.
 _WELL_POSED = 1e3

@@ -29,7 +29,7 @@ from kronprec.preconditioners.edge.toeplitz import strip_inverses
 from kronprec.structure.normal import Normal
 
 #: The share of a steep penalty's mean that is added to it. Set by hand, on the Laplacian with the three blurs of
-#: ``benchmarks/solve.py``.
+#: the benchmark ``solve``.
 _STEEP_FLOOR = 1e-3
 #: By how much the strips' corrections magnify rounding. Set by hand, so that single precision cost no iteration.
 _STRIP_CONDITION = 16

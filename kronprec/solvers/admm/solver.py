@@ -3,7 +3,7 @@
 The method is ADMM, as Boyd, Parikh, Chu, Peleato and Eckstein (2011) describe it.
 
 The constants set only the speed. They were set by hand, on photographs, pages, stars and cells like those of
-``benchmarks/priors.py``, under damps from a hundredth to thirty times the best.
+the benchmark ``priors``, under damps from a hundredth to thirty times the best.
 """
 
 import itertools

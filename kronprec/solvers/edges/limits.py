@@ -19,7 +19,7 @@ _LEAST_DAMP = 1e-5
 _FREE_CONDITION, _FIXED_CONDITION = 80, 15
 #: The strips' matrices may hold as many entries as two images have pixels, or this many.
 _FEW_ENTRIES = 2**23
-# These were measured by ``benchmarks/memory.py``.
+# These were measured by the benchmark ``memory``.
 #: The peak of memory, in real numbers for each pixel of the grid; and what each one adds that is not measured.
 _NUMBERS, _FOR_FREE = 14, 30
 #: The patches on the holes take so many bytes for each missing pixel. But they are shared, and their side grows with

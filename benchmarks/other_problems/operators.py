@@ -9,8 +9,8 @@ import pyproximal
 from pylops import signalprocessing
 
 import kronprec as kp
-from benchmarks.compositions import Problem, against_cg
 from benchmarks.harness import Row, Run, distance, timed
+from benchmarks.other_problems.compositions import Problem, against_cg
 from kronprec import gallery, plots
 
 

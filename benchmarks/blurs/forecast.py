@@ -8,7 +8,8 @@ import numpy as np
 from scipy import optimize, special
 
 import kronprec as kp
-from benchmarks import cases, grid
+from benchmarks import cases
+from benchmarks.blurs import grid
 from benchmarks.harness import Row, Run, quietly, timed
 from kronprec import plots
 from kronprec.preconditioners.choice.evidence import Evidence

@@ -12,8 +12,9 @@ from scipy import ndimage, signal
 from skimage.restoration import richardson_lucy
 
 import kronprec as kp
-from benchmarks import cases, faults, quality
+from benchmarks import cases, faults
 from benchmarks.harness import Row, Run, distance, quietly, timed
+from benchmarks.restoring import quality
 from kronprec import gallery, plots
 
 PRIORS: dict[str, dict[str, Any]] = {

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 import kronprec as kp
-from benchmarks.gridded import kernels
 from benchmarks.harness import Row, Run, distance, quietly
+from benchmarks.other_problems.gridded import kernels
 from kronprec import plots
 
 RTOL = 1e-6

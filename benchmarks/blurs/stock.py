@@ -19,8 +19,8 @@ from scipy import ndimage
 
 import kronprec as kp
 from benchmarks import cases
-from benchmarks.compositions import Problem, against_cg
 from benchmarks.harness import Row, Run, distance, quietly, timed
+from benchmarks.other_problems.compositions import Problem, against_cg
 from benchmarks.peers import Finish, convolution
 from kronprec import gallery, plots
 

@@ -11,10 +11,11 @@ import pyproximal
 from numpy.typing import NDArray
 
 import kronprec as kp
-from benchmarks import expert, peers, quality
+from benchmarks import expert, peers
 from benchmarks.cases import Case
 from benchmarks.harness import Row, Run, allocated, quietly, timed
-from benchmarks.speed import BLURS
+from benchmarks.restoring import quality
+from benchmarks.restoring.speed import BLURS
 from kronprec import plots
 
 LIMIT = 3000

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import kronprec as kp
-from benchmarks import gridded, square
 from benchmarks.harness import Row, Run, allocated, quietly
+from benchmarks.other_problems import gridded, square
 from kronprec import gallery, plots
 from kronprec.blur.boundary import BOUNDARIES
 from kronprec.preconditioners import holes

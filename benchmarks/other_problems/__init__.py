@@ -1,0 +1,1 @@
+"""Compositions, grids, square systems and error bars."""

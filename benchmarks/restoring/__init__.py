@@ -1,0 +1,1 @@
+"""What `deblur` and the choice of damp give, and what they cost."""

@@ -1,0 +1,1 @@
+"""The approximate SVD, and the paper's experiments."""
