@@ -107,7 +107,8 @@ def _photutils(light: NDArray) -> NDArray:
 
     peaks = find_peaks(light, 80, box_size=21, border_width=11, npeaks=100)
     stars = extract_stars(NDData(light), Table({"x": peaks["x_peak"], "y": peaks["y_peak"]}), size=21)
-    psf = EPSFBuilder(oversampling=1, shape=21, maxiters=5, smoothing_kernel=None, progress_bar=False)(stars)[0].data
+    psf = EPSFBuilder(oversampling=1, maxiters=5, smoothing_kernel=None, progress_bar=False)(stars)[0].data
+    psf = psf[(slice((len(psf) - 21) // 2, (len(psf) + 21) // 2),) * 2]
     return psf / psf.sum()
 
 

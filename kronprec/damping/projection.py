@@ -10,6 +10,7 @@ size in a basis that nearly diagonalises K, so only what that basis misses is le
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,8 +27,8 @@ from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS
 
-#: The ratio of one damp that is solved at to the next. Filter factors take a decade to turn over.
-_STEP = 5.0
+#: The ratio of one damp that is solved at to the next. Between them the benchmark ``curve`` finds norms 1% off.
+_STEP = 3.5
 #: How far the solutions for b and for z may be off. The projection squares that.
 _DATA_XTOL, _PROBE_XTOL = 0.01, 0.2
 #: Up to this many unknowns the whole space is the basis.
@@ -46,7 +47,6 @@ class Projection:
         self._live = N.K.apply_flat(self._rng.standard_normal((1, *N.dims)))[0] != 0
         self.norm = N.norm / N.penalty.scale
         self._data = [Subspace(N, self._live * row, self.norm) for row in flatten(white.B)]
-        self._probes: list[Subspace] = []
         self._engines: dict[float, Engine] = {}
         #: The least damp that was solved at.
         self.least = math.inf
@@ -61,10 +61,10 @@ class Projection:
 
     def descend(self, top: float, done: Callable[[Spectrum], bool], least: float = 0.0) -> Spectrum:
         """Solve from `top` down to `least`, or until the spectrum is `done` or a solve is too slow."""
-        self._probes, least = self._probes or self._drawn(1), least or LEAST * self.norm
+        least = least or LEAST * self.norm
         steps = math.ceil(math.log(max(top / least, 1), _STEP))
         for damp in np.geomspace(top, min(least, top), steps + 1).tolist():
-            converged = self._extend(self._data, damp, _DATA_XTOL) and self._extend(self._probes, damp, _PROBE_XTOL)
+            converged = self._extend(self._data, damp, _DATA_XTOL) and self._extend([self._probe], damp, _PROBE_XTOL)
             if not converged and self.least < math.inf:
                 break
             self.least = damp
@@ -72,34 +72,31 @@ class Projection:
                 break
         return self.spectrum()
 
-    def sharpen(self, damps: NDArray) -> float:
-        """Add probes until the trace meets the aim at these damps, and return its standard error."""
-        while (error := self._error(damps)) > AIM and len(self._probes) < _MOST_PROBES:
-            count = len(self._probes)
-            wanted = 3 if count == 1 else min(math.ceil(count * (error / AIM) ** 2), 4 * count, _MOST_PROBES)
+    def traces(self, damps: NDArray) -> tuple[NDArray, float]:
+        """Return the trace at each damp, and the worst standard error.
+
+        Probes are added where one falls short. That is at the large damps, whose solves are the cheap ones.
+        """
+        probes = [self._probe]
+        traces, errors = _traces(probes, damps)
+        while (short := errors > AIM).any() and (count := len(probes)) < _MOST_PROBES:
+            wanted = 3 if count == 1 else min(math.ceil(count * (errors.max() / AIM) ** 2), 4 * count, _MOST_PROBES)
             more = self._drawn(wanted - count)
             for damp in self._engines:
-                self._extend(more, damp, _PROBE_XTOL)
-            self._probes += more
-        return error
+                if damp > damps[short].min() / _STEP:
+                    self._extend(more, damp, _PROBE_XTOL)
+            probes += more
+            traces[short], errors[short] = _traces(probes, damps[short])
+        return traces, float(errors.max())
 
     def spectrum(self) -> Spectrum:
         data = [Spectrum(each.values, each.energies, 0 * each.values, self.norm**2) for each in self._data]
-        share = 1 / len(self._probes)
-        probes = [Spectrum(each.values, 0 * each.values, share * each.energies, 0.0) for each in self._probes]
-        return replace(Spectrum.joined([(1.0, each) for each in data + probes]), least=self.least)
+        probe = Spectrum(self._probe.values, 0 * self._probe.values, self._probe.energies, 0.0)
+        return replace(Spectrum.joined([(1.0, each) for each in (*data, probe)]), least=self.least)
 
-    def _error(self, damps: NDArray) -> float:
-        """Return the least of two measures: the probes' scatter, and what it would be with no basis at all."""
-        passed = [each.values / (each.values + damps[:, None] ** 2) for each in self._probes]
-        traces, squares = (
-            np.array([share**power @ each.energies for share, each in zip(passed, self._probes, strict=True)])
-            for power in (1, 2)
-        )
-        scatter = np.sqrt(2 * squares.mean(axis=0))
-        if len(traces) > 1:  # That of a few may be low by chance.
-            scatter = np.minimum(scatter, (1 + 2 / len(traces)) * traces.std(axis=0, ddof=1))
-        return float(np.max(scatter / np.maximum(traces.mean(axis=0), 1e-300))) / math.sqrt(len(traces))
+    @cached_property
+    def _probe(self) -> "Subspace":
+        return self._drawn(1)[0]
 
     def _drawn(self, count: int) -> list["Subspace"]:
         Z = self._live * flatten(_probes(self._problem.N, self._rng, count))
@@ -135,6 +132,18 @@ class Subspace:
         self._rough.append(self._N.penalty.forward(x)[0])
         values, U = _decomposed(np.array(self._images), np.array(self._rough), self._norm)
         self.values, self.energies = np.append(values, 0), _energies(U, self.data[None])
+
+
+def _traces(probes: list[Subspace], damps: NDArray) -> tuple[NDArray, NDArray]:
+    """Return their mean, and its relative error: by their scatter, or by what that would be with no basis at all."""
+    passed = [each.values / (each.values + damps[:, None] ** 2) for each in probes]
+    traces, squares = (
+        np.array([share**power @ each.energies for share, each in zip(passed, probes, strict=True)]) for power in (1, 2)
+    )
+    mean, scatter = traces.mean(axis=0), np.sqrt(2 * squares.mean(axis=0))
+    if len(probes) > 1:  # That of a few may be low by chance.
+        scatter = np.minimum(scatter, (1 + 2 / len(probes)) * traces.std(axis=0, ddof=1))
+    return mean, scatter / np.maximum(mean, 1e-300) / math.sqrt(len(probes))
 
 
 def _decomposed(images: NDArray, rough: NDArray, norm: float) -> tuple[NDArray, NDArray]:

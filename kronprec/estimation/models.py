@@ -21,6 +21,8 @@ WIDTHS = {"defocus": ("radius", 1.2), "motion": ("length", 2.5), "gaussian": ("s
 _STEP, _WIDEST, _MOST_PIXELS = 1.07, 1 / 3, 160
 #: One fit is far better than another if it is better by so many temperatures.
 FAR_BETTER = 4.0
+#: A width is in doubt if one that differs by this factor fits within so many temperatures.
+DOUBTFUL, _ALIKE = 1.25, 1.0
 #: A smooth PSF is narrowed by this factor. A scene has a little blur of its own, and too wide costs far more.
 _LEAN = 0.92
 #: The range of factors on a given PSF that is searched. One within the third of 1 does too little harm to be named.
@@ -51,9 +53,14 @@ def fit_model(data: Whittle, model: str, side: int) -> Fit:
         # In heavy noise only the low frequencies hold an echo, which is then wider.
         echoes = [(WIDTHS[model][1], 0.0), *data.echoes(0.7, widest), *data.echoes(2.5, widest)]
         starts = [{"length": length, "angle": angle} for length, angle in echoes]
-    best = starts[int(np.argmin(_costs(data, model, starts)))]
-    best, cost = _polished(data, model, best, _round if model == "defocus" else _straight)
-    return Fit(best, cost, _gain(data, cost, False))
+    costs, name = _costs(data, model, starts), WIDTHS[model][0]
+    moves = _round if model == "defocus" else _straight
+    best, cost = _polished(data, model, starts[int(np.argmin(costs))], moves)
+    # Where the nulls hardly show, a much narrower one may fit about as well, and does less harm.
+    near = [each for each, own in zip(starts, costs, strict=True) if own < cost + _ALIKE * temperature(cost)]
+    narrowest = min(near, key=lambda each: each[name], default=best)
+    doubt = best[name] / narrowest[name]
+    return Fit(narrowest if doubt > DOUBTFUL else best, cost, _gain(data, cost, False), doubt)
 
 
 def _smooth(data: Whittle, model: str, widest: float) -> Fit:

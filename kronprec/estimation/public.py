@@ -15,7 +15,7 @@ from kronprec._operator import describe
 from kronprec._storage import Stored
 from kronprec._text import printable
 from kronprec.damping.noise import temperature
-from kronprec.estimation.models import FAR_BETTER, LEAST_SIDE, MODELS, SMOOTH, WIDTHS, Fit, fit_model
+from kronprec.estimation.models import DOUBTFUL, FAR_BETTER, LEAST_SIDE, MODELS, SMOOTH, WIDTHS, Fit, fit_model
 from kronprec.estimation.points import from_points, full_widths
 from kronprec.estimation.whittle import Whittle
 from kronprec.gallery.psfs import PSFS
@@ -23,8 +23,8 @@ from kronprec.inversion.objective import check_weights
 
 Kind = Literal["points", "defocus", "motion", "gaussian", "moffat"]
 KINDS = ("points", *MODELS)
-#: A width is in doubt if one this many times as large fits as well. Fewer sources than the second check nothing.
-_DOUBTFUL, _FEW = 1.25, 3
+#: Fewer sources than this cannot check each other.
+_FEW = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -172,7 +172,7 @@ def _doubts(model: str, fits: dict[str, Fit]) -> tuple[str, ...]:
             not (smooth or beaten) and (lead < FAR_BETTER or own.gain < 2 * FAR_BETTER)
         ),
         f"The data cannot fix the width, and {own.doubt:.2g} times this one fits as well. It leans narrow, as a PSF "
-        "that is too wide does far more harm.": own.doubt > _DOUBTFUL,
+        "that is too wide does far more harm.": own.doubt > DOUBTFUL,
         "The image is nearly sharp, and so little blur may be the scene's own.": smooth
         and own.parameters[name] < 2 * least,
     }

@@ -104,20 +104,24 @@ def damp_curve(
     projection = Projection(replace(problem, B=problem.B / peak))
     spectrum = _descended(projection, given) if size > SMALL else projection.whole()
     chosen = _default_damps(spectrum) if given is None else given
-    if size > SMALL:
-        error, spectrum = projection.sharpen(chosen), projection.spectrum()
-        if error > 2 * AIM and size <= _MOST_DENSE and fits(64 * size * (rows + problem.N.penalty.rows)):
-            spectrum = projection.whole()
-        elif error > 2 * AIM:
-            warnings.warn(f"freedom has a standard error of up to {error:.0%}.", AccuracyWarning, stacklevel=2)
+    freedom, error = projection.traces(chosen) if size > SMALL else (_freedom(spectrum, chosen), 0.0)
+    if error > 2 * AIM and size <= _MOST_DENSE and fits(64 * size * (rows + problem.N.penalty.rows)):
+        spectrum = projection.whole()
+        freedom = _freedom(spectrum, chosen)
+    elif error > 2 * AIM:
+        warnings.warn(f"freedom has a standard error of up to {error:.0%}.", AccuracyWarning, stacklevel=2)
     if chosen.min() < spectrum.least and not math.isclose(chosen.min(), spectrum.least):
         message = f"The solves did not converge below damp={spectrum.least:.3g}, so the curve does not hold there."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    found, passed = spectrum.filters(chosen), spectrum.values / (spectrum.values + chosen[:, None] ** 2)
+    found = spectrum.filters(chosen)
     residuals, penalties = peak * np.sqrt(found.residuals), peak * np.sqrt(found.norms)
-    gcv = (residuals / np.maximum(found.freedom, 1e-100)) ** 2
+    gcv = (residuals / np.maximum(spectrum.counts.sum() - freedom, 1e-100)) ** 2
     plain = problem.N.simplified().penalty.name == "identity"
-    return DampCurve(chosen, residuals, penalties, passed @ spectrum.counts, gcv, spectrum, peak, len(problem.B), plain)
+    return DampCurve(chosen, residuals, penalties, freedom, gcv, spectrum, peak, len(problem.B), plain)
+
+
+def _freedom(spectrum: Spectrum, damps: NDArray) -> NDArray:
+    return spectrum.values / (spectrum.values + damps[:, None] ** 2) @ spectrum.counts
 
 
 def _descended(projection: Projection, damps: NDArray | None) -> Spectrum:
