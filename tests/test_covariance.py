@@ -96,7 +96,8 @@ def test_the_other_options_of_solve_act_on_x(rng):
         assert result.x.dtype == np.float32
         assert relative_error(result.x, np.transpose(expected)) < 1e-3
         np.testing.assert_allclose(seen[-1], result.x, atol=1e-5)
-    assert kp.solve(A, b, covariance=factors).damp > 0
+    with pytest.warns(RuntimeWarning, match="all of the data for noise"):
+        assert kp.solve(A, b, covariance=factors).damp > 0
 
 
 def test_bounds_with_a_covariance(rng):

@@ -68,6 +68,7 @@ def test_a_large_solve_stops_within_a_thousandth_of_the_converged_image(shape, p
     assert full.result.iterations <= 40
 
 
+@pytest.mark.filterwarnings("ignore:The blank sky")
 def test_stars_are_not_taken_for_noise():
     problem = gallery.problem(gallery.moffat(1.5), (90, 110), scene="stars")
     assert problem.error(kp.deblur(problem.b, problem.psf)) < 0.15

@@ -49,6 +49,7 @@ def test_the_default_damp_is_near_the_best(data, name):
 
 
 @pytest.mark.parametrize("name", cases.REAL)
+@pytest.mark.filterwarnings("ignore:The blank sky")
 def test_deblur_improves_on_the_data(data, name):
     case = cases.real(data, name).invariant()
     assert case.error(kp.deblur(case.b, case.psf, center=case.center)) < 0.95 * case.error(case.b)
@@ -71,6 +72,7 @@ def test_recorded_camera_shake_takes_few_iterations(data):
         assert kp.pcgls(problem.K, problem.b, kp.preconditioner(problem.K, 0.02)).iterations <= 20
 
 
+@pytest.mark.filterwarnings("ignore:The blank sky")
 def test_hubbles_varying_blur_is_one_call(data):
     case = cases.real(data, "star_cluster")
     assert case.error(kp.deblur(case.b, case.psf, center=case.center, regularizer="identity")) < 0.175

@@ -50,14 +50,15 @@ class Sample:
         elif rule is None and not problem.quadratic and N.exact_blur is not None and B.dtype.kind == "f":
             rule = "risk"
         survey = Survey.of(data, rule or "robust-gcv", peak, noise)
-        if automatic and len(B) == 1 and len(N.blurs) == 1 and (found := glare(B[0], N.blurs[0].kernel)):
+        sky = float(np.mean(problem.background)) if problem.poisson else None
+        if automatic and len(B) == 1 and len(N.blurs) == 1 and (found := glare(B[0], N.blurs[0].kernel, sky)):
+            calm = replace(problem, B=filled(problem.B[0], found.sources)[None])
             rest = Survey.of(replace(data, B=filled(B[0], found.sources)[None]), rule or "robust-gcv", peak)
-            chosen = rest if found.weight > 0.5 and rest.damp > survey.damp else survey
-            survey = replace(
-                chosen, damp=towards(survey.damp, max(rest.damp, survey.damp), found.weight), doubt=survey.doubt
-            )
-            calm = _assumed_variance(replace(problem, B=filled(problem.B[0], found.sources)[None]))
-            variance = towards(variance, calm, found.weight)
+            damp, doubt = towards(survey.damp, max(rest.damp, survey.damp), found.weight), survey.doubt
+            if found.weight > 0.5 and rest.damp > survey.damp:
+                survey, problem = rest, calm
+            survey = replace(survey, damp=damp, doubt=doubt)
+            variance = towards(variance, _assumed_variance(calm), found.weight)
         return cls(survey, variance, _held_share(problem.at(survey.damp)))
 
     @property

@@ -16,6 +16,8 @@ _REACH, _MOST = 5, 0.95
 _FEW, _BLOCKS, _STRUCTURE = 0.002, 8, 0.35
 #: That structure is only the stars' own halos if the bright ones spill this share of it. Set on the star cluster.
 _SPILT = 0.1
+#: Counted light is diffuse if its median is this share of the sky's level and of the bright parts. Set by hand.
+_DIFFUSE = 0.1
 
 
 class Glare(NamedTuple):
@@ -25,8 +27,11 @@ class Glare(NamedTuple):
     weight: float
 
 
-def glare(image: NDArray, psf: NDArray) -> Glare | None:
-    """Return it, unless its weight is too small to matter."""
+def glare(image: NDArray, psf: NDArray, sky: float | None = None) -> Glare | None:
+    """Return it, unless its weight is too small to matter.
+
+    For photon counts above a `sky`, zero is true darkness. Any diffuse light is then something to see, even if flat.
+    """
     if image.dtype.kind == "c" or image.ndim != psf.ndim or min(image.shape) < 2 * _BLOCKS:
         return None
     middle = np.median(image[(slice(None, None, _REACH),) * image.ndim])
@@ -36,9 +41,12 @@ def glare(image: NDArray, psf: NDArray) -> Glare | None:
     if few < NEGLIGIBLE:
         return None
     smooth = ndimage.uniform_filter(image - middle, _REACH, np.float64)
-    sources = ndimage.maximum_filter(smooth > 2 * np.quantile(smooth, _MOST), _REACH)
+    usual, bright = np.quantile(smooth, [0.5, _MOST])
+    sources = ndimage.maximum_filter(smooth > 2 * bright, _REACH)
     (between, within), spilt = _spreads(image), _spreads(signal.fftconvolve(sources * smooth, psf, "same"))[0]
-    weight = few * below(_STRUCTURE * within, between) * below(spilt, _SPILT * between * abs(psf.sum()))
+    structure = below(_STRUCTURE * within, between) * below(spilt, _SPILT * between * abs(psf.sum()))
+    diffuse = 0.0 if sky is None else below(_DIFFUSE * max(middle + bright, sky), middle + usual)
+    weight = few * max(structure, diffuse)
     return Glare(sources, weight) if weight > NEGLIGIBLE and 0 < sources.mean() < 0.5 else None
 
 

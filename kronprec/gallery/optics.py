@@ -47,6 +47,10 @@ def microscope(
     ----------
     M. Born and E. Wolf, Principles of Optics, section 8.8.
 
+    Returns
+    -------
+    ndarray
+
     Examples
     --------
     >>> microscope(1.4, 0.52, (0.2, 0.1, 0.1), index=1.515, shape=(9, 15, 15)).shape

@@ -61,6 +61,10 @@ def problem(
         The norm of the white Gaussian noise, relative to that of the blurred image.
     seed : int
 
+    Returns
+    -------
+    Problem
+
     Examples
     --------
     >>> problem("shake", (40, 60), scene="landscape", boundary="unknown").K.dims

@@ -59,6 +59,16 @@ def choose_damp(
     weights : array_like, optional
         Inverse variances, as for `solve`. `noise_norm` is then that of the weighted noise.
 
+    Returns
+    -------
+    float
+
+    References
+    ----------
+    G. H. Golub, M. Heath and G. Wahba, Generalized cross-validation as a method for choosing a good ridge parameter,
+    Technometrics 21, 1979. M. A. Lukas, Robust generalized cross-validation for choosing the regularization parameter,
+    Inverse Problems 22, 2006.
+
     Examples
     --------
     >>> from kronprec import gallery
@@ -76,6 +86,8 @@ def read_problem(K: Any, b: Any, regularizer: Any, weights: Any, dims: Any, dims
     N = Normal.read(K, 0.0, regularizer, dims, data_shape(K, b, dims, dimsd))
     B, fields = Layout.read("b", b, N.dimsd)[0], Fields(N)
     W, missing = None, np.isnan(B).any(axis=0)
+    if missing.all():
+        raise ValueError("b is NaN at every entry, so nothing was measured.")
     if weights is not None or missing.any():
         W = check_weights(1.0 if weights is None else weights)
         W = check_weights((one_image("weights", W, N.dimsd, "damp")[0] if W.ndim else W) * ~missing).astype(np.float64)
@@ -96,6 +108,10 @@ def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: Rule = "gcv", noise_
     """Choose the rank k at which to restore `b` by ``svd.truncate(k).solve(b)``.
 
     The rules are those of `choose_damp`. A result close to the rank of `svd` means that a larger one may do better.
+
+    Returns
+    -------
+    int
 
     Examples
     --------

@@ -92,6 +92,10 @@ def damp_curve(
     -------
     DampCurve
 
+    References
+    ----------
+    P. C. Hansen, Analysis of discrete ill-posed problems by means of the L-curve, SIAM Review 34, 1992.
+
     Examples
     --------
     >>> curve = damp_curve(np.diag([1.0, 3.0]), [1.0, 3.0], [1.0])

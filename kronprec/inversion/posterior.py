@@ -56,6 +56,16 @@ def posterior(
     The arguments are those of `solve`. The weights are true inverse variances, so with none the noise has variance 1.
     The variance of a sum ``a·x``, such as a star's flux, is ``a @ (post @ a)``.
 
+    Returns
+    -------
+    LinearOperator
+        With the methods `variance`, `noise_variance`, `sample`, `logdet` and `log_evidence`.
+
+    References
+    ----------
+    S. Ubaru, J. Chen and Y. Saad, Fast estimation of tr(f(A)) via stochastic Lanczos quadrature, SIAM Journal on Matrix
+    Analysis and Applications 38, 2017.
+
     Examples
     --------
     >>> posterior(np.diag([1.0, 3.0]), 1.0).variance().round(6)

@@ -116,6 +116,11 @@ def solve(
     rule : {"robust-gcv", "gcv", "discrepancy", "l-curve"}, optional
         How to choose the damp, as for `choose_damp`. The discrepancy principle takes the noise from the `weights`.
 
+    Returns
+    -------
+    Solution
+        With `x`, the `damp` that was used, and the `plan` that says how.
+
     Examples
     --------
     >>> from kronprec import gallery

@@ -51,6 +51,16 @@ def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -
     dims : tuple of int, optional
         The shape of the image, where `K` does not know it.
 
+    Returns
+    -------
+    ApproximateInverse
+        Its `repr` says how it was made.
+
+    References
+    ----------
+    P. Concus and G. H. Golub, Use of fast direct methods for the efficient numerical solution of nonseparable elliptic
+    equations, SIAM Journal on Numerical Analysis 10, 1973.
+
     Examples
     --------
     >>> A, B = np.array([[2.0, 1.0], [0.0, 3.0]]), np.diag([1.0, 2.0, 4.0])

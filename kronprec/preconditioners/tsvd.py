@@ -50,6 +50,11 @@ class TSVDPreconditioner(CorneredPreconditioner):
     dims, dimsd : tuple of int, optional
         The shapes of the input and output images, where `K` does not know them.
 
+    References
+    ----------
+    C. Garvey, C. Meng and J. G. Nagy, Singular value decomposition approximation via Kronecker summations for imaging
+    applications, arXiv:1803.11525, 2018.
+
     Examples
     --------
     >>> from kronprec import gallery, pcgls

@@ -53,6 +53,16 @@ def decompose(
     dims, dimsd : tuple of int, optional
         The shapes of the input and output images, where `K` does not know them. If it is square, `dimsd` is `dims`.
 
+    Returns
+    -------
+    KroneckerSum
+        With its `weights` and its relative `error`.
+
+    References
+    ----------
+    C. F. Van Loan and N. Pitsianis, Approximation with Kronecker products, in Linear Algebra for Large Scale and
+    Real-Time Applications, 1993.
+
     Examples
     --------
     >>> T, I = 2 * np.eye(5) - np.eye(5, k=1) - np.eye(5, k=-1), np.eye(5)

@@ -68,6 +68,16 @@ def approximate_svd(
         Find each value to within this share of the true one, by a larger corner or by iteration. `terms` and
         `oversample` are then chosen for you.
 
+    Returns
+    -------
+    ApproximateSVD
+        The operator ``U @ diag(s) @ V.H``, with the estimated `error` of its values.
+
+    References
+    ----------
+    C. Garvey, C. Meng and J. G. Nagy, Singular value decomposition approximation via Kronecker summations for imaging
+    applications, arXiv:1803.11525, 2018.
+
     Examples
     --------
     >>> from kronprec import BlurOperator

@@ -54,6 +54,15 @@ def error_bounds(K: OperatorLike, svd: ApproximateSVD, b: ArrayLike | None = Non
     `truncate`. The smallest singular value of T, which is at most σ_k, stands in for it. The cost is 2k products with K
     and four Lanczos runs.
 
+    Returns
+    -------
+    ErrorBounds
+
+    References
+    ----------
+    C. Garvey, C. Meng and J. G. Nagy, Singular value decomposition approximation via Kronecker summations for imaging
+    applications, arXiv:1803.11525, 2018.
+
     Examples
     --------
     >>> from kronprec import BlurOperator, approximate_svd, gallery

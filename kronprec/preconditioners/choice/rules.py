@@ -77,8 +77,8 @@ def preconditioner(
     """Return the preconditioner that is expected to solve ``min ‖Kx − b‖² + damp²‖Lx‖²`` soonest, set-up included.
 
     The choice allows for a stock solver, which pays for both P and its adjoint in each step. It is deterministic, and
-    the result's `repr` gives the reason. It may be no preconditioning at all, as an identity operator that still
-    carries `damp` and `regularizer`.
+    the result's `repr` gives the reason. It may act as the identity, and then still carries `damp` and `regularizer`.
+    For a K that shows no structure it does so at first, and `pcgls` searches further if its solve proves slow.
 
     P is a right preconditioner, for `pcgls` and `preconditioned_system`. SciPy's `cg` and `minres` take ``M=P.M``.
     ``M=P`` is wrong: `minres` then reports success with an error of 100%.
@@ -94,6 +94,10 @@ def preconditioner(
         How many right-hand sides will share the set-up.
     dims, dimsd : tuple of int, optional
         The shapes of the input and output images, where `K` does not know them.
+
+    Returns
+    -------
+    Preconditioner
 
     Examples
     --------

@@ -65,6 +65,15 @@ def pcgls(
     show : bool
         Print progress.
 
+    Returns
+    -------
+    Result
+        With `x` in the form of `b`, and why the iteration stopped.
+
+    References
+    ----------
+    Å. Björck, Numerical Methods for Least Squares Problems, SIAM, 1996.
+
     Examples
     --------
     >>> from kronprec import TSVDPreconditioner, gallery

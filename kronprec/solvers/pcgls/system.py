@@ -20,6 +20,11 @@ def preconditioned_system(
     If y minimises ``‖A y − rhs‖``, then ``x = P @ y`` is the Tikhonov solution. Give the solver no `damp` of its own:
     that would penalise y instead of x. `damp` and `regularizer` default to those that `P` was built for.
 
+    Returns
+    -------
+    A : LinearOperator
+    rhs : ndarray
+
     Examples
     --------
     >>> from scipy.sparse.linalg import lsqr
