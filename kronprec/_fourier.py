@@ -33,7 +33,9 @@ def _installed() -> Any:
 
 def _ducc(X: NDArray, types: str) -> Any:
     """Return ducc0's transforms if they are to be used. They take only native arrays of these types."""
-    return _installed() if X.dtype.char in types and X.dtype.isnative and os.getenv("KRONPREC_FFT") != "scipy" else None
+    if _installed() is None or os.getenv("KRONPREC_FFT") == "scipy":
+        return None
+    return _installed() if X.dtype.char in types and X.dtype.isnative else None
 
 
 def halved(X: NDArray, threads: int = 1) -> NDArray:

@@ -35,7 +35,12 @@ def input_shape(psf_shape, shape, boundary):
 
 
 def blur_matrix(psf, shape, boundary, center=None):
-    return matrix_of(lambda image: blur(image, psf, boundary, center), input_shape(psf.shape, shape, boundary))
+    """The matrix of `blur`. Along each axis, a tap picks a run of the rows of a padded identity."""
+    matrix, dims = psf, input_shape(psf.shape, shape, boundary)
+    for axis, (taps, size) in enumerate(zip(psf.shape, shape, strict=True)):
+        E = pad(np.eye(dims[axis]), (taps, 1), boundary, center and (center[axis], 0))
+        matrix = np.tensordot(matrix, [E[start : start + size] for start in reversed(range(taps))], (0, 0))
+    return matrix.transpose(*range(0, matrix.ndim, 2), *range(1, matrix.ndim, 2)).reshape(np.prod(shape), -1)
 
 
 def kron_sum(factors):
@@ -49,7 +54,8 @@ def rearranged(matrix, dims, dimsd):
 def penalty(dims, regularizer):
     if regularizer == "identity":
         return np.eye(np.prod(dims))
-    D = np.vstack([matrix_of(lambda x, axis=axis: np.diff(x, axis=axis), dims) for axis in range(len(dims))])
+    units = np.eye(np.prod(dims)).reshape(*dims, -1)
+    D = np.vstack([np.diff(units, axis=axis).reshape(-1, np.prod(dims)) for axis in range(len(dims))])
     return D if regularizer == "gradient" else D.T @ D
 
 

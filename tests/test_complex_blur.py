@@ -1,6 +1,7 @@
 """Complex PSFs, against matrices made of the real oracle's two parts."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pylops
@@ -8,6 +9,7 @@ import pytest
 import scipy.sparse.linalg as spla
 
 import kronprec as kp
+from kronprec import _fourier
 from tests import oracles
 from tests.oracles import relative_error
 
@@ -98,3 +100,14 @@ def test_the_rest_of_the_toolkit_takes_it(rng):
 def test_the_public_circulant_takes_it(rng):
     K, b = kp.BlurOperator(CHIRP, SHAPE, "periodic"), noise(rng, *SHAPE)
     assert kp.pcgls(K, b, kp.CirculantPreconditioner(K, 0.03)).iterations == 1
+
+
+@pytest.mark.parametrize("kind", [kp.CirculantPreconditioner, partial(kp.TSVDPreconditioner, rank=0)])
+def test_single_precision_keeps_the_true_tolerance(rng, monkeypatch, kind):
+    shape, types, convolved = (96, 101), set(), _fourier.convolved
+    K, b = kp.BlurOperator(CHIRP, shape, center=(2, 3)), noise(rng, *shape).ravel()
+    monkeypatch.setattr(_fourier, "convolved", lambda X, *more: types.add(X.dtype.name) or convolved(X, *more))
+    x = kp.pcgls(K, b, kind(K, damp=0.03), rtol=1e-10).x
+    assert types == {"complex64", "complex128"}
+    A = pylops.signalprocessing.Convolve2D(shape, CHIRP, offset=(2, 3), dtype=complex)
+    assert relative_error(A.H @ (A @ x) + 0.03**2 * x, A.H @ b) < 1.1e-10

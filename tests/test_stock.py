@@ -52,13 +52,18 @@ def test_a_stock_convolution_takes_one_product(rng, monkeypatch, taps, offset):
     for name in "convolve", "correlate":
         monkeypatch.setattr(A, name, counted(getattr(A, name), calls))
     assert relative_error(kp.solve(A, b, 0.5).x, exact) < 1e-3
-    assert len(calls) == 1
+    P = kp.preconditioner(A, 0.5)
+    assert relative_error(kp.pcgls(A, b, P, rtol=1e-9).x, exact) < 1e-5
+    assert relative_error(P @ spla.lsqr(*kp.preconditioned_system(A, b, P), atol=1e-9, btol=1e-9)[0], exact) < 1e-5
+    assert len(calls) == 3
 
 
 def test_a_stock_convolution_that_was_tampered_with_gets_its_own_solution(rng):
     A, b = pylops.signalprocessing.Convolve2D((21, 26), rng.random((4, 5)), offset=(1, 2)), rng.random((21, 26))
     A.convolve, A.correlate = A.correlate, A.convolve
-    assert relative_error(kp.solve(A, b, 0.5).x, oracles.tikhonov(A.todense(), b.ravel(), b.shape, 0.5)) < 1e-3
+    exact = oracles.tikhonov(A.todense(), b.ravel(), b.shape, 0.5)
+    assert relative_error(kp.solve(A, b, 0.5).x, exact) < 1e-3
+    assert relative_error(kp.pcgls(A, b, kp.preconditioner(A, 0.5), rtol=1e-9).x, exact) < 1e-5
 
 
 def test_with_no_structure_the_reading_is_a_tenth_of_the_products(rng):

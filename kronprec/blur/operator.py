@@ -115,10 +115,6 @@ class BlurOperator(Blur):
         plans = [_plan(axis, last=index == len(shape)) for index, axis in enumerate(self.axes, start=1)]
         self.grid, self._origin, self._extensions, self._folds = zip(*plans, strict=True)
 
-    @property
-    def single(self) -> bool:  # type: ignore[override]
-        return self.dtype.kind != "c"
-
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         if self.dtype.kind != "c":
             return super().apply(stack, adjoint)

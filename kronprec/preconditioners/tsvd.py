@@ -24,6 +24,8 @@ from kronprec.svd.basis import FirstTerm, check_basis_size, largest
 
 #: So many terms give the diagonal for a complex PSF.
 _COMPLEX_TERMS = 4
+#: Unless the first term is as exact as this, single precision costs no iteration.
+_EXACT = 1e-4
 
 
 class TSVDPreconditioner(CorneredPreconditioner):
@@ -100,8 +102,7 @@ class TSVDPreconditioner(CorneredPreconditioner):
             first = FirstTerm(K, 1 if method == "one-term" else terms)
             S, V = first.S, first.V
         self.terms, self.remainder = len(S.factors), S.error
-        # Unless the first term is all but exact, single precision costs no iteration.
-        rough = inseparability(S) > 1e-4
+        rough = inseparability(S) > _EXACT
         d, active = np.zeros(K.dims), [Q[:, side] for Q, side in zip(V, box, strict=True)]
         if method == "reordering":
             d[box] = squared_norms(S.factors, active, np.float32 if quick and rough else np.float64)
@@ -135,7 +136,7 @@ class TSVDPreconditioner(CorneredPreconditioner):
         factors = [axis.fold(axis.toeplitz(taps[:, ::-1]).copy(), -1) for axis, taps in zip(K.axes, lines, strict=True)]
         V = [np.linalg.eigh(A[0].conj().T @ A[0]).eigenvectors for A in factors]
         d = squared_norms(list(zip(*factors, strict=True)), V, np.complex128)
-        self._invert(d + self.damp**2 * self.penalty.diagonal(V), exact=True)
+        self._invert(d + self.damp**2 * self.penalty.diagonal(V), exact=found.errors[0] <= _EXACT)
         self.bases, self.mixes, self.flat = [Precisions(Q) for Q in V], True, 0.0
         self.rank, self.method, self.terms, self.remainder = 0, "reordering", count, float(found.errors[count - 1])
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg as spla
 from numpy.typing import NDArray
+from scipy import linalg
 
 from kronprec._memory import available, check_room
 from kronprec._operator import Operator
@@ -26,8 +27,9 @@ from kronprec.svd.operators import ApproximateSVD, DenseVectors, SingularVectors
 _SAFE = 0.6
 #: A corner starts with this many columns for each triplet, and has this many rows for each column.
 _COLUMNS = _ROWS = 3
-#: Doubling a corner is taken to divide its error by at most this. That decides whether it is worth trying.
-_DOUBLING = 8
+#: Doubling a corner is taken to divide its error by this, which decides whether it is worth trying. On seven blurs the
+#: factor was from 1.05 to 2.8, and 5 for a tilted Gaussian.
+_DOUBLING = 2
 #: The work of Lanczos's method for each triplet and each entry of a vector, in operations of dense arithmetic, over
 #: that of a corner for each column cubed. Rough, from the blurs of the benchmark ``svd_rtol``.
 _LANCZOS_WORK = 2000
@@ -78,7 +80,7 @@ def _corners(K: Operator, structured: Structured, rank: int, rtol: float) -> Ite
         rows = largest(bases.rows, structured.dimsd, min(_ROWS * width, K.shape[0]))
         columns = largest(bases.columns, structured.dims, width)
         T = bases.corner(rows, columns)
-        right = np.linalg.eigh(T.T @ T).eigenvectors[:, -rank:]
+        right = linalg.eigh(T.T @ T, subset_by_index=(width - rank, width - 1), overwrite_a=True)[1]
         left, s, turn = np.linalg.svd(T @ right, full_matrices=False)
         U, V = SingularVectors(bases.U, rows, left, K.dtype), SingularVectors(bases.V, columns, right @ turn.T, K.dtype)
         yield (

@@ -21,6 +21,9 @@ _BLOCK = 8
 _SETTLED = 2e-3
 #: The last two blocks are orthogonalised against all the others once they overlap them by this much.
 _OVERLAP = 1e-11
+#: A test of convergence costs this many new vectors, times T's entries over a vector's: timed at order 1200 and 256².
+#: At least so many are added before the next one.
+_TEST_COST = 3
 #: The steps that survey the top of the spectrum.
 _SURVEY = 20
 
@@ -52,7 +55,8 @@ def block_lanczos(K: Operator, rank: int, rtol: float, most: int) -> Ritz | None
         if errors.max() <= goal or last:
             crowded = errors.max() > goal or np.any(values[_BLOCK - 1 :] > (1 - 2 * goal) * values[: 1 - _BLOCK])
             return Ritz(values, vectors @ basis, float(errors.max()) / 2, bool(crowded))
-        due = len(basis) + max(int(np.sum(errors > goal)), 2 * _BLOCK)  # Each new vector settles one at most.
+        unsettled = int(np.sum(errors > goal))  # Each new vector settles one at most.
+        due = len(basis) + max(unsettled, 2 * _BLOCK, _TEST_COST * len(basis) ** 2 / K.shape[1])
     return None
 
 

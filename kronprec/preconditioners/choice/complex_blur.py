@@ -10,8 +10,8 @@ from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS
 
 #: The basis is tried if the PSF's later terms hold less than the first share of its norm, and kept if PᴴNP then moves
-#: a random vector by less than the second. They were set by hand, on eight chirps, ramps and speckles.
-_NEARLY_SEPARABLE, _NEARLY_EXACT = 0.45, 0.6
+#: a random vector by less than the second. On nine chirps, ramps and speckles, the circulant was faster beyond that.
+_NEARLY_SEPARABLE, _NEARLY_EXACT = 0.15, 0.2
 
 
 def complex_blur(N: Normal, n_rhs: int, choose: Choose) -> Choice:

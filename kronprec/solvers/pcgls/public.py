@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
-from kronprec._operator import Layout, Operator, OperatorLike, as_operator
+from kronprec._operator import Layout, Operator, OperatorLike, agree, as_operator
 from kronprec.preconditioners.base import Inverse, Preconditioner
 from kronprec.solvers.pcgls.solver import run_pcgls
 from kronprec.solvers.planning import outline
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import ConvergenceWarning, Report, Result, derived, laid_out
 from kronprec.structure.description import Description
-from kronprec.structure.expression import factors, is_real_linear, members
+from kronprec.structure.expression import factors, is_real_linear, members, stated_blur
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer, read_penalty
 from kronprec.structure.reader import Reader
@@ -114,6 +114,7 @@ def read_problem(K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: An
     K, b = as_operator(K), check.finite("b", b)
     P = read_preconditioner(preconditioner, K.dims)
     K = with_true_fields(K) if is_real_linear(K) or (b.dtype.kind == "c" and K.dtype.kind != "c") else K
+    K = K if P is None else _fastest(K)
     ours = None if P is None else _origin(P, damp is None or regularizer is None)
     # A plain matrix does not know the shapes of its images, but its preconditioner may.
     dims, dimsd = K.dims if P is None else max(K.dims, P.dimsd, key=len), K.dimsd
@@ -127,6 +128,12 @@ def read_problem(K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: An
         regularizer = ("identity" if ours is None else ours.regularizer) if regularizer is None else regularizer
         penalty = read_penalty(regularizer, dims)
     return InverseProblem(Normal(Description(Reader(K), dims, dimsd), damp, penalty, regularizer), B, P=P), layout
+
+
+def _fastest(K: Operator) -> Operator:
+    """Return our own blur in place of PyLops' convolution, whose products take two to three times as long."""
+    blur = stated_blur(K)
+    return blur if blur not in (None, K) and blur.dtype == K.dtype and agree(K, blur) else K
 
 
 def _origin(P: Operator, needed: bool) -> Preconditioner | None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._operator import flatten
+from kronprec._operator import flatten, in_precision
 from kronprec._precision import RESOLUTION, single_suffices
 from kronprec._threads import inners, norm
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
@@ -50,7 +50,8 @@ class Recurrence:
         if start is not None:
             self.X += flatten(start) * (size > 0)[:, None] / self.scale[:, None]  # Where Kᴴb = 0, so is the solution.
             self._recompute()
-        self.D, self.gamma = np.zeros_like(self.S, np.float32 if self.mixed else dtype), np.ones(count)
+        narrow = np.complex64 if dtype.kind == "c" else np.float32
+        self.D, self.gamma = np.zeros_like(self.S, narrow if self.mixed else dtype), np.ones(count)
 
         self._retired: list[tuple[NDArray, NDArray]] = []
         self._norms = np.zeros((3, count))
@@ -182,7 +183,7 @@ class Recurrence:
         """Return K or Kᴴ times each row, in an array that we may overwrite."""
         K = self.problem.N.K
         stack = rows.reshape(len(rows), *(K.dimsd if adjoint else K.dims))
-        if rows.dtype == np.float32:  # `apply` would widen it.
+        if rows.dtype in (np.float32, np.complex64):  # `apply` would widen it.
             return flatten(K.apply_real(stack, adjoint))
         product = flatten(K.apply(stack, adjoint))
         shared = np.may_share_memory(product, rows) or not product.flags.writeable
@@ -199,8 +200,8 @@ class Recurrence:
         if not isinstance(P, Preconditioner):
             Z = P.apply(P.apply(stack, adjoint=True))
             return flatten(Z if S.dtype.kind == "c" else Z.real)
-        if P.single and S.dtype.kind != "c":
-            stack = stack.astype(np.float32, copy=False)
+        if P.single:
+            stack = in_precision(stack, np.dtype(np.float32))
         return flatten(P.precondition(stack).astype(S.dtype, order="C", copy=False))
 
 
@@ -210,7 +211,7 @@ def _can_mix(problem: InverseProblem) -> bool:
     With no preconditioner at all the iteration stays textbook CGLS, so that its counts can be compared with others'.
     """
     N, P = problem.N, problem.P
-    fast = N.K.single and problem.dtype.kind != "c" and N.penalty.name != "custom" and N.damp > 0
+    fast = N.K.single and problem.dtype.kind == N.K.dtype.kind and N.penalty.name != "custom" and N.damp > 0
     if not (fast and isinstance(P, Preconditioner) and P.single):
         return False
     return single_suffices(N.K.shape[1], (N.K.norm / N.damp) ** 2, N.K.norm)
