@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
+import skimage.data
 import tifffile
 from numpy.testing import assert_allclose
 from scipy import ndimage, signal, special
@@ -54,6 +55,13 @@ def test_a_model_is_fitted_under_noise_that_is_not_white(model, true, within, rn
     found = quietly(kp.estimate_psf, photograph(gallery.PSFS[model](**true), rng), model)
     assert {name: found.parameters[name] for name in true} == pytest.approx(true, rel=within)
     assert_allclose(found.psf, gallery.PSFS[model](**found.parameters))
+
+
+@pytest.mark.parametrize(("model", "name", "width"), [("moffat", "fwhm", 3.5), ("gaussian", "sigma", 2.0)])
+def test_the_knee_in_a_textures_spectrum_is_not_taken_for_blur(model, name, width, rng):
+    image = signal.fftconvolve(skimage.data.brick()[100:330, 150:400] / 255, gallery.PSFS[model](width), "valid")
+    found = quietly(kp.estimate_psf, image + 0.002 * rng.standard_normal(image.shape), model)
+    assert 0.7 < found.parameters[name] / width < 1.2
 
 
 def test_no_psf_is_made_up(rng):

@@ -29,7 +29,7 @@ NOISES = ("white noise", "JPEG", "demosaiced")
 
 def main(run: Run) -> None:
     run.sources |= {"gallery", "scikit-image's sample photographs"}
-    scenes, rng = run.pick((*faults.SCENES[1::2], *faults.SPARE), faults.SCENES[1:2]), np.random.default_rng(24)
+    scenes, rng = run.pick((*faults.SCENES[1::2], *faults.SPARE), faults.SCENES[1:2]), np.random.default_rng(25)
     cases = [
         _fitted(model, scene, NOISES[at % len(NOISES)], run.pick(288, 96), rng)
         for model in MODELS

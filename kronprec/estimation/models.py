@@ -1,4 +1,7 @@
-"""Fitting the gallery's models to an image. The numbers here were set by hand, on half of the benchmarks' scenes."""
+"""Fitting the gallery's models to an image.
+
+The numbers here were set by hand, on half of the benchmarks' scenes. `_WIDTH_PRICE` was set on three of the others.
+"""
 
 import cmath
 import math
@@ -7,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import interpolate
 
 from kronprec.damping.noise import temperature
 from kronprec.estimation.whittle import Whittle
@@ -21,16 +25,25 @@ WIDTHS = {"defocus": ("radius", 1.2), "motion": ("length", 2.5), "gaussian": ("s
 _STEP, _WIDEST, _MOST_PIXELS = 1.07, 1 / 3, 160
 #: One fit is far better than another if it is better by so many temperatures.
 FAR_BETTER = 4.0
-#: A width is in doubt if one that differs by this factor fits within so many temperatures.
-DOUBTFUL, _ALIKE = 1.25, 1.0
+#: A width is in doubt if one that differs by this factor fits about as well.
+DOUBTFUL = 1.25
+#: A PSF that is e times as wide as another must fit better by so many temperatures.
+_WIDTH_PRICE = 2.0
+#: A smooth PSF's cost is smooth in its width, so it is found at every so many steps of the scan.
+_STRIDE = 3
 #: A smooth PSF is narrowed by this factor. A scene has a little blur of its own, and too wide costs far more.
-_LEAN = 0.92
+_LEAN = {"gaussian": 0.92, "moffat": 0.84}
+#: A photograph's spectrum falls at least as this power of the frequency.
+_NATURAL = 2.0
+#: The wings of a Moffat that are tried, the usual first.
+_BETAS = (2.5, 1.6, 4.5)
 #: The range of factors on a given PSF that is searched. One within the third of 1 does too little harm to be named.
 _SCALES, _HARMLESS = (0.16, 1.45), 1.1
 #: A fit needs an image of at least this side.
 LEAST_SIDE = 32
 
 Parameters = dict[str, float]
+Moves = Callable[[Parameters, float], list[Parameters]]
 
 
 class Fit(NamedTuple):
@@ -44,40 +57,58 @@ class Fit(NamedTuple):
 
 def fit_model(data: Whittle, model: str, side: int) -> Fit:
     """Return the best of a model for an image whose shorter `side` is this."""
-    widest = min(_WIDEST * side, _MOST_PIXELS)
-    if model in SMOOTH:
-        return _smooth(data, model, widest)
+    return (_by_slope if model in SMOOTH else _by_nulls)(data, model, min(_WIDEST * side, _MOST_PIXELS))
+
+
+def _by_nulls(data: Whittle, model: str, widest: float) -> Fit:
+    name, least = WIDTHS[model]
     if model == "defocus":
-        starts = [{"radius": radius} for radius in _ladder(WIDTHS[model][1], widest / 2)]
+        starts, moves = [{name: radius} for radius in _ladder(least, widest / 2)], _round
     else:
         # In heavy noise only the low frequencies hold an echo, which is then wider.
-        echoes = [(WIDTHS[model][1], 0.0), *data.echoes(0.7, widest), *data.echoes(2.5, widest)]
-        starts = [{"length": length, "angle": angle} for length, angle in echoes]
-    costs, name = _costs(data, model, starts), WIDTHS[model][0]
-    moves = _round if model == "defocus" else _straight
+        echoes = [(least, 0.0), *data.echoes(0.7, widest), *data.echoes(2.5, widest)]
+        starts, moves = [{name: length, "angle": angle} for length, angle in echoes], _straight
+    costs = _costs(data, model, starts)
     best, cost = _polished(data, model, starts[int(np.argmin(costs))], moves)
-    # Where the nulls hardly show, a much narrower one may fit about as well, and does less harm.
-    near = [each for each, own in zip(starts, costs, strict=True) if own < cost + _ALIKE * temperature(cost)]
-    narrowest = min(near, key=lambda each: each[name], default=best)
-    doubt = best[name] / narrowest[name]
-    return Fit(narrowest if doubt > DOUBTFUL else best, cost, _gain(data, cost, False), doubt)
+    gain, unit = _gain(data, cost), temperature(cost)
+    if model == "motion" and gain > 0:  # The scene's own lines can hide the echo of a motion along them.
+        starts = [best | {name: length} for length in _ladder(least, best[name])]
+        costs = _costs(data, model, starts)
+
+    # A much narrower one that fits about as well does less harm, so long as it too beats no blur at all.
+    factors = np.array([best[name] / each[name] for each in starts])
+    allowed = cost + unit * np.minimum(_WIDTH_PRICE * np.log(factors), gain - 1)
+    margins = np.where(factors > DOUBTFUL, allowed - costs, -np.inf)
+    if margins[at := int(np.argmax(margins))] > -unit:
+        narrow, own = _polished(data, model, starts[at], moves)
+        if own < allowed[at] and (doubt := best[name] / narrow[name]) > DOUBTFUL:
+            return Fit(narrow, min(cost, own), gain, doubt)
+    return Fit(best, cost, gain)
 
 
-def _smooth(data: Whittle, model: str, widest: float) -> Fit:
-    (name, least), others = WIDTHS[model], [{"beta": beta} for beta in (2.5, 1.6, 4.5)] if model == "moffat" else [{}]
+def _by_slope(data: Whittle, model: str, widest: float) -> Fit:
+    (name, least), usual = WIDTHS[model], {"beta": _BETAS[0]} if model == "moffat" else {}
     widths = _ladder(least, widest / 8 * (1 if model == "gaussian" else 2))
-    costs = np.array([_costs(data, model, [{name: width, **each} for width in widths]) for each in others])
-    unit = temperature(costs.min())
-    costs[1:] += unit  # The usual wings stand unless the data speaks against them.
-    row, column = np.unravel_index(np.argmin(costs), costs.shape)
-    best, cost = {name: widths[column], **others[row]}, float(costs.min())
-    near = [width for width, each in zip(widths, costs[row], strict=True) if each <= cost + unit / 2]
-    oval, lower = _polished(data, model, best | {"aspect": 1.0, "angle": 0.0}, _oval)
+    knots = np.unique([*widths[::_STRIDE], widths[-1]])
+
+    def scan(others: Parameters, law: float) -> NDArray:
+        costs = _costs(data, model, [{name: width, **others} for width in knots], law)
+        return interpolate.Akima1DInterpolator(np.log(knots), costs, extrapolate=True)(np.log(widths))
+
+    # A wide PSF on a grainy scene looks like a narrow one on a photograph, so the grain must prove itself.
+    natural, grainy = scan(usual, _NATURAL), scan(usual, 0.0)
+    unit = temperature(natural.min())
+    law, costs = (0.0, grainy) if grainy.min() < natural.min() - FAR_BETTER * unit else (_NATURAL, natural)
+    # Likewise, the usual wings stand unless the data speaks against them.
+    wings = [(usual, costs), *(({"beta": beta}, scan({"beta": beta}, law) + unit) for beta in _BETAS[1:] if usual)]
+    others, costs = min(wings, key=lambda each: each[1].min())
+    best, cost = {name: widths[int(np.argmin(costs))], **others}, float(costs.min())
+    near = [width for width, each in zip(widths, costs, strict=True) if each <= cost + unit / 2]
+    oval, lower = _polished(data, model, best | {"aspect": 1.0, "angle": 0.0}, _oval, law)
     if lower < cost - FAR_BETTER * unit:
         best, cost, near = oval, lower, [oval[name]]
-    bent = float(data.costs(data.powers(PSFS[model](**best)))[0])
-    narrow = _LEAN * math.sqrt(near[0] * best[name])
-    return Fit(best | {name: narrow}, bent, _gain(data, cost, True), near[-1] / narrow)
+    narrow = _LEAN[model] * math.sqrt(near[0] * best[name])
+    return Fit(best | {name: narrow}, float(_costs(data, model, [best])[0]), _gain(data, cost, law), near[-1] / narrow)
 
 
 def best_scale(data: Whittle, psf: NDArray) -> float | None:
@@ -96,24 +127,25 @@ def _ladder(least: float, most: float) -> list[float]:
     return (least * _STEP ** np.arange(max(math.log(most / least, _STEP), 1))).tolist()
 
 
-def _costs(data: Whittle, model: str, candidates: Sequence[Parameters]) -> NDArray:
-    powers = np.vstack([data.powers(PSFS[model](**each)) for each in candidates])
-    return data.costs(powers, smooth=model in SMOOTH)
+def _costs(data: Whittle, model: str, candidates: Sequence[Parameters], law: float | None = None) -> NDArray:
+    return data.costs(np.vstack([data.powers(PSFS[model](**each)) for each in candidates]), law)
 
 
-def _gain(data: Whittle, cost: float, smooth: bool) -> float:
-    return float(data.costs(np.ones((1, len(data.counts))), smooth)[0] - cost) / temperature(cost)
+def _gain(data: Whittle, cost: float, law: float | None = None) -> float:
+    return float(data.costs(np.ones((1, len(data.counts))), law)[0] - cost) / temperature(cost)
 
 
 def _polished(
-    data: Whittle, model: str, best: Parameters, moves: Callable[[Parameters, float], list[Parameters]]
+    data: Whittle, model: str, best: Parameters, moves: Moves, law: float | None = None
 ) -> tuple[Parameters, float]:
     """Search round some parameters, in steps that halve."""
+    cost = float(_costs(data, model, [best], law)[0])
     for step in 1, 1, 0.5, 0.25, 0.125:
-        candidates = [best, *moves(best, step), *moves(best, -step)]
-        costs = _costs(data, model, candidates)
-        best = candidates[int(np.argmin(costs))]
-    return best, float(costs.min())
+        candidates = [*moves(best, step), *moves(best, -step)]
+        costs = _costs(data, model, candidates, law)
+        if costs.min() < cost:
+            best, cost = candidates[int(np.argmin(costs))], float(costs.min())
+    return best, cost
 
 
 def _round(now: Parameters, step: float) -> list[Parameters]:

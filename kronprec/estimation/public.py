@@ -146,7 +146,8 @@ def _model(frames: NDArray, model: str, shape: Shape | None) -> EstimatedPSF:
             'For colours pass channel_axis; for a stack, take "points" or gallery.microscope.'
         )
     data = Whittle(frames)
-    fits = {name: fit_model(data, name, side) for name in dict.fromkeys([model, "defocus", "motion", "gaussian"])}
+    soft = model if model in SMOOTH else "gaussian"
+    fits = {name: fit_model(data, name, side) for name in ("defocus", "motion", soft)}
     return EstimatedPSF(
         PSFS[model](**fits[model].parameters, shape=shape), fits[model].parameters, _doubts(model, fits), model
     )
@@ -155,10 +156,7 @@ def _model(frames: NDArray, model: str, shape: Shape | None) -> EstimatedPSF:
 def _doubts(model: str, fits: dict[str, Fit]) -> tuple[str, ...]:
     """Return what is to be said of a fit beside its rivals, or refuse it."""
     own, (name, least), smooth = fits[model], WIDTHS[model], model in SMOOTH
-    rival = min(
-        (other for other in fits if other != model and not (smooth and other in SMOOTH)),
-        key=lambda other: fits[other].cost,
-    )
+    rival = min((other for other in fits if other != model), key=lambda other: fits[other].cost)
     lead = (fits[rival].cost - own.cost) / temperature(own.cost)
     beaten = fits[rival].gain > FAR_BETTER and lead < -FAR_BETTER
     advice = f'The model "{rival}" fits far better.' if beaten else "It may be sharp, or blurred in another way."

@@ -55,17 +55,19 @@ class Whittle:
             [ndimage.map_coordinates(power, [y + grid[0] // 2, x], order=1, mode="nearest") for y, x in places]
         ).mean(axis=2)
 
-    def costs(self, powers: NDArray, smooth: bool = False) -> NDArray:
+    def costs(self, powers: NDArray, law: float | None = None) -> NDArray:
         """Return twice the negative log likelihood of each row of `powers`, at the best scene and noise.
 
-        A `smooth` PSF could hide in a scene that bends, so for it the scene is held to a power law.
+        A smooth PSF could hide in a scene that bends. So the scene may be held to a power law, at least as steep as
+        the frequency to the power ``−law``.
         """
         ones, variance = np.ones(len(powers)), float(np.median(self.energy[self.radius > 2])) or 1e-30
-        known = powers + 1e-10
-        hypotheses = Hypotheses(
-            known, (_LATE_FALL if smooth else _FALL) * ones, STIFF * ones, STIFF if smooth else SUPPLE
-        )
-        return fit(self, hypotheses, known.mean(axis=0), variance, self._angles)[0]
+        powers = powers + 1e-10
+        if law is None:
+            hypotheses = Hypotheses(powers, _FALL * ones, STIFF * ones, SUPPLE)
+        else:
+            hypotheses = Hypotheses(powers * self.radius**-law, _LATE_FALL * ones, STIFF * ones, STIFF)
+        return fit(self, hypotheses, powers.mean(axis=0), variance, self._angles)[0]
 
     def echoes(self, width: float, farthest: float) -> list[tuple[float, float]]:
         """Return the length and the angle of the deepest dips in the cepstrum, which a straight motion leaves."""
