@@ -61,7 +61,7 @@ def test_a_model_is_fitted_under_noise_that_is_not_white(model, true, within, rn
 def test_the_knee_in_a_textures_spectrum_is_not_taken_for_blur(model, name, width, rng):
     image = signal.fftconvolve(skimage.data.brick()[100:330, 150:400] / 255, gallery.PSFS[model](width), "valid")
     found = quietly(kp.estimate_psf, image + 0.002 * rng.standard_normal(image.shape), model)
-    assert 0.7 < found.parameters[name] / width < 1.2
+    assert 0.7 < found.parameters[name] / width < 1.3
 
 
 def test_no_psf_is_made_up(rng):

@@ -163,3 +163,11 @@ def test_only_a_sync_that_is_not_supported_is_forgiven(deblur_file, monkeypatch)
     assert_same(deblur_file("in.npy"), restored(FRACTIONS))
     code = errno.EIO
     deblur_file("in.npy", "other.npy", refused="Input/output error")
+
+
+@pytest.mark.parametrize("rows", ["3,1 9,2 4,3 7,4 5,5.5", "1,3 nan,9 3,4 4,7 5,5", "1,3 2,9 3,4 4,7 inf,5"])
+def test_two_columns_with_no_axis_come_with_a_note(rows):
+    Path("in.csv").write_text(rows.replace(" ", "\n"))
+    picture = read("in.csv")
+    assert picture.pixels.shape == (5, 2)
+    assert "two pixels wide" in picture.notes[0]

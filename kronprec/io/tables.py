@@ -25,6 +25,9 @@ _TRAILING = " \t,;|"
 _MISSING = re.compile(r"#?n/?a|null|none|", re.IGNORECASE)
 #: An axis has at least so many rows for each signal beside it, and is uneven if its steps differ by this share.
 _LONG, _UNEVEN = 5, 0.05
+_TWO_WIDE = (
+    "It was read as an image two pixels wide. For a spectrum, put the axis first, with no gap or repeat in its values."
+)
 #: Each row's line number, and its cells.
 Rows = list[tuple[int, list[str]]]
 
@@ -47,6 +50,8 @@ def read_table(path: Path, name: str | None) -> Picture:
         _check_numbering(rows, pixels)
     if width == 1 and (empty := sum(not line.strip() for line in text.splitlines()[: rows[-1][0]])):
         notes += (f"{empty} of its lines are empty, and were skipped. Write n/a for a sample that is missing.",)
+    if width == 2 and len(rows) >= _LONG and not beside:
+        notes += (_TWO_WIDE,)
     return _signals(rows, pixels, heading, notes) if beside else Picture(pixels, notes=notes)
 
 
@@ -68,7 +73,7 @@ def _has_axis(rows: Rows, width: int) -> bool:
     def steady(column: int) -> bool:
         cells = [cells[column] for _, cells in rows if len(cells) > column and _NUMBER.fullmatch(cells[column])]
         steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
-        return len(cells) == len(rows) and bool(np.all(steps > 0) or np.all(steps < 0))
+        return len(cells) == len(rows) and np.isfinite(steps).all() and bool(np.all(steps > 0) or np.all(steps < 0))
 
     return width > 1 and len(rows) >= _LONG * (width - 1) and steady(0) and (width == 2 or not steady(1))
 
