@@ -8,7 +8,7 @@ PYTEST = python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal 
 # BLAS gets one thread in each process, as several would spin against each other.
 test test-examples test-lowest test-newest: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-examples test-versions test-lowest test-newest lint bench clean
+.PHONY: demo test test-examples test-versions test-lowest install-newest test-newest lint bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/kronprec demo
@@ -28,10 +28,12 @@ test-lowest:
 	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
 	$(VENV)-lowest/bin/$(PYTEST)
 
-# A new user has SciPy's FFT, so only the tests of ducc0 turn that on.
-test-newest:
+install-newest:
 	$(NEWEST) -m venv --clear $(VENV)-newest
 	$(VENV)-newest/bin/pip install --quiet --editable ".[dev,fft]"
+
+# A new user has SciPy's FFT, so only the tests of ducc0 turn that on.
+test-newest: install-newest
 	KRONPREC_FFT=scipy $(VENV)-newest/bin/$(PYTEST) -m "not examples"
 
 lint: $(VENV)/.dev

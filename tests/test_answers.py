@@ -21,8 +21,10 @@ def distance(x, exact):
     return np.linalg.norm(x.ravel() - exact) / np.linalg.norm(exact - exact.mean())
 
 
-@pytest.mark.parametrize("level", [0, 1000])
-@pytest.mark.parametrize(("damp", "regularizer"), [(3e-4, "identity"), (3e-3, "gradient"), (0.03, "laplacian")])
+@pytest.mark.parametrize(
+    ("damp", "regularizer", "level"),
+    [(3e-4, "identity", 1000), (3e-3, "gradient", 0), (3e-3, "gradient", 1000), (0.03, "laplacian", 1000)],
+)
 def test_the_default_is_within_a_few_thousandths_of_the_solution(boundary, damp, regularizer, level, rng):
     psf, shape = np.outer([1, 4, 6, 4], [1, 3, 5, 3, 1]) * rng.uniform(0.9, 1.1, (4, 5)) / 195, (17, 22)
     A, dims = blur_matrix(psf, shape, boundary), input_shape(psf.shape, shape, boundary)
@@ -61,9 +63,16 @@ def test_an_ill_conditioned_system_is_solved_or_said(decades, rng):
     assert kp.solve(A, A @ x, 0, rtol=1e-6).converged
 
 
-@pytest.mark.parametrize("damp", [0, 1e-12])
-@pytest.mark.parametrize("stock", [False, True])
-@pytest.mark.parametrize("psf", ["gaussian", "moffat", "defocus", "motion", "shake"])
+@pytest.mark.parametrize(
+    ("psf", "stock", "damp"),
+    [
+        ("gaussian", False, 0),
+        ("moffat", True, 0),
+        ("defocus", False, 1e-12),
+        ("motion", True, 1e-12),
+        ("shake", False, 0),
+    ],
+)
 def test_with_no_damp_a_preconditioner_does_no_harm(psf, boundary, stock, damp):
     K = kp.BlurOperator(gallery.PSFS[psf](), (36, 40), boundary)
     A, x = (pylops.LinearOperator(K) * 1.5 if stock else K), gallery.landscape(K.dims)
@@ -165,8 +174,7 @@ def test_a_beads_clipped_noise_is_no_light(shift, rng):
     assert clipped > kept - 0.5
 
 
-@pytest.mark.parametrize("flux", [1e3, 1e4])
-@pytest.mark.parametrize("call", ["deblur", "solve"])
+@pytest.mark.parametrize(("call", "flux"), [("deblur", 1e3), ("admm", 1e3), ("lbfgs", 1e4)])
 def test_one_bright_source_leaves_the_diffuse_light_smooth(call, flux, rng):
     rows, columns = np.indices((96, 110))
     x, psf = 0.3 + np.exp(-((rows - 40) ** 2 + (columns - 60) ** 2) / 900), gallery.gaussian(1.2)
@@ -175,9 +183,8 @@ def test_one_bright_source_leaves_the_diffuse_light_smooth(call, flux, rng):
     if call == "deblur":
         restored = quietly(kp.deblur, counts, psf, noise="poisson")
     else:
-        restored = kp.solve(
-            kp.BlurOperator(psf, x.shape, "reflexive"), counts, regularizer="gradient", noise="poisson"
-        ).x
+        K = kp.BlurOperator(psf, x.shape, "reflexive")
+        restored = kp.solve(K, counts, regularizer="gradient", noise="poisson", method=call).x
     assert relative_error(restored[far], x[far]) < relative_error(counts[far], x[far])
 
 

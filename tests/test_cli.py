@@ -164,6 +164,7 @@ def test_version_and_usage_errors(run):
     assert run("deblur image.npy --psf psf.csv -o out.npy --boundary reflect", 2).err.count("\n") == 1
 
 
+@pytest.mark.examples
 def test_the_demo_draws_without_overwriting(run):
     Path("kronprec-demo.png").write_text("mine")
     lines = run("demo").out.splitlines()
@@ -177,6 +178,7 @@ def test_the_demo_draws_without_overwriting(run):
     assert Image.open("kronprec-demo-2.png").width > 500
 
 
+@pytest.mark.examples
 def test_the_demo_needs_no_extra():
     extras = ["matplotlib", "PIL", "tifffile", "imagecodecs", "astropy", "h5py", "dask", "skimage"]
     code = f"import sys; sys.modules.update(dict.fromkeys({extras})); from kronprec.cli import main; main()"

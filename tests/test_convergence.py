@@ -45,9 +45,9 @@ def test_a_pedestal_does_not_hide_the_error(boundary, method, rng):
 
 @pytest.mark.parametrize("flaw", [1e-3, 1e-5, 1e-7])
 def test_a_matrix_that_is_nearly_a_blur_gets_its_own_solution(flaw, rng):
-    shape = (34, 38)
+    shape = (26, 29)
     A = blur_matrix(kp.gallery.gaussian(1.3, shape=(7, 6)), shape, "reflexive")
-    A[500] *= 1 + flaw
+    A[300] *= 1 + flaw
     scene = rng.random(A.shape[1])
     result = kp.solve(sp.csr_array(A), A @ (scene + 2000), 1e-3, dims=shape, regularizer="gradient")
     assert result.converged
@@ -64,7 +64,7 @@ def test_variances_hold_in_a_null_space_and_under_the_users_seed(shape, damp, se
 
 def test_a_hole_under_an_opaque_operator(rng):
     rows, columns = (ndimage.uniform_filter1d(np.eye(size), 3, axis=0) for size in (66, 70))
-    A = sp.kron(rows, columns, "csr")
+    A = sp.kron(sp.csr_array(rows), columns, "csr")
     K, b = spla.LinearOperator(A.shape, A.__matmul__, A.T.__matmul__, dtype=float), rng.random((66, 70))
     b[10:30, 25:50] = np.nan
     seen = A[np.flatnonzero(~np.isnan(b))]

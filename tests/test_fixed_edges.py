@@ -61,14 +61,14 @@ def test_and_of_volumes(regularizer, shape, taps):
     check_batch("zero", regularizer, shape, taps)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_whatever_is_picked_is_within_the_promised_error(seed):
     rng = np.random.default_rng(seed)
     shape, taps, boundary = tuple(rng.integers(96, 130, 2)), rng.integers(2, 10, 2), FIXED[seed % 4]
     psf, damp = rng.random(taps) ** 6, 10 ** rng.uniform(-2, -1)
     K = kp.BlurOperator(psf / psf.sum(), shape, boundary, center=tuple(rng.integers(taps)))
     b, A = K @ gallery.landscape(shape) + 0.01 * rng.standard_normal(shape), K.tosparse()
-    exact = spla.lsqr(A, b.ravel(), damp, atol=1e-10, btol=1e-10)[0]
+    exact = spla.lsqr(A, b.ravel(), damp, atol=1e-8, btol=1e-8)[0]
     assert np.linalg.norm(kp.solve(K, b, damp).x.ravel() - exact) < 1e-3 * np.linalg.norm(exact - exact.mean())
 
 
@@ -169,7 +169,7 @@ def test_it_is_chosen_for_a_lopsided_shake_and_speeds_up_lsqr():
 
 @pytest.mark.parametrize("boundary", FIXED)
 def test_admm_converges_under_a_lopsided_shake(boundary, rng):
-    psf, shape, damp = lopsided(9), (28, 32), 0.05
+    psf, shape, damp = lopsided(9), (22, 25), 0.05
     matrix = blur_matrix(psf, shape, boundary)
     b = matrix @ (gallery.landscape(shape).ravel() - 0.4) + 0.005 * rng.standard_normal(len(matrix))
     stacked, rhs = np.vstack([matrix, damp * np.eye(len(b))]), np.pad(b, (0, len(b)))

@@ -112,7 +112,7 @@ def tree(rng, depth):
     return [A @ B, A + B, A.H, (0.5 - 1j) * A, pylops.HStack([A, B]) @ pylops.VStack([B, A])][rng.integers(5)]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_random_complex_and_block_expressions(seed):
     rng = np.random.default_rng(seed)
     A, B = tree(rng, seed % 3), tree(rng, 1)

@@ -55,10 +55,12 @@ def test_deblur_improves_on_the_data(data, name):
     assert case.error(kp.deblur(case.b, case.psf, center=case.center)) < 0.95 * case.error(case.b)
 
 
-@pytest.mark.parametrize(("name", "share"), [("bars", 1 / 4), ("star_cluster", 1 / 8)])
-def test_the_choice_saves_iterations(data, name, share):
+@pytest.mark.parametrize(("name", "factor"), [("bars", 4), ("star_cluster", 8)])
+def test_the_choice_saves_iterations(data, name, factor):
     case = cases.real(data, name)
-    assert case.solve(1e-2).iterations <= share * kp.pcgls(case.blur(), case.b, damp=1e-2).iterations
+    count = case.solve(1e-2).iterations
+    with pytest.warns(kp.ConvergenceWarning):
+        kp.pcgls(case.blur(), case.b, damp=1e-2, maxiter=factor * count - 1)
 
 
 def test_a_grid_of_psfs_restores_the_star_cluster_better_than_one(data):

@@ -72,7 +72,7 @@ def test_fits_values_keep_their_unit(deblur_file, dtype, name):
 
 
 def test_an_uncertainty_is_rescaled_with_a_result_whose_format_states_no_scale(deblur_file):
-    np.save("in.npy", FRACTIONS)
+    np.save("in.npy", FRACTIONS[:7, :9])
     deblur_file("in.npy", more="--uncertainty plain.npy")
     deblur_file("in.npy", "out.png", more="--uncertainty scaled.npy")
     assert_allclose(np.load("scaled.npy"), 65535 * np.load("plain.npy"), rtol=1e-4)

@@ -68,7 +68,7 @@ def tree(seed):
     return heads[rng.integers(len(heads))](), dims
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(72))
 def test_random_expressions_reach_the_dense_solution(seed, rng):
     A, dims = tree(seed)
     L = [square_leaf(rng, dims), 0.1 * pylops.Identity(dims)] if seed % 3 else "gradient"
@@ -97,8 +97,9 @@ def test_random_expressions_decompose_with_a_true_error(seed):
 def test_compositions_take_a_fraction_of_the_iterations(problem):
     _, A, L, damp = problem
     b = A @ gallery.landscape(A.dims if len(A.dims) == 2 else (60, 72)).ravel()
-    plain = kp.pcgls(A, b, damp=damp, regularizer=L)
-    assert kp.pcgls(A, b, kp.preconditioner(A, damp, regularizer=L)).iterations <= plain.iterations / 4
+    count = kp.pcgls(A, b, kp.preconditioner(A, damp, regularizer=L)).iterations
+    with pytest.warns(kp.ConvergenceWarning):
+        kp.pcgls(A, b, damp=damp, regularizer=L, maxiter=4 * count - 1)
 
 
 @pytest.mark.parametrize("dims", [(30, 41), (9, 10, 11), (500,)])

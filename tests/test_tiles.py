@@ -90,6 +90,7 @@ def test_missing_pixels_warn_and_are_filled(problem):
         assert np.isfinite(kp.deblur(da.from_array(image, 150), problem.psf).compute()).all()
 
 
+@pytest.mark.examples
 def test_zarr_to_zarr_on_a_cluster_of_two_processes(problem, tmp_path):
     da.from_array(problem.b, 100).to_zarr(tmp_path / "in.zarr")
     restored = kp.deblur(da.from_zarr(tmp_path / "in.zarr"), problem.psf)
