@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from kronprec._inpainting import filled
+from kronprec._threads import by_rows
 from kronprec.damping.glare import glare
 from kronprec.damping.rules import Rule
 from kronprec.damping.sky import towards
@@ -42,7 +44,7 @@ class Sample:
         """With no rule, take robust GCV; or for a prior the risk, against which its weight is stated."""
         N, weights, variance = problem.N, problem.weights, _assumed_variance(problem)
         B = problem.B - problem.background if np.any(problem.background) else problem.B
-        data, peak = InverseProblem(N, B), float(np.abs(B).max())
+        data, peak = InverseProblem(N, B), max(_peak(frame) for frame in B)
         automatic = rule in (None, "risk", "robust-gcv")
         if weights is not None and rule != "risk" and not (automatic and N.blurs and np.mean(weights > 0) > _MEASURED):
             # Filled-in entries are then no guide, so the rule is run on the weighted problem itself.
@@ -81,6 +83,10 @@ def chosen_damp(problems: Sequence[InverseProblem], rule: Rule | None, noise: fl
     if all(each.idle for each in samples):
         warnings.warn(UNEXPLAINED, RuntimeWarning, stacklevel=3)
     return strength(samples).weight(problems[0].prior)
+
+
+def _peak(frame: NDArray) -> float:
+    return float(max(by_rows(lambda block: np.abs(block).max(), frame)))
 
 
 def _assumed_variance(problem: InverseProblem) -> float:

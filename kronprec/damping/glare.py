@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
-from kronprec._threads import inner
+from kronprec._threads import by_rows, inner
 from kronprec.damping.sky import NEGLIGIBLE, below
 
 #: A source glares if its mean over so many pixels a side stands twice as high as this share of the image does.
@@ -35,9 +35,7 @@ def glare(image: NDArray, psf: NDArray, sky: float | None = None) -> Glare | Non
     if image.dtype.kind == "c" or image.ndim != psf.ndim or min(image.shape) < 2 * _BLOCKS:
         return None
     middle = np.median(image[(slice(None, None, _REACH),) * image.ndim])
-    height = max(image.max() - middle, 0) or 1.0
-    squares = np.square((image - middle) / height, dtype=np.float32)
-    few = below(float(squares.mean()) ** 2 / (inner(squares, squares) / image.size or 1.0), _FEW)
+    few = below(_participation(image, middle), _FEW)
     if few < NEGLIGIBLE:
         return None
     smooth = ndimage.uniform_filter(image - middle, _REACH, np.float64)
@@ -48,6 +46,18 @@ def glare(image: NDArray, psf: NDArray, sky: float | None = None) -> Glare | Non
     diffuse = 0.0 if sky is None else below(_DIFFUSE * max(middle + bright, sky), middle + usual)
     weight = few * max(structure, diffuse)
     return Glare(sources, weight) if weight > NEGLIGIBLE and 0 < sources.mean() < 0.5 else None
+
+
+def _participation(image: NDArray, middle: float) -> float:
+    """Return the share of the pixels that holds the energy about `middle`: one over the kurtosis."""
+    height = max(image.max() - middle, 0) or 1.0
+
+    def moments(block: NDArray) -> tuple[float, float]:
+        squares = np.square((block - middle) / height, dtype=np.float32)
+        return float(squares.sum()), inner(squares, squares)
+
+    second, fourth = np.sum(by_rows(moments, image), axis=0) / image.size
+    return float(second**2 / (fourth or 1.0))
 
 
 def _spreads(image: NDArray) -> tuple[float, float]:

@@ -29,7 +29,7 @@ Doubt = Literal["", "psf", "noise", "amiss"]
 #: the benchmark ``damps`` makes it, and were then moved by hand until the captures in the tests held.
 ODDS = (-1.4, 1.1, 3.2, -1.0, 1.8, -4.0)
 #: In a stack that is thinner than its PSF, the window's leakage mimics each fault, which adds these odds against it.
-_THIN = (0, 5, 5, 0, 0, 0)
+_THIN = 5
 #: This share of the energy that a fit leaves unexplained is counted as noise. Set by hand.
 _UNEXPLAINED = 0.04
 #: Something is said if it is this probable that the PSF is too wide, or that the result is worse than the input.
@@ -111,7 +111,8 @@ def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sk
         return damp, ""
     cells, norm = Cells.pool(data, penalty, WIDTHS), math.sqrt(data.power.max())
     risks = Risks.of(cells, damp / norm, variance)
-    best, doubt = risks.decide(np.add(ODDS, _THIN) if data.thin else ODDS)
+    grainy, narrower, coloured, *rest = ODDS
+    best, doubt = risks.decide((grainy, narrower + _THIN, coloured + _THIN, *rest) if data.thin else ODDS)
     raised = norm * float(risks.damps[best])
     if cells.sharp:  # A fit would take the stars' light at the highest frequencies for noise.
         return towards(raised, damp, sky.starry), doubt if sky.starry < 0.5 else ""

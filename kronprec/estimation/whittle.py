@@ -50,10 +50,9 @@ class Whittle:
         grid = fourier.fast_shape([_FINER * max(taps, 8) for taps in psf.shape])
         power = np.abs(fourier.spectrum(psf / psf.sum(), grid)) ** 2
         power = np.roll(power, grid[0] // 2, 0)
-        places = [scale * self._waves * np.reshape(grid, (2, 1, 1)) / (2 * np.pi) for scale in scales]
-        return np.array(
-            [ndimage.map_coordinates(power, [y + grid[0] // 2, x], order=1, mode="nearest") for y, x in places]
-        ).mean(axis=2)
+        rows, columns = self._waves * np.reshape(grid, (2, 1, 1)) / (2 * np.pi)
+        places = ([scale * rows + grid[0] // 2, scale * columns] for scale in scales)
+        return np.array([ndimage.map_coordinates(power, at, order=1, mode="nearest").mean(axis=1) for at in places])
 
     def costs(self, powers: NDArray, law: float | None = None) -> NDArray:
         """Return twice the negative log likelihood of each row of `powers`, at the best scene and noise.
