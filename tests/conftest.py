@@ -6,7 +6,7 @@ import pytest
 
 from kronprec.cli import main
 from tests import commands
-from tests.oracles import PAD_MODES
+from tests.combinations import BOUNDARIES, REGULARIZERS
 
 
 @pytest.fixture
@@ -14,12 +14,12 @@ def rng():
     return np.random.default_rng(0)
 
 
-@pytest.fixture(params=[*PAD_MODES, "unknown"])
+@pytest.fixture(params=BOUNDARIES)
 def boundary(request):
     return request.param
 
 
-@pytest.fixture(params=["identity", "gradient", "laplacian"])
+@pytest.fixture(params=REGULARIZERS)
 def regularizer(request):
     return request.param
 

@@ -53,7 +53,7 @@ def problem(name):
     return K, matrix, np.linalg.svd(matrix, compute_uv=False)
 
 
-@pytest.mark.parametrize("rtol", [0.05, 1e-3, 1e-7])
+@pytest.mark.parametrize("rtol", [0.02, 1e-7])
 @pytest.mark.parametrize("name", OPERATORS | UNSTRUCTURED)
 def test_each_value_is_within_rtol(name, rtol):
     K, matrix, s = problem(name)

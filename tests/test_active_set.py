@@ -85,7 +85,7 @@ def test_nothing_to_fit(rng):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_blur_ends_within_two_percent(seed, monkeypatch):
     rng = np.random.default_rng(seed)
-    shape, taps = [((24, 29), (4, 5)), ((7, 9, 8), (3, 4, 2))][seed % 2]
+    shape, taps = [((17, 22), (4, 5)), ((6, 8, 7), (3, 4, 2))][seed % 2]
     psf, boundary = rng.random(taps) / np.prod(taps) * 2, ["unknown", "zero", "reflexive"][seed % 3]
     K, A = kp.BlurOperator(psf, shape, boundary), blur_matrix(psf, shape, boundary)
     b = K @ (peaks(rng, K.dims) + (rng.random(K.dims) < 0.02)) + 0.01 * rng.standard_normal(shape)

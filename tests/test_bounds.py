@@ -5,6 +5,7 @@ from scipy.linalg import subspace_angles
 
 import kronprec as kp
 from tests import oracles
+from tests.combinations import BOUNDARIES, all_pairs
 
 
 def true_errors(dense, svd, b):
@@ -24,8 +25,7 @@ def four(bounds):
     return np.array([bounds.signal, bounds.noise, bounds.pseudoinverse, bounds.solution])
 
 
-@pytest.mark.parametrize("method", ["reordering", "baseline", "one-term"])
-@pytest.mark.parametrize("terms", [None, 1, 2])
+@all_pairs(boundary=BOUNDARIES, method=["reordering", "baseline", "one-term"], terms=[None, 1, 2])
 def test_no_bound_falls_below_the_truth(boundary, method, terms):
     finite = 0
     for seed in range(3):

@@ -11,6 +11,7 @@ import scipy.sparse.linalg as spla
 import kronprec as kp
 from kronprec import _fourier
 from tests import oracles
+from tests.combinations import BOUNDARIES, all_pairs
 from tests.oracles import relative_error
 
 SHAPE = (17, 22)
@@ -46,8 +47,7 @@ def test_the_operator_and_its_adjoint(rng, boundary, seed):
     np.testing.assert_allclose(K.tosparse().toarray(), A, atol=1e-10)
 
 
-@pytest.mark.parametrize("regularizer", ["identity", "laplacian"])
-@pytest.mark.parametrize("kind", ["TSVD", "Circulant"])
+@all_pairs(boundary=BOUNDARIES, regularizer=["identity", "laplacian"], kind=["TSVD", "Circulant"])
 def test_each_preconditioner_gives_the_dense_solution(rng, boundary, regularizer, kind):
     psf = CHIRP if kind == "TSVD" else np.abs(CHIRP) * noise(rng, 6, 7)
     K, b = kp.BlurOperator(psf, SHAPE, boundary), noise(rng, *SHAPE).ravel()

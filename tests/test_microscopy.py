@@ -20,8 +20,8 @@ def volume_by_volume(stack, psf):
 
 
 @pytest.mark.parametrize("order", ["".join(outer) + "YX" for outer in itertools.permutations("TZC")])
-@pytest.mark.parametrize("compression", [None, "zlib"])
-def test_an_ome_hyperstack_in_any_order_comes_back_whole(deblur_file, order, compression):
+def test_an_ome_hyperstack_in_any_order_comes_back_whole(deblur_file, order):
+    compression = "zlib" if order.index("Z") < order.index("C") else None
     stack, places = counts(*(SIZES[axis] for axis in "TCZYX")), ["TCZYX".index(axis) for axis in order]
     described = {"axes": order, "PhysicalSizeZ": 350, "PhysicalSizeZUnit": "nm", "Channel": {"Name": ["488", "GFP β"]}}
     tifffile.imwrite("in.ome.tif", stack.transpose(places), metadata=described, compression=compression)

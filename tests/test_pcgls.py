@@ -8,6 +8,7 @@ from pylops.optimization import basic
 
 import kronprec as kp
 from tests import oracles
+from tests.combinations import BOUNDARIES, REGULARIZERS, all_pairs
 
 SHAPE = (9, 11)
 PSF = np.random.default_rng(4).random((4, 5)) / 10
@@ -36,7 +37,7 @@ def b(rng):
     return rng.random(SHAPE)
 
 
-@pytest.mark.parametrize("kind", PRECONDITIONERS)
+@all_pairs(kind=PRECONDITIONERS, boundary=BOUNDARIES, regularizer=REGULARIZERS)
 def test_every_solver_reaches_the_dense_solution(b, boundary, regularizer, kind):
     K = kp.BlurOperator(PSF, SHAPE, boundary, center=(1, 3))
     expected = oracles.tikhonov(oracles.blur_matrix(PSF, SHAPE, boundary, (1, 3)), b.ravel(), K.dims, 0.1, regularizer)

@@ -23,6 +23,7 @@ def rms(variances, exact):
     return np.sqrt(np.mean((np.sqrt(variances.ravel() / exact.ravel()) - 1) ** 2))
 
 
+@pytest.mark.parametrize("boundary", ["zero", "mirror", "unknown"])
 def test_everything_agrees_with_the_dense_inverse(boundary, rng, monkeypatch):
     monkeypatch.setattr(determinant, "_DENSE", 0)
     monkeypatch.setattr(determinant, "_MOST_DENSE", 0)

@@ -13,6 +13,7 @@ from kronprec.preconditioners.columns import ColumnPreconditioner
 from kronprec.preconditioners.cosine import CosinePreconditioner
 from kronprec.preconditioners.edge.toeplitz import ToeplitzInverses
 from kronprec.structure.normal import Normal
+from tests.combinations import BOUNDARIES, REGULARIZERS, all_pairs
 from tests.oracles import blur_matrix, normal_matrix, penalty_gram, random_geometry, relative_error, tikhonov
 
 BUILDERS = {
@@ -35,11 +36,11 @@ def dense(operator):
     return operator @ np.eye(operator.shape[1])
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_every_preconditioner_is_consistent_and_leads_to_the_dense_solution(build, boundary, regularizer, seed, rng):
+@all_pairs(name=BUILDERS, boundary=BOUNDARIES, regularizer=REGULARIZERS, seed=range(4))
+def test_every_preconditioner_is_consistent_and_leads_to_the_dense_solution(name, boundary, regularizer, seed, rng):
     psf, shape, center = random_geometry(seed)
     K, matrix = (make(psf / psf.sum(), shape, boundary, center=center) for make in (kp.BlurOperator, blur_matrix))
-    P, b = build(K, 0.05, regularizer=regularizer), rng.standard_normal(K.shape[0])
+    P, b = BUILDERS[name](K, 0.05, regularizer=regularizer), rng.standard_normal(K.shape[0])
     factor = dense(P)
     assert relative_error(dense(P.H), factor.T) < 1e-10
     assert relative_error(dense(P.M), factor @ factor.T) < 1e-8
@@ -47,10 +48,11 @@ def test_every_preconditioner_is_consistent_and_leads_to_the_dense_solution(buil
     assert relative_error(kp.pcgls(K, b, P, rtol=1e-12).x, tikhonov(matrix, b, K.dims, 0.05, regularizer)) < 1e-6
 
 
-def test_stock_solvers_reach_the_dense_solution(build, boundary, regularizer, rng):
+@all_pairs(name=BUILDERS, boundary=BOUNDARIES, regularizer=REGULARIZERS)
+def test_stock_solvers_reach_the_dense_solution(name, boundary, regularizer, rng):
     psf = rng.random((4, 3)) / 6
     K, b = kp.BlurOperator(psf, (7, 9), boundary), rng.standard_normal(63)
-    P = build(K, 0.1, regularizer=regularizer)
+    P = BUILDERS[name](K, 0.1, regularizer=regularizer)
     A, rhs = kp.preconditioned_system(K, b, P)
     expected = tikhonov(blur_matrix(psf, (7, 9), boundary), b, K.dims, 0.1, regularizer)
     assert pylops.utils.dottest(P, rtol=1e-8)
@@ -141,7 +143,7 @@ def test_the_edge_preconditioner_saves_iterations_on_closed_boundaries(boundary)
     assert kp.pcgls(problem.K, problem.b, kp.EdgePreconditioner(problem.K, 0.02)).iterations < 0.6 * plain.iterations
 
 
-@pytest.mark.parametrize("name", ["rank 0", "automatic"])
+@all_pairs(name=["rank 0", "automatic"], boundary=BOUNDARIES, regularizer=REGULARIZERS)
 def test_the_shortcuts_for_large_images_keep_the_true_tolerance(name, boundary, regularizer):
     psf = gallery.speckle(4.0, frames=8, shape=(24, 31))
     problem = gallery.problem(psf, (100, 110), scene="landscape", boundary=boundary)

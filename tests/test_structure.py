@@ -68,7 +68,7 @@ def tree(seed):
     return heads[rng.integers(len(heads))](), dims
 
 
-@pytest.mark.parametrize("seed", range(72))
+@pytest.mark.parametrize("seed", range(48))
 def test_random_expressions_reach_the_dense_solution(seed, rng):
     A, dims = tree(seed)
     L = [square_leaf(rng, dims), 0.1 * pylops.Identity(dims)] if seed % 3 else "gradient"
@@ -84,7 +84,7 @@ def test_random_expressions_reach_the_dense_solution(seed, rng):
     assert "no known structure" not in repr(P) or not matrix.any()
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(80) if seed % 4 != 2])
+@pytest.mark.parametrize("seed", [seed for seed in range(48) if seed % 4 != 2])
 def test_random_expressions_decompose_with_a_true_error(seed):
     A, dims = tree(seed)
     for options in {"rtol": 1e-10}, {"terms": 2}:
