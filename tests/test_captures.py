@@ -232,3 +232,11 @@ def test_noiseless_data_is_solved_until_the_image_settles():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         kp.deblur(np.ones((5, 6, 3)), **{"psf": np.ones((3, 3)), "channel_axis": 2} | options)
+
+
+def test_the_top_grey_level_of_a_smooth_plateau_is_not_clipped(rng):
+    scene = np.pad(np.full((90, 110), 150.0), 25, constant_values=20)
+    image = np.rint(ndimage.gaussian_filter(scene + 2.5 * rng.standard_normal(scene.shape), 1.5)).clip(max=152)
+    image[tuple(rng.integers(40, 100, (2, 12)))] = 152
+    notes = quietly(kp.deblur, image, gallery.defocus(12), full_output=True).notes
+    assert not any("clipped" in note for note in notes)

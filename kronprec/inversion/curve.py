@@ -141,6 +141,6 @@ def _default_damps(spectrum: Spectrum) -> NDArray:
 
 def _read_damps(damps: ArrayLike) -> NDArray:
     damps = np.atleast_1d(check.numeric("damps", damps, real=True)).astype(np.float64)
-    if damps.ndim != 1 or not np.all((damps > 0) & (damps < np.inf)):
+    if damps.ndim != 1 or not damps.size or not np.all((damps > 0) & (damps < np.inf)):
         raise ValueError(f"damps must be a list of positive, finite numbers, not {damps}.")
     return damps

@@ -37,8 +37,8 @@ UNSURE = (
     "The noise is smooth, or the PSF is not exact, and the data cannot tell either from the scene; so the result may "
     "be no better than the input. Compare them, or pass damp."
 )
-#: The blank sky's noise may grow so many times with no word.
-_TOLERATED = 4
+#: The blank sky's noise may grow fourfold with no word. On a cut-out, its measure was seen to be up to an eighth low.
+_TOLERATED = 3.5
 NOISY_SKY = (
     "The blank sky's noise grew {:.1f} times, as the damp suits the bright sources; faint ones may be lost in it. "
     "To keep the sky quiet, pass bounds=(0, None) with the sky's level as background."

@@ -22,6 +22,9 @@ def clip_level(frame: NDArray, psf: NDArray, low: float, top: float, noise: floa
     # Clipping piles pixels up at one value, far more than lie just below it.
     if np.count_nonzero(frame > top - noise) > 1.5 * len(at_top):
         return None
+    # Where the grey levels are further apart than the noise, it is the next level that lies just below.
+    if np.count_nonzero(frame == np.max(frame, where=frame < top, initial=low)) > len(at_top):
+        return None
     pixels = np.array(np.unravel_index(at_top[:: 1 + len(at_top) // SAMPLE], frame.shape))
     steps = axial(frame.ndim)
     drops = top - around(frame, pixels, steps)
