@@ -30,6 +30,20 @@ def test_the_stacked_operator_is_its_parts(rng, boundary, regularizer, shape):
     np.testing.assert_allclose(P @ (P.H @ x), P.M @ x, rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_under_the_unknown_boundary_k_shares_a_transform_with_p(rng, monkeypatch, dtype):
+    psf, calls = rng.random((4, 5)).astype(dtype), []
+    K = kp.BlurOperator(psf, (15, 22), "unknown")
+    P = kp.preconditioner(K, 0.5)
+    A, dense = kp.preconditioned_system(K, np.ones(K.dimsd, dtype), P)[0], P @ np.eye(P.shape[1])
+    expected = np.vstack([oracles.blur_matrix(psf, K.dimsd, "unknown") @ dense, 0.5 * dense])
+    monkeypatch.setattr(K, "apply", counted(K.apply, calls))
+    for operator, matrix in (A, expected), (A.H, expected.T):
+        found = operator @ np.eye(operator.shape[1], dtype=dtype)
+        assert (found.dtype, calls) == (dtype, [])
+        assert relative_error(found, matrix) < 1000 * np.finfo(dtype).eps
+
+
 def test_cgls_takes_few_steps_under_the_zero_boundary():
     problem = gallery.problem(gallery.gaussian(2.5, aspect=0.5, angle=30), (100, 120), scene="landscape")
     K, b = problem.K, problem.b.ravel()

@@ -45,7 +45,7 @@ def main(run: Run) -> None:
     run.draw(plots.heat_map(ratios, names, list(BOUNDARIES), title="lsqr with our preconditioner, over without"))
     shape = run.pick((160, 200), (20, 24))
     run.table("Complex PSFs, over CG", [against_cg(run, *problem, shape) for problem in complex_blurs(shape)])
-    run.table("No structure, over CG", [against_cg(run, *each) for each in unstructured(run.pick(128, 16))])
+    run.table("No structure, over CG", [against_cg(run, *each, budget=8.0) for each in unstructured(run.pick(128, 16))])
     side = run.pick(512, 32)
     run.table(f"A Convolve2D at {side}² and damp 0.2, over the expert", [_brisk(run, name, side) for name in names])
     run.table("EdgePreconditioner for a wide PSF", list(_wide(*run.pick((191, 1024), (15, 48)))))
@@ -85,7 +85,7 @@ def _cell(run: Run, name: str, boundary: str, shape: tuple[int, int]) -> Row:
     row = {"psf": name, "boundary": boundary, "choice": type(P).__name__.removesuffix("Preconditioner")}
     for label, solver in solvers.items():
         contestants = {"ours": partial(ours, solver), "plain": lambda s=solver: s(blur(), b, DAMP, counts[1])}
-        seconds = run.race(contestants, rounds=3, budget=1.0)
+        seconds = run.race(contestants, rounds=3, budget=3.0)
         row[label] = seconds["plain"] / seconds["ours"]
     return row | {"iterations": f"{counts[0]}, {counts[1]}", "error": distance(ours(solvers["lsqr"]), exact)}
 

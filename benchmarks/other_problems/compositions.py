@@ -89,7 +89,9 @@ def main(run: Run) -> None:
         run.table("No structure: our time over no preconditioner's", [_overhead(run, *p) for p in unstructured(shape)])
 
 
-def against_cg(run: Run, name: str, A: Any, regularizer: Any, damp: float, shape: Any = None) -> Row:
+def against_cg(
+    run: Run, name: str, A: Any, regularizer: Any, damp: float, shape: Any = None, budget: float = 1.5
+) -> Row:
     """Race on the data of a landscape, or with no `shape` on that of a random walk."""
     run.progress(name)
     walk = np.random.default_rng(1).standard_normal(A.shape[1]).cumsum()
@@ -111,7 +113,7 @@ def against_cg(run: Run, name: str, A: Any, regularizer: Any, damp: float, shape
     if distance(normal(result.x.ravel()), A.rmatvec(b)) > 1.1e-6:
         raise AssertionError(f"{name}: our residual is not what we report.")
     peer = partial(spla.cg, N, A.rmatvec(b), rtol=1e-6, maxiter=LIMIT)
-    seconds = run.race({"ours": ours, "CG": peer}, rounds=5, budget=1.5)
+    seconds = run.race({"ours": ours, "CG": peer}, rounds=5, budget=budget)
     return {
         "problem": name,
         "choice": type(kp.preconditioner(A, damp, regularizer=regularizer)).__name__.removesuffix("Preconditioner"),

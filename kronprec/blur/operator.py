@@ -129,7 +129,7 @@ class BlurOperator(Blur):
         return Precisions(fourier.transfer_function(self.kernel, self.grid, self._origin))
 
     @cached_property
-    def _conjugate_transfer(self) -> Precisions:
+    def conjugate_transfer(self) -> Precisions:
         return Precisions(self.transfer.array.conj())
 
     def transfer_on(self, grid: Shape) -> NDArray:
@@ -142,7 +142,7 @@ class BlurOperator(Blur):
         return fourier.convolved(X, self.transfer[X.dtype], self.grid, self._extensions, self.dimsd)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return fourier.convolved(Y, self._conjugate_transfer[Y.dtype], self.grid, None, self._folds)
+        return fourier.convolved(Y, self.conjugate_transfer[Y.dtype], self.grid, None, self._folds)
 
     def tosparse(self) -> sp.csr_matrix:
         """Return the matrix, whose entries are sums of the PSF's own."""

@@ -90,20 +90,27 @@ class StripEdges(Stored, Gridded):
         Z = fourier.spectrum(S, self.grid)
         parts = [strip.solve(part) for strip, part in self._blurred(Z)]
         Z *= self.weights[S.dtype]
-        return self._assemble(Z, parts)
+        return fourier.signal(self._assemble(Z, parts), self.grid, self.image)
 
     def forward(self, Y: NDArray) -> NDArray:
+        return fourier.signal(self.to_spectra(Y), self.grid, self.image)
+
+    def backward(self, X: NDArray) -> NDArray:
+        return self.from_spectra(fourier.spectrum(X, self.grid))
+
+    def to_spectra(self, Y: NDArray) -> NDArray:
+        """Apply P but for its last transform and crop."""
         shapes = [(self._entries,), *(strip.shape for strip in self.strips)]
         pieces = np.split(Y, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int), axis=1)
         image, *parts = (piece.reshape(len(Y), *shape) for piece, shape in zip(pieces, shapes, strict=True))
         Z = self._read(image) * self.weights.roots[Y.dtype]
         return self._assemble(Z, [strip.root(part, False) for strip, part in zip(self.strips, parts, strict=True)])
 
-    def backward(self, X: NDArray) -> NDArray:
-        Z = fourier.spectrum(X, self.grid)
+    def from_spectra(self, Z: NDArray) -> NDArray:
+        """Apply Pᵀ to images that have been transformed already. This overwrites them."""
         parts = [strip.root(part, True) for strip, part in self._blurred(Z)]
-        image = self._written(Z * self.weights.roots[X.dtype])
-        return np.hstack([flatten(piece) for piece in (image, *parts)], dtype=X.dtype)
+        Z *= self.weights.roots[Z.real.dtype]
+        return np.hstack([flatten(piece) for piece in (self._written(Z), *parts)], dtype=Z.real.dtype)
 
     def _blurred(self, Z: NDArray) -> Iterator[tuple[Correction, NDArray]]:
         """Yield each strip with its part of F Z."""
@@ -111,16 +118,16 @@ class StripEdges(Stored, Gridded):
         return ((strip, strip.take(blurred)) for strip in self.strips)
 
     def _assemble(self, Z: NDArray, parts: list[NDArray]) -> NDArray:
-        """Return the image whose spectrum is Z + F̄ times that of the strips."""
+        """Add F̄ times the spectrum of the strips to Z, and return that."""
         if not parts:
-            return fourier.signal(Z, self.grid, self.image)
+            return Z
         canvas = np.zeros((len(Z), *self.grid), Z.real.dtype)
         for strip, part in zip(self.strips, parts, strict=True):
             strip.add(canvas, part)
         correction = fourier.spectrum(canvas, self.grid)
         correction *= self.blur[Z.dtype].conj()
         Z += correction
-        return fourier.signal(Z, self.grid, self.image)
+        return Z
 
 
 class Strip(Stored):
