@@ -23,6 +23,8 @@ MODELS: dict[str, Callable[[float, float], NDArray]] = {
     "gaussian": lambda size, angle: gallery.gaussian(1.2 + 2 * size),
     "moffat": lambda size, angle: gallery.moffat(3 + 3 * size),
 }
+#: Scenes with a blur of their own, which a fit cannot tell from ours.
+SOFT = ("clock", "cell", "cells", "microaneurysms")
 #: What a camera does to its noise.
 NOISES = ("white noise", "JPEG", "demosaiced")
 
@@ -73,6 +75,7 @@ def _summary(model: str, cases: list[Row], side: int) -> Row:
         "cases": len(cases),
         "mean gain": np.mean([case["gain"] for case in cases]),
         "mean loss": losses.mean(),
+        "on the sharp scenes": np.mean([case["loss"] for case in cases if case["scene"] not in SOFT]),
         "median loss": np.median(losses),
         "worst loss": losses.max(),
         "refused": sum(case["refused"] for case in cases),

@@ -29,8 +29,9 @@ FAR_BETTER = 4.0
 DOUBTFUL = 1.25
 #: A PSF that is e times as wide as another must fit better by so many temperatures.
 _WIDTH_PRICE = 2.0
-#: A smooth PSF's cost is smooth in its width, so it is found at every so many steps of the scan.
-_STRIDE = 3
+#: A smooth PSF's cost is smooth in its width, so it is found at every so many steps. Other scenes and wings are tried
+#: only so many steps beyond the best width.
+_STRIDE, _BEYOND = 3, 9
 #: A smooth PSF is narrowed by this factor. A scene has a little blur of its own, and too wide costs far more.
 _LEAN = {"gaussian": 0.92, "moffat": 0.84}
 #: A photograph's spectrum falls at least as this power of the frequency.
@@ -89,24 +90,28 @@ def _by_nulls(data: Whittle, model: str, widest: float) -> Fit:
 def _by_slope(data: Whittle, model: str, widest: float) -> Fit:
     (name, least), usual = WIDTHS[model], {"beta": _BETAS[0]} if model == "moffat" else {}
     widths = _ladder(least, widest / 8 * (1 if model == "gaussian" else 2))
-    knots = np.unique([*widths[::_STRIDE], widths[-1]])
 
     def scan(others: Parameters, law: float) -> NDArray:
+        knots = np.unique([*widths[::_STRIDE], widths[-1]])
         costs = _costs(data, model, [{name: width, **others} for width in knots], law)
         return interpolate.Akima1DInterpolator(np.log(knots), costs, extrapolate=True)(np.log(widths))
 
     # A wide PSF on a grainy scene looks like a narrow one on a photograph, so the grain must prove itself.
-    natural, grainy = scan(usual, _NATURAL), scan(usual, 0.0)
-    unit = temperature(natural.min())
+    natural = scan(usual, _NATURAL)
+    count = int(np.argmin(natural)) + _BEYOND
+    widths, natural = widths[:count], natural[:count]
+    grainy, unit = scan(usual, 0.0), temperature(natural.min())
     law, costs = (0.0, grainy) if grainy.min() < natural.min() - FAR_BETTER * unit else (_NATURAL, natural)
     # Likewise, the usual wings stand unless the data speaks against them.
     wings = [(usual, costs), *(({"beta": beta}, scan({"beta": beta}, law) + unit) for beta in _BETAS[1:] if usual)]
     others, costs = min(wings, key=lambda each: each[1].min())
     best, cost = {name: widths[int(np.argmin(costs))], **others}, float(costs.min())
     near = [width for width, each in zip(widths, costs, strict=True) if each <= cost + unit / 2]
-    oval, lower = _polished(data, model, best | {"aspect": 1.0, "angle": 0.0}, _oval, law)
-    if lower < cost - FAR_BETTER * unit:
-        best, cost, near = oval, lower, [oval[name]]
+    circle = best | {"aspect": 1.0, "angle": 0.0}
+    if _costs(data, model, [*_oval(circle, 1), *_oval(circle, -1)], law).min() < cost - unit:
+        oval, lower = _polished(data, model, circle, _oval, law)
+        if lower < cost - FAR_BETTER * unit:
+            best, cost, near = oval, lower, [oval[name]]
     narrow = _LEAN[model] * math.sqrt(near[0] * best[name])
     return Fit(best | {name: narrow}, float(_costs(data, model, [best])[0]), _gain(data, cost, law), near[-1] / narrow)
 

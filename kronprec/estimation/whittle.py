@@ -15,8 +15,8 @@ from kronprec.damping.spectral_fits import STIFF, SUPPLE, Hypotheses, fit
 
 #: Each octave of frequency is so many cells across, and so many frequencies stand for a cell in a PSF's transform.
 _ACROSS, _MEMBERS = 16, 4
-#: That transform is sampled this many times finer than the PSF is wide.
-_FINER = 5
+#: That transform is sampled this many times finer than the PSF is wide, or at about so many points if fewer.
+_FINER, _FINEST = 5, 600
 #: So many of the cepstrum's dips are tried.
 _ECHOES = 10
 #: The frequencies beyond which a camera's noise may fall: where the nulls show the blur, and where only its slope does.
@@ -47,7 +47,7 @@ class Whittle:
 
     def powers(self, psf: NDArray, scales: Sequence[float] | NDArray = (1.0,)) -> NDArray:
         """Return the mean |H|² in each cell, for the PSF at each of these multiples of its width."""
-        grid = fourier.fast_shape([_FINER * max(taps, 8) for taps in psf.shape])
+        grid = fourier.fast_shape([min(_FINER * max(taps, 8), max(_FINEST, 2 * taps)) for taps in psf.shape])
         power = np.abs(fourier.spectrum(psf / psf.sum(), grid)) ** 2
         power = np.roll(power, grid[0] // 2, 0)
         rows, columns = self._waves * np.reshape(grid, (2, 1, 1)) / (2 * np.pi)
