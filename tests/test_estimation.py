@@ -12,6 +12,7 @@ import kronprec as kp
 from benchmarks.harness import quietly
 from benchmarks.restoring.estimation import correlation
 from kronprec import gallery
+from kronprec.restore.repairs import width
 from tests.oracles import relative_error
 
 
@@ -57,11 +58,11 @@ def test_a_model_is_fitted_under_noise_that_is_not_white(model, true, within, rn
     assert_allclose(found.psf, gallery.PSFS[model](**found.parameters))
 
 
-@pytest.mark.parametrize(("model", "name", "width"), [("moffat", "fwhm", 3.5), ("gaussian", "sigma", 2.0)])
-def test_the_knee_in_a_textures_spectrum_is_not_taken_for_blur(model, name, width, rng):
-    image = signal.fftconvolve(skimage.data.brick()[100:330, 150:400] / 255, gallery.PSFS[model](width), "valid")
+@pytest.mark.parametrize(("model", "name", "size"), [("moffat", "fwhm", 3.5), ("gaussian", "sigma", 2.0)])
+def test_the_knee_in_a_textures_spectrum_is_not_taken_for_blur(model, name, size, rng):
+    image = signal.fftconvolve(skimage.data.brick()[100:330, 150:400] / 255, gallery.PSFS[model](size), "valid")
     found = quietly(kp.estimate_psf, image + 0.002 * rng.standard_normal(image.shape), model)
-    assert 0.7 < found.parameters[name] / width < 1.3
+    assert 0.7 < found.parameters[name] / size < 1.3
 
 
 def test_no_psf_is_made_up(rng):
@@ -85,6 +86,14 @@ def test_deblur_names_the_factor_on_a_wrong_radius(rng):
     image = photograph(gallery.defocus(5), rng, (220, 250))
     assert scale_in(quietly(kp.deblur, image, gallery.defocus(7), full_output=True).notes) == pytest.approx(5 / 7, 0.05)
     assert not any("fit" in note for note in quietly(kp.deblur, image, gallery.defocus(5), full_output=True).notes)
+
+
+@pytest.mark.parametrize("psf", [gallery.defocus(5), gallery.shake(13, seed=2)])
+def test_the_right_psf_costs_no_fit_under_smooth_noise(psf, rng, monkeypatch):
+    monkeypatch.setattr(width, "best_scale", None)
+    image = signal.fftconvolve(gallery.landscape((220, 250), seed=9), psf, "valid")
+    image += 0.01 * ndimage.gaussian_filter(rng.standard_normal(image.shape), 0.7)
+    assert kp.deblur(image, psf, full_output=True).notes == ()
 
 
 def test_stars_under_a_psf_that_is_too_wide_are_no_hot_pixels(rng):

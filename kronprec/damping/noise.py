@@ -20,7 +20,7 @@ from kronprec.damping.periodogram import Periodogram
 from kronprec.damping.sky import Sky, towards
 from kronprec.damping.spectral_fits import BREAKS, NARROWER, WIDTHS, Fits
 
-#: What is in doubt: nothing; that the PSF fits; that the result beats the input; or only that nothing at all is amiss.
+#: What is in doubt: nothing; that the PSF fits; that the result beats the input; or only that its width is not amiss.
 Doubt = Literal["", "psf", "noise", "amiss"]
 
 #: The log odds against a grainy scene, a PSF that is too wide, and the first colour of noise; the step from one colour
@@ -34,7 +34,8 @@ _THIN = 5
 _UNEXPLAINED = 0.04
 #: Something is said if it is this probable that the PSF is too wide, or that the result is worse than the input.
 _WORRYING = 0.15
-#: Something is amiss if a fault cuts the cost to this share. The benchmark's clean captures stay above 0.96.
+#: The PSF's width may be amiss, either way, if a narrower one cuts the cost to this share. On seven captures, a wrong
+#: width gave at most 0.82, and the right one at least 0.89.
 _AMISS = 0.9
 #: An image that varies by less than this share of its mean is flat, and its spectrum is the transform's rounding.
 _ROUNDING = 1e-13
@@ -76,7 +77,7 @@ class Risks:
             return best, "psf"
         if best and worse > _WORRYING:
             return best, "noise"
-        return best, "amiss" if self.costs.min() < _AMISS * self.costs[: NARROWER.start].min() else ""
+        return best, "amiss" if self.costs[NARROWER].min() < _AMISS * self.costs[: NARROWER.start].min() else ""
 
 
 def temperature(least: float, odds: Any = ODDS) -> float:

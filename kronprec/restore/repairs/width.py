@@ -10,8 +10,8 @@ from kronprec.estimation.whittle import Whittle
 
 #: So many stars, wider than a defect's pixels, must be narrower than this share of the PSF.
 _STARS, _DEFECT, _NARROWER = 12, 1.3, 0.7
-#: A PSF has nulls if its transform falls below this share of its sum.
-_NULL = -0.02
+#: A PSF has nulls if its transform is real to within this share of its sum, and falls further than that below zero.
+_NULL = 0.02
 #: The fit takes at most so many pixels.
 _PIXELS = 2**18
 
@@ -34,7 +34,9 @@ def by_the_spectrum(pixels: NDArray, psf: NDArray, too_wide: bool) -> float | No
 
 
 def _has_nulls(psf: NDArray) -> bool:
+    """Tell whether it is like a defocus or a straight motion, whose size is often a guess. A shake is measured."""
     grid = fourier.fast_shape([2 * taps for taps in psf.shape])
     middle = [np.sum(psf * line) / psf.sum() for line in np.ix_(*map(range, psf.shape))]
     phase = sum(at * line for at, line in zip(middle, np.ix_(*fourier.frequencies(grid)), strict=True))
-    return bool((fourier.spectrum(psf, grid) * np.exp(1j * phase)).real.min() < _NULL * psf.sum())
+    H = fourier.spectrum(psf / psf.sum(), grid) * np.exp(1j * phase)
+    return bool(np.abs(H.imag).max() < _NULL < -H.real.min())
