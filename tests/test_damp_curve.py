@@ -88,3 +88,14 @@ def test_a_sky_that_grows_noisy_is_measured_and_the_named_option_quiets_it(rng):
     (note,) = [note for note in result.notes if "sky" in note]
     assert float(note.split()[5]) == pytest.approx(result.image[:35].std(), rel=0.3)
     assert quietly(kp.deblur, image, psf, bounds=(0, None))[:35].std() < 4
+
+
+@pytest.mark.parametrize("sky", ["sloping", "rounded"])
+def test_a_sky_with_no_structure_leaves_the_damp_to_its_sources(sky, rng):
+    psf, scene = gallery.gaussian(1.5), np.zeros((200, 240))
+    scene[tuple(rng.integers(20, 180, (2, 3)))] = 4000
+    light, noise = ndimage.convolve(scene, psf), rng.standard_normal(scene.shape)
+    flat, (rows, columns) = light + 0.3 * noise, np.indices(scene.shape)
+    b = flat + columns / 80 if sky == "sloping" else np.rint(light + 0.1 * noise + 2.5 + 0.3 * np.sin(rows / 25))
+    damps = [quietly(kp.deblur, image, psf, full_output=True).damp for image in (b, flat)]
+    assert damps[0] < 2 * damps[1]

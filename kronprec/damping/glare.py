@@ -61,10 +61,17 @@ def _participation(image: NDArray, middle: float) -> float:
 
 
 def _spreads(image: NDArray) -> tuple[float, float]:
-    """Return the spread of the blocks' lower quartiles, which stars leave alone, and the usual one within a block."""
+    """Return the spread of the blocks' lower quartiles, which stars leave alone, and the usual one within a block.
+
+    Neither a sloping sky nor a step of one grey level counts.
+    """
     sides = [size // _BLOCKS for size in image.shape]
     blocks = image[tuple(slice(_BLOCKS * side) for side in sides)].reshape(
         [n for side in sides for n in (_BLOCKS, side)]
     )
     low, high = np.quantile(blocks, [0.25, 0.75], axis=tuple(range(1, blocks.ndim, 2)))
-    return float(low.std()), float(np.median(high - low))
+    plane = np.column_stack([np.ones(low.size), *np.indices(low.shape).reshape(low.ndim, -1)])
+    relief = low.ravel() - plane @ np.linalg.lstsq(plane, low.ravel())[0]
+    steps = np.diff(np.unique(image[(slice(None, None, _REACH),) * image.ndim]))
+    rounding = float(steps.min()) / 2 if len(steps) else 0.0
+    return max(float(relief.std()) - rounding, 0.0), float(np.median(high - low))
