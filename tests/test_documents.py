@@ -44,3 +44,13 @@ def test_links_lead_somewhere():
     links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))]
     assert links
     assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_links_name_a_heading_that_exists():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+    links = [(page, *each) for page in PAGES for each in re.findall(r"\]\(([\w./-]*)#([^)]+)", page.read_text("utf-8"))]
+    assert links
+    assert [name for page, file, name in links if name not in anchors(page.parent / file if file else page)] == []

@@ -30,7 +30,7 @@ from kronprec.structure.normal import Normal
 
 #: The peaks of memory, in vectors as long as x, and as b or a blur's FFT. Measured by the benchmark ``memory``.
 _DIRECT_VECTORS, _PCGLS_VECTORS, _ADMM_VECTORS, _READING_VECTORS = (4, 4), (9, 8), (20, 14), (3, 3)
-_INTERIOR_VECTORS, _LBFGS_VECTORS, _INVERSE_VECTORS = (30, 4), (28, 13), (12, 6)
+_INTERIOR_VECTORS, _LBFGS_VECTORS, _INVERSE_VECTORS = (30, 4), (30, 14), (12, 6)
 _QUADRATIC = "it is for quadratic problems, with no bounds, prior or Poisson noise"
 _BOUNDED = "it is for bounds, with no prior or Poisson noise"
 
