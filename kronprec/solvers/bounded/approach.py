@@ -18,9 +18,9 @@ from kronprec.solvers.stopping import variation
 BOUNDED_XTOL = 0.02
 #: Each stretch of the iteration ends at this many times the count at which the last one did.
 _GROWTH = 1.12
-#: The moves are taken to shrink by a factor in this range. Of 200 seeded blurs, it left all within the goal; with 0.6
-#: as the first or 0.8 as the second, one or two ended up to 3.3% off.
-_FASTEST, _SLOWEST = 0.68, 0.9
+#: The moves are taken to shrink by a factor in this range. It is about the least that left 200 seeded blurs within the
+#: goal: with 0.6 as the first or 0.8 as the second, one or two ended up to 3.3% off.
+_FASTEST, _SLOWEST = 0.68, 0.82
 #: An unseen direction is taken to feel this share of the mean penalty, which is at least the second share of N's norm.
 #: With all of the mean, a photograph stopped 7% off in its margin.
 _SMOOTH, _LEAST = 0.25, 1e-8
