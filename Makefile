@@ -30,11 +30,10 @@ test-lowest:
 
 install-newest:
 	$(NEWEST) -m venv --clear $(VENV)-newest
-	$(VENV)-newest/bin/pip install --quiet --editable ".[dev,fft]"
+	$(VENV)-newest/bin/pip install --quiet --editable ".[dev]"
 
-# A new user has SciPy's FFT, so only the tests of ducc0 turn that on.
 test-newest: install-newest
-	KRONPREC_FFT=scipy $(VENV)-newest/bin/$(PYTEST) -m "not examples"
+	$(VENV)-newest/bin/$(PYTEST) -m "not examples"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -35,7 +35,6 @@ class Run:
         # Once it has freed a block this large, glibc keeps smaller ones instead of mapping them anew for each product.
         # That is the state of a long-running program, and it is worth a factor of two to PyLops' convolution.
         np.empty(30 * 2**20, np.uint8)
-        os.environ["KRONPREC_FFT"] = "scipy"  # The peers have no other.
 
     def pick(self, full: Any, quick: Any) -> Any:
         """Return the setting for this kind of run."""

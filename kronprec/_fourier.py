@@ -1,14 +1,7 @@
-"""Real FFTs taken one axis at a time, so that rows which are zero or cropped are never transformed.
+"""Real FFTs taken one axis at a time, so that rows which are zero or cropped are never transformed."""
 
-They are SciPy's, or ducc0's if that is installed and ``KRONPREC_FFT`` is not ``scipy``.
-"""
-
-import importlib.util
 import math
-import os
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,35 +19,18 @@ _EFFORT = 2
 _UNCACHED = 2**21
 
 
-@cache
-def _installed() -> Any:
-    return importlib.import_module("ducc0").fft if importlib.util.find_spec("ducc0") else None
-
-
-def _ducc(X: NDArray, types: str) -> Any:
-    """Return ducc0's transforms if they are to be used. They take only native arrays of these types."""
-    if _installed() is None or os.getenv("KRONPREC_FFT") == "scipy":
-        return None
-    return _installed() if X.dtype.char in types and X.dtype.isnative else None
-
-
 def halved(X: NDArray, threads: int = 1) -> NDArray:
     """Return the half spectrum along the last axis."""
-    ducc = _ducc(X, "fd")
-    return ducc.r2c(X, (X.ndim - 1,), nthreads=threads) if ducc else fft.rfft(X, workers=threads)
+    return fft.rfft(X, workers=threads)
 
 
 def unhalved(Z: NDArray, length: int, threads: int = 1) -> NDArray:
     """Invert `halved`."""
-    if ducc := _ducc(Z, "FD"):
-        return ducc.c2r(Z, (Z.ndim - 1,), length, forward=False, inorm=2, nthreads=threads)
     return fft.irfft(Z, length, workers=threads)
 
 
 def turned(Z: NDArray, axis: int, forward: bool, threads: int = 1) -> NDArray:
     """Return the complex transform along an axis, or its inverse, overwriting `Z`."""
-    if ducc := _ducc(Z, "FD"):
-        return ducc.c2c(Z, (axis % Z.ndim,), forward, inorm=2 * (not forward), out=Z, nthreads=threads)
     return (fft.fft if forward else fft.ifft)(Z, axis=axis, overwrite_x=True, workers=threads)
 
 

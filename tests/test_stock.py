@@ -94,18 +94,3 @@ def test_a_cubic_set_up_is_refused_by_name_and_declined_by_the_choice():
         kp.EdgePreconditioner(kp.BlurOperator(psf, (1024, 1024)), 0.02)
     frames = pylops.VStack([kp.BlurOperator(each, (200, 220), "unknown") for each in (psf, psf.T)])
     assert "too wide for the edges' set-up" in repr(kp.preconditioner(frames, 0.02))
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
-def test_ducc0_is_used_where_it_is_installed(rng, monkeypatch, boundary, dtype):
-    ducc0, calls = pytest.importorskip("ducc0", reason="the fft extra is not installed"), []
-    K = kp.BlurOperator(rng.random((4, 7)).astype(dtype), (19, 22), boundary)
-    x = rng.random(K.dims).astype(dtype)
-    monkeypatch.setattr(ducc0.fft, "c2c", counted(ducc0.fft.c2c, calls))
-    for library, count in ("scipy", 0), ("", 2):
-        monkeypatch.setenv("KRONPREC_FFT", library)
-        assert relative_error(K @ x, oracles.blur(x.real, K.psf.real, boundary)) < 20 * np.finfo(dtype).eps
-        assert min(len(calls), 2) == count
-    b = (K @ x).real
-    exact = oracles.tikhonov(oracles.blur_matrix(K.psf.real, b.shape, boundary), b.ravel(), K.dims, 0.5)
-    assert relative_error(kp.solve(K, b, 0.5).x, exact) < 1e-3

@@ -1,12 +1,9 @@
 """What the user had, beside the same with our preconditioner: the stock solvers, complex PSFs, and no structure."""
 
 import contextlib
-import importlib.util
-import os
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pylops
@@ -49,8 +46,6 @@ def main(run: Run) -> None:
     side = run.pick(512, 32)
     run.table(f"A Convolve2D at {side}² and damp 0.2, over the expert", [_brisk(run, name, side) for name in names])
     run.table("EdgePreconditioner for a wide PSF", list(_wide(*run.pick((191, 1024), (15, 48)))))
-    if importlib.util.find_spec("ducc0"):
-        run.table("With ducc0's FFT, over SciPy's", list(_with_ducc(run, side)))
 
 
 def _cell(run: Run, name: str, boundary: str, shape: tuple[int, int]) -> Row:
@@ -140,25 +135,3 @@ def _wide(taps: int, side: int) -> Iterator[Row]:
             yield {"psf": name, "seconds": timed(kp.EdgePreconditioner, kp.BlurOperator(psf, (side, side)), DAMP)[0]}
         except ValueError as error:
             yield {"psf": name, "refused": str(error)}
-
-
-def _with_ducc(run: Run, side: int) -> Iterator[Row]:
-    """Every other benchmark keeps us to SciPy's FFT, which is what the peers have."""
-    b, shake = gallery.landscape((side, side)), PSFS["shake"]
-    K, large = partial(kp.BlurOperator, shake, b.shape), np.tile(b, (4, 4))
-    for name, call in {
-        "solve, zero boundary": lambda: kp.solve(K(), b, DAMP),
-        "pcgls, unknown boundary": lambda: kp.pcgls(K("unknown"), b, kp.preconditioner(K("unknown"), DAMP)),
-        "solve, periodic": lambda: kp.solve(K("periodic"), b, DAMP),
-        "deblur": lambda: kp.deblur(b, shake),
-        "deblur, 16 times the pixels": lambda: kp.deblur(large, shake),
-        "deblur, x ≥ 0": lambda: kp.deblur(b - 0.3, shake, bounds=(0, None), damp=DAMP),
-        "deblur, tv": lambda: kp.deblur(b, shake, regularizer="tv", damp=1e-3),
-    }.items():
-
-        def using(library: str, call: Any = call) -> None:
-            with mock.patch.dict(os.environ, KRONPREC_FFT=library):
-                quietly(call)
-
-        seconds = run.race({library: partial(using, library) for library in ("scipy", "ducc0")}, 5, 2.0)
-        yield {"call": name, "ms": 1e3 * seconds["ducc0"], "speed-up": seconds["scipy"] / seconds["ducc0"]}
