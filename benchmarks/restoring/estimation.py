@@ -38,7 +38,7 @@ def main(run: Run) -> None:
         for at, scene in enumerate(scenes)
     ]
     run.table("Each case", cases, show=False)
-    rows = [_summary(model, [case for case in cases if case["model"] == model], run.pick(512, 64)) for model in MODELS]
+    rows = [_summary(model, [case for case in cases if case["model"] == model], run.pick(512, 160)) for model in MODELS]
     run.table("The loss in dB against `deblur` with the true PSF; a refusal leaves the input as it is", rows)
     run.draw(plots.bars({"mean loss": [row["mean loss"] for row in rows]}, list(MODELS), xlabel="dB"))
     fields = [_star_field(count, run.pick(384, 160), rng) for count in run.pick((30, 300), (30,))]
