@@ -19,16 +19,6 @@ _EFFORT = 2
 _UNCACHED = 2**21
 
 
-def halved(X: NDArray, threads: int = 1) -> NDArray:
-    """Return the half spectrum along the last axis."""
-    return fft.rfft(X, workers=threads)
-
-
-def unhalved(Z: NDArray, length: int, threads: int = 1) -> NDArray:
-    """Invert `halved`."""
-    return fft.irfft(Z, length, workers=threads)
-
-
 def turned(Z: NDArray, axis: int, forward: bool, threads: int = 1) -> NDArray:
     """Return the complex transform along an axis, or its inverse, overwriting `Z`."""
     return (fft.fft if forward else fft.ifft)(Z, axis=axis, overwrite_x=True, workers=threads)
@@ -102,7 +92,7 @@ def spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None) -> NDAr
         pad = pads[axis] if pads else zero_pad
         if pad is not zero_pad or X.shape[axis] != grid[axis]:
             X = pad(X, axis, grid[axis])
-        X = halved(X, threads) if axis == -1 else turned(X, axis, True, threads)
+        X = fft.rfft(X, workers=threads) if axis == -1 else turned(X, axis, True, threads)
     return X
 
 
@@ -110,7 +100,7 @@ def signal(Z: NDArray, grid: Shape, crops: Sequence[Crop | int]) -> NDArray:
     """Invert `spectrum`, overwriting `Z`. Each axis is cut by a function, or to a size."""
     threads = workers(_EFFORT * 2 * Z.size)
     for axis in range(-len(grid), 0):
-        Z = unhalved(Z, grid[-1], threads) if axis == -1 else turned(Z, axis, False, threads)
+        Z = fft.irfft(Z, grid[-1], workers=threads) if axis == -1 else turned(Z, axis, False, threads)
         Z = _cropped(Z, axis, crops[axis])
     return Z
 

@@ -4,10 +4,10 @@ import numpy as np
 import pylops
 import pytest
 import scipy.sparse as sp
-from scipy import optimize, special
+from scipy import ndimage, optimize, special
 
 import kronprec as kp
-from kronprec.solvers.bounded import compression, lbfgs
+from kronprec.solvers.bounded import compression, lbfgs, metric
 from tests.oracles import blur_matrix, penalty, relative_error
 
 
@@ -162,3 +162,36 @@ def test_counts_in_a_volume(rng, background):
     assert (result.plan.method, result.converged) == ("lbfgs", True)
     assert deviance(result.x)[0] < 1.01 * best.fun
     assert relative_error(result.x, best.x) < 0.02
+
+
+@pytest.mark.parametrize(("shape", "boundary"), [((16, 21), "unknown"), ((25, 22), "zero"), ((6, 9, 10), "reflexive")])
+def test_the_kronecker_basis_levels_the_strong_directions(rng, monkeypatch, shape, boundary):
+    psf = ndimage.gaussian_filter(rng.random((6, 9, 8)[-len(shape) :]) ** 4, 1.0, mode="constant")
+    K = kp.BlurOperator(psf / psf.sum(), shape, boundary)
+    A = blur_matrix(psf / psf.sum(), shape, boundary)
+    b = K @ (peaks(rng, K.dims) + ndimage.gaussian_filter(rng.standard_normal(K.dims), 2).clip(-0.02))
+    b += 0.003 * rng.standard_normal(shape)
+    exact = optimum(A, b, 0.01, K.dims, "gradient")
+
+    def steps_needed():
+        errors = []
+        options = {"regularizer": "gradient", "bounds": (0, None), "method": "lbfgs", "x0": np.zeros(K.dims)}
+        result = kp.solve(K, b, 0.01, callback=lambda x: errors.append(relative_error(x, exact)), **options)
+        assert result.converged
+        assert errors[-1] < 0.02
+        return np.argmax(np.array(errors) < 0.02)
+
+    levelled = steps_needed()
+    monkeypatch.setattr(metric, "_USEFUL", 0)
+    assert levelled < 0.8 * steps_needed()
+
+
+def test_a_margin_that_only_the_laplacian_holds(rng):
+    """It moves far more slowly than the rest, and so looks settled."""
+    psf = kp.gallery.gaussian(1.5, shape=(13, 14))
+    K = kp.BlurOperator(psf, (12, 15), "unknown")
+    b = K @ ndimage.gaussian_filter(rng.standard_normal(K.dims), 2).clip(-0.02) + 1e-3 * rng.standard_normal(K.dimsd)
+    exact = optimum(blur_matrix(psf, K.dimsd, "unknown"), b + 0.2, 0.01, K.dims, "laplacian")
+    result = kp.solve(K, b + 0.2, 0.01, regularizer="laplacian", bounds=(0, None), method="lbfgs")
+    assert result.converged
+    assert relative_error(result.x, exact) < 0.02

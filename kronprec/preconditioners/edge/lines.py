@@ -92,7 +92,7 @@ class Lines:
     def write(self, values: NDArray, total: Sum) -> None:
         """Add these lines to a sum."""
         if self.narrow:
-            total.add(self._outer(fourier.halved(values)))
+            total.add(self._outer(fourier.spectrum(values, values.shape[-1:])))
             return
         lines = np.moveaxis(total.pixels(), self.axis, 0)
         for place, part in (
@@ -111,7 +111,7 @@ class Lines:
             parts = np.vstack([self.inverse.real, self.inverse.imag])
             real, imaginary = np.split(thin_product(parts, Z.astype(field.dtype, copy=False)), 2)
             lines = real + 1j * imaginary
-        return fourier.unhalved(self._folded(lines), self.sides[0])
+        return fourier.signal(self._folded(lines), self.sides[:1], self.sides[:1])
 
     def filter(self, field: Field, product: Callable[[NDArray], NDArray], total: Sum) -> None:
         """Add these lines of a field to a sum, after a `product` on the stack of their spectra."""

@@ -21,7 +21,7 @@ from kronprec.preconditioners.base import IdentityPreconditioner
 from kronprec.solvers.admm.likelihood import Gaussian, Likelihood, Poisson
 from kronprec.solvers.admm.metric import Metric
 from kronprec.solvers.admm.splitting import Split, Splitting, weighted_square
-from kronprec.solvers.bounded.approach import BOUNDED_XTOL, Approach, curvatures
+from kronprec.solvers.bounded.approach import BOUNDED_XTOL, Approach, curvatures, margin_curvature
 from kronprec.solvers.plan import Plan, using
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result
@@ -179,7 +179,7 @@ class Admm:
 
     @cached_property
     def _weakest(self) -> float:
-        return curvatures(self.problem, self.top)[1]
+        return min(curvatures(self.problem, self.top)[1], margin_curvature(self.problem.N))
 
     def pace(self) -> float:
         """Return the share of its way that the weakest direction comes in an iteration, held back by the bounds' ρ."""

@@ -13,14 +13,14 @@ from kronprec._random import generator
 from kronprec._threads import inner, norm
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.stopping import variation
+from kronprec.structure.normal import Normal
 
 #: With bounds and no `rtol`, x is to be within this share of its variation.
 BOUNDED_XTOL = 0.02
 #: Each stretch of the iteration ends at this many times the count at which the last one did.
 _GROWTH = 1.12
-#: The moves are taken to shrink by a factor in this range. It is about the least that left 200 seeded blurs within the
-#: goal: with 0.6 as the first or 0.8 as the second, one or two ended up to 3.3% off.
-_FASTEST, _SLOWEST = 0.68, 0.82
+#: The moves are taken to shrink by this factor at least. It left 130 seeded blurs within the goal, and 0.82 did not.
+_SLOWEST = 0.9
 #: An unseen direction is taken to feel this share of the mean penalty, which is at least the second share of N's norm.
 #: With all of the mean, a photograph stopped 7% off in its margin.
 _SMOOTH, _LEAST = 0.25, 1e-8
@@ -36,6 +36,15 @@ def curvatures(problem: InverseProblem, top: float) -> tuple[float, float]:
     z = generator().standard_normal((1, *problem.N.dims), np.float32)
     mean = max(problem.N.damp**2 * inner(z, problem.N.penalty.gram(z)) / z.size, _LEAST * top)
     return mean, max(problem.N.floor, _SMOOTH * mean)
+
+
+def margin_curvature(N: Normal) -> float:
+    """Return the penalty's curvature along a wave that rises once across a blur's margin, where no data holds it."""
+    width = max(np.subtract(N.blurs[0].dims, N.blurs[0].dimsd)) if N.blurs and N.penalty.invariant else 0
+    if width <= 0:
+        return math.inf
+    frequency = np.array([np.pi / width / math.sqrt(len(N.dims))])
+    return N.damp**2 * float(np.max(N.penalty.symbol([frequency] * len(N.dims)))) or math.inf
 
 
 class Approach:
@@ -62,6 +71,6 @@ class Approach:
         if len(self._marks) == 2:
             self._moves.append(moved := norm(x - self._marks[0][1]) / spread(x))
             ratio = moved / self._moves[0] if len(self._moves) == 3 and self._moves[0] else 1.0
-            ratio = min(max(ratio, _FASTEST), _SLOWEST)
-            self.error = moved * max(ratio / (1 - ratio), 1 / pace)
+            ratio = min(ratio, _SLOWEST)
+            self.error = moved * max(ratio / (1 - ratio), 1 / pace if pace > 0 else math.inf) if moved else 0.0
         self._marks.append((iteration, x))

@@ -2,7 +2,7 @@
 
 The quasi-Newton direction is taken on the pixels that no bound holds. The step to its projection is feasible all along,
 so the line search on it needs no product. In the compact form of Byrd, Nocedal and Schnabel (1994) the inner products
-come in two batches, so a step passes over its vectors only four times, in blocks that stay in the cache.
+come in two batches, so a step passes over its vectors only five times, in blocks that stay in the cache.
 """
 
 import itertools
@@ -18,7 +18,8 @@ from kronprec._operator import product
 from kronprec._precision import single_suffices
 from kronprec._threads import each, inner, row_blocks
 from kronprec.solvers.admm.likelihood import Poisson
-from kronprec.solvers.bounded.approach import BOUNDED_XTOL, Approach, curvatures
+from kronprec.solvers.bounded.approach import BOUNDED_XTOL, Approach, curvatures, margin_curvature
+from kronprec.solvers.bounded.metric import Metric
 from kronprec.solvers.bounded.misfits import Counts, Squares, weighted
 from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, InverseProblem
@@ -28,8 +29,8 @@ from kronprec.structure.normal import Normal
 
 #: The pairs that are kept. On stacks and images, eight saved a tenth of the steps, and one cost up to half more.
 _PAIRS = 2
-#: The greatest curvature is taken over so many steps. A pixel that is seen less than this share starts at the mean.
-_RECENT, _FAINT = 20, 1e-4
+#: A pixel that is seen less than this share starts at the mean.
+_FAINT = 1e-4
 #: A pass does so much that it repays threads at this many times fewer entries than other work does.
 _EFFORT = 2
 
@@ -38,12 +39,12 @@ def run_lbfgs(problem: InverseProblem, controls: Controls, plan: Plan) -> Result
     """Iterate until x is within `BOUNDED_XTOL` of the optimum."""
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
     state, approach, history = Projected(problem, controls.x0), Approach(controls), []
+    weakest = state.weakest[0] if controls.settled else min(state.weakest)  # `deblur` drops the margin.
+    travels = [0.0]
     for iteration in itertools.count():
         if approach.due(iteration):
-            # Like CG, in k steps it resolves curvatures down to about the greatest over 2k².
-            # The counts' curvature spans decades, so for them that would ask for thousands of needless steps.
-            pace = math.inf if problem.poisson else 2 * (iteration**2 - approach.since**2) / state.condition
-            approach.update(iteration, state.x, pace)
+            # A direction with little curvature moves by its slope times the steps' strides.
+            approach.update(iteration, state.x, weakest * (travels[-1] - travels[approach.since]))
             if controls.progress and BOUNDED_XTOL < approach.error < 1:
                 controls.progress(math.log(approach.error) / math.log(BOUNDED_XTOL))
         history.append((state.data.size(), approach.error))
@@ -51,7 +52,7 @@ def run_lbfgs(problem: InverseProblem, controls: Controls, plan: Plan) -> Result
             controls.monitor(iteration, *history[-1])
         if approach.error <= BOUNDED_XTOL or iteration == maxiter:
             break
-        state.step()
+        travels.append(travels[-1] + state.step())
         if controls.callback:
             controls.callback(state.solution())
     reason: Reason = "rtol" if approach.error <= BOUNDED_XTOL else "maxiter"
@@ -80,6 +81,11 @@ def _misfit(problem: InverseProblem, dtype: Any) -> Squares:
     return Counts(Poisson(b, weights, background.reshape(shape) if np.ndim(background) else background))
 
 
+def _is_smoothing(N: Normal) -> bool:
+    """Tell whether K is made of blurs that are mostly positive."""
+    return bool(N.blurs) and all(blur.kernel.sum() > np.abs(blur.kernel).sum() / 2 for blur in N.blurs)
+
+
 class Projected:
     """The iterate x, the data term there, and the gradient."""
 
@@ -93,23 +99,22 @@ class Projected:
         #: The penalty's part of the gradient.
         self.pull = (N.damp**2 * N.penalty.gram(self.x[None])[0]).astype(dtype, copy=False)
         self.gradient = self._back(self.data.slopes()) + self.pull
-        typical, least = curvatures(problem, float(seen.max()))
-        self._condition = 1 + float(seen.max()) / least
-        #: A diagonal near N's row sums, inverted. It gives the margin's barely seen pixels their long steps.
-        self.scales = 1 / (seen + dtype(2 * typical))
+        top = float(seen.max())
+        typical, least = curvatures(problem, top)
+        blur = N.blurs[0] if len(N.blurs) == 1 and _is_smoothing(N) and N.blurs[0].dims == N.dims else None
+        # The row sums give the margin's barely seen pixels their long steps.
+        self.metric = Metric.of(1 / (seen + dtype(2 * typical)), blur, 2 * typical / top)
+        #: About the least curvature in that metric: among the pixels that are seen, and in the margin.
+        self.weakest = least / (top + least), self.metric.level * margin_curvature(N) / (2 * typical)
         #: The last steps s, the changes y in the gradient, and the upper triangle of their products ``sᵀy``.
         self.steps, self.changes = deque[NDArray](maxlen=_PAIRS), deque[NDArray](maxlen=_PAIRS)
         self.products = np.empty((0, 0))
         #: 1 where no bound holds the pixel, and otherwise 0.
         self.free = np.empty_like(self.x)
-        #: The inverse curvatures of the last steps, in those scales.
-        self.gammas = deque([1.0], maxlen=_RECENT)
-
-    @property
-    def condition(self) -> float:
-        """Roughly that of N on the free pixels, where its greatest curvature is the less the sparser they are."""
-        share = np.count_nonzero(self.bounds.free(self.x, self.gradient)) / self.x.size
-        return self._condition * min(max(1 / min(self.gammas), share), 1.0) or 1.0
+        #: The last step's inverse curvature, in that metric.
+        self.gamma = 1 / self.metric.level
+        #: How far each of the last steps would have gone down a unit slope that has no curvature.
+        self.strides = deque[float](maxlen=_PAIRS)
 
     def _sketch(self, seen: NDArray) -> NDArray:
         """Return the mean of the data that each pixel reaches. From zero, the margin would take most of the steps."""
@@ -117,19 +122,21 @@ class Projected:
         return (back + faint * back.sum() / seen.sum()) / (seen + faint)
 
     def _row_sums(self, N: Normal, dtype: Any) -> NDArray:
-        if N.blurs and all(blur.kernel.sum() > np.abs(blur.kernel).sum() / 2 for blur in N.blurs):
+        if _is_smoothing(N):
             return np.abs(self._back(weighted(self.data.curvatures, product(N.K, np.ones(N.dims, dtype)))))
         return np.full(N.dims, N.norm**2 * np.max(self.data.curvatures), dtype)
 
-    def step(self) -> None:
-        step, slope = self._direction()
-        if not slope < 0:  # The projection has spoilt it.
+    def step(self) -> float:
+        """Take one, and return its stride."""
+        step, slope, stride = self._direction(self.metric)
+        if not slope < 0:  # The projection has spoilt it, which it cannot do to a diagonal metric.
             self.steps.clear()
             self.changes.clear()
-            self.products = np.empty((0, 0))
-            step, slope = self._direction()
+            self.strides.clear()
+            self.products, self.gamma = np.empty((0, 0)), self.gamma * self.metric.level
+            step, slope, stride = self._direction(Metric(self.metric.roots))
         if not slope < 0:
-            return
+            return 0.0
         smoothed = self.N.penalty.gram(step[None])[0]
         stiffness = self.N.damp**2 * inner(step, smoothed)
         length, curvature = self.data.advance(product(self.N.K, step), slope, stiffness)
@@ -137,6 +144,7 @@ class Projected:
             raise ValueError("A returned NaN or infinity; check its entries and its scale.")
         change, back = self.gradient, self._back(self.data.slopes())
         self.gradient = back
+        scaled = np.empty_like(change)
 
         def advance(rows: slice) -> list[float]:
             s, y, gradient = step[rows], change[rows], back[rows]
@@ -146,32 +154,43 @@ class Projected:
             gradient += self.pull[rows]
             np.subtract(gradient, y, out=y)
             y *= self.free[rows]
-            return [inner(y, self.scales[rows] * y), *(inner(earlier[rows], y) for earlier in self.steps)]
+            z = np.multiply(y, self.metric.roots[rows], out=scaled[rows])
+            return [inner(z, z), *(inner(earlier[rows], y) for earlier in self.steps)]
 
         size, *overlaps = self._summed(advance)
+        size += self.metric.form(scaled)
         if curvature > 0 and size > 0:
+            self.strides.append(length * stride)
             self.steps.append(step)
             self.changes.append(change)
             products = np.diag([*overlaps, length**2 * curvature])
             products[:-1, -1], products[:-1, :-1] = overlaps, self.products
             self.products = products[-_PAIRS:, -_PAIRS:]
-            self.gammas.append(length**2 * curvature / size)
+            self.gamma = length**2 * curvature / size
+        return length * stride
 
-    def _direction(self) -> tuple[NDArray, float]:
-        """Return the way from x to the projection of the quasi-Newton point, and the slope along it."""
-        step, gamma = np.empty_like(self.x), self.gammas[-1]
+    def _direction(self, metric: Metric) -> tuple[NDArray, float, float]:
+        """Return the way from x to the projection of the quasi-Newton point, the slope along it, and its stride."""
+        step, gamma = np.empty_like(self.x), self.gamma
 
         def restrict(rows: slice) -> list[float]:
             self.free[rows] = self.bounds.free(self.x[rows], self.gradient[rows], rows)
             q = np.multiply(self.gradient[rows], self.free[rows], out=step[rows])
             return [inner(s[rows], q) for s in self.steps]
 
-        def scale(rows: slice) -> list[float]:
+        def reduce(rows: slice) -> None:
             q = step[rows]
             for y, share in zip(self.changes, shares.tolist(), strict=True):
                 q -= share * y[rows]
-            q *= self.scales[rows]
+            q *= metric.roots[rows]
             q *= self.free[rows]
+
+        def scale(rows: slice) -> list[float]:
+            q = step[rows]
+            if levelling is not None:
+                q += levelling[rows]
+                q *= self.free[rows]
+            q *= metric.roots[rows]
             return [inner(y[rows], q) for y in self.changes]
 
         def project(rows: slice) -> list[float]:
@@ -186,8 +205,10 @@ class Projected:
             return [inner(q, self.gradient[rows])]
 
         shares = np.linalg.solve(self.products, self._summed(restrict))
+        each(reduce, row_blocks(step), _EFFORT * step.size)
+        levelling = metric.correction(step)
         corrections = np.linalg.solve(self.products.T, self.products.diagonal() * shares - gamma * self._summed(scale))
-        return step, float(self._summed(project)[0])
+        return step, float(self._summed(project)[0]), gamma - float(corrections @ self.strides)
 
     def _summed(self, function: Callable[[slice], list[float]]) -> NDArray:
         """Call it on each block of rows, and add up its inner products."""
