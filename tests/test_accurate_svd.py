@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import kronprec as kp
 from benchmarks.harness import quietly
 from kronprec import _memory, gallery
-from kronprec.svd import accurate
-from tests.oracles import matrix_of, relative_error
+from kronprec.svd import accurate, lanczos
+from tests.oracles import blur_matrix, matrix_of, relative_error
 
 SHAPE = (27, 32)
 
@@ -160,3 +160,18 @@ def test_vectors_that_would_not_fit_are_refused(monkeypatch):
 def test_bad_input_is_named(dtype, options, message):
     with pytest.raises(ValueError, match=message):
         quietly(kp.approximate_svd, blur(np.ones((2, 3), dtype)), 4, **options)
+
+
+def test_lanczos_starts_from_a_good_guess_and_finds_what_it_lacks(monkeypatch):
+    psf = kp.gallery.gaussian(1.5, aspect=0.6, angle=20, shape=(6, 7))
+    K, sizes, gram = kp.BlurOperator(psf, (26, 31)), [], lanczos.gram
+    U, s, Vh = np.linalg.svd(blur_matrix(psf, (26, 31), "zero"))
+    monkeypatch.setattr(lanczos, "gram", lambda K, rows: sizes.append(len(rows)) or gram(K, rows))
+    products = []
+    for kept, error in (np.arange(40), 1.0), (np.arange(40), 1e-6), (np.delete(np.arange(41), 7), 1e-6):
+        guess = accurate._explicit(K, U.T[kept], s[kept], Vh[kept], "a test")
+        guess.error = error
+        sizes.clear()
+        assert_allclose(np.sqrt(lanczos.block_lanczos(K, 40, 1e-8, 600, guess).values), s[:40], rtol=1e-8)
+        products.append(sum(sizes))
+    assert products[1] < products[0]

@@ -1,6 +1,5 @@
 """Singular triplets to a tolerance: from a larger corner while that suffices, and otherwise by iteration."""
 
-import itertools
 import math
 import warnings
 from collections.abc import Iterator
@@ -47,8 +46,11 @@ def accurate_svd(K: Operator, structured: Structured | None, rank: int, rtol: fl
         and math.prod(K.shape) < 2**26
     ):
         return _dense(K, rank)
-    corners = () if structured is None else _corners(K, structured, rank, rtol)
-    for svd in itertools.chain(corners, _iterated(K, rank, rtol)):
+    corner = None
+    for corner in () if structured is None else _corners(K, structured, rank, rtol):
+        if corner.error <= _SAFE * rtol:
+            return corner
+    for svd in _iterated(K, rank, rtol, corner):
         if svd.error <= _SAFE * rtol:
             return svd
     if svd.error > rtol:
@@ -91,7 +93,7 @@ def _corners(K: Operator, structured: Structured, rank: int, rtol: float) -> Ite
         width *= 2
 
 
-def _iterated(K: Operator, rank: int, rtol: float) -> Iterator[ApproximateSVD]:
+def _iterated(K: Operator, rank: int, rtol: float, corner: ApproximateSVD | None) -> Iterator[ApproximateSVD]:
     """Yield the result of Lanczos's method. It can miss copies of a value and stall, so subspace iteration follows."""
     dtype, steps = np.result_type(K.dtype, np.float64), min(4 * rank + 200, *K.shape)
     check_room(
@@ -101,7 +103,7 @@ def _iterated(K: Operator, rank: int, rtol: float) -> Iterator[ApproximateSVD]:
     if (top := flat_top(K, rank, rtol)) is not None:
         yield _projected(K, top, "a filter on its flat top")
         found = top
-    elif ritz := block_lanczos(K, rank, _SAFE * rtol, steps):
+    elif ritz := block_lanczos(K, rank, _SAFE * rtol, steps, corner):
         s, found = np.sqrt(ritz.values), ritz.vectors
         svd = _explicit(K, _images(K, found) / s[:, None], s, found, "block Lanczos")
         svd.error = max(ritz.error, missed_error(K, s, svd.V, ritz.error) if ritz.crowded else 0.0)

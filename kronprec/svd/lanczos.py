@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from kronprec._operator import Operator
 from kronprec._random import generator
 from kronprec.svd.accuracy import gram, quadrature
+from kronprec.svd.operators import ApproximateSVD
 
 #: The vectors in a block. More take fewer passes but a larger basis; 8 was faster than 4 and 16.
 _BLOCK = 8
@@ -39,10 +40,10 @@ class Ritz(NamedTuple):
     crowded: bool
 
 
-def block_lanczos(K: Operator, rank: int, rtol: float, most: int) -> Ritz | None:
+def block_lanczos(K: Operator, rank: int, rtol: float, most: int, guess: ApproximateSVD | None = None) -> Ritz | None:
     """Return the leading pairs from a basis of at most `most` vectors; or None if the space or the digits run out."""
     due, goal = 1.5 * rank, min(rtol, _SETTLED)
-    for basis, T, coupling in _blocks(K, most):
+    for basis, T, coupling in _blocks(K, _start(K, guess), most):
         last = len(basis) + 2 * _BLOCK > most
         if len(basis) < max(due * (not last), rank):
             continue
@@ -60,14 +61,26 @@ def block_lanczos(K: Operator, rank: int, rtol: float, most: int) -> Ritz | None
     return None
 
 
-def _blocks(K: Operator, most: int) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
+def _start(K: Operator, guess: ApproximateSVD | None) -> NDArray:
+    """Return random rows that lean towards a guess's vectors.
+
+    The rest of the space keeps a share as large as those vectors' own error, so that what the guess lacks still shows.
+    """
+    rng = generator(3)
+    rows = rng.standard_normal((_BLOCK, K.shape[1]))
+    if guess is None or guess.error > _SETTLED:
+        return rows
+    return math.sqrt(guess.error) * rows + guess.V.apply_flat(rng.standard_normal((_BLOCK, len(guess.s))))
+
+
+def _blocks(K: Operator, start: NDArray, most: int) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
     """Yield the basis, the lower triangle of KᴴK on it, and what couples its last block to the next.
 
     As in Simon's method (1984) it is orthogonalised only as needed. One random sum of its vectors tells when.
     """
     rng, dtype = generator(), np.result_type(K.dtype, np.float64)
     basis, T, sketch = np.empty((most, K.shape[1]), dtype), np.zeros((most, most), dtype), np.zeros(K.shape[1], dtype)
-    basis[:_BLOCK] = rng.standard_normal((_BLOCK, K.shape[1]))
+    basis[:_BLOCK] = start
     _orthonormalize(basis[:_BLOCK])
     for stop in range(_BLOCK, most - _BLOCK + 1, _BLOCK):
         own, recent = slice(stop - _BLOCK, stop), slice(max(stop - 2 * _BLOCK, 0), stop)

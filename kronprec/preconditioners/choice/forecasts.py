@@ -50,7 +50,7 @@ _STEEP_PENALTY = 1.5
 #: hold a quarter as many, or as many as the image.
 _MOST_ENTRIES = 2**24
 #: How much dearer P and Pᴴ are under `lsqr` than M is under `pcgls`. Rounded from the benchmark ``stock``'s problems.
-_STOCK_COSTS = {"circulant": 2.7, "cosine": 2.2, "kronecker": 1.6, "columns": 1.6}
+_STOCK_COSTS = {"circulant": 2.7, "cosine": 2.2, "kronecker": 1.6, "columns": 1.6, "edge": 1.2}
 #: After this many steps of GMRES, orthogonalising costs as much as the step itself.
 _LONG = 250
 
