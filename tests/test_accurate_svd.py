@@ -165,6 +165,7 @@ def test_bad_input_is_named(dtype, options, message):
 def test_lanczos_starts_from_a_good_guess_and_finds_what_it_lacks(monkeypatch):
     psf = kp.gallery.gaussian(1.5, aspect=0.6, angle=20, shape=(6, 7))
     K, sizes, gram = kp.BlurOperator(psf, (26, 31)), [], lanczos.gram
+    monkeypatch.setattr(lanczos, "_TEST_COST", 0)  # So that it stops as soon as it can.
     U, s, Vh = np.linalg.svd(blur_matrix(psf, (26, 31), "zero"))
     monkeypatch.setattr(lanczos, "gram", lambda K, rows: sizes.append(len(rows)) or gram(K, rows))
     products = []

@@ -1,5 +1,6 @@
 """A problem in a basis that nearly diagonalises it."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -73,7 +74,7 @@ class FourierBasis:
         # The rules fit the few planes that were measured, and were found to ask for half the damp that restores them.
         least = damp * L.scale * (2 if self.data.thin else 1)
         raised, doubt = noise.guard(self.data, penalty, least, variance, Sky.of(self.frame))
-        return (raised / L.scale if raised > 1.001 * damp * L.scale else damp), doubt
+        return (damp if math.isclose(raised, damp * L.scale) else raised / L.scale), doubt
 
 
 class FirstTermBasis:

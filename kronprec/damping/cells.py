@@ -7,13 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec import _fourier as fourier
-from kronprec.damping.periodogram import Periodogram
+from kronprec.damping.periodogram import ROUNDING, Periodogram
 from kronprec.kronecker.products import outer
 
 #: A cell's width in `position`, and in log |H|².
 _RING, _SHELL = 0.15, 0.6
-#: |H|² below this share of its peak is rounding.
-_FAINTEST = 1e-14
 #: The scene's strength is measured in this many directions of an image, where the blur passes this share.
 _SECTORS, _CLEAR = 16, 0.1
 #: A blur is sharp if it passes this share of the power beyond this frequency.
@@ -53,7 +51,7 @@ class Cells:
         angles, top = fourier.frequencies(data.grid), data.power.max()
         radius = np.sqrt(outer([f**2 for f in angles], np.add)).ravel()[1:]
         counts, penalty = (np.broadcast_to(array, data.power.shape).ravel()[1:] for array in (data.counts, penalty))
-        power, smeared = (np.maximum(array.ravel()[1:] / top, _FAINTEST) for array in (data.power, data.smeared))
+        power, smeared = (np.maximum(array.ravel()[1:] / top, ROUNDING) for array in (data.power, data.smeared))
         rings = ((position(radius) - position(radius.min())) / _RING).astype(np.intp)
         shells = (np.log(power) / -_SHELL).astype(np.intp)
         cells = rings * (shells.max() + 1) + shells
@@ -71,7 +69,7 @@ class Cells:
             rows.append(
                 (
                     mean(arrays[0]) / top,
-                    mean(arrays[1]) / top + _FAINTEST,
+                    mean(arrays[1]) / top + ROUNDING,
                     mean(arrays[2]) / top,
                     mean(data.H[stretched].real) / top**0.5,
                 )

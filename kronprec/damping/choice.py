@@ -24,6 +24,8 @@ from kronprec.solvers.problem import Controls, InverseProblem
 _MEASURED = 0.8
 #: A damp explains nothing if it leaves all but this share of the data's energy.
 _NOTHING = 0.05
+#: The pixels round a source are so many a side.
+_ROUND = 7
 UNEXPLAINED = (
     "The damp that was chosen takes all of the data for noise, so the result is close to zero. If there is a signal, "
     "check the model, or pass damp; for exact data and a square system, pass 0."
@@ -111,4 +113,4 @@ def _held_share(problem: InverseProblem) -> float:
     x = minimize(quadratic, Controls(rtol=1e-3, maxiter=30)).x[0].real
     inside = problem.bounds.confine(x.copy())
     energy = np.square(inside - np.median(inside), dtype=np.float64)
-    return float(np.sum(ndimage.uniform_filter(1.0 * (inside != x), 7) * energy) / (energy.sum() or 1.0))
+    return float(np.sum(ndimage.uniform_filter(1.0 * (inside != x), _ROUND) * energy) / (energy.sum() or 1.0))

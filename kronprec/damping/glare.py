@@ -41,7 +41,9 @@ def glare(image: NDArray, psf: NDArray, sky: float | None = None) -> Glare | Non
     smooth = ndimage.uniform_filter(image - middle, _REACH, np.float64)
     usual, bright = np.quantile(smooth, [0.5, _MOST])
     sources = ndimage.maximum_filter(smooth > 2 * bright, _REACH)
-    (between, within), spilt = _spreads(image), _spreads(signal.fftconvolve(sources * smooth, psf, "same"))[0]
+    between, within = _spreads(image)
+    between = max(between - _grey_step(image) / 2, 0.0)
+    spilt = _spreads(signal.fftconvolve(sources * smooth, psf, "same"))[0]
     structure = below(_STRUCTURE * within, between) * below(spilt, _SPILT * between * abs(psf.sum()))
     diffuse = 0.0 if sky is None else below(_DIFFUSE * max(middle + bright, sky), middle + usual)
     weight = few * max(structure, diffuse)
@@ -63,7 +65,7 @@ def _participation(image: NDArray, middle: float) -> float:
 def _spreads(image: NDArray) -> tuple[float, float]:
     """Return the spread of the blocks' lower quartiles, which stars leave alone, and the usual one within a block.
 
-    Neither a sloping sky nor a step of one grey level counts.
+    A sloping sky does not count.
     """
     sides = [size // _BLOCKS for size in image.shape]
     blocks = image[tuple(slice(_BLOCKS * side) for side in sides)].reshape(
@@ -72,6 +74,10 @@ def _spreads(image: NDArray) -> tuple[float, float]:
     low, high = np.quantile(blocks, [0.25, 0.75], axis=tuple(range(1, blocks.ndim, 2)))
     plane = np.column_stack([np.ones(low.size), *np.indices(low.shape).reshape(low.ndim, -1)])
     relief = low.ravel() - plane @ np.linalg.lstsq(plane, low.ravel())[0]
+    return float(relief.std()), float(np.median(high - low))
+
+
+def _grey_step(image: NDArray) -> float:
+    """Return the least difference between two values. Blocks that differ by no more show no structure."""
     steps = np.diff(np.unique(image[(slice(None, None, _REACH),) * image.ndim]))
-    rounding = float(steps.min()) / 2 if len(steps) else 0.0
-    return max(float(relief.std()) - rounding, 0.0), float(np.median(high - low))
+    return float(steps.min()) if len(steps) else 0.0

@@ -16,20 +16,19 @@ from numpy.typing import NDArray
 from scipy import special
 
 from kronprec.damping.cells import Cells
-from kronprec.damping.periodogram import Periodogram
+from kronprec.damping.periodogram import FEWEST, ROUNDING, Periodogram
 from kronprec.damping.sky import Sky, towards
 from kronprec.damping.spectral_fits import BREAKS, NARROWER, WIDTHS, Fits
+from kronprec.damping.spectrum import MOST, SCANNED
 
 #: What is in doubt: nothing; that the PSF fits; that the result beats the input; or only that its width is not amiss.
 Doubt = Literal["", "psf", "noise", "amiss"]
 
-#: The log odds against a grainy scene, a PSF that is too wide, and the first colour of noise; the step from one colour
-#: to the next; and the temperature that makes up for cells that are not independent, as the logarithms of its constant
-#: part and of its share of the least cost. They come from a fit on half of the scenes, as
-#: the benchmark ``damps`` makes it, and were then moved by hand until the captures in the tests held.
-ODDS = (-1.4, 1.1, 3.2, -1.0, 1.8, -4.0)
-#: In a stack that is thinner than its PSF, the window's leakage mimics each fault, which adds these odds against it.
-_THIN = 5
+#: The log odds against a PSF that is too wide, and against the first colour of noise; the step from one colour to the
+#: next; and the temperature that makes up for cells that are not independent, as the logarithms of its constant part
+#: and of its share of the least cost. They come from the fit of the benchmark ``damps``, and were then moved by hand:
+#: the fit alone takes fine print for noise.
+ODDS = (2.5, 4.6, -1.0, 1.8, -4.0)
 #: This share of the energy that a fit leaves unexplained is counted as noise. Set by hand.
 _UNEXPLAINED = 0.04
 #: Something is said if it is this probable that the PSF is too wide, or that the result is worse than the input.
@@ -37,15 +36,9 @@ _WORRYING = 0.15
 #: The PSF's width may be amiss, either way, if a narrower one cuts the cost to this share. On seven captures, a wrong
 #: width gave at most 0.82, and the right one at least 0.89.
 _AMISS = 0.9
-#: An image that varies by less than this share of its mean is flat, and its spectrum is the transform's rounding.
-_ROUNDING = 1e-13
-#: Fewer samples than this do not reach the knots of a fit.
-_FEWEST = 32
 #: On a resampled sky the bright sources would ask for almost no damp, and the faint ones would drown. So white noise
 #: may grow at most this much there, over the weight of that finding. Correlated noise grows by a third more.
 _SKY_GROWTH = 2.0
-#: The greatest damp that is tried, as a multiple of ‖K‖, and how many are.
-_MOST, _TRIED = 3.0, 40
 
 
 @dataclass(frozen=True)
@@ -58,7 +51,7 @@ class Risks:
 
     @classmethod
     def of(cls, cells: Cells, least: float, variance: float) -> "Risks":
-        damps, fits = np.geomspace(least, max(_MOST, least), _TRIED), Fits.of(cells, variance)
+        damps, fits = np.geomspace(least, max(MOST, least), SCANNED), Fits.of(cells, variance)
         inverse = 1 / (cells.power[0] + damps[:, None] ** 2 * cells.penalty)
         scene, rows = cells.counts * fits.scene, fits.rows
         noise = cells.counts * (fits.noise + _UNEXPLAINED * np.maximum(cells.energy - fits.model, 0))
@@ -66,7 +59,7 @@ class Risks:
         data, total = scene * cells.power[rows] + noise, scene.sum(axis=1, keepdims=True)
         restored = data @ (cells.power[0] * inverse**2).T - 2 * (scene * cells.overlap[rows]) @ inverse.T + total
         given = np.sum(data - 2 * scene * cells.passed[rows], axis=1, keepdims=True) + total
-        return cls(damps, fits.costs, restored / np.maximum(given, _ROUNDING * total))
+        return cls(damps, fits.costs, restored / np.maximum(given, ROUNDING * total))
 
     def decide(self, odds: Any = ODDS) -> tuple[int, Doubt]:
         """Return the index of the best damp, and what is to be said of it."""
@@ -87,8 +80,8 @@ def temperature(least: float, odds: Any = ODDS) -> float:
 
 def _chances(costs: NDArray, odds: Any) -> NDArray:
     """Return each hypothesis's probability."""
-    grainy, narrower, coloured, step, *_ = odds
-    against = np.concatenate([[0, grainy], [narrower] * len(WIDTHS), coloured + step * np.arange(len(BREAKS))])
+    narrower, coloured, step, *_ = odds
+    against = np.concatenate([[0, 0], [narrower] * len(WIDTHS), coloured + step * np.arange(len(BREAKS))])
     chances = special.softmax(-against - costs / temperature(costs.min(), odds))
     # The PSF is the user's word, so it is doubted only by as much as another fits better.
     chances[NARROWER] *= np.maximum(1 - costs[NARROWER] / costs[: NARROWER.start].min(), 0)
@@ -97,7 +90,7 @@ def _chances(costs: NDArray, odds: Any) -> NDArray:
 
 def spectrum(data: Periodogram, variance: float) -> tuple[NDArray, NDArray]:
     """Return rising frequencies, and the noise's variance at each. `variance` is what it would be if it were white."""
-    if math.prod(data.grid) < _FEWEST or not variance > _ROUNDING**2:
+    if math.prod(data.grid) < FEWEST or not variance > ROUNDING**2:
         return np.zeros(1), np.array([variance])
     cells = Cells.pool(data, 1.0, WIDTHS)
     fits, order = Fits.of(cells, variance), np.argsort(cells.radius)
@@ -107,16 +100,15 @@ def spectrum(data: Periodogram, variance: float) -> tuple[NDArray, NDArray]:
 def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sky) -> tuple[float, Doubt]:
     """Return `damp`, which suits white noise of this `variance`, raised as far as the data asks; and any doubt."""
     energies = data.energies.ravel()
-    flat = energies[1:].sum() <= _ROUNDING**2 * energies[0]
-    if flat or math.prod(data.grid) < _FEWEST or not variance > 0:
+    flat = energies[1:].sum() <= ROUNDING**2 * energies[0]
+    if flat or math.prod(data.grid) < FEWEST or not variance > 0:
         return damp, ""
     cells, norm = Cells.pool(data, penalty, WIDTHS), math.sqrt(data.power.max())
     risks = Risks.of(cells, damp / norm, variance)
-    grainy, narrower, coloured, *rest = ODDS
-    best, doubt = risks.decide((grainy, narrower + _THIN, coloured + _THIN, *rest) if data.thin else ODDS)
+    best, doubt = risks.decide()
     raised = norm * float(risks.damps[best])
     if cells.sharp:  # A fit would take the stars' light at the highest frequencies for noise.
         return towards(raised, damp, sky.starry), doubt if sky.starry < 0.5 else ""
     growth = cells.power[0] / (cells.power[0] + risks.damps[:, None] ** 2 * cells.penalty) ** 2 @ cells.counts
-    allowed = _SKY_GROWTH**2 * cells.counts.sum() / max(sky.correlated, _ROUNDING) ** 2
+    allowed = _SKY_GROWTH**2 * cells.counts.sum() / max(sky.correlated, ROUNDING) ** 2
     return max(raised, norm * float(np.interp(-allowed, -growth, risks.damps))), doubt

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 from scipy.signal.windows import tukey
 
 from kronprec import _fourier as fourier
@@ -18,6 +19,10 @@ from kronprec.kronecker.products import outer
 _TAPER = 0.5
 #: About this many frequencies are sampled, however large the image. That fixes the noise level to 1%.
 _SAMPLED = 42_000
+#: Fewer samples than this show nothing of the noise: in all, and along each side of an image's sky.
+FEWEST = 32
+#: This share of a transform's peak is its rounding.
+ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -77,10 +82,8 @@ class Periodogram:
 
 
 def _overlaps(taper: NDArray, reach: int) -> NDArray:
-    """Return the window's autocorrelation at the lags up to `reach`. A long one is sampled."""
-    step = 1 + len(taper) // 2048
-    full = np.correlate(taper[::step], taper[::step], "full")[len(taper[::step]) - 1 :]
-    return np.interp(np.abs(np.arange(-reach, reach + 1)) / step, range(len(full)), full / full[0])
+    """Return the window's autocorrelation at the lags up to `reach`."""
+    return np.correlate(np.pad(taper, reach), taper, "valid") / len(taper)
 
 
 def _sampled_grid(shape: Shape, most: int) -> Shape:
@@ -89,9 +92,7 @@ def _sampled_grid(shape: Shape, most: int) -> Shape:
         return shape
     sizes = sorted(shape)
     longest = max((most / math.prod(sizes[:short])) ** (1 / (len(sizes) - short)) for short in range(len(sizes)))
-    return tuple(
-        size if size <= longest else min(size, fourier.fast_length(int(0.95 * longest), last=True)) for size in shape
-    )
+    return tuple(size if size <= longest else min(size, fft.prev_fast_len(int(longest), real=True)) for size in shape)
 
 
 def _fold(X: NDArray, taper: NDArray, axis: int, length: int) -> NDArray:

@@ -5,19 +5,18 @@ discrepancy principle, Hansen (1992) for the L-curve, and Mallows (1973) for the
 """
 
 import warnings
+from collections.abc import Callable
 from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec.damping.spectrum import MOST, Filtered, Spectrum
+from kronprec.damping.spectrum import MOST, SCANNED, Filtered, Spectrum
 
 Rule = Literal["robust-gcv", "gcv", "discrepancy", "l-curve"]
 RULES: tuple[Rule, ...] = get_args(Rule)
 #: Below this share of ‖K‖, a damp takes the data for exact.
 LEAST_DAMP = 1e-4
-#: So many damps are tried in one scan.
-_SCANNED = 65
 #: Where noise shows in the data, robust GCV chooses less than this multiple of the plain rule's damp.
 _ROBUST_REACH = 3.0
 #: The relative error to expect of a measured PSF.
@@ -44,9 +43,9 @@ def _safe_floor(spectrum: Spectrum, robust: float) -> float:
 def robust_gcv(curves: Spectrum) -> tuple[float, float]:
     """Return the choice of robust GCV, held near that of the plain rule, and the noise's variance."""
     damp, plain = damp_by_rule(curves, "robust-gcv"), damp_by_rule(curves, "gcv")
-    return max(plain, _safe_floor(curves, damp)) if damp > _ROBUST_REACH * plain else damp, noise_variance(
-        curves, plain
-    )
+    if damp > _ROBUST_REACH * plain:
+        damp = max(plain, _safe_floor(curves, damp))
+    return damp, noise_variance(curves, plain)
 
 
 def picard(plain: Spectrum, damp: float) -> float:
@@ -57,7 +56,7 @@ def picard(plain: Spectrum, damp: float) -> float:
     """
     if damp >= LEAST_DAMP * plain.norm:
         return damp
-    damps = np.geomspace(_ROBUST_REACH * _MODEL_ERROR * plain.norm, damp, _SCANNED)
+    damps = np.geomspace(_ROBUST_REACH * _MODEL_ERROR * plain.norm, damp, SCANNED)
     filtered = plain.filters(damps)
     means = filtered.norms / np.maximum(filtered.influence, 1e-300)
     return float(damps[means <= _SOUND * means.min()][-1]) if means[-1] > _BLOWN_UP * means.min() else damp
@@ -67,22 +66,28 @@ def least_risk(own: Spectrum, plain: Spectrum) -> tuple[float, float]:
     """Return the damp of the least predictive risk, ``‖r‖² − 2η² Σ(1 − φ)``, and the noise's variance η²."""
     # Stars pass for noise under the gradient. The identity is not fooled, but it reads low on photographs.
     variance = noise_variance(own) if plain is own else min(noise_variance(own), 2.5 * noise_variance(plain))
-    damps = own.norm * np.geomspace(MOST, LEAST_DAMP, 181)
-    filtered = own.filters(damps)
-    best = float(damps[np.argmin(filtered.residuals - 2 * variance * filtered.freedom)])
+
+    def least(filtered: Filtered) -> int:
+        return int(np.argmin(filtered.residuals - 2 * variance * filtered.freedom))
+
+    best = _scan(own, (MOST * own.norm, LEAST_DAMP * own.norm), least)
     return max(best, _safe_floor(own, damp_by_rule(own, "robust-gcv"))), variance
 
 
 def damp_by_rule(spectrum: Spectrum, rule: str, noise: float = 0.0) -> float:
-    """Scan damp coarsely over its whole span, then finely round the best."""
-    damps = np.geomspace(*spectrum.span, _SCANNED)
-    best = pick(spectrum.filters(damps), rule, noise)
+    """Return the damp that a rule picks from the spectrum's whole span."""
     reach = 1 + (rule == "l-curve")  # Curvature needs neighbours on both sides.
-    damps = np.geomspace(damps[max(best - reach, 0)], damps[min(best + reach, len(damps) - 1)], 41)
-    filtered = spectrum.filters(damps)
-    best = pick(filtered, rule, noise)
-    warn_if_unreached(filtered.residuals[best], rule, noise, "the smallest damp", stacklevel=5)
-    return float(damps[best])
+    damp = _scan(spectrum, spectrum.span, lambda filtered: pick(filtered, rule, noise), reach)
+    warn_if_unreached(spectrum.filters(np.array([damp])).residuals[0], rule, noise, "the smallest damp", stacklevel=5)
+    return damp
+
+
+def _scan(spectrum: Spectrum, span: tuple[float, float], choose: Callable[[Filtered], int], reach: int = 1) -> float:
+    """Scan damp coarsely over a span, then finely within `reach` steps of the best."""
+    damps = np.geomspace(*span, SCANNED)
+    best = choose(spectrum.filters(damps))
+    damps = np.geomspace(damps[max(best - reach, 0)], damps[min(best + reach, SCANNED - 1)], SCANNED)
+    return float(damps[choose(spectrum.filters(damps))])
 
 
 def has_passed(spectrum: Spectrum, noise: float = 0.0, margin: float = _ROBUST_REACH**2) -> bool:

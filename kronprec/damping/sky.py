@@ -8,18 +8,22 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, special
 
-#: The middle of an image, this many pixels a side, is looked at; and no image smaller than the second.
-_SIDE, _LEAST = 192, 32
+from kronprec.damping.periodogram import FEWEST
+
+#: The middle of an image, this many pixels a side, is looked at.
+_SIDE = 192
 #: The blank part is this share of the image, by its mean light over so many pixels a side.
 _BLANK, _REACH = 0.35, 11
 #: A sky spreads by less than this many times its noise, whose rms is less than this share above its robust deviation.
 _SPREAD, _TAIL = 2.2, 0.17
 #: Noise is surely correlated at this excess at half the highest frequency. Stars fill the highest from this factor.
-_COLOUR, _PEAKINESS = 0.4, 3.0
+_COLOUR, _PEAKINESS = 0.2, 3.0
 #: The median of a normal variable's magnitude.
-_MEDIAN = 0.6745
+_MEDIAN = float(special.ndtri(3 / 4))
+#: The pixels that all the differences reach.
+_INSIDE = np.s_[3:-2, 3:-2]
 #: A weight below this is not worth the work.
 NEGLIGIBLE = 0.02
 
@@ -45,10 +49,10 @@ class Sky:
 
     @classmethod
     def of(cls, frame: NDArray) -> "Sky":
-        if frame.ndim != 2 or min(frame.shape) < _LEAST or frame.dtype.kind == "c":
+        if frame.ndim != 2 or min(frame.shape) < FEWEST or frame.dtype.kind == "c":
             return cls()
         image = frame[_middle(frame)].astype(np.float64)
-        low, middle = np.quantile(image[::3, ::3], [0.16, 0.5])
+        low, middle = np.quantile(image[::3, ::3], special.ndtr([-1, 0]))
         if not low < middle:
             return cls()
         image = (image - middle) / (middle - low)
@@ -56,12 +60,13 @@ class Sky:
         typical = float(np.median(np.abs(coarse[::3]))) / _MEDIAN
         if (flat := below(1, _SPREAD * typical)) < NEGLIGIBLE:
             return cls()
-        fine, blank = _curvature(image, 1)[2:-1, 2:-1], _darkest(image)[3:-2, 3:-2]
+        fine, blank = _curvature(image, 1)[2:-1, 2:-1], _darkest(image)[_INSIDE]
         noise, wider = _rms(fine[blank]) or 1.0, _rms(coarse[blank])
         # Noise has no long tail, and faint stars do.
         flat *= below(wider * _MEDIAN / (float(np.median(np.abs(coarse[blank]))) or 1e-300) - 1, _TAIL)
-        # A few pixels cannot rule out a little correlation, so about a standard error is added.
-        correlated = float(np.clip((wider / noise - 1 + 3 / np.sqrt(blank.sum())) / _COLOUR, 0, 1))
+        # A few pixels cannot rule out a little correlation, so two standard errors are added.
+        excess = _roughness(image, 2, blank) / (_roughness(image, 1, blank) or 1.0) - 1 + 2 / np.sqrt(blank.sum())
+        correlated = float(np.clip(excess / _COLOUR, 0, 1))
         return cls(flat, flat * correlated, flat * below(correlated, 0.5) * below(_PEAKINESS * noise, _rms(fine)))
 
 
@@ -84,6 +89,13 @@ def _darkest(image: NDArray) -> NDArray:
 
 def _rms(values: NDArray) -> float:
     return float(np.sqrt(np.mean(values**2)))
+
+
+def _roughness(image: NDArray, step: int, blank: NDArray) -> float:
+    """Return the size of the second differences along either axis. They span a wider band than `_curvature` does."""
+    kernel = np.zeros(2 * step + 1)
+    kernel[::step] = 1, -2, 1
+    return _rms(np.array([ndimage.correlate1d(image, kernel, axis)[_INSIDE][blank] for axis in (0, 1)]))
 
 
 def _curvature(image: NDArray, step: int) -> NDArray:

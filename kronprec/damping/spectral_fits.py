@@ -14,22 +14,24 @@ from numpy.typing import NDArray
 
 from kronprec.damping.cells import Cells, position
 
-#: The hypotheses. In the first two nothing is wrong, and the scene is ordinary or grainy. In the next, the true PSF has
-#: one of these shares of the given one's width. In the rest, the noise may fall beyond one of these frequencies.
-WIDTHS, BREAKS = (0.87, 0.75, 0.62, 0.5), (0.3, 0.5, 0.75, 1.1, 1.6, 2.2)
+#: The hypotheses. In the first two nothing is wrong, and the scene is ordinary or grainy. In the next, the true PSF is
+#: narrower, by even steps down to a half. In the rest, the noise may fall beyond one of the last half octaves.
+_NARROWINGS, _HALF_OCTAVES = 4, 6
+WIDTHS = tuple(2 ** (-step / _NARROWINGS) for step in range(1, _NARROWINGS + 1))
+BREAKS = tuple(math.pi / math.sqrt(2**step) for step in range(_HALF_OCTAVES, 0, -1))
 NARROWER, COLOURED = slice(2, 2 + len(WIDTHS)), slice(2 + len(WIDTHS), None)
 #: The cost of a slope or a bend that is all but ruled out, of a scene's bend that is allowed, of a bend in the noise,
 #: and of its fall. No spectrum rises, and a scene's steepens but does not flatten unless it is grainy.
 STIFF, SUPPLE, _NOISE_BEND, _NOISE_FALL = 50.0, 0.6, 0.1, 0.02
 #: The variance of a cell's logarithm: for one frequency, and that part which no smooth model of a scene can follow.
 _SAMPLING, _MISFIT = 4.0, 0.2
-#: Past this squared deviation a cell's cost grows only linearly; far sooner for a dip, as a scene's spectrum has nulls.
-_EXCESS, _DIP = 4.0, 0.25
+#: Past this squared deviation a cell's cost grows only linearly. For a dip it is the reciprocal: a scene has nulls.
+_EXCESS = 4.0
 _KNOTS, _STEPS = 11, 10
-#: The first knot lies no lower than this `position`; the first piece goes on below it.
-_LOWEST = -4.0
+#: A bend or a weight that only breaks a tie.
+_SLIGHT = 1e-3
 #: Logarithms are held within this, which single precision can exponentiate.
-_RANGE = 70
+_RANGE = -math.log(np.finfo(np.float32).tiny / np.finfo(np.float32).eps)
 
 
 class Pooled(Protocol):
@@ -94,8 +96,8 @@ def fit(
     theta = _start(np.log(cells.radius), y, known, weights, passed, knots, hats, breaks, variance) - level
     if angles is not None:
         harmonics = np.exp(1j * np.outer(angles, [2, 4])).view(np.float64)
-        hats = np.hstack([hats, harmonics])
-        shapes, theta = np.pad(shapes, [(0, 0), (0, 4)]), np.pad(theta, [(0, 0), (0, 0), (0, 4)])
+        hats, more = np.hstack([hats, harmonics]), (0, harmonics.shape[1])
+        shapes, theta = np.pad(shapes, [(0, 0), more]), np.pad(theta, [(0, 0), (0, 0), more])
 
     # The cells' arrays take single precision, which halves the time, about a level that keeps them in its range.
     y, known, weights, hats = (a.astype(np.float32) for a in (np.maximum(y - level, -_RANGE), known, weights, hats))
@@ -105,7 +107,7 @@ def fit(
         scene, noise = np.moveaxis(_product(theta.astype(np.float32), hats.T), 1, 0)
         parts = np.exp(np.stack([known + scene, noise], axis=1).clip(-_RANGE, _RANGE))
         model = np.log(total := parts.sum(axis=1))
-        outlier = np.where(y > model, np.float32(_EXCESS), np.float32(_DIP))
+        outlier = np.where(y > model, np.float32(_EXCESS), np.float32(1 / _EXCESS))
         softened, turns = np.sqrt(1 + weights * (y - model) ** 2 / outlier), _product(theta, shapes.T)
         stiffness = _stiffness(turns, hypotheses, knots[1:] > breaks)
         if step == _STEPS:
@@ -130,7 +132,9 @@ def _stiffness(turns: NDArray, hypotheses: Hypotheses, free: NDArray) -> NDArray
     """Return the cost of each slope and each bend, of S and of n. The noise may fall where it is `free`."""
     slopes, bends, stiffness = np.s_[: _KNOTS - 1], np.s_[_KNOTS - 1 :], np.empty(turns.shape)
     stiffness[:, 0, slopes] = STIFF * (turns[:, 0, slopes] >= 0)
-    stiffness[:, 0, bends] = np.where(turns[:, 0, bends] > -1e-3, hypotheses.flattening[:, None], hypotheses.steepening)
+    stiffness[:, 0, bends] = np.where(
+        turns[:, 0, bends] > -_SLIGHT, hypotheses.flattening[:, None], hypotheses.steepening
+    )
     stiffness[:, 1, slopes] = np.where(free & (turns[:, 1, slopes] <= 0), _NOISE_FALL, STIFF)
     stiffness[:, 1, bends] = _NOISE_BEND
     return stiffness
@@ -145,7 +149,7 @@ def _hats(radius: NDArray) -> tuple[NDArray, NDArray]:
     """Return the logarithms of the knots, and each one's hat function on the cells."""
     ordered, x = np.sort(radius), np.log(radius)
     places = position(ordered)
-    knots = np.interp(np.linspace(max(places[0], _LOWEST), places[-1], _KNOTS), places, np.log(ordered))
+    knots = np.interp(np.linspace(places[0], places[-1], _KNOTS), places, np.log(ordered))
     left = np.clip(np.searchsorted(knots, x) - 1, 0, _KNOTS - 2)
     share, hats = (x - knots[left]) / np.diff(knots)[left], np.zeros((len(x), _KNOTS))
     hats[range(len(x)), left], hats[range(len(x)), left + 1] = 1 - share, share
@@ -166,8 +170,10 @@ def _start(
     """Start S from the power law of the frequencies that the blur passes, and n from those that it stops."""
     tiny = 1e-9
     line = np.column_stack([np.ones_like(x), x])
-    trusted = line.T * (weights * passed * ((x < breaks) + 1e-3))[:, None]
-    level, slope = np.linalg.solve(trusted @ line + np.diag([tiny, 1e-3]), trusted @ (y - known)[..., None])[..., 0].T
+    trusted = line.T * (weights * passed * ((x < breaks) + _SLIGHT))[:, None]
+    level, slope = np.linalg.solve(trusted @ line + np.diag([tiny, _SLIGHT]), trusted @ (y - known)[..., None])[
+        ..., 0
+    ].T
     trusted = np.abs(hats.T) * (weights * (1 - passed / passed.max()) ** 4 + tiny) + tiny**2
     envelope = trusted @ y / trusted.sum(axis=1)
     noise = np.maximum(np.minimum(envelope, np.interp(breaks, knots, envelope)), y.min())

@@ -14,6 +14,8 @@ from kronprec._storage import Stored
 _BIN = 0.125
 #: The range of damp, over ‖K‖.
 MOST, LEAST = 100, 1e-6
+#: So many damps are tried in one scan.
+SCANNED = 65
 
 
 @dataclass(frozen=True)
