@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy import ndimage, optimize, special
 
 import kronprec as kp
-from kronprec.solvers.bounded import compression, lbfgs, metric
+from kronprec.solvers.bounded import compression, lbfgs, levelling
 from tests.oracles import blur_matrix, penalty, relative_error
 
 
@@ -182,7 +182,7 @@ def test_the_kronecker_basis_levels_the_strong_directions(rng, monkeypatch, shap
         return np.argmax(np.array(errors) < 0.02)
 
     levelled = steps_needed()
-    monkeypatch.setattr(metric, "_USEFUL", 0)
+    monkeypatch.setattr(levelling, "_USEFUL", 0)
     assert levelled < 0.8 * steps_needed()
 
 

@@ -9,6 +9,7 @@ from scipy import ndimage, signal
 import kronprec as kp
 from benchmarks.harness import quietly
 from kronprec import gallery, plots
+from kronprec.damping.sky import Sky
 from tests.oracles import blur_matrix
 
 PSF, DAMPS = gallery.shake(7, seed=4)[1:], np.geomspace(0.01, 1, 5)
@@ -99,3 +100,12 @@ def test_a_sky_with_no_structure_leaves_the_damp_to_its_sources(sky, rng):
     b = flat + columns / 80 if sky == "sloping" else np.rint(light + 0.1 * noise + 2.5 + 0.3 * np.sin(rows / 25))
     damps = [quietly(kp.deblur, image, psf, full_output=True).damp for image in (b, flat)]
     assert damps[0] < 2 * damps[1]
+
+
+def test_a_cut_out_of_sky_shows_how_correlated_its_noise_is(rng):
+    def weights(width):
+        return [Sky.of(ndimage.gaussian_filter(rng.standard_normal((48, 54)), width)).correlated for _ in range(12)]
+
+    white, slight, smooth = map(weights, (0.0, 0.4, 0.55))
+    assert np.mean(white) < np.mean(slight) < np.mean(smooth)
+    assert max(white) < 0.6 < 0.75 < min(smooth)

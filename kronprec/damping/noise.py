@@ -29,6 +29,8 @@ Doubt = Literal["", "psf", "noise", "amiss"]
 #: and of its share of the least cost. They come from the fit of the benchmark ``damps``, and were then moved by hand:
 #: the fit alone takes fine print for noise.
 ODDS = (2.5, 4.6, -1.0, 1.8, -4.0)
+#: In a stack that is thinner than its PSF, the window's leakage mimics each fault, which adds these odds against it.
+_THIN = 5
 #: This share of the energy that a fit leaves unexplained is counted as noise. Set by hand.
 _UNEXPLAINED = 0.04
 #: Something is said if it is this probable that the PSF is too wide, or that the result is worse than the input.
@@ -105,7 +107,8 @@ def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sk
         return damp, ""
     cells, norm = Cells.pool(data, penalty, WIDTHS), math.sqrt(data.power.max())
     risks = Risks.of(cells, damp / norm, variance)
-    best, doubt = risks.decide()
+    narrower, coloured, *rest = ODDS
+    best, doubt = risks.decide((narrower + _THIN, coloured + _THIN, *rest) if data.thin else ODDS)
     raised = norm * float(risks.damps[best])
     if cells.sharp:  # A fit would take the stars' light at the highest frequencies for noise.
         return towards(raised, damp, sky.starry), doubt if sky.starry < 0.5 else ""

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 from scipy.signal.windows import tukey
 
 from kronprec import _fourier as fourier
@@ -92,7 +91,9 @@ def _sampled_grid(shape: Shape, most: int) -> Shape:
         return shape
     sizes = sorted(shape)
     longest = max((most / math.prod(sizes[:short])) ** (1 / (len(sizes) - short)) for short in range(len(sizes)))
-    return tuple(size if size <= longest else min(size, fft.prev_fast_len(int(longest), real=True)) for size in shape)
+    return tuple(
+        size if size <= longest else min(size, fourier.fast_length(int(0.95 * longest), last=True)) for size in shape
+    )
 
 
 def _fold(X: NDArray, taper: NDArray, axis: int, length: int) -> NDArray:

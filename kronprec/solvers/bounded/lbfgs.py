@@ -19,7 +19,7 @@ from kronprec._precision import single_suffices
 from kronprec._threads import each, inner, row_blocks
 from kronprec.solvers.admm.likelihood import Poisson
 from kronprec.solvers.bounded.approach import BOUNDED_XTOL, Approach, curvatures, margin_curvature
-from kronprec.solvers.bounded.metric import Metric
+from kronprec.solvers.bounded.levelling import Levelling
 from kronprec.solvers.bounded.misfits import Counts, Squares, weighted
 from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, InverseProblem
@@ -103,7 +103,7 @@ class Projected:
         typical, least = curvatures(problem, top)
         blur = N.blurs[0] if len(N.blurs) == 1 and _is_smoothing(N) and N.blurs[0].dims == N.dims else None
         # The row sums give the margin's barely seen pixels their long steps.
-        self.metric = Metric.of(1 / (seen + dtype(2 * typical)), blur, 2 * typical / top)
+        self.metric = Levelling.of(1 / (seen + dtype(2 * typical)), blur, 2 * typical / top)
         #: About the least curvature in that metric: among the pixels that are seen, and in the margin.
         self.weakest = least / (top + least), self.metric.level * margin_curvature(N) / (2 * typical)
         #: The last steps s, the changes y in the gradient, and the upper triangle of their products ``sᵀy``.
@@ -134,7 +134,7 @@ class Projected:
             self.changes.clear()
             self.strides.clear()
             self.products, self.gamma = np.empty((0, 0)), self.gamma * self.metric.level
-            step, slope, stride = self._direction(Metric(self.metric.roots))
+            step, slope, stride = self._direction(Levelling(self.metric.roots))
         if not slope < 0:
             return 0.0
         smoothed = self.N.penalty.gram(step[None])[0]
@@ -169,7 +169,7 @@ class Projected:
             self.gamma = length**2 * curvature / size
         return length * stride
 
-    def _direction(self, metric: Metric) -> tuple[NDArray, float, float]:
+    def _direction(self, metric: Levelling) -> tuple[NDArray, float, float]:
         """Return the way from x to the projection of the quasi-Newton point, the slope along it, and its stride."""
         step, gamma = np.empty_like(self.x), self.gamma
 
@@ -187,8 +187,8 @@ class Projected:
 
         def scale(rows: slice) -> list[float]:
             q = step[rows]
-            if levelling is not None:
-                q += levelling[rows]
+            if dent is not None:
+                q += dent[rows]
                 q *= self.free[rows]
             q *= metric.roots[rows]
             return [inner(y[rows], q) for y in self.changes]
@@ -206,7 +206,7 @@ class Projected:
 
         shares = np.linalg.solve(self.products, self._summed(restrict))
         each(reduce, row_blocks(step), _EFFORT * step.size)
-        levelling = metric.correction(step)
+        dent = metric.correction(step)
         corrections = np.linalg.solve(self.products.T, self.products.diagonal() * shares - gamma * self._summed(scale))
         return step, float(self._summed(project)[0]), gamma - float(corrections @ self.strides)
 

@@ -25,7 +25,7 @@ _CUBIC = 1000
 
 
 @dataclass(frozen=True)
-class Metric:
+class Levelling:
     """``E (I + V W Vᵀ) E``, with diagonal E and W, and orthonormal columns V that are a Kronecker product."""
 
     roots: NDArray
@@ -36,7 +36,7 @@ class Metric:
     level: float = 1.0
 
     @classmethod
-    def of(cls, scales: NDArray, K: BlurOperator | None, floor: float) -> "Metric":
+    def of(cls, scales: NDArray, K: BlurOperator | None, floor: float) -> "Levelling":
         """`scales` are N's row sums, inverted. The penalty's curvature is the share `floor` of K's greatest."""
         roots = np.sqrt(scales)
         if K is None or max(K.dims) ** 3 > _CUBIC * K.shape[1] or floor > _USEFUL:
