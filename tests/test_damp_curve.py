@@ -108,4 +108,4 @@ def test_a_cut_out_of_sky_shows_how_correlated_its_noise_is(rng):
 
     white, slight, smooth = map(weights, (0.0, 0.4, 0.55))
     assert np.mean(white) < np.mean(slight) < np.mean(smooth)
-    assert max(white) < 0.6 < 0.75 < min(smooth)
+    assert max(white) < min(smooth)

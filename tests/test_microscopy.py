@@ -7,6 +7,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 from kronprec import gallery
 from tests.commands import DEEP, PSF, assert_same, counts, restored
@@ -148,7 +149,7 @@ def test_a_truncated_tiff_is_refused(deblur_file, options, shape):
 
 
 def test_an_ome_set_is_read_across_its_files_and_refused_without_one(deblur_file):
-    stack = counts(5, 18, 23)
+    stack = ndimage.convolve(counts(5, 18, 23), DEEP / DEEP.sum())  # A PSF that does not fit would get a note.
     data = "".join(
         f'<TiffData FirstZ="{z}" PlaneCount="1"><UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
         for z in range(5)
