@@ -81,8 +81,10 @@ class Periodogram:
 
 
 def _overlaps(taper: NDArray, reach: int) -> NDArray:
-    """Return the window's autocorrelation at the lags up to `reach`."""
-    return np.correlate(np.pad(taper, reach), taper, "valid") / len(taper)
+    """Return the window's autocorrelation at the lags up to `reach`. A long one is sampled."""
+    step = 1 + len(taper) // 2048
+    full = np.correlate(taper[::step], taper[::step], "full")[len(taper[::step]) - 1 :]
+    return np.interp(np.abs(np.arange(-reach, reach + 1)) / step, range(len(full)), full / full[0])
 
 
 def _sampled_grid(shape: Shape, most: int) -> Shape:

@@ -132,9 +132,8 @@ def _stiffness(turns: NDArray, hypotheses: Hypotheses, free: NDArray) -> NDArray
     """Return the cost of each slope and each bend, of S and of n. The noise may fall where it is `free`."""
     slopes, bends, stiffness = np.s_[: _KNOTS - 1], np.s_[_KNOTS - 1 :], np.empty(turns.shape)
     stiffness[:, 0, slopes] = STIFF * (turns[:, 0, slopes] >= 0)
-    stiffness[:, 0, bends] = np.where(
-        turns[:, 0, bends] > -_SLIGHT, hypotheses.flattening[:, None], hypotheses.steepening
-    )
+    flattens = turns[:, 0, bends] > -_SLIGHT
+    stiffness[:, 0, bends] = np.where(flattens, hypotheses.flattening[:, None], hypotheses.steepening)
     stiffness[:, 1, slopes] = np.where(free & (turns[:, 1, slopes] <= 0), _NOISE_FALL, STIFF)
     stiffness[:, 1, bends] = _NOISE_BEND
     return stiffness
@@ -171,9 +170,8 @@ def _start(
     tiny = 1e-9
     line = np.column_stack([np.ones_like(x), x])
     trusted = line.T * (weights * passed * ((x < breaks) + _SLIGHT))[:, None]
-    level, slope = np.linalg.solve(trusted @ line + np.diag([tiny, _SLIGHT]), trusted @ (y - known)[..., None])[
-        ..., 0
-    ].T
+    system = trusted @ line + np.diag([tiny, _SLIGHT])
+    level, slope = np.linalg.solve(system, trusted @ (y - known)[..., None])[..., 0].T
     trusted = np.abs(hats.T) * (weights * (1 - passed / passed.max()) ** 4 + tiny) + tiny**2
     envelope = trusted @ y / trusted.sum(axis=1)
     noise = np.maximum(np.minimum(envelope, np.interp(breaks, knots, envelope)), y.min())

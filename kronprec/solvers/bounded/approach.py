@@ -72,5 +72,6 @@ class Approach:
             self._moves.append(moved := norm(x - self._marks[0][1]) / spread(x))
             ratio = moved / self._moves[0] if len(self._moves) == 3 and self._moves[0] else 1.0
             ratio = min(ratio, _SLOWEST)
-            self.error = moved * max(ratio / (1 - ratio), 1 / pace if pace > 0 else math.inf) if moved else 0.0
+            slowest = 1 / pace if pace > 0 else math.inf
+            self.error = moved * max(ratio / (1 - ratio), slowest) if moved else 0.0
         self._marks.append((iteration, x))

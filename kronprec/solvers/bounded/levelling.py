@@ -18,9 +18,9 @@ from kronprec.kronecker.truncation import leading_terms, rough_terms
 
 #: Curvatures are levelled down to this share of the greatest. On seeded blurs, 0.03 and 0.1 took more steps.
 _LEVEL = 0.05
-#: With this many columns along an axis, the box costs a quarter of a step. It repays that below the second share.
+#: The most columns along an axis, and the highest level that repays them. Set by hand, from steps timed at 256².
 _WIDEST, _USEFUL = 64, 0.3
-#: The eigenvectors along an axis of n cost a few steps while n³ is this many times the pixels.
+#: The eigenvectors along an axis of n take the arithmetic of about ten steps where n³ is this many times the pixels.
 _CUBIC = 1000
 
 
