@@ -164,6 +164,26 @@ def test_counts_in_a_volume(rng, background):
     assert relative_error(result.x, best.x) < 0.02
 
 
+def test_bright_counts_do_not_wait_for_the_dark(rng):
+    psf = kp.gallery.defocus(3.0)
+    K, A = kp.BlurOperator(psf, (30, 36), "unknown"), sp.csr_array(blur_matrix(psf, (30, 36), "unknown"))
+    counts, iterates = rng.poisson((A @ (1e4 * kp.gallery.satellite(K.dims).ravel())).clip(0) + 10), []
+
+    def objective(z):
+        m = 1e4 * (A @ z) + 10
+        return np.sum(m - counts + special.xlogy(counts, counts / m)) + 4.5 * z @ z, 1e4 * A.T @ (
+            1 - counts / m
+        ) + 9 * z
+
+    options = {"regularizer": "identity", "noise": "poisson", "background": 10}
+    result = kp.solve(K, counts, 3e-4, method="lbfgs", callback=iterates.append, **options)
+    start, limits = result.x.ravel() / 1e4, optimize.Bounds(0)
+    exact = 1e4 * optimize.minimize(objective, start, jac=True, bounds=limits, options={"ftol": 1e-14}).x
+    errors = np.array([relative_error(iterate, exact) for iterate in iterates])
+    assert errors[-1] < 0.02
+    assert result.iterations < 2.2 * np.argmax(errors < 0.02)
+
+
 @pytest.mark.parametrize(("shape", "boundary"), [((16, 21), "unknown"), ((25, 22), "zero"), ((6, 9, 10), "reflexive")])
 def test_the_kronecker_basis_levels_the_strong_directions(rng, monkeypatch, shape, boundary):
     psf = ndimage.gaussian_filter(rng.random((6, 9, 8)[-len(shape) :]) ** 4, 1.0, mode="constant")

@@ -101,6 +101,9 @@ class Projected:
         self.gradient = self._back(self.data.slopes()) + self.pull
         top = float(seen.max())
         typical, least = curvatures(problem, top)
+        if problem.poisson:  # The counts' curvature is greatest in the dark, where x is too small to be far wrong.
+            light = np.square(self._sketch(seen), dtype=float)
+            top = float(np.average(seen, weights=light)) if light.any() else top
         blur = N.blurs[0] if len(N.blurs) == 1 and _is_smoothing(N) and N.blurs[0].dims == N.dims else None
         # The row sums give the margin's barely seen pixels their long steps.
         self.metric = Levelling.of(1 / (seen + dtype(2 * typical)), blur, 2 * typical / top)
