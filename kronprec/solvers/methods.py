@@ -30,7 +30,7 @@ from kronprec.structure.normal import Normal
 
 #: The peaks of memory, in vectors as long as x, and as b or a blur's FFT. Measured by the benchmark ``memory``.
 _DIRECT_VECTORS, _PCGLS_VECTORS, _ADMM_VECTORS, _READING_VECTORS = (4, 4), (9, 8), (20, 14), (3, 3)
-_INTERIOR_VECTORS, _LBFGS_VECTORS, _INVERSE_VECTORS = (30, 4), (30, 14), (12, 6)
+_INTERIOR_VECTORS, _LBFGS_VECTORS, _INVERSE_VECTORS = (30, 4), (35, 16), (12, 6)
 _QUADRATIC = "it is for quadratic problems, with no bounds, prior or Poisson noise"
 _BOUNDED = "it is for bounds, with no prior or Poisson noise"
 
@@ -164,9 +164,8 @@ METHODS = {
             _vectors(problem, _LBFGS_VECTORS) / (2 if problem.N.K.single and problem.N.K.shape[1] >= LARGE else 1)
         ),
         run_lbfgs,
-        warm=lambda problem: (
-            problem.bounded and len(problem.N.dims) < 3
-        ),  # In a volume that costs as many products as it saves.
+        # In a volume that start costs as many products as it saves.
+        warm=lambda problem: problem.bounded and len(problem.N.dims) < 3,
     ),
     "admm": Method(
         lambda problem, _: "it is for bounds, priors and Poisson noise" if problem.quadratic else "",
