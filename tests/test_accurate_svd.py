@@ -118,7 +118,15 @@ def test_block_lanczos_bounds_its_own_error(rng, dtype):
     assert np.abs(svd.s / exact - 1).max() <= svd.error <= 1e-9
     U, V = svd.U.todense(), svd.V.todense()
     assert_allclose(U.conj().T @ U, np.eye(40), atol=1e-9)
-    assert_allclose(K.H @ U, V * svd.s, atol=1e-8)
+    assert np.linalg.norm(K.H @ U - V * svd.s, axis=0).max() < 1e-9**0.5 * svd.s[0]
+
+
+def test_clustered_values_settle_within_the_basis():
+    psf = gallery.motion(5, angle=40)
+    A = blur_matrix(psf, (44, 50), "zero")
+    svd, exact = kp.approximate_svd(kp.BlurOperator(psf, (44, 50)), 20, rtol=1e-6), np.linalg.eigvalsh(A.T @ A)[::-1]
+    assert svd.origin == "block Lanczos"
+    assert np.abs(svd.s / np.sqrt(exact[:20]) - 1).max() <= svd.error <= 1e-6
 
 
 def test_more_copies_of_a_value_than_a_block_holds_are_found():

@@ -99,11 +99,12 @@ def _iterated(K: Operator, rank: int, rtol: float, corner: ApproximateSVD | None
     check_room(
         f"Finding {rank} pairs of singular vectors", steps * sum(K.shape) * dtype.itemsize, "choose a lower rank"
     )
+    one_sided = min(steps * sum(K.shape) // K.shape[1], 2 * steps, *K.shape)  # It has the room of PROPACK's two bases.
     rng, found = generator(), np.empty((0, K.shape[1]))
     if (top := flat_top(K, rank, rtol)) is not None:
         yield _projected(K, top, "a filter on its flat top")
         found = top
-    elif ritz := block_lanczos(K, rank, _SAFE * rtol, steps, corner):
+    elif ritz := block_lanczos(K, rank, _SAFE * rtol, one_sided, corner):
         s, found = np.sqrt(ritz.values), ritz.vectors
         svd = _explicit(K, _images(K, found) / s[:, None], s, found, "block Lanczos")
         svd.error = max(ritz.error, missed_error(K, s, svd.V, ritz.error) if ritz.crowded else 0.0)

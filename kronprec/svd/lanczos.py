@@ -34,7 +34,7 @@ class Ritz(NamedTuple):
 
     values: NDArray
     vectors: NDArray
-    #: A bound on the relative error of their roots, unless some were missed.
+    #: The worst relative error to expect of their roots, unless some were missed.
     error: float
     #: Whether so many of them coincide that a block may have missed more.
     crowded: bool
@@ -48,9 +48,11 @@ def block_lanczos(K: Operator, rank: int, rtol: float, most: int, guess: Approxi
         if len(basis) < max(due * (not last), rank):
             continue
         values, vectors = np.linalg.eigh(T)
-        values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank].conj().T
+        values, vectors = np.maximum(values[::-1], 1e-300), vectors[:, ::-1].conj().T
+        residuals = np.linalg.norm(vectors[:, -_BLOCK:] @ coupling, axis=1)
         rounding = 100 * np.finfo(K.dtype).eps * values[0]
-        errors = (np.linalg.norm(vectors[:, -_BLOCK:] @ coupling, axis=1) + rounding) / np.maximum(values, 1e-300)
+        errors = ((_shifts(values, residuals) + rounding) / values)[:rank]
+        values, vectors = values[:rank], vectors[:rank]
         if rounding >= goal * values[-1] and (last or len(basis) > 2 * rank):
             return None
         if errors.max() <= goal or last:
@@ -59,6 +61,16 @@ def block_lanczos(K: Operator, rank: int, rtol: float, most: int, guess: Approxi
         unsettled = int(np.sum(errors > goal))  # Each new vector settles one at most.
         due = len(basis) + max(unsettled, 2 * _BLOCK, _TEST_COST * len(basis) ** 2 / K.shape[1])
     return None
+
+
+def _shifts(values: NDArray, residuals: NDArray) -> NDArray:
+    """Return how far each Ritz value may be from its eigenvalue.
+
+    That is at most its residual. But what the basis lacks lies among the values that have not settled, and from above
+    those it is the residual squared over the gap (Kato, 1949).
+    """
+    lacking = (values + residuals)[residuals > _SETTLED * values].max(initial=values[-1])
+    return residuals**2 / np.maximum(values - lacking, residuals).clip(1e-300)
 
 
 def _start(K: Operator, guess: ApproximateSVD | None) -> NDArray:
