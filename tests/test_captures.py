@@ -160,6 +160,13 @@ def test_the_zeros_of_a_defocus_do_not_raise_the_damp_of_noiseless_data():
     assert capture.psnr(kp.deblur(capture.image, capture.psf)) > capture.psnr(capture.image) + 10
 
 
+def test_a_very_smooth_scene_does_not_put_its_psf_in_doubt():
+    capture = dict(faults.captures("no noise", 256, seed=3, every=3))["cells, Gaussian 2.5"]
+    restored = quietly(kp.deblur, capture.image, capture.psf, full_output=True)
+    assert restored.notes == ()
+    assert capture.psnr(restored.image) > capture.psnr(capture.image) + 25
+
+
 @pytest.mark.parametrize("fault", ["enlarged", "denoised"])
 def test_choose_damp_survives_smoothed_noise(fault):
     capture = spoilt(fault)

@@ -27,7 +27,8 @@ STIFF, SUPPLE, _NOISE_BEND, _NOISE_FALL = 50.0, 0.6, 0.1, 0.02
 _SAMPLING, _MISFIT = 4.0, 0.2
 #: Past this squared deviation a cell's cost grows only linearly. For a dip it is the reciprocal: a scene has nulls.
 _EXCESS = 4.0
-_KNOTS, _STEPS = 11, 10
+#: The knots of a spectrum, the steps of its fit, and the most that one of them moves a logarithm. Set by hand.
+_KNOTS, _STEPS, _LONGEST = 11, 10, 2
 #: A bend or a weight that only breaks a tie.
 _SLIGHT = 1e-3
 #: Logarithms are held within this, which single precision can exponentiate.
@@ -121,7 +122,7 @@ def fit(
         descent = _product(trusted * (y - model)[:, None], hats) - _product(stiffness * turns, shapes)
         move = np.linalg.solve(system.astype(np.float64), descent.reshape(count, -1, 1))
         # Long steps are cut short, and the later ones halved, lest the one-sided costs make them cycle.
-        move /= np.maximum(np.abs(move).max(axis=1, keepdims=True) / 2, 1) * (1 + (2 * step > _STEPS))
+        move /= np.maximum(np.abs(move).max(axis=1, keepdims=True) / _LONGEST, 1) * (1 + (2 * step > _STEPS))
         theta += move.reshape(theta.shape)
     costs = 2 * np.sum(outlier * (softened - 1), axis=1) + np.sum(stiffness * turns**2, axis=(1, 2))
     signal, noise = np.exp(level) * np.moveaxis(parts, 1, 0).astype(np.float64)
@@ -176,4 +177,8 @@ def _start(
     envelope = trusted @ y / trusted.sum(axis=1)
     noise = np.maximum(np.minimum(envelope, np.interp(breaks, knots, envelope)), y.min())
     noise[np.isinf(breaks[:, 0])] = math.log(variance)
-    return np.stack([level[:, None] + np.minimum(slope, 0)[:, None] * knots, noise], axis=1)
+    # A smooth scene falls below that law by more than all the steps could mend, so it starts within a step of the data.
+    near = np.abs(hats.T) * weights + tiny**2
+    most = (y - known) @ near.T / near.sum(axis=1) + _LONGEST
+    scene = np.minimum(level[:, None] + np.minimum(slope, 0)[:, None] * knots, most)
+    return np.stack([np.minimum.accumulate(scene, axis=1), noise], axis=1)
