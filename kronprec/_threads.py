@@ -24,8 +24,8 @@ _SHARED_BLOCKS = 3
 #: BLAS takes an inner product this short on one thread. In single precision OpenBLAS always does on x86, and a sum of
 #: the second length still keeps five digits.
 _SHORT, _SHORT_SINGLE = 8192, 2**19
-#: And a matrix product of this many terms.
-_SMALL_PRODUCT = 65_000
+#: And a matrix product of this many terms; in OpenBLAS, a real one of the second number.
+_SMALL_PRODUCT, _SMALL_REAL_PRODUCT = 65_000, 260_000
 _state = threading.local()
 
 
@@ -150,3 +150,18 @@ def thin_product(A: NDArray, B: NDArray) -> NDArray:
     function, length = (rows, len(A)) if sizes[1] == min(sizes) else (columns, B.shape[1])
     each(function, range(0, length, side), 2 * large)
     return C
+
+
+def tiled_along(A: NDArray, X: NDArray, axis: int) -> NDArray:
+    """Multiply by a small real matrix every vector of `X` along `axis`, in tiles too small to wake BLAS's threads."""
+    before, after, width = X.shape[:axis], X.shape[axis + 1 :], max(_SMALL_REAL_PRODUCT // A.size, 1)
+    product = np.empty((*before, len(A), *after), np.result_type(A, X))
+    if after:
+        B, C = (M.reshape(*M.shape[: axis + 1], -1) for M in (X, product))
+        for start in range(0, B.shape[-1], width):
+            np.matmul(A, B[..., start : start + width], out=C[..., start : start + width])
+    else:
+        B, C = (M.reshape(-1, M.shape[-1]) for M in (X, product))
+        for start in range(0, len(B), width):
+            np.matmul(B[start : start + width], A.T, out=C[start : start + width])
+    return product

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._operator import product
-from kronprec._threads import inner
+from kronprec._threads import inner, tiled_along
 from kronprec.blur.operator import BlurOperator
-from kronprec.kronecker.products import along, dense, kron_apply, squared_norms
+from kronprec.kronecker.products import dense, squared_norms
 from kronprec.kronecker.truncation import leading_terms, rough_terms
 
 #: Curvatures are levelled down to this share of the greatest. On seeded blurs, 0.03 and 0.1 took more steps.
@@ -65,7 +65,7 @@ class Levelling:
             return None
         x = self.shrinkage * self._coefficients(x)
         for axis in reversed(range(x.ndim)):  # The first comes last, as one large product.
-            x = along(self.bases[axis], x, axis)
+            x = tiled_along(self.bases[axis], x, axis)
         return x
 
     def form(self, x: NDArray) -> float:
@@ -76,4 +76,6 @@ class Levelling:
         return inner(coefficients, self.shrinkage * coefficients)
 
     def _coefficients(self, x: NDArray) -> NDArray:
-        return kron_apply([V.T for V in self.bases], x)
+        for axis, V in enumerate(self.bases):
+            x = tiled_along(V.T, x, axis)
+        return x
