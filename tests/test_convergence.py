@@ -7,6 +7,7 @@ import scipy.sparse.linalg as spla
 from scipy import linalg, ndimage
 
 import kronprec as kp
+from kronprec.solvers.pcgls import goals
 from tests.oracles import blur_matrix, penalty, relative_error
 
 
@@ -119,3 +120,25 @@ def test_a_null_space_is_no_reason_to_warn(seed):
     result = kp.solve(A, b, 0)
     assert result.converged
     np.testing.assert_allclose(result.x, np.linalg.pinv(A, 1e-10) @ b, atol=1e-3 * np.abs(result.x).max())
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_bound_that_will_soon_be_met_is_waited_for(seed, monkeypatch):
+    problem = kp.gallery.problem(kp.gallery.shake(11, seed=seed), (36, 42), scene="landscape", boundary="zero")
+    K, b, P = problem.K, problem.b, kp.EdgePreconditioner(problem.K, 0.001)
+    monkeypatch.setattr(goals, "Search", lambda *_: pytest.fail("It searched for a weak direction."))
+    result = kp.solve(K, b, 0.001, preconditioner=P, x0=kp.pcgls(K, b, P, rtol=2e-6).x)
+    exact = least_squares(blur_matrix(problem.psf, b.shape, "zero"), 0.001 * np.eye(b.size), b)
+    assert miss(result.x, exact) <= result.error <= 1e-3
+
+
+def test_a_blur_that_no_preconditioner_repays_is_multiplied_in_single_precision(rng, monkeypatch):
+    psf, shape, kinds = np.eye(9)[:, 1:] / 8, (200, 220), []
+    K, b, product = kp.BlurOperator(psf, shape, "mirror"), rng.random(shape), kp.BlurOperator.apply_real
+    monkeypatch.setattr(
+        kp.BlurOperator, "apply_real", lambda K, X, *rest: kinds.append(X.dtype) or product(K, X, *rest)
+    )
+    result = kp.solve(K, b, 0.09, method="pcgls")
+    assert result.plan.preconditioner == "none"
+    assert kinds.count(np.float32) >= 2 * result.iterations - 2
+    assert relative_error(result.x, spla.lsqr(K, b.ravel(), 0.09, atol=1e-10, btol=1e-10)[0]) < 1e-3

@@ -10,7 +10,7 @@ from kronprec._cg import conjugate_gradients
 from kronprec._operator import Operator
 from kronprec._random import generator
 from kronprec._threads import inner
-from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
+from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.deferred import DeferredPreconditioner, latest
 from kronprec.structure.normal import Normal
 
@@ -33,7 +33,7 @@ class Bet:
     @property
     def used(self) -> Operator | None:
         """What to iterate with."""
-        return None if isinstance(self.held, DeferredPreconditioner | IdentityPreconditioner) else self.held
+        return None if isinstance(self.held, DeferredPreconditioner) else self.held
 
     def changed(self, normal: float, rtol: float, extremes: Callable[[], tuple[float, float]] | None) -> bool:
         """Review it after an iteration. `extremes` gives the least and the greatest Ritz value of MN."""

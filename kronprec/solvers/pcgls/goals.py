@@ -23,7 +23,7 @@ _ROUNDING = 1e-14
 _NULL_ROUNDING = 1e-11
 #: About the chance that the search misses a weak direction.
 _CHANCE = 0.01
-#: A bound that is not met after twice the iterations and this many more is given up. A search is allowed as long.
+#: A search is allowed twice the solve's iterations and this many more. A bound is waited for at least as long.
 _PATIENCE = 20
 
 
@@ -37,6 +37,8 @@ class Goals:
         self.passed, self.lost = np.zeros((2, count), bool)
         #: The iteration at which each was first tested, and that at which to test it again in any case.
         self._since, self._due = np.full((2, count), np.inf)
+        #: The iteration and the bound of each one's last test.
+        self._last: dict[int, tuple[int, float]] = {}
         self._trusted = bool(self._xtol) and _hides_nothing(problem.N)
         self._search: Search | None = None
 
@@ -48,7 +50,7 @@ class Goals:
         members = np.flatnonzero(ready & ~self.passed & ~self.lost)
         for member, distance in zip(members, state.distances(members), strict=True):
             self._since[member] = min(self._since[member], iteration)
-            patient = iteration < 2 * self._since[member] + _PATIENCE and not state.stalled[member]
+            patient = self._worth_waiting(member, iteration, distance.bound) and not state.stalled[member]
             error = self._error(problem, distance, normal[member], iteration, patient)
             stuck = normal[member] < _ROUNDING and iteration > 0 and not error < self.errors[member] / 2
             self.errors[member], self.passed[member] = error, error <= self._xtol
@@ -63,6 +65,14 @@ class Goals:
         for member, (bound, estimate) in zip(members, state.distances(members), strict=True):
             found = estimate(False) if estimate and bound == math.inf else None
             self.errors[member] = found.step / found.guess if found else bound
+
+    def _worth_waiting(self, member: int, iteration: int, bound: float) -> bool:
+        """Tell whether it is early yet, or the bound at its latest rate will be met in as many iterations again."""
+        then, earlier = self._last.get(member, (0, 0.0))
+        self._last[member] = iteration, bound
+        if iteration < 2 * self._since[member] + _PATIENCE:
+            return True
+        return bound < earlier and bound * (bound / earlier) ** (iteration / (iteration - then)) <= self._xtol
 
     def _error(self, problem: InverseProblem, distance: Distance, normal: float, count: int, patient: bool) -> float:
         """Return the bound if going on will meet it sooner than a search would end, and otherwise the estimate."""
