@@ -50,7 +50,7 @@ class Goals:
         members = np.flatnonzero(ready & ~self.passed & ~self.lost)
         for member, distance in zip(members, state.distances(members), strict=True):
             self._since[member] = min(self._since[member], iteration)
-            patient = self._worth_waiting(member, iteration, distance.bound) and not state.stalled[member]
+            patient = self._worth_waiting(int(member), iteration, distance.bound) and not state.stalled[member]
             error = self._error(problem, distance, normal[member], iteration, patient)
             stuck = normal[member] < _ROUNDING and iteration > 0 and not error < self.errors[member] / 2
             self.errors[member], self.passed[member] = error, error <= self._xtol
