@@ -171,9 +171,8 @@ def test_bright_counts_do_not_wait_for_the_dark(rng):
 
     def objective(z):
         m = 1e4 * (A @ z) + 10
-        return np.sum(m - counts + special.xlogy(counts, counts / m)) + 4.5 * z @ z, 1e4 * A.T @ (
-            1 - counts / m
-        ) + 9 * z
+        deviance = np.sum(m - counts + special.xlogy(counts, counts / m))
+        return deviance + 4.5 * z @ z, 1e4 * A.T @ (1 - counts / m) + 9 * z
 
     options = {"regularizer": "identity", "noise": "poisson", "background": 10}
     result = kp.solve(K, counts, 3e-4, method="lbfgs", callback=iterates.append, **options)
