@@ -96,6 +96,16 @@ def test_the_right_psf_costs_no_fit_under_smooth_noise(psf, rng, monkeypatch):
     assert kp.deblur(image, psf, full_output=True).notes == ()
 
 
+@pytest.mark.parametrize("radius", [2.5, 3, 4])
+def test_a_demosaiced_plane_does_not_put_the_right_psf_in_doubt(radius, rng):
+    psf = gallery.defocus(radius)
+    image = signal.fftconvolve(gallery.landscape((220, 250), seed=9), psf, "valid")
+    image += 0.01 * rng.standard_normal(image.shape)
+    red = ndimage.map_coordinates(image[::2, ::2], np.indices(image.shape) / 2, order=1, mode="nearest")
+    assert not any("does not fit" in note for note in quietly(kp.deblur, red, psf, full_output=True).notes)
+    assert (width.is_interpolated(red), width.is_interpolated(image)) == (True, False)
+
+
 def test_stars_under_a_psf_that_is_too_wide_are_no_hot_pixels(rng):
     image = sources((140, 150), (0.75, 0.75), 150, rng)[0]
     notes = quietly(kp.deblur, image, gallery.gaussian(2.5), full_output=True).notes

@@ -16,7 +16,7 @@ from kronprec.damping.survey import Survey, noise_deviation, shared_damp
 from kronprec.restore.model import Model
 from kronprec.restore.repairs.defects import surroundings
 from kronprec.restore.repairs.frame import Frame, Verdict
-from kronprec.restore.repairs.width import by_the_spectrum
+from kronprec.restore.repairs.width import by_the_spectrum, is_interpolated
 from kronprec.solvers.admm.bounds import Bounds
 from kronprec.solvers.problem import InverseProblem
 from kronprec.structure.normal import Normal
@@ -78,8 +78,10 @@ def examine(model: Model, frame: Frame) -> Examination | None:
     crowded = isinstance(objective.prior, L1) and np.median(pixels - frame.background) > max(
         10 * strength([sample]).noise, 0.1 * frame.peak
     )
-    doubt: Doubt = "psf" if frame.narrower else sample.survey.doubt if whole else ""
-    return Examination(sample, frame.verdict, doubt, bool(crowded))
+    doubt: Doubt = sample.survey.doubt if whole else ""
+    if doubt == "psf" and is_interpolated(pixels):
+        doubt = "noise"
+    return Examination(sample, frame.verdict, "psf" if frame.narrower else doubt, bool(crowded))
 
 
 def _trusted(model: Model, frame: Frame) -> tuple[NDArray, NDArray | None]:

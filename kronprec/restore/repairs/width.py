@@ -14,6 +14,8 @@ _STARS, _DEFECT, _NARROWER = 12, 1.3, 0.7
 _NULL = 0.02
 #: The fit takes at most so many pixels.
 _PIXELS = 2**18
+#: The depth of the beat that linear interpolation leaves. On 378 captures with none, JPEGs too, it was at most 0.22.
+_BEAT = 0.3
 
 
 def by_the_stars(pixels: NDArray, psf: NDArray) -> float | None:
@@ -26,11 +28,24 @@ def by_the_stars(pixels: NDArray, psf: NDArray) -> float | None:
 
 def by_the_spectrum(pixels: NDArray, psf: NDArray, too_wide: bool) -> float | None:
     """Return the factor that fits far better. A PSF with no nulls must be known to be `too_wide`, or it cannot tell."""
-    if psf.ndim != 2 or min(pixels.shape) < LEAST_SIDE:
+    if psf.ndim != 2 or min(pixels.shape) < LEAST_SIDE or is_interpolated(pixels):
         return None
     nulls = _has_nulls(psf)
     scale = best_scale(Whittle(pixels[None], _PIXELS), psf) if nulls or too_wide else None
     return scale if scale and (nulls or scale < 1) else None
+
+
+def is_interpolated(pixels: NDArray) -> bool:
+    """Tell whether an image was filled in from a coarser lattice, as a camera's red and blue planes are.
+
+    Its spectrum then holds mirror images of the PSF's nulls, which pass for those of another width. The lines between
+    the samples are the smoother, so the curvature beats along both axes, with a period of up to four pixels.
+    """
+    if pixels.ndim != 2 or min(pixels.shape) < LEAST_SIDE:
+        return False
+    curvatures = (np.abs(np.diff(image, 2, axis=0)).mean(axis=1) for image in (pixels, pixels.T))
+    beats = (np.abs(np.fft.rfft(line, 4 * len(line))) for line in curvatures)
+    return all(beat[len(beat) // 2 :].max() > _BEAT * beat[0] for beat in beats)
 
 
 def _has_nulls(psf: NDArray) -> bool:
