@@ -28,10 +28,12 @@ def by_the_stars(pixels: NDArray, psf: NDArray) -> float | None:
 
 def by_the_spectrum(pixels: NDArray, psf: NDArray, too_wide: bool) -> float | None:
     """Return the factor that fits far better. A PSF with no nulls must be known to be `too_wide`, or it cannot tell."""
-    if psf.ndim != 2 or min(pixels.shape) < LEAST_SIDE or is_interpolated(pixels):
+    if psf.ndim != 2 or min(pixels.shape) < LEAST_SIDE:
         return None
     nulls = _has_nulls(psf)
-    scale = best_scale(Whittle(pixels[None], _PIXELS), psf) if nulls or too_wide else None
+    if not (nulls or too_wide) or is_interpolated(pixels):
+        return None
+    scale = best_scale(Whittle(pixels[None], _PIXELS), psf)
     return scale if scale and (nulls or scale < 1) else None
 
 

@@ -64,7 +64,7 @@ class Levelling:
         if not self.bases:
             return None
         x = self.shrinkage * self._coefficients(x)
-        for axis in reversed(range(x.ndim)):  # The first comes last, as one large product.
+        for axis in reversed(range(x.ndim)):  # The first comes last, as its rows are the longest.
             x = tiled_along(self.bases[axis], x, axis)
         return x
 
