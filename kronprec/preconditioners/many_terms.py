@@ -131,6 +131,9 @@ class TermAxis(PencilAxis):
     def slice(self, coefficients: NDArray) -> NDArray:
         return total(c * dense(A) for c, A in zip(coefficients, self.squares[0], strict=True))
 
+    def slices(self, coefficients: Sequence[NDArray]) -> Sequence[NDArray]:
+        return list(map(self.slice, coefficients))
+
     def pencil_basis(self, others: Sequence[NDArray]) -> NDArray:
         try:
             return super().pencil_basis(others)

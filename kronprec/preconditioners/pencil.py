@@ -5,14 +5,14 @@ of the weakest slices against the strongest nearly diagonalise all of them. With
 of the same two matrices, so they do so exactly. The basis is not orthogonal, and need not be.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import fft
 
-from kronprec._operator import Precisions, flatten
+from kronprec._operator import Precisions, flatten, pieces
 from kronprec.kronecker.products import Matrix, by_axis, column_grams, dense, sum_of_outers, triangular_inverse
 from kronprec.preconditioners.base import KroneckerPreconditioner
 from kronprec.structure.description import Square
@@ -35,11 +35,12 @@ class PencilPreconditioner(KroneckerPreconditioner):
         axes = [PencilAxis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
         for axis, basis in zip(axes, bases, strict=False):
             axis.use(basis)
-        fit_bases(axes, [] if bases else [axis for axis in axes if not axis.solve_alone()])
+        mixing = [] if bases else [axis for axis in axes if not axis.solve_alone()]
+        fit_bases(axes, mixing)
         diagonal = sum_of_outers([axis.grams for axis in axes]) + (0 if penalty is None else penalty)
         self.bases = [None if axis.basis is None else Precisions(axis.basis) for axis in axes]
-        self._invert(diagonal, exact=True, rounding=1e-13)
         self.term_count = len(axes[0].grams)
+        self._invert(diagonal, exact=self.term_count <= 2 or not (bases or mixing), rounding=1e-13)
 
     def _details(self) -> str:
         return f"for {self.term_count} Kronecker terms of the normal operator"
@@ -91,7 +92,7 @@ class PencilAxis:
         live = np.flatnonzero(traces > 1e-13 * traces.max())
         order, count = live[np.argsort(traces[live])], max(1, int(_ENDS * len(live)))
         ends = [np.mean(coefficients[:, end] / traces[end], axis=1) for end in (order[:count], order[-count:])]
-        low, high = map(self.slice, ends)
+        low, high = self.slices(ends)
         total = low + high
         total.flat[:: self.size + 1] += 1e-13 * total.diagonal().max()  # K and L may share a null vector.
         V = triangular_inverse(np.linalg.cholesky(total)).T
@@ -99,19 +100,27 @@ class PencilAxis:
             V = V @ np.linalg.eigh(V.T @ high @ V).eigenvectors
         return V / np.sqrt(np.einsum("ij,ij->j", V, V))
 
-    def slice(self, coefficients: NDArray) -> NDArray:
-        """Return ``Σ c_ab A_aᵀ A_b``."""
-        total, start = np.zeros((self.size, self.size)), 0
-        for matrices in self.squares:
-            count = len(matrices)
-            shares = coefficients[start : start + count**2].reshape(count, count)
-            if count == 1:
-                total += shares[0, 0] * dense(matrices[0].T @ matrices[0])
-            else:
-                stack = np.array([dense(A) for A in matrices], np.float64)
-                total += stack.reshape(-1, self.size).T @ (shares @ flatten(stack)).reshape(-1, self.size)
-            start += count**2
-        return total
+    def slices(self, coefficients: Sequence[NDArray]) -> Sequence[NDArray]:
+        """Return ``Σ c_ab A_aᵀ A_b`` for each vector c."""
+        totals = np.zeros((len(coefficients), self.size, self.size))
+        parts = pieces(np.array(coefficients), [len(matrices) ** 2 for matrices in self.squares])
+        for matrices, shares in zip(self.squares, parts, strict=True):
+            for total, gram in zip(totals, _mixed_grams(matrices, shares), strict=True):
+                total += gram
+        return list(totals)
+
+
+def _mixed_grams(matrices: Sequence[Matrix], shares: NDArray) -> Iterator[NDArray]:
+    """Yield one square's part of each slice. Its c is a Gram matrix, so the part is one too, which halves the work."""
+    count, size = len(matrices), matrices[0].shape[1]
+    if count == 1:
+        gram = dense(matrices[0].T @ matrices[0])
+        yield from (share * gram for share in shares.ravel())
+        return
+    stack = flatten(np.array([dense(A) for A in matrices], np.float64))
+    for values, vectors in zip(*np.linalg.eigh(shares.reshape(-1, count, count)), strict=True):
+        root = ((vectors * np.sqrt(values.clip(0))).T @ stack).reshape(-1, size)
+        yield root.T @ root
 
 
 def _is_scalar(A: Matrix) -> bool:
