@@ -9,6 +9,8 @@ from pathlib import Path
 BLOCK_LIMIT = 2 * 2**30
 #: Less than this is granted without asking the system.
 _TRIVIAL = 64 * 2**20
+#: A control group of the first version with no limit states one above this. Its use is slow to read.
+_UNLIMITED = 2**62
 
 
 def check_block(what: str, entries: int, remedy: str, copies: float = 2.0) -> None:
@@ -56,7 +58,7 @@ def _container(root: Path = Path("/sys/fs/cgroup"), groups: Path = Path("/proc/s
         group = Path(name.lstrip("/"))
         for folder in (root / controllers / part for part in (group, *group.parents)):
             limit = _text(folder / ("memory.limit_in_bytes" if controllers else "memory.max")).strip()
-            if limit.isdigit():
+            if limit.isdigit() and int(limit) < _UNLIMITED:
                 used = _fields(folder / "memory.stat")
                 held = ("total_rss", "total_shmem") if controllers else ("anon", "shmem")
                 room = min(room, int(limit) - sum(used.get(name, 0) for name in held))
@@ -68,13 +70,13 @@ def _process() -> float:
         import resource
     except ImportError:  # Windows
         return math.inf
-    used = _fields(Path("/proc/self/status"))
     limits = {
         "VmSize": resource.getrlimit(resource.RLIMIT_AS)[0],
         "VmData": resource.getrlimit(resource.RLIMIT_DATA)[0],
     }
-    left = (limit - 1024 * used.get(name, 0) for name, limit in limits.items() if limit != resource.RLIM_INFINITY)
-    return min(left, default=math.inf)
+    limits = {name: limit for name, limit in limits.items() if limit != resource.RLIM_INFINITY}
+    used = _fields(Path("/proc/self/status")) if limits else {}
+    return min((limit - 1024 * used.get(name, 0) for name, limit in limits.items()), default=math.inf)
 
 
 def _text(path: Path) -> str:

@@ -51,7 +51,7 @@ class Sky:
     def of(cls, frame: NDArray) -> "Sky":
         if frame.ndim != 2 or min(frame.shape) < FEWEST or frame.dtype.kind == "c":
             return cls()
-        image = frame[_middle(frame)].astype(np.float64)
+        image = frame[middle_of(frame)].astype(np.float64)
         low, middle = np.quantile(image[::3, ::3], special.ndtr([-1, 0]))
         if not low < middle:
             return cls()
@@ -72,13 +72,14 @@ class Sky:
 
 def noise_growth(frame: NDArray, restored: NDArray) -> float:
     """Return how much rougher an image's blank part has become."""
-    before, after = (image[_middle(image)].astype(np.float64) for image in (frame, restored))
+    before, after = (image[middle_of(image)].astype(np.float64) for image in (frame, restored))
     blank = _darkest(before)
     spreads = [np.median(np.abs(image[blank] - np.median(image[blank]))) for image in (before, after)]
     return float(spreads[1] / spreads[0]) if spreads[0] else 1.0
 
 
-def _middle(frame: NDArray) -> tuple[slice, ...]:
+def middle_of(frame: NDArray) -> tuple[slice, ...]:
+    """Return the part of an image that is looked at."""
     return tuple(slice(max(size - _SIDE, 0) // 2, (size + _SIDE) // 2) for size in frame.shape)
 
 

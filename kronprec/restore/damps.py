@@ -10,7 +10,7 @@ from kronprec._inpainting import filled
 from kronprec.damping.choice import UNEXPLAINED, Sample, strength
 from kronprec.damping.noise import Doubt, spectrum
 from kronprec.damping.periodogram import Periodogram
-from kronprec.damping.sky import Sky, noise_growth
+from kronprec.damping.sky import Sky, middle_of, noise_growth
 from kronprec.damping.strength import Strength
 from kronprec.damping.survey import Survey, noise_deviation, shared_damp
 from kronprec.restore.model import Model
@@ -162,8 +162,16 @@ def sky_notes(model: Model, frames: Sequence[Frame], restored: Sequence[NDArray]
     """Say by how much the noise of a blank sky has grown, if the damp was chosen for the sources on it."""
     if model.damp is not None or not model.objective.quadratic:
         return []
-    images = [frame.pixels if frame.missing is None else filled(frame.pixels, frame.missing) for frame in frames]
-    growths = [
-        noise_growth(image, out) for image, out in zip(images, restored, strict=True) if Sky.of(image).blank > 0.5
-    ]
-    return [NOISY_SKY.format(growth) for growth in [max(growths, default=0)] if growth > _TOLERATED]
+    growth = max(map(_sky_growth, frames, restored))
+    return [NOISY_SKY.format(growth)] if growth > _TOLERATED else []
+
+
+def _sky_growth(frame: Frame, restored: NDArray) -> float:
+    """Return the growth of the noise on a blank sky, or 0 if the frame shows none."""
+    part = middle_of(frame.pixels)
+    image = frame.pixels[part]
+    if frame.missing is not None:
+        if frame.missing[part].all():
+            return 0.0
+        image = filled(image, frame.missing[part])
+    return noise_growth(image, restored[part]) if Sky.of(image).blank > 0.5 else 0.0

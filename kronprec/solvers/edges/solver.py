@@ -144,8 +144,9 @@ class EdgeJob:
         memory = edges_memory(self.problem, controls, single=dtype is np.float32)
 
         def build() -> EdgeSolver:
-            what = f"Solving for {describe(K.dims)} unknowns in {np.dtype(dtype)}"
-            check_room(what, memory, "raise damp, crop the PSF, or solve in smaller pieces")
+            if memory > edges_memory(self.problem, controls):  # The plan has asked for less, in single precision.
+                what = f"Solving for {describe(K.dims)} unknowns in {np.dtype(dtype)}"
+                check_room(what, memory, "raise damp, crop the PSF, or solve in smaller pieces")
             return (FreeEdgeSolver if K.boundary == "unknown" else FixedEdgeSolver)(K, self.damp, gradient, dtype)
 
         solver = controls.set_up((K, self.damp, gradient, dtype), build)
