@@ -1,12 +1,14 @@
 """With its defaults, "converged" means that x is right, and `error` says how right."""
 
 import numpy as np
+import pylops
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from scipy import linalg, ndimage
 
 import kronprec as kp
+from kronprec.preconditioners.pencil import PencilPreconditioner
 from kronprec.solvers.pcgls import goals
 from tests.oracles import blur_matrix, penalty, relative_error, tikhonov
 
@@ -142,6 +144,20 @@ def test_a_blur_that_no_preconditioner_repays_is_multiplied_in_single_precision(
     assert result.plan.preconditioner == "none"
     assert kinds.count(np.float32) >= 2 * result.iterations - 2
     assert relative_error(result.x, spla.lsqr(K, b.ravel(), 0.09, atol=1e-10, btol=1e-10)[0]) < 1e-3
+
+
+@pytest.mark.parametrize(("tilt", "precision"), [(0, np.float64), (25, np.float32)], ids=["exact", "inexact"])
+def test_only_an_inexact_pencil_is_applied_in_single_precision(rng, monkeypatch, tilt, precision):
+    psf, shape, kinds = kp.gallery.gaussian(1.5, aspect=0.7, angle=tilt, shape=(8, 9)), (96, 110), set()
+    K = pylops.signalprocessing.Convolve2D(shape, psf, offset=(3, 5))
+    A, b = pylops.Restriction(shape, range(0, 110, 2), axis=1) @ K, rng.random((96, 55))
+    analyze = PencilPreconditioner.analyze
+    monkeypatch.setattr(PencilPreconditioner, "analyze", lambda P, X: kinds.add(X.dtype.type) or analyze(P, X))
+    result = kp.solve(A, b, 0.03, rtol=1e-10)
+    assert kinds == {precision}
+    assert tilt or result.iterations == 1
+    exact = spla.lsqr(spla.aslinearoperator(A), b.ravel(), 0.03, atol=1e-13, btol=1e-13)[0]
+    assert relative_error(result.x, exact) < 1e-7
 
 
 def mild_blur_with_gaps(seed):

@@ -91,6 +91,17 @@ def test_a_sky_that_grows_noisy_is_measured_and_the_named_option_quiets_it(rng):
     assert quietly(kp.deblur, image, psf, bounds=(0, None))[:35].std() < 4
 
 
+@pytest.mark.parametrize(("gap", "notes"), [(np.s_[::9, ::7], 1), (np.s_[:, 100:300], 0)], ids=["scattered", "middle"])
+def test_the_sky_is_measured_round_missing_pixels_if_any_of_its_middle_is_left(rng, gap, notes):
+    psf, sky = gallery.moffat(3.0, shape=17), np.zeros((110, 400))
+    sky[rng.integers(55, 100, 80), rng.integers(10, 390, 80)] = 3000
+    image = signal.fftconvolve(sky, psf, "same") + rng.standard_normal(sky.shape)
+    image[gap] = np.nan
+    result = quietly(kp.deblur, image, psf, full_output=True)
+    growths = [float(note.split()[5]) for note in result.notes if "sky" in note]
+    assert growths == pytest.approx([result.image[:35].std()] * notes, rel=0.3)
+
+
 @pytest.mark.parametrize("sky", ["sloping", "rounded"])
 def test_a_sky_with_no_structure_leaves_the_damp_to_its_sources(sky, rng):
     psf, scene = gallery.gaussian(1.5), np.zeros((200, 240))

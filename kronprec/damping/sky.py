@@ -52,18 +52,18 @@ class Sky:
         if frame.ndim != 2 or min(frame.shape) < FEWEST or frame.dtype.kind == "c":
             return cls()
         image = frame[middle_of(frame)].astype(np.float64)
-        low, middle = np.quantile(image[::3, ::3], special.ndtr([-1, 0]))
+        low, middle = (_quantile(image[::3, ::3], share) for share in special.ndtr([-1, 0]))
         if not low < middle:
             return cls()
         image = (image - middle) / (middle - low)
         coarse = _curvature(image[1:, 1:] + image[1:, :-1] + image[:-1, 1:] + image[:-1, :-1], 2) / 2
-        typical = float(np.median(np.abs(coarse[::3]))) / _MEDIAN
+        typical = _quantile(np.abs(coarse[::3])) / _MEDIAN
         if (flat := below(1, _SPREAD * typical)) < NEGLIGIBLE:
             return cls()
         fine, blank = _curvature(image, 1)[2:-1, 2:-1], _darkest(image)[_INSIDE]
         noise, wider = _rms(fine[blank]) or 1.0, _rms(coarse[blank])
         # Noise has no long tail, and faint stars do.
-        flat *= below(wider * _MEDIAN / (float(np.median(np.abs(coarse[blank]))) or 1e-300) - 1, _TAIL)
+        flat *= below(wider * _MEDIAN / (_quantile(np.abs(coarse[blank])) or 1e-300) - 1, _TAIL)
         # A few pixels cannot rule out a little correlation, so two standard errors are added.
         excess = _roughness(image, 2, blank) / (_roughness(image, 1, blank) or 1.0) - 1 + 2 / np.sqrt(blank.sum())
         correlated = float(np.clip(excess / _COLOUR, 0, 1))
@@ -74,8 +74,8 @@ def noise_growth(frame: NDArray, restored: NDArray) -> float:
     """Return how much rougher an image's blank part has become."""
     before, after = (image[middle_of(image)].astype(np.float64) for image in (frame, restored))
     blank = _darkest(before)
-    spreads = [np.median(np.abs(image[blank] - np.median(image[blank]))) for image in (before, after)]
-    return float(spreads[1] / spreads[0]) if spreads[0] else 1.0
+    spreads = [_quantile(np.abs(image[blank] - _quantile(image[blank]))) for image in (before, after)]
+    return spreads[1] / spreads[0] if spreads[0] else 1.0
 
 
 def middle_of(frame: NDArray) -> tuple[slice, ...]:
@@ -85,7 +85,13 @@ def middle_of(frame: NDArray) -> tuple[slice, ...]:
 
 def _darkest(image: NDArray) -> NDArray:
     light = ndimage.uniform_filter(image, _REACH)
-    return light <= np.quantile(light, _BLANK)
+    return light <= _quantile(light, _BLANK)
+
+
+def _quantile(values: NDArray, share: float = 0.5) -> float:
+    """Return the value just below a quantile. NumPy's own selects several, which takes five times as long."""
+    rank = int(share * (values.size - 1))
+    return float(np.partition(values, rank, axis=None)[rank])
 
 
 def _rms(values: NDArray) -> float:
@@ -94,9 +100,9 @@ def _rms(values: NDArray) -> float:
 
 def _roughness(image: NDArray, step: int, blank: NDArray) -> float:
     """Return the size of the second differences along either axis. They span a wider band than `_curvature` does."""
-    kernel = np.zeros(2 * step + 1)
-    kernel[::step] = 1, -2, 1
-    return _rms(np.array([ndimage.correlate1d(image, kernel, axis)[_INSIDE][blank] for axis in (0, 1)]))
+    at = np.arange(image.size).reshape(image.shape)[_INSIDE][blank]
+    strides = step * np.array([[image.shape[1]], [1]])
+    return _rms(image.take(at - strides) - 2 * image.take(at) + image.take(at + strides))
 
 
 def _curvature(image: NDArray, step: int) -> NDArray:

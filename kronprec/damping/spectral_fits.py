@@ -104,6 +104,7 @@ def fit(
     y, known, weights, hats = (a.astype(np.float32) for a in (np.maximum(y - level, -_RANGE), known, weights, hats))
     squares, pairs = (np.einsum("ci,cj->cij", A, A).reshape(len(A), -1) for A in (hats, shapes))
     count, size = len(theta), theta.shape[-1]
+    ridge = _NOISE_BEND / 2 * np.eye(size).ravel()  # Marquardt's.
     for step in range(_STEPS + 1):
         scene, noise = np.moveaxis(_product(theta.astype(np.float32), hats.T), 1, 0)
         parts = np.exp(np.stack([known + scene, noise], axis=1).clip(-_RANGE, _RANGE))
@@ -116,8 +117,7 @@ def fit(
         parts /= total[:, None]
         trusted = (weights / softened)[:, None] * parts
         blocks = _product(trusted[:, :, None] * parts[:, None], squares)
-        # The last term is Marquardt's ridge.
-        blocks[:, [0, 1], [0, 1]] += _product(stiffness, pairs) + _NOISE_BEND / 2 * np.eye(size).ravel()
+        blocks[:, [0, 1], [0, 1]] += _product(stiffness, pairs) + ridge
         system = blocks.reshape(count, 2, 2, size, size).swapaxes(2, 3).reshape(count, 2 * size, -1)
         descent = _product(trusted * (y - model)[:, None], hats) - _product(stiffness * turns, shapes)
         move = np.linalg.solve(system.astype(np.float64), descent.reshape(count, -1, 1))
