@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy import ndimage, optimize, special
 
 import kronprec as kp
+from kronprec.solvers.admm import solver as admm
 from kronprec.solvers.bounded import compression, lbfgs, levelling
 from tests.oracles import blur_matrix, penalty, relative_error
 
@@ -91,11 +92,48 @@ def test_a_blur_ends_within_two_percent(seed, monkeypatch):
     b = K @ (peaks(rng, K.dims) + (rng.random(K.dims) < 0.02)) + 0.01 * rng.standard_normal(shape)
     regularizer, damp = ["identity", "gradient", "laplacian"][seed // 4], 10 ** rng.uniform(-2.3, -1)
     weights, bounds = rng.uniform(0.5, 2, shape) ** (seed % 5 == 0), (0, 0.8 if seed % 5 == 1 else np.inf)
-    monkeypatch.setattr(lbfgs, "lbfgs_in_single", lambda problem: seed % 4 < 2)
+    monkeypatch.setattr(lbfgs, "_single_resolves", lambda problem, gap: seed % 4 < 2)
     result = kp.solve(K, b, damp, regularizer=regularizer, weights=weights, bounds=bounds, method="lbfgs")
     assert (result.plan.method, result.converged, result.x.min()) == ("lbfgs", True, 0)
     assert result.error <= 0.02
     assert relative_error(result.x, optimum(A, b, damp, K.dims, regularizer, bounds, weights)) < 0.02
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "admm"])
+@pytest.mark.parametrize("regularizer", ["gradient", "laplacian"])
+@pytest.mark.parametrize("hole", [np.s_[:, :13], np.s_[3:17, 8:26]], ids=["at an edge", "inside"])
+def test_x_has_settled_in_a_wide_hole_too(rng, hole, regularizer, method):
+    psf, shape = rng.random((3, 4)) / 6, (20, 31)
+    b, weights = kp.gallery.landscape(shape, seed=3) - 0.5, np.ones(shape)
+    weights[hole] = 0
+    options = {"regularizer": regularizer, "weights": weights, "bounds": (0, np.inf)}
+    result = kp.solve(kp.BlurOperator(psf, shape, "reflexive"), b, 0.2, method=method, **options)
+    assert result.converged
+    assert relative_error(result.x, optimum(blur_matrix(psf, shape, "reflexive"), b, 0.2, shape, **options)) < 0.02
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "admm"])
+@pytest.mark.parametrize(("width", "precision"), [(2, np.float32), (30, np.float64)])
+def test_a_gap_that_single_precision_cannot_resolve_is_solved_in_double(rng, monkeypatch, width, precision, method):
+    K, b, kinds = kp.BlurOperator(rng.random((3, 4)) / 6, (100, 110), "reflexive"), rng.random((100, 110)), []
+    b[:, :width] = np.nan
+    module, likelihood = {"lbfgs": lbfgs, "admm": admm}[method], lbfgs.likelihood
+    monkeypatch.setattr(module, "likelihood", lambda problem, dtype: kinds.append(dtype) or likelihood(problem, dtype))
+    with pytest.warns(kp.ConvergenceWarning):
+        kp.solve(K, b, 0.02, regularizer="laplacian", bounds=(0, None), method=method, maxiter=1)
+    assert kinds == [precision]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_under_a_heavy_damp_the_smoothest_waves_are_waited_for(seed):
+    rng, shape = np.random.default_rng(seed), (120,)
+    psf, b = rng.random(4), rng.standard_normal(shape)
+    psf /= psf.sum()
+    options = {"regularizer": "laplacian", "bounds": (0, np.inf)}
+    result = kp.solve(kp.BlurOperator(psf, shape, "reflexive"), b, 1.0, x0=rng.random(shape), **options)
+    assert (result.plan.method, result.converged) == ("lbfgs", True)
+    exact = optimum(blur_matrix(psf, shape, "reflexive"), b, 1.0, shape, **options)
+    assert np.linalg.norm(result.x.ravel() - exact) < 0.02 * np.linalg.norm(exact - exact.mean())
 
 
 def test_the_choice_of_method(rng, monkeypatch):

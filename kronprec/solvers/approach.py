@@ -8,12 +8,13 @@ from collections import deque
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from kronprec._random import generator
 from kronprec._threads import inner, norm
+from kronprec.kronecker.products import outer
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.stopping import variation
-from kronprec.structure.normal import Normal
 
 #: With bounds and no `rtol`, x is to be within this share of its variation.
 BOUNDED_XTOL = 0.02
@@ -24,6 +25,8 @@ _SLOWEST = 0.9
 #: An unseen direction is taken to feel this share of the mean penalty, which is at least the second share of N's norm.
 #: With all of the mean, a photograph stopped 7% off in its margin.
 _SMOOTH, _LEAST = 0.25, 1e-8
+#: A weight below this share of the mean leaves a hole. Set by hand.
+_EMPTY = 1e-3
 
 
 def spread(x: NDArray) -> float:
@@ -38,13 +41,30 @@ def curvatures(problem: InverseProblem, top: float) -> tuple[float, float]:
     return mean, max(problem.N.floor, _SMOOTH * mean)
 
 
-def margin_curvature(N: Normal) -> float:
-    """Return the penalty's curvature along a wave that rises once across a blur's margin, where no data holds it."""
-    width = max(np.subtract(N.blurs[0].dims, N.blurs[0].dimsd)) if N.blurs and N.penalty.invariant else 0
+def gap_curvature(problem: InverseProblem, controls: Controls) -> float:
+    """Return the penalty's curvature along a wave that rises once across a blur's widest gap, where no data holds it.
+
+    That is the margin of the unknown boundary, or a hole in the data. `deblur` waits for neither: it drops the margin,
+    and only guesses at what was in a hole.
+    """
+    N = problem.N
+    if controls.settled or not N.blurs:
+        return math.inf
+    width = max(*np.subtract(N.blurs[0].dims, N.blurs[0].dimsd), _widest_hole(problem))
     if width <= 0:
         return math.inf
-    frequency = np.array([np.pi / width / math.sqrt(len(N.dims))])
-    return N.damp**2 * float(np.max(N.penalty.symbol([frequency] * len(N.dims)))) or math.inf
+    counts = (max(round(size / width / math.sqrt(len(N.dims))), 1) for size in N.dims)
+    angles = (np.pi * count * (np.arange(size) + 0.5) / size for count, size in zip(counts, N.dims, strict=True))
+    wave = outer([np.cos(line) for line in angles])[None]
+    return N.damp**2 * inner(wave, N.penalty.gram(wave)) / inner(wave, wave) or math.inf
+
+
+def _widest_hole(problem: InverseProblem) -> int:
+    """Return the side of the largest square that has next to no weight. One at an edge is held on one side only."""
+    weights, shape = problem.weights, problem.N.blurs[0].dimsd
+    if weights is None or weights.size != math.prod(shape):
+        return 0
+    return 2 * int(ndimage.distance_transform_cdt(weights.reshape(shape) < _EMPTY * weights.mean()).max()) - 1
 
 
 class Approach:

@@ -159,7 +159,7 @@ METHODS = {
     "interior": Method(_interior_obstacle, _so_many(_INTERIOR_VECTORS), run_interior, _compressed),
     "lbfgs": Method(
         _lbfgs_obstacle,
-        lambda problem, _: _mixed_memory(problem, _LBFGS_VECTORS, lbfgs_in_single(problem)),
+        lambda problem, controls: _mixed_memory(problem, _LBFGS_VECTORS, lbfgs_in_single(problem, controls)),
         run_lbfgs,
         # In a volume that start costs as many products as it saves.
         warm=lambda problem: problem.bounded and len(problem.N.dims) < 3,

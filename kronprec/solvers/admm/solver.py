@@ -20,7 +20,7 @@ from kronprec._threads import inner
 from kronprec.preconditioners.base import IdentityPreconditioner
 from kronprec.solvers.admm.metric import Metric
 from kronprec.solvers.admm.splitting import Split, Splitting
-from kronprec.solvers.approach import BOUNDED_XTOL, Approach, curvatures, margin_curvature
+from kronprec.solvers.approach import BOUNDED_XTOL, Approach, curvatures, gap_curvature
 from kronprec.solvers.likelihood import Poisson, likelihood, weighted_square
 from kronprec.solvers.plan import Plan, using
 from kronprec.solvers.problem import Controls, InverseProblem
@@ -96,7 +96,7 @@ class Admm:
     def __init__(self, problem: InverseProblem, controls: Controls) -> None:
         self.problem, self.prior, self.bounds = problem, problem.prior, problem.bounds
         K, damp, N = problem.N.K, problem.N.damp, problem.N.weighted(problem.weights)
-        self.K, self.damp, self.dtype = K, damp, problem.dtype
+        self.K, self.damp, self.dtype, self.controls = K, damp, problem.dtype, controls
         dtype = np.float32 if admm_in_single(problem, controls) else np.result_type(self.dtype, np.float64)
         self.likelihood = data = likelihood(problem, dtype)
         self.metric = Metric(K, N, problem.weights, data.variances)
@@ -190,7 +190,7 @@ class Admm:
 
     @cached_property
     def _weakest(self) -> float:
-        return min(curvatures(self.problem, self.top)[1], margin_curvature(self.problem.N))
+        return min(curvatures(self.problem, self.top)[1], gap_curvature(self.problem, self.controls))
 
     def pace(self) -> float:
         """Return the share of its way that the weakest direction comes in an iteration, held back by the bounds' ρ."""
@@ -243,4 +243,7 @@ def admm_in_single(problem: InverseProblem, controls: Controls) -> bool:
     peak, rtol = max(-low, top), DEFAULT_RTOL if controls.rtol is None else controls.rtol
     condition = max(25 * peak / (top - low) / (min(rtol, 1e-4) or 1 / RESOLUTION), 5 * peak * problem.poisson)
     weight = 1.0 if problem.weights is None else float(problem.weights.mean())
-    return single_suffices(problem.N.K.shape[1], condition, peak, weight * problem.N.norm**2)
+    strongest = weight * problem.N.norm**2
+    if problem.bounded and controls.rtol is None:  # x itself is judged, and so it must be resolved in the widest gap.
+        condition = max(condition, strongest / gap_curvature(problem, controls))
+    return single_suffices(problem.N.K.shape[1], condition, peak, strongest)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from kronprec._operator import product
 from kronprec._precision import single_suffices
 from kronprec._threads import each, inner, row_blocks
-from kronprec.solvers.approach import BOUNDED_XTOL, Approach, curvatures, margin_curvature
+from kronprec.solvers.approach import BOUNDED_XTOL, Approach, curvatures, gap_curvature
 from kronprec.solvers.bounded.levelling import Levelling
 from kronprec.solvers.likelihood import likelihood, weighted
 from kronprec.solvers.plan import Plan
@@ -37,8 +37,9 @@ _EFFORT = 2
 def run_lbfgs(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
     """Iterate until x is within `BOUNDED_XTOL` of the optimum."""
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
-    state, approach, history = Projected(problem, controls.x0), Approach(controls), []
-    weakest = state.weakest[0] if controls.settled else min(state.weakest)  # `deblur` drops the margin.
+    gap = gap_curvature(problem, controls)
+    state = Projected(problem, controls.x0, np.float32 if _single_resolves(problem, gap) else np.float64)
+    approach, history, weakest = Approach(controls), [], min(state.weakest, state.unseen * gap)
     travels = [0.0]
     for iteration in itertools.count():
         if approach.due(iteration):
@@ -58,15 +59,21 @@ def run_lbfgs(problem: InverseProblem, controls: Controls, plan: Plan) -> Result
     return ended(state.solution(), history, reason, approach.error, plan)
 
 
-def lbfgs_in_single(problem: InverseProblem) -> bool:
-    """Tell whether float32 resolves x. An offset on the data costs digits, as a small damp does."""
+def lbfgs_in_single(problem: InverseProblem, controls: Controls) -> bool:
+    """Tell whether it runs in float32."""
+    return _single_resolves(problem, gap_curvature(problem, controls))
+
+
+def _single_resolves(problem: InverseProblem, gap: float) -> bool:
+    """Tell whether float32 resolves x. An offset on the data costs digits, as a small damp or a wide gap does."""
     N, low, top = problem.N, float(problem.B.min()), float(problem.B.max())
     if not (N.K.single and N.damp and top > low):
         return False
     variance = float(problem.B.mean()) if problem.poisson else 1.0
     gain = N.norm * math.sqrt((1.0 if problem.weights is None else problem.weights.max()) / variance) / N.damp
     peak = max(top, -low)
-    return single_suffices(N.K.shape[1], gain * max(gain, 1e3 * peak / (top - low)), peak, N.norm**2)
+    condition = max(gain**2, (gain * N.damp) ** 2 / gap, 1e3 * gain * peak / (top - low))
+    return single_suffices(N.K.shape[1], condition, peak, N.norm**2)
 
 
 def _is_smoothing(N: Normal) -> bool:
@@ -77,9 +84,9 @@ def _is_smoothing(N: Normal) -> bool:
 class Projected:
     """The iterate x, the data term there, and the gradient."""
 
-    def __init__(self, problem: InverseProblem, x0: NDArray | None) -> None:
+    def __init__(self, problem: InverseProblem, x0: NDArray | None, dtype: Any) -> None:
         self.problem, self.N, self.bounds = problem, problem.N, problem.bounds
-        N, dtype = problem.N, np.float32 if lbfgs_in_single(problem) else np.float64
+        N = problem.N
         self.data = likelihood(problem, dtype)
         seen = self._row_sums(N, dtype)
         self.x = self._sketch(seen) if x0 is None else x0.reshape(N.dims).astype(dtype)
@@ -96,8 +103,10 @@ class Projected:
         blur = N.blurs[0] if len(N.blurs) == 1 and _is_smoothing(N) and N.blurs[0].dims == N.dims else None
         # The row sums give the margin's barely seen pixels their long steps.
         self.metric = Levelling.of(1 / (seen + dtype(2 * typical)), blur, 2 * typical / top)
-        #: About the least curvature in that metric: among the pixels that are seen, and in the margin.
-        self.weakest = least / (top + least), self.metric.level * margin_curvature(N) / (2 * typical)
+        #: About the least curvature in that metric. Under a heavy damp it is the data's, along the smoothest waves.
+        self.weakest = min(least, float(seen.mean()) + N.floor) / (top + 2 * typical)
+        #: The metric where no data is seen.
+        self.unseen = self.metric.level / (2 * typical)
         #: The last steps s, the changes y in the gradient, and the upper triangle of their products ``sᵀy``.
         self.steps, self.changes = deque[NDArray](maxlen=_PAIRS), deque[NDArray](maxlen=_PAIRS)
         self.products = np.empty((0, 0))
