@@ -101,10 +101,15 @@ def test_a_blur_ends_within_two_percent(seed, monkeypatch):
 
 @pytest.mark.parametrize("method", ["lbfgs", "admm"])
 @pytest.mark.parametrize("regularizer", ["gradient", "laplacian"])
-@pytest.mark.parametrize("hole", [np.s_[:, :13], np.s_[3:17, 8:26]], ids=["at an edge", "inside"])
-def test_x_has_settled_in_a_wide_hole_too(rng, hole, regularizer, method):
-    psf, shape = rng.random((3, 4)) / 6, (20, 31)
-    b, weights = kp.gallery.landscape(shape, seed=3) - 0.5, np.ones(shape)
+@pytest.mark.parametrize(
+    ("shape", "hole"),
+    [((20, 31), np.s_[:, :13]), ((20, 31), np.s_[3:17, 8:26]), ((3, 90), np.s_[:, :16])],
+    ids=["at an edge", "inside", "across a thin image"],
+)
+def test_x_has_settled_in_a_wide_hole_too(rng, shape, hole, regularizer, method):
+    psf = rng.random((3, 4)) / 6
+    b, weights = kp.gallery.landscape((20, shape[1]), seed=3)[-shape[0] :], np.ones(shape)
+    b = b - np.quantile(b, 0.3)
     weights[hole] = 0
     options = {"regularizer": regularizer, "weights": weights, "bounds": (0, np.inf)}
     result = kp.solve(kp.BlurOperator(psf, shape, "reflexive"), b, 0.2, method=method, **options)

@@ -53,18 +53,22 @@ def gap_curvature(problem: InverseProblem, controls: Controls) -> float:
     width = max(*np.subtract(N.blurs[0].dims, N.blurs[0].dimsd), _widest_hole(problem))
     if width <= 0:
         return math.inf
-    counts = (max(round(size / width / math.sqrt(len(N.dims))), 1) for size in N.dims)
+    counts = np.rint(np.divide(N.dims, width * math.sqrt(len(N.dims))))
+    counts[np.argmax(N.dims)] = max(counts.max(), 1)
     angles = (np.pi * count * (np.arange(size) + 0.5) / size for count, size in zip(counts, N.dims, strict=True))
     wave = outer([np.cos(line) for line in angles])[None]
-    return N.damp**2 * inner(wave, N.penalty.gram(wave)) / inner(wave, wave) or math.inf
+    roughness = inner(wave, N.penalty.gram(wave)) / inner(wave, wave)
+    # What the penalty does not hold either is no part of the solution.
+    return N.damp**2 * roughness if N.damp and roughness > math.ulp(N.penalty.scale**2) else math.inf
 
 
 def _widest_hole(problem: InverseProblem) -> int:
     """Return the side of the largest square that has next to no weight. One at an edge is held on one side only."""
-    weights, shape = problem.weights, problem.N.blurs[0].dimsd
-    if weights is None or weights.size != math.prod(shape):
+    weights, blur = problem.weights, problem.N.blurs[0]
+    if weights is None or weights.size != blur.shape[0]:
         return 0
-    return 2 * int(ndimage.distance_transform_cdt(weights.reshape(shape) < _EMPTY * weights.mean()).max()) - 1
+    empty = weights.reshape(blur.dimsd) < _EMPTY * weights.mean()
+    return max(2 * int(ndimage.distance_transform_cdt(empty).max()) - 1, 0)
 
 
 class Approach:
@@ -85,13 +89,16 @@ class Approach:
         """The iteration from which the next move is measured."""
         return self._marks[0][0] if self._marks else 0
 
-    def update(self, iteration: int, x: NDArray, pace: float) -> None:
-        """Note x. The slowest direction there could be would have come the share `pace` of its way `since` then."""
+    def update(self, iteration: int, x: NDArray, pace: float, unseen: float = 0.0) -> None:
+        """Note x. The slowest direction there could be would have come the share `pace` of its way `since` then.
+
+        A move that is `unseen` in x has been made all the same, and may yet show.
+        """
         x = x[self._view].copy()
         if len(self._marks) == 2:
             self._moves.append(moved := norm(x - self._marks[0][1]) / spread(x))
             ratio = moved / self._moves[0] if len(self._moves) == 3 and self._moves[0] else 1.0
             ratio = min(ratio, _SLOWEST)
             slowest = 1 / pace if pace > 0 else math.inf
-            self.error = moved * max(ratio / (1 - ratio), slowest) if moved else 0.0
+            self.error = max(moved * max(ratio / (1 - ratio), slowest) if moved else 0.0, unseen / spread(x))
         self._marks.append((iteration, x))

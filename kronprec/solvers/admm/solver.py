@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from kronprec._operator import product
 from kronprec._precision import RESOLUTION, single_suffices
-from kronprec._threads import inner
+from kronprec._threads import inner, norm
 from kronprec.preconditioners.base import IdentityPreconditioner
 from kronprec.solvers.admm.metric import Metric
 from kronprec.solvers.admm.splitting import Split, Splitting
@@ -56,10 +56,11 @@ def run_admm(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
     state, values, history = Admm(problem, controls), list[float](), list[tuple[float, float]]()
-    approach = Approach(controls) if problem.bounded and controls.rtol is None else None
+    approach = Approach(controls) if _judges_x(problem, controls) else None
     for iteration in itertools.count():
         if approach and approach.due(iteration):
-            approach.update(iteration, state.solution(), (iteration - approach.since) * state.pace())
+            count = iteration - approach.since
+            approach.update(iteration, state.solution(), count * state.pace(), count * state.drift())
         if iteration % (1 + state.costly + iteration // 32) == 0 or iteration == maxiter:
             value, residual = state.evaluate()
             values += [value] * (iteration - len(values)) + [value]
@@ -88,6 +89,10 @@ def run_admm(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
     reason: Reason = "rtol" if converged else "maxiter"
     error = approach.error if approach else None
     return ended(state.solution()[None], history, reason, error, using(plan, state.metric.P))
+
+
+def _judges_x(problem: InverseProblem, controls: Controls) -> bool:
+    return problem.bounded and controls.rtol is None
 
 
 class Admm:
@@ -196,6 +201,10 @@ class Admm:
         """Return the share of its way that the weakest direction comes in an iteration, held back by the bounds' ρ."""
         return self._weakest / (self._weakest + self.splits[0].level)
 
+    def drift(self) -> float:
+        """Return how far the bounds' multiplier moves in an iteration. x can stand still until that frees a pixel."""
+        return norm(self.splitting.now["image"] - self.splits[0].z)
+
     def primal_gap(self, iteration: int) -> float:
         """Return by how much the objective may yet move because ``Bx ≠ z``, in as many iterations again or at once."""
         now, x = self.splitting.now, self._feasible()
@@ -244,6 +253,6 @@ def admm_in_single(problem: InverseProblem, controls: Controls) -> bool:
     condition = max(25 * peak / (top - low) / (min(rtol, 1e-4) or 1 / RESOLUTION), 5 * peak * problem.poisson)
     weight = 1.0 if problem.weights is None else float(problem.weights.mean())
     strongest = weight * problem.N.norm**2
-    if problem.bounded and controls.rtol is None:  # x itself is judged, and so it must be resolved in the widest gap.
+    if _judges_x(problem, controls):  # Then it must be resolved in the widest gap.
         condition = max(condition, strongest / gap_curvature(problem, controls))
     return single_suffices(problem.N.K.shape[1], condition, peak, strongest)
