@@ -186,3 +186,13 @@ def test_and_deblur_does_not_settle_before_it_has(seed):
     with pytest.warns(UserWarning, match="missing"):
         x = kp.deblur(b, psf, boundary=boundary, damp=damp, repair=False)
     assert relative_error(x, exact) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nor_under_a_penalty_that_varies_from_pixel_to_pixel(seed):
+    psf, boundary, b, damp, _ = mild_blur_with_gaps(seed)
+    L, seen = penalty(b.shape, "gradient"), ~np.isnan(b).ravel()
+    L = np.random.default_rng(seed).uniform(0.3, 1.3, (len(L), 1)) * L
+    with pytest.warns(UserWarning, match="missing"):
+        x = kp.deblur(b, psf, boundary=boundary, damp=damp, regularizer=sp.csr_array(L), repair=False)
+    assert relative_error(x, least_squares(blur_matrix(psf, b.shape, boundary)[seen], damp * L, b.ravel()[seen])) < 1e-3

@@ -26,6 +26,8 @@ _NULL_ROUNDING = 1e-11
 _CHANCE = 0.01
 #: A search is allowed twice the solve's iterations and this many more. A bound is waited for at least as long.
 _PATIENCE = 20
+#: Random products that measure a row's norm. The least of a million such is a few times too low, which is safe.
+_PROBES = 8
 
 
 class Goals:
@@ -107,7 +109,7 @@ def quiet_residual(problem: InverseProblem, distance: float) -> float:
     The steps cannot show one: they shrink as if x had settled, until CG comes upon it.
     """
     N = problem.N
-    floor, size = N.floor or _local_floor(N), N.norm * norm(problem.B / np.float64(distance))
+    floor, size = N.floor or _local_floor(N) or _weakest_pixel(N), N.norm * norm(problem.B / np.float64(distance))
     return floor / size if floor and size else math.inf
 
 
@@ -119,6 +121,15 @@ def _local_floor(N: Normal) -> float:
     """
     invariant = not N.floor and N.penalty.invariant and bool(N.blurs) and N.data.convolves
     return 2 * len(N.dims) * (N.damp * N.penalty.scale) ** 2 if invariant else 0.0
+
+
+def _weakest_pixel(N: Normal) -> float:
+    """Return about the least norm of a row of ``damp²LᴴL`` that is not zero, for a penalty that varies."""
+    rng, squares = generator(5), np.zeros(N.dims)
+    for _ in range(_PROBES):
+        squares += np.abs(N.penalty.gram(rng.standard_normal((1, *N.dims)))[0]) ** 2 / _PROBES
+    held = squares[squares > _ROUNDING**2 * squares.max()]
+    return N.damp**2 * math.sqrt(held.min()) if held.size else 0.0
 
 
 def _depth(problem: InverseProblem) -> float:
