@@ -53,6 +53,9 @@ def calls(side: int) -> Iterator[tuple[str, Callable[[], Any]]]:
         yield f"{boundary}, a signal", partial(solve, b.ravel(), shake[len(shake) // 2], boundary)
         yield f"{boundary}, a volume", partial(solve, volume, ball, boundary)
         yield f"{boundary}, x ≥ 0, a tiny damp", partial(solve, b, moffat, boundary, 1e-4, bounds=(0, None), maxiter=30)
+        for method in "lbfgs", "admm":
+            bounded = {"regularizer": "laplacian", "bounds": (0, None), "method": method, "maxiter": 10}
+            yield f"{boundary}, x ≥ 0, a hole, {method}", partial(solve, holed, moffat, boundary, **bounded)
         counted = {"regularizer": "tv", "noise": "poisson", "maxiter": 30}
         yield f"{boundary}, many counts", partial(solve, 1e7 * b, shake, boundary, 1e-3, **counted)
         yield f"{boundary}, counts in a volume", partial(solve, 1e7 * volume, ball, boundary, 1e-3, **counted)
