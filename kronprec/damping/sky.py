@@ -72,7 +72,7 @@ class Sky:
 
 def noise_growth(frame: NDArray, restored: NDArray) -> float:
     """Return how much rougher an image's blank part has become."""
-    before, after = (image[middle_of(image)].astype(np.float64) for image in (frame, restored))
+    before, after = frame.astype(np.float64), restored.astype(np.float64)
     blank = _darkest(before)
     spreads = [_quantile(np.abs(image[blank] - _quantile(image[blank]))) for image in (before, after)]
     return spreads[1] / spreads[0] if spreads[0] else 1.0
