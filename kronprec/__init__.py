@@ -33,7 +33,7 @@ from kronprec.svd.approximate import approximate_svd
 from kronprec.svd.bounds import ErrorBounds, error_bounds
 from kronprec.svd.operators import ApproximateSVD
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",

@@ -1,4 +1,4 @@
-"""Opening the pickles of formats 1 and 2, which name modules, classes and attributes as they then were.
+"""Opening old pickles. Those of formats 1 and 2 name modules, classes and attributes as they then were.
 
 `pickle.load` looks each class up by its old module and name, and hands its old attributes to ``__setstate__``. So
 `install` puts every class back under those names, and gives it a ``__setstate__`` that translates.
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse.linalg as spla
 
 from kronprec._retired import ClosedEdges, Slab
-from kronprec._storage import KINDS, Stored
+from kronprec._storage import KINDS, UPGRADES, Stored
 from kronprec.preconditioners.edge.unknown import StripEdges
 from kronprec.structure.penalty import REGULARIZERS, Differences
 
@@ -88,6 +88,7 @@ def install() -> None:
             module = sys.modules[f"kronprec.{path}"] = ModuleType(f"kronprec.{path}")
         vars(module).update({old: KINDS[new] if isinstance(new, str) else new for old, new in names.items()})
     KINDS["FramePreconditioner"] = KINDS["BorderPreconditioner"]
+    UPGRADES[KINDS["Covariance"]] = _upgrade_covariance
     Stored.__setstate__ = _upgrade  # type: ignore[attr-defined]
     KINDS["CirculantPreconditioner"]._inverse = None  # type: ignore[attr-defined]  # noqa: SLF001 (Format 1 asks for it.)
     if restore := vars(spla.LinearOperator).get("__setstate__"):
@@ -112,6 +113,11 @@ def _upgrade(self: Stored, state: dict[str, Any]) -> None:
     elif "ToeplitzInverses" in kinds:
         contents = {"dtype": np.complex128, "dense": None} | contents
     self.fill(contents)
+
+
+def _upgrade_covariance(format: int, contents: dict[str, Any]) -> dict[str, Any]:
+    """Before format 5, no factor was equilibrated."""
+    return contents if format >= 5 else contents | {"scales": (None,) * len(contents["values"])}
 
 
 def _upgrade_preconditioner(kind: str, contents: dict[str, Any]) -> None:

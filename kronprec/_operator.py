@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._memory import check_room
 from kronprec._random import generator
 from kronprec._storage import Stored
 from kronprec._text import printable
@@ -23,6 +24,8 @@ OPERATORS = (pylops.LinearOperator, spla.LinearOperator)
 OperatorLike: TypeAlias = pylops.LinearOperator | spla.LinearOperator | sp.sparray | sp.spmatrix | ArrayLike
 #: Two ways to compute one matrix differ by at most this many roundings.
 ROUNDINGS = 1000
+#: A product holds about this many vectors at once.
+_PRODUCT_VECTORS = 3
 #: What PyLops keeps of every operator, each under this name with an underscore in front.
 _PYLOPS_PROPERTIES = ("dims", "dimsd", "dtype", "shape", "name", "clinear", "explicit", "forceflat")
 #: What SciPy 1.18 derives for every operator. The first is a module, which cannot be pickled.
@@ -156,7 +159,13 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
 
     def _rows(self, X: Any, adjoint: bool) -> NDArray:
         X = check.numeric("x", X)
-        return self.apply_flat(X.reshape(-1, X.shape[-1]), adjoint).reshape(*X.shape[:-1], self.shape[adjoint])
+        shape = (*X.shape[:-1], self.shape[adjoint])
+        if not X.size:  # No library below need take an empty batch.
+            return np.zeros(shape, np.result_type(self.dtype, X.dtype))
+        rows = X.reshape(-1, X.shape[-1])
+        size = _PRODUCT_VECTORS * np.result_type(self.dtype, X.dtype).itemsize * len(rows) * max(self.shape)
+        check_room("This product", size, "multiply fewer vectors at once, or smaller ones")
+        return self.apply_flat(rows, adjoint).reshape(shape)
 
     def _vectors(self, x: NDArray, adjoint: bool) -> NDArray:
         x = x if x.shape[-1] == self.shape[not adjoint] else np.ravel(x)
@@ -184,18 +193,22 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
 
     def matvec(self, x: NDArray) -> NDArray:
         """Multiply a flat vector, or a batch of them on leading axes."""
+        x = _as_array(x)
         return self._matmat(x.mT).mT if _is_batch(x, self.shape[1]) else super().matvec(x)
 
     def rmatvec(self, x: NDArray) -> NDArray:
         """Likewise with the adjoint."""
+        x = _as_array(x)
         return self._rmatmat(x.mT).mT if _is_batch(x, self.shape[0]) else super().rmatvec(x)
 
     def matmat(self, X: NDArray, pool: Any = None) -> NDArray:
         """Multiply a matrix, or a batch of them on leading axes."""
+        X = _as_array(X)
         return self._matmat(X) if self._bypasses_pylops(X, self.shape[1]) else super().matmat(X)
 
     def rmatmat(self, X: NDArray, pool: Any = None) -> NDArray:
         """Likewise with the adjoint."""
+        X = _as_array(X)
         return self._rmatmat(X) if self._bypasses_pylops(X, self.shape[0]) else super().rmatmat(X)
 
     def _bypasses_pylops(self, X: NDArray, rows: int) -> bool:
@@ -240,6 +253,12 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
         """Return the complex conjugate."""
         return self.T.H
 
+    def todense(self, backend: str = "numpy") -> NDArray:
+        """Return the matrix."""
+        size = (1 + _PRODUCT_VECTORS) * self.dtype.itemsize * math.prod(self.shape)
+        check_room(f"A dense {describe(self.shape)} matrix", size, "use the operator's products, or tosparse()")
+        return super().todense(backend)
+
     def tosparse(self) -> sp.csr_matrix:
         """Return the matrix, without the entries that are only the rounding of a product."""
         step, size, blocks = 1 + 2**20 // max(self.shape), self.shape[1], []
@@ -252,6 +271,10 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
 def overrides(K: Operator, *hooks: str) -> bool:
     """Tell whether a user's subclass has its own form of any of these methods."""
     return any(getattr(type(K), hook) is not getattr(Operator, hook) for hook in hooks)
+
+
+def _as_array(x: Any) -> Any:
+    return x if sp.issparse(x) else np.asanyarray(x)
 
 
 def _is_batch(x: NDArray, size: int) -> bool:
@@ -268,6 +291,7 @@ class Adjoint(Operator):
 
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.dimsd, operator.dims, operator.dtype)
+        self.clinear = operator.clinear
         self.forceflat = operator.forceflat
         self.original = operator
 
@@ -318,12 +342,16 @@ class Wrapped(Operator):
         return product.reshape(len(rows), *(self.dims if adjoint else self.dimsd))
 
     def _multiply(self, rows: NDArray, adjoint: bool) -> NDArray:
+        """Return an array of our own. The user's operator may hand out its input, a store or a buffer."""
         A = self.wrapped
         if adjoint and isinstance(self._matrix, np.ndarray):  # SciPy 1.18 would keep a conjugated copy of it.
             return np.asarray(rows.conj() @ self._matrix).conj()
         if len(rows) == 1:
-            return np.asarray(A.rmatvec(rows[0]) if adjoint else A.matvec(rows[0]))
-        return np.asarray(A.rmatmat(rows.T) if adjoint else A.matmat(rows.T)).T
+            product = A.rmatvec(rows[0]) if adjoint else A.matvec(rows[0])
+        else:
+            product = (A.rmatmat(rows.T) if adjoint else A.matmat(rows.T)).T
+        is_new = self._matrix is not None or isinstance(A, Wrapped)
+        return np.asarray(product) if is_new else np.array(product, order="C")
 
     def __repr__(self) -> str:
         return repr(self.wrapped)
@@ -368,7 +396,7 @@ def agree(A: Operator, B: Operator) -> bool:
 def as_matrix(name: str, matrix: Any, *, real: bool = False) -> Any:
     """Return a finite two-dimensional floating-point array, dense if it was dense and CSR if it was sparse."""
     if sp.issparse(matrix):
-        matrix = sp.csr_array(matrix, dtype=check.float_type(matrix.dtype))
+        matrix = canonical(matrix, check.float_type(matrix.dtype))
         if matrix.nnz:
             check.finite(name, matrix.data, real=real)
     else:
@@ -376,6 +404,26 @@ def as_matrix(name: str, matrix: Any, *, real: bool = False) -> Any:
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
     return matrix
+
+
+def canonical(matrix: sp.sparray | sp.spmatrix, dtype: DTypeLike) -> sp.csr_array:
+    """Return a CSR array of this type with sorted indices and no duplicates, by a copy unless the matrix is one.
+
+    SciPy would bring any other into that form in place, whenever it saw fit, and so write to the caller's arrays.
+    """
+    shared = sp.csr_array(matrix)
+    if shared.dtype == dtype and shared.has_canonical_format:
+        return shared
+    own = sp.csr_array(shared, dtype=dtype, copy=True)
+    own.sum_duplicates()
+    return own
+
+
+def owned(A: Any) -> Any:
+    """Return a copy of a bare matrix, or of each in a list, for an object that outlives the call."""
+    if isinstance(A, list | tuple):
+        return type(A)(map(owned, A))
+    return A.copy() if isinstance(A, np.ndarray) or sp.issparse(A) else A
 
 
 def as_operator(K: Any, name: str = "K") -> Operator:

@@ -4,11 +4,14 @@ They name no module but `kronprec`, so files may move. The names of the kinds an
 to change one, raise `FORMAT` and add a step to `_migration`. So an object holds what built it wherever it can.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
-FORMAT = 4
+FORMAT = 5
 KINDS: dict[str, type["Stored"]] = {}
+#: For a kind whose contents have changed: what takes those of any format to today's. `_migration` fills it.
+UPGRADES: dict[type["Stored"], Callable[[int, dict[str, Any]], dict[str, Any]]] = {}
 
 
 class Stored:
@@ -41,7 +44,7 @@ def unpickle(format: int, kind: str | type[Stored], contents: dict[str, Any]) ->
     if format > FORMAT:
         raise ValueError(f"This pickle has format {format}, but this kronprec reads up to {FORMAT}; upgrade it.")
     cls = KINDS[kind] if isinstance(kind, str) else kind
-    return cls.__new__(cls).fill(contents)
+    return cls.__new__(cls).fill(UPGRADES[cls](format, contents) if cls in UPGRADES else contents)
 
 
 unpickle.__module__ = "kronprec"

@@ -1,5 +1,6 @@
 """Dense references built from NumPy and SciPy alone."""
 
+from fractions import Fraction
 from functools import reduce
 
 import numpy as np
@@ -85,3 +86,37 @@ def random_geometry(seed):
 
 def relative_error(actual, expected):
     return np.linalg.norm(np.ravel(actual) - np.ravel(expected)) / np.linalg.norm(expected)
+
+
+def rational(array):
+    return np.vectorize(Fraction, otypes=[object])(np.asarray(array, float))
+
+
+def eliminate(matrix, rhs):
+    """Gauss–Jordan on a positive definite matrix of fractions."""
+    table = np.column_stack([matrix, rhs])
+    for k in range(len(table)):
+        table[k] = table[k] / table[k, k]
+        for row in {*range(len(table))} - {k}:
+            table[row] = table[row] - table[row, k] * table[k]
+    return table[:, -1]
+
+
+def exact_least_squares(matrix, b):
+    """The solution in rational arithmetic, which no units can upset. A wide matrix gets that of least norm."""
+    A, b = rational(matrix), rational(b)
+    x = eliminate(A.T @ A, A.T @ b) if len(A) >= A.shape[1] else A.T @ eliminate(A @ A.T, b)
+    return x.astype(float)
+
+
+def exact_non_negative(matrix, b):
+    """Likewise with x ≥ 0, for full column rank, by Murty's rule: exchange the first variable that is infeasible."""
+    A = rational(matrix)
+    N, pull, free = A.T @ A, A.T @ rational(b), np.zeros(A.shape[1], bool)
+    while True:
+        x = np.zeros(len(N), object)
+        x[free] = eliminate(N[np.ix_(free, free)], pull[free])
+        wrong = np.flatnonzero(np.where(free, x, N @ x - pull) < 0)
+        if not len(wrong):
+            return x.astype(float)
+        free[wrong[0]] ^= True

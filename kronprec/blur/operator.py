@@ -12,12 +12,16 @@ from kronprec import _checks as check
 from kronprec import _fourier as fourier
 from kronprec._checks import Shape
 from kronprec._fourier import zero_pad
+from kronprec._memory import check_room
 from kronprec._operator import Layout, Precisions, describe
 from kronprec._text import printable
 from kronprec.blur.boundary import Axis, Boundary, check_boundary
 from kronprec.blur.psf import Center, check_psf, find_center, support
 from kronprec.blur.terms import expand
 from kronprec.kronecker.expansion import Expansion, Structured
+
+#: A sparse matrix takes about so many bytes for each entry while it is assembled.
+_ENTRY_BYTES = 40
 
 
 class Blur(Structured):
@@ -61,6 +65,8 @@ class Blur(Structured):
         """Return the matrix that extends an image, multiplies it by `weights`, and convolves it with `kernel`."""
         extended, flipped = [axis.extended for axis in self.axes], np.flip(kernel)
         taps = np.nonzero(flipped)
+        count = len(taps[0]) * self.shape[0]
+        check_room(f"A sparse matrix of {count} entries", _ENTRY_BYTES * count, "use the operator's products")
         corners = np.ravel_multi_index(tuple(np.indices(self.dimsd)), extended).ravel()
         columns = np.add.outer(corners, np.ravel_multi_index(taps, extended))
         entries = flipped[taps] * np.broadcast_to(weights, extended).ravel()[columns]

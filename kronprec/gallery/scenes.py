@@ -1,5 +1,6 @@
 """Sharp scenes, with values from 0 to 1."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -8,6 +9,10 @@ from scipy import ndimage
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._memory import check_room
+
+#: Drawing a scene and blurring it hold about so many images at once.
+_IMAGES = 9
 
 
 def satellite(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
@@ -30,7 +35,7 @@ def satellite(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
 
 def stars(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
     """Return point sources over five magnitudes, one to every 200 pixels, in any number of axes."""
-    scene, rng = np.zeros(check.shape("shape", shape)), np.random.default_rng(seed)
+    scene, rng = np.zeros(scene_shape(shape)), np.random.default_rng(seed)
     count = 1 + scene.size // 200
     scene.flat[rng.choice(scene.size, count, replace=False)] = 100 ** -np.sqrt(rng.random(count))
     return scene / scene.max()
@@ -56,8 +61,15 @@ def landscape(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
 SCENES: dict[str, Callable[..., NDArray]] = {scene.__name__: scene for scene in (satellite, stars, landscape)}
 
 
-def _planar(shape: Sequence[int]) -> Shape:
+def scene_shape(shape: Sequence[int]) -> Shape:
+    """Check the shape of a scene, and that there is room to draw and to blur it."""
     sizes = check.shape("shape", shape)
+    check_room(f"A scene of shape {sizes}", _IMAGES * 8 * math.prod(sizes), "choose a smaller one")
+    return sizes
+
+
+def _planar(shape: Sequence[int]) -> Shape:
+    sizes = scene_shape(shape)
     if len(sizes) != 2:
         raise ValueError(f"shape must have two axes for this scene, not {sizes}.")
     return sizes

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._extras import require
-from kronprec._operator import OperatorLike, describe, flatten
+from kronprec._operator import OperatorLike, describe, flatten, owned
 from kronprec._storage import Stored
 from kronprec._threads import inner, norm
 from kronprec.inversion.objective import data_shape, image_weights, one_image
@@ -78,7 +78,7 @@ class DataTerm(Stored):
         dimsd: Sequence[int] | None = None,
     ) -> None:
         b = check.with_nans("b", b)
-        N = Normal.read(A, 0.0, "identity", dims, data_shape(A, b, dims, dimsd))
+        N = Normal.read(owned(A), 0.0, "identity", dims, data_shape(A, b, dims, dimsd))
         b = one_image("b", b, N.dimsd, "DataTerm")
         given = image_weights(weights, np.isnan(b[0]), "DataTerm")
         self.Op, self._shapes, self._fields, self._weights = N.K, (N.dims, N.dimsd), Fields(N), given

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._memory import check_room
-from kronprec._operator import Operator, OperatorLike, describe, flatten, in_precision
+from kronprec._operator import Operator, OperatorLike, describe, flatten, in_precision, owned
 from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.inversion import probing
@@ -28,6 +28,7 @@ from kronprec.structure.covariance import Covariance, check_alone, read_covarian
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
 from kronprec.structure.real_form import Fields
+from kronprec.structure.sizes import equilibrated
 from kronprec.svd.accuracy import AccuracyWarning
 
 #: A batch holds about this many numbers, which bounds the memory.
@@ -75,7 +76,7 @@ def posterior(
     check_alone(covariance, regularizer)
     dims = shape_for(A, dims, covariance)
     dimsd = dimsd if weights is None else data_shape(A, np.asarray(weights), dims, dimsd)
-    N = Normal.read(A, damp, regularizer, dims, dimsd)
+    N = Normal.read(owned(A), damp, regularizer, dims, dimsd)
     given = image_weights(weights, np.zeros(N.dimsd, bool), "posterior")
     return Posterior(N, given, read_covariance(covariance, N.dims))
 
@@ -272,13 +273,16 @@ class Posterior(Operator):
         N = self._N
         if N.floor:
             return
+        self._check_room("A posterior", 0, "take a smaller piece")
         if N.damp and N.penalty.name == "gradient":  # Only a constant escapes the penalty.
             definite = norm(N.K.apply_flat(np.ones((1, *self._N.dims)))) > 1e-7 * N.norm * math.sqrt(N.K.shape[1])
         elif not (definite := self._form is not None):  # A random vector lies in the range of no singular matrix.
-            Z = generator().standard_normal((1, *self._N.dims))
+            even, scales = equilibrated(N, None) or (N, 1.0)
+            Z = generator().standard_normal((1, *N.dims))
+            force = (Z / scales).astype(np.result_type(self._problem.dtype, np.float64))
             with np.errstate(all="ignore"):
-                X = self._engine(None).solve(self._problem.forced(Z.astype(self._problem.dtype)), Controls()).x
-                definite = norm(N.product(X) - Z) < 1e-4 * norm(Z) and norm(X) * N.norm**2 < 1e13 * norm(Z)
+                X = self._engine(None).solve(self._problem.forced(force), Controls()).x / scales
+                definite = norm(even.product(X) - Z) < 1e-4 * norm(Z) and norm(X) * even.norm**2 < 1e13 * norm(Z)
         if not definite:
             raise ValueError(
                 "AᴴWA + damp²LᴴL is singular, or nearly so: some x is seen by neither the data nor the regularizer, "

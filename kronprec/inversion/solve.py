@@ -13,20 +13,21 @@ from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._inpainting import filled
 from kronprec._labelled import conformed
-from kronprec._operator import Layout, OperatorLike, flatten, in_precision
+from kronprec._operator import Layout, OperatorLike, as_operator, flatten, in_precision
 from kronprec.damping.choice import chosen_damp
 from kronprec.damping.rules import RULES, Rule
 from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights, data_shape
+from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.approach import BOUNDED_XTOL
 from kronprec.solvers.bounds import Bounds
 from kronprec.solvers.engine import minimize
-from kronprec.solvers.pcgls.public import read_controls, read_preconditioner
+from kronprec.solvers.pcgls.public import fell_short, origin_of, read_controls, read_preconditioner
 from kronprec.solvers.planning import USUAL_DAMP, outline
 from kronprec.solvers.problem import InverseProblem, Setups
 from kronprec.solvers.result import ConvergenceWarning, Report, Result, derived, joined, laid_out
-from kronprec.solvers.stopping import DEFAULT_RTOL, DEFAULT_XTOL
+from kronprec.solvers.stopping import DEFAULT_RTOL
 from kronprec.structure.covariance import check_alone, read_covariance, shape_for
-from kronprec.structure.normal import Normal
+from kronprec.structure.normal import Normal, regularizer_ignores_shape
 from kronprec.structure.real_form import Fields
 
 #: The members of a batch share this many set-ups, which is all that one solve makes.
@@ -52,7 +53,7 @@ def solve(
     b: ArrayLike,
     damp: float | None = None,
     *,
-    regularizer: AnyRegularizer = "identity",
+    regularizer: AnyRegularizer | None = None,
     weights: ArrayLike | None = None,
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     noise: Noise = "gaussian",
@@ -78,7 +79,9 @@ def solve(
     b : array_like
         A flat vector, an image, or a batch on a trailing axis, which shares one damp. NaN means not measured.
     damp : float, optional
-    regularizer : str, LinearOperator, matrix, list, or an object with ``prox(x, tau)``
+        By default that of the `preconditioner` if it is one of ours, and otherwise it is chosen from the data.
+    regularizer : str, LinearOperator, matrix, list, or an object with ``prox(x, tau)``, optional
+        By default that of the `preconditioner`, or else ``"identity"``.
         ``"identity"``, ``"gradient"``, ``"laplacian"`` and operators L give ``½ damp²‖Lx‖²``. ``"tv"`` gives damp times
         the summed length of the gradient, and ``"l1"`` damp times ``Σ|x|``. An object gives ``damp·R(x)``; its `prox`
         takes a flat vector, as in PyProximal, and may be a denoiser. It needs a damp.
@@ -100,15 +103,14 @@ def solve(
         estimate of the error in x is below 1e-3 of x's variation. For any other problem it is how far the objective
         may stay above its optimum: 1% by default. With bounds alone and no `rtol`, x itself is to be within 2%.
     maxiter : int, optional
-        3000 for ADMM, and otherwise 10 000. Reaching it gives a `ConvergenceWarning`.
+        3000 for ADMM, and otherwise 10 000. Reaching it gives a `ConvergenceWarning`, unless `rtol` is 0.
     callback : callable, optional
         Called with a copy of x after each iteration. Unless the problem is plain least squares, a batch's members are
         solved in turn, and it sees one at a time.
     show : bool
         Print progress.
     preconditioner : matrix or LinearOperator, optional
-        A right preconditioner for a quadratic problem, as for `pcgls`, in place of the automatic one. It does not set
-        `damp` or `regularizer`.
+        A right preconditioner for a quadratic problem, as for `pcgls`, in place of the automatic one.
     reference : array_like, optional
         A prior image, or one for each member of a batch. The penalty then acts on ``x − reference``.
     method : {"direct", "edges", "inverse", "pcgls", "interior", "lbfgs", "admm"}, optional
@@ -133,6 +135,13 @@ def solve(
     (0.0, True)
     """
     background, weights = conformed("background", background, b), conformed("weights", weights, b, -2)
+    ours = None
+    if preconditioner is not None and covariance is None:
+        ours = origin_of(as_operator(preconditioner, "preconditioner"), damp is None or regularizer is None, 3)
+    if ours is not None and damp is None and rule is None:
+        damp = ours.damp
+    if regularizer is None:
+        regularizer, dims = _inherited(ours, A, dims)
     check_alone(covariance, regularizer)
     objective, dims = Objective.read(regularizer, bounds, noise, background), shape_for(A, dims, covariance)
     damp = objective.check_damp(damp)
@@ -142,6 +151,8 @@ def solve(
     if (C := read_covariance(covariance, N.dims)) and not objective.quadratic:  # The bounds are on x, and not on z.
         N, C = Normal.read(A, 0.0, C.regularizer(), N.dims, N.dimsd), None
     B, layout = Layout.read("b", b, N.dimsd)
+    if not len(B):
+        raise ValueError(f"b is empty: its shape is {b.shape}.")
     if np.isinf(B).any():
         raise ValueError("b holds infinity; set those entries to NaN to leave them out of the fit.")
     complex_data = "c" in (B.dtype.kind, N.K.dtype.kind, N.penalty.dtype.kind)
@@ -160,7 +171,7 @@ def solve(
         origins = list(np.split(_per_pixel("reference", image, N.dims, len(B)), len(problems)))
     unshifted, problems = problems, [each.about(origin) for each, origin in zip(problems, origins, strict=True)]
     problems = [replace(each, P=P).converted(fields) for each in problems]
-    controls = replace(controls, xtol=DEFAULT_XTOL if rtol is None else None, method=method, setups=Setups(_SETUPS))
+    controls = replace(controls, method=method, setups=Setups(_SETUPS))
     # A plan is for one problem. Each of the others holds its data and its weights, and copies of x.
     others, search = (len(problems) - 1) * np.dtype(float).itemsize * (2 * N.K.shape[0] + 3 * N.K.shape[1]), 0.0
     if damp is None or others:  # Refuse before the damp is searched for, or any member solved.
@@ -173,22 +184,46 @@ def solve(
 
         def restored(X: NDArray, origin: Any = origin, given: InverseProblem = unshifted[index]) -> NDArray:
             X = in_precision(fields.solution(X), given.dtype)
-            return X if origin is None else given.bounds.confine((X + origin).astype(X.dtype))
+            return given.bounds.confine(X if origin is None else (X + origin).astype(X.dtype))
 
         report = Report("normal residual" if objective.quadratic else "change") if show else None
         start = controls.x0 if controls.x0 is None or len(problems) == 1 else controls.x0[[index % len(controls.x0)]]
         start = fields.unknowns(start if start is None or origin is None else start - origin)
         watch = callback and (lambda X: callback(seen.write(restored(X))))
+        _check_determined(problem.at(damp), objective)
         result = minimize(problem.at(damp), replace(controls, x0=start, callback=watch, monitor=report))
+        _check_determined(problem.at(damp), objective, result)
         results.append(derived([result], restored(result.x)))
         if report:
             report.finish(result.reason)
     result = laid_out(joined(results), layout)
-    if not result.converged:
+    if fell_short(result, controls):
         warnings.warn(_advice(result, problems[0], rtol), ConvergenceWarning, stacklevel=2)
     assert result.plan
     plan = replace(result.plan, memory=int(max(result.plan.memory, search) + others))
     return Solution(**vars(derived([result], result.x, plan=plan)), damp=damp)
+
+
+def _inherited(P: Preconditioner | None, A: Any, dims: Any) -> tuple[Any, Any]:
+    """Return a preconditioner's regulariser, with the shape of image that it means if A does not know one."""
+    if P is None:
+        return "identity", dims
+    needs_shape = dims is None and len(getattr(A, "dims", ())) < 2 and not regularizer_ignores_shape(P.regularizer)
+    return P.regularizer, P.dimsd if needs_shape else dims
+
+
+def _check_determined(problem: InverseProblem, objective: Objective, result: Result | None = None) -> None:
+    """Refuse a damp of 0 where the regulariser was to decide what the data leaves open."""
+    if problem.N.damp or (isinstance(objective.regularizer, str) and objective.regularizer == "identity"):
+        return
+    rows, columns = problem.N.K.shape
+    measured = rows if problem.weights is None else np.count_nonzero(problem.weights)
+    if measured < columns or (result is not None and result.reason == "singular"):
+        raise ValueError(
+            "damp=0 switches the regularizer off, but the data does not determine x. To fit the data closely and let "
+            "the regularizer fill in the rest, give a small damp, such as 1e-3 of ‖A‖. For the x of least norm, leave "
+            "the regularizer out."
+        )
 
 
 def _check_rule(rule: Rule | None, damp: float | None, weights: Any) -> None:
@@ -216,6 +251,8 @@ def _advice(result: Result, problem: InverseProblem, rtol: float | None) -> str:
             f"{start}: x may still be more than {BOUNDED_XTOL:.0%} from the optimum. Raise maxiter or damp, or pass "
             "rtol=0.01 to ask only for an objective that is close to its least."
         )
+    if problem.prior and result.reason == "breakdown":
+        return f"{start}: A's columns differ so much in size that the smallest have not been fitted. Scale them alike."
     if problem.quadratic and rtol is None and measure <= DEFAULT_RTOL:
         return (
             f"{start}: the normal residual is {measure:.2g}, but the problem is so ill-conditioned that x may still be "

@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike, NDArray
 
+from kronprec._scaling import squared
+
 #: A dense array or a SciPy sparse array.
 Matrix = Any
 #: A Kronecker product, as its matrix for each axis.
@@ -74,6 +76,17 @@ def sum_of_outers(vectors: Sequence[NDArray]) -> NDArray:
 def by_axis(terms: Sequence[Term]) -> list[tuple[Matrix, ...]]:
     """Return the factors grouped by axis instead of by term."""
     return list(zip(*terms, strict=True))
+
+
+def axis_squares(terms: Sequence[Term]) -> list[Matrix]:
+    """Return, for each axis, the sum's squared entries added over the other axes, as if its terms were orthogonal."""
+    squares = [tuple(map(squared, term)) for term in terms]
+    sizes = np.array([[A.sum() for A in term] for term in squares])
+    found = []
+    for axis, factors in enumerate(by_axis(squares)):
+        shares = np.delete(sizes, axis, axis=1).prod(axis=1)
+        found.append(total(share * A for share, A in zip(shares, factors, strict=True)))
+    return found
 
 
 def in_basis(terms: Sequence[Term], bases: Sequence[NDArray]) -> list[Term]:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
-from scipy import linalg
+from numpy.typing import DTypeLike, NDArray
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from kronprec._checks import Shape
+from kronprec._factors import cholesky_banded, solve_banded_triangle
 from kronprec._operator import by_parts, flatten
 from kronprec.kronecker.contraction import weighted_stencil, windows
 from kronprec.kronecker.products import by_axis, total
@@ -33,7 +33,7 @@ def signal_normal(N: Normal) -> sp.coo_array | None:
             A = total(term[0] for term in square)
             normal += scale * sp.csr_array(A.T @ A)
     lower = sp.tril(normal, format="coo")
-    return lower if lower.nnz and (lower.row - lower.col).max() * size <= _MOST_ENTRIES else None
+    return lower if lower.nnz and int((lower.row - lower.col).max()) * size <= _MOST_ENTRIES else None
 
 
 def bands_of(lower: sp.coo_array) -> NDArray:
@@ -53,7 +53,8 @@ def narrowest(matrix: Any, dims: Shape) -> tuple[int, NDArray]:
         place = np.argsort(order)
         return int(np.abs(place[entries.row] - place[entries.col]).max(initial=0))
 
-    orders = pixels.transpose(np.argsort(dims)[::-1]).ravel(), reverse_cuthill_mckee(matrix)
+    pattern = abs(matrix)  # SciPy adds the transpose, which must not cancel it.
+    orders = pixels.transpose(np.argsort(dims)[::-1]).ravel(), reverse_cuthill_mckee(pattern)
     return min(((width(order), order) for order in orders), key=lambda found: found[0])
 
 
@@ -87,7 +88,7 @@ class Stencil:
                 if (below := (shift - radii) @ self._strides) >= 0:
                     bands[below] += stencil[shift].ravel()
         order = np.arange(size).reshape(self._N.dims).transpose(self._axes)
-        return BandedPreconditioner.of(self._N, bands, order.ravel())
+        return BandedPreconditioner.of(self._N, bands, order.ravel(), self._N.K.dtype)
 
 
 class BandedPreconditioner(ComplexPreconditioner):
@@ -96,29 +97,26 @@ class BandedPreconditioner(ComplexPreconditioner):
     inverts = True
     order: NDArray | None = None
 
-    def _build(self, N: Normal, bands: NDArray, order: NDArray | None = None) -> None:
+    def _build(self, N: Normal, bands: NDArray, order: NDArray | None = None, formed_in: DTypeLike = float) -> None:
         self._describe(N)
-        # K and L may share a null vector, and their products may be rounded coarsely.
-        bands[0] += max(1e-12, 0 if order is None else 100 * np.finfo(N.K.dtype).eps) * bands[0].real.max()
-        self.factor = linalg.cholesky_banded(bands, lower=True, overwrite_ab=True, check_finite=False)
+        self.factor = cholesky_banded(bands, formed_in)
         self.order = order
         self.dtype = np.result_type(self.dtype, np.complex64) if bands.dtype.kind == "c" else self.dtype
 
-    def _solve(self, X: NDArray, transpose: str) -> NDArray:
+    def _solve(self, X: NDArray, adjoint: bool) -> NDArray:
         if self.factor.dtype.kind != "c" and X.dtype.kind == "c":
-            return by_parts(lambda part: self._solve(part, transpose), X)
-        solve = linalg.lapack.ztbtrs if self.factor.dtype.kind == "c" else linalg.lapack.dtbtrs
-        rows = solve(self.factor, flatten(X).T, uplo="L", trans=transpose)[0].T
+            return by_parts(lambda part: self._solve(part, adjoint), X)
+        rows = solve_banded_triangle(self.factor, flatten(X).T, adjoint).T
         return rows.astype(np.result_type(X.dtype, self.dtype), copy=False)
 
     def _forward(self, X: NDArray) -> NDArray:
-        rows = self._solve(X, "C")
+        rows = self._solve(X, adjoint=True)
         if self.order is not None:
             rows[:, self.order] = rows.copy()
         return rows.reshape(X.shape)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return self._solve(Y if self.order is None else flatten(Y)[:, self.order], "N").reshape(Y.shape)
+        return self._solve(Y if self.order is None else flatten(Y)[:, self.order], adjoint=False).reshape(Y.shape)
 
     def log_det(self) -> float:
         return -2 * float(np.log(self.factor[0].real).sum())

@@ -1,21 +1,24 @@
 """What all preconditioners share."""
 
+import math
 from collections.abc import Callable, Set
 from dataclasses import dataclass
 from functools import partial, wraps
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pylops
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
-from kronprec._operator import Operator, Precisions, by_parts
+from kronprec._memory import check_room
+from kronprec._operator import Operator, Precisions, by_parts, describe
 from kronprec._precision import single_suffices
 from kronprec._storage import Stored
 from kronprec.kronecker.products import kron_apply
 from kronprec.structure.description import Description
 from kronprec.structure.normal import Normal
+from kronprec.structure.probes import LONGEST_AXIS
 from kronprec.structure.reader import Reader
 
 #: What may change after a preconditioner is built, or differ between K and the operator of ours that equals it.
@@ -48,6 +51,10 @@ class Preconditioner(Operator):
     SciPy's `cg` and `minres` take ``M=P.M``. ``M=P`` is wrong: `minres` then reports success with an error of 100%.
     """
 
+    #: What its set-up holds at once: images, at the least a spectrum, its power and its reciprocal; and dense matrices
+    #: for each axis.
+    _images: ClassVar[float] = 3.3
+    _matrices: ClassVar[float] = 0
     #: Why the automatic choice fell on it.
     reason = ""
     #: Whether M is N⁻¹ but for rounding, which makes PCGLS a direct method with iterative refinement.
@@ -73,7 +80,16 @@ class Preconditioner(Operator):
         self._make(N, *options)
         return self
 
+    @classmethod
+    def check_room(cls, N: Normal) -> None:
+        """Refuse a set-up that would not fit. A blur's is on the grid of its FFT."""
+        image = max(N.K.shape[1], math.prod(getattr(N.K, "grid", ())))
+        matrices = sum(min(side, LONGEST_AXIS) ** 2 for side in N.dims)
+        size = np.result_type(N.K.dtype, np.float64).itemsize * (cls._images * image + cls._matrices * matrices)
+        check_room(f"A preconditioner for {describe(N.dims)} unknowns", size, "take a smaller piece")
+
     def _make(self, N: Normal, *options: Any) -> None:
+        self.check_room(N)
         self._build(N, *options)
         if sources := self._sources(N):
             self._recipe = sources, N.damp, N.penalty, options

@@ -27,7 +27,7 @@ def change_of_basis(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
 
 class BasisPreconditioner(ComplexPreconditioner):
-    """``P = Wᴴ P(B) / √gram``, where ``WᴴW = gram·I``."""
+    """``P = Wᴴ P(B) / √gram``, where ``WᴴW = gram·I``; or with a gram of 1, for any change of variables ``x = Wᴴz``."""
 
     def _build(self, N: Normal, W: Operator, gram: float, inner: Preconditioner) -> None:
         self._describe(N, inner.dims)

@@ -7,9 +7,10 @@ the depth, and no one basis suits them all. So each gets a small dense matrix in
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._factors import cholesky
 from kronprec._operator import Precisions
 from kronprec._precision import single_suffices
-from kronprec.kronecker.products import Term, by_axis, column_grams, dense, kron_apply
+from kronprec.kronecker.products import Term, by_axis, column_grams, dense, kron_apply, total
 from kronprec.kronecker.truncation import leading_terms, rough_terms
 from kronprec.preconditioners.base import Preconditioner, in_parts
 from kronprec.structure.normal import Normal
@@ -25,10 +26,9 @@ class ColumnPreconditioner(Preconditioner):
         S = leading_terms(N.kronecker, rough_terms(N.kronecker), min(0.03, N.damp / N.norm), dtype=np.float64)
         across = [dense(A) for axis, A in enumerate(S.factors[0]) if axis != self.axis]
         V = [np.linalg.eigh(A.T @ A).eigenvectors for A in across]
-        blocks = sum(self._blocks(square, V) for square in (S.factors, *scaled(N.damp, N.penalty.squares)))
-        blocks += 1e-12 * N.norm**2 * np.eye(N.dims[self.axis])  # K and L may share a null vector.
+        blocks = total(self._blocks(square, V) for square in (S.factors, *scaled(N.damp, N.penalty.squares)))
         self.V, self.term_count = [Precisions(Q) for Q in V], len(S.factors)
-        self.roots = Precisions(np.linalg.inv(np.linalg.cholesky(blocks)))
+        self.roots = Precisions(np.linalg.inv(cholesky(blocks)))
         self.single = S.error > 1e-4 and single_suffices(self.shape[0], (N.norm / N.damp) ** 2, N.norm)
 
     def _blocks(self, terms: list[Term], V: list[NDArray]) -> NDArray:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
+from kronprec._factors import cholesky
 from kronprec._memory import available
 from kronprec._operator import Precisions, flatten
 from kronprec.kronecker.products import triangular_inverse
@@ -22,7 +23,7 @@ from kronprec.preconditioners.base import (
     Preconditioner,
 )
 from kronprec.preconditioners.deferred import deferred, iterations_for
-from kronprec.structure.matrix import dense_normal, explicit, from_combs, reach
+from kronprec.structure.matrix import dense_normal, explicit, formed_in, from_combs, reach
 from kronprec.structure.normal import Normal
 
 #: The most unknowns whose dense N is formed, and the most entries in a band: 128 and 512 MiB.
@@ -50,7 +51,7 @@ def factorization(N: Normal, most_probed: int = _MOST_UNKNOWNS) -> tuple[float, 
         cost = size + iterations_for(size**3 / 2, N) if A is None else _dense_cost(A, N)
         options.append((cost, DensePreconditioner.of, "N is small enough to factor"))
     sparse = sp.issparse(A) and N.penalty.name == "identity"
-    if sparse and np.diff(sp.csr_array(A).indptr).max() ** 2 * A.shape[0] < room:
+    if sparse and int(np.diff(A.indptr).max()) ** 2 * A.shape[0] < room:
         # How wide its band is shows only once it has been formed and ordered; a mesh's is about √size.
         cost = _BAND_SLOWNESS * iterations_for(4 * size**2, N)
         options.append((cost, partial(_from_matrix, A, room), "N is sparse"))
@@ -70,19 +71,20 @@ def _dense_cost(A: Any, N: Normal) -> float:
 
 
 def _from_matrix(A: Any, room: float, N: Normal) -> Preconditioner:
-    return _banded(N, A.conj().T @ A + N.damp**2 * sp.eye_array(A.shape[1]), room)
+    A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
+    return _banded(N, A.conj().T @ A + N.damp**2 * sp.eye_array(A.shape[1]), room, A.dtype)
 
 
 def _from_combs(radii: Shape, room: float, N: Normal) -> Preconditioner:
-    return _banded(N, from_combs(N.product, N.dims, radii), room)
+    return _banded(N, from_combs(N.product, N.dims, radii), room, N.K.dtype)
 
 
-def _banded(N: Normal, matrix: Any, room: float) -> Preconditioner:
+def _banded(N: Normal, matrix: Any, room: float, precision: np.dtype) -> Preconditioner:
     if matrix is not None:
         width, order = narrowest(matrix, N.dims)
         if len(order) * width < room and is_planar(width, len(order)):
             lower = sp.tril(sp.csr_array(matrix)[order][:, order], format="coo")
-            return BandedPreconditioner.of(N, bands_of(lower), order)
+            return BandedPreconditioner.of(N, bands_of(lower), order, precision)
     return IdentityPreconditioner.of(N)
 
 
@@ -93,10 +95,7 @@ class DensePreconditioner(ComplexPreconditioner):
 
     def _build(self, N: Normal) -> None:
         self._describe(N)
-        matrix = dense_normal(N)
-        # K and L may share a null vector, and their products may be rounded coarsely.
-        matrix.flat[:: len(matrix) + 1] += 100 * np.finfo(N.K.dtype).eps * matrix.diagonal().real.max()
-        matrix = np.linalg.cholesky(matrix)
+        matrix = cholesky(dense_normal(N), formed_in(N))
         self.factor = Precisions(triangular_inverse(matrix))
         self.dtype = np.result_type(self.dtype, np.complex64) if matrix.dtype.kind == "c" else self.dtype
 

@@ -63,8 +63,9 @@ class FrequencyPreconditioner(ComplexPreconditioner):
         if len(columns) == 1:
             self.roots = Precisions(np.sqrt(reciprocal(blocks.real)))
             return
-        # K and L may share a null vector, and their products may be rounded coarsely.
-        blocks += 10 * np.finfo(N.K.dtype).eps * len(columns) * np.abs(blocks).max() * np.eye(len(columns))
+        # K and L may share a null vector. The FFT rounds each row's entries to its peak over all frequencies.
+        peaks = np.abs(blocks.diagonal(axis1=-2, axis2=-1)).reshape(-1, len(columns)).max(axis=0)
+        blocks += np.diag(10 * np.finfo(N.K.dtype).eps * len(columns) * np.where(peaks > 0, peaks, peaks.max()))
         try:
             roots = np.linalg.inv(np.linalg.cholesky(blocks)).conj().mT
         except np.linalg.LinAlgError:  # L is not quite periodic.

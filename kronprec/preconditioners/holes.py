@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import ndimage
-from scipy.sparse.linalg import splu
 
+from kronprec._factors import sparse_ldl
 from kronprec._operator import Precisions, flatten
 from kronprec.kronecker.products import kron_apply
 from kronprec.preconditioners.base import Preconditioner, in_parts, reciprocal
@@ -20,13 +20,8 @@ from kronprec.structure.normal import Normal
 
 #: A pixel is in a hole if both the penalty and the well-measured pixels outweigh it by this much. It was set by hand.
 _WEAK = 4
-#: On three meshes, SuperLU ran 1.2 to 1.7 times as fast with panels this narrow as with its own.
-_PANEL = 4
-
-
-def sparse_factors(matrix: Any, pivoting: float) -> Any:
-    """Return SuperLU's factors, in an order for a mesh. A pivot may be as small as this share of the largest."""
-    return splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", pivoting, panel_size=_PANEL, options={"SymmetricMode": True})
+#: Each diagonal entry is raised by this share of itself, as K and L may share a null vector.
+_SHIFT = 1e-13
 
 
 class Holes:
@@ -56,8 +51,9 @@ class Holes:
 
     def block(self, pixels: NDArray) -> sp.csc_array:
         """Return N's block on some pixels."""
-        # K and L may share a null vector.
-        data = sp.diags_array(self._seen.flat[pixels] + 1e-13 * self._greatest)
+        diagonal = self.diagonal[pixels]
+        shifts = np.where(diagonal > 0, _SHIFT * diagonal, self._greatest)
+        data = sp.diags_array(self._seen.flat[pixels] + shifts)
         return sp.csc_array(sum((each.block(pixels) for each in self._penalty if len(pixels)), data))
 
 
@@ -72,7 +68,7 @@ class HolePreconditioner(Preconditioner):
 
     @cached_property
     def _factors(self) -> Any:
-        return sparse_factors(self.block, pivoting=0.0)
+        return sparse_ldl(self.block)
 
     @cached_property
     def _root(self) -> sp.csr_array:

@@ -3,39 +3,42 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy import linalg
 
 from kronprec._checks import Shape
-from kronprec._memory import fits
-from kronprec._operator import Operator, OperatorLike, agree, as_operator, by_parts, describe, flatten, in_precision
+from kronprec._factors import DenseLU, SparseLU
+from kronprec._memory import check_room, fits
+from kronprec._operator import Operator, OperatorLike, agree, as_operator, by_parts, describe, in_precision, owned
 from kronprec._random import generator
 from kronprec._threads import norm
-from kronprec.kronecker.products import Matrix, Term, by_axis, dense, sparse_kron, total
+from kronprec.kronecker.products import Matrix, Term, by_axis
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.kronecker.truncation import leading_terms
 from kronprec.preconditioners.banded import is_planar, narrowest
 from kronprec.preconditioners.base import ComplexPreconditioner, held
 from kronprec.preconditioners.equations import Triangular, is_symmetric, pair
-from kronprec.preconditioners.holes import sparse_factors
-from kronprec.preconditioners.many_terms import Cornered, Scaled, best_basis
+from kronprec.preconditioners.equilibrated import Equilibrated
+from kronprec.preconditioners.many_terms import best_basis
 from kronprec.structure.decompose import decompose
 from kronprec.structure.matrix import explicit, from_combs, reach
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS
 
-#: Past this condition number K is singular to rounding. Up to the second, its inverse keeps half the digits.
-_SINGULAR, WELL_POSED = 1e14, 1e8
+#: Past this condition number, once it is equilibrated, K is singular to rounding.
+SINGULAR = 1e14
 #: The most terms that are read, and the share of K that may be left out of them.
 _MOST_TERMS, _MOST_ERROR = 32, 0.1
 #: Any matrix of this order is factored, in about a second. A sparse one is if its rows hold at most the second number.
 _SMALL, _SPARSE = 4096, 64
 #: The factors of a plane's sparse matrix take about so many bytes for each of its entries.
 _FILL = 400
+#: The set-up and a product hold about so many images at once, and so many dense matrices for each axis.
+_IMAGES = 7
+_MATRICES = 9
 
 
 def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -> "ApproximateInverse":
@@ -72,7 +75,7 @@ def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -
     if N.K.shape[0] != N.K.shape[1]:
         raise ValueError(f"K is {describe(N.K.shape)}, which is not square. Use solve(K, b, damp) for least squares.")
     M = ApproximateInverse.of(N)
-    if not M.condition < _SINGULAR:
+    if not M.condition < SINGULAR:
         raise ValueError("K is singular, at least to rounding, and has no inverse. Use solve(K, b, damp), with a damp.")
     return M
 
@@ -84,6 +87,14 @@ def looks_invertible(N: Normal) -> bool:
     return explicit(N.K) is not None or bool(N.data.parts and not N.data.reader.recoveries)
 
 
+class Core(Protocol):
+    """What divides a stack by the equilibrated K, or nearly. It takes a complex one whole only if K is complex."""
+
+    how: str
+
+    def solve(self, X: NDArray, adjoint: bool) -> NDArray: ...
+
+
 class ApproximateInverse(Operator):
     """What `approximate_inverse` returns."""
 
@@ -91,21 +102,34 @@ class ApproximateInverse(Operator):
         """Invert the `terms` or the `matrix`, whichever serves better. The `obstacle` says why there is neither."""
         super().__init__(dims, dims, dtype)
         self.recipe = terms, matrix, obstacle
-        self._singular, self._core = False, None
+        self._singular = False
+        self._core: Core | None = None
+        system = Equilibrated(dims, terms, matrix)
         try:
-            self._core = _core(terms, matrix)
-        except (np.linalg.LinAlgError, RuntimeError):
+            self._core = _core(system)
+        except np.linalg.LinAlgError:
             self._singular = True
+        #: The scales that equilibrate K, and a bound on its 1-norm under them.
+        self.row_scales = system.row_scales
+        self.column_scales = system.column_scales
+        self.scaled_norm = system.norm()
 
     @classmethod
     def of(cls, N: Normal) -> Self:
         """Build it for the K of a normal operator."""
+        matrices = sum(side**2 for side in N.dims) if len(N.dims) > 1 and max(N.dims) <= LONGEST_AXIS else 0
+        size = np.result_type(N.K.dtype, np.float64).itemsize * (_IMAGES * N.K.shape[1] + _MATRICES * matrices)
+        check_room(f"An inverse on {describe(N.dims)} unknowns", size, "take a coarser grid")
         matrix = explicit(N.K)
         terms = _terms(N, matrix)
         if matrix is None and not terms and N.K.clinear and (radii := reach(product := _product(N), N.dims)):
             matrix = from_combs(product, N.dims, radii)
         obstacle = "K is too large to factor" if matrix is not None else "K is no short Kronecker sum, and is not local"
-        return cls(N.dims, N.K.dtype, terms, matrix, obstacle + ("; for an image, pass dims" * (len(N.dims) == 1)))
+        obstacle += "; for an image, pass dims" * (len(N.dims) == 1)
+        self = cls(N.dims, N.K.dtype, terms, matrix, obstacle)
+        # A pickle builds it again from the recipe, so that must not change with the user's matrix.
+        self.recipe = (terms, owned(matrix), obstacle) if self.acts else ([], None, obstacle)
+        return self
 
     @property
     def acts(self) -> bool:
@@ -115,38 +139,39 @@ class ApproximateInverse(Operator):
     @property
     def exact(self) -> bool:
         """Whether it is K⁻¹ but for rounding."""
-        return isinstance(self._core, Triangular | Factors)
-
-    @cached_property
-    def scale(self) -> float:
-        """A bound on K's 1-norm."""
-        terms, matrix, _ = self.recipe
-        parts = terms if matrix is None else [(matrix,)]
-        return float(sum(math.prod(abs(A).sum(axis=0).max() for A in term) for term in parts))
+        return isinstance(self._core, Triangular | SparseLU | DenseLU)
 
     @cached_property
     def condition(self) -> float:
-        """Roughly that of K, from the norm of this operator; or 1 for the identity."""
+        """Roughly that of the equilibrated K, from the norm of its inverse; or 1 for the identity."""
         if not self.acts:
             return math.inf if self._singular else 1.0
         with np.errstate(all="ignore"):
-            y = self.apply(generator().standard_normal((1, *self.dims)))
-            size = norm(self.apply(y / norm(y), adjoint=True))
-        return size * self.scale if math.isfinite(size) else math.inf
+            y = self.solve_scaled(generator().standard_normal((1, *self.dims)))
+            size = norm(self.solve_scaled(y / norm(y), adjoint=True))
+        return size * self.scaled_norm if math.isfinite(size) else math.inf
 
     @property
     def nbytes(self) -> int:
         """The memory that it holds."""
         return getattr(self._core, "nbytes", 0) or held(vars(self._core) if self._core else {})
 
+    def solve_scaled(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        """Apply the inverse of the equilibrated K, in double precision."""
+        assert self._core is not None
+        stack = stack.astype(np.result_type(self.dtype, stack.dtype, np.float64), copy=False)
+        solve = partial(self._core.solve, adjoint=adjoint)
+        is_complex = isinstance(self._core, SparseLU | DenseLU) and self._core.dtype.kind == "c"
+        return solve(stack) if is_complex else by_parts(solve, stack)
+
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        dtype, core = np.result_type(self.dtype, stack.dtype), self._core
-        if core is None:
+        dtype = np.result_type(self.dtype, stack.dtype)
+        if not self.acts:
             return stack.astype(dtype)
-        stack = stack.astype(np.result_type(dtype, np.float64), copy=False)
-        whole = isinstance(core, Factors) and core.complex
-        solve = partial(core.solve, adjoint=adjoint)
-        return in_precision(solve(stack) if whole else by_parts(solve, stack), dtype)
+        if self.row_scales is None or self.column_scales is None:
+            return in_precision(self.solve_scaled(stack, adjoint), dtype)
+        first, last = (self.column_scales, self.row_scales) if adjoint else (self.row_scales, self.column_scales)
+        return in_precision(last * self.solve_scaled(first * stack, adjoint), dtype)
 
     def contents(self) -> dict[str, Any]:
         return {"dims": self.dims, "dtype": self.dtype, "recipe": self.recipe}
@@ -170,6 +195,8 @@ def _product(N: Normal) -> Any:
 
 def _terms(N: Normal, A: Matrix | None) -> list[Term]:
     """Return K's Kronecker terms, or none. `A` is its matrix, if it has one."""
+    if sp.issparse(A) and len(N.dims) > 2:  # Its rearrangement has only two sides, so its products are probed.
+        A = None
     plain = N.data.plain if A is None else None
     if isinstance(N.K, KroneckerSum):
         S = N.K
@@ -183,8 +210,9 @@ def _terms(N: Normal, A: Matrix | None) -> list[Term]:
     return [tuple(A.astype(np.float64) for A in term) for term in S.factors] if usable else []
 
 
-def _core(terms: list[Term], matrix: Matrix | None) -> "Triangular | Factors | Scaled | Cornered | None":
+def _core(system: Equilibrated) -> Core | None:
     """Return the first that applies. Schur forms cost more than the sparse factors of a plane do."""
+    terms, matrix = system.terms, system.matrix
     axes = by_axis(terms)
     based = len(axes) > 1 and max(A.shape[0] for A in terms[0]) <= LONGEST_AXIS
     sparse = 0 < len(axes) < 3 and _row_length(terms) <= min(_SPARSE, *(A.shape[0] / 2 for A in terms[0]))
@@ -194,10 +222,21 @@ def _core(terms: list[Term], matrix: Matrix | None) -> "Triangular | Factors | S
         if len(pairs) == len(axes):
             return Triangular(pairs)
     if matrix is None and (sparse or len(axes) == 1):
-        matrix = total(sparse_kron(term) if sparse else dense(term[0]) for term in terms)
-    if matrix is not None and _can_factor(matrix):
-        return Factors(matrix)
-    return best_basis(terms) if based else None
+        system.assemble(sparse)
+    if system.matrix is not None and _can_factor(system.matrix):
+        return SparseLU(system.matrix) if sp.issparse(system.matrix) else DenseLU(system.matrix)
+    if based and system.terms:
+        return best_basis(terms, 1.0 if system.column_scales is None else system.column_scales)
+    return None if system.row_scales is None else ScalingAlone()
+
+
+class ScalingAlone:
+    """For a K that shows nothing but the uneven sizes of its rows and columns."""
+
+    how = "the scaling of K's rows and columns"
+
+    def solve(self, X: NDArray, adjoint: bool) -> NDArray:
+        return X.copy()
 
 
 def _row_length(terms: list[Term]) -> float:
@@ -211,27 +250,6 @@ def _can_factor(matrix: Matrix) -> bool:
     if not sp.issparse(matrix) or size <= _SMALL:
         return size <= 2 * _SMALL and fits(32 * size**2)
     return is_planar(narrowest(matrix, (size,))[0], size) and fits(_FILL * matrix.nnz)
-
-
-class Factors:
-    """LAPACK's or SuperLU's."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        matrix = matrix.astype(np.result_type(matrix.dtype, np.float64))
-        self.complex, self._sparse = matrix.dtype.kind == "c", sp.issparse(matrix)
-        if self._sparse:  # Pivots that are far from the largest are allowed, as they keep the ordering's small fill.
-            self._factors: Any = sparse_factors(matrix, pivoting=0.01)
-        else:
-            *self._factors, singular = linalg.get_lapack_funcs("getrf", (matrix,))(matrix, overwrite_a=True)
-            if singular:
-                raise np.linalg.LinAlgError("a pivot is zero")
-        self.nbytes = 12 * self._factors.nnz if self._sparse else matrix.nbytes
-        self.how = f"exact, by {'SuperLU' if self._sparse else 'a dense LU factorisation'}"
-
-    def solve(self, X: NDArray, adjoint: bool) -> NDArray:
-        if self._sparse:
-            return self._factors.solve(flatten(X).T, "H" if adjoint else "N").T.reshape(X.shape)
-        return linalg.lu_solve(self._factors, flatten(X).T, 2 * adjoint, check_finite=False).T.reshape(X.shape)
 
 
 class InversePreconditioner(ComplexPreconditioner):

@@ -27,10 +27,14 @@ _ROUNDING = 1e-14
 _TRIAL, _GOOD = 6, 0.05
 
 
-def best_basis(terms: list[Term]) -> "Scaled | Cornered":
-    """Return the one that does better on a random vector. A scaling needs a symmetric K whose diagonal varies."""
+def best_basis(terms: list[Term], column_scales: NDArray | float) -> "Scaled | Cornered":
+    """Return the one that does better on a random vector. A scaling needs a symmetric K whose diagonal varies.
+
+    The terms' columns have been multiplied by `column_scales`.
+    """
     diagonal, K = _diagonal(terms), KroneckerSum.adopt(terms)
-    if np.abs(K.apply(np.ones((1, *K.dims)))).max() < _ROUNDING * np.abs(diagonal).max():
+    constant = np.ones((1, *K.dims)) / column_scales
+    if np.abs(K.apply(constant)).max() < _ROUNDING * np.abs(diagonal * constant).max():
         raise np.linalg.LinAlgError("K takes a constant to zero")  # Neither basis need hold that null vector.
     if not (all(is_symmetric(A) for term in terms for A in term) and 0 < 2 * diagonal.min() < diagonal.max()):
         return Cornered(terms)

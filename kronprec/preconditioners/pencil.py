@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import fft
 
+from kronprec._factors import cholesky
 from kronprec._operator import Precisions, flatten, pieces
 from kronprec.kronecker.products import Matrix, by_axis, column_grams, dense, sum_of_outers, triangular_inverse
 from kronprec.preconditioners.base import KroneckerPreconditioner
@@ -25,6 +26,9 @@ _ENDS = 0.1
 
 class PencilPreconditioner(KroneckerPreconditioner):
     """``P = (V₁ ⊗ V₂) · d^−½``, where d is N's true diagonal in that basis."""
+
+    _images = 5
+    _matrices = 12
 
     def _build(
         self, N: Normal, bases: Sequence[NDArray] = (), penalty: NDArray | None = None, squares: Sequence[Square] = ()
@@ -94,8 +98,7 @@ class PencilAxis:
         ends = [np.mean(coefficients[:, end] / traces[end], axis=1) for end in (order[:count], order[-count:])]
         low, high = self.slices(ends)
         total = low + high
-        total.flat[:: self.size + 1] += 1e-13 * total.diagonal().max()  # K and L may share a null vector.
-        V = triangular_inverse(np.linalg.cholesky(total)).T
+        V = triangular_inverse(cholesky(total)).T
         if np.abs(high - low).max() > 1e-12 * total.diagonal().max():  # Otherwise one slice stands for all.
             V = V @ np.linalg.eigh(V.T @ high @ V).eigenvectors
         return V / np.sqrt(np.einsum("ij,ij->j", V, V))

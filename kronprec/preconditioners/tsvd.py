@@ -65,6 +65,9 @@ class TSVDPreconditioner(CorneredPreconditioner):
     1
     """
 
+    _images = 5
+    _matrices = 6
+
     def __init__(
         self,
         K: OperatorLike,

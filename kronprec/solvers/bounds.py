@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from kronprec import _checks as check
 
 _ALL = slice(None)
+#: A bound this large stands for none, as the largest float often does. The square of any x that reached it overflows.
+_HUGE = math.sqrt(np.finfo(np.float64).max)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,7 @@ class Bounds:
                 raise ValueError(f"bounds must be numbers that leave room for a solution, not {bounds!r}.")
             if scalar and bound.ndim:
                 raise ValueError(f"each of bounds must be one number or None here, not of shape {bound.shape}.")
+            bound = np.where(np.sign(free) * bound > _HUGE, free, bound)
             pair.append(None if np.all(bound == free) else bound if bound.ndim else float(bound))
         lower, upper = pair
         if lower is not None and upper is not None and np.any(np.ravel(lower) > np.ravel(upper)):
@@ -72,6 +75,7 @@ class Bounds:
 def _inward(bound: Any, dtype: np.dtype, direction: float) -> Any:
     if bound is None:
         return None
-    rounded = np.asarray(bound, dtype)
+    with np.errstate(over="ignore"):  # What single precision cannot hold is infinite there.
+        rounded = np.asarray(bound, dtype)
     outside = rounded < np.float64(bound) if direction > 0 else rounded > np.float64(bound)
     return np.where(outside, np.nextafter(rounded, dtype.type(direction)), rounded)

@@ -1,5 +1,6 @@
-"""The engine: it plans a solve, runs it, and goes on where that falls short."""
+"""The engine: it plans a solve, runs it, puts x to the last test, and goes on where that falls short."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -9,17 +10,24 @@ from numpy.typing import NDArray
 from kronprec._operator import Operator, by_parts
 from kronprec._threads import norm
 from kronprec.blur.operator import BlurOperator
+from kronprec.solvers.acceptance import LastTest
 from kronprec.solvers.bounds import Bounds
 from kronprec.solvers.methods import METHODS, reading_memory
+from kronprec.solvers.orthogonal import orthogonal_cost, run_orthogonal
 from kronprec.solvers.planning import make_plan
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
 from kronprec.solvers.result import ConvergenceWarning, Result, continued, derived, joined
-from kronprec.solvers.stopping import DEFAULT_XTOL
+from kronprec.solvers.scaling import ColumnScaling
+from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_XTOL
 
 #: Two products of one operator differ by at most this many roundings.
 _ROUNDINGS = 32
 #: A first guess is solved for to this tolerance, in at most so many iterations.
 _WARM_RTOL, _WARM_STEPS = 1e-5, 20
+#: With no damp, PCGLS gives way to a QR factorisation once it has cost this many times as much, and this many steps.
+#: So a solve that would have ended just then loses a tenth.
+_PATIENCE = 10
+_LEAST_STEPS = 200
 
 
 def minimize(problem: InverseProblem, controls: Controls) -> Result:
@@ -30,19 +38,23 @@ def minimize(problem: InverseProblem, controls: Controls) -> Result:
 class Engine:
     """One plan and one set-up, for `n_rhs` solves that differ from this problem only in their data.
 
-    Where the user's operator was read as a blur, it iterates on our own, whose products are faster.
+    Where the user's operator was read as a blur, it iterates on our own, whose products are faster. Where its columns
+    are in very different units, it iterates on the equilibrated problem. One that is a `reserve` for another engine
+    takes the operator as it is, and equilibrates whatever its shape.
     """
 
-    def __init__(self, problem: InverseProblem, controls: Controls, n_rhs: int, literal: bool = False) -> None:
+    def __init__(self, problem: InverseProblem, controls: Controls, n_rhs: int, reserve: bool = False) -> None:
         N, self._problem, self._n_rhs = problem.N, problem, n_rhs
         self._setups = controls.setups or Setups()
         self._searches: dict[Operator | None, list[float]] = {}
         linear = problem.quadratic or problem.bounded
-        foreign = linear and problem.P is None and not (literal or N.native or isinstance(N.K, BlurOperator))
+        foreign = linear and problem.P is None and not (reserve or N.native or isinstance(N.K, BlurOperator))
         stock = N.exact_blur or N.data.complex_blur if foreign else None
         self._blur = N.as_blur(stock) if stock else None
+        self._scaling = ColumnScaling.find(problem) if not stock and _may_scale(problem, controls, reserve) else None
         controls = replace(controls, setups=self._setups)
         self.plan, self._P = make_plan(self._own(problem), controls, n_rhs, reading_memory(problem) if stock else 0)
+        self._is_reserve = reserve
         #: What finishes a solve that fell short.
         self._reserve: Engine | None = None
 
@@ -58,13 +70,51 @@ class Engine:
         if x0 is None and method.warm(problem) and controls.maxiter != 0:
             rough = Controls(rtol=_WARM_RTOL, maxiter=_WARM_STEPS, setups=self._setups)
             controls = replace(controls, x0=minimize(replace(problem, bounds=Bounds()), rough).x)
-        shared = replace(controls, setups=self._setups, searches=self._searches)
-        result = method.run(replace(self._own(problem), P=self._P), shared, self.plan)
-        result = derived([result], result.x.astype(problem.dtype, copy=False))
-        if result.reason == "breakdown" and problem.quadratic and not method.batched:
-            return self._finished(result, problem, controls, "rounding or a limit stopped it short")
+        result = self._run(problem, controls)
         if result.converged and self._blur and not self._agrees(problem, result.x):
             return self._finished(result, problem, controls, "the operator is not quite the blur that it was read as")
+        if result.reason == "breakdown" and problem.quadratic and not method.batched:
+            return self._finished(result, problem, controls, "rounding or a limit stopped it short")
+        if not problem.quadratic or controls.xtol is None or result.reason in ("rtol", "noise_norm"):
+            return result
+        return self._resolved(result, problem, controls)
+
+    def _run(self, problem: InverseProblem, controls: Controls) -> Result:
+        """Run the plan's method and the last test, in the variables that they work in."""
+        own = replace(self._own(problem), P=self._P)
+        controls = replace(controls, setups=self._setups, searches=self._searches)
+        controls = replace(controls, maxiter=self._patience(problem, controls))
+        if self._scaling:
+            controls = self._scaling.controls(controls)
+        result = METHODS[self.plan.method].run(own, controls, self.plan)
+        result = LastTest(own, controls).judge(result)
+        X = self._scaling.solution(result.x) if self._scaling else result.x
+        return derived([result], problem.bounds.confine(X.astype(problem.dtype, copy=False)))
+
+    def _patience(self, problem: InverseProblem, controls: Controls) -> int | None:
+        """Return the most iterations that the plan's method may take."""
+        if controls.maxiter is not None or not _may_factor(problem, controls) or problem.is_damped:
+            return controls.maxiter
+        return int(min(max(_PATIENCE * orthogonal_cost(problem), _LEAST_STEPS), DEFAULT_MAXITER))
+
+    def _resolved(self, result: Result, problem: InverseProblem, controls: Controls) -> Result:
+        """Go on from a quadratic solve that failed the last test, or passed only by assuming a null space."""
+        if result.iterations == controls.maxiter and not result.converged:
+            return result
+        cost = orthogonal_cost(problem) if _may_factor(problem, controls) else math.inf
+        # A null space that is assumed nearly always is one, so checking it must not cost more than the solve did.
+        # But x does not have the least norm if a singular N has been factored, or its columns scaled.
+        any_minimizer = self._scaling or (self.plan.method == "direct" and not problem.is_damped)
+        if cost <= result.iterations or (cost < math.inf and (any_minimizer or not result.converged)):
+            factored = run_orthogonal(problem, controls)
+            if factored.converged:
+                factored = derived([factored], factored.x.astype(problem.dtype))
+                if controls.callback:
+                    controls.callback(factored.x.copy())
+                return continued(result, factored, "N is singular to rounding, so a QR factorisation took its place")
+        unscaled = not (result.converged or self._scaling or self._is_reserve)
+        if unscaled and _may_scale(problem, controls, reserve=True) and ColumnScaling.find(problem):
+            return self._finished(result, problem, controls, "the columns differ in size")
         return result
 
     def divide(self, Z: NDArray, rtol: float, xtol: float | None, remedy: str) -> NDArray:
@@ -73,12 +123,15 @@ class Engine:
             return by_parts(lambda part: self.divide(part, rtol, xtol, remedy), Z)
         force = Z.astype(np.result_type(self._problem.dtype, np.float64), copy=False)
         result = self.solve(self._problem.forced(force), Controls(rtol=rtol, xtol=xtol))
-        if not result.converged and (result.reason == "maxiter" or (result.error or 0) > DEFAULT_XTOL):
+        is_close = result.reason == "breakdown" and result.error is not None and result.error <= DEFAULT_XTOL
+        if not (result.converged or is_close):
             message = f"A solve with AᴴWA + damp²LᴴL did not converge in {result.iterations} iterations; {remedy}."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return result.x
 
     def _own(self, problem: InverseProblem) -> InverseProblem:
+        if self._scaling:
+            return self._scaling.problem(problem)
         if self._blur is None:
             return problem
         shape, weights = self._blur.dimsd, problem.weights
@@ -100,6 +153,31 @@ class Engine:
     def _finished(self, first: Result, problem: InverseProblem, controls: Controls, why: str) -> Result:
         """Go on with the user's own operator, and by PCGLS if the problem is quadratic."""
         left = controls.maxiter and controls.maxiter - first.iterations
-        controls = replace(controls, x0=first.x, maxiter=left, method="pcgls" if problem.quadratic else controls.method)
-        self._reserve = self._reserve or Engine(problem, controls, self._n_rhs, literal=True)
+        controls = replace(controls, x0=first.x, maxiter=left)
+        planned = replace(controls, method="pcgls") if problem.quadratic else controls
+        self._reserve = self._reserve or Engine(problem, planned, self._n_rhs, reserve=True)
         return continued(first, self._reserve.solve(problem, controls), why)
+
+
+def _may_scale(problem: InverseProblem, controls: Controls, reserve: bool) -> bool:
+    """Tell whether to look at the sizes of the columns.
+
+    A damp that shows in N evens them out enough. An `rtol` of the user's is on the residual as it stands. And a K that
+    is not tall is first solved as it is: a square one equilibrates itself, and a wide one is to give the x of least
+    norm in the user's units.
+    """
+    rows, columns = problem.N.K.shape
+    if controls.settled or problem.prior:
+        return False
+    if problem.quadratic:
+        judges_x = controls.xtol is not None or problem.force is not None
+        determined = rows > columns or problem.force is not None or (reserve and rows == columns)
+        if not (judges_x and determined):
+            return False
+    return not problem.is_damped
+
+
+def _may_factor(problem: InverseProblem, controls: Controls) -> bool:
+    """Tell whether x is to be judged, and the user has left the way to it open."""
+    open_choice = problem.P is None and controls.method != "pcgls"
+    return problem.quadratic and controls.xtol is not None and open_choice

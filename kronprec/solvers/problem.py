@@ -24,6 +24,19 @@ _SETUP_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False)
+class Face:
+    """A face of the bounds' box: a quadratic solve moves only the `free` variables, and holds the rest at its start."""
+
+    #: A flat mask.
+    free: NDArray
+    #: What stands for N's least eigenvalue, or 0; and what the error is measured against.
+    floor: float
+    spread: float
+    #: Whether to search the spectrum of MN on all the variables. Its least value is a bound on every face.
+    searched_whole: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class InverseProblem:
     """``min ½ Σ weights·|Kx − b|² + ½ damp²‖Lx‖²`` within the bounds, for each b of the stack `B`.
 
@@ -46,6 +59,9 @@ class InverseProblem:
     force: NDArray | None = None
     #: The variables that it is in, if it has been converted.
     fields: Fields | None = None
+    #: What its unknowns are to be multiplied by, if its columns have been equilibrated.
+    column_scales: NDArray | None = None
+    face: Face | None = None
 
     def forced(self, force: NDArray) -> "InverseProblem":
         """Return the problem ``N x = force``."""
@@ -57,7 +73,17 @@ class InverseProblem:
         return replace(self, N=fields.N, B=B, weights=weights, P=P, prior=fields.prior(self.prior), fields=fields)
 
     def spread(self, x: NDArray) -> float:
-        """Return what the error of a solution is measured against. A covariance's root may magnify that of its z."""
+        """Return what the error of a solution is measured against.
+
+        A covariance's root may magnify the error, and so may the scales of equilibrated columns. It is then to be small
+        in both sets of variables.
+        """
+        if self.column_scales is None:
+            return self._given_spread(x)
+        given = self._given_spread(x.reshape(self.N.dims) * self.column_scales)
+        return min(given / float(self.column_scales.max()), norm(x) or given)
+
+    def _given_spread(self, x: NDArray) -> float:
         if self.force is not None:
             return norm(x) or math.ulp(1)
         if self.fields and self.fields.covariance:
@@ -85,6 +111,12 @@ class InverseProblem:
         return bool(self.bounds) and not (self.prior or self.poisson)
 
     @property
+    def is_damped(self) -> bool:
+        """Whether the penalty is large enough beside the heaviest data to show in N."""
+        heaviest = 1.0 if self.weights is None else float(self.weights.max())
+        return replace(self.N, damp=self.N.damp / math.sqrt(heaviest)).is_damped
+
+    @property
     def dtype(self) -> np.dtype:
         """The type of the solution."""
         dtype = np.result_type(self.N.K.dtype, self.B.dtype)
@@ -99,7 +131,8 @@ class InverseProblem:
     @property
     def ignores_level(self) -> bool:
         """Whether a constant costs no penalty, so that a solver may take the best one out of x and b first."""
-        return self.N.penalty.name in ("gradient", "laplacian") and self.N.damp > 0 and self.force is None
+        plain = self.force is None and self.face is None
+        return self.N.penalty.name in ("gradient", "laplacian") and self.N.damp > 0 and plain
 
     @property
     def gain(self) -> float | None:

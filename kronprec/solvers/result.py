@@ -1,5 +1,6 @@
 """What every solver returns, and how its progress is told."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, replace
@@ -13,7 +14,8 @@ from kronprec._operator import Layout
 from kronprec._storage import Stored
 from kronprec.solvers.plan import Plan
 
-Reason = Literal["rtol", "noise_norm", "maxiter", "breakdown"]
+#: No user sees the last. It means that x is right unless a weak direction has been taken for a null space.
+Reason = Literal["rtol", "noise_norm", "maxiter", "breakdown", "singular"]
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -43,7 +45,7 @@ class Result(Stored):
         neither norm on its way, so **reading a history runs it again**, once; so does pickling.
     error : float or None
         The estimated ``‖x − solution‖`` over the norm of x about its mean, for the worst member of a batch. It is None
-        with a prior or Poisson noise, and for ADMM with an `rtol`.
+        where it is not known: after an early stop that no damp bounds, with a prior, or within bounds with an `rtol`.
     plan : Plan
     """
 
@@ -80,7 +82,8 @@ class Result(Stored):
 def ended(X: NDArray, history: Sequence[Any], reason: Reason, error: float | None, plan: Plan) -> Result:
     """Return the result of an iteration whose `history` holds both norms at the start and after each step."""
     norms, measures = np.reshape(history, (len(history), 2, -1)).swapaxes(0, 1)
-    converged = reason in ("rtol", "noise_norm")
+    converged = reason in ("rtol", "noise_norm", "singular")
+    error = error if error is not None and math.isfinite(error) else None
     return Result(X, len(history) - 1, converged, reason, norms, measures, error=error, plan=plan)
 
 
@@ -101,7 +104,8 @@ def derived(
 
 def laid_out(result: Result, layout: Layout) -> Result:
     """Return a solver's result in the form in which the user gave b."""
-    return derived([result], layout.write(result.x), lambda rows: rows if layout.batch else rows[:, 0])
+    reason = "rtol" if result.reason == "singular" else result.reason
+    return derived([result], layout.write(result.x), lambda rows: rows if layout.batch else rows[:, 0], reason=reason)
 
 
 def joined(results: Sequence[Result]) -> Result:
@@ -114,15 +118,16 @@ def joined(results: Sequence[Result]) -> Result:
         return np.hstack([np.pad(rows, [(0, count + 1 - len(rows)), (0, 0)], "edge") for rows in parts])
 
     x = np.concatenate([result.x for result in results])
-    error = max((result.error for result in results if result.error is not None), default=None)
+    errors = [result.error for result in results if result.error is not None]
+    error = max(errors) if len(errors) == len(results) else None
     return derived([worst, *results], x, lambda _, *parts: history(*parts), iterations=count, error=error)
 
 
-def continued(first: Result, second: Result, why: str) -> Result:
-    """Return the result of one solve that went on from another, for this reason."""
+def continued(first: Result, second: Result, why: str, by: str = "") -> Result:
+    """Return the result of one solve that went on from another, for this reason. `by` names its method."""
     assert first.plan
     assert second.plan
-    why = f"{first.plan.why}; {second.plan.method} went on after {first.iterations} iterations, as {why}"
+    why = f"{first.plan.why}; {by or second.plan.method} went on after {first.iterations} iterations, as {why}"
     method = first.plan.method if first.iterations else second.plan.method
     plan = Plan(method, why, max(first.plan.memory, second.plan.memory), second.plan.preconditioner)
     count = first.iterations + second.iterations

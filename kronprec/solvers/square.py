@@ -2,17 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._cg import conjugate_gradients
-from kronprec._operator import Operator, agree, flatten
+from kronprec._operator import ROUNDINGS, Operator, flatten
 from kronprec._random import generator
 from kronprec._threads import norm
-from kronprec.preconditioners.inverse import WELL_POSED, ApproximateInverse
+from kronprec.preconditioners.inverse import SINGULAR, ApproximateInverse
 from kronprec.solvers.plan import SETUP, ObstacleError, Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended
@@ -22,8 +22,10 @@ from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL
 _RESTART = 40
 #: The search is given up after so many steps. Its residual must hold less than this of any one direction.
 _SEARCH_STEPS, _DEPTH = 1000, 0.01
-#: The greatest condition number where the method is asked for by name. A few digits of x are then left.
-_ASKED_FOR = 1e11
+#: ‖K⁻¹‖ is taken to be at most this many times ``‖K⁻¹z‖`` for a white z, which fails about once in twelve times.
+_MARGIN = 10
+#: A relative residual below this is rounding.
+_ROUNDING = 1e-14
 
 
 def square_obstacle(problem: InverseProblem, controls: Controls) -> str:
@@ -35,97 +37,162 @@ def square_obstacle(problem: InverseProblem, controls: Controls) -> str:
 
 
 def set_up_square(problem: InverseProblem, controls: Controls, n_rhs: int) -> ApproximateInverse:
-    """Return the inverse, once a solve with it has shown that K is far enough from singular."""
+    """Return the inverse, once a solve with it has shown that K is not singular."""
     M = ApproximateInverse.of(problem.N)
-    if _known_gain(problem.N.K, M, controls) == math.inf:
+    if not M.acts or _known_gains(System(problem.N.K, M), controls) is None:
         raise ObstacleError("K is too close to singular, or has no structure")
     return M
 
 
 def run_square(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
-    """Solve for one b."""
+    """Solve for one b. The iteration is on the equilibrated system ``R K C z = R b``, and x is ``C z``."""
     K, M = problem.N.K, problem.P
     assert isinstance(M, ApproximateInverse)
-    gain = _known_gain(K, M, controls)
-    scale = float(np.abs(problem.B).max()) or 1.0
-    b = flatten(problem.B).astype(np.result_type(problem.dtype, np.float64)) / scale
-    x = np.zeros_like(b) if controls.x0 is None or not b.any() else flatten(controls.x0).astype(b.dtype) / scale
+    system = System(K, M)
+    gains = _known_gains(system, controls)
+    assert gains is not None
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
+    xtol = controls.xtol or math.inf
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
-    size, normal_size, history = norm(b) or 1.0, norm(K.apply_flat(b, adjoint=True)) or 1.0, []
-    reason: Reason = "breakdown"
-    error, r = math.inf, b - K.apply_flat(x) if x.any() else b.copy()
-    steps, last = _steps(K, M, x, r), math.inf
+
+    b = system.rows * flatten(problem.B).astype(np.result_type(problem.dtype, np.float64))
+    scale = float(np.abs(b).max()) or 1.0
+    b /= scale
+    z = np.zeros_like(b)
+    if controls.x0 is not None and b.any():
+        z += flatten(controls.x0) / (scale * system.columns)
+    r = b - system.multiply(z) if z.any() else b.copy()
+    size = norm(b / system.rows) or 1.0
+    normal_size = norm(K.apply_flat(b / system.rows, adjoint=True)) or 1.0
+
+    def solution() -> NDArray:
+        return (scale * system.columns * z).reshape(1, *problem.N.dims).astype(problem.dtype, copy=False)
+
+    def relative(scaled: float, plain: float) -> float:
+        """Return the greater of z's error and x's, each over its own variation."""
+        return max(scaled / problem.spread(z[0]), plain / problem.spread((system.columns * z)[0]))
+
+    history, steps, last = [], system.steps(z, r), math.inf
+    reason: Reason | None = None
     for iteration in itertools.count():
-        measure, spread = norm(r) / size, problem.spread(x[0])
-        error = gain * norm(r) / spread if r.any() else 0.0
-        if measure <= rtol and (error <= (controls.xtol or math.inf) or measure < 1e-14):
+        measure = norm(r / system.rows) / size
+        error = relative(gains[0] * norm(r), gains[1] * norm(r))
+        if (measure <= rtol and error <= xtol) or norm(r) < _ROUNDING * (norm(b) + M.scaled_norm * norm(z)):
             # The recurrence may have drifted. If the true residual has stopped falling, it is all rounding.
-            r = b - K.apply_flat(x)
-            measure, rounded, last = norm(K.apply_flat(r, adjoint=True)) / normal_size, norm(r) >= last / 2, norm(r)
-            error = (norm(M.apply_flat(r)) if rounded else gain * last) / spread
-            steps = _steps(K, M, x, r)
-            reason = "rtol" if measure <= rtol and (rounded or error <= (controls.xtol or math.inf)) else reason
-        history.append((scale * norm(r), measure))
+            r = b - system.multiply(z)
+            rounded = norm(r) >= last / 2
+            last = norm(r)
+            steps = system.steps(z, r)
+            measure = norm(K.apply_flat(r / system.rows, adjoint=True)) / normal_size
+            error = relative(gains[0] * last, gains[1] * last)
+            if rounded and error > xtol:
+                correction = system.solve(r, _DEPTH * last)
+                error = (
+                    math.inf if correction is None else relative(norm(correction), norm(system.columns * correction))
+                )
+            if error <= xtol and (measure <= rtol or (rounded and controls.rtol is None)):
+                reason = "rtol"
+            elif rounded:
+                reason = "breakdown"
+        history.append((scale * norm(r / system.rows), measure))
         if controls.monitor:
             controls.monitor(iteration, *history[-1])
-        if reason == "rtol":
-            break
-        if iteration == maxiter:
+        if reason is None and iteration == maxiter:
             reason = "maxiter"
-            break
-        if not next(steps, False):
+        if reason or not next(steps, False):
             break
         if controls.callback:
-            controls.callback((scale * x).reshape(1, *problem.N.dims).astype(problem.dtype))
-    basis = 0 if M.exact or agree(K, K.H) else 2 * _RESTART * b.nbytes
+            controls.callback(solution())
+    basis = 0 if M.exact or system.is_symmetric() else 2 * _RESTART * b.nbytes
     memory = plan.memory + int(SETUP * M.nbytes) + basis
     plan = replace(plan, preconditioner=type(M).__name__, why=f"{plan.why}; {M.how}", memory=memory)
-    return ended((scale * x).reshape(1, *problem.N.dims), history, reason, error, plan)
+    return ended(solution(), history, reason or "breakdown", error, plan)
 
 
-def _known_gain(K: Operator, M: ApproximateInverse, controls: Controls) -> float:
-    return controls.set_up(("gain", M), lambda: _gain(K, M, _ASKED_FOR if controls.method else WELL_POSED))
+@dataclass(frozen=True)
+class System:
+    """``R K C``, for the diagonal R and C that equilibrate K, and its approximate inverse. Both act on one flat row."""
+
+    K: Operator
+    M: ApproximateInverse
+
+    @property
+    def rows(self) -> NDArray | float:
+        return 1.0 if self.M.row_scales is None else self.M.row_scales.ravel()
+
+    @property
+    def columns(self) -> NDArray | float:
+        return 1.0 if self.M.column_scales is None else self.M.column_scales.ravel()
+
+    def multiply(self, z: NDArray) -> NDArray:
+        if self.M.row_scales is None:
+            return self.K.apply_flat(z)
+        return self.rows * self.K.apply_flat(self.columns * z)
+
+    def precondition(self, r: NDArray) -> NDArray:
+        return flatten(self.M.solve_scaled(r.reshape(1, *self.M.dims)))
+
+    def is_symmetric(self) -> bool:
+        z = generator().standard_normal((1, self.K.shape[1]))
+        image = self.multiply(z)
+        mirrored = self.columns * self.K.apply_flat(self.rows * z, adjoint=True)
+        return bool(norm(mirrored - image) <= ROUNDINGS * np.finfo(self.K.dtype).eps * norm(image))
+
+    def steps(self, z: NDArray, r: NDArray) -> Iterator[bool]:
+        """Improve z and its residual in place, until no direction is left.
+
+        One step settles an exact M. Then CG goes on if K is symmetric, and where that fails the generalised conjugate
+        residuals of Eisenstat, Elman and Schultz (1983).
+        """
+        yield from _conjugate_residuals(self.multiply, self.precondition, z, r, 1)
+        if self.is_symmetric():
+            for length, direction in conjugate_gradients(lambda d: (self.multiply(d), d), self.precondition, r, 0.0):
+                z += length * direction
+                yield True
+        before = math.inf
+        while norm(r) < 0.99 * before:
+            before = norm(r)
+            yield from _conjugate_residuals(self.multiply, self.precondition, z, r, _RESTART)
+
+    def solve(self, b: NDArray, residual: float) -> NDArray | None:
+        """Return a z that leaves at most this residual; or None, if K shows as singular or the steps run out."""
+        z, r = np.zeros_like(b), b.copy()
+        with np.errstate(all="ignore"):
+            for _ in itertools.islice(self.steps(z, r), _SEARCH_STEPS):
+                if not self.M.scaled_norm * norm(z) < SINGULAR * np.abs(b).max():
+                    break
+                if norm(r) < residual:
+                    return z
+        return None
 
 
-def _gain(K: Operator, M: ApproximateInverse, limit: float) -> float:
-    """Return ten times ``‖K⁻¹z‖`` for a white z, which is nearly always above ‖K⁻¹‖; or infinity past the `limit`.
+def _known_gains(system: System, controls: Controls) -> tuple[float, float] | None:
+    return controls.set_up(("gain", system.M), lambda: _gains(system))
 
-    No solve for z can converge if K is singular, whatever M makes of it.
+
+def _gains(system: System) -> tuple[float, float] | None:
+    """Return by how much a residual may be magnified in z and in x; or None if K is singular.
+
+    They come from a solve for a white vector, which cannot converge if K is singular, whatever M makes of it.
     """
-    r = generator(4).standard_normal((1, K.shape[0])).astype(np.result_type(K.dtype, np.float64))
-    x = np.zeros_like(r)
-    with np.errstate(all="ignore"):
-        for _ in itertools.islice(_steps(K, M, x, r), _SEARCH_STEPS if M.acts else 0):
-            if not norm(x) * M.scale < limit * math.sqrt(x.size):
-                break
-            if norm(r) < _DEPTH:
-                return 10 * norm(x)
-    return math.inf
+    white = generator(4).standard_normal((1, system.K.shape[0])).astype(np.result_type(system.K.dtype, np.float64))
+    z = system.solve(white, _DEPTH)
+    if z is None:
+        return None
+    # A white vector may hold little of a null vector, so a large z is looked at again by the power method.
+    if system.M.scaled_norm * norm(z) > math.sqrt(SINGULAR) and not system.M.condition < SINGULAR:
+        return None
+    return _MARGIN * norm(z), _MARGIN * norm(system.columns * z)
 
 
-def _steps(K: Operator, M: Operator, x: NDArray, r: NDArray) -> Iterator[bool]:
-    """Improve x and its residual in place, until no direction is left.
-
-    One step settles an exact M. Then CG goes on if K is symmetric, and where that fails the generalised conjugate
-    residuals of Eisenstat, Elman and Schultz (1983).
-    """
-    yield from _conjugate_residuals(K, M, x, r, 1)
-    if agree(K, K.H):
-        for length, direction in conjugate_gradients(lambda d: (K.apply_flat(d), d), M.apply_flat, r, 0.0):
-            x += length * direction
-            yield True
-    before = math.inf
-    while norm(r) < 0.99 * before:
-        before = norm(r)
-        yield from _conjugate_residuals(K, M, x, r, _RESTART)
+Product = Callable[[NDArray], NDArray]
 
 
-def _conjugate_residuals(K: Operator, M: Operator, x: NDArray, r: NDArray, count: int) -> Iterator[bool]:
+def _conjugate_residuals(K: Product, M: Product, x: NDArray, r: NDArray, count: int) -> Iterator[bool]:
     directions, images = np.empty((2, count, x.size), x.dtype)
     for step in range(count):
-        direction = M.apply_flat(r)[0]
-        image = K.apply_flat(direction[None])[0]
+        direction = M(r)[0]
+        image = K(direction[None])[0]
         shares = (images[:step] @ image.conj()).conj()
         image = image - shares @ images[:step]
         if not (size := norm(image)) > 0:

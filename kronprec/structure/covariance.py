@@ -16,8 +16,9 @@ from kronprec._checks import Shape
 from kronprec._memory import check_block
 from kronprec._operator import OPERATORS, ROUNDINGS, Operator, agree, as_matrix, as_operator, describe, reshaped
 from kronprec._random import generator
+from kronprec._scaling import is_even, reciprocal_scales, scaled
 from kronprec._storage import Stored
-from kronprec.kronecker.products import Matrix, dense, outer
+from kronprec.kronecker.products import Matrix, dense, is_diagonal, outer
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.structure.decompose import decompose
 from kronprec.structure.expression import input_dims
@@ -29,16 +30,24 @@ _EIGH_COPIES = 5
 
 @dataclass(frozen=True, eq=False)
 class Covariance(Stored):
-    """``C = ⊗ Q Λ Qᴴ``, over the axes of an image or for all of it at once, with no eigenvalue that is zero."""
+    """``C = ⊗ D Q Λ Qᴴ D``, over the axes of an image or for all of it at once, with no eigenvalue that is zero.
+
+    The diagonal D equilibrates a factor whose variances are uneven, so that the small ones are not taken for rounding.
+    """
 
     dims: Shape
     vectors: tuple[Matrix, ...]
     values: tuple[NDArray, ...]
+    #: Each factor's D, or None for the identity.
+    scales: tuple[NDArray | None, ...]
 
     def factors(self, power: float) -> list[Matrix]:
-        """Return each ``Q Λ^power``."""
-        pairs = zip(self.vectors, self.values, strict=True)
-        return [sp.csr_array(Q * values**power) if sp.issparse(Q) else Q * values**power for Q, values in pairs]
+        """Return each ``(D²)^power Q Λ^power``. That of −½ is the adjoint of a left inverse to that of ½."""
+        factors = []
+        for Q, values, D in zip(self.vectors, self.values, self.scales, strict=True):
+            factor = scaled(Q, None if D is None else D ** (2 * power), values**power)
+            factors.append(sp.csr_array(factor) if sp.issparse(factor) else factor)
+        return factors
 
     def operator(self, power: float) -> Operator:
         """Return their Kronecker product."""
@@ -53,8 +62,9 @@ class Covariance(Stored):
 
     @property
     def norm(self) -> float:
-        """That of R."""
-        return math.sqrt(math.prod(values.max() for values in self.values))
+        """A bound on that of R."""
+        stretch = math.prod(D.max() for D in self.scales if D is not None)
+        return stretch * math.sqrt(math.prod(values.max() for values in self.values))
 
     @property
     def nbytes(self) -> int:
@@ -64,7 +74,10 @@ class Covariance(Stored):
     def log_det(self) -> float:
         """Return ``log det C``."""
         self._check_definite("log det N is infinite. log_evidence does not need it")
-        return float(outer([np.log(values) for values in self.values], np.add).sum())
+        logs = [
+            np.log(values if D is None else values * D**2) for values, D in zip(self.values, self.scales, strict=True)
+        ]
+        return float(outer(logs, np.add).sum())
 
     def regularizer(self) -> Operator:
         """Return the L with ``LᴴL = C⁻¹``."""
@@ -103,8 +116,8 @@ def read_covariance(C: Any, dims: Shape) -> Covariance | None:
         raise ValueError(f"covariance must be square, {size}×{size} for x of shape {dims}, not {describe(C.shape)}.")
     eps = float(np.finfo(as_operator(C).dtype).eps)
     factors = _kronecker_factors(C, dims) or [_matrix(C)]
-    vectors, values = zip(*(_eigenpairs(F, eps) for F in factors), strict=True)
-    return Covariance(dims, vectors, values)
+    vectors, values, scales = zip(*(_eigenpairs(F, eps) for F in factors), strict=True)
+    return Covariance(dims, vectors, values, scales)
 
 
 def _is_listed(C: Any) -> bool:
@@ -115,12 +128,36 @@ def _kronecker_factors(C: Any, dims: Shape) -> list[Matrix]:
     """Return a matrix for each axis if C is their product, with signs that leave all but the first a positive trace."""
     if isinstance(C, KroneckerSum) and len(C.factors) == 1:
         S = C
-    elif len(dims) == 1 or (K := as_operator(C)).dtype.kind == "c" or not agree(K, S := decompose(C, 1, dims=dims)):
+    elif len(dims) == 1 or as_operator(C).dtype.kind == "c":
         return []
+    else:
+        # A sparse matrix's rearrangement has only two sides, so a volume's is probed.
+        S = decompose(as_operator(C) if sp.issparse(C) and len(dims) > 2 else C, 1, dims=dims)
+        if not _has_correlations_of(as_operator(C), S):
+            return []
     if S.dims != S.dimsd:
         raise ValueError(f"covariance must have square factors, not those of {S!r}.")
+    _check_axes(S.dims, dims)
     signs = [-1 if F.diagonal().sum() < 0 else 1 for F in S.factors[0][1:]]
     return [sign * F for sign, F in zip([math.prod(signs), *signs], S.factors[0], strict=True)]
+
+
+def _has_correlations_of(C: Operator, S: KroneckerSum) -> bool:
+    """Tell whether C equals a Kronecker product, on the scale of each unknown's own deviation."""
+    variances = np.abs(outer([F.diagonal() for F in S.factors[0]])).ravel()
+    inverse = as_operator(sp.diags_array(reciprocal_scales(np.sqrt(variances)).astype(C.dtype)))
+    return agree(inverse @ C @ inverse, inverse @ S @ inverse)
+
+
+def _check_axes(sizes: Shape, dims: Shape) -> None:
+    """Refuse factors that do not follow the axes. One may span neighbouring axes, and several may share an axis."""
+    ends = set(np.cumprod(sizes)) | {1}
+    axis_ends = set(np.cumprod(dims)) | {1}
+    if not (ends <= axis_ends or axis_ends <= ends):
+        raise ValueError(
+            f"covariance has factors of orders {sizes}, but x has the shape {dims}; give one factor for each axis, in "
+            "the order of the axes."
+        )
 
 
 def _matrix(C: Any) -> Matrix:
@@ -129,22 +166,40 @@ def _matrix(C: Any) -> Matrix:
     diagonal = K.apply_flat(np.ones_like(x))[0]
     if np.allclose(K.apply_flat(x), diagonal * x, rtol=ROUNDINGS * np.finfo(K.dtype).eps, atol=0):
         return sp.diags_array(diagonal, format="csr")
-    check_block("The eigenvectors of this covariance", C.shape[0] ** 2, "make it one Kronecker product", _EIGH_COPIES)
+    _check_size(C.shape[0])
     return K.apply_flat(np.eye(C.shape[0])).T if isinstance(C, OPERATORS) else C
 
 
-def _eigenpairs(F: Matrix, eps: float) -> tuple[Matrix, NDArray]:
-    """Return the eigenvectors and the eigenvalues that are not lost in rounding."""
+def _check_size(order: int) -> None:
+    what = f"The eigenvectors of a covariance of order {order}"
+    check_block(what, order**2, "make it a Kronecker product of smaller factors", _EIGH_COPIES)
+
+
+def _eigenpairs(F: Matrix, eps: float) -> tuple[Matrix, NDArray, NDArray | None]:
+    """Return the eigenvectors and the eigenvalues that are not lost in rounding, and the D that F was divided by."""
+    diagonal = is_diagonal(F)
+    if not diagonal:
+        _check_size(F.shape[0])
     F = F.astype(np.result_type(F.dtype, np.float64))
     if (skew := abs(F - F.conj().T).max()) > ROUNDINGS * eps * abs(F).max():
         raise ValueError(f"covariance must be symmetric, but differs from its transpose by up to {skew:.3g}.")
-    if (F.count_nonzero() if sp.issparse(F) else np.count_nonzero(F)) == np.count_nonzero(F.diagonal()):
-        values, Q, lost = F.diagonal().real, sp.eye_array(F.shape[0], format="csc"), 0.0
-    else:
-        values, Q = np.linalg.eigh(dense(F))
-        lost = 4 * eps * values.max()
+    if diagonal:
+        return *_positive_pairs(F.diagonal().real, sp.eye_array(F.shape[0], format="csc"), eps, lost=0.0), None
+    deviations = np.sqrt(F.diagonal().real.clip(0))
+    if not is_even(deviations):
+        inverse = reciprocal_scales(deviations)
+        values, Q = np.linalg.eigh(scaled(dense(F), inverse, inverse))
+        # If that is indefinite, the small variances are what rounding left of zeros, as in a conditional covariance.
+        if values.min() >= -ROUNDINGS * eps * values.max():
+            return *_positive_pairs(values, Q, eps, lost=4 * eps), 1 / inverse
+    return *_positive_pairs(*np.linalg.eigh(dense(F)), eps, lost=4 * eps), None
+
+
+def _positive_pairs(values: NDArray, Q: Matrix, eps: float, lost: float) -> tuple[Matrix, NDArray]:
+    """Drop the eigenvalues below the share `lost` of the greatest, and refuse one that is plainly negative."""
     if values.min() < -ROUNDINGS * eps * values.max():
         raise ValueError(f"covariance must be positive semidefinite, but has the eigenvalue {values.min():.3g}.")
-    if not len(kept := np.flatnonzero(values > lost)):
+    kept = np.flatnonzero(values > lost * values.max())
+    if not len(kept):
         raise ValueError("covariance is zero, which leaves nothing to solve for.")
     return Q[:, kept], values[kept]

@@ -71,7 +71,7 @@ def stated_blur(A: Operator) -> BlurOperator | None:
     A product with the latter takes as long as a quarter of a brisk solve.
     """
     inner: Any = A.wrapped if isinstance(A, Wrapped) else A
-    if type(inner) not in _CONVOLUTIONS or vars(inner).keys() & {"_matvec", "_rmatvec", "matvec", "rmatvec"}:
+    if type(inner) not in _CONVOLUTIONS or is_patched(inner):
         return A if isinstance(A, BlurOperator) else None
     h = inner.h
     plain = isinstance(h, np.ndarray) and h.dtype.kind in "fc" and inner.dims == A.dims and h.ndim == len(A.dims)
@@ -83,6 +83,11 @@ def stated_blur(A: Operator) -> BlurOperator | None:
     h = h if np.any(h.imag) else h.real
     psf, center = trim(h, np.array(h.shape) // 2, 0.0)
     return BlurOperator(psf.astype(np.result_type(h, np.float64)), A.dims, center=center)
+
+
+def is_patched(A: object) -> bool:
+    """Tell whether an operator has been given products of its own, so that its class no longer says what it does."""
+    return bool(vars(A).keys() & {"_matvec", "_rmatvec", "matvec", "rmatvec"})
 
 
 def _wrap(operators: Any) -> tuple[Operator, ...]:

@@ -10,12 +10,12 @@ import pylops
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec._checks import Shape
-from kronprec._operator import Operator, flatten, without_rounding
+from kronprec._checks import Shape, float_type
+from kronprec._operator import Operator, canonical, flatten, without_rounding
 from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.kronecker.products import Matrix
-from kronprec.structure.expression import factors
+from kronprec.structure.expression import factors, is_patched
 from kronprec.structure.normal import Normal
 
 Product = Callable[[NDArray], NDArray]
@@ -26,26 +26,27 @@ _BLOCK = 2**19
 
 
 def explicit(K: Operator) -> Matrix | None:
-    """Return the dense or sparse matrix that K is a multiple of, times that multiple."""
+    """Return K's dense or sparse matrix, if K is a multiple of a plain one. It may be the user's own array."""
     scale, chain = factors(K)
     inner: Any = getattr(chain[0], "wrapped", None) if len(chain) == 1 else None
-    is_matrix = isinstance(inner, pylops.MatrixMult) or type(inner).__name__ == "MatrixLinearOperator"
-    if not is_matrix or inner.A.shape != K.shape:
+    is_matrix = type(inner) is pylops.MatrixMult or type(inner).__name__ == "MatrixLinearOperator"
+    if not is_matrix or is_patched(inner) or inner.A.shape != K.shape:
         return None
-    return inner.A if scale == 1 else scale * inner.A
+    dtype = np.result_type(float_type(inner.A.dtype), np.finfo(K.dtype).dtype)
+    A = canonical(inner.A, dtype) if sp.issparse(inner.A) else np.asarray(inner.A, dtype)
+    return A if scale == 1 else scale * A
+
+
+def formed_in(N: Normal) -> np.dtype:
+    """Return the precision in which `dense_normal` forms N."""
+    return N.K.dtype if explicit(N.K) is None else np.dtype(np.float64)
 
 
 def dense_normal(N: Normal) -> NDArray:
     """Return N, by one product for each column where its parts are not explicit."""
-    size, A = N.K.shape[1], explicit(N.K)
-
-    def matrix(product: Product) -> NDArray:
-        step = max(_BLOCK // max(N.K.shape), 1)
-        units = (np.eye(min(step, size - start), size, start).reshape(-1, *N.dims) for start in range(0, size, step))
-        return np.vstack([flatten(product(block)) for block in units]).T
-
+    A = explicit(N.K)
     if A is None:
-        data = matrix(N.data_product)
+        data = by_columns(N.data_product, N.dims, max(N.K.shape))
     else:
         A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
         data = (A.conj().T @ A).toarray() if sp.issparse(A) else np.asarray(A.conj().T @ A)
@@ -53,7 +54,15 @@ def dense_normal(N: Normal) -> NDArray:
         local = from_combs(N.penalty.gram, N.dims, radii)
         if local is not None:
             return data + N.damp**2 * local.toarray()
-    return data + matrix(lambda units: N.damp**2 * N.penalty.gram(units))
+    return data + by_columns(lambda units: N.damp**2 * N.penalty.gram(units), N.dims, max(N.K.shape))
+
+
+def by_columns(product: Product, dims: Shape, longest: int) -> NDArray:
+    """Return the matrix of a product on images, whose longest vector on the way has so many entries."""
+    size = math.prod(dims)
+    step = max(_BLOCK // longest, 1)
+    units = (np.eye(min(step, size - start), size, start).reshape(-1, *dims) for start in range(0, size, step))
+    return np.vstack([flatten(product(block)) for block in units]).T
 
 
 def reach(product: Product, dims: Shape) -> Shape | None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from kronprec import _checks as check
 from kronprec import _fourier as fourier
 from kronprec._checks import Shape
-from kronprec._operator import Operator, Weighted
+from kronprec._operator import Operator, Weighted, owned
 from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import total
@@ -44,6 +44,7 @@ class Normal:
             dims = max(input_dims(reader.A), known_dims(regularizer, reader.A.shape[1]), key=len)
             dims = None if reader.native else dims
         dims, dimsd = read_shapes(reader.A, dims, dimsd)
+        regularizer = owned(regularizer)  # A preconditioner keeps it.
         penalty = read_penalty(regularizer, dims)
         return cls(Description(reader, dims, dimsd, given), damp, penalty, regularizer)
 
@@ -73,9 +74,14 @@ class Normal:
         The normal residual cannot see eigenvalues below 1e-6 of the greatest, so inverting them only magnifies rounding
         and noise. They are lifted to that level, and left to the iteration.
         """
-        if self.damp * self.penalty.scale > _VISIBLE * self.norm:
+        if self.is_damped:
             return self
         return replace(self, damp=_VISIBLE**0.5 * self.norm, penalty=Differences(self.dims, 0))
+
+    @property
+    def is_damped(self) -> bool:
+        """Whether the penalty is large enough beside K to show in N."""
+        return bool(self.damp) and self.damp * self.penalty.scale > _VISIBLE * self.norm
 
     @property
     def K(self) -> Operator:

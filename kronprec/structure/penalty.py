@@ -58,7 +58,11 @@ class Penalty(Protocol):
 
     @property
     def invariant(self) -> bool:
-        """Whether `symbol` describes it away from the edges."""
+        """Whether `symbol` describes it away from the edges, at least on average."""
+
+    @property
+    def uniform(self) -> bool:
+        """Whether it is the same at every pixel away from the edges."""
 
     @property
     def scale(self) -> float:
@@ -133,7 +137,7 @@ class Differences(Stored):
     dims: Shape
     order: int
     dtype = np.dtype(np.float32)
-    invariant = True
+    invariant = uniform = True
     scale = 1.0
 
     @property
@@ -217,6 +221,10 @@ class Blend(Stored):
     @property
     def invariant(self) -> bool:
         return all(L.invariant for _, L in self.parts)
+
+    @property
+    def uniform(self) -> bool:
+        return all(L.uniform for _, L in self.parts)
 
     @property
     def scale(self) -> float:
@@ -317,6 +325,18 @@ class Custom(Stored):
     @property
     def invariant(self) -> bool:
         return bool(self._description.blurs) and not self._description.patterned
+
+    @cached_property
+    def uniform(self) -> bool:
+        if not self.invariant:
+            return False
+        probe = self._reader.probe(self._reader.A)
+        shifts = range(1, len(self.dims) + 1)
+        moved = self.gram(np.roll(probe.x.reshape(1, *self.dims), shifts, shifts))
+        expected = np.roll(probe.size * probe.back.reshape(moved.shape), shifts, shifts)
+        rims = np.max([K.kernel.shape for K in self._description.blurs], axis=0) + shifts
+        misses = np.abs(moved - expected)[0][tuple(slice(rim, -rim) for rim in rims)]
+        return bool(misses.max(initial=0) <= probe.tolerance * np.abs(expected).max())
 
     @property
     def scale(self) -> float:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
+from kronprec._memory import check_room
 from kronprec._operator import Adjoint, Operator, as_operator, describe, sealed
 from kronprec.blur.operator import BlurOperator
 from kronprec.blur.varying import VaryingBlurOperator
@@ -21,6 +22,9 @@ from kronprec.structure.form import Form
 from kronprec.structure.probes import LONGEST_AXIS, ImageProbe, Probe, complex_blur
 from kronprec.structure.real_linear import with_true_fields
 from kronprec.structure.recovery import is_short_sum, recovered_terms
+
+#: Reading an operator holds about so many vectors of its input and of its output.
+_VECTORS = 6
 
 
 class UnreadableError(Exception):
@@ -71,6 +75,8 @@ class Reader:
     def checked(self) -> "Reader":
         """Make the dot test, and take the operator as a leaf if its expression is not what it seems."""
         if not self.native and self.stated is None:
+            size = _VECTORS * self.A.dtype.itemsize * sum(self.A.shape)
+            check_room(f"Reading {self.name}, which is {describe(self.A.shape)},", size, "take a smaller piece")
             if is_real_linear(self.A) or (self.A.dtype.kind != "c" and self.probe(self.A).y.dtype.kind == "c"):
                 self.A = with_true_fields(self.A)
             probe = self.probe(self.A)
@@ -100,9 +106,7 @@ class Reader:
     def probe(self, A: Operator) -> Probe:
         """Return the probe of the operator, or of one of its operands."""
         key = id(getattr(A, "wrapped", A))  # The probe holds the operator, so no other can take its id.
-        if key not in self._probes:
-            self._probes[key] = Probe(A, self.name)
-        return self._probes[key]
+        return self._probes.get(key) or self._probes.setdefault(key, Probe(A, self.name))
 
     def forget(self) -> None:
         """Let go of the probes, which hold several images each. One that is needed again is made again."""

@@ -20,8 +20,11 @@ class RealLinear(Operator):
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         dtype, rows = np.result_type(self.dtype, stack.dtype), flatten(stack)
         rows = rows.real if (self.real_output if adjoint else self.real_input) else rows.astype(dtype, copy=False)
-        products = [(self.inner.rmatvec if adjoint else self.inner.matvec)(row) for row in rows]
-        return np.array(products, dtype).reshape(len(rows), *(self.dims if adjoint else self.dimsd))
+        multiply = self.inner.rmatvec if adjoint else self.inner.matvec
+        products = np.empty((len(rows), self.shape[adjoint]), dtype)
+        for row, product in zip(rows, products, strict=True):
+            product[...] = np.ravel(multiply(row))
+        return products.reshape(len(rows), *(self.dims if adjoint else self.dimsd))
 
 
 def with_true_fields(K: Operator) -> Operator:

@@ -84,6 +84,11 @@ def objects(size):
     yield "complex basis", kp.TSVDPreconditioner(chirp, 0, 0.1)
     yield "curve", kp.damp_curve(K, b, [0.1, 1.0])
     yield "estimated PSF", kp.estimate_psf(np.pad(kp.gallery.gaussian(1.0), 5), "points", shape=5)
+    if kp.__version__ == "0.1.0":
+        return
+    units = np.geomspace(1e-5, 1, 6)
+    yield "posterior in two units", kp.posterior(A / units, 0.1, covariance=np.outer(units, units) * (np.eye(6) + 1))
+    yield "equilibrated", kp.preconditioner(A / units, 0)
 
 
 def numbers(thing):

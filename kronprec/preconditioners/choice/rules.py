@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from kronprec import _checks as check
-from kronprec._memory import check_room
-from kronprec._operator import OperatorLike, describe
+from kronprec._operator import OperatorLike
 from kronprec._random import generator
 from kronprec._threads import norm
 from kronprec.kronecker.truncation import leading_terms
@@ -16,7 +15,7 @@ from kronprec.preconditioners.banded import BandedPreconditioner, bands_of, sign
 from kronprec.preconditioners.base import Build, Choice, Choose, IdentityPreconditioner, Preconditioner
 from kronprec.preconditioners.blocks import block_diagonal, block_grid
 from kronprec.preconditioners.border import with_border
-from kronprec.preconditioners.change_of_basis import change_of_basis
+from kronprec.preconditioners.change_of_basis import BasisPreconditioner, change_of_basis
 from kronprec.preconditioners.choice.bet import full_grown
 from kronprec.preconditioners.choice.complex_blur import complex_blur
 from kronprec.preconditioners.choice.evidence import SEPARABLE, Evidence
@@ -29,7 +28,7 @@ from kronprec.preconditioners.direct import direct
 from kronprec.preconditioners.dual import dual
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.frequencies import frequencies
-from kronprec.preconditioners.inverse import WELL_POSED, ApproximateInverse, InversePreconditioner, looks_invertible
+from kronprec.preconditioners.inverse import SINGULAR, ApproximateInverse, InversePreconditioner, looks_invertible
 from kronprec.preconditioners.pencil import PencilPreconditioner
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
 from kronprec.preconditioners.weighted import weighted_grid
@@ -39,6 +38,7 @@ from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Differences, Regularizer
 from kronprec.structure.probes import LONGEST_AXIS
 from kronprec.structure.real_form import Fields
+from kronprec.structure.sizes import diagonal_operator, equilibrated
 
 # These four were set by hand, and no script fits them.
 #: The first term's basis is taken if that term holds this share of ‖K‖²_F: on the star cluster, and on generated
@@ -61,8 +61,6 @@ _FEW_PRODUCTS = 128
 _SEARCH = 40
 #: The estimate of ‖K‖ from the dot test is taken to be low by at most this factor.
 _NORM_MARGIN = 1.5
-#: The least memory that a set-up takes for each unknown: a spectrum, its power and its reciprocal.
-_SETUP_BYTES = 24
 
 
 def preconditioner(
@@ -124,7 +122,7 @@ def fixed_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
 
 def choose_preconditioner(N: Normal, n_rhs: int = 1, stock: bool = False) -> Preconditioner:
     """Build what the first rule that applies asks for, or else what is forecast to be fastest."""
-    check_room(f"A preconditioner for {describe(N.dims)} unknowns", _SETUP_BYTES * N.K.shape[1], "take a smaller piece")
+    Preconditioner.check_room(N)
     simple = N.simplified()
     damped = simple.damped()
     raised = damped is not simple
@@ -159,10 +157,22 @@ def _undamped(N: Normal, n_rhs: int) -> Preconditioner | None:
     if looks_invertible(N) and (inverse := ApproximateInverse.of(N)).acts:
         P: Preconditioner = InversePreconditioner.of(N, inverse)
         P.reason = "K is square, and far enough from singular"
-        return P if inverse.condition < WELL_POSED else None
+        return P if inverse.condition < SINGULAR else None
     if N.K.shape[0] <= N.K.shape[1] or N.blurs or not (N.data.parts or explicit(N.K) is not None):
         return None
-    faint = replace(N, damp=_FAINT * N.norm, penalty=Differences(N.dims, 0))
+    N = replace(N, damp=0.0, penalty=Differences(N.dims, 0))
+    even, scales = equilibrated(N, None) or (N, None)
+    inner = _of_full_rank(even, n_rhs)
+    if inner is None or scales is None:
+        return inner
+    P = BasisPreconditioner.of(N, diagonal_operator(scales), 1.0, inner)
+    P.reason = f"K's columns differ in size; once they are equilibrated, {inner.reason}"
+    return P
+
+
+def _of_full_rank(N: Normal, n_rhs: int) -> Preconditioner | None:
+    """Return one for a tall K under a faint damp, if that damp is hardly felt."""
+    faint = replace(N, damp=_FAINT * N.norm)
     build, reason = _claim(faint, n_rhs)
     if isinstance(P := resolved(build(faint)), IdentityPreconditioner):
         return None

@@ -43,6 +43,8 @@ class EdgePreconditioner(Preconditioner):
     True
     """
 
+    _images = 9
+
     def __init__(
         self,
         K: OperatorLike,

@@ -29,6 +29,8 @@ from kronprec.structure.differences import gradient
 from kronprec.structure.priors import UserPrior
 
 DEFAULT_RTOL, DEFAULT_MAXITER = 1e-2, 3000
+#: An objective below this share of the data's square is an exact fit.
+EXACT_FIT = 1e-8
 #: A prior's first ρ is damp over the typical size of what it penalises, times this: for differences, and for pixels.
 _ON_DIFFERENCES, _ON_PIXELS = 0.7, 0.15
 #: The bounds' first ρ, over damp².
@@ -106,8 +108,7 @@ class Admm:
         self.likelihood = data = likelihood(problem, dtype)
         self.metric = Metric(K, N, problem.weights, data.variances)
         self.top = self.metric.unit * N.norm**2
-        #: An objective this small is an exact fit.
-        self.negligible = 1e-8 * self.metric.unit * weighted_square(data.b, data.weights) + 1e-300
+        self.negligible = EXACT_FIT * self.metric.unit * weighted_square(data.b, data.weights) + 1e-300
 
         self.splits = self._splits(damp**2 * N.penalty.scale**2)
         #: Whether the objective costs a product of its own.

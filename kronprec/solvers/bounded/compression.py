@@ -22,14 +22,18 @@ _BELOW_DAMP, _ROUNDING = 1e-6, 1e-13
 _MOST_ROWS, _MOST_ENTRIES = 1536, 2**25
 #: The first random sketch has this many columns, of which the last few must add nothing.
 _SKETCH, _SPARE = 128, 8
+#: A factorisation holds its matrix this many times over.
+_COPIES = 4
 
 
 class Compressed(Operator):
     """C, with the operator that takes b to m."""
 
-    def __init__(self, C: NDArray, project: Any, N: Normal) -> None:
+    def __init__(self, C: NDArray, project: Any, workspace: int, N: Normal) -> None:
         super().__init__(N.dims, (len(C),), C.dtype)
         self.C, self.project = C, project
+        #: The bytes that it took to find.
+        self.workspace = workspace
 
     def _forward(self, X: NDArray) -> NDArray:
         return flatten(X) @ self.C.T
@@ -64,7 +68,7 @@ def _only_term(N: Normal) -> Term | None:
     return terms[0] if len(terms) == 1 else None
 
 
-def _by_axes(term: Term, weights: NDArray, least: float) -> tuple[NDArray, Any] | None:
+def _by_axes(term: Term, weights: NDArray, least: float) -> tuple[NDArray, Any, int] | None:
     """Keep the largest products of the factors' singular values. A tall factor is touched once, by its SVD."""
     svds = [np.linalg.svd(dense(A).astype(np.float64), full_matrices=False) for A in term]
     values, weights = outer([svd.S for svd in svds]), weights.reshape([A.shape[0] for A in term])
@@ -78,15 +82,16 @@ def _by_axes(term: Term, weights: NDArray, least: float) -> tuple[NDArray, Any] 
     def coefficients(b: NDArray) -> NDArray:
         return kron_apply([F.T for F in U], weights * b.reshape(weights.shape))[kept]
 
+    workspace = _COPIES * sum(8 * math.prod(A.shape) for A in term)
     if not np.ptp(weights):
         root = math.sqrt(weights.flat[0])
-        return root * C, lambda b: coefficients(b) / root
+        return root * C, lambda b: coefficients(b) / root, workspace
     gains, Q = np.linalg.eigh(weighted_block(U, weights, U, kept, kept))
     roots, Q = np.sqrt(gains[seen := gains > _ROUNDING * gains[-1]]), Q[:, seen]
-    return (Q * roots).T @ C, lambda b: coefficients(b) @ Q / roots
+    return (Q * roots).T @ C, lambda b: coefficients(b) @ Q / roots, workspace
 
 
-def _sketched(N: Normal, roots: NDArray, least: float) -> tuple[NDArray, Any] | None:
+def _sketched(N: Normal, roots: NDArray, least: float) -> tuple[NDArray, Any, int] | None:
     """Find K's range from its products with random vectors (Halko, Martinsson and Tropp, 2011)."""
     (rows, columns), rng, count = N.K.shape, generator(), _SKETCH
     sketch = np.empty((0, rows))
@@ -101,8 +106,8 @@ def _sketched(N: Normal, roots: NDArray, least: float) -> tuple[NDArray, Any] | 
         return None
     U, values, V = np.linalg.svd(N.K.apply_flat(Q.T * roots, adjoint=True), full_matrices=False)
     kept = values >= min(least, values[0])
-    return values[kept, None] * V[kept], lambda b: (roots * b.ravel()) @ Q @ U[:, kept]
+    return values[kept, None] * V[kept], lambda b: (roots * b.ravel()) @ Q @ U[:, kept], _COPIES * sketch.nbytes
 
 
 def _has_room(rows: int, columns: int) -> bool:
-    return rows <= _MOST_ROWS and rows * columns <= _MOST_ENTRIES and fits(32 * rows * columns)
+    return rows <= _MOST_ROWS and rows * columns <= _MOST_ENTRIES and fits(8 * _COPIES * rows * columns)

@@ -15,10 +15,13 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import linalg
 
+from kronprec._factors import cholesky, cholesky_banded, solve_banded_triangle
+from kronprec._operator import flatten
 from kronprec._threads import norm
 from kronprec.kronecker.contraction import windows
 from kronprec.kronecker.products import by_axis, triangular_inverse
 from kronprec.preconditioners.banded import bands_of
+from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.approach import BOUNDED_XTOL, spread
 from kronprec.solvers.bounded.compression import Compressed
 from kronprec.solvers.plan import Plan
@@ -32,6 +35,8 @@ _SHARP, _MOST_STEPS = 1e-6, 100
 _FRACTION = 0.995
 #: This share of ‖C‖² is added to each step's matrix, as C and L may share a null vector.
 _SHIFT = 1e-14
+#: And this share in a preconditioner, since Woodbury's identity loses as many digits as the matrix's condition has.
+_LIFT = 1e-12
 #: A step's matrix leaves out a row of C that adds less than this share to it.
 _FAINT = 1e-4
 #: A penalty that has no Kronecker terms is formed by its products, up to this many unknowns.
@@ -57,9 +62,27 @@ def run_interior(problem: InverseProblem, controls: Controls, plan: Plan) -> Res
         state.step()
         if controls.callback:
             controls.callback(state.solution(snap=False))
-    converged, plan = error <= BOUNDED_XTOL, replace(plan, memory=plan.memory + _COPIES * state.nbytes)
+    converged, plan = (
+        error <= BOUNDED_XTOL,
+        replace(plan, memory=plan.memory + max(_COPIES * state.nbytes, problem.P.workspace)),
+    )
     reason: Reason = "rtol" if converged else "breakdown" if state.spent else "maxiter"
     return ended(state.solution(converged), history, reason, error, plan)
+
+
+class FaceInverse(Preconditioner):
+    """M inverts the compressed N on the free variables. It has no P, which PCGLS does not need."""
+
+    def _build(self, N: Normal, barrier: "Barrier", free: NDArray) -> None:
+        self._describe(N)
+        self._gain = barrier.gain
+        self._solve = barrier.inverse(np.where(free, _LIFT, 1 / _SHIFT))
+
+    def precondition(self, S: NDArray) -> NDArray:
+        return np.reshape([self._solve(row) for row in flatten(S)], S.shape) / self._gain**2
+
+    def _details(self) -> str:
+        return "the compressed N on the free variables"
 
 
 def has_band(N: Normal) -> bool:
@@ -120,7 +143,7 @@ class Barrier:
 
     def aim(self) -> float:
         """Factor, and find Newton's step to the optimum itself. Return its share of x's variation."""
-        self._solve = self._inverse(self._gathered(self.multipliers / self.slacks))
+        self._solve = self.inverse(self._gathered(self.multipliers / self.slacks))
         self._gradient = (self.C @ self.x - self.m) @ self.C + self.penalty @ self.x
         self._affine = self._direction(0.0)
         # While the multipliers are far too large, they hold back a step that should be long.
@@ -153,25 +176,24 @@ class Barrier:
         for values, change in zip((self.x, self.slacks, self.multipliers), direction, strict=True):
             values += length * change
 
-    def _inverse(self, diagonal: NDArray) -> Callable[[NDArray], NDArray]:
+    def inverse(self, diagonal: NDArray) -> Callable[[NDArray], NDArray]:
+        """Return what divides a vector by ``CᵀC + damp²LᵀL`` with this added to its diagonal."""
         if self.normal is not None:
-            factor = np.linalg.cholesky(self.normal + np.diag(diagonal + len(diagonal) ** 0.5 * _SHIFT))
+            factor = cholesky(self.normal + np.diag(diagonal + _SHIFT))
             return lambda q: linalg.cho_solve((factor.T, False), q, check_finite=False)
         bands = self.bands.copy(order="F")
         bands[0] += diagonal
-        factor = linalg.cholesky_banded(bands, overwrite_ab=True, lower=True, check_finite=False)
+        factor = cholesky_banded(bands)
 
-        def divide(Y: NDArray, transpose: str) -> NDArray:
-            return Y / factor.T if len(factor) == 1 else linalg.lapack.dtbtrs(factor, Y, "L", transpose)[0]
+        def divide(Y: NDArray, adjoint: bool) -> NDArray:
+            return Y / factor.T if len(factor) == 1 else solve_banded_triangle(factor, Y, adjoint)
 
-        W = divide(self.C[self._squares @ (1 / (diagonal + self._floor)) > _FAINT].T, "N")
-        small = W.T @ W
-        small.flat[:: len(small) + 1] = 1 + (1 + _SHIFT) * small.diagonal()
-        root = triangular_inverse(np.linalg.cholesky(small))
+        W = divide(self.C[self._squares @ (1 / (diagonal + self._floor)) > _FAINT].T, adjoint=False)
+        root = triangular_inverse(cholesky(W.T @ W + np.eye(W.shape[1])))
 
         def solve(q: NDArray) -> NDArray:
-            y = divide(q[:, None], "N")
-            return divide(y - W @ (root.T @ (root @ (W.T @ y))), "T")[:, 0]
+            y = divide(q[:, None], adjoint=False)
+            return divide(y - W @ (root.T @ (root @ (W.T @ y))), adjoint=True)[:, 0]
 
         return solve
 

@@ -65,7 +65,8 @@ def run_edges(problem: InverseProblem, controls: Controls, plan: Plan) -> Result
     plan = replace(plan, memory=plan.memory + int(memory - edges_memory(problem, controls)))
     histories = later(lambda: history()[0]), later(lambda: history()[1])
     x = x.astype(problem.dtype, copy=False)
-    return Result(x[None], iterations, converged, reason, *histories, error=error, plan=plan)
+    known = error if math.isfinite(error) else None
+    return Result(x[None], iterations, converged, reason, *histories, error=known, plan=plan)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from kronprec.solvers.problem import InverseProblem
 def dual(problem: InverseProblem) -> "Dual | None":
     """Return the state, if the preconditioner is for the dual of a problem like this."""
     N, P = problem.N, problem.P
-    plain = N.damp > 0 and N.simplified().penalty.name == "identity" and problem.force is None
+    plain = N.damp > 0 and N.simplified().penalty.name == "identity" and problem.force is None and problem.face is None
     return Dual(problem, P) if isinstance(P, DualPreconditioner) and P.operator.shape == N.K.shape and plain else None
 
 

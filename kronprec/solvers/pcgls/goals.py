@@ -6,6 +6,7 @@ search from a random vector.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,7 @@ from kronprec._threads import norm
 from kronprec.solvers.pcgls.recurrence import Recurrence
 from kronprec.solvers.pcgls.state import Distance, State
 from kronprec.solvers.problem import Controls, InverseProblem
-from kronprec.solvers.stopping import TINY
+from kronprec.solvers.stopping import DEFAULT_MAXITER, TINY
 from kronprec.structure.normal import Normal
 
 #: A relative normal residual below this is rounding. So is an eigenvalue below this share of the greatest.
@@ -26,6 +27,8 @@ _NULL_ROUNDING = 1e-11
 _CHANCE = 0.01
 #: A search is allowed twice the solve's iterations and this many more. A bound is waited for at least as long.
 _PATIENCE = 20
+#: CG would end in one step for each unknown but for rounding, which is allowed to take this many times as long.
+_SWEEPS = 3
 #: Random products that measure a row's norm. The least of a million such is a few times too low, which is safe.
 _PROBES = 8
 
@@ -42,8 +45,10 @@ class Goals:
         self._since, self._due = np.full((2, count), np.inf)
         #: The iteration and the bound of each one's last test.
         self._last: dict[int, tuple[int, float]] = {}
-        self._local = _local_floor(problem.N) if self._xtol else 0.0
+        self._local = local_floor(problem.N) if self._xtol and not problem.face else 0.0
         self._search: Search | None = None
+        #: Whether a member has passed on the assumption that the weakest directions are a null space.
+        self.singular = False
 
     def met(self, problem: InverseProblem, state: State, normal: NDArray, iteration: int) -> NDArray:
         """Tell which members are accurate, given their normal residuals."""
@@ -62,11 +67,15 @@ class Goals:
             self._due[member] = 1.5 * iteration + 1
         return self.passed.copy()
 
-    def record(self, state: State, stopping: NDArray) -> None:
-        """Note the errors of the members that stop without that test, from what is at hand."""
+    def record(self, problem: InverseProblem, state: State, stopping: NDArray, accurate: NDArray) -> None:
+        """Note the errors of the members that stop without that test, from what is at hand.
+
+        With no bound, the Ritz values give an estimate only if the residual is small and a damp holds up the spectrum.
+        """
         members = np.intersect1d(np.flatnonzero(stopping & ~self.passed & ~self.lost), state.active)
         for member, (bound, estimate) in zip(members, state.distances(members), strict=True):
-            found = estimate(False) if estimate and bound == math.inf else None
+            guessed = bound == math.inf and accurate[member] and problem.N.damp > 0
+            found = estimate(False) if estimate and guessed else None
             self.errors[member] = found.step / found.guess if found else bound
 
     def _worth_waiting(self, member: int, iteration: int, bound: float) -> bool:
@@ -97,10 +106,15 @@ class Goals:
             return local
         if self._search is None or self._search.P is not problem.P:
             self._search = Search(problem, self._controls)
-        if least := self._search.least(2 * count + _PATIENCE):
+        # A solve on a face starts close to its end, so its count says nothing of how long a search must be.
+        most = min(_SWEEPS * problem.N.K.shape[1], DEFAULT_MAXITER) if problem.face else 2 * count
+        if least := self._search.least(most + _PATIENCE):
             return min(bound, step / min(least, ritz))
         # A null space holds nothing of x. But only at rounding can the solve tell it from a weak direction.
-        return min(bound, step / guess) if normal < _NULL_ROUNDING else bound
+        if normal >= _NULL_ROUNDING:
+            return bound
+        self.singular |= step / guess <= self._xtol
+        return min(bound, step / guess)
 
 
 def quiet_residual(problem: InverseProblem, distance: float) -> float:
@@ -109,17 +123,17 @@ def quiet_residual(problem: InverseProblem, distance: float) -> float:
     The steps cannot show one: they shrink as if x had settled, until CG comes upon it.
     """
     N = problem.N
-    floor, size = N.floor or _local_floor(N) or _weakest_pixel(N), N.norm * norm(problem.B / np.float64(distance))
+    floor, size = N.floor or local_floor(N) or _weakest_pixel(N), N.norm * norm(problem.B / np.float64(distance))
     return floor / size if floor and size else math.inf
 
 
-def _local_floor(N: Normal) -> float:
+def local_floor(N: Normal) -> float:
     """Return what stands for the bound that a blur under a penalty on differences lacks; or 0 for any other N.
 
     Most of its weak directions are whole bands of waves, which every image excites. Lone ones can hide at an edge or a
     missing pixel. But they are a few pixels wide, so they feel about as much of the penalty as one pixel does.
     """
-    invariant = not N.floor and N.penalty.invariant and bool(N.blurs) and N.data.convolves
+    invariant = not N.floor and bool(N.damp) and N.penalty.uniform and bool(N.blurs) and N.data.convolves
     return 2 * len(N.dims) * (N.damp * N.penalty.scale) ** 2 if invariant else 0.0
 
 
@@ -141,7 +155,8 @@ class Search:
     """CG on a random right-hand side, which cannot converge without meeting every eigenvalue of MN."""
 
     def __init__(self, problem: InverseProblem, controls: Controls) -> None:
-        self.P, self._problem, self._steps = problem.P, problem, 0
+        whole = problem.face is not None and problem.face.searched_whole
+        self.P, self._problem, self._steps = problem.P, replace(problem, face=None) if whole else problem, 0
         #: The answer, once it is final. The engine's later solves share it.
         self._found = controls.searches.setdefault(problem.P, [])
         self._state: Recurrence | None = None

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._operator import Layout, Operator, OperatorLike, agree, as_operator
-from kronprec.preconditioners.base import Inverse, Preconditioner
-from kronprec.solvers.pcgls.solver import run_pcgls
-from kronprec.solvers.planning import outline
+from kronprec.preconditioners.base import IdentityPreconditioner, Inverse, Preconditioner
+from kronprec.solvers.engine import minimize
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import ConvergenceWarning, Report, Result, derived, laid_out
+from kronprec.solvers.stopping import DEFAULT_RTOL, DEFAULT_XTOL
 from kronprec.structure.description import Description
 from kronprec.structure.expression import factors, is_real_linear, members, stated_blur
 from kronprec.structure.normal import Normal
@@ -34,7 +34,7 @@ def pcgls(
     damp: float | None = None,
     regularizer: Regularizer | None = None,
     x0: ArrayLike | None = None,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     maxiter: int | None = None,
     noise_norm: ArrayLike | None = None,
     callback: Callable[[NDArray], Any] | None = None,
@@ -54,10 +54,11 @@ def pcgls(
         Both default to the preconditioner's, and without one to 0 and ``"identity"``.
     x0 : array_like, optional
         A first guess, for all of a batch or for each member.
-    rtol : float
-        Stop when ``‖Kᴴ(b − Kx) − damp² LᴴL x‖ ≤ rtol·‖Kᴴb‖``, whatever the preconditioner.
+    rtol : float, optional
+        Stop when ``‖Kᴴ(b − Kx) − damp² LᴴL x‖ ≤ rtol·‖Kᴴb‖``, whatever the preconditioner. If it is not given, the
+        iteration reaches 1e-6 and goes on, as `solve` does, until x's error is below 1e-3 of x's variation.
     maxiter : int, optional
-        10 000 by default. Reaching it gives a `ConvergenceWarning`.
+        10 000 by default. Reaching it gives a `ConvergenceWarning`, unless `rtol` is 0, which asks for that many steps.
     noise_norm : float or array_like, optional
         Also stop when ``‖b − Kx‖`` falls to this.
     callback : callable, optional
@@ -84,7 +85,7 @@ def pcgls(
     """
     problem, layout = read_problem(K, b, preconditioner, damp, regularizer)
     shape = max(problem.N.K.dims, problem.N.dims, key=len) if problem.N.dimsd != problem.N.K.dimsd else problem.N.K.dims
-    controls = read_controls(problem, x0, check.non_negative("rtol", rtol), maxiter, callback)
+    controls = read_controls(problem, x0, rtol, maxiter, callback)
     report, fields = Report() if show else None, Fields(problem.N)
     declared = problem.dtype if as_operator(K).dtype.kind == "c" else np.finfo(problem.dtype).dtype
     problem = problem.converted(fields)
@@ -101,10 +102,12 @@ def pcgls(
         monitor=report,
         method="pcgls",
     )
-    result = run_pcgls(problem, controls, outline(problem, controls))
+    if problem.P is None:  # The engine would choose one.
+        problem = replace(problem, P=IdentityPreconditioner.of(problem.N))
+    result = minimize(problem, controls)
     if report is not None:
         report.finish(result.reason)
-    if not result.converged:
+    if fell_short(result, controls):
         warnings.warn(_advice(result, rtol), ConvergenceWarning, stacklevel=2)
     return laid_out(derived([result], restored(result.x)), layout)
 
@@ -115,12 +118,12 @@ def read_problem(K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: An
     P = read_preconditioner(preconditioner, K.dims)
     K = with_true_fields(K) if is_real_linear(K) or (b.dtype.kind == "c" and K.dtype.kind != "c") else K
     K = K if P is None else _fastest(K)
-    ours = None if P is None else _origin(P, damp is None or regularizer is None)
+    ours = None if P is None else origin_of(P, damp is None or regularizer is None)
     # A plain matrix does not know the shapes of its images, but its preconditioner may.
     dims, dimsd = K.dims if P is None else max(K.dims, P.dimsd, key=len), K.dimsd
     if ours is not None and len(dimsd) == 1 and b.shape[:1] != dimsd and dimsd[0] == math.prod(ours.data_dims):
         dimsd = ours.data_dims
-    B, layout = Layout.read("b", b, dimsd)
+    B, layout = Layout.read("b", b.copy(), dimsd)  # A history may be computed when it is read.
     damp = check.non_negative("damp", (0.0 if ours is None else ours.damp) if damp is None else damp)
     if regularizer is None and ours is not None and ours.penalty.dims == dims:
         penalty = ours.penalty
@@ -136,7 +139,7 @@ def _fastest(K: Operator) -> Operator:
     return blur if blur not in (None, K) and blur.dtype == K.dtype and agree(K, blur) else K
 
 
-def _origin(P: Operator, needed: bool) -> Preconditioner | None:
+def origin_of(P: Operator, needed: bool, stacklevel: int = 4) -> Preconditioner | None:
     """Return the preconditioner of ours whose damp and regulariser hold for the expression P, or warn of doubt."""
     if len(parts := factors(P)[1]) == 1 and isinstance(parts[0], Preconditioner):
         return parts[0]
@@ -148,7 +151,7 @@ def _origin(P: Operator, needed: bool) -> Preconditioner | None:
         return held[0]
     warnings.warn(
         "preconditioner is an expression, so the damp and the regularizer of its parts do not carry over; pass both.",
-        stacklevel=4,
+        stacklevel=stacklevel,
     )
     return None
 
@@ -168,11 +171,18 @@ def read_controls(problem: InverseProblem, x0: Any, rtol: Any, maxiter: Any, cal
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
     if x0 is not None:
-        x0 = Layout.read("x0", check.finite("x0", x0, real=problem.dtype.kind != "c"), problem.N.dims)[0]
+        x0 = Layout.read("x0", check.finite("x0", x0, real=problem.dtype.kind != "c").copy(), problem.N.dims)[0]
         if len(x0) not in (1, len(problem.B)):
             raise ValueError(f"x0 holds {len(x0)} first guesses, but b holds {len(problem.B)} right-hand sides.")
     rtol = None if rtol is None else check.non_negative("rtol", rtol)
-    return Controls(x0, rtol, None if maxiter is None else check.integer("maxiter", maxiter, 0))
+    maxiter = None if maxiter is None else check.integer("maxiter", maxiter, 0)
+    return Controls(x0, rtol, maxiter, xtol=DEFAULT_XTOL if rtol is None else None)
+
+
+def fell_short(result: Result, controls: Controls) -> bool:
+    """Tell whether a solve ended neither at its goal nor after the count of steps that ``rtol=0`` asks for."""
+    counted = controls.rtol == 0 and result.iterations == controls.maxiter
+    return not (result.converged or counted)
 
 
 def read_noise_norm(noise_norm: Any, count: int) -> NDArray:
@@ -187,12 +197,16 @@ def read_noise_norm(noise_norm: Any, count: int) -> NDArray:
     return np.broadcast_to(norms, (count,))
 
 
-def _advice(result: Result, rtol: float) -> str:
+def _advice(result: Result, rtol: float | None) -> str:
+    normal = np.max(result.normal_residuals[-1])
+    start = f"pcgls did not converge: after {result.iterations} iterations the normal residual is {normal:.2g}"
+    if rtol is None and normal <= DEFAULT_RTOL:
+        return (
+            f"{start}, but the problem is so ill-conditioned that x may still be far from the solution. Raise damp, "
+            f"call solve, or pass rtol={DEFAULT_RTOL:g} to ask only for a small residual."
+        )
     remedies = {
-        "maxiter": "Raise maxiter, damp or rtol, or pass preconditioner(K, damp).",
+        "maxiter": "Raise maxiter, damp or rtol, or pass preconditioner(K, damp). For an early stop, pass rtol=0.",
         "breakdown": "No search direction is left: use a preconditioner of full rank, or raise rtol.",
     }
-    return (
-        f"pcgls did not converge: after {result.iterations} iterations the normal residual is "
-        f"{np.max(result.normal_residuals[-1]):.2g}, above rtol={rtol:.2g}. {remedies[result.reason]}"
-    )
+    return f"{start}, above rtol={DEFAULT_RTOL if rtol is None else rtol:.2g}. {remedies[result.reason]}"

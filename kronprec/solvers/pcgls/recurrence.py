@@ -15,6 +15,8 @@ from kronprec.solvers.stopping import ritz_value
 
 #: The share of the normal residual that may be rounding error, once that is more than half the tolerance.
 _ALLOWED_DRIFT = 0.05
+#: A mismatch in the first step's dot test above this share is worth two products to confirm.
+_MISMATCH = 1e-5
 
 
 class Recurrence:
@@ -37,7 +39,7 @@ class Recurrence:
         self.R /= self.scale[:, None]
         #: The force, which is a part of S.
         self.F = None if problem.force is None else np.divide(flatten(problem.force), self.scale[:, None], dtype=dtype)
-        self.S = self._product(self.R, adjoint=True) if self.F is None else self.F.copy()
+        self.S = self._product(self.R, adjoint=True) if self.F is None else self._on_face(self.F.copy())
         #: The norm of each row of S.
         self.size = size = np.sqrt(dot(self.S, self.S))
         self.reference = np.where(size > 0, size, 1.0)
@@ -48,7 +50,8 @@ class Recurrence:
         #: ``damp² LᴴL X``, where L is the user's own, which then needs one product a step.
         self.G = np.zeros_like(self.X) if problem.N.penalty.name == "custom" else None
         if start is not None:
-            self.X += flatten(start) * (size > 0)[:, None] / self.scale[:, None]  # Where Kᴴb = 0, so is the solution.
+            matters = (size > 0) | (problem.face is not None)  # Where Kᴴb = 0, so is the solution with no bounds.
+            self.X += flatten(start) * matters[:, None] / self.scale[:, None]
             self._recompute()
         narrow = np.complex64 if dtype.kind == "c" else np.float32
         self.D, self.gamma = np.zeros_like(self.S, narrow if self.mixed else dtype), np.ones(count)
@@ -67,6 +70,8 @@ class Recurrence:
         Q = self._product(D if mixed else D.astype(self.S.dtype, copy=False))
         penalty, blurred = self._gram(D), dot(Q, Q)
         roughness = dot(D, penalty)
+        if not self._steps and not self.problem.N.native:
+            self._check_adjoint(Q, penalty)
         curvature = blurred + damp**2 * roughness
         usable = (gamma > 0) & (curvature > 0)
         self.stalled[self.active] = ~usable
@@ -86,7 +91,7 @@ class Recurrence:
 
         change = self._product(Q, adjoint=True)
         change += damp**2 * alpha * penalty
-        self.S -= change
+        self.S -= self._on_face(change)
         # The error of the second product is white, where a true residual is weak at the frequencies that K damps. So it
         # weighs more, by the condition number.
         top, length = self.problem.N.K.norm, roughness if self.problem.N.penalty.name == "identity" else dot(D, D)
@@ -108,7 +113,8 @@ class Recurrence:
     def _distance(self, member: int, row: int) -> Distance:
         if not (size := self.size[row] + self.drift[row]):
             return Distance(0.0)
-        spread = self.problem.spread(self.X[row])
+        face = self.problem.face
+        spread = face.spread / self.scale[member] if face else self.problem.spread(self.X[row])
         lengths, gammas, sizes = self._history(member)
         residual = self.size[row]
         if residual and (self.problem.P is None or isinstance(self.problem.P, IdentityPreconditioner)):
@@ -123,7 +129,7 @@ class Recurrence:
             early, late = (ritz_value(lengths[:end], gammas[:end], 0) for end in ((len(lengths) + 1) // 2, None))
             return Estimate(size / spread, step * size / spread, late, late * late / early)
 
-        floor = self.problem.N.floor
+        floor = face.floor if face else self.problem.N.floor
         bound = (residual + self.drift[row]) / floor / spread if floor else math.inf
         return Distance(bound, estimate if self._steps and self.size[row] else None)
 
@@ -155,6 +161,15 @@ class Recurrence:
                 X[members] = rows * self.scale[members, None]
         return X.reshape(-1, *self.problem.N.dims)
 
+    def _check_adjoint(self, Q: NDArray, penalty: NDArray) -> None:
+        """Make the dot test on the first step's own products. Where it seems to fail, the reader's decides."""
+        D = self.D.astype(self.S.dtype, copy=False)
+        backward = dot(D, self.S) + self.problem.N.damp**2 * dot(penalty, self.X)
+        if self.F is not None:
+            backward -= dot(D, self.F)
+        if np.any(np.abs(dot(Q, self.R) - backward) > _MISMATCH * np.abs(backward)):
+            self.problem.N.data.reader.probe(self.problem.N.K).check_adjoint()
+
     def _update_direction(self, S: NDArray) -> NDArray:
         Z, self._solved = self._precondition(S) if self._solved is None else self._solved, None
         gamma = self.size**2 if Z is self.S else dot(S, Z)
@@ -177,7 +192,14 @@ class Recurrence:
             self.S -= self.problem.N.damp**2 * self._gram(self.X) if self.G is None else self.G
         if self.F is not None:
             self.S += self.F
+        self._on_face(self.S)
         self.size = np.sqrt(dot(self.S, self.S))
+
+    def _on_face(self, rows: NDArray) -> NDArray:
+        """Set the variables that are held to zero, in place."""
+        if self.problem.face:
+            rows *= self.problem.face.free
+        return rows
 
     def _product(self, rows: NDArray, adjoint: bool = False) -> NDArray:
         """Return K or Kᴴ times each row, in an array that we may overwrite."""
@@ -199,10 +221,10 @@ class Recurrence:
         stack = S.reshape(len(S), *P.dimsd)
         if not isinstance(P, Preconditioner):
             Z = P.apply(P.apply(stack, adjoint=True))
-            return flatten(Z if S.dtype.kind == "c" else Z.real)
+            return self._on_face(flatten(Z if S.dtype.kind == "c" else Z.real))
         if P.single:
             stack = in_precision(stack, np.dtype(np.float32))
-        return flatten(P.precondition(stack).astype(S.dtype, order="C", copy=False))
+        return self._on_face(flatten(P.precondition(stack).astype(S.dtype, order="C", copy=False)))
 
 
 def _can_mix(problem: InverseProblem) -> bool:

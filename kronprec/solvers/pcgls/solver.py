@@ -93,7 +93,7 @@ def _iterate(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
                 controls.progress(settling.progress)
         met = accurate if controls.noise_norm is None else accurate | (residual <= controls.noise_norm)
         if (stopping := met | state.stalled | goals.lost | (iteration == maxiter)).any():
-            goals.record(state, stopping)
+            goals.record(problem, state, stopping, accurate)
             state.retire(stopping)
         if not len(state.active):
             break
@@ -107,5 +107,5 @@ def _iterate(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
 
     reason: Reason = "breakdown" if np.any((state.stalled | goals.lost) & ~met) else "maxiter"
     if met.all():
-        reason = "rtol" if accurate.all() else "noise_norm"
+        reason = "noise_norm" if not accurate.all() else "singular" if goals.singular else "rtol"
     return ended(state.solution(), history, reason, float(goals.errors.max()), using(plan, bet.held))
