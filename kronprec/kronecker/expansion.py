@@ -1,17 +1,21 @@
 """Operators known as a small tensor in orthonormal bases of matrices, and their rank-one terms."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._memory import check_room
 from kronprec._operator import Operator
 from kronprec._random import generator
 from kronprec.kronecker.products import Matrix
 
 #: Turns each row of coordinates into the matrix that has them.
 Synthesis = Callable[[NDArray], Sequence[Matrix]]
+#: NumPy's SVD holds the matrix twice, both factors twice, and three matrices of workspace.
+SVD_COPIES = 9
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,7 @@ def all_terms(core: NDArray) -> Terms:
     For a matrix this is its SVD, and optimal. With more axes each right singular vector is split again: the terms stay
     orthogonal, so the error of any subset is known exactly, though a shorter sum may exist.
     """
+    check_room("Finding all Kronecker terms", _entries_to_split(core.shape) * core.itemsize, "ask for fewer terms")
     weights = np.array([np.linalg.norm(core)])
     rest = core.reshape(1, -1) / (weights[0] or 1.0)
     vectors: list[NDArray] = []
@@ -73,6 +78,12 @@ def all_terms(core: NDArray) -> Terms:
         rest = Vt.reshape(len(weights), -1)
     order = np.argsort(-weights, kind="stable")
     return Terms(weights[order], [vector[order] for vector in (*vectors, rest)])
+
+
+def _entries_to_split(shape: Sequence[int]) -> int:
+    """Return about how many numbers `all_terms` holds at once: in its first SVD, or as it sorts the terms."""
+    count = math.prod(min(size, math.prod(shape[axis + 1 :])) for axis, size in enumerate(shape[:-1]))
+    return max(SVD_COPIES * math.prod(shape), 3 * count * sum(shape))
 
 
 def terms_in_range(R: Matrix, Q: NDArray, norm: float) -> Terms:

@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
-from kronprec._memory import check_block
-from kronprec._operator import OPERATORS, OperatorLike, as_matrix, as_operator, flatten
+from kronprec._memory import check_block, check_room
+from kronprec._operator import OPERATORS, OperatorLike, as_matrix, as_operator, describe, flatten
 from kronprec._random import generator
+from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.expansion import Structured
+from kronprec.kronecker.products import Matrix, Term
 from kronprec.kronecker.rearrangement import matrix_terms
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.kronecker.truncation import assemble, leading_terms
@@ -21,10 +24,17 @@ from kronprec.structure.reader import Reader, UnreadableError, read_shapes
 from kronprec.structure.recovery import recovered_terms
 
 DEFAULT_RTOL = 1e-4
-#: Where no limit is given, a matrix or an expression stops at this many terms: one without structure never ends.
+#: The search for the terms of an expression ends at this many, as does that of a matrix if no limit is given. Without
+#: structure it would go on to a full SVD.
 DEFAULT_TERMS = 128
+#: An operator whose terms cannot be read is formed, by a product for each column, if it has at most this many entries.
+_FORMED_ENTRIES = 2**22
+#: Reading an operator holds about this many images at once, and rearranging a sparse matrix this many bytes an entry.
+_IMAGES, _BYTES_PER_NONZERO = 16, 64
 #: The error of a sum that was not read exactly is measured on random vectors with this many entries in all, or 8.
 _MEASURED_ENTRIES = 2**18
+
+Dims = Sequence[int] | None
 
 
 def decompose(
@@ -48,15 +58,16 @@ def decompose(
     terms : int, optional
         The most terms to keep. More than the Kronecker rank gives the exact sum.
     rtol : float, optional
-        Keep the fewest terms whose relative Frobenius error is at most this. With neither `terms` nor `rtol` it is
-        1e-4, and a matrix or an expression keeps at most 128 terms.
+        Keep the fewest terms whose relative Frobenius error is at most this. Without `terms` it is 1e-4 by
+        default, and is met or a `ValueError` says that `K` is no short sum.
     dims, dimsd : tuple of int, optional
         The shapes of the input and output images, where `K` does not know them. If it is square, `dimsd` is `dims`.
 
     Returns
     -------
     KroneckerSum
-        With its `weights` and its relative `error`.
+        With its `weights` and its relative `error`. In each term only the first factor may have a negative trace, so
+        the nearest product to a positive definite matrix has positive definite factors.
 
     References
     ----------
@@ -70,32 +81,110 @@ def decompose(
     2
     """
     terms = None if terms is None else check.integer("terms", terms, 1)
-    unlimited = terms is None and rtol is None
-    rtol = DEFAULT_RTOL if unlimited else check.non_negative("rtol", 0.0 if rtol is None else rtol)
-    if isinstance(K, OPERATORS):
-        reader = Reader(K).checked()
-        whole = structured(reader, *_image_dims(reader, dims, dimsd), max(terms or 0, DEFAULT_TERMS), rtol / 100)
-        S = leading_terms(whole, terms, rtol)
-        if not reader.native and isinstance(whole, KroneckerSum) and whole.error > S.error / 100:
-            S.error = _distance(reader, S)  # What was not read need not be orthogonal to the terms that were dropped.
-        return S
+    most = DEFAULT_TERMS if terms is None and rtol is None else terms
+    if rtol is None:
+        rtol = DEFAULT_RTOL if terms is None else 0.0
+    rtol = check.non_negative("rtol", rtol)
+    if not isinstance(K, OPERATORS):
+        S = _matrix_sum(K, dims, dimsd, terms, rtol, most)
+    elif terms is None:
+        S = _operator_sum_within(K, dims, dimsd, rtol)
+    else:
+        S = _operator_sum(K, dims, dimsd, terms, rtol)
+    return KroneckerSum.decomposed([_with_signs_fixed(term) for term in S.factors], S.weights, S.error, S.source)
 
-    if not sp.issparse(K):
+
+def _matrix_sum(
+    K: Matrix, dims: Dims, dimsd: Dims, terms: int | None, rtol: float, most: int | None = None
+) -> KroneckerSum:
+    """Keep at most `terms` terms of a matrix. Without that limit, reach `rtol` by a search for `most`, or refuse."""
+    if sp.issparse(K):
+        check_room("Rearranging this sparse matrix K", _BYTES_PER_NONZERO * K.nnz, "pass its factors to KroneckerSum")
+    else:
         check_block("Rearranging this dense matrix K", np.size(K), "pass it as a scipy.sparse matrix")
     K = as_matrix("K", K, real=True)
-    terms = DEFAULT_TERMS if unlimited else terms
     dims, dimsd = _matrix_dims(K, dims, dimsd)
     if len(dims) == 1 and sp.issparse(K):  # A signal's matrix is its own only term.
         return KroneckerSum.decomposed([(K.copy(),)], np.array([np.linalg.norm(K.data)]), 0.0, None)
-    found, syntheses = matrix_terms(K, dims, dimsd, terms, rtol)
+    found, syntheses = matrix_terms(K, dims, dimsd, terms or most, rtol)
+    if terms is None and found.errors[-1] > _reachable(rtol, np.float64):
+        raise _out_of_reach(rtol, len(found.weights), found.errors[-1])
     return assemble(found, syntheses, found.count(terms, rtol), K.dtype, None)
+
+
+def _operator_sum(K: OperatorLike, dims: Dims, dimsd: Dims, terms: int, rtol: float) -> KroneckerSum:
+    """Keep at most `terms` terms of an operator, and no more than reach `rtol`."""
+    reader = _reader(K)
+    whole = structured(reader, *_image_dims(reader, dims, dimsd), max(terms, DEFAULT_TERMS), rtol / 100)
+    S = leading_terms(whole, terms, rtol)
+    if not reader.native and isinstance(whole, KroneckerSum) and whole.error > S.error / 100:
+        S.error = _distance(reader, S)  # What was not read need not be orthogonal to the terms that were dropped.
+    return S
+
+
+def _operator_sum_within(K: OperatorLike, dims: Dims, dimsd: Dims, rtol: float) -> KroneckerSum:
+    """Reach `rtol` from what can be read of an operator, or else from its matrix if that is small; or refuse."""
+    reader = _reader(K)
+    whole = structured(reader, *_image_dims(reader, dims, dimsd), DEFAULT_TERMS, rtol / 100)
+    if reader.native:
+        return leading_terms(whole, None, rtol)
+    unread = _distance(reader, whole)
+    if unread <= _reachable(rtol, whole.dtype):
+        # What was not read need not be orthogonal to the terms that are dropped, so the two errors may add up.
+        S = leading_terms(whole, None, max(rtol - unread, 0.0))
+        if unread > S.error / 100:
+            S.error = min(_distance(reader, S), max(rtol, unread))
+        return S
+    if math.prod(whole.shape) > _FORMED_ENTRIES:
+        raise _out_of_reach(rtol, len(whole.factors) if isinstance(whole, KroneckerSum) else None, unread)
+    matrix = _matrix_of(reader).astype(whole.dtype, copy=False)
+    return _matrix_sum(matrix, whole.dims, whole.dimsd, None, rtol)
+
+
+def _matrix_of(reader: Reader) -> NDArray:
+    probe = reader.probe(reader.A)
+    size = reader.A.shape[1]
+    return np.vstack([probe(np.eye(1, size, column)) for column in range(size)]).T
+
+
+def _reachable(rtol: float, dtype: DTypeLike) -> float:
+    """Return `rtol`, or the error of terms that are exact but for rounding, if that is more."""
+    return max(rtol, float(np.finfo(np.dtype(dtype)).eps) ** (2 / 3))
+
+
+def _out_of_reach(rtol: float, count: int | None, error: float) -> ValueError:
+    found = "its terms" if count is None else f"the {count} terms that were found"
+    return ValueError(
+        f"K is no short Kronecker sum: {found} leave a relative error of {error:.2g}, above rtol={rtol:g}. "
+        "Pass terms, the number to keep whatever their error, or a larger rtol."
+    )
+
+
+def _with_signs_fixed(term: Term) -> Term:
+    """Return the same product, with no negative trace in any factor but the first."""
+    signs = [-1 if A.diagonal().sum() < 0 else 1 for A in term[1:]]
+    return tuple(A if sign > 0 else -A for sign, A in zip([math.prod(signs), *signs], term, strict=True))
+
+
+def check_products(what: str, K: OperatorLike, images: int) -> None:
+    """Refuse an operator or a sparse matrix if there is no room for so many of its images, padded as a blur pads them."""
+    if isinstance(K, OPERATORS) or sp.issparse(K):
+        pixels = math.prod(K.grid) if isinstance(K, BlurOperator) else max(K.shape)
+        size = images * int(pixels) * np.result_type(K.dtype, np.float64).itemsize
+        check_room(f"{what} of a {describe(K.shape)} K", size, "use a smaller image")
+
+
+def _reader(K: OperatorLike) -> Reader:
+    if not isinstance(K, Structured):  # Our own operators are decomposed without a product.
+        check_products("Finding the Kronecker terms", K, _IMAGES)
+    return Reader(K).checked()
 
 
 def read_structured(K: Any, dims: Any, dimsd: Any, most: int, rtol: float) -> Structured:
     """Return the argument of a public function as an operator whose Kronecker terms can be found."""
     if not isinstance(K, OPERATORS):
-        return decompose(K, most, rtol=rtol, dims=dims, dimsd=dimsd)
-    reader = Reader(K).checked()
+        return _matrix_sum(K, dims, dimsd, most, rtol)
+    reader = _reader(K)
     return structured(reader, *_image_dims(reader, dims, dimsd), most, rtol)
 
 
@@ -131,7 +220,7 @@ def structured(reader: Reader, dims: Shape, dimsd: Shape, most: int, rtol: float
     return KroneckerSum.decomposed(S.factors, S.weights, _distance(reader, S), form.blur() if form else None)
 
 
-def _distance(reader: Reader, S: KroneckerSum) -> float:
+def _distance(reader: Reader, S: Structured) -> float:
     """Return ``‖A − S‖ / ‖A‖`` in the Frobenius norm, from products with random signs; 0 for rounding alone."""
     probe, rng, missed, whole = reader.probe(reader.A), generator(3), 0.0, 0.0
     for count in 1, min(max(8, _MEASURED_ENTRIES // max(S.shape)), 256):

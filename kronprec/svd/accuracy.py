@@ -51,8 +51,11 @@ def quadrature(K: Operator, steps: int) -> tuple[NDArray, NDArray]:
     return _lanczos(lambda x: gram(K, x), _random(K, 1), steps)
 
 
-def estimate_error(K: Operator, s: NDArray, V: Operator) -> float:
-    """Estimate the worst relative error in `s`: of the values themselves, and from larger ones that V leaves out."""
+def estimate_error(K: Operator, s: NDArray, V: Operator, goal: float = math.inf) -> float:
+    """Estimate the worst relative error in `s`: of the values themselves, and from larger ones that V leaves out.
+
+    If the first is past `goal`, the second is not sought.
+    """
     s, count = s.astype(np.float64), len(s)
     floor = _floor(s, V)
 
@@ -75,7 +78,8 @@ def estimate_error(K: Operator, s: NDArray, V: Operator) -> float:
     shifts = couplings**2 / (np.hypot(gaps, couplings) + gaps + floor**2)
     values = np.sqrt(squares + _ONE_STEP * shifts)
     own = np.max((np.abs(np.sqrt(squares) - s[chosen]) + values - np.sqrt(squares)) / (values + 10 * floor))
-
+    if own > goal:
+        return float(own)
     return max(float(own), missed_error(K, s, V, own))
 
 

@@ -1,90 +1,69 @@
-"""Singular triplets to a tolerance: from a larger corner while that suffices, and otherwise by iteration."""
+"""Singular triplets to a tolerance: from a corner where one suffices, and otherwise by iteration or a dense SVD."""
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse.linalg as spla
 from numpy.typing import NDArray
-from scipy import linalg
 
 from kronprec._memory import available, check_room
 from kronprec._operator import Operator
 from kronprec._random import generator
 from kronprec._threads import inners
-from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.truncation import leading_terms
+from kronprec.kronecker.expansion import SVD_COPIES
 from kronprec.svd.accuracy import AccuracyWarning, gram, missed_error
-from kronprec.svd.basis import PartialTraces, largest
+from kronprec.svd.dense import leading_triplets
 from kronprec.svd.lanczos import block_lanczos, flat_top
-from kronprec.svd.operators import ApproximateSVD, DenseVectors, SingularVectors
+from kronprec.svd.operators import ApproximateSVD, DenseVectors
 
 #: A result is accepted if the estimate of its error is below this share of the tolerance.
-_SAFE = 0.6
-#: A corner starts with this many columns for each triplet, and has this many rows for each column.
-_COLUMNS = _ROWS = 3
-#: Doubling a corner is taken to divide its error by this, which decides whether it is worth trying. On seven blurs the
-#: factor was from 1.05 to 2.8, and 5 for a tilted Gaussian.
-_DOUBLING = 2
-#: The work of Lanczos's method for each triplet and each entry of a vector, in operations of dense arithmetic, over
-#: that of a corner for each column cubed. Rough, from the blurs of the benchmark ``svd_rtol``.
-_LANCZOS_WORK = 2000
-#: Up to this many columns, or five for each triplet, the dense SVD is the fastest.
-_DENSE = 600
+SAFE = 0.6
+#: Up to this many columns the dense SVD is the fastest, unless it has more entries than the second number.
+_DENSE, _DENSE_ENTRIES = 600, 2**26
+#: It is also faster than a corner up to the first number of columns for each triplet, and than iteration up to the second.
+_DENSE_OVER_CORNER, _DENSE_OVER_ITERATION = 2, 5
 #: The degree of the Chebyshev filter, and the most rounds of it.
 _DEGREE, _MOST_ROUNDS = 12, 30
 
 
-def accurate_svd(K: Operator, structured: Structured | None, rank: int, rtol: float) -> ApproximateSVD:
-    """Return the first result that meets `rtol`, or the last with a warning. `structured` is nearly or exactly K."""
-    entries = math.prod(K.shape)
-    if min(K.shape) <= max(_DENSE, 5 * rank) and 8 * 9 * entries < available() and entries < 2**26:
-        return _dense(K, rank)
+def accurate_svd(K: Operator, rank: int, rtol: float, corners: Iterable[ApproximateSVD] = ()) -> ApproximateSVD:
+    """Return the first result that meets `rtol`, or the last with a warning."""
     corner = None
-    for corner in () if structured is None else _corners(K, structured, rank, rtol):
-        if corner.error <= _SAFE * rtol:
+    for corner in corners:
+        if corner.error <= SAFE * rtol:
             return corner
+    if dense_is_quickest(K, rank, _DENSE_OVER_ITERATION):
+        return _dense(K, rank, rtol)
     for svd in _iterated(K, rank, rtol, corner):
-        if svd.error <= _SAFE * rtol:
+        if svd.error <= SAFE * rtol:
             return svd
     if svd.error > rtol:
         message = f"approximate_svd reached a relative error of about {svd.error:.1g}, not rtol={rtol:g}; raise rtol."
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
     return svd
 
 
-def _dense(K: Operator, rank: int) -> ApproximateSVD:
-    wide, dtype = K.shape[0] < K.shape[1], np.result_type(K.dtype, np.float64)
-    rows = K.apply_flat(np.eye(min(K.shape), dtype=dtype), adjoint=wide)
-    U, s, Vh = np.linalg.svd(rows.conj() if wide else rows.T, full_matrices=False)
-    return _explicit(K, U[:, :rank].T, s[:rank], Vh[:rank].conj(), "dense SVD")
+def dense_is_quickest(K: Operator, rank: int, columns: int = _DENSE_OVER_CORNER) -> bool:
+    """Tell whether K's matrix fits in memory, and is small or has at most so many `columns` for each triplet."""
+    entries = math.prod(K.shape)
+    small = min(K.shape) <= _DENSE and entries < _DENSE_ENTRIES
+    size = SVD_COPIES * entries * np.result_type(K.dtype, np.float64).itemsize
+    return (small or min(K.shape) <= columns * rank) and size < available()
+
+
+def _dense(K: Operator, rank: int, rtol: float) -> ApproximateSVD:
+    wide = K.shape[0] < K.shape[1]
+    rows = _images(K.H if wide else K, np.eye(min(K.shape), dtype=np.result_type(K.dtype, np.float64)))
+    U, s, V = leading_triplets(rows.conj() if wide else rows.T, rank, rtol)
+    return _explicit(K, U.T, s, V.T, "dense SVD")
 
 
 def _explicit(K: Operator, U: NDArray, s: NDArray, V: NDArray, origin: str) -> ApproximateSVD:
     return ApproximateSVD(DenseVectors(U, K.dimsd, K.dtype), s, DenseVectors(V, K.dims, K.dtype), origin, K)
-
-
-def _corners(K: Operator, structured: Structured, rank: int, rtol: float) -> Iterator[ApproximateSVD]:
-    """Yield the SVDs of ever larger corners, while the next may suffice and costs less than Lanczos's method."""
-    affordable = max(8, 2**25 // sum(map(math.prod, zip(structured.dims, structured.dimsd, strict=True))))
-    bases = PartialTraces(leading_terms(structured, affordable, rtol / 4, dtype=np.float64))
-    width = _COLUMNS * rank + 60
-    budget = min((_LANCZOS_WORK * rank * max(K.shape)) ** (1 / 3), (available() / 200) ** 0.5)
-    while width <= min(budget, *K.shape):
-        rows = largest(bases.rows, structured.dimsd, min(_ROWS * width, K.shape[0]))
-        columns = largest(bases.columns, structured.dims, width)
-        T = bases.corner(rows, columns)
-        right = linalg.eigh(T.T @ T, subset_by_index=(width - rank, width - 1), overwrite_a=True)[1]
-        left, s, turn = np.linalg.svd(T @ right, full_matrices=False)
-        U, V = SingularVectors(bases.U, rows, left, K.dtype), SingularVectors(bases.V, columns, right @ turn.T, K.dtype)
-        svd = ApproximateSVD(U, s, V, f"a corner of {width} columns, Kronecker terms: {len(bases.S.factors)}", K)
-        yield svd
-        if svd.error > _SAFE * rtol * _DOUBLING ** math.floor(math.log2(budget / width)):
-            return
-        width *= 2
 
 
 def _iterated(K: Operator, rank: int, rtol: float, corner: ApproximateSVD | None) -> Iterator[ApproximateSVD]:
@@ -97,7 +76,7 @@ def _iterated(K: Operator, rank: int, rtol: float, corner: ApproximateSVD | None
     if (top := flat_top(K, rank, rtol)) is not None:
         yield _projected(K, top, "a filter on its flat top")
         found = top
-    elif ritz := block_lanczos(K, rank, _SAFE * rtol, one_sided, corner):
+    elif ritz := block_lanczos(K, rank, SAFE * rtol, one_sided, corner):
         s, found = np.sqrt(ritz.values), ritz.vectors
         svd = _explicit(K, _images(K, found) / s[:, None], s, found, "block Lanczos")
         svd.error = max(ritz.error, missed_error(K, s, svd.V, ritz.error) if ritz.crowded else 0.0)

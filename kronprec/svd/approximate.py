@@ -1,72 +1,78 @@
 """The approximate truncated SVD of Garvey, Meng and Nagy (arXiv:1803.11525), and its two simpler relatives."""
 
-import contextlib
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec import _checks as check
-from kronprec._memory import check_block
-from kronprec._operator import OperatorLike, as_operator, reshaped
-from kronprec.structure.decompose import read_structured
+from kronprec._memory import check_block, check_room
+from kronprec._operator import Operator, OperatorLike, as_operator, reshaped
+from kronprec.kronecker.expansion import SVD_COPIES, Structured
+from kronprec.kronecker.sum import KroneckerSum
+from kronprec.structure.decompose import check_products, read_structured
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS
 from kronprec.svd.accuracy import AccuracyWarning, largest_value
-from kronprec.svd.accurate import accurate_svd
+from kronprec.svd.accurate import SAFE, accurate_svd, dense_is_quickest
 from kronprec.svd.basis import FirstTerm, check_basis_size, largest
+from kronprec.svd.corners import corners
 from kronprec.svd.operators import ApproximateSVD, SingularVectors
 
 Method = Literal["reordering", "baseline", "one-term"]
 METHODS: tuple[Method, ...] = get_args(Method)
 #: By default a matrix or an expression is read to this many terms.
 _EXPRESSION_TERMS = 64
-#: NumPy's SVD holds the block twice, both factors twice, and three blocks of workspace.
-_SVD_COPIES = 9
-#: The relative error in σ₁ past which a warning is given.
-_TOLERATED = 0.05
+#: The relative error in each value by default. The paper's methods warn if σ₁ is further off.
+DEFAULT_RTOL = 0.05
+#: The checks of a result hold about this many images at once, with the work of their products.
+_IMAGES = 24
+#: The factors, their bases and LAPACK's work take about this many square matrices for each axis.
+_BASIS_COPIES = 7
 
 
 def approximate_svd(
     K: OperatorLike,
     rank: int,
     *,
-    method: Method = "reordering",
+    method: Method | None = None,
     terms: int | None = None,
-    oversample: int = 0,
+    oversample: int | None = None,
     dims: Sequence[int] | None = None,
     dimsd: Sequence[int] | None = None,
     rtol: float | None = None,
 ) -> ApproximateSVD:
-    """Approximate the `rank` largest singular triplets of `K`, as Garvey, Meng and Nagy do (arXiv:1803.11525).
+    """Find the `rank` largest singular triplets of `K`, with each value within 5% of the true one, or within `rtol`.
 
-    All methods start from the SVD ``U₁ Σ₁ V₁ᵀ`` of the first Kronecker term. ``"one-term"`` stops there. ``"baseline"``
-    replaces Σ₁ by the diagonal of ``U₁ᵀ K V₁``. ``"reordering"`` takes the SVD of the block of ``U₁ᵀ K V₁`` where Σ₁ is
-    largest, in O(n³r + k²r + k³) for r terms and rank k.
+    It starts from the corner of Garvey, Meng and Nagy (arXiv:1803.11525). Where that is not accurate enough, it takes
+    a larger corner, or iterates.
 
-    Their last values may be 30–40% low, and far more if `K` is far from separable: see the result's `error`. If σ₁ is
-    off by more than 5%, an `AccuracyWarning` says so.
+    With `method`, `terms` or `oversample`, and no `rtol`, it computes just what the paper does. All three methods start
+    from the SVD ``U₁ Σ₁ V₁ᵀ`` of the first Kronecker term. ``"one-term"`` stops there. ``"baseline"`` replaces Σ₁ by
+    the diagonal of ``U₁ᵀ K V₁``. ``"reordering"`` takes the SVD of the block of ``U₁ᵀ K V₁`` where Σ₁ is largest, in
+    O(n³r + k²r + k³) for r terms and rank k. Their last values may be 30–40% low, and far more if `K` is far from
+    separable: see the result's `error`. If σ₁ is off by more than 5%, an `AccuracyWarning` says so.
 
     Parameters
     ----------
-    K : real matrix or LinearOperator
-        As for `decompose`. With `rtol`, any real or complex one.
+    K : matrix or LinearOperator
+        Real or complex. The paper's methods take what `decompose` does.
     rank : int
         From 1 to ``min(K.shape)``. With ``"reordering"``, the full rank and all terms give the exact SVD, and
         ``rank + oversample`` may be at most 16384.
-    method : {"reordering", "baseline", "one-term"}
+    method : {"reordering", "baseline", "one-term"}, optional
+        One of the paper's methods. With only `terms` or `oversample` it is ``"reordering"``.
     terms : int, optional
-        How many Kronecker terms to use. By default all whose weight matters, up to 32 MiB of factors or 8 terms,
-        whichever is more.
-    oversample : int
-        Enlarge the block by this much, then truncate. The values near its edge are the least accurate.
+        How many Kronecker terms the paper's method uses. By default all whose weight matters, up to 32 MiB of factors
+        or 8 terms, whichever is more.
+    oversample : int, optional
+        Enlarge the paper's block by this much, then truncate. The values near its edge are the least accurate.
     dims, dimsd : tuple of int, optional
         The shapes of the input and output images, where `K` does not know them.
     rtol : float, optional
-        Find each value to within this share of the true one, by a larger corner or by iteration. `terms` and
-        `oversample` are then chosen for you.
+        Find each value to within this share of the true one. `terms` and `oversample` are then chosen for you.
 
     Returns
     -------
@@ -86,50 +92,95 @@ def approximate_svd(
     True
     """
     terms = None if terms is None else check.integer("terms", terms, 1)
+    check_products("The approximate SVD", K, _IMAGES)
+    if rtol is None and method is None and terms is None and oversample is None:
+        rtol = DEFAULT_RTOL
+    method = check.one_of("method", "reordering" if method is None else method, METHODS)
     if rtol is not None:
-        return _to_tolerance(K, rank, check.one_of("method", method, METHODS), rtol, dims, dimsd)
-    given, K = K, read_structured(K, dims, dimsd, max(terms or 0, _EXPRESSION_TERMS), 1e-12)
-    rank = check.integer("rank", rank, 1, min(K.shape))
-    block = rank + check.integer("oversample", oversample, 0)
-    method = check.one_of("method", method, METHODS)
+        return _to_tolerance(K, rank, method, rtol, dims, dimsd)
+    structured = read_structured(K, dims, dimsd, max(terms or 0, _EXPRESSION_TERMS), 1e-12)
+    rank = check.integer("rank", rank, 1, min(structured.shape))
+    block = rank + (0 if oversample is None else check.integer("oversample", oversample, 0))
+    first = _first_term(structured, 1 if method == "one-term" else terms)
+    true = as_operator(K)
+    svd = _papers_svd(true, first, method, rank, block, structured.dtype)
+    top = largest_value(true, svd.V.apply_flat(np.eye(1, rank)))
+    if abs(svd.s[0] - top) > DEFAULT_RTOL * top:
+        message = (
+            f"σ₁ is about {top:.3g}, not {svd.s[0]:.3g}: K is too far from separable for this method. "
+            "Leave out method, terms and oversample, and pass rtol if 5% is too coarse."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return svd
+
+
+def _first_term(K: Structured, terms: int | None) -> FirstTerm:
     check_basis_size(K)
-    # At full rank the block also takes in the surplus rows or columns of a rectangular K, which makes it exact.
-    height, width = K.shape if block >= min(K.shape) else (block, block)
-    first = FirstTerm(K, 1 if method == "one-term" else terms)
-    if method == "reordering" and len(first.S.factors) > 1:  # One term's corner is diagonal.
-        check_corner_size(rank, height, width, _SVD_COPIES, 'choose a lower rank, or method="baseline"')
-        rows, columns = largest(first.values, K.dimsd, height), largest(first.values, K.dims, width)
+    size = _BASIS_COPIES * 8 * sum(max(sides) ** 2 for sides in zip(K.dims, K.dimsd, strict=True))
+    check_room("The SVD of the first Kronecker term", size, "use preconditioner(K, damp)")
+    return FirstTerm(K, terms)
+
+
+def _papers_svd(K: Operator, first: FirstTerm, method: Method, rank: int, block: int, dtype: np.dtype) -> ApproximateSVD:
+    """Return what the paper computes from a corner of order `block`."""
+    S = first.S
+    if method == "reordering" and len(S.factors) > 1:  # One term's corner is diagonal.
+        # At full rank the block also takes in the surplus rows or columns of a rectangular K, which makes it exact.
+        height, width = S.shape if block >= min(S.shape) else (block, block)
+        check_corner_size(rank, height, width, SVD_COPIES, 'choose a lower rank, or method="baseline"')
+        rows = largest(first.values, S.dimsd, height)
+        columns = largest(first.values, S.dims, width)
         left, s, right = _svd(first.corner(rows, columns), rank)
     else:
         values = first.diagonal() if method == "baseline" else first.values
-        rows, columns = largest(np.abs(values), K.dimsd, rank), largest(np.abs(values), K.dims, rank)
-        s = np.zeros(rank)
-        s[: values.size] = values[tuple(index[: values.size] for index in rows)]
-        left, s, right = np.where(s < 0, -1.0, 1.0), np.abs(s), np.ones(rank)
-    origin, true = f"{method} method, Kronecker terms: {len(first.S.factors)}", as_operator(given)
-    U, V = SingularVectors(first.U, rows, left, K.dtype), SingularVectors(first.V, columns, right, K.dtype)
-    top = largest_value(true, V.apply_flat(np.eye(1, rank)))
-    if abs(s[0] - top) > _TOLERATED * top:
-        message = f"σ₁ is about {top:.3g}, not {s[0]:.3g}: K is too far from separable for this method. Pass rtol=0.05."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return ApproximateSVD(U, s, V, origin, true)
+        rows = largest(np.abs(values), S.dimsd, rank)
+        columns = largest(np.abs(values), S.dims, rank)
+        signed = np.zeros(rank)
+        signed[: values.size] = values[tuple(index[: values.size] for index in rows)]
+        left = np.where(signed < 0, -1.0, 1.0)
+        s = np.abs(signed)
+        right = np.ones(rank)
+    U = SingularVectors(first.U, rows, left, dtype)
+    V = SingularVectors(first.V, columns, right, dtype)
+    return ApproximateSVD(U, s, V, f"{method} method, Kronecker terms: {len(S.factors)}", K)
 
 
-def _to_tolerance(K: Any, rank: Any, method: Method, rtol: Any, dims: Any, dimsd: Any) -> ApproximateSVD:
-    N = Normal.read(K, 0.0, "identity", dims, dimsd)
-    rank, least = check.integer("rank", rank, 1, min(N.K.shape)), 50 * float(np.finfo(N.K.dtype).eps)
+def _to_tolerance(
+    given: OperatorLike, rank: int, method: Method, rtol: float, dims: Sequence[int] | None, dimsd: Sequence[int] | None
+) -> ApproximateSVD:
+    N = Normal.read(given, 0.0, "identity", dims, dimsd)
+    rank = check.integer("rank", rank, 1, min(N.K.shape))
+    least = 50 * float(np.finfo(N.K.dtype).eps)
     if check.share("rtol", rtol) < least:
         raise ValueError(f"rtol={rtol:g} is out of the reach of {N.K.dtype}; the least is {least:.0e}.")
     if method != "reordering":
         raise ValueError(f"rtol does not apply to method={method!r}, whose accuracy is fixed; leave one of them out.")
     if not N.K.clinear:
         raise TypeError("K is linear over the reals only, so it has no SVD; pass its real and imaginary parts.")
-    structured, dimsd = None, N.dimsd
-    if N.K.dtype.kind != "c" and len(N.dims) > 1 and max(N.dims) <= LONGEST_AXIS and N.data.has_terms:
-        with contextlib.suppress(ValueError):  # The output is no image.
-            dimsd = (structured := N.kronecker).dimsd
-    structured = structured if max(dimsd) <= LONGEST_AXIS else None
-    return accurate_svd(reshaped(N.K, N.dims, dimsd), structured, rank, float(rtol))
+    structured = _with_terms(N)
+    if structured is None:
+        return accurate_svd(reshaped(N.K, N.dims, N.dimsd), rank, float(rtol))
+    K = reshaped(N.K, N.dims, structured.dimsd)
+    first = _first_term(structured, None)
+    read_exactly = structured is N.data.equivalent or (isinstance(structured, KroneckerSum) and structured.error == 0)
+    if len(first.S.factors) == 1 and read_exactly:
+        return _papers_svd(K, first, method, rank, rank, K.dtype)
+    if dense_is_quickest(K, rank):
+        return accurate_svd(K, rank, float(rtol))
+    start = _papers_svd(K, first, method, rank, rank, K.dtype)
+    del first
+    return accurate_svd(K, rank, float(rtol), corners(K, structured, start, SAFE * rtol))
+
+
+def _with_terms(N: Normal) -> Structured | None:
+    """Return K as a Kronecker sum, exactly or nearly, if it is one between images whose axes can have dense bases."""
+    if N.K.dtype.kind == "c" or len(N.dims) == 1 or max(N.dims) > LONGEST_AXIS or not N.data.has_terms:
+        return None
+    try:
+        structured = N.kronecker
+    except ValueError:  # The output is no image.
+        return None
+    return structured if max(structured.dimsd) <= LONGEST_AXIS else None
 
 
 def check_corner_size(rank: int, height: int, width: int, copies: float, remedy: str) -> None:

@@ -1,16 +1,18 @@
-"""A Kronecker sum seen in the singular basis of its first term."""
+"""A Kronecker sum seen in Kronecker bases: the singular basis of its first term, or one that suits all its terms."""
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 from kronprec._memory import check_block
 from kronprec.kronecker.contraction import Indices
 from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.products import by_axis, dense, outer, squared_norms, sum_of_outers
+from kronprec.kronecker.products import Matrix, by_axis, dense, outer, squared_norms, sum_of_outers
 from kronprec.kronecker.sum import KroneckerSum
 from kronprec.kronecker.truncation import leading_terms
 
@@ -49,27 +51,69 @@ class KroneckerBases:
         return T
 
 
-class PartialTraces(KroneckerBases):
-    """Each axis's basis diagonalises the partial trace of SᵀS, or on the left of SSᵀ, which needs no dominant term."""
+class RankedBases(KroneckerBases):
+    """Bases whose vectors are ranked by what S makes of them."""
 
-    def __init__(self, S: KroneckerSum) -> None:
-        self.S, self.U, self.V = S, [], []
-        # The terms are orthogonal and share their weights equally, so no cross terms are left in an image's trace.
-        weights, leading = S.weights[:_NORM_TERMS] ** (2 - 2 / len(S.dims)), S.factors[:_NORM_TERMS]
-        for matrices in by_axis(leading):
-            for bases, each in (self.U, matrices), (self.V, [A.T for A in matrices]):
-                trace = sum(weight * dense(A @ A.T) for weight, A in zip(weights, each, strict=False))
-                bases.append(np.linalg.eigh(trace).eigenvectors[:, ::-1].copy())
-        #: ‖Sᵀu‖² and ‖Sv‖² for each basis vector.
-        self.rows = squared_norms([tuple(A.T for A in term) for term in leading], self.U, np.float32)
-        self.columns = squared_norms(leading, self.V, np.float32)
+    def __init__(self, S: KroneckerSum, U: list[NDArray], V: list[NDArray]) -> None:
+        self.S = S
+        self.U = U
+        self.V = V
+
+    @cached_property
+    def row_norms(self) -> NDArray:
+        """‖Sᵀu‖² for each left basis vector."""
+        transposes = [tuple(A.T for A in term) for term in self.S.factors[:_NORM_TERMS]]
+        return squared_norms(transposes, self.U, np.float32)
+
+    @cached_property
+    def column_norms(self) -> NDArray:
+        """‖Sv‖² for each right basis vector."""
+        return squared_norms(self.S.factors[:_NORM_TERMS], self.V, np.float32)
+
+    def captured(self, count: int) -> float:
+        """Return the sum of so many of the largest ‖Sv‖², which singular vectors would maximise (Ky Fan)."""
+        return float(np.partition(self.column_norms, -count, axis=None)[-count:].sum())
+
+
+def best_bases(S: KroneckerSum, rank: int) -> RankedBases:
+    """Return the eigenvectors of the partial traces of SSᵀ and SᵀS, or sines if those are nearer to singular vectors.
+
+    The traces need no dominant term. But those of a blur along a slanted line are near the identity, and say nothing.
+    """
+    # The terms are orthogonal and share their weights equally, so no cross terms are left in an image's trace.
+    weights = (S.weights[:_NORM_TERMS] / (S.weights[0] or 1.0)) ** (2 - 2 / len(S.dims))
+    axes = by_axis(S.factors[:_NORM_TERMS])
+    U = [_trace_basis(matrices, weights) for matrices in axes]
+    V = [_trace_basis([A.T for A in matrices], weights) for matrices in axes]
+    waves = RankedBases(S, [sines(size, size) for size in S.dimsd], [sines(size, size) for size in S.dims])
+    return max(RankedBases(S, U, V), waves, key=lambda bases: bases.captured(rank))
+
+
+def _trace_basis(matrices: Sequence[Matrix], weights: NDArray) -> NDArray:
+    trace = sum(weight * dense(A @ A.T) for weight, A in zip(weights, matrices, strict=False))
+    return np.linalg.eigh(trace).eigenvectors[:, ::-1].copy()
+
+
+def sines(size: int, count: int) -> NDArray:
+    """Return the first columns of the orthogonal DST-I."""
+    return fft.dst(np.eye(size, count), 1, axis=0, norm="ortho")
+
+
+def cosines(size: int, count: int) -> NDArray:
+    """Return the first columns of the orthogonal inverse DCT-II."""
+    return fft.idct(np.eye(size, count), 2, axis=0, norm="ortho")
+
+
+def factor_entries(K: Structured) -> int:
+    """Return the number of entries in the dense factors of one term."""
+    return sum(map(math.prod, zip(K.dims, K.dimsd, strict=True)))
 
 
 class FirstTerm(KroneckerBases):
     """The SVD ``A₁ ⊗ B₁ = (U_A ⊗ U_B)(Σ_A ⊗ Σ_B)(V_A ⊗ V_B)ᵀ``, and the whole sum in those bases."""
 
     def __init__(self, K: Structured, terms: int | None) -> None:
-        affordable = max(8, 2**22 // sum(map(math.prod, zip(K.dims, K.dimsd, strict=True))))
+        affordable = max(8, 2**22 // factor_entries(K))
         self.S = leading_terms(K, terms or affordable, 0.0 if terms else 1e-12, dtype=np.float64)
         svds = [np.linalg.svd(dense(A).astype(np.float64)) for A in self.S.factors[0]]
         self.U, self.V = [svd.U for svd in svds], [svd.Vh.T for svd in svds]
