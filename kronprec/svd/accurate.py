@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -14,37 +14,58 @@ from kronprec._memory import available, check_room
 from kronprec._operator import Operator
 from kronprec._random import generator
 from kronprec._threads import inners
-from kronprec.kronecker.expansion import SVD_COPIES
-from kronprec.svd.accuracy import AccuracyWarning, gram, missed_error
+from kronprec.kronecker.expansion import SVD_COPIES, Structured
+from kronprec.svd.accuracy import AccuracyWarning, estimate_error, gram, missed_error
+from kronprec.svd.corners import corners
 from kronprec.svd.dense import leading_triplets
-from kronprec.svd.lanczos import block_lanczos, flat_top
+from kronprec.svd.flat_top import filtered_noise, is_flat, lies_within, with_outliers
+from kronprec.svd.lanczos import block_lanczos
 from kronprec.svd.operators import ApproximateSVD, DenseVectors
 
-#: A result is accepted if the estimate of its error is below this share of the tolerance.
-SAFE = 0.6
+#: A result is accepted if the estimate of its error is below this share of the tolerance, or a bound below the second.
+_SAFE, _SAFE_BOUND = 0.6, 0.9
 #: Up to this many columns the dense SVD is the fastest, unless it has more entries than the second number.
 _DENSE, _DENSE_ENTRIES = 600, 2**26
 #: It is also faster than a corner up to the first number of columns for each triplet, and than iteration up to the second.
 _DENSE_OVER_CORNER, _DENSE_OVER_ITERATION = 2, 5
+#: A few more vectors may mend a corner whose error is within this factor of the tolerance.
+_MENDABLE = 4
+#: A combination of unit vectors whose squared norm is below this is taken for a dependence among them.
+_DEPENDENT = 1e-6
+#: Products are taken on about this many entries at a time, which stay in the cache.
+_BLOCK_ENTRIES = 2**18
 #: The degree of the Chebyshev filter, and the most rounds of it.
 _DEGREE, _MOST_ROUNDS = 12, 30
 
 
-def accurate_svd(K: Operator, rank: int, rtol: float, corners: Iterable[ApproximateSVD] = ()) -> ApproximateSVD:
-    """Return the first result that meets `rtol`, or the last with a warning."""
-    corner = None
-    for corner in corners:
-        if corner.error <= SAFE * rtol:
-            return corner
+def accurate_svd(
+    K: Operator, rank: int, rtol: float, structured: Structured | None = None, start: ApproximateSVD | None = None
+) -> ApproximateSVD:
+    """Return the first result that meets `rtol`, or the last with a warning.
+
+    `structured` is nearly or exactly K, and `start` is the paper's SVD of it.
+    """
+    corner = start
+    if structured is not None and start is not None:
+        start.error = estimate_error(K, start.s, start.V, _SAFE * rtol)
+        if start.error <= _SAFE * rtol:
+            return start
+        for corner in corners(K, structured, start, rtol, _SAFE * rtol):
+            if _meets(K, corner, rtol):
+                return corner
     if dense_is_quickest(K, rank, _DENSE_OVER_ITERATION):
         return _dense(K, rank, rtol)
     for svd in _iterated(K, rank, rtol, corner):
-        if svd.error <= SAFE * rtol:
+        if _meets(K, svd, rtol):
             return svd
     if svd.error > rtol:
         message = f"approximate_svd reached a relative error of about {svd.error:.1g}, not rtol={rtol:g}; raise rtol."
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     return svd
+
+
+def _meets(K: Operator, svd: ApproximateSVD, rtol: float) -> bool:
+    return svd.error <= _SAFE * rtol or (svd.error <= rtol and lies_within(K, svd.s, _SAFE_BOUND * rtol))
 
 
 def dense_is_quickest(K: Operator, rank: int, columns: int = _DENSE_OVER_CORNER) -> bool:
@@ -73,10 +94,17 @@ def _iterated(K: Operator, rank: int, rtol: float, corner: ApproximateSVD | None
     check_room(f"Finding {rank} pairs of singular vectors", size, "choose a lower rank")
     one_sided = min(steps * sum(K.shape) // K.shape[1], 2 * steps, *K.shape)  # It has the room of PROPACK's two bases.
     rng, found = generator(), np.empty((0, K.shape[1]))
-    if (top := flat_top(K, rank, rtol)) is not None:
-        yield _projected(K, top, "a filter on its flat top")
-        found = top
-    elif ritz := block_lanczos(K, rank, SAFE * rtol, one_sided, corner):
+    if corner is not None and is_flat(corner) and corner.error < _MENDABLE * rtol:
+        top = with_outliers(K, corner, _SAFE * rtol)
+        if top is not None:
+            yield _projected(K, top, rank, "a corner, and Lanczos for the values above it")
+    top = filtered_noise(K, rank, rtol)
+    if top is not None:
+        svd = _projected(K, top, rank, "a filter on its flat top")
+        del top
+        yield svd
+        found = svd.V.apply_flat(np.eye(rank))
+    elif ritz := block_lanczos(K, rank, _SAFE * rtol, one_sided, corner):
         s, found = np.sqrt(ritz.values), ritz.vectors
         svd = _explicit(K, _images(K, found) / s[:, None], s, found, "block Lanczos")
         svd.error = max(ritz.error, missed_error(K, s, svd.V, ritz.error) if ritz.crowded else 0.0)
@@ -138,14 +166,23 @@ def _orthonormal(rows: NDArray) -> NDArray:
 
 
 def _images(K: Operator, V: NDArray) -> NDArray:
-    return np.vstack([K.apply_flat(block) for block in np.array_split(V, 1 + V.size // 2**19)])
+    images = np.empty((len(V), K.shape[0]), np.result_type(K.dtype, V.dtype))
+    step = 1 + _BLOCK_ENTRIES // max(K.shape)
+    for start in range(0, len(V), step):
+        images[start : start + step] = K.apply_flat(V[start : start + step])
+    return images
 
 
-def _projected(K: Operator, V: NDArray, origin: str) -> ApproximateSVD:
-    """Return the best triplets in the span of some rows, if both they and their images are well conditioned."""
-    images, root = _images(K, V), np.linalg.inv(np.linalg.cholesky(V @ V.conj().T))
+def _projected(K: Operator, V: NDArray, rank: int, origin: str) -> ApproximateSVD:
+    """Return the best triplets in the span of some rows, which are overwritten. Their values must be close together."""
+    V /= np.sqrt(inners(V, V))[:, None]
+    overlaps, combinations = np.linalg.eigh(V @ V.conj().T)
+    kept = overlaps >= min(_DEPENDENT, overlaps[-rank])
+    root = (combinations[:, kept] / np.sqrt(overlaps[kept])).conj().T
+    images = _images(K, V)
     squares, vectors = np.linalg.eigh(root @ (images @ images.conj().T) @ root.conj().T)
-    s, turn = np.sqrt(squares[::-1]), vectors[:, ::-1].conj().T @ root
+    s = np.sqrt(squares[::-1][:rank])
+    turn = vectors[:, ::-1][:, :rank].conj().T @ root
     return _explicit(K, (turn / s[:, None]) @ images, s, turn @ V, origin)
 
 

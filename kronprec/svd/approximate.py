@@ -16,9 +16,8 @@ from kronprec.structure.decompose import check_products, read_structured
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS
 from kronprec.svd.accuracy import AccuracyWarning, largest_value
-from kronprec.svd.accurate import SAFE, accurate_svd, dense_is_quickest
+from kronprec.svd.accurate import accurate_svd, dense_is_quickest
 from kronprec.svd.basis import FirstTerm, check_basis_size, largest
-from kronprec.svd.corners import corners
 from kronprec.svd.operators import ApproximateSVD, SingularVectors
 
 Method = Literal["reordering", "baseline", "one-term"]
@@ -169,7 +168,7 @@ def _to_tolerance(
         return accurate_svd(K, rank, float(rtol))
     start = _papers_svd(K, first, method, rank, rank, K.dtype)
     del first
-    return accurate_svd(K, rank, float(rtol), corners(K, structured, start, SAFE * rtol))
+    return accurate_svd(K, rank, float(rtol), structured, start)
 
 
 def _with_terms(N: Normal) -> Structured | None:

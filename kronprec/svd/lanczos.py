@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from kronprec._operator import Operator
 from kronprec._random import generator
-from kronprec.svd.accuracy import gram, quadrature
+from kronprec.svd.accuracy import gram
 from kronprec.svd.operators import ApproximateSVD
 
 #: The vectors in a block. More take fewer passes but a larger basis; 8 was faster than 4 and 16.
@@ -25,8 +25,6 @@ _OVERLAP = 1e-11
 #: A test of convergence costs this many new vectors, times T's entries over a vector's: timed at order 1200 and 256².
 #: At least so many are added before the next one.
 _TEST_COST = 3
-#: The steps that survey the top of the spectrum.
-_SURVEY = 20
 
 
 class Ritz(NamedTuple):
@@ -125,22 +123,3 @@ def _orthonormalize(block: NDArray) -> NDArray:
     C = np.linalg.cholesky(block @ block.conj().T)
     block[...] = np.linalg.inv(C) @ block
     return C
-
-
-def flat_top(K: Operator, rank: int, rtol: float) -> NDArray | None:
-    """Return vectors on which K is nearly as large as anywhere, if `rank` values lie that close to the first.
-
-    Lanczos's method would try to tell them apart. But one short run of it gives a polynomial that takes a random vector
-    among them, and so any other.
-    """
-    nodes, shares = quadrature(K, _SURVEY)
-    if K.shape[1] * shares[nodes >= (1 - rtol) * nodes[-1]].sum() < 2 * rank or not nodes[-1]:
-        return None
-    found = (quadrature(K, steps)[0] for steps in range(1, _SURVEY + 1))
-    roots = next(each for each in found if each[-1] >= (1 - rtol / 2) * nodes[-1])[:-1]
-    V = generator(2).standard_normal((rank, K.shape[1]), np.float32 if K.single else np.float64)
-    V = V.astype(np.result_type(V, 1j) if K.dtype.kind == "c" else V.dtype, copy=False)
-    for block in np.array_split(V, math.ceil(rank / _BLOCK)):
-        for root in roots.tolist():
-            block[...] = (gram(K, block) - root * block) / (float(nodes[-1]) - root)
-    return V.astype(np.result_type(V, np.float64), copy=False)
