@@ -91,7 +91,7 @@ def calls(unit: int) -> dict[str, Any]:
         "pcgls, Moffat, zero": partial(pcgls, smooth, moffat, "zero"),
         "pcgls, shake, periodic": partial(pcgls, medium, shake, "periodic"),
         "choose_damp": lambda: kp.choose_damp(kp.BlurOperator(moffat, smooth.shape), smooth),
-        "approximate_svd": lambda: kp.approximate_svd(kp.BlurOperator(moffat, smooth.shape), unit),
+        "approximate_svd": lambda: kp.approximate_svd(kp.BlurOperator(moffat, smooth.shape), unit, method="reordering"),
         "approximate_svd, rtol": lambda: kp.approximate_svd(
             kp.BlurOperator(shake, (unit // 2,) * 2), unit // 2, rtol=1e-6
         ),

@@ -141,12 +141,14 @@ def test_values_whose_squares_are_lost_go_to_propack():
     assert_allclose(svd.s, values[:18], rtol=1e-6)
 
 
-def test_a_flat_top_is_not_told_apart():
+@pytest.mark.parametrize(("flat", "origin"), [(False, "a corner"), (True, "a filter on its flat top")])
+def test_a_flat_top_is_not_told_apart(flat, origin):
     """A diagonal line blurs each diagonal of the image by itself."""
-    svd = kp.approximate_svd(kp.BlurOperator(np.eye(5) / 5, (70, 80)), 50, rtol=0.05)
+    K = kp.BlurOperator(np.eye(5) / 5, (70, 80))
+    svd = kp.approximate_svd(K.tosparse() if flat else K, 50, rtol=0.05)
     lengths = [len(np.zeros((70, 80)).diagonal(k)) for k in range(-69, 80)]
     exact = np.sort(np.concatenate([np.linalg.svd(np.tri(n, k=2) - np.tri(n, k=-3)).S / 5 for n in lengths]))
-    assert svd.origin == "a filter on its flat top"
+    assert svd.origin.startswith(origin)
     assert_allclose(svd.s, exact[::-1][:50], rtol=0.05)
 
 

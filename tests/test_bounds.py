@@ -43,7 +43,7 @@ def test_no_bound_falls_below_the_truth(boundary, method, terms):
 def test_lanczos_path_is_the_papers_formula(rng):
     psf, shape = kp.gallery.moffat(3.0, shape=(8, 9)) + 1e-4 * rng.random((8, 9)), (26, 23)
     K, dense = kp.BlurOperator(psf, shape), oracles.blur_matrix(psf, shape, "zero")
-    svd = kp.approximate_svd(K, 60).truncate(4)
+    svd = kp.approximate_svd(K, 60, method="reordering").truncate(4)
     U, V = svd.U @ np.eye(4), svd.V @ np.eye(4)
     left, right = np.eye(598) - U @ U.T, np.eye(598) - V @ V.T
     W12, W21, W22 = (np.linalg.norm(W, 2) for W in (U.T @ dense @ right, left @ dense @ V, left @ dense @ right))
@@ -58,7 +58,7 @@ def test_lanczos_path_is_the_papers_formula(rng):
 
 def test_void_bounds_are_infinite():
     K = kp.BlurOperator(kp.gallery.shake(9), (12, 14))
-    assert np.all(four(kp.error_bounds(K, kp.approximate_svd(K, 80), np.ones((12, 14)))) == np.inf)
+    assert np.all(four(kp.error_bounds(K, kp.approximate_svd(K, 80, method="reordering"), np.ones((12, 14)))) == np.inf)
 
 
 def test_exact_svd_has_tiny_bounds(rng):

@@ -2,9 +2,11 @@ import numpy as np
 import pylops
 import pytest
 import scipy.sparse as sp
+import scipy.sparse.linalg as spla
 from numpy.testing import assert_allclose
 
 import kronprec as kp
+from kronprec import _memory
 from tests import oracles
 
 
@@ -122,3 +124,67 @@ def test_bad_matrices(matrix, options, error, message):
 def test_bad_factors(factors, error, message):
     with pytest.raises(error, match=message):
         kp.KroneckerSum(factors)
+
+
+def opaque(matrix):
+    return spla.LinearOperator(matrix.shape, matrix.__matmul__, matrix.T.__matmul__, dtype=matrix.dtype)
+
+
+ROUTES = [np.asarray, sp.csr_array, opaque, lambda A: 2 * pylops.MatrixMult(A) - pylops.MatrixMult(A)]
+
+
+@pytest.mark.parametrize("rtol", [None, 0.3, 0])
+@pytest.mark.parametrize("form", ROUTES)
+def test_a_small_matrix_without_structure_meets_its_tolerance(rng, form, rtol):
+    dense = 1e-9 * rng.standard_normal((12 * 14, 13 * 15))
+    S = kp.decompose(form(dense), rtol=rtol, dims=(13, 15), dimsd=(12, 14))
+    miss = oracles.relative_error(oracles.kron_sum(S.factors), dense)
+    assert miss <= (1e-4 if rtol is None else rtol) + 1e-12
+    assert S.error == pytest.approx(miss, abs=1e-12)
+
+
+@pytest.mark.parametrize("form", [np.asarray, opaque])
+def test_a_volume_without_structure_meets_its_tolerance(rng, form):
+    dense = rng.standard_normal((120, 120))
+    assert oracles.relative_error(oracles.kron_sum(kp.decompose(form(dense), dims=(4, 5, 6)).factors), dense) <= 1e-4
+
+
+@pytest.mark.parametrize("form", [sp.csr_array.toarray, opaque])
+def test_a_large_matrix_without_structure_is_refused_unless_terms_is_given(rng, form):
+    side = 46 if form is opaque else 34
+    K = form(sp.random_array((side**2, side**2), density=0.01, rng=rng, format="csr"))
+    with pytest.raises(ValueError, match="no short Kronecker sum.*Pass terms"):
+        kp.decompose(K, dims=(side, side))
+    assert len(kp.decompose(K, 2, dims=(side, side)).factors) == 2
+
+
+def test_the_error_that_a_sum_inherits_is_no_reason_to_refuse(rng):
+    S = kp.decompose(kp.BlurOperator(rng.random((5, 6)), (50, 52)), 2)
+    assert [len(kp.decompose(K).factors) for K in (S, 1 * S)] == [2, 2]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("form", [*ROUTES, None])
+def test_the_nearest_product_to_a_definite_matrix_has_definite_factors(form, seed):
+    rng = np.random.default_rng(seed)
+    dims = (5, 6) if seed % 2 or form is sp.csr_array else (3, 4, 5)
+    roots = [[rng.standard_normal((size, size + 3)) for size in dims] for _ in range(2)]
+    factors = [[0.5**t * R @ R.T for R in term] for t, term in enumerate(roots)]
+    K = kp.KroneckerSum(factors) if form is None else form(oracles.kron_sum(factors))
+    for A in kp.decompose(K, 1, dims=dims).factors[0]:
+        assert np.linalg.eigvalsh(sp.csr_array(A).toarray()).min() > 0
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: kp.decompose(kp.BlurOperator(np.tri(9), (10**6, 20))),
+        lambda: kp.decompose(kp.BlurOperator(np.tri(201, 3), (10**5, 20), "mirror")),
+        lambda: kp.decompose(pylops.Laplacian((3000, 3000))),
+        lambda: kp.decompose(np.ones((1600, 1600), np.float32), 1600, dims=(40, 40), rtol=0),
+    ],
+)
+def test_what_would_not_fit_is_refused_with_its_size(monkeypatch, call):
+    monkeypatch.setattr(_memory, "available", lambda: 2**27)
+    with pytest.raises(ValueError, match="needs about .* GiB"):
+        call()

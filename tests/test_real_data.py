@@ -35,7 +35,7 @@ def test_satellite_is_restored_alike_by_pcgls_and_lsqr(data):
 
 def test_the_leading_singular_values_of_atmospheric_blur(data):
     K = cases.real(data, "AtmosphericBlur30").binned(64).blur()
-    errors = np.abs(kp.approximate_svd(K, 600).s[:100] / svds(K, 100, rng=0)[1][::-1] - 1)
+    errors = np.abs(kp.approximate_svd(K, 600, method="reordering").s[:100] / svds(K, 100, rng=0)[1][::-1] - 1)
     assert errors[0] <= 2e-5
     assert np.median(errors) <= 3e-4
 

@@ -17,7 +17,7 @@ SIGNATURES = {
     "KroneckerSum": "(factors)",
     "TSVDPreconditioner": "(K, rank, damp=0.0, *, method='reordering', terms=None, regularizer='identity', dims=None, dimsd=None)",
     "VaryingBlurOperator": "(psfs, image_shape, positions=None, *, boundary='zero', center=None)",
-    "approximate_svd": "(K, rank, *, method='reordering', terms=None, oversample=0, dims=None, dimsd=None, rtol=None)",
+    "approximate_svd": "(K, rank, *, method=None, terms=None, oversample=None, dims=None, dimsd=None, rtol=None)",
     "choose_damp": "(K, b, *, rule='robust-gcv', regularizer='identity', noise_norm=None, dims=None, dimsd=None)",
     "choose_rank": "(svd, b, *, rule='gcv', noise_norm=None)",
     "deblur": "(image, psf, *, boundary='unknown', regularizer='gradient', damp=None, center=None, channel_axis=None, full_output=False, weights=None, positions=None, repair=True, subok=False, bounds=None, noise='gaussian', background=0.0)",

@@ -20,7 +20,7 @@ def formed(svd):
 def test_full_rank_is_the_exact_svd(boundary, seed):
     psf, shape, center = oracles.random_geometry(seed)
     K, dense = kp.BlurOperator(psf, shape, boundary, center=center), oracles.blur_matrix(psf, shape, boundary, center)
-    U, s, V = formed(kp.approximate_svd(K, min(K.shape)))
+    U, s, V = formed(kp.approximate_svd(K, min(K.shape), method="reordering"))
     assert_allclose(s, np.linalg.svd(dense).S, atol=1e-10 * s[0])
     assert_allclose(U * s @ V.T, dense, atol=1e-10 * s[0])
 
@@ -78,7 +78,7 @@ def test_pinv_of_a_singular_blur(rng):
 
 
 def test_vectors_stay_implicit_and_in_single_precision():
-    svd = kp.approximate_svd(kp.BlurOperator(kp.gallery.shake().astype("f4"), (128, 100)), 200)
+    svd = kp.approximate_svd(kp.BlurOperator(kp.gallery.shake().astype("f4"), (128, 100)), 200, method="reordering")
     assert len(pickle.dumps(svd)) < 4 * 2 * (128**2 + 100**2 + 200**2)
     assert svd.s.dtype == svd.solve(np.ones((128, 100), "f4")).dtype == np.float32
 

@@ -21,7 +21,7 @@ def main(run: Run) -> None:
     K, top = case.blur(), run.pick(100, 6)
     run.progress("the exact SVD")
     U, s, Vt = np.linalg.svd(K.matmat(np.eye(K.shape[1])))
-    svd, rows = kp.approximate_svd(K, top), []
+    svd, rows = kp.approximate_svd(K, top, method="reordering"), []
     for k in range(top, 0, -1):
         if k % 20 == 0:
             run.progress(f"k = {k}")
@@ -33,7 +33,9 @@ def main(run: Run) -> None:
 
     run.progress(f"{whole.name}, matrix-free")
     K = whole.blur()
-    seconds, bounds = timed(kp.error_bounds, K, kp.approximate_svd(K, 10 * top).truncate(10), whole.b)
+    seconds, bounds = timed(
+        kp.error_bounds, K, kp.approximate_svd(K, 10 * top, method="reordering").truncate(10), whole.b
+    )
     row = {"problem": whole.name, "seconds": seconds} | {name: getattr(bounds, name) for name in NAMES}
     run.table(f"The bounds at full size, rank {10 * top} truncated to 10", [row])
 

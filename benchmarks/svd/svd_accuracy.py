@@ -1,5 +1,7 @@
 """The paper's second experiment: singular values and restorations at rank 600 on AtmosphericBlur30."""
 
+from typing import Any
+
 import numpy as np
 
 import kronprec as kp
@@ -19,7 +21,11 @@ def main(run: Run) -> None:
     exact = (s / (s**2 + DAMP**2) * (case.b.ravel() @ U[:, :rank]) @ Vt[:rank]).reshape(K.dims)
     rows = [{"method": "exact", "seconds": seconds, "restoration error": case.error(exact)}]
     pictures, errors = {"truth": case.truth, "data": case.b, "exact": exact}, {}
-    methods = {"reordering": {}, "baseline": {"method": "baseline"}, "oversampled": {"oversample": rank}}
+    methods: dict[str, dict[str, Any]] = {
+        "reordering": {"method": "reordering"},
+        "baseline": {"method": "baseline"},
+        "oversampled": {"method": "reordering", "oversample": rank},
+    }
     for label, options in methods.items():
         run.progress(label)
         svd = kp.approximate_svd(K, rank, **options)

@@ -33,7 +33,7 @@ def main(run: Run) -> None:
 
 
 def _race(run: Run, name: str, build: Any, rank: int, tolerances: tuple[float | None, ...]) -> list[Row]:
-    """PROPACK gets each tolerance too. Its tightest run is the truth."""
+    """PROPACK gets each tolerance too. Its tightest run is the truth. With none, ours is the paper's corner."""
     run.progress(name)
     peers, rows = {}, []
     for rtol in (0.05, 1e-6):
@@ -42,7 +42,7 @@ def _race(run: Run, name: str, build: Any, rank: int, tolerances: tuple[float | 
         except np.linalg.LinAlgError:
             break
     for rtol in tolerances:
-        seconds, svd = timed(quietly, kp.approximate_svd, build(), rank, rtol=rtol)
+        seconds, svd = timed(quietly, kp.approximate_svd, build(), rank, method="reordering", rtol=rtol)
         peer, exact = peers.get(rtol or 0.05), peers[1e-6][1][1][::-1] if 1e-6 in peers else np.nan
         rows.append(
             {

@@ -15,7 +15,7 @@ from kronprec import plots
 
 #: Each returns the singular values, having computed the vectors too.
 METHODS: dict[str, Callable[[kp.BlurOperator, int], NDArray]] = {
-    "kronprec": lambda K, rank: kp.approximate_svd(K, rank, terms=min(K.dims)).s,
+    "kronprec": lambda K, rank: kp.approximate_svd(K, rank, method="reordering", terms=min(K.dims)).s,
     "PROPACK": lambda K, rank: svds(K, rank, solver="propack", maxiter=max(10 * rank, 200), rng=0)[1][::-1],
     "ARPACK": lambda K, rank: svds(K, rank, solver="arpack", rng=0)[1][::-1],
     "randomized": lambda K, rank: randomized_svd(K, rank)[1],

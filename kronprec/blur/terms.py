@@ -11,13 +11,17 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec._memory import check_block
+from kronprec._memory import check_block, check_room
 from kronprec.blur.boundary import Axis
 from kronprec.kronecker.expansion import Expansion
 from kronprec.kronecker.products import Matrix, along
 
 #: Factors are stored sparse along an axis longer than this, if the PSF spans under a sixteenth of it.
 _DENSE_SIZE = 1024
+#: Finding a Gram matrix and its root takes about this many copies of it, and of the margins of the extension.
+_GRAM_COPIES = 5
+#: An entry of a sparse factor takes this many bytes, and building one takes the room of this many more factors.
+_SPARSE_BYTES, _SPARSE_WORK = 16, 3
 
 
 def expand(kernel: NDArray, axes: Sequence[Axis], blends: Sequence[NDArray] | None = None) -> Expansion:
@@ -39,6 +43,9 @@ class Shifts:
             lost = np.abs(np.arange(axis.taps) - axis.after) * (axis.boundary == "zero")
             self.root = np.sqrt(axis.size - lost)
         else:
+            order = axis.taps * (1 if blend is None else len(blend))
+            size = 8 * _GRAM_COPIES * (order**2 + axis.extended * axis.taps)
+            check_room(f"The Gram matrix of {order} shifts of {axis.size} pixels", size, "crop the PSF")
             self.root = _square_root(self._gram())
 
     def _gram(self) -> NDArray:
@@ -72,6 +79,8 @@ class Shifts:
             taps = coordinates / np.sum(R**2, axis=1) @ R
         taps = taps.reshape(len(taps), -1, axis.taps)[..., ::-1]
         if axis.size > max(_DENSE_SIZE, 16 * axis.taps):
+            size = _SPARSE_BYTES * (len(taps) + _SPARSE_WORK) * axis.size * axis.taps
+            check_room(f"Holding {len(taps)} sparse factors", size, "ask for fewer terms")
             return self._sparse(taps)
         check_block(f"{len(taps)} factors", len(taps) * axis.size * axis.extended, "ask for fewer terms")
         return self._dense(taps)

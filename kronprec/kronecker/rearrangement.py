@@ -14,7 +14,7 @@ import scipy.sparse.linalg as spla
 from numpy.typing import NDArray
 
 from kronprec._checks import Shape
-from kronprec._memory import check_block
+from kronprec._memory import check_block, check_room
 from kronprec._random import generator
 from kronprec.kronecker.expansion import Synthesis, Terms, all_terms, sketched_terms, terms_in_range
 from kronprec.kronecker.products import Matrix
@@ -22,6 +22,9 @@ from kronprec.kronecker.sum import unvectorize
 
 #: A partial SVD is faster than the full one up to this share of the singular values.
 _PARTIAL_SHARE = 1 / 8
+#: A partial SVD holds its vectors about this many times. PROPACK's bases are longer: see `_lanczos_terms`.
+_SKETCH_COPIES = 6
+_FEWER = "ask for fewer terms or a larger rtol"
 
 
 def matrix_terms(
@@ -64,12 +67,12 @@ def _enough_terms(R: Matrix, leading: Callable[[int], Terms], terms: int | None,
     """Take ever longer partial SVDs until one suffices, or the full SVD once that is faster."""
     count = min(terms or 8, 8 if rtol else math.inf)
     while count + 10 <= _PARTIAL_SHARE * min(R.shape):
-        check_block(f"{count} terms", int(count) * sum(R.shape), "ask for fewer terms or a larger rtol")
+        check_block(f"{count} terms", int(count + 10) * sum(R.shape), _FEWER, _SKETCH_COPIES)
         found = leading(int(count))
         if count == terms or found.errors[-1] <= max(rtol, 1e-14):
             return found
         count = min(4 * count, terms or math.inf)
-    check_block("Finding this many terms", math.prod(R.shape), "ask for fewer terms or a larger rtol")
+    check_block("Finding this many terms", math.prod(R.shape), _FEWER)
     return all_terms(R.toarray() if sp.issparse(R) else R)
 
 
@@ -83,8 +86,10 @@ def _lanczos_terms(R: Matrix, count: int) -> Terms:
     probe = terms_in_range(R, np.linalg.qr(R @ rng.standard_normal((R.shape[1], count + 2))).Q, norm)
     if probe.errors[-1] < 1e-13:  # The probe caught the whole range, where the bidiagonalisation would break down.
         return probe
+    steps = max(300, 10 * count)
+    check_room(f"The search for {count} terms", 8 * min(steps, *R.shape) * sum(R.shape), _FEWER)
     try:
-        U = spla.svds(R / norm, count, solver="propack", maxiter=max(300, 10 * count), rng=rng)[0]
+        U = spla.svds(R / norm, count, solver="propack", maxiter=steps, rng=rng)[0]
     except np.linalg.LinAlgError:  # PROPACK cannot restart, which tight clusters need.
         U = spla.svds(R / norm, count, solver="arpack", rng=rng)[0]
     # One Krylov sequence may see just one copy of a repeated singular value, so search what is left for a larger one.

@@ -6,9 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
+from kronprec._memory import check_room
 from kronprec._operator import Operator
 from kronprec.kronecker.expansion import Structured, Synthesis, Terms, all_terms, sketched_terms
 from kronprec.kronecker.sum import KroneckerSum
+
+#: The factors of a sum are held this many more times while they are orthogonalised.
+_RECOMPRESSION_COPIES = 3
 
 
 def rough_terms(K: Structured) -> int:
@@ -25,6 +29,9 @@ def leading_terms(
         count = kept.count(terms, rtol)
         error = math.hypot(K.error, kept.errors[count - 1] * math.sqrt(max(1 - K.error**2, 0)))
         return KroneckerSum.decomposed(K.factors[:count], K.weights, error, K.source)
+    if isinstance(K, KroneckerSum):
+        size = _RECOMPRESSION_COPIES * 8 * sum(A.size for term in K.factors for A in term)
+        check_room(f"Recompressing {len(K.factors)} terms", size, "give fewer terms")
     expansion = K.expansion()
     core = expansion.core
     if rough and terms and core.ndim == 2 and 3 * (terms + 4) < min(core.shape):

@@ -23,6 +23,8 @@ from kronprec.structure.probes import LONGEST_AXIS, ImageProbe
 _SPAN, _VOLUME_SPAN = 24, 10
 #: The core is fitted on this many products, or on more if they are small.
 _FITS = 24
+#: The samples of an axis, with their thin SVD, take this many times their own size.
+_SAMPLE_COPIES = 4
 
 
 def is_short_sum(image: ImageProbe) -> bool:
@@ -69,7 +71,8 @@ def _span(image: ImageProbe) -> int:
 def _axis_basis(image: ImageProbe, axis: int, rng: np.random.Generator) -> NDArray:
     """Return orthonormal matrices that span the factors of one axis."""
     size, sized, count = image.dims[axis], image.dimsd[axis], _span(image)
-    check_block("Recovering Kronecker terms", count * size * sized, "pass the operator's parts, not a wrapper")
+    remedy = "pass the operator's parts, not a wrapper"
+    check_block("Recovering Kronecker terms", count * size * sized, remedy, _SAMPLE_COPIES)
     rest = rng.standard_normal(image.dims[:axis] + image.dims[axis + 1 :])
     projections = rng.standard_normal((image.y.size // sized, count))
     samples, unit = np.empty((size, sized, count)), np.zeros(image.dims)

@@ -23,6 +23,8 @@ _ONE_STEP = 2.0
 #: The first triplet is trusted if its residual is below this share of σ₁², and a random vector shows less than the
 #: second share of σ₁.
 _SMALL_RESIDUAL, _FAR_BELOW = 0.1, 0.85
+#: Values are close together if the last is above this share of the first.
+CLOSE = 0.75
 
 
 class AccuracyWarning(RuntimeWarning):
@@ -51,11 +53,34 @@ def quadrature(K: Operator, steps: int) -> tuple[NDArray, NDArray]:
     return _lanczos(lambda x: gram(K, x), _random(K, 1), steps)
 
 
-def estimate_error(K: Operator, s: NDArray, V: Operator, goal: float = math.inf) -> float:
-    """Estimate the worst relative error in `s`: of the values themselves, and from larger ones that V leaves out.
+def estimate_error(K: Operator, s: NDArray, V: Operator) -> float:
+    """Estimate the worst relative error in `s`: of the values themselves, and from larger ones that V leaves out."""
+    own = _own_error(K, s, V)
+    return max(own, missed_error(K, s, V, own))
 
-    If the first is past `goal`, the second is not sought.
+
+def screened_error(K: Operator, s: NDArray, V: Operator, goal: float) -> float:
+    """Estimate the error by ever costlier tests, and stop at the first that shows it to be past `goal`.
+
+    A vector that lies half in V and half outside, as an image's edge can give, hides from the other tests where the
+    values are close together. But no Ritz value of K itself exceeds the true value of its place.
     """
+    error = _own_error(K, s, V)
+    if error <= goal:
+        error = max(error, missed_error(K, s, V, error))
+    if error <= goal and is_flat(s):
+        ritz = np.sqrt(quadrature(K, _SEARCH_STEPS)[0][::-1][: len(s)])
+        error = float(np.max(1 - s[: len(ritz)] / np.maximum(ritz, s[-1]), initial=error))
+    return error
+
+
+def is_flat(s: NDArray) -> bool:
+    """Tell whether falling values lie close together."""
+    return bool(s[-1] > CLOSE * s[0])
+
+
+def _own_error(K: Operator, s: NDArray, V: Operator) -> float:
+    """Estimate the worst relative error of the values themselves, from the residuals of a few triplets."""
     s, count = s.astype(np.float64), len(s)
     floor = _floor(s, V)
 
@@ -77,10 +102,8 @@ def estimate_error(K: Operator, s: NDArray, V: Operator, goal: float = math.inf)
     gaps = np.abs(squares - inners(images, images)) / 2
     shifts = couplings**2 / (np.hypot(gaps, couplings) + gaps + floor**2)
     values = np.sqrt(squares + _ONE_STEP * shifts)
-    own = np.max((np.abs(np.sqrt(squares) - s[chosen]) + values - np.sqrt(squares)) / (values + 10 * floor))
-    if own > goal:
-        return float(own)
-    return max(float(own), missed_error(K, s, V, own))
+    distances = np.abs(np.sqrt(squares) - s[chosen]) + values - np.sqrt(squares)
+    return float(np.max(np.maximum(distances - floor, 0) / (values + 10 * floor), initial=np.finfo(V.dtype).eps))
 
 
 def missed_error(K: Operator, s: NDArray, V: Operator, own: float) -> float:
@@ -91,14 +114,16 @@ def missed_error(K: Operator, s: NDArray, V: Operator, own: float) -> float:
         return 0.0
 
     def outside(rows: NDArray) -> NDArray:
-        return rows - V.apply_flat(V.apply_flat(rows, adjoint=True))
+        """Project V out; twice if much cancels, as the rounding of its first vectors would swamp the rest (Kahan)."""
+        rest = rows - V.apply_flat(V.apply_flat(rows, adjoint=True))
+        return rest if 2 * norm(rest) > norm(rows) else rest - V.apply_flat(V.apply_flat(rest, adjoint=True))
 
     # Lanczos quadrature tells about how many values lie near each of its own. A missed copy of the last value, or of
     # one within the error of it, would change nothing.
-    least = s[s > (1 + own) * s[-1] + floor].min(initial=math.inf)
+    least = float(s[s > (1 + own) * s[-1] + floor].min(initial=math.inf))
     missed, shares = _lanczos(lambda x: gram(K, x), outside(_random(K, 1)), _SEARCH_STEPS, outside, least**2)
     copies = np.clip(np.rint(shares * (K.shape[1] - count)), 1, count).astype(int)
-    missed = np.sqrt(np.maximum(missed - 10 * np.finfo(V.dtype).eps * s[0] ** 2, 0))
+    missed = np.sqrt(np.maximum(missed - (10 * floor) ** 2, 0))
     merged = np.sort(np.concatenate([s, np.repeat(missed, copies)]))[::-1][:count]
     return float(np.max((merged - s) / (merged + 10 * floor)))
 

@@ -15,10 +15,10 @@ from kronprec._operator import Operator
 from kronprec._random import generator
 from kronprec._threads import inners
 from kronprec.kronecker.expansion import SVD_COPIES, Structured
-from kronprec.svd.accuracy import AccuracyWarning, estimate_error, gram, missed_error
+from kronprec.svd.accuracy import AccuracyWarning, gram, is_flat, missed_error, screened_error
 from kronprec.svd.corners import corners
-from kronprec.svd.dense import leading_triplets
-from kronprec.svd.flat_top import filtered_noise, is_flat, lies_within, with_outliers
+from kronprec.svd.dense import exact_triplets, leading_triplets
+from kronprec.svd.flat_top import filtered_noise, lies_within, with_outliers
 from kronprec.svd.lanczos import block_lanczos
 from kronprec.svd.operators import ApproximateSVD, DenseVectors
 
@@ -47,7 +47,7 @@ def accurate_svd(
     """
     corner = start
     if structured is not None and start is not None:
-        start.error = estimate_error(K, start.s, start.V, _SAFE * rtol)
+        start.error = screened_error(K, start.s, start.V, _SAFE * rtol)
         if start.error <= _SAFE * rtol:
             return start
         for corner in corners(K, structured, start, rtol, _SAFE * rtol):
@@ -79,8 +79,10 @@ def dense_is_quickest(K: Operator, rank: int, columns: int = _DENSE_OVER_CORNER)
 def _dense(K: Operator, rank: int, rtol: float) -> ApproximateSVD:
     wide = K.shape[0] < K.shape[1]
     rows = _images(K.H if wide else K, np.eye(min(K.shape), dtype=np.result_type(K.dtype, np.float64)))
-    U, s, V = leading_triplets(rows.conj() if wide else rows.T, rank, rtol)
-    return _explicit(K, U.T, s, V.T, "dense SVD")
+    matrix = rows.conj() if wide else rows.T
+    # With most of the values wanted, the square seldom holds the last.
+    U, s, V = exact_triplets(matrix, rank) if dense_is_quickest(K, rank) else leading_triplets(matrix, rank, rtol)
+    return _explicit(K, U.T.copy(), s, V.T.copy(), "dense SVD")
 
 
 def _explicit(K: Operator, U: NDArray, s: NDArray, V: NDArray, origin: str) -> ApproximateSVD:
@@ -94,7 +96,7 @@ def _iterated(K: Operator, rank: int, rtol: float, corner: ApproximateSVD | None
     check_room(f"Finding {rank} pairs of singular vectors", size, "choose a lower rank")
     one_sided = min(steps * sum(K.shape) // K.shape[1], 2 * steps, *K.shape)  # It has the room of PROPACK's two bases.
     rng, found = generator(), np.empty((0, K.shape[1]))
-    if corner is not None and is_flat(corner) and corner.error < _MENDABLE * rtol:
+    if corner is not None and is_flat(corner.s) and corner.error < _MENDABLE * rtol:
         top = with_outliers(K, corner, _SAFE * rtol)
         if top is not None:
             yield _projected(K, top, rank, "a corner, and Lanczos for the values above it")

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Literal, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec._memory import check_block, check_room
@@ -18,6 +17,7 @@ from kronprec.structure.probes import LONGEST_AXIS
 from kronprec.svd.accuracy import AccuracyWarning, largest_value
 from kronprec.svd.accurate import accurate_svd, dense_is_quickest
 from kronprec.svd.basis import FirstTerm, check_basis_size, largest
+from kronprec.svd.dense import exact_triplets
 from kronprec.svd.operators import ApproximateSVD, SingularVectors
 
 Method = Literal["reordering", "baseline", "one-term"]
@@ -26,8 +26,8 @@ METHODS: tuple[Method, ...] = get_args(Method)
 _EXPRESSION_TERMS = 64
 #: The relative error in each value by default. The paper's methods warn if σ₁ is further off.
 DEFAULT_RTOL = 0.05
-#: The checks of a result hold about this many images at once, with the work of their products.
-_IMAGES = 24
+#: A result and its checks take about this many images beside the factors, and the better bases this many.
+_IMAGES, _CORNER_IMAGES = 12, 24
 #: The factors, their bases and LAPACK's work take about this many square matrices for each axis.
 _BASIS_COPIES = 7
 
@@ -117,10 +117,14 @@ def _first_term(K: Structured, terms: int | None) -> FirstTerm:
     check_basis_size(K)
     size = _BASIS_COPIES * 8 * sum(max(sides) ** 2 for sides in zip(K.dims, K.dimsd, strict=True))
     check_room("The SVD of the first Kronecker term", size, "use preconditioner(K, damp)")
-    return FirstTerm(K, terms)
+    first = FirstTerm(K, terms)
+    check_products("The approximate SVD", K, _IMAGES)
+    return first
 
 
-def _papers_svd(K: Operator, first: FirstTerm, method: Method, rank: int, block: int, dtype: np.dtype) -> ApproximateSVD:
+def _papers_svd(
+    K: Operator, first: FirstTerm, method: Method, rank: int, block: int, dtype: np.dtype
+) -> ApproximateSVD:
     """Return what the paper computes from a corner of order `block`."""
     S = first.S
     if method == "reordering" and len(S.factors) > 1:  # One term's corner is diagonal.
@@ -129,7 +133,7 @@ def _papers_svd(K: Operator, first: FirstTerm, method: Method, rank: int, block:
         check_corner_size(rank, height, width, SVD_COPIES, 'choose a lower rank, or method="baseline"')
         rows = largest(first.values, S.dimsd, height)
         columns = largest(first.values, S.dims, width)
-        left, s, right = _svd(first.corner(rows, columns), rank)
+        left, s, right = exact_triplets(first.corner(rows, columns), rank)
     else:
         values = first.diagonal() if method == "baseline" else first.values
         rows = largest(np.abs(values), S.dimsd, rank)
@@ -168,6 +172,7 @@ def _to_tolerance(
         return accurate_svd(K, rank, float(rtol))
     start = _papers_svd(K, first, method, rank, rank, K.dtype)
     del first
+    check_products("The approximate SVD", K, _CORNER_IMAGES)
     return accurate_svd(K, rank, float(rtol), structured, start)
 
 
@@ -185,9 +190,3 @@ def _with_terms(N: Normal) -> Structured | None:
 def check_corner_size(rank: int, height: int, width: int, copies: float, remedy: str) -> None:
     """Refuse a rank whose dense block, with LAPACK's work on it, would be too large."""
     check_block(f"The {height} × {width} matrix for rank {rank}", height * width, remedy, copies)
-
-
-def _svd(T: NDArray, rank: int) -> tuple[NDArray, NDArray, NDArray]:
-    """Return the leading U, s and V of `T`."""
-    U, s, Vt = np.linalg.svd(T, full_matrices=False)
-    return U[:, :rank], s[:rank], Vt[:rank].T

@@ -12,11 +12,15 @@ from kronprec import _checks as check
 from kronprec._operator import Layout, Operator, OperatorLike, as_operator, flatten
 from kronprec._random import generator
 from kronprec._storage import Stored
+from kronprec.structure.decompose import check_products
+from kronprec.svd.approximate import check_corner_size
 from kronprec.svd.operators import ApproximateSVD
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 #: Lanczos approaches a norm from below, so each norm is raised by its tolerance.
 _LANCZOS_TOLERANCE = 1e-6
+#: ARPACK's basis and the products take about this many images, and the work on ``Uᵀ K V`` this many copies of it.
+_IMAGES, _BLOCKS = 56, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +78,9 @@ def error_bounds(K: OperatorLike, svd: ApproximateSVD, b: ArrayLike | None = Non
     check_svd(svd)
     if svd.shape != K.shape:
         raise ValueError(f"svd has shape {svd.shape}, which does not match K's {K.shape}.")
+    check_products("Bounding the errors", K, _IMAGES)
+    rank = len(svd.s)
+    check_corner_size(rank, rank, rank, _BLOCKS * np.result_type(svd.dtype, np.float64).itemsize / 8, "truncate svd")
     B = None if b is None else Layout.read("b", check.finite("b", b), svd.dimsd)[0]
 
     U, V, s = svd.U, svd.V, svd.s.astype(np.float64)
@@ -134,7 +141,11 @@ def _norm(A: Operator) -> float:
     """Return the 2-norm of `A`, from the top eigenvalue of AᵀA."""
     size = A.shape[1]
     if size <= 20 or math.prod(A.shape) <= 2**18:
-        return float(np.linalg.norm(A.matmat(np.eye(size)), 2))
+        columns = np.empty((size, A.shape[0]), np.result_type(A.dtype, np.float64))
+        step = 1 + 2**19 // max(A.shape)
+        for start in range(0, size, step):
+            columns[start : start + step] = A.matmat(np.eye(size, min(step, size - start), -start)).T
+        return float(np.linalg.norm(columns, 2))
     start = generator().standard_normal(size)
     scale = float(np.linalg.norm(A.matvec(start)) / np.linalg.norm(start))  # ARPACK's tolerance is absolute near zero.
     if scale == 0:

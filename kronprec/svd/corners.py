@@ -12,10 +12,9 @@ from kronprec._random import generator
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import kron_apply
 from kronprec.kronecker.truncation import leading_terms
-from kronprec.svd.accuracy import estimate_error, gram
+from kronprec.svd.accuracy import gram, is_flat, screened_error
 from kronprec.svd.basis import RankedBases, best_bases, factor_entries, largest
 from kronprec.svd.dense import leading_triplets
-from kronprec.svd.flat_top import is_flat
 from kronprec.svd.operators import ApproximateSVD, SingularVectors
 
 #: The first corner has this many columns for each triplet, and some spare ones. More are slower but fail less often.
@@ -30,6 +29,8 @@ _LANCZOS_WORK = 1000
 _CORNER_BYTES = 160
 #: The Kronecker factors may hold this many entries. More terms are more accurate, and slow each corner.
 _FACTOR_ENTRIES = 2**25
+#: Each entry takes this many bytes, with its copies in the corner's bases, and room for the corner itself.
+_FACTOR_BYTES = 64
 #: So many random combinations of the triplets rank the basis vectors. Each takes three products.
 _PROBES = 8
 #: A basis vector whose ‖Kv‖² is above this share of the last squared value may hold a value that was missed.
@@ -46,7 +47,7 @@ def corners(
     widest = min(affordable, math.sqrt(available() / _CORNER_BYTES), min(K.shape) / 2)
     if width > widest:
         return
-    most = max(8, _FACTOR_ENTRIES // factor_entries(structured))
+    most = max(8, int(min(_FACTOR_ENTRIES, available() / _FACTOR_BYTES)) // factor_entries(structured))
     # What the dropped terms add to a value must be small beside the last one.
     spread = float(start.s[-1] / start.s[0]) if start.s[0] else 0.0
     bases = best_bases(leading_terms(structured, most, goal * math.sqrt(spread), dtype=np.float64), rank)
@@ -59,7 +60,7 @@ def corners(
         U = SingularVectors(bases.U, rows, left, K.dtype)
         V = SingularVectors(bases.V, columns, right, K.dtype)
         svd = ApproximateSVD(U, s, V, f"a corner of {width} columns, Kronecker terms: {len(bases.S.factors)}", K)
-        svd.error = estimate_error(K, s, V, rtol)
+        svd.error = screened_error(K, s, V, rtol)
         yield svd
         doublings = math.floor(math.log2(widest / width))
         if doublings < 1 or svd.error > goal * _GAIN**doublings or s[-1] == 0:
@@ -73,7 +74,7 @@ def _scores(K: Operator, svd: ApproximateSVD | None, bases: RankedBases, width: 
     The score is their share in the singular vectors, after a step along the residuals. But no residual shows a value
     that was missed, so those of the largest norms come first. Where the values are close together, nothing else counts.
     """
-    if svd is None or is_flat(svd):
+    if svd is None or is_flat(svd.s):
         return bases.row_norms, bases.column_norms
     s = svd.s.astype(np.float64)
     rows = np.zeros(K.dimsd)

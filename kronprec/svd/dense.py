@@ -24,5 +24,10 @@ def leading_triplets(T: NDArray, rank: int, rtol: float) -> tuple[NDArray, NDArr
         # The columns are orthogonal only to the rounding of the squares, which one Cholesky QR step mends.
         return U @ np.linalg.inv(np.linalg.cholesky(U.conj().T @ U, upper=True)), s, V
     del V
+    return exact_triplets(T, rank)
+
+
+def exact_triplets(T: NDArray, rank: int) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the leading U, s and V of `T`, from its whole SVD."""
     U, s, Vh = np.linalg.svd(T, full_matrices=False)
-    return U[:, :rank].copy(), s[:rank], Vh[:rank].conj().T.copy()
+    return U[:, :rank], s[:rank], Vh[:rank].conj().T

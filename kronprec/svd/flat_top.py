@@ -14,7 +14,7 @@ from kronprec._operator import Operator, flatten
 from kronprec._random import generator
 from kronprec._threads import inners
 from kronprec.kronecker.products import outer
-from kronprec.svd.accuracy import gram, quadrature
+from kronprec.svd.accuracy import CLOSE, gram, quadrature
 from kronprec.svd.basis import largest
 from kronprec.svd.lanczos import block_lanczos
 from kronprec.svd.operators import ApproximateSVD
@@ -23,17 +23,10 @@ from kronprec.svd.operators import ApproximateSVD
 _SURVEY = 20
 #: So many vectors are filtered at a time, which keeps them in the cache.
 _BLOCK = 8
-#: Values are close if the last is at least this share of the first.
-_CLOSE = 0.75
 #: So many values above a corner's are sought, in a Lanczos basis of the second size. An image's edges give a few.
 _OUTLIERS, _OUTLIER_BASIS = 24, 200
 #: Single precision holds the squares of a norm within this factor of 1.
 _SINGLE_RANGE = 1e12
-
-
-def is_flat(svd: ApproximateSVD) -> bool:
-    """Tell whether its values lie close together."""
-    return bool(svd.s[-1] > _CLOSE * svd.s[0])
 
 
 def lies_within(K: Operator, s: NDArray, rtol: float) -> bool:
@@ -66,7 +59,7 @@ def filtered_noise(K: Operator, rank: int, rtol: float) -> NDArray | None:
     for start in range(0, rank, _BLOCK):
         noise = rng.standard_normal((min(_BLOCK, rank - start), K.shape[1]))
         blocks.append(_filtered(K, noise, roots, top))
-    return np.vstack([*blocks, *_waves(K, rank, _CLOSE**2 * top)], dtype=np.result_type(K.dtype, np.float64))
+    return np.vstack([*blocks, *_waves(K, rank, CLOSE**2 * top)], dtype=np.result_type(K.dtype, np.float64))
 
 
 def _waves(K: Operator, count: int, level: float) -> list[NDArray]:
@@ -79,7 +72,9 @@ def _waves(K: Operator, count: int, level: float) -> list[NDArray]:
         units = np.zeros((len(block[0]), *K.dims))
         units[np.arange(len(units)), *block] = 1
         axes = range(1, units.ndim)
-        rows = flatten(np.vstack([fft.dstn(units, 1, axes=axes, norm="ortho"), fft.idctn(units, axes=axes, norm="ortho")]))
+        rows = flatten(
+            np.vstack([fft.dstn(units, 1, axes=axes, norm="ortho"), fft.idctn(units, axes=axes, norm="ortho")])
+        )
         images = K.apply_flat(rows)
         passed = inners(images, images) > level
         if not passed.any():

@@ -37,7 +37,7 @@ def objects(size):
     yield "cosine", kp.preconditioner(kp.BlurOperator(round_psf, shape, "reflexive"), 0.1)
     yield "cosine, mirror", kp.preconditioner(kp.BlurOperator(round_psf, shape, "mirror"), 0.01)
     yield "none", kp.preconditioner(kp.BlurOperator(psf, shape, "unknown"), 9.0)
-    yield "svd", (svd := kp.approximate_svd(K, 4))
+    yield "svd", (svd := kp.approximate_svd(K, 4, method="reordering"))
     yield "baseline", kp.approximate_svd(K, 3, method="baseline").pinv(0.1)
     yield "vectors", svd.U
     yield "bounds", kp.error_bounds(K, svd, b)
