@@ -10,7 +10,7 @@ from benchmarks.harness import Run
 PAPER = ("svd_time", "svd_accuracy", "motion", "bounds", "corner")
 #: The folder of each, as in docs/benchmarks.md.
 GROUPS = {
-    "svd": (*PAPER, "svd_rtol"),
+    "svd": (*PAPER, "svd_default", "svd_rtol"),
     "blurs": ("solve", "stock", "edges", "grid", "forecast", "scale", "memory", "volume", "varying"),
     "other_problems": ("compositions", "operators", "gridded", "square", "matrices", "error_bars"),
     "restoring": ("parameters", "curve", "speed", "quality", "captures", "damps", "estimation", "tiles", "lapse"),

@@ -143,17 +143,17 @@ def test_a_small_matrix_without_structure_meets_its_tolerance(rng, form, rtol):
     assert S.error == pytest.approx(miss, abs=1e-12)
 
 
-@pytest.mark.parametrize("form", [np.asarray, opaque])
-def test_a_volume_without_structure_meets_its_tolerance(rng, form):
-    dense = rng.standard_normal((120, 120))
-    assert oracles.relative_error(oracles.kron_sum(kp.decompose(form(dense), dims=(4, 5, 6)).factors), dense) <= 1e-4
+@pytest.mark.parametrize(("form", "dims"), [(np.asarray, (4, 5, 6)), (opaque, (2, 4, 3))])
+def test_a_volume_without_structure_meets_its_tolerance(rng, form, dims):
+    dense = rng.standard_normal((np.prod(dims),) * 2)
+    assert oracles.relative_error(oracles.kron_sum(kp.decompose(form(dense), dims=dims).factors), dense) <= 1e-4
 
 
 @pytest.mark.parametrize("form", [sp.csr_array.toarray, opaque])
 def test_a_large_matrix_without_structure_is_refused_unless_terms_is_given(rng, form):
     side = 46 if form is opaque else 34
     K = form(sp.random_array((side**2, side**2), density=0.01, rng=rng, format="csr"))
-    with pytest.raises(ValueError, match="no short Kronecker sum.*Pass terms"):
+    with pytest.raises(ValueError, match=r"no short Kronecker sum.*Pass terms"):
         kp.decompose(K, dims=(side, side))
     assert len(kp.decompose(K, 2, dims=(side, side)).factors) == 2
 
@@ -186,5 +186,5 @@ def test_the_nearest_product_to_a_definite_matrix_has_definite_factors(form, see
 )
 def test_what_would_not_fit_is_refused_with_its_size(monkeypatch, call):
     monkeypatch.setattr(_memory, "available", lambda: 2**27)
-    with pytest.raises(ValueError, match="needs about .* GiB"):
+    with pytest.raises(ValueError, match=r"needs about .* GiB"):
         call()

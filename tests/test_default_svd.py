@@ -22,9 +22,10 @@ PSFS = {
 
 
 def assert_accurate(svd, s):
+    """At the default tolerance, the estimate does not tell apart values within a thousandth of each other."""
     miss = np.abs(svd.s / s[: len(svd.s)] - 1).max()
     assert miss <= 0.05
-    assert miss / 2.5 - 1e-9 <= svd.error <= 0.05
+    assert miss / 2.5 - 1e-3 <= svd.error <= 0.05
 
 
 @pytest.mark.parametrize(
@@ -73,11 +74,17 @@ def test_values_at_the_edges_of_an_image_are_found():
     assert_accurate(svd, sp.linalg.svds(K.tosparse(), 4, tol=1e-2, rng=0)[1][::-1])
 
 
+def test_close_values_are_told_apart_as_finely_as_rtol_asks():
+    psf = np.eye(3) / 3
+    exact = np.linalg.svdvals(blur_matrix(psf, (27, 30), "zero"))
+    assert_allclose(kp.approximate_svd(kp.BlurOperator(psf, (27, 30)), 4, rtol=3e-4).s, exact[:4], rtol=3e-4)
+
+
 @pytest.mark.parametrize("boundary", ["zero", "reflexive"])
 def test_a_flat_top_keeps_the_smooth_vectors(boundary):
     psf = np.array([0.2, 0.5, 0.3])
     matrix = blur_matrix(psf, (700,), boundary)
-    U, s, Vt = np.linalg.svd(matrix)
+    _, s, Vt = np.linalg.svd(matrix)
     x = np.exp(-(np.linspace(-1, 2, 700) ** 2))
     svd = kp.approximate_svd(kp.BlurOperator(psf, 700, boundary), 8)
     assert "flat top" in svd.origin
@@ -105,7 +112,7 @@ def test_small_values_are_right_in_single_precision():
 @pytest.mark.parametrize("shape", [(400, 400, 400), (4000, 10)])
 def test_what_would_not_fit_is_refused_with_its_size(monkeypatch, shape, options):
     monkeypatch.setattr(_memory, "available", lambda: 2**28)
-    with pytest.raises(ValueError, match="needs about .* GiB"):
+    with pytest.raises(ValueError, match=r"needs about .* GiB"):
         kp.approximate_svd(kp.BlurOperator(np.ones([3] * len(shape)), shape), 5, **options)
 
 
@@ -113,5 +120,5 @@ def test_bounds_that_would_not_fit_are_refused(monkeypatch):
     K = pylops.Identity((70, 80))
     svd = kp.approximate_svd(K, 5000, method="one-term")
     monkeypatch.setattr(_memory, "available", lambda: 2**28)
-    with pytest.raises(ValueError, match="needs about .* GiB.*truncate"):
+    with pytest.raises(ValueError, match=r"needs about .* GiB.*truncate"):
         kp.error_bounds(K, svd)

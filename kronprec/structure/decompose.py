@@ -167,7 +167,7 @@ def _with_signs_fixed(term: Term) -> Term:
 
 
 def check_products(what: str, K: OperatorLike, images: int) -> None:
-    """Refuse an operator or a sparse matrix if there is no room for so many of its images, padded as a blur pads them."""
+    """Refuse an operator or a sparse matrix if there is no room for so many of its images, with a blur's padding."""
     if isinstance(K, OPERATORS) or sp.issparse(K):
         pixels = math.prod(K.grid) if isinstance(K, BlurOperator) else max(K.shape)
         size = images * int(pixels) * np.result_type(K.dtype, np.float64).itemsize

@@ -67,7 +67,9 @@ def screened_error(K: Operator, s: NDArray, V: Operator, goal: float) -> float:
     """
     error = _own_error(K, s, V)
     if error <= goal:
-        error = max(error, missed_error(K, s, V, error))
+        # Among close values, m steps come within about 1 / m² of the largest.
+        steps = max(_SEARCH_STEPS, int(2 / math.sqrt(goal))) if is_flat(s) else _SEARCH_STEPS
+        error = max(error, missed_error(K, s, V, error, steps))
     if error <= goal and is_flat(s):
         ritz = np.sqrt(quadrature(K, _SEARCH_STEPS)[0][::-1][: len(s)])
         error = float(np.max(1 - s[: len(ritz)] / np.maximum(ritz, s[-1]), initial=error))
@@ -106,7 +108,7 @@ def _own_error(K: Operator, s: NDArray, V: Operator) -> float:
     return float(np.max(np.maximum(distances - floor, 0) / (values + 10 * floor), initial=np.finfo(V.dtype).eps))
 
 
-def missed_error(K: Operator, s: NDArray, V: Operator, own: float) -> float:
+def missed_error(K: Operator, s: NDArray, V: Operator, own: float, steps: int = _SEARCH_STEPS) -> float:
     """Estimate the worst relative error from values that V leaves out, given that of the values themselves."""
     s, count = s.astype(np.float64), len(s)
     floor = _floor(s, V)
@@ -121,7 +123,7 @@ def missed_error(K: Operator, s: NDArray, V: Operator, own: float) -> float:
     # Lanczos quadrature tells about how many values lie near each of its own. A missed copy of the last value, or of
     # one within the error of it, would change nothing.
     least = float(s[s > (1 + own) * s[-1] + floor].min(initial=math.inf))
-    missed, shares = _lanczos(lambda x: gram(K, x), outside(_random(K, 1)), _SEARCH_STEPS, outside, least**2)
+    missed, shares = _lanczos(lambda x: gram(K, x), outside(_random(K, 1)), steps, outside, least**2)
     copies = np.clip(np.rint(shares * (K.shape[1] - count)), 1, count).astype(int)
     missed = np.sqrt(np.maximum(missed - (10 * floor) ** 2, 0))
     merged = np.sort(np.concatenate([s, np.repeat(missed, copies)]))[::-1][:count]

@@ -26,7 +26,7 @@ from kronprec.svd.operators import ApproximateSVD, DenseVectors
 _SAFE, _SAFE_BOUND = 0.6, 0.9
 #: Up to this many columns the dense SVD is the fastest, unless it has more entries than the second number.
 _DENSE, _DENSE_ENTRIES = 600, 2**26
-#: It is also faster than a corner up to the first number of columns for each triplet, and than iteration up to the second.
+#: Up to so many columns for each triplet, it is also faster than a corner, and than iteration.
 _DENSE_OVER_CORNER, _DENSE_OVER_ITERATION = 2, 5
 #: A few more vectors may mend a corner whose error is within this factor of the tolerance.
 _MENDABLE = 4
@@ -99,10 +99,10 @@ def _iterated(K: Operator, rank: int, rtol: float, corner: ApproximateSVD | None
     if corner is not None and is_flat(corner.s) and corner.error < _MENDABLE * rtol:
         top = with_outliers(K, corner, _SAFE * rtol)
         if top is not None:
-            yield _projected(K, top, rank, "a corner, and Lanczos for the values above it")
+            yield _projected(K, top, rank, rtol, "a corner, and Lanczos for the values above it")
     top = filtered_noise(K, rank, rtol)
     if top is not None:
-        svd = _projected(K, top, rank, "a filter on its flat top")
+        svd = _projected(K, top, rank, rtol, "a filter on its flat top")
         del top
         yield svd
         found = svd.V.apply_flat(np.eye(rank))
@@ -175,7 +175,7 @@ def _images(K: Operator, V: NDArray) -> NDArray:
     return images
 
 
-def _projected(K: Operator, V: NDArray, rank: int, origin: str) -> ApproximateSVD:
+def _projected(K: Operator, V: NDArray, rank: int, rtol: float, origin: str) -> ApproximateSVD:
     """Return the best triplets in the span of some rows, which are overwritten. Their values must be close together."""
     V /= np.sqrt(inners(V, V))[:, None]
     overlaps, combinations = np.linalg.eigh(V @ V.conj().T)
@@ -185,7 +185,9 @@ def _projected(K: Operator, V: NDArray, rank: int, origin: str) -> ApproximateSV
     squares, vectors = np.linalg.eigh(root @ (images @ images.conj().T) @ root.conj().T)
     s = np.sqrt(squares[::-1][:rank])
     turn = vectors[:, ::-1][:, :rank].conj().T @ root
-    return _explicit(K, (turn / s[:, None]) @ images, s, turn @ V, origin)
+    svd = _explicit(K, (turn / s[:, None]) @ images, s, turn @ V, origin)
+    svd.error = screened_error(K, s, svd.V, rtol)
+    return svd
 
 
 def _ritz(K: Operator, V: NDArray, rank: int, origin: str) -> tuple[ApproximateSVD, NDArray, Any]:

@@ -4,8 +4,6 @@ Lanczos's method would try to tell them apart. It is enough to filter out what l
 the top would then give the right values, and a restoration needs the smooth ones, so sines and cosines join them.
 """
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
