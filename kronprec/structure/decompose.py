@@ -166,9 +166,9 @@ def _with_signs_fixed(term: Term) -> Term:
     return tuple(A if sign > 0 else -A for sign, A in zip([math.prod(signs), *signs], term, strict=True))
 
 
-def check_products(what: str, K: OperatorLike, images: int) -> None:
+def check_products(what: str, K: Matrix, images: int) -> None:
     """Refuse an operator or a sparse matrix if there is no room for so many of its images, with a blur's padding."""
-    if isinstance(K, OPERATORS) or sp.issparse(K):
+    if isinstance(K, (*OPERATORS, sp.sparray, sp.spmatrix)):
         pixels = math.prod(K.grid) if isinstance(K, BlurOperator) else max(K.shape)
         size = images * int(pixels) * np.result_type(K.dtype, np.float64).itemsize
         check_room(f"{what} of a {describe(K.shape)} K", size, "use a smaller image")

@@ -25,10 +25,37 @@ _ONE_STEP = 2.0
 _SMALL_RESIDUAL, _FAR_BELOW = 0.1, 0.85
 #: Values are close together if the last is above this share of the first.
 CLOSE = 0.75
+#: Single precision holds the squares of a norm within this factor of 1. Its rounding must be below the tolerance by
+#: the second factor.
+_SINGLE_RANGE, _SINGLE_MARGIN = 1e12, 1000
 
 
 class AccuracyWarning(RuntimeWarning):
     """An approximate SVD is much less accurate than it may seem, or than was asked for."""
+
+
+class SinglePrecision(Operator):
+    """A real operator whose products are taken in single precision, for speed, on stacks of any scale."""
+
+    def __init__(self, K: Operator) -> None:
+        super().__init__(K.dims, K.dimsd, K.dtype)
+        self._K = K
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        scale = norm(stack) or 1.0
+        rounded = np.multiply(stack, 1 / scale, out=np.empty(stack.shape, np.float32), casting="same_kind")
+        return np.multiply(self._K.apply_real(rounded, adjoint), scale, dtype=np.float64)
+
+
+def takes_single(K: Operator) -> bool:
+    """Tell whether KᴴK can be applied in single precision."""
+    return K.single and K.dtype.kind != "c" and 1 / _SINGLE_RANGE < K.norm < _SINGLE_RANGE
+
+
+def cheapest(K: Operator, s: NDArray, goal: float) -> Operator:
+    """Return K in single precision, if that leaves the last of the squared values far more accurate than `goal`."""
+    rounding = _SINGLE_MARGIN * float(np.finfo(np.float32).eps) * float(s[0]) ** 2
+    return SinglePrecision(K) if takes_single(K) and rounding < goal * float(s[-1]) ** 2 else K
 
 
 def gram(K: Operator, rows: NDArray) -> NDArray:
@@ -65,6 +92,7 @@ def screened_error(K: Operator, s: NDArray, V: Operator, goal: float) -> float:
     A vector that lies half in V and half outside, as an image's edge can give, hides from the other tests where the
     values are close together. But no Ritz value of K itself exceeds the true value of its place.
     """
+    K = cheapest(K, s, goal)
     error = _own_error(K, s, V)
     if error <= goal:
         # Among close values, m steps come within about 1 / m² of the largest.

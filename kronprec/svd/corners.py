@@ -12,7 +12,7 @@ from kronprec._random import generator
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import kron_apply
 from kronprec.kronecker.truncation import leading_terms
-from kronprec.svd.accuracy import gram, is_flat, screened_error
+from kronprec.svd.accuracy import cheapest, gram, is_flat, screened_error
 from kronprec.svd.basis import RankedBases, best_bases, factor_entries, largest
 from kronprec.svd.dense import leading_triplets
 from kronprec.svd.operators import ApproximateSVD, SingularVectors
@@ -21,7 +21,7 @@ from kronprec.svd.operators import ApproximateSVD, SingularVectors
 _COLUMNS, _SPARE = 1.5, 60
 #: A corner has this many rows for each column, as rows cost less.
 _ROWS = 2
-#: Doubling a corner is taken to divide its error by this, which decides whether it is worth trying.
+#: Each corner is taken to divide the error of the last by this, which decides whether it is worth trying.
 _GAIN = 4
 #: The work of Lanczos's method for each triplet and each entry of a vector, over a corner's for each column cubed.
 _LANCZOS_WORK = 1000
@@ -33,8 +33,8 @@ _FACTOR_ENTRIES = 2**25
 _FACTOR_BYTES = 64
 #: So many random combinations of the triplets rank the basis vectors. Each takes three products.
 _PROBES = 8
-#: A basis vector whose ‖Kv‖² is above this share of the last squared value may hold a value that was missed.
-_NEAR = 0.8
+#: A corner is this much wider than the last; or the second, where the residuals have chosen its columns.
+_GROWTH, _GUIDED_GROWTH = 2, 1.7
 
 
 def corners(
@@ -53,7 +53,7 @@ def corners(
     bases = best_bases(leading_terms(structured, most, goal * math.sqrt(spread), dtype=np.float64), rank)
     svd = None
     while True:
-        row_scores, column_scores = _scores(K, svd, bases, width)
+        row_scores, column_scores = _scores(K, svd, bases, width, rtol)
         rows = largest(row_scores, structured.dimsd, min(_ROWS * width, K.shape[0]))
         columns = largest(column_scores, structured.dims, width)
         left, s, right = leading_triplets(bases.corner(rows, columns), rank, goal)
@@ -62,21 +62,25 @@ def corners(
         svd = ApproximateSVD(U, s, V, f"a corner of {width} columns, Kronecker terms: {len(bases.S.factors)}", K)
         svd.error = screened_error(K, s, V, rtol)
         yield svd
-        doublings = math.floor(math.log2(widest / width))
-        if doublings < 1 or svd.error > goal * _GAIN**doublings or s[-1] == 0:
+        growth = _GROWTH if is_flat(s) else _GUIDED_GROWTH
+        tries = math.floor(math.log(widest / width, growth))
+        if tries < 1 or svd.error > goal * _GAIN**tries or s[-1] == 0:
             return
-        width *= 2
+        width = int(growth * width)
 
 
-def _scores(K: Operator, svd: ApproximateSVD | None, bases: RankedBases, width: int) -> tuple[NDArray, NDArray]:
+def _scores(
+    K: Operator, svd: ApproximateSVD | None, bases: RankedBases, width: int, rtol: float
+) -> tuple[NDArray, NDArray]:
     """Rank the left and right basis vectors for a corner of this width, given the last one's `svd`.
 
     The score is their share in the singular vectors, after a step along the residuals. But no residual shows a value
-    that was missed, so those of the largest norms come first. Where the values are close together, nothing else counts.
+    that was missed, so half go to those of the largest norms. Where the values are close together, all do.
     """
     if svd is None or is_flat(svd.s):
         return bases.row_norms, bases.column_norms
     s = svd.s.astype(np.float64)
+    K = cheapest(K, s, rtol)
     rows = np.zeros(K.dimsd)
     columns = np.zeros(K.dims)
     for weights in generator(4).standard_normal((_PROBES, 1, len(s))):
@@ -86,7 +90,7 @@ def _scores(K: Operator, svd: ApproximateSVD | None, bases: RankedBases, width: 
         left = K.apply_flat(svd.V.apply_flat(weights / s) + residual / s[-1])
         columns += kron_apply([Q.T for Q in bases.V], right.reshape(K.dims)) ** 2
         rows += kron_apply([Q.T for Q in bases.U], left.reshape(K.dimsd)) ** 2
-    sure = int(np.clip(np.sum(bases.column_norms > _NEAR * s[-1] ** 2), width // 2, width))
+    sure = width // 2
     rows[largest(bases.row_norms, K.dimsd, min(_ROWS * sure, rows.size))] = math.inf
     columns[largest(bases.column_norms, K.dims, sure)] = math.inf
     return rows, columns

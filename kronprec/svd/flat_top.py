@@ -12,7 +12,7 @@ from kronprec._operator import Operator, flatten
 from kronprec._random import generator
 from kronprec._threads import inners
 from kronprec.kronecker.products import outer
-from kronprec.svd.accuracy import CLOSE, gram, quadrature
+from kronprec.svd.accuracy import CLOSE, gram, quadrature, takes_single
 from kronprec.svd.basis import largest
 from kronprec.svd.lanczos import block_lanczos
 from kronprec.svd.operators import ApproximateSVD
@@ -23,8 +23,6 @@ _SURVEY = 20
 _BLOCK = 8
 #: So many values above a corner's are sought, in a Lanczos basis of the second size. An image's edges give a few.
 _OUTLIERS, _OUTLIER_BASIS = 24, 200
-#: Single precision holds the squares of a norm within this factor of 1.
-_SINGLE_RANGE = 1e12
 
 
 def lies_within(K: Operator, s: NDArray, rtol: float) -> bool:
@@ -83,7 +81,7 @@ def _waves(K: Operator, count: int, level: float) -> list[NDArray]:
 
 def _filtered(K: Operator, rows: NDArray, roots: list[float], level: float) -> NDArray:
     """Multiply rows by the polynomial in KᴴK that has these roots, and is 1 at `level`."""
-    if K.single and K.dtype.kind != "c" and 1 / _SINGLE_RANGE < K.norm < _SINGLE_RANGE:
+    if takes_single(K):
         rows = rows.astype(np.float32)
     for root in roots:
         rows = (gram(K, rows) - root * rows) / (level - root)
