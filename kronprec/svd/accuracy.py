@@ -24,7 +24,7 @@ _ONE_STEP = 2.0
 #: second share of σ₁.
 _SMALL_RESIDUAL, _FAR_BELOW = 0.1, 0.85
 #: Values are close together if the last is above this share of the first.
-CLOSE = 0.75
+CLOSE = 0.6
 #: Single precision holds the squares of a norm within this factor of 1. Its rounding must be below the tolerance by
 #: the second factor.
 _SINGLE_RANGE, _SINGLE_MARGIN = 1e12, 1000

@@ -34,7 +34,7 @@ _FACTOR_BYTES = 64
 #: So many random combinations of the triplets rank the basis vectors. Each takes three products.
 _PROBES = 8
 #: A corner is this much wider than the last; or the second, where the residuals have chosen its columns.
-_GROWTH, _GUIDED_GROWTH = 2, 1.7
+_GROWTH, _GUIDED_GROWTH = 2, 1.75
 
 
 def corners(
