@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
@@ -107,7 +107,7 @@ def _matrix_sum(
     if len(dims) == 1 and sp.issparse(K):  # A signal's matrix is its own only term.
         return KroneckerSum.decomposed([(K.copy(),)], np.array([np.linalg.norm(K.data)]), 0.0, None)
     found, syntheses = matrix_terms(K, dims, dimsd, terms or most, rtol)
-    if terms is None and found.errors[-1] > _reachable(rtol, np.float64):
+    if terms is None and found.errors[-1] > _reachable(rtol, found.weights.dtype):
         raise _out_of_reach(rtol, len(found.weights), found.errors[-1])
     return assemble(found, syntheses, found.count(terms, rtol), K.dtype, None)
 
@@ -147,9 +147,9 @@ def _matrix_of(reader: Reader) -> NDArray:
     return np.vstack([probe(np.eye(1, size, column)) for column in range(size)]).T
 
 
-def _reachable(rtol: float, dtype: DTypeLike) -> float:
+def _reachable(rtol: float, dtype: np.dtype) -> float:
     """Return `rtol`, or the error of terms that are exact but for rounding, if that is more."""
-    return max(rtol, float(np.finfo(np.dtype(dtype)).eps) ** (2 / 3))
+    return max(rtol, float(np.finfo(dtype).eps) ** (2 / 3))
 
 
 def _out_of_reach(rtol: float, count: int | None, error: float) -> ValueError:
