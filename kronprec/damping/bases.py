@@ -2,18 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 from kronprec import _fourier as fourier
+from kronprec._memory import check_room
 from kronprec._operator import by_parts
 from kronprec.blur.operator import BlurOperator
 from kronprec.damping import noise
 from kronprec.damping.periodogram import Periodogram
 from kronprec.damping.sky import Sky
 from kronprec.damping.spectrum import Spectrum
+from kronprec.damping.strip import StripTransform, long_axis
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import dense, kron_apply, squared_norms
 from kronprec.kronecker.truncation import leading_terms, rough_terms
@@ -21,6 +25,9 @@ from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty
 from kronprec.structure.probes import LONGEST_AXIS
 from kronprec.svd.basis import check_basis_size
+
+#: A transform of the whole data holds about so many copies of it, and each axis's basis so many square matrices.
+_DATA_COPIES, _BASIS_COPIES = 4, 12
 
 
 class Basis(Protocol):
@@ -36,17 +43,28 @@ class Basis(Protocol):
 def diagonalize(N: Normal, B: NDArray, scale: float = 1.0) -> Basis | None:
     """Transform K and the stack ``B / scale``, whose energies are summed; None if no basis suits what K does."""
     K = N.data.equivalent
-    if N.data.plain is None or not (N.penalty.invariant or K is not None):
+    if N.data.plain is None or not N.blurs or not (N.penalty.invariant or K is not None):
         return None
-    if N.blurs:
-        (blur,) = N.blurs
-        # A narrow PSF leaves most of the image untouched by the boundary, so the periodogram holds whatever its shape.
-        narrow = (K is None or K is blur) and all(4 * axis.taps <= axis.size for axis in blur.axes)
-        if narrow or blur.boundary in ("periodic", "unknown") or max(N.dims) > LONGEST_AXIS:
-            return FourierBasis.of(blur, B.reshape(len(B), *blur.dimsd), scale)
-    if K is not None and N.blurs:
-        return FirstTermBasis(K, B.reshape(len(B), *K.dimsd) / np.float64(scale), N.exact_blur)
-    return None
+    (blur,) = N.blurs
+    B = B.reshape(len(B), *blur.dimsd)
+    if not N.data.convolves:  # The user's L may have other edges than the cosines, and a smoother shows them.
+        return None if N.penalty.name == "custom" else CosineBasis(blur, B, scale)
+    # A narrow PSF leaves most of the image untouched by the boundary, so the periodogram holds whatever its shape.
+    narrow = (K is None or K is blur) and all(4 * axis.taps <= axis.size for axis in blur.axes)
+    if narrow or blur.boundary in ("periodic", "unknown"):
+        return FourierBasis.of(blur, B, scale)
+    axis = long_axis(blur.dimsd)
+    if axis is not None and len(blur.dimsd) > 1 and blur.shape[0] <= LONGEST_AXIS * blur.dimsd[axis]:
+        return StripBasis(blur, B, scale, axis)
+    if axis is not None or max(N.dims) > LONGEST_AXIS:
+        return FourierBasis.of(blur, B, scale)
+    return None if K is None else FirstTermBasis(K, B.reshape(len(B), *K.dimsd), scale, N.exact_blur)
+
+
+def _check_size(B: NDArray, dense_axes: tuple[int, ...] = ()) -> None:
+    itemsize = np.result_type(B.dtype, np.float64).itemsize
+    size = _DATA_COPIES * itemsize * B.size + _BASIS_COPIES * 8 * sum(length**2 for length in dense_axes)
+    check_room("Choosing the damp", size, "pass damp, or choose it on a smaller piece")
 
 
 @dataclass(frozen=True)
@@ -64,7 +82,8 @@ class FourierBasis:
     def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
         data, energies = self.data, self.data.energies.copy()
         energies.flat[0] *= level
-        return Spectrum.pooled(data.smeared, L.symbol(fourier.frequencies(data.grid)), energies, data.counts, L.scale)
+        found = Spectrum.pooled(data.smeared, L.symbol(fourier.frequencies(data.grid)), energies, data.counts, L.scale)
+        return found if data.plain else found.no_lower()
 
     def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
         penalty = L.symbol(fourier.frequencies(self.data.grid)) / L.scale**2
@@ -80,8 +99,10 @@ class FourierBasis:
 class FirstTermBasis:
     """The `Basis` of the first term's left singular vectors u, with the row norms ‖Kᵀu‖ as singular values."""
 
-    def __init__(self, K: Structured, B: NDArray, blur: BlurOperator | None) -> None:
+    def __init__(self, K: Structured, B: NDArray, scale: float, blur: BlurOperator | None) -> None:
         check_basis_size(K)
+        _check_size(B, K.dimsd)
+        B = B / np.float64(scale)
         S = leading_terms(K, rough_terms(K), 1e-6, rough=True, dtype=np.float64)
         first = [dense(A) for A in S.factors[0]]
         U = [np.linalg.eigh(A @ A.T).eigenvectors for A in first]
@@ -92,8 +113,41 @@ class FirstTermBasis:
         self.blur, self.B = blur, B
 
     def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
-        return Spectrum.pooled(self.power, L.diagonal(self.V), self.energies, 1.0, L.scale)
+        return Spectrum.pooled(self.power, L.diagonal(self.V), self.energies, 1.0, L.scale).no_lower()
 
     def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
         # The colour of the noise shows only in Fourier's basis.
         return (damp, "") if self.blur is None else FourierBasis.of(self.blur, self.B, 1.0).guard(L, damp, variance)
+
+
+class StripBasis:
+    """The `Basis` of a blur whose image is far longer than it is wide."""
+
+    def __init__(self, K: BlurOperator, B: NDArray, scale: float, axis: int) -> None:
+        _check_size(B[:1], (K.shape[0] // K.dimsd[axis],))
+        self.transform = StripTransform(K, B, scale, axis)
+        self.fourier = partial(FourierBasis.of, K, B, scale)
+
+    def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
+        return self.transform.spectrum(L).no_lower()
+
+    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
+        return self.fourier().guard(L, damp, variance)
+
+
+class CosineBasis:
+    """The `Basis` of a smoother, whose K is a multiple of the identity. It is exact for the named regularisers."""
+
+    def __init__(self, K: BlurOperator, B: NDArray, scale: float) -> None:
+        _check_size(B)
+        self.gain = K.norm
+        coefficients = fft.dctn(B / np.float64(scale), axes=range(1, B.ndim), norm="ortho", overwrite_x=True)
+        self.energies = np.sum(np.abs(coefficients) ** 2, axis=0)
+
+    def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
+        shape = self.energies.shape
+        penalty = L.symbol([np.pi * np.arange(size) / size for size in shape])
+        return Spectrum.pooled(np.broadcast_to(self.gain**2, shape), penalty, self.energies, 1.0, L.scale)
+
+    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
+        return damp, ""  # With no blur, too little damp cannot make the noise grow.

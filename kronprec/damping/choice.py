@@ -1,9 +1,9 @@
 """The one way to choose a damp, for `choose_damp`, `solve` and `deblur`: sample each frame, then weigh the samples."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,16 +12,21 @@ from scipy import ndimage
 from kronprec._inpainting import filled
 from kronprec._threads import by_rows
 from kronprec.damping.glare import glare
-from kronprec.damping.rules import Rule
+from kronprec.damping.projection import STEP
+from kronprec.damping.rules import Rule, check_reached
 from kronprec.damping.sky import towards
 from kronprec.damping.strength import Strength
-from kronprec.damping.survey import Survey, noise_deviation, shared_damp
+from kronprec.damping.survey import Survey, SurveyRule, joined, noise_deviation, shared_damp
 from kronprec.solvers.bounds import Bounds
 from kronprec.solvers.engine import minimize
 from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.result import ConvergenceWarning
+from kronprec.structure.normal import Normal
 
 #: A blur's gaps may be filled in for the survey, if at least this share of its pixels was measured.
 _MEASURED = 0.8
+#: Its mean variance may stand for its weights, if that is at most this many times the median one.
+_UNEVEN = 25
 #: A damp explains nothing if it leaves all but this share of the data's energy.
 _NOTHING = 0.05
 #: The pixels round a source are so many a side.
@@ -42,28 +47,45 @@ class Sample:
     held: float
 
     @classmethod
-    def of(cls, problem: InverseProblem, rule: Rule | Literal["risk"] | None, noise: float = 0.0) -> "Sample":
-        """With no rule, take robust GCV; or for a prior the risk, against which its weight is stated."""
+    def of(
+        cls,
+        problem: InverseProblem,
+        rule: SurveyRule | None,
+        noise: float = 0.0,
+        span: tuple[float, float] | None = None,
+    ) -> "Sample":
+        """With no rule, take robust GCV; or for a prior the risk, against which its weight is stated.
+
+        `noise` is the norm of the weighted noise, and `span` as for a `Survey`, in the problem's own units.
+        """
         N, weights, variance = problem.N, problem.weights, _assumed_variance(problem)
         B = problem.B - problem.background if np.any(problem.background) else problem.B
-        data, peak = InverseProblem(N, B), max(_peak(frame) for frame in B)
+        peaks = [_peak(frame) for frame in B]
+        data, peak = InverseProblem(N, B), max(peaks)
         automatic = rule in (None, "risk", "robust-gcv")
-        if weights is not None and rule != "risk" and not (automatic and N.blurs and np.mean(weights > 0) > _MEASURED):
+        if weights is not None and rule != "risk" and not (automatic and _passes_for_unweighted(N, weights)):
             # Filled-in entries are then no guide, so the rule is run on the weighted problem itself.
-            data, noise = replace(data, weights=variance * weights), noise * variance**0.5
+            data = replace(data, weights=variance * weights)
         elif rule is None and not problem.quadratic and N.exact_blur is not None and B.dtype.kind == "f":
             rule = "risk"
-        survey = Survey.of(data, rule or "robust-gcv", peak, noise)
-        sky = float(np.mean(problem.background)) if problem.poisson else None
-        if automatic and len(B) == 1 and len(N.blurs) == 1 and (found := glare(B[0], N.blurs[0].kernel, sky)):
-            calm = replace(problem, B=filled(problem.B[0], found.sources)[None])
-            rest = Survey.of(replace(data, B=filled(B[0], found.sources)[None]), rule or "robust-gcv", peak)
-            damp, doubt = towards(survey.damp, max(rest.damp, survey.damp), found.weight), survey.doubt
-            if found.weight > 0.5 and rest.damp > survey.damp:
+        deviation = math.sqrt(variance)
+        span = span and (deviation * span[0], deviation * span[1])
+        survey = Survey.of(data, rule or "robust-gcv", peak, deviation * noise, span)
+        sources, weight = _bright_sources(problem, B, int(np.argmax(peaks))) if automatic else ([], 0.0)
+        if weight:
+            calm = replace(problem, B=np.array(list(map(filled, problem.B, sources))))
+            without = replace(data, B=np.array(list(map(filled, B, sources))))
+            rest = Survey.of(without, rule or "robust-gcv", peak, span=span)
+            damp, doubt = towards(survey.damp, max(rest.damp, survey.damp), weight), survey.doubt
+            if weight > 0.5 and rest.damp > survey.damp:
                 survey, problem = rest, calm
             survey = replace(survey, damp=damp, doubt=doubt)
-            variance = towards(variance, _assumed_variance(calm), found.weight)
+            variance = towards(variance, _assumed_variance(calm), weight)
         return cls(survey, variance, _held_share(problem.at(survey.damp)))
+
+    def at_variance(self, variance: float) -> "Sample":
+        """Return it in the units of a sample that assumes this variance."""
+        return replace(self, survey=self.survey.weighted(variance / self.variance), variance=variance)
 
     @property
     def idle(self) -> bool:
@@ -79,12 +101,71 @@ def strength(samples: Sequence[Sample], damp: float | None = None) -> Strength:
     return Strength(damp, noise_deviation(surveys, damp), variance, held)
 
 
-def chosen_damp(problems: Sequence[InverseProblem], rule: Rule | None, noise: float = 0.0) -> tuple[float, float]:
-    """Return one damp for problems that share an operator, and the bytes that took. `noise` is each one's, weighted."""
-    samples = [Sample.of(problem, rule, noise) for problem in problems]
+def chosen_damp(
+    problems: Sequence[InverseProblem], rule: Rule | None, noises: Sequence[float] | None = None
+) -> tuple[float, float]:
+    """Return one damp for problems that share an operator, and the bytes that took.
+
+    The discrepancy principle needs `noises`: the norm of each one's weighted noise.
+    """
+    noises = noises or [0.0] * len(problems)
+    samples = _sampled_together(problems, rule, noises)
+    surveys = [each.survey for each in samples]
+    noise = math.hypot(*noises) * math.sqrt(samples[0].variance)
+    damps = [survey.damp for survey in surveys]
+    damp = min(max(shared_damp(surveys, noise), min(damps)), max(damps))
+    weight = strength(samples, damp).weight(problems[0].prior)
+    if rule == "discrepancy":
+        check_reached(joined(surveys, "own"), damp, rule, noise / max(survey.peak for survey in surveys))
     if all(each.idle for each in samples):
         warnings.warn(UNEXPLAINED, RuntimeWarning, stacklevel=3)
-    return strength(samples).weight(problems[0].prior), max(each.survey.memory for each in samples)
+    if not any(survey.converged for survey in surveys):
+        message = f"The search for damp ended at {weight:.3g}, as the solves beyond it did not converge; or pass damp."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return weight, max(survey.memory for survey in surveys)
+
+
+def _sampled_together(problems: Sequence[InverseProblem], rule: Rule | None, noises: Sequence[float]) -> list[Sample]:
+    """Return their samples in common units. Each spectrum holds between their own damps, where the shared one lies."""
+    samples = [Sample.of(problem, rule, noise) for problem, noise in zip(problems, noises, strict=True)]
+    if len(samples) == 1:
+        return samples
+    damps = [each.survey.white / math.sqrt(each.variance) for each in samples]
+    span = min(damps) / STEP, max(damps)
+    for index, each in enumerate(samples):
+        own = each.survey.own.scaled(each.variance**-0.5)
+        if own.most < math.inf and (own.least > min(damps) or own.most * STEP < max(damps)):
+            samples[index] = Sample.of(problems[index], rule, noises[index], span)
+    variance = float(np.mean([each.variance for each in samples]))
+    return [each.at_variance(variance) for each in samples]
+
+
+def _passes_for_unweighted(N: Normal, weights: NDArray) -> bool:
+    """Tell whether the data, with its gaps filled in, says as much of the damp as the weighted problem does.
+
+    A blur hides how the gaps were filled. A smoother would take that for signal.
+    """
+    if not (N.blurs and N.data.convolves and np.mean(weights > 0) > _MEASURED):
+        return False
+    variances = 1 / weights[weights > 0]
+    return bool(variances.mean() <= _UNEVEN * variances.min() or variances.mean() <= _UNEVEN * np.median(variances))
+
+
+def _bright_sources(problem: InverseProblem, B: NDArray, brightest: int) -> tuple[list[NDArray], float]:
+    """Return the pixels of each frame's bright point sources, and the mean evidence for them.
+
+    The other frames are searched only if the `brightest` has some.
+    """
+    if len(problem.N.blurs) != 1:
+        return [], 0.0
+    kernel = problem.N.blurs[0].kernel
+    sky = float(np.mean(problem.background)) if problem.poisson else None
+    first = glare(B[brightest], kernel, sky)
+    if not first:
+        return [], 0.0
+    found = [first if index == brightest else glare(frame, kernel, sky) for index, frame in enumerate(B)]
+    sources = [each.sources if each else np.zeros(B.shape[1:], bool) for each in found]
+    return sources, sum(each.weight for each in found if each) / len(found)
 
 
 def _peak(frame: NDArray) -> float:

@@ -1,10 +1,8 @@
 """The spectrum of the true problem, from one small basis that serves every damp.
 
 The basis is the solutions at a few damps, which span a rational Krylov space. Projected on it, the problem has a
-generalised SVD of a few components, and its curves touch the true ones at each of those damps.
-
-The traces are quadratic forms in a random z (Girard, 1989), which is solved for likewise. Its coefficients all have one
-size in a basis that nearly diagonalises K, so only what that basis misses is left to chance.
+generalised SVD of a few components, and its curves touch the true ones at each of those damps. The traces come from
+random probes, which are solved for likewise.
 """
 
 import math
@@ -15,74 +13,128 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec import _fourier as fourier
 from kronprec._memory import check_room, fits
 from kronprec._operator import flatten
 from kronprec._random import generator
 from kronprec._threads import inners
-from kronprec.damping.spectrum import LEAST, Spectrum
-from kronprec.kronecker.products import dense, kron_apply
-from kronprec.preconditioners.choice.rules import has_basis
+from kronprec.damping.rules import shows_signal_below
+from kronprec.damping.spectrum import RESOLVED, Spectrum
+from kronprec.damping.subspace import Components, Subspace, decomposed
+from kronprec.damping.traces import draw_probes, estimate_traces
 from kronprec.solvers.engine import Engine
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
-from kronprec.structure.normal import Normal
-from kronprec.structure.probes import LONGEST_AXIS
+from kronprec.structure.matrix import explicit
+from kronprec.structure.penalty import Custom
 
 #: The ratio of one damp that is solved at to the next. Between them the benchmark ``curve`` finds norms 1% off.
-_STEP = 3.5
+STEP = 3.5
 #: How far the solutions for b and for z may be off. The projection squares that.
 _DATA_XTOL, _PROBE_XTOL = 0.01, 0.2
-#: Up to this many unknowns the whole space is the basis.
-_SMALL = 400
 #: The standard error of the trace that is aimed at, and the most probes and iterations that are spent.
 AIM, _MOST_PROBES, _MOST_ITERATIONS = 0.015, 64, 1000
-#: The bases are held about this many times over while they are decomposed. Set by hand, on the benchmark ``memory``.
-_COPIES = 3
+#: A dense decomposition is quicker than the solves up to the work of a square matrix of the first side; or of the
+#: second if K is a dense matrix itself. Up to the third it takes some seconds, and serves where the solves do not.
+_SMALL, _SMALL_IF_DENSE, _MOST_DENSE = 400, 800, 2048
+#: It holds about so many copies of K and of L, as matrices.
+_DENSE_COPIES = 6
+#: A search usually solves at so many damps, so it does not start with room for fewer.
+_USUAL_STEPS = 8
+#: So many solves may fail before the first that converges. Each costs `_MOST_ITERATIONS`.
+_MOST_FAILURES = 3
+#: More damp changes nothing once a step of it takes less than this from the trace.
+_SATURATED = 0.05
+_REMEDY = "pass damp, or choose it on a smaller piece or on fewer right-hand sides"
+
+#: Returns the least and the greatest damp at which a spectrum has to hold, to show what is looked for.
+Goal = Callable[[Spectrum], tuple[float, float]]
 
 
 class Projection:
-    """Solves for the data and the probes at falling damps. `problem` has its weights, but no damp.
+    """Solves for the data and the probes at a range of damps. `problem` has its weights, but no damp.
 
     It keeps the set-ups of the `kept` latest damps, which only `traces` uses again.
     """
 
     def __init__(self, problem: InverseProblem, kept: int) -> None:
-        self._problem, white = problem, problem.whitened()
-        self._N, self._rng, N = white.N, generator(), white.N
+        self._problem = problem
+        self._itemsize = np.result_type(problem.dtype, np.float64).itemsize
+        #: The bytes that each solution adds to a subspace.
+        self._solution_bytes = self._itemsize * (problem.N.K.shape[0] + problem.N.penalty.rows)
+        check_room("Choosing the damp", self._needed(len(problem.B), 1), _REMEDY)
+        white = problem.whitened()
+        self._N = N = white.N
+        self._rng = generator()
         # A row of zeros, such as a masked pixel's, is no measurement.
         self._live = N.K.apply_flat(self._rng.standard_normal((1, *N.dims)))[0] != 0
-        self.norm = N.norm / N.penalty.scale
-        self._data = [Subspace(N, self._live * row, self.norm) for row in flatten(white.B)]
-        self._engines, self._damps = Setups(kept), list[float]()
-        #: The least damp that was solved at.
-        self.least = math.inf
-        #: The most bytes that it has needed, and those that `whole` would: eight copies of K and L, as matrices.
-        self.memory, self.dense_memory = 0.0, 64 * N.K.shape[1] * (N.K.shape[0] + N.penalty.rows)
-        #: Whether `whole` is the quicker way.
-        self.small = N.K.shape[1] <= _SMALL and fits(self.dense_memory)
+        self._B = self._live * flatten(white.B)
+        self._unseen = float(np.sum(np.abs(flatten(white.B)[:, ~self._live]) ** 2))
+        self.norm = N.norm / N.penalty.scale or 1.0
+        self._engines = Setups(kept)
+        #: The damps that were solved at, and those of them at which a solve did not converge.
+        self._damps, self.failed = list[float](), list[float]()
+        #: The most bytes that it has needed.
+        self.memory = 0.0
+
+    @property
+    def small(self) -> bool:
+        """Whether `whole` is the quicker way."""
+        is_dense = isinstance(explicit(self._problem.N.K), np.ndarray)
+        rows, columns = self._N.K.shape
+        # Each solve with a dense matrix forms its Gram matrix, however tall it is.
+        side = self._dense_side * (min(rows, columns) / max(rows, columns)) ** (is_dense / 3)
+        limit = _SMALL_IF_DENSE if is_dense and self._multiple else _SMALL
+        return side < limit + 0.5 and fits(self._dense_memory)
+
+    @property
+    def decomposable(self) -> bool:
+        """Whether `whole` may stand in where the solves fall short."""
+        return self._dense_side < _MOST_DENSE + 0.5 and fits(self._dense_memory)
 
     def whole(self) -> Spectrum:
         """Return the exact spectrum, by a dense decomposition."""
-        self.memory = max(self.memory, self.dense_memory)
-        N, data = self._N, np.array([each.data for each in self._data])
-        units = np.eye(N.K.shape[1]).reshape(-1, *N.dims)
-        values, U = _decomposed(N.K.apply_flat(units)[:, self._live], N.penalty.forward(units), self.norm)
-        counts = np.append(np.ones(len(values)), np.count_nonzero(self._live) - len(values))
-        return Spectrum(np.append(values, 0), _energies(U, data[:, self._live]), counts, self.norm**2)
+        self.memory = max(self.memory, self._dense_memory)
+        self.failed = []
+        components = self._components()
+        values = np.append(components.values, 0)
+        counts = np.ones(len(values))
+        counts[-1] = np.count_nonzero(self._live) - len(components.values)
+        energies = components.energies(self._B[:, self._live])
+        return Spectrum(values, energies, counts, self.norm**2, unseen=self._unseen)
 
-    def descend(self, top: float, done: Callable[[Spectrum], bool], least: float = 0.0) -> Spectrum:
-        """Solve from `top` down to `least`, or until the spectrum is `done` or a solve is too slow."""
-        least = least or LEAST * self.norm
-        steps = math.ceil(math.log(max(top / least, 1), _STEP))
-        for damp in np.geomspace(top, min(least, top), steps + 1).tolist():
-            self._damps.append(damp)
-            converged = self._extend(self._data, damp, _DATA_XTOL) and self._extend([self._probe], damp, _PROBE_XTOL)
-            if not converged and self.least < math.inf:
-                break
-            self.least = damp
-            if done(self.spectrum()):
+    def cover(self, least: float, most: float) -> Spectrum:
+        """Solve from `most` down to `least`, or until a solve is too slow."""
+        steps = math.ceil(math.log(most / least, STEP))
+        check_room("Choosing the damp", self._needed(len(self._B) + 1, steps + 1), _REMEDY)
+        for damp in np.geomspace(most, least, steps + 1).tolist():
+            self._solve(damp)
+            if self._stalled(damp):
                 break
         return self.spectrum()
+
+    def search(self, goal: Goal) -> Spectrum:
+        """Widen the range from ‖K‖ until the goal is inside, or nothing changes, or a solve is too slow."""
+        check_room("Choosing the damp", self._needed(len(self._B) + 1, _USUAL_STEPS), _REMEDY)
+        self._solve(self.norm)
+        while True:
+            spectrum = self.spectrum()
+            least, most = goal(spectrum)
+            lowest, highest = min(self._damps), max(self._damps)
+            may_fall = not self._stalled(lowest) and lowest > spectrum.extent[0]
+            if may_fall and (least <= lowest or lowest in self.failed):
+                self._solve(lowest / STEP)
+            elif most >= highest and highest not in self.failed and not self._saturated(spectrum, highest):
+                self._solve(highest * STEP)
+            elif may_fall and self._hides_signal(spectrum, lowest):
+                self._solve(lowest / STEP)
+            else:
+                return self.spectrum()
+
+    def holds(self, least: float, most: float) -> bool:
+        """Tell whether no solve failed that the curves between these damps rest on."""
+        converged = [damp for damp in self._damps if damp not in self.failed]
+        below = max((damp for damp in converged if damp <= least), default=0.0)
+        above = min((damp for damp in converged if damp >= most), default=math.inf)
+        return not any(below < damp < above for damp in self.failed)
 
     def traces(self, damps: NDArray) -> tuple[NDArray, float]:
         """Return the trace at each damp, and the worst standard error.
@@ -90,108 +142,129 @@ class Projection:
         Probes are added where one falls short. That is at the large damps, whose solves are the cheap ones.
         """
         probes = [self._probe]
-        traces, errors = _traces(probes, damps)
-        while (short := errors > AIM).any() and (count := len(probes)) < _MOST_PROBES:
+        traces, errors = estimate_traces(probes, damps)
+        while np.any(errors > AIM) and len(probes) < _MOST_PROBES:
+            short, count = errors > AIM, len(probes)
             wanted = 3 if count == 1 else min(math.ceil(count * (errors.max() / AIM) ** 2), 4 * count, _MOST_PROBES)
+            serving = [damp for damp in self._damps if damp > damps[short].min() / STEP and damp not in self.failed]
+            if not serving or not fits(self._needed(wanted, len(serving))):
+                break
             more = self._drawn(wanted - count)
-            for damp in self._damps:
-                if damp > damps[short].min() / _STEP:
-                    self._extend(more, damp, _PROBE_XTOL)
+            for damp in serving:
+                self._extend(more, damp, _PROBE_XTOL)
             probes += more
-            traces[short], errors[short] = _traces(probes, damps[short])
+            traces[short], errors[short] = estimate_traces(probes, damps[short])
         return traces, float(errors.max())
 
     def spectrum(self) -> Spectrum:
         data = [Spectrum(each.values, each.energies, 0 * each.values, self.norm**2) for each in self._data]
         probe = Spectrum(self._probe.values, 0 * self._probe.values, self._probe.energies, 0.0)
-        return replace(Spectrum.joined([(1.0, each) for each in (*data, probe)]), least=self.least)
+        joined = Spectrum.joined([(1.0, each) for each in (*data, probe)])
+        solved = [damp for damp in self._damps if damp not in self.failed] or self._damps
+        return replace(joined, least=min(solved), most=max(solved), unseen=self._unseen)
+
+    def _stalled(self, damp: float) -> bool:
+        """Tell whether to solve no lower. Where L is what makes a solve slow, less damp may be easier at first."""
+        return damp in self.failed and (len(self.failed) < len(self._damps) or len(self.failed) >= _MOST_FAILURES)
+
+    def _saturated(self, spectrum: Spectrum, damp: float) -> bool:
+        """Tell whether no more than the null space of L is left to the solution at this damp."""
+        before, after = spectrum.traces(np.array([damp / STEP, damp]))
+        return bool(damp >= spectrum.extent[1] or (before - after < _SATURATED and damp > STEP**2 * self.norm))
+
+    def _hides_signal(self, spectrum: Spectrum, damp: float) -> bool:
+        """Tell whether this damp lies in a gap among the singular values, with signal beyond it.
+
+        Unknowns in other units make such a gap. One solve with next to no damp shows what they hold.
+        """
+        higher, high, low = spectrum.traces(damp * STEP ** np.array([2.0, 1.0, 0.0]))
+        rank = min(np.count_nonzero(self._live), self._N.K.shape[1])
+        incomplete = rank - low > 2 * math.sqrt(2 * rank)  # by twice the probe's scatter
+        return bool(incomplete and low - high < (high - higher) / STEP and shows_signal_below(self._undamped, damp))
 
     @cached_property
-    def _probe(self) -> "Subspace":
+    def _undamped(self) -> Spectrum:
+        least = RESOLVED * self.norm
+        self._extend(self._data, least, _DATA_XTOL)
+        return replace(self.spectrum(), least=least)
+
+    @cached_property
+    def _data(self) -> list[Subspace]:
+        return [Subspace(self._N, row, self.norm) for row in self._B]
+
+    @cached_property
+    def _probe(self) -> Subspace:
         return self._drawn(1)[0]
 
-    def _drawn(self, count: int) -> list["Subspace"]:
-        Z = self._live * flatten(_probes(self._problem.N, self._rng, count))
+    def _drawn(self, count: int) -> list[Subspace]:
+        Z = self._live * flatten(draw_probes(self._problem.N, self._rng, count))
         Z *= np.sqrt(np.count_nonzero(self._live) / np.maximum(inners(Z, Z), 1e-300))[:, None]
         return [Subspace(self._N, z, self.norm) for z in Z]
 
-    def _extend(self, spaces: list["Subspace"], damp: float, xtol: float) -> bool:
+    def _solve(self, damp: float) -> None:
+        check_room("Choosing the damp", self._needed(len(self._B) + 1, 1), _REMEDY)
+        converged = self._extend(self._data, damp, _DATA_XTOL)
+        # The probe's solve would fail too, and is needed only while there is no trace at all.
+        if converged or not self._damps:
+            converged &= self._extend([self._probe], damp, _PROBE_XTOL)
+        self._damps.append(damp)
+        if not converged:
+            self.failed.append(damp)
+
+    def _extend(self, spaces: list[Subspace], damp: float, xtol: float) -> bool:
         """Add each one's solution at this damp, and tell whether they converged."""
         B, weights = np.array([each.data for each in spaces]).reshape(-1, *self._N.dimsd), self._problem.weights
         if weights is not None:
             B = B / np.sqrt(np.where(weights > 0, weights, 1))
         problem = replace(self._problem, B=B).at(damp)
         engine = self._engines.get(damp, lambda: Engine(problem, Controls(rtol=_DATA_XTOL**2), len(B) + 1))
-        held = _COPIES * sum(each.nbytes for each in (*self._data, self._probe))
-        check_room("Choosing the damp", held, "pass damp, or choose it on a smaller piece")
         result = engine.solve(problem, Controls(rtol=xtol**2, xtol=xtol, maxiter=_MOST_ITERATIONS))
         for each, x in zip(spaces, result.x, strict=True):
             each.add(x)
+        held = self._needed(len(self._B) + 1, len(self._damps) + 1)
         self.memory = max(self.memory, held + (result.plan.memory if result.plan else 0))
         return result.reason != "maxiter"
 
+    def _needed(self, count: int, steps: int) -> float:
+        """Return the bytes in so many subspaces, with their data, and the copy of one that is growing."""
+        return float((count + 1) * (steps + 1) * self._solution_bytes)
 
-class Subspace:
-    """The span of some solutions for one right-hand side, and the problem's components there."""
-
-    def __init__(self, N: Normal, data: NDArray, norm: float) -> None:
-        self.data, self._N, self._norm = data, N, norm
-        self._images, self._rough = list[NDArray](), list[NDArray]()
-        #: The last component stands for all that lies outside.
-        self.values, self.energies = np.zeros(1), inners(data[None], data[None])
+    @cached_property
+    def _multiple(self) -> float | None:
+        """The c with ``LᴴL = c·I``, if there is one. A plain SVD of K then serves."""
+        L = self._N.penalty
+        return L.multiple if isinstance(L, Custom) else 1.0 if L.name == "identity" else None
 
     @property
-    def nbytes(self) -> int:
-        return sum(row.nbytes for row in (self.data, *self._images, *self._rough))
+    def _dense_shape(self) -> tuple[int, int]:
+        """The shorter and the longer side of what `whole` decomposes."""
+        rows, columns = self._N.K.shape
+        if self._multiple:
+            return min(rows, columns), max(rows, columns)
+        return columns, max(rows, columns, self._N.penalty.rows // len(self._N.dims))
 
-    def add(self, x: NDArray) -> None:
-        x = x.reshape(1, *self._N.dims).astype(np.result_type(x.dtype, np.float64))
-        self._images.append(self._N.K.apply_flat(x)[0])
-        self._rough.append(self._N.penalty.forward(x)[0])
-        values, U = _decomposed(np.array(self._images), np.array(self._rough), self._norm)
-        self.values, self.energies = np.append(values, 0), _energies(U, self.data[None])
+    @property
+    def _dense_side(self) -> float:
+        """The side of the square matrix that is as much work."""
+        shorter, longer = self._dense_shape
+        return math.cbrt(shorter**2 * longer)
 
+    @property
+    def _dense_memory(self) -> float:
+        shorter, longer = self._dense_shape
+        rows = longer if self._multiple else self._N.K.shape[0] + self._N.penalty.rows
+        return float(self._itemsize * (_DENSE_COPIES * shorter * (rows + shorter) + 4 * self._B.size))
 
-def _traces(probes: list[Subspace], damps: NDArray) -> tuple[NDArray, NDArray]:
-    """Return their mean, and its relative error: by their scatter, or by what that would be with no basis at all."""
-    passed = [each.values / (each.values + damps[:, None] ** 2) for each in probes]
-    traces = np.array([share @ each.energies for share, each in zip(passed, probes, strict=True)])
-    squares = np.array([share**2 @ each.energies for share, each in zip(passed, probes, strict=True)])
-    mean, scatter = traces.mean(axis=0), np.sqrt(2 * squares.mean(axis=0))
-    if len(probes) > 1:  # That of a few may be low by chance.
-        scatter = np.minimum(scatter, (1 + 2 / len(probes)) * traces.std(axis=0, ddof=1))
-    return mean, scatter / np.maximum(mean, 1e-300) / math.sqrt(len(probes))
-
-
-def _decomposed(images: NDArray, rough: NDArray, norm: float) -> tuple[NDArray, NDArray]:
-    """Return ``‖Kx‖² / ‖Lx‖²`` and the unit vectors along Kx, for x that are orthogonal under both.
-
-    The rows are a basis's products with K and with L. This is the generalised SVD, by way of two plain ones.
-    """
-    (Q, A), B = np.linalg.qr(images.T), norm * np.asarray(np.linalg.qr(rough.T, "r"))
-    stacked = np.vstack([A, B])
-    basis, sizes, _ = np.linalg.svd(stacked / np.linalg.norm(stacked, axis=0).clip(1e-300), full_matrices=False)
-    basis = basis[:, sizes > 1e-10 * sizes[0]]
-    U, cosines, turn = np.linalg.svd(basis[: len(A)], full_matrices=False)
-    sines = np.linalg.norm(basis[len(A) :] @ turn.conj().T, axis=0)
-    return (norm * cosines / sines.clip(1e-15)) ** 2, (Q @ U).T
-
-
-def _energies(U: NDArray, data: NDArray) -> NDArray:
-    """Return the summed squares of some rows' coefficients on those of U, and of what is left of them."""
-    coefficients = data @ U.conj().T
-    rest = data - coefficients @ U
-    return np.append(np.sum(np.abs(coefficients) ** 2, axis=0), inners(rest, rest).sum())
-
-
-def _probes(N: Normal, rng: np.random.Generator, count: int) -> NDArray:
-    """Return a stack like b whose covariance is the identity."""
-    if len(N.blurs) == 1 and N.blurs[0].shape[0] == N.K.shape[0] and N.data.convolves:
-        shape = N.blurs[0].dimsd
-        Z = fourier.spectrum(rng.standard_normal((count, *shape)), shape)
-        return fourier.signal(Z / np.abs(Z), shape, shape)
-    if has_basis(N) and max(N.dimsd) <= LONGEST_AXIS and len(squares := N.squares()) == 1:
-        bases = [np.linalg.eigh(A @ A.T).eigenvectors for A in map(dense, squares[0][0])]
-        if math.prod(map(len, bases)) == N.K.shape[0]:
-            return kron_apply(bases, rng.choice([-1.0, 1.0], (count, *map(len, bases))))
-    return rng.choice([-1.0, 1.0], (count, N.K.shape[0]))
+    def _components(self) -> Components:
+        N = self._N
+        rows, columns = N.K.shape
+        if self._multiple and rows < columns:
+            adjoint = N.K.apply_flat(np.eye(rows)[self._live].reshape(-1, *N.dimsd), adjoint=True)
+            matrix = np.asarray(np.linalg.qr(adjoint.T, "r")).conj().T  # It has K's left singular vectors.
+        else:
+            units = np.eye(columns).reshape(-1, *N.dims)
+            matrix = N.K.apply_flat(units)[:, self._live].T
+            if not self._multiple:
+                return decomposed(matrix.T, N.penalty.forward(units), self.norm)
+        U, singular_values, _ = np.linalg.svd(matrix, full_matrices=False)
+        return Components(singular_values**2 / self._multiple, U)

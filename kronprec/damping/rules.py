@@ -4,6 +4,7 @@ Their sources are Golub, Heath and Wahba (1979) for GCV, Lukas (2006) for its ro
 discrepancy principle, Hansen (1992) for the L-curve, and Mallows (1973) for the predictive risk.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Literal, get_args
@@ -11,7 +12,7 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec.damping.spectrum import MOST, SCANNED, Filtered, Spectrum
+from kronprec.damping.spectrum import LEAST, MOST, SCANNED, Filtered, Spectrum
 
 Rule = Literal["robust-gcv", "gcv", "discrepancy", "l-curve"]
 RULES: tuple[Rule, ...] = get_args(Rule)
@@ -24,6 +25,13 @@ _MODEL_ERROR = 0.015
 #: A solution has blown up if its components' mean energy has grown by the first factor, and is sound while by less
 #: than the second. They were set by hand, on a map of relaxation times and eight seismograms.
 _BLOWN_UP, _SOUND = 10.0, 1.15
+#: The residual is a fair sample of the noise if it has this share of the degrees of freedom. With fewer, GCV has false
+#: minima.
+FAIR_SHARE = 0.1
+#: What passed for noise was signal, if less damp leaves only this share of the variance.
+_SIGNAL = 0.5
+#: Beyond the usual range, the damps that are tried are this far apart; as they are within it.
+_SCAN_STEP = (MOST / LEAST) ** (1 / (SCANNED - 1))
 
 
 def noise_variance(curves: Spectrum, damp: float | None = None) -> float:
@@ -48,6 +56,15 @@ def robust_gcv(curves: Spectrum) -> tuple[float, float]:
     return damp, noise_variance(curves, plain)
 
 
+def is_overdetermined(spectrum: Spectrum, unknowns: int) -> bool:
+    """Tell whether at GCV's damp the data fix nearly every unknown, and leave a fair sample of the noise besides.
+
+    An error in K then shows in the residual, so a solution that is large in its weak components is so by its units.
+    """
+    trace = spectrum.traces(np.array([damp_by_rule(spectrum, "gcv")]))[0]
+    return bool(0.75 * unknowns < trace < (1 - FAIR_SHARE) * spectrum.counts.sum())
+
+
 def picard(plain: Spectrum, damp: float) -> float:
     """Return `damp`, raised if it takes the data for exact and the solution under the identity then blows up.
 
@@ -64,37 +81,85 @@ def picard(plain: Spectrum, damp: float) -> float:
 
 def least_risk(own: Spectrum, plain: Spectrum) -> tuple[float, float]:
     """Return the damp of the least predictive risk, ``‖r‖² − 2η² Σ(1 − φ)``, and the noise's variance η²."""
-    # Stars pass for noise under the gradient. The identity is not fooled, but it reads low on photographs.
-    variance = noise_variance(own) if plain is own else min(noise_variance(own), 2.5 * noise_variance(plain))
+    variance = noise_variance(own.no_lower())
+    if (
+        plain is not own
+    ):  # Stars pass for noise under the gradient. The identity is not fooled, but reads low on photos.
+        variance = min(variance, 2.5 * noise_variance(plain.no_lower()))
 
     def least(filtered: Filtered) -> int:
         return int(np.argmin(filtered.residuals - 2 * variance * filtered.freedom))
 
-    best = _scan(own, (MOST * own.norm, LEAST_DAMP * own.norm), least)
-    return max(best, _safe_floor(own, damp_by_rule(own, "robust-gcv"))), variance
+    best = _scan(own.no_lower(LEAST_DAMP), least)
+    return max(best, _safe_floor(own, damp_by_rule(own.no_lower(), "robust-gcv"))), variance
 
 
 def damp_by_rule(spectrum: Spectrum, rule: str, noise: float = 0.0) -> float:
     """Return the damp that a rule picks from the spectrum's whole span."""
-    reach = 1 + (rule == "l-curve")  # Curvature needs neighbours on both sides.
-    damp = _scan(spectrum, spectrum.span, lambda filtered: pick(filtered, rule, noise), reach)
-    warn_if_unreached(spectrum.filters(np.array([damp])).residuals[0], rule, noise, "the smallest damp", stacklevel=5)
-    return damp
+    noise = _seen(spectrum, noise)
+    return _scan(spectrum, lambda filtered: pick(filtered, rule, noise), local=rule == "l-curve")
 
 
-def _scan(spectrum: Spectrum, span: tuple[float, float], choose: Callable[[Filtered], int], reach: int = 1) -> float:
-    """Scan damp coarsely over a span, then finely within `reach` steps of the best."""
-    damps = np.geomspace(*span, SCANNED)
+def check_reached(spectrum: Spectrum, damp: float, rule: str, noise: float) -> None:
+    """Warn if the discrepancy principle has not met the noise at its `damp`."""
+    residual = spectrum.filters(np.array([damp])).residuals[0]
+    warn_if_unreached(residual, rule, _seen(spectrum, noise), "the smallest damp", stacklevel=5)
+
+
+def _seen(spectrum: Spectrum, noise: float) -> float:
+    """Return the norm of the noise in the rows that measure something. If the others hold more, that is no noise."""
+    return math.sqrt(noise**2 - spectrum.unseen) if 0 < spectrum.unseen < noise**2 else noise
+
+
+def _scan(spectrum: Spectrum, choose: Callable[[Filtered], int], local: bool = False) -> float:
+    """Scan damp coarsely, widen the range until the best is inside it, and then scan finely round that.
+
+    GCV has false minima among the weakest components, so the range is widened downwards only on evidence. A `local`
+    criterion such as curvature has false optima among the strongest too, and needs neighbours on both sides.
+    """
+    least, most = spectrum.span
+    top = max(MOST * spectrum.norm, least)
+    bottom = max(LEAST * spectrum.norm, least)
+    above = _steps(top, most)[::-1]
+    below = _steps(bottom, least)
+    reach = 2 if local else 1
+    damps = np.geomspace(top, bottom, SCANNED)
+    if len(above) and (not local or choose(spectrum.filters(damps)) < reach):
+        damps = np.append(above, damps)
     best = choose(spectrum.filters(damps))
-    damps = np.geomspace(damps[max(best - reach, 0)], damps[min(best + reach, SCANNED - 1)], SCANNED)
+    if len(below) and (best >= len(damps) - reach or shows_signal_below(spectrum, damps[best])):
+        damps = np.append(damps, below)
+        best = choose(spectrum.filters(damps))
+    damps = np.geomspace(damps[max(best - reach, 0)], damps[min(best + reach, len(damps) - 1)], SCANNED)
     return float(damps[choose(spectrum.filters(damps))])
 
 
-def has_passed(spectrum: Spectrum, noise: float = 0.0, margin: float = _ROBUST_REACH**2) -> bool:
-    """Tell whether it holds well below GCV's choice, and to where the residual is below the `noise`."""
-    least = spectrum.span[1]
-    reached = not noise or spectrum.filters(np.array([least])).residuals[0] < noise**2
-    return bool(reached and margin * least < min(damp_by_rule(spectrum, "gcv"), spectrum.norm))
+def _steps(start: float, stop: float) -> NDArray:
+    """Return the damps of a coarse scan that come after `start`."""
+    if start == stop:
+        return np.empty(0)
+    return np.geomspace(start, stop, 1 + math.ceil(abs(math.log(stop / start, _SCAN_STEP))))[1:]
+
+
+def shows_signal_below(spectrum: Spectrum, damp: float) -> bool:
+    """Tell whether much of the residual at `damp` is signal, in components far weaker than that."""
+    filtered = spectrum.filters(np.append(damp, _steps(damp, min(spectrum.span[0], damp))))
+    scores = _gcv(filtered)
+    fair = filtered.freedom > FAIR_SHARE * spectrum.counts.sum()
+    return bool(np.any(scores[fair] < _SIGNAL * scores[0]))
+
+
+def needed_range(spectrum: Spectrum, rule: str, noise: float = 0.0) -> tuple[float, float]:
+    """Return the damps between which a spectrum must hold: well below GCV's choice, and round the rule's own."""
+    plain = damp_by_rule(spectrum, "gcv")
+    own = plain if rule == "gcv" else damp_by_rule(spectrum, "robust-gcv" if rule == "risk" else rule, noise)
+    least = min(plain, spectrum.norm) / _ROBUST_REACH**2
+    return min(least, own / _SCAN_STEP), max(plain, own) * _SCAN_STEP
+
+
+def _gcv(filtered: Filtered) -> NDArray:
+    void = np.full(len(filtered.freedom), np.inf)
+    return np.divide(filtered.residuals, filtered.freedom**2, out=void, where=filtered.freedom**2 > 0)
 
 
 def pick(filtered: Filtered, rule: str, noise: float) -> int:
@@ -102,8 +167,7 @@ def pick(filtered: Filtered, rule: str, noise: float) -> int:
         return min(int(np.sum(filtered.residuals > noise**2)), len(filtered.residuals) - 1)
     if rule == "l-curve":
         return _sharpest_corner(filtered.residuals, filtered.norms)
-    void = np.full(len(filtered.freedom), np.inf)
-    score = np.divide(filtered.residuals, filtered.freedom**2, out=void, where=filtered.freedom > 0)
+    score = _gcv(filtered)
     return int(np.argmin(score * (0.1 + 0.9 * filtered.influence) if rule == "robust-gcv" else score))
 
 

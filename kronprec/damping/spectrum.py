@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,12 @@ from kronprec._storage import Stored
 
 #: Components are pooled in bins of this width in log(σ²). The error is of second order: under 0.1%.
 _BIN = 0.125
-#: The range of damp, over ‖K‖.
+#: The usual range of damp, over ‖K‖.
 MOST, LEAST = 100, 1e-6
+#: A generalised singular value is rounding below this share of ‖K‖, and is infinite above the second.
+RESOLVED, _INFINITE = 1e-15, 1e12
+#: No filter factor is over 1% with a damp this far above every singular value, or under 99.99% with one this far below.
+_ABOVE, _BELOW = 10, 100
 #: So many damps are tried in one scan.
 SCANNED = 65
 
@@ -44,13 +49,43 @@ class Spectrum(Stored):
     counts: NDArray
     #: ‖K‖², nearly.
     norm_squared: float
-    #: The least damp at which it holds.
+    #: The least damp at which it holds; and the greatest, if that is beyond the usual range.
     least: float = 0.0
+    most: float = math.inf
+    #: The energy of b in the rows of K that are zero. It is in no group, as those measure nothing.
+    unseen: float = 0.0
+
+    @cached_property
+    def extent(self) -> tuple[float, float]:
+        """The least and the greatest damp between which the filter factors change, and at least the usual range."""
+        singular = np.sqrt(self.values / self.norm_squared)
+        singular = singular[(singular > RESOLVED) & (singular < _INFINITE)]
+        least = max(singular.min(initial=math.inf) / _BELOW, RESOLVED)
+        return self.norm * min(least, LEAST), self.norm * max(_ABOVE * singular.max(initial=0), MOST)
 
     @property
     def span(self) -> tuple[float, float]:
-        """The largest and the smallest damp that a rule looks at."""
-        return MOST * self.norm, max(LEAST * self.norm, self.least)
+        """The part of its `extent` in which it holds."""
+        least, most = self.extent
+        return max(least, self.least), max(min(most, self.most), MOST * self.norm, self.least)
+
+    def no_lower(self, share: float = LEAST) -> "Spectrum":
+        """Return it for the damps above this share of ‖K‖."""
+        return replace(self, least=max(self.least, share * self.norm))
+
+    def scaled(self, factor: float) -> "Spectrum":
+        """Return that of K times `factor`."""
+        return replace(
+            self,
+            values=factor**2 * self.values,
+            norm_squared=factor**2 * self.norm_squared,
+            least=factor * self.least,
+            most=factor * self.most,
+        )
+
+    def traces(self, damps: NDArray) -> NDArray:
+        """Return Σφ at these damps."""
+        return self.values / (self.values + damps[:, None] ** 2) @ self.counts
 
     @property
     def norm(self) -> float:
@@ -83,4 +118,13 @@ class Spectrum(Stored):
     def joined(cls, parts: Sequence[tuple[float, "Spectrum"]]) -> "Spectrum":
         """Return the spectrum of independent problems that are to share one damp, each with a factor for its data."""
         values, energies, counts = np.hstack([(p.values, scale**2 * p.energies, p.counts) for scale, p in parts])
-        return cls(values, energies, counts, max(p.norm_squared for _, p in parts), max(p.least for _, p in parts))
+        spectra = [part for _, part in parts]
+        return cls(
+            values,
+            energies,
+            counts,
+            norm_squared=max(each.norm_squared for each in spectra),
+            least=max(each.least for each in spectra),
+            most=min(each.most for each in spectra),
+            unseen=sum(scale**2 * part.unseen for scale, part in parts),
+        )

@@ -11,10 +11,24 @@ import numpy as np
 from kronprec.damping.bases import diagonalize
 from kronprec.damping.noise import Doubt
 from kronprec.damping.projection import Projection
-from kronprec.damping.rules import Rule, damp_by_rule, has_passed, least_risk, noise_variance, picard, robust_gcv
+from kronprec.damping.rules import (
+    Rule,
+    damp_by_rule,
+    is_overdetermined,
+    least_risk,
+    needed_range,
+    noise_variance,
+    picard,
+    robust_gcv,
+)
 from kronprec.damping.spectrum import Spectrum
 from kronprec.solvers.problem import InverseProblem
+from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Differences
+
+SurveyRule = Rule | Literal["risk"]
+#: A damp within this factor of where the solves stopped may be an optimum only of what was solved.
+_CLEAR = 1.1
 
 
 @dataclass(frozen=True)
@@ -32,27 +46,51 @@ class Survey:
     doubt: Doubt = ""
     #: The bytes that its solves needed, if it took any.
     memory: float = 0.0
+    rule: SurveyRule = "risk"
+    #: Whether the solves converged round the damp.
+    converged: bool = True
 
     @classmethod
-    def of(cls, problem: InverseProblem, rule: Rule | Literal["risk"], peak: float, noise: float = 0.0) -> "Survey":
-        """The risk needs an invariant blur with no weights, and the discrepancy principle the `noise`'s norm."""
-        N, count, peak = problem.N, len(problem.B), peak or 1.0
-        basis, noise = diagonalize(N, problem.B, peak) if problem.weights is None else None, noise / peak
+    def of(
+        cls,
+        problem: InverseProblem,
+        rule: SurveyRule,
+        peak: float,
+        noise: float = 0.0,
+        span: tuple[float, float] | None = None,
+    ) -> "Survey":
+        """The risk needs an invariant blur with no weights, and the discrepancy principle the `noise`'s norm.
+
+        The spectrum holds round the damp, or else over a `span` that is given.
+        """
+        N = problem.N
+        peak = peak or 1.0
+        noise = noise / peak
+        basis = diagonalize(N, problem.B, peak) if problem.weights is None else None
+        memory, converged = 0.0, True
         if basis:
-            own, memory = basis.spectrum(N.penalty), 0.0
+            own = basis.spectrum(N.penalty)
         else:
-            own, memory = _true_spectrum(replace(problem, B=problem.B / np.float64(peak)), noise)
-        if rule not in ("risk", "robust-gcv"):
-            damp = damp_by_rule(own, rule, noise)
-            return cls(peak, count, own, own, damp, damp, memory=memory)
+            projection = Projection(replace(problem, B=problem.B / np.float64(peak)), kept=1)
+            own, converged = _true_spectrum(projection, N, rule, noise, span)
+            memory = projection.memory
         plain = own
         if rule == "risk" and basis and N.penalty.name != "identity":
             plain = basis.spectrum(Differences(N.dims, 0), level=False)
-        white, variance = least_risk(own, plain) if rule == "risk" else robust_gcv(own)
-        damp, doubt = basis.guard(N.penalty, white, variance) if basis else (white, "")
-        if rule == "robust-gcv" and N.simplified().penalty.name == "identity":
-            damp = max(damp, picard(own, white))
-        return cls(peak, count, own, plain, white, damp, doubt, memory)
+        white, variance = _white_damp(own, plain, rule, noise)
+        damp, doubt = basis.guard(N.penalty, white, variance) if basis and variance is not None else (white, "")
+        if rule == "robust-gcv":
+            damp = max(damp, _by_picard(N, own, white))
+        return cls(peak, len(problem.B), own, plain, white, damp, doubt, memory, rule, converged)
+
+    def weighted(self, factor: float) -> "Survey":
+        """Return that of the same frames, with their weights times `factor`."""
+        root = math.sqrt(factor)
+        own = self.own.scaled(root)
+        plain = own if self.plain is self.own else self.plain.scaled(root)
+        return replace(
+            self, peak=root * self.peak, own=own, plain=plain, white=root * self.white, damp=root * self.damp
+        )
 
     @property
     def explained(self) -> float:
@@ -61,29 +99,57 @@ class Survey:
         return 1 - float(self.own.filters(np.array([self.damp])).residuals[0]) / total if total else 1.0
 
 
-def _true_spectrum(problem: InverseProblem, noise: float) -> tuple[Spectrum, float]:
-    projection = Projection(problem, kept=1)
+def needs_picard(N: Normal, spectrum: Spectrum) -> bool:
+    """Tell whether a solution that breaks Picard's condition is a sign of an error in K."""
+    return N.simplified().penalty.name == "identity" and not is_overdetermined(spectrum, N.K.shape[1])
+
+
+def _by_picard(N: Normal, spectrum: Spectrum, damp: float) -> float:
+    raised = picard(spectrum, damp)
+    return raised if raised > damp and needs_picard(N, spectrum) else damp
+
+
+def _white_damp(own: Spectrum, plain: Spectrum, rule: SurveyRule, noise: float) -> tuple[float, float | None]:
+    """Return the rule's damp for white noise; and that noise's variance, if the rule is one that is guarded."""
+    if rule == "risk":
+        return least_risk(own, plain)
+    if rule == "robust-gcv":
+        return robust_gcv(own)
+    return damp_by_rule(own, rule, noise), None
+
+
+def _true_spectrum(
+    projection: Projection, N: Normal, rule: SurveyRule, noise: float, span: tuple[float, float] | None
+) -> tuple[Spectrum, bool]:
+    """Return the spectrum of the problem itself, and whether it holds round the rule's damp."""
     if projection.small:
-        return projection.whole(), projection.memory
-    return projection.descend(projection.norm, partial(has_passed, noise=noise)), projection.memory
+        return projection.whole(), True
+    spectrum = projection.cover(*span) if span else projection.search(partial(needed_range, rule=rule, noise=noise))
+    damp = _white_damp(spectrum, spectrum, rule, noise)[0]
+    damp = _by_picard(N, spectrum, damp) if rule == "robust-gcv" else damp
+    if projection.holds(damp / _CLEAR, damp * _CLEAR):
+        return spectrum, True
+    return (projection.whole(), True) if projection.decomposable else (spectrum, False)
 
 
-def shared_damp(surveys: Sequence[Survey]) -> float:
-    """Return one damp for all: that of the least risk for them together, raised as much as the typical one was."""
+def shared_damp(surveys: Sequence[Survey], noise: float = 0.0) -> float:
+    """Return one damp for all: their rule's for them together, raised as much as the typical one was."""
     if len(surveys) == 1:
         return surveys[0].damp
     raised = [survey.damp for survey in surveys if survey.damp > survey.white]
-    white = least_risk(_joined(surveys, "own"), _joined(surveys, "plain"))[0]
+    peak = max(survey.peak for survey in surveys)
+    white = _white_damp(joined(surveys, "own"), joined(surveys, "plain"), surveys[0].rule, noise / peak)[0]
     return max(white, float(np.median(raised)) if 2 * len(raised) >= len(surveys) else 0)
 
 
 def noise_deviation(surveys: Sequence[Survey], damp: float) -> float:
     """Return the deviation of whatever the solution at `damp` leaves unexplained, in the data's units."""
-    variance = noise_variance(_joined(surveys, "own"), damp) / surveys[0].count
+    variance = noise_variance(joined(surveys, "own"), damp) / surveys[0].count
     return max(survey.peak for survey in surveys) * math.sqrt(variance)
 
 
-def _joined(surveys: Sequence[Survey], which: str) -> Spectrum:
+def joined(surveys: Sequence[Survey], which: Literal["own", "plain"]) -> Spectrum:
+    """Return their spectra as one, for the data over the greatest of their peaks."""
     top = max(survey.peak for survey in surveys)
     parts: list[Any] = [(survey.peak / top, getattr(survey, which)) for survey in surveys]
     return Spectrum.joined(parts) if len(parts) > 1 else parts[0][1]

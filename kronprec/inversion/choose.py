@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
 from kronprec._inpainting import filled
+from kronprec._memory import check_room
 from kronprec._operator import Layout, OperatorLike
 from kronprec.damping.choice import chosen_damp
-from kronprec.damping.rules import RULES, Rule, discrete_corner, pick, warn_if_unreached
+from kronprec.damping.rules import FAIR_SHARE, RULES, Rule, discrete_corner, pick, warn_if_unreached
 from kronprec.damping.spectrum import Filtered
 from kronprec.inversion.objective import check_weights, data_shape, image_weights
 from kronprec.solvers.pcgls.public import read_noise_norm
@@ -21,6 +22,10 @@ from kronprec.structure.penalty import Regularizer
 from kronprec.structure.real_form import Fields
 from kronprec.svd.bounds import check_svd
 from kronprec.svd.operators import ApproximateSVD
+
+#: So many copies of b are held to fill its gaps and weigh it, and to project it on singular vectors.
+_WEIGHTED_COPIES, _PROJECTED_COPIES = 4, 5
+_REMEDY = "choose it on a smaller piece, or on fewer right-hand sides"
 
 
 def choose_damp(
@@ -36,8 +41,8 @@ def choose_damp(
 ) -> float:
     """Choose `damp` for ``min ‖Kx − b‖² + damp²‖Lx‖²``.
 
-    The rule is evaluated for damp from 1e-6 to 100 times ‖K‖: for a blur in a basis that nearly diagonalises it, and
-    otherwise on `damp_curve`'s curves, which take a few solves. A batch gets one damp.
+    The rule is evaluated for a blur in a basis that nearly diagonalises it, and otherwise on `damp_curve`'s curves,
+    which take a few solves. The search widens until the optimum is inside it. A batch gets one damp.
 
     Parameters
     ----------
@@ -77,11 +82,14 @@ def choose_damp(
     True
     """
     problem = read_problem(K, b, regularizer, weights, dims, dimsd)
-    return chosen_damp([problem], rule, read_noise(rule, noise_norm, len(problem.B)))[0]
+    return chosen_damp([problem], rule, [read_noise(rule, noise_norm, len(problem.B))])[0]
 
 
 def read_problem(K: Any, b: Any, regularizer: Any, weights: Any, dims: Any, dimsd: Any) -> InverseProblem:
     """Check the arguments. The members of a batch share their weights, and an entry that any lacks is left out."""
+    if isinstance(b, np.ndarray):  # It may be a view or a map of a file, which takes no memory yet.
+        copies = (b.dtype not in (np.float64, np.complex128)) + _WEIGHTED_COPIES * (weights is not None)
+        check_room("Choosing the damp", 2 * b.size + copies * _double_bytes(b), _REMEDY)
     b = check.with_nans("b", b)
     N = Normal.read(K, 0.0, regularizer, dims, data_shape(K, b, dims, dimsd))
     B, fields = Layout.read("b", b, N.dimsd)[0], Fields(N)
@@ -89,10 +97,16 @@ def read_problem(K: Any, b: Any, regularizer: Any, weights: Any, dims: Any, dims
     if missing.all():
         raise ValueError("b is NaN at every entry, so nothing was measured.")
     if (W := image_weights(weights, missing, "damp")) is not None:
+        check_room("Choosing the damp", _WEIGHTED_COPIES * _double_bytes(B), _REMEDY)
         check_weights(W)
         B = np.array([filled(each, W == 0) for each in B])
     B = check.finite("b", B).astype(np.result_type(B.dtype, np.float64), copy=False)
     return InverseProblem(N, B, W).converted(fields)
+
+
+def _double_bytes(array: NDArray) -> int:
+    """Return the size of a copy in double precision."""
+    return array.size * (16 if array.dtype.kind == "c" else 8)
 
 
 def read_noise(rule: Any, noise_norm: Any, count: int) -> float:
@@ -116,10 +130,13 @@ def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: Rule = "gcv", noise_
     --------
     >>> from kronprec import approximate_svd, gallery
     >>> problem = gallery.problem("gaussian", (32, 40))
-    >>> 100 < choose_rank(approximate_svd(problem.K, 800), problem.b) < 400
+    >>> svd = approximate_svd(problem.K, 800, method="reordering")
+    >>> 100 < choose_rank(svd, problem.b) < 400
     True
     """
     check_svd(svd)
+    if isinstance(b, np.ndarray):
+        check_room("Choosing the rank", _PROJECTED_COPIES * _double_bytes(b), _REMEDY)
     B = Layout.read("b", check.finite("b", b), svd.dimsd)[0]
     peak = float(np.abs(B).max()) or 1.0
     B, noise = B.astype(np.result_type(B.dtype, np.float64)) / peak, read_noise(rule, noise_norm, len(B)) / peak
@@ -133,7 +150,7 @@ def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: Rule = "gcv", noise_
         return int(ranks[discrete_corner(residuals, norms)])
     size = svd.shape[0]
     # With few components left over, their mean square is a poor estimate of the noise, and GCV has false minima there.
-    freedom = np.where(ranks <= max(0.9 * size, 1), size - ranks, 0)
+    freedom = np.where(ranks <= max((1 - FAIR_SHARE) * size, 1), size - ranks, 0)
     best = pick(Filtered(residuals, norms, freedom, ranks / size), rule, noise)
     warn_if_unreached(residuals[best], rule, noise, "the full rank of svd", stacklevel=3)
     return int(ranks[best])

@@ -1,30 +1,29 @@
 """The L-curve and the GCV curve of the true problem."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec import _checks as check
-from kronprec._memory import fits
+from kronprec._memory import check_room
 from kronprec._operator import OperatorLike
 from kronprec._storage import Stored
 from kronprec.damping.projection import AIM, Projection
-from kronprec.damping.rules import Rule, damp_by_rule, has_passed, picard, robust_gcv
+from kronprec.damping.rules import Rule, check_reached, damp_by_rule, picard, robust_gcv
 from kronprec.damping.spectrum import Spectrum
+from kronprec.damping.survey import needs_picard
 from kronprec.inversion.choose import read_noise, read_problem
 from kronprec.solvers.result import ConvergenceWarning
 from kronprec.structure.penalty import Regularizer
 from kronprec.svd.accuracy import AccuracyWarning
 
-#: By default there are so many damps, down to this factor below GCV's choice.
-_DAMPS, _BEYOND = 30, 20
-#: Where probes cannot fix the trace, up to this many unknowns are decomposed densely, in a few seconds.
-_MOST_DENSE = 2048
+#: By default there are so many damps, from the first factor below GCV's choice to the second above it.
+_DAMPS, _BELOW, _ABOVE = 30, 20, 4
+#: Each damp takes about so many bytes, for the filter factors of a few hundred components.
+_DAMP_BYTES = 2**13
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +46,7 @@ class DampCurve(Stored):
     penalty_norms: NDArray
     freedom: NDArray
     gcv: NDArray
-    #: It is for b over its `_peak`, and a batch of `_count`; and `_plain` if L is the identity.
+    #: It is for b over its `_peak`, and a batch of `_count`; and `_plain` if Picard's condition is to be tested.
     _spectrum: Spectrum = field(repr=False)
     _peak: float
     _count: int
@@ -58,6 +57,7 @@ class DampCurve(Stored):
         noise = read_noise(rule, noise_norm, self._count) / self._peak
         spectrum = replace(self._spectrum, least=float(self.damps.min()))
         damp = robust_gcv(spectrum)[0] if rule == "robust-gcv" else damp_by_rule(spectrum, rule, noise)
+        check_reached(spectrum, damp, rule, noise)
         damp = picard(spectrum, damp) if rule == "robust-gcv" and self._plain else damp
         return float(np.clip(damp, self.damps.min(), self.damps.max()))
 
@@ -86,7 +86,8 @@ def damp_curve(
     A, b, regularizer, weights, dims, dimsd
         As for `solve`, with a quadratic regulariser.
     damps : array_like, optional
-        Positive and finite. By default thirty, from ‖A‖ down to well below GCV's choice.
+        Positive and finite. By default thirty, from well below GCV's choice up to ‖A‖, or past that choice if it is
+        higher.
 
     Returns
     -------
@@ -104,43 +105,67 @@ def damp_curve(
     """
     given = None if damps is None else _read_damps(damps)
     problem = read_problem(A, b, regularizer, weights, dims, dimsd)
-    peak, size = float(np.abs(problem.B).max()) or 1.0, problem.N.K.shape[1]
+    peak = float(np.abs(problem.B).max()) or 1.0
     projection = Projection(replace(problem, B=problem.B / peak), kept=_DAMPS)
-    spectrum = projection.whole() if projection.small else _descended(projection, given)
-    chosen = _default_damps(spectrum) if given is None else given
-    freedom, error = (_freedom(spectrum, chosen), 0.0) if projection.small else projection.traces(chosen)
-    if error > 2 * AIM and size <= _MOST_DENSE and fits(projection.dense_memory):
-        spectrum = projection.whole()
-        freedom = _freedom(spectrum, chosen)
-    elif error > 2 * AIM:
-        warnings.warn(f"freedom has a standard error of up to {error:.0%}.", AccuracyWarning, stacklevel=2)
-    if chosen.min() < spectrum.least and not math.isclose(chosen.min(), spectrum.least):
-        message = f"The solves did not converge below damp={spectrum.least:.3g}, so the curve does not hold there."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    spectrum, chosen, freedom = _exact(projection, given) if projection.small else _projected(projection, given)
     found = spectrum.filters(chosen)
-    residuals, penalties = peak * np.sqrt(found.residuals), peak * np.sqrt(found.norms)
-    gcv = (residuals / np.maximum(spectrum.counts.sum() - freedom, 1e-100)) ** 2
-    plain = problem.N.simplified().penalty.name == "identity"
+    residuals = peak * np.sqrt(found.residuals + spectrum.unseen)
+    penalties = peak * np.sqrt(found.norms)
+    # Where the trace is exact, so is its complement, which a difference would lose as the trace nears m.
+    remaining = found.freedom + (spectrum.traces(chosen) - freedom)
+    gcv = (peak * np.sqrt(found.residuals) / np.maximum(remaining, 1e-100)) ** 2
+    plain = needs_picard(problem.N, spectrum)
     return DampCurve(chosen, residuals, penalties, freedom, gcv, spectrum, peak, len(problem.B), plain)
 
 
-def _freedom(spectrum: Spectrum, damps: NDArray) -> NDArray:
-    return spectrum.values / (spectrum.values + damps[:, None] ** 2) @ spectrum.counts
+def _exact(projection: Projection, given: NDArray | None) -> tuple[Spectrum, NDArray, NDArray]:
+    """Return the spectrum, the damps and the traces there, by a dense decomposition."""
+    spectrum = projection.whole()
+    damps = _default_damps(spectrum) if given is None else given
+    return spectrum, damps, spectrum.traces(damps)
 
 
-def _descended(projection: Projection, damps: NDArray | None) -> Spectrum:
-    if damps is None:
-        return projection.descend(projection.norm, partial(has_passed, margin=_BEYOND))
-    return projection.descend(float(damps.max()), lambda _: False, float(damps.min()))
+def _projected(projection: Projection, given: NDArray | None) -> tuple[Spectrum, NDArray, NDArray]:
+    """Likewise by solves. Where those fall short, decompose densely after all, or else warn."""
+    if given is None:
+        spectrum = projection.search(_default_range)
+        damps = _default_damps(spectrum)
+    else:
+        spectrum = projection.cover(float(given.min()), float(given.max()))
+        damps = given
+    # The default damps end where the solves did, which is no loss if GCV's choice is well inside them.
+    best = damp_by_rule(spectrum, "gcv")
+    needed = damps if given is not None else np.append(damps, [best / _ABOVE, best])
+    holds = projection.holds(float(needed.min()), float(needed.max()))
+    if not holds and projection.decomposable:
+        return _exact(projection, given)
+    traces, error = projection.traces(damps)
+    if error > 2 * AIM and projection.decomposable:
+        return _exact(projection, given)
+    if not holds:
+        failed = ", ".join(f"{damp:.3g}" for damp in projection.failed)
+        message = f"The solves did not converge at damp={failed}, so the curve does not hold there or beyond."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    elif error > 2 * AIM:
+        warnings.warn(f"freedom has a standard error of up to {error:.0%}.", AccuracyWarning, stacklevel=3)
+    return spectrum, damps, traces
+
+
+def _default_range(spectrum: Spectrum) -> tuple[float, float]:
+    plain = damp_by_rule(spectrum, "gcv")
+    robust = damp_by_rule(spectrum, "robust-gcv")
+    return min(plain, spectrum.norm) / _BELOW, max(_ABOVE * plain, robust)
 
 
 def _default_damps(spectrum: Spectrum) -> NDArray:
-    least = max(min(damp_by_rule(spectrum, "gcv"), spectrum.norm) / _BEYOND, spectrum.span[1])
-    return np.geomspace(least, spectrum.norm, _DAMPS)
+    least, most = _default_range(spectrum)
+    most = min(max(most, spectrum.norm), spectrum.most)
+    return np.geomspace(min(max(least, spectrum.span[0]), most / _ABOVE), most, _DAMPS)
 
 
 def _read_damps(damps: ArrayLike) -> NDArray:
     damps = np.atleast_1d(check.numeric("damps", damps, real=True)).astype(np.float64)
     if damps.ndim != 1 or not damps.size or not np.all((damps > 0) & (damps < np.inf)):
         raise ValueError(f"damps must be a list of positive, finite numbers, not {damps}.")
+    check_room(f"A curve of {damps.size} damps", _DAMP_BYTES * damps.size, "pass fewer damps")
     return damps

@@ -177,7 +177,7 @@ def solve(
     if damp is None or others:  # Refuse before the damp is searched for, or any member solved.
         outline(problems[0].at(USUAL_DAMP * problems[0].N.norm if damp is None else damp), controls, extra=others)
     if damp is None:
-        damp, search = chosen_damp(problems, rule, _noise_norm(problems[0]) if rule == "discrepancy" else 0.0)
+        damp, search = chosen_damp(problems, rule, list(map(_noise_norm, unshifted)))
 
     results, seen = [], replace(layout, batch=layout.batch and len(problems) == 1)
     for index, (problem, origin) in enumerate(zip(problems, origins, strict=True)):

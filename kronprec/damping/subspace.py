@@ -1,0 +1,118 @@
+"""The generalised SVD of K and L: on the whole space, or on the span of a few solutions."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._threads import inners, norm
+from kronprec.structure.normal import Normal
+
+#: A direction whose images under both K and L are below this share of the others' is their rounding.
+_DEPENDENT = 1e-10
+#: A sine below this is rounding, and its component lies in the null space of L.
+_LEAST_SINE = 1e-15
+#: A vector is in a span if orthogonalising it a second time takes away more than this share (Kahan's test).
+_CANCELLED = 0.5
+
+
+class Components(NamedTuple):
+    """The vectors x that are orthogonal under both K and L."""
+
+    #: ‖Kx‖² / ‖Lx‖²
+    values: NDArray
+    #: The unit vectors along Kx, as columns.
+    U: NDArray
+
+    def energies(self, data: NDArray) -> NDArray:
+        """Return the summed squares of some rows' coefficients on U, and last of what is left of them."""
+        coefficients = data @ self.U.conj()
+        rest = data - coefficients @ self.U.T
+        return np.append(np.sum(np.abs(coefficients) ** 2, axis=0), inners(rest, rest).sum())
+
+
+def generalized_svd(A: NDArray, B: NDArray, scale: float) -> Components:
+    """Decompose a basis's products with K and with L, which are the columns of A and of B. `scale` is ‖K‖ / ‖L‖."""
+    stacked = np.vstack([A, scale * B])
+    lengths = np.linalg.norm(stacked, axis=0)
+    basis, sizes, _ = np.linalg.svd(stacked / np.where(lengths > 0, lengths, 1), full_matrices=False)
+    basis = basis[:, sizes > _DEPENDENT * sizes[0]]
+    upper, lower = np.split(basis, [len(A)])
+    U, cosines, turn = np.linalg.svd(upper, full_matrices=False)
+    lower = lower @ turn.conj().T
+    sines = np.linalg.norm(lower, axis=0)
+    # Cosines near 1 cannot tell their components apart, but the sines can (Van Loan, 1985).
+    near = np.count_nonzero(cosines > math.sqrt(0.5))
+    if near > 1 and len(lower):
+        _, found, turn = np.linalg.svd(np.linalg.qr(lower[:, :near], "r"))
+        sines[:near] = np.pad(found, (0, near - len(found)))
+        turned = U[:, :near] * cosines[:near] @ turn.conj().T
+        cosines[:near] = np.linalg.norm(turned, axis=0)
+        U[:, :near] = turned / cosines[:near]
+    return Components((scale * cosines / sines.clip(_LEAST_SINE)) ** 2, U)
+
+
+def decomposed(images: NDArray, penalties: NDArray, scale: float) -> Components:
+    """Likewise for long products, which are given as rows."""
+    Q, A = np.linalg.qr(images.T)
+    values, U = generalized_svd(A, np.asarray(np.linalg.qr(penalties.T, "r")), scale)
+    return Components(values, Q @ U)
+
+
+class GrowingQR:
+    """The QR factorisation of a matrix that gains a column at a time. It holds Q's columns as rows."""
+
+    def __init__(self, length: int) -> None:
+        self.Q = np.empty((0, length))
+        self.R = np.empty((0, 0))
+
+    def append(self, column: NDArray) -> None:
+        first, column = self.split(column)
+        before = norm(column)
+        second, column = self.split(column)
+        length = norm(column)
+        self.R = np.column_stack([self.R, first + second])
+        if length > _CANCELLED * before:
+            self.Q = np.vstack([self.Q, column / length])
+            self.R = np.pad(self.R, [(0, 1), (0, 0)])
+            self.R[-1, -1] = length
+
+    def split(self, vector: NDArray) -> tuple[NDArray, NDArray]:
+        """Return its coefficients on Q, and what is left of it."""
+        coefficients = (self.Q @ vector.conj()).conj()
+        return coefficients, vector - coefficients @ self.Q
+
+
+class Subspace:
+    """The span of some solutions for one right-hand side, and the problem's components there."""
+
+    def __init__(self, N: Normal, data: NDArray, scale: float) -> None:
+        self.data = data
+        self._N = N
+        self.scale = scale
+        self.images = GrowingQR(len(data))
+        self.penalties = GrowingQR(N.penalty.rows)
+        #: As in a `Spectrum`. The last component stands for all that lies outside.
+        self.values = np.zeros(1)
+        self.energies = inners(data[None], data[None])
+
+    def add(self, x: NDArray) -> None:
+        x = x.reshape(1, *self._N.dims).astype(np.result_type(x.dtype, np.float64))
+        self.images.append(self._N.K.apply_flat(x)[0])
+        self.penalties.append(self._N.penalty.forward(x)[0])
+        if not len(self.images.Q):
+            return
+        components = generalized_svd(self.images.R, self.penalties.R, self.scale)
+        inside, outside = self.images.split(self.data)
+        self.values = np.append(components.values, 0)
+        self.energies = components.energies(inside[None])
+        self.energies[-1] += norm(outside) ** 2
+
+
+def pooled_components(spaces: Sequence[Subspace]) -> Components:
+    """Return the components on the span of them all."""
+    images = np.vstack([each.images.R.T @ each.images.Q for each in spaces])
+    penalties = np.vstack([each.penalties.R.T @ each.penalties.Q for each in spaces])
+    return decomposed(images, penalties, spaces[0].scale)
