@@ -15,9 +15,11 @@ from kronprec._operator import by_parts
 from kronprec.blur.operator import BlurOperator
 from kronprec.damping import noise
 from kronprec.damping.periodogram import Periodogram
+from kronprec.damping.rules import damp_by_rule
 from kronprec.damping.sky import Sky
 from kronprec.damping.spectrum import Spectrum
-from kronprec.damping.strip import StripTransform, long_axis
+from kronprec.damping.strip import StripTransform
+from kronprec.kronecker.axes import long_axis
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import dense, kron_apply, squared_norms
 from kronprec.kronecker.truncation import leading_terms, rough_terms
@@ -28,6 +30,9 @@ from kronprec.svd.basis import check_basis_size
 
 #: A transform of the whole data holds about so many copies of it, and each axis's basis so many square matrices.
 _DATA_COPIES, _BASIS_COPIES = 4, 12
+#: Past this multiple of ‖K‖ as damp, the solution is so smooth that a taper may be rougher.
+_SMOOTH = 10
+_REMEDY = "pass damp, or choose it on a smaller piece"
 
 
 class Basis(Protocol):
@@ -61,10 +66,25 @@ def diagonalize(N: Normal, B: NDArray, scale: float = 1.0) -> Basis | None:
     return None if K is None else FirstTermBasis(K, B.reshape(len(B), *K.dimsd), scale, N.exact_blur)
 
 
+def untapered(N: Normal, B: NDArray, scale: float, spectrum: Spectrum) -> Spectrum:
+    """Return a blur's spectrum in the cosines in place of this one, if the solution is very smooth and smoother there.
+
+    Whatever a basis leaks, by its taper or at the edges, passes for detail and asks for less damp.
+    """
+    if N.penalty.name not in ("gradient", "laplacian") or not spectrum.least:
+        return spectrum
+    damp = damp_by_rule(spectrum, "gcv")
+    if damp < _SMOOTH * spectrum.norm:
+        return spectrum
+    (blur,) = N.blurs
+    cosines = CosineBasis(blur, B.reshape(len(B), *blur.dimsd), scale).spectrum(N.penalty).no_lower()
+    return cosines if damp_by_rule(cosines, "gcv") > damp else spectrum
+
+
 def _check_size(B: NDArray, dense_axes: tuple[int, ...] = ()) -> None:
     itemsize = np.result_type(B.dtype, np.float64).itemsize
     size = _DATA_COPIES * itemsize * B.size + _BASIS_COPIES * 8 * sum(length**2 for length in dense_axes)
-    check_room("Choosing the damp", size, "pass damp, or choose it on a smaller piece")
+    check_room("Choosing the damp", size, _REMEDY)
 
 
 @dataclass(frozen=True)
@@ -136,18 +156,23 @@ class StripBasis:
 
 
 class CosineBasis:
-    """The `Basis` of a smoother, whose K is a multiple of the identity. It is exact for the named regularisers."""
+    """The `Basis` of a smoother. It is exact for the named regularisers, if K is a multiple of the identity."""
 
     def __init__(self, K: BlurOperator, B: NDArray, scale: float) -> None:
         _check_size(B)
-        self.gain = K.norm
+        self.power = np.broadcast_to(K.norm**2, K.dimsd)
+        if K.kernel.size > 1:
+            doubled = tuple(2 * size for size in K.dimsd)
+            check_room("Choosing the damp", _DATA_COPIES * 8 * math.prod(doubled), _REMEDY)
+            H = fourier.transfer_function(K.kernel.astype(np.float64), doubled, [0] * len(doubled))
+            self.power = np.abs(H[tuple(map(slice, K.dimsd))]) ** 2
         coefficients = fft.dctn(B / np.float64(scale), axes=range(1, B.ndim), norm="ortho", overwrite_x=True)
         self.energies = np.sum(np.abs(coefficients) ** 2, axis=0)
 
     def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
         shape = self.energies.shape
         penalty = L.symbol([np.pi * np.arange(size) / size for size in shape])
-        return Spectrum.pooled(np.broadcast_to(self.gain**2, shape), penalty, self.energies, 1.0, L.scale)
+        return Spectrum.pooled(self.power, penalty, self.energies, 1.0, L.scale)
 
     def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
         return damp, ""  # With no blur, too little damp cannot make the noise grow.

@@ -17,8 +17,7 @@ from kronprec._memory import check_room, fits
 from kronprec._operator import flatten
 from kronprec._random import generator
 from kronprec._threads import inners
-from kronprec.damping.rules import shows_signal_below
-from kronprec.damping.spectrum import RESOLVED, Spectrum
+from kronprec.damping.spectrum import LEAST, RESOLVED, Spectrum
 from kronprec.damping.subspace import Components, Subspace, decomposed
 from kronprec.damping.traces import draw_probes, estimate_traces
 from kronprec.solvers.engine import Engine
@@ -28,13 +27,17 @@ from kronprec.structure.penalty import Custom
 
 #: The ratio of one damp that is solved at to the next. Between them the benchmark ``curve`` finds norms 1% off.
 STEP = 3.5
+#: A search takes two steps to a decade. Its last goes this factor past its goal, which that solve may move a little.
+_SEARCH_STEP, _SLACK = math.sqrt(10), 1.15
 #: How far the solutions for b and for z may be off. The projection squares that.
 _DATA_XTOL, _PROBE_XTOL = 0.01, 0.2
 #: The standard error of the trace that is aimed at, and the most probes and iterations that are spent.
 AIM, _MOST_PROBES, _MOST_ITERATIONS = 0.015, 64, 1000
-#: A dense decomposition is quicker than the solves up to the work of a square matrix of the first side; or of the
-#: second if K is a dense matrix itself. Up to the third it takes some seconds, and serves where the solves do not.
-_SMALL, _SMALL_IF_DENSE, _MOST_DENSE = 400, 800, 2048
+#: A dense decomposition is quicker than the solves up to the work of a square matrix of the first side, or of the
+#: second if it is the plain SVD of a dense matrix.
+_SMALL, _SMALL_IF_DENSE = 400, 1024
+#: Up to these sides a plain SVD and a generalised one take some seconds, and serve where the solves do not.
+_MOST_PLAIN, _MOST_GENERALIZED = 2048, 1400
 #: It holds about so many copies of K and of L, as matrices.
 _DENSE_COPIES = 6
 #: A search usually solves at so many damps, so it does not start with room for fewer.
@@ -43,6 +46,9 @@ _USUAL_STEPS = 8
 _MOST_FAILURES = 3
 #: More damp changes nothing once a step of it takes less than this from the trace.
 _SATURATED = 0.05
+#: The search goes on to this factor below the weakest singular value that it has met, where no filter factor is under
+#: 99.99%; and it measures the columns' norms by so many probes.
+_PAST_WEAKEST, _COLUMN_PROBES = 100, 4
 _REMEDY = "pass damp, or choose it on a smaller piece or on fewer right-hand sides"
 
 #: Returns the least and the greatest damp at which a spectrum has to hold, to show what is looked for.
@@ -72,11 +78,13 @@ class Projection:
         self._engines = Setups(kept)
         #: The damps that were solved at, and those of them at which a solve did not converge.
         self._damps, self.failed = list[float](), list[float]()
+        #: Whether `whole` was resorted to.
+        self.exact = False
         #: The most bytes that it has needed.
         self.memory = 0.0
 
     @property
-    def small(self) -> bool:
+    def _small(self) -> bool:
         """Whether `whole` is the quicker way."""
         is_dense = isinstance(explicit(self._problem.N.K), np.ndarray)
         rows, columns = self._N.K.shape
@@ -88,12 +96,14 @@ class Projection:
     @property
     def decomposable(self) -> bool:
         """Whether `whole` may stand in where the solves fall short."""
-        return self._dense_side < _MOST_DENSE + 0.5 and fits(self._dense_memory)
+        limit = _MOST_PLAIN if self._multiple else _MOST_GENERALIZED
+        return self._dense_side < limit + 0.5 and fits(self._dense_memory)
 
     def whole(self) -> Spectrum:
         """Return the exact spectrum, by a dense decomposition."""
         self.memory = max(self.memory, self._dense_memory)
         self.failed = []
+        self.exact = True
         components = self._components()
         values = np.append(components.values, 0)
         counts = np.ones(len(values))
@@ -103,6 +113,8 @@ class Projection:
 
     def cover(self, least: float, most: float) -> Spectrum:
         """Solve from `most` down to `least`, or until a solve is too slow."""
+        if self._small or (least < LEAST * self.norm / STEP and self.decomposable):
+            return self.whole()
         steps = math.ceil(math.log(most / least, STEP))
         check_room("Choosing the damp", self._needed(len(self._B) + 1, steps + 1), _REMEDY)
         for damp in np.geomspace(most, least, steps + 1).tolist():
@@ -113,21 +125,28 @@ class Projection:
 
     def search(self, goal: Goal) -> Spectrum:
         """Widen the range from ‖K‖ until the goal is inside, or nothing changes, or a solve is too slow."""
+        if self._small:
+            return self.whole()
         check_room("Choosing the damp", self._needed(len(self._B) + 1, _USUAL_STEPS), _REMEDY)
         self._solve(self.norm)
+        beyond_gap = math.inf
         while True:
             spectrum = self.spectrum()
-            least, most = goal(spectrum)
             lowest, highest = min(self._damps), max(self._damps)
-            may_fall = not self._stalled(lowest) and lowest > spectrum.extent[0]
-            if may_fall and (least <= lowest or lowest in self.failed):
-                self._solve(lowest / STEP)
+            if self._in_gap(spectrum, lowest):
+                beyond_gap = self._weakest_column / STEP
+            least, most = goal(spectrum)
+            least = 0.0 if lowest in self.failed else min(least, beyond_gap)
+            bottom = min(LEAST * self.norm, min(spectrum.weakest, beyond_gap) / _PAST_WEAKEST)
+            if lowest >= least and lowest > _SLACK * bottom and not self._stalled(lowest):
+                lower = max(lowest / _SEARCH_STEP, least / _SLACK)  # The lowest solve is the slowest.
+                if _SLACK * lower < LEAST * self.norm and self.decomposable:
+                    return self.whole()  # The normal equations lose what lies so low.
+                self._solve(lower)
             elif most >= highest and highest not in self.failed and not self._saturated(spectrum, highest):
-                self._solve(highest * STEP)
-            elif may_fall and self._hides_signal(spectrum, lowest):
-                self._solve(lowest / STEP)
+                self._solve(highest * _SEARCH_STEP)
             else:
-                return self.spectrum()
+                return spectrum
 
     def holds(self, least: float, most: float) -> bool:
         """Tell whether no solve failed that the curves between these damps rest on."""
@@ -172,21 +191,27 @@ class Projection:
         before, after = spectrum.traces(np.array([damp / STEP, damp]))
         return bool(damp >= spectrum.extent[1] or (before - after < _SATURATED and damp > STEP**2 * self.norm))
 
-    def _hides_signal(self, spectrum: Spectrum, damp: float) -> bool:
-        """Tell whether this damp lies in a gap among the singular values, with signal beyond it.
+    def _in_gap(self, spectrum: Spectrum, damp: float) -> bool:
+        """Tell whether the trace stands still at this damp, although some unknowns are yet to come in.
 
-        Unknowns in other units make such a gap. One solve with next to no damp shows what they hold.
+        Unknowns in other units leave such a gap among the singular values, and GCV has a minimum in it.
         """
         higher, high, low = spectrum.traces(damp * STEP ** np.array([2.0, 1.0, 0.0]))
         rank = min(np.count_nonzero(self._live), self._N.K.shape[1])
-        incomplete = rank - low > 2 * math.sqrt(2 * rank)  # by twice the probe's scatter
-        return bool(incomplete and low - high < (high - higher) / STEP and shows_signal_below(self._undamped, damp))
+        still = low - high <= max((high - higher) / STEP, _SATURATED)
+        incomplete = rank - low > max(low - high, _SATURATED) * STEP
+        return bool(still and incomplete and damp > self._weakest_column)
 
     @cached_property
-    def _undamped(self) -> Spectrum:
-        least = RESOLVED * self.norm
-        self._extend(self._data, least, _DATA_XTOL)
-        return replace(self.spectrum(), least=least)
+    def _weakest_column(self) -> float:
+        """Roughly the least ``‖Ke‖ / ‖Le‖`` over the unit vectors e that K sees."""
+        N, rng = self._N, generator()
+        data, penalty = np.zeros((2, N.K.shape[1]))
+        for _ in range(_COLUMN_PROBES):
+            data += np.abs(N.K.apply_flat(rng.standard_normal((1, *N.dimsd)), adjoint=True)[0])
+            penalty += np.abs(N.penalty.backward(rng.standard_normal((1, N.penalty.rows)))).ravel()
+        seen = (data > RESOLVED * data.max()) & (penalty > 0)
+        return float(np.min(data[seen] / penalty[seen], initial=math.inf))
 
     @cached_property
     def _data(self) -> list[Subspace]:

@@ -127,7 +127,7 @@ def _scan(spectrum: Spectrum, choose: Callable[[Filtered], int], local: bool = F
     if len(above) and (not local or choose(spectrum.filters(damps)) < reach):
         damps = np.append(above, damps)
     best = choose(spectrum.filters(damps))
-    if len(below) and (best >= len(damps) - reach or shows_signal_below(spectrum, damps[best])):
+    if len(below) and (best >= len(damps) - reach or _shows_signal_below(spectrum, damps[best])):
         damps = np.append(damps, below)
         best = choose(spectrum.filters(damps))
     damps = np.geomspace(damps[max(best - reach, 0)], damps[min(best + reach, len(damps) - 1)], SCANNED)
@@ -141,7 +141,7 @@ def _steps(start: float, stop: float) -> NDArray:
     return np.geomspace(start, stop, 1 + math.ceil(abs(math.log(stop / start, _SCAN_STEP))))[1:]
 
 
-def shows_signal_below(spectrum: Spectrum, damp: float) -> bool:
+def _shows_signal_below(spectrum: Spectrum, damp: float) -> bool:
     """Tell whether much of the residual at `damp` is signal, in components far weaker than that."""
     filtered = spectrum.filters(np.append(damp, _steps(damp, min(spectrum.span[0], damp))))
     scores = _gcv(filtered)
@@ -154,7 +154,12 @@ def needed_range(spectrum: Spectrum, rule: str, noise: float = 0.0) -> tuple[flo
     plain = damp_by_rule(spectrum, "gcv")
     own = plain if rule == "gcv" else damp_by_rule(spectrum, "robust-gcv" if rule == "risk" else rule, noise)
     least = min(plain, spectrum.norm) / _ROBUST_REACH**2
-    return min(least, own / _SCAN_STEP), max(plain, own) * _SCAN_STEP
+    most = max(plain, own) * _SCAN_STEP
+    if most > spectrum.norm:  # Few components are left there, and each makes a local minimum.
+        higher = np.append(most, _steps(most, max(spectrum.extent[1], most)))
+        traces = spectrum.traces(higher)
+        most = float(higher[traces >= traces[0] / _ROBUST_REACH][-1])
+    return min(least, own / _SCAN_STEP), most
 
 
 def _gcv(filtered: Filtered) -> NDArray:

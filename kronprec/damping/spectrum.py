@@ -17,8 +17,9 @@ _BIN = 0.125
 MOST, LEAST = 100, 1e-6
 #: A generalised singular value is rounding below this share of ‖K‖, and is infinite above the second.
 RESOLVED, _INFINITE = 1e-15, 1e12
-#: No filter factor is over 1% with a damp this far above every singular value, or under 99.99% with one this far below.
-_ABOVE, _BELOW = 10, 100
+#: With a damp this far above every singular value no filter factor is over 1%, and this far below none differs from 1
+#: by more than 1e-8.
+_ABOVE, _BELOW = 10, 1e4
 #: So many damps are tried in one scan.
 SCANNED = 65
 
@@ -55,13 +56,18 @@ class Spectrum(Stored):
     #: The energy of b in the rows of K that are zero. It is in no group, as those measure nothing.
     unseen: float = 0.0
 
+    @property
+    def weakest(self) -> float:
+        """The least singular value that is more than rounding, or else ‖K‖."""
+        resolved = self.values[self.values > (RESOLVED * self.norm) ** 2]
+        return math.sqrt(resolved.min(initial=self.norm_squared))
+
     @cached_property
     def extent(self) -> tuple[float, float]:
         """The least and the greatest damp between which the filter factors change, and at least the usual range."""
-        singular = np.sqrt(self.values / self.norm_squared)
-        singular = singular[(singular > RESOLVED) & (singular < _INFINITE)]
-        least = max(singular.min(initial=math.inf) / _BELOW, RESOLVED)
-        return self.norm * min(least, LEAST), self.norm * max(_ABOVE * singular.max(initial=0), MOST)
+        strongest = math.sqrt(self.values[self.values < (_INFINITE * self.norm) ** 2].max(initial=0))
+        least = max(self.weakest / _BELOW, RESOLVED * self.norm)
+        return min(least, LEAST * self.norm), max(_ABOVE * strongest, MOST * self.norm)
 
     @property
     def span(self) -> tuple[float, float]:

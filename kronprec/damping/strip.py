@@ -12,26 +12,16 @@ from scipy import fft
 from scipy.signal.windows import tukey
 
 from kronprec import _fourier as fourier
-from kronprec._checks import Shape
 from kronprec.blur.operator import BlurOperator
 from kronprec.damping.spectrum import Spectrum
 from kronprec.structure.penalty import Penalty
 
-#: An axis's singular vectors are cheap up to this length, or up to this multiple of the lines that they serve.
-_SHORT, _ASPECT = 512, 4
 #: The kernel is cut to so many products of a cross-section and a line. More hardly change the row norms.
 _TERMS = 8
 #: The share of the length over which the window falls to zero. More leaks less, and wastes more of the data.
 _TAPER = 0.5
 #: About so many components are sampled, however long the strip, but at least so many frequencies along each line.
 _SAMPLED, _FEWEST = 42_000, 512
-
-
-def long_axis(shape: Shape) -> int | None:
-    """Return the axis whose singular vectors would cost far more than any work on the whole image, if there is one."""
-    length = max(shape)
-    lines = math.prod(shape) // length
-    return shape.index(length) if length > max(_SHORT, _ASPECT * lines) else None
 
 
 class StripTransform:

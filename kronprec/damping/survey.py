@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from kronprec.damping.bases import diagonalize
+from kronprec.damping.bases import diagonalize, untapered
 from kronprec.damping.noise import Doubt
 from kronprec.damping.projection import Projection
 from kronprec.damping.rules import (
@@ -70,6 +70,7 @@ class Survey:
         memory, converged = 0.0, True
         if basis:
             own = basis.spectrum(N.penalty)
+            own = own if rule == "risk" else untapered(N, problem.B, peak, own)
         else:
             projection = Projection(replace(problem, B=problem.B / np.float64(peak)), kept=1)
             own, converged = _true_spectrum(projection, N, rule, noise, span)
@@ -122,14 +123,12 @@ def _true_spectrum(
     projection: Projection, N: Normal, rule: SurveyRule, noise: float, span: tuple[float, float] | None
 ) -> tuple[Spectrum, bool]:
     """Return the spectrum of the problem itself, and whether it holds round the rule's damp."""
-    if projection.small:
-        return projection.whole(), True
     spectrum = projection.cover(*span) if span else projection.search(partial(needed_range, rule=rule, noise=noise))
     damp = _white_damp(spectrum, spectrum, rule, noise)[0]
+    if not projection.holds(damp / _CLEAR, damp * _CLEAR) and projection.decomposable:
+        return projection.whole(), True
     damp = _by_picard(N, spectrum, damp) if rule == "robust-gcv" else damp
-    if projection.holds(damp / _CLEAR, damp * _CLEAR):
-        return spectrum, True
-    return (projection.whole(), True) if projection.decomposable else (spectrum, False)
+    return spectrum, projection.holds(damp / _CLEAR, damp * _CLEAR)
 
 
 def shared_damp(surveys: Sequence[Survey], noise: float = 0.0) -> float:

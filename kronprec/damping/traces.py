@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from kronprec import _fourier as fourier
-from kronprec.damping.strip import long_axis
 from kronprec.damping.subspace import Subspace, pooled_components
+from kronprec.kronecker.axes import long_axis
 from kronprec.kronecker.products import dense, kron_apply
 from kronprec.preconditioners.choice.rules import has_basis
 from kronprec.structure.normal import Normal

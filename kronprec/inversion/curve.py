@@ -107,7 +107,7 @@ def damp_curve(
     problem = read_problem(A, b, regularizer, weights, dims, dimsd)
     peak = float(np.abs(problem.B).max()) or 1.0
     projection = Projection(replace(problem, B=problem.B / peak), kept=_DAMPS)
-    spectrum, chosen, freedom = _exact(projection, given) if projection.small else _projected(projection, given)
+    spectrum, chosen, freedom = _curve(projection, given)
     found = spectrum.filters(chosen)
     residuals = peak * np.sqrt(found.residuals + spectrum.unseen)
     penalties = peak * np.sqrt(found.norms)
@@ -118,30 +118,29 @@ def damp_curve(
     return DampCurve(chosen, residuals, penalties, freedom, gcv, spectrum, peak, len(problem.B), plain)
 
 
-def _exact(projection: Projection, given: NDArray | None) -> tuple[Spectrum, NDArray, NDArray]:
-    """Return the spectrum, the damps and the traces there, by a dense decomposition."""
-    spectrum = projection.whole()
+def _exact(spectrum: Spectrum, given: NDArray | None) -> tuple[Spectrum, NDArray, NDArray]:
     damps = _default_damps(spectrum) if given is None else given
     return spectrum, damps, spectrum.traces(damps)
 
 
-def _projected(projection: Projection, given: NDArray | None) -> tuple[Spectrum, NDArray, NDArray]:
-    """Likewise by solves. Where those fall short, decompose densely after all, or else warn."""
+def _curve(projection: Projection, given: NDArray | None) -> tuple[Spectrum, NDArray, NDArray]:
+    """Return the spectrum, the damps and the traces there. Where the solves fall short, decompose densely, or warn."""
     if given is None:
         spectrum = projection.search(_default_range)
-        damps = _default_damps(spectrum)
     else:
         spectrum = projection.cover(float(given.min()), float(given.max()))
-        damps = given
+    if projection.exact:
+        return _exact(spectrum, given)
+    damps = _default_damps(spectrum) if given is None else given
     # The default damps end where the solves did, which is no loss if GCV's choice is well inside them.
     best = damp_by_rule(spectrum, "gcv")
     needed = damps if given is not None else np.append(damps, [best / _ABOVE, best])
     holds = projection.holds(float(needed.min()), float(needed.max()))
     if not holds and projection.decomposable:
-        return _exact(projection, given)
+        return _exact(projection.whole(), given)
     traces, error = projection.traces(damps)
     if error > 2 * AIM and projection.decomposable:
-        return _exact(projection, given)
+        return _exact(projection.whole(), given)
     if not holds:
         failed = ", ".join(f"{damp:.3g}" for damp in projection.failed)
         message = f"The solves did not converge at damp={failed}, so the curve does not hold there or beyond."
