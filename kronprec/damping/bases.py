@@ -12,6 +12,7 @@ from scipy import fft
 from kronprec import _fourier as fourier
 from kronprec._memory import check_room
 from kronprec._operator import by_parts
+from kronprec._random import generator
 from kronprec.blur.operator import BlurOperator
 from kronprec.damping import noise
 from kronprec.damping.periodogram import Periodogram
@@ -32,6 +33,8 @@ from kronprec.svd.basis import check_basis_size
 _DATA_COPIES, _BASIS_COPIES = 4, 12
 #: Past this multiple of ‖K‖ as damp, the solution is so smooth that a taper may be rougher.
 _SMOOTH = 10
+#: Two products are equal if they differ by this share, which allows for single precision.
+_EXACT = 1e-6
 _REMEDY = "pass damp, or choose it on a smaller piece"
 
 
@@ -48,12 +51,14 @@ class Basis(Protocol):
 def diagonalize(N: Normal, B: NDArray, scale: float = 1.0) -> Basis | None:
     """Transform K and the stack ``B / scale``, whose energies are summed; None if no basis suits what K does."""
     K = N.data.equivalent
+    if _is_smoother(N):
+        (blur,) = N.blurs
+        _check_size(B)
+        return CosineBasis(blur, N.K.apply_flat(B / np.float64(scale), adjoint=True).reshape(-1, *N.dims), blur.norm)
     if N.data.plain is None or not N.blurs or not (N.penalty.invariant or K is not None):
         return None
     (blur,) = N.blurs
     B = B.reshape(len(B), *blur.dimsd)
-    if not N.data.convolves:  # The user's L may have other edges than the cosines, and a smoother shows them.
-        return None if N.penalty.name == "custom" else CosineBasis(blur, B, scale)
     # A narrow PSF leaves most of the image untouched by the boundary, so the periodogram holds whatever its shape.
     narrow = (K is None or K is blur) and all(4 * axis.taps <= axis.size for axis in blur.axes)
     if narrow or blur.boundary in ("periodic", "unknown"):
@@ -64,6 +69,17 @@ def diagonalize(N: Normal, B: NDArray, scale: float = 1.0) -> Basis | None:
     if axis is not None or max(N.dims) > LONGEST_AXIS:
         return FourierBasis.of(blur, B, scale)
     return None if K is None else FirstTermBasis(K, B.reshape(len(B), *K.dimsd), scale, N.exact_blur)
+
+
+def _is_smoother(N: Normal) -> bool:
+    """Tell whether K only scales or reorders the pixels, all alike, and L is one that the cosines diagonalise."""
+    if N.penalty.name == "custom" or N.exact_blur or N.K.shape[0] != N.K.shape[1] or len(N.data.parts) != 1:
+        return False
+    if not N.blurs or N.blurs[0].kernel.size > 1:
+        return False
+    probe = generator().standard_normal((1, *N.dims))
+    expected = N.norm**2 * probe
+    return bool(np.abs(N.data_product(probe) - expected).max() <= _EXACT * np.abs(expected).max())
 
 
 def untapered(N: Normal, B: NDArray, scale: float, spectrum: Spectrum) -> Spectrum:

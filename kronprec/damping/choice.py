@@ -145,7 +145,7 @@ def _passes_for_unweighted(N: Normal, weights: NDArray) -> bool:
 
     A blur hides how the gaps were filled. A smoother would take that for signal.
     """
-    if not (N.blurs and N.data.convolves and np.mean(weights > 0) > _MEASURED):
+    if all(blur.kernel.size == 1 for blur in N.blurs) or np.mean(weights > 0) <= _MEASURED:
         return False
     variances = 1 / weights[weights > 0]
     return bool(variances.mean() <= _UNEVEN * variances.min() or variances.mean() <= _UNEVEN * np.median(variances))

@@ -17,7 +17,8 @@ from kronprec._memory import check_room, fits
 from kronprec._operator import flatten
 from kronprec._random import generator
 from kronprec._threads import inners
-from kronprec.damping.spectrum import LEAST, RESOLVED, Spectrum
+from kronprec.damping.columns import Columns
+from kronprec.damping.spectrum import LEAST, Spectrum
 from kronprec.damping.subspace import Components, Subspace, decomposed
 from kronprec.damping.traces import draw_probes, estimate_traces
 from kronprec.solvers.engine import Engine
@@ -42,13 +43,15 @@ _MOST_PLAIN, _MOST_GENERALIZED = 2048, 1400
 _DENSE_COPIES = 6
 #: A search usually solves at so many damps, so it does not start with room for fewer.
 _USUAL_STEPS = 8
+#: It takes so many downwards before it trusts the curves that point up.
+_FIRST_STEPS = 3
 #: So many solves may fail before the first that converges. Each costs `_MOST_ITERATIONS`.
 _MOST_FAILURES = 3
 #: More damp changes nothing once a step of it takes less than this from the trace.
 _SATURATED = 0.05
 #: The search goes on to this factor below the weakest singular value that it has met, where no filter factor is under
-#: 99.99%; and it measures the columns' norms by so many probes.
-_PAST_WEAKEST, _COLUMN_PROBES = 100, 4
+#: 99.99%.
+_PAST_WEAKEST = 100
 _REMEDY = "pass damp, or choose it on a smaller piece or on fewer right-hand sides"
 
 #: Returns the least and the greatest damp at which a spectrum has to hold, to show what is looked for.
@@ -129,22 +132,24 @@ class Projection:
             return self.whole()
         check_room("Choosing the damp", self._needed(len(self._B) + 1, _USUAL_STEPS), _REMEDY)
         self._solve(self.norm)
-        beyond_gap = math.inf
+        floor = math.inf
         while True:
             spectrum = self.spectrum()
             lowest, highest = min(self._damps), max(self._damps)
-            if self._in_gap(spectrum, lowest):
-                beyond_gap = self._weakest_column / STEP
             least, most = goal(spectrum)
-            least = 0.0 if lowest in self.failed else min(least, beyond_gap)
-            bottom = min(LEAST * self.norm, min(spectrum.weakest, beyond_gap) / _PAST_WEAKEST)
-            if lowest >= least and lowest > _SLACK * bottom and not self._stalled(lowest):
+            if lowest < least and self._misses_unknowns(spectrum, lowest):
+                floor = self._columns.weakest / STEP
+            least = 0.0 if lowest in self.failed else min(least, floor)
+            bottom = min(LEAST * self.norm, min(spectrum.weakest, floor) / _PAST_WEAKEST)
+            falls = lowest >= least and lowest > _SLACK * bottom and not self._stalled(lowest)
+            rises = most >= highest and highest not in self.failed and not self._saturated(spectrum, highest)
+            if rises and not (falls and len(self._damps) < _FIRST_STEPS):
+                self._solve(highest * _SEARCH_STEP)
+            elif falls:
                 lower = max(lowest / _SEARCH_STEP, least / _SLACK)  # The lowest solve is the slowest.
                 if _SLACK * lower < LEAST * self.norm and self.decomposable:
                     return self.whole()  # The normal equations lose what lies so low.
                 self._solve(lower)
-            elif most >= highest and highest not in self.failed and not self._saturated(spectrum, highest):
-                self._solve(highest * _SEARCH_STEP)
             else:
                 return spectrum
 
@@ -192,26 +197,25 @@ class Projection:
         return bool(damp >= spectrum.extent[1] or (before - after < _SATURATED and damp > STEP**2 * self.norm))
 
     def _in_gap(self, spectrum: Spectrum, damp: float) -> bool:
-        """Tell whether the trace stands still at this damp, although some unknowns are yet to come in.
-
-        Unknowns in other units leave such a gap among the singular values, and GCV has a minimum in it.
-        """
+        """Tell whether the trace stands still at this damp, although some unknowns are yet to come in."""
         higher, high, low = spectrum.traces(damp * STEP ** np.array([2.0, 1.0, 0.0]))
         rank = min(np.count_nonzero(self._live), self._N.K.shape[1])
         still = low - high <= max((high - higher) / STEP, _SATURATED)
-        incomplete = rank - low > max(low - high, _SATURATED) * STEP
-        return bool(still and incomplete and damp > self._weakest_column)
+        return bool(still and rank - low > max(low - high, _SATURATED) * STEP)
+
+    def _misses_unknowns(self, spectrum: Spectrum, damp: float) -> bool:
+        """Tell whether columns that this damp shuts out may hold signal, as they do if they are in other units.
+
+        GCV then has a local minimum, at which it takes their signal for noise.
+        """
+        if self._N.blurs or damp <= self._columns.weakest:  # A blur's unknowns are all alike.
+            return False
+        residual = self._data[0].images.split(self._B[0])[1]
+        return self._in_gap(spectrum, damp) or self._columns.hold_signal(residual, damp)
 
     @cached_property
-    def _weakest_column(self) -> float:
-        """Roughly the least ``‖Ke‖ / ‖Le‖`` over the unit vectors e that K sees."""
-        N, rng = self._N, generator()
-        data, penalty = np.zeros((2, N.K.shape[1]))
-        for _ in range(_COLUMN_PROBES):
-            data += np.abs(N.K.apply_flat(rng.standard_normal((1, *N.dimsd)), adjoint=True)[0])
-            penalty += np.abs(N.penalty.backward(rng.standard_normal((1, N.penalty.rows)))).ravel()
-        seen = (data > RESOLVED * data.max()) & (penalty > 0)
-        return float(np.min(data[seen] / penalty[seen], initial=math.inf))
+    def _columns(self) -> Columns:
+        return Columns(self._N, np.count_nonzero(self._live))
 
     @cached_property
     def _data(self) -> list[Subspace]:

@@ -124,7 +124,7 @@ def _scan(spectrum: Spectrum, choose: Callable[[Filtered], int], local: bool = F
     below = _steps(bottom, least)
     reach = 2 if local else 1
     damps = np.geomspace(top, bottom, SCANNED)
-    if len(above) and (not local or choose(spectrum.filters(damps)) < reach):
+    if len(above) and not (local and reach <= choose(spectrum.filters(damps)) < SCANNED - reach):
         damps = np.append(above, damps)
     best = choose(spectrum.filters(damps))
     if len(below) and (best >= len(damps) - reach or _shows_signal_below(spectrum, damps[best])):

@@ -65,7 +65,8 @@ class Spectrum(Stored):
     @cached_property
     def extent(self) -> tuple[float, float]:
         """The least and the greatest damp between which the filter factors change, and at least the usual range."""
-        strongest = math.sqrt(self.values[self.values < (_INFINITE * self.norm) ** 2].max(initial=0))
+        filtered = (self.values < (_INFINITE * self.norm) ** 2) & (self.energies > 0)
+        strongest = math.sqrt(self.values[filtered].max(initial=0))
         least = max(self.weakest / _BELOW, RESOLVED * self.norm)
         return min(least, LEAST * self.norm), max(_ABOVE * strongest, MOST * self.norm)
 
