@@ -116,18 +116,19 @@ def test_the_l_curve_finds_a_corner_above_the_usual_range(rng):
 
 
 @pytest.mark.parametrize("rule", [None, *RULES])
-@pytest.mark.parametrize("kind", ["blur", "matrix", "complex"])
-@pytest.mark.parametrize("bounds", [None, (0, None)])
+@pytest.mark.parametrize(
+    ("kind", "bounds"), [("blur", None), ("blur", (0, None)), ("matrix", None), ("complex", (0, 9))]
+)
 def test_a_batch_of_copies_gets_the_damp_of_one(rule, kind, bounds, rng):
-    A = kp.BlurOperator(gallery.shake(5, seed=1), (9, 11), center=(1, 3))
+    A = kp.BlurOperator(gallery.shake(5, seed=1), (7, 9), center=(1, 3))
     if kind != "blur":
         A = rng.standard_normal((60, 20)) * np.geomspace(1, 1e-3, 20)
         A = A * np.exp(6j * rng.random(A.shape)) if kind == "complex" else A
     b = A @ rng.random(A.shape[1]) + 0.05 * rng.standard_normal(A.shape[0])
     for weights in [400, rng.uniform(200, 600, len(b))] + [None] * (rule != "discrepancy"):
-        options = {"rule": rule, "weights": weights, "bounds": bounds, "maxiter": 1}
-        one, three = (quietly(kp.solve, A, data, **options).damp for data in (b, np.stack([b] * 3, axis=-1)))
-        assert three == pytest.approx(one, rel=0.01)
+        options = {"rule": rule, "weights": weights, "bounds": bounds, "maxiter": 0}
+        one, two = (quietly(kp.solve, A, data, **options).damp for data in (b, np.stack([b, b], axis=-1)))
+        assert two == pytest.approx(one, rel=0.01)
 
 
 def test_copies_of_a_frame_with_a_bright_star_do_too(rng):

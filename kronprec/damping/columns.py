@@ -1,4 +1,4 @@
-"""The norms of K's columns, by a few probes. They show unknowns in small units, which a solve at a larger damp cannot."""
+"""The norms of K's columns, by a few probes. They show unknowns in small units, which a solve with more damp hides."""
 
 import math
 

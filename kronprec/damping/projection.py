@@ -40,7 +40,7 @@ _SMALL, _SMALL_IF_DENSE = 400, 1024
 #: Up to these sides a plain SVD and a generalised one take some seconds, and serve where the solves do not.
 _MOST_PLAIN, _MOST_GENERALIZED = 2048, 1400
 #: It holds about so many copies of K and of L, as matrices.
-_DENSE_COPIES = 6
+_DENSE_COPIES = 8
 #: A search usually solves at so many damps, so it does not start with room for fewer.
 _USUAL_STEPS = 8
 #: It takes so many downwards before it trusts the curves that point up.
@@ -215,7 +215,7 @@ class Projection:
 
     @cached_property
     def _columns(self) -> Columns:
-        return Columns(self._N, np.count_nonzero(self._live))
+        return Columns(self._N, int(self._live.sum()))
 
     @cached_property
     def _data(self) -> list[Subspace]:

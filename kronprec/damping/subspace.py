@@ -44,7 +44,7 @@ def generalized_svd(A: NDArray, B: NDArray, scale: float) -> Components:
     lower = lower @ turn.conj().T
     sines = np.linalg.norm(lower, axis=0)
     # Cosines near 1 cannot tell their components apart, but the sines can (Van Loan, 1985).
-    near = np.count_nonzero(cosines > math.sqrt(0.5))
+    near = int(np.sum(cosines > math.sqrt(0.5)))
     if near > 1 and len(lower):
         _, found, turn = np.linalg.svd(np.linalg.qr(lower[:, :near], "r"))
         sines[:near] = np.pad(found, (0, near - len(found)))
