@@ -82,19 +82,16 @@ def _is_smoother(N: Normal) -> bool:
     return bool(np.abs(N.data_product(probe) - expected).max() <= _EXACT * np.abs(expected).max())
 
 
-def untapered(N: Normal, B: NDArray, scale: float, spectrum: Spectrum) -> Spectrum:
-    """Return a blur's spectrum in the cosines in place of this one, if the solution is very smooth and smoother there.
+def untapered(N: Normal, B: NDArray, scale: float, spectrum: Spectrum, damp: float) -> Spectrum | None:
+    """Return a blur's spectrum in the cosines, if the solution at `damp` is very smooth, and smoother there.
 
     Whatever a basis leaks, by its taper or at the edges, passes for detail and asks for less damp.
     """
-    if N.penalty.name not in ("gradient", "laplacian") or not spectrum.least:
-        return spectrum
-    damp = damp_by_rule(spectrum, "gcv")
-    if damp < _SMOOTH * spectrum.norm:
-        return spectrum
+    if damp < _SMOOTH * spectrum.norm or N.penalty.name not in ("gradient", "laplacian") or not spectrum.least:
+        return None
     (blur,) = N.blurs
     cosines = CosineBasis(blur, B.reshape(len(B), *blur.dimsd), scale).spectrum(N.penalty).no_lower()
-    return cosines if damp_by_rule(cosines, "gcv") > damp else spectrum
+    return cosines if damp_by_rule(cosines, "gcv") > damp_by_rule(spectrum, "gcv") else None
 
 
 def _check_size(B: NDArray, dense_axes: tuple[int, ...] = ()) -> None:

@@ -36,11 +36,11 @@ _DATA_XTOL, _PROBE_XTOL = 0.01, 0.2
 AIM, _MOST_PROBES, _MOST_ITERATIONS = 0.015, 64, 1000
 #: A dense decomposition is quicker than the solves up to the work of a square matrix of the first side, or of the
 #: second if it is the plain SVD of a dense matrix.
-_SMALL, _SMALL_IF_DENSE = 400, 1024
+_SMALL, _SMALL_IF_DENSE = 400, 640
 #: Up to these sides a plain SVD and a generalised one take some seconds, and serve where the solves do not.
 _MOST_PLAIN, _MOST_GENERALIZED = 2048, 1400
 #: It holds about so many copies of K and of L, as matrices.
-_DENSE_COPIES = 8
+_DENSE_COPIES = 7
 #: A search usually solves at so many damps, so it does not start with room for fewer.
 _USUAL_STEPS = 8
 #: It takes so many downwards before it trusts the curves that point up.
@@ -282,7 +282,7 @@ class Projection:
     def _dense_memory(self) -> float:
         shorter, longer = self._dense_shape
         rows = longer if self._multiple else self._N.K.shape[0] + self._N.penalty.rows
-        return float(self._itemsize * (_DENSE_COPIES * shorter * (rows + shorter) + 4 * self._B.size))
+        return float(self._itemsize * (_DENSE_COPIES * shorter * rows + 4 * self._B.size))
 
     def _components(self) -> Components:
         N = self._N

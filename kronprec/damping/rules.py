@@ -73,7 +73,7 @@ def picard(plain: Spectrum, damp: float) -> float:
     """
     if damp >= LEAST_DAMP * plain.norm:
         return damp
-    damps = np.geomspace(_ROBUST_REACH * _MODEL_ERROR * plain.norm, damp, SCANNED)
+    damps = _log_spaced(_ROBUST_REACH * _MODEL_ERROR * plain.norm, damp, SCANNED)
     filtered = plain.filters(damps)
     means = filtered.norms / np.maximum(filtered.influence, 1e-300)
     return float(damps[means <= _SOUND * means.min()][-1]) if means[-1] > _BLOWN_UP * means.min() else damp
@@ -123,22 +123,27 @@ def _scan(spectrum: Spectrum, choose: Callable[[Filtered], int], local: bool = F
     above = _steps(top, most)[::-1]
     below = _steps(bottom, least)
     reach = 2 if local else 1
-    damps = np.geomspace(top, bottom, SCANNED)
+    damps = _log_spaced(top, bottom, SCANNED)
     if len(above) and not (local and reach <= choose(spectrum.filters(damps)) < SCANNED - reach):
         damps = np.append(above, damps)
     best = choose(spectrum.filters(damps))
     if len(below) and (best >= len(damps) - reach or _shows_signal_below(spectrum, damps[best])):
         damps = np.append(damps, below)
         best = choose(spectrum.filters(damps))
-    damps = np.geomspace(damps[max(best - reach, 0)], damps[min(best + reach, len(damps) - 1)], SCANNED)
+    damps = _log_spaced(damps[max(best - reach, 0)], damps[min(best + reach, len(damps) - 1)], SCANNED)
     return float(damps[choose(spectrum.filters(damps))])
+
+
+def _log_spaced(start: float, stop: float, count: int) -> NDArray:
+    """Return NumPy's `geomspace`, whose own checks take longer than a scan does."""
+    return start * (stop / start) ** (np.arange(count) / max(count - 1, 1))
 
 
 def _steps(start: float, stop: float) -> NDArray:
     """Return the damps of a coarse scan that come after `start`."""
     if start == stop:
         return np.empty(0)
-    return np.geomspace(start, stop, 1 + math.ceil(abs(math.log(stop / start, _SCAN_STEP))))[1:]
+    return _log_spaced(start, stop, 1 + math.ceil(abs(math.log(stop / start, _SCAN_STEP))))[1:]
 
 
 def _shows_signal_below(spectrum: Spectrum, damp: float) -> bool:

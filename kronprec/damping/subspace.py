@@ -1,6 +1,5 @@
 """The generalised SVD of K and L: on the whole space, or on the span of a few solutions."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +13,8 @@ from kronprec.structure.normal import Normal
 _DEPENDENT = 1e-10
 #: A sine below this is rounding, and its component lies in the null space of L.
 _LEAST_SINE = 1e-15
+#: Below this sine, a cosine is too near 1 to tell one component from the next.
+_SMALL_SINE = 1e-2
 #: A vector is in a span if orthogonalising it a second time takes away more than this share (Kahan's test).
 _CANCELLED = 0.5
 
@@ -43,8 +44,8 @@ def generalized_svd(A: NDArray, B: NDArray, scale: float) -> Components:
     U, cosines, turn = np.linalg.svd(upper, full_matrices=False)
     lower = lower @ turn.conj().T
     sines = np.linalg.norm(lower, axis=0)
-    # Cosines near 1 cannot tell their components apart, but the sines can (Van Loan, 1985).
-    near = int(np.sum(cosines > math.sqrt(0.5)))
+    # The small sines get an SVD of their own (Van Loan, 1985).
+    near = int(np.sum(sines < _SMALL_SINE))
     if near > 1 and len(lower):
         _, found, turn = np.linalg.svd(np.linalg.qr(lower[:, :near], "r"))
         sines[:near] = np.pad(found, (0, near - len(found)))

@@ -70,7 +70,6 @@ class Survey:
         memory, converged = 0.0, True
         if basis:
             own = basis.spectrum(N.penalty)
-            own = own if rule == "risk" else untapered(N, problem.B, peak, own)
         else:
             projection = Projection(replace(problem, B=problem.B / np.float64(peak)), kept=1)
             own, converged = _true_spectrum(projection, N, rule, noise, span)
@@ -79,6 +78,10 @@ class Survey:
         if rule == "risk" and basis and N.penalty.name != "identity":
             plain = basis.spectrum(Differences(N.dims, 0), level=False)
         white, variance = _white_damp(own, plain, rule, noise)
+        cosines = untapered(N, problem.B, peak, own, white) if basis and rule != "risk" else None
+        if cosines:
+            own = plain = cosines
+            white, variance = _white_damp(own, plain, rule, noise)
         damp, doubt = basis.guard(N.penalty, white, variance) if basis and variance is not None else (white, "")
         if rule == "robust-gcv":
             damp = max(damp, _by_picard(N, own, white))
@@ -124,6 +127,8 @@ def _true_spectrum(
 ) -> tuple[Spectrum, bool]:
     """Return the spectrum of the problem itself, and whether it holds round the rule's damp."""
     spectrum = projection.cover(*span) if span else projection.search(partial(needed_range, rule=rule, noise=noise))
+    if not projection.failed:
+        return spectrum, True
     damp = _white_damp(spectrum, spectrum, rule, noise)[0]
     if not projection.holds(damp / _CLEAR, damp * _CLEAR) and projection.decomposable:
         return projection.whole(), True
