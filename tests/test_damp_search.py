@@ -57,7 +57,7 @@ def wave(size, rng):
 def route(request, monkeypatch):
     """Send a small problem the way of a large one too, with no dense decomposition to fall back on."""
     if request.param == "solves":
-        for name in "_SMALL", "_SMALL_IF_DENSE", "_MOST_PLAIN", "_MOST_GENERALIZED":
+        for name in "_SMALL", "SMALL_IF_DENSE", "_MOST_PLAIN", "_MOST_GENERALIZED":
             monkeypatch.setattr(projection, name, 0)
         monkeypatch.delattr(projection.Projection, "whole")
 
@@ -91,7 +91,7 @@ def test_a_smoother_takes_no_solve(A, rng, monkeypatch):
 @pytest.mark.parametrize("solves_first", [False, True])
 def test_an_optimum_far_below_the_norm_is_found(kind, rule, solves_first, rng, monkeypatch):
     if solves_first:
-        monkeypatch.setattr(projection, "_SMALL_IF_DENSE", 0)
+        monkeypatch.setattr(projection, "SMALL_IF_DENSE", 0)
     scales = np.repeat([1, 1e-8], 40) if kind == "gap" else np.geomspace(1, 1e-11, 80)
     A = rng.standard_normal((300, 80)) * scales * (np.exp(1j * rng.random((300, 80))) if kind == "complex" else 1)
     x, noise = (np.ones(80), 1e-9) if kind == "quiet" else (rng.standard_normal(80) / scales, 1e-2)
@@ -99,6 +99,15 @@ def test_an_optimum_far_below_the_norm_is_found(kind, rule, solves_first, rng, m
     damp = kp.choose_damp(1e7 * A, 1e-5 * b, rule=rule) / 1e7
     assert damp < 1e-7
     assert Exact(A, b).excess(damp, np.geomspace(1e-14, 10, 400)) < (0.05 if rule == "gcv" else 3)
+
+
+@pytest.mark.parametrize("taps", [31, 151])
+def test_a_small_blur_is_decomposed_where_its_basis_ends(taps, rng):
+    K = kp.BlurOperator(np.exp(-((np.arange(taps) - taps // 2) ** 2) / (taps / 3)), 160)
+    b = K @ ndimage.gaussian_filter(rng.standard_normal(160), 1) + 1e-10 * rng.standard_normal(160)
+    damp = kp.choose_damp(K, b, rule="gcv")
+    assert damp < 1e-7
+    assert Exact(K.todense(), b).excess(damp, np.geomspace(1e-11, 1, 300)) < 0.05
 
 
 @pytest.mark.parametrize(("noise", "order"), [(3.0, 2), (1e-9, 0)])

@@ -36,7 +36,7 @@ _DATA_XTOL, _PROBE_XTOL = 0.01, 0.2
 AIM, _MOST_PROBES, _MOST_ITERATIONS = 0.015, 64, 1000
 #: A dense decomposition is quicker than the solves up to the work of a square matrix of the first side, or of the
 #: second if it is the plain SVD of a dense matrix.
-_SMALL, _SMALL_IF_DENSE = 400, 640
+_SMALL, SMALL_IF_DENSE = 400, 640
 #: Up to these sides a plain SVD and a generalised one take some seconds, and serve where the solves do not.
 _MOST_PLAIN, _MOST_GENERALIZED = 2048, 1400
 #: It holds about so many copies of K and of L, as matrices.
@@ -87,13 +87,13 @@ class Projection:
         self.memory = 0.0
 
     @property
-    def _small(self) -> bool:
+    def small(self) -> bool:
         """Whether `whole` is the quicker way."""
         is_dense = isinstance(explicit(self._problem.N.K), np.ndarray)
         rows, columns = self._N.K.shape
         # Each solve with a dense matrix forms its Gram matrix, however tall it is.
         side = self._dense_side * (min(rows, columns) / max(rows, columns)) ** (is_dense / 3)
-        limit = _SMALL_IF_DENSE if is_dense and self._multiple else _SMALL
+        limit = SMALL_IF_DENSE if is_dense and self._multiple else _SMALL
         return side < limit + 0.5 and fits(self._dense_memory)
 
     @property
@@ -116,7 +116,7 @@ class Projection:
 
     def cover(self, least: float, most: float) -> Spectrum:
         """Solve from `most` down to `least`, or until a solve is too slow."""
-        if self._small or (least < LEAST * self.norm / STEP and self.decomposable):
+        if self.small or (least < LEAST * self.norm / STEP and self.decomposable):
             return self.whole()
         steps = math.ceil(math.log(most / least, STEP))
         check_room("Choosing the damp", self._needed(len(self._B) + 1, steps + 1), _REMEDY)
@@ -128,7 +128,7 @@ class Projection:
 
     def search(self, goal: Goal) -> Spectrum:
         """Widen the range from ‖K‖ until the goal is inside, or nothing changes, or a solve is too slow."""
-        if self._small:
+        if self.small:
             return self.whole()
         check_room("Choosing the damp", self._needed(len(self._B) + 1, _USUAL_STEPS), _REMEDY)
         self._solve(self.norm)

@@ -10,7 +10,7 @@ import numpy as np
 
 from kronprec.damping.bases import diagonalize, untapered
 from kronprec.damping.noise import Doubt
-from kronprec.damping.projection import Projection
+from kronprec.damping.projection import SMALL_IF_DENSE, Projection
 from kronprec.damping.rules import (
     Rule,
     damp_by_rule,
@@ -29,6 +29,8 @@ from kronprec.structure.penalty import Differences
 SurveyRule = Rule | Literal["risk"]
 #: A damp within this factor of where the solves stopped may be an optimum only of what was solved.
 _CLEAR = 1.1
+#: A component below the first share of ‖K‖ may hold only what an inexact basis leaks, and below the second, rounding.
+_LEAKED, _ROUNDING = 1e-4, 1e-13
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,9 @@ class Survey:
         if rule == "risk" and basis and N.penalty.name != "identity":
             plain = basis.spectrum(Differences(N.dims, 0), level=False)
         white, variance = _white_damp(own, plain, rule, noise)
-        cosines = untapered(N, problem.B, peak, own, white) if basis and rule != "risk" else None
-        if cosines:
-            own = plain = cosines
+        finer = _finer_spectrum(problem, peak, own, white, rule, noise) if basis and rule != "risk" else None
+        if finer:
+            own = plain = finer
             white, variance = _white_damp(own, plain, rule, noise)
         damp, doubt = basis.guard(N.penalty, white, variance) if basis and variance is not None else (white, "")
         if rule == "robust-gcv":
@@ -120,6 +122,20 @@ def _white_damp(own: Spectrum, plain: Spectrum, rule: SurveyRule, noise: float) 
     if rule == "robust-gcv":
         return robust_gcv(own)
     return damp_by_rule(own, rule, noise), None
+
+
+def _finer_spectrum(
+    problem: InverseProblem, peak: float, rough: Spectrum, damp: float, rule: SurveyRule, noise: float
+) -> Spectrum | None:
+    """Return a better spectrum than an inexact basis's, if the rule's `damp` lies at an end of what that can show."""
+    if not rough.least or max(damp, rough.weakest) > _LEAKED * rough.norm:
+        return untapered(problem.N, problem.B, peak, rough, damp)
+    if max(problem.N.K.shape) > SMALL_IF_DENSE:
+        return None
+    projection = Projection(replace(problem, B=problem.B / np.float64(peak)), kept=1)
+    exact = projection.whole() if projection.small else None
+    # Data that is exact to rounding has no optimum, and less damp would only slow its solve.
+    return exact if exact and damp_by_rule(exact, rule, noise) > _ROUNDING * exact.norm else None
 
 
 def _true_spectrum(

@@ -23,6 +23,8 @@ from kronprec.structure.probes import LONGEST_AXIS
 _FEWEST_POOLED, _MOST_POOLED = 6, 24
 #: Their span holds too little of a trace above this to be worth decomposing.
 _MOST_CAPTURED = 60
+#: The lesser of two estimated errors is likely to be too low, so the second is raised by this factor.
+_CAUTION = 2
 
 
 def draw_probes(N: Normal, rng: np.random.Generator, count: int) -> NDArray:
@@ -61,8 +63,10 @@ def estimate_traces(probes: Sequence[Subspace], damps: NDArray) -> tuple[NDArray
         phi = _filter_factors(known.values, damps)
         controls = np.array([phi @ known.energies(each.data[None])[:-1] for each in probes[pooled:]])
         deflated = forms[pooled:] - controls + phi.sum(axis=1)
-        traces = np.where(_standard_error(deflated) < errors, deflated.mean(axis=0), traces)
-        errors = np.minimum(errors, _standard_error(deflated))
+        lesser = _CAUTION * _standard_error(deflated)
+        better = lesser < errors
+        traces = np.where(better, deflated.mean(axis=0), traces)
+        errors = np.where(better, lesser, errors)
     return traces, errors / np.maximum(traces, np.finfo(np.float64).tiny)
 
 
