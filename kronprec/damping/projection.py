@@ -39,8 +39,8 @@ AIM, _MOST_PROBES, _MOST_ITERATIONS = 0.015, 64, 1000
 _SMALL, SMALL_IF_DENSE = 400, 640
 #: Up to these sides a plain SVD and a generalised one take some seconds, and serve where the solves do not.
 _MOST_PLAIN, _MOST_GENERALIZED = 2048, 1400
-#: It holds about so many copies of K and of L, as matrices.
-_DENSE_COPIES = 7
+#: Each holds about so many copies of its matrices.
+_PLAIN_COPIES, _GENERALIZED_COPIES = 5, 8
 #: A search usually solves at so many damps, so it does not start with room for fewer.
 _USUAL_STEPS = 8
 #: It takes so many downwards before it trusts the curves that point up.
@@ -94,7 +94,7 @@ class Projection:
         # Each solve with a dense matrix forms its Gram matrix, however tall it is.
         side = self._dense_side * (min(rows, columns) / max(rows, columns)) ** (is_dense / 3)
         limit = SMALL_IF_DENSE if is_dense and self._multiple else _SMALL
-        return side < limit + 0.5 and fits(self._dense_memory)
+        return side < limit + 0.5 and fits(2 * self._dense_memory)  # Where room is short, the solves do as well.
 
     @property
     def decomposable(self) -> bool:
@@ -281,8 +281,9 @@ class Projection:
     @property
     def _dense_memory(self) -> float:
         shorter, longer = self._dense_shape
-        rows = longer if self._multiple else self._N.K.shape[0] + self._N.penalty.rows
-        return float(self._itemsize * (_DENSE_COPIES * shorter * rows + 4 * self._B.size))
+        rows = self._N.K.shape[0] + self._N.penalty.rows
+        entries = shorter * (_PLAIN_COPIES * longer if self._multiple else _GENERALIZED_COPIES * rows)
+        return float(self._itemsize * (entries + 4 * self._B.size))
 
     def _components(self) -> Components:
         N = self._N
