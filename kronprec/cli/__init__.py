@@ -1,7 +1,6 @@
 """The ``kronprec`` command."""
 
 import argparse
-import codecs
 import io
 import signal
 import sys
@@ -12,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from kronprec import __version__
-from kronprec._text import plain
+from kronprec._text import PLAIN
 from kronprec.cli import deblur, demo, inspect, psf
 from kronprec.cli.console import report, silence
 from kronprec.io.files import FileError
@@ -82,11 +81,6 @@ def _unwinding_on_signals() -> Iterator[None]:
 
 def _spare_the_console() -> None:
     """Have the streams print plain characters for any that their encoding lacks."""
-
-    def handle(error: Any) -> tuple[str, int]:
-        return plain(error.object[error.start : error.end]), error.end
-
-    codecs.register_error("kronprec", handle)
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="kronprec")
+            stream.reconfigure(errors=PLAIN)

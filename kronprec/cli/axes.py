@@ -16,7 +16,7 @@ SPATIAL = "ZYXQI"
 
 def with_channels(picture: Picture, channel_axis: int | None) -> Picture:
     """Drop the axes of length 1. `channel_axis`, if given, counts the file's own axes and overrides its marking."""
-    if channel_axis is not None:
+    if channel_axis is not None and "axis" not in picture.meta:  # Beside an axis, the signals are the channels.
         count = len(picture.axes)
         picture = replace(picture, channel_axis=check.integer("channel_axis", channel_axis, -count, count - 1) % count)
     return picture.squeezed()

@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the PSF's pixel size over the image's, as 0.5 or 2x0.5x0.5, or 'off' (default: as the files state)",
     )
     options.add_gamma(parser)
+    options.add_table_arguments(parser)
     add("--dtype", choices=("same", "uint8", "uint16", "float32"), help="the result's type (default: by the format)")
     add("--uncertainty", metavar="FILE", help="also write each pixel's standard deviation; a folder for several images")
     add("--plot", nargs="?", const="", metavar="FILE", help="draw before and after (default: OUT-comparison.png)")

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._checks import Shape
 from kronprec._operator import describe
 from kronprec.cli.axes import Roles
 from kronprec.cli.options import model_arguments
 from kronprec.estimation.public import KINDS, estimate_psf
-from kronprec.gallery import microscope
+from kronprec.gallery.optics import microscope, shape_for
 from kronprec.io.curves import white
 from kronprec.io.picture import Picture
 
@@ -35,7 +36,7 @@ def find_psf(source: str, picture: Picture, weights: NDArray | None = None) -> F
     roles = Roles.of(picture)
     axes = "".join(picture.axes[axis] for axis in roles.spatial)
     if source not in KINDS:
-        psf = _microscope(source.partition(":")[2], picture, axes)
+        psf = _microscope(source.partition(":")[2], picture, axes, tuple(roles.shape[axis] for axis in roles.spatial))
         remark = f"a microscope's PSF of {describe(psf.shape)}"
         return Found([Picture(psf, axes, picture.spacing, picture.unit)], [remark])
     key, axis = next(roles.keys()), roles.channel_in_volume
@@ -51,13 +52,15 @@ def find_psf(source: str, picture: Picture, weights: NDArray | None = None) -> F
     return Found(psfs, [f"PSF found: {each}" for each in found])
 
 
-def _microscope(arguments: str, picture: Picture, axes: str) -> NDArray:
+def _microscope(arguments: str, picture: Picture, axes: str, stack: Shape) -> NDArray:
     try:
         sizes, options = model_arguments(arguments)
         if "spacing" not in options:
             if picture.unit != "µm" or not all(letter in picture.spacing for letter in axes):
                 raise ValueError("the file states no pixel size in µm for each axis, so add spacing=0.3x0.1x0.1")
             options["spacing"] = [picture.spacing[letter] for letter in axes]
+        if "shape" not in options:  # Two steps ask for the plane of focus alone.
+            options["shape"] = shape_for(stack[-np.size(options["spacing"]) :], *sizes, **options)
         return microscope(*sizes, **options)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{str(error).rstrip('.')}; {_EXAMPLE}") from error

@@ -10,6 +10,7 @@ from kronprec.cli import options
 from kronprec.cli.psfs import read_psf, thinned
 from kronprec.inversion.objective import Objective
 from kronprec.io.files import blaming
+from kronprec.io.spectra import has_axis, with_axis
 from kronprec.kronecker.expansion import all_terms
 from kronprec.preconditioners.choice.rules import preconditioner
 from kronprec.restore.model import read_model
@@ -29,11 +30,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the image's shape (default: 256 on each axis, 64 for a volume)",
     )
     options.add_model_arguments(parser)
+    options.add_table_arguments(parser)
     parser.add_argument("--damp", type=options.checked(options.damp), default=0.02, help="(default: 0.02)")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    picture = read_psf(arguments.psf)
+    hints = options.hints(arguments)
+    picture = read_psf(arguments.psf, hints)
+    if hints.axis != () and picture.pixels.ndim == 2 and (hints.axis or has_axis(picture.pixels)):
+        picture = with_axis(picture, hints)
     psf = thinned(picture, len(arguments.shape) if arguments.shape else 2).pixels
     shape = arguments.shape or (256 if psf.ndim < 3 else 64,) * psf.ndim
     with blaming(arguments.psf):

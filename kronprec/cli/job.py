@@ -14,6 +14,8 @@ from kronprec import _checks as check
 from kronprec._operator import describe
 from kronprec.cli.axes import Roles
 from kronprec.cli.found import Found, find_psf, is_pending
+from kronprec.cli.matching import on_axis
+from kronprec.cli.options import hints
 from kronprec.cli.psfs import Fitted, read_aloud, read_psf
 from kronprec.damping.strength import Strength
 from kronprec.inversion.objective import Objective, check_weights
@@ -34,24 +36,32 @@ class Shared:
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments = arguments
-        self._psfs = [source if is_pending(source) else read_psf(source) for source in arguments.psf]
-        self.weights, background = None, arguments.background
-        named = {"weights": arguments.weights, "background": background}
-        self._extras = {role: read_aloud(name).squeezed() for role, name in named.items() if isinstance(name, str)}
-        if arguments.weights:
-            with blaming(arguments.weights):
-                self.weights = check_weights(self._extras["weights"].pixels)
-        background = self._extras["background"].pixels if isinstance(background, str) else background
-        bounds = (0, None) if arguments.nonnegative else None
-        self.objective = Objective.read(arguments.regularizer, bounds, arguments.noise, background)
+        self.hints = hints(arguments)
+        self._psfs = [source if is_pending(source) else read_psf(source, self.hints) for source in arguments.psf]
+        named = {"weights": arguments.weights, "background": arguments.background}
+        self._extras = {
+            role: read_aloud(name, self.hints).squeezed() for role, name in named.items() if isinstance(name, str)
+        }
+        self.objective = self._objective(0.0 if "background" in self._extras else arguments.background)
         check_quadratic(self.objective.quadratic or not arguments.uncertainty)
         self._last: tuple[Any, Model] | None = None
 
-    def psfs(self, picture: Picture) -> Found:
+    def _objective(self, background: float | NDArray) -> Objective:
+        options = self.arguments
+        return Objective.read(
+            options.regularizer, (0, None) if options.nonnegative else None, options.noise, background
+        )
+
+    def weights(self, picture: Picture) -> NDArray | None:
+        """Return those of ``--weights``, at the picture's samples."""
+        if "weights" not in self._extras:
+            return None
+        with blaming(self.arguments.weights):
+            return check_weights(on_axis("weights", self._extras["weights"], picture, self.hints))
+
+    def psfs(self, picture: Picture, weights: NDArray | None) -> Found:
         """Return them, with those that waited for the picture."""
-        each = [
-            find_psf(psf, picture, self.weights) if isinstance(psf, str) else Found([psf], []) for psf in self._psfs
-        ]
+        each = [find_psf(psf, picture, weights) if isinstance(psf, str) else Found([psf], []) for psf in self._psfs]
         return Found([psf for found in each for psf in found.psfs], [text for found in each for text in found.remarks])
 
     def check_alike(self, picture: Picture) -> None:
@@ -63,7 +73,7 @@ class Shared:
             if role == "background" and all(units) and not same_unit(*units):
                 raise ValueError(f"it is in {units[0]}, but the background is in {units[1]}; convert that")
 
-    def model(self, fitted: Fitted) -> Model:
+    def model(self, fitted: Fitted, picture: Picture) -> Model:
         shape, axis, options = fitted.roles.volume, fitted.roles.channel_in_volume, self.arguments
         key = shape, axis, fitted.center, fitted.psf.shape, fitted.psf.tobytes()
         if self._last is None or self._last[0] != key:
@@ -78,19 +88,23 @@ class Shared:
                 repair=options.repair,
             )
             self._last = key, replace(model, setups=Setups(2 + 2 * (1 if axis is None else min(shape[axis], 8))))
-        return self._last[1]
+        if "background" not in self._extras:
+            return self._last[1]
+        with blaming(options.background):
+            background = on_axis("background", self._extras["background"], picture, self.hints)
+            return replace(self._last[1], objective=self._objective(background))
 
 
 class Job:
     """The solve of one picture."""
 
-    def __init__(self, shared: Shared, picture: Picture, roles: Roles, model: Model) -> None:
+    def __init__(self, picture: Picture, roles: Roles, model: Model, weights: NDArray | None) -> None:
         self.picture, self.roles, self.model = picture, roles, model
-        own = None if shared.objective.poisson and "fits" in picture.meta else picture.weights
-        self.weights = own if shared.weights is None else shared.weights
+        own = None if model.objective.poisson and "fits" in picture.meta else picture.weights
+        self.weights = own if weights is None else weights
         self.damps, self.iterations = list[float](), 0
         #: Whether the weights are the file's own inverse variances.
-        self.stated = own is not None and shared.weights is None and "fits" in picture.meta
+        self.stated = own is not None and weights is None and "fits" in picture.meta
         self.notes = [*picture.notes, *model.notes]
         self._series: list[Strength] = []
 

@@ -35,16 +35,17 @@ def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progre
     if kind.bits and options.dtype in ("float32", "uint16")[: 1 + (kind.bits < 16)]:
         raise FileError(f"{output}: this format cannot hold {options.dtype}; write TIFF, FITS or .npy")
     with ExitStack() as files:
-        picture = files.enter_context(opened(source))
+        picture = files.enter_context(opened(source, shared.hints))
         with blaming(source):
             picture = _for_format(with_channels(picture, options.channel_axis), kind)
             shared.check_alike(picture)
         # The picture's own curve stays in the output's tags, whichever one is undone.
         lit = picture if options.gamma == "file" else replace(picture, curve=options.gamma)
         with blaming(f"{source} with {', '.join(options.psf)}"):
-            found = shared.psfs(lit)
-            fitted = fit_psf(found.psfs, lit, options.center, options.psf_scale, options.channel_axis is not None)
-            job = Job(shared, lit, fitted.roles, shared.model(fitted))
+            weights = shared.weights(lit)
+            found = shared.psfs(lit, weights)
+            fitted = fit_psf(found.psfs, lit, options.center, options.psf_scale, shared.hints)
+            job = Job(lit, fitted.roles, shared.model(fitted, lit), weights)
         # A rehearsal finds a missing extra, or a shape that the format cannot hold, before the solve.
         with blaming(output, writing=True):
             kind.write(io.BytesIO(), _miniature(picture, kind))
@@ -65,6 +66,8 @@ def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progre
             restored, notes = _typed(replace(picture, pixels=pixels), picture, kind, options.dtype)
         restored = replace(restored, meta={**restored.meta, "deviation": deviation[0]}) if deviation else restored
         write(output, restored if options.dtype else _with_axis(restored, kind), options.force)
+        if "axis" in picture.meta and not kind.text and (options.dtype or kind.bits):
+            notes.append("written without its axis, which only a table keeps beside values of another type")
         remarks, failure = remarks + notes, ""
         try:
             if path := outputs.paths.get("uncertainty"):
@@ -88,7 +91,7 @@ def write(path: Path, picture: Picture, force: bool) -> None:
 
 def _typed(restored: Picture, original: Picture, kind: Format, asked: str | None) -> tuple[Picture, list[str]]:
     """Return the result in the type that was asked for, or else the format's own; and what to say of that."""
-    encoding = choose_encoding(original, restored.pixels.dtype, asked, kind.bits)
+    encoding = choose_encoding(original, restored, asked, kind.bits)
     restored, notes = encoded(restored, encoding if kind.narrow else replace(encoding, blank=None))
     if kind.narrow and not asked and ("S" in restored.axes or restored.alpha is not None):
         way_out = "uint8" if original.pixels.dtype.kind == "f" else "same"
@@ -107,10 +110,10 @@ def _uncertainty(result: Picture, deviation: Any, kind: Format) -> Picture:
 
 
 def _with_axis(picture: Picture, kind: Format) -> Picture:
-    """Return a table's signal with its axis as the first column, for a format of floats that has no other place."""
+    """Return signals with their axis beside them, for a format of floats that has no other place."""
     if "axis" not in picture.meta or kind.bits or kind.text:
         return picture
-    return Picture(np.column_stack([np.array(picture.meta["axis"], float), picture.pixels]))
+    return Picture(picture.meta["axis"].beside(picture.pixels, float))
 
 
 def _for_format(picture: Picture, kind: Format) -> Picture:

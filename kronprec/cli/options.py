@@ -9,6 +9,7 @@ from kronprec.blur.boundary import BOUNDARIES, check_boundary
 from kronprec.gallery import PSFS
 from kronprec.inversion.objective import NAMES
 from kronprec.io.curves import SRGB, power
+from kronprec.io.hints import CHOICES, Hints
 
 PSF_HELP = (
     "a file, FILE:NAME for one of its arrays, or a model with its size and options, such as gaussian:2.5, "
@@ -46,6 +47,37 @@ def add_gamma(parser: argparse.ArgumentParser) -> None:
         default="file",
         help="how the values encode light: a power such as 2.2, 'srgb', or 1 for linear (default: as the file states)",
     )
+
+
+def add_table_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that settle a table which can be read two ways."""
+    parser.add_argument(
+        "--table",
+        action="append",
+        choices=[word for pair in CHOICES for word in pair],
+        default=[],
+        metavar="WORD",
+        help=f"how to read a table where it is in doubt: {', '.join(' or '.join(pair) for pair in CHOICES)}",
+    )
+    parser.add_argument(
+        "--axis",
+        type=checked(axis),
+        metavar="COLUMN",
+        help="the column of a spectrum's axis, counted from 1, or several as 1,2; 'row' for the first row; or 'none'",
+    )
+
+
+def hints(arguments: argparse.Namespace) -> Hints:
+    return Hints(frozenset(arguments.table), arguments.axis, getattr(arguments, "channel_axis", None) is not None)
+
+
+def axis(text: str) -> tuple[int, ...] | str:
+    """Parse where a spectrum's axes are. The columns come back counted from 0."""
+    if text in ("row", "none"):
+        return "row" if text == "row" else ()
+    if not re.fullmatch(r"[1-9]\d*(,[1-9]\d*)*", text):
+        raise ValueError(f"expected columns counted from 1, 'row' or 'none', not {text!r}")
+    return tuple(dict.fromkeys(column - 1 for column in integers(text)))
 
 
 def checked(convert: Any) -> Any:

@@ -15,8 +15,9 @@ from kronprec.cli import console, options, paths
 from kronprec.cli.axes import with_channels
 from kronprec.cli.found import find_psf, is_pending
 from kronprec.cli.one_file import write
-from kronprec.io.files import FileError, blaming, format_of, opened, replacing
+from kronprec.io.files import FileError, Format, blaming, format_of, opened, replacing
 from kronprec.io.picture import Picture
+from kronprec.io.tiff.microscopy import with_voxel_size
 
 EXAMPLES = """\
 examples:
@@ -31,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="FILE", help="the file to write")
     add("--channel-axis", type=int, metavar="AXIS", help="an axis of frames or colours that the file does not mark")
     options.add_gamma(parser)
+    options.add_table_arguments(parser)
     add("--plot", nargs="?", const="", metavar="FILE", help="draw it (default: FILE-comparison.png)")
     add("--force", action="store_true", help="replace files that exist, but never the input")
 
@@ -44,12 +46,12 @@ def run(arguments: argparse.Namespace) -> None:
     outputs.check(arguments.force)
     if format_of(outputs.image, writing=True).bits:
         raise FileError(f"{outputs.image}: a PSF needs floating point; write TIFF, FITS or .npy")
-    with opened(source) as picture, blaming(source):
+    with opened(source, options.hints(arguments)) as picture, blaming(source):
         picture = with_channels(picture, arguments.channel_axis)
         lit = picture if arguments.gamma == "file" else replace(picture, curve=arguments.gamma)
         found = find_psf(arguments.model, lit)
     psf = _joined(found.psfs)
-    write(outputs.image, psf, arguments.force)
+    write(outputs.image, _stating_size(psf, picture, format_of(outputs.image)), arguments.force)
     console.say(f"{outputs.image}: {'; '.join([describe(psf.pixels.shape), *found.remarks])}", sys.stdout)
     if outputs.plot:
         with replacing(outputs.plot, arguments.force) as file:
@@ -62,6 +64,15 @@ def _joined(psfs: list[Picture]) -> Picture:
     kernels = aligned([psf.pixels for psf in psfs], [find_center(psf.pixels, None) for psf in psfs])[0]
     pixels, axes = (kernels[0], "") if len(psfs) == 1 else (np.stack(kernels), "C")
     return Picture(pixels.astype(np.float32), axes + psfs[0].axes, psfs[0].spacing, psfs[0].unit)
+
+
+def _stating_size(psf: Picture, source: Picture, kind: Format) -> Picture:
+    """Return the PSF with what its format needs to state its pixel size. A spectrum's gets an axis of offsets."""
+    if "axis" in source.meta and kind.bare:
+        kernels = psf.pixels.T
+        offsets = source.meta["axis"].step * (np.arange(len(kernels)) - len(kernels) // 2)
+        return Picture(np.column_stack([offsets, kernels]))
+    return with_voxel_size(psf) if kind.narrow else psf
 
 
 def _views(psf: NDArray) -> dict[str, NDArray]:

@@ -14,26 +14,29 @@ from kronprec._operator import describe
 from kronprec.blur.psf import check_psf, find_center
 from kronprec.blur.resampling import aligned, resampled
 from kronprec.cli.axes import SPATIAL, Roles
+from kronprec.cli.matching import matched_psfs, refuse_axis
 from kronprec.cli.options import model_arguments
 from kronprec.gallery import PSFS
 from kronprec.gallery.stretched import stretched
 from kronprec.io.curves import white
 from kronprec.io.files import FORMATS, FileError, blaming, read
+from kronprec.io.hints import Hints
 from kronprec.io.picture import Picture
 
 #: Pixel sizes that agree this closely are the same but for how they were printed.
 _SAME = 0.01
 
 
-def read_aloud(source: str) -> Picture:
-    """Read a file, and warn of what its reader left out."""
-    picture = read(source)
+def read_aloud(source: str, hints: Hints) -> Picture:
+    """Read a file that serves a picture, and warn of what its reader left out. Any axis stays among its columns."""
+    words = hints.words - {"keep-empty"} | {"skip-empty"}  # It can have no gaps, so an empty row is none.
+    picture = read(source, replace(hints, words=words), whole=True)
     for note in picture.notes:
         warnings.warn(f"{source}: {note}", stacklevel=1)
     return picture
 
 
-def read_psf(source: str) -> Picture:
+def read_psf(source: str, hints: Hints) -> Picture:
     """Read a PSF from a file, or make it from a model. Its channels, if it has any, come first."""
     name, _, arguments = source.partition(":")
     with blaming(source):
@@ -41,7 +44,7 @@ def read_psf(source: str) -> Picture:
             return Picture(_model(name, arguments), meta={"model": name})
         if not os.path.exists(name) and name.isalpha() and len(name) > 1 and Path(source).suffix.lower() not in FORMATS:
             raise FileError(f"{source}: no such file or model; the models are {', '.join(PSFS)}")
-        picture = read_aloud(source)
+        picture = read_aloud(source, hints)
         pixels, axes, axis = check_psf("the PSF", picture.pixels), picture.axes, picture.channel_axis
         if axis is not None and not np.ptp(pixels, axis=axis).any():  # a grey PSF that was saved in colour
             pixels, axes = picture.pixels.take(0, axis), axes[:axis] + axes[axis + 1 :]
@@ -49,7 +52,9 @@ def read_psf(source: str) -> Picture:
             pixels, axes = np.moveaxis(picture.pixels, axis, 0), axes[axis] + axes[:axis] + axes[axis + 1 :]
         # Programs store three or four planes of a volume as they would colours.
         planar = axis is not None and axes[0] == "S" and axis < len(axes) - 1
-        return Picture(pixels, "Q" + axes[1:] if planar else axes, picture.spacing, picture.unit, curve=picture.curve)
+        axes = "Q" + axes[1:] if planar else axes
+        meta = {"headings": picture.meta["headings"]} if "headings" in picture.meta else {}
+        return Picture(pixels, axes, picture.spacing, picture.unit, curve=picture.curve, meta=meta)
 
 
 def _model(name: str, arguments: str) -> NDArray:
@@ -82,12 +87,20 @@ class Fitted:
     remarks: list[str]
 
 
-def fit_psf(psfs: list[Picture], picture: Picture, center: Any, scale: Any, channels_given: bool) -> Fitted:
+def fit_psf(psfs: list[Picture], picture: Picture, center: Any, scale: Any, hints: Hints) -> Fitted:
     """Fit one PSF, or one for each channel, to the picture. `scale` is the PSF's pixel over the picture's."""
     roles, remarks = Roles.of(picture), []
     psfs = psfs if roles.channel is not None else psfs[-1:]
-    psfs = list(map(_profile, psfs)) if len(roles.spatial) == 1 else psfs
-    each = [part for psf in psfs for part in _channels(psf, picture, roles, channels_given)]
+    if len(roles.spatial) == 1:
+        psfs = list(map(_profile, psfs))
+        matched = matched_psfs(psfs, picture, center, scale)
+        if matched:
+            psfs, remarks = matched
+            center = scale = None
+    elif hints.axis != ():
+        for psf in psfs:
+            refuse_axis(psf)
+    each = [part for psf in psfs for part in _channels(psf, picture, roles, hints.channels)]
     if len(each) > 1 and (roles.channel is None or len(each) != roles.shape[roles.channel]):
         count = 1 if roles.channel is None else roles.shape[roles.channel]
         colour = "; save it in grey" * ("S" in psfs[0].axes)

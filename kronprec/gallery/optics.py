@@ -8,12 +8,16 @@ from numpy.typing import NDArray
 from scipy import special
 
 from kronprec import _checks as check
+from kronprec._checks import Shape
 from kronprec._memory import check_block
 
 #: A pixel is sampled at least this many times over the finest period that the aperture passes, and radii ten times so.
 _SAMPLES = 8
 #: By default the PSF reaches this many axial resolutions above and below the focus, and as far out as its cone does.
 _DEPTHS = 8
+#: A step is taken to be in another unit than the wavelength if it is finer than this share of the lateral resolution,
+#: or coarser than so many resolutions along its own axis. Stacks are often sampled far more coarsely in depth.
+_FINEST, _COARSEST, _COARSEST_IN_DEPTH = 0.01, 10, 50
 
 
 def microscope(
@@ -56,14 +60,7 @@ def microscope(
     >>> microscope(1.4, 0.52, (0.2, 0.1, 0.1), index=1.515, shape=(9, 15, 15)).shape
     (9, 15, 15)
     """
-    aperture, wavelength = check.positive("aperture", aperture), check.positive("wavelength", wavelength)
-    if not aperture < (index := check.positive("index", index)):
-        raise ValueError(f"aperture must be less than the immersion's index, {index:g}, not {aperture:g}.")
-    steps = [check.positive("each of spacing", step) / wavelength for step in np.ravel(spacing)]
-    if len(steps) not in (2, 3):
-        raise ValueError(f"spacing must be (z, y, x) or (y, x), not {spacing}.")
-    if not 0.01 < aperture * steps[-1] < 10:
-        raise ValueError(f"spacing {spacing} and wavelength {wavelength:g} must be in the same unit.")
+    aperture, index, steps = _optics(aperture, wavelength, spacing, index)
     sizes = _default_shape(aperture, index, steps, confocal) if shape is None else check.shape("shape", shape)
     if len(sizes) != len(steps):
         raise ValueError(f"shape has {len(sizes)} axes but spacing has {len(steps)}.")
@@ -84,6 +81,40 @@ def microscope(
     return psf.reshape(sizes) / psf.sum()
 
 
+def shape_for(
+    stack: Shape, aperture: float, wavelength: float, spacing: Sequence[float], *, index: float, confocal: bool = False
+) -> Shape:
+    """Return the default shape of `microscope`, less the part that joins no two voxels of a stack of this shape."""
+    aperture, index, steps = _optics(aperture, wavelength, spacing, index)
+    if len(steps) != len(stack):
+        raise ValueError(f"spacing has {len(steps)} axes but the image has {len(stack)}.")
+    sizes = _default_shape(aperture, index, steps, confocal, (stack[0] - 1) * steps[0])
+    return tuple(min(size, 2 * length - 1) for size, length in zip(sizes, stack, strict=True))
+
+
+def _optics(
+    aperture: float, wavelength: float, spacing: Sequence[float], index: float
+) -> tuple[float, float, list[float]]:
+    """Check the arguments. Return the aperture, the index, and the steps in wavelengths."""
+    aperture = check.positive("aperture", aperture)
+    wavelength = check.positive("wavelength", wavelength)
+    index = check.positive("index", index)
+    if not aperture < index:
+        raise ValueError(f"aperture must be less than the immersion's index, {index:g}, not {aperture:g}.")
+    steps = [check.positive("each of spacing", step) / wavelength for step in np.ravel(spacing)]
+    if len(steps) not in (2, 3):
+        raise ValueError(f"spacing must be (z, y, x) or (y, x), not {spacing}.")
+    lateral = _COARSEST / aperture
+    axial = _COARSEST_IN_DEPTH / (index - math.sqrt(index**2 - aperture**2))
+    for name, step, coarsest in zip("xyz", steps[::-1], (lateral, lateral, axial), strict=False):
+        if not _FINEST / aperture < step < coarsest:
+            raise ValueError(
+                f"spacing {spacing} and wavelength {wavelength:g} must be in the same unit, "
+                f"but the step in {name} is {step:.3g} wavelengths."
+            )
+    return aperture, index, steps
+
+
 def _intensity(aperture: float, index: float, radii: NDArray, depths: NDArray) -> NDArray:
     """Return ``|∫ J₀(2πρr) exp(2πiz √(n² − ρ²)) ρ dρ|²`` over the pupil, with lengths in wavelengths."""
     turns = aperture * radii.max() + np.abs(depths).max() * aperture**2 / math.sqrt(index**2 - aperture**2)
@@ -93,9 +124,11 @@ def _intensity(aperture: float, index: float, radii: NDArray, depths: NDArray) -
     return np.abs(waves @ special.j0(2 * np.pi * np.outer(rho, radii))) ** 2
 
 
-def _default_shape(aperture: float, index: float, steps: list[float], confocal: bool) -> tuple[int, ...]:
+def _default_shape(
+    aperture: float, index: float, steps: list[float], confocal: bool, deepest: float = math.inf
+) -> Shape:
     axial = math.sqrt(index**2 - aperture**2)
-    depth = _DEPTHS / (index - axial) / (2 if confocal else 1)
+    depth = min(_DEPTHS / (index - axial) / (2 if confocal else 1), deepest)
     cone = depth * min(aperture / axial, 1) * (len(steps) == 3 and not confocal)
     reach = max(cone, _DEPTHS / aperture / (2 if confocal else 1))
     lengths = [depth, reach, reach][-len(steps) :]

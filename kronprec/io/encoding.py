@@ -10,11 +10,22 @@ from kronprec.io.photographs import opacity
 from kronprec.io.picture import Encoding, Picture
 from kronprec.io.planes import mapped
 
+#: Floats that span fewer whole steps than this are scaled before they are rounded. Fewer would show as bands.
+_LEVELS = 100
+#: Values keep their units if at most this share of them lie past white, and none by more than `_OVERSHOOT` of it.
+_STRAYS, _OVERSHOOT = 0.01, 0.25
+#: Floats whose peak lies between this and 1 are taken for fractions of white.
+_DIMMEST = 0.2
+#: A pedestal this many times the values' span is taken off when they are scaled, lest it take up all the levels.
+_PEDESTAL = 4
+#: GDAL takes a float within a few roundings of the no-data value for it, so a measured one stays this share away.
+_CLEARANCE = 1e-6
 
-def choose_encoding(original: Picture, computed: np.dtype, asked: str | None, bits: int | None) -> Encoding:
-    """Return the type that was `asked` for, or else the `computed` one; or one of at most so many `bits`."""
+
+def choose_encoding(original: Picture, result: Picture, asked: str | None, bits: int | None) -> Encoding:
+    """Return the type that was `asked` for, or else the `result`'s own; or one of at most so many `bits`."""
     own = original.encoding or Encoding(original.pixels.dtype.newbyteorder("="))
-    dtype = own.dtype if asked == "same" else np.dtype(asked or computed)
+    dtype = own.dtype if asked == "same" else np.dtype(asked or result.pixels.dtype)
     dtype = np.dtype(np.uint8) if dtype.kind == "b" else dtype
     if bits and not (dtype.kind == "u" and 8 * dtype.itemsize <= bits):
         dtype = _integer_type(np.asarray(original.pixels), bits)
@@ -25,7 +36,7 @@ def choose_encoding(original: Picture, computed: np.dtype, asked: str | None, bi
     if dtype == own.dtype and (own.plain or asked == "same"):
         return own
     bottom, top = _limits(dtype)
-    black, white = _range(np.asarray(original.pixels), top)
+    black, white = _range(np.asarray(original.pixels), np.asarray(result.pixels), top)
     white = 255 if own.dtype == np.uint8 and "S" in original.axes else white  # White stays white.
     blank = own.blank if own.blank is None or (bottom <= own.blank <= top and own.blank % 1 == 0) else top
     return Encoding(dtype, (white - black) / top, black, blank)
@@ -38,10 +49,19 @@ def encoded(picture: Picture, encoding: Encoding) -> tuple[Picture, list[str]]:
 
     def store(plane: NDArray) -> NDArray:
         plane = np.maximum(plane, 0) if picture.curve else plane  # A tone curve has nothing below black.
-        plane = plane if encoding.blank is None else np.where(np.isnan(plane), encoding.blank, plane)
-        return plane.astype(encoding.dtype, copy=False)
+        plane = plane.astype(encoding.dtype, copy=False)
+        return plane if encoding.blank is None else _with_blanks(plane, encoding.blank)
 
     return replace(picture, pixels=mapped(picture.pixels, store), encoding=encoding), []
+
+
+def _with_blanks(plane: NDArray, blank: float) -> NDArray:
+    """Return floats with `blank` for NaN. A measured value that would pass for it is moved just clear of it."""
+    stored = plane.dtype.type(blank)
+    clear = stored * (1 - _CLEARANCE) if stored else np.finfo(plane.dtype).tiny
+    if np.isfinite(stored):
+        plane = np.where(np.abs(plane / 2 - stored / 2) < abs(clear - stored) / 2, clear, plane)
+    return np.where(np.isnan(plane), stored, plane)
 
 
 def _rounded(picture: Picture, encoding: Encoding) -> tuple[Picture, list[str]]:
@@ -67,18 +87,38 @@ def _limits(dtype: np.dtype) -> tuple[int, int]:
 
 def _integer_type(original: NDArray, bits: int) -> np.dtype:
     """Return the type of at most so many bits that suits these pixels."""
-    peak, floating = float(np.nanmax(original)), original.dtype.kind == "f"
-    needs_16 = (floating and peak <= 2) or peak > 255 or (not floating and original.dtype.itemsize == 2)
+    peak = float(np.nanmax(original))
+    floating = original.dtype.kind == "f"
+    needs_16 = _is_small(original) or peak > 255 or (not floating and original.dtype.itemsize == 2)
     return np.dtype(np.uint16 if needs_16 and bits == 16 else np.uint8)
 
 
-def _range(original: NDArray, top: int) -> tuple[float, float]:
-    """Return the values for black and white. The units stay, unless rounding or clipping would leave a blank."""
+def _is_small(original: NDArray) -> bool:
+    """Tell whether rounding would cost these values their grey levels. Whole numbers have no more to lose."""
+    if original.dtype.kind != "f":
+        return False
     peak = float(np.nanmax(original))
-    if np.mean(original < 0) > 0.6 and (least := float(np.nanmin(original))) < peak:
-        return least, peak
-    if original.dtype.kind == "f" and 0 < peak <= 2:  # Fractions: 1 is white, or for fainter data a power of ten.
-        return 0, 10.0 ** math.ceil(math.log10(peak / 2))
+    return peak - float(np.nanmin(original)) < _LEVELS and (0 < peak <= 1 or bool(np.any(original % 1 > 0)))
+
+
+def _fits(original: NDArray, white: float) -> bool:
+    return np.nanmax(original) <= (1 + _OVERSHOOT) * white and np.mean(original > white) <= _STRAYS
+
+
+def _range(original: NDArray, result: NDArray, top: int) -> tuple[float, float]:
+    """Return the values for black and white. The units stay, unless rounding or clipping would cost the picture."""
+    least, peak = float(np.nanmin(original)), float(np.nanmax(original))
+    # Where the values are scaled in any case, the sharpened ones get room too.
+    lowest, highest = min(least, float(np.nanmin(result))), max(peak, float(np.nanmax(result)))
+    if np.mean(original < 0) > 0.6 and least < peak:
+        return lowest, highest
+    if _is_small(original) and (least < peak or 0 < peak <= 1):
+        signed = least < -_OVERSHOOT * peak
+        if peak > _DIMMEST and _fits(original, 1) and not signed:
+            return 0, 1
+        black = lowest if signed or least > _PEDESTAL * (peak - least) > 0 else 0
+        # A gain of less than one bit is not worth the units.
+        return (0, top) if black == 0 and top / 2 < highest <= top else (black, highest)
     if original.dtype.kind != "f" and original.dtype.itemsize == 2 and top == 255:
         return 0, 65535 if peak > 4095 else max(2 ** math.ceil(math.log2(max(peak, 0) + 1)) - 1, 255)
-    return 0, top if peak <= 1.25 * top else peak
+    return 0, top if _fits(original, top) else highest

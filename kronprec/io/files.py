@@ -14,10 +14,13 @@ from typing import IO, Any
 
 import numpy as np
 
-from kronprec.io import arrays, jpeg, matlab, png, tables
+from kronprec.io import arrays, jpeg, matlab, png, spectra
 from kronprec.io.fits.reading import read_fits
 from kronprec.io.fits.writing import write_fits, write_fits_gzip, write_fits_tiled
+from kronprec.io.hints import NO_HINTS, Hints
 from kronprec.io.picture import Picture
+from kronprec.io.tables.reading import read_table
+from kronprec.io.tables.writing import write_table
 from kronprec.io.tiff.reading import open_tiff
 from kronprec.io.tiff.writing import for_imagej, write_ome_tiff, write_tiff
 
@@ -41,6 +44,8 @@ class Format:
     #: Whether it keeps an uncertainty beside the image.
     uncertainty: bool = False
     text: bool = False
+    #: Whether it holds bare numbers, so that a matrix may be signals beside their axis.
+    bare: bool = False
     #: Whether it states a picture's `Encoding` in a way that its readers undo.
     calibrates: Callable[[Picture], bool] = lambda picture: False
 
@@ -59,17 +64,17 @@ def _fits(write: Callable[[IO[bytes], Picture], None]) -> Format:
 
 _FITS, _TIFF = (".fits", ".fit", ".fts"), (".tif", ".tiff")
 FORMATS = {
-    ".npy": Format(arrays.read_npy, arrays.write_npy),
-    ".npz": Format(arrays.read_npz, arrays.write_npz, named=True),
-    ".mat": Format(matlab.read_mat, matlab.write_mat, named=True),
+    ".npy": Format(arrays.read_npy, arrays.write_npy, bare=True),
+    ".npz": Format(arrays.read_npz, arrays.write_npz, named=True, bare=True),
+    ".mat": Format(matlab.read_mat, matlab.write_mat, named=True, bare=True),
     ".png": Format(_read_photograph, png.write_png, bits=16),
     ".gz": _fits(write_fits_gzip),
     ".fz": _fits(write_fits_tiled),
     **dict.fromkeys(_FITS, _fits(write_fits)),
     **dict.fromkeys(_TIFF, Format(open_tiff, write_tiff, named=True, narrow=True, cmyk=True, calibrates=for_imagej)),
     **dict.fromkeys([".jpg", ".jpeg"], Format(_read_photograph, jpeg.write_jpeg, bits=8, cmyk=True)),
-    ".csv": Format(tables.read_table, partial(tables.write_table, delimiter=","), text=True),
-    **dict.fromkeys([".txt", ".tsv", ".dat"], Format(tables.read_table, tables.write_table, text=True)),
+    ".csv": Format(read_table, partial(write_table, delimiter=","), text=True, bare=True),
+    **dict.fromkeys([".txt", ".tsv", ".dat"], Format(read_table, write_table, text=True, bare=True)),
 }
 
 
@@ -100,8 +105,11 @@ def locate(source: str) -> tuple[Path, str | None]:
 
 
 @contextmanager
-def opened(source: str) -> Iterator[Picture]:
-    """Yield the picture, whose pixels may be `Planes` that can be read only meanwhile."""
+def opened(source: str, hints: Hints = NO_HINTS, whole: bool = False) -> Iterator[Picture]:
+    """Yield the picture, whose pixels may be `Planes` that can be read only meanwhile.
+
+    A matrix comes without the axis of its signals, unless it is to stay `whole`.
+    """
     path, name = locate(source)
     with ExitStack() as files:
         with blaming(path):
@@ -113,16 +121,18 @@ def opened(source: str) -> Iterator[Picture]:
             kind = format_of(path)
             if name is not None and not kind.named:
                 raise ValueError(f"this format holds one array; leave out :{name}")
-            found = kind.read(path, name)
+            found = read_table(path, name, hints) if kind.text else kind.read(path, name)
             picture = found if isinstance(found, Picture) else files.enter_context(found)
             if picture.pixels.dtype.kind not in "biuf":
                 raise ValueError(f"it holds {picture.pixels.dtype} values, not real numbers")
+            if kind.bare and not whole:
+                picture = spectra.with_axis(picture, hints)
         yield picture
 
 
-def read(source: str) -> Picture:
+def read(source: str, hints: Hints = NO_HINTS, whole: bool = False) -> Picture:
     """Return the picture with all its pixels in memory."""
-    with opened(source) as picture, blaming(locate(source)[0]):
+    with opened(source, hints, whole) as picture, blaming(locate(source)[0]):
         return replace(picture, pixels=np.asarray(picture.pixels))
 
 

@@ -45,7 +45,7 @@ class Picture:
     #: A letter for each axis, as tifffile has them: T for time, Z, Y and X for space, C for channels, S for the colours
     #: of a pixel, and Q where the file does not say.
     axes: str = ""
-    #: The size of a pixel along Z, Y and X, where the file states it, in `unit`: "µm", "arcsec", or a "table"'s own.
+    #: The size of a pixel along Z, Y and X, where the file states it, in `unit`: "µm" or "arcsec".
     spacing: Mapping[str, float] = field(default_factory=dict)
     unit: str = ""
     #: It has the pixels' axes, but for S.

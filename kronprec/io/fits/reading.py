@@ -33,9 +33,9 @@ def read_fits(path: Path, name: str | None) -> Picture:
                 _mend(each.header)
             unit = _choose(units, name)
             headers = [units[0].header.copy()] + ([] if unit is units[0] else [unit.header.copy()])
-            pixels = _values(unit)
+            pixels = _values(path, units, unit)
             mask, notes = _companion(units, unit, "MASK"), tuple[str, ...]()
-            weights = _weights(units, unit)
+            weights = _weights(path, units, unit)
             if mask is not None:
                 bad, notes = _bad_pixels(mask, units[0].header)
                 pixels, notes = np.where(bad, np.nan, pixels), (*notes, *mask_notes(pixels, bad))
@@ -46,7 +46,7 @@ def read_fits(path: Path, name: str | None) -> Picture:
     return replace(picture, encoding=_encoding(headers[-1]))
 
 
-def _weights(units: Any, unit: Any) -> NDArray | None:
+def _weights(path: Path, units: Any, unit: Any) -> NDArray | None:
     """Return the inverse variances in the image's own unit, if the file has an uncertainty."""
     if (found := _companion(units, unit, "UNCERT")) is not None:
         kind = found.header.get("UTYPE", "StdDevUncertainty")
@@ -56,7 +56,7 @@ def _weights(units: Any, unit: Any) -> NDArray | None:
         return None
     kind, power = _UNCERTAINTIES.get(kind, (kind, 1))
     factor = conversion(found.header.get("BUNIT"), unit.header.get("BUNIT"), power)
-    return inverse_variance(_values(found) * (factor or 1), kind)
+    return inverse_variance(_values(path, units, found) * (factor or 1), kind)
 
 
 def _encoding(header: Any) -> Encoding:
@@ -140,11 +140,20 @@ def _companion(units: Any, unit: Any, name: str) -> Any:
     return found
 
 
-def _values(unit: Any) -> NDArray:
-    """Return the data, with NaN where it is BLANK. Astropy leaves those in unsigned integers."""
-    header = unit.header.copy()  # Reading the data rewrites it.
-    pixels = np.array(unit.data)
+def _values(path: Path, units: Any, unit: Any) -> NDArray:
+    """Return the data, with NaN where it is BLANK. Astropy mishandles that in unsigned types and signed bytes."""
+    header = unit.header
     if header["BITPIX"] < 0 or not isinstance(header.get("BLANK"), int):
-        return pixels
-    blank = pixels == header["BLANK"] * header.get("BSCALE", 1) + header.get("BZERO", 0)
-    return np.where(blank, np.nan, pixels) if blank.any() else pixels
+        return np.array(unit.data)
+    fits = require("astropy.io.fits", "Reading FITS")
+    with path.open("rb") as file, fits.open(file, memmap=False, do_not_scale_image_data=True) as unscaled:
+        stored = np.array(unscaled[units.index(unit)].data)
+    encoding = _encoding(header)
+    blank = stored == header["BLANK"]
+    if encoding.plain and encoding.dtype.kind != stored.dtype.kind:  # The offset of half the range flips the top bit.
+        top_bit = np.array(1, encoding.dtype) << (8 * stored.itemsize - 1)
+        stored = stored.astype(encoding.dtype) ^ top_bit
+    if encoding.plain and not blank.any():
+        return stored
+    values = np.where(blank, np.nan, encoding.decode(stored.astype(np.float64)))
+    return values.astype(np.result_type(stored.dtype, np.float32))

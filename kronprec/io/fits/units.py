@@ -10,6 +10,8 @@ from kronprec._extras import require
 
 #: The keywords in which telescopes and PSF simulators state arcseconds a pixel. Each may end in the axis's number.
 _PIXEL_SIZES = ("PIXELSCL", "PIXSCALE", "SECPIX", "PIXSCAL", "PXSCAL")
+#: The keywords of the linear map from pixels to world coordinates, in today's spelling and the older one.
+_LINEAR = re.compile(r"(CD|PC)([12]_[12]|00[12]00[12])|C(DELT|ROTA)[12]")
 
 
 def conversion(source: Any, target: Any, power: int = 1) -> float | None:
@@ -36,13 +38,16 @@ def pixel_sizes(header: Any) -> dict[str, float]:
 def _by_coordinates(header: Any) -> list[float]:
     first, second = (_arcseconds(header, axis) for axis in (1, 2))
     second = second or ("CUNIT2" not in header and first)
-    if not (first and second and any(re.fullmatch(r"(CD|PC)[12]_[12]|CDELT[12]", key) for key in header)):
+    linear = {key: value for key, value in header.items() if _LINEAR.fullmatch(key) and isinstance(value, float | int)}
+    if not (first and second and linear):
         return []
-    if any(re.fullmatch(r"CD[12]_[12]", key) for key in header):
-        matrix = [[header.get(f"CD{i}_{j}", 0.0) for j in (1, 2)] for i in (1, 2)]
-    else:
-        matrix = [[header.get(f"CDELT{i}", 1) * header.get(f"PC{i}_{j}", i == j) for j in (1, 2)] for i in (1, 2)]
-    return np.linalg.norm(np.array(matrix, float) * [[first], [second]], axis=0).tolist()
+    # Only the linear part is handed over, so that a projection which Astropy refuses does not cost the pixel size.
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            matrix = require("astropy.wcs", "Reading FITS").WCS({"WCSAXES": 2, **linear}).pixel_scale_matrix
+    except ValueError:  # It is singular.
+        return []
+    return np.linalg.norm(matrix * [[first], [second]], axis=0).tolist()
 
 
 def _arcseconds(header: Any, axis: int) -> float | None:

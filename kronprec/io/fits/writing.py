@@ -16,7 +16,7 @@ _STORAGE_KEYS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "
 def write_fits(file: IO[bytes], picture: Picture, tiled: bool = False) -> None:
     """Write the image where the input had it, under the input's header."""
     fits = require("astropy.io.fits", "Writing FITS")
-    headers, kept = picture.meta.get("fits", ([fits.Header()], []))
+    headers, kept = picture.meta.get("fits", ([fits.Header(_pixel_size(picture))], []))
     *primary, own = headers = [header.copy() for header in headers]
     for header in headers:
         for key in _STORAGE_KEYS:
@@ -44,6 +44,13 @@ def write_fits(file: IO[bytes], picture: Picture, tiled: bool = False) -> None:
     # Beside a tiled image all are tiled, as `CCDData` would take the first that is not for the image.
     units += [extension(unit.data, unit.header) if tiled and unit.is_image else unit.copy() for unit in kept]
     fits.HDUList(units).writeto(file, output_verify="silentfix+ignore")
+
+
+def _pixel_size(picture: Picture) -> dict[str, float | str]:
+    """Return the cards that state a pixel's size on the sky, for a picture that has no header of its own."""
+    if picture.unit != "arcsec" or set(picture.spacing) != {"X", "Y"}:
+        return {}
+    return {"CDELT1": picture.spacing["X"], "CUNIT1": "arcsec", "CDELT2": picture.spacing["Y"], "CUNIT2": "arcsec"}
 
 
 def _scaled(pixels: NDArray, encoding: Encoding | None) -> tuple[NDArray, dict[str, float]]:

@@ -4,6 +4,7 @@ With "imagej" come its "display" ranges, in calibrated values, and any "curved" 
 """
 
 import re
+from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
 
@@ -76,6 +77,20 @@ def read_ome(xml: str, index: int) -> tuple[dict[str, Any], dict[str, float]]:
         and (unit := kept.get(f"PhysicalSize{axis}Unit", "µm").lower()) in _MICRONS
     }
     return kept | ({"Channel": channels} if any(channels) else {}), spacing
+
+
+def with_voxel_size(picture: Picture) -> Picture:
+    """Return a new picture with the `meta` that states its voxel's size: ImageJ's where that can, or else OME's."""
+    spacing = {axis: size for axis, size in picture.spacing.items() if axis in picture.axes}
+    if picture.unit != "µm" or not {"Y", "X"} <= set(spacing):
+        return picture
+    meta: dict[str, Any] = {"resolution": ((1 / spacing["X"], 1 / spacing["Y"]), 1)}
+    if set(picture.axes) - {"C"} == set(spacing):
+        meta["imagej"] = {"unit": "um"} | ({"spacing": spacing["Z"]} if "Z" in spacing else {})
+        return replace(picture, meta=meta)
+    # ImageJ would take a step that is not stated for 1.
+    meta["ome"] = {f"PhysicalSize{axis}": size for axis, size in spacing.items()}
+    return replace(picture, axes=re.sub("[QI]", "Z", picture.axes), meta=meta)
 
 
 def as_imagej(picture: Picture) -> dict[str, Any]:

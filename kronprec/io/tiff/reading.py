@@ -1,4 +1,4 @@
-"""Reading TIFF. `meta` may have "geo", the tags that place it on a map."""
+"""Reading TIFF. `meta` has the "tags" that are copied to the output, and may have GDAL's "mask"."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +16,8 @@ from kronprec.io.planes import Planes, mapped
 from kronprec.io.tiff import damage, microscopy
 from kronprec.io.tiff.colours import colours
 from kronprec.io.tiff.exif import read_exif
-from kronprec.io.tiff.gdal import GEO, METADATA, NO_DATA, read_metadata, without_blanks
+from kronprec.io.tiff.gdal import METADATA, NO_DATA, mask_of, read_mask, read_metadata, with_mask, without_blanks
+from kronprec.io.tiff.tags import other_tags
 
 
 @contextmanager
@@ -54,7 +55,7 @@ def _picture(path: Path, file: Any, name: str | None) -> Picture:
         meta["ome"], stated = microscopy.read_ome(file.ome_metadata, int(name or 0))
         spacing = stated or spacing
     meta["resolution"] = page.resolution, int(page.resolutionunit)
-    meta["geo"] = [(code, int(tag.dtype), tag.count, tag.value, True) for code in GEO if (tag := page.tags.get(code))]
+    meta["tags"] = other_tags(parts[0])
     if METADATA in page.tags:
         meta["gdal"] = read_metadata(page.tags.valueof(METADATA))
     blank = float(page.tags.valueof(NO_DATA).replace(",", ".")) if NO_DATA in page.tags else None
@@ -74,9 +75,13 @@ def _picture(path: Path, file: Any, name: str | None) -> Picture:
     picture = picture if encoding.plain and blank is None else replace(picture, encoding=encoding)
     if instrument or not {"Y", "X"} <= set(picture.axes):
         return picture
+    valid = None if page.subfiletype & 5 else read_mask(path, file, picture)
+    if valid is not None:
+        picture = with_mask(picture, valid)
     inch = {2: 1.0, 3: 2.54}.get(page.resolutionunit) if "XResolution" in page.tags else None
     dpi = inch and tuple(inch * dots for dots in page.resolution)
-    return photographs.with_tags(picture, page.tags.valueof("InterColorProfile"), read_exif(path, page), dpi)
+    picture = photographs.with_tags(picture, page.tags.valueof("InterColorProfile"), read_exif(path, page), dpi)
+    return picture if valid is None else replace(picture, meta={**picture.meta, "mask": mask_of(picture)})
 
 
 def _stacked(pages: list[Picture]) -> Picture:

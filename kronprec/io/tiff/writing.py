@@ -12,15 +12,19 @@ from kronprec.io.picture import Picture
 from kronprec.io.planes import pieces
 from kronprec.io.tiff import microscopy
 from kronprec.io.tiff.exif import ExifWriter
-from kronprec.io.tiff.gdal import gdal_tags
+from kronprec.io.tiff.gdal import MASK, gdal_tags
+from kronprec.io.tiff.tags import DESCRIPTION
 
 #: Past this many bytes, a classic TIFF's offsets may overflow.
 _CLASSIC = 2**32 - 2**27
+#: The types of 64-bit integers, which only BigTIFF has.
+_WIDE = (16, 17)
 
 
 def write_tiff(file: IO[bytes], picture: Picture, ome: bool = False) -> None:
     pixels, axes, options = _layout(picture)
     meta, big = picture.meta, math.prod(pixels.shape) * pixels.dtype.itemsize > _CLASSIC
+    big = big or any(tag.dtype in _WIDE for tag in meta.get("tags", []))
     hyperstack = bool(re.fullmatch("[TZC]*(YXS?|SYX)", axes))
     if for_imagej(picture) and not ome:
         # ImageJ reads a large stack from its first page alone.
@@ -33,16 +37,27 @@ def write_tiff(file: IO[bytes], picture: Picture, ome: bool = False) -> None:
         dialect = {"ome": False, "bigtiff": big}
         options["metadata"] = {} if set(axes) & set("QI") else {"axes": axes}
 
+    plain = not (dialect.get("imagej") or dialect.get("ome"))
+
     if "dpi" in meta:
         options |= {"resolution": meta["dpi"], "resolutionunit": 2}
     elif "resolution" in meta:
         options["resolution"], options["resolutionunit"] = meta["resolution"]
     exif = ExifWriter(meta["exif"]) if "exif" in meta and not big else None
     tags = [*gdal_tags(picture), *(exif.tags if exif else [])]
+    written = {tag[0] for tag in tags}
+    for tag in meta.get("tags", []):
+        if tag.code == DESCRIPTION and plain:
+            options["description"] = tag.value.rstrip(b"\0")
+        elif tag.code != DESCRIPTION and tag.code not in written:
+            tags.append(tag)
     pages = pieces(pixels, 2 + ("planarconfig" in options))
     with require("tifffile", "Writing TIFF").TiffWriter(file, byteorder="<", **dialect) as writer:
         options |= {"iccprofile": photographs.profile(picture), "extratags": tags}
         writer.write(pages, shape=pixels.shape, dtype=pixels.dtype, **options)
+        if "mask" in meta and plain:
+            mask = np.atleast_2d(meta["mask"])
+            writer.write(mask, subfiletype=MASK, photometric=MASK, compression="zlib", metadata={})
     if exif:
         exif.finish(file)
 

@@ -1,0 +1,152 @@
+"""From lines to cells, and from cells to numbers."""
+
+import csv
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from kronprec.io.hints import Hints
+
+#: In the order in which they win a tie: where another would do, a comma is a decimal mark.
+_SEPARATORS = ";|\t ,"
+#: The separator is chosen on so many of the last lines. More would only take longer.
+_SAMPLE = 50
+#: What stands for a value that was not measured. "Na" is sodium.
+GAPS = frozenset(["", "n/a", "N/A", "NA", "na", "#N/A", "#NA", "null", "NULL", "None", "none"])
+
+
+def _number(decimal: str, thousands: str) -> str:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} '’\xa0\u202f]\d{{3}})+)"
+    return rf"[-+−]?(?:(?:{whole}(?:[{decimal}]\d+|\.)?|[{decimal}]\d+)(?:[eE][-+−]?\d+)?|(?i:nan|inf|infinity))"
+
+
+#: A number, by its decimal mark. The other mark, a space or an apostrophe may group its thousands.
+NUMBERS = {".": re.compile(_number(".", ",")), ",": re.compile(_number(",", "."))}
+_PLAIN = {
+    ".": str.maketrans("−", "-", ", '’\xa0\u202f"),
+    ",": str.maketrans("−,", "-.", ". '’\xa0\u202f"),
+}
+#: A spreadsheet's error, such as #DIV/0! or #N/A, or the ### of a number too wide to show.
+_ERROR = r"#(?:[¡¿]?[A-Z/0]+[!?]|N/?[AVD]\b|#+(?=[,;\t]\d))"
+#: A value that cannot be read, such as 12%, is still no title.
+_DAMAGED = re.compile(rf"{_ERROR}|[-+−(<>~$€£ ]*[.,]?\d(?:[\d.,'’\s\udca0]|[eE][-+]?\d)*[%)*$€£ ]*")
+#: A comment fills its line, or follows numbers. In a heading, a # is a character like any other.
+_COMMENT = re.compile(rf"((?:[-+\s\d.,;|\"eE]|nan|n/a|NA)*+)(?!{_ERROR})#.*")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def is_number(cell: str) -> bool:
+    return bool(NUMBERS["."].fullmatch(cell) or NUMBERS[","].fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Tell whether the cell is a number, or was meant as one."""
+    return cell not in GAPS and (is_number(cell) or bool(_DAMAGED.fullmatch(cell)))
+
+
+def is_text(cell: str) -> bool:
+    return cell not in GAPS and not is_value(cell)
+
+
+def lines_of(text: str) -> list[Line]:
+    """Return the lines without their comments. A quoted heading may run over the end of one."""
+    lines = list[Line]()
+    previous = ""
+    # Python's own writer of CSV ends its lines with \r\r\n on Windows, and DOS ends a file with \x1a.
+    for number, line in enumerate(re.split(r"\r{0,2}\n|\r", text.rstrip("\x1a")), start=1):
+        comment = _COMMENT.fullmatch(line)
+        if '"' in line and _OPEN_QUOTE.search(previous) and re.match(r'[^",;\t]*[^\W\d_eE]', line):
+            lines[-1] = Line(lines[-1].number, f"{lines[-1].text}\n{line}")
+        elif not comment:
+            lines.append(Line(number, line))
+        elif comment[1].strip(' \t"'):
+            lines.append(Line(number, comment[1].rstrip()))
+        previous = "" if comment else line
+    return lines
+
+
+def cells_of(line: str, separator: str | None) -> list[str]:
+    """Split a line, which may end in separators of another kind. With no separator, it is one cell."""
+    line = line.rstrip(_SEPARATORS.replace(separator or "\n", ""))
+    if separator == " ":
+        line = line.replace("\t", " ").strip().rstrip(_SEPARATORS)
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator or "\0", skipinitialspace=True))]
+
+
+def find_separator(lines: list[Line]) -> str | None:
+    """Return the one that splits the most lines into equally many numbers, or None for a single column."""
+    sample = [line.text for line in lines if line.text.strip(_SEPARATORS)][-_SAMPLE:]
+
+    def score(separator: str) -> tuple[int, int]:
+        """Count such lines, and for a tie those that are such but for a row name."""
+        whole, named = Counter[int](), Counter[int]()
+        for line in sample:
+            cells = cells_of(line, separator)
+            if any(cells[1:]) and all(cell in GAPS or is_number(cell) for cell in cells[1:]):
+                named[len(cells)] += 1
+                whole[len(cells)] += cells[0] in GAPS or is_number(cells[0])
+        return max(whole.values(), default=0), max(named.values(), default=0)
+
+    best = max(_SEPARATORS, key=score)
+    split = [cells_of(line, best) for line in sample[-2:]]
+    # Titles above a single column may split, but its last lines do not.
+    if any(score(best)) and any(len(cells) > 1 for cells in split):
+        return best
+    return None
+
+
+def plain_numbers(rows: list[Row], separator: str | None, hints: Hints) -> list[list[str]]:
+    """Return the cells as Python writes numbers, with "nan" for a gap."""
+    plain = _PLAIN[_decimal_mark(rows, separator, hints)]
+    return [["nan" if cell in GAPS else cell.translate(plain) for cell in row.cells] for row in rows]
+
+
+def _decimal_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
+    """Return the mark with which every cell is a number."""
+    against = {mark: _first_misfit(rows, number) for mark, number in NUMBERS.items()}
+    if against["."] and against[","]:
+        (first_line, first), (line, cell) = sorted([against["."], against[","]])
+        if not is_number(first):
+            line, cell = first_line, first
+        if is_number(cell):
+            raise ValueError(f"{first!r} on line {first_line} and {cell!r} on line {line} mark decimals differently")
+        raise ValueError(f"line {line} has {cell[:40]!r} in place of a number; write n/a for a value that is missing")
+    if against["."] or against[","]:
+        return "," if against["."] else "."
+    return _either_mark(rows, separator, hints)
+
+
+def _first_misfit(rows: list[Row], number: re.Pattern[str]) -> tuple[int, str] | None:
+    cells = ((row.line, cell) for row in rows for cell in row.cells)
+    return next(((line, cell) for line, cell in cells if not (cell in GAPS or number.fullmatch(cell))), None)
+
+
+def _either_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
+    """Return the decimal mark of a table in which three digits follow every mark, as in 1,234 or 1.234."""
+    marked = ((row.line, cell) for row in rows for cell in row.cells if "," in cell or "." in cell[:-1])
+    line, cell = next(marked, (0, ""))
+    if not cell:
+        return "."
+    mark = "," if "," in cell else "."
+    # Decimals are printed alike down a column, whereas 999 has no thousands to mark.
+    columns = zip(*(row.cells for row in rows), strict=True)
+    mixed = any(mark in "".join(column) and any(map(str.isdigit, column)) for column in columns)
+    doubtful = (mixed or separator != ";") if mark == "," else (mixed and separator in (";", "\t"))
+    if not doubtful:
+        return mark
+    if hints.words & {"decimal-point", "decimal-comma"}:
+        return "," if "decimal-comma" in hints.words else "."
+    raise ValueError(
+        f"in {cell!r} on line {line}, {mark!r} may mark decimals or thousands; "
+        "pass --table decimal-point or --table decimal-comma"
+    )
