@@ -10,6 +10,7 @@ import tifffile
 from scipy import ndimage
 
 from kronprec import gallery
+from kronprec.io.files import read
 from tests.commands import DEEP, PSF, assert_same, counts, restored
 
 SIZES = {"T": 2, "Z": 5, "C": 2, "Y": 18, "X": 23}
@@ -190,3 +191,41 @@ def test_no_data_is_left_out_and_stays_no_data(deblur_file, dtype, text):
         assert_same(file.asarray()[~hole], restored(np.where(hole, np.nan, pixels))[~hole])
         assert np.all(file.asarray()[hole] == np.float32(file.pages.first.tags[42113].value))
         assert file.pages.first.tags[33550].value == (30, 30, 0)
+
+
+@pytest.mark.parametrize("spacing", [(200, 0.1, 0.1), (2e-4, 0.1, 0.1), (0.2, 100, 0.1), (0.2, 0.1, 100), (1e-4, 0.1)])
+def test_a_step_in_another_unit_is_refused(spacing):
+    with pytest.raises(ValueError, match="same unit"):
+        gallery.microscope(1.4, 0.52, spacing, index=1.515)
+
+
+@pytest.mark.parametrize(("aperture", "step"), [(1.4, 0.02), (1.4, 10), (0.1, 0.5), (0.1, 200)])
+def test_fine_and_coarse_steps_in_depth_are_accepted(aperture, step):
+    assert gallery.microscope(aperture, 0.52, (step, 0.2, 0.2), index=1.515, shape=(3, 5, 5)).sum() == pytest.approx(1)
+
+
+def test_a_microscopes_psf_is_no_larger_than_the_stack_can_use(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("in.npy", counts(4, 9, 11))
+    run("psf in.npy microscope:1.2,0.5,index=1.33,spacing=0.3x0.1x0.1 -o psf.npy")
+    whole = gallery.microscope(1.2, 0.5, (0.3, 0.1, 0.1), index=1.33)
+    part = whole[
+        tuple(slice(size // 2 - n + 1, size // 2 + n) for size, n in zip(whole.shape, (4, 9, 11), strict=True))
+    ]
+    assert_same(np.load("psf.npy"), part / part.sum(), 1e-3)
+
+
+@pytest.mark.parametrize("name", ["psf.tif", "psf.ome.tif"])
+@pytest.mark.parametrize("axes", ["YX", "ZYX", "ZCYX"])
+def test_a_written_psf_states_its_voxel_size(run, tmp_path, monkeypatch, axes, name):
+    monkeypatch.chdir(tmp_path)
+    beads = np.zeros([{"Z": 15, "C": 2}.get(axis, 60) for axis in axes], "f4")
+    beads[(*[7] * ("Z" in axes), ..., slice(15, None, 30), slice(15, None, 30))] = 1e5
+    beads = ndimage.gaussian_filter(beads, [1.2 * (axis != "C") for axis in axes])
+    beads += np.random.default_rng(0).normal(10, 1, beads.shape)
+    tifffile.imwrite(
+        "in.tif", beads, imagej=True, resolution=(8, 10), metadata={"axes": axes, "unit": "um", "spacing": 0.3}
+    )
+    run(f"psf in.tif points -o {name}")
+    sizes = {axis: size for axis, size in {"Z": 0.3, "Y": 0.1, "X": 0.125}.items() if axis in axes}
+    assert {axis: read(name).spacing[axis] for axis in sizes} == pytest.approx(sizes)

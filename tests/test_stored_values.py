@@ -2,7 +2,6 @@
 
 import errno
 import os
-from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -10,51 +9,16 @@ import pytest
 import tifffile
 from astropy.io import fits
 from astropy.nddata import CCDData
+from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kronprec import gallery
+from kronprec.io.encoding import encoded
 from kronprec.io.files import read
-from tests.commands import assert_same, counts, restored
+from kronprec.io.picture import Encoding, Picture
+from tests.commands import assert_same, colours, counts, restored
 
 pytestmark = pytest.mark.usefixtures("deblur_file")
 FRACTIONS, TYPES = np.float32(counts(19, 23) / 3000), ["same", "uint8", "uint16", "float32"]
-SIGNAL, LINE = np.round(5 + 40 * np.exp(-((np.arange(60) - 25) ** 2) / 30), 3), gallery.gaussian(2.0)[8]
-
-
-def write_spectrum(axis, heading="", delimiter=",", gaps=()):
-    values = dict(enumerate(SIGNAL)) | dict(gaps)
-    Path("in.csv").write_text(heading + "".join(f"{place}{delimiter}{values[at]}\n" for at, place in enumerate(axis)))
-
-
-@pytest.mark.parametrize("axis", [np.arange(60), 400 + np.arange(60) / 4, 4000 - 2 * np.arange(60)])
-@pytest.mark.parametrize(("heading", "delimiter"), [("", " "), ("nm;flux\n", ";")])
-def test_a_spectrum_keeps_its_axis(deblur_file, axis, heading, delimiter):
-    write_spectrum(axis, heading, delimiter)
-    table = deblur_file("in.csv", psf="gaussian:2")
-    assert_array_equal(table[:, 0], axis)
-    assert_same(table[:, 1], restored(SIGNAL, LINE))
-    assert deblur_file.printed.err == ""
-    for name, between in ("out.csv", ","), ("out.txt", None):
-        deblur_file("in.csv", name, "gaussian:2")
-        assert_array_equal(np.loadtxt(name, delimiter=between, skiprows=heading.count("\n")), table)
-    assert Path("out.csv").read_text().startswith(heading.replace(";", ","))
-
-
-@pytest.mark.parametrize("gap", ["", "n/a", "NA", "#N/A"])
-def test_gaps_and_uneven_steps_in_a_spectrum(gap):
-    write_spectrum(np.arange(60.0) ** 2, "t,y\n", gaps={0: gap, 7: gap, 59: gap})
-    picture = read("in.csv")
-    assert np.flatnonzero(np.isnan(picture.pixels)).tolist() == [0, 7, 59]
-    assert "uneven" in picture.notes[0]
-    for text in "y\n" + (gap or '""') + "\n1.5\n2\n", f"{gap},1.5,2":
-        Path("one.csv").write_text(text)
-        assert_array_equal(read("one.csv").pixels.ravel(), [np.nan, 1.5, 2])
-
-
-def test_several_signals_share_an_axis():
-    np.savetxt("in.csv", np.c_[np.linspace(1, 2, 60), SIGNAL, SIGNAL[::-1]])
-    assert read("in.csv").channel_axis == 1
-    assert_array_equal(read("in.csv").pixels[:, 0], SIGNAL)
 
 
 @pytest.mark.parametrize(("dtype", "name"), [*((each, "out.fits") for each in TYPES[:3]), ("same", "out.fits.fz")])
@@ -165,9 +129,112 @@ def test_only_a_sync_that_is_not_supported_is_forgiven(deblur_file, monkeypatch)
     deblur_file("in.npy", "other.npy", refused="Input/output error")
 
 
-@pytest.mark.parametrize("rows", ["3,1 9,2 4,3 7,4 5,5.5", "1,3 nan,9 3,4 4,7 5,5", "1,3 2,9 3,4 4,7 inf,5"])
-def test_two_columns_with_no_axis_come_with_a_note(rows):
-    Path("in.csv").write_text(rows.replace(" ", "\n"))
-    picture = read("in.csv")
-    assert picture.pixels.shape == (5, 2)
-    assert "two pixels wide" in picture.notes[0]
+@pytest.mark.parametrize("output", ["out.png", "out.jpg", "out.npy --dtype uint8", "out.fits --dtype uint16"])
+@pytest.mark.parametrize(
+    ("scale", "zero"), [(3e-9, 0), (0.15, 0), (0.3, 0), (1.7, 0), (4, 0), (60, 0), (2, -1), (3, 900)]
+)
+def test_small_floats_keep_their_grey_levels(deblur_file, scale, zero, output):
+    pixels = zero + scale * np.float64(FRACTIONS / FRACTIONS.max())
+    np.save("in.npy", pixels)
+    name, _, more = output.partition(" ")
+    deblur_file("in.npy", name, more=more)
+    stored = read(name).pixels
+    assert np.corrcoef(stored.ravel(), restored(pixels).ravel())[0, 1] > 0.995
+    assert np.mean(stored == stored.max()) < 0.02
+    assert len(np.unique(stored)) > 40
+
+
+@pytest.mark.parametrize("pixels", [np.rint(30 * FRACTIONS), 250 * FRACTIONS])
+def test_counts_and_wide_floats_keep_their_units(deblur_file, pixels):
+    np.save("in.npy", pixels)
+    assert_allclose(deblur_file("in.npy", more="--dtype uint16"), restored(pixels), atol=0.501)
+
+
+@pytest.mark.parametrize("blank", [0.0, -9999.0, 1e-3, float(np.finfo("f4").min), np.inf])
+def test_no_measured_float_passes_for_a_gap(blank):
+    near = 0 if np.isinf(blank) else blank
+    values = np.float32([[near, np.nan], [5, np.nextafter(np.float32(near), np.float32(1))]])
+    stored = encoded(Picture(values), Encoding(values.dtype, blank=blank))[0].pixels
+    assert_array_equal(np.isclose(stored, blank, rtol=5e-7, atol=0), np.isnan(values))
+    assert_allclose(stored[~np.isnan(values)], values[~np.isnan(values)], rtol=2e-6, atol=1e-37)
+
+
+@pytest.mark.parametrize("beside", [False, True])
+@pytest.mark.parametrize("layout", ["grey", "contig", "separate"])
+def test_gdals_mask_is_left_out_and_written_again(deblur_file, layout, beside):
+    valid = ~np.tri(26, 33, -17, bool)
+    pixels = colours()[..., 0] if layout == "grey" else colours()
+    pixels[~valid] = 0
+    options = {} if layout == "grey" else {"photometric": "rgb", "planarconfig": layout}
+    with tifffile.TiffWriter("in.tif") as file:
+        file.write(np.moveaxis(pixels, -1, 0) if layout == "separate" else pixels, metadata=None, **options)
+        if beside:
+            tifffile.imwrite("in.tif.msk", 255 * np.uint8(valid))
+        else:
+            file.write(valid, subfiletype=4, photometric=4, metadata=None)
+            file.write(valid[::2, ::2], subfiletype=5, photometric=4, metadata=None)
+    gapped = np.float32(pixels)
+    gapped[~valid] = np.nan
+    result = deblur_file("in.tif")
+    expected = restored(gapped, channel_axis=None if layout == "grey" else -1)
+    assert_same(np.moveaxis(result, 0, -1) if layout == "separate" else result, expected, 1e-3)
+    deblur_file("in.tif", "out.tif", more="--dtype same")
+    with tifffile.TiffFile("out.tif") as file:
+        assert (file.pages[0].dtype, file.pages[1].subfiletype) == (np.uint8, 4)
+        assert_array_equal(file.pages[1].asarray(), valid)
+    assert_array_equal(np.isnan(read("out.tif").pixels), np.isnan(read("in.tif").pixels))
+
+
+@pytest.mark.parametrize("byteorder", "<>")
+@pytest.mark.parametrize("options", [{"metadata": None, "description": "Süd".encode()}, {"imagej": True}])
+def test_tags_that_we_do_not_interpret_are_copied_whole(deblur_file, byteorder, options):
+    tags = [
+        (269, "s", 0, "Übersicht".encode(), True),
+        (286, "2I", 1, (7, 3), True),
+        (315, "s", 0, "A. Person", True),
+        (700, "B", 4, b"<x/>", True),
+        (34737, "s", 0, "Gauß|Krüger|".encode("cp1252"), True),
+        (50844, "d", 92, np.linspace(-1, 2, 92).tolist(), True),
+        (65000, "h", 3, (-1, 2, 300), True),
+        (65001, "I", 1, 70000, True),
+        (65002, "2i", 2, (-1, 2, 3, 4), True),
+    ]
+    stale = [(281, "H", 1, 2300, True)]
+    tifffile.imwrite("in.tif", counts(19, 23), byteorder=byteorder, extratags=tags + stale, **options)
+    deblur_file("in.tif", "out.tif")
+    with tifffile.TiffFile("in.tif") as before, tifffile.TiffFile("out.tif") as after:
+        for code in [tag[0] for tag in tags] + [270] * ("description" in options):
+            one, other = before.pages.first.tags[code], after.pages.first.tags[code]
+            assert (one.dtype, one.count) == (other.dtype, other.count)
+            assert_array_equal(one.value, other.value)
+        assert 281 not in after.pages.first.tags
+    assert_same(read("out.tif").pixels, restored(counts(19, 23)))
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"CD1_1": -1e-4, "CD2_2": 1e-4, "PC1_1": -2e-4, "PC2_2": 3e-4},
+        {"CD1_1": -1e-4, "CD1_2": 4e-5, "CD2_1": 2e-5, "CD2_2": 2e-4, "CDELT1": 5.0},
+        {"CDELT1": -1e-4, "CDELT2": 3e-4, "CROTA2": 30.0},
+        {"CDELT1": -1e-4, "CDELT2": 3e-4, "PC001001": 0.5, "PC001002": 0.3, "PC002002": 2.0},
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_a_fits_pixel_size_is_astropys(cards):
+    header = fits.Header({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", **cards})
+    fits.writeto("in.fits", FRACTIONS, header)
+    x, y = (size.to_value("arcsec") for size in WCS(header).proj_plane_pixel_scales())
+    assert read("in.fits").spacing == pytest.approx({"X": x, "Y": y})
+
+
+@pytest.mark.parametrize("blank", [7, 100])
+@pytest.mark.parametrize(
+    ("dtype", "scale", "zero"), [("u1", 1, -128), ("u1", 1, 0), ("i2", 1, 2**15), ("i4", 1, 2**31), ("i2", 0.1, 3)]
+)
+def test_blank_is_a_stored_value(dtype, scale, zero, blank):
+    stored = np.arange(12, dtype=dtype).reshape(3, 4)
+    unit = fits.PrimaryHDU(stored)
+    unit.header.update(BSCALE=scale, BZERO=zero, BLANK=blank)
+    unit.writeto("in.fits")
+    assert_allclose(read("in.fits").pixels, np.where(stored == blank, np.nan, zero + scale * np.float64(stored)), 1e-7)

@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from kronprec.io.files import FileError, read
+from kronprec.io.hints import Hints
 
 TABLE = [[0.5, 1.25, 0], [2, -0.003, 4.5]]
 
@@ -23,13 +25,15 @@ def read_text(tmp_path, text, encoding="utf-8"):
         "0,5\t1,25\t0\n2\t-0,003\t4,5\n",
         "  0.5   1.25  0\n  2  -0.003  4.5  \n",
         '"0,5","1,25",0\n2,"-0,003","4,5"\n',
-        "PSF of camera 2, in µm; 2 x 3\n\n0.5,1.25,0\n,,\n2,-0.003,4.5\n,,\n\n",
-        "Kernel;;\n0,5;1,25;0;\n;;;\n2;-0,003;4,5;\n",
+        "PSF of camera 2, in µm; 2 x 3\n\n0.5,1.25,0\n\n2,-0.003,4.5\n,,\n\n",
+        "Kernel;;\n0,5;1,25;0;\n2;-0,003;4,5;\n;;;\n",
         "# saved by numpy\n0.5 1.25 0\n2 -0.003 4.5 # last\n",
         "0.5 1.25 0,\n2 -0.003 4.5,\n",
         "0.5 1.25 0;\n2 -0.003 4.5\n",
         "0.5, 1.25, 0;\n2, -0.003, 4.5;\n",
         "0,5\t1,25\t0;\n2\t-0,003\t4,5;\n",
+        '"Kernel\n(raw)",b,c\n0.5,1.25,0\n2,-0.003,4.5\n',
+        "Size 2 x 3\n0.5 1.25 0\n2 -0.003 4.5\n",
         ",0,1,2\n0,0.5,1.25,0\n1,2,-0.003,4.5\n",
     ],
 )
@@ -41,16 +45,65 @@ def test_tables_as_people_save_them(tmp_path, text, newline, encoding):
     ("text", "message"),
     [
         ("1,2,3\n4,5\n", "line 2 has 2 values"),
-        ("1,2,3\n4,,6\n", "line 2 has an empty cell"),
+        ("1;2;3\n4,5,6\n7,8,9\n", "line 1 has 1 values"),
+        ("1,5;2\n3.5;4\n", "'1,5' on line 1 and '3.5' on line 2"),
+        ("1,2\n3,4\nEnd\n", "line 3 has 'End'"),
+        ("400 over range\n401 5\n402 6\n", "line 1 has 'over'"),
+        ("volts\nabout 1.5\n2.5\n", "line 2 has 'about 1.5'"),
+        ("400,12\n401\n402,15\n", "one value or two"),
+        (",a,b\n5,1.5,2\n3,4.5,1\n9,1,1\n", "first column may label"),
         ("1,2,O\n4,5,6\n", "line 1 has 'O'"),
         ("#DIV/0!,2,3\n4,5,6\n", "line 1 has '#DIV/0!'"),
         ("1;2;3\n#NV;5;6\n7;8;9", "line 2 has '#NV'"),
         ("#REF!,#REF!\n4,5\n", "line 1 has '#REF!'"),
         ("1,000\t20\n3\t4\n", "decimals or thousands"),
-        ("0,25\n0,5\n0,25\n", "decimal comma"),
+        ("0,25\n0,5\n0,25\n", "one value or two"),
         ("only words\n", "no rows of numbers"),
     ],
 )
 def test_a_doubtful_table_is_refused_not_guessed(tmp_path, text, message):
     with pytest.raises(FileError, match=f"psf.csv: .*{message}"):
         read_text(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "readings"),
+    [
+        (
+            "1,5,3\n,,\n4,2,6\n",
+            2,
+            {"skip-empty": [[1, 5, 3], [4, 2, 6]], "keep-empty": [[1, 5, 3], [np.nan] * 3, [4, 2, 6]]},
+        ),
+        ("1,,3\n4,,6\n", 1, {"skip-empty": [[1, 3], [4, 6]], "keep-empty": [[1, np.nan, 3], [4, np.nan, 6]]}),
+        ("y\n1\n\n3\n", 3, {"skip-empty": [[1], [3]], "keep-empty": [[1], [np.nan], [3]]}),
+        ("1,500\t20\n3\t4\n", 1, {"decimal-comma": [[1.5, 20], [3, 4]], "decimal-point": [[1500, 20], [3, 4]]}),
+        ("999;2\n1.500;4\n", 2, {"decimal-comma": [[999, 2], [1500, 4]], "decimal-point": [[999, 2], [1.5, 4]]}),
+        ("0,25\n0,5\n", 1, {"decimal-comma": [[0.25], [0.5]]}),
+        ("0,1\n2.5,3\n1.5,4\n", 1, {"heading": [[2.5, 3], [1.5, 4]], "no-heading": [[0, 1], [2.5, 3], [1.5, 4]]}),
+        ("x,2,3\n4,5,6\n", 1, {"heading": [[4, 5, 6]]}),
+        (",7,9\n0,4,5\n1,6,2\n", 1, {"heading": [[4, 5], [6, 2]]}),
+    ],
+)
+def test_a_refusal_names_the_line_and_the_flags_that_settle_it(tmp_path, text, line, readings):
+    for word, expected in readings.items():
+        with pytest.raises(FileError, match=rf"line {line}\b.*--table {word}"):
+            read_text(tmp_path, text)
+        assert_array_equal(read(str(tmp_path / "psf.csv"), Hints(frozenset([word]))).pixels, expected)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_every_value_of_a_random_table_is_read(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    values = np.round(rng.normal(size=rng.integers(3, 5, 2)) * 10.0 ** rng.integers(0, 7), 2)
+    values[rng.integers(len(values)), 1] = np.nan
+    separator = rng.choice(list(",;\t |"))
+    marks = str.maketrans(".,", ",.") if rng.random() < 0.5 else {}
+    style = rng.choice(["{:.2f}", "{:,.2f}", "{:.10e}"])
+    quoted = '"{}"' if separator == "," or rng.random() < 0.3 else "{}"
+    gap = rng.choice(["NA", "n/a", "NaN"] + [""] * (separator != " "))
+    cells = [[gap if np.isnan(value) else style.format(value).translate(marks) for value in row] for row in values]
+    heading = [[f"V{index}" for index in range(values.shape[1])]] * rng.integers(3)
+    lines = ["Run of 2024-05-01"] * rng.integers(2) + [
+        separator.join(map(quoted.format, row)) for row in heading + cells
+    ]
+    assert_array_equal(read_text(tmp_path, "\n".join(lines)), values)

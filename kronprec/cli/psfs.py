@@ -89,7 +89,8 @@ class Fitted:
 
 def fit_psf(psfs: list[Picture], picture: Picture, center: Any, scale: Any, hints: Hints) -> Fitted:
     """Fit one PSF, or one for each channel, to the picture. `scale` is the PSF's pixel over the picture's."""
-    roles, remarks = Roles.of(picture), []
+    roles = Roles.of(picture)
+    remarks: list[str] = []
     psfs = psfs if roles.channel is not None else psfs[-1:]
     if len(roles.spatial) == 1:
         psfs = list(map(_profile, psfs))

@@ -15,9 +15,11 @@ from kronprec._memory import check_block
 _SAMPLES = 8
 #: By default the PSF reaches this many axial resolutions above and below the focus, and as far out as its cone does.
 _DEPTHS = 8
-#: A step is taken to be in another unit than the wavelength if it is finer than this share of the lateral resolution,
-#: or coarser than so many resolutions along its own axis. Stacks are often sampled far more coarsely in depth.
-_FINEST, _COARSEST, _COARSEST_IN_DEPTH = 0.01, 10, 50
+#: A step is taken to be in another unit than the wavelength if it is finer than this share of the lateral resolution.
+_FINEST = 0.01
+#: So is one that is coarser than so many resolutions along its own axis. Stacks are often far coarser in depth.
+_COARSEST = 10
+_COARSEST_IN_DEPTH = 50
 
 
 def microscope(

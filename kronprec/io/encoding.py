@@ -12,8 +12,10 @@ from kronprec.io.planes import mapped
 
 #: Floats that span fewer whole steps than this are scaled before they are rounded. Fewer would show as bands.
 _LEVELS = 100
-#: Values keep their units if at most this share of them lie past white, and none by more than `_OVERSHOOT` of it.
-_STRAYS, _OVERSHOOT = 0.01, 0.25
+#: Values keep their units, and are clipped, if at most this share of them lie past white.
+_STRAYS = 0.01
+#: None of those may lie further past white, or below black, than this share of the range.
+_OVERSHOOT = 0.25
 #: Floats whose peak lies between this and 1 are taken for fractions of white.
 _DIMMEST = 0.2
 #: A pedestal this many times the values' span is taken off when they are scaled, lest it take up all the levels.
@@ -102,7 +104,7 @@ def _is_small(original: NDArray) -> bool:
 
 
 def _fits(original: NDArray, white: float) -> bool:
-    return np.nanmax(original) <= (1 + _OVERSHOOT) * white and np.mean(original > white) <= _STRAYS
+    return bool(np.nanmax(original) <= (1 + _OVERSHOOT) * white and np.mean(original > white) <= _STRAYS)
 
 
 def _range(original: NDArray, result: NDArray, top: int) -> tuple[float, float]:

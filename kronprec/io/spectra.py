@@ -40,7 +40,7 @@ class Axis:
 
     def beside(self, signals: NDArray, dtype: type) -> NDArray:
         """Return the matrix of the axes and the signals."""
-        columns = list(signals.reshape(len(signals), -1).T.astype(dtype))
+        columns: list[NDArray] = list(signals.reshape(len(signals), -1).T.astype(dtype))
         for index in sorted(self.columns):
             columns.insert(index, self.columns[index][: len(signals)].astype(dtype))
         return np.stack(columns, axis=0 if self.in_rows else 1)
@@ -125,6 +125,11 @@ def _refuse_doubt(picture: Picture) -> None:
         broken = _first_out_of_order(matrix[:, 0])
         others = [index + 1 for index in range(1, width) if is_ordered(matrix[:, index])]
         start = _place(picture, 0)
+        if broken is not None and not np.isfinite(matrix[broken, 0]):
+            raise ValueError(
+                f"its first column is in order like an axis, but {_place(picture, broken)} has no place on it; "
+                "give it one or remove it, or pass --axis none for an image"
+            )
         if broken is not None:
             cause = f"its first column is in order like an axis, but not on {_place(picture, broken)}; pass --axis 1"
         elif others:

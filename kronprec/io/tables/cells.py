@@ -21,15 +21,15 @@ def _number(decimal: str, thousands: str) -> str:
 
 
 #: A number, by its decimal mark. The other mark, a space or an apostrophe may group its thousands.
-NUMBERS = {".": re.compile(_number(".", ",")), ",": re.compile(_number(",", "."))}
+NUMBERS = {".": re.compile(_number(".．", ",")), ",": re.compile(_number(",", "."))}
 _PLAIN = {
-    ".": str.maketrans("−", "-", ", '’\xa0\u202f"),
+    ".": str.maketrans("−．", "-.", ", '’\xa0\u202f"),
     ",": str.maketrans("−,", "-.", ". '’\xa0\u202f"),
 }
 #: A spreadsheet's error, such as #DIV/0! or #N/A, or the ### of a number too wide to show.
 _ERROR = r"#(?:[¡¿]?[A-Z/0]+[!?]|N/?[AVD]\b|#+(?=[,;\t]\d))"
 #: A value that cannot be read, such as 12%, is still no title.
-_DAMAGED = re.compile(rf"{_ERROR}|[-+−(<>~$€£ ]*[.,]?\d(?:[\d.,'’\s\udca0]|[eE][-+]?\d)*[%)*$€£ ]*")
+_DAMAGED = re.compile(rf"{_ERROR}|[-+−(<>~$€£ ]*[.,]?\d(?:[\d.,;|'’\s\udca0]|[eEdD][-+]?\d)*[-%)*$€£ ]*")
 #: A comment fills its line, or follows numbers. In a heading, a # is a character like any other.
 _COMMENT = re.compile(rf"((?:[-+\s\d.,;|\"eE]|nan|n/a|NA)*+)(?!{_ERROR})#.*")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
@@ -66,7 +66,7 @@ def lines_of(text: str) -> list[Line]:
     for number, line in enumerate(re.split(r"\r{0,2}\n|\r", text.rstrip("\x1a")), start=1):
         comment = _COMMENT.fullmatch(line)
         if '"' in line and _OPEN_QUOTE.search(previous) and re.match(r'[^",;\t]*[^\W\d_eE]', line):
-            lines[-1] = Line(lines[-1].number, f"{lines[-1].text}\n{line}")
+            lines[-1] = Line(lines[-1].number, f"{lines[-1].text} {line}")
         elif not comment:
             lines.append(Line(number, line))
         elif comment[1].strip(' \t"'):
@@ -98,10 +98,14 @@ def find_separator(lines: list[Line]) -> str | None:
         return max(whole.values(), default=0), max(named.values(), default=0)
 
     best = max(_SEPARATORS, key=score)
-    split = [cells_of(line, best) for line in sample[-2:]]
-    # Titles above a single column may split, but its last lines do not.
-    if any(score(best)) and any(len(cells) > 1 for cells in split):
+    whole, named = score(best)
+    # A title above a single column may look like a row with its name, but the last line does not.
+    if whole or (named and len(cells_of(sample[-1], best)) > 1):
         return best
+    # Where the rows end in a separator, a heading may name a column that is empty.
+    ending = sample[-1][-1] if sample else " "
+    if ending in ";|\t," and any(any(cells_of(line.text, ending)[1:]) for line in lines[:_SAMPLE]):
+        return ending
     return None
 
 

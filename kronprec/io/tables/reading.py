@@ -31,6 +31,8 @@ from kronprec.io.tables.cells import (
 _COUNTING = 5
 #: The name of an axis begins with a letter, and does not end in a number as "about 400" does.
 _NAME = re.compile(r"[^\W\d_](.*\D)?", re.DOTALL)
+#: In a single column, a number with decimals and one word may be a value as well as a heading.
+_REMARKED = re.compile(r"(\S+ )?[-+]?\d+[.,]\d+|[-+]?\d+[.,]\d+ ?\S+")
 
 
 def read_table(path: Path, name: str | None, hints: Hints = NO_HINTS) -> Picture:
@@ -68,41 +70,49 @@ def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hi
     headings = _headings(titles, values.shape[1])
     _check_labels(filled, headings, values, hints)
 
-    # An empty row has no place on an axis, so only where there is none can it be a row of gaps.
-    placed = bool(hints.axis) or (hints.axis is None and spectra.has_axis(values))
+    # Beside an axis, an empty row has no place, and an empty column is no signal. Elsewhere they may be gaps.
+    every = list(range(values.shape[1]))
+    kept = [index for index in every if any(row.cells[index] for row in filled) or any(row[index] for row in headings)]
+    placed = bool(hints.axis) or (hints.axis is None and spectra.has_axis(values[:, kept]))
+    if len(filled) == 1 or len(every) == 1:
+        kept = every
+    elif kept != every and not placed:
+        column = min(set(every) - set(kept)) + 1
+        kept = every if _keeps_empty(f"from line {filled[0].line} on, column {column}", hints) else kept
     lines = [row.line for row in filled]
     empty = [] if placed else _empty_lines(body if titles else above + body, separator, lines[-1], hints)
-    if empty:
+    if empty or kept != every:
         by_line = dict(zip(lines, cells, strict=True))
         lines = sorted(lines + empty)
-        cells = [by_line.get(line, ["nan"] * values.shape[1]) for line in lines]
-    kept = _kept_columns(filled, headings, hints)
-    if empty or len(kept) < values.shape[1]:
-        cells, headings = ([[row[index] for index in kept] for row in part] for part in (cells, headings))
+        cells = [[by_line[line][index] if line in by_line else "nan" for index in kept] for line in lines]
+        headings = [[heading[index] for index in kept] for heading in headings]
         values = np.array(cells, float)
     return Picture(values, meta={"headings": headings, "lines": lines, "cells": cells}, notes=notes)
 
 
 def _is_one_column(lines: list[Line], hints: Hints) -> bool:
     """Tell whether lines such as 12,5 are one number each, rather than two."""
+    last = next((line.text for line in reversed(lines) if re.search(r"\d", line.text)), "none")
+    if not is_number(cells_of(last, None)[0]):
+        return False
     rows = [Row(line.number, cells_of(line.text, None)) for line in lines]
     body = [row for row in rows if row.cells and not is_text(row.cells[0]) and row.cells[0] not in GAPS]
     marks = [mark for mark, number in NUMBERS.items() if all(number.fullmatch(row.cells[0]) for row in body)]
-    if not body or not marks or hints.axis is not None:
+    example = next((row for row in body if "," in row.cells[0]), None)
+    if example is None or not marks or hints.axis is not None:
         return False
-    pairs = [row.cells[0].split(",") for row in body]
-    if any(len(pair) != 2 for pair in pairs):
-        return len({len(pair) for pair in pairs}) > 1
-    headed = any(len(cells_of(line.text, ",")) == 2 for line in lines if line.number == body[0].line - 1)
-    if headed or not all(pair[0].isdigit() or is_number(pair[0]) for pair in pairs):
-        return False
-    if spectra.is_ordered(np.array([pair[0].replace("−", "-") for pair in pairs], float)):
+    parts = [row.cells[0].split(",") for row in body]
+    widths = set(map(len, parts))
+    headed = any(widths == {len(cells_of(line.text, ","))} for line in lines if line.number == body[0].line - 1)
+    firsts = [part[0] for part in parts]
+    pairs = widths == {2} and all(first.removeprefix("-").isdecimal() for first in firsts)
+    if headed or (pairs and spectra.is_ordered(np.array(firsts, float))):
         return False
     words = ["decimal-comma" if mark == "," else "decimal-point" for mark in marks]
     if hints.words & set(words):
         return True
     raise ValueError(
-        f"{body[0].cells[0]!r} on line {body[0].line} may be one value or two; "
+        f"{example.cells[0]!r} on line {example.line} may be one value or two; "
         f"pass --table {' or --table '.join(words)} for one, or --axis 1 or --axis none for two"
     )
 
@@ -113,11 +123,12 @@ def _first_numbers(rows: list[Row]) -> int:
         for index, row in enumerate(rows):
             cells = row.cells[skipped:]
             if any(cells) and not any(map(is_text, cells)):
-                return index
-            if row.cells == [""] and index and any(rows[index - 1].cells):  # So pandas writes a gap in a column.
+                while index and rows[index - 1].cells == [""]:  # So pandas writes a gap in a single column.
+                    index -= 1
                 return index
     last = next((row for row in reversed(rows) if any(row.cells)), None)
-    raise ValueError("it holds no rows of numbers" + (f"; line {last.line} has {_shown(last)}" if last else ""))
+    example = f", but text such as {_shown(last)} on line {last.line}; remove any column of text" if last else ""
+    raise ValueError(f"it holds no rows of numbers{example}")
 
 
 def _is_numeric_heading(above: list[Row], body: list[Row], hints: Hints) -> bool:
@@ -126,7 +137,7 @@ def _is_numeric_heading(above: list[Row], body: list[Row], hints: Hints) -> bool
     if not rest or not first.cells:
         return False
     width = max(len(row.cells) for row in rest)
-    if any(len(_trimmed(row.cells)) == width > 1 and not any(map(is_value, row.cells)) for row in above[-1:]):
+    if width > 1 and any(_is_names(Row(row.line, _trimmed(row.cells)), width) for row in above[-1:]):
         return False  # It has its heading.
     names = [row.cells[0] for row in rest]
     cornered = not first.cells[0] and all(first.cells[1:]) and all(names)
@@ -176,7 +187,7 @@ def _used_columns(titles: list[Row], rows: list[Row]) -> slice:
     if titles:  # A column with a heading is there, though it is empty.
         width = max(width, min(len(_trimmed(titles[-1].cells)), *(len(row.cells) for row in rows)))
     used = (index for index in range(width) if any(row.cells[index] for row in rows))
-    return slice(next(used, 0), width)
+    return slice(next(used, 0) if len(rows) > 1 else 0, width)
 
 
 def _has_row_names(titles: list[Row], rows: list[Row]) -> bool:
@@ -194,14 +205,14 @@ def _check_titles(titles: list[Row], values: NDArray, hints: Hints) -> None:
     """Refuse a line between the heading and the numbers that may be a row with a slip in it."""
     width = values.shape[1]
     for row in reversed(titles):
-        numeric = [is_value(cell) for cell in row.cells]
+        numeric = [is_value(cell) or (width == 1 and bool(_REMARKED.fullmatch(cell))) for cell in row.cells]
         full = len(numeric) == width
         if full and not any(numeric):
             return
         if not any(numeric) or not (full or numeric[0] or all(numeric[-width:])) or "heading" in hints.words:
             continue
         # A name such as "nm" heads an axis, and the numbers beside it head the signals.
-        named = any(len(other.cells) == width and not any(map(is_value, other.cells)) for other in titles)
+        named = any(_is_names(other, width) for other in titles)
         if full and not named and _NAME.fullmatch(row.cells[0]) and (hints.axis or spectra.has_axis(values)):
             return
         text = next(filter(is_text, row.cells), row.cells[0])
@@ -211,14 +222,20 @@ def _check_titles(titles: list[Row], values: NDArray, hints: Hints) -> None:
 
 
 def _headings(titles: list[Row], width: int) -> list[list[str]]:
-    """Return the lines just above the numbers that have a cell for each column. A row of units may end early."""
-    headings = list[list[str]]()
-    for row in reversed(titles):
-        fits = len(row.cells) == width or (1 < len(row.cells) < width and not headings and len(titles) > 1)
-        if not fits:
-            break
-        headings.insert(0, row.cells + [""] * (width - len(row.cells)))
-    return headings if any(len(row.cells) == width for row in titles[len(titles) - len(headings) :]) else []
+    """Return the last line of names with a cell for each column, and those next to it. Units below it may end early."""
+    full = [index for index, row in enumerate(titles) if len(row.cells) == width]
+    if not full or full[-1] < len(titles) - 2 or len(titles[-1].cells) > width:
+        return []
+    first = full[-1]
+    if first < len(titles) - 1 and not _is_names(titles[first], width):
+        return []
+    while first and _is_names(titles[first - 1], width) and titles[first - 1].line + 1 == titles[first].line:
+        first -= 1
+    return [row.cells + [""] * (width - len(row.cells)) for row in titles[first:]]
+
+
+def _is_names(row: Row, width: int) -> bool:
+    return len(row.cells) == width and not any(map(is_value, row.cells))
 
 
 def _check_labels(rows: list[Row], headings: list[list[str]], values: NDArray, hints: Hints) -> None:
@@ -245,16 +262,6 @@ def _empty_lines(rows: list[Row], separator: str | None, last: int, hints: Hints
     else:
         lines = [row.line for row in rows if _is_empty(row, separator) and len(row.cells) > 1 and row.line < last]
     return lines if lines and _keeps_empty(f"line {lines[0]}", hints) else []
-
-
-def _kept_columns(rows: list[Row], headings: list[list[str]], hints: Hints) -> list[int]:
-    """Return the columns to read. An empty one without a heading may be a column of gaps, unless beside an axis."""
-    every = list(range(len(rows[0].cells)))
-    used = [index for index in every if any(row.cells[index] for row in rows) or any(row[index] for row in headings)]
-    if used == every or len(rows) == 1:
-        return every
-    empty = min(set(every) - set(used))
-    return every if _keeps_empty(f"from line {rows[0].line} on, column {empty + 1}", hints) else used
 
 
 def _keeps_empty(what: str, hints: Hints) -> bool:

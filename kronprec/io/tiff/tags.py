@@ -20,20 +20,22 @@ _STORAGE = {
 }
 #: What is read and written afresh: the resolution, the software, the ICC profile, and the metadata of ImageJ and GDAL.
 _INTERPRETED = {282, 283, 296, 305, 34675, 50838, 50839, METADATA, NO_DATA, ORIENTATION, EXIF_DIRECTORY, GPS_DIRECTORY}
-#: The types of TIFF that are offsets into the file, and those that are pairs of 32-bit integers.
-_OFFSETS, _RATIONALS = (13, 18), (5, 10)
+#: The types of TIFF that are offsets into the file.
+_OFFSETS = (13, 18)
+#: Those that are pairs of integers, and the type of these.
+_RATIONALS = {5: "u4", 10: "i4"}
 #: The kinds of tifffile's series whose private tags say nothing of where the pixels lie or how they are scaled.
 _PLAIN = ("generic", "uniform", "shaped", "imagej", "ome")
 _PRIVATE = 32768
 
 
 class Tag(NamedTuple):
-    """An entry of tifffile's ``extratags``, with its value in little-endian bytes."""
+    """An entry of tifffile's ``extratags``, with its value in little-endian bytes, or as integers for a rational."""
 
     code: int
     dtype: int
     length: int
-    value: bytes
+    value: bytes | list[int]
     once: bool = True
 
 
@@ -56,6 +58,11 @@ def other_tags(series: Any) -> list[Tag]:
 
 def _copied(tag: Any, file: IO[bytes], byteorder: str) -> Tag:
     file.seek(tag.valueoffset)
-    size = 4 if tag.dtype in _RATIONALS else tag.valuebytecount // tag.count
-    words = np.frombuffer(file.read(tag.valuebytecount), f"{byteorder}u{size}")
+    content = file.read(tag.valuebytecount)
+    if tag.dtype in _RATIONALS:  # tifffile would count their bytes wrongly.
+        return Tag(
+            tag.code, int(tag.dtype), tag.count, np.frombuffer(content, byteorder + _RATIONALS[tag.dtype]).tolist()
+        )
+    size = tag.valuebytecount // tag.count
+    words = np.frombuffer(content, f"{byteorder}u{size}")
     return Tag(tag.code, int(tag.dtype), tag.count, words.astype(f"<u{size}").tobytes())
