@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
+from astropy.wcs import WCS
+from scipy import ndimage
 
 from kronprec import gallery
 from kronprec.io.files import read
@@ -90,3 +92,14 @@ def test_an_oversampled_psf_is_put_on_the_images_pixels(deblur_file):
 def test_only_fits_is_compressed(deblur_file, output):
     np.save("in.npy", PIXELS)
     deblur_file("in.npy", output, refused="only FITS")
+
+
+def test_a_written_psf_states_its_pixel_size(run, tmp_path, monkeypatch, rng):
+    monkeypatch.chdir(tmp_path)
+    stars = np.zeros((70, 80))
+    stars[15::35, 20::35] = 1e5
+    image = ndimage.gaussian_filter(stars, 1.5) + rng.normal(10, 1, stars.shape)
+    fits.writeto("in.fits", image, fits.Header({"SECPIX1": 0.3, "SECPIX2": 0.4}))
+    run("psf in.fits points -o psf.fits")
+    sizes = WCS(fits.getheader("psf.fits")).proj_plane_pixel_scales()
+    assert [size.to_value("arcsec") for size in sizes] == pytest.approx([0.3, 0.4])

@@ -229,3 +229,18 @@ def test_a_written_psf_states_its_voxel_size(run, tmp_path, monkeypatch, axes, n
     run(f"psf in.tif points -o {name}")
     sizes = {axis: size for axis, size in {"Z": 0.3, "Y": 0.1, "X": 0.125}.items() if axis in axes}
     assert {axis: read(name).spacing[axis] for axis in sizes} == pytest.approx(sizes)
+
+
+def test_a_psf_whose_file_states_the_wrong_unit_is_refused(deblur_file):
+    for name, pixels, unit in ("in.tif", counts(19, 23), "um"), ("psf.tif", np.float32(PSF), "nm"):
+        tifffile.imwrite(name, pixels, imagej=True, resolution=(10, 10), metadata={"unit": unit})
+    deblur_file("in.tif", psf="psf.tif", refused="wrong unit")
+    assert_same(deblur_file("in.tif", psf="psf.tif", more="--psf-scale off"), restored(counts(19, 23)))
+
+
+def test_a_microscopes_wings_are_no_pedestal(deblur_file):
+    stack = counts(3, 20, 22)
+    np.save("in.npy", stack)
+    result = deblur_file("in.npy", psf="microscope:1.4,0.52,index=1.515,spacing=1x0.065x0.065,shape=5x21x21")
+    psf = gallery.microscope(1.4, 0.52, (1, 0.065, 0.065), index=1.515, shape=(5, 21, 21))
+    assert_same(result, restored(stack, psf, repair=False))

@@ -62,7 +62,9 @@ class Shared:
     def psfs(self, picture: Picture, weights: NDArray | None) -> Found:
         """Return them, with those that waited for the picture."""
         each = [find_psf(psf, picture, weights) if isinstance(psf, str) else Found([psf], []) for psf in self._psfs]
-        return Found([psf for found in each for psf in found.psfs], [text for found in each for text in found.remarks])
+        psfs = [psf for found in each for psf in found.psfs]
+        remarks = [text for found in each for text in found.remarks]
+        return Found(psfs, remarks, all(found.exact for found in each))
 
     def check_alike(self, picture: Picture) -> None:
         """Refuse weights or a background whose file states another order of the axes, or another unit."""
@@ -73,7 +75,8 @@ class Shared:
             if role == "background" and all(units) and not same_unit(*units):
                 raise ValueError(f"it is in {units[0]}, but the background is in {units[1]}; convert that")
 
-    def model(self, fitted: Fitted, picture: Picture) -> Model:
+    def model(self, fitted: Fitted, picture: Picture, exact: bool) -> Model:
+        """Return the model for a picture. An `exact` PSF is not repaired, though the picture is."""
         shape, axis, options = fitted.roles.volume, fitted.roles.channel_in_volume, self.arguments
         key = shape, axis, fitted.center, fitted.psf.shape, fitted.psf.tobytes()
         if self._last is None or self._last[0] != key:
@@ -85,9 +88,10 @@ class Shared:
                 damp=options.damp,
                 center=fitted.center,
                 channel_axis=axis,
-                repair=options.repair,
+                repair=options.repair and not exact,
             )
-            self._last = key, replace(model, setups=Setups(2 + 2 * (1 if axis is None else min(shape[axis], 8))))
+            setups = Setups(2 + 2 * (1 if axis is None else min(shape[axis], 8)))
+            self._last = key, replace(model, repair=options.repair, setups=setups)
         if "background" not in self._extras:
             return self._last[1]
         with blaming(options.background):

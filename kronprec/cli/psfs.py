@@ -25,6 +25,8 @@ from kronprec.io.picture import Picture
 
 #: Pixel sizes that agree this closely are the same but for how they were printed.
 _SAME = 0.01
+#: Those that differ by more than this factor are taken to be in different units, which mostly differ by a thousand.
+_APART = 100
 
 
 def read_aloud(source: str, hints: Hints) -> Picture:
@@ -192,6 +194,15 @@ def _ratios(psf: Picture, picture: Picture, roles: Roles, scale: Any) -> NDArray
         if len(scale) not in (1, count):
             raise ValueError(f"--psf-scale has {len(scale)} ratios, but the PSF has {count} axes")
         return np.broadcast_to(scale, count)
+    if psf.spacing is picture.spacing or psf.unit != picture.unit or not psf.spacing:
+        return np.ones(count)
     own = [picture.spacing.get(picture.axes[axis]) for axis in roles.spatial]
-    other = [psf.spacing.get(letter) if letter in SPATIAL and psf.unit == picture.unit else None for letter in psf.axes]
-    return np.array([a / b if a and b else 1.0 for a, b in zip(other[::-1], own[::-1], strict=False)][::-1])
+    other = [psf.spacing.get(letter) if letter in SPATIAL else None for letter in psf.axes]
+    ratios = np.array([a / b if a and b else 1.0 for a, b in zip(other[::-1], own[::-1], strict=False)][::-1])
+    if ratios.max() > _APART or ratios.min() < 1 / _APART:
+        sizes = "×".join(f"{ratio:.3g}" for ratio in ratios)
+        raise ValueError(
+            f"the PSF's pixel size is {sizes} times the image's, so one file may state the wrong unit; "
+            "pass --psf-scale with the true ratio, or --psf-scale off"
+        )
+    return ratios

@@ -100,7 +100,7 @@ def split(picture: Picture, columns: tuple[int, ...], in_rows: bool = False) -> 
         first = int(np.argmin(np.isfinite(places)))
         where = f"column {first + 1}" if in_rows else _place(picture, first)
         raise ValueError(f"{where} has no place on the axis; give it one, or remove it")
-    cells = np.array(picture.meta["cells"]) if "cells" in picture.meta else picture.pixels
+    cells = np.array(picture.meta["cells"], object) if "cells" in picture.meta else picture.pixels
     cells = cells.T if in_rows else cells
     headings = picture.meta.get("headings", [])
     name = headings[-1][columns[0]] if headings and not in_rows else ""

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._extras import require
-from kronprec.io.fits.units import conversion, pixel_sizes
+from kronprec.io.fits.units import PixelSizes, conversion
 from kronprec.io.picture import Encoding, Picture, check_size, select
 from kronprec.restore.containers import inverse_variance, mask_notes
 
@@ -41,7 +41,7 @@ def read_fits(path: Path, name: str | None) -> Picture:
                 pixels, notes = np.where(bad, np.nan, pixels), (*notes, *mask_notes(pixels, bad))
             tables = {value for key, value in unit.header.items() if re.fullmatch(r"PS\d+_0[A-Z]?", key)}
             kept = [other.copy() for other in units if other is mask or other.name in {*_DISTORTIONS, *tables}]
-    spacing, meta = pixel_sizes(headers[-1]), {"fits": (headers, kept), "unit": headers[-1].get("BUNIT")}
+    spacing, meta = PixelSizes(headers[-1]), {"fits": (headers, kept), "unit": headers[-1].get("BUNIT")}
     picture = Picture(pixels, "YX"[-pixels.ndim :], spacing, "arcsec", weights=weights, meta=meta, notes=notes)
     return replace(picture, encoding=_encoding(headers[-1]))
 

@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,11 +30,29 @@ def same_unit(one: str, other: str) -> bool:
     return one.replace(" ", "") == other.replace(" ", "") or bool(np.isclose(conversion(one, other) or 0, 1))
 
 
-def pixel_sizes(header: Any) -> dict[str, float]:
-    """Return arcseconds along X and Y, by the world coordinates or else by a keyword."""
-    sizes = _by_coordinates(header) or [_by_keyword(header, axis) for axis in (1, 2)]
-    # A step of a whole degree is the standard's default, and no measurement.
-    return {axis: float(size) for axis, size in zip("XY", sizes, strict=True) if 0 < size < 3599}
+class PixelSizes(Mapping[str, float]):
+    """Arcseconds along X and Y, by the world coordinates or else by a keyword.
+
+    They are found when first asked for, since importing Astropy's coordinates takes longer than many a solve.
+    """
+
+    def __init__(self, header: Any) -> None:
+        self._header = header
+
+    @cached_property
+    def _sizes(self) -> dict[str, float]:
+        sizes = _by_coordinates(self._header) or [_by_keyword(self._header, axis) for axis in (1, 2)]
+        # A step of a whole degree is the standard's default, and no measurement.
+        return {axis: float(size) for axis, size in zip("XY", sizes, strict=True) if 0 < size < 3599}
+
+    def __getitem__(self, axis: str) -> float:
+        return self._sizes[axis]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sizes)
+
+    def __len__(self) -> int:
+        return len(self._sizes)
 
 
 def _by_coordinates(header: Any) -> list[float]:

@@ -16,7 +16,7 @@ _STORAGE_KEYS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "
 def write_fits(file: IO[bytes], picture: Picture, tiled: bool = False) -> None:
     """Write the image where the input had it, under the input's header."""
     fits = require("astropy.io.fits", "Writing FITS")
-    headers, kept = picture.meta.get("fits", ([fits.Header(_pixel_size(picture))], []))
+    headers, kept = picture.meta.get("fits") or ([fits.Header(_pixel_size(picture))], [])
     *primary, own = headers = [header.copy() for header in headers]
     for header in headers:
         for key in _STORAGE_KEYS:

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from itertools import filterfalse
 from typing import NamedTuple
 
 from kronprec.io.hints import Hints
@@ -10,7 +11,7 @@ from kronprec.io.hints import Hints
 #: In the order in which they win a tie: where another would do, a comma is a decimal mark.
 _SEPARATORS = ";|\t ,"
 #: The separator is chosen on so many of the last lines. More would only take longer.
-_SAMPLE = 50
+_SAMPLE = 20
 #: What stands for a value that was not measured. "Na" is sodium.
 GAPS = frozenset(["", "n/a", "N/A", "NA", "na", "#N/A", "#NA", "null", "NULL", "None", "none"])
 
@@ -64,7 +65,7 @@ def lines_of(text: str) -> list[Line]:
     previous = ""
     # Python's own writer of CSV ends its lines with \r\r\n on Windows, and DOS ends a file with \x1a.
     for number, line in enumerate(re.split(r"\r{0,2}\n|\r", text.rstrip("\x1a")), start=1):
-        comment = _COMMENT.fullmatch(line)
+        comment = _COMMENT.fullmatch(line) if "#" in line else None
         if '"' in line and _OPEN_QUOTE.search(previous) and re.match(r'[^",;\t]*[^\W\d_eE]', line):
             lines[-1] = Line(lines[-1].number, f"{lines[-1].text} {line}")
         elif not comment:
@@ -80,7 +81,12 @@ def cells_of(line: str, separator: str | None) -> list[str]:
     line = line.rstrip(_SEPARATORS.replace(separator or "\n", ""))
     if separator == " ":
         line = line.replace("\t", " ").strip().rstrip(_SEPARATORS)
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator or "\0", skipinitialspace=True))]
+    if '"' in line or not line:
+        cells = next(csv.reader([line], delimiter=separator or "\0", skipinitialspace=True))
+    else:  # The same, in a fraction of the time.
+        cells = line.split(separator or "\0")
+        cells = list(filter(None, cells)) if separator == " " else cells
+    return list(map(str.strip, cells))
 
 
 def find_separator(lines: list[Line]) -> str | None:
@@ -112,7 +118,8 @@ def find_separator(lines: list[Line]) -> str | None:
 def plain_numbers(rows: list[Row], separator: str | None, hints: Hints) -> list[list[str]]:
     """Return the cells as Python writes numbers, with "nan" for a gap."""
     plain = _PLAIN[_decimal_mark(rows, separator, hints)]
-    return [["nan" if cell in GAPS else cell.translate(plain) for cell in row.cells] for row in rows]
+    lines = ("\n".join(["nan" if cell in GAPS else cell for cell in row.cells]) for row in rows)
+    return [line.translate(plain).split("\n") for line in lines]
 
 
 def _decimal_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
@@ -131,8 +138,11 @@ def _decimal_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
 
 
 def _first_misfit(rows: list[Row], number: re.Pattern[str]) -> tuple[int, str] | None:
-    cells = ((row.line, cell) for row in rows for cell in row.cells)
-    return next(((line, cell) for line, cell in cells if not (cell in GAPS or number.fullmatch(cell))), None)
+    for row in rows:
+        for cell in filterfalse(number.fullmatch, row.cells):
+            if cell not in GAPS:
+                return row.line, cell
+    return None
 
 
 def _either_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:

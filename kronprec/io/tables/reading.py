@@ -54,7 +54,8 @@ def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hi
     titles = [row for row in above if any(row.cells)]
     filled = [row for row in body if not _is_empty(row, separator)]
     columns = _used_columns(titles, filled)
-    filled = [Row(row.line, row.cells[columns]) for row in filled]
+    if any(len(row.cells) > columns.stop - columns.start for row in filled):
+        filled = [Row(row.line, row.cells[columns]) for row in filled]
     titles = [Row(row.line, _trimmed(row.cells[columns.start :])) for row in titles]
     notes: tuple[str, ...] = ()
     labelled = _has_row_names(titles, filled)
@@ -99,7 +100,7 @@ def _is_one_column(lines: list[Line], hints: Hints) -> bool:
     body = [row for row in rows if row.cells and not is_text(row.cells[0]) and row.cells[0] not in GAPS]
     marks = [mark for mark, number in NUMBERS.items() if all(number.fullmatch(row.cells[0]) for row in body)]
     example = next((row for row in body if "," in row.cells[0]), None)
-    if example is None or not marks or hints.axis is not None:
+    if example is None or not marks:
         return False
     parts = [row.cells[0].split(",") for row in body]
     widths = set(map(len, parts))
@@ -111,6 +112,8 @@ def _is_one_column(lines: list[Line], hints: Hints) -> bool:
     words = ["decimal-comma" if mark == "," else "decimal-point" for mark in marks]
     if hints.words & set(words):
         return True
+    if hints.axis is not None:
+        return False
     raise ValueError(
         f"{example.cells[0]!r} on line {example.line} may be one value or two; "
         f"pass --table {' or --table '.join(words)} for one, or --axis 1 or --axis none for two"
@@ -133,17 +136,18 @@ def _first_numbers(rows: list[Row]) -> int:
 
 def _is_numeric_heading(above: list[Row], body: list[Row], hints: Hints) -> bool:
     """Tell whether the first row of numbers is a heading. Refuse one that may be."""
-    first, *rest = (Row(row.line, _trimmed(row.cells)) for row in body if any(row.cells) or row is body[0])
+    first = Row(body[0].line, _trimmed(body[0].cells))
+    rest = [row for row in body[1:] if any(row.cells)]
     if not rest or not first.cells:
         return False
-    width = max(len(row.cells) for row in rest)
+    width = max(len(_trimmed(row.cells)) for row in rest)
     if width > 1 and any(_is_names(Row(row.line, _trimmed(row.cells)), width) for row in above[-1:]):
         return False  # It has its heading.
     names = [row.cells[0] for row in rest]
     cornered = not first.cells[0] and all(first.cells[1:]) and all(names)
     if cornered and _counts(first.cells[1:]):
         return True
-    if cornered and (_counts(names) or all(map(is_text, names))):
+    if cornered and len(first.cells) > 1:
         cause = "has an empty corner, as column headings do"
     elif len(body[0].cells) < width:
         cause = f"has {len(first.cells)} values, but those below have {width}"
