@@ -10,7 +10,7 @@ from kronprec.cli.axes import Roles
 from kronprec.io import spectra
 from kronprec.io.hints import Hints
 from kronprec.io.picture import Picture
-from kronprec.io.spectra import Axis
+from kronprec.io.spectra import SignalAxis
 
 #: Places that differ by less than this share of a step are the same but for how they were printed.
 _SAME = 0.01
@@ -68,7 +68,7 @@ def _matched(psf: Picture, picture: Picture, center: Center, scale: Scale) -> tu
 
     A `scale` replaces the ratio of the steps. A scale of 1 also keeps the order in which the samples are listed.
     """
-    own: Axis = psf.meta["axis"]
+    own: SignalAxis = psf.meta["axis"]
     values = psf.pixels.reshape(len(own.places), -1).astype(float)
     ratio = _ratio(own, picture.meta.get("axis"), scale)
     indices = np.arange(len(values), dtype=float)
@@ -92,7 +92,7 @@ def _matched(psf: Picture, picture: Picture, center: Center, scale: Scale) -> tu
     return _binned(offsets, values), remarks
 
 
-def _ratio(own: Axis, other: Axis | None, scale: Scale) -> float:
+def _ratio(own: SignalAxis, other: SignalAxis | None, scale: Scale) -> float:
     """Return the PSF's step over the spectrum's. It is negative where they run opposite ways."""
     if scale is not None and len(scale) != 1:
         raise ValueError(f"--psf-scale has {len(scale)} ratios, but the PSF has one axis")
@@ -112,7 +112,7 @@ def _ratio(own: Axis, other: Axis | None, scale: Scale) -> float:
     return ratio
 
 
-def _middle(own: Axis, values: NDArray, center: Center) -> tuple[float, list[str]]:
+def _middle(own: SignalAxis, values: NDArray, center: Center) -> tuple[float, list[str]]:
     """Return the fractional index of the PSF's centre: as given, or where its axis is zero."""
     usual = find_center(values.sum(axis=1), center)[0]
     rising = own.places * np.sign(own.step)
@@ -143,7 +143,7 @@ def _binned(offsets: NDArray, values: NDArray) -> NDArray:
 
 def on_axis(role: str, extra: Picture, picture: Picture, hints: Hints) -> NDArray:
     """Return a background or weights at the samples of `picture`. Only a background is interpolated."""
-    axis: Axis | None = picture.meta.get("axis")
+    axis: SignalAxis | None = picture.meta.get("axis")
     if extra.axes != "QQ" or len(Roles.of(picture).spatial) > 1:
         return extra.pixels
     if axis is None:
@@ -158,7 +158,7 @@ def on_axis(role: str, extra: Picture, picture: Picture, hints: Hints) -> NDArra
     return extra.pixels.T if axis.in_rows else extra.pixels
 
 
-def _at(role: str, own: Axis, values: NDArray, axis: Axis) -> NDArray:
+def _at(role: str, own: SignalAxis, values: NDArray, axis: SignalAxis) -> NDArray:
     slack = _SAME * abs(axis.step)
     for order in slice(None), slice(None, None, -1):
         if len(own.places) == len(axis.places) and np.allclose(own.places[order], axis.places, rtol=0, atol=slack):

@@ -1,6 +1,6 @@
 """Telling signals beside their axis, such as the wavelength, from an image. Text, NumPy and MATLAB share the rule.
 
-`meta` has the `Axis` as "axis". A text table comes with its "headings", its "lines" and its "cells".
+`meta` has the `SignalAxis` as "axis". A text table comes with its "headings", its "lines" and its "cells".
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ _TWO_WIDE = "It was read as an image two pixels wide. For a spectrum, name the c
 
 
 @dataclass(frozen=True)
-class Axis:
+class SignalAxis:
     """Where a signal's samples lie, and what is needed to write them as they came."""
 
     places: NDArray
@@ -104,7 +104,7 @@ def split(picture: Picture, columns: tuple[int, ...], in_rows: bool = False) -> 
     cells = cells.T if in_rows else cells
     headings = picture.meta.get("headings", [])
     name = headings[-1][columns[0]] if headings and not in_rows else ""
-    axis = Axis(places, {index: cells[:, index] for index in columns}, name, in_rows)
+    axis = SignalAxis(places, {index: cells[:, index] for index in columns}, name, in_rows)
     notes = picture.notes
     if not is_even(places):
         steps = np.diff(places) * np.sign(axis.step)
