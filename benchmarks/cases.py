@@ -31,9 +31,9 @@ class Case:
         return model(self.psf, self.b.shape, boundary=self.boundary, center=self.center)
 
     def solve(self, damp: float, build: Callable[[Any, float], Any] = kp.preconditioner, **options: Any) -> Any:
-        """Solve as a user would, from the PSF on, with the preconditioner ``build(K, damp)``."""
+        """Solve as a user would, from the PSF on, with the preconditioner ``build(K, damp)``, to the peers' 1e-6."""
         K = self.blur()
-        return kp.pcgls(K, self.b, build(K, damp), **options)
+        return kp.pcgls(K, self.b, build(K, damp), **{"rtol": 1e-6} | options)
 
     def invariant(self) -> "Case":
         """Return this case with one PSF: the middle one of a grid."""

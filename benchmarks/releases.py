@@ -19,7 +19,7 @@ import kronprec as kp
 from benchmarks.harness import Run, allocated, timed
 from kronprec import gallery, plots
 
-RELEASE = "53b8029"
+RELEASE = "ea510ce"
 ROOT = Path(__file__).parents[1]
 
 
@@ -36,7 +36,7 @@ def calls(unit: int) -> dict[str, Any]:
 
     def pcgls(b: Any, psf: Any, boundary: str, damp: float = 0.02) -> Any:
         K = kp.BlurOperator(psf, b.shape, boundary)
-        return kp.pcgls(K, b, kp.preconditioner(K, damp))
+        return kp.pcgls(K, b, kp.preconditioner(K, damp), rtol=1e-6)
 
     def composed() -> Any:
         A = pylops.Restriction(smooth.shape, range(0, unit, 2), axis=1) @ kp.BlurOperator(moffat, smooth.shape)

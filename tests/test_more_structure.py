@@ -139,7 +139,7 @@ def test_the_stock_laplacian_takes_few_iterations(shape, most, edge, rng):
     A = sg.Convolve1D(shape, np.array([1, 3, -3, -1.0]) / 8, offset=1, axis=0)
     P, y = kp.preconditioner(A, 1.0, regularizer=[20 * L, 0.01 * pylops.Identity(shape)]), rng.random(A.shape[1])
     assert relative_error(P.M @ y, P @ (P.H @ y)) < 1e-9
-    assert kp.pcgls(A, A @ y, P).iterations <= most
+    assert kp.pcgls(A, A @ y, P, rtol=1e-6).iterations <= most
 
 
 def counted(matrix, counts):
@@ -179,7 +179,9 @@ def test_silence_is_not_taken_for_a_short_sum(rng):
 
 def test_the_users_regulariser_is_applied_once_an_iteration(rng):
     counts, D = [], sp.diags_array([-1.0, 1], offsets=[0, 1], shape=(79, 80))
-    result = kp.pcgls(rng.standard_normal((60, 80)), rng.random(60), damp=0.5, regularizer=counted(D, counts))
+    result = kp.pcgls(
+        rng.standard_normal((60, 80)), rng.random(60), damp=0.5, regularizer=counted(D, counts), rtol=1e-6
+    )
     assert len(counts) <= 2 * result.iterations + 4
 
 

@@ -143,8 +143,7 @@ def test_failures_are_loud(K, b):
 
 
 def test_iterating_past_convergence_does_no_harm(K, b):
-    with pytest.warns(kp.ConvergenceWarning):
-        x = kp.pcgls(K, b, kp.TSVDPreconditioner(K, 99, 0.1), rtol=0, maxiter=300).x
+    x = kp.pcgls(K, b, kp.TSVDPreconditioner(K, 99, 0.1), rtol=0, maxiter=300).x
     assert_allclose(x.ravel(), oracles.tikhonov(DENSE, b.ravel(), SHAPE, 0.1), atol=1e-11)
 
 

@@ -132,7 +132,7 @@ def test_survives_zeros_in_the_transform(build, boundary, psf, damp, rng):
 )
 def test_the_unknown_boundary_takes_few_iterations(psf, regularizer):
     problem = gallery.problem(psf, (100, 130), scene="landscape", boundary="unknown")
-    result = kp.pcgls(problem.K, problem.b, kp.preconditioner(problem.K, 0.02, regularizer=regularizer))
+    result = kp.pcgls(problem.K, problem.b, kp.preconditioner(problem.K, 0.02, regularizer=regularizer), rtol=1e-6)
     assert result.iterations <= (40 if regularizer == "laplacian" else 20)
 
 

@@ -23,10 +23,10 @@ SIGNATURES = {
     "deblur": "(image, psf, *, boundary='unknown', regularizer='gradient', damp=None, center=None, channel_axis=None, full_output=False, weights=None, positions=None, repair=True, subok=False, bounds=None, noise='gaussian', background=0.0)",
     "decompose": "(K, terms=None, *, rtol=None, dims=None, dimsd=None)",
     "error_bounds": "(K, svd, b=None)",
-    "pcgls": "(K, b, preconditioner=None, *, damp=None, regularizer=None, x0=None, rtol=1e-06, maxiter=None, noise_norm=None, callback=None, show=False)",
+    "pcgls": "(K, b, preconditioner=None, *, damp=None, regularizer=None, x0=None, rtol=None, maxiter=None, noise_norm=None, callback=None, show=False)",
     "preconditioned_system": "(K, b, P, *, damp=None, regularizer=None)",
     "preconditioner": "(K, damp, *, regularizer='identity', n_rhs=1, dims=None, dimsd=None)",
-    "solve": "(A, b, damp=None, *, regularizer='identity', weights=None, bounds=None, noise='gaussian', background=0.0, dims=None, dimsd=None, x0=None, rtol=None, maxiter=None, callback=None, show=False, preconditioner=None, reference=None)",
+    "solve": "(A, b, damp=None, *, regularizer=None, weights=None, bounds=None, noise='gaussian', background=0.0, dims=None, dimsd=None, x0=None, rtol=None, maxiter=None, callback=None, show=False, preconditioner=None, reference=None)",
     "DataTerm": "(A, b, *, weights=None, dims=None, dimsd=None)",
     "posterior": "(A, damp, *, regularizer='identity', weights=None, dims=None, dimsd=None)",
 }

@@ -94,7 +94,7 @@ def test_with_the_same_rtol_it_is_the_three_calls_in_one(regularizer):
     result = kp.solve(problem.K, problem.b, regularizer=regularizer, rtol=1e-6)
     damp = kp.choose_damp(problem.K, problem.b, regularizer=regularizer)
     assert result.damp == pytest.approx(damp)
-    expected = kp.pcgls(problem.K, problem.b, kp.preconditioner(problem.K, damp, regularizer=regularizer)).x
+    expected = kp.pcgls(problem.K, problem.b, kp.preconditioner(problem.K, damp, regularizer=regularizer), rtol=1e-6).x
     assert_allclose(result.x, expected, atol=1e-9)
 
 

@@ -165,7 +165,7 @@ def test_frames_under_the_unknown_boundary(count, regularizer, rng):
     A = pylops.VStack(frames)
     P, y = kp.preconditioner(A, 0.02, regularizer=regularizer), rng.random(A.shape[1])
     assert relative_error(P.M @ y, P @ (P.H @ y)) < 1e-8
-    assert kp.pcgls(A, A @ gallery.landscape(A.dims).ravel(), P).iterations <= 40
+    assert kp.pcgls(A, A @ gallery.landscape(A.dims).ravel(), P, rtol=1e-6).iterations <= 40
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import fft, special
 
 import kronprec as kp
 from tests.combinations import all_pairs
@@ -244,3 +244,26 @@ def test_a_lasso_or_a_fit_to_counts_is_near_its_least_or_is_not_called_converged
     assert not lasso.converged or np.linalg.norm(A @ lasso.x - b) <= 1.01 * np.linalg.norm(core @ z - b)
     counted = kp.solve(A, b, 0, noise="poisson").x
     assert special.kl_div(b, A @ counted).sum() <= 1.01 * special.kl_div(b, core @ z).sum()
+
+
+@pytest.mark.parametrize("shape", [(6000,), (150, 40)])
+@pytest.mark.parametrize("damp", [3e3, 1e5, 2e7])
+def test_a_stiff_smoother_stops_where_its_residual_is_rounding(rng, shape, damp):
+    b = rng.standard_normal(shape) + np.linspace(0, 3, shape[-1])
+    values = sum(np.ix_(*(4 * np.sin(np.pi * np.arange(n) / n / 2) ** 2 for n in shape)))
+    exact = fft.idctn(fft.dctn(b) / (1 + (damp * values) ** 2))
+    result = kp.solve(pylops.Identity(shape), b, damp, regularizer="laplacian")
+    assert result.iterations < 10
+    assert np.linalg.norm(result.x - exact) <= 1e-3 * np.linalg.norm(exact - exact.mean()) + 1e-9 * np.linalg.norm(
+        exact
+    )
+
+
+@pytest.mark.parametrize("damp", [2e-6, 5e-7, 1e-9])
+def test_a_periodic_blur_is_one_division_at_any_damp(rng, damp):
+    psf = np.roll(kp.gallery.gaussian(2.5, shape=(31, 35)), 1, axis=0)
+    H = np.fft.fft2(np.fft.ifftshift(psf))
+    b = np.fft.ifft2(H * np.fft.fft2(rng.random(psf.shape))).real
+    result = kp.solve(kp.BlurOperator(psf, psf.shape, "periodic"), b, damp)
+    assert (result.plan.method, result.iterations) == ("direct", 1)
+    assert relative_error(result.x, np.fft.ifft2(H.conj() * np.fft.fft2(b) / (abs(H) ** 2 + damp**2)).real) < 1e-5

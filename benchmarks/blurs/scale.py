@@ -49,7 +49,7 @@ def solve_large(size: int, repeats: int) -> Row:
 
     def solve() -> int:
         K = kp.BlurOperator(psf, b.shape, "unknown")
-        return kp.pcgls(K, b, kp.preconditioner(K, DAMP, regularizer="gradient")).iterations
+        return kp.pcgls(K, b, kp.preconditioner(K, DAMP, regularizer="gradient"), rtol=1e-6).iterations
 
     seconds, iterations = min(timed(solve) for _ in range(repeats))
     images = (peak_memory() - idle) / b.nbytes
@@ -65,7 +65,7 @@ def _batch(run: Run, case: cases.Case) -> Row:
         K = case.blur()
         P = kp.preconditioner(K, DAMP, n_rhs=n_rhs)
         for b in data:
-            kp.pcgls(K, b, P)
+            kp.pcgls(K, b, P, rtol=1e-6)
 
     seconds = run.race(
         {

@@ -17,7 +17,7 @@ def main(run: Run) -> None:
     case = cases.load(run, "star_cluster")
     solvers = {
         "25 PSFs, automatic preconditioner": partial(case.solve, DAMP),
-        "25 PSFs, no preconditioner": lambda: kp.pcgls(case.blur(), case.b, damp=DAMP),
+        "25 PSFs, no preconditioner": lambda: kp.pcgls(case.blur(), case.b, damp=DAMP, rtol=1e-6),
         "the middle PSF alone": partial(case.invariant().solve, DAMP),
     }
     run.progress(case.name)

@@ -17,7 +17,7 @@ DAMP = 1e-2
 def main(run: Run) -> None:
     case = cases.load(run, "bars")
     run.progress(f"{case.name}, ours")
-    ours, plain = case.solve(DAMP), kp.pcgls(case.blur(), case.b, damp=DAMP)
+    ours, plain = case.solve(DAMP), kp.pcgls(case.blur(), case.b, damp=DAMP, rtol=1e-6)
     count, peer = Finish(case, DAMP, ours.x).pylops()
     # scikit-image centres an even PSF one pixel earlier than we do; padded to an odd size, both agree.
     odd = np.pad(case.psf, [(0, 1 - size % 2) for size in case.psf.shape])
@@ -27,7 +27,7 @@ def main(run: Run) -> None:
     }
     contestants = {
         "automatic preconditioner": (ours.iterations, lambda: case.solve(DAMP).x),
-        "no preconditioner": (plain.iterations, lambda: kp.pcgls(case.blur(), case.b, damp=DAMP).x),
+        "no preconditioner": (plain.iterations, lambda: kp.pcgls(case.blur(), case.b, damp=DAMP, rtol=1e-6).x),
         "ConvolveND under lsqr": (count, peer),
         **{f"richardson_lucy, {steps} steps": (steps, call) for steps, call in lucy.items()},
     }

@@ -107,7 +107,7 @@ def against_cg(
     spla.cg(N, A.rmatvec(b), rtol=1e-6, maxiter=LIMIT, callback=lambda _: counts.append(0))
 
     def ours() -> Any:
-        return kp.pcgls(A, b, kp.preconditioner(A, damp, regularizer=regularizer))
+        return kp.pcgls(A, b, kp.preconditioner(A, damp, regularizer=regularizer), rtol=1e-6)
 
     result = ours()
     if distance(normal(result.x.ravel()), A.rmatvec(b)) > 1.1e-6:
@@ -127,5 +127,5 @@ def against_cg(
 def _overhead(run: Run, name: str, A: Any, regularizer: Any, damp: float) -> Row:
     b = A @ np.random.default_rng(0).random(A.shape[1])
     plain = partial(kp.pcgls, A, b, damp=damp)
-    seconds = run.race({"ours": lambda: kp.pcgls(A, b, kp.preconditioner(A, damp)), "none": plain}, budget=3)
+    seconds = run.race({"ours": lambda: kp.pcgls(A, b, kp.preconditioner(A, damp), rtol=1e-6), "none": plain}, budget=3)
     return {"problem": name, "iterations": plain().iterations, "ratio": seconds["ours"] / seconds["none"]}

@@ -30,7 +30,9 @@ class CosinePreconditioner(KroneckerPreconditioner):
         angles = [np.pi * np.arange(size) / (size - mirror) for size in N.dims]
         power, blur = sum(_mean_power(blur.kernel, angles) for blur in N.blurs), N.exact_blur
         exact = blur is not None and not mirror and is_symmetric(blur) and N.penalty.name != "custom"
-        self._invert(power + self.damp**2 * N.penalty.symbol(angles), exact)
+        # A smoother's data holds every cosine, however far the penalty outweighs it.
+        rounding = 1e-14 if N.data.convolves else 0.0
+        self._invert(power + self.damp**2 * N.penalty.symbol(angles), exact, rounding)
         self.inverts = exact
         # The orthonormal DCT-I shrinks the first and the last sample of each cosine; this restores them.
         ends = [np.where(np.arange(size) % (size - 1), 1, np.sqrt(2)) for size in N.dims if mirror]

@@ -98,7 +98,8 @@ def _choices(problem: InverseProblem, controls: Controls, n_rhs: int) -> Iterato
 def _quadratic(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[str, str]:
     if problem.P is not None:
         return "pcgls", "a preconditioner was given"
-    if problem.weights is None and diagonalization(problem.N) and problem.N.damped() is problem.N:
+    transformed = problem.weights is None and diagonalization(problem.N)
+    if transformed and (problem.N.is_damped or (problem.N.floor and problem.N.boundary == "periodic")):
         return "direct", "a fast transform diagonalises N"
     if obstacle := edges_obstacle(problem, controls):
         return "pcgls", f"the solve on the edges does not apply, as {obstacle}"

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from kronprec._checks import Shape
+from kronprec._memory import check_room
 from kronprec.blur.boundary import Boundary
 from kronprec.blur.operator import BlurOperator
 from kronprec.kronecker.expansion import Structured
@@ -100,7 +101,7 @@ def product(A: Form, B: Form) -> Form:
         boundary = max(K, J, key=lambda operator: operator.kernel.size).boundary
         return _blur(signal.convolve(K.psf, J.psf), A.dimsd, boundary, np.add(K.center, J.center))
 
-    return _combined(B.dims, A.dimsd, [A, B], terms, blur)
+    return _combined(B.dims, A.dimsd, [A, B], terms, blur, multiplies=True)
 
 
 def _valid_taps(K: BlurOperator) -> list[slice]:
@@ -156,7 +157,7 @@ def kronecker(A: Form, B: Form) -> Form:
     def terms(left: list[Term], right: list[Term]) -> list[Term]:
         return [s + t for s, t in itertools.product(left, right)]
 
-    return _combined(A.dims + B.dims, A.dimsd + B.dimsd, [A, B], terms, _no_blur)
+    return _combined(A.dims + B.dims, A.dimsd + B.dimsd, [A, B], terms, _no_blur, multiplies=True)
 
 
 def _combined(
@@ -165,6 +166,7 @@ def _combined(
     operands: Sequence[Form],
     combine: Callable[..., list[Term]],
     blur: Callable[[], BlurOperator | None],
+    multiplies: bool = False,
 ) -> Form:
     """Return the form whose terms are made from those of the operands, and recompressed if they are too many."""
     expansions = [operand.terms for operand in operands if operand.terms]
@@ -176,6 +178,9 @@ def _combined(
         while math.prod(map(len, lists)) > affordable and len(lists) == 2:
             longer = lists.index(max(lists, key=len))
             lists[longer] = expansions[longer](len(lists[longer]) * 3 // 4, rtol)
+        count = math.prod(map(len, lists)) if multiplies else sum(map(len, lists))
+        size = 8 * count * max(sum(F.size for F in each[0]) for each in lists)
+        check_room(f"Combining {count} Kronecker terms", size, "ask for fewer terms or a larger rtol")
         found = combine(*lists)
         return found if len(found) <= most else leading_terms(_summed(found), most, rtol).factors
 

@@ -84,6 +84,14 @@ class Normal:
         return bool(self.damp) and self.damp * self.penalty.scale > _VISIBLE * self.norm
 
     @property
+    def penalty_ratio(self) -> float:
+        """Roughly ``damp²‖L‖² / ‖K‖²``. It is taken as 0 under the identity, which leaves N well conditioned."""
+        if not self.damp or self.penalty.floor:
+            return 0.0
+        roughest = self.penalty.symbol([np.array([np.pi])] * len(self.dims))
+        return self.damp**2 * float(np.max(roughest)) / self.norm**2
+
+    @property
     def K(self) -> Operator:
         return self.data.reader.A
 

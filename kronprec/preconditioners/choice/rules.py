@@ -10,6 +10,7 @@ from kronprec import _checks as check
 from kronprec._operator import OperatorLike
 from kronprec._random import generator
 from kronprec._threads import norm
+from kronprec.kronecker.axes import long_axis
 from kronprec.kronecker.truncation import leading_terms
 from kronprec.preconditioners.banded import BandedPreconditioner, bands_of, signal_normal
 from kronprec.preconditioners.base import Build, Choice, Choose, IdentityPreconditioner, Preconditioner
@@ -53,6 +54,8 @@ _BRISK_DAMP = 0.15
 _PATTERN_TILT = 12.0
 #: Up to this condition number of N, the default tolerance on the residual holds x to three digits.
 _WELL_POSED = 1e3
+#: From this ratio of the penalty to the data, a factor of N keeps fewer than six digits.
+_STIFF = 1e10
 #: A tall K has full rank if this share of its norm, as a damp, is hardly felt. Its square is just above rounding.
 _FAINT = 2e-7
 #: An opaque leaf's Kronecker terms are recovered at once if that takes at most this many products.
@@ -216,6 +219,9 @@ def _is_bare(N: Normal) -> bool:
 
 
 def has_basis(N: Normal) -> bool:
+    """Tell whether N has Kronecker terms and short axes. A blur on a narrow strip is far quicker by its FFT."""
+    if len(N.dims) > 1 and long_axis(N.dims) is not None and N.blurs and N.data.convolves and N.penalty.invariant:
+        return False
     return N.data.has_terms and max(N.dims) <= LONGEST_AXIS and (_is_bare(N) or len(N.dims) > 1)
 
 
@@ -236,6 +242,15 @@ def _opaque(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         return P
 
     return deferred(search, f"K has no known structure: {N.data.obstacle}", _SEARCH, n_rhs)
+
+
+def _stiff_smoother(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+    """The rule for differences so heavy that a factor of N would lose the data in its rounding."""
+    if N.penalty.name not in ("gradient", "laplacian") or N.data.convolves or N.penalty_ratio < _STIFF:
+        return None
+    if any(np.ptp(part.weights) for part in N.data.parts) or not N.blurs:
+        return None
+    return CosinePreconditioner.of, "cosines diagonalise a smoother at any damp"
 
 
 def _weights(N: Normal, n_rhs: int, choose: Choose) -> Choice:
@@ -335,6 +350,7 @@ RULES: list[Callable[[Normal, int, Choose], Choice]] = [
     dual,
     direct,
     # Where they were: what a symbol would miss, before the boundaries under which a symbol is best.
+    _stiff_smoother,
     _weights,
     _our_sum,
     _composition,

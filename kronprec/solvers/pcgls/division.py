@@ -7,17 +7,21 @@ from kronprec import _fourier as fourier
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.pcgls.state import Distance, peaks
 from kronprec.solvers.problem import InverseProblem
+from kronprec.solvers.stopping import TINY
 
 
 def division(problem: InverseProblem) -> "Division | None":
-    """Return the state, if the preconditioner diagonalises this very problem with no eigenvalue lost in rounding."""
+    """Return the state, if the preconditioner diagonalises this very problem."""
     P = problem.P
     if not isinstance(P, Preconditioner) or P.division is None:
         return None
     K, H, weights = P.division
     same = K is problem.N.K and (P.damp, P.penalty) == (problem.N.damp, problem.N.penalty)
     plain = problem.dtype.kind != "c" and problem.force is None
-    return Division(problem, H, weights) if same and plain and P.damp > 1e-6 * K.norm else None
+    if not (same and plain and problem.N.floor):
+        return None
+    # P does not invert what an FFT's rounding would swamp. Between the two transforms there is no such rounding.
+    return Division(problem, H, weights if problem.N.is_damped else 1 / (np.abs(H) ** 2 + problem.N.floor))
 
 
 class Division:
@@ -49,8 +53,19 @@ class Division:
 
     def distances(self, members: NDArray) -> list[Distance]:
         """One division leaves no error but the rounding, which N's condition number magnifies."""
-        N, normals = self.problem.N, self.size[members] / self.reference[members]
-        return [Distance(normal * (1 + N.norm**2 / N.floor)) for normal in normals]
+        N = self.problem.N
+        if N.is_damped:
+            normals = self.size[members] / self.reference[members]
+            return [Distance(normal * (1 + N.norm**2 / N.floor)) for normal in normals]
+        return list(map(self._faintly_damped, members))
+
+    def _faintly_damped(self, member: int) -> Distance:
+        """Return the next step, and what the rounding of the two spectra does to x (Wedin, 1973)."""
+        N, X = self.problem.N, self.X[member].copy()
+        step, size, residual = self._norm(np.array([self.S[member] * self.weights, X, self.R[member]]))
+        rounding = np.finfo(np.float64).eps * N.norm * (size / N.damp + residual / N.floor)
+        X.flat[0] = 0
+        return Distance((step + rounding) / max(fourier.norm(X, N.dims), 1e-6 * size, TINY))
 
     def retire(self, finished: NDArray) -> None:
         self.active = self.active[~finished[self.active]]

@@ -21,6 +21,8 @@ from kronprec.structure.normal import Normal
 
 #: A relative normal residual below this is rounding. So is an eigenvalue below this share of the greatest.
 _ROUNDING = 1e-14
+#: The rounding of a penalty's product, over its norm.
+_CANCELLED = 1e-15
 #: Beside a null space, rounding was seen to begin at 1e-13. Steps past that blow x up, so the solve ends well before.
 _NULL_ROUNDING = 1e-11
 #: About the chance that the search misses a weak direction.
@@ -37,7 +39,13 @@ class Goals:
     """Each member's test. Where x is not yet within `xtol`, its `rtol` is lowered to where it should be."""
 
     def __init__(self, problem: InverseProblem, rtol: float, controls: Controls) -> None:
-        count, self._controls, self._xtol, self._first = len(problem.B), controls, controls.xtol or 0.0, rtol
+        count, self._controls, self._xtol = len(problem.B), controls, controls.xtol or 0.0
+        #: The relative normal residual that is rounding. A heavy penalty raises it, as its terms cancel.
+        self._rounding = _ROUNDING
+        if self._xtol and controls.rtol is None:
+            self._rounding = min(max(_ROUNDING, _CANCELLED * problem.N.penalty_ratio), 1.0)
+            rtol = max(rtol, self._rounding)
+        self._first = rtol
         self.rtol, self.errors = np.full(count, rtol), np.full(count, np.inf)
         #: Those that have passed, and those that never can.
         self.passed, self.lost = np.zeros((2, count), bool)
@@ -60,7 +68,7 @@ class Goals:
             self._since[member] = min(self._since[member], iteration)
             patient = self._worth_waiting(int(member), iteration, distance.bound) and not state.stalled[member]
             error = self._error(problem, distance, normal[member], iteration, patient)
-            stuck = normal[member] < _ROUNDING and iteration > 0 and not error < self.errors[member] / 2
+            stuck = normal[member] < self._rounding and iteration > 0 and not error < self.errors[member] / 2
             self.errors[member], self.passed[member] = error, error <= self._xtol
             self.lost[member] = stuck and error > self._xtol
             self.rtol[member] = normal[member] * min(max(0.9 * self._xtol / (error or 1), 0.01), 0.9)
