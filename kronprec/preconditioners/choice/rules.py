@@ -250,7 +250,14 @@ def _stiff_smoother(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         return None
     if any(np.ptp(part.weights) for part in N.data.parts) or not N.blurs:
         return None
-    return CosinePreconditioner.of, "cosines diagonalise a smoother at any damp"
+
+    def build(N: Normal) -> Preconditioner:
+        P = CosinePreconditioner.of(N)
+        P.single = False
+        P.least = 1.0  # MN is the identity, which a search could not see through the rounding of N's products.
+        return P
+
+    return build, "cosines diagonalise a smoother at any damp"
 
 
 def _weights(N: Normal, n_rhs: int, choose: Choose) -> Choice:
