@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from kronprec import _checks as check
 from kronprec._checks import Shape
 from kronprec._random import generator
+from kronprec.estimation.photons import Photons
 from kronprec.inversion.objective import check_weights
 from kronprec.restore import damps
 from kronprec.restore.channels import restore_frame, warn_if_unconverged
@@ -137,7 +138,13 @@ def _frame(model: Model, channel: int, names: Sequence[str], chunk: NDArray, *ex
 
 def _sample(model: Model, channel: int, names: Sequence[str], *chunks: NDArray) -> damps.Examination | None:
     frame = _frame(model, channel, names, *chunks)
-    return None if frame.low == frame.top else damps.examine(model, frame.repaired() if model.repair else frame)
+    if frame.low == frame.top:
+        return None
+    frame = frame.repaired() if model.repair else frame
+    if frame.verdict:
+        photons = Photons.of(frame.pixels, frame.verdict.noise)
+        frame = replace(frame, verdict=replace(frame.verdict, photons=photons))
+    return damps.examine(model, frame)
 
 
 def _decide(model: Model, first: int, sampled: list[list[damps.Examination | None]]) -> list[Recipe]:
@@ -163,7 +170,10 @@ def _agreed(verdicts: list[Verdict]) -> Verdict | None:
         return None
     clip = max((verdict.clip for verdict in verdicts if verdict.clip is not None), default=None)
     noise = float(np.median([each.noise for each in verdicts]))
-    return Verdict(noise, clip, any(each.margin for each in verdicts), any(each.hot for each in verdicts))
+    measured = sorted(each.photons for each in verdicts if each.photons and each.photons.gain)
+    photons = measured[len(measured) // 2] if measured else None
+    # A dark chunk takes its stray photons for defects, but the tiles then judge them by the lit chunks' photons.
+    return Verdict(noise, clip, any(each.margin for each in verdicts), any(each.hot for each in verdicts), photons)
 
 
 def _boxed(recipes: list[Recipe], index: int, shape: Shape) -> NDArray:

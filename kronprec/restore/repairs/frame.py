@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from kronprec._inpainting import filled
 from kronprec._threads import by_rows
+from kronprec.estimation.photons import Photons
 from kronprec.restore.repairs import defects
 from kronprec.restore.repairs.hot import hot_pixels
 from kronprec.restore.repairs.neighbours import roughness
@@ -30,6 +31,8 @@ class Verdict:
     clip: float | None = None
     margin: bool = False
     hot: bool = False
+    #: A dark tile cannot measure them for itself.
+    photons: Photons | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +108,7 @@ class Frame:
         else:
             margin = None
 
-        hot = hot_pixels(pixels, self.optics.sharpest, noise, bool(agreed and agreed.hot))
+        hot = hot_pixels(pixels, self.optics.sharpest, noise, bool(agreed and agreed.hot), agreed and agreed.photons)
         narrower = None if hot is None else by_the_stars(filled(pixels, np.isnan(pixels)), self.optics.sharpest)
         hot = None if narrower else hot
         if hot is not None:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from kronprec._inpainting import filled
+from kronprec.estimation.photons import Photons
 from kronprec.restore.repairs.neighbours import SAMPLE, around, local_roughness, outliers, rings
 from kronprec.restore.repairs.starlight import autocorrelation, star_detail, surprise, unexplained
 
@@ -24,23 +25,31 @@ _WITNESSES = 12
 _LEVELS = 9
 #: Half of a star's neighbours reach this share of its height, and fewer of a defect's do. Set by hand.
 _STARLIKE = 0.16
+#: A defect exceeds so many times the scale of the noise. A multiplier's pulses, whose tail is exponential, do so about
+#: once in 10⁷ photons. More would keep faint defects.
+_TAIL = 8.0
 
 
-def hot_pixels(frame: NDArray, psf: NDArray, noise: float, expected: bool = False) -> NDArray | None:
-    """Return the mask of the bad pixels. If they are `expected`, other parts of the image had some."""
+def hot_pixels(
+    frame: NDArray, psf: NDArray, noise: float, expected: bool = False, photons: Photons | None = None
+) -> NDArray | None:
+    """Return the mask of the bad pixels. Other tiles may have had some, as `expected`, and have shown the `photons`."""
     if min(frame.shape) < 3:
         return None
     index, noise = _candidates(frame, noise)
     index = _certain(frame, index, psf, noise)
     if not len(index) and not expected:
         return None
+    photons = photons or Photons.of(frame, noise)
+    index = _beyond_photons(frame, index, photons)
     star = star_detail(psf)
     if not expected and not _any_defect(frame, index, psf, star):
         return None
     hot, missing, unit = np.zeros(frame.shape, bool), np.isnan(frame), _unit(frame, noise)
     hot.flat[index] = True
     for _ in range(_ROUNDS):
-        index = _likely(filled(frame, hot | missing), hot | missing, star, unit)
+        mended = filled(frame, hot | missing)
+        index = _beyond_photons(mended, _likely(mended, hot | missing, star, unit), photons)
         if not 0 < len(index) <= _MOST * frame.size / _ROUNDS:
             break
         hot.flat[index] = True
@@ -93,7 +102,7 @@ def _too_sharp(frame: NDArray, pixels: NDArray, limits: NDArray, noise: float) -
     depth = np.minimum(pixels.T, np.subtract(frame.shape, 1) - pixels.T).min(axis=1)
     apart = np.where(depth > 0, apart, alone & (limits[0] >= 0.5))
     # One photon or one grey level is no defect, nor is photon noise, which scatters a bright source's surroundings.
-    least = 8 * _unit(frame, noise, frame[tuple(pixels)] - height)
+    least = _TAIL * _unit(frame, noise, frame[tuple(pixels)] - height)
     # Near the border, and for a ridge, the evidence must be twice as strong.
     tall = size > np.maximum(least * np.where(alone & (depth > 1), 1, 2), 5 * scatter)
     # Half the support that the PSF itself has leaves room for a PSF that is not exact.
@@ -124,6 +133,13 @@ def _least_support(psf: NDArray) -> NDArray:
     # A smooth PSF has no sharp pixel, and its neighbours then reach at least as far as a paraboloid's.
     least = shares[:, height > 0.3 * psf.max()].min(axis=1, initial=0.6)
     return np.where(least > _STARLIKE, least, 0)
+
+
+def _beyond_photons(frame: NDArray, index: NDArray, photons: Photons) -> NDArray:
+    """Return those of the pixels that the photon noise at their level, with its tail, cannot explain."""
+    pixels = np.array(np.unravel_index(index, frame.shape))
+    level = np.median(around(frame, pixels, rings(frame.ndim, 1)[0]), axis=0)
+    return index[np.abs(frame.flat[index] - level) > _TAIL * photons.scale(level)]
 
 
 def _any_defect(frame: NDArray, index: NDArray, psf: NDArray, star: NDArray) -> bool:

@@ -1,0 +1,68 @@
+"""The size of one photon in an image's units, which is the scale of its noise's tail."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: The side of a block, in a signal and in a plane. Larger ones measure a variance better, but mix levels.
+_SIDES = (32, 8)
+#: At most about so many blocks are measured.
+_BLOCKS = 4096
+#: A block is lit if this share of it stands so many deviations above the dark. A cosmic ray's track covers less.
+_LIT, _DEVIATIONS = 0.2, 3.0
+#: Where no block is lit, specks on over this share of the pixels are single photons. Fewer may be defects.
+_SPECKLED = 0.01
+#: The darkest blocks, which give the sensor's offset, are this share of all.
+_DARK = 0.05
+
+
+class Photons(NamedTuple):
+    """The photon transfer curve: at a level m, photon noise has the variance ``gain · (m − dark)``."""
+
+    gain: float = 0.0
+    dark: float = 0.0
+
+    @classmethod
+    def of(cls, image: NDArray, noise: float) -> "Photons":
+        """Measure it on the lit blocks of an image whose usual `noise` is this. With none, the gain is 0.
+
+        The gain includes a multiplier's excess noise. Detail that is as sharp as noise can only raise it.
+        """
+        blocks = _blocks(image)
+        if not len(blocks):
+            return cls()
+        axes = tuple(range(1, blocks.ndim))
+        means = blocks.mean(axis=axes)
+        dark = float(np.quantile(means, _DARK))
+        shares = np.mean(blocks > dark + _DEVIATIONS * noise, axis=axes)
+        only_photons = shares.max() <= _LIT and shares.mean() > _SPECKLED
+        lit = (shares > (0 if only_photons else _LIT)) & (means > dark)
+        if not lit.any():
+            return cls(0.0, dark)
+        heights = means[lit] - dark
+        detail = blocks[lit]
+        for axis in axes:
+            detail = np.diff(detail, 2, axis) / np.sqrt(6)
+        unit = heights.max()  # Squares of the image's own units could overflow.
+        variances = np.mean((detail / unit) ** 2, axis=axes)
+        return cls(float(unit * np.median(variances / (heights / unit))), dark)
+
+    def scale(self, level: NDArray) -> NDArray:
+        """Return the deviation at each level plus one photon, the two terms of Bernstein's bound on a tail."""
+        return np.sqrt(self.gain) * np.sqrt(np.fmax(level - self.dark, 0)) + self.gain
+
+
+def _blocks(image: NDArray) -> NDArray:
+    """Return a stack of evenly spread blocks that hold no NaN. Those of a volume lie in its planes."""
+    axes = min(image.ndim, len(_SIDES))
+    side = _SIDES[axes - 1]
+    if min(image.shape[-axes:]) < side:
+        return np.empty(0)
+    windows = np.lib.stride_tricks.sliding_window_view(image, (side,) * axes, tuple(range(-axes, 0)))
+    tiles = windows[..., *[slice(None, None, side)] * axes, *[slice(None)] * axes]
+    grid = tiles.shape[:-axes]
+    count = int(np.prod(grid))
+    chosen = np.linspace(0, count - 1, min(count, _BLOCKS)).astype(np.intp)
+    blocks = tiles[np.unravel_index(chosen, grid)].astype(np.float64)
+    return blocks[np.isfinite(blocks).reshape(len(blocks), -1).all(axis=1)]
