@@ -59,10 +59,10 @@ def _blocks(image: NDArray) -> NDArray:
     side = _SIDES[axes - 1]
     if min(image.shape[-axes:]) < side:
         return np.empty(0)
-    windows = np.lib.stride_tricks.sliding_window_view(image, (side,) * axes, tuple(range(-axes, 0)))
-    tiles = windows[..., *[slice(None, None, side)] * axes, *[slice(None)] * axes]
-    grid = tiles.shape[:-axes]
+    windows = np.lib.stride_tricks.sliding_window_view(image, (1,) * (image.ndim - axes) + (side,) * axes)
+    tiles = windows[tuple(slice(None, None, step) for step in windows.shape[image.ndim :])]
+    grid = tiles.shape[: image.ndim]
     count = int(np.prod(grid))
     chosen = np.linspace(0, count - 1, min(count, _BLOCKS)).astype(np.intp)
-    blocks = tiles[np.unravel_index(chosen, grid)].astype(np.float64)
+    blocks = tiles[np.unravel_index(chosen, grid)].reshape(-1, *[side] * axes).astype(np.float64)
     return blocks[np.isfinite(blocks).reshape(len(blocks), -1).all(axis=1)]

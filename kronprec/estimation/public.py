@@ -16,7 +16,7 @@ from kronprec._storage import Stored
 from kronprec._text import printable
 from kronprec.damping.noise import temperature
 from kronprec.estimation.models import DOUBTFUL, FAR_BETTER, LEAST_SIDE, MODELS, SMOOTH, WIDTHS, Fit, fit_model
-from kronprec.estimation.points import from_points, full_widths
+from kronprec.estimation.points import from_points
 from kronprec.estimation.whittle import Whittle
 from kronprec.gallery.psfs import PSFS
 from kronprec.inversion.objective import check_weights
@@ -131,11 +131,10 @@ def _read(image: Any, weights: Any, channel_axis: int | None) -> tuple[NDArray, 
 
 
 def _points(frames: NDArray, missing: NDArray, shape: Shape | None) -> EstimatedPSF:
-    psf, count, left_out = from_points(frames.mean(axis=0), missing, shape)
-    widths = tuple(full_widths(psf, np.array(np.unravel_index(np.argmax(psf), psf.shape))))
+    psf, widths, count, left_out = from_points(frames.mean(axis=0), missing, shape)
     others = f"; {', '.join(left_out)} were left out" * bool(left_out)
     note = f"Only {count} of the sources could be used{others}. The PSF may be an extended object's; look at it."
-    return EstimatedPSF(psf, {"sources": count, "fwhm": widths}, (note,) * (count < _FEW), "points")
+    return EstimatedPSF(psf, {"sources": count, "fwhm": tuple(widths.tolist())}, (note,) * (count < _FEW), "points")
 
 
 def _model(frames: NDArray, model: str, shape: Shape | None) -> EstimatedPSF:
