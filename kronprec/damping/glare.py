@@ -1,5 +1,6 @@
 """A few sources that far outshine what fills the frame. They would decide the damp, and drown the rest in noise."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -67,13 +68,21 @@ def _spreads(image: NDArray) -> tuple[float, float]:
 
     A sloping sky does not count.
     """
-    sides = [size // _BLOCKS for size in image.shape]
-    whole = image[tuple(slice(_BLOCKS * side) for side in sides)]
-    blocks = whole.reshape([n for side in sides for n in (_BLOCKS, side)])
-    low, high = np.quantile(blocks, [0.25, 0.75], axis=tuple(range(1, blocks.ndim, 2)))
-    plane = np.column_stack([np.ones(low.size), *np.indices(low.shape).reshape(low.ndim, -1)])
-    relief = low.ravel() - plane @ np.linalg.lstsq(plane, low.ravel())[0]
-    return float(relief.std()), float(np.median(high - low))
+    low, high = np.quantile(in_blocks(image, [_BLOCKS] * image.ndim), [0.25, 0.75], axis=-1)
+    return float(relief(low).std()), float(np.median(high - low))
+
+
+def in_blocks(image: NDArray, counts: Sequence[int]) -> NDArray:
+    """Return so many equal blocks along each axis, with each one's pixels on a last axis."""
+    sides = [size // count for size, count in zip(image.shape, counts, strict=True)]
+    blocks = image[*map(slice, np.multiply(counts, sides))].reshape(np.ravel([counts, sides], "F"))
+    return np.moveaxis(blocks, range(0, blocks.ndim, 2), range(image.ndim)).reshape(*counts, -1)
+
+
+def relief(levels: NDArray) -> NDArray:
+    """Return the levels less the plane that fits them best."""
+    plane = np.column_stack([np.ones(levels.size), *np.indices(levels.shape).reshape(levels.ndim, -1)])
+    return levels - (plane @ np.linalg.lstsq(plane, levels.ravel())[0]).reshape(levels.shape)
 
 
 def _grey_step(image: NDArray) -> float:

@@ -21,8 +21,9 @@ from kronprec.damping.sky import Sky, towards
 from kronprec.damping.spectral_fits import BREAKS, NARROWER, WIDTHS, Fits
 from kronprec.damping.spectrum import MOST, SCANNED
 
-#: What is in doubt: nothing; that the PSF fits; that the result beats the input; or only that its width is not amiss.
-Doubt = Literal["", "psf", "noise", "amiss"]
+#: What is in doubt: nothing; that the PSF fits; that what was taken for noise is not the picture; that the result
+#: beats the input; or only that its width is not amiss.
+Doubt = Literal["", "psf", "detail", "noise", "amiss"]
 
 #: The log odds against a PSF that is too wide, and against the first colour of noise; the step from one colour to the
 #: next; and the temperature that makes up for cells that are not independent, as the logarithms of its constant part
@@ -33,6 +34,13 @@ ODDS = (2.5, 4.6, -1.0, 1.8, -4.0)
 _THIN = 5
 #: This share of the energy that a fit leaves unexplained is counted as noise. Set by hand.
 _UNEXPLAINED = 0.04
+#: A cell that exceeds its fit by this factor holds a spectral line, as of a grating. Chance and leakage stay below it.
+_LINE = 10.0
+#: A line is the scene's where the blur passes this share of the power. Below it, a line is more likely the sensor's.
+_PASSED = 1e-4
+#: Smooth noise that holds this share of the image's variance may be the picture, under a PSF that is far wrong.
+#: Demosaicing, denoising and compression seldom leave as much.
+_PICTURE = 0.015
 #: Something is said if it is this probable that the PSF is too wide, or that the result is worse than the input.
 _WORRYING = 0.15
 #: The PSF's width may be amiss, either way, if a narrower one cuts the cost to this share. On seven captures, a wrong
@@ -50,26 +58,41 @@ class Risks:
     damps: NDArray
     costs: NDArray
     errors: NDArray
+    #: The share of the image's variance that it takes for noise which is not white.
+    coloured: NDArray
+    #: The share of that variance which lies in spectral lines, if nothing is wrong.
+    periodic: float
 
     @classmethod
     def of(cls, cells: Cells, least: float, variance: float) -> "Risks":
         damps, fits = np.geomspace(least, max(MOST, least), SCANNED), Fits.of(cells, variance)
         inverse = 1 / (cells.power[0] + damps[:, None] ** 2 * cells.penalty)
-        scene, rows = cells.counts * fits.scene, fits.rows
-        noise = cells.counts * (fits.noise + _UNEXPLAINED * np.maximum(cells.energy - fits.model, 0))
+        rows = fits.rows
+        # No smooth spectrum follows a line, so the fits leave it out.
+        lines = np.maximum(cells.energy - _LINE * fits.model, 0) * (cells.power[0] > _PASSED)
+        scene = cells.counts * (fits.scene + lines / cells.smeared[rows])
+        noise = cells.counts * (fits.noise + _UNEXPLAINED * np.maximum(cells.energy - lines - fits.model, 0))
         # With the filter F = H̄/G, the error is |FT − 1|²·S + |F|²·n; for the input F is 1.
         data, total = scene * cells.power[rows] + noise, scene.sum(axis=1, keepdims=True)
         restored = data @ (cells.power[0] * inverse**2).T - 2 * (scene * cells.overlap[rows]) @ inverse.T + total
         given = np.sum(data - 2 * scene * cells.passed[rows], axis=1, keepdims=True) + total
-        return cls(damps, fits.costs, restored / np.maximum(given, ROUNDING * total))
+        shares = cells.counts / (cells.energy @ cells.counts)
+        coloured = (fits.noise - fits.noise.min(axis=1, keepdims=True)) @ shares
+        return cls(damps, fits.costs, restored / np.maximum(given, ROUNDING * total), coloured, lines[0] @ shares)
 
-    def decide(self, odds: Any = ODDS) -> tuple[int, Doubt]:
-        """Return the index of the best damp, and what is to be said of it."""
-        chances = _chances(self.costs, odds)
+    def decide(self, odds: Any = ODDS, excused: bool = False) -> tuple[int, Doubt]:
+        """Return the index of the best damp, and what is to be said of it. Strong, smooth noise may be `excused`."""
+        chances = _chances(self.costs, odds, self.periodic)
         best = int(np.argmin(chances @ self.errors))
+        if self.periodic > 0.5:  # A few lines cannot show the shape of the PSF's transform.
+            return best, ""
         wrong_psf, worse = chances[NARROWER].sum(), chances @ (self.errors[:, best] > 1)
         if wrong_psf > _WORRYING:
             return best, "psf"
+        # Like a narrower PSF, smooth noise counts only by as much as it fits better.
+        better = np.maximum(1 - self.costs / self.costs[: NARROWER.start].min(), 0)
+        if not excused and chances @ (better * self.coloured) > _PICTURE:
+            return best, "detail"
         if best and worse > _WORRYING:
             return best, "noise"
         return best, "amiss" if self.costs[NARROWER].min() < _AMISS * self.costs[: NARROWER.start].min() else ""
@@ -80,13 +103,15 @@ def temperature(least: float, odds: Any = ODDS) -> float:
     return math.exp(odds[-2]) + math.exp(odds[-1]) * least
 
 
-def _chances(costs: NDArray, odds: Any) -> NDArray:
+def _chances(costs: NDArray, odds: Any, periodic: float = 0.0) -> NDArray:
     """Return each hypothesis's probability."""
     narrower, coloured, step, *_ = odds
     against = np.concatenate([[0, 0], [narrower] * len(WIDTHS), coloured + step * np.arange(len(BREAKS))])
     chances = special.softmax(-against - costs / temperature(costs.min(), odds))
     # The PSF is the user's word, so it is doubted only by as much as another fits better.
     chances[NARROWER] *= np.maximum(1 - costs[NARROWER] / costs[: NARROWER.start].min(), 0)
+    # A line near a null fits any narrower PSF better, so a periodic image is no evidence.
+    chances[NARROWER] *= 1 - periodic
     return chances / chances.sum()
 
 
@@ -108,7 +133,9 @@ def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sk
     cells, norm = Cells.pool(data, penalty, WIDTHS), math.sqrt(data.power.max())
     risks = Risks.of(cells, damp / norm, variance)
     narrower, coloured, *rest = ODDS
-    best, doubt = risks.decide((narrower + _THIN, coloured + _THIN, *rest) if data.thin else ODDS)
+    # A blank sky can show that the noise is smooth indeed. In a volume, the window's leakage passes for such noise.
+    excused = sky.correlated > 0.5 or len(data.grid) > 2
+    best, doubt = risks.decide((narrower + _THIN, coloured + _THIN, *rest) if data.thin else ODDS, excused)
     raised = norm * float(risks.damps[best])
     if cells.sharp:  # A fit would take the stars' light at the highest frequencies for noise.
         return towards(raised, damp, sky.starry), doubt if sky.starry < 0.5 else ""

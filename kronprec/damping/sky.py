@@ -20,6 +20,8 @@ _BLANK, _REACH = 0.35, 11
 _SPREAD, _TAIL = 2.2, 0.17
 #: Noise is surely correlated at this excess at half the highest frequency. Stars fill the highest from this factor.
 _COLOUR, _PEAKINESS = 0.2, 3.0
+#: Resampled noise is not correlated over so many pixels. Any grating is, at one of these lags or another.
+_LAGS = (7, 8, 9, 10)
 #: The median of a normal variable's magnitude.
 _MEDIAN = float(special.ndtri(3 / 4))
 #: The pixels that all the differences reach.
@@ -64,6 +66,8 @@ class Sky:
         noise, wider = _rms(fine[blank]) or 1.0, _rms(coarse[blank])
         # Noise has no long tail, and faint stars do.
         flat *= below(wider * _MEDIAN / (_quantile(np.abs(coarse[blank])) or 1e-300) - 1, _TAIL)
+        # Nor does it repeat itself, as a fine grating does.
+        flat *= 1 - _periodicity(coarse, blank)
         # A few pixels cannot rule out a little correlation, so two standard errors are added.
         excess = _roughness(image, 2, blank) / (_roughness(image, 1, blank) or 1.0) - 1 + 2 / np.sqrt(blank.sum())
         correlated = float(np.clip(excess / _COLOUR, 0, 1))
@@ -103,6 +107,18 @@ def _roughness(image: NDArray, step: int, blank: NDArray) -> float:
     at = np.arange(image.size).reshape(image.shape)[_INSIDE][blank]
     strides = step * np.array([[image.shape[1]], [1]])
     return _rms(image.take(at - strides) - 2 * image.take(at) + image.take(at + strides))
+
+
+def _periodicity(detail: NDArray, blank: NDArray) -> float:
+    """Return the largest squared correlation of the blank pixels along the rows, at lags that noise does not span."""
+    detail = detail * blank
+    squares = detail**2
+    found = []
+    for lag in _LAGS:
+        left, right = np.s_[:, :-lag], np.s_[:, lag:]
+        energies = np.vdot(squares[left], blank[right]) * np.vdot(squares[right], blank[left])
+        found.append(np.vdot(detail[left], detail[right]) ** 2 / energies if energies else 0.0)
+    return float(max(found))
 
 
 def _curvature(image: NDArray, step: int) -> NDArray:
