@@ -19,7 +19,9 @@ from kronprec.damping.strength import Strength
 from kronprec.inversion.objective import check_weights
 from kronprec.preconditioners.choice.rules import fixed_preconditioner
 from kronprec.restore import damps
+from kronprec.restore.containers import weight_notes
 from kronprec.restore.model import Model, broadcast
+from kronprec.restore.point_sources import without_sources
 from kronprec.restore.repairs.frame import Frame, pixel_notes
 from kronprec.restore.restoration import Restoration
 from kronprec.restore.scatter import Scatter
@@ -56,8 +58,10 @@ def restore(
     for optics in model.psfs:
         model.outline(optics, stack.shape[1:], extra=image.nbytes)
     unit, each_weights = 1.0, list[Any]([None] * count)
+    notes: list[str] = []
     if weights is not None:
         unit, each_weights = _scaled(broadcast("weights", check_weights(weights), image.shape, model), stack)
+        notes += weight_notes(stack[count // 2], each_weights[count // 2])
     background = model.objective.background
     backgrounds = (
         broadcast("background", background, image.shape, model) if np.ndim(background) else [background] * count
@@ -71,7 +75,7 @@ def restore(
             where = "" if model.channel_axis is None else f" in channel {channel}"
             raise ValueError(f"image has no valid pixel{where}: all are NaN, masked or of weight 0.")
         model.objective.check_counts("image", frame.low)
-        frame = frame.repaired() if model.repair else frame
+        frame = without_sources(model, frame.repaired() if model.repair else frame)
         sample = damps.examine(model, frame)
         assert sample is not None
         return frame, sample
@@ -105,9 +109,10 @@ def restore(
     result = derived([result], result.x, plan=replace(result.plan, memory=memory))
     middle, shape = int(np.argsort(chosen)[count // 2]), stack.shape[1:]
     P = later(lambda: fixed_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
-    notes = pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
+    notes += pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
     noise = later(lambda: Scatter.of(model, frames, chosen, unit if stated else None))
-    notes += damps.notes(model, samples, damps.better_scale(model, frames, samples))
+    doubts = damps.notes(model, samples, damps.better_scale(model, frames, samples))
+    notes += doubts or damps.halo_notes(model, frames, model.frames(restored))
     notes += damps.sky_notes(model, frames, model.frames(restored))
     return Restoration(restored, chosen[middle], P, result, tuple(chosen), tuple(notes), noise)
 
@@ -124,6 +129,10 @@ def restore_frame(model: Model, frame: Frame, damp: float, out: NDArray, progres
     settled = Settled(view, distance or 1.0, contrast)
     controls = Controls(maxiter=_MOST_ITERATIONS, settled=settled, progress=progress, setups=model.setups)
     result = minimize(problem, controls)
+    if frame.sources is not None:
+        x = result.x.copy()
+        x[0][view] += frame.sources
+        result = derived([result], x)
     by_rows(lambda x, out: np.copyto(out, x, "same_kind"), result.x[0][view], out)
     if frame.margin is not None:
         out[frame.margin] = 0

@@ -15,6 +15,8 @@ from kronprec import _checks as check
 
 #: The power that makes an inverse variance of each of Astropy's kinds of uncertainty.
 _POWERS = {"std": -2, "var": -1, "ivar": 1}
+#: Weights that leave out this share of the pixels are suspect, wherever the light lies. A field stop leaves out less.
+_NEARLY_ALL = 0.8
 
 
 @dataclass(frozen=True)
@@ -82,8 +84,35 @@ def _masked(values: Any, mask: Any, weights: Any, wrap: Callable[[Any], Any]) ->
 
 def mask_notes(values: NDArray, mask: Any) -> tuple[str, ...]:
     """Say so if a mask hides most of the light: what stands out of the sky, in pixels that have bright neighbours."""
-    if not np.any(mask) or np.all(mask):
+    share = _hidden_light(values, mask)
+    note = (
+        f"The mask covers {share:.0%} of the light above the sky, and that is left out. If it marks sources and not "
+        "bad pixels, remove it."
+    )
+    return (note,) if share else ()
+
+
+def weight_notes(values: NDArray, weights: NDArray) -> tuple[str, ...]:
+    """Say so if weights leave out most of the light or nearly all of the picture, as a mask of bad pixels would."""
+    if weights.all():
         return ()
+    measured = np.isfinite(values)
+    unused = measured & (weights == 0)
+    share = np.count_nonzero(unused) / max(np.count_nonzero(measured), 1)
+    # Where the pixels that are left out hold only a fill value, they were meant to be.
+    inverted = share > _NEARLY_ALL and values[unused].min() < values[unused].max()
+    if not inverted and not _hidden_light(values, unused):
+        return ()
+    return (
+        f"The weights are 0 on {share:.0%} of the pixels, which leaves out most of the light. If they are a mask in "
+        "which 1 is bad, pass weights = (mask == 0).",
+    )
+
+
+def _hidden_light(values: NDArray, mask: Any) -> float:
+    """Return the share of the light that lies under a mask if that is most of it, and otherwise 0."""
+    if not np.any(mask) or np.all(mask):
+        return 0.0
     values, mask = np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0), np.broadcast_to(mask, values.shape)
     sky = np.median(values[~mask])
     light = np.maximum(values - sky - 4 * np.median(np.abs(values[~mask] - sky)), 0)
@@ -91,11 +120,8 @@ def mask_notes(values: NDArray, mask: Any) -> tuple[str, ...]:
     beside = np.minimum(light, np.roll(light, 1, axis=int(np.argmax(light.shape))))
     hidden = beside[mask & (beside < light)].sum()
     if not hidden > beside[~mask].sum() / 2 or not light[mask].sum() > light.sum() / 2:
-        return ()
-    return (
-        f"The mask covers {light[mask].sum() / light.sum():.0%} of the light above the sky, and that is left out. If "
-        "it marks sources and not bad pixels, remove it.",
-    )
+        return 0.0
+    return float(light[mask].sum() / light.sum())
 
 
 def inverse_variance(values: Any, kind: str) -> NDArray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from kronprec._inpainting import filled
 from kronprec.damping.choice import UNEXPLAINED, Sample, strength
@@ -13,9 +14,12 @@ from kronprec.damping.periodogram import Periodogram
 from kronprec.damping.sky import Sky, middle_of, noise_growth
 from kronprec.damping.strength import Strength
 from kronprec.damping.survey import Survey, noise_deviation, shared_damp
+from kronprec.estimation.models import LEAST_SIDE
 from kronprec.restore.model import Model
 from kronprec.restore.repairs.defects import surroundings
 from kronprec.restore.repairs.frame import Frame, Verdict
+from kronprec.restore.repairs.neighbours import sampled
+from kronprec.restore.repairs.psf import is_symmetric, profile_widths
 from kronprec.restore.repairs.width import by_the_spectrum, is_interpolated
 from kronprec.solvers.bounds import Bounds
 from kronprec.solvers.problem import InverseProblem
@@ -26,8 +30,12 @@ from kronprec.structure.priors import L1
 #: about 0.3 dB.
 _CLOSE = 2.5
 MISFIT = (
-    "The PSF does not fit the data, which holds more detail than it lets through: it is too wide, or sampled on finer "
-    "pixels than the image. Check its width and its pixel size."
+    "The PSF does not fit the data, which holds more detail than it lets through: it is too wide, at the wrong angle, "
+    "or sampled on finer pixels than the image. Check its width, its angle and its pixel size."
+)
+DETAIL = (
+    "Much of the image's detail cannot have come through this PSF. Unless that is strong, smooth noise, the PSF is far "
+    "too wide or at the wrong angle. Check it, or try estimate_psf."
 )
 SCALED = (
     "The PSF does not fit the data, and would fit far better at {:.2g} times its width. Check its width and its pixel "
@@ -42,6 +50,16 @@ _TOLERATED = 3.5
 NOISY_SKY = (
     "The blank sky's noise grew {:.1f} times, as the damp suits the bright sources; faint ones may be lost in it. "
     "To keep the sky quiet, pass bounds=(0, None) with the sky's level as background."
+)
+#: Below zero, the result's rms may be this share of the image's deviation. The ringing of an exact PSF stays under it.
+_NEGATIVE = 0.05
+#: It is first smoothed by a Gaussian of this share of the PSF's full width, which takes out that ringing and the noise.
+_SMOOTHING = 0.25
+#: A scene is lit if its median lies this far up its range. Sources on black ring below zero under any PSF.
+_LIT = 0.2
+HALOS = (
+    "The result falls far below zero, as light cannot: the PSF is probably too wide. Check its width, or try "
+    "estimate_psf. If a level was subtracted from the image, this may mean nothing."
 )
 NOT_SPARSE = (
     'Most of the image is lit, but regularizer="l1" expects a few sources on black, so the result will be speckled. '
@@ -71,13 +89,14 @@ def examine(model: Model, frame: Frame) -> Examination | None:
     N = Normal.read(blur, 0.0, objective.smoothing(blur))
     problem = objective.problem(N, pixels[None], weights, frame.background)
     sample = Sample.of(problem if model.damp is None else replace(problem, bounds=Bounds()), "risk")
-    # Filled pixels are no evidence against the PSF, and the mean of a grid is not meant to fit.
-    whole = frame.optics.grid is None and (missing is None or missing.mean() < 0.02)
+    # Filled pixels are no evidence against the PSF, nor is what is left of points that fit it. The mean of a grid is
+    # not meant to fit.
+    whole = frame.optics.grid is None and frame.sources is None and (missing is None or missing.mean() < 0.02)
     # On a dark sky half of all pixels lie within the noise; the wings of the sources lift them a little.
     crowded = isinstance(objective.prior, L1)
     crowded = crowded and np.median(pixels - frame.background) > max(10 * strength([sample]).noise, 0.1 * frame.peak)
     doubt: Doubt = sample.survey.doubt if whole else ""
-    if doubt == "psf" and is_interpolated(pixels):
+    if doubt in ("psf", "detail") and is_interpolated(pixels):
         doubt = "noise"
     return Examination(sample, frame.verdict, "psf" if frame.narrower else doubt, bool(crowded))
 
@@ -141,7 +160,7 @@ def better_scale(model: Model, frames: Sequence[Frame], samples: Sequence[Examin
 
 def doubts_the_noise(note: str) -> bool:
     """Tell whether a note means that the noise could not be told from the scene."""
-    return note == UNSURE or note.startswith(MISFIT.partition(",")[0])
+    return note in (UNSURE, DETAIL) or note.startswith(MISFIT.partition(",")[0])
 
 
 def notes(model: Model, samples: Sequence[Examination], scale: float | None = None) -> list[str]:
@@ -151,11 +170,41 @@ def notes(model: Model, samples: Sequence[Examination], scale: float | None = No
         SCALED.format(scale) if scale else MISFIT: [
             placed and (bool(scale) or each.doubt == "psf") for each in samples
         ],
+        DETAIL: [placed and each.doubt == "detail" and model.damp is None and not scale for each in samples],
         UNSURE: [each.doubt == "noise" and model.damp is None and not scale for each in samples],
         UNEXPLAINED: [each.sample.idle and model.damp is None for each in samples],
         NOT_SPARSE: [each.crowded for each in samples],
     }
     return [note for note, ayes in votes.items() if 2 * sum(ayes) >= len(samples) > 0]
+
+
+def halo_notes(model: Model, frames: Sequence[Frame], restored: Sequence[NDArray]) -> list[str]:
+    """Blame a smooth PSF that is too wide, if its halos are darker than black. The spectrum cannot tell."""
+    if model.damp is not None or any(optics.misplaced for optics in model.psfs):
+        return []
+    return [HALOS] if 2 * sum(map(_has_halos, frames, restored)) >= len(frames) else []
+
+
+def _has_halos(frame: Frame, restored: NDArray) -> bool:
+    # A signal or a small image has too few edges to tell by, and a stack's haze hides that it is dark.
+    if restored.ndim != 2 or min(restored.shape) < LEAST_SIDE or restored.min() >= 0:
+        return False
+    light = sampled(frame.pixels) - sampled(np.broadcast_to(frame.background, restored.shape))
+    light = light if frame.missing is None else light[~sampled(frame.missing)]
+    if not len(light) or not (span := float(np.ptp(light))):
+        return False
+    light = light / span
+    if light.min() < -_NEGATIVE or np.median(light) - light.min() < _LIT:
+        return False
+
+    def is_negative(image: NDArray) -> bool:
+        return bool(np.sqrt(np.mean(np.minimum(sampled(image) / span, 0) ** 2)) > _NEGATIVE * light.std())
+
+    psf = frame.optics.psf
+    # A shake is measured and has no width to get wrong; its errors ring below zero too.
+    if not is_negative(restored) or not is_symmetric(psf, np.array(ndimage.center_of_mass(psf))):
+        return False
+    return is_negative(ndimage.gaussian_filter(restored, _SMOOTHING * profile_widths(psf)))
 
 
 def sky_notes(model: Model, frames: Sequence[Frame], restored: Sequence[NDArray]) -> list[str]:

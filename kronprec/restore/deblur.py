@@ -50,7 +50,7 @@ def deblur(
     regularizer : {"gradient", "identity", "laplacian", "tv", "l1"}, or as for `solve`
     damp : float, optional
         More gives a smoother result. By default it is chosen from the data, and channels that need nearly the same
-        share one.
+        share one. A few bright point sources on diffuse light are then fitted apart, and the damp is that of the rest.
     center : tuple of int or "peak", optional
         The PSF's zero-based centre; ``psf.shape // 2`` by default.
     channel_axis : int, optional

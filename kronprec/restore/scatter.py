@@ -13,6 +13,7 @@ from kronprec.inversion.posterior import Posterior, check_quadratic
 from kronprec.kronecker.products import outer
 from kronprec.restore import damps
 from kronprec.restore.model import Model
+from kronprec.restore.point_sources import source_variance
 from kronprec.restore.repairs.frame import Frame
 from kronprec.solvers.problem import Progress
 from kronprec.structure.normal import Normal
@@ -31,6 +32,8 @@ class ChannelNoise(Stored):
     #: The deviation of the weighted noise at these frequencies.
     radii: NDArray
     levels: NDArray
+    #: The variance of the point sources that were fitted apart.
+    sources: NDArray | None = None
 
     def deviation(self, rtol: float, seed: Any, progress: Progress) -> NDArray:
         K = self.K
@@ -42,6 +45,8 @@ class ChannelNoise(Stored):
 
         posterior = Posterior(Normal.read(K, self.damp, self.regularizer), self.weights)
         deviation = top * np.sqrt(posterior.scatter(colour, rtol, seed, progress)[K.view])
+        if self.sources is not None:
+            deviation = np.hypot(deviation, np.sqrt(self.sources))
         return deviation if self.margin is None else deviation * ~self.margin
 
 
@@ -68,7 +73,8 @@ class Scatter(Stored):
                 radii, levels = damps.noise_spectrum(model, frame)
                 if weights is not None:
                     levels = levels / np.sqrt(np.mean(1 / weights[~damps.faint(weights)]))
-            return ChannelNoise(N.K, damp, N.regularizer, weights, frame.margin, radii, levels)
+            sources = source_variance(model, frame, float(levels[0]))
+            return ChannelNoise(N.K, damp, N.regularizer, weights, frame.margin, radii, levels, sources)
 
         channels = list(map(channel, frames, chosen)) if model.objective.quadratic else []
         return cls(channels, model.channel_axis, frames[0].pixels.dtype, not unit)

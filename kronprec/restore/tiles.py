@@ -26,6 +26,7 @@ from kronprec.restore.channels import restore_frame, warn_if_unconverged
 from kronprec.restore.containers import is_lazy, with_nans
 from kronprec.restore.model import Model, broadcast
 from kronprec.restore.overlap import TYPICAL_DAMP, overlaps
+from kronprec.restore.point_sources import without_sources
 from kronprec.restore.repairs.frame import Frame, Verdict, pixel_notes
 
 #: At most this many chunks of a channel are sampled, and at most this many channels decide together.
@@ -144,7 +145,7 @@ def _sample(model: Model, channel: int, names: Sequence[str], *chunks: NDArray) 
     if frame.verdict:
         photons = Photons.of(frame.pixels, frame.verdict.noise)
         frame = replace(frame, verdict=replace(frame.verdict, photons=photons))
-    return damps.examine(model, frame)
+    return damps.examine(model, without_sources(model, frame))
 
 
 def _decide(model: Model, first: int, sampled: list[list[damps.Examination | None]]) -> list[Recipe]:
@@ -197,6 +198,7 @@ def _restore_tile(
         warnings.warn(note, stacklevel=1)
     if frame.empty:  # It lies wholly in a margin of zeros, or on a clipped source.
         return frame.pixels[None].copy()
+    frame = without_sources(model, frame)
     warn_if_unconverged(restore_frame(model, frame, recipe.damp, out[0]), recipe.damp, stacklevel=1)
     for note in damps.sky_notes(model, [frame], [out[0]]):
         warnings.warn(note, stacklevel=1)

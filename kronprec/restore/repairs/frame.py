@@ -54,6 +54,9 @@ class Frame:
     margin: NDArray | None = None
     #: The width of its stars over the PSF's, where they would have passed for hot pixels.
     narrower: float | None = None
+    #: The scene of the point sources whose light was taken out of `pixels`, and the frame that still held it.
+    sources: NDArray | None = None
+    whole: "Frame | None" = None
 
     @classmethod
     def read(cls, pixels: NDArray, weights: NDArray | None, background: NDArray | float, optics: Optics) -> "Frame":

@@ -12,6 +12,11 @@ from kronprec._threads import by_rows
 SAMPLE = 6000
 
 
+def sampled(image: NDArray) -> NDArray:
+    """Return up to `SAMPLE` evenly spread pixels, from the same places in every image of this shape."""
+    return image.flat[np.linspace(0, image.size - 1, min(image.size, SAMPLE)).astype(np.intp)]
+
+
 def axial(axes: int) -> NDArray:
     """Return the steps to a pixel's neighbours along the axes."""
     return np.vstack([np.eye(axes, dtype=int), -np.eye(axes, dtype=int)])

@@ -87,6 +87,11 @@ def prepare_psf(psfs: NDArray, shape: Shape, center: Any, positions: Any, repair
     return optics, notes
 
 
+def profile_widths(psf: NDArray) -> NDArray:
+    """Return the number of pixels along each axis over which the PSF's profile reaches half its maximum."""
+    return np.array([np.count_nonzero(line >= line.max() / 2) for line in profiles(psf)])
+
+
 def without_pedestal(psf: NDArray) -> NDArray | None:
     """Return the PSF less the flat background that it was measured on, or None if it has none."""
     long = [axis for axis, size in enumerate(psf.shape) if size >= 9]
@@ -130,7 +135,7 @@ def misplacement(psf: NDArray, center: Shape, given: bool) -> str:
     cornered = all(index in (0, size - 1) for index, size in zip(peak, psf.shape, strict=True)) and max(psf.shape) > 3
     far = np.linalg.norm(offsets) > 1.5 + 2 * spread or (cornered and psf[center] < 0.5 * psf[peak])
     # Camera shake has no natural origin, but a symmetric PSF has. An even size alone moves it by half a pixel.
-    if far or (not given and np.abs(offsets).max() > 0.9 and _is_symmetric(psf, means)):
+    if far or (not given and np.abs(offsets).max() > 0.9 and is_symmetric(psf, means)):
         shift, middle = ", ".join(f"{-offset + 0:.1f}" for offset in offsets), tuple(round(mean) for mean in means)
         return (
             f"The PSF's mass lies off center={center}, so the result will be shifted by ({shift}) pixels. Its middle "
@@ -146,7 +151,7 @@ def _is_split(mass: NDArray) -> bool:
     return bool(first + last > 0.95 and min(first, last) > 0.01)
 
 
-def _is_symmetric(psf: NDArray, middle: NDArray) -> bool:
+def is_symmetric(psf: NDArray, middle: NDArray) -> bool:
     """Tell whether a half turn about `middle` leaves the PSF nearly as it is."""
     turned = ndimage.shift(np.flip(psf), 2 * middle - np.subtract(psf.shape, 1), order=1)
     return bool(np.sum(psf * turned) > 0.93 * np.sqrt(np.sum(psf**2) * np.sum(turned**2)))

@@ -1,0 +1,146 @@
+"""What real instruments record: photons, bright nuclei and gratings; and the word that a wrong input gets."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage, signal, special
+
+import kronprec as kp
+from benchmarks import faults
+from benchmarks.harness import quietly
+from kronprec import gallery
+from kronprec.estimation.photons import Photons
+
+SHAPE = (110, 140)
+
+
+def spots(rng, count, sigma, shape=SHAPE):
+    """Gaussians between the pixels, with peaks from 0.3 to 1."""
+    rows, columns = np.indices(shape)
+    places = rng.uniform([8, 8, 0.3], [shape[0] - 8, shape[1] - 8, 1], (count, 3))
+    return sum(peak * np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / (2 * sigma**2)) for y, x, peak in places)
+
+
+def multiplied(rng, light):
+    """What a photomultiplier with exponential pulses of mean 25 records."""
+    return rng.gamma(rng.poisson(light) + 1e-12, 25) + rng.normal(40, 1, light.shape)
+
+
+def noisy(capture, rng):
+    return capture.image + 0.01 * capture.image.std() * rng.standard_normal(capture.image.shape)
+
+
+def notes_of(image, psf, **options):
+    return " ".join(quietly(kp.deblur, image, psf, full_output=True, **options).notes)
+
+
+@pytest.mark.parametrize("shape", [(6000,), (90, 120), (5, 50, 70)])
+@pytest.mark.parametrize("gain", [1e-30, 7.0])
+def test_the_gain_is_the_variance_over_the_light(shape, gain, rng):
+    counts = rng.poisson(np.broadcast_to(40.0 * (np.arange(shape[-1]) > shape[-1] // 3), shape))
+    assert Photons.of(gain * (counts + 500), 0.0).gain / gain == pytest.approx(1, rel=0.25)
+
+
+@pytest.mark.parametrize("peak", [2, 20])
+def test_hot_pixels_go_and_a_multipliers_photons_stay(peak, rng):
+    image = multiplied(rng, peak * spots(rng, 12, 5) + 0.01)
+    assert "hot pixels" not in notes_of(image, gallery.gaussian(1.4), damp=0.3)
+    image[20:100:20, 33] += 6000
+    assert notes_of(image, gallery.gaussian(1.4), damp=0.3).startswith("4 of the image's pixels are hot")
+
+
+def test_a_dark_tile_keeps_its_photons(rng):
+    image = multiplied(rng, np.pad(4 * spots(rng, 20, 5), [(0, 0), (0, 280)]) + 0.004)
+    tiled = quietly(kp.deblur(da.from_array(image, SHAPE), gallery.gaussian(1.4), damp=0.3).compute)
+    assert np.sum(tiled[:, 280:] - 40) == pytest.approx(np.sum(image[:, 280:] - 40), rel=0.05)
+
+
+def nucleus(flux, places):
+    """Return a noiseless image of points on a galaxy, the galaxy, and a lopsided Airy PSF."""
+    angle = np.hypot(*np.ogrid[-24:25, -30:27]) * np.pi / 5 + 1e-9
+    psf = (special.j1(angle) / angle) ** 2
+    rows, columns = np.indices(np.add(SHAPE, psf.shape) - 1)
+    galaxy = 10 + 60 * np.exp(-np.hypot(rows - 75, 0.7 * (columns - 90)) / 14)
+    scene = galaxy.copy()
+    for place in places:
+        scene[place] += flux
+    return signal.fftconvolve(scene, psf / psf.sum(), "valid"), galaxy[24:-24, 26:-30], psf
+
+
+@pytest.mark.parametrize(("flux", "unit"), [(3e4, 1.0), (2e6, 1e-12)])
+@pytest.mark.parametrize("places", [[(75, 90)], [(75, 90), (75, 91), (80, 96), (40, 150)]])
+def test_bright_points_sharpen_and_leave_their_galaxy_alone(flux, unit, places, rng):
+    clean, galaxy, psf = nucleus(flux, places)
+    image = clean + rng.standard_normal(SHAPE)
+    full = kp.deblur(unit * image, psf, center=(24, 30), full_output=True)
+    restored = full.image / unit
+    points = np.zeros(SHAPE, bool)
+    points[*(np.array(places) - (24, 26)).T] = True
+    far = ndimage.distance_transform_edt(~points) > 8
+    assert np.abs(restored / galaxy - 1)[far].max() < 0.3
+    assert restored.max() > 2 * image.max()
+    assert np.sum(restored - galaxy) == pytest.approx(flux * len(places), rel=0.03)
+    assert_allclose(full.result.x[24:-24, 26:-30], full.image)
+
+
+def test_a_points_error_bar_is_its_scatter(rng):
+    clean, _, psf = nucleus(1e5, [(75, 90)])
+    images = clean + rng.standard_normal((8, *SHAPE))
+    results = [kp.deblur(image, psf, center=(24, 30), full_output=True) for image in images]
+    scatter = np.std([result.image[51, 64] for result in results], ddof=1)
+    assert 1 / 4 < results[0].uncertainty(rtol=0.3)[51, 64] / scatter < 4
+
+
+@pytest.mark.parametrize(("period", "angle"), [(6, 0.5), (11.3, 2.0), (25, 0.0)])
+@pytest.mark.parametrize("psf", [gallery.gaussian(1.8), gallery.moffat(4.0, shape=19)], ids=["Gaussian", "Moffat"])
+def test_a_grating_is_restored_with_no_note(psf, period, angle, rng):
+    rows, columns = np.indices(SHAPE)
+    ideal = faults.clean(5 + 3 * np.cos(2 * np.pi * (columns * np.cos(angle) + rows * np.sin(angle)) / period), psf)
+    image = noisy(ideal, rng)
+    assert ideal.psnr(kp.deblur(image, psf)) > ideal.psnr(image) + 8
+
+
+@pytest.mark.parametrize(
+    ("true", "given"),
+    [
+        (gallery.gaussian(1.3), gallery.gaussian(8.0)),
+        (gallery.motion(15, angle=70), gallery.motion(15, angle=115)),
+        (gallery.moffat(2.6, shape=19), gallery.moffat(4.0, shape=29)),
+    ],
+    ids=["far too wide", "wrong angle", "halos"],
+)
+def test_a_wrong_psf_is_named_and_the_right_one_is_not(true, given, rng):
+    image = noisy(faults.clean(gallery.landscape((140, 170), seed=4), true), rng)
+    assert "PSF" in notes_of(image, given)
+    assert notes_of(image, true) == ""
+
+
+@pytest.mark.parametrize("defect", [0, 5000])
+def test_a_mask_of_bad_pixels_is_no_weight(defect, rng):
+    bad = rng.random(SHAPE) < 0.01
+    image = 100 + 300 * spots(rng, 9, 3) + rng.standard_normal(SHAPE) + defect * bad
+    assert "mask in which 1 is bad" in notes_of(image, gallery.gaussian(1.0), damp=1, weights=4 * bad)
+    assert "mask" not in notes_of(image, gallery.gaussian(1.0), damp=1, weights=~bad)
+
+
+@pytest.mark.parametrize("sigma", [1.2, 2.2])
+def test_stars_that_were_clipped_before_calibration_are_left_out(sigma, rng):
+    light = spots(rng, 40, sigma, (260, 300))
+
+    def calibrated(peak):
+        raw = np.minimum(rng.poisson(peak * light + 200), 4095)
+        return (raw - rng.normal(200, 3, raw.shape)) / rng.normal(1, 0.004, raw.shape)
+
+    found, unclipped = (quietly(kp.estimate_psf, calibrated(peak), "points") for peak in (7500, 3500))
+    assert_allclose(found.parameters["fwhm"], unclipped.parameters["fwhm"], rtol=0.05)
+    with pytest.raises(ValueError, match="unsaturated"):
+        kp.estimate_psf(calibrated(40_000), "points")
+
+
+@pytest.mark.parametrize("record", [np.random.Generator.poisson, multiplied])
+def test_stray_photons_are_no_beads(record, rng):
+    found = kp.estimate_psf(record(rng, 150 * spots(rng, 14, 1.8, (180, 220)) + 0.03), "points")
+    assert_allclose(found.parameters["fwhm"], 2.355 * 1.8, rtol=0.1)
+    with pytest.raises(ValueError, match="no isolated"):
+        kp.estimate_psf(record(rng, np.full(SHAPE, 0.03)), "points")
