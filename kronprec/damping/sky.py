@@ -66,8 +66,8 @@ class Sky:
         noise, wider = _rms(fine[blank]) or 1.0, _rms(coarse[blank])
         # Noise has no long tail, and faint stars do.
         flat *= below(wider * _MEDIAN / (_quantile(np.abs(coarse[blank])) or 1e-300) - 1, _TAIL)
-        # Nor does it repeat itself, as a fine grating does.
-        flat *= 1 - _periodicity(coarse, blank)
+        # Nor does it repeat itself, as a fine grating does. The square spares the chance correlations of a cut-out.
+        flat *= 1 - _periodicity(coarse, blank) ** 2
         # A few pixels cannot rule out a little correlation, so two standard errors are added.
         excess = _roughness(image, 2, blank) / (_roughness(image, 1, blank) or 1.0) - 1 + 2 / np.sqrt(blank.sum())
         correlated = float(np.clip(excess / _COLOUR, 0, 1))
