@@ -98,7 +98,7 @@ def weight_notes(values: NDArray, weights: NDArray) -> tuple[str, ...]:
         return ()
     measured = np.isfinite(values)
     unused = measured & (weights == 0)
-    share = np.count_nonzero(unused) / max(np.count_nonzero(measured), 1)
+    share = np.count_nonzero(unused) / (np.count_nonzero(measured) or 1)
     # Where the pixels that are left out hold only a fill value, they were meant to be.
     inverted = share > _NEARLY_ALL and values[unused].min() < values[unused].max()
     if not inverted and not _hidden_light(values, unused):

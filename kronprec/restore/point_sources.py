@@ -223,14 +223,14 @@ def _fit(A: NDArray, data: NDArray, weights: NDArray, widths: NDArray) -> tuple[
     height = np.abs(data).max()
     system = roots * np.column_stack([A, data.ravel() / height])
     system -= smooth @ (smooth.T @ system)
-    R = np.linalg.qr(system, mode="r")
+    R = np.asarray(np.linalg.qr(system, mode="r"))
     fluxes, misfit = optimize.nnls(R[:, :-1], R[:, -1], maxiter=_NNLS_STEPS * len(R))
     return height * fluxes, height * misfit
 
 
 def _resolved(psf: NDArray, flux: float, misfit: float) -> float:
     """Return the mean over the frequencies of Wiener's filter factors, for a point of this flux."""
-    power = np.abs(np.fft.fftn(psf, np.maximum(psf.shape, _FREQUENCIES), range(psf.ndim))) ** 2
+    power = np.abs(np.fft.fftn(psf, np.maximum(psf.shape, _FREQUENCIES).tolist(), range(psf.ndim))) ** 2
     return float(np.mean(power / (power + (misfit / flux) ** 2 + np.finfo(np.float64).eps))) if flux else 0.0
 
 

@@ -111,7 +111,9 @@ class Frame:
         else:
             margin = None
 
-        hot = hot_pixels(pixels, self.optics.sharpest, noise, bool(agreed and agreed.hot), agreed and agreed.photons)
+        hot = hot_pixels(
+            pixels, self.optics.sharpest, noise, bool(agreed and agreed.hot), agreed.photons if agreed else None
+        )
         narrower = None if hot is None else by_the_stars(filled(pixels, np.isnan(pixels)), self.optics.sharpest)
         hot = None if narrower else hot
         if hot is not None:
