@@ -267,3 +267,17 @@ def test_a_periodic_blur_is_one_division_at_any_damp(rng, damp):
     result = kp.solve(kp.BlurOperator(psf, psf.shape, "periodic"), b, damp)
     assert (result.plan.method, result.iterations) == ("direct", 1)
     assert relative_error(result.x, np.fft.ifft2(H.conj() * np.fft.fft2(b) / (abs(H) ** 2 + damp**2)).real) < 1e-5
+
+
+@pytest.mark.parametrize("damp", [0, 1e-3])
+def test_pcgls_has_its_x_checked_where_columns_are_nearly_dependent(damp):
+    years = np.linspace(1985, 2021, 50)
+    A, b = np.vander(years, 4), np.cos(years / 7)
+    result = quietly(kp.pcgls, A, b, damp=damp)
+    assert (result.iterations <= 400, result.plan.preconditioner) == (True, "none")
+    assert not result.converged or relative_error(result.x, exact_least_squares(*stacked(A, b, damp))) < 3e-3
+
+
+def test_pcgls_is_not_doubted_where_it_has_found_the_x_of_least_norm():
+    A, b = np.array([[3.0, 2e5, -1e-3, 40.0]]), np.array([7.0])
+    assert_allclose(kp.pcgls(A, b).x, exact_least_squares(A, b), rtol=1e-6)

@@ -274,7 +274,9 @@ class Posterior(Operator):
         if N.floor:
             return
         self._check_room("A posterior", 0, "take a smaller piece")
-        if N.damp and N.penalty.name == "gradient":  # Only a constant escapes the penalty.
+        if N.K.shape[0] + bool(N.damp) * N.penalty.rows < N.K.shape[1]:
+            definite = False
+        elif N.damp and N.penalty.name == "gradient":  # Only a constant escapes the penalty.
             definite = norm(N.K.apply_flat(np.ones((1, *self._N.dims)))) > 1e-7 * N.norm * math.sqrt(N.K.shape[1])
         elif not (definite := self._form is not None):  # A random vector lies in the range of no singular matrix.
             even, scales = equilibrated(N, None) or (N, 1.0)

@@ -14,6 +14,7 @@ from kronprec.solvers.acceptance import LastTest
 from kronprec.solvers.bounds import Bounds
 from kronprec.solvers.methods import METHODS, reading_memory
 from kronprec.solvers.orthogonal import orthogonal_cost, run_orthogonal
+from kronprec.solvers.plan import using
 from kronprec.solvers.planning import make_plan
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
 from kronprec.solvers.result import ConvergenceWarning, Result, continued, derived, joined
@@ -28,6 +29,10 @@ _WARM_RTOL, _WARM_STEPS = 1e-5, 20
 #: So a solve that would have ended just then loses a tenth.
 _PATIENCE = 10
 _LEAST_STEPS = 200
+#: CG would end in one step for each unknown but for rounding. After this many times as long, it will not.
+_SWEEPS = 100
+#: A solve that has found a null space has searched for about this many steps, beside those that it counts.
+_SEARCH = 20
 
 
 def minimize(problem: InverseProblem, controls: Controls) -> Result:
@@ -89,29 +94,37 @@ class Engine:
         result = METHODS[self.plan.method].run(own, controls, self.plan)
         result = LastTest(own, controls).judge(result)
         X = self._scaling.solution(result.x) if self._scaling else result.x
+        if self._scaling and problem.P is not None:  # The plan is to name the user's, and not its product with scales.
+            result = derived([result], result.x, plan=using(self.plan, problem.P))
         return derived([result], problem.bounds.confine(X.astype(problem.dtype, copy=False)))
 
     def _patience(self, problem: InverseProblem, controls: Controls) -> int | None:
         """Return the most iterations that the plan's method may take."""
-        if controls.maxiter is not None or not _may_factor(problem, controls) or problem.is_damped:
+        if controls.maxiter is not None or not problem.quadratic or controls.xtol is None or problem.is_damped:
             return controls.maxiter
-        return int(min(max(_PATIENCE * orthogonal_cost(problem), _LEAST_STEPS), DEFAULT_MAXITER))
+        steps = (
+            _PATIENCE * orthogonal_cost(problem) if _may_factor(problem, controls) else _SWEEPS * problem.N.K.shape[1]
+        )
+        return int(min(max(steps, _LEAST_STEPS), DEFAULT_MAXITER))
 
     def _resolved(self, result: Result, problem: InverseProblem, controls: Controls) -> Result:
         """Go on from a quadratic solve that failed the last test, or passed only by assuming a null space."""
         if result.iterations == controls.maxiter and not result.converged:
             return result
-        cost = orthogonal_cost(problem) if _may_factor(problem, controls) else math.inf
         # A null space that is assumed nearly always is one, so checking it must not cost more than the solve did.
         # But x does not have the least norm if a singular N has been factored, or its columns scaled.
         any_minimizer = self._scaling or (self.plan.method == "direct" and not problem.is_damped)
-        if cost <= result.iterations or (cost < math.inf and (any_minimizer or not result.converged)):
+        cost = orthogonal_cost(problem)
+        if cost <= max(result.iterations, _SEARCH) or (cost < math.inf and (any_minimizer or not result.converged)):
+            if not _may_factor(problem, controls):
+                return _checked(result, problem, controls)
             factored = run_orthogonal(problem, controls)
             if factored.converged:
                 factored = derived([factored], factored.x.astype(problem.dtype))
                 if controls.callback:
                     controls.callback(factored.x.copy())
                 return continued(result, factored, "N is singular to rounding, so a QR factorisation took its place")
+            result = derived([result], result.x, converged=False, reason="breakdown", error=None)
         unscaled = not (result.converged or self._scaling or self._is_reserve)
         if unscaled and _may_scale(problem, controls, reserve=True) and ColumnScaling.find(problem):
             return self._finished(result, problem, controls, "the columns differ in size")
@@ -159,6 +172,16 @@ class Engine:
         return continued(first, self._reserve.solve(problem, controls), why)
 
 
+def _checked(result: Result, problem: InverseProblem, controls: Controls) -> Result:
+    """Return a result of the method that the user asked for, with the verdict of a QR factorisation on its x."""
+    check = run_orthogonal(problem, controls, near=result.x)
+    if check.converged:
+        reason = "singular" if result.reason == "singular" else "rtol"
+    else:
+        reason = "maxiter" if result.reason == "maxiter" else "breakdown"
+    return derived([result], result.x, converged=check.converged, reason=reason, error=check.error)
+
+
 def _may_scale(problem: InverseProblem, controls: Controls, reserve: bool) -> bool:
     """Tell whether to look at the sizes of the columns.
 
@@ -178,6 +201,5 @@ def _may_scale(problem: InverseProblem, controls: Controls, reserve: bool) -> bo
 
 
 def _may_factor(problem: InverseProblem, controls: Controls) -> bool:
-    """Tell whether x is to be judged, and the user has left the way to it open."""
-    open_choice = problem.P is None and controls.method != "pcgls"
-    return problem.quadratic and controls.xtol is not None and open_choice
+    """Tell whether the user has left it open how x is found."""
+    return problem.P is None and controls.method != "pcgls"

@@ -21,6 +21,7 @@ from kronprec.preconditioners.deferred import iterations_for
 from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Result, ended
+from kronprec.solvers.stopping import TINY
 from kronprec.structure.matrix import by_columns, explicit
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import PenaltyOperator
@@ -54,20 +55,25 @@ def _memory(problem: InverseProblem) -> int:
     return _COPIES * itemsize * max(rows, columns) * (columns + len(problem.B))
 
 
-def run_orthogonal(problem: InverseProblem, controls: Controls) -> Result:
-    """Return the solution of least norm. Its error is how far it moves when every entry is rounded anew."""
+def run_orthogonal(problem: InverseProblem, controls: Controls, near: NDArray | None = None) -> Result:
+    """Return the solution of least norm, or the one nearest to the stack `near`.
+
+    Its error is how far it moves when every entry is rounded anew. Given `near`, it is the error of that instead.
+    """
     problem = replace(problem, B=problem.B.astype(np.result_type(problem.dtype, np.float64)))
     S, retaken = _stacked(problem)
     B = np.zeros((len(S), len(problem.B)), np.result_type(S, problem.B))
     B[: problem.N.K.shape[0]] = flatten(problem.whitened().B).T
     scales, basic, doubt = _basic_columns(S)
-    X = _least_norm(S, B, scales, basic)
+    origin = np.zeros((S.shape[1], 1)) if near is None else flatten(near).T
+    X = origin + _least_norm(S, B - S @ origin, scales, basic)
     rng = generator(7)
     retaken = retaken * (1 + _ROUNDING * rng.standard_normal(S.shape))
-    moves = _least_norm(retaken, B * (1 + _ROUNDING * rng.standard_normal(B.shape)), scales, basic) - X
-    plain = (norm(move) / problem.spread(x) for move, x in zip(moves.T, X.T, strict=True))
-    equilibrated = np.linalg.norm(moves.T / scales, axis=1) / np.linalg.norm(X.T / scales, axis=1).clip(math.ulp(0))
-    error = max(*plain, *equilibrated.tolist(), doubt)
+    rounded = B * (1 + _ROUNDING * rng.standard_normal(B.shape))
+    again = origin + _least_norm(retaken, rounded - retaken @ origin, scales, basic)
+    error = max(_distance(problem, again, X, scales), doubt)
+    if near is not None:
+        error += _distance(problem, origin, X, scales)
 
     sizes = np.linalg.norm(S.conj().T @ B, axis=0)
     history = []
@@ -77,6 +83,14 @@ def run_orthogonal(problem: InverseProblem, controls: Controls) -> Result:
     stack = X.T.reshape(-1, *problem.N.dims)
     plan = Plan("direct", "a QR factorisation", _memory(problem))
     return ended(stack, history, "rtol" if error <= (controls.xtol or math.inf) else "breakdown", error, plan)
+
+
+def _distance(problem: InverseProblem, Y: NDArray, X: NDArray, scales: NDArray) -> float:
+    """Return how far the worst column of Y is from X's, both in the user's units and in the equilibrated ones."""
+    moves = (Y - X).T
+    plain = [norm(move) / problem.spread(x) for move, x in zip(moves, X.T, strict=True)]
+    equilibrated = [norm(move / scales) / (norm(x / scales) or TINY) for move, x in zip(moves, X.T, strict=True)]
+    return max(plain + equilibrated)
 
 
 def _stacked(problem: InverseProblem) -> tuple[NDArray, NDArray]:
