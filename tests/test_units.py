@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from numpy.testing import assert_allclose
-from scipy import fft, special
+from scipy import fft, optimize, special
 
 import kronprec as kp
 from tests.combinations import all_pairs
@@ -106,7 +106,7 @@ def test_a_start_that_only_looks_settled_is_not_called_converged(method):
     links[[17, 20]] = 1e-3
     L = links[:, None] * np.diff(np.eye(40), axis=0)
     b = np.sin(np.arange(40) / 3)
-    exact = exact_non_negative(np.vstack([np.diag(weights), 0.125 * L]), np.append(weights * b, np.zeros(39)))
+    exact = optimize.nnls(np.vstack([np.diag(weights), 0.125 * L]), np.append(weights * b, np.zeros(39)))[0]
     start = np.where(weights > 0, exact, 2.0)
     options = {"regularizer": sp.csr_array(L), "weights": weights, "bounds": (0, None), "x0": start, "method": method}
     result = kp.solve(np.eye(40), b, 0.125, **options)
@@ -281,3 +281,18 @@ def test_pcgls_has_its_x_checked_where_columns_are_nearly_dependent(damp):
 def test_pcgls_is_not_doubted_where_it_has_found_the_x_of_least_norm():
     A, b = np.array([[3.0, 2e5, -1e-3, 40.0]]), np.array([7.0])
     assert_allclose(kp.pcgls(A, b).x, exact_least_squares(A, b), rtol=1e-6)
+
+
+def test_fixed_effects_beside_an_income_have_the_least_norm_without_a_factorisation(rng):
+    effects = [sp.eye_array(levels, format="csr")[rng.integers(levels, size=2500)] for levels in (300, 12)]
+    A, b = sp.hstack([*effects, rng.lognormal(11, 0.5, (2500, 1))]).tocsr(), rng.standard_normal(2500)
+    result = kp.solve(A, b, 0)
+    assert "QR" not in result.plan.why
+    assert relative_error(result.x, np.linalg.lstsq(A.toarray(), b, rcond=1e-12)[0]) < 1e-3
+
+
+@pytest.mark.parametrize("rows", [4, 30])
+def test_a_posterior_with_a_dependent_column_is_refused(rng, rows):
+    A = rng.standard_normal((rows, 6)) * units(rng, 6, 8)
+    with pytest.raises(ValueError, match="singular"):
+        kp.posterior(np.column_stack([A, A[:, 0] + 3 * A[:, 1]]), 0)

@@ -25,6 +25,7 @@ from kronprec.solvers.planning import outline
 from kronprec.solvers.problem import Controls, InverseProblem, Progress, Setups
 from kronprec.solvers.result import ConvergenceWarning
 from kronprec.structure.covariance import Covariance, check_alone, read_covariance, shape_for
+from kronprec.structure.matrix import dense_normal
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
 from kronprec.structure.real_form import Fields
@@ -38,6 +39,9 @@ _MOST_DRAWS = 5000
 _SOLVES, _MAPS = 8, 20
 #: The relative error of a product, and of a draw.
 _PRODUCT, _DRAW = 1e-8, 1e-4
+#: From this condition number N counts as singular. Up to so many unknowns its eigenvalues tell, sooner than a solve.
+_SINGULAR = 1e13
+_DENSE = 400
 #: Noise whose covariance is ``F Fᴴ``: F, for a stack of data.
 Colour = Callable[[NDArray], NDArray]
 
@@ -270,26 +274,31 @@ class Posterior(Operator):
         check_room(what, outline(self._problem, Controls(), _SOLVES).memory + size, remedy)
 
     def _check_definite(self) -> None:
-        N = self._N
-        if N.floor:
-            return
-        self._check_room("A posterior", 0, "take a smaller piece")
-        if N.K.shape[0] + bool(N.damp) * N.penalty.rows < N.K.shape[1]:
-            definite = False
-        elif N.damp and N.penalty.name == "gradient":  # Only a constant escapes the penalty.
-            definite = norm(N.K.apply_flat(np.ones((1, *self._N.dims)))) > 1e-7 * N.norm * math.sqrt(N.K.shape[1])
-        elif not (definite := self._form is not None):  # A random vector lies in the range of no singular matrix.
-            even, scales = equilibrated(N, None) or (N, 1.0)
-            Z = generator().standard_normal((1, *N.dims))
-            force = (Z / scales).astype(np.result_type(self._problem.dtype, np.float64))
-            with np.errstate(all="ignore"):
-                X = self._engine(None).solve(self._problem.forced(force), Controls()).x / scales
-                definite = norm(even.product(X) - Z) < 1e-4 * norm(Z) and norm(X) * even.norm**2 < 1e13 * norm(Z)
-        if not definite:
+        if not (self._N.floor or self._is_definite()):
             raise ValueError(
                 "AᴴWA + damp²LᴴL is singular, or nearly so: some x is seen by neither the data nor the regularizer, "
                 'so its variance is infinite. Raise damp, or add "identity" to the regularizer.'
             )
+
+    def _is_definite(self) -> bool:
+        self._check_room("A posterior", 0, "take a smaller piece")
+        N = self._N
+        if N.K.shape[0] + bool(N.damp) * N.penalty.rows < N.K.shape[1]:
+            return False
+        if N.damp and N.penalty.name == "gradient":  # Only a constant escapes the penalty.
+            return norm(N.K.apply_flat(np.ones((1, *N.dims)))) > 1e-7 * N.norm * math.sqrt(N.K.shape[1])
+        if self._form is not None:
+            return True
+        even, scales = equilibrated(N, None) or (N, 1.0)
+        if N.K.shape[1] <= _DENSE:
+            values = np.linalg.eigvalsh(dense_normal(even))
+            return bool(values[-1] < _SINGULAR * values[0])
+        # A random vector lies in the range of no singular matrix.
+        Z = generator().standard_normal((1, *N.dims))
+        force = (Z / scales).astype(np.result_type(self._problem.dtype, np.float64))
+        with np.errstate(all="ignore"):
+            X = self._engine(None).solve(self._problem.forced(force), Controls()).x / scales
+            return norm(even.product(X) - Z) < 1e-4 * norm(Z) and norm(X) * even.norm**2 < _SINGULAR * norm(Z)
 
     @property
     def _circular(self) -> bool:

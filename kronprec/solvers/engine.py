@@ -14,6 +14,7 @@ from kronprec.solvers.acceptance import LastTest
 from kronprec.solvers.bounds import Bounds
 from kronprec.solvers.methods import METHODS, reading_memory
 from kronprec.solvers.orthogonal import orthogonal_cost, run_orthogonal
+from kronprec.solvers.pcgls.goals import NULL_ROUNDING
 from kronprec.solvers.plan import using
 from kronprec.solvers.planning import make_plan
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
@@ -115,6 +116,10 @@ class Engine:
         # But x does not have the least norm if a singular N has been factored, or its columns scaled.
         any_minimizer = self._scaling or (self.plan.method == "direct" and not problem.is_damped)
         cost = orthogonal_cost(problem)
+        if self._scaling and result.converged and _may_factor(problem, controls) and cost > _LEAST_STEPS:
+            shortest = self._of_least_norm(problem, controls, int(min(cost, DEFAULT_MAXITER)))
+            if shortest:
+                return derived([result], shortest.x, error=shortest.error)
         if cost <= max(result.iterations, _SEARCH) or (cost < math.inf and (any_minimizer or not result.converged)):
             if not _may_factor(problem, controls):
                 return _checked(result, problem, controls)
@@ -129,6 +134,14 @@ class Engine:
         if unscaled and _may_scale(problem, controls, reserve=True) and ColumnScaling.find(problem):
             return self._finished(result, problem, controls, "the columns differ in size")
         return result
+
+    def _of_least_norm(self, problem: InverseProblem, controls: Controls, maxiter: int) -> Result | None:
+        """Solve in the user's units, where the iterates have no part in the null space. Return x if it is right."""
+        quiet = replace(controls, callback=None, monitor=None, progress=None)
+        plain = minimize(problem, replace(quiet, rtol=NULL_ROUNDING, xtol=None, maxiter=maxiter))
+        tested = self._run(problem, replace(quiet, x0=plain.x))
+        moves = (norm(after - before) / problem.spread(after) for before, after in zip(plain.x, tested.x, strict=True))
+        return tested if tested.converged and max(moves) <= DEFAULT_XTOL else None
 
     def divide(self, Z: NDArray, rtol: float, xtol: float | None, remedy: str) -> NDArray:
         """Return N⁻¹ times a stack. Where only rounding keeps it from `xtol`, the default one will do."""

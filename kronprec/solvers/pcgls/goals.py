@@ -24,7 +24,7 @@ _ROUNDING = 1e-14
 #: The rounding of a penalty's product, over its norm.
 _CANCELLED = 1e-15
 #: Beside a null space, rounding was seen to begin at 1e-13. Steps past that blow x up, so the solve ends well before.
-_NULL_ROUNDING = 1e-11
+NULL_ROUNDING = 1e-11
 #: About the chance that the search misses a weak direction.
 _CHANCE = 0.01
 #: A search is allowed twice the solve's iterations and this many more. A bound is waited for at least as long.
@@ -119,7 +119,7 @@ class Goals:
         if least := self._search.least(most + _PATIENCE):
             return min(bound, step / min(least, ritz))
         # A null space holds nothing of x. But only at rounding can the solve tell it from a weak direction.
-        if normal >= _NULL_ROUNDING:
+        if normal >= NULL_ROUNDING:
             return bound
         self.singular |= step / guess <= self._xtol
         return min(bound, step / guess)
