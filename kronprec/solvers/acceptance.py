@@ -106,7 +106,7 @@ class LastTest:
         N = self.problem.N
         if plan.method == "lbfgs" and local_floor(N):
             return curvatures(self.problem, 0.0)[1]
-        return N.floor
+        return N.floor + (self.problem.P.floor if isinstance(self.problem.P, Compressed) else 0.0)
 
     def _solve_on_face(self, problem: InverseProblem, controls: Controls) -> Result:
         assert problem.face

@@ -22,6 +22,8 @@ _BELOW_DAMP, _ROUNDING = 1e-6, 1e-13
 _MOST_ROWS, _MOST_ENTRIES = 1536, 2**25
 #: The first random sketch has this many columns, of which the last few must add nothing.
 _SKETCH, _SPARE = 128, 8
+#: The square of a singular value above this share of the greatest keeps a few digits in N.
+_DEFINITE = 1e-6
 #: A factorisation holds its matrix this many times over.
 _COPIES = 4
 
@@ -29,11 +31,13 @@ _COPIES = 4
 class Compressed(Operator):
     """C, with the operator that takes b to m."""
 
-    def __init__(self, C: NDArray, project: Any, workspace: int, N: Normal) -> None:
+    def __init__(self, C: NDArray, project: Any, N: Normal, workspace: int, floor: float = 0.0) -> None:
         super().__init__(N.dims, (len(C),), C.dtype)
         self.C, self.project = C, project
         #: The bytes that it took to find.
         self.workspace = workspace
+        #: The least eigenvalue of CᵀC, where that is known and well above its rounding; or 0.
+        self.floor = floor
 
     def _forward(self, X: NDArray) -> NDArray:
         return flatten(X) @ self.C.T
@@ -54,8 +58,7 @@ def compress(N: Normal, weights: NDArray | None) -> Compressed | None:
     weights = np.ones(N.dimsd) if weights is None else weights.reshape(N.dimsd).astype(np.float64)
     least = max(_BELOW_DAMP * N.damp * N.penalty.scale, _ROUNDING * N.norm * math.sqrt(weights.max()))
     term = _only_term(N)
-    found = _by_axes(term, weights, least) if term else _sketched(N, np.sqrt(weights).ravel(), least)
-    return found and Compressed(*found, N)
+    return _by_axes(N, term, weights, least) if term else _sketched(N, np.sqrt(weights).ravel(), least)
 
 
 def _only_term(N: Normal) -> Term | None:
@@ -68,7 +71,7 @@ def _only_term(N: Normal) -> Term | None:
     return terms[0] if len(terms) == 1 else None
 
 
-def _by_axes(term: Term, weights: NDArray, least: float) -> tuple[NDArray, Any, int] | None:
+def _by_axes(N: Normal, term: Term, weights: NDArray, least: float) -> Compressed | None:
     """Keep the largest products of the factors' singular values. A tall factor is touched once, by its SVD."""
     svds = [np.linalg.svd(dense(A).astype(np.float64), full_matrices=False) for A in term]
     values, weights = outer([svd.S for svd in svds]), weights.reshape([A.shape[0] for A in term])
@@ -85,13 +88,13 @@ def _by_axes(term: Term, weights: NDArray, least: float) -> tuple[NDArray, Any, 
     workspace = _COPIES * sum(8 * math.prod(A.shape) for A in term)
     if not np.ptp(weights):
         root = math.sqrt(weights.flat[0])
-        return root * C, lambda b: coefficients(b) / root, workspace
+        return Compressed(root * C, lambda b: coefficients(b) / root, N, workspace)
     gains, Q = np.linalg.eigh(weighted_block(U, weights, U, kept, kept))
     roots, Q = np.sqrt(gains[seen := gains > _ROUNDING * gains[-1]]), Q[:, seen]
-    return (Q * roots).T @ C, lambda b: coefficients(b) @ Q / roots, workspace
+    return Compressed((Q * roots).T @ C, lambda b: coefficients(b) @ Q / roots, N, workspace)
 
 
-def _sketched(N: Normal, roots: NDArray, least: float) -> tuple[NDArray, Any, int] | None:
+def _sketched(N: Normal, roots: NDArray, least: float) -> Compressed | None:
     """Find K's range from its products with random vectors (Halko, Martinsson and Tropp, 2011)."""
     (rows, columns), rng, count = N.K.shape, generator(), _SKETCH
     sketch = np.empty((0, rows))
@@ -106,7 +109,10 @@ def _sketched(N: Normal, roots: NDArray, least: float) -> tuple[NDArray, Any, in
         return None
     U, values, V = np.linalg.svd(N.K.apply_flat(Q.T * roots, adjoint=True), full_matrices=False)
     kept = values >= min(least, values[0])
-    return values[kept, None] * V[kept], lambda b: (roots * b.ravel()) @ Q @ U[:, kept], _COPIES * sketch.nbytes
+    is_definite = len(values) == columns and values[-1] > _DEFINITE * values[0]
+    floor = float(values[-1]) ** 2 if is_definite else 0.0
+    C = values[kept, None] * V[kept]
+    return Compressed(C, lambda b: (roots * b.ravel()) @ Q @ U[:, kept], N, _COPIES * sketch.nbytes, floor)
 
 
 def _has_room(rows: int, columns: int) -> bool:

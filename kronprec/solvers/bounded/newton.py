@@ -50,6 +50,8 @@ def run_newton(
     memory = proposed.plan.memory
     budget = DEFAULT_MAXITER
     was_close = False
+    # The interior-point method has moved variables onto their bounds, which spoils the multipliers until a solve.
+    releases = proposed.plan.method != "interior"
     reason: Reason | None = None
     while reason is None:
         error = point.bound(floor)
@@ -57,7 +59,8 @@ def run_newton(
             history.append((point.misfit, error))
             reason = "rtol"
             break
-        step = _newton_step(point, floor, solve, budget)
+        free = point.free(floor) if releases else point.off_bounds()
+        step = _newton_step(point, free, floor, solve, budget)
         budget -= step.iterations
         error = step.length + step.error
         history.append((point.misfit, error))
@@ -68,6 +71,9 @@ def run_newton(
             reason = "rtol"
         elif len(history) > most or not budget:
             reason = "maxiter"
+        elif not releases:
+            releases = True
+            point = point.lower_towards(step.target, 1) or point
         elif math.isinf(error):
             reason = "breakdown"
         elif (lower := point.lower_towards(step.target, 1) or point.lower_towards(step.downhill, _HALVINGS)) is None:
@@ -75,8 +81,8 @@ def run_newton(
         else:
             point = lower
             was_close = is_close
-            if controls.callback:
-                controls.callback(point.x[None].astype(problem.dtype))
+        if reason is None and controls.callback:
+            controls.callback(point.x[None].astype(problem.dtype))
     return ended(point.x[None], history, reason, error, replace(proposed.plan, memory=memory))
 
 
@@ -93,12 +99,12 @@ class Step(NamedTuple):
     memory: int
 
 
-def _newton_step(point: "Point", floor: float, solve: FaceSolver, most: int) -> Step:
+def _newton_step(point: "Point", free: NDArray, floor: float, solve: FaceSolver, most: int) -> Step:
     """Solve on the free variables. While that leads far outside the bounds, hold those that cross them, and repeat."""
     problem, x = point.problem, point.x
     unbounded = replace(problem, bounds=Bounds(), B=problem.B.astype(np.float64, copy=False))
     start = point.snapped()
-    free = point.free(unsigned=not floor) & (start == x)
+    free = free & (start == x)
     downhill, iterations = None, 0
     while True:
         controls = Controls(start[None], rtol=1.0, xtol=_SOLVE_SHARE * BOUNDED_XTOL, maxiter=most - iterations)
@@ -149,27 +155,34 @@ class Point:
         return spread(self.x) if scales is None else min(spread(self.x), spread(scales * self.x) / scales.max())
 
     def snapped(self) -> NDArray:
-        """Return x with the variables on their bounds that are pressed towards them and are nearly there."""
+        """Return x with the variables on their bounds that are pressed towards them and nearly there, if that gains."""
         reach = _NEAR * BOUNDED_XTOL * self.least_spread / math.sqrt(self.x.size)
         moved = self.x - reach * np.sign(self.gradient)
         inside = self.problem.bounds.confine(moved.copy())
-        return np.where(inside != moved, inside, self.x)
+        snapped = np.where(inside != moved, inside, self.x)
+        return snapped if np.any(snapped != self.x) and self.is_lowered_by(snapped) else self.x
 
-    def free(self, unsigned: bool) -> NDArray:
-        """Return the variables that no bound holds; with `unsigned`, also those whose multiplier is only rounding."""
-        free = self.problem.bounds.free(self.x, self.gradient)
-        if not unsigned:
-            return free | (self.gradient == 0)
+    def off_bounds(self) -> NDArray:
+        """Return the variables that do not lie on a bound."""
+        return self.problem.bounds.free(self.x, np.zeros(self.x.shape))
+
+    def free(self, floor: float) -> NDArray:
+        """Return the variables that no bound holds. With no floor under N, a multiplier at rounding holds nothing."""
+        unsigned = np.abs(self.gradient) <= (0.0 if floor else self._rounding)
+        return self.problem.bounds.free(self.x, self.gradient) | unsigned
+
+    @cached_property
+    def _rounding(self) -> NDArray:
         b = self.problem.B.reshape(self.problem.N.K.dimsd)
-        rounding = self._back(np.finfo(np.float64).eps * b * generator().standard_normal(b.shape))
-        return free | (np.abs(self.gradient) <= _ROUNDINGS * np.abs(rounding))
+        noise = np.finfo(np.float64).eps * generator().standard_normal(b.shape) * b
+        return _ROUNDINGS * np.abs(self._back(noise))
 
     def bound(self, floor: float, among: NDArray | bool = True) -> float:
         """Return how far the gradient on some variables can carry x, over its variation, if N is at least `floor`."""
-        size = norm(self.gradient * (among & self.problem.bounds.free(self.x, self.gradient)))
-        if size == 0:
-            return 0.0
-        return size / floor / self.least_spread if floor else math.inf
+        free = among & self.free(floor)
+        if not floor:
+            return math.inf if free.any() else 0.0
+        return norm(self.gradient * free) / floor / self.least_spread
 
     def is_lowered_by(self, x: NDArray) -> bool:
         """Tell whether the objective is lower at x. The change is computed itself, so that it does not cancel."""
