@@ -168,15 +168,25 @@ def test_a_background_and_weights_are_matched_by_their_axis(deblur_file, rng):
     deblur_file("in.csv", "other.npy", "gaussian:2", "--weights sky.csv", refused="same places")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("places", [[390, 440], [440, 420, 390]])
+def test_a_background_may_be_a_few_points(deblur_file, places):
+    save("in.csv", NM, SIGNAL)
+    save("sky.csv", np.array(places) + 0.5, (np.array(places) - 389.5) / 10)
+    result = deblur_file("in.csv", psf="gaussian:2", more="--background sky.csv")
+    assert_same(result[:, 1], restored(SIGNAL, LINE, background=(NM - 390) / 10))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_headings_come_back_as_they_were_written(deblur_file, encoding):
     headings = 'wavelength,Pipe #2 ×10³\nµm,"5"" at 25 °C, dry"\n'
     Path("in.csv").write_text(headings + "".join(map("{},{}\n".format, NM, SIGNAL)), encoding)
     deblur_file("in.csv", "out.csv", "gaussian:2")
-    assert Path("out.csv").read_text(encoding.replace("16", "8")).startswith(headings)
+    assert Path("out.csv").read_bytes().startswith(headings.encode(encoding.replace("16", "8-sig")))
 
 
-@pytest.mark.parametrize("name", ["=1+1", "+A1", "-log(T)", "@SUM(A1)", " =A1", "a;=1+1", '"=A1'])
+@pytest.mark.parametrize(
+    "name", ["＝1+1", "\ufeff=1+1", "=1+1", "+A1", "-log(T)", "@SUM(A1)", " =A1", "a;=1+1", '"=A1']
+)
 def test_no_heading_is_written_as_a_formula(deblur_file, name):
     with open("in.csv", "w", newline="") as file:
         csv.writer(file).writerows([["nm", name], *zip(NM, SIGNAL, strict=True)])
@@ -184,4 +194,4 @@ def test_no_heading_is_written_as_a_formula(deblur_file, name):
     with open("out.csv", newline="") as file:
         cell = next(csv.reader(file))[1]
     assert cell.replace("'", "") == name.strip()
-    assert not any(part.lstrip(' "').startswith(tuple("=+-@")) for part in cell.split(";"))
+    assert not any(part.lstrip(' "\ufeff').startswith(tuple("=+-@＝")) for part in cell.split(";"))

@@ -12,7 +12,7 @@ from astropy.nddata import CCDData
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kronprec.io.encoding import encoded
+from kronprec.io.encoding import choose_encoding, encoded
 from kronprec.io.files import read
 from kronprec.io.picture import Encoding, Picture
 from tests.commands import assert_same, colours, counts, restored
@@ -142,6 +142,23 @@ def test_small_floats_keep_their_grey_levels(deblur_file, scale, zero, output):
     assert np.corrcoef(stored.ravel(), restored(pixels).ravel())[0, 1] > 0.995
     assert np.mean(stored == stored.max()) < 0.02
     assert len(np.unique(stored)) > 40
+
+
+@pytest.mark.parametrize(("bulk", "scaled"), [(0.5, True), (3, True), (20, False)])
+def test_a_star_does_not_cost_small_floats_their_grey_levels(rng, bulk, scaled):
+    picture = Picture(rng.uniform(0, bulk, (20, 30)))
+    picture.pixels[4, 5] = 500
+    encoding = choose_encoding(picture, picture, None, 16)
+    assert encoding.dtype == np.uint16
+    assert encoding.scale == pytest.approx(500 / 65535 if scaled else 1)
+
+
+def test_an_iptc_record_keeps_the_order_of_its_bytes(deblur_file):
+    record = b"\x1c\x02\x05\x00\x07Orchard"
+    tifffile.imwrite("in.tif", counts(19, 23), byteorder=">", extratags=[(33723, "I", 3, record, True)])
+    deblur_file("in.tif", "out.tif")
+    with open("out.tif", "rb") as file:
+        assert record in file.read()
 
 
 @pytest.mark.parametrize("pixels", [np.rint(30 * FRACTIONS), 250 * FRACTIONS])

@@ -33,6 +33,7 @@ def read_text(tmp_path, text, encoding="utf-8"):
         "0.5, 1.25, 0;\n2, -0.003, 4.5;\n",
         "0,5\t1,25\t0;\n2\t-0,003\t4,5;\n",
         '"Kernel\n(raw)",b,c\n0.5,1.25,0\n2,-0.003,4.5\n',
+        "01.05.2024\n5.0D-01 1.25D+00 0\n2 -3.0d-3 4.5\n",
         "Size 2 x 3\n0.5 1.25 0\n2 -0.003 4.5\n",
         ",0,1,2\n0,0.5,1.25,0\n1,2,-0.003,4.5\n",
     ],
@@ -56,6 +57,13 @@ def test_tables_as_people_save_them(tmp_path, text, newline, encoding):
         ("#DIV/0!,2,3\n4,5,6\n", "line 1 has '#DIV/0!'"),
         ("1;2;3\n#NV;5;6\n7;8;9", "line 2 has '#NV'"),
         ("#REF!,#REF!\n4,5\n", "line 1 has '#REF!'"),
+        *((f"{error};2\n4;5\n6;7\n", "line 1 has '#") for error in ["#ЗНАЧ!", "#Н/Д", "#I/T", "#ÉRTÉK!", '"#N/B"']),
+        ("400,2.5\n401,-1.#IND\n", "line 2 has '-1.#IND'"),
+        ("1.#QNAN0\n2.5\n", "line 1 has '1.#QNAN0'"),
+        ("--,--,--\n4,5,6\n", "line 1 has only '--'"),
+        ("400.5,1,478.95\n401.5,1,050.25\n", "'1,050.25' on line 2 may be one value or two"),
+        ("nm,I\n400.5,1,478.95\n401.5,1,250.25\n", "'1,478.95' on line 2 may be one value or two"),
+        ("1 478,9\n1 050,2\n", "'1 050,2' on line 2 may be one value or two"),
         ("1,000\t20\n3\t4\n", "decimals or thousands"),
         ("0,25\n0,5\n0,25\n", "one value or two"),
         ("only words\n", "no rows of numbers"),
@@ -80,6 +88,9 @@ def test_a_doubtful_table_is_refused_not_guessed(tmp_path, text, message):
         ("999;2\n1.500;4\n", 2, {"decimal-comma": [[999, 2], [1500, 4]], "decimal-point": [[999, 2], [1.5, 4]]}),
         ("0,25\n0,5\n", 1, {"decimal-comma": [[0.25], [0.5]]}),
         ("0,1\n2.5,3\n1.5,4\n", 1, {"heading": [[2.5, 3], [1.5, 4]], "no-heading": [[0, 1], [2.5, 3], [1.5, 4]]}),
+        ("999\n1.500\n", 2, {"decimal-comma": [[999], [1500]], "decimal-point": [[999], [1.5]]}),
+        ("0\n2.5\n0.0\n", 1, {"heading": [[2.5], [0]], "no-heading": [[0], [2.5], [0]]}),
+        ("0,1\n1,2.5\n2,1.5\n", 1, {"heading": [[1, 2.5], [2, 1.5]], "no-heading": [[0, 1], [1, 2.5], [2, 1.5]]}),
         ("x,2,3\n4,5,6\n", 1, {"heading": [[4, 5, 6]]}),
         (",7,9\n0,4,5\n1,6,2\n", 1, {"heading": [[4, 5], [6, 2]]}),
     ],
@@ -89,6 +100,22 @@ def test_a_refusal_names_the_line_and_the_flags_that_settle_it(tmp_path, text, l
         with pytest.raises(FileError, match=rf"line {line}\b.*--table {word}"):
             read_text(tmp_path, text)
         assert_array_equal(read(str(tmp_path / "psf.csv"), Hints(frozenset([word]))).pixels, expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("0\n0.5\n0\n", [[0], [0.5], [0]]),
+        ("y\n0\n0.5\n", [[0], [0.5]]),
+        ("0,1,\n1,5,\n2,3,\n", [[0, 1], [1, 5], [2, 3]]),
+        ("12.5,478,3\n31.5,050,4\n", [[12.5, 478, 3], [31.5, 50, 4]]),
+        (",0\n400.5,3\n401,9\n401.5,4\n402,1\n402.5,2\n", [3, 9, 4, 1, 2]),
+        ("1\xa0478,5;2\n3;1’000\n", [[1478.5, 2], [3, 1000]]),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_tables_that_are_not_in_doubt(tmp_path, text, expected, encoding):
+    assert_array_equal(read_text(tmp_path, text, encoding), expected)
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -152,7 +152,11 @@ def on_axis(role: str, extra: Picture, picture: Picture, hints: Hints) -> NDArra
     # The flag that placed the picture's axis also places that of a table with as many columns.
     width = picture.pixels.size // len(axis.places) + len(axis.columns)
     alike = extra.pixels.shape[0 if axis.in_rows else 1] == width
-    extra = spectra.with_axis(extra, Hints(axis=hints.axis if alike else None, channels=True))
+    columns = hints.axis if alike else None
+    # With fewer rows than the spectrum it is of use only by its axis, however few they are.
+    if columns is None and len(extra.pixels) < len(axis.places) and extra.pixels.shape[1] in (2, width):
+        columns = (0,) if spectra.is_ordered(extra.pixels[:, 0]) else None
+    extra = spectra.with_axis(extra, Hints(axis=columns, channels=True))
     if "axis" in extra.meta:
         return _at(role, extra.meta["axis"], extra.pixels, axis)
     return extra.pixels.T if axis.in_rows else extra.pixels

@@ -12,6 +12,8 @@ from kronprec.io.planes import mapped
 
 #: Floats that span fewer whole steps than this are scaled before they are rounded. Fewer would show as bands.
 _LEVELS = 100
+#: So are floats whose bulk spans fewer than this, whatever a star adds. More would cost ordinary counts their units.
+_BULK_LEVELS = 5
 #: Values keep their units, and are clipped, if at most this share of them lie past white.
 _STRAYS = 0.01
 #: None of those may lie further past white, or below black, than this share of the range.
@@ -100,7 +102,12 @@ def _is_small(original: NDArray) -> bool:
     if original.dtype.kind != "f":
         return False
     peak = float(np.nanmax(original))
-    return peak - float(np.nanmin(original)) < _LEVELS and (0 < peak <= 1 or bool(np.any(original % 1 > 0)))
+    if not (0 < peak <= 1 or np.any(original % 1 > 0)):
+        return False
+    if peak - float(np.nanmin(original)) < _LEVELS:
+        return True
+    low, high = np.nanquantile(original, [_STRAYS, 1 - _STRAYS])
+    return bool(0 < high - low < _BULK_LEVELS)
 
 
 def _fits(original: NDArray, white: float) -> bool:

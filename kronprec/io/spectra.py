@@ -111,7 +111,7 @@ def split(picture: Picture, columns: tuple[int, ...], in_rows: bool = False) -> 
         span = f"from {steps.min():.3g} to {steps.max():.3g}"
         notes += (f"The steps of its axis are uneven, {span}. The PSF is taken to be the same in samples.",)
     signals = np.delete(matrix, columns, axis=1)
-    meta = {"axis": axis, "headings": headings}
+    meta = {"axis": axis, "headings": headings, "declared": picture.meta.get("declared", False)}
     if signals.shape[1] == 1:
         return Picture(signals[:, 0], "X", meta=meta, notes=notes)
     return Picture(signals, "XC", meta=meta, notes=notes)

@@ -14,25 +14,35 @@ _SEPARATORS = ";|\t ,"
 _SAMPLE = 20
 #: What stands for a value that was not measured. "Na" is sodium.
 GAPS = frozenset(["", "n/a", "N/A", "NA", "na", "#N/A", "#NA", "null", "NULL", "None", "none"])
+#: Spaces and apostrophes that group thousands. The last two are the bytes that Windows' code pages have for them.
+_GROUPING = " '’\xa0\u202f\udca0\udc92"
 
 
 def _number(decimal: str, thousands: str) -> str:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} '’\xa0\u202f]\d{{3}})+)"
-    return rf"[-+−]?(?:(?:{whole}(?:[{decimal}]\d+|\.)?|[{decimal}]\d+)(?:[eE][-+−]?\d+)?|(?i:nan|inf|infinity))"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}{_GROUPING}]\d{{3}})+)"
+    return rf"[-+−]?(?:(?:{whole}(?:[{decimal}]\d+|\.)?|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?|(?i:nan|inf|infinity))"
 
 
 #: A number, by its decimal mark. The other mark, a space or an apostrophe may group its thousands.
 NUMBERS = {".": re.compile(_number(".．", ",")), ",": re.compile(_number(",", "."))}
 _PLAIN = {
-    ".": str.maketrans("−．", "-.", ", '’\xa0\u202f"),
-    ",": str.maketrans("−,", "-.", ". '’\xa0\u202f"),
+    ".": str.maketrans("−．dD", "-.ee", "," + _GROUPING),
+    ",": str.maketrans("−,dD", "-.ee", "." + _GROUPING),
 }
-#: A spreadsheet's error, such as #DIV/0! or #N/A, or the ### of a number too wide to show.
-_ERROR = r"#(?:[¡¿]?[A-Z/0]+[!?]|N/?[AVD]\b|#+(?=[,;\t]\d))"
+#: A capital, or any character of another alphabet or a code page.
+_CAPITAL = r"[A-Z\x80-\uffff]"
+#: A spreadsheet's error in any language, such as #DIV/0! or #N/A, or the ### of a number too wide to show.
+_ERROR = rf"#(?:(?:{_CAPITAL}|[/0])+[!?]|{_CAPITAL}/{_CAPITAL}(?![\w/])|N[AVD]\b|YOK\b|#+(?=[,;\t]\d))"
+#: How Microsoft's C prints NaN and infinity, as in -1.#IND.
+_NOT_FINITE = r"-?1[.,]#[A-Z]+0*"
+#: A date, such as 1.5.2024, which is a title.
+_DATE = r"\d\d?\.\d\d?\.\d{4}$"
 #: A value that cannot be read, such as 12%, is still no title.
-_DAMAGED = re.compile(rf"{_ERROR}|[-+−(<>~$€£ ]*[.,]?\d(?:[\d.,;|'’\s\udca0]|[eEdD][-+]?\d)*[-%)*$€£ ]*")
+_DAMAGED = re.compile(
+    rf"{_ERROR}|{_NOT_FINITE}|(?!{_DATE})[-+−(<>~$€£ ]*[.,]?\d(?:[\d.,;|'’\s\udca0]|[eEdD][-+]?\d)*[-%)*$€£ ]*"
+)
 #: A comment fills its line, or follows numbers. In a heading, a # is a character like any other.
-_COMMENT = re.compile(rf"((?:[-+\s\d.,;|\"eE]|nan|n/a|NA)*+)(?!{_ERROR})#.*")
+_COMMENT = re.compile(rf"((?:[-+\s\d.,;|\"eE]|nan|n/a|NA)*+)(?!{_ERROR}|(?<=1[.,])#[A-Z])#.*")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
 
 
@@ -155,7 +165,7 @@ def _either_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
     # Decimals are printed alike down a column, whereas 999 has no thousands to mark.
     columns = zip(*(row.cells for row in rows), strict=True)
     mixed = any(mark in "".join(column) and any(map(str.isdigit, column)) for column in columns)
-    doubtful = (mixed or separator != ";") if mark == "," else (mixed and separator in (";", "\t"))
+    doubtful = (mixed or separator != ";") if mark == "," else (mixed and separator != ",")
     if not doubtful:
         return mark
     if hints.words & {"decimal-point", "decimal-comma"}:

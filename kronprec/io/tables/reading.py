@@ -1,10 +1,12 @@
 """Finding the rectangle of numbers in a text. What can be read two ways is refused, unless the `Hints` settle it.
 
-`meta` has the "headings", a list of cells for each line of them; each row's number among the "lines"; and the "cells".
+`meta` has the "headings", a list of cells for each line of them; each row's number among the "lines"; the "cells"; and
+whether the text "declared" itself to be Unicode, as by a byte order mark.
 """
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,12 +35,16 @@ _COUNTING = 5
 _NAME = re.compile(r"[^\W\d_](.*\D)?", re.DOTALL)
 #: In a single column, a number with decimals and one word may be a value as well as a heading.
 _REMARKED = re.compile(r"(\S+ )?[-+]?\d+[.,]\d+|[-+]?\d+[.,]\d+ ?\S+")
+#: The two parts of a number that was cut at the mark of its thousands.
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}")
+_UNITS = re.compile(r"\d{3}([.,]\d+)?")
 
 
 def read_table(path: Path, name: str | None, hints: Hints = NO_HINTS) -> Picture:
     content = path.read_bytes()
+    encoding = json.detect_encoding(content)
     # Bytes of a code page pass through to the output as they are. Digits are the same in all of them.
-    lines = lines_of(content.decode(json.detect_encoding(content), "surrogateescape"))
+    lines = lines_of(content.decode(encoding, "surrogateescape"))
     separator = find_separator(lines)
     if separator == "," and _is_one_column(lines, hints):
         separator = None
@@ -47,7 +53,8 @@ def read_table(path: Path, name: str | None, hints: Hints = NO_HINTS) -> Picture
     above, body = rows[:start], rows[start:]
     if _is_numeric_heading(above, body, hints):
         above, body = rows[: start + 1], rows[start + 1 :]
-    return _read_rectangle(above, body, separator, hints)
+    picture = _read_rectangle(above, body, separator, hints)
+    return replace(picture, meta={**picture.meta, "declared": encoding != "utf-8"})
 
 
 def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hints: Hints) -> Picture:
@@ -70,6 +77,8 @@ def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hi
         _check_titles(titles, values, hints)
     headings = _headings(titles, values.shape[1])
     _check_labels(filled, headings, values, hints)
+    if separator in (",", " ") and hints.axis is None and not headings:
+        _check_thousands(titles, filled, separator)
 
     # Beside an axis, an empty row has no place, and an empty column is no signal. Elsewhere they may be gaps.
     every = list(range(values.shape[1]))
@@ -141,7 +150,7 @@ def _is_numeric_heading(above: list[Row], body: list[Row], hints: Hints) -> bool
     if not rest or not first.cells:
         return False
     width = max(len(_trimmed(row.cells)) for row in rest)
-    if width > 1 and any(_is_names(Row(row.line, _trimmed(row.cells)), width) for row in above[-1:]):
+    if any(_is_names(Row(row.line, _trimmed(row.cells)), width) for row in above[-1:]):
         return False  # It has its heading.
     names = [row.cells[0] for row in rest]
     cornered = not first.cells[0] and all(first.cells[1:]) and all(names)
@@ -151,7 +160,7 @@ def _is_numeric_heading(above: list[Row], body: list[Row], hints: Hints) -> bool
         cause = "has an empty corner, as column headings do"
     elif len(body[0].cells) < width:
         cause = f"has {len(first.cells)} values, but those below have {width}"
-    elif _numbers_the_columns(first.cells, names) and hints.axis != "row":
+    elif _numbers_the_columns(first.cells, rest) and hints.axis != "row":
         cause = "counts, as column numbers do"
     else:
         return False
@@ -160,13 +169,21 @@ def _is_numeric_heading(above: list[Row], body: list[Row], hints: Hints) -> bool
     return "heading" in hints.words
 
 
-def _numbers_the_columns(cells: list[str], below: list[str]) -> bool:
-    """Tell whether a first row counts. A short one must start at 0, as pandas does, and not begin an even axis."""
-    if len(cells) < 2 or not _counts(cells):
+def _numbers_the_columns(cells: list[str], below: list[Row]) -> bool:
+    """Tell whether a first row counts.
+
+    A short one must start at 0, as pandas does, and either end in its column's only whole number or begin no even axis.
+    """
+    if not _counts(cells):
         return False
     if len(cells) >= _COUNTING:
         return True
-    start = [cell.replace(",", ".") for cell in ["0", *below[:2]]]
+    column = (cell for row in below for cell in row.cells[len(cells) - 1 : len(cells)])
+    if cells[0] == "0" and not any(cell.lstrip("-").isdecimal() for cell in column):
+        return True
+    if len(cells) == 1:
+        return False
+    start = ["0", *(row.cells[0].replace(",", ".") for row in below[:2])]
     even = all(re.fullmatch(r"-?\d+\.?\d*([eE][-+]?\d+)?", cell) for cell in start) and len(start) > 2
     return cells[0] == "0" and not (even and spectra.is_even(np.array(start, float)))
 
@@ -209,9 +226,18 @@ def _check_titles(titles: list[Row], values: NDArray, hints: Hints) -> None:
     """Refuse a line between the heading and the numbers that may be a row with a slip in it."""
     width = values.shape[1]
     for row in reversed(titles):
+        if not any(map(is_text, row.cells)):  # These numbers have been found to be a heading.
+            return
         numeric = [is_value(cell) or (width == 1 and bool(_REMARKED.fullmatch(cell))) for cell in row.cells]
         full = len(numeric) == width
         if full and not any(numeric):
+            # Signs alone, such as --, may stand for an image's missing values.
+            wordless = row is titles[0] and width > 2 and all(set(cell) <= set("-*?.") for cell in row.cells)
+            if wordless and "heading" not in hints.words:
+                raise ValueError(
+                    f"line {row.line} has only {_shown(row)}; write n/a for values that are missing, "
+                    "or pass --table heading if it holds none"
+                )
             return
         if not any(numeric) or not (full or numeric[0] or all(numeric[-width:])) or "heading" in hints.words:
             continue
@@ -255,6 +281,21 @@ def _check_labels(rows: list[Row], headings: list[list[str]], values: NDArray, h
             raise ValueError(
                 f"from line {rows[0].line} on, its {which} column may label the rows; remove it from an image, or pass "
                 f"--axis {index + 1} for signals beside it, or --axis none if it holds pixels"
+            )
+
+
+def _check_thousands(titles: list[Row], rows: list[Row], separator: str) -> None:
+    """Refuse two columns that may be one with its thousands grouped, as a leading zero or a short heading suggests."""
+    width = len(rows[0].cells)
+    short = separator == "," and width > 2 and any(_is_names(row, width - 1) for row in titles[-1:])
+    for index in range(1, width):
+        if not all(_THOUSANDS.fullmatch(row.cells[index - 1]) and _UNITS.fullmatch(row.cells[index]) for row in rows):
+            continue
+        example = next((row for row in rows if short or row.cells[index].startswith("0")), None)
+        if example:
+            raise ValueError(
+                f"{separator.join(example.cells[index - 1 : index + 1])!r} on line {example.line} may be one value or "
+                "two; put it in quotes for one, or pass --axis 1 or --axis none for two"
             )
 
 

@@ -11,7 +11,7 @@ from kronprec.io.picture import Picture
 from kronprec.io.tables.cells import is_number
 
 #: Where a formula could begin: at the start of a cell, or where a spreadsheet with another separator would start one.
-_FORMULA = re.compile(r"""(^|(?<=[,;\t\r\n]))(?=[ "]*=|"*[-+@].)""", re.DOTALL)
+_FORMULA = re.compile(r"""(^|(?<=[,;\t\r\n]))(?=[ "\ufeff]*[=＝]|["\ufeff]*[-+@－＋＠].)""", re.DOTALL)
 
 
 def write_table(file: IO[bytes], picture: Picture, delimiter: str = "\t") -> None:
@@ -26,7 +26,10 @@ def write_table(file: IO[bytes], picture: Picture, delimiter: str = "\t") -> Non
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     writer.writerows([_as_text(cell) for cell in heading] for heading in headings if len(heading) == rows.shape[1])
     writer.writerows(rows.tolist())
-    file.write(text.getvalue().encode("utf-8", "surrogateescape"))
+    content = text.getvalue()
+    # Without a byte order mark, Excel would read such headings in its code page.
+    marked = picture.meta.get("declared") and not content.isascii()
+    file.write(content.encode("utf-8-sig" if marked else "utf-8", "surrogateescape"))
 
 
 def _as_text(cell: str) -> str:

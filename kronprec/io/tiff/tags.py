@@ -9,6 +9,8 @@ from kronprec.io.tiff.gdal import METADATA, NO_DATA
 
 DESCRIPTION = 270
 _XMP = 700
+#: IPTC's record is a string of bytes, though Photoshop gives it the type LONG.
+_IPTC = 33723
 #: The layout of the pixels, their compression, their range and their colours, which the output has its own of.
 _STORAGE = {
     *range(254, 267),
@@ -63,6 +65,6 @@ def _copied(tag: Any, file: IO[bytes], byteorder: str) -> Tag:
         return Tag(
             tag.code, int(tag.dtype), tag.count, np.frombuffer(content, byteorder + _RATIONALS[tag.dtype]).tolist()
         )
-    size = tag.valuebytecount // tag.count
+    size = 1 if tag.code == _IPTC else tag.valuebytecount // tag.count
     words = np.frombuffer(content, f"{byteorder}u{size}")
     return Tag(tag.code, int(tag.dtype), tag.count, words.astype(f"<u{size}").tobytes())
