@@ -81,8 +81,12 @@ class Engine:
             return self._finished(result, problem, controls, "the operator is not quite the blur that it was read as")
         if result.reason == "breakdown" and problem.quadratic and not method.batched:
             return self._finished(result, problem, controls, "rounding or a limit stopped it short")
-        if not problem.quadratic or controls.xtol is None or result.reason in ("rtol", "noise_norm"):
+        if not problem.quadratic or controls.xtol is None or result.reason == "noise_norm":
             return result
+        if result.reason == "rtol":
+            # The user's preconditioner, or none, may leave MN too ill-conditioned for its Ritz values to be trusted.
+            doubted = self._scaling and problem.P is not None and orthogonal_cost(problem) <= result.iterations
+            return _checked(result, problem, controls) if doubted else result
         return self._resolved(result, problem, controls)
 
     def _run(self, problem: InverseProblem, controls: Controls) -> Result:

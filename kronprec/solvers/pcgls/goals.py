@@ -114,8 +114,11 @@ class Goals:
             return local
         if self._search is None or self._search.P is not problem.P:
             self._search = Search(problem, self._controls)
-        # A solve on a face starts close to its end, so its count says nothing of how long a search must be.
-        most = min(_SWEEPS * problem.N.K.shape[1], DEFAULT_MAXITER) if problem.face else 2 * count
+        # The solve's count says nothing of how long a search must be if it began close to its end, as on a face, or if
+        # it may have missed the directions that small units made weak.
+        most = 2 * count
+        if problem.face or problem.column_scales is not None:
+            most = max(most, min(_SWEEPS * problem.N.K.shape[1], DEFAULT_MAXITER))
         if least := self._search.least(most + _PATIENCE):
             return min(bound, step / min(least, ritz))
         # A null space holds nothing of x. But only at rounding can the solve tell it from a weak direction.
