@@ -1,6 +1,5 @@
 """The engine: it plans a solve, runs it, puts x to the last test, and goes on where that falls short."""
 
-import math
 import warnings
 from dataclasses import replace
 
@@ -10,30 +9,23 @@ from numpy.typing import NDArray
 from kronprec._operator import Operator, by_parts
 from kronprec._threads import norm
 from kronprec.blur.operator import BlurOperator
+from kronprec.solvers import singular
 from kronprec.solvers.acceptance import LastTest
 from kronprec.solvers.bounds import Bounds
 from kronprec.solvers.methods import METHODS, reading_memory
-from kronprec.solvers.orthogonal import orthogonal_cost, run_orthogonal
+from kronprec.solvers.orthogonal import orthogonal_cost
 from kronprec.solvers.pcgls.goals import NULL_ROUNDING
 from kronprec.solvers.plan import using
 from kronprec.solvers.planning import make_plan
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
 from kronprec.solvers.result import ConvergenceWarning, Result, continued, derived, joined
-from kronprec.solvers.scaling import ColumnScaling
+from kronprec.solvers.scaling import ColumnScaling, may_scale
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_XTOL
 
 #: Two products of one operator differ by at most this many roundings.
 _ROUNDINGS = 32
 #: A first guess is solved for to this tolerance, in at most so many iterations.
 _WARM_RTOL, _WARM_STEPS = 1e-5, 20
-#: With no damp, PCGLS gives way to a QR factorisation once it has cost this many times as much, and this many steps.
-#: So a solve that would have ended just then loses a tenth.
-_PATIENCE = 10
-_LEAST_STEPS = 200
-#: CG would end in one step for each unknown but for rounding. After this many times as long, it will not.
-_SWEEPS = 100
-#: A solve that has found a null space has searched for about this many steps, beside those that it counts.
-_SEARCH = 20
 
 
 def minimize(problem: InverseProblem, controls: Controls) -> Result:
@@ -57,7 +49,7 @@ class Engine:
         foreign = linear and problem.P is None and not (reserve or N.native or isinstance(N.K, BlurOperator))
         stock = N.exact_blur or N.data.complex_blur if foreign else None
         self._blur = N.as_blur(stock) if stock else None
-        self._scaling = ColumnScaling.find(problem) if not stock and _may_scale(problem, controls, reserve) else None
+        self._scaling = ColumnScaling.find(problem) if not stock and may_scale(problem, controls, reserve) else None
         controls = replace(controls, setups=self._setups)
         self.plan, self._P = make_plan(self._own(problem), controls, n_rhs, reading_memory(problem) if stock else 0)
         self._is_reserve = reserve
@@ -85,15 +77,15 @@ class Engine:
             return result
         if result.reason == "rtol":
             # The user's preconditioner, or none, may leave MN too ill-conditioned for its Ritz values to be trusted.
-            doubted = self._scaling and problem.P is not None and orthogonal_cost(problem) <= result.iterations
-            return _checked(result, problem, controls) if doubted else result
+            doubted = self._scaling is not None and problem.P is not None
+            return singular.factored(result, problem, controls, needed=False) if doubted else result
         return self._resolved(result, problem, controls)
 
     def _run(self, problem: InverseProblem, controls: Controls) -> Result:
         """Run the plan's method and the last test, in the variables that they work in."""
         own = replace(self._own(problem), P=self._P)
         controls = replace(controls, setups=self._setups, searches=self._searches)
-        controls = replace(controls, maxiter=self._patience(problem, controls))
+        controls = replace(controls, maxiter=singular.most_iterations(problem, controls))
         if self._scaling:
             controls = self._scaling.controls(controls)
         result = METHODS[self.plan.method].run(own, controls, self.plan)
@@ -103,44 +95,31 @@ class Engine:
             result = derived([result], result.x, plan=using(self.plan, problem.P))
         return derived([result], problem.bounds.confine(X.astype(problem.dtype, copy=False)))
 
-    def _patience(self, problem: InverseProblem, controls: Controls) -> int | None:
-        """Return the most iterations that the plan's method may take."""
-        if controls.maxiter is not None or not problem.quadratic or controls.xtol is None or problem.is_damped:
-            return controls.maxiter
-        steps = (
-            _PATIENCE * orthogonal_cost(problem) if _may_factor(problem, controls) else _SWEEPS * problem.N.K.shape[1]
-        )
-        return int(min(max(steps, _LEAST_STEPS), DEFAULT_MAXITER))
-
     def _resolved(self, result: Result, problem: InverseProblem, controls: Controls) -> Result:
         """Go on from a quadratic solve that failed the last test, or passed only by assuming a null space."""
         if result.iterations == controls.maxiter and not result.converged:
             return result
-        # A null space that is assumed nearly always is one, so checking it must not cost more than the solve did.
-        # But x does not have the least norm if a singular N has been factored, or its columns scaled.
-        any_minimizer = self._scaling or (self.plan.method == "direct" and not problem.is_damped)
-        cost = orthogonal_cost(problem)
-        if self._scaling and result.converged and _may_factor(problem, controls) and cost > _LEAST_STEPS:
-            shortest = self._of_least_norm(problem, controls, int(min(cost, DEFAULT_MAXITER)))
+        if self._scaling and result.converged and singular.is_open(problem, controls):
+            shortest = self._of_least_norm(problem, controls)
             if shortest:
                 return derived([result], shortest.x, error=shortest.error)
-        if cost <= max(result.iterations, _SEARCH) or (cost < math.inf and (any_minimizer or not result.converged)):
-            if not _may_factor(problem, controls):
-                return _checked(result, problem, controls)
-            factored = run_orthogonal(problem, controls)
-            if factored.converged:
-                factored = derived([factored], factored.x.astype(problem.dtype))
-                if controls.callback:
-                    controls.callback(factored.x.copy())
-                return continued(result, factored, "N is singular to rounding, so a QR factorisation took its place")
-            result = derived([result], result.x, converged=False, reason="breakdown", error=None)
-        unscaled = not (result.converged or self._scaling or self._is_reserve)
-        if unscaled and _may_scale(problem, controls, reserve=True) and ColumnScaling.find(problem):
+        # x does not have the least norm if a singular N has been factored, or its columns scaled.
+        any_minimizer = self._scaling is not None or (self.plan.method == "direct" and not problem.is_damped)
+        result = singular.factored(result, problem, controls, needed=any_minimizer or not result.converged)
+        if result.converged or self._scaling or self._is_reserve or not singular.is_open(problem, controls):
+            return result
+        if may_scale(problem, controls, square_too=True) and ColumnScaling.find(problem):
             return self._finished(result, problem, controls, "the columns differ in size")
         return result
 
-    def _of_least_norm(self, problem: InverseProblem, controls: Controls, maxiter: int) -> Result | None:
-        """Solve in the user's units, where the iterates have no part in the null space. Return x if it is right."""
+    def _of_least_norm(self, problem: InverseProblem, controls: Controls) -> Result | None:
+        """Solve in the user's units, where the iterates have no part in the null space. Return x if it is right.
+
+        That is given as long as a QR factorisation would take, and is not tried where one is cheap.
+        """
+        maxiter = int(min(orthogonal_cost(problem), DEFAULT_MAXITER))
+        if maxiter <= singular.FEW_STEPS:
+            return None
         quiet = replace(controls, callback=None, monitor=None, progress=None)
         plain = minimize(problem, replace(quiet, rtol=NULL_ROUNDING, xtol=None, maxiter=maxiter))
         tested = self._run(problem, replace(quiet, x0=plain.x))
@@ -187,36 +166,3 @@ class Engine:
         planned = replace(controls, method="pcgls") if problem.quadratic else controls
         self._reserve = self._reserve or Engine(problem, planned, self._n_rhs, reserve=True)
         return continued(first, self._reserve.solve(problem, controls), why)
-
-
-def _checked(result: Result, problem: InverseProblem, controls: Controls) -> Result:
-    """Return a result of the method that the user asked for, with the verdict of a QR factorisation on its x."""
-    check = run_orthogonal(problem, controls, near=result.x)
-    if check.converged:
-        reason = "singular" if result.reason == "singular" else "rtol"
-    else:
-        reason = "maxiter" if result.reason == "maxiter" else "breakdown"
-    return derived([result], result.x, converged=check.converged, reason=reason, error=check.error)
-
-
-def _may_scale(problem: InverseProblem, controls: Controls, reserve: bool) -> bool:
-    """Tell whether to look at the sizes of the columns.
-
-    A damp that shows in N evens them out enough. An `rtol` of the user's is on the residual as it stands. And a K that
-    is not tall is first solved as it is: a square one equilibrates itself, and a wide one is to give the x of least
-    norm in the user's units.
-    """
-    rows, columns = problem.N.K.shape
-    if controls.settled or problem.prior:
-        return False
-    if problem.quadratic:
-        judges_x = controls.xtol is not None or problem.force is not None
-        determined = rows > columns or problem.force is not None or (reserve and rows == columns)
-        if not (judges_x and determined):
-            return False
-    return not problem.is_damped
-
-
-def _may_factor(problem: InverseProblem, controls: Controls) -> bool:
-    """Tell whether the user has left it open how x is found."""
-    return problem.P is None and controls.method != "pcgls"

@@ -12,6 +12,24 @@ from kronprec.structure.normal import Normal
 from kronprec.structure.sizes import diagonal_operator, equilibrated
 
 
+def may_scale(problem: InverseProblem, controls: Controls, square_too: bool) -> bool:
+    """Tell whether to look at the sizes of the columns.
+
+    A damp that shows in N evens them out enough. An `rtol` of the user's is on the residual as it stands. And a K that
+    is not tall is first solved as it is: a square one equilibrates itself, and a wide one is to give the x of least
+    norm in the user's units.
+    """
+    rows, columns = problem.N.K.shape
+    if controls.settled or problem.prior:
+        return False
+    if problem.quadratic:
+        judges_x = controls.xtol is not None or problem.force is not None
+        determined = rows > columns or problem.force is not None or (square_too and rows == columns)
+        if not (judges_x and determined):
+            return False
+    return not problem.is_damped
+
+
 @dataclass(frozen=True, eq=False)
 class ColumnScaling:
     """The way to z and back. The scales are powers of two, so neither way rounds, and bounds hold exactly."""
