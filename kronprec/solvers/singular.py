@@ -24,7 +24,7 @@ def is_open(problem: InverseProblem, controls: Controls) -> bool:
 
 
 def most_iterations(problem: InverseProblem, controls: Controls) -> int | None:
-    """Return the user's `maxiter`; or for a quadratic problem with next to no damp, as many as are worth waiting for."""
+    """Return the user's `maxiter`; or for a quadratic problem with next to no damp, as many as are worth a wait."""
     if controls.maxiter is not None or not problem.quadratic or controls.xtol is None or problem.is_damped:
         return controls.maxiter
     steps = _PATIENCE * orthogonal_cost(problem) if is_open(problem, controls) else _SWEEPS * problem.N.K.shape[1]
