@@ -194,6 +194,32 @@ def test_a_strip_gets_a_damp_near_gcvs(shape, boundary, regularizer, rng, monkey
     assert scores[0] < 1.02 * scores.min()
 
 
+@pytest.mark.parametrize("short", [100, 512], ids=["strip basis", "dense basis"])
+@pytest.mark.parametrize(("size", "seed", "upright"), [(9, 0, False), (7, 2, False), (9, 0, True)])
+def test_gcv_sees_the_small_singular_values_of_a_shake_on_a_strip(size, seed, upright, short, rng, monkeypatch):
+    """The row norms of one set of vectors across the strip show none, and ask for no damp."""
+    monkeypatch.setattr(axes, "_SHORT", short)
+    psf, x = gallery.shake(size, seed=seed), ndimage.gaussian_filter(rng.standard_normal((8, 110)), 0.7)
+    if upright:
+        psf, x = psf.T, x.T
+    A = blur_matrix(psf, x.shape, "zero")
+    b = A @ x.ravel() + 0.002 * rng.standard_normal(x.size)
+    damp = kp.choose_damp(kp.BlurOperator(1e-5 * psf, x.shape, "zero"), 1e7 * b, rule="gcv") / 1e-5
+    values, V = np.linalg.eigh(A.T @ A)
+    damps = np.append(damp, np.geomspace(1e-4, 1, 30))[:, None]
+    errors = np.linalg.norm(V.T @ (A.T @ b) / (values + damps**2) - V.T @ x.ravel(), axis=1)
+    assert errors[0] < 2 * errors.min()
+
+
+@pytest.mark.parametrize("regularizer", ["identity", "laplacian"])
+def test_a_strip_with_no_small_singular_values_and_no_noise_is_hardly_damped(regularizer, rng):
+    psf = np.zeros((3, 3, 3))
+    psf[[1, 0, 1], [1, 2, 0], [1, 1, 0]] = [0.7, 0.2, 0.1]
+    K = kp.BlurOperator(psf, (3, 600, 4), "zero")
+    x = ndimage.gaussian_filter(rng.standard_normal(K.dims) + 1j * rng.standard_normal(K.dims), 1)
+    assert kp.choose_damp(K, K @ x, rule="gcv", regularizer=regularizer) < 1e-4
+
+
 @pytest.mark.parametrize(("shape", "taps"), [((5, 3000), (5, 5)), ((3, 2500, 4), (3, 5, 3)), ((3000,), (1501,))])
 def test_a_long_axis_takes_no_dense_basis(shape, taps, rng):
     K = kp.BlurOperator(rng.random(taps), shape, "reflexive")

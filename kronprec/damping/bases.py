@@ -19,7 +19,7 @@ from kronprec.damping.periodogram import Periodogram
 from kronprec.damping.rules import damp_by_rule
 from kronprec.damping.sky import Sky
 from kronprec.damping.spectrum import Spectrum
-from kronprec.damping.strip import StripTransform
+from kronprec.damping.strip import Blocks, Strip, strip_transform
 from kronprec.kronecker.axes import long_axis
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import dense, kron_apply, squared_norms
@@ -35,6 +35,8 @@ _DATA_COPIES, _BASIS_COPIES = 4, 12
 _SMOOTH = 10
 #: Two products are equal if they differ by this share, which allows for single precision.
 _EXACT = 1e-6
+#: An image is a strip if it is this many times as long as it is wide, and as its PSF is. The window leaks more on less.
+_OBLONG = 4
 _REMEDY = "pass damp, or choose it on a smaller piece"
 
 
@@ -92,6 +94,17 @@ def untapered(N: Normal, B: NDArray, scale: float, spectrum: Spectrum, damp: flo
     (blur,) = N.blurs
     cosines = CosineBasis(blur, B.reshape(len(B), *blur.dimsd), scale).spectrum(N.penalty).no_lower()
     return cosines if damp_by_rule(cosines, "gcv") > damp_by_rule(spectrum, "gcv") else None
+
+
+def in_blocks(N: Normal, basis: Basis) -> Spectrum | None:
+    """Return the spectrum of a short strip by its `Blocks`, where the basis has only row norms."""
+    if not isinstance(basis, FirstTermBasis) or basis.blur is None or not N.penalty.invariant:
+        return None
+    K = basis.blur
+    strip = Strip(K, int(np.argmax(K.dimsd)))
+    if not strip.takes_blocks or strip.length < _OBLONG * max(strip.width, K.psf.shape[strip.axis]):
+        return None
+    return Blocks(strip, basis.B.reshape(-1, *K.dimsd), 1.0).spectrum(N.penalty).no_lower()
 
 
 def _check_size(B: NDArray, dense_axes: tuple[int, ...] = ()) -> None:
@@ -158,7 +171,7 @@ class StripBasis:
 
     def __init__(self, K: BlurOperator, B: NDArray, scale: float, axis: int) -> None:
         _check_size(B[:1], (K.shape[0] // K.dimsd[axis],))
-        self.transform = StripTransform(K, B, scale, axis)
+        self.transform = strip_transform(K, B, scale, axis)
         self.fourier = partial(FourierBasis.of, K, B, scale)
 
     def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:

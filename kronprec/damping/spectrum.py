@@ -55,6 +55,8 @@ class Spectrum(Stored):
     most: float = math.inf
     #: The energy of b in the rows of K that are zero. It is in no group, as those measure nothing.
     unseen: float = 0.0
+    #: Below this damp, a window may hide singular values, and GCV cannot see the noise grow.
+    resolution: float = 0.0
 
     @property
     def weakest(self) -> float:
@@ -88,6 +90,7 @@ class Spectrum(Stored):
             norm_squared=factor**2 * self.norm_squared,
             least=factor * self.least,
             most=factor * self.most,
+            resolution=factor * self.resolution,
         )
 
     def traces(self, damps: NDArray) -> NDArray:
@@ -134,4 +137,5 @@ class Spectrum(Stored):
             least=max(each.least for each in spectra),
             most=min(each.most for each in spectra),
             unseen=sum(scale**2 * part.unseen for scale, part in parts),
+            resolution=max(each.resolution for each in spectra),
         )

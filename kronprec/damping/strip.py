@@ -5,10 +5,13 @@ of its length, and gain nothing.
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
+from scipy.signal import correlate
 from scipy.signal.windows import tukey
 
 from kronprec import _fourier as fourier
@@ -18,78 +21,166 @@ from kronprec.structure.penalty import Penalty
 
 #: The kernel is cut to so many products of a cross-section and a line. More hardly change the row norms.
 _TERMS = 8
+#: A product below this share of the first is the kernel's rounding.
+_NEGLIGIBLE = 1e-6
 #: The share of the length over which the window falls to zero. More leaks less, and wastes more of the data.
 _TAPER = 0.5
 #: About so many components are sampled, however long the strip, but at least so many frequencies along each line.
-_SAMPLED, _FEWEST = 42_000, 512
+_SAMPLED, _FEWEST = 16_000, 512
+#: Where each frequency has vectors of its own, so many components are sampled, or fewer if the frequencies times the
+#: cube of the width would pass the second number. A strip is too wide for that if it leaves fewer than the third.
+_SAMPLED_BLOCKS, _BLOCK_WORK, _FEWEST_BLOCKS = 6000, 2**23, 32
+#: The window fills in a zero of K's symbol if, without it, some squared singular value falls below this share. K may
+#: then have values far below those that show, so damp stays above the second share of the least of those.
+_HIDDEN, _RESOLVED = 0.8, 0.3
 
 
-class StripTransform:
-    """The stack ``B / scale`` in the vectors u of that basis, with the row norms ‖Kᵀu‖ as singular values."""
+def strip_transform(K: BlurOperator, B: NDArray, scale: float, axis: int) -> "RowNorms | Blocks":
+    """Transform the stack ``B / scale``, which is long in this axis of K."""
+    strip = Strip(K, axis)
+    return Blocks(strip, B, scale) if strip.takes_blocks else RowNorms(strip, B, scale)
 
-    def __init__(self, K: BlurOperator, B: NDArray, scale: float, axis: int) -> None:
-        self._axis = axis
-        length = K.dimsd[axis]
-        self._across = K.dimsd[:axis] + K.dimsd[axis + 1 :]
-        self._grid = min(length, fourier.fast_length(max(_SAMPLED // math.prod(self._across), _FEWEST), last=True))
-        sections, lines = self._terms(K)
+
+class Strip:
+    """K as a sum of products, of a matrix across the strip and a kernel along it; and the window along it."""
+
+    def __init__(self, K: BlurOperator, axis: int) -> None:
+        self._K = K
+        self.axis = axis
+        self.length = K.dimsd[axis]
+        self.across = K.dimsd[:axis] + K.dimsd[axis + 1 :]
+        self.width = math.prod(self.across)
+        psf = np.moveaxis(K.psf, axis, -1).astype(np.float64)
+        U, weights, lines = np.linalg.svd(psf.reshape(-1, psf.shape[-1]), full_matrices=False)
+        count = 1 + np.count_nonzero(weights[1:] > _NEGLIGIBLE * weights[0])
+        self._kernels = U.T[:count].reshape(-1, *psf.shape[:-1])
+        self.lines = (weights[:, None] * lines)[:count]
+        self.taper = tukey(self.length + 2, _TAPER)[1:-1]
+        self.taper /= np.sqrt(np.mean(self.taper**2))
+        #: Transforms of this size hold the correlations of the lines.
+        self.size = fourier.fast_length(2 * psf.shape[-1], last=True)
+
+    @property
+    def takes_blocks(self) -> bool:
+        """Whether each frequency needs vectors of its own, and can afford them."""
+        return len(self.lines) > 1 and _FEWEST_BLOCKS * self.width**3 <= _BLOCK_WORK
+
+    def sections(self, count: int | None = None) -> NDArray:
+        """Return the matrices of the first `count` products, or of all."""
+        K = self._K
+        center = K.center[: self.axis] + K.center[self.axis + 1 :]
+        blurs = (BlurOperator(kernel, self.across, K.boundary, center=center) for kernel in self._kernels[:count])
+        return np.array([blur.todense() for blur in blurs])
+
+    def grid(self, most: int) -> int:
+        """Return how many frequencies to sample: all, or about the `most`."""
+        return min(self.length, fourier.fast_length(most, last=True))
+
+    def smeared(self, power: NDArray, grid: int) -> NDArray:
+        """Convolve a half spectrum of `size`, on the last axis, with the window's own, and sample it on the grid."""
+        reach = min(self.lines.shape[1], self.length) - 1
+        lags = np.arange(-reach, reach + 1)
+        overlaps = correlate(np.pad(self.taper, (0, reach)), self.taper, "valid") / self.length
+        windowed = fft.irfft(power, self.size)[..., lags] * overlaps[np.abs(lags)]
+        return fft.rfft(np.roll(_wrapped(windowed, grid), -reach, axis=-1))
+
+    def coefficients(self, B: NDArray, scale: float, grid: int) -> Iterator[NDArray]:
+        """Yield the half spectra of the tapered lines of each real frame. Their means are set apart, lest they leak."""
+        window = _wrapped(self.taper, grid)
+        for frame in np.moveaxis(B, self.axis + 1, -1):
+            for part in (frame.real, frame.imag) if np.iscomplexobj(frame) else (frame,):
+                lines = _wrapped(part * (self.taper / scale), grid).reshape(self.width, grid)
+                means = lines.sum(axis=1, keepdims=True) / window.sum()
+                Z = fft.rfft(lines - means * window) / math.sqrt(self.length)
+                Z[:, :1] = math.sqrt(self.length) * means
+                yield Z
+
+    def symbol(self, L: Penalty, across: list[NDArray], grid: int) -> NDArray:
+        """Return ‖Lv‖² for the waves of these frequencies across the strip, as rows, and of the grid's along it."""
+        frequencies = across.copy()
+        frequencies.insert(self.axis, fourier.frequencies((grid,))[0])
+        values = np.broadcast_to(L.symbol(frequencies), tuple(map(len, frequencies)))
+        return np.moveaxis(values, self.axis, -1).reshape(-1, grid // 2 + 1)
+
+
+class RowNorms:
+    """The data in the first product's left singular vectors u, with the row norms ‖Kᵀu‖ as singular values."""
+
+    def __init__(self, strip: Strip, B: NDArray, scale: float) -> None:
+        self._strip = strip
+        self._grid = grid = strip.grid(max(_SAMPLED // strip.width, _FEWEST))
+        sections = strip.sections(_TERMS)
         U = np.linalg.eigh(sections[0] @ sections[0].T).eigenvectors
         images = np.stack([U.T @ section for section in sections], axis=1)
         #: The right vectors across the strip, not normalised.
         self._V = images[:, 0]
-        taper = tukey(length + 2, _TAPER)[1:-1]
-        taper /= np.sqrt(np.mean(taper**2))
-        self.power = self._row_norms(images @ images.mT, lines, taper)
-        self.energies = self._energies(np.moveaxis(B, axis + 1, -1).reshape(len(B), -1, length), U / scale, taper)
+        grams = images @ images.mT
+        lines = strip.lines[:_TERMS]
+        self._power = np.maximum(strip.smeared(_squares(grams, fft.rfft(lines, strip.size)), grid).real, 0)
+        self._unsmeared = _squares(grams, fft.rfft(_wrapped(lines, grid)))
+        self._energies = sum(np.abs(U.T @ Z) ** 2 for Z in strip.coefficients(B, scale, grid))
 
     def spectrum(self, L: Penalty) -> Spectrum:
         """L is taken to see each vector across the strip as the Fourier mode that is as rough."""
-        along = fourier.frequencies((self._grid,))[0]
-        penalty = np.empty(self.power.shape)
-        for row, v in zip(penalty, self._V, strict=True):
-            frequencies = [_frequency(v.reshape(self._across), axis) for axis in range(len(self._across))]
-            frequencies.insert(self._axis, along)
-            row[:] = np.ravel(L.symbol(frequencies))
-        return Spectrum.pooled(self.power, penalty, self.energies, fourier.multiplicities(self._grid), L.scale)
+        strip = self._strip
+        vectors = self._V.reshape(-1, *strip.across)
+        penalty = [strip.symbol(L, [_frequency(v, axis) for axis in range(v.ndim)], self._grid) for v in vectors]
+        counts = fourier.multiplicities(self._grid)
+        found = Spectrum.pooled(self._power, np.vstack(penalty), counts * self._energies, counts, L.scale)
+        return replace(found, resolution=_resolution(found, self._power, self._unsmeared))
 
-    def _terms(self, K: BlurOperator) -> tuple[list[NDArray], NDArray]:
-        """Return K as a sum of products: of a matrix across the strip, and a kernel along it."""
-        psf = np.moveaxis(K.psf, self._axis, -1).astype(np.float64)
-        U, weights, lines = np.linalg.svd(psf.reshape(-1, psf.shape[-1]), full_matrices=False)
-        center = K.center[: self._axis] + K.center[self._axis + 1 :]
-        kernels = U.T[:_TERMS].reshape(-1, *psf.shape[:-1])
-        sections = [BlurOperator(kernel, self._across, K.boundary, center=center).todense() for kernel in kernels]
-        return sections, (weights[:, None] * lines)[:_TERMS]
 
-    def _row_norms(self, grams: NDArray, lines: NDArray, taper: NDArray) -> NDArray:
-        """Return ‖Kᵀu‖², which is the transform of each line's autocorrelation times the window's."""
-        reach = min(lines.shape[1], len(taper)) - 1
-        lags = np.arange(-reach, reach + 1)
-        size = fourier.fast_length(2 * lines.shape[1], last=True)
-        H = fft.rfft(lines, size)
-        correlations = fft.irfft(np.sum(H.conj() * (grams @ H), axis=1).real, size)[:, lags]
-        size = fourier.fast_length(len(taper) + reach, last=True)
-        overlaps = fft.irfft(np.abs(fft.rfft(taper, size)) ** 2, size)[lags] / len(taper)
-        wrapped = np.roll(self._wrapped(correlations * overlaps), -reach, axis=-1)
-        return np.maximum(fft.rfft(wrapped).real, 0)
+class Blocks:
+    """The data in the left singular vectors of each frequency's block of K.
 
-    def _energies(self, B: NDArray, U: NDArray, taper: NDArray) -> NDArray:
-        """Return the squared coefficients, summed over the batch. Each line's mean is set apart, lest it leak."""
-        energies = np.zeros(self.power.shape)
-        window = self._wrapped(taper)
-        for frame in B:
-            lines = U.T @ self._wrapped(frame * taper)
-            means = lines.sum(axis=1, keepdims=True) / window.sum()
-            lines -= means * window
-            for part in (lines.real, lines.imag) if np.iscomplexobj(lines) else (lines,):
-                energies += np.abs(fft.rfft(part)) ** 2 / len(taper)
-            energies[:, :1] += len(taper) * np.abs(means) ** 2
-        return energies * fourier.multiplicities(self._grid)
+    Unless K is one product, no one set of vectors serves all frequencies. Its row norms would hide the small singular
+    values, and GCV would see no need for any damp.
+    """
 
-    def _wrapped(self, X: NDArray) -> NDArray:
-        """Wrap the last axis round the grid, whose transform then samples that of the whole."""
-        periods = math.ceil(X.shape[-1] / self._grid)
-        return fourier.zero_pad(X, -1, periods * self._grid).reshape(*X.shape[:-1], periods, -1).sum(axis=-2)
+    def __init__(self, strip: Strip, B: NDArray, scale: float) -> None:
+        self._strip = strip
+        self._grid = grid = strip.grid(min(_SAMPLED_BLOCKS // strip.width, _BLOCK_WORK // strip.width**3))
+        sections = strip.sections()
+        blocks = np.tensordot(fft.rfft(strip.lines, strip.size).T, sections, 1)
+        grams = strip.smeared(np.moveaxis(blocks @ blocks.conj().mT, 0, -1), grid)
+        power, U = np.linalg.eigh(np.moveaxis(grams, -1, 0))
+        self._power = np.maximum(power, 0)
+        rows = U.conj().mT
+        self._energies = sum(np.abs(rows @ Z.T[..., None])[..., 0] ** 2 for Z in strip.coefficients(B, scale, grid))
+        blocks = np.tensordot(fft.rfft(_wrapped(strip.lines, grid)).T, sections, 1)
+        #: The right vectors, conjugated and not normalised.
+        self._V = rows @ blocks
+
+    def spectrum(self, L: Penalty) -> Spectrum:
+        """L is taken to be diagonal in the cosines across the strip."""
+        strip = self._strip
+        vectors = self._V.reshape(-1, *strip.across)
+        shares = np.abs(fft.dctn(vectors, axes=range(1, vectors.ndim), norm="ortho")).reshape(self._V.shape) ** 2
+        shares += np.finfo(np.float64).tiny
+        symbol = strip.symbol(L, [np.pi * np.arange(size) / size for size in strip.across], self._grid)
+        penalty = np.vecdot(shares, symbol.T[:, None]) / shares.sum(axis=-1)
+        counts = fourier.multiplicities(self._grid)[:, None]
+        found = Spectrum.pooled(self._power, penalty, counts * self._energies, counts, L.scale)
+        return replace(found, resolution=_resolution(found, self._power, shares.sum(axis=-1)))
+
+
+def _squares(grams: NDArray, H: NDArray) -> NDArray:
+    """Return ``hᴴGh`` for each Gram matrix G, as rows, and each column h of H."""
+    return np.sum(H.conj() * (grams @ H), axis=1).real
+
+
+def _wrapped(X: NDArray, grid: int) -> NDArray:
+    """Wrap the last axis round a grid, whose transform then samples that of the whole."""
+    wrapped = np.zeros((*X.shape[:-1], grid))
+    for start in range(0, X.shape[-1], grid):
+        piece = X[..., start : start + grid]
+        wrapped[..., : piece.shape[-1]] += piece
+    return wrapped
+
+
+def _resolution(spectrum: Spectrum, smeared: NDArray, power: NDArray) -> float:
+    """Return the least damp that GCV can judge, given ‖Kᴴu‖² with the window and without."""
+    return _RESOLVED * spectrum.weakest if np.any(power < _HIDDEN * smeared) else 0.0
 
 
 def _frequency(v: NDArray, axis: int) -> NDArray:

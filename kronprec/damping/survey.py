@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from kronprec.damping.bases import diagonalize, untapered
+from kronprec.damping.bases import Basis, diagonalize, in_blocks, untapered
 from kronprec.damping.noise import Doubt
 from kronprec.damping.projection import SMALL_IF_DENSE, Projection
 from kronprec.damping.rules import (
@@ -80,7 +80,7 @@ class Survey:
         if rule == "risk" and basis and N.penalty.name != "identity":
             plain = basis.spectrum(Differences(N.dims, 0), level=False)
         white, variance = _white_damp(own, plain, rule, noise)
-        finer = _finer_spectrum(problem, peak, own, white, rule, noise) if basis and rule != "risk" else None
+        finer = _finer_spectrum(problem, basis, peak, own, white, rule, noise) if basis and rule != "risk" else None
         if finer:
             own = plain = finer
             white, variance = _white_damp(own, plain, rule, noise)
@@ -121,13 +121,17 @@ def _white_damp(own: Spectrum, plain: Spectrum, rule: SurveyRule, noise: float) 
         return least_risk(own, plain)
     if rule == "robust-gcv":
         return robust_gcv(own)
-    return damp_by_rule(own, rule, noise), None
+    damp = damp_by_rule(own, rule, noise)
+    return max(damp, own.resolution) if rule == "gcv" else damp, None
 
 
 def _finer_spectrum(
-    problem: InverseProblem, peak: float, rough: Spectrum, damp: float, rule: SurveyRule, noise: float
+    problem: InverseProblem, basis: Basis, peak: float, rough: Spectrum, damp: float, rule: SurveyRule, noise: float
 ) -> Spectrum | None:
     """Return a better spectrum than an inexact basis's, if the rule's `damp` lies at an end of what that can show."""
+    blocks = in_blocks(problem.N, basis) if rule == "gcv" and damp < rough.weakest else None
+    if blocks:
+        return blocks
     if not rough.least or max(damp, rough.weakest) > _LEAKED * rough.norm:
         return untapered(problem.N, problem.B, peak, rough, damp)
     if max(problem.N.K.shape) > SMALL_IF_DENSE:
