@@ -122,3 +122,11 @@ def test_bounds_that_would_not_fit_are_refused(monkeypatch):
     monkeypatch.setattr(_memory, "available", lambda: 2**28)
     with pytest.raises(ValueError, match=r"needs about .* GiB.*truncate"):
         kp.error_bounds(K, svd)
+
+
+@pytest.mark.parametrize("unit", [1e-120, 1e-39, 1e39, 1e120])
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_values_whose_fourth_powers_leave_double_precision(unit, as_matrix):
+    matrix = blur_matrix(PSFS["shake"], SHAPE, "zero")
+    K = sp.csr_array(unit * matrix) if as_matrix else kp.BlurOperator(unit * PSFS["shake"], SHAPE, "zero")
+    assert_accurate(kp.approximate_svd(K, 20, dims=SHAPE), unit * np.linalg.svdvals(matrix))

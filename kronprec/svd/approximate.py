@@ -1,5 +1,6 @@
 """The approximate truncated SVD of Garvey, Meng and Nagy (arXiv:1803.11525), and its two simpler relatives."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Literal, get_args
@@ -30,6 +31,8 @@ DEFAULT_RTOL = 0.05
 _IMAGES, _CORNER_IMAGES = 12, 24
 #: The factors, their bases and LAPACK's work take about this many square matrices for each axis.
 _BASIS_COPIES = 7
+#: The checks of accuracy take fourth powers of the values, so a K whose norm is further from 1 is scaled first.
+_RANGE = 1e40
 
 
 def approximate_svd(
@@ -160,6 +163,11 @@ def _to_tolerance(
         raise ValueError(f"rtol does not apply to method={method!r}, whose accuracy is fixed; leave one of them out.")
     if not N.K.clinear:
         raise TypeError("K is linear over the reals only, so it has no SVD; pass its real and imaginary parts.")
+    if 0 < N.norm < 1 / _RANGE or _RANGE < N.norm < math.inf:
+        unit = _to_tolerance(N.K * (1 / N.norm), rank, method, rtol, N.dims, N.dimsd)
+        svd = ApproximateSVD(unit.U, N.norm * unit.s, unit.V, unit.origin, None)
+        svd.error = unit.error
+        return svd
     structured = _with_terms(N)
     if structured is None:
         return accurate_svd(reshaped(N.K, N.dims, N.dimsd), rank, float(rtol))
