@@ -19,7 +19,7 @@ from kronprec.damping.periodogram import Periodogram
 from kronprec.damping.rules import damp_by_rule
 from kronprec.damping.sky import Sky
 from kronprec.damping.spectrum import Spectrum
-from kronprec.damping.strip import Blocks, Strip, strip_transform
+from kronprec.damping.strip import FrequencyBlocks, StripBlur, strip_transform
 from kronprec.kronecker.axes import long_axis
 from kronprec.kronecker.expansion import Structured
 from kronprec.kronecker.products import dense, kron_apply, squared_norms
@@ -97,14 +97,14 @@ def untapered(N: Normal, B: NDArray, scale: float, spectrum: Spectrum, damp: flo
 
 
 def in_blocks(N: Normal, basis: Basis) -> Spectrum | None:
-    """Return the spectrum of a short strip by its `Blocks`, where the basis has only row norms."""
+    """Return a short strip's spectrum by its `FrequencyBlocks`, where the basis has only row norms."""
     if not isinstance(basis, FirstTermBasis) or basis.blur is None or not N.penalty.invariant:
         return None
     K = basis.blur
-    strip = Strip(K, int(np.argmax(K.dimsd)))
+    strip = StripBlur(K, int(np.argmax(K.dimsd)))
     if not strip.takes_blocks or strip.length < _OBLONG * max(strip.width, K.psf.shape[strip.axis]):
         return None
-    return Blocks(strip, basis.B.reshape(-1, *K.dimsd), 1.0).spectrum(N.penalty).no_lower()
+    return FrequencyBlocks(strip, basis.B.reshape(-1, *K.dimsd), 1.0).spectrum(N.penalty).no_lower()
 
 
 def _check_size(B: NDArray, dense_axes: tuple[int, ...] = ()) -> None:

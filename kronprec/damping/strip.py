@@ -35,13 +35,13 @@ _SAMPLED_BLOCKS, _BLOCK_WORK, _FEWEST_BLOCKS = 6000, 2**23, 32
 _HIDDEN, _RESOLVED = 0.8, 0.3
 
 
-def strip_transform(K: BlurOperator, B: NDArray, scale: float, axis: int) -> "RowNorms | Blocks":
+def strip_transform(K: BlurOperator, B: NDArray, scale: float, axis: int) -> "StripRowNorms | FrequencyBlocks":
     """Transform the stack ``B / scale``, which is long in this axis of K."""
-    strip = Strip(K, axis)
-    return Blocks(strip, B, scale) if strip.takes_blocks else RowNorms(strip, B, scale)
+    strip = StripBlur(K, axis)
+    return FrequencyBlocks(strip, B, scale) if strip.takes_blocks else StripRowNorms(strip, B, scale)
 
 
-class Strip:
+class StripBlur:
     """K as a sum of products, of a matrix across the strip and a kernel along it; and the window along it."""
 
     def __init__(self, K: BlurOperator, axis: int) -> None:
@@ -103,10 +103,10 @@ class Strip:
         return np.moveaxis(values, self.axis, -1).reshape(-1, grid // 2 + 1)
 
 
-class RowNorms:
+class StripRowNorms:
     """The data in the first product's left singular vectors u, with the row norms ‖Kᵀu‖ as singular values."""
 
-    def __init__(self, strip: Strip, B: NDArray, scale: float) -> None:
+    def __init__(self, strip: StripBlur, B: NDArray, scale: float) -> None:
         self._strip = strip
         self._grid = grid = strip.grid(max(_SAMPLED // strip.width, _FEWEST))
         sections = strip.sections(_TERMS)
@@ -130,14 +130,14 @@ class RowNorms:
         return replace(found, resolution=_resolution(found, self._power, self._unsmeared))
 
 
-class Blocks:
+class FrequencyBlocks:
     """The data in the left singular vectors of each frequency's block of K.
 
     Unless K is one product, no one set of vectors serves all frequencies. Its row norms would hide the small singular
     values, and GCV would see no need for any damp.
     """
 
-    def __init__(self, strip: Strip, B: NDArray, scale: float) -> None:
+    def __init__(self, strip: StripBlur, B: NDArray, scale: float) -> None:
         self._strip = strip
         self._grid = grid = strip.grid(min(_SAMPLED_BLOCKS // strip.width, _BLOCK_WORK // strip.width**3))
         sections = strip.sections()
