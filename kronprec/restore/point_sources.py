@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, optimize, signal
+from scipy import linalg, optimize, signal, spatial, special
 
 from kronprec._checks import Shape
 from kronprec._inpainting import filled
@@ -30,6 +30,11 @@ from kronprec.restore.repairs.psf import Optics, profile_widths
 _CONTRAST, _MOST = 6.0, 0.95
 #: So many sources are tried, or one for so many pixels if that is more. It bounds their share of the time.
 _FEW, _PIXELS_PER_SOURCE = 8, 2**17
+#: A source is strong if it stands so many times as high as the noise. It then draws the damp down and rings far, so up
+#: to this many times as many of those are tried. Below it, few pixels cannot tell a point from a compact object.
+_STRONG, _MORE = 150.0, 6
+#: The fits' matrices may hold so many entries in all, or so many for each pixel if that is more. It bounds their time.
+_ENTRIES, _ENTRIES_PER_PIXEL = 2**24, 32
 #: If one this share as high as the brightest is left, it would set the damp and ring as they did.
 _CROWD = 0.25
 #: A point's image is between these multiples of the PSF's width. A narrower one belies the PSF. A wider one is
@@ -47,6 +52,8 @@ _BLOCK = 10
 _HOLE = 0.05
 #: The active set may change so many times for each unknown. The columns are nearly dependent, which slows it.
 _NNLS_STEPS = 50
+#: A source's variance is at least this, in square pixels. That is far within one pixel, and can still be inverted.
+_LEAST_VARIANCE = 1e-3
 #: So many fits give a source's error bar, to about a fifth.
 _DRAWS = 12
 #: The PSF's transform is sampled at so many frequencies along an axis, and a beam reaches so many deviations.
@@ -57,22 +64,26 @@ Box = tuple[slice, ...]
 
 def without_sources(model: Model, frame: Frame) -> Frame:
     """Return the frame less the light of its bright point sources, if the damp is ours to choose and it has any."""
-    shape = frame.pixels.shape
     if model.damp is not None or not model.objective.quadratic or frame.optics.grid is not None:
         return frame
-    if len(shape) != 2 or min(shape) < 3 * _BLOCK or not _has_bright_pixel(frame):
+    if not _has_bright_pixel(frame):
         return frame
+    shape = frame.pixels.shape
     missing = np.zeros(shape, bool) if frame.missing is None else frame.missing
     rest = filled(frame.pixels - frame.background, missing).astype(np.float64)
     weights = np.broadcast_to(1.0 if frame.fitted is None else frame.fitted, shape)
     sky, bright = _levels(sampled(rest))
     rest -= sky
+    strong = _STRONG * (frame.verdict.noise if frame.verdict else roughness(rest))
+    # A signal or a cut-out shows a source in few pixels, and a volume's fits are dear.
+    if (len(shape) != 2 or min(shape) < 3 * _BLOCK) and rest.max() < strong:
+        return frame
     # A rough subtraction shows a crowd, or a sky with nothing else on it, at a small share of the fits' cost.
-    rough = _roughly_cleaned(rest, frame.optics.psf, bright)
+    rough = _roughly_cleaned(rest, frame.optics.psf, bright, strong)
     if rough.max() > max(_CROWD * rest.max(), bright) or not _has_diffuse_light(rough):
         return frame
     deepest = rest.min() - _HOLE * rest.max()
-    points, resolved = _take_out(rest, weights, frame.optics, bright)
+    points, sources = _take_out(rest, weights, frame.optics, bright, strong)
     if not points.any() or rest[~missing].min() < deepest or not _has_diffuse_light(filled(rest, missing)):
         return frame
     K = model.normal(frame.optics, shape).K
@@ -80,7 +91,7 @@ def without_sources(model: Model, frame: Frame) -> Frame:
     scene[K.view] = points
     pixels = frame.pixels - (K @ scene).astype(frame.pixels.dtype)
     measured = pixels[~missing]
-    frame = replace(frame, sources=_under_beams(points, resolved), whole=frame)
+    frame = replace(frame, sources=sources, whole=frame)
     return replace(frame, pixels=pixels, low=float(measured.min()), top=float(measured.max()))
 
 
@@ -117,39 +128,46 @@ def _has_bright_pixel(frame: Frame) -> bool:
     return 0 < bright < frame.top - sky
 
 
-def _peaks(image: NDArray, bright: float, unseen: NDArray) -> Iterator[NDArray]:
-    """Yield the highest `unseen` pixel for as long as one is `bright`. The caller changes both arrays as it goes."""
+def _peaks(image: NDArray, bright: float, strong: float, unseen: NDArray) -> Iterator[NDArray]:
+    """Yield the highest `unseen` pixel for as long as one is `bright`, and after a few, `strong` too.
+
+    The caller changes both arrays as it goes.
+    """
     candidates = np.flatnonzero(unseen)
-    for _ in range(max(_FEW, image.size // _PIXELS_PER_SOURCE)):
-        candidates = candidates[unseen.flat[candidates] & (image.flat[candidates] > bright)]
+    few = max(_FEW, image.size // _PIXELS_PER_SOURCE)
+    for count in range(_MORE * few):
+        least = bright if count < few else max(bright, strong)
+        candidates = candidates[unseen.flat[candidates] & (image.flat[candidates] > least)]
         if not len(candidates):
             return
         yield np.array(np.unravel_index(candidates[np.argmax(image.flat[candidates])], image.shape))
 
 
-def _roughly_cleaned(image: NDArray, psf: NDArray, bright: float) -> NDArray:
+def _roughly_cleaned(image: NDArray, psf: NDArray, bright: float, strong: float) -> NDArray:
     """Return the image less a copy of the PSF under each bright peak, as in Högbom's CLEAN."""
     rest = image.copy()
     center = find_center(psf, "peak")
-    for peak in _peaks(rest, bright, rest > bright):
+    for peak in _peaks(rest, bright, strong, rest > bright):
         _add_points(rest, peak[None], -rest[*peak] / psf.max(), psf, center)
     return rest
 
 
-def _take_out(rest: NDArray, weights: NDArray, optics: Optics, bright: float) -> tuple[NDArray, NDArray]:
+def _take_out(rest: NDArray, weights: NDArray, optics: Optics, bright: float, strong: float) -> tuple[NDArray, NDArray]:
     """Subtract the points that are `bright` from `rest`, from the brightest down.
 
-    Return their scene, and at each of its pixels the share of the frequencies that the fit resolved.
+    Return the scene that was fitted, and the one to show for it.
     """
-    scene, resolved = np.zeros((2, *rest.shape))
+    scene, rounded, resolved = np.zeros((3, *rest.shape))
     area = _bright_area(optics.psf)
     widths = profile_widths(optics.psf)
     reach = _PATCH * widths + 2
     middles = np.empty((0, rest.ndim), int)
     unseen = rest > bright
-    for peak in _peaks(rest, bright, unseen):
+    budget = max(_ENTRIES, _ENTRIES_PER_PIXEL * rest.size)
+    for peak in _peaks(rest, bright, strong, unseen):
         core = _box(peak, widths, rest.shape)
-        if not _is_point(rest[core], np.median(rest[_box(peak, reach, rest.shape)]), area):
+        shown = rest[core].size / np.prod(2 * widths + 1)
+        if not _is_point(rest[core], np.median(rest[_box(peak, reach, rest.shape)]), area, shown):
             unseen[_box(peak, reach, rest.shape)] = False
             continue
         unseen[_box(peak, widths / 2, rest.shape)] = False
@@ -158,22 +176,30 @@ def _take_out(rest: NDArray, weights: NDArray, optics: Optics, bright: float) ->
         group = middles[np.all(np.abs(middles - middles[-1]) < reach + widths, axis=1)]
         patch = _box(group, reach, rest.shape)
         pixels = _supports(group, widths, rest.shape)
+        budget -= rest[patch].size * len(pixels)
+        if budget < 0:
+            break
         A = _columns(optics, pixels, patch)
         data = rest[patch] + (A @ scene[*pixels.T]).reshape(rest[patch].shape)
-        fluxes, misfit = _fit(A, data, weights[patch], widths)
+        fluxes, misfit, R = _fit(A, data, weights[patch], widths)
         _add_points(rest, pixels, scene[*pixels.T] - fluxes, optics.psf, optics.center)
         scene[*pixels.T] = fluxes
+        rounded[*pixels.T] = _rounded(fluxes, _gaussians(fluxes, pixels, group), R, misfit)
         resolved[*pixels.T] = _resolved(optics.psf, fluxes.sum(), misfit)
-    return scene, resolved
+    return scene, _under_beams(rounded, resolved)
 
 
 def _bright_area(image: NDArray) -> int:
     return int(np.count_nonzero(image > image.max() / 2))
 
 
-def _is_point(core: NDArray, level: float, area: int) -> bool:
-    """Tell whether a peak far outshines the `level` round it, and has about the PSF's `area`."""
+def _is_point(core: NDArray, level: float, area: int, shown: float) -> bool:
+    """Tell whether a peak far outshines the `level` round it, and has about the PSF's `area`.
+
+    At the frame's edge, only a share of its `core` is `shown`.
+    """
     smallest, largest = area * np.power(_WIDTHS, core.ndim)
+    smallest *= shown
     slack = 2**core.ndim - 1  # A point between pixels lights so many more.
     return bool(core.max() > _CONTRAST * level and smallest - slack <= _bright_area(core - level) <= largest + slack)
 
@@ -212,8 +238,8 @@ def _columns(optics: Optics, pixels: NDArray, patch: Box) -> NDArray:
     return padded[*taps].reshape(-1, len(pixels))
 
 
-def _fit(A: NDArray, data: NDArray, weights: NDArray, widths: NDArray) -> tuple[NDArray, float]:
-    """Return the s ≥ 0 that minimises ``‖As + smooth light − data‖``, and that least norm."""
+def _fit(A: NDArray, data: NDArray, weights: NDArray, widths: NDArray) -> tuple[NDArray, float, NDArray]:
+    """Return the s ≥ 0 that minimises ``‖As + smooth light − data‖``, that least norm, and the fit's R factor."""
     counts = np.ceil(2 * np.divide(data.shape, _WAVELENGTH * np.maximum(widths, 2))).astype(int)
     cosines = [
         np.cos(np.outer((np.arange(n) + 0.5) * np.pi / n, range(k))) for n, k in zip(data.shape, counts, strict=True)
@@ -225,7 +251,34 @@ def _fit(A: NDArray, data: NDArray, weights: NDArray, widths: NDArray) -> tuple[
     system -= smooth @ (smooth.T @ system)
     R = np.asarray(np.linalg.qr(system, mode="r"))
     fluxes, misfit = optimize.nnls(R[:, :-1], R[:, -1], maxiter=_NNLS_STEPS * len(R))
-    return height * fluxes, height * misfit
+    return height * fluxes, height * misfit, R[:, :-1]
+
+
+def _gaussians(fluxes: NDArray, pixels: NDArray, middles: NDArray) -> NDArray:
+    """Return each source as the Gaussian of its flux, centroid and covariance. A pixel belongs to the nearest."""
+    owners = spatial.distance.cdist(pixels, middles).argmin(axis=1)
+    gaussians = np.zeros(len(pixels))
+    for owner in np.unique(owners[fluxes > 0]):
+        own = fluxes * (owners == owner)
+        offsets = pixels - np.average(pixels, axis=0, weights=own)
+        covariance = (offsets.T * own) @ offsets / own.sum() + _LEAST_VARIANCE * np.eye(pixels.shape[1])
+        squares = np.sum(offsets * np.linalg.solve(covariance, offsets.T).T, axis=1)
+        gaussians += own.sum() * special.softmax(-squares / 2)
+    return gaussians
+
+
+def _rounded(fluxes: NDArray, guess: NDArray, R: NDArray, misfit: float) -> NDArray:
+    """Return the fluxes as far as the data fix them, and otherwise the `guess`.
+
+    A non-negative fit breaks a source that is slightly resolved into spikes, which the data do not ask for.
+    """
+    flux = fluxes.sum()
+    if not flux:
+        return fluxes
+    ridge = misfit / flux * np.eye(len(fluxes))
+    target = np.concatenate([R @ fluxes, ridge @ guess]) / flux
+    shares = optimize.nnls(np.vstack([R, ridge]), target, maxiter=_NNLS_STEPS * len(R))[0]
+    return flux * shares / shares.sum() if shares.any() else fluxes
 
 
 def _resolved(psf: NDArray, flux: float, misfit: float) -> float:
@@ -255,7 +308,7 @@ def _add_points(image: NDArray, pixels: NDArray, fluxes: NDArray, kernel: NDArra
     """Add the light that points with these fluxes cast on the image through a kernel."""
     points = np.zeros(np.ptp(pixels, axis=0) + 1)
     points[*(pixels - pixels.min(axis=0)).T] = fluxes
-    light = signal.convolve(points, kernel)
+    light = points * kernel if points.size == 1 else signal.convolve(points, kernel)
     corner = pixels.min(axis=0) - center
     first = np.maximum(corner, 0)
     last = np.minimum(corner + light.shape, image.shape)
@@ -264,5 +317,6 @@ def _add_points(image: NDArray, pixels: NDArray, fluxes: NDArray, kernel: NDArra
 
 def _has_diffuse_light(rest: NDArray) -> bool:
     """Tell whether the median of some block stands out of a sloping sky by more than the noise of a pixel."""
-    levels = np.median(in_blocks(rest, [size // _BLOCK for size in rest.shape]), axis=-1)
+    counts = [max(size // _BLOCK, min(size, 3)) for size in rest.shape]
+    levels = np.median(in_blocks(rest, counts), axis=-1)
     return bool(relief(levels).max() > roughness(rest))

@@ -107,6 +107,10 @@ def without_pedestal(psf: NDArray) -> NDArray | None:
     typical: Any = np.mean if clipped else np.median
     level = float(typical(rim))
     noise = 1.48 * float(np.std(rim) if clipped else np.median(np.abs(rim - level)))
+    # Diffraction rings and a microscope's haze vary too, but are the same in a mirror, which noise is not.
+    noise = min(noise, float(np.std((psf - psf[..., ::-1])[radii > 0.87])))
+    # Only noise falls below a pedestal. The dark rings, and the rim of the plane in focus, fall below any wings.
+    level = min(level, float(np.quantile(psf, 0.01)) + 4 * noise)
     error = 4 * noise / np.sqrt(min(len(rim), len(inner)))
     # True wings fall at least as 1/r², which is by 40% between these shells. A flat PSF, such as a box, has no peak
     # above its level. And a level that holds under 3% of the light does no harm.
