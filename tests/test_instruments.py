@@ -11,6 +11,7 @@ from benchmarks import faults
 from benchmarks.harness import quietly
 from kronprec import gallery
 from kronprec.estimation.photons import Photons
+from kronprec.restore.repairs.psf import without_pedestal
 
 SHAPE = (110, 140)
 
@@ -82,6 +83,66 @@ def test_bright_points_sharpen_and_leave_their_galaxy_alone(flux, unit, places, 
     assert restored.max() > 2 * image.max()
     assert np.sum(restored - galaxy) == pytest.approx(flux * len(places), rel=0.03)
     assert_allclose(full.result.x[24:-24, 26:-30], full.image)
+
+
+def on_a_glow(shape, psf, sources, rng):
+    """Return a noisy image of these sources, its scene, and the diffuse light alone."""
+    glow = 5 + 50 * np.exp(-np.linalg.norm((np.indices(shape).T / shape - 0.45).T, axis=0) / 0.2)
+    scene = glow + sources
+    blurred = signal.fftconvolve(np.pad(sources, psf.shape[0] // 2), psf / psf.sum(), "valid")
+    image = blurred + ndimage.convolve(glow, psf / psf.sum(), mode="nearest") + 0.5 * rng.standard_normal(shape)
+    return image, scene, glow
+
+
+@pytest.mark.parametrize(
+    ("shape", "places"),
+    [
+        ((600,), [(170,), (333,)]),
+        ((26, 29), [(12, 15)]),
+        ((70, 90), [(0, 89)]),
+        ((130, 160), [(row, column) for row in (20, 63, 108) for column in (15, 55, 101, 140)]),
+        ((20, 36, 40), [(9, 17, 22)]),
+    ],
+    ids=["signal", "cut-out", "corner", "a dozen", "volume"],
+)
+def test_strong_points_do_not_ring_over_the_light_round_them(shape, places, rng):
+    points = np.zeros(shape)
+    points[*np.transpose(places)] = 10.0 ** (3.5 + len(shape))
+    psf = gallery.gaussian(1.5, shape=[13] * len(shape))
+    image, scene, glow = on_a_glow(shape, psf, points, rng)
+    restored = kp.deblur(image, psf)
+    far = ndimage.distance_transform_edt(points == 0) > 5
+    assert np.abs(restored / glow - 1)[far].max() < 0.5
+    assert np.linalg.norm(restored - scene) < 0.8 * np.linalg.norm(image - scene)
+
+
+@pytest.mark.parametrize("sigma", [0.7, 1.0, 1.3])
+def test_a_slightly_resolved_nucleus_is_not_broken_into_spikes(sigma, rng):
+    rows, columns = np.indices((70, 84))
+    source = 1e5 * np.exp(-((rows - 33.3) ** 2 + (columns - 40.6) ** 2) / (2 * sigma**2))
+    psf = gallery.gaussian(2.2, shape=19)
+    image, scene, _ = on_a_glow(source.shape, psf, source, rng)
+    assert np.linalg.norm(kp.deblur(image, psf) - scene) < 0.25 * np.linalg.norm(image - scene)
+
+
+@pytest.mark.parametrize(("step", "shape"), [(1.0, (5, 21, 21)), (0.15, (9, 15, 15)), (0.5, (5, 11, 11))])
+def test_a_microscopes_haze_is_no_pedestal(step, shape):
+    psf = gallery.microscope(1.4, 0.52, (step, 0.065, 0.065), index=1.515, shape=shape)
+    assert without_pedestal(psf) is None
+
+
+@pytest.mark.parametrize("width", [2, 4, 6, 9])
+def test_diffraction_rings_are_no_pedestal_wherever_they_are_cut(width):
+    for reach in range(4, 20):
+        angle = np.hypot(*np.indices([2 * reach + 1] * 2) - reach) * np.pi / width + 1e-9
+        assert without_pedestal((special.j1(angle) / angle) ** 2) is None
+
+
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_a_pedestal_under_a_stacks_psf_is_subtracted(noise, rng):
+    psf = gallery.gaussian(1.6, shape=(15, 23, 25))
+    measured = psf + (0.4 + noise * rng.standard_normal(psf.shape)) / psf.size
+    assert without_pedestal(measured).sum() == pytest.approx(1, abs=0.03)
 
 
 def test_a_points_error_bar_is_its_scatter(rng):

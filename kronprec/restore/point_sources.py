@@ -54,6 +54,9 @@ _HOLE = 0.05
 _NNLS_STEPS = 50
 #: A source's variance is at least this, in square pixels. That is far within one pixel, and can still be inverted.
 _LEAST_VARIANCE = 1e-3
+#: The fit's detail is kept only if it shows in the data by this share of a point's image, however faint the
+#: noise. Less lets light that overflows a source's pixels pile up on their rim. More blurs a point under a defocus.
+_TRUSTED = 0.05
 #: So many fits give a source's error bar, to about a fifth.
 _DRAWS = 12
 #: The PSF's transform is sampled at so many frequencies along an axis, and a beam reaches so many deviations.
@@ -275,7 +278,7 @@ def _rounded(fluxes: NDArray, guess: NDArray, R: NDArray, misfit: float) -> NDAr
     flux = fluxes.sum()
     if not flux:
         return fluxes
-    ridge = misfit / flux * np.eye(len(fluxes))
+    ridge = max(misfit / flux, _TRUSTED * np.linalg.norm(R, axis=0).max()) * np.eye(len(fluxes))
     target = np.concatenate([R @ fluxes, ridge @ guess]) / flux
     shares = optimize.nnls(np.vstack([R, ridge]), target, maxiter=_NNLS_STEPS * len(R))[0]
     return flux * shares / shares.sum() if shares.any() else fluxes
