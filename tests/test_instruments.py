@@ -116,6 +116,14 @@ def test_strong_points_do_not_ring_over_the_light_round_them(shape, places, rng)
     assert np.linalg.norm(restored - scene) < 0.8 * np.linalg.norm(image - scene)
 
 
+def test_a_weak_line_is_fitted_with_its_strong_neighbour(rng):
+    lines = np.zeros(650)
+    lines[[140, 360, 371, 520]] = 6e5, 2e5, 1e4, 3e3
+    psf = gallery.gaussian(2.4, shape=[21])
+    image, scene, _ = on_a_glow(lines.shape, psf, lines, rng)
+    assert np.linalg.norm(kp.deblur(image, psf) - scene) < 0.2 * np.linalg.norm(image - scene)
+
+
 @pytest.mark.parametrize("sigma", [1.0, 1.3, 1.6])
 def test_a_slightly_resolved_nucleus_is_not_broken_into_spikes(sigma, rng):
     rows, columns = np.indices((70, 84))

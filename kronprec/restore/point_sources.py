@@ -85,6 +85,8 @@ def without_sources(model: Model, frame: Frame) -> Frame:
     rough = _roughly_cleaned(rest, frame.optics.psf, bright, strong)
     if rough.max() > max(_CROWD * rest.max(), bright) or not _has_diffuse_light(rough):
         return frame
+    # The brightest points' own light raised the level from which a source counts as bright.
+    bright = min(bright, max(_levels(sampled(rough))[1], strong))
     deepest = rest.min() - _HOLE * rest.max()
     points, sources = _take_out(rest, weights, frame.optics, bright, strong)
     if not points.any() or rest[~missing].min() < deepest or not _has_diffuse_light(filled(rest, missing)):
@@ -202,9 +204,9 @@ def _is_point(core: NDArray, level: float, area: int, shown: float) -> bool:
     At the frame's edge, only a share of its `core` is `shown`.
     """
     smallest, largest = area * np.power(_WIDTHS, core.ndim)
-    smallest *= shown
     slack = 2**core.ndim - 1  # A point between pixels lights so many more.
-    return bool(core.max() > _CONTRAST * level and smallest - slack <= _bright_area(core - level) <= largest + slack)
+    fits = shown * (smallest - slack) <= _bright_area(core - level) <= largest + slack
+    return bool(fits and core.max() > _CONTRAST * level)
 
 
 def _box(pixels: NDArray, reach: NDArray, shape: Shape) -> Box:
