@@ -205,7 +205,7 @@ def _is_point(core: NDArray, level: float, area: int, shown: float) -> bool:
     """
     smallest, largest = area * np.power(_WIDTHS, core.ndim)
     slack = 2**core.ndim - 1  # A point between pixels lights so many more.
-    fits = shown * (smallest - slack) <= _bright_area(core - level) <= largest + slack
+    fits = min(shown * smallest, smallest - slack) <= _bright_area(core - level) <= largest + slack
     return bool(fits and core.max() > _CONTRAST * level)
 
 
