@@ -16,7 +16,7 @@ def test_satellite_takes_few_iterations_and_fewer_than_the_baseline(data):
     case = cases.real(data, "satellite")
     K = case.blur()
     reordering, baseline = (
-        kp.pcgls(K, case.b, kp.TSVDPreconditioner(K, 1500, 1e-3, method=method)).iterations
+        kp.pcgls(K, case.b, kp.TSVDPreconditioner(K, 1500, 1e-3, method=method), rtol=1e-6).iterations
         for method in ("reordering", "baseline")
     )
     assert reordering <= 18
