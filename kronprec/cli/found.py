@@ -29,8 +29,6 @@ class Found:
 
     psfs: list[Picture]
     remarks: list[str]
-    #: Whether they come from the optics, so that their wings are light and no pedestal.
-    exact: bool = False
 
 
 def find_psf(source: str, picture: Picture, weights: NDArray | None = None) -> Found:
@@ -40,7 +38,7 @@ def find_psf(source: str, picture: Picture, weights: NDArray | None = None) -> F
     if source not in KINDS:
         psf = _microscope(source.partition(":")[2], picture, axes, tuple(roles.shape[axis] for axis in roles.spatial))
         remark = f"a microscope's PSF of {describe(psf.shape)}"
-        return Found([Picture(psf, axes, picture.spacing, picture.unit)], [remark], exact=True)
+        return Found([Picture(psf, axes, picture.spacing, picture.unit)], [remark])
     key, axis = next(roles.keys()), roles.channel_in_volume
     pixels = picture.pixels[key]
     pixels = picture.curve.decode(pixels / white(pixels)) if picture.curve else pixels

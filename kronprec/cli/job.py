@@ -64,7 +64,7 @@ class Shared:
         each = [find_psf(psf, picture, weights) if isinstance(psf, str) else Found([psf], []) for psf in self._psfs]
         psfs = [psf for found in each for psf in found.psfs]
         remarks = [text for found in each for text in found.remarks]
-        return Found(psfs, remarks, all(found.exact for found in each))
+        return Found(psfs, remarks)
 
     def check_alike(self, picture: Picture) -> None:
         """Refuse weights or a background whose file states another order of the axes, or another unit."""
@@ -75,8 +75,8 @@ class Shared:
             if role == "background" and all(units) and not same_unit(*units):
                 raise ValueError(f"it is in {units[0]}, but the background is in {units[1]}; convert that")
 
-    def model(self, fitted: Fitted, picture: Picture, exact: bool) -> Model:
-        """Return the model for a picture. An `exact` PSF is not repaired, though the picture is."""
+    def model(self, fitted: Fitted, picture: Picture) -> Model:
+        """Return the model for a picture."""
         shape, axis, options = fitted.roles.volume, fitted.roles.channel_in_volume, self.arguments
         key = shape, axis, fitted.center, fitted.psf.shape, fitted.psf.tobytes()
         if self._last is None or self._last[0] != key:
@@ -88,10 +88,10 @@ class Shared:
                 damp=options.damp,
                 center=fitted.center,
                 channel_axis=axis,
-                repair=options.repair and not exact,
+                repair=options.repair,
             )
             setups = Setups(2 + 2 * (1 if axis is None else min(shape[axis], 8)))
-            self._last = key, replace(model, repair=options.repair, setups=setups)
+            self._last = key, replace(model, setups=setups)
         if "background" not in self._extras:
             return self._last[1]
         with blaming(options.background):

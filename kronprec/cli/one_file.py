@@ -45,7 +45,7 @@ def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progre
             weights = shared.weights(lit)
             found = shared.psfs(lit, weights)
             fitted = fit_psf(found.psfs, lit, options.center, options.psf_scale, shared.hints)
-            job = Job(lit, fitted.roles, shared.model(fitted, lit, found.exact), weights)
+            job = Job(lit, fitted.roles, shared.model(fitted, lit), weights)
         # A rehearsal finds a missing extra, or a shape that the format cannot hold, before the solve.
         with blaming(output, writing=True):
             kind.write(io.BytesIO(), _miniature(picture, kind))
