@@ -13,9 +13,8 @@ from scipy.sparse.linalg import splu
 import kronprec as kp
 from benchmarks.harness import Row, Run, allocated, quietly
 from benchmarks.other_problems import gridded, square
-from kronprec import gallery, plots
+from kronprec import _factors, gallery, plots
 from kronprec.blur.boundary import BOUNDARIES
-from kronprec.preconditioners import holes
 
 
 def calls(side: int) -> Iterator[tuple[str, Callable[[], Any]]]:
@@ -108,7 +107,7 @@ def measure(label: str, call: Callable[[], Any]) -> Row:
         unseen.append(12 * factors.nnz)
         return factors
 
-    with mock.patch.object(holes, "splu", factored):
+    with mock.patch.object(_factors, "splu", factored):
         peak = allocated(lambda: results.append(quietly(call))) + max(unseen)
     plan = results[0].plan
     return {
