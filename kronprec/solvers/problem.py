@@ -113,8 +113,10 @@ class InverseProblem:
     @property
     def is_damped(self) -> bool:
         """Whether the penalty is large enough beside the heaviest data to show in N."""
-        heaviest = 1.0 if self.weights is None else float(self.weights.max())
-        return replace(self.N, damp=self.N.damp / math.sqrt(heaviest)).is_damped
+        if self.weights is None:
+            return self.N.is_damped
+        # The dot test's norm will do. K's structure is to be read only once, with the weights.
+        return self.N.shows_beside(self.N.data.reader.norm * math.sqrt(self.weights.max()))
 
     @property
     def dtype(self) -> np.dtype:

@@ -81,7 +81,11 @@ class Normal:
     @property
     def is_damped(self) -> bool:
         """Whether the penalty is large enough beside K to show in N."""
-        return bool(self.damp) and self.damp * self.penalty.scale > _VISIBLE * self.norm
+        return bool(self.damp) and self.shows_beside(self.norm)
+
+    def shows_beside(self, norm: float) -> bool:
+        """Tell whether it would be so beside a K of this norm."""
+        return self.damp * self.penalty.scale > _VISIBLE * norm
 
     @property
     def penalty_ratio(self) -> float:
