@@ -19,7 +19,7 @@ from kronprec._inpainting import filled
 from kronprec._random import generator
 from kronprec.blur.psf import find_center
 from kronprec.damping.glare import in_blocks, relief
-from kronprec.kronecker.products import outer
+from kronprec.kronecker.products import kron_apply, outer
 from kronprec.restore.model import Model
 from kronprec.restore.repairs.frame import Frame
 from kronprec.restore.repairs.neighbours import roughness, sampled
@@ -250,10 +250,15 @@ def _fit(A: NDArray, data: NDArray, weights: NDArray, widths: NDArray) -> tuple[
         np.cos(np.outer((np.arange(n) + 0.5) * np.pi / n, range(k))) for n, k in zip(data.shape, counts, strict=True)
     ]
     roots = np.sqrt(weights / (weights.max() or 1.0)).reshape(-1, 1)
-    smooth = linalg.orth(roots * reduce(np.kron, cosines))
     height = np.abs(data).max()
     system = roots * np.column_stack([A, data.ravel() / height])
-    system -= smooth @ (smooth.T @ system)
+    if np.ptp(roots):
+        smooth = linalg.orth(roots * reduce(np.kron, cosines))
+        system -= smooth @ (smooth.T @ system)
+    else:  # Under even weights the projection is a Kronecker product.
+        bases = [linalg.orth(waves) for waves in cosines]
+        coefficients = kron_apply([Q.T for Q in bases], system.T.reshape(-1, *data.shape))
+        system -= kron_apply(bases, coefficients).reshape(system.shape[::-1]).T
     R = np.asarray(np.linalg.qr(system, mode="r"))
     fluxes, misfit = optimize.nnls(R[:, :-1], R[:, -1], maxiter=_NNLS_STEPS * len(R))
     return height * fluxes, height * misfit, R[:, :-1]
