@@ -11,6 +11,7 @@ from benchmarks import faults
 from benchmarks.harness import quietly
 from kronprec import gallery
 from kronprec.estimation.photons import Photons
+from kronprec.restore import point_sources
 from kronprec.restore.repairs.psf import without_pedestal
 
 SHAPE = (110, 140)
@@ -213,3 +214,11 @@ def test_stray_photons_are_no_beads(record, rng):
     assert_allclose(found.parameters["fwhm"], 2.355 * 1.8, rtol=0.1)
     with pytest.raises(ValueError, match="no isolated"):
         kp.estimate_psf(record(rng, np.full(SHAPE, 0.03)), "points")
+
+
+def test_points_that_dig_a_hole_are_given_up_at_once(monkeypatch):
+    fit, fits = point_sources._fit, []
+    monkeypatch.setattr(point_sources, "_fit", lambda *args: fits.append(1) or fit(*args))
+    volume = gallery.problem(gallery.gaussian(1.5, shape=(9, 9, 9)), (32, 64, 64), scene="stars", seed=0)
+    kp.deblur(volume.b, volume.psf)
+    assert len(fits) == 1

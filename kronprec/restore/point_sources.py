@@ -87,9 +87,9 @@ def without_sources(model: Model, frame: Frame) -> Frame:
         return frame
     # The brightest points' own light raised the level from which a source counts as bright.
     bright = min(bright, max(_levels(sampled(rough))[1], strong))
-    deepest = rest.min() - _HOLE * rest.max()
-    points, sources = _take_out(rest, weights, frame.optics, bright, strong)
-    if not points.any() or rest[~missing].min() < deepest or not _has_diffuse_light(filled(rest, missing)):
+    deepest = np.where(missing, -np.inf, rest.min() - _HOLE * rest.max())
+    points, sources = _take_out(rest, weights, frame.optics, bright, strong, deepest)
+    if not points.any() or np.any(rest < deepest) or not _has_diffuse_light(filled(rest, missing)):
         return frame
     K = model.normal(frame.optics, shape).K
     scene = np.zeros(K.dims)
@@ -157,8 +157,10 @@ def _roughly_cleaned(image: NDArray, psf: NDArray, bright: float, strong: float)
     return rest
 
 
-def _take_out(rest: NDArray, weights: NDArray, optics: Optics, bright: float, strong: float) -> tuple[NDArray, NDArray]:
-    """Subtract the points that are `bright` from `rest`, from the brightest down.
+def _take_out(
+    rest: NDArray, weights: NDArray, optics: Optics, bright: float, strong: float, deepest: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Subtract the points that are `bright` from `rest`, from the brightest down, until one digs below `deepest`.
 
     Return the scene that was fitted, and the one to show for it.
     """
@@ -188,6 +190,8 @@ def _take_out(rest: NDArray, weights: NDArray, optics: Optics, bright: float, st
         data = rest[patch] + (A @ scene[*pixels.T]).reshape(rest[patch].shape)
         fluxes, misfit, R = _fit(A, data, weights[patch], widths)
         _add_points(rest, pixels, scene[*pixels.T] - fluxes, optics.psf, optics.center)
+        if np.any(rest[patch] < deepest[patch]):
+            break
         scene[*pixels.T] = fluxes
         rounded[*pixels.T] = _rounded(fluxes, _gaussians(fluxes, pixels, group), R, misfit)
         resolved[*pixels.T] = _resolved(optics.psf, fluxes.sum(), misfit)
