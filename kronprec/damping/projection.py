@@ -41,6 +41,8 @@ _SMALL, SMALL_IF_DENSE = 400, 640
 _MOST_PLAIN, _MOST_GENERALIZED = 2048, 1400
 #: Each holds about so many copies of its matrices.
 _PLAIN_COPIES, _GENERALIZED_COPIES = 5, 8
+#: The SVD also holds so many square matrices of the shorter side, most of them as LAPACK's workspace.
+_SQUARE_COPIES = 6
 #: A search usually solves at so many damps, so it does not start with room for fewer.
 _USUAL_STEPS = 8
 #: It takes so many downwards before it trusts the curves that point up.
@@ -282,7 +284,8 @@ class Projection:
     def _dense_memory(self) -> float:
         shorter, longer = self._dense_shape
         rows = self._N.K.shape[0] + self._N.penalty.rows
-        entries = shorter * (_PLAIN_COPIES * longer if self._multiple else _GENERALIZED_COPIES * rows)
+        plain = _PLAIN_COPIES * longer + _SQUARE_COPIES * shorter
+        entries = shorter * (plain if self._multiple else _GENERALIZED_COPIES * rows)
         return float(self._itemsize * (entries + 4 * self._B.size))
 
     def _components(self) -> Components:
