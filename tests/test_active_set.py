@@ -264,3 +264,13 @@ def test_a_dense_regularizer_is_formed_by_its_products(rng):
     result = kp.solve(A, b, 0.1, regularizer=L, bounds=(0, None))
     assert result.plan.method == "interior"
     assert relative_error(result.x, optimize.nnls(np.vstack([A, 0.1 * L]), np.pad(b, (0, 35)))[0]) < 1e-4
+
+
+def test_lbfgs_goes_on_where_admm_ends_a_blur_too_soon():
+    problem = kp.gallery.problem(kp.gallery.moffat(shape=(9, 12)), (26, 33), boundary="zero", scene="landscape")
+    A = blur_matrix(problem.psf, problem.b.shape, "zero")
+    result = kp.solve(problem.K, problem.b, 0.02, bounds=(0.1, 0.7), method="admm")
+    expected = optimum(A, problem.b, 0.02, problem.b.shape, bounds=(0.1, 0.7))
+    assert result.converged
+    assert "L-BFGS went on" in result.plan.why
+    assert np.linalg.norm(result.x.ravel() - expected) < 0.02 * np.linalg.norm(expected - expected.mean())

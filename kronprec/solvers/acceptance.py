@@ -15,18 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._scaling import is_even
-from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
-from kronprec.preconditioners.deferred import is_idle
 from kronprec.solvers.admm.solver import DEFAULT_RTOL as ADMM_RTOL
 from kronprec.solvers.admm.solver import EXACT_FIT
-from kronprec.solvers.approach import curvatures
+from kronprec.solvers.approach import BOUNDED_XTOL, curvatures
 from kronprec.solvers.bounded.compression import Compressed
-from kronprec.solvers.bounded.interior import Barrier, FaceInverse
+from kronprec.solvers.bounded.faces import Faces
+from kronprec.solvers.bounded.lbfgs import run_lbfgs
 from kronprec.solvers.bounded.newton import Point, run_newton
-from kronprec.solvers.bounds import Bounds
-from kronprec.solvers.methods import METHODS
 from kronprec.solvers.pcgls.goals import local_floor
-from kronprec.solvers.pcgls.solver import run_pcgls
 from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Result, continued, derived
@@ -48,7 +44,7 @@ class LastTest:
         if result.reason in ("maxiter", "noise_norm") or self.controls.xtol is None:
             return result
         if self.problem.bounded:
-            return self._within_bounds(result)
+            return self._within_bounds(self._polished(result))
         if not (self.problem.quadratic and result.converged):
             return result
         short = result.error is not None and result.error <= self.controls.xtol
@@ -78,12 +74,25 @@ class LastTest:
         point = Point(data, x.astype(np.float64))
         resistance = problem.N.damp * (2 * x.ndim if prior.on_differences else 1)
         slopes = np.sign(point.gradient) * np.maximum(np.abs(point.gradient) - resistance, 0)
-        curvatures = np.where(sizes > 0, sizes, np.inf) ** 2
-        moves = problem.bounds.confine(point.x - slopes / curvatures) - point.x
+        diagonal = np.where(sizes > 0, sizes, np.inf) ** 2
+        moves = problem.bounds.confine(point.x - slopes / diagonal) - point.x
         objective = point.misfit**2 / 2 + problem.N.damp * roughness
         negligible = EXACT_FIT * Point(data, np.zeros(x.shape)).misfit ** 2
         rtol = ADMM_RTOL if self.controls.rtol is None else self.controls.rtol
         return bool(np.max(-slopes * moves) / 2 > rtol * (objective + negligible))
+
+    def _polished(self, proposed: Result) -> Result:
+        """Let L-BFGS go on from a blur's x whose gradient is too large. Newton's steps take far longer to free pixels."""
+        assert proposed.plan
+        N = self.problem.N
+        if proposed.plan.method != "admm" or not (N.floor and N.blurs and N.data.convolves):
+            return proposed
+        if Point(self.problem, proposed.x[0].astype(np.float64)).bound(N.floor) <= BOUNDED_XTOL:
+            return proposed
+        left = self.controls.maxiter and self.controls.maxiter - proposed.iterations
+        controls = replace(self.controls, x0=proposed.x, maxiter=left, monitor=None)
+        polished = run_lbfgs(self.problem, controls, proposed.plan)
+        return continued(proposed, polished, "x failed the last test", by="L-BFGS")
 
     def _within_bounds(self, proposed: Result) -> Result:
         assert proposed.plan
@@ -109,37 +118,11 @@ class LastTest:
         return N.floor + (self.problem.P.floor if isinstance(self.problem.P, Compressed) else 0.0)
 
     def _solve_on_face(self, problem: InverseProblem, controls: Controls) -> Result:
-        assert problem.face
-        plan = Plan("pcgls", "", int(METHODS["pcgls"].memory(problem, controls)))
-        if isinstance(self.problem.P, Compressed):
-            P: Preconditioner = FaceInverse.of(problem.N, self._barrier, problem.face.free)
-        elif problem.face.floor and problem.N.blurs and problem.N.data.convolves:
-            P = self._none
-        else:
-            P = self._whole_preconditioner
-            if problem.is_damped and not is_idle(P):
-                problem = replace(problem, face=replace(problem.face, searched_whole=True))
-                controls = replace(controls, searches=self.controls.searches)
-        result = run_pcgls(replace(problem, P=P), controls, plan)
+        result = self._faces.solve(problem, controls)
         if result.reason == "singular" and not self._has_even_units:
             return derived([result], result.x, converged=False, reason="breakdown", error=None)
         return result
 
     @cached_property
-    def _barrier(self) -> Barrier:
-        assert isinstance(self.problem.P, Compressed)
-        return Barrier(self.problem, self.problem.P)
-
-    @cached_property
-    def _whole_preconditioner(self) -> Preconditioner:
-        """That of the problem with no bounds."""
-        P = METHODS["pcgls"].set_up(replace(self.problem, bounds=Bounds(), P=None), self.controls, 1)
-        assert isinstance(P, Preconditioner)
-        return P
-
-    @cached_property
-    def _none(self) -> Preconditioner:
-        """The bounds cut a blur's weak directions off sharply, which makes its own preconditioner a poor one there."""
-        P = IdentityPreconditioner.of(self.problem.N)
-        P.single = True
-        return P
+    def _faces(self) -> Faces:
+        return Faces(self.problem, self.controls)

@@ -41,7 +41,7 @@ def make_plan(
     for name, why in _choices(problem, controls, n_rhs):
         plan = _outline(name, "; ".join([*passed, why]), problem, controls, extra)
         try:
-            P = _set_up(name, problem, controls, n_rhs)
+            P = set_up(name, problem, controls, n_rhs)
         except ObstacleError as obstacle:
             if controls.method:
                 raise _refusal(name, str(obstacle), problem, controls) from None
@@ -69,7 +69,8 @@ def _outline(name: str, why: str, problem: InverseProblem, controls: Controls, e
     return Plan(name, why, int(memory))
 
 
-def _set_up(name: str, problem: InverseProblem, controls: Controls, n_rhs: int) -> Operator | None:
+def set_up(name: str, problem: InverseProblem, controls: Controls, n_rhs: int) -> Operator | None:
+    """Return a method's preconditioner. Solves whose controls share their set-ups build it once."""
     if problem.P is not None:
         return problem.P
     build = partial(METHODS[name].set_up, problem, controls, n_rhs)
