@@ -130,3 +130,26 @@ def test_values_whose_fourth_powers_leave_double_precision(unit, as_matrix):
     matrix = blur_matrix(PSFS["shake"], SHAPE, "zero")
     K = sp.csr_array(unit * matrix) if as_matrix else kp.BlurOperator(unit * PSFS["shake"], SHAPE, "zero")
     assert_accurate(kp.approximate_svd(K, 20, dims=SHAPE), unit * np.linalg.svdvals(matrix))
+
+
+@pytest.mark.parametrize(
+    ("shape", "psf"),
+    [
+        ((6, 9), PSFS["signed"]),
+        ((8, 12), np.ones((2, 3))),  # Whole rows and columns of its transform vanish.
+        ((14,), np.array([1.0, -2.0, 0.5])),
+        ((3, 4, 5), np.random.default_rng(1).random((2, 5, 3))),
+    ],
+    ids=["signed", "singular", "signal", "volume"],
+)
+def test_a_periodic_blur_has_its_exact_svd(shape, psf):
+    matrix = blur_matrix(1e-7 * psf, shape, "periodic")
+    size = len(matrix)
+    svd = kp.approximate_svd(kp.BlurOperator(1e-7 * psf, shape, "periodic"), size)
+    assert "Fourier" in svd.origin
+    assert_allclose(svd.s, np.linalg.svd(matrix).S, atol=1e-20)
+    for vectors in svd.U, svd.V:
+        assert_allclose(vectors.H @ (vectors @ np.eye(size)), np.eye(size), atol=1e-13)
+    assert_allclose(svd @ np.eye(size), matrix, atol=1e-20)
+    first = svd.truncate(5)
+    assert_allclose(matrix @ (first.V @ np.eye(5)), first.U @ np.diag(first.s), atol=1e-20)

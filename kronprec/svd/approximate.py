@@ -20,6 +20,7 @@ from kronprec.svd.accurate import accurate_svd, dense_is_quickest
 from kronprec.svd.basis import FirstTerm, check_basis_size, largest
 from kronprec.svd.dense import exact_triplets
 from kronprec.svd.operators import ApproximateSVD, SingularVectors
+from kronprec.svd.periodic import periodic_svd
 
 Method = Literal["reordering", "baseline", "one-term"]
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -168,6 +169,8 @@ def _to_tolerance(
         svd = ApproximateSVD(unit.U, N.norm * unit.s, unit.V, unit.origin, None)
         svd.error = unit.error
         return svd
+    if N.exact_blur is not None and N.boundary == "periodic":
+        return periodic_svd(reshaped(N.K, N.dims, N.dims), rank)
     structured = _with_terms(N)
     if structured is None:
         return accurate_svd(reshaped(N.K, N.dims, N.dimsd), rank, float(rtol))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import fft
 
 from kronprec import _checks as check
 from kronprec._checks import Shape
@@ -67,7 +68,33 @@ class DenseVectors(Operator):
         return f"<{self.shape[1]} orthonormal vectors of shape {describe(self.dimsd)}, {self.dtype}, dense>"
 
 
-Vectors = SingularVectors | DenseVectors
+class FourierVectors(Operator):
+    """Orthonormal real columns ``Re(phase · exp(iω·x)) · √(2 / n)``, for the frequencies ω at `indices`."""
+
+    def __init__(self, indices: Indices, phases: NDArray, dimsd: Shape, dtype: np.dtype) -> None:
+        super().__init__((len(phases),), dimsd, dtype)
+        self.indices = indices
+        self.phases = phases.astype(np.result_type(dtype, np.complex64))
+
+    def leading(self, count: int) -> "FourierVectors":
+        indices = tuple(index[:count] for index in self.indices)
+        return FourierVectors(indices, self.phases[:count], self.dimsd, self.dtype)
+
+    def _forward(self, X: NDArray) -> NDArray:
+        coefficients = math.sqrt(2) * X * self.phases
+        spectra = np.zeros((len(X), *self.dimsd), coefficients.dtype)
+        spectra[:, *self.indices] = coefficients
+        return fft.ifftn(spectra, axes=range(1, spectra.ndim), norm="ortho", overwrite_x=True).real.copy()
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        spectra = fft.fftn(Y, axes=range(1, Y.ndim), norm="ortho")
+        return math.sqrt(2) * (spectra[:, *self.indices] * self.phases.conj()).real
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[1]} orthonormal waves of shape {describe(self.dimsd)}, {self.dtype}>"
+
+
+Vectors = SingularVectors | DenseVectors | FourierVectors
 
 
 class LowRank(Operator):

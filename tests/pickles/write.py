@@ -40,6 +40,7 @@ def objects(size):
     yield "svd", (svd := kp.approximate_svd(K, 4, method="reordering"))
     yield "baseline", kp.approximate_svd(K, 3, method="baseline").pinv(0.1)
     yield "vectors", svd.U
+    yield "svd, periodic", kp.approximate_svd(kp.BlurOperator(psf, shape, "periodic"), 4, rtol=0.01)
     yield "bounds", kp.error_bounds(K, svd, b)
     yield "result", kp.pcgls(K, b, P)
     yield "restoration", kp.deblur(b, psf, damp=0.1, full_output=True)
