@@ -82,7 +82,7 @@ class LastTest:
         return bool(np.max(-slopes * moves) / 2 > rtol * (objective + negligible))
 
     def _polished(self, proposed: Result) -> Result:
-        """Let L-BFGS go on from a blur's x whose gradient is too large. Newton's steps take far longer to free pixels."""
+        """Let L-BFGS go on from a blur's x whose gradient is too large. It frees pixels far sooner than Newton does."""
         assert proposed.plan
         N = self.problem.N
         if proposed.plan.method != "admm" or not (N.floor and N.blurs and N.data.convolves):
