@@ -153,3 +153,10 @@ def test_a_periodic_blur_has_its_exact_svd(shape, psf):
     assert_allclose(svd @ np.eye(size), matrix, atol=1e-20)
     first = svd.truncate(5)
     assert_allclose(matrix @ (first.V @ np.eye(5)), first.U @ np.diag(first.s), atol=1e-20)
+
+
+@pytest.mark.parametrize("boundary", ["mirror", "antireflective"])
+def test_a_motion_whose_edges_hold_the_largest_values(boundary):
+    psf = gallery.motion(7, angle=25)
+    svd = kp.approximate_svd(kp.BlurOperator(psf, (33, 38), boundary), 30)
+    assert_accurate(svd, np.linalg.svd(blur_matrix(psf, (33, 38), boundary), compute_uv=False))

@@ -18,6 +18,8 @@ ACCURACY = 0.05
 TOLERANCES = (0.5, ACCURACY**0.5, 0.1, 0.03, 0.01)
 #: The pixels of the diagonal line.
 LINE = 9
+#: Under these boundaries the largest values belong to the image's edges, which a corner is slow to find.
+MIRRORED = [("shake", "reflexive"), ("shake", "antireflective"), ("motion", "mirror"), ("motion", "antireflective")]
 
 
 def main(run: Run) -> None:
@@ -30,6 +32,8 @@ def main(run: Run) -> None:
         "diagonal": np.eye(LINE) / LINE,
     }
     blurs |= {name: partial(kp.BlurOperator, psf, (size, size)) for name, psf in psfs.items()}
+    for name, boundary in MIRRORED[: run.pick(None, 1)]:
+        blurs[f"{name}, {boundary}"] = partial(kp.BlurOperator, psfs[name], (size, size), boundary)
     rows = []
     for name, build in blurs.items():
         run.progress(name)

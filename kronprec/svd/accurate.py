@@ -109,7 +109,7 @@ def _iterated(K: Operator, rank: int, rtol: float, corner: ApproximateSVD | None
     elif ritz := block_lanczos(K, rank, _SAFE * rtol, one_sided, corner):
         s, found = np.sqrt(ritz.values), ritz.vectors
         svd = _explicit(K, _images(K, found) / s[:, None], s, found, "block Lanczos")
-        svd.error = max(ritz.error, missed_error(K, s, svd.V, ritz.error) if ritz.crowded else 0.0)
+        svd.error = max(ritz.error, missed_error(K, s, svd.V, ritz.error) if ritz.doubtful else 0.0)
         yield svd
     elif triplets := _propack(K, rank, math.sqrt(min(rtol, 1e-3) / 10), steps, rng):
         U, s, Vh = triplets

@@ -32,8 +32,8 @@ def lies_within(K: Operator, s: NDArray, rtol: float) -> bool:
 
 
 def with_outliers(K: Operator, guess: ApproximateSVD, rtol: float) -> NDArray | None:
-    """Return a guess's right vectors, and those of some values above it, if σ₁ is not within `rtol` of its first."""
-    if lies_within(K, guess.s[:1], rtol):
+    """Return a guess's right vectors, and those of some values above it, if they take up much of its `rtol`."""
+    if lies_within(K, guess.s[:1], rtol / 2):
         return None
     ritz = block_lanczos(K, _OUTLIERS, rtol, min(_OUTLIER_BASIS, *K.shape))
     return None if ritz is None else np.vstack([guess.V.apply_flat(np.eye(len(guess.s))), ritz.vectors])

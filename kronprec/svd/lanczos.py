@@ -18,7 +18,7 @@ from kronprec.svd.operators import ApproximateSVD
 
 #: The vectors in a block. More take fewer passes but a larger basis; 8 was faster than 4 and 16.
 _BLOCK = 8
-#: Residuals must fall to this share whatever the tolerance. Before that, the basis may lack whole values.
+#: Until the residuals have fallen to this share, the basis may lack whole values.
 _SETTLED = 2e-3
 #: The last two blocks are orthogonalised against all the others once they overlap them by this much.
 _OVERLAP = 1e-11
@@ -34,13 +34,14 @@ class Ritz(NamedTuple):
     vectors: NDArray
     #: The worst relative error to expect of their roots, unless some were missed.
     error: float
-    #: Whether so many of them coincide that a block may have missed more.
-    crowded: bool
+    #: Whether some may have been missed: they have not settled, or more coincide than a block can find.
+    doubtful: bool
 
 
 def block_lanczos(K: Operator, rank: int, rtol: float, most: int, guess: ApproximateSVD | None = None) -> Ritz | None:
     """Return the leading pairs from a basis of at most `most` vectors; or None if the space or the digits run out."""
-    due, goal = 1.5 * rank, min(rtol, _SETTLED)
+    due = 1.5 * rank
+    settled = min(rtol, _SETTLED)
     for basis, T, coupling in _blocks(K, _start(K, guess), most):
         last = len(basis) + 2 * _BLOCK > most
         if len(basis) < max(due * (not last), rank):
@@ -51,12 +52,12 @@ def block_lanczos(K: Operator, rank: int, rtol: float, most: int, guess: Approxi
         rounding = 100 * np.finfo(K.dtype).eps * values[0]
         errors = ((_shifts(values, residuals) + rounding) / values)[:rank]
         values, vectors = values[:rank], vectors[:rank]
-        if rounding >= goal * values[-1] and (last or len(basis) > 2 * rank):
+        if rounding >= settled * values[-1] and (last or len(basis) > 2 * rank):
             return None
-        if errors.max() <= goal or last:
-            crowded = errors.max() > goal or np.any(values[_BLOCK - 1 :] > (1 - 2 * goal) * values[: 1 - _BLOCK])
-            return Ritz(values, vectors @ basis, float(errors.max()) / 2, bool(crowded))
-        unsettled = int(np.sum(errors > goal))  # Each new vector settles one at most.
+        if errors.max() <= rtol or last:
+            crowded = np.any(values[_BLOCK - 1 :] > (1 - 2 * settled) * values[: 1 - _BLOCK])
+            return Ritz(values, vectors @ basis, float(errors.max()) / 2, bool(crowded or errors.max() > settled))
+        unsettled = int(np.sum(errors > rtol))  # Each new vector settles one at most.
         due = len(basis) + max(unsettled, 2 * _BLOCK, _TEST_COST * len(basis) ** 2 / K.shape[1])
     return None
 
