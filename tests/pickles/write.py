@@ -40,7 +40,6 @@ def objects(size):
     yield "svd", (svd := kp.approximate_svd(K, 4, method="reordering"))
     yield "baseline", kp.approximate_svd(K, 3, method="baseline").pinv(0.1)
     yield "vectors", svd.U
-    yield "svd, periodic", kp.approximate_svd(kp.BlurOperator(psf, shape, "periodic"), 4, rtol=0.01)
     yield "bounds", kp.error_bounds(K, svd, b)
     yield "result", kp.pcgls(K, b, P)
     yield "restoration", kp.deblur(b, psf, damp=0.1, full_output=True)
@@ -67,6 +66,7 @@ def objects(size):
     yield "blocks", kp.preconditioner(pylops.BlockDiag([kp.BlurOperator(psf, shape, "periodic")] * 2), 0.1)
     lone = pylops.Diagonal(np.outer(np.arange(9) == 4, np.arange(10) == 4) + 0.0)
     yield "border", kp.preconditioner(lone, 1.0, regularizer=pylops.Laplacian((9, 10)))
+    yield from rarer_objects(size)
     if not hasattr(kp, "Plan"):
         return
     yield "inverse", kp.approximate_inverse(square := kp.KroneckerSum([(np.tri(3), np.tri(4)), (np.eye(3), np.eye(4))]))
@@ -87,9 +87,29 @@ def objects(size):
     yield "estimated PSF", kp.estimate_psf(np.pad(kp.gallery.gaussian(1.0), 5), "points", shape=5)
     if kp.__version__ == "0.1.0":
         return
+    yield "svd, periodic", kp.approximate_svd(kp.BlurOperator(psf, shape, "periodic"), 4, rtol=0.01)
     units = np.geomspace(1e-5, 1, 6)
     yield "posterior in two units", kp.posterior(A / units, 0.1, covariance=np.outer(units, units) * (np.eye(6) + 1))
     yield "equilibrated", kp.preconditioner(A / units, 0)
+
+
+def rarer_objects(size):
+    rng, shape = np.random.default_rng(1), (size, size + 1)
+    psf, b = rng.random((2, 3)), rng.random(shape)
+    K, periodic = kp.BlurOperator(psf, shape), kp.BlurOperator(psf, shape, "periodic")
+    cosines, F = pylops.signalprocessing.DCT(shape).H, pylops.signalprocessing.FFT(8, real=True)
+    waves = pylops.Diagonal(b + 0j) @ pylops.signalprocessing.FFT2D(shape, dtype=complex)
+    yield "dense vectors", kp.approximate_svd(K, 4, rtol=1e-8)
+    yield "change of basis", kp.preconditioner(periodic @ cosines, 0.1)
+    yield "frequencies", kp.preconditioner(waves, 0.1, regularizer="gradient")
+    yield "dual", kp.preconditioner(periodic @ pylops.HStack([cosines, pylops.Identity(shape)]), 0.1, dimsd=shape)
+    yield "deferred", kp.preconditioner(rng.random((130, 12)), 0.01)
+    yield "system of the real FFT", kp.preconditioned_system(F, np.ones(5) + 0j, kp.preconditioner(F, 0.1))[0]
+    yield "blend", kp.preconditioner(K, 0.1, regularizer=["gradient", "laplacian"])
+    colours = np.stack([b, b**2], -1)
+    yield "colours", kp.deblur(colours, psf, damp=0.1, channel_axis=-1, boundary="zero", full_output=True)
+    yield "total variation", kp.deblur(b, psf, damp=0.01, regularizer="tv", full_output=True)
+    yield "weighted restoration", kp.deblur(b, psf, damp=0.1, weights=b > 0.2, full_output=True)
 
 
 def numbers(thing):
