@@ -113,9 +113,14 @@ def test_a_refusal_names_the_line_and_the_flags_that_settle_it(tmp_path, text, l
         ("1\xa0478,5;2\n3;1’000\n", [[1478.5, 2], [3, 1000]]),
     ],
 )
-@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
-def test_tables_that_are_not_in_doubt(tmp_path, text, expected, encoding):
-    assert_array_equal(read_text(tmp_path, text, encoding), expected)
+def test_tables_that_are_not_in_doubt(tmp_path, text, expected):
+    assert_array_equal(read_text(tmp_path, text), expected)
+
+
+@pytest.mark.parametrize("text", ["1\xa0478,5;2\xa0000,5\n3;4\n", "1’478.5\n3.5\n"])
+def test_a_byte_of_a_code_page_within_a_number_is_not_guessed(tmp_path, text):
+    with pytest.raises(FileError, match=r"line 1 .*save it as UTF-8"):
+        read_text(tmp_path, text, "cp1252")
 
 
 @pytest.mark.parametrize("seed", range(40))

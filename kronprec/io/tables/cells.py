@@ -14,8 +14,10 @@ _SEPARATORS = ";|\t ,"
 _SAMPLE = 20
 #: What stands for a value that was not measured. "Na" is sodium.
 GAPS = frozenset(["", "n/a", "N/A", "NA", "na", "#N/A", "#NA", "null", "NULL", "None", "none"])
-#: Spaces and apostrophes that group thousands. The last two are the bytes that Windows' code pages have for them.
-_GROUPING = " '’\xa0\u202f\udca0\udc92"
+#: Spaces and apostrophes that group thousands.
+_GROUPING = " '’\xa0\u202f"
+#: A byte of a code page, which passes from the input to the output without being decoded.
+_UNDECODED = r"[\udc80-\udcff]"
 
 
 def _number(decimal: str, thousands: str) -> str:
@@ -39,7 +41,8 @@ _NOT_FINITE = r"-?1[.,]#[A-Z]+0*"
 _DATE = r"\d\d?\.\d\d?\.\d{4}$"
 #: A value that cannot be read, such as 12%, is still no title.
 _DAMAGED = re.compile(
-    rf"{_ERROR}|{_NOT_FINITE}|(?!{_DATE})[-+−(<>~$€£ ]*[.,]?\d(?:[\d.,;|'’\s\udca0]|[eEdD][-+]?\d)*[-%)*$€£ ]*"
+    rf"{_ERROR}|{_NOT_FINITE}|(?!{_DATE})[-+−(<>~$€£ ]*[.,]?\d"
+    rf"(?:[\d.,;|'’\s]|{_UNDECODED}\d|[eEdD][-+]?\d)*[-%)*$€£ ]*"
 )
 #: A comment fills its line, or follows numbers. In a heading, a # is a character like any other.
 _COMMENT = re.compile(rf"((?:[-+\s\d.,;|\"eE]|nan|n/a|NA)*+)(?!{_ERROR}|(?<=1[.,])#[A-Z])#.*")
@@ -141,7 +144,8 @@ def _decimal_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
             line, cell = first_line, first
         if is_number(cell):
             raise ValueError(f"{first!r} on line {first_line} and {cell!r} on line {line} mark decimals differently")
-        raise ValueError(f"line {line} has {cell[:40]!r} in place of a number; write n/a for a value that is missing")
+        remedy = "save it as UTF-8" if re.search(_UNDECODED, cell) else "write n/a for a value that is missing"
+        raise ValueError(f"line {line} has {cell[:40]!r} in place of a number; {remedy}")
     if against["."] or against[","]:
         return "," if against["."] else "."
     return _either_mark(rows, separator, hints)

@@ -42,6 +42,7 @@ _UNITS = re.compile(r"\d{3}([.,]\d+)?")
 
 def read_table(path: Path, name: str | None, hints: Hints = NO_HINTS) -> Picture:
     content = path.read_bytes()
+    # The standard library has no other call that tells UTF-8 from UTF-16.
     encoding = json.detect_encoding(content)
     # Bytes of a code page pass through to the output as they are. Digits are the same in all of them.
     lines = lines_of(content.decode(encoding, "surrogateescape"))
