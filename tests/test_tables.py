@@ -139,3 +139,64 @@ def test_every_value_of_a_random_table_is_read(tmp_path, seed):
         separator.join(map(quoted.format, row)) for row in heading + cells
     ]
     assert_array_equal(read_text(tmp_path, "\n".join(lines)), values)
+
+
+def write_frame(tmp_path, values, index, columns, corner=","):
+    """Write a data frame as pandas does; or with no corner, as R's write.table does."""
+    rows = [",".join(map(str, [name, *row])) for name, row in zip(index, values, strict=True)]
+    path = tmp_path / "frame.csv"
+    path.write_text("\n".join([corner + ",".join(map(str, columns)), *rows]))
+    return str(path)
+
+
+def words(*given, axis=None):
+    return Hints(frozenset(given), axis)
+
+
+@pytest.mark.parametrize("index", [range(17, 25), [3, 4, 9, 10, 11, 20, 22, 31]])
+@pytest.mark.parametrize("columns", [range(6), range(40, 46), "abcdef"])
+def test_the_labels_of_a_cropped_or_filtered_frame_are_skipped_aloud(tmp_path, rng, index, columns):
+    values = rng.random((8, 6))
+    path = write_frame(tmp_path, values, index, columns)
+    for hints in words(), words(axis=()):
+        picture = read(path, hints)
+        assert_array_equal(picture.pixels, values)
+        assert f"'{index[0]}' to '{index[-1]}'" in picture.notes[0]
+    with pytest.raises(FileError, match="--table no-row-names"):
+        read(path, words(axis=(0,)))
+    assert_array_equal(read(path, words("no-row-names", axis=(0,))).meta["axis"].places, index)
+
+
+@pytest.mark.parametrize(
+    ("index", "corner"),
+    [
+        (np.arange(400, 440), ","),
+        (np.arange(400, 480, 10), ","),
+        (np.arange(8) / 4, ","),
+        (np.array([5, 2, 7, 1, 0, 9]), ","),
+        (np.arange(11, 19), ""),
+    ],
+)
+def test_labels_that_may_be_an_axis_are_refused_until_a_flag_settles_them(tmp_path, rng, index, corner):
+    values = rng.random((len(index), 4))
+    path = write_frame(tmp_path, values, index, "abcd", corner)
+    for hints in words(), words(axis=()):
+        with pytest.raises(FileError, match=r"line 2 .*--table row-names.*--table no-row-names"):
+            read(path, hints)
+    assert_array_equal(read(path, words("row-names")).pixels, values)
+    assert_array_equal(read(path, words("no-row-names", axis=())).pixels, np.c_[index, values])
+    assert_array_equal(read(path, words(axis=(0,))).meta["axis"].places, index)
+
+
+def test_a_frame_of_spectra_keeps_its_axis(tmp_path, rng):
+    signals = rng.random((30, 2))
+    places = 400.25 + np.arange(30)
+    frames = [
+        (places, signals, places, signals),
+        (range(50, 80), np.c_[places, signals], places, signals),
+        (range(50, 80), signals[:, :1], range(50, 80), signals[:, 0]),
+    ]
+    for index, values, axis, expected in frames:
+        picture = read(write_frame(tmp_path, values, index, "abc"[: values.shape[1]]))
+        assert_array_equal(picture.meta["axis"].places, axis)
+        assert_array_equal(picture.pixels, expected)

@@ -4,7 +4,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 #: The words of ``--table``, in pairs that exclude each other.
-CHOICES = (("heading", "no-heading"), ("decimal-point", "decimal-comma"), ("keep-empty", "skip-empty"))
+CHOICES = (
+    ("heading", "no-heading"),
+    ("row-names", "no-row-names"),
+    ("decimal-point", "decimal-comma"),
+    ("keep-empty", "skip-empty"),
+)
 
 
 @dataclass(frozen=True)

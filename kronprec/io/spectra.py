@@ -59,10 +59,15 @@ def is_even(column: NDArray) -> bool:
     return bool(np.ptp(steps) <= _UNEVEN * abs(steps.mean()))
 
 
+def is_long(rows: int, width: int) -> bool:
+    """Tell whether a matrix has the rows that spectra have, were one of its columns their axis."""
+    return rows >= _LONG * (width - 1)
+
+
 def has_axis(matrix: NDArray) -> bool:
     """Tell whether the first column is an axis beyond doubt."""
     rows, width = matrix.shape
-    if width < 2 or rows < _LONG * (width - 1) or not is_ordered(matrix[:, 0]):
+    if width < 2 or not is_long(rows, width) or not is_ordered(matrix[:, 0]):
         return False
     return width == 2 or not (_follows(matrix[:, 1], matrix[:, 0]) or any(map(is_ordered, matrix.T[1:])))
 
@@ -163,7 +168,7 @@ def _may_lead(matrix: NDArray) -> bool:
     if width == 2:
         return True
     # A second axis follows the first too, so in a matrix as long as spectra are, every column must.
-    neighbours = matrix.T[1:] if rows >= _LONG * (width - 1) else matrix.T[1:2]
+    neighbours = matrix.T[1:] if is_long(rows, width) else matrix.T[1:2]
     return not all(_follows(neighbour, column) for neighbour in neighbours)
 
 

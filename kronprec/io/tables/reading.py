@@ -66,12 +66,12 @@ def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hi
         filled = [Row(row.line, row.cells[columns]) for row in filled]
     titles = [Row(row.line, _trimmed(row.cells[columns.start :])) for row in titles]
     notes: tuple[str, ...] = ()
-    labelled = _has_row_names(titles, filled)
+    labelled = _has_row_names(titles, filled, separator, hints)
     if labelled:
         cornered = len(titles[-1].cells) == len(filled[0].cells)
         titles = [Row(titles[-1].line, titles[-1].cells[cornered:])]
+        notes = (f"Its row names, {filled[0].cells[0][:40]!r} to {filled[-1].cells[0][:40]!r}, were skipped.",)
         filled = [Row(row.line, row.cells[1:]) for row in filled]
-        notes = ("Its row names were skipped.",)
     cells = plain_numbers(filled, separator, hints)
     values = np.array(cells, float)
     if not labelled:
@@ -155,7 +155,8 @@ def _is_numeric_heading(above: list[Row], body: list[Row], hints: Hints) -> bool
         return False  # It has its heading.
     names = [row.cells[0] for row in rest]
     cornered = not first.cells[0] and all(first.cells[1:]) and all(names)
-    if cornered and _counts(first.cells[1:]):
+    cropped = len(first.cells) > 3 and _are_positions(first.cells[1:]) and _are_positions(names)
+    if cornered and (cropped or _counts(first.cells[1:])):
         return True
     if cornered and len(first.cells) > 1:
         cause = "has an empty corner, as column headings do"
@@ -212,15 +213,49 @@ def _used_columns(titles: list[Row], rows: list[Row]) -> slice:
     return slice(next(used, 0) if len(rows) > 1 else 0, width)
 
 
-def _has_row_names(titles: list[Row], rows: list[Row]) -> bool:
-    """Tell whether the first column only names the rows, under a corner that R and pandas leave empty or leave out."""
-    if not titles:
-        return False
-    heading, width = titles[-1].cells, len(rows[0].cells)
+def _has_row_names(titles: list[Row], rows: list[Row], separator: str | None, hints: Hints) -> bool:
+    """Tell whether the first column only names the rows, under a corner that R and pandas leave empty or leave out.
+
+    Refuse a column that may as well hold an axis, or pixels.
+    """
+    heading = titles[-1].cells if titles else []
+    width = len(rows[0].cells)
     cornered = len(heading) == width > 1 and not heading[0]
     short = len(heading) == width - 1 > 1 and all(heading)
+    if not (cornered or short):
+        return False
     names = [row.cells[0] for row in rows]
-    return (cornered or short) and (_counts(names) or all(map(is_text, names)))
+    if _counts(names) or all(map(is_text, names)):
+        return True
+    if short and any(map(is_value, heading)) and not _are_positions(heading):
+        return False  # It is a title, or a row with a slip in it.
+    if hints.words & {"row-names", "no-row-names"}:
+        return "row-names" in hints.words
+    if short and not _are_positions(names):
+        return False  # A title may have so many words by chance.
+    values = np.array(plain_numbers(rows, separator, hints), float)
+    if width == 2 and spectra.is_ordered(values[:, 0]) and hints.axis != ():
+        return False  # One signal is restored alike either way, and keeps the column.
+    # Whole numbers may be wavelengths too, but not of so few rows, nor beside the true axis.
+    no_axis = not spectra.is_long(*values.shape) or spectra.has_axis(values[:, 1:])
+    if cornered and _are_positions(names) and no_axis:
+        if not hints.axis:
+            return True
+    elif hints.axis == (0,):
+        return False
+    elif spectra.has_axis(values) and hints.axis != () and (short or not all(map(str.isdecimal, names))):
+        return False
+    raise ValueError(
+        f"from line {rows[0].line} on, its first column may label the rows, as it has no heading; "
+        "pass --table row-names to skip it, or --table no-row-names if it holds an axis or pixels"
+    )
+
+
+def _are_positions(cells: list[str]) -> bool:
+    """Tell whether the cells are what cropping or filtering leaves of a count: whole numbers that rise, some by one."""
+    if len(cells) < 2 or not all(map(str.isdecimal, cells)):
+        return False
+    return bool(np.diff(np.array(cells, float)).min() == 1)
 
 
 def _check_titles(titles: list[Row], values: NDArray, hints: Hints) -> None:
@@ -270,15 +305,13 @@ def _is_names(row: Row, width: int) -> bool:
 
 
 def _check_labels(rows: list[Row], headings: list[list[str]], values: NDArray, hints: Hints) -> None:
-    """Refuse an outer column that may label the rows: it counts under no heading, or lies under an empty corner."""
+    """Refuse an outer column that may label the rows, as it counts under no heading."""
     width = values.shape[1]
-    if hints.axis is not None or width < 2 or (width == 2 and spectra.is_ordered(values[:, 0])):
+    if headings or hints.axis is not None or width < 2 or (width == 2 and spectra.is_ordered(values[:, 0])):
         return
-    cornered = bool(headings) and not any(heading[0] for heading in headings) and not spectra.has_axis(values)
     for which, index in ("first", 0), ("last", width - 1):
         column = [row.cells[index] for row in rows]
-        counting = _counts(column) and (len(rows) >= _COUNTING or (len(rows) > 2 and column[0] == "0"))
-        if (counting and not headings) or (cornered and index == 0):
+        if _counts(column) and (len(rows) >= _COUNTING or (len(rows) > 2 and column[0] == "0")):
             raise ValueError(
                 f"from line {rows[0].line} on, its {which} column may label the rows; remove it from an image, or pass "
                 f"--axis {index + 1} for signals beside it, or --axis none if it holds pixels"
