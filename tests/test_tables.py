@@ -91,6 +91,8 @@ def test_a_doubtful_table_is_refused_not_guessed(tmp_path, text, message):
         ("999\n1.500\n", 2, {"decimal-comma": [[999], [1500]], "decimal-point": [[999], [1.5]]}),
         ("0\n2.5\n0.0\n", 1, {"heading": [[2.5], [0]], "no-heading": [[0], [2.5], [0]]}),
         ("0,1\n1,2.5\n2,1.5\n", 1, {"heading": [[1, 2.5], [2, 1.5]], "no-heading": [[0, 1], [1, 2.5], [2, 1.5]]}),
+        ("0\n7\n0\n12\n", 1, {"heading": [[7], [0], [12]], "no-heading": [[0], [7], [0], [12]]}),
+        ("0,1\n1,5\n2,3\n", 1, {"heading": [[1, 5], [2, 3]], "no-heading": [[0, 1], [1, 5], [2, 3]]}),
         ("x,2,3\n4,5,6\n", 1, {"heading": [[4, 5, 6]]}),
         (",7,9\n0,4,5\n1,6,2\n", 1, {"heading": [[4, 5], [6, 2]]}),
     ],
@@ -107,7 +109,7 @@ def test_a_refusal_names_the_line_and_the_flags_that_settle_it(tmp_path, text, l
     [
         ("0\n0.5\n0\n", [[0], [0.5], [0]]),
         ("y\n0\n0.5\n", [[0], [0.5]]),
-        ("0,1,\n1,5,\n2,3,\n", [[0, 1], [1, 5], [2, 3]]),
+        ("0.0\n4\n1\n", [[0], [4], [1]]),
         ("12.5,478,3\n31.5,050,4\n", [[12.5, 478, 3], [31.5, 50, 4]]),
         (",0\n400.5,3\n401,9\n401.5,4\n402,1\n402.5,2\n", [3, 9, 4, 1, 2]),
         ("1\xa0478,5;2\n3;1’000\n", [[1478.5, 2], [3, 1000]]),
@@ -200,3 +202,8 @@ def test_a_frame_of_spectra_keeps_its_axis(tmp_path, rng):
         picture = read(write_frame(tmp_path, values, index, "abc"[: values.shape[1]]))
         assert_array_equal(picture.meta["axis"].places, axis)
         assert_array_equal(picture.pixels, expected)
+
+
+def test_numbers_that_a_flag_makes_a_heading_are_not_dropped_in_silence(tmp_path):
+    (tmp_path / "psf.csv").write_text("0\n1\n4\n1\n0\n")
+    assert "line 1" in read(str(tmp_path / "psf.csv"), words("heading")).notes[0]

@@ -52,10 +52,14 @@ def read_table(path: Path, name: str | None, hints: Hints = NO_HINTS) -> Picture
     rows = [Row(line.number, cells_of(line.text, separator)) for line in lines]
     start = _first_numbers(rows)
     above, body = rows[:start], rows[start:]
+    notes: tuple[str, ...] = ()
     if _is_numeric_heading(above, body, hints):
+        # The flag may have been meant for another of the command's files.
+        if "heading" in hints.words:
+            notes = (f"The numbers on line {body[0].line} were taken for a heading.",)
         above, body = rows[: start + 1], rows[start + 1 :]
     picture = _read_rectangle(above, body, separator, hints)
-    return replace(picture, meta={**picture.meta, "declared": encoding != "utf-8"})
+    return replace(picture, meta={**picture.meta, "declared": encoding != "utf-8"}, notes=notes + picture.notes)
 
 
 def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hints: Hints) -> Picture:
@@ -172,22 +176,13 @@ def _is_numeric_heading(above: list[Row], body: list[Row], hints: Hints) -> bool
 
 
 def _numbers_the_columns(cells: list[str], below: list[Row]) -> bool:
-    """Tell whether a first row counts.
-
-    A short one must start at 0, as pandas does, and either end in its column's only whole number or begin no even axis.
-    """
+    """Tell whether a first row counts. A short one must start at 0, as pandas' heading does."""
     if not _counts(cells):
         return False
-    if len(cells) >= _COUNTING:
-        return True
-    column = (cell for row in below for cell in row.cells[len(cells) - 1 : len(cells)])
-    if cells[0] == "0" and not any(cell.lstrip("-").isdecimal() for cell in column):
-        return True
-    if len(cells) == 1:
-        return False
-    start = ["0", *(row.cells[0].replace(",", ".") for row in below[:2])]
-    even = all(re.fullmatch(r"-?\d+\.?\d*([eE][-+]?\d+)?", cell) for cell in start) and len(start) > 2
-    return cells[0] == "0" and not (even and spectra.is_even(np.array(start, float)))
+    if cells == ["0"]:  # pandas does not write bare whole numbers among decimals.
+        whole = {row.cells[0].lstrip("-").isdecimal() for row in below if row.cells[0] not in GAPS}
+        return whole != {True, False}
+    return cells[0] == "0" or len(cells) >= _COUNTING
 
 
 def _is_empty(row: Row, separator: str | None) -> bool:
