@@ -83,6 +83,7 @@ def test_a_doubtful_table_is_refused_not_guessed(tmp_path, text, message):
             {"skip-empty": [[1, 5, 3], [4, 2, 6]], "keep-empty": [[1, 5, 3], [np.nan] * 3, [4, 2, 6]]},
         ),
         ("1,,3\n4,,6\n", 1, {"skip-empty": [[1, 3], [4, 6]], "keep-empty": [[1, np.nan, 3], [4, np.nan, 6]]}),
+        ("a,b,c\n,,\n4,2,6\n", 2, {"skip-empty": [[4, 2, 6]], "keep-empty": [[np.nan] * 3, [4, 2, 6]]}),
         ("y\n1\n\n3\n", 3, {"skip-empty": [[1], [3]], "keep-empty": [[1], [np.nan], [3]]}),
         ("1,500\t20\n3\t4\n", 1, {"decimal-comma": [[1.5, 20], [3, 4]], "decimal-point": [[1500, 20], [3, 4]]}),
         ("999;2\n1.500;4\n", 2, {"decimal-comma": [[999, 2], [1500, 4]], "decimal-point": [[999, 2], [1.5, 4]]}),
@@ -207,3 +208,27 @@ def test_a_frame_of_spectra_keeps_its_axis(tmp_path, rng):
 def test_numbers_that_a_flag_makes_a_heading_are_not_dropped_in_silence(tmp_path):
     (tmp_path / "psf.csv").write_text("0\n1\n4\n1\n0\n")
     assert "line 1" in read(str(tmp_path / "psf.csv"), words("heading")).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "padding"),
+    [
+        ("4,2,6\n3,9,5\n,,\n", [(0, 1), (0, 0)]),
+        ("4,2,6,\n3,9,5,\n", [(0, 0), (0, 1)]),
+        ("\t4\t2\t6\n\t3\t9\t5\n", [(0, 0), (1, 0)]),
+        ("a,b,c,d\n,4,2,6\n,3,9,5\n", [(0, 0), (1, 0)]),
+        ("Dark frame;;;;;\n;;;;;\n;4;2;6;;\n;3;9;5;;\n;;;;;\n\n", [(1, 1), (1, 2)]),
+    ],
+)
+def test_an_image_does_not_change_its_shape_in_silence(tmp_path, text, padding):
+    values = np.array([[4.0, 2, 6], [3, 9, 5]])
+    path = str(tmp_path / "psf.csv")
+    assert_array_equal(read_text(tmp_path, text), values)
+    assert "--table keep-outer" in read(path).notes[0]
+    assert not read(path, words("skip-outer")).notes
+    assert_array_equal(read(path, words("keep-outer")).pixels, np.pad(values, padding, constant_values=np.nan))
+
+
+def test_trailing_separators_beside_a_spectrum_need_no_word(tmp_path):
+    assert_array_equal(read_text(tmp_path, "4,7,\n5,2,\n6,9,\n7,1,\n8,3,\n,,\n"), [7, 2, 9, 1, 3])
+    assert not read(str(tmp_path / "psf.csv"), words("keep-outer")).notes

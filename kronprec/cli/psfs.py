@@ -31,7 +31,8 @@ _APART = 100
 
 def read_aloud(source: str, hints: Hints) -> Picture:
     """Read a file that serves a picture, and warn of what its reader left out. Any axis stays among its columns."""
-    words = hints.words - {"keep-empty"} | {"skip-empty"}  # It can have no gaps, so an empty row is none.
+    # It can have no gaps, so an empty row is none.
+    words = hints.words - {"keep-empty", "keep-outer"} | {"skip-empty", "skip-outer"}
     picture = read(source, replace(hints, words=words), whole=True)
     for note in picture.notes:
         warnings.warn(f"{source}: {note}", stacklevel=1)

@@ -9,6 +9,7 @@ CHOICES = (
     ("row-names", "no-row-names"),
     ("decimal-point", "decimal-comma"),
     ("keep-empty", "skip-empty"),
+    ("keep-outer", "skip-outer"),
 )
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._operator import describe
 from kronprec.io import spectra
 from kronprec.io.hints import NO_HINTS, Hints
 from kronprec.io.picture import Picture
@@ -66,6 +67,7 @@ def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hi
     titles = [row for row in above if any(row.cells)]
     filled = [row for row in body if not _is_empty(row, separator)]
     columns = _used_columns(titles, filled)
+    beside = (columns.start, max(min(len(row.cells) for row in filled) - columns.stop, 0))
     if any(len(row.cells) > columns.stop - columns.start for row in filled):
         filled = [Row(row.line, row.cells[columns]) for row in filled]
     titles = [Row(row.line, _trimmed(row.cells[columns.start :])) for row in titles]
@@ -95,14 +97,38 @@ def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hi
         column = min(set(every) - set(kept)) + 1
         kept = every if _keeps_empty(f"from line {filled[0].line} on, column {column}", hints) else kept
     lines = [row.line for row in filled]
-    empty = [] if placed else _empty_lines(body if titles else above + body, separator, lines[-1], hints)
+    below_titles = [row for row in above + body if not titles or row.line > titles[-1].line]
+    gaps = [] if placed else _empty_lines(below_titles, separator)
+    # A spreadsheet writes bare separators for the spacing under a title, and after its last row.
+    top = lines[0] if titles and not headings else 0
+    empty = [line for line in gaps if top < line < lines[-1]]
+    outer = [line for line in gaps if not top < line < lines[-1]]
+    if empty and not _keeps_empty(f"line {empty[0]}", hints):
+        empty = []
     if empty or kept != every:
         by_line = dict(zip(lines, cells, strict=True))
         lines = sorted(lines + empty)
         cells = [[by_line[line][index] if line in by_line else "nan" for index in kept] for line in lines]
         headings = [[heading[index] for index in kept] for heading in headings]
         values = np.array(cells, float)
-    return Picture(values, meta={"headings": headings, "lines": lines, "cells": cells}, notes=notes)
+    picture = Picture(values, meta={"headings": headings, "lines": lines, "cells": cells}, notes=notes)
+    return picture if placed else _with_outer(picture, outer, beside, hints)
+
+
+def _with_outer(picture: Picture, empty: list[int], beside: tuple[int, int], hints: Hints) -> Picture:
+    """Return an image with a note of the `empty` lines and the columns `beside` it; or if asked, with them as gaps."""
+    if "skip-outer" in hints.words or not (empty or any(beside)):
+        return picture
+    lines = picture.meta["lines"]
+    above = sum(line < lines[0] for line in empty)
+    padded = np.pad(picture.pixels, [(above, len(empty) - above), beside], constant_values=np.nan)
+    if "keep-outer" in hints.words:
+        return Picture(padded, meta={"lines": sorted(lines + empty)}, notes=picture.notes)
+    note = (
+        f"Its empty outer rows or columns were skipped, which leaves {describe(picture.pixels.shape)} of "
+        f"{describe(padded.shape)}. Pass --table keep-outer if values are missing there, or --table skip-outer."
+    )
+    return replace(picture, notes=(*picture.notes, note))
 
 
 def _is_one_column(lines: list[Line], hints: Hints) -> bool:
@@ -328,14 +354,12 @@ def _check_thousands(titles: list[Row], rows: list[Row], separator: str) -> None
             )
 
 
-def _empty_lines(rows: list[Row], separator: str | None, last: int, hints: Hints) -> list[int]:
-    """Return the lines that are rows of gaps. Bare separators may be, and in a single column an empty line."""
-    first = next(row.line for row in rows if not _is_empty(row, separator))
-    if separator is None:
-        lines = [row.line for row in rows if _is_empty(row, separator) and first < row.line < last]
-    else:
-        lines = [row.line for row in rows if _is_empty(row, separator) and len(row.cells) > 1 and row.line < last]
-    return lines if lines and _keeps_empty(f"line {lines[0]}", hints) else []
+def _empty_lines(rows: list[Row], separator: str | None) -> list[int]:
+    """Return the lines that may be rows of gaps: bare separators, or an empty line within a single column."""
+    if separator is not None:
+        return [row.line for row in rows if _is_empty(row, separator) and len(row.cells) > 1]
+    filled = [row.line for row in rows if not _is_empty(row, separator)]
+    return [row.line for row in rows if _is_empty(row, separator) and filled[0] < row.line < filled[-1]]
 
 
 def _keeps_empty(what: str, hints: Hints) -> bool:
