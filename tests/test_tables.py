@@ -232,3 +232,10 @@ def test_an_image_does_not_change_its_shape_in_silence(tmp_path, text, padding):
 def test_trailing_separators_beside_a_spectrum_need_no_word(tmp_path):
     assert_array_equal(read_text(tmp_path, "4,7,\n5,2,\n6,9,\n7,1,\n8,3,\n,,\n"), [7, 2, 9, 1, 3])
     assert not read(str(tmp_path / "psf.csv"), words("keep-outer")).notes
+
+
+@pytest.mark.parametrize("start", [0, 400])
+def test_a_named_column_with_no_unit_is_not_taken_for_row_names(tmp_path, rng, start):
+    signals = rng.random((12, 2))
+    picture = read(write_frame(tmp_path, signals, range(start, start + 12), "VV", "pixel,left,right\n,"))
+    assert_array_equal(picture.meta["axis"].places, start + np.arange(12))

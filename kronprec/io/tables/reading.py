@@ -245,6 +245,8 @@ def _has_row_names(titles: list[Row], rows: list[Row], separator: str | None, hi
     short = len(heading) == width - 1 > 1 and all(heading)
     if not (cornered or short):
         return False
+    if any(_is_names(row, width) and all(row.cells) for row in titles[-2:-1]):
+        return False  # The column has its name, above a line of units.
     names = [row.cells[0] for row in rows]
     if _counts(names) or all(map(is_text, names)):
         return True
