@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import tifffile
+from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kronprec import gallery
@@ -195,3 +197,53 @@ def test_no_heading_is_written_as_a_formula(deblur_file, name):
         cell = next(csv.reader(file))[1]
     assert cell.replace("'", "") == name.strip()
     assert not any(part.lstrip(' "\ufeff').startswith(tuple("=+-@＝")) for part in cell.split(";"))
+
+
+def save_image(name, matrix):
+    if name.endswith(".fits"):
+        fits.writeto(name, matrix, overwrite=True)
+    else:
+        tifffile.imwrite(name, matrix, photometric="minisblack")
+
+
+@pytest.mark.parametrize("suffix", [".fits", ".tif"])
+def test_a_strip_in_fits_or_tiff_has_the_same_rule(deblur_file, suffix):
+    name = f"in{suffix}"
+    expected = np.c_[NM, restored(SIGNAL, LINE)]
+    for matrix in np.c_[NM, SIGNAL], np.c_[NM, SIGNAL][None], np.c_[NM, SIGNAL, SIGNAL]:
+        save_image(name, matrix)
+        deblur_file(name, f"out{suffix}", "gaussian:2")
+        assert_allclose(read(f"out{suffix}", whole=True).pixels.squeeze()[:, :2], expected, rtol=1e-3)
+    save_image(name, np.array([NM, SIGNAL]))
+    deblur_file(name, "refused.npy", "gaussian:2", refused="--axis row")
+    assert_allclose(deblur_file(name, psf="gaussian:2", more="--axis row"), expected.T, rtol=1e-3)
+    image = deblur_file(name, psf="gaussian:0.5", more="--axis none")
+    assert_same(image, restored(np.array([NM, SIGNAL]), gallery.gaussian(0.5)))
+    square = np.c_[NM, counts(60, 40)]
+    save_image(name, square)
+    assert_array_equal(read(name).pixels, square)
+
+
+@pytest.mark.parametrize("suffix", [".fits", ".tif"])
+def test_a_psf_and_a_background_in_fits_or_tiff_are_matched_by_their_axis(deblur_file, suffix):
+    offsets = np.arange(12, -9, -1) / 2
+    sky = (NM - 390) / 10
+    save("in.csv", NM, SIGNAL)
+    save_image(f"psf{suffix}", np.c_[offsets, lopsided(offsets)])
+    save_image(f"sky{suffix}", np.c_[NM, sky][::-1])
+    result = deblur_file("in.csv", psf=f"psf{suffix}", more=f"--background sky{suffix}")
+    assert_same(result[:, 1], restored(SIGNAL, lopsided(np.arange(-13, 14) / 2), background=sky), 3e-3)
+
+
+def test_a_spectrum_in_fits_keeps_its_header_and_is_weighted_by_its_uncertainty(deblur_file, rng):
+    deviation = rng.uniform(0.5, 2, 60)
+    image = fits.PrimaryHDU(np.c_[NM, SIGNAL], fits.Header({"OBJECT": "Vega"}))
+    fits.HDUList([image, fits.ImageHDU(np.c_[np.ones(60), deviation], name="UNCERT")]).writeto("in.fits")
+    deblur_file("in.fits", "out.fits", "gaussian:2", "--uncertainty sigma.npy")
+    assert fits.getheader("out.fits")["OBJECT"] == "Vega"
+    assert_array_equal(fits.getdata("out.fits")[:, 0], NM)
+    assert_same(fits.getdata("out.fits")[:, 1], restored(SIGNAL, LINE, weights=deviation**-2))
+    assert_array_equal(fits.getdata("out.fits", "UNCERT"), np.load("sigma.npy") * [0, 1])
+    deblur_file("in.fits", "counts.fits", "gaussian:2", "--dtype uint16")
+    assert fits.getheader("counts.fits")["OBJECT"] == "Vega"
+    assert read("counts.fits").pixels.shape == (60,)

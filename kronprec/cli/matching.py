@@ -21,7 +21,7 @@ Scale = tuple[float, ...] | None
 def refuse_axis(psf: Picture) -> None:
     """Refuse an image's PSF whose first column is an axis, or runs through 0 in even steps as offsets do."""
     matrix = psf.pixels
-    if psf.axes != "QQ" or "model" in psf.meta or min(matrix.shape) < 2:
+    if matrix.ndim != 2 or not spectra.is_matrix(psf) or "model" in psf.meta:
         return
     first = matrix[:, 0]
     offsets = len(first) > 2 and first.min() < 0 < first.max() and spectra.is_even(first)
@@ -52,14 +52,15 @@ def matched_psfs(
 
 def _with_offsets(psf: Picture, signals: int) -> Picture:
     """Return a PSF's columns or rows beside its axis, if it has one: one for all the `signals`, or one for each."""
-    if psf.axes != "QQ":
+    if not spectra.is_matrix(psf):
         return psf
-    for in_rows, matrix in (False, psf.pixels), (True, psf.pixels.T):
+    plane = psf.squeezed()
+    for in_rows, matrix in (False, plane.pixels), (True, plane.pixels.T):
         rows, width = matrix.shape
         # Beside two signals, two columns may be two responses. One that only decays does not do so in even steps.
         is_axis = spectra.is_even if width == signals else spectra.is_ordered
         if width in (2, signals + 1) and rows > 2 and is_axis(matrix[:, 0]):
-            return spectra.split(psf, (0,), in_rows)
+            return spectra.split(plane, (0,), in_rows)
     return psf
 
 
@@ -144,7 +145,7 @@ def _binned(offsets: NDArray, values: NDArray) -> NDArray:
 def on_axis(role: str, extra: Picture, picture: Picture, hints: Hints) -> NDArray:
     """Return a background or weights at the samples of `picture`. Only a background is interpolated."""
     axis: SignalAxis | None = picture.meta.get("axis")
-    if extra.axes != "QQ" or len(Roles.of(picture).spatial) > 1:
+    if not spectra.is_matrix(extra) or len(Roles.of(picture).spatial) > 1:
         return extra.pixels
     if axis is None:
         same = extra.pixels.shape == picture.pixels.shape

@@ -16,7 +16,7 @@ from kronprec.cli.axes import with_channels
 from kronprec.cli.job import Job, Shared
 from kronprec.cli.paths import Outputs
 from kronprec.cli.psfs import fit_psf
-from kronprec.io import photographs
+from kronprec.io import photographs, spectra
 from kronprec.io.encoding import choose_encoding, encoded
 from kronprec.io.files import FileError, Format, blaming, format_of, opened, replacing
 from kronprec.io.picture import Encoding, Picture
@@ -113,7 +113,7 @@ def _with_axis(picture: Picture, kind: Format) -> Picture:
     """Return signals with their axis beside them, for a format of floats that has no other place."""
     if "axis" not in picture.meta or kind.bits or kind.text:
         return picture
-    return Picture(picture.meta["axis"].beside(picture.pixels, float))
+    return spectra.joined(picture)
 
 
 def _for_format(picture: Picture, kind: Format) -> Picture:

@@ -44,7 +44,7 @@ class Format:
     #: Whether it keeps an uncertainty beside the image.
     uncertainty: bool = False
     text: bool = False
-    #: Whether it holds bare numbers, so that a matrix may be signals beside their axis.
+    #: Whether it holds bare numbers, so that a matrix of any shape may be signals beside their axis.
     bare: bool = False
     #: Whether it states a picture's `Encoding` in a way that its readers undo.
     calibrates: Callable[[Picture], bool] = lambda picture: False
@@ -125,9 +125,14 @@ def opened(source: str, hints: Hints = NO_HINTS, whole: bool = False) -> Iterato
             picture = found if isinstance(found, Picture) else files.enter_context(found)
             if picture.pixels.dtype.kind not in "biuf":
                 raise ValueError(f"it holds {picture.pixels.dtype} values, not real numbers")
-            if kind.bare and not whole:
+            if not whole and _may_hold_signals(picture, kind, hints):
                 picture = spectra.with_axis(picture, hints)
         yield picture
+
+
+def _may_hold_signals(picture: Picture, kind: Format, hints: Hints) -> bool:
+    """FITS and TIFF are made for images, so only a strip in them is in doubt. PNG and JPEG hold no spectra."""
+    return kind.bare or (not kind.bits and (bool(hints.axis) or spectra.is_strip(picture)))
 
 
 def read(source: str, hints: Hints = NO_HINTS, whole: bool = False) -> Picture:

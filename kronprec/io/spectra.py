@@ -1,12 +1,13 @@
-"""Telling signals beside their axis, such as the wavelength, from an image. Text, NumPy and MATLAB share the rule.
+"""Telling signals beside their axis, such as the wavelength, from an image. Every format of floats shares the rule.
 
 `meta` has the `SignalAxis` as "axis". A text table comes with its "headings", its "lines" and its "cells".
+Signals keep the "matrix" that they were part of, whose header is true of them once they are beside their axis again.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from kronprec.io.hints import Hints
 from kronprec.io.picture import Picture
@@ -38,7 +39,7 @@ class SignalAxis:
         steps = np.diff(self.places)
         return float(np.copysign(np.abs(steps).mean(), self.places[-1] - self.places[0]))
 
-    def beside(self, signals: NDArray, dtype: type) -> NDArray:
+    def beside(self, signals: NDArray, dtype: DTypeLike) -> NDArray:
         """Return the matrix of the axes and the signals."""
         columns: list[NDArray] = list(signals.reshape(len(signals), -1).T.astype(dtype))
         for index in sorted(self.columns):
@@ -72,11 +73,28 @@ def has_axis(matrix: NDArray) -> bool:
     return width == 2 or not (_follows(matrix[:, 1], matrix[:, 0]) or any(map(is_ordered, matrix.T[1:])))
 
 
+def is_matrix(picture: Picture) -> bool:
+    """Tell whether a picture is one plane of values, which its file does not mark as a photograph or as channels."""
+    axes = "".join(letter for letter, size in zip(picture.axes, picture.pixels.shape, strict=True) if size != 1)
+    return axes in ("QQ", "YX") and picture.alpha is None and picture.curve is None
+
+
+def is_strip(picture: Picture) -> bool:
+    """Tell whether a picture is as long as spectra are, either way round."""
+    sizes = sorted(picture.pixels.shape)
+    return len(sizes) > 1 and is_long(sizes[-1], sizes[-2])
+
+
 def with_axis(picture: Picture, hints: Hints) -> Picture:
     """Return the signals of a matrix that has an axis, and any other picture as it is. Refuse what may be either."""
-    matrix = picture.pixels
-    if matrix.ndim != 2 or min(matrix.shape) < 2 or hints.axis == ():
+    if not is_matrix(picture) or hints.axis == ():
         return picture
+    found = _signals(picture.squeezed(), hints)
+    return found if "axis" in found.meta else replace(picture, notes=found.notes)
+
+
+def _signals(picture: Picture, hints: Hints) -> Picture:
+    matrix = picture.pixels
     if hints.axis == "row":
         return split(picture, (0,), in_rows=True)
     if hints.axis is not None:
@@ -116,10 +134,26 @@ def split(picture: Picture, columns: tuple[int, ...], in_rows: bool = False) -> 
         span = f"from {steps.min():.3g} to {steps.max():.3g}"
         notes += (f"The steps of its axis are uneven, {span}. The PSF is taken to be the same in samples.",)
     signals = np.delete(matrix, columns, axis=1)
-    meta = {"axis": axis, "headings": headings, "declared": picture.meta.get("declared", False)}
-    if signals.shape[1] == 1:
-        return Picture(signals[:, 0], "X", meta=meta, notes=notes)
-    return Picture(signals, "XC", meta=meta, notes=notes)
+    weights = picture.weights
+    if weights is not None:
+        weights = np.delete(weights.T if in_rows else weights, columns, axis=1)
+    meta = {"axis": axis, "headings": headings, "matrix": picture}
+    meta |= {key: picture.meta[key] for key in ("declared", "unit") if key in picture.meta}
+    if "fits" in picture.meta:  # Its mask and its other extensions have the shape of the whole matrix.
+        meta["fits"] = picture.meta["fits"][0], []
+    return Picture(signals, "XC", weights=weights, meta=meta, notes=notes, encoding=picture.encoding).squeezed()
+
+
+def joined(signals: Picture) -> Picture:
+    """Return signals beside their axis, under the header of the matrix that they came from."""
+    axis: SignalAxis = signals.meta["axis"]
+    matrix: Picture = signals.meta["matrix"]
+    dtype = np.result_type(signals.pixels.dtype, matrix.pixels.dtype)
+    meta = dict(matrix.meta)
+    if "deviation" in signals.meta:
+        exact = replace(axis, columns=dict.fromkeys(axis.columns, np.zeros_like(axis.places)))
+        meta["deviation"] = exact.beside(signals.meta["deviation"], dtype)
+    return replace(matrix, pixels=axis.beside(signals.pixels, dtype), meta=meta, encoding=signals.encoding)
 
 
 def _refuse_doubt(picture: Picture) -> None:
