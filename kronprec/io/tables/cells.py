@@ -74,19 +74,19 @@ def is_text(cell: str) -> bool:
 
 def lines_of(text: str) -> list[Line]:
     """Return the lines without their comments. A quoted heading may run over the end of one."""
-    lines = list[Line]()
+    parts = list[tuple[int, list[str]]]()
     previous = ""
     # Python's own writer of CSV ends its lines with \r\r\n on Windows, and DOS ends a file with \x1a.
     for number, line in enumerate(re.split(r"\r{0,2}\n|\r", text.rstrip("\x1a")), start=1):
         comment = _COMMENT.fullmatch(line) if "#" in line else None
         if '"' in line and _OPEN_QUOTE.search(previous) and re.match(r'[^",;\t]*[^\W\d_eE]', line):
-            lines[-1] = Line(lines[-1].number, f"{lines[-1].text} {line}")
+            parts[-1][1].append(line)
         elif not comment:
-            lines.append(Line(number, line))
+            parts.append((number, [line]))
         elif comment[1].strip(' \t"'):
-            lines.append(Line(number, comment[1].rstrip()))
+            parts.append((number, [comment[1].rstrip()]))
         previous = "" if comment else line
-    return lines
+    return [Line(number, " ".join(texts)) for number, texts in parts]
 
 
 def cells_of(line: str, separator: str | None) -> list[str]:
