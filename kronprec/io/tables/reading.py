@@ -261,12 +261,12 @@ def _has_row_names(titles: list[Row], rows: list[Row], separator: str | None, hi
         return False  # One signal is restored alike either way, and keeps the column.
     # Whole numbers may be wavelengths too, but not of so few rows, nor beside the true axis.
     no_axis = not spectra.is_long(*values.shape) or spectra.has_axis(values[:, 1:])
-    if cornered and _are_positions(names) and no_axis:
-        if not hints.axis:
-            return True
-    elif hints.axis == (0,):
-        return False
-    elif spectra.has_axis(values) and hints.axis != () and (short or not all(map(str.isdecimal, names))):
+    positions = cornered and _are_positions(names) and no_axis
+    if positions and not hints.axis:
+        return True
+    may_count = cornered and all(map(str.isdecimal, names))
+    plain_axis = spectra.has_axis(values) and not may_count and hints.axis != ()
+    if plain_axis or (hints.axis == (0,) and not positions):
         return False
     raise ValueError(
         f"from line {rows[0].line} on, its first column may label the rows, as it has no heading; "
