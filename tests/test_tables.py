@@ -83,6 +83,7 @@ def test_a_doubtful_table_is_refused_not_guessed(tmp_path, text, message):
             {"skip-empty": [[1, 5, 3], [4, 2, 6]], "keep-empty": [[1, 5, 3], [np.nan] * 3, [4, 2, 6]]},
         ),
         ("1,,3\n4,,6\n", 1, {"skip-empty": [[1, 3], [4, 6]], "keep-empty": [[1, np.nan, 3], [4, np.nan, 6]]}),
+        ("a,b,c\n,,\n4,2,6\n", 2, {"skip-empty": [[4, 2, 6]], "keep-empty": [[np.nan] * 3, [4, 2, 6]]}),
         ("y\n1\n\n3\n", 3, {"skip-empty": [[1], [3]], "keep-empty": [[1], [np.nan], [3]]}),
         ("1,500\t20\n3\t4\n", 1, {"decimal-comma": [[1.5, 20], [3, 4]], "decimal-point": [[1500, 20], [3, 4]]}),
         ("999;2\n1.500;4\n", 2, {"decimal-comma": [[999, 2], [1500, 4]], "decimal-point": [[999, 2], [1.5, 4]]}),
@@ -91,6 +92,8 @@ def test_a_doubtful_table_is_refused_not_guessed(tmp_path, text, message):
         ("999\n1.500\n", 2, {"decimal-comma": [[999], [1500]], "decimal-point": [[999], [1.5]]}),
         ("0\n2.5\n0.0\n", 1, {"heading": [[2.5], [0]], "no-heading": [[0], [2.5], [0]]}),
         ("0,1\n1,2.5\n2,1.5\n", 1, {"heading": [[1, 2.5], [2, 1.5]], "no-heading": [[0, 1], [1, 2.5], [2, 1.5]]}),
+        ("0\n7\n0\n12\n", 1, {"heading": [[7], [0], [12]], "no-heading": [[0], [7], [0], [12]]}),
+        ("0,1\n1,5\n2,3\n", 1, {"heading": [[1, 5], [2, 3]], "no-heading": [[0, 1], [1, 5], [2, 3]]}),
         ("x,2,3\n4,5,6\n", 1, {"heading": [[4, 5, 6]]}),
         (",7,9\n0,4,5\n1,6,2\n", 1, {"heading": [[4, 5], [6, 2]]}),
     ],
@@ -107,15 +110,20 @@ def test_a_refusal_names_the_line_and_the_flags_that_settle_it(tmp_path, text, l
     [
         ("0\n0.5\n0\n", [[0], [0.5], [0]]),
         ("y\n0\n0.5\n", [[0], [0.5]]),
-        ("0,1,\n1,5,\n2,3,\n", [[0, 1], [1, 5], [2, 3]]),
+        ("0.0\n4\n1\n", [[0], [4], [1]]),
         ("12.5,478,3\n31.5,050,4\n", [[12.5, 478, 3], [31.5, 50, 4]]),
         (",0\n400.5,3\n401,9\n401.5,4\n402,1\n402.5,2\n", [3, 9, 4, 1, 2]),
         ("1\xa0478,5;2\n3;1’000\n", [[1478.5, 2], [3, 1000]]),
     ],
 )
-@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
-def test_tables_that_are_not_in_doubt(tmp_path, text, expected, encoding):
-    assert_array_equal(read_text(tmp_path, text, encoding), expected)
+def test_tables_that_are_not_in_doubt(tmp_path, text, expected):
+    assert_array_equal(read_text(tmp_path, text), expected)
+
+
+@pytest.mark.parametrize("text", ["1\xa0478,5;2\xa0000,5\n3;4\n", "1’478.5\n3.5\n"])
+def test_a_byte_of_a_code_page_within_a_number_is_not_guessed(tmp_path, text):
+    with pytest.raises(FileError, match=r"line 1 .*save it as UTF-8"):
+        read_text(tmp_path, text, "cp1252")
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -134,3 +142,100 @@ def test_every_value_of_a_random_table_is_read(tmp_path, seed):
         separator.join(map(quoted.format, row)) for row in heading + cells
     ]
     assert_array_equal(read_text(tmp_path, "\n".join(lines)), values)
+
+
+def write_frame(tmp_path, values, index, columns, corner=","):
+    """Write a data frame as pandas does; or with no corner, as R's write.table does."""
+    rows = [",".join(map(str, [name, *row])) for name, row in zip(index, values, strict=True)]
+    path = tmp_path / "frame.csv"
+    path.write_text("\n".join([corner + ",".join(map(str, columns)), *rows]))
+    return str(path)
+
+
+def words(*given, axis=None):
+    return Hints(frozenset(given), axis)
+
+
+@pytest.mark.parametrize("index", [range(17, 25), [3, 4, 9, 10, 11, 20, 22, 31]])
+@pytest.mark.parametrize("columns", [range(6), range(40, 46), "abcdef"])
+def test_the_labels_of_a_cropped_or_filtered_frame_are_skipped_aloud(tmp_path, rng, index, columns):
+    values = rng.random((8, 6))
+    path = write_frame(tmp_path, values, index, columns)
+    for hints in words(), words(axis=()):
+        picture = read(path, hints)
+        assert_array_equal(picture.pixels, values)
+        assert f"'{index[0]}' to '{index[-1]}'" in picture.notes[0]
+    with pytest.raises(FileError, match="--table no-row-names"):
+        read(path, words(axis=(0,)))
+    assert_array_equal(read(path, words("no-row-names", axis=(0,))).meta["axis"].places, index)
+
+
+@pytest.mark.parametrize(
+    ("index", "corner"),
+    [
+        (np.arange(400, 440), ","),
+        (np.arange(400, 480, 10), ","),
+        (np.arange(8) / 4, ","),
+        (np.array([5, 2, 7, 1, 0, 9]), ","),
+        (np.arange(11, 19), ""),
+    ],
+)
+def test_labels_that_may_be_an_axis_are_refused_until_a_flag_settles_them(tmp_path, rng, index, corner):
+    values = rng.random((len(index), 4))
+    path = write_frame(tmp_path, values, index, "abcd", corner)
+    for hints in words(), words(axis=()):
+        with pytest.raises(FileError, match=r"line 2 .*--table row-names.*--table no-row-names"):
+            read(path, hints)
+    assert_array_equal(read(path, words("row-names")).pixels, values)
+    assert_array_equal(read(path, words("no-row-names", axis=())).pixels, np.c_[index, values])
+    assert_array_equal(read(path, words(axis=(0,))).meta["axis"].places, index)
+
+
+def test_a_frame_of_spectra_keeps_its_axis(tmp_path, rng):
+    signals = rng.random((30, 2))
+    places = 400.25 + np.arange(30)
+    frames = [
+        (places, signals, places, signals),
+        (range(50, 80), np.c_[places, signals], places, signals),
+        (range(50, 80), signals[:, :1], range(50, 80), signals[:, 0]),
+    ]
+    for index, values, axis, expected in frames:
+        picture = read(write_frame(tmp_path, values, index, "abc"[: values.shape[1]]))
+        assert_array_equal(picture.meta["axis"].places, axis)
+        assert_array_equal(picture.pixels, expected)
+
+
+def test_numbers_that_a_flag_makes_a_heading_are_not_dropped_in_silence(tmp_path):
+    (tmp_path / "psf.csv").write_text("0\n1\n4\n1\n0\n")
+    assert "line 1" in read(str(tmp_path / "psf.csv"), words("heading")).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "padding"),
+    [
+        ("4,2,6\n3,9,5\n,,\n", [(0, 1), (0, 0)]),
+        ("4,2,6,\n3,9,5,\n", [(0, 0), (0, 1)]),
+        ("\t4\t2\t6\n\t3\t9\t5\n", [(0, 0), (1, 0)]),
+        ("a,b,c,d\n,4,2,6\n,3,9,5\n", [(0, 0), (1, 0)]),
+        ("Dark frame;;;;;\n;;;;;\n;4;2;6;;\n;3;9;5;;\n;;;;;\n\n", [(1, 1), (1, 2)]),
+    ],
+)
+def test_an_image_does_not_change_its_shape_in_silence(tmp_path, text, padding):
+    values = np.array([[4.0, 2, 6], [3, 9, 5]])
+    path = str(tmp_path / "psf.csv")
+    assert_array_equal(read_text(tmp_path, text), values)
+    assert "--table keep-outer" in read(path).notes[0]
+    assert not read(path, words("skip-outer")).notes
+    assert_array_equal(read(path, words("keep-outer")).pixels, np.pad(values, padding, constant_values=np.nan))
+
+
+def test_trailing_separators_beside_a_spectrum_need_no_word(tmp_path):
+    assert_array_equal(read_text(tmp_path, "4,7,\n5,2,\n6,9,\n7,1,\n8,3,\n,,\n"), [7, 2, 9, 1, 3])
+    assert not read(str(tmp_path / "psf.csv"), words("keep-outer")).notes
+
+
+@pytest.mark.parametrize("start", [0, 400])
+def test_a_named_column_with_no_unit_is_not_taken_for_row_names(tmp_path, rng, start):
+    signals = rng.random((12, 2))
+    picture = read(write_frame(tmp_path, signals, range(start, start + 12), "VV", "pixel,left,right\n,"))
+    assert_array_equal(picture.meta["axis"].places, start + np.arange(12))

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._operator import describe
 from kronprec.io import spectra
 from kronprec.io.hints import NO_HINTS, Hints
 from kronprec.io.picture import Picture
@@ -42,6 +43,7 @@ _UNITS = re.compile(r"\d{3}([.,]\d+)?")
 
 def read_table(path: Path, name: str | None, hints: Hints = NO_HINTS) -> Picture:
     content = path.read_bytes()
+    # The standard library has no other call that tells UTF-8 from UTF-16.
     encoding = json.detect_encoding(content)
     # Bytes of a code page pass through to the output as they are. Digits are the same in all of them.
     lines = lines_of(content.decode(encoding, "surrogateescape"))
@@ -51,26 +53,31 @@ def read_table(path: Path, name: str | None, hints: Hints = NO_HINTS) -> Picture
     rows = [Row(line.number, cells_of(line.text, separator)) for line in lines]
     start = _first_numbers(rows)
     above, body = rows[:start], rows[start:]
+    notes: tuple[str, ...] = ()
     if _is_numeric_heading(above, body, hints):
+        # The flag may have been meant for another of the command's files.
+        if "heading" in hints.words:
+            notes = (f"The numbers on line {body[0].line} were taken for a heading.",)
         above, body = rows[: start + 1], rows[start + 1 :]
     picture = _read_rectangle(above, body, separator, hints)
-    return replace(picture, meta={**picture.meta, "declared": encoding != "utf-8"})
+    return replace(picture, meta={**picture.meta, "declared": encoding != "utf-8"}, notes=notes + picture.notes)
 
 
 def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hints: Hints) -> Picture:
     titles = [row for row in above if any(row.cells)]
     filled = [row for row in body if not _is_empty(row, separator)]
     columns = _used_columns(titles, filled)
+    beside = (columns.start, max(min(len(row.cells) for row in filled) - columns.stop, 0))
     if any(len(row.cells) > columns.stop - columns.start for row in filled):
         filled = [Row(row.line, row.cells[columns]) for row in filled]
     titles = [Row(row.line, _trimmed(row.cells[columns.start :])) for row in titles]
     notes: tuple[str, ...] = ()
-    labelled = _has_row_names(titles, filled)
+    labelled = _has_row_names(titles, filled, separator, hints)
     if labelled:
         cornered = len(titles[-1].cells) == len(filled[0].cells)
         titles = [Row(titles[-1].line, titles[-1].cells[cornered:])]
+        notes = (f"Its row names, {filled[0].cells[0][:40]!r} to {filled[-1].cells[0][:40]!r}, were skipped.",)
         filled = [Row(row.line, row.cells[1:]) for row in filled]
-        notes = ("Its row names were skipped.",)
     cells = plain_numbers(filled, separator, hints)
     values = np.array(cells, float)
     if not labelled:
@@ -90,14 +97,38 @@ def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hi
         column = min(set(every) - set(kept)) + 1
         kept = every if _keeps_empty(f"from line {filled[0].line} on, column {column}", hints) else kept
     lines = [row.line for row in filled]
-    empty = [] if placed else _empty_lines(body if titles else above + body, separator, lines[-1], hints)
+    below_titles = [row for row in above + body if not titles or row.line > titles[-1].line]
+    gaps = [] if placed else _empty_lines(below_titles, separator)
+    # A spreadsheet writes bare separators for the spacing under a title, and after its last row.
+    top = lines[0] if titles and not headings else 0
+    empty = [line for line in gaps if top < line < lines[-1]]
+    outer = [line for line in gaps if not top < line < lines[-1]]
+    if empty and not _keeps_empty(f"line {empty[0]}", hints):
+        empty = []
     if empty or kept != every:
         by_line = dict(zip(lines, cells, strict=True))
         lines = sorted(lines + empty)
         cells = [[by_line[line][index] if line in by_line else "nan" for index in kept] for line in lines]
         headings = [[heading[index] for index in kept] for heading in headings]
         values = np.array(cells, float)
-    return Picture(values, meta={"headings": headings, "lines": lines, "cells": cells}, notes=notes)
+    picture = Picture(values, meta={"headings": headings, "lines": lines, "cells": cells}, notes=notes)
+    return picture if placed else _with_outer(picture, outer, beside, hints)
+
+
+def _with_outer(picture: Picture, empty: list[int], beside: tuple[int, int], hints: Hints) -> Picture:
+    """Return an image with a note of the `empty` lines and the columns `beside` it; or if asked, with them as gaps."""
+    if "skip-outer" in hints.words or not (empty or any(beside)):
+        return picture
+    lines = picture.meta["lines"]
+    above = sum(line < lines[0] for line in empty)
+    padded = np.pad(picture.pixels, [(above, len(empty) - above), beside], constant_values=np.nan)
+    if "keep-outer" in hints.words:
+        return Picture(padded, meta={"lines": sorted(lines + empty)}, notes=picture.notes)
+    note = (
+        f"Its empty outer rows or columns were skipped, which leaves {describe(picture.pixels.shape)} of "
+        f"{describe(padded.shape)}. Pass --table keep-outer if values are missing there, or --table skip-outer."
+    )
+    return replace(picture, notes=(*picture.notes, note))
 
 
 def _is_one_column(lines: list[Line], hints: Hints) -> bool:
@@ -154,7 +185,8 @@ def _is_numeric_heading(above: list[Row], body: list[Row], hints: Hints) -> bool
         return False  # It has its heading.
     names = [row.cells[0] for row in rest]
     cornered = not first.cells[0] and all(first.cells[1:]) and all(names)
-    if cornered and _counts(first.cells[1:]):
+    cropped = len(first.cells) > 3 and _are_positions(first.cells[1:]) and _are_positions(names)
+    if cornered and (cropped or _counts(first.cells[1:])):
         return True
     if cornered and len(first.cells) > 1:
         cause = "has an empty corner, as column headings do"
@@ -170,22 +202,13 @@ def _is_numeric_heading(above: list[Row], body: list[Row], hints: Hints) -> bool
 
 
 def _numbers_the_columns(cells: list[str], below: list[Row]) -> bool:
-    """Tell whether a first row counts.
-
-    A short one must start at 0, as pandas does, and either end in its column's only whole number or begin no even axis.
-    """
+    """Tell whether a first row counts. A short one must start at 0, as pandas' heading does."""
     if not _counts(cells):
         return False
-    if len(cells) >= _COUNTING:
-        return True
-    column = (cell for row in below for cell in row.cells[len(cells) - 1 : len(cells)])
-    if cells[0] == "0" and not any(cell.lstrip("-").isdecimal() for cell in column):
-        return True
-    if len(cells) == 1:
-        return False
-    start = ["0", *(row.cells[0].replace(",", ".") for row in below[:2])]
-    even = all(re.fullmatch(r"-?\d+\.?\d*([eE][-+]?\d+)?", cell) for cell in start) and len(start) > 2
-    return cells[0] == "0" and not (even and spectra.is_even(np.array(start, float)))
+    if cells == ["0"]:  # pandas does not write bare whole numbers among decimals.
+        whole = {row.cells[0].lstrip("-").isdecimal() for row in below if row.cells[0] not in GAPS}
+        return whole != {True, False}
+    return cells[0] == "0" or len(cells) >= _COUNTING
 
 
 def _is_empty(row: Row, separator: str | None) -> bool:
@@ -211,15 +234,51 @@ def _used_columns(titles: list[Row], rows: list[Row]) -> slice:
     return slice(next(used, 0) if len(rows) > 1 else 0, width)
 
 
-def _has_row_names(titles: list[Row], rows: list[Row]) -> bool:
-    """Tell whether the first column only names the rows, under a corner that R and pandas leave empty or leave out."""
-    if not titles:
-        return False
-    heading, width = titles[-1].cells, len(rows[0].cells)
+def _has_row_names(titles: list[Row], rows: list[Row], separator: str | None, hints: Hints) -> bool:
+    """Tell whether the first column only names the rows, under a corner that R and pandas leave empty or leave out.
+
+    Refuse a column that may as well hold an axis, or pixels.
+    """
+    heading = titles[-1].cells if titles else []
+    width = len(rows[0].cells)
     cornered = len(heading) == width > 1 and not heading[0]
     short = len(heading) == width - 1 > 1 and all(heading)
+    if not (cornered or short):
+        return False
+    if any(_is_names(row, width) and all(row.cells) for row in titles[-2:-1]):
+        return False  # The column has its name, above a line of units.
     names = [row.cells[0] for row in rows]
-    return (cornered or short) and (_counts(names) or all(map(is_text, names)))
+    if _counts(names) or all(map(is_text, names)):
+        return True
+    if short and any(map(is_value, heading)) and not _are_positions(heading):
+        return False  # It is a title, or a row with a slip in it.
+    if hints.words & {"row-names", "no-row-names"}:
+        return "row-names" in hints.words
+    if short and not _are_positions(names):
+        return False  # A title may have so many words by chance.
+    values = np.array(plain_numbers(rows, separator, hints), float)
+    if width == 2 and spectra.is_ordered(values[:, 0]) and hints.axis != ():
+        return False  # One signal is restored alike either way, and keeps the column.
+    # Whole numbers may be wavelengths too, but not of so few rows, nor beside the true axis.
+    no_axis = not spectra.is_long(*values.shape) or spectra.has_axis(values[:, 1:])
+    positions = cornered and _are_positions(names) and no_axis
+    if positions and not hints.axis:
+        return True
+    may_count = cornered and all(map(str.isdecimal, names))
+    plain_axis = spectra.has_axis(values) and not may_count and hints.axis != ()
+    if plain_axis or (hints.axis == (0,) and not positions):
+        return False
+    raise ValueError(
+        f"from line {rows[0].line} on, its first column may label the rows, as it has no heading; "
+        "pass --table row-names to skip it, or --table no-row-names if it holds an axis or pixels"
+    )
+
+
+def _are_positions(cells: list[str]) -> bool:
+    """Tell whether the cells are what cropping or filtering leaves of a count: whole numbers that rise, some by one."""
+    if len(cells) < 2 or not all(map(str.isdecimal, cells)):
+        return False
+    return bool(np.diff(np.array(cells, float)).min() == 1)
 
 
 def _check_titles(titles: list[Row], values: NDArray, hints: Hints) -> None:
@@ -269,15 +328,13 @@ def _is_names(row: Row, width: int) -> bool:
 
 
 def _check_labels(rows: list[Row], headings: list[list[str]], values: NDArray, hints: Hints) -> None:
-    """Refuse an outer column that may label the rows: it counts under no heading, or lies under an empty corner."""
+    """Refuse an outer column that may label the rows, as it counts under no heading."""
     width = values.shape[1]
-    if hints.axis is not None or width < 2 or (width == 2 and spectra.is_ordered(values[:, 0])):
+    if headings or hints.axis is not None or width < 2 or (width == 2 and spectra.is_ordered(values[:, 0])):
         return
-    cornered = bool(headings) and not any(heading[0] for heading in headings) and not spectra.has_axis(values)
     for which, index in ("first", 0), ("last", width - 1):
         column = [row.cells[index] for row in rows]
-        counting = _counts(column) and (len(rows) >= _COUNTING or (len(rows) > 2 and column[0] == "0"))
-        if (counting and not headings) or (cornered and index == 0):
+        if _counts(column) and (len(rows) >= _COUNTING or (len(rows) > 2 and column[0] == "0")):
             raise ValueError(
                 f"from line {rows[0].line} on, its {which} column may label the rows; remove it from an image, or pass "
                 f"--axis {index + 1} for signals beside it, or --axis none if it holds pixels"
@@ -299,14 +356,12 @@ def _check_thousands(titles: list[Row], rows: list[Row], separator: str) -> None
             )
 
 
-def _empty_lines(rows: list[Row], separator: str | None, last: int, hints: Hints) -> list[int]:
-    """Return the lines that are rows of gaps. Bare separators may be, and in a single column an empty line."""
-    first = next(row.line for row in rows if not _is_empty(row, separator))
-    if separator is None:
-        lines = [row.line for row in rows if _is_empty(row, separator) and first < row.line < last]
-    else:
-        lines = [row.line for row in rows if _is_empty(row, separator) and len(row.cells) > 1 and row.line < last]
-    return lines if lines and _keeps_empty(f"line {lines[0]}", hints) else []
+def _empty_lines(rows: list[Row], separator: str | None) -> list[int]:
+    """Return the lines that may be rows of gaps: bare separators, or an empty line within a single column."""
+    if separator is not None:
+        return [row.line for row in rows if _is_empty(row, separator) and len(row.cells) > 1]
+    filled = [row.line for row in rows if not _is_empty(row, separator)]
+    return [row.line for row in rows if _is_empty(row, separator) and filled[0] < row.line < filled[-1]]
 
 
 def _keeps_empty(what: str, hints: Hints) -> bool:
