@@ -296,3 +296,17 @@ def test_a_posterior_with_a_dependent_column_is_refused(rng, rows):
     A = rng.standard_normal((rows, 6)) * units(rng, 6, 8)
     with pytest.raises(ValueError, match="singular"):
         kp.posterior(np.column_stack([A, A[:, 0] + 3 * A[:, 1]]), 0)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_an_x_too_large_to_fit_b_is_not_converged(seed):
+    rng = np.random.default_rng(seed)
+    kernel = np.exp(-((np.linspace(0, 1, 33)[:, None] - np.linspace(0, 1, 57)) ** 2) / rng.uniform(0.01, 0.04))
+    A = units(rng, 33, 8)[:, None] * kernel
+    b = A @ rng.standard_normal(57)
+    b += 0.02 * b.std() * rng.standard_normal(33)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", kp.ConvergenceWarning)
+        result = kp.solve(A, b, 0)
+    least = np.linalg.norm(A @ np.linalg.lstsq(A, b)[0] - b)
+    assert not result.converged or np.linalg.norm(A @ result.x - b) < least + 2e-3 * np.linalg.norm(b)

@@ -71,7 +71,9 @@ def run_orthogonal(problem: InverseProblem, controls: Controls, near: NDArray | 
     retaken = retaken * (1 + _ROUNDING * rng.standard_normal(S.shape))
     rounded = B * (1 + _ROUNDING * rng.standard_normal(B.shape))
     again = origin + _least_norm(retaken, rounded - retaken @ origin, scales, basic)
-    error = max(_distance(problem, again, X, scales), doubt)
+    # An x so large that its own rounding spoils the fit is of no use, however near it is to the solution.
+    misfit = norm(S @ (again - X)) / (norm(B) or TINY)
+    error = max(_distance(problem, again, X, scales), doubt, misfit)
     if near is not None:
         error += _distance(problem, origin, X, scales)
 
