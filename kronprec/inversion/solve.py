@@ -247,8 +247,9 @@ def _noise_norm(problem: InverseProblem) -> float:
 def _advice(result: Result, problem: InverseProblem, rtol: float | None) -> str:
     measure, start = np.max(result.normal_residuals[-1]), f"solve did not converge in {result.iterations} iterations"
     if problem.bounded and rtol is None:
+        limits = "maxiter or damp" if result.reason == "maxiter" else "damp"
         return (
-            f"{start}: x may still be more than {BOUNDED_XTOL:.0%} from the optimum. Raise maxiter or damp, or pass "
+            f"{start}: x may still be more than {BOUNDED_XTOL:.0%} from the optimum. Raise {limits}, or pass "
             "rtol=0.01 to ask only for an objective that is close to its least."
         )
     if problem.prior and result.reason == "breakdown":

@@ -17,11 +17,11 @@ from numpy.typing import NDArray
 from kronprec._operator import product
 from kronprec._random import generator
 from kronprec._threads import inner, norm
-from kronprec.solvers.approach import BOUNDED_XTOL, spread
+from kronprec.solvers.approach import BOUNDED_XTOL
 from kronprec.solvers.bounds import Bounds
 from kronprec.solvers.problem import Controls, Face, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended
-from kronprec.solvers.stopping import DEFAULT_MAXITER
+from kronprec.solvers.stopping import DEFAULT_MAXITER, variation
 
 #: The share of the tolerance that is left to the error of Newton's step. The rest is for the step itself.
 _SOLVE_SHARE = 0.6
@@ -70,7 +70,7 @@ def run_newton(
         if is_close and (was_close or error + Point(problem, step.target).bound(floor, ~step.free) <= BOUNDED_XTOL):
             reason = "rtol"
         elif len(history) > most or not budget:
-            reason = "maxiter"
+            reason = "maxiter" if budget and controls.maxiter is not None else "breakdown"
         elif not releases:
             releases = True
             point = point.lower_towards(step.target, 1) or point
@@ -145,14 +145,16 @@ class Point:
     def relative(self, step: NDArray) -> float:
         """Return a step's length over x's variation: the greater, if the columns are equilibrated, in the two units."""
         scales = self.problem.column_scales
-        length = norm(step) / spread(self.x)
-        return length if scales is None else max(length, norm(scales * step) / spread(scales * self.x))
+        length = norm(step) / variation(self.x)
+        return length if scales is None else max(length, norm(scales * step) / variation(scales * self.x))
 
     @cached_property
     def least_spread(self) -> float:
         """What a step of unknown direction is measured against."""
         scales = self.problem.column_scales
-        return spread(self.x) if scales is None else min(spread(self.x), spread(scales * self.x) / scales.max())
+        return (
+            variation(self.x) if scales is None else min(variation(self.x), variation(scales * self.x) / scales.max())
+        )
 
     def snapped(self) -> NDArray:
         """Return x with the variables on their bounds that are pressed towards them and nearly there, if that gains."""
