@@ -122,3 +122,12 @@ def test_the_command_line_puts_it_where_ccddata_looks(deblur_file):
 def test_a_real_posterior_multiplies_a_complex_vector(rng):
     N, z = normal_matrix(blur_matrix(PSF, (6, 7), "zero"), (6, 7), 0.1, "identity"), rng.random(84).view(complex)
     assert_allclose(kp.posterior(kp.BlurOperator(PSF, (6, 7)), 0.1) @ z, np.linalg.solve(N, z), rtol=1e-5)
+
+
+@pytest.mark.parametrize("regularizer", ["gradient", "laplacian"])
+def test_variances_whose_errors_move_together(regularizer, rng):
+    psf, shape = rng.random((3, 4)) / 6, (11, 17)
+    expected = np.diag(np.linalg.inv(normal_matrix(blur_matrix(psf, shape, "zero"), shape, 200.0, regularizer)))
+    posterior = kp.posterior(kp.BlurOperator(psf, shape), 200.0, regularizer=regularizer)
+    errors = [np.sqrt(posterior.variance(seed=seed).ravel() / expected) - 1 for seed in range(5)]
+    assert np.sqrt(np.mean(np.square(errors))) < 0.05

@@ -241,12 +241,11 @@ class Posterior(Operator):
         self._check_room("A map of variances", _MAPS, "take a smaller piece")
         rng = generator(seed)
 
-        def squares(batches: Iterator[NDArray], error: float) -> NDArray:
-            draws = (self._fields.pixels(self._solve(root(E), error)) for E in batches)
-            return sum((np.abs(X) ** 2).sum(axis=0) for X in draws)  # type: ignore[return-value]
+        def solved(batches: Iterator[NDArray], error: float) -> Iterator[NDArray]:
+            return (self._fields.pixels(self._solve(root(E), error)) for E in batches)
 
-        def drawn(count: int) -> NDArray:
-            return squares(self._white(rng, count, size), rtol / 5)
+        def drawn(count: int) -> Iterator[NDArray]:
+            return solved(self._white(rng, count, size), rtol / 5)
 
         parts = self.dims + (2,) * self._fields.complex_x
         for count, estimate, error in probing.variances(drawn, parts, self._circular):
@@ -259,7 +258,8 @@ class Posterior(Operator):
                 warnings.warn(message, AccuracyWarning, stacklevel=3)
             if error <= rtol or count >= _MOST_DRAWS:
                 return self._summed(estimate)
-        return self._summed(np.maximum(squares(self._units(size), min(rtol / 10, _DRAW)), np.finfo(np.float64).tiny))
+        exact = probing.summed_squares(solved(self._units(size), min(rtol / 10, _DRAW)))
+        return self._summed(np.maximum(exact, np.finfo(np.float64).tiny))
 
     def _summed(self, variances: NDArray) -> NDArray:
         """A complex pixel's variance is that of both its parts."""
