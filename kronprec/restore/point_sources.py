@@ -19,7 +19,7 @@ from kronprec.restore.model import Model
 from kronprec.restore.repairs.frame import Frame
 from kronprec.restore.repairs.neighbours import roughness, sampled
 from kronprec.restore.repairs.psf import profile_widths
-from kronprec.restore.source_fit import SHARPEST, SLACK, Box, PatchFit, add_points, best_match, box_round, dilated, rim
+from kronprec.restore.source_fit import SHARPEST, Box, PatchFit, add_points, best_match, box_round, dilated, rim
 
 #: A peak is bright if it stands so many times as high as this share of the image does. Fainter ones ring by about the
 #: image's own detail, and there are many more of them to fit.
@@ -148,14 +148,26 @@ class _Search:
         self.sources: list[_Source] = []
         #: The first and the last pixel of the box round each source.
         self.boxes = np.empty((0, 2, len(dims)), int)
-        self.budget = max(_ENTRIES, _ENTRIES_PER_PIXEL * frame.pixels.size)
+        self.budget: float = max(_ENTRIES, _ENTRIES_PER_PIXEL * frame.pixels.size)
 
     def run(self) -> NDArray:
         """Return the scene of the sources."""
         while self.budget > 0 and self._take_brightest():
             for _ in range(_SWEEPS):
                 self._sweep()
+        # Only now is each misfit the noise, as against the light of neighbours. Each source gets one more fit.
+        self.budget = np.inf
+        for source in self.sources:
+            if fit := self._trial(source.pixels):
+                fluxes, sigma = fit.smoothest()
+                self._subtract(fit.pixels, fluxes)
+                self.sigmas[*source.pixels.T] = sigma
         return self.scene
+
+    def _subtract(self, pixels: NDArray, fluxes: NDArray) -> None:
+        """Give these pixels of the scene new fluxes, and keep the rest in step."""
+        add_points(self.rest, pixels, self.scene[*pixels.T] - fluxes, self.optics)
+        self.scene[*pixels.T] = fluxes
 
     def _take_brightest(self) -> bool:
         """Fit the highest of the bright peaks that are left, and tell whether there were any."""
@@ -209,14 +221,11 @@ class _Search:
             piled = fit.pixels[shows & fit.own & rim(fit.pixels)]
             wider = np.unique(np.vstack([own, dilated(piled, self.radii, self.rest.shape)]), axis=0)
             better = self._trial(wider) if len(wider) > len(own) else None
-            if not better or SLACK * better.misfit > fit.misfit:
+            if not better or not better.needs_more_than(fit.pixels):
                 break
             own = wider
             fit = better
-        fluxes, sigma = fit.smoothest()
-        add_points(self.rest, fit.pixels, self.scene[*fit.pixels.T] - fluxes, self.optics)
-        self.scene[*fit.pixels.T] = fluxes
-        self.sigmas[*own.T] = sigma
+        self._subtract(fit.pixels, fit.fluxes)
         return _Source(own, fit.patch, self.rest[fit.patch].copy(), fit.misfit)
 
     def _trial(self, own: NDArray) -> PatchFit | None:

@@ -14,8 +14,10 @@ from kronprec.restore.repairs.psf import Optics
 
 #: The diffuse light may vary with wavelengths of so many of a source's widths. Shorter ones take the source's light.
 _WAVELENGTH = 3.0
-#: Two fits are alike if their misfits are within this factor. More gives smoother sources, and leaves more of them.
-SLACK = 1.05
+#: A source needs more pixels if they lower its misfit by this factor. Less lets it grow into the diffuse light.
+_GAIN = 1.05
+#: A smoother source may raise the misfit by this factor. Less shows its photon noise as spikes, and more blurs a point.
+_SLACK = 1.25
 #: A source is made of Gaussians of one of these deviations, in pixels. The first is a single pixel.
 SHARPEST = 0.1
 _SIGMAS = (SHARPEST, 0.4, 0.55, 0.75, 1.0, 1.4, 2.0, 2.8)
@@ -61,6 +63,13 @@ class PatchFit:
         R = _triangle(A, data, weights[patch].astype(np.float64), widths)
         return cls(patch, pixels, own, sigmas, R, *_solve(R, pixels, np.where(own, SHARPEST, sigmas)))
 
+    def needs_more_than(self, pixels: NDArray) -> bool:
+        """Tell whether the fit would be worse if the source had only these pixels."""
+        kept = ~self.own | (spatial.distance.cdist(self.pixels, pixels).min(axis=1) == 0)
+        sigmas = np.where(self.own, SHARPEST, self.sigmas)
+        misfit = _solve(self.R[:, np.append(kept, True)], self.pixels[kept], sigmas[kept])[1]
+        return misfit > _GAIN * self.misfit
+
     def smoothest(self) -> tuple[NDArray, float]:
         """Return the fluxes with the source made of the widest Gaussians that fit as well, and their deviation.
 
@@ -71,7 +80,7 @@ class PatchFit:
         while fails - fits > 1:
             middle = (fits + fails) // 2
             smoother, misfit = _solve(self.R, self.pixels, np.where(self.own, _SIGMAS[middle], self.sigmas))
-            if misfit > SLACK * self.misfit:
+            if misfit > _SLACK * self.misfit:
                 fails = middle
             else:
                 fits = middle
