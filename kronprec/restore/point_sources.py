@@ -26,9 +26,14 @@ from kronprec.restore.source_fit import SHARPEST, Box, PatchFit, add_points, bes
 _CONTRAST, _MOST = 10.0, 0.75
 #: Nothing is fitted unless the brightest peak stands so many times as high as the noise. Below that, its rings hardly
 #: show, and the fit cannot tell a point from a small object.
-_STRONG = 100.0
+_CLEAR = 100.0
 #: Nor unless it stands so many times as high as the light round it. An extended object would set the damp anyway.
 _COMPACT = 6.0
+#: If it stands so many times as high as the image's fine detail, all bright peaks are fitted. Below that, one damp
+#: restores a resolved object as well as a fit does, and far sooner. So only a few points are fitted.
+_STRONG, _FEW = 150.0, 8
+#: A point's image is at most so many times as wide as the PSF, and only an image of this side or more can show that.
+_POINT, _LEAST_SIDE = 1.38, 30
 #: Each round takes the peaks within this factor of the highest. More saves rounds, but takes rings for sources.
 _ROUND = 4.0
 #: A peak below this share of the light that was fitted there is that light's photon noise, or an error of the PSF.
@@ -100,7 +105,7 @@ def _has_bright_source(frame: Frame) -> bool:
     if not 0 < _CONTRAST * (usual - sky) < height:
         return False
     pixels = frame.pixels if frame.missing is None else np.where(frame.missing, np.nan, frame.pixels)
-    if height < _STRONG * (frame.verdict.noise if frame.verdict else roughness(pixels)):
+    if height < _CLEAR * (frame.verdict.noise if frame.verdict else roughness(pixels)):
         return False
     peak = np.unravel_index(np.argmax(pixels) if frame.missing is None else np.nanargmax(pixels), pixels.shape)
     reach = (_SUPPORT + _MARGIN) * profile_widths(frame.optics.psf) + 2
@@ -148,11 +153,14 @@ class _Search:
         self.sources: list[_Source] = []
         #: The first and the last pixel of the box round each source.
         self.boxes = np.empty((0, 2, len(dims)), int)
+        self.strong = False
         self.budget: float = max(_ENTRIES, _ENTRIES_PER_PIXEL * frame.pixels.size)
 
     def run(self) -> NDArray:
         """Return the scene of the sources."""
-        while self.budget > 0 and self._take_brightest():
+        more = True
+        while more and self.budget > 0:
+            more = self._take_brightest()
             for _ in range(_SWEEPS):
                 self._sweep()
         # Only now is each misfit the noise, as against the light of neighbours. Each source gets one more fit.
@@ -170,22 +178,36 @@ class _Search:
         self.scene[*pixels.T] = fluxes
 
     def _take_brightest(self) -> bool:
-        """Fit the highest of the bright peaks that are left, and tell whether there were any."""
+        """Fit the highest of the bright peaks that are left, and tell whether to look for more."""
         rest, tried = self.rest[self.view], self.tried[self.view]
         smooth = filled(rest, self.missing)
         level = ndimage.grey_opening(smooth, 2 * np.ceil(self.margin).astype(int) + 1)
         heights = smooth - level
-        bright = _CONTRAST * np.quantile(sampled(heights), _MOST)
+        detail = np.quantile(sampled(heights), _MOST)
+        if not self.sources:
+            self.strong = bool(heights.max() > _STRONG * detail)
         heights[tried | self.missing | (heights < _RESIDUE * (self.data - rest))] = 0
-        least = max(bright, heights.max() / _ROUND)
+        least = max(_CONTRAST * detail, heights.max() / _ROUND)
         peaks = np.argwhere(heights > least)
         corner = [side.start for side in self.view]
         for peak in peaks[np.argsort(-heights[*peaks.T])]:
             if self.budget <= 0:
                 break
-            if not tried[*peak] and rest[*peak] - level[*peak] > least:
-                self._add(peak + corner)
+            if tried[*peak] or rest[*peak] - level[*peak] <= least:
+                continue
+            if not self.strong and (len(self.sources) == _FEW or not self._is_point(peak + corner)):
+                return False
+            self._add(peak + corner)
         return len(peaks) > 0
+
+    def _is_point(self, peak: NDArray) -> bool:
+        """Tell whether a peak's area at half its height is about the PSF's."""
+        if self.data.ndim != 2 or min(self.data.shape) < _LEAST_SIDE:
+            return False
+        level = np.median(self.rest[box_round(peak[None], self.margin, self.view)])
+        light = self.rest[box_round(peak[None], self.widths, self.view)] - level
+        between = 3  # A point between pixels lights so many more.
+        return _bright_area(light) <= _POINT**2 * _bright_area(self.optics.psf) + between
 
     def _sweep(self) -> None:
         """Fit each source again whose patch the others have changed."""
@@ -249,6 +271,10 @@ class _Search:
         sizes = np.maximum(self.widths, (last - first) / 2)
         fluxes, sigmas = self.scene[*pixels.T], self.sigmas[*pixels.T]
         return PatchFit.of(self.optics, self.rest, self.weights, patch, pixels, is_own, fluxes, sigmas, sizes)
+
+
+def _bright_area(image: NDArray) -> int:
+    return int(np.count_nonzero(image > image.max() / 2))
 
 
 def _corners(pixels: NDArray) -> NDArray:
