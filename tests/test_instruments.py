@@ -11,8 +11,8 @@ from benchmarks import faults
 from benchmarks.harness import quietly
 from kronprec import gallery
 from kronprec.estimation.photons import Photons
-from kronprec.restore import point_sources
 from kronprec.restore.repairs.psf import without_pedestal
+from kronprec.restore.source_fit import PatchFit
 
 SHAPE = (110, 140)
 
@@ -117,6 +117,55 @@ def test_strong_points_do_not_ring_over_the_light_round_them(shape, places, rng)
     assert np.linalg.norm(restored - scene) < 0.8 * np.linalg.norm(image - scene)
 
 
+def scattered(rng, count, flux):
+    """Points whose fluxes span two decades."""
+    points = np.zeros(SHAPE)
+    points[*rng.integers(SHAPE, size=(count, 2)).T] = flux * np.geomspace(1, 0.01, count)
+    return points
+
+
+@pytest.mark.parametrize("tiled", [False, True])
+@pytest.mark.parametrize(
+    "psf",
+    [gallery.moffat(3.0, shape=19), gallery.defocus(2.5), gallery.shake(9, seed=1)],
+    ids=["Moffat", "disc", "shake"],
+)
+def test_a_crowd_does_not_ring(psf, tiled, rng):
+    image, scene, glow = on_a_glow(SHAPE, psf, scattered(rng, 30, 3e5), rng)
+    restored = np.asarray(kp.deblur(da.from_array(image, (110, 70)) if tiled else image, psf))
+    assert np.max(glow - restored) < 10
+    assert np.linalg.norm(restored - scene) < 0.1 * np.linalg.norm(image - scene)
+
+
+def test_points_on_a_flat_sky_do_not_ring_even_from_beyond_the_edge(rng):
+    psf = gallery.gaussian(1.6, aspect=0.7, angle=25, shape=15)
+    scene = np.pad(scattered(rng, 6, 1e6), 7) + 20
+    scene[5, 60] = 1e6
+    ideal = faults.clean(scene, psf)
+    image = ideal.image + rng.standard_normal(SHAPE)
+    restored = kp.deblur(image, psf)
+    assert restored.min() > image.min()
+    assert ideal.psnr(restored) > ideal.psnr(image) + 20
+
+
+def test_sources_half_again_as_wide_as_the_psf_leave_the_light_round_them_quiet(rng):
+    sources = 3e4 * spots(rng, 3, 1.7)
+    psf = gallery.gaussian(1.5, shape=13)
+    image, scene, _ = on_a_glow(SHAPE, psf, sources, rng)
+    restored = kp.deblur(image, psf)
+    far = ndimage.distance_transform_edt(sources < 1) > 4
+    assert np.std((restored - scene)[far]) < np.std((image - scene)[far])
+    assert np.linalg.norm(restored - scene) < 0.2 * np.linalg.norm(image - scene)
+
+
+def test_a_clipped_nucleus_gets_its_flux_from_its_wings(rng):
+    clean, galaxy, psf = nucleus(1e6, [(75, 90)])
+    image = np.minimum(clean + rng.standard_normal(SHAPE), np.round(clean.max() / 4))
+    restored = quietly(kp.deblur, image, psf, center=(24, 30))
+    assert np.min(restored / galaxy) > 0.7
+    assert np.sum(restored - galaxy) == pytest.approx(1e6, rel=0.03)
+
+
 def test_a_weak_line_is_fitted_with_its_strong_neighbour(rng):
     lines = np.zeros(650)
     lines[[140, 360, 371, 520]] = 6e5, 2e5, 1e4, 3e3
@@ -216,9 +265,22 @@ def test_stray_photons_are_no_beads(record, rng):
         kp.estimate_psf(record(rng, np.full(SHAPE, 0.03)), "points")
 
 
-def test_points_that_dig_a_hole_are_given_up_at_once(monkeypatch):
-    fit, fits = point_sources._fit, []
-    monkeypatch.setattr(point_sources, "_fit", lambda *args: fits.append(1) or fit(*args))
-    volume = gallery.problem(gallery.gaussian(1.5, shape=(9, 9, 9)), (32, 64, 64), scene="stars", seed=0)
-    kp.deblur(volume.b, volume.psf)
-    assert len(fits) == 1
+@pytest.fixture
+def fits(monkeypatch):
+    """A list that grows with each fit of a patch."""
+    fit, calls = PatchFit.of, []
+    monkeypatch.setattr(PatchFit, "of", lambda *args: calls.append(1) or fit(*args))
+    return calls
+
+
+def test_points_that_dig_a_hole_are_soon_given_up(fits, rng):
+    image, _, _ = on_a_glow(SHAPE, gallery.gaussian(1.5, shape=13), scattered(rng, 20, 1e6), rng)
+    assert "PSF does not fit" in notes_of(image, gallery.gaussian(2.0))
+    assert 0 < len(fits) < 100
+
+
+@pytest.mark.parametrize("name", ["landscape", "cells", "hubble_deep_field", "rocket"])
+def test_a_scene_of_resolved_objects_gets_no_fit(name, fits, rng):
+    psf = gallery.gaussian(1.3)
+    quietly(kp.deblur, noisy(faults.clean(faults.scene(name, 150), psf), rng), psf)
+    assert not fits

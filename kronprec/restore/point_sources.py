@@ -157,12 +157,14 @@ class _Search:
         self.budget: float = max(_ENTRIES, _ENTRIES_PER_PIXEL * frame.pixels.size)
 
     def run(self) -> NDArray:
-        """Return the scene of the sources."""
+        """Return the scene of the sources, which is empty if they did not come through the PSF."""
         more = True
         while more and self.budget > 0:
             more = self._take_brightest()
             for _ in range(_SWEEPS):
                 self._sweep()
+            if self._has_hole():
+                return np.zeros(self.scene.shape)
         # Only now is each misfit the noise, as against the light of neighbours. Each source gets one more fit.
         self.budget = np.inf
         for source in self.sources:
@@ -171,6 +173,12 @@ class _Search:
                 self._subtract(fit.pixels, fluxes)
                 self.sigmas[*source.pixels.T] = sigma
         return self.scene
+
+    def _has_hole(self) -> bool:
+        """Tell whether the fits have dug deeper than the sources that are left can have misled them."""
+        rest = self.rest[self.view][~self.missing]
+        low = self.data.min()
+        return bool(low - rest.min() > max(_HOLE * np.ptp(self.data), rest.max() - low))
 
     def _subtract(self, pixels: NDArray, fluxes: NDArray) -> None:
         """Give these pixels of the scene new fluxes, and keep the rest in step."""
