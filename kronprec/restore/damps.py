@@ -76,6 +76,8 @@ class Examination:
     doubt: Doubt
     #: Whether the prior is "l1" and the scene is not sparse.
     crowded: bool
+    #: Whether nothing in it is explained, by the damp or by sources that were fitted apart.
+    idle: bool
 
 
 def examine(model: Model, frame: Frame) -> Examination | None:
@@ -98,7 +100,8 @@ def examine(model: Model, frame: Frame) -> Examination | None:
     doubt: Doubt = sample.survey.doubt if whole else ""
     if doubt in ("psf", "detail") and is_interpolated(pixels):
         doubt = "noise"
-    return Examination(sample, frame.verdict, "psf" if frame.narrower else doubt, bool(crowded))
+    idle = sample.idle and frame.sources is None
+    return Examination(sample, frame.verdict, "psf" if frame.narrower else doubt, bool(crowded), idle)
 
 
 def _trusted(model: Model, frame: Frame) -> tuple[NDArray, NDArray | None]:
@@ -172,7 +175,7 @@ def notes(model: Model, samples: Sequence[Examination], scale: float | None = No
         ],
         DETAIL: [placed and each.doubt == "detail" and model.damp is None and not scale for each in samples],
         UNSURE: [each.doubt == "noise" and model.damp is None and not scale for each in samples],
-        UNEXPLAINED: [each.sample.idle and model.damp is None for each in samples],
+        UNEXPLAINED: [each.idle and model.damp is None for each in samples],
         NOT_SPARSE: [each.crowded for each in samples],
     }
     return [note for note, ayes in votes.items() if 2 * sum(ayes) >= len(samples) > 0]
