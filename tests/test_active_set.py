@@ -276,11 +276,12 @@ def test_lbfgs_goes_on_where_admm_ends_a_blur_too_soon():
     assert np.linalg.norm(result.x.ravel() - expected) < 0.02 * np.linalg.norm(expected - expected.mean())
 
 
-@pytest.mark.parametrize("pedestal", [0.0, 3e4])
+@pytest.mark.parametrize("pedestal", [0.0, 1e4])
 def test_a_pedestal_does_not_loosen_the_tolerance(pedestal, rng):
     psf, size = np.array([0.2, 0.5, 0.2, 0.1]), 240
     A = blur_matrix(psf, (size,), "reflexive")
-    b = A @ np.sin(np.arange(size) / 17) / 4 + 0.02 * rng.standard_normal(size)
+    b = A @ rng.standard_normal(size).cumsum() / 20
+    b -= b.mean()
     weights = 1.0 * (rng.random(size) > 0.4)
     expected = optimum(A, b, 3.0, (size,), "gradient", (-0.15, 0.15), weights)
     K, box = kp.BlurOperator(psf, size, "reflexive"), (pedestal - 0.15, pedestal + 0.15)

@@ -89,8 +89,7 @@ class LastTest:
             return proposed
         if Point(self.problem, proposed.x[0].astype(np.float64)).bound(N.floor) <= BOUNDED_XTOL:
             return proposed
-        left = self.controls.maxiter and self.controls.maxiter - proposed.iterations
-        controls = replace(self.controls, x0=proposed.x, maxiter=left, monitor=None)
+        controls = self.controls.after(proposed.x, proposed.iterations)
         polished = run_lbfgs(self.problem, controls, proposed.plan)
         return continued(proposed, polished, "x failed the last test", by="L-BFGS")
 

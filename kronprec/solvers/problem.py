@@ -203,5 +203,16 @@ class Controls:
     #: What searches have found of MN's least eigenvalue, by preconditioner. Unlike a set-up, it holds for one N alone.
     searches: dict[Operator | None, list[float]] = field(default_factory=dict)
 
+    def after(self, x: NDArray, iterations: int) -> "Controls":
+        """Return those with which to go on from an x that took so many iterations."""
+        report = self.monitor
+
+        def monitor(iteration: int, residual: float, measure: float) -> None:
+            if report and iteration:
+                report(iterations + iteration, residual, measure)
+
+        maxiter = None if self.maxiter is None else self.maxiter - iterations
+        return replace(self, x0=x, maxiter=maxiter, monitor=report and monitor)
+
     def set_up(self, key: Hashable, build: Callable[[], T]) -> T:
         return self.setups.get(key, build) if self.setups else build()
