@@ -17,15 +17,15 @@ from numpy.typing import NDArray
 from kronprec._scaling import is_even
 from kronprec.solvers.admm.solver import DEFAULT_RTOL as ADMM_RTOL
 from kronprec.solvers.admm.solver import EXACT_FIT
-from kronprec.solvers.approach import BOUNDED_XTOL, curvatures
+from kronprec.solvers.approach import BOUNDED_XTOL, curvatures, spread
 from kronprec.solvers.bounded.compression import Compressed
 from kronprec.solvers.bounded.faces import Faces
 from kronprec.solvers.bounded.lbfgs import run_lbfgs
 from kronprec.solvers.bounded.newton import Point, run_newton
 from kronprec.solvers.pcgls.goals import local_floor
-from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Result, continued, derived
+from kronprec.solvers.stopping import variation
 from kronprec.structure.differences import gradient
 from kronprec.structure.sizes import UNEVEN, column_norms, row_norms
 
@@ -95,7 +95,7 @@ class LastTest:
 
     def _within_bounds(self, proposed: Result) -> Result:
         assert proposed.plan
-        tested = run_newton(self.problem, self.controls, proposed, self._floor(proposed.plan), self._solve_on_face)
+        tested = run_newton(self.problem, self.controls, proposed, self._floor(proposed), self._solve_on_face)
         assert tested.plan
         if tested.iterations:
             return continued(proposed, tested, "x failed the last test", by="Newton's method")
@@ -105,14 +105,16 @@ class LastTest:
         plan = replace(proposed.plan, memory=tested.plan.memory)
         return derived([proposed], proposed.x, converged=tested.converged, reason=tested.reason, error=error, plan=plan)
 
-    def _floor(self, plan: Plan) -> float:
+    def _floor(self, proposed: Result) -> float:
         """Return N's least eigenvalue, or what stands for it; or 0 if it must be searched for.
 
         A blur under uniform differences has no bound. But L-BFGS has followed the smooth waves that the penalty hardly
-        holds, so only the rougher directions are left to the test.
+        holds, so only the rougher directions are left to the test. On a high pedestal it has not followed them as far.
         """
         N = self.problem.N
-        if plan.method == "lbfgs" and local_floor(N):
+        assert proposed.plan
+        followed = proposed.plan.method == "lbfgs" and spread(proposed.x) <= variation(proposed.x)
+        if followed and local_floor(N):
             return curvatures(self.problem, 0.0)[1]
         return N.floor + (self.problem.P.floor if isinstance(self.problem.P, Compressed) else 0.0)
 
