@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 import kronprec as kp
 from benchmarks.harness import Run, distance
 from kronprec import gallery
-from kronprec.io.files import read
+from kronprec.imaging.io.files import read
 
 
 @dataclass(frozen=True)

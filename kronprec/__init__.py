@@ -4,27 +4,27 @@
 `preconditioner`, and solve with `pcgls` or, through `preconditioned_system`, with any least-squares solver.
 """
 
-from kronprec import _migration, gallery, plots
-from kronprec._storage import unpickle
-from kronprec.blur.operator import BlurOperator
-from kronprec.blur.varying import VaryingBlurOperator
-from kronprec.estimation.public import EstimatedPSF, estimate_psf
-from kronprec.inversion.choose import choose_damp, choose_rank
-from kronprec.inversion.curve import DampCurve, damp_curve
+from kronprec import gallery, plots
+from kronprec._migration.upgrade import install
+from kronprec._util.storage import unpickle
+from kronprec.imaging.deblur import deblur
+from kronprec.imaging.psf.estimate import EstimatedPSF, estimate_psf
+from kronprec.imaging.restoration import Restoration
 from kronprec.inversion.data_term import DataTerm
+from kronprec.inversion.least_squares import pcgls, preconditioned_system
+from kronprec.inversion.parameter_choice.choose import choose_damp, choose_rank
+from kronprec.inversion.parameter_choice.curve import DampCurve, damp_curve
 from kronprec.inversion.posterior import posterior
 from kronprec.inversion.solve import Solution, solve
-from kronprec.kronecker.sum import KroneckerSum
+from kronprec.operators.blur import BlurOperator
+from kronprec.operators.kronecker_sum import KroneckerSum
+from kronprec.operators.varying import VaryingBlurOperator
 from kronprec.preconditioners.base import Preconditioner
-from kronprec.preconditioners.choice.rules import preconditioner
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
-from kronprec.preconditioners.inverse import ApproximateInverse, approximate_inverse
+from kronprec.preconditioners.select import preconditioner
+from kronprec.preconditioners.square.inverse import ApproximateInverse, approximate_inverse
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
-from kronprec.restore.deblur import deblur
-from kronprec.restore.restoration import Restoration
-from kronprec.solvers.pcgls.public import pcgls
-from kronprec.solvers.pcgls.system import preconditioned_system
 from kronprec.solvers.plan import Plan
 from kronprec.solvers.result import ConvergenceWarning, Result
 from kronprec.structure.decompose import decompose
@@ -74,4 +74,5 @@ __all__ = [
     "unpickle",
 ]
 
-_migration.install()
+install()
+del install

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kronprec._extras import require
+from kronprec._util.extras import require
 
 __all__ = ["bars", "convergence", "curves", "damp_curve", "heat_map", "images", "panels"]
 

@@ -12,8 +12,10 @@ from numpy.testing import assert_allclose
 
 import kronprec as kp
 from benchmarks.harness import quietly
-from kronprec import _memory, gallery
-from kronprec.svd import accurate, lanczos
+from kronprec import gallery
+from kronprec._util import memory as _memory
+from kronprec.svd import lanczos
+from kronprec.svd import refinement as accurate
 from tests.oracles import blur_matrix, matrix_of, relative_error
 
 SHAPE = (27, 32)

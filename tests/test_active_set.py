@@ -7,8 +7,9 @@ import scipy.sparse as sp
 from scipy import ndimage, optimize, special
 
 import kronprec as kp
-from kronprec.solvers.admm import solver as admm
-from kronprec.solvers.bounded import compression, lbfgs, levelling
+from kronprec.solvers import admm, lbfgs
+from kronprec.solvers import interior_point as compression
+from kronprec.solvers import lbfgs as levelling
 from tests.oracles import blur_matrix, penalty, relative_error
 
 

@@ -5,7 +5,8 @@ from pylops.utils import dottest
 from scipy import ndimage
 
 import kronprec as kp
-from kronprec import _fourier, _threads
+from kronprec._util import fourier as _fourier
+from kronprec._util import threads as _threads
 from kronprec.structure.differences import laplacian
 from tests import oracles
 

@@ -10,7 +10,7 @@ from benchmarks import faults
 from benchmarks.harness import quietly
 from benchmarks.restoring import captures, quality
 from kronprec import gallery
-from kronprec.restore.repairs.starlight import autocorrelation, surprise
+from kronprec.imaging.repairs.hot import autocorrelation, surprise
 from tests.oracles import blur_matrix, relative_error, tikhonov
 
 

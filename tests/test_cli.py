@@ -14,8 +14,9 @@ from PIL import Image
 import kronprec as kp
 from benchmarks.harness import quietly
 from kronprec import gallery
-from kronprec.cli import job, main
-from kronprec.solvers.edges import solver
+from kronprec.cli import main
+from kronprec.imaging.command import job
+from kronprec.solvers.capacitance import solver
 from tests.oracles import blur_matrix, rearranged
 
 PSF = gallery.shake(7, seed=1)[:, 1:]

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse.linalg as spla
 
 import kronprec as kp
-from kronprec import _fourier
+from kronprec._util import fourier as _fourier
 from tests import oracles
 from tests.combinations import BOUNDARIES, all_pairs
 from tests.oracles import relative_error

@@ -9,7 +9,7 @@ from scipy import linalg, ndimage
 
 import kronprec as kp
 from kronprec.preconditioners.pencil import PencilPreconditioner
-from kronprec.solvers.pcgls import goals
+from kronprec.solvers import error_estimate as goals
 from tests.oracles import blur_matrix, penalty, relative_error, tikhonov
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 import kronprec as kp
 from benchmarks.harness import quietly
 from kronprec import gallery, plots
-from kronprec.damping.sky import Sky
+from kronprec.inversion.parameter_choice.sky import Sky
 from tests.oracles import blur_matrix
 
 PSF, DAMPS = gallery.shake(7, seed=4)[1:], np.geomspace(0.01, 1, 5)

@@ -11,9 +11,10 @@ from scipy import linalg, ndimage
 
 import kronprec as kp
 from benchmarks.harness import allocated, quietly
-from kronprec import _memory, gallery
-from kronprec.damping import bases, projection
-from kronprec.kronecker import axes
+from kronprec import gallery
+from kronprec._util import memory as _memory
+from kronprec.inversion.parameter_choice import bases, projection
+from kronprec.operators import products as axes
 from tests.oracles import blur_matrix
 
 RULES = ["robust-gcv", "gcv", "discrepancy", "l-curve"]

@@ -11,7 +11,7 @@ from pyproximal.optimization.primaldual import PrimalDual
 from scipy import ndimage
 
 import kronprec as kp
-from kronprec.solvers import engine
+from kronprec.inversion import engine
 from tests.oracles import blur_matrix, penalty, relative_error
 
 SHAPE = (11, 14)

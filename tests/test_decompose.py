@@ -6,7 +6,7 @@ import scipy.sparse.linalg as spla
 from numpy.testing import assert_allclose
 
 import kronprec as kp
-from kronprec import _memory
+from kronprec._util import memory as _memory
 from tests import oracles
 
 

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import kronprec as kp
-from kronprec import _memory, gallery
+from kronprec import gallery
+from kronprec._util import memory as _memory
 from tests.oracles import blur_matrix, kron_sum, relative_error
 
 SHAPE = (23, 29)

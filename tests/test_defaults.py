@@ -8,7 +8,8 @@ import scipy.sparse.linalg as spla
 from numpy.testing import assert_allclose
 
 import kronprec as kp
-from kronprec import _memory, gallery
+from kronprec import gallery
+from kronprec._util import memory as _memory
 from tests.oracles import blur_matrix, tikhonov
 
 SHAPE = (11, 14)

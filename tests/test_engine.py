@@ -9,11 +9,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kronprec as kp
-from kronprec.restore import channels
-from kronprec.solvers import methods
-from kronprec.solvers.edges.schur import FreeEdgeSolver
-from kronprec.solvers.edges.solver import EdgeJob
-from kronprec.solvers.engine import Engine
+from kronprec.imaging import channels
+from kronprec.inversion import plan as methods
+from kronprec.inversion.engine import Engine
+from kronprec.solvers.capacitance.schur import FreeEdgeSolver
+from kronprec.solvers.capacitance.solver import EdgeJob
 from tests.oracles import blur, blur_matrix, input_shape, penalty_gram, random_geometry, relative_error, tikhonov
 
 

@@ -12,7 +12,7 @@ import kronprec as kp
 from benchmarks.harness import quietly
 from benchmarks.restoring.estimation import correlation
 from kronprec import gallery
-from kronprec.restore.repairs import width
+from kronprec.imaging.repairs import width
 from tests.oracles import relative_error
 
 

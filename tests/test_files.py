@@ -15,7 +15,7 @@ from astropy.io import fits
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from kronprec.io.files import FileError, read, replacing
+from kronprec.imaging.io.files import FileError, read, replacing
 
 PIXELS = np.random.default_rng(0).integers(0, 60_000, (30, 41)).astype(np.uint16)
 COLOURS = np.random.default_rng(1).integers(0, 256, (30, 41, 4)).astype(np.uint8)

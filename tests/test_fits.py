@@ -11,7 +11,7 @@ from astropy.wcs import WCS
 from scipy import ndimage
 
 from kronprec import gallery
-from kronprec.io.files import read
+from kronprec.imaging.io.files import read
 from tests.commands import assert_same, counts, restored
 
 PIXELS = counts(26, 33)

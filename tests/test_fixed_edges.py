@@ -9,8 +9,8 @@ from scipy import optimize
 
 import kronprec as kp
 from kronprec import gallery
-from kronprec._gmres import Gmres
-from kronprec.solvers.edges import refinement
+from kronprec.solvers.capacitance import constrained as refinement
+from kronprec.solvers.gmres import Gmres
 from tests.oracles import blur, blur_matrix, normal_matrix, relative_error, tikhonov
 
 FIXED = ["zero", "reflexive", "mirror", "antireflective"]

@@ -10,8 +10,8 @@ import scipy.sparse.linalg as spla
 from scipy import ndimage
 
 import kronprec as kp
-from kronprec import _memory
-from kronprec.kronecker.contraction import weighted_block, weighted_diagonal
+from kronprec._util import memory as _memory
+from kronprec.operators.contraction import weighted_block, weighted_diagonal
 from kronprec.preconditioners import weighted
 from kronprec.preconditioners.corner import Corner
 from kronprec.structure.normal import Normal

@@ -10,9 +10,9 @@ import kronprec as kp
 from benchmarks import faults
 from benchmarks.harness import quietly
 from kronprec import gallery
-from kronprec.estimation.photons import Photons
-from kronprec.restore.repairs.psf import without_pedestal
-from kronprec.restore.source_fit import PatchFit
+from kronprec.imaging.psf.photons import Photons
+from kronprec.imaging.repairs.psf import without_pedestal
+from kronprec.imaging.source_fit import PatchFit
 
 SHAPE = (110, 140)
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import kronprec as kp
-from kronprec import _memory, gallery
+from kronprec import gallery
+from kronprec._util import memory as _memory
 from tests.oracles import relative_error
 
 CAPPED = """

@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from kronprec.io.files import FileError, read
+from kronprec.imaging.io.files import FileError, read
 
 A, B = np.arange(12.0).reshape(3, 4), np.arange(30.0).reshape(6, 5)
 

@@ -17,8 +17,9 @@ from scipy import ndimage
 
 import kronprec as kp
 from benchmarks.harness import quietly
-from kronprec import _threads, gallery
-from kronprec.io.files import FileError, read
+from kronprec import gallery
+from kronprec._util import threads as _threads
+from kronprec.imaging.io.files import FileError, read
 
 IMAGE, PSF = 200 * gallery.problem("gaussian", (30, 36), scene="landscape").b, gallery.gaussian(1.0)
 pytestmark = pytest.mark.usefixtures("deblur_file")

@@ -10,7 +10,7 @@ import tifffile
 from scipy import ndimage
 
 from kronprec import gallery
-from kronprec.io.files import read
+from kronprec.imaging.io.files import read
 from tests.commands import DEEP, PSF, assert_same, counts, restored
 
 SIZES = {"T": 2, "Z": 5, "C": 2, "Y": 18, "X": 23}

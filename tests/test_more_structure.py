@@ -12,7 +12,7 @@ from pylops.waveeqprocessing import MDC
 
 import kronprec as kp
 from kronprec import gallery
-from kronprec.preconditioners.choice import bet
+from kronprec.preconditioners import bet
 from tests.oracles import blur_matrix, matrix_of, relative_error, tikhonov
 
 SHAPE = (12, 16)

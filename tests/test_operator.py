@@ -8,7 +8,7 @@ import scipy.sparse.linalg as spla
 from numpy.testing import assert_allclose
 
 import kronprec as kp
-from kronprec import _threads
+from kronprec._util import threads as _threads
 from tests import oracles
 
 SHAPE = (5, 7)

@@ -9,7 +9,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 
-from kronprec.io.files import read
+from kronprec.imaging.io.files import read
 from tests.commands import DEEP, PSF, assert_same, colours, counts, restored
 
 RGB = colours()

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kronprec as kp
-from kronprec._storage import FORMAT
+from kronprec._util.storage import FORMAT
 from tests.pickles.write import numbers, objects
 
 FOLDER = Path(__file__).parent / "pickles"

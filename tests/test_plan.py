@@ -7,11 +7,12 @@ import scipy.sparse as sp
 
 import kronprec as kp
 from benchmarks.harness import allocated, quietly
-from kronprec import _memory, _threads
-from kronprec.damping.projection import Projection
-from kronprec.preconditioners.choice import rules
-from kronprec.solvers.edges import solver
-from kronprec.solvers.methods import METHODS
+from kronprec._util import memory as _memory
+from kronprec._util import threads as _threads
+from kronprec.inversion.parameter_choice.projection import Projection
+from kronprec.inversion.plan import METHODS
+from kronprec.preconditioners import select as rules
+from kronprec.solvers.capacitance import solver
 from kronprec.structure.priors import PRIORS
 from tests.oracles import blur, blur_matrix, input_shape, relative_error, tikhonov
 

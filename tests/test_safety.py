@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from kronprec import plots
-from kronprec.io import files
+from kronprec.imaging.io import files
 
 
 @pytest.fixture(autouse=True)

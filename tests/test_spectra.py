@@ -11,7 +11,7 @@ from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kronprec import gallery
-from kronprec.io.files import FileError, read
+from kronprec.imaging.io.files import FileError, read
 from tests.commands import assert_same, counts, restored
 
 pytestmark = pytest.mark.usefixtures("deblur_file")

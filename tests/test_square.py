@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 import kronprec as kp
-from kronprec.preconditioners import inverse, many_terms
+from kronprec.preconditioners.square import inverse, many_terms
 from tests.oracles import kron_sum, relative_error
 from tests.test_covariance import bell, matern
 

@@ -12,9 +12,9 @@ from astropy.nddata import CCDData
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kronprec.io.encoding import choose_encoding, encoded
-from kronprec.io.files import read
-from kronprec.io.picture import Encoding, Picture
+from kronprec.imaging.io.encoding import choose_encoding, encoded
+from kronprec.imaging.io.files import read
+from kronprec.imaging.io.picture import Encoding, Picture
 from tests.commands import assert_same, colours, counts, restored
 
 pytestmark = pytest.mark.usefixtures("deblur_file")

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from kronprec.io.files import FileError, read
-from kronprec.io.hints import Hints
+from kronprec.imaging.io.files import FileError, read
+from kronprec.imaging.io.spectra import Hints
 
 TABLE = [[0.5, 1.25, 0], [2, -0.003, 4.5]]
 

@@ -9,8 +9,8 @@ import kronprec as kp
 from benchmarks import faults
 from benchmarks.harness import quietly
 from kronprec import gallery
-from kronprec.solvers.edges import solver
-from kronprec.solvers.edges.schur import FreeEdgeSolver
+from kronprec.solvers.capacitance import solver
+from kronprec.solvers.capacitance.schur import FreeEdgeSolver
 from tests.oracles import relative_error
 
 NO_SEAMS = 10 ** (-55 / 20)

@@ -12,9 +12,8 @@ from benchmarks import cases
 from benchmarks.blurs import grid
 from benchmarks.harness import Row, Run, quietly, timed
 from kronprec import plots
-from kronprec.preconditioners.choice.evidence import Evidence
-from kronprec.preconditioners.choice.forecasts import FITTED, forecasts, method_forecasts
-from kronprec.preconditioners.choice.rules import CANDIDATES
+from kronprec.preconditioners.cost_model import FITTED, Evidence, forecasts, method_forecasts
+from kronprec.preconditioners.select import CANDIDATES
 from kronprec.structure.normal import Normal
 
 

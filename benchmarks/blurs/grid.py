@@ -13,7 +13,7 @@ from benchmarks import cases
 from benchmarks.harness import Row, Run, timed
 from benchmarks.peers import Finish, convolution
 from kronprec import gallery, plots
-from kronprec.blur.boundary import BOUNDARIES
+from kronprec.operators.boundary import BOUNDARIES
 
 #: The images' side for each damp. At the least the peers take thousands of iterations, and 512² would take hours.
 SIZES = {0.2: 512, 0.02: 512, 0.002: 256}

@@ -13,8 +13,9 @@ from scipy.sparse.linalg import splu
 import kronprec as kp
 from benchmarks.harness import Row, Run, allocated, quietly
 from benchmarks.other_problems import gridded, square
-from kronprec import _factors, gallery, plots
-from kronprec.blur.boundary import BOUNDARIES
+from kronprec import gallery, plots
+from kronprec._util import factors as _factors
+from kronprec.operators.boundary import BOUNDARIES
 
 
 def calls(side: int) -> Iterator[tuple[str, Callable[[], Any]]]:

@@ -15,7 +15,7 @@ import kronprec as kp
 from benchmarks import cases
 from benchmarks.harness import Row, Run, isolated, peak_memory, timed
 from kronprec import gallery, plots
-from kronprec.kronecker import products
+from kronprec.operators import products
 
 DAMP = 0.02
 

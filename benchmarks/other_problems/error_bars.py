@@ -11,7 +11,7 @@ from scipy import ndimage
 import kronprec as kp
 from benchmarks.harness import Row, Run, allocated, quietly, timed
 from kronprec import gallery, plots
-from kronprec.blur.boundary import BOUNDARIES
+from kronprec.operators.boundary import BOUNDARIES
 
 DAMP = 0.02
 

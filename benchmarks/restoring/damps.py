@@ -12,7 +12,7 @@ import kronprec as kp
 from benchmarks import faults, small
 from benchmarks.harness import Row, Run, quietly
 from kronprec import plots
-from kronprec.damping import noise
+from kronprec.inversion.parameter_choice import noise
 
 FITTING, HELD_OUT = faults.SCENES[::2] + faults.SPARE, faults.SCENES[1::2]
 FAULTS = (*faults.CLEAN, *faults.FAULTS[:6], "model error")

@@ -14,7 +14,7 @@ import kronprec as kp
 from benchmarks import faults
 from benchmarks.harness import Row, Run, quietly, timed
 from kronprec import gallery, plots
-from kronprec.io.files import read
+from kronprec.imaging.io.files import read
 
 #: Each model, from a size between 0 and 1 and an angle.
 MODELS: dict[str, Callable[[float, float], NDArray]] = {

@@ -14,7 +14,7 @@ import kronprec as kp
 from benchmarks import cases
 from benchmarks.harness import Row, Run, allocated, distance, quietly
 from kronprec import gallery, plots
-from kronprec.io.files import read
+from kronprec.imaging.io.files import read
 
 BLURS = {
     "shake": gallery.shake(),

@@ -12,9 +12,9 @@ from skimage import data, util
 import kronprec as kp
 from benchmarks.harness import Row, Run, distance, isolated, peak_memory, timed
 from kronprec import gallery, plots
+from kronprec.imaging.model import read_model
+from kronprec.imaging.tiles import overlaps
 from kronprec.inversion.objective import Objective
-from kronprec.restore.model import read_model
-from kronprec.restore.overlap import overlaps
 
 PSFS = {
     "Gaussian 2": gallery.gaussian(2.0),

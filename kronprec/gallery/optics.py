@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from kronprec import _checks as check
-from kronprec._checks import Shape
-from kronprec._memory import check_block
+from kronprec._util import checks as check
+from kronprec._util.checks import Shape
+from kronprec._util.memory import check_block
 
 #: A pixel is sampled at least this many times over the finest period that the aperture passes, and radii ten times so.
 _SAMPLES = 8

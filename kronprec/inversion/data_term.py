@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kronprec import _checks as check
-from kronprec._extras import require
-from kronprec._operator import OperatorLike, describe, flatten, owned
-from kronprec._storage import Stored
-from kronprec._threads import inner, norm
+from kronprec._util import checks as check
+from kronprec._util.extras import require
+from kronprec._util.storage import Stored
+from kronprec._util.threads import inner, norm
+from kronprec.inversion.engine import Engine
 from kronprec.inversion.objective import data_shape, image_weights, one_image
-from kronprec.solvers.engine import Engine
+from kronprec.operators.base import OperatorLike, describe, flatten, owned
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
 from kronprec.structure.normal import Normal
 from kronprec.structure.real_form import Fields

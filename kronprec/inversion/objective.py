@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
+import pylops
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
-from kronprec._operator import Layout, Operator
-from kronprec.solvers.bounds import Bounds
-from kronprec.solvers.problem import InverseProblem
-from kronprec.structure.field_of_view import with_margin
+from kronprec._util import checks as check
+from kronprec.operators.base import Layout, Operator
+from kronprec.operators.blur import Blur
+from kronprec.solvers.problem import Bounds, InverseProblem
 from kronprec.structure.normal import Normal
-from kronprec.structure.penalty import REGULARIZERS, Regularizer
+from kronprec.structure.penalty import REGULARIZERS, PenaltyOperator, Regularizer, blocks_of, read_penalty
 from kronprec.structure.priors import PRIORS, Prior, PriorName, Proximal, read_prior
 
 NAMES = (*REGULARIZERS, *PRIORS)
@@ -112,3 +112,23 @@ def check_weights(weights: Any) -> NDArray:
     if not weights.any():
         raise ValueError("weights are all zero, so no pixel is measured.")
     return weights
+
+
+# Carrying a user's regulariser for the field of view into the margin of the unknown boundary.
+
+
+def with_margin(regularizer: Any, K: Operator) -> Any:
+    """Return the regulariser for K's input. If it was given for the field of view, the gradient holds the margin."""
+    if not isinstance(K, Blur) or K.dims == K.dimsd or blocks_of(regularizer, K.dimsd)[0].shape[1] == K.shape[1]:
+        return regularizer
+    inside = read_penalty(regularizer, K.dimsd)
+    crop = pylops.Identity(K.dims)
+    for axis, side in enumerate(K.view):
+        crop = pylops.Restriction(crop.dimsd, range(side.start, side.stop), axis=axis) @ crop
+    outside = np.ones((1, *K.dims))
+    outside[0][K.view] = 0
+    gradient = read_penalty("gradient", K.dims)
+    # A difference touches the margin if it starts or ends there; the ramp makes sure that it is then not zero.
+    touches = gradient.forward(outside * np.arange(1.0, 1 + math.prod(K.dims)).reshape(K.dims))[0] != 0
+    margin = pylops.Diagonal(inside.scale * touches) @ PenaltyOperator(gradient)
+    return [*(L @ crop for L in blocks_of(regularizer, K.dimsd)), margin]

@@ -10,18 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kronprec import _checks as check
-from kronprec._memory import check_room
-from kronprec._operator import Operator, OperatorLike, describe, flatten, in_precision, owned
-from kronprec._random import generator
-from kronprec._threads import norm
+from kronprec._util import checks as check
+from kronprec._util.memory import check_room
+from kronprec._util.random import generator
+from kronprec._util.threads import norm
 from kronprec.inversion import probing
-from kronprec.inversion.determinant import log_det, square_preconditioner
-from kronprec.inversion.diagonal_form import DiagonalForm
+from kronprec.inversion.determinant import DiagonalForm, log_det, square_preconditioner
+from kronprec.inversion.engine import Engine, minimize
 from kronprec.inversion.objective import Objective, check_weights, data_shape, image_weights, one_image
+from kronprec.inversion.plan import outline
+from kronprec.operators.base import Operator, OperatorLike, describe, flatten, in_precision, owned
 from kronprec.preconditioners.base import Preconditioner
-from kronprec.solvers.engine import Engine, minimize
-from kronprec.solvers.planning import outline
 from kronprec.solvers.problem import Controls, InverseProblem, Progress, Setups
 from kronprec.solvers.result import ConvergenceWarning
 from kronprec.structure.covariance import Covariance, check_alone, read_covariance, shape_for

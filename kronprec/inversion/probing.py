@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import special
 
-from kronprec._checks import Shape
-from kronprec._operator import flatten
-from kronprec.kronecker.products import kron_apply, outer, total
+from kronprec._util.checks import Shape
+from kronprec.operators.base import flatten
+from kronprec.operators.products import kron_apply, outer, total
 
 #: A Haar coefficient is kept if it exceeds this many deviations of its noise, which one in 2000 does by chance.
 _SIGNIFICANT = 3.5

@@ -9,21 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kronprec import _checks as check
-from kronprec._checks import Shape
-from kronprec._inpainting import filled
-from kronprec._labelled import conformed
-from kronprec._operator import Layout, OperatorLike, as_operator, flatten, in_precision
-from kronprec.damping.choice import chosen_damp
-from kronprec.damping.rules import RULES, Rule
+from kronprec._util import checks as check
+from kronprec._util.checks import Shape, conformed
+from kronprec._util.inpainting import filled
+from kronprec.inversion.engine import minimize
+from kronprec.inversion.least_squares import fell_short, origin_of, read_controls, read_preconditioner
 from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights, data_shape
+from kronprec.inversion.parameter_choice.rules import RULES, Rule
+from kronprec.inversion.parameter_choice.sampling import chosen_damp
+from kronprec.inversion.plan import USUAL_DAMP, outline
+from kronprec.operators.base import Layout, OperatorLike, as_operator, flatten, in_precision
 from kronprec.preconditioners.base import Preconditioner
-from kronprec.solvers.approach import BOUNDED_XTOL
-from kronprec.solvers.bounds import Bounds
-from kronprec.solvers.engine import minimize
-from kronprec.solvers.pcgls.public import fell_short, origin_of, read_controls, read_preconditioner
-from kronprec.solvers.planning import USUAL_DAMP, outline
-from kronprec.solvers.problem import InverseProblem, Setups
+from kronprec.solvers.extrapolation import BOUNDED_XTOL
+from kronprec.solvers.problem import Bounds, InverseProblem, Setups
 from kronprec.solvers.result import ConvergenceWarning, Report, Result, derived, joined, laid_out
 from kronprec.solvers.stopping import DEFAULT_RTOL
 from kronprec.structure.covariance import check_alone, read_covariance, shape_for

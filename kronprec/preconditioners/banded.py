@@ -7,11 +7,11 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike, NDArray
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from kronprec._checks import Shape
-from kronprec._factors import cholesky_banded, solve_banded_triangle
-from kronprec._operator import by_parts, flatten
-from kronprec.kronecker.contraction import weighted_stencil, windows
-from kronprec.kronecker.products import by_axis, total
+from kronprec._util.checks import Shape
+from kronprec._util.factors import cholesky_banded, solve_banded_triangle
+from kronprec.operators.base import by_parts, flatten
+from kronprec.operators.contraction import weighted_stencil, windows
+from kronprec.operators.products import by_axis, total
 from kronprec.preconditioners.base import ComplexPreconditioner
 from kronprec.structure.normal import Normal
 

@@ -10,12 +10,12 @@ import numpy as np
 import pylops
 from numpy.typing import NDArray
 
-from kronprec._checks import Shape
-from kronprec._memory import check_room
-from kronprec._operator import Operator, Precisions, by_parts, describe
-from kronprec._precision import single_suffices
-from kronprec._storage import Stored
-from kronprec.kronecker.products import kron_apply
+from kronprec._util.checks import Shape
+from kronprec._util.memory import check_room
+from kronprec._util.precision import single_suffices
+from kronprec._util.storage import Stored
+from kronprec.operators.base import Operator, Precisions, by_parts, describe
+from kronprec.operators.products import kron_apply
 from kronprec.structure.description import Description
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._operator import Operator, flatten, pieces
-from kronprec.kronecker.products import Term, dense
-from kronprec.kronecker.sum import KroneckerSum
+from kronprec.operators.base import Operator, flatten, pieces
+from kronprec.operators.kronecker_sum import KroneckerSum
+from kronprec.operators.products import Term, dense
 from kronprec.preconditioners.base import Choice, Choose, ComplexPreconditioner, Preconditioner
 from kronprec.preconditioners.columns import ColumnPreconditioner
 from kronprec.preconditioners.deferred import is_idle

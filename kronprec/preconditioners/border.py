@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from kronprec._operator import Precisions, flatten, pieces
-from kronprec.kronecker.products import Matrix, along, by_axis, column_grams, outer
+from kronprec.operators.base import Precisions, flatten, pieces
+from kronprec.operators.products import Matrix, along, by_axis, column_grams, outer
 from kronprec.preconditioners.base import Preconditioner, in_parts
 from kronprec.preconditioners.pencil import PencilPreconditioner
 from kronprec.structure.normal import Normal

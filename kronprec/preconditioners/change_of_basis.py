@@ -5,7 +5,7 @@ from functools import reduce
 
 from numpy.typing import NDArray
 
-from kronprec._operator import Operator
+from kronprec.operators.base import Operator
 from kronprec.preconditioners.base import Choice, Choose, ComplexPreconditioner, Preconditioner
 from kronprec.preconditioners.deferred import is_idle
 from kronprec.structure.expression import factors

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec import _fourier as fourier
-from kronprec._checks import Shape
-from kronprec._operator import OperatorLike, describe
-from kronprec.blur.operator import BlurOperator
-from kronprec.kronecker.products import squared_norms
-from kronprec.kronecker.truncation import leading_terms
+from kronprec._util import fourier
+from kronprec._util.checks import Shape
+from kronprec.operators.base import OperatorLike, describe
+from kronprec.operators.blur import BlurOperator
+from kronprec.operators.kronecker_sum import leading_terms
+from kronprec.operators.products import squared_norms
 from kronprec.preconditioners.base import DiagonalPreconditioner, edge_shift
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer

@@ -7,11 +7,11 @@ the depth, and no one basis suits them all. So each gets a small dense matrix in
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._factors import cholesky
-from kronprec._operator import Precisions
-from kronprec._precision import single_suffices
-from kronprec.kronecker.products import Term, by_axis, column_grams, dense, kron_apply, total
-from kronprec.kronecker.truncation import leading_terms, rough_terms
+from kronprec._util.factors import cholesky
+from kronprec._util.precision import single_suffices
+from kronprec.operators.base import Precisions
+from kronprec.operators.kronecker_sum import leading_terms, rough_terms
+from kronprec.operators.products import Term, by_axis, column_grams, dense, kron_apply, total
 from kronprec.preconditioners.base import Preconditioner, in_parts
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._operator import Precisions, flatten
-from kronprec._storage import Stored
-from kronprec.kronecker.products import triangular_inverse
+from kronprec._util.storage import Stored
+from kronprec.operators.base import Precisions, flatten
+from kronprec.operators.products import triangular_inverse
 from kronprec.preconditioners.base import KroneckerPreconditioner, in_parts
 
 #: The rows in a panel. On corners of 2048, 192 and 256 were the fastest of five sizes from 96 to 384.

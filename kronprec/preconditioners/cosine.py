@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from kronprec import _fourier as fourier
-from kronprec._checks import Shape
-from kronprec._operator import Precisions
-from kronprec._threads import workers
-from kronprec.blur.operator import BlurOperator
-from kronprec.kronecker.products import along, outer
+from kronprec._util import fourier
+from kronprec._util.checks import Shape
+from kronprec._util.threads import workers
+from kronprec.operators.base import Precisions
+from kronprec.operators.blur import BlurOperator
+from kronprec.operators.products import along, outer
 from kronprec.preconditioners.base import KroneckerPreconditioner
 from kronprec.structure.normal import Normal
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from kronprec._operator import Operator
+from kronprec.operators.base import Operator
 from kronprec.preconditioners.base import (
     Build,
     Choice,

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec._checks import Shape
-from kronprec._factors import cholesky
-from kronprec._memory import available
-from kronprec._operator import Precisions, flatten
-from kronprec.kronecker.products import triangular_inverse
+from kronprec._util.checks import Shape
+from kronprec._util.factors import cholesky
+from kronprec._util.memory import available
+from kronprec.operators.base import Precisions, flatten
+from kronprec.operators.products import triangular_inverse
 from kronprec.preconditioners.banded import BandedPreconditioner, bands_of, is_planar, narrowest
 from kronprec.preconditioners.base import (
     Build,

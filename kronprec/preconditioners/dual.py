@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._operator import flatten
+from kronprec.operators.base import flatten
 from kronprec.preconditioners.base import Choice, Choose, ComplexPreconditioner, Preconditioner
 from kronprec.preconditioners.deferred import is_idle
 from kronprec.structure.expression import factors, split

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from kronprec._checks import Shape
-from kronprec._operator import Precisions, by_parts
-from kronprec._threads import norm, workers
+from kronprec._util.checks import Shape
+from kronprec._util.threads import norm, workers
+from kronprec.operators.base import Precisions, by_parts
 from kronprec.preconditioners.base import Choice, Choose, ComplexPreconditioner, reciprocal
 from kronprec.preconditioners.deferred import deferred, iterations_for
 from kronprec.structure.normal import Normal

@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from kronprec._factors import sparse_ldl
-from kronprec._operator import Precisions, flatten
-from kronprec.kronecker.products import kron_apply
+from kronprec._util.factors import sparse_ldl
+from kronprec.operators.base import Precisions, flatten
+from kronprec.operators.products import kron_apply
 from kronprec.preconditioners.base import Preconditioner, in_parts, reciprocal
 from kronprec.structure.normal import Normal
 

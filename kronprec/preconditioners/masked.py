@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec import _fourier as fourier
-from kronprec._operator import Precisions
+from kronprec._util import fourier
+from kronprec.operators.base import Precisions
 from kronprec.preconditioners.base import Preconditioner, in_parts
 from kronprec.structure.normal import Normal
 

@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import fft
 
-from kronprec._factors import cholesky
-from kronprec._operator import Precisions, flatten, pieces
-from kronprec.kronecker.products import Matrix, by_axis, column_grams, dense, sum_of_outers, triangular_inverse
+from kronprec._util.factors import cholesky
+from kronprec.operators.base import Precisions, flatten, pieces
+from kronprec.operators.products import Matrix, by_axis, column_grams, dense, sum_of_outers, triangular_inverse
 from kronprec.preconditioners.base import KroneckerPreconditioner
 from kronprec.structure.description import Square
 from kronprec.structure.normal import Normal

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._memory import BLOCK_LIMIT, fits
-from kronprec._operator import Precisions
-from kronprec._precision import single_suffices
-from kronprec._random import generator
-from kronprec.kronecker.contraction import weighted_block, weighted_diagonal
-from kronprec.kronecker.products import Term, in_basis
+from kronprec._util.memory import BLOCK_LIMIT, fits
+from kronprec._util.precision import single_suffices
+from kronprec._util.random import generator
+from kronprec.operators.base import Precisions
+from kronprec.operators.contraction import weighted_block, weighted_diagonal
+from kronprec.operators.products import Term, in_basis
 from kronprec.preconditioners.banded import Stencil
 from kronprec.preconditioners.base import KroneckerPreconditioner, Preconditioner, Successor, reciprocal
 from kronprec.preconditioners.corner import Corner, CorneredPreconditioner

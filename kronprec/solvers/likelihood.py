@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
-from kronprec._threads import add, by_rows, inner
+from kronprec._util.threads import add, by_rows, inner
 from kronprec.solvers.problem import InverseProblem
 
 #: The line search on the counts takes at most so many of Newton's steps, until one changes the length by this share.

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from kronprec._operator import Operator
-from kronprec._storage import Stored
+from kronprec._util.storage import Stored
+from kronprec.operators.base import Operator
 from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
 from kronprec.preconditioners.deferred import DeferredPreconditioner, latest
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._lazy import is_pending, later, lazy
-from kronprec._operator import Layout
-from kronprec._storage import Stored
+from kronprec._util.lazy import is_pending, later, lazy
+from kronprec._util.storage import Stored
+from kronprec.operators.base import Layout
 from kronprec.solvers.plan import Plan
 
 #: No user sees the last. It means that x is right unless a weak direction has been taken for a null space.

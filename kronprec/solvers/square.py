@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._cg import conjugate_gradients
-from kronprec._operator import ROUNDINGS, Operator, flatten
-from kronprec._random import generator
-from kronprec._threads import norm
-from kronprec.preconditioners.inverse import SINGULAR, ApproximateInverse
+from kronprec._util.random import generator
+from kronprec._util.threads import norm
+from kronprec.operators.base import ROUNDINGS, Operator, flatten
+from kronprec.preconditioners.square.inverse import SINGULAR, ApproximateInverse
+from kronprec.solvers.cg import conjugate_gradients
 from kronprec.solvers.plan import SETUP, ObstacleError, Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from kronprec._threads import by_rows, inner
+from kronprec._util.threads import by_rows, inner
 
 #: Where no `rtol` is given, a quadratic solve reaches this normal residual, and goes on until its error is below this.
 DEFAULT_RTOL, DEFAULT_XTOL = 1e-6, 1e-3

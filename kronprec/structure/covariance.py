@@ -12,14 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec._checks import Shape
-from kronprec._memory import check_block
-from kronprec._operator import OPERATORS, ROUNDINGS, Operator, agree, as_matrix, as_operator, describe, reshaped
-from kronprec._random import generator
-from kronprec._scaling import is_even, reciprocal_scales, scaled
-from kronprec._storage import Stored
-from kronprec.kronecker.products import Matrix, dense, is_diagonal, outer
-from kronprec.kronecker.sum import KroneckerSum
+from kronprec._util.checks import Shape
+from kronprec._util.memory import check_block
+from kronprec._util.random import generator
+from kronprec._util.scaling import is_even, reciprocal_scales, scaled
+from kronprec._util.storage import Stored
+from kronprec.operators.base import OPERATORS, ROUNDINGS, Operator, agree, as_matrix, as_operator, describe, reshaped
+from kronprec.operators.kronecker_sum import KroneckerSum
+from kronprec.operators.products import Matrix, dense, is_diagonal, outer
 from kronprec.structure.decompose import decompose
 from kronprec.structure.expression import input_dims
 from kronprec.structure.penalty import known_dims

@@ -8,17 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
-from kronprec._checks import Shape
-from kronprec._memory import check_block, check_room
-from kronprec._operator import OPERATORS, OperatorLike, as_matrix, as_operator, describe, flatten
-from kronprec._random import generator
-from kronprec.blur.operator import BlurOperator
-from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.products import Matrix, Term
-from kronprec.kronecker.rearrangement import matrix_terms
-from kronprec.kronecker.sum import KroneckerSum
-from kronprec.kronecker.truncation import assemble, leading_terms
+from kronprec._util import checks as check
+from kronprec._util.checks import Shape
+from kronprec._util.memory import check_block, check_room
+from kronprec._util.random import generator
+from kronprec.operators.base import OPERATORS, OperatorLike, as_matrix, as_operator, describe, flatten
+from kronprec.operators.blur import BlurOperator
+from kronprec.operators.expansion import Structured
+from kronprec.operators.kronecker_sum import KroneckerSum, assemble, leading_terms
+from kronprec.operators.products import Matrix, Term
+from kronprec.operators.rearrangement import matrix_terms
 from kronprec.structure.expression import input_dims
 from kronprec.structure.reader import Reader, UnreadableError, read_shapes
 from kronprec.structure.recovery import recovered_terms

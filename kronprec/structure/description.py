@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from kronprec._checks import Shape
-from kronprec.blur.operator import BlurOperator
-from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.products import Matrix, Term, sparse_kron, total
+from kronprec._util.checks import Shape
+from kronprec.operators.blur import BlurOperator
+from kronprec.operators.expansion import Structured
+from kronprec.operators.products import Matrix, Term, sparse_kron, total
 from kronprec.structure.form import identity
+from kronprec.structure.probes import marginals
 from kronprec.structure.reader import Part, Reader, UnreadableError
-from kronprec.structure.selection import marginals
 
 #: A Kronecker sum S, standing for SᵀS.
 Square = list[Term]

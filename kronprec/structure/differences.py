@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._threads import each, row_blocks
+from kronprec._util.threads import each, row_blocks
 
 
 def difference(X: NDArray, axis: int, out: NDArray | None = None) -> NDArray:

@@ -11,14 +11,13 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import signal
 
-from kronprec._checks import Shape
-from kronprec._memory import check_room
-from kronprec.blur.boundary import Boundary
-from kronprec.blur.operator import BlurOperator
-from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.products import Matrix, Term, dense
-from kronprec.kronecker.sum import KroneckerSum
-from kronprec.kronecker.truncation import leading_terms
+from kronprec._util.checks import Shape
+from kronprec._util.memory import check_room
+from kronprec.operators.blur import BlurOperator
+from kronprec.operators.boundary import Boundary
+from kronprec.operators.expansion import Structured
+from kronprec.operators.kronecker_sum import KroneckerSum, leading_terms
+from kronprec.operators.products import Matrix, Term, dense
 
 #: Returns at most so many Kronecker terms, and no more than reach a relative error.
 Expand = Callable[[int, float], list[Term]]

@@ -10,11 +10,11 @@ import pylops
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec._checks import Shape, float_type
-from kronprec._operator import Operator, canonical, flatten, without_rounding
-from kronprec._random import generator
-from kronprec._threads import norm
-from kronprec.kronecker.products import Matrix
+from kronprec._util.checks import Shape, float_type
+from kronprec._util.random import generator
+from kronprec._util.threads import norm
+from kronprec.operators.base import Operator, canonical, flatten, without_rounding
+from kronprec.operators.products import Matrix
 from kronprec.structure.expression import factors, is_patched
 from kronprec.structure.normal import Normal
 

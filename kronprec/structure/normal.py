@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
-from kronprec import _fourier as fourier
-from kronprec._checks import Shape
-from kronprec._operator import Operator, Weighted, owned
-from kronprec.blur.operator import BlurOperator
-from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.products import total
+from kronprec._util import checks as check
+from kronprec._util import fourier
+from kronprec._util.checks import Shape
+from kronprec.operators.base import Operator, Weighted, owned
+from kronprec.operators.blur import BlurOperator
+from kronprec.operators.expansion import Structured
+from kronprec.operators.products import total
 from kronprec.structure.decompose import structured
 from kronprec.structure.description import Description, Square, Summand
 from kronprec.structure.expression import input_dims

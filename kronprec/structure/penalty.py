@@ -10,18 +10,17 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
-from kronprec._checks import Shape
-from kronprec._operator import OPERATORS, Operator, OperatorLike, as_operator, flatten, pieces
-from kronprec._storage import Stored
-from kronprec.kronecker.products import kron_apply, outer, squared_norms, total
+from kronprec._util import checks as check
+from kronprec._util.checks import Shape
+from kronprec._util.storage import Stored
+from kronprec.operators.base import OPERATORS, Operator, OperatorLike, as_operator, flatten, pieces
+from kronprec.operators.products import kron_apply, outer, squared_norms, total
 from kronprec.structure.description import Description, Square, Summand
 from kronprec.structure.differences import add_divergence, behind, difference, laplacian
-from kronprec.structure.expression import input_dims
+from kronprec.structure.expression import RealLinear, input_dims
 from kronprec.structure.form import eye
 from kronprec.structure.priors import PRIORS
 from kronprec.structure.reader import Reader
-from kronprec.structure.real_linear import RealLinear
 
 #: The named regularisers. The n-th has ``LᵀL = (−Δ)ⁿ``.
 REGULARIZERS = ("identity", "gradient", "laplacian")

@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec import _checks as check
-from kronprec._checks import Shape
-from kronprec._memory import check_room
-from kronprec._operator import Adjoint, Operator, as_operator, describe, sealed
-from kronprec.blur.operator import BlurOperator
-from kronprec.blur.varying import VaryingBlurOperator
-from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.sum import KroneckerSum
+from kronprec._util import checks as check
+from kronprec._util.checks import Shape
+from kronprec._util.memory import check_room
+from kronprec.operators.base import Adjoint, Operator, as_operator, describe, sealed
+from kronprec.operators.blur import BlurOperator
+from kronprec.operators.expansion import Structured
+from kronprec.operators.kronecker_sum import KroneckerSum
+from kronprec.operators.varying import VaryingBlurOperator
 from kronprec.structure import form as forms
-from kronprec.structure.expression import evaluate, input_dims, is_real_linear, split, stated_blur
+from kronprec.structure.expression import evaluate, input_dims, is_real_linear, split, stated_blur, with_true_fields
 from kronprec.structure.form import Form
 from kronprec.structure.probes import LONGEST_AXIS, ImageProbe, Probe, complex_blur
-from kronprec.structure.real_linear import with_true_fields
 from kronprec.structure.recovery import is_short_sum, recovered_terms
 
 #: Reading an operator holds about so many vectors of its input and of its output.

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._operator import Operator, by_parts, reshaped
+from kronprec.operators.base import Operator, by_parts, reshaped
 from kronprec.structure.covariance import Covariance
 from kronprec.structure.description import Description
+from kronprec.structure.expression import RealLinear
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Blend, Custom, Differences, Penalty, PenaltyOperator
 from kronprec.structure.priors import Prior
 from kronprec.structure.reader import Reader
-from kronprec.structure.real_linear import RealLinear
 
 
 def _split(X: NDArray, paired: bool) -> NDArray:

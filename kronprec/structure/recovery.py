@@ -11,12 +11,11 @@ from functools import partial, reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._memory import check_block
-from kronprec._random import generator
-from kronprec.kronecker.expansion import all_terms
-from kronprec.kronecker.products import Term, kron_apply, outer
-from kronprec.kronecker.sum import KroneckerSum, unvectorize
-from kronprec.kronecker.truncation import assemble
+from kronprec._util.memory import check_block
+from kronprec._util.random import generator
+from kronprec.operators.expansion import all_terms
+from kronprec.operators.kronecker_sum import KroneckerSum, assemble, unvectorize
+from kronprec.operators.products import Term, kron_apply, outer
 from kronprec.structure.probes import LONGEST_AXIS, ImageProbe
 
 #: The most matrices that are sought for an axis of an image, and of a volume.

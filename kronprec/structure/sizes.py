@@ -8,12 +8,12 @@ import pylops
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec._memory import fits
-from kronprec._operator import Operator, as_operator, reshaped
-from kronprec._random import generator
-from kronprec._scaling import is_even, reciprocal_scales, scaled, squared
-from kronprec.kronecker.products import axis_squares, outer
-from kronprec.kronecker.sum import KroneckerSum
+from kronprec._util.memory import fits
+from kronprec._util.random import generator
+from kronprec._util.scaling import is_even, reciprocal_scales, scaled, squared
+from kronprec.operators.base import Operator, as_operator, reshaped
+from kronprec.operators.kronecker_sum import KroneckerSum
+from kronprec.operators.products import axis_squares, outer
 from kronprec.structure.description import Description
 from kronprec.structure.matrix import explicit
 from kronprec.structure.normal import Normal

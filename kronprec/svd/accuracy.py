@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from kronprec._operator import Operator, flatten
-from kronprec._random import generator
-from kronprec._threads import inners, norm
+from kronprec._util.random import generator
+from kronprec._util.threads import inners, norm
+from kronprec.operators.base import Operator, flatten
 
 #: Lanczos steps in the search for values that were missed, and for σ₁.
 _SEARCH_STEPS, _TOP_STEPS = 24, 16

@@ -7,20 +7,19 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from kronprec import _checks as check
-from kronprec._memory import check_block, check_room
-from kronprec._operator import Operator, OperatorLike, as_operator, reshaped
-from kronprec.kronecker.expansion import SVD_COPIES, Structured
-from kronprec.kronecker.sum import KroneckerSum
+from kronprec._util import checks as check
+from kronprec._util.memory import check_block, check_room
+from kronprec.operators.base import Operator, OperatorLike, as_operator, reshaped
+from kronprec.operators.expansion import SVD_COPIES, Structured
+from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.structure.decompose import check_products, read_structured
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS
 from kronprec.svd.accuracy import AccuracyWarning, largest_value
-from kronprec.svd.accurate import accurate_svd, dense_is_quickest
 from kronprec.svd.basis import FirstTerm, check_basis_size, largest
-from kronprec.svd.dense import exact_triplets
+from kronprec.svd.exact import exact_triplets, periodic_svd
 from kronprec.svd.operators import ApproximateSVD, SingularVectors
-from kronprec.svd.periodic import periodic_svd
+from kronprec.svd.refinement import accurate_svd, dense_is_quickest
 
 Method = Literal["reordering", "baseline", "one-term"]
 METHODS: tuple[Method, ...] = get_args(Method)

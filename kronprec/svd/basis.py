@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from kronprec._memory import check_block
-from kronprec.kronecker.contraction import Indices
-from kronprec.kronecker.expansion import Structured
-from kronprec.kronecker.products import Matrix, by_axis, dense, outer, squared_norms, sum_of_outers
-from kronprec.kronecker.sum import KroneckerSum
-from kronprec.kronecker.truncation import leading_terms
+from kronprec._util.memory import check_block
+from kronprec.operators.contraction import Indices
+from kronprec.operators.expansion import Structured
+from kronprec.operators.kronecker_sum import KroneckerSum, leading_terms
+from kronprec.operators.products import Matrix, by_axis, dense, outer, squared_norms, sum_of_outers
 
 #: Bases and norms are taken from this many terms. They only rank the columns.
 _NORM_TERMS = 12

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse.linalg as spla
 from numpy.typing import ArrayLike, NDArray
 
-from kronprec import _checks as check
-from kronprec._operator import Layout, Operator, OperatorLike, as_operator, flatten
-from kronprec._random import generator
-from kronprec._storage import Stored
+from kronprec._util import checks as check
+from kronprec._util.random import generator
+from kronprec._util.storage import Stored
+from kronprec.operators.base import Layout, Operator, OperatorLike, as_operator, flatten
 from kronprec.structure.decompose import check_products
 from kronprec.svd.approximate import check_corner_size
 from kronprec.svd.operators import ApproximateSVD

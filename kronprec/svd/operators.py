@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
-from kronprec import _checks as check
-from kronprec._checks import Shape
-from kronprec._operator import Layout, Operator, describe, flatten
-from kronprec._text import printable
-from kronprec.kronecker.products import kron_apply
+from kronprec._util import checks as check
+from kronprec._util.checks import Shape
+from kronprec._util.text import printable
+from kronprec.operators.base import Layout, Operator, describe, flatten
+from kronprec.operators.products import kron_apply
 from kronprec.svd.accuracy import estimate_error
 from kronprec.svd.basis import Indices
 

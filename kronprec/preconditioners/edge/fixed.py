@@ -14,15 +14,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec import _fourier as fourier
-from kronprec._checks import Shape
-from kronprec._operator import Precisions
-from kronprec._precision import single_suffices
-from kronprec._storage import Stored
-from kronprec.blur.psf import trim
+from kronprec._util import fourier
+from kronprec._util.checks import Shape
+from kronprec._util.precision import single_suffices
+from kronprec._util.storage import Stored
+from kronprec.operators.base import Precisions
+from kronprec.operators.blur import trim
 from kronprec.preconditioners.base import edge_shift
-from kronprec.preconditioners.edge.gridded import Gridded
-from kronprec.preconditioners.edge.lines import Field, Sum
+from kronprec.preconditioners.edge.lines import Field, Gridded, Sum
 from kronprec.preconditioners.edge.seam import Seam, seam_depth
 from kronprec.structure.normal import Normal
 

@@ -7,11 +7,12 @@ from functools import cached_property, partial, reduce
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from kronprec import _fourier as fourier
-from kronprec._checks import Shape
-from kronprec._fourier import window
-from kronprec._threads import add, inner, thin_product
-from kronprec.kronecker.products import along
+from kronprec._util import fourier
+from kronprec._util.checks import Shape
+from kronprec._util.fourier import window
+from kronprec._util.threads import add, inner, thin_product
+from kronprec.operators.base import flatten
+from kronprec.operators.products import along
 
 #: Up to this many lines of an image, a matrix product across them beats their share of an FFT. In a volume it does not.
 _NARROW = 100
@@ -178,3 +179,26 @@ def filter_along(product: Callable[[NDArray], NDArray], X: NDArray, sides: Shape
     Z = fourier.spectrum(X.reshape(*X.shape[:2], *sides), sides)
     Z = product(Z.reshape(*Z.shape[:2], -1)).reshape(Z.shape)
     return fourier.signal(Z, sides, sides).reshape(X.shape)
+
+
+# The part of an edge preconditioner's input that is an image on its grid.
+
+
+class Gridded:
+    """That image is given by its spectrum, which spares a stock solver two FFTs a step."""
+
+    grid: Shape
+    #: Up to format 3 it was given by its pixels.
+    spectral = False
+
+    @property
+    def _entries(self) -> int:
+        return math.prod(self.grid[:-1]) * (self.grid[-1] // 2 * 2 + 2 if self.spectral else self.grid[-1])
+
+    def _read(self, Y: NDArray) -> NDArray:
+        if self.spectral:
+            return fourier.from_coordinates(Y, self.grid)
+        return fourier.spectrum(Y.reshape(len(Y), *self.grid), self.grid)
+
+    def _written(self, Z: NDArray) -> NDArray:
+        return fourier.coordinates(Z, self.grid) if self.spectral else flatten(fourier.signal(Z, self.grid, self.grid))

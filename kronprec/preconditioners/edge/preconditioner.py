@@ -5,12 +5,11 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from kronprec._operator import OperatorLike
+from kronprec.operators.base import OperatorLike
 from kronprec.preconditioners.base import Preconditioner, in_parts
 from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.edge.fixed import FixedEdges, corner_shift
-from kronprec.preconditioners.edge.frames import frame_edges
-from kronprec.preconditioners.edge.unknown import StripEdges, open_edges
+from kronprec.preconditioners.edge.unknown import StripEdges, frame_edges, open_edges
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec import _fourier as fourier
-from kronprec._checks import Shape
-from kronprec._memory import check_block
-from kronprec._operator import Precisions
-from kronprec._storage import Stored
-from kronprec._threads import each, row_blocks
+from kronprec._util import fourier
+from kronprec._util.checks import Shape
+from kronprec._util.memory import check_block
+from kronprec._util.storage import Stored
+from kronprec._util.threads import each, row_blocks
+from kronprec.operators.base import Precisions
 from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines, taps_across
 from kronprec.structure.differences import laplacian
 from kronprec.structure.normal import Normal

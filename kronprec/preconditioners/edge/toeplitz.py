@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import fft
 
-from kronprec._memory import check_block
-from kronprec._storage import Stored
-from kronprec._threads import workers
+from kronprec._util.memory import check_block
+from kronprec._util.storage import Stored
+from kronprec._util.threads import workers
 
 #: Small inverses are applied three times faster as matrices than by FFTs, if they fit the cache.
 _DENSE_SIZE, _DENSE_ENTRIES = 56, 2**20

@@ -1,1 +1,0 @@
-"""Boundaries, the blur operators and their Kronecker terms."""

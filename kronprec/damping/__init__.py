@@ -1,1 +1,0 @@
-"""Choosing how much to regularise, from the data."""

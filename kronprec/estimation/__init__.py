@@ -1,1 +1,0 @@
-"""Getting the PSF from the data. The toolkit does not depend on it."""

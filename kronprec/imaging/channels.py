@@ -1,0 +1,162 @@
+"""Restoring an image that is in memory, channel by channel."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._util.inpainting import filled
+from kronprec._util.lazy import later
+from kronprec._util.threads import THREADED_SIZE, by_rows, each, workers
+from kronprec.imaging import damps
+from kronprec.imaging.containers import weight_notes
+from kronprec.imaging.model import Model, broadcast
+from kronprec.imaging.point_sources import without_sources
+from kronprec.imaging.psf.resampling import aligned
+from kronprec.imaging.repairs.frame import Frame, pixel_notes
+from kronprec.imaging.restoration import Restoration, Scatter
+from kronprec.inversion.engine import minimize
+from kronprec.inversion.objective import check_weights
+from kronprec.inversion.parameter_choice.sampling import Strength
+from kronprec.operators.base import Layout
+from kronprec.preconditioners.select import fixed_preconditioner
+from kronprec.solvers.problem import Controls, Progress
+from kronprec.solvers.result import ConvergenceWarning, Result, derived, joined, laid_out
+from kronprec.solvers.stopping import Contrast, Settled
+from kronprec.structure.priors import UserPrior
+
+#: The distance from the converged image at which to stop, as a share of the image's norm. The aim is 1e-3, and the
+#: estimate of the distance can be low by half.
+_SETTLED = 6e-4
+#: Up to this many pixels a solve takes milliseconds, and goes a hundred times closer.
+_SMALL = 80**2
+_MOST_ITERATIONS = 3000
+
+
+def restore(
+    model: Model,
+    image: NDArray,
+    weights: Any = None,
+    full: bool = False,
+    progress: Progress | None = None,
+    series: list[Strength] | None = None,
+    stated: bool = False,
+) -> Restoration:
+    """Restore a floating-point image. Its `result` has a scene and histories only if it is to be `full`.
+
+    In a time `series`, that list holds each channel's strength, which is kept for as long as it suits. The
+    weights are `stated` if they came with the image, as true inverse variances.
+    """
+    stack = model.frames(image.copy() if full else image)  # The histories may be computed after the image has changed.
+    count = len(stack)
+    for optics in model.psfs:
+        model.outline(optics, stack.shape[1:], extra=image.nbytes)
+    unit, each_weights = 1.0, list[Any]([None] * count)
+    notes: list[str] = []
+    if weights is not None:
+        unit, each_weights = _scaled(broadcast("weights", check_weights(weights), image.shape, model), stack)
+        notes += weight_notes(stack[count // 2], each_weights[count // 2])
+    background = model.objective.background
+    backgrounds = (
+        broadcast("background", background, image.shape, model) if np.ndim(background) else [background] * count
+    )
+    # Large frames keep the cores busy one at a time, in less memory.
+    shared = image.size if stack[0].size < THREADED_SIZE and not isinstance(model.objective.prior, UserPrior) else 0
+
+    def examine(channel: int) -> tuple[Frame, damps.Examination]:
+        frame = Frame.read(stack[channel], each_weights[channel], backgrounds[channel], model.optics(channel))
+        if frame.empty:
+            where = "" if model.channel_axis is None else f" in channel {channel}"
+            raise ValueError(f"image has no valid pixel{where}: all are NaN, masked or of weight 0.")
+        model.objective.check_counts("image", frame.low)
+        frame = without_sources(model, frame.repaired() if model.repair else frame)
+        sample = damps.examine(model, frame)
+        assert sample is not None
+        return frame, sample
+
+    frames, samples = zip(*each(examine, range(count), shared), strict=True)
+    chosen = [model.damp or 0.0] * count
+    if model.damp is None:
+        strengths = damps.strengths([[sample] for sample in samples])
+        if series is not None:
+            series[:] = strengths = damps.steadied(strengths, series or strengths)
+        chosen = [strength.weight(model.objective.prior) for strength in strengths]
+    restored, shares = np.empty(image.shape, image.dtype), np.zeros(count)
+
+    def solve(channel: int) -> Result:
+        def report(share: float) -> None:
+            shares[channel] = max(shares[channel], share)
+            if progress:
+                progress(float(shares.mean()))
+
+        result = restore_frame(model, frames[channel], chosen[channel], model.frames(restored)[channel], report)
+        report(1.0)
+        blank = np.zeros((1, 1))
+        return result if full else replace(result, x=blank, residual_norms=blank, normal_residuals=blank)
+
+    results = each(solve, range(count), shared)
+    scenes = _on_one_grid(results, model) if full else results
+    result = laid_out(joined(scenes), Layout(False, model.channel_axis is not None))
+    assert result.plan
+    # The channels may be solved side by side, and a full result keeps the image and each channel's scene.
+    memory = result.plan.memory * min(workers(shared), count) + image.nbytes * (4 if full else 1)
+    result = derived([result], result.x, plan=replace(result.plan, memory=memory))
+    middle, shape = int(np.argsort(chosen)[count // 2]), stack.shape[1:]
+    P = later(lambda: fixed_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
+    notes += pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
+    noise = later(lambda: Scatter.of(model, frames, chosen, unit if stated else None))
+    doubts = damps.notes(model, samples, damps.better_scale(model, frames, samples))
+    notes += doubts or damps.halo_notes(model, frames, model.frames(restored))
+    notes += damps.sky_notes(model, frames, model.frames(restored))
+    return Restoration(restored, chosen[middle], P, result, tuple(chosen), tuple(notes), noise)
+
+
+def restore_frame(model: Model, frame: Frame, damp: float, out: NDArray, progress: Progress | None = None) -> Result:
+    """Write one restored frame or tile to `out`."""
+    N = model.normal(frame.optics, frame.pixels.shape)
+    b = frame.pixels if frame.missing is None else filled(frame.pixels, frame.missing)
+    problem = model.objective.problem(N, b[None], frame.fitted, frame.background).at(damp)
+    contrast, view = Contrast.of(problem.B[0], frame.low, frame.top), N.K.view
+    # The norm stands for the image only as far as it is no mere offset.
+    size = min(math.hypot(contrast.mean / contrast.scale, contrast.deviation), 3 * contrast.deviation or 1.0)
+    distance = _SETTLED * (0.01 if b.size <= _SMALL else 1) * math.sqrt(b.size) * size * contrast.scale
+    settled = Settled(view, distance or 1.0, contrast)
+    controls = Controls(maxiter=_MOST_ITERATIONS, settled=settled, progress=progress, setups=model.setups)
+    result = minimize(problem, controls)
+    if frame.sources is not None:
+        x = result.x.copy()
+        x[0] += frame.sources
+        result = derived([result], x)
+    by_rows(lambda x, out: np.copyto(out, x, "same_kind"), result.x[0][view], out)
+    if frame.margin is not None:
+        out[frame.margin] = 0
+    problem.bounds.confine(out)
+    return result
+
+
+def warn_if_unconverged(result: Result, damp: float, stacklevel: int) -> None:
+    if not result.converged:
+        message = f"deblur did not converge in {result.iterations} iterations at damp={damp:.3g}; raise damp."
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+
+
+def _on_one_grid(results: Sequence[Result], model: Model) -> Sequence[Result]:
+    """Return the channels' results with their margins made alike."""
+    if len(model.psfs) == 1 or model.boundary != "unknown":
+        return results
+    origins = [tuple(np.subtract(optics.psf.shape, optics.center) - 1) for optics in model.psfs]
+    scenes = aligned([result.x[0] for result in results], origins, "edge")[0]
+    return [derived([result], x[None]) for result, x in zip(results, scenes, strict=True)]
+
+
+def _scaled(weights: NDArray, stack: NDArray) -> tuple[float, Any]:
+    """Return the weights' mean on the measured pixels, and the weights over that."""
+    weights = weights / (top := np.float64(weights.max()))
+    measured = (weights > 0) & ~np.isnan(stack)
+    mean = weights[measured].mean() if measured.any() else 1.0
+    return float(top * mean), weights / mean

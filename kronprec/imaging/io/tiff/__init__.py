@@ -1,0 +1,1 @@
+"""TIFF files, in the dialects of microscopy, photography and GDAL."""

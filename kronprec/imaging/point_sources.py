@@ -1,0 +1,289 @@
+"""Bright compact sources, which are fitted apart from the light round them.
+
+No one damp suits both. A point has as much energy at the PSF's cut-off as anywhere, so a damp that resolves it rings
+over all the light round it. So the scene is taken for some sources, which are non-negative and cannot ring, plus a rest
+that gets its own damp.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from kronprec._util.checks import Shape
+from kronprec._util.inpainting import filled
+from kronprec._util.random import generator
+from kronprec.imaging.model import Model
+from kronprec.imaging.repairs.frame import Frame
+from kronprec.imaging.repairs.neighbours import roughness, sampled
+from kronprec.imaging.repairs.psf import profile_widths
+from kronprec.imaging.source_fit import SHARPEST, Box, PatchFit, add_points, best_match, box_round, dilated, rim
+from kronprec.operators.blur import find_center
+
+#: A peak is bright if it stands so many times as high as this share of the image does. Fainter ones ring by about the
+#: image's own detail, and there are many more of them to fit.
+_CONTRAST, _MOST = 10.0, 0.75
+#: Nothing is fitted unless the brightest peak stands so many times as high as the noise. Below that, its rings hardly
+#: show, and the fit cannot tell a point from a small object.
+_CLEAR = 100.0
+#: Nor unless it stands so many times as high as the light round it. An extended object would set the damp anyway.
+_COMPACT = 6.0
+#: If it stands so many times as high as the image's fine detail, all bright peaks are fitted. Below that, one damp
+#: restores a resolved object as well as a fit does, and far sooner. So only a few points are fitted.
+_STRONG, _FEW = 150.0, 8
+#: A point's image is at most so many times as wide as the PSF, and only an image of this side or more can show that.
+_POINT, _LEAST_SIDE = 1.38, 30
+#: Each round takes the peaks within this factor of the highest. More saves rounds, but takes rings for sources.
+_ROUND = 4.0
+#: A peak below this share of the light that was fitted there is that light's photon noise, or an error of the PSF.
+_RESIDUE = 0.03
+#: The fits' matrices may hold so many entries in all, or so many for each pixel if that is more. It bounds their time.
+_ENTRIES, _ENTRIES_PER_PIXEL = 2**26, 32
+#: A fit, however small, takes as long as so many entries. One of more unknowns than this takes too long.
+_OVERHEAD, _MOST_UNKNOWNS = 2**15, 800
+#: A source starts with the pixels within this many of the PSF's widths, and grows by as much. More is slower.
+_SUPPORT = 0.65
+#: That reach is at least the first of these, which holds a point between pixels, and at most the second, for speed.
+_REACHES = (1.5, 5.0)
+#: A fit reads so many widths beyond its sources' pixels. Fewer cannot tell them from the diffuse light.
+_MARGIN = 2.0
+#: Light that shows by this share of a fit's misfit is worth another fit. Less is slower, and more leaves faint rings.
+_SHOWS = 0.5
+#: After each round, the sources are fitted again up to so many times, as each one's light biases its neighbours.
+_SWEEPS = 3
+#: Sources that leave a hole this deep, as a share of the brightest one, did not come through the PSF.
+_HOLE = 0.05
+#: So many fits give a source's error bar, to about a fifth.
+_DRAWS = 12
+
+
+def without_sources(model: Model, frame: Frame) -> Frame:
+    """Return the frame less the light of its bright sources, if the damp is ours to choose and it has any."""
+    if model.damp is not None or not model.objective.quadratic or frame.optics.grid is not None:
+        return frame
+    if not _has_bright_source(frame):
+        return frame
+    K = model.normal(frame.optics, frame.pixels.shape).K
+    scene = _Search(frame, K.dims, K.view).run()
+    if not scene.any():
+        return frame
+    pixels = frame.pixels - (K @ scene).astype(frame.pixels.dtype)
+    measured = pixels if frame.missing is None else pixels[~frame.missing]
+    if measured.min() < frame.low - _HOLE * (frame.top - frame.low):
+        return frame
+    frame = replace(frame, sources=scene, whole=frame)
+    return replace(frame, pixels=pixels, low=float(measured.min()), top=float(measured.max()))
+
+
+def source_variance(model: Model, frame: Frame, noise: float) -> NDArray | None:
+    """Return the variance of the frame's `sources` between captures, by fitting them again under more `noise`."""
+    whole = frame.whole
+    if whole is None or frame.sources is None:
+        return None
+    weights = 1.0 if whole.weights is None else np.where(whole.weights > 0, whole.weights, 1)
+    rng = generator()
+    pixels = np.nonzero(frame.sources)
+    draws = []
+    for _ in range(_DRAWS):
+        noisier = whole.pixels + noise / np.sqrt(weights) * rng.standard_normal(whole.pixels.shape)
+        sources = without_sources(model, replace(whole, pixels=noisier)).sources
+        draws.append((frame.sources if sources is None else sources)[pixels])
+    variance = np.zeros(frame.sources.shape)
+    variance[pixels] = np.var(draws, axis=0, ddof=1)
+    return variance[model.normal(frame.optics, frame.pixels.shape).K.view]
+
+
+def _has_bright_source(frame: Frame) -> bool:
+    """Tell whether the brightest pixel far outshines most of the image, the noise, and the light round it."""
+    values = sampled(frame.pixels)
+    values = values if frame.missing is None else values[~sampled(frame.missing)]
+    if not len(values):
+        return False
+    sky, usual = np.quantile(values, [0.5, _MOST])
+    height = frame.top - sky
+    if not 0 < _CONTRAST * (usual - sky) < height:
+        return False
+    pixels = frame.pixels if frame.missing is None else np.where(frame.missing, np.nan, frame.pixels)
+    if height < _CLEAR * (frame.verdict.noise if frame.verdict else roughness(pixels)):
+        return False
+    peak = np.unravel_index(np.argmax(pixels) if frame.missing is None else np.nanargmax(pixels), pixels.shape)
+    reach = (_SUPPORT + _MARGIN) * profile_widths(frame.optics.psf) + 2
+    whole = tuple(slice(0, size) for size in pixels.shape)
+    level = np.nanmedian(pixels[box_round(np.array([peak]), reach, whole)])
+    return bool(height > _COMPACT * (level - sky))
+
+
+@dataclass(eq=False)
+class _Source:
+    #: The pixels that it may occupy, one to a row.
+    pixels: NDArray
+    #: The part of the image that its last fit read, what that fit left there, and its misfit.
+    patch: Box
+    left: NDArray
+    misfit: float
+
+
+class _Search:
+    """The search for one frame's sources, from the brightest down, as in CLEAN.
+
+    Its arrays lie on the scene's grid, of which the image is the `view`. So a source may lie beyond the image's edge.
+    """
+
+    def __init__(self, frame: Frame, dims: Shape, view: Box) -> None:
+        self.optics = frame.optics
+        self.view = tuple(slice(*side.indices(size)) for side, size in zip(view, dims, strict=True))
+        self.widths = profile_widths(frame.optics.psf)
+        self.margin = _MARGIN * self.widths + 2
+        self.radii = np.clip(_SUPPORT * self.widths, *_REACHES)
+        self.missing = np.zeros(frame.pixels.shape, bool) if frame.missing is None else frame.missing
+        self.data = filled(frame.pixels - frame.background, self.missing)
+        self.rest = np.zeros(dims)
+        self.rest[view] = self.data
+        self.weights = np.zeros(dims, np.float32)
+        self.weights[view] = 1.0 if frame.fitted is None else frame.fitted
+        #: The number of the clipped area that each pixel is in, or 0.
+        self.plateaus = np.zeros(dims, np.int32)
+        if frame.clipped is not None:
+            self.plateaus[view] = ndimage.label(frame.clipped)[0]
+        self.scene = np.zeros(dims)
+        #: The deviation of the Gaussian that each pixel of a source stands for.
+        self.sigmas = np.full(dims, SHARPEST, np.float32)
+        self.tried = np.zeros(dims, bool)
+        self.sources: list[_Source] = []
+        #: The first and the last pixel of the box round each source.
+        self.boxes = np.empty((0, 2, len(dims)), int)
+        self.strong = False
+        self.budget: float = max(_ENTRIES, _ENTRIES_PER_PIXEL * frame.pixels.size)
+
+    def run(self) -> NDArray:
+        """Return the scene of the sources, which is empty if they did not come through the PSF."""
+        more = True
+        while more and self.budget > 0:
+            more = self._take_brightest()
+            for _ in range(_SWEEPS):
+                self._sweep()
+            if self._has_hole():
+                return np.zeros(self.scene.shape)
+        # Only now is each misfit the noise, as against the light of neighbours. Each source gets one more fit.
+        self.budget = np.inf
+        for source in self.sources:
+            if fit := self._trial(source.pixels):
+                fluxes, sigma = fit.smoothest()
+                self._subtract(fit.pixels, fluxes)
+                self.sigmas[*source.pixels.T] = sigma
+        return self.scene
+
+    def _has_hole(self) -> bool:
+        """Tell whether the fits have dug deeper than the sources that are left can have misled them."""
+        rest = self.rest[self.view][~self.missing]
+        low = self.data.min()
+        return bool(low - rest.min() > max(_HOLE * np.ptp(self.data), rest.max() - low))
+
+    def _subtract(self, pixels: NDArray, fluxes: NDArray) -> None:
+        """Give these pixels of the scene new fluxes, and keep the rest in step."""
+        add_points(self.rest, pixels, self.scene[*pixels.T] - fluxes, self.optics)
+        self.scene[*pixels.T] = fluxes
+
+    def _take_brightest(self) -> bool:
+        """Fit the highest of the bright peaks that are left, and tell whether to look for more."""
+        rest, tried = self.rest[self.view], self.tried[self.view]
+        smooth = filled(rest, self.missing)
+        level = ndimage.grey_opening(smooth, 2 * np.ceil(self.margin).astype(int) + 1)
+        heights = smooth - level
+        detail = np.quantile(sampled(heights), _MOST)
+        if not self.sources:
+            self.strong = bool(heights.max() > _STRONG * detail)
+        heights[tried | self.missing | (heights < _RESIDUE * (self.data - rest))] = 0
+        least = max(_CONTRAST * detail, heights.max() / _ROUND)
+        peaks = np.argwhere(heights > least)
+        corner = [side.start for side in self.view]
+        for peak in peaks[np.argsort(-heights[*peaks.T])]:
+            if self.budget <= 0:
+                break
+            if tried[*peak] or rest[*peak] - level[*peak] <= least:
+                continue
+            if not self.strong and (len(self.sources) == _FEW or not self._is_point(peak + corner)):
+                return False
+            self._add(peak + corner)
+        return len(peaks) > 0
+
+    def _is_point(self, peak: NDArray) -> bool:
+        """Tell whether a peak's area at half its height is about the PSF's."""
+        if self.data.ndim != 2 or min(self.data.shape) < _LEAST_SIDE:
+            return False
+        level = np.median(self.rest[box_round(peak[None], self.margin, self.view)])
+        light = self.rest[box_round(peak[None], self.widths, self.view)] - level
+        between = 3  # A point between pixels lights so many more.
+        return _bright_area(light) <= _POINT**2 * _bright_area(self.optics.psf) + between
+
+    def _sweep(self) -> None:
+        """Fit each source again whose patch the others have changed."""
+        for index, source in enumerate(self.sources):
+            change = np.sqrt(self.weights[source.patch]) * (self.rest[source.patch] - source.left)
+            if np.linalg.norm(change) > _SHOWS * source.misfit:
+                self.sources[index] = self._fitted(source.pixels) or source
+                self.boxes[index] = _corners(self.sources[index].pixels)
+
+    def _add(self, peak: NDArray) -> None:
+        """Fit the source that lights this pixel."""
+        near = box_round(peak[None], self.widths / 2, self.view)
+        self.tried[near] = True
+        if number := self.plateaus[near].max():
+            # The PSF's peak falls somewhere on the plateau.
+            plateau = np.argwhere(self.plateaus == number)
+            self.plateaus[*plateau.T] = 0
+            seeds = plateau + np.subtract(self.optics.center, find_center(self.optics.psf, "peak"))
+        else:
+            seeds = best_match(self.rest, peak, box_round(peak[None], self.margin, self.view), self.optics)[None]
+        source = self._fitted(dilated(seeds[: _MOST_UNKNOWNS + 1], self.radii, self.rest.shape))
+        if source:
+            self.sources.append(source)
+            self.boxes = np.concatenate([self.boxes, [_corners(source.pixels)]])
+
+    def _fitted(self, own: NDArray) -> _Source | None:
+        """Fit a source on these pixels, and on more for as long as its light piles up on their rim and more helps."""
+        fit = self._trial(own)
+        if not fit:
+            return None
+        while True:
+            shows = fit.fluxes * np.linalg.norm(self.optics.psf) > _SHOWS * fit.misfit
+            piled = fit.pixels[shows & fit.own & rim(fit.pixels)]
+            wider = np.unique(np.vstack([own, dilated(piled, self.radii, self.rest.shape)]), axis=0)
+            better = self._trial(wider) if len(wider) > len(own) else None
+            if not better or not better.needs_more_than(fit.pixels):
+                break
+            own = wider
+            fit = better
+        self._subtract(fit.pixels, fit.fluxes)
+        return _Source(own, fit.patch, self.rest[fit.patch].copy(), fit.misfit)
+
+    def _trial(self, own: NDArray) -> PatchFit | None:
+        """Return the fit of these pixels with those of their neighbours, unless it would take too long."""
+        first, last = _corners(own)
+        gaps = np.maximum(self.boxes[:, 0] - last, first - self.boxes[:, 1])
+        neighbours = [self.sources[index].pixels for index in np.flatnonzero(np.all(gaps <= self.widths, axis=1))]
+        others = np.vstack([own[:0], *neighbours])
+        pixels, firsts = np.unique(np.vstack([own, others]), axis=0, return_index=True)
+        is_own = firsts < len(own)
+        if len(pixels) > _MOST_UNKNOWNS:
+            pixels = pixels[is_own]
+            is_own = is_own[is_own]
+        patch = box_round(pixels, self.margin, self.view)
+        cost = _OVERHEAD + len(pixels) * (self.rest[patch].size + len(pixels) ** 2 // 32)
+        self.budget -= _OVERHEAD
+        if len(pixels) > _MOST_UNKNOWNS or cost > self.budget or not self.weights[patch].any():
+            return None
+        self.budget -= cost - _OVERHEAD
+        # The diffuse light is smooth beside the source, lest it take the source's own.
+        sizes = np.maximum(self.widths, (last - first) / 2)
+        fluxes, sigmas = self.scene[*pixels.T], self.sigmas[*pixels.T]
+        return PatchFit.of(self.optics, self.rest, self.weights, patch, pixels, is_own, fluxes, sigmas, sizes)
+
+
+def _bright_area(image: NDArray) -> int:
+    return int(np.count_nonzero(image > image.max() / 2))
+
+
+def _corners(pixels: NDArray) -> NDArray:
+    return np.array([pixels.min(axis=0), pixels.max(axis=0)])

@@ -1,0 +1,1 @@
+"""Finding a PSF from an image, and putting it on other pixels."""

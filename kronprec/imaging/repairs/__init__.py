@@ -1,0 +1,1 @@
+"""What is wrong with a capture or a PSF, and its repair."""

@@ -1,0 +1,144 @@
+"""One channel of an image or of a tile, with the pixels that are to be left out of the fit."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._util.inpainting import filled
+from kronprec._util.threads import by_rows
+from kronprec.imaging.psf.photons import Photons
+from kronprec.imaging.repairs import defects
+from kronprec.imaging.repairs.hot import hot_pixels
+from kronprec.imaging.repairs.neighbours import roughness
+from kronprec.imaging.repairs.psf import Optics
+from kronprec.imaging.repairs.width import by_the_stars
+
+_REPAIRS = {
+    "clipped": "are clipped at the sensor's limit",
+    "hot": "are hot pixels or cosmic rays, sharper than the PSF allows",
+    "margin": "are a margin of zeros, as registration leaves",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What holds for a whole channel, so that its tiles agree."""
+
+    #: See `roughness`.
+    noise: float
+    clip: float | None = None
+    margin: bool = False
+    hot: bool = False
+    #: A dark tile cannot measure them for itself.
+    photons: Photons | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The user's pixels, which are never written to, and what was found in them."""
+
+    pixels: NDArray
+    weights: NDArray | None
+    background: NDArray | float
+    optics: Optics
+    #: The least and the greatest pixel.
+    low: float
+    top: float
+    #: Those that are left out of the fit, for any reason.
+    missing: NDArray | None
+    found: Counter[str] = field(default_factory=Counter)
+    verdict: Verdict | None = None
+    clipped: NDArray | None = None
+    margin: NDArray | None = None
+    #: The width of its stars over the PSF's, where they would have passed for hot pixels.
+    narrower: float | None = None
+    #: The scene of the point sources whose light was taken out of `pixels`, and the frame that still held it.
+    sources: NDArray | None = None
+    whole: "Frame | None" = None
+
+    @classmethod
+    def read(cls, pixels: NDArray, weights: NDArray | None, background: NDArray | float, optics: Optics) -> "Frame":
+        """Find the pixels that the user left out."""
+        low, top = _range(pixels)
+        missing = None if np.isfinite([low, top]).all() else np.isnan(pixels)
+        found = Counter(missing=0 if missing is None else int(np.count_nonzero(missing)))
+        if weights is not None and not weights.all():
+            missing = weights == 0 if missing is None else missing | (weights == 0)
+        frame = cls(pixels, weights, background, optics, low, top, None, found)
+        frame = frame if missing is None else frame.without(missing)
+        if not frame.empty and np.isinf([frame.low, frame.top]).any():
+            count = np.count_nonzero(np.isinf(pixels))
+            raise ValueError(
+                f"image holds infinity in {count} of its pixels; set them to NaN to leave them out of the fit."
+            )
+        return frame
+
+    @property
+    def empty(self) -> bool:
+        return self.missing is not None and bool(self.missing.all())
+
+    @property
+    def peak(self) -> float:
+        return max(abs(self.low), abs(self.top))
+
+    @property
+    def fitted(self) -> NDArray | None:
+        """The weights, with 0 where a pixel is missing."""
+        if self.missing is None:
+            return self.weights
+        return ~self.missing if self.weights is None else ~self.missing * self.weights
+
+    def without(self, mask: NDArray) -> "Frame":
+        """Return the frame with these pixels left out too."""
+        missing = mask if self.missing is None else mask | self.missing
+        low, top = _range(np.where(missing, np.nan, self.pixels), np.fmin, np.fmax)
+        return replace(self, missing=missing, low=low, top=top)
+
+    def repaired(self, agreed: Verdict | None = None) -> "Frame":
+        """Return the frame without its defects. A tile also applies what was `agreed` for the whole channel."""
+        if self.empty or self.low == self.top:
+            return self
+        frame, psf, found = self, self.optics.psf, self.found.copy()
+        pixels = self.pixels if self.missing is None else np.where(self.missing, np.nan, self.pixels)
+        noise = agreed.noise if agreed else roughness(pixels)
+
+        margin = defects.zero_runs(pixels)
+        if margin is not None and ((agreed and agreed.margin) or defects.is_margin(pixels, margin, psf, noise)):
+            frame, pixels = frame.without(margin), np.where(margin, np.nan, pixels)
+            found["margin"] = int(np.count_nonzero(margin))
+        else:
+            margin = None
+
+        hot = hot_pixels(
+            pixels, self.optics.sharpest, noise, bool(agreed and agreed.hot), agreed.photons if agreed else None
+        )
+        narrower = None if hot is None else by_the_stars(filled(pixels, np.isnan(pixels)), self.optics.sharpest)
+        hot = None if narrower else hot
+        if hot is not None:
+            frame, pixels = frame.without(hot), np.where(hot, np.nan, pixels)
+            found["hot"] = int(np.count_nonzero(hot))
+
+        clip = (agreed and agreed.clip) or defects.clip_level(pixels, psf, frame.low, frame.top, noise)
+        clipped = pixels == clip if clip is not None and frame.top >= clip else None
+        if clipped is not None:
+            frame, found["clipped"] = frame.without(clipped), int(np.count_nonzero(clipped))
+        verdict = Verdict(noise, clip, margin is not None, hot is not None)
+        return replace(frame, found=found, verdict=verdict, clipped=clipped, margin=margin, narrower=narrower)
+
+
+def _range(pixels: NDArray, least: np.ufunc = np.minimum, most: np.ufunc = np.maximum) -> tuple[float, float]:
+    lows, tops = zip(*by_rows(lambda block: (least.reduce(block, None), most.reduce(block, None)), pixels), strict=True)
+    return float(least.reduce(lows)), float(most.reduce(tops))
+
+
+def pixel_notes(found: Counter[str], whose: str) -> list[str]:
+    """Say what was left out of `whose` pixels."""
+    notes = [f"{found['missing']} of {whose} pixels are missing (NaN or masked); they were left out and filled in."]
+    return notes[: found["missing"] > 0] + [
+        f"{found[kind]} of {whose} pixels {what}; they were left out of the fit"
+        f"{'' if kind == 'margin' else ' and filled in'}. Pass repair=False to keep them."
+        for kind, what in _REPAIRS.items()
+        if found[kind]
+    ]

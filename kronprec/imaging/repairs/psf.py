@@ -1,0 +1,160 @@
+"""Making a user's PSF ready to deblur with, and finding what is wrong with it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from kronprec._util.checks import Shape
+from kronprec.operators.blur import Blur, BlurOperator, find_center, profiles, support
+from kronprec.operators.boundary import Boundary
+from kronprec.operators.varying import VaryingBlurOperator, check_positions
+
+#: A border that holds less of the light than this is cut off: it would cost unknowns and change nothing that shows.
+_NEGLIGIBLE = 1e-7
+#: A kernel whose sum is a smaller share of its magnitude is no picture of a point, even with its noise.
+_LEAST_SUM = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Optics:
+    """A PSF that sums to 1. If it varies, `psf` is the mean of a `grid` of them at `positions`."""
+
+    psf: NDArray
+    center: Shape
+    grid: NDArray | None = None
+    positions: tuple[NDArray, ...] = ()
+    #: Whether its mass is not where `center` says.
+    misplaced: bool = False
+
+    @property
+    def sharpest(self) -> NDArray:
+        """The PSF with the highest peak."""
+        each = self.psf[None] if self.grid is None else self.grid.reshape(-1, *self.psf.shape)
+        return each[each.reshape(len(each), -1).max(axis=1).argmax()]
+
+    def blur(self, shape: Shape, boundary: Boundary) -> Blur:
+        """Return the blur of a frame of this shape."""
+        if self.grid is None:
+            return self.mean_blur(shape, boundary)
+        return VaryingBlurOperator(self.grid, shape, self.positions, boundary=boundary, center=self.center)
+
+    def mean_blur(self, shape: Shape, boundary: Boundary) -> BlurOperator:
+        return BlurOperator(self.psf, shape, boundary, center=self.center)
+
+    def from_corner(self, corner: Shape) -> "Optics":
+        """Return the optics of a tile whose first pixel is `corner`."""
+        if self.grid is None:
+            return self
+        return replace(self, positions=tuple(nodes - at for nodes, at in zip(self.positions, corner, strict=True)))
+
+
+def prepare_psf(psfs: NDArray, shape: Shape, center: Any, positions: Any, repair: bool) -> tuple[Optics, list[str]]:
+    """Return the optics for a checked PSF or a grid of them, without an empty border, and what was found in it."""
+    nodes, own = psfs.shape[: -len(shape)], tuple(range(-len(shape), 0))
+    psfs = psfs / np.abs(psfs).max().astype(np.float64)
+    if np.any(psfs.sum(axis=own) <= 1e-9 * np.abs(psfs).sum(axis=own)):
+        raise ValueError("psf must have a positive sum, as it is scaled to sum 1; was too much background subtracted?")
+    notes, shares = [], []
+    for node in np.ndindex(nodes) if repair else ():
+        if (bare := without_pedestal(psfs[node])) is not None:
+            shares.append(1 - bare.sum() / psfs[node].sum())
+            psfs[node] = bare
+    if shares:
+        notes.append(
+            f"The PSF stood on a flat pedestal that held {max(shares):.0%} of its light; that was subtracted. "
+            "Pass repair=False to keep it."
+        )
+    if (share := float(np.min(psfs.sum(axis=own) / np.abs(psfs).sum(axis=own)))) < _LEAST_SUM:
+        notes.append(
+            f"The PSF's sum is only {share:.2g} of its magnitude, and it was divided by that sum, so the result is "
+            "scaled by as much. For a wavelet or a derivative, use solve with a BlurOperator, which keeps the scale."
+        )
+    psfs /= psfs.sum(axis=own, keepdims=True)
+    each = psfs.reshape(-1, *psfs.shape[len(nodes) :])
+    mean = each.mean(axis=0)
+    given, center = center is not None, find_center(mean, center)
+    if advice := misplacement(mean, center, given):
+        notes.append(advice)
+    box = support(np.abs(each).max(axis=0), center, _NEGLIGIBLE)
+    center = tuple(middle - side.start for middle, side in zip(center, box, strict=True))
+    optics = Optics(mean[box] / mean[box].sum(), center, misplaced=bool(advice))
+    if nodes:
+        optics = replace(optics, grid=psfs[..., *box], positions=check_positions(positions, nodes, shape))
+    return optics, notes
+
+
+def profile_widths(psf: NDArray) -> NDArray:
+    """Return the number of pixels along each axis over which the PSF's profile reaches half its maximum."""
+    return np.array([np.count_nonzero(line >= line.max() / 2) for line in profiles(psf)])
+
+
+def without_pedestal(psf: NDArray) -> NDArray | None:
+    """Return the PSF less the flat background that it was measured on, or None if it has none."""
+    long = [axis for axis, size in enumerate(psf.shape) if size >= 9]
+    if not long or np.mean(psf.take(0, long[0]) != 0) < 0.1:
+        return None
+    radii = np.zeros(psf.shape, np.float32)
+    for axis in long:
+        line = np.abs(np.linspace(-1, 1, psf.shape[axis], dtype=np.float32))
+        np.maximum(radii, line.reshape(-1, *[1] * (psf.ndim - 1 - axis)), out=radii)
+    rim, inner = psf[radii > 0.87], psf[(radii > 0.62) & (radii <= 0.87)]
+    # Where a background was subtracted and the rest clipped, what is left of the noise is a pedestal of its own mean.
+    clipped = rim.min() == 0 and np.mean(rim == 0) > 0.1
+    typical: Any = np.mean if clipped else np.median
+    level = float(typical(rim))
+    noise = 1.48 * float(np.std(rim) if clipped else np.median(np.abs(rim - level)))
+    # Diffraction rings and a microscope's haze vary too, but are the same in a mirror, which noise is not.
+    noise = min(noise, float(np.std((psf - psf[..., ::-1])[radii > 0.87])))
+    # Only noise falls below a pedestal. The dark rings, and the rim of the plane in focus, fall below any wings.
+    level = min(level, float(np.quantile(psf, 0.01)) + 4 * noise)
+    error = 4 * noise / np.sqrt(min(len(rim), len(inner)))
+    # True wings fall at least as 1/r², which is by 40% between these shells. A flat PSF, such as a box, has no peak
+    # above its level. And a level that holds under 3% of the light does no harm.
+    flat = abs(typical(inner) - level) < 0.15 * abs(level) + error and abs(level) > 2 * error
+    if not flat or psf.max() < 4 * abs(level) or abs(level) * psf.size < 0.03 * psf.sum():
+        return None
+    # Beyond the light, only the pedestal's noise would be left.
+    bare = psf - level
+    smooth = ndimage.uniform_filter(bare, 3, mode="constant")
+    lit = ndimage.binary_dilation(smooth > 4.5 * noise / 3 ** (psf.ndim / 2) + 1e-9, iterations=2)
+    bare = (psf if clipped else bare) * lit
+    return bare if bare.sum() > 0 else None
+
+
+def misplacement(psf: NDArray, center: Shape, given: bool) -> str:
+    """Return advice if the PSF's mass is not where `center` says, and otherwise nothing."""
+    masses = [profile / profile.sum() for profile in profiles(psf**2 * (psf > 0))]
+    if max(psf.shape) > 3 and all(_is_split(mass) for mass in masses if len(mass) > 1):
+        return (
+            f"The PSF's mass lies in its corners, far from center={center}, as if it were stored for an FFT. "
+            "If so, apply numpy.fft.fftshift to it and leave center unset."
+        )
+    means = np.array([np.sum(np.arange(len(mass)) * mass) for mass in masses])
+    variances = (np.sum((np.arange(len(mass)) - mean) ** 2 * mass) for mass, mean in zip(masses, means, strict=True))
+    spread, peak, offsets = np.sqrt(sum(variances)), find_center(psf, "peak"), means - center
+    cornered = all(index in (0, size - 1) for index, size in zip(peak, psf.shape, strict=True)) and max(psf.shape) > 3
+    far = np.linalg.norm(offsets) > 1.5 + 2 * spread or (cornered and psf[center] < 0.5 * psf[peak])
+    # Camera shake has no natural origin, but a symmetric PSF has. An even size alone moves it by half a pixel.
+    if far or (not given and np.abs(offsets).max() > 0.9 and is_symmetric(psf, means)):
+        shift, middle = ", ".join(f"{-offset + 0:.1f}" for offset in offsets), tuple(round(mean) for mean in means)
+        return (
+            f"The PSF's mass lies off center={center}, so the result will be shifted by ({shift}) pixels. Its middle "
+            f'is at {middle} and its peak at {peak}; if that is its origin, pass center="peak".'
+        )
+    return ""
+
+
+def _is_split(mass: NDArray) -> bool:
+    """Tell whether a profile has nearly all its mass at its ends, and some at each."""
+    quarter = max(len(mass) // 4, 1)
+    first, last = mass[: quarter + 1].sum(), mass[-quarter:].sum()
+    return bool(first + last > 0.95 and min(first, last) > 0.01)
+
+
+def is_symmetric(psf: NDArray, middle: NDArray) -> bool:
+    """Tell whether a half turn about `middle` leaves the PSF nearly as it is."""
+    turned = ndimage.shift(np.flip(psf), 2 * middle - np.subtract(psf.shape, 1), order=1)
+    return bool(np.sum(psf * turned) > 0.93 * np.sqrt(np.sum(psf**2) * np.sum(turned**2)))

@@ -1,0 +1,1 @@
+"""Choosing the damp and the rank from the data."""

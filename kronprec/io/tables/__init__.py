@@ -1,1 +1,0 @@
-"""Tables of numbers in text, as people type them and spreadsheets save them."""

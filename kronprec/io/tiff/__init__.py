@@ -1,1 +1,0 @@
-"""TIFF files: plain ones, photographs, GeoTIFF, and the hyperstacks of ImageJ and OME."""

@@ -1,1 +1,0 @@
-"""Sums of Kronecker products, and the decomposition of a matrix into one."""

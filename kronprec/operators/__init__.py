@@ -1,0 +1,1 @@
+"""Our own operators: the base class, blurs, and Kronecker sums with their products."""

@@ -1,0 +1,448 @@
+"""The base class: one operator that is at home in both PyLops and SciPy."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pylops
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from kronprec._util import checks as check
+from kronprec._util.checks import Shape
+from kronprec._util.memory import check_room
+from kronprec._util.random import generator
+from kronprec._util.storage import Stored
+from kronprec._util.text import printable
+
+OPERATORS = (pylops.LinearOperator, spla.LinearOperator)
+OperatorLike: TypeAlias = pylops.LinearOperator | spla.LinearOperator | sp.sparray | sp.spmatrix | ArrayLike
+#: Two ways to compute one matrix differ by at most this many roundings.
+ROUNDINGS = 1000
+#: A product holds about this many vectors at once.
+_PRODUCT_VECTORS = 3
+#: What PyLops keeps of every operator, each under this name with an underscore in front.
+_PYLOPS_PROPERTIES = ("dims", "dimsd", "dtype", "shape", "name", "clinear", "explicit", "forceflat")
+#: What SciPy 1.18 derives for every operator. The first is a module, which cannot be pickled.
+_SCIPY_ATTRIBUTES = ("_xp", "ndim")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The form in which a caller passed vectors: flat or as images, alone or in a batch on a trailing axis."""
+
+    flat: bool
+    batch: bool
+
+    @classmethod
+    def read(cls, name: str, array: NDArray, dims: Shape) -> tuple[NDArray, "Layout"]:
+        """Return `array` as a stack of shape ``(count, *dims)``, and the form that it came in."""
+        size = math.prod(dims)
+        for flat, batch in (True, False), (False, False), (True, True), (False, True):
+            if array.shape[: array.ndim - batch] == ((size,) if flat else dims):
+                stack = np.moveaxis(array, -1, 0) if batch else array[None]
+                return stack.reshape(len(stack), *dims), cls(flat, batch)
+        forms = f"{dims} or ({size},)" if len(dims) > 1 else f"{dims}"
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not match the operator: "
+            f"it takes {forms}, or a batch of those on a trailing axis."
+        )
+
+    def write(self, stack: NDArray) -> NDArray:
+        """Return a stack in this form."""
+        if self.flat:
+            stack = flatten(stack)
+        return np.moveaxis(stack, 0, -1) if self.batch else stack[0]
+
+
+def flatten(stack: NDArray) -> NDArray:
+    """Return a stack of images with one row for each."""
+    return stack.reshape(len(stack), math.prod(stack.shape[1:]))
+
+
+def pieces(X: NDArray, sizes: Iterable[int]) -> list[NDArray]:
+    """Return views of consecutive runs of these sizes along the last axis."""
+    return [X[..., start:stop] for start, stop in pairwise(accumulate(sizes, initial=0))]
+
+
+def by_parts(product: Callable[[NDArray], NDArray], stack: NDArray) -> NDArray:
+    """Apply a real linear map to a stack that may be complex."""
+    if stack.dtype.kind != "c":
+        return product(stack)
+    return product(stack.real) + 1j * product(stack.imag)
+
+
+def in_precision(array: NDArray, dtype: np.dtype) -> NDArray:
+    """Return a real or complex array in the precision of this type."""
+    precision = np.finfo(dtype).dtype
+    return array.astype(np.result_type(precision, np.complex64) if array.dtype.kind == "c" else precision, copy=False)
+
+
+class Precisions(Stored, dict[np.dtype, NDArray]):
+    """A constant array, looked up by the type of the data that it is to multiply, and cast once for each."""
+
+    def __init__(self, array: NDArray) -> None:
+        self.array = array
+
+    def __missing__(self, dtype: np.dtype) -> NDArray:
+        self[dtype] = in_precision(self.array, dtype)
+        return self[dtype]
+
+    @cached_property
+    def roots(self) -> "Precisions":
+        return Precisions(np.sqrt(self.array))
+
+
+class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
+    """A linear map from arrays of shape `dims` to arrays of shape `dimsd`.
+
+    A subclass gives `_forward` and `_backward`. Both take a stack, with the batch on the *leading* axis, so that
+    each image is contiguous. They work in the stack's precision and leave it unchanged. The rest of the package calls
+    `apply` and `apply_real`, which are no part of the public interface.
+    """
+
+    dtype: np.dtype
+    #: Whether a solver may save time by taking this operator's products in single precision.
+    single = False
+    #: Whether `_forward` and `_backward` take a complex stack whole, as against one real part at a time.
+    mixes = False
+
+    def __init__(self, dims: Shape, dimsd: Shape, dtype: DTypeLike) -> None:
+        spla.LinearOperator.__init__(self, dtype, (math.prod(dimsd), math.prod(dims)))
+        pylops.LinearOperator.__init__(self, dtype=dtype, dims=dims, dimsd=dimsd)
+
+    def contents(self) -> dict[str, Any]:
+        own = {name: value for name, value in super().contents().items() if name not in _SCIPY_ATTRIBUTES}
+        return {name[1:] if name[1:] in _PYLOPS_PROPERTIES else name: value for name, value in own.items()}
+
+    def fill(self, contents: dict[str, Any]) -> Self:
+        Operator.__init__(self, contents["dims"], contents["dimsd"], contents["dtype"])
+        for name, value in contents.items():
+            setattr(self, name, value)
+        return self
+
+    def _forward(self, X: NDArray, /) -> NDArray:
+        raise NotImplementedError
+
+    def _backward(self, Y: NDArray, /) -> NDArray:
+        raise NotImplementedError
+
+    @cached_property
+    def norm(self) -> float:
+        """Roughly the 2-norm, and never zero; here by a few steps of the power method."""
+        X, norm = generator().random((1, *self.dims)), 0.0
+        for adjoint in (False, True) * 3:
+            X = self.apply(X / (np.linalg.norm(X) or 1.0), adjoint)
+            norm = float(np.linalg.norm(X))
+        return norm or 1.0
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        """Multiply a real or complex stack, in the wider of its precision and the operator's."""
+        stack = stack.astype(np.result_type(self.dtype, stack.dtype), copy=False)
+        multiply = self._backward if adjoint else self._forward
+        return multiply(stack) if self.mixes else by_parts(multiply, stack)
+
+    def apply_real(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        """Multiply a real stack in its own precision. A solver may do so with float32 only if `single` is set."""
+        return self._backward(stack) if adjoint else self._forward(stack)
+
+    def apply_flat(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        """Multiply a stack of any shape that fits, and return one flat row for each member."""
+        return flatten(self.apply(stack.reshape(len(stack), *(self.dimsd if adjoint else self.dims)), adjoint))
+
+    # The hooks of SciPy and PyLops. Since SciPy 1.18, their vectors and matrices may come in batches on leading axes.
+
+    def _rows(self, X: Any, adjoint: bool) -> NDArray:
+        X = check.numeric("x", X)
+        shape = (*X.shape[:-1], self.shape[adjoint])
+        if not X.size:  # No library below need take an empty batch.
+            return np.zeros(shape, np.result_type(self.dtype, X.dtype))
+        rows = X.reshape(-1, X.shape[-1])
+        size = _PRODUCT_VECTORS * np.result_type(self.dtype, X.dtype).itemsize * len(rows) * max(self.shape)
+        check_room("This product", size, "multiply fewer vectors at once, or smaller ones")
+        return self.apply_flat(rows, adjoint).reshape(shape)
+
+    def _vectors(self, x: NDArray, adjoint: bool) -> NDArray:
+        x = x if x.shape[-1] == self.shape[not adjoint] else np.ravel(x)
+        if overrides(self, "_matvec", "_rmatvec") or not overrides(self, "_matmat", "_rmatmat"):
+            return self._rows(x, adjoint)
+        return (self._rmatmat if adjoint else self._matmat)(x[..., None])[..., 0]
+
+    def _columns(self, X: Any, adjoint: bool) -> NDArray:
+        X = np.asarray(X.toarray() if sp.issparse(X) else X)
+        if overrides(self, "_matvec", "_rmatvec"):
+            return np.apply_along_axis(self._rmatvec if adjoint else self._matvec, -2, X)
+        return self._rows(X.mT, adjoint).mT
+
+    def _matmat(self, X: NDArray, pool: Any = None) -> NDArray:
+        return self._columns(X, adjoint=False)
+
+    def _rmatmat(self, X: NDArray, pool: Any = None) -> NDArray:
+        return self._columns(X, adjoint=True)
+
+    def _matvec(self, x: NDArray) -> NDArray:
+        return self._vectors(x, adjoint=False)
+
+    def _rmatvec(self, x: NDArray) -> NDArray:
+        return self._vectors(x, adjoint=True)
+
+    def matvec(self, x: NDArray) -> NDArray:
+        """Multiply a flat vector, or a batch of them on leading axes."""
+        x = _as_array(x)
+        return self._matmat(x.mT).mT if _is_batch(x, self.shape[1]) else super().matvec(x)
+
+    def rmatvec(self, x: NDArray) -> NDArray:
+        """Likewise with the adjoint."""
+        x = _as_array(x)
+        return self._rmatmat(x.mT).mT if _is_batch(x, self.shape[0]) else super().rmatvec(x)
+
+    def matmat(self, X: NDArray, pool: Any = None) -> NDArray:
+        """Multiply a matrix, or a batch of them on leading axes."""
+        X = _as_array(X)
+        return self._matmat(X) if self._bypasses_pylops(X, self.shape[1]) else super().matmat(X)
+
+    def rmatmat(self, X: NDArray, pool: Any = None) -> NDArray:
+        """Likewise with the adjoint."""
+        X = _as_array(X)
+        return self._rmatmat(X) if self._bypasses_pylops(X, self.shape[0]) else super().rmatmat(X)
+
+    def _bypasses_pylops(self, X: NDArray, rows: int) -> bool:
+        """PyLops refuses a batch, and passes a `pool` that a subclass's hook in SciPy's form does not take."""
+        return X.shape[-2:-1] == (rows,) and (X.ndim > 2 or overrides(self, "_matmat", "_rmatmat"))
+
+    def _adjoint(self) -> "Operator":
+        return Adjoint(as_operator(self))
+
+    def _transpose(self) -> "Operator":
+        return as_operator(super()._transpose()) if self.dtype.kind == "c" else self._adjoint()
+
+    # PyLops does the algebra. Its results are wrapped so that SciPy accepts them too, and SciPy's operands are
+    # wrapped because PyLops calls their private methods, which may return a column for a vector.
+
+    def dot(self, x: Any) -> Any:
+        """Multiply by an operator, a scalar, a flat vector, an image, or a batch on a trailing axis."""
+        if isinstance(x, OPERATORS):
+            return as_operator(super().dot(as_operator(x)))
+        if np.isscalar(x):
+            return as_operator(super().dot(x.item() if isinstance(x, np.generic) else x))
+        stack, layout = Layout.read("x", check.numeric("x", x.toarray() if sp.issparse(x) else x), self.dims)
+        rows = flatten(stack)
+        product = self.matmat(rows.T).T if layout.batch else self.matvec(rows[0])
+        return replace(layout, flat=layout.flat or bool(self.forceflat)).write(product.reshape(len(rows), *self.dimsd))
+
+    def __rmul__(self, x: Any) -> Any:
+        if isinstance(x, OPERATORS):
+            return NotImplemented
+        return self.dot(x) if np.isscalar(x) else self.T.dot(np.transpose(x)).T
+
+    def __add__(self, x: Any) -> Any:
+        return as_operator(super().__add__(as_operator(x))) if isinstance(x, OPERATORS) else NotImplemented
+
+    def __neg__(self) -> "Operator":
+        return self.dot(-1)
+
+    def __pow__(self, exponent: int) -> "Operator":
+        return as_operator(super().__pow__(exponent))
+
+    def conj(self) -> "Operator":
+        """Return the complex conjugate."""
+        return self.T.H
+
+    def todense(self, backend: str = "numpy") -> NDArray:
+        """Return the matrix."""
+        size = (1 + _PRODUCT_VECTORS) * self.dtype.itemsize * math.prod(self.shape)
+        check_room(f"A dense {describe(self.shape)} matrix", size, "use the operator's products, or tosparse()")
+        return super().todense(backend)
+
+    def tosparse(self) -> sp.csr_matrix:
+        """Return the matrix, without the entries that are only the rounding of a product."""
+        step, size, blocks = 1 + 2**20 // max(self.shape), self.shape[1], []
+        for start in range(0, size, step):
+            columns = self.matmat(np.eye(size, min(step, size - start), -start, self.dtype))
+            blocks.append(sp.csc_matrix(without_rounding(columns, np.abs(columns).max(axis=0).clip(0.1 * self.norm))))
+        return sp.hstack(blocks, format="csr", dtype=self.dtype)
+
+
+def overrides(K: Operator, *hooks: str) -> bool:
+    """Tell whether a user's subclass has its own form of any of these methods."""
+    return any(getattr(type(K), hook) is not getattr(Operator, hook) for hook in hooks)
+
+
+def _as_array(x: Any) -> Any:
+    return x if sp.issparse(x) else np.asanyarray(x)
+
+
+def _is_batch(x: NDArray, size: int) -> bool:
+    return x.ndim > 1 and x.shape[-1] == size and x.shape != (size, 1)
+
+
+def without_rounding(values: NDArray, peak: Any) -> NDArray:
+    """Return `values` with zeros for those that are lost in the rounding of `peak`."""
+    return np.where(np.abs(values) > 16 * np.finfo(values.dtype).eps * peak, values, 0)
+
+
+class Adjoint(Operator):
+    """The conjugate transpose of one of our operators."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.dimsd, operator.dims, operator.dtype)
+        self.clinear = operator.clinear
+        self.forceflat = operator.forceflat
+        self.original = operator
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return self.original.apply(stack, not adjoint)
+
+    def _adjoint(self) -> Operator:
+        return self.original
+
+    def tosparse(self) -> sp.csr_matrix:
+        return self.original.tosparse().conj().T.tocsr()
+
+    def __repr__(self) -> str:
+        return f"{self.original!r}.H"
+
+
+class Wrapped(Operator):
+    """A PyLops or SciPy operator, real or complex, behind our interface; `dims` and `dimsd` replace its own."""
+
+    def __init__(self, operator: Any, dims: Shape | None = None, dimsd: Shape | None = None) -> None:
+        rows, columns = operator.shape
+        dims = dims or check.shape("dims", getattr(operator, "dims", columns))
+        dimsd = dimsd or check.shape("dimsd", getattr(operator, "dimsd", rows))
+        super().__init__(dims, dimsd, check.float_type(operator.dtype))
+        self.clinear = getattr(operator, "clinear", True)
+        self.forceflat = getattr(operator, "forceflat", None)
+        self.wrapped = operator
+
+    @property
+    def _matrix(self) -> Any:
+        """The dense or sparse matrix, if SciPy's operator is only a wrapper round one."""
+        return self.wrapped.A if type(self.wrapped).__name__ == "MatrixLinearOperator" else None
+
+    def contents(self) -> dict[str, Any]:
+        """Hold a plain matrix without SciPy's wrapper, which one version of SciPy cannot read from another."""
+        return super().contents() | ({} if self._matrix is None else {"wrapped": self._matrix})
+
+    def fill(self, contents: dict[str, Any]) -> Self:
+        held = contents["wrapped"]
+        operator = held if isinstance(held, OPERATORS) else spla.aslinearoperator(held)
+        return super().fill(contents | {"wrapped": operator})
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        rows = flatten(stack).astype(np.result_type(self.dtype, stack.dtype), copy=False)
+        multiply = partial(self._multiply, adjoint=adjoint)
+        # Many of PyLops' real operators write their result into a real array.
+        product = by_parts(multiply, rows) if self.dtype.kind != "c" and self.clinear else multiply(rows)
+        return product.reshape(len(rows), *(self.dims if adjoint else self.dimsd))
+
+    def _multiply(self, rows: NDArray, adjoint: bool) -> NDArray:
+        """Return an array of our own. The user's operator may hand out its input, a store or a buffer."""
+        A = self.wrapped
+        if adjoint and isinstance(self._matrix, np.ndarray):  # SciPy 1.18 would keep a conjugated copy of it.
+            return np.asarray(rows.conj() @ self._matrix).conj()
+        if len(rows) == 1:
+            product = A.rmatvec(rows[0]) if adjoint else A.matvec(rows[0])
+        else:
+            product = (A.rmatmat(rows.T) if adjoint else A.matmat(rows.T)).T
+        is_new = self._matrix is not None or isinstance(A, Wrapped)
+        return np.asarray(product) if is_new else np.array(product, order="C")
+
+    def __repr__(self) -> str:
+        return repr(self.wrapped)
+
+
+class Weighted(Operator):
+    """``diag(roots) @ K``."""
+
+    kept = ("norm",)
+
+    def __init__(self, K: Operator, roots: NDArray) -> None:
+        super().__init__(K.dims, K.dimsd, K.dtype)
+        self.K, self.roots, self.single = K, Precisions(roots), K.single
+        if K.single:
+            self.norm = K.norm * float(roots.max())
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return self._weigh(self.K.apply, stack, adjoint)
+
+    def apply_real(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return self._weigh(self.K.apply_real, stack, adjoint)
+
+    def _weigh(self, product: Callable[[NDArray, bool], NDArray], stack: NDArray, adjoint: bool) -> NDArray:
+        roots = self.roots[stack.dtype]
+        return product(roots * stack, True) if adjoint else roots * product(stack, False)
+
+
+def product(K: Operator, x: NDArray, adjoint: bool = False) -> NDArray:
+    """Return K or Kᴴ times one image, as a new array of its type."""
+    stack = x.reshape(1, *(K.dimsd if adjoint else K.dims))
+    result = K.apply_real(stack, adjoint) if K.single and x.dtype.kind == "f" else K.apply(stack, adjoint)
+    return result[0].astype(x.dtype, order="C", copy=np.may_share_memory(result, x) or not result.flags.writeable)
+
+
+def agree(A: Operator, B: Operator) -> bool:
+    """Tell by a random product whether two operators differ only by the rounding of the first one's type."""
+    x = generator().standard_normal((1, A.shape[1]))
+    first = A.apply_flat(x)
+    return bool(np.linalg.norm(B.apply_flat(x) - first) <= ROUNDINGS * np.finfo(A.dtype).eps * np.linalg.norm(first))
+
+
+def as_matrix(name: str, matrix: Any, *, real: bool = False) -> Any:
+    """Return a finite two-dimensional floating-point array, dense if it was dense and CSR if it was sparse."""
+    if sp.issparse(matrix):
+        matrix = canonical(matrix, check.float_type(matrix.dtype))
+        if matrix.nnz:
+            check.finite(name, matrix.data, real=real)
+    else:
+        matrix = check.finite(name, matrix, real=real)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
+    return matrix
+
+
+def canonical(matrix: sp.sparray | sp.spmatrix, dtype: DTypeLike) -> sp.csr_array:
+    """Return a CSR array of this type with sorted indices and no duplicates, by a copy unless the matrix is one.
+
+    SciPy would bring any other into that form in place, whenever it saw fit, and so write to the caller's arrays.
+    """
+    shared = sp.csr_array(matrix)
+    if shared.dtype == dtype and shared.has_canonical_format:
+        return shared
+    own = sp.csr_array(shared, dtype=dtype, copy=True)
+    own.sum_duplicates()
+    return own
+
+
+def owned(A: Any) -> Any:
+    """Return a copy of a bare matrix, or of each in a list, for an object that outlives the call."""
+    if isinstance(A, list | tuple):
+        return type(A)(map(owned, A))
+    return A.copy() if isinstance(A, np.ndarray) or sp.issparse(A) else A
+
+
+def as_operator(K: Any, name: str = "K") -> Operator:
+    """Return any matrix or linear operator as one of ours."""
+    if isinstance(K, Operator):
+        return sealed(K) if overrides(K, "_matvec", "_rmatvec", "_matmat", "_rmatmat") else K
+    return Wrapped(K if isinstance(K, OPERATORS) else spla.aslinearoperator(as_matrix(name, K)))
+
+
+def sealed(K: Operator) -> Operator:
+    """Return `K` as nothing but its products, whatever its class may suggest."""
+    return Wrapped(spla.LinearOperator(K.shape, K.matvec, K.rmatvec, dtype=K.dtype), K.dims, K.dimsd)
+
+
+def reshaped(K: Operator, dims: Shape, dimsd: Shape) -> Operator:
+    """Return `K` between arrays of these shapes, which hold as many entries as its own."""
+    return K if (K.dims, K.dimsd) == (dims, dimsd) else Wrapped(K, dims, dimsd)
+
+
+def describe(dims: Shape) -> str:
+    """Return a shape as people write it: 256×256."""
+    return printable("×".join(map(str, dims)))

@@ -1,0 +1,226 @@
+"""The spatially invariant blur."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import Any, Literal, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+
+from kronprec._util import checks as check
+from kronprec._util import fourier
+from kronprec._util.checks import Shape
+from kronprec._util.fourier import zero_pad
+from kronprec._util.memory import check_room
+from kronprec._util.text import printable
+from kronprec.operators.base import Layout, Precisions, describe
+from kronprec.operators.blur_terms import expand
+from kronprec.operators.boundary import Axis, Boundary, check_boundary
+from kronprec.operators.expansion import Expansion, Structured
+
+# Reading a PSF: its centre, and the part of it that matters.
+
+Center = Sequence[int] | Literal["peak"] | None
+
+
+def check_psf(name: str, psf: Any, real: bool = True) -> NDArray:
+    """Return a private, read-only copy of a PSF that is finite and not all zero."""
+    psf = np.array(check.finite(name, psf, real=real), order="C")
+    if not psf.any():
+        raise ValueError(f"{name} is all zero, so it would blur every image to nothing.")
+    psf.flags.writeable = False
+    return psf
+
+
+def find_center(psf: NDArray, center: Any) -> Shape:
+    """Return the zero-based centre: the middle by default, the largest entry for ``"peak"``, or as given."""
+    if center is None:
+        return tuple(size // 2 for size in psf.shape)
+    if isinstance(center, str):
+        check.one_of("center, if it is not a tuple of indices,", center, ["peak"])
+        peak = np.argmax(np.abs(psf) if psf.dtype.kind == "c" else psf)
+        return tuple(map(int, np.unravel_index(peak, psf.shape)))
+    given = np.ravel(center)
+    if given.dtype.kind not in "iuf" or not np.isfinite(given).all() or np.any(given % 1):
+        raise TypeError(f'center must be whole pixel indices or "peak", not {center!r}.')
+    indices = tuple(int(index) for index in given)
+    if len(indices) != psf.ndim:
+        raise ValueError(f"center {indices} must have one index for each of the PSF's {psf.ndim} axes.")
+    if not all(0 <= index < size for index, size in zip(indices, psf.shape, strict=True)):
+        raise ValueError(f"center {indices} lies outside the PSF, whose shape is {psf.shape}; indices count from 0.")
+    return indices
+
+
+def profiles(mass: NDArray) -> list[NDArray]:
+    """Return the sums of `mass` over all axes but one, for each axis."""
+    return [mass.sum(axis=tuple(other for other in range(mass.ndim) if other != axis)) for axis in range(mass.ndim)]
+
+
+def support(psf: NDArray, center: Sequence[int], negligible: float = 0.0) -> tuple[slice, ...]:
+    """Return the smallest box round the centre that leaves at most `negligible` of the mass beyond each side."""
+    box = []
+    for profile, middle in zip(profiles(np.abs(psf)), center, strict=True):
+        allowed = negligible * profile.sum()
+        leading, trailing = (int(np.count_nonzero(np.cumsum(side) <= allowed)) for side in (profile, profile[::-1]))
+        box.append(slice(min(leading, middle), max(len(profile) - trailing, middle + 1)))
+    return tuple(box)
+
+
+def trim(psf: NDArray, center: Sequence[int], negligible: float) -> tuple[NDArray, Shape]:
+    """Return the PSF cut to its `support`, and its centre there."""
+    box = support(psf, center, negligible)
+    return psf[box], tuple(middle - side.start for middle, side in zip(center, box, strict=True))
+
+
+#: A sparse matrix takes about so many bytes for each entry while it is assembled.
+_ENTRY_BYTES = 40
+
+
+class Blur(Structured):
+    """The geometry that all blurs share. `envelope` is nonzero wherever a PSF is."""
+
+    single = True
+    #: The attributes that a subclass's constructor finds again, and that a pickle leaves out.
+    _derived: tuple[str, ...]
+
+    def __init__(self, envelope: NDArray, image_shape: Shape, boundary: Boundary, center: Shape) -> None:
+        self.boundary = check_boundary(boundary)
+        self.center = center
+        self.norm = float(np.abs(envelope).sum(dtype=np.float64))
+        axes = []
+        sides = support(envelope, center)
+        for size, taps, middle, side in zip(image_shape, envelope.shape, center, sides, strict=True):
+            before, after = side.stop - 1 - middle, middle - side.start
+            if boundary == "zero":  # A tap further off than the image is wide sees only black.
+                before, after = min(before, size - 1), min(after, size - 1)
+            axes.append(Axis(boundary, size, before, after, (taps - side.stop, side.start)))
+        self.axes = tuple(axes)
+        #: The field of view within the input.
+        self.view = tuple(slice(axis.origin, axis.origin + axis.size) for axis in axes)
+        #: The taps that take part.
+        self._box = tuple(slice(at - axis.after, at + axis.before + 1) for at, axis in zip(center, axes, strict=True))
+        super().__init__(tuple(axis.inputs for axis in axes), image_shape, envelope.dtype)
+
+    def contents(self) -> dict[str, Any]:
+        derived = ("axes", "view", "norm", "_box", *self._derived)
+        return {name: value for name, value in super().contents().items() if name not in derived}
+
+    def crop(self, x: ArrayLike) -> NDArray:
+        """Return the part of `x` that lies in the field of view, as an image or a batch of images.
+
+        Only the ``"unknown"`` boundary has anything outside it.
+        """
+        stack, layout = Layout.read("x", np.asarray(x), self.dims)
+        return Layout(flat=False, batch=layout.batch).write(stack[:, *self.view].copy())
+
+    def _sparse(self, kernel: NDArray, weights: Any = 1.0) -> sp.csr_array:
+        """Return the matrix that extends an image, multiplies it by `weights`, and convolves it with `kernel`."""
+        extended, flipped = [axis.extended for axis in self.axes], np.flip(kernel)
+        taps = np.nonzero(flipped)
+        count = len(taps[0]) * self.shape[0]
+        check_room(f"A sparse matrix of {count} entries", _ENTRY_BYTES * count, "use the operator's products")
+        corners = np.ravel_multi_index(tuple(np.indices(self.dimsd)), extended).ravel()
+        columns = np.add.outer(corners, np.ravel_multi_index(taps, extended))
+        entries = flipped[taps] * np.broadcast_to(weights, extended).ravel()[columns]
+        extension = reduce(lambda E, F: sp.kron(E, F, "csr"), (axis.matrix() for axis in self.axes))
+        starts = len(taps[0]) * np.arange(len(columns) + 1)
+        return sp.csr_array((entries.ravel(), columns.ravel(), starts), (len(columns), extension.shape[0])) @ extension
+
+
+class BlurOperator(Blur):
+    """Convolution with a point-spread function: ``y[i] = Σ_s psf[s] · x[i + center − s]``.
+
+    Parameters
+    ----------
+    psf : array_like
+        Real or complex, with as many axes as the image, of any size. It is used as given, not normalised.
+    image_shape : tuple of int
+        The shape of the observed signal, image or volume.
+    boundary : {"zero", "periodic", "reflexive", "mirror", "antireflective", "unknown"}
+        What lies beyond the edge. With ``"unknown"`` it is part of the input, whose shape `dims` is then
+        ``image_shape + psf.shape − 1``.
+    center : tuple of int or "peak", optional
+        The zero-based centre of the PSF; ``psf.shape // 2`` by default.
+
+    Examples
+    --------
+    >>> K = BlurOperator([[0.25, 0.5, 0.25]], (1, 4), "reflexive")
+    >>> (K @ np.array([[4, 0, 0, 8]])).round(12)
+    array([[3., 1., 2., 6.]])
+    """
+
+    _derived = ("mixes", "kernel", "grid", "_origin", "_extensions", "_folds")
+
+    def __init__(
+        self,
+        psf: ArrayLike,
+        image_shape: Sequence[int] | int,
+        boundary: Boundary = "zero",
+        *,
+        center: Center = None,
+    ) -> None:
+        self.psf = check_psf("psf", psf, real=False)
+        shape = check.shape("image_shape", image_shape)
+        if self.psf.ndim != len(shape):
+            raise ValueError(
+                f"psf has {self.psf.ndim} axes but image_shape {shape} has {len(shape)}; give the PSF as many axes as "
+                "the image, or pass colours and frames as a batch on a trailing axis."
+            )
+        super().__init__(self.psf, shape, boundary, find_center(self.psf, center))
+        self.mixes = self.dtype.kind == "c"
+        self.kernel = self.psf[self._box].astype(np.result_type(self.dtype, np.float64), copy=False)
+        plans = [_plan(axis, last=index == len(shape)) for index, axis in enumerate(self.axes, start=1)]
+        self.grid, self._origin, self._extensions, self._folds = zip(*plans, strict=True)
+
+    def fill(self, contents: dict[str, Any]) -> Self:
+        BlurOperator.__init__(self, contents["psf"], contents["dimsd"], contents["boundary"], center=contents["center"])
+        return super().fill(contents | {"psf": self.psf})
+
+    @cached_property
+    def transfer(self) -> Precisions:
+        return Precisions(fourier.transfer_function(self.kernel, self.grid, self._origin))
+
+    @cached_property
+    def conjugate_transfer(self) -> Precisions:
+        return Precisions(self.transfer.array.conj())
+
+    def transfer_on(self, grid: Shape) -> NDArray:
+        """Return the PSF's half spectrum on `grid`, up to a shift of the image."""
+        if grid == self.grid:
+            return self.transfer.array
+        return fourier.transfer_function(self.kernel, grid, [axis.after for axis in self.axes])
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return fourier.convolved(X, self.transfer[X.dtype], self.grid, self._extensions, self.dimsd)
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return fourier.convolved(Y, self.conjugate_transfer[Y.dtype], self.grid, None, self._folds)
+
+    def tosparse(self) -> sp.csr_matrix:
+        """Return the matrix, whose entries are sums of the PSF's own."""
+        return sp.csr_matrix(self._sparse(self.kernel), dtype=self.dtype)
+
+    def with_kernel(self, psf: NDArray, center: Sequence[int]) -> "BlurOperator":
+        """Return the blur of the same image, under the same boundary, by another PSF."""
+        return BlurOperator(psf, self.dimsd, self.boundary, center=center)
+
+    def expansion(self) -> Expansion:
+        if self.dtype.kind == "c":
+            raise TypeError(f"K must be real to have Kronecker terms, not {self.dtype}.")
+        return expand(self.kernel, self.axes)
+
+    def __repr__(self) -> str:
+        return printable(
+            f"<BlurOperator {describe(self.dims)} → {describe(self.dimsd)}, {describe(self.psf.shape)} PSF "
+            f"centred at {self.center}, {self.boundary} boundary, {self.dtype}>"
+        )
+
+
+def _plan(axis: Axis, last: bool) -> tuple[int, int, Any, Any]:
+    """Return the shortest exact FFT along an axis: its length, the tap at its origin, and how to pad and crop."""
+    if axis.boundary == "zero":  # Both margins are black, so they may overlap on the circle.
+        return fourier.fast_length(axis.size + max(axis.before, axis.after), last=last), axis.after, zero_pad, axis.size
+    if axis.boundary == "periodic" and fourier.fast_length(axis.size, last=False) == axis.size:
+        return axis.size, axis.after, zero_pad, axis.size
+    return fourier.fast_length(axis.extended, last=last), axis.taps - 1, axis.extend, axis.fold

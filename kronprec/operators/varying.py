@@ -1,0 +1,190 @@
+"""A blur whose PSF changes across the field."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+from scipy import fft
+
+from kronprec._util import checks as check
+from kronprec._util import fourier
+from kronprec._util.checks import Shape
+from kronprec._util.text import printable
+from kronprec._util.threads import workers
+from kronprec.operators.base import Precisions, describe
+from kronprec.operators.blur import Blur, BlurOperator, Center, check_psf, find_center
+from kronprec.operators.blur_terms import expand
+from kronprec.operators.boundary import Axis, Boundary
+from kronprec.operators.expansion import Expansion
+from kronprec.operators.products import along, kron_apply, outer
+
+
+class VaryingBlurOperator(Blur):
+    """A blur in which each source pixel spreads by the bilinear blend of the PSFs around it.
+
+    ``K = Σ_g conv(psfs[g]) · diag(w_g)``, where the hat function w_g is 1 at node g and 0 at its neighbours. Past the
+    outer nodes, and beyond the image's edge, the nearest PSFs hold. Each convolution covers only its hat's patch.
+
+    Parameters
+    ----------
+    psfs : array_like
+        A grid of PSFs, of shape ``(rows, columns, *psf_shape)``.
+    image_shape : tuple of int
+        The shape of the observed image.
+    positions : pair of sequences, optional
+        The increasing pixel coordinates of the grid's rows and of its columns. By default, the centres of equal cells.
+    boundary, center
+        As for `BlurOperator`. All PSFs share one centre, and ``"peak"`` is the peak of their mean.
+
+    Examples
+    --------
+    >>> psfs = np.array([1.0, 3.0]).reshape(1, 2, 1, 1)
+    >>> (VaryingBlurOperator(psfs, (1, 5), [[0], [0, 4]]) @ np.ones((1, 5))).round(12)
+    array([[1. , 1.5, 2. , 2.5, 3. ]])
+    """
+
+    _derived = ("_mean_psf", "_kernels", "_blends")
+
+    def __init__(
+        self,
+        psfs: ArrayLike,
+        image_shape: Sequence[int] | int,
+        positions: Sequence[ArrayLike] | None = None,
+        *,
+        boundary: Boundary = "zero",
+        center: Center = None,
+    ) -> None:
+        cells = isinstance(psfs, np.ndarray) and psfs.dtype == object  # a MATLAB cell array, as loadmat returns it
+        self.psfs = check_psf("psfs", np.asarray(psfs).tolist() if cells else psfs)
+        shape = check.shape("image_shape", image_shape)
+        ndim = len(shape)
+        if self.psfs.ndim != 2 * ndim:
+            raise ValueError(
+                f"psfs has shape {self.psfs.shape}, but image_shape {shape} needs {2 * ndim} axes: "
+                f"{ndim} for the grid, then {ndim} for each PSF."
+            )
+        self.positions = check_positions(positions, self.psfs.shape[:ndim], shape)
+        grid = tuple(range(ndim))
+        self._mean_psf = self.psfs.mean(axis=grid)
+        super().__init__(np.abs(self.psfs).max(axis=grid), shape, boundary, find_center(self._mean_psf, center))
+        # Interleave the axes as (row, tap, column, tap), the order in which patches are laid out.
+        paired = np.arange(2 * ndim).reshape(2, -1).T.ravel()
+        box: tuple[Any, ...] = (..., *self._box)
+        self._kernels: NDArray = self.psfs[box].astype(np.float64).transpose(paired)
+        self._blends = [_hats(axis, nodes) for axis, nodes in zip(self.axes, self.positions, strict=True)]
+
+    def fill(self, contents: dict[str, Any]) -> Self:
+        arguments = {name: contents[name] for name in ("psfs", "positions", "boundary", "center")}
+        VaryingBlurOperator.__init__(self, image_shape=contents["dimsd"], **arguments)
+        return super().fill(contents | {"psfs": self.psfs})
+
+    @cached_property
+    def _patches(self) -> list["OverlapAdd"]:
+        return [OverlapAdd(axis, blend, self.dtype) for axis, blend in zip(self.axes, self._blends, strict=True)]
+
+    @cached_property
+    def _transfer(self) -> Precisions:
+        kernels = self._kernels
+        for index, patches in enumerate(self._patches):
+            kernels = kernels.take(patches.nodes, axis=2 * index)
+        lengths = [patches.length for patches in self._patches]
+        return Precisions(fft.rfftn(kernels, lengths, axes=range(1, kernels.ndim, 2)))
+
+    def _convolve(self, tiles: NDArray, transfer: NDArray) -> NDArray:
+        """Convolve every patch of a mosaic with its own PSF."""
+        split = [size for patches in self._patches for size in (len(patches.nodes), patches.length)]
+        axes, threads = range(2, len(split) + 1, 2), workers(tiles.size)
+        Z = fft.rfftn(tiles.reshape(len(tiles), *split), axes=axes, workers=threads)
+        Z *= transfer
+        return fft.irfftn(Z, split[1::2], axes=axes, overwrite_x=True, workers=threads).reshape(tiles.shape)
+
+    def _forward(self, X: NDArray) -> NDArray:
+        tiles = self._convolve(_spread([patches.cut for patches in self._patches], X), self._transfer[X.dtype])
+        return kron_apply([patches.paste for patches in self._patches], tiles).astype(X.dtype, copy=False)
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        tiles = _spread([patches.paste.T for patches in self._patches], Y)
+        tiles = self._convolve(tiles, self._transfer[Y.dtype].conj())
+        return kron_apply([patches.cut.T for patches in self._patches], tiles).astype(Y.dtype, copy=False)
+
+    def tosparse(self) -> sp.csr_matrix:
+        """Return the matrix, whose entries are blends of the PSFs' own."""
+        nodes = np.ndindex(self.psfs.shape[: len(self.dims)])
+        hats = {node: [blend[index] for blend, index in zip(self._blends, node, strict=True)] for node in nodes}
+        parts = (self._sparse(self.psfs[node][self._box], outer(weights)) for node, weights in hats.items())
+        return sp.csr_matrix(sum(parts), dtype=self.dtype)
+
+    def mean(self) -> BlurOperator | None:
+        """Return the invariant blur by the mean PSF, unless that is zero."""
+        psf = self._mean_psf
+        return BlurOperator(psf, self.dimsd, self.boundary, center=self.center) if psf.any() else None
+
+    def expansion(self) -> Expansion:
+        sizes = [len(blend) * axis.taps for axis, blend in zip(self.axes, self._blends, strict=True)]
+        return expand(self._kernels.reshape(sizes), self.axes, self._blends)
+
+    def __repr__(self) -> str:
+        ndim = len(self.dims)
+        return printable(
+            f"<VaryingBlurOperator {describe(self.dims)} → {describe(self.dimsd)}, {describe(self.psfs.shape[:ndim])} "
+            f"grid of {describe(self.psfs.shape[ndim:])} PSFs, {self.boundary} boundary, {self.dtype}>"
+        )
+
+
+class OverlapAdd:
+    """Overlap-add along one axis: `cut` lays weighted patches end to end, and `paste` adds the blurred ones up."""
+
+    def __init__(self, axis: Axis, blend: NDArray, dtype: np.dtype) -> None:
+        spans = [(node, used[0], used[-1] + 1) for node, used in enumerate(map(np.flatnonzero, blend)) if len(used)]
+        # All patches have one length, that of a typical hat. A longer hat takes several.
+        typical = math.ceil(np.median([stop - start for _, start, stop in spans]))
+        self.length = fourier.fast_length(typical + 1 + axis.taps, last=True)
+        width = self.length - axis.taps + 1
+        self.nodes, starts = np.array([(node, at) for node, start, stop in spans for at in range(start, stop, width)]).T
+
+        offsets = np.arange(self.length)
+        pixels = starts[:, None] + offsets
+        inside = (offsets < width) & (pixels < axis.extended)
+        weights = blend[self.nodes[:, None], pixels * inside]
+        self.cut = (_gather(pixels, weights * inside, axis.extended) @ axis.matrix()).astype(dtype)
+        pixels -= axis.taps - 1
+        self.paste = _gather(pixels, (pixels >= 0) & (pixels < axis.size), axis.size).T.tocsr().astype(dtype)
+
+
+def _gather(pixels: NDArray, weights: NDArray, size: int) -> sp.csr_array:
+    """Return the matrix whose row i takes ``weights.flat[i]`` times entry ``pixels.flat[i]``."""
+    rows = np.flatnonzero(weights)
+    return sp.csr_array((weights.flat[rows], (rows, pixels.flat[rows])), shape=(pixels.size, size), dtype=np.float64)
+
+
+def _spread(matrices: Sequence[Any], X: NDArray) -> NDArray:
+    """Apply matrices that enlarge `X`, from the last axis on: a sparse product there needs a transposed copy."""
+    for axis in range(-1, -len(matrices) - 1, -1):
+        X = along(matrices[axis], X, axis)
+    return X
+
+
+def _hats(axis: Axis, nodes: NDArray) -> NDArray:
+    """Return the weight of each node at each pixel of the extended signal."""
+    pixels = np.arange(axis.extended) - axis.before
+    return np.array([np.interp(pixels, nodes, unit) for unit in np.eye(len(nodes))])
+
+
+def check_positions(positions: Any, grid: Shape, image_shape: Shape) -> tuple[NDArray, ...]:
+    if positions is None:
+        return tuple(
+            (np.arange(count) + 0.5) * size / count - 0.5 for count, size in zip(grid, image_shape, strict=True)
+        )
+    if not np.iterable(positions) or len(positions := list(positions)) != len(grid):
+        raise ValueError(f"positions must hold one sequence of pixel coordinates for each of the {len(grid)} axes.")
+    checked = tuple(check.finite("positions", nodes, real=True).astype(np.float64) for nodes in positions)
+    for axis, (nodes, count) in enumerate(zip(checked, grid, strict=True)):
+        if nodes.shape != (count,):
+            raise ValueError(f"positions[{axis}] has shape {nodes.shape}, but psfs has {count} PSFs along that axis.")
+        if np.any(np.diff(nodes) <= 0):
+            raise ValueError(f"positions[{axis}] must be strictly increasing, not {nodes}.")
+    return checked

@@ -1,1 +1,0 @@
-"""Choosing the preconditioner that will be fastest."""

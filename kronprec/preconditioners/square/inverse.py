@@ -1,0 +1,323 @@
+"""An approximate inverse of a square K itself. The normal equations would square its condition number."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, Protocol, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from kronprec._util.checks import Shape
+from kronprec._util.factors import DenseLU, SparseLU
+from kronprec._util.memory import check_room, fits
+from kronprec._util.random import generator
+from kronprec._util.scaling import equilibrate, scaled, squared
+from kronprec._util.threads import norm
+from kronprec.operators.base import Operator, OperatorLike, agree, as_operator, by_parts, describe, in_precision, owned
+from kronprec.operators.kronecker_sum import KroneckerSum, leading_terms
+from kronprec.operators.products import Matrix, Term, axis_squares, by_axis, dense, outer, sparse_kron, total
+from kronprec.preconditioners.banded import is_planar, narrowest
+from kronprec.preconditioners.base import ComplexPreconditioner, held
+from kronprec.preconditioners.square.equations import Triangular, is_symmetric, pair
+from kronprec.preconditioners.square.many_terms import best_basis
+from kronprec.structure.decompose import decompose
+from kronprec.structure.matrix import explicit, from_combs, reach
+from kronprec.structure.normal import Normal
+from kronprec.structure.probes import LONGEST_AXIS
+
+# A square K with its rows and columns brought to one size, before anything is decided about it.
+
+
+class Equilibrated:
+    """``diag(row_scales) @ K @ diag(column_scales)``, as Kronecker terms, as a matrix, or as both.
+
+    The scales are images, or None for a K that is even. Each axis is scaled first, which keeps the terms. If that
+    leaves the matrix uneven, it is scaled entry by entry and the terms are dropped.
+    """
+
+    def __init__(self, dims: Shape, terms: list[Term], matrix: Matrix | None) -> None:
+        self.dims = dims
+        self.terms = terms
+        self.matrix = matrix
+        self.row_scales: NDArray | None = None
+        self.column_scales: NDArray | None = None
+        self._scale_axes()
+        self._scale_entries()
+
+    def assemble(self, sparse: bool) -> None:
+        """Form the matrix from the terms, which must have one axis unless they are `sparse`."""
+        self.matrix = total(sparse_kron(term) if sparse else dense(term[0]) for term in self.terms)
+        self._scale_entries()
+
+    def norm(self) -> float:
+        """Return a bound on the 1-norm."""
+        parts = self.terms if self.matrix is None else [(self.matrix,)]
+        return float(sum(math.prod(abs(A).sum(axis=0).max() for A in term) for term in parts))
+
+    def _scale_axes(self) -> None:
+        found = [equilibrate(squares) for squares in axis_squares(self.terms)]
+        if not any(found):
+            return
+        pairs = [pair or (np.ones(size), np.ones(size)) for pair, size in zip(found, self.dims, strict=True)]
+        self.terms = [tuple(scaled(A, *pair) for A, pair in zip(term, pairs, strict=True)) for term in self.terms]
+        rows, columns = zip(*pairs, strict=True)
+        self._apply(outer(rows), outer(columns))
+
+    def _scale_entries(self) -> None:
+        found = None if self.matrix is None else equilibrate(squared(self.matrix))
+        if found:
+            self.terms = []
+            self._apply(*(scales.reshape(self.dims) for scales in found))
+
+    def _apply(self, rows: NDArray, columns: NDArray) -> None:
+        if self.matrix is not None:
+            self.matrix = scaled(self.matrix, rows.ravel(), columns.ravel())
+        self.row_scales = rows if self.row_scales is None else rows * self.row_scales
+        self.column_scales = columns if self.column_scales is None else columns * self.column_scales
+
+
+#: Past this condition number, once it is equilibrated, K is singular to rounding.
+SINGULAR = 1e14
+#: The most terms that are read, and the share of K that may be left out of them.
+_MOST_TERMS, _MOST_ERROR = 32, 0.1
+#: Any matrix of this order is factored, in about a second. A sparse one is if its rows hold at most the second number.
+_SMALL, _SPARSE = 4096, 64
+#: The factors of a plane's sparse matrix take about so many bytes for each of its entries.
+_FILL = 400
+#: The set-up and a product hold about so many images at once, and so many dense matrices for each axis.
+_IMAGES = 7
+_MATRICES = 9
+
+
+def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -> "ApproximateInverse":
+    """Return an operator close to ``K⁻¹``: the `M` of SciPy's `cg`, `minres`, `gmres` and `bicgstab`.
+
+    It is exact for two Kronecker terms, for a sum with one term along each axis, and for a matrix that is small or a
+    sparse one on a plane. It is symmetric positive definite where K is. If K shows no structure it is the identity.
+    Its `repr` says how it was built.
+
+    Parameters
+    ----------
+    K : square KroneckerSum, matrix or LinearOperator
+    dims : tuple of int, optional
+        The shape of the image, where `K` does not know it.
+
+    Returns
+    -------
+    ApproximateInverse
+        Its `repr` says how it was made.
+
+    References
+    ----------
+    P. Concus and G. H. Golub, Use of fast direct methods for the efficient numerical solution of nonseparable elliptic
+    equations, SIAM Journal on Numerical Analysis 10, 1973.
+
+    Examples
+    --------
+    >>> A, B = np.array([[2.0, 1.0], [0.0, 3.0]]), np.diag([1.0, 2.0, 4.0])
+    >>> K = KroneckerSum([(A, np.eye(3)), (np.eye(2), B)])
+    >>> np.allclose(approximate_inverse(K) @ K.todense(), np.eye(6))
+    True
+    """
+    N = Normal.read(K, 0.0, "identity", dims)
+    if N.K.shape[0] != N.K.shape[1]:
+        raise ValueError(f"K is {describe(N.K.shape)}, which is not square. Use solve(K, b, damp) for least squares.")
+    M = ApproximateInverse.of(N)
+    if not M.condition < SINGULAR:
+        raise ValueError("K is singular, at least to rounding, and has no inverse. Use solve(K, b, damp), with a damp.")
+    return M
+
+
+def looks_invertible(N: Normal) -> bool:
+    """Tell whether K is square, and shows its structure for free. A blur that is more than a stencil is ill-posed."""
+    if N.K.shape[0] != N.K.shape[1] or any(np.count_nonzero(blur.kernel) > 4 * len(N.dims) + 5 for blur in N.blurs):
+        return False
+    return explicit(N.K) is not None or bool(N.data.parts and not N.data.reader.recoveries)
+
+
+class Core(Protocol):
+    """What divides a stack by the equilibrated K, or nearly. It takes a complex one whole only if K is complex."""
+
+    how: str
+
+    def solve(self, X: NDArray, adjoint: bool) -> NDArray: ...
+
+
+class ApproximateInverse(Operator):
+    """What `approximate_inverse` returns."""
+
+    def __init__(self, dims: Shape, dtype: Any, terms: list[Term], matrix: Matrix | None, obstacle: str) -> None:
+        """Invert the `terms` or the `matrix`, whichever serves better. The `obstacle` says why there is neither."""
+        super().__init__(dims, dims, dtype)
+        self.recipe = terms, matrix, obstacle
+        self._singular = False
+        self._core: Core | None = None
+        system = Equilibrated(dims, terms, matrix)
+        try:
+            self._core = _core(system)
+        except np.linalg.LinAlgError:
+            self._singular = True
+        #: The scales that equilibrate K, and a bound on its 1-norm under them.
+        self.row_scales = system.row_scales
+        self.column_scales = system.column_scales
+        self.scaled_norm = system.norm()
+
+    @classmethod
+    def of(cls, N: Normal) -> Self:
+        """Build it for the K of a normal operator."""
+        matrices = sum(side**2 for side in N.dims) if len(N.dims) > 1 and max(N.dims) <= LONGEST_AXIS else 0
+        size = np.result_type(N.K.dtype, np.float64).itemsize * (_IMAGES * N.K.shape[1] + _MATRICES * matrices)
+        check_room(f"An inverse on {describe(N.dims)} unknowns", size, "take a coarser grid")
+        matrix = explicit(N.K)
+        terms = _terms(N, matrix)
+        if matrix is None and not terms and N.K.clinear and (radii := reach(product := _product(N), N.dims)):
+            matrix = from_combs(product, N.dims, radii)
+        obstacle = "K is too large to factor" if matrix is not None else "K is no short Kronecker sum, and is not local"
+        obstacle += "; for an image, pass dims" * (len(N.dims) == 1)
+        self = cls(N.dims, N.K.dtype, terms, matrix, obstacle)
+        # A pickle builds it again from the recipe, so that must not change with the user's matrix.
+        self.recipe = (terms, owned(matrix), obstacle) if self.acts else ([], None, obstacle)
+        return self
+
+    @property
+    def acts(self) -> bool:
+        """Whether it is more than the identity."""
+        return self._core is not None
+
+    @property
+    def exact(self) -> bool:
+        """Whether it is K⁻¹ but for rounding."""
+        return isinstance(self._core, Triangular | SparseLU | DenseLU)
+
+    @cached_property
+    def condition(self) -> float:
+        """Roughly that of the equilibrated K, from the norm of its inverse; or 1 for the identity."""
+        if not self.acts:
+            return math.inf if self._singular else 1.0
+        with np.errstate(all="ignore"):
+            y = self.solve_scaled(generator().standard_normal((1, *self.dims)))
+            size = norm(self.solve_scaled(y / norm(y), adjoint=True))
+        return size * self.scaled_norm if math.isfinite(size) else math.inf
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        return getattr(self._core, "nbytes", 0) or held(vars(self._core) if self._core else {})
+
+    def solve_scaled(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        """Apply the inverse of the equilibrated K, in double precision."""
+        assert self._core is not None
+        stack = stack.astype(np.result_type(self.dtype, stack.dtype, np.float64), copy=False)
+        solve = partial(self._core.solve, adjoint=adjoint)
+        is_complex = isinstance(self._core, SparseLU | DenseLU) and self._core.dtype.kind == "c"
+        return solve(stack) if is_complex else by_parts(solve, stack)
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        dtype = np.result_type(self.dtype, stack.dtype)
+        if not self.acts:
+            return stack.astype(dtype)
+        if self.row_scales is None or self.column_scales is None:
+            return in_precision(self.solve_scaled(stack, adjoint), dtype)
+        first, last = (self.column_scales, self.row_scales) if adjoint else (self.row_scales, self.column_scales)
+        return in_precision(last * self.solve_scaled(first * stack, adjoint), dtype)
+
+    def contents(self) -> dict[str, Any]:
+        return {"dims": self.dims, "dtype": self.dtype, "recipe": self.recipe}
+
+    def fill(self, contents: dict[str, Any]) -> Self:
+        ApproximateInverse.__init__(self, contents["dims"], contents["dtype"], *contents["recipe"])
+        return self
+
+    @property
+    def how(self) -> str:
+        """How it was built."""
+        return self._core.how if self._core else f"the identity, as {self.recipe[2]}"
+
+    def __repr__(self) -> str:
+        return f"<ApproximateInverse on {describe(self.dims)}: {self.how}>"
+
+
+def _product(N: Normal) -> Any:
+    return lambda X: N.K.apply_flat(X).reshape(X.shape)
+
+
+def _terms(N: Normal, A: Matrix | None) -> list[Term]:
+    """Return K's Kronecker terms, or none. `A` is its matrix, if it has one."""
+    if sp.issparse(A) and len(N.dims) > 2:  # Its rearrangement has only two sides, so its products are probed.
+        A = None
+    plain = N.data.plain if A is None else None
+    if isinstance(N.K, KroneckerSum):
+        S = N.K
+    elif A is not None and A.dtype.kind != "c" and len(N.dims) > 1:
+        S = decompose(A, _MOST_TERMS, rtol=1e-13, dims=N.dims)
+    elif plain and plain.form.terms and N.K.dtype.kind != "c" and N.dims == N.dimsd:
+        S = leading_terms(N.kronecker, _MOST_TERMS, 1e-13, dtype=np.float64)
+    else:
+        return []
+    usable = S.dims == S.dimsd and (S is N.K or S.error < _MOST_ERROR)
+    return [tuple(A.astype(np.float64) for A in term) for term in S.factors] if usable else []
+
+
+def _core(system: Equilibrated) -> Core | None:
+    """Return the first that applies. Schur forms cost more than the sparse factors of a plane do."""
+    terms, matrix = system.terms, system.matrix
+    axes = by_axis(terms)
+    based = len(axes) > 1 and max(A.shape[0] for A in terms[0]) <= LONGEST_AXIS
+    sparse = 0 < len(axes) < 3 and _row_length(terms) <= min(_SPARSE, *(A.shape[0] / 2 for A in terms[0]))
+    whole = matrix is None or (bool(terms) and agree(as_operator(matrix), KroneckerSum.adopt(terms)))
+    if based and whole and (not sparse or all(is_symmetric(A) for term in terms for A in term)):
+        pairs = [found for found in map(pair, axes) if found]
+        if len(pairs) == len(axes):
+            return Triangular(pairs)
+    if matrix is None and (sparse or len(axes) == 1):
+        system.assemble(sparse)
+    if system.matrix is not None and _can_factor(system.matrix):
+        return SparseLU(system.matrix) if sp.issparse(system.matrix) else DenseLU(system.matrix)
+    if based and system.terms:
+        return best_basis(terms, 1.0 if system.column_scales is None else system.column_scales)
+    return None if system.row_scales is None else ScalingAlone()
+
+
+class ScalingAlone:
+    """For a K that shows nothing but the uneven sizes of its rows and columns."""
+
+    how = "the scaling of K's rows and columns"
+
+    def solve(self, X: NDArray, adjoint: bool) -> NDArray:
+        return X.copy()
+
+
+def _row_length(terms: list[Term]) -> float:
+    """Return at most how many entries K has in a mean row."""
+    lengths = [[(A.nnz if sp.issparse(A) else np.count_nonzero(A)) / A.shape[0] for A in term] for term in terms]
+    return float(np.prod(lengths, axis=1).sum())
+
+
+def _can_factor(matrix: Matrix) -> bool:
+    size = matrix.shape[0]
+    if not sp.issparse(matrix) or size <= _SMALL:
+        return size <= 2 * _SMALL and fits(32 * size**2)
+    return is_planar(narrowest(matrix, (size,))[0], size) and fits(_FILL * matrix.nnz)
+
+
+class InversePreconditioner(ComplexPreconditioner):
+    """``P ≈ K⁻¹``, for a square K and no damp."""
+
+    def _build(self, N: Normal, inverse: ApproximateInverse) -> None:
+        self._describe(N)
+        self.inverse = inverse
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return self.inverse.apply(X)
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return self.inverse.apply(Y, adjoint=True)
+
+    @property
+    def nbytes(self) -> int:
+        return self.inverse.nbytes
+
+    def _details(self) -> str:
+        return self.inverse.how

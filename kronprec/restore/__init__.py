@@ -1,1 +1,0 @@
-"""Deblurring in one call, for arrays in memory and for Dask arrays."""

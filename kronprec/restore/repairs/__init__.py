@@ -1,1 +1,0 @@
-"""What is wrong with a capture or a PSF, and what to do about it."""

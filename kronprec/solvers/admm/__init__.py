@@ -1,1 +1,0 @@
-"""The alternating direction method of multipliers, for bounds, priors and Poisson noise."""

@@ -1,1 +1,0 @@
-"""Quadratic problems within bounds, solved until x is right."""

@@ -1,0 +1,166 @@
+"""The free rows of missing pixels, for the solve in `schur`.
+
+Their matrix S is the convolution by ``damp²ρ/G`` among them. For scattered pixels its diagonal is inverse enough. In
+a hole S is tiny for anything smooth, so a hole gets a two-level additive Schwarz method (Dryja and Widlund, 1987):
+overlapping patches, each inverted exactly, and a lattice of splines for what is wider than a patch.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy import fft
+
+from kronprec._util import fourier
+from kronprec._util.checks import Shape
+from kronprec.operators.products import kron_apply, outer, triangular_inverse
+from kronprec.preconditioners.edge.lines import Field, Sum
+
+#: The side of a patch, by the number of axes. It holds about 1000 pixels, whose matrix takes 30 ms to invert. Where the
+#: blur passes most frequencies, as camera shake does, S echoes further, and a side is a quarter longer.
+_SIDES = {1: 1024, 2: 32, 3: 8}
+#: In an image of fewer pixels, those inverses outweigh the iteration. This side was the fastest of 12, 16, 20 and 32 on
+#: rotated images and square holes, from 129² to 509².
+_LARGE, _SMALL_SIDE = 2**19, 20
+#: The weights of the two levels. Four patches cover each pixel of an image.
+_PATCH_SHARE, _SPLINE_SHARE = 0.25, 0.6
+#: The most entries that the patches' inverses may hold. Rarer patterns are then left to the diagonal.
+_MOST_ENTRIES = 2**26
+#: The most splines whose matrix is inverted. A finer lattice than that is only scaled.
+_MOST_SPLINES = 1500
+
+#: Gives S's symbol, on the half spectrum of a grid.
+Symbol = Callable[[Shape], NDArray]
+
+
+class MissingPixels:
+    """The `missing` pixels of an image that lies in the corner of `grid`, as a `Block`."""
+
+    exact = False
+
+    def __init__(self, missing: NDArray, grid: Shape, diagonal: float, symbol: Symbol) -> None:
+        small = missing.ndim == 2 and missing.size < _LARGE
+        side = (_SMALL_SIDE if small else _SIDES.get(missing.ndim, 4)) * (5 if diagonal < 0.4 else 4) // 8 * 2
+        pixels = np.unravel_index(np.flatnonzero(missing), missing.shape)
+        self.index, self.scale = np.ravel_multi_index(pixels, grid), 1 / diagonal
+        self.levels: list[Patches | Splines] = []
+        self.covered = np.empty(0, np.intp)
+        if len(corners := _hole_corners(pixels, missing.shape, side // 2)):
+            # A hole at the edge runs on into the margin, so patches take the unobserved pixels there too.
+            margins = [(0, n - size) for n, size in zip(grid, missing.shape, strict=True)]
+            free = np.pad(missing, margins, constant_values=1)
+            reach = [
+                np.arange(low - 2 * side, high + 3 * side) % n
+                for low, high, n in zip(corners.min(0), corners.max(0), grid, strict=True)
+            ]
+            places = np.ravel_multi_index(np.ix_(*reach), grid)
+            hole = free.ravel()[places]
+            self.index = np.union1d(self.index, places[hole])
+            positions = np.where(hole, np.searchsorted(self.index, places), -1)
+            patches = Patches(positions, corners - corners.min(0) + 2 * side, side, symbol)
+            self.levels, self.covered = [patches], np.concatenate([where.ravel() for where, _ in patches.groups])
+            self.margin = np.flatnonzero(~np.isin(self.index, np.ravel_multi_index(pixels, grid)))
+            self.covered = np.union1d(self.covered, self.margin)
+            spacing = min(max(side // 4, 3), 6)
+            while (level := Splines(positions, spacing, symbol)).count:
+                self.levels.append(level)
+                if level.count <= _MOST_SPLINES:
+                    break
+                spacing *= 2
+        self.size = len(self.index)
+
+    def write(self, values: NDArray, data: Sum, force: Sum) -> None:
+        data.pixels().ravel()[self.index] += values
+
+    def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
+        misfit.pixels().take(self.index, out=out)
+
+    def solve(self, values: NDArray) -> NDArray:
+        result = self.scale * values
+        result[self.covered] = 0
+        for level in self.levels:
+            result += level.solve(values)
+        return result
+
+
+class Patches:
+    """Cubes of one `side`, each from one of `corners`. `positions` numbers the free pixels, and is −1 elsewhere."""
+
+    def __init__(self, positions: NDArray, corners: NDArray, side: int, symbol: Symbol) -> None:
+        patterns: dict[tuple[Shape, bytes], list[NDArray]] = {}
+        for corner in corners:
+            patch = positions[tuple(map(slice, corner, corner + side))]
+            pixels = np.array(np.nonzero(patch >= 0))
+            pixels -= pixels.min(axis=1, keepdims=True)
+            patterns.setdefault((pixels.shape, pixels.tobytes()), []).append(patch[patch >= 0])
+        ring = (fourier.fast_length(8 * side, last=True),) * positions.ndim
+        kernel = fft.irfftn(symbol(ring), ring)
+        keys = sorted(patterns, key=lambda key: -len(patterns[key]))
+        held = itertools.accumulate(shape[1] ** 2 for shape, _ in keys)
+        #: For each pattern, the positions of its patches' pixels, a row a patch, and the root of its inverse.
+        self.groups = [
+            (np.array(patterns[shape, pixels]), _inverse_root(kernel, np.frombuffer(pixels, np.intp).reshape(shape)))
+            for (shape, pixels), total in zip(keys, held, strict=True)
+            if total <= _MOST_ENTRIES
+        ]
+
+    def solve(self, values: NDArray) -> NDArray:
+        where = np.concatenate([positions.ravel() for positions, _ in self.groups])
+        solved = np.concatenate([(values[positions] @ W.T @ W).ravel() for positions, W in self.groups])
+        return _PATCH_SHARE * np.bincount(where, solved, len(values))
+
+
+class Splines:
+    """The cubic B-splines of one lattice that lie wholly on free pixels."""
+
+    def __init__(self, positions: NDArray, spacing: int, symbol: Symbol) -> None:
+        bump = np.ones(1)
+        for _ in range(4):
+            bump = np.convolve(bump, np.ones(spacing) / spacing)
+        self.positions, self.free = positions, positions >= 0
+        self.B = [_shifts(bump, size, spacing) for size in positions.shape]
+        self.nodes = kron_apply(self.B, 1.0 - self.free) == 0 if all(B.shape[0] for B in self.B) else np.zeros(0, bool)
+        self.count = int(np.count_nonzero(self.nodes))
+        if not self.count:
+            return
+        # Their matrix is S's kernel, smoothed by the spline twice, at the lattice's lags.
+        ring = tuple(spacing * fourier.fast_length(size + 8, last=True) for size in self.nodes.shape)
+        lines = [np.abs(np.exp(1j * np.outer(f, range(len(bump)))) @ bump) ** 2 for f in fourier.frequencies(ring)]
+        kernel = fft.irfftn(symbol(ring) * outer(lines), ring)[(slice(None, None, spacing),) * len(ring)]
+        self.scale = 1 / kernel.flat[0]
+        self.root = _inverse_root(kernel, np.array(np.nonzero(self.nodes))) if self.count <= _MOST_SPLINES else None
+
+    def solve(self, values: NDArray) -> NDArray:
+        lattice = kron_apply(self.B, np.where(self.free, values[self.positions], 0).astype(np.float64))
+        given = lattice[self.nodes]
+        lattice = np.zeros(lattice.shape)
+        lattice[self.nodes] = self.scale * given if self.root is None else given @ self.root.T @ self.root
+        image = kron_apply([B.T for B in self.B], lattice)
+        return _SPLINE_SHARE * np.bincount(self.positions[self.free], image[self.free], len(values))
+
+
+def _shifts(bump: NDArray, size: int, spacing: int) -> sp.csr_array:
+    """Return the matrix with a copy of `bump` in each row, `spacing` further on than the last."""
+    columns = np.arange(0, size - len(bump) + 1, spacing)[:, None] + np.arange(len(bump))
+    starts = len(bump) * np.arange(len(columns) + 1)
+    return sp.csr_array((np.tile(bump, len(columns)), columns.ravel(), starts), (len(columns), size))
+
+
+def _inverse_root(kernel: NDArray, points: NDArray) -> NDArray:
+    """Return W, where WᵀW is the inverse of the convolution by `kernel` among the points."""
+    matrix = kernel[tuple(np.subtract.outer(line, line) for line in points)]
+    matrix.flat[:: len(matrix) + 1] *= 1 + 1e-10
+    return triangular_inverse(np.linalg.cholesky(matrix)).astype(np.float32)
+
+
+def _hole_corners(pixels: tuple[NDArray, ...], shape: Shape, cell: int) -> NDArray:
+    """Return the first pixel of each patch that touches a hole. A patch is two cells wide along each axis."""
+    fine = min(max(cell // 3, 2), 4)
+    counts = [math.ceil(size / fine) for size in shape]
+    filled = np.bincount(np.ravel_multi_index([line // fine for line in pixels], counts))
+    holes = np.array(np.unravel_index(np.flatnonzero(filled >= math.prod(min(fine, n) for n in shape)), counts)).T
+    shifts = np.array(list(itertools.product((-1, 0), repeat=len(shape))))
+    return cell * np.unique((holes[:, None] * fine // cell + shifts).reshape(-1, len(shape)), axis=0)

@@ -1,0 +1,291 @@
+"""Running the solve on the edges for one image."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import NamedTuple, cast
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from kronprec._util import fourier
+from kronprec._util.checks import Shape
+from kronprec._util.lazy import later
+from kronprec._util.memory import check_room
+from kronprec._util.threads import add, by_rows, norm
+from kronprec.operators.base import describe, product
+from kronprec.operators.blur import BlurOperator
+from kronprec.solvers.capacitance.limits import allows_single, edges_memory, relative_damp, shared_weight
+from kronprec.solvers.capacitance.schur import EdgeSolver, FixedEdgeSolver, FreeEdgeSolver
+from kronprec.solvers.capacitance.strips import Ending
+from kronprec.solvers.plan import Plan
+from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.result import Reason, Result
+from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL, Contrast, Settling, variation
+
+#: The share of each tolerance that is aimed at, which leaves the rest for rounding and for estimates that are low.
+_AIM = 0.7
+Watch = Callable[[NDArray], object] | None
+
+
+class Attempt(NamedTuple):
+    """One run, in one precision."""
+
+    x: NDArray
+    iterations: int
+    ending: Ending
+    dtype: type
+    #: How far x may be from the solution, on the solver's scale.
+    distance: float
+    #: The bytes that it was expected to take, and that GMRES's basis then added.
+    memory: float
+
+
+def run_edges(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
+    """Solve for one b. The first division counts as an iteration. Unless x has only to settle, K itself checks it."""
+    rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
+    maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
+    job = EdgeJob.of(problem, replace(controls, rtol=rtol, maxiter=maxiter))
+    x, iterations, ending, dtype, distance, memory = job.solve(job.observer())
+    error = distance / job.spread(x)
+    converged = ending == "converged" and error <= (controls.xtol or math.inf)
+    if converged and not controls.settled:
+        converged = job.residuals(x, dtype, job.level if controls.xtol else 0.0)[1] <= rtol
+
+    @cache
+    def history() -> NDArray:
+        """Solve again, and measure each iterate."""
+        rows = [job.residuals(job.start)]
+        replace(job, controls=replace(job.controls, progress=None)).solve(lambda x: rows.append(job.residuals(x)))
+        return np.transpose(rows)[..., None]
+
+    reason: Reason = "rtol" if converged else "maxiter" if iterations == maxiter else "breakdown"
+    plan = replace(plan, memory=plan.memory + int(memory - edges_memory(problem, controls)))
+    histories = later(lambda: history()[0]), later(lambda: history()[1])
+    x = x.astype(problem.dtype, copy=False)
+    known = error if math.isfinite(error) else None
+    return Result(x[None], iterations, converged, reason, *histories, error=known, plan=plan)
+
+
+@dataclass(frozen=True)
+class EdgeJob:
+    """One image's solve. It finds the step from a first guess or a constant, with K, b and their weight scaled to 1."""
+
+    problem: InverseProblem
+    controls: Controls
+    K: BlurOperator
+    contrast: Contrast
+    _references: dict[float, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: InverseProblem, controls: Controls) -> "EdgeJob":
+        K, b = problem.N.exact_blur, problem.B[0]
+        assert K is not None
+        if problem.force is not None:
+            peak = float(np.abs(problem.force).max()) / K.norm / shared_weight(problem.weights)
+            return cls(problem, controls, K, Contrast(0.0, peak or 1.0, 0.0))
+        contrast = controls.settled.contrast if controls.settled else Contrast.of(b, float(b.min()), float(b.max()))
+        return cls(problem, controls, K, contrast)
+
+    @property
+    def scale(self) -> float:
+        return self.contrast.scale
+
+    @property
+    def start(self) -> NDArray:
+        return np.zeros(self.K.dims) if self.controls.x0 is None else self.controls.x0[0]
+
+    @cached_property
+    def level(self) -> float:
+        """The constant that is taken out of b."""
+        return self.contrast.mean if self.problem.ignores_level and self.problem.gain else 0.0
+
+    @cached_property
+    def deviation(self) -> float:
+        """That of b over the scale, without the rim that the zero boundary darkens."""
+        b = self.problem.B[0][tuple(slice(axis.before, axis.size - axis.after) for axis in self.K.axes)]
+        if self.K.boundary != "zero" or not b.size or not self.contrast.deviation:
+            return self.contrast.deviation
+        inside = Contrast.of(b, float(b.min()), float(b.max()))
+        return inside.deviation * inside.scale / self.scale or self.contrast.deviation
+
+    @cached_property
+    def damp(self) -> float:
+        return relative_damp(self.problem)
+
+    @cached_property
+    def _seen(self) -> NDArray | bool:
+        return True if self.problem.weights is None else self.problem.weights > 0
+
+    def spread(self, x: NDArray) -> float:
+        """Return what x's error is measured against. Where it has only to settle, b's variation stands for its own."""
+        if self.controls.settled:
+            return math.sqrt(self.problem.B.size) * self.contrast.deviation or 1.0
+        x = self._scaled(x, np.float64, self.K.norm)
+        return variation(x) if self.problem.force is None else norm(x) or 1.0
+
+    def solve(self, watch: Watch) -> Attempt:
+        """Start again in double precision if single stalls. CG does so only near its goal, where PCGLS can finish."""
+        controls, spent, hidden = self.controls, 0, 0.0
+        if controls.xtol and self.deviation:  # The rounding of a level that stays in b is to be lost in x's error.
+            hidden = abs(self.contrast.mean - self.level) / self.scale / self.deviation / self.damp / controls.xtol
+        if allows_single(self.problem, controls, hidden):
+            first = self._run(np.float32, controls.maxiter, watch)
+            if first.ending != "rounding" or (self.K.boundary == "unknown" and not controls.settled):
+                return first
+            spent = first.iterations
+            del first
+        second = self._run(np.float64, (controls.maxiter or 0) - spent, watch)
+        return second._replace(iterations=spent + second.iterations)
+
+    def _run(self, dtype: type, maxiter: int | None, watch: Watch) -> Attempt:
+        K, controls, gradient = self.K, self.controls, self.problem.N.penalty.name == "gradient"
+        memory = edges_memory(self.problem, controls, single=dtype is np.float32)
+
+        def build() -> EdgeSolver:
+            if memory > edges_memory(self.problem, controls):  # The plan has asked for less, in single precision.
+                what = f"Solving for {describe(K.dims)} unknowns in {np.dtype(dtype)}"
+                check_room(what, memory, "raise damp, crop the PSF, or solve in smaller pieces")
+            return (FreeEdgeSolver if K.boundary == "unknown" else FixedEdgeSolver)(K, self.damp, gradient, dtype)
+
+        solver = controls.set_up((K, self.damp, gradient, dtype), build)
+        missing = None if np.all(self._seen) else solver.missing(~np.asarray(self._seen))
+        settling, view = Settling(math.inf), controls.settled.view if controls.settled else None
+        goal = 0.0 if view else _AIM * (controls.rtol or 0) * self._reference(self.level if controls.xtol else 0.0)
+        # Under the identity, x's error is at most the normal residual over damp². GMRES does not know that residual,
+        # but each of its cycles moves x by nearly all of the error.
+        floor = self.damp**2 if K.boundary == "unknown" and not (gradient or view) else 0.0
+
+        iterates = solver.solve(self._inputs(solver), missing, settling, view, goal)
+        iterations, ending, residual = 0, cast(Ending, "spent"), math.inf
+        while iterations != maxiter:
+            try:
+                iterate = next(iterates)
+            except StopIteration as end:
+                ending = end.value
+                break
+            iterations, residual = iterations + 1, math.inf
+            if iterations == 1:
+                settling.allowed = self._allowed(iterate.spectrum, solver.grid)
+                goal = min(goal, floor * settling.allowed) if floor else goal
+            if watch:
+                watch(self._image(solver, iterate.spectrum.copy()))
+            if controls.progress:
+                controls.progress(settling.progress)
+            # The residual costs half a step, so it is not looked at while the steps are long.
+            due = settling.remaining <= settling.allowed or (floor and iterations == 1 and controls.x0 is not None)
+            if due and (view or (residual := iterate.normal_residual()) <= goal):
+                ending = "converged"
+                break
+        iterates.close()
+        distance = residual / floor if floor and residual <= goal else settling.remaining
+        if ending == "converged" and distance == math.inf:  # Nothing was left to iterate on.
+            distance = iterate.normal_residual() / self.damp**2
+        rounding = float(np.finfo(dtype).eps) * fourier.norm(iterate.spectrum, solver.grid)
+        x = self._image(solver, iterate.spectrum)
+        return Attempt(x, iterations, ending, dtype, max(distance, rounding), memory + iterate.gathered())
+
+    def _allowed(self, first: NDArray, grid: Shape) -> float:
+        """Return how far from the solution x may stay, given its first spectrum. It should vary as much as b does."""
+        settled, xtol = self.controls.settled, self.controls.xtol
+        if settled:
+            return settled.distance / self.scale * self.K.norm
+        if xtol and self.problem.force is not None:
+            return _AIM * xtol * fourier.norm(first, grid)
+        return _AIM * xtol * math.sqrt(self.problem.B.size) * self.deviation if xtol and self.deviation else math.inf
+
+    def observer(self) -> Watch:
+        """Return what tells the callback and the monitor of each x."""
+        counts, controls = itertools.count(1), self.controls
+
+        def watch(x: NDArray) -> None:
+            if controls.monitor:
+                controls.monitor(next(counts), *self.residuals(x))
+            if controls.callback:
+                controls.callback(x[None].astype(self.problem.dtype))
+
+        if controls.monitor:
+            controls.monitor(0, *self.residuals(self.start))
+        return watch if controls.monitor or controls.callback else None
+
+    def residuals(self, x: NDArray, dtype: DTypeLike = np.float64, level: float = 0.0) -> tuple[float, float]:
+        """Return the residual's norm, and the normal residual over that of the constant x which gives this `level`.
+
+        Single precision adds about 1e-7 to the second.
+        """
+        R, force = self._pulls(x, dtype, level)
+        S = product(self.K, R, adjoint=True)
+        add(S, force, self.K.norm)
+        weight = math.sqrt(shared_weight(self.problem.weights))
+        return self.scale * weight * norm(R), norm(S) / self.K.norm / self._reference(level)
+
+    def _pulls(self, x: NDArray, dtype: DTypeLike, level: float = 0.0) -> tuple[NDArray, NDArray]:
+        """Return ``b − Kx`` where it was measured, and the rest of the normal residual."""
+        X = self._scaled(x, dtype, self.K.norm, level and level / self.K.kernel.sum())
+        R = self._scaled(self.problem.B[0], dtype, 1.0, level)
+        add(R, product(self.K, X), -1 / self.K.norm)
+        force = self.problem.N.penalty.gram(X[None])[0]
+        force *= -(self.damp**2)
+        if self.problem.force is not None:
+            force += self._force(dtype)
+        return R if self._seen is True else R * self._seen, force
+
+    def _force(self, dtype: DTypeLike) -> NDArray:
+        assert self.problem.force is not None
+        return self._scaled(self.problem.force[0], dtype, 1 / self.K.norm / shared_weight(self.problem.weights))
+
+    def _reference(self, level: float) -> float:
+        """Return the norm of the right-hand side, with a level taken out of b. A few digits of it are enough."""
+        if level not in self._references and self.problem.force is not None:
+            self._references[level] = norm(self._force(np.float64))
+        elif level not in self._references:
+            data = self._scaled(self.problem.B[0], np.float32 if 1e-8 < self.K.norm < 1e8 else np.float64, 1.0, level)
+            data = data if self._seen is True else data * self._seen
+            self._references[level] = norm(product(self.K, data, adjoint=True)) / self.K.norm
+        return self._references[level] or 1.0
+
+    def _scaled(
+        self, image: NDArray, dtype: DTypeLike, factor: float = 1.0, level: float = 0.0, out: NDArray | None = None
+    ) -> NDArray:
+        """Return ``factor · (image − level)`` over the scale, with no temporary array of its size."""
+
+        def write(block: NDArray, out: NDArray) -> None:
+            block = block - np.float64(level) if level else block
+            np.multiply(block, np.float64(factor / self.scale), out=out, casting="same_kind")
+
+        by_rows(write, image, out := np.empty(image.shape, dtype) if out is None else out)
+        return out
+
+    def _inputs(self, solver: EdgeSolver) -> list[NDArray | None]:
+        """Return the data on the solver's grid, with a guess beyond the image, and the force."""
+        b, data = self.problem.B[0], np.empty(solver.grid, solver.dtype)
+        corner, force = data[tuple(map(slice, b.shape))], None
+        if self.controls.x0 is not None:
+            corner[...], force = self._pulls(self.start, np.float64)
+        else:
+            self._scaled(b, solver.dtype, 1.0, self.level, corner)
+            force = None if self.problem.force is None else self._force(solver.dtype)
+        _bridge(data, b.shape)
+        return [data, None if force is None else force.astype(solver.dtype, copy=False)]
+
+    def _image(self, solver: EdgeSolver, spectrum: NDArray) -> NDArray:
+        """Return x in the data's units, overwriting its spectrum."""
+        origin = self.level and self.level / self.K.kernel.sum() if self.controls.x0 is None else self.start
+
+        def write(scene: NDArray, origin: NDArray, out: NDArray) -> None:
+            np.multiply(scene, self.scale / self.K.norm, out=out, dtype=out.dtype)
+            out += origin
+
+        by_rows(write, solver.scene(spectrum), np.broadcast_to(origin, self.K.dims), x := np.empty(self.K.dims))
+        return x
+
+
+def _bridge(data: NDArray, shape: Shape) -> None:
+    """Fill the grid `data` beyond the image in its corner, by straight lines from each edge round to the opposite."""
+    for axis in reversed(range(data.ndim)):
+        lines = np.moveaxis(data[tuple(map(slice, shape[:axis]))], axis, 0)
+        size = shape[axis]
+        share = np.linspace(0, 1, len(lines) - size + 2, dtype=data.dtype)[1:-1].reshape(-1, *[1] * (data.ndim - 1))
+        lines[size:] = lines[size - 1] + share * (lines[0] - lines[size - 1])

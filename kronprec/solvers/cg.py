@@ -1,0 +1,51 @@
+"""Plain preconditioned conjugate gradients (Hestenes and Stiefel, 1952), for the solvers' inner systems."""
+
+import math
+from collections.abc import Callable, Generator
+from typing import TypeVar
+
+from numpy.typing import NDArray
+
+from kronprec._util.threads import add, inner
+
+T = TypeVar("T")
+
+
+def directions(
+    residual: Callable[[], NDArray], M: Callable[[NDArray], NDArray]
+) -> Generator[tuple[NDArray, float], None, None]:
+    """Yield each direction, which is only lent, and the residual's ``rᴴMr``. The caller moves x between them.
+
+    `M` must return a new array.
+    """
+    direction, gamma = None, math.inf
+    while True:
+        r = residual()
+        solved = M(r)
+        gamma, previous = inner(r, solved), gamma
+        if direction is not None:
+            add(solved, direction, gamma / previous)
+        direction = solved
+        del r, solved
+        yield direction, gamma
+
+
+def conjugate_gradients(
+    multiply: Callable[[NDArray], tuple[NDArray, T]], M: Callable[[NDArray], NDArray], residual: NDArray, rtol: float
+) -> Generator[tuple[float, T], None, bool]:
+    """Yield each step towards ``A⁻¹ residual`` as its length and whatever `multiply` makes of its direction d.
+
+    `multiply` returns ``A d`` and that by-product. `residual` is kept up to date. Return True once its M-norm has
+    fallen to `rtol` of the first, and False if rounding leaves no direction.
+    """
+    goal = 0.0
+    for direction, gamma in directions(lambda: residual, M):
+        if gamma <= (goal := goal or rtol**2 * abs(gamma)):
+            break
+        product, image = multiply(direction)
+        if not (curvature := inner(direction, product)) > 0:
+            return False
+        add(residual, product, -gamma / curvature)
+        yield gamma / curvature, image
+        del product, image
+    return True

@@ -1,0 +1,59 @@
+"""PCGLS for a wide K, as CG on ``(KKᴴ + damp²) y = b`` with ``x = Kᴴy`` (Craig's method)."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._util.threads import norm
+from kronprec.operators.base import flatten
+from kronprec.preconditioners.dual import DualPreconditioner
+from kronprec.solvers.cg import conjugate_gradients
+from kronprec.solvers.pcgls import Distance, peaks
+from kronprec.solvers.problem import InverseProblem
+
+
+def dual(problem: InverseProblem) -> "Dual | None":
+    """Return the state, if the preconditioner is for the dual of a problem like this."""
+    N, P = problem.N, problem.P
+    plain = N.damp > 0 and N.simplified().penalty.name == "identity" and problem.force is None and problem.face is None
+    return Dual(problem, P) if isinstance(P, DualPreconditioner) and P.operator.shape == N.K.shape and plain else None
+
+
+class Dual:
+    """A `State`. If r is the dual residual, then ``b − Kx = r + damp²y``, and the normal residual is Kᴴr."""
+
+    def __init__(self, problem: InverseProblem, P: DualPreconditioner) -> None:
+        self.problem, self.K, self.damp, count = problem, problem.N.K, problem.N.simplified().damp, len(problem.B)
+        self.active, self.stalled, self.scale = np.arange(count), np.zeros(count, bool), peaks(problem)
+        self.R = flatten(problem.B).astype(np.result_type(problem.dtype, np.float64), order="C") / self.scale[:, None]
+        self.X, self.Y = np.zeros((count, self.K.shape[1]), self.R.dtype), np.zeros_like(self.R)
+        self.sizes = np.array([norm(row) for row in self.K.apply_flat(self.R, adjoint=True)])
+        self.reference = np.where(self.sizes > 0, self.sizes, 1.0)
+        self._steps = [conjugate_gradients(self._multiply, P.precondition_data, row[None], 0.0) for row in self.R]
+
+    def _multiply(self, y: NDArray) -> tuple[NDArray, tuple[NDArray, NDArray]]:
+        x = self.K.apply_flat(y, adjoint=True)
+        return self.K.apply_flat(x) + self.damp**2 * y, (x[0], y[0])
+
+    def step(self) -> None:
+        for member in self.active:
+            if (step := next(self._steps[member], None)) is None:
+                self.stalled[member] = True
+                continue
+            self.X[member] += step[0] * step[1][0]
+            self.Y[member] += step[0] * step[1][1]
+            self.sizes[member] = norm(self.K.apply_flat(self.R[member, None], adjoint=True))
+
+    def norms(self) -> NDArray:
+        residuals = [norm(row) for row in self.R + self.damp**2 * self.Y] * self.scale
+        return np.array([residuals, self.sizes / self.reference, np.zeros_like(self.sizes)])
+
+    def distances(self, members: NDArray) -> list[Distance]:
+        """The error is ``Kᴴ(KKᴴ + damp²)⁻¹r``, which is at most ``‖r‖ / 2damp`` and ``‖Kᴴr‖ / damp²``."""
+        bounds = [min(norm(self.R[member]) / 2, self.sizes[member] / self.damp) / self.damp for member in members]
+        return [Distance(bound / self.problem.spread(x)) for bound, x in zip(bounds, self.X[members], strict=True)]
+
+    def retire(self, finished: NDArray) -> None:
+        self.active = self.active[~finished[self.active]]
+
+    def solution(self) -> NDArray:
+        return (self.X * self.scale[:, None]).astype(self.problem.dtype).reshape(-1, *self.problem.N.dims)

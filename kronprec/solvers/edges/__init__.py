@@ -1,1 +1,0 @@
-"""The solve on the edges alone, for an invariant blur."""

@@ -1,0 +1,319 @@
+"""Mehrotra's interior-point method (1992), for a quadratic problem of low rank within bounds.
+
+Its count of steps hardly depends on the condition number, which is what defeats a method of first order. Each step
+solves with ``CᵀC + damp²LᵀL + D``, for a diagonal D: by Woodbury's identity, as C has few rows.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy import linalg
+
+from kronprec._util.factors import cholesky, cholesky_banded, solve_banded_triangle
+from kronprec._util.memory import fits
+from kronprec._util.random import generator
+from kronprec._util.threads import norm
+from kronprec.operators.base import Operator, flatten
+from kronprec.operators.contraction import weighted_block, windows
+from kronprec.operators.kronecker_sum import KroneckerSum
+from kronprec.operators.products import Term, by_axis, dense, kron_apply, outer, triangular_inverse
+from kronprec.preconditioners.banded import bands_of
+from kronprec.preconditioners.base import Preconditioner
+from kronprec.solvers.extrapolation import BOUNDED_XTOL, spread
+from kronprec.solvers.plan import Plan
+from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.result import Reason, Result, ended
+from kronprec.structure.matrix import explicit
+from kronprec.structure.normal import Normal
+
+# A problem of low numerical rank, as ``‖Cx − m‖`` for a short dense C with the same normal equations.
+
+#: A singular value below this share of the damp, or the second of ‖K‖, is dropped. It would move x by about that share.
+_BELOW_DAMP, _ROUNDING = 1e-6, 1e-13
+#: The most rows and entries of C. A step of Newton's method then takes about a second.
+_MOST_ROWS, _MOST_ENTRIES = 1536, 2**25
+#: The first random sketch has this many columns, of which the last few must add nothing.
+_SKETCH, _SPARE = 128, 8
+#: The square of a singular value above this share of the greatest keeps a few digits in N.
+_DEFINITE = 1e-6
+#: A factorisation holds its matrix this many times over.
+_FACTOR_COPIES = 4
+
+
+class Compressed(Operator):
+    """C, with the operator that takes b to m."""
+
+    def __init__(self, C: NDArray, project: Any, N: Normal, workspace: int, floor: float = 0.0) -> None:
+        super().__init__(N.dims, (len(C),), C.dtype)
+        self.C, self.project = C, project
+        #: The bytes that it took to find.
+        self.workspace = workspace
+        #: The least eigenvalue of CᵀC, where that is known and well above its rounding; or 0.
+        self.floor = floor
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return flatten(X) @ self.C.T
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return (Y @ self.C).reshape(-1, *self.dims)
+
+
+def may_compress(N: Normal) -> bool:
+    """Tell whether it is worth trying: K is small, dense, or a sum of Kronecker products that is no blur."""
+    if min(N.K.shape) <= _MOST_ROWS or isinstance(explicit(N.K), np.ndarray):
+        return True
+    return N.data.has_terms and not N.blurs and not N.data.reader.recoveries
+
+
+def compress(N: Normal, weights: NDArray | None) -> Compressed | None:
+    """Return it, unless the rank is too high."""
+    weights = np.ones(N.dimsd) if weights is None else weights.reshape(N.dimsd).astype(np.float64)
+    least = max(_BELOW_DAMP * N.damp * N.penalty.scale, _ROUNDING * N.norm * math.sqrt(weights.max()))
+    term = _only_term(N)
+    return _by_axes(N, term, weights, least) if term else _sketched(N, np.sqrt(weights).ravel(), least)
+
+
+def _only_term(N: Normal) -> Term | None:
+    if isinstance(N.K, KroneckerSum):
+        terms = N.K.factors
+    elif len(N.dims) > 1 and not N.blurs and N.data.plain and N.data.has_terms and not N.data.reader.recoveries:
+        terms = N.data.summands(2, 1e-14)[0].terms
+    else:
+        return None
+    return terms[0] if len(terms) == 1 else None
+
+
+def _by_axes(N: Normal, term: Term, weights: NDArray, least: float) -> Compressed | None:
+    """Keep the largest products of the factors' singular values. A tall factor is touched once, by its SVD."""
+    svds = [np.linalg.svd(dense(A).astype(np.float64), full_matrices=False) for A in term]
+    values, weights = outer([svd.S for svd in svds]), weights.reshape([A.shape[0] for A in term])
+    kept = np.nonzero(values * math.sqrt(weights.max()) >= min(least, values.max()))
+    if not _has_room(len(kept[0]), math.prod(A.shape[1] for A in term)):
+        return None
+    rows = (svd.Vh[index] for svd, index in zip(svds, kept, strict=True))
+    C = values[kept][:, None] * reduce(lambda A, B: flatten(A[:, :, None] * B[:, None]), rows)
+    U = tuple(svd.U[:, : index.max() + 1] for svd, index in zip(svds, kept, strict=True))
+
+    def coefficients(b: NDArray) -> NDArray:
+        return kron_apply([F.T for F in U], weights * b.reshape(weights.shape))[kept]
+
+    workspace = _FACTOR_COPIES * sum(8 * math.prod(A.shape) for A in term)
+    if not np.ptp(weights):
+        root = math.sqrt(weights.flat[0])
+        return Compressed(root * C, lambda b: coefficients(b) / root, N, workspace)
+    gains, Q = np.linalg.eigh(weighted_block(U, weights, U, kept, kept))
+    roots, Q = np.sqrt(gains[seen := gains > _ROUNDING * gains[-1]]), Q[:, seen]
+    return Compressed((Q * roots).T @ C, lambda b: coefficients(b) @ Q / roots, N, workspace)
+
+
+def _sketched(N: Normal, roots: NDArray, least: float) -> Compressed | None:
+    """Find K's range from its products with random vectors (Halko, Martinsson and Tropp, 2011)."""
+    (rows, columns), rng, count = N.K.shape, generator(), _SKETCH
+    sketch = np.empty((0, rows))
+    while _has_room(min(count, rows, columns), max(rows, columns)):
+        probes = rng.standard_normal((min(count, rows + _SPARE, columns + _SPARE) - len(sketch), columns))
+        sketch = np.vstack([sketch, roots * N.K.apply_flat(probes)])
+        Q, R = np.linalg.qr(sketch.T)
+        if count >= min(rows, columns) + _SPARE or np.linalg.norm(R[-_SPARE:, -_SPARE:]) < least * math.sqrt(columns):
+            break
+        count *= 2
+    else:
+        return None
+    U, values, V = np.linalg.svd(N.K.apply_flat(Q.T * roots, adjoint=True), full_matrices=False)
+    kept = values >= min(least, values[0])
+    is_definite = len(values) == columns and values[-1] > _DEFINITE * values[0]
+    floor = float(values[-1]) ** 2 if is_definite else 0.0
+    C = values[kept, None] * V[kept]
+    return Compressed(C, lambda b: (roots * b.ravel()) @ Q @ U[:, kept], N, _FACTOR_COPIES * sketch.nbytes, floor)
+
+
+def _has_room(rows: int, columns: int) -> bool:
+    return rows <= _MOST_ROWS and rows * columns <= _MOST_ENTRIES and fits(8 * _FACTOR_COPIES * rows * columns)
+
+
+#: The last steps gain digits fast, so it goes on to this error, where the active set is plain; or for so many steps.
+_SHARP, _MOST_STEPS = 1e-6, 100
+#: A step stops this much of the way to the nearest bound.
+_FRACTION = 0.995
+#: This share of ‖C‖² is added to each step's matrix, as C and L may share a null vector.
+_SHIFT = 1e-14
+#: And this share in a preconditioner, since Woodbury's identity loses as many digits as the matrix's condition has.
+_LIFT = 1e-12
+#: A step's matrix leaves out a row of C that adds less than this share to it.
+_FAINT = 1e-4
+#: A penalty that has no Kronecker terms is formed by its products, up to this many unknowns.
+MOST_PROBED = 1024
+#: The most entries in the penalty's band, with which a step takes about a second.
+_MOST_BAND = 2**22
+#: C and a step's matrices are held about this many times over.
+_COPIES = 6
+
+
+def run_interior(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
+    """Solve for one b. Newton's step towards the optimum is itself the estimate of the error."""
+    assert isinstance(problem.P, Compressed)
+    state, history = Barrier(problem, problem.P), []
+    maxiter = _MOST_STEPS if controls.maxiter is None else min(controls.maxiter, _MOST_STEPS)
+    for iteration in itertools.count():
+        error = state.aim()
+        history.append((state.misfit(), error))
+        if controls.monitor:
+            controls.monitor(iteration, *history[-1])
+        if error <= _SHARP or iteration == maxiter or state.spent:
+            break
+        state.step()
+        if controls.callback:
+            controls.callback(state.solution(snap=False))
+    converged, plan = (
+        error <= BOUNDED_XTOL,
+        replace(plan, memory=plan.memory + max(_COPIES * state.nbytes, problem.P.workspace)),
+    )
+    reason: Reason = "rtol" if converged else "breakdown" if state.spent else "maxiter"
+    return ended(state.solution(converged), history, reason, error, plan)
+
+
+class FaceInverse(Preconditioner):
+    """M inverts the compressed N on the free variables. It has no P, which PCGLS does not need."""
+
+    def _build(self, N: Normal, barrier: "Barrier", free: NDArray) -> None:
+        self._describe(N)
+        self._gain = barrier.gain
+        self._solve = barrier.inverse(np.where(free, _LIFT, 1 / _SHIFT))
+
+    def precondition(self, S: NDArray) -> NDArray:
+        return np.reshape([self._solve(row) for row in flatten(S)], S.shape) / self._gain**2
+
+    def _details(self) -> str:
+        return "the compressed N on the free variables"
+
+
+def has_band(N: Normal) -> bool:
+    """Tell whether LᵀL is small, or a band that each step can afford to factor."""
+    size, strides = N.K.shape[1], N.K.shape[1] // np.cumprod(N.dims)
+    if size <= MOST_PROBED:
+        return True
+    widths = [[windows(factors)[1] for factors in by_axis(terms)] @ strides for terms, _ in N.penalty.summands]
+    return bool(widths) and size * max(widths) <= _MOST_BAND
+
+
+def _penalty_matrix(N: Normal) -> sp.csr_array:
+    """Return LᵀL."""
+    size = N.K.shape[1]
+    if N.penalty.summands:
+        return sum((each.block() for each in N.penalty.summands), sp.csr_array((size, size)))
+    return sp.csr_array(N.penalty.gram(np.eye(size).reshape(-1, *N.dims)).reshape(size, -1))
+
+
+class Barrier:
+    """x, and each bound's slack and multiplier, in units where C, m and a typical x have norm 1."""
+
+    def __init__(self, problem: InverseProblem, compressed: Compressed) -> None:
+        self.problem, size = problem, problem.N.K.shape[1]
+        m, weights = compressed.project(problem.B[0]), 1.0 if problem.weights is None else problem.weights.ravel()
+        penalty = problem.N.damp**2 * _penalty_matrix(problem.N)
+        self.gain = math.sqrt(max(np.square(compressed.C).sum(axis=1).max(), penalty.diagonal().max())) or 1.0
+        sides = [
+            np.broadcast_to(np.nan if side is None else np.ravel(side), size)
+            for side in (problem.bounds.lower, problem.bounds.upper)
+        ]
+        nearest = np.fmin(np.fmax(0, sides[0]), sides[1])
+        self.unit = max(norm(m) / self.gain, norm(nearest)) or 1.0
+        #: The squared misfit that no x can explain.
+        self.unexplained = max(float(np.sum(weights * np.square(problem.B.ravel(), dtype=np.float64))) - m @ m, 0)
+        self.C, self.m, self.penalty = compressed.C / self.gain, m / (self.gain * self.unit), penalty / self.gain**2
+        self.bands = bands_of(sp.tril(self.penalty + _SHIFT * sp.eye_array(size), format="coo"))
+        self._squares, self._floor = self.C**2, problem.N.floor / self.gain**2 + _SHIFT
+        self.normal = self.C.T @ self.C + self.penalty.toarray() if size <= 2 * len(self.C) else None
+        #: Each bound's pixel, and +1 for a lower one or −1 for an upper.
+        side, self.pixels = np.nonzero(np.isfinite(sides))
+        self.signs, self.limits = 1.0 - 2 * side, np.array(sides)[side, self.pixels] / self.unit
+        self.x = nearest / self.unit
+        self.slacks = np.maximum(self._room(self.x), size**-0.5)
+        self.multipliers = 1 / (size * self.slacks)
+        #: Whether rounding has ended it.
+        self.spent = False
+
+    @property
+    def nbytes(self) -> int:
+        return self.C.nbytes + (self.bands if self.normal is None else self.normal).nbytes
+
+    def _room(self, x: NDArray) -> NDArray:
+        return self.signs * (x[self.pixels] - self.limits)
+
+    def _gathered(self, values: NDArray) -> NDArray:
+        return np.bincount(self.pixels, values, len(self.x))
+
+    def aim(self) -> float:
+        """Factor, and find Newton's step to the optimum itself. Return its share of x's variation."""
+        self._solve = self.inverse(self._gathered(self.multipliers / self.slacks))
+        self._gradient = (self.C @ self.x - self.m) @ self.C + self.penalty @ self.x
+        self._affine = self._direction(0.0)
+        # While the multipliers are far too large, they hold back a step that should be long.
+        held = self.slacks @ self.multipliers / max(self._objective(), _SHIFT * (self.x @ self.x), 1e-300)
+        self.spent = self.slacks @ self.multipliers < _SHIFT**2
+        return max(2 * norm(self._affine[0]) / max(spread(self.x), _SHIFT**0.5), 0 if self.spent else min(held, 1))
+
+    def _objective(self) -> float:
+        return norm(self.C @ self.x - self.m) ** 2 + self.x @ (self.penalty @ self.x)
+
+    def _direction(self, products: Any) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the changes that would bring each slack times its multiplier to these values."""
+        ratios, excess = self.multipliers / self.slacks, self._room(self.x) - self.slacks
+        forces = products / self.slacks - ratios * excess
+        dx = self._solve(self._gathered(self.signs * forces) - self._gradient)
+        moves = self.signs * dx[self.pixels]
+        return dx, moves + excess, forces - ratios * moves - self.multipliers
+
+    def _reach(self, direction: tuple[NDArray, NDArray, NDArray]) -> float:
+        """Return the longest step up to 1 that leaves nothing negative."""
+        return 1 / max(1.0, np.max(-direction[1] / self.slacks), np.max(-direction[2] / self.multipliers))
+
+    def step(self) -> None:
+        """Correct Newton's step for its own curvature, and centre it by as much as it fell short."""
+        _, slacks, multipliers = self._affine
+        reach, gap = self._reach(self._affine), self.slacks @ self.multipliers
+        shrunk = (self.slacks + reach * slacks) @ (self.multipliers + reach * multipliers) / gap
+        direction = self._direction(shrunk**3 * gap / len(slacks) - reach * slacks * multipliers)
+        length = _FRACTION * self._reach(direction)
+        for values, change in zip((self.x, self.slacks, self.multipliers), direction, strict=True):
+            values += length * change
+
+    def inverse(self, diagonal: NDArray) -> Callable[[NDArray], NDArray]:
+        """Return what divides a vector by ``CᵀC + damp²LᵀL`` with this added to its diagonal."""
+        if self.normal is not None:
+            factor = cholesky(self.normal + np.diag(diagonal + _SHIFT))
+            return lambda q: linalg.cho_solve((factor.T, False), q, check_finite=False)
+        bands = self.bands.copy(order="F")
+        bands[0] += diagonal
+        factor = cholesky_banded(bands)
+
+        def divide(Y: NDArray, adjoint: bool) -> NDArray:
+            return Y / factor.T if len(factor) == 1 else solve_banded_triangle(factor, Y, adjoint)
+
+        W = divide(self.C[self._squares @ (1 / (diagonal + self._floor)) > _FAINT].T, adjoint=False)
+        root = triangular_inverse(cholesky(W.T @ W + np.eye(W.shape[1])))
+
+        def solve(q: NDArray) -> NDArray:
+            y = divide(q[:, None], adjoint=False)
+            return divide(y - W @ (root.T @ (root @ (W.T @ y))), adjoint=True)[:, 0]
+
+        return solve
+
+    def misfit(self) -> float:
+        return math.sqrt(self.unexplained + (self.gain * self.unit * norm(self.C @ self.x - self.m)) ** 2)
+
+    def solution(self, snap: bool) -> NDArray:
+        """Return x. With `snap`, a pixel goes to its bound if Newton's step takes its slack and not its multiplier."""
+        X, bounds = (self.unit * self.x).reshape(1, *self.problem.N.dims), self.problem.bounds
+        if snap:
+            held = self._affine[1] / self.slacks < np.minimum(self._affine[2] / self.multipliers, -0.25)
+            held |= self.slacks < _SHIFT**0.75
+            X.flat[self.pixels[held]] = -np.inf * self.signs[held]
+        return bounds.confine(X.astype(self.problem.dtype))
