@@ -4,8 +4,7 @@
 `preconditioner`, and solve with `pcgls` or, through `preconditioned_system`, with any least-squares solver.
 """
 
-from kronprec import gallery, plots
-from kronprec._migration.upgrade import install
+from kronprec import _migration, gallery, plots
 from kronprec._util.storage import unpickle
 from kronprec.imaging.deblur import deblur
 from kronprec.imaging.psf.estimate import EstimatedPSF, estimate_psf
@@ -20,13 +19,12 @@ from kronprec.operators.blur import BlurOperator
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.varying import VaryingBlurOperator
 from kronprec.preconditioners.base import Preconditioner
-from kronprec.preconditioners.circulant import CirculantPreconditioner
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.select import preconditioner
 from kronprec.preconditioners.square.inverse import ApproximateInverse, approximate_inverse
+from kronprec.preconditioners.transforms import CirculantPreconditioner
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
-from kronprec.solvers.plan import Plan
-from kronprec.solvers.result import ConvergenceWarning, Result
+from kronprec.solvers.result import ConvergenceWarning, Plan, Result
 from kronprec.structure.decompose import decompose
 from kronprec.svd.accuracy import AccuracyWarning
 from kronprec.svd.approximate import approximate_svd
@@ -74,5 +72,4 @@ __all__ = [
     "unpickle",
 ]
 
-install()
-del install
+_migration.install()

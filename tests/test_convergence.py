@@ -8,7 +8,7 @@ import scipy.sparse.linalg as spla
 from scipy import linalg, ndimage
 
 import kronprec as kp
-from kronprec.preconditioners.pencil import PencilPreconditioner
+from kronprec.preconditioners.bases import KroneckerBasis
 from kronprec.solvers import error_estimate as goals
 from tests.oracles import blur_matrix, penalty, relative_error, tikhonov
 
@@ -151,8 +151,8 @@ def test_only_an_inexact_pencil_is_applied_in_single_precision(rng, monkeypatch,
     psf, shape, kinds = kp.gallery.gaussian(1.5, aspect=0.7, angle=tilt, shape=(8, 9)), (96, 110), set()
     K = pylops.signalprocessing.Convolve2D(shape, psf, offset=(3, 5))
     A, b = pylops.Restriction(shape, range(0, 110, 2), axis=1) @ K, rng.random((96, 55))
-    analyze = PencilPreconditioner.analyze
-    monkeypatch.setattr(PencilPreconditioner, "analyze", lambda P, X: kinds.add(X.dtype.type) or analyze(P, X))
+    analyze = KroneckerBasis.analyze
+    monkeypatch.setattr(KroneckerBasis, "analyze", lambda P, X: kinds.add(X.dtype.type) or analyze(P, X))
     result = kp.solve(A, b, 0.03, rtol=1e-10)
     assert kinds == {precision}
     assert tilt or result.iterations == 1

@@ -180,7 +180,7 @@ def test_a_few_weights_of_next_to_nothing_act_as_gaps(rng):
 @pytest.mark.parametrize(("shape", "boundary"), [((3, 110), "zero"), ((150, 2), "reflexive")])
 def test_a_strip_gets_a_damp_near_gcvs(shape, boundary, regularizer, rng, monkeypatch):
     monkeypatch.setattr(axes, "_SHORT", 100)
-    monkeypatch.delattr(bases, "FirstTermBasis")
+    monkeypatch.delattr(bases, "InFirstTermBasis")
     psf = gallery.gaussian(1.6, shape=(9, 11))[1:]
     A = blur_matrix(psf, shape, boundary)
     x = ndimage.gaussian_filter(rng.standard_normal(shape), 1.5).ravel()

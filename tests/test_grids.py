@@ -13,7 +13,7 @@ import kronprec as kp
 from kronprec._util import memory as _memory
 from kronprec.operators.contraction import weighted_block, weighted_diagonal
 from kronprec.preconditioners import weighted
-from kronprec.preconditioners.corner import Corner
+from kronprec.preconditioners.corner import DenseCorner
 from kronprec.structure.normal import Normal
 from tests.oracles import kron_sum, penalty, relative_error
 
@@ -63,7 +63,7 @@ def test_the_contraction_gives_any_block(rng, dims, even):
 @pytest.mark.parametrize("sizes", [(127,), (128, 129), (100, 300, 301)])
 def test_a_corner_that_grew_factors_its_block(rng, sizes):
     F = rng.standard_normal((sizes[-1] + 9, sizes[-1]))
-    N, corner = F.T @ F, Corner(np.arange(0))
+    N, corner = F.T @ F, DenseCorner()
     for size in sizes:
         corner = corner.extended(np.arange(size), lambda rows: N[rows, : rows.stop])
     np.testing.assert_allclose(corner.solve(corner.solve(N.copy(), False), True), np.eye(len(N)), atol=1e-8)
@@ -123,8 +123,8 @@ def kriging(rng, dims=(90, 110)):
 
 def test_the_corner_grows_only_where_the_iteration_is_slow(rng, monkeypatch):
     K, seen, b = kriging(rng)
-    ranks, step = [], weighted.Ladder.step
-    monkeypatch.setattr(weighted.Ladder, "step", lambda *given: ranks.append(given[2]) or step(*given))
+    ranks, step = [], weighted.RankDoubling.step
+    monkeypatch.setattr(weighted.RankDoubling, "step", lambda *given: ranks.append(given[2]) or step(*given))
     kp.solve(K, b, 10.0, weights=seen)
     assert len(ranks) == 1
     ranks.clear()
@@ -135,11 +135,11 @@ def test_the_corner_grows_only_where_the_iteration_is_slow(rng, monkeypatch):
 
 def test_a_corner_that_would_not_fit_is_not_built(rng, monkeypatch):
     K, seen, b = kriging(rng)
-    expected, room = kp.solve(K, b, 0.3, weights=seen), 8 * 600**2
+    expected, room = kp.solve(K, b, 0.1, weights=seen), 8 * 600**2
     monkeypatch.setattr(weighted, "fits", lambda size: size < room)
-    P = kp.preconditioner(pylops.Diagonal(1.0 * seen) @ K, 0.3)
+    P = kp.preconditioner(pylops.Diagonal(1.0 * seen) @ K, 0.1)
     assert len(P.corner.columns) <= 512
-    result = kp.solve(K, b, 0.3, weights=seen)
+    result = kp.solve(K, b, 0.1, weights=seen)
     assert result.iterations > expected.iterations
     assert relative_error(result.x, expected.x) < 2e-3
     assert not _memory.fits(2.0**60)
@@ -149,10 +149,10 @@ def test_the_corners_bound_holds(rng):
     dims = (22, 27)
     K = kp.KroneckerSum([[smear(rng, size, size) for size in dims]])
     W = clouds(rng, dims) * rng.uniform(0.5, 2, dims)
-    P = weighted.Ladder(Normal.read(K, 0.5, "identity").weighted(W), 1).step(Corner(np.arange(0)), 128)
-    A, M = kron_sum(K.factors), P.todense()
+    P = weighted.RankDoubling(Normal.read(K, 0.5, "identity").weighted(W), 1).step(DenseCorner(), 128)
+    A, M = kron_sum(K.factors), P.todense()[:, :-1]
     rotated = M.T @ (A.T @ (W.reshape(-1, 1) * A) + 0.25 * np.eye(len(A))) @ M
-    assert 0 < P.least <= np.linalg.eigvalsh(rotated)[0]
+    assert 0 < P.traits.least <= np.linalg.eigvalsh(rotated)[0]
     np.testing.assert_allclose(rotated.diagonal(), 1)
     assert P.log_det() == pytest.approx(2 * np.linalg.slogdet(M)[1])
 
@@ -162,7 +162,7 @@ def test_stock_solvers_get_a_fixed_corner(rng):
     A = pylops.Diagonal(1.0 * seen) @ K
     P = kp.preconditioner(A, 1.0)
     assert "a corner of" in repr(P)
-    y = rng.standard_normal(b.size)
+    y = rng.standard_normal(P.shape[1])
     before, expected = P @ y, kp.solve(K, b, 1.0, weights=seen, rtol=1e-10).x.ravel()
     kp.pcgls(A, seen * b, P)
     np.testing.assert_array_equal(P @ y, before)
@@ -172,7 +172,7 @@ def test_stock_solvers_get_a_fixed_corner(rng):
     found, _, count = spla.lsqr(system, right, atol=1e-9, btol=1e-9)[:3]
     assert relative_error(P @ found, expected) < 1e-4
     assert 3 * count < spla.lsqr(A, (seen * b).ravel(), damp=1.0, atol=1e-9, btol=1e-9)[2]
-    N = spla.LinearOperator(P.shape, lambda x: A.rmatvec(A.matvec(x)) + x)
+    N = spla.LinearOperator(P.M.shape, lambda x: A.rmatvec(A.matvec(x)) + x)
     x, failed = spla.cg(N, A.rmatvec((seen * b).ravel()), M=P.M, rtol=1e-9, maxiter=2 * count)
     assert not failed
     assert relative_error(x, expected) < 1e-4
@@ -203,11 +203,11 @@ def test_a_light_smoother_factors_its_holes(rng, dims, share):
     A, b = pylops.Diagonal(np.sqrt(W)), rng.standard_normal(dims)
     P = pickle.loads(pickle.dumps(kp.preconditioner(A, 0.05, regularizer=operators, n_rhs=100)))
     assert ("pixels in the holes" in repr(P)) == (share > 0)
-    np.testing.assert_allclose(P @ (P.H @ b), P.M @ b, rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(P @ (P.H @ b), P.M @ b.ravel(), rtol=1e-6, atol=1e-6)
     result = kp.solve(pylops.Identity(dims), b, 0.05, regularizer=operators, weights=W)
     assert result.iterations < 100
     N = sp.diags_array(W.ravel()) + 0.05**2 * (L.T @ L)
     assert relative_error(result.x, spla.cg(N, (W * b).ravel(), rtol=1e-11)[0]) < 1e-3
-    weak = P.pixels
+    weak = P.corner.columns if P.corner else np.arange(0)
     inside = np.linalg.slogdet(N.tocsr()[weak][:, weak].toarray())[1]
     assert -P.log_det() == pytest.approx(inside + np.log(np.delete(N.diagonal(), weak)).sum())

@@ -8,33 +8,35 @@ import kronprec
 
 PACKAGE = Path(kronprec.__file__).parent
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
-#: From the top down. Any other module whose name starts with an underscore lies beneath them all.
+#: From the top down. A module is in its package's layer, unless it is named itself.
 LAYERS = [
-    ("__init__", "__main__", "_migration", "cli", "io", "plots"),
-    ("restore",),
-    ("restore.repairs",),
-    ("estimation",),
-    ("gallery",),
+    ("__init__", "__main__", "_migration", "cli"),
+    ("imaging.command",),
+    ("imaging",),
+    ("plots", "gallery"),
     ("inversion",),
-    ("damping",),
     ("solvers",),
     ("preconditioners",),
     ("svd",),
     ("structure",),
-    ("blur", "kronecker"),
+    ("operators",),
+    ("solvers.cg", "solvers.gmres"),
+    ("_util",),
 ]
 
 
 def depth(module):
-    found = [at for at, names in enumerate(LAYERS) for name in names if f"{module}.".startswith(f"{name}.")]
-    assert found or module.startswith("_"), f"{module} is in no layer"
-    return max(found, default=len(LAYERS))
+    found = {name: at for at, names in enumerate(LAYERS) for name in names if f"{module}.".startswith(f"{name}.")}
+    assert found, f"{module} is in no layer"
+    return found[max(found, key=len)]
 
 
 def imports(tree):
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.module == "kronprec":
-            yield from (alias.name if (PACKAGE / f"{alias.name}.py").exists() else "__init__" for alias in node.names)
+            yield from (
+                alias.name if alias.name in ("gallery", "plots", "_migration") else "__init__" for alias in node.names
+            )
         elif isinstance(node, ast.ImportFrom) and node.module.startswith("kronprec."):
             yield node.module.removeprefix("kronprec.")
 
@@ -43,6 +45,13 @@ def test_imports_point_down():
     pairs = [(".".join(path.with_suffix("").parts), name) for path, tree in TREES.items() for name in imports(tree)]
     assert len(pairs) > 300
     assert [(module, name) for module, name in pairs if depth(name) < depth(module)] == []
+
+
+def test_no_solver_imports_the_choice_of_a_preconditioner():
+    solvers = [tree for path, tree in TREES.items() if path.parts[0] == "solvers"]
+    choosing = {"preconditioners.select", "preconditioners.cost_model", "preconditioners.adaptive"}
+    assert len(solvers) > 10
+    assert [name for tree in solvers for name in imports(tree) if name in choosing] == []
 
 
 def test_each_class_has_a_name_of_its_own():

@@ -12,7 +12,7 @@ from pylops.waveeqprocessing import MDC
 
 import kronprec as kp
 from kronprec import gallery
-from kronprec.preconditioners import bet
+from kronprec.preconditioners import adaptive
 from tests.oracles import blur_matrix, matrix_of, relative_error, tikhonov
 
 SHAPE = (12, 16)
@@ -167,7 +167,7 @@ def test_a_preconditioner_that_hurts_is_dropped(rng):
     b, plain = rng.standard_normal(400), kp.pcgls(A, rng.standard_normal(400), damp=0.1).iterations
     assert kp.pcgls(A, b, P, damp=0.1).iterations > 10 * plain
     P.plain_condition = 1 + 1 / 0.1**2
-    assert kp.pcgls(A, b, P, damp=0.1).iterations < plain + 3 * bet._EVERY
+    assert kp.pcgls(A, b, P, damp=0.1).iterations < plain + 3 * adaptive._EVERY
 
 
 def test_silence_is_not_taken_for_a_short_sum(rng):

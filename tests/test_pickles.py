@@ -1,8 +1,10 @@
 """What each release pickled still opens, and gives the numbers that it gave."""
 
 import copy
+import io
 import pickle
 import pickletools
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -49,12 +51,34 @@ def test_a_program_need_not_import_kronprec_first():
     assert done.stdout.strip() == b"0.1"
 
 
+def stored_objects(thing):
+    """Return the kind and the named attributes of each object of ours in its pickle."""
+    found = []
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            def unpickle(format, kind, data, attributes):
+                found.append((kind, attributes))
+                return kp.unpickle(format, kind, data, attributes)
+
+            return unpickle if module == "kronprec" else super().find_class(module, name)
+
+    Reader(io.BytesIO(pickle.dumps(thing))).load()
+    assert found
+    return found
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_new_pickle_names_no_module_of_ours():
+def test_a_new_pickle_names_nothing_private():
+    sources = [path.read_text("utf-8") for path in Path(kp.__file__).parent.rglob("*.py")]
+    private = set(re.findall(r"(?m)^class (\w+)", "\n".join(sources))) - {*kp.__all__, *kp.gallery.__all__}
     for label, thing in objects(5):
         expected = numbers(thing)
         texts = [text for _, text, _ in pickletools.genops(pickle.dumps(thing)) if isinstance(text, str)]
         assert [text for text in texts if text.startswith("kronprec.")] == [], label
+        for kind, attributes in stored_objects(thing):
+            assert kind not in private, label
+            assert set(attributes) <= {"name", "clinear", "forceflat"}, label
         assert_allclose(numbers(copy.deepcopy(thing)), expected, rtol=1e-9, atol=1e-12, err_msg=label)
 
 
@@ -83,10 +107,9 @@ def test_only_a_new_restoration_has_error_bars():
 
 
 @pytest.mark.parametrize("boundary", ["zero", "mirror", "unknown"])
-@pytest.mark.parametrize("build", [kp.EdgePreconditioner, kp.CirculantPreconditioner, kp.preconditioner])
-def test_a_blurs_preconditioner_is_stored_as_what_built_it(build, boundary):
+def test_an_edge_preconditioner_is_stored_as_what_built_it(boundary):
     K = kp.BlurOperator(kp.gallery.shake(5), (60, 70), boundary)
-    P, x = build(K, 0.02, regularizer="gradient"), np.cos(np.arange(K.shape[1]))
+    P, x = kp.EdgePreconditioner(K, 0.02, regularizer="gradient"), np.cos(np.arange(K.shape[1]))
     P.label = "mine"
     stored = pickle.dumps(P)
     assert len(stored) < 3000

@@ -2,7 +2,6 @@
 
 # ruff: noqa: E501
 
-import dataclasses
 import inspect
 
 import numpy as np
@@ -58,9 +57,6 @@ def test_deblur_keeps_its_return_types(channels):
     )
 
 
-FIELDS = ["x", "iterations", "converged", "reason", "residual_norms", "normal_residuals"]
-
-
 @pytest.mark.parametrize("boundary", ["zero", "unknown"])
 @pytest.mark.parametrize("options", [{}, {"regularizer": "tv"}, {"weights": np.ones((100, 110))}], ids=list)
 @pytest.mark.parametrize(("flat", "batch", "dtype"), [(False, (), np.float32), (True, (2,), np.float64)])
@@ -69,7 +65,6 @@ def test_solve_keeps_its_return_types(boundary, options, flat, batch, dtype):
     K, seen = kp.BlurOperator(problem.psf.astype(dtype), (100, 110), boundary), []
     b = np.multiply.outer(problem.b.ravel() if flat else problem.b, np.ones(batch)).astype(dtype)
     result = kp.solve(K, b, 0.05, callback=seen.append, **options)
-    assert [field.name for field in dataclasses.fields(result)] == [*FIELDS, "damp"]
     assert (result.x.shape, result.x.dtype) == ((*(K.shape[1:] if flat else K.dims), *batch), dtype)
     assert [type(getattr(result, name)) for name in ("iterations", "converged", "damp")] == [int, bool, float]
     assert result.residual_norms.shape == result.normal_residuals.shape == (result.iterations + 1, *batch)
@@ -80,17 +75,6 @@ def test_solve_keeps_its_return_types(boundary, options, flat, batch, dtype):
         assert np.all(result.normal_residuals[-1] <= 1e-6)
         misfit = np.linalg.norm((K @ result.x - b).reshape(-1, *batch), axis=0)
         assert result.residual_norms[-1] == pytest.approx(misfit, rel=1e-3)
-
-
-def test_a_restoration_is_a_frozen_dataclass():
-    problem = kp.gallery.problem("shake", (90, 100), scene="landscape")
-    full = kp.deblur(problem.b, problem.psf, full_output=True, weights=np.ones((90, 100)), repair=False, subok=True)
-    names = [field.name for field in dataclasses.fields(full)]
-    assert names[:6] == ["image", "damp", "preconditioner", "result", "damps", "notes"]
-    assert list(dataclasses.asdict(full.result)) == FIELDS
-    assert dataclasses.replace(full, damp=1.0).result is full.result
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        full.result = None
 
 
 def test_a_posterior_and_a_data_term_keep_their_calls():

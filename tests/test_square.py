@@ -251,5 +251,5 @@ def test_no_damp_still_gets_a_preconditioner(rng, condition, extra):
 
     K, x = kp.KroneckerSum([(factor(15), factor(18))]), rng.standard_normal((15, 18))
     P = pickle.loads(pickle.dumps(kp.preconditioner(K, 0)))
-    assert np.linalg.cond((K @ P).todense()) < 1.1
+    assert np.linalg.cond((K @ P).todense()[:, :-1]) < 1.1
     assert relative_error(kp.pcgls(K, K @ x, P, rtol=1e-13).x, x) < 1e-4

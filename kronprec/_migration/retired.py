@@ -1,21 +1,63 @@
-"""What only pickles still hold: the edge preconditioner's first form under the fixed boundaries.
-
-Nothing builds these any more. They apply what was stored, which lacks the PSF and so cannot be converted.
-"""
+"""The edge preconditioner as formats 1 to 3 stored it: by its arrays, which lack the PSF and cannot be built again."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from kronprec._migration.record import Record, arrays, kind_of
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
-from kronprec._util.storage import Stored
-from kronprec.operators.base import flatten, pieces
+from kronprec.operators.base import Precisions, flatten, pieces
+from kronprec.preconditioners.base import Preconditioner, Target, Traits
+from kronprec.preconditioners.edge.fixed import FixedEdges
+from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
+from kronprec.preconditioners.edge.seam import Seam
+from kronprec.preconditioners.edge.toeplitz import ToeplitzInverses
+from kronprec.preconditioners.edge.unknown import Band, Strip, StripEdges
 
 
-class ClosedEdges(Stored):
+class StoredEdgePreconditioner(EdgePreconditioner, kind="edge preconditioner of formats 1 to 3"):
+    """It applies what was stored, and stores the same again."""
+
+    record: Record
+
+    def __init__(self, target: Target, traits: Traits, record: Record) -> None:
+        self.record = record
+        self.edges = _revived(record, target.dims)
+        Preconditioner.__init__(self, target, traits, (self.edges.columns,))
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.target, self.traits, self.record
+
+    def restore(self, *data: Any) -> None:
+        StoredEdgePreconditioner.__init__(self, *data)
+
+
+def _revived(record: Any, image: Shape) -> Any:
+    """Return the object that applies a record's arrays."""
+    if isinstance(record, list):
+        return [_revived(each, image) for each in record]
+    kind = kind_of(record)
+    if kind == "Precisions":
+        return Precisions(arrays(record))
+    if kind == "NoEdges":
+        P = record.P
+        return StripEdges(image, P.factor_dims, P.weights.array, P.weights.array, [], P.traits.single)
+    if not kind:
+        return record
+    cls, defaults = _CLASSES[kind]
+    made: Any = object.__new__(cls)
+    attributes = {name.lstrip("_"): _revived(value, image) for name, value in vars(record).items()}
+    if kind == "Band" and "root" in attributes:
+        attributes["factor"] = attributes.pop("root")
+    vars(made).update(defaults | attributes)
+    return made
+
+
+class ClosedEdges:
     """``M = P Pᵀ = Σ window · slab⁻¹ · window``, where P's input is one padded image for each axis."""
 
     single = False
@@ -42,7 +84,7 @@ class ClosedEdges(Stored):
         return np.hstack(parts, dtype=X.dtype)
 
 
-class Slab(Stored):
+class Slab:
     """The Cholesky factor C of the normal matrix with true edges along `axis`, which comes first in its arrays."""
 
     axis: int
@@ -67,3 +109,17 @@ class Slab(Stored):
         lines = np.moveaxis(Z, 1, -1)
         solution = linalg.lapack.ztbtrs(self.factor, flatten(lines).T, uplo="L", trans=transpose)[0]
         return np.moveaxis(solution.T.reshape(lines.shape), -1, 1)
+
+
+#: The class of each record, and the attributes that were added to it later.
+_CLASSES: dict[str, tuple[type, dict[str, Any]]] = {
+    "Band": (Band, {}),
+    "ClosedEdges": (ClosedEdges, {}),
+    "FixedEdges": (FixedEdges, {"spectral": False}),
+    "OpenEdges": (StripEdges, {"spectral": False}),
+    "Seam": (Seam, {"active": slice(None)}),
+    "Slab": (Slab, {}),
+    "Strip": (Strip, {}),
+    "StripEdges": (StripEdges, {"spectral": False}),
+    "ToeplitzInverses": (ToeplitzInverses, {"dtype": np.complex128, "dense": None}),
+}

@@ -92,7 +92,7 @@ def _plane(shape: Shape) -> NDArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(Stored):
+class Problem(Stored, kind="Problem"):
     """A blur `K`, its data `b`, the sharp field of view `x_true`, and the norm of the noise that was added."""
 
     K: BlurOperator

@@ -5,13 +5,13 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util.inpainting import filled
-from kronprec._util.lazy import later
 from kronprec._util.threads import THREADED_SIZE, by_rows, each, workers
 from kronprec.imaging import damps
 from kronprec.imaging.containers import weight_notes
@@ -26,7 +26,7 @@ from kronprec.inversion.parameter_choice.sampling import Strength
 from kronprec.operators.base import Layout
 from kronprec.preconditioners.select import fixed_preconditioner
 from kronprec.solvers.problem import Controls, Progress
-from kronprec.solvers.result import ConvergenceWarning, Result, derived, joined, laid_out
+from kronprec.solvers.result import ConvergenceWarning, Result, joined, laid_out
 from kronprec.solvers.stopping import Contrast, Settled
 from kronprec.structure.priors import UserPrior
 
@@ -97,7 +97,7 @@ def restore(
         result = restore_frame(model, frames[channel], chosen[channel], model.frames(restored)[channel], report)
         report(1.0)
         blank = np.zeros((1, 1))
-        return result if full else replace(result, x=blank, residual_norms=blank, normal_residuals=blank)
+        return result if full else replace(result, x=blank, _history=lambda: (blank, blank))
 
     results = each(solve, range(count), shared)
     scenes = _on_one_grid(results, model) if full else results
@@ -105,15 +105,15 @@ def restore(
     assert result.plan
     # The channels may be solved side by side, and a full result keeps the image and each channel's scene.
     memory = result.plan.memory * min(workers(shared), count) + image.nbytes * (4 if full else 1)
-    result = derived([result], result.x, plan=replace(result.plan, memory=memory))
+    result = replace(result, plan=replace(result.plan, memory=memory))
     middle, shape = int(np.argsort(chosen)[count // 2]), stack.shape[1:]
-    P = later(lambda: fixed_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
+    P = cache(lambda: fixed_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
     notes += pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
-    noise = later(lambda: Scatter.of(model, frames, chosen, unit if stated else None))
+    noise = cache(lambda: Scatter.of(model, frames, chosen, unit if stated else None))
     doubts = damps.notes(model, samples, damps.better_scale(model, frames, samples))
     notes += doubts or damps.halo_notes(model, frames, model.frames(restored))
     notes += damps.sky_notes(model, frames, model.frames(restored))
-    return Restoration(restored, chosen[middle], P, result, tuple(chosen), tuple(notes), noise)
+    return Restoration(restored, chosen[middle], result, tuple(chosen), tuple(notes), P, noise)
 
 
 def restore_frame(model: Model, frame: Frame, damp: float, out: NDArray, progress: Progress | None = None) -> Result:
@@ -130,8 +130,8 @@ def restore_frame(model: Model, frame: Frame, damp: float, out: NDArray, progres
     result = minimize(problem, controls)
     if frame.sources is not None:
         x = result.x.copy()
-        x[0] += frame.sources
-        result = derived([result], x)
+        x[0][view] += frame.sources
+        result = replace(result, x=x)
     by_rows(lambda x, out: np.copyto(out, x, "same_kind"), result.x[0][view], out)
     if frame.margin is not None:
         out[frame.margin] = 0
@@ -151,7 +151,7 @@ def _on_one_grid(results: Sequence[Result], model: Model) -> Sequence[Result]:
         return results
     origins = [tuple(np.subtract(optics.psf.shape, optics.center) - 1) for optics in model.psfs]
     scenes = aligned([result.x[0] for result in results], origins, "edge")[0]
-    return [derived([result], x[None]) for result, x in zip(results, scenes, strict=True)]
+    return [replace(result, x=x[None]) for result, x in zip(results, scenes, strict=True)]
 
 
 def _scaled(weights: NDArray, stack: NDArray) -> tuple[float, Any]:

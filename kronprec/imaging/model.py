@@ -15,8 +15,8 @@ from kronprec.inversion.plan import USUAL_DAMP, outline
 from kronprec.operators.base import describe
 from kronprec.operators.blur import check_psf
 from kronprec.operators.boundary import Boundary, check_boundary
-from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, Setups
+from kronprec.solvers.result import Plan
 from kronprec.solvers.stopping import Contrast, Settled
 from kronprec.structure.normal import Normal
 

@@ -1,15 +1,14 @@
 """What `deblur` gives with ``full_output=True``."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util import fourier
-from kronprec._util.lazy import lazy
 from kronprec._util.storage import Stored
 from kronprec.imaging import damps
 from kronprec.imaging.damps import doubts_the_noise
@@ -28,7 +27,7 @@ from kronprec.svd.accuracy import AccuracyWarning
 
 
 @dataclass(frozen=True, eq=False)
-class ChannelNoise(Stored):
+class ChannelNoise(Stored, kind="noise of a channel"):
     """One channel's problem, and its noise."""
 
     K: Any
@@ -59,7 +58,7 @@ class ChannelNoise(Stored):
 
 
 @dataclass(frozen=True, eq=False)
-class Scatter(Stored):
+class Scatter(Stored, kind="noise of a capture"):
     """All that `Restoration.uncertainty` needs."""
 
     #: Empty if the problem is not quadratic.
@@ -100,9 +99,8 @@ class Scatter(Stored):
         return found[0] if self.channel_axis is None else np.stack(found, self.channel_axis)
 
 
-@lazy("preconditioner", "_scatter")
 @dataclass(frozen=True, eq=False)
-class Restoration(Stored):
+class Restoration(Stored, kind="Restoration"):
     """What ``deblur(..., full_output=True)`` returns.
 
     Attributes
@@ -123,14 +121,23 @@ class Restoration(Stored):
 
     image: Any = field(repr=False)
     damp: float
-    preconditioner: Preconditioner
     result: Result
-    damps: tuple[float, ...] = ()
-    notes: tuple[str, ...] = ()
-    _scatter: Scatter | None = field(default=None, repr=False)
+    damps: tuple[float, ...]
+    notes: tuple[str, ...]
+    #: Each computes its value when it is first called.
+    _preconditioner: Callable[[], Preconditioner] = field(repr=False)
+    _scatter: Callable[[], Scatter | None] = field(repr=False)
 
-    def fill(self, contents: dict[str, Any]) -> Self:
-        return super().fill({"_scatter": None} | contents)
+    @property
+    def preconditioner(self) -> Preconditioner:
+        return self._preconditioner()
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.image, self.damp, self.result, self.damps, self.notes, self._preconditioner(), self._scatter()
+
+    def restore(self, *data: Any) -> None:
+        *plain, preconditioner, scatter = data
+        super().restore(*plain, lambda: preconditioner, lambda: scatter)
 
     def uncertainty(self, *, rtol: float = 0.05, seed: Any = 0, progress: Progress | None = None) -> NDArray:
         """Return the standard deviation of `image` between captures, in its shape and units. It takes a few solves.
@@ -139,9 +146,10 @@ class Restoration(Stored):
         blur that damping leaves or an error in the PSF, and neighbouring pixels are correlated. `rtol` and `seed` are
         as for `posterior`, and `progress` is told the share of the work that is done.
         """
-        if self._scatter is None:
+        scatter = self._scatter()
+        if scatter is None:
             raise ValueError("This result holds no model of its noise, as in pickles of formats 1 and 2; deblur again.")
-        if self._scatter.measured and any(map(doubts_the_noise, self.notes)):
+        if scatter.measured and any(map(doubts_the_noise, self.notes)):
             message = "The noise could not be told from the scene, so these error bars may be far too small."
             warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return self._scatter.deviation(rtol, seed, progress)
+        return scatter.deviation(rtol, seed, progress)

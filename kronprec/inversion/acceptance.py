@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from kronprec._util.scaling import is_even
 from kronprec.inversion.plan import METHODS, set_up
+from kronprec.inversion.restarts import run_pcgls
 from kronprec.operators.base import Operator
-from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
-from kronprec.preconditioners.deferred import is_idle
+from kronprec.preconditioners.base import Preconditioner, is_idle, no_preconditioner
 from kronprec.solvers.admm import DEFAULT_RTOL as ADMM_RTOL
 from kronprec.solvers.admm import EXACT_FIT
 from kronprec.solvers.error_estimate import local_floor
@@ -26,11 +26,8 @@ from kronprec.solvers.extrapolation import BOUNDED_XTOL, curvatures, spread
 from kronprec.solvers.interior_point import Barrier, Compressed, FaceInverse
 from kronprec.solvers.lbfgs import run_lbfgs
 from kronprec.solvers.newton import Point, run_newton
-from kronprec.solvers.pcgls_loop import run_pcgls
-from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Bounds, Controls, InverseProblem
-from kronprec.solvers.result import Result, continued, derived
-from kronprec.solvers.stopping import variation
+from kronprec.solvers.result import Plan, Result, as_planned, continued
 from kronprec.structure.differences import gradient
 from kronprec.structure.sizes import UNEVEN, column_norms, row_norms
 
@@ -49,7 +46,7 @@ class Faces:
         assert problem.face
         plan = Plan("pcgls", "", int(METHODS["pcgls"].memory(problem, controls)))
         if isinstance(self.bounded.P, Compressed):
-            P: Operator = FaceInverse.of(problem.N, self._barrier, problem.face.free)
+            P: Operator = FaceInverse(problem.N, self._barrier, problem.face.free)
         elif problem.face.floor and problem.N.blurs and problem.N.data.convolves:
             P = self._identity
         else:
@@ -57,7 +54,7 @@ class Faces:
             if problem.is_damped and not is_idle(P):
                 problem = replace(problem, face=replace(problem.face, searched_whole=True))
                 controls = replace(controls, searches=self.controls.searches)
-        return run_pcgls(replace(problem, P=P), controls, plan)
+        return as_planned(run_pcgls(replace(problem, P=P), controls), plan)
 
     @cached_property
     def _barrier(self) -> Barrier:
@@ -74,9 +71,7 @@ class Faces:
     @cached_property
     def _identity(self) -> Preconditioner:
         """The bounds cut a blur's weak directions off sharply, which makes its own preconditioner a poor one there."""
-        P = IdentityPreconditioner.of(self.bounded.N)
-        P.single = True
-        return P
+        return no_preconditioner(self.bounded.N, single=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +84,7 @@ class LastTest:
     def judge(self, result: Result) -> Result:
         """Return a method's result as it stands after the test. With an `rtol` of the user's, x is not judged."""
         if result.converged and self.problem.prior and self._one_unknown_gains(result.x[0]):
-            return derived([result], result.x, converged=False, reason="breakdown")
+            return replace(result, converged=False, reason="breakdown")
         if result.reason in ("maxiter", "noise_norm") or self.controls.xtol is None:
             return result
         if self.problem.bounded:
@@ -99,7 +94,7 @@ class LastTest:
         short = result.error is not None and result.error <= self.controls.xtol
         if short and (result.reason != "singular" or self._has_even_units):
             return result
-        return derived([result], result.x, converged=False, reason="breakdown", error=None if short else result.error)
+        return replace(result, converged=False, reason="breakdown", error=None if short else result.error)
 
     @cached_property
     def _has_even_units(self) -> bool:
@@ -139,20 +134,22 @@ class LastTest:
         if Point(self.problem, proposed.x[0].astype(np.float64)).bound(N.floor) <= BOUNDED_XTOL:
             return proposed
         controls = self.controls.after(proposed.x, proposed.iterations)
-        polished = run_lbfgs(self.problem, controls, proposed.plan)
+        polished = as_planned(run_lbfgs(self.problem, controls), proposed.plan)
         return continued(proposed, polished, "x failed the last test", by="L-BFGS")
 
     def _within_bounds(self, proposed: Result) -> Result:
         assert proposed.plan
-        tested = run_newton(self.problem, self.controls, proposed, self._floor(proposed), self._solve_on_face)
+        snapped = proposed.plan.method == "interior"
+        floor = self._floor(proposed.plan)
+        tested = run_newton(self.problem, self.controls, proposed, floor, self._solve_on_face, snapped)
         assert tested.plan
+        plan = replace(proposed.plan, memory=max(proposed.plan.memory, tested.plan.memory))
         if tested.iterations:
-            return continued(proposed, tested, "x failed the last test", by="Newton's method")
+            return continued(proposed, replace(tested, plan=plan), "x failed the last test", by="Newton's method")
         error = tested.error
         if proposed.converged and error is not None:
             error = max(error, proposed.error or 0.0)
-        plan = replace(proposed.plan, memory=tested.plan.memory)
-        return derived([proposed], proposed.x, converged=tested.converged, reason=tested.reason, error=error, plan=plan)
+        return replace(proposed, converged=tested.converged, reason=tested.reason, error=error, plan=plan)
 
     def _floor(self, proposed: Result) -> float:
         """Return N's least eigenvalue, or what stands for it; or 0 if it must be searched for.
@@ -170,7 +167,7 @@ class LastTest:
     def _solve_on_face(self, problem: InverseProblem, controls: Controls) -> Result:
         result = self._faces.solve(problem, controls)
         if result.reason == "singular" and not self._has_even_units:
-            return derived([result], result.x, converged=False, reason="breakdown", error=None)
+            return replace(result, converged=False, reason="breakdown", error=None)
         return result
 
     @cached_property

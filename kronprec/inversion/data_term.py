@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
+from kronprec._util.checks import Shape
 from kronprec._util.extras import require
 from kronprec._util.storage import Stored
 from kronprec._util.threads import inner, norm
 from kronprec.inversion.engine import Engine
 from kronprec.inversion.objective import data_shape, image_weights, one_image
-from kronprec.operators.base import OperatorLike, describe, flatten, owned
+from kronprec.operators.base import Operator, OperatorLike, describe, flatten, owned
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
 from kronprec.structure.normal import Normal
 from kronprec.structure.real_form import Fields
@@ -37,7 +38,7 @@ def _borrowed(name: str) -> Any:
     return method
 
 
-class DataTerm(Stored):
+class DataTerm(Stored, kind="DataTerm"):
     """``f(x) = ½ Σ weights·|Ax − b|²``, wherever PyProximal's `L2` would stand.
 
     Its proximal step goes by `solve`'s methods. It keeps the set-up for each `tau`, starts from the last step, and
@@ -67,6 +68,12 @@ class DataTerm(Stored):
     precomposition, chain = _borrowed("precomposition"), _borrowed("chain")
     __add__, __sub__, __rmul__ = _borrowed("__add__"), _borrowed("__sub__"), _borrowed("__rmul__")
     H = property(_borrowed("_adjoint"))
+    Op: Operator
+    dtype: np.dtype
+    #: The shapes of x and of b.
+    _shapes: tuple[Shape, Shape]
+    _weights: NDArray | None
+    _b: NDArray
 
     def __init__(
         self,
@@ -81,9 +88,18 @@ class DataTerm(Stored):
         N = Normal.read(owned(A), 0.0, "identity", dims, data_shape(A, b, dims, dimsd))
         b = one_image("b", b, N.dimsd, "DataTerm")
         given = image_weights(weights, np.isnan(b[0]), "DataTerm")
-        self.Op, self._shapes, self._fields, self._weights = N.K, (N.dims, N.dimsd), Fields(N), given
+        self.Op = N.K
+        self._shapes = N.dims, N.dimsd
+        self._fields = Fields(N)
+        self._weights = given
         self._b = check.finite("b", b if given is None else np.where(given > 0, b, 0)).copy()
         self.dtype = np.result_type(N.K.dtype, b.dtype)
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.Op, self._shapes, self._weights, self._b, self.dtype
+
+    def restore(self, *data: Any) -> None:
+        self.Op, self._shapes, self._weights, self._b, self.dtype = data
 
     @cached_property
     def _fields(self) -> Fields:

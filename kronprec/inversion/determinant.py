@@ -13,22 +13,24 @@ from scipy import linalg
 from kronprec._util.memory import fits
 from kronprec._util.random import generator
 from kronprec._util.threads import inners, norm
-from kronprec.operators.base import Precisions, flatten
+from kronprec.operators.base import flatten
 from kronprec.operators.products import Matrix, kron_apply
+from kronprec.preconditioners.adaptive import full_grown
 from kronprec.preconditioners.base import (
-    DiagonalPreconditioner,
-    IdentityPreconditioner,
-    KroneckerPreconditioner,
     Preconditioner,
+    Target,
+    Traits,
+    is_idle,
+    no_preconditioner,
+    resolved,
 )
-from kronprec.preconditioners.bet import full_grown
-from kronprec.preconditioners.circulant import CirculantPreconditioner
-from kronprec.preconditioners.cosine import CosinePreconditioner, is_symmetric
-from kronprec.preconditioners.deferred import resolved
-from kronprec.preconditioners.direct import DensePreconditioner
-from kronprec.preconditioners.pencil import PencilPreconditioner
+from kronprec.preconditioners.bases import KroneckerBasis
+from kronprec.preconditioners.direct import inverse_cholesky
+from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
 from kronprec.preconditioners.select import choose_preconditioner, has_basis, takes_corner
-from kronprec.preconditioners.weighted import Ladder, weighted_grid
+from kronprec.preconditioners.spectral import SpectralPreconditioner
+from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
+from kronprec.preconditioners.weighted import RankDoubling, weighted_grid
 from kronprec.structure.covariance import Covariance
 from kronprec.structure.matrix import dense_normal
 from kronprec.structure.normal import Normal
@@ -44,10 +46,10 @@ _MOST_UNKNOWNS = 1024
 
 def inverts(P: Preconditioner, N: Normal) -> bool:
     """Tell by a probe whether P is square, and ``PᴴNP = I``."""
-    if P.shape[0] != P.shape[1]:
+    if math.prod(P.factor_dims) != P.shape[0]:
         return False
-    y = generator().standard_normal((1, *P.dims))
-    return norm(P.apply(N.product(P.apply(y)), adjoint=True) - y) <= _allowed(N) * norm(y)
+    y = generator().standard_normal((1, *P.factor_dims))
+    return norm(P.factor(N.product(P.factor(y)), adjoint=True) - y) <= _allowed(N) * norm(y)
 
 
 def _allowed(N: Normal) -> float:
@@ -59,7 +61,7 @@ class DiagonalForm:
     """``N⁻¹ = V · diag(weights) · Vᴴ``, as the preconditioner P holds it. V need not be orthogonal."""
 
     N: Normal
-    P: DiagonalPreconditioner
+    P: SpectralPreconditioner
 
     @classmethod
     def find(cls, N: Normal) -> "DiagonalForm | None":
@@ -74,8 +76,10 @@ class DiagonalForm:
     def noise_variance(self, outputs: list[Matrix] | None) -> NDArray | None:
         """Likewise with ``N⁻¹ KᴴK N⁻¹``, if the basis diagonalises KᴴK by itself."""
         P = self.P
-        Z = P.analyze(generator().standard_normal((1, *self.N.dims)))
-        gains, image = (P.analyze(self.N.data_product(P.synthesize(each.copy()))) for each in (np.ones_like(Z), Z))
+        Z = P.basis.analyze(generator().standard_normal((1, *self.N.dims)))
+        gains, image = (
+            P.basis.analyze(self.N.data_product(P.basis.synthesize(each.copy()))) for each in (np.ones_like(Z), Z)
+        )
         weights = P.weights.array
         if norm(weights * (image - gains * Z)) > _allowed(self.N) * norm(Z):
             return None
@@ -83,38 +87,36 @@ class DiagonalForm:
 
     def _diagonal(self, values: NDArray, outputs: list[Matrix] | None) -> NDArray | None:
         if outputs is None:
-            return self.P.variances(values)
-        if not isinstance(self.P, KroneckerPreconditioner) or len(outputs) != values.ndim:
+            return self.P.basis.variances(values)
+        matrices = self.P.basis.matrices()
+        if matrices is None or len(outputs) != values.ndim:
             return None
-        return kron_apply([np.abs(R @ V) ** 2 for R, V in zip(outputs, self.P.dense_bases(), strict=True)], values)
+        return kron_apply([np.abs(R @ V) ** 2 for R, V in zip(outputs, matrices, strict=True)], values)
 
 
-def _candidate(N: Normal) -> Callable[[Normal], DiagonalPreconditioner] | None:
+def _candidate(N: Normal) -> Callable[[Normal], SpectralPreconditioner] | None:
     """Return what builds the basis that may diagonalise N."""
     even = bool(N.blurs) and N.penalty.invariant and not any(np.ptp(part.weights) for part in N.data.parts)
-    mirrored = N.boundary == "reflexive" and all(map(is_symmetric, N.blurs))
+    mirrored = N.boundary == "reflexive" and all(map(has_symmetric_psf, N.blurs))
     if even and N.penalty.name != "custom" and (mirrored or not N.data.convolves):
-        return CosinePreconditioner.of
+        return cosine_preconditioner
     if even and N.boundary == "periodic" and N.penalty.name in ("identity", "custom"):
         return CirculantPreconditioner.of
     if len(N.dims) == 1:
         real = "c" not in (N.K.dtype.kind, N.penalty.dtype.kind)
-        return Eigenvectors.of if real and N.dims[0] <= _MOST_UNKNOWNS else None
+        return _eigenvectors if real and N.dims[0] <= _MOST_UNKNOWNS else None
     if not (has_basis(N) and N.data.separable):
         return None
     inseparable = N.blurs and any(len(each.terms) > 1 for each in N.data.summands(2, _EXACT))
-    return None if inseparable else PencilPreconditioner.of
+    return None if inseparable else fast_diagonalization
 
 
-class Eigenvectors(KroneckerPreconditioner):
-    """The basis of a problem with one axis, which diagonalises both KᵀK and N."""
-
-    def _build(self, N: Normal) -> None:
-        self._describe(N)
-        inverse = DensePreconditioner.of(N).factor.array
-        data = inverse @ N.data_product(inverse).T
-        self.bases = [Precisions(inverse.T @ np.linalg.eigh(data).eigenvectors)]
-        self._invert(np.ones(N.dims), exact=True)
+def _eigenvectors(N: Normal) -> SpectralPreconditioner:
+    """Return the basis of a problem with one axis, which diagonalises both KᵀK and N."""
+    inverse = inverse_cholesky(N)
+    data = inverse @ N.data_product(inverse).T
+    basis = KroneckerBasis(N.dims, [inverse.T @ np.linalg.eigh(data).eigenvectors])
+    return SpectralPreconditioner(Target.of(N), Traits("Eigenvectors", "exact"), basis, np.ones(N.dims))
 
 
 # ``log det N = log det(MN) − log det M``, for a preconditioner whose own determinant is known.
@@ -136,11 +138,11 @@ def square_preconditioner(N: Normal) -> Preconditioner:
     if takes_corner(N):
         return full_grown(weighted_grid(N, _PROBES), N)
     P = resolved(choose_preconditioner(N, _PROBES))
-    if P.log_det() is not None and not isinstance(P, IdentityPreconditioner):
+    if P.log_det() is not None and not is_idle(P):
         return P
     if has_basis(N) and len(N.dims) > 1:
-        return PencilPreconditioner.of(N)
-    return CosinePreconditioner.of(N) if N.blurs else IdentityPreconditioner.of(N)
+        return fast_diagonalization(N)
+    return cosine_preconditioner(N) if N.blurs else no_preconditioner(N)
 
 
 def log_det(N: Normal, P: Preconditioner, seed: Any, covariance: Covariance | None) -> float:
@@ -156,14 +158,14 @@ def log_det(N: Normal, P: Preconditioner, seed: Any, covariance: Covariance | No
         return _factored(N)
 
     def multiply(Y: NDArray) -> NDArray:
-        return P.apply(N.product(P.apply(Y)), adjoint=True)
+        return P.factor(N.product(P.factor(Y)), adjoint=True)
 
     vectors = covariance.operator(0) if covariance and covariance.root.shape[1] == size else None
     rng, logs, error = generator(seed), list[float](), math.inf
     while error > _ALLOWED * size or (error > _AIM and len(logs) * size < _ENTRIES):
         Z = rng.choice([-1.0, 1.0], (_PROBES, vectors.shape[0] if vectors else size))
-        Z = (vectors.apply_flat(Z, adjoint=True) if vectors else Z).reshape(_PROBES, *P.dims)
-        found, settled = _mean_logs(multiply, Z, P.balanced)
+        Z = (vectors.apply_flat(Z, adjoint=True) if vectors else Z).reshape(_PROBES, *P.factor_dims)
+        found, settled = _mean_logs(multiply, Z, P.traits.unit_diagonal)
         logs += found.tolist()
         error = size * float(np.std(logs, ddof=1)) / math.sqrt(len(logs))
         if len(logs) * size * (error / _AIM) ** 2 > _ENTRIES and size <= _MOST_DENSE and fits(24 * size**2):
@@ -177,11 +179,11 @@ def log_det(N: Normal, P: Preconditioner, seed: Any, covariance: Covariance | No
 def _factored(N: Normal) -> float:
     """Return it exactly. A corner that holds every column is the cheapest way to form N."""
     if takes_corner(N):
-        return -Ladder(N, 1).whole().log_det()
+        return -(RankDoubling(N, 1).whole().log_det() or 0.0)
     return float(np.linalg.slogdet(dense_normal(N))[1])
 
 
-def _mean_logs(multiply: Callable[[NDArray], NDArray], Z: NDArray, balanced: bool) -> tuple[NDArray, bool]:
+def _mean_logs(multiply: Callable[[NDArray], NDArray], Z: NDArray, unit_diagonal: bool) -> tuple[NDArray, bool]:
     """Return ``zᴴ log(A) z / zᴴz`` for each z of a stack, and whether the steps sufficed.
 
     They do once half as many again change the mean by less than a third of its standard error, or of that allowed.
@@ -196,7 +198,7 @@ def _mean_logs(multiply: Callable[[NDArray], NDArray], Z: NDArray, balanced: boo
         beta = np.sqrt(inners(W, W))
         spent = bool(np.any(beta <= 1e-10 * alpha))
         if step in (due, _MOST_STEPS) or spent:
-            now = _quadrature(np.transpose(alphas), np.reshape(betas, (-1, len(V))).T, balanced)
+            now = _quadrature(np.transpose(alphas), np.reshape(betas, (-1, len(V))).T, unit_diagonal)
             error = np.clip(np.std(now) / math.sqrt(len(V)), _AIM / V.shape[1], _ALLOWED)
             if spent or abs(np.mean(now - last)) < error / 3:
                 return now, True
@@ -206,12 +208,13 @@ def _mean_logs(multiply: Callable[[NDArray], NDArray], Z: NDArray, balanced: boo
     return last, False
 
 
-def _quadrature(alphas: NDArray, betas: NDArray, balanced: bool) -> NDArray:
+def _quadrature(alphas: NDArray, betas: NDArray, unit_diagonal: bool) -> NDArray:
     """Return Gauss's rule for the logarithm, from each probe's tridiagonal matrix.
 
-    If A is `balanced`, ``A − I`` has no trace. Taking off its multiple nearest to log(A) removes most of the noise.
+    If A has a `unit_diagonal`, ``A − I`` has no trace. Taking off its multiple nearest to log(A) removes most of the
+    noise.
     """
     nodes, vectors = map(np.array, zip(*map(linalg.eigh_tridiagonal, alphas, betas), strict=True))
     weights, logs, excess = vectors[:, 0] ** 2, np.log(np.maximum(nodes, 1e-16 * nodes[:, -1:])), nodes - 1
-    multiple = np.sum(weights * logs * excess) / (np.sum(weights * excess**2) or 1.0) if balanced else 0.0
+    multiple = np.sum(weights * logs * excess) / (np.sum(weights * excess**2) or 1.0) if unit_diagonal else 0.0
     return np.sum(weights * (logs - multiple * excess), axis=1)

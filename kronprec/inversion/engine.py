@@ -13,10 +13,9 @@ from kronprec.inversion.plan import METHODS, make_plan, reading_memory
 from kronprec.operators.base import Operator, by_parts, reshaped
 from kronprec.operators.blur import BlurOperator
 from kronprec.solvers.error_estimate import NULL_ROUNDING
-from kronprec.solvers.plan import using
 from kronprec.solvers.problem import Bounds, Controls, InverseProblem, Setups
 from kronprec.solvers.qr import orthogonal_cost
-from kronprec.solvers.result import ConvergenceWarning, Result, continued, derived, joined
+from kronprec.solvers.result import ConvergenceWarning, Result, as_planned, continued, joined, usage
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_XTOL
 from kronprec.structure.normal import Normal
 from kronprec.structure.sizes import diagonal_operator, equilibrated
@@ -87,12 +86,12 @@ class Engine:
         controls = replace(controls, maxiter=singular.most_iterations(problem, controls))
         if self._scaling:
             controls = self._scaling.controls(controls)
-        result = METHODS[self.plan.method].run(own, controls, self.plan)
+        result = as_planned(METHODS[self.plan.method].run(own, controls), self.plan)
         result = LastTest(own, controls).judge(result)
         X = self._scaling.solution(result.x) if self._scaling else result.x
         if self._scaling and problem.P is not None:  # The plan is to name the user's, and not its product with scales.
-            result = derived([result], result.x, plan=using(self.plan, problem.P))
-        return derived([result], problem.bounds.confine(X.astype(problem.dtype, copy=False)))
+            result = as_planned(replace(result, plan=usage(problem.P)), self.plan)
+        return replace(result, x=problem.bounds.confine(X.astype(problem.dtype, copy=False)))
 
     def _resolved(self, result: Result, problem: InverseProblem, controls: Controls) -> Result:
         """Go on from a quadratic solve that failed the last test, or passed only by assuming a null space."""
@@ -101,7 +100,7 @@ class Engine:
         if self._scaling and result.converged and singular.is_open(problem, controls):
             shortest = self._of_least_norm(problem, controls)
             if shortest:
-                return derived([result], shortest.x, error=shortest.error)
+                return replace(result, x=shortest.x, error=shortest.error)
         # x does not have the least norm if a singular N has been factored, or its columns scaled.
         any_minimizer = self._scaling is not None or (self.plan.method == "direct" and not problem.is_damped)
         result = singular.factored(result, problem, controls, needed=any_minimizer or not result.converged)
@@ -160,8 +159,7 @@ class Engine:
 
     def _finished(self, first: Result, problem: InverseProblem, controls: Controls, why: str) -> Result:
         """Go on with the user's own operator, and by PCGLS if the problem is quadratic."""
-        left = controls.maxiter and controls.maxiter - first.iterations
-        controls = replace(controls, x0=first.x, maxiter=left)
+        controls = controls.after(first.x, first.iterations)
         planned = replace(controls, method="pcgls") if problem.quadratic else controls
         self._reserve = self._reserve or Engine(problem, planned, self._n_rhs, reserve=True)
         return continued(first, self._reserve.solve(problem, controls), why)

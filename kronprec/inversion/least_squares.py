@@ -17,17 +17,21 @@ from kronprec._util.text import printable
 from kronprec.inversion.engine import minimize
 from kronprec.operators.base import Layout, Operator, OperatorLike, agree, as_operator, by_parts, flatten
 from kronprec.operators.blur import BlurOperator
-from kronprec.preconditioners.base import IdentityPreconditioner, Inverse, Preconditioner
-from kronprec.preconditioners.deferred import resolved
+from kronprec.preconditioners.base import (
+    NormalInverse,
+    Preconditioner,
+    is_idle,
+    no_preconditioner,
+)
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.edge.unknown import StripEdges
 from kronprec.solvers.problem import Controls, InverseProblem
-from kronprec.solvers.result import ConvergenceWarning, Report, Result, derived, laid_out
+from kronprec.solvers.result import ConvergenceWarning, Report, Result, laid_out
 from kronprec.solvers.stopping import DEFAULT_RTOL, DEFAULT_XTOL
 from kronprec.structure.description import Description
 from kronprec.structure.expression import factors, is_real_linear, members, stated_blur, with_true_fields
 from kronprec.structure.normal import Normal
-from kronprec.structure.penalty import Regularizer, read_penalty
+from kronprec.structure.penalty import Penalty, Regularizer, read_penalty
 from kronprec.structure.reader import Reader
 from kronprec.structure.real_form import Fields
 
@@ -109,13 +113,13 @@ def pcgls(
         method="pcgls",
     )
     if problem.P is None:  # The engine would choose one.
-        problem = replace(problem, P=IdentityPreconditioner.of(problem.N))
+        problem = replace(problem, P=no_preconditioner(problem.N))
     result = minimize(problem, controls)
     if report is not None:
         report.finish(result.reason)
     if fell_short(result, controls):
         warnings.warn(_advice(result, rtol), ConvergenceWarning, stacklevel=2)
-    return laid_out(derived([result], restored(result.x)), layout)
+    return laid_out(replace(result, x=restored(result.x)), layout)
 
 
 def read_problem(K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: Any) -> tuple[InverseProblem, Layout]:
@@ -127,12 +131,12 @@ def read_problem(K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: An
     ours = None if P is None else origin_of(P, damp is None or regularizer is None)
     # A plain matrix does not know the shapes of its images, but its preconditioner may.
     dims, dimsd = K.dims if P is None else max(K.dims, P.dimsd, key=len), K.dimsd
-    if ours is not None and len(dimsd) == 1 and b.shape[:1] != dimsd and dimsd[0] == math.prod(ours.data_dims):
-        dimsd = ours.data_dims
+    if ours is not None and len(dimsd) == 1 and b.shape[:1] != dimsd and dimsd[0] == math.prod(ours.target.data_dims):
+        dimsd = ours.target.data_dims
     B, layout = Layout.read("b", b.copy(), dimsd)  # A history may be computed when it is read.
     damp = check.non_negative("damp", (0.0 if ours is None else ours.damp) if damp is None else damp)
-    if regularizer is None and ours is not None and ours.penalty.dims == dims:
-        penalty = ours.penalty
+    if regularizer is None and ours is not None and ours.target.penalty.dims == dims:
+        penalty = ours.target.penalty
     else:
         regularizer = ("identity" if ours is None else ours.regularizer) if regularizer is None else regularizer
         penalty = read_penalty(regularizer, dims)
@@ -149,11 +153,11 @@ def origin_of(P: Operator, needed: bool, stacklevel: int = 4) -> Preconditioner 
     """Return the preconditioner of ours whose damp and regulariser hold for the expression P, or warn of doubt."""
     if len(parts := factors(P)[1]) == 1 and isinstance(parts[0], Preconditioner):
         return parts[0]
-    held = [each.P if isinstance(each, Inverse) else each for each in members(P)]
+    held = [each.P if isinstance(each, NormalInverse) else each for each in members(P)]
     held = [each for each in held if isinstance(each, Preconditioner)]
     if not needed or not any(each.damp for each in held):
         return None
-    if all((each.damp, each.penalty.name) == (held[0].damp, "identity") for each in held):
+    if all((each.damp, each.target.penalty.name) == (held[0].damp, "identity") for each in held):
         return held[0]
     warnings.warn(
         "preconditioner is an expression, so the damp and the regularizer of its parts do not carry over; pass both.",
@@ -246,22 +250,33 @@ def preconditioned_system(
     True
     """
     problem, layout = read_problem(K, b, P, damp, regularizer)
-    A = Stacked(problem)
+    acts = problem.P is not None and not (is_idle(problem.P) and problem.P.dims == problem.P.dimsd)
+    A = Stacked(problem.N.K, problem.N.damp, problem.N.penalty, problem.P if acts else None)
     rhs = np.zeros((len(problem.B), A.shape[0]), problem.dtype)
     rhs[:, : problem.N.K.shape[0]] = flatten(problem.B)
     return A, Layout(flat=True, batch=layout.batch).write(rhs)
 
 
-class Stacked(Operator):
+class Stacked(Operator, kind="preconditioned system"):
     """``[K; damp·L] @ P``, flat on both sides."""
 
-    def __init__(self, problem: InverseProblem) -> None:
-        self.blur, self.factor, self.L = problem.N.K, problem.N.damp, problem.N.penalty
-        self.P = None if isinstance(resolved(problem.P), IdentityPreconditioner) else problem.P
+    blur: Operator
+    factor: float
+    L: Penalty
+    P: Operator | None
+
+    def __init__(self, K: Operator, damp: float, L: Penalty, P: Operator | None) -> None:
+        self.blur = K
+        self.factor = damp
+        self.L = L
+        self.P = P
         right = self.blur if self.P is None else self.P
         rows = self.blur.shape[0] + self.L.rows
         dtype = np.result_type(self.blur.dtype, right.dtype, 1j if self.L.dtype.kind == "c" else 1)
         super().__init__((right.shape[1],), (rows,), dtype)
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.blur, self.factor, self.L, self.P
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         if edges := self._edges():
@@ -286,7 +301,9 @@ class Stacked(Operator):
             return None
         # Only under the unknown boundary does K not see what the crop between them would remove.
         whole = K.boundary == "unknown" and not any(any(axis.unseen) for axis in K.axes)
-        return P.edges if whole and K.grid == P.edges.grid and self.dtype.kind != "c" else None
+        return (
+            P.edges if whole and K.grid == P.edges.grid and P.dims == P.factor_dims and self.dtype.kind != "c" else None
+        )
 
     def _stacked_by_waves(self, edges: StripEdges, Y: NDArray) -> NDArray:
         K, Z = self.blur, edges.to_spectra(Y)

@@ -10,24 +10,23 @@ import scipy.sparse as sp
 
 from kronprec._util.memory import check_room
 from kronprec._util.precision import LARGE
+from kronprec.inversion.restarts import run_pcgls
 from kronprec.operators.base import Operator, describe
-from kronprec.preconditioners.base import Build
-from kronprec.preconditioners.circulant import CirculantPreconditioner
-from kronprec.preconditioners.cosine import CosinePreconditioner, is_symmetric
-from kronprec.preconditioners.cost_model import Evidence, method_forecasts, strip_widths
+from kronprec.preconditioners.base import Build, Preconditioner
+from kronprec.preconditioners.combinators import with_mask
+from kronprec.preconditioners.cost_model import Evidence, method_forecasts
 from kronprec.preconditioners.direct import factorization
-from kronprec.preconditioners.masked import with_mask
-from kronprec.preconditioners.select import choose_preconditioner, has_basis
+from kronprec.preconditioners.edge.sizes import strip_widths
+from kronprec.preconditioners.select import choose_preconditioner, for_splitting, has_basis
 from kronprec.preconditioners.square.inverse import looks_invertible
+from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
 from kronprec.solvers.admm import admm_in_single, run_admm
 from kronprec.solvers.capacitance.limits import edges_memory, edges_obstacle, most_steps_for
 from kronprec.solvers.capacitance.solver import run_edges
 from kronprec.solvers.interior_point import MOST_PROBED, compress, has_band, may_compress, run_interior
 from kronprec.solvers.lbfgs import lbfgs_in_single, run_lbfgs
-from kronprec.solvers.pcgls_loop import run_pcgls
-from kronprec.solvers.plan import ObstacleError, Plan
 from kronprec.solvers.problem import Controls, InverseProblem
-from kronprec.solvers.result import Result
+from kronprec.solvers.result import ObstacleError, Plan, Result
 from kronprec.solvers.square import run_square, set_up_square, square_obstacle
 from kronprec.solvers.stopping import DEFAULT_RTOL
 from kronprec.structure.normal import Normal
@@ -52,7 +51,7 @@ class Method:
     obstacle: Callable[[InverseProblem, Controls], str]
     #: Returns its peak in bytes, without that of a preconditioner.
     memory: Callable[[InverseProblem, Controls], float]
-    run: Callable[[InverseProblem, Controls, Plan], Result]
+    run: Callable[[InverseProblem, Controls], Result]
     #: Returns the preconditioner that it is to be given, for so many right-hand sides; or raises `ObstacleError`.
     set_up: Callable[[InverseProblem, Controls, int], Operator | None] = lambda *_: None
     #: Whether it takes a batch at once.
@@ -92,7 +91,7 @@ def diagonalization(N: Normal) -> Build | None:
         return None
     if N.boundary == "periodic" and N.penalty.name == "identity":
         return CirculantPreconditioner.of
-    return CosinePreconditioner.of if N.boundary == "reflexive" and is_symmetric(N.exact_blur) else None
+    return cosine_preconditioner if N.boundary == "reflexive" and has_symmetric_psf(N.exact_blur) else None
 
 
 def _inversion(problem: InverseProblem) -> Build | None:
@@ -110,7 +109,8 @@ def _direct_obstacle(problem: InverseProblem, controls: Controls) -> str:
 
 def _exact_inverse(problem: InverseProblem, controls: Controls, n_rhs: int) -> Operator:
     build = _inversion(problem)
-    if build is None or not (P := build(problem.whitened().N)).inverts:
+    P = None if build is None else build(problem.whitened().N)
+    if P is None or not P.traits.exact:
         raise ObstacleError("N's band is too wide to factor")
     return P
 
@@ -174,7 +174,7 @@ METHODS = {
     "admm": Method(
         lambda problem, _: "it is for bounds, priors and Poisson noise" if problem.quadratic else "",
         _admm_memory,
-        run_admm,
+        partial(run_admm, precondition=for_splitting),
     ),
 }
 
@@ -207,9 +207,13 @@ def make_plan(
             passed.append(str(obstacle))
         else:
             break
-    if controls.method is None and name == "pcgls" and problem.P is None and getattr(P, "inverts", False):
+    if controls.method is None and name == "pcgls" and problem.P is None and _is_exact(P):
         plan = replace(plan, method="direct", why="the preconditioner is N's inverse")
     return plan, P
+
+
+def _is_exact(P: Operator | None) -> bool:
+    return isinstance(P, Preconditioner) and P.traits.exact
 
 
 def outline(problem: InverseProblem, controls: Controls, n_rhs: int = 1, extra: float = 0.0) -> Plan:

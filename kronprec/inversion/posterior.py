@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
+from kronprec._util.checks import Shape
 from kronprec._util.memory import check_room
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
@@ -101,19 +102,36 @@ def _least_squares(problem: InverseProblem) -> float:
     return norm(misfit) ** 2 + (white.N.damp * norm(white.N.penalty.forward(result.x))) ** 2
 
 
-class Posterior(Operator):
+class Posterior(Operator, kind="posterior"):
     """What `posterior` returns. A product is a solve."""
 
-    _covariance: Covariance | None = None
+    _K: Operator
+    _damp: float
+    _regularizer: Regularizer
+    #: The shapes of x and of b.
+    _shapes: tuple[Shape, Shape]
+    _weights: NDArray | None
+    _covariance: Covariance | None
 
     def __init__(self, N: Normal, weights: NDArray | None, covariance: Covariance | None = None) -> None:
-        self._K, self._damp, self._regularizer, self._shapes = N.K, N.damp, N.regularizer, (N.dims, N.dimsd)
-        self._weights, self._covariance = None if weights is None else weights.astype(np.float64), covariance
+        self._K = N.K
+        self._damp = N.damp
+        self._regularizer = N.regularizer
+        self._shapes = N.dims, N.dimsd
+        self._weights = None if weights is None else weights.astype(np.float64)
+        self._covariance = covariance
         self._fields = Fields(N, covariance)
         dtype = np.result_type(self._N.K.dtype, self._N.penalty.dtype)
         super().__init__(N.dims, N.dims, np.result_type(dtype, np.complex64) if self._fields.complex_x else dtype)
         self.clinear = not self._fields.complex_x
         self._check_definite()
+
+    def stored(self) -> tuple[Any, ...]:
+        return self._K, self._damp, self._regularizer, self._shapes, self._weights, self._covariance, self.dtype
+
+    def restore(self, *data: Any) -> None:
+        self._K, self._damp, self._regularizer, self._shapes, self._weights, self._covariance, dtype = data
+        super().__init__(self._shapes[0], self._shapes[0], dtype)
 
     @cached_property
     def _fields(self) -> Fields:
@@ -180,7 +198,7 @@ class Posterior(Operator):
         X, form = np.empty((count, *self._N.dims), self._problem.dtype), self._form
         noise = self._white(generator(seed), count, self._N.K.shape[1] if form else 0)
         for part, E in zip(self._batches(X), noise, strict=True):
-            part[...] = form.P.apply(E.reshape(part.shape)) if form else self._solve(self._root(E), _DRAW)
+            part[...] = form.P.factor(E.reshape(part.shape)) if form else self._solve(self._root(E), _DRAW)
         return np.moveaxis(self._fields.solution(X), 0, -1)
 
     def logdet(self, seed: Any = 0) -> float:

@@ -1,10 +1,11 @@
 """When a QR factorisation is worth its cost, where N is singular to rounding, and what becomes of its verdict."""
 
 import math
+from dataclasses import replace
 
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.qr import orthogonal_cost, run_orthogonal
-from kronprec.solvers.result import Result, continued, derived
+from kronprec.solvers.result import Reason, Result, continued
 from kronprec.solvers.stopping import DEFAULT_MAXITER
 
 #: PCGLS gives way to the factorisation once it has cost this many times as much. A solve that would have ended just
@@ -44,8 +45,8 @@ def factored(result: Result, problem: InverseProblem, controls: Controls, needed
         return _checked(result, problem, controls)
     solved = run_orthogonal(problem, controls)
     if not solved.converged:
-        return derived([result], result.x, converged=False, reason="breakdown", error=None)
-    solved = derived([solved], solved.x.astype(problem.dtype))
+        return replace(result, converged=False, reason="breakdown", error=None)
+    solved = replace(solved, x=solved.x.astype(problem.dtype))
     if controls.callback:
         controls.callback(solved.x.copy())
     return continued(result, solved, "N is singular to rounding, so a QR factorisation took its place")
@@ -54,7 +55,7 @@ def factored(result: Result, problem: InverseProblem, controls: Controls, needed
 def _checked(result: Result, problem: InverseProblem, controls: Controls) -> Result:
     check = run_orthogonal(problem, controls, near=result.x)
     if check.converged:
-        reason = "singular" if result.reason == "singular" else "rtol"
+        reason: Reason = "singular" if result.reason == "singular" else "rtol"
     else:
         reason = "maxiter" if result.reason == "maxiter" else "breakdown"
-    return derived([result], result.x, converged=check.converged, reason=reason, error=check.error)
+    return replace(result, converged=check.converged, reason=reason, error=check.error)

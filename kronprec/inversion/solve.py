@@ -22,7 +22,7 @@ from kronprec.operators.base import Layout, OperatorLike, as_operator, flatten, 
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.extrapolation import BOUNDED_XTOL
 from kronprec.solvers.problem import Bounds, InverseProblem, Setups
-from kronprec.solvers.result import ConvergenceWarning, Report, Result, derived, joined, laid_out
+from kronprec.solvers.result import ConvergenceWarning, Report, Result, joined, laid_out
 from kronprec.solvers.stopping import DEFAULT_RTOL
 from kronprec.structure.covariance import check_alone, read_covariance, shape_for
 from kronprec.structure.normal import Normal, regularizer_ignores_shape
@@ -33,7 +33,7 @@ _SETUPS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Result):
+class Solution(Result, kind="Solution"):
     """What `solve` returns: the fields of `pcgls`'s result, and the `damp` that was used.
 
     Unless the problem is quadratic, `normal_residuals` holds the objective's relative change, which `rtol` bounds;
@@ -191,7 +191,7 @@ def solve(
         _check_determined(problem.at(damp), objective)
         result = minimize(problem.at(damp), replace(controls, x0=start, callback=watch, monitor=report))
         _check_determined(problem.at(damp), objective, result)
-        results.append(derived([result], restored(result.x)))
+        results.append(replace(result, x=restored(result.x)))
         if report:
             report.finish(result.reason)
     result = laid_out(joined(results), layout)
@@ -199,7 +199,7 @@ def solve(
         warnings.warn(_advice(result, problems[0], rtol), ConvergenceWarning, stacklevel=2)
     assert result.plan
     plan = replace(result.plan, memory=int(max(result.plan.memory, search) + others))
-    return Solution(**vars(derived([result], result.x, plan=plan)), damp=damp)
+    return Solution(**vars(replace(result, plan=plan)), damp=damp)
 
 
 def _inherited(P: Preconditioner | None, A: Any, dims: Any) -> tuple[Any, Any]:

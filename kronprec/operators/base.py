@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
-from typing import Any, Self, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pylops
@@ -26,10 +26,12 @@ OperatorLike: TypeAlias = pylops.LinearOperator | spla.LinearOperator | sp.sparr
 ROUNDINGS = 1000
 #: A product holds about this many vectors at once.
 _PRODUCT_VECTORS = 3
-#: What PyLops keeps of every operator, each under this name with an underscore in front.
-_PYLOPS_PROPERTIES = ("dims", "dimsd", "dtype", "shape", "name", "clinear", "explicit", "forceflat")
-#: What SciPy 1.18 derives for every operator. The first is a module, which cannot be pickled.
-_SCIPY_ATTRIBUTES = ("_xp", "ndim")
+#: What PyLops and SciPy keep on every operator, and the settings among those that a user may change.
+_LIBRARY_ATTRIBUTES = frozenset(
+    "_dims _dimsd _dtype _shape _name _clinear _explicit _forceflat dtype shape Op _xp ndim "
+    "matvec_count rmatvec_count matmat_count rmatmat_count".split()
+)
+_SETTINGS = ("name", "clinear", "forceflat")
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def in_precision(array: NDArray, dtype: np.dtype) -> NDArray:
     return array.astype(np.result_type(precision, np.complex64) if array.dtype.kind == "c" else precision, copy=False)
 
 
-class Precisions(Stored, dict[np.dtype, NDArray]):
+class Precisions(dict[np.dtype, NDArray]):
     """A constant array, looked up by the type of the data that it is to multiply, and cast once for each."""
 
     def __init__(self, array: NDArray) -> None:
@@ -98,7 +100,7 @@ class Precisions(Stored, dict[np.dtype, NDArray]):
         return Precisions(np.sqrt(self.array))
 
 
-class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
+class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operator"):
     """A linear map from arrays of shape `dims` to arrays of shape `dimsd`.
 
     A subclass gives `_forward` and `_backward`. Both take a stack, with the batch on the *leading* axis, so that
@@ -116,15 +118,12 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator):
         spla.LinearOperator.__init__(self, dtype, (math.prod(dimsd), math.prod(dims)))
         pylops.LinearOperator.__init__(self, dtype=dtype, dims=dims, dimsd=dimsd)
 
-    def contents(self) -> dict[str, Any]:
-        own = {name: value for name, value in super().contents().items() if name not in _SCIPY_ATTRIBUTES}
-        return {name[1:] if name[1:] in _PYLOPS_PROPERTIES else name: value for name, value in own.items()}
+    def stored(self) -> tuple[Any, ...]:
+        return self.dims, self.dimsd, self.dtype
 
-    def fill(self, contents: dict[str, Any]) -> Self:
-        Operator.__init__(self, contents["dims"], contents["dimsd"], contents["dtype"])
-        for name, value in contents.items():
-            setattr(self, name, value)
-        return self
+    def other_attributes(self) -> dict[str, Any]:
+        others = {name: value for name, value in super().other_attributes().items() if name not in _LIBRARY_ATTRIBUTES}
+        return others | {name: getattr(self, name) for name in _SETTINGS}
 
     def _forward(self, X: NDArray, /) -> NDArray:
         raise NotImplementedError
@@ -286,14 +285,19 @@ def without_rounding(values: NDArray, peak: Any) -> NDArray:
     return np.where(np.abs(values) > 16 * np.finfo(values.dtype).eps * peak, values, 0)
 
 
-class Adjoint(Operator):
+class Adjoint(Operator, kind="adjoint"):
     """The conjugate transpose of one of our operators."""
+
+    original: Operator
 
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.dimsd, operator.dims, operator.dtype)
         self.clinear = operator.clinear
         self.forceflat = operator.forceflat
         self.original = operator
+
+    def stored(self) -> tuple[Any, ...]:
+        return (self.original,)
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         return self.original.apply(stack, not adjoint)
@@ -308,8 +312,10 @@ class Adjoint(Operator):
         return f"{self.original!r}.H"
 
 
-class Wrapped(Operator):
+class Wrapped(Operator, kind="user's operator"):
     """A PyLops or SciPy operator, real or complex, behind our interface; `dims` and `dimsd` replace its own."""
+
+    wrapped: Any
 
     def __init__(self, operator: Any, dims: Shape | None = None, dimsd: Shape | None = None) -> None:
         rows, columns = operator.shape
@@ -325,14 +331,13 @@ class Wrapped(Operator):
         """The dense or sparse matrix, if SciPy's operator is only a wrapper round one."""
         return self.wrapped.A if type(self.wrapped).__name__ == "MatrixLinearOperator" else None
 
-    def contents(self) -> dict[str, Any]:
+    def stored(self) -> tuple[Any, ...]:
         """Hold a plain matrix without SciPy's wrapper, which one version of SciPy cannot read from another."""
-        return super().contents() | ({} if self._matrix is None else {"wrapped": self._matrix})
+        return self.wrapped if self._matrix is None else self._matrix, self.dims, self.dimsd
 
-    def fill(self, contents: dict[str, Any]) -> Self:
-        held = contents["wrapped"]
-        operator = held if isinstance(held, OPERATORS) else spla.aslinearoperator(held)
-        return super().fill(contents | {"wrapped": operator})
+    def restore(self, *data: Any) -> None:
+        held, dims, dimsd = data
+        super().restore(held if isinstance(held, OPERATORS) else spla.aslinearoperator(held), dims, dimsd)
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         rows = flatten(stack).astype(np.result_type(self.dtype, stack.dtype), copy=False)
@@ -357,16 +362,25 @@ class Wrapped(Operator):
         return repr(self.wrapped)
 
 
-class Weighted(Operator):
+class Weighted(Operator, kind="weighted operator"):
     """``diag(roots) @ K``."""
 
-    kept = ("norm",)
+    K: Operator
+    roots: Precisions
+    single: bool
 
     def __init__(self, K: Operator, roots: NDArray) -> None:
         super().__init__(K.dims, K.dimsd, K.dtype)
-        self.K, self.roots, self.single = K, Precisions(roots), K.single
-        if K.single:
-            self.norm = K.norm * float(roots.max())
+        self.K = K
+        self.roots = Precisions(roots)
+        self.single = K.single
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.K, self.roots.array
+
+    @cached_property
+    def norm(self) -> float:
+        return self.K.norm * float(self.roots.array.max()) if self.single else super().norm
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         return self._weigh(self.K.apply, stack, adjoint)

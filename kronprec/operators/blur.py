@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -81,8 +81,13 @@ class Blur(Structured):
     """The geometry that all blurs share. `envelope` is nonzero wherever a PSF is."""
 
     single = True
-    #: The attributes that a subclass's constructor finds again, and that a pickle leaves out.
-    _derived: tuple[str, ...]
+    boundary: Boundary
+    center: Shape
+    axes: tuple[Axis, ...]
+    #: The field of view within the input.
+    view: tuple[slice, ...]
+    #: The taps that take part.
+    _box: tuple[slice, ...]
 
     def __init__(self, envelope: NDArray, image_shape: Shape, boundary: Boundary, center: Shape) -> None:
         self.boundary = check_boundary(boundary)
@@ -96,15 +101,9 @@ class Blur(Structured):
                 before, after = min(before, size - 1), min(after, size - 1)
             axes.append(Axis(boundary, size, before, after, (taps - side.stop, side.start)))
         self.axes = tuple(axes)
-        #: The field of view within the input.
         self.view = tuple(slice(axis.origin, axis.origin + axis.size) for axis in axes)
-        #: The taps that take part.
         self._box = tuple(slice(at - axis.after, at + axis.before + 1) for at, axis in zip(center, axes, strict=True))
         super().__init__(tuple(axis.inputs for axis in axes), image_shape, envelope.dtype)
-
-    def contents(self) -> dict[str, Any]:
-        derived = ("axes", "view", "norm", "_box", *self._derived)
-        return {name: value for name, value in super().contents().items() if name not in derived}
 
     def crop(self, x: ArrayLike) -> NDArray:
         """Return the part of `x` that lies in the field of view, as an image or a batch of images.
@@ -128,7 +127,7 @@ class Blur(Structured):
         return sp.csr_array((entries.ravel(), columns.ravel(), starts), (len(columns), extension.shape[0])) @ extension
 
 
-class BlurOperator(Blur):
+class BlurOperator(Blur, kind="BlurOperator"):
     """Convolution with a point-spread function: ``y[i] = Σ_s psf[s] · x[i + center − s]``.
 
     Parameters
@@ -150,7 +149,15 @@ class BlurOperator(Blur):
     array([[3., 1., 2., 6.]])
     """
 
-    _derived = ("mixes", "kernel", "grid", "_origin", "_extensions", "_folds")
+    psf: NDArray
+    mixes: bool
+    #: The PSF's taps that take part, in double precision.
+    kernel: NDArray
+    #: The shape of the FFT; and for each axis the tap at its origin, and how to pad and to crop.
+    grid: Shape
+    _origin: Shape
+    _extensions: tuple[fourier.Pad, ...]
+    _folds: tuple[fourier.Crop | int, ...]
 
     def __init__(
         self,
@@ -173,9 +180,12 @@ class BlurOperator(Blur):
         plans = [_plan(axis, last=index == len(shape)) for index, axis in enumerate(self.axes, start=1)]
         self.grid, self._origin, self._extensions, self._folds = zip(*plans, strict=True)
 
-    def fill(self, contents: dict[str, Any]) -> Self:
-        BlurOperator.__init__(self, contents["psf"], contents["dimsd"], contents["boundary"], center=contents["center"])
-        return super().fill(contents | {"psf": self.psf})
+    def stored(self) -> tuple[Any, ...]:
+        return self.psf, self.dimsd, self.boundary, self.center
+
+    def restore(self, *data: Any) -> None:
+        psf, image_shape, boundary, center = data
+        BlurOperator.__init__(self, psf, image_shape, boundary, center=center)
 
     @cached_property
     def transfer(self) -> Precisions:

@@ -20,7 +20,7 @@ from kronprec.operators.products import Matrix, Term, dense, is_diagonal, kron_a
 _DENSE_SIDE = 100
 
 
-class KroneckerSum(Structured):
+class KroneckerSum(Structured, kind="KroneckerSum"):
     """The operator ``Σ_t A_t ⊗ B_t``, applied to an image as ``Σ_t A_t @ X @ B_t.T``.
 
     Parameters
@@ -44,7 +44,11 @@ class KroneckerSum(Structured):
     True
     """
 
-    kept = ("weights",)
+    factors: list[Term]
+    error: float
+    #: The operator that this sum was decomposed from, and whether its terms are orthogonal with the largest first.
+    source: Operator | None
+    orthogonal: bool
 
     def __init__(self, factors: Iterable[Sequence[ArrayLike | sp.sparray | sp.spmatrix]]) -> None:
         terms = [_read_term(index, term) for index, term in enumerate(factors)]
@@ -61,9 +65,18 @@ class KroneckerSum(Structured):
         super().__init__(dims, dimsd, np.result_type(*{A.dtype for term in terms for A in term}))
         self.factors = terms
         self.error = 0.0
-        #: The operator that this sum was decomposed from, and whether its terms are orthogonal with the largest first.
-        self.source: Operator | None = None
+        self.source = None
         self.orthogonal = False
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.factors, vars(self).get("weights"), self.error, self.source, self.orthogonal
+
+    def restore(self, *data: Any) -> None:
+        terms, weights, *origin = data
+        self._hold(terms)
+        self.error, self.source, self.orthogonal = origin
+        if weights is not None:
+            self.weights = weights
 
     @classmethod
     def adopt(cls, terms: list[Term]) -> "KroneckerSum":

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,7 +23,7 @@ from kronprec.operators.expansion import Expansion
 from kronprec.operators.products import along, kron_apply, outer
 
 
-class VaryingBlurOperator(Blur):
+class VaryingBlurOperator(Blur, kind="VaryingBlurOperator"):
     """A blur in which each source pixel spreads by the bilinear blend of the PSFs around it.
 
     ``K = Σ_g conv(psfs[g]) · diag(w_g)``, where the hat function w_g is 1 at node g and 0 at its neighbours. Past the
@@ -47,7 +47,11 @@ class VaryingBlurOperator(Blur):
     array([[1. , 1.5, 2. , 2.5, 3. ]])
     """
 
-    _derived = ("_mean_psf", "_kernels", "_blends")
+    psfs: NDArray
+    positions: Sequence[NDArray]
+    _mean_psf: NDArray
+    _kernels: NDArray
+    _blends: list[NDArray]
 
     def __init__(
         self,
@@ -74,13 +78,15 @@ class VaryingBlurOperator(Blur):
         # Interleave the axes as (row, tap, column, tap), the order in which patches are laid out.
         paired = np.arange(2 * ndim).reshape(2, -1).T.ravel()
         box: tuple[Any, ...] = (..., *self._box)
-        self._kernels: NDArray = self.psfs[box].astype(np.float64).transpose(paired)
+        self._kernels = self.psfs[box].astype(np.float64).transpose(paired)
         self._blends = [_hats(axis, nodes) for axis, nodes in zip(self.axes, self.positions, strict=True)]
 
-    def fill(self, contents: dict[str, Any]) -> Self:
-        arguments = {name: contents[name] for name in ("psfs", "positions", "boundary", "center")}
-        VaryingBlurOperator.__init__(self, image_shape=contents["dimsd"], **arguments)
-        return super().fill(contents | {"psfs": self.psfs})
+    def stored(self) -> tuple[Any, ...]:
+        return self.psfs, self.dimsd, self.positions, self.boundary, self.center
+
+    def restore(self, *data: Any) -> None:
+        psfs, image_shape, positions, boundary, center = data
+        VaryingBlurOperator.__init__(self, psfs, image_shape, positions, boundary=boundary, center=center)
 
     @cached_property
     def _patches(self) -> list["OverlapAdd"]:

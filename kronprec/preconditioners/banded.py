@@ -1,4 +1,4 @@
-"""The exact preconditioner for a banded normal matrix, such as a signal has, or splines on a grid."""
+"""N as a band, such as a signal has, or splines on a grid."""
 
 from typing import Any
 
@@ -8,11 +8,11 @@ from numpy.typing import DTypeLike, NDArray
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from kronprec._util.checks import Shape
-from kronprec._util.factors import cholesky_banded, solve_banded_triangle
-from kronprec.operators.base import by_parts, flatten
+from kronprec._util.factors import cholesky_banded
 from kronprec.operators.contraction import weighted_stencil, windows
 from kronprec.operators.products import by_axis, total
-from kronprec.preconditioners.base import ComplexPreconditioner
+from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.cholesky import BandedTriangle, CholeskyPreconditioner
 from kronprec.structure.normal import Normal
 
 #: The most entries in the bands. Beyond it a factorisation is no faster than a few hundred products.
@@ -77,7 +77,7 @@ class Stencil:
         #: How far N couples pixels along any axis.
         self.reach = int(radii.max())
 
-    def factored(self) -> "BandedPreconditioner":
+    def factored(self) -> Preconditioner:
         size = self._N.K.shape[1]
         bands = np.zeros((self.width + 1, size), order="F")
         for (terms, weights), spans in zip(self._summands, self._spans, strict=True):
@@ -88,38 +88,12 @@ class Stencil:
                 if (below := (shift - radii) @ self._strides) >= 0:
                     bands[below] += stencil[shift].ravel()
         order = np.arange(size).reshape(self._N.dims).transpose(self._axes)
-        return BandedPreconditioner.of(self._N, bands, order.ravel(), self._N.K.dtype)
+        return banded_preconditioner(self._N, bands, order.ravel(), self._N.K.dtype)
 
 
-class BandedPreconditioner(ComplexPreconditioner):
-    """``P = C⁻ᴴ``, where C is the Cholesky factor of N with its pixels in some `order`."""
-
-    inverts = True
-    order: NDArray | None = None
-
-    def _build(self, N: Normal, bands: NDArray, order: NDArray | None = None, formed_in: DTypeLike = float) -> None:
-        self._describe(N)
-        self.factor = cholesky_banded(bands, formed_in)
-        self.order = order
-        self.dtype = np.result_type(self.dtype, np.complex64) if bands.dtype.kind == "c" else self.dtype
-
-    def _solve(self, X: NDArray, adjoint: bool) -> NDArray:
-        if self.factor.dtype.kind != "c" and X.dtype.kind == "c":
-            return by_parts(lambda part: self._solve(part, adjoint), X)
-        rows = solve_banded_triangle(self.factor, flatten(X).T, adjoint).T
-        return rows.astype(np.result_type(X.dtype, self.dtype), copy=False)
-
-    def _forward(self, X: NDArray) -> NDArray:
-        rows = self._solve(X, adjoint=True)
-        if self.order is not None:
-            rows[:, self.order] = rows.copy()
-        return rows.reshape(X.shape)
-
-    def _backward(self, Y: NDArray) -> NDArray:
-        return self._solve(Y if self.order is None else flatten(Y)[:, self.order], adjoint=False).reshape(Y.shape)
-
-    def log_det(self) -> float:
-        return -2 * float(np.log(self.factor[0].real).sum())
-
-    def _details(self) -> str:
-        return f"{len(self.factor)} bands"
+def banded_preconditioner(
+    N: Normal, bands: NDArray, order: NDArray | None = None, formed_in: DTypeLike = float
+) -> Preconditioner:
+    """Return the exact one from N's lower bands, with the pixels in some `order`."""
+    triangle = BandedTriangle(cholesky_banded(bands, formed_in), order)
+    return CholeskyPreconditioner.of(N, "BandedPreconditioner", f"{len(bands)} bands", triangle)

@@ -1,169 +1,257 @@
-"""What all preconditioners share."""
+"""What all preconditioners share: they are immutable operators P, with ``M = P Pᴴ`` close to N⁻¹."""
 
 import math
-from collections.abc import Callable, Set
-from dataclasses import dataclass
-from functools import partial, wraps
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-import pylops
 from numpy.typing import NDArray
 
 from kronprec._util.checks import Shape
 from kronprec._util.memory import check_room
-from kronprec._util.precision import single_suffices
 from kronprec._util.storage import Stored
-from kronprec.operators.base import Operator, Precisions, by_parts, describe
-from kronprec.operators.products import kron_apply
-from kronprec.structure.description import Description
+from kronprec.operators.base import Operator, by_parts, describe, flatten
 from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import Penalty, Regularizer
 from kronprec.structure.probes import LONGEST_AXIS
-from kronprec.structure.reader import Reader
 
-#: What may change after a preconditioner is built, or differ between K and the operator of ours that equals it.
-_DESCRIPTION = ("damp", "regularizer", "penalty", "data_dims", "single", "inverts", "dtype", "name", "forceflat")
-
-
-def in_parts(method: Callable[[Any, NDArray], NDArray]) -> Callable[[Any, NDArray], NDArray]:
-    """Let a product take the parts of a complex stack apart, unless the preconditioner `mixes` them."""
-
-    @wraps(method)
-    def product(self: "Preconditioner", S: NDArray) -> NDArray:
-        return method(self, S) if self.mixes else by_parts(partial(method, self), S)
-
-    return product
+#: The images that the least set-up holds at once: a spectrum, its power and its reciprocal.
+_SETUP_IMAGES = 3.3
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
+class Target(Stored, kind="target of a preconditioner"):
+    """The problem that a preconditioner was built for."""
+
+    damp: float
+    #: L as the user gave it, and as it was read.
+    regularizer: Regularizer
+    penalty: Penalty
+    #: The shapes of x and of b.
+    dims: Shape
+    data_dims: Shape
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, N: Normal) -> "Target":
+        return cls(N.damp, N.regularizer, N.penalty, N.dims, N.dimsd, N.K.dtype)
+
+
+@dataclass(frozen=True, eq=False)
 class Successor:
-    """A dearer preconditioner, which takes over if the iteration shows the need."""
+    """A more expensive preconditioner, which takes over if the iteration shows the need."""
 
-    #: How many iterations must be left for it to repay its set-up.
+    #: How many iterations must be left for it to be worth its set-up.
     cost: float
     build: Callable[[], "Preconditioner"]
-    built: "Preconditioner | None" = None
+
+    @cached_property
+    def built(self) -> "Preconditioner":
+        return self.build()
+
+    @property
+    def is_built(self) -> bool:
+        return "built" in vars(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Traits(Stored, kind="traits of a preconditioner"):
+    """What is known of a preconditioner beyond its products. The plan reads it, and the solvers need none of it."""
+
+    #: The label in a `Plan`, how it was built, and why the automatic choice fell on it.
+    name: str
+    details: str
+    reason: str = ""
+    #: Whether P may be square. SciPy would take it for an M then, which is right only if P is positive definite.
+    square: bool = False
+    #: Whether M may be applied in single precision.
+    single: bool = False
+    #: Whether M is N⁻¹ but for rounding, which makes PCGLS a direct method with iterative refinement.
+    exact: bool = False
+    #: Whether PᴴNP has ones on its diagonal.
+    unit_diagonal: bool = False
+    #: A lower bound on MN's eigenvalues, where the construction gives one.
+    least: float = 0.0
+    #: How much is added to N before it is inverted, where that hides how nearly singular N is.
+    shift: float = 0.0
+    #: Where it rests on probes that may mislead: a bound on N's condition number, which MN's must stay below.
+    plain_condition: float = math.inf
+    successor: Successor | None = None
+
+    def stored(self) -> tuple[Any, ...]:
+        return super().stored()[:-1]
 
 
 class Preconditioner(Operator):
     """A right preconditioner, ``x = P @ y``. It remembers the `damp` and `regularizer` that it was built for.
 
-    SciPy's `cg` and `minres` take ``M=P.M``. ``M=P`` is wrong: `minres` then reports success with an error of 100%.
+    SciPy's `cg` and `minres` take ``M=P.M``. They refuse ``M=P`` wherever that would be wrong, since P then has more
+    columns than rows.
     """
 
-    #: What its set-up holds at once: images, at the least a spectrum, its power and its reciprocal; and dense matrices
-    #: for each axis.
-    _images: ClassVar[float] = 3.3
-    _matrices: ClassVar[float] = 0
-    #: Why the automatic choice fell on it.
-    reason = ""
-    #: Whether M is N⁻¹ but for rounding, which makes PCGLS a direct method with iterative refinement.
-    inverts = False
-    #: Where it rests on a reading that may be wrong: a bound on N's condition number, which MN's must stay below.
-    plain_condition = np.inf
-    #: How much it adds to N before it inverts it, where that hides how nearly singular N is.
-    shift = 0.0
-    #: Where it is the exact inverse for a periodic blur: that blur, its eigenvalues, and the eigenvalues of M.
-    division: tuple[Operator, NDArray, NDArray] | None = None
-    #: A lower bound on MN's eigenvalues, where its construction gives one.
-    least = 0.0
-    #: Whether PᴴNP has ones on its diagonal.
-    balanced = False
-    successor: Successor | None = None
-    #: The attributes that a pickle leaves out, as it holds what built them.
-    _derived: Set[str] = frozenset()
+    # A subclass gives `_forward` and `_backward` for a factor F of M, and `_precondition` if M is cheaper than F Fᴴ.
+    # P is F, with a column of zeros appended if F is square but should not pass for an M.
 
-    @classmethod
-    def of(cls, N: Normal, *options: Any) -> Self:
-        """Build it for a normal operator that has been read."""
-        self = cls.__new__(cls)
-        self._make(N, *options)
-        return self
+    target: Target
+    traits: Traits
+    #: The shape of F's input.
+    factor_dims: Shape
 
-    @classmethod
-    def check_room(cls, N: Normal) -> None:
-        """Refuse a set-up that would not fit. A blur's is on the grid of its FFT."""
-        image = max(N.K.shape[1], math.prod(getattr(N.K, "grid", ())))
-        matrices = sum(min(side, LONGEST_AXIS) ** 2 for side in N.dims)
-        size = np.result_type(N.K.dtype, np.float64).itemsize * (cls._images * image + cls._matrices * matrices)
-        check_room(f"A preconditioner for {describe(N.dims)} unknowns", size, "take a smaller piece")
+    def __init__(self, target: Target, traits: Traits, factor_dims: Shape | None = None) -> None:
+        self.target = target
+        self.traits = traits
+        self.factor_dims = factor_dims or target.dims
+        rows = math.prod(target.dims)
+        padded = math.prod(self.factor_dims) == rows and not traits.square
+        super().__init__((rows + 1,) if padded else self.factor_dims, target.dims, target.dtype)
 
-    def _make(self, N: Normal, *options: Any) -> None:
-        self.check_room(N)
-        self._build(N, *options)
-        if sources := self._sources(N):
-            self._recipe = sources, N.damp, N.penalty, options
-            self._derived = {"derived", *(name.lstrip("_") for name in vars(self))} - {"recipe", *_DESCRIPTION}
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._annotated and name in vars(self) and name != "dtype":
+            raise AttributeError(f"A preconditioner is immutable; build another to change its {name}.")
+        super().__setattr__(name, value)
 
-    def _sources(self, N: Normal) -> list[Any]:
-        """Return operators of ours which, stacked, would build it again; or none, and a pickle holds its arrays."""
-        return []
+    def stored(self) -> tuple[Any, ...]:
+        return self.target, self.traits
 
-    def contents(self) -> dict[str, Any]:
-        dropped = {*self._derived, "successor"}
-        return {name: value for name, value in super().contents().items() if name.lstrip("_") not in dropped}
+    def with_traits(self, **changes: Any) -> Self:
+        """Return a copy that shares the arrays."""
+        return self._copy(traits=replace(self.traits, **changes))
 
-    def fill(self, contents: dict[str, Any]) -> Self:
-        if "_recipe" not in contents:
-            return super().fill(contents)
-        (K, *others), damp, penalty, options = contents["_recipe"]
-        data = Description(Reader(pylops.VStack([K, *others]) if others else K), K.dims, contents["data_dims"])
-        self._make(Normal(data, damp, penalty, contents["regularizer"]), *options)
-        for name, value in contents.items():
-            setattr(self, name, value)
-        return self
+    def for_penalty(self, damp: float, penalty: Penalty) -> Self:
+        """Return a copy that remembers another damp and penalty than those that it inverts."""
+        return self._copy(target=replace(self.target, damp=damp, penalty=penalty))
 
-    def _build(self, N: Normal, *options: Any, **more: Any) -> None:
-        self._describe(N)
+    def _copy(self, **changes: Any) -> Self:
+        copy = object.__new__(type(self))
+        copy.__dict__ = {name: value for name, value in vars(self).items() if name != "successor"} | changes
+        return copy
 
-    def _describe(self, N: Normal, dims: Shape | None = None) -> None:
-        self.damp, self.regularizer, self.penalty, self.data_dims = N.damp, N.regularizer, N.penalty, N.dimsd
-        super().__init__(dims or N.dims, N.dims, N.K.dtype)
+    @property
+    def damp(self) -> float:
+        return self.target.damp
+
+    @property
+    def regularizer(self) -> Regularizer:
+        return self.target.regularizer
 
     @property
     def M(self) -> Operator:
         """``P @ P.H``, which approximates ``(KᴴK + damp² LᴴL)⁻¹``: the `M` of `scipy.sparse.linalg.cg`."""
-        return Inverse(self)
+        return NormalInverse(self)
 
     @property
     def nbytes(self) -> int:
         """The memory of the arrays that it holds."""
-        return held({name: value for name, value in vars(self).items() if name not in ("regularizer", "_recipe")})
+        return held([value for name, value in vars(self).items() if name not in ("target", "traits", "successor")])
 
-    @in_parts
+    @cached_property
+    def successor(self) -> "Preconditioner":
+        """That of its traits, built for the same problem. A bound that was withdrawn stays so."""
+        assert self.traits.successor
+        P = self.traits.successor.built.for_penalty(self.damp, self.target.penalty)
+        return P.with_traits(reason=P.traits.reason or self.traits.reason, least=self.traits.least and P.traits.least)
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        if self.dims == self.factor_dims:
+            return self.factor(stack, adjoint)
+        if not adjoint:
+            return self.factor(stack[:, :-1].reshape(len(stack), *self.factor_dims))
+        rows = flatten(self.factor(stack, adjoint=True))
+        return np.hstack([rows, np.zeros((len(rows), 1), rows.dtype)])
+
+    def factor(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        """Apply F or Fᴴ to a real or complex stack."""
+        return super().apply(stack, adjoint)
+
     def precondition(self, S: NDArray) -> NDArray:
         """Apply M to a real or complex stack, in the stack's precision where it can."""
+        return self._precondition(S) if self.mixes else by_parts(self._precondition, S)
+
+    def _precondition(self, S: NDArray) -> NDArray:
         return self._forward(self._backward(S))
 
     def log_det(self) -> float | None:
-        """Return ``log det M``, if that is known and P is square."""
+        """Return ``log det M``, if that is known and F is square."""
         return None
 
-    def grown(self) -> "Preconditioner":
-        """Return its `successor`, which is built once, and is for the same problem."""
-        assert self.successor
-        if self.successor.built is None:
-            P = self.successor.build()
-            P.reason, P.damp, P.penalty = P.reason or self.reason, self.damp, self.penalty
-            P.least = self.least and P.least  # A bound that was withdrawn stays so.
-            self.successor.built = P
-        return self.successor.built
+    def __repr__(self) -> str:
+        traits = self.traits
+        reason = f"; chosen because {traits.reason}" if traits.reason else ""
+        problem = f"damp {self.damp:.3g}, {self.target.penalty.name} regularizer"
+        return f"<{traits.name}: {traits.details}; {problem}{reason}>"
 
-    def _details(self) -> str:
-        raise NotImplementedError
+
+class NormalInverse(Operator, kind="M of a preconditioner"):
+    """``P @ P.H``."""
+
+    P: Preconditioner
+
+    def __init__(self, P: Preconditioner) -> None:
+        super().__init__(P.dimsd, P.dimsd, P.dtype)
+        self.P = P
+
+    def stored(self) -> tuple[Any, ...]:
+        return (self.P,)
+
+    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return self.P.precondition(stack.astype(np.result_type(self.dtype, stack.dtype), copy=False))
 
     def __repr__(self) -> str:
-        reason = f"; chosen because {self.reason}" if self.reason else ""
-        return (
-            f"<{type(self).__name__}: {self._details()}; damp {self.damp:.3g}, {self.penalty.name} regularizer{reason}>"
-        )
+        return f"{self.P!r}.M"
+
+
+class IdentityPreconditioner(Preconditioner, kind="no preconditioner"):
+    """No preconditioning, in a form that still tells a solver the `damp` and `regularizer`."""
+
+    mixes = True
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return X.copy()
+
+    _backward = _forward
+
+    def _precondition(self, S: NDArray) -> NDArray:
+        return S.copy()
+
+    def log_det(self) -> float:
+        return 0.0
+
+
+def no_preconditioner(N: Normal, **traits: Any) -> IdentityPreconditioner:
+    """Return no preconditioner."""
+    return IdentityPreconditioner(Target.of(N), Traits("IdentityPreconditioner", "none", square=True, **traits))
+
+
+def is_idle(P: Operator | None) -> bool:
+    """Tell whether `P` does nothing, at least until its successor takes over."""
+    return P is None or isinstance(P, IdentityPreconditioner)
+
+
+def resolved(P: Preconditioner) -> Preconditioner:
+    """Return `P`, or what it stands in for if its set-up was put off."""
+    return resolved(P.successor) if is_idle(P) and P.traits.successor else P
+
+
+def check_setup(N: Normal, images: float = _SETUP_IMAGES, matrices: float = 0) -> None:
+    """Refuse a set-up that has no room for so many images, and dense matrices for each axis.
+
+    A blur's images are on the grid of its FFT.
+    """
+    pixels = max(N.K.shape[1], math.prod(getattr(N.K, "grid", ())))
+    entries = images * pixels + matrices * sum(min(side, LONGEST_AXIS) ** 2 for side in N.dims)
+    size = np.result_type(N.K.dtype, np.float64).itemsize * entries
+    check_room(f"A preconditioner for {describe(N.dims)} unknowns", size, "take a smaller piece")
 
 
 def held(value: Any) -> int:
-    """Count the bytes in a part of a preconditioner. The operators and penalties that it refers to are the user's."""
-    if isinstance(value, np.ndarray | Preconditioner):
+    """Count the bytes in a part of a preconditioner. The operators that it only refers to are the user's."""
+    if isinstance(value, np.ndarray | Operator | Stored) and hasattr(value, "nbytes"):
         return value.nbytes
-    if isinstance(value, Stored) and not isinstance(value, Operator):
+    if isinstance(value, Operator):
+        return 0
+    if type(value).__module__.startswith("kronprec.") and hasattr(value, "__dict__"):
         return held(vars(value))
     if isinstance(value, dict | list | tuple):
         return sum(map(held, value.values() if isinstance(value, dict) else value))
@@ -175,103 +263,6 @@ Build = Callable[[Normal], Preconditioner]
 Choice = tuple[Build, str] | None
 #: Chooses and builds the preconditioner of a part of N.
 Choose = Callable[[Normal, int], Preconditioner]
-
-
-class ComplexPreconditioner(Preconditioner):
-    """One whose products take real and complex stacks alike."""
-
-    mixes = True
-
-
-class Inverse(Operator):
-    """``P @ P.H``."""
-
-    def __init__(self, P: Preconditioner) -> None:
-        super().__init__(P.dimsd, P.dimsd, P.dtype)
-        self.P = P
-
-    def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        return self.P.precondition(stack.astype(np.result_type(self.dtype, stack.dtype), copy=False))
-
-    def __repr__(self) -> str:
-        return f"{self.P!r}.M"
-
-
-class DiagonalPreconditioner(Preconditioner):
-    """``P = V · diag(weights)^½``, in a basis V that a subclass applies by `synthesize`, and Vᴴ by `analyze`."""
-
-    weights: Precisions
-
-    def _invert(self, eigenvalues: NDArray, exact: bool, rounding: float = 1e-14) -> None:
-        """Take N's eigenvalues in the basis. If they are `exact`, single precision would cost an iteration."""
-        weights = reciprocal(eigenvalues, rounding)
-        self.weights, self.exact, top = Precisions(weights), exact, float(weights.max())
-        self.single = not exact and single_suffices(self.shape[0], top / weights.min(), top**0.5)
-
-    def _sources(self, N: Normal) -> list[Any]:
-        return [] if N.data.equivalent is None else [N.data.equivalent]
-
-    def analyze(self, X: NDArray) -> NDArray:
-        raise NotImplementedError
-
-    def synthesize(self, Z: NDArray) -> NDArray:
-        raise NotImplementedError
-
-    def variances(self, values: NDArray) -> NDArray:
-        """Return the diagonal of ``V · diag(values) · Vᴴ``, as an image."""
-        raise NotImplementedError
-
-    def _forward(self, X: NDArray) -> NDArray:
-        return self.synthesize(X * self.weights.roots[X.dtype])
-
-    def _backward(self, Y: NDArray) -> NDArray:
-        return self.analyze(Y) * self.weights.roots[Y.dtype]
-
-    @in_parts
-    def precondition(self, S: NDArray) -> NDArray:
-        Z = self.analyze(S)
-        Z = np.multiply(Z, self.weights[S.dtype], out=None if Z is S else Z)
-        return self.synthesize(Z)
-
-
-class KroneckerPreconditioner(DiagonalPreconditioner):
-    """Diagonal in a Kronecker product of `bases`, one for each axis; None stands for the identity."""
-
-    bases: list[Precisions | None]
-
-    def analyze(self, X: NDArray) -> NDArray:
-        return kron_apply([V if V is None else V[X.dtype].T.conj() for V in self.bases], X)
-
-    def synthesize(self, Z: NDArray) -> NDArray:
-        return kron_apply([V if V is None else V[Z.dtype] for V in self.bases], Z)
-
-    def variances(self, values: NDArray) -> NDArray:
-        return kron_apply([V if V is None else V.array**2 for V in self.bases], values)
-
-    def dense_bases(self) -> list[NDArray]:
-        return [np.eye(size) if V is None else V.array for V, size in zip(self.bases, self.dimsd, strict=True)]
-
-    def log_det(self) -> float | None:
-        volumes = sum(np.linalg.slogdet(V.array)[1] / len(V.array) for V in self.bases if V is not None)
-        return float(np.log(self.weights.array).sum() + 2 * self.shape[0] * volumes)
-
-
-class IdentityPreconditioner(Preconditioner):
-    """No preconditioning, in a form that still tells a solver the `damp` and `regularizer`."""
-
-    def _forward(self, X: NDArray) -> NDArray:
-        return X.copy()
-
-    _backward = _forward
-
-    def precondition(self, S: NDArray) -> NDArray:
-        return S.copy()
-
-    def log_det(self) -> float:
-        return 0.0
-
-    def _details(self) -> str:
-        return "none"
 
 
 def reciprocal(spectrum: NDArray, rounding: float = 1e-14) -> NDArray:

@@ -1,4 +1,4 @@
-"""The pencil, corrected on a border two pixels thick.
+"""Fast diagonalisation, corrected on a border two pixels thick.
 
 PyLops' `Laplacian` has no normal derivative on the edge, so it hardly penalises a harmonic function that dies away from
 there. No product of bases holds those. But for each basis vector along an edge they are few, and nearly in the span of
@@ -7,6 +7,7 @@ each: ``M + Σ z zᵀ (1/λ − 1)``, where λ < 1 is the Ritz value of MN.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +15,10 @@ from scipy import fft
 
 from kronprec.operators.base import Precisions, flatten, pieces
 from kronprec.operators.products import Matrix, along, by_axis, column_grams, outer
-from kronprec.preconditioners.base import Preconditioner, in_parts
-from kronprec.preconditioners.pencil import PencilPreconditioner
+from kronprec.preconditioners.base import Preconditioner, Target, Traits
+from kronprec.preconditioners.bases import KroneckerBasis
+from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
+from kronprec.preconditioners.spectral import SpectralPreconditioner
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled
 
@@ -26,12 +29,13 @@ _WORTHWHILE = 0.3
 
 
 def with_border(N: Normal) -> Preconditioner:
-    """Return the pencil, with the correction if the user's L has cross terms and needs it."""
-    P = PencilPreconditioner.of(N)
+    """Return `fast_diagonalization`, with the correction if the user's L has cross terms and needs it."""
+    P = fast_diagonalization(N)
+    assert isinstance(P.basis, KroneckerBasis)
     crossed = N.penalty.name == "custom" and any(len(square) > 1 for square in N.penalty.squares)
-    if not crossed or min(N.dims) < 2 * len(_BORDER) or any(V is None for V in P.bases):
+    if not crossed or min(N.dims) < 2 * len(_BORDER) or any(V is None for V in P.basis.factors):
         return P
-    own = P.dense_bases()
+    own = _matrices(P)
     penalty = N.damp**2 * N.penalty.diagonal(own)
     if all(_correction(N, P, penalty, axis) is None for axis in range(len(N.dims))):
         return P
@@ -42,22 +46,27 @@ def with_border(N: Normal) -> Preconditioner:
     # With L's symbol in place of its true diagonal, M's responses are exactly harmonic away from the edge.
     angles = [on * np.pi * np.arange(size) / size for on, size in zip(acts, N.dims, strict=True)]
     penalty = N.damp**2 * N.penalty.symbol(angles) if N.penalty.invariant else N.damp**2 * N.penalty.diagonal(bases)
-    cosines = PencilPreconditioner.of(N, bases, penalty)
+    cosines = fast_diagonalization(N, bases, penalty)
     found = {axis: _correction(N, cosines, penalty, axis) for axis, on in enumerate(acts) if on}
     roots = {axis: root for axis, root in found.items() if root is not None}
-    return BorderPreconditioner.of(N, cosines, roots) if roots else P
+    traits = Traits("BorderPreconditioner", "fast diagonalisation, corrected on the border")
+    return BorderPreconditioner(Target.of(N), traits, cosines, roots) if roots else P
+
+
+def _matrices(P: SpectralPreconditioner) -> list[NDArray]:
+    return P.basis.matrices() or []
 
 
 def _is_diagonal(A: Matrix) -> bool:
     return A.shape[0] == A.shape[1] and abs(A).sum() <= np.abs(A.diagonal()).sum() * (1 + 1e-9)
 
 
-def _correction(N: Normal, P: PencilPreconditioner, penalty: NDArray, axis: int) -> NDArray | None:
+def _correction(N: Normal, P: SpectralPreconditioner, penalty: NDArray, axis: int) -> NDArray | None:
     """Return, for each line along `axis`, the root of what is to be added to M between the border's pixels.
 
     `penalty` is the part of P's diagonal that stands for L.
     """
-    V = P.dense_bases()
+    V = _matrices(P)
     weights = flatten(np.moveaxis(P.weights.array, axis, 0))
     # Z[i, line, pixel] is M's response in the basis. Only L's part of N is taken beyond its diagonal.
     Z = weights[..., None] * V[axis][_BORDER].T[:, None]
@@ -80,17 +89,28 @@ def _correction(N: Normal, P: PencilPreconditioner, penalty: NDArray, axis: int)
     return whiten @ vectors * np.sqrt(1 / values.clip(1e-6, 1) - 1)[:, None]
 
 
-class BorderPreconditioner(Preconditioner):
-    """P's input is the pencil's, followed by four numbers for each line along each axis in `roots`."""
+class BorderPreconditioner(Preconditioner, kind="border preconditioner"):
+    """F's input is that of `inner`, followed by four numbers for each line along each axis in `roots`."""
 
-    def _build(self, N: Normal, pencil: PencilPreconditioner, roots: dict[int, NDArray]) -> None:
-        self._describe(N, (math.prod(N.dims) + sum(root[..., 0].size for root in roots.values()),))
-        self.pencil, self.roots = pencil, {axis: Precisions(root) for axis, root in roots.items()}
-        self.rows = {axis: Precisions(V.array[_BORDER]) for axis, V in enumerate(pencil.bases) if V is not None}
+    inner: SpectralPreconditioner
+    roots: dict[int, Precisions]
+    #: The border's rows of each axis's basis.
+    _border_rows: list[Precisions]
+
+    def __init__(
+        self, target: Target, traits: Traits, inner: SpectralPreconditioner, roots: dict[int, NDArray]
+    ) -> None:
+        super().__init__(target, traits, (math.prod(target.dims) + sum(root[..., 0].size for root in roots.values()),))
+        self.inner = inner
+        self.roots = {axis: Precisions(root) for axis, root in roots.items()}
+        self._border_rows = [Precisions(V[_BORDER]) for V in _matrices(inner)]
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.target, self.traits, self.inner, {axis: root.array for axis, root in self.roots.items()}
 
     def _take(self, Z: NDArray, axis: int) -> NDArray:
         """Return the coefficients on one axis's corrections, given weighted coefficients in the basis."""
-        border = along(self.rows[axis][Z.dtype], Z, axis + 1)
+        border = along(self._border_rows[axis][Z.dtype], Z, axis + 1)
         border = np.moveaxis(border, axis + 1, -1).reshape(len(Z), -1, len(_BORDER))
         return np.einsum("jab,nja->njb", self.roots[axis][Z.dtype], border)
 
@@ -100,24 +120,20 @@ class BorderPreconditioner(Preconditioner):
         for (axis, root), part in zip(self.roots.items(), parts, strict=True):
             border = np.einsum("jab,njb->nja", root[part.dtype], part.reshape(len(part), -1, len(_BORDER)))
             border = border.reshape(len(part), *self.dimsd[:axis], *self.dimsd[axis + 1 :], len(_BORDER))
-            total += along(self.rows[axis][part.dtype].T, np.moveaxis(border, -1, axis + 1), axis + 1)
-        return np.multiply(total, self.pencil.weights[total.dtype], out=total)
+            total += along(self._border_rows[axis][part.dtype].T, np.moveaxis(border, -1, axis + 1), axis + 1)
+        return np.multiply(total, self.inner.weights[total.dtype], out=total)
 
     def _forward(self, X: NDArray) -> NDArray:
         sizes = [math.prod(self.dimsd), *(root.array[..., 0].size for root in self.roots.values())]
         image, *parts = pieces(X, sizes)
-        Z = image.reshape(len(X), *self.dimsd) * self.pencil.weights.roots[X.dtype]
-        return self.pencil.synthesize(Z + self._spread(parts))
+        Z = image.reshape(len(X), *self.dimsd) * self.inner.weights.roots[X.dtype]
+        return self.inner.basis.synthesize(Z + self._spread(parts))
 
     def _backward(self, Y: NDArray) -> NDArray:
-        Z, weights = self.pencil.analyze(Y), self.pencil.weights[Y.dtype]
+        Z, weights = self.inner.basis.analyze(Y), self.inner.weights[Y.dtype]
         parts = (flatten(self._take(Z * weights, axis)) for axis in self.roots)
         return np.hstack([flatten(Z * np.sqrt(weights)), *parts])
 
-    @in_parts
-    def precondition(self, S: NDArray) -> NDArray:
-        Z = self.pencil.analyze(S) * self.pencil.weights[S.dtype]
-        return self.pencil.synthesize(Z + self._spread([self._take(Z, axis) for axis in self.roots]))
-
-    def _details(self) -> str:
-        return "the pencil, corrected on the border"
+    def _precondition(self, S: NDArray) -> NDArray:
+        Z = self.inner.basis.analyze(S) * self.inner.weights[S.dtype]
+        return self.inner.basis.synthesize(Z + self._spread([self._take(Z, axis) for axis in self.roots]))

@@ -1,43 +1,82 @@
-"""The paper's corner: the block of N on some columns of a Kronecker basis, factored. The others are only scaled."""
+"""The paper's corner: the block of N on some columns of a basis, factored as ``C Cᵀ``."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.linalg import SuperLU
 
+from kronprec._util.factors import sparse_ldl
 from kronprec._util.storage import Stored
-from kronprec.operators.base import Precisions, flatten
+from kronprec.operators.base import Precisions
 from kronprec.operators.products import triangular_inverse
-from kronprec.preconditioners.base import KroneckerPreconditioner, in_parts
 
-#: The rows in a panel. On corners of 2048, 192 and 256 were the fastest of five sizes from 96 to 384.
+#: The rows in a panel. More make the products faster, and the triangles on the diagonal slower to invert.
 _PANEL = 256
+#: SuperLU holds this many bytes for each entry of its factors.
+_ENTRY_BYTES = 12
+
+
+class Corner(Protocol):
+    """Its methods take a row for each right-hand side, and may overwrite it."""
+
+    @property
+    def columns(self) -> NDArray:
+        """The flat index of each column in the basis."""
+
+    @property
+    def log_det(self) -> float:
+        """That of the block."""
+
+    def solve(self, Y: NDArray, transpose: bool) -> NDArray:
+        """Return ``C⁻¹y`` or ``C⁻ᵀy``."""
+
+    def divide(self, Y: NDArray) -> NDArray:
+        """Return ``(C Cᵀ)⁻¹y``."""
+
+
+class Panel(NamedTuple):
+    """Some rows of C: their part left of the diagonal, and the inverse of their part on it."""
+
+    left: Precisions
+    inverse: Precisions
 
 
 @dataclass(frozen=True, eq=False)
-class Corner(Stored):
-    """A factor C of that block, ``C Cᵀ``, in panels of rows so that it can grow.
+class DenseCorner(Stored, kind="dense corner"):
+    """A `Corner` whose factor is in panels of rows, so that it can grow.
 
     It needs only NumPy's products. SciPy's triangular solves would wake a second pool of threads beside NumPy's.
     """
 
-    #: The flat index of each column in the basis.
-    columns: NDArray
-    #: Each panel's part left of the diagonal, and the inverse of its part on it.
-    panels: tuple[tuple[Precisions, Precisions], ...] = ()
+    columns: NDArray = field(default_factory=lambda: np.empty(0, np.intp))
+    panels: tuple[Panel, ...] = ()
 
-    def extended(self, columns: NDArray, block: Callable[[slice], NDArray]) -> "Corner":
+    def stored(self) -> tuple[Any, ...]:
+        return self.columns, [(left.array, inverse.array) for left, inverse in self.panels]
+
+    def restore(self, *data: Any) -> None:
+        columns, panels = data
+        super().restore(columns, tuple(Panel(Precisions(left), Precisions(inverse)) for left, inverse in panels))
+
+    @property
+    def nbytes(self) -> int:
+        return self.columns.nbytes + sum(part.array.nbytes for panel in self.panels for part in panel)
+
+    def extended(self, columns: NDArray, block: Callable[[slice], NDArray]) -> "DenseCorner":
         """Return it for `columns`, which begin with its own. `block` gives some rows of N, up to the diagonal."""
         panels = list(self.panels)
         for start in range(len(self.columns), len(columns), _PANEL):
             rows = block(slice(start, min(start + _PANEL, len(columns))))
             left = _substitute(panels, rows[:, :start].copy())
-            panels.append((Precisions(left), Precisions(_inverse_root(rows[:, start:], left))))
-        return Corner(columns, tuple(panels))
+            panels.append(Panel(Precisions(left), Precisions(_inverse_root(rows[:, start:], left))))
+        return DenseCorner(columns, tuple(panels))
 
     def solve(self, Y: NDArray, transpose: bool) -> NDArray:
-        """Overwrite each row y with ``C⁻¹y`` or ``C⁻ᵀy``."""
         if not transpose:
             return _substitute(self.panels, Y)
         for left, inverse in reversed(self.panels):
@@ -47,13 +86,15 @@ class Corner(Stored):
             Y[:, :start] -= own @ left[Y.dtype]
         return Y
 
+    def divide(self, Y: NDArray) -> NDArray:
+        return self.solve(self.solve(Y, transpose=False), transpose=True)
+
     @property
     def log_det(self) -> float:
-        """That of the block."""
         return -2 * sum(float(np.linalg.slogdet(inverse.array)[1]) for _, inverse in self.panels)
 
 
-def _substitute(panels: Sequence[tuple[Precisions, Precisions]], Y: NDArray) -> NDArray:
+def _substitute(panels: Sequence[Panel], Y: NDArray) -> NDArray:
     for left, inverse in panels:
         count, start = left.array.shape
         own = Y[:, start : start + count]
@@ -75,35 +116,36 @@ def _inverse_root(block: NDArray, left: NDArray) -> NDArray:
     return (vectors / np.sqrt(np.where(values > 1e-12, values, 1))).T / scale
 
 
-class CorneredPreconditioner(KroneckerPreconditioner):
-    """``P = V · blockdiag(C⁻ᵀ, weights^½)``."""
+@dataclass(frozen=True, eq=False)
+class SparseCorner(Stored, kind="sparse corner"):
+    """A `Corner` that SuperLU factors."""
 
-    corner: Corner | None = None
+    columns: NDArray
+    block: sp.csc_array
 
-    def _scale(self, Y: NDArray, transpose: bool) -> NDArray:
-        scaled = flatten(Y * self.weights.roots[Y.dtype])
-        if self.corner is not None:
-            scaled[:, self.corner.columns] = self.corner.solve(flatten(Y)[:, self.corner.columns], transpose)
-        return scaled.reshape(Y.shape)
+    @cached_property
+    def _factors(self) -> SuperLU:
+        return sparse_ldl(self.block)
 
-    def _forward(self, X: NDArray) -> NDArray:
-        return self.synthesize(self._scale(X, transpose=True))
+    @cached_property
+    def _root(self) -> sp.csr_array:
+        """C. SuperLU solves only with the whole block, so ``C⁻ᵀ`` is taken as the block's inverse times C."""
+        return sp.csr_array(sp.csr_array(self._factors.L)[self._factors.perm_r] * np.sqrt(self._pivots))
 
-    def _backward(self, Y: NDArray) -> NDArray:
-        return self._scale(self.analyze(Y), transpose=False)
+    @property
+    def _pivots(self) -> NDArray:
+        return np.abs(self._factors.U.diagonal())
 
-    @in_parts
-    def precondition(self, S: NDArray) -> NDArray:
-        if self.corner is None:
-            return super().precondition(S)
-        Z = flatten(self.analyze(S))
-        inside = self.corner.solve(self.corner.solve(Z[:, self.corner.columns], False), True)
-        Z = Z * self.weights[S.dtype].ravel()
-        Z[:, self.corner.columns] = inside
-        return self.synthesize(Z.reshape(S.shape))
+    @property
+    def nbytes(self) -> int:
+        return self.columns.nbytes + _ENTRY_BYTES * self._factors.nnz
 
-    def log_det(self) -> float | None:
-        diagonal = super().log_det()
-        if self.corner is None or diagonal is None:
-            return diagonal
-        return diagonal - float(np.log(self.weights.array.flat[self.corner.columns]).sum()) - self.corner.log_det
+    @property
+    def log_det(self) -> float:
+        return float(np.log(self._pivots).sum())
+
+    def solve(self, Y: NDArray, transpose: bool) -> NDArray:
+        return self.divide(Y @ self._root.T) if transpose else self.divide(Y) @ self._root
+
+    def divide(self, Y: NDArray) -> NDArray:
+        return self._factors.solve(Y.T.astype(np.float64)).T

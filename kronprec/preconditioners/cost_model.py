@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from kronprec.operators.blur import BlurOperator, profiles
 from kronprec.operators.products import along
-from kronprec.preconditioners.cosine import has_dense_cosines
-from kronprec.preconditioners.deferred import iterations_for
+from kronprec.preconditioners.bases import has_dense_cosines
 from kronprec.preconditioners.edge.fixed import band_widths
 from kronprec.preconditioners.edge.seam import MOST_FLOPS, setup_flops
+from kronprec.preconditioners.edge.sizes import entries_each, strip_widths
+from kronprec.preconditioners.setup_cost import iterations_for
 from kronprec.structure.normal import Normal
 
 # A few numbers about a blur that predict which preconditioner will suit it. They take a fraction of a millisecond.
@@ -252,12 +253,6 @@ def method_forecasts(
     return {"edges": edges, "pcgls": Forecast(low * best, start=start)}
 
 
-def strip_widths(N: Normal) -> list[int]:
-    """Return the order of the matrices that the solve on the edges inverts across each axis of a fixed boundary."""
-    axes = N.blurs[0].axes
-    return [2 * max(axis.before, axis.after) if N.boundary == "zero" else 3 * (axis.taps - 1) for axis in axes]
-
-
 def edge_costs(N: Normal, constants: Mapping[str, Sequence[float]] = FITTED) -> tuple[float, float] | None:
     """Return the costs of applying `EdgePreconditioner` and of building it, if K is an image's blur and it fits."""
     if N.exact_blur is None or len(N.dims) != 2 or N.boundary in ("periodic", "unknown"):
@@ -276,8 +271,3 @@ def repays_frames(N: Normal, n_rhs: int) -> bool:
     flops = sum(setup_flops(pixels // size // 2, width) for width, size in zip(widths, N.dims, strict=True))
     scale, power, _ = FITTED["plain"]
     return flops < MOST_FLOPS and iterations_for(flops, N) < n_rhs * scale * Evidence.gather(N).condition ** power
-
-
-def entries_each(widths: Sequence[int], dims: Sequence[int]) -> float:
-    """Return the entries for each pixel of matrices this wide across each axis, one for every second pixel along it."""
-    return sum(width**2 / size for width, size in zip(widths, dims, strict=True)) / 2

@@ -1,4 +1,4 @@
-"""A Cholesky factor of N, where N is small, or sparse with a narrow band."""
+"""The rule that takes a Cholesky factor of N, where N is small, or sparse with a narrow band."""
 
 import math
 from functools import partial
@@ -11,18 +11,11 @@ from numpy.typing import NDArray
 from kronprec._util.checks import Shape
 from kronprec._util.factors import cholesky
 from kronprec._util.memory import available
-from kronprec.operators.base import Precisions, flatten
 from kronprec.operators.products import triangular_inverse
-from kronprec.preconditioners.banded import BandedPreconditioner, bands_of, is_planar, narrowest
-from kronprec.preconditioners.base import (
-    Build,
-    Choice,
-    Choose,
-    ComplexPreconditioner,
-    IdentityPreconditioner,
-    Preconditioner,
-)
-from kronprec.preconditioners.deferred import deferred, iterations_for
+from kronprec.preconditioners.banded import banded_preconditioner, bands_of, is_planar, narrowest
+from kronprec.preconditioners.base import Build, Choice, Choose, Preconditioner, no_preconditioner
+from kronprec.preconditioners.cholesky import CholeskyPreconditioner, DenseTriangle
+from kronprec.preconditioners.setup_cost import deferred, iterations_for
 from kronprec.structure.matrix import dense_normal, explicit, formed_in, from_combs, reach
 from kronprec.structure.normal import Normal
 
@@ -49,7 +42,7 @@ def factorization(N: Normal, most_probed: int = _MOST_UNKNOWNS) -> tuple[float, 
     room = min(available() / 64, _MOST_ENTRIES) if size > _MOST_PROBED else _MOST_ENTRIES
     if size <= (most_probed if A is None else _MOST_UNKNOWNS) and size**2 < room:
         cost = size + iterations_for(size**3 / 2, N) if A is None else _dense_cost(A, N)
-        options.append((cost, DensePreconditioner.of, "N is small enough to factor"))
+        options.append((cost, dense_preconditioner, "N is small enough to factor"))
     sparse = sp.issparse(A) and N.penalty.name == "identity"
     if sparse and int(np.diff(A.indptr).max()) ** 2 * A.shape[0] < room:
         # How wide its band is shows only once it has been formed and ordered; a mesh's is about √size.
@@ -84,29 +77,16 @@ def _banded(N: Normal, matrix: Any, room: float, precision: np.dtype) -> Precond
         width, order = narrowest(matrix, N.dims)
         if len(order) * width < room and is_planar(width, len(order)):
             lower = sp.tril(sp.csr_array(matrix)[order][:, order], format="coo")
-            return BandedPreconditioner.of(N, bands_of(lower), order, precision)
-    return IdentityPreconditioner.of(N)
+            return banded_preconditioner(N, bands_of(lower), order, precision)
+    return no_preconditioner(N)
 
 
-class DensePreconditioner(ComplexPreconditioner):
-    """``P = C⁻ᴴ``, where C is the Cholesky factor of N."""
+def dense_preconditioner(N: Normal) -> Preconditioner:
+    """Return the exact one, from N as a dense matrix."""
+    triangle = DenseTriangle(inverse_cholesky(N))
+    return CholeskyPreconditioner.of(N, "DensePreconditioner", "a dense Cholesky factor", triangle)
 
-    inverts = True
 
-    def _build(self, N: Normal) -> None:
-        self._describe(N)
-        matrix = cholesky(dense_normal(N), formed_in(N))
-        self.factor = Precisions(triangular_inverse(matrix))
-        self.dtype = np.result_type(self.dtype, np.complex64) if matrix.dtype.kind == "c" else self.dtype
-
-    def _forward(self, X: NDArray) -> NDArray:
-        return (flatten(X).conj() @ self.factor[X.dtype]).conj().reshape(X.shape)
-
-    def _backward(self, Y: NDArray) -> NDArray:
-        return (flatten(Y) @ self.factor[Y.dtype].T).reshape(Y.shape)
-
-    def log_det(self) -> float:
-        return 2 * float(np.log(self.factor.array.diagonal().real).sum())
-
-    def _details(self) -> str:
-        return "a dense Cholesky factor"
+def inverse_cholesky(N: Normal) -> NDArray:
+    """Return the inverse of N's lower Cholesky factor."""
+    return triangular_inverse(cholesky(dense_normal(N), formed_in(N)))

@@ -1,10 +1,12 @@
 """Choosing the preconditioner that will be fastest. Where theory names a winner it is taken, and otherwise forecast."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kronprec._util import checks as check
 from kronprec._util.random import generator
@@ -13,28 +15,35 @@ from kronprec.operators.base import OperatorLike
 from kronprec.operators.expansion import all_terms
 from kronprec.operators.kronecker_sum import leading_terms
 from kronprec.operators.products import long_axis
-from kronprec.preconditioners.banded import BandedPreconditioner, bands_of, signal_normal
-from kronprec.preconditioners.base import Build, Choice, Choose, IdentityPreconditioner, Preconditioner
-from kronprec.preconditioners.bet import full_grown
-from kronprec.preconditioners.blocks import block_diagonal, block_grid
+from kronprec.preconditioners.adaptive import full_grown
+from kronprec.preconditioners.banded import banded_preconditioner, bands_of, signal_normal
+from kronprec.preconditioners.base import (
+    Build,
+    Choice,
+    Choose,
+    Preconditioner,
+    Successor,
+    check_setup,
+    is_idle,
+    no_preconditioner,
+    resolved,
+)
+from kronprec.preconditioners.block_spectral import column_preconditioner, frequencies
 from kronprec.preconditioners.border import with_border
-from kronprec.preconditioners.change_of_basis import BasisPreconditioner, change_of_basis
-from kronprec.preconditioners.circulant import CirculantPreconditioner
-from kronprec.preconditioners.columns import ColumnPreconditioner
-from kronprec.preconditioners.cosine import CosinePreconditioner, is_symmetric
-from kronprec.preconditioners.cost_model import SEPARABLE, Evidence, forecasts, repays_frames
-from kronprec.preconditioners.deferred import DeferredPreconditioner, deferred, resolved
+from kronprec.preconditioners.combinators import LazyPreconditioner, in_variables, with_mask
+from kronprec.preconditioners.cost_model import SEPARABLE, Evidence, edge_costs, forecasts, repays_frames
 from kronprec.preconditioners.direct import direct
-from kronprec.preconditioners.dual import dual
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
-from kronprec.preconditioners.frequencies import frequencies
-from kronprec.preconditioners.pencil import PencilPreconditioner
+from kronprec.preconditioners.expressions import block_diagonal, block_grid, change_of_basis, dual
+from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
+from kronprec.preconditioners.setup_cost import deferred
 from kronprec.preconditioners.square.inverse import (
     SINGULAR,
     ApproximateInverse,
-    InversePreconditioner,
+    inverse_preconditioner,
     looks_invertible,
 )
+from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
 from kronprec.preconditioners.weighted import weighted_grid
 from kronprec.structure.expression import factors, split
@@ -62,8 +71,8 @@ def complex_blur(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
 
 def _better(N: Normal) -> Preconditioner:
-    P, z = TSVDPreconditioner.of(N, 0), generator().standard_normal((1, *N.dims))
-    fits = norm(P.apply(N.product(P.apply(z)), adjoint=True) - z) < _NEARLY_EXACT * norm(z)
+    P, z = TSVDPreconditioner.of(N), generator().standard_normal((1, *N.dims))
+    fits = norm(P.factor(N.product(P.factor(z)), adjoint=True) - z) < _NEARLY_EXACT * norm(z)
     return P if fits else CirculantPreconditioner.of(N)
 
 
@@ -108,7 +117,6 @@ def preconditioner(
     For a K that shows no structure it does so at first, and `pcgls` searches further if its solve proves slow.
 
     P is a right preconditioner, for `pcgls` and `preconditioned_system`. SciPy's `cg` and `minres` take ``M=P.M``.
-    ``M=P`` is wrong: `minres` then reports success with an error of 100%.
 
     Parameters
     ----------
@@ -136,56 +144,81 @@ def preconditioner(
     fields = Fields(Normal.read(K, damp, regularizer, dims, dimsd))
     if not fields.complex_x:
         return fixed_preconditioner(fields.N, n_rhs)
-    P = _none(fields.given)
-    P.reason = "the problem is linear over the reals only, and has complex unknowns; solve splits them"
-    return P
+    reason = "the problem is linear over the reals only, and has complex unknowns; solve splits them"
+    return _none(fields.given).with_traits(reason=reason)
 
 
 def fixed_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
-    """Return the choice full-grown, as one operator for the user to keep, and to give to any solver."""
-    P = full_grown(choose_preconditioner(N, n_rhs, stock=True), N)
-    if not isinstance(P, DeferredPreconditioner):
-        P.successor, P.least = None, 0.0  # The bound holds for this N alone.
-    return P
+    """Return the choice as one operator for the user to keep, and to give to any solver."""
+    P = choose_preconditioner(N, n_rhs, stock=True)
+    if is_idle(P) and P.traits.successor:
+        return LazyPreconditioner(P)
+    return full_grown(P, N).with_traits(successor=None, least=0.0)  # The bound holds for this N alone.
 
 
 def choose_preconditioner(N: Normal, n_rhs: int = 1, stock: bool = False) -> Preconditioner:
-    """Build what the first rule that applies asks for, or else what is forecast to be fastest."""
-    Preconditioner.check_room(N)
+    """Build what the first rule that applies asks for, or else what the cost model expects to be fastest."""
+    check_setup(N)
     simple = N.simplified()
-    damped = simple.damped()
-    raised = damped is not simple
-    P = (raised and _undamped(simple, n_rhs)) or _lifted(N, damped, raised, *_claim(damped, n_rhs, stock))
-    if raised:
-        P.inverts, P.balanced, P.least = False, False, 0.0
-    P.damp, P.penalty = N.damp, N.penalty
-    return P
+    if simple.is_damped:
+        P = _with_fallback(_built(simple, n_rhs, stock), simple)
+    else:
+        P = _undamped(simple, n_rhs) or _with_raised_damp(N, simple.damped(), n_rhs, stock)
+        P = P.with_traits(exact=False, unit_diagonal=False, least=0.0)
+    return P.for_penalty(N.damp, N.penalty)
 
 
-def _claim(N: Normal, n_rhs: int, stock: bool = False) -> tuple[Build, str]:
+def for_splitting(N: Normal, seen: NDArray | None, uniform: bool, spent: int) -> Preconditioner:
+    """Return that for ADMM's x-steps, which have `spent` so many steps of CG beyond their first.
+
+    Once those match the edge preconditioner's set-up, it takes over. `seen` marks the measured pixels. Weights that are
+    not `uniform` would hide what the edges gain.
+    """
+    costs = edge_costs(N) if uniform else None
+    if costs and spent >= costs[1]:
+        P: Preconditioner = EdgePreconditioner.of(N)
+    else:
+        # The x-steps add up to about three solves. Where the edges can still mend a cheap choice, it counts on two.
+        P = resolved(choose_preconditioner(N, 2 if costs else 3))
+    successor = None
+    if costs and not isinstance(P, EdgePreconditioner):
+        successor = Successor(costs[1], partial(for_splitting, N, seen, uniform, math.ceil(costs[1])))
+    P = P if seen is None else with_mask(P, N, seen)
+    return P.with_traits(successor=successor)
+
+
+def _built(N: Normal, n_rhs: int, stock: bool = False) -> Preconditioner:
     claims = (rule(N, n_rhs, partial(choose_preconditioner, stock=stock)) for rule in RULES)
-    build, reason = next(filter(None, claims), None) or _unclaimed(N, n_rhs, stock)
+    build, reason = next(filter(None, claims), None) or _by_cost_model(N, n_rhs, stock)
     recoveries = N.data.reader.recoveries
-    dear = recoveries > _FEW_PRODUCTS and build is _kronecker
-    return (dear and deferred(build, reason, recoveries / 2, n_rhs)) or (build, reason)
+    if recoveries > _FEW_PRODUCTS and build is _kronecker:
+        # The user's P has its shape before it is built, which leaves no room for a border's columns.
+        build, reason = deferred(fast_diagonalization if stock else build, reason, recoveries / 2, n_rhs)
+    P = build(N)
+    return P.with_traits(reason=P.traits.reason or reason)
 
 
-def _lifted(N: Normal, damped: Normal, raised: bool, build: Build, reason: str) -> Preconditioner:
-    """Return the choice for `damped`. If its damp was `raised` above N's, that must not change which x is found."""
-    P = build(damped)
-    if raised and build is not _none and not _is_harmless(P, N):
-        P, reason = _none(N), "with no damp and a nearly singular K, a preconditioner would change which x is found"
-    if not N.native and damped.penalty.name == "identity" and build is not _none:
-        P.plain_condition = 1 + (_NORM_MARGIN * damped.norm / damped.damp) ** 2
-    P.reason = P.reason or reason
-    return P
+def _with_fallback(P: Preconditioner, N: Normal) -> Preconditioner:
+    """Let a solve drop a preconditioner that rests on probes, should it do worse than none."""
+    if N.native or N.penalty.name != "identity" or is_idle(P):
+        return P
+    return P.with_traits(plain_condition=1 + (_NORM_MARGIN * N.norm / N.damp) ** 2)
+
+
+def _with_raised_damp(N: Normal, raised: Normal, n_rhs: int, stock: bool) -> Preconditioner:
+    """Return the choice for a damp that was raised above N's, unless that would change which x is found."""
+    P = resolved(_built(raised, n_rhs, stock))
+    if is_idle(P) or _is_harmless(P, N):
+        return _with_fallback(P, raised)
+    reason = "with no damp and a nearly singular K, a preconditioner would change which x is found"
+    return _none(N).with_traits(reason=reason)
 
 
 def _undamped(N: Normal, n_rhs: int) -> Preconditioner | None:
     """Return one for K alone, if it shows that K has full rank."""
-    if looks_invertible(N) and (inverse := ApproximateInverse.of(N)).acts:
-        P: Preconditioner = InversePreconditioner.of(N, inverse)
-        P.reason = "K is square, and far enough from singular"
+    inverse = ApproximateInverse.of(N) if looks_invertible(N) else None
+    if inverse is not None and inverse.acts:
+        P = inverse_preconditioner(N, inverse).with_traits(reason="K is square, and far enough from singular")
         return P if inverse.condition < SINGULAR else None
     if N.K.shape[0] <= N.K.shape[1] or N.blurs or not (N.data.parts or explicit(N.K) is not None):
         return None
@@ -194,19 +227,15 @@ def _undamped(N: Normal, n_rhs: int) -> Preconditioner | None:
     inner = _of_full_rank(even, n_rhs)
     if inner is None or scales is None:
         return inner
-    P = BasisPreconditioner.of(N, diagonal_operator(scales), 1.0, inner)
-    P.reason = f"K's columns differ in size; once they are equilibrated, {inner.reason}"
-    return P
+    reason = f"K's columns differ in size; once they are equilibrated, {inner.traits.reason}"
+    return in_variables(N, diagonal_operator(scales), inner).with_traits(reason=reason)
 
 
 def _of_full_rank(N: Normal, n_rhs: int) -> Preconditioner | None:
     """Return one for a tall K under a faint damp, if that damp is hardly felt."""
     faint = replace(N, damp=_FAINT * N.norm)
-    build, reason = _claim(faint, n_rhs)
-    if isinstance(P := resolved(build(faint)), IdentityPreconditioner):
-        return None
-    P.reason = P.reason or reason
-    return P if _greatest(P, N) * faint.damp**2 < 0.1 else None
+    P = resolved(_built(faint, n_rhs))
+    return P if not is_idle(P) and _greatest(P, N) * faint.damp**2 < 0.1 else None
 
 
 def _greatest(P: Preconditioner, N: Normal) -> float:
@@ -219,7 +248,7 @@ def _greatest(P: Preconditioner, N: Normal) -> float:
 
 def _is_harmless(P: Preconditioner, N: Normal) -> bool:
     """Tell whether P leads where plain CGLS does with no damp: if N is far from singular, or M is a function of it."""
-    if _greatest(P, N) * (N.norm**2 / _WELL_POSED + 3 * P.shift) < 1 and N.K.shape[0] >= N.K.shape[1]:
+    if _greatest(P, N) * (N.norm**2 / _WELL_POSED + 3 * P.traits.shift) < 1 and N.K.shape[0] >= N.K.shape[1]:
         return True
     x = generator().standard_normal((1, *N.dims))
     one, other = N.product(P.precondition(x)), P.precondition(N.product(x))
@@ -227,16 +256,14 @@ def _is_harmless(P: Preconditioner, N: Normal) -> bool:
 
 
 def _none(N: Normal) -> Preconditioner:
-    P = IdentityPreconditioner.of(N)
     # The antireflective edges give outlying eigenvalues, which CG must find again and again if it rounds coarsely.
-    P.single = N.boundary != "antireflective"
-    return P
+    return no_preconditioner(N, single=N.boundary != "antireflective")
 
 
 def _kronecker(N: Normal) -> Preconditioner:
     if not _is_bare(N):
         return with_border(N)
-    return TSVDPreconditioner.of(N, 0)
+    return TSVDPreconditioner.of(N)
 
 
 def _is_bare(N: Normal) -> bool:
@@ -263,9 +290,7 @@ def _opaque(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
     def search(N: Normal) -> Preconditioner:
         build, reason = frequencies(N, n_rhs, choose) or direct(N, n_rhs, choose) or (_none, "")
-        P = build(N)
-        P.reason = reason
-        return P
+        return build(N).with_traits(reason=reason)
 
     return deferred(search, f"K has no known structure: {N.data.obstacle}", _SEARCH, n_rhs)
 
@@ -278,10 +303,8 @@ def _stiff_smoother(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         return None
 
     def build(N: Normal) -> Preconditioner:
-        P = CosinePreconditioner.of(N)
-        P.single = False
-        P.least = 1.0  # MN is the identity, which a search could not see through the rounding of N's products.
-        return P
+        # MN is the identity, which a search could not see through the rounding of N's products.
+        return cosine_preconditioner(N).with_traits(single=False, least=1.0)
 
     return build, "cosines diagonalise a smoother at any damp"
 
@@ -301,7 +324,7 @@ def _our_sum(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if share >= _FIRST_SHARE:
         return _kronecker, f"the first Kronecker term holds {share:.0%} of K"
     if not N.blurs:
-        return PencilPreconditioner.of, "K is a Kronecker sum in which no term dominates"
+        return fast_diagonalization, "K is a Kronecker sum in which no term dominates"
     return None
 
 
@@ -310,7 +333,7 @@ def _composition(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if _is_bare(N):
         return None
     if len(N.dims) == 1 and N.data.has_terms and (lower := signal_normal(N)) is not None:
-        return lambda N: BandedPreconditioner.of(N, bands_of(lower)), "a signal's normal matrix is banded"
+        return lambda N: banded_preconditioner(N, bands_of(lower)), "a signal's normal matrix is banded"
     if not has_basis(N):
         return None
     if not N.data.convolves or not N.blurs:
@@ -327,8 +350,8 @@ def _boundary(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for the boundaries under which theory names a winner."""
     if N.boundary == "periodic":
         return CirculantPreconditioner.of, "Fourier's basis diagonalises a periodic blur"
-    if N.boundary == "reflexive" and all(map(is_symmetric, N.blurs)):
-        return CosinePreconditioner.of, "cosines diagonalise a symmetric PSF under the reflexive boundary"
+    if N.boundary == "reflexive" and all(map(has_symmetric_psf, N.blurs)):
+        return cosine_preconditioner, "cosines diagonalise a symmetric PSF under the reflexive boundary"
     if N.boundary == "unknown":
         if N.penalty.name == "identity" and N.damp > _HEAVY_DAMP * N.norm:
             return _none, "so large a damp leaves the problem well conditioned"
@@ -340,7 +363,7 @@ def _boundary(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     return None
 
 
-def _unclaimed(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
+def _by_cost_model(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
     """Decide what no rule has claimed."""
     if not N.data.parts:
         return _none, f"K has no known structure: {N.data.obstacle}"
@@ -364,10 +387,10 @@ def _unclaimed(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
 CANDIDATES: dict[str, Build] = {
     "none": _none,
     "circulant": CirculantPreconditioner.of,
-    "cosine": CosinePreconditioner.of,
+    "cosine": cosine_preconditioner,
     "edge": EdgePreconditioner.of,
     "kronecker": _kronecker,
-    "columns": ColumnPreconditioner.of,
+    "columns": column_preconditioner,
 }
 #: The rules by precedence. Each claims only what it can name a winner for, so one that is appended is asked about all
 #: the rest, before the forecast is.

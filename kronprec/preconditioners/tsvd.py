@@ -1,24 +1,28 @@
 """The Kronecker TSVD preconditioner."""
 
 import itertools
+import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
 from kronprec._util import checks as check
+from kronprec._util.checks import Shape
 from kronprec._util.precision import LARGE
 from kronprec._util.random import generator
-from kronprec.operators.base import OperatorLike, Precisions
+from kronprec.operators.base import OperatorLike
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.contraction import Indices, weighted_block
 from kronprec.operators.expansion import Structured, all_terms
 from kronprec.operators.kronecker_sum import KroneckerSum, leading_terms, rough_terms
-from kronprec.operators.products import by_axis, dense, in_basis, kron_apply, squared_norms
-from kronprec.preconditioners.base import in_parts
-from kronprec.preconditioners.corner import Corner, CorneredPreconditioner
+from kronprec.operators.products import by_axis, dense, in_basis, squared_norms
+from kronprec.preconditioners.base import Target, Traits, check_setup, reciprocal
+from kronprec.preconditioners.bases import KroneckerBasis
+from kronprec.preconditioners.corner import DenseCorner
+from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_single
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty, Regularizer
 from kronprec.svd.approximate import METHODS, Method, check_corner_size
@@ -28,9 +32,14 @@ from kronprec.svd.basis import FirstTerm, check_basis_size, largest
 _COMPLEX_TERMS = 4
 #: Unless the first term is as exact as this, single precision costs no iteration.
 _EXACT = 1e-4
+#: The set-up holds about so many images, and so many dense matrices for each axis.
+_IMAGES = 5
+_MATRICES = 6
+#: Skipping the columns outside a box saves time if the box holds less than this share of them.
+_SMALL_BOX = 0.7
 
 
-class TSVDPreconditioner(CorneredPreconditioner):
+class TSVDPreconditioner(SpectralPreconditioner, kind="TSVDPreconditioner"):
     """A preconditioner from the approximate SVD of Garvey, Meng and Nagy, for blurs that are close to separable.
 
     ``P = V₁ · blockdiag(R⁻¹, d^−½)``. V₁ holds the right singular vectors of the first Kronecker term. On the `rank`
@@ -67,8 +76,9 @@ class TSVDPreconditioner(CorneredPreconditioner):
     1
     """
 
-    _images = 5
-    _matrices = 6
+    rank: int
+    method: Method
+    terms: int
 
     def __init__(
         self,
@@ -82,101 +92,125 @@ class TSVDPreconditioner(CorneredPreconditioner):
         dims: Sequence[int] | None = None,
         dimsd: Sequence[int] | None = None,
     ) -> None:
-        self._make(Normal.read(K, damp, regularizer, dims, dimsd), rank, method, terms)
+        self._build(Normal.read(K, damp, regularizer, dims, dimsd), rank, method, terms)
 
-    def _build(self, N: Normal, rank: int, method: Method = "reordering", terms: int | None = None) -> None:
-        self._describe(N)
-        if N.data.complex_blur and (rank, method) == (0, "reordering") and self.damp:
-            return self._build_complex(N.data.complex_blur, check.integer("terms", terms or _COMPLEX_TERMS, 1))
-        K = N.kronecker
-        self.rank = check.integer("rank", rank, 0, K.shape[1])
+    @classmethod
+    def of(cls, N: Normal) -> Self:
+        """Build it with no corner, for a normal operator that has been read."""
+        P = cls.__new__(cls)
+        cls._build(P, N, 0, "reordering", None)
+        return P
+
+    def _build(self, N: Normal, rank: int, method: Method, terms: int | None) -> None:
+        check_setup(N, _IMAGES, _MATRICES)
+        self.rank = check.integer("rank", rank, 0, N.K.shape[1])
         self.method = check.one_of("method", method, METHODS)
         terms = None if terms is None else check.integer("terms", terms, 1)
-        check_basis_size(K)
-        has_corner = method == "reordering" and self.rank > 0
-        # At full rank the corner takes all rows of a rectangular K, which makes P exact.
-        height = K.shape[0] if self.rank >= min(K.shape) else self.rank
-        if has_corner:
-            check_corner_size(self.rank, height, self.rank, 4, "choose a lower rank")
-
-        box: tuple[slice, ...] = (slice(None),) * len(K.dims)
-        quick = method == "reordering" and self.rank == 0 and self.damp > 0 and K.shape[1] >= LARGE
-        if quick:
-            S, V, box = quick_basis(K, self.damp, terms, self.penalty)
+        is_diagonal = self.rank == 0 and method == "reordering" and N.damp > 0
+        if is_diagonal and N.data.complex_blur:
+            found = _complex_diagonal(N.data.complex_blur, terms or _COMPLEX_TERMS)
+        elif is_diagonal and N.K.shape[1] >= LARGE:
+            found = _quick_diagonal(N, terms)
         else:
-            first = FirstTerm(K, 1 if method == "one-term" else terms)
-            S, V = first.S, first.V
-        self.terms, self.remainder = len(S.factors), S.error
-        rough = inseparability(S) > _EXACT
-        d, active = np.zeros(K.dims), [Q[:, side] for Q, side in zip(V, box, strict=True)]
-        if method == "reordering":
-            d[box] = squared_norms(S.factors, active, np.float32 if quick and rough else np.float64)
-        else:
-            values = first.diagonal() if method == "baseline" else first.values
-            d[tuple(map(slice, values.shape))] = values**2
+            found = _papers_approximation(N, self.rank, method, terms)
+        self.terms = found.terms
+        weights = reciprocal(found.squares + N.damp**2 * N.penalty.diagonal(found.V))
+        details = f"{method}, rank {self.rank}, Kronecker terms: {found.terms} (error {found.error:.2g})"
+        traits = Traits("TSVDPreconditioner", details, single=not found.separable and allows_single(N, weights))
+        super().__init__(Target.of(N), traits, KroneckerBasis(N.dims, found.V), weights, found.corner, found.box)
 
-        penalty, floor = self.damp**2 * self.penalty.diagonal(V), 0.0
-        if self.damp == 0:
-            floor = max(np.sort(d, axis=None)[-max(self.rank, 1)], 1e-14 * d.max())
-        if has_corner:
-            columns = largest(first.values, K.dims, self.rank)
-            T = first.corner(largest(first.values, K.dimsd, height), columns)
-            self.corner = self._factor(T, d[*columns], V, columns)
+    def stored(self) -> tuple[Any, ...]:
+        return *super().stored(), self.rank, self.method, self.terms
 
-        self._invert(np.maximum(d, floor) + penalty, exact=not rough)
-        self.bases = [Precisions(Q) for Q in V]
+    def restore(self, *data: Any) -> None:
+        *spectral, self.rank, self.method, self.terms = data
+        super().__init__(*spectral)
 
-        # Where every weight outside the box is 1 / damp², M needs no product with those columns.
-        self.flat = self.damp**-2 if rough and self.penalty.name == "identity" and d[box].size < 0.7 * d.size else 0.0
-        self.active = [Precisions(Q) for Q in active] if self.flat else []
-        self.excess = Precisions(self.weights.array[box] - self.flat) if self.flat else self.weights
 
-    def _build_complex(self, K: BlurOperator, most: int) -> None:
-        """A complex blur's terms are the blurs along each axis by its PSF's own singular vectors."""
-        check_basis_size(K)
-        found = all_terms(K.kernel)
-        count = found.count(most, 1e-8)
-        lines = [vectors[:count] for vectors in found.vectors]
-        lines[0] = found.weights[:count, None] * lines[0]
-        factors = [axis.fold(axis.toeplitz(taps[:, ::-1]).copy(), -1) for axis, taps in zip(K.axes, lines, strict=True)]
-        V = [np.linalg.eigh(A[0].conj().T @ A[0]).eigenvectors for A in factors]
-        d = squared_norms(list(zip(*factors, strict=True)), V, np.complex128)
-        self._invert(d + self.damp**2 * self.penalty.diagonal(V), exact=found.errors[0] <= _EXACT)
-        self.bases, self.mixes, self.flat = [Precisions(Q) for Q in V], True, 0.0
-        self.rank, self.method, self.terms, self.remainder = 0, "reordering", count, float(found.errors[count - 1])
+class Approximation(NamedTuple):
+    """KᴴK in the basis V₁."""
 
-    def _sources(self, N: Normal) -> list[Any]:
-        return super()._sources(N) if self.corner is None else []  # A corner is worth storing.
+    V: list[NDArray]
+    #: ‖Kv‖² for each column v.
+    squares: NDArray
+    #: How many Kronecker terms were used, the error that they leave, and whether the first is all that matters.
+    terms: int
+    error: float
+    separable: bool
+    corner: DenseCorner | None = None
+    #: Outside this leading box, the diagonal of N is that of the penalty alone.
+    box: Shape | None = None
 
-    def fill(self, contents: dict[str, Any]) -> Self:
-        if isinstance(contents.get("corner"), tuple):  # Up to format 3 it held its columns' indices, and C⁻ᵀ.
-            columns, inverse = contents["corner"]
-            panel = Precisions(inverse.array[:, :0]), Precisions(inverse.array.T)
-            contents = contents | {"corner": Corner(np.ravel_multi_index(columns, contents["dims"]), (panel,))}
-        return super().fill(contents)
 
-    def _factor(self, T: NDArray, norms: NDArray, V: list[NDArray], columns: Indices) -> Corner:
-        gram = T.T @ T
-        # What K sends outside T's rows is missing from TᵀT. The column norms put it back on the diagonal.
-        np.fill_diagonal(gram, np.maximum(gram.diagonal(), norms) + (1e-14 * norms.max() or 1.0))
-        box = [Q[:, : index.max() + 1] for Q, index in zip(V, columns, strict=True)]
-        for square in self.penalty.squares:
-            for A, B in itertools.product(in_basis(square, box), repeat=2):
-                gram += weighted_block(A, self.damp**2, B, columns, columns)
-        flat = np.ravel(np.ravel_multi_index(columns, self.dims))
-        return Corner(flat[:0]).extended(flat, lambda rows: gram[rows, : rows.stop])
+def _papers_approximation(N: Normal, rank: int, method: Method, terms: int | None) -> Approximation:
+    K = N.kronecker
+    check_basis_size(K)
+    has_corner = method == "reordering" and rank > 0
+    # At full rank the corner takes all rows of a rectangular K, which makes P exact.
+    height = K.shape[0] if rank >= min(K.shape) else rank
+    if has_corner:
+        check_corner_size(rank, height, rank, 4, "choose a lower rank")
 
-    @in_parts
-    def precondition(self, S: NDArray) -> NDArray:
-        if not self.flat:
-            return super().precondition(S)
-        V = [Q[S.dtype] for Q in self.active]
-        Z = kron_apply(V, self.excess[S.dtype] * kron_apply([Q.T for Q in V], S))
-        Z += self.flat * S
-        return Z
+    # The SVD of the first term, U₁ Σ₁ V₁ᵀ.
+    first = FirstTerm(K, 1 if method == "one-term" else terms)
+    if method == "reordering":
+        squares = squared_norms(first.S.factors, first.V, np.float64)
+    else:
+        values = first.diagonal() if method == "baseline" else first.values
+        squares = np.zeros(K.dims)
+        squares[*map(slice, values.shape)] = values**2
 
-    def _details(self) -> str:
-        return f"{self.method}, rank {self.rank}, Kronecker terms: {self.terms} (error {self.remainder:.2g})"
+    # The corner T: the block of U₁ᵀ K V₁ where Σ₁ is largest.
+    corner = None
+    if has_corner:
+        rows = largest(first.values, K.dimsd, height)
+        columns = largest(first.values, K.dims, rank)
+        corner = _factored(first.corner(rows, columns), squares[*columns], N, first.V, columns)
+
+    # With no damp, the singular values past the rank-th are held at that one.
+    if N.damp == 0:
+        last = np.sort(squares, axis=None)[-max(rank, 1)]
+        squares = np.maximum(squares, max(last, 1e-14 * squares.max()))
+    S = first.S
+    return Approximation(first.V, squares, len(S.factors), S.error, inseparability(S) <= _EXACT, corner)
+
+
+def _factored(T: NDArray, squares: NDArray, N: Normal, V: list[NDArray], columns: Indices) -> DenseCorner:
+    """Factor ``TᵀT + damp²LᵀL`` on the corner's columns."""
+    gram = T.T @ T
+    # What K sends outside T's rows is missing from TᵀT. The column norms put it back on the diagonal.
+    np.fill_diagonal(gram, np.maximum(gram.diagonal(), squares) + (1e-14 * squares.max() or 1.0))
+    box = [Q[:, : index.max() + 1] for Q, index in zip(V, columns, strict=True)]
+    for square in N.penalty.squares:
+        for A, B in itertools.product(in_basis(square, box), repeat=2):
+            gram += weighted_block(A, N.damp**2, B, columns, columns)
+    flat = np.ravel(np.ravel_multi_index(columns, N.dims))
+    return DenseCorner().extended(flat, lambda rows: gram[rows, : rows.stop])
+
+
+def _quick_diagonal(N: Normal, terms: int | None) -> Approximation:
+    K = N.kronecker
+    check_basis_size(K)
+    S, V, box = quick_basis(K, N.damp, terms, N.penalty)
+    separable = inseparability(S) <= _EXACT
+    inside = [Q[:, :count] for Q, count in zip(V, box, strict=True)]
+    squares = np.zeros(K.dims)
+    squares[*map(slice, box)] = squared_norms(S.factors, inside, np.float64 if separable else np.float32)
+    skips = not separable and N.penalty.name == "identity" and math.prod(box) < _SMALL_BOX * squares.size
+    return Approximation(V, squares, len(S.factors), S.error, separable, box=box if skips else None)
+
+
+def _complex_diagonal(K: BlurOperator, most: int) -> Approximation:
+    """A complex blur's terms are the blurs along each axis by its PSF's own singular vectors."""
+    check_basis_size(K)
+    found = all_terms(K.kernel)
+    count = found.count(most, 1e-8)
+    lines = [vectors[:count] for vectors in found.vectors]
+    lines[0] = found.weights[:count, None] * lines[0]
+    factors = [axis.fold(axis.toeplitz(taps[:, ::-1]).copy(), -1) for axis, taps in zip(K.axes, lines, strict=True)]
+    V = [np.linalg.eigh(A[0].conj().T @ A[0]).eigenvectors for A in factors]
+    squares = squared_norms(list(zip(*factors, strict=True)), V, np.complex128)
+    return Approximation(V, squares, count, float(found.errors[count - 1]), found.errors[0] <= _EXACT)
 
 
 # A quick basis for the Kronecker preconditioner: singular vectors where they matter, cosines elsewhere.
@@ -186,9 +220,7 @@ _NEGLIGIBLE = 0.1
 _PROBES = 16
 
 
-def quick_basis(
-    K: Structured, damp: float, terms: int | None, L: Penalty
-) -> tuple[KroneckerSum, list[NDArray], tuple[slice, ...]]:
+def quick_basis(K: Structured, damp: float, terms: int | None, L: Penalty) -> tuple[KroneckerSum, list[NDArray], Shape]:
     """Return the terms that matter at this `damp`, a basis for each axis, and the box of columns that K acts on.
 
     A blur is almost diagonal in cosines, and damps most of them far below `damp`. Those stay as they are, and come
@@ -209,7 +241,7 @@ def quick_basis(
         rows[:count, active] = np.linalg.eigh(block.T @ block).eigenvectors.T
         rows[np.arange(count, size), ~active] = 1
         bases.append(fft.idct(rows, norm="ortho", overwrite_x=True).T)
-        box.append(slice(count))
+        box.append(int(count))
     return S, bases, tuple(box)
 
 

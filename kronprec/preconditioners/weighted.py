@@ -11,21 +11,22 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from kronprec._util.memory import BLOCK_LIMIT, fits
 from kronprec._util.precision import single_suffices
 from kronprec._util.random import generator
-from kronprec.operators.base import Precisions
 from kronprec.operators.contraction import weighted_block, weighted_diagonal
-from kronprec.operators.products import Term, in_basis
+from kronprec.operators.products import Term, in_basis, kron_apply
 from kronprec.preconditioners.banded import Stencil
-from kronprec.preconditioners.base import KroneckerPreconditioner, Preconditioner, Successor, reciprocal
-from kronprec.preconditioners.corner import Corner, CorneredPreconditioner
-from kronprec.preconditioners.cosine import CosinePreconditioner
-from kronprec.preconditioners.deferred import CHEAP, iterations_for
-from kronprec.preconditioners.holes import HolePreconditioner, Holes
-from kronprec.preconditioners.pencil import PencilPreconditioner
+from kronprec.preconditioners.base import Preconditioner, Successor, Target, Traits, reciprocal
+from kronprec.preconditioners.bases import CosineBasis, KroneckerBasis, SpectralBasis
+from kronprec.preconditioners.corner import DenseCorner, SparseCorner
+from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
+from kronprec.preconditioners.setup_cost import CHEAP, iterations_for
+from kronprec.preconditioners.spectral import SpectralPreconditioner
 from kronprec.structure.description import Summand
 from kronprec.structure.normal import Normal
 
@@ -47,30 +48,31 @@ _ON_HOLES = 4e4
 
 def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
     """Return the band's factor, the diagonal or the first corner, whichever is at hand in a few iterations' time."""
-    ladder = Ladder(N, n_rhs)
+    doubling = RankDoubling(N, n_rhs)
     N.data.reader.forget()
-    if ladder.band_cost * n_rhs <= _AT_ONCE:
-        return ladder.stencil.factored()
-    if holes := _holes(N, ladder):
-        P = HolePreconditioner.of(N, holes, holes.pixels[:0])
-        P.successor = Successor(ladder.holes_cost(holes), partial(HolePreconditioner.of, N, holes, holes.pixels))
-        return P
-    rank, coupled = _FIRST, np.count_nonzero(ladder.rotated.ratios > _COUPLED)
-    while rank < coupled and ladder.cost(0, 2 * rank) <= CHEAP:
+    if doubling.band_cost * n_rhs <= _AT_ONCE:
+        return doubling.stencil.factored()
+    holes = _holes(N, doubling)
+    if holes:
+        successor = Successor(doubling.holes_cost(holes), partial(holes.preconditioner, N, holes.pixels))
+        return holes.preconditioner(N, holes.pixels[:0]).with_traits(successor=successor)
+    coupled = np.count_nonzero(doubling.rotated.ratios > _COUPLED)
+    rank = _FIRST
+    while rank < coupled and doubling.cost(0, 2 * rank) <= CHEAP:
         rank *= 2
-    return ladder.step(Corner(np.empty(0, np.intp)), rank)
+    return doubling.step(DenseCorner(), rank)
 
 
-def _holes(N: Normal, ladder: "Ladder") -> Holes | None:
+def _holes(N: Normal, doubling: "RankDoubling") -> "Holes | None":
     """Return the holes, if the pixels leave a smaller ratio out than a corner of waves would, and their factor fits."""
-    if N.data.convolves or N.penalty.name == "identity" or ladder.stencil.reach > _SPARSE:
+    if N.data.convolves or N.penalty.name == "identity" or doubling.stencil.reach > _SPARSE:
         return None
-    seen, greatest = np.ravel(sum(each.weights for each in N.summands[0])), ladder.rotated.greatest
-    if greatest / (np.median(seen[seen > 0]) * np.mean(seen > 0)) > ladder.rotated.beyond(_AFFORDABLE):
+    seen, greatest = np.ravel(sum(each.weights for each in N.summands[0])), doubling.rotated.greatest
+    if greatest / (np.median(seen[seen > 0]) * np.mean(seen > 0)) > doubling.rotated.beyond(_AFFORDABLE):
         return None
     holes = Holes(N, greatest)
     # SuperLU's factor holds a dense triangle for each cut through a hole, which is as thick as L reaches.
-    cut, entries = ladder.stencil.reach * holes.section(), ladder.stencil.reach * len(holes.pixels)
+    cut, entries = doubling.stencil.reach * holes.section(), doubling.stencil.reach * len(holes.pixels)
     return holes if cut <= 2 * _AFFORDABLE and fits(_FILL * (entries + cut**2 / 8)) else None
 
 
@@ -96,11 +98,11 @@ class Rotated:
 
     def __init__(self, N: Normal) -> None:
         self.basis = _basis(N)
-        V = self.basis.dense_bases()
+        V = self.basis.matrices() or []
         data, penalty = (_couplings(summands, V) for summands in N.summands)
         seen, smoothed = (sum(weighted_diagonal(c.A, c.weights, c.B) for c in each) for each in (data, penalty))
         smoothed = np.maximum(smoothed, 1e-14 * np.maximum(seen, np.max(smoothed)))
-        self.weights = Precisions(reciprocal(seen + smoothed))
+        self.weights = reciprocal(seen + smoothed)
         #: The data over the penalty on each column, and the penalty's greatest value.
         self.ratios, self.greatest = np.ravel(seen / smoothed), float(smoothed.max())
         #: The greatest weight over the mean one. Where it lies, the ratios are so much greater.
@@ -136,19 +138,19 @@ class Rotated:
 
     def block(self, columns: NDArray, rows: slice) -> NDArray:
         """Return some rows of the corner, up to the diagonal."""
-        own, before = (np.unravel_index(columns[part], self.basis.dims) for part in (rows, slice(rows.stop)))
+        own, before = (np.unravel_index(columns[part], self.basis.input_dims) for part in (rows, slice(rows.stop)))
         total = np.zeros((len(own[0]), rows.stop))
         for each in self._couplings:
             total += weighted_block(each.A, each.weights, each.B, own, before)
-        np.fill_diagonal(total[:, rows], 1 / self.weights.array.flat[columns[rows]])
+        np.fill_diagonal(total[:, rows], 1 / self.weights.flat[columns[rows]])
         return total
 
 
-def _basis(N: Normal) -> KroneckerPreconditioner:
-    """Return that for even weights. One that follows their rows and columns was measured to need larger corners."""
+def _basis(N: Normal) -> SpectralBasis:
+    """Return that for uniform weights. One that follows their rows and columns needs larger corners."""
     if not N.data.convolves and N.penalty.name != "custom":
-        return CosinePreconditioner.of(N)
-    return PencilPreconditioner.of(N, (), None, [each.evened() for summands in N.summands for each in summands])
+        return CosineBasis(N.dims, 2)
+    return fast_diagonalization(N, squares=[each.evened() for summands in N.summands for each in summands]).basis
 
 
 def _couplings(summands: list[Summand], bases: list[NDArray]) -> list[Coupling]:
@@ -161,8 +163,8 @@ def _is_truncated(N: Normal) -> bool:
     return bool(N.blurs) and N.data.convolves
 
 
-class Ladder:
-    """The ever dearer preconditioners of one N, and their costs in iterations for each right-hand side."""
+class RankDoubling:
+    """The ever larger corners of one N, and their costs in iterations for each right-hand side."""
 
     def __init__(self, N: Normal, n_rhs: int) -> None:
         self.N, self.n_rhs, self.size, self.stencil = N, n_rhs, N.K.shape[1], Stencil(N)
@@ -177,7 +179,7 @@ class Ladder:
         room = 8 * entries <= BLOCK_LIMIT / 4 and fits(8 * entries)
         return self._iterations(entries * (_ON_BANDS * self.stencil.width + 20 * _ON_MEMORY), 0) if room else math.inf
 
-    def holes_cost(self, holes: Holes) -> float:
+    def holes_cost(self, holes: "Holes") -> float:
         return iterations_for(_ON_HOLES * self.stencil.reach * len(holes.pixels), self.N) / self.n_rhs
 
     def cost(self, old: int, new: int) -> float:
@@ -192,54 +194,88 @@ class Ladder:
         extra = 4 * self.size * sum(self.N.dims) + _ON_MEMORY * rank**2
         return iterations_for(flops, self.N) / (1 + iterations_for(extra, self.N)) / self.n_rhs
 
-    def whole(self) -> "CornerPreconditioner":
-        """Return the one whose corner holds every column."""
-        return self.step(Corner(np.empty(0, np.intp)), self.size)
+    def whole(self) -> SpectralPreconditioner:
+        """Return the preconditioner whose corner holds every column."""
+        return self.step(DenseCorner(), self.size)
 
-    def step(self, corner: Corner, rank: int) -> "CornerPreconditioner":
-        """Return the preconditioner with the corner grown to this rank."""
-        columns = self.rotated.leading(corner.columns, rank := min(rank, self.size))
-        corner = corner.extended(columns, partial(self.rotated.block, columns))
-        P = CornerPreconditioner.of(self.N, self.rotated, corner)
-        if rank < self.size:
-            larger = min(2 * rank, self.size)
-            # The iterations go as the root of the ratio that is left out, so a larger corner saves only a share.
-            now, then = (1 + self.rotated.peak * self.rotated.beyond(each) for each in (rank, larger))
-            saved = 1 - math.sqrt(then / now)
-            cost = self.cost(rank, larger) / (1 if larger == self.size else max(saved, 0.1))
-            grown = Successor(cost, partial(self.step, corner, larger))
-            P.successor = grown if cost <= self.band_cost else Successor(self.band_cost, self.stencil.factored)
-        return P
+    def step(self, corner: DenseCorner, rank: int) -> SpectralPreconditioner:
+        """Return the preconditioner with the corner grown to this rank, and N's true diagonal beyond it."""
+        rotated = self.rotated
+        rank = min(rank, self.size)
+        columns = rotated.leading(corner.columns, rank)
+        corner = corner.extended(columns, partial(rotated.block, columns))
+        top = float(rotated.weights.max())
+        condition = math.sqrt(top / rotated.weights.min() * (1 + rotated.ratios[columns].clip(0, 1e6).max()))
+        exact = rank == self.size and not _is_truncated(self.N)
+        traits = Traits(
+            "CornerPreconditioner",
+            f"a corner of {rank} in a Kronecker basis, and the diagonal beyond it",
+            single=not exact and single_suffices(self.size, condition, top**0.5),
+            exact=exact,
+            unit_diagonal=not _is_truncated(self.N),
+            least=rotated.least(columns),
+            successor=self._successor(corner) if rank < self.size else None,
+        )
+        return SpectralPreconditioner(Target.of(self.N), traits, rotated.basis, rotated.weights, corner)
+
+    def _successor(self, corner: DenseCorner) -> Successor:
+        """Return the corner of twice the rank, or the band's factor if that is cheaper."""
+        rank = len(corner.columns)
+        larger = min(2 * rank, self.size)
+        # The iterations go as the root of the ratio that is left out, so a larger corner saves only a share.
+        now, then = (1 + self.rotated.peak * self.rotated.beyond(each) for each in (rank, larger))
+        saved = 1 - math.sqrt(then / now)
+        cost = self.cost(rank, larger) / (1 if larger == self.size else max(saved, 0.1))
+        if cost > self.band_cost:
+            return Successor(self.band_cost, self.stencil.factored)
+        return Successor(cost, partial(self.step, corner, larger))
 
 
-class CornerPreconditioner(CorneredPreconditioner):
-    """A corner in the basis of another preconditioner, with N's true diagonal for the other columns."""
+# Under a smoother so light that the data outweighs it on most Fourier modes, the penalty couples only the pixels in the
+# holes. The corner is then taken in the basis of the pixels, where it is sparse.
 
-    corner: Corner
+#: A pixel is in a hole if both the penalty and the well-measured pixels outweigh it by this much. It was set by hand.
+_WEAK = 4
+#: Each diagonal entry is raised by this share of itself, as K and L may share a null vector.
+_SHIFT = 1e-13
 
-    def _build(self, N: Normal, rotated: Rotated, corner: Corner) -> None:
-        self._describe(N)
-        self.basis, self.bases, self.weights, self.corner = rotated.basis, [], rotated.weights, corner
-        self.least, self.exact, top = rotated.least(corner.columns), False, float(self.weights.array.max())
-        self.balanced = not _is_truncated(N)
-        self.inverts = self.balanced and len(corner.columns) == self.shape[0]
-        condition = math.sqrt(top / self.weights.array.min() * (1 + rotated.ratios[corner.columns].clip(0, 1e6).max()))
-        self.single = not self.inverts and single_suffices(self.shape[0], condition, top**0.5)
 
-    def _sources(self, N: Normal) -> list[Any]:
-        return []  # A corner is worth storing.
+class Holes:
+    """The pixels that their data does not hold in place. K only weights the pixels, and L is sparse."""
 
-    def analyze(self, X: NDArray) -> NDArray:
-        return self.basis.analyze(X)
+    def __init__(self, N: Normal, greatest: float) -> None:
+        """`greatest` is the penalty's largest eigenvalue."""
+        self._penalty, self._greatest = N.summands[1], greatest
+        self._seen = seen = np.broadcast_to(sum(each.weights for each in N.summands[0]), N.dims)
+        self._weak = _WEAK * seen < min(greatest, np.quantile(seen[seen > 0], 0.9))
+        self.pixels = np.flatnonzero(self._weak)
 
-    def synthesize(self, Z: NDArray) -> NDArray:
-        return self.basis.synthesize(Z)
+    def section(self) -> float:
+        """Return about how many pixels there are in a section through the largest hole."""
+        labels = ndimage.label(self._weak, np.ones((3,) * self._weak.ndim))[0]
+        return float(np.bincount(labels.ravel())[1:].max(initial=0) ** (1 - 1 / labels.ndim))
 
-    def log_det(self) -> float:
-        own, basis = super().log_det(), self.basis.log_det()
-        assert own is not None
-        assert basis is not None
-        return own + basis - float(np.log(self.basis.weights.array).sum())
+    @cached_property
+    def diagonal(self) -> NDArray:
+        """That of N."""
+        total = self._seen.astype(np.float64)
+        for terms, weights in self._penalty:
+            for A, B in itertools.product(terms, repeat=2):
+                products = [(sp.csr_array(F) * sp.csr_array(G)).T for F, G in zip(A, B, strict=True)]
+                total += kron_apply(products, np.broadcast_to(weights, [F.shape[0] for F in A]))
+        return total.ravel()
 
-    def _details(self) -> str:
-        return f"a corner of {len(self.corner.columns)} in a Kronecker basis, and the diagonal beyond it"
+    def block(self, pixels: NDArray) -> sp.csc_array:
+        """Return N's block on some pixels."""
+        diagonal = self.diagonal[pixels]
+        shifts = np.where(diagonal > 0, _SHIFT * diagonal, self._greatest)
+        data = sp.diags_array(self._seen.flat[pixels] + shifts)
+        return sp.csc_array(sum((each.block(pixels) for each in self._penalty), data))
+
+    def preconditioner(self, N: Normal, pixels: NDArray) -> SpectralPreconditioner:
+        """Return that which inverts N's block on some pixels, and its diagonal elsewhere; with none, Jacobi's."""
+        corner = SparseCorner(pixels, self.block(pixels)) if len(pixels) else None
+        factor = f"a sparse factor on the {len(pixels)} pixels in the holes, and elsewhere " if corner else ""
+        traits = Traits("HolePreconditioner", f"{factor}the diagonal", unit_diagonal=True)
+        basis = KroneckerBasis(N.dims, [None] * len(N.dims))
+        return SpectralPreconditioner(Target.of(N), traits, basis, reciprocal(self.diagonal).reshape(N.dims), corner)

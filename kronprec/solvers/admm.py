@@ -8,6 +8,7 @@ the benchmark ``priors``, under damps from a hundredth to thirty times the best.
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,13 +19,11 @@ from numpy.typing import NDArray
 from kronprec._util.precision import RESOLUTION, single_suffices
 from kronprec._util.threads import inner, norm
 from kronprec.operators.base import Operator, product
-from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
-from kronprec.preconditioners.review import Series
+from kronprec.preconditioners.base import Preconditioner, is_idle, no_preconditioner
 from kronprec.solvers.extrapolation import BOUNDED_XTOL, Approach, curvatures, gap_curvature
 from kronprec.solvers.likelihood import Poisson, likelihood, weighted_square
-from kronprec.solvers.plan import Plan, using
 from kronprec.solvers.problem import Controls, InverseProblem
-from kronprec.solvers.result import Reason, Result, ended
+from kronprec.solvers.result import Reason, Result, ended, usage
 from kronprec.solvers.splitting import Split, Splitting
 from kronprec.structure.differences import gradient
 from kronprec.structure.normal import Normal
@@ -51,7 +50,12 @@ _REBOUND = 10.0
 _DUAL_SHARE = 0.25
 
 
-def run_admm(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
+#: Builds the x-step's preconditioner. It is given N, the measured pixels, whether their weights are uniform, and the
+#: steps of CG that x-steps have taken beyond their first.
+XStep = Callable[[Normal, NDArray | None, bool, int], Preconditioner]
+
+
+def run_admm(problem: InverseProblem, controls: Controls, precondition: XStep) -> Result:
     """Iterate until the objective has moved by less than half of `rtol` over the later half of the iterations.
 
     If its excess falls at least as 1/k, as ADMM's does, that move is as much as can be left. The half is for lulls. But
@@ -60,7 +64,7 @@ def run_admm(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
     """
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
-    state, values, history = Admm(problem, controls), list[float](), list[tuple[float, float]]()
+    state, values, history = Admm(problem, controls, precondition), list[float](), list[tuple[float, float]]()
     approach = Approach(controls) if _judges_x(problem, controls) else None
     for iteration in itertools.count():
         if approach and approach.due(iteration):
@@ -93,7 +97,7 @@ def run_admm(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
             controls.callback(state.solution()[None])
     reason: Reason = "rtol" if converged else "maxiter"
     error = approach.error if approach else None
-    return ended(state.solution()[None], history, reason, error, using(plan, state.metric.P))
+    return ended(state.solution()[None], history, reason, error, usage(state.metric.P))
 
 
 def _judges_x(problem: InverseProblem, controls: Controls) -> bool:
@@ -103,13 +107,13 @@ def _judges_x(problem: InverseProblem, controls: Controls) -> bool:
 class Admm:
     """The splits of one image, and their state."""
 
-    def __init__(self, problem: InverseProblem, controls: Controls) -> None:
+    def __init__(self, problem: InverseProblem, controls: Controls, precondition: XStep) -> None:
         self.problem, self.prior, self.bounds = problem, problem.prior, problem.bounds
         K, damp, N = problem.N.K, problem.N.damp, problem.N.weighted(problem.weights)
         self.K, self.damp, self.dtype, self.controls = K, damp, problem.dtype, controls
         dtype = np.float32 if admm_in_single(problem, controls) else np.result_type(self.dtype, np.float64)
         self.likelihood = data = likelihood(problem, dtype)
-        self.metric = Metric(K, N, problem.weights, data.variances)
+        self.metric = Metric(K, N, problem.weights, data.variances, precondition)
         self.top = self.metric.unit * N.norm**2
         self.negligible = EXACT_FIT * self.metric.unit * weighted_square(data.b, data.weights) + 1e-300
 
@@ -117,12 +121,12 @@ class Admm:
         #: Whether the objective costs a product of its own.
         self.costly = any(split.space == "image" for split in self.splits)
         self.smoothing = (damp, N.penalty) if damp and not self.prior else None
-        self.metric.build(self.smoothing, self.splits)
-        blind = isinstance(self.metric.P, IdentityPreconditioner) and not N.blurs
-        #: The gain at which an x-step ends, and whether its first step of CG was last seen to be enough.
-        self.enough, self.easy = _LEAST_GAIN if blind else _GAIN, not blind
         #: The steps of CG that x-steps have taken beyond their first.
         self.extra = 0
+        self._build_metric()
+        blind = is_idle(self.metric.P) and not N.blurs
+        #: The gain at which an x-step ends, and whether its first step of CG was last seen to be enough.
+        self.enough, self.easy = _LEAST_GAIN if blind else _GAIN, not blind
         #: The splits' least squared move, since the last review or change of that gain.
         self._shortest = math.inf
         counted = [Split("data", 1.0, data.curvatures, data.prox)] if isinstance(data, Poisson) else []
@@ -177,13 +181,17 @@ class Admm:
             steps = self.splitting.step(self.metric, self.enough)
             self.easy = steps <= 2
             self.extra += steps - 1
-            if not self.easy and self.metric.series.changed(self.extra):
-                self.metric.build(self.smoothing, self.splits)
+            successor = self.metric.P.traits.successor
+            if not self.easy and successor and self.extra >= successor.cost:
+                self._build_metric()
         # With exact x-steps and a convex prior no move is longer than the last. Rough x-steps can make ADMM diverge.
         moved = sum(split.moved for split in self.splitting.splits)
         if moved > _REBOUND * self._shortest and not isinstance(self.prior, UserPrior):
             self._work_harder()
         self._shortest = min(self._shortest, moved)
+
+    def _build_metric(self) -> None:
+        self.metric.build(self.smoothing, self.splits, self.extra)
 
     def _work_harder(self) -> None:
         self.enough, self.easy, self._shortest = max(self.enough / 4, _LEAST_GAIN), False, math.inf
@@ -195,7 +203,7 @@ class Admm:
         if any(not 1 / (1.5 * _WORTHWHILE) < factor < _WORTHWHILE for factor in factors):
             for split, factor in zip(self.splits, factors, strict=True):
                 split.rescale(factor)
-            self.metric.build(self.smoothing, self.splits)
+            self._build_metric()
 
     @cached_property
     def _weakest(self) -> float:
@@ -273,8 +281,10 @@ class Metric:
 
     P: Preconditioner
 
-    def __init__(self, K: Operator, N: Normal, weights: NDArray | None, variances: Any) -> None:
+    def __init__(self, K: Operator, N: Normal, weights: NDArray | None, variances: Any, precondition: XStep) -> None:
         self.N = N
+        self._seen = None if weights is None else weights > 0
+        self._precondition = precondition
         #: The mean weight, and ω over it.
         self.unit = float(np.mean(1 / variances))
         self.field: Any = 1.0
@@ -284,9 +294,8 @@ class Metric:
             weight, variance = (np.abs(product(K, x, True)) + 1e-3 * N.norm for x in (1 / relative, relative))
             self.field = np.sqrt(weight / variance).reshape(N.dims)
         self.scale = self.field**-0.5 if np.ndim(self.field) else None
-        self.series = Series(N, None if weights is None else weights > 0, even=self.scale is None)
 
-    def build(self, smoothing: tuple[float, Penalty] | None, splits: list[Split]) -> None:
+    def build(self, smoothing: tuple[float, Penalty] | None, splits: list[Split], spent: int) -> None:
         """Set up for the quadratic penalty and the splits' present ρ."""
         parts = [(math.sqrt(split.level), self._penalty(split.space)) for split in splits]
         if smoothing and parts and isinstance(smoothing[1], Differences) and smoothing[1] == parts[0][1]:
@@ -298,14 +307,14 @@ class Metric:
         damp = math.hypot(*(factor for factor, _ in parts))
         penalty = parts[0][1] if len(parts) == 1 else Blend(tuple((factor / damp, L) for factor, L in parts))
         N = replace(self.N, damp=damp / math.sqrt(self.unit), penalty=penalty)
-        self.P = IdentityPreconditioner.of(N)  # Let go of the last one, as two at once would be the peak of memory.
-        self.P = self.series.build(N)
+        self.P = no_preconditioner(N)  # Let go of the last one, as two at once would be the peak of memory.
+        self.P = self._precondition(N, self._seen, self.scale is None, spent)
 
     def _penalty(self, space: str) -> Penalty:
         return Differences(self.N.dims, int(space == "differences"))
 
     def __call__(self, gradient: NDArray) -> NDArray:
         stack = (gradient if self.scale is None else self.scale * gradient)[None]
-        stack = stack if self.P.single else stack.astype(np.result_type(stack.dtype, np.float64), copy=False)
+        stack = stack if self.P.traits.single else stack.astype(np.result_type(stack.dtype, np.float64), copy=False)
         direction = self.P.precondition(stack)[0].astype(gradient.dtype, order="C")
         return direction if self.scale is None else np.multiply(direction, self.scale, out=direction)

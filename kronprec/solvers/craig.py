@@ -5,20 +5,20 @@ from numpy.typing import NDArray
 
 from kronprec._util.threads import norm
 from kronprec.operators.base import flatten
-from kronprec.preconditioners.dual import DualPreconditioner
+from kronprec.preconditioners.combinators import DualPreconditioner
 from kronprec.solvers.cg import conjugate_gradients
-from kronprec.solvers.pcgls import Distance, peaks
+from kronprec.solvers.iteration import Distance, peaks
 from kronprec.solvers.problem import InverseProblem
 
 
-def dual(problem: InverseProblem) -> "Dual | None":
+def craig(problem: InverseProblem) -> "Craig | None":
     """Return the state, if the preconditioner is for the dual of a problem like this."""
     N, P = problem.N, problem.P
     plain = N.damp > 0 and N.simplified().penalty.name == "identity" and problem.force is None and problem.face is None
-    return Dual(problem, P) if isinstance(P, DualPreconditioner) and P.operator.shape == N.K.shape and plain else None
+    return Craig(problem, P) if isinstance(P, DualPreconditioner) and P.operator.shape == N.K.shape and plain else None
 
 
-class Dual:
+class Craig:
     """A `State`. If r is the dual residual, then ``b − Kx = r + damp²y``, and the normal residual is Kᴴr."""
 
     def __init__(self, problem: InverseProblem, P: DualPreconditioner) -> None:

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util import fourier
-from kronprec.preconditioners.base import Preconditioner
-from kronprec.solvers.pcgls import Distance, peaks
+from kronprec.preconditioners.transforms import CirculantPreconditioner
+from kronprec.solvers.iteration import Distance, peaks
 from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.stopping import TINY
 
@@ -13,15 +13,15 @@ from kronprec.solvers.stopping import TINY
 def division(problem: InverseProblem) -> "Division | None":
     """Return the state, if the preconditioner diagonalises this very problem."""
     P = problem.P
-    if not isinstance(P, Preconditioner) or P.division is None:
+    if not isinstance(P, CirculantPreconditioner) or P.blur is None:
         return None
-    K, H, weights = P.division
-    same = K is problem.N.K and (P.damp, P.penalty) == (problem.N.damp, problem.N.penalty)
+    same = P.blur is problem.N.K and (P.damp, P.target.penalty) == (problem.N.damp, problem.N.penalty)
     plain = problem.dtype.kind != "c" and problem.force is None
     if not (same and plain and problem.N.floor):
         return None
+    H = P.blur.transfer_on(P.dimsd)
     # P does not invert what an FFT's rounding would swamp. Between the two transforms there is no such rounding.
-    return Division(problem, H, weights if problem.N.is_damped else 1 / (np.abs(H) ** 2 + problem.N.floor))
+    return Division(problem, H, P.weights.array if problem.N.is_damped else 1 / (np.abs(H) ** 2 + problem.N.floor))
 
 
 class Division:

@@ -7,7 +7,6 @@ solves with ``CᵀC + damp²LᵀL + D``, for a diagonal D: by Woodbury's identit
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -25,11 +24,10 @@ from kronprec.operators.contraction import weighted_block, windows
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import Term, by_axis, dense, kron_apply, outer, triangular_inverse
 from kronprec.preconditioners.banded import bands_of
-from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.base import Preconditioner, Target, Traits
 from kronprec.solvers.extrapolation import BOUNDED_XTOL, spread
-from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, InverseProblem
-from kronprec.solvers.result import Reason, Result, ended
+from kronprec.solvers.result import Reason, Result, ended, usage
 from kronprec.structure.matrix import explicit
 from kronprec.structure.normal import Normal
 
@@ -156,7 +154,7 @@ _MOST_BAND = 2**22
 _COPIES = 6
 
 
-def run_interior(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
+def run_interior(problem: InverseProblem, controls: Controls) -> Result:
     """Solve for one b. Newton's step towards the optimum is itself the estimate of the error."""
     assert isinstance(problem.P, Compressed)
     state, history = Barrier(problem, problem.P), []
@@ -171,27 +169,29 @@ def run_interior(problem: InverseProblem, controls: Controls, plan: Plan) -> Res
         state.step()
         if controls.callback:
             controls.callback(state.solution(snap=False))
-    converged, plan = (
-        error <= BOUNDED_XTOL,
-        replace(plan, memory=plan.memory + max(_COPIES * state.nbytes, problem.P.workspace)),
-    )
+    converged = error <= BOUNDED_XTOL
     reason: Reason = "rtol" if converged else "breakdown" if state.spent else "maxiter"
-    return ended(state.solution(converged), history, reason, error, plan)
+    return ended(
+        state.solution(converged),
+        history,
+        reason,
+        error,
+        usage(memory=max(_COPIES * state.nbytes, problem.P.workspace)),
+    )
 
 
 class FaceInverse(Preconditioner):
     """M inverts the compressed N on the free variables. It has no P, which PCGLS does not need."""
 
-    def _build(self, N: Normal, barrier: "Barrier", free: NDArray) -> None:
-        self._describe(N)
+    mixes = True
+
+    def __init__(self, N: Normal, barrier: "Barrier", free: NDArray) -> None:
+        super().__init__(Target.of(N), Traits("FaceInverse", "the compressed N on the free variables"))
         self._gain = barrier.gain
         self._solve = barrier.inverse(np.where(free, _LIFT, 1 / _SHIFT))
 
-    def precondition(self, S: NDArray) -> NDArray:
+    def _precondition(self, S: NDArray) -> NDArray:
         return np.reshape([self._solve(row) for row in flatten(S)], S.shape) / self._gain**2
-
-    def _details(self) -> str:
-        return "the compressed N on the free variables"
 
 
 def has_band(N: Normal) -> bool:

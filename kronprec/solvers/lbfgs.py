@@ -23,7 +23,6 @@ from kronprec.operators.kronecker_sum import leading_terms, rough_terms
 from kronprec.operators.products import dense, squared_norms
 from kronprec.solvers.extrapolation import BOUNDED_XTOL, Approach, curvatures, gap_curvature
 from kronprec.solvers.likelihood import likelihood, weighted
-from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended
 from kronprec.solvers.stopping import DEFAULT_MAXITER
@@ -108,7 +107,7 @@ _FAINT = 1e-4
 _EFFORT = 2
 
 
-def run_lbfgs(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
+def run_lbfgs(problem: InverseProblem, controls: Controls) -> Result:
     """Iterate until x is within `BOUNDED_XTOL` of the optimum."""
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
     gap = gap_curvature(problem, controls)
@@ -130,7 +129,7 @@ def run_lbfgs(problem: InverseProblem, controls: Controls, plan: Plan) -> Result
         if controls.callback:
             controls.callback(state.solution())
     reason: Reason = "rtol" if approach.error <= BOUNDED_XTOL else "maxiter"
-    return ended(state.solution(), history, reason, approach.error, plan)
+    return ended(state.solution(), history, reason, approach.error)
 
 
 def lbfgs_in_single(problem: InverseProblem, controls: Controls) -> bool:

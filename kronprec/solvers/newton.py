@@ -19,8 +19,8 @@ from kronprec._util.threads import inner, norm
 from kronprec.operators.base import product
 from kronprec.solvers.extrapolation import BOUNDED_XTOL
 from kronprec.solvers.problem import Bounds, Controls, Face, InverseProblem
-from kronprec.solvers.result import Reason, Result, ended
-from kronprec.solvers.stopping import DEFAULT_MAXITER, variation
+from kronprec.solvers.result import Reason, Result, ended, usage
+from kronprec.solvers.stopping import DEFAULT_MAXITER
 
 #: The share of the tolerance that is left to the error of Newton's step. The rest is for the step itself.
 _SOLVE_SHARE = 0.6
@@ -39,30 +39,38 @@ FaceSolver = Callable[[InverseProblem, Controls], Result]
 
 
 def run_newton(
-    problem: InverseProblem, controls: Controls, proposed: Result, floor: float, solve: FaceSolver
+    problem: InverseProblem, controls: Controls, proposed: Result, floor: float, solve: FaceSolver, snapped: bool
 ) -> Result:
-    """Go on from a proposed x until Newton's step is short. `floor` stands for N's least eigenvalue, or is 0."""
-    assert proposed.plan
+    """Go on from a proposed x until Newton's step is short. `floor` stands for N's least eigenvalue, or is 0.
+
+    If variables were `snapped` onto their bounds, the multipliers are spoilt until after a solve.
+    """
     most = _MOST_STEPS if controls.maxiter is None else controls.maxiter - proposed.iterations
     point = Point(problem, proposed.x[0].astype(np.float64))
     history: list[tuple[float, float]] = []
-    memory = proposed.plan.memory
+    memory = 0
     budget = DEFAULT_MAXITER
     was_close = False
-    # The interior-point method has moved variables onto their bounds, which spoils the multipliers until a solve.
-    releases = proposed.plan.method != "interior"
+    releases = not snapped
     reason: Reason | None = None
+    monitor = controls.after(proposed.x, proposed.iterations).monitor
+
+    def record(error: float) -> None:
+        if monitor:
+            monitor(len(history), point.misfit, error)
+        history.append((point.misfit, error))
+
     while reason is None:
         error = point.bound(floor)
         if error <= BOUNDED_XTOL:
-            history.append((point.misfit, error))
+            record(error)
             reason = "rtol"
             break
         free = point.free(floor) if releases else point.off_bounds()
         step = _newton_step(point, free, floor, solve, budget)
         budget -= step.iterations
         error = step.length + step.error
-        history.append((point.misfit, error))
+        record(error)
         memory = max(memory, step.memory)
         is_close = error <= BOUNDED_XTOL
         # A multiplier that has the wrong sign at the target frees a variable. The next step shows what comes of that.
@@ -82,7 +90,7 @@ def run_newton(
             was_close = is_close
         if reason is None and controls.callback:
             controls.callback(point.x[None].astype(problem.dtype))
-    return ended(point.x[None], history, reason, error, replace(proposed.plan, memory=memory))
+    return ended(point.x[None], history, reason, error, usage(memory=memory))
 
 
 class Step(NamedTuple):

@@ -17,10 +17,9 @@ from kronprec._util.scaling import equilibrate, scaled, squared
 from kronprec._util.threads import norm
 from kronprec.operators.base import Operator, flatten
 from kronprec.operators.products import dense
-from kronprec.preconditioners.deferred import iterations_for
-from kronprec.solvers.plan import Plan
+from kronprec.preconditioners.setup_cost import iterations_for
 from kronprec.solvers.problem import Controls, InverseProblem
-from kronprec.solvers.result import Result, ended
+from kronprec.solvers.result import Plan, Result, ended
 from kronprec.solvers.stopping import TINY
 from kronprec.structure.matrix import by_columns, explicit
 from kronprec.structure.normal import Normal

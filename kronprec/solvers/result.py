@@ -3,28 +3,70 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, InitVar, dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._util.lazy import is_pending, later, lazy
 from kronprec._util.storage import Stored
-from kronprec.operators.base import Layout
-from kronprec.solvers.plan import Plan
+from kronprec.operators.base import Layout, Operator
+from kronprec.preconditioners.base import Preconditioner, is_idle
 
-#: No user sees the last. It means that x is right unless a weak direction has been taken for a null space.
-Reason = Literal["rtol", "noise_norm", "maxiter", "breakdown", "singular"]
+#: From the best to the worst. No user sees "singular": x is right unless a weak direction was taken for a null space.
+#: Nor "restart", which asks for another preconditioner.
+Reason = Literal["rtol", "singular", "noise_norm", "maxiter", "breakdown", "restart"]
+#: Returns the residual's norms and the normal residuals. Within the package each has a column for every member of a
+#: batch, and x is a stack.
+History = Callable[[], tuple[NDArray, NDArray]]
+#: A set-up takes up to this many times the memory that it leaves.
+SETUP = 3.3
 
 
 class ConvergenceWarning(RuntimeWarning):
     """A solve stopped before it met its tolerance."""
 
 
-@lazy("residual_norms", "normal_residuals")
-@dataclass(frozen=True, eq=False)
-class Result(Stored):
+class ObstacleError(Exception):
+    """A set-up has shown that its method does not apply; the message says why."""
+
+
+@dataclass(frozen=True)
+class Plan(Stored, kind="Plan"):
+    """How a problem was solved.
+
+    Attributes
+    ----------
+    method : {"direct", "edges", "inverse", "pcgls", "interior", "lbfgs", "admm"}
+    why : str
+        The reason for the method, and for the preconditioner.
+    memory : int
+        The peak, in bytes, that the solve was expected to need beyond its arguments. It errs on the high side.
+    preconditioner : str
+        The name of the one that the solve ended with, or ``"none"``.
+    """
+
+    method: str
+    why: str
+    memory: int
+    preconditioner: str = "none"
+
+    def __repr__(self) -> str:
+        return f"<Plan: {self.method}, preconditioner {self.preconditioner}, {self.memory / 2**20:.3g} MiB; {self.why}>"
+
+
+def usage(P: Operator | None = None, memory: float = 0) -> Plan:
+    """Return what a solver adds to the plan: the preconditioner that it ended with, and any further memory."""
+    if P is None:
+        return Plan("", "", int(memory))
+    if not isinstance(P, Preconditioner):
+        return Plan("", "", int(memory), type(getattr(P, "wrapped", P)).__name__)
+    return Plan("", P.traits.reason, int(memory + SETUP * P.nbytes), "none" if is_idle(P) else P.traits.name)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Stored, kind="Result"):
     """What `pcgls` returns.
 
     Attributes
@@ -53,18 +95,25 @@ class Result(Stored):
     iterations: int
     converged: bool
     reason: Reason
-    residual_norms: NDArray
-    normal_residuals: NDArray
-    _: KW_ONLY
-    if TYPE_CHECKING:
-        error: float | None = None
-        plan: Plan | None = None
-    else:  # They are no fields, so that `astuple` gives what it always has.
-        error: InitVar[float | None] = None
-        plan: InitVar[Plan | None] = None
+    error: float | None
+    plan: Plan | None
+    _history: History
 
-        def __post_init__(self, error: float | None, plan: Plan | None) -> None:
-            vars(self).update(error=error, plan=plan)
+    @property
+    def residual_norms(self) -> NDArray:
+        return self._history()[0]
+
+    @property
+    def normal_residuals(self) -> NDArray:
+        return self._history()[1]
+
+    def stored(self) -> tuple[Any, ...]:
+        x, iterations, converged, reason, error, plan, history, *rest = super().stored()
+        return x, iterations, converged, reason, error, plan, history(), *rest
+
+    def restore(self, *data: Any) -> None:
+        x, iterations, converged, reason, error, plan, histories, *rest = data
+        super().restore(x, iterations, converged, reason, error, plan, lambda: histories, *rest)
 
     def _summary(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -76,64 +125,70 @@ class Result(Stored):
         return f"<Result: {self._summary()}>"
 
 
-# Within the package, x is a stack and each history has a column for each of its members.
-
-
-def ended(X: NDArray, history: Sequence[Any], reason: Reason, error: float | None, plan: Plan) -> Result:
+def ended(X: NDArray, history: Sequence[Any], reason: Reason, error: float | None, used: Plan | None = None) -> Result:
     """Return the result of an iteration whose `history` holds both norms at the start and after each step."""
     norms, measures = np.reshape(history, (len(history), 2, -1)).swapaxes(0, 1)
     converged = reason in ("rtol", "noise_norm", "singular")
     error = error if error is not None and math.isfinite(error) else None
-    return Result(X, len(history) - 1, converged, reason, norms, measures, error=error, plan=plan)
+    return Result(X, len(history) - 1, converged, reason, error, used or usage(), lambda: (norms, measures))
 
 
-def derived(
-    results: Sequence[Result], x: NDArray, history: Callable[..., NDArray] = np.asarray, **changes: Any
-) -> Result:
-    """Return the first result with another x. `history` makes each history from those of all, once they are known."""
+def as_planned(result: Result, plan: Plan) -> Result:
+    """Return a solver's result with the plan that led to it."""
+    used = result.plan or usage()
+    why = "; ".join(filter(None, [plan.why, used.why]))
+    return replace(result, plan=Plan(plan.method, why, plan.memory + used.memory, used.preconditioner))
 
-    def made(name: str) -> NDArray:
-        def compute() -> NDArray:
-            return history(*(getattr(result, name) for result in results))
 
-        return later(compute) if any(is_pending(result, name) for result in results) else compute()
+def _combined(results: Sequence[Result], combine: Callable[..., NDArray]) -> History:
+    """Return the histories that are made from those of some results, once they are asked for."""
+    histories = [result._history for result in results]  # noqa: SLF001
 
-    histories: dict[str, Any] = {name: made(name) for name in ("residual_norms", "normal_residuals")}
-    return replace(results[0], x=x, **histories | changes)
+    @cache
+    def history() -> tuple[NDArray, NDArray]:
+        norms, measures = zip(*(each() for each in histories), strict=True)
+        return combine(*norms), combine(*measures)
+
+    return history
 
 
 def laid_out(result: Result, layout: Layout) -> Result:
     """Return a solver's result in the form in which the user gave b."""
     reason = "rtol" if result.reason == "singular" else result.reason
-    return derived([result], layout.write(result.x), lambda rows: rows if layout.batch else rows[:, 0], reason=reason)
+    history = _combined([result], lambda rows: rows if layout.batch else rows[:, 0])
+    return replace(result, x=layout.write(result.x), reason=reason, _history=history)
 
 
 def joined(results: Sequence[Result]) -> Result:
     """Return separate results as that of one batch."""
     if len(results) == 1:
         return results[0]
-    count, worst = max(r.iterations for r in results), max(results, key=lambda r: (not r.converged, r.iterations))
+    count = max(result.iterations for result in results)
+    worst = max(results, key=lambda result: (get_args(Reason).index(result.reason), result.iterations))
 
-    def history(*parts: NDArray) -> NDArray:
+    def side_by_side(*parts: NDArray) -> NDArray:
         return np.hstack([np.pad(rows, [(0, count + 1 - len(rows)), (0, 0)], "edge") for rows in parts])
 
     x = np.concatenate([result.x for result in results])
     errors = [result.error for result in results if result.error is not None]
     error = max(errors) if len(errors) == len(results) else None
-    return derived([worst, *results], x, lambda _, *parts: history(*parts), iterations=count, error=error)
+    return replace(worst, x=x, iterations=count, error=error, _history=_combined(results, side_by_side))
+
+
+def restarted(first: Result, second: Result) -> Result:
+    """Return the result of a solve that went on from another's x."""
+    history = _combined([first, second], lambda early, late: np.vstack([early[:-1], late]))
+    return replace(second, iterations=first.iterations + second.iterations, _history=history)
 
 
 def continued(first: Result, second: Result, why: str, by: str = "") -> Result:
-    """Return the result of one solve that went on from another, for this reason. `by` names its method."""
+    """Likewise for another method, which went on for this reason. `by` names it."""
     assert first.plan
     assert second.plan
     why = f"{first.plan.why}; {by or second.plan.method} went on after {first.iterations} iterations, as {why}"
     method = first.plan.method if first.iterations else second.plan.method
     plan = Plan(method, why, max(first.plan.memory, second.plan.memory), second.plan.preconditioner)
-    count = first.iterations + second.iterations
-    return derived(
-        [second, first], second.x, lambda late, early: np.vstack([early[:-1], late]), iterations=count, plan=plan
-    )
+    return replace(restarted(first, second), plan=plan)
 
 
 class Report:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,8 @@ from kronprec._util.threads import norm
 from kronprec.operators.base import ROUNDINGS, Operator, flatten
 from kronprec.preconditioners.square.inverse import SINGULAR, ApproximateInverse
 from kronprec.solvers.cg import conjugate_gradients
-from kronprec.solvers.plan import SETUP, ObstacleError, Plan
 from kronprec.solvers.problem import Controls, InverseProblem
-from kronprec.solvers.result import Reason, Result, ended
+from kronprec.solvers.result import SETUP, ObstacleError, Plan, Reason, Result, ended
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL
 
 #: GCR starts afresh after so many steps, each of which keeps two vectors.
@@ -44,7 +43,7 @@ def set_up_square(problem: InverseProblem, controls: Controls, n_rhs: int) -> Ap
     return M
 
 
-def run_square(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
+def run_square(problem: InverseProblem, controls: Controls) -> Result:
     """Solve for one b. The iteration is on the equilibrated system ``R K C z = R b``, and x is ``C z``."""
     K, M = problem.N.K, problem.P
     assert isinstance(M, ApproximateInverse)
@@ -104,9 +103,8 @@ def run_square(problem: InverseProblem, controls: Controls, plan: Plan) -> Resul
         if controls.callback:
             controls.callback(solution())
     basis = 0 if M.exact or system.is_symmetric() else 2 * _RESTART * b.nbytes
-    memory = plan.memory + int(SETUP * M.nbytes) + basis
-    plan = replace(plan, preconditioner=type(M).__name__, why=f"{plan.why}; {M.how}", memory=memory)
-    return ended(solution(), history, reason or "breakdown", error, plan)
+    used = Plan("", M.how, int(SETUP * M.nbytes) + basis, type(M).__name__)
+    return ended(solution(), history, reason or "breakdown", error, used)
 
 
 @dataclass(frozen=True)

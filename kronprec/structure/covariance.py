@@ -29,7 +29,7 @@ _EIGH_COPIES = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Covariance(Stored):
+class Covariance(Stored, kind="covariance"):
     """``C = ⊗ D Q Λ Qᴴ D``, over the axes of an image or for all of it at once, with no eigenvalue that is zero.
 
     The diagonal D equilibrates a factor whose variances are uneven, so that the small ones are not taken for rounding.

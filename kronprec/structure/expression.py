@@ -163,12 +163,22 @@ def evaluate(A: Operator, x: NDArray) -> NDArray:
 # out, and `real_form` then makes them real.
 
 
-class RealLinear(Operator):
+class RealLinear(Operator, kind="real-linear operator"):
     """A PyLops or SciPy operator as a complex one, which is given real arrays on a side that is real."""
+
+    inner: Any
+    real_input: bool
+    real_output: bool
 
     def __init__(self, K: Wrapped, real_input: bool, real_output: bool) -> None:
         super().__init__(K.dims, K.dimsd, np.result_type(K.dtype, np.complex64))
-        self.inner, self.real_input, self.real_output, self.clinear = K.wrapped, real_input, real_output, False
+        self.inner = K.wrapped
+        self.real_input = real_input
+        self.real_output = real_output
+        self.clinear = False
+
+    def stored(self) -> tuple[Any, ...]:
+        return Wrapped(self.inner, self.dims, self.dimsd), self.real_input, self.real_output
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         dtype, rows = np.result_type(self.dtype, stack.dtype), flatten(stack)

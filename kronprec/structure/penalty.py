@@ -130,7 +130,7 @@ def blocks_of(regularizer: Any, dims: Shape) -> list[Operator]:
 
 
 @dataclass(frozen=True)
-class Differences(Stored):
+class Differences(Stored, kind="differences"):
     """The identity (order 0), forward differences D with none across the image's edge (1), or ``DᵀD`` (2)."""
 
     dims: Shape
@@ -199,7 +199,7 @@ class Differences(Stored):
 
 
 @dataclass(frozen=True)
-class Blend(Stored):
+class Blend(Stored, kind="stacked penalties"):
     """Penalties one above another, each times a factor."""
 
     parts: tuple[tuple[float, Penalty], ...]
@@ -264,26 +264,46 @@ def scaled(factor: float, squares: list[Square]) -> list[Square]:
     return [[(factor * A, *rest) for A, *rest in square] for square in squares]
 
 
-class PenaltyOperator(Operator):
+class PenaltyOperator(Operator, kind="penalty as an operator"):
     """A penalty's L as an operator, so that it can be one block among others."""
+
+    penalty: Penalty
 
     def __init__(self, penalty: Penalty) -> None:
         super().__init__(penalty.dims, (penalty.rows,), penalty.dtype)
         self.penalty = penalty
 
+    def stored(self) -> tuple[Any, ...]:
+        return (self.penalty,)
+
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         return (self.penalty.backward if adjoint else self.penalty.forward)(stack).copy()
 
 
-class Custom(Stored):
+class Custom(Stored, kind="user's penalty"):
     """The user's operator. Its structure is read only when a preconditioner asks for it."""
 
     name = "custom"
+    L: Operator
+    dims: Shape
 
     def __init__(self, L: Operator, dims: Shape) -> None:
         self._reader = Reader(L, "regularizer").checked()
-        self.L = self._reader.A if isinstance(self._reader.A, RealLinear) else L
-        self.dims, self.rows, self.dtype = dims, L.shape[0], self.L.dtype
+        self.restore(self._reader.A if isinstance(self._reader.A, RealLinear) else L, dims)
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.L, self.dims
+
+    def restore(self, *data: Any) -> None:
+        self.L, self.dims = data
+
+    @property
+    def rows(self) -> int:
+        return self.L.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.L.dtype
 
     def forward(self, X: NDArray) -> NDArray:
         return flatten(self.L.apply(X.reshape(len(X), *self.L.dims)))

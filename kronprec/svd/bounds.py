@@ -24,7 +24,7 @@ _IMAGES, _BLOCKS = 56, 4
 
 
 @dataclass(frozen=True, eq=False)
-class ErrorBounds(Stored):
+class ErrorBounds(Stored, kind="ErrorBounds"):
     """Upper bounds on the errors of an approximate SVD of rank k; ``inf`` where a bound is void.
 
     Attributes

@@ -12,9 +12,9 @@ from kronprec._util import checks as check
 from kronprec._util.checks import Shape
 from kronprec._util.text import printable
 from kronprec.operators.base import Layout, Operator, describe, flatten
+from kronprec.operators.contraction import Indices
 from kronprec.operators.products import kron_apply
 from kronprec.svd.accuracy import estimate_error
-from kronprec.svd.basis import Indices
 
 
 def tikhonov_weights(singular_values: NDArray, damp: float) -> NDArray:
@@ -24,13 +24,21 @@ def tikhonov_weights(singular_values: NDArray, damp: float) -> NDArray:
     return np.divide(singular_values / np.where(kept, length, 1), length, out=np.zeros_like(length), where=kept)
 
 
-class SingularVectors(Operator):
+class SingularVectors(Operator, kind="vectors in a Kronecker basis"):
     """Orthonormal columns ``(Q_A ⊗ Q_B)[:, indices] @ mixing``. A one-dimensional `mixing` is a diagonal matrix."""
+
+    bases: list[NDArray]
+    indices: Indices
+    mixing: NDArray
 
     def __init__(self, bases: list[NDArray], indices: Indices, mixing: NDArray, dtype: np.dtype) -> None:
         super().__init__(mixing.shape[-1:], tuple(map(len, bases)), dtype)
         self.bases = [Q[:, : index.max() + 1].astype(dtype) for Q, index in zip(bases, indices, strict=True)]
-        self.indices, self.mixing = indices, mixing.astype(dtype, copy=False)
+        self.indices = indices
+        self.mixing = mixing.astype(dtype, copy=False)
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.bases, self.indices, self.mixing, self.dtype
 
     def leading(self, count: int) -> "SingularVectors":
         indices = self.indices if self.mixing.ndim == 2 else tuple(index[:count] for index in self.indices)
@@ -49,12 +57,17 @@ class SingularVectors(Operator):
         return f"<{self.shape[1]} orthonormal vectors of shape {describe(self.dimsd)}, {self.dtype}>"
 
 
-class DenseVectors(Operator):
+class DenseVectors(Operator, kind="dense vectors"):
     """Orthonormal columns, real or complex, held as the `rows` of a matrix."""
+
+    rows: NDArray
 
     def __init__(self, rows: NDArray, dimsd: Shape, dtype: np.dtype) -> None:
         super().__init__((len(rows),), dimsd, dtype)
         self.rows = rows.astype(dtype, order="C", copy=False)
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.rows, self.dimsd, self.dtype
 
     def leading(self, count: int) -> "DenseVectors":
         return DenseVectors(self.rows[:count].copy(), self.dimsd, self.dtype)
@@ -68,13 +81,19 @@ class DenseVectors(Operator):
         return f"<{self.shape[1]} orthonormal vectors of shape {describe(self.dimsd)}, {self.dtype}, dense>"
 
 
-class FourierVectors(Operator):
+class FourierVectors(Operator, kind="Fourier modes"):
     """Orthonormal real columns ``Re(phase · exp(iω·x)) · √(2 / n)``, for the frequencies ω at `indices`."""
+
+    indices: Indices
+    phases: NDArray
 
     def __init__(self, indices: Indices, phases: NDArray, dimsd: Shape, dtype: np.dtype) -> None:
         super().__init__((len(phases),), dimsd, dtype)
         self.indices = indices
         self.phases = phases.astype(np.result_type(dtype, np.complex64))
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.indices, self.phases, self.dimsd, self.dtype
 
     def leading(self, count: int) -> "FourierVectors":
         indices = tuple(index[:count] for index in self.indices)
@@ -97,12 +116,21 @@ class FourierVectors(Operator):
 Vectors = SingularVectors | DenseVectors | FourierVectors
 
 
-class LowRank(Operator):
+class LowRank(Operator, kind="low rank"):
     """``U @ diag(s) @ V.H``."""
+
+    U: Vectors
+    s: NDArray
+    V: Vectors
 
     def __init__(self, U: Vectors, s: NDArray, V: Vectors) -> None:
         super().__init__(V.dimsd, U.dimsd, U.dtype)
-        self.U, self.s, self.V = U, s.astype(np.finfo(U.dtype).dtype), V
+        self.U = U
+        self.s = s.astype(np.finfo(U.dtype).dtype)
+        self.V = V
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.U, self.s, self.V
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         left, right = (self.V, self.U) if adjoint else (self.U, self.V)
@@ -114,7 +142,7 @@ class LowRank(Operator):
         )
 
 
-class ApproximateSVD(LowRank):
+class ApproximateSVD(LowRank, kind="ApproximateSVD"):
     """The operator ``U @ diag(s) @ V.H`` that `approximate_svd` returns.
 
     Attributes
@@ -127,20 +155,26 @@ class ApproximateSVD(LowRank):
         An estimate of the worst relative error in `s`. It takes about a hundred products when it is first read.
     """
 
-    kept = ("error",)
+    #: How it was computed.
+    origin: str
     #: The operator that it approximates. A pickle holds `error` instead.
-    _K: Operator | None = None
+    _K: Operator | None
 
     def __init__(self, U: Vectors, s: NDArray, V: Vectors, origin: str, K: Operator | None) -> None:
         super().__init__(U, s, V)
-        self.origin, self._K = origin, K
+        self.origin = origin
+        self._K = K
 
     @cached_property
     def error(self) -> float:
         return math.inf if self._K is None else estimate_error(self._K, self.s, self.V)
 
-    def contents(self) -> dict[str, Any]:
-        return {name: value for name, value in super().contents().items() if name != "_K"} | {"error": self.error}
+    def stored(self) -> tuple[Any, ...]:
+        return self.U, self.s, self.V, self.origin, self.error
+
+    def restore(self, *data: Any) -> None:
+        *arguments, self.error = data
+        super().restore(*arguments, None)
 
     def truncate(self, k: int) -> "ApproximateSVD":
         """Return the first `k` triplets."""

@@ -72,13 +72,6 @@ def objects(size):
     yield "inverse", kp.approximate_inverse(square := kp.KroneckerSum([(np.tri(3), np.tri(4)), (np.eye(3), np.eye(4))]))
     yield "no damp", kp.preconditioner(square, 0)
     yield "kriging", kp.posterior(K, 0.1, weights=b > 0.2, covariance=[np.eye(n) + 1 for n in shape])
-    # The public calls choose these only at sizes whose samples would be large.
-    from kronprec.preconditioners import corner, holes, weighted
-    from kronprec.structure.normal import Normal
-
-    N = Normal.read(pylops.Diagonal(1.0 * (b > 0.2)), 0.1, "laplacian")
-    yield "corner", weighted.Ladder(N, 1).step(corner.Corner(np.arange(0)), 7)
-    yield "holes", holes.HolePreconditioner.of(N, found := holes.Holes(N, 0.64), found.pixels)
     chirp = kp.BlurOperator(psf * np.exp(0.1j * psf), shape)
     yield "complex blur", chirp
     yield "complex circulant", kp.CirculantPreconditioner(chirp, 0.1)
@@ -87,6 +80,7 @@ def objects(size):
     yield "estimated PSF", kp.estimate_psf(np.pad(kp.gallery.gaussian(1.0), 5), "points", shape=5)
     if kp.__version__ == "0.1.0":
         return
+    yield from private_objects(b)
     yield "svd, periodic", kp.approximate_svd(kp.BlurOperator(psf, shape, "periodic"), 4, rtol=0.01)
     units = np.geomspace(1e-5, 1, 6)
     yield "posterior in two units", kp.posterior(A / units, 0.1, covariance=np.outer(units, units) * (np.eye(6) + 1))
@@ -108,8 +102,26 @@ def rarer_objects(size):
     yield "blend", kp.preconditioner(K, 0.1, regularizer=["gradient", "laplacian"])
     colours = np.stack([b, b**2], -1)
     yield "colours", kp.deblur(colours, psf, damp=0.1, channel_axis=-1, boundary="zero", full_output=True)
+    yield "own regularizer in view", kp.deblur(b, psf, damp=0.1, regularizer=pylops.Laplacian(shape), full_output=True)
+    wide, smooth = rng.random((12, 14)), kp.gallery.moffat(3.0, shape=7)
+    yield (
+        "tied eigenvalues",
+        kp.deblur(wide, smooth, damp=0.1, regularizer=pylops.Laplacian(wide.shape), full_output=True),
+    )
     yield "total variation", kp.deblur(b, psf, damp=0.01, regularizer="tv", full_output=True)
     yield "weighted restoration", kp.deblur(b, psf, damp=0.1, weights=b > 0.2, full_output=True)
+
+
+def private_objects(b):
+    """The public calls choose these only at sizes whose samples would be large. Format 4's were made likewise."""
+    from kronprec.preconditioners.corner import DenseCorner
+    from kronprec.preconditioners.weighted import Holes, RankDoubling
+    from kronprec.structure.normal import Normal
+
+    N = Normal.read(pylops.Diagonal(1.0 * (b > 0.2)), 0.1, "laplacian")
+    holes = Holes(N, 0.64)
+    yield "corner", RankDoubling(N, 1).step(DenseCorner(), 7)
+    yield "holes", holes.preconditioner(N, holes.pixels)
 
 
 def numbers(thing):

@@ -10,8 +10,11 @@ import numpy as np
 import pylops
 from pylops.optimization.basic import cgls
 
-from kronprec import TSVDPreconditioner, gallery, pcgls, plots, preconditioner
+from kronprec import gallery, plots
 from kronprec.imaging.io.files import check_writable, replacing
+from kronprec.inversion.least_squares import pcgls
+from kronprec.preconditioners.select import preconditioner
+from kronprec.preconditioners.tsvd import TSVDPreconditioner
 from kronprec.solvers.result import Result
 from kronprec.svd.approximate import Method
 

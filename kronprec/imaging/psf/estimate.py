@@ -37,7 +37,7 @@ _FEW = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EstimatedPSF(Stored):
+class EstimatedPSF(Stored, kind="EstimatedPSF"):
     """What `estimate_psf` returns.
 
     Attributes

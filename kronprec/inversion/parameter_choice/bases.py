@@ -55,7 +55,7 @@ def diagonalize(N: Normal, B: NDArray, scale: float = 1.0) -> Basis | None:
     if _is_smoother(N):
         (blur,) = N.blurs
         _check_size(B)
-        return CosineBasis(blur, N.K.apply_flat(B / np.float64(scale), adjoint=True).reshape(-1, *N.dims), blur.norm)
+        return InCosineBasis(blur, N.K.apply_flat(B / np.float64(scale), adjoint=True).reshape(-1, *N.dims), blur.norm)
     if N.data.plain is None or not N.blurs or not (N.penalty.invariant or K is not None):
         return None
     (blur,) = N.blurs
@@ -63,13 +63,13 @@ def diagonalize(N: Normal, B: NDArray, scale: float = 1.0) -> Basis | None:
     # A narrow PSF leaves most of the image untouched by the boundary, so the periodogram holds whatever its shape.
     narrow = (K is None or K is blur) and all(4 * axis.taps <= axis.size for axis in blur.axes)
     if narrow or blur.boundary in ("periodic", "unknown"):
-        return FourierBasis.of(blur, B, scale)
+        return InFourierBasis.of(blur, B, scale)
     axis = long_axis(blur.dimsd)
     if axis is not None and len(blur.dimsd) > 1 and blur.shape[0] <= LONGEST_AXIS * blur.dimsd[axis]:
-        return StripBasis(blur, B, scale, axis)
+        return InStripBasis(blur, B, scale, axis)
     if axis is not None or max(N.dims) > LONGEST_AXIS:
-        return FourierBasis.of(blur, B, scale)
-    return None if K is None else FirstTermBasis(K, B.reshape(len(B), *K.dimsd), scale, N.exact_blur)
+        return InFourierBasis.of(blur, B, scale)
+    return None if K is None else InFirstTermBasis(K, B.reshape(len(B), *K.dimsd), scale, N.exact_blur)
 
 
 def _is_smoother(N: Normal) -> bool:
@@ -91,13 +91,13 @@ def untapered(N: Normal, B: NDArray, scale: float, spectrum: Spectrum, damp: flo
     if damp < _SMOOTH * spectrum.norm or N.penalty.name not in ("gradient", "laplacian") or not spectrum.least:
         return None
     (blur,) = N.blurs
-    cosines = CosineBasis(blur, B.reshape(len(B), *blur.dimsd), scale).spectrum(N.penalty).no_lower()
+    cosines = InCosineBasis(blur, B.reshape(len(B), *blur.dimsd), scale).spectrum(N.penalty).no_lower()
     return cosines if damp_by_rule(cosines, "gcv") > damp_by_rule(spectrum, "gcv") else None
 
 
 def in_blocks(N: Normal, basis: Basis) -> Spectrum | None:
     """Return a short strip's spectrum by its `FrequencyBlocks`, where the basis has only row norms."""
-    if not isinstance(basis, FirstTermBasis) or basis.blur is None or not N.penalty.invariant:
+    if not isinstance(basis, InFirstTermBasis) or basis.blur is None or not N.penalty.invariant:
         return None
     K = basis.blur
     strip = StripBlur(K, int(np.argmax(K.dimsd)))
@@ -113,7 +113,7 @@ def _check_size(B: NDArray, dense_axes: tuple[int, ...] = ()) -> None:
 
 
 @dataclass(frozen=True)
-class FourierBasis:
+class InFourierBasis:
     """Fourier's `Basis`."""
 
     data: Periodogram
@@ -121,7 +121,7 @@ class FourierBasis:
     frame: NDArray
 
     @classmethod
-    def of(cls, K: BlurOperator, B: NDArray, scale: float) -> "FourierBasis":
+    def of(cls, K: BlurOperator, B: NDArray, scale: float) -> "InFourierBasis":
         return cls(Periodogram.of(K, B, scale), B[0])
 
     def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
@@ -141,7 +141,7 @@ class FourierBasis:
         return (damp if math.isclose(raised, damp * L.scale) else raised / L.scale), doubt
 
 
-class FirstTermBasis:
+class InFirstTermBasis:
     """The `Basis` of the first term's left singular vectors u, with the row norms ‖Kᵀu‖ as singular values."""
 
     def __init__(self, K: Structured, B: NDArray, scale: float, blur: BlurOperator | None) -> None:
@@ -162,16 +162,16 @@ class FirstTermBasis:
 
     def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
         # The colour of the noise shows only in Fourier's basis.
-        return (damp, "") if self.blur is None else FourierBasis.of(self.blur, self.B, 1.0).guard(L, damp, variance)
+        return (damp, "") if self.blur is None else InFourierBasis.of(self.blur, self.B, 1.0).guard(L, damp, variance)
 
 
-class StripBasis:
+class InStripBasis:
     """The `Basis` of a blur whose image is far longer than it is wide."""
 
     def __init__(self, K: BlurOperator, B: NDArray, scale: float, axis: int) -> None:
         _check_size(B[:1], (K.shape[0] // K.dimsd[axis],))
         self.transform = strip_transform(K, B, scale, axis)
-        self.fourier = partial(FourierBasis.of, K, B, scale)
+        self.fourier = partial(InFourierBasis.of, K, B, scale)
 
     def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
         return self.transform.spectrum(L).no_lower()
@@ -180,7 +180,7 @@ class StripBasis:
         return self.fourier().guard(L, damp, variance)
 
 
-class CosineBasis:
+class InCosineBasis:
     """The `Basis` of a smoother. It is exact for the named regularisers, if K is a multiple of the identity."""
 
     def __init__(self, K: BlurOperator, B: NDArray, scale: float) -> None:

@@ -27,7 +27,7 @@ _DAMP_BYTES = 2**13
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DampCurve(Stored):
+class DampCurve(Stored, kind="DampCurve"):
     """What `damp_curve` returns.
 
     Attributes

@@ -39,7 +39,7 @@ class Filtered:
 
 
 @dataclass(frozen=True)
-class Spectrum(Stored):
+class Spectrum(Stored, kind="spectrum"):
     """Groups of components, each with Tikhonov's filter factor ``φ = values / (values + damp²)``."""
 
     #: The squared generalised singular value ‖Kv‖² / ‖Lv‖² of each group.

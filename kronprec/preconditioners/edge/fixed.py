@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
 from kronprec._util.precision import single_suffices
-from kronprec._util.storage import Stored
 from kronprec.operators.base import Precisions
 from kronprec.operators.blur import trim
 from kronprec.preconditioners.base import edge_shift
@@ -44,7 +43,7 @@ def corner_shift(N: Normal) -> float:
     return (_ZERO_SHIFT if N.boundary == "zero" else _MIRRORED_SHIFT) * N.norm * math.sqrt(edge_shift(N.norm, N.damp))
 
 
-class FixedEdges(Stored, Gridded):
+class FixedEdges(Gridded):
     """``P = (I + G⁻¹ Σ U Θ Uᵀ) G^-½``, whose input is an image on the grid."""
 
     def __init__(self, N: Normal, shift: float) -> None:

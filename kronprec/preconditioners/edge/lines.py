@@ -188,8 +188,8 @@ class Gridded:
     """That image is given by its spectrum, which spares a stock solver two FFTs a step."""
 
     grid: Shape
-    #: Up to format 3 it was given by its pixels.
-    spectral = False
+    #: A circulant alone has no FFT to spare, and takes the pixels.
+    spectral: bool
 
     @property
     def _entries(self) -> int:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +9,6 @@ from numpy.typing import NDArray
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
 from kronprec._util.memory import check_block
-from kronprec._util.storage import Stored
 from kronprec._util.threads import each, row_blocks
 from kronprec.operators.base import Precisions
 from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines, taps_across
@@ -24,14 +22,14 @@ _FLAT = 1.3
 _FLOPS, MOST_FLOPS, _RATE = 80, 4e11, 4e10
 
 
-class Seam(Stored):
+class Seam:
     """The margin of the grid along `axis`, the lines within the image that feel its edges, and Θ on both.
 
     `power` is ``|H|²`` and `weights` is 1/G.
     """
 
-    #: The frequencies along it that have a matrix. Up to format 3 all had.
-    active: Any = slice(None)
+    #: The frequencies along it that have a matrix.
+    active: NDArray | slice
 
     def __init__(self, N: Normal, axis: int, power: Field, weights: Field, floor: float) -> None:
         self.axis, self.grid, size = axis, power.grid, N.dims[axis]

@@ -9,14 +9,13 @@ from numpy.typing import DTypeLike, NDArray
 from scipy import fft
 
 from kronprec._util.memory import check_block
-from kronprec._util.storage import Stored
 from kronprec._util.threads import workers
 
 #: Small inverses are applied three times faster as matrices than by FFTs, if they fit the cache.
 _DENSE_SIZE, _DENSE_ENTRIES = 56, 2**20
 
 
-class ToeplitzInverses(Stored):
+class ToeplitzInverses:
     """The inverses of the matrices whose first columns are the columns of `lags`.
 
     Methods take arrays of shape (batch, q, matrices).

@@ -20,7 +20,6 @@ from numpy.typing import NDArray
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
 from kronprec._util.precision import single_suffices
-from kronprec._util.storage import Stored
 from kronprec.operators.base import Precisions, flatten, pieces
 from kronprec.preconditioners.base import reciprocal
 from kronprec.preconditioners.edge.lines import Field, Gridded, filter_along, kernel_lines, taps_across
@@ -75,7 +74,7 @@ class Correction(Protocol):
         """Apply W or its transpose."""
 
 
-class StripEdges(Stored, Gridded):
+class StripEdges(Gridded):
     """``M = weights + F̄ (Σ Zᵀ W Wᵀ Z) F``. P's input is one image on the grid, followed by each strip."""
 
     def __init__(
@@ -129,7 +128,7 @@ class StripEdges(Stored, Gridded):
         return Z
 
 
-class Strip(Stored):
+class Strip:
     """The unobserved pixels beyond `start` along one axis, and the inverse there of the symbol `rejected`."""
 
     def __init__(self, rejected: Field, axis: int, start: int) -> None:
@@ -173,7 +172,7 @@ def frame_edges(N: Normal) -> StripEdges:
     return StripEdges(N.dims, grid, weights, weights, bands, single=False)
 
 
-class Band(Stored):
+class Band:
     """The pixels round the seam of one axis, and a root W of the matrices ``(E⁻¹ − T)⁻¹`` across them."""
 
     def __init__(self, N: Normal, kernel: NDArray, axis: int) -> None:

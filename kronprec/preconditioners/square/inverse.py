@@ -19,7 +19,8 @@ from kronprec.operators.base import Operator, OperatorLike, agree, as_operator, 
 from kronprec.operators.kronecker_sum import KroneckerSum, leading_terms
 from kronprec.operators.products import Matrix, Term, axis_squares, by_axis, dense, outer, sparse_kron, total
 from kronprec.preconditioners.banded import is_planar, narrowest
-from kronprec.preconditioners.base import ComplexPreconditioner, held
+from kronprec.preconditioners.base import Preconditioner, Target, Traits, held, no_preconditioner
+from kronprec.preconditioners.combinators import ProductPreconditioner
 from kronprec.preconditioners.square.equations import Triangular, is_symmetric, pair
 from kronprec.preconditioners.square.many_terms import best_basis
 from kronprec.structure.decompose import decompose
@@ -145,21 +146,28 @@ class Core(Protocol):
     def solve(self, X: NDArray, adjoint: bool) -> NDArray: ...
 
 
-class ApproximateInverse(Operator):
+class ApproximateInverse(Operator, kind="ApproximateInverse"):
     """What `approximate_inverse` returns."""
+
+    recipe: tuple[list[Term], Matrix | None, str]
+    #: The scales that equilibrate K, and a bound on its 1-norm under them.
+    row_scales: NDArray | None
+    column_scales: NDArray | None
+    scaled_norm: float
+    _singular: bool
+    _core: Core | None
 
     def __init__(self, dims: Shape, dtype: Any, terms: list[Term], matrix: Matrix | None, obstacle: str) -> None:
         """Invert the `terms` or the `matrix`, whichever serves better. The `obstacle` says why there is neither."""
         super().__init__(dims, dims, dtype)
         self.recipe = terms, matrix, obstacle
         self._singular = False
-        self._core: Core | None = None
+        self._core = None
         system = Equilibrated(dims, terms, matrix)
         try:
             self._core = _core(system)
         except np.linalg.LinAlgError:
             self._singular = True
-        #: The scales that equilibrate K, and a bound on its 1-norm under them.
         self.row_scales = system.row_scales
         self.column_scales = system.column_scales
         self.scaled_norm = system.norm()
@@ -223,12 +231,8 @@ class ApproximateInverse(Operator):
         first, last = (self.column_scales, self.row_scales) if adjoint else (self.row_scales, self.column_scales)
         return in_precision(last * self.solve_scaled(first * stack, adjoint), dtype)
 
-    def contents(self) -> dict[str, Any]:
-        return {"dims": self.dims, "dtype": self.dtype, "recipe": self.recipe}
-
-    def fill(self, contents: dict[str, Any]) -> Self:
-        ApproximateInverse.__init__(self, contents["dims"], contents["dtype"], *contents["recipe"])
-        return self
+    def stored(self) -> tuple[Any, ...]:
+        return self.dims, self.dtype, *self.recipe
 
     @property
     def how(self) -> str:
@@ -302,22 +306,8 @@ def _can_factor(matrix: Matrix) -> bool:
     return is_planar(narrowest(matrix, (size,))[0], size) and fits(_FILL * matrix.nnz)
 
 
-class InversePreconditioner(ComplexPreconditioner):
-    """``P ≈ K⁻¹``, for a square K and no damp."""
-
-    def _build(self, N: Normal, inverse: ApproximateInverse) -> None:
-        self._describe(N)
-        self.inverse = inverse
-
-    def _forward(self, X: NDArray) -> NDArray:
-        return self.inverse.apply(X)
-
-    def _backward(self, Y: NDArray) -> NDArray:
-        return self.inverse.apply(Y, adjoint=True)
-
-    @property
-    def nbytes(self) -> int:
-        return self.inverse.nbytes
-
-    def _details(self) -> str:
-        return self.inverse.how
+def inverse_preconditioner(N: Normal, inverse: ApproximateInverse) -> Preconditioner:
+    """Return ``P ≈ K⁻¹``, for a square K and no damp."""
+    return ProductPreconditioner(
+        Target.of(N), Traits("InversePreconditioner", inverse.how), 1.0, inverse, no_preconditioner(N)
+    )

@@ -15,7 +15,7 @@ from kronprec.operators.base import flatten
 from kronprec.operators.contraction import weighted_diagonal
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import Matrix, Term, by_axis, dense, in_basis, is_diagonal, kron_apply, outer, total
-from kronprec.preconditioners.pencil import PencilAxis, fit_bases
+from kronprec.preconditioners.fast_diagonalization import PencilAxis, fit_bases
 from kronprec.preconditioners.square.equations import is_symmetric
 from kronprec.solvers.cg import conjugate_gradients
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util.precision import single_suffices
-from kronprec.preconditioners.cost_model import entries_each, strip_widths
+from kronprec.preconditioners.edge.sizes import entries_each, strip_widths
 from kronprec.solvers.capacitance.constrained import most_steps
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.stopping import DEFAULT_RTOL

@@ -12,7 +12,6 @@ from numpy.typing import DTypeLike, NDArray
 
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
-from kronprec._util.lazy import later
 from kronprec._util.memory import check_room
 from kronprec._util.threads import add, by_rows, norm
 from kronprec.operators.base import describe, product
@@ -20,9 +19,8 @@ from kronprec.operators.blur import BlurOperator
 from kronprec.solvers.capacitance.limits import allows_single, edges_memory, relative_damp, shared_weight
 from kronprec.solvers.capacitance.schur import EdgeSolver, FixedEdgeSolver, FreeEdgeSolver
 from kronprec.solvers.capacitance.strips import Ending
-from kronprec.solvers.plan import Plan
 from kronprec.solvers.problem import Controls, InverseProblem
-from kronprec.solvers.result import Reason, Result
+from kronprec.solvers.result import Reason, Result, usage
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL, Contrast, Settling, variation
 
 #: The share of each tolerance that is aimed at, which leaves the rest for rounding and for estimates that are low.
@@ -43,7 +41,7 @@ class Attempt(NamedTuple):
     memory: float
 
 
-def run_edges(problem: InverseProblem, controls: Controls, plan: Plan) -> Result:
+def run_edges(problem: InverseProblem, controls: Controls) -> Result:
     """Solve for one b. The first division counts as an iteration. Unless x has only to settle, K itself checks it."""
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
@@ -55,18 +53,18 @@ def run_edges(problem: InverseProblem, controls: Controls, plan: Plan) -> Result
         converged = job.residuals(x, dtype, job.level if controls.xtol else 0.0)[1] <= rtol
 
     @cache
-    def history() -> NDArray:
+    def history() -> tuple[NDArray, NDArray]:
         """Solve again, and measure each iterate."""
         rows = [job.residuals(job.start)]
         replace(job, controls=replace(job.controls, progress=None)).solve(lambda x: rows.append(job.residuals(x)))
-        return np.transpose(rows)[..., None]
+        norms, normals = np.transpose(rows)[..., None]
+        return norms, normals
 
     reason: Reason = "rtol" if converged else "maxiter" if iterations == maxiter else "breakdown"
-    plan = replace(plan, memory=plan.memory + int(memory - edges_memory(problem, controls)))
-    histories = later(lambda: history()[0]), later(lambda: history()[1])
+    used = usage(memory=memory - edges_memory(problem, controls))
     x = x.astype(problem.dtype, copy=False)
     known = error if math.isfinite(error) else None
-    return Result(x[None], iterations, converged, reason, *histories, error=known, plan=plan)
+    return Result(x[None], iterations, converged, reason, known, used, history)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A Kronecker basis for any ``N = Σ A_t ⊗ B_t``, which follows the regulariser and the sampling as well as the blur.
+"""Fast diagonalisation: a Kronecker basis for any ``N = Σ A_t ⊗ B_t``, which follows L as well as K.
 
 Fixing a vector w along the other axes leaves a slice of N along one, ``Σ (wᵀB_t w) A_t``. The generalised eigenvectors
 of the weakest slices against the strongest nearly diagonalise all of them. With two terms, every slice is a combination
@@ -13,41 +13,44 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from kronprec._util.factors import cholesky
-from kronprec.operators.base import Precisions, flatten, pieces
+from kronprec.operators.base import flatten, pieces
 from kronprec.operators.products import Matrix, by_axis, column_grams, dense, sum_of_outers, triangular_inverse
-from kronprec.preconditioners.base import KroneckerPreconditioner
+from kronprec.preconditioners.base import Target, Traits, check_setup, reciprocal
+from kronprec.preconditioners.bases import KroneckerBasis
+from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_single
 from kronprec.structure.description import Square
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled
 
 #: The share of the slices, at either end, that is averaged. Averages do not hang on one odd slice.
 _ENDS = 0.1
+#: The set-up holds about so many images, and so many dense matrices for each axis.
+_IMAGES = 5
+_MATRICES = 12
 
 
-class PencilPreconditioner(KroneckerPreconditioner):
-    """``P = (V₁ ⊗ V₂) · d^−½``, where d is N's true diagonal in that basis."""
+def fast_diagonalization(
+    N: Normal, bases: Sequence[NDArray | None] = (), penalty: NDArray | None = None, squares: Sequence[Square] = ()
+) -> SpectralPreconditioner:
+    """Return the preconditioner that inverts N's true diagonal in that basis.
 
-    _images = 5
-    _matrices = 12
+    The `bases` may be given, with the `penalty`'s part of the diagonal. `squares` may stand for N's own.
+    """
+    check_setup(N, _IMAGES, _MATRICES)
+    squares = squares or N.squares() + (scaled(N.damp, N.penalty.squares) if penalty is None else [])
+    axes = [PencilAxis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
+    for axis, basis in zip(axes, bases, strict=False):
+        axis.use(basis)
+    mixing = [] if bases else [axis for axis in axes if not axis.solve_alone()]
+    fit_bases(axes, mixing)
+    diagonal = sum_of_outers([axis.grams for axis in axes]) + (0 if penalty is None else penalty)
+    weights = reciprocal(diagonal, rounding=1e-13)
 
-    def _build(
-        self, N: Normal, bases: Sequence[NDArray] = (), penalty: NDArray | None = None, squares: Sequence[Square] = ()
-    ) -> None:
-        """Find the bases, unless they are given with L's part of the diagonal. `squares` may stand for N's own."""
-        self._describe(N)
-        squares = squares or N.squares() + (scaled(N.damp, N.penalty.squares) if penalty is None else [])
-        axes = [PencilAxis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
-        for axis, basis in zip(axes, bases, strict=False):
-            axis.use(basis)
-        mixing = [] if bases else [axis for axis in axes if not axis.solve_alone()]
-        fit_bases(axes, mixing)
-        diagonal = sum_of_outers([axis.grams for axis in axes]) + (0 if penalty is None else penalty)
-        self.bases = [None if axis.basis is None else Precisions(axis.basis) for axis in axes]
-        self.term_count = len(axes[0].grams)
-        self._invert(diagonal, exact=self.term_count <= 2 or not (bases or mixing), rounding=1e-13)
-
-    def _details(self) -> str:
-        return f"for {self.term_count} Kronecker terms of the normal operator"
+    terms = len(axes[0].grams)
+    exact = terms <= 2 or not (bases or mixing)
+    details = f"for {terms} Kronecker terms of the normal operator"
+    traits = Traits("PencilPreconditioner", details, single=not exact and allows_single(N, weights))
+    return SpectralPreconditioner(Target.of(N), traits, KroneckerBasis(N.dims, [axis.basis for axis in axes]), weights)
 
 
 def fit_bases(axes: Sequence["PencilAxis"], mixing: Sequence["PencilAxis"]) -> None:
@@ -98,10 +101,14 @@ class PencilAxis:
         ends = [np.mean(coefficients[:, end] / traces[end], axis=1) for end in (order[:count], order[-count:])]
         low, high = self.slices(ends)
         total = low + high
-        V = triangular_inverse(cholesky(total)).T
+        V = triangular_inverse(self.factor(total)).T
         if np.abs(high - low).max() > 1e-12 * total.diagonal().max():  # Otherwise one slice stands for all.
             V = V @ np.linalg.eigh(V.T @ high @ V).eigenvectors
         return V / np.sqrt(np.einsum("ij,ij->j", V, V))
+
+    def factor(self, mean_slice: NDArray) -> NDArray:
+        """Return its Cholesky factor. K and L may share a null vector, so its diagonal is raised in place."""
+        return cholesky(mean_slice)
 
     def slices(self, coefficients: Sequence[NDArray]) -> Sequence[NDArray]:
         """Return ``Σ c_ab A_aᵀ A_b`` for each vector c."""

@@ -1,18 +1,17 @@
-"""Operators made of blocks: each on a diagonal has its own preconditioner, and those of a grid share one basis."""
+"""The rules that take an expression apart: into blocks, a change of basis, or the dual of a wide K."""
 
 import math
-from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from kronprec.operators.base import Operator, flatten, pieces
+from kronprec.operators.base import Operator
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import Term, dense
-from kronprec.preconditioners.base import Choice, Choose, ComplexPreconditioner, Preconditioner
-from kronprec.preconditioners.columns import ColumnPreconditioner
-from kronprec.preconditioners.deferred import is_idle
+from kronprec.preconditioners.base import Choice, Choose, Preconditioner, Target, Traits, is_idle
+from kronprec.preconditioners.block_spectral import column_preconditioner
+from kronprec.preconditioners.combinators import BlockDiagonalPreconditioner, DualPreconditioner, in_variables
 from kronprec.structure.expression import factors, input_dims, split
 from kronprec.structure.normal import Normal
 from kronprec.structure.reader import UnreadableError
@@ -39,7 +38,7 @@ def block_diagonal(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     # A block with no preconditioner would hold the others back.
     if any(is_idle(P) for P in built.values()):
         return None
-    return lambda N: BlockPreconditioner.of(N, [built[key] for key in keys]), "K is block diagonal"
+    return lambda N: _of_blocks(N, [built[key] for key in keys]), "K is block diagonal"
 
 
 def block_grid(N: Normal, n_rhs: int, choose: Choose) -> Choice:
@@ -65,9 +64,14 @@ def block_grid(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if width > min(dims):
         return None
     return (
-        lambda N: BlockPreconditioner.of(N, [ColumnPreconditioner.of(N.of(KroneckerSum.adopt(terms)))]),
+        lambda N: _of_blocks(N, [column_preconditioner(N.of(KroneckerSum.adopt(terms)))]),
         "K is a grid of blurs, which one Kronecker basis nearly diagonalises",
     )
+
+
+def _of_blocks(N: Normal, blocks: list[Preconditioner]) -> Preconditioner:
+    names = ", ".join(dict.fromkeys(P.traits.name for P in blocks))
+    return BlockDiagonalPreconditioner(Target.of(N), Traits("BlockPreconditioner", names), blocks)
 
 
 def _identity(A: Any) -> int:
@@ -81,25 +85,29 @@ def _operands(A: Operator | None, kind: str) -> tuple[float, list[Any]]:
     return abs(scale), list(top.operands) if top and top.kind == kind else []
 
 
-class BlockPreconditioner(ComplexPreconditioner):
-    """``P = blockdiag(blocks)``."""
+def change_of_basis(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+    """The rule for an orthogonal W on the right, under the identity: ``K = B W`` has ``N = Wᴴ (BᴴB + damp²) W``."""
+    scale, chain = factors(N.K)
+    if N.penalty.name != "identity" or len(chain) < 2 or (W := chain[-1]).shape[0] != W.shape[1]:
+        return None
+    probe = N.data.reader.probe(W)
+    if not (gram := probe.isometry) or (probe.real and probe.selection and N.data.parts):
+        return None
+    inner = choose(N.of(reduce(Operator.dot, chain[:-1]).dot(abs(scale) * math.sqrt(gram))), n_rhs)
+    if is_idle(inner):
+        return None
+    return lambda N: in_variables(N, W.H, inner, gram**-0.5), "K ends in an orthogonal change of basis"
 
-    def _build(self, N: Normal, blocks: list[Preconditioner]) -> None:
-        self._describe(N, (sum(P.shape[1] for P in blocks),))
-        self.blocks = blocks
 
-    def _each(self, X: NDArray, side: int, product: Callable[[Preconditioner, NDArray], NDArray]) -> NDArray:
-        parts = pieces(flatten(X), (P.shape[side] for P in self.blocks))
-        return np.hstack([flatten(product(P, part)) for P, part in zip(self.blocks, parts, strict=True)])
-
-    def _forward(self, X: NDArray) -> NDArray:
-        return self._each(X, 1, Operator.apply_flat).reshape(len(X), *self.dimsd)
-
-    def _backward(self, Y: NDArray) -> NDArray:
-        return self._each(Y, 0, lambda P, piece: P.apply_flat(piece, adjoint=True))
-
-    def precondition(self, S: NDArray) -> NDArray:
-        return self._each(S, 0, lambda P, piece: P.precondition(piece.reshape(len(piece), *P.dimsd))).reshape(S.shape)
-
-    def _details(self) -> str:
-        return ", ".join(dict.fromkeys(type(P).__name__ for P in self.blocks))
+def dual(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+    """The rule for a wide K under the identity, whose KKᴴ is smaller than KᴴK and may have more structure."""
+    if N.penalty.name != "identity" or N.K.shape[0] >= N.K.shape[1] or N.data.parts:
+        return None
+    if all(split(factor).kind == "leaf" for factor in factors(N.K)[1]) and len(factors(N.K)[1]) == 1:
+        return None  # A leaf's adjoint shows no more than the leaf did.
+    inner = choose(Normal.read(N.K.H, N.damp, "identity", N.dimsd if len(N.dimsd) > 1 else None), n_rhs)
+    if is_idle(inner):
+        return None
+    traits = Traits("DualPreconditioner", f"round {inner.traits.name}")
+    reason = "K is wide, and KKᴴ has a structure that KᴴK lacks"
+    return lambda N: DualPreconditioner(Target.of(N), traits, N.K, inner, 1 / N.norm), reason

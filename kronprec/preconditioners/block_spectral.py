@@ -1,0 +1,124 @@
+"""Building the preconditioners that have a small dense block for each vector of a basis."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._util.checks import Shape
+from kronprec._util.factors import cholesky
+from kronprec._util.precision import single_suffices
+from kronprec._util.threads import norm
+from kronprec.operators.kronecker_sum import leading_terms, rough_terms
+from kronprec.operators.products import Term, by_axis, column_grams, dense, total
+from kronprec.preconditioners.base import Choice, Choose, Preconditioner, Target, Traits, check_setup, reciprocal
+from kronprec.preconditioners.bases import FourierBasis, KroneckerBasis
+from kronprec.preconditioners.setup_cost import deferred, iterations_for
+from kronprec.preconditioners.spectral import BlockSpectralPreconditioner, in_columns
+from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import scaled
+
+#: The most entries in the blocks for all the frequencies, which is 256 MiB.
+_MOST_ENTRIES = 2**24
+
+
+def column_preconditioner(N: Normal) -> Preconditioner:
+    """Return that with a Kronecker basis across a volume, and the exact inverse along its shortest axis.
+
+    A microscope's PSF is a double cone, about as deep as the stack. Each lateral frequency then sees its own blur along
+    the depth, and no one basis suits them all.
+    """
+    check_setup(N)
+    depth = int(np.argmin(N.dims))
+    axes = tuple(axis for axis in range(len(N.dims)) if axis != depth)
+    S = leading_terms(N.kronecker, rough_terms(N.kronecker), min(0.03, N.damp / N.norm), dtype=np.float64)
+    across = [dense(S.factors[0][axis]) for axis in axes]
+    V = [np.linalg.eigh(A.T @ A).eigenvectors for A in across]
+    blocks = total(_column_blocks(square, V, depth) for square in (S.factors, *scaled(N.damp, N.penalty.squares)))
+    single = S.error > 1e-4 and single_suffices(N.K.shape[1], (N.norm / N.damp) ** 2, N.norm)
+    details = f"exact along axis {depth}, Kronecker terms: {len(S.factors)}"
+    traits = Traits("ColumnPreconditioner", details, single=single)
+    basis = KroneckerBasis(tuple(map(len, V)), V)
+    return BlockSpectralPreconditioner(Target.of(N), traits, basis, axes, np.linalg.inv(cholesky(blocks)).mT)
+
+
+def _column_blocks(terms: list[Term], V: list[NDArray], depth: int) -> NDArray:
+    """Return ``Σ_ab (B_a v · B_b v)(C_a w · C_b w) A_aᵀA_b`` for each v and w. Pair (b, a) is (a, b) transposed."""
+    factors = by_axis(terms)
+    A = np.array([dense(each) for each in factors.pop(depth)])
+    a, b = np.triu_indices(len(terms))
+    products = A[a].mT @ A[b]
+    products = (products + products.mT * (a != b)[:, None, None]).reshape(len(a), -1)
+    first, second = (column_grams(each, Q)[a * len(terms) + b].T for each, Q in zip(factors, V, strict=True))
+    blocks = np.array([(row * second) @ products for row in first])
+    return blocks.reshape(len(first), len(second), A.shape[2], -1)
+
+
+def frequencies(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+    """The rule for a KᴴK that commutes with cyclic shifts along some axes, where no other structure was seen.
+
+    With all axes each block is one number: the symbol of a sampled spectrum, or of a complex periodic blur. The test
+    takes one product with KᴴK for each axis.
+    """
+    if N.data.parts or N.native:
+        return None
+    probe = N.data.reader.probe(N.K)
+    x, image = probe.x.reshape(1, *N.dims), probe.size * probe.back.reshape(1, *N.dims)
+    axes = [
+        axis
+        for axis in range(1, x.ndim)
+        if x.shape[axis] > 1
+        and norm(N.data_product(np.roll(x, 1, axis)) - np.roll(image, 1, axis)) <= probe.tolerance * norm(image)
+    ]
+    size = math.prod(length for axis, length in enumerate(x.shape) if axis not in axes)
+    if not axes or size * x.size > _MOST_ENTRIES:
+        return None
+    if N.penalty.name == "custom":  # L must commute with them too, but for its edges.
+        moved, expected = N.penalty.gram(np.roll(x, 1, axes)), np.roll(N.penalty.gram(x), 1, axes)
+        if np.mean(np.abs(moved - expected) > probe.tolerance * np.abs(expected).max()) > 0.5:
+            return None
+    along = tuple(axis - 1 for axis in axes)
+    reason = "KᴴK commutes with shifts" + (f" along axes {along}" if size > 1 else "")
+    cost = size + iterations_for(4 * size**2 * x.size, N)
+    return deferred(partial(_frequency_preconditioner, axes=along), reason, cost, n_rhs)
+
+
+def _frequency_preconditioner(N: Normal, axes: Shape) -> Preconditioner:
+    """Return that with a block for each Fourier mode along these axes, from N's responses to impulses."""
+    check_setup(N)
+    lengths = tuple(N.dims[axis] for axis in axes)
+    basis = FourierBasis(lengths, lengths, is_complex="c" in (N.K.dtype.kind, N.penalty.dtype.kind))
+    across = [length for axis, length in enumerate(N.dims) if axis not in axes]
+    # L is periodic only away from the edges, so each impulse stands in the middle.
+    middle = [length // 2 for length in lengths]
+    columns = []
+    for place in np.ndindex(*across):
+        impulse = np.zeros(N.dims)
+        np.moveaxis(impulse, axes, range(len(axes)))[*middle, *place] = 1
+        response = np.roll(N.product(impulse[None]), np.negative(middle), np.add(axes, 1))
+        columns.append(in_columns(basis.analyze, axes, response))
+    blocks = np.concatenate(columns, axis=-1).astype(np.complex128)
+    roots = _inverse_roots((blocks + blocks.conj().mT) / 2, np.finfo(N.K.dtype).eps)
+    size = len(columns)
+    details = "a symbol" if size == 1 else f"a matrix of order {size} for each frequency"
+    traits = Traits("FrequencyPreconditioner", details, square=size == 1)
+    target = replace(Target.of(N), dtype=np.result_type(N.K.dtype, np.complex64) if basis.is_complex else N.K.dtype)
+    return BlockSpectralPreconditioner(target, traits, basis, axes, roots)
+
+
+def _inverse_roots(blocks: NDArray, eps: float) -> NDArray:
+    """Return an R with ``R Rᴴ`` the inverse of each block."""
+    size = blocks.shape[-1]
+    if size == 1:
+        return np.sqrt(reciprocal(blocks.real))
+    # K and L may share a null vector. The FFT rounds each row's entries to its peak over all frequencies.
+    peaks = np.abs(blocks.diagonal(axis1=-2, axis2=-1)).reshape(-1, size).max(axis=0)
+    blocks += np.diag(10 * eps * size * np.where(peaks > 0, peaks, peaks.max()))
+    try:
+        roots = np.linalg.inv(np.linalg.cholesky(blocks)).conj().mT
+    except np.linalg.LinAlgError:  # L is not quite periodic.
+        values, vectors = np.linalg.eigh(blocks)
+        roots = vectors * np.sqrt(reciprocal(np.abs(values)))[..., None, :]
+    return np.ascontiguousarray(roots)

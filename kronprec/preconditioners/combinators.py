@@ -1,0 +1,191 @@
+"""Preconditioners that are made of others."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._util import fourier
+from kronprec._util.checks import Shape
+from kronprec.operators.base import Operator, flatten, pieces
+from kronprec.operators.products import total
+from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner, Target, Traits, resolved
+from kronprec.preconditioners.bases import FourierBasis, ScaledBasis
+from kronprec.preconditioners.spectral import SpectralPreconditioner
+from kronprec.structure.normal import Normal
+
+
+class Composite(Preconditioner):
+    """One whose factor takes the inputs of its `parts`, one after another."""
+
+    mixes = True
+    parts: Sequence[Preconditioner]
+
+    def __init__(self, target: Target, traits: Traits, parts: Sequence[Preconditioner]) -> None:
+        super().__init__(target, traits, (sum(math.prod(P.factor_dims) for P in parts),))
+        self.parts = parts
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.target, self.traits, self.parts
+
+    def _split(self, X: NDArray, shapes: list[Shape]) -> Iterator[tuple[Preconditioner, NDArray]]:
+        """Yield each part with its piece of a stack, in these shapes."""
+        for P, piece, shape in zip(self.parts, pieces(flatten(X), map(math.prod, shapes)), shapes, strict=True):
+            yield P, piece.reshape(len(X), *shape)
+
+
+class BlockDiagonalPreconditioner(Composite, kind="block diagonal preconditioner"):
+    """``M = blockdiag(M₁, M₂, …)``."""
+
+    def _forward(self, X: NDArray) -> NDArray:
+        inputs = self._split(X, [P.factor_dims for P in self.parts])
+        return np.hstack([flatten(P.factor(piece)) for P, piece in inputs]).reshape(len(X), *self.dimsd)
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        images = self._split(Y, [P.dimsd for P in self.parts])
+        return np.hstack([flatten(P.factor(piece, adjoint=True)) for P, piece in images])
+
+    def _precondition(self, S: NDArray) -> NDArray:
+        images = self._split(S, [P.dimsd for P in self.parts])
+        return np.hstack([flatten(P.precondition(piece)) for P, piece in images]).reshape(S.shape)
+
+
+class AdditivePreconditioner(Composite, kind="additive preconditioner"):
+    """``M = M₁ + M₂ + …``."""
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return total(P.factor(piece) for P, piece in self._split(X, [P.factor_dims for P in self.parts]))
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return np.hstack([flatten(P.factor(Y, adjoint=True)) for P in self.parts])
+
+    def _precondition(self, S: NDArray) -> NDArray:
+        return total(P.precondition(S) for P in self.parts)
+
+
+class ProductPreconditioner(Preconditioner, kind="product preconditioner"):
+    """``M = scale² · W M₁ Wᴴ``: a change of variables W, and the preconditioner `inner` of the problem in those."""
+
+    mixes = True
+    scale: float
+    W: Operator
+    inner: Preconditioner
+
+    def __init__(self, target: Target, traits: Traits, scale: float, W: Operator, inner: Preconditioner) -> None:
+        super().__init__(target, traits, inner.factor_dims)
+        self.scale = scale
+        self.W = W
+        self.inner = inner
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.target, self.traits, self.scale, self.W, self.inner
+
+    def _forward(self, X: NDArray) -> NDArray:
+        return self.scale * self._from_inner(self.inner.factor(X))
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return self.scale * self.inner.factor(self._to_inner(Y), adjoint=True)
+
+    def _precondition(self, S: NDArray) -> NDArray:
+        return self.scale**2 * self._from_inner(self.inner.precondition(self._to_inner(S)))
+
+    def _to_inner(self, X: NDArray) -> NDArray:
+        return self.W.apply_flat(X, adjoint=True).reshape(len(X), *self.inner.dimsd)
+
+    def _from_inner(self, Z: NDArray) -> NDArray:
+        return self.W.apply_flat(Z).reshape(len(Z), *self.dimsd)
+
+
+def in_variables(N: Normal, W: Operator, inner: Preconditioner, scale: float = 1.0) -> Preconditioner:
+    """Return the preconditioner for ``x = scale · W z``, given that for z."""
+    traits = Traits("BasisPreconditioner", f"round {inner.traits.name}")
+    return ProductPreconditioner(Target.of(N), traits, scale, W, inner)
+
+
+class DualPreconditioner(Preconditioner, kind="dual preconditioner"):
+    """For a wide K, `inner` is that of ``(KKᴴ + damp²) y = b``, on which `pcgls` iterates; x is ``Kᴴy``.
+
+    A stock solver gets ``P = [Kᴴ M₁, rest · I]``, which gains less. With an exact `inner`, the first block takes N's
+    eigenvalues to Tikhonov's filter factors. The second gives P full rank.
+    """
+
+    mixes = True
+    operator: Operator
+    inner: Preconditioner
+    rest: float
+
+    def __init__(self, target: Target, traits: Traits, K: Operator, inner: Preconditioner, rest: float) -> None:
+        super().__init__(target, traits, (sum(K.shape),))
+        self.operator = K
+        self.inner = inner
+        self.rest = rest
+
+    def stored(self) -> tuple[Any, ...]:
+        return self.target, self.traits, self.operator, self.inner, self.rest
+
+    def precondition_data(self, Y: NDArray) -> NDArray:
+        """Apply `inner`'s M to flat rows."""
+        return flatten(self.inner.precondition(Y.reshape(len(Y), *self.inner.dimsd)))
+
+    def _forward(self, X: NDArray) -> NDArray:
+        Y, rest = np.split(X, [self.operator.shape[0]], axis=1)
+        rows = self.operator.apply_flat(self.precondition_data(Y), adjoint=True) + self.rest * rest
+        return rows.reshape(len(X), *self.dimsd)
+
+    def _backward(self, Y: NDArray) -> NDArray:
+        return np.hstack([self.precondition_data(self.operator.apply_flat(Y)), self.rest * flatten(Y)])
+
+
+def with_mask(P: Preconditioner, N: Normal, seen: NDArray) -> Preconditioner:
+    """Return the preconditioner of N, adapted if its one blur has holes where `seen` is false.
+
+    The inverse of the penalty alone is added to M in holes wider than the PSF, since nothing else acts there.
+    """
+    one_blur = len(N.blurs) == 1 and N.blurs[0].shape == N.K.shape and N.data.convolves
+    if not one_blur or not N.damp or seen.all() or P.traits.exact:
+        return P
+    K = N.blurs[0]
+    coverage, lost = (np.abs(K.H @ mask.reshape(K.dimsd)) / K.norm for mask in (seen, ~seen))
+    damp = N.damp / K.norm
+    if not np.any((coverage < damp**2) & (lost > 0.5)):
+        return P
+    P = resolved(P)
+    blind = (lost > 1e-9) * damp / np.sqrt(damp**2 + 3 * coverage)
+    grid = fourier.fast_shape(N.dims)
+    shift = 0.03 * (N.damp * N.penalty.scale) ** 2  # It stands for the lowest mode of a hole some tens of pixels wide.
+    basis = ScaledBasis(blind, FourierBasis(grid, N.dims, is_complex=False))
+    traits = Traits("MaskPreconditioner", f"round {P.traits.name}", single=P.traits.single)
+    in_holes = SpectralPreconditioner(Target.of(N), traits, basis, np.asarray(1 / (N.penalty_power(grid) + shift)))
+    return AdditivePreconditioner(Target.of(N), traits, [P, in_holes])
+
+
+class LazyPreconditioner(IdentityPreconditioner):
+    """What the user gets for a set-up that was put off. To our solvers it is the identity, with that successor.
+
+    A product builds it, so a stock solver sees one fixed operator. So does pickling, which stores what was built.
+    """
+
+    def __init__(self, idle: Preconditioner) -> None:
+        assert idle.traits.successor
+        details = f"none until about {idle.traits.successor.cost:.0f} more plain iterations seem needed"
+        super().__init__(
+            idle.target, replace(idle.traits, name="DeferredPreconditioner", details=details, square=False)
+        )
+
+    def factor(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        return resolved(self).factor(stack, adjoint)
+
+    def precondition(self, S: NDArray) -> NDArray:
+        return resolved(self).precondition(S)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        rebuild, (format, kind, (target, traits, *rest), _) = resolved(self).__reduce__()
+        # A positive definite factor need not be padded, but this one has been.
+        return rebuild, (format, kind, (target, replace(traits, square=False), *rest), self.other_attributes())
+
+    def __repr__(self) -> str:
+        assert self.traits.successor
+        return repr(resolved(self)) if self.traits.successor.is_built else super().__repr__()

@@ -1,0 +1,28 @@
+"""What a set-up costs in plain iterations, and putting off one that may not be worth it."""
+
+from functools import partial
+
+from kronprec.preconditioners.base import Build, Successor, no_preconditioner
+from kronprec.structure.normal import Normal
+
+#: A set-up that costs at most this many plain iterations for each right-hand side is made at once.
+CHEAP = 8
+#: The operations of dense linear algebra that take as long as a plain iteration does for each entry of its vectors.
+_FLOPS_PER_ENTRY = 300
+#: And as long as its calls do.
+_FLOPS_PER_CALL = 3e6
+
+
+def iterations_for(flops: float, N: Normal) -> float:
+    """Return at most how many plain iterations take as long as so much dense arithmetic."""
+    return flops / (_FLOPS_PER_CALL + _FLOPS_PER_ENTRY * sum(N.K.shape))
+
+
+def deferred(build: Build, reason: str, cost: float, n_rhs: int) -> tuple[Build, str]:
+    """Return the choice of a preconditioner whose set-up and solve cost so many plain iterations.
+
+    An expensive one is only the successor of none, and is built once the iteration has shown that it will pay.
+    """
+    if cost <= CHEAP * n_rhs:
+        return build, reason
+    return lambda N: no_preconditioner(N, successor=Successor(cost / n_rhs, partial(build, N))), reason

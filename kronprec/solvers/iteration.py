@@ -1,0 +1,97 @@
+"""The loop that drives PCGLS and its two special forms, on a batch whose members stop on their own."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec.operators.base import flatten
+from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.result import Reason, Result, ended
+
+
+class Estimate(NamedTuple):
+    """The error is about ``‖Ms‖`` over MN's least eigenvalue."""
+
+    #: ``‖s‖`` and ``‖Ms‖``.
+    residual: float
+    step: float
+    #: The solve's own least Ritz value, which cannot be less than that, and a guess at where it is heading.
+    ritz: float
+    guess: float
+
+
+class Distance(NamedTuple):
+    """What a state knows of one member's error ``N⁻¹s``, as a share of x's variation."""
+
+    #: An upper bound, or infinity.
+    bound: float
+    #: Unless it is asked to be exact, it extrapolates ``‖Ms‖`` from the last step.
+    estimate: Callable[[bool], Estimate] | None = None
+
+
+class State(Protocol):
+    """The iterates for a batch of right-hand sides, each of which stops on its own."""
+
+    @property
+    def active(self) -> NDArray:
+        """The indices of those that are still worked on."""
+
+    @property
+    def stalled(self) -> NDArray:
+        """For each, whether its last step found no direction."""
+
+    def step(self) -> None:
+        """Take one iteration."""
+
+    def norms(self) -> NDArray:
+        """Return three rows: ``‖b − Kx‖``, the relative normal residual, and a bound on the latter's error."""
+
+    def distances(self, members: NDArray) -> list[Distance]:
+        """Tell what is known of the error of these active members."""
+
+    def retire(self, finished: NDArray) -> None:
+        """Stop working on the right-hand sides that `finished` marks."""
+
+    def solution(self) -> NDArray:
+        """Return the current x of every right-hand side, as a new stack."""
+
+
+class Criterion(Protocol):
+    """When each member is finished."""
+
+    def finished(self, state: State, norms: NDArray, iteration: int) -> NDArray:
+        """Tell which members stop here, given the state's `norms`."""
+
+    def verdict(self) -> tuple[Reason, float]:
+        """Return why the members stopped, and the worst one's error."""
+
+
+def iterate(
+    state: State, criterion: Criterion, controls: Controls, interrupt: Callable[[float], bool] | None = None
+) -> Result:
+    """Step until every member is finished, or until `interrupt` asks for a restart on seeing the normal residual."""
+    history = []
+    for iteration in itertools.count():
+        norms = state.norms()
+        residuals, normal_residuals, _ = norms
+        history.append((residuals, normal_residuals))
+        if controls.monitor:
+            controls.monitor(iteration, residuals.max(), normal_residuals.max())
+        state.retire(criterion.finished(state, norms, iteration))
+        if not len(state.active):
+            break
+        if interrupt and interrupt(normal_residuals.max()):
+            return ended(state.solution(), history, "restart", None)
+        state.step()
+        if controls.callback:
+            controls.callback(state.solution())
+    return ended(state.solution(), history, *criterion.verdict())
+
+
+def peaks(problem: InverseProblem) -> NDArray:
+    """Return the factor that scales each right-hand side to peak at 1, so that no square overflows."""
+    top = np.abs(flatten(problem.B if problem.force is None else problem.force)).max(axis=1).astype(np.float64)
+    return np.where(top > 0, top, 1.0)
