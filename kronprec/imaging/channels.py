@@ -130,7 +130,7 @@ def restore_frame(model: Model, frame: Frame, damp: float, out: NDArray, progres
     result = minimize(problem, controls)
     if frame.sources is not None:
         x = result.x.copy()
-        x[0][view] += frame.sources
+        x[0] += frame.sources
         result = replace(result, x=x)
     by_rows(lambda x, out: np.copyto(out, x, "same_kind"), result.x[0][view], out)
     if frame.margin is not None:

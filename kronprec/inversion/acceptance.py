@@ -28,6 +28,7 @@ from kronprec.solvers.lbfgs import run_lbfgs
 from kronprec.solvers.newton import Point, run_newton
 from kronprec.solvers.problem import Bounds, Controls, InverseProblem
 from kronprec.solvers.result import Plan, Result, as_planned, continued
+from kronprec.solvers.stopping import variation
 from kronprec.structure.differences import gradient
 from kronprec.structure.sizes import UNEVEN, column_norms, row_norms
 
@@ -140,7 +141,7 @@ class LastTest:
     def _within_bounds(self, proposed: Result) -> Result:
         assert proposed.plan
         snapped = proposed.plan.method == "interior"
-        floor = self._floor(proposed.plan)
+        floor = self._floor(proposed)
         tested = run_newton(self.problem, self.controls, proposed, floor, self._solve_on_face, snapped)
         assert tested.plan
         plan = replace(proposed.plan, memory=max(proposed.plan.memory, tested.plan.memory))

@@ -20,7 +20,7 @@ from kronprec.operators.base import product
 from kronprec.solvers.extrapolation import BOUNDED_XTOL
 from kronprec.solvers.problem import Bounds, Controls, Face, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended, usage
-from kronprec.solvers.stopping import DEFAULT_MAXITER
+from kronprec.solvers.stopping import DEFAULT_MAXITER, variation
 
 #: The share of the tolerance that is left to the error of Newton's step. The rest is for the step itself.
 _SOLVE_SHARE = 0.6

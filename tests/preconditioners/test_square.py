@@ -11,7 +11,7 @@ import scipy.sparse.linalg as spla
 import kronprec as kp
 from kronprec.preconditioners.square import inverse, many_terms
 from tests.oracles import kron_sum, relative_error
-from tests.test_covariance import bell, matern
+from tests.structure.test_covariance import bell, matern
 
 
 def second(size, shift=0.0):

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import kronprec as kp
 from kronprec.inversion import determinant, posterior
 from tests.oracles import blur_matrix, kron_sum, normal_matrix, relative_error
-from tests.test_grids import clouds, smear
+from tests.preconditioners.test_grids import clouds, smear
 
 DIMS = (13, 18)
 
