@@ -110,7 +110,8 @@ def conformed(name: str, value: Any, image: Any, power: int = 1) -> Any:
         return _aligned(name, value, image, power)
     if getattr(value, "unit", None) is None:
         return value
-    unit, mask = getattr(image, "unit", None), getattr(value, "mask", None)
+    unit = getattr(image, "unit", None)
+    mask = getattr(value, "mask", None)
     bare = np.asarray(value.data if hasattr(value, "uncertainty") else value)
     bare = bare if mask is None else np.ma.array(bare, mask=mask)
     if power < 0 and (unit is None or value.unit == ""):  # Weights may be relative.
@@ -129,7 +130,8 @@ def _aligned(name: str, value: Any, image: Any, power: int) -> Any:
     if power == 1 and all(units) and units[0] != units[1]:
         raise ValueError(f"{name} is in {units[0]} but the image is in {units[1]}; convert it.")
     for dim in value.dims:
-        own, wanted = value.indexes.get(dim), image.indexes.get(dim)
+        own = value.indexes.get(dim)
+        wanted = image.indexes.get(dim)
         if not (value.sizes[dim] == image.sizes[dim] if own is None or wanted is None else wanted.isin(own).all()):
             raise ValueError(f"{name} does not cover the image's coordinates along {dim!r}.")
     return value.reindex_like(image).broadcast_like(image).transpose(*image.dims).data if value.dims else value.data

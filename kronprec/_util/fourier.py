@@ -27,10 +27,13 @@ def turned(Z: NDArray, axis: int, forward: bool, threads: int = 1) -> NDArray:
 def zero_pad(X: NDArray, axis: int, length: int, start: int = 0) -> NDArray:
     """Return a new array that is `length` long on `axis`, holding `X` from `start` on and zeros elsewhere."""
     shape = list(X.shape)
-    stop, shape[axis] = start + shape[axis], length
+    stop = start + shape[axis]
+    shape[axis] = length
     padded = np.empty(shape, X.dtype)
     line = padded.swapaxes(0, axis)
-    line[:start], line[start:stop], line[stop:] = 0, X.swapaxes(0, axis), 0
+    line[:start] = 0
+    line[start:stop] = X.swapaxes(0, axis)
+    line[stop:] = 0
     return padded
 
 
@@ -150,7 +153,8 @@ def transfer_function(kernel: NDArray, grid: Shape, origin: Sequence[int]) -> ND
         shape = list(X.shape)
         shape[axis] = length
         wrapped = np.zeros(shape, X.dtype)
-        source, target = X.swapaxes(0, axis), wrapped.swapaxes(0, axis)
+        source = X.swapaxes(0, axis)
+        target = wrapped.swapaxes(0, axis)
         for start in range(origin[axis] % length - length, len(source), length):
             block = source[max(start, 0) : start + length]
             target[max(-start, 0) :][: len(block)] += block

@@ -11,12 +11,14 @@ def filled(frame: NDArray, missing: NDArray | None = None) -> NDArray:
     if not len(index):
         return frame
     guess = np.array(frame, order="C")
-    flat, neighbours = guess.ravel(), _neighbours(index, frame.shape)
+    flat = guess.ravel()
+    neighbours = _neighbours(index, frame.shape)
     flat[index] = 0
     known = np.count_nonzero(~missing.ravel()[neighbours], axis=0)
     flat[index] = flat[neighbours].sum(axis=0) / np.maximum(known, 1)
     if np.mean(known == 0) > 0.05:  # A half-size copy carries values across wide holes.
-        sums, counts = _halved(np.where(missing, 0, guess)), _halved((~missing).astype(frame.dtype))
+        sums = _halved(np.where(missing, 0, guess))
+        counts = _halved((~missing).astype(frame.dtype))
         coarse = filled(sums / np.maximum(counts, 1), counts == 0)
         flat[index[known == 0]] = coarse[tuple(at // 2 for at in np.unravel_index(index[known == 0], frame.shape))]
     elif len(deep := np.flatnonzero(known == 0)):
@@ -30,7 +32,8 @@ def filled(frame: NDArray, missing: NDArray | None = None) -> NDArray:
 
 def _neighbours(index: NDArray, shape: tuple[int, ...]) -> NDArray:
     """Return the flat index of each pixel's neighbours along the axes, or its own at an edge."""
-    rows, stride = [], 1
+    rows = []
+    stride = 1
     for size in reversed(shape):
         position = index // stride % size
         rows += [index - stride * (position > 0), index + stride * (position < size - 1)]

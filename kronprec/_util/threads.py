@@ -50,7 +50,9 @@ def each(function: Callable[[T], U], items: Iterable[T], size: int) -> list[U]:
     count = min(workers(size), len(tasks))
     if count <= 1:
         return list(map(function, tasks))
-    queue, results, errors = list(enumerate(tasks))[::-1], {}, np.geterr()
+    queue = list(enumerate(tasks))[::-1]
+    results = {}
+    errors = np.geterr()
 
     def work() -> None:
         _state.sharing = True
@@ -139,12 +141,15 @@ def thin_product(A: NDArray, B: NDArray) -> NDArray:
         return M[:, : M.shape[1] // side * side].reshape(len(M), -1, side).swapaxes(0, 1)
 
     def rows(start: int) -> None:
-        part, out, whole = A[start : start + side], C[start : start + side], B.shape[1] // side * side
+        part = A[start : start + side]
+        out = C[start : start + side]
+        whole = B.shape[1] // side * side
         np.matmul(part, tiles(B), out=tiles(out))
         out[:, whole:] = part @ B[:, whole:]
 
     def columns(start: int) -> None:
-        part, whole = B[:, start : start + side], len(B) // side * side
+        part = B[:, start : start + side]
+        whole = len(B) // side * side
         C[:, start : start + side] = (tiles(A) @ tiles(part.T).mT).sum(axis=0) + A[:, whole:] @ part[whole:]
 
     function, length = (rows, len(A)) if sizes[1] == min(sizes) else (columns, B.shape[1])
@@ -154,7 +159,9 @@ def thin_product(A: NDArray, B: NDArray) -> NDArray:
 
 def tiled_along(A: NDArray, X: NDArray, axis: int) -> NDArray:
     """Multiply by a small real matrix every vector of `X` along `axis`, in tiles too small to wake BLAS's threads."""
-    before, after, width = X.shape[:axis], X.shape[axis + 1 :], max(_SMALL_REAL_PRODUCT // A.size, 1)
+    before = X.shape[:axis]
+    after = X.shape[axis + 1 :]
+    width = max(_SMALL_REAL_PRODUCT // A.size, 1)
     product = np.empty((*before, len(A), *after), np.result_type(A, X))
     if after:
         B, C = (M.reshape(*M.shape[: axis + 1], -1) for M in (X, product))

@@ -42,7 +42,8 @@ def satellite(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
 
 def stars(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
     """Return point sources over five magnitudes, one to every 200 pixels, in any number of axes."""
-    scene, rng = np.zeros(scene_shape(shape)), np.random.default_rng(seed)
+    scene = np.zeros(scene_shape(shape))
+    rng = np.random.default_rng(seed)
     count = 1 + scene.size // 200
     scene.flat[rng.choice(scene.size, count, replace=False)] = 100 ** -np.sqrt(rng.random(count))
     return scene / scene.max()
@@ -50,7 +51,8 @@ def stars(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
 
 def landscape(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
     """Return overlapping disks and blocks of all sizes. Like a photograph, it has edges and light up to its border."""
-    sizes, rng = _planar(shape), np.random.default_rng(seed)
+    sizes = _planar(shape)
+    rng = np.random.default_rng(seed)
     scene = np.full(sizes, 0.5)
     for radius in np.sort(3 / np.sqrt(rng.uniform(0.002, 1, 10 + scene.size // 60)))[::-1]:
         middle = rng.random(2) * sizes
@@ -152,7 +154,8 @@ def problem(
         psf = model(seed=seed) if model in (shake, speckle) else model()
     draw = SCENES[check.one_of("scene", scene, SCENES)]
     noise = check.non_negative("noise", noise)
-    K, camera = BlurOperator(psf, shape, boundary), BlurOperator(psf, shape, "unknown")
+    K = BlurOperator(psf, shape, boundary)
+    camera = BlurOperator(psf, shape, "unknown")
     if draw is satellite:  # It keeps its size in the field of view, however wide the PSF.
         margins = [(size - 1 - middle, middle) for size, middle in zip(K.psf.shape, K.center, strict=True)]
         world = np.pad(satellite(shape, seed=seed), margins)

@@ -28,7 +28,8 @@ def gaussian(sigma: float = 2.5, *, aspect: float = 1.0, angle: float = 0.0, sha
     >>> gaussian(1.0).shape
     (9, 9)
     """
-    sigma, aspect = check.positive("sigma", sigma), check.positive("aspect", aspect)
+    sigma = check.positive("sigma", sigma)
+    aspect = check.positive("aspect", aspect)
     radii = _radii(_shape(shape, 4 * sigma * max(aspect, 1)), aspect, angle)
     return _normalized(np.exp(-(radii**2) / (2 * sigma**2)))
 
@@ -37,7 +38,9 @@ def moffat(
     fwhm: float = 5.0, *, beta: float = 2.5, aspect: float = 1.0, angle: float = 0.0, shape: Size = None
 ) -> NDArray:
     """Return Moffat's model of long-exposure seeing, ``(1 + r²/α²)^−β``, with full width `fwhm` at half maximum."""
-    fwhm, beta, aspect = check.positive("fwhm", fwhm), check.positive("beta", beta), check.positive("aspect", aspect)
+    fwhm = check.positive("fwhm", fwhm)
+    beta = check.positive("beta", beta)
+    aspect = check.positive("aspect", aspect)
     alpha = fwhm / (2 * math.sqrt(2 ** (1 / beta) - 1))
     return _normalized((1 + (_radii(_shape(shape, 4 * fwhm * max(aspect, 1)), aspect, angle) / alpha) ** 2) ** -beta)
 
@@ -57,7 +60,8 @@ def motion(length: float = 15.0, *, angle: float = 30.0, shape: Size = None) -> 
 
 def shake(size: int = 21, *, seed: int = 0) -> NDArray:
     """Return camera shake: the trace of a random path with inertia, which spans a `size` × `size` array."""
-    size, steps = check.integer("size", size, 3), 64
+    size = check.integer("size", size, 3)
+    steps = 64
     kicks = np.random.default_rng(seed).standard_normal((steps, 2)) @ [1, 1j]
     knots = np.cumsum(np.convolve(kicks, 0.9 ** np.arange(steps))[:steps])
     path = np.interp(np.linspace(0, steps - 1, 16 * steps + 16 * size), np.arange(steps), knots)
@@ -72,11 +76,14 @@ def speckle(strength: float = 10.0, *, frames: int = 1, shape: Size = 64, seed: 
     `strength` is the telescope's diameter over Fried's parameter, and the halo is about twice that many pixels wide.
     More `frames` average more independent exposures, which smooths the speckles.
     """
-    strength, frames = check.positive("strength", strength), check.integer("frames", frames, 1)
-    sizes, rng = _shape(shape, 4 * strength, planar=True), np.random.default_rng(seed)
+    strength = check.positive("strength", strength)
+    frames = check.integer("frames", frames, 1)
+    sizes = _shape(shape, 4 * strength, planar=True)
+    rng = np.random.default_rng(seed)
     n = max(*sizes, 16)
     radius = fft.ifftshift(_radii((n, n)))
-    pupil, fried = radius <= n / 4, n / 2 / strength
+    pupil = radius <= n / 4
+    fried = n / 2 / strength
     amplitude = np.sqrt(0.023 * fried ** (-5 / 3) * np.where(radius > 0, radius / n, np.inf) ** (-11 / 3)) / n
     total = np.zeros((n, n))
     for _ in range(frames):
@@ -143,7 +150,8 @@ def stretched(
 ) -> NDArray:
     """Return a model whose size, as the gallery's function takes it, differs from axis to axis."""
     check.one_of("a model with a width for each axis", name, _REACHES)
-    if unknown := set(options) - ({"beta"} if name == "moffat" else set()):
+    unknown = set(options) - ({"beta"} if name == "moffat" else set())
+    if unknown:
         raise ValueError(f"{min(unknown)} cannot be combined with a width for each axis")
     default = [2 * math.ceil(_REACHES[name] * width) + 1 for width in widths]
     sizes = check.shape("shape", default if shape is None else shape if np.iterable(shape) else [shape] * len(widths))

@@ -56,7 +56,8 @@ def restore(
     count = len(stack)
     for optics in model.psfs:
         model.outline(optics, stack.shape[1:], extra=image.nbytes)
-    unit, each_weights = 1.0, list[Any]([None] * count)
+    unit = 1.0
+    each_weights = list[Any]([None] * count)
     notes: list[str] = []
     if weights is not None:
         unit, each_weights = _scaled(broadcast("weights", check_weights(weights), image.shape, model), stack)
@@ -86,7 +87,8 @@ def restore(
         if series is not None:
             series[:] = strengths = damps.steadied(strengths, series or strengths)
         chosen = [strength.weight(model.objective.prior) for strength in strengths]
-    restored, shares = np.empty(image.shape, image.dtype), np.zeros(count)
+    restored = np.empty(image.shape, image.dtype)
+    shares = np.zeros(count)
 
     def solve(channel: int) -> Result:
         def report(share: float) -> None:
@@ -106,7 +108,8 @@ def restore(
     # The channels may be solved side by side, and a full result keeps the image and each channel's scene.
     memory = result.plan.memory * min(workers(shared), count) + image.nbytes * (4 if full else 1)
     result = replace(result, plan=replace(result.plan, memory=memory))
-    middle, shape = int(np.argsort(chosen)[count // 2]), stack.shape[1:]
+    middle = int(np.argsort(chosen)[count // 2])
+    shape = stack.shape[1:]
     P = cache(lambda: fixed_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
     notes += pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
     noise = cache(lambda: Scatter.of(model, frames, chosen, unit if stated else None))
@@ -121,7 +124,8 @@ def restore_frame(model: Model, frame: Frame, damp: float, out: NDArray, progres
     N = model.normal(frame.optics, frame.pixels.shape)
     b = frame.pixels if frame.missing is None else filled(frame.pixels, frame.missing)
     problem = model.objective.problem(N, b[None], frame.fitted, frame.background).at(damp)
-    contrast, view = Contrast.of(problem.B[0], frame.low, frame.top), N.K.view
+    contrast = Contrast.of(problem.B[0], frame.low, frame.top)
+    view = N.K.view
     # The norm stands for the image only as far as it is no mere offset.
     size = min(math.hypot(contrast.mean / contrast.scale, contrast.deviation), 3 * contrast.deviation or 1.0)
     distance = _SETTLED * (0.01 if b.size <= _SMALL else 1) * math.sqrt(b.size) * size * contrast.scale

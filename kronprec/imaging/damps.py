@@ -82,10 +82,12 @@ def examine(model: Model, frame: Frame) -> Examination | None:
     """Survey a frame; None if it has no pixel."""
     if frame.empty:
         return None
-    (pixels, missing), weights = _trusted(model, frame), frame.weights
+    (pixels, missing) = _trusted(model, frame)
+    weights = frame.weights
     if missing is not None:
         weights = ~missing if weights is None else ~missing * weights
-    blur, objective = frame.optics.mean_blur(pixels.shape, model.boundary), model.objective
+    blur = frame.optics.mean_blur(pixels.shape, model.boundary)
+    objective = model.objective
     N = Normal.read(blur, 0.0, objective.smoothing(blur))
     problem = objective.problem(N, pixels[None], weights, frame.background)
     sample = Sample.of(problem if model.damp is None else replace(problem, bounds=Bounds()), "risk")
@@ -120,8 +122,10 @@ def faint(weights: NDArray) -> NDArray:
 
 def noise_spectrum(model: Model, frame: Frame) -> tuple[NDArray, NDArray]:
     """Return some frequencies, and the deviation of white noise that is as strong as the frame's is at each."""
-    (pixels, missing), peak = _trusted(model, frame), frame.peak or 1.0
-    blur, B = frame.optics.mean_blur(pixels.shape, model.boundary), (pixels - frame.background)[None]
+    (pixels, missing) = _trusted(model, frame)
+    peak = frame.peak or 1.0
+    blur = frame.optics.mean_blur(pixels.shape, model.boundary)
+    B = (pixels - frame.background)[None]
     survey = Survey.of(InverseProblem(Normal.read(blur, 0.0, "gradient"), B), "risk", peak)
     radii, variances = spectrum(Periodogram.of(blur, B, peak), (noise_deviation([survey], survey.white) / peak) ** 2)
     return radii, peak * np.sqrt(variances / (1 if missing is None else 1 - missing.mean()))
@@ -132,7 +136,8 @@ def strengths(channels: Sequence[Sequence[Examination]]) -> list[Strength]:
     samples = [[each.sample for each in channel] for channel in channels]
     surveys = [[each.survey for each in channel] for channel in samples]
     own = np.array([shared_damp(each) for each in surveys])
-    damps, order = own.copy(), np.argsort(own)
+    damps = own.copy()
+    order = np.argsort(own)
     while len(order):
         group, order = np.split(order, [np.searchsorted(own[order], _CLOSE * own[order[0]], side="right")])
         joined = shared_damp([survey for channel in group for survey in surveys[channel]]) if len(group) > 1 else 0

@@ -82,11 +82,14 @@ def deblur(
     >>> problem.error(deblur(problem.b, problem.psf)) < problem.error(problem.b) / 2
     True
     """
-    background, weights = conformed("background", background, image), conformed("weights", weights, image, -2)
+    background = conformed("background", background, image)
+    weights = conformed("weights", weights, image, -2)
     if isinstance(bounds, tuple | list):
         bounds = tuple(conformed("bounds", bound, image) for bound in bounds)
-    contents, objective = unpack(image, subok), Objective.read(regularizer, bounds, noise, background, scalar=True)
-    pixels, wrap = contents.pixels, contents.wrap if subok else lambda restored: restored
+    contents = unpack(image, subok)
+    objective = Objective.read(regularizer, bounds, noise, background, scalar=True)
+    pixels = contents.pixels
+    wrap = contents.wrap if subok else lambda restored: restored
     # Poisson noise states its own variances.
     stated = weights is None and contents.weights is not None and not objective.poisson
     weights = contents.weights if stated else weights

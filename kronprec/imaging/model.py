@@ -51,7 +51,8 @@ class Model:
 
     def outline(self, optics: Optics, shape: Shape, extra: float = 0.0) -> Plan:
         """Return the plan for a frame, before its damp is chosen; or refuse it, given `extra` bytes besides."""
-        N, blank = self.normal(optics, shape), np.broadcast_to(0.0, (1, *shape))
+        N = self.normal(optics, shape)
+        blank = np.broadcast_to(0.0, (1, *shape))
         problem = self.objective.problem(N, blank, None, 0.0).at(self.damp or USUAL_DAMP * N.norm)
         return outline(problem, Controls(settled=Settled((), 1.0, Contrast(0.0, 1.0, 1.0))), extra=extra)
 
@@ -78,7 +79,8 @@ def read_model(
 ) -> Model:
     """Check the options against the image's shape."""
     cells = isinstance(psf, np.ndarray) and psf.dtype == object  # a MATLAB cell array, as loadmat returns it
-    kernel, boundary = check_psf("psf", psf.tolist() if cells else psf), check_boundary(boundary)
+    kernel = check_psf("psf", psf.tolist() if cells else psf)
+    boundary = check_boundary(boundary)
     if 0 in shape or not shape:
         raise ValueError(f"image is empty or has no axes: its shape is {shape}.")
     if not isinstance(repair, bool | np.bool_):

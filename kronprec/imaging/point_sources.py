@@ -168,7 +168,8 @@ class _Search:
         # Only now is each misfit the noise, as against the light of neighbours. Each source gets one more fit.
         self.budget = np.inf
         for source in self.sources:
-            if fit := self._trial(source.pixels):
+            fit = self._trial(source.pixels)
+            if fit:
                 fluxes, sigma = fit.smoothest()
                 self._subtract(fit.pixels, fluxes)
                 self.sigmas[*source.pixels.T] = sigma
@@ -187,7 +188,8 @@ class _Search:
 
     def _take_brightest(self) -> bool:
         """Fit the highest of the bright peaks that are left, and tell whether to look for more."""
-        rest, tried = self.rest[self.view], self.tried[self.view]
+        rest = self.rest[self.view]
+        tried = self.tried[self.view]
         smooth = filled(rest, self.missing)
         level = ndimage.grey_opening(smooth, 2 * np.ceil(self.margin).astype(int) + 1)
         heights = smooth - level
@@ -229,7 +231,8 @@ class _Search:
         """Fit the source that lights this pixel."""
         near = box_round(peak[None], self.widths / 2, self.view)
         self.tried[near] = True
-        if number := self.plateaus[near].max():
+        number = self.plateaus[near].max()
+        if number:
             # The PSF's peak falls somewhere on the plateau.
             plateau = np.argwhere(self.plateaus == number)
             self.plateaus[*plateau.T] = 0
@@ -277,7 +280,8 @@ class _Search:
         self.budget -= cost - _OVERHEAD
         # The diffuse light is smooth beside the source, lest it take the source's own.
         sizes = np.maximum(self.widths, (last - first) / 2)
-        fluxes, sigmas = self.scene[*pixels.T], self.sigmas[*pixels.T]
+        fluxes = self.scene[*pixels.T]
+        sigmas = self.sigmas[*pixels.T]
         return PatchFit.of(self.optics, self.rest, self.weights, patch, pixels, is_own, fluxes, sigmas, sizes)
 
 

@@ -73,9 +73,11 @@ class Scatter(Stored, kind="noise of a capture"):
         """`unit` is the inverse variance that a weight of 1 stands for, if the image stated it."""
 
         def channel(frame: Frame, damp: float) -> ChannelNoise:
-            N, weights = model.normal(frame.optics, frame.pixels.shape), frame.fitted
+            N = model.normal(frame.optics, frame.pixels.shape)
+            weights = frame.fitted
             if unit:
-                radii, levels = np.zeros(1), np.array([unit**-0.5])
+                radii = np.zeros(1)
+                levels = np.array([unit**-0.5])
             else:  # What is measured is the mean variance of the pixels that are not faint.
                 radii, levels = damps.noise_spectrum(model, frame)
                 if weights is not None:

@@ -76,7 +76,8 @@ class PatchFit:
         The sharpest fit breaks a source that is slightly resolved into spikes, which the data do not ask for.
         """
         fluxes = self.fluxes
-        fits, fails = 0, len(_SIGMAS)
+        fits = 0
+        fails = len(_SIGMAS)
         while fails - fits > 1:
             middle = (fits + fails) // 2
             smoother, misfit = _solve(self.R, self.pixels, np.where(self.own, _SIGMAS[middle], self.sigmas))

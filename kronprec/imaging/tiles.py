@@ -64,7 +64,8 @@ def restore_lazily(image: Any, weights: Any, model: Model) -> tuple[Any, list[st
     # chunk keeps all workers busy; idle ones would read ahead through the whole image.
     pieces = [array.to_delayed(optimize_graph=False).reshape(len(frames), -1) for array in (frames, *extras.values())]
     chosen = _spread(pieces[0].shape[1], max(SAMPLE_SIZE // len(frames), 3))
-    shared, recipes = dask.delayed(model, traverse=False), []
+    shared = dask.delayed(model, traverse=False)
+    recipes = []
     for first in range(0, len(frames), SAMPLE_SIZE):
         channels = range(first, min(first + SAMPLE_SIZE, len(frames)))
         samples = [
@@ -86,7 +87,8 @@ def restore_lazily(image: Any, weights: Any, model: Model) -> tuple[Any, list[st
 
 def _tiling(frames: Any, model: Model) -> tuple[dict[int, int], tuple[Shape, ...], list[str]]:
     """Return the overlap and the chunks along each axis, and a note if an overlap is not as wide as it should be."""
-    depth, chunks = dict.fromkeys(range(frames.ndim), 0), [(1,) * len(frames), *frames.chunks[1:]]
+    depth = dict.fromkeys(range(frames.ndim), 0)
+    chunks = [(1,) * len(frames), *frames.chunks[1:]]
     if max(frames.numblocks[1:]) == 1:
         return depth, tuple(chunks), []
     if model.boundary != "unknown" or not isinstance(model.objective.smoothing(), str):
@@ -225,7 +227,8 @@ def overlaps(model: Model, shape: Shape) -> tuple[Shape, list[int]]:
     grid = fourier.fast_shape([min(2 * size, 3 * limit) for size in shape])
     damp = TYPICAL_DAMP if model.damp is None or model.objective.prior else max(model.damp, LEAST_DAMP)
     penalty = damp**2 * read_penalty(model.objective.smoothing(), shape).symbol(fourier.frequencies(grid))
-    echoes, least = np.zeros(len(shape), int), np.zeros(len(shape), int)
+    echoes = np.zeros(len(shape), int)
+    least = np.zeros(len(shape), int)
     for optics in model.psfs:
         power = np.abs(fourier.transfer_function(optics.psf, grid, optics.center)) ** 2
         for axis, energy in enumerate(profiles(fourier.signal(penalty / (power + penalty) + 0j, grid, grid) ** 2)):

@@ -99,7 +99,8 @@ class LastTest:
 
     @cached_property
     def _has_even_units(self) -> bool:
-        N, weights = self.problem.N, self.problem.weights
+        N = self.problem.N
+        weights = self.problem.weights
         return is_even(column_norms(N, weights), UNEVEN) and is_even(row_norms(N, weights), UNEVEN)
 
     def _one_unknown_gains(self, x: NDArray) -> bool:
@@ -107,7 +108,8 @@ class LastTest:
 
         ADMM's residuals are judged against the largest column, and cannot see one that is far smaller.
         """
-        problem, prior = self.problem, self.problem.prior
+        problem = self.problem
+        prior = self.problem.prior
         assert prior
         if problem.poisson or problem.dtype.kind == "c" or problem.N.blurs:
             return False

@@ -129,15 +129,18 @@ class DataTerm(Stored, kind="DataTerm"):
 
     def prox(self, x: ArrayLike, tau: float) -> NDArray:
         """Return the z that minimises ``tau·f(z) + ½‖z − x‖²``, in the shape of `x`."""
-        tau, v = check.positive("tau", np.squeeze(tau)), self._read(x)
-        problem, last = self._problem.at(tau**-0.5), self._last
+        tau = check.positive("tau", np.squeeze(tau))
+        v = self._read(x)
+        problem = self._problem.at(tau**-0.5)
+        last = self._last
         engine = self._engines.get(tau, lambda: Engine(problem, Controls(rtol=_FORCING**2), _STEPS))
         moved = norm(v - last[0]) if last and last[0].dtype == v.dtype else math.inf
         if last and moved < _NEAR * norm(v):
             z = last[1]
             residual = (v - z) / tau - self._gradient(z)
             # N is at least 1/tau, which bounds the error in z.
-            allowed, error = max(_FORCING * moved, _TIGHT * norm(z)), tau * norm(residual)
+            allowed = max(_FORCING * moved, _TIGHT * norm(z))
+            error = tau * norm(residual)
             z = z if error <= allowed else z + engine.divide(residual, allowed / error, None, "lower tau")
         else:
             z = engine.divide(v / tau - self._gradient(np.zeros_like(v)), _TIGHT, _TIGHT, "lower tau")
@@ -146,7 +149,8 @@ class DataTerm(Stored, kind="DataTerm"):
 
     def proxdual(self, x: ArrayLike, tau: float) -> NDArray:
         """Return the proximal step of f's convex conjugate, by Moreau's identity."""
-        tau, x = check.positive("tau", np.squeeze(tau)), check.finite("x", x)
+        tau = check.positive("tau", np.squeeze(tau))
+        x = check.finite("x", x)
         return x - tau * self.prox(x / tau, 1 / tau)
 
     def _residuals(self, x: NDArray) -> tuple[NDArray, NDArray]:

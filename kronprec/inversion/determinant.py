@@ -150,7 +150,8 @@ def log_det(N: Normal, P: Preconditioner, seed: Any, covariance: Covariance | No
 
     They then do not depend on the eigenvectors' signs or number, so the estimate moves smoothly with the covariance.
     """
-    size, own = N.K.shape[1], P.log_det()
+    size = N.K.shape[1]
+    own = P.log_det()
     assert own is not None
     if inverts(P, N):
         return -own
@@ -161,7 +162,9 @@ def log_det(N: Normal, P: Preconditioner, seed: Any, covariance: Covariance | No
         return P.factor(N.product(P.factor(Y)), adjoint=True)
 
     vectors = covariance.operator(0) if covariance and covariance.root.shape[1] == size else None
-    rng, logs, error = generator(seed), list[float](), math.inf
+    rng = generator(seed)
+    logs = list[float]()
+    error = math.inf
     while error > _ALLOWED * size or (error > _AIM and len(logs) * size < _ENTRIES):
         Z = rng.choice([-1.0, 1.0], (_PROBES, vectors.shape[0] if vectors else size))
         Z = (vectors.apply_flat(Z, adjoint=True) if vectors else Z).reshape(_PROBES, *P.factor_dims)
@@ -189,11 +192,16 @@ def _mean_logs(multiply: Callable[[NDArray], NDArray], Z: NDArray, unit_diagonal
     They do once half as many again change the mean by less than a third of its standard error, or of that allowed.
     """
     V = flatten(Z) / np.sqrt(inners(flatten(Z), flatten(Z)))[:, None]
-    before, beta, alphas, betas = np.zeros_like(V), np.zeros(len(V)), list[NDArray](), list[NDArray]()
-    last, due = np.full(len(V), np.inf), 2
+    before = np.zeros_like(V)
+    beta = np.zeros(len(V))
+    alphas = list[NDArray]()
+    betas = list[NDArray]()
+    last = np.full(len(V), np.inf)
+    due = 2
     for step in range(1, _MOST_STEPS + 1):
         W = flatten(multiply(V.reshape(Z.shape))) - beta[:, None] * before
-        alphas.append(alpha := inners(V, W))
+        alpha = inners(V, W)
+        alphas.append(alpha)
         W -= alpha[:, None] * V
         beta = np.sqrt(inners(W, W))
         spent = bool(np.any(beta <= 1e-10 * alpha))
@@ -202,9 +210,11 @@ def _mean_logs(multiply: Callable[[NDArray], NDArray], Z: NDArray, unit_diagonal
             error = np.clip(np.std(now) / math.sqrt(len(V)), _AIM / V.shape[1], _ALLOWED)
             if spent or abs(np.mean(now - last)) < error / 3:
                 return now, True
-            last, due = now, due * 3 // 2
+            last = now
+            due = due * 3 // 2
         betas.append(beta)
-        before, V = V, W / beta[:, None]
+        before = V
+        V = W / beta[:, None]
     return last, False
 
 
@@ -215,6 +225,8 @@ def _quadrature(alphas: NDArray, betas: NDArray, unit_diagonal: bool) -> NDArray
     noise.
     """
     nodes, vectors = map(np.array, zip(*map(linalg.eigh_tridiagonal, alphas, betas), strict=True))
-    weights, logs, excess = vectors[:, 0] ** 2, np.log(np.maximum(nodes, 1e-16 * nodes[:, -1:])), nodes - 1
+    weights = vectors[:, 0] ** 2
+    logs = np.log(np.maximum(nodes, 1e-16 * nodes[:, -1:]))
+    excess = nodes - 1
     multiple = np.sum(weights * logs * excess) / (np.sum(weights * excess**2) or 1.0) if unit_diagonal else 0.0
     return np.sum(weights * (logs - multiple * excess), axis=1)

@@ -40,7 +40,9 @@ class Engine:
     """
 
     def __init__(self, problem: InverseProblem, controls: Controls, n_rhs: int, reserve: bool = False) -> None:
-        N, self._problem, self._n_rhs = problem.N, problem, n_rhs
+        N = problem.N
+        self._problem = problem
+        self._n_rhs = n_rhs
         self._setups = controls.setups or Setups()
         self._searches: dict[Operator | None, list[float]] = {}
         linear = problem.quadratic or problem.bounded
@@ -56,7 +58,9 @@ class Engine:
 
     def solve(self, problem: InverseProblem, controls: Controls) -> Result:
         """Return the result, with x as a stack."""
-        count, method, x0 = len(problem.B), METHODS[self.plan.method], controls.x0
+        count = len(problem.B)
+        method = METHODS[self.plan.method]
+        x0 = controls.x0
         if problem.quadratic and x0 is not None and not x0.any():  # It says nothing, and would only cost products.
             return self.solve(problem, replace(controls, x0=None))
         if count > 1 and not method.batched:
@@ -141,7 +145,8 @@ class Engine:
             return self._scaling.problem(problem)
         if self._blur is None:
             return problem
-        shape, weights = self._blur.dimsd, problem.weights
+        shape = self._blur.dimsd
+        weights = problem.weights
         B = problem.B.reshape(-1, *shape).astype(problem.dtype, copy=False)
         return replace(problem, N=self._blur, B=B, weights=None if weights is None else weights.reshape(shape))
 
@@ -151,7 +156,8 @@ class Engine:
         A small residual would not do, as N⁻¹ magnifies whatever they differ by.
         """
         assert self._blur
-        K, X = problem.N.K, X / (np.abs(X).max() or np.float64(1))
+        K = problem.N.K
+        X = X / (np.abs(X).max() or np.float64(1))
         X = X.astype(np.result_type(X.dtype, np.float64), copy=False)
         theirs = K.apply_flat(X)
         rounding = _ROUNDINGS * max(np.finfo(K.dtype).eps, np.finfo(theirs.dtype).eps) * self._blur.norm * norm(X)

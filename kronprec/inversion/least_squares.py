@@ -96,7 +96,8 @@ def pcgls(
     problem, layout = read_problem(K, b, preconditioner, damp, regularizer)
     shape = max(problem.N.K.dims, problem.N.dims, key=len) if problem.N.dimsd != problem.N.K.dimsd else problem.N.K.dims
     controls = read_controls(problem, x0, rtol, maxiter, callback)
-    report, fields = Report() if show else None, Fields(problem.N)
+    report = Report() if show else None
+    fields = Fields(problem.N)
     declared = problem.dtype if as_operator(K).dtype.kind == "c" else np.finfo(problem.dtype).dtype
     problem = problem.converted(fields)
 
@@ -124,13 +125,15 @@ def pcgls(
 
 def read_problem(K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: Any) -> tuple[InverseProblem, Layout]:
     """Check the arguments, with no product; `damp` and `regularizer` default to the preconditioner's."""
-    K, b = as_operator(K), check.finite("b", b)
+    K = as_operator(K)
+    b = check.finite("b", b)
     P = read_preconditioner(preconditioner, K.dims)
     K = with_true_fields(K) if is_real_linear(K) or (b.dtype.kind == "c" and K.dtype.kind != "c") else K
     K = K if P is None else _fastest(K)
     ours = None if P is None else origin_of(P, damp is None or regularizer is None)
     # A plain matrix does not know the shapes of its images, but its preconditioner may.
-    dims, dimsd = K.dims if P is None else max(K.dims, P.dimsd, key=len), K.dimsd
+    dims = K.dims if P is None else max(K.dims, P.dimsd, key=len)
+    dimsd = K.dimsd
     if ours is not None and len(dimsd) == 1 and b.shape[:1] != dimsd and dimsd[0] == math.prod(ours.target.data_dims):
         dimsd = ours.target.data_dims
     B, layout = Layout.read("b", b.copy(), dimsd)  # A history may be computed when it is read.
@@ -151,7 +154,8 @@ def _fastest(K: Operator) -> Operator:
 
 def origin_of(P: Operator, needed: bool, stacklevel: int = 4) -> Preconditioner | None:
     """Return the preconditioner of ours whose damp and regulariser hold for the expression P, or warn of doubt."""
-    if len(parts := factors(P)[1]) == 1 and isinstance(parts[0], Preconditioner):
+    parts = factors(P)[1]
+    if len(parts) == 1 and isinstance(parts[0], Preconditioner):
         return parts[0]
     held = [each.P if isinstance(each, NormalInverse) else each for each in members(P)]
     held = [each for each in held if isinstance(each, Preconditioner)]
@@ -279,7 +283,8 @@ class Stacked(Operator, kind="preconditioned system"):
         return self.blur, self.factor, self.L, self.P
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        if edges := self._edges():
+        edges = self._edges()
+        if edges:
             product = self._gathered_by_waves if adjoint else self._stacked_by_waves
             return by_parts(partial(product, edges), stack.astype(np.result_type(self.dtype, stack.dtype), copy=False))
         return self._gathered(stack) if adjoint else self._stacked(stack)
@@ -296,7 +301,8 @@ class Stacked(Operator, kind="preconditioned system"):
 
     def _edges(self) -> StripEdges | None:
         """Return P's parts if it ends with the transform that K begins with. Each product then takes one FFT less."""
-        K, P = self.blur, self.P
+        K = self.blur
+        P = self.P
         if not (isinstance(K, BlurOperator) and isinstance(P, EdgePreconditioner) and isinstance(P.edges, StripEdges)):
             return None
         # Only under the unknown boundary does K not see what the crop between them would remove.
@@ -306,7 +312,8 @@ class Stacked(Operator, kind="preconditioned system"):
         )
 
     def _stacked_by_waves(self, edges: StripEdges, Y: NDArray) -> NDArray:
-        K, Z = self.blur, edges.to_spectra(Y)
+        K = self.blur
+        Z = edges.to_spectra(Y)
         blurred = fourier.signal(Z * K.transfer[Z.dtype], edges.grid, K.dimsd)
         return self._rows_of(blurred, fourier.signal(Z, edges.grid, K.dims))
 
@@ -318,7 +325,8 @@ class Stacked(Operator, kind="preconditioned system"):
 
     def _rows_of(self, blurred: NDArray, X: NDArray) -> NDArray:
         """Return ``[Kx; damp·Lx]``. Each goes straight to its place, as it may be a window on an FFT's grid."""
-        rough, size = self.L.forward(X.reshape(len(X), *self.L.dims)), self.blur.shape[0]
+        rough = self.L.forward(X.reshape(len(X), *self.L.dims))
+        size = self.blur.shape[0]
         out = np.empty((len(X), self.shape[0]), np.result_type(blurred, rough))
         out[:, :size].reshape(blurred.shape)[...] = blurred
         np.multiply(rough, self.factor, out=out[:, size:])
@@ -326,7 +334,8 @@ class Stacked(Operator, kind="preconditioned system"):
 
     def _halves(self, stack: NDArray) -> tuple[NDArray, NDArray]:
         """Return K's rows as images, and ``damp·Lᴴ`` times the rest."""
-        K, count = self.blur, len(stack)
+        K = self.blur
+        count = len(stack)
         rough = self.factor * self.L.backward(stack[:, K.shape[0] :])
         return stack[:, : K.shape[0]].reshape(count, *K.dimsd), rough.reshape(count, *K.dims)
 

@@ -76,7 +76,8 @@ class Objective:
     def problem(self, N: Normal, B: NDArray, weights: NDArray | None, background: Any) -> InverseProblem:
         """Return the problem for a stack, with this background in place of its own."""
         if not self.poisson and np.any(background):
-            B, background = (B - background).astype(B.dtype, copy=False), 0.0
+            B = (B - background).astype(B.dtype, copy=False)
+            background = 0.0
         return InverseProblem(N, B, weights, None, self.prior, self.bounds, self.poisson, background)
 
 

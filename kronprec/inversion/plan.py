@@ -116,7 +116,8 @@ def _exact_inverse(problem: InverseProblem, controls: Controls, n_rhs: int) -> O
 
 
 def _compressed(problem: InverseProblem, controls: Controls, n_rhs: int) -> Operator:
-    if (C := compress(problem.N, problem.weights)) is None:
+    C = compress(problem.N, problem.weights)
+    if C is None:
         raise ObstacleError("A's rank is too high")
     return C
 
@@ -247,9 +248,11 @@ def _refusal(name: str, obstacle: str, problem: InverseProblem, controls: Contro
 
 def _choices(problem: InverseProblem, controls: Controls, n_rhs: int) -> Iterator[tuple[str, str]]:
     """Yield the methods that should be fastest, and why. The last one's set-up cannot fail."""
-    if (name := controls.method) is not None:
+    name = controls.method
+    if name is not None:
         known = isinstance(name, str) and name in METHODS
-        if obstacle := METHODS[name].obstacle(problem, controls) if known else "there is no such method":
+        obstacle = METHODS[name].obstacle(problem, controls) if known else "there is no such method"
+        if obstacle:
             raise _refusal(name, obstacle, problem, controls)
         yield name, "it was asked for"
     if problem.bounded and _repays_interior(problem) and not METHODS["interior"].obstacle(problem, controls):
@@ -265,7 +268,8 @@ def _quadratic(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple
     transformed = problem.weights is None and diagonalization(problem.N)
     if transformed and (problem.N.is_damped or (problem.N.floor and problem.N.boundary == "periodic")):
         return "direct", "a fast transform diagonalises N"
-    if obstacle := edges_obstacle(problem, controls):
+    obstacle = edges_obstacle(problem, controls)
+    if obstacle:
         return "pcgls", f"the solve on the edges does not apply, as {obstacle}"
     N = problem.N if problem.weights is None else problem.at(problem.N.damp / math.sqrt(problem.weights.max())).N
     pixels = math.prod(N.dims)

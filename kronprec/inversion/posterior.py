@@ -95,7 +95,8 @@ def check_quadratic(quadratic: bool) -> None:
 
 def _least_squares(problem: InverseProblem) -> float:
     """Return the least ``Σ weights·|Kx − b|² + damp²‖Lx‖²``. Its error is of second order in that of x."""
-    result, white = minimize(problem, Controls(rtol=_PRODUCT, xtol=_DRAW)), problem.whitened()
+    result = minimize(problem, Controls(rtol=_PRODUCT, xtol=_DRAW))
+    white = problem.whitened()
     if result.reason == "maxiter":
         warnings.warn("The solve for the evidence did not converge; raise damp.", ConvergenceWarning, stacklevel=3)
     misfit = white.N.K.apply_flat(result.x) - flatten(white.B)
@@ -195,7 +196,8 @@ class Posterior(Operator, kind="posterior"):
         """Return draws from Normal(0, N⁻¹), on a trailing axis. Add the solution to each."""
         count = check.integer("count", count, 1)
         self._check_room(f"Drawing {count} samples", count, "draw fewer at a time")
-        X, form = np.empty((count, *self._N.dims), self._problem.dtype), self._form
+        X = np.empty((count, *self._N.dims), self._problem.dtype)
+        form = self._form
         noise = self._white(generator(seed), count, self._N.K.shape[1] if form else 0)
         for part, E in zip(self._batches(X), noise, strict=True):
             part[...] = form.P.factor(E.reshape(part.shape)) if form else self._solve(self._root(E), _DRAW)
@@ -212,7 +214,8 @@ class Posterior(Operator, kind="posterior"):
         C is the `covariance` or the identity. An entry that is NaN, or of weight 0, was not measured and is left out.
         The error is half that of `logdet`, and with one `seed` it moves smoothly with the damp and the covariance.
         """
-        N, fields = self._N.simplified(), self._fields
+        N = self._N.simplified()
+        fields = self._fields
         if N.penalty.name != "identity" or not N.damp:
             raise ValueError("log_evidence needs a proper prior: a positive damp, with a covariance or the identity.")
         B = one_image("b", check.with_nans("b", b), fields.given.dimsd, "log_evidence")
@@ -222,7 +225,8 @@ class Posterior(Operator, kind="posterior"):
         if (np.isnan(B) & (weights > 0)).any():
             fewer = check_weights(weights * ~np.isnan(B[0]))
             return Posterior(fields.given, fewer, self._covariance).log_evidence(b, seed=seed)
-        B, weights = fields.data(np.where(weights > 0, B, 0)), fields.weights(weights)
+        B = fields.data(np.where(weights > 0, B, 0))
+        weights = fields.weights(weights)
         problem = replace(self._problem, B=B.astype(np.result_type(B.dtype, np.float64)), P=self._square)
         measured = weights[weights > 0]
         # A complex entry is two real ones, each of half the variance.
@@ -246,7 +250,8 @@ class Posterior(Operator, kind="posterior"):
 
     def _root(self, E: NDArray) -> NDArray:
         """Return ``AᴴW^½e + damp·Lᴴf`` for each row ``[e, f]``. Of white noise it makes noise with covariance N."""
-        N, rows = self._N, self._N.K.shape[0]
+        N = self._N
+        rows = self._N.K.shape[0]
         return self._data_root(E[:, :rows]) + N.damp * N.penalty.backward(E[:, rows:]).reshape(-1, *self._N.dims)
 
     def _data_root(self, E: NDArray) -> NDArray:

@@ -40,7 +40,9 @@ def variances(
 
     while True:
         summed = sums.sum(axis=0)
-        first, second, both = logarithm(sums[0], count), logarithm(sums[1], count), logarithm(summed, 2 * count)
+        first = logarithm(sums[0], count)
+        second = logarithm(sums[1], count)
+        both = logarithm(summed, 2 * count)
         noise = (np.bincount(bands.ravel(), (first - second).ravel() ** 2) / (2 * sizes))[bands]
         share = special.polygamma(1, 2 * order * count) / special.polygamma(1, order * count)
         dropped = [half * (half**2 < _SIGNIFICANT**2 * noise) for half in (first, second)]
@@ -48,7 +50,8 @@ def variances(
         biases = dropped[0] * dropped[1]
         bias = max(biases.mean(), 0) + 2 * biases.std() / math.sqrt(biases.size)
         spread = share * np.mean((first - dropped[0] - second + dropped[1]) ** 2) / 2
-        estimate, error = summed / (2 * count), 1 / (2 * order * count)
+        estimate = summed / (2 * count)
+        error = 1 / (2 * order * count)
         # What the pixels' errors have in common does not average out among them.
         pooled = bias + max(spread, correlation * error)
         if pooled < error:
@@ -84,7 +87,8 @@ def _haar(size: int) -> tuple[sp.csr_array, NDArray]:
     for level in range((size - 1).bit_length()):
         half = index * 2 ** (level + 1) // size
         counts = np.bincount(half, minlength=2 ** (level + 1))
-        own, other = counts[half], counts[half ^ 1]
+        own = counts[half]
+        other = counts[half ^ 1]
         entries = (-1) ** half * np.sqrt(other / (own * (own + other)))
         block = sp.csr_array((entries, (half // 2, index)), (2**level, size))
         blocks.append(block[np.flatnonzero(counts[::2] * counts[1::2])])

@@ -116,7 +116,8 @@ def _without_level(problem: InverseProblem, controls: Controls) -> Result:
 
 def _levels(problem: InverseProblem) -> tuple[NDArray | float, NDArray]:
     """Return K times a constant 1, and the constant x that fits each b best."""
-    N, B = problem.N, flatten(problem.B)
+    N = problem.N
+    B = flatten(problem.B)
     if problem.gain:
         return problem.gain, B.mean(axis=1, dtype=np.result_type(B.dtype, np.float64)) / problem.gain
     flat = N.K.apply_flat(np.ones((1, *N.dims)))[0]

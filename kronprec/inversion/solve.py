@@ -132,7 +132,8 @@ def solve(
     >>> float(positive.x.min()), problem.error(positive.x) < 0.7 * problem.error(plain.x)
     (0.0, True)
     """
-    background, weights = conformed("background", background, b), conformed("weights", weights, b, -2)
+    background = conformed("background", background, b)
+    weights = conformed("weights", weights, b, -2)
     ours = None
     if preconditioner is not None and covariance is None:
         ours = origin_of(as_operator(preconditioner, "preconditioner"), damp is None or regularizer is None, 3)
@@ -141,13 +142,16 @@ def solve(
     if regularizer is None:
         regularizer, dims = _inherited(ours, A, dims)
     check_alone(covariance, regularizer)
-    objective, dims = Objective.read(regularizer, bounds, noise, background), shape_for(A, dims, covariance)
+    objective = Objective.read(regularizer, bounds, noise, background)
+    dims = shape_for(A, dims, covariance)
     damp = objective.check_damp(damp)
     _check_rule(rule, damp, weights)
     b = check.with_nans("b", b)
     N = Normal.read(A, 0.0, objective.smoothing(), dims, data_shape(A, b, dims, dimsd))
-    if (C := read_covariance(covariance, N.dims)) and not objective.quadratic:  # The bounds are on x, and not on z.
-        N, C = Normal.read(A, 0.0, C.regularizer(), N.dims, N.dimsd), None
+    C = read_covariance(covariance, N.dims)
+    if C and not objective.quadratic:  # The bounds are on x, and not on z.
+        N = Normal.read(A, 0.0, C.regularizer(), N.dims, N.dimsd)
+        C = None
     B, layout = Layout.read("b", b, N.dimsd)
     if not len(B):
         raise ValueError(f"b is empty: its shape is {b.shape}.")
@@ -157,7 +161,8 @@ def solve(
     fields = Fields(N, C, real=complex_data and bool(objective.bounds))
     if complex_data and (objective.poisson or (objective.bounds and fields.complex_x)):
         raise ValueError('noise="poisson" needs real data and operators, and bounds need a real x, not complex ones.')
-    if (P := read_preconditioner(preconditioner, N.dims)) is not None and not objective.quadratic:
+    P = read_preconditioner(preconditioner, N.dims)
+    if P is not None and not objective.quadratic:
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
     problems = _problems(N, B, weights, objective)
     controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
@@ -167,17 +172,20 @@ def solve(
             "reference", reference, real=problems[0].converted(fields).dtype.kind != "c" and not fields.complex_x
         )
         origins = list(np.split(_per_pixel("reference", image, N.dims, len(B)), len(problems)))
-    unshifted, problems = problems, [each.about(origin) for each, origin in zip(problems, origins, strict=True)]
+    unshifted = problems
+    problems = [each.about(origin) for each, origin in zip(problems, origins, strict=True)]
     problems = [replace(each, P=P).converted(fields) for each in problems]
     controls = replace(controls, method=method, setups=Setups(_SETUPS))
     # A plan is for one problem. Each of the others holds its data and its weights, and copies of x.
-    others, search = (len(problems) - 1) * np.dtype(float).itemsize * (2 * N.K.shape[0] + 3 * N.K.shape[1]), 0.0
+    others = (len(problems) - 1) * np.dtype(float).itemsize * (2 * N.K.shape[0] + 3 * N.K.shape[1])
+    search = 0.0
     if damp is None or others:  # Refuse before the damp is searched for, or any member solved.
         outline(problems[0].at(USUAL_DAMP * problems[0].N.norm if damp is None else damp), controls, extra=others)
     if damp is None:
         damp, search = chosen_damp(problems, rule, list(map(_noise_norm, unshifted)))
 
-    results, seen = [], replace(layout, batch=layout.batch and len(problems) == 1)
+    results = []
+    seen = replace(layout, batch=layout.batch and len(problems) == 1)
     for index, (problem, origin) in enumerate(zip(problems, origins, strict=True)):
 
         def restored(X: NDArray, origin: Any = origin, given: InverseProblem = unshifted[index]) -> NDArray:
@@ -243,7 +251,8 @@ def _noise_norm(problem: InverseProblem) -> float:
 
 
 def _advice(result: Result, problem: InverseProblem, rtol: float | None) -> str:
-    measure, start = np.max(result.normal_residuals[-1]), f"solve did not converge in {result.iterations} iterations"
+    measure = np.max(result.normal_residuals[-1])
+    start = f"solve did not converge in {result.iterations} iterations"
     if problem.bounded and rtol is None:
         limits = "maxiter or damp" if result.reason == "maxiter" else "damp"
         return (

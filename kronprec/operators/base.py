@@ -134,7 +134,8 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
     @cached_property
     def norm(self) -> float:
         """Roughly the 2-norm, and never zero; here by a few steps of the power method."""
-        X, norm = generator().random((1, *self.dims)), 0.0
+        X = generator().random((1, *self.dims))
+        norm = 0.0
         for adjoint in (False, True) * 3:
             X = self.apply(X / (np.linalg.norm(X) or 1.0), adjoint)
             norm = float(np.linalg.norm(X))
@@ -260,7 +261,9 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
 
     def tosparse(self) -> sp.csr_matrix:
         """Return the matrix, without the entries that are only the rounding of a product."""
-        step, size, blocks = 1 + 2**20 // max(self.shape), self.shape[1], []
+        step = 1 + 2**20 // max(self.shape)
+        size = self.shape[1]
+        blocks = []
         for start in range(0, size, step):
             columns = self.matmat(np.eye(size, min(step, size - start), -start, self.dtype))
             blocks.append(sp.csc_matrix(without_rounding(columns, np.abs(columns).max(axis=0).clip(0.1 * self.norm))))

@@ -96,9 +96,11 @@ class Blur(Structured):
         axes = []
         sides = support(envelope, center)
         for size, taps, middle, side in zip(image_shape, envelope.shape, center, sides, strict=True):
-            before, after = side.stop - 1 - middle, middle - side.start
+            before = side.stop - 1 - middle
+            after = middle - side.start
             if boundary == "zero":  # A tap further off than the image is wide sees only black.
-                before, after = min(before, size - 1), min(after, size - 1)
+                before = min(before, size - 1)
+                after = min(after, size - 1)
             axes.append(Axis(boundary, size, before, after, (taps - side.stop, side.start)))
         self.axes = tuple(axes)
         self.view = tuple(slice(axis.origin, axis.origin + axis.size) for axis in axes)
@@ -115,7 +117,8 @@ class Blur(Structured):
 
     def _sparse(self, kernel: NDArray, weights: Any = 1.0) -> sp.csr_array:
         """Return the matrix that extends an image, multiplies it by `weights`, and convolves it with `kernel`."""
-        extended, flipped = [axis.extended for axis in self.axes], np.flip(kernel)
+        extended = [axis.extended for axis in self.axes]
+        flipped = np.flip(kernel)
         taps = np.nonzero(flipped)
         count = len(taps[0]) * self.shape[0]
         check_room(f"A sparse matrix of {count} entries", _ENTRY_BYTES * count, "use the operator's products")

@@ -37,7 +37,8 @@ class Shifts:
     """An orthonormal basis of the span of one axis's matrices S; `blend` holds a row of weights for each node."""
 
     def __init__(self, axis: Axis, blend: NDArray | None) -> None:
-        self.axis, self.blend = axis, blend
+        self.axis = axis
+        self.blend = blend
         if blend is None and axis.boundary in ("zero", "unknown"):
             # The S do not overlap, so R is diagonal: the roots of their numbers of entries.
             lost = np.abs(np.arange(axis.taps) - axis.after) * (axis.boundary == "zero")
@@ -50,16 +51,20 @@ class Shifts:
 
     def _gram(self) -> NDArray:
         """Return ``⟨S_s, S_s'⟩``, which is the sum of `size` entries down a diagonal of ``E Eᵀ``."""
-        axis, taps, E = self.axis, self.axis.taps, self.axis.matrix()
+        axis = self.axis
+        taps = self.axis.taps
+        E = self.axis.matrix()
         if self.blend is not None:
             E = sp.vstack([E.multiply(weights[:, None]) for weights in self.blend], format="csr")
         products = (E @ E.T).tocoo()
-        (node, row), (other, column) = np.divmod(products.row, axis.extended), np.divmod(products.col, axis.extended)
+        (node, row) = np.divmod(products.row, axis.extended)
+        (other, column) = np.divmod(products.col, axis.extended)
         # An entry counts for a run of offsets along one diagonal of the Gram matrix: mark both ends, then accumulate.
         lag = column - row
         first = np.maximum(np.maximum(row - axis.size + 1, 0), -lag)
         stop = np.minimum(np.minimum(row + 1, taps), taps - lag)
-        nodes, counts = E.shape[0] // axis.extended, first < stop
+        nodes = E.shape[0] // axis.extended
+        counts = first < stop
         gram = np.zeros((nodes, taps + 1, nodes, taps + 1))
         for offset, sign in (first, 1), (stop, -1):
             where = tuple(index[counts] for index in (node, offset, other, offset + lag))
@@ -70,7 +75,8 @@ class Shifts:
 
     def matrices(self, coordinates: NDArray) -> list[Matrix]:
         """Return the one-dimensional blur that has each row of coordinates."""
-        axis, R = self.axis, self.root
+        axis = self.axis
+        R = self.root
         if R.ndim == 1:
             taps = coordinates / R
         elif R.shape[0] == R.shape[1]:
@@ -86,7 +92,8 @@ class Shifts:
         return self._dense(taps)
 
     def _dense(self, taps: NDArray) -> list[Matrix]:
-        axis, toeplitz = self.axis, self.axis.toeplitz(taps)
+        axis = self.axis
+        toeplitz = self.axis.toeplitz(taps)
         if self.blend is not None:
             valid = np.einsum("tgij,gj->tij", toeplitz, self.blend)
         else:  # Folding writes only where there are margins to fold.
@@ -94,7 +101,8 @@ class Shifts:
         return list(np.array(axis.fold(valid, -1), order="C"))
 
     def _sparse(self, taps: NDArray) -> list[Matrix]:
-        axis, E = self.axis, self.axis.matrix()
+        axis = self.axis
+        E = self.axis.matrix()
         blend = np.ones((1, axis.extended)) if self.blend is None else self.blend
         shape = (axis.size, axis.extended)
         return [sp.dia_array((term.T @ blend, np.arange(axis.taps)), shape=shape).tocsr() @ E for term in taps]

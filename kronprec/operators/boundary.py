@@ -65,7 +65,8 @@ class Axis:
         copies = []
         for edge, margin, outward in (self.before, self.before, -1), (self.before + self.size - 1, self.after, 1):
             for done in range(0, margin, block):
-                at, count = edge + outward * done, min(block, margin - done)
+                at = edge + outward * done
+                count = min(block, margin - done)
                 if self.boundary == "periodic":
                     source = _run(at + outward * (1 - self.size), count, outward)
                 else:

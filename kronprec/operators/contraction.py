@@ -33,7 +33,8 @@ def weighted_block(A: Term, weights: Any, B: Term, rows: Indices, columns: Indic
         grams = (F[:, : i.max() + 1].T @ G[:, : j.max() + 1] for F, G, i, j in zip(A, B, rows, columns, strict=True))
         return weights * math.prod(gram[i][:, j] for gram, i, j in zip(grams, rows, columns, strict=True))
     # Columns that agree on their first indices share the sums along those axes, so they form a tree.
-    levels, nodes = [], np.zeros_like(columns[0])
+    levels = []
+    nodes = np.zeros_like(columns[0])
     for G, index in zip(B, columns, strict=True):
         _, first, children = np.unique(nodes * G.shape[1] + index, return_index=True, return_inverse=True)
         levels.append((nodes[first], index[first], np.ascontiguousarray(G[:, : index.max() + 1].T)))
@@ -51,7 +52,8 @@ def _contract(sums: NDArray, A: Term, rows: Indices, levels: Sequence[Any]) -> I
         parts = (slice(start, start + step) for start in range(0, len(index), step))
         yield np.hstack([left @ (sums[parents[part]] * vectors[index[part]]).T for part in parts])
         return
-    sums, right = sums.reshape(len(sums), len(A[0]), -1), vectors[index]
+    sums = sums.reshape(len(sums), len(A[0]), -1)
+    right = vectors[index]
     if len(sums) == 1:
         reduced: Any = ((vector * right) @ sums[0] for vector in left)
     else:
@@ -94,6 +96,7 @@ def _neighbours(F: Matrix, G: Matrix, first: NDArray, radius: int) -> sp.csc_arr
 
 
 def _windowed(F: sp.coo_array, first: NDArray, radius: int) -> NDArray:
-    rows, used = np.zeros((F.shape[0], radius + 1)), F.data != 0
+    rows = np.zeros((F.shape[0], radius + 1))
+    used = F.data != 0
     np.add.at(rows, (F.row[used], F.col[used] - first[F.row[used]]), F.data[used])
     return rows

@@ -89,7 +89,10 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
     def decomposed(cls, terms: list[Term], weights: NDArray, error: float, source: Operator | None) -> "KroneckerSum":
         """Adopt orthogonal terms, the largest first."""
         self = cls.adopt(terms)
-        self.weights, self.error, self.source, self.orthogonal = weights, error, source, True
+        self.weights = weights
+        self.error = error
+        self.source = source
+        self.orthogonal = True
         return self
 
     @cached_property
@@ -117,7 +120,8 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
         return self._sum(self._acting[1], Y)
 
     def expansion(self) -> Expansion:
-        coordinates, syntheses = [], []
+        coordinates = []
+        syntheses = []
         for matrices in zip(*self.factors, strict=True):
             columns, positions = _vectorize(matrices)
             Q, R = np.linalg.qr(columns)

@@ -45,7 +45,9 @@ def along(A: Matrix, X: NDArray, axis: int) -> NDArray:
     axis %= X.ndim
     if A.ndim == 1:
         return X * A.reshape(-1, *[1] * (X.ndim - 1 - axis))
-    before, size, after = X.shape[:axis], X.shape[axis], X.shape[axis + 1 :]
+    before = X.shape[:axis]
+    size = X.shape[axis]
+    after = X.shape[axis + 1 :]
     if sp.issparse(A):
         product = A @ np.moveaxis(X, axis, 0).reshape(size, -1)
         return np.moveaxis(product.reshape(A.shape[0], *before, *after), 0, axis)
@@ -100,7 +102,8 @@ def column_grams(matrices: Sequence[Matrix], V: NDArray, dtype: DTypeLike = np.f
 
     The large products are taken in `dtype`.
     """
-    scale, rows = float(abs(matrices[0]).max()) or 1.0, V.T.astype(dtype)
+    scale = float(abs(matrices[0]).max()) or 1.0
+    rows = V.T.astype(dtype)
     images = np.stack([rows @ (A / scale).astype(dtype, copy=False).T for A in matrices], axis=1)
     return np.float64(scale) ** 2 * (images @ images.conj().mT).reshape(len(images), -1).T
 

@@ -41,7 +41,8 @@ def matrix_terms(
         R, positions = _rearrange_sparse(K, dims, dimsd)
         found = _enough_terms(R, partial(_lanczos_terms, R), terms, rtol)
     else:
-        R, positions = _rearrange_dense(K, dims, dimsd), [None] * len(dims)
+        R = _rearrange_dense(K, dims, dimsd)
+        positions = [None] * len(dims)
         found = _enough_terms(R, partial(_randomized_terms, R), terms, rtol) if R.ndim == 2 else all_terms(R)
     return found, [partial(unvectorize, positions=at, shape=shape) for at, shape in zip(positions, shapes, strict=True)]
 
@@ -55,7 +56,8 @@ def _rearrange_dense(K: NDArray, dims: Shape, dimsd: Shape) -> NDArray:
 def _rearrange_sparse(K: Matrix, dims: Shape, dimsd: Shape) -> tuple[Matrix, list[NDArray]]:
     """Return the rearrangement without its empty rows and columns, and the flat position in A or B of each kept."""
     entries = K.tocoo() if K.nnz else sp.coo_array(([0.0], ([0], [0])), shape=K.shape)
-    positions, indices = [], []
+    positions = []
+    indices = []
     for part, columns in (np.floor_divide, dims[0]), (np.remainder, dims[1]):
         flat = part(entries.row, dimsd[1], dtype=np.int64) * columns + part(entries.col, dims[1])
         positions.append(np.unique(flat))
@@ -82,7 +84,8 @@ def _randomized_terms(R: NDArray, count: int) -> Terms:
 
 def _lanczos_terms(R: Matrix, count: int) -> Terms:
     """Golub–Kahan bidiagonalisation by PROPACK, followed by a projection that makes the reported error a true one."""
-    norm, rng = float(np.linalg.norm(R.data)), generator()
+    norm = float(np.linalg.norm(R.data))
+    rng = generator()
     probe = terms_in_range(R, np.linalg.qr(R @ rng.standard_normal((R.shape[1], count + 2))).Q, norm)
     if probe.errors[-1] < 1e-13:  # The probe caught the whole range, where the bidiagonalisation would break down.
         return probe

@@ -103,7 +103,8 @@ class VaryingBlurOperator(Blur, kind="VaryingBlurOperator"):
     def _convolve(self, tiles: NDArray, transfer: NDArray) -> NDArray:
         """Convolve every patch of a mosaic with its own PSF."""
         split = [size for patches in self._patches for size in (len(patches.nodes), patches.length)]
-        axes, threads = range(2, len(split) + 1, 2), workers(tiles.size)
+        axes = range(2, len(split) + 1, 2)
+        threads = workers(tiles.size)
         Z = fft.rfftn(tiles.reshape(len(tiles), *split), axes=axes, workers=threads)
         Z *= transfer
         return fft.irfftn(Z, split[1::2], axes=axes, overwrite_x=True, workers=threads).reshape(tiles.shape)

@@ -67,7 +67,8 @@ class Stencil:
     """The band of an N whose factors are all banded, with the axes in the order that makes it narrowest."""
 
     def __init__(self, N: Normal) -> None:
-        self._N, self._summands = N, [*N.summands[0], *N.summands[1]]
+        self._N = N
+        self._summands = [*N.summands[0], *N.summands[1]]
         self._spans = [list(map(windows, by_axis(each.terms))) for each in self._summands]
         radii = np.array([[radius for _, radius in spans] for spans in self._spans])
         self._axes = np.argsort((radii.max(axis=0) + 1e-3) / N.dims)
@@ -85,7 +86,8 @@ class Stencil:
             stencil = stencil.transpose(*range(0, stencil.ndim, 2), *(2 * self._axes + 1))
             radii = np.array([radius for _, radius in spans])
             for shift in np.ndindex(*(2 * radii + 1)):
-                if (below := (shift - radii) @ self._strides) >= 0:
+                below = (shift - radii) @ self._strides
+                if below >= 0:
                     bands[below] += stencil[shift].ravel()
         order = np.arange(size).reshape(self._N.dims).transpose(self._axes)
         return banded_preconditioner(self._N, bands, order.ravel(), self._N.K.dtype)

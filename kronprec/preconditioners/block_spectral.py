@@ -65,7 +65,8 @@ def frequencies(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if N.data.parts or N.native:
         return None
     probe = N.data.reader.probe(N.K)
-    x, image = probe.x.reshape(1, *N.dims), probe.size * probe.back.reshape(1, *N.dims)
+    x = probe.x.reshape(1, *N.dims)
+    image = probe.size * probe.back.reshape(1, *N.dims)
     axes = [
         axis
         for axis in range(1, x.ndim)
@@ -76,7 +77,8 @@ def frequencies(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if not axes or size * x.size > _MOST_ENTRIES:
         return None
     if N.penalty.name == "custom":  # L must commute with them too, but for its edges.
-        moved, expected = N.penalty.gram(np.roll(x, 1, axes)), np.roll(N.penalty.gram(x), 1, axes)
+        moved = N.penalty.gram(np.roll(x, 1, axes))
+        expected = np.roll(N.penalty.gram(x), 1, axes)
         if np.mean(np.abs(moved - expected) > probe.tolerance * np.abs(expected).max()) > 0.5:
             return None
     along = tuple(axis - 1 for axis in axes)

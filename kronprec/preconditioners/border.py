@@ -73,7 +73,8 @@ def _correction(N: Normal, P: SpectralPreconditioner, penalty: NDArray, axis: in
     mass = np.einsum("ai,ijb->jab", V[axis][_BORDER], Z)
     stiffness = mass - (Z * flatten(np.moveaxis(penalty, axis, 0))[..., None]).transpose(1, 2, 0) @ Z.transpose(1, 0, 2)
     for square in scaled(N.damp, N.penalty.squares):
-        axes, count = by_axis(square), len(square)
+        axes = by_axis(square)
+        count = len(square)
         others = [column_grams(axes[other], V[other]) for other in range(len(V)) if other != axis]
         shares = np.array([outer(rows).ravel() for rows in zip(*others, strict=True)])
         images = along(V[axis], Z, 0)
@@ -130,7 +131,8 @@ class BorderPreconditioner(Preconditioner, kind="border preconditioner"):
         return self.inner.basis.synthesize(Z + self._spread(parts))
 
     def _backward(self, Y: NDArray) -> NDArray:
-        Z, weights = self.inner.basis.analyze(Y), self.inner.weights[Y.dtype]
+        Z = self.inner.basis.analyze(Y)
+        weights = self.inner.weights[Y.dtype]
         parts = (flatten(self._take(Z * weights, axis)) for axis in self.roots)
         return np.hstack([flatten(Z * np.sqrt(weights)), *parts])
 

@@ -78,7 +78,8 @@ def _shape(K: BlurOperator) -> tuple[float, float, float]:
     """Return the inseparability, the spread and the offset of one PSF."""
     masses = profiles(np.abs(K.kernel))
     moments = [_moments(mass, axis.after) for mass, axis in zip(masses, K.axes, strict=True)]
-    spread, offset = max(width for _, width in moments), max(abs(mean) / width for mean, width in moments)
+    spread = max(width for _, width in moments)
+    offset = max(abs(mean) / width for mean, width in moments)
     return _inseparability(K.kernel, masses), spread, offset
 
 
@@ -89,14 +90,16 @@ def _waves(angles: NDArray, taps: int) -> NDArray:
 
 def _moments(mass: NDArray, center: int) -> tuple[float, float]:
     """Return a profile's mean, counted from `center`, and its deviation, to which a pixel's own width adds."""
-    taps, mass = np.arange(len(mass)) - center, mass / (mass.sum() or 1.0)
+    taps = np.arange(len(mass)) - center
+    mass = mass / (mass.sum() or 1.0)
     mean = taps @ mass
     return float(mean), math.sqrt((taps - mean) ** 2 @ mass + 0.25)
 
 
 def _inseparability(kernel: NDArray, guesses: list[NDArray]) -> float:
     """Find the best rank-one approximation by two sweeps of the power method."""
-    rows, weight = [guess[None] / (np.linalg.norm(guess) or 1.0) for guess in guesses], 0.0
+    rows = [guess[None] / (np.linalg.norm(guess) or 1.0) for guess in guesses]
+    weight = 0.0
     for axis in [*range(kernel.ndim)] * 2:
         vector = kernel
         for other, row in enumerate(rows):
@@ -164,8 +167,12 @@ def forecasts(
     N: Normal, evidence: Evidence, has_basis: bool, constants: Mapping[str, Sequence[float]] = FITTED
 ) -> dict[str, Forecast]:
     """Return the plain iteration's forecast, and those of the preconditioners that suit the boundary."""
-    boundary, inseparability, condition = N.boundary, evidence.inseparability, evidence.condition
-    spread, offset, padded = evidence.spread, evidence.offset, max(math.prod(blur.grid) for blur in N.blurs)
+    boundary = N.boundary
+    inseparability = evidence.inseparability
+    condition = evidence.condition
+    spread = evidence.spread
+    offset = evidence.offset
+    padded = max(math.prod(blur.grid) for blur in N.blurs)
     # CGLS reaches 1e-6 in 7κ iterations in theory, and a little fewer in practice.
     scale, power, outlying = constants["plain"]
     plain = scale * condition**power
@@ -178,7 +185,8 @@ def forecasts(
     # The cost of a transform of the image alone, beside those of the padded grid.
     unpadded = math.prod(N.dims) / padded
     # And that of a product with a dense basis along each axis.
-    products, (dense, on_products, on_bases) = (sum(N.dims) / 512) ** 0.6 * unpadded, constants["kronecker's costs"]
+    products = (sum(N.dims) / 512) ** 0.6 * unpadded
+    (dense, on_products, on_bases) = constants["kronecker's costs"]
 
     mild_penalty = N.penalty.name in ("identity", "gradient")
     if boundary == "zero":
@@ -187,7 +195,8 @@ def forecasts(
         share *= 1 if mild_penalty else _STEEP_PENALTY
         found["circulant"] = Forecast(first + share * plain, *constants["circulant's costs"])
     elif boundary != "antireflective":
-        (first, share, for_mirror), (apply, setup) = constants["cosine"], constants["cosine's costs"]
+        (first, share, for_mirror) = constants["cosine"]
+        (apply, setup) = constants["cosine's costs"]
         iterations = max(min(tilted, first + share * plain), lopsided * plain) + for_mirror * (boundary == "mirror")
         apply = max(apply * unpadded, dense * products * has_dense_cosines(N.dims, boundary == "mirror"))
         found["cosine"] = Forecast(iterations, apply, setup)
@@ -237,7 +246,8 @@ def method_forecasts(
     steps *= share
     # It pays for its FFTs, for each entry and each line of the strips' matrices, and on a small image for its calls.
     start, to_build, to_start, on_lines, to_apply, to_step = constants[f"edges' costs, {len(N.dims)} axes"]
-    widths, side = strip_widths(N), math.sqrt(math.prod(N.dims))
+    widths = strip_widths(N)
+    side = math.sqrt(math.prod(N.dims))
     entries = entries_each(widths, N.dims)
     step = (on_lines * sum(widths) + to_apply * entries + to_step / side) * (1 + steps / _LONG / 2)
     edges = Forecast(steps + 2, step - 1, to_build * entries, start + to_start / side)
@@ -257,7 +267,8 @@ def edge_costs(N: Normal, constants: Mapping[str, Sequence[float]] = FITTED) -> 
     """Return the costs of applying `EdgePreconditioner` and of building it, if K is an image's blur and it fits."""
     if N.exact_blur is None or len(N.dims) != 2 or N.boundary in ("periodic", "unknown"):
         return None
-    widths, pixels = band_widths(N), math.prod(N.dims)
+    widths = band_widths(N)
+    pixels = math.prod(N.dims)
     entries = entries_each(widths, N.dims)
     if entries > max(1, _MOST_ENTRIES / 4 / pixels):
         return None
@@ -267,7 +278,8 @@ def edge_costs(N: Normal, constants: Mapping[str, Sequence[float]] = FITTED) -> 
 
 def repays_frames(N: Normal, n_rhs: int) -> bool:
     """Tell whether the edges of several frames, whose set-up is cubic in their width, cost less than they save."""
-    widths, pixels = 2 * np.max([K.psf.shape for K in N.blurs], axis=0), math.prod(N.dims)
+    widths = 2 * np.max([K.psf.shape for K in N.blurs], axis=0)
+    pixels = math.prod(N.dims)
     flops = sum(setup_flops(pixels // size // 2, width) for width, size in zip(widths, N.dims, strict=True))
     scale, power, _ = FITTED["plain"]
     return flops < MOST_FLOPS and iterations_for(flops, N) < n_rhs * scale * Evidence.gather(N).condition ** power

@@ -37,7 +37,8 @@ def direct(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
 def factorization(N: Normal, most_probed: int = _MOST_UNKNOWNS) -> tuple[float, Build, str] | None:
     """Return the cost in iterations of whichever factor is cheaper, what builds it, and why; if N has one."""
-    size, options = N.K.shape[1], list[tuple[float, Build, str]]()
+    size = N.K.shape[1]
+    options = list[tuple[float, Build, str]]()
     A: Any = explicit(N.K)
     room = min(available() / 64, _MOST_ENTRIES) if size > _MOST_PROBED else _MOST_ENTRIES
     if size <= (most_probed if A is None else _MOST_UNKNOWNS) and size**2 < room:
@@ -58,7 +59,8 @@ def factorization(N: Normal, most_probed: int = _MOST_UNKNOWNS) -> tuple[float, 
 
 def _dense_cost(A: Any, N: Normal) -> float:
     """Return the iterations that forming and factoring N take. A product with a dense A runs at a tenth of the rate."""
-    size, entries = A.shape[1], A.nnz if sp.issparse(A) else A.size
+    size = A.shape[1]
+    entries = A.nnz if sp.issparse(A) else A.size
     flops = size * entries + size**3 / 2 + 400 * size**2
     return 1 / (1 / iterations_for(flops, N) + 20 * entries / flops)
 

@@ -48,7 +48,8 @@ def block_grid(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     widths = {len(blocks) for _, blocks in grid}
     if N.penalty.name != "identity" or len(widths) != 1 or not 1 < (width := widths.pop()) <= min(len(grid), _WIDEST):
         return None
-    dims, terms = max((input_dims(block) for _, blocks in grid for block in blocks), key=len), list[Term]()
+    dims = max((input_dims(block) for _, blocks in grid for block in blocks), key=len)
+    terms = list[Term]()
     for row, (factor, blocks) in enumerate(grid):
         for column, block in enumerate(blocks):
             if len(dims) != 2 or block.shape != (math.prod(dims),) * 2:
@@ -91,7 +92,8 @@ def change_of_basis(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if N.penalty.name != "identity" or len(chain) < 2 or (W := chain[-1]).shape[0] != W.shape[1]:
         return None
     probe = N.data.reader.probe(W)
-    if not (gram := probe.isometry) or (probe.real and probe.selection and N.data.parts):
+    gram = probe.isometry
+    if not gram or (probe.real and probe.selection and N.data.parts):
         return None
     inner = choose(N.of(reduce(Operator.dot, chain[:-1]).dot(abs(scale) * math.sqrt(gram))), n_rhs)
     if is_idle(inner):

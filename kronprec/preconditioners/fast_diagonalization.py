@@ -65,7 +65,8 @@ class PencilAxis:
     """One axis of N. Each square gives it matrices A_a, and each pair of those one term's factor, ``A_aᵀ A_b``."""
 
     def __init__(self, squares: Sequence[Sequence[Matrix]]) -> None:
-        self.squares, self.size = squares, squares[0][0].shape[1]
+        self.squares = squares
+        self.size = squares[0][0].shape[1]
         self.basis: NDArray | None = None
         self.grams = np.empty(0)
 
@@ -97,7 +98,8 @@ class PencilAxis:
             coefficients = (coefficients[:, :, None] * grams[:, None, :]).reshape(len(grams), -1)
         traces = self.diagonals(None).sum(axis=1) @ coefficients
         live = np.flatnonzero(traces > 1e-13 * traces.max())
-        order, count = live[np.argsort(traces[live])], max(1, int(_ENDS * len(live)))
+        order = live[np.argsort(traces[live])]
+        count = max(1, int(_ENDS * len(live)))
         ends = [np.mean(coefficients[:, end] / traces[end], axis=1) for end in (order[:count], order[-count:])]
         low, high = self.slices(ends)
         total = low + high
@@ -122,7 +124,8 @@ class PencilAxis:
 
 def _mixed_grams(matrices: Sequence[Matrix], shares: NDArray) -> Iterator[NDArray]:
     """Yield one square's part of each slice. Its c is a Gram matrix, so the part is one too, which halves the work."""
-    count, size = len(matrices), matrices[0].shape[1]
+    count = len(matrices)
+    size = matrices[0].shape[1]
     if count == 1:
         gram = dense(matrices[0].T @ matrices[0])
         yield from (share * gram for share in shares.ravel())

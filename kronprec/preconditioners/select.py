@@ -71,7 +71,8 @@ def complex_blur(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
 
 def _better(N: Normal) -> Preconditioner:
-    P, z = TSVDPreconditioner.of(N), generator().standard_normal((1, *N.dims))
+    P = TSVDPreconditioner.of(N)
+    z = generator().standard_normal((1, *N.dims))
     fits = norm(P.factor(N.product(P.factor(z)), adjoint=True) - z) < _NEARLY_EXACT * norm(z)
     return P if fits else CirculantPreconditioner.of(N)
 
@@ -251,7 +252,8 @@ def _is_harmless(P: Preconditioner, N: Normal) -> bool:
     if _greatest(P, N) * (N.norm**2 / _WELL_POSED + 3 * P.traits.shift) < 1 and N.K.shape[0] >= N.K.shape[1]:
         return True
     x = generator().standard_normal((1, *N.dims))
-    one, other = N.product(P.precondition(x)), P.precondition(N.product(x))
+    one = N.product(P.precondition(x))
+    other = P.precondition(N.product(x))
     return norm(one - other) < norm(one) / _WELL_POSED
 
 

@@ -230,13 +230,15 @@ def quick_basis(K: Structured, damp: float, terms: int | None, L: Penalty) -> tu
     S = leading_terms(K, terms or rough_terms(K), rtol, rough=True, dtype=np.float64)
     # There is no use in a basis that is finer than the first term is accurate.
     tolerance = min(_NEGLIGIBLE, inseparability(S))
-    bases, box = [], []
+    bases = []
+    box = []
     for axis, (A, peaks) in enumerate(zip(S.factors[0], _peak_norms(S), strict=True)):
         size = len(peaks)
         angles = [np.pi * np.arange(size if other == axis else 1) / size for other in range(len(K.dims))]
         active = peaks >= tolerance * damp**2 * np.ravel(L.symbol(angles))
         active[0] = True
-        block, count = fft.dct(dense(A), norm="ortho")[:, active], np.count_nonzero(active)
+        block = fft.dct(dense(A), norm="ortho")[:, active]
+        count = np.count_nonzero(active)
         rows = np.zeros((size, size))
         rows[:count, active] = np.linalg.eigh(block.T @ block).eigenvectors.T
         rows[np.arange(count, size), ~active] = 1
@@ -252,7 +254,8 @@ def inseparability(S: KroneckerSum) -> float:
 
 def _peak_norms(S: KroneckerSum) -> list[NDArray]:
     """Estimate, for each cosine of each axis, the largest ‖Kv‖² of a product v that has it as a factor."""
-    rng, energies = generator(), []
+    rng = generator()
+    energies = []
     for matrices, size in zip(by_axis(S.factors), S.dimsd, strict=True):
         probes = rng.standard_normal((_PROBES, size))
         energies.append(np.mean(fft.dct([probes @ A for A in matrices], norm="ortho") ** 2, axis=1))

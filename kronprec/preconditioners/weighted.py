@@ -67,12 +67,14 @@ def _holes(N: Normal, doubling: "RankDoubling") -> "Holes | None":
     """Return the holes, if the pixels leave a smaller ratio out than a corner of waves would, and their factor fits."""
     if N.data.convolves or N.penalty.name == "identity" or doubling.stencil.reach > _SPARSE:
         return None
-    seen, greatest = np.ravel(sum(each.weights for each in N.summands[0])), doubling.rotated.greatest
+    seen = np.ravel(sum(each.weights for each in N.summands[0]))
+    greatest = doubling.rotated.greatest
     if greatest / (np.median(seen[seen > 0]) * np.mean(seen > 0)) > doubling.rotated.beyond(_AFFORDABLE):
         return None
     holes = Holes(N, greatest)
     # SuperLU's factor holds a dense triangle for each cut through a hole, which is as thick as L reaches.
-    cut, entries = doubling.stencil.reach * holes.section(), doubling.stencil.reach * len(holes.pixels)
+    cut = doubling.stencil.reach * holes.section()
+    entries = doubling.stencil.reach * len(holes.pixels)
     return holes if cut <= 2 * _AFFORDABLE and fits(_FILL * (entries + cut**2 / 8)) else None
 
 
@@ -87,7 +89,8 @@ class Coupling:
     def is_diagonal(self) -> bool:
         """Tell whether it would be so with even weights."""
         for F, G in zip(self.A, self.B, strict=True):
-            z, diagonal = generator().standard_normal(F.shape[1]), np.einsum("ij,ij->j", F, G)
+            z = generator().standard_normal(F.shape[1])
+            diagonal = np.einsum("ij,ij->j", F, G)
             if np.abs(F.T @ (G @ z) - diagonal * z).max() > 1e-9 * np.abs(diagonal).max():
                 return False
         return True
@@ -167,7 +170,10 @@ class RankDoubling:
     """The ever larger corners of one N, and their costs in iterations for each right-hand side."""
 
     def __init__(self, N: Normal, n_rhs: int) -> None:
-        self.N, self.n_rhs, self.size, self.stencil = N, n_rhs, N.K.shape[1], Stencil(N)
+        self.N = N
+        self.n_rhs = n_rhs
+        self.size = N.K.shape[1]
+        self.stencil = Stencil(N)
 
     @cached_property
     def rotated(self) -> Rotated:
@@ -186,7 +192,8 @@ class RankDoubling:
         """Return that of growing the corner. Its block takes a sum along the last axis for each entry."""
         if 4 * new**2 > BLOCK_LIMIT or not fits(8 * new**2):
             return math.inf
-        entries, pixels = new**2 - old**2, self.N.K.shape[0]
+        entries = new**2 - old**2
+        pixels = self.N.K.shape[0]
         block = 2 * entries * self.N.dimsd[-1] + 4 * new ** (2 / len(self.N.dims)) * pixels
         return self._iterations((new**3 - old**3) / 2 + self.rotated.pairs * block, old)
 
@@ -245,7 +252,8 @@ class Holes:
 
     def __init__(self, N: Normal, greatest: float) -> None:
         """`greatest` is the penalty's largest eigenvalue."""
-        self._penalty, self._greatest = N.summands[1], greatest
+        self._penalty = N.summands[1]
+        self._greatest = greatest
         self._seen = seen = np.broadcast_to(sum(each.weights for each in N.summands[0]), N.dims)
         self._weak = _WEAK * seen < min(greatest, np.quantile(seen[seen > 0], 0.9))
         self.pixels = np.flatnonzero(self._weak)

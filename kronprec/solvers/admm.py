@@ -64,7 +64,9 @@ def run_admm(problem: InverseProblem, controls: Controls, precondition: XStep) -
     """
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
-    state, values, history = Admm(problem, controls, precondition), list[float](), list[tuple[float, float]]()
+    state = Admm(problem, controls, precondition)
+    values = list[float]()
+    history = list[tuple[float, float]]()
     approach = Approach(controls) if _judges_x(problem, controls) else None
     for iteration in itertools.count():
         if approach and approach.due(iteration):
@@ -108,9 +110,16 @@ class Admm:
     """The splits of one image, and their state."""
 
     def __init__(self, problem: InverseProblem, controls: Controls, precondition: XStep) -> None:
-        self.problem, self.prior, self.bounds = problem, problem.prior, problem.bounds
-        K, damp, N = problem.N.K, problem.N.damp, problem.N.weighted(problem.weights)
-        self.K, self.damp, self.dtype, self.controls = K, damp, problem.dtype, controls
+        self.problem = problem
+        self.prior = problem.prior
+        self.bounds = problem.bounds
+        K = problem.N.K
+        damp = problem.N.damp
+        N = problem.N.weighted(problem.weights)
+        self.K = K
+        self.damp = damp
+        self.dtype = problem.dtype
+        self.controls = controls
         dtype = np.float32 if admm_in_single(problem, controls) else np.result_type(self.dtype, np.float64)
         self.likelihood = data = likelihood(problem, dtype)
         self.metric = Metric(K, N, problem.weights, data.variances, precondition)
@@ -137,7 +146,10 @@ class Admm:
 
     def _splits(self, curvature: float) -> list[Split]:
         """Return those of the prior and the bounds. A prior on each pixel alone takes the bounds into its own step."""
-        bounds, prior, field, splits = self.bounds, self.prior, self.metric.field, []
+        bounds = self.bounds
+        prior = self.prior
+        field = self.metric.field
+        splits = []
         merged = prior is not None and prior.pointwise and not prior.on_differences
         # Past the geometric mean of the least and the greatest curvature, a bound's ρ would only hold x back.
         smoothing = 0.0 if prior else curvature
@@ -164,7 +176,9 @@ class Admm:
 
     def _sketch(self) -> NDArray:
         """Return a blurred picture of x, on its scale."""
-        K, b, N = self.K, self.likelihood.b, self.metric.N
+        K = self.K
+        b = self.likelihood.b
+        N = self.metric.N
         sketch = product(K, b, adjoint=True).reshape(N.dims)
         if not N.blurs or any(abs(blur.kernel.sum()) < blur.norm / 2 for blur in N.blurs):  # It passes no level.
             return sketch * (inner(sketch, sketch) / (weighted_square(product(K, sketch), 1.0) or 1.0))
@@ -194,7 +208,9 @@ class Admm:
         self.metric.build(self.smoothing, self.splits, self.extra)
 
     def _work_harder(self) -> None:
-        self.enough, self.easy, self._shortest = max(self.enough / 4, _LEAST_GAIN), False, math.inf
+        self.enough = max(self.enough / 4, _LEAST_GAIN)
+        self.easy = False
+        self._shortest = math.inf
 
     def balance(self) -> None:
         """Move each ρ to where z and its multiplier progress alike."""
@@ -219,7 +235,8 @@ class Admm:
 
     def primal_gap(self, iteration: int) -> float:
         """Return by how much the objective may yet move because ``Bx ≠ z``, in as many iterations again or at once."""
-        now, x = self.splitting.now, self._feasible()
+        now = self.splitting.now
+        x = self._feasible()
         tension = sum(weighted_square(now[split.space] - split.z, split.rho) for split in self.splits)
         apart = product(self.K, x) - now["data"] if self.costly else 0 * now["data"]
         return max(iteration * tension, weighted_square(apart, self.likelihood.curvatures) / 2)
@@ -242,7 +259,8 @@ class Admm:
 
     def evaluate(self) -> tuple[float, float]:
         """Return the objective and the residual's norm."""
-        now, prior = self.splitting.now, self.prior
+        now = self.splitting.now
+        prior = self.prior
         x = self._feasible() if self.costly else now["image"]
         Kx = product(self.K, x) if self.costly else now["data"]
         value = self.likelihood.value(Kx) + self.splitting.roughness(x) / 2
@@ -258,10 +276,12 @@ def admm_in_single(problem: InverseProblem, controls: Controls) -> bool:
     """Tell whether float32 resolves the objective, which takes a contrast of a twentieth of the data's peak."""
     if not problem.N.K.single or problem.dtype.kind == "c":
         return False
-    low, top = float(problem.B.min()), float(problem.B.max())
+    low = float(problem.B.min())
+    top = float(problem.B.max())
     if low == top:
         return False
-    peak, rtol = max(-low, top), DEFAULT_RTOL if controls.rtol is None else controls.rtol
+    peak = max(-low, top)
+    rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     condition = max(25 * peak / (top - low) / (min(rtol, 1e-4) or 1 / RESOLUTION), 5 * peak * problem.poisson)
     weight = 1.0 if problem.weights is None else float(problem.weights.mean())
     strongest = weight * problem.N.norm**2

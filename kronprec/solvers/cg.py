@@ -18,7 +18,8 @@ def directions(
 
     `M` must return a new array.
     """
-    direction, gamma = None, math.inf
+    direction = None
+    gamma = math.inf
     while True:
         r = residual()
         solved = M(r)
@@ -43,7 +44,8 @@ def conjugate_gradients(
         if gamma <= (goal := goal or rtol**2 * abs(gamma)):
             break
         product, image = multiply(direction)
-        if not (curvature := inner(direction, product)) > 0:
+        curvature = inner(direction, product)
+        if not curvature > 0:
             return False
         add(residual, product, -gamma / curvature)
         yield gamma / curvature, image

@@ -13,7 +13,8 @@ from kronprec.solvers.problem import InverseProblem
 
 def craig(problem: InverseProblem) -> "Craig | None":
     """Return the state, if the preconditioner is for the dual of a problem like this."""
-    N, P = problem.N, problem.P
+    N = problem.N
+    P = problem.P
     plain = N.damp > 0 and N.simplified().penalty.name == "identity" and problem.force is None and problem.face is None
     return Craig(problem, P) if isinstance(P, DualPreconditioner) and P.operator.shape == N.K.shape and plain else None
 
@@ -22,10 +23,16 @@ class Craig:
     """A `State`. If r is the dual residual, then ``b − Kx = r + damp²y``, and the normal residual is Kᴴr."""
 
     def __init__(self, problem: InverseProblem, P: DualPreconditioner) -> None:
-        self.problem, self.K, self.damp, count = problem, problem.N.K, problem.N.simplified().damp, len(problem.B)
-        self.active, self.stalled, self.scale = np.arange(count), np.zeros(count, bool), peaks(problem)
+        self.problem = problem
+        self.K = problem.N.K
+        self.damp = problem.N.simplified().damp
+        count = len(problem.B)
+        self.active = np.arange(count)
+        self.stalled = np.zeros(count, bool)
+        self.scale = peaks(problem)
         self.R = flatten(problem.B).astype(np.result_type(problem.dtype, np.float64), order="C") / self.scale[:, None]
-        self.X, self.Y = np.zeros((count, self.K.shape[1]), self.R.dtype), np.zeros_like(self.R)
+        self.X = np.zeros((count, self.K.shape[1]), self.R.dtype)
+        self.Y = np.zeros_like(self.R)
         self.sizes = np.array([norm(row) for row in self.K.apply_flat(self.R, adjoint=True)])
         self.reference = np.where(self.sizes > 0, self.sizes, 1.0)
         self._steps = [conjugate_gradients(self._multiply, P.precondition_data, row[None], 0.0) for row in self.R]
@@ -36,7 +43,8 @@ class Craig:
 
     def step(self) -> None:
         for member in self.active:
-            if (step := next(self._steps[member], None)) is None:
+            step = next(self._steps[member], None)
+            if step is None:
                 self.stalled[member] = True
                 continue
             self.X[member] += step[0] * step[1][0]

@@ -28,12 +28,16 @@ class Division:
     """A `State` with two transforms in all: Parseval gives the norms from the spectra."""
 
     def __init__(self, problem: InverseProblem, H: NDArray, weights: NDArray) -> None:
-        self.problem, self.H, self.weights = problem, H, weights
-        self.active, self.stalled = np.arange(len(problem.B)), np.zeros(len(problem.B), bool)
+        self.problem = problem
+        self.H = H
+        self.weights = weights
+        self.active = np.arange(len(problem.B))
+        self.stalled = np.zeros(len(problem.B), bool)
         self.scale = peaks(problem).reshape(-1, *[1] * len(problem.N.dims))
         self.R = fourier.spectrum(problem.B / self.scale, problem.N.dims)
         self.S = self.H.conj() * self.R
-        self.X, self.size = np.zeros_like(self.S), self._norm(self.S)
+        self.X = np.zeros_like(self.S)
+        self.size = self._norm(self.S)
         self.reference = np.where(self.size > 0, self.size, 1.0)
 
     def step(self) -> None:
@@ -61,7 +65,8 @@ class Division:
 
     def _faintly_damped(self, member: int) -> Distance:
         """Return the next step, and what the rounding of the two spectra does to x (Wedin, 1973)."""
-        N, X = self.problem.N, self.X[member].copy()
+        N = self.problem.N
+        X = self.X[member].copy()
         step, size, residual = self._norm(np.array([self.S[member] * self.weights, X, self.R[member]]))
         rounding = np.finfo(np.float64).eps * N.norm * (size / N.damp + residual / N.floor)
         X.flat[0] = 0

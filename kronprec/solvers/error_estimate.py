@@ -186,7 +186,8 @@ def quiet_residual(problem: InverseProblem, distance: float) -> float:
     The steps cannot show one: they shrink as if x had settled, until CG comes upon it.
     """
     N = problem.N
-    floor, size = N.floor or local_floor(N) or _weakest_pixel(N), N.norm * norm(problem.B / np.float64(distance))
+    floor = N.floor or local_floor(N) or _weakest_pixel(N)
+    size = N.norm * norm(problem.B / np.float64(distance))
     return floor / size if floor and size else math.inf
 
 
@@ -202,7 +203,8 @@ def local_floor(N: Normal) -> float:
 
 def _weakest_pixel(N: Normal) -> float:
     """Return about the least norm of a row of ``damp²LᴴL`` that is not zero, for a penalty that varies."""
-    rng, squares = generator(5), np.zeros(N.dims)
+    rng = generator(5)
+    squares = np.zeros(N.dims)
     for _ in range(_PROBES):
         squares += np.abs(N.penalty.gram(rng.standard_normal((1, *N.dims)))[0]) ** 2 / _PROBES
     held = squares[squares > _ROUNDING**2 * squares.max()]
@@ -229,7 +231,8 @@ class Search:
         """Return the least eigenvalue that shows within `most` steps in all, or 0 if N is singular to rounding."""
         if self._found:
             return self._found[0]
-        problem, depth = self._problem, _depth(self._problem)
+        problem = self._problem
+        depth = _depth(self._problem)
         if self._state is None:
             force = generator(4).standard_normal((1, *problem.N.dims)).astype(problem.dtype)
             self._state = start_pcgls(problem.forced(force), None, np.array([depth]))

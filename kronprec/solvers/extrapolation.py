@@ -64,7 +64,8 @@ def gap_curvature(problem: InverseProblem, controls: Controls) -> float:
 
 def _widest_hole(problem: InverseProblem) -> int:
     """Return the side of the largest square that has next to no weight. One at an edge is held on one side only."""
-    weights, blur = problem.weights, problem.N.blurs[0]
+    weights = problem.weights
+    blur = problem.N.blurs[0]
     if weights is None or weights.size != blur.shape[0]:
         return 0
     empty = weights.reshape(blur.dimsd) < _EMPTY * weights.mean()
@@ -96,7 +97,8 @@ class Approach:
         """
         x = x[self._view].copy()
         if len(self._marks) == 2:
-            self._moves.append(moved := norm(x - self._marks[0][1]) / spread(x))
+            moved = norm(x - self._marks[0][1]) / spread(x)
+            self._moves.append(moved)
             ratio = moved / self._moves[0] if len(self._moves) == 3 and self._moves[0] else 1.0
             ratio = min(ratio, _SLOWEST)
             slowest = 1 / pace if pace > 0 else math.inf

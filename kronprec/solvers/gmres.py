@@ -24,7 +24,9 @@ class Gmres:
     """Solves ``y + excess(y) = r`` for one r after another, in at most `most` products in all."""
 
     def __init__(self, excess: Callable[[NDArray], NDArray], most: int) -> None:
-        self.excess, self.most, self.steps = excess, most, 0
+        self.excess = excess
+        self.most = most
+        self.steps = 0
         #: Whether rounding has ended it.
         self.rounded = False
         #: The products are ``basisᵀ R``. Each is that of the basis vector before it, or of a residual in `starts`.
@@ -34,7 +36,8 @@ class Gmres:
         """Return a y that leaves at most `goal` of this residual's norm, or else the best that it can find."""
         if not self.steps:
             self.basis = np.empty((0, len(residual)), residual.dtype)
-        r, first = residual.copy(), self.steps
+        r = residual.copy()
+        first = self.steps
         shares = self._orthogonalize(r).tolist()
         while (size := norm(r)) > goal and self.steps < self.most and not self.rounded:
             if self.steps == first:
@@ -46,7 +49,8 @@ class Gmres:
 
     def _extend(self) -> bool:
         """Take one more product, and tell whether it could be used."""
-        count, start = self.steps, self.starts.get(self.steps)
+        count = self.steps
+        start = self.starts.get(self.steps)
         # The identity's part of a basis vector is known, and would only cancel.
         w = self.excess(self.basis[count - 1]) if start is None else start + self.excess(start)
         column = self._orthogonalize(w)
@@ -58,13 +62,16 @@ class Gmres:
         if count == len(self.basis):
             self.basis.resize(count + _GROWTH, len(w), refcheck=False)  # In place. No view of it is kept.
             self.R = np.pad(self.R, (0, _GROWTH))
-        self.basis[count], self.R[:count, count], self.R[count, count] = w / length, column, length
+        self.basis[count] = w / length
+        self.R[:count, count] = column
+        self.R[count, count] = length
         self.steps += 1
         return True
 
     def _orthogonalize(self, w: NDArray) -> NDArray:
         """Take the basis out of w by Gram–Schmidt, twice, and return how much of each vector it held."""
-        basis, total = self.basis[: self.steps], np.zeros(self.steps)
+        basis = self.basis[: self.steps]
+        total = np.zeros(self.steps)
         for _ in range(2):
             shares = basis @ w
             w -= shares @ basis
@@ -72,7 +79,8 @@ class Gmres:
         return total
 
     def _combination(self, shares: list[float]) -> NDArray:
-        count, y = self.steps, np.zeros(self.basis.shape[-1], self.basis.dtype)
+        count = self.steps
+        y = np.zeros(self.basis.shape[-1], self.basis.dtype)
         weights = linalg.solve_triangular(self.R[:count, :count], shares).astype(y.dtype)
         for index, start in self.starts.items():
             if index < count:

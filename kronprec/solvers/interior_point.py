@@ -50,7 +50,8 @@ class Compressed(Operator):
 
     def __init__(self, C: NDArray, project: Any, N: Normal, workspace: int, floor: float = 0.0) -> None:
         super().__init__(N.dims, (len(C),), C.dtype)
-        self.C, self.project = C, project
+        self.C = C
+        self.project = project
         #: The bytes that it took to find.
         self.workspace = workspace
         #: The least eigenvalue of CᵀC, where that is known and well above its rounding; or 0.
@@ -91,7 +92,8 @@ def _only_term(N: Normal) -> Term | None:
 def _by_axes(N: Normal, term: Term, weights: NDArray, least: float) -> Compressed | None:
     """Keep the largest products of the factors' singular values. A tall factor is touched once, by its SVD."""
     svds = [np.linalg.svd(dense(A).astype(np.float64), full_matrices=False) for A in term]
-    values, weights = outer([svd.S for svd in svds]), weights.reshape([A.shape[0] for A in term])
+    values = outer([svd.S for svd in svds])
+    weights = weights.reshape([A.shape[0] for A in term])
     kept = np.nonzero(values * math.sqrt(weights.max()) >= min(least, values.max()))
     if not _has_room(len(kept[0]), math.prod(A.shape[1] for A in term)):
         return None
@@ -107,13 +109,16 @@ def _by_axes(N: Normal, term: Term, weights: NDArray, least: float) -> Compresse
         root = math.sqrt(weights.flat[0])
         return Compressed(root * C, lambda b: coefficients(b) / root, N, workspace)
     gains, Q = np.linalg.eigh(weighted_block(U, weights, U, kept, kept))
-    roots, Q = np.sqrt(gains[seen := gains > _ROUNDING * gains[-1]]), Q[:, seen]
+    roots = np.sqrt(gains[seen := gains > _ROUNDING * gains[-1]])
+    Q = Q[:, seen]
     return Compressed((Q * roots).T @ C, lambda b: coefficients(b) @ Q / roots, N, workspace)
 
 
 def _sketched(N: Normal, roots: NDArray, least: float) -> Compressed | None:
     """Find K's range from its products with random vectors (Halko, Martinsson and Tropp, 2011)."""
-    (rows, columns), rng, count = N.K.shape, generator(), _SKETCH
+    (rows, columns) = N.K.shape
+    rng = generator()
+    count = _SKETCH
     sketch = np.empty((0, rows))
     while _has_room(min(count, rows, columns), max(rows, columns)):
         probes = rng.standard_normal((min(count, rows + _SPARE, columns + _SPARE) - len(sketch), columns))
@@ -157,7 +162,8 @@ _COPIES = 6
 def run_interior(problem: InverseProblem, controls: Controls) -> Result:
     """Solve for one b. Newton's step towards the optimum is itself the estimate of the error."""
     assert isinstance(problem.P, Compressed)
-    state, history = Barrier(problem, problem.P), []
+    state = Barrier(problem, problem.P)
+    history = []
     maxiter = _MOST_STEPS if controls.maxiter is None else min(controls.maxiter, _MOST_STEPS)
     for iteration in itertools.count():
         error = state.aim()
@@ -196,7 +202,8 @@ class FaceInverse(Preconditioner):
 
 def has_band(N: Normal) -> bool:
     """Tell whether LᵀL is small, or a band that each step can afford to factor."""
-    size, strides = N.K.shape[1], N.K.shape[1] // np.cumprod(N.dims)
+    size = N.K.shape[1]
+    strides = N.K.shape[1] // np.cumprod(N.dims)
     if size <= MOST_PROBED:
         return True
     widths = [[windows(factors)[1] for factors in by_axis(terms)] @ strides for terms, _ in N.penalty.summands]
@@ -215,8 +222,10 @@ class Barrier:
     """x, and each bound's slack and multiplier, in units where C, m and a typical x have norm 1."""
 
     def __init__(self, problem: InverseProblem, compressed: Compressed) -> None:
-        self.problem, size = problem, problem.N.K.shape[1]
-        m, weights = compressed.project(problem.B[0]), 1.0 if problem.weights is None else problem.weights.ravel()
+        self.problem = problem
+        size = problem.N.K.shape[1]
+        m = compressed.project(problem.B[0])
+        weights = 1.0 if problem.weights is None else problem.weights.ravel()
         penalty = problem.N.damp**2 * _penalty_matrix(problem.N)
         self.gain = math.sqrt(max(np.square(compressed.C).sum(axis=1).max(), penalty.diagonal().max())) or 1.0
         sides = [
@@ -227,13 +236,17 @@ class Barrier:
         self.unit = max(norm(m) / self.gain, norm(nearest)) or 1.0
         #: The squared misfit that no x can explain.
         self.unexplained = max(float(np.sum(weights * np.square(problem.B.ravel(), dtype=np.float64))) - m @ m, 0)
-        self.C, self.m, self.penalty = compressed.C / self.gain, m / (self.gain * self.unit), penalty / self.gain**2
+        self.C = compressed.C / self.gain
+        self.m = m / (self.gain * self.unit)
+        self.penalty = penalty / self.gain**2
         self.bands = bands_of(sp.tril(self.penalty + _SHIFT * sp.eye_array(size), format="coo"))
-        self._squares, self._floor = self.C**2, problem.N.floor / self.gain**2 + _SHIFT
+        self._squares = self.C**2
+        self._floor = problem.N.floor / self.gain**2 + _SHIFT
         self.normal = self.C.T @ self.C + self.penalty.toarray() if size <= 2 * len(self.C) else None
         #: Each bound's pixel, and +1 for a lower one or −1 for an upper.
         side, self.pixels = np.nonzero(np.isfinite(sides))
-        self.signs, self.limits = 1.0 - 2 * side, np.array(sides)[side, self.pixels] / self.unit
+        self.signs = 1.0 - 2 * side
+        self.limits = np.array(sides)[side, self.pixels] / self.unit
         self.x = nearest / self.unit
         self.slacks = np.maximum(self._room(self.x), size**-0.5)
         self.multipliers = 1 / (size * self.slacks)
@@ -265,7 +278,8 @@ class Barrier:
 
     def _direction(self, products: Any) -> tuple[NDArray, NDArray, NDArray]:
         """Return the changes that would bring each slack times its multiplier to these values."""
-        ratios, excess = self.multipliers / self.slacks, self._room(self.x) - self.slacks
+        ratios = self.multipliers / self.slacks
+        excess = self._room(self.x) - self.slacks
         forces = products / self.slacks - ratios * excess
         dx = self._solve(self._gathered(self.signs * forces) - self._gradient)
         moves = self.signs * dx[self.pixels]
@@ -278,7 +292,8 @@ class Barrier:
     def step(self) -> None:
         """Correct Newton's step for its own curvature, and centre it by as much as it fell short."""
         _, slacks, multipliers = self._affine
-        reach, gap = self._reach(self._affine), self.slacks @ self.multipliers
+        reach = self._reach(self._affine)
+        gap = self.slacks @ self.multipliers
         shrunk = (self.slacks + reach * slacks) @ (self.multipliers + reach * multipliers) / gap
         direction = self._direction(shrunk**3 * gap / len(slacks) - reach * slacks * multipliers)
         length = _FRACTION * self._reach(direction)
@@ -311,7 +326,8 @@ class Barrier:
 
     def solution(self, snap: bool) -> NDArray:
         """Return x. With `snap`, a pixel goes to its bound if Newton's step takes its slack and not its multiplier."""
-        X, bounds = (self.unit * self.x).reshape(1, *self.problem.N.dims), self.problem.bounds
+        X = (self.unit * self.x).reshape(1, *self.problem.N.dims)
+        bounds = self.problem.bounds
         if snap:
             held = self._affine[1] / self.slacks < np.minimum(self._affine[2] / self.multipliers, -0.25)
             held |= self.slacks < _SHIFT**0.75

@@ -112,7 +112,9 @@ def run_lbfgs(problem: InverseProblem, controls: Controls) -> Result:
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
     gap = gap_curvature(problem, controls)
     state = Projected(problem, controls.x0, np.float32 if _single_resolves(problem, gap) else np.float64)
-    approach, history, weakest = Approach(controls), [], min(state.weakest, state.unseen * gap)
+    approach = Approach(controls)
+    history = []
+    weakest = min(state.weakest, state.unseen * gap)
     travels = [0.0]
     for iteration in itertools.count():
         if approach.due(iteration):
@@ -139,7 +141,9 @@ def lbfgs_in_single(problem: InverseProblem, controls: Controls) -> bool:
 
 def _single_resolves(problem: InverseProblem, gap: float) -> bool:
     """Tell whether float32 resolves x. An offset on the data costs digits, as a small damp or a wide gap does."""
-    N, low, top = problem.N, float(problem.B.min()), float(problem.B.max())
+    N = problem.N
+    low = float(problem.B.min())
+    top = float(problem.B.max())
     if not (N.K.single and N.damp and top > low):
         return False
     variance = float(problem.B.mean()) if problem.poisson else 1.0
@@ -158,7 +162,9 @@ class Projected:
     """The iterate x, the data term there, and the gradient."""
 
     def __init__(self, problem: InverseProblem, x0: NDArray | None, dtype: Any) -> None:
-        self.problem, self.N, self.bounds = problem, problem.N, problem.bounds
+        self.problem = problem
+        self.N = problem.N
+        self.bounds = problem.bounds
         N = problem.N
         self.data = likelihood(problem, dtype)
         seen = self._row_sums(N, dtype)
@@ -192,7 +198,8 @@ class Projected:
 
     def _sketch(self, seen: NDArray) -> NDArray:
         """Return the mean of the data that each pixel reaches. From zero, the margin would take most of the steps."""
-        back, faint = self._back(weighted(self.data.curvatures, self.data.b)), _FAINT * seen.max()
+        back = self._back(weighted(self.data.curvatures, self.data.b))
+        faint = _FAINT * seen.max()
         return (back + faint * back.sum() / seen.sum()) / (seen + faint)
 
     def _row_sums(self, N: Normal, dtype: Any) -> NDArray:
@@ -216,12 +223,15 @@ class Projected:
         length, curvature = self.data.advance(product(self.N.K, step), slope, stiffness)
         if not math.isfinite(curvature):
             raise ValueError("A returned NaN or infinity; check its entries and its scale.")
-        change, back = self.gradient, self._back(self.data.slopes())
+        change = self.gradient
+        back = self._back(self.data.slopes())
         self.gradient = back
         scaled = np.empty_like(change)
 
         def advance(rows: slice) -> list[float]:
-            s, y, gradient = step[rows], change[rows], back[rows]
+            s = step[rows]
+            y = change[rows]
+            gradient = back[rows]
             self.pull[rows] += length * self.N.damp**2 * smoothed[rows]
             s *= length
             self.x[rows] += s
@@ -238,14 +248,16 @@ class Projected:
             self.steps.append(step)
             self.changes.append(change)
             products = np.diag([*overlaps, length**2 * curvature])
-            products[:-1, -1], products[:-1, :-1] = overlaps, self.products
+            products[:-1, -1] = overlaps
+            products[:-1, :-1] = self.products
             self.products = products[-_PAIRS:, -_PAIRS:]
             self.gamma = length**2 * curvature / size
         return length * stride
 
     def _direction(self, metric: Levelling) -> tuple[NDArray, float, float]:
         """Return the way from x to the projection of the quasi-Newton point, the slope along it, and its stride."""
-        step, gamma = np.empty_like(self.x), self.gamma
+        step = np.empty_like(self.x)
+        gamma = self.gamma
 
         def restrict(rows: slice) -> list[float]:
             self.free[rows] = self.bounds.free(self.x[rows], self.gradient[rows], rows)
@@ -268,7 +280,8 @@ class Projected:
             return [inner(y[rows], q) for y in self.changes]
 
         def project(rows: slice) -> list[float]:
-            q, x = step[rows], self.x[rows]
+            q = step[rows]
+            x = self.x[rows]
             q *= -gamma
             for s, share in zip(self.steps, corrections.tolist(), strict=True):
                 q -= share * s[rows]

@@ -32,7 +32,8 @@ def weighted_square(x: NDArray, weights: Any) -> float:
 
 def likelihood(problem: InverseProblem, dtype: Any) -> "Gaussian":
     """Return the data term of a problem with one b, in this type."""
-    shape, background = problem.N.K.dimsd, problem.background
+    shape = problem.N.K.dimsd
+    background = problem.background
     b = problem.B.reshape(shape).astype(dtype)
     weights = 1.0 if problem.weights is None else problem.weights.reshape(shape).astype(b.real.dtype)
     if not problem.poisson:
@@ -49,7 +50,8 @@ class Gaussian:
     residual: NDArray
 
     def __init__(self, b: NDArray, weights: Any) -> None:
-        self.b, self.weights = b, weights
+        self.b = b
+        self.weights = weights
         #: The second derivative in each entry, or a guess at it.
         self.curvatures = weights
 
@@ -81,7 +83,8 @@ class Poisson(Gaussian):
     """
 
     def __init__(self, counts: NDArray, weights: Any, background: Any) -> None:
-        self.counts, self.background = counts, np.asarray(background, counts.dtype)
+        self.counts = counts
+        self.background = np.asarray(background, counts.dtype)
         super().__init__(counts - self.background, weights)
         # The guess falls off gently from a bright source, as no preconditioner could follow a step.
         smooth = ndimage.uniform_filter(counts, 3)
@@ -101,7 +104,8 @@ class Poisson(Gaussian):
 
     def prox(self, v: NDArray, rho: Any) -> NDArray:
         """Solve ``m² − t·m − variances·counts = 0`` without cancellation. ρ must be the `curvatures`."""
-        t, product = v + self.background - self.variances, self.variances * self.counts
+        t = v + self.background - self.variances
+        product = self.variances * self.counts
         larger = (np.sqrt(t * t + 4 * product) + np.abs(t)) / 2 + np.finfo(t.dtype).tiny
         return np.where(t > 0, larger, product / larger) - self.background
 
@@ -110,7 +114,10 @@ class Poisson(Gaussian):
 
     def advance(self, image: NDArray, slope: float, stiffness: float) -> tuple[float, float]:
         base = inner(image, self.slopes())
-        low, high, length, now = 0.0, 1.0, 1.0, slope
+        low = 0.0
+        high = 1.0
+        length = 1.0
+        now = slope
         for _ in range(_NEWTON_STEPS):
             first, second = self._derivatives(image, length)
             now = slope + first - base + length * stiffness
@@ -125,7 +132,8 @@ class Poisson(Gaussian):
     def _derivatives(self, image: NDArray, length: float) -> NDArray:
         def sums(image: NDArray, residual: NDArray, counts: NDArray, floor: NDArray, weights: NDArray) -> list[float]:
             expected = np.maximum(residual + counts + length * image, floor)
-            ratios, pulled = counts / expected, weights * image
+            ratios = counts / expected
+            pulled = weights * image
             return [inner(pulled, 1 - ratios), inner(pulled, image * ratios / expected)]
 
         weights = np.broadcast_to(np.asarray(self.weights, image.dtype), image.shape)

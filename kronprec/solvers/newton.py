@@ -108,11 +108,13 @@ class Step(NamedTuple):
 
 def _newton_step(point: "Point", free: NDArray, floor: float, solve: FaceSolver, most: int) -> Step:
     """Solve on the free variables. While that leads far outside the bounds, hold those that cross them, and repeat."""
-    problem, x = point.problem, point.x
+    problem = point.problem
+    x = point.x
     unbounded = replace(problem, bounds=Bounds(), B=problem.B.astype(np.float64, copy=False))
     start = point.snapped()
     free = free & (start == x)
-    downhill, iterations = None, 0
+    downhill = None
+    iterations = 0
     while True:
         controls = Controls(start[None], rtol=1.0, xtol=_SOLVE_SHARE * BOUNDED_XTOL, maxiter=most - iterations)
         solved = solve(replace(unbounded, face=Face(free.ravel(), floor, point.least_spread)), controls)
@@ -195,7 +197,8 @@ class Point:
 
     def is_lowered_by(self, x: NDArray) -> bool:
         """Tell whether the objective is lower at x. The change is computed itself, so that it does not cancel."""
-        N, step = self.problem.N, x - self.x
+        N = self.problem.N
+        step = x - self.x
         image = product(N.K, step)
         curvature = inner(image, self._weighted(image)) + N.damp**2 * inner(step, N.penalty.gram(step[None])[0])
         return inner(step, self.gradient) + curvature / 2 < 0

@@ -140,7 +140,8 @@ class Pcgls:
         return list(map(self._distance, members, np.searchsorted(self.active, members)))
 
     def _distance(self, member: int, row: int) -> Distance:
-        if not (size := self.size[row] + self.drift[row]):
+        size = self.size[row] + self.drift[row]
+        if not size:
             return Distance(0.0)
         face = self.problem.face
         spread = face.spread / self.scale[member] if face else self.problem.spread(self.X[row])

@@ -143,7 +143,9 @@ class InverseProblem:
 
     def converted(self, fields: Fields) -> "InverseProblem":
         """Return it in the variables that it is solved in."""
-        B, weights, P = fields.data(self.B), fields.weights(self.weights), fields.preconditioner(self.P)
+        B = fields.data(self.B)
+        weights = fields.weights(self.weights)
+        P = fields.preconditioner(self.P)
         return replace(self, N=fields.N, B=B, weights=weights, P=P, prior=fields.prior(self.prior), fields=fields)
 
     def spread(self, x: NDArray) -> float:

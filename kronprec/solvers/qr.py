@@ -107,7 +107,8 @@ def _stacked(problem: InverseProblem) -> tuple[NDArray, NDArray]:
 
 def _two_takes(K: Operator) -> tuple[NDArray, NDArray]:
     """Form K twice. A row or a column on which the two disagree holds only rounding, and is set to zero."""
-    if (A := explicit(K)) is not None:
+    A = explicit(K)
+    if A is not None:
         A = dense(A).astype(np.result_type(A.dtype, np.float64), copy=False)
         return A, A
     first = by_columns(K.apply_flat, K.dims, max(K.shape))

@@ -195,7 +195,8 @@ class Report:
     """Prints the first ten iterations, then every tenth, later every hundredth, and the last."""
 
     def __init__(self, measure: str = "normal residual") -> None:
-        self.start, self.withheld = time.perf_counter(), ""
+        self.start = time.perf_counter()
+        self.withheld = ""
         print(f"iteration  residual norm  {measure:>15}  seconds")
 
     def __call__(self, iteration: int, residual: float, normal: float) -> None:

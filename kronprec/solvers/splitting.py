@@ -43,7 +43,10 @@ class Split:
     moved: float
 
     def __init__(self, space: str, level: float, field: Any, prox: Callable[[NDArray, Any], NDArray]) -> None:
-        self.space, self.level, self.field, self.prox = space, level, field, prox
+        self.space = space
+        self.level = level
+        self.field = field
+        self.prox = prox
         self.rho = level * field
         self._mark: tuple[NDArray, NDArray] | None = None
 
@@ -77,12 +80,15 @@ class Split:
 
         ADMM's error is measured by ``ρ‖z − z*‖² + ‖y − y*‖²/ρ`` with ``y = ρu``, which ρ times this would balance.
         """
-        mark, (z, v), field = self._mark, map(_sampled, (self.z, self.v)), _sampled(self.field)
+        mark = self._mark
+        (z, v) = map(_sampled, (self.z, self.v))
+        field = _sampled(self.field)
         self._mark = z, v
         if mark is None:
             return 1.0
         moved = z - mark[0]
-        primal, dual = weighted_square(moved, field), weighted_square(v - mark[1] - moved, field)
+        primal = weighted_square(moved, field)
+        dual = weighted_square(v - mark[1] - moved, field)
         return math.sqrt(dual / primal) if primal else math.inf if dual else 1.0
 
     def rescale(self, factor: float) -> None:
@@ -106,7 +112,11 @@ class Splitting:
     def __init__(
         self, K: Operator, b: NDArray, weights: Any, smoothing: tuple[float, Penalty] | None, splits: list[Split]
     ) -> None:
-        self.K, self.b, self.weights, self.smoothing, self.splits = K, b, weights, smoothing, splits
+        self.K = K
+        self.b = b
+        self.weights = weights
+        self.smoothing = smoothing
+        self.splits = splits
         self.counted = next((split for split in splits if split.space == "data"), None)
         self.differenced = any(split.space == "differences" for split in splits)
 
@@ -124,7 +134,8 @@ class Splitting:
             return -self._gather(-self._data_weights * spaces["data"], direction, pulls), direction
 
         residual = product(self.K, self._data_weights * self.b, adjoint=True).reshape(dims)
-        x, steps = np.zeros_like(residual), conjugate_gradients(multiply, precondition, residual, _FIRST_RTOL)
+        x = np.zeros_like(residual)
+        steps = conjugate_gradients(multiply, precondition, residual, _FIRST_RTOL)
         for length, direction in itertools.islice(steps, _FIRST_STEPS):
             x += length * direction
         return x
@@ -134,10 +145,13 @@ class Splitting:
 
         They end with one that gains at most this share of all that they have gained. So a share of 1 means one step.
         """
-        steps, count, total = directions(self._descent, precondition), 0, 0.0
+        steps = directions(self._descent, precondition)
+        count = 0
+        total = 0.0
         while count < _MOST_STEPS:
             gain = self._move(*next(steps))
-            count, total = count + 1, total + gain
+            count = count + 1
+            total = total + gain
             if gain <= enough * total:
                 break
         steps.close()
@@ -168,7 +182,8 @@ class Splitting:
 
     def dual_residual(self) -> tuple[NDArray, NDArray]:
         """Return the Lagrangian's gradient in x, and the part of it that is not the data term's, both negated."""
-        now, counted = self.now, self.counted
+        now = self.now
+        counted = self.counted
         pulls = ((split.space, -split.multiplier) for split in self.splits if split is not counted)
         others = self._gather(None, now["image"], pulls)
         misfit = -counted.multiplier if counted else self.weights * (self.b - now["data"])

@@ -45,7 +45,8 @@ def set_up_square(problem: InverseProblem, controls: Controls, n_rhs: int) -> Ap
 
 def run_square(problem: InverseProblem, controls: Controls) -> Result:
     """Solve for one b. The iteration is on the equilibrated system ``R K C z = R b``, and x is ``C z``."""
-    K, M = problem.N.K, problem.P
+    K = problem.N.K
+    M = problem.P
     assert isinstance(M, ApproximateInverse)
     system = System(K, M)
     gains = _known_gains(system, controls)
@@ -71,7 +72,9 @@ def run_square(problem: InverseProblem, controls: Controls) -> Result:
         """Return the greater of z's error and x's, each over its own variation."""
         return max(scaled / problem.spread(z[0]), plain / problem.spread((system.columns * z)[0]))
 
-    history, steps, last = [], system.steps(z, r), math.inf
+    history = []
+    steps = system.steps(z, r)
+    last = math.inf
     reason: Reason | None = None
     for iteration in itertools.count():
         measure = norm(r / system.rows) / size
@@ -154,7 +157,8 @@ class System:
 
     def solve(self, b: NDArray, residual: float) -> NDArray | None:
         """Return a z that leaves at most this residual; or None, if K shows as singular or the steps run out."""
-        z, r = np.zeros_like(b), b.copy()
+        z = np.zeros_like(b)
+        r = b.copy()
         with np.errstate(all="ignore"):
             for _ in itertools.islice(self.steps(z, r), _SEARCH_STEPS):
                 if not self.M.scaled_norm * norm(z) < SINGULAR * np.abs(b).max():
@@ -193,9 +197,11 @@ def _conjugate_residuals(K: Product, M: Product, x: NDArray, r: NDArray, count: 
         image = K(direction[None])[0]
         shares = (images[:step] @ image.conj()).conj()
         image = image - shares @ images[:step]
-        if not (size := norm(image)) > 0:
+        size = norm(image)
+        if not size > 0:
             return
-        directions[step], images[step] = (direction - shares @ directions[:step]) / size, image / size
+        directions[step] = (direction - shares @ directions[:step]) / size
+        images[step] = image / size
         length = np.vdot(images[step], r)
         x += length * directions[step]
         r -= length * images[step]

@@ -32,8 +32,10 @@ def ritz_value(lengths: NDArray, gammas: NDArray, index: int) -> float:
     """Return one eigenvalue of Lanczos's tridiagonal matrix for MN, from CG's step lengths and its values of sᴴMs."""
     if not np.all((lengths > 0) & (gammas > 0)):
         return TINY
-    ratios, index = gammas[1:] / gammas[:-1], index % len(lengths)
-    diagonal, beside = 1 / lengths + np.append(0, ratios / lengths[:-1]), np.sqrt(ratios) / lengths[:-1]
+    ratios = gammas[1:] / gammas[:-1]
+    index = index % len(lengths)
+    diagonal = 1 / lengths + np.append(0, ratios / lengths[:-1])
+    beside = np.sqrt(ratios) / lengths[:-1]
     return max(float(linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (index, index))[0]), math.ulp(diagonal.max()))
 
 
@@ -48,7 +50,8 @@ class Contrast:
     @classmethod
     def of(cls, image: NDArray, low: float, top: float) -> "Contrast":
         """Measure an image whose values lie between about `low` and `top`."""
-        scale, middle = (top - low) or abs(top) or 1.0, low / 2 + top / 2
+        scale = (top - low) or abs(top) or 1.0
+        middle = low / 2 + top / 2
 
         def moments(block: NDArray) -> tuple[float, float]:
             centred = (block - middle) / scale
@@ -84,7 +87,8 @@ class Settling:
         if len(self.steps) < 2:
             return float("inf")
         count = max(1, len(self.steps) // 4)
-        last, before = sum(self.steps[-count:]), sum(self.steps[-2 * count : -count])
+        last = sum(self.steps[-count:])
+        before = sum(self.steps[-2 * count : -count])
         ratio = min(max(last / before, self.fastest), _SLOWEST) if before else _SLOWEST
         # Successive steps do not point the same way: measured, n of them move the image by about n^0.6 times one.
         return last / count**0.4 * ratio / (1 - ratio) / self.excess

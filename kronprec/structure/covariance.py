@@ -162,7 +162,8 @@ def _check_axes(sizes: Shape, dims: Shape) -> None:
 
 def _matrix(C: Any) -> Matrix:
     """Return C as one matrix, which is sparse if it is diagonal."""
-    K, x = as_operator(C), generator().standard_normal((1, C.shape[1]))
+    K = as_operator(C)
+    x = generator().standard_normal((1, C.shape[1]))
     diagonal = K.apply_flat(np.ones_like(x))[0]
     if np.allclose(K.apply_flat(x), diagonal * x, rtol=ROUNDINGS * np.finfo(K.dtype).eps, atol=0):
         return sp.diags_array(diagonal, format="csr")
@@ -181,7 +182,8 @@ def _eigenpairs(F: Matrix, eps: float) -> tuple[Matrix, NDArray, NDArray | None]
     if not diagonal:
         _check_size(F.shape[0])
     F = F.astype(np.result_type(F.dtype, np.float64))
-    if (skew := abs(F - F.conj().T).max()) > ROUNDINGS * eps * abs(F).max():
+    skew = abs(F - F.conj().T).max()
+    if skew > ROUNDINGS * eps * abs(F).max():
         raise ValueError(f"covariance must be symmetric, but differs from its transpose by up to {skew:.3g}.")
     if diagonal:
         return *_positive_pairs(F.diagonal().real, sp.eye_array(F.shape[0], format="csc"), eps, lost=0.0), None

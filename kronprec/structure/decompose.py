@@ -221,11 +221,15 @@ def structured(reader: Reader, dims: Shape, dimsd: Shape, most: int, rtol: float
 
 def _distance(reader: Reader, S: Structured) -> float:
     """Return ``‖A − S‖ / ‖A‖`` in the Frobenius norm, from products with random signs; 0 for rounding alone."""
-    probe, rng, missed, whole = reader.probe(reader.A), generator(3), 0.0, 0.0
+    probe = reader.probe(reader.A)
+    rng = generator(3)
+    missed = 0.0
+    whole = 0.0
     for count in 1, min(max(8, _MEASURED_ENTRIES // max(S.shape)), 256):
         X = rng.choice([-1.0, 1.0], (count, *S.dims))
         Y = probe.products(flatten(X)).real
-        missed, whole = missed + np.sum((Y - flatten(S.apply(X))) ** 2), whole + np.sum(Y**2)
+        missed = missed + np.sum((Y - flatten(S.apply(X))) ** 2)
+        whole = whole + np.sum(Y**2)
         if missed <= (100 * np.finfo(S.dtype).eps) ** 2 * whole:
             return 0.0
     return math.sqrt(missed / (whole or 1.0))

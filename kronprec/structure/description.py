@@ -88,7 +88,8 @@ class Description:
         """An invariant blur for each part, at its mean weight; or none, unless every part has one."""
         found = []
         for part in self.parts:
-            K, scale = part.form.blur(), math.sqrt(np.mean(part.weights))
+            K = part.form.blur()
+            scale = math.sqrt(np.mean(part.weights))
             if K is None:
                 return []
             found.append(K if scale == 1 else K.with_kernel(scale * K.psf, K.center))

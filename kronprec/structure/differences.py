@@ -34,7 +34,8 @@ def laplacian(X: NDArray) -> NDArray:
     result = np.zeros(planes.shape, X.dtype)
 
     def fill(rows: slice) -> None:
-        out, first = result[rows], max(rows.start - 1, 0)
+        out = result[rows]
+        first = max(rows.start - 1, 0)
         steps = difference(planes[first : rows.stop + 1], 0)
         steps[(-1 - first) % X.shape[1] :: X.shape[1]] = 0
         ahead = steps[rows.start - first :]
@@ -48,7 +49,9 @@ def laplacian(X: NDArray) -> NDArray:
 
 def _add_within(X: NDArray, out: NDArray) -> None:
     """Add ``DᵀD x`` along all axes but the first. On the flat array every pass is one long loop."""
-    flat, result, steps = X.ravel(), out.ravel(), np.empty(X.size, X.dtype)
+    flat = X.ravel()
+    result = out.ravel()
+    steps = np.empty(X.size, X.dtype)
     for axis in range(1, X.ndim):
         stride = math.prod(X.shape[axis + 1 :])
         np.subtract(flat[stride:], flat[:-stride], out=steps[:-stride])

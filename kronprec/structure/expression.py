@@ -112,16 +112,19 @@ def input_dims(A: Operator) -> Shape:
         return tuple(size for operand in top.operands for size in input_dims(operand))
     operands = top.operands[::-1] if top.kind == "product" else top.operands
     for operand in operands:
-        if len(dims := input_dims(operand)) > 1 and math.prod(dims) == A.shape[1]:
+        dims = input_dims(operand)
+        if len(dims) > 1 and math.prod(dims) == A.shape[1]:
             return dims
     return A.dims
 
 
 def members(A: Any) -> list[Any]:
     """Return an operator and all those that it holds, however deep and whatever it does with them."""
-    found, waiting = {}, [A]
+    found = {}
+    waiting = [A]
     while waiting:
-        if isinstance(B := waiting.pop(), OPERATORS) and id(B) not in found:
+        B = waiting.pop()
+        if isinstance(B, OPERATORS) and id(B) not in found:
             found[id(B)] = B
             if not isinstance(B, Operator) or isinstance(B, Wrapped | Adjoint):
                 for value in vars(B).values():
@@ -181,7 +184,8 @@ class RealLinear(Operator, kind="real-linear operator"):
         return Wrapped(self.inner, self.dims, self.dimsd), self.real_input, self.real_output
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        dtype, rows = np.result_type(self.dtype, stack.dtype), flatten(stack)
+        dtype = np.result_type(self.dtype, stack.dtype)
+        rows = flatten(stack)
         rows = rows.real if (self.real_output if adjoint else self.real_input) else rows.astype(dtype, copy=False)
         multiply = self.inner.rmatvec if adjoint else self.inner.matvec
         products = np.empty((len(rows), self.shape[adjoint]), dtype)
@@ -194,9 +198,12 @@ def with_true_fields(K: Operator) -> Operator:
     """Return `K`, as a `RealLinear` if a product each way shows that its `dtype` does not hold on both sides."""
     if not isinstance(K, Wrapped):
         return K
-    A, x = K.wrapped, np.cos(np.arange(K.shape[1])).astype(K.dtype)
-    x = np.asarray(A.rmatvec(y := np.asarray(A.matvec(x))))
-    real_input, real_output = x.dtype.kind != "c", y.dtype.kind != "c"
+    A = K.wrapped
+    x = np.cos(np.arange(K.shape[1])).astype(K.dtype)
+    y = np.asarray(A.matvec(x))
+    x = np.asarray(A.rmatvec(y))
+    real_input = x.dtype.kind != "c"
+    real_output = y.dtype.kind != "c"
     if real_input and real_output and K.dtype.kind != "c":  # It is real, whatever it does inside.
         K = Wrapped(A, K.dims, K.dimsd)
         K.clinear = True

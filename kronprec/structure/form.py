@@ -88,12 +88,14 @@ def product(A: Form, B: Form) -> Form:
         return [tuple(F @ G for F, G in zip(s, t, strict=True)) for s, t in itertools.product(left, right)]
 
     def blur() -> BlurOperator | None:
-        K, J = A.blur(), B.blur()
+        K = A.blur()
+        J = B.blur()
         if K is None or J is None:
             return None
         # Where the input is larger than the output, only taps that stay inside it count.
         if B.dims != A.dimsd:
-            psf, center = signal.convolve(K.psf, J.psf), np.add(K.center, J.center)
+            psf = signal.convolve(K.psf, J.psf)
+            center = np.add(K.center, J.center)
             crop = [_valid_taps(operator) for operator in (K, J)]
             box = tuple(slice(a.start + b.start, a.stop + b.stop - 1) for a, b in zip(*crop, strict=True))
             return _blur(psf[box], A.dimsd, "unknown", center - [side.start for side in box])
@@ -112,7 +114,8 @@ def total(A: Form, B: Form) -> Form:
     """Return the form of ``A + B``."""
 
     def blur() -> BlurOperator | None:
-        K, J = A.blur(), B.blur()
+        K = A.blur()
+        J = B.blur()
         if K is None or J is None:
             return None
         if A.dims != A.dimsd:

@@ -67,7 +67,8 @@ def by_columns(product: Product, dims: Shape, longest: int) -> NDArray:
 
 def reach(product: Product, dims: Shape) -> Shape | None:
     """Return how far a product carries the first half of the image along each axis, if that is not far."""
-    x, radii = generator(1).random(dims) + 0.5, []
+    x = generator(1).random(dims) + 0.5
+    radii = []
     for axis, size in enumerate(dims):
         half = x.copy()
         half.swapaxes(0, axis)[(size + 1) // 2 :] = 0
@@ -81,8 +82,10 @@ def reach(product: Product, dims: Shape) -> Shape | None:
 
 def from_combs(product: Product, dims: Shape, radii: Shape) -> sp.csr_array | None:
     """Return a local matrix from products with combs (Curtis, Powell and Reid), if it predicts a random one."""
-    periods, size = [min(2 * radius + 1, length) for radius, length in zip(radii, dims, strict=True)], math.prod(dims)
-    entries, columns = [], []
+    periods = [min(2 * radius + 1, length) for radius, length in zip(radii, dims, strict=True)]
+    size = math.prod(dims)
+    entries = []
+    columns = []
     for phase in itertools.product(*map(range, periods)):
         comb = np.zeros(dims)
         comb[*(slice(at, None, period) for at, period in zip(phase, periods, strict=True))] = 1

@@ -37,7 +37,8 @@ class Normal:
     @classmethod
     def read(cls, K: Any, damp: Any, regularizer: Any, dims: Any = None, dimsd: Any = None) -> "Normal":
         """Check the arguments of a public function, and read the operator."""
-        damp, reader = check.non_negative("damp", damp), Reader(K).checked()
+        damp = check.non_negative("damp", damp)
+        reader = Reader(K).checked()
         given = tuple(name for name, shape in (("dims", dims), ("dimsd", dimsd)) if shape is not None)
         # A name means differences along the axes that the operator declares, so then no other shape is looked for.
         if dims is None and len(reader.A.dims) == 1 and regularizer_ignores_shape(regularizer):

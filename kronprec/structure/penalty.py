@@ -174,7 +174,8 @@ class Differences(Stored, kind="differences"):
         if self.order != 1:
             X = Y.reshape(len(Y), *self.dims)
             return laplacian(X) if self.order else X
-        X, start = np.zeros((len(Y), *self.dims), Y.dtype), 0
+        X = np.zeros((len(Y), *self.dims), Y.dtype)
+        start = 0
         for axis in range(1, X.ndim):
             shape = X[behind(axis)].shape
             add_divergence(X, Y[:, start : start + math.prod(shape[1:])].reshape(shape), axis)
@@ -318,7 +319,8 @@ class Custom(Stored, kind="user's penalty"):
     def multiple(self) -> float | None:
         """The c with ``LᴴL = c·I``, if there is one to within rounding."""
         probe = self._reader.probe(self._reader.A)
-        if not (gram := probe.isometry) or not self.L.clinear:
+        gram = probe.isometry
+        if not gram or not self.L.clinear:
             return None
         return gram if np.abs(probe.size * probe.back - gram * probe.x).max() < 1e-13 * gram else None
 

@@ -36,7 +36,8 @@ class Selection:
     def lines(self, dims: Shape, dimsd: Shape) -> list[NDArray] | None:
         """Return the source of each output along each axis, or None if the axes do not select independently."""
         used = self.scale != 0
-        outputs, inputs = np.nonzero(used.reshape(dimsd)), np.unravel_index(self.source[used], dims)
+        outputs = np.nonzero(used.reshape(dimsd))
+        inputs = np.unravel_index(self.source[used], dims)
         lines = [np.zeros(size, np.intp) for size in dimsd]
         for line, output, source in zip(lines, outputs, inputs, strict=True):
             line[output] = source
@@ -60,7 +61,8 @@ class Selection:
 
 def marginals(weights: NDArray) -> tuple[list[NDArray], float]:
     """Return a vector for each axis whose product has the weights' means along it, and its relative error."""
-    axes, mean = range(weights.ndim), float(weights.mean()) or 1.0
+    axes = range(weights.ndim)
+    mean = float(weights.mean()) or 1.0
     share = mean ** (1 / weights.ndim - 1)
     vectors = [share * weights.mean(axis=tuple(other for other in axes if other != axis)) for axis in axes]
     return vectors, math.sqrt(np.square(outer(vectors) - weights).sum() / (np.square(weights).sum() or 1.0))
@@ -76,7 +78,8 @@ class Probe:
     """The products of one operator with flat, real vectors, and the random one that every guess is checked on."""
 
     def __init__(self, A: Operator, name: str) -> None:
-        self.A, self.name = A, name
+        self.A = A
+        self.name = name
         self.x = generator().random(A.shape[1]) - 0.5
         self.y = self.products(self.x[None])[0]
         self.size = norm(self.y)
@@ -145,8 +148,11 @@ class ImageProbe:
     """The guesses that need the shapes of the input and the output."""
 
     def __init__(self, probe: Probe, dims: Shape, dimsd: Shape) -> None:
-        self.probe, self.dims, self.dimsd = probe, dims, dimsd
-        self.x, self.y = probe.x.reshape(dims), probe.y.real.reshape(dimsd)
+        self.probe = probe
+        self.dims = dims
+        self.dimsd = dimsd
+        self.x = probe.x.reshape(dims)
+        self.y = probe.y.real.reshape(dimsd)
         self.middle = tuple(size // 2 for size in dims)
 
     def respond(self, image: NDArray) -> NDArray:
@@ -176,7 +182,8 @@ class ImageProbe:
             return None
         for axis in moved or range(len(self.dims)):
             # Each line of the image can carry a different unit vector, so a few products give the whole matrix.
-            size, lines = self.dims[axis], self.x.size // self.dims[axis]
+            size = self.dims[axis]
+            lines = self.x.size // self.dims[axis]
             width = 2 * int(np.abs(reached[axis] - self.middle[axis]).max(initial=0)) + 5
             if size <= min(16 * lines, LONGEST_AXIS) and lines > 1:
                 A = self._columns(axis, size)
@@ -192,7 +199,9 @@ class ImageProbe:
     def _columns(self, axis: int, period: int) -> NDArray:
         """Return, as columns, the products with the combs that have a tooth every `period` pixels along `axis`."""
         others = self.dims[:axis] + self.dims[axis + 1 :]
-        size, lines, found = self.dims[axis], math.prod(others), []
+        size = self.dims[axis]
+        lines = math.prod(others)
+        found = []
         for start in range(0, period, lines):
             combs = (np.arange(size) % period)[:, None] == np.arange(start, start + lines)
             response = self.respond(np.moveaxis(combs.reshape(size, *others), 0, axis).astype(np.float64))
@@ -202,18 +211,23 @@ class ImageProbe:
     @cached_property
     def _guess(self) -> BlurOperator | None:
         """The blur by its impulse response, if that predicts the middle output, which takes no transform."""
-        taps, pixel = np.subtract(self.dims, self.dimsd) + 1, np.array(self.dimsd) // 2
+        taps = np.subtract(self.dims, self.dimsd) + 1
+        pixel = np.array(self.dimsd) // 2
         if not self.probe.real or taps.min() < 1:
             return None
         boundary: Boundary
         if taps.max() > 1:  # One output sees the whole PSF, so read it from the adjoint.
             seen = self.probe.products(np.eye(1, self.y.size), adjoint=True).real.reshape(self.dims)
             psf = without_rounding(np.flip(seen[tuple(map(slice, taps))]), np.abs(seen).max())
-            boundary, center, last = "unknown", tuple(taps // 2), pixel + taps - 1
+            boundary = "unknown"
+            center = tuple(taps // 2)
+            last = pixel + taps - 1
         else:
             box = support(self.response, self.middle)
-            psf, center = self.response[box], tuple(at - side.start for at, side in zip(self.middle, box, strict=True))
-            boundary, last = "zero", pixel + center
+            psf = self.response[box]
+            center = tuple(at - side.start for at, side in zip(self.middle, box, strict=True))
+            boundary = "zero"
+            last = pixel + center
         # A PSF that reaches the border may be cut off there.
         slack = 0.03 if self._is_wide(psf) else 10 * self.probe.tolerance
         if not psf.any() or abs(_one_output(psf, self.x, last) - self.y[*pixel]) > slack * norm(psf):
@@ -263,7 +277,8 @@ class ImageProbe:
 
 def complex_blur(probe: Probe, dims: Shape) -> BlurOperator | None:
     """Return the blur by a complex PSF that a square operator equals, from its response to the middle pixel."""
-    impulse, middle = np.zeros(dims), tuple(size // 2 for size in dims)
+    impulse = np.zeros(dims)
+    middle = tuple(size // 2 for size in dims)
     impulse[middle] = 1
     response = probe.products(impulse.reshape(1, -1)).reshape(dims)
     psf, center = trim(without_rounding(response, np.abs(response).max()), middle, 0.0)

@@ -64,7 +64,8 @@ class Reader:
     """Reads one operator, called `name` in errors, and keeps the probes of its leaves so that none is repeated."""
 
     def __init__(self, A: Any, name: str = "K") -> None:
-        self.A, self.name = as_operator(A, name), name
+        self.A = as_operator(A, name)
+        self.name = name
         self._probes: dict[int, Probe] = {}
         #: About how many products it would take to recover the Kronecker terms of the opaque leaves that were seen.
         self.recoveries = 0
@@ -126,7 +127,8 @@ class Reader:
         if not chain:
             return [_part(forms.identity(dims), weights)]
         first, *rest = chain
-        top, flat = split(first), (math.prod(dimsd),)
+        top = split(first)
+        flat = (math.prod(dimsd),)
         if top.kind == "product" and top.scale.imag == 0 and np.ndim(weights) == 0 and top.scale.real > 0:
             parts = self._parts([*top.operands, *rest], weights, dims, dimsd)
             return [replace(part, form=forms.multiple(top.scale.real, part.form)) for part in parts]
@@ -190,17 +192,20 @@ class Reader:
         return forms.kronecker(*sides)
 
     def _leaf(self, A: Operator, dims: Shape, hint: Shape) -> Form:
-        if (own := stated_blur(A) or A).dims == dims and isinstance(own, Structured):
+        own = stated_blur(A) or A
+        if own.dims == dims and isinstance(own, Structured):
             if own.dtype.kind == "c":
                 raise UnreadableError(f"{self._called(A)} is complex")
             return forms.of_structured(own, partial(_stationary, own))
         if isinstance(A, Adjoint) and isinstance(A.H, Structured) and A.dims == dims:
             return forms.transpose(self._leaf(A.H, A.dimsd, dims))
-        image, what = self.image_probe(A, dims, hint), self._called(A)
+        image = self.image_probe(A, dims, hint)
+        what = self._called(A)
         probe = image.probe
         if not probe.real:
             raise UnreadableError(f"{what} is complex")
-        if (selection := probe.selection) and (lines := selection.lines(dims, image.dimsd)):
+        selection = probe.selection
+        if selection and (lines := selection.lines(dims, image.dimsd)):
             # On average a diagonal is a multiple of the identity, and a shift is a convolution.
             diagonal = dims == image.dimsd and all(np.array_equal(line, range(len(line))) for line in lines)
             mean = forms.multiple(math.sqrt(np.mean(selection.scale**2)), forms.identity(dims))
@@ -208,7 +213,8 @@ class Reader:
             return Form(dims, image.dimsd, partial(selection.terms, lines, dims), blur)
         if len(dims) > 1 and (found := image.axis_matrix()):
             return _along(*found, image)
-        if (K := image.exact_blur) is not None:
+        K = image.exact_blur
+        if K is not None:
             return forms.of_structured(K, lambda: K)
         if len(dims) == 1 and (found := image.axis_matrix()):
             return _along(*found, image)

@@ -32,7 +32,8 @@ class RealForm(Operator):
 
     def __init__(self, K: Operator, paired: tuple[bool, bool]) -> None:
         super().__init__(K.dims + (2,) * paired[0], K.dimsd + (2,) * paired[1], np.finfo(K.dtype).dtype)
-        self.K, self.paired = K, paired
+        self.K = K
+        self.paired = paired
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         given, found = self.paired[::-1] if adjoint else self.paired
@@ -44,7 +45,8 @@ class Fields:
 
     def __init__(self, N: Normal, covariance: Covariance | None = None, real: bool = False) -> None:
         """If x is to be `real` although the data is complex, the real and the imaginary rows are split."""
-        self.given, self.covariance = N, covariance
+        self.given = N
+        self.covariance = covariance
         if covariance:
             K = reshaped(N.K, N.dims, N.dimsd).dot(covariance.root)
             N = Normal.read(K, N.damp, "identity", covariance.root.dims, N.dimsd)
@@ -55,7 +57,8 @@ class Fields:
         self.converts, self.complex_x = bool(odd) or real, bool(odd) and not any(A.real_input for A in odd)
         linear_output = self.complex_x or N.K.dtype.kind == "c"
         self.complex_b = self.converts and (not N.K.real_output if isinstance(N.K, RealLinear) else linear_output)
-        dims, dimsd = N.dims + (2,) * self.complex_x, N.dimsd + (2,) * self.complex_b
+        dims = N.dims + (2,) * self.complex_x
+        dimsd = N.dimsd + (2,) * self.complex_b
         if self.converts and linear_output:
             reader = Reader(RealForm(N.K, (self.complex_x, self.complex_b)))
             self.N = replace(self.N, data=Description(reader, dims, dimsd, N.data.given))
@@ -111,8 +114,11 @@ class OnPairs:
     """A prior of complex pixels, for their pairs. The differences within a pair go free."""
 
     def __init__(self, prior: Prior) -> None:
-        self.on_differences, self.pointwise, self.weight = prior.on_differences, prior.pointwise, prior.weight
-        self._prior, self._own = prior, slice(-1 if prior.on_differences else None)
+        self.on_differences = prior.on_differences
+        self.pointwise = prior.pointwise
+        self.weight = prior.weight
+        self._prior = prior
+        self._own = slice(-1 if prior.on_differences else None)
 
     def prox(self, v: NDArray, tau: Any) -> NDArray:
         z = v.copy()

@@ -51,7 +51,8 @@ def recovered_terms(image: ImageProbe, most: int, rtol: float) -> list[Term]:
     rng = generator(2)
     bases = [_axis_basis(image, axis, rng) for axis in range(len(image.dims))]
     shape = [len(Q) for Q in bases]
-    gram, moments = np.zeros((math.prod(shape),) * 2), np.zeros(shape)
+    gram = np.zeros((math.prod(shape),) * 2)
+    moments = np.zeros(shape)
     for _ in range(int(np.clip(30 * len(gram) / image.y.size, _FITS, 10 * _FITS))):
         vectors = [rng.standard_normal(size) for size in image.dims]
         images = [Q @ vector for Q, vector in zip(bases, vectors, strict=True)]
@@ -69,12 +70,15 @@ def _span(image: ImageProbe) -> int:
 
 def _axis_basis(image: ImageProbe, axis: int, rng: np.random.Generator) -> NDArray:
     """Return orthonormal matrices that span the factors of one axis."""
-    size, sized, count = image.dims[axis], image.dimsd[axis], _span(image)
+    size = image.dims[axis]
+    sized = image.dimsd[axis]
+    count = _span(image)
     remedy = "pass the operator's parts, not a wrapper"
     check_block("Recovering Kronecker terms", count * size * sized, remedy, _SAMPLE_COPIES)
     rest = rng.standard_normal(image.dims[:axis] + image.dims[axis + 1 :])
     projections = rng.standard_normal((image.y.size // sized, count))
-    samples, unit = np.empty((size, sized, count)), np.zeros(image.dims)
+    samples = np.empty((size, sized, count))
+    unit = np.zeros(image.dims)
     for column, line in enumerate(np.moveaxis(unit, axis, 0)):
         line[...] = rest
         samples[column] = np.moveaxis(image.probe(unit).reshape(image.dimsd), axis, 0).reshape(sized, -1) @ projections

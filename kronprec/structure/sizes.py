@@ -73,7 +73,8 @@ def _squared_norms(K: Operator, weights: NDArray | None, adjoint: bool) -> NDArr
         return np.sum([np.einsum(formula, part, part, shares) for part in parts], axis=0)
 
     def mean_square(retake: bool) -> NDArray:
-        rng, total = generator(6), np.zeros(K.shape[adjoint])
+        rng = generator(6)
+        total = np.zeros(K.shape[adjoint])
         for _ in range(_PROBES):
             probe = np.sqrt(shares) * rng.standard_normal((1, length))
             image = K.apply_flat(probe, adjoint)

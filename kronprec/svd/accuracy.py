@@ -69,7 +69,8 @@ def largest_value(K: Operator, first: NDArray) -> float:
     """Return a lower estimate of σ₁, given a guess at its right vector. A good guess takes four products."""
     X = _units(np.vstack([first, _random(K, 1)]))
     Y = gram(K, X)
-    (square, mean), (size, random) = inners(X, Y), np.sqrt(inners(Y, Y))
+    (square, mean) = inners(X, Y)
+    (size, random) = np.sqrt(inners(Y, Y))
     if size**2 <= (1 + _SMALL_RESIDUAL**2) * square**2 and random**2 / (mean or 1.0) <= _FAR_BELOW**2 * square:
         return math.sqrt(size)
     return math.sqrt(_lanczos(lambda x: gram(K, x), _units(Y).sum(axis=0, keepdims=True), _TOP_STEPS)[0].max())
@@ -127,7 +128,8 @@ def _own_error(K: Operator, s: NDArray, V: Operator) -> float:
     images = K.apply_flat(X)
     squares = inners(images, images) / inners(X, X)
     R = K.apply_flat(images, adjoint=True) - squares[:, None] * X
-    couplings, images = np.sqrt(inners(R, R)), K.apply_flat(_units(R))
+    couplings = np.sqrt(inners(R, R))
+    images = K.apply_flat(_units(R))
     # The eigenvalue of the 2 × 2 matrix in the plane of the vector and its residual.
     gaps = np.abs(squares - inners(images, images)) / 2
     shifts = couplings**2 / (np.hypot(gaps, couplings) + gaps + floor**2)
@@ -175,20 +177,26 @@ def _lanczos(
     It goes on past `steps` while an eigenvalue at `level` may hide. Its share would be about one over the size, but
     can be at most one over the square of a Lanczos polynomial there.
     """
-    before, now, diagonal, beside = 0 * start, _units(start), list[float](), [0.0]
-    pivot, polynomial = math.inf, 1.0
+    before = 0 * start
+    now = _units(start)
+    diagonal = list[float]()
+    beside = [0.0]
+    pivot = math.inf
+    polynomial = 1.0
     while True:
         w = product(now) - beside[-1] * before
         diagonal.append(float(inners(now, w)[0]))
         w = project(w - diagonal[-1] * now)
-        length, pivot = norm(w), level - diagonal[-1] - beside[-1] ** 2 / pivot
+        length = norm(w)
+        pivot = level - diagonal[-1] - beside[-1] ** 2 / pivot
         spent = length <= 1e-7 * max(diagonal) or len(diagonal) == _MOST_STEPS
         polynomial *= pivot / length if pivot > 0 and not spent else math.inf  # A Ritz value has passed the level.
         if spent or (len(diagonal) >= steps and polynomial > math.sqrt(start.size) / _CHANCE):
             values, vectors = linalg.eigh_tridiagonal(diagonal, beside[1:])
             return np.maximum(values, 0), vectors[0] ** 2
         beside.append(length)
-        before, now = now, w / length
+        before = now
+        now = w / length
 
 
 def _random(K: Operator, count: int) -> NDArray:

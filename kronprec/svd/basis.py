@@ -115,7 +115,8 @@ class FirstTerm(KroneckerBases):
         affordable = max(8, 2**22 // factor_entries(K))
         self.S = leading_terms(K, terms or affordable, 0.0 if terms else 1e-12, dtype=np.float64)
         svds = [np.linalg.svd(dense(A).astype(np.float64)) for A in self.S.factors[0]]
-        self.U, self.V = [svd.U for svd in svds], [svd.Vh.T for svd in svds]
+        self.U = [svd.U for svd in svds]
+        self.V = [svd.Vh.T for svd in svds]
         self.values = outer([svd.S for svd in svds])
 
     def diagonal(self) -> NDArray:

@@ -83,7 +83,9 @@ def error_bounds(K: OperatorLike, svd: ApproximateSVD, b: ArrayLike | None = Non
     check_corner_size(rank, rank, rank, _BLOCKS * np.result_type(svd.dtype, np.float64).itemsize / 8, "truncate svd")
     B = None if b is None else Layout.read("b", check.finite("b", b), svd.dimsd)[0]
 
-    U, V, s = svd.U, svd.V, svd.s.astype(np.float64)
+    U = svd.U
+    V = svd.V
+    s = svd.s.astype(np.float64)
     T, residuals = _project(K, svd)
     sigma_1 = _norm(K)
     # The theorems assume exact arithmetic. Allow for rounding in the stored vectors and in the products.
@@ -125,12 +127,15 @@ class Complement(Operator):
 def _project(K: Operator, svd: ApproximateSVD) -> tuple[NDArray, NDArray]:
     """Return ``Uᵀ K V`` and the triplets' residuals, forming only a few vectors at a time."""
     k = len(svd.s)
-    T, residuals = np.empty((k, k), np.result_type(svd.dtype, np.float64)), np.empty(k)
+    T = np.empty((k, k), np.result_type(svd.dtype, np.float64))
+    residuals = np.empty(k)
     step = 1 + 2**19 // max(K.shape)
     for start in range(0, k, step):
         block = slice(start, min(start + step, k))
-        units, s = np.eye(k, block.stop - start, -start), svd.s[block]
-        u, v = svd.U.matmat(units), svd.V.matmat(units)
+        units = np.eye(k, block.stop - start, -start)
+        s = svd.s[block]
+        u = svd.U.matmat(units)
+        v = svd.V.matmat(units)
         Kv = K.matmat(v)
         T[:, block] = svd.U.rmatmat(Kv)
         residuals[block] = np.hypot(np.linalg.norm(Kv - s * u, axis=0), np.linalg.norm(K.rmatmat(u) - s * v, axis=0))

@@ -51,11 +51,13 @@ def block_lanczos(K: Operator, rank: int, rtol: float, most: int, guess: Approxi
         if len(basis) < max(due * (not last), rank):
             continue
         values, vectors = np.linalg.eigh(T)
-        values, vectors = np.maximum(values[::-1], 1e-300), vectors[:, ::-1].conj().T
+        values = np.maximum(values[::-1], 1e-300)
+        vectors = vectors[:, ::-1].conj().T
         residuals = np.linalg.norm(vectors[:, -_BLOCK:] @ coupling, axis=1)
         rounding = 100 * np.finfo(K.dtype).eps * values[0]
         errors = ((_shifts(values, residuals) + rounding) / values)[:rank]
-        values, vectors = values[:rank], vectors[:rank]
+        values = values[:rank]
+        vectors = vectors[:rank]
         if rounding >= settled * values[-1] and (last or len(basis) > 2 * rank):
             return None
         if errors.max() <= rtol or last:
@@ -93,12 +95,16 @@ def _blocks(K: Operator, start: NDArray, most: int) -> Iterator[tuple[NDArray, N
 
     As in Simon's method (1984) it is orthogonalised only as needed. One random sum of its vectors tells when.
     """
-    rng, dtype = generator(), np.result_type(K.dtype, np.float64)
-    basis, T, sketch = np.empty((most, K.shape[1]), dtype), np.zeros((most, most), dtype), np.zeros(K.shape[1], dtype)
+    rng = generator()
+    dtype = np.result_type(K.dtype, np.float64)
+    basis = np.empty((most, K.shape[1]), dtype)
+    T = np.zeros((most, most), dtype)
+    sketch = np.zeros(K.shape[1], dtype)
     basis[:_BLOCK] = start
     _orthonormalize(basis[:_BLOCK])
     for stop in range(_BLOCK, most - _BLOCK + 1, _BLOCK):
-        own, recent = slice(stop - _BLOCK, stop), slice(max(stop - 2 * _BLOCK, 0), stop)
+        own = slice(stop - _BLOCK, stop)
+        recent = slice(max(stop - 2 * _BLOCK, 0), stop)
         sketch += rng.standard_normal(_BLOCK) @ basis[own]
         block = basis[stop : stop + _BLOCK]
         block[...] = gram(K, basis[own])

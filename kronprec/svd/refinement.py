@@ -92,11 +92,13 @@ def _explicit(K: Operator, U: NDArray, s: NDArray, V: NDArray, origin: str) -> A
 
 def _iterated(K: Operator, rank: int, rtol: float, corner: ApproximateSVD | None) -> Iterator[ApproximateSVD]:
     """Yield the result of Lanczos's method. It can miss copies of a value and stall, so subspace iteration follows."""
-    dtype, steps = np.result_type(K.dtype, np.float64), min(4 * rank + 200, *K.shape)
+    dtype = np.result_type(K.dtype, np.float64)
+    steps = min(4 * rank + 200, *K.shape)
     size = steps * sum(K.shape) * dtype.itemsize
     check_room(f"Finding {rank} pairs of singular vectors", size, "choose a lower rank")
     one_sided = min(steps * sum(K.shape) // K.shape[1], 2 * steps, *K.shape)  # It has the room of PROPACK's two bases.
-    rng, found = generator(), np.empty((0, K.shape[1]))
+    rng = generator()
+    found = np.empty((0, K.shape[1]))
     if corner is not None and is_flat(corner.s) and corner.error < _MENDABLE * rtol:
         top = with_outliers(K, corner, _SAFE * rtol)
         if top is not None:
@@ -108,7 +110,8 @@ def _iterated(K: Operator, rank: int, rtol: float, corner: ApproximateSVD | None
         yield svd
         found = svd.V.apply_flat(np.eye(rank))
     elif ritz := block_lanczos(K, rank, _SAFE * rtol, one_sided, corner):
-        s, found = np.sqrt(ritz.values), ritz.vectors
+        s = np.sqrt(ritz.values)
+        found = ritz.vectors
         svd = _explicit(K, _images(K, found) / s[:, None], s, found, "block Lanczos")
         svd.error = max(ritz.error, missed_error(K, s, svd.V, ritz.error) if ritz.doubtful else 0.0)
         yield svd
@@ -127,7 +130,8 @@ def _iterated(K: Operator, rank: int, rtol: float, corner: ApproximateSVD | None
 
 def _propack(K: Operator, rank: int, tol: float, steps: int, rng: Any) -> tuple[NDArray, NDArray, NDArray] | None:
     """Return U, s and Vᴴ if it converges. It loses what a product raises, even Ctrl-C, so that is held back for it."""
-    dtype, raised = np.result_type(K.dtype, np.float64), list[BaseException]()
+    dtype = np.result_type(K.dtype, np.float64)
+    raised = list[BaseException]()
 
     def multiply(x: NDArray, adjoint: bool = False) -> NDArray:
         try:
@@ -158,7 +162,8 @@ def _filtered(K: Operator, V: NDArray, rank: int) -> Iterator[ApproximateSVD]:
         cut = max(min(s[-1] ** 2, 0.99 * s[rank - 1] ** 2), 1e-14 * top)
         degree = int(np.clip(math.log(1e10) / math.acosh(max(2 * top / cut - 1, 1.001)), 1, _DEGREE))
         for block in np.array_split(V, 1 + V.size // 2**21):
-            before, now = block, 2 / cut * gram(K, block) - block
+            before = block
+            now = 2 / cut * gram(K, block) - block
             for _ in range(degree - 1):
                 before, now = now, 4 / cut * gram(K, now) - 2 * now - before
             block[...] = now / np.sqrt(inners(now, now)).clip(1e-300)[:, None]

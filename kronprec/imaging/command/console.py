@@ -41,7 +41,9 @@ class Bar:
     """One bar for `count` files, drawn only on a terminal."""
 
     def __init__(self, count: int) -> None:
-        self.count, self.done, self.shown = count, 0, sys.stderr.isatty()
+        self.count = count
+        self.done = 0
+        self.shown = sys.stderr.isatty()
 
     def draw(self, share: float) -> None:
         """Show that this share of the present file is done."""

@@ -22,7 +22,8 @@ examples:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add, checked = parser.add_argument, options.checked
+    add = parser.add_argument
+    checked = options.checked
     add("images", metavar="IMAGE", nargs="+", help="a blurred image or volume: FILE, or FILE:NAME")
     psf = f"{options.PSF_HELP}. Or {options.FOUND_HELP}. Repeat it to give one for each channel"
     add("--psf", required=True, action="append", help=psf)
@@ -53,7 +54,9 @@ def run(arguments: argparse.Namespace) -> int:
     """Restore each file in turn. One that fails is named and skipped."""
     sources = list(dict.fromkeys(match for source in arguments.images for match in paths.expanded(source)))
     folder = paths.is_folder(arguments.output, len(sources))
-    shared, bar, failures = Shared(arguments), console.Bar(len(sources)), 0
+    shared = Shared(arguments)
+    bar = console.Bar(len(sources))
+    failures = 0
     extras = [name for name in (arguments.weights, arguments.background) if isinstance(name, str)]
     ledger = paths.Ledger([*sources, *arguments.psf, *extras])
     planned = paths.plan(sources, arguments.output, arguments.plot, arguments.uncertainty)
@@ -66,10 +69,12 @@ def run(arguments: argparse.Namespace) -> int:
                 summary, failure = restore_file(shared, source, outputs, bar.draw)
                 ledger.record(source, outputs)
             except FileError as error:
-                summary, failure = "", str(error)
+                summary = ""
+                failure = str(error)
             finally:
                 bar.clear()
-        bar.done, failures = bar.done + 1, failures + bool(failure)
+        bar.done = bar.done + 1
+        failures = failures + bool(failure)
         if summary:
             console.say(summary, sys.stdout)
             for message in dict.fromkeys(str(warning.message) for warning in caught):

@@ -60,7 +60,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _composed() -> None:
     """Solve a problem made of PyLops' own operators by our solver, and then by its `cgls` to the same residual."""
-    truth, psf = gallery.landscape((256, 256)), gallery.moffat(4.0, shape=21)
+    truth = gallery.landscape((256, 256))
+    psf = gallery.moffat(4.0, shape=21)
     rows = pylops.Restriction(truth.shape, range(0, 256, 2), axis=0)
     columns = pylops.Restriction(rows.dimsd, range(0, 256, 2), axis=1)
     A = columns @ rows @ pylops.signalprocessing.Convolve2D(truth.shape, psf, offset=(10, 10))

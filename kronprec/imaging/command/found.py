@@ -39,7 +39,8 @@ def find_psf(source: str, picture: Picture, weights: NDArray | None = None) -> F
         psf = _microscope(source.partition(":")[2], picture, axes, tuple(roles.shape[axis] for axis in roles.spatial))
         remark = f"a microscope's PSF of {describe(psf.shape)}"
         return Found([Picture(psf, axes, picture.spacing, picture.unit)], [remark])
-    key, axis = next(roles.keys()), roles.channel_in_volume
+    key = next(roles.keys())
+    axis = roles.channel_in_volume
     pixels = picture.pixels[key]
     pixels = picture.curve.decode(pixels / white(pixels)) if picture.curve else pixels
     for given in picture.weights, weights:

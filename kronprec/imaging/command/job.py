@@ -76,7 +76,9 @@ class Shared:
 
     def model(self, fitted: Fitted, picture: Picture) -> Model:
         """Return the model for a picture."""
-        shape, axis, options = fitted.roles.volume, fitted.roles.channel_in_volume, self.arguments
+        shape = fitted.roles.volume
+        axis = fitted.roles.channel_in_volume
+        options = self.arguments
         key = shape, axis, fitted.center, fitted.psf.shape, fitted.psf.tobytes()
         if self._last is None or self._last[0] != key:
             model = read_model(
@@ -102,10 +104,13 @@ class Job:
     """The solve of one picture."""
 
     def __init__(self, picture: Picture, roles: Roles, model: Model, weights: NDArray | None) -> None:
-        self.picture, self.roles, self.model = picture, roles, model
+        self.picture = picture
+        self.roles = roles
+        self.model = model
         own = None if model.objective.poisson and "fits" in picture.meta else picture.weights
         self.weights = own if weights is None else weights
-        self.damps, self.iterations = list[float](), 0
+        self.damps = list[float]()
+        self.iterations = 0
         #: Whether the weights are the file's own inverse variances.
         self.stated = own is not None and weights is None and "fits" in picture.meta
         self.notes = [*picture.notes, *model.notes]
@@ -113,10 +118,12 @@ class Job:
 
     def run(self, spools: Sequence[IO[bytes]], narrow: bool, progress: Progress) -> list[Any]:
         """Return the restored pixels, and given a second spool their deviations. Several volumes lie in the spools."""
-        roles, stored = self.roles, self.picture.pixels.dtype
+        roles = self.roles
+        stored = self.picture.pixels.dtype
         dtype = np.result_type(stored, np.float32) if narrow else check.float_type(stored)
         outs = [Spool(file, roles.shape, dtype, self._outer()) for file in spools if roles.stepped]
-        restored, found = None, dict[str, list[str]]()
+        restored = None
+        found = dict[str, list[str]]()
 
         def part(index: float) -> Progress:
             return lambda share: progress((index + share) / (roles.steps * len(spools)))
@@ -161,7 +168,8 @@ class Job:
 
     def _stored(self, image: NDArray, original: NDArray, tiff: bool) -> NDArray:
         """Return a restored volume on the picture's own tone curve. A TIFF that marks its gaps keeps them, as NaN."""
-        curve, encoding = self.picture.curve, self.picture.encoding
+        curve = self.picture.curve
+        encoding = self.picture.encoding
         if curve:  # What lies below black stays there, to be counted when it is clipped.
             image = np.where(image < 0, -curve.encode(-image), curve.encode(image)) * white(original)
         keeps_gaps = tiff and encoding and encoding.blank is not None
@@ -173,7 +181,8 @@ class Job:
 
     def view(self, pixels: Any) -> NDArray:
         """Return the first volume: as an RGB image with its colours last, or else its middle channel."""
-        volume, axis = pixels[next(self.roles.keys())], self.roles.channel_in_volume
+        volume = pixels[next(self.roles.keys())]
+        axis = self.roles.channel_in_volume
         if axis is None:
             return volume
         frames = np.moveaxis(volume, axis, -1)

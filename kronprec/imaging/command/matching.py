@@ -38,7 +38,8 @@ def matched_psfs(
         return None
     if not all("axis" in psf.meta for psf in found) and (center, scale) != (None, None):
         raise ValueError("only some of the PSFs have an axis, so --center and --psf-scale cannot suit them all")
-    matched, remarks = list[Picture](), list[str]()
+    matched = list[Picture]()
+    remarks = list[str]()
     for psf in found:
         if "axis" in psf.meta:
             kernel, said = _matched(psf, picture, center, scale)
@@ -85,7 +86,8 @@ def _matched(psf: Picture, picture: Picture, center: Center, scale: Scale) -> tu
         )
     check_block("The resampled PSF", int(2 * extent), "check --psf-scale", copies=8)
     if ratio < 0:
-        offsets, values = offsets[::-1], values[::-1]
+        offsets = offsets[::-1]
+        values = values[::-1]
         remarks.append("PSF reversed, as its axis runs the other way")
     if abs(ratio) != 1:
         remarks.append(f"PSF resampled, as its step was {abs(ratio):.3g} times the spectrum's")

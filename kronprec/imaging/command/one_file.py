@@ -29,7 +29,9 @@ _OF_THE_LIGHT = ("icc", "png", "premultiplied", "display")
 
 def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progress) -> tuple[str, str]:
     """Restore `source`. Return the summary, and the error of a further file that failed once the result was safe."""
-    options, output, kind = shared.arguments, outputs.image, format_of(outputs.image, writing=True)
+    options = shared.arguments
+    output = outputs.image
+    kind = format_of(outputs.image, writing=True)
     outputs.check(options.force)
     if kind.bits and options.dtype in ("float32", "uint16")[: 1 + (kind.bits < 16)]:
         raise FileError(f"{output}: this format cannot hold {options.dtype}; write TIFF, FITS or .npy")
@@ -67,9 +69,11 @@ def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progre
         write(output, restored if options.dtype else _with_axis(restored, kind), options.force)
         if "axis" in picture.meta and not kind.text and (options.dtype or kind.bits):
             notes.append("written without its axis, which only a table keeps beside values of another type")
-        remarks, failure = remarks + notes, ""
+        remarks = remarks + notes
+        failure = ""
         try:
-            if path := outputs.paths.get("uncertainty"):
+            path = outputs.paths.get("uncertainty")
+            if path:
                 errors = _uncertainty(restored, deviation[0], kind)
                 write(path, _with_axis(errors, format_of(path)), options.force)
                 remarks.append(f"uncertainty in {path}")
@@ -104,7 +108,8 @@ def _uncertainty(result: Picture, deviation: Any, kind: Format) -> Picture:
     scale = 1.0 if kind.calibrates(result) else abs(result.encoding.scale)
     meta = {key: value for key, value in result.meta.items() if key not in (*_OF_THE_LIGHT, "deviation")}
     meta |= {"gdal": without_offsets(meta["gdal"])} if "gdal" in meta else {}
-    pixels, encoding = mapped(deviation, lambda plane: plane / scale), Encoding(deviation.dtype, scale)
+    pixels = mapped(deviation, lambda plane: plane / scale)
+    encoding = Encoding(deviation.dtype, scale)
     return replace(result, pixels=pixels, alpha=None, curve=None, meta=meta, encoding=encoding)
 
 

@@ -30,7 +30,8 @@ def is_folder(output: str, count: int, flag: str = "--output") -> bool:
 def names_in(folder: Path, sources: list[str]) -> list[Path]:
     """Return each input's own name in the folder. Tables become .npy, and arrays from one file are told apart."""
     places = [locate(source) for source in sources]
-    counts, paths = Counter(path for path, _ in places), []
+    counts = Counter(path for path, _ in places)
+    paths = []
     for path, name in places:
         kind = FORMATS.get(path.suffix.lower())
         stem, dot, extension = (path.name if not kind or not kind.text else f"{path.stem}.npy").partition(".")
@@ -99,7 +100,9 @@ class Ledger:
         """Refuse outputs that would replace an input, an earlier output, or each other."""
         own: dict[Hashable, str] = {}
         for role, path in outputs.paths.items():
-            if other := self._taken.get(key := _identity(path)):
+            key = _identity(path)
+            other = self._taken.get(key)
+            if other:
                 raise FileError(f"{source}: its {role} {path} would replace {other}")
             if key in own:
                 raise FileError(f"{path}: the {own[key]} and the {role} name the same file")

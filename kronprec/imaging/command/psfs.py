@@ -48,11 +48,15 @@ def read_psf(source: str, hints: Hints) -> Picture:
         if not os.path.exists(name) and name.isalpha() and len(name) > 1 and Path(source).suffix.lower() not in FORMATS:
             raise FileError(f"{source}: no such file or model; the models are {', '.join(PSFS)}")
         picture = read_aloud(source, hints)
-        pixels, axes, axis = check_psf("the PSF", picture.pixels), picture.axes, picture.channel_axis
+        pixels = check_psf("the PSF", picture.pixels)
+        axes = picture.axes
+        axis = picture.channel_axis
         if axis is not None and not np.ptp(pixels, axis=axis).any():  # a grey PSF that was saved in colour
-            pixels, axes = picture.pixels.take(0, axis), axes[:axis] + axes[axis + 1 :]
+            pixels = picture.pixels.take(0, axis)
+            axes = axes[:axis] + axes[axis + 1 :]
         elif axis is not None:
-            pixels, axes = np.moveaxis(picture.pixels, axis, 0), axes[axis] + axes[:axis] + axes[axis + 1 :]
+            pixels = np.moveaxis(picture.pixels, axis, 0)
+            axes = axes[axis] + axes[:axis] + axes[axis + 1 :]
         # Programs store three or four planes of a volume as they would colours.
         planar = axis is not None and axes[0] == "S" and axis < len(axes) - 1
         axes = "Q" + axes[1:] if planar else axes
@@ -73,10 +77,12 @@ def _model(name: str, arguments: str) -> NDArray:
 
 def thinned(psf: Picture, count: int) -> Picture:
     """Drop axes of length 1 until `count` are left."""
-    pixels, axes = psf.pixels, psf.axes
+    pixels = psf.pixels
+    axes = psf.axes
     while pixels.ndim > count and 1 in pixels.shape:
         axis = pixels.shape.index(1)
-        pixels, axes = pixels.squeeze(axis), axes[:axis] + axes[axis + 1 :]
+        pixels = pixels.squeeze(axis)
+        axes = axes[:axis] + axes[axis + 1 :]
     return replace(psf, pixels=pixels, axes=axes)
 
 
@@ -114,13 +120,15 @@ def fit_psf(psfs: list[Picture], picture: Picture, center: Any, scale: Any, hint
     if len({len(psf.axes) for psf in each}) > 1:
         raise ValueError("the channels' PSFs differ in their number of axes")
     roles, remark = _with_axes(roles, picture, each[0].pixels.ndim)
-    kernels, centers = [], []
+    kernels = []
+    centers = []
     for psf in each:
         pixels = psf.pixels
         if psf.curve and picture.curve:
             pixels = psf.curve.decode(pixels / white(pixels))
             remarks.append(f"PSF decoded from {psf.curve.name}")
-        middle, ratios = center, _ratios(psf, picture, roles, scale)
+        middle = center
+        ratios = _ratios(psf, picture, roles, scale)
         if np.any(np.abs(ratios - 1) > (_SAME if scale is None else 0)):
             sample = pixels.reshape(-1, *pixels.shape[-len(ratios) :]).mean(axis=0)
             pixels, middle = resampled(pixels, find_center(sample, center), ratios)
@@ -145,7 +153,8 @@ def _profile(psf: Picture) -> Picture:
 
 def _channels(psf: Picture, picture: Picture, roles: Roles, given: bool) -> list[Picture]:
     """Split a PSF into those of the channels, if the file marks them or its shape leaves no doubt."""
-    count, axis = len(roles.spatial), psf.channel_axis
+    count = len(roles.spatial)
+    axis = psf.channel_axis
     psf = thinned(psf, count + (axis is not None))
     if axis is None and roles.channel is not None and psf.pixels.ndim == count + 1:
         places = [

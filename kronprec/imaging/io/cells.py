@@ -108,7 +108,8 @@ def find_separator(lines: list[Line]) -> str | None:
 
     def score(separator: str) -> tuple[int, int]:
         """Count such lines, and for a tie those that are such but for a row name."""
-        whole, named = Counter[int](), Counter[int]()
+        whole = Counter[int]()
+        named = Counter[int]()
         for line in sample:
             cells = cells_of(line, separator)
             if any(cells[1:]) and all(cell in GAPS or is_number(cell) for cell in cells[1:]):
@@ -141,7 +142,8 @@ def _decimal_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
     if against["."] and against[","]:
         (first_line, first), (line, cell) = sorted([against["."], against[","]])
         if not is_number(first):
-            line, cell = first_line, first
+            line = first_line
+            cell = first
         if is_number(cell):
             raise ValueError(f"{first!r} on line {first_line} and {cell!r} on line {line} mark decimals differently")
         remedy = "save it as UTF-8" if re.search(_UNDECODED, cell) else "write n/a for a value that is missing"

@@ -40,7 +40,8 @@ def from_profile(profile: bytes) -> Curve | None:
     try:
         count = struct.unpack_from(">I", profile, 128)[0]
         offsets = dict(struct.unpack_from(">4sI", profile, 132 + 12 * tag) for tag in range(count))
-        if (start := offsets.get(b"gTRC", offsets.get(b"kTRC"))) is None:
+        start = offsets.get(b"gTRC", offsets.get(b"kTRC"))
+        if start is None:
             return None
         curve = _parametric(profile, start) if profile[start : start + 4] == b"para" else _tabled(profile, start)
     except (struct.error, ValueError, IndexError):  # Viewers ignore a damaged profile too.
@@ -61,7 +62,8 @@ def _tabled(profile: bytes, start: int) -> Curve | None:
     table = np.frombuffer(profile, ">u2", struct.unpack_from(">I", profile, start + 8)[0], start + 12)
     if len(table) < 2:
         return power(table[0] / 256, "its ICC profile") if len(table) else None
-    values, light = np.linspace(0, 1, len(table)), np.maximum.accumulate(table) / 65535 + 1e-12 * np.arange(len(table))
+    values = np.linspace(0, 1, len(table))
+    light = np.maximum.accumulate(table) / 65535 + 1e-12 * np.arange(len(table))
     if np.allclose(values, light, atol=1e-4):
         return None
 

@@ -68,7 +68,8 @@ def _with_blanks(plane: NDArray, blank: float) -> NDArray:
 
 
 def _rounded(picture: Picture, encoding: Encoding) -> tuple[Picture, list[str]]:
-    (bottom, top), blank = _limits(encoding.dtype), encoding.blank
+    (bottom, top) = _limits(encoding.dtype)
+    blank = encoding.blank
     values = np.rint(encoding.encode(np.asarray(picture.pixels)))
     outside = (values < bottom) | (values > top)
     clipped = np.count_nonzero(outside if picture.channel_axis is None else outside.any(axis=picture.channel_axis))
@@ -115,9 +116,11 @@ def _fits(original: NDArray, white: float) -> bool:
 
 def _range(original: NDArray, result: NDArray, top: int) -> tuple[float, float]:
     """Return the values for black and white. The units stay, unless rounding or clipping would cost the picture."""
-    least, peak = float(np.nanmin(original)), float(np.nanmax(original))
+    least = float(np.nanmin(original))
+    peak = float(np.nanmax(original))
     # Where the values are scaled in any case, the sharpened ones get room too.
-    lowest, highest = min(least, float(np.nanmin(result))), max(peak, float(np.nanmax(result)))
+    lowest = min(least, float(np.nanmin(result)))
+    highest = max(peak, float(np.nanmax(result)))
     if np.mean(original < 0) > 0.6 and least < peak:
         return lowest, highest
     if _is_small(original) and (least < peak or 0 < peak <= 1):

@@ -141,7 +141,8 @@ def read(source: str, hints: Hints = NO_HINTS, whole: bool = False) -> Picture:
 
 def format_of(path: Path, *, writing: bool = False) -> Format:
     """Return the format that the extension names, in any letter case."""
-    suffix, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
+    suffix = path.suffix.lower()
+    inner = Path(path.stem).suffix.lower()
     if writing and suffix in (".gz", ".fz") and inner[1:2].isalpha() and inner not in _FITS:
         raise FileError(
             f"{path}: cannot write the extension {inner + suffix!r}; only FITS is compressed, as .fits{suffix}"

@@ -38,21 +38,24 @@ def read_fits(path: Path, name: str | None) -> Picture:
             unit = _choose(units, name)
             headers = [units[0].header.copy()] + ([] if unit is units[0] else [unit.header.copy()])
             pixels = _values(path, units, unit)
-            mask, notes = _companion(units, unit, "MASK"), tuple[str, ...]()
+            mask = _companion(units, unit, "MASK")
+            notes = tuple[str, ...]()
             weights = _weights(path, units, unit)
             if mask is not None:
                 bad, notes = _bad_pixels(mask, units[0].header)
                 pixels, notes = np.where(bad, np.nan, pixels), (*notes, *mask_notes(pixels, bad))
             tables = {value for key, value in unit.header.items() if re.fullmatch(r"PS\d+_0[A-Z]?", key)}
             kept = [other.copy() for other in units if other is mask or other.name in {*_DISTORTIONS, *tables}]
-    spacing, meta = PixelSizes(headers[-1]), {"fits": (headers, kept), "unit": headers[-1].get("BUNIT")}
+    spacing = PixelSizes(headers[-1])
+    meta = {"fits": (headers, kept), "unit": headers[-1].get("BUNIT")}
     picture = Picture(pixels, "YX"[-pixels.ndim :], spacing, "arcsec", weights=weights, meta=meta, notes=notes)
     return replace(picture, encoding=_encoding(headers[-1]))
 
 
 def _weights(path: Path, units: Any, unit: Any) -> NDArray | None:
     """Return the inverse variances in the image's own unit, if the file has an uncertainty."""
-    if (found := _companion(units, unit, "UNCERT")) is not None:
+    found = _companion(units, unit, "UNCERT")
+    if found is not None:
         kind = found.header.get("UTYPE", "StdDevUncertainty")
     elif (found := _companion(units, unit, "VARIANCE")) is not None:
         kind = "VarianceUncertainty"
@@ -65,7 +68,9 @@ def _weights(path: Path, units: Any, unit: Any) -> NDArray | None:
 
 def _encoding(header: Any) -> Encoding:
     """FITS has no unsigned types but the byte, and states the others by an offset of half their range."""
-    bits, scale, zero = header["BITPIX"], header.get("BSCALE", 1), header.get("BZERO", 0)
+    bits = header["BITPIX"]
+    scale = header.get("BSCALE", 1)
+    zero = header.get("BZERO", 0)
     if bits < 0:
         return Encoding(np.dtype(f"f{-bits // 8}"))
     own, other, offset = ("u", "i", -128) if bits == 8 else ("i", "u", 2 ** (bits - 1))
@@ -104,7 +109,8 @@ def _check_length(path: Path) -> None:
         for unit in units:
             check_size(getattr(unit, "shape", ()))
             place = unit.fileinfo()
-        if end := unit.size and place["datLoc"] + unit.size:
+        end = unit.size and place["datLoc"] + unit.size
+        if end:
             place["file"].seek(end - 1)
             if not place["file"].read(1):
                 raise ValueError("it is truncated: some of its data is missing")
@@ -113,7 +119,8 @@ def _check_length(path: Path) -> None:
 def _choose(units: Any, name: str | None) -> Any:
     """Return the image that is asked for by its number, its name, or ``NAME,VERSION``; or else the only one."""
     images = {index: unit for index, unit in enumerate(units) if unit.is_image and unit.shape}
-    listed, aliases = dict[str, Any](), dict[str, Any]()
+    listed = dict[str, Any]()
+    aliases = dict[str, Any]()
     for index, unit in images.items():
         check_size(unit.shape)
         versioned = f"{unit.name.upper()},{unit.ver}"

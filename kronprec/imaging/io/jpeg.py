@@ -26,7 +26,8 @@ def read_jpeg(content: bytes) -> Picture:
 def write_jpeg(file: IO[bytes], picture: Picture) -> None:
     if picture.alpha is not None:
         raise ValueError("JPEG cannot keep the input's alpha channel; write PNG or TIFF")
-    pixels, meta = interleaved(picture, "JPEG"), picture.meta
+    pixels = interleaved(picture, "JPEG")
+    meta = picture.meta
     mode = "CMYK" if "cmyk" in meta else "RGB" if pixels.ndim == 3 else "L"
     image = require("PIL.Image", "Writing JPEG").frombytes(mode, pixels.shape[1::-1], pixels.tobytes())
     dpi = meta.get("dpi") if max(meta.get("dpi", [0])) < 2**16 else None

@@ -68,7 +68,8 @@ def _linear(name: str, containers: dict[str, Shape]) -> str:
     """Return the name with each subscript such as ``{2,3}`` as one index, and without ``(1)`` on a lone structure."""
     done = ""
     for piece in re.split(r"([{(][\d, ]+[})])", name):
-        subscripts, shape = [int(at) - 1 for at in re.findall(r"\d+", piece)], containers.get(done, ())
+        subscripts = [int(at) - 1 for at in re.findall(r"\d+", piece)]
+        shape = containers.get(done, ())
         if piece == "(1)" and not shape:
             continue
         fits = len(subscripts) == len(shape) and all(0 <= at < n for at, n in zip(subscripts, shape, strict=True))
@@ -113,7 +114,8 @@ def _members(name: str, stored: Any, typed: Any, depth: int) -> Iterator[Entry]:
     if stored.dtype.kind in "biufc":
         yield Entry(name, stored.shape, lambda: _value(stored, typed))
     elif stored.dtype.hasobject and depth < _DEEPEST and stored.size <= _MOST_MEMBERS:
-        fields, lone = stored.dtype.names, stored.size == 1
+        fields = stored.dtype.names
+        lone = stored.size == 1
         if not (fields and lone):
             yield Entry(name, stored.shape)
         for index, (one, other) in enumerate(zip(stored.ravel("F"), typed.ravel("F"), strict=True), start=1):

@@ -50,7 +50,8 @@ def exif_bytes(exif: Any) -> bytes:
     """Return Pillow's EXIF as it is stored."""
     for code in EXIF_DIRECTORY, GPS_DIRECTORY:
         if isinstance(exif.get(code), int):  # It is still an offset.
-            (directory := exif.get_ifd(code)).update(verbatim(directory))
+            directory = exif.get_ifd(code)
+            directory.update(verbatim(directory))
     for code, value in verbatim(exif).items():
         exif[code] = value
     return exif.tobytes()
@@ -72,7 +73,8 @@ def straight(picture: Picture) -> Picture:
     """Return the picture with colours that are not premultiplied by its alpha."""
     if "premultiplied" not in picture.meta or picture.alpha is None:
         return picture
-    pixels, share = np.asarray(picture.pixels), opacity(picture)
+    pixels = np.asarray(picture.pixels)
+    share = opacity(picture)
     share = np.expand_dims(share, picture.axes.index("S")) if "S" in picture.axes else share
     colours = pixels / np.where(share > 0, share, 1)
     colours = colours if pixels.dtype.kind == "f" else np.rint(colours).clip(0, np.iinfo(pixels.dtype).max)
@@ -81,7 +83,8 @@ def straight(picture: Picture) -> Picture:
 
 
 def _upright(array: NDArray, axes: str, orientation: int) -> NDArray:
-    rows, columns = axes.index("Y"), axes.index("X")
+    rows = axes.index("Y")
+    columns = axes.index("X")
     array = np.flip(array, (rows,) * (orientation in (3, 4, 6, 7)) + (columns,) * (orientation in (2, 3, 7, 8)))
     return array.swapaxes(rows, columns) if orientation > 4 else array
 
@@ -103,7 +106,9 @@ def profile(picture: Picture) -> bytes | None:
 def as_rgb(picture: Picture) -> Picture:
     """Return a CMYK picture in red, green and blue, by the plain formula."""
     assert picture.channel_axis is not None
-    inks, top = np.moveaxis(pixels := np.asarray(picture.pixels), picture.channel_axis, 0), white(pixels)
+    pixels = np.asarray(picture.pixels)
+    inks = np.moveaxis(pixels, picture.channel_axis, 0)
+    top = white(pixels)
     colours = (top - inks[:3]) * (1 - inks[3] / top)
     colours = colours if pixels.dtype.kind == "f" else np.rint(colours)
     meta: Mapping[str, Any] = {key: value for key, value in picture.meta.items() if key not in ("cmyk", "icc")}
@@ -112,7 +117,8 @@ def as_rgb(picture: Picture) -> Picture:
 
 def interleaved(picture: Picture, kind: str, frames: bool = False) -> NDArray:
     """Return one image, or some `frames`, with a pixel's colours and alpha together on the last axis."""
-    pixels, axis = np.asarray(picture.pixels), picture.channel_axis
+    pixels = np.asarray(picture.pixels)
+    axis = picture.channel_axis
     colours = axis is not None and pixels.ndim == 3 + frames and pixels.shape[axis] == 3 + ("cmyk" in picture.meta)
     if not colours and pixels.ndim != 2 + frames:
         raise ValueError(f"{kind} holds only one grey or RGB image; write TIFF, FITS or .npy")

@@ -22,7 +22,10 @@ class Planes:
     """An array whose first `outer` axes count planes, in C order, that `read` fetches by number."""
 
     def __init__(self, shape: Shape, dtype: DTypeLike, outer: int, read: Callable[[int], NDArray]) -> None:
-        self.shape, self.dtype, self.outer, self.read = shape, np.dtype(dtype), outer, read
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
+        self.outer = outer
+        self.read = read
 
     def numbers(self, key: Key) -> NDArray:
         """Return the numbers of the planes that `key` takes."""
@@ -32,7 +35,8 @@ class Planes:
         return np.reshape(np.ravel_multi_index(lines, outer) if outer else 0, kept)
 
     def __getitem__(self, key: Key) -> NDArray:
-        check_size(shape := [size for size, at in zip(self.shape, key, strict=True) if isinstance(at, slice)])
+        shape = [size for size, at in zip(self.shape, key, strict=True) if isinstance(at, slice)]
+        check_size(shape)
         part = np.empty(shape, self.dtype)
         for place, number in np.ndenumerate(self.numbers(key)):
             part[place] = self.read(int(number))[key[self.outer :]]
@@ -47,7 +51,8 @@ class Spool(Planes):
 
     def __init__(self, file: IO[bytes], shape: Shape, dtype: DTypeLike, outer: int) -> None:
         super().__init__(shape, dtype, outer, self._read)
-        self._file, self._size = file, math.prod(shape[outer:]) * self.dtype.itemsize
+        self._file = file
+        self._size = math.prod(shape[outer:]) * self.dtype.itemsize
 
     def __setitem__(self, key: Key, part: NDArray) -> None:
         for place, number in np.ndenumerate(self.numbers(key)):

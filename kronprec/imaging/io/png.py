@@ -22,12 +22,15 @@ _HEADER, _DEPTH = 33, 24
 def read_png(content: bytes) -> Picture:
     # Opening through the plug-in puts our pixel limit in place of Pillow's, which is lower than some real images.
     image = require("PIL.PngImagePlugin", "Reading PNG").PngImageFile(io.BytesIO(content))
-    depth, info, indexed = content[_DEPTH], dict(image.info), image.mode == "P"
+    depth = content[_DEPTH]
+    info = dict(image.info)
+    indexed = image.mode == "P"
     frames = range(image.default_image, image.n_frames) if image.is_animated else range(1)
     check_size((len(frames), *image.size)[len(frames) == 1 :])
     if depth == 16 and image.is_animated:
         raise ValueError("it is an animation of 16 bits, which cannot be read whole; save it as TIFF")
-    planes, durations = [], []
+    planes = []
+    durations = []
     for frame in frames:
         image.seek(frame)
         planes.append(_samples(image, content))
@@ -76,7 +79,8 @@ def write_png(file: IO[bytes], picture: Picture) -> None:
     if "durations" in meta:
         first, *rest = map(require("PIL.Image", "Writing PNG").fromarray, interleaved(picture, "PNG", frames=True))
         options = {"append_images": rest, "duration": meta["durations"], "loop": meta["loop"]}
-        first.save(stream := io.BytesIO(), "PNG", save_all=True, **options)
+        stream = io.BytesIO()
+        first.save(stream, "PNG", save_all=True, **options)
         content = stream.getvalue()
     else:
         content = require("imagecodecs", "Writing PNG").png_encode(interleaved(picture, "PNG"))

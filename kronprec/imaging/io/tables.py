@@ -55,13 +55,15 @@ def read_table(path: Path, name: str | None, hints: Hints = NO_HINTS) -> Picture
         separator = None
     rows = [Row(line.number, cells_of(line.text, separator)) for line in lines]
     start = _first_numbers(rows)
-    above, body = rows[:start], rows[start:]
+    above = rows[:start]
+    body = rows[start:]
     notes: tuple[str, ...] = ()
     if _is_numeric_heading(above, body, hints):
         # The flag may have been meant for another of the command's files.
         if "heading" in hints.words:
             notes = (f"The numbers on line {body[0].line} were taken for a heading.",)
-        above, body = rows[: start + 1], rows[start + 1 :]
+        above = rows[: start + 1]
+        body = rows[start + 1 :]
     picture = _read_rectangle(above, body, separator, hints)
     return replace(picture, meta={**picture.meta, "declared": encoding != "utf-8"}, notes=notes + picture.notes)
 

@@ -162,7 +162,9 @@ def _model(frames: NDArray, model: str, shape: Shape | None) -> EstimatedPSF:
 
 def _doubts(model: str, fits: dict[str, Fit]) -> tuple[str, ...]:
     """Return what is to be said of a fit beside its rivals, or refuse it."""
-    own, (name, least), smooth = fits[model], WIDTHS[model], model in SMOOTH
+    own = fits[model]
+    (name, least) = WIDTHS[model]
+    smooth = model in SMOOTH
     rival = min((other for other in fits if other != model), key=lambda other: fits[other].cost)
     lead = (fits[rival].cost - own.cost) / temperature(own.cost)
     beaten = fits[rival].gain > FAR_BETTER and lead < -FAR_BETTER

@@ -47,11 +47,13 @@ class Whittle:
         self.counts = np.bincount(cells, counts)
         self.energy = np.bincount(cells, data.energies.ravel()[1:]) / self.counts
         middles = [np.bincount(cells, counts * line) / self.counts for line in waves]
-        self.radius, self._angles = np.hypot(*middles), np.arctan2(*middles)
+        self.radius = np.hypot(*middles)
+        self._angles = np.arctan2(*middles)
         sizes = np.bincount(cells)
         offsets = (np.arange(_MEMBERS) + generator().random((len(sizes), _MEMBERS))) / _MEMBERS * sizes[:, None]
         members = np.argsort(cells, kind="stable")[(np.cumsum(sizes) - sizes)[:, None] + offsets.astype(int)]
-        self._waves, self._data = waves[:, members], data
+        self._waves = waves[:, members]
+        self._data = data
 
     def powers(self, psf: NDArray, scales: Sequence[float] | NDArray = (1.0,)) -> NDArray:
         """Return the mean |H|² in each cell, for the PSF at each of these multiples of its width."""
@@ -68,7 +70,8 @@ class Whittle:
         A smooth PSF could hide in a scene that bends. So the scene may be held to a power law, at least as steep as
         the frequency to the power ``−law``.
         """
-        ones, variance = np.ones(len(powers)), float(np.median(self.energy[self.radius > 2])) or 1e-30
+        ones = np.ones(len(powers))
+        variance = float(np.median(self.energy[self.radius > 2])) or 1e-30
         powers = powers + 1e-10
         if law is None:
             hypotheses = Hypotheses(powers, _FALL * ones, STIFF * ones, SUPPLE)
@@ -140,14 +143,17 @@ def fit_model(data: Whittle, model: str, side: int) -> Fit:
 def _by_nulls(data: Whittle, model: str, widest: float) -> Fit:
     name, least = WIDTHS[model]
     if model == "defocus":
-        starts, moves = [{name: radius} for radius in _ladder(least, widest / 2)], _round
+        starts = [{name: radius} for radius in _ladder(least, widest / 2)]
+        moves = _round
     else:
         # In heavy noise only the low frequencies hold an echo, which is then wider.
         echoes = [(least, 0.0), *data.echoes(0.7, widest), *data.echoes(2.5, widest)]
-        starts, moves = [{name: length, "angle": angle} for length, angle in echoes], _straight
+        starts = [{name: length, "angle": angle} for length, angle in echoes]
+        moves = _straight
     costs = _costs(data, model, starts)
     best, cost = _polished(data, model, starts[int(np.argmin(costs))], moves)
-    gain, unit = _gain(data, cost), temperature(cost)
+    gain = _gain(data, cost)
+    unit = temperature(cost)
     if model == "motion" and gain > 0:  # The scene's own lines can hide the echo of a motion along them.
         starts = [best | {name: length} for length in _ladder(least, best[name])]
         costs = _costs(data, model, starts)
@@ -164,7 +170,8 @@ def _by_nulls(data: Whittle, model: str, widest: float) -> Fit:
 
 
 def _by_slope(data: Whittle, model: str, widest: float) -> Fit:
-    (name, least), usual = WIDTHS[model], {"beta": _BETAS[0]} if model == "moffat" else {}
+    (name, least) = WIDTHS[model]
+    usual = {"beta": _BETAS[0]} if model == "moffat" else {}
     widths = _ladder(least, widest / 8 * (1 if model == "gaussian" else 2))
 
     def scan(others: Parameters, law: float) -> NDArray:
@@ -175,19 +182,24 @@ def _by_slope(data: Whittle, model: str, widest: float) -> Fit:
     # A wide PSF on a grainy scene looks like a narrow one on a photograph, so the grain must prove itself.
     natural = scan(usual, _NATURAL)
     count = int(np.argmin(natural)) + _BEYOND
-    widths, natural = widths[:count], natural[:count]
-    grainy, unit = scan(usual, 0.0), temperature(natural.min())
+    widths = widths[:count]
+    natural = natural[:count]
+    grainy = scan(usual, 0.0)
+    unit = temperature(natural.min())
     law, costs = (0.0, grainy) if grainy.min() < natural.min() - FAR_BETTER * unit else (_NATURAL, natural)
     # Likewise, the usual wings stand unless the data speaks against them.
     wings = [(usual, costs), *(({"beta": beta}, scan({"beta": beta}, law) + unit) for beta in _BETAS[1:] if usual)]
     others, costs = min(wings, key=lambda each: each[1].min())
-    best, cost = {name: widths[int(np.argmin(costs))], **others}, float(costs.min())
+    best = {name: widths[int(np.argmin(costs))], **others}
+    cost = float(costs.min())
     near = [width for width, each in zip(widths, costs, strict=True) if each <= cost + unit / 2]
     circle = best | {"aspect": 1.0, "angle": 0.0}
     if _costs(data, model, [*_oval(circle, 1), *_oval(circle, -1)], law).min() < cost - unit:
         oval, lower = _polished(data, model, circle, _oval, law)
         if lower < cost - FAR_BETTER * unit:
-            best, cost, near = oval, lower, [oval[name]]
+            best = oval
+            cost = lower
+            near = [oval[name]]
     narrow = _LEAN[model] * math.sqrt(near[0] * best[name])
     return Fit(best | {name: narrow}, float(_costs(data, model, [best])[0]), _gain(data, cost, law), near[-1] / narrow)
 
@@ -196,9 +208,11 @@ def best_scale(data: Whittle, psf: NDArray) -> float | None:
     """Return the factor on this PSF's width that fits far better than it does, if there is one."""
     scales = np.array([1.0, *_ladder(*_SCALES)])
     costs = data.costs(data.powers(psf, scales))
-    given, unit = costs[0], temperature(costs.min())
+    given = costs[0]
+    unit = temperature(costs.min())
     finer = scales[np.argmin(costs)] * _STEP ** np.linspace(-0.75, 0.75, 7)
-    scales, costs = np.append(scales, finer), np.append(costs, data.costs(data.powers(psf, finer)))
+    scales = np.append(scales, finer)
+    costs = np.append(costs, data.costs(data.powers(psf, finer)))
     near = scales[costs <= costs.min() + unit / 2]
     scale = float(near[np.argmin(np.abs(np.log(near)))])
     return scale if given - costs.min() > FAR_BETTER * unit and not 1 / _HARMLESS < scale < _HARMLESS else None
@@ -225,7 +239,8 @@ def _polished(
         candidates = [*moves(best, step), *moves(best, -step)]
         costs = _costs(data, model, candidates, law)
         if costs.min() < cost:
-            best, cost = candidates[int(np.argmin(costs))], float(costs.min())
+            best = candidates[int(np.argmin(costs))]
+            cost = float(costs.min())
     return best, cost
 
 
@@ -243,9 +258,11 @@ def _straight(now: Parameters, step: float) -> list[Parameters]:
 def _oval(now: Parameters, step: float) -> list[Parameters]:
     """Shear it, or change its size. The shear's phase is twice the angle, and its size the aspect's logarithm."""
     name = next(iter(now))
-    shear, size = cmath.rect(-math.log(now["aspect"]), math.radians(2 * now["angle"])), now[name] * now["aspect"] ** 0.5
+    shear = cmath.rect(-math.log(now["aspect"]), math.radians(2 * now["angle"]))
+    size = now[name] * now["aspect"] ** 0.5
     found = []
     for each, width in (shear + 0.3 * step, size), (shear + 0.3j * step, size), (shear, size * _STEP**step):
-        aspect, angle = math.exp(-abs(each)), math.degrees(cmath.phase(each)) / 2 % 180
+        aspect = math.exp(-abs(each))
+        angle = math.degrees(cmath.phase(each)) / 2 % 180
         found.append(now | {name: width / aspect**0.5, "aspect": aspect, "angle": angle})
     return found

@@ -95,7 +95,8 @@ def full_widths(light: NDArray, peak: NDArray, share: float = 0.5) -> list[float
     """Return the full width along each axis through a peak, at a `share` of it; NaN if it does not fall so far."""
     widths = []
     for axis in range(light.ndim):
-        line, reaches = light[*peak[:axis], :, *peak[axis + 1 :]], []
+        line = light[*peak[:axis], :, *peak[axis + 1 :]]
+        reaches = []
         for side in line[peak[axis] :], line[peak[axis] :: -1]:
             at = int(np.argmax(side < share * side[0]))
             reaches.append(at - (share * side[0] - side[at]) / (side[at - 1] - side[at]) if at else np.nan)
@@ -209,7 +210,8 @@ def _cut(light: NDArray, peak: NDArray, shape: Shape, widths: NDArray) -> NDArra
     padded = tuple(size + 4 for size in shape)
     index = [at + line for at, line in zip(peak, _offsets(padded), strict=True)]
     inside = [line.clip(0, size - 1) for line, size in zip(index, light.shape, strict=True)]
-    cut, middle = light[*inside], np.zeros(light.ndim)
+    cut = light[*inside]
+    middle = np.zeros(light.ndim)
     beyond = sum(line != kept for line, kept in zip(index, inside, strict=True)) > 0
     for _ in range(12):  # The centroid under a window that follows it is hardly moved by noise or neighbours.
         mass = cut * _window(padded, widths, middle)
@@ -220,7 +222,8 @@ def _cut(light: NDArray, peak: NDArray, shape: Shape, widths: NDArray) -> NDArra
 
 def _combined(cuts: NDArray, widths: NDArray, photon: float) -> tuple[NDArray, int]:
     """Return the mean of the cut-outs that agree, without the pixels that do not; and their number."""
-    axes, window = tuple(range(1, cuts.ndim)), _window(cuts.shape[1:], 1.5 * widths, np.zeros(len(widths)))
+    axes = tuple(range(1, cuts.ndim))
+    window = _window(cuts.shape[1:], 1.5 * widths, np.zeros(len(widths)))
     fluxes = np.nansum(cuts * window, axis=axes, keepdims=True)
     cuts = cuts / fluxes
     middle = _median(cuts)

@@ -35,6 +35,7 @@ def resampled(psf: NDArray, center: Shape, ratios: Sequence[float] | NDArray) ->
 
 def aligned(psfs: Sequence[NDArray], centers: Sequence[Shape], mode: Any = "constant") -> tuple[list[NDArray], Shape]:
     """Return the PSFs padded, by default with zeros, to one shape and one centre, and that centre."""
-    before, after = np.array(centers), np.subtract([psf.shape for psf in psfs], centers)
+    before = np.array(centers)
+    after = np.subtract([psf.shape for psf in psfs], centers)
     pads = np.stack([before.max(axis=0) - before, after.max(axis=0) - after], axis=-1)
     return [np.pad(psf, pad, mode) for psf, pad in zip(psfs, pads, strict=True)], tuple(before.max(axis=0).tolist())

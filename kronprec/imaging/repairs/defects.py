@@ -39,7 +39,8 @@ def zero_runs(frame: NDArray) -> NDArray | None:
     faces = [frame.take(end, axis) for axis in range(frame.ndim) for end in (0, -1)]
     if max(np.mean(face == 0) for face in faces) < 0.1:
         return None
-    zeros, runs = frame == 0, np.zeros(frame.shape, bool)
+    zeros = frame == 0
+    runs = np.zeros(frame.shape, bool)
     for axis in range(frame.ndim):
         runs |= np.logical_and.accumulate(zeros, axis)
         runs |= np.flip(np.logical_and.accumulate(np.flip(zeros, axis), axis), axis)
@@ -65,7 +66,8 @@ def is_margin(frame: NDArray, runs: NDArray, psf: NDArray, noise: float) -> bool
             rim, second, within = (np.abs(values[lines, first[lines] + step]) for step in (0, 1, depth))
             # A blurred object rises out of the black as its PSF does. A margin ends in a step, which interpolation
             # may have spread over one pixel.
-            ramp, full = _ramp(line[::flip]), np.median(within)
+            ramp = _ramp(line[::flip])
+            full = np.median(within)
             if full > 3 * noise and (
                 np.median(rim) > (ramp[0] + 0.45) * full or np.median(second) > (ramp[1] + 0.5) * full
             ):

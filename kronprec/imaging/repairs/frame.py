@@ -100,13 +100,16 @@ class Frame:
         """Return the frame without its defects. A tile also applies what was `agreed` for the whole channel."""
         if self.empty or self.low == self.top:
             return self
-        frame, psf, found = self, self.optics.psf, self.found.copy()
+        frame = self
+        psf = self.optics.psf
+        found = self.found.copy()
         pixels = self.pixels if self.missing is None else np.where(self.missing, np.nan, self.pixels)
         noise = agreed.noise if agreed else roughness(pixels)
 
         margin = defects.zero_runs(pixels)
         if margin is not None and ((agreed and agreed.margin) or defects.is_margin(pixels, margin, psf, noise)):
-            frame, pixels = frame.without(margin), np.where(margin, np.nan, pixels)
+            frame = frame.without(margin)
+            pixels = np.where(margin, np.nan, pixels)
             found["margin"] = int(np.count_nonzero(margin))
         else:
             margin = None
@@ -117,13 +120,15 @@ class Frame:
         narrower = None if hot is None else by_the_stars(filled(pixels, np.isnan(pixels)), self.optics.sharpest)
         hot = None if narrower else hot
         if hot is not None:
-            frame, pixels = frame.without(hot), np.where(hot, np.nan, pixels)
+            frame = frame.without(hot)
+            pixels = np.where(hot, np.nan, pixels)
             found["hot"] = int(np.count_nonzero(hot))
 
         clip = (agreed and agreed.clip) or defects.clip_level(pixels, psf, frame.low, frame.top, noise)
         clipped = pixels == clip if clip is not None and frame.top >= clip else None
         if clipped is not None:
-            frame, found["clipped"] = frame.without(clipped), int(np.count_nonzero(clipped))
+            frame = frame.without(clipped)
+            found["clipped"] = int(np.count_nonzero(clipped))
         verdict = Verdict(noise, clip, margin is not None, hot is not None)
         return replace(frame, found=found, verdict=verdict, clipped=clipped, margin=margin, narrower=narrower)
 

@@ -46,7 +46,9 @@ def hot_pixels(
     star = star_detail(psf)
     if not expected and not _any_defect(frame, index, psf, star):
         return None
-    hot, missing, unit = np.zeros(frame.shape, bool), np.isnan(frame), _unit(frame, noise)
+    hot = np.zeros(frame.shape, bool)
+    missing = np.isnan(frame)
+    unit = _unit(frame, noise)
     hot.flat[index] = True
     for _ in range(_ROUNDS):
         mended = filled(frame, hot | missing)
@@ -75,7 +77,8 @@ def _candidates(frame: NDArray, noise: float) -> tuple[NDArray, float]:
     """Return the pixels that stand out, and the noise. If over 5% do, they are texture or photons, and raise it."""
     for _ in range(4):
         # Gaussian noise passes six deviations once in 10⁹ pixels. Of a track, half the height shows in this excess.
-        if len(index := outliers(frame, 6 * noise)) <= 0.05 * frame.size:
+        index = outliers(frame, 6 * noise)
+        if len(index) <= 0.05 * frame.size:
             return index, noise
         noise *= 6
     return index[:0], noise
@@ -120,7 +123,8 @@ def _sharpness(image: NDArray, pixels: NDArray) -> tuple[NDArray, NDArray, NDArr
     """
     near, ring = (around(image, pixels, steps) for steps in rings(image.ndim, 3 if image.ndim == 1 else 2))
     level = np.median(ring, axis=0)
-    height, middle = image[tuple(pixels)] - level, np.median(near, axis=0)
+    height = image[tuple(pixels)] - level
+    middle = np.median(near, axis=0)
     shares = (np.array([near.mean(axis=0), middle]) - level) / np.where(height == 0, np.inf, height)
     return height, shares, 1.48 * np.median(np.abs(near - middle), axis=0)
 
@@ -150,7 +154,8 @@ def _any_defect(frame: NDArray, index: NDArray, psf: NDArray, star: NDArray) -> 
     pixels = pixels[:, unexplained(frame, pixels, star, 0.9)]
     if not pixels.size:
         return False
-    heights, correlation = _sharpness(frame, pixels)[0], autocorrelation(psf)
+    heights = _sharpness(frame, pixels)[0]
+    correlation = autocorrelation(psf)
     tallest = np.argsort(-np.abs(heights))[:_WITNESSES]
     # All of a hot pixel comes as a surprise, and over half of the end of a cosmic ray's track.
     return any(surprise(frame, pixels[:, i], correlation) / heights[i] > 0.55 for i in tallest)
@@ -164,7 +169,8 @@ def _likely(frame: NDArray, guessed: NDArray, star: NDArray, noise: float) -> ND
     near = around(frame, pixels, np.vstack(rings(frame.ndim, 2)))
     level = np.median(near, axis=0)
     # On a slope or an edge the neighbours spread as far as the pixel lies from their median.
-    height, spread = np.abs(frame.flat[index] - level), 1.48 * np.median(np.abs(near - level), axis=0)
+    height = np.abs(frame.flat[index] - level)
+    spread = 1.48 * np.median(np.abs(near - level), axis=0)
     tall = np.flatnonzero(height > np.maximum(6 * noise, 2 * spread))
     tall = tall[height[tall] > 5 * local_roughness(frame, pixels[:, tall])]
     return index[tall[unexplained(frame, pixels[:, tall], star, 0.5)]]
@@ -199,7 +205,8 @@ def surprise(frame: NDArray, pixel: NDArray, correlation: NDArray) -> float:
     # The constant stands for a sky of unknown level.
     covariance = correlation[*np.moveaxis(lags, -1, 0)] + _NUGGET * np.eye(len(places)) + 10
     own = np.all(places == pixel - corner, axis=1)
-    weights, values = linalg.solve(covariance, own.astype(np.float64), assume_a="pos"), patch[*places.T]
+    weights = linalg.solve(covariance, own.astype(np.float64), assume_a="pos")
+    values = patch[*places.T]
     return float(weights @ (values - np.median(values)) / weights[own][0])
 
 
@@ -211,10 +218,13 @@ def unexplained(frame: NDArray, pixels: NDArray, star: NDArray, share: float) ->
 
 def _starlight(frame: NDArray, pixels: NDArray, star: NDArray) -> NDArray:
     """Return the largest share of each pixel's detail that a point source, fitted to the detail round it, explains."""
-    if not (count := pixels.shape[1]):
+    count = pixels.shape[1]
+    if not count:
         return np.empty(0)
     steps = np.indices(2 * np.array(star.shape) + 1) - np.reshape(star.shape, (-1, *[1] * frame.ndim))
-    shape, steps, axes = (count, *steps.shape[1:]), steps.reshape(frame.ndim, -1).T, tuple(range(1, frame.ndim + 1))
+    shape = (count, *steps.shape[1:])
+    steps = steps.reshape(frame.ndim, -1).T
+    axes = tuple(range(1, frame.ndim + 1))
     places = steps + pixels.T[:, None]
     seen = np.all((places >= 0) & (places < frame.shape), axis=-1).reshape(shape).astype(np.float64)
     detail = seen * _detail(around(frame, pixels, steps).T.reshape(shape), axes)

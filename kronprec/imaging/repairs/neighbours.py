@@ -62,13 +62,15 @@ def outliers(frame: NDArray, limit: float) -> NDArray:
     """Return the flat indices of pixels that differ from their neighbours' mean by more than `limit`."""
 
     def search(block: NDArray, rows: NDArray) -> NDArray:
-        first, stop = int(rows[0]), int(rows[-1]) + 1
+        first = int(rows[0])
+        stop = int(rows[-1]) + 1
         total = frame[np.abs(np.arange(first - 1, stop - 1))] if first == 0 else frame[first - 1 : stop - 1].copy()
         below = frame[first + 1 : stop + 1]
         total[: len(below)] += below
         total[len(below) :] += frame[-2]
         for axis in range(1, frame.ndim):
-            lines, sums = np.moveaxis(block, axis, 0), np.moveaxis(total, axis, 0)
+            lines = np.moveaxis(block, axis, 0)
+            sums = np.moveaxis(total, axis, 0)
             sums[1:] += lines[:-1]
             sums[:-1] += lines[1:]
             sums[0] += lines[1]

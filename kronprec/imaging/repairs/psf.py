@@ -53,13 +53,16 @@ class Optics:
 
 def prepare_psf(psfs: NDArray, shape: Shape, center: Any, positions: Any, repair: bool) -> tuple[Optics, list[str]]:
     """Return the optics for a checked PSF or a grid of them, without an empty border, and what was found in it."""
-    nodes, own = psfs.shape[: -len(shape)], tuple(range(-len(shape), 0))
+    nodes = psfs.shape[: -len(shape)]
+    own = tuple(range(-len(shape), 0))
     psfs = psfs / np.abs(psfs).max().astype(np.float64)
     if np.any(psfs.sum(axis=own) <= 1e-9 * np.abs(psfs).sum(axis=own)):
         raise ValueError("psf must have a positive sum, as it is scaled to sum 1; was too much background subtracted?")
-    notes, shares = [], []
+    notes = []
+    shares = []
     for node in np.ndindex(nodes) if repair else ():
-        if (bare := without_pedestal(psfs[node])) is not None:
+        bare = without_pedestal(psfs[node])
+        if bare is not None:
             shares.append(1 - bare.sum() / psfs[node].sum())
             psfs[node] = bare
     if shares:
@@ -67,7 +70,8 @@ def prepare_psf(psfs: NDArray, shape: Shape, center: Any, positions: Any, repair
             f"The PSF stood on a flat pedestal that held {max(shares):.0%} of its light; that was subtracted. "
             "Pass repair=False to keep it."
         )
-    if (share := float(np.min(psfs.sum(axis=own) / np.abs(psfs).sum(axis=own)))) < _LEAST_SUM:
+    share = float(np.min(psfs.sum(axis=own) / np.abs(psfs).sum(axis=own)))
+    if share < _LEAST_SUM:
         notes.append(
             f"The PSF's sum is only {share:.2g} of its magnitude, and it was divided by that sum, so the result is "
             "scaled by as much. For a wavelet or a derivative, use solve with a BlurOperator, which keeps the scale."
@@ -75,8 +79,10 @@ def prepare_psf(psfs: NDArray, shape: Shape, center: Any, positions: Any, repair
     psfs /= psfs.sum(axis=own, keepdims=True)
     each = psfs.reshape(-1, *psfs.shape[len(nodes) :])
     mean = each.mean(axis=0)
-    given, center = center is not None, find_center(mean, center)
-    if advice := misplacement(mean, center, given):
+    given = center is not None
+    center = find_center(mean, center)
+    advice = misplacement(mean, center, given)
+    if advice:
         notes.append(advice)
     box = support(np.abs(each).max(axis=0), center, _NEGLIGIBLE)
     center = tuple(middle - side.start for middle, side in zip(center, box, strict=True))
@@ -100,7 +106,8 @@ def without_pedestal(psf: NDArray) -> NDArray | None:
     for axis in long:
         line = np.abs(np.linspace(-1, 1, psf.shape[axis], dtype=np.float32))
         np.maximum(radii, line.reshape(-1, *[1] * (psf.ndim - 1 - axis)), out=radii)
-    rim, inner = psf[radii > 0.87], psf[(radii > 0.62) & (radii <= 0.87)]
+    rim = psf[radii > 0.87]
+    inner = psf[(radii > 0.62) & (radii <= 0.87)]
     # Where a background was subtracted and the rest clipped, what is left of the noise is a pedestal of its own mean.
     clipped = rim.min() == 0 and np.mean(rim == 0) > 0.1
     typical: Any = np.mean if clipped else np.median
@@ -134,12 +141,15 @@ def misplacement(psf: NDArray, center: Shape, given: bool) -> str:
         )
     means = np.array([np.sum(np.arange(len(mass)) * mass) for mass in masses])
     variances = (np.sum((np.arange(len(mass)) - mean) ** 2 * mass) for mass, mean in zip(masses, means, strict=True))
-    spread, peak, offsets = np.sqrt(sum(variances)), find_center(psf, "peak"), means - center
+    spread = np.sqrt(sum(variances))
+    peak = find_center(psf, "peak")
+    offsets = means - center
     cornered = all(index in (0, size - 1) for index, size in zip(peak, psf.shape, strict=True)) and max(psf.shape) > 3
     far = np.linalg.norm(offsets) > 1.5 + 2 * spread or (cornered and psf[center] < 0.5 * psf[peak])
     # Camera shake has no natural origin, but a symmetric PSF has. An even size alone moves it by half a pixel.
     if far or (not given and np.abs(offsets).max() > 0.9 and is_symmetric(psf, means)):
-        shift, middle = ", ".join(f"{-offset + 0:.1f}" for offset in offsets), tuple(round(mean) for mean in means)
+        shift = ", ".join(f"{-offset + 0:.1f}" for offset in offsets)
+        middle = tuple(round(mean) for mean in means)
         return (
             f"The PSF's mass lies off center={center}, so the result will be shifted by ({shift}) pixels. Its middle "
             f'is at {middle} and its peak at {peak}; if that is its origin, pass center="peak".'
@@ -150,7 +160,8 @@ def misplacement(psf: NDArray, center: Shape, given: bool) -> str:
 def _is_split(mass: NDArray) -> bool:
     """Tell whether a profile has nearly all its mass at its ends, and some at each."""
     quarter = max(len(mass) // 4, 1)
-    first, last = mass[: quarter + 1].sum(), mass[-quarter:].sum()
+    first = mass[: quarter + 1].sum()
+    last = mass[-quarter:].sum()
     return bool(first + last > 0.95 and min(first, last) > 0.01)
 
 

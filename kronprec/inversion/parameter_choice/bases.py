@@ -125,7 +125,8 @@ class InFourierBasis:
         return cls(Periodogram.of(K, B, scale), B[0])
 
     def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
-        data, energies = self.data, self.data.energies.copy()
+        data = self.data
+        energies = self.data.energies.copy()
         energies.flat[0] *= level
         found = Spectrum.pooled(data.smeared, L.symbol(fourier.frequencies(data.grid)), energies, data.counts, L.scale)
         return found if data.plain else found.no_lower()
@@ -155,7 +156,8 @@ class InFirstTermBasis:
         self.V = [Q / np.maximum(np.linalg.norm(Q, axis=0), np.finfo(np.float64).tiny) for Q in V]
         self.power = squared_norms([tuple(A.T for A in term) for term in S.factors], U)
         self.energies = np.sum(np.abs(by_parts(lambda X: kron_apply([Q.T for Q in U], X), B)) ** 2, axis=0)
-        self.blur, self.B = blur, B
+        self.blur = blur
+        self.B = B
 
     def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
         return Spectrum.pooled(self.power, L.diagonal(self.V), self.energies, 1.0, L.scale).no_lower()

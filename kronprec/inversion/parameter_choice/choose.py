@@ -92,11 +92,13 @@ def read_problem(K: Any, b: Any, regularizer: Any, weights: Any, dims: Any, dims
         check_room("Choosing the damp", 2 * b.size + copies * _double_bytes(b), _REMEDY)
     b = check.with_nans("b", b)
     N = Normal.read(K, 0.0, regularizer, dims, data_shape(K, b, dims, dimsd))
-    B, fields = Layout.read("b", b, N.dimsd)[0], Fields(N)
+    B = Layout.read("b", b, N.dimsd)[0]
+    fields = Fields(N)
     missing = np.isnan(B).any(axis=0)
     if missing.all():
         raise ValueError("b is NaN at every entry, so nothing was measured.")
-    if (W := image_weights(weights, missing, "damp")) is not None:
+    W = image_weights(weights, missing, "damp")
+    if W is not None:
         check_room("Choosing the damp", _WEIGHTED_COPIES * _double_bytes(B), _REMEDY)
         check_weights(W)
         B = np.array([filled(each, W == 0) for each in B])
@@ -142,7 +144,8 @@ def choose_rank(svd: ApproximateSVD, b: ArrayLike, *, rule: Rule = "gcv", noise_
     B, noise = B.astype(np.result_type(B.dtype, np.float64)) / peak, read_noise(rule, noise_norm, len(B)) / peak
     coefficients = svd.U.apply(B, adjoint=True)
     outside = np.sum(np.abs(B - svd.U.apply(coefficients)) ** 2)
-    energies, s = np.sum(np.abs(coefficients) ** 2, axis=0), svd.s.astype(np.float64)
+    energies = np.sum(np.abs(coefficients) ** 2, axis=0)
+    s = svd.s.astype(np.float64)
     ranks = np.arange(1, 1 + max(1, int(np.sum(s > 16 * np.finfo(svd.dtype).eps * s[0]))))
     residuals = outside + np.append(np.cumsum(energies[::-1])[::-1], 0)[ranks]
     norms = np.cumsum(energies[ranks - 1] / (s[ranks - 1] / s[0] if s[0] else 1.0) ** 2)

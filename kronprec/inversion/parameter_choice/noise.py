@@ -99,29 +99,36 @@ def fit(
 
     `passed` is about what the blur lets through. Given the cells' `angles`, S and n may vary with the direction.
     """
-    known, breaks = np.log(hypotheses.known), np.log(hypotheses.breaks)[:, None]
+    known = np.log(hypotheses.known)
+    breaks = np.log(hypotheses.breaks)[:, None]
     knots, hats = _hats(cells.radius)
     slopes = np.diff(np.eye(_KNOTS), axis=0) / np.diff(knots)[:, None]
-    shapes, weights = np.vstack([slopes, np.diff(slopes, axis=0)]), 1 / (_SAMPLING / cells.counts + _MISFIT)
+    shapes = np.vstack([slopes, np.diff(slopes, axis=0)])
+    weights = 1 / (_SAMPLING / cells.counts + _MISFIT)
     y = np.log(cells.energy + np.finfo(np.float64).tiny) + 1 / np.maximum(cells.counts, 2)  # less the log's bias
     level = y.max()
     theta = _start(np.log(cells.radius), y, known, weights, passed, knots, hats, breaks, variance) - level
     if angles is not None:
         harmonics = np.exp(1j * np.outer(angles, [2, 4])).view(np.float64)
-        hats, more = np.hstack([hats, harmonics]), (0, harmonics.shape[1])
-        shapes, theta = np.pad(shapes, [(0, 0), more]), np.pad(theta, [(0, 0), (0, 0), more])
+        hats = np.hstack([hats, harmonics])
+        more = (0, harmonics.shape[1])
+        shapes = np.pad(shapes, [(0, 0), more])
+        theta = np.pad(theta, [(0, 0), (0, 0), more])
 
     # The cells' arrays take single precision, which halves the time, about a level that keeps them in its range.
     y, known, weights, hats = (a.astype(np.float32) for a in (np.maximum(y - level, -_RANGE), known, weights, hats))
     squares, pairs = (np.einsum("ci,cj->cij", A, A).reshape(len(A), -1) for A in (hats, shapes))
-    count, size = len(theta), theta.shape[-1]
+    count = len(theta)
+    size = theta.shape[-1]
     ridge = _NOISE_BEND / 2 * np.eye(size).ravel()  # Marquardt's.
     for step in range(_STEPS + 1):
         scene, noise = np.moveaxis(_product(theta.astype(np.float32), hats.T), 1, 0)
         parts = np.exp(np.stack([known + scene, noise], axis=1).clip(-_RANGE, _RANGE))
-        model = np.log(total := parts.sum(axis=1))
+        total = parts.sum(axis=1)
+        model = np.log(total)
         outlier = np.where(y > model, np.float32(_EXCESS), np.float32(1 / _EXCESS))
-        softened, turns = np.sqrt(1 + weights * (y - model) ** 2 / outlier), _product(theta, shapes.T)
+        softened = np.sqrt(1 + weights * (y - model) ** 2 / outlier)
+        turns = _product(theta, shapes.T)
         stiffness = _stiffness(turns, hypotheses, knots[1:] > breaks)
         if step == _STEPS:
             break
@@ -142,7 +149,9 @@ def fit(
 
 def _stiffness(turns: NDArray, hypotheses: Hypotheses, free: NDArray) -> NDArray:
     """Return the cost of each slope and each bend, of S and of n. The noise may fall where it is `free`."""
-    slopes, bends, stiffness = np.s_[: _KNOTS - 1], np.s_[_KNOTS - 1 :], np.empty(turns.shape)
+    slopes = np.s_[: _KNOTS - 1]
+    bends = np.s_[_KNOTS - 1 :]
+    stiffness = np.empty(turns.shape)
     stiffness[:, 0, slopes] = STIFF * (turns[:, 0, slopes] >= 0)
     flattens = turns[:, 0, bends] > -_SLIGHT
     stiffness[:, 0, bends] = np.where(flattens, hypotheses.flattening[:, None], hypotheses.steepening)
@@ -158,12 +167,15 @@ def _product(X: NDArray, A: NDArray) -> NDArray:
 
 def _hats(radius: NDArray) -> tuple[NDArray, NDArray]:
     """Return the logarithms of the knots, and each one's hat function on the cells."""
-    ordered, x = np.sort(radius), np.log(radius)
+    ordered = np.sort(radius)
+    x = np.log(radius)
     places = position(ordered)
     knots = np.interp(np.linspace(places[0], places[-1], _KNOTS), places, np.log(ordered))
     left = np.clip(np.searchsorted(knots, x) - 1, 0, _KNOTS - 2)
-    share, hats = (x - knots[left]) / np.diff(knots)[left], np.zeros((len(x), _KNOTS))
-    hats[range(len(x)), left], hats[range(len(x)), left + 1] = 1 - share, share
+    share = (x - knots[left]) / np.diff(knots)[left]
+    hats = np.zeros((len(x), _KNOTS))
+    hats[range(len(x)), left] = 1 - share
+    hats[range(len(x)), left + 1] = share
     return knots, hats
 
 
@@ -239,7 +251,8 @@ class Risks:
 
     @classmethod
     def of(cls, cells: Cells, least: float, variance: float) -> "Risks":
-        damps, fits = np.geomspace(least, max(MOST, least), SCANNED), Fits.of(cells, variance)
+        damps = np.geomspace(least, max(MOST, least), SCANNED)
+        fits = Fits.of(cells, variance)
         inverse = 1 / (cells.power[0] + damps[:, None] ** 2 * cells.penalty)
         rows = fits.rows
         # No smooth spectrum follows a line, so the fits leave it out.
@@ -247,7 +260,8 @@ class Risks:
         scene = cells.counts * (fits.scene + lines / cells.smeared[rows])
         noise = cells.counts * (fits.noise + _UNEXPLAINED * np.maximum(cells.energy - lines - fits.model, 0))
         # With the filter F = H̄/G, the error is |FT − 1|²·S + |F|²·n; for the input F is 1.
-        data, total = scene * cells.power[rows] + noise, scene.sum(axis=1, keepdims=True)
+        data = scene * cells.power[rows] + noise
+        total = scene.sum(axis=1, keepdims=True)
         restored = data @ (cells.power[0] * inverse**2).T - 2 * (scene * cells.overlap[rows]) @ inverse.T + total
         given = np.sum(data - 2 * scene * cells.passed[rows], axis=1, keepdims=True) + total
         shares = cells.counts / (cells.energy @ cells.counts)
@@ -260,7 +274,8 @@ class Risks:
         best = int(np.argmin(chances @ self.errors))
         if self.periodic > 0.5:  # A few lines cannot show the shape of the PSF's transform.
             return best, ""
-        wrong_psf, worse = chances[NARROWER].sum(), chances @ (self.errors[:, best] > 1)
+        wrong_psf = chances[NARROWER].sum()
+        worse = chances @ (self.errors[:, best] > 1)
         if wrong_psf > _WORRYING:
             return best, "psf"
         # Like a narrower PSF, smooth noise counts only by as much as it fits better.
@@ -294,7 +309,8 @@ def spectrum(data: Periodogram, variance: float) -> tuple[NDArray, NDArray]:
     if math.prod(data.grid) < FEWEST or not variance > ROUNDING**2:
         return np.zeros(1), np.array([variance])
     cells = Cells.pool(data, 1.0, WIDTHS)
-    fits, order = Fits.of(cells, variance), np.argsort(cells.radius)
+    fits = Fits.of(cells, variance)
+    order = np.argsort(cells.radius)
     return cells.radius[order], (_chances(fits.costs, ODDS) @ fits.noise)[order]
 
 
@@ -304,7 +320,8 @@ def guard(data: Periodogram, penalty: Any, damp: float, variance: float, sky: Sk
     flat = energies[1:].sum() <= ROUNDING**2 * energies[0]
     if flat or math.prod(data.grid) < FEWEST or not variance > 0:
         return damp, ""
-    cells, norm = Cells.pool(data, penalty, WIDTHS), math.sqrt(data.power.max())
+    cells = Cells.pool(data, penalty, WIDTHS)
+    norm = math.sqrt(data.power.max())
     risks = Risks.of(cells, damp / norm, variance)
     narrower, coloured, *rest = ODDS
     # A blank sky can show that the noise is smooth indeed. In a volume, the window's leakage passes for such noise.

@@ -54,7 +54,8 @@ class Periodogram:
         means = B.sum(axis=tuple(range(1, B.ndim)), keepdims=True) / window.sum()
         B -= means * window
         Z = fourier.spectrum(np.concatenate([B.real, B.imag]) if np.iscomplexobj(B) else B, grid)
-        counts, pixels = fourier.multiplicities(grid[-1]), math.prod(K.dimsd)
+        counts = fourier.multiplicities(grid[-1])
+        pixels = math.prod(K.dimsd)
         energies = counts / pixels * np.sum(Z.real**2 + Z.imag**2, axis=0)
         energies.flat[0] = pixels * np.sum(np.abs(means) ** 2)
         centroid = [round(line @ np.arange(len(line)) / line.sum()) for line in profiles(np.abs(K.kernel))]
@@ -148,7 +149,8 @@ class Cells:
 
     @classmethod
     def pool(cls, data: Periodogram, penalty: Any, widths: tuple[float, ...]) -> "Cells":
-        angles, top = fourier.frequencies(data.grid), data.power.max()
+        angles = fourier.frequencies(data.grid)
+        top = data.power.max()
         radius = np.sqrt(outer([f**2 for f in angles], np.add)).ravel()[1:]
         counts, penalty = (np.broadcast_to(array, data.power.shape).ravel()[1:] for array in (data.counts, penalty))
         power, smeared = (np.maximum(array.ravel()[1:] / top, ROUNDING) for array in (data.power, data.smeared))
@@ -165,7 +167,8 @@ class Cells:
             places = (f * width * n / (2 * np.pi) for f, n in zip(angles, data.grid, strict=True))
             stretched = np.ix_(*(np.rint(line).astype(np.intp) for line in places))
             T = data.H[stretched]
-            own, smear = mean(data.power[stretched]) / top, mean(data.smeared[stretched]) / top + ROUNDING
+            own = mean(data.power[stretched]) / top
+            smear = mean(data.smeared[stretched]) / top + ROUNDING
             rows.append((own, smear, mean((T * data.H.conj()).real) / top, mean(T.real) / top**0.5))
         energy = data.energies.ravel()[1:] / counts
         direction = mean(smeared * _directions(angles, rings, energy / smeared, smeared > _CLEAR)) / rows[0][1]
@@ -174,10 +177,13 @@ class Cells:
 
 def _directions(angles: list[NDArray], rings: NDArray, scene: NDArray, clear: NDArray) -> NDArray:
     """Return the scene's strength in each frequency's direction. Stripes, text and thick slices favour some."""
-    steps, sectors = round(_SECTORS ** (1 / max(len(angles) - 1, 1))), np.zeros([len(f) for f in angles], np.intp)
+    steps = round(_SECTORS ** (1 / max(len(angles) - 1, 1)))
+    sectors = np.zeros([len(f) for f in angles], np.intp)
     for f in np.ix_(*angles)[:-1]:
         sectors = sectors * steps + np.rint(np.arctan2(f, angles[-1]) * (steps / np.pi)).astype(np.intp) % steps
-    sectors, rings, scene = sectors.ravel()[1:], rings[clear], scene[clear] + np.finfo(np.float64).tiny
+    sectors = sectors.ravel()[1:]
+    rings = rings[clear]
+    scene = scene[clear] + np.finfo(np.float64).tiny
     scene *= np.bincount(rings)[rings] / np.bincount(rings, scene)[rings]
     # Each sector starts with as many average samples as there are sectors, so that few samples say little.
     sums, counts = (np.bincount(sectors[clear], weights, sectors.max() + 1) + steps for weights in (scene, None))

@@ -177,7 +177,8 @@ class Projection:
         floor = math.inf
         while True:
             spectrum = self.spectrum()
-            lowest, highest = min(self._damps), max(self._damps)
+            lowest = min(self._damps)
+            highest = max(self._damps)
             least, most = goal(spectrum)
             if lowest < least and self._misses_unknowns(spectrum, lowest):
                 floor = self._columns.weakest / STEP
@@ -210,7 +211,8 @@ class Projection:
         probes = [self._probe]
         traces, errors = estimate_traces(probes, damps)
         while np.any(errors > AIM) and len(probes) < _MOST_PROBES:
-            short, count = errors > AIM, len(probes)
+            short = errors > AIM
+            count = len(probes)
             wanted = 3 if count == 1 else min(math.ceil(count * (errors.max() / AIM) ** 2), 4 * count, _MOST_PROBES)
             serving = [damp for damp in self._damps if damp > damps[short].min() / STEP and damp not in self.failed]
             if not serving or not fits(self._needed(wanted, len(serving))):
@@ -284,7 +286,8 @@ class Projection:
 
     def _extend(self, spaces: list[Subspace], damp: float, xtol: float) -> bool:
         """Add each one's solution at this damp, and tell whether they converged."""
-        B, weights = np.array([each.data for each in spaces]).reshape(-1, *self._N.dimsd), self._problem.weights
+        B = np.array([each.data for each in spaces]).reshape(-1, *self._N.dimsd)
+        weights = self._problem.weights
         if weights is not None:
             B = B / np.sqrt(np.where(weights > 0, weights, 1))
         problem = replace(self._problem, B=B).at(damp)

@@ -50,7 +50,8 @@ def _safe_floor(spectrum: Spectrum, robust: float) -> float:
 
 def robust_gcv(curves: Spectrum) -> tuple[float, float]:
     """Return the choice of robust GCV, held near that of the plain rule, and the noise's variance."""
-    damp, plain = damp_by_rule(curves, "robust-gcv"), damp_by_rule(curves, "gcv")
+    damp = damp_by_rule(curves, "robust-gcv")
+    plain = damp_by_rule(curves, "gcv")
     if damp > _ROBUST_REACH * plain:
         damp = max(plain, _safe_floor(curves, damp))
     return damp, noise_variance(curves, plain)

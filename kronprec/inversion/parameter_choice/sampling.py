@@ -85,10 +85,13 @@ class Sample:
 
         `noise` is the norm of the weighted noise, and `span` as for a `Survey`, in the problem's own units.
         """
-        N, weights, variance = problem.N, problem.weights, _assumed_variance(problem)
+        N = problem.N
+        weights = problem.weights
+        variance = _assumed_variance(problem)
         B = problem.B - problem.background if np.any(problem.background) else problem.B
         peaks = [_peak(frame) for frame in B]
-        data, peak = InverseProblem(N, B), max(peaks)
+        data = InverseProblem(N, B)
+        peak = max(peaks)
         automatic = rule in (None, "risk", "robust-gcv")
         if weights is not None and rule != "risk" and not (automatic and _passes_for_unweighted(N, weights)):
             # Filled-in entries are then no guide, so the rule is run on the weighted problem itself.
@@ -103,9 +106,11 @@ class Sample:
             calm = replace(problem, B=np.array(list(map(filled, problem.B, sources))))
             without = replace(data, B=np.array(list(map(filled, B, sources))))
             rest = Survey.of(without, rule or "robust-gcv", peak, span=span)
-            damp, doubt = towards(survey.damp, max(rest.damp, survey.damp), weight), survey.doubt
+            damp = towards(survey.damp, max(rest.damp, survey.damp), weight)
+            doubt = survey.doubt
             if weight > 0.5 and rest.damp > survey.damp:
-                survey, problem = rest, calm
+                survey = rest
+                problem = calm
             survey = replace(survey, damp=damp, doubt=doubt)
             variance = towards(variance, _assumed_variance(calm), weight)
         return cls(survey, variance, _held_share(problem.at(survey.damp)))
@@ -201,11 +206,13 @@ def _peak(frame: NDArray) -> float:
 
 def _assumed_variance(problem: InverseProblem) -> float:
     """Return the mean variance that the data term assumes of the measured values."""
-    B, weights = problem.B, problem.weights
+    B = problem.B
+    weights = problem.weights
     if not problem.poisson and (weights is None or weights.dtype == bool):
         return 1.0
     if weights is not None:
-        B, weights = B[:, weights > 0] if problem.poisson else B, weights[weights > 0]
+        B = B[:, weights > 0] if problem.poisson else B
+        weights = weights[weights > 0]
     return float(np.mean((B if problem.poisson else 1.0) / (1.0 if weights is None else weights))) or 1.0
 
 

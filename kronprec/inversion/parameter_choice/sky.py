@@ -63,10 +63,13 @@ class Sky:
         image = (image - middle) / (middle - low)
         coarse = _curvature(image[1:, 1:] + image[1:, :-1] + image[:-1, 1:] + image[:-1, :-1], 2) / 2
         typical = _quantile(np.abs(coarse[::3])) / _MEDIAN
-        if (flat := below(1, _SPREAD * typical)) < NEGLIGIBLE:
+        flat = below(1, _SPREAD * typical)
+        if flat < NEGLIGIBLE:
             return cls()
-        fine, blank = _curvature(image, 1)[2:-1, 2:-1], _darkest(image)[_INSIDE]
-        noise, wider = _rms(fine[blank]) or 1.0, _rms(coarse[blank])
+        fine = _curvature(image, 1)[2:-1, 2:-1]
+        blank = _darkest(image)[_INSIDE]
+        noise = _rms(fine[blank]) or 1.0
+        wider = _rms(coarse[blank])
         # Noise has no long tail, and faint stars do.
         flat *= below(wider * _MEDIAN / (_quantile(np.abs(coarse[blank])) or 1e-300) - 1, _TAIL)
         # Nor does it repeat itself, as a fine grating does. The square spares the chance correlations of a cut-out.
@@ -79,7 +82,8 @@ class Sky:
 
 def noise_growth(frame: NDArray, restored: NDArray) -> float:
     """Return how much rougher an image's blank part has become."""
-    before, after = frame.astype(np.float64), restored.astype(np.float64)
+    before = frame.astype(np.float64)
+    after = restored.astype(np.float64)
     blank = _darkest(before)
     spreads = [_quantile(np.abs(image[blank] - _quantile(image[blank]))) for image in (before, after)]
     return spreads[1] / spreads[0] if spreads[0] else 1.0
@@ -118,7 +122,8 @@ def _periodicity(detail: NDArray, blank: NDArray) -> float:
     squares = detail**2
     found = []
     for lag in _LAGS:
-        left, right = np.s_[:, :-lag], np.s_[:, lag:]
+        left = np.s_[:, :-lag]
+        right = np.s_[:, lag:]
         energies = np.vdot(squares[left], blank[right]) * np.vdot(squares[right], blank[left])
         found.append(np.vdot(detail[left], detail[right]) ** 2 / energies if energies else 0.0)
     return float(max(found))

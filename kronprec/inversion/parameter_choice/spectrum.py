@@ -117,8 +117,10 @@ class Spectrum(Stored, kind="spectrum"):
     def pooled(cls, power: NDArray, penalty: Any, energies: NDArray, counts: Any, scale: float) -> "Spectrum":
         """Pool components, given ‖Kv‖² and ‖Lv‖² for each, and the scale of L."""
         top = float(power.max()) or 1.0
-        norm_squared, values = top / scale**2, np.maximum(power / top, 1e-30) / np.maximum(penalty / scale**2, 1e-30)
-        logs, counts = np.log(values).ravel(), np.broadcast_to(counts, power.shape).ravel()
+        norm_squared = top / scale**2
+        values = np.maximum(power / top, 1e-30) / np.maximum(penalty / scale**2, 1e-30)
+        logs = np.log(values).ravel()
+        counts = np.broadcast_to(counts, power.shape).ravel()
         bins = ((logs - logs.min()) / _BIN).astype(np.intp)
         totals, log_sums, pooled = (np.bincount(bins, sums) for sums in (counts, counts * logs, energies.ravel()))
         used = totals > 0

@@ -69,7 +69,8 @@ class Survey:
         peak = peak or 1.0
         noise = noise / peak
         basis = diagonalize(N, problem.B, peak) if problem.weights is None else None
-        memory, converged = 0.0, True
+        memory = 0.0
+        converged = True
         if basis:
             own = basis.spectrum(N.penalty)
         else:

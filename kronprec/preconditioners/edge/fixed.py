@@ -48,11 +48,14 @@ class FixedEdges(Gridded):
 
     def __init__(self, N: Normal, shift: float) -> None:
         N = _trimmed(N, shift)
-        self.image, self.grid, self.spectral = N.dims, _grid(N), True
+        self.image = N.dims
+        self.grid = _grid(N)
+        self.spectral = True
         self.columns = self._entries
         power = N.power(self.grid)
         weights = 1 / (power + N.penalty_power(self.grid) + shift)
-        top, least = float(weights.max()), float(weights.min())
+        top = float(weights.max())
+        least = float(weights.min())
         self.single = len(N.dims) > 1 and single_suffices(N.K.shape[1], _SEAM_CONDITION * top / least, top**0.5)
         symbols = Field(power, self.grid, np.float64), Field(weights, self.grid, np.float64)
         self.weights = Precisions(weights)
@@ -89,7 +92,8 @@ class FixedEdges(Gridded):
 
     def _force(self, spectrum: NDArray) -> Any:
         dtype = spectrum.real.dtype
-        x, force = Field(spectrum, self.grid, dtype), Sum(self.grid, dtype)
+        x = Field(spectrum, self.grid, dtype)
+        force = Sum(self.grid, dtype)
         for seam in self.seams:
             seam.respond(x, force)
         return force.pop()

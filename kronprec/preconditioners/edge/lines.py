@@ -22,7 +22,8 @@ class Sum:
     """A half spectrum in the making, to which some parts are added as spectra and others as pixels."""
 
     def __init__(self, grid: Shape, dtype: DTypeLike) -> None:
-        self.grid, self.dtype = grid, dtype
+        self.grid = grid
+        self.dtype = dtype
         self._spectrum: NDArray | None = None
         self._image: NDArray | None = None
 
@@ -43,7 +44,9 @@ class Sum:
         """Return the sum, or None for zero, and let go of it."""
         if self._image is not None:
             self.add(fourier.spectrum(self._image, self.grid))
-        spectrum, self._spectrum, self._image = self._spectrum, None, None
+        spectrum = self._spectrum
+        self._spectrum = None
+        self._image = None
         return spectrum
 
 
@@ -51,7 +54,9 @@ class Field:
     """A half spectrum, whose image is found in the precision `dtype` if it is asked for."""
 
     def __init__(self, spectrum: NDArray, grid: Shape, dtype: DTypeLike) -> None:
-        self.spectrum, self.grid, self.dtype = spectrum, grid, np.dtype(dtype)
+        self.spectrum = spectrum
+        self.grid = grid
+        self.dtype = np.dtype(dtype)
         self._image: NDArray | None = None
 
     def pixels(self) -> NDArray:
@@ -71,8 +76,12 @@ class Lines:
     """The hyperplanes of `grid` at `positions` along `axis`. Their values have that axis first."""
 
     def __init__(self, grid: Shape, axis: int, positions: NDArray, dtype: DTypeLike) -> None:
-        self.axis, self.positions, self.length, self.dtype = axis, positions % grid[axis], grid[axis], np.dtype(dtype)
-        self.sides, self.last = grid[:axis] + grid[axis + 1 :], axis == len(grid) - 1
+        self.axis = axis
+        self.positions = positions % grid[axis]
+        self.length = grid[axis]
+        self.dtype = np.dtype(dtype)
+        self.sides = grid[:axis] + grid[axis + 1 :]
+        self.last = axis == len(grid) - 1
         self.narrow = len(grid) == 2 and len(positions) <= min(_NARROW, self.sides[0] // 2)
         consecutive = len(positions) and np.all(np.diff(self.positions) == 1)
         self.run = slice(self.positions[0], self.positions[-1] + 1) if consecutive else None

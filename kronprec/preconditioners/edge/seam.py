@@ -32,11 +32,16 @@ class Seam:
     active: NDArray | slice
 
     def __init__(self, N: Normal, axis: int, power: Field, weights: Field, floor: float) -> None:
-        self.axis, self.grid, size = axis, power.grid, N.dims[axis]
-        along, length, depth = self.grid[:axis] + self.grid[axis + 1 :] or (1,), self.grid[axis], seam_depth(N, axis)
+        self.axis = axis
+        self.grid = power.grid
+        size = N.dims[axis]
+        along = self.grid[:axis] + self.grid[axis + 1 :] or (1,)
+        length = self.grid[axis]
+        depth = seam_depth(N, axis)
         self.positions = np.concatenate([np.arange(size, length), _ends(size, depth)])
         self.active = _active(weights, axis, along)
-        count, width = len(self.active), len(self.positions)
+        count = len(self.active)
+        width = len(self.positions)
         check_effort(f"The edge preconditioner for the {N.boundary} boundary", count, width)
 
         lags, index = np.unique(np.subtract.outer(self.positions, self.positions) % length, return_inverse=True)
@@ -86,7 +91,8 @@ def check_effort(what: str, count: int, width: int) -> None:
     """Refuse a set-up that would not fit, or would take minutes."""
     remedy = "crop the PSF, or use preconditioner(K, damp)"
     check_block(what, 2 * count * width**2, remedy, copies=3)
-    if (flops := setup_flops(count, width)) > MOST_FLOPS:
+    flops = setup_flops(count, width)
+    if flops > MOST_FLOPS:
         raise ValueError(f"{what} needs {count} matrices of order {width}, or about {flops / _RATE:.0f} s; {remedy}.")
 
 
@@ -112,7 +118,8 @@ def _root(T: NDArray, E: NDArray, floor: float) -> NDArray:
     With ``T = L Lᴴ``, the columns of ``G^-½ U L⁻ᴴ`` are orthonormal. In that basis ``(I + X)²`` is 0 on the first lines
     and ``(I + LᴴEL)⁻¹`` on the rest. No eigenvalue of that ``I + LᴴEL`` can truly lie below `floor`.
     """
-    L, inside = np.linalg.cholesky(T), slice(T.shape[-1] - E.shape[-1], None)
+    L = np.linalg.cholesky(T)
+    inside = slice(T.shape[-1] - E.shape[-1], None)
     values, vectors = np.linalg.eigh(L[:, inside, inside].conj().mT @ E @ L[:, inside, inside])
     W = np.linalg.inv(L)
     W[:, inside] = vectors.conj().mT @ W[:, inside]

@@ -22,7 +22,9 @@ class ToeplitzInverses:
     """
 
     def __init__(self, lags: NDArray, dtype: DTypeLike = np.complex128) -> None:
-        self.lags, self.size, self.dtype = lags, len(lags), dtype
+        self.lags = lags
+        self.size = len(lags)
+        self.dtype = dtype
         predictor, error = deque(self._levinson(), maxlen=1)[0]
         first = predictor / np.sqrt(error)
         second = np.zeros_like(first)
@@ -36,7 +38,8 @@ class ToeplitzInverses:
 
     def _levinson(self) -> Iterator[tuple[NDArray, NDArray]]:
         """Yield, for each leading block T, the vector a with ``a[0] = 1`` and ``T a = error · e₀``, and that error."""
-        predictor, error = np.zeros_like(self.lags), self.lags[0].real
+        predictor = np.zeros_like(self.lags)
+        error = self.lags[0].real
         predictor[0] = 1
         yield predictor[:1], error
         for order in range(1, self.size):
@@ -89,9 +92,11 @@ def strip_inverses(lags: NDArray, dtype: DTypeLike) -> ToeplitzInverses:
 def _trench(first: NDArray, second: NDArray) -> NDArray:
     """Return each ``A Aᴴ − B Bᴴ``, given the first columns of A and B. It accumulates down the diagonals."""
     inverses = np.empty((first.shape[1], len(first), len(first)), first.dtype)
-    line, conjugates = np.zeros_like(first), (first.conj(), second.conj())
+    line = np.zeros_like(first)
+    conjugates = (first.conj(), second.conj())
     for row in range(len(first)):
-        line[1:], line[0] = line[:-1], 0
+        line[1:] = line[:-1]
+        line[0] = 0
         line += first[row] * conjugates[0] - second[row] * conjugates[1]
         inverses[:, row] = line.T
     return inverses

@@ -36,7 +36,8 @@ _STRIP_CONDITION = 16
 
 def open_edges(N: Normal) -> "StripEdges":
     """Return 1/G with that correction for each axis."""
-    (K,), grid = N.blurs, fourier.fast_shape(N.dims)
+    (K,) = N.blurs
+    grid = fourier.fast_shape(N.dims)
     # Pixels that face only an empty border of the PSF lie in the strips like any other unobserved ones.
     if any(any(axis.unseen) for axis in K.axes):
         H = fourier.transfer_function(K.psf.astype(np.float64), grid, [taps - 1 for taps in K.psf.shape])
@@ -49,7 +50,8 @@ def open_edges(N: Normal) -> "StripEdges":
         # The strips' matrices would be nearly singular, and would magnify what this model misses at the seam.
         penalty = penalty + _STEEP_FLOOR * np.mean(penalty)
     weights = reciprocal(power + penalty)
-    least, top = min(np.mean(penalty), N.damp**2, 1 / weights.max()), 1 / weights.min()
+    least = min(np.mean(penalty), N.damp**2, 1 / weights.max())
+    top = 1 / weights.min()
     single = least > 0 and single_suffices(K.shape[1], _STRIP_CONDITION * top / least, top**0.5)
     rejected = Field(penalty * weights, grid, np.float64)
     strips = [Strip(rejected, axis, size) for axis, size in enumerate(K.dimsd) if size < grid[axis]]
@@ -80,8 +82,12 @@ class StripEdges(Gridded):
     def __init__(
         self, image: Shape, grid: Shape, weights: NDArray, F: NDArray, strips: Sequence[Correction], single: bool
     ) -> None:
-        self.image, self.grid, self.strips, self.single = image, grid, strips, single
-        self.weights, self.blur = Precisions(weights), Precisions(F)
+        self.image = image
+        self.grid = grid
+        self.strips = strips
+        self.single = single
+        self.weights = Precisions(weights)
+        self.blur = Precisions(F)
         self.spectral = bool(strips)
         self.columns = self._entries + sum(math.prod(strip.shape) for strip in strips)
 
@@ -133,7 +139,8 @@ class Strip:
 
     def __init__(self, rejected: Field, axis: int, start: int) -> None:
         grid = rejected.grid
-        self.axis, self.start = axis, start
+        self.axis = axis
+        self.start = start
         self.shape: Shape = (grid[axis] - start, *grid[:axis], *grid[axis + 1 :])
         self.along = self.shape[1:] or (1,)
         self.inverses = strip_inverses(kernel_lines(rejected, axis, np.arange(self.shape[0])), np.complex128)
@@ -176,9 +183,11 @@ class Band:
     """The pixels round the seam of one axis, and a root W of the matrices ``(E⁻¹ − T)⁻¹`` across them."""
 
     def __init__(self, N: Normal, kernel: NDArray, axis: int) -> None:
-        grid, first = kernel.shape, min(K.dimsd[axis] for K in N.blurs)
+        grid = kernel.shape
+        first = min(K.dimsd[axis] for K in N.blurs)
         reach = max(K.psf.shape[axis] for K in N.blurs) - 1
-        self.axis, self.pixels = axis, np.unique(np.arange(first, grid[axis] + reach) % grid[axis])
+        self.axis = axis
+        self.pixels = np.unique(np.arange(first, grid[axis] + reach) % grid[axis])
         self.along: Shape = grid[:axis] + grid[axis + 1 :] or (1,)
         self.shape: Shape = (len(self.pixels), *grid[:axis], *grid[axis + 1 :])
         check_effort("The edge preconditioner for these frames", math.prod(self.along) // 2 + 1, len(self.pixels))

@@ -82,7 +82,9 @@ def pair(factors: Sequence[Matrix]) -> tuple[NDArray, NDArray] | None:
     rest = flatten(matrices) / np.linalg.norm(matrices, axis=(1, 2)).clip(1e-300)[:, None]
     chosen = []
     for _ in range(2):
-        chosen.append(index := int(np.argmax(sizes := np.linalg.norm(rest, axis=1))))
+        sizes = np.linalg.norm(rest, axis=1)
+        index = int(np.argmax(sizes))
+        chosen.append(index)
         rest = rest - np.outer(rest @ rest[index], rest[index]) / max(sizes[index], _ROUNDING) ** 2
     return (matrices, matrices[chosen]) if np.linalg.norm(rest, axis=1).max() < _ROUNDING else None
 
@@ -188,7 +190,8 @@ def _substitute(core: NDArray, triangles: list[NDArray], Y: NDArray) -> NDArray:
         x = linalg.blas.ztrsv(T, Y / core[1])
         np.fill_diagonal(T, diagonal)
         return x
-    X, rows = np.zeros(Y.shape, complex), np.ascontiguousarray(T)
+    X = np.zeros(Y.shape, complex)
+    rows = np.ascontiguousarray(T)
     for i in reversed(range(len(T))):
         known = np.tensordot(rows[i, i + 1 :], X[i + 1 :], 1)
         X[i] = _substitute(core[0] + T[i, i] * core[1], others, Y[i] - _multiply(core[1], others, known))

@@ -266,7 +266,8 @@ def _terms(N: Normal, A: Matrix | None) -> list[Term]:
 
 def _core(system: Equilibrated) -> Core | None:
     """Return the first that applies. Schur forms cost more than the sparse factors of a plane do."""
-    terms, matrix = system.terms, system.matrix
+    terms = system.terms
+    matrix = system.matrix
     axes = by_axis(terms)
     based = len(axes) > 1 and max(A.shape[0] for A in terms[0]) <= LONGEST_AXIS
     sparse = 0 < len(axes) < 3 and _row_length(terms) <= min(_SPARSE, *(A.shape[0] / 2 for A in terms[0]))

@@ -32,14 +32,16 @@ def best_basis(terms: list[Term], column_scales: NDArray | float) -> "Scaled | C
 
     The terms' columns have been multiplied by `column_scales`.
     """
-    diagonal, K = _diagonal(terms), KroneckerSum.adopt(terms)
+    diagonal = _diagonal(terms)
+    K = KroneckerSum.adopt(terms)
     constant = np.ones((1, *K.dims)) / column_scales
     if np.abs(K.apply(constant)).max() < _ROUNDING * np.abs(diagonal * constant).max():
         raise np.linalg.LinAlgError("K takes a constant to zero")  # Neither basis need hold that null vector.
     if not (all(is_symmetric(A) for term in terms for A in term) and 0 < 2 * diagonal.min() < diagonal.max()):
         return Cornered(terms)
     scaled = Scaled(terms)
-    if (left := _trial(K, scaled)) < _GOOD:
+    left = _trial(K, scaled)
+    if left < _GOOD:
         return scaled
     cornered = Cornered(terms)
     return scaled if left < _trial(K, cornered) else cornered

@@ -69,12 +69,19 @@ class ConstrainedStrip:
     def __init__(
         self, filters: Filters, symbols: list[Field], damp: float, gradient: bool, axis: int, edge: Axis
     ) -> None:
-        grid, dtype, size, mirrored = filters.grid, filters.weights.dtype, edge.size, edge.boundary != "zero"
-        self.filters, self.complex = filters, filters.blur.dtype
-        self.sides, self.width = grid[:axis] + grid[axis + 1 :], grid[axis] - size
-        strip, depth = np.arange(size, grid[axis]), max(edge.before, edge.after) + 1 if mirrored else int(gradient)
+        grid = filters.grid
+        dtype = filters.weights.dtype
+        size = edge.size
+        mirrored = edge.boundary != "zero"
+        self.filters = filters
+        self.complex = filters.blur.dtype
+        self.sides = grid[:axis] + grid[axis + 1 :]
+        self.width = grid[axis] - size
+        strip = np.arange(size, grid[axis])
+        depth = max(edge.before, edge.after) + 1 if mirrored else int(gradient)
         band = np.unique(np.arange(size - depth, grid[axis] + depth) % grid[axis])
-        self.rows, self.band = Lines(grid, axis, strip, dtype), Lines(grid, axis, band, dtype)
+        self.rows = Lines(grid, axis, strip, dtype)
+        self.band = Lines(grid, axis, band, dtype)
 
         def pick(positions: NDArray) -> NDArray:
             return 1.0 * (positions[:, None] % grid[axis] == band)
@@ -93,7 +100,8 @@ class ConstrainedStrip:
         # Unscaled, a broken constraint would overstate the normal residual. Scaled by damp, it would hide it.
         parts = [damp * (pick(at + 1) - pick(at) if way == axis else pick(at)) for way, at in self.free.items()]
         F = np.vstack([math.sqrt(damp) * self.constraints, *parts])
-        self.F, self.ends = F.astype(self.complex), np.cumsum([2 * self.width, *map(len, parts)])
+        self.F = F.astype(self.complex)
+        self.ends = np.cumsum([2 * self.width, *map(len, parts)])
         self.along = self.sides or (1,)
         self.half = (*self.along[:-1], self.along[-1] // 2 + 1)
         self.steps = np.exp(1j * fourier.frequencies(self.along)[0]) - 1 if 1 - axis in self.free and mirrored else None
@@ -104,19 +112,22 @@ class ConstrainedStrip:
 
     def _inverses(self, symbols: list[Field], F: NDArray) -> NDArray:
         """Invert the strip's own matrix at each frequency. Its entries are short sums of the filters' kernels."""
-        width, size = self.width, self.ends[-1]
+        width = self.width
+        size = self.ends[-1]
         places = np.concatenate([self.rows.positions, self.band.positions])
         lags, index = np.unique(np.subtract.outer(places, places) % self.rows.length, return_inverse=True)
         lines = partial(kernel_lines, axis=self.rows.axis, lags=lags)
         rejected, blur, weights = each(lines, symbols, 3 * self.filters.blur.size)
-        table, index = np.vstack([rejected, -blur, -blur.conj(), -weights]), index.reshape(len(places), -1)
+        table = np.vstack([rejected, -blur, -blur.conj(), -weights])
+        index = index.reshape(len(places), -1)
         index[:width, width:] += len(lags)
         index[width:, :width] = index[:width, width:].T + len(lags)
         index[width:, width:] += 3 * len(lags)
         V = sp.block_diag([sp.eye_array(width), sp.csr_array(F)])
         pairs = sp.kron(V, V, "coo")
         sums = sp.csr_array((pairs.data, (pairs.row, index.ravel()[pairs.col])), (size**2, len(table)))
-        inverses, freed = np.empty((len(self.scales), size, size), self.complex), np.arange(2 * width, size)
+        inverses = np.empty((len(self.scales), size, size), self.complex)
+        freed = np.arange(2 * width, size)
 
         def invert(part: slice) -> None:
             entries = sums @ np.ascontiguousarray(table[:, part]).view(np.float64)
@@ -153,9 +164,13 @@ class ConstrainedStrip:
         it is in the cache.
         """
         data, force = (spectra.reshape(-1, *other.half) for spectra in other._sources(values))
-        given, forced, misfit, x = other.rows.spread(data), other.band.spread(force), [], []
+        given = other.rows.spread(data)
+        forced = other.band.spread(force)
+        misfit = []
+        x = []
         for rows in row_blocks(self.filters.blur):
-            self.filters.divide(B := given(rows), F := forced(rows), rows)
+            B = given(rows)
+            self.filters.divide(B, F := forced(rows), rows)
             misfit.append(self.rows.part(B, rows))
             x.append(self.band.part(F, rows))
         residuals = self._residuals(flatten(self.rows.spectra(misfit)), flatten(self.band.spectra(x)))
@@ -165,7 +180,8 @@ class ConstrainedStrip:
         """Return what the `other` strip's values, or this one's own, add to the free rows of the penalty themselves."""
         if not self.free.keys() & other.free.keys():
             return 0.0
-        Z, theirs = np.zeros((self.ends[-1], len(self.scales)), self.complex), other._freed(other._unpacked(values))
+        Z = np.zeros((self.ends[-1], len(self.scales)), self.complex)
+        theirs = other._freed(other._unpacked(values))
         for way, own in self._freed(Z).items():
             if other is self:
                 own[...] = theirs[way]
@@ -182,7 +198,8 @@ class ConstrainedStrip:
         """
         pixels = self._pixels(self._unpacked(residuals))
         lines = np.moveaxis(pixels, other.rows.axis + (other.rows.axis < self.rows.axis), -1)
-        crossing, constraints = other.rows.positions, lines[self.width : 2 * self.width]
+        crossing = other.rows.positions
+        constraints = lines[self.width : 2 * self.width]
         lines[: self.width, ..., crossing] = 0
         constraints[..., crossing] -= constraints[..., other.band.positions] @ other.constraints.T
         for way, own in self._freed(lines).items():
@@ -245,11 +262,13 @@ def refine(
     strips: Strips, move: Step, X: NDArray, residuals: list[NDArray], settling: Settling, goal: float
 ) -> Generator[Iterate, None, Ending]:
     """Yield the spectrum X after each cycle. The norm of the strips' residuals stands for the normal one."""
-    blocks, grid = strips[1:], strips[0].filters.grid
+    blocks = strips[1:]
+    grid = strips[0].filters.grid
 
     def cycle(wanted: list[NDArray]) -> tuple[NDArray, list[NDArray]]:
         values = _sweep(strips, [-residuals[0], *wanted])
-        step, changes = move(moved := strips[: len(values)], values)
+        moved = strips[: len(values)]
+        step, changes = move(moved, values)
         triples = zip(strips, residuals, changes, strict=True)
         return step, [before + change + sum(map(strip.shared, moved, values)) for strip, before, change in triples]
 
@@ -265,12 +284,14 @@ def refine(
         aim = max(size / _CYCLE**2, 0.9 * goal) if 0 < goal < size else size / _CYCLE
         # A signal has one strip, and only rounding to refine.
         step, after = cycle(by_block(blocks, krylov.reduce(-_consistent(strips, residuals[1:]), aim)) if blocks else [])
-        if not (left := _norm(after)) <= max(size / 2, min(goal, size)):
+        left = _norm(after)
+        if not left <= max(size / 2, min(goal, size)):
             return "spent" if krylov.steps == krylov.most else "rounding"
         add(X, step)
         settling.fastest = min(2 * left / size, 0.5)  # The error is taken to fall no faster than the residual.
         settling.after(fourier.norm(step, grid))
-        residuals, size = after, left
+        residuals = after
+        size = left
         yield iterate
     return "converged"
 

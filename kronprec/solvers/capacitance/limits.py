@@ -34,7 +34,8 @@ def edges_obstacle(problem: InverseProblem, controls: Controls) -> str:
         return "it needs a real, quadratic problem, with the identity or the gradient"
     if problem.P is not None:
         return "it takes no preconditioner"
-    if (K := N.exact_blur) is None or K.boundary == "periodic":
+    K = N.exact_blur
+    if K is None or K.boundary == "periodic":
         return "it needs a blur by one PSF, with edges"
     if N.penalty.name == "gradient" and not problem.passes_constants:
         return "the PSF's taps cancel"
@@ -80,7 +81,8 @@ def edges_memory(problem: InverseProblem, controls: Controls, single: bool | Non
 
 def allows_single(problem: InverseProblem, controls: Controls, condition: float = 0.0) -> bool:
     """Tell whether to start in single precision, if it is also to resolve this condition number."""
-    N, rtol = problem.N, DEFAULT_RTOL if controls.rtol is None else controls.rtol
+    N = problem.N
+    rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     strips = (_FREE_CONDITION if N.boundary == "unknown" else _FIXED_CONDITION) / relative_damp(problem) ** 2
     return rtol >= DEFAULT_RTOL and single_suffices(N.K.shape[0], max(strips, condition), N.norm)
 

@@ -47,7 +47,10 @@ class EdgeSolver:
     """
 
     def __init__(self, K: BlurOperator, damp: float, gradient: bool, dtype: DTypeLike, grid: Shape) -> None:
-        self.K, self.damp, self.gradient, self.grid = K, damp, gradient, grid
+        self.K = K
+        self.damp = damp
+        self.gradient = gradient
+        self.grid = grid
         self.dtype: Any = np.dtype(dtype)
         self.filters = self._filters(grid, self.dtype)
 
@@ -63,11 +66,14 @@ class EdgeSolver:
     def _filters(self, grid: Shape, dtype: DTypeLike) -> Filters:
         K = self.K
         if K.boundary == "unknown":  # The grid begins with the margin.
-            psf, origin = K.psf, [taps - 1 for taps in K.psf.shape]
+            psf = K.psf
+            origin = [taps - 1 for taps in K.psf.shape]
         else:
-            psf, origin = K.kernel, [axis.after for axis in K.axes]
+            psf = K.kernel
+            origin = [axis.after for axis in K.axes]
         H = fourier.transfer_function((psf / K.norm).astype(dtype), grid, origin)
-        rejected, weights = np.empty(H.shape, dtype), np.empty(H.shape, dtype)
+        rejected = np.empty(H.shape, dtype)
+        weights = np.empty(H.shape, dtype)
         waves = [(2 * self.damp * np.sin(angles / 2)).astype(dtype) ** 2 for angles in fourier.frequencies(grid)]
 
         def divide(H: NDArray, rejected: NDArray, weights: NDArray, first: NDArray) -> None:
@@ -88,7 +94,8 @@ class EdgeSolver:
         """Return the blocks' residuals and the image's spectrum, after the first division."""
         sums = self._write([], np.empty(0))
         for total in sums:
-            if (given := inputs.pop(0)) is not None:
+            given = inputs.pop(0)
+            if given is not None:
                 total.add(fourier.spectrum(given, self.grid))
         del given
         residual, x = self._respond(pivot, blocks, *sums, None)
@@ -111,7 +118,8 @@ class EdgeSolver:
         return fourier.signal(X, self.grid, self.K.dims)
 
     def _write(self, blocks: Sequence[Block], vector: NDArray) -> tuple[Sum, Sum]:
-        data, force = Sum(self.grid, self.dtype), Sum(self.grid, self.dtype)
+        data = Sum(self.grid, self.dtype)
+        force = Sum(self.grid, self.dtype)
         for block, piece in zip(blocks, by_block(blocks, vector), strict=True):
             block.write(piece, data, force)
         return data, force
@@ -126,9 +134,11 @@ class EdgeSolver:
 
     def _divide(self, data: Sum, forces: Sum, into: tuple[NDArray, NDArray] | None) -> tuple[NDArray, NDArray]:
         """Return the spectra of the misfit ``b − Cx`` and of the best periodic image x, or add them `into` others."""
-        B, force = data.pop(), forces.pop()
+        B = data.pop()
+        force = forces.pop()
         B = np.zeros_like(self.filters.blur) if B is None else B
-        F, forced = np.empty_like(B) if force is None else force, force is not None
+        F = np.empty_like(B) if force is None else force
+        forced = force is not None
 
         def divide(rows: slice) -> None:
             self.filters.divide(B[rows], F[rows], rows, forced)
@@ -160,7 +170,8 @@ class FreeEdgeSolver(EdgeSolver):
         # With no pixel missing convergence is regular, and the estimate of what remains was measured to be high. In a
         # volume, where there is no pivot, it is more so the longer the iteration.
         if pivot and not missing:
-            settling.excess, settling.fastest = 1.6, 0.35
+            settling.excess = 1.6
+            settling.fastest = 0.35
 
         def multiply(direction: NDArray) -> tuple[NDArray, Field]:
             return self._respond(pivot, blocks, *self._write(blocks, direction), direction)

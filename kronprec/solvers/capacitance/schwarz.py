@@ -45,10 +45,12 @@ class MissingPixels:
         small = missing.ndim == 2 and missing.size < _LARGE
         side = (_SMALL_SIDE if small else _SIDES.get(missing.ndim, 4)) * (5 if diagonal < 0.4 else 4) // 8 * 2
         pixels = np.unravel_index(np.flatnonzero(missing), missing.shape)
-        self.index, self.scale = np.ravel_multi_index(pixels, grid), 1 / diagonal
+        self.index = np.ravel_multi_index(pixels, grid)
+        self.scale = 1 / diagonal
         self.levels: list[Patches | Splines] = []
         self.covered = np.empty(0, np.intp)
-        if len(corners := _hole_corners(pixels, missing.shape, side // 2)):
+        corners = _hole_corners(pixels, missing.shape, side // 2)
+        if len(corners):
             # A hole at the edge runs on into the margin, so patches take the unobserved pixels there too.
             margins = [(0, n - size) for n, size in zip(grid, missing.shape, strict=True)]
             free = np.pad(missing, margins, constant_values=1)
@@ -61,7 +63,8 @@ class MissingPixels:
             self.index = np.union1d(self.index, places[hole])
             positions = np.where(hole, np.searchsorted(self.index, places), -1)
             patches = Patches(positions, corners - corners.min(0) + 2 * side, side, symbol)
-            self.levels, self.covered = [patches], np.concatenate([where.ravel() for where, _ in patches.groups])
+            self.levels = [patches]
+            self.covered = np.concatenate([where.ravel() for where, _ in patches.groups])
             self.margin = np.flatnonzero(~np.isin(self.index, np.ravel_multi_index(pixels, grid)))
             self.covered = np.union1d(self.covered, self.margin)
             spacing = min(max(side // 4, 3), 6)
@@ -120,7 +123,8 @@ class Splines:
         bump = np.ones(1)
         for _ in range(4):
             bump = np.convolve(bump, np.ones(spacing) / spacing)
-        self.positions, self.free = positions, positions >= 0
+        self.positions = positions
+        self.free = positions >= 0
         self.B = [_shifts(bump, size, spacing) for size in positions.shape]
         self.nodes = kron_apply(self.B, 1.0 - self.free) == 0 if all(B.shape[0] for B in self.B) else np.zeros(0, bool)
         self.count = int(np.count_nonzero(self.nodes))

@@ -79,7 +79,8 @@ class EdgeJob:
 
     @classmethod
     def of(cls, problem: InverseProblem, controls: Controls) -> "EdgeJob":
-        K, b = problem.N.exact_blur, problem.B[0]
+        K = problem.N.exact_blur
+        b = problem.B[0]
         assert K is not None
         if problem.force is not None:
             peak = float(np.abs(problem.force).max()) / K.norm / shared_weight(problem.weights)
@@ -126,7 +127,9 @@ class EdgeJob:
 
     def solve(self, watch: Watch) -> Attempt:
         """Start again in double precision if single stalls. CG does so only near its goal, where PCGLS can finish."""
-        controls, spent, hidden = self.controls, 0, 0.0
+        controls = self.controls
+        spent = 0
+        hidden = 0.0
         if controls.xtol and self.deviation:  # The rounding of a level that stays in b is to be lost in x's error.
             hidden = abs(self.contrast.mean - self.level) / self.scale / self.deviation / self.damp / controls.xtol
         if allows_single(self.problem, controls, hidden):
@@ -139,7 +142,9 @@ class EdgeJob:
         return second._replace(iterations=spent + second.iterations)
 
     def _run(self, dtype: type, maxiter: int | None, watch: Watch) -> Attempt:
-        K, controls, gradient = self.K, self.controls, self.problem.N.penalty.name == "gradient"
+        K = self.K
+        controls = self.controls
+        gradient = self.problem.N.penalty.name == "gradient"
         memory = edges_memory(self.problem, controls, single=dtype is np.float32)
 
         def build() -> EdgeSolver:
@@ -150,21 +155,25 @@ class EdgeJob:
 
         solver = controls.set_up((K, self.damp, gradient, dtype), build)
         missing = None if np.all(self._seen) else solver.missing(~np.asarray(self._seen))
-        settling, view = Settling(math.inf), controls.settled.view if controls.settled else None
+        settling = Settling(math.inf)
+        view = controls.settled.view if controls.settled else None
         goal = 0.0 if view else _AIM * (controls.rtol or 0) * self._reference(self.level if controls.xtol else 0.0)
         # Under the identity, x's error is at most the normal residual over damp². GMRES does not know that residual,
         # but each of its cycles moves x by nearly all of the error.
         floor = self.damp**2 if K.boundary == "unknown" and not (gradient or view) else 0.0
 
         iterates = solver.solve(self._inputs(solver), missing, settling, view, goal)
-        iterations, ending, residual = 0, cast(Ending, "spent"), math.inf
+        iterations = 0
+        ending = cast(Ending, "spent")
+        residual = math.inf
         while iterations != maxiter:
             try:
                 iterate = next(iterates)
             except StopIteration as end:
                 ending = end.value
                 break
-            iterations, residual = iterations + 1, math.inf
+            iterations = iterations + 1
+            residual = math.inf
             if iterations == 1:
                 settling.allowed = self._allowed(iterate.spectrum, solver.grid)
                 goal = min(goal, floor * settling.allowed) if floor else goal
@@ -187,7 +196,8 @@ class EdgeJob:
 
     def _allowed(self, first: NDArray, grid: Shape) -> float:
         """Return how far from the solution x may stay, given its first spectrum. It should vary as much as b does."""
-        settled, xtol = self.controls.settled, self.controls.xtol
+        settled = self.controls.settled
+        xtol = self.controls.xtol
         if settled:
             return settled.distance / self.scale * self.K.norm
         if xtol and self.problem.force is not None:
@@ -196,7 +206,8 @@ class EdgeJob:
 
     def observer(self) -> Watch:
         """Return what tells the callback and the monitor of each x."""
-        counts, controls = itertools.count(1), self.controls
+        counts = itertools.count(1)
+        controls = self.controls
 
         def watch(x: NDArray) -> None:
             if controls.monitor:
@@ -258,8 +269,10 @@ class EdgeJob:
 
     def _inputs(self, solver: EdgeSolver) -> list[NDArray | None]:
         """Return the data on the solver's grid, with a guess beyond the image, and the force."""
-        b, data = self.problem.B[0], np.empty(solver.grid, solver.dtype)
-        corner, force = data[tuple(map(slice, b.shape))], None
+        b = self.problem.B[0]
+        data = np.empty(solver.grid, solver.dtype)
+        corner = data[tuple(map(slice, b.shape))]
+        force = None
         if self.controls.x0 is not None:
             corner[...], force = self._pulls(self.start, np.float64)
         else:

@@ -89,9 +89,11 @@ class Filters:
 
 def strips(K: BlurOperator, damp: float, gradient: bool, filters: Filters) -> list["FreeStrip"]:
     """Return the blocks that make the periodic problem equal to that of K, under the unknown boundary."""
-    blocks, grid = [], filters.grid
+    blocks = []
+    grid = filters.grid
     for axis, (size, length, taps) in enumerate(zip(K.dimsd, grid, K.psf.shape, strict=True)):
-        last, end = size + taps - 2, length - 1
+        last = size + taps - 2
+        end = length - 1
         spans = [(range(size, length), sorted({last, end}))]
         if end - last > max(_GAP, 2 * taps):  # Rows far from both edges see no pixel of ours, and may keep any data.
             spans = [(range(size, last + 1), [last]), (range(length - taps + 1, length), [end])]
@@ -117,11 +119,15 @@ class FreeStrip:
     def __init__(
         self, rejected: Field, blur: Field, weights: Field, damp: float, axis: int, rows: range, cuts: list[int]
     ) -> None:
-        self.axis, self.cuts, self.damp, grid = axis, cuts, damp, blur.grid
+        self.axis = axis
+        self.cuts = cuts
+        self.damp = damp
+        grid = blur.grid
         self.rows = Lines(grid, axis, np.array(rows, np.intp), blur.dtype)
         self.seams = Lines(grid, axis, np.array(cuts + [cut + 1 for cut in cuts], np.intp), blur.dtype)
         self.sides = grid[:axis] + grid[axis + 1 :]
-        self.along, self.width = self.sides or (1,), len(rows)
+        self.along = self.sides or (1,)
+        self.width = len(rows)
         self.size = (self.width + len(cuts)) * math.prod(self.sides)
 
         lags = kernel_lines(rejected, axis, np.arange(max(self.width, 1)))
@@ -134,7 +140,8 @@ class FreeStrip:
         self.dtype = np.result_type(np.float64 if self.exact else blur.dtype, np.complex64)
         self.inverses = strip_inverses(lags, self.dtype) if self.width else None
 
-        border, corner = np.empty((0, *lags.shape)), np.empty((0, 0, len(self.active)))
+        border = np.empty((0, *lags.shape))
+        corner = np.empty((0, 0, len(self.active)))
         if cuts:
             spans = np.arange(rows.start - 1, rows.stop) - np.array(cuts)[:, None]
             border = damp * np.diff(kernel_lines(blur, axis, spans)[..., self.active], axis=1)
@@ -178,5 +185,6 @@ class FreeStrip:
         free = self._toeplitz(free[None])[0]
         for solved, difference in zip(self.solved, differences, strict=True):
             free -= solved * difference
-        lines[: self.width, active], lines[self.width :, active] = free, differences
+        lines[: self.width, active] = free
+        lines[self.width :, active] = differences
         return fourier.signal(Z, self.along, self.along).ravel()

@@ -14,7 +14,8 @@ STRUCTURAL = r"(?i)missing|zeroed|corrupted (file|tag list)|failed to (read|resh
 def heeding(pattern: str = "") -> Iterator[None]:
     """Raise the first of tifffile's warnings that matches."""
     records: list[logging.LogRecord] = []
-    handler, logger = logging.Handler(logging.WARNING), logging.getLogger("tifffile")
+    handler = logging.Handler(logging.WARNING)
+    logger = logging.getLogger("tifffile")
     handler.emit = records.append  # type: ignore[method-assign, assignment]
     logger.addHandler(handler)
     try:

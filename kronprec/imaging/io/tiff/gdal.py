@@ -116,7 +116,8 @@ def _composed(xml: str, encoding: Encoding, bands: int) -> str:
         return found
 
     for band in range(0 if encoding.plain else bands):
-        scale, offset = item("scale", band), item("offset", band)
+        scale = item("scale", band)
+        offset = item("offset", band)
         factor = float(scale.text or 1)
         scale.text = repr(factor * encoding.scale)
         offset.text = repr(float(offset.text or 0) + factor * encoding.zero)

@@ -48,7 +48,8 @@ def calibration(described: dict[str, Any]) -> tuple[float, float]:
 
 def kept_imagej(described: dict[str, Any]) -> dict[str, Any]:
     """Return ImageJ's part of `meta`."""
-    (scale, zero), curved = calibration(described), (*_CALIBRATION, "vunit") if described.get("cf") else ()
+    (scale, zero) = calibration(described)
+    curved = (*_CALIBRATION, "vunit") if described.get("cf") else ()
     dropped = {*_LAYOUT, *_CALIBRATION, *_DISPLAY, *curved}
     return {
         "imagej": {key: value for key, value in described.items() if key not in dropped},
@@ -99,7 +100,8 @@ def as_imagej(picture: Picture) -> dict[str, Any]:
     def escaped(text: str) -> str:
         return re.sub(r"[^\0-\x7f]", lambda found: f"\\u{ord(found[0]):04X}", text)
 
-    meta, encoding = picture.meta, picture.encoding or Encoding(picture.pixels.dtype)
+    meta = picture.meta
+    encoding = picture.encoding or Encoding(picture.pixels.dtype)
     stored = {key: encoding.encode(values).tolist() for key, values in meta.get("display", {}).items()}
     if picture.pixels.dtype.kind != "f":  # ImageJ calibrates integers only.
         stored |= meta["curved"] if encoding.plain else {"cf": 0, "c0": encoding.zero, "c1": encoding.scale}

@@ -43,7 +43,8 @@ def _picture(path: Path, file: Any, name: str | None) -> Picture:
     # Thumbnails and masks are no second image.
     main = {key: part for key, part in every.items() if not part.keyframe.subfiletype & 5} or every
     damage.check_chain(file)
-    parts, first = list(main.values()), file.pages.first
+    parts = list(main.values())
+    first = file.pages.first
     # Pages that were appended one by one are separate series, but they are meant as a stack.
     if name is not None or file.is_ome or len(parts) == 1 or any(part.shape != first.shape for part in parts):
         name = select({key: part.shape for key, part in (main if name is None else every).items()}, name)
@@ -101,7 +102,8 @@ def _stacked(pages: list[Picture]) -> Picture:
 
 def _planes(series: Any) -> Any:
     """Return the series as planes, or as an array if its pages are not its last axes."""
-    page, file = series.keyframe, series.keyframe.parent
+    page = series.keyframe
+    file = series.keyframe.parent
     outer = len(series.shape) - len(page.shape)
     if outer < 1 or series.shape[outer:] != page.shape or series.transform is not None:
         check_size(series.shape)
@@ -133,7 +135,8 @@ _READABLE = ("MINISWHITE", "MINISBLACK", "RGB", "PALETTE", "SEPARATED", "YCBCR",
 
 def colours(pixels: Any, axes: str, page: Any, instrument: bool) -> Picture:
     """Return the picture in grey, RGB or CMYK, with its alpha apart."""
-    photometric, bits = getattr(page.photometric, "name", page.photometric), page.bitspersample
+    photometric = getattr(page.photometric, "name", page.photometric)
+    bits = page.bitspersample
     if photometric not in _READABLE:
         raise ValueError(
             f"its colours are stored as {photometric}, which does not blur as light does; convert it to RGB"
@@ -148,7 +151,8 @@ def colours(pixels: Any, axes: str, page: Any, instrument: bool) -> Picture:
         looked_up = photographs.without_palette(table[np.asarray(indices.pixels).astype(np.intp)], indices.axes)
         return replace(looked_up, alpha=indices.alpha)
     if bits in (1, 2, 4) and not instrument and pixels.dtype.kind in "bu":  # White is 255, as it is from a PNG.
-        pixels, bits = mapped(pixels, lambda v: v.astype(np.uint8) * np.uint8(255 // (2**page.bitspersample - 1))), 8
+        pixels = mapped(pixels, lambda v: v.astype(np.uint8) * np.uint8(255 // (2**page.bitspersample - 1)))
+        bits = 8
     picture = photographs.from_samples(np.asarray(pixels), axes, alpha) if alpha else Picture(pixels, axes)
     if photometric == "MINISWHITE" and pixels.dtype.kind in "bu":
         picture = replace(picture, pixels=mapped(picture.pixels, lambda v: 2**bits - 1 - v))
@@ -173,5 +177,6 @@ def _from_ycbcr(pixels: NDArray, axis: int, page: Any) -> NDArray:
     red, green, blue = fractions("YCbCrCoefficients", [0.299, 0.587, 0.114])
     black, white = fractions("ReferenceBlackWhite", [0, 255, 128, 255, 128, 255]).reshape(3, 2).T
     Y, Cb, Cr = np.moveaxis((np.moveaxis(pixels, axis, -1) - black) * [255, 127, 127] / (white - black), -1, 0)
-    R, B = Y + Cr * (2 - 2 * red), Y + Cb * (2 - 2 * blue)
+    R = Y + Cr * (2 - 2 * red)
+    B = Y + Cb * (2 - 2 * blue)
     return np.rint(np.stack([R, (Y - red * R - blue * B) / green, B], axis)).clip(0, 255).astype(np.uint8)

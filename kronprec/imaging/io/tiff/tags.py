@@ -86,13 +86,15 @@ def read_exif(path: Path, page: Any) -> Any:
     """Return Pillow's EXIF, without the tags that describe how the pixels are stored."""
     exif, whole = (require("PIL.Image", "Reading TIFF").Exif() for _ in range(2))
     for code in (*_DESCRIPTIVE, ORIENTATION):
-        if isinstance(value := page.tags.valueof(code), str | int):
+        value = page.tags.valueof(code)
+        if isinstance(value, str | int):
             exif[code] = value.encode().decode("latin-1") if isinstance(value, str) else int(value)
     if any(code in page.tags for code in _DIRECTORIES) and not page.parent.is_bigtiff:
         with path.open("rb") as file:
             whole.load_from_fp(file)
             for code in _DIRECTORIES:
-                if tags := _directory(whole, code):
+                tags = _directory(whole, code)
+                if tags:
                     exif[code] = tags
     whole = type(exif)()
     whole.load(exif_bytes(exif))

@@ -21,12 +21,14 @@ _WIDE = (16, 17)
 
 def write_tiff(file: IO[bytes], picture: Picture, ome: bool = False) -> None:
     pixels, axes, options = _layout(picture)
-    meta, big = picture.meta, math.prod(pixels.shape) * pixels.dtype.itemsize > _CLASSIC
+    meta = picture.meta
+    big = math.prod(pixels.shape) * pixels.dtype.itemsize > _CLASSIC
     big = big or any(tag.dtype in _WIDE for tag in meta.get("tags", []))
     hyperstack = bool(re.fullmatch("[TZC]*(YXS?|SYX)", axes))
     if for_imagej(picture) and not ome:
         # ImageJ reads a large stack from its first page alone.
-        dialect, options["truncate"] = {"imagej": True}, big
+        dialect = {"imagej": True}
+        options["truncate"] = big
         options["metadata"] = microscopy.as_imagej(picture) | {"axes": axes}
     elif ome or (hyperstack and ("ome" in meta or "imagej" in meta)):
         dialect = {"ome": True, "bigtiff": big}
@@ -73,7 +75,10 @@ def write_ome_tiff(file: IO[bytes], picture: Picture) -> None:
 
 def _layout(picture: Picture) -> tuple[Any, str, dict[str, Any]]:
     """Return the pixels with their alpha, their axes, and tifffile's options for their colours."""
-    pixels, axes, axis, meta = picture.pixels, picture.axes, picture.channel_axis, picture.meta
+    pixels = picture.pixels
+    axes = picture.axes
+    axis = picture.channel_axis
+    meta = picture.meta
     if len(axes) < 2:
         return np.atleast_2d(pixels), "QQ", {"photometric": "minisblack"}
     if axis == len(axes) - 1 > 1 and axes[axis] == "Q" and pixels.shape[axis] == 3:
@@ -95,7 +100,8 @@ def _layout(picture: Picture) -> tuple[Any, str, dict[str, Any]]:
 
 def _named(axes: str) -> str:
     """Return axes that OME accepts, taking those that have no name for depth, then time, then channels."""
-    samples, unused = "S" * axes.endswith("S"), [letter for letter in "CTZ" if letter not in axes]
+    samples = "S" * axes.endswith("S")
+    unused = [letter for letter in "CTZ" if letter not in axes]
     outer = axes[: len(axes) - 2 - len(samples)]
     if sum(letter not in "TZCS" for letter in outer) > len(unused):
         raise ValueError("OME-TIFF holds at most the axes T, Z, C, Y and X; write a plain .tif")
