@@ -118,6 +118,14 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         spla.LinearOperator.__init__(self, dtype, (math.prod(dimsd), math.prod(dims)))
         pylops.LinearOperator.__init__(self, dtype=dtype, dims=dims, dimsd=dimsd)
 
+    def __init_subclass__(cls, kind: str = "") -> None:
+        super().__init_subclass__(kind=kind)
+        for matrix, vector in ("_matmat", "_matvec"), ("_rmatmat", "_rmatvec"):
+            if matrix in vars(cls) and getattr(cls, vector) is getattr(Operator, vector):
+                raise TypeError(
+                    f"{cls.__name__} overrides {matrix}, which the solvers would ignore; override {vector}."
+                )
+
     def stored(self) -> tuple[Any, ...]:
         return self.dims, self.dimsd, self.dtype
 
@@ -169,9 +177,7 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
 
     def _vectors(self, x: NDArray, adjoint: bool) -> NDArray:
         x = x if x.shape[-1] == self.shape[not adjoint] else np.ravel(x)
-        if overrides(self, "_matvec", "_rmatvec") or not overrides(self, "_matmat", "_rmatmat"):
-            return self._rows(x, adjoint)
-        return (self._rmatmat if adjoint else self._matmat)(x[..., None])[..., 0]
+        return self._rows(x, adjoint)
 
     def _columns(self, X: Any, adjoint: bool) -> NDArray:
         X = np.asarray(X.toarray() if sp.issparse(X) else X)
@@ -212,8 +218,8 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         return self._rmatmat(X) if self._bypasses_pylops(X, self.shape[0]) else super().rmatmat(X)
 
     def _bypasses_pylops(self, X: NDArray, rows: int) -> bool:
-        """PyLops refuses a batch, and passes a `pool` that a subclass's hook in SciPy's form does not take."""
-        return X.shape[-2:-1] == (rows,) and (X.ndim > 2 or overrides(self, "_matmat", "_rmatmat"))
+        """PyLops refuses a batch."""
+        return X.ndim > 2 and X.shape[-2] == rows
 
     def _adjoint(self) -> "Operator":
         return Adjoint(as_operator(self))
@@ -446,7 +452,7 @@ def owned(A: Any) -> Any:
 def as_operator(K: Any, name: str = "K") -> Operator:
     """Return any matrix or linear operator as one of ours."""
     if isinstance(K, Operator):
-        return sealed(K) if overrides(K, "_matvec", "_rmatvec", "_matmat", "_rmatmat") else K
+        return sealed(K) if overrides(K, "_matvec", "_rmatvec") else K
     return Wrapped(K if isinstance(K, OPERATORS) else spla.aslinearoperator(as_matrix(name, K)))
 
 

@@ -118,14 +118,9 @@ def test_a_prior_under_a_real_linear_operator(real_fft, rng):
     assert_allclose(found, np.sign(x) * np.maximum(abs(x) - 0.4, 0), atol=1e-3)
 
 
-class ByColumns(kp.BlurOperator):
-    """Its hooks have SciPy's form, with no `pool`."""
-
-    def _matmat(self, X):
-        return 2 * super()._matmat(X)
-
-    def _rmatmat(self, X):
-        return 2 * super()._rmatmat(X)
+def test_a_subclass_that_overrides_only_the_matrix_product_is_refused():
+    with pytest.raises(TypeError, match="override _matvec"):
+        type("ByColumns", (kp.BlurOperator,), {"_matmat": lambda self, X: X})
 
 
 class ByVectors(kp.BlurOperator):
@@ -136,10 +131,9 @@ class ByVectors(kp.BlurOperator):
         return 2 * super()._rmatvec(x)
 
 
-@pytest.mark.parametrize("kind", [ByColumns, ByVectors])
-def test_either_pair_of_hooks_serves_vectors_and_matrices(kind, rng):
+def test_a_subclasss_vector_products_serve_matrices_too(rng):
     psf, B = rng.random((3, 2)), rng.random((42, 2))
-    K, matrix = kind(psf, (6, 7)), 2 * blur_matrix(psf, (6, 7), "zero")
+    K, matrix = ByVectors(psf, (6, 7)), 2 * blur_matrix(psf, (6, 7), "zero")
     assert_allclose(K @ B, matrix @ B)
     assert_allclose(K @ B[:, 0], matrix @ B[:, 0])
     assert_allclose(K.rmatmat(B), matrix.T @ B)

@@ -94,3 +94,52 @@ def test_a_cubic_set_up_is_refused_by_name_and_declined_by_the_choice():
         kp.EdgePreconditioner(kp.BlurOperator(psf, (1024, 1024)), 0.02)
     frames = pylops.VStack([kp.BlurOperator(each, (200, 220), "unknown") for each in (psf, psf.T)])
     assert "too wide for the edges' set-up" in repr(kp.preconditioner(frames, 0.02))
+
+
+def every_kind(rng):
+    """Yield an operator and its preconditioner, for each way that one is built."""
+    psf, shape = kp.gallery.moffat(2.0, shape=(5, 7)), (9, 12)
+    lopsided = rng.random((3, 4))
+    for boundary in "zero", "periodic", "reflexive", "mirror", "unknown":
+        for kernel in psf, lopsided:
+            K = kp.BlurOperator(kernel, shape, boundary)
+            for build in kp.preconditioner, kp.EdgePreconditioner, kp.CirculantPreconditioner:
+                yield K, build(K, 0.1)
+    K = kp.BlurOperator(psf, shape)
+    for rank in 0, 20:
+        yield K, kp.TSVDPreconditioner(K, rank, 0.1)
+    periodic = kp.BlurOperator(lopsided, shape, "periodic")
+    matrix = rng.standard_normal((300, 200))
+    for A in (
+        matrix,
+        matrix[:40, :12],
+        spla.aslinearoperator(matrix),
+        2 * kp.BlurOperator(lopsided[0], 50),
+        pylops.BlockDiag([K, periodic]),
+        periodic @ pylops.signalprocessing.DCT(shape).H,
+        pylops.Diagonal(1.0 * (rng.random(shape) > 0.3)) @ kp.KroneckerSum([(np.tri(9), np.tri(12))]),
+    ):
+        yield A, kp.preconditioner(A, 0.1)
+
+
+def test_a_preconditioner_as_m_is_right_or_refused(rng):
+    outcomes = set()
+    for K, P in every_kind(rng):
+        A = spla.aslinearoperator(K) @ np.eye(K.shape[1])
+        N, right = A.T @ A + 0.01 * np.eye(A.shape[1]), A.T @ rng.standard_normal(len(A))
+        outcomes.add(P.shape == N.shape)
+        if P.shape == N.shape:
+            assert relative_error(spla.minres(N, right, M=P, rtol=1e-12)[0], np.linalg.solve(N, right)) < 1e-6, P
+        else:
+            with pytest.raises(ValueError, match="shape"):
+                spla.minres(N, right, M=P)
+        assert relative_error(P @ (P.H @ right), P.M @ right) < 1e-9, P
+    assert outcomes == {True, False}
+
+
+def test_a_preconditioner_is_immutable(rng):
+    K = kp.BlurOperator(rng.random((3, 4)), (9, 12))
+    P = kp.TSVDPreconditioner(K, 5, 0.1)
+    for name in "damp", "regularizer", "traits", "weights", "rank":
+        with pytest.raises(AttributeError):
+            setattr(P, name, None)
