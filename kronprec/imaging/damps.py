@@ -101,6 +101,10 @@ def examine(model: Model, frame: Frame) -> Examination | None:
     if doubt in ("psf", "detail") and is_interpolated(pixels):
         doubt = "noise"
     idle = sample.idle and frame.sources is None
+    # The sources are taken out so that the rest may have more damp. What a fit leaves of them can ask for less.
+    with_sources = examine(model, frame.whole) if frame.whole else None
+    if with_sources and with_sources.sample.survey.damp > sample.survey.damp:
+        sample = with_sources.sample
     return Examination(sample, frame.verdict, "psf" if frame.narrower else doubt, bool(crowded), idle)
 
 
@@ -223,6 +227,7 @@ def sky_notes(model: Model, frames: Sequence[Frame], restored: Sequence[NDArray]
 
 def _sky_growth(frame: Frame, restored: NDArray) -> float:
     """Return the growth of the noise on a blank sky, or 0 if the frame shows none."""
+    frame = frame.whole or frame
     part = middle_of(frame.pixels)
     image = frame.pixels[part]
     if frame.missing is not None:
