@@ -210,7 +210,7 @@ def _with_raised_damp(N: Normal, raised: Normal, n_rhs: int, stock: bool) -> Pre
     """Return the choice for a damp that was raised above N's, unless that would change which x is found."""
     P = resolved(_built(raised, n_rhs, stock))
     if is_idle(P) or _is_harmless(P, N):
-        return _with_fallback(P, raised)
+        return P
     reason = "with no damp and a nearly singular K, a preconditioner would change which x is found"
     return _none(N).with_traits(reason=reason)
 

@@ -167,7 +167,7 @@ class StoppingCriterion:
             self._search = Search(problem, self._controls)
         # The solve's count says nothing of how long a search must be if it began close to its end, as on a face, or if
         # it may have missed the directions that small units made weak.
-        most = 2 * count
+        most = 2 * (self._controls.spent + count)
         if problem.face or problem.column_scales is not None:
             most = max(most, min(_SWEEPS * problem.N.K.shape[1], DEFAULT_MAXITER))
         least = self._search.least(most + _PATIENCE)

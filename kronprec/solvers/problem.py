@@ -278,6 +278,8 @@ class Controls:
     setups: Setups | None = None
     #: What searches have found of MN's least eigenvalue, by preconditioner. Unlike a set-up, it holds for one N alone.
     searches: dict[Operator | None, list[float]] = field(default_factory=dict)
+    #: The iterations that led to `x0`.
+    spent: int = 0
 
     def after(self, x: NDArray, iterations: int) -> "Controls":
         """Return those with which to go on from an x that took so many iterations."""
@@ -288,7 +290,7 @@ class Controls:
                 report(iterations + iteration, residual, measure)
 
         maxiter = None if self.maxiter is None else self.maxiter - iterations
-        return replace(self, x0=x, maxiter=maxiter, monitor=report and monitor)
+        return replace(self, x0=x, maxiter=maxiter, monitor=report and monitor, spent=self.spent + iterations)
 
     def set_up(self, key: Hashable, build: Callable[[], T]) -> T:
         return self.setups.get(key, build) if self.setups else build()

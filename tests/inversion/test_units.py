@@ -310,3 +310,18 @@ def test_an_x_too_large_to_fit_b_is_not_converged(seed):
         result = kp.solve(A, b, 0)
     least = np.linalg.norm(A @ np.linalg.lstsq(A, b)[0] - b)
     assert not result.converged or np.linalg.norm(A @ result.x - b) < least + 2e-3 * np.linalg.norm(b)
+
+
+def test_a_restart_does_not_shorten_the_search_for_weak_directions():
+    for seed in range(45, 62):
+        rng = np.random.default_rng(seed)
+        kernel = np.exp(-((np.linspace(0, 1, 33)[:, None] - np.linspace(0, 1, 57)) ** 2) / rng.uniform(0.01, 0.04))
+        A = units(rng, 33, 8)[:, None] * kernel
+        b = A @ rng.standard_normal(57)
+        b += 0.02 * b.std() * rng.standard_normal(33)
+        dropped = kp.preconditioner(A, 0).with_traits(plain_condition=1e7)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", kp.ConvergenceWarning)
+            result = kp.pcgls(A, b, dropped, damp=0)
+        least = np.linalg.norm(A @ np.linalg.lstsq(A, b)[0] - b)
+        assert not result.converged or np.linalg.norm(A @ result.x - b) < least + 2e-3 * np.linalg.norm(b)

@@ -166,7 +166,7 @@ def test_a_preconditioner_that_hurts_is_dropped(rng):
     P = kp.preconditioner(pylops.Diagonal(np.logspace(0, -4, 400)) @ pylops.Identity(400), 1e-4)
     b, plain = rng.standard_normal(400), kp.pcgls(A, rng.standard_normal(400), damp=0.1).iterations
     assert kp.pcgls(A, b, P, damp=0.1).iterations > 10 * plain
-    P.plain_condition = 1 + 1 / 0.1**2
+    P = P.with_traits(plain_condition=1 + 1 / 0.1**2)
     assert kp.pcgls(A, b, P, damp=0.1).iterations < plain + 3 * adaptive._EVERY
 
 
