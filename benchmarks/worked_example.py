@@ -1,4 +1,4 @@
-"""Draw the figure of the worked example in docs/method.md: ``python -m benchmarks.worked_example``."""
+"""Draw the figure of the worked example in docs/method/kronecker-sums.md: ``python -m benchmarks.worked_example``."""
 
 import numpy as np
 
