@@ -6,9 +6,9 @@ NEWEST ?= $(firstword $(foreach minor,16 15 14 13 12,$(shell python3.$(minor) -V
 
 PYTEST = python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
 # BLAS gets one thread in each process, as several would spin against each other.
-test test-examples test-lowest test-newest: export OPENBLAS_NUM_THREADS = 1
+test test-examples test-lowest test-newest docs: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-examples test-versions test-lowest install-newest test-newest lint bench clean
+.PHONY: demo test test-examples test-versions test-lowest install-newest test-newest lint docs bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/kronprec demo
@@ -40,11 +40,16 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir site/.doctrees . site
+	cp site/README.html site/index.html
+	@echo "Open site/index.html"
+
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf $(VENV) $(VENV)-lowest $(VENV)-newest .venv-python3.* .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) $(VENV)-lowest $(VENV)-newest .venv-python3.* .mypy_cache .pytest_cache .ruff_cache site jupyter_execute
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
@@ -55,4 +60,8 @@ $(VENV)/.core: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.core
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[docs]"
 	touch $@ $(VENV)/.core

@@ -1,7 +1,9 @@
-"""Fast image deblurring with Kronecker-product SVDs and preconditioners.
+"""Kronecker-product SVDs and preconditioners for deblurring and other large least-squares problems.
 
-`deblur` restores an image in one call. `solve` does the same for any operator. For more control, take a
-`preconditioner`, and solve with `pcgls` or, through `preconditioned_system`, with any least-squares solver.
+`decompose` writes an operator as a `KroneckerSum`, and `approximate_svd` builds a truncated SVD from that sum.
+`TSVDPreconditioner` makes a preconditioner of it, and `preconditioner` chooses one for any operator. Pass it to `pcgls`
+or, through `preconditioned_system`, to any least-squares solver. `solve` makes all these choices itself. `deblur` is an
+application on them, which restores an image in one call.
 """
 
 from kronprec import _migration, gallery, plots
