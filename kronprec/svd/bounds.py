@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import scipy.sparse.linalg as spla
@@ -19,25 +18,46 @@ from kronprec.svd.operators import ApproximateSVD
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 #: Lanczos approaches a norm from below, so each norm is raised by its tolerance.
 _LANCZOS_TOLERANCE = 1e-6
-#: ARPACK's basis and the products take about this many images, and the work on ``Uᵀ K V`` this many copies of it.
-_IMAGES, _BLOCKS = 56, 4
+#: Memory for ARPACK's basis and the products, in images; and for the work on ``Uᵀ K V``, in copies of it.
+_IMAGES = 56
+_BLOCKS = 4
+#: Products are taken in batches of about this many entries. Larger ones are faster, and take more memory.
+_BATCH_ENTRIES = 2**19
+#: An operator with at most this many columns, or this many entries, is formed for its norm. ARPACK would be slower.
+_DENSE_COLUMNS = 20
+_DENSE_ENTRIES = 2**18
+#: The safety factor on the typical rounding error. A larger one is safer, and makes the bounds void sooner.
+_ROUNDINGS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorBounds(Stored, kind="ErrorBounds"):
-    """Upper bounds on the errors of an approximate SVD of rank k; ``inf`` where a bound is void.
+    """The upper bounds that `error_bounds` returns. Each is ``inf`` where its theorem does not apply.
+
+    The constructor takes the attributes, in this order.
 
     Attributes
     ----------
-    signal, noise : float
-        The sine of the largest angle between the true and the approximate span of U, and of V.
+    signal : float
+        The sine of the largest angle between the true and the approximate span of U.
+    noise : float
+        The same for V.
     pseudoinverse : float
         The relative 2-norm error of ``svd.pinv()``, against the pseudoinverse of the true truncated SVD.
     solution : float
-        The relative error of ``svd.solve(b)``, against the true TSVD solution; the worst of a batch. Void without `b`.
+        The relative error of ``svd.solve(b)``, against the true TSVD solution. It is the worst of a batch, and ``inf``
+        without b.
     residuals : ndarray
         ``sqrt(‖K v − s u‖² + ‖Kᵀu − s v‖²)`` for each triplet. Some singular value of K lies this close to s, or, if K
         is rectangular, zero does.
+
+    Examples
+    --------
+    >>> from kronprec import approximate_svd
+    >>> K = np.diag([1.0, 4.0, 2.0])
+    >>> bounds = error_bounds(K, approximate_svd(K, 2))
+    >>> bounds.signal < 1e-12, bounds.solution
+    (True, inf)
     """
 
     signal: float
@@ -48,19 +68,36 @@ class ErrorBounds(Stored, kind="ErrorBounds"):
 
 
 def error_bounds(K: OperatorLike, svd: ApproximateSVD, b: ArrayLike | None = None) -> ErrorBounds:
-    """Bound the errors of `svd` as a truncated SVD of `K`, by the four theorems of Garvey, Meng and Nagy.
+    r"""Bound the errors of `svd` as a truncated SVD of `K`, by theorems 3.1 to 3.3 of Garvey, Meng and Nagy.
 
-    In the bases [U, U₀] and [V, V₀], K has the blocks [[T, W₁₂], [W₂₁, W₂₂]], and then
+    Complete U and V to orthogonal bases. In those, K has the blocks ``[[T, W₁₂], [W₂₁, W₂₂]]``, and
 
-        signal ≤ (σ_k ‖W₂₁‖ + ‖W₁₂‖ ‖W₂₂‖) / (σ_k² − ‖W₂₂‖²).
+    .. math:: \mathrm{signal} \le \frac{\sigma_k \|W_{21}\| + \|W_{12}\| \|W_{22}\|}{\sigma_k^2 - \|W_{22}\|^2}.
 
     The blocks are projections of `K` itself, so the bounds hold for every method, with dropped terms and after
-    `truncate`. The smallest singular value of T, which is at most σ_k, stands in for it. The cost is 2k products with K
-    and four Lanczos runs.
+    truncation. The smallest singular value of T, which is at most σₖ, replaces it. The cost is 2k products with K and
+    four Lanczos runs.
+
+    Parameters
+    ----------
+    K : array_like, sparse matrix or LinearOperator
+        The true operator.
+    svd : ApproximateSVD
+        Its approximate SVD, of rank k.
+    b : array_like, optional
+        The data, for the bound on the solution: a flat vector, an image, or a batch of either on a trailing axis.
 
     Returns
     -------
     ErrorBounds
+        The bounds on the two subspaces, the pseudoinverse and the solution, and each triplet's residual.
+
+    Raises
+    ------
+    TypeError
+        If `svd` is not an `ApproximateSVD`.
+    ValueError
+        If the shapes do not match, or the work would not fit in memory.
 
     References
     ----------
@@ -89,25 +126,29 @@ def error_bounds(K: OperatorLike, svd: ApproximateSVD, b: ArrayLike | None = Non
     T, residuals = _project(K, svd)
     sigma_1 = _norm(K)
     # The theorems assume exact arithmetic. Allow for rounding in the stored vectors and in the products.
-    rounding = 8 * sigma_1 * (math.sqrt(len(s)) * float(np.finfo(svd.dtype).eps) + math.sqrt(max(K.shape)) * 2**-52)
+    in_vectors = math.sqrt(rank) * float(np.finfo(svd.dtype).eps)
+    in_products = math.sqrt(max(K.shape)) * math.ulp(1)
+    rounding = _ROUNDINGS * sigma_1 * (in_vectors + in_products)
     sigma_k = np.linalg.svd(T, compute_uv=False)[-1] - rounding
     W12 = _norm(Complement(V) @ K.H @ U) + rounding
     W21 = _norm(Complement(U) @ K @ V) + rounding
-    W22 = _norm(Complement(U) @ K @ Complement(V)) + rounding
+    W22 = _norm(Complement(U) @ K @ Complement(V)) + rounding  # The paper's ‖Σ₀ + W₂₂‖.
     if sigma_k <= W22:
         return ErrorBounds(math.inf, math.inf, math.inf, math.inf, residuals)
+    # Theorem 3.1, equations (3.3) and (3.4).
     signal = float((sigma_k * W21 + W12 * W22) / (sigma_k**2 - W22**2))
     noise = float((sigma_k * W12 + W21 * W22) / (sigma_k**2 - W22**2))
 
-    # ‖K V − U diag(s)‖ is ‖W₂₁‖ in the paper. Dropped terms, and the diagonal methods, add T − diag(s).
+    # Theorem 3.2. ‖K V − U diag(s)‖ is ‖W₂₁‖ in the paper. Dropped terms, and the diagonal methods, add T − diag(s).
     mismatch = math.hypot(W21, np.linalg.norm(T - np.diag(s), 2))
     pseudoinverse = float(GOLDEN_RATIO * (sigma_1 * noise + mismatch) / s[-1]) if s[-1] > rounding else math.inf
+    # Theorem 3.3.
     share = 0.0 if B is None else _signal_share(U, B, signal)
     solution = float(pseudoinverse * sigma_1 / (sigma_k * share)) if share > 0 else math.inf
     return ErrorBounds(signal, noise, pseudoinverse, solution, residuals)
 
 
-def check_svd(svd: Any) -> None:
+def check_svd(svd: object) -> None:
     """Refuse anything but the result of `approximate_svd`."""
     if not isinstance(svd, ApproximateSVD):
         raise TypeError(f"svd must be the result of approximate_svd, not {type(svd).__name__}.")
@@ -129,7 +170,7 @@ def _project(K: Operator, svd: ApproximateSVD) -> tuple[NDArray, NDArray]:
     k = len(svd.s)
     T = np.empty((k, k), np.result_type(svd.dtype, np.float64))
     residuals = np.empty(k)
-    step = 1 + 2**19 // max(K.shape)
+    step = 1 + _BATCH_ENTRIES // max(K.shape)
     for start in range(0, k, step):
         block = slice(start, min(start + step, k))
         units = np.eye(k, block.stop - start, -start)
@@ -145,9 +186,9 @@ def _project(K: Operator, svd: ApproximateSVD) -> tuple[NDArray, NDArray]:
 def _norm(A: Operator) -> float:
     """Return the 2-norm of `A`, from the top eigenvalue of AᵀA."""
     size = A.shape[1]
-    if size <= 20 or math.prod(A.shape) <= 2**18:
+    if size <= _DENSE_COLUMNS or math.prod(A.shape) <= _DENSE_ENTRIES:
         columns = np.empty((size, A.shape[0]), np.result_type(A.dtype, np.float64))
-        step = 1 + 2**19 // max(A.shape)
+        step = 1 + _BATCH_ENTRIES // max(A.shape)
         for start in range(0, size, step):
             columns[start : start + step] = A.matmat(np.eye(size, min(step, size - start), -start)).T
         return float(np.linalg.norm(columns, 2))
@@ -167,7 +208,9 @@ def _signal_share(U: Operator, B: NDArray, signal: float) -> float:
     This is the paper's ``sqrt(1 − ‖r‖² / ‖b‖²)``. The angle from b to that subspace is at most its angle to U plus the
     angle between the two.
     """
+    if not signal < 1:
+        return 0.0
     peaks = np.abs(flatten(B)).max(axis=1)
     rows = flatten(B)[peaks > 0] / peaks[peaks > 0, None]
     cosines = np.linalg.norm(U.rmatmat(rows.T), axis=0) / np.linalg.norm(rows, axis=1)
-    return math.cos(math.acos(cosines.min(initial=1.0)) + math.asin(min(signal, 1.0))) if signal < 1 else 0.0
+    return math.cos(math.acos(cosines.min(initial=1.0)) + math.asin(signal))

@@ -16,16 +16,23 @@ from kronprec.operators.contraction import Indices
 from kronprec.operators.products import kron_apply
 from kronprec.svd.accuracy import estimate_error
 
+#: A singular value below this many machine epsilons times the largest is rounding error, and is not inverted.
+_ROUNDINGS = 16
+
 
 def tikhonov_weights(singular_values: NDArray, damp: float) -> NDArray:
-    """Return σ / (σ² + damp²), and 0 where both are lost in the rounding of the largest σ."""
-    length = np.hypot(singular_values, damp)
-    kept = length > 16 * np.finfo(length.dtype).eps * singular_values.max()
-    return np.divide(singular_values / np.where(kept, length, 1), length, out=np.zeros_like(length), where=kept)
+    """Return σ / (σ² + damp²), the φ / σ of equation (1.2); and 0 where both are lost in the largest σ's rounding."""
+    length = np.hypot(singular_values, damp)  # The squares could overflow.
+    kept = length > _ROUNDINGS * np.finfo(length.dtype).eps * singular_values.max()
+    cosines = singular_values / np.where(kept, length, 1)
+    return np.divide(cosines, length, out=np.zeros_like(length), where=kept)
 
 
 class SingularVectors(Operator, kind="vectors in a Kronecker basis"):
-    """Orthonormal columns ``(Q_A ⊗ Q_B)[:, indices] @ mixing``. A one-dimensional `mixing` is a diagonal matrix."""
+    """Orthonormal columns ``(Q_A ⊗ Q_B)[:, indices] @ mixing``. A one-dimensional `mixing` is a diagonal matrix.
+
+    For the paper's V̂ₖ, `bases` is V_A and V_B, `indices` is the first k columns of P, and `mixing` is Vₜ.
+    """
 
     bases: list[NDArray]
     indices: Indices
@@ -37,7 +44,7 @@ class SingularVectors(Operator, kind="vectors in a Kronecker basis"):
         self.indices = indices
         self.mixing = mixing.astype(dtype, copy=False)
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.bases, self.indices, self.mixing, self.dtype
 
     def leading(self, count: int) -> "SingularVectors":
@@ -45,13 +52,16 @@ class SingularVectors(Operator, kind="vectors in a Kronecker basis"):
         return SingularVectors(self.bases, indices, self.mixing[..., :count].copy(), self.dtype)
 
     def _forward(self, X: NDArray) -> NDArray:
+        """Take the steps of `_backward` in reverse: multiply by Vₜ, pad with zeros, permute, and multiply by V₁."""
         box = np.zeros((len(X), *(Q.shape[1] for Q in self.bases)), X.dtype)
         box[:, *self.indices] = X @ self.mixing.T if self.mixing.ndim == 2 else X * self.mixing
         return kron_apply(self.bases, box)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        X = kron_apply([Q.T for Q in self.bases], Y)[:, *self.indices]
-        return X @ self.mixing if self.mixing.ndim == 2 else X * self.mixing
+        """Multiply by V̂ₖᵀ in the four steps that the paper lists after equation (3.2)."""
+        X = kron_apply([Q.T for Q in self.bases], Y)  # 1. Multiply by V_Aᵀ ⊗ V_Bᵀ.
+        X = X[:, *self.indices]  # 2 and 3. Permute, and keep k entries.
+        return X @ self.mixing if self.mixing.ndim == 2 else X * self.mixing  # 4. Multiply by Vₜᵀ.
 
     def __repr__(self) -> str:
         return f"<{self.shape[1]} orthonormal vectors of shape {describe(self.dimsd)}, {self.dtype}>"
@@ -66,7 +76,7 @@ class DenseVectors(Operator, kind="dense vectors"):
         super().__init__((len(rows),), dimsd, dtype)
         self.rows = rows.astype(dtype, order="C", copy=False)
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.rows, self.dimsd, self.dtype
 
     def leading(self, count: int) -> "DenseVectors":
@@ -92,7 +102,7 @@ class FourierVectors(Operator, kind="Fourier modes"):
         self.indices = indices
         self.phases = phases.astype(np.result_type(dtype, np.complex64))
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.indices, self.phases, self.dimsd, self.dtype
 
     def leading(self, count: int) -> "FourierVectors":
@@ -110,7 +120,7 @@ class FourierVectors(Operator, kind="Fourier modes"):
         return math.sqrt(2) * (spectra[:, *self.indices] * self.phases.conj()).real
 
     def __repr__(self) -> str:
-        return f"<{self.shape[1]} orthonormal waves of shape {describe(self.dimsd)}, {self.dtype}>"
+        return f"<{self.shape[1]} orthonormal Fourier modes of shape {describe(self.dimsd)}, {self.dtype}>"
 
 
 Vectors = SingularVectors | DenseVectors | FourierVectors
@@ -129,7 +139,7 @@ class LowRank(Operator, kind="low rank"):
         self.s = s.astype(np.finfo(U.dtype).dtype)
         self.V = V
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.U, self.s, self.V
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
@@ -143,16 +153,34 @@ class LowRank(Operator, kind="low rank"):
 
 
 class ApproximateSVD(LowRank, kind="ApproximateSVD"):
-    """The operator ``U @ diag(s) @ V.H`` that `approximate_svd` returns.
+    r"""The truncated SVD that `approximate_svd` returns, as a linear operator.
+
+    .. math:: U \operatorname{diag}(s) V^H
+
+    Parameters
+    ----------
+    U, s, V
+        The attributes below. Call `approximate_svd` rather than this constructor.
+    origin : str
+        How it was computed, for the ``repr``.
+    K : LinearOperator or None
+        The operator that it approximates, from which `error` is estimated.
 
     Attributes
     ----------
     U, V : LinearOperator
-        The singular vectors, as operators with orthonormal columns. ``svd.V @ np.eye(k)`` forms them.
+        The left and right singular vectors, as operators with k orthonormal columns. ``svd.V @ np.eye(k)`` forms them.
     s : ndarray
-        The singular values, non-negative and decreasing.
-    error : float
-        An estimate of the worst relative error in `s`. It takes about a hundred products when it is first read.
+        The k singular values, non-negative and decreasing.
+
+    Examples
+    --------
+    >>> from kronprec import approximate_svd
+    >>> svd = approximate_svd(np.diag([1.0, 4.0, 2.0]), 2)
+    >>> svd.s
+    array([4., 2.])
+    >>> svd.V.shape
+    (3, 2)
     """
 
     #: How it was computed.
@@ -167,17 +195,33 @@ class ApproximateSVD(LowRank, kind="ApproximateSVD"):
 
     @cached_property
     def error(self) -> float:
+        """An estimate of the largest relative error in `s`, or ``inf`` if it is unknown.
+
+        Unless it is known already, the first reading takes about a hundred products with K.
+        """
         return math.inf if self._K is None else estimate_error(self._K, self.s, self.V)
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.U, self.s, self.V, self.origin, self.error
 
     def restore(self, *data: Any) -> None:
-        *arguments, self.error = data
+        *arguments, error = data
         super().restore(*arguments, None)
+        self.error = error
 
     def truncate(self, k: int) -> "ApproximateSVD":
-        """Return the first `k` triplets."""
+        """Keep the first `k` singular triplets.
+
+        Parameters
+        ----------
+        k : int
+            The new rank, from 1 to ``len(s)``.
+
+        Returns
+        -------
+        ApproximateSVD
+            A new SVD. This one is unchanged.
+        """
         k = check.integer("k, the rank to keep,", k, 1, len(self.s))
         first = ApproximateSVD(self.U.leading(k), self.s[:k], self.V.leading(k), self.origin, self._K)
         if self._K is None:
@@ -185,11 +229,44 @@ class ApproximateSVD(LowRank, kind="ApproximateSVD"):
         return first
 
     def pinv(self, damp: float = 0.0) -> Operator:
-        """Return ``V @ diag(s / (s² + damp²)) @ U.H``: the TSVD filter, and with `damp` Tikhonov's on top of it."""
+        r"""Return the pseudoinverse, with Tikhonov's filter factors if `damp` is not 0.
+
+        .. math:: V \operatorname{diag}\left(\frac{s_i}{s_i^2 + \mathrm{damp}^2}\right) U^H
+
+        Parameters
+        ----------
+        damp : float, default 0
+            The Tikhonov parameter. With 0, the truncation is the only regularisation.
+
+        Returns
+        -------
+        LinearOperator
+            The operator that takes the data to the filtered solution.
+        """
         return LowRank(self.V, tikhonov_weights(self.s, check.non_negative("damp", damp)), self.U)
 
     def solve(self, b: ArrayLike, damp: float = 0.0) -> NDArray:
-        """Return ``pinv(damp) @ b``, for a flat vector, an image or a batch."""
+        """Return the filtered solution ``pinv(damp) @ b``.
+
+        Parameters
+        ----------
+        b : array_like
+            The data: a flat vector, an image, or a batch of either on a trailing axis.
+        damp : float, default 0
+            The Tikhonov parameter. With 0, this is the TSVD solution.
+
+        Returns
+        -------
+        ndarray
+            The solution, in the form of `b`.
+
+        Examples
+        --------
+        >>> from kronprec import approximate_svd
+        >>> svd = approximate_svd(np.diag([1.0, 4.0, 2.0]), 2)
+        >>> np.allclose(svd.solve([1, 1, 1]), [0, 0.25, 0.5])
+        True
+        """
         b = check.finite("b", b)
         Layout.read("b", b, self.dimsd)
         return self.pinv(damp) @ b

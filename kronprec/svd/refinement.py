@@ -1,10 +1,12 @@
-"""Singular triplets to a tolerance: from a corner where one suffices, and otherwise by iteration or a dense SVD."""
+"""Singular triplets to a tolerance: from a corner where one suffices, and otherwise by iteration or a dense SVD.
+
+A corner is a block of ``Uᵀ K V`` in Kronecker bases U and V, like the paper's T.
+"""
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse.linalg as spla
@@ -17,26 +19,56 @@ from kronprec.operators.base import Operator
 from kronprec.operators.expansion import SVD_COPIES, Structured
 from kronprec.operators.kronecker_sum import leading_terms
 from kronprec.operators.products import kron_apply
-from kronprec.svd.accuracy import AccuracyWarning, cheapest, gram, is_flat, missed_error, screened_error
-from kronprec.svd.basis import RankedBases, best_bases, factor_entries, largest
+from kronprec.svd.accuracy import (
+    AccuracyWarning,
+    gram,
+    in_cheapest_precision,
+    is_clustered,
+    missed_error,
+    screened_error,
+)
+from kronprec.svd.basis import LEAST_TERMS, RankedBases, best_bases, factor_entries, largest
 from kronprec.svd.exact import exact_triplets, leading_triplets
 from kronprec.svd.lanczos import block_lanczos, filtered_noise, lies_within, with_outliers
 from kronprec.svd.operators import ApproximateSVD, DenseVectors, SingularVectors
 
-#: A result is accepted if the estimate of its error is below this share of the tolerance, or a bound below the second.
-_SAFE, _SAFE_BOUND = 0.6, 0.9
-#: Up to this many columns the dense SVD is the fastest, unless it has more entries than the second number.
-_DENSE, _DENSE_ENTRIES = 600, 2**26
+#: A result is accepted if its estimated error is below `_SAFE · rtol`, or a bound on it below `_SAFE_BOUND · rtol`.
+#: Lower values miss the tolerance less often, and refine more results that were good enough.
+_SAFE = 0.6
+_SAFE_BOUND = 0.9
+#: Up to this many columns the dense SVD is the fastest, unless the matrix has more than `_DENSE_ENTRIES`.
+_DENSE_COLUMNS = 600
+_DENSE_ENTRIES = 2**26
 #: Up to so many columns for each triplet, it is also faster than a corner, and than iteration.
-_DENSE_OVER_CORNER, _DENSE_OVER_ITERATION = 2, 5
-#: A few more vectors may mend a corner whose error is within this factor of the tolerance.
+_DENSE_OVER_CORNER = 2
+_DENSE_OVER_ITERATION = 5
+#: A few more vectors are tried on a corner whose error is within this factor of the tolerance. Further off, they fail.
 _MENDABLE = 4
-#: A combination of unit vectors whose squared norm is below this is taken for a dependence among them.
+#: A combination of unit vectors whose squared norm is below this is taken for a linear dependence among them.
 _DEPENDENT = 1e-6
 #: Products are taken on about this many entries at a time, which stay in the cache.
 _BLOCK_ENTRIES = 2**18
-#: The degree of the Chebyshev filter, and the most rounds of it.
-_DEGREE, _MOST_ROUNDS = 12, 30
+#: A Lanczos basis may hold so many vectors a triplet, and some spare. More converge more often, in more memory.
+_STEPS_PER_TRIPLET = 4
+_SPARE_STEPS = 200
+#: PROPACK works to at least this tolerance, since at a looser one it misses values. Its vectors are orthogonalised
+#: again if they are further than `_ORTHOGONAL` from orthonormal.
+_PROPACK_RTOL = 1e-3
+_ORTHOGONAL = 1e-9
+#: Subspace iteration carries at least this many vectors beyond the rank. More take fewer rounds, each of them slower.
+_GUARD_VECTORS = 16
+#: The highest degree of the Chebyshev filter. A higher one takes fewer orthogonalisations, but its gain must stay below
+#: `_MOST_GAIN`, or the block would lose its rank.
+_DEGREE = 12
+_MOST_GAIN = 1e10
+#: The filter works on this many entries at a time, which bounds its memory.
+_FILTER_ENTRIES = 2**21
+#: Subspace iteration gives up after this many rounds.
+_MOST_ROUNDS = 30
+
+
+#: Yields a method's result, if it has one, and then returns the right vectors that it found, as rows.
+Attempt = Generator[ApproximateSVD, None, NDArray]
 
 
 def accurate_svd(
@@ -66,13 +98,15 @@ def accurate_svd(
 
 
 def _meets(K: Operator, svd: ApproximateSVD, rtol: float) -> bool:
-    return svd.error <= _SAFE * rtol or (svd.error <= rtol and lies_within(K, svd.s, _SAFE_BOUND * rtol))
+    if svd.error <= _SAFE * rtol:
+        return True
+    return svd.error <= rtol and lies_within(K, svd.s, _SAFE_BOUND * rtol)
 
 
 def dense_is_quickest(K: Operator, rank: int, columns: int = _DENSE_OVER_CORNER) -> bool:
     """Tell whether K's matrix fits in memory, and is small or has at most so many `columns` for each triplet."""
     entries = math.prod(K.shape)
-    small = min(K.shape) <= _DENSE and entries < _DENSE_ENTRIES
+    small = min(K.shape) <= _DENSE_COLUMNS and entries < _DENSE_ENTRIES
     size = SVD_COPIES * entries * np.result_type(K.dtype, np.float64).itemsize
     return (small or min(K.shape) <= columns * rank) and size < available()
 
@@ -93,45 +127,61 @@ def _explicit(K: Operator, U: NDArray, s: NDArray, V: NDArray, origin: str) -> A
 def _iterated(K: Operator, rank: int, rtol: float, corner: ApproximateSVD | None) -> Iterator[ApproximateSVD]:
     """Yield the result of Lanczos's method. It can miss copies of a value and stall, so subspace iteration follows."""
     dtype = np.result_type(K.dtype, np.float64)
-    steps = min(4 * rank + 200, *K.shape)
+    steps = min(_STEPS_PER_TRIPLET * rank + _SPARE_STEPS, *K.shape)
     size = steps * sum(K.shape) * dtype.itemsize
     check_room(f"Finding {rank} pairs of singular vectors", size, "choose a lower rank")
-    one_sided = min(steps * sum(K.shape) // K.shape[1], 2 * steps, *K.shape)  # It has the room of PROPACK's two bases.
     rng = generator()
-    found = np.empty((0, K.shape[1]))
-    if corner is not None and is_flat(corner.s) and corner.error < _MENDABLE * rtol:
+    if corner is not None and is_clustered(corner.s) and corner.error < _MENDABLE * rtol:
         top = with_outliers(K, corner, _SAFE * rtol)
         if top is not None:
             yield _projected(K, top, rank, rtol, "a corner, and Lanczos for the values above it")
     top = filtered_noise(K, rank, rtol)
     if top is not None:
-        svd = _projected(K, top, rank, rtol, "a filter on its flat top")
+        svd = _projected(K, top, rank, rtol, "a polynomial filter on the leading cluster")
         del top
         yield svd
         found = svd.V.apply_flat(np.eye(rank))
-    elif ritz := block_lanczos(K, rank, _SAFE * rtol, one_sided, corner):
-        s = np.sqrt(ritz.values)
-        found = ritz.vectors
-        svd = _explicit(K, _images(K, found) / s[:, None], s, found, "block Lanczos")
-        svd.error = max(ritz.error, missed_error(K, s, svd.V, ritz.error) if ritz.doubtful else 0.0)
-        yield svd
-    elif triplets := _propack(K, rank, math.sqrt(min(rtol, 1e-3) / 10), steps, rng):
-        U, s, Vh = triplets
-        del triplets
-        found = Vh[::-1].conj()
-        if all(np.abs(Q @ Q.conj().T - np.eye(rank)).max() < 1e-9 for Q in (U.T, Vh)):
-            yield _explicit(K, U.T[::-1], s[::-1], found, "Lanczos bidiagonalisation")
-        else:
-            yield _ritz(K, _orthonormal(found), rank, "Lanczos bidiagonalisation")[0]
-        del U, Vh
-    extra = rng.standard_normal((min(rank + max(rank // 2, 16), *K.shape) - len(found), K.shape[1]))
-    yield from _filtered(K, np.vstack([found, extra], dtype=dtype), rank)
+    else:
+        found = yield from _by_block_lanczos(K, rank, rtol, steps, corner)
+        if not len(found):
+            found = yield from _by_bidiagonalization(K, rank, rtol, steps, rng)
+    block_size = min(rank + max(rank // 2, _GUARD_VECTORS), *K.shape)
+    extra = rng.standard_normal((block_size - len(found), K.shape[1]))
+    yield from _subspace_iteration(K, np.vstack([found, extra], dtype=dtype), rank)
 
 
-def _propack(K: Operator, rank: int, tol: float, steps: int, rng: Any) -> tuple[NDArray, NDArray, NDArray] | None:
+def _by_block_lanczos(K: Operator, rank: int, rtol: float, steps: int, guess: ApproximateSVD | None) -> Attempt:
+    most = min(steps * sum(K.shape) // K.shape[1], 2 * steps, *K.shape)  # Its one basis has the room of PROPACK's two.
+    ritz = block_lanczos(K, rank, _SAFE * rtol, most, guess)
+    if ritz is None:
+        return np.empty((0, K.shape[1]))
+    s = np.sqrt(ritz.values)
+    svd = _explicit(K, _images(K, ritz.vectors) / s[:, None], s, ritz.vectors, "block Lanczos")
+    missed = missed_error(K, s, svd.V, ritz.error) if ritz.doubtful else 0.0
+    svd.error = max(ritz.error, missed)
+    yield svd
+    return ritz.vectors
+
+
+def _by_bidiagonalization(K: Operator, rank: int, rtol: float, steps: int, rng: np.random.Generator) -> Attempt:
+    triplets = _propack(K, rank, math.sqrt(min(rtol, _PROPACK_RTOL) / 10), steps, rng)
+    if triplets is None:
+        return np.empty((0, K.shape[1]))
+    U, s, Vh = triplets
+    found = Vh[::-1].conj()
+    if all(np.abs(Q @ Q.conj().T - np.eye(rank)).max() < _ORTHOGONAL for Q in (U.T, Vh)):
+        yield _explicit(K, U.T[::-1], s[::-1], found, "Lanczos bidiagonalisation")
+    else:
+        yield _ritz(K, _orthonormal(found), rank, "Lanczos bidiagonalisation")[0]
+    return found
+
+
+def _propack(
+    K: Operator, rank: int, tol: float, steps: int, rng: np.random.Generator
+) -> tuple[NDArray, NDArray, NDArray] | None:
     """Return U, s and Vᴴ if it converges. It loses what a product raises, even Ctrl-C, so that is held back for it."""
     dtype = np.result_type(K.dtype, np.float64)
-    raised = list[BaseException]()
+    raised: list[BaseException] = []
 
     def multiply(x: NDArray, adjoint: bool = False) -> NDArray:
         try:
@@ -152,7 +202,7 @@ def _propack(K: Operator, rank: int, tol: float, steps: int, rng: Any) -> tuple[
     return U, K.norm * s, Vh
 
 
-def _filtered(K: Operator, V: NDArray, rank: int) -> Iterator[ApproximateSVD]:
+def _subspace_iteration(K: Operator, V: NDArray, rank: int) -> Iterator[ApproximateSVD]:
     """Yield the rounds of subspace iteration with a Chebyshev filter (Rutishauser, 1970)."""
     for _ in range(_MOST_ROUNDS):
         svd, s, V = _ritz(K, _orthonormal(V), rank, "subspace iteration")
@@ -160,13 +210,16 @@ def _filtered(K: Operator, V: NDArray, rank: int) -> Iterator[ApproximateSVD]:
         # The filter is small up to the block's least value. Its degree is held where the block keeps its rank.
         top = max(s[0], K.norm) ** 2
         cut = max(min(s[-1] ** 2, 0.99 * s[rank - 1] ** 2), 1e-14 * top)
-        degree = int(np.clip(math.log(1e10) / math.acosh(max(2 * top / cut - 1, 1.001)), 1, _DEGREE))
-        for block in np.array_split(V, 1 + V.size // 2**21):
-            before = block
-            now = 2 / cut * gram(K, block) - block
+        growth_per_degree = math.acosh(max(2 * top / cut - 1, 1.001))
+        degree = int(np.clip(math.log(_MOST_GAIN) / growth_per_degree, 1, _DEGREE))
+        for block in np.array_split(V, 1 + V.size // _FILTER_ENTRIES):
+            previous = block
+            current = 2 / cut * gram(K, block) - block
             for _ in range(degree - 1):
-                before, now = now, 4 / cut * gram(K, now) - 2 * now - before
-            block[...] = now / np.sqrt(inners(now, now)).clip(1e-300)[:, None]
+                following = 4 / cut * gram(K, current) - 2 * current - previous
+                previous = current
+                current = following
+            block[...] = current / np.sqrt(inners(current, current)).clip(1e-300)[:, None]
 
 
 def _orthonormal(rows: NDArray) -> NDArray:
@@ -190,23 +243,24 @@ def _projected(K: Operator, V: NDArray, rank: int, rtol: float, origin: str) -> 
     images = _images(K, V)
     squares, vectors = np.linalg.eigh(root @ (images @ images.conj().T) @ root.conj().T)
     s = np.sqrt(squares[::-1][:rank])
-    turn = vectors[:, ::-1][:, :rank].conj().T @ root
-    svd = _explicit(K, (turn / s[:, None]) @ images, s, turn @ V, origin)
+    rotation = vectors[:, ::-1][:, :rank].conj().T @ root
+    svd = _explicit(K, (rotation / s[:, None]) @ images, s, rotation @ V, origin)
     svd.error = screened_error(K, s, svd.V, rtol)
     return svd
 
 
-def _ritz(K: Operator, V: NDArray, rank: int, origin: str) -> tuple[ApproximateSVD, NDArray, Any]:
+def _ritz(K: Operator, V: NDArray, rank: int, origin: str) -> tuple[ApproximateSVD, NDArray, NDArray]:
     """Return the best triplets in the span of orthonormal rows, and all its values and right vectors."""
-    U, s, turn = np.linalg.svd(_images(K, V).T, full_matrices=False)
-    V = turn.conj() @ V
+    U, s, rotation = np.linalg.svd(_images(K, V).T, full_matrices=False)
+    V = rotation.conj() @ V
     return _explicit(K, U[:, :rank].T, s[:rank], V[:rank].copy(), origin), s, V
 
 
 # Corners that improve on the paper's: in better Kronecker bases, and on the columns that the residuals ask for.
 
 #: The first corner has this many columns for each triplet, and some spare ones. More are slower but fail less often.
-_COLUMNS, _SPARE = 1.5, 60
+_COLUMNS = 1.5
+_SPARE = 60
 #: A corner has this many rows for each column, as rows cost less.
 _ROWS = 2
 #: Each corner is taken to divide the error of the last by this, which decides whether it is worth trying.
@@ -221,8 +275,10 @@ _FACTOR_ENTRIES = 2**25
 _FACTOR_BYTES = 64
 #: So many random combinations of the triplets rank the basis vectors. Each takes three products.
 _PROBES = 8
-#: A corner is this much wider than the last; or the second, where the residuals have chosen its columns.
-_GROWTH, _GUIDED_GROWTH = 2, 1.75
+#: A corner is this much wider than the last. Faster growth takes fewer corners, but overshoots more. The second factor
+#: applies where the residuals have chosen the columns.
+_GROWTH = 2
+_GUIDED_GROWTH = 1.75
 
 
 def corners(
@@ -235,10 +291,11 @@ def corners(
     widest = min(affordable, math.sqrt(available() / _CORNER_BYTES), min(K.shape) / 2)
     if width > widest:
         return
-    most = max(8, int(min(_FACTOR_ENTRIES, available() / _FACTOR_BYTES)) // factor_entries(structured))
+    entries = int(min(_FACTOR_ENTRIES, available() / _FACTOR_BYTES))
+    most = max(LEAST_TERMS, entries // factor_entries(structured))
     # What the dropped terms add to a value must be small beside the last one.
-    spread = float(start.s[-1] / start.s[0]) if start.s[0] else 0.0
-    bases = best_bases(leading_terms(structured, most, goal * math.sqrt(spread), dtype=np.float64), rank)
+    decay = float(start.s[-1] / start.s[0]) if start.s[0] else 0.0
+    bases = best_bases(leading_terms(structured, most, goal * math.sqrt(decay), dtype=np.float64), rank)
     svd = None
     while True:
         row_scores, column_scores = _scores(K, svd, bases, width, rtol)
@@ -250,7 +307,7 @@ def corners(
         svd = ApproximateSVD(U, s, V, f"a corner of {width} columns, Kronecker terms: {len(bases.S.factors)}", K)
         svd.error = screened_error(K, s, V, rtol)
         yield svd
-        growth = _GROWTH if is_flat(s) else _GUIDED_GROWTH
+        growth = _GROWTH if is_clustered(s) else _GUIDED_GROWTH
         tries = math.floor(math.log(widest / width, growth))
         if tries < 1 or svd.error > goal * _GAIN**tries or s[-1] == 0:
             return
@@ -265,10 +322,10 @@ def _scores(
     The score is their share in the singular vectors, after a step along the residuals. But no residual shows a value
     that was missed, so half go to those of the largest norms. Where the values are close together, all do.
     """
-    if svd is None or is_flat(svd.s):
+    if svd is None or is_clustered(svd.s):
         return bases.row_norms, bases.column_norms
     s = svd.s.astype(np.float64)
-    K = cheapest(K, s, rtol)
+    K = in_cheapest_precision(K, s, rtol)
     rows = np.zeros(K.dimsd)
     columns = np.zeros(K.dims)
     for weights in generator(4).standard_normal((_PROBES, 1, len(s))):
