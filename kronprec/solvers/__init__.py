@@ -1,1 +1,1 @@
-"""Three solvers with one call: each takes an `InverseProblem` and `Controls`, and returns a `Result`."""
+"""The iterations. Each takes an `InverseProblem` and `Controls`, and returns a `Result`."""

@@ -14,7 +14,7 @@ T = TypeVar("T")
 def directions(
     residual: Callable[[], NDArray], M: Callable[[NDArray], NDArray]
 ) -> Generator[tuple[NDArray, float], None, None]:
-    """Yield each direction, which is only lent, and the residual's ``rᴴMr``. The caller moves x between them.
+    """Yield each direction, which the next may overwrite, and the residual's ``rᴴMr``. The caller moves x between them.
 
     `M` must return a new array.
     """
@@ -22,12 +22,13 @@ def directions(
     gamma = math.inf
     while True:
         r = residual()
-        solved = M(r)
-        gamma, previous = inner(r, solved), gamma
+        z = M(r)
+        previous = gamma
+        gamma = inner(r, z)
         if direction is not None:
-            add(solved, direction, gamma / previous)
-        direction = solved
-        del r, solved
+            add(z, direction, gamma / previous)
+        direction = z
+        del r, z
         yield direction, gamma
 
 
@@ -41,13 +42,16 @@ def conjugate_gradients(
     """
     goal = 0.0
     for direction, gamma in directions(lambda: residual, M):
-        if gamma <= (goal := goal or rtol**2 * abs(gamma)):
+        if not goal:
+            goal = rtol**2 * abs(gamma)
+        if gamma <= goal:
             break
-        product, image = multiply(direction)
+        product, by_product = multiply(direction)
         curvature = inner(direction, product)
         if not curvature > 0:
             return False
-        add(residual, product, -gamma / curvature)
-        yield gamma / curvature, image
-        del product, image
+        alpha = gamma / curvature
+        add(residual, product, -alpha)
+        yield alpha, by_product
+        del product, by_product
     return True

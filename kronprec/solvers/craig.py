@@ -7,7 +7,7 @@ from kronprec._util.threads import norm
 from kronprec.operators.base import flatten
 from kronprec.preconditioners.combinators import DualPreconditioner
 from kronprec.solvers.cg import conjugate_gradients
-from kronprec.solvers.iteration import Distance, peaks
+from kronprec.solvers.iteration import KnownError, peaks
 from kronprec.solvers.problem import InverseProblem
 
 
@@ -15,8 +15,12 @@ def craig(problem: InverseProblem) -> "Craig | None":
     """Return the state, if the preconditioner is for the dual of a problem like this."""
     N = problem.N
     P = problem.P
-    plain = N.damp > 0 and N.simplified().penalty.name == "identity" and problem.force is None and problem.face is None
-    return Craig(problem, P) if isinstance(P, DualPreconditioner) and P.operator.shape == N.K.shape and plain else None
+    if not isinstance(P, DualPreconditioner) or P.operator.shape != N.K.shape:
+        return None
+    is_ridge = N.damp > 0 and N.simplified().penalty.name == "identity"
+    if not is_ridge or problem.force is not None or problem.face is not None:
+        return None
+    return Craig(problem, P)
 
 
 class Craig:
@@ -33,8 +37,8 @@ class Craig:
         self.R = flatten(problem.B).astype(np.result_type(problem.dtype, np.float64), order="C") / self.scale[:, None]
         self.X = np.zeros((count, self.K.shape[1]), self.R.dtype)
         self.Y = np.zeros_like(self.R)
-        self.sizes = np.array([norm(row) for row in self.K.apply_flat(self.R, adjoint=True)])
-        self.reference = np.where(self.sizes > 0, self.sizes, 1.0)
+        self.s_norm = np.array([norm(row) for row in self.K.apply_flat(self.R, adjoint=True)])
+        self.rhs_norm = np.where(self.s_norm > 0, self.s_norm, 1.0)
         self._steps = [conjugate_gradients(self._multiply, P.precondition_data, row[None], 0.0) for row in self.R]
 
     def _multiply(self, y: NDArray) -> tuple[NDArray, tuple[NDArray, NDArray]]:
@@ -47,18 +51,19 @@ class Craig:
             if step is None:
                 self.stalled[member] = True
                 continue
-            self.X[member] += step[0] * step[1][0]
-            self.Y[member] += step[0] * step[1][1]
-            self.sizes[member] = norm(self.K.apply_flat(self.R[member, None], adjoint=True))
+            alpha, (x_direction, y_direction) = step
+            self.X[member] += alpha * x_direction
+            self.Y[member] += alpha * y_direction
+            self.s_norm[member] = norm(self.K.apply_flat(self.R[member, None], adjoint=True))
 
     def norms(self) -> NDArray:
         residuals = [norm(row) for row in self.R + self.damp**2 * self.Y] * self.scale
-        return np.array([residuals, self.sizes / self.reference, np.zeros_like(self.sizes)])
+        return np.array([residuals, self.s_norm / self.rhs_norm, np.zeros_like(self.s_norm)])
 
-    def distances(self, members: NDArray) -> list[Distance]:
+    def errors(self, members: NDArray) -> list[KnownError]:
         """The error is ``Kᴴ(KKᴴ + damp²)⁻¹r``, which is at most ``‖r‖ / 2damp`` and ``‖Kᴴr‖ / damp²``."""
-        bounds = [min(norm(self.R[member]) / 2, self.sizes[member] / self.damp) / self.damp for member in members]
-        return [Distance(bound / self.problem.spread(x)) for bound, x in zip(bounds, self.X[members], strict=True)]
+        bounds = [min(norm(self.R[member]) / 2, self.s_norm[member] / self.damp) / self.damp for member in members]
+        return [KnownError(bound / self.problem.spread(x)) for bound, x in zip(bounds, self.X[members], strict=True)]
 
     def retire(self, finished: NDArray) -> None:
         self.active = self.active[~finished[self.active]]

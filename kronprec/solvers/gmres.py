@@ -13,24 +13,26 @@ from scipy import linalg
 
 from kronprec._util.threads import norm
 
-#: The basis grows by this many vectors at a time.
+#: The basis grows by this many vectors at a time. More take fewer reallocations, and waste more memory.
 _GROWTH = 16
-#: A product is not to be trusted if its rounding passes this share of the vector that was multiplied. On the edges of
-#: 48 problems in single precision, GMRES always converged below that, and mostly failed above.
+#: A product is not trusted if its rounding error passes this fraction of the vector that was multiplied. A lower limit
+#: gives up on single precision sooner, and a higher one lets GMRES stall.
 _MOST_ROUNDING = 1e-4
 
 
 class Gmres:
-    """Solves ``y + excess(y) = r`` for one r after another, in at most `most` products in all."""
+    """Solves ``(I + E) y = r`` for one r after another, in at most `most` products with E in all."""
 
-    def __init__(self, excess: Callable[[NDArray], NDArray], most: int) -> None:
-        self.excess = excess
+    def __init__(self, E: Callable[[NDArray], NDArray], most: int) -> None:
+        self.E = E
         self.most = most
         self.steps = 0
         #: Whether rounding has ended it.
         self.rounded = False
         #: The products are ``basisᵀ R``. Each is that of the basis vector before it, or of a residual in `starts`.
-        self.basis, self.R, self.starts = np.empty(0), np.zeros((0, 0)), dict[int, NDArray]()
+        self.basis = np.empty(0)
+        self.R = np.zeros((0, 0))
+        self.starts: dict[int, NDArray] = {}
 
     def reduce(self, residual: NDArray, goal: float) -> NDArray:
         """Return a y that leaves at most `goal` of this residual's norm, or else the best that it can find."""
@@ -38,25 +40,32 @@ class Gmres:
             self.basis = np.empty((0, len(residual)), residual.dtype)
         r = residual.copy()
         first = self.steps
-        shares = self._orthogonalize(r).tolist()
-        while (size := norm(r)) > goal and self.steps < self.most and not self.rounded:
+        coefficients = self._orthogonalize(r).tolist()
+        size = norm(r)
+        while size > goal and self.steps < self.most and not self.rounded:
             if self.steps == first:
                 self.starts[first] = r / size
             if self._extend():
-                shares.append(float(self.basis[self.steps - 1] @ r))
-                r -= shares[-1] * self.basis[self.steps - 1]
-        return self._combination(shares)
+                coefficients.append(float(self.basis[self.steps - 1] @ r))
+                r -= coefficients[-1] * self.basis[self.steps - 1]
+                size = norm(r)
+        return self._combination(coefficients)
 
     def _extend(self) -> bool:
         """Take one more product, and tell whether it could be used."""
         count = self.steps
         start = self.starts.get(self.steps)
-        # The identity's part of a basis vector is known, and would only cancel.
-        w = self.excess(self.basis[count - 1]) if start is None else start + self.excess(start)
-        column = self._orthogonalize(w)
-        column[count - 1 :] += start is None
+        if start is None:
+            # The identity's part of a basis vector's product is known, and would only cancel.
+            w = self.E(self.basis[count - 1])
+            column = self._orthogonalize(w)
+            column[count - 1] += 1
+        else:
+            w = start + self.E(start)
+            column = self._orthogonalize(w)
         length = norm(w)
-        if not (length > 0 and np.finfo(w.dtype).eps * np.abs(column).max(initial=length) < _MOST_ROUNDING):
+        rounding = np.finfo(w.dtype).eps * np.abs(column).max(initial=length)
+        if not (length > 0 and rounding < _MOST_ROUNDING):
             self.rounded = True
             return False
         if count == len(self.basis):
@@ -69,19 +78,19 @@ class Gmres:
         return True
 
     def _orthogonalize(self, w: NDArray) -> NDArray:
-        """Take the basis out of w by Gram–Schmidt, twice, and return how much of each vector it held."""
+        """Take the basis out of w by Gram–Schmidt, twice, and return w's coefficients in it."""
         basis = self.basis[: self.steps]
         total = np.zeros(self.steps)
         for _ in range(2):
-            shares = basis @ w
-            w -= shares @ basis
-            total += shares
+            coefficients = basis @ w
+            w -= coefficients @ basis
+            total += coefficients
         return total
 
-    def _combination(self, shares: list[float]) -> NDArray:
+    def _combination(self, coefficients: list[float]) -> NDArray:
         count = self.steps
         y = np.zeros(self.basis.shape[-1], self.basis.dtype)
-        weights = linalg.solve_triangular(self.R[:count, :count], shares).astype(y.dtype)
+        weights = linalg.solve_triangular(self.R[:count, :count], coefficients).astype(y.dtype)
         for index, start in self.starts.items():
             if index < count:
                 y += weights[index] * start

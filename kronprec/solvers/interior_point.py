@@ -8,7 +8,6 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -33,13 +32,19 @@ from kronprec.structure.normal import Normal
 
 # A problem of low numerical rank, as ``‖Cx − m‖`` for a short dense C with the same normal equations.
 
-#: A singular value below this share of the damp, or the second of ‖K‖, is dropped. It would move x by about that share.
-_BELOW_DAMP, _ROUNDING = 1e-6, 1e-13
-#: The most rows and entries of C. A step of Newton's method then takes about a second.
-_MOST_ROWS, _MOST_ENTRIES = 1536, 2**25
-#: The first random sketch has this many columns, of which the last few must add nothing.
-_SKETCH, _SPARE = 128, 8
-#: The square of a singular value above this share of the greatest keeps a few digits in N.
+#: A singular value below this fraction of the damp is dropped, which moves x by about that fraction. A larger one makes
+#: C shorter, and x less exact.
+_BELOW_DAMP = 1e-6
+#: So is one below this fraction of ‖K‖, which is rounding.
+_ROUNDING = 1e-13
+#: The most rows and entries of C. More admit a higher rank, but at these a Newton step takes about a second.
+_MOST_ROWS = 1536
+_MOST_ENTRIES = 2**25
+#: The first random sketch has this many columns, and each later one twice as many as the last.
+_SKETCH = 128
+#: Its last few columns must add nothing to the range. More make that test safer.
+_SPARE = 8
+#: The square of a singular value above this fraction of the greatest keeps a few digits in N.
 _DEFINITE = 1e-6
 #: A factorisation holds its matrix this many times over.
 _FACTOR_COPIES = 4
@@ -48,7 +53,9 @@ _FACTOR_COPIES = 4
 class Compressed(Operator):
     """C, with the operator that takes b to m."""
 
-    def __init__(self, C: NDArray, project: Any, N: Normal, workspace: int, floor: float = 0.0) -> None:
+    def __init__(
+        self, C: NDArray, project: Callable[[NDArray], NDArray], N: Normal, workspace: int, floor: float = 0.0
+    ) -> None:
         super().__init__(N.dims, (len(C),), C.dtype)
         self.C = C
         self.project = project
@@ -109,14 +116,15 @@ def _by_axes(N: Normal, term: Term, weights: NDArray, least: float) -> Compresse
         root = math.sqrt(weights.flat[0])
         return Compressed(root * C, lambda b: coefficients(b) / root, N, workspace)
     gains, Q = np.linalg.eigh(weighted_block(U, weights, U, kept, kept))
-    roots = np.sqrt(gains[seen := gains > _ROUNDING * gains[-1]])
+    seen = gains > _ROUNDING * gains[-1]
+    roots = np.sqrt(gains[seen])
     Q = Q[:, seen]
     return Compressed((Q * roots).T @ C, lambda b: coefficients(b) @ Q / roots, N, workspace)
 
 
 def _sketched(N: Normal, roots: NDArray, least: float) -> Compressed | None:
     """Find K's range from its products with random vectors (Halko, Martinsson and Tropp, 2011)."""
-    (rows, columns) = N.K.shape
+    rows, columns = N.K.shape
     rng = generator()
     count = _SKETCH
     sketch = np.empty((0, rows))
@@ -124,7 +132,8 @@ def _sketched(N: Normal, roots: NDArray, least: float) -> Compressed | None:
         probes = rng.standard_normal((min(count, rows + _SPARE, columns + _SPARE) - len(sketch), columns))
         sketch = np.vstack([sketch, roots * N.K.apply_flat(probes)])
         Q, R = np.linalg.qr(sketch.T)
-        if count >= min(rows, columns) + _SPARE or np.linalg.norm(R[-_SPARE:, -_SPARE:]) < least * math.sqrt(columns):
+        is_full = count >= min(rows, columns) + _SPARE
+        if is_full or np.linalg.norm(R[-_SPARE:, -_SPARE:]) < least * math.sqrt(columns):
             break
         count *= 2
     else:
@@ -141,16 +150,19 @@ def _has_room(rows: int, columns: int) -> bool:
     return rows <= _MOST_ROWS and rows * columns <= _MOST_ENTRIES and fits(8 * _FACTOR_COPIES * rows * columns)
 
 
-#: The last steps gain digits fast, so it goes on to this error, where the active set is plain; or for so many steps.
-_SHARP, _MOST_STEPS = 1e-6, 100
-#: A step stops this much of the way to the nearest bound.
+#: The last steps gain digits fast, so the iteration goes on to this error, at which the active set is clear.
+_FINAL_ERROR = 1e-6
+_MOST_STEPS = 100
+#: A step goes this fraction of the way to the nearest bound. One nearer to 1 is faster, but can jam at the boundary.
 _FRACTION = 0.995
-#: This share of ‖C‖² is added to each step's matrix, as C and L may share a null vector.
+#: This fraction of ‖C‖² is added to each step's matrix, as C and L may share a null vector.
 _SHIFT = 1e-14
-#: And this share in a preconditioner, since Woodbury's identity loses as many digits as the matrix's condition has.
-_LIFT = 1e-12
-#: A step's matrix leaves out a row of C that adds less than this share to it.
-_FAINT = 1e-4
+#: And this in a preconditioner, since Woodbury's identity loses as many digits as the matrix's condition number has.
+_PRECONDITIONER_SHIFT = 1e-12
+#: A step's matrix leaves out a row of C that adds less than this fraction to it. More is faster, and less exact.
+_NEGLIGIBLE_ROW = 1e-4
+#: A variable ends on its bound only if Newton's step takes away at least this fraction of its slack.
+_ACTIVE_DECREASE = 0.25
 #: A penalty that has no Kronecker terms is formed by its products, up to this many unknowns.
 MOST_PROBED = 1024
 #: The most entries in the penalty's band, with which a step takes about a second.
@@ -166,24 +178,21 @@ def run_interior(problem: InverseProblem, controls: Controls) -> Result:
     history = []
     maxiter = _MOST_STEPS if controls.maxiter is None else min(controls.maxiter, _MOST_STEPS)
     for iteration in itertools.count():
-        error = state.aim()
+        error = state.predict()
         history.append((state.misfit(), error))
         if controls.monitor:
             controls.monitor(iteration, *history[-1])
-        if error <= _SHARP or iteration == maxiter or state.spent:
+        if error <= _FINAL_ERROR or iteration == maxiter or state.at_rounding:
             break
         state.step()
         if controls.callback:
             controls.callback(state.solution(snap=False))
     converged = error <= BOUNDED_XTOL
-    reason: Reason = "rtol" if converged else "breakdown" if state.spent else "maxiter"
-    return ended(
-        state.solution(converged),
-        history,
-        reason,
-        error,
-        usage(memory=max(_COPIES * state.nbytes, problem.P.workspace)),
-    )
+    reason: Reason = "rtol"
+    if not converged:
+        reason = "breakdown" if state.at_rounding else "maxiter"
+    memory = max(_COPIES * state.nbytes, problem.P.workspace)
+    return ended(state.solution(snap=converged), history, reason, error, usage(memory=memory))
 
 
 class FaceInverse(Preconditioner):
@@ -194,7 +203,7 @@ class FaceInverse(Preconditioner):
     def __init__(self, N: Normal, barrier: "Barrier", free: NDArray) -> None:
         super().__init__(Target.of(N), Traits("FaceInverse", "the compressed N on the free variables"))
         self._gain = barrier.gain
-        self._solve = barrier.inverse(np.where(free, _LIFT, 1 / _SHIFT))
+        self._solve = barrier.inverse(np.where(free, _PRECONDITIONER_SHIFT, 1 / _SHIFT))
 
     def _precondition(self, S: NDArray) -> NDArray:
         return np.reshape([self._solve(row) for row in flatten(S)], S.shape) / self._gain**2
@@ -248,55 +257,60 @@ class Barrier:
         self.signs = 1.0 - 2 * side
         self.limits = np.array(sides)[side, self.pixels] / self.unit
         self.x = nearest / self.unit
-        self.slacks = np.maximum(self._room(self.x), size**-0.5)
+        self.slacks = np.maximum(self._distances(self.x), size**-0.5)
         self.multipliers = 1 / (size * self.slacks)
         #: Whether rounding has ended it.
-        self.spent = False
+        self.at_rounding = False
 
     @property
     def nbytes(self) -> int:
         return self.C.nbytes + (self.bands if self.normal is None else self.normal).nbytes
 
-    def _room(self, x: NDArray) -> NDArray:
+    def _distances(self, x: NDArray) -> NDArray:
         return self.signs * (x[self.pixels] - self.limits)
 
-    def _gathered(self, values: NDArray) -> NDArray:
+    def _by_pixel(self, values: NDArray) -> NDArray:
         return np.bincount(self.pixels, values, len(self.x))
 
-    def aim(self) -> float:
-        """Factor, and find Newton's step to the optimum itself. Return its share of x's variation."""
-        self._solve = self.inverse(self._gathered(self.multipliers / self.slacks))
+    def predict(self) -> float:
+        """Factor, and find the affine-scaling (predictor) step. Return the error that it shows, over x's variation."""
+        self._solve = self.inverse(self._by_pixel(self.multipliers / self.slacks))
         self._gradient = (self.C @ self.x - self.m) @ self.C + self.penalty @ self.x
         self._affine = self._direction(0.0)
-        # While the multipliers are far too large, they hold back a step that should be long.
-        held = self.slacks @ self.multipliers / max(self._objective(), _SHIFT * (self.x @ self.x), 1e-300)
-        self.spent = self.slacks @ self.multipliers < _SHIFT**2
-        return max(2 * norm(self._affine[0]) / max(spread(self.x), _SHIFT**0.5), 0 if self.spent else min(held, 1))
+        gap = self.slacks @ self.multipliers
+        self.at_rounding = gap < _SHIFT**2
+        error = 2 * norm(self._affine[0]) / max(spread(self.x), _SHIFT**0.5)
+        if self.at_rounding:
+            return error
+        # While the multipliers are far too large, they shorten a step that should be long. The duality gap shows that.
+        relative_gap = gap / max(self._objective(), _SHIFT * (self.x @ self.x), 1e-300)
+        return max(error, min(relative_gap, 1))
 
     def _objective(self) -> float:
         return norm(self.C @ self.x - self.m) ** 2 + self.x @ (self.penalty @ self.x)
 
-    def _direction(self, products: Any) -> tuple[NDArray, NDArray, NDArray]:
-        """Return the changes that would bring each slack times its multiplier to these values."""
+    def _direction(self, products: float | NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the changes in x, the slacks and the multipliers that aim at these complementarity products."""
         ratios = self.multipliers / self.slacks
-        excess = self._room(self.x) - self.slacks
-        forces = products / self.slacks - ratios * excess
-        dx = self._solve(self._gathered(self.signs * forces) - self._gradient)
+        infeasibility = self._distances(self.x) - self.slacks
+        bound_terms = products / self.slacks - ratios * infeasibility
+        dx = self._solve(self._by_pixel(self.signs * bound_terms) - self._gradient)
         moves = self.signs * dx[self.pixels]
-        return dx, moves + excess, forces - ratios * moves - self.multipliers
+        return dx, moves + infeasibility, bound_terms - ratios * moves - self.multipliers
 
-    def _reach(self, direction: tuple[NDArray, NDArray, NDArray]) -> float:
+    def _longest_step(self, direction: tuple[NDArray, NDArray, NDArray]) -> float:
         """Return the longest step up to 1 that leaves nothing negative."""
-        return 1 / max(1.0, np.max(-direction[1] / self.slacks), np.max(-direction[2] / self.multipliers))
+        _, slacks, multipliers = direction
+        return 1 / max(1.0, np.max(-slacks / self.slacks), np.max(-multipliers / self.multipliers))
 
     def step(self) -> None:
-        """Correct Newton's step for its own curvature, and centre it by as much as it fell short."""
+        """Take Mehrotra's corrector step, centred by the cube of the fraction of the gap that the predictor leaves."""
         _, slacks, multipliers = self._affine
-        reach = self._reach(self._affine)
+        longest = self._longest_step(self._affine)
         gap = self.slacks @ self.multipliers
-        shrunk = (self.slacks + reach * slacks) @ (self.multipliers + reach * multipliers) / gap
-        direction = self._direction(shrunk**3 * gap / len(slacks) - reach * slacks * multipliers)
-        length = _FRACTION * self._reach(direction)
+        shrunk = (self.slacks + longest * slacks) @ (self.multipliers + longest * multipliers) / gap
+        direction = self._direction(shrunk**3 * gap / len(slacks) - longest * slacks * multipliers)
+        length = _FRACTION * self._longest_step(direction)
         for values, change in zip((self.x, self.slacks, self.multipliers), direction, strict=True):
             values += length * change
 
@@ -312,7 +326,7 @@ class Barrier:
         def divide(Y: NDArray, adjoint: bool) -> NDArray:
             return Y / factor.T if len(factor) == 1 else solve_banded_triangle(factor, Y, adjoint)
 
-        W = divide(self.C[self._squares @ (1 / (diagonal + self._floor)) > _FAINT].T, adjoint=False)
+        W = divide(self.C[self._squares @ (1 / (diagonal + self._floor)) > _NEGLIGIBLE_ROW].T, adjoint=False)
         root = triangular_inverse(cholesky(W.T @ W + np.eye(W.shape[1])))
 
         def solve(q: NDArray) -> NDArray:
@@ -329,7 +343,8 @@ class Barrier:
         X = (self.unit * self.x).reshape(1, *self.problem.N.dims)
         bounds = self.problem.bounds
         if snap:
-            held = self._affine[1] / self.slacks < np.minimum(self._affine[2] / self.multipliers, -0.25)
+            _, slacks, multipliers = self._affine
+            held = slacks / self.slacks < np.minimum(multipliers / self.multipliers, -_ACTIVE_DECREASE)
             held |= self.slacks < _SHIFT**0.75
             X.flat[self.pixels[held]] = -np.inf * self.signs[held]
         return bounds.confine(X.astype(self.problem.dtype))

@@ -13,22 +13,24 @@ from kronprec.solvers.result import Reason, Result, ended
 
 
 class Estimate(NamedTuple):
-    """The error is about ``‖Ms‖`` over MN's least eigenvalue."""
+    """The error is about ``‖Ms‖`` over MN's least eigenvalue. Both norms are relative to the error's scale."""
 
-    #: ``‖s‖`` and ``‖Ms‖``.
+    #: ``‖s‖``.
     residual: float
-    step: float
-    #: The solve's own least Ritz value, which cannot be less than that, and a guess at where it is heading.
+    #: ``‖Ms‖``.
+    preconditioned: float
+    #: The solve's own least Ritz value, which is at least that eigenvalue.
     ritz: float
-    guess: float
+    #: That Ritz value, extrapolated.
+    extrapolated: float
 
 
-class Distance(NamedTuple):
-    """What a state knows of one member's error ``N⁻¹s``, as a share of x's variation."""
+class KnownError(NamedTuple):
+    """What a state knows of one member's error ``N⁻¹s``, relative to the norm of x about its mean."""
 
     #: An upper bound, or infinity.
     bound: float
-    #: Unless it is asked to be exact, it extrapolates ``‖Ms‖`` from the last step.
+    #: Given True, it applies M to find ``‖Ms‖``. Given False, it extrapolates that from the last step.
     estimate: Callable[[bool], Estimate] | None = None
 
 
@@ -49,7 +51,7 @@ class State(Protocol):
     def norms(self) -> NDArray:
         """Return three rows: ``‖b − Kx‖``, the relative normal residual, and a bound on the latter's error."""
 
-    def distances(self, members: NDArray) -> list[Distance]:
+    def errors(self, members: NDArray) -> list[KnownError]:
         """Tell what is known of the error of these active members."""
 
     def retire(self, finished: NDArray) -> None:
@@ -92,6 +94,6 @@ def iterate(
 
 
 def peaks(problem: InverseProblem) -> NDArray:
-    """Return the factor that scales each right-hand side to peak at 1, so that no square overflows."""
+    """Return the factor that scales each right-hand side's largest entry to 1, so that no square overflows."""
     top = np.abs(flatten(problem.B if problem.force is None else problem.force)).max(axis=1).astype(np.float64)
     return np.where(top > 0, top, 1.0)

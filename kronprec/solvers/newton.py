@@ -1,8 +1,8 @@
 """The last test within bounds: solve on the free variables, and check the signs of the bounds' multipliers.
 
-Steps that have become small prove nothing, as a weak direction may not have begun to move. Newton's step does, and it
-is a quadratic solve, with that solve's own test of its error. Where the step is long, it is taken, and the test
-becomes the projected Newton method of Bertsekas (1982).
+Steps that have become small prove nothing, as a direction of small curvature may not have begun to move. Newton's step
+does, and it is a quadratic solve, with that solve's own test of its error. Where the step is long, it is taken, and the
+test becomes the projected Newton method of Bertsekas (1982).
 """
 
 import math
@@ -22,14 +22,16 @@ from kronprec.solvers.problem import Bounds, Controls, Face, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended, usage
 from kronprec.solvers.stopping import DEFAULT_MAXITER, variation
 
-#: The share of the tolerance that is left to the error of Newton's step. The rest is for the step itself.
+#: The fraction of the tolerance that is left to the error of Newton's step. The rest is for the step itself. A larger
+#: one makes each solve cheaper, and the test harder to pass.
 _SOLVE_SHARE = 0.6
 #: The test gives up after this many of Newton's steps, and a line search after this many halvings.
 _MOST_STEPS = 100
 _HALVINGS = 30
-#: A target is good enough if no more than this share of the step lies outside the bounds.
+#: A target is good enough if at most this fraction of the step lies outside the bounds. Less takes more solves a step.
 _OUTSIDE = 0.1
-#: A variable that is pressed towards a bound counts as on it, if it is within this share of the tolerance.
+#: A variable that is pressed towards a bound counts as on it, if it is within this fraction of the tolerance.
+#: A larger one finds the active set sooner, and uses up more of the tolerance.
 _NEAR = 0.05
 #: A multiplier has no sign if it is within this factor of what one rounding of the data does to it.
 _ROUNDINGS = 10
@@ -74,7 +76,7 @@ def run_newton(
         memory = max(memory, step.memory)
         is_close = error <= BOUNDED_XTOL
         # A multiplier that has the wrong sign at the target frees a variable. The next step shows what comes of that.
-        if is_close and (was_close or error + Point(problem, step.target).bound(floor, ~step.free) <= BOUNDED_XTOL):
+        if is_close and (was_close or error + _release_bound(problem, step, floor) <= BOUNDED_XTOL):
             reason = "rtol"
         elif len(history) > most or not budget:
             reason = "maxiter" if budget and controls.maxiter is not None else "breakdown"
@@ -83,18 +85,20 @@ def run_newton(
             point = point.lower_towards(step.target, 1) or point
         elif math.isinf(error):
             reason = "breakdown"
-        elif (lower := point.lower_towards(step.target, 1) or point.lower_towards(step.downhill, _HALVINGS)) is None:
-            reason = "rtol" if is_close else "breakdown"
         else:
-            point = lower
-            was_close = is_close
+            lower = point.lower_towards(step.target, 1) or point.lower_towards(step.downhill, _HALVINGS)
+            if lower is None:
+                reason = "rtol" if is_close else "breakdown"
+            else:
+                point = lower
+                was_close = is_close
         if reason is None and controls.callback:
             controls.callback(point.x[None].astype(problem.dtype))
     return ended(point.x[None], history, reason, error, usage(memory=memory))
 
 
 class Step(NamedTuple):
-    """Newton's step on a face. Its length and its own error are shares of x's variation."""
+    """Newton's step on a face. Its length and its own error are relative to x's variation."""
 
     free: NDArray
     target: NDArray
@@ -104,6 +108,11 @@ class Step(NamedTuple):
     downhill: NDArray
     iterations: int
     memory: int
+
+
+def _release_bound(problem: InverseProblem, step: Step, floor: float) -> float:
+    """Return how far x could move from the step's target, if the held variables were released."""
+    return Point(problem, step.target).bound(floor, ~step.free)
 
 
 def _newton_step(point: "Point", free: NDArray, floor: float, solve: FaceSolver, most: int) -> Step:
@@ -117,11 +126,12 @@ def _newton_step(point: "Point", free: NDArray, floor: float, solve: FaceSolver,
     iterations = 0
     while True:
         controls = Controls(start[None], rtol=1.0, xtol=_SOLVE_SHARE * BOUNDED_XTOL, maxiter=most - iterations)
-        solved = solve(replace(unbounded, face=Face(free.ravel(), floor, point.least_spread)), controls)
+        solved = solve(replace(unbounded, face=Face(free.ravel(), floor, point.error_scale)), controls)
         assert solved.plan
         iterations += solved.iterations
         target = np.where(free, solved.x[0], start)
-        downhill = target if downhill is None else downhill
+        if downhill is None:
+            downhill = target
         error = solved.error if solved.converged and solved.error is not None else math.inf
         length = point.relative(target - x)
         inside = problem.bounds.confine(target.copy())
@@ -142,13 +152,13 @@ class Point:
         N = problem.N
         residual = product(N.K, x) - problem.B.reshape(N.K.dimsd)
         self.misfit = math.sqrt(inner(residual, self._weighted(residual)))
-        self.gradient = self._back(residual) + N.damp**2 * N.penalty.gram(x[None])[0]
+        self.gradient = self._weighted_adjoint(residual) + N.damp**2 * N.penalty.gram(x[None])[0]
 
     def _weighted(self, data: NDArray) -> NDArray:
         weights = self.problem.weights
         return data if weights is None else weights.reshape(data.shape) * data
 
-    def _back(self, data: NDArray) -> NDArray:
+    def _weighted_adjoint(self, data: NDArray) -> NDArray:
         return product(self.problem.N.K, self._weighted(data), adjoint=True).reshape(self.x.shape)
 
     def relative(self, step: NDArray) -> float:
@@ -158,16 +168,16 @@ class Point:
         return length if scales is None else max(length, norm(scales * step) / variation(scales * self.x))
 
     @cached_property
-    def least_spread(self) -> float:
+    def error_scale(self) -> float:
         """What a step of unknown direction is measured against."""
         scales = self.problem.column_scales
-        return (
-            variation(self.x) if scales is None else min(variation(self.x), variation(scales * self.x) / scales.max())
-        )
+        if scales is None:
+            return variation(self.x)
+        return min(variation(self.x), variation(scales * self.x) / scales.max())
 
     def snapped(self) -> NDArray:
         """Return x with the variables on their bounds that are pressed towards them and nearly there, if that gains."""
-        reach = _NEAR * BOUNDED_XTOL * self.least_spread / math.sqrt(self.x.size)
+        reach = _NEAR * BOUNDED_XTOL * self.error_scale / math.sqrt(self.x.size)
         moved = self.x - reach * np.sign(self.gradient)
         inside = self.problem.bounds.confine(moved.copy())
         snapped = np.where(inside != moved, inside, self.x)
@@ -178,7 +188,7 @@ class Point:
         return self.problem.bounds.free(self.x, np.zeros(self.x.shape))
 
     def free(self, floor: float) -> NDArray:
-        """Return the variables that no bound holds. With no floor under N, a multiplier at rounding holds nothing."""
+        """Return the variables that no bound holds. If `floor` is 0, a multiplier at rounding holds nothing."""
         unsigned = np.abs(self.gradient) <= (0.0 if floor else self._rounding)
         return self.problem.bounds.free(self.x, self.gradient) | unsigned
 
@@ -186,14 +196,14 @@ class Point:
     def _rounding(self) -> NDArray:
         b = self.problem.B.reshape(self.problem.N.K.dimsd)
         noise = np.finfo(np.float64).eps * generator().standard_normal(b.shape) * b
-        return _ROUNDINGS * np.abs(self._back(noise))
+        return _ROUNDINGS * np.abs(self._weighted_adjoint(noise))
 
     def bound(self, floor: float, among: NDArray | bool = True) -> float:
         """Return how far the gradient on some variables can carry x, over its variation, if N is at least `floor`."""
         free = among & self.free(floor)
         if not floor:
             return math.inf if free.any() else 0.0
-        return norm(self.gradient * free) / floor / self.least_spread
+        return norm(self.gradient * free) / floor / self.error_scale
 
     def is_lowered_by(self, x: NDArray) -> bool:
         """Tell whether the objective is lower at x. The change is computed itself, so that it does not cancel."""

@@ -1,18 +1,28 @@
 """Preconditioned CGLS (Björck, Numerical Methods for Least Squares Problems, 1996, section 7.4).
 
-It minimises ``‖Kx − b‖² + damp²‖Lx‖²``, given ``M = P Pᴴ`` for a right preconditioner P. From ``r = b − Kx`` and the
-normal residual ``s = Kᴴr − damp²LᴴLx``, each step is
+It minimises ``‖Kx − b‖² + damp²‖Lx‖²``. That is Björck's problem with ``A = [K; damp·L]``, and with our right
+preconditioner P for his S⁻¹. Two things differ from his text:
+
+- We need only ``M = P Pᴴ``. So we keep the normal residual s, where he keeps Pᴴs, and the direction d in x, which is
+  his ``t = S⁻¹p``.
+- We keep only K's rows of the residual, since the penalty's are ``−damp·Lx``.
+
+From ``r = b − Kx`` and ``s = Kᴴr − damp²LᴴLx``, `Pcgls.step` does
 
     γ = sᴴMs
-    d = Ms + (γ / γ_old) d
+    β = γ / γ_old
+    d = Ms + βd
     q = Kd
     α = γ / (‖q‖² + damp²‖Ld‖²)
     x = x + αd
     r = r − αq
     s = Kᴴr − damp²LᴴLx
+
+`iteration.iterate` is the loop round it, and `error_estimate.StoppingCriterion` ends that loop.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,22 +31,33 @@ from kronprec._util.precision import RESOLUTION, single_suffices
 from kronprec._util.threads import inners, norm
 from kronprec.operators.base import flatten, in_precision
 from kronprec.preconditioners.base import Preconditioner, is_idle
-from kronprec.solvers.iteration import Distance, Estimate, peaks
+from kronprec.solvers.iteration import Estimate, KnownError, peaks
 from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.stopping import ritz_value
 
-#: The share of the normal residual that may be rounding error, once that is more than half the tolerance.
-_ALLOWED_DRIFT = 0.05
-#: A mismatch in the first step's dot test above this share is worth two products to confirm.
+#: The residual gap may be this fraction of the normal residual, once it is more than half the tolerance. A smaller one
+#: recomputes the residual more often, and a larger one slows convergence.
+_ALLOWED_GAP = 0.05
+#: A relative mismatch above this in the first step's dot test is worth two more products to confirm.
 _MISMATCH = 1e-5
-#: Above this share of ‖K‖ as damp, only the first step is long enough to drift.
+#: With a damp above this fraction of ‖K‖, only the first step is long enough to open a residual gap. Taking that step
+#: in double precision is then cheaper than recomputing the residual.
 _HEAVY_DAMP = 0.1
+
+
+class StepRecord(NamedTuple):
+    """The scalars of one step, with an entry for each of the `members` that took it."""
+
+    members: NDArray
+    alpha: NDArray
+    gamma: NDArray
+    s_norm: NDArray
 
 
 class Pcgls:
     """A `State` with a row of X, R, S and D for each right-hand side that is still `active`.
 
-    They are scaled so that each b peaks at 1.
+    The rows are scaled so that the largest entry of each b is 1.
     """
 
     def __init__(self, problem: InverseProblem, start: NDArray | None) -> None:
@@ -46,85 +67,105 @@ class Pcgls:
         self.active = np.arange(count)
         self.stalled = np.zeros(count, bool)
         self.scale = peaks(problem)
+        #: The right-hand side of the normal equations, if it is given in place of b.
+        self.F: NDArray | None = None
+        if problem.force is not None:
+            self.F = np.divide(flatten(problem.force), self.scale[:, None], dtype=dtype)
+
+        # From x = 0: r = b, s = Kᴴr, and no previous direction.
         self.R = flatten(problem.B).astype(dtype, order="C")
         self.R /= self.scale[:, None]
-        #: The right-hand side of the normal equations, if it is given in place of b.
-        self.F = None if problem.force is None else np.divide(flatten(problem.force), self.scale[:, None], dtype=dtype)
         self.S = self._product(self.R, adjoint=True) if self.F is None else self._on_face(self.F.copy())
         self.X = np.zeros_like(self.S)
         self.D = np.zeros_like(self.S, self._direction_type(dtype))
         self.gamma = np.ones(count)
         #: ``damp²LᴴLx``, where L is the user's own. Updating it saves one product with L a step.
         self.G = np.zeros_like(self.X) if problem.N.penalty.name == "custom" else None
-        #: The norm of each row of S, its first value, and an estimate of the rounding in it.
-        self.size = np.sqrt(dot(self.S, self.S))
-        self.reference = np.where(self.size > 0, self.size, 1.0)
-        self.drift = np.zeros(count)
+        #: ‖s‖, and ‖Kᴴb‖, to which `rtol` is relative.
+        self.s_norm = np.sqrt(dot(self.S, self.S))
+        self.rhs_norm = np.where(self.s_norm > 0, self.s_norm, 1.0)
+        #: An estimate of the distance from s to the true normal residual. It is 0 in double precision.
+        self.residual_gap = np.zeros(count)
         if start is not None:
-            matters = (self.size > 0) | (problem.face is not None)  # Where Kᴴb = 0, so is the solution with no bounds.
+            # Where Kᴴb = 0, so is the solution with no bounds, and the start is ignored.
+            matters = (self.s_norm > 0) | (problem.face is not None)
             self.X += flatten(start) * matters[:, None] / self.scale[:, None]
-            self._recompute()
+            self._recompute_residuals()
 
         self._retired: list[tuple[NDArray, NDArray]] = []
         self._norms = np.zeros((3, count))
-        #: Each step's members, with their α, γ and ‖s‖.
-        self._steps: list[tuple[NDArray, ...]] = []
-        #: M S, if the stopping criterion has found it since the last step.
+        self._steps: list[StepRecord] = []
+        #: Ms, if the stopping criterion has found it since the last step.
         self._preconditioned: NDArray | None = None
 
     def step(self) -> None:
+        # γ = sᴴMs, β = γ / γ_old, d = Ms + βd
         S = self._update_direction()
+        # q = Kd
         Q = self._product(self.D.astype(self.S.dtype, copy=False))
-        penalty = self._gram(self.D)
-        alpha = self._step_length(S, Q, penalty, dot(Q, Q), dot(self.D, penalty))
+        # α = γ / (‖q‖² + damp²‖Ld‖²)
+        LLD = self._gram(self.D)
+        alpha = self._step_length(S, Q, LLD, dot(Q, Q), dot(self.D, LLD))
         del S
+        # x = x + αd
         self.X += alpha.astype(np.float64) * self.D
+        if self.G is not None:
+            self.G += self.problem.N.damp**2 * alpha * LLD
+        # r = r − αq
         Q *= alpha
         self.R -= Q
         del Q
-        if self.G is not None:
-            self.G += self.problem.N.damp**2 * alpha * penalty
+        # s = Kᴴr − damp²LᴴLx
         self._update_normal_residual()
 
     def _update_direction(self) -> NDArray:
-        """Take ``d = Ms + (γ / γ_old) d``, and return s in the precision of d."""
+        """Update γ and d, and return s in the precision of d."""
         S = self.S.astype(self.D.dtype, copy=False)
+        # z = Ms
         Z = self._precondition(S) if self._preconditioned is None else self._preconditioned
         self._preconditioned = None
-        gamma = self.size**2 if Z is self.S else dot(S, Z)
-        self.D *= (gamma / self.gamma).astype(self.D.real.dtype)[:, None]
-        self.D += Z
+        # γ = sᴴz, which is ‖s‖² with no preconditioner
+        gamma = self.s_norm**2 if Z is self.S else dot(S, Z)
+        # β = γ / γ_old
+        beta = gamma / self.gamma
         self.gamma = gamma
+        # d = z + βd
+        self.D *= beta.astype(self.D.real.dtype)[:, None]
+        self.D += Z
         return S
 
-    def _step_length(self, S: NDArray, Q: NDArray, penalty: NDArray, blurred: NDArray, roughness: NDArray) -> NDArray:
-        """Return α as a column, given ``‖q‖²`` and ``‖Ld‖²``. A member that has no direction left is `stalled`."""
+    def _step_length(self, S: NDArray, Q: NDArray, LLD: NDArray, q_squared: NDArray, Ld_squared: NDArray) -> NDArray:
+        """Return α as a column, given LᴴLd, ``‖q‖²`` and ``‖Ld‖²``. A member with no direction left is `stalled`."""
         if not self._steps and not self.problem.N.native:
-            self._check_adjoint(Q, penalty)
-        curvature = blurred + self.problem.N.damp**2 * roughness
+            self._check_adjoint(Q, LLD)
+        curvature = q_squared + self.problem.N.damp**2 * Ld_squared
         usable = (self.gamma > 0) & (curvature > 0)
         self.stalled[self.active] = ~usable
-        # dᴴs equals γ, but with it the step cannot climb once rounding has spoilt the orthogonality.
-        alpha = (usable * dot(self.D, S) / np.where(usable, curvature, 1)).astype(self.D.real.dtype)
-        self._steps.append((self.active, alpha, self.gamma, self.size))
+        # dᴴs equals γ in exact arithmetic. With it the objective cannot rise once rounding has spoilt orthogonality.
+        alpha = usable * dot(self.D, S) / np.where(usable, curvature, 1)
+        alpha = alpha.astype(self.D.real.dtype)
+        self._steps.append(StepRecord(self.active, alpha, self.gamma, self.s_norm))
         return alpha[:, None]
 
     def _update_normal_residual(self) -> None:
+        """Set ``s = Kᴴr − damp²LᴴLx``, and its norm."""
+        damp = self.problem.N.damp
         self.S = self._product(self.R, adjoint=True)
-        if self.problem.N.damp:
-            self.S -= self.problem.N.damp**2 * self._gram(self.X) if self.G is None else self.G
+        if damp:
+            self.S -= damp**2 * self._gram(self.X) if self.G is None else self.G
         if self.F is not None:
             self.S += self.F
         self._on_face(self.S)
-        self.size = np.sqrt(dot(self.S, self.S))
+        self.s_norm = np.sqrt(dot(self.S, self.S))
 
-    def _recompute(self) -> None:
+    def _recompute_residuals(self) -> None:
+        """Replace r and s by their true values at x."""
         np.divide(flatten(self.problem.B)[self.active], self.scale[self.active, None], out=self.R)
         self.R -= self._product(self.X)
         if self.G is not None:
             self.G[...] = self.problem.N.damp**2 * self._gram(self.X)
         self._update_normal_residual()
-        self.drift[:] = 0
+        self.residual_gap[:] = 0
 
     def _direction_type(self, dtype: np.dtype) -> np.dtype:
         return dtype
@@ -133,56 +174,68 @@ class Pcgls:
 
     def norms(self) -> NDArray:
         self._norms[0, self.active] = np.sqrt(dot(self.R, self.R)) * self.scale[self.active]
-        self._norms[1:, self.active] = np.array([self.size, self.drift]) / self.reference[self.active]
+        self._norms[1:, self.active] = np.array([self.s_norm, self.residual_gap]) / self.rhs_norm[self.active]
         return self._norms.copy()
 
-    def distances(self, members: NDArray) -> list[Distance]:
-        return list(map(self._distance, members, np.searchsorted(self.active, members)))
+    def errors(self, members: NDArray) -> list[KnownError]:
+        rows = np.searchsorted(self.active, members)
+        return [self._error(member, row) for member, row in zip(members, rows, strict=True)]
 
-    def _distance(self, member: int, row: int) -> Distance:
-        size = self.size[row] + self.drift[row]
-        if not size:
-            return Distance(0.0)
+    def _error(self, member: int, row: int) -> KnownError:
+        """Bound ``‖N⁻¹s‖`` by N's least eigenvalue, and offer an estimate of it from the Ritz values of MN."""
+        s_norm = self.s_norm[row]
+        gap = self.residual_gap[row]
+        if not s_norm + gap:
+            return KnownError(0.0)
         face = self.problem.face
-        spread = face.spread / self.scale[member] if face else self.problem.spread(self.X[row])
-        lengths, gammas, sizes = self._history(member)
-        residual = self.size[row]
-        if residual and is_idle(self.problem.P):
+        if face:
+            error_scale = face.error_scale / self.scale[member]
+            floor = face.floor
+        else:
+            error_scale = self.problem.spread(self.X[row])
+            floor = self.problem.N.floor
+        alphas, gammas, s_norms = self._history(member)
+        residual = s_norm
+        if s_norm and is_idle(self.problem.P):
             # The Gauss–Radau rule, in the form of Meurant and Tichý (2019), bounds by the least residual in CG's span.
-            residual = np.sum(np.append(sizes, residual) ** -2.0) ** -0.5
+            residual = np.sum(np.append(s_norms, s_norm) ** -2.0) ** -0.5
 
         def estimate(exact: bool) -> Estimate:
             if exact and self._preconditioned is None:
                 self._preconditioned = self._precondition(self.S.astype(self.D.dtype, copy=False))
-            step = (
-                norm(self.D[row]) / sizes[-1]
-                if self._preconditioned is None
-                else norm(self._preconditioned[row]) / self.size[row]
-            )
-            # The Ritz value is taken to fall as far again as in the later half of the steps.
-            early, late = (ritz_value(lengths[:end], gammas[:end], 0) for end in ((len(lengths) + 1) // 2, None))
-            return Estimate(size / spread, step * size / spread, late, late * late / early)
+            # ‖Ms‖ / ‖s‖, or the last direction's ratio in its place.
+            if self._preconditioned is None:
+                gain = norm(self.D[row]) / s_norms[-1]
+            else:
+                gain = norm(self._preconditioned[row]) / s_norm
+            # The Ritz value is taken to fall as far again as it did in the later half of the steps.
+            half = (len(alphas) + 1) // 2
+            early = ritz_value(alphas[:half], gammas[:half], 0)
+            late = ritz_value(alphas, gammas, 0)
+            size = s_norm + gap
+            return Estimate(size / error_scale, gain * size / error_scale, late, late * late / early)
 
-        floor = face.floor if face else self.problem.N.floor
-        bound = (residual + self.drift[row]) / floor / spread if floor else math.inf
-        return Distance(bound, estimate if self._steps and self.size[row] else None)
+        bound = (residual + gap) / floor / error_scale if floor else math.inf
+        return KnownError(bound, estimate if self._steps and s_norm else None)
 
     def extremes(self) -> tuple[float, float]:
         """Return the least and the greatest Ritz value of MN, for the first active member."""
-        lengths, gammas, _ = self._history(self.active[0])
-        return ritz_value(lengths, gammas, 0), ritz_value(lengths, gammas, -1)
+        alphas, gammas, _ = self._history(self.active[0])
+        return ritz_value(alphas, gammas, 0), ritz_value(alphas, gammas, -1)
 
     def _history(self, member: int) -> NDArray:
-        """Return three rows for an active member: its steps' lengths, γ and ‖s‖."""
-        members, *columns = map(np.concatenate, zip(*self._steps or [(np.empty(0),) * 4], strict=True))
-        return np.array(columns)[:, members == member]
+        """Return three rows for an active member: its steps' α, γ and ‖s‖."""
+        if not self._steps:
+            return np.empty((3, 0))
+        members, *scalars = map(np.concatenate, zip(*self._steps, strict=True))
+        return np.array(scalars)[:, members == member]
 
     def retire(self, finished: NDArray) -> None:
         done = finished[self.active]
         if not done.any():
             return
         self._retired.append((self.active[done], self.X if done.all() else self.X[done]))
-        for name in ("active", "X", "R", "S", "D", "F", "G", "gamma", "size", "drift", "_preconditioned"):
+        for name in ("active", "X", "R", "S", "D", "F", "G", "gamma", "s_norm", "residual_gap", "_preconditioned"):
             rows = getattr(self, name)
             setattr(self, name, None if rows is None else rows[~done])
 
@@ -197,17 +250,17 @@ class Pcgls:
 
     # The products.
 
-    def _check_adjoint(self, Q: NDArray, penalty: NDArray) -> None:
-        """Make the dot test on the first step's own products. Where it seems to fail, the reader's decides."""
+    def _check_adjoint(self, Q: NDArray, LLD: NDArray) -> None:
+        """Make the dot test ``qᴴr = dᴴKᴴr`` on the first step's products. If it seems to fail, a full one decides."""
         D = self.D.astype(self.S.dtype, copy=False)
-        backward = dot(D, self.S) + self.problem.N.damp**2 * dot(penalty, self.X)
+        backward = dot(D, self.S) + self.problem.N.damp**2 * dot(LLD, self.X)
         if self.F is not None:
             backward -= dot(D, self.F)
         if np.any(np.abs(dot(Q, self.R) - backward) > _MISMATCH * np.abs(backward)):
             self.problem.N.data.reader.probe(self.problem.N.K).check_adjoint()
 
     def _on_face(self, rows: NDArray) -> NDArray:
-        """Set the variables that are held to zero, in place."""
+        """Zero the entries of the variables that a bound holds, in place."""
         if self.problem.face:
             rows *= self.problem.face.free
         return rows
@@ -223,9 +276,11 @@ class Pcgls:
         return product.astype(rows.dtype, order="C", copy=shared)
 
     def _gram(self, rows: NDArray) -> NDArray:
+        """Return LᴴL times each row."""
         return flatten(self.problem.N.penalty.gram(rows.reshape(len(rows), *self.problem.N.dims)))
 
     def _precondition(self, S: NDArray) -> NDArray:
+        """Return ``M = P Pᴴ`` times each row."""
         P = self.problem.P
         if P is None or is_idle(P):
             return S
@@ -241,8 +296,9 @@ class Pcgls:
 class MixedPrecisionPcgls(Pcgls):
     """The same, with D and a step's two products in single precision, at about half the cost.
 
-    R and S then move by increments, and `drift` estimates the rounding that this leaves in S. Before it can mislead the
-    iteration, both are recomputed from X in double precision, which happens once or twice in a solve.
+    r and s are then updated by recurrences, and `residual_gap` estimates the rounding error that this leaves in s.
+    Before it can mislead the iteration, both are recomputed from x in double precision (residual replacement). That
+    happens once or twice in a solve.
     """
 
     def __init__(self, problem: InverseProblem, start: NDArray | None, rtol: NDArray) -> None:
@@ -256,39 +312,44 @@ class MixedPrecisionPcgls(Pcgls):
     def step(self) -> None:
         N = self.problem.N
         if not self._steps and N.damp > _HEAVY_DAMP * N.K.norm:
-            return super().step()
+            super().step()
+            return
         S = self._update_direction()
         Q = self._product(self.D)
-        penalty = self._gram(self.D)
-        blurred = dot(Q, Q)
-        roughness = dot(self.D, penalty)
-        alpha = self._step_length(S, Q, penalty, blurred, roughness)
+        LLD = self._gram(self.D)
+        q_squared = dot(Q, Q)
+        Ld_squared = dot(self.D, LLD)
+        alpha = self._step_length(S, Q, LLD, q_squared, Ld_squared)
         del S
         self.X += alpha * self.D
         Q *= alpha
         self.R -= Q
+        # s = s − α(Kᴴq + damp²LᴴLd)
         change = self._product(Q, adjoint=True)
-        change += N.damp**2 * alpha * penalty
+        change += N.damp**2 * alpha * LLD
         self.S -= self._on_face(change)
-        self.size = np.sqrt(dot(self.S, self.S))
+        self.s_norm = np.sqrt(dot(self.S, self.S))
 
         # The error of the second product is white, where a true residual is weak at the frequencies that K damps. So it
         # weighs more, by the condition number.
-        length = roughness if N.penalty.name == "identity" else dot(self.D, self.D)
-        errors = N.K.norm**2 / RESOLUTION * np.abs(alpha[:, 0]) * np.sqrt(length + blurred / N.damp**2)
-        self.drift = np.hypot(self.drift, errors)
-        goal = self._rtol[self.active] * self.reference[self.active]
-        misleads = self.drift > np.maximum(_ALLOWED_DRIFT * self.size, goal / 2)
-        if np.any(misleads & (self.size + self.drift > goal)):
-            self._recompute()
+        d_squared = Ld_squared if N.penalty.name == "identity" else dot(self.D, self.D)
+        rounding = N.K.norm**2 / RESOLUTION * np.abs(alpha[:, 0]) * np.sqrt(d_squared + q_squared / N.damp**2)
+        self.residual_gap = np.hypot(self.residual_gap, rounding)
+        tolerance = self._rtol[self.active] * self.rhs_norm[self.active]
+        misleads = self.residual_gap > np.maximum(_ALLOWED_GAP * self.s_norm, tolerance / 2)
+        unfinished = self.s_norm + self.residual_gap > tolerance
+        if np.any(misleads & unfinished):
+            self._recompute_residuals()
 
 
 def start_pcgls(problem: InverseProblem, start: NDArray | None, rtol: NDArray) -> Pcgls:
     """Return the first state, in mixed precision where that pays."""
-    return MixedPrecisionPcgls(problem, start, rtol) if _can_mix(problem) else Pcgls(problem, start)
+    if _mixed_precision_pays(problem):
+        return MixedPrecisionPcgls(problem, start, rtol)
+    return Pcgls(problem, start)
 
 
-def _can_mix(problem: InverseProblem) -> bool:
+def _mixed_precision_pays(problem: InverseProblem) -> bool:
     """Tell whether single-precision products pay. After a preconditioner that is exact, they would only add work.
 
     With no preconditioner at all the iteration stays textbook CGLS, so that its counts can be compared with others'.

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, TypeVar
@@ -23,6 +23,11 @@ from kronprec.structure.real_form import Fields
 _ALL = slice(None)
 #: A bound this large stands for none, as the largest float often does. The square of any x that reached it overflows.
 _HUGE = math.sqrt(np.finfo(np.float64).max)
+#: A blur passes constants if its taps sum to more than this fraction of its norm. A lower one would let a solver divide
+#: by a sum that is nearly zero.
+_LEAST_GAIN = 1e-3
+
+Bound = float | NDArray | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,21 +38,26 @@ class Bounds:
     upper: Any = None
 
     @classmethod
-    def read(cls, bounds: Any, scalar: bool) -> "Bounds":
+    def read(cls, bounds: object, scalar: bool) -> "Bounds":
         """Check the argument. With `scalar`, each bound must be one number."""
         if bounds is None:
             return cls()
-        if isinstance(bounds, str) or not np.iterable(bounds) or len(bounds := list(bounds)) != 2:
+        if isinstance(bounds, Iterable) and np.iterable(bounds) and not isinstance(bounds, str):
+            bounds = list(bounds)
+        if not isinstance(bounds, list) or len(bounds) != 2:
             raise ValueError(f"bounds must be a pair (lower, upper), with None for no bound, not {bounds!r}.")
-        pair = []
-        for bound, free in zip(bounds, (-math.inf, math.inf), strict=True):
-            bound = check.numeric("bounds", free if bound is None else bound, real=True).astype(np.float64)
+        pair: list[Bound] = []
+        for given, free in zip(bounds, (-math.inf, math.inf), strict=True):
+            bound = check.numeric("bounds", free if given is None else given, real=True).astype(np.float64)
             if np.isnan(bound).any() or np.any(bound == -free):
                 raise ValueError(f"bounds must be numbers that leave room for a solution, not {bounds!r}.")
             if scalar and bound.ndim:
                 raise ValueError(f"each of bounds must be one number or None here, not of shape {bound.shape}.")
             bound = np.where(np.sign(free) * bound > _HUGE, free, bound)
-            pair.append(None if np.all(bound == free) else bound if bound.ndim else float(bound))
+            if np.all(bound == free):
+                pair.append(None)
+            else:
+                pair.append(bound if bound.ndim else float(bound))
         lower, upper = pair
         if lower is not None and upper is not None and np.any(np.ravel(lower) > np.ravel(upper)):
             raise ValueError("bounds are crossed: the lower one lies above the upper.")
@@ -72,17 +82,18 @@ class Bounds:
             real.clip(-np.inf if lower is None else lower, np.inf if upper is None else upper, out=real)
         return x
 
-    def _inward(self, dtype: np.dtype, rows: slice) -> list[Any]:
+    def _inward(self, dtype: np.dtype, rows: slice) -> list[NDArray | None]:
         if dtype not in self._rounded:
-            self._rounded[dtype] = _inward(self.lower, dtype, np.inf), _inward(self.upper, dtype, -np.inf)
-        return [bound[rows] if np.ndim(bound) else bound for bound in self._rounded[dtype]]
+            self._rounded[dtype] = [_inward(self.lower, dtype, np.inf), _inward(self.upper, dtype, -np.inf)]
+        return [bound[rows] if bound is not None and bound.ndim else bound for bound in self._rounded[dtype]]
 
     @cached_property
-    def _rounded(self) -> dict[np.dtype, tuple[Any, Any]]:
+    def _rounded(self) -> dict[np.dtype, list[NDArray | None]]:
         return {}
 
 
-def _inward(bound: Any, dtype: np.dtype, direction: float) -> Any:
+def _inward(bound: Bound, dtype: np.dtype, direction: float) -> NDArray | None:
+    """Round a bound to this type, towards the infinity `direction`."""
     if bound is None:
         return None
     with np.errstate(over="ignore"):  # What single precision cannot hold is infinite there.
@@ -92,7 +103,7 @@ def _inward(bound: Any, dtype: np.dtype, direction: float) -> Any:
 
 
 T = TypeVar("T")
-#: Is told the share of the work that is done.
+#: Is given the fraction of the work that is done.
 Progress = Callable[[float], None]
 _SETUP_LOCK = threading.RLock()
 
@@ -103,9 +114,10 @@ class Face:
 
     #: A flat mask.
     free: NDArray
-    #: What stands for N's least eigenvalue, or 0; and what the error is measured against.
+    #: N's least eigenvalue, or a substitute for it, or 0.
     floor: float
-    spread: float
+    #: What the error in x is measured against.
+    error_scale: float
     #: Whether to search the spectrum of MN on all the variables. Its least value is a bound on every face.
     searched_whole: bool = False
 
@@ -128,18 +140,19 @@ class InverseProblem:
     bounds: Bounds = field(default_factory=Bounds)
     poisson: bool = False
     #: The counts that x need not explain. Under Gaussian noise they are taken from `B` instead.
-    background: Any = 0.0
-    #: For a quadratic problem, a stack f like x, in place of KᴴWb in the normal equations. B is then zero.
+    background: float | NDArray = 0.0
+    #: For a quadratic problem, the right-hand side of the normal equations, in place of KᴴWb. B is then zero.
     force: NDArray | None = None
-    #: The variables that it is in, if it has been converted.
+    #: The change of variables that led to it, if any.
     fields: Fields | None = None
     #: What its unknowns are to be multiplied by, if its columns have been equilibrated.
     column_scales: NDArray | None = None
     face: Face | None = None
 
     def forced(self, force: NDArray) -> "InverseProblem":
-        """Return the problem ``N x = force``."""
-        return replace(self, B=np.broadcast_to(np.zeros((), force.dtype), (len(force), *self.N.dimsd)), force=force)
+        """Return the problem of solving the normal equations with this right-hand side."""
+        zeros = np.broadcast_to(np.zeros((), force.dtype), (len(force), *self.N.dimsd))
+        return replace(self, B=zeros, force=force)
 
     def converted(self, fields: Fields) -> "InverseProblem":
         """Return it in the variables that it is solved in."""
@@ -155,11 +168,11 @@ class InverseProblem:
         in both sets of variables.
         """
         if self.column_scales is None:
-            return self._given_spread(x)
-        given = self._given_spread(x.reshape(self.N.dims) * self.column_scales)
+            return self._unequilibrated_scale(x)
+        given = self._unequilibrated_scale(x.reshape(self.N.dims) * self.column_scales)
         return min(given / float(self.column_scales.max()), norm(x) or given)
 
-    def _given_spread(self, x: NDArray) -> float:
+    def _unequilibrated_scale(self, x: NDArray) -> float:
         if self.force is not None:
             return norm(x) or math.ulp(1)
         if self.fields and self.fields.covariance:
@@ -191,7 +204,7 @@ class InverseProblem:
         """Whether the penalty is large enough beside the heaviest data to show in N."""
         if self.weights is None:
             return self.N.is_damped
-        # The dot test's norm will do. K's structure is to be read only once, with the weights.
+        # The dot test's norm will do. K's structure is to be detected only once, with the weights.
         return self.N.shows_beside(self.N.data.reader.norm * math.sqrt(self.weights.max()))
 
     @property
@@ -204,7 +217,7 @@ class InverseProblem:
     def passes_constants(self) -> bool:
         """Whether K is an invariant blur whose taps do not cancel."""
         K = self.N.exact_blur
-        return K is not None and abs(K.kernel.sum()) > 1e-3 * K.norm
+        return K is not None and abs(K.kernel.sum()) > _LEAST_GAIN * K.norm
 
     @property
     def ignores_level(self) -> bool:
@@ -216,20 +229,23 @@ class InverseProblem:
     def gain(self) -> float | None:
         """What K multiplies a constant by, if it is a blur of ours that leaves it constant."""
         K = self.N.exact_blur if self.N.native else None
-        return float(K.kernel.sum()) if K is not None and self.passes_constants and K.boundary != "zero" else None
+        if K is None or not self.passes_constants or K.boundary == "zero":
+            return None
+        return float(K.kernel.sum())
 
     def about(self, origin: NDArray | None) -> "InverseProblem":
         """Return the problem for ``x − origin``, on which the penalty then acts; `origin` is a stack like x."""
         if origin is None:
             return self
         data = self.N.K.apply_flat(origin).reshape(self.B.shape)
-        pair = self.bounds.lower, self.bounds.upper
+        pair = (self.bounds.lower, self.bounds.upper)
         bounds = Bounds(*(None if bound is None else bound - origin[0].real for bound in pair))
         if self.poisson:
             return replace(self, bounds=bounds, background=self.background + data[0])
         return replace(self, bounds=bounds, B=(self.B - data).astype(self.dtype))
 
     def at(self, damp: float) -> "InverseProblem":
+        """Return the same problem with another damp."""
         return replace(self, N=replace(self.N, damp=damp))
 
 
@@ -241,7 +257,7 @@ class Setups:
     most: int = 32
     _built: dict[Hashable, Any] = field(default_factory=dict)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Setups"], tuple[int]]:
         return Setups, (self.most,)  # Another process builds its own.
 
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
@@ -261,8 +277,8 @@ class Controls:
     x0: NDArray | None = None
     rtol: float | None = None
     maxiter: int | None = None
-    #: For a quadratic problem: go on past `rtol` until the estimated error in x is below this share of x's variation,
-    #: or with a force, of its norm.
+    #: For a quadratic problem: go on past `rtol` until the estimated error in x is below this fraction of x's
+    #: variation; or of its norm, where the right-hand side of the normal equations is given.
     xtol: float | None = None
     #: One of the methods' names, which overrules the choice.
     method: str | None = None
@@ -271,7 +287,7 @@ class Controls:
     #: For a quadratic problem, in place of `rtol`.
     settled: Settled | None = None
     #: Is given a copy of the stack x.
-    callback: Callable[[NDArray], Any] | None = None
+    callback: Callable[[NDArray], object] | None = None
     #: Is given the iteration, the residual's norm, and what `rtol` bounds.
     monitor: Callable[[int, float, float], None] | None = None
     progress: Progress | None = None
@@ -290,7 +306,8 @@ class Controls:
                 report(iterations + iteration, residual, measure)
 
         maxiter = None if self.maxiter is None else self.maxiter - iterations
-        return replace(self, x0=x, maxiter=maxiter, monitor=report and monitor, spent=self.spent + iterations)
+        spent = self.spent + iterations
+        return replace(self, x0=x, maxiter=maxiter, monitor=monitor if report else None, spent=spent)
 
     def set_up(self, key: Hashable, build: Callable[[], T]) -> T:
         return self.setups.get(key, build) if self.setups else build()

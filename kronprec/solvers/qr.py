@@ -30,9 +30,12 @@ from kronprec.structure.sizes import NOISE, RETAKE
 _MOST_FLOPS = 2e11
 #: The matrix is held this many times over.
 _COPIES = 8
-#: The rounding of each entry that the solution must withstand. A pivot below fifty times that is taken for zero.
+#: The relative perturbation of each entry that the solution must withstand.
 _ROUNDING = 2 * np.finfo(np.float64).eps
-_RANK = 50 * _ROUNDING
+#: A pivot below this fraction of the first is taken for zero. A lower limit would keep columns that are only rounding.
+_ZERO_PIVOT = 50 * _ROUNDING
+#: The arithmetic of the three factorisations, over ``rows · columns²``.
+_FLOPS = 12
 
 
 def _shape(N: Normal) -> tuple[int, int]:
@@ -42,7 +45,7 @@ def _shape(N: Normal) -> tuple[int, int]:
 def orthogonal_cost(problem: InverseProblem) -> float:
     """Return about how many plain iterations it takes as long as, or infinity if it does not apply or fit."""
     rows, columns = _shape(problem.N)
-    flops = 12 * max(rows, columns) * columns**2
+    flops = _FLOPS * max(rows, columns) * columns**2
     if not problem.quadratic or problem.force is not None or flops > _MOST_FLOPS or not fits(_memory(problem)):
         return math.inf
     return columns / 2 + iterations_for(flops, problem.N)
@@ -60,19 +63,19 @@ def run_orthogonal(problem: InverseProblem, controls: Controls, near: NDArray | 
     Its error is how far it moves when every entry is rounded anew. Given `near`, it is the error of that instead.
     """
     problem = replace(problem, B=problem.B.astype(np.result_type(problem.dtype, np.float64)))
-    S, retaken = _stacked(problem)
+    S, perturbed = _stacked(problem)
     B = np.zeros((len(S), len(problem.B)), np.result_type(S, problem.B))
     B[: problem.N.K.shape[0]] = flatten(problem.whitened().B).T
-    scales, basic, doubt = _basic_columns(S)
+    scales, basic, pivot_ratio = _basic_columns(S)
     origin = np.zeros((S.shape[1], 1)) if near is None else flatten(near).T
     X = origin + _least_norm(S, B - S @ origin, scales, basic)
     rng = generator(7)
-    retaken = retaken * (1 + _ROUNDING * rng.standard_normal(S.shape))
+    perturbed = perturbed * (1 + _ROUNDING * rng.standard_normal(S.shape))
     rounded = B * (1 + _ROUNDING * rng.standard_normal(B.shape))
-    again = origin + _least_norm(retaken, rounded - retaken @ origin, scales, basic)
+    again = origin + _least_norm(perturbed, rounded - perturbed @ origin, scales, basic)
     # An x so large that its own rounding spoils the fit is of no use, however near it is to the solution.
     misfit = norm(S @ (again - X)) / (norm(B) or TINY)
-    error = max(_distance(problem, again, X, scales), doubt, misfit)
+    error = max(_distance(problem, again, X, scales), pivot_ratio, misfit)
     if near is not None:
         error += _distance(problem, origin, X, scales)
 
@@ -83,7 +86,8 @@ def run_orthogonal(problem: InverseProblem, controls: Controls, near: NDArray | 
         history.append((np.linalg.norm(residuals[: problem.N.K.shape[0]], axis=0), normals))
     stack = X.T.reshape(-1, *problem.N.dims)
     plan = Plan("direct", "a QR factorisation", _memory(problem))
-    return ended(stack, history, "rtol" if error <= (controls.xtol or math.inf) else "breakdown", error, plan)
+    converged = error <= (controls.xtol or math.inf)
+    return ended(stack, history, "rtol" if converged else "breakdown", error, plan)
 
 
 def _distance(problem: InverseProblem, Y: NDArray, X: NDArray, scales: NDArray) -> float:
@@ -95,17 +99,17 @@ def _distance(problem: InverseProblem, Y: NDArray, X: NDArray, scales: NDArray) 
 
 
 def _stacked(problem: InverseProblem) -> tuple[NDArray, NDArray]:
-    """Return the matrix twice, with whatever rounding the products that form it leave."""
+    """Return ``[√W K; damp·L]`` twice, each with whatever rounding the products that form it leave."""
     N = problem.N
     roots = None if problem.weights is None else np.sqrt(problem.weights, dtype=np.float64).ravel()
-    takes = [scaled(A, roots, None) for A in _two_takes(N.K)]
+    copies = [scaled(A, roots, None) for A in _formed_twice(N.K)]
     if N.damp:
-        penalties = _two_takes(PenaltyOperator(N.penalty))
-        takes = [np.vstack([A, N.damp * L]) for A, L in zip(takes, penalties, strict=True)]
-    return takes[0], takes[1]
+        penalties = _formed_twice(PenaltyOperator(N.penalty))
+        copies = [np.vstack([A, N.damp * L]) for A, L in zip(copies, penalties, strict=True)]
+    return copies[0], copies[1]
 
 
-def _two_takes(K: Operator) -> tuple[NDArray, NDArray]:
+def _formed_twice(K: Operator) -> tuple[NDArray, NDArray]:
     """Form K twice. A row or a column on which the two disagree holds only rounding, and is set to zero."""
     A = explicit(K)
     if A is not None:
@@ -113,24 +117,25 @@ def _two_takes(K: Operator) -> tuple[NDArray, NDArray]:
         return A, A
     first = by_columns(K.apply_flat, K.dims, max(K.shape))
     second = by_columns(lambda units: K.apply_flat(RETAKE * units) / RETAKE, K.dims, max(K.shape))
-    rows, columns = (
-        np.linalg.norm(second - first, axis=axis) <= NOISE * np.linalg.norm(first, axis=axis) for axis in (1, 0)
-    )
+    difference = second - first
+    rows = np.linalg.norm(difference, axis=1) <= NOISE * np.linalg.norm(first, axis=1)
+    columns = np.linalg.norm(difference, axis=0) <= NOISE * np.linalg.norm(first, axis=0)
     return scaled(first, rows, columns), scaled(second, rows, columns)
 
 
 def _basic_columns(S: NDArray) -> tuple[NDArray, NDArray, float]:
-    """Return the scales that equilibrate the columns, which of them are independent under those, and the doubt in that.
+    """Return the scales that equilibrate the columns, a mask of the independent columns, and a pivot ratio.
 
-    The doubt is the first pivot that is dropped over the last that is kept. With no gap there, S has no clear rank.
+    That is the first pivot that is dropped over the last that is kept. If it is not small, S has no clear rank.
     """
     rows, columns = equilibrate(squared(S)) or (None, np.ones(S.shape[1]))
     R, order = linalg.qr(scaled(S, rows, columns), mode="r", pivoting=True, check_finite=False)
     pivots = np.abs(R.diagonal())
     basic = np.zeros(S.shape[1], bool)
-    rank = np.count_nonzero(pivots > _RANK * pivots[0])
+    rank = np.count_nonzero(pivots > _ZERO_PIVOT * pivots[0])
     basic[order[:rank]] = True
-    return columns, basic, float(pivots[rank] / pivots[rank - 1]) if 0 < rank < len(pivots) else 0.0
+    pivot_ratio = float(pivots[rank] / pivots[rank - 1]) if 0 < rank < len(pivots) else 0.0
+    return columns, basic, pivot_ratio
 
 
 def _least_norm(S: NDArray, B: NDArray, scales: NDArray, basic: NDArray) -> NDArray:

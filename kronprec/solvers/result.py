@@ -8,14 +8,14 @@ from functools import cache
 from typing import Any, Literal, get_args
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util.storage import Stored
 from kronprec.operators.base import Layout, Operator
 from kronprec.preconditioners.base import Preconditioner, is_idle
 
-#: From the best to the worst. No user sees "singular": x is right unless a weak direction was taken for a null space.
-#: Nor "restart", which asks for another preconditioner.
+#: From the best to the worst. Users never see two of them. "singular" means that x is right unless a small eigenvalue
+#: was taken for zero, and "restart" asks for another preconditioner.
 Reason = Literal["rtol", "singular", "noise_norm", "maxiter", "breakdown", "restart"]
 #: Returns the residual's norms and the normal residuals. Within the package each has a column for every member of a
 #: batch, and x is a stack.
@@ -25,7 +25,17 @@ SETUP = 3.3
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solve stopped before it met its tolerance."""
+    """A solve stopped before it met its tolerance.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from kronprec import pcgls
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     result = pcgls(np.diag([1.0, 2.0, 3.0]), np.ones(3), maxiter=1)
+    >>> caught[0].category is ConvergenceWarning, result.converged
+    (True, False)
+    """
 
 
 class ObstacleError(Exception):
@@ -34,17 +44,29 @@ class ObstacleError(Exception):
 
 @dataclass(frozen=True)
 class Plan(Stored, kind="Plan"):
-    """How a problem was solved.
+    """How a problem was solved: the ``plan`` of a `Result`.
+
+    The constructor takes the attributes, in this order.
 
     Attributes
     ----------
     method : {"direct", "edges", "inverse", "pcgls", "interior", "lbfgs", "admm"}
+        The solver: a direct solve, the capacitance matrix method, Krylov steps on a square K with its approximate
+        inverse, preconditioned CGLS, an interior-point method, projected L-BFGS, or ADMM.
     why : str
         The reason for the method, and for the preconditioner.
     memory : int
-        The peak, in bytes, that the solve was expected to need beyond its arguments. It errs on the high side.
+        The peak, in bytes, that the solve was expected to need beyond its arguments. It errs on the high side, and
+        includes what showed only as the solve ran, such as a preconditioner or GMRES's basis.
     preconditioner : str
         The name of the one that the solve ended with, or ``"none"``.
+
+    Examples
+    --------
+    >>> from kronprec import pcgls
+    >>> plan = pcgls(np.diag([1.0, 2.0]), np.ones(2)).plan
+    >>> plan.method, plan.preconditioner
+    ('pcgls', 'none')
     """
 
     method: str
@@ -67,28 +89,32 @@ def usage(P: Operator | None = None, memory: float = 0) -> Plan:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Stored, kind="Result"):
-    """What `pcgls` returns.
+    """The solution that `pcgls` returns, with how it was reached.
+
+    The solvers make it. There is no need to call the constructor.
 
     Attributes
     ----------
     x : ndarray
-        The solution, in the layout of `b`.
+        The solution, in the layout of b.
     iterations : int
-        For a batch, those of its slowest member.
+        The number of iterations. For a batch, those of its slowest member.
     converged : bool
-        Whether every right-hand side met `rtol` or `noise_norm`.
+        Whether every right-hand side met its tolerance or ``noise_norm``.
     reason : {"rtol", "noise_norm", "maxiter", "breakdown"}
         What stopped the solve. For a batch, the last in this list that stopped a member.
-    residual_norms : ndarray
-        ``‖b − Kx‖`` at the start and after each iteration. A batch has a column for each member, which stays constant
-        once that member has stopped.
-    normal_residuals : ndarray
-        Likewise ``‖Kᴴ(b − Kx) − damp² LᴴL x‖ / ‖Kᴴb‖``, which is what `rtol` bounds. The solve on the edges finds
-        neither norm on its way, so **reading a history runs it again**, once; so does pickling.
     error : float or None
         The estimated ``‖x − solution‖`` over the norm of x about its mean, for the worst member of a batch. It is None
-        where it is not known: after an early stop that no damp bounds, with a prior, or within bounds with an `rtol`.
+        where it is not known: after an early stop that no damp bounds, with a prior, or within bounds with an ``rtol``.
     plan : Plan
+        The method and the preconditioner, the reasons for them, and the expected memory.
+
+    Examples
+    --------
+    >>> from kronprec import pcgls
+    >>> result = pcgls(np.diag([1.0, 2.0]), np.ones(2))
+    >>> result.x, result.iterations, result.reason
+    (array([1. , 0.5]), 2, 'rtol')
     """
 
     x: NDArray
@@ -101,13 +127,24 @@ class Result(Stored, kind="Result"):
 
     @property
     def residual_norms(self) -> NDArray:
+        """``‖b − Kx‖`` at the start and after each iteration.
+
+        A batch has a column for each member, which stays constant once that member has stopped.
+
+        The capacitance matrix method (``"edges"``) computes neither this nor `normal_residuals` on its way. So **the
+        first reading of either runs that solve again**, and so does pickling.
+        """
         return self._history()[0]
 
     @property
     def normal_residuals(self) -> NDArray:
+        """The quantity that ``rtol`` bounds, laid out like `residual_norms`.
+
+        For a quadratic problem it is ``‖Kᴴ(b − Kx) − damp² LᴴL x‖ / ‖Kᴴb‖``.
+        """
         return self._history()[1]
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         x, iterations, converged, reason, error, plan, history, *rest = super().stored()
         return x, iterations, converged, reason, error, plan, history(), *rest
 
@@ -125,9 +162,15 @@ class Result(Stored, kind="Result"):
         return f"<Result: {self._summary()}>"
 
 
-def ended(X: NDArray, history: Sequence[Any], reason: Reason, error: float | None, used: Plan | None = None) -> Result:
+def ended(
+    X: NDArray,
+    history: Sequence[tuple[ArrayLike, ArrayLike]],
+    reason: Reason,
+    error: float | None,
+    used: Plan | None = None,
+) -> Result:
     """Return the result of an iteration whose `history` holds both norms at the start and after each step."""
-    norms, measures = np.reshape(history, (len(history), 2, -1)).swapaxes(0, 1)
+    norms, measures = np.array(history).reshape(len(history), 2, -1).swapaxes(0, 1)
     converged = reason in ("rtol", "noise_norm", "singular")
     error = error if error is not None and math.isfinite(error) else None
     return Result(X, len(history) - 1, converged, reason, error, used or usage(), lambda: (norms, measures))
@@ -201,7 +244,13 @@ class Report:
 
     def __call__(self, iteration: int, residual: float, normal: float) -> None:
         self.withheld = f"{iteration:9d}  {residual:13.5e}  {normal:15.2e}  {time.perf_counter() - self.start:7.3f}\n"
-        if iteration % (1 if iteration < 10 else 10 if iteration < 100 else 100) == 0:
+        if iteration < 10:
+            interval = 1
+        elif iteration < 100:
+            interval = 10
+        else:
+            interval = 100
+        if iteration % interval == 0:
             print(self.withheld, end="", flush=True)
             self.withheld = ""
 

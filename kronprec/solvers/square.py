@@ -17,11 +17,17 @@ from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import SETUP, ObstacleError, Plan, Reason, Result, ended
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL
 
-#: GCR starts afresh after so many steps, each of which keeps two vectors.
+#: GCR restarts after so many steps, each of which keeps two vectors. More converge faster, in more memory.
 _RESTART = 40
-#: The search is given up after so many steps. Its residual must hold less than this of any one direction.
-_SEARCH_STEPS, _DEPTH = 1000, 0.01
-#: ‖K⁻¹‖ is taken to be at most this many times ``‖K⁻¹z‖`` for a white z, which fails about once in twelve times.
+#: GCR gives up when a whole cycle leaves more than this fraction of the residual.
+_STAGNATION = 0.99
+#: The solve for a random vector gives up after so many steps, and K is then taken for singular.
+_SEARCH_STEPS = 1000
+#: Its residual must fall below this, which nearly every component of the vector exceeds. A lower one misses a null
+#: vector less often, and takes more steps.
+_SEARCH_RESIDUAL = 0.01
+#: ‖K⁻¹‖ is taken to be at most this many times ``‖K⁻¹z‖`` for white noise z, which fails about once in twelve times.
+#: A larger factor is safer, and asks for a smaller residual.
 _MARGIN = 10
 #: A relative residual below this is rounding.
 _ROUNDING = 1e-14
@@ -51,6 +57,7 @@ def run_square(problem: InverseProblem, controls: Controls) -> Result:
     system = System(K, M)
     gains = _known_gains(system, controls)
     assert gains is not None
+    z_gain, x_gain = gains
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     xtol = controls.xtol or math.inf
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
@@ -78,21 +85,23 @@ def run_square(problem: InverseProblem, controls: Controls) -> Result:
     reason: Reason | None = None
     for iteration in itertools.count():
         measure = norm(r / system.rows) / size
-        error = relative(gains[0] * norm(r), gains[1] * norm(r))
-        if (measure <= rtol and error <= xtol) or norm(r) < _ROUNDING * (norm(b) + M.scaled_norm * norm(z)):
-            # The recurrence may have drifted. If the true residual has stopped falling, it is all rounding.
+        error = relative(z_gain * norm(r), x_gain * norm(r))
+        seems_converged = measure <= rtol and error <= xtol
+        if seems_converged or norm(r) < _ROUNDING * (norm(b) + M.scaled_norm * norm(z)):
+            # Rounding may have opened a residual gap. If the true residual has stopped falling, it is all rounding.
             r = b - system.multiply(z)
             rounded = norm(r) >= last / 2
             last = norm(r)
             steps = system.steps(z, r)
             measure = norm(K.apply_flat(r / system.rows, adjoint=True)) / normal_size
-            error = relative(gains[0] * last, gains[1] * last)
-            if rounded and error > xtol:
-                correction = system.solve(r, _DEPTH * last)
-                error = (
-                    math.inf if correction is None else relative(norm(correction), norm(system.columns * correction))
-                )
-            if error <= xtol and (measure <= rtol or (rounded and controls.rtol is None)):
+            error = relative(z_gain * last, x_gain * last)
+            if rounded and error > xtol:  # One step of iterative refinement measures the error.
+                correction = system.solve(r, _SEARCH_RESIDUAL * last)
+                error = math.inf
+                if correction is not None:
+                    error = relative(norm(correction), norm(system.columns * correction))
+            residual_passes = measure <= rtol or (rounded and controls.rtol is None)
+            if error <= xtol and residual_passes:
                 reason = "rtol"
             elif rounded:
                 reason = "breakdown"
@@ -136,22 +145,22 @@ class System:
     def is_symmetric(self) -> bool:
         z = generator().standard_normal((1, self.K.shape[1]))
         image = self.multiply(z)
-        mirrored = self.columns * self.K.apply_flat(self.rows * z, adjoint=True)
-        return bool(norm(mirrored - image) <= ROUNDINGS * np.finfo(self.K.dtype).eps * norm(image))
+        transposed = self.columns * self.K.apply_flat(self.rows * z, adjoint=True)
+        return bool(norm(transposed - image) <= ROUNDINGS * np.finfo(self.K.dtype).eps * norm(image))
 
     def steps(self, z: NDArray, r: NDArray) -> Iterator[bool]:
         """Improve z and its residual in place, until no direction is left.
 
-        One step settles an exact M. Then CG goes on if K is symmetric, and where that fails the generalised conjugate
-        residuals of Eisenstat, Elman and Schultz (1983).
+        One step is enough for an exact M. Then CG goes on if K is symmetric, and where that fails the generalised
+        conjugate residual method (GCR) of Eisenstat, Elman and Schultz (1983).
         """
         yield from _conjugate_residuals(self.multiply, self.precondition, z, r, 1)
         if self.is_symmetric():
-            for length, direction in conjugate_gradients(lambda d: (self.multiply(d), d), self.precondition, r, 0.0):
-                z += length * direction
+            for alpha, direction in conjugate_gradients(lambda d: (self.multiply(d), d), self.precondition, r, 0.0):
+                z += alpha * direction
                 yield True
         before = math.inf
-        while norm(r) < 0.99 * before:
+        while norm(r) < _STAGNATION * before:
             before = norm(r)
             yield from _conjugate_residuals(self.multiply, self.precondition, z, r, _RESTART)
 
@@ -178,7 +187,7 @@ def _gains(system: System) -> tuple[float, float] | None:
     They come from a solve for a white vector, which cannot converge if K is singular, whatever M makes of it.
     """
     white = generator(4).standard_normal((1, system.K.shape[0])).astype(np.result_type(system.K.dtype, np.float64))
-    z = system.solve(white, _DEPTH)
+    z = system.solve(white, _SEARCH_RESIDUAL)
     if z is None:
         return None
     # A white vector may hold little of a null vector, so a large z is looked at again by the power method.
@@ -191,18 +200,24 @@ Product = Callable[[NDArray], NDArray]
 
 
 def _conjugate_residuals(K: Product, M: Product, x: NDArray, r: NDArray, count: int) -> Iterator[bool]:
+    """Take up to `count` steps of GCR, updating x and r in place. In exact arithmetic they are those of GMRES.
+
+    SciPy's `gmres` cannot replace it. That forms x only at a restart, and between restarts reports only the norm of a
+    left-preconditioned residual. The callback, the history and the stopping test need x and r after every step. Our
+    `Gmres` also forms x only at the end, and it is real and never restarts.
+    """
     directions, images = np.empty((2, count, x.size), x.dtype)
     for step in range(count):
         direction = M(r)[0]
         image = K(direction[None])[0]
-        shares = (images[:step] @ image.conj()).conj()
-        image = image - shares @ images[:step]
+        coefficients = (images[:step] @ image.conj()).conj()
+        image = image - coefficients @ images[:step]
         size = norm(image)
         if not size > 0:
             return
-        directions[step] = (direction - shares @ directions[:step]) / size
+        directions[step] = (direction - coefficients @ directions[:step]) / size
         images[step] = image / size
-        length = np.vdot(images[step], r)
-        x += length * directions[step]
-        r -= length * images[step]
+        alpha = np.vdot(images[step], r)
+        x += alpha * directions[step]
+        r -= alpha * images[step]
         yield True

@@ -1,6 +1,7 @@
-"""Telling how far x still is from the solution, from the steps that it takes or from their Ritz values.
+"""Estimates of the distance from x to the solution, from the sizes of the steps or from CG's Ritz values.
 
-A small residual does not show that: with little damp, it is small long before the weakest components have arrived.
+A small residual does not show that distance. With little damp, the residual is small long before the components along
+the smallest singular values have converged.
 """
 
 import math
@@ -12,36 +13,45 @@ from scipy import linalg
 
 from kronprec._util.threads import by_rows, inner
 
-#: Where no `rtol` is given, a quadratic solve reaches this normal residual, and goes on until its error is below this.
-DEFAULT_RTOL, DEFAULT_XTOL = 1e-6, 1e-3
+#: Where no `rtol` is given, a quadratic solve reaches this relative normal residual.
+DEFAULT_RTOL = 1e-6
+#: It then goes on until the error in x, over x's variation, is below this.
+DEFAULT_XTOL = 1e-3
 DEFAULT_MAXITER = 10_000
-#: The steps are taken to shrink by at least this factor, from one stretch of the iteration to the next.
-_SLOWEST = 0.9
+#: The steps are taken to shrink by at least this factor, from one window of iterations to the next. One nearer to 1 is
+#: safer where convergence is slow, and stops later.
+_SLOWEST_RATE = 0.9
+#: Successive steps point different ways, so n of them move x by less than their sum, by about n to this power.
+_CANCELLATION = 0.4
+#: A constant x is taken to vary by this fraction of its norm, so that a relative error is defined.
+FLAT = 1e-6
 #: Stands for zero in a divisor.
 TINY = 1e-100
 
 
 def variation(x: NDArray) -> float:
-    """Return the norm of x about its mean. A flat x is taken to vary in its sixth digit."""
+    """Return the norm of x about its mean. It is at least `FLAT` times x's norm."""
     x = x.astype(np.result_type(x.dtype, np.float64), copy=False)
     square = inner(x, x)
-    return math.sqrt(max(square - abs(x.sum()) ** 2 / x.size, 1e-12 * square)) or TINY
+    centered = square - abs(x.sum()) ** 2 / x.size
+    return math.sqrt(max(centered, FLAT**2 * square)) or TINY
 
 
-def ritz_value(lengths: NDArray, gammas: NDArray, index: int) -> float:
+def ritz_value(alphas: NDArray, gammas: NDArray, index: int) -> float:
     """Return one eigenvalue of Lanczos's tridiagonal matrix for MN, from CG's step lengths and its values of sᴴMs."""
-    if not np.all((lengths > 0) & (gammas > 0)):
+    if not np.all((alphas > 0) & (gammas > 0)):
         return TINY
     ratios = gammas[1:] / gammas[:-1]
-    index = index % len(lengths)
-    diagonal = 1 / lengths + np.append(0, ratios / lengths[:-1])
-    beside = np.sqrt(ratios) / lengths[:-1]
-    return max(float(linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (index, index))[0]), math.ulp(diagonal.max()))
+    index = index % len(alphas)
+    diagonal = 1 / alphas + np.append(0, ratios / alphas[:-1])
+    off_diagonal = np.sqrt(ratios) / alphas[:-1]
+    value = linalg.eigvalsh_tridiagonal(diagonal, off_diagonal, "i", (index, index))[0]
+    return max(float(value), math.ulp(diagonal.max()))
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """An image's mean, a `scale` of its range whose square cannot overflow, and its deviation over that."""
+    """An image's mean, its range as a `scale` that keeps squares finite, and its standard deviation over that scale."""
 
     mean: float
     scale: float
@@ -63,7 +73,7 @@ class Contrast:
 
 @dataclass(frozen=True)
 class Settled:
-    """A goal for data of this `contrast`: that part of the image be within `distance` of its converged value."""
+    """A tolerance for data of this `contrast`: the image's `view` is to be within `distance` of its limit."""
 
     view: tuple[slice, ...]
     distance: float
@@ -72,35 +82,36 @@ class Settled:
 
 @dataclass
 class Settling:
-    """Sums the steps still to come as a geometric series, and compares that with the distance `allowed`."""
+    """The step-size test. It sums the steps still to come as a geometric series, and compares that with `allowed`."""
 
     allowed: float
-    #: And by at most this one. The first steps shrink faster than the rest will.
-    fastest: float = 0.5
-    #: By how much the sum was measured to be high, where convergence is regular.
-    excess: float = 1.0
+    #: The least ratio that the series is given, since the first steps shrink faster than the rest will.
+    fastest_rate: float = 0.5
+    #: The sum is divided by this, where convergence is so regular that it is known to be too high.
+    overestimate: float = 1.0
     steps: list[float] = field(default_factory=list)
 
     @property
     def remaining(self) -> float:
-        """The estimated distance from the converged image. Stretches grow with the count, to even out CG's jumps."""
+        """The estimated distance from the converged image. The windows grow with the count, to smooth CG's jumps."""
         if len(self.steps) < 2:
             return float("inf")
         count = max(1, len(self.steps) // 4)
         last = sum(self.steps[-count:])
         before = sum(self.steps[-2 * count : -count])
-        ratio = min(max(last / before, self.fastest), _SLOWEST) if before else _SLOWEST
-        # Successive steps do not point the same way: measured, n of them move the image by about n^0.6 times one.
-        return last / count**0.4 * ratio / (1 - ratio) / self.excess
+        ratio = _SLOWEST_RATE
+        if before:
+            ratio = min(max(last / before, self.fastest_rate), _SLOWEST_RATE)
+        return last / count**_CANCELLATION * ratio / (1 - ratio) / self.overestimate
 
     @property
     def progress(self) -> float:
-        """The share of the way from the first step to the distance allowed, on a logarithmic scale."""
+        """The fraction of the way from the first step to the distance allowed, on a logarithmic scale."""
         if len(self.steps) < 2 or not self.allowed < self.remaining < self.steps[0]:
             return float(self.remaining <= self.allowed)
         return math.log(self.steps[0] / self.remaining) / math.log(self.steps[0] / self.allowed)
 
     def after(self, step: float) -> bool:
-        """Record the norm of a step, and tell whether the image has settled."""
+        """Record the norm of a step, and tell whether the image is within the distance allowed."""
         self.steps.append(step)
         return self.remaining <= self.allowed

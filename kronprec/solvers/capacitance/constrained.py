@@ -1,8 +1,8 @@
 """The rows beyond the edges under a fixed boundary, for the solve in `schur`.
 
 A fixed boundary is the unknown one, with its free data and free rows of the penalty, plus the constraint
-``x[strip] = E x[image]``. Its multipliers act on x as forces, just as the free rows of the penalty do. Where E is zero,
-so is the penalty, and those rows need not be freed.
+``x[strip] = E x[image]``. Its multipliers enter the right-hand side of the normal equations, just as the free rows of
+the penalty do. Where E is zero, so is the penalty, and those rows need not be freed.
 
 The iteration takes tens of steps, so a strip's vectors hold the spectra of its lines, and no step takes an FFT of the
 image. They are scaled to have the lines' own norm.
@@ -30,8 +30,10 @@ from kronprec.solvers.gmres import Gmres
 from kronprec.solvers.stopping import Settling
 
 #: One more line in a strip costs as much as this much more in the sum of the prime factors of the grid's length, to
-#: which the time of its few FFTs is proportional. It was the fastest of 0, 2, 6, 20 and 1000, at sides of 500 to 523.
+#: which the time of its few FFTs is proportional. A higher cost picks narrower strips, and slower FFTs.
 _LINE_COST = 20
+#: At most this many lengths are tried beyond the least. Longer ones cost more in lines than any FFT saves.
+_MOST_PADDING = 100
 
 
 def constrained_grid(K: BlurOperator) -> Shape:
@@ -39,7 +41,7 @@ def constrained_grid(K: BlurOperator) -> Shape:
     line = _LINE_COST if len(K.dims) > 1 else 1  # A signal's line is one sample.
 
     def cheapest(least: int) -> int:
-        lengths = range(least, min(fft.next_fast_len(least), least + 100) + 1)
+        lengths = range(least, min(fft.next_fast_len(least), least + _MOST_PADDING) + 1)
         return min(lengths, key=lambda length: line * length + _factor_sum(length))
 
     if K.boundary == "zero":
@@ -56,7 +58,9 @@ def _factor_sum(number: int) -> int:
 
 def constrained_strips(K: BlurOperator, damp: float, gradient: bool, filters: Filters) -> list["ConstrainedStrip"]:
     """Return the blocks that make the periodic problem equal to that of K, which in a volume has the zero boundary."""
-    symbols = [Field(symbol, filters.grid, np.float64) for symbol in (filters.rejected, filters.blur, filters.weights)]
+    symbols = [
+        Field(symbol, filters.grid, np.float64) for symbol in (filters.residual_filter, filters.blur, filters.weights)
+    ]
     strips = [ConstrainedStrip(filters, symbols, damp, gradient, axis, edge) for axis, edge in enumerate(K.axes)]
     return sorted(strips, key=lambda strip: -strip.size)  # The first is eliminated.
 
@@ -95,18 +99,24 @@ class ConstrainedStrip:
         self.free: dict[int | None, NDArray] = {None: strip} if mirrored and not gradient else {}
         if gradient:
             self.free[axis] = np.arange(size - 1, grid[axis]) if mirrored else np.array([size - 1, grid[axis] - 1])
-            self.free |= {1 - axis: strip} if mirrored and self.sides else {}
-        # A force on the band is Fᵀv, and the rows read Fx; those along the strip still have to be differenced.
+            if mirrored and self.sides:
+                self.free[1 - axis] = strip
+        # The band's right-hand side is Fᵀv, and the rows read Fx; those along the strip still have to be differenced.
         # Unscaled, a broken constraint would overstate the normal residual. Scaled by damp, it would hide it.
-        parts = [damp * (pick(at + 1) - pick(at) if way == axis else pick(at)) for way, at in self.free.items()]
+        parts = [
+            damp * (pick(at + 1) - pick(at) if direction == axis else pick(at)) for direction, at in self.free.items()
+        ]
         F = np.vstack([math.sqrt(damp) * self.constraints, *parts])
         self.F = F.astype(self.complex)
         self.ends = np.cumsum([2 * self.width, *map(len, parts)])
         self.along = self.sides or (1,)
         self.half = (*self.along[:-1], self.along[-1] // 2 + 1)
-        self.steps = np.exp(1j * fourier.frequencies(self.along)[0]) - 1 if 1 - axis in self.free and mirrored else None
-        shares = np.broadcast_to(fourier.multiplicities(self.along[-1]), self.half) / math.prod(self.along)
-        self.scales = np.sqrt(shares.ravel()).astype(dtype)
+        #: The symbol of the difference along the strip, if those rows are free.
+        self.steps: NDArray | None = None
+        if mirrored and 1 - axis in self.free:
+            self.steps = np.exp(1j * fourier.frequencies(self.along)[0]) - 1
+        parseval = np.broadcast_to(fourier.multiplicities(self.along[-1]), self.half) / math.prod(self.along)
+        self.scales = np.sqrt(parseval.ravel()).astype(dtype)
         self.size = 2 * int(self.ends[-1]) * len(self.scales)
         self.inverses = self._inverses(symbols, F)
 
@@ -117,8 +127,8 @@ class ConstrainedStrip:
         places = np.concatenate([self.rows.positions, self.band.positions])
         lags, index = np.unique(np.subtract.outer(places, places) % self.rows.length, return_inverse=True)
         lines = partial(kernel_lines, axis=self.rows.axis, lags=lags)
-        rejected, blur, weights = each(lines, symbols, 3 * self.filters.blur.size)
-        table = np.vstack([rejected, -blur, -blur.conj(), -weights])
+        residual_filter, blur, weights = each(lines, symbols, 3 * self.filters.blur.size)
+        table = np.vstack([residual_filter, -blur, -blur.conj(), -weights])
         index = index.reshape(len(places), -1)
         index[:width, width:] += len(lags)
         index[width:, :width] = index[:width, width:].T + len(lags)
@@ -141,8 +151,10 @@ class ConstrainedStrip:
         each(invert, row_blocks(inverses), 8 * inverses.size)
         return inverses
 
-    def write(self, values: NDArray, data: Sum, force: Sum) -> None:
-        for lines, spectra, total in zip((self.rows, self.band), self._sources(values), (data, force), strict=True):
+    def write(self, values: NDArray, data: Sum, normal_rhs: Sum) -> None:
+        for lines, spectra, total in zip(
+            (self.rows, self.band), self._sources(values), (data, normal_rhs), strict=True
+        ):
             lines.write(self._pixels(spectra).reshape(-1, *self.sides), total)
 
     def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
@@ -163,14 +175,15 @@ class ConstrainedStrip:
         The spectra that lie between the two are never whole: each block of their rows is made, divided and read while
         it is in the cache.
         """
-        data, force = (spectra.reshape(-1, *other.half) for spectra in other._sources(values))
-        given = other.rows.spread(data)
-        forced = other.band.spread(force)
+        data, normal_rhs = (spectra.reshape(-1, *other.half) for spectra in other._sources(values))
+        data_rows = other.rows.spread(data)
+        rhs_rows = other.band.spread(normal_rhs)
         misfit = []
         x = []
         for rows in row_blocks(self.filters.blur):
-            B = given(rows)
-            self.filters.divide(B, F := forced(rows), rows)
+            B = data_rows(rows)
+            F = rhs_rows(rows)
+            self.filters.divide(B, F, rows)
             misfit.append(self.rows.part(B, rows))
             x.append(self.band.part(F, rows))
         residuals = self._residuals(flatten(self.rows.spectra(misfit)), flatten(self.band.spectra(x)))
@@ -182,12 +195,12 @@ class ConstrainedStrip:
             return 0.0
         Z = np.zeros((self.ends[-1], len(self.scales)), self.complex)
         theirs = other._freed(other._unpacked(values))
-        for way, own in self._freed(Z).items():
+        for direction, own in self._freed(Z).items():
             if other is self:
-                own[...] = theirs[way]
+                own[...] = theirs[direction]
             else:  # Two mirrored strips of an image.
                 lines = np.zeros((len(own), *self.along), values.dtype)
-                lines[:, other.free[way]] = other._pixels(theirs[way])[:, self.free[way]].T
+                lines[:, other.free[direction]] = other._pixels(theirs[direction])[:, self.free[direction]].T
                 own[...] = self._spectra(lines)
         return self._packed(Z)
 
@@ -202,8 +215,8 @@ class ConstrainedStrip:
         constraints = lines[self.width : 2 * self.width]
         lines[: self.width, ..., crossing] = 0
         constraints[..., crossing] -= constraints[..., other.band.positions] @ other.constraints.T
-        for way, own in self._freed(lines).items():
-            own[..., other.free.get(way, [])] = 0
+        for direction, own in self._freed(lines).items():
+            own[..., other.free.get(direction, [])] = 0
         return self._packed(self._spectra(pixels))
 
     def _pixels(self, spectra: NDArray) -> NDArray:
@@ -213,7 +226,7 @@ class ConstrainedStrip:
         return flatten(fourier.spectrum(lines.reshape(-1, *self.along), self.along))
 
     def _sources(self, values: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the spectra of the free data on the strip, and of the force on the band."""
+        """Return the spectra of the free data on the strip, and of the normal right-hand side on the band."""
         Z = self._unpacked(values)
         if self.steps is not None:
             Z[-self.width :] *= self.steps.conj()
@@ -233,7 +246,10 @@ class ConstrainedStrip:
         return values.view(self.complex).reshape(len(self.scales), -1).T * (1 / self.scales)
 
     def _freed(self, lines: NDArray) -> dict[int | None, NDArray]:
-        return {way: lines[start:stop] for way, start, stop in zip(self.free, self.ends, self.ends[1:], strict=False)}
+        return {
+            direction: lines[start:stop]
+            for direction, start, stop in zip(self.free, self.ends, self.ends[1:], strict=False)
+        }
 
 
 # The iteration on the strips of a fixed boundary.
@@ -243,10 +259,14 @@ class ConstrainedStrip:
 #
 # It runs in cycles. Each ends by moving x and measuring the residuals anew, so that rounding cannot build up.
 
-#: A cycle cuts the residual this many times, or by the square of that while a goal is far off.
+#: A cycle cuts the residual this many times, or by the square of that while a goal is far off. Longer cycles take fewer
+#: FFTs of the image, and overshoot more.
 _CYCLE = 16
-#: GMRES gives up after this many steps, or when its basis would outgrow both so many bytes a pixel and so many in all.
-_MOST_STEPS, _PIXEL_BYTES, _FEW_BYTES = 600, 32, 2**27
+#: GMRES gives up after this many steps, and leaves the rest to PCGLS. Its work grows with their square.
+_MOST_STEPS = 600
+#: It also does when its basis would outgrow both so many bytes a pixel and so many in all.
+_PIXEL_BYTES = 32
+_FEW_BYTES = 2**27
 
 Strips = Sequence[ConstrainedStrip]
 #: Takes the values of the first few strips to the step in X, and to what that does to the rows of them all.
@@ -259,7 +279,7 @@ def most_steps(pixels: int, vector_bytes: float) -> int:
 
 
 def refine(
-    strips: Strips, move: Step, X: NDArray, residuals: list[NDArray], settling: Settling, goal: float
+    strips: Strips, move: Step, X: NDArray, residuals: list[NDArray], step_test: Settling, goal: float
 ) -> Generator[Iterate, None, Ending]:
     """Yield the spectrum X after each cycle. The norm of the strips' residuals stands for the normal one."""
     blocks = strips[1:]
@@ -275,21 +295,26 @@ def refine(
     floor = _norm(residuals) * float(np.finfo(X.dtype).eps)
     step, residuals = cycle([])
     add(X, step)
-    settling.after(fourier.norm(step, grid))
+    step_test.after(fourier.norm(step, grid))
     size = _norm(residuals)
-    krylov = Gmres(partial(_excess, strips), most_steps(math.prod(grid), sum(each.nbytes for each in residuals[1:])))
-    yield (iterate := Iterate(X, lambda: size, lambda: krylov.basis.nbytes))
+    krylov = Gmres(
+        partial(_sweep_error, strips), most_steps(math.prod(grid), sum(each.nbytes for each in residuals[1:]))
+    )
+    iterate = Iterate(X, lambda: size, lambda: krylov.basis.nbytes)
+    yield iterate
     while size > floor:
         del step
         aim = max(size / _CYCLE**2, 0.9 * goal) if 0 < goal < size else size / _CYCLE
-        # A signal has one strip, and only rounding to refine.
-        step, after = cycle(by_block(blocks, krylov.reduce(-_consistent(strips, residuals[1:]), aim)) if blocks else [])
+        wanted = []  # A signal has one strip, and only rounding to refine.
+        if blocks:
+            wanted = by_block(blocks, krylov.reduce(-_consistent(strips, residuals[1:]), aim))
+        step, after = cycle(wanted)
         left = _norm(after)
         if not left <= max(size / 2, min(goal, size)):
-            return "spent" if krylov.steps == krylov.most else "rounding"
+            return "maxiter" if krylov.steps == krylov.most else "rounding"
         add(X, step)
-        settling.fastest = min(2 * left / size, 0.5)  # The error is taken to fall no faster than the residual.
-        settling.after(fourier.norm(step, grid))
+        step_test.fastest_rate = min(2 * left / size, 0.5)  # The error is taken to fall no faster than the residual.
+        step_test.after(fourier.norm(step, grid))
         residuals = after
         size = left
         yield iterate
@@ -305,8 +330,8 @@ def _sweep(strips: Strips, wanted: list[NDArray]) -> list[NDArray]:
     return values
 
 
-def _excess(strips: Strips, wanted: NDArray) -> NDArray:
-    """Return what a sweep does to the rows of all but the pivot, beyond what is wanted."""
+def _sweep_error(strips: Strips, wanted: NDArray) -> NDArray:
+    """Apply GMRES's E: return what a sweep does to the rows of all but the pivot, beyond what is wanted."""
     values = _sweep(strips, [np.zeros(strips[0].size, wanted.dtype), *by_block(strips[1:], wanted)])
     earlier = (map(strips[index].coupling, strips[:index], values) for index in range(1, len(strips)))
     return _consistent(strips, (reduce(np.add, each) for each in earlier))

@@ -1,4 +1,4 @@
-"""Where the solve on the edges applies, and the memory and the precision that it takes."""
+"""Where the capacitance matrix method applies, and the memory and the precision that it takes."""
 
 import math
 
@@ -12,23 +12,33 @@ from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.stopping import DEFAULT_RTOL
 from kronprec.structure.normal import Normal
 
-#: Below this share of ‖K‖ as damp, the strips' matrices are lost in rounding and only PCGLS copes.
+#: Below this fraction of ‖K‖ as damp, the strips' matrices are lost in rounding and only PCGLS copes.
 _LEAST_DAMP = 1e-5
-#: By how much the strips magnify rounding. It allows single precision down to a damp of 0.004, below which CG was seen
-#: to stall. GMRES finds that out for itself in a few steps, so it may try down to 0.0017.
-_FREE_CONDITION, _FIXED_CONDITION = 80, 15
+#: The strips' condition number, times the squared relative damp, under the unknown boundary and under a fixed one. A
+#: lower factor tries single precision at a smaller damp. CG would stall there, but GMRES notices in a few steps.
+_FREE_CONDITION = 80
+_FIXED_CONDITION = 15
 #: The strips' matrices may hold as many entries as two images have pixels, or this many.
 _FEW_ENTRIES = 2**23
-# These were measured by the benchmark ``memory``.
-#: The peak of memory, in real numbers for each pixel of the grid; and what each one adds that is not measured.
-_NUMBERS, _FOR_FREE = 14, 30
-#: The patches on the holes take so many bytes for each missing pixel. But they are shared, and their side grows with
-#: the image's: in all they take at most so many bytes for each pixel, within this range.
-_PATCH_BYTES, _SHARED_BYTES, _SHARED_RANGE = 2000, 80, (12 * 2**20, 64 * 2**20)
+
+# The model of memory, which the benchmark ``memory`` checks.
+
+#: The peak, in real numbers: for each pixel of the grid, for each pixel that is not measured, and for each entry of a
+#: fixed boundary's matrices.
+_PER_PIXEL = 14
+_PER_FREE_PIXEL = 30
+_PER_ENTRY = 7
+#: Rounding the grid up to fast FFT lengths adds about this factor.
+_PADDING = 1.05
+#: The patches on the holes take so many bytes for each missing pixel.
+_PATCH_BYTES = 2000
+#: But equal patches share their inverse, so in all they take at most so many bytes for each pixel, within this range.
+_SHARED_BYTES = 80
+_SHARED_RANGE = (12 * 2**20, 64 * 2**20)
 
 
 def edges_obstacle(problem: InverseProblem, controls: Controls) -> str:
-    """Return why a problem cannot be solved on the edges, or nothing."""
+    """Return why the method does not apply, or an empty string."""
     N = problem.N
     if not problem.quadratic or problem.dtype.kind == "c" or N.penalty.name not in ("identity", "gradient"):
         return "it needs a real, quadratic problem, with the identity or the gradient"
@@ -40,11 +50,12 @@ def edges_obstacle(problem: InverseProblem, controls: Controls) -> str:
     if N.penalty.name == "gradient" and not problem.passes_constants:
         return "the PSF's taps cancel"
     if not shared_weight(problem.weights):
-        return "the weights are uneven"
+        return "the weights are not uniform"
     if relative_damp(problem) < _LEAST_DAMP:
         return f"damp is below {_LEAST_DAMP:g} of the blur's norm"
-    if controls.maxiter == 0 or (len(problem.B) > 1 and (controls.callback or controls.monitor)):
-        return "it cannot show its start, or a batch in step"
+    watches_batch = len(problem.B) > 1 and (controls.callback or controls.monitor)
+    if controls.maxiter == 0 or watches_batch:
+        return "it cannot stop before its first iteration, or report on a batch at each iteration"
     if K.boundary == "unknown":
         return ""
     if problem.weights is not None and not problem.weights.all():
@@ -64,19 +75,20 @@ def _entries(N: Normal) -> float:
 
 def most_steps_for(N: Normal) -> int:
     """Return how many steps GMRES may take in single precision."""
-    shares = sorted(width / size for width, size in zip(strip_widths(N), N.dims, strict=True))
-    return most_steps(math.prod(N.dims), 4 * math.prod(N.dims) * sum(shares[:-1]))
+    fractions = sorted(width / size for width, size in zip(strip_widths(N), N.dims, strict=True))
+    return most_steps(math.prod(N.dims), 4 * math.prod(N.dims) * sum(fractions[:-1]))
 
 
 def edges_memory(problem: InverseProblem, controls: Controls, single: bool | None = None) -> float:
     """Return the peak in bytes."""
     N = problem.N
-    single = allows_single(problem, controls) if single is None else single
-    grid = 1.05 * math.prod(N.blurs[0].grid)
+    if single is None:
+        single = allows_single(problem, controls)
+    grid = _PADDING * math.prod(N.blurs[0].grid)
     missing = 0 if problem.weights is None else problem.weights.size - np.count_nonzero(problem.weights)
-    strips = _FOR_FREE * (grid - N.K.shape[0] + missing) if N.boundary == "unknown" else 7 * _entries(N)
+    strips = _PER_FREE_PIXEL * (grid - N.K.shape[0] + missing) if N.boundary == "unknown" else _PER_ENTRY * _entries(N)
     patches = min(_PATCH_BYTES * missing, float(np.clip(_SHARED_BYTES * grid, *_SHARED_RANGE)))
-    return (_NUMBERS * grid + strips) * (4 if single else 8) + patches
+    return (_PER_PIXEL * grid + strips) * (4 if single else 8) + patches
 
 
 def allows_single(problem: InverseProblem, controls: Controls, condition: float = 0.0) -> bool:

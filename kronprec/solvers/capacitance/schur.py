@@ -1,4 +1,4 @@
-"""The solve on the edges alone.
+"""The capacitance matrix method: the Schur complement on the rows at a blur's edges.
 
 Under the unknown boundary the blur is a periodic one, C, whose data is missing on a border of pixels and wherever it
 was not measured. Likewise the gradient is a periodic one, D, less the rows that cross the seam. Give all those rows Z
@@ -8,15 +8,14 @@ free data u. For any u the best image is one division, ``x = Bᴴ(b + Zᵀu) / G
     Z (I − B G⁻¹ Bᴴ) Zᵀ u = −Z (I − B G⁻¹ Bᴴ) b.
 
 That is the Schur complement, or capacitance matrix, of Buzbee, Dorr, George and Golub (1971).
-CG runs on u, whose blocks may overlap. Each block's own inverse preconditions it, which leaves only the corners.
+CG runs on u, whose blocks may overlap. Each block's own inverse preconditions it, which leaves only their overlaps.
 Where the first block's inverse is exact, that block is eliminated, which halves the iterations. A strip is a few lines
 of the grid, so its transforms are narrow matrix products.
 
-A fixed boundary adds constraints on x, whose multipliers join u. That system is indefinite, and goes to `refinement`.
+A fixed boundary adds constraints on x, whose multipliers join u. That system is indefinite, and goes to `constrained`.
 """
 
 from collections.abc import Generator, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -33,8 +32,27 @@ from kronprec.solvers.capacitance.strips import Block, Ending, Filters, Iterate,
 from kronprec.solvers.cg import conjugate_gradients
 from kronprec.solvers.stopping import Settling
 
-#: The data, which fills the grid with the image in its corner and a guess elsewhere, and any force. They are taken out
-#: of the list, to be freed.
+# How the step-size test is tuned where no pixel is missing. CG's convergence is then regular, and the test's geometric
+# series is too high. Larger overestimates and faster rates stop sooner, with less margin.
+
+#: With an eliminated block: the series' overestimate, and its least ratio.
+_OVERESTIMATE = 1.6
+_FASTEST_RATE = 0.35
+#: In a volume the overestimate grows by one in so many steps, within this range.
+_VOLUME_STEPS = 3
+_VOLUME_OVERESTIMATES = (1.3, 6)
+#: Its first steps come with plateaus, so for this many the series has a higher least ratio than later.
+_EARLY_STEPS = 12
+_EARLY_RATE = 0.7
+_LATE_RATE = 0.5
+
+#: CG ends at this many machine epsilons of its first residual.
+_ROUNDINGS = 10
+#: If rounding ends CG sooner, x still counts as converged within this factor of the distance allowed.
+_NEARLY = 10
+
+#: The data, which fills the grid with the image at its origin and a guess elsewhere, and any extra right-hand side of
+#: the normal equations. They are taken out of the list, to be freed.
 Inputs = list[NDArray | None]
 View = tuple[slice, ...] | None
 Iterates = Generator[Iterate, None, Ending]
@@ -51,13 +69,13 @@ class EdgeSolver:
         self.damp = damp
         self.gradient = gradient
         self.grid = grid
-        self.dtype: Any = np.dtype(dtype)
+        self.dtype: np.dtype = np.dtype(dtype)
         self.filters = self._filters(grid, self.dtype)
 
     def solve(
-        self, inputs: Inputs, missing: MissingPixels | None, settling: Settling, view: View, goal: float
+        self, inputs: Inputs, missing: MissingPixels | None, step_test: Settling, view: View, goal: float
     ) -> Iterates:
-        """Yield each iterate, having told `settling` how far x, or its `view`, moved. Return why there are no more.
+        """Yield each iterate, having told `step_test` how far x, or its `view`, moved. Return why there are no more.
 
         `goal` is the normal residual that is aimed at.
         """
@@ -72,23 +90,25 @@ class EdgeSolver:
             psf = K.kernel
             origin = [axis.after for axis in K.axes]
         H = fourier.transfer_function((psf / K.norm).astype(dtype), grid, origin)
-        rejected = np.empty(H.shape, dtype)
+        residual_filter = np.empty(H.shape, dtype)
         weights = np.empty(H.shape, dtype)
-        waves = [(2 * self.damp * np.sin(angles / 2)).astype(dtype) ** 2 for angles in fourier.frequencies(grid)]
+        penalty_symbols = [
+            (2 * self.damp * np.sin(angles / 2)).astype(dtype) ** 2 for angles in fourier.frequencies(grid)
+        ]
 
-        def divide(H: NDArray, rejected: NDArray, weights: NDArray, first: NDArray) -> None:
-            penalty = outer([first, *waves[1:]], np.add) if self.gradient else self.damp**2
+        def divide(H: NDArray, residual_filter: NDArray, weights: NDArray, first: NDArray) -> None:
+            penalty = outer([first, *penalty_symbols[1:]], np.add) if self.gradient else self.damp**2
             np.reciprocal(H.real**2 + H.imag**2 + penalty, out=weights)
-            np.multiply(penalty, weights, out=rejected)
+            np.multiply(penalty, weights, out=residual_filter)
             H *= weights
 
-        by_rows(divide, H, rejected, weights, waves[0])
-        return Filters(grid, H, rejected, weights)
+        by_rows(divide, H, residual_filter, weights, penalty_symbols[0])
+        return Filters(grid, H, residual_filter, weights)
 
     def missing(self, missing: NDArray) -> MissingPixels:
         """Return the block for missing pixels, which frames that miss the same ones may share."""
-        diagonal = float(self.filters.rejected.mean())
-        return MissingPixels(missing, self.grid, diagonal, lambda grid: self._filters(grid, np.float64).rejected)
+        diagonal = float(self.filters.residual_filter.mean())
+        return MissingPixels(missing, self.grid, diagonal, lambda grid: self._filters(grid, np.float64).residual_filter)
 
     def _first(self, pivot: Block | None, blocks: list[Block], inputs: Inputs) -> tuple[NDArray, NDArray]:
         """Return the blocks' residuals and the image's spectrum, after the first division."""
@@ -98,18 +118,18 @@ class EdgeSolver:
             if given is not None:
                 total.add(fourier.spectrum(given, self.grid))
         del given
-        residual, x = self._respond(pivot, blocks, *sums, None)
+        residual, x = self._eliminate(pivot, blocks, *sums, None)
         return residual, x.spectrum
 
-    def _respond(
-        self, pivot: Block | None, blocks: list[Block], data: Sum, force: Sum, values: NDArray | None
+    def _eliminate(
+        self, pivot: Block | None, blocks: list[Block], data: Sum, normal_rhs: Sum, values: NDArray | None
     ) -> tuple[NDArray, Field]:
-        """Return the blocks' residuals and the image once the pivot has answered these inputs."""
-        misfit, X = self._divide(data, force, None)
+        """Return the blocks' residuals and the image for these inputs, with the `pivot` block eliminated."""
+        misfit, X = self._divide(data, normal_rhs, None)
         x = Field(X, self.grid, self.dtype)
         if pivot:
-            answer = -pivot.solve(self._read([pivot], misfit, x, None))
-            self._divide(*self._write([pivot], answer), (misfit, X))
+            pivot_values = -pivot.solve(self._read([pivot], misfit, x, None))
+            self._divide(*self._write([pivot], pivot_values), (misfit, X))
             x = Field(X, self.grid, self.dtype)
         return self._read(blocks, misfit, x, values), x
 
@@ -119,10 +139,10 @@ class EdgeSolver:
 
     def _write(self, blocks: Sequence[Block], vector: NDArray) -> tuple[Sum, Sum]:
         data = Sum(self.grid, self.dtype)
-        force = Sum(self.grid, self.dtype)
+        normal_rhs = Sum(self.grid, self.dtype)
         for block, piece in zip(blocks, by_block(blocks, vector), strict=True):
-            block.write(piece, data, force)
-        return data, force
+            block.write(piece, data, normal_rhs)
+        return data, normal_rhs
 
     def _read(self, blocks: Sequence[Block], misfit: NDArray, x: Field, vector: NDArray | None) -> NDArray:
         out = np.empty(sum(block.size for block in blocks), self.dtype)
@@ -132,16 +152,16 @@ class EdgeSolver:
             block.read(piece, *fields, own)
         return out
 
-    def _divide(self, data: Sum, forces: Sum, into: tuple[NDArray, NDArray] | None) -> tuple[NDArray, NDArray]:
+    def _divide(self, data: Sum, rhs_sum: Sum, into: tuple[NDArray, NDArray] | None) -> tuple[NDArray, NDArray]:
         """Return the spectra of the misfit ``b − Cx`` and of the best periodic image x, or add them `into` others."""
         B = data.pop()
-        force = forces.pop()
+        normal_rhs = rhs_sum.pop()
         B = np.zeros_like(self.filters.blur) if B is None else B
-        F = np.empty_like(B) if force is None else force
-        forced = force is not None
+        F = np.empty_like(B) if normal_rhs is None else normal_rhs
+        has_rhs = normal_rhs is not None
 
         def divide(rows: slice) -> None:
-            self.filters.divide(B[rows], F[rows], rows, forced)
+            self.filters.divide(B[rows], F[rows], rows, has_rhs)
             for total, part in zip(into or (), (B, F), strict=False):
                 total[rows] += part[rows]
 
@@ -159,7 +179,7 @@ class FreeEdgeSolver(EdgeSolver):
         self.strips = strips(K, damp, gradient, self.filters)
 
     def solve(
-        self, inputs: Inputs, missing: MissingPixels | None, settling: Settling, view: View, goal: float
+        self, inputs: Inputs, missing: MissingPixels | None, step_test: Settling, view: View, goal: float
     ) -> Iterates:
         blocks: list[Block] = [*self.strips, *([missing] if missing else [])]
         pivot = blocks.pop(0) if self.strips and self.strips[0].exact else None
@@ -167,38 +187,41 @@ class FreeEdgeSolver(EdgeSolver):
         if not blocks:
             yield Iterate(X, lambda: 0.0)
             return "converged"
-        # With no pixel missing convergence is regular, and the estimate of what remains was measured to be high. In a
-        # volume, where there is no pivot, it is more so the longer the iteration.
         if pivot and not missing:
-            settling.excess = 1.6
-            settling.fastest = 0.35
+            step_test.overestimate = _OVERESTIMATE
+            step_test.fastest_rate = _FASTEST_RATE
 
         def multiply(direction: NDArray) -> tuple[NDArray, Field]:
-            return self._respond(pivot, blocks, *self._write(blocks, direction), direction)
+            return self._eliminate(pivot, blocks, *self._write(blocks, direction), direction)
 
         def precondition(vector: NDArray) -> NDArray:
             pairs = zip(blocks, by_block(blocks, vector), strict=True)
             return np.concatenate(each(lambda pair: pair[0].solve(pair[1]), pairs, 2 * X.size))
 
-        yield (iterate := Iterate(X, lambda: self._normal_residual(blocks, residual)))
-        steps = conjugate_gradients(multiply, precondition, residual, float(10 * np.finfo(self.dtype).eps))
+        iterate = Iterate(X, lambda: self._normal_residual(blocks, residual))
+        yield iterate
+        rtol = float(_ROUNDINGS * np.finfo(self.dtype).eps)
+        steps = conjugate_gradients(multiply, precondition, residual, rtol)
         while True:
             try:
                 length, step = next(steps)
             except StopIteration as end:  # Only rounding is left.
-                close = end.value or settling.remaining <= 10 * settling.allowed or not settling.steps
+                close = end.value or step_test.remaining <= _NEARLY * step_test.allowed or not step_test.steps
                 return "converged" if close else "rounding"
             add(X, step.spectrum, -length)
             if not (pivot or missing):
-                settling.excess = min(max(len(settling.steps) / 3, 1.3), 6)
-                settling.fastest = 0.7 if len(settling.steps) < 12 else 0.5  # The first steps come with lulls.
-            settling.after(length * (step.norm(view) if view else fourier.norm(step.spectrum, self.grid)))
+                count = len(step_test.steps)
+                least, most = _VOLUME_OVERESTIMATES
+                step_test.overestimate = min(max(count / _VOLUME_STEPS, least), most)
+                step_test.fastest_rate = _EARLY_RATE if count < _EARLY_STEPS else _LATE_RATE
+            step_test.after(length * (step.norm(view) if view else fourier.norm(step.spectrum, self.grid)))
             del step
             yield iterate
 
     def _normal_residual(self, blocks: list[Block], residual: NDArray) -> float:
         """Return ``‖Bᴴ Zᵀ residual‖``, which is all that x leaves of the normal equations."""
-        return fourier.norm(self._divide(*self._write(blocks, residual), None)[1] / self.filters.weights, self.grid)
+        _, X = self._divide(*self._write(blocks, residual), None)
+        return fourier.norm(X / self.filters.weights, self.grid)
 
 
 class FixedEdgeSolver(EdgeSolver):
@@ -209,12 +232,13 @@ class FixedEdgeSolver(EdgeSolver):
         self.strips = constrained_strips(K, damp, gradient, self.filters)
 
     def solve(
-        self, inputs: Inputs, missing: MissingPixels | None, settling: Settling, view: View, goal: float
+        self, inputs: Inputs, missing: MissingPixels | None, step_test: Settling, view: View, goal: float
     ) -> Iterates:
         residual, X = self._first(None, list(self.strips), inputs)
-        return refine(self.strips, self._step, X, by_block(self.strips, residual), settling, goal)
+        return refine(self.strips, self._step, X, by_block(self.strips, residual), step_test, goal)
 
     def _step(self, moved: Sequence[Block], values: list[NDArray]) -> tuple[NDArray, list[NDArray]]:
         """Return the step in X that these strips' values make, and what that does to each strip's rows."""
         misfit, X = self._divide(*self._write(moved, np.concatenate(values)), None)
-        return X, by_block(self.strips, self._read(self.strips, misfit, Field(X, self.grid, self.dtype), None))
+        residuals = self._read(self.strips, misfit, Field(X, self.grid, self.dtype), None)
+        return X, by_block(self.strips, residuals)

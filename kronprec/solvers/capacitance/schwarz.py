@@ -19,14 +19,18 @@ from kronprec._util.checks import Shape
 from kronprec.operators.products import kron_apply, outer, triangular_inverse
 from kronprec.preconditioners.edge.lines import Field, Sum
 
-#: The side of a patch, by the number of axes. It holds about 1000 pixels, whose matrix takes 30 ms to invert. Where the
-#: blur passes most frequencies, as camera shake does, S echoes further, and a side is a quarter longer.
+#: The side of a patch, by the number of axes. Larger patches take fewer iterations, and longer to invert.
 _SIDES = {1: 1024, 2: 32, 3: 8}
-#: In an image of fewer pixels, those inverses outweigh the iteration. This side was the fastest of 12, 16, 20 and 32 on
-#: rotated images and square holes, from 129² to 509².
-_LARGE, _SMALL_SIDE = 2**19, 20
+_OTHER_SIDE = 4
+#: In an image of fewer pixels than this, those inverses outweigh the iteration, so its patches have a smaller side.
+_LARGE = 2**19
+_SMALL_SIDE = 20
+#: If S's diagonal is below this, the blur passes most frequencies, as camera shake does. S then decays more slowly, and
+#: a side is a quarter longer.
+_SLOW_DECAY = 0.4
 #: The weights of the two levels. Four patches cover each pixel of an image.
-_PATCH_SHARE, _SPLINE_SHARE = 0.25, 0.6
+_PATCH_SHARE = 0.25
+_SPLINE_SHARE = 0.6
 #: The most entries that the patches' inverses may hold. Rarer patterns are then left to the diagonal.
 _MOST_ENTRIES = 2**26
 #: The most splines whose matrix is inverted. A finer lattice than that is only scaled.
@@ -37,45 +41,51 @@ Symbol = Callable[[Shape], NDArray]
 
 
 class MissingPixels:
-    """The `missing` pixels of an image that lies in the corner of `grid`, as a `Block`."""
+    """The `missing` pixels of an image that lies at the origin of `grid`, as a `Block`."""
 
     exact = False
 
     def __init__(self, missing: NDArray, grid: Shape, diagonal: float, symbol: Symbol) -> None:
         small = missing.ndim == 2 and missing.size < _LARGE
-        side = (_SMALL_SIDE if small else _SIDES.get(missing.ndim, 4)) * (5 if diagonal < 0.4 else 4) // 8 * 2
+        side = _SMALL_SIDE if small else _SIDES.get(missing.ndim, _OTHER_SIDE)
+        if diagonal < _SLOW_DECAY:
+            side += side // 4
+        side -= side % 2  # A patch is two cells wide.
         pixels = np.unravel_index(np.flatnonzero(missing), missing.shape)
         self.index = np.ravel_multi_index(pixels, grid)
         self.scale = 1 / diagonal
         self.levels: list[Patches | Splines] = []
         self.covered = np.empty(0, np.intp)
-        corners = _hole_corners(pixels, missing.shape, side // 2)
-        if len(corners):
+        origins = _patch_origins(pixels, missing.shape, side // 2)
+        if len(origins):
             # A hole at the edge runs on into the margin, so patches take the unobserved pixels there too.
             margins = [(0, n - size) for n, size in zip(grid, missing.shape, strict=True)]
             free = np.pad(missing, margins, constant_values=1)
             reach = [
                 np.arange(low - 2 * side, high + 3 * side) % n
-                for low, high, n in zip(corners.min(0), corners.max(0), grid, strict=True)
+                for low, high, n in zip(origins.min(0), origins.max(0), grid, strict=True)
             ]
             places = np.ravel_multi_index(np.ix_(*reach), grid)
             hole = free.ravel()[places]
             self.index = np.union1d(self.index, places[hole])
             positions = np.where(hole, np.searchsorted(self.index, places), -1)
-            patches = Patches(positions, corners - corners.min(0) + 2 * side, side, symbol)
+            patches = Patches(positions, origins - origins.min(0) + 2 * side, side, symbol)
             self.levels = [patches]
             self.covered = np.concatenate([where.ravel() for where, _ in patches.groups])
             self.margin = np.flatnonzero(~np.isin(self.index, np.ravel_multi_index(pixels, grid)))
             self.covered = np.union1d(self.covered, self.margin)
             spacing = min(max(side // 4, 3), 6)
-            while (level := Splines(positions, spacing, symbol)).count:
+            while True:
+                level = Splines(positions, spacing, symbol)
+                if not level.count:
+                    break
                 self.levels.append(level)
                 if level.count <= _MOST_SPLINES:
                     break
                 spacing *= 2
         self.size = len(self.index)
 
-    def write(self, values: NDArray, data: Sum, force: Sum) -> None:
+    def write(self, values: NDArray, data: Sum, normal_rhs: Sum) -> None:
         data.pixels().ravel()[self.index] += values
 
     def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
@@ -90,12 +100,12 @@ class MissingPixels:
 
 
 class Patches:
-    """Cubes of one `side`, each from one of `corners`. `positions` numbers the free pixels, and is −1 elsewhere."""
+    """Cubes of one `side`, each from one of `origins`. `positions` numbers the free pixels, and is −1 elsewhere."""
 
-    def __init__(self, positions: NDArray, corners: NDArray, side: int, symbol: Symbol) -> None:
+    def __init__(self, positions: NDArray, origins: NDArray, side: int, symbol: Symbol) -> None:
         patterns: dict[tuple[Shape, bytes], list[NDArray]] = {}
-        for corner in corners:
-            patch = positions[tuple(map(slice, corner, corner + side))]
+        for origin in origins:
+            patch = positions[tuple(map(slice, origin, origin + side))]
             pixels = np.array(np.nonzero(patch >= 0))
             pixels -= pixels.min(axis=1, keepdims=True)
             patterns.setdefault((pixels.shape, pixels.tobytes()), []).append(patch[patch >= 0])
@@ -126,7 +136,9 @@ class Splines:
         self.positions = positions
         self.free = positions >= 0
         self.B = [_shifts(bump, size, spacing) for size in positions.shape]
-        self.nodes = kron_apply(self.B, 1.0 - self.free) == 0 if all(B.shape[0] for B in self.B) else np.zeros(0, bool)
+        self.nodes = np.zeros(0, bool)
+        if all(B.shape[0] for B in self.B):
+            self.nodes = kron_apply(self.B, 1.0 - self.free) == 0
         self.count = int(np.count_nonzero(self.nodes))
         if not self.count:
             return
@@ -160,7 +172,7 @@ def _inverse_root(kernel: NDArray, points: NDArray) -> NDArray:
     return triangular_inverse(np.linalg.cholesky(matrix)).astype(np.float32)
 
 
-def _hole_corners(pixels: tuple[NDArray, ...], shape: Shape, cell: int) -> NDArray:
+def _patch_origins(pixels: tuple[NDArray, ...], shape: Shape, cell: int) -> NDArray:
     """Return the first pixel of each patch that touches a hole. A patch is two cells wide along each axis."""
     fine = min(max(cell // 3, 2), 4)
     counts = [math.ceil(size / fine) for size in shape]

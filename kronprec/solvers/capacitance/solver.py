@@ -1,11 +1,11 @@
-"""Running the solve on the edges for one image."""
+"""Running the capacitance matrix method for one image."""
 
 import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -23,8 +23,10 @@ from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result, usage
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL, Contrast, Settling, variation
 
-#: The share of each tolerance that is aimed at, which leaves the rest for rounding and for estimates that are low.
+#: The fraction of each tolerance that is aimed at, which leaves the rest for rounding and for estimates that are low.
 _AIM = 0.7
+#: A product in single precision is safe from overflow and underflow if ‖K‖ is within this factor of 1.
+_SINGLE_RANGE = 1e8
 Watch = Callable[[NDArray], object] | None
 
 
@@ -42,12 +44,15 @@ class Attempt(NamedTuple):
 
 
 def run_edges(problem: InverseProblem, controls: Controls) -> Result:
-    """Solve for one b. The first division counts as an iteration. Unless x has only to settle, K itself checks it."""
+    """Solve for one b. The first division counts as an iteration.
+
+    Unless the step-size test alone is asked for, K itself checks the residual.
+    """
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
     job = EdgeJob.of(problem, replace(controls, rtol=rtol, maxiter=maxiter))
     x, iterations, ending, dtype, distance, memory = job.solve(job.observer())
-    error = distance / job.spread(x)
+    error = distance / job.error_scale(x)
     converged = ending == "converged" and error <= (controls.xtol or math.inf)
     if converged and not controls.settled:
         converged = job.residuals(x, dtype, job.level if controls.xtol else 0.0)[1] <= rtol
@@ -56,11 +61,14 @@ def run_edges(problem: InverseProblem, controls: Controls) -> Result:
     def history() -> tuple[NDArray, NDArray]:
         """Solve again, and measure each iterate."""
         rows = [job.residuals(job.start)]
-        replace(job, controls=replace(job.controls, progress=None)).solve(lambda x: rows.append(job.residuals(x)))
+        silent = replace(job, controls=replace(job.controls, progress=None))
+        silent.solve(lambda x: rows.append(job.residuals(x)))
         norms, normals = np.transpose(rows)[..., None]
         return norms, normals
 
-    reason: Reason = "rtol" if converged else "maxiter" if iterations == maxiter else "breakdown"
+    reason: Reason = "rtol"
+    if not converged:
+        reason = "maxiter" if iterations == maxiter else "breakdown"
     used = usage(memory=memory - edges_memory(problem, controls))
     x = x.astype(problem.dtype, copy=False)
     known = error if math.isfinite(error) else None
@@ -118,8 +126,8 @@ class EdgeJob:
     def _seen(self) -> NDArray | bool:
         return True if self.problem.weights is None else self.problem.weights > 0
 
-    def spread(self, x: NDArray) -> float:
-        """Return what x's error is measured against. Where it has only to settle, b's variation stands for its own."""
+    def error_scale(self, x: NDArray) -> float:
+        """Return what x's error is measured against. Under the step-size test, b's variation replaces its own."""
         if self.controls.settled:
             return math.sqrt(self.problem.B.size) * self.contrast.deviation or 1.0
         x = self._scaled(x, np.float64, self.K.norm)
@@ -129,10 +137,10 @@ class EdgeJob:
         """Start again in double precision if single stalls. CG does so only near its goal, where PCGLS can finish."""
         controls = self.controls
         spent = 0
-        hidden = 0.0
+        condition = 0.0
         if controls.xtol and self.deviation:  # The rounding of a level that stays in b is to be lost in x's error.
-            hidden = abs(self.contrast.mean - self.level) / self.scale / self.deviation / self.damp / controls.xtol
-        if allows_single(self.problem, controls, hidden):
+            condition = abs(self.contrast.mean - self.level) / self.scale / self.deviation / self.damp / controls.xtol
+        if allows_single(self.problem, controls, condition):
             first = self._run(np.float32, controls.maxiter, watch)
             if first.ending != "rounding" or (self.K.boundary == "unknown" and not controls.settled):
                 return first
@@ -155,16 +163,16 @@ class EdgeJob:
 
         solver = controls.set_up((K, self.damp, gradient, dtype), build)
         missing = None if np.all(self._seen) else solver.missing(~np.asarray(self._seen))
-        settling = Settling(math.inf)
+        step_test = Settling(math.inf)
         view = controls.settled.view if controls.settled else None
         goal = 0.0 if view else _AIM * (controls.rtol or 0) * self._reference(self.level if controls.xtol else 0.0)
         # Under the identity, x's error is at most the normal residual over damp². GMRES does not know that residual,
         # but each of its cycles moves x by nearly all of the error.
         floor = self.damp**2 if K.boundary == "unknown" and not (gradient or view) else 0.0
 
-        iterates = solver.solve(self._inputs(solver), missing, settling, view, goal)
+        iterates = solver.solve(self._inputs(solver), missing, step_test, view, goal)
         iterations = 0
-        ending = cast(Ending, "spent")
+        ending: Ending = "maxiter"
         residual = math.inf
         while iterations != maxiter:
             try:
@@ -172,27 +180,31 @@ class EdgeJob:
             except StopIteration as end:
                 ending = end.value
                 break
-            iterations = iterations + 1
+            iterations += 1
             residual = math.inf
             if iterations == 1:
-                settling.allowed = self._allowed(iterate.spectrum, solver.grid)
-                goal = min(goal, floor * settling.allowed) if floor else goal
+                step_test.allowed = self._allowed(iterate.spectrum, solver.grid)
+                if floor:
+                    goal = min(goal, floor * step_test.allowed)
             if watch:
                 watch(self._image(solver, iterate.spectrum.copy()))
             if controls.progress:
-                controls.progress(settling.progress)
+                controls.progress(step_test.progress)
             # The residual costs half a step, so it is not looked at while the steps are long.
-            due = settling.remaining <= settling.allowed or (floor and iterations == 1 and controls.x0 is not None)
-            if due and (view or (residual := iterate.normal_residual()) <= goal):
-                ending = "converged"
-                break
+            may_start_converged = floor and iterations == 1 and controls.x0 is not None
+            if step_test.remaining <= step_test.allowed or may_start_converged:
+                if not view:
+                    residual = iterate.normal_residual()
+                if view or residual <= goal:
+                    ending = "converged"
+                    break
         iterates.close()
-        distance = residual / floor if floor and residual <= goal else settling.remaining
+        distance = residual / floor if floor and residual <= goal else step_test.remaining
         if ending == "converged" and distance == math.inf:  # Nothing was left to iterate on.
             distance = iterate.normal_residual() / self.damp**2
         rounding = float(np.finfo(dtype).eps) * fourier.norm(iterate.spectrum, solver.grid)
         x = self._image(solver, iterate.spectrum)
-        return Attempt(x, iterations, ending, dtype, max(distance, rounding), memory + iterate.gathered())
+        return Attempt(x, iterations, ending, dtype, max(distance, rounding), memory + iterate.basis_bytes())
 
     def _allowed(self, first: NDArray, grid: Shape) -> float:
         """Return how far from the solution x may stay, given its first spectrum. It should vary as much as b does."""
@@ -202,7 +214,9 @@ class EdgeJob:
             return settled.distance / self.scale * self.K.norm
         if xtol and self.problem.force is not None:
             return _AIM * xtol * fourier.norm(first, grid)
-        return _AIM * xtol * math.sqrt(self.problem.B.size) * self.deviation if xtol and self.deviation else math.inf
+        if xtol and self.deviation:
+            return _AIM * xtol * math.sqrt(self.problem.B.size) * self.deviation
+        return math.inf
 
     def observer(self) -> Watch:
         """Return what tells the callback and the monitor of each x."""
@@ -224,36 +238,47 @@ class EdgeJob:
 
         Single precision adds about 1e-7 to the second.
         """
-        R, force = self._pulls(x, dtype, level)
+        R, rest = self._residual_parts(x, dtype, level)
         S = product(self.K, R, adjoint=True)
-        add(S, force, self.K.norm)
+        add(S, rest, self.K.norm)
         weight = math.sqrt(shared_weight(self.problem.weights))
         return self.scale * weight * norm(R), norm(S) / self.K.norm / self._reference(level)
 
-    def _pulls(self, x: NDArray, dtype: DTypeLike, level: float = 0.0) -> tuple[NDArray, NDArray]:
+    def _residual_parts(self, x: NDArray, dtype: DTypeLike, level: float = 0.0) -> tuple[NDArray, NDArray]:
         """Return ``b − Kx`` where it was measured, and the rest of the normal residual."""
-        X = self._scaled(x, dtype, self.K.norm, level and level / self.K.kernel.sum())
+        X = self._scaled(x, dtype, self.K.norm, self._constant(level))
         R = self._scaled(self.problem.B[0], dtype, 1.0, level)
         add(R, product(self.K, X), -1 / self.K.norm)
-        force = self.problem.N.penalty.gram(X[None])[0]
-        force *= -(self.damp**2)
+        rest = self.problem.N.penalty.gram(X[None])[0]
+        rest *= -(self.damp**2)
         if self.problem.force is not None:
-            force += self._force(dtype)
-        return R if self._seen is True else R * self._seen, force
+            rest += self._normal_rhs(dtype)
+        if self._seen is not True:
+            R = R * self._seen
+        return R, rest
 
-    def _force(self, dtype: DTypeLike) -> NDArray:
+    def _constant(self, level: float) -> float:
+        """Return the constant x that K takes to this level."""
+        return level / self.K.kernel.sum() if level else 0.0
+
+    def _normal_rhs(self, dtype: DTypeLike) -> NDArray:
         assert self.problem.force is not None
         return self._scaled(self.problem.force[0], dtype, 1 / self.K.norm / shared_weight(self.problem.weights))
 
     def _reference(self, level: float) -> float:
         """Return the norm of the right-hand side, with a level taken out of b. A few digits of it are enough."""
-        if level not in self._references and self.problem.force is not None:
-            self._references[level] = norm(self._force(np.float64))
-        elif level not in self._references:
-            data = self._scaled(self.problem.B[0], np.float32 if 1e-8 < self.K.norm < 1e8 else np.float64, 1.0, level)
-            data = data if self._seen is True else data * self._seen
-            self._references[level] = norm(product(self.K, data, adjoint=True)) / self.K.norm
+        if level not in self._references:
+            self._references[level] = self._rhs_norm(level)
         return self._references[level] or 1.0
+
+    def _rhs_norm(self, level: float) -> float:
+        if self.problem.force is not None:
+            return norm(self._normal_rhs(np.float64))
+        dtype = np.float32 if 1 / _SINGLE_RANGE < self.K.norm < _SINGLE_RANGE else np.float64
+        data = self._scaled(self.problem.B[0], dtype, 1.0, level)
+        if self._seen is not True:
+            data = data * self._seen
+        return norm(product(self.K, data, adjoint=True)) / self.K.norm
 
     def _scaled(
         self, image: NDArray, dtype: DTypeLike, factor: float = 1.0, level: float = 0.0, out: NDArray | None = None
@@ -261,42 +286,50 @@ class EdgeJob:
         """Return ``factor · (image − level)`` over the scale, with no temporary array of its size."""
 
         def write(block: NDArray, out: NDArray) -> None:
-            block = block - np.float64(level) if level else block
+            if level:
+                block = block - np.float64(level)
             np.multiply(block, np.float64(factor / self.scale), out=out, casting="same_kind")
 
-        by_rows(write, image, out := np.empty(image.shape, dtype) if out is None else out)
+        if out is None:
+            out = np.empty(image.shape, dtype)
+        by_rows(write, image, out)
         return out
 
     def _inputs(self, solver: EdgeSolver) -> list[NDArray | None]:
-        """Return the data on the solver's grid, with a guess beyond the image, and the force."""
+        """Return the data on the solver's grid, with a guess beyond the image, and the extra right-hand side."""
         b = self.problem.B[0]
         data = np.empty(solver.grid, solver.dtype)
-        corner = data[tuple(map(slice, b.shape))]
-        force = None
+        image = data[tuple(map(slice, b.shape))]
+        normal_rhs = None
         if self.controls.x0 is not None:
-            corner[...], force = self._pulls(self.start, np.float64)
+            residual, normal_rhs = self._residual_parts(self.start, np.float64)
+            image[...] = residual
+            del residual
         else:
-            self._scaled(b, solver.dtype, 1.0, self.level, corner)
-            force = None if self.problem.force is None else self._force(solver.dtype)
-        _bridge(data, b.shape)
-        return [data, None if force is None else force.astype(solver.dtype, copy=False)]
+            self._scaled(b, solver.dtype, 1.0, self.level, image)
+            if self.problem.force is not None:
+                normal_rhs = self._normal_rhs(solver.dtype)
+        _extend_periodically(data, b.shape)
+        return [data, None if normal_rhs is None else normal_rhs.astype(solver.dtype, copy=False)]
 
     def _image(self, solver: EdgeSolver, spectrum: NDArray) -> NDArray:
         """Return x in the data's units, overwriting its spectrum."""
-        origin = self.level and self.level / self.K.kernel.sum() if self.controls.x0 is None else self.start
+        origin = self._constant(self.level) if self.controls.x0 is None else self.start
 
         def write(scene: NDArray, origin: NDArray, out: NDArray) -> None:
             np.multiply(scene, self.scale / self.K.norm, out=out, dtype=out.dtype)
             out += origin
 
-        by_rows(write, solver.scene(spectrum), np.broadcast_to(origin, self.K.dims), x := np.empty(self.K.dims))
+        scene = solver.scene(spectrum)
+        x = np.empty(self.K.dims)
+        by_rows(write, scene, np.broadcast_to(origin, self.K.dims), x)
         return x
 
 
-def _bridge(data: NDArray, shape: Shape) -> None:
-    """Fill the grid `data` beyond the image in its corner, by straight lines from each edge round to the opposite."""
+def _extend_periodically(data: NDArray, shape: Shape) -> None:
+    """Fill the grid `data` beyond the image at its origin, by straight lines from each edge round to the opposite."""
     for axis in reversed(range(data.ndim)):
         lines = np.moveaxis(data[tuple(map(slice, shape[:axis]))], axis, 0)
         size = shape[axis]
-        share = np.linspace(0, 1, len(lines) - size + 2, dtype=data.dtype)[1:-1].reshape(-1, *[1] * (data.ndim - 1))
-        lines[size:] = lines[size - 1] + share * (lines[0] - lines[size - 1])
+        ramp = np.linspace(0, 1, len(lines) - size + 2, dtype=data.dtype)[1:-1].reshape(-1, *[1] * (data.ndim - 1))
+        lines[size:] = lines[size - 1] + ramp * (lines[0] - lines[size - 1])

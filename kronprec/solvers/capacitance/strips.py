@@ -20,12 +20,14 @@ from kronprec.operators.blur import BlurOperator
 from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines
 from kronprec.preconditioners.edge.toeplitz import strip_inverses
 
-#: Pixels that only round the grid up to a fast length are cut loose, which would leave their level arbitrary. So a
-#: difference across a cut keeps this share of its weight, too little to show in the image.
-_LOOSE = 1e-4
-#: More such pixels than this part a strip in two. A block costs the square of its width to invert.
+#: Pixels that only round the grid up to a fast length are decoupled from the image, which would leave their mean
+#: arbitrary. So a difference across a cut keeps this fraction of its weight. More would show in the image, and less
+#: would make the strip's matrix nearly singular.
+_CUT_WEIGHT = 1e-4
+#: More such pixels than this split a strip in two. Narrow blocks are cheaper to invert, but take more iterations.
 _GAP = 256
-#: A frequency along a volume's strip is left alone if the blur's filter factors across it have a smaller mean square.
+#: A frequency along a volume's strip is not preconditioned if the filter factors across it have a smaller mean square.
+#: A larger limit saves memory, and takes more iterations.
 _ACTIVE = 0.04
 
 
@@ -36,8 +38,8 @@ class Block(Protocol):
     #: Whether `solve` is exact.
     exact: bool
 
-    def write(self, values: NDArray, data: Sum, force: Sum) -> None:
-        """Add its free data to `data`, and ``damp·Dᵀ`` times its free differences to `force`."""
+    def write(self, values: NDArray, data: Sum, normal_rhs: Sum) -> None:
+        """Add its free data to `data`, and ``damp·Dᵀ`` times its free differences to `normal_rhs`."""
 
     def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
         """Write the rows' residuals to `out`, given ``b − Cx``, x, and the block's own values."""
@@ -52,34 +54,41 @@ def by_block(blocks: Sequence[Block], vector: NDArray) -> list[NDArray]:
 
 
 class Iterate(NamedTuple):
-    """The spectrum of x, which is only lent, and what finds the norm of its normal residual."""
+    """The spectrum of x, which later steps overwrite, and what finds the norm of its normal residual."""
 
     spectrum: NDArray
     normal_residual: Callable[[], float]
-    #: Returns the bytes that the iteration has gathered on its way.
-    gathered: Callable[[], int] = int
+    #: Returns the size of GMRES's basis so far.
+    basis_bytes: Callable[[], int] = lambda: 0
 
 
 #: Why there are no more iterates.
-Ending = Literal["converged", "rounding", "spent"]
+Ending = Literal["converged", "rounding", "maxiter"]
 
 
 @dataclass(frozen=True)
 class Filters:
-    """``H/G``, ``damp²ρ/G`` and ``1/G``, on the half spectrum of `grid`."""
+    """The periodic problem's filters, on the half spectrum of `grid`. ``G = |H|² + damp²ρ`` is the symbol of its N."""
 
     grid: Shape
+    #: ``H / G``.
     blur: NDArray
-    rejected: NDArray
+    #: ``damp²ρ / G``, which is 1 − φ for the filter factors φ. It takes the data to the residual.
+    residual_filter: NDArray
+    #: ``1 / G``.
     weights: NDArray
 
-    def divide(self, B: NDArray, F: NDArray, rows: slice, forced: bool = True) -> None:
-        """Turn these rows of the spectra of the data and the force into those of the misfit and the best image."""
+    def divide(self, B: NDArray, F: NDArray, rows: slice, has_rhs: bool = True) -> None:
+        """Solve the periodic problem on these rows of the spectra, in place.
+
+        B holds the data, and gets the residual. F holds an extra right-hand side of the normal equations, if `has_rhs`,
+        and gets the image.
+        """
         blur = self.blur[rows]
         X = blur.conj()
         X *= B
-        B *= self.rejected[rows]
-        if forced:
+        B *= self.residual_filter[rows]
+        if has_rhs:
             B -= blur * F
             F *= self.weights[rows]
             F += X
@@ -98,13 +107,14 @@ def strips(K: BlurOperator, damp: float, gradient: bool, filters: Filters) -> li
         if end - last > max(_GAP, 2 * taps):  # Rows far from both edges see no pixel of ours, and may keep any data.
             spans = [(range(size, last + 1), [last]), (range(length - taps + 1, length), [end])]
         for rows, cuts in spans:
-            cuts = cuts if gradient and length > 1 else []
+            if not gradient or length == 1:
+                cuts = []
             if len(rows) or cuts:
                 blocks.append((axis, rows, cuts))
     # The Toeplitz matrices' least eigenvalues would be lost in a transform in single precision.
-    dtype = filters.rejected.dtype
+    dtype = filters.residual_filter.dtype
     symbols = (
-        Field(filters.rejected, grid, np.float64),
+        Field(filters.residual_filter, grid, np.float64),
         Field(filters.blur, grid, dtype),
         Field(filters.weights, grid, dtype),
     )
@@ -117,7 +127,7 @@ class FreeStrip:
     """The unobserved `rows` along `axis`, and the differences there from each of `cuts` to the next pixel."""
 
     def __init__(
-        self, rejected: Field, blur: Field, weights: Field, damp: float, axis: int, rows: range, cuts: list[int]
+        self, residual_filter: Field, blur: Field, weights: Field, damp: float, axis: int, rows: range, cuts: list[int]
     ) -> None:
         self.axis = axis
         self.cuts = cuts
@@ -130,7 +140,7 @@ class FreeStrip:
         self.width = len(rows)
         self.size = (self.width + len(cuts)) * math.prod(self.sides)
 
-        lags = kernel_lines(rejected, axis, np.arange(max(self.width, 1)))
+        lags = kernel_lines(residual_filter, axis, np.arange(max(self.width, 1)))
         # Where the penalty outweighs the blur right across the strip, the matrix is close to the identity. A volume's
         # strips are too large not to make use of that.
         self.exact = len(grid) < 3
@@ -141,16 +151,16 @@ class FreeStrip:
         self.inverses = strip_inverses(lags, self.dtype) if self.width else None
 
         border = np.empty((0, *lags.shape))
-        corner = np.empty((0, 0, len(self.active)))
+        cut_block = np.empty((0, 0, len(self.active)))
         if cuts:
             spans = np.arange(rows.start - 1, rows.stop) - np.array(cuts)[:, None]
             border = damp * np.diff(kernel_lines(blur, axis, spans)[..., self.active], axis=1)
             spans = np.subtract.outer(cuts, cuts)[..., None] + [-1, 0, 1]
             near = kernel_lines(weights, axis, spans)[..., self.active]
-            corner = np.eye(len(cuts))[..., None] + damp**2 * np.diff(near, 2, axis=2)[:, :, 0]
+            cut_block = np.eye(len(cuts))[..., None] + damp**2 * np.diff(near, 2, axis=2)[:, :, 0]
         self.solved = self._toeplitz(border).astype(self.dtype)
-        schur = corner - np.einsum("aif,bif->abf", border.conj(), self.solved)
-        self.corner = np.linalg.inv(schur.transpose(2, 0, 1) + _LOOSE * np.eye(len(cuts)))
+        schur = cut_block - np.einsum("aif,bif->abf", border.conj(), self.solved)
+        self.schur_inverse = np.linalg.inv(schur.transpose(2, 0, 1) + _CUT_WEIGHT * np.eye(len(cuts)))
 
     def _toeplitz(self, X: NDArray) -> NDArray:
         return self.inverses.solve(X) if self.inverses and X.size else X
@@ -159,12 +169,12 @@ class FreeStrip:
         lines = values.reshape(-1, *self.sides)
         return lines[: self.width], lines[self.width :]
 
-    def write(self, values: NDArray, data: Sum, force: Sum) -> None:
+    def write(self, values: NDArray, data: Sum, normal_rhs: Sum) -> None:
         free, differences = self._split(values)
         if self.width:
             self.rows.write(free, data)
         if self.cuts:
-            self.seams.write(self.damp * np.concatenate([-differences, differences]), force)
+            self.seams.write(self.damp * np.concatenate([-differences, differences]), normal_rhs)
 
     def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
         free, differences = self._split(out)
@@ -173,7 +183,8 @@ class FreeStrip:
         if self.cuts:
             before, after = np.split(self.seams.read(x), 2)
             differences[...] = self.damp * (before - after)
-            differences += 0 if values is None else (1 + _LOOSE) * self._split(values)[1]
+            if values is not None:
+                differences += (1 + _CUT_WEIGHT) * self._split(values)[1]
 
     def solve(self, values: NDArray) -> NDArray:
         Z = fourier.spectrum(values.reshape(-1, *self.along), self.along)
@@ -181,7 +192,7 @@ class FreeStrip:
         active = slice(None) if self.exact else self.active
         free = lines[: self.width, active].astype(self.dtype)
         differences = lines[self.width :, active] - np.vecdot(self.solved.mT, free.T)
-        differences = np.einsum("fab,bf->af", self.corner, differences)
+        differences = np.einsum("fab,bf->af", self.schur_inverse, differences)
         free = self._toeplitz(free[None])[0]
         for solved, difference in zip(self.solved, differences, strict=True):
             free -= solved * difference
