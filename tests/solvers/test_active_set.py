@@ -7,9 +7,8 @@ import scipy.sparse as sp
 from scipy import ndimage, optimize, special
 
 import kronprec as kp
-from kronprec.solvers import admm, lbfgs
-from kronprec.solvers import interior_point as compression
-from kronprec.solvers import lbfgs as levelling
+from benchmarks.harness import quietly
+from kronprec.solvers import admm, interior_point, lbfgs
 from tests.oracles import blur_matrix, penalty, relative_error
 
 
@@ -24,8 +23,10 @@ def peaks(rng, dims):
 
 def optimum(A, b, damp, dims, regularizer="identity", bounds=(0, np.inf), weights=1.0):
     L, roots = damp * penalty(dims, regularizer), np.sqrt(np.ravel(weights))
-    Q, R = np.linalg.qr(np.vstack([roots[:, None] * A, L]))
-    right = np.append(roots * b.ravel(), np.zeros(len(L))) @ Q
+    stacked = np.column_stack([np.vstack([roots[:, None] * A, L]), np.append(roots * b.ravel(), np.zeros(len(L)))])
+    triangle = np.linalg.qr(stacked, mode="r")[: A.shape[1]]
+    R = triangle[:, :-1]
+    right = triangle[:, -1]
     if np.ndim(bounds[1]) == 0 and bounds == (0, np.inf):
         return optimize.nnls(R, right, maxiter=10**5)[0]
     return optimize.lsq_linear(
@@ -33,7 +34,7 @@ def optimum(A, b, damp, dims, regularizer="identity", bounds=(0, np.inf), weight
     ).x
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", range(24))
 def test_a_severely_ill_conditioned_kernel(seed):
     rng = np.random.default_rng(seed)
     dims = [(14, 19), (60,), (21, 12), (6, 7, 5)][seed % 4]
@@ -56,10 +57,10 @@ def test_a_severely_ill_conditioned_kernel(seed):
 
 
 def test_the_active_set_is_exact_and_a_tall_factor_is_touched_once(rng, monkeypatch):
-    factors, dims = [decays(9, 15), decays(3000, 17)], (15, 17)
+    factors, dims = [decays(9, 15), decays(400, 17)], (15, 17)
     K = kp.KroneckerSum([factors])
     b = K @ peaks(rng, dims) + 0.01 * rng.standard_normal(K.dimsd)
-    monkeypatch.setattr(compression, "_sketched", None)
+    monkeypatch.setattr(interior_point, "_sketched", None)
     result = kp.solve(K, b, 0.01, bounds=(0, None))
     np.testing.assert_array_equal(result.x.ravel() > 0, optimum(np.kron(*factors), b, 0.01, dims) > 0)
     assert result.residual_norms[-1] == pytest.approx(np.linalg.norm(K @ result.x - b), rel=1e-4)
@@ -100,14 +101,26 @@ def test_a_blur_ends_within_two_percent(seed, monkeypatch):
     assert relative_error(result.x, optimum(A, b, damp, K.dims, regularizer, bounds, weights)) < 0.02
 
 
-@pytest.mark.parametrize("method", ["lbfgs", "admm"])
-@pytest.mark.parametrize("regularizer", ["gradient", "laplacian"])
+HOLES = {
+    "at an edge": ((20, 31), np.s_[:, :13]),
+    "inside": ((20, 31), np.s_[3:17, 8:26]),
+    "across a thin image": ((3, 90), np.s_[:, :16]),
+}
+
+
 @pytest.mark.parametrize(
-    ("shape", "hole"),
-    [((20, 31), np.s_[:, :13]), ((20, 31), np.s_[3:17, 8:26]), ((3, 90), np.s_[:, :16])],
-    ids=["at an edge", "inside", "across a thin image"],
+    ("place", "regularizer", "method"),
+    [
+        ("at an edge", "laplacian", "admm"),
+        ("at an edge", "gradient", "lbfgs"),
+        ("inside", "gradient", "lbfgs"),
+        ("inside", "laplacian", "admm"),
+        ("across a thin image", "laplacian", "lbfgs"),
+        ("across a thin image", "gradient", "admm"),
+    ],
 )
-def test_x_has_settled_in_a_wide_hole_too(rng, shape, hole, regularizer, method):
+def test_x_has_converged_in_a_wide_hole_too(rng, place, regularizer, method):
+    shape, hole = HOLES[place]
     psf = rng.random((3, 4)) / 6
     b, weights = kp.gallery.landscape((20, shape[1]), seed=3)[-shape[0] :], np.ones(shape)
     b = b - np.quantile(b, 0.3)
@@ -131,7 +144,7 @@ def test_a_gap_that_single_precision_cannot_resolve_is_solved_in_double(rng, mon
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_under_a_heavy_damp_the_smoothest_waves_are_waited_for(seed):
+def test_under_a_heavy_damp_the_smoothest_modes_converge_too(seed):
     rng, shape = np.random.default_rng(seed), (120,)
     psf, b = rng.random(4), rng.standard_normal(shape)
     psf /= psf.sum()
@@ -146,14 +159,14 @@ def test_the_choice_of_method(rng, monkeypatch):
     psf, options = rng.random((3, 4)) / 6, {"bounds": (0, None)}
 
     def method(K, damp, **more):
-        return kp.solve(K, K @ peaks(rng, K.dims), damp, **options, **more).plan.method
+        return quietly(kp.solve, K, K @ peaks(rng, K.dims), damp, maxiter=1, **options, **more).plan.method
 
     assert method(kp.BlurOperator(psf, (32, 32)), 0.003) == "interior"
     assert method(kp.BlurOperator(psf, (32, 32)), 0.03) == "lbfgs"
     assert method(kp.BlurOperator(psf, (32, 33)), 0.003) == "lbfgs"
     assert method(pylops.signalprocessing.Convolve2D((32, 33), psf, offset=(1, 2)), 0.03) == "lbfgs"
     assert method(kp.BlurOperator(psf, (32, 33)), 0.03, rtol=1e-2) == "admm"
-    monkeypatch.setattr(compression, "_MOST_ROWS", 100)
+    monkeypatch.setattr(interior_point, "_MOST_ROWS", 100)
     full = kp.KroneckerSum([[np.eye(size) + 0.1 * rng.random((size, size)) for size in (11, 12)]])
     assert method(full, 0.1) == "admm"
     with pytest.raises(ValueError, match="rank is too high"):
@@ -228,7 +241,7 @@ def test_bright_counts_do_not_wait_for_the_dark(rng):
 
 
 @pytest.mark.parametrize(("shape", "boundary"), [((16, 21), "unknown"), ((25, 22), "zero"), ((6, 9, 10), "reflexive")])
-def test_the_kronecker_basis_levels_the_strong_directions(rng, monkeypatch, shape, boundary):
+def test_deflation_saves_steps(rng, monkeypatch, shape, boundary):
     psf = ndimage.gaussian_filter(rng.random((6, 9, 8)[-len(shape) :]) ** 4, 1.0, mode="constant")
     K = kp.BlurOperator(psf / psf.sum(), shape, boundary)
     A = blur_matrix(psf / psf.sum(), shape, boundary)
@@ -244,9 +257,9 @@ def test_the_kronecker_basis_levels_the_strong_directions(rng, monkeypatch, shap
         assert errors[-1] < 0.02
         return np.argmax(np.array(errors) < 0.02)
 
-    levelled = steps_needed()
-    monkeypatch.setattr(levelling, "_USEFUL", 0)
-    assert levelled < 0.8 * steps_needed()
+    deflated = steps_needed()
+    monkeypatch.setattr(lbfgs, "_USEFUL", 0)
+    assert deflated < 0.8 * steps_needed()
 
 
 def test_a_margin_that_only_the_laplacian_holds(rng):

@@ -9,7 +9,7 @@ from scipy import linalg, ndimage
 
 import kronprec as kp
 from kronprec.preconditioners.bases import KroneckerBasis
-from kronprec.solvers import error_estimate as goals
+from kronprec.solvers import error_estimate
 from tests.oracles import blur_matrix, penalty, relative_error, tikhonov
 
 
@@ -18,7 +18,7 @@ def miss(x, exact):
 
 
 def least_squares(A, L, b):
-    return linalg.lstsq(np.vstack([A, L]), np.append(b, np.zeros(len(L))))[0]
+    return linalg.lstsq(np.vstack([A, L]), np.append(b, np.zeros(len(L))), lapack_driver="gelsy")[0]
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -128,9 +128,10 @@ def test_a_null_space_is_no_reason_to_warn(seed):
 def test_a_bound_that_will_soon_be_met_is_waited_for(seed, monkeypatch):
     problem = kp.gallery.problem(kp.gallery.shake(11, seed=seed), (36, 42), scene="landscape", boundary="zero")
     K, b, P = problem.K, problem.b, kp.EdgePreconditioner(problem.K, 0.001)
-    monkeypatch.setattr(goals, "Search", lambda *_: pytest.fail("It searched for a weak direction."))
+    monkeypatch.setattr(error_estimate, "EigenvalueSearch", lambda *_: pytest.fail("It searched for a weak direction."))
     result = kp.solve(K, b, 0.001, preconditioner=P, x0=kp.pcgls(K, b, P, rtol=2e-6).x)
-    exact = least_squares(blur_matrix(problem.psf, b.shape, "zero"), 0.001 * np.eye(b.size), b)
+    A = blur_matrix(problem.psf, b.shape, "zero")
+    exact = linalg.solve(A.T @ A + 0.001**2 * np.eye(b.size), A.T @ b.ravel(), assume_a="pos")
     assert miss(result.x, exact) <= result.error <= 1e-3
 
 

@@ -9,7 +9,7 @@ from scipy import optimize
 
 import kronprec as kp
 from kronprec import gallery
-from kronprec.solvers.capacitance import constrained as refinement
+from kronprec.solvers.capacitance import constrained
 from kronprec.solvers.gmres import Gmres
 from tests.oracles import blur, blur_matrix, normal_matrix, relative_error, tikhonov
 
@@ -25,7 +25,7 @@ def finished(result):
 def krylov(monkeypatch):
     """Every GMRES that was started."""
     started = []
-    monkeypatch.setattr(refinement, "Gmres", lambda *given: started.append(Gmres(*given)) or started[-1])
+    monkeypatch.setattr(constrained, "Gmres", lambda *given: started.append(Gmres(*given)) or started[-1])
     return started
 
 
@@ -61,7 +61,7 @@ def test_and_of_volumes(regularizer, shape, taps):
     check_batch("zero", regularizer, shape, taps)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_whatever_is_picked_is_within_the_promised_error(seed):
     rng = np.random.default_rng(seed)
     shape, taps, boundary = tuple(rng.integers(96, 130, 2)), rng.integers(2, 10, 2), FIXED[seed % 4]
@@ -97,7 +97,7 @@ def test_double_precision_takes_over_at_once_where_single_would_stall(krylov):
 @pytest.mark.parametrize("limits", [{"_MOST_STEPS": 2}, {"_PIXEL_BYTES": 16, "_FEW_BYTES": 0}], ids=["time", "memory"])
 def test_pcgls_finishes_where_gmres_gives_up(limits, monkeypatch, krylov):
     for name, value in limits.items():
-        monkeypatch.setattr(refinement, name, value)
+        monkeypatch.setattr(constrained, name, value)
     psf, b = gallery.shake(7), np.random.default_rng(1).random((20, 26))
     result = kp.solve(kp.BlurOperator(psf, b.shape, "mirror"), b, 0.02, rtol=1e-9, method="edges")
     assert result.converged

@@ -36,14 +36,14 @@ def least(A, b, damp, prior):
     B, scale = A @ synthesis, np.linalg.norm(A @ synthesis, axis=0) / np.linalg.norm(b)
     S, c = np.hstack([B, -B]) / np.tile(scale, 2), np.tile(damp * cost / scale, 2)
 
-    def value(z):
-        r = S @ z - b
-        return (r @ r / 2 + c @ z) / (b @ b), (S.T @ r + c) / (b @ b)
-
-    options = {"ftol": 1e-15, "gtol": 1e-12, "maxiter": 10**5, "maxfun": 10**5, "maxcor": 40}
-    found = optimize.minimize(value, np.zeros(2 * size), jac=True, bounds=[(0, None)] * 2 * size, options=options)
+    # The dual of min ½‖Sz − b‖² + cᵀz over z ≥ 0 is a least-distance problem, which one NNLS solves exactly.
+    h = (S.T @ b - c) / (b @ b)
+    E = np.vstack([S / np.linalg.norm(b), h])
+    u = optimize.nnls(E, np.eye(len(E))[-1], maxiter=10**5)[0]
+    z = u / (1 - h @ u)
+    optimum = np.sum((S @ z - b) ** 2) / 2 + c @ z
     penalty = np.diff if prior == "tv" else np.asarray
-    return lambda x: np.sum((A @ x - b) ** 2) / 2 + damp * np.abs(penalty(x)).sum(), found.fun * (b @ b)
+    return lambda x: np.sum((A @ x - b) ** 2) / 2 + damp * np.abs(penalty(x)).sum(), optimum
 
 
 def case(kind, prior, seed):

@@ -83,7 +83,7 @@ def test_the_error_is_told_and_a_wrong_first_value_is_warned_of(name, method, ra
     assert bool(warned) == (errors[0] > 0.05) or 0.04 < errors[0] < 0.06
 
 
-@pytest.mark.parametrize(("name", "rtol"), [("Moffat", 0.05), ("diagonal", 1e-9), ("complex", 1e-9)])
+@pytest.mark.parametrize(("name", "rtol"), [("Moffat", 0.05), ("diagonal", 1e-9), ("small, complex and wide", 1e-9)])
 def test_everything_works_on_the_result(name, rtol, rng):
     K, matrix, _ = problem(name)
     svd, b = kp.approximate_svd(K, 20, rtol=rtol), matrix @ rng.standard_normal(K.shape[1])
@@ -115,7 +115,7 @@ def test_block_lanczos_bounds_its_own_error(rng, dtype):
         1 + 1j * rng.random((8, 11)) if dtype is complex else 1
     )
     K = blur(psf)
-    svd, exact = kp.approximate_svd(K, 40, rtol=1e-9), np.linalg.svd(K.todense()).S[:40]
+    svd, exact = kp.approximate_svd(K, 40, rtol=1e-9), np.linalg.svdvals(K.todense())[:40]
     assert svd.origin == "block Lanczos"
     assert np.abs(svd.s / exact - 1).max() <= svd.error <= 1e-9
     U, V = svd.U.todense(), svd.V.todense()
@@ -125,8 +125,9 @@ def test_block_lanczos_bounds_its_own_error(rng, dtype):
 
 def test_clustered_values_settle_within_the_basis():
     psf = gallery.motion(5, angle=40)
-    A = blur_matrix(psf, (44, 50), "zero")
-    svd, exact = kp.approximate_svd(kp.BlurOperator(psf, (44, 50)), 20, rtol=1e-6), np.linalg.eigvalsh(A.T @ A)[::-1]
+    A = sp.csr_array(blur_matrix(psf, (44, 50), "zero"))
+    exact = np.sort(sp.linalg.eigsh(A.T @ A, 24, v0=np.random.default_rng(0).random(44 * 50), ncv=80)[0])[::-1]
+    svd = kp.approximate_svd(kp.BlurOperator(psf, (44, 50)), 20, rtol=1e-6)
     assert svd.origin == "block Lanczos"
     assert np.abs(svd.s / np.sqrt(exact[:20]) - 1).max() <= svd.error <= 1e-6
 
@@ -143,7 +144,7 @@ def test_values_whose_squares_are_lost_go_to_propack():
     assert_allclose(svd.s, values[:18], rtol=1e-6)
 
 
-@pytest.mark.parametrize(("flat", "origin"), [(False, "a corner"), (True, "a filter on its flat top")])
+@pytest.mark.parametrize(("flat", "origin"), [(False, "a corner"), (True, "a polynomial filter")])
 def test_a_flat_top_is_not_told_apart(flat, origin):
     """A diagonal line blurs each diagonal of the image by itself."""
     K = kp.BlurOperator(np.eye(5) / 5, (70, 80))

@@ -1,6 +1,7 @@
 """`approximate_svd` with nothing named, against dense SVDs."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pylops
@@ -20,6 +21,12 @@ PSFS = {
     "line": gallery.motion(7, angle=50),
     "signed": np.random.default_rng(0).standard_normal((3, 4)),
 }
+
+
+@cache
+def shake():
+    matrix = blur_matrix(PSFS["shake"], SHAPE, "zero")
+    return matrix, np.linalg.svdvals(matrix)
 
 
 def assert_accurate(svd, s):
@@ -88,7 +95,7 @@ def test_a_flat_top_keeps_the_smooth_vectors(boundary):
     _, s, Vt = np.linalg.svd(matrix)
     x = np.exp(-(np.linspace(-1, 2, 700) ** 2))
     svd = kp.approximate_svd(kp.BlurOperator(psf, 700, boundary), 8)
-    assert "flat top" in svd.origin
+    assert "leading cluster" in svd.origin
     assert_accurate(svd, s)
     assert relative_error(svd.solve(matrix @ x), x) < 1.25 * relative_error(x @ Vt[:8].T @ Vt[:8], x)
 
@@ -128,9 +135,9 @@ def test_bounds_that_would_not_fit_are_refused(monkeypatch):
 @pytest.mark.parametrize("unit", [1e-120, 1e-39, 1e39, 1e120])
 @pytest.mark.parametrize("as_matrix", [False, True])
 def test_values_whose_fourth_powers_leave_double_precision(unit, as_matrix):
-    matrix = blur_matrix(PSFS["shake"], SHAPE, "zero")
+    matrix, s = shake()
     K = sp.csr_array(unit * matrix) if as_matrix else kp.BlurOperator(unit * PSFS["shake"], SHAPE, "zero")
-    assert_accurate(kp.approximate_svd(K, 20, dims=SHAPE), unit * np.linalg.svdvals(matrix))
+    assert_accurate(kp.approximate_svd(K, 20, dims=SHAPE), unit * s)
 
 
 @pytest.mark.parametrize(
@@ -160,4 +167,5 @@ def test_a_periodic_blur_has_its_exact_svd(shape, psf):
 def test_a_motion_whose_edges_hold_the_largest_values(boundary):
     psf = gallery.motion(7, angle=25)
     svd = kp.approximate_svd(kp.BlurOperator(psf, (33, 38), boundary), 30)
-    assert_accurate(svd, np.linalg.svd(blur_matrix(psf, (33, 38), boundary), compute_uv=False))
+    matrix = blur_matrix(psf, (33, 38), boundary)
+    assert_accurate(svd, np.sqrt(np.linalg.eigvalsh(matrix.T @ matrix)[::-1][:30]))
