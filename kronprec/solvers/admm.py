@@ -39,6 +39,8 @@ _ON_PIXELS = 0.15
 #: The bounds' first ρ, over damp²; but it is at least `_LEAST_ON_BOUNDS` times ‖K‖².
 _ON_BOUNDS = 80.0
 _LEAST_ON_BOUNDS = 1e-4
+#: And it is at most this many times the geometric mean of the least and the greatest curvature. More only slows x down.
+_MOST_ON_BOUNDS = 3
 #: ρ stays within this range, as a multiple of ‖K‖².
 _LEAST_RHO = 1e-8
 _MOST_RHO = 1e3
@@ -56,6 +58,10 @@ _LEAST_GAIN = 1e-4
 #: The x-steps are too inexact if the splits' squared move has grown by this factor. A lower one catches divergence
 #: sooner, and tightens the x-steps more often without need.
 _DIVERGENCE = 10.0
+#: So are they if the dual residual is this many times the tolerance while the objective stands still.
+_STALLED = 10
+#: Their gain is then divided by this. A larger factor recovers sooner, and overshoots more.
+_TIGHTENING = 4
 #: The objective's relative excess is taken to be this fraction of the squared relative dual residual.
 _DUAL_SHARE = 0.25
 #: The objective's change is not trusted before this many iterations.
@@ -65,9 +71,17 @@ _LEAST_ITERATIONS = 8
 _EVALUATIONS = 32
 #: This fraction of ‖K‖ is added to each pixel's back-projected weight, so that one which no data sees gets the mean.
 _LEAST_COVERAGE = 1e-3
+#: The back-projection is divided by at least this fraction of the greatest coverage. Less would amplify the margin.
+_UNSEEN = 1e-2
 #: With neither a penalty nor a bound, the preconditioner gets this fraction of ‖K‖ as its damp. A lower one is nearer
 #: to the inverse, and amplifies more.
 _LEAST_DAMP = 1e-2
+#: Single precision must resolve the objective to this relative accuracy at least. That magnifies its rounding by the
+#: next factor times the data's peak over its range, and by the last times the largest count. Larger factors choose
+#: double precision more often.
+_SINGLE_ACCURACY = 1e-4
+_PER_CONTRAST = 25
+_PER_COUNT = 5
 
 
 #: Builds the x-step's preconditioner. It is given N, the measured pixels, whether their weights are uniform, and the
@@ -80,8 +94,7 @@ def run_admm(problem: InverseProblem, controls: Controls, precondition: XStep) -
 
     If its excess falls at least as 1/k, as ADMM's does, that move is as much as can be left. The half is a margin for
     plateaus. But the objective also stands still when the iteration stalls, so the primal and the dual residual must be
-    small too.
-    With bounds alone and no `rtol`, x must also be close to the optimum.
+    small too. With bounds alone and no `rtol`, x must also be close to the optimum.
     """
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
@@ -92,9 +105,8 @@ def run_admm(problem: InverseProblem, controls: Controls, precondition: XStep) -
     for iteration in itertools.count():
         if approach and approach.due(iteration):
             count = iteration - approach.since
-            approach.update(
-                iteration, state.solution(), count * state.contraction_rate(), count * state.multiplier_step()
-            )
+            contraction = count * state.contraction_rate()
+            approach.update(iteration, state.solution(), contraction, count * state.multiplier_step())
         interval = 1 + state.costly + iteration // _EVALUATIONS
         if iteration % interval == 0 or iteration == maxiter:
             value, residual = state.evaluate()
@@ -182,11 +194,10 @@ class Admm:
         profile = self.M.profile
         splits = []
         merged = prior is not None and prior.pointwise and not prior.on_differences
-        # Past the geometric mean of the least and the greatest curvature, a bound's ρ would only slow x down.
         smoothing = 0.0 if prior else curvature
         least = _LEAST_ON_BOUNDS * self.max_curvature
         geometric_mean = math.sqrt(smoothing * (self.max_curvature + smoothing))
-        most = max(3 * geometric_mean if geometric_mean else self.max_curvature / 2, least)
+        most = max(_MOST_ON_BOUNDS * geometric_mean if geometric_mean else self.max_curvature / 2, least)
         rho_scale = max(_ON_BOUNDS * curvature, least)
         if prior:
             damp = self.damp  # A step that held `self` would keep all these arrays until the next collection.
@@ -202,9 +213,8 @@ class Admm:
             space: Space = "differences" if prior.on_differences else "image"
             splits.append(Split(space, self._limited(rho_scale), profile if prior.pointwise else 1.0, prox))
         if bounds and not merged:
-            splits.append(
-                Split("image", self._limited(min(rho_scale, most)), profile, lambda v, _: bounds.confine(v.copy()))
-            )
+            rho_scale = self._limited(min(rho_scale, most))
+            splits.append(Split("image", rho_scale, profile, lambda v, _: bounds.confine(v.copy())))
         return splits
 
     def _limited(self, rho_scale: float) -> float:
@@ -220,7 +230,8 @@ class Admm:
         if not passes_constants:
             return image * (inner(image, image) / (weighted_square(product(K, image), 1.0) or 1.0))
         coverage = np.abs(product(K, product(K, np.ones_like(image)), adjoint=True)).reshape(N.dims)
-        return image / np.maximum(coverage, 1e-2 * max(float(coverage.max()), 0.1 * K.norm**2))
+        greatest = max(float(coverage.max()), K.norm**2 * 0.1)
+        return image / np.maximum(coverage, _UNSEEN * greatest)
 
     def step(self, review: bool) -> None:
         """Take one iteration. A review tries whether one step of CG is still enough."""
@@ -245,7 +256,7 @@ class Admm:
         self.M.build(self.smoothing, self.splits, self.extra_steps)
 
     def _tighten_x_steps(self) -> None:
-        self.gain_rtol = max(self.gain_rtol / 4, _LEAST_GAIN)
+        self.gain_rtol = max(self.gain_rtol / _TIGHTENING, _LEAST_GAIN)
         self.one_step_suffices = False
         self._shortest = math.inf
 
@@ -284,7 +295,7 @@ class Admm:
         """Return the squared dual residual, relative to the terms that should cancel. If large, tighten the x-steps."""
         residual, terms = (inner(part, self.M(part)) for part in self.splitting.dual_residual())
         gap = _DUAL_SHARE * residual / (terms + 1e-2 * self.negligible)
-        if gap > 10 * rtol:
+        if gap > _STALLED * rtol:
             self._tighten_x_steps()
         return gap
 
@@ -324,11 +335,10 @@ def admm_in_single(problem: InverseProblem, controls: Controls) -> bool:
         return False
     peak = max(-low, top)
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
-    # The objective must be resolved to four digits at least, and more of them are lost on a pedestal.
-    accuracy = min(rtol, 1e-4) or 1 / RESOLUTION
-    condition = 25 * peak / (top - low) / accuracy
+    accuracy = min(rtol, _SINGLE_ACCURACY) or 1 / RESOLUTION
+    condition = _PER_CONTRAST * peak / (top - low) / accuracy
     if problem.poisson:
-        condition = max(condition, 5 * peak)
+        condition = max(condition, _PER_COUNT * peak)
     weight = 1.0 if problem.weights is None else float(problem.weights.mean())
     strongest = weight * problem.N.norm**2
     if _judges_x(problem, controls):  # Then it must be resolved in the widest gap.

@@ -107,6 +107,8 @@ _PAIRS = 2
 _UNSEEN = 1e-4
 #: A pass does so much for each entry that threads are worth their cost at this many times fewer entries than usual.
 _EFFORT = 2
+#: A pedestal magnifies rounding by this times the data's peak over its range. More chooses double precision sooner.
+_PER_CONTRAST = 1e3
 
 
 def run_lbfgs(problem: InverseProblem, controls: Controls) -> Result:
@@ -151,7 +153,7 @@ def _single_resolves(problem: InverseProblem, gap: float) -> bool:
     variance = float(problem.B.mean()) if problem.poisson else 1.0
     gain = N.norm * math.sqrt((1.0 if problem.weights is None else problem.weights.max()) / variance) / N.damp
     peak = max(top, -low)
-    condition = max(gain**2, (gain * N.damp) ** 2 / gap, 1e3 * gain * peak / (top - low))
+    condition = max(gain**2, (gain * N.damp) ** 2 / gap, _PER_CONTRAST * gain * peak / (top - low))
     return single_suffices(N.K.shape[1], condition, peak, N.norm**2)
 
 
