@@ -13,6 +13,14 @@ def test_images_share_the_first_ones_scale_and_show_a_volumes_middle():
     assert abs(second.images[0].get_array().max() - 0.5) < 0.01
 
 
+def test_axes_may_be_an_array_as_matplotlib_makes_them():
+    figure, axes = plots.panels(2)
+    assert plots.images({"a": np.eye(3), "b": np.eye(3)}, axes=np.array(axes)) is figure
+    problem = kp.gallery.problem(kp.gallery.gaussian(1.0), (12, 14))
+    figure, axes = plots.panels(2)
+    assert plots.damp_curve(kp.damp_curve(problem.K, problem.b), axes=np.array(axes)) is figure
+
+
 def test_curves_leave_gaps_for_void_values():
     (ax,) = plots.curves({"bound": ([1, 2, 3], [1.0, np.inf, 0.0])}, xlabel="k", ylabel="error").axes
     assert_array_equal(ax.lines[0].get_ydata(), [1, np.nan, np.nan])

@@ -11,13 +11,14 @@ from kronprec._util import checks as check
 from kronprec._util.checks import Shape
 from kronprec._util.memory import check_block
 
-#: A pixel is sampled at least this many times over the finest period that the aperture passes, and radii ten times so.
+#: A pixel is sampled at least this many times over the finest period that the aperture passes, and a radius ten times
+#: as often. More is more accurate, and slower.
 _SAMPLES = 8
 #: By default the PSF reaches this many axial resolutions above and below the focus, and as far out as its cone does.
 _DEPTHS = 8
 #: A step is taken to be in another unit than the wavelength if it is finer than this share of the lateral resolution.
 _FINEST = 0.01
-#: So is one that is coarser than so many resolutions along its own axis. Stacks are often far coarser in depth.
+#: So is one that is coarser than this many resolutions along its own axis. Stacks are often far coarser in depth.
 _COARSEST = 10
 _COARSEST_IN_DEPTH = 50
 
@@ -31,31 +32,43 @@ def microscope(
     shape: Sequence[int] | None = None,
     confocal: bool = False,
 ) -> NDArray:
-    """Return the PSF of an ideal widefield or confocal microscope, integrated over each pixel.
+    r"""Return the PSF of an ideal widefield or confocal microscope, integrated over each pixel.
 
-    The specimen's refractive index matches the immersion's, so there is no aberration. A confocal one has a closed
-    pinhole, and the same wavelength both ways. The result sums to 1 and is centred at ``shape // 2``.
+    With lengths in wavelengths, scalar diffraction gives the widefield PSF as
+
+    .. math:: h(r, z) \propto \left|\int_0^\mathrm{NA} J_0(2\pi\rho r) e^{2\pi i z \sqrt{n^2 - \rho^2}}
+              \rho \, d\rho\right|^2.
+
+    The specimen's refractive index matches the immersion's, so there is no aberration.
 
     Parameters
     ----------
     aperture : float
-        The numerical aperture.
+        The numerical aperture, NA. It must be less than `index`.
     wavelength : float
-        That of the emitted light, in vacuum.
+        The wavelength of the emitted light, in vacuum.
     spacing : tuple of float
         The steps ``(z, y, x)``, in the unit of `wavelength`; or ``(y, x)``, for the plane of focus alone.
     index : float
-        The immersion's refractive index.
+        The immersion's refractive index, n.
     shape : tuple of int, optional
-    confocal : bool
-
-    References
-    ----------
-    M. Born and E. Wolf, Principles of Optics, section 8.8.
+        The shape of the PSF. By default it reaches several resolutions from the focus along each axis.
+    confocal : bool, optional
+        Return the square of the widefield PSF, as for a closed pinhole and the same wavelength both ways.
 
     Returns
     -------
     ndarray
+        It sums to 1 and is centred at ``shape // 2``.
+
+    Raises
+    ------
+    ValueError
+        If a step is so far from the resolution along its axis that it must be in another unit than `wavelength`.
+
+    References
+    ----------
+    M. Born and E. Wolf, Principles of Optics, section 8.8.
 
     Examples
     --------
@@ -67,9 +80,8 @@ def microscope(
     if len(sizes) != len(steps):
         raise ValueError(f"shape has {len(sizes)} axes but spacing has {len(steps)}.")
     counts = [math.ceil(_SAMPLES * 2 * aperture * step) for step in steps[-2:]]
-    check_block(
-        f"A PSF of shape {sizes}", max(math.prod(sizes), 4 * math.prod([*sizes[-2:], *counts])), "take a smaller one"
-    )
+    entries = max(math.prod(sizes), 4 * math.prod([*sizes[-2:], *counts]))
+    check_block(f"A PSF of shape {sizes}", entries, "take a smaller one")
     lines = [
         step * ((np.arange(size * count) + 0.5) / count - 0.5 - size // 2)
         for step, size, count in zip(steps[-2:], sizes[-2:], counts, strict=True)
@@ -78,7 +90,7 @@ def microscope(
     depths = steps[0] * (np.arange(sizes[0]) - sizes[0] // 2) if len(sizes) == 3 else np.zeros(1)
     nodes = np.linspace(0, radii.max(), 2 + math.ceil(10 * _SAMPLES * 2 * aperture * radii.max()))
     profiles = _intensity(aperture, index, nodes, depths) ** (2 if confocal else 1)
-    blocks = sizes[-2], counts[0], sizes[-1], counts[1]
+    blocks = (sizes[-2], counts[0], sizes[-1], counts[1])
     psf = np.array([np.interp(radii, nodes, profile).reshape(blocks).sum(axis=(1, 3)) for profile in profiles])
     return psf.reshape(sizes) / psf.sum()
 
@@ -122,8 +134,8 @@ def _intensity(aperture: float, index: float, radii: NDArray, depths: NDArray) -
     turns = aperture * radii.max() + np.abs(depths).max() * aperture**2 / math.sqrt(index**2 - aperture**2)
     nodes, weights = special.roots_legendre(16 + math.ceil(math.pi * min(turns, 500)))
     rho = aperture * (nodes + 1) / 2
-    waves = weights * rho * np.exp(2j * np.pi * np.outer(depths, np.sqrt(index**2 - rho**2)))
-    return np.abs(waves @ special.j0(2 * np.pi * np.outer(rho, radii))) ** 2
+    pupil = weights * rho * np.exp(2j * np.pi * np.outer(depths, np.sqrt(index**2 - rho**2)))
+    return np.abs(pupil @ special.j0(2 * np.pi * np.outer(rho, radii))) ** 2
 
 
 def _default_shape(
@@ -131,7 +143,8 @@ def _default_shape(
 ) -> Shape:
     axial = math.sqrt(index**2 - aperture**2)
     depth = min(_DEPTHS / (index - axial) / (2 if confocal else 1), deepest)
-    cone = depth * min(aperture / axial, 1) * (len(steps) == 3 and not confocal)
+    has_cone = len(steps) == 3 and not confocal
+    cone = depth * min(aperture / axial, 1) if has_cone else 0.0
     reach = max(cone, _DEPTHS / aperture / (2 if confocal else 1))
     lengths = [depth, reach, reach][-len(steps) :]
     return tuple(2 * math.ceil(length / step) + 1 for length, step in zip(lengths, steps, strict=True))

@@ -16,14 +16,30 @@ from kronprec.gallery.psfs import PSFS, shake, speckle
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.boundary import Boundary
 
-# Sharp scenes, with values from 0 to 1.
-
-#: Drawing a scene and blurring it hold about so many images at once.
+#: Drawing a scene and blurring it hold about this many images at once.
 _IMAGES = 9
 
 
 def satellite(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
-    """Return a spacecraft on a black sky: a body, a dish, a boom and four ribbed solar panels."""
+    """Return a spacecraft on a black sky: a body, a dish, a boom and four ribbed solar panels.
+
+    Parameters
+    ----------
+    shape : tuple of int, optional
+        The numbers of rows and of columns.
+    seed : int, optional
+        The seed of the spacecraft's angle and of its panels' brightness.
+
+    Returns
+    -------
+    ndarray
+        The sharp scene, with values from 0 to 1.
+
+    Examples
+    --------
+    >>> satellite((64, 80)).shape
+    (64, 80)
+    """
     rng = np.random.default_rng(seed)
     place = _plane(_planar(shape)) * np.exp(1j * rng.uniform(0.3, 0.6))
     scene = np.zeros(place.shape)
@@ -41,7 +57,25 @@ def satellite(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
 
 
 def stars(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
-    """Return point sources over five magnitudes, one to every 200 pixels, in any number of axes."""
+    """Return point sources over five magnitudes, one to every 200 pixels, on a black sky.
+
+    Parameters
+    ----------
+    shape : tuple of int, optional
+        The shape of the scene, with any number of axes.
+    seed : int, optional
+        The seed of the sources' places and fluxes.
+
+    Returns
+    -------
+    ndarray
+        The sharp scene. Each source is one pixel, and the brightest is 1.
+
+    Examples
+    --------
+    >>> int((stars((40, 50)) > 0).sum())
+    11
+    """
     scene = np.zeros(scene_shape(shape))
     rng = np.random.default_rng(seed)
     count = 1 + scene.size // 200
@@ -50,7 +84,25 @@ def stars(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
 
 
 def landscape(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
-    """Return overlapping disks and blocks of all sizes. Like a photograph, it has edges and light up to its border."""
+    """Return overlapping disks and blocks of all sizes. Like a photograph, it has edges and light up to its border.
+
+    Parameters
+    ----------
+    shape : tuple of int, optional
+        The numbers of rows and of columns.
+    seed : int, optional
+        The seed of the shapes' sizes, places and grey levels.
+
+    Returns
+    -------
+    ndarray
+        The sharp scene, with values from 0 to 1.
+
+    Examples
+    --------
+    >>> landscape((48, 64)).shape
+    (48, 64)
+    """
     sizes = _planar(shape)
     rng = np.random.default_rng(seed)
     scene = np.full(sizes, 0.5)
@@ -66,7 +118,7 @@ def landscape(shape: Sequence[int] = (256, 256), *, seed: int = 0) -> NDArray:
     return ndimage.gaussian_filter(scene, 0.5)
 
 
-#: The scenes by name.
+#: The functions that make a scene, by name.
 SCENES: dict[str, Callable[..., NDArray]] = {scene.__name__: scene for scene in (satellite, stars, landscape)}
 
 
@@ -90,12 +142,27 @@ def _plane(shape: Shape) -> NDArray:
     return columns + 1j * rows
 
 
-# One-line test problems.
-
-
 @dataclass(frozen=True, eq=False)
 class Problem(Stored, kind="Problem"):
-    """A blur `K`, its data `b`, the sharp field of view `x_true`, and the norm of the noise that was added."""
+    """A deblurring problem with a known solution, as `problem` returns it.
+
+    Attributes
+    ----------
+    K : BlurOperator
+        The blur.
+    b : ndarray
+        The blurred, noisy image.
+    x_true : ndarray
+        The sharp scene over the field of view, in the shape of `b`.
+    noise_norm : float
+        The 2-norm of the noise in `b`, which the discrepancy principle needs.
+
+    Examples
+    --------
+    >>> test = problem("defocus", (40, 60))
+    >>> test.b.shape, test.psf.shape, test.error(test.x_true)
+    ((40, 60), (11, 11), 0.0)
+    """
 
     K: BlurOperator
     b: NDArray = field(repr=False)
@@ -108,7 +175,20 @@ class Problem(Stored, kind="Problem"):
         return self.K.psf
 
     def error(self, x: ArrayLike) -> float:
-        """Return the relative error, over the field of view, of a solution or of an image of that size."""
+        r"""Return the relative error of a solution over the field of view.
+
+        .. math:: \|x - x_\mathrm{true}\|_2 / \|x_\mathrm{true}\|_2
+
+        Parameters
+        ----------
+        x : array_like
+            An image in the shape of `x_true`, or a solution for `K`, flat or not. Any margin is cropped.
+
+        Returns
+        -------
+        float
+            The relative error.
+        """
         image = np.asarray(x) if np.shape(x) == self.x_true.shape else self.K.crop(x)
         return float(np.linalg.norm(image - self.x_true) / np.linalg.norm(self.x_true))
 
@@ -129,20 +209,22 @@ def problem(
     Parameters
     ----------
     psf : str or array_like
-        A name in `PSFS`, or a PSF.
+        A PSF, or the name of one in `PSFS`, which is then made with its default arguments.
     shape : tuple of int
         The shape of the data.
     scene : {"satellite", "stars", "landscape"}
-        The satellite has faint stars behind it.
+        The sharp scene. The satellite has faint stars behind it.
     boundary : str
-        The boundary that `K` assumes.
+        The boundary condition that the problem's ``K`` assumes, as for `BlurOperator`.
     noise : float
         The norm of the white Gaussian noise, relative to that of the blurred image.
     seed : int
+        The seed of the scene, of the noise, and of a random PSF that is given by name.
 
     Returns
     -------
     Problem
+        The blur, the data, the sharp scene and the norm of the noise.
 
     Examples
     --------

@@ -6,10 +6,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util.inpainting import filled
 from kronprec._util.threads import THREADED_SIZE, by_rows, each, workers
@@ -24,6 +23,7 @@ from kronprec.inversion.engine import minimize
 from kronprec.inversion.objective import check_weights
 from kronprec.inversion.parameter_choice.sampling import Strength
 from kronprec.operators.base import Layout
+from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.select import fixed_preconditioner
 from kronprec.solvers.problem import Controls, Progress
 from kronprec.solvers.result import ConvergenceWarning, Result, joined, laid_out
@@ -32,36 +32,40 @@ from kronprec.structure.priors import UserPrior
 
 #: The distance from the converged image at which to stop, as a share of the image's norm. The aim is 1e-3, and the
 #: estimate of the distance can be low by half.
-_SETTLED = 6e-4
-#: Up to this many pixels a solve takes milliseconds, and goes a hundred times closer.
-_SMALL = 80**2
+_IMAGE_TOLERANCE = 6e-4
+#: Up to this many pixels a solve takes milliseconds, so the tolerance is multiplied by `_SMALL_IMAGE_FACTOR`.
+_SMALL_IMAGE = 80**2
+_SMALL_IMAGE_FACTOR = 0.01
+#: The norm that the tolerance refers to is at most this many standard deviations, so that an offset cannot loosen it.
+_MOST_DEVIATIONS = 3
 _MOST_ITERATIONS = 3000
 
 
 def restore(
     model: Model,
     image: NDArray,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     full: bool = False,
     progress: Progress | None = None,
     series: list[Strength] | None = None,
     stated: bool = False,
 ) -> Restoration:
-    """Restore a floating-point image. Its `result` has a scene and histories only if it is to be `full`.
+    """Restore a floating-point image. Only with `full` does its `result` keep the solution and the histories.
 
-    In a time `series`, that list holds each channel's strength, which is kept for as long as it suits. The
-    weights are `stated` if they came with the image, as true inverse variances.
+    For the frames of a time series, the list `series` carries each channel's regularisation strength from call to
+    call, and is updated. The weights are `stated` if they came with the image, as true inverse variances.
     """
     stack = model.frames(image.copy() if full else image)  # The histories may be computed after the image has changed.
     count = len(stack)
     for optics in model.psfs:
         model.outline(optics, stack.shape[1:], extra=image.nbytes)
     unit = 1.0
-    each_weights = list[Any]([None] * count)
+    each_weights = list[NDArray | None]([None] * count)
     notes: list[str] = []
     if weights is not None:
-        unit, each_weights = _scaled(broadcast("weights", check_weights(weights), image.shape, model), stack)
-        notes += weight_notes(stack[count // 2], each_weights[count // 2])
+        unit, scaled = _scaled(broadcast("weights", check_weights(weights), image.shape, model), stack)
+        each_weights = list(scaled)
+        notes += weight_notes(stack[count // 2], scaled[count // 2])
     background = model.objective.background
     backgrounds = (
         broadcast("background", background, image.shape, model) if np.ndim(background) else [background] * count
@@ -85,7 +89,8 @@ def restore(
     if model.damp is None:
         strengths = damps.strengths([[sample] for sample in samples])
         if series is not None:
-            series[:] = strengths = damps.steadied(strengths, series or strengths)
+            strengths = damps.with_hysteresis(strengths, series or strengths)
+            series[:] = strengths
         chosen = [strength.weight(model.objective.prior) for strength in strengths]
     restored = np.empty(image.shape, image.dtype)
     shares = np.zeros(count)
@@ -110,12 +115,18 @@ def restore(
     result = replace(result, plan=replace(result.plan, memory=memory))
     middle = int(np.argsort(chosen)[count // 2])
     shape = stack.shape[1:]
-    P = cache(lambda: fixed_preconditioner(replace(model.normal(model.optics(middle), shape), damp=chosen[middle])))
+
+    @cache
+    def P() -> Preconditioner:
+        N = model.normal(model.optics(middle), shape)
+        return fixed_preconditioner(replace(N, damp=chosen[middle]))
+
     notes += pixel_notes(sum((frame.found for frame in frames), Counter[str]()), "the image's")
     noise = cache(lambda: Scatter.of(model, frames, chosen, unit if stated else None))
-    doubts = damps.notes(model, samples, damps.better_scale(model, frames, samples))
-    notes += doubts or damps.halo_notes(model, frames, model.frames(restored))
-    notes += damps.sky_notes(model, frames, model.frames(restored))
+    doubts = damps.notes(model, samples, damps.better_scale(frames, samples))
+    restored_frames = list(model.frames(restored))
+    notes += doubts or damps.halo_notes(model, frames, restored_frames)
+    notes += damps.sky_notes(model, frames, restored_frames)
     return Restoration(restored, chosen[middle], result, tuple(chosen), tuple(notes), P, noise)
 
 
@@ -126,9 +137,10 @@ def restore_frame(model: Model, frame: Frame, damp: float, out: NDArray, progres
     problem = model.objective.problem(N, b[None], frame.fitted, frame.background).at(damp)
     contrast = Contrast.of(problem.B[0], frame.low, frame.top)
     view = N.K.view
-    # The norm stands for the image only as far as it is no mere offset.
-    size = min(math.hypot(contrast.mean / contrast.scale, contrast.deviation), 3 * contrast.deviation or 1.0)
-    distance = _SETTLED * (0.01 if b.size <= _SMALL else 1) * math.sqrt(b.size) * size * contrast.scale
+    rms = math.hypot(contrast.mean / contrast.scale, contrast.deviation)
+    size = min(rms, _MOST_DEVIATIONS * contrast.deviation or 1.0)
+    tolerance = _IMAGE_TOLERANCE * (_SMALL_IMAGE_FACTOR if b.size <= _SMALL_IMAGE else 1)
+    distance = tolerance * math.sqrt(b.size) * size * contrast.scale
     settled = Settled(view, distance or 1.0, contrast)
     controls = Controls(maxiter=_MOST_ITERATIONS, settled=settled, progress=progress, setups=model.setups)
     result = minimize(problem, controls)
@@ -158,9 +170,10 @@ def _on_one_grid(results: Sequence[Result], model: Model) -> Sequence[Result]:
     return [replace(result, x=x[None]) for result, x in zip(results, scenes, strict=True)]
 
 
-def _scaled(weights: NDArray, stack: NDArray) -> tuple[float, Any]:
-    """Return the weights' mean on the measured pixels, and the weights over that."""
-    weights = weights / (top := np.float64(weights.max()))
+def _scaled(weights: NDArray, stack: NDArray) -> tuple[float, NDArray]:
+    """Return the weights' mean on the measured pixels, and the weights divided by it."""
+    top = np.float64(weights.max())
+    weights = weights / top
     measured = (weights > 0) & ~np.isnan(stack)
     mean = weights[measured].mean() if measured.any() else 1.0
     return float(top * mean), weights / mean

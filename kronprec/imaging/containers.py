@@ -1,6 +1,6 @@
 """Taking the pixels and their weights out of whatever holds them, and putting the result back.
 
-Astropy and xarray are not imported: an object of theirs is known by what it offers.
+Astropy and xarray are not imported: their objects are recognised by their attributes, and are typed as `Any`.
 """
 
 import copy
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
 
@@ -17,6 +17,8 @@ from kronprec._util import checks as check
 _POWERS = {"std": -2, "var": -1, "ivar": 1}
 #: Weights that leave out this share of the pixels are suspect, wherever the light lies. A field stop leaves out less.
 _NEARLY_ALL = 0.8
+#: Light counts from this many median absolute deviations above the sky. Fewer would count the sky's noise.
+_LIGHT_THRESHOLD = 4
 
 
 @dataclass(frozen=True)
@@ -24,13 +26,14 @@ class Contents:
     """A NumPy or Dask array, with NaN where it was masked, and its inverse variances if it came with any."""
 
     pixels: Any
-    weights: Any
+    weights: NDArray | None
     #: Returns restored pixels in the type of the original, with its unit, labels or coordinates.
-    wrap: Callable[[Any], Any]
+    wrap: Callable[[Any], object]
     notes: tuple[str, ...] = ()
 
 
-def is_lazy(array: Any) -> bool:
+def is_lazy(array: object) -> bool:
+    """Tell whether it is a bare Dask array."""
     return hasattr(array, "__dask_graph__") and hasattr(array, "map_blocks") and not hasattr(array, "coords")
 
 
@@ -54,7 +57,7 @@ def unpack(image: Any, subok: bool) -> Contents:
     return Contents(with_nans(image), None, lambda pixels: pixels.view(subclass))
 
 
-def _relabelled(image: Any, pixels: Any) -> Any:
+def _relabelled(image: Any, pixels: ArrayLike) -> object:
     result = image.copy(data=pixels)
     result.encoding = {}  # It says how the input was packed, which would round the result when it is saved.
     return result
@@ -70,7 +73,7 @@ def _from_nddata(image: Any) -> Contents:
             weights = weights * (uncertainty.unit**power).to(image.unit**-2)
         weights = np.broadcast_to(weights, np.shape(image.data))
 
-    def wrap(restored: NDArray) -> Any:
+    def wrap(restored: NDArray) -> object:
         # The uncertainty described the blurred pixels, and is not true of these.
         kept = {name: copy.deepcopy(getattr(image, name)) for name in ("mask", "wcs", "meta", "unit")}
         return type(image)(restored, **kept)
@@ -78,12 +81,15 @@ def _from_nddata(image: Any) -> Contents:
     return _masked(image.data, False if image.mask is None else np.asarray(image.mask, bool), weights, wrap)
 
 
-def _masked(values: Any, mask: Any, weights: Any, wrap: Callable[[Any], Any]) -> Contents:
-    return Contents(with_nans(np.ma.array(values, mask=mask)), weights, wrap, mask_notes(np.asarray(values), mask))
+def _masked(
+    values: ArrayLike, mask: NDArray | np.bool_ | bool, weights: NDArray | None, wrap: Callable[[NDArray], object]
+) -> Contents:
+    masked = np.ma.MaskedArray(values, mask=np.asarray(mask))
+    return Contents(with_nans(masked), weights, wrap, mask_notes(np.asarray(values), mask))
 
 
-def mask_notes(values: NDArray, mask: Any) -> tuple[str, ...]:
-    """Say so if a mask hides most of the light: what stands out of the sky, in pixels that have bright neighbours."""
+def mask_notes(values: NDArray, mask: ArrayLike) -> tuple[str, ...]:
+    """Return a note if a mask hides most of the light above the sky."""
     share = _hidden_light(values, mask)
     note = (
         f"The mask covers {share:.0%} of the light above the sky, and that is left out. If it marks sources and not "
@@ -93,7 +99,7 @@ def mask_notes(values: NDArray, mask: Any) -> tuple[str, ...]:
 
 
 def weight_notes(values: NDArray, weights: NDArray) -> tuple[str, ...]:
-    """Say so if weights leave out most of the light or nearly all of the picture, as a mask of bad pixels would."""
+    """Return a note if weights leave out most of the light or nearly all pixels, as a mask of bad pixels would."""
     if weights.all():
         return ()
     measured = np.isfinite(values)
@@ -109,13 +115,15 @@ def weight_notes(values: NDArray, weights: NDArray) -> tuple[str, ...]:
     )
 
 
-def _hidden_light(values: NDArray, mask: Any) -> float:
+def _hidden_light(values: NDArray, mask: ArrayLike) -> float:
     """Return the share of the light that lies under a mask if that is most of it, and otherwise 0."""
     if not np.any(mask) or np.all(mask):
         return 0.0
-    values, mask = np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0), np.broadcast_to(mask, values.shape)
+    values = np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0)
+    mask = np.broadcast_to(mask, values.shape)
     sky = np.median(values[~mask])
-    light = np.maximum(values - sky - 4 * np.median(np.abs(values[~mask] - sky)), 0)
+    scatter = np.median(np.abs(values[~mask] - sky))
+    light = np.maximum(values - sky - _LIGHT_THRESHOLD * scatter, 0)
     # A hot pixel stands alone, and a fill value is flat. Neither is light.
     beside = np.minimum(light, np.roll(light, 1, axis=int(np.argmax(light.shape))))
     hidden = beside[mask & (beside < light)].sum()
@@ -124,7 +132,7 @@ def _hidden_light(values: NDArray, mask: Any) -> float:
     return float(light[mask].sum() / light.sum())
 
 
-def inverse_variance(values: Any, kind: str) -> NDArray:
+def inverse_variance(values: ArrayLike, kind: str) -> NDArray:
     """Return the weights for an uncertainty of one of Astropy's kinds; 0 where it is not a positive number."""
     power = _POWERS.get(kind)
     if power is None:
@@ -136,6 +144,6 @@ def inverse_variance(values: Any, kind: str) -> NDArray:
     return np.where(usable, np.where(usable, values, 1) ** power, 0)
 
 
-def with_nans(image: Any) -> NDArray:
+def with_nans(image: ArrayLike) -> NDArray:
     """Return the image as floats, with NaN where it is masked."""
     return check.with_nans("image", image, real=True)

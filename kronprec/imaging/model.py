@@ -1,11 +1,11 @@
 """How `deblur` models an image: its optics and its objective, read from the arguments."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
 from kronprec._util.checks import Shape
@@ -13,12 +13,20 @@ from kronprec.imaging.repairs.psf import Optics, prepare_psf
 from kronprec.inversion.objective import Objective
 from kronprec.inversion.plan import USUAL_DAMP, outline
 from kronprec.operators.base import describe
-from kronprec.operators.blur import check_psf
+from kronprec.operators.blur import Center, check_psf
 from kronprec.operators.boundary import Boundary, check_boundary
 from kronprec.solvers.problem import Controls, Setups
 from kronprec.solvers.result import Plan
 from kronprec.solvers.stopping import Contrast, Settled
 from kronprec.structure.normal import Normal
+
+#: The image with the PSF's margin may hold this many times its own pixels. That allows a PSF five times a volume's size
+#: along every axis. Beyond it, almost none of the unknowns is observed.
+_MOST_GROWTH = 256
+#: This many unknowns are cheap to solve for, and are allowed for any image.
+_ALWAYS_ALLOWED = 2**18
+#: The widest PSF under the unknown boundary. The inverse along an edge costs the square of the PSF's width.
+_WIDEST = 32_768
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,17 +39,18 @@ class Model:
     objective: Objective
     damp: float | None
     repair: bool
-    #: Counted from the front.
+    #: Never negative.
     channel_axis: int | None
-    #: What was found in the PSFs.
+    #: The notes on the PSFs and on the mask.
     notes: tuple[str, ...] = ()
     setups: Setups = field(default_factory=Setups)
 
     def optics(self, channel: int) -> Optics:
+        """Return a channel's PSF."""
         return self.psfs[channel % len(self.psfs)]
 
     def normal(self, optics: Optics, shape: Shape) -> Normal:
-        """Return the blur of a frame, with the nearest quadratic regulariser."""
+        """Return a frame's normal operator at damp 0. A prior is replaced by the nearest quadratic regulariser."""
 
         def read() -> Normal:
             K = optics.blur(shape, self.boundary)
@@ -50,36 +59,37 @@ class Model:
         return self.setups.get((optics, shape), read)
 
     def outline(self, optics: Optics, shape: Shape, extra: float = 0.0) -> Plan:
-        """Return the plan for a frame, before its damp is chosen; or refuse it, given `extra` bytes besides."""
+        """Return the plan for a frame, before its damp is chosen. Raise if it would not fit beside `extra` bytes."""
         N = self.normal(optics, shape)
         blank = np.broadcast_to(0.0, (1, *shape))
         problem = self.objective.problem(N, blank, None, 0.0).at(self.damp or USUAL_DAMP * N.norm)
         return outline(problem, Controls(settled=Settled((), 1.0, Contrast(0.0, 1.0, 1.0))), extra=extra)
 
-    def frames(self, image: Any) -> Any:
+    def frames(self, image: NDArray) -> NDArray:
         """Return a NumPy or Dask array with its channels on a leading axis."""
         return image[None] if self.channel_axis is None else np.moveaxis(image, self.channel_axis, 0)
 
-    def image(self, frames: Any) -> Any:
+    def image(self, frames: NDArray) -> NDArray:
         """Invert `frames`."""
         return frames[0] if self.channel_axis is None else np.moveaxis(frames, 0, self.channel_axis)
 
 
 def read_model(
     shape: Shape,
-    psf: Any,
+    psf: ArrayLike,
     objective: Objective,
     *,
     boundary: Boundary = "unknown",
     damp: float | None = None,
-    center: Any = None,
+    center: Center = None,
     channel_axis: int | None = None,
-    positions: Any = None,
+    positions: Sequence[ArrayLike] | None = None,
     repair: bool = True,
 ) -> Model:
     """Check the options against the image's shape."""
-    cells = isinstance(psf, np.ndarray) and psf.dtype == object  # a MATLAB cell array, as loadmat returns it
-    kernel = check_psf("psf", psf.tolist() if cells else psf)
+    if isinstance(psf, np.ndarray) and psf.dtype == object:  # a MATLAB cell array, as loadmat returns it
+        psf = psf.tolist()
+    kernel = check_psf("psf", psf)
     boundary = check_boundary(boundary)
     if 0 in shape or not shape:
         raise ValueError(f"image is empty or has no axes: its shape is {shape}.")
@@ -90,7 +100,7 @@ def read_model(
         channel_axis = check.integer("channel_axis", channel_axis, -len(shape), len(shape) - 1) % len(shape)
         frame = shape[:channel_axis] + shape[channel_axis + 1 :]
     damp = objective.check_damp(damp)
-    kernels = _kernels(kernel, shape, channel_axis, positions)
+    kernels = _psfs_by_channel(kernel, shape, channel_axis, positions)
     prepared = [prepare_psf(each, frame, center, positions, bool(repair)) for each in kernels]
     psfs = [optics for optics, _ in prepared]
     for optics in psfs:
@@ -99,7 +109,9 @@ def read_model(
     return Model(tuple(psfs), boundary, objective, damp, bool(repair), channel_axis, notes)
 
 
-def _kernels(psf: NDArray, shape: Shape, channel_axis: int | None, positions: Any) -> list[NDArray]:
+def _psfs_by_channel(
+    psf: NDArray, shape: Shape, channel_axis: int | None, positions: Sequence[ArrayLike] | None
+) -> list[NDArray]:
     """Return the one PSF or grid of PSFs, or the PSF of each channel."""
     axes = len(shape) - (channel_axis is not None)
     if axes and psf.ndim == 2 * axes and (axes > 1 or positions is not None):
@@ -128,7 +140,7 @@ def _kernels(psf: NDArray, shape: Shape, channel_axis: int | None, positions: An
     raise ValueError(f"psf has {psf.ndim} axes but the image has {axes}; they must match.")
 
 
-def broadcast(name: str, values: Any, shape: Shape, model: Model) -> Any:
+def broadcast(name: str, values: NDArray, shape: Shape, model: Model) -> NDArray:
     """Return a value for each pixel, channels first, from one for each pixel of the image or of a frame."""
     frames = model.frames(np.broadcast_to(0, shape)).shape
     if values.shape == shape:
@@ -138,20 +150,11 @@ def broadcast(name: str, values: Any, shape: Shape, model: Model) -> Any:
     raise ValueError(f"{name} has shape {values.shape}, which does not match the image's {shape}.")
 
 
-# How far a PSF may reach, checked before any heavy work.
-
-#: The image with the PSF's margin may hold this many times its own pixels, or `_SMALL` pixels whatever the image. That
-#: allows a PSF five times a volume's size along every axis. Beyond it, almost nothing that is solved for is ever seen.
-_MOST_GROWTH, _SMALL = 256, 2**18
-#: The inverse along an edge costs the square of the PSF's width: about ten seconds at this one.
-_WIDEST = 32_768
-
-
 def check_reach(shape: Shape, taps: Shape, boundary: str) -> None:
-    """Refuse a PSF that dwarfs the frame. Under the zero boundary, the taps that cannot reach it are dropped."""
+    """Refuse a PSF far larger than the frame. Under the zero boundary, only the taps that can reach the frame count."""
     extended = math.prod(_extended(shape, taps, boundary))
     remedy = 'crop the PSF to its bright part, check that it is on the image\'s pixels, or pass boundary="zero"'
-    if extended > max(_MOST_GROWTH * math.prod(shape), _SMALL):
+    if extended > max(_MOST_GROWTH * math.prod(shape), _ALWAYS_ALLOWED):
         raise ValueError(
             f"A {describe(taps)} PSF reaches {extended / math.prod(shape):.0f} times the pixels of a {describe(shape)} "
             f"image, past the limit of {_MOST_GROWTH}; {remedy}."

@@ -1,8 +1,8 @@
-"""Bright compact sources, which are fitted apart from the light round them.
+"""Bright compact sources, which are fitted separately from the diffuse light.
 
-No one damp suits both. A point has as much energy at the PSF's cut-off as anywhere, so a damp that resolves it rings
-over all the light round it. So the scene is taken for some sources, which are non-negative and cannot ring, plus a rest
-that gets its own damp.
+No single damp suits both. A point has as much energy at the PSF's cut-off as at any frequency, so a damp that resolves
+it makes it ring over the light round it. The scene is therefore modelled as non-negative sources, which cannot ring,
+plus a remainder that gets its own damp.
 """
 
 from dataclasses import dataclass, replace
@@ -21,45 +21,56 @@ from kronprec.imaging.repairs.psf import profile_widths
 from kronprec.imaging.source_fit import SHARPEST, Box, PatchFit, add_points, best_match, box_round, dilated, rim
 from kronprec.operators.blur import find_center
 
-#: A peak is bright if it stands so many times as high as this share of the image does. Fainter ones ring by about the
-#: image's own detail, and there are many more of them to fit.
-_CONTRAST, _MOST = 10.0, 0.75
-#: Nothing is fitted unless the brightest peak stands so many times as high as the noise. Below that, its rings hardly
-#: show, and the fit cannot tell a point from a small object.
-_CLEAR = 100.0
-#: Nor unless it stands so many times as high as the light round it. An extended object would set the damp anyway.
-_COMPACT = 6.0
-#: If it stands so many times as high as the image's fine detail, all bright peaks are fitted. Below that, one damp
-#: restores a resolved object as well as a fit does, and far sooner. So only a few points are fitted.
-_STRONG, _FEW = 150.0, 8
-#: A point's image is at most so many times as wide as the PSF, and only an image of this side or more can show that.
-_POINT, _LEAST_SIDE = 1.38, 30
+#: The level of an image's fine detail is this quantile of its heights above the smooth light.
+_DETAIL_QUANTILE = 0.75
+#: A peak is bright if it is this many times that level. Fainter ones ring by about the image's own detail, and there
+#: are many more of them to fit.
+_CONTRAST = 10.0
+#: Nothing is fitted unless the brightest peak is this many times the noise. Below that, its rings hardly show, and the
+#: fit cannot tell a point from a small object.
+_LEAST_SNR = 100.0
+#: Nor unless it is this many times the light round it. An extended object would set the damp anyway.
+_COMPACTNESS = 6.0
+#: If it is this many times the level of the fine detail, all bright peaks are fitted. Below that, one damp restores a
+#: resolved object as well as a fit does, and far sooner, so only `_FEW_POINTS` unresolved points are fitted.
+_STRONG_CONTRAST = 150.0
+_FEW_POINTS = 8
+#: An unresolved point's image is at most this many times as wide as the PSF. More would admit small extended objects.
+_POINT_WIDTH = 1.38
+#: The least side of an image in which a point can be told from an extended object.
+_LEAST_SIDE = 30
 #: Each round takes the peaks within this factor of the highest. More saves rounds, but takes rings for sources.
-_ROUND = 4.0
+_ROUND_RANGE = 4.0
 #: A peak below this share of the light that was fitted there is that light's photon noise, or an error of the PSF.
 _RESIDUE = 0.03
-#: The fits' matrices may hold so many entries in all, or so many for each pixel if that is more. It bounds their time.
-_ENTRIES, _ENTRIES_PER_PIXEL = 2**26, 32
-#: A fit, however small, takes as long as so many entries. One of more unknowns than this takes too long.
-_OVERHEAD, _MOST_UNKNOWNS = 2**15, 800
+#: The work of all fits, counted in entries of their matrices, is at most the larger of these. It bounds their time.
+_BUDGET = 2**26
+_BUDGET_PER_PIXEL = 32
+#: A fit costs at least this many entries, however small it is.
+_OVERHEAD = 2**15
+#: A fit of n unknowns also costs n³ over this, for its non-negative least squares.
+_FLOPS_PER_ENTRY = 32
+#: A fit of more unknowns than this takes too long.
+_MOST_UNKNOWNS = 800
 #: A source starts with the pixels within this many of the PSF's widths, and grows by as much. More is slower.
 _SUPPORT = 0.65
-#: That reach is at least the first of these, which holds a point between pixels, and at most the second, for speed.
-_REACHES = (1.5, 5.0)
-#: A fit reads so many widths beyond its sources' pixels. Fewer cannot tell them from the diffuse light.
+#: The least such radius, which holds a point between pixels, and the greatest, which bounds the time.
+_LEAST_RADIUS = 1.5
+_MOST_RADIUS = 5.0
+#: A fit reads this many widths beyond its sources' pixels. Fewer cannot tell them from the diffuse light.
 _MARGIN = 2.0
-#: Light that shows by this share of a fit's misfit is worth another fit. Less is slower, and more leaves faint rings.
-_SHOWS = 0.5
-#: After each round, the sources are fitted again up to so many times, as each one's light biases its neighbours.
+#: Light above this share of a fit's misfit is worth another fit. Less is slower, and more leaves faint rings.
+_SIGNIFICANT = 0.5
+#: After each round, the sources are fitted again up to this many times, as each one's light biases its neighbours.
 _SWEEPS = 3
 #: Sources that leave a hole this deep, as a share of the brightest one, did not come through the PSF.
-_HOLE = 0.05
-#: So many fits give a source's error bar, to about a fifth.
+_HOLE_DEPTH = 0.05
+#: The number of fits that give a source's error bar, to about a fifth. More is slower.
 _DRAWS = 12
 
 
 def without_sources(model: Model, frame: Frame) -> Frame:
-    """Return the frame less the light of its bright sources, if the damp is ours to choose and it has any."""
+    """Return the frame less the light of its bright sources, if it has any and the damp is to be chosen."""
     if model.damp is not None or not model.objective.quadratic or frame.optics.grid is not None:
         return frame
     if not _has_bright_source(frame):
@@ -70,7 +81,7 @@ def without_sources(model: Model, frame: Frame) -> Frame:
         return frame
     pixels = frame.pixels - (K @ scene).astype(frame.pixels.dtype)
     measured = pixels if frame.missing is None else pixels[~frame.missing]
-    if measured.min() < frame.low - _HOLE * (frame.top - frame.low):
+    if measured.min() < frame.low - _HOLE_DEPTH * (frame.top - frame.low):
         return frame
     frame = replace(frame, sources=scene, whole=frame)
     return replace(frame, pixels=pixels, low=float(measured.min()), top=float(measured.max()))
@@ -100,27 +111,27 @@ def _has_bright_source(frame: Frame) -> bool:
     values = values if frame.missing is None else values[~sampled(frame.missing)]
     if not len(values):
         return False
-    sky, usual = np.quantile(values, [0.5, _MOST])
+    sky, usual = np.quantile(values, [0.5, _DETAIL_QUANTILE])
     height = frame.top - sky
     if not 0 < _CONTRAST * (usual - sky) < height:
         return False
     pixels = frame.pixels if frame.missing is None else np.where(frame.missing, np.nan, frame.pixels)
-    if height < _CLEAR * (frame.verdict.noise if frame.verdict else roughness(pixels)):
+    if height < _LEAST_SNR * (frame.defects.noise if frame.defects else roughness(pixels)):
         return False
     peak = np.unravel_index(np.argmax(pixels) if frame.missing is None else np.nanargmax(pixels), pixels.shape)
     reach = (_SUPPORT + _MARGIN) * profile_widths(frame.optics.psf) + 2
     whole = tuple(slice(0, size) for size in pixels.shape)
     level = np.nanmedian(pixels[box_round(np.array([peak]), reach, whole)])
-    return bool(height > _COMPACT * (level - sky))
+    return bool(height > _COMPACTNESS * (level - sky))
 
 
 @dataclass(eq=False)
 class _Source:
     #: The pixels that it may occupy, one to a row.
     pixels: NDArray
-    #: The part of the image that its last fit read, what that fit left there, and its misfit.
+    #: The part of the image that its last fit read, the residual that it left there, and its misfit.
     patch: Box
-    left: NDArray
+    residual: NDArray
     misfit: float
 
 
@@ -135,9 +146,10 @@ class _Search:
         self.view = tuple(slice(*side.indices(size)) for side, size in zip(view, dims, strict=True))
         self.widths = profile_widths(frame.optics.psf)
         self.margin = _MARGIN * self.widths + 2
-        self.radii = np.clip(_SUPPORT * self.widths, *_REACHES)
+        self.radii = np.clip(_SUPPORT * self.widths, _LEAST_RADIUS, _MOST_RADIUS)
         self.missing = np.zeros(frame.pixels.shape, bool) if frame.missing is None else frame.missing
         self.data = filled(frame.pixels - frame.background, self.missing)
+        #: The data, less the blurred sources.
         self.rest = np.zeros(dims)
         self.rest[view] = self.data
         self.weights = np.zeros(dims, np.float32)
@@ -154,7 +166,7 @@ class _Search:
         #: The first and the last pixel of the box round each source.
         self.boxes = np.empty((0, 2, len(dims)), int)
         self.strong = False
-        self.budget: float = max(_ENTRIES, _ENTRIES_PER_PIXEL * frame.pixels.size)
+        self.budget: float = max(_BUDGET, _BUDGET_PER_PIXEL * frame.pixels.size)
 
     def run(self) -> NDArray:
         """Return the scene of the sources, which is empty if they did not come through the PSF."""
@@ -165,7 +177,7 @@ class _Search:
                 self._sweep()
             if self._has_hole():
                 return np.zeros(self.scene.shape)
-        # Only now is each misfit the noise, as against the light of neighbours. Each source gets one more fit.
+        # Only now is each misfit the noise, and not the light of neighbours. Each source gets one more fit.
         self.budget = np.inf
         for source in self.sources:
             fit = self._trial(source.pixels)
@@ -176,10 +188,10 @@ class _Search:
         return self.scene
 
     def _has_hole(self) -> bool:
-        """Tell whether the fits have dug deeper than the sources that are left can have misled them."""
+        """Tell whether the residual falls further below the data than the sources not yet fitted could explain."""
         rest = self.rest[self.view][~self.missing]
         low = self.data.min()
-        return bool(low - rest.min() > max(_HOLE * np.ptp(self.data), rest.max() - low))
+        return bool(low - rest.min() > max(_HOLE_DEPTH * np.ptp(self.data), rest.max() - low))
 
     def _subtract(self, pixels: NDArray, fluxes: NDArray) -> None:
         """Give these pixels of the scene new fluxes, and keep the rest in step."""
@@ -193,11 +205,11 @@ class _Search:
         smooth = filled(rest, self.missing)
         level = ndimage.grey_opening(smooth, 2 * np.ceil(self.margin).astype(int) + 1)
         heights = smooth - level
-        detail = np.quantile(sampled(heights), _MOST)
+        detail = np.quantile(sampled(heights), _DETAIL_QUANTILE)
         if not self.sources:
-            self.strong = bool(heights.max() > _STRONG * detail)
+            self.strong = bool(heights.max() > _STRONG_CONTRAST * detail)
         heights[tried | self.missing | (heights < _RESIDUE * (self.data - rest))] = 0
-        least = max(_CONTRAST * detail, heights.max() / _ROUND)
+        least = max(_CONTRAST * detail, heights.max() / _ROUND_RANGE)
         peaks = np.argwhere(heights > least)
         corner = [side.start for side in self.view]
         for peak in peaks[np.argsort(-heights[*peaks.T])]:
@@ -205,7 +217,7 @@ class _Search:
                 break
             if tried[*peak] or rest[*peak] - level[*peak] <= least:
                 continue
-            if not self.strong and (len(self.sources) == _FEW or not self._is_point(peak + corner)):
+            if not self.strong and (len(self.sources) == _FEW_POINTS or not self._is_point(peak + corner)):
                 return False
             self._add(peak + corner)
         return len(peaks) > 0
@@ -216,14 +228,14 @@ class _Search:
             return False
         level = np.median(self.rest[box_round(peak[None], self.margin, self.view)])
         light = self.rest[box_round(peak[None], self.widths, self.view)] - level
-        between = 3  # A point between pixels lights so many more.
-        return _bright_area(light) <= _POINT**2 * _bright_area(self.optics.psf) + between
+        between = 3  # A point between pixels lights this many more of them.
+        return _bright_area(light) <= _POINT_WIDTH**2 * _bright_area(self.optics.psf) + between
 
     def _sweep(self) -> None:
         """Fit each source again whose patch the others have changed."""
         for index, source in enumerate(self.sources):
-            change = np.sqrt(self.weights[source.patch]) * (self.rest[source.patch] - source.left)
-            if np.linalg.norm(change) > _SHOWS * source.misfit:
+            change = np.sqrt(self.weights[source.patch]) * (self.rest[source.patch] - source.residual)
+            if np.linalg.norm(change) > _SIGNIFICANT * source.misfit:
                 self.sources[index] = self._fitted(source.pixels) or source
                 self.boxes[index] = _corners(self.sources[index].pixels)
 
@@ -250,9 +262,9 @@ class _Search:
         if not fit:
             return None
         while True:
-            shows = fit.fluxes * np.linalg.norm(self.optics.psf) > _SHOWS * fit.misfit
-            piled = fit.pixels[shows & fit.own & rim(fit.pixels)]
-            wider = np.unique(np.vstack([own, dilated(piled, self.radii, self.rest.shape)]), axis=0)
+            significant = fit.fluxes * np.linalg.norm(self.optics.psf) > _SIGNIFICANT * fit.misfit
+            on_rim = fit.pixels[significant & fit.own & rim(fit.pixels)]
+            wider = np.unique(np.vstack([own, dilated(on_rim, self.radii, self.rest.shape)]), axis=0)
             better = self._trial(wider) if len(wider) > len(own) else None
             if not better or not better.needs_more_than(fit.pixels):
                 break
@@ -273,12 +285,12 @@ class _Search:
             pixels = pixels[is_own]
             is_own = is_own[is_own]
         patch = box_round(pixels, self.margin, self.view)
-        cost = _OVERHEAD + len(pixels) * (self.rest[patch].size + len(pixels) ** 2 // 32)
+        cost = _OVERHEAD + len(pixels) * (self.rest[patch].size + len(pixels) ** 2 // _FLOPS_PER_ENTRY)
         self.budget -= _OVERHEAD
         if len(pixels) > _MOST_UNKNOWNS or cost > self.budget or not self.weights[patch].any():
             return None
         self.budget -= cost - _OVERHEAD
-        # The diffuse light is smooth beside the source, lest it take the source's own.
+        # The diffuse light is smooth beside the source, so that it cannot absorb the source.
         sizes = np.maximum(self.widths, (last - first) / 2)
         fluxes = self.scene[*pixels.T]
         sigmas = self.sigmas[*pixels.T]

@@ -1,4 +1,4 @@
-"""What `deblur` gives with ``full_output=True``."""
+"""The full result of `deblur`, and the propagation of the image's noise into its error bars."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from kronprec._util import fourier
 from kronprec._util.storage import Stored
 from kronprec.imaging import damps
-from kronprec.imaging.damps import doubts_the_noise
 from kronprec.imaging.model import Model
 from kronprec.imaging.point_sources import source_variance
 from kronprec.imaging.repairs.frame import Frame
+from kronprec.inversion.objective import AnyRegularizer
 from kronprec.inversion.posterior import Posterior, check_quadratic
+from kronprec.operators.base import Operator
 from kronprec.operators.products import outer
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.problem import Progress
@@ -23,29 +24,31 @@ from kronprec.solvers.result import Result
 from kronprec.structure.normal import Normal
 from kronprec.svd.accuracy import AccuracyWarning
 
-# How the noise of a capture carries into its restoration.
+Seed = int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None
 
 
 @dataclass(frozen=True, eq=False)
 class ChannelNoise(Stored, kind="noise of a channel"):
     """One channel's problem, and its noise."""
 
-    K: Any
+    K: Operator
     damp: float
-    regularizer: Any
+    regularizer: AnyRegularizer
     weights: NDArray | None
     #: The pixels that are set to zero.
     margin: NDArray | None
-    #: The deviation of the weighted noise at these frequencies.
+    #: Radial frequencies, and the standard deviation of the weighted noise at each.
     radii: NDArray
     levels: NDArray
-    #: The variance of the point sources that were fitted apart.
+    #: The variance of the point sources that were fitted separately.
     sources: NDArray | None = None
 
-    def deviation(self, rtol: float, seed: Any, progress: Progress) -> NDArray:
+    def deviation(self, rtol: float, seed: Seed, progress: Progress) -> NDArray:
+        """Return the standard deviation of each restored pixel."""
         K = self.K
         radius = np.sqrt(outer([angles**2 for angles in fourier.frequencies(K.dimsd)], np.add))
-        gains = np.interp(radius, self.radii, self.levels / (top := self.levels.max() or 1.0))
+        top = self.levels.max() or 1.0
+        gains = np.interp(radius, self.radii, self.levels / top)
 
         def colour(E: NDArray) -> NDArray:
             return fourier.signal(fourier.spectrum(E, K.dimsd) * gains, K.dimsd, K.dimsd)
@@ -65,7 +68,7 @@ class Scatter(Stored, kind="noise of a capture"):
     channels: list[ChannelNoise]
     channel_axis: int | None
     dtype: np.dtype
-    #: Whether the noise was measured, as against stated.
+    #: Whether the noise was measured from the image, and not given with it.
     measured: bool
 
     @classmethod
@@ -78,17 +81,18 @@ class Scatter(Stored, kind="noise of a capture"):
             if unit:
                 radii = np.zeros(1)
                 levels = np.array([unit**-0.5])
-            else:  # What is measured is the mean variance of the pixels that are not faint.
+            else:  # What is measured is the mean variance of the pixels whose weight is not negligible.
                 radii, levels = damps.noise_spectrum(model, frame)
                 if weights is not None:
-                    levels = levels / np.sqrt(np.mean(1 / weights[~damps.faint(weights)]))
+                    levels = levels / np.sqrt(np.mean(1 / weights[~damps.negligible_weights(weights)]))
             sources = source_variance(model, frame, float(levels[0]))
             return ChannelNoise(N.K, damp, N.regularizer, weights, frame.margin, radii, levels, sources)
 
         channels = list(map(channel, frames, chosen)) if model.objective.quadratic else []
         return cls(channels, model.channel_axis, frames[0].pixels.dtype, not unit)
 
-    def deviation(self, rtol: float, seed: Any, progress: Progress | None) -> NDArray:
+    def deviation(self, rtol: float, seed: Seed, progress: Progress | None) -> NDArray:
+        """Return the standard deviation of each restored pixel, in all channels."""
         check_quadratic(bool(self.channels))
         found: list[NDArray] = []
 
@@ -97,28 +101,35 @@ class Scatter(Stored, kind="noise of a capture"):
                 progress((len(found) + share) / len(self.channels))
 
         for channel in self.channels:
-            found += [channel.deviation(rtol, seed, report).astype(self.dtype)]
+            found.append(channel.deviation(rtol, seed, report).astype(self.dtype))
         return found[0] if self.channel_axis is None else np.stack(found, self.channel_axis)
 
 
 @dataclass(frozen=True, eq=False)
 class Restoration(Stored, kind="Restoration"):
-    """What ``deblur(..., full_output=True)`` returns.
+    """The result of ``deblur(..., full_output=True)``.
 
     Attributes
     ----------
     image : ndarray
+        The restored image; with ``subok=True``, in the input's own type.
     damp : float
-        The channels' damp, or the middle one where they differ.
-    preconditioner : LinearOperator
-        One for the quadratic problem at `damp`, for your own solves. It is built when it is read.
+        The regularisation parameter. Where the channels' damps differ, it is their median.
     result : Result
-        The solver's. Its `x` includes the margin that was solved for, and has any channels on its last axis. After
-        a solve on the edges, reading a history solves again.
+        The solver's result. Its ``x`` includes the unknown margin beyond the field of view, and has any channels on its
+        last axis. After a solve by the capacitance matrix method, the first reading of a history repeats that solve.
     damps : tuple of float
-        One for each channel.
+        The damp of each channel.
     notes : tuple of str
-        What was found in the data and the PSF, and what was done about it. Each is also a warning.
+        What was found in the data and the PSF, and what was done about it. Each note is also a warning.
+
+    Examples
+    --------
+    >>> import kronprec as kp
+    >>> problem = kp.gallery.problem("defocus", (48, 60), scene="landscape")
+    >>> restoration = kp.deblur(problem.b, problem.psf, damp=0.05, full_output=True)
+    >>> restoration.image.shape, restoration.damps, restoration.result.converged
+    ((48, 60), (0.05,), True)
     """
 
     image: Any = field(repr=False)
@@ -132,26 +143,70 @@ class Restoration(Stored, kind="Restoration"):
 
     @property
     def preconditioner(self) -> Preconditioner:
+        """A preconditioner for the quadratic problem at `damp`, for your own solves. It is built when first read."""
         return self._preconditioner()
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
+        """Return the data to pickle.
+
+        :meta private:
+        """
         return self.image, self.damp, self.result, self.damps, self.notes, self._preconditioner(), self._scatter()
 
     def restore(self, *data: Any) -> None:
+        """Rebuild the object from the data of `stored`.
+
+        :meta private:
+        """
         *plain, preconditioner, scatter = data
         super().restore(*plain, lambda: preconditioner, lambda: scatter)
 
-    def uncertainty(self, *, rtol: float = 0.05, seed: Any = 0, progress: Progress | None = None) -> NDArray:
-        """Return the standard deviation of `image` between captures, in its shape and units. It takes a few solves.
+    def uncertainty(self, *, rtol: float = 0.05, seed: Seed = 0, progress: Progress | None = None) -> NDArray:
+        r"""Return the standard deviation of each pixel of `image` over repeated captures of the scene.
 
-        The noise is that of the image's own uncertainty, or else as measured, with its colour. This does not cover the
-        blur that damping leaves or an error in the PSF, and neighbouring pixels are correlated. `rtol` and `seed` are
-        as for `posterior`, and `progress` is told the share of the work that is done.
+        It is the square root of the diagonal of
+
+        .. math:: N^{-1} K^T W C W K N^{-1}, \qquad N = K^T W K + \mathrm{damp}^2 L^T L,
+
+        and takes a few solves. The noise covariance C comes from the image's own uncertainty. Without one, it is
+        measured from the image, with its spatial correlation. The result does not cover the blur that regularisation
+        leaves or an error in the PSF, and the errors of neighbouring pixels are correlated.
+
+        Parameters
+        ----------
+        rtol : float, optional
+            The relative accuracy of the estimate, as for `posterior`.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random probing vectors.
+        progress : callable, optional
+            Called with the fraction of the work that is done.
+
+        Returns
+        -------
+        ndarray
+            The standard deviations, in the shape and the units of `image`.
+
+        Raises
+        ------
+        ValueError
+            If the problem was not quadratic: it had bounds, a prior or Poisson noise.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the noise could not be told from the scene, so that the result may be far too small.
+
+        Examples
+        --------
+        >>> import kronprec as kp
+        >>> problem = kp.gallery.problem(kp.gallery.defocus(2.0), (40, 48), scene="landscape")
+        >>> kp.deblur(problem.b, problem.psf, full_output=True).uncertainty(rtol=0.3).shape
+        (40, 48)
         """
         scatter = self._scatter()
         if scatter is None:
             raise ValueError("This result holds no model of its noise, as in pickles of formats 1 and 2; deblur again.")
-        if scatter.measured and any(map(doubts_the_noise, self.notes)):
+        if scatter.measured and any(map(damps.means_noise_is_uncertain, self.notes)):
             message = "The noise could not be told from the scene, so these error bars may be far too small."
             warnings.warn(message, AccuracyWarning, stacklevel=2)
         return scatter.deviation(rtol, seed, progress)

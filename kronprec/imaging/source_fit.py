@@ -12,10 +12,10 @@ from kronprec._util.checks import Shape
 from kronprec.imaging.repairs.psf import Optics
 from kronprec.operators.products import kron_apply
 
-#: The diffuse light may vary with wavelengths of so many of a source's widths. Shorter ones take the source's light.
+#: The diffuse light may vary with wavelengths of this many of a source's widths. Shorter ones take the source's light.
 _WAVELENGTH = 3.0
 #: A source needs more pixels if they lower its misfit by this factor. Less lets it grow into the diffuse light.
-_GAIN = 1.05
+_LEAST_IMPROVEMENT = 1.05
 #: A smoother source may raise the misfit by this factor. Less shows its photon noise as spikes, and more blurs a point.
 _SLACK = 1.25
 #: A source is made of Gaussians of one of these deviations, in pixels. The first is a single pixel.
@@ -23,7 +23,7 @@ SHARPEST = 0.1
 _SIGMAS = (SHARPEST, 0.4, 0.55, 0.75, 1.0, 1.4, 2.0, 2.8)
 #: A Gaussian is cut off where it has fallen to this share of its peak.
 _TAIL = 1e-9
-#: The active set may change so many times for each unknown. The columns are nearly dependent, which slows it.
+#: The active set may change this many times for each unknown. The columns are nearly dependent, which slows it.
 _NNLS_STEPS = 50
 
 Box = tuple[slice, ...]
@@ -40,7 +40,7 @@ class PatchFit:
     sigmas: NDArray
     #: The triangular factor of ``[A, data]``, with the smooth light projected out.
     R: NDArray
-    #: The solution in which the source is as sharp as it likes, and that least norm.
+    #: The solution in which the source may be as sharp as one pixel, and its residual norm.
     fluxes: NDArray
     misfit: float
 
@@ -57,18 +57,19 @@ class PatchFit:
         sigmas: NDArray,
         widths: NDArray,
     ) -> "PatchFit":
-        """`rest` is the image less the light of these `fluxes`. The smooth light is smooth beside these `widths`."""
+        """`rest` is the image less the light of these `fluxes`. The smooth light varies slowly over these `widths`."""
         A = _columns(optics, pixels, patch)
         data = rest[patch] + (A @ fluxes).reshape(rest[patch].shape)
-        R = _triangle(A, data, weights[patch].astype(np.float64), widths)
-        return cls(patch, pixels, own, sigmas, R, *_solve(R, pixels, np.where(own, SHARPEST, sigmas)))
+        R = _projected_factor(A, data, weights[patch].astype(np.float64), widths)
+        sharpest, misfit = _nonnegative_fit(R, pixels, np.where(own, SHARPEST, sigmas))
+        return cls(patch, pixels, own, sigmas, R, sharpest, misfit)
 
     def needs_more_than(self, pixels: NDArray) -> bool:
         """Tell whether the fit would be worse if the source had only these pixels."""
         kept = ~self.own | (spatial.distance.cdist(self.pixels, pixels).min(axis=1) == 0)
         sigmas = np.where(self.own, SHARPEST, self.sigmas)
-        misfit = _solve(self.R[:, np.append(kept, True)], self.pixels[kept], sigmas[kept])[1]
-        return misfit > _GAIN * self.misfit
+        misfit = _nonnegative_fit(self.R[:, np.append(kept, True)], self.pixels[kept], sigmas[kept])[1]
+        return misfit > _LEAST_IMPROVEMENT * self.misfit
 
     def smoothest(self) -> tuple[NDArray, float]:
         """Return the fluxes with the source made of the widest Gaussians that fit as well, and their deviation.
@@ -80,7 +81,7 @@ class PatchFit:
         fails = len(_SIGMAS)
         while fails - fits > 1:
             middle = (fits + fails) // 2
-            smoother, misfit = _solve(self.R, self.pixels, np.where(self.own, _SIGMAS[middle], self.sigmas))
+            smoother, misfit = _nonnegative_fit(self.R, self.pixels, np.where(self.own, _SIGMAS[middle], self.sigmas))
             if misfit > _SLACK * self.misfit:
                 fails = middle
             else:
@@ -97,8 +98,8 @@ def _columns(optics: Optics, pixels: NDArray, patch: Box) -> NDArray:
     return padded[*taps].reshape(-1, len(pixels))
 
 
-def _triangle(A: NDArray, data: NDArray, weights: NDArray, widths: NDArray) -> NDArray:
-    """Return the R factor of the weighted ``[A, data]``, less the polynomials that are smooth beside these `widths`."""
+def _projected_factor(A: NDArray, data: NDArray, weights: NDArray, widths: NDArray) -> NDArray:
+    """Return the R factor of the weighted ``[A, data]``, less the polynomials that vary slowly over `widths`."""
     counts = np.ceil(2 * np.divide(data.shape, _WAVELENGTH * np.maximum(widths, 2))).astype(int)
     polynomials = [legvander(np.linspace(-1, 1, n), k - 1) for n, k in zip(data.shape, counts, strict=True)]
     roots = np.sqrt(weights / weights.max()).reshape(-1, 1)
@@ -106,14 +107,14 @@ def _triangle(A: NDArray, data: NDArray, weights: NDArray, widths: NDArray) -> N
     if np.ptp(roots):
         smooth = linalg.orth(roots * reduce(np.kron, polynomials))
         system -= smooth @ (smooth.T @ system)
-    else:  # Under even weights the projection is a Kronecker product.
+    else:  # Under uniform weights the projection is a Kronecker product.
         bases = [linalg.orth(each) for each in polynomials]
         coefficients = kron_apply([Q.T for Q in bases], system.T.reshape(-1, *data.shape))
         system -= kron_apply(bases, coefficients).reshape(system.shape[::-1]).T
     return np.asarray(np.linalg.qr(system, mode="r"))
 
 
-def _solve(R: NDArray, pixels: NDArray, sigmas: NDArray) -> tuple[NDArray, float]:
+def _nonnegative_fit(R: NDArray, pixels: NDArray, sigmas: NDArray) -> tuple[NDArray, float]:
     """Return the fluxes that fit best as a non-negative sum of Gaussians on the pixels, and their misfit."""
     # Gaussians that are closer than their deviation add nothing but time.
     strides = np.maximum(sigmas.astype(int), 1)

@@ -8,13 +8,12 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 from dask.array.overlap import ensure_minimum_chunksize, overlap, trim_internal
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
 from kronprec._util import fourier
@@ -26,32 +25,43 @@ from kronprec.imaging.containers import is_lazy, with_nans
 from kronprec.imaging.model import Model, broadcast
 from kronprec.imaging.point_sources import without_sources
 from kronprec.imaging.psf.photons import Photons
-from kronprec.imaging.repairs.frame import Frame, Verdict, pixel_notes
+from kronprec.imaging.repairs.frame import ChannelDefects, Frame, pixel_notes
 from kronprec.inversion.objective import check_weights
 from kronprec.inversion.parameter_choice.rules import LEAST_DAMP
 from kronprec.operators.blur import profiles
 from kronprec.structure.penalty import read_penalty
 
 #: At most this many chunks of a channel are sampled, and at most this many channels decide together.
-SAMPLE_SIZE = 8
+#: More gives a steadier damp, but reads more of the image before the first tile is solved.
+_SAMPLED_CHUNKS = 8
+_LEAST_SAMPLED_CHUNKS = 3
+#: The share of the restoring filter's energy that may lie beyond the overlap: −62 dB. Less needs wider overlaps.
+_MISSED_ENERGY = 10**-6.2
+#: The overlap is fixed before the damp is chosen, so it assumes this one, which suits about 0.5% noise.
+_TYPICAL_DAMP = 0.02
+#: The widest overlap in a signal or an image, and in a volume. More hides seams better, but takes more memory.
+_MOST_OVERLAP = 512
+_MOST_VOLUME_OVERLAP = 64
+#: The overlap exceeds the PSF's size by at least this many pixels, over which the effect of a tile's edge decays.
+_EXTRA_OVERLAP = 16
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """What one channel's tiles agree on."""
+class TileSettings:
+    """The settings that all tiles of one channel share."""
 
     model: Model
     channel: int
     damp: float
-    verdict: Verdict | None
+    defects: ChannelDefects | None
 
 
-def restore_lazily(image: Any, weights: Any, model: Model) -> tuple[Any, list[str]]:
+def restore_lazily(image: da.Array, weights: ArrayLike | None, model: Model) -> tuple[da.Array, list[str]]:
     """Return the restored image as a Dask array with the same chunks, and any notes. Nothing is computed."""
     if any(math.isnan(size) for size in image.shape):
         raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first.")
     dtype = check.numeric("image", np.empty(0, image.dtype), real=True).dtype
-    frames = model.frames(image)
+    frames: da.Array = model.frames(image)
     depth, chunks, notes = _tiling(frames, model)
     frames = frames.rechunk(chunks)
     extras = {name: array.rechunk(chunks) for name, array in _per_pixel(image, weights, model).items()}
@@ -63,29 +73,30 @@ def restore_lazily(image: Any, weights: Any, model: Model) -> tuple[Any, list[st
     # Left unoptimised, these are the very tasks that feed the tiles, so no chunk is read twice. One task a sampled
     # chunk keeps all workers busy; idle ones would read ahead through the whole image.
     pieces = [array.to_delayed(optimize_graph=False).reshape(len(frames), -1) for array in (frames, *extras.values())]
-    chosen = _spread(pieces[0].shape[1], max(SAMPLE_SIZE // len(frames), 3))
+    chosen = _stratified_sample(pieces[0].shape[1], max(_SAMPLED_CHUNKS // len(frames), _LEAST_SAMPLED_CHUNKS))
     shared = dask.delayed(model, traverse=False)
-    recipes = []
-    for first in range(0, len(frames), SAMPLE_SIZE):
-        channels = range(first, min(first + SAMPLE_SIZE, len(frames)))
+    settings = []
+    for first in range(0, len(frames), _SAMPLED_CHUNKS):
+        channels = range(first, min(first + _SAMPLED_CHUNKS, len(frames)))
         samples = [
             [dask.delayed(_sample)(shared, c, list(extras), *(piece[c, index] for piece in pieces)) for index in chosen]
             for c in channels
         ]
         decided = dask.delayed(_decide)(shared, first, samples)
         shape = (1,) * frames.ndim
-        recipes += [da.from_delayed(dask.delayed(_boxed)(decided, c - first, shape), shape, object) for c in channels]
+        settings += [da.from_delayed(dask.delayed(_boxed)(decided, c - first, shape), shape, object) for c in channels]
 
     tiles = [overlap(array, depth, boundary="none") for array in (frames, *extras.values())]
     starts = [np.maximum(at - depth[axis], 0) for axis, at in enumerate(corners, start=1)]
     meta = np.empty((0,) * frames.ndim, dtype)
     restored = da.map_blocks(
-        _restore_tile, tiles[0], da.concatenate(recipes), *tiles[1:], names=list(extras), starts=starts, meta=meta
+        _restore_tile, tiles[0], da.concatenate(settings), *tiles[1:], names=list(extras), starts=starts, meta=meta
     )
-    return model.image(trim_internal(restored, depth, boundary="none")).rechunk(image.chunks), notes
+    result: da.Array = model.image(trim_internal(restored, depth, boundary="none"))
+    return result.rechunk(image.chunks), notes
 
 
-def _tiling(frames: Any, model: Model) -> tuple[dict[int, int], tuple[Shape, ...], list[str]]:
+def _tiling(frames: da.Array, model: Model) -> tuple[dict[int, int], tuple[Shape, ...], list[str]]:
     """Return the overlap and the chunks along each axis, and a note if an overlap is not as wide as it should be."""
     depth = dict.fromkeys(range(frames.ndim), 0)
     chunks = [(1,) * len(frames), *frames.chunks[1:]]
@@ -102,22 +113,24 @@ def _tiling(frames: Any, model: Model) -> tuple[dict[int, int], tuple[Shape, ...
         chunks[axis] = ensure_minimum_chunksize(min(2 * reach, frames.shape[axis]), chunks[axis])
         depth[axis] = reach if len(chunks[axis]) > 1 else 0
     short = [depth[axis] for axis in capped if depth[axis]]
+    if not short:
+        return depth, tuple(chunks), []
     note = (
-        f"The tiles' overlap has hit its cap of {max(short, default=0)} pixels, and this PSF echoes further, so seams "
-        "may show faintly. Use larger chunks or a larger damp."
+        f"The tiles' overlap has hit its cap of {max(short)} pixels, and the restoring filter of this PSF reaches "
+        "further, so seams may show faintly. Use larger chunks or a larger damp."
     )
-    return depth, tuple(chunks), [note] * bool(short)
+    return depth, tuple(chunks), [note]
 
 
-def _per_pixel(image: Any, weights: Any, model: Model) -> dict[str, Any]:
+def _per_pixel(image: da.Array, weights: da.Array | ArrayLike | None, model: Model) -> dict[str, da.Array]:
     """Return the weights and the background, where there is one for each pixel, as Dask arrays of frames."""
     arrays = {}
     if weights is not None:
-        weights = weights.astype(np.float64) if is_lazy(weights) else da.from_array(check_weights(weights))
-        weights = broadcast("weights", weights, image.shape, model)
+        lazy = da.asarray(weights).astype(np.float64) if is_lazy(weights) else da.from_array(check_weights(weights))
+        frames = broadcast("weights", lazy, image.shape, model)
         # Their mean takes one pass over the weights, but none over the image.
-        factor = dask.delayed(_inverse_mean)(weights.min(), weights.sum(), (weights > 0).sum())
-        arrays["weights"] = weights * da.from_delayed(factor, (), float)
+        factor = dask.delayed(_inverse_mean)(frames.min(), frames.sum(), (frames > 0).sum())
+        arrays["weights"] = frames * da.from_delayed(factor, (), float)
     if np.ndim(model.objective.background):
         arrays["background"] = broadcast("background", da.from_array(model.objective.background), image.shape, model)
     return arrays
@@ -128,7 +141,7 @@ def _inverse_mean(least: float, total: float, count: int) -> NDArray:
     return np.array(count / total)
 
 
-def _spread(count: int, most: int) -> list[int]:
+def _stratified_sample(count: int, most: int) -> list[int]:
     """Return a few chunks, one from each equal stretch, at seeded places so as not to follow a column."""
     edges = np.linspace(0, count, min(count, most) + 1).astype(int)
     return generator().integers(edges[:-1], edges[1:]).tolist()
@@ -147,94 +160,97 @@ def _sample(model: Model, channel: int, names: Sequence[str], *chunks: NDArray) 
     if frame.low == frame.top:
         return None
     frame = frame.repaired() if model.repair else frame
-    if frame.verdict:
-        photons = Photons.of(frame.pixels, frame.verdict.noise)
-        frame = replace(frame, verdict=replace(frame.verdict, photons=photons))
+    if frame.defects:
+        photons = Photons.of(frame.pixels, frame.defects.noise)
+        frame = replace(frame, defects=replace(frame.defects, photons=photons))
     return damps.examine(model, without_sources(model, frame))
 
 
-def _decide(model: Model, first: int, sampled: list[list[damps.Examination | None]]) -> list[Recipe]:
-    """Return the recipes of neighbouring channels. One whose sample was blank goes by the others'."""
+def _decide(model: Model, first: int, sampled: list[list[damps.Examination | None]]) -> list[TileSettings]:
+    """Return the settings of neighbouring channels. A channel whose samples are blank uses those of the others."""
     own = [[sample for sample in samples if sample] for samples in sampled]
     everything = [sample for samples in own for sample in samples]
     for note in damps.notes(model, everything):
         warnings.warn(note, stacklevel=1)
-    chosen = [TYPICAL_DAMP if model.damp is None else model.damp] * len(own)
+    chosen = [_TYPICAL_DAMP if model.damp is None else model.damp] * len(own)
     if model.damp is None and everything:
         strengths = damps.strengths([samples or everything for samples in own])
         chosen = [strength.weight(model.objective.prior) for strength in strengths]
     elif model.damp is None:
-        warnings.warn(f"The chunks sampled to choose damp are blank or missing, so it is {TYPICAL_DAMP}.", stacklevel=1)
+        warnings.warn(
+            f"The chunks sampled to choose damp are blank or missing, so it is {_TYPICAL_DAMP}.", stacklevel=1
+        )
     return [
-        Recipe(model, channel, damp, _agreed([sample.verdict for sample in samples if sample.verdict]))
+        TileSettings(model, channel, damp, _merged_defects([sample.defects for sample in samples if sample.defects]))
         for channel, (damp, samples) in enumerate(zip(chosen, own, strict=True), start=first)
     ]
 
 
-def _agreed(verdicts: list[Verdict]) -> Verdict | None:
-    if not verdicts:
+def _merged_defects(sampled: list[ChannelDefects]) -> ChannelDefects | None:
+    """Return a channel's defects from those of its sampled chunks."""
+    if not sampled:
         return None
-    clip = max((verdict.clip for verdict in verdicts if verdict.clip is not None), default=None)
-    noise = float(np.median([each.noise for each in verdicts]))
-    measured = sorted(each.photons for each in verdicts if each.photons and each.photons.gain)
+    clip = max((each.clip for each in sampled if each.clip is not None), default=None)
+    noise = float(np.median([each.noise for each in sampled]))
+    measured = sorted(each.photons for each in sampled if each.photons and each.photons.gain)
     photons = measured[len(measured) // 2] if measured else None
-    # A dark chunk takes its stray photons for defects, but the tiles then judge them by the lit chunks' photons.
-    return Verdict(noise, clip, any(each.margin for each in verdicts), any(each.hot for each in verdicts), photons)
+    margin = any(each.margin for each in sampled)
+    # A dark chunk takes its stray photons for defects, but the tiles then judge them by the lit chunks' photon noise.
+    hot = any(each.hot for each in sampled)
+    return ChannelDefects(noise, clip, margin, hot, photons)
 
 
-def _boxed(recipes: list[Recipe], index: int, shape: Shape) -> NDArray:
-    """Return a recipe as an array, which Dask can broadcast over a channel's tiles."""
-    return np.full(shape, recipes[index], object)
+def _boxed(settings: list[TileSettings], index: int, shape: Shape) -> NDArray:
+    """Return one channel's settings as an array, which Dask can broadcast over a channel's tiles."""
+    return np.full(shape, settings[index], object)
 
 
 def _restore_tile(
-    tile: NDArray, recipes: NDArray, *extras: NDArray, names: list[str], starts: list[NDArray], block_id: Shape = ()
+    tile: NDArray, boxed: NDArray, *extras: NDArray, names: list[str], starts: list[NDArray], block_id: Shape = ()
 ) -> NDArray:
-    recipe: Recipe = recipes.item()
-    model = recipe.model
-    frame = _frame(model, recipe.channel, names, tile, *extras)
+    settings: TileSettings = boxed.item()
+    model = settings.model
+    frame = _frame(model, settings.channel, names, tile, *extras)
     out = np.full(tile.shape, np.nan, frame.pixels.dtype)
     if frame.empty:
         warnings.warn(f"All {out.size} pixels of a tile are missing (NaN or masked), so it stays NaN.", stacklevel=1)
         return out
     corner = tuple(int(at[index]) for at, index in zip(starts, block_id[1:], strict=True))
-    frame = replace(frame.repaired(recipe.verdict) if model.repair else frame, optics=frame.optics.from_corner(corner))
+    if model.repair:
+        frame = frame.repaired(settings.defects)
+    frame = replace(frame, optics=frame.optics.from_corner(corner))
     for note in pixel_notes(frame.found, "a tile's"):
         warnings.warn(note, stacklevel=1)
     if frame.empty:  # It lies wholly in a margin of zeros, or on a clipped source.
         return frame.pixels[None].copy()
     frame = without_sources(model, frame)
-    warn_if_unconverged(restore_frame(model, frame, recipe.damp, out[0]), recipe.damp, stacklevel=1)
+    result = restore_frame(model, frame, settings.damp, out[0])
+    warn_if_unconverged(result, settings.damp, stacklevel=1)
     for note in damps.sky_notes(model, [frame], [out[0]]):
         warnings.warn(note, stacklevel=1)
     return out
 
 
-# How far a tile must reach into its neighbours.
-#
-# A restored pixel depends on distant data through the filter ``damp²ρ / (|H|² + damp²ρ)``. For a smooth PSF that dies
-# out within a few pixels. Where H has zeros, as for motion and defocus, it echoes over many widths of the PSF.
-
-#: The energy of that filter which a tile may miss: −62 dB.
-_MISSED = 10**-6.2
-#: The graph is built before damp is chosen, so it assumes this one, which suits about 0.5% noise.
-TYPICAL_DAMP = 0.02
-
-
 def overlaps(model: Model, shape: Shape) -> tuple[Shape, list[int]]:
-    """Return the overlap along each axis, and the axes, counted from 1, on which it has hit its cap."""
-    limit = 512 if len(shape) <= 2 else 64
+    """Return the overlap along each axis, and the axes, counted from 1, on which it has hit its cap.
+
+    A restored pixel depends on distant data through the filter ``damp²ρ / (|H|² + damp²ρ)``, where ρ is the penalty's
+    symbol. For a smooth PSF it decays within a few pixels. Where H has zeros, as for motion and defocus, it decays
+    over many widths of the PSF.
+    """
+    limit = _MOST_OVERLAP if len(shape) <= 2 else _MOST_VOLUME_OVERLAP
     grid = fourier.fast_shape([min(2 * size, 3 * limit) for size in shape])
-    damp = TYPICAL_DAMP if model.damp is None or model.objective.prior else max(model.damp, LEAST_DAMP)
+    damp = _TYPICAL_DAMP if model.damp is None or model.objective.prior else max(model.damp, LEAST_DAMP)
     penalty = damp**2 * read_penalty(model.objective.smoothing(), shape).symbol(fourier.frequencies(grid))
-    echoes = np.zeros(len(shape), int)
+    filter_reaches = np.zeros(len(shape), int)
     least = np.zeros(len(shape), int)
     for optics in model.psfs:
         power = np.abs(fourier.transfer_function(optics.psf, grid, optics.center)) ** 2
-        for axis, energy in enumerate(profiles(fourier.signal(penalty / (power + penalty) + 0j, grid, grid) ** 2)):
+        kernel = fourier.signal(penalty / (power + penalty) + 0j, grid, grid)
+        for axis, energy in enumerate(profiles(kernel**2)):
             lags = np.arange(len(energy))
             beyond = np.cumsum(np.bincount(np.minimum(lags, len(lags) - lags), energy)[::-1])
-            echoes[axis] = max(echoes[axis], np.sum(beyond > _MISSED))
-        least = np.maximum(least, np.add(optics.psf.shape, 16))
-    reaches = np.maximum(np.minimum(echoes, limit), least)
-    return tuple(reaches.tolist()), (1 + np.flatnonzero(echoes > reaches)).tolist()
+            filter_reaches[axis] = max(filter_reaches[axis], np.sum(beyond > _MISSED_ENERGY))
+        least = np.maximum(least, np.add(optics.psf.shape, _EXTRA_OVERLAP))
+    reaches = np.maximum(np.minimum(filter_reaches, limit), least)
+    return tuple(reaches.tolist()), (1 + np.flatnonzero(filter_reaches > reaches)).tolist()

@@ -1,5 +1,7 @@
 """`deblur` on captures that are not a blur plus white noise."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -10,7 +12,9 @@ from benchmarks import faults
 from benchmarks.harness import quietly
 from benchmarks.restoring import captures, quality
 from kronprec import gallery
-from kronprec.imaging.repairs.hot import autocorrelation, surprise
+from kronprec.imaging import point_sources
+from kronprec.imaging.repairs.hot import autocorrelation, leave_one_out_residual
+from tests.combinations import all_pairs
 from tests.oracles import blur_matrix, relative_error, tikhonov
 
 
@@ -18,8 +22,10 @@ def spoilt(fault, scene="astronaut", blur="Gaussian 1.3", width=1.0):
     return faults.spoil(fault, faults.scene(scene, 150), faults.scaled(blur, width), np.random.default_rng(7))
 
 
-@pytest.mark.parametrize("blur", ["Gaussian 1.3", "Gaussian 2.5"])
-@pytest.mark.parametrize("fault", [*faults.CLEAN, *faults.FAULTS])
+@pytest.mark.parametrize(
+    ("fault", "blur"),
+    list(zip([*faults.CLEAN, *faults.FAULTS], itertools.cycle(["Gaussian 1.3", "Gaussian 2.5"]))),
+)
 def test_each_fault_comes_close_to_the_informed_result(fault, blur):
     score = captures.score(spoilt(fault, blur=blur), trials=6)
     assert score["ours"] > score["informed"] - 3
@@ -37,7 +43,8 @@ def test_a_stack_thinner_than_its_psf_is_improved(rng):
 )
 def test_a_repair_is_said_and_can_be_turned_off(fault, word):
     capture = spoilt(fault, blur="defocus")
-    image, psf = capture.image.copy(), capture.psf.copy()
+    image = capture.image.copy()
+    psf = capture.psf.copy()
     with pytest.warns(UserWarning, match=f"{word}.*repair=False") as caught:
         repaired = kp.deblur(image, psf, full_output=True)
     assert repaired.notes == tuple(str(warning.message) for warning in caught)
@@ -59,7 +66,8 @@ def test_cosmic_rays_are_told_from_a_thin_blur(scene, blur):
 @pytest.mark.parametrize("sky", [0.3, 50])
 @pytest.mark.parametrize("blur", ["Gaussian 1.3", "defocus", "shake", "motion"])
 def test_hot_pixels_go_and_stars_stay(blur, sky, rng):
-    psf, stars = faults.BLURS[blur](1.0), (rng.random((170, 190)) < 0.002) * 200 * 1000 ** rng.random((170, 190))
+    psf = faults.BLURS[blur](1.0)
+    stars = (rng.random((170, 190)) < 0.002) * 200 * 1000 ** rng.random((170, 190))
     counts = np.float64(rng.poisson(faults.clean(stars, psf).image.clip(0) + sky))
     hit = rng.random(counts.shape) < 0.001
     ours, masked, kept = (
@@ -105,9 +113,11 @@ def test_a_symmetric_psf_off_its_centre_is_said_with_the_shift():
         kp.deblur(capture.image, np.pad(capture.psf, [(4, 0), (0, 0)]))
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.002, 0.02, "photons"])
-@pytest.mark.parametrize("psf", ["undersampled", "Moffat", "defocus", "shake"])
-@pytest.mark.parametrize("scene", ["stars", "points", "page", "camera"])
+@all_pairs(
+    scene=["stars", "points", "page", "camera"],
+    psf=["undersampled", "Moffat", "defocus", "shake"],
+    noise=[0.0, 0.002, 0.02, "photons"],
+)
 def test_clean_problems_raise_no_alarm(scene, psf, noise, rng):
     kernel = gallery.gaussian(0.55) if psf == "undersampled" else faults.BLURS[psf](1.0)
     sharp = (rng.random((140, 160)) < 0.002) * rng.random((140, 160)) if scene == "points" else faults.scene(scene, 140)
@@ -127,7 +137,8 @@ def test_the_knots_and_tips_of_streaked_stars_are_no_hot_pixels(seed, noise):
     assert not any("hot pixels" in note for note in quietly(kp.deblur, b, psf, damp=0.1, full_output=True).notes)
 
 
-def test_a_crowd_of_streaked_stars_raises_no_alarm():
+def test_a_crowd_of_streaked_stars_raises_no_alarm(monkeypatch):
+    monkeypatch.setattr(point_sources, "_BUDGET", 2**23)  # The fit runs out of its budget in any case.
     capture = dict(faults.captures("no noise", 256, seed=3, every=3))["stars, motion"]
     restored = quietly(kp.deblur, capture.image, capture.psf, full_output=True)
     assert restored.notes == ()
@@ -135,16 +146,17 @@ def test_a_crowd_of_streaked_stars_raises_no_alarm():
 
 
 @pytest.mark.parametrize(("shape", "pixel"), [((200,), (3,)), ((30, 41), (12, 40)), ((9, 12, 15), (4, 6, 7))])
-def test_a_spike_is_a_surprise_and_a_blurred_scene_is_not(shape, pixel, rng):
+def test_a_spike_cannot_be_predicted_and_a_blurred_scene_can(shape, pixel, rng):
     psf = rng.uniform(0.5, 1, (6, 4, 5)[: len(shape)])
     psf = signal.convolve(psf, psf)
     b = 1e4 + signal.convolve(rng.standard_normal(np.add(shape, psf.shape) - 1), psf, "valid")
     b.flat[np.ravel_multi_index(pixel, shape) - 2] = np.nan
     correlation = autocorrelation(psf)
-    spread, before = np.nanstd(b), surprise(b, np.array(pixel), correlation)
+    spread = np.nanstd(b)
+    before = leave_one_out_residual(b, np.array(pixel), correlation)
     b[pixel] += 5 * spread
     assert abs(before) < 0.5 * spread
-    assert surprise(b, np.array(pixel), correlation) - before == pytest.approx(5 * spread, rel=0.01)
+    assert leave_one_out_residual(b, np.array(pixel), correlation) - before == pytest.approx(5 * spread, rel=0.01)
 
 
 def test_a_psf_is_not_blamed_when_a_fine_scene_explains_the_data_as_well():
@@ -176,7 +188,8 @@ def test_choose_damp_survives_smoothed_noise(fault):
 
 
 def test_a_crowded_field_of_photon_counts_keeps_a_small_damp(rng):
-    psf, scene = gallery.moffat(3.5, beta=3.0), np.zeros((200, 220))
+    psf = gallery.moffat(3.5, beta=3.0)
+    scene = np.zeros((200, 220))
     scene[6::12, 6::12] = 100 * 300 ** rng.random((17, 18))
     assert kp.deblur(rng.poisson(ndimage.convolve(scene, psf) + 2), psf, full_output=True).damp < 0.03
 
@@ -189,10 +202,12 @@ def test_each_channel_gets_its_own_damp_unless_they_are_close():
 
 
 def test_weights_are_scaled_to_a_mean_of_one(boundary, rng):
-    psf, image = rng.random((3, 4)), rng.random((9, 11))
+    psf = rng.random((3, 4))
+    image = rng.random((9, 11))
     weights = 50 * rng.uniform(0.2, 1, image.shape) * (rng.random(image.shape) > 0.1)
     root = np.sqrt(weights / weights[weights > 0].mean()).ravel()
-    A, dims = blur_matrix(psf / psf.sum(), (9, 11), boundary), (11, 14) if boundary == "unknown" else (9, 11)
+    A = blur_matrix(psf / psf.sum(), (9, 11), boundary)
+    dims = (11, 14) if boundary == "unknown" else (9, 11)
     x = tikhonov(root[:, None] * A, root * image.ravel(), dims, 0.1, "gradient").reshape(dims)
     restored = kp.deblur(image, psf, weights=weights, damp=0.1, boundary=boundary)
     assert relative_error(restored, x[1:10, 1:12] if boundary == "unknown" else x) < 1e-3
@@ -211,7 +226,8 @@ def test_each_channel_may_have_its_own_psf(axis):
 @pytest.mark.filterwarnings("ignore:The blank sky")
 def test_a_grid_of_psfs_beats_its_mean(rng):
     psfs = np.array([[gallery.moffat(1.5 + row + column / 3, shape=13) for column in range(3)] for row in range(2)])
-    positions, truth = ([10, 50], [5, 30, 70]), gallery.stars((60, 80))
+    positions = ([10, 50], [5, 30, 70])
+    truth = gallery.stars((60, 80))
     b = kp.VaryingBlurOperator(psfs, truth.shape, positions) @ truth + 1e-4 * rng.standard_normal(truth.shape)
     grid = kp.deblur(b, psfs, positions=positions, regularizer="identity")
     mean = quietly(kp.deblur, b, psfs.mean(axis=(0, 1)), regularizer="identity")

@@ -23,7 +23,8 @@ def photograph(psf, rng, shape=(150, 176)):
 
 def sources(shape, sigmas, count, rng):
     """Return Gaussians off the pixels' centres on a sloping sky, and the one on a centre."""
-    places, image = np.indices(shape, sparse=True), np.zeros(shape)
+    places = np.indices(shape, sparse=True)
+    image = np.zeros(shape)
     for middle in rng.uniform(4, np.subtract(shape, 4), (count, len(shape))):
         squares = sum(((line - at) / sigma) ** 2 for line, at, sigma in zip(places, middle, sigmas, strict=True))
         image += rng.uniform(300, 900) * np.exp(-squares / 2)
@@ -77,6 +78,11 @@ def test_no_psf_is_made_up(rng):
             kp.estimate_psf(image, model)
 
 
+def test_a_channel_axis_that_is_no_integer_is_named(rng):
+    with pytest.raises(TypeError, match="channel_axis must be an integer"):
+        kp.estimate_psf(rng.random((2, 40, 40)), "gaussian", channel_axis=0.0)
+
+
 def scale_in(notes):
     (note,) = [note for note in notes if "times its width" in note]
     return float(note.partition(" at ")[2].split()[0])
@@ -86,6 +92,13 @@ def test_deblur_names_the_factor_on_a_wrong_radius(rng):
     image = photograph(gallery.defocus(5), rng, (220, 250))
     assert scale_in(quietly(kp.deblur, image, gallery.defocus(7), full_output=True).notes) == pytest.approx(5 / 7, 0.05)
     assert not any("fit" in note for note in quietly(kp.deblur, image, gallery.defocus(5), full_output=True).notes)
+
+
+def test_a_motion_at_the_wrong_angle_is_not_blamed_on_its_length_alone(rng):
+    image = ndimage.convolve(gallery.landscape((96, 112), seed=3), gallery.motion(11, angle=0), mode="mirror")
+    image += 0.003 * rng.standard_normal(image.shape)
+    notes = quietly(kp.deblur, image, gallery.motion(11, angle=90), full_output=True).notes
+    assert any("times its width" in note and "angle" in note for note in notes)
 
 
 @pytest.mark.parametrize("psf", [gallery.defocus(5), gallery.shake(13, seed=2)])
@@ -140,7 +153,8 @@ def test_the_command_line_finds_a_psf(deblur_file, run, rng):
 
 
 def test_a_microscope_takes_its_spacing_from_the_file(deblur_file, rng):
-    stack, described = np.float32(rng.random((6, 14, 15))), {"axes": "ZYX", "unit": "um", "spacing": 0.3}
+    stack = np.float32(rng.random((6, 14, 15)))
+    described = {"axes": "ZYX", "unit": "um", "spacing": 0.3}
     tifffile.imwrite("a.tif", stack, imagej=True, resolution=(8, 10), metadata=described)
     optics = "microscope:1.2,0.5,index=1.33,shape=5x7x7"
     psf = gallery.microscope(1.2, 0.5, (0.3, 0.1, 0.125), index=1.33, shape=(5, 7, 7))
@@ -162,8 +176,10 @@ def test_an_oval_gaussian_is_found_with_its_angle(rng):
 
 
 def test_a_pixel_of_weight_zero_is_left_out():
-    b, weights = gallery.problem(gallery.defocus(4.0), (128, 150), scene="landscape").b, np.ones((128, 150))
-    b[40:43, 50:54], weights[40:43, 50:54] = 1e3, 0
+    b = gallery.problem(gallery.defocus(4.0), (128, 150), scene="landscape").b
+    weights = np.ones((128, 150))
+    b[40:43, 50:54] = 1e3
+    weights[40:43, 50:54] = 0
     assert kp.estimate_psf(b, "defocus", weights=weights).parameters["radius"] == pytest.approx(4, abs=0.1)
     with pytest.raises(ValueError, match="weights has shape"):
         kp.estimate_psf(b, "defocus", weights=weights.T)

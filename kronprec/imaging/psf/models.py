@@ -1,6 +1,7 @@
-"""Fitting the gallery's models to an image.
+"""Fitting the gallery's parametric PSFs to an image's periodogram, by Whittle's likelihood.
 
-The numbers here were set by hand, on half of the benchmarks' scenes. `_WIDTH_PRICE` was set on three of the others.
+A cost is twice the negative log likelihood. Costs are compared in units of `temperature`: the difference that makes one
+fit e times as probable as another.
 """
 
 import cmath
@@ -19,67 +20,118 @@ from kronprec.inversion.parameter_choice.noise import STIFF, SUPPLE, Hypotheses,
 from kronprec.inversion.parameter_choice.periodogram import Periodogram
 from kronprec.operators.blur import BlurOperator
 
-# How well each of many PSFs explains an image's periodogram, whatever the scene and the colour of the noise.
+#: The periodogram is binned into this many cells across each octave. More resolves closer zeros, and is slower.
+_CELLS_PER_OCTAVE = 16
+#: The mean of |H|² over a cell is estimated from this many frequencies. More is smoother, and slower.
+_SAMPLES_PER_CELL = 4
+#: H is tabulated on a grid this many times the PSF's size, or of about `_MOST_SAMPLES` a side if that is fewer. More
+#: interpolates better, and is slower.
+_OVERSAMPLING = 5
+_MOST_SAMPLES = 600
+#: The number of the cepstrum's dips that are tried as a motion. Each costs one fit.
+_CEPSTRAL_DIPS = 10
+#: The angular frequency above which the noise's spectrum may fall, as a camera's does.
+_NOISE_CUTOFF = 0.4
+#: The same where only the slope shows the blur. It is higher, since falling noise could then absorb the blur.
+_LATE_NOISE_CUTOFF = 1.1
 
-#: Each octave of frequency is so many cells across, and so many frequencies stand for a cell in a PSF's transform.
-_ACROSS, _MEMBERS = 16, 4
-#: That transform is sampled this many times finer than the PSF is wide, or at about so many points if fewer.
-_FINER, _FINEST = 5, 600
-#: So many of the cepstrum's dips are tried.
-_ECHOES = 10
-#: The frequencies beyond which a camera's noise may fall: where the nulls show the blur, and where only its slope does.
-_FALL, _LATE_FALL = 0.4, 1.1
+#: The models whose transfer function has no zeros, and all models.
+SMOOTH = ("gaussian", "moffat")
+MODELS = ("defocus", "motion", *SMOOTH)
+#: Each model's width parameter, and its least value that an image can show.
+WIDTH_PARAMETERS = {
+    "defocus": ("radius", 1.2),
+    "motion": ("length", 2.5),
+    "gaussian": ("sigma", 0.5),
+    "moffat": ("fwhm", 1.2),
+}
+#: A scan over widths steps by this factor. A larger one is faster, but may step over a narrow minimum.
+_STEP = 1.07
+#: The scan ends at this share of the image's side, or at this many pixels. A wider PSF shows in too few frequencies.
+_WIDEST_SHARE = 1 / 3
+_WIDEST_PIXELS = 160
+#: One fit is far better than another if its cost is lower by this many units. Less gives more false notes.
+FAR_BETTER = 4.0
+#: A width is uncertain if one that differs by this factor fits about as well.
+UNCERTAIN_RATIO = 1.25
+#: A PSF that is e times as wide as another must fit better by this many units, since too wide does the more harm.
+_WIDTH_PENALTY = 2.0
+#: A smooth PSF's cost is smooth in its width, so only one step in this many is computed, and the rest interpolated.
+_STRIDE = 3
+#: Other scenes and wings are tried only this many steps beyond the best width. More is slower.
+_BEYOND = 9
+#: A smooth PSF is narrowed by this factor. A scene has a little blur of its own, and too wide does the more harm.
+_NARROWING = {"gaussian": 0.92, "moffat": 0.84}
+#: A photograph's power spectrum falls at least as this power of the frequency.
+_NATURAL_EXPONENT = 2.0
+#: The values of Moffat's β that are tried, the usual one first.
+_BETAS = (2.5, 1.6, 4.5)
+#: The range of factors on a given PSF's width that is searched.
+_LEAST_SCALE = 0.16
+_MOST_SCALE = 1.45
+#: A width that is wrong by less than this factor does too little harm to be reported.
+_HARMLESS = 1.1
+#: A smaller image has too few frequencies for a fit.
+LEAST_SIDE = 32
+
+Parameters = dict[str, float]
+#: Returns the neighbours of some parameters, at a signed step length.
+Moves = Callable[[Parameters, float], list[Parameters]]
 
 
-class Whittle:
-    """The periodogram of a stack of frames, in square cells that double in size with each octave.
+class WhittleLikelihood:
+    """The likelihood of a PSF, given the periodogram of a stack of frames.
 
-    A wide PSF has its nulls close together, but shows only those at low frequencies.
+    The periodogram is binned into square cells that double in size with each octave: a wide PSF has its zeros close
+    together, but shows only those at low frequencies.
     """
 
     def __init__(self, frames: NDArray, most: int = 2**20) -> None:
         data = Periodogram.of(BlurOperator([[1.0]], frames.shape[1:]), frames, float(np.ptp(frames)) or 1.0, most)
-        waves = np.reshape(np.meshgrid(*fourier.frequencies(data.grid), indexing="ij"), (2, -1))[:, 1:]
+        frequencies = np.reshape(np.meshgrid(*fourier.frequencies(data.grid), indexing="ij"), (2, -1))[:, 1:]
         counts = np.broadcast_to(data.counts, data.energies.shape).ravel()[1:]
-        octaves = np.log2(np.pi / np.abs(waves).max(axis=0) + 1e-9).astype(int)
-        rows, columns = np.floor(waves * 2.0**octaves * (_ACROSS / np.pi)).astype(int) + _ACROSS
-        cells = np.unique((octaves * 3 * _ACROSS + rows) * 3 * _ACROSS + columns, return_inverse=True)[1]
+        octaves = np.log2(np.pi / np.abs(frequencies).max(axis=0) + 1e-9).astype(int)
+        across = _CELLS_PER_OCTAVE
+        rows, columns = np.floor(frequencies * 2.0**octaves * (across / np.pi)).astype(int) + across
+        cells = np.unique((octaves * 3 * across + rows) * 3 * across + columns, return_inverse=True)[1]
         self.counts = np.bincount(cells, counts)
         self.energy = np.bincount(cells, data.energies.ravel()[1:]) / self.counts
-        middles = [np.bincount(cells, counts * line) / self.counts for line in waves]
+        middles = [np.bincount(cells, counts * line) / self.counts for line in frequencies]
         self.radius = np.hypot(*middles)
         self._angles = np.arctan2(*middles)
         sizes = np.bincount(cells)
-        offsets = (np.arange(_MEMBERS) + generator().random((len(sizes), _MEMBERS))) / _MEMBERS * sizes[:, None]
+        jitter = generator().random((len(sizes), _SAMPLES_PER_CELL))
+        offsets = (np.arange(_SAMPLES_PER_CELL) + jitter) / _SAMPLES_PER_CELL * sizes[:, None]
         members = np.argsort(cells, kind="stable")[(np.cumsum(sizes) - sizes)[:, None] + offsets.astype(int)]
-        self._waves = waves[:, members]
+        self._frequencies = frequencies[:, members]
         self._data = data
 
     def powers(self, psf: NDArray, scales: Sequence[float] | NDArray = (1.0,)) -> NDArray:
         """Return the mean |H|² in each cell, for the PSF at each of these multiples of its width."""
-        grid = fourier.fast_shape([min(_FINER * max(taps, 8), max(_FINEST, 2 * taps)) for taps in psf.shape])
+        sides = [min(_OVERSAMPLING * max(taps, 8), max(_MOST_SAMPLES, 2 * taps)) for taps in psf.shape]
+        grid = fourier.fast_shape(sides)
         power = np.abs(fourier.spectrum(psf / psf.sum(), grid)) ** 2
         power = np.roll(power, grid[0] // 2, 0)
-        rows, columns = self._waves * np.reshape(grid, (2, 1, 1)) / (2 * np.pi)
+        rows, columns = self._frequencies * np.reshape(grid, (2, 1, 1)) / (2 * np.pi)
         places = ([scale * rows + grid[0] // 2, scale * columns] for scale in scales)
         return np.array([ndimage.map_coordinates(power, at, order=1, mode="nearest").mean(axis=1) for at in places])
 
-    def costs(self, powers: NDArray, law: float | None = None) -> NDArray:
+    def costs(self, powers: NDArray, exponent: float | None = None) -> NDArray:
         """Return twice the negative log likelihood of each row of `powers`, at the best scene and noise.
 
-        A smooth PSF could hide in a scene that bends. So the scene may be held to a power law, at least as steep as
-        the frequency to the power ``−law``.
+        A smooth PSF cannot be told from a bend in the scene's spectrum. With an `exponent`, that spectrum is held to a
+        power law that falls at least so steeply.
         """
         ones = np.ones(len(powers))
         variance = float(np.median(self.energy[self.radius > 2])) or 1e-30
         powers = powers + 1e-10
-        if law is None:
-            hypotheses = Hypotheses(powers, _FALL * ones, STIFF * ones, SUPPLE)
+        if exponent is None:
+            hypotheses = Hypotheses(powers, _NOISE_CUTOFF * ones, STIFF * ones, SUPPLE)
         else:
-            hypotheses = Hypotheses(powers * self.radius**-law, _LATE_FALL * ones, STIFF * ones, STIFF)
+            hypotheses = Hypotheses(powers * self.radius**-exponent, _LATE_NOISE_CUTOFF * ones, STIFF * ones, STIFF)
         return fit(self, hypotheses, powers.mean(axis=0), variance, self._angles)[0]
 
-    def echoes(self, width: float, farthest: float) -> list[tuple[float, float]]:
+    def cepstral_dips(self, width: float, farthest: float) -> list[tuple[float, float]]:
         """Return the length and the angle of the deepest dips in the cepstrum, which a straight motion leaves."""
         logs = np.log(self._data.energies / self._data.counts + 1e-6 * self.energy.min() + 1e-300)
         cepstrum = fourier.signal(logs + 0j, self._data.grid, self._data.grid)
@@ -91,122 +143,104 @@ class Whittle:
         )
         lengths = np.hypot(ups, rights)
         usable = np.flatnonzero((lengths > 2) & (lengths <= farthest) & (ups >= 0))
-        best = usable[np.argsort(-(dips[rows, columns] * np.sqrt(lengths))[usable])[:_ECHOES]]
+        best = usable[np.argsort(-(dips[rows, columns] * np.sqrt(lengths))[usable])[:_CEPSTRAL_DIPS]]
         return [(float(lengths[at]), math.degrees(math.atan2(ups[at], rights[at]))) for at in best]
 
 
-#: Those with no nulls, and all of them.
-SMOOTH = ("gaussian", "moffat")
-MODELS = ("defocus", "motion", *SMOOTH)
-#: Each model's first parameter, and the least that an image can show.
-WIDTHS = {"defocus": ("radius", 1.2), "motion": ("length", 2.5), "gaussian": ("sigma", 0.5), "moffat": ("fwhm", 1.2)}
-#: A scan steps by this factor, up to this share of the image's side or so many pixels.
-_STEP, _WIDEST, _MOST_PIXELS = 1.07, 1 / 3, 160
-#: One fit is far better than another if it is better by so many temperatures.
-FAR_BETTER = 4.0
-#: A width is in doubt if one that differs by this factor fits about as well.
-DOUBTFUL = 1.25
-#: A PSF that is e times as wide as another must fit better by so many temperatures.
-_WIDTH_PRICE = 2.0
-#: A smooth PSF's cost is smooth in its width, so it is found at every so many steps. Other scenes and wings are tried
-#: only so many steps beyond the best width.
-_STRIDE, _BEYOND = 3, 9
-#: A smooth PSF is narrowed by this factor. A scene has a little blur of its own, and too wide costs far more.
-_LEAN = {"gaussian": 0.92, "moffat": 0.84}
-#: A photograph's spectrum falls at least as this power of the frequency.
-_NATURAL = 2.0
-#: The wings of a Moffat that are tried, the usual first.
-_BETAS = (2.5, 1.6, 4.5)
-#: The range of factors on a given PSF that is searched. One within the third of 1 does too little harm to be named.
-_SCALES, _HARMLESS = (0.16, 1.45), 1.1
-#: A fit needs an image of at least this side.
-LEAST_SIDE = 32
-
-Parameters = dict[str, float]
-Moves = Callable[[Parameters, float], list[Parameters]]
-
-
 class Fit(NamedTuple):
+    """The best fit of one model."""
+
     parameters: Parameters
-    #: Its cost for a scene that may bend, and by how many temperatures it beats no blur at all.
+    #: Its cost, when the scene's spectrum may be any smooth curve.
     cost: float
+    #: By how many units its cost is below that of no blur at all.
     gain: float
-    #: The widest that fits about as well, over its own width.
-    doubt: float = 1.0
+    #: The greatest width that fits about as well, over its own.
+    width_ratio: float = 1.0
 
 
-def fit_model(data: Whittle, model: str, side: int) -> Fit:
-    """Return the best of a model for an image whose shorter `side` is this."""
-    return (_by_slope if model in SMOOTH else _by_nulls)(data, model, min(_WIDEST * side, _MOST_PIXELS))
+def fit_model(data: WhittleLikelihood, model: str, side: int) -> Fit:
+    """Return the best fit of a model to an image whose shorter side is `side`."""
+    widest = min(_WIDEST_SHARE * side, _WIDEST_PIXELS)
+    if model in SMOOTH:
+        return _fit_by_slope(data, model, widest)
+    return _fit_by_zeros(data, model, widest)
 
 
-def _by_nulls(data: Whittle, model: str, widest: float) -> Fit:
-    name, least = WIDTHS[model]
+def _fit_by_zeros(data: WhittleLikelihood, model: str, widest: float) -> Fit:
+    name, least = WIDTH_PARAMETERS[model]
     if model == "defocus":
-        starts = [{name: radius} for radius in _ladder(least, widest / 2)]
-        moves = _round
+        starts = [{name: radius} for radius in _geometric_grid(least, widest / 2)]
+        moves = _radius_moves
     else:
-        # In heavy noise only the low frequencies hold an echo, which is then wider.
-        echoes = [(least, 0.0), *data.echoes(0.7, widest), *data.echoes(2.5, widest)]
-        starts = [{name: length, "angle": angle} for length, angle in echoes]
-        moves = _straight
+        # In heavy noise only the low frequencies show the motion, and its dip is then wider.
+        dips = [(least, 0.0), *data.cepstral_dips(0.7, widest), *data.cepstral_dips(2.5, widest)]
+        starts = [{name: length, "angle": angle} for length, angle in dips]
+        moves = _streak_moves
     costs = _costs(data, model, starts)
-    best, cost = _polished(data, model, starts[int(np.argmin(costs))], moves)
+    best, cost = _pattern_search(data, model, starts[int(np.argmin(costs))], moves)
     gain = _gain(data, cost)
     unit = temperature(cost)
-    if model == "motion" and gain > 0:  # The scene's own lines can hide the echo of a motion along them.
-        starts = [best | {name: length} for length in _ladder(least, best[name])]
+    if model == "motion" and gain > 0:  # The scene's own lines can hide the dip of a motion along them.
+        starts = [best | {name: length} for length in _geometric_grid(least, best[name])]
         costs = _costs(data, model, starts)
 
     # A much narrower one that fits about as well does less harm, so long as it too beats no blur at all.
     factors = np.array([best[name] / each[name] for each in starts])
-    allowed = cost + unit * np.minimum(_WIDTH_PRICE * np.log(factors), gain - 1)
-    margins = np.where(factors > DOUBTFUL, allowed - costs, -np.inf)
-    if margins[at := int(np.argmax(margins))] > -unit:
-        narrow, own = _polished(data, model, starts[at], moves)
-        if own < allowed[at] and (doubt := best[name] / narrow[name]) > DOUBTFUL:
-            return Fit(narrow, min(cost, own), gain, doubt)
+    allowed = cost + unit * np.minimum(_WIDTH_PENALTY * np.log(factors), gain - 1)
+    margins = np.where(factors > UNCERTAIN_RATIO, allowed - costs, -np.inf)
+    at = int(np.argmax(margins))
+    if margins[at] > -unit:
+        narrow, narrow_cost = _pattern_search(data, model, starts[at], moves)
+        width_ratio = best[name] / narrow[name]
+        if narrow_cost < allowed[at] and width_ratio > UNCERTAIN_RATIO:
+            return Fit(narrow, min(cost, narrow_cost), gain, width_ratio)
     return Fit(best, cost, gain)
 
 
-def _by_slope(data: Whittle, model: str, widest: float) -> Fit:
-    (name, least) = WIDTHS[model]
+def _fit_by_slope(data: WhittleLikelihood, model: str, widest: float) -> Fit:
+    name, least = WIDTH_PARAMETERS[model]
     usual = {"beta": _BETAS[0]} if model == "moffat" else {}
-    widths = _ladder(least, widest / 8 * (1 if model == "gaussian" else 2))
+    widths = _geometric_grid(least, widest / 8 * (1 if model == "gaussian" else 2))
 
-    def scan(others: Parameters, law: float) -> NDArray:
+    def scan(others: Parameters, exponent: float) -> NDArray:
         knots = np.unique([*widths[::_STRIDE], widths[-1]])
-        costs = _costs(data, model, [{name: width, **others} for width in knots], law)
+        costs = _costs(data, model, [{name: width, **others} for width in knots], exponent)
         return interpolate.Akima1DInterpolator(np.log(knots), costs, extrapolate=True)(np.log(widths))
 
-    # A wide PSF on a grainy scene looks like a narrow one on a photograph, so the grain must prove itself.
-    natural = scan(usual, _NATURAL)
+    # A wide PSF on a rough scene looks like a narrow one on a photograph, so the rough scene must fit far better.
+    natural = scan(usual, _NATURAL_EXPONENT)
     count = int(np.argmin(natural)) + _BEYOND
     widths = widths[:count]
     natural = natural[:count]
-    grainy = scan(usual, 0.0)
+    rough = scan(usual, 0.0)
     unit = temperature(natural.min())
-    law, costs = (0.0, grainy) if grainy.min() < natural.min() - FAR_BETTER * unit else (_NATURAL, natural)
-    # Likewise, the usual wings stand unless the data speaks against them.
-    wings = [(usual, costs), *(({"beta": beta}, scan({"beta": beta}, law) + unit) for beta in _BETAS[1:] if usual)]
+    is_rough = rough.min() < natural.min() - FAR_BETTER * unit
+    exponent = 0.0 if is_rough else _NATURAL_EXPONENT
+    # Likewise, any β but the usual one must fit better by a unit.
+    wings = [(usual, rough if is_rough else natural)]
+    if model == "moffat":
+        wings += [({"beta": beta}, scan({"beta": beta}, exponent) + unit) for beta in _BETAS[1:]]
     others, costs = min(wings, key=lambda each: each[1].min())
     best = {name: widths[int(np.argmin(costs))], **others}
     cost = float(costs.min())
     near = [width for width, each in zip(widths, costs, strict=True) if each <= cost + unit / 2]
     circle = best | {"aspect": 1.0, "angle": 0.0}
-    if _costs(data, model, [*_oval(circle, 1), *_oval(circle, -1)], law).min() < cost - unit:
-        oval, lower = _polished(data, model, circle, _oval, law)
+    neighbours = [*_ellipse_moves(circle, 1), *_ellipse_moves(circle, -1)]
+    if _costs(data, model, neighbours, exponent).min() < cost - unit:
+        ellipse, lower = _pattern_search(data, model, circle, _ellipse_moves, exponent)
         if lower < cost - FAR_BETTER * unit:
-            best = oval
+            best = ellipse
             cost = lower
-            near = [oval[name]]
-    narrow = _LEAN[model] * math.sqrt(near[0] * best[name])
-    return Fit(best | {name: narrow}, float(_costs(data, model, [best])[0]), _gain(data, cost, law), near[-1] / narrow)
+            near = [ellipse[name]]
+    narrow = _NARROWING[model] * math.sqrt(near[0] * best[name])
+    free_cost = float(_costs(data, model, [best])[0])
+    return Fit(best | {name: narrow}, free_cost, _gain(data, cost, exponent), near[-1] / narrow)
 
 
-def best_scale(data: Whittle, psf: NDArray) -> float | None:
+def best_scale(data: WhittleLikelihood, psf: NDArray) -> float | None:
     """Return the factor on this PSF's width that fits far better than it does, if there is one."""
-    scales = np.array([1.0, *_ladder(*_SCALES)])
+    scales = np.array([1.0, *_geometric_grid(_LEAST_SCALE, _MOST_SCALE)])
     costs = data.costs(data.powers(psf, scales))
     given = costs[0]
     unit = temperature(costs.min())
@@ -215,48 +249,52 @@ def best_scale(data: Whittle, psf: NDArray) -> float | None:
     costs = np.append(costs, data.costs(data.powers(psf, finer)))
     near = scales[costs <= costs.min() + unit / 2]
     scale = float(near[np.argmin(np.abs(np.log(near)))])
-    return scale if given - costs.min() > FAR_BETTER * unit and not 1 / _HARMLESS < scale < _HARMLESS else None
+    far_better = given - costs.min() > FAR_BETTER * unit
+    harmless = 1 / _HARMLESS < scale < _HARMLESS
+    return scale if far_better and not harmless else None
 
 
-def _ladder(least: float, most: float) -> list[float]:
+def _geometric_grid(least: float, most: float) -> list[float]:
     return (least * _STEP ** np.arange(max(math.log(most / least, _STEP), 1))).tolist()
 
 
-def _costs(data: Whittle, model: str, candidates: Sequence[Parameters], law: float | None = None) -> NDArray:
-    return data.costs(np.vstack([data.powers(PSFS[model](**each)) for each in candidates]), law)
+def _costs(
+    data: WhittleLikelihood, model: str, candidates: Sequence[Parameters], exponent: float | None = None
+) -> NDArray:
+    return data.costs(np.vstack([data.powers(PSFS[model](**each)) for each in candidates]), exponent)
 
 
-def _gain(data: Whittle, cost: float, law: float | None = None) -> float:
-    return float(data.costs(np.ones((1, len(data.counts))), law)[0] - cost) / temperature(cost)
+def _gain(data: WhittleLikelihood, cost: float, exponent: float | None = None) -> float:
+    return float(data.costs(np.ones((1, len(data.counts))), exponent)[0] - cost) / temperature(cost)
 
 
-def _polished(
-    data: Whittle, model: str, best: Parameters, moves: Moves, law: float | None = None
+def _pattern_search(
+    data: WhittleLikelihood, model: str, best: Parameters, moves: Moves, exponent: float | None = None
 ) -> tuple[Parameters, float]:
-    """Search round some parameters, in steps that halve."""
-    cost = float(_costs(data, model, [best], law)[0])
+    """Minimise the cost from the parameters `best`, by steps that halve. Return the minimiser and its cost."""
+    cost = float(_costs(data, model, [best], exponent)[0])
     for step in 1, 1, 0.5, 0.25, 0.125:
         candidates = [*moves(best, step), *moves(best, -step)]
-        costs = _costs(data, model, candidates, law)
+        costs = _costs(data, model, candidates, exponent)
         if costs.min() < cost:
             best = candidates[int(np.argmin(costs))]
             cost = float(costs.min())
     return best, cost
 
 
-def _round(now: Parameters, step: float) -> list[Parameters]:
+def _radius_moves(now: Parameters, step: float) -> list[Parameters]:
     return [{"radius": now["radius"] * _STEP ** (step / 2)}]
 
 
-def _straight(now: Parameters, step: float) -> list[Parameters]:
+def _streak_moves(now: Parameters, step: float) -> list[Parameters]:
     """Move the streak's end by up to half a pixel."""
     end = cmath.rect(now["length"], math.radians(now["angle"]))
     ends = [end * (1 + step / 2 * turn / abs(end)) for turn in (1, 1j)]
     return [{"length": abs(each), "angle": math.degrees(cmath.phase(each)) % 180} for each in ends]
 
 
-def _oval(now: Parameters, step: float) -> list[Parameters]:
-    """Shear it, or change its size. The shear's phase is twice the angle, and its size the aspect's logarithm."""
+def _ellipse_moves(now: Parameters, step: float) -> list[Parameters]:
+    """Shear the ellipse, or resize it. The shear's phase is twice the angle, and its size the aspect's logarithm."""
     name = next(iter(now))
     shear = cmath.rect(-math.log(now["aspect"]), math.radians(2 * now["angle"]))
     size = now[name] * now["aspect"] ** 0.5

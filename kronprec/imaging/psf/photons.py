@@ -7,14 +7,16 @@ from numpy.typing import NDArray
 
 #: The side of a block, in a signal and in a plane. Larger ones measure a variance better, but mix levels.
 _SIDES = (32, 8)
-#: At most about so many blocks are measured.
+#: At most about this many blocks are measured. More is steadier, and slower.
 _BLOCKS = 4096
-#: A block is lit if this share of it stands so many deviations above the dark. A cosmic ray's track covers less.
-_LIT, _DEVIATIONS = 0.2, 3.0
+#: A block is lit if this share of it lies `_LIT_DEVIATIONS` times the noise above the dark level. A cosmic ray's track
+#: covers less of a block.
+_LIT_SHARE = 0.2
+_LIT_DEVIATIONS = 3.0
 #: Where no block is lit, specks on over this share of the pixels are single photons. Fewer may be defects.
 _SPECKLED = 0.01
-#: The darkest blocks, which give the sensor's offset, are this share of all.
-_DARK = 0.05
+#: The dark level, which is the sensor's offset, is this quantile of the blocks' means.
+_DARK_QUANTILE = 0.05
 
 
 class Photons(NamedTuple):
@@ -34,10 +36,10 @@ class Photons(NamedTuple):
             return cls()
         axes = tuple(range(1, blocks.ndim))
         means = blocks.mean(axis=axes)
-        dark = float(np.quantile(means, _DARK))
-        shares = np.mean(blocks > dark + _DEVIATIONS * noise, axis=axes)
-        only_photons = shares.max() <= _LIT and shares.mean() > _SPECKLED
-        lit = (shares > (0 if only_photons else _LIT)) & (means > dark)
+        dark = float(np.quantile(means, _DARK_QUANTILE))
+        shares = np.mean(blocks > dark + _LIT_DEVIATIONS * noise, axis=axes)
+        only_photons = shares.max() <= _LIT_SHARE and shares.mean() > _SPECKLED
+        lit = (shares > (0 if only_photons else _LIT_SHARE)) & (means > dark)
         if not lit.any():
             return cls(0.0, dark)
         heights = means[lit] - dark

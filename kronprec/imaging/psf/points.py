@@ -1,4 +1,4 @@
-"""The PSF as a robust mean of the stars or beads in an image. Its numbers were set by hand, on generated fields."""
+"""The PSF as a robust mean of the stars or beads in an image."""
 
 import math
 
@@ -10,30 +10,45 @@ from kronprec._util.checks import Shape
 from kronprec.imaging.psf.photons import Photons
 from kronprec.operators.products import along
 
-#: A peak must stand this many deviations above the noise. The brightest few are examined, and fewer still are used.
-_SIGNIFICANT, _EXAMINED, _USED = 12.0, 1000, 100
-#: A source is left out if its width differs from the usual by this factor, or is below this many pixels on every axis.
-_ODD, _HOT = 1.25, 1.15
-#: Or if another, at least this share as bright, lies within so many widths.
-_NEIGHBOUR, _APART = 0.1, 3.0
-#: Or if it correlates less than this with the mean of them all.
-_ALIKE = 0.9
-#: Or if it is saturated. It is then at least this share as high as the highest, which leaves room for a flat field.
-_CEILING = 0.7
-#: It is flat: its width at this share of its height is over this share of its full width. A Gaussian's is 0.57.
-_TOP, _FLAT = 0.8, 0.63
-#: It is wider, by this share, than this quantile of the sources. Those under this share of the highest are too noisy.
-_SAME, _NARROWEST, _RELIABLE = 0.03, 0.1, 0.25
-#: Heights within this share of the highest are taken for equal.
-_PILED = 0.98
+#: A peak must be this many times the noise. Fainter ones add more noise than light.
+_SIGNIFICANT = 12.0
+#: The number of the brightest peaks that are examined, and the number that are averaged. More is slower.
+_MOST_EXAMINED = 1000
+_MOST_USED = 100
+#: A source is left out if its width differs from the usual one by this factor. More admits blends and small galaxies.
+_WIDTH_RATIO = 1.25
+#: A source that is narrower than this many pixels on every axis is a hot pixel.
+_HOT_WIDTH = 1.15
+#: A source is crowded if another, at least this share as bright, lies within `_NEIGHBOUR_DISTANCE` widths.
+_NEIGHBOUR_SHARE = 0.1
+_NEIGHBOUR_DISTANCE = 3.0
+#: A source is left out if it correlates less than this with the median of them all.
+_LEAST_CORRELATION = 0.9
+#: A saturated source is at least this share as high as the highest, which leaves room for a flat field.
+_SATURATED_HEIGHT = 0.7
+#: A source is flat-topped if its width at `_TOP_LEVEL` of its height is over `_FLAT_RATIO` of its full width at half
+#: maximum. For a Gaussian that ratio is 0.57.
+_TOP_LEVEL = 0.8
+_FLAT_RATIO = 0.63
+#: A source is widened if it is wider, by this share, than the `_NARROW_QUANTILE` of the sources' widths.
+_WIDENING = 0.03
+_NARROW_QUANTILE = 0.1
+#: Sources under this share of the highest are too noisy to count in that quantile.
+_RELIABLE_HEIGHT = 0.25
+#: Heights above this share of the highest are taken for equal.
+_EQUAL_HEIGHT = 0.98
 #: Blends are seldom so large a share of the highest sources.
-_MANY = 0.3
-#: Peaks are found and measured under a Gaussian of this deviation. More would quiet the noise, but merge neighbours.
+_MOST_BLENDS = 0.3
+#: Peaks are found and measured under a Gaussian of this deviation. More would lower the noise, but merge neighbours.
 _SMOOTHING = 0.8
-#: A noisy PSF's width is read under a smoothing of so many times its error. More would bias one that is no Gaussian.
-_QUIET = 3.0
-#: By default the PSF reaches so many widths from its middle. The background is smooth over so many pixels.
-_REACH, _BLOCK = 4.0, 64
+#: A noisy PSF's width is read under a smoothing of this many times its error. More would bias one that is no Gaussian.
+_SMOOTHING_PER_ERROR = 3.0
+#: By default the PSF reaches this many widths from its middle. More keeps more of its wings, and more noise.
+_REACH = 4.0
+#: The background is smooth over this many pixels. Fewer would take the sources' wings for background.
+_BLOCK = 64
+#: A quantile of the sky is read from about this many pixels. More is slower.
+_SKY_SAMPLE = 50_000
 _NO_POINTS = (
     "The image shows no isolated, unsaturated point source that stands well above its noise. Image some stars or "
     'beads, or fit a model such as "gaussian".'
@@ -43,52 +58,57 @@ _NO_POINTS = (
 def from_points(image: NDArray, missing: NDArray, shape: Shape | None) -> tuple[NDArray, NDArray, int, list[str]]:
     """Return the PSF, its full widths, the number of sources in it, and the kinds that were left out."""
     light = image - _background(image)
-    photon = _photon(image)
+    photon = _photon_size(image)
     smooth = ndimage.gaussian_filter(light, _SMOOTHING)
     peaks, heights = _peaks(smooth, photon)
-    hot = _widths(light, peaks).max(axis=1) < _HOT
+    hot = _widths(light, peaks).max(axis=1) < _HOT_WIDTH
     # Photon noise makes a peak seem narrow, so the widths are those of the smoothed image, less the smoothing's.
     widths = _unsmoothed(_widths(smooth, peaks), _SMOOTHING**2)
-    clipped = ndimage.maximum_filter((image == image.max()) | missing, 3)[*peaks.T] & (
-        missing.any() or np.sum(image == image.max()) > 2
-    )
-    sound = ~clipped & ~hot & np.isfinite(widths).all(axis=1)
-    clipped[sound] = _saturated(light, peaks[sound], widths[sound])
-    sound &= ~clipped
-    if not sound.any():
+    at_maximum = image == image.max()
+    clipped = np.zeros(len(peaks), bool)
+    if missing.any() or np.count_nonzero(at_maximum) > 2:  # Some pixel must be the highest, clipped or not.
+        clipped = ndimage.maximum_filter(at_maximum | missing, 3)[*peaks.T]
+    usable = ~clipped & ~hot & np.isfinite(widths).all(axis=1)
+    clipped[usable] = _saturated(light, peaks[usable], widths[usable])
+    usable &= ~clipped
+    if not usable.any():
         raise ValueError(_NO_POINTS)
-    usual = _usual(widths[sound])
-    odd = np.abs(np.log(widths / usual)).max(axis=1) > np.log(_ODD)
+    usual = _usual_widths(widths[usable])
+    odd = np.abs(np.log(widths / usual)).max(axis=1) > np.log(_WIDTH_RATIO)
     crowded = _crowded(peaks / usual, np.where(hot, 0, heights))
-    shape = shape or tuple(
-        np.minimum(2 * np.ceil(_REACH * usual) + 1, np.subtract(image.shape, 1) | 1).astype(int).tolist()
-    )
+    if shape is None:
+        largest = np.subtract(image.shape, 1) | 1
+        shape = tuple(np.minimum(2 * np.ceil(_REACH * usual) + 1, largest).astype(int).tolist())
     kinds = {
         "saturated or masked": clipped,
         "hot": hot,
-        "extended or odd": sound & odd,
-        "crowded": sound & ~odd & crowded,
+        "extended or odd": usable & odd,
+        "crowded": usable & ~odd & crowded,
     }
-    chosen = peaks[sound & ~odd & ~crowded][:_USED]
-    cuts = np.array([_cut(light, peak, shape, usual) for peak in chosen]).reshape(-1, *shape)
+    chosen = peaks[usable & ~odd & ~crowded][:_MOST_USED]
+    cuts = np.array([_centred_cutout(light, peak, shape, usual) for peak in chosen]).reshape(-1, *shape)
     if not len(cuts):
         raise ValueError(_NO_POINTS)
-    psf, count = _combined(cuts, usual, photon)
-    found = _quiet_widths(psf, usual * np.sqrt(photon / light[*chosen.T].clip(photon).sum()))
+    psf, count = _robust_mean(cuts, usual, photon)
+    total_height = light[*chosen.T].clip(photon).sum()
+    found = _denoised_widths(psf, usual * np.sqrt(photon / total_height))
     if not np.isfinite(found).all():
         raise ValueError(_NO_POINTS)
     return psf, found, count, [f"{np.count_nonzero(mask)} {kind}" for kind, mask in kinds.items() if mask.any()]
 
 
 def point_widths(image: NDArray, least: float, fewest: int) -> NDArray | None:
-    """Return the usual widths of the sources that are wider than `least` on every axis, if so many share them."""
+    """Return the usual widths of the sources that are wider than `least` on every axis, if `fewest` share them."""
     light = image - _background(image)
-    widths = _widths(light, _peaks(ndimage.gaussian_filter(light.astype(np.float32), _SMOOTHING))[0][:_USED])
+    smooth = ndimage.gaussian_filter(light.astype(np.float32), _SMOOTHING)
+    peaks = _peaks(smooth)[0]
+    widths = _widths(light, peaks[:_MOST_USED])
     widths = widths[widths.min(axis=1) > least]
     if len(widths) < fewest:
         return None
-    usual = _usual(widths)
-    return usual if np.sum(np.abs(np.log(widths / usual)).max(axis=1) < np.log(_ODD)) >= fewest else None
+    usual = _usual_widths(widths)
+    alike = np.abs(np.log(widths / usual)).max(axis=1) < np.log(_WIDTH_RATIO)
+    return usual if np.count_nonzero(alike) >= fewest else None
 
 
 def full_widths(light: NDArray, peak: NDArray, share: float = 0.5) -> list[float]:
@@ -108,9 +128,9 @@ def _widths(light: NDArray, peaks: NDArray, share: float = 0.5) -> NDArray:
     return np.array([full_widths(light, peak, share) for peak in peaks]).reshape(-1, light.ndim)
 
 
-def _quiet_widths(psf: NDArray, errors: NDArray) -> NDArray:
-    """Return the PSF's full widths, under as much smoothing as the `errors` of its plain widths ask, less that."""
-    variances = np.minimum((_QUIET * errors) ** 2, 0.5)
+def _denoised_widths(psf: NDArray, errors: NDArray) -> NDArray:
+    """Return the PSF's full widths. They are read after a smoothing that grows with their `errors`, and corrected."""
+    variances = np.minimum((_SMOOTHING_PER_ERROR * errors) ** 2, 0.5)
     for axis, variance in enumerate(variances):
         psf = ndimage.convolve1d(psf, [variance / 2, 1 - variance, variance / 2], axis)
     peak = np.array(np.unravel_index(np.argmax(psf), psf.shape))
@@ -122,11 +142,11 @@ def _unsmoothed(widths: NDArray, variance: NDArray | float) -> NDArray:
     return np.sqrt(np.maximum(widths**2 - 8 * np.log(2) * variance, 1))
 
 
-def _photon(image: NDArray) -> float:
+def _photon_size(image: NDArray) -> float:
     """Return the size of one photon. On a black sky, where most pixels are equal, it is at least one grey level."""
-    spread = _spread(image)
-    step = 0.0 if spread else float(np.diff(np.unique(image)).min(initial=np.ptp(image)))
-    return max(Photons.of(image, spread).gain, step)
+    noise = _sky_noise(image)
+    step = 0.0 if noise else float(np.diff(np.unique(image)).min(initial=np.ptp(image)))
+    return max(Photons.of(image, noise).gain, step)
 
 
 def _saturated(light: NDArray, peaks: NDArray, widths: NDArray) -> NDArray:
@@ -137,20 +157,20 @@ def _saturated(light: NDArray, peaks: NDArray, widths: NDArray) -> NDArray:
     if not len(peaks):
         return np.zeros(0, bool)
     heights = light[*peaks.T]
-    highest = heights > _CEILING * heights.max()
+    highest = heights > _SATURATED_HEIGHT * heights.max()
     sizes = np.log(widths).mean(axis=1)
-    wide = sizes > np.quantile(sizes[heights > _RELIABLE * heights.max()], _NARROWEST) + _SAME
-    flat = np.mean(_widths(light, peaks, _TOP) / _widths(light, peaks), axis=1) > _FLAT
-    piled = heights > _PILED * heights.max()
-    flat |= piled & (np.count_nonzero(piled) > 2)  # A narrow source shows no plateau, but its height is the others'.
+    wide = sizes > np.quantile(sizes[heights > _RELIABLE_HEIGHT * heights.max()], _NARROW_QUANTILE) + _WIDENING
+    flat = np.mean(_widths(light, peaks, _TOP_LEVEL) / _widths(light, peaks), axis=1) > _FLAT_RATIO
+    level = heights > _EQUAL_HEIGHT * heights.max()
+    flat |= level & (np.count_nonzero(level) > 2)  # A narrow source shows no plateau, but its height is the others'.
     # A blend is wide and a defocus is flat. Only where many are both is either sign enough.
-    clipping = np.mean((wide & flat)[highest]) > _MANY
+    clipping = np.mean((wide & flat)[highest]) > _MOST_BLENDS
     return highest & (wide | flat if clipping else wide & flat)
 
 
-def _spread(image: NDArray) -> float:
+def _sky_noise(image: NDArray) -> float:
     """Return the deviation of the sky's noise, from the side on which there are no sources."""
-    low, middle = np.quantile(image.ravel()[:: 1 + image.size // 50_000], [0.16, 0.5])
+    low, middle = np.quantile(image.ravel()[:: 1 + image.size // _SKY_SAMPLE], [0.16, 0.5])
     return float(middle - low)
 
 
@@ -169,29 +189,29 @@ def _background(image: NDArray) -> NDArray:
 
 def _peaks(smooth: NDArray, photon: float = 0.0) -> tuple[NDArray, NDArray]:
     """Return the places of the significant peaks and their heights, the highest first."""
-    middle = np.median(smooth.ravel()[:: 1 + smooth.size // 50_000])
+    middle = np.median(smooth.ravel()[:: 1 + smooth.size // _SKY_SAMPLE])
     # One smoothed photon is this high. On a dark sky it is the scale of the noise's tail.
     stray = photon / (math.sqrt(2 * np.pi) * _SMOOTHING) ** smooth.ndim
-    noise = max(_spread(smooth), stray, 1e-6 * smooth.max())
+    noise = max(_sky_noise(smooth), stray, 1e-6 * smooth.max())
     peaks = np.argwhere((smooth > middle + _SIGNIFICANT * noise) & (smooth == ndimage.maximum_filter(smooth, 3)))
-    peaks = peaks[np.argsort(-smooth[*peaks.T])[:_EXAMINED]]
+    peaks = peaks[np.argsort(-smooth[*peaks.T])[:_MOST_EXAMINED]]
     return peaks, smooth[*peaks.T]
 
 
-def _usual(widths: NDArray) -> NDArray:
+def _usual_widths(widths: NDArray) -> NDArray:
     """Return the widths round which most of the bright sources gather. Of equal groups the narrowest are the points."""
-    logs = np.log(widths[:_USED])
-    votes = np.sum(np.abs(logs[:, None] - logs).max(axis=2) < np.log(_ODD) / 2, axis=1)
+    logs = np.log(widths[:_MOST_USED])
+    votes = np.sum(np.abs(logs[:, None] - logs).max(axis=2) < np.log(_WIDTH_RATIO) / 2, axis=1)
     likely = logs[votes >= votes.max() / 2]
-    group = np.abs(logs - likely[np.argmin(likely.sum(axis=1))]).max(axis=1) < np.log(_ODD)
+    group = np.abs(logs - likely[np.argmin(likely.sum(axis=1))]).max(axis=1) < np.log(_WIDTH_RATIO)
     return np.exp(np.median(logs[group], axis=0))
 
 
 def _crowded(places: NDArray, heights: NDArray) -> NDArray:
     crowded = np.zeros(len(places), bool)
-    for one, other in spatial.KDTree(places).query_pairs(_APART):
-        crowded[one] |= heights[other] > _NEIGHBOUR * heights[one]
-        crowded[other] |= heights[one] > _NEIGHBOUR * heights[other]
+    for one, other in spatial.KDTree(places).query_pairs(_NEIGHBOUR_DISTANCE):
+        crowded[one] |= heights[other] > _NEIGHBOUR_SHARE * heights[one]
+        crowded[other] |= heights[one] > _NEIGHBOUR_SHARE * heights[other]
     return crowded
 
 
@@ -205,7 +225,7 @@ def _window(shape: Shape, widths: NDArray, middle: NDArray) -> NDArray:
     return np.exp(-2 * sum(squares))
 
 
-def _cut(light: NDArray, peak: NDArray, shape: Shape, widths: NDArray) -> NDArray:
+def _centred_cutout(light: NDArray, peak: NDArray, shape: Shape, widths: NDArray) -> NDArray:
     """Return one source with its middle on the middle pixel, and NaN where it is beyond the image."""
     padded = tuple(size + 4 for size in shape)
     index = [at + line for at, line in zip(peak, _offsets(padded), strict=True)]
@@ -220,7 +240,7 @@ def _cut(light: NDArray, peak: NDArray, shape: Shape, widths: NDArray) -> NDArra
     return np.where(beyond, np.nan, moved)[(slice(2, -2),) * light.ndim]
 
 
-def _combined(cuts: NDArray, widths: NDArray, photon: float) -> tuple[NDArray, int]:
+def _robust_mean(cuts: NDArray, widths: NDArray, photon: float) -> tuple[NDArray, int]:
     """Return the mean of the cut-outs that agree, without the pixels that do not; and their number."""
     axes = tuple(range(1, cuts.ndim))
     window = _window(cuts.shape[1:], 1.5 * widths, np.zeros(len(widths)))
@@ -229,16 +249,18 @@ def _combined(cuts: NDArray, widths: NDArray, photon: float) -> tuple[NDArray, i
     middle = _median(cuts)
     cores = np.nan_to_num(cuts) * np.sqrt(window)
     template = middle * np.sqrt(window)
-    alike = np.sum(cores * template, axis=axes) / np.sqrt(np.sum(cores**2, axis=axes) * np.sum(template**2)) > _ALIKE
+    norms = np.sqrt(np.sum(cores**2, axis=axes) * np.sum(template**2))
+    alike = np.sum(cores * template, axis=axes) / norms > _LEAST_CORRELATION
     if not alike.any():
         raise ValueError(_NO_POINTS)
     cuts = cuts[alike]
     photons = photon / fluxes[alike]
-    misses = np.abs(cuts - (middle := _median(cuts)))
-    # A source's noise is its typical miss. A neighbour's light lies far beyond that, and a fifth of the PSF's own.
-    noises = np.nanmedian(misses, axis=axes, keepdims=True) + 1e-4 * middle.max()
+    middle = _median(cuts)
+    residuals = np.abs(cuts - middle)
+    # A source's noise is its median residual. A neighbour's light lies far beyond that plus a fifth of the PSF.
+    noises = np.nanmedian(residuals, axis=axes, keepdims=True) + 1e-4 * middle.max()
     shot = np.sqrt(photons * (np.abs(middle) + photons))
-    weights = (misses <= 5 * (noises + shot) + 0.2 * np.abs(middle)) / (noises**2 + shot**2)
+    weights = (residuals <= 5 * (noises + shot) + 0.2 * np.abs(middle)) / (noises**2 + shot**2)
     total = weights.sum(axis=0)
     psf = np.where(total > 0, np.nansum(weights * cuts, axis=0) / np.where(total > 0, total, 1), middle)
     return psf.clip(0) / psf.clip(0).sum(), len(cuts)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,7 +33,9 @@ def resampled(psf: NDArray, center: Shape, ratios: Sequence[float] | NDArray) ->
     return psf, tuple(middles)
 
 
-def aligned(psfs: Sequence[NDArray], centers: Sequence[Shape], mode: Any = "constant") -> tuple[list[NDArray], Shape]:
+def aligned(
+    psfs: Sequence[NDArray], centers: Sequence[Shape], mode: Literal["constant", "edge"] = "constant"
+) -> tuple[list[NDArray], Shape]:
     """Return the PSFs padded, by default with zeros, to one shape and one centre, and that centre."""
     before = np.array(centers)
     after = np.subtract([psf.shape for psf in psfs], centers)

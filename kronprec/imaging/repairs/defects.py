@@ -7,15 +7,31 @@ from scipy import ndimage
 from kronprec.imaging.repairs.neighbours import SAMPLE, around, axial
 from kronprec.operators.blur import profiles
 
+#: Fewer pixels than this may share the maximum by chance.
+_FEWEST_CLIPPED = 6
+#: A plateau on more than this share of the image is paper or sky.
+_MOST_CLIPPED = 0.2
+#: An image is noiseless if its noise is below this share of its range.
+_NOISELESS = 1e-5
+#: A margin covers at least this share of some face of the image.
+_LEAST_MARGIN = 0.1
+#: A registered frame keeps at least this share of its pixels, and at most `_MOST_ZEROS` of those are zero. A black sky
+#: keeps fewer, or has zeros between its sources.
+_LEAST_INSIDE = 0.3
+_MOST_ZEROS = 0.02
+#: The PSF's bright part is where its profile exceeds this share of its peak. Less leaves out more pixels.
+_BRIGHT_PART = 0.02
+
 
 def clip_level(frame: NDArray, psf: NDArray, low: float, top: float, noise: float) -> float | None:
     """Return the frame's largest value, `top`, if the sensor saturated there."""
     # Without noise, the flat top of a defocused star is as level as a clipped one.
-    at_top = np.flatnonzero(frame == top) if noise > 1e-5 * (top - low) else np.empty(0, np.intp)
-    # A few pixels may share the maximum by chance, and a plateau that fills the view is paper or sky.
-    if not 6 <= len(at_top) <= 0.2 * frame.size:
+    if not noise > _NOISELESS * (top - low):
         return None
-    # So it is on exact black, unless the limit is round and the plateau wider than the PSF's own.
+    at_top = np.flatnonzero(frame == top)
+    if not _FEWEST_CLIPPED <= len(at_top) <= _MOST_CLIPPED * frame.size:
+        return None
+    # The same holds on an exactly black sky, unless `top` is an integer and the plateau is wider than the PSF's own.
     flat = np.count_nonzero(psf > 0.99 * psf.max())
     if flat > 1 and (top % 1 or len(at_top) <= flat) and np.mean(frame == low) > 0.2:
         return None
@@ -37,7 +53,7 @@ def clip_level(frame: NDArray, psf: NDArray, low: float, top: float, noise: floa
 def zero_runs(frame: NDArray) -> NDArray | None:
     """Return the zeros that run in from the border along some axis, if there are enough to be a margin."""
     faces = [frame.take(end, axis) for axis in range(frame.ndim) for end in (0, -1)]
-    if max(np.mean(face == 0) for face in faces) < 0.1:
+    if max(np.mean(face == 0) for face in faces) < _LEAST_MARGIN:
         return None
     zeros = frame == 0
     runs = np.zeros(frame.shape, bool)
@@ -48,10 +64,9 @@ def zero_runs(frame: NDArray) -> NDArray | None:
 
 
 def is_margin(frame: NDArray, runs: NDArray, psf: NDArray, noise: float) -> bool:
-    """Tell whether those zeros were filled in by registration, as against being a black sky."""
+    """Tell whether those zeros were filled in by registration, and are not a black sky."""
     inside = ~runs
-    # A registered frame keeps most of its pixels, in one piece with hardly a zero in it.
-    if np.mean(inside) < 0.3 or np.mean(frame[inside] == 0) > 0.02:
+    if np.mean(inside) < _LEAST_INSIDE or np.mean(frame[inside] == 0) > _MOST_ZEROS:
         return False
     for axis, line in enumerate(profiles(psf)):
         depth = max(3, len(line) // 2)
@@ -68,9 +83,9 @@ def is_margin(frame: NDArray, runs: NDArray, psf: NDArray, noise: float) -> bool
             # may have spread over one pixel.
             ramp = _ramp(line[::flip])
             full = np.median(within)
-            if full > 3 * noise and (
-                np.median(rim) > (ramp[0] + 0.45) * full or np.median(second) > (ramp[1] + 0.5) * full
-            ):
+            steps_at_rim = np.median(rim) > (ramp[0] + 0.45) * full
+            steps_at_second = np.median(second) > (ramp[1] + 0.5) * full
+            if full > 3 * noise and (steps_at_rim or steps_at_second):
                 return True
     return False
 
@@ -82,5 +97,5 @@ def _ramp(profile: NDArray) -> NDArray:
 
 def surroundings(mask: NDArray, psf: NDArray) -> NDArray:
     """Return the pixels that a source under `mask` may light: those within the PSF's bright part of it."""
-    widths = [np.count_nonzero(line > 0.02 * line.max()) | 1 for line in profiles(psf)]
+    widths = [np.count_nonzero(line > _BRIGHT_PART * line.max()) | 1 for line in profiles(psf)]
     return ndimage.maximum_filter(mask, widths)

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from kronprec._util.inpainting import filled
 from kronprec._util.threads import by_rows
 from kronprec.imaging.psf.photons import Photons
-from kronprec.imaging.repairs import defects
+from kronprec.imaging.repairs.defects import clip_level, is_margin, zero_runs
 from kronprec.imaging.repairs.hot import hot_pixels
 from kronprec.imaging.repairs.neighbours import roughness
 from kronprec.imaging.repairs.psf import Optics
-from kronprec.imaging.repairs.width import by_the_stars
+from kronprec.imaging.repairs.width import scale_from_stars
 
-_REPAIRS = {
+_DESCRIPTIONS = {
     "clipped": "are clipped at the sensor's limit",
     "hot": "are hot pixels or cosmic rays, sharper than the PSF allows",
     "margin": "are a margin of zeros, as registration leaves",
@@ -23,15 +23,17 @@ _REPAIRS = {
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """What holds for a whole channel, so that its tiles agree."""
+class ChannelDefects:
+    """The noise and the kinds of defect of a whole channel. Its tiles share them, so that they repair alike."""
 
-    #: See `roughness`.
+    #: The standard deviation of the noise, by `roughness`.
     noise: float
+    #: The level at which the sensor saturates.
     clip: float | None = None
+    #: Whether it has a margin of zeros, and whether it has hot pixels.
     margin: bool = False
     hot: bool = False
-    #: A dark tile cannot measure them for itself.
+    #: The photon noise, which a dark tile cannot measure for itself.
     photons: Photons | None = None
 
 
@@ -46,10 +48,12 @@ class Frame:
     #: The least and the greatest pixel.
     low: float
     top: float
-    #: Those that are left out of the fit, for any reason.
+    #: The mask of the pixels that are left out of the fit, for any reason.
     missing: NDArray | None
+    #: The number of pixels that were left out, for each reason.
     found: Counter[str] = field(default_factory=Counter)
-    verdict: Verdict | None = None
+    defects: ChannelDefects | None = None
+    #: The masks of the clipped pixels and of the margin of zeros.
     clipped: NDArray | None = None
     margin: NDArray | None = None
     #: The width of its stars over the PSF's, where they would have passed for hot pixels.
@@ -85,7 +89,7 @@ class Frame:
 
     @property
     def fitted(self) -> NDArray | None:
-        """The weights, with 0 where a pixel is missing."""
+        """The weights of the fit, with 0 where a pixel is missing."""
         if self.missing is None:
             return self.weights
         return ~self.missing if self.weights is None else ~self.missing * self.weights
@@ -96,41 +100,41 @@ class Frame:
         low, top = _range(np.where(missing, np.nan, self.pixels), np.fmin, np.fmax)
         return replace(self, missing=missing, low=low, top=top)
 
-    def repaired(self, agreed: Verdict | None = None) -> "Frame":
-        """Return the frame without its defects. A tile also applies what was `agreed` for the whole channel."""
+    def repaired(self, shared: ChannelDefects | None = None) -> "Frame":
+        """Return the frame with its defects left out. A tile is given the defects that are `shared` by its channel."""
         if self.empty or self.low == self.top:
             return self
         frame = self
         psf = self.optics.psf
         found = self.found.copy()
         pixels = self.pixels if self.missing is None else np.where(self.missing, np.nan, self.pixels)
-        noise = agreed.noise if agreed else roughness(pixels)
+        known = shared or ChannelDefects(roughness(pixels))
+        noise = known.noise
 
-        margin = defects.zero_runs(pixels)
-        if margin is not None and ((agreed and agreed.margin) or defects.is_margin(pixels, margin, psf, noise)):
+        margin = zero_runs(pixels)
+        if margin is not None and (known.margin or is_margin(pixels, margin, psf, noise)):
             frame = frame.without(margin)
             pixels = np.where(margin, np.nan, pixels)
             found["margin"] = int(np.count_nonzero(margin))
         else:
             margin = None
 
-        hot = hot_pixels(
-            pixels, self.optics.sharpest, noise, bool(agreed and agreed.hot), agreed.photons if agreed else None
-        )
-        narrower = None if hot is None else by_the_stars(filled(pixels, np.isnan(pixels)), self.optics.sharpest)
-        hot = None if narrower else hot
+        hot = hot_pixels(pixels, self.optics.sharpest, noise, known.hot, known.photons)
+        narrower = None if hot is None else scale_from_stars(filled(pixels, np.isnan(pixels)), self.optics.sharpest)
+        if narrower:  # They are stars under a PSF that is too wide.
+            hot = None
         if hot is not None:
             frame = frame.without(hot)
             pixels = np.where(hot, np.nan, pixels)
             found["hot"] = int(np.count_nonzero(hot))
 
-        clip = (agreed and agreed.clip) or defects.clip_level(pixels, psf, frame.low, frame.top, noise)
+        clip = known.clip or clip_level(pixels, psf, frame.low, frame.top, noise)
         clipped = pixels == clip if clip is not None and frame.top >= clip else None
         if clipped is not None:
             frame = frame.without(clipped)
             found["clipped"] = int(np.count_nonzero(clipped))
-        verdict = Verdict(noise, clip, margin is not None, hot is not None)
-        return replace(frame, found=found, verdict=verdict, clipped=clipped, margin=margin, narrower=narrower)
+        defects = ChannelDefects(noise, clip, margin is not None, hot is not None)
+        return replace(frame, found=found, defects=defects, clipped=clipped, margin=margin, narrower=narrower)
 
 
 def _range(pixels: NDArray, least: np.ufunc = np.minimum, most: np.ufunc = np.maximum) -> tuple[float, float]:
@@ -139,11 +143,14 @@ def _range(pixels: NDArray, least: np.ufunc = np.minimum, most: np.ufunc = np.ma
 
 
 def pixel_notes(found: Counter[str], whose: str) -> list[str]:
-    """Say what was left out of `whose` pixels."""
-    notes = [f"{found['missing']} of {whose} pixels are missing (NaN or masked); they were left out and filled in."]
-    return notes[: found["missing"] > 0] + [
-        f"{found[kind]} of {whose} pixels {what}; they were left out of the fit"
-        f"{'' if kind == 'margin' else ' and filled in'}. Pass repair=False to keep them."
-        for kind, what in _REPAIRS.items()
-        if found[kind]
-    ]
+    """Return a note for each kind of pixel that was left out. `whose` is "the image's" or "a tile's"."""
+    notes = []
+    if found["missing"]:
+        notes.append(
+            f"{found['missing']} of {whose} pixels are missing (NaN or masked); they were left out and filled in."
+        )
+    for kind, what in _DESCRIPTIONS.items():
+        if found[kind]:
+            action = "left out of the fit" if kind == "margin" else "left out of the fit and filled in"
+            notes.append(f"{found[kind]} of {whose} pixels {what}; they were {action}. Pass repair=False to keep them.")
+    return notes

@@ -1,4 +1,4 @@
-"""How a pixel stands among its neighbours."""
+"""Statistics of a pixel's neighbourhood."""
 
 import math
 
@@ -8,8 +8,13 @@ from numpy.typing import NDArray
 from kronprec._util.random import generator
 from kronprec._util.threads import by_rows
 
-#: Noise is measured on about this many pixels.
+#: Noise is measured on about this many pixels. More is steadier, and slower.
 SAMPLE = 6000
+#: The median and the ninth decile of a standard normal variable's magnitude.
+_NORMAL_MEDIAN = 0.6745
+_NORMAL_DECILE = 1.645
+#: The standard deviation of a normal variable over its median absolute deviation.
+MAD_TO_DEVIATION = 1.48
 
 
 def sampled(image: NDArray) -> NDArray:
@@ -47,7 +52,9 @@ def roughness(frame: NDArray) -> float:
     steps = axial(frame.ndim)
     excess = np.abs(frame[tuple(pixels)] - around(frame, pixels, steps).mean(axis=0))
     excess = excess[np.isfinite(excess)]
-    return float(np.quantile(excess, 0.9)) / 1.645 / math.sqrt(1 + 1 / len(steps)) if len(excess) else 0.0
+    if not len(excess):
+        return 0.0
+    return float(np.quantile(excess, 0.9)) / _NORMAL_DECILE / math.sqrt(1 + 1 / len(steps))
 
 
 def local_roughness(frame: NDArray, pixels: NDArray) -> NDArray:
@@ -55,7 +62,7 @@ def local_roughness(frame: NDArray, pixels: NDArray) -> NDArray:
     ring = rings(frame.ndim, {1: 12, 2: 4}.get(frame.ndim, 2))[1]
     axes = axial(frame.ndim)
     excess = around(frame, pixels, ring) - sum(around(frame, pixels, ring + step) for step in axes) / len(axes)
-    return np.median(np.nan_to_num(np.abs(excess)), axis=0) / 0.6745
+    return np.median(np.nan_to_num(np.abs(excess)), axis=0) / _NORMAL_MEDIAN
 
 
 def outliers(frame: NDArray, limit: float) -> NDArray:

@@ -1,14 +1,15 @@
 """Making a user's PSF ready to deblur with, and finding what is wrong with it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from kronprec._util.checks import Shape
-from kronprec.operators.blur import Blur, BlurOperator, find_center, profiles, support
+from kronprec.imaging.repairs.neighbours import MAD_TO_DEVIATION
+from kronprec.operators.blur import Blur, BlurOperator, Center, find_center, profiles, support
 from kronprec.operators.boundary import Boundary
 from kronprec.operators.varying import VaryingBlurOperator, check_positions
 
@@ -16,6 +17,21 @@ from kronprec.operators.varying import VaryingBlurOperator, check_positions
 _NEGLIGIBLE = 1e-7
 #: A kernel whose sum is a smaller share of its magnitude is no picture of a point, even with its noise.
 _LEAST_SUM = 0.2
+#: A pedestal is sought only along axes of at least this many pixels. A shorter one has no rim apart from its wings.
+_LEAST_PEDESTAL_SIDE = 9
+#: The PSF's rim lies beyond this share of its half-width, and the shell that it is compared with beyond the second.
+_RIM = 0.87
+_INNER_SHELL = 0.62
+#: The two have one level if they differ by less than this share. True wings fall at least as 1/r², or by 40% there.
+_FLATNESS = 0.15
+#: The peak is at least this many times a pedestal. A flat PSF, such as a box, has no peak above its level.
+_LEAST_PEAK = 4
+#: A pedestal that holds less than this share of the light does no harm.
+_HARMLESS_PEDESTAL = 0.03
+#: A PSF is symmetric if it correlates better than this with itself after a half turn. Less would admit a shake.
+_SYMMETRY = 0.93
+#: A symmetric PSF is off its centre from this many pixels. An even size alone moves it by half a pixel.
+_MOST_OFFSET = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +67,9 @@ class Optics:
         return replace(self, positions=tuple(nodes - at for nodes, at in zip(self.positions, corner, strict=True)))
 
 
-def prepare_psf(psfs: NDArray, shape: Shape, center: Any, positions: Any, repair: bool) -> tuple[Optics, list[str]]:
+def prepare_psf(
+    psfs: NDArray, shape: Shape, center: Center, positions: Sequence[ArrayLike] | None, repair: bool
+) -> tuple[Optics, list[str]]:
     """Return the optics for a checked PSF or a grid of them, without an empty border, and what was found in it."""
     nodes = psfs.shape[: -len(shape)]
     own = tuple(range(-len(shape), 0))
@@ -80,13 +98,13 @@ def prepare_psf(psfs: NDArray, shape: Shape, center: Any, positions: Any, repair
     each = psfs.reshape(-1, *psfs.shape[len(nodes) :])
     mean = each.mean(axis=0)
     given = center is not None
-    center = find_center(mean, center)
-    advice = misplacement(mean, center, given)
+    origin = find_center(mean, center)
+    advice = misplacement(mean, origin, given)
     if advice:
         notes.append(advice)
-    box = support(np.abs(each).max(axis=0), center, _NEGLIGIBLE)
-    center = tuple(middle - side.start for middle, side in zip(center, box, strict=True))
-    optics = Optics(mean[box] / mean[box].sum(), center, misplaced=bool(advice))
+    box = support(np.abs(each).max(axis=0), origin, _NEGLIGIBLE)
+    origin = tuple(middle - side.start for middle, side in zip(origin, box, strict=True))
+    optics = Optics(mean[box] / mean[box].sum(), origin, misplaced=bool(advice))
     if nodes:
         optics = replace(optics, grid=psfs[..., *box], positions=check_positions(positions, nodes, shape))
     return optics, notes
@@ -99,29 +117,34 @@ def profile_widths(psf: NDArray) -> NDArray:
 
 def without_pedestal(psf: NDArray) -> NDArray | None:
     """Return the PSF less the flat background that it was measured on, or None if it has none."""
-    long = [axis for axis, size in enumerate(psf.shape) if size >= 9]
+    long = [axis for axis, size in enumerate(psf.shape) if size >= _LEAST_PEDESTAL_SIDE]
     if not long or np.mean(psf.take(0, long[0]) != 0) < 0.1:
         return None
     radii = np.zeros(psf.shape, np.float32)
     for axis in long:
         line = np.abs(np.linspace(-1, 1, psf.shape[axis], dtype=np.float32))
         np.maximum(radii, line.reshape(-1, *[1] * (psf.ndim - 1 - axis)), out=radii)
-    rim = psf[radii > 0.87]
-    inner = psf[(radii > 0.62) & (radii <= 0.87)]
+    on_rim = radii > _RIM
+    rim = psf[on_rim]
+    inner = psf[(radii > _INNER_SHELL) & ~on_rim]
     # Where a background was subtracted and the rest clipped, what is left of the noise is a pedestal of its own mean.
     clipped = rim.min() == 0 and np.mean(rim == 0) > 0.1
-    typical: Any = np.mean if clipped else np.median
-    level = float(typical(rim))
-    noise = 1.48 * float(np.std(rim) if clipped else np.median(np.abs(rim - level)))
+
+    def typical(values: NDArray) -> float:
+        return float(np.mean(values) if clipped else np.median(values))
+
+    level = typical(rim)
+    noise = MAD_TO_DEVIATION * float(np.std(rim) if clipped else np.median(np.abs(rim - level)))
     # Diffraction rings and a microscope's haze vary too, but are the same in a mirror, which noise is not.
-    noise = min(noise, float(np.std((psf - psf[..., ::-1])[radii > 0.87])))
+    noise = min(noise, float(np.std((psf - psf[..., ::-1])[on_rim])))
     # Only noise falls below a pedestal. The dark rings, and the rim of the plane in focus, fall below any wings.
     level = min(level, float(np.quantile(psf, 0.01)) + 4 * noise)
     error = 4 * noise / np.sqrt(min(len(rim), len(inner)))
-    # True wings fall at least as 1/r², which is by 40% between these shells. A flat PSF, such as a box, has no peak
-    # above its level. And a level that holds under 3% of the light does no harm.
-    flat = abs(typical(inner) - level) < 0.15 * abs(level) + error and abs(level) > 2 * error
-    if not flat or psf.max() < 4 * abs(level) or abs(level) * psf.size < 0.03 * psf.sum():
+    flat = abs(typical(inner) - level) < _FLATNESS * abs(level) + error
+    significant = abs(level) > 2 * error
+    peaked = psf.max() >= _LEAST_PEAK * abs(level)
+    harmful = abs(level) * psf.size >= _HARMLESS_PEDESTAL * psf.sum()
+    if not (flat and significant and peaked and harmful):
         return None
     # Beyond the light, only the pedestal's noise would be left.
     bare = psf - level
@@ -146,8 +169,8 @@ def misplacement(psf: NDArray, center: Shape, given: bool) -> str:
     offsets = means - center
     cornered = all(index in (0, size - 1) for index, size in zip(peak, psf.shape, strict=True)) and max(psf.shape) > 3
     far = np.linalg.norm(offsets) > 1.5 + 2 * spread or (cornered and psf[center] < 0.5 * psf[peak])
-    # Camera shake has no natural origin, but a symmetric PSF has. An even size alone moves it by half a pixel.
-    if far or (not given and np.abs(offsets).max() > 0.9 and is_symmetric(psf, means)):
+    # Camera shake has no natural origin, but a symmetric PSF has.
+    if far or (not given and np.abs(offsets).max() > _MOST_OFFSET and is_symmetric(psf, means)):
         shift = ", ".join(f"{-offset + 0:.1f}" for offset in offsets)
         middle = tuple(round(mean) for mean in means)
         return (
@@ -168,4 +191,4 @@ def _is_split(mass: NDArray) -> bool:
 def is_symmetric(psf: NDArray, middle: NDArray) -> bool:
     """Tell whether a half turn about `middle` leaves the PSF nearly as it is."""
     turned = ndimage.shift(np.flip(psf), 2 * middle - np.subtract(psf.shape, 1), order=1)
-    return bool(np.sum(psf * turned) > 0.93 * np.sqrt(np.sum(psf**2) * np.sum(turned**2)))
+    return bool(np.sum(psf * turned) > _SYMMETRY * np.sqrt(np.sum(psf**2) * np.sum(turned**2)))
