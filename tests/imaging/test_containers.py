@@ -34,7 +34,8 @@ def deblur(image, **options):
 def test_nddata_brings_its_mask_and_its_uncertainty(kind, uncertainty):
     image = kind(PROBLEM.b, mask=MASK, uncertainty=uncertainty, unit="adu", wcs=WCS(naxis=2), meta={"BAND": "r"})
     expected = deblur(PROBLEM.b, weights=~MASK / DEVIATION**2)
-    plain, same = deblur(image), deblur(image, subok=True)
+    plain = deblur(image)
+    same = deblur(image, subok=True)
     assert type(plain) is np.ndarray
     assert_allclose(plain, expected, atol=1e-4)
     assert (type(same), same.unit, same.meta["BAND"], same.uncertainty) == (kind, units.adu, "r", None)

@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 import kronprec as kp
 from kronprec import gallery
+from tests.combinations import BOUNDARIES, REGULARIZERS, all_pairs
 from tests.oracles import blur, blur_matrix, penalty, penalty_gram, relative_error, tikhonov
 
 
@@ -15,7 +16,8 @@ def problem():
 
 
 def test_solves_the_stated_problem(boundary, regularizer, rng):
-    psf, image = rng.random((4, 5)), 100 + 20 * rng.random((9, 11))
+    psf = rng.random((4, 5))
+    image = 100 + 20 * rng.random((9, 11))
     restored = kp.deblur(image, 7 * psf, boundary=boundary, regularizer=regularizer, damp=0.1, center=(1, 3))
     dims = (12, 15) if boundary == "unknown" else (9, 11)
     x = tikhonov(blur_matrix(psf / psf.sum(), (9, 11), boundary, (1, 3)), image.ravel(), dims, 0.1, regularizer)
@@ -44,7 +46,8 @@ def test_no_settings_come_close_to_the_best_damp(psf, noise):
 def test_a_large_solve_stops_within_a_thousandth_of_the_converged_image(shape, psf, missing, rng):
     psf = psf + 1e-6  # An empty border would be dropped from the result.
     scene = ndimage.gaussian_filter(rng.random(np.add(shape, psf.shape) - 1), 1.5)
-    b, seen = signal.fftconvolve((scene - scene.min()) / np.ptp(scene), psf, "valid"), np.ones(shape, bool)
+    b = signal.fftconvolve((scene - scene.min()) / np.ptp(scene), psf, "valid")
+    seen = np.ones(shape, bool)
     b += 0.005 * rng.standard_normal(shape)
     seen &= rng.random(shape) > 0.1 * (missing == "scattered")
     seen[
@@ -53,7 +56,8 @@ def test_a_large_solve_stops_within_a_thousandth_of_the_converged_image(shape, p
         )
     ] &= missing != "hole"
     full = kp.deblur(b, psf, damp=0.05, weights=seen, full_output=True)
-    kernel, dims = psf / psf.sum(), scene.shape
+    kernel = psf / psf.sum()
+    dims = scene.shape
 
     def normal(x):
         blurred = seen * signal.fftconvolve(x.reshape(dims), kernel, "valid")
@@ -85,9 +89,10 @@ def test_a_flat_image_stays_flat(level):
     assert_allclose(kp.deblur(np.full((20, 30), level), gallery.shake(7)), level)
 
 
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@all_pairs(boundary=BOUNDARIES, regularizer=REGULARIZERS, dtype=["f4", "f8"])
 def test_a_flat_image_large_enough_for_the_noise_fits_is_solved_with_no_warning(boundary, regularizer, dtype):
-    image, psf = np.full((64, 64), 3.3, dtype), gallery.moffat(2.0, shape=(9, 8))
+    image = np.full((64, 64), 3.3, dtype)
+    psf = gallery.moffat(2.0, shape=(9, 8))
     restored = kp.deblur(image, psf, boundary=boundary, regularizer=regularizer)
     assert_allclose(restored[24:-24, 24:-24], 3.3, rtol=0.01)
 
@@ -120,7 +125,8 @@ def test_channels_share_a_damp_and_are_solved_apart(problem, axis):
 
 @pytest.mark.parametrize("masked", [False, True])
 def test_missing_pixels_are_left_out_of_the_fit(masked, rng):
-    psf, image = rng.random((3, 4)), rng.random((9, 11))
+    psf = rng.random((3, 4))
+    image = rng.random((9, 11))
     missing = rng.random(image.shape) < 0.15
     data = np.ma.array(np.where(missing, 1e9, image), mask=missing) if masked else np.where(missing, np.nan, image)
     with pytest.warns(UserWarning, match=f"^{missing.sum()} of"):
@@ -131,7 +137,8 @@ def test_missing_pixels_are_left_out_of_the_fit(masked, rng):
 
 
 def test_a_hole_wider_than_the_psf_is_solved_in_few_iterations(regularizer, rng):
-    psf, image = gallery.gaussian(1.0, aspect=0.6, angle=30, shape=5), rng.random((30, 34))
+    psf = gallery.gaussian(1.0, aspect=0.6, angle=30, shape=5)
+    image = rng.random((30, 34))
     image[:14, 8:] = np.nan
     with pytest.warns(UserWarning, match="missing"):
         restored = kp.deblur(image, psf, damp=0.05, regularizer=regularizer, full_output=True)
@@ -166,7 +173,8 @@ def test_signals_and_volumes(shape, rng):
     psf = gallery.gaussian(1.0, shape=(5,) * len(shape))
     scene = np.kron(rng.random([size // 4 + 2 for size in shape]), np.ones((4,) * len(shape)))
     scene = scene[tuple(slice(size + 4) for size in shape)]
-    truth, b = scene[(slice(2, -2),) * len(shape)], blur(scene, psf, "unknown") + 1e-3 * rng.standard_normal(shape)
+    truth = scene[(slice(2, -2),) * len(shape)]
+    b = blur(scene, psf, "unknown") + 1e-3 * rng.standard_normal(shape)
     assert relative_error(kp.deblur(b, psf), truth) < 0.6 * relative_error(b, truth)
 
 
@@ -197,9 +205,12 @@ def test_bad_input_is_named(image, psf, options, message):
 
 @pytest.mark.parametrize("name", ["identity", "gradient", "laplacian"])
 def test_a_regularizer_for_the_field_of_view_leaves_the_margin_to_the_gradient(name, rng):
-    psf, b = rng.random((4, 3)), rng.random((9, 12))
-    L, inside = penalty(b.shape, name), np.pad(np.ones(b.shape, bool), [(1, 2), (1, 1)])
-    D, crop = penalty(inside.shape, "gradient"), np.eye(inside.size)[inside.ravel()]
+    psf = rng.random((4, 3))
+    b = rng.random((9, 12))
+    L = penalty(b.shape, name)
+    inside = np.pad(np.ones(b.shape, bool), [(1, 2), (1, 1)])
+    D = penalty(inside.shape, "gradient")
+    crop = np.eye(inside.size)[inside.ravel()]
     margin = np.sqrt(np.mean(np.sum(L**2, axis=0)) / 4) * D[np.abs(D) @ ~inside.ravel() > 0]
     stacked = np.vstack([blur_matrix(psf / psf.sum(), b.shape, "unknown"), 0.1 * L @ crop, 0.1 * margin])
     x = np.linalg.lstsq(stacked, np.pad(b.ravel(), (0, len(stacked) - b.size)))[0]

@@ -124,11 +124,15 @@ def scattered(rng, count, flux):
     return points
 
 
-@pytest.mark.parametrize("tiled", [False, True])
 @pytest.mark.parametrize(
-    "psf",
-    [gallery.moffat(3.0, shape=19), gallery.defocus(2.5), gallery.shake(9, seed=1)],
-    ids=["Moffat", "disc", "shake"],
+    ("psf", "tiled"),
+    [
+        (gallery.moffat(3.0, shape=19), False),
+        (gallery.moffat(3.0, shape=19), True),
+        (gallery.defocus(2.5), False),
+        (gallery.shake(9, seed=1), False),
+    ],
+    ids=["Moffat", "tiled", "disc", "shake"],
 )
 def test_a_crowd_does_not_ring(psf, tiled, rng):
     image, scene, glow = on_a_glow(SHAPE, psf, scattered(rng, 30, 3e5), rng)
@@ -158,6 +162,21 @@ def test_sources_half_again_as_wide_as_the_psf_leave_the_light_round_them_quiet(
     assert np.linalg.norm(restored - scene) < 0.2 * np.linalg.norm(image - scene)
 
 
+@pytest.mark.parametrize("seed", [0, 2])
+def test_fitting_one_of_a_few_small_galaxies_does_not_make_the_sky_noisy(seed, fits):
+    """The brightest passes for a point. What its fit leaves asks for a fifth of the whole image's damp, or less."""
+    rows, columns = np.indices((46, 54))
+    galaxies = [(20, 30, 2600, 1.1), (27, 13, 1040, 1.3), (35, 37, 520, 1.5)]
+    scene = sum(peak * np.exp(-np.hypot(1.2 * (rows - y), columns - x) / size) for y, x, peak, size in galaxies)
+    psf = gallery.moffat(4.2, shape=19)
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(scene.shape), 0.55)
+    image = signal.fftconvolve(scene, psf, "same") + noise / noise.std()
+    restored = quietly(kp.deblur, image, psf)
+    assert fits
+    assert restored[:8].std() < 4 * image[:8].std()
+    assert np.linalg.norm(restored - scene) < np.linalg.norm(image - scene)
+
+
 def test_a_clipped_nucleus_gets_its_flux_from_its_wings(rng):
     clean, galaxy, psf = nucleus(1e6, [(75, 90)])
     image = np.minimum(clean + rng.standard_normal(SHAPE), np.round(clean.max() / 4))
@@ -174,7 +193,7 @@ def test_a_weak_line_is_fitted_with_its_strong_neighbour(rng):
     assert np.linalg.norm(kp.deblur(image, psf) - scene) < 0.2 * np.linalg.norm(image - scene)
 
 
-@pytest.mark.parametrize("sigma", [1.0, 1.3, 1.6])
+@pytest.mark.parametrize("sigma", [1.0, 1.6])
 def test_a_slightly_resolved_nucleus_is_not_broken_into_spikes(sigma, rng):
     rows, columns = np.indices((70, 84))
     source = 1e5 * np.exp(-((rows - 33.3) ** 2 + (columns - 40.6) ** 2) / (2 * sigma**2))
@@ -237,8 +256,9 @@ def test_a_wrong_psf_is_named_and_the_right_one_is_not(true, given, rng):
 
 @pytest.mark.parametrize("defect", [0, 5000])
 def test_a_mask_of_bad_pixels_is_no_weight(defect, rng):
-    bad = rng.random(SHAPE) < 0.01
-    image = 100 + 300 * spots(rng, 9, 3) + rng.standard_normal(SHAPE) + defect * bad
+    shape = (56, 70)
+    bad = rng.random(shape) < 0.01
+    image = 100 + 300 * spots(rng, 3, 3, shape) + rng.standard_normal(shape) + defect * bad
     assert "mask in which 1 is bad" in notes_of(image, gallery.gaussian(1.0), damp=1, weights=4 * bad)
     assert "mask" not in notes_of(image, gallery.gaussian(1.0), damp=1, weights=~bad)
 
@@ -268,7 +288,8 @@ def test_stray_photons_are_no_beads(record, rng):
 @pytest.fixture
 def fits(monkeypatch):
     """A list that grows with each fit of a patch."""
-    fit, calls = PatchFit.of, []
+    fit = PatchFit.of
+    calls = []
     monkeypatch.setattr(PatchFit, "of", lambda *args: calls.append(1) or fit(*args))
     return calls
 

@@ -78,7 +78,8 @@ def test_frames_keep_their_type_and_take_any_boundary(problem, boundary):
 
 
 def test_volumes_are_tiled(rng):
-    psf, volume = gallery.gaussian(0.8, shape=(3, 3, 4)), rng.random((6, 100, 8))
+    psf = gallery.gaussian(0.8, shape=(3, 3, 4))
+    volume = rng.random((6, 100, 8))
     restored = kp.deblur(da.from_array(volume, (6, 50, 8)), psf, damp=0.1)
     assert relative_error(restored.compute(), kp.deblur(volume, psf, damp=0.1)) < NO_SEAMS
 
@@ -126,14 +127,13 @@ def test_a_sample_that_is_all_missing_does_not_fail(problem):
     assert np.isfinite(quietly(restored.blocks[0, 0].compute)).all()
 
 
-@pytest.mark.parametrize("lazy", [False, True])
-def test_weights_and_a_grid_of_psfs_are_tiled(lazy, rng):
+def test_weights_and_a_grid_of_psfs_are_tiled(rng):
     psfs = np.array(
         [[gallery.gaussian(0.8 + row / 2 + column / 4, shape=9) for column in range(3)] for row in range(2)]
     )
     b = kp.VaryingBlurOperator(psfs, (110, 130), boundary="reflexive") @ gallery.landscape((110, 130))
     weights = rng.uniform(1, 9, b.shape)
-    tiled = kp.deblur(da.from_array(b, 65), psfs, weights=da.from_array(weights, 40) if lazy else weights, damp=0.05)
+    tiled = kp.deblur(da.from_array(b, 65), psfs, weights=da.from_array(weights, 40), damp=0.05)
     assert relative_error(tiled.compute(), kp.deblur(b, psfs, weights=weights, damp=0.05)) < 2 * NO_SEAMS
 
 
@@ -155,10 +155,12 @@ def test_an_overlap_at_its_cap_is_said():
         kp.deblur(da.zeros((4000, 4000), chunks=2000), gallery.motion(41.0), damp=0.005)
 
 
-def test_a_background_is_tiled_with_the_image(rng):
-    problem, sky = gallery.problem(gallery.gaussian(1.0), (160, 170), scene="landscape"), rng.random((160, 170))
-    tiled = kp.deblur(da.from_array(problem.b + sky, 80), problem.psf, damp=0.05, background=sky)
-    assert relative_error(tiled.compute(), kp.deblur(problem.b, problem.psf, damp=0.05)) < NO_SEAMS
+def test_a_background_and_weights_in_memory_are_tiled_with_the_image(rng):
+    problem = gallery.problem(gallery.gaussian(1.0), (80, 170), scene="landscape")
+    sky = rng.random(problem.b.shape)
+    options = {"damp": 0.05, "weights": rng.uniform(1, 2, sky.shape)}
+    tiled = kp.deblur(da.from_array(problem.b + sky, (80, 85)), problem.psf, background=sky, **options)
+    assert relative_error(tiled.compute(), kp.deblur(problem.b, problem.psf, **options)) < NO_SEAMS
 
 
 def test_a_tile_with_no_pixel_stays_nan_and_says_so():
