@@ -72,7 +72,8 @@ def install() -> None:
         try:
             module = importlib.import_module(f"kronprec.{path}")
         except ModuleNotFoundError:
-            module = sys.modules[f"kronprec.{path}"] = ModuleType(f"kronprec.{path}")
+            module = ModuleType(f"kronprec.{path}")
+            sys.modules[module.__name__] = module
         for name in names.split():
             converts = {"__setstate__": _convert_in_place} if name in CONVERTERS else {}
             vars(module).setdefault(name, type(name, (Record,), converts))
@@ -103,7 +104,7 @@ def _converted(kind: str | type, attributes: dict[str, Any]) -> Any:
     return made
 
 
-def _convert_in_place(self: Any, attributes: dict[str, Any]) -> None:
+def _convert_in_place(self: object, attributes: dict[str, Any]) -> None:
     ours = next(
         cls for cls in type(self).__mro__ if cls.__name__ in CONVERTERS and cls.__module__.startswith("kronprec")
     )

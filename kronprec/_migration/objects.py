@@ -6,7 +6,7 @@ from typing import Any
 from kronprec._migration.record import Attributes, Converter, kind_of
 from kronprec._util.checks import Shape
 from kronprec._util.storage import unpickle
-from kronprec.structure.penalty import REGULARIZERS
+from kronprec.structure.penalty import REGULARIZERS, Penalty
 
 #: What the blurs of formats 1 and 2 stored although it follows from the PSF.
 _OF_A_BLUR = (
@@ -15,82 +15,82 @@ _OF_A_BLUR = (
 )
 
 
-def made(kind: str, *data: Any) -> Any:
+def made(kind: str, *data: object) -> Any:
     """Return the object that format 5 stores as this kind and data."""
     return unpickle(5, kind, data)
 
 
-def penalty(old: Any, dims: Shape) -> Any:
+def penalty(old: Any, dims: Shape) -> Penalty:
     """Return a penalty. Those of format 1 did not know their image."""
     name = kind_of(old).lower()
     return made("differences", dims, REGULARIZERS.index(name)) if name else old
 
 
-def _blur(old: Attributes) -> Any:
+def _blur(old: Attributes) -> object:
     old.drop(*_OF_A_BLUR.split())
     return made("BlurOperator", old.psf, old.dimsd, old.boundary, old.center)
 
 
-def _varying_blur(old: Attributes) -> Any:
+def _varying_blur(old: Attributes) -> object:
     old.drop(*_OF_A_BLUR.split())
     return made("VaryingBlurOperator", old.psfs, old.dimsd, old.positions, old.boundary, old.center)
 
 
-def _kronecker_sum(old: Attributes) -> Any:
+def _kronecker_sum(old: Attributes) -> object:
     old.drop("acting", "gain", "norm")
     orthogonal = old.get("orthogonal", default=False)
     return made("KroneckerSum", old.factors, old.get("weights"), old.error, old.get("source"), orthogonal)
 
 
-def _wrapped(old: Attributes) -> Any:
+def _wrapped(old: Attributes) -> object:
     old.drop("gain", "norm")
     return made("user's operator", old.get("wrapped", "operator"), old.dims, old.dimsd)
 
 
-def _real_linear(old: Attributes) -> Any:
+def _real_linear(old: Attributes) -> object:
     inner = made("user's operator", old.inner, old.dims, old.dimsd)
     return made("real-linear operator", inner, old.real_input, old.real_output)
 
 
-def _weighted(old: Attributes) -> Any:
+def _weighted(old: Attributes) -> object:
     old.drop("single", "gain", "norm")
     return made("weighted operator", old.K, old.roots)
 
 
-def _custom(old: Attributes) -> Any:
+def _custom(old: Attributes) -> object:
     old.drop("rows", "dtype", "reader", "description", "mean_square", "squares", "multiple")
     return made("user's penalty", old.L, old.dims)
 
 
-def _system(old: Attributes) -> Any:
+def _system(old: Attributes) -> object:
     L = penalty(old.L, old.get("image"))
     return made("preconditioned system", old.get("blur", "K"), old.get("factor", "damp"), L, old.P)
 
 
-def _result(old: Attributes, kind: str = "Result", *rest: Any) -> Any:
+def _result(old: Attributes, kind: str = "Result", *rest: object) -> object:
     """Before format 4 it had no error and no plan."""
     reason = old.get("reason", default="rtol" if old.converged else "maxiter")
     histories = old.residual_norms, old.normal_residuals
     return made(kind, old.x, old.iterations, old.converged, reason, old.get("error"), old.get("plan"), histories, *rest)
 
 
-def _restoration(old: Attributes) -> Any:
+def _restoration(old: Attributes) -> object:
     damps = old.get("damps", default=())
     notes = old.get("notes", default=())
     return made("Restoration", old.image, old.damp, old.result, damps, notes, old.preconditioner, old.get("scatter"))
 
 
-def _posterior(old: Attributes) -> Any:
+def _posterior(old: Attributes) -> object:
     covariance = old.get("covariance")
     return made("posterior", old.K, old.damp, old.regularizer, old.shapes, old.weights, covariance, old.dtype)
 
 
-def _covariance(old: Attributes) -> Any:
+def _covariance(old: Attributes) -> object:
     """No factor was equilibrated."""
     return made("covariance", old.dims, old.vectors, old.values, (None,) * len(old.values))
 
 
-def _data_term(old: Attributes) -> Any:
+def _data_term(old: Attributes) -> object:
     N = old.get("N")
     if N is None:
         return made("DataTerm", old.Op, old.shapes, old.weights, old.b, old.dtype)

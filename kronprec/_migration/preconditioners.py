@@ -59,7 +59,7 @@ def _traits(old: Attributes, name: str, exact: bool = False) -> Traits:
     )
 
 
-def _from_recipe(old: Attributes, build: Callable[..., Preconditioner]) -> Any:
+def _from_recipe(old: Attributes, build: Callable[..., Preconditioner]) -> Preconditioner:
     """Build again what format 4 stored as its sources, and give it the old target and traits."""
     sources, damp, L, options = old.recipe
     K = pylops.VStack(sources) if len(sources) > 1 else sources[0]
@@ -70,7 +70,7 @@ def _from_recipe(old: Attributes, build: Callable[..., Preconditioner]) -> Any:
     return restored
 
 
-def _spectral(old: Attributes, name: str, basis: SpectralBasis, corner: Corner | None = None) -> Any:
+def _spectral(old: Attributes, name: str, basis: SpectralBasis, corner: Corner | None = None) -> Preconditioner:
     weights = old.weights if corner is None else old.weights.reshape(old.dimsd)
     return SpectralPreconditioner(_target(old), _traits(old, name), basis, weights, corner)
 
@@ -81,7 +81,7 @@ def _tsvd_again(N: Normal, rank: int = 0, method: Method = "reordering", terms: 
     return P
 
 
-def _tsvd(old: Attributes) -> Any:
+def _tsvd(old: Attributes) -> Preconditioner:
     if old.get("recipe"):
         return _from_recipe(old, _tsvd_again)
     corner = old.get("corner")
@@ -96,7 +96,7 @@ def _tsvd(old: Attributes) -> Any:
     return made("TSVDPreconditioner", *spectral, old.rank, old.method, old.terms)
 
 
-def _circulant(old: Attributes) -> Any:
+def _circulant(old: Attributes) -> Preconditioner:
     if old.get("recipe"):
         return _from_recipe(old, CirculantPreconditioner.of)
     basis = FourierBasis(old.dims, old.dimsd, old.get("mixes", default=False))
@@ -105,7 +105,7 @@ def _circulant(old: Attributes) -> Any:
     )
 
 
-def _cosine(old: Attributes) -> Any:
+def _cosine(old: Attributes) -> Preconditioner:
     if old.get("recipe"):
         return _from_recipe(old, cosine_preconditioner)
     old.drop("bases")
@@ -130,7 +130,7 @@ def _pencil_again(N: Normal, bases: Sequence[NDArray] = (), *options: Any) -> Pr
     return fast_diagonalization(N, [axis.basis for axis in axes], *options)
 
 
-def _pencil(old: Attributes) -> Any:
+def _pencil(old: Attributes) -> Preconditioner:
     if old.get("recipe"):
         return _from_recipe(old, _pencil_again)
     old.drop("terms")
@@ -140,12 +140,12 @@ def _pencil(old: Attributes) -> Any:
     return _spectral(old, "PencilPreconditioner", KroneckerBasis(old.dimsd, bases))
 
 
-def _corner(old: Attributes) -> Any:
+def _corner(old: Attributes) -> Preconditioner:
     old.drop("bases")
     return _spectral(old, "CornerPreconditioner", old.basis.basis, old.corner)
 
 
-def _holes(old: Attributes) -> Any:
+def _holes(old: Attributes) -> Preconditioner:
     corner = SparseCorner(old.pixels, old.block)
     basis = KroneckerBasis(old.dimsd, [None] * len(old.dimsd))
     weights = old.weights.reshape(old.dimsd)
@@ -153,49 +153,49 @@ def _holes(old: Attributes) -> Any:
     return SpectralPreconditioner(_target(old), traits, basis, weights, corner if len(old.pixels) else None)
 
 
-def _columns(old: Attributes) -> Any:
+def _columns(old: Attributes) -> Preconditioner:
     old.drop("terms")
     axes = tuple(axis for axis in range(len(old.dimsd)) if axis != old.axis)
     basis = KroneckerBasis(tuple(map(len, old.V)), old.V)
     return BlockSpectralPreconditioner(_target(old), _traits(old, "ColumnPreconditioner"), basis, axes, old.roots.mT)
 
 
-def _frequencies(old: Attributes) -> Any:
+def _frequencies(old: Attributes) -> Preconditioner:
     axes = tuple(axis - 1 for axis in old.axes)
     lengths = tuple(old.dimsd[axis] for axis in axes)
     basis = FourierBasis(lengths, lengths, not old.real)
     return BlockSpectralPreconditioner(_target(old), _traits(old, "FrequencyPreconditioner"), basis, axes, old.roots)
 
 
-def _banded(old: Attributes) -> Any:
+def _banded(old: Attributes) -> Preconditioner:
     triangle = BandedTriangle(old.factor, old.get("order"))
     return CholeskyPreconditioner(_target(old), _traits(old, "BandedPreconditioner", exact=True), triangle)
 
 
-def _dense(old: Attributes) -> Any:
+def _dense(old: Attributes) -> Preconditioner:
     traits = _traits(old, "DensePreconditioner", exact=True)
     return CholeskyPreconditioner(_target(old), traits, DenseTriangle(old.factor))
 
 
-def _border(old: Attributes) -> Any:
+def _border(old: Attributes) -> Preconditioner:
     old.drop("rows")
     return BorderPreconditioner(_target(old), _traits(old, "BorderPreconditioner"), old.pencil, old.roots)
 
 
-def _change_of_basis(old: Attributes) -> Any:
+def _change_of_basis(old: Attributes) -> Preconditioner:
     return ProductPreconditioner(_target(old), _traits(old, "BasisPreconditioner"), old.gram**-0.5, old.W.H, old.inner)
 
 
-def _inverse(old: Attributes) -> Any:
+def _inverse(old: Attributes) -> Preconditioner:
     inner = IdentityPreconditioner(_target(old), _traits(old, "IdentityPreconditioner"))
     return ProductPreconditioner(_target(old), _traits(old, "InversePreconditioner"), 1.0, old.inverse, inner)
 
 
-def _dual(old: Attributes) -> Any:
+def _dual(old: Attributes) -> Preconditioner:
     return DualPreconditioner(_target(old), _traits(old, "DualPreconditioner"), old.operator, old.inner, old.rest)
 
 
-def _edge(old: Attributes) -> Any:
+def _edge(old: Attributes) -> Preconditioner:
     if old.get("recipe"):
         return _from_recipe(old, EdgePreconditioner.of)
     old.drop("boundary")

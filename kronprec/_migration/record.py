@@ -13,23 +13,24 @@ class Record:
     """An object's attributes. Its class is named as the object's was."""
 
     # Formats 1 and 2 hold an `Axis`'s bound methods, and the items of `Precisions`, which was a dictionary.
-    extend = fold = None
+    extend = None
+    fold = None
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: object, value: object) -> None:
         pass
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         return unpickle, (3, type(self).__name__, vars(self))
 
 
-def record(kind: str, attributes: dict[str, Any]) -> Any:
+def record(kind: str, attributes: dict[str, Any]) -> Record:
     """Return a record of this kind."""
     made = type(kind, (Record,), {})()
     vars(made).update(attributes)
     return made
 
 
-def kind_of(value: Any) -> str:
+def kind_of(value: object) -> str:
     """Return the name of the class that a record stands for, or nothing for any other object."""
     return type(value).__name__ if isinstance(value, Record) else ""
 
@@ -44,7 +45,7 @@ def arrays(value: Any) -> Any:
 
 
 class Attributes:
-    """The attributes of an old object, whose leading underscores came and went. What is never read is the user's."""
+    """The attributes of an old object, looked up without leading underscores. Any that is never read is the user's."""
 
     def __init__(self, attributes: dict[str, Any]) -> None:
         self._attributes = attributes
@@ -57,17 +58,17 @@ class Attributes:
         return self.get(name)
 
     def get(self, *names: str, default: Any = None) -> Any:
-        """Return the first that it has of the names that one attribute has had."""
+        """Return an attribute that has had several names, by the first of them that is present."""
         self.drop(*names)
         found = [self._names[name] for name in names if name in self._names]
         return arrays(self._attributes[found[0]]) if found else default
 
     def drop(self, *names: str) -> None:
-        """Leave out some that can be computed again."""
+        """Discard attributes that can be computed again."""
         self._read.update(names)
 
     def unread(self) -> dict[str, Any]:
         return {name: self._attributes[name] for plain, name in self._names.items() if plain not in self._read}
 
 
-Converter = Callable[[Attributes], Any]
+Converter = Callable[[Attributes], object]

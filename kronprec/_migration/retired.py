@@ -29,7 +29,7 @@ class StoredEdgePreconditioner(EdgePreconditioner, kind="edge preconditioner of 
         self.edges = _revived(record, target.dims)
         Preconditioner.__init__(self, target, traits, (self.edges.columns,))
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.target, self.traits, self.record
 
     def restore(self, *data: Any) -> None:

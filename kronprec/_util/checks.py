@@ -6,10 +6,13 @@ from collections.abc import Collection
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Shape = tuple[int, ...]
 Name = TypeVar("Name", bound=str)
+
+#: Entries are checked for NaN in blocks of this many, so that no mask is as large as a matrix.
+_BLOCK = 2**16
 
 
 def float_type(dtype: DTypeLike) -> np.dtype:
@@ -20,7 +23,7 @@ def float_type(dtype: DTypeLike) -> np.dtype:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
-def numeric(name: str, value: Any, *, real: bool = False) -> NDArray:
+def numeric(name: str, value: object, *, real: bool = False) -> NDArray:
     """Return `value` as a floating-point array, without a copy where it is one already."""
     try:
         array = np.asarray(value)
@@ -33,27 +36,27 @@ def numeric(name: str, value: Any, *, real: bool = False) -> NDArray:
     return array.astype(float_type(array.dtype), copy=False)
 
 
-def with_nans(name: str, value: Any, *, real: bool = False) -> NDArray:
+def with_nans(name: str, value: ArrayLike, *, real: bool = False) -> NDArray:
     """Return `value` as a floating-point array, with NaN where it is masked."""
     array = numeric(name, np.ma.getdata(value) if np.ma.isMaskedArray(value) else value, real=real)
-    return np.where(np.ma.getmaskarray(value), np.nan, array) if np.ma.is_masked(value) else array
+    return np.where(np.ma.getmask(value), np.nan, array) if np.ma.is_masked(value) else array
 
 
-def finite(name: str, value: Any, *, real: bool = False) -> NDArray:
+def finite(name: str, value: object, *, real: bool = False) -> NDArray:
     """Return `value` as a floating-point array that is not empty and has no missing or infinite entry."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them in. Only deblur's image may have missing pixels.")
     array = numeric(name, value, real=real)
     if array.size == 0:
         raise ValueError(f"{name} is empty: its shape is {array.shape}.")
-    blocks = np.array_split(array, 1 + array.size // 2**16) if array.ndim else [array]  # No mask as large as a matrix.
+    blocks = np.array_split(array, 1 + array.size // _BLOCK) if array.ndim else [array]
     if not all(np.isfinite(block).all() for block in blocks):
         count = array.size - np.count_nonzero(np.isfinite(array))
         raise ValueError(f"{name} must be finite, but holds NaN or infinity in {count} of {array.size} entries.")
     return array
 
 
-def integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
+def integer(name: str, value: object, minimum: int, maximum: float = math.inf) -> int:
     """Return `value` as an int within the closed range."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
@@ -65,6 +68,7 @@ def integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> i
 
 def non_negative(name: str, value: Any) -> float:
     """Return `value` as a finite float that is zero or more."""
+    # No conversion comes first: that would drop a unit or a mask without a word.
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a real number, not {value!r}.")
     if not 0 <= value < math.inf:
@@ -72,21 +76,23 @@ def non_negative(name: str, value: Any) -> float:
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """Return `value` as a finite float above zero."""
-    if non_negative(name, value) == 0:
+    number = non_negative(name, value)
+    if number == 0:
         raise ValueError(f"{name} must be positive, not {value}.")
-    return float(value)
+    return number
 
 
-def share(name: str, value: Any) -> float:
+def share(name: str, value: object) -> float:
     """Return `value` as a float above zero and below one."""
-    if not 0 < non_negative(name, value) < 1:
+    number = non_negative(name, value)
+    if not 0 < number < 1:
         raise ValueError(f"{name} must lie between 0 and 1, not {value}.")
-    return float(value)
+    return number
 
 
-def shape(name: str, value: Any) -> Shape:
+def shape(name: str, value: object) -> Shape:
     """Return `value` as a tuple of positive ints; one int is the shape of a signal."""
     sizes = tuple(value) if np.iterable(value) else (value,)
     if not sizes:
@@ -94,7 +100,7 @@ def shape(name: str, value: Any) -> Shape:
     return tuple(integer(f"each size in {name}", size, 1) for size in sizes)
 
 
-def one_of(name: str, value: Any, options: Collection[Name], hint: str = "") -> Name:
+def one_of(name: str, value: object, options: Collection[Name], hint: str = "") -> Name:
     """Return `value` if it is among the options."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.{hint}")
@@ -113,7 +119,8 @@ def conformed(name: str, value: Any, image: Any, power: int = 1) -> Any:
     unit = getattr(image, "unit", None)
     mask = getattr(value, "mask", None)
     bare = np.asarray(value.data if hasattr(value, "uncertainty") else value)
-    bare = bare if mask is None else np.ma.array(bare, mask=mask)
+    if mask is not None:
+        bare = np.ma.array(bare, mask=mask)
     if power < 0 and (unit is None or value.unit == ""):  # Weights may be relative.
         return bare
     try:
@@ -126,12 +133,15 @@ def conformed(name: str, value: Any, image: Any, power: int = 1) -> Any:
 def _aligned(name: str, value: Any, image: Any, power: int) -> Any:
     if not set(value.dims) <= set(image.dims):
         raise ValueError(f"{name} has the dimensions {value.dims}, which are not among the image's {image.dims}.")
-    units = value.attrs.get("units"), image.attrs.get("units")
-    if power == 1 and all(units) and units[0] != units[1]:
-        raise ValueError(f"{name} is in {units[0]} but the image is in {units[1]}; convert it.")
+    own_unit = value.attrs.get("units")
+    image_unit = image.attrs.get("units")
+    if power == 1 and own_unit and image_unit and own_unit != image_unit:
+        raise ValueError(f"{name} is in {own_unit} but the image is in {image_unit}; convert it.")
     for dim in value.dims:
         own = value.indexes.get(dim)
         wanted = image.indexes.get(dim)
-        if not (value.sizes[dim] == image.sizes[dim] if own is None or wanted is None else wanted.isin(own).all()):
+        is_labelled = own is not None and wanted is not None
+        covers = wanted.isin(own).all() if is_labelled else value.sizes[dim] == image.sizes[dim]
+        if not covers:
             raise ValueError(f"{name} does not cover the image's coordinates along {dim!r}.")
     return value.reindex_like(image).broadcast_like(image).transpose(*image.dims).data if value.dims else value.data

@@ -1,7 +1,7 @@
 """Optional dependencies, imported when they are used."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 _EXTRAS = {
     "matplotlib": "plot",
@@ -14,7 +14,7 @@ _EXTRAS = {
 }
 
 
-def require(module: str, purpose: str) -> Any:
+def require(module: str, purpose: str) -> ModuleType:
     """Import `module`, or say which extra brings it."""
     try:
         return importlib.import_module(module)

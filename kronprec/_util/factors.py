@@ -1,7 +1,5 @@
 """Cholesky and LU factors. This is where LAPACK and SuperLU are called, within what they promise."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike, NDArray
@@ -13,7 +11,7 @@ from kronprec._util.scaling import factor_shifted
 
 #: A normal matrix is formed to about this many roundings. A larger shift would cost steps of refinement.
 _ROUNDINGS = 100
-#: SuperLU's panels are this wide. On meshes that is faster than its default.
+#: SuperLU's panels are this wide. Narrow panels suit the small supernodes of a mesh, and wide ones dense factors.
 _PANEL = 4
 #: A diagonal entry is strong if it is this share of its column's largest. A weaker one needs row exchanges, which
 #: multiply the fill of a symmetric ordering.
@@ -38,7 +36,7 @@ def cholesky(N: NDArray, formed_in: DTypeLike = np.float64) -> NDArray:
 
 
 def cholesky_banded(bands: NDArray, formed_in: DTypeLike = np.float64) -> NDArray:
-    """Likewise for a lower triangle in LAPACK's banded form."""
+    """Return the lower factor of a semidefinite matrix in LAPACK's lower banded form, whose diagonal is overwritten."""
 
     def factor(raised: NDArray) -> NDArray:
         bands[0] = raised
@@ -48,7 +46,7 @@ def cholesky_banded(bands: NDArray, formed_in: DTypeLike = np.float64) -> NDArra
 
 
 def solve_banded_triangle(factor: NDArray, columns: NDArray, adjoint: bool) -> NDArray:
-    """Divide the columns by a banded lower triangle, or by its adjoint."""
+    """Solve with a banded lower triangle, or with its adjoint, for each column."""
     if not columns.size:  # SciPy's wrapper would write past the end of an empty array.
         return columns.copy()
     solve = linalg.lapack.ztbtrs if factor.dtype.kind == "c" else linalg.lapack.dtbtrs
@@ -76,17 +74,16 @@ class SparseLU:
         if not diagonal.all() and structural_rank(_with_short_indices(matrix)) < len(diagonal):
             raise np.linalg.LinAlgError("the matrix is structurally singular")  # SuperLU can crash on that.
         largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
+        has_strong_diagonal = np.all(diagonal >= _STRONG * largest)
         try:
-            self._factors = (
-                _symmetric_mode(matrix, _THRESHOLD) if np.all(diagonal >= _STRONG * largest) else splu(matrix)
-            )
+            self._factors = _symmetric_mode(matrix, _THRESHOLD) if has_strong_diagonal else splu(matrix)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
         self.dtype = matrix.dtype
         self.nbytes = (matrix.dtype.itemsize + 4) * self._factors.nnz
 
     def solve(self, X: NDArray, adjoint: bool) -> NDArray:
-        """Divide each member of a stack by the matrix, or by its adjoint."""
+        """Solve with the matrix, or with its adjoint, for each member of a stack."""
         columns = X.reshape(len(X), self._factors.shape[0]).T
         return self._factors.solve(columns, "H" if adjoint else "N").T.reshape(X.shape)
 
@@ -103,7 +100,7 @@ class DenseLU:
 
     def __init__(self, matrix: NDArray) -> None:
         matrix = np.array(matrix, np.result_type(matrix.dtype, np.float64), order="F")
-        getrf: Any = linalg.get_lapack_funcs("getrf", (matrix,))
+        getrf = linalg.get_lapack_funcs("getrf", (matrix,))
         self._factors, self._pivots, zero_pivot = getrf(matrix, overwrite_a=True)
         if zero_pivot:
             raise np.linalg.LinAlgError("a pivot is zero")
@@ -111,7 +108,8 @@ class DenseLU:
         self.nbytes = matrix.nbytes
 
     def solve(self, X: NDArray, adjoint: bool) -> NDArray:
-        """Divide each member of a stack by the matrix, or by its adjoint."""
+        """Solve with the matrix, or with its adjoint, for each member of a stack."""
         columns = X.reshape(len(X), len(self._factors)).T
         pivots = self._pivots.copy()  # SciPy's getrs changes them while it runs, which another thread would see.
-        return linalg.lu_solve((self._factors, pivots), columns, 2 * adjoint, check_finite=False).T.reshape(X.shape)
+        solutions = linalg.lu_solve((self._factors, pivots), columns, trans=2 if adjoint else 0, check_finite=False)
+        return solutions.T.reshape(X.shape)

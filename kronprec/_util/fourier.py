@@ -13,13 +13,13 @@ from kronprec._util.threads import each, inner, row_blocks, workers
 #: ``pad(X, axis, length)`` returns a new array of that length; ``crop(X, axis)`` is its adjoint and may overwrite X.
 Pad = Callable[[NDArray, int, int], NDArray]
 Crop = Callable[[NDArray, int], NDArray]
-#: An FFT repays threads at this many times fewer entries than other work does: from 450², measured on two cores.
+#: An FFT does about this many times the work on each entry that elementwise operations do, so threads pay sooner.
 _EFFORT = 2
-#: From this many entries a convolution by blocks was 1.2 to 1.5 times as fast; at half as many it was slower.
+#: From this many entries an image no longer stays in the cache, and a convolution by blocks is worth its extra calls.
 _UNCACHED = 2**21
 
 
-def turned(Z: NDArray, axis: int, forward: bool, threads: int = 1) -> NDArray:
+def complex_fft(Z: NDArray, axis: int, forward: bool, threads: int = 1) -> NDArray:
     """Return the complex transform along an axis, or its inverse, overwriting `Z`."""
     return (fft.fft if forward else fft.ifft)(Z, axis=axis, overwrite_x=True, workers=threads)
 
@@ -95,7 +95,7 @@ def spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None, whole: 
         pad = pads[axis] if pads else zero_pad
         if whole or pad is not zero_pad or X.shape[axis] != grid[axis]:
             X = pad(X, axis, grid[axis])
-        X = fft.rfft(X, workers=threads) if axis == -1 and not whole else turned(X, axis, True, threads)
+        X = fft.rfft(X, workers=threads) if axis == -1 and not whole else complex_fft(X, axis, True, threads)
     return X
 
 
@@ -103,13 +103,17 @@ def signal(Z: NDArray, grid: Shape, crops: Sequence[Crop | int], whole: bool = F
     """Invert `spectrum`, overwriting `Z`. Each axis is cut by a function, or to a size."""
     threads = workers(_EFFORT * 2 * Z.size)
     for axis in range(-len(grid), 0):
-        Z = fft.irfft(Z, grid[-1], workers=threads) if axis == -1 and not whole else turned(Z, axis, False, threads)
+        Z = (
+            fft.irfft(Z, grid[-1], workers=threads)
+            if axis == -1 and not whole
+            else complex_fft(Z, axis, False, threads)
+        )
         Z = _cropped(Z, axis, crops[axis])
     return Z
 
 
 def convolved(X: NDArray, H: NDArray, grid: Shape, pads: Sequence[Pad] | None, crops: Sequence[Crop | int]) -> NDArray:
-    """Return the `signal` of H times the `spectrum` of a stack. For a complex one, H is a whole spectrum."""
+    """Convolve a stack, by multiplying its `spectrum` by H. For a complex stack, H is a whole spectrum."""
     whole = X.dtype.kind == "c"
     if not whole and len(grid) > 1 and len(X) and math.prod(grid) >= _UNCACHED:
         images = [_by_blocks(x, H, grid, pads or [zero_pad] * len(grid), crops) for x in X]
@@ -120,7 +124,11 @@ def convolved(X: NDArray, H: NDArray, grid: Shape, pads: Sequence[Pad] | None, c
 
 
 def _by_blocks(x: NDArray, H: NDArray, grid: Shape, pads: Sequence[Pad], crops: Sequence[Crop | int]) -> NDArray:
-    """Convolve one image in three passes, each on blocks that stay in the cache: across, along its first axis, back."""
+    """Convolve one image in three passes, each on blocks that stay in the cache.
+
+    They are the FFT along all axes but the first; the FFT along the first, the product and its inverse; and the inverse
+    along the others.
+    """
     size = math.prod(grid)
     out = np.empty([len(_cropped(np.zeros(side), 0, crop)) for side, crop in zip(grid, crops, strict=True)], x.dtype)
     Z = np.empty((max(len(x), len(out)), *H.shape[1:]), H.dtype)
@@ -129,9 +137,9 @@ def _by_blocks(x: NDArray, H: NDArray, grid: Shape, pads: Sequence[Pad], crops: 
         Z[: len(x)][rows] = spectrum(x[rows], grid[1:], pads[1:])
 
     def along(columns: slice) -> None:
-        block = turned(pads[0](Z[: len(x), columns], 0, grid[0]), 0, True)
+        block = complex_fft(pads[0](Z[: len(x), columns], 0, grid[0]), 0, True)
         block *= H[:, columns]
-        Z[: len(out), columns] = _cropped(turned(block, 0, False), 0, crops[0])
+        Z[: len(out), columns] = _cropped(complex_fft(block, 0, False), 0, crops[0])
 
     def back(rows: slice) -> None:
         out[rows] = signal(Z[: len(out)][rows], grid[1:], crops[1:])

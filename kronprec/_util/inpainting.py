@@ -3,6 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
+#: If more than this share of the missing pixels have no known neighbour, the holes are filled from a half-size copy.
+#: Otherwise they are filled layer by layer from their rims, which is cheap only for narrow holes.
+_WIDE_HOLES = 0.05
+#: The Jacobi sweeps that smooth the inside of a hole. More would be smoother, and cost a pass over the holes each.
+_SWEEPS = 4
+
 
 def filled(frame: NDArray, missing: NDArray | None = None) -> NDArray:
     """Return a copy of `frame` in which the `missing` pixels, by default its NaNs, follow smoothly from the others."""
@@ -16,16 +22,17 @@ def filled(frame: NDArray, missing: NDArray | None = None) -> NDArray:
     flat[index] = 0
     known = np.count_nonzero(~missing.ravel()[neighbours], axis=0)
     flat[index] = flat[neighbours].sum(axis=0) / np.maximum(known, 1)
-    if np.mean(known == 0) > 0.05:  # A half-size copy carries values across wide holes.
+    interior = index[known == 0]
+    if len(interior) / len(index) > _WIDE_HOLES:
         sums = _halved(np.where(missing, 0, guess))
         counts = _halved((~missing).astype(frame.dtype))
         coarse = filled(sums / np.maximum(counts, 1), counts == 0)
-        flat[index[known == 0]] = coarse[tuple(at // 2 for at in np.unravel_index(index[known == 0], frame.shape))]
-    elif len(deep := np.flatnonzero(known == 0)):
+        flat[interior] = coarse[tuple(at // 2 for at in np.unravel_index(interior, frame.shape))]
+    elif len(interior):
         unknown = np.zeros(frame.shape, bool)
-        unknown.ravel()[index[deep]] = True
-        flat[index[deep]] = filled(guess, unknown).ravel()[index[deep]]
-    for _ in range(1 if known.min() else 4):  # Relax towards Laplace's equation.
+        unknown.ravel()[interior] = True
+        flat[interior] = filled(guess, unknown).ravel()[interior]
+    for _ in range(_SWEEPS if len(interior) else 1):  # Relax towards Laplace's equation.
         flat[index] = (flat[index] + flat[neighbours].sum(axis=0)) / (1 + len(neighbours))
     return guess
 

@@ -24,14 +24,17 @@ def check_block(what: str, entries: int, remedy: str, copies: float = 2.0) -> No
 
 def check_room(what: str, size: float, remedy: str) -> None:
     """Refuse work that needs `size` more bytes than this process can get."""
-    if size > _TRIVIAL and size > (room := available()):
+    if size <= _TRIVIAL:
+        return
+    room = available()
+    if size > room:
         raise ValueError(
             f"{what} needs about {_gib(size)} of memory, but this process can get only {_gib(room)}; {remedy}."
         )
 
 
 def fits(size: float) -> bool:
-    """Tell whether work that can be done without may take `size` more bytes, which is half of what is left."""
+    """Tell whether optional work may take `size` more bytes: at most half of what is left."""
     return size <= _TRIVIAL or 2 * size <= available()
 
 
@@ -50,7 +53,7 @@ def _machine() -> float:
 
 
 def _container(root: Path = Path("/sys/fs/cgroup"), groups: Path = Path("/proc/self/cgroup")) -> float:
-    """Take the tightest of this process's control group and its parents. Of its cache, shared memory stays."""
+    """Return the least room in this process's control group and its parents. Only the page cache can be freed."""
     room = math.inf
     for _, controllers, name in (line.split(":", 2) for line in _text(groups).splitlines()):
         if controllers not in ("", "memory"):

@@ -14,6 +14,8 @@ EVEN = 100.0
 #: matrix better, at two products each.
 _BALANCED = 0.1
 _MOST_SWEEPS = 100
+#: A shift grows by this factor after each failed factorisation. A smaller one would overshoot less, in more attempts.
+_SHIFT_GROWTH = 100
 
 
 def is_even(sizes: NDArray, factor: float = EVEN) -> bool:
@@ -43,7 +45,7 @@ def scaled(A: Any, rows: NDArray | None, columns: NDArray | None) -> Any:
 
 
 def equilibrate(squares: Any) -> tuple[NDArray, NDArray] | None:
-    """Return scales that even out the norms of a matrix's rows and of its columns; or None if they are even already.
+    """Return scales that equalise the norms of a matrix's rows and of its columns; or None if they are close already.
 
     `squares` holds the matrix's squared entries. This is Ruiz's iteration (2001) in the 2-norm, which scales a
     symmetric matrix symmetrically.
@@ -78,5 +80,5 @@ def factor_shifted(factor: Callable[[NDArray], NDArray], diagonal: NDArray, roun
         try:
             return factor((1 + share) * diagonal)
         except np.linalg.LinAlgError:
-            share *= 100
+            share *= _SHIFT_GROWTH
     return factor(diagonal.shape[-1] * diagonal)  # That dominates the rest of every row.

@@ -43,8 +43,8 @@ class Stored:
         """Invert `stored`, on an object that is still empty."""
         self._stored_class.__init__(self, *data)
 
-    def other_attributes(self) -> dict[str, Any]:
-        """Return those that `restore` does not bring back, but for the caches."""
+    def other_attributes(self) -> dict[str, object]:
+        """Return the attributes that `restore` does not bring back, but for cached properties."""
         names = (name for name in vars(self) if name not in self._annotated)
         kept = (name for name in names if not isinstance(getattr(type(self), name, None), cached_property))
         return {name: vars(self)[name] for name in kept}
@@ -54,8 +54,41 @@ class Stored:
         return unpickle, (FORMAT, kind, self.stored(), self.other_attributes())
 
 
-def unpickle(format: int, kind: str | type[Stored], data: Any, attributes: dict[str, Any] | None = None) -> Any:
-    """Rebuild a stored object. `pickle.load` calls this, and a program need not."""
+def unpickle(format: int, kind: str | type[Stored], data: Any, attributes: dict[str, object] | None = None) -> Any:
+    """Rebuild a pickled kronprec object; ``pickle.load`` calls this, and a program need not.
+
+    Operators, preconditioners and results can be pickled, and open in every later release. A pickle holds a format
+    number and plain data, and names this function rather than a private module or class.
+
+    Parameters
+    ----------
+    format : int
+        The number of the format in which the object was stored.
+    kind : str or type
+        What was stored: the name of a public class, a few words for any other object, or a user's subclass.
+    data : tuple or dict
+        The object's data, as that format lays it out.
+    attributes : dict, optional
+        Further attributes by name, such as those that a user has set.
+
+    Returns
+    -------
+    object
+        The object, converted to this release's classes if its format is an earlier one.
+
+    Raises
+    ------
+    ValueError
+        If the pickle comes from a later release, with a format that this one does not know.
+
+    Examples
+    --------
+    >>> import pickle
+    >>> import kronprec as kp
+    >>> stored = pickle.dumps(kp.BlurOperator([1.0, 2.0, 1.0], 8, "periodic"))
+    >>> pickle.loads(stored).boundary
+    'periodic'
+    """
     if format > FORMAT:
         raise ValueError(f"This pickle has format {format}, but this kronprec reads up to {FORMAT}; upgrade it.")
     if format < FORMAT:

@@ -1,11 +1,10 @@
-"""Sharing array work among the cores. NumPy and SciPy release the interpreter inside each operation."""
+"""Sharing array work among the cores. NumPy and SciPy release the global interpreter lock inside each operation."""
 
 import math
 import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import cache
 from typing import TypeVar
 
@@ -17,76 +16,96 @@ U = TypeVar("U")
 
 #: Below this many entries, starting threads costs more than it saves.
 THREADED_SIZE = 400_000
+#: Above that, each thread gets at least this many entries. More threads would spend their time waiting for the lock.
+_ENTRIES_PER_THREAD = 100_000
 #: A chain of elementwise operations on this many entries stays in the cache.
 _BLOCK = 50_000
-#: Threads take this many times as much, so that they seldom wait for the interpreter.
+#: Threads take blocks this many times as large, so that they seldom wait for the lock.
 _SHARED_BLOCKS = 3
-#: BLAS takes an inner product this short on one thread. In single precision OpenBLAS always does on x86, and a sum of
-#: the second length still keeps five digits.
-_SHORT, _SHORT_SINGLE = 8192, 2**19
-#: And a matrix product of this many terms; in OpenBLAS, a real one of the second number.
-_SMALL_PRODUCT, _SMALL_REAL_PRODUCT = 65_000, 260_000
-_state = threading.local()
+#: BLAS takes an inner product this short on one thread.
+_SHORT = 8192
+#: In single precision OpenBLAS always takes one thread on x86, and a sum of this length still keeps five digits.
+_SHORT_SINGLE = 2**19
+#: BLAS takes a matrix product of this many multiplications on one thread.
+_SMALL_PRODUCT = 65_000
+#: OpenBLAS does so up to this many, if the product is real.
+_SMALL_REAL_PRODUCT = 260_000
+
+
+class _ThreadState(threading.local):
+    #: Whether this thread belongs to one of our pools.
+    in_pool = False
+
+
+_state = _ThreadState()
 
 
 def workers(size: int) -> int:
-    """Return the number of threads for work on `size` entries. OMP_NUM_THREADS caps it, as it does for BLAS."""
-    if size < THREADED_SIZE or getattr(_state, "sharing", False):
+    """Return the number of threads for work on `size` entries. Work inside one of our own threads takes one."""
+    if size < THREADED_SIZE or _state.in_pool:
         return 1
+    return min(_cores(), size // _ENTRIES_PER_THREAD)
+
+
+def _cores() -> int:
+    """Return the number of cores that we may use. OMP_NUM_THREADS caps it, as it does for BLAS."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # The rest is for nested work.
-    return max(1, min(cores, int(limit) if limit.isdigit() else cores, 4 * size // THREADED_SIZE))
+    if limit.isdigit():
+        cores = min(cores, int(limit))
+    return max(cores, 1)
+
+
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Return this process's pool of so many threads. A forked child has none of its parent's threads."""
+    return _pool_of_process(os.getpid(), threads)
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Return this process's threads; a forked child inherits none of its parent's."""
-    return ThreadPoolExecutor(thread_name_prefix="kronprec")
+def _pool_of_process(process: int, threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="kronprec", initializer=_enter_pool)
+
+
+def _enter_pool() -> None:
+    _state.in_pool = True
 
 
 def each(function: Callable[[T], U], items: Iterable[T], size: int) -> list[U]:
-    """Map `function` over the items, on as many threads as `size` entries in all repay. Nested work takes one."""
+    """Map `function` over the items, on at most ``workers(size)`` threads, where `size` counts their entries in all.
+
+    The calls see the caller's NumPy error state. If some fail, the exception of the first such item is raised.
+    """
     tasks = list(items)
-    count = min(workers(size), len(tasks))
-    if count <= 1:
+    threads = workers(size)
+    if threads <= 1 or len(tasks) <= 1:
         return list(map(function, tasks))
-    queue = list(enumerate(tasks))[::-1]
-    results = {}
-    errors = np.geterr()
 
-    def work() -> None:
-        _state.sharing = True
-        try:
-            with np.errstate(**errors):
-                while job := _next(queue):
-                    results[job[0]] = function(job[1])
-        finally:
-            queue.clear()
-            _state.sharing = False
+    error_state = np.geterr()
+    results: dict[int, U] = {}
 
-    helpers = []
-    with suppress(RuntimeError):  # Once the main thread has ended there are no more, and the caller does it all.
-        for _ in range(count - 1):
-            helpers.append(_pool(os.getpid()).submit(work))
+    def run(index: int) -> U:
+        if index not in results:
+            with np.errstate(**error_state):
+                results[index] = function(tasks[index])
+        return results[index]
+
+    # Where the tasks are too few to pass the cap, all callers share the pool that has every core.
+    pool = _pool(threads if len(tasks) > threads else _cores())
     try:
-        work()
-    finally:
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-    return [results[index] for index in range(len(tasks))]
-
-
-def _next(queue: list[T]) -> T | None:
-    try:
-        return queue.pop()
-    except IndexError:
-        return None
+        outcomes = pool.map(run, range(len(tasks)))
+    except RuntimeError:
+        # No thread can be had, as after the main thread has ended. Wait for the tasks that were accepted, which must
+        # not run twice, and run the others here.
+        pool.shutdown()
+        outcomes = map(run, range(len(tasks)))
+    return list(outcomes)
 
 
 def row_blocks(array: NDArray) -> list[slice]:
     """Return blocks of the array's first axis that stay in the cache."""
-    step = math.ceil(len(array) / max(1, array.size // (_BLOCK * (_SHARED_BLOCKS if workers(array.size) > 1 else 1))))
+    block_size = _BLOCK * _SHARED_BLOCKS if workers(array.size) > 1 else _BLOCK
+    count = max(1, array.size // block_size)
+    step = math.ceil(len(array) / count)
     return [slice(start, start + step) for start in range(0, len(array), max(step, 1))]
 
 
@@ -105,17 +124,20 @@ def inners(X: NDArray, Y: NDArray) -> NDArray:
     if X.shape[1] <= _SHORT:
         return np.vecdot(X, Y).real.astype(np.float64, copy=False)
     count, rest = divmod(X.shape[1], _SHORT)
-    shape = len(X), count, _SHORT
-    total = np.add.reduce(np.vecdot(X[:, rest:].reshape(shape), Y[:, rest:].reshape(shape)).real, 1, np.float64)
+    shape = (len(X), count, _SHORT)
+    partial_sums = np.vecdot(X[:, rest:].reshape(shape), Y[:, rest:].reshape(shape)).real
+    total = np.add.reduce(partial_sums, axis=1, dtype=np.float64)
     return total + np.vecdot(X[:, :rest], Y[:, :rest]).real if rest else total
 
 
 def inner(x: NDArray, y: NDArray) -> float:
-    """Return the real inner product of two arrays, with no copy of one that is a window on another."""
-    whole = x.flags.c_contiguous and y.flags.c_contiguous
-    if whole and x.size <= (_SHORT_SINGLE if x.dtype == y.dtype == np.float32 else _SHORT):
+    """Return the real inner product of two arrays, without copying one that is a slice of a larger array."""
+    if not (x.flags.c_contiguous and y.flags.c_contiguous):
+        return float(inners(x.reshape(-1, x.shape[-1]), y.reshape(-1, y.shape[-1])).sum())
+    is_single = x.dtype == np.float32 and y.dtype == np.float32
+    if x.size <= (_SHORT_SINGLE if is_single else _SHORT):
         return float(np.vdot(x, y).real)
-    return float(inners(*(a.reshape((1, a.size) if whole else (-1, a.shape[-1])) for a in (x, y))).sum())
+    return float(inners(x.reshape(1, x.size), y.reshape(1, y.size)).sum())
 
 
 def norm(x: NDArray) -> float:
@@ -126,11 +148,11 @@ def norm(x: NDArray) -> float:
 def thin_product(A: NDArray, B: NDArray) -> NDArray:
     """Return ``A @ B``, where one of the three sizes is small.
 
-    It runs on our threads, in tiles too small to wake those of BLAS, which would then spin and halve the next FFT.
+    It runs on our threads, in tiles too small to wake those of BLAS, which would then spin and slow the next FFT.
     """
     sizes = (len(A), *B.shape)
     large = math.prod(sizes) // min(sizes)
-    if 2 * large < THREADED_SIZE or (workers(2 * large) == 1 and not getattr(_state, "sharing", False)):
+    if 2 * large < THREADED_SIZE or (workers(2 * large) == 1 and not _state.in_pool):
         return A @ B
     if sizes[2] == min(sizes):
         return thin_product(B.T, A.T).T
@@ -152,8 +174,10 @@ def thin_product(A: NDArray, B: NDArray) -> NDArray:
         whole = len(B) // side * side
         C[:, start : start + side] = (tiles(A) @ tiles(part.T).mT).sum(axis=0) + A[:, whole:] @ part[whole:]
 
-    function, length = (rows, len(A)) if sizes[1] == min(sizes) else (columns, B.shape[1])
-    each(function, range(0, length, side), 2 * large)
+    if sizes[1] == min(sizes):
+        each(rows, range(0, len(A), side), 2 * large)
+    else:
+        each(columns, range(0, B.shape[1], side), 2 * large)
     return C
 
 
@@ -164,11 +188,13 @@ def tiled_along(A: NDArray, X: NDArray, axis: int) -> NDArray:
     width = max(_SMALL_REAL_PRODUCT // A.size, 1)
     product = np.empty((*before, len(A), *after), np.result_type(A, X))
     if after:
-        B, C = (M.reshape(*M.shape[: axis + 1], -1) for M in (X, product))
+        B = X.reshape(*X.shape[: axis + 1], -1)
+        C = product.reshape(*product.shape[: axis + 1], -1)
         for start in range(0, B.shape[-1], width):
             np.matmul(A, B[..., start : start + width], out=C[..., start : start + width])
     else:
-        B, C = (M.reshape(-1, M.shape[-1]) for M in (X, product))
+        B = X.reshape(-1, X.shape[-1])
+        C = product.reshape(-1, product.shape[-1])
         for start in range(0, len(B), width):
             np.matmul(B[start : start + width], A.T, out=C[start : start + width])
     return product

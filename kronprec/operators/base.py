@@ -1,4 +1,4 @@
-"""The base class: one operator that is at home in both PyLops and SciPy."""
+"""The base class of our operators, which is both a PyLops and a SciPy `LinearOperator`, and its simplest subclasses."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -21,11 +21,22 @@ from kronprec._util.storage import Stored
 from kronprec._util.text import printable
 
 OPERATORS = (pylops.LinearOperator, spla.LinearOperator)
+#: An operator of either library.
+LibraryOperator: TypeAlias = pylops.LinearOperator | spla.LinearOperator
 OperatorLike: TypeAlias = pylops.LinearOperator | spla.LinearOperator | sp.sparray | sp.spmatrix | ArrayLike
-#: Two ways to compute one matrix differ by at most this many roundings.
+#: Two ways to compute one matrix differ by at most this multiple of the machine epsilon.
 ROUNDINGS = 1000
+#: An entry of a product is taken for rounding error below this multiple of epsilon, relative to the largest. A larger
+#: value would drop the faint tails of a PSF, and a smaller one would keep the noise of an FFT.
+_ENTRY_ROUNDINGS = 16
 #: A product holds about this many vectors at once.
 _PRODUCT_VECTORS = 3
+#: The steps of the power method that estimate a norm. More would be more accurate, at two products each.
+_POWER_STEPS = 3
+#: `tosparse` forms dense columns in blocks of this many entries. Larger blocks take fewer calls and more memory.
+_BLOCK_ENTRIES = 2**20
+#: An FFT's rounding error scales with the operator's norm, so no column's peak counts as less than this share of it.
+_LEAST_PEAK = 0.1
 #: What PyLops and SciPy keep on every operator, and the settings among those that a user may change.
 _LIBRARY_ATTRIBUTES = frozenset(
     "_dims _dimsd _dtype _shape _name _clinear _explicit _forceflat dtype shape Op _xp ndim "
@@ -103,15 +114,29 @@ class Precisions(dict[np.dtype, NDArray]):
 class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operator"):
     """A linear map from arrays of shape `dims` to arrays of shape `dimsd`.
 
-    A subclass gives `_forward` and `_backward`. Both take a stack, with the batch on the *leading* axis, so that
-    each image is contiguous. They work in the stack's precision and leave it unchanged. The rest of the package calls
-    `apply` and `apply_real`, which are no part of the public interface.
+    It is both a ``pylops.LinearOperator`` and a ``scipy.sparse.linalg.LinearOperator``, and can be combined with
+    operators of either library. ``@`` takes a flat vector, an image, or a batch of either on a trailing axis, and
+    returns the same form. float32 stays float32, integers become float64, and a real operator takes complex data.
+    Inputs are never modified, and threads may share an operator.
+
+    Attributes
+    ----------
+    dims, dimsd : tuple of int
+        The shapes of the input and of the output.
+    shape : tuple of int
+        The shape of the matrix, ``(prod(dimsd), prod(dims))``.
+    dtype : numpy.dtype
+        The type of the matrix's entries.
     """
 
+    # A subclass defines `_forward` and `_backward`. Both take a stack, with the batch on the *leading* axis, so that
+    # each image is contiguous. They work in the stack's precision and leave it unchanged. The rest of the package calls
+    # `apply` and `apply_real`, which are no part of the public interface.
+
     dtype: np.dtype
-    #: Whether a solver may save time by taking this operator's products in single precision.
+    # Whether a solver may save time by taking this operator's products in single precision.
     single = False
-    #: Whether `_forward` and `_backward` take a complex stack whole, as against one real part at a time.
+    # Whether `_forward` and `_backward` take a complex stack whole, rather than its real and imaginary parts in turn.
     mixes = False
 
     def __init__(self, dims: Shape, dimsd: Shape, dtype: DTypeLike) -> None:
@@ -129,7 +154,7 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
     def stored(self) -> tuple[Any, ...]:
         return self.dims, self.dimsd, self.dtype
 
-    def other_attributes(self) -> dict[str, Any]:
+    def other_attributes(self) -> dict[str, object]:
         others = {name: value for name, value in super().other_attributes().items() if name not in _LIBRARY_ATTRIBUTES}
         return others | {name: getattr(self, name) for name in _SETTINGS}
 
@@ -141,10 +166,10 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
 
     @cached_property
     def norm(self) -> float:
-        """Roughly the 2-norm, and never zero; here by a few steps of the power method."""
+        """A rough estimate of the 2-norm, which is never zero."""
         X = generator().random((1, *self.dims))
         norm = 0.0
-        for adjoint in (False, True) * 3:
+        for adjoint in (False, True) * _POWER_STEPS:
             X = self.apply(X / (np.linalg.norm(X) or 1.0), adjoint)
             norm = float(np.linalg.norm(X))
         return norm or 1.0
@@ -165,10 +190,10 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
 
     # The hooks of SciPy and PyLops. Since SciPy 1.18, their vectors and matrices may come in batches on leading axes.
 
-    def _rows(self, X: Any, adjoint: bool) -> NDArray:
+    def _rows(self, X: ArrayLike, adjoint: bool) -> NDArray:
         X = check.numeric("x", X)
         shape = (*X.shape[:-1], self.shape[adjoint])
-        if not X.size:  # No library below need take an empty batch.
+        if not X.size:  # FFTs and LAPACK need not accept an empty batch.
             return np.zeros(shape, np.result_type(self.dtype, X.dtype))
         rows = X.reshape(-1, X.shape[-1])
         size = _PRODUCT_VECTORS * np.result_type(self.dtype, X.dtype).itemsize * len(rows) * max(self.shape)
@@ -179,16 +204,16 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         x = x if x.shape[-1] == self.shape[not adjoint] else np.ravel(x)
         return self._rows(x, adjoint)
 
-    def _columns(self, X: Any, adjoint: bool) -> NDArray:
-        X = np.asarray(X.toarray() if sp.issparse(X) else X)
+    def _columns(self, X: ArrayLike | sp.sparray, adjoint: bool) -> NDArray:
+        X = np.asarray(_densified(X))
         if overrides(self, "_matvec", "_rmatvec"):
             return np.apply_along_axis(self._rmatvec if adjoint else self._matvec, -2, X)
         return self._rows(X.mT, adjoint).mT
 
-    def _matmat(self, X: NDArray, pool: Any = None) -> NDArray:
+    def _matmat(self, X: NDArray, pool: object = None) -> NDArray:
         return self._columns(X, adjoint=False)
 
-    def _rmatmat(self, X: NDArray, pool: Any = None) -> NDArray:
+    def _rmatmat(self, X: NDArray, pool: object = None) -> NDArray:
         return self._columns(X, adjoint=True)
 
     def _matvec(self, x: NDArray) -> NDArray:
@@ -198,27 +223,75 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         return self._vectors(x, adjoint=True)
 
     def matvec(self, x: NDArray) -> NDArray:
-        """Multiply a flat vector, or a batch of them on leading axes."""
+        """Return the product ``K x`` with a flat vector.
+
+        Parameters
+        ----------
+        x : array_like, shape (..., shape[1])
+            A flat vector, or a batch of them on leading axes. For an image, use ``K @ x``.
+
+        Returns
+        -------
+        ndarray, shape (..., shape[0])
+            The product with each vector.
+        """
         x = _as_array(x)
         return self._matmat(x.mT).mT if _is_batch(x, self.shape[1]) else super().matvec(x)
 
     def rmatvec(self, x: NDArray) -> NDArray:
-        """Likewise with the adjoint."""
+        """Return the product ``Kᴴ x`` of the adjoint with a flat vector.
+
+        Parameters
+        ----------
+        x : array_like, shape (..., shape[0])
+            A flat vector, or a batch of them on leading axes. For an image, use ``K.H @ x``.
+
+        Returns
+        -------
+        ndarray, shape (..., shape[1])
+            The product with each vector.
+        """
         x = _as_array(x)
         return self._rmatmat(x.mT).mT if _is_batch(x, self.shape[0]) else super().rmatvec(x)
 
-    def matmat(self, X: NDArray, pool: Any = None) -> NDArray:
-        """Multiply a matrix, or a batch of them on leading axes."""
+    def matmat(self, X: NDArray, pool: object = None) -> NDArray:
+        """Return the product ``K X`` with a matrix.
+
+        Parameters
+        ----------
+        X : array_like, shape (..., shape[1], k)
+            A dense or sparse matrix whose columns are flat vectors, or a dense batch of them on leading axes.
+        pool : object, optional
+            Ignored. PyLops passes it.
+
+        Returns
+        -------
+        ndarray, shape (..., shape[0], k)
+            The product with each column.
+        """
         X = _as_array(X)
         return self._matmat(X) if self._bypasses_pylops(X, self.shape[1]) else super().matmat(X)
 
-    def rmatmat(self, X: NDArray, pool: Any = None) -> NDArray:
-        """Likewise with the adjoint."""
+    def rmatmat(self, X: NDArray, pool: object = None) -> NDArray:
+        """Return the product ``Kᴴ X`` of the adjoint with a matrix.
+
+        Parameters
+        ----------
+        X : array_like, shape (..., shape[0], k)
+            A dense or sparse matrix whose columns are flat vectors, or a dense batch of them on leading axes.
+        pool : object, optional
+            Ignored. PyLops passes it.
+
+        Returns
+        -------
+        ndarray, shape (..., shape[1], k)
+            The product with each column.
+        """
         X = _as_array(X)
         return self._rmatmat(X) if self._bypasses_pylops(X, self.shape[0]) else super().rmatmat(X)
 
     def _bypasses_pylops(self, X: NDArray, rows: int) -> bool:
-        """PyLops refuses a batch."""
+        """Tell whether `X` is a batch of matrices, which PyLops would refuse."""
         return X.ndim > 2 and X.shape[-2] == rows
 
     def _adjoint(self) -> "Operator":
@@ -231,23 +304,51 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
     # wrapped because PyLops calls their private methods, which may return a column for a vector.
 
     def dot(self, x: Any) -> Any:
-        """Multiply by an operator, a scalar, a flat vector, an image, or a batch on a trailing axis."""
+        """Return ``K @ x``, for an array, an operator or a scalar.
+
+        Parameters
+        ----------
+        x : array_like, LinearOperator or scalar
+            A flat vector, an image of shape `dims`, or a batch of either on a trailing axis. It may also be an operator
+            of PyLops or SciPy, or a number.
+
+        Returns
+        -------
+        ndarray or LinearOperator
+            For an array, the product in the same form: flat, or of shape `dimsd`. Otherwise the composed operator.
+
+        Raises
+        ------
+        ValueError
+            If the shape of `x` does not match the operator.
+
+        Examples
+        --------
+        >>> import kronprec as kp
+        >>> K = kp.BlurOperator(np.ones((3, 3)), (4, 5))
+        >>> [K.dot(np.ones(shape)).shape for shape in [(20,), (4, 5), (4, 5, 2)]]
+        [(20,), (4, 5), (4, 5, 2)]
+        """
         if isinstance(x, OPERATORS):
             return as_operator(super().dot(as_operator(x)))
         if np.isscalar(x):
             return as_operator(super().dot(x.item() if isinstance(x, np.generic) else x))
-        stack, layout = Layout.read("x", check.numeric("x", x.toarray() if sp.issparse(x) else x), self.dims)
+        stack, layout = Layout.read("x", check.numeric("x", _densified(x)), self.dims)
         rows = flatten(stack)
         product = self.matmat(rows.T).T if layout.batch else self.matvec(rows[0])
-        return replace(layout, flat=layout.flat or bool(self.forceflat)).write(product.reshape(len(rows), *self.dimsd))
+        if self.forceflat:
+            layout = replace(layout, flat=True)
+        return layout.write(product.reshape(len(rows), *self.dimsd))
 
     def __rmul__(self, x: Any) -> Any:
         if isinstance(x, OPERATORS):
             return NotImplemented
         return self.dot(x) if np.isscalar(x) else self.T.dot(np.transpose(x)).T
 
-    def __add__(self, x: Any) -> Any:
-        return as_operator(super().__add__(as_operator(x))) if isinstance(x, OPERATORS) else NotImplemented
+    def __add__(self, x: object) -> "Operator":
+        if not isinstance(x, OPERATORS):
+            return NotImplemented
+        return as_operator(super().__add__(as_operator(x)))
 
     def __neg__(self) -> "Operator":
         return self.dot(-1)
@@ -256,23 +357,53 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         return as_operator(super().__pow__(exponent))
 
     def conj(self) -> "Operator":
-        """Return the complex conjugate."""
+        """Return the complex conjugate, without transposing.
+
+        Returns
+        -------
+        LinearOperator
+            The operator whose entries are the conjugates of this one's.
+        """
         return self.T.H
 
     def todense(self, backend: str = "numpy") -> NDArray:
-        """Return the matrix."""
+        """Return the operator as a dense matrix.
+
+        Parameters
+        ----------
+        backend : str, optional
+            PyLops' name for the array library. Our operators work on NumPy arrays.
+
+        Returns
+        -------
+        ndarray
+            The matrix, which acts on images that are flattened in C order.
+
+        Raises
+        ------
+        ValueError
+            If the matrix would not fit in memory.
+        """
         size = (1 + _PRODUCT_VECTORS) * self.dtype.itemsize * math.prod(self.shape)
         check_room(f"A dense {describe(self.shape)} matrix", size, "use the operator's products, or tosparse()")
         return super().todense(backend)
 
     def tosparse(self) -> sp.csr_matrix:
-        """Return the matrix, without the entries that are only the rounding of a product."""
-        step = 1 + 2**20 // max(self.shape)
+        """Return the operator as a sparse matrix, by one product for each column.
+
+        Returns
+        -------
+        scipy.sparse.csr_matrix
+            The matrix, without the entries that are only rounding error.
+        """
+        step = 1 + _BLOCK_ENTRIES // max(self.shape)
         size = self.shape[1]
         blocks = []
         for start in range(0, size, step):
-            columns = self.matmat(np.eye(size, min(step, size - start), -start, self.dtype))
-            blocks.append(sp.csc_matrix(without_rounding(columns, np.abs(columns).max(axis=0).clip(0.1 * self.norm))))
+            unit_vectors = np.eye(size, min(step, size - start), -start, self.dtype)
+            columns = self.matmat(unit_vectors)
+            peaks = np.abs(columns).max(axis=0).clip(_LEAST_PEAK * self.norm)
+            blocks.append(sp.csc_matrix(without_rounding(columns, peaks)))
         return sp.hstack(blocks, format="csr", dtype=self.dtype)
 
 
@@ -281,7 +412,12 @@ def overrides(K: Operator, *hooks: str) -> bool:
     return any(getattr(type(K), hook) is not getattr(Operator, hook) for hook in hooks)
 
 
-def _as_array(x: Any) -> Any:
+def _densified(x: sp.sparray) -> ArrayLike:
+    """Return a sparse matrix as a dense one, and anything else as it is."""
+    return x.toarray() if sp.issparse(x) else x
+
+
+def _as_array(x: NDArray) -> NDArray:
     return x if sp.issparse(x) else np.asanyarray(x)
 
 
@@ -289,9 +425,9 @@ def _is_batch(x: NDArray, size: int) -> bool:
     return x.ndim > 1 and x.shape[-1] == size and x.shape != (size, 1)
 
 
-def without_rounding(values: NDArray, peak: Any) -> NDArray:
-    """Return `values` with zeros for those that are lost in the rounding of `peak`."""
-    return np.where(np.abs(values) > 16 * np.finfo(values.dtype).eps * peak, values, 0)
+def without_rounding(values: NDArray, peak: NDArray | float) -> NDArray:
+    """Return `values` with zeros for those that are only rounding error beside `peak`."""
+    return np.where(np.abs(values) > _ENTRY_ROUNDINGS * np.finfo(values.dtype).eps * peak, values, 0)
 
 
 class Adjoint(Operator, kind="adjoint"):
@@ -305,7 +441,7 @@ class Adjoint(Operator, kind="adjoint"):
         self.forceflat = operator.forceflat
         self.original = operator
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return (self.original,)
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
@@ -324,9 +460,9 @@ class Adjoint(Operator, kind="adjoint"):
 class Wrapped(Operator, kind="user's operator"):
     """A PyLops or SciPy operator, real or complex, behind our interface; `dims` and `dimsd` replace its own."""
 
-    wrapped: Any
+    wrapped: LibraryOperator
 
-    def __init__(self, operator: Any, dims: Shape | None = None, dimsd: Shape | None = None) -> None:
+    def __init__(self, operator: LibraryOperator, dims: Shape | None = None, dimsd: Shape | None = None) -> None:
         rows, columns = operator.shape
         dims = dims or check.shape("dims", getattr(operator, "dims", columns))
         dimsd = dimsd or check.shape("dimsd", getattr(operator, "dimsd", rows))
@@ -336,13 +472,14 @@ class Wrapped(Operator, kind="user's operator"):
         self.wrapped = operator
 
     @property
-    def _matrix(self) -> Any:
+    def _matrix(self) -> NDArray | sp.sparray | None:
         """The dense or sparse matrix, if SciPy's operator is only a wrapper round one."""
         return self.wrapped.A if type(self.wrapped).__name__ == "MatrixLinearOperator" else None
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         """Hold a plain matrix without SciPy's wrapper, which one version of SciPy cannot read from another."""
-        return self.wrapped if self._matrix is None else self._matrix, self.dims, self.dimsd
+        held = self.wrapped if self._matrix is None else self._matrix
+        return held, self.dims, self.dimsd
 
     def restore(self, *data: Any) -> None:
         held, dims, dimsd = data
@@ -356,7 +493,7 @@ class Wrapped(Operator, kind="user's operator"):
         return product.reshape(len(rows), *(self.dims if adjoint else self.dimsd))
 
     def _multiply(self, rows: NDArray, adjoint: bool) -> NDArray:
-        """Return an array of our own. The user's operator may hand out its input, a store or a buffer."""
+        """Return the product as a new array. The user's operator may return its input, or a buffer that it reuses."""
         A = self.wrapped
         if adjoint and isinstance(self._matrix, np.ndarray):  # SciPy 1.18 would keep a conjugated copy of it.
             return np.asarray(rows.conj() @ self._matrix).conj()
@@ -384,7 +521,7 @@ class Weighted(Operator, kind="weighted operator"):
         self.roots = Precisions(roots)
         self.single = K.single
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.K, self.roots.array
 
     @cached_property
@@ -406,14 +543,16 @@ def product(K: Operator, x: NDArray, adjoint: bool = False) -> NDArray:
     """Return K or Kᴴ times one image, as a new array of its type."""
     stack = x.reshape(1, *(K.dimsd if adjoint else K.dims))
     result = K.apply_real(stack, adjoint) if K.single and x.dtype.kind == "f" else K.apply(stack, adjoint)
-    return result[0].astype(x.dtype, order="C", copy=np.may_share_memory(result, x) or not result.flags.writeable)
+    is_shared = np.may_share_memory(result, x) or not result.flags.writeable
+    return result[0].astype(x.dtype, order="C", copy=is_shared)
 
 
 def agree(A: Operator, B: Operator) -> bool:
     """Tell by a random product whether two operators differ only by the rounding of the first one's type."""
     x = generator().standard_normal((1, A.shape[1]))
     first = A.apply_flat(x)
-    return bool(np.linalg.norm(B.apply_flat(x) - first) <= ROUNDINGS * np.finfo(A.dtype).eps * np.linalg.norm(first))
+    difference = np.linalg.norm(B.apply_flat(x) - first)
+    return bool(difference <= ROUNDINGS * np.finfo(A.dtype).eps * np.linalg.norm(first))
 
 
 def as_matrix(name: str, matrix: Any, *, real: bool = False) -> Any:
@@ -449,15 +588,15 @@ def owned(A: Any) -> Any:
     return A.copy() if isinstance(A, np.ndarray) or sp.issparse(A) else A
 
 
-def as_operator(K: Any, name: str = "K") -> Operator:
+def as_operator(K: OperatorLike, name: str = "K") -> Operator:
     """Return any matrix or linear operator as one of ours."""
     if isinstance(K, Operator):
-        return sealed(K) if overrides(K, "_matvec", "_rmatvec") else K
+        return opaque(K) if overrides(K, "_matvec", "_rmatvec") else K
     return Wrapped(K if isinstance(K, OPERATORS) else spla.aslinearoperator(as_matrix(name, K)))
 
 
-def sealed(K: Operator) -> Operator:
-    """Return `K` as nothing but its products, whatever its class may suggest."""
+def opaque(K: Operator) -> Operator:
+    """Return `K` as an opaque operator, so that structure detection relies on its products and not on its class."""
     return Wrapped(spla.LinearOperator(K.shape, K.matvec, K.rmatvec, dtype=K.dtype), K.dims, K.dimsd)
 
 

@@ -19,12 +19,12 @@ from kronprec.operators.blur_terms import expand
 from kronprec.operators.boundary import Axis, Boundary, check_boundary
 from kronprec.operators.expansion import Expansion, Structured
 
-# Reading a PSF: its centre, and the part of it that matters.
+# A PSF's centre and its support.
 
 Center = Sequence[int] | Literal["peak"] | None
 
 
-def check_psf(name: str, psf: Any, real: bool = True) -> NDArray:
+def check_psf(name: str, psf: ArrayLike, real: bool = True) -> NDArray:
     """Return a private, read-only copy of a PSF that is finite and not all zero."""
     psf = np.array(check.finite(name, psf, real=real), order="C")
     if not psf.any():
@@ -33,7 +33,7 @@ def check_psf(name: str, psf: Any, real: bool = True) -> NDArray:
     return psf
 
 
-def find_center(psf: NDArray, center: Any) -> Shape:
+def find_center(psf: NDArray, center: Center) -> Shape:
     """Return the zero-based centre: the middle by default, the largest entry for ``"peak"``, or as given."""
     if center is None:
         return tuple(size // 2 for size in psf.shape)
@@ -62,7 +62,8 @@ def support(psf: NDArray, center: Sequence[int], negligible: float = 0.0) -> tup
     box = []
     for profile, middle in zip(profiles(np.abs(psf)), center, strict=True):
         allowed = negligible * profile.sum()
-        leading, trailing = (int(np.count_nonzero(np.cumsum(side) <= allowed)) for side in (profile, profile[::-1]))
+        leading = int(np.count_nonzero(np.cumsum(profile) <= allowed))
+        trailing = int(np.count_nonzero(np.cumsum(profile[::-1]) <= allowed))
         box.append(slice(min(leading, middle), max(len(profile) - trailing, middle + 1)))
     return tuple(box)
 
@@ -84,9 +85,9 @@ class Blur(Structured):
     boundary: Boundary
     center: Shape
     axes: tuple[Axis, ...]
-    #: The field of view within the input.
+    # The field of view within the input.
     view: tuple[slice, ...]
-    #: The taps that take part.
+    # The taps that take part.
     _box: tuple[slice, ...]
 
     def __init__(self, envelope: NDArray, image_shape: Shape, boundary: Boundary, center: Shape) -> None:
@@ -98,7 +99,7 @@ class Blur(Structured):
         for size, taps, middle, side in zip(image_shape, envelope.shape, center, sides, strict=True):
             before = side.stop - 1 - middle
             after = middle - side.start
-            if boundary == "zero":  # A tap further off than the image is wide sees only black.
+            if boundary == "zero":  # A tap further off than the image is wide meets only zeros.
                 before = min(before, size - 1)
                 after = min(after, size - 1)
             axes.append(Axis(boundary, size, before, after, (taps - side.stop, side.start)))
@@ -108,42 +109,102 @@ class Blur(Structured):
         super().__init__(tuple(axis.inputs for axis in axes), image_shape, envelope.dtype)
 
     def crop(self, x: ArrayLike) -> NDArray:
-        """Return the part of `x` that lies in the field of view, as an image or a batch of images.
+        """Return the part of `x` that lies in the field of view.
 
-        Only the ``"unknown"`` boundary has anything outside it.
+        Only under the ``"unknown"`` boundary does the input extend beyond it.
+
+        Parameters
+        ----------
+        x : array_like
+            An input of the operator, such as a solution: flat or of shape `dims`, or a batch on a trailing axis.
+
+        Returns
+        -------
+        ndarray
+            A new image of shape `dimsd`, or a batch of them on a trailing axis.
+
+        Examples
+        --------
+        >>> K = BlurOperator([1.0, 2.0, 1.0], 4, "unknown")
+        >>> K.crop(np.arange(6))
+        array([1, 2, 3, 4])
         """
         stack, layout = Layout.read("x", np.asarray(x), self.dims)
         return Layout(flat=False, batch=layout.batch).write(stack[:, *self.view].copy())
 
-    def _sparse(self, kernel: NDArray, weights: Any = 1.0) -> sp.csr_array:
+    def _sparse(self, kernel: NDArray, weights: NDArray | float = 1.0) -> sp.csr_array:
         """Return the matrix that extends an image, multiplies it by `weights`, and convolves it with `kernel`."""
         extended = [axis.extended for axis in self.axes]
         flipped = np.flip(kernel)
         taps = np.nonzero(flipped)
         count = len(taps[0]) * self.shape[0]
         check_room(f"A sparse matrix of {count} entries", _ENTRY_BYTES * count, "use the operator's products")
-        corners = np.ravel_multi_index(tuple(np.indices(self.dimsd)), extended).ravel()
-        columns = np.add.outer(corners, np.ravel_multi_index(taps, extended))
+        first_columns = np.ravel_multi_index(tuple(np.indices(self.dimsd)), extended).ravel()
+        columns = np.add.outer(first_columns, np.ravel_multi_index(taps, extended))
         entries = flipped[taps] * np.broadcast_to(weights, extended).ravel()[columns]
         extension = reduce(lambda E, F: sp.kron(E, F, "csr"), (axis.matrix() for axis in self.axes))
         starts = len(taps[0]) * np.arange(len(columns) + 1)
-        return sp.csr_array((entries.ravel(), columns.ravel(), starts), (len(columns), extension.shape[0])) @ extension
+        convolution = sp.csr_array((entries.ravel(), columns.ravel(), starts), (len(columns), extension.shape[0]))
+        return convolution @ extension
 
 
 class BlurOperator(Blur, kind="BlurOperator"):
-    """Convolution with a point-spread function: ``y[i] = Σ_s psf[s] · x[i + center − s]``.
+    r"""Convolution with a point-spread function (PSF), as a linear operator.
+
+    .. math:: (K x)_i = \sum_s \mathrm{psf}_s \, x_{i + c - s}
+
+    Here c is the PSF's centre, and the boundary condition gives x beyond the edge of the image. Products are taken by
+    FFTs, and ``K.H`` is the exact adjoint under every boundary condition.
+
+    It is both a ``pylops.LinearOperator`` and a ``scipy.sparse.linalg.LinearOperator``. ``K @ x`` takes a flat vector,
+    an image, or a batch of either on a trailing axis, and returns the same form.
 
     Parameters
     ----------
     psf : array_like
-        Real or complex, with as many axes as the image, of any size. It is used as given, not normalised.
+        Real or complex, with as many axes as the image, and of any size. It is used as given, not normalised.
     image_shape : tuple of int
         The shape of the observed signal, image or volume.
-    boundary : {"zero", "periodic", "reflexive", "mirror", "antireflective", "unknown"}
-        What lies beyond the edge. With ``"unknown"`` it is part of the input, whose shape `dims` is then
-        ``image_shape + psf.shape − 1``.
+    boundary : {"zero", "periodic", "reflexive", "mirror", "antireflective", "unknown"}, optional
+        The boundary condition: see the table below. The default is ``"zero"``.
     center : tuple of int or "peak", optional
-        The zero-based centre of the PSF; ``psf.shape // 2`` by default.
+        The index of the PSF's centre, counted from 0, or ``"peak"`` for its largest entry. The default is half its
+        shape, rounded down, as in ``scipy.ndimage.convolve``.
+
+    Attributes
+    ----------
+    psf : ndarray
+        A read-only copy of the PSF.
+    boundary : str
+        The boundary condition.
+    center : tuple of int
+        The index of the PSF's centre.
+    dims : tuple of int
+        The shape of the input. It is `image_shape`, or ``image_shape + psf.shape - 1`` under ``"unknown"``.
+    dimsd : tuple of int
+        The shape of the output, which is `image_shape`.
+
+    Raises
+    ------
+    ValueError
+        If the PSF is all zero or not finite, if it has another number of axes than the image, or if `center` lies
+        outside it.
+
+    Notes
+    -----
+    ==================== ====================================== =================== =================
+    boundary             beyond the edge                        ``numpy.pad``       ``scipy.ndimage``
+    ==================== ====================================== =================== =================
+    ``"zero"``           zeros                                  ``constant``        ``constant``
+    ``"periodic"``       the opposite side of the image         ``wrap``            ``wrap``
+    ``"reflexive"``      a reflection about the edge            ``symmetric``       ``reflect``
+    ``"mirror"``         a reflection about the last pixel      ``reflect``         ``mirror``
+    ``"antireflective"`` an odd reflection about the last pixel ``reflect``, odd    none
+    ``"unknown"``        further unknowns, which `crop` removes none                none
+    ==================== ====================================== =================== =================
+
+    A blur by a complex PSF has no Kronecker terms, so `decompose` refuses it. `preconditioner`,
+    `CirculantPreconditioner` and `TSVDPreconditioner` at rank 0 take one.
 
     Examples
     --------
@@ -154,10 +215,11 @@ class BlurOperator(Blur, kind="BlurOperator"):
 
     psf: NDArray
     mixes: bool
-    #: The PSF's taps that take part, in double precision.
+    # The PSF's taps that take part, in double precision.
     kernel: NDArray
-    #: The shape of the FFT; and for each axis the tap at its origin, and how to pad and to crop.
+    # The shape of the FFT.
     grid: Shape
+    # For each axis, the tap at the FFT's origin, and how to pad and to crop.
     _origin: Shape
     _extensions: tuple[fourier.Pad, ...]
     _folds: tuple[fourier.Crop | int, ...]
@@ -183,7 +245,7 @@ class BlurOperator(Blur, kind="BlurOperator"):
         plans = [_plan(axis, last=index == len(shape)) for index, axis in enumerate(self.axes, start=1)]
         self.grid, self._origin, self._extensions, self._folds = zip(*plans, strict=True)
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.psf, self.dimsd, self.boundary, self.center
 
     def restore(self, *data: Any) -> None:
@@ -211,7 +273,25 @@ class BlurOperator(Blur, kind="BlurOperator"):
         return fourier.convolved(Y, self.conjugate_transfer[Y.dtype], self.grid, None, self._folds)
 
     def tosparse(self) -> sp.csr_matrix:
-        """Return the matrix, whose entries are sums of the PSF's own."""
+        """Return the blur as a sparse matrix, built from the PSF's entries with no FFT.
+
+        Returns
+        -------
+        scipy.sparse.csr_matrix
+            The matrix, which acts on images that are flattened in C order.
+
+        Raises
+        ------
+        ValueError
+            If the matrix would not fit in memory.
+
+        Examples
+        --------
+        >>> BlurOperator([1.0, 2.0, 3.0], 3).tosparse().toarray()
+        array([[2., 1., 0.],
+               [3., 2., 1.],
+               [0., 3., 2.]])
+        """
         return sp.csr_matrix(self._sparse(self.kernel), dtype=self.dtype)
 
     def with_kernel(self, psf: NDArray, center: Sequence[int]) -> "BlurOperator":
@@ -230,9 +310,9 @@ class BlurOperator(Blur, kind="BlurOperator"):
         )
 
 
-def _plan(axis: Axis, last: bool) -> tuple[int, int, Any, Any]:
+def _plan(axis: Axis, last: bool) -> tuple[int, int, fourier.Pad, fourier.Crop | int]:
     """Return the shortest exact FFT along an axis: its length, the tap at its origin, and how to pad and crop."""
-    if axis.boundary == "zero":  # Both margins are black, so they may overlap on the circle.
+    if axis.boundary == "zero":  # Both margins are zero, so they may overlap in the periodic grid.
         return fourier.fast_length(axis.size + max(axis.before, axis.after), last=last), axis.after, zero_pad, axis.size
     if axis.boundary == "periodic" and fourier.fast_length(axis.size, last=False) == axis.size:
         return axis.size, axis.after, zero_pad, axis.size

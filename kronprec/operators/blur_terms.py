@@ -16,12 +16,20 @@ from kronprec.operators.boundary import Axis
 from kronprec.operators.expansion import Expansion
 from kronprec.operators.products import Matrix, along
 
-#: Factors are stored sparse along an axis longer than this, if the PSF spans under a sixteenth of it.
+#: Factors are stored sparse along an axis that is longer than this, and longer than this multiple of the PSF. Dense
+#: ones multiply faster, but their memory grows with the square of the length.
 _DENSE_SIZE = 1024
+_DENSE_WIDTHS = 16
 #: Finding a Gram matrix and its root takes about this many copies of it, and of the margins of the extension.
 _GRAM_COPIES = 5
-#: An entry of a sparse factor takes this many bytes, and building one takes the room of this many more factors.
-_SPARSE_BYTES, _SPARSE_WORK = 16, 3
+#: An entry of a sparse factor takes this many bytes.
+_SPARSE_BYTES = 16
+#: Building a sparse factor takes the room of this many more.
+_SPARSE_WORK = 3
+#: A Cholesky factor is trusted if its pivots lie within this ratio. The eigendecomposition is safer, and slower.
+_PIVOT_RATIO = 1e-4
+#: An eigenvalue of the Gram matrix below this share of the largest is rounding error.
+_NULL_EIGENVALUE = 1e-13
 
 
 def expand(kernel: NDArray, axes: Sequence[Axis], blends: Sequence[NDArray] | None = None) -> Expansion:
@@ -57,8 +65,8 @@ class Shifts:
         if self.blend is not None:
             E = sp.vstack([E.multiply(weights[:, None]) for weights in self.blend], format="csr")
         products = (E @ E.T).tocoo()
-        (node, row) = np.divmod(products.row, axis.extended)
-        (other, column) = np.divmod(products.col, axis.extended)
+        node, row = np.divmod(products.row, axis.extended)
+        other, column = np.divmod(products.col, axis.extended)
         # An entry counts for a run of offsets along one diagonal of the Gram matrix: mark both ends, then accumulate.
         lag = column - row
         first = np.maximum(np.maximum(row - axis.size + 1, 0), -lag)
@@ -84,7 +92,7 @@ class Shifts:
         else:  # The rows of a root that is not square are orthogonal.
             taps = coordinates / np.sum(R**2, axis=1) @ R
         taps = taps.reshape(len(taps), -1, axis.taps)[..., ::-1]
-        if axis.size > max(_DENSE_SIZE, 16 * axis.taps):
+        if axis.size > max(_DENSE_SIZE, _DENSE_WIDTHS * axis.taps):
             size = _SPARSE_BYTES * (len(taps) + _SPARSE_WORK) * axis.size * axis.taps
             check_room(f"Holding {len(taps)} sparse factors", size, "ask for fewer terms")
             return self._sparse(taps)
@@ -112,10 +120,10 @@ def _square_root(gram: NDArray) -> NDArray:
     """Return R with ``RᵀR = gram`` and independent rows; there are fewer rows when the PSF outgrows the image."""
     try:
         R = np.linalg.cholesky(gram, upper=True)
-        if R.diagonal().min() > 1e-4 * R.diagonal().max():
+        if R.diagonal().min() > _PIVOT_RATIO * R.diagonal().max():
             return R
     except np.linalg.LinAlgError:
         pass
     values, vectors = np.linalg.eigh(gram)
-    kept = values > 1e-13 * values[-1]
+    kept = values > _NULL_EIGENVALUE * values[-1]
     return (vectors[:, kept] * np.sqrt(values[kept])).T

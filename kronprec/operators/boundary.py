@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,7 @@ Boundary = Literal["zero", "periodic", "reflexive", "mirror", "antireflective", 
 BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
 
 
-def check_boundary(boundary: Any) -> Boundary:
+def check_boundary(boundary: object) -> Boundary:
     """Return `boundary` if it names one."""
     hint = (
         ' "reflect" means different things in NumPy and SciPy: in numpy.pad it is our "mirror", '
@@ -63,7 +63,9 @@ class Axis:
         skip = int(self.boundary in ("mirror", "antireflective") and self.size > 1)
         block = self.size - skip
         copies = []
-        for edge, margin, outward in (self.before, self.before, -1), (self.before + self.size - 1, self.after, 1):
+        first_pixel = self.before
+        last_pixel = self.before + self.size - 1
+        for edge, margin, outward in (first_pixel, self.before, -1), (last_pixel, self.after, 1):
             for done in range(0, margin, block):
                 at = edge + outward * done
                 count = min(block, margin - done)

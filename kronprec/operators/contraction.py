@@ -4,8 +4,8 @@ No row of A or B is formed. These are the array methods of Currie, Durbán and E
 """
 
 import itertools
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,22 +16,26 @@ from kronprec.operators.products import Matrix, Term, kron_apply, outer
 
 #: For each axis, the index there of each chosen column of a Kronecker product.
 Indices = tuple[Any, ...]
-#: The last axis is summed over so many entries at a time, which was faster than 2¹⁵, 2¹⁷ or all at once.
+#: One level of the tree of columns: each node's parent and its index along the axis, and the factor's columns as rows.
+Level = tuple[NDArray, NDArray, NDArray]
+#: The last axis is summed over this many entries at a time. Smaller blocks take more calls, and larger ones leave the
+#: cache.
 _CACHED = 2**19
 
 
-def weighted_diagonal(A: Term, weights: Any, B: Term) -> NDArray:
+def weighted_diagonal(A: Term, weights: NDArray | float, B: Term) -> NDArray:
     """Return the diagonal, as an image. The factors are dense."""
     if not np.ndim(weights):
         return weights * outer([np.einsum("ij,ij->j", F, G) for F, G in zip(A, B, strict=True)])
-    return kron_apply([(F * G).T for F, G in zip(A, B, strict=True)], weights)
+    return kron_apply([(F * G).T for F, G in zip(A, B, strict=True)], np.asarray(weights))
 
 
-def weighted_block(A: Term, weights: Any, B: Term, rows: Indices, columns: Indices) -> NDArray:
+def weighted_block(A: Term, weights: NDArray | float, B: Term, rows: Indices, columns: Indices) -> NDArray:
     """Return some rows and columns. The factors are dense. Unless W is one number, the rows come in C order."""
     if not np.ndim(weights):
         grams = (F[:, : i.max() + 1].T @ G[:, : j.max() + 1] for F, G, i, j in zip(A, B, rows, columns, strict=True))
-        return weights * math.prod(gram[i][:, j] for gram, i, j in zip(grams, rows, columns, strict=True))
+        blocks = (gram[i][:, j] for gram, i, j in zip(grams, rows, columns, strict=True))
+        return weights * reduce(np.multiply, blocks)
     # Columns that agree on their first indices share the sums along those axes, so they form a tree.
     levels = []
     nodes = np.zeros_like(columns[0])
@@ -39,12 +43,13 @@ def weighted_block(A: Term, weights: Any, B: Term, rows: Indices, columns: Indic
         _, first, children = np.unique(nodes * G.shape[1] + index, return_index=True, return_inverse=True)
         levels.append((nodes[first], index[first], np.ascontiguousarray(G[:, : index.max() + 1].T)))
         nodes = children
-    return np.vstack(list(_contract(weights.reshape(1, -1), A, rows, levels)))[:, nodes]
+    return np.vstack(list(_contract(np.reshape(weights, (1, -1)), A, rows, levels)))[:, nodes]
 
 
-def _contract(sums: NDArray, A: Term, rows: Indices, levels: Sequence[Any]) -> Iterator[NDArray]:
+def _contract(sums: NDArray, A: Term, rows: Indices, levels: Sequence[Level]) -> Iterator[NDArray]:
     """Sum along the next axis. `sums` has a row for each node of the last level, over the axes that are left."""
-    (parents, index, vectors), *deeper = levels
+    parents, index, vectors = levels[0]
+    deeper = levels[1:]
     wanted, starts = np.unique(rows[0], return_index=True)
     left = A[0].T[wanted]
     if not deeper:
@@ -54,8 +59,9 @@ def _contract(sums: NDArray, A: Term, rows: Indices, levels: Sequence[Any]) -> I
         return
     sums = sums.reshape(len(sums), len(A[0]), -1)
     right = vectors[index]
+    reduced: Iterable[NDArray]
     if len(sums) == 1:
-        reduced: Any = ((vector * right) @ sums[0] for vector in left)
+        reduced = ((vector * right) @ sums[0] for vector in left)
     else:
         reduced = (left @ (sums[parents] * right[..., None])).swapaxes(0, 1)
     for each, (start, end) in zip(reduced, itertools.pairwise([*starts, None]), strict=True):
@@ -74,13 +80,16 @@ def windows(matrices: Sequence[Matrix]) -> tuple[NDArray, int]:
     return np.minimum(first, pattern.shape[1] - 1 - radius), radius
 
 
-def weighted_stencil(A: Term, weights: Any, B: Term, spans: Sequence[tuple[NDArray, int]]) -> NDArray:
+def weighted_stencil(A: Term, weights: NDArray | float, B: Term, spans: Sequence[tuple[NDArray, int]]) -> NDArray:
     """Return ``Z[δ₀, i₀, δ₁, i₁, …]``, the entry in row i and column ``i + δ − radius``.
 
     `spans` holds each axis's `windows`.
     """
     pairs = [_neighbours(F, G, *span) for F, G, span in zip(A, B, spans, strict=True)]
-    sums = kron_apply(pairs, weights) if np.ndim(weights) else weights * outer([pair.sum(axis=1) for pair in pairs])
+    if np.ndim(weights):
+        sums = kron_apply(pairs, np.asarray(weights))
+    else:
+        sums = weights * outer([pair.sum(axis=1) for pair in pairs])
     sides = ((2 * radius + 1, F.shape[1]) for F, (_, radius) in zip(A, spans, strict=True))
     return sums.reshape(*itertools.chain(*sides))
 
@@ -89,10 +98,12 @@ def _neighbours(F: Matrix, G: Matrix, first: NDArray, radius: int) -> sp.csc_arr
     """Return the product of each column of F with each nearby column of G, as a row."""
     count, size = F.shape
     near = np.arange(radius + 1)
-    left, right = (_windowed(sp.coo_array(each), first, radius) for each in (F, G))
+    left = _windowed(sp.coo_array(F), first, radius)
+    right = _windowed(sp.coo_array(G), first, radius)
     places = (radius + near - near[:, None]) * size + near[:, None] + first[:, None, None]
-    entries = (left[:, :, None] * right[:, None]).ravel(), places.ravel(), len(near) ** 2 * np.arange(count + 1)
-    return sp.csc_array(entries, ((2 * radius + 1) * size, count))
+    entries = left[:, :, None] * right[:, None]
+    starts = len(near) ** 2 * np.arange(count + 1)
+    return sp.csc_array((entries.ravel(), places.ravel(), starts), ((2 * radius + 1) * size, count))
 
 
 def _windowed(F: sp.coo_array, first: NDArray, radius: int) -> NDArray:

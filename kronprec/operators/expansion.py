@@ -16,6 +16,12 @@ from kronprec.operators.products import Matrix
 Synthesis = Callable[[NDArray], Sequence[Matrix]]
 #: NumPy's SVD holds the matrix twice, both factors twice, and three matrices of workspace.
 SVD_COPIES = 9
+#: A singular value is rounding error below this multiple of epsilon, times the largest and the root of the length.
+_ROUNDINGS = 8
+#: Below this share of the squared norm, a difference of squares has too few digits left to give the remainder.
+_CANCELLATION = 1e-10
+#: The remainder is then estimated on this many random vectors. More give a better estimate, at one product each.
+_REMAINDER_SAMPLES = 16
 
 
 @dataclass(frozen=True)
@@ -33,13 +39,15 @@ class Structured(Operator):
     """An operator whose Kronecker terms can be found without forming it."""
 
     def expansion(self) -> Expansion:
+        """Return the rearranged matrix, as a small core in orthonormal bases."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Terms:
-    """Mutually orthogonal rank-one terms of a tensor, the largest first."""
+    """Mutually orthogonal rank-one terms of a tensor, the largest first. For a matrix they are singular triplets."""
 
+    #: The singular values.
     weights: NDArray
     #: For each axis, one unit vector a row.
     vectors: Sequence[NDArray]
@@ -50,12 +58,14 @@ class Terms:
     def errors(self) -> NDArray:
         """The relative Frobenius error after 1, 2, … terms."""
         scale = max(self.weights[0], self.remainder) or 1.0
-        tails = np.sqrt(np.cumsum(np.append(self.weights, self.remainder)[::-1] ** 2 / scale**2))[::-1]
+        squares = np.append(self.weights, self.remainder) ** 2 / scale**2
+        tails = np.sqrt(np.cumsum(squares[::-1]))[::-1]  # The norm of the terms from each one on.
         return tails[1:] / (tails[0] or 1.0)
 
     def count(self, terms: int | None, rtol: float) -> int:
         """Return how few terms reach `rtol`: no more than `terms`, and none that is only rounding error."""
-        rounding = 8 * np.finfo(np.float64).eps * np.sqrt(max(vectors.shape[1] for vectors in self.vectors))
+        length = max(vectors.shape[1] for vectors in self.vectors)
+        rounding = _ROUNDINGS * np.finfo(np.float64).eps * np.sqrt(length)
         enough = 1 + int(np.sum(self.errors > rtol))
         rank = max(1, int(np.sum(self.weights > rounding * self.weights[0])))
         return min(enough, rank, terms or rank)
@@ -73,7 +83,8 @@ def all_terms(core: NDArray) -> Terms:
     vectors: list[NDArray] = []
     for size in core.shape[:-1]:
         U, s, Vt = np.linalg.svd(rest.reshape(len(rest), size, -1), full_matrices=False)
-        vectors = [*(np.repeat(vector, s.shape[1], axis=0) for vector in vectors), U.mT.reshape(-1, size)]
+        vectors = [np.repeat(vector, s.shape[1], axis=0) for vector in vectors]
+        vectors.append(U.mT.reshape(-1, size))
         weights = (weights[:, None] * s).ravel()
         rest = Vt.reshape(len(weights), -1)
     order = np.argsort(-weights, kind="stable")
@@ -90,11 +101,11 @@ def terms_in_range(R: Matrix, Q: NDArray, norm: float) -> Terms:
     """Return the SVD of ``Q Qᵀ R``, for orthonormal Q and ``norm = ‖R‖_F``."""
     V, s, Ut = np.linalg.svd(R.T @ Q, full_matrices=False)
     missing = 1 - np.sum((s / (norm or 1.0)) ** 2)
-    if missing > 1e-10:
+    if missing > _CANCELLATION:
         remainder = norm * np.sqrt(missing)
-    else:  # The difference of squares is lost in rounding, so measure what is left with random probes.
-        probed = R @ generator(1).standard_normal((R.shape[1], 16))
-        remainder = np.linalg.norm(probed - Q @ (Q.T @ probed)) / 4
+    else:
+        samples = R @ generator(1).standard_normal((R.shape[1], _REMAINDER_SAMPLES))
+        remainder = np.linalg.norm(samples - Q @ (Q.T @ samples)) / math.sqrt(_REMAINDER_SAMPLES)
     return Terms(s, [Ut @ Q.T, V.T], float(remainder))
 
 

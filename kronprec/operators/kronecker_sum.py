@@ -21,33 +21,54 @@ _DENSE_SIDE = 100
 
 
 class KroneckerSum(Structured, kind="KroneckerSum"):
-    """The operator ``Σ_t A_t ⊗ B_t``, applied to an image as ``Σ_t A_t @ X @ B_t.T``.
+    r"""A sum of Kronecker products, as a linear operator that is never formed.
+
+    .. math:: K = \sum_{i=1}^r A_i \otimes B_i, \qquad K X = \sum_{i=1}^r A_i X B_i^T
+
+    Images are flattened in C order, so a term equals ``numpy.kron(A, B)``: A acts down the columns of the image X, and
+    B along its rows. A volume has three factors in each term. The sum may stand wherever a blur does, except that
+    `EdgePreconditioner` needs one that was decomposed from a blur.
 
     Parameters
     ----------
     factors : sequence of tuples of matrices
-        One tuple a term, with one real matrix, dense or sparse, for each axis of the image.
+        One tuple for each term, such as ``[(A1, B1), (A2, B2)]``. A tuple holds one real matrix, dense or sparse, for
+        each axis of the image. The matrices are copied.
 
     Attributes
     ----------
     factors : list of tuples of matrices
-    weights : ndarray
-        The singular values of the rearranged matrix. After `decompose` they are those of the original matrix, as far
-        as they were computed, and so include the terms that were dropped.
+        The matrices of each term.
     error : float
-        The relative Frobenius distance from the matrix that was decomposed; 0 for a sum given by its factors.
+        The relative Frobenius distance from the operator that was decomposed; 0 for a sum given by its factors.
+    dims, dimsd : tuple of int
+        The shapes of the input and of the output: the factors' numbers of columns, and of rows.
+
+    Raises
+    ------
+    ValueError
+        If there is no term, if a factor is not finite, or if the terms differ in shape.
+    TypeError
+        If a term is not a tuple of real matrices.
+
+    See Also
+    --------
+    decompose : The best short sum for any operator or matrix.
 
     Examples
     --------
-    >>> A, B = np.array([[1.0, 2.0], [3.0, 4.0]]), np.eye(3)
-    >>> np.allclose(KroneckerSum([(A, B)]) @ np.arange(6), np.kron(A, B) @ np.arange(6))
+    >>> A = np.array([[1.0, 2.0], [3.0, 4.0]])
+    >>> B = np.eye(3, k=1)
+    >>> X = np.arange(6.0).reshape(2, 3)
+    >>> np.allclose(KroneckerSum([(A, B)]) @ X, A @ X @ B.T)
     True
     """
 
     factors: list[Term]
     error: float
-    #: The operator that this sum was decomposed from, and whether its terms are orthogonal with the largest first.
+    # The operator that this sum was decomposed from.
     source: Operator | None
+    # Whether its terms are orthogonal, with the largest first.
     orthogonal: bool
 
     def __init__(self, factors: Iterable[Sequence[ArrayLike | sp.sparray | sp.spmatrix]]) -> None:
@@ -58,9 +79,9 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
         for index, shape in enumerate(shapes):
             if shape != shapes[0]:
                 raise ValueError(f"factors[{index}] has shapes {shape}, which do not match {shapes[0]} of factors[0].")
-        self._hold(terms)
+        self._set_terms(terms)
 
-    def _hold(self, terms: list[Term]) -> None:
+    def _set_terms(self, terms: list[Term]) -> None:
         dimsd, dims = zip(*(A.shape for A in terms[0]), strict=True)
         super().__init__(dims, dimsd, np.result_type(*{A.dtype for term in terms for A in term}))
         self.factors = terms
@@ -68,13 +89,15 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
         self.source = None
         self.orthogonal = False
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.factors, vars(self).get("weights"), self.error, self.source, self.orthogonal
 
     def restore(self, *data: Any) -> None:
-        terms, weights, *origin = data
-        self._hold(terms)
-        self.error, self.source, self.orthogonal = origin
+        terms, weights, error, source, orthogonal = data
+        self._set_terms(terms)
+        self.error = error
+        self.source = source
+        self.orthogonal = orthogonal
         if weights is not None:
             self.weights = weights
 
@@ -82,7 +105,7 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
     def adopt(cls, terms: list[Term]) -> "KroneckerSum":
         """Return the sum of terms of our own making, without checking or copying them."""
         self = cls.__new__(cls)
-        self._hold(terms)
+        self._set_terms(terms)
         return self
 
     @classmethod
@@ -97,10 +120,15 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
 
     @cached_property
     def weights(self) -> NDArray:
+        """The singular values of the rearranged matrix, in decreasing order.
+
+        After `decompose` they are those of the original operator, as far as they were computed, and so include the
+        terms that were dropped.
+        """
         return all_terms(self.expansion().core).weights
 
     @cached_property
-    def _acting(self) -> tuple[list[Term], list[Term]]:
+    def _fast_terms(self) -> tuple[list[Term], list[Term]]:
         """The terms and their transposes, each factor in the form that multiplies fastest."""
         terms = [tuple(map(_fastest, term)) for term in self.factors]
         return terms, [tuple(A if A is None else A.T for A in term) for term in terms]
@@ -108,16 +136,17 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
     def _sum(self, terms: Iterable[Sequence[Matrix]], X: NDArray) -> NDArray:
         products = (kron_apply(term, X) for term in terms)
         total = next(products)
-        total = X.copy() if total is X else total
+        if total is X:  # The first term is the identity.
+            total = X.copy()
         for product in products:
             total += product
         return total
 
     def _forward(self, X: NDArray) -> NDArray:
-        return self._sum(self._acting[0], X)
+        return self._sum(self._fast_terms[0], X)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return self._sum(self._acting[1], Y)
+        return self._sum(self._fast_terms[1], Y)
 
     def expansion(self) -> Expansion:
         coordinates = []
@@ -135,7 +164,8 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
     def __repr__(self) -> str:
         shapes = printable(" ⊗ ").join(describe(A.shape) for A in self.factors[0])
         count = len(self.factors)
-        return f"<KroneckerSum of {count} term{'s' * (count > 1)}, {shapes}, error {self.error:.2g}, {self.dtype}>"
+        noun = "terms" if count > 1 else "term"
+        return f"<KroneckerSum of {count} {noun}, {shapes}, error {self.error:.2g}, {self.dtype}>"
 
 
 def _fastest(A: Matrix) -> Matrix | None:
@@ -171,7 +201,7 @@ def _combine(Q: NDArray, positions: NDArray | None, shape: Shape, coordinates: N
     return unvectorize(coordinates @ Q.T, positions, shape)
 
 
-def _read_term(index: int, term: Sequence[Any]) -> tuple[Matrix, ...]:
+def _read_term(index: int, term: Sequence[ArrayLike | sp.sparray | sp.spmatrix]) -> Term:
     if sp.issparse(term) or not np.iterable(term) or getattr(term, "ndim", 3) != 3:
         raise TypeError(f"factors[{index}] must be a tuple of matrices, one for each axis: write [(A, B)].")
     return tuple(as_matrix(f"factors[{index}][{axis}]", A, real=True).copy() for axis, A in enumerate(term))
@@ -181,41 +211,64 @@ def _read_term(index: int, term: Sequence[Any]) -> tuple[Matrix, ...]:
 
 #: The factors of a sum are held this many more times while they are orthogonalised.
 _RECOMPRESSION_COPIES = 3
+#: The terms from which the row and column norms of an image's operator, and of a volume's, are estimated. More would
+#: cost time and hardly change them.
+_ROUGH_IMAGE_TERMS = 8
+_ROUGH_VOLUME_TERMS = 32
+#: A randomized SVD of the core takes this many extra vectors, which buy accuracy with time.
+OVERSAMPLING = 4
+#: It is faster than the full SVD if the core's shorter side is this many times its number of vectors.
+_SKETCH_ADVANTAGE = 3
 
 
 def rough_terms(K: Structured) -> int:
     """Return the number of terms past which row and column norms hardly improve."""
-    return 8 if len(K.dims) <= 2 else 32
+    return _ROUGH_IMAGE_TERMS if len(K.dims) <= 2 else _ROUGH_VOLUME_TERMS
 
 
 def leading_terms(
     K: Structured, terms: int | None, rtol: float, *, rough: bool = False, dtype: DTypeLike | None = None
 ) -> KroneckerSum:
-    """Decompose a structured operator; `rough` allows a quick sketch of a large core, as a preconditioner can."""
-    if isinstance(K, KroneckerSum) and K.orthogonal:
-        kept = Terms(K.weights[: len(K.factors)], [np.empty((0, 1))])
-        count = kept.count(terms, rtol)
-        error = math.hypot(K.error, kept.errors[count - 1] * math.sqrt(max(1 - K.error**2, 0)))
-        return KroneckerSum.decomposed(K.factors[:count], K.weights, error, K.source)
+    """Decompose a blur or a Kronecker sum, by the four steps in `structure.decompose`.
+
+    `rough` allows a randomized SVD of a large core, which is accurate enough for a preconditioner.
+    """
     if isinstance(K, KroneckerSum):
+        if K.orthogonal:
+            return _truncated(K, terms, rtol)
         size = _RECOMPRESSION_COPIES * 8 * sum(A.size for term in K.factors for A in term)
         check_room(f"Recompressing {len(K.factors)} terms", size, "give fewer terms")
+
+    # Step 1: the rearrangement, in orthonormal bases that make it small.
     expansion = K.expansion()
     core = expansion.core
-    if rough and terms and core.ndim == 2 and 3 * (terms + 4) < min(core.shape):
-        found = sketched_terms(core, terms + 4, passes=1)
+    # Step 2: its SVD.
+    if rough and terms and core.ndim == 2 and _SKETCH_ADVANTAGE * (terms + OVERSAMPLING) < min(core.shape):
+        svd = sketched_terms(core, terms + OVERSAMPLING, passes=1)
     else:
-        found = all_terms(core)
-    return assemble(found, expansion.syntheses, found.count(terms, rtol), K.dtype if dtype is None else dtype, K)
+        svd = all_terms(core)
+    # Step 3: the number of terms.
+    r = svd.count(terms, rtol)
+    # Step 4: the factors.
+    return assemble(svd, expansion.syntheses, r, K.dtype if dtype is None else dtype, source=K)
+
+
+def _truncated(K: KroneckerSum, terms: int | None, rtol: float) -> KroneckerSum:
+    """Return the first terms of a sum that is already decomposed. The dropped ones are orthogonal to its own error."""
+    svd = Terms(K.weights[: len(K.factors)], [np.empty((0, 1))])
+    r = svd.count(terms, rtol)
+    relative_norm = math.sqrt(max(1 - K.error**2, 0))  # That of K, beside the operator that it came from.
+    error = math.hypot(K.error, svd.errors[r - 1] * relative_norm)
+    return KroneckerSum.decomposed(K.factors[:r], K.weights, error, K.source)
 
 
 def assemble(
-    found: Terms, syntheses: Sequence[Synthesis], count: int, dtype: DTypeLike, source: Operator | None
+    svd: Terms, syntheses: Sequence[Synthesis], r: int, dtype: DTypeLike, source: Operator | None
 ) -> KroneckerSum:
-    """Build the first `count` terms, each with its weight shared equally among its factors."""
-    share = found.weights[:count, None] ** (1 / len(syntheses))
-    axes = [
-        [A.astype(dtype, copy=False) for A in synthesize(share * vectors[:count])]
-        for synthesize, vectors in zip(syntheses, found.vectors, strict=True)
-    ]
-    return KroneckerSum.decomposed(list(zip(*axes, strict=True)), found.weights, float(found.errors[count - 1]), source)
+    """Build the first `r` terms: ``vec(A_i) = √σ_i u_i`` and ``vec(B_i) = √σ_i v_i``, or d-th roots for d axes."""
+    roots = svd.weights[:r, None] ** (1 / len(syntheses))
+    factors_by_axis = []
+    for to_matrices, singular_vectors in zip(syntheses, svd.vectors, strict=True):
+        factors_by_axis.append([A.astype(dtype, copy=False) for A in to_matrices(roots * singular_vectors[:r])])
+    terms = list(zip(*factors_by_axis, strict=True))
+    return KroneckerSum.decomposed(terms, svd.weights, float(svd.errors[r - 1]), source)

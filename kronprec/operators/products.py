@@ -18,6 +18,12 @@ Matrix = Any
 #: A Kronecker product, as its matrix for each axis.
 Term = tuple[Matrix, ...]
 
+#: A triangle is inverted whole if its halves are smaller than this: the calls would cost more than they save.
+_SMALLEST_HALF = 24
+#: An axis's singular vectors are cheap up to this length, or up to this multiple of the number of lines along it.
+_SHORT_AXIS = 512
+_MOST_ASPECT = 4
+
 
 def dense(A: Matrix) -> NDArray:
     """Return `A` as a dense array."""
@@ -58,7 +64,8 @@ def along(A: Matrix, X: NDArray, axis: int) -> NDArray:
 def kron_apply(factors: Sequence[Matrix], X: NDArray) -> NDArray:
     """Apply A ⊗ B ⊗ … to the trailing axes of `X`; for two factors that is ``A @ X @ B.T``. None is an identity."""
     for axis, A in enumerate(factors, start=-len(factors)):
-        X = X if A is None else along(A, X, axis)
+        if A is not None:
+            X = along(A, X, axis)
     return X
 
 
@@ -117,22 +124,17 @@ def squared_norms(terms: Sequence[Term], bases: Sequence[NDArray], dtype: DTypeL
 def triangular_inverse(L: NDArray) -> NDArray:
     """Invert a lower triangle by halves. SciPy's LAPACK would wake a second pool of threads beside NumPy's."""
     half = len(L) // 2
-    if half < 24:
+    if half < _SMALLEST_HALF:
         return np.linalg.inv(L)
     inverse = np.zeros_like(L)
-    inverse[:half, :half], inverse[half:, half:] = map(triangular_inverse, (L[:half, :half], L[half:, half:]))
+    inverse[:half, :half] = triangular_inverse(L[:half, :half])
+    inverse[half:, half:] = triangular_inverse(L[half:, half:])
     inverse[half:, :half] = -inverse[half:, half:] @ L[half:, :half] @ inverse[:half, :half]
     return inverse
-
-
-# Which axes can afford a dense basis.
-
-#: An axis's singular vectors are cheap up to this length, or up to this multiple of the lines that they serve.
-_SHORT, _ASPECT = 512, 4
 
 
 def long_axis(shape: Shape) -> int | None:
     """Return the axis whose singular vectors would cost far more than any work on the whole image, if there is one."""
     length = max(shape)
     lines = math.prod(shape) // length
-    return shape.index(length) if length > max(_SHORT, _ASPECT * lines) else None
+    return shape.index(length) if length > max(_SHORT_AXIS, _MOST_ASPECT * lines) else None

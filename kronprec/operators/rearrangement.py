@@ -1,11 +1,11 @@
-"""Kronecker terms of an explicit matrix, by Van Loan and Pitsianis's rearrangement.
+"""Van Loan and Pitsianis's rearrangement of an explicit matrix, and its leading singular triplets.
 
-The rearrangement R has ``R[(i, j), (k, l)] = K[(i, k), (j, l)]``, so that A ⊗ B becomes ``vec(A) vec(B)ᵀ`` and the best
-sum of Kronecker products is a truncated SVD.
+The rearrangement R, which the paper writes as K with a tilde, has ``R[(i, j), (k, l)] = K[(i, k), (j, l)]``. It turns
+``A ⊗ B`` into the rank-one matrix ``vec(A) vec(B)ᵀ`` and keeps the Frobenius norm. So the best sum of r Kronecker
+products for K is the best approximation of rank r for R, which is its truncated SVD. Here vec takes the rows in turn.
 """
 
 import math
-from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -22,85 +22,111 @@ from kronprec.operators.products import Matrix
 
 #: A partial SVD is faster than the full one up to this share of the singular values.
 _PARTIAL_SHARE = 1 / 8
-#: A partial SVD holds its vectors about this many times. PROPACK's bases are longer: see `_lanczos_terms`.
+#: The first partial SVD seeks this many terms, and each later one this many times more. Faster growth repeats less
+#: work, and overshoots further.
+_FIRST_COUNT = 8
+_GROWTH = 4
+#: The randomized SVD's extra vectors, and its passes of subspace iteration. Both buy accuracy with products.
+_OVERSAMPLING = 10
+_PASSES = 4
+#: A partial SVD holds its vectors about this many times. PROPACK's bases are longer: see `_lanczos_svd`.
 _SKETCH_COPIES = 6
-_FEWER = "ask for fewer terms or a larger rtol"
+#: PROPACK may take this many steps for each term, and at least the second number. Each step stores two vectors.
+_STEPS_PER_TERM = 10
+_LEAST_STEPS = 300
+#: A relative error this small is rounding, which more terms cannot lower.
+_ROUNDING_ERROR = 1e-14
+#: A random sketch that leaves a relative error this small spans the whole range of R.
+_WHOLE_RANGE_ERROR = 1e-13
+#: Singular values that differ by less than this share are taken as equal.
+_TIE = 1e-9
+_REMEDY = "ask for fewer terms or a larger rtol"
 
 
-def matrix_terms(
-    K: Matrix, dims: Shape, dimsd: Shape, terms: int | None, rtol: float
-) -> tuple[Terms, Sequence[Synthesis]]:
-    """Return enough terms of a dense or sparse matrix to reach `terms` or `rtol`, and what makes factors of them."""
-    shapes = list(zip(dimsd, dims, strict=True))
-    positions: Sequence[NDArray | None]
-    if sp.issparse(K):
-        if len(dims) != 2:
-            raise ValueError(
-                f"dims must have one or two axes for a sparse matrix, not {dims}; merge neighbouring axes."
-            )
-        R, positions = _rearrange_sparse(K, dims, dimsd)
-        found = _enough_terms(R, partial(_lanczos_terms, R), terms, rtol)
-    else:
+def rearrange(K: Matrix, dims: Shape, dimsd: Shape) -> tuple[Matrix, list[Synthesis]]:
+    """Return the rearrangement R, and for each axis the function that reshapes R's singular vectors into factors."""
+    factor_shapes = list(zip(dimsd, dims, strict=True))
+    if not sp.issparse(K):
         R = _rearrange_dense(K, dims, dimsd)
-        positions = [None] * len(dims)
-        found = _enough_terms(R, partial(_randomized_terms, R), terms, rtol) if R.ndim == 2 else all_terms(R)
-    return found, [partial(unvectorize, positions=at, shape=shape) for at, shape in zip(positions, shapes, strict=True)]
+        return R, [partial(unvectorize, positions=None, shape=shape) for shape in factor_shapes]
+    if len(dims) != 2:
+        raise ValueError(f"dims must have one or two axes for a sparse matrix, not {dims}; merge neighbouring axes.")
+    R, positions = _rearrange_sparse(K, dims, dimsd)
+    return R, [
+        partial(unvectorize, positions=used, shape=shape) for used, shape in zip(positions, factor_shapes, strict=True)
+    ]
 
 
 def _rearrange_dense(K: NDArray, dims: Shape, dimsd: Shape) -> NDArray:
-    paired = np.arange(2 * len(dims)).reshape(2, -1).T.ravel()
-    R = np.ascontiguousarray(K.reshape(*dimsd, *dims).transpose(paired), dtype=np.float64)
+    """Return R, which has one axis for each of the image's."""
+    entries = K.reshape(*dimsd, *dims)  # entries[i, k, j, l]
+    paired_axes = np.arange(2 * len(dims)).reshape(2, -1).T.ravel()
+    R = np.ascontiguousarray(entries.transpose(paired_axes), dtype=np.float64)  # R[i, j, k, l]
     return R.reshape(np.multiply(dimsd, dims))
 
 
 def _rearrange_sparse(K: Matrix, dims: Shape, dimsd: Shape) -> tuple[Matrix, list[NDArray]]:
-    """Return the rearrangement without its empty rows and columns, and the flat position in A or B of each kept."""
+    """Return R without its empty rows and columns, and the positions in vec(A) and vec(B) of those that are kept."""
     entries = K.tocoo() if K.nnz else sp.coo_array(([0.0], ([0], [0])), shape=K.shape)
     positions = []
     indices = []
-    for part, columns in (np.floor_divide, dims[0]), (np.remainder, dims[1]):
-        flat = part(entries.row, dimsd[1], dtype=np.int64) * columns + part(entries.col, dims[1])
-        positions.append(np.unique(flat))
-        indices.append(np.searchsorted(positions[-1], flat).astype(entries.row.dtype))
-    return sp.csr_array((entries.data, tuple(indices)), shape=tuple(map(len, positions)), dtype=np.float64), positions
+    # The quotients of an entry's row and column by B's shape are its (i, j), and the remainders are its (k, l).
+    for divide, width in (np.floor_divide, dims[0]), (np.remainder, dims[1]):
+        flat = divide(entries.row, dimsd[1], dtype=np.int64) * width + divide(entries.col, dims[1])
+        used = np.unique(flat)
+        positions.append(used)
+        indices.append(np.searchsorted(used, flat).astype(entries.row.dtype))
+    shape = tuple(map(len, positions))
+    return sp.csr_array((entries.data, tuple(indices)), shape=shape, dtype=np.float64), positions
 
 
-def _enough_terms(R: Matrix, leading: Callable[[int], Terms], terms: int | None, rtol: float) -> Terms:
-    """Take ever longer partial SVDs until one suffices, or the full SVD once that is faster."""
-    count = min(terms or 8, 8 if rtol else math.inf)
-    while count + 10 <= _PARTIAL_SHARE * min(R.shape):
-        check_block(f"{count} terms", int(count + 10) * sum(R.shape), _FEWER, _SKETCH_COPIES)
-        found = leading(int(count))
-        if count == terms or found.errors[-1] <= max(rtol, 1e-14):
-            return found
-        count = min(4 * count, terms or math.inf)
-    check_block("Finding this many terms", math.prod(R.shape), _FEWER)
+def leading_svd(R: Matrix, terms: int | None, rtol: float) -> Terms:
+    """Return enough of R's singular triplets to hold `terms` terms, or to reach the relative error `rtol`.
+
+    It takes longer and longer partial SVDs until one suffices, and the full SVD once that is faster.
+    """
+    if R.ndim != 2:
+        return all_terms(R)
+    count = terms or _FIRST_COUNT
+    if rtol:
+        count = min(count, _FIRST_COUNT)
+    while count + _OVERSAMPLING <= _PARTIAL_SHARE * min(R.shape):
+        check_block(f"{count} terms", (count + _OVERSAMPLING) * sum(R.shape), _REMEDY, _SKETCH_COPIES)
+        svd = _lanczos_svd(R, count) if sp.issparse(R) else sketched_terms(R, count + _OVERSAMPLING, _PASSES)
+        if count == terms or svd.errors[-1] <= max(rtol, _ROUNDING_ERROR):
+            return svd
+        count *= _GROWTH
+        if terms:
+            count = min(count, terms)
+    check_block("Finding this many terms", math.prod(R.shape), _REMEDY)
     return all_terms(R.toarray() if sp.issparse(R) else R)
 
 
-def _randomized_terms(R: NDArray, count: int) -> Terms:
-    return sketched_terms(R, count + 10, passes=4)
-
-
-def _lanczos_terms(R: Matrix, count: int) -> Terms:
-    """Golub–Kahan bidiagonalisation by PROPACK, followed by a projection that makes the reported error a true one."""
+def _lanczos_svd(R: Matrix, count: int) -> Terms:
+    """Return `count` triplets by Golub–Kahan bidiagonalisation, projected so that the reported error is a true one."""
     norm = float(np.linalg.norm(R.data))
     rng = generator()
-    probe = terms_in_range(R, np.linalg.qr(R @ rng.standard_normal((R.shape[1], count + 2))).Q, norm)
-    if probe.errors[-1] < 1e-13:  # The probe caught the whole range, where the bidiagonalisation would break down.
-        return probe
-    steps = max(300, 10 * count)
-    check_room(f"The search for {count} terms", 8 * min(steps, *R.shape) * sum(R.shape), _FEWER)
+
+    # The bidiagonalisation would break down if R's rank is about `count` or less. A random sketch is then exact.
+    sketch = R @ rng.standard_normal((R.shape[1], count + 2))
+    svd = terms_in_range(R, np.linalg.qr(sketch).Q, norm)
+    if svd.errors[-1] < _WHOLE_RANGE_ERROR:
+        return svd
+
+    steps = max(_LEAST_STEPS, _STEPS_PER_TERM * count)
+    check_room(f"The search for {count} terms", 8 * min(steps, *R.shape) * sum(R.shape), _REMEDY)
     try:
         U = spla.svds(R / norm, count, solver="propack", maxiter=steps, rng=rng)[0]
     except np.linalg.LinAlgError:  # PROPACK cannot restart, which tight clusters need.
         U = spla.svds(R / norm, count, solver="arpack", rng=rng)[0]
-    # One Krylov sequence may see just one copy of a repeated singular value, so search what is left for a larger one.
+
+    # One Krylov sequence may see just one copy of a repeated singular value. So deflate, and look for a larger value.
     for _ in range(count):
-        found = terms_in_range(R, U := np.linalg.qr(U).Q, norm)
-        rest = spla.aslinearoperator(R) - spla.aslinearoperator(U) @ spla.aslinearoperator((R.T @ U).T)
-        missed, (weight,), _ = spla.svds(rest / norm, 1, rng=rng)
-        if weight * norm <= found.weights[count - 1] * (1 + 1e-9):
+        U = np.linalg.qr(U).Q
+        svd = terms_in_range(R, U, norm)
+        deflated = spla.aslinearoperator(R) - spla.aslinearoperator(U) @ spla.aslinearoperator((R.T @ U).T)
+        next_vector, next_values, _ = spla.svds(deflated / norm, 1, rng=rng)
+        if next_values[0] * norm <= svd.weights[count - 1] * (1 + _TIE):
             break
-        U = np.hstack([U, missed])
-    return found
+        U = np.hstack([U, next_vector])
+    return svd

@@ -1,7 +1,7 @@
 """A blur whose PSF changes across the field."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -24,21 +24,47 @@ from kronprec.operators.products import along, kron_apply, outer
 
 
 class VaryingBlurOperator(Blur, kind="VaryingBlurOperator"):
-    """A blur in which each source pixel spreads by the bilinear blend of the PSFs around it.
+    r"""A spatially varying blur, interpolated from a grid of PSFs.
 
-    ``K = Σ_g conv(psfs[g]) · diag(w_g)``, where the hat function w_g is 1 at node g and 0 at its neighbours. Past the
-    outer nodes, and beyond the image's edge, the nearest PSFs hold. Each convolution covers only its hat's patch.
+    .. math:: K = \sum_g C_g \, \mathrm{diag}(w_g)
+
+    Here :math:`C_g` is the convolution with the PSF at node g, and the hat function :math:`w_g` is 1 at that node and 0
+    at its neighbours. So each source pixel spreads by the bilinear blend of the PSFs around it, as in PyLops'
+    ``NonStationaryConvolve2D``. Past the outer nodes, the nearest PSFs hold. Each convolution covers only the support
+    of its hat. Like `BlurOperator`, it is an operator of both PyLops and SciPy.
 
     Parameters
     ----------
     psfs : array_like
-        A grid of PSFs, of shape ``(rows, columns, *psf_shape)``.
+        A grid of real PSFs, of shape ``(rows, columns, *psf_shape)`` for an image. They are not normalised.
     image_shape : tuple of int
-        The shape of the observed image.
-    positions : pair of sequences, optional
-        The increasing pixel coordinates of the grid's rows and of its columns. By default, the centres of equal cells.
-    boundary, center
-        As for `BlurOperator`. All PSFs share one centre, and ``"peak"`` is the peak of their mean.
+        The shape of the observed signal, image or volume.
+    positions : sequence of array_like, optional
+        For each axis, the increasing pixel coordinates of the nodes: those of the grid's rows, then of its columns. By
+        default they are the centres of equal cells.
+    boundary : {"zero", "periodic", "reflexive", "mirror", "antireflective", "unknown"}, optional
+        The boundary condition, as for `BlurOperator`. The default is ``"zero"``.
+    center : tuple of int or "peak", optional
+        The index of the centre that all PSFs share, counted from 0, or ``"peak"`` for the largest entry of their mean.
+        The default is half their shape, rounded down.
+
+    Attributes
+    ----------
+    psfs : ndarray
+        A read-only copy of the grid of PSFs.
+    positions : tuple of ndarray
+        The coordinates of the nodes along each axis.
+    boundary : str
+        The boundary condition.
+    center : tuple of int
+        The index of the PSFs' centre.
+    dims, dimsd : tuple of int
+        The shapes of the input and of the output, as for `BlurOperator`.
+
+    Raises
+    ------
+    ValueError
+        If `psfs` does not have twice as many axes as the image, or if `positions` does not match its grid.
 
     Examples
     --------
@@ -77,11 +103,11 @@ class VaryingBlurOperator(Blur, kind="VaryingBlurOperator"):
         super().__init__(np.abs(self.psfs).max(axis=grid), shape, boundary, find_center(self._mean_psf, center))
         # Interleave the axes as (row, tap, column, tap), the order in which patches are laid out.
         paired = np.arange(2 * ndim).reshape(2, -1).T.ravel()
-        box: tuple[Any, ...] = (..., *self._box)
-        self._kernels = self.psfs[box].astype(np.float64).transpose(paired)
+        every_node = (slice(None),) * ndim
+        self._kernels = self.psfs[every_node + self._box].astype(np.float64).transpose(paired)
         self._blends = [_hats(axis, nodes) for axis, nodes in zip(self.axes, self.positions, strict=True)]
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.psfs, self.dimsd, self.positions, self.boundary, self.center
 
     def restore(self, *data: Any) -> None:
@@ -101,7 +127,7 @@ class VaryingBlurOperator(Blur, kind="VaryingBlurOperator"):
         return Precisions(fft.rfftn(kernels, lengths, axes=range(1, kernels.ndim, 2)))
 
     def _convolve(self, tiles: NDArray, transfer: NDArray) -> NDArray:
-        """Convolve every patch of a mosaic with its own PSF."""
+        """Convolve each patch with its own PSF. The patches lie end to end along each axis."""
         split = [size for patches in self._patches for size in (len(patches.nodes), patches.length)]
         axes = range(2, len(split) + 1, 2)
         threads = workers(tiles.size)
@@ -110,16 +136,29 @@ class VaryingBlurOperator(Blur, kind="VaryingBlurOperator"):
         return fft.irfftn(Z, split[1::2], axes=axes, overwrite_x=True, workers=threads).reshape(tiles.shape)
 
     def _forward(self, X: NDArray) -> NDArray:
-        tiles = self._convolve(_spread([patches.cut for patches in self._patches], X), self._transfer[X.dtype])
+        tiles = self._convolve(
+            _apply_last_axis_first([patches.cut for patches in self._patches], X), self._transfer[X.dtype]
+        )
         return kron_apply([patches.paste for patches in self._patches], tiles).astype(X.dtype, copy=False)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        tiles = _spread([patches.paste.T for patches in self._patches], Y)
+        tiles = _apply_last_axis_first([patches.paste.T for patches in self._patches], Y)
         tiles = self._convolve(tiles, self._transfer[Y.dtype].conj())
         return kron_apply([patches.cut.T for patches in self._patches], tiles).astype(Y.dtype, copy=False)
 
     def tosparse(self) -> sp.csr_matrix:
-        """Return the matrix, whose entries are blends of the PSFs' own."""
+        """Return the blur as a sparse matrix, built from the PSFs' entries with no FFT.
+
+        Returns
+        -------
+        scipy.sparse.csr_matrix
+            The matrix, which acts on images that are flattened in C order.
+
+        Raises
+        ------
+        ValueError
+            If the matrix would not fit in memory.
+        """
         nodes = np.ndindex(self.psfs.shape[: len(self.dims)])
         hats = {node: [blend[index] for blend, index in zip(self._blends, node, strict=True)] for node in nodes}
         parts = (self._sparse(self.psfs[node][self._box], outer(weights)) for node, weights in hats.items())
@@ -151,7 +190,8 @@ class OverlapAdd:
         typical = math.ceil(np.median([stop - start for _, start, stop in spans]))
         self.length = fourier.fast_length(typical + 1 + axis.taps, last=True)
         width = self.length - axis.taps + 1
-        self.nodes, starts = np.array([(node, at) for node, start, stop in spans for at in range(start, stop, width)]).T
+        patches = [(node, at) for node, start, stop in spans for at in range(start, stop, width)]
+        self.nodes, starts = np.array(patches).T
 
         offsets = np.arange(self.length)
         pixels = starts[:, None] + offsets
@@ -168,7 +208,7 @@ def _gather(pixels: NDArray, weights: NDArray, size: int) -> sp.csr_array:
     return sp.csr_array((weights.flat[rows], (rows, pixels.flat[rows])), shape=(pixels.size, size), dtype=np.float64)
 
 
-def _spread(matrices: Sequence[Any], X: NDArray) -> NDArray:
+def _apply_last_axis_first(matrices: Sequence[sp.sparray], X: NDArray) -> NDArray:
     """Apply matrices that enlarge `X`, from the last axis on: a sparse product there needs a transposed copy."""
     for axis in range(-1, -len(matrices) - 1, -1):
         X = along(matrices[axis], X, axis)
@@ -181,12 +221,14 @@ def _hats(axis: Axis, nodes: NDArray) -> NDArray:
     return np.array([np.interp(pixels, nodes, unit) for unit in np.eye(len(nodes))])
 
 
-def check_positions(positions: Any, grid: Shape, image_shape: Shape) -> tuple[NDArray, ...]:
+def check_positions(positions: Iterable[ArrayLike] | None, grid: Shape, image_shape: Shape) -> tuple[NDArray, ...]:
+    """Return the coordinates of the nodes along each axis: those given, or the centres of equal cells."""
     if positions is None:
         return tuple(
             (np.arange(count) + 0.5) * size / count - 0.5 for count, size in zip(grid, image_shape, strict=True)
         )
-    if not np.iterable(positions) or len(positions := list(positions)) != len(grid):
+    positions = list(positions) if np.iterable(positions) else []
+    if len(positions) != len(grid):
         raise ValueError(f"positions must hold one sequence of pixel coordinates for each of the {len(grid)} axes.")
     checked = tuple(check.finite("positions", nodes, real=True).astype(np.float64) for nodes in positions)
     for axis, (nodes, count) in enumerate(zip(checked, grid, strict=True)):

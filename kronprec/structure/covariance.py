@@ -4,9 +4,10 @@ The penalty ``xᴴC⁻¹x`` is then ``‖z‖²``. So C is never inverted, and m
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,22 +18,36 @@ from kronprec._util.memory import check_block
 from kronprec._util.random import generator
 from kronprec._util.scaling import is_even, reciprocal_scales, scaled
 from kronprec._util.storage import Stored
-from kronprec.operators.base import OPERATORS, ROUNDINGS, Operator, agree, as_matrix, as_operator, describe, reshaped
+from kronprec.operators.base import (
+    OPERATORS,
+    ROUNDINGS,
+    Operator,
+    OperatorLike,
+    agree,
+    as_matrix,
+    as_operator,
+    describe,
+    reshaped,
+)
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import Matrix, dense, is_diagonal, outer
-from kronprec.structure.decompose import decompose
+from kronprec.structure.decompose import decompose, with_positive_traces
 from kronprec.structure.expression import input_dims
 from kronprec.structure.penalty import known_dims
+from kronprec.structure.reader import Dims
 
 #: `eigh` holds the matrix, its eigenvectors and two blocks of workspace, and the root is one more.
 _EIGH_COPIES = 5
+#: An eigenvalue below this multiple of epsilon, relative to the greatest, is taken for zero. A larger multiple would
+#: drop directions that the prior allows, and a smaller one would keep rounding error.
+_NULL_ROUNDINGS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance(Stored, kind="covariance"):
     """``C = ⊗ D Q Λ Qᴴ D``, over the axes of an image or for all of it at once, with no eigenvalue that is zero.
 
-    The diagonal D equilibrates a factor whose variances are uneven, so that the small ones are not taken for rounding.
+    The diagonal D equilibrates a factor whose variances differ widely, so that small ones are not taken for rounding.
     """
 
     dims: Shape
@@ -51,8 +66,7 @@ class Covariance(Stored, kind="covariance"):
 
     def operator(self, power: float) -> Operator:
         """Return their Kronecker product."""
-        first, *others = factors = self.factors(power)
-        K = KroneckerSum.adopt([tuple(factors)]) if others else as_operator(first)
+        K = _kronecker_product(self.factors(power))
         return reshaped(K, K.dims, self.dims)
 
     @cached_property
@@ -82,23 +96,30 @@ class Covariance(Stored, kind="covariance"):
     def regularizer(self) -> Operator:
         """Return the L with ``LᴴL = C⁻¹``."""
         self._check_definite("bounds and Poisson noise cannot be met. Add a little to each factor's diagonal")
-        transposes = tuple(F.conj().T for F in self.factors(-0.5))
-        return KroneckerSum.adopt([transposes]) if len(transposes) > 1 else as_operator(transposes[0])
+        return _kronecker_product([F.conj().T for F in self.factors(-0.5)])
 
     def _check_definite(self, consequence: str) -> None:
         if any(Q.shape[0] > Q.shape[1] for Q in self.vectors):
             raise ValueError(f"covariance is singular, at least to rounding, so {consequence}.")
 
 
-def shape_for(A: Any, dims: Any, C: Any) -> Any:
+def _kronecker_product(factors: list[Matrix]) -> Operator:
+    return KroneckerSum.adopt([tuple(factors)]) if len(factors) > 1 else as_operator(factors[0])
+
+
+def shape_for(A: OperatorLike, dims: Dims, C: object) -> Dims:
     """Return `dims`. If it is not given and A does not know the image's shape, the covariance may."""
-    if dims is not None or C is None or len(known := input_dims(K := as_operator(A, "A"))) > 1:
+    if dims is not None or C is None:
         return dims
+    K = as_operator(A, "A")
+    own = input_dims(K)
+    if len(own) > 1:
+        return None
     shape = tuple(np.shape(F)[0] for F in C) if _is_listed(C) else known_dims(C, K.shape[1])
-    return shape if math.prod(shape) == K.shape[1] and shape != known else None
+    return shape if math.prod(shape) == K.shape[1] and shape != own else None
 
 
-def check_alone(C: Any, regularizer: Any) -> None:
+def check_alone(C: object, regularizer: object) -> None:
     """Refuse a covariance that comes with a regulariser."""
     if C is not None and not (isinstance(regularizer, str) and regularizer == "identity"):
         raise ValueError("covariance takes the place of a regularizer; give one or the other.")
@@ -110,7 +131,8 @@ def read_covariance(C: Any, dims: Shape) -> Covariance | None:
         return None
     if _is_listed(C):
         C = KroneckerSum.adopt([tuple(as_matrix("covariance", F, real=True) for F in C)])
-    C = C if isinstance(C, OPERATORS) else as_matrix("covariance", C)
+    if not isinstance(C, OPERATORS):
+        C = as_matrix("covariance", C)
     size = math.prod(dims)
     if C.shape != (size, size):
         raise ValueError(f"covariance must be square, {size}×{size} for x of shape {dims}, not {describe(C.shape)}.")
@@ -120,11 +142,12 @@ def read_covariance(C: Any, dims: Shape) -> Covariance | None:
     return Covariance(dims, vectors, values, scales)
 
 
-def _is_listed(C: Any) -> bool:
+def _is_listed(C: object) -> TypeGuard[Sequence[Matrix]]:
+    """Tell whether C is given as the list of its Kronecker factors."""
     return isinstance(C, list | tuple) and bool(C) and all(sp.issparse(F) or np.ndim(F) == 2 for F in C)
 
 
-def _kronecker_factors(C: Any, dims: Shape) -> list[Matrix]:
+def _kronecker_factors(C: OperatorLike, dims: Shape) -> list[Matrix]:
     """Return a matrix for each axis if C is their product, with signs that leave all but the first a positive trace."""
     if isinstance(C, KroneckerSum) and len(C.factors) == 1:
         S = C
@@ -138,8 +161,7 @@ def _kronecker_factors(C: Any, dims: Shape) -> list[Matrix]:
     if S.dims != S.dimsd:
         raise ValueError(f"covariance must have square factors, not those of {S!r}.")
     _check_axes(S.dims, dims)
-    signs = [-1 if F.diagonal().sum() < 0 else 1 for F in S.factors[0][1:]]
-    return [sign * F for sign, F in zip([math.prod(signs), *signs], S.factors[0], strict=True)]
+    return list(with_positive_traces(S.factors[0]))
 
 
 def _has_correlations_of(C: Operator, S: KroneckerSum) -> bool:
@@ -160,15 +182,15 @@ def _check_axes(sizes: Shape, dims: Shape) -> None:
         )
 
 
-def _matrix(C: Any) -> Matrix:
+def _matrix(C: OperatorLike) -> Matrix:
     """Return C as one matrix, which is sparse if it is diagonal."""
     K = as_operator(C)
-    x = generator().standard_normal((1, C.shape[1]))
+    x = generator().standard_normal((1, K.shape[1]))
     diagonal = K.apply_flat(np.ones_like(x))[0]
     if np.allclose(K.apply_flat(x), diagonal * x, rtol=ROUNDINGS * np.finfo(K.dtype).eps, atol=0):
         return sp.diags_array(diagonal, format="csr")
-    _check_size(C.shape[0])
-    return K.apply_flat(np.eye(C.shape[0])).T if isinstance(C, OPERATORS) else C
+    _check_size(K.shape[0])
+    return K.apply_flat(np.eye(K.shape[0])).T if isinstance(C, OPERATORS) else C
 
 
 def _check_size(order: int) -> None:
@@ -186,22 +208,27 @@ def _eigenpairs(F: Matrix, eps: float) -> tuple[Matrix, NDArray, NDArray | None]
     if skew > ROUNDINGS * eps * abs(F).max():
         raise ValueError(f"covariance must be symmetric, but differs from its transpose by up to {skew:.3g}.")
     if diagonal:
-        return *_positive_pairs(F.diagonal().real, sp.eye_array(F.shape[0], format="csc"), eps, lost=0.0), None
+        identity = sp.eye_array(F.shape[0], format="csc")
+        Q, values = _positive_pairs(F.diagonal().real, identity, eps, cutoff=0.0)
+        return Q, values, None
     deviations = np.sqrt(F.diagonal().real.clip(0))
     if not is_even(deviations):
         inverse = reciprocal_scales(deviations)
         values, Q = np.linalg.eigh(scaled(dense(F), inverse, inverse))
         # If that is indefinite, the small variances are what rounding left of zeros, as in a conditional covariance.
         if values.min() >= -ROUNDINGS * eps * values.max():
-            return *_positive_pairs(values, Q, eps, lost=4 * eps), 1 / inverse
-    return *_positive_pairs(*np.linalg.eigh(dense(F)), eps, lost=4 * eps), None
+            Q, values = _positive_pairs(values, Q, eps, cutoff=_NULL_ROUNDINGS * eps)
+            return Q, values, 1 / inverse
+    values, Q = np.linalg.eigh(dense(F))
+    Q, values = _positive_pairs(values, Q, eps, cutoff=_NULL_ROUNDINGS * eps)
+    return Q, values, None
 
 
-def _positive_pairs(values: NDArray, Q: Matrix, eps: float, lost: float) -> tuple[Matrix, NDArray]:
-    """Drop the eigenvalues below the share `lost` of the greatest, and refuse one that is plainly negative."""
+def _positive_pairs(values: NDArray, Q: Matrix, eps: float, cutoff: float) -> tuple[Matrix, NDArray]:
+    """Drop the eigenvalues below the share `cutoff` of the greatest, and refuse one that is plainly negative."""
     if values.min() < -ROUNDINGS * eps * values.max():
         raise ValueError(f"covariance must be positive semidefinite, but has the eigenvalue {values.min():.3g}.")
-    kept = np.flatnonzero(values > lost * values.max())
+    kept = np.flatnonzero(values > cutoff * values.max())
     if not len(kept):
         raise ValueError("covariance is zero, which leaves nothing to solve for.")
     return Q[:, kept], values[kept]

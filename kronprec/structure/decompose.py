@@ -1,8 +1,17 @@
-"""From any operator or matrix to its best short Kronecker sum."""
+"""The Kronecker sum decomposition ``K ≈ Σ A_i ⊗ B_i``, which is Section 2 of the paper.
+
+1. Rearrange K into R, so that each Kronecker product becomes a matrix of rank one.
+2. Take the SVD ``R = Σ σ_i u_i v_iᵀ``.
+3. Keep the first r terms. The relative Frobenius error is the norm of the dropped σ over the norm of all.
+4. Reshape ``√σ_i u_i`` into A_i, and ``√σ_i v_i`` into B_i.
+
+`_decompose_matrix` does just that. A blur or a Kronecker sum is never formed: its `expansion` is R in orthonormal bases
+that make it small, and `leading_terms` takes the same steps on that. Any other operator is first turned into one of
+those two by structure detection, in `structured`.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,23 +26,30 @@ from kronprec.operators.blur import BlurOperator
 from kronprec.operators.expansion import Structured
 from kronprec.operators.kronecker_sum import KroneckerSum, assemble, leading_terms
 from kronprec.operators.products import Matrix, Term
-from kronprec.operators.rearrangement import matrix_terms
+from kronprec.operators.rearrangement import leading_svd, rearrange
 from kronprec.structure.expression import input_dims
-from kronprec.structure.reader import Reader, UnreadableError, read_shapes
+from kronprec.structure.reader import Dims, Reader, UnreadableError, read_shapes
 from kronprec.structure.recovery import recovered_terms
 
 DEFAULT_RTOL = 1e-4
-#: The search for the terms of an expression ends at this many, as does that of a matrix if no limit is given. Without
-#: structure it would go on to a full SVD.
+#: The search for terms ends at this many, unless more are asked for. Without structure it would go on to a full SVD.
 DEFAULT_TERMS = 128
-#: An operator whose terms cannot be read is formed, by a product for each column, if it has at most this many entries.
+#: An operator with no structure is formed, by one product for each column, if it has at most this many entries.
 _FORMED_ENTRIES = 2**22
-#: Reading an operator holds about this many images at once, and rearranging a sparse matrix this many bytes an entry.
-_IMAGES, _BYTES_PER_NONZERO = 16, 64
-#: The error of a sum that was not read exactly is measured on random vectors with this many entries in all, or 8.
-_MEASURED_ENTRIES = 2**18
-
-Dims = Sequence[int] | None
+#: Structure detection holds about this many images at once.
+_DETECTION_IMAGES = 16
+#: Rearranging a sparse matrix takes about this many bytes for each entry.
+_BYTES_PER_NONZERO = 64
+#: Structure detection is this many times more accurate than the truncation, so that its error is negligible beside
+#: that one's. A larger margin would cost more terms on the way.
+_DETECTION_MARGIN = 100
+#: An error is estimated on random vectors with this many entries in all, and their number lies between the two limits.
+#: More vectors give a better estimate, at one product each.
+_SAMPLED_ENTRIES = 2**18
+_FEWEST_SAMPLES = 8
+_MOST_SAMPLES = 256
+#: An estimated error below this multiple of the machine epsilon is reported as 0.
+_ROUNDINGS = 100
 
 
 def decompose(
@@ -44,59 +60,98 @@ def decompose(
     dims: Sequence[int] | None = None,
     dimsd: Sequence[int] | None = None,
 ) -> KroneckerSum:
-    """Write `K` as ``Σ_t A_t ⊗ B_t``, with the least Frobenius error for that number of terms.
+    r"""Approximate an operator or a matrix by a short sum of Kronecker products.
 
-    A blur is decomposed from its PSF, in O(n³) for an n × n image and without forming K. With three axes the terms are
-    orthogonal and `error` is exact, but they need not be optimal. Any other operator is read from its expression and
-    its products. If it is no short sum, the terms need not be optimal, and `error` is measured on random vectors.
+    The factors of r terms solve
+
+    .. math:: \min_{A_i, B_i} \Bigl\| K - \sum_{i=1}^r A_i \otimes B_i \Bigr\|_F .
+
+    They are the leading singular vectors of a rearrangement of K, each scaled by the square root of its singular value
+    and reshaped into a matrix. A blur is decomposed from its PSF without forming K, in O(n³) for an n × n image.
 
     Parameters
     ----------
-    K : real LinearOperator, or a real dense or sparse matrix
-        A sparse matrix gives sparse factors. A dense one may take up to 2 GiB.
+    K : LinearOperator, array_like or sparse matrix
+        A real operator or matrix. A sparse matrix gives sparse factors, and its image may have at most two axes. A
+        dense one may take up to 2 GiB, which is 16384 × 16384 entries.
     terms : int, optional
-        The most terms to keep. More than the Kronecker rank gives the exact sum.
+        The most terms to keep, whatever their error. More than the Kronecker rank gives the exact sum.
     rtol : float, optional
-        Keep the fewest terms whose relative Frobenius error is at most this. Without `terms` it is 1e-4 by
-        default, and is met or a `ValueError` says that `K` is no short sum.
-    dims, dimsd : tuple of int, optional
-        The shapes of the input and output images, where `K` does not know them. If it is square, `dimsd` is `dims`.
+        Keep the fewest terms whose relative Frobenius error is at most this. The default is 1e-4 without `terms`, and 0
+        with it.
+    dims : tuple of int, optional
+        The shape of the input image. It is needed for a matrix, and for an operator that does not know it.
+    dimsd : tuple of int, optional
+        The shape of the output image. For a square `K` it is `dims` by default.
 
     Returns
     -------
     KroneckerSum
-        With its `weights` and its relative `error`. In each term only the first factor may have a negative trace, so
-        the nearest product to a positive definite matrix has positive definite factors.
+        The sum, with its largest term first, the singular values as `weights`, and its relative `error`. In each term
+        only the first factor may have a negative trace, so the nearest product to a positive definite matrix has
+        positive definite factors.
+
+    Raises
+    ------
+    ValueError
+        If `terms` is not given and no short sum reaches `rtol`, if a shape is missing or does not fit, or if the work
+        would not fit in memory.
+    TypeError
+        If `K` is complex.
+
+    See Also
+    --------
+    approximate_svd : The truncated SVD that is built on this decomposition.
+
+    Notes
+    -----
+    With three axes or more, the terms are orthogonal and `error` is exact, but a shorter sum may exist.
+
+    The structure of a PyLops or SciPy operator is detected from its expression and from products with probing vectors.
+    If it is not a short sum, the terms need not be optimal, and `error` is estimated on random vectors.
+
+    Without `terms` the search ends at 128 terms, unless `K` is a blur, a `KroneckerSum`, a small matrix, a matrix with
+    `rtol` given, or an operator of at most 2048 × 2048 entries.
 
     References
     ----------
     C. F. Van Loan and N. Pitsianis, Approximation with Kronecker products, in Linear Algebra for Large Scale and
     Real-Time Applications, 1993.
 
+    C. Garvey, C. Meng and J. G. Nagy, Singular value decomposition approximation via Kronecker summations for imaging
+    applications, arXiv:1803.11525, Section 2.
+
     Examples
     --------
-    >>> T, I = 2 * np.eye(5) - np.eye(5, k=1) - np.eye(5, k=-1), np.eye(5)
-    >>> len(decompose(np.kron(T, I) + np.kron(I, T), dims=(5, 5)).factors)
+    The Laplacian on a 200 × 200 grid has 40000 rows, and a Kronecker rank of 2.
+
+    >>> import scipy.sparse as sp
+    >>> T = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(200, 200))
+    >>> S = decompose(sp.kronsum(T, T), dims=(200, 200))
+    >>> len(S.factors)
     2
     """
-    terms = None if terms is None else check.integer("terms", terms, 1)
-    most = DEFAULT_TERMS if terms is None and rtol is None else terms
+    if terms is not None:
+        terms = check.integer("terms", terms, 1)
+    search_limit = DEFAULT_TERMS if terms is None and rtol is None else terms
     if rtol is None:
         rtol = DEFAULT_RTOL if terms is None else 0.0
     rtol = check.non_negative("rtol", rtol)
+
     if not isinstance(K, OPERATORS):
-        S = _matrix_sum(K, dims, dimsd, terms, rtol, most)
+        S = _decompose_matrix(K, dims, dimsd, terms, rtol, search_limit)
     elif terms is None:
-        S = _operator_sum_within(K, dims, dimsd, rtol)
+        S = _decompose_operator_to_rtol(K, dims, dimsd, rtol)
     else:
-        S = _operator_sum(K, dims, dimsd, terms, rtol)
-    return KroneckerSum.decomposed([_with_signs_fixed(term) for term in S.factors], S.weights, S.error, S.source)
+        S = _decompose_operator_to_terms(K, dims, dimsd, terms, rtol)
+    factors = [with_positive_traces(term) for term in S.factors]
+    return KroneckerSum.decomposed(factors, S.weights, S.error, S.source)
 
 
-def _matrix_sum(
-    K: Matrix, dims: Dims, dimsd: Dims, terms: int | None, rtol: float, most: int | None = None
+def _decompose_matrix(
+    K: Matrix, dims: Dims, dimsd: Dims, terms: int | None, rtol: float, search_limit: int | None = None
 ) -> KroneckerSum:
-    """Keep at most `terms` terms of a matrix. Without that limit, reach `rtol` by a search for `most`, or refuse."""
+    """Keep at most `terms` terms of a matrix. Without `terms`, reach `rtol` within `search_limit` terms, or raise."""
     if sp.issparse(K):
         check_room("Rearranging this sparse matrix K", _BYTES_PER_NONZERO * K.nnz, "pass its factors to KroneckerSum")
     else:
@@ -105,53 +160,70 @@ def _matrix_sum(
     dims, dimsd = _matrix_dims(K, dims, dimsd)
     if len(dims) == 1 and sp.issparse(K):  # A signal's matrix is its own only term.
         return KroneckerSum.decomposed([(K.copy(),)], np.array([np.linalg.norm(K.data)]), 0.0, None)
-    found, syntheses = matrix_terms(K, dims, dimsd, terms or most, rtol)
-    if terms is None and found.errors[-1] > _reachable(rtol, found.weights.dtype):
-        raise _out_of_reach(rtol, len(found.weights), found.errors[-1])
-    return assemble(found, syntheses, found.count(terms, rtol), K.dtype, None)
+
+    # Step 1: the rearrangement.
+    R, syntheses = rearrange(K, dims, dimsd)
+    # Step 2: its SVD, as far as it is needed.
+    svd = leading_svd(R, terms or search_limit, rtol)
+    # Step 3: the number of terms.
+    if terms is None and svd.errors[-1] > _attainable(rtol, svd.weights.dtype):
+        raise _not_a_short_sum(rtol, len(svd.weights), svd.errors[-1])
+    r = svd.count(terms, rtol)
+    # Step 4: the factors.
+    return assemble(svd, syntheses, r, K.dtype, source=None)
 
 
-def _operator_sum(K: OperatorLike, dims: Dims, dimsd: Dims, terms: int, rtol: float) -> KroneckerSum:
+def _decompose_operator_to_terms(K: OperatorLike, dims: Dims, dimsd: Dims, terms: int, rtol: float) -> KroneckerSum:
     """Keep at most `terms` terms of an operator, and no more than reach `rtol`."""
     reader = _reader(K)
-    whole = structured(reader, *_image_dims(reader, dims, dimsd), max(terms, DEFAULT_TERMS), rtol / 100)
-    S = leading_terms(whole, terms, rtol)
-    if not reader.native and isinstance(whole, KroneckerSum) and whole.error > S.error / 100:
-        S.error = _distance(reader, S)  # What was not read need not be orthogonal to the terms that were dropped.
+    dims, dimsd = _image_dims(reader, dims, dimsd)
+    detected = structured(reader, dims, dimsd, max(terms, DEFAULT_TERMS), rtol / _DETECTION_MARGIN)
+    S = leading_terms(detected, terms, rtol)
+    if reader.native or not isinstance(detected, KroneckerSum):
+        return S
+    if detected.error > S.error / _DETECTION_MARGIN:
+        # What detection missed need not be orthogonal to the dropped terms, so the singular values cannot tell.
+        S.error = _estimated_error(reader, S)
     return S
 
 
-def _operator_sum_within(K: OperatorLike, dims: Dims, dimsd: Dims, rtol: float) -> KroneckerSum:
-    """Reach `rtol` from what can be read of an operator, or else from its matrix if that is small; or refuse."""
+def _decompose_operator_to_rtol(K: OperatorLike, dims: Dims, dimsd: Dims, rtol: float) -> KroneckerSum:
+    """Reach `rtol` from an operator's detected structure, or else from its matrix if that is small; or raise."""
     reader = _reader(K)
-    whole = structured(reader, *_image_dims(reader, dims, dimsd), DEFAULT_TERMS, rtol / 100)
+    dims, dimsd = _image_dims(reader, dims, dimsd)
+    detected = structured(reader, dims, dimsd, DEFAULT_TERMS, rtol / _DETECTION_MARGIN)
     if reader.native:
-        return leading_terms(whole, None, rtol)
-    unread = _distance(reader, whole)
-    if unread <= _reachable(rtol, whole.dtype):
-        # What was not read need not be orthogonal to the terms that are dropped, so the two errors may add up.
-        S = leading_terms(whole, None, max(rtol - unread, 0.0))
-        if unread > S.error / 100:
-            S.error = min(_distance(reader, S), max(rtol, unread))
+        return leading_terms(detected, None, rtol)
+
+    detection_error = _estimated_error(reader, detected)
+    if detection_error <= _attainable(rtol, detected.dtype):
+        # What detection missed need not be orthogonal to the dropped terms, so the two errors may add up.
+        S = leading_terms(detected, None, max(rtol - detection_error, 0.0))
+        if detection_error > S.error / _DETECTION_MARGIN:
+            error_bound = max(rtol, detection_error)
+            S.error = min(_estimated_error(reader, S), error_bound)
         return S
-    if math.prod(whole.shape) > _FORMED_ENTRIES:
-        raise _out_of_reach(rtol, len(whole.factors) if isinstance(whole, KroneckerSum) else None, unread)
-    matrix = _matrix_of(reader).astype(whole.dtype, copy=False)
-    return _matrix_sum(matrix, whole.dims, whole.dimsd, None, rtol)
+
+    if math.prod(detected.shape) > _FORMED_ENTRIES:
+        count = len(detected.factors) if isinstance(detected, KroneckerSum) else None
+        raise _not_a_short_sum(rtol, count, detection_error)
+    matrix = _dense_matrix(reader).astype(detected.dtype, copy=False)
+    return _decompose_matrix(matrix, detected.dims, detected.dimsd, None, rtol)
 
 
-def _matrix_of(reader: Reader) -> NDArray:
+def _dense_matrix(reader: Reader) -> NDArray:
+    """Form the operator, by one product for each column."""
     probe = reader.probe(reader.A)
     size = reader.A.shape[1]
     return np.vstack([probe(np.eye(1, size, column)) for column in range(size)]).T
 
 
-def _reachable(rtol: float, dtype: np.dtype) -> float:
+def _attainable(rtol: float, dtype: np.dtype) -> float:
     """Return `rtol`, or the error of terms that are exact but for rounding, if that is more."""
     return max(rtol, float(np.finfo(dtype).eps) ** (2 / 3))
 
 
-def _out_of_reach(rtol: float, count: int | None, error: float) -> ValueError:
+def _not_a_short_sum(rtol: float, count: int | None, error: float) -> ValueError:
     found = "its terms" if count is None else f"the {count} terms that were found"
     return ValueError(
         f"K is no short Kronecker sum: {found} leave a relative error of {error:.2g}, above rtol={rtol:g}. "
@@ -159,10 +231,11 @@ def _out_of_reach(rtol: float, count: int | None, error: float) -> ValueError:
     )
 
 
-def _with_signs_fixed(term: Term) -> Term:
+def with_positive_traces(term: Term) -> Term:
     """Return the same product, with no negative trace in any factor but the first."""
-    signs = [-1 if A.diagonal().sum() < 0 else 1 for A in term[1:]]
-    return tuple(A if sign > 0 else -A for sign, A in zip([math.prod(signs), *signs], term, strict=True))
+    other_signs = [-1 if A.diagonal().sum() < 0 else 1 for A in term[1:]]
+    signs = [math.prod(other_signs), *other_signs]
+    return tuple(A if sign > 0 else -A for sign, A in zip(signs, term, strict=True))
 
 
 def check_products(what: str, K: Matrix, images: int) -> None:
@@ -175,67 +248,81 @@ def check_products(what: str, K: Matrix, images: int) -> None:
 
 def _reader(K: OperatorLike) -> Reader:
     if not isinstance(K, Structured):  # Our own operators are decomposed without a product.
-        check_products("Finding the Kronecker terms", K, _IMAGES)
+        check_products("Finding the Kronecker terms", K, _DETECTION_IMAGES)
     return Reader(K).checked()
 
 
-def read_structured(K: Any, dims: Any, dimsd: Any, most: int, rtol: float) -> Structured:
-    """Return the argument of a public function as an operator whose Kronecker terms can be found."""
+def read_structured(K: OperatorLike, dims: Dims, dimsd: Dims, most: int, rtol: float) -> Structured:
+    """Return the argument of a public function as a blur, or as a Kronecker sum of at most `most` terms."""
     if not isinstance(K, OPERATORS):
-        return _matrix_sum(K, dims, dimsd, most, rtol)
+        return _decompose_matrix(K, dims, dimsd, most, rtol)
     reader = _reader(K)
-    return structured(reader, *_image_dims(reader, dims, dimsd), most, rtol)
+    dims, dimsd = _image_dims(reader, dims, dimsd)
+    return structured(reader, dims, dimsd, most, rtol)
 
 
-def _image_dims(reader: Reader, dims: Any, dimsd: Any) -> tuple[Shape, Shape]:
-    return read_shapes(reader.A, input_dims(reader.A) if dims is None else dims, dimsd)
+def _image_dims(reader: Reader, dims: Dims, dimsd: Dims) -> tuple[Shape, Shape]:
+    if dims is None:
+        dims = input_dims(reader.A)
+    return read_shapes(reader.A, dims, dimsd)
 
 
 def structured(reader: Reader, dims: Shape, dimsd: Shape, most: int, rtol: float) -> Structured:
-    """Return one of our operators that equals the reader's, or else a sum of at most `most` terms and its error."""
+    """Return one of our operators that equals the reader's, or else a sum of at most `most` terms with its error."""
     A = reader.A
     if not reader.native and not reader.probe(A).real:
         raise TypeError(f"K must be real to have Kronecker terms, not {A.dtype}.")
     try:
-        form = reader.form(A, dims, dimsd)
+        structure = reader.form(A, dims, dimsd)
     except UnreadableError:
-        form = None
-    if form and form.equivalent is not None and (reader.native or form.equivalent.dtype == A.dtype):
-        return form.equivalent
-    if form and form.terms:
-        found = form.terms(most, rtol)
-    elif len(dims) == 1:
+        structure = None
+
+    equivalent = structure.equivalent if structure else None
+    if equivalent is not None and (reader.native or equivalent.dtype == A.dtype):
+        return equivalent
+    if structure and structure.terms:
+        terms = structure.terms(most, rtol)
+    else:
+        terms = _terms_from_products(reader, dims, dimsd, most, rtol)
+    S = leading_terms(KroneckerSum.adopt(terms), None, 0.0, dtype=np.finfo(A.dtype).dtype)
+    error = _estimated_error(reader, S)
+    source = structure.blur() if structure else None
+    return KroneckerSum.decomposed(S.factors, S.weights, error, source)
+
+
+def _terms_from_products(reader: Reader, dims: Shape, dimsd: Shape, most: int, rtol: float) -> list[Term]:
+    """Return the terms of an operator in which no structure was detected."""
+    if len(dims) == 1:
         raise ValueError(
             "dims is needed for this operator: the shape of the image that it multiplies, such as (64, 64)."
         )
-    else:
-        try:
-            found = recovered_terms(reader.image_probe(A, dims, dimsd), most, rtol)
-        except UnreadableError as error:
-            raise ValueError(
-                f"dimsd is needed, as K has the shape {A.shape}: the shape of the output image."
-            ) from error
-    S = leading_terms(KroneckerSum.adopt(found), None, 0.0, dtype=np.finfo(A.dtype).dtype)
-    return KroneckerSum.decomposed(S.factors, S.weights, _distance(reader, S), form.blur() if form else None)
+    try:
+        image_probe = reader.image_probe(reader.A, dims, dimsd)
+    except UnreadableError as error:
+        raise ValueError(
+            f"dimsd is needed, as K has the shape {reader.A.shape}: the shape of the output image."
+        ) from error
+    return recovered_terms(image_probe, most, rtol)
 
 
-def _distance(reader: Reader, S: Structured) -> float:
-    """Return ``‖A − S‖ / ‖A‖`` in the Frobenius norm, from products with random signs; 0 for rounding alone."""
+def _estimated_error(reader: Reader, S: Structured) -> float:
+    """Estimate ``‖K − S‖ / ‖K‖`` in the Frobenius norm, from products with random signs; 0 for rounding alone."""
     probe = reader.probe(reader.A)
     rng = generator(3)
-    missed = 0.0
-    whole = 0.0
-    for count in 1, min(max(8, _MEASURED_ENTRIES // max(S.shape)), 256):
+    samples = min(max(_FEWEST_SAMPLES, _SAMPLED_ENTRIES // max(S.shape)), _MOST_SAMPLES)
+    squared_error = 0.0
+    squared_norm = 0.0
+    for count in (1, samples):  # One vector is enough to show that S is exact.
         X = rng.choice([-1.0, 1.0], (count, *S.dims))
         Y = probe.products(flatten(X)).real
-        missed = missed + np.sum((Y - flatten(S.apply(X))) ** 2)
-        whole = whole + np.sum(Y**2)
-        if missed <= (100 * np.finfo(S.dtype).eps) ** 2 * whole:
+        squared_error += np.sum((Y - flatten(S.apply(X))) ** 2)
+        squared_norm += np.sum(Y**2)
+        if squared_error <= (_ROUNDINGS * np.finfo(S.dtype).eps) ** 2 * squared_norm:
             return 0.0
-    return math.sqrt(missed / (whole or 1.0))
+    return math.sqrt(squared_error / (squared_norm or 1.0))
 
 
-def _matrix_dims(K: Any, dims: Any, dimsd: Any) -> tuple[Shape, Shape]:
+def _matrix_dims(K: Matrix, dims: Dims, dimsd: Dims) -> tuple[Shape, Shape]:
     if dims is None:
         raise ValueError("dims is needed for a matrix: the shape of the image that it multiplies, such as (64, 64).")
     shapes = read_shapes(as_operator(K), dims, dimsd)

@@ -1,4 +1,4 @@
-"""The description of AᵀA that everything above this layer works from."""
+"""The structure of AᵀA, as a sum of weighted parts. The preconditioners and the solvers work from it."""
 
 import math
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from kronprec._util.checks import Shape
 from kronprec.operators.blur import BlurOperator
@@ -19,6 +20,13 @@ from kronprec.structure.reader import Part, Reader, UnreadableError
 #: A Kronecker sum S, standing for SᵀS.
 Square = list[Term]
 
+#: Weights are separable if a product of one vector for each axis matches them to this relative error.
+_SEPARABLE_ERROR = 1e-8
+#: They vary by rows and columns if such a product matches them to this error, and one of its vectors has a standard
+#: deviation above the second share of its mean. Looser limits would fit a Kronecker basis where it helps less.
+_PATTERN_ERROR = 0.3
+_PATTERN_VARIATION = 0.3
+
 
 class Summand(NamedTuple):
     """``SᵀWS``, for a Kronecker sum S. W is one number, or a weight for each of its outputs."""
@@ -29,7 +37,7 @@ class Summand(NamedTuple):
     def times(self, factor: float) -> "Summand":
         return Summand(self.terms, factor * self.weights)
 
-    def block(self, pixels: Any = slice(None)) -> sp.sparray:
+    def block(self, pixels: NDArray | slice = slice(None)) -> sp.sparray:
         """Return it as a sparse matrix, or its block on some pixels."""
         columns = total(sparse_kron(term)[:, pixels] for term in self.terms)
         return columns.T @ (columns * np.reshape(self.weights, (-1, 1)))
@@ -41,7 +49,7 @@ class Summand(NamedTuple):
 
 @dataclass(frozen=True)
 class Description:
-    """``AᵀA = Σ A_pᵀ W_p A_p`` on images of shape `dims`, and what can be offered of it. It is read when asked."""
+    """``AᵀA = Σ A_pᵀ W_p A_p`` on images of shape `dims`, and what follows from it. Detection is lazy."""
 
     reader: Reader
     dims: Shape
@@ -50,33 +58,36 @@ class Description:
     given: tuple[str, ...] = ()
 
     @cached_property
-    def _reading(self) -> tuple[list[Part], str]:
+    def _detection(self) -> tuple[list[Part], str]:
+        """The parts, and the reason to give if there are none."""
         try:
             return self.reader.parts(self.dims, self.dimsd), f"{self.reader.name} is zero"
         except UnreadableError as error:
-            return [], str(error) + self._advice(error.wants)
+            return [], str(error) + self._advice(error.missing_argument)
 
-    def _advice(self, wants: str) -> str:
+    def _advice(self, argument: str) -> str:
         """Name the argument only if it was left out, and is of a flat side that could be an image."""
-        shape = self.dims if wants == "dims" else self.dimsd
-        if not wants or wants in self.given or len(shape) > 1 or _is_prime(shape[0]):
+        shape = self.dims if argument == "dims" else self.dimsd
+        if not argument or argument in self.given or len(shape) > 1 or _is_prime(shape[0]):
             return ""
-        return "; if it acts on an image, pass dims" if wants == "dims" else "; pass dimsd"
+        return "; if it acts on an image, pass dims" if argument == "dims" else "; pass dimsd"
 
     @property
     def parts(self) -> list[Part]:
-        return self._reading[0]
+        return self._detection[0]
 
     @property
     def obstacle(self) -> str:
         """Why there are no parts."""
-        return self._reading[1]
+        return self._detection[1]
 
     @property
     def plain(self) -> Part | None:
         """The only part, if no pixel has a weight."""
-        only = self.parts[0] if len(self.parts) == 1 else None
-        return only if only and np.ndim(only.weights) == 0 and only.weights == 1 else None
+        if len(self.parts) != 1:
+            return None
+        part = self.parts[0]
+        return part if np.ndim(part.weights) == 0 and part.weights == 1 else None
 
     @property
     def equivalent(self) -> Structured | None:
@@ -105,31 +116,33 @@ class Description:
         return bool(self.parts) and all(part.form.terms for part in self.parts)
 
     @cached_property
-    def _marginals(self) -> list[tuple[list[np.ndarray], float] | None]:
+    def _marginals(self) -> list[tuple[list[NDArray], float] | None]:
+        """For each part with non-uniform weights, their `marginals`."""
         return [marginals(np.asarray(part.weights)) if np.ndim(part.weights) else None for part in self.parts]
 
     @property
     def convolves(self) -> bool:
-        """Whether any part mixes pixels, as against only weighting them."""
+        """Whether any part couples pixels, rather than only weighting them."""
         return not all(part.form is identity(part.form.dims) for part in self.parts)
 
     @property
     def separable(self) -> bool:
         """Whether each part's weights are a product of one vector for each axis."""
-        return all(found is None or found[1] < 1e-8 for found in self._marginals)
+        return all(error < _SEPARABLE_ERROR for _, error in filter(None, self._marginals))
 
     @property
     def patterned(self) -> bool:
         """Whether some weights vary by whole rows and columns, which a Kronecker basis can follow."""
-        return any(
-            found and found[1] < 0.3 and any(np.std(line) > 0.3 * np.mean(line) for line in found[0])
-            for found in self._marginals
-        )
+        for vectors, error in filter(None, self._marginals):
+            if error < _PATTERN_ERROR and any(np.std(v) > _PATTERN_VARIATION * np.mean(v) for v in vectors):
+                return True
+        return False
 
     def summands(self, most: int, rtol: float) -> list[Summand]:
         """Return each part's Kronecker terms and weights; or nothing, unless every part has terms."""
-        expansions = [(part.form.terms, part.weights) for part in self.parts if part.form.terms and self.has_terms]
-        return [Summand(terms(most, rtol), weights) for terms, weights in expansions]
+        if not self.has_terms:
+            return []
+        return [Summand(part.form.terms(most, rtol), part.weights) for part in self.parts if part.form.terms]
 
     def squares(self, most: int, rtol: float) -> list[Square]:
         """Return the Kronecker terms of each ``√W A``, with W replaced by the product of its means along the axes."""
@@ -147,7 +160,7 @@ def _is_prime(size: int) -> bool:
     return all(size % factor for factor in range(2, math.isqrt(size) + 1))
 
 
-def _scale_rows(A: Matrix, scales: np.ndarray) -> Matrix:
+def _scale_rows(A: Matrix, scales: NDArray) -> Matrix:
     if not sp.issparse(A):
         return scales[:, None] * A
     A = A.tocsr()

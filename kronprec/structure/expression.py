@@ -1,9 +1,10 @@
 """Taking PyLops' and SciPy's expressions apart. Their classes are private, and only this file depends on them.
 
-A class that is not recognised is a leaf, so a change in either library can cost speed but no answer.
+A class that is not recognised is a leaf, so a change in either library can cost speed but cannot change an answer.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Literal
@@ -13,7 +14,17 @@ import pylops
 from numpy.typing import NDArray
 
 from kronprec._util.checks import Shape
-from kronprec.operators.base import OPERATORS, Adjoint, Operator, Weighted, Wrapped, as_operator, flatten, pieces
+from kronprec.operators.base import (
+    OPERATORS,
+    Adjoint,
+    LibraryOperator,
+    Operator,
+    Weighted,
+    Wrapped,
+    as_operator,
+    flatten,
+    pieces,
+)
 from kronprec.operators.blur import BlurOperator, trim
 
 Kind = Literal["leaf", "product", "sum", "stack", "row", "diagonal", "kronecker"]
@@ -33,9 +44,13 @@ class Expression:
     scale: complex = 1.0
 
 
+def _unwrapped(A: Operator) -> LibraryOperator:
+    return A.wrapped if isinstance(A, Wrapped) else A
+
+
 def split(A: Operator) -> Expression:
     """Return the top level of `A`. A leaf is its own operand, and a multiple is a product of one."""
-    inner: Any = A.wrapped if isinstance(A, Wrapped) else A
+    inner = _unwrapped(A)
     if isinstance(inner, Operator) and inner is not A:
         return Expression("product", (inner,))
     name = type(inner).__name__
@@ -67,19 +82,22 @@ def split(A: Operator) -> Expression:
 def stated_blur(A: Operator) -> BlurOperator | None:
     """Return the blur that A is by its class: one of ours, or PyLops' convolution along several axes.
 
-    A product with the latter takes as long as a quarter of a brisk solve.
+    The latter's products are slow, so it pays to take its kernel from its attributes and not by probing.
     """
-    inner: Any = A.wrapped if isinstance(A, Wrapped) else A
+    inner = _unwrapped(A)
     if type(inner) not in _CONVOLUTIONS or is_patched(inner):
         return A if isinstance(A, BlurOperator) else None
     h = inner.h
-    plain = isinstance(h, np.ndarray) and h.dtype.kind in "fc" and inner.dims == A.dims and h.ndim == len(A.dims)
-    # A complex kernel in a real operator is a mistake, and one along a single axis is better read as a matrix.
-    if not plain or np.result_type(h, A.dtype).kind != A.dtype.kind or np.count_nonzero(np.array(h.shape) > 1) < 2:
+    if not isinstance(h, np.ndarray) or h.dtype.kind not in "fc" or inner.dims != A.dims or h.ndim != len(A.dims):
+        return None
+    if np.result_type(h, A.dtype).kind != A.dtype.kind:  # A complex kernel in a real operator is a mistake.
+        return None
+    if sum(taps > 1 for taps in h.shape) < 2:  # A kernel along a single axis is better detected as a matrix.
         return None
     if not (np.isfinite(h).all() and h.any() and all(taps % 2 for taps in h.shape)):
         return None
-    h = h if np.any(h.imag) else h.real
+    if not np.any(h.imag):
+        h = h.real
     psf, center = trim(h, np.array(h.shape) // 2, 0.0)
     return BlurOperator(psf.astype(np.result_type(h, np.float64)), A.dims, center=center)
 
@@ -89,7 +107,7 @@ def is_patched(A: object) -> bool:
     return bool(vars(A).keys() & {"_matvec", "_rmatvec", "matvec", "rmatvec"})
 
 
-def _wrap(operators: Any) -> tuple[Operator, ...]:
+def _wrap(operators: Iterable[LibraryOperator]) -> tuple[Operator, ...]:
     return tuple(map(as_operator, operators))
 
 
@@ -99,7 +117,8 @@ def _adjoint(original: Operator) -> Expression:
     if top.kind == "leaf":
         return Expression("leaf", (original.H,))
     operands = tuple(operand.H for operand in top.operands)
-    operands = operands[::-1] if top.kind == "product" else operands
+    if top.kind == "product":
+        operands = operands[::-1]
     return Expression(_TRANSPOSED.get(top.kind, top.kind), operands, top.scale.conjugate())
 
 
@@ -118,7 +137,7 @@ def input_dims(A: Operator) -> Shape:
     return A.dims
 
 
-def members(A: Any) -> list[Any]:
+def members(A: object) -> list[LibraryOperator]:
     """Return an operator and all those that it holds, however deep and whatever it does with them."""
     found = {}
     waiting = [A]
@@ -169,7 +188,7 @@ def evaluate(A: Operator, x: NDArray) -> NDArray:
 class RealLinear(Operator, kind="real-linear operator"):
     """A PyLops or SciPy operator as a complex one, which is given real arrays on a side that is real."""
 
-    inner: Any
+    inner: LibraryOperator
     real_input: bool
     real_output: bool
 
@@ -180,13 +199,14 @@ class RealLinear(Operator, kind="real-linear operator"):
         self.real_output = real_output
         self.clinear = False
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return Wrapped(self.inner, self.dims, self.dimsd), self.real_input, self.real_output
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         dtype = np.result_type(self.dtype, stack.dtype)
         rows = flatten(stack)
-        rows = rows.real if (self.real_output if adjoint else self.real_input) else rows.astype(dtype, copy=False)
+        takes_real = self.real_output if adjoint else self.real_input
+        rows = rows.real if takes_real else rows.astype(dtype, copy=False)
         multiply = self.inner.rmatvec if adjoint else self.inner.matvec
         products = np.empty((len(rows), self.shape[adjoint]), dtype)
         for row, product in zip(rows, products, strict=True):

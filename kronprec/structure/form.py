@@ -1,4 +1,4 @@
-"""What is known of an operator, and how that knowledge passes through sums, products and stacks."""
+"""The detected structure of an operator, and how it passes through sums, products and stacks."""
 
 import itertools
 import math
@@ -22,6 +22,15 @@ from kronprec.operators.products import Matrix, Term, dense
 #: Returns at most so many Kronecker terms, and no more than reach a relative error.
 Expand = Callable[[int, float], list[Term]]
 
+#: Above this relative error a randomized SVD finds the terms, which is faster and less accurate.
+_ROUGH_RTOL = 1e-7
+#: Before it is recompressed, a product of two sums may hold this many times the terms that are wanted, or as many as
+#: fill the second number of entries. More would be more accurate, and take more memory.
+_SPARE_TERMS = 4
+_HELD_ENTRIES = 2**24
+#: Until it does, the longer sum is cut to this share of its terms.
+_SHRINK = 3 / 4
+
 
 def _no_blur() -> None:
     return None
@@ -29,7 +38,7 @@ def _no_blur() -> None:
 
 @dataclass(frozen=True)
 class Form:
-    """The structure of a real operator between images with equally many axes. Its costly parts wait until called."""
+    """The structure of a real operator between images with equally many axes. Its expensive parts are lazy."""
 
     dims: Shape
     dimsd: Shape
@@ -41,23 +50,23 @@ class Form:
 
 
 def of_structured(K: Structured, blur: Callable[[], BlurOperator | None]) -> Form:
-    """Return the form of one of our own operators."""
+    """Return the structure of one of our own operators."""
 
     def terms(most: int, rtol: float) -> list[Term]:
-        return leading_terms(K, most, rtol, rough=rtol > 1e-7, dtype=np.float64).factors
+        return leading_terms(K, most, rtol, rough=rtol > _ROUGH_RTOL, dtype=np.float64).factors
 
     return Form(K.dims, K.dimsd, terms, cache(blur), K)
 
 
 def of_term(term: Term, blur: Callable[[], BlurOperator | None] = _no_blur) -> Form:
-    """Return the form of a single Kronecker product."""
+    """Return the structure of a single Kronecker product."""
     dimsd, dims = zip(*(A.shape for A in term), strict=True)
     return Form(dims, dimsd, lambda most, rtol: [term], cache(blur))
 
 
 @lru_cache(maxsize=16)
 def identity(dims: Shape) -> Form:
-    """Return the form of the identity."""
+    """Return the structure of the identity."""
     return of_term(tuple(map(eye, dims)), lambda: BlurOperator(np.ones([1] * len(dims)), dims))
 
 
@@ -68,7 +77,7 @@ def eye(size: int) -> Matrix:
 
 
 def multiple(scale: float, A: Form) -> Form:
-    """Return the form of ``scale · A``."""
+    """Return the structure of ``scale · A``."""
     if scale == 1:
         return A
 
@@ -82,7 +91,7 @@ def multiple(scale: float, A: Form) -> Form:
 
 
 def product(A: Form, B: Form) -> Form:
-    """Return the form of ``A @ B``."""
+    """Return the structure of ``A @ B``."""
 
     def terms(left: list[Term], right: list[Term]) -> list[Term]:
         return [tuple(F @ G for F, G in zip(s, t, strict=True)) for s, t in itertools.product(left, right)]
@@ -111,7 +120,7 @@ def _valid_taps(K: BlurOperator) -> list[slice]:
 
 
 def total(A: Form, B: Form) -> Form:
-    """Return the form of ``A + B``."""
+    """Return the structure of ``A + B``."""
 
     def blur() -> BlurOperator | None:
         K = A.blur()
@@ -131,7 +140,7 @@ def total(A: Form, B: Form) -> Form:
 
 
 def transpose(A: Form) -> Form:
-    """Return the form of ``Aᵀ``."""
+    """Return the structure of ``Aᵀ``."""
 
     def blur() -> BlurOperator | None:
         K = A.blur() if A.dims == A.dimsd else None
@@ -141,20 +150,23 @@ def transpose(A: Form) -> Form:
 
 
 def stack(blocks: Sequence[Form]) -> Form | None:
-    """Return the form of the blocks one above another, which needs their outputs to differ in the first axis alone."""
+    """Return the structure of a vertical stack, whose blocks' outputs may differ in the first axis alone."""
     if len({block.dimsd[1:] for block in blocks}) > 1:
         return None
     starts = np.cumsum([0, *(block.dimsd[0] for block in blocks)])
 
     def terms(*lists: list[Term]) -> list[Term]:
-        places = [sp.eye_array(starts[-1], b.dimsd[0], k=-at) for b, at in zip(blocks, starts, strict=False)]
-        return [(E.tocsr() @ F, *rest) for E, block in zip(places, lists, strict=True) for F, *rest in block]
+        stacked = []
+        for block, start, block_terms in zip(blocks, starts[:-1], lists, strict=True):
+            embedding = sp.eye_array(starts[-1], block.dimsd[0], k=-start).tocsr()
+            stacked += [(embedding @ F, *rest) for F, *rest in block_terms]
+        return stacked
 
     return _combined(blocks[0].dims, (int(starts[-1]), *blocks[0].dimsd[1:]), blocks, terms, _no_blur)
 
 
 def kronecker(A: Form, B: Form) -> Form:
-    """Return the form of ``A ⊗ B``."""
+    """Return the structure of ``A ⊗ B``."""
 
     def terms(left: list[Term], right: list[Term]) -> list[Term]:
         return [s + t for s, t in itertools.product(left, right)]
@@ -170,16 +182,17 @@ def _combined(
     blur: Callable[[], BlurOperator | None],
     multiplies: bool = False,
 ) -> Form:
-    """Return the form whose terms are made from those of the operands, and recompressed if they are too many."""
+    """Return the structure whose terms are made from those of the operands, and recompressed if they are too many."""
     expansions = [operand.terms for operand in operands if operand.terms]
 
     def terms(most: int, rtol: float) -> list[Term]:
         lists = [expand(most, rtol) for expand in expansions]
-        # A product multiplies the counts. The operands' last terms give way until it can be held.
-        affordable = max(4 * most, 2**24 // sum(map(math.prod, zip(dims, dimsd, strict=True))))
+        # A product multiplies the numbers of terms, so the operands' last terms are dropped until it can be held.
+        entries_per_term = sum(map(math.prod, zip(dims, dimsd, strict=True)))
+        affordable = max(_SPARE_TERMS * most, _HELD_ENTRIES // entries_per_term)
         while math.prod(map(len, lists)) > affordable and len(lists) == 2:
             longer = lists.index(max(lists, key=len))
-            lists[longer] = expansions[longer](len(lists[longer]) * 3 // 4, rtol)
+            lists[longer] = expansions[longer](int(_SHRINK * len(lists[longer])), rtol)
         count = math.prod(map(len, lists)) if multiplies else sum(map(len, lists))
         size = 8 * count * max(sum(F.size for F in each[0]) for each in lists)
         check_room(f"Combining {count} Kronecker terms", size, "ask for fewer terms or a larger rtol")

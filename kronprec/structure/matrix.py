@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pylops
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 from kronprec._util.checks import Shape, float_type
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
-from kronprec.operators.base import Operator, canonical, flatten, without_rounding
+from kronprec.operators.base import Operator, Wrapped, canonical, flatten, without_rounding
 from kronprec.operators.products import Matrix
 from kronprec.structure.expression import factors, is_patched
 from kronprec.structure.normal import Normal
@@ -23,12 +22,16 @@ Product = Callable[[NDArray], NDArray]
 _MOST_NEIGHBOURS = 130
 #: The products with unit vectors are taken in blocks of this many entries, as K may be tall.
 _BLOCK = 2**19
+#: A probed matrix must predict a random product to this relative error, which leaves room for single precision.
+_TOLERANCE = 1e-5
 
 
 def explicit(K: Operator) -> Matrix | None:
     """Return K's dense or sparse matrix, if K is a multiple of a plain one. It may be the user's own array."""
     scale, chain = factors(K)
-    inner: Any = getattr(chain[0], "wrapped", None) if len(chain) == 1 else None
+    if len(chain) != 1 or not isinstance(chain[0], Wrapped):
+        return None
+    inner = chain[0].wrapped
     is_matrix = type(inner) is pylops.MatrixMult or type(inner).__name__ == "MatrixLinearOperator"
     if not is_matrix or is_patched(inner) or inner.A.shape != K.shape:
         return None
@@ -50,10 +53,10 @@ def dense_normal(N: Normal) -> NDArray:
     else:
         A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
         data = (A.conj().T @ A).toarray() if sp.issparse(A) else np.asarray(A.conj().T @ A)
-    if N.penalty.name == "custom" and (radii := reach(N.penalty.gram, N.dims)):
-        local = from_combs(N.penalty.gram, N.dims, radii)
-        if local is not None:
-            return data + N.damp**2 * local.toarray()
+    radii = reach(N.penalty.gram, N.dims) if N.penalty.name == "custom" else None
+    local = from_combs(N.penalty.gram, N.dims, radii) if radii else None
+    if local is not None:
+        return data + N.damp**2 * local.toarray()
     return data + by_columns(lambda units: N.damp**2 * N.penalty.gram(units), N.dims, max(N.K.shape))
 
 
@@ -66,42 +69,53 @@ def by_columns(product: Product, dims: Shape, longest: int) -> NDArray:
 
 
 def reach(product: Product, dims: Shape) -> Shape | None:
-    """Return how far a product carries the first half of the image along each axis, if that is not far."""
+    """Return the half bandwidth of a product along each axis, or None if it is not local.
+
+    That is how far the product spreads an image whose second half is zero.
+    """
     x = generator(1).random(dims) + 0.5
     radii = []
     for axis, size in enumerate(dims):
+        middle = (size + 1) // 2
         half = x.copy()
-        half.swapaxes(0, axis)[(size + 1) // 2 :] = 0
-        image = np.abs(product(half[None])[0]).swapaxes(0, axis).reshape(size, -1).max(axis=1)
-        last = int(np.flatnonzero(without_rounding(image, image.max())).max(initial=0))
-        radii.append(max(last + 1 - (size + 1) // 2, 0))
-        if math.prod(2 * radius + 1 for radius in radii) > _MOST_NEIGHBOURS or 0 < radii[-1] == size // 2 > 2:
+        half.swapaxes(0, axis)[middle:] = 0
+        response = np.abs(product(half[None])[0])
+        profile = response.swapaxes(0, axis).reshape(size, -1).max(axis=1)
+        last = int(np.flatnonzero(without_rounding(profile, profile.max())).max(initial=0))
+        radius = max(last + 1 - middle, 0)
+        radii.append(radius)
+        neighbours = math.prod(2 * each + 1 for each in radii)
+        fills_the_axis = radius > 2 and radius == size // 2  # A tiny axis is local even if it is filled.
+        if neighbours > _MOST_NEIGHBOURS or fills_the_axis:
             return None
     return tuple(radii)
 
 
 def from_combs(product: Product, dims: Shape, radii: Shape) -> sp.csr_array | None:
-    """Return a local matrix from products with combs (Curtis, Powell and Reid), if it predicts a random one."""
+    """Return a local matrix by probing (Curtis, Powell and Reid), if it predicts the product with a random vector.
+
+    Each probing vector is 1 on a lattice of pixels, so far apart that no row of the matrix meets two of them.
+    """
     periods = [min(2 * radius + 1, length) for radius, length in zip(radii, dims, strict=True)]
     size = math.prod(dims)
     entries = []
     columns = []
     for phase in itertools.product(*map(range, periods)):
-        comb = np.zeros(dims)
-        comb[*(slice(at, None, period) for at, period in zip(phase, periods, strict=True))] = 1
-        entries.append(product(comb[None]).ravel())
-        # Each pixel sees the tooth that is nearest to it.
-        teeth = list(map(_nearest_teeth, phase, periods, dims))
-        columns.append(np.ravel_multi_index(np.ix_(*teeth), dims).ravel())
+        vector = np.zeros(dims)
+        vector[*(slice(at, None, period) for at, period in zip(phase, periods, strict=True))] = 1
+        entries.append(product(vector[None]).ravel())
+        # Each pixel's entry belongs to the column of the nearest lattice point.
+        nearest = list(map(_nearest_lattice_points, phase, periods, dims))
+        columns.append(np.ravel_multi_index(np.ix_(*nearest), dims).ravel())
     values = np.transpose(entries).ravel()
     values = without_rounding(values, np.abs(values).max())
     matrix = sp.csr_array((values, np.transpose(columns).ravel(), len(entries) * np.arange(size + 1)), (size, size))
     matrix.eliminate_zeros()
     x = generator(2).standard_normal(size)
     expected = product(x.reshape(1, *dims)).ravel()
-    return matrix if norm(matrix @ x - expected) <= 1e-5 * norm(expected) else None
+    return matrix if norm(matrix @ x - expected) <= _TOLERANCE * norm(expected) else None
 
 
-def _nearest_teeth(first: int, period: int, length: int) -> NDArray:
+def _nearest_lattice_points(first: int, period: int, length: int) -> NDArray:
     counts = np.rint((np.arange(length) - first) / period).astype(int)
     return first + period * counts.clip(0, (length - 1 - first) // period)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from kronprec._util import checks as check
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
-from kronprec.operators.base import Operator, Weighted, owned
+from kronprec.operators.base import Operator, OperatorLike, Weighted, owned
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.expansion import Structured
 from kronprec.operators.products import total
@@ -18,15 +18,25 @@ from kronprec.structure.decompose import structured
 from kronprec.structure.description import Description, Square, Summand
 from kronprec.structure.expression import input_dims
 from kronprec.structure.penalty import Custom, Differences, Penalty, known_dims, read_penalty
-from kronprec.structure.reader import Reader, read_shapes
+from kronprec.structure.reader import Dims, Reader, read_shapes
 
 #: The default tolerance on the normal residual, and the share of ‖K‖ as damp below which N is lost in rounding.
 _VISIBLE = 1e-6
+#: The most Kronecker terms that stand for K itself, and the relative error at which fewer suffice.
+_EXACT_TERMS = 32
+_EXACT_RTOL = 1e-12
+#: The most terms that a preconditioner is built from, for an image and for a volume. The set-up grows with the square.
+_IMAGE_TERMS = 6
+_VOLUME_TERMS = 12
+#: Fewer terms suffice once their error is below ``damp / ‖K‖``, and below this. A looser limit would cost iterations.
+_BLUR_RTOL = 0.03
+#: An operator that is no blur has no reliable estimate of its norm, so it keeps its terms down to this error.
+_GENERAL_RTOL = 1e-8
 
 
 @dataclass(frozen=True)
 class Normal:
-    """What N can offer: Kronecker terms, invariant blurs with their edges and their symbol, and pixel weights."""
+    """N with its detected structure: Kronecker terms, invariant blurs with their boundaries, and pixel weights."""
 
     data: Description
     damp: float
@@ -35,15 +45,15 @@ class Normal:
     regularizer: Any
 
     @classmethod
-    def read(cls, K: Any, damp: Any, regularizer: Any, dims: Any = None, dimsd: Any = None) -> "Normal":
-        """Check the arguments of a public function, and read the operator."""
+    def read(cls, K: OperatorLike, damp: float, regularizer: object, dims: Dims = None, dimsd: Dims = None) -> "Normal":
+        """Check the arguments of a public function, and return their N."""
         damp = check.non_negative("damp", damp)
         reader = Reader(K).checked()
         given = tuple(name for name, shape in (("dims", dims), ("dimsd", dimsd)) if shape is not None)
         # A name means differences along the axes that the operator declares, so then no other shape is looked for.
-        if dims is None and len(reader.A.dims) == 1 and regularizer_ignores_shape(regularizer):
+        is_flat = dims is None and len(reader.A.dims) == 1
+        if is_flat and not reader.native and regularizer_ignores_shape(regularizer):
             dims = max(input_dims(reader.A), known_dims(regularizer, reader.A.shape[1]), key=len)
-            dims = None if reader.native else dims
         dims, dimsd = read_shapes(reader.A, dims, dimsd)
         regularizer = owned(regularizer)  # A preconditioner keeps it.
         penalty = read_penalty(regularizer, dims)
@@ -67,10 +77,12 @@ class Normal:
     def simplified(self) -> "Normal":
         """Return N with the identity by name, if L is a multiple of it or of an isometry."""
         multiple = self.penalty.multiple if isinstance(self.penalty, Custom) else None
-        return replace(self, damp=self.damp * multiple**0.5, penalty=Differences(self.dims, 0)) if multiple else self
+        if not multiple:
+            return self
+        return replace(self, damp=self.damp * multiple**0.5, penalty=Differences(self.dims, 0))
 
     def damped(self) -> "Normal":
-        """Return what to build a preconditioner for: N itself, unless its damp is too small to keep it from singular.
+        """Return what to build a preconditioner for: N itself, unless its damp is so small that N may be singular.
 
         The normal residual cannot see eigenvalues below 1e-6 of the greatest, so inverting them only magnifies rounding
         and noise. They are lifted to that level, and left to the iteration.
@@ -85,7 +97,7 @@ class Normal:
         return bool(self.damp) and self.shows_beside(self.norm)
 
     def shows_beside(self, norm: float) -> bool:
-        """Tell whether it would be so beside a K of this norm."""
+        """Tell whether the penalty would show in N beside a K of this norm."""
         return self.damp * self.penalty.scale > _VISIBLE * norm
 
     @property
@@ -143,7 +155,9 @@ class Normal:
     def kronecker(self) -> Structured:
         """K itself as a Kronecker sum, or as near to one as it is."""
         equivalent = self.data.equivalent
-        return structured(self.data.reader, self.dims, self.dimsd, 32, 1e-12) if equivalent is None else equivalent
+        if equivalent is not None:
+            return equivalent
+        return structured(self.data.reader, self.dims, self.dimsd, _EXACT_TERMS, _EXACT_RTOL)
 
     def data_product(self, X: NDArray) -> NDArray:
         """Return KᴴK times a stack."""
@@ -159,12 +173,17 @@ class Normal:
 
     @cached_property
     def summands(self) -> tuple[list[Summand], list[Summand]]:
-        """Those of KᴴK, to that accuracy, and those of damp²LᴴL. Either list is empty if there are no terms."""
-        return self.data.summands(*self._truncation), [each.times(self.damp**2) for each in self.penalty.summands]
+        """The summands of KᴴK, as accurate as `squares`, and those of damp²LᴴL. A list is empty without terms."""
+        data = self.data.summands(*self._truncation)
+        penalty = [summand.times(self.damp**2) for summand in self.penalty.summands]
+        return data, penalty
 
     @property
     def _truncation(self) -> tuple[int, float]:
-        return 6 if len(self.dims) <= 2 else 12, min(0.03, self.damp / self.norm) if self.blurs else 1e-8
+        """The most Kronecker terms that a preconditioner gets, and the relative error at which fewer suffice."""
+        most = _IMAGE_TERMS if len(self.dims) <= 2 else _VOLUME_TERMS
+        rtol = min(_BLUR_RTOL, self.damp / self.norm) if self.blurs else _GENERAL_RTOL
+        return most, rtol
 
     def power(self, grid: Shape) -> NDArray:
         """Return the blurs' summed ``|H|²``, on the half spectrum of `grid`."""
@@ -172,11 +191,11 @@ class Normal:
         return total(H.real**2 + H.imag**2 for H in transfers)
 
     def penalty_power(self, grid: Shape) -> Any:
-        """Return ``damp²‖Lv‖²`` there."""
+        """Return ``damp²‖Lv‖²`` for each Fourier mode v on the half spectrum of `grid`."""
         return self.damp**2 * self.penalty.symbol(fourier.frequencies(grid))
 
 
-def regularizer_ignores_shape(regularizer: Any) -> bool:
+def regularizer_ignores_shape(regularizer: object) -> bool:
     """Tell whether the regulariser means the same whatever shape the image is taken to have."""
     given = regularizer if isinstance(regularizer, list | tuple) else [regularizer]
     return not any(isinstance(L, str) and L != "identity" for L in given)

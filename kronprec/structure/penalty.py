@@ -27,6 +27,12 @@ REGULARIZERS = ("identity", "gradient", "laplacian")
 RegularizerBlock: TypeAlias = Literal["identity", "gradient", "laplacian"] | OperatorLike
 Regularizer: TypeAlias = RegularizerBlock | Sequence[RegularizerBlock]
 
+#: A user's regulariser keeps at most this many Kronecker terms, down to this relative error. More cost set-up time.
+_MOST_TERMS = 6
+_TERMS_RTOL = 1e-8
+#: LᴴL is replaced by a multiple of the identity only if no entry of a product differs by more than this share.
+_ISOMETRY_TOLERANCE = 1e-13
+
 
 class Penalty(Protocol):
     """L, on images of one shape. The products take and return stacks, with the batch on the leading axis."""
@@ -49,7 +55,7 @@ class Penalty(Protocol):
 
     @property
     def squares(self) -> list[Square]:
-        """Kronecker sums whose squares add up to LᵀL, as nearly as can be read."""
+        """Kronecker sums whose squares add up to LᵀL, as nearly as was detected."""
 
     @property
     def summands(self) -> list[Summand]:
@@ -81,17 +87,18 @@ class Penalty(Protocol):
         """Return LᴴL x, which may be `X` itself."""
 
     def symbol(self, frequencies: Sequence[NDArray]) -> Any:
-        """Return ‖L v‖² for the wave v of each combination of angular frequencies."""
+        """Return ‖L v‖² for the Fourier mode v of each combination of angular frequencies."""
 
     def diagonal(self, bases: Sequence[NDArray]) -> Any:
         """Return ‖L v‖² for each column v of a Kronecker product of bases whose columns have norm 1."""
 
 
-def read_penalty(regularizer: Any, dims: Shape) -> Penalty:
+def read_penalty(regularizer: object, dims: Shape) -> Penalty:
     """Return the penalty for a name, an operator, a matrix, or a list of those."""
     if isinstance(regularizer, str):
-        hint = f' "{regularizer}" is for solve and deblur.' * (regularizer in PRIORS)
-        return Differences(dims, REGULARIZERS.index(check.one_of("regularizer", regularizer, REGULARIZERS, hint)))
+        hint = f' "{regularizer}" is for solve and deblur.' if regularizer in PRIORS else ""
+        name = check.one_of("regularizer", regularizer, REGULARIZERS, hint)
+        return Differences(dims, order=REGULARIZERS.index(name))
     blocks = blocks_of(regularizer, dims)
     for block in blocks:
         if block.shape[1] != math.prod(dims):
@@ -102,31 +109,33 @@ def read_penalty(regularizer: Any, dims: Shape) -> Penalty:
     return parts[0] if len(parts) == 1 else Blend(tuple((1.0, part) for part in parts))
 
 
-def known_dims(regularizer: Any, size: int) -> Shape:
+def known_dims(regularizer: object, size: int) -> Shape:
     """Return the shape of an image of `size` pixels, if the regulariser knows it, and otherwise the flat shape."""
     given = regularizer if isinstance(regularizer, list | tuple) else [regularizer]
     shapes = [input_dims(as_operator(L)) for L in given if isinstance(L, OPERATORS) and L.shape[1] == size]
     return max([(size,), *shapes], key=len)
 
 
-def blocks_of(regularizer: Any, dims: Shape) -> list[Operator]:
+def blocks_of(regularizer: object, dims: Shape) -> list[Operator]:
     """Return an operator, a matrix or a list of them and of names, as a list of operators."""
-
-    def is_block(item: Any) -> bool:
-        return isinstance(item, (str, *OPERATORS)) or sp.issparse(item) or np.ndim(item) == 2
-
-    listed = isinstance(regularizer, list | tuple) and all(map(is_block, regularizer))
-    if listed and not regularizer:
-        raise ValueError("regularizer is an empty list; give at least one operator, or a damp of 0.")
-    if not listed and not is_block(regularizer):
+    if isinstance(regularizer, list | tuple) and all(map(_is_block, regularizer)):
+        blocks = regularizer
+    elif _is_block(regularizer):
+        blocks = [regularizer]
+    else:
         raise TypeError(
             f"regularizer must be one of {', '.join(map(repr, REGULARIZERS))}, an operator, a matrix or a list of "
             f"them, not {type(regularizer).__name__}."
         )
+    if not blocks:
+        raise ValueError("regularizer is an empty list; give at least one operator, or a damp of 0.")
     return [
-        PenaltyOperator(read_penalty(L, dims)) if isinstance(L, str) else as_operator(L, "regularizer")
-        for L in (regularizer if listed else [regularizer])
+        PenaltyOperator(read_penalty(L, dims)) if isinstance(L, str) else as_operator(L, "regularizer") for L in blocks
     ]
+
+
+def _is_block(item: Any) -> bool:
+    return isinstance(item, (str, *OPERATORS)) or sp.issparse(item) or np.ndim(item) == 2
 
 
 @dataclass(frozen=True)
@@ -136,7 +145,8 @@ class Differences(Stored, kind="differences"):
     dims: Shape
     order: int
     dtype = np.dtype(np.float32)
-    invariant = uniform = True
+    invariant = True
+    uniform = True
     scale = 1.0
 
     @property
@@ -159,7 +169,9 @@ class Differences(Stored, kind="differences"):
             return [[tuple(units)]]
         steps = [(axis, unit[1:] - unit[:-1]) for axis, unit in enumerate(units) if unit.shape[0] > 1]
         terms = [(*units[:axis], D if self.order == 1 else D.T @ D, *units[axis + 1 :]) for axis, D in steps]
-        return [[term] for term in terms] if self.order == 1 or not terms else [terms]
+        if self.order == 1:  # The differences along the axes are stacked, where the Laplacian's are added.
+            return [[term] for term in terms]
+        return [terms] if terms else []
 
     @property
     def summands(self) -> list[Summand]:
@@ -274,7 +286,7 @@ class PenaltyOperator(Operator, kind="penalty as an operator"):
         super().__init__(penalty.dims, (penalty.rows,), penalty.dtype)
         self.penalty = penalty
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return (self.penalty,)
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
@@ -282,7 +294,7 @@ class PenaltyOperator(Operator, kind="penalty as an operator"):
 
 
 class Custom(Stored, kind="user's penalty"):
-    """The user's operator. Its structure is read only when a preconditioner asks for it."""
+    """The user's operator. Its structure is detected only when a preconditioner asks for it."""
 
     name = "custom"
     L: Operator
@@ -292,7 +304,7 @@ class Custom(Stored, kind="user's penalty"):
         self._reader = Reader(L, "regularizer").checked()
         self.restore(self._reader.A if isinstance(self._reader.A, RealLinear) else L, dims)
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.L, self.dims
 
     def restore(self, *data: Any) -> None:
@@ -322,7 +334,8 @@ class Custom(Stored, kind="user's penalty"):
         gram = probe.isometry
         if not gram or not self.L.clinear:
             return None
-        return gram if np.abs(probe.size * probe.back - gram * probe.x).max() < 1e-13 * gram else None
+        misfit = np.abs(probe.size * probe.back - gram * probe.x).max()
+        return gram if misfit < _ISOMETRY_TOLERANCE * gram else None
 
     @property
     def floor(self) -> float:
@@ -330,7 +343,7 @@ class Custom(Stored, kind="user's penalty"):
 
     @cached_property
     def _reader(self) -> Reader:
-        """It is read again after pickling."""
+        """The structure detection, which a pickle does not hold."""
         return Reader(self.L, "regularizer").checked()
 
     @cached_property
@@ -339,7 +352,7 @@ class Custom(Stored, kind="user's penalty"):
 
     @cached_property
     def _mean_square(self) -> float:
-        """The mean of LᴴL's diagonal. That multiple of the identity stands in for whatever cannot be read."""
+        """The mean of LᴴL's diagonal. That multiple of the identity stands in for an L with no structure."""
         probe = self._reader.probe(self._reader.A)
         return probe.size**2 / float(np.sum(probe.x**2))
 
@@ -352,6 +365,7 @@ class Custom(Stored, kind="user's penalty"):
         if not self.invariant:
             return False
         probe = self._reader.probe(self._reader.A)
+        # A uniform LᴴL commutes with a shift, away from the edges.
         shifts = range(1, len(self.dims) + 1)
         moved = self.gram(np.roll(probe.x.reshape(1, *self.dims), shifts, shifts))
         expected = np.roll(probe.size * probe.back.reshape(moved.shape), shifts, shifts)
@@ -366,17 +380,17 @@ class Custom(Stored, kind="user's penalty"):
     @cached_property
     def squares(self) -> list[Square]:
         if self._description.has_terms:
-            return self._description.squares(6, 1e-8)
+            return self._description.squares(_MOST_TERMS, _TERMS_RTOL)
         return scaled(math.sqrt(self._mean_square), Differences(self.dims, 0).squares)
 
     @cached_property
     def summands(self) -> list[Summand]:
-        return self._description.summands(6, 1e-8)
+        return self._description.summands(_MOST_TERMS, _TERMS_RTOL)
 
     def symbol(self, frequencies: Sequence[NDArray]) -> Any:
         def power(kernel: NDArray) -> NDArray:
-            waves = [np.exp(1j * np.outer(f, range(n))) for f, n in zip(frequencies, kernel.shape, strict=True)]
-            return np.abs(kron_apply(waves, kernel)) ** 2
+            modes = [np.exp(1j * np.outer(f, range(n))) for f, n in zip(frequencies, kernel.shape, strict=True)]
+            return np.abs(kron_apply(modes, kernel)) ** 2
 
         blurs = self._description.blurs
         return total(power(K.kernel) for K in blurs) if blurs else self._mean_square

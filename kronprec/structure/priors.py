@@ -1,7 +1,7 @@
 """The priors: penalties that are known by their proximal step."""
 
 import math
-from typing import Any, Literal, Protocol, get_args, runtime_checkable
+from typing import Literal, Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +14,11 @@ class Prior(Protocol):
     on_differences: bool
     #: Whether the step acts on each pixel alone. It can then take a `tau` for each, and bounds are a clip after it.
     pointwise: bool
-    #: Its damp over ``σ·d``, where σ is the noise and d the damp that the nearest quadratic regulariser would get.
+    #: Its default damp over ``σ·d``, where σ is the noise and d the damp that the nearest quadratic regulariser would
+    #: get. A larger weight removes more noise, and more detail.
     weight: float
 
-    def prox(self, v: NDArray, tau: Any) -> NDArray:
+    def prox(self, v: NDArray, tau: NDArray | float) -> NDArray:
         """Return the z that minimises ``tau·R(z) + ½‖z − v‖²``."""
 
     def value(self, v: NDArray) -> float | None:
@@ -27,15 +28,21 @@ class Prior(Protocol):
 class TotalVariation:
     """The sum over the pixels of the gradient's length (Rudin, Osher and Fatemi, 1992)."""
 
-    on_differences = pointwise = True
+    on_differences = True
+    pointwise = True
     weight = 1.5
 
-    def prox(self, v: NDArray, tau: Any) -> NDArray:
-        lengths = np.maximum(_lengths(v), np.maximum(tau, np.finfo(v.dtype).tiny))
-        return v * (1 - tau / lengths)
+    def prox(self, v: NDArray, tau: NDArray | float) -> NDArray:
+        return _soft_threshold(v, _lengths(v), tau)
 
     def value(self, v: NDArray) -> float:
         return float(_lengths(v).sum(dtype=np.float64))
+
+
+def _soft_threshold(v: NDArray, lengths: NDArray, tau: NDArray | float) -> NDArray:
+    """Shorten each element of `v`, whose lengths are given, by `tau`, or to zero."""
+    lengths = np.maximum(lengths, np.maximum(tau, np.finfo(v.dtype).tiny))
+    return v * (1 - tau / lengths)
 
 
 def _lengths(v: NDArray) -> NDArray:
@@ -45,11 +52,12 @@ def _lengths(v: NDArray) -> NDArray:
 class L1:
     """The sum of the pixels' magnitudes."""
 
-    on_differences, pointwise = False, True
+    on_differences = False
+    pointwise = True
     weight = 5.0
 
-    def prox(self, v: NDArray, tau: Any) -> NDArray:
-        return v * (1 - tau / np.maximum(np.abs(v), np.maximum(tau, np.finfo(v.dtype).tiny)))
+    def prox(self, v: NDArray, tau: NDArray | float) -> NDArray:
+        return _soft_threshold(v, np.abs(v), tau)
 
     def value(self, v: NDArray) -> float:
         return float(np.abs(v).sum(dtype=np.float64))
@@ -64,13 +72,14 @@ class Proximal(Protocol):
 class UserPrior:
     """The user's object. Its ``prox(x, tau)`` is given a flat vector, as in PyProximal."""
 
-    on_differences = pointwise = False
+    on_differences = False
+    pointwise = False
     weight = math.nan
 
     def __init__(self, prior: Proximal) -> None:
         self.prior = prior
 
-    def prox(self, v: NDArray, tau: Any) -> NDArray:
+    def prox(self, v: NDArray, tau: NDArray | float) -> NDArray:
         if not tau:
             return v
         try:
@@ -92,14 +101,18 @@ class UserPrior:
 
 
 PriorName = Literal["tv", "l1"]
-#: The built-in priors, by name. Their weights were set by hand, on the scenes of the benchmark ``priors``.
-PRIORS: dict[str, Prior] = dict(zip(get_args(PriorName), (TotalVariation(), L1()), strict=True))
+#: The built-in priors, by name.
+PRIORS: dict[str, Prior] = {"tv": TotalVariation(), "l1": L1()}
 
 
-def read_prior(regularizer: Any) -> Prior | None:
+def read_prior(regularizer: object) -> Prior | None:
     """Return the prior that a name or an object stands for, or None for a quadratic regulariser."""
     if isinstance(regularizer, str):
         return PRIORS.get(regularizer)
-    if not hasattr(regularizer, "prox"):
+    if not _has_prox(regularizer):
         return None
     return regularizer if isinstance(regularizer, Prior) else UserPrior(regularizer)
+
+
+def _has_prox(regularizer: object) -> TypeGuard[Proximal]:
+    return hasattr(regularizer, "prox")

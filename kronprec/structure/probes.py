@@ -1,9 +1,11 @@
-"""Knowing a leaf by what it does. Each guess costs a few products, and must then predict a random one."""
+"""Probing: detecting the structure of an opaque operator from its products with a few chosen vectors.
+
+Each candidate structure is built from those products, and is accepted only if it predicts one with a random vector.
+"""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,49 +16,83 @@ from kronprec._util.random import generator
 from kronprec._util.threads import norm
 from kronprec.operators.base import Operator, without_rounding
 from kronprec.operators.blur import BlurOperator, support, trim
-from kronprec.operators.boundary import BOUNDARIES, Boundary
+from kronprec.operators.boundary import Boundary
 from kronprec.operators.expansion import all_terms, sketched_terms
+from kronprec.operators.kronecker_sum import OVERSAMPLING
 from kronprec.operators.products import Matrix, Term, along, outer
 
-# Operators whose every output is a multiple of one input: diagonals, masks, restrictions, pads, flips and shifts.
+#: The longest axis whose matrix is held dense, which is also the longest that gets a Kronecker basis: that takes O(n³).
+LONGEST_AXIS = 4200
+#: An axis's matrix is probed whole if that takes at most this many products. Otherwise it is taken to be banded.
+_MOST_PRODUCTS = 16
+#: The widest band that is probed, with one vector for each diagonal.
+_WIDEST_BAND = 65
+#: A band is probed this many diagonals beyond the middle pixel's response, as the rows at an edge may be wider.
+_BAND_MARGIN = 2
+#: An axis's matrix is stored sparse if fewer than this share of its entries are nonzero.
+_SPARSE_SHARE = 1 / 32
+#: A prediction may miss by this relative error, in double and in single precision. A tighter tolerance would reject
+#: true structure for its rounding, and a looser one would accept structure that is only close.
+_DOUBLE_TOLERANCE = 1e-6
+_SINGLE_TOLERANCE = 1e-4
+#: A test on a single number gets this many times the tolerance, as no averaging evens out its rounding.
+_SCALAR_SLACK = 10
+#: An output counts as real if its imaginary part is below this share of the tolerance.
+_IMAGINARY_SHARE = 1e-3
+#: In single precision, the rounding error of a response is taken to be this many times the usual.
+_SINGLE_ROUNDING = 4
+#: A PSF that reaches the border may be cut off there, so it may miss the middle output by this share of its norm.
+_CUT_OFF_ERROR = 0.03
+#: No entry of the random vector is larger than this, with a little room for rounding.
+_LARGEST_ENTRY = 0.5001
+#: The boundary conditions that fill the margin from the image itself.
+_EXTENDING_BOUNDARIES: tuple[Boundary, ...] = ("periodic", "reflexive", "mirror", "antireflective")
 
 
 @dataclass(frozen=True)
 class Selection:
-    """``y = scale · x[source]`` on flat vectors, where x has `size` entries."""
+    """``y = scale · x[source]`` on flat vectors, where x has `size` entries.
+
+    Diagonals, masks, restrictions, pads, flips and shifts are of this kind.
+    """
 
     source: NDArray
     scale: NDArray
     size: int
 
-    def weights(self, outer_weights: Any) -> NDArray:
-        """Return the diagonal of ``Sᵀ W S``, which is all of it."""
+    def weights(self, outer_weights: NDArray | float) -> NDArray:
+        """Return ``Sᵀ W S``, which is diagonal, as a vector."""
         return np.bincount(self.source, outer_weights * np.abs(self.scale) ** 2, self.size)
 
-    def lines(self, dims: Shape, dimsd: Shape) -> list[NDArray] | None:
+    def axis_sources(self, dims: Shape, dimsd: Shape) -> list[NDArray] | None:
         """Return the source of each output along each axis, or None if the axes do not select independently."""
         used = self.scale != 0
         outputs = np.nonzero(used.reshape(dimsd))
         inputs = np.unravel_index(self.source[used], dims)
-        lines = [np.zeros(size, np.intp) for size in dimsd]
-        for line, output, source in zip(lines, outputs, inputs, strict=True):
-            line[output] = source
-            if not np.array_equal(line[output], source):
+        sources = [np.zeros(size, np.intp) for size in dimsd]
+        for source_of, output, source in zip(sources, outputs, inputs, strict=True):
+            source_of[output] = source
+            if not np.array_equal(source_of[output], source):
                 return None
-        return lines
+        return sources
 
-    def terms(self, lines: list[NDArray], dims: Shape, most: int, rtol: float) -> list[Term]:
-        """Return one Kronecker term for each rank-one term of the scale."""
-        scale = self.scale.reshape([len(line) for line in lines])
-        sketch = scale.ndim == 2 and most + 4 < min(scale.shape)
-        found = sketched_terms(scale, most + 4, passes=1) if sketch else all_terms(scale)
-        return [
-            tuple(
-                sp.csr_array((weight ** (1 / len(dims)) * rows[index], line, np.arange(len(line) + 1)), (len(line), n))
-                for rows, line, n in zip(found.vectors, lines, dims, strict=True)
-            )
-            for index, weight in enumerate(found.weights[: found.count(most, rtol)])
-        ]
+    def terms(self, sources: list[NDArray], dims: Shape, most: int, rtol: float) -> list[Term]:
+        """Return one Kronecker term for each rank-one term of the scale, given the `axis_sources`."""
+        scale = self.scale.reshape([len(source) for source in sources])
+        if scale.ndim == 2 and most + OVERSAMPLING < min(scale.shape):
+            svd = sketched_terms(scale, most + OVERSAMPLING, passes=1)
+        else:
+            svd = all_terms(scale)
+        terms = []
+        for index in range(svd.count(most, rtol)):
+            root = svd.weights[index] ** (1 / len(dims))
+            entries = [root * vectors[index] for vectors in svd.vectors]
+            terms.append(tuple(map(_one_entry_a_row, entries, sources, dims)))
+        return terms
+
+
+def _one_entry_a_row(entries: NDArray, columns: NDArray, width: int) -> sp.csr_array:
+    return sp.csr_array((entries, columns, np.arange(len(columns) + 1)), (len(columns), width))
 
 
 def marginals(weights: NDArray) -> tuple[list[NDArray], float]:
@@ -65,31 +101,29 @@ def marginals(weights: NDArray) -> tuple[list[NDArray], float]:
     mean = float(weights.mean()) or 1.0
     share = mean ** (1 / weights.ndim - 1)
     vectors = [share * weights.mean(axis=tuple(other for other in axes if other != axis)) for axis in axes]
-    return vectors, math.sqrt(np.square(outer(vectors) - weights).sum() / (np.square(weights).sum() or 1.0))
-
-
-#: The longest axis whose matrix is held dense, which is also the longest that gets a Kronecker basis: that takes O(n³).
-LONGEST_AXIS = 4200
-#: The widest band that is read by products with combs, one for each diagonal.
-_WIDEST_BAND = 65
+    squared_error = np.square(outer(vectors) - weights).sum()
+    return vectors, math.sqrt(squared_error / (np.square(weights).sum() or 1.0))
 
 
 class Probe:
-    """The products of one operator with flat, real vectors, and the random one that every guess is checked on."""
+    """The products of one operator with flat, real vectors. Candidates are checked on ``y = A x``, for a random x."""
 
     def __init__(self, A: Operator, name: str) -> None:
         self.A = A
         self.name = name
         self.x = generator().random(A.shape[1]) - 0.5
         self.y = self.products(self.x[None])[0]
+        #: ‖y‖.
         self.size = norm(self.y)
-        single = np.finfo(A.dtype).bits < 64 or np.finfo(self.y.dtype).bits < 64
-        self.tolerance = 1e-4 if single else 1e-6
-        self.real = self.y.dtype.kind != "c" or norm(self.y.imag) <= 1e-3 * self.tolerance * self.size
-        self.real &= A.clinear or A.dtype.kind != "c"
+        self.single_precision = np.finfo(A.dtype).bits < 64 or np.finfo(self.y.dtype).bits < 64
+        self.tolerance = _SINGLE_TOLERANCE if self.single_precision else _DOUBLE_TOLERANCE
+        negligible = _IMAGINARY_SHARE * self.tolerance * self.size
+        has_real_output = self.y.dtype.kind != "c" or norm(self.y.imag) <= negligible
+        #: Whether A is a real matrix, whatever its type says.
+        self.real = has_real_output and (A.clinear or A.dtype.kind != "c")
 
     def products(self, rows: NDArray, adjoint: bool = False) -> NDArray:
-        """Return the product with each row, or say that it is not finite."""
+        """Return the product with each row, or raise if it is not finite."""
         result = self.A.apply_flat(rows, adjoint)
         if not np.isfinite(result).all():
             raise ValueError(f"{self.name} returned NaN or infinity for a finite vector; check its entries.")
@@ -124,7 +158,7 @@ class Probe:
     def check_adjoint(self) -> None:
         """Refuse an operator that fails the dot test ``⟨Ax, Ax⟩ = ⟨x, AᴴAx⟩``."""
         miss = abs(np.einsum("i,i", self.x, self.back.real) - self.size)
-        if miss > 10 * self.tolerance * self.size:
+        if miss > _SCALAR_SLACK * self.tolerance * self.size:
             raise ValueError(
                 f"{self.name}'s adjoint fails the dot test, by {miss / (self.size or 1.0):.2g} of <Ax, y>: its rmatvec "
                 "is not the conjugate transpose of its matvec."
@@ -132,11 +166,11 @@ class Probe:
 
     @cached_property
     def selection(self) -> Selection | None:
-        """Read the scale of each output from a constant, and its source from a ramp."""
+        """The selection that it equals. A constant vector reveals each output's scale, and a ramp its source."""
         count = len(self.x)
         scale = self.products(np.ones((1, count)))[0]
         scale = scale.real.astype(np.float64) if self.real else scale.astype(np.complex128)
-        if not self.A.clinear or np.any(np.abs(self.y) > 0.5001 * np.abs(scale)):  # No entry of x passes one half.
+        if not self.A.clinear or np.any(np.abs(self.y) > _LARGEST_ENTRY * np.abs(scale)):
             return None
         ramp = self.products(np.arange(float(count))[None])[0]
         source = np.divide(ramp.real if self.real else ramp, scale, out=np.zeros_like(scale), where=scale != 0)
@@ -145,7 +179,7 @@ class Probe:
 
 
 class ImageProbe:
-    """The guesses that need the shapes of the input and the output."""
+    """The probing that needs the shapes of the input and the output."""
 
     def __init__(self, probe: Probe, dims: Shape, dimsd: Shape) -> None:
         self.probe = probe
@@ -158,7 +192,8 @@ class ImageProbe:
     def respond(self, image: NDArray) -> NDArray:
         """Return the product with an image, without its rounding."""
         response = self.probe(image).reshape(self.dimsd)
-        return without_rounding(response, np.abs(response).max() * (1 if self.probe.tolerance < 1e-5 else 4))
+        peak = np.abs(response).max()
+        return without_rounding(response, _SINGLE_ROUNDING * peak if self.probe.single_precision else peak)
 
     def impulse(self, pixel: Shape) -> NDArray:
         """Return the response to one pixel."""
@@ -168,55 +203,58 @@ class ImageProbe:
 
     @cached_property
     def response(self) -> NDArray:
+        """The response to the middle pixel."""
         return self.impulse(self.middle)
 
     def axis_matrix(self) -> tuple[int, Matrix] | None:
         """Return the one axis along which it acts, and its matrix there."""
         reached = np.unravel_index(np.flatnonzero(self.response != 0), self.dimsd)
-        moved = [
+        active_axes = [
             axis
-            for axis, (size, sized, at) in enumerate(zip(self.dims, self.dimsd, self.middle, strict=True))
-            if size != sized or np.any(reached[axis] != at)
+            for axis in range(len(self.dims))
+            if self.dims[axis] != self.dimsd[axis] or np.any(reached[axis] != self.middle[axis])
         ]
-        if len(moved) > 1:
+        if len(active_axes) > 1:
             return None
-        for axis in moved or range(len(self.dims)):
+        for axis in active_axes or range(len(self.dims)):
             # Each line of the image can carry a different unit vector, so a few products give the whole matrix.
             size = self.dims[axis]
-            lines = self.x.size // self.dims[axis]
-            width = 2 * int(np.abs(reached[axis] - self.middle[axis]).max(initial=0)) + 5
-            if size <= min(16 * lines, LONGEST_AXIS) and lines > 1:
-                A = self._columns(axis, size)
-                A = sp.csr_array(A) if np.count_nonzero(A) < A.size / 32 else A
+            lines = self.x.size // size
+            radius = int(np.abs(reached[axis] - self.middle[axis]).max(initial=0)) + _BAND_MARGIN
+            width = 2 * radius + 1
+            if size <= min(_MOST_PRODUCTS * lines, LONGEST_AXIS) and lines > 1:
+                A = self._probed_columns(axis, size)
+                if np.count_nonzero(A) < _SPARSE_SHARE * A.size:
+                    A = sp.csr_array(A)
             elif self.dims == self.dimsd and width <= min(_WIDEST_BAND, size // 2):
-                A = _band(self._columns(axis, width))
+                A = _banded_matrix(self._probed_columns(axis, width))
             else:
                 continue
             if self.probe.predicts(along(A, self.x, axis)):
                 return axis, A
         return None
 
-    def _columns(self, axis: int, period: int) -> NDArray:
-        """Return, as columns, the products with the combs that have a tooth every `period` pixels along `axis`."""
+    def _probed_columns(self, axis: int, period: int) -> NDArray:
+        """Return, as columns, the products with the probing vectors that hold a 1 every `period` pixels of `axis`."""
         others = self.dims[:axis] + self.dims[axis + 1 :]
         size = self.dims[axis]
         lines = math.prod(others)
         found = []
         for start in range(0, period, lines):
-            combs = (np.arange(size) % period)[:, None] == np.arange(start, start + lines)
-            response = self.respond(np.moveaxis(combs.reshape(size, *others), 0, axis).astype(np.float64))
+            vectors = (np.arange(size) % period)[:, None] == np.arange(start, start + lines)
+            response = self.respond(np.moveaxis(vectors.reshape(size, *others), 0, axis).astype(np.float64))
             found.append(np.moveaxis(response, axis, 0).reshape(-1, lines))
         return np.hstack(found)[:, :period].astype(np.float64)
 
     @cached_property
-    def _guess(self) -> BlurOperator | None:
-        """The blur by its impulse response, if that predicts the middle output, which takes no transform."""
+    def _candidate(self) -> BlurOperator | None:
+        """The blur by its impulse response, if that predicts the middle output, which takes no FFT."""
         taps = np.subtract(self.dims, self.dimsd) + 1
         pixel = np.array(self.dimsd) // 2
         if not self.probe.real or taps.min() < 1:
             return None
         boundary: Boundary
-        if taps.max() > 1:  # One output sees the whole PSF, so read it from the adjoint.
+        if taps.max() > 1:  # One output sees the whole PSF, so take it from the adjoint.
             seen = self.probe.products(np.eye(1, self.y.size), adjoint=True).real.reshape(self.dims)
             psf = without_rounding(np.flip(seen[tuple(map(slice, taps))]), np.abs(seen).max())
             boundary = "unknown"
@@ -228,44 +266,48 @@ class ImageProbe:
             center = tuple(at - side.start for at, side in zip(self.middle, box, strict=True))
             boundary = "zero"
             last = pixel + center
-        # A PSF that reaches the border may be cut off there.
-        slack = 0.03 if self._is_wide(psf) else 10 * self.probe.tolerance
+        slack = _CUT_OFF_ERROR if self._is_wide(psf) else _SCALAR_SLACK * self.probe.tolerance
         if not psf.any() or abs(_one_output(psf, self.x, last) - self.y[*pixel]) > slack * norm(psf):
             return None
         return BlurOperator(psf.astype(np.float64), self.dimsd, boundary, center=center)
 
     def _is_wide(self, psf: NDArray) -> bool:
-        reaches = (taps + 2 > size > 2 for taps, size in zip(psf.shape, self.dims, strict=True))
+        """Tell whether the PSF reaches the border of the image along some axis."""
+        reaches = (size > 2 and taps >= size - 1 for taps, size in zip(psf.shape, self.dims, strict=True))
         return self.dims == self.dimsd and any(reaches)
 
     @cached_property
-    def _guessed_product(self) -> NDArray:
-        assert self._guess is not None
-        return self._guess @ self.x
+    def _candidate_product(self) -> NDArray:
+        assert self._candidate is not None
+        return self._candidate @ self.x
 
     @cached_property
     def interior_blur(self) -> BlurOperator | None:
         """The convolution that it equals wherever the PSF does not reach the edge."""
-        K = self._guess
+        K = self._candidate
         if K is None:
             return None
         inside = tuple(slice(axis.taps - 1, axis.size - axis.taps + 1) for axis in K.axes)
-        missed = (self._guessed_product - self.y)[inside]
-        return K if missed.size and norm(missed) <= self.probe.tolerance * self.probe.size else self.exact_blur
+        misfit = (self._candidate_product - self.y)[inside]
+        if misfit.size and norm(misfit) <= self.probe.tolerance * self.probe.size:
+            return K
+        return self.exact_blur
 
     @cached_property
     def exact_blur(self) -> BlurOperator | None:
         """The blur, under any of our boundaries, that it equals."""
-        K = self._guess
-        if K is None or self.probe.predicts(self._guessed_product):
+        K = self._candidate
+        if K is None or self.probe.predicts(self._candidate_product):
             return K
-        names = () if K.boundary == "unknown" else BOUNDARIES[1:-1]
-        others = (BlurOperator(K.psf, K.dimsd, name, center=K.center) for name in names)
-        found = next((other for other in others if self.probe.predicts(other @ self.x)), None)
-        return self._wide_blur() if found is None and self._is_wide(K.psf) else found
+        if K.boundary != "unknown":
+            for boundary in _EXTENDING_BOUNDARIES:
+                other = BlurOperator(K.psf, K.dimsd, boundary, center=K.center)
+                if self.probe.predicts(other @ self.x):
+                    return other
+        return self._wide_blur() if self._is_wide(K.psf) else None
 
     def _wide_blur(self) -> BlurOperator | None:
-        """Read a PSF that reaches further than half the image, under the zero boundary, from the corners."""
+        """Return a zero-boundary blur whose PSF reaches past half the image, from impulses at the image's corners."""
         last = np.subtract(self.dims, 1)
         psf = np.zeros(2 * last + 1)
         for corner in np.ndindex(*[2] * len(last)):
@@ -284,12 +326,15 @@ def complex_blur(probe: Probe, dims: Shape) -> BlurOperator | None:
     psf, center = trim(without_rounding(response, np.abs(response).max()), middle, 0.0)
     if not psf.any() or psf.size == 1:
         return None
-    # The middle output sees no edge, and tells most other operators apart with no transform.
+    # The middle output sees no edge, and tells most other operators apart with no FFT.
     seen = _one_output(psf, probe.x.reshape(dims), np.add(middle, center))
-    if abs(seen - probe.y.reshape(dims)[middle]) > 10 * probe.tolerance * norm(psf):
+    if abs(seen - probe.y.reshape(dims)[middle]) > _SCALAR_SLACK * probe.tolerance * norm(psf):
         return None
-    blurs = (BlurOperator(psf.astype(np.complex128), dims, name, center=center) for name in BOUNDARIES[:-1])
-    return next((K for K in blurs if probe.predicts(K @ probe.x)), None)
+    for boundary in ("zero", *_EXTENDING_BOUNDARIES):
+        K = BlurOperator(psf.astype(np.complex128), dims, boundary, center=center)
+        if probe.predicts(K @ probe.x):
+            return K
+    return None
 
 
 def _one_output(psf: NDArray, x: NDArray, last: NDArray) -> complex:
@@ -298,10 +343,10 @@ def _one_output(psf: NDArray, x: NDArray, last: NDArray) -> complex:
     return np.sum(psf * x[np.ix_(*lines)])
 
 
-def _band(combs: NDArray) -> Matrix:
-    """Return the banded matrix whose products with the combs these are."""
-    size, width = combs.shape
+def _banded_matrix(products: NDArray) -> Matrix:
+    """Return the banded matrix that has these `_probed_columns`."""
+    size, width = products.shape
     rows = np.arange(size)[:, None]
     columns = rows - width // 2 + (np.arange(width) - rows + width // 2) % width
-    used = (combs != 0) & (columns >= 0) & (columns < size)
-    return sp.csr_array((combs[used], (np.nonzero(used)[0], columns[used])), shape=(size, size))
+    used = (products != 0) & (columns >= 0) & (columns < size)
+    return sp.csr_array((products[used], (np.nonzero(used)[0], columns[used])), shape=(size, size))

@@ -1,6 +1,6 @@
 """The variables that a problem is solved in: real ones if it is linear over the reals only, and a covariance's z.
 
-Each entry point converts once, so no weight, preconditioner, solver or variance need know.
+Each entry point converts once, so that the weights, preconditioners, solvers and variances see an ordinary problem.
 """
 
 from dataclasses import replace
@@ -41,7 +41,7 @@ class RealForm(Operator):
 
 
 class Fields:
-    """The way to the `N` that is solved, and back. It changes nothing in one that is linear and has no covariance."""
+    """The change of variables to the `N` that is solved, and back. A linear problem with no covariance needs none."""
 
     def __init__(self, N: Normal, covariance: Covariance | None = None, real: bool = False) -> None:
         """If x is to be `real` although the data is complex, the real and the imaginary rows are split."""
@@ -52,20 +52,25 @@ class Fields:
             N = Normal.read(K, N.damp, "identity", covariance.root.dims, N.dimsd)
             self.given.data.reader.forget()
         self.N = N
-        odd = [A for A in (N.K, *_operators(N.penalty)) if isinstance(A, RealLinear)]
-        #: Whether anything is converted, and whether x and b become pairs.
-        self.converts, self.complex_x = bool(odd) or real, bool(odd) and not any(A.real_input for A in odd)
-        linear_output = self.complex_x or N.K.dtype.kind == "c"
-        self.complex_b = self.converts and (not N.K.real_output if isinstance(N.K, RealLinear) else linear_output)
-        dims = N.dims + (2,) * self.complex_x
-        dimsd = N.dimsd + (2,) * self.complex_b
-        if self.converts and linear_output:
+        real_linear = [A for A in (N.K, *_operators(N.penalty)) if isinstance(A, RealLinear)]
+        #: Whether the problem is converted to a real one.
+        self.converts = bool(real_linear) or real
+        #: Whether x becomes pairs of a real and an imaginary part.
+        self.complex_x = bool(real_linear) and not any(A.real_input for A in real_linear)
+        is_complex = self.complex_x or N.K.dtype.kind == "c"
+        has_complex_output = not N.K.real_output if isinstance(N.K, RealLinear) else is_complex
+        #: Whether b does.
+        self.complex_b = self.converts and has_complex_output
+        dims = (*N.dims, 2) if self.complex_x else N.dims
+        dimsd = (*N.dimsd, 2) if self.complex_b else N.dimsd
+        if self.converts and is_complex:
             reader = Reader(RealForm(N.K, (self.complex_x, self.complex_b)))
             self.N = replace(self.N, data=Description(reader, dims, dimsd, N.data.given))
         if N.penalty.name == "identity" and self.complex_x:
             self.N = replace(self.N, penalty=Differences(dims, 0))
         elif self.converts and (self.complex_x or N.penalty.dtype.kind == "c"):
-            self.N = replace(self.N, penalty=Custom(RealForm(PenaltyOperator(N.penalty), (self.complex_x, True)), dims))
+            L = RealForm(PenaltyOperator(N.penalty), (self.complex_x, True))
+            self.N = replace(self.N, penalty=Custom(L, dims))
 
     def unknowns(self, X: Any) -> Any:
         """Convert a stack like x, or None."""
@@ -76,7 +81,8 @@ class Fields:
         return self._converted(F, 0.5)
 
     def _converted(self, X: NDArray, power: float) -> NDArray:
-        X = self.covariance.operator(power).apply(X, adjoint=True) if self.covariance else X
+        if self.covariance:
+            X = self.covariance.operator(power).apply(X, adjoint=True)
         return _split(X, self.complex_x) if self.converts else X
 
     def solution(self, X: NDArray) -> NDArray:
@@ -85,7 +91,7 @@ class Fields:
         return self.covariance.root.apply(X) if self.covariance else X
 
     def pixels(self, X: NDArray) -> NDArray:
-        """Likewise, but leave any pairs."""
+        """Invert `unknowns`, but leave complex pixels as pairs."""
         return _split(self.solution(X), True) if self.complex_x else self.solution(X)
 
     def data(self, B: NDArray) -> NDArray:
@@ -111,19 +117,19 @@ def _operators(L: Penalty) -> list[Operator]:
 
 
 class OnPairs:
-    """A prior of complex pixels, for their pairs. The differences within a pair go free."""
+    """A prior of complex pixels, for their pairs. The difference within a pair is not penalised."""
 
     def __init__(self, prior: Prior) -> None:
         self.on_differences = prior.on_differences
         self.pointwise = prior.pointwise
         self.weight = prior.weight
         self._prior = prior
-        self._own = slice(-1 if prior.on_differences else None)
+        self._penalised = slice(-1 if prior.on_differences else None)
 
-    def prox(self, v: NDArray, tau: Any) -> NDArray:
+    def prox(self, v: NDArray, tau: NDArray | float) -> NDArray:
         z = v.copy()
-        z[self._own] = _split(self._prior.prox(_joined(v[self._own], True), tau), True)
+        z[self._penalised] = _split(self._prior.prox(_joined(v[self._penalised], True), tau), True)
         return z
 
     def value(self, v: NDArray) -> float | None:
-        return self._prior.value(_joined(v[self._own], True))
+        return self._prior.value(_joined(v[self._penalised], True))

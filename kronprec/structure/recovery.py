@@ -14,14 +14,24 @@ from numpy.typing import NDArray
 from kronprec._util.memory import check_block
 from kronprec._util.random import generator
 from kronprec.operators.expansion import all_terms
-from kronprec.operators.kronecker_sum import KroneckerSum, assemble, unvectorize
+from kronprec.operators.kronecker_sum import assemble, unvectorize
 from kronprec.operators.products import Term, kron_apply, outer
 from kronprec.structure.probes import LONGEST_AXIS, ImageProbe
 
-#: The most matrices that are sought for an axis of an image, and of a volume.
-_SPAN, _VOLUME_SPAN = 24, 10
-#: The core is fitted on this many products, or on more if they are small.
-_FITS = 24
+#: The most matrices that are sought for an axis of an image, and of a volume. The core's fit grows with their product.
+_IMAGE_SPAN = 24
+_VOLUME_SPAN = 10
+#: The rank of a response is taken from a random sketch of this order.
+_SKETCH_ORDER = _IMAGE_SPAN + 8
+#: A singular value below this share of the largest does not count towards that rank.
+_RANK_TOLERANCE = 1e-4
+#: The core is fitted by least squares, with this many equations for each unknown. The number of products that give
+#: them lies between the two limits. More products fit better.
+_EQUATIONS_PER_UNKNOWN = 30
+_FEWEST_PRODUCTS = 24
+_MOST_PRODUCTS = 240
+#: A relative error this small is the rounding of the fit, for which no term is kept.
+_ROUNDING_ERROR = 1e-13
 #: The samples of an axis, with their thin SVD, take this many times their own size.
 _SAMPLE_COPIES = 4
 
@@ -34,16 +44,23 @@ def is_short_sum(image: ImageProbe) -> bool:
     response = image.probe(outer([rng.standard_normal(size) for size in image.dims])).reshape(image.dimsd)
     for axis in range(1 if response.ndim == 2 else response.ndim):
         unfolded = np.moveaxis(response, axis, 0).reshape(response.shape[axis], -1)
-        rank = min(_span(image), min(unfolded.shape) - 1) - 1
-        # A sketch sees all of the output, where a sample of it may be silence.
-        sketch = rng.standard_normal((_SPAN + 8, len(unfolded))) @ unfolded
-        sample = sketch @ rng.standard_normal((unfolded.shape[1], _SPAN + 8))
-        values = np.linalg.svd(sample, compute_uv=False)
-        # Silent rows and columns cannot show a rank, so they do not count as room for one.
-        rank = min(rank, min(int(np.sum(unfolded.any(axis=side))) for side in (0, 1)) - 2) if values[0] else 0
-        if rank < 1 or values[rank] > 1e-4 * values[0]:
+        if not _has_low_rank(unfolded, _span(image), rng):
             return False
     return True
+
+
+def _has_low_rank(M: NDArray, span: int, rng: np.random.Generator) -> bool:
+    """Tell whether the rank of `M` is below `span`, and clearly below what its nonzero rows and columns allow."""
+    # A random sketch sees all of M, where a submatrix may be all zero.
+    rows = rng.standard_normal((_SKETCH_ORDER, len(M))) @ M
+    sketch = rows @ rng.standard_normal((M.shape[1], _SKETCH_ORDER))
+    values = np.linalg.svd(sketch, compute_uv=False)
+    if not values[0]:
+        return False
+    nonzero_rows = int(M.any(axis=1).sum())
+    nonzero_columns = int(M.any(axis=0).sum())
+    rank = min(span - 1, nonzero_rows - 2, nonzero_columns - 2)
+    return bool(rank >= 1 and values[rank] <= _RANK_TOLERANCE * values[0])
 
 
 def recovered_terms(image: ImageProbe, most: int, rtol: float) -> list[Term]:
@@ -53,39 +70,42 @@ def recovered_terms(image: ImageProbe, most: int, rtol: float) -> list[Term]:
     shape = [len(Q) for Q in bases]
     gram = np.zeros((math.prod(shape),) * 2)
     moments = np.zeros(shape)
-    for _ in range(int(np.clip(30 * len(gram) / image.y.size, _FITS, 10 * _FITS))):
+    products = int(np.clip(_EQUATIONS_PER_UNKNOWN * len(gram) / image.y.size, _FEWEST_PRODUCTS, _MOST_PRODUCTS))
+    for _ in range(products):
         vectors = [rng.standard_normal(size) for size in image.dims]
         images = [Q @ vector for Q, vector in zip(bases, vectors, strict=True)]
         gram += reduce(np.kron, [U @ U.T for U in images])
         moments += kron_apply(images, image.probe(outer(vectors)).reshape(image.dimsd))
-    found = all_terms(np.linalg.lstsq(gram, moments.ravel())[0].reshape(shape))
+    core = np.linalg.lstsq(gram, moments.ravel())[0].reshape(shape)
+    svd = all_terms(core)
     syntheses = [partial(_combine, Q) for Q in bases]
-    S: KroneckerSum = assemble(found, syntheses, found.count(most, max(rtol, 1e-13)), np.float64, None)
-    return S.factors
+    r = svd.count(most, max(rtol, _ROUNDING_ERROR))
+    return assemble(svd, syntheses, r, np.float64, source=None).factors
 
 
 def _span(image: ImageProbe) -> int:
-    return _SPAN if len(image.dims) == 2 else _VOLUME_SPAN
+    return _IMAGE_SPAN if len(image.dims) == 2 else _VOLUME_SPAN
 
 
 def _axis_basis(image: ImageProbe, axis: int, rng: np.random.Generator) -> NDArray:
     """Return orthonormal matrices that span the factors of one axis."""
-    size = image.dims[axis]
-    sized = image.dimsd[axis]
+    columns = image.dims[axis]
+    rows = image.dimsd[axis]
     count = _span(image)
     remedy = "pass the operator's parts, not a wrapper"
-    check_block("Recovering Kronecker terms", count * size * sized, remedy, _SAMPLE_COPIES)
-    rest = rng.standard_normal(image.dims[:axis] + image.dims[axis + 1 :])
-    projections = rng.standard_normal((image.y.size // sized, count))
-    samples = np.empty((size, sized, count))
-    unit = np.zeros(image.dims)
-    for column, line in enumerate(np.moveaxis(unit, axis, 0)):
-        line[...] = rest
-        samples[column] = np.moveaxis(image.probe(unit).reshape(image.dimsd), axis, 0).reshape(sized, -1) @ projections
+    check_block("Recovering Kronecker terms", count * columns * rows, remedy, _SAMPLE_COPIES)
+    v = rng.standard_normal(image.dims[:axis] + image.dims[axis + 1 :])
+    projections = rng.standard_normal((image.y.size // rows, count))
+    samples = np.empty((columns, rows, count))
+    x = np.zeros(image.dims)
+    for j, line in enumerate(np.moveaxis(x, axis, 0)):
+        line[...] = v  # x = e_j ⊗ v
+        response = image.probe(x).reshape(image.dimsd)
+        samples[j] = np.moveaxis(response, axis, 0).reshape(rows, -1) @ projections
         line[...] = 0
     U, s, _ = np.linalg.svd(samples.reshape(-1, count), full_matrices=False)
     rank = max(1, int(np.sum(s > image.probe.tolerance**2 * s[0])))
-    return U.T[:rank].reshape(rank, size, sized).mT.copy()
+    return U.T[:rank].reshape(rank, columns, rows).mT.copy()
 
 
 def _combine(basis: NDArray, coordinates: NDArray) -> list[NDArray]:

@@ -1,4 +1,4 @@
-"""The sizes of the rows and the columns of ``[√W K; damp·L]``, and N in the units that even its columns out."""
+"""The row and column norms of ``[√W K; damp·L]``, and N with its columns equilibrated."""
 
 import math
 from dataclasses import replace
@@ -23,11 +23,11 @@ from kronprec.structure.reader import Reader
 #: Sizes that differ by more than this factor take over half of the normal equations' sixteen digits. Below it,
 #: scaling would cost a copy and perhaps a structure, and could change which x is found where there are many.
 UNEVEN = 1e4
-#: A norm is measured by this many random products. The least of a million such is about seven times too low.
+#: A norm is estimated from this many random products. The least of a million estimates is about seven times too low.
 _PROBES = 8
 #: A product is taken again with its input times this, which changes every rounding and nothing else.
 RETAKE = 0.7
-#: What differs by more than this share between the two takes is rounding alone.
+#: What differs by more than this share between the two products is rounding error.
 NOISE = 1e-2
 
 
@@ -61,7 +61,7 @@ def penalty_diagonal(L: Penalty) -> NDArray | float:
 
 
 def _squared_norms(K: Operator, weights: NDArray | None, adjoint: bool) -> NDArray:
-    """Return those of K's rows; or with `adjoint`, those of its columns once its rows have their `weights`."""
+    """Return the squared norms of K's rows; or with `adjoint`, those of the columns of ``√W K``."""
     length = K.shape[0] if adjoint else K.shape[1]
     shares = np.ones(length) if weights is None else weights.ravel().astype(np.float64)
     A = explicit(K)
@@ -90,7 +90,7 @@ def _squared_norms(K: Operator, weights: NDArray | None, adjoint: bool) -> NDArr
 
 
 def equilibrated(N: Normal, weights: NDArray | None) -> tuple[Normal, NDArray] | None:
-    """Return N for the z of ``x = scales · z``, and the scales that even out its columns; or None if they are even."""
+    """Return N for the z of ``x = scales · z``, and the scales that equilibrate it; or None if it needs none."""
     if isinstance(N.K, KroneckerSum) and not N.damp:  # Scales along each axis keep its terms.
         norms = [np.sqrt(np.ravel(squares.sum(axis=0))) for squares in axis_squares(N.K.factors)]
         if is_even(outer(norms), UNEVEN):
