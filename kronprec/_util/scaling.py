@@ -44,7 +44,7 @@ def scaled(A: Any, rows: NDArray | None, columns: NDArray | None) -> Any:
     return A
 
 
-def equilibrate(squares: Any) -> tuple[NDArray, NDArray] | None:
+def equilibrate(squares: NDArray | sp.sparray) -> tuple[NDArray, NDArray] | None:
     """Return scales that equalise the norms of a matrix's rows and of its columns; or None if they are close already.
 
     `squares` holds the matrix's squared entries. This is Ruiz's iteration (2001) in the 2-norm, which scales a

@@ -1,1 +1,1 @@
-"""Reading any operator, and describing the normal operator ``N = AᴴA + damp² LᴴL``."""
+"""Structure detection for any operator, and the normal operator ``N = AᴴA + damp² LᴴL``."""

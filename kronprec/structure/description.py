@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,7 +32,7 @@ class Summand(NamedTuple):
     """``SᵀWS``, for a Kronecker sum S. W is one number, or a weight for each of its outputs."""
 
     terms: Square
-    weights: Any = 1.0
+    weights: NDArray | float = 1.0
 
     def times(self, factor: float) -> "Summand":
         return Summand(self.terms, factor * self.weights)

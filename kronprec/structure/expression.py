@@ -54,7 +54,7 @@ def split(A: Operator) -> Expression:
     if isinstance(inner, Operator) and inner is not A:
         return Expression("product", (inner,))
     name = type(inner).__name__
-    arguments: Any = getattr(inner, "args", ())
+    arguments: tuple[Any, ...] = getattr(inner, "args", ())
     if isinstance(inner, Weighted):
         return Expression("product", (as_operator(pylops.Diagonal(inner.roots.array)), inner.K))
     if isinstance(inner, Adjoint):

@@ -42,7 +42,7 @@ class Normal:
     damp: float
     penalty: Penalty
     #: The regulariser as the user gave it.
-    regularizer: Any
+    regularizer: object
 
     @classmethod
     def read(cls, K: OperatorLike, damp: float, regularizer: object, dims: Dims = None, dimsd: Dims = None) -> "Normal":

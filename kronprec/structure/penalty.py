@@ -87,10 +87,10 @@ class Penalty(Protocol):
         """Return LᴴL x, which may be `X` itself."""
 
     def symbol(self, frequencies: Sequence[NDArray]) -> Any:
-        """Return ‖L v‖² for the Fourier mode v of each combination of angular frequencies."""
+        """Return ‖L v‖² for the Fourier mode v of each combination of angular frequencies, or one number for all."""
 
     def diagonal(self, bases: Sequence[NDArray]) -> Any:
-        """Return ‖L v‖² for each column v of a Kronecker product of bases whose columns have norm 1."""
+        """Return ‖L v‖² for each unit column v of a Kronecker product of bases, or one number for all."""
 
 
 def read_penalty(regularizer: object, dims: Shape) -> Penalty:
@@ -199,13 +199,13 @@ class Differences(Stored, kind="differences"):
             X = laplacian(X)
         return X
 
-    def symbol(self, frequencies: Sequence[NDArray]) -> Any:
+    def symbol(self, frequencies: Sequence[NDArray]) -> NDArray | float:
         if self.order == 0:
             return 1.0
         gradient = outer([4 * np.sin(frequency / 2) ** 2 for frequency in frequencies], np.add)
         return gradient if self.order == 1 else gradient**2
 
-    def diagonal(self, bases: Sequence[NDArray]) -> Any:
+    def diagonal(self, bases: Sequence[NDArray]) -> NDArray | float:
         if self.order == 1:
             return outer([np.sum(np.abs(difference(V, 0)) ** 2, axis=0) for V in bases], np.add)
         return sum(squared_norms(square, bases, bases[0].dtype) for square in self.squares) if self.order else 1.0
@@ -265,10 +265,10 @@ class Blend(Stored, kind="stacked penalties"):
     def gram(self, X: NDArray) -> NDArray:
         return total(factor**2 * L.gram(X) for factor, L in self.parts)
 
-    def symbol(self, frequencies: Sequence[NDArray]) -> Any:
+    def symbol(self, frequencies: Sequence[NDArray]) -> NDArray | float:
         return sum(factor**2 * L.symbol(frequencies) for factor, L in self.parts)
 
-    def diagonal(self, bases: Sequence[NDArray]) -> Any:
+    def diagonal(self, bases: Sequence[NDArray]) -> NDArray | float:
         return sum(factor**2 * L.diagonal(bases) for factor, L in self.parts)
 
 
@@ -387,7 +387,7 @@ class Custom(Stored, kind="user's penalty"):
     def summands(self) -> list[Summand]:
         return self._description.summands(_MOST_TERMS, _TERMS_RTOL)
 
-    def symbol(self, frequencies: Sequence[NDArray]) -> Any:
+    def symbol(self, frequencies: Sequence[NDArray]) -> NDArray | float:
         def power(kernel: NDArray) -> NDArray:
             modes = [np.exp(1j * np.outer(f, range(n))) for f, n in zip(frequencies, kernel.shape, strict=True)]
             return np.abs(kron_apply(modes, kernel)) ** 2
@@ -395,5 +395,5 @@ class Custom(Stored, kind="user's penalty"):
         blurs = self._description.blurs
         return total(power(K.kernel) for K in blurs) if blurs else self._mean_square
 
-    def diagonal(self, bases: Sequence[NDArray]) -> Any:
+    def diagonal(self, bases: Sequence[NDArray]) -> NDArray | float:
         return sum(squared_norms(square, bases, bases[0].dtype) for square in self.squares)
