@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kronprec as kp
 from kronprec._util.storage import FORMAT
+from tests.oracles import tikhonov
 from tests.pickles.write import numbers, objects
 
 FOLDER = Path(__file__).parent / "pickles"
@@ -39,7 +40,7 @@ def test_it_opens_gives_the_same_numbers_and_is_stored_anew(name, label):
 def test_a_stored_preconditioner_solves(name, label):
     K, P = (pickle.loads(STORED[name][f"{key}: pickle"].tobytes()) for key in (f"blur,{label.split(',')[1]}", label))
     b = np.cos(np.arange(K.shape[0]))
-    expected = kp.pcgls(K, b, damp=0.1, regularizer=P.regularizer, rtol=1e-12).x
+    expected = tikhonov(K.todense(), b, K.dims, 0.1, P.regularizer)
     assert_allclose(kp.pcgls(K, b, P, rtol=1e-12).x, expected, atol=1e-7)
 
 

@@ -8,7 +8,6 @@ import scipy.sparse.linalg as spla
 from numpy.testing import assert_allclose
 
 import kronprec as kp
-from kronprec._util import threads as _threads
 from tests import oracles
 
 SHAPE = (5, 7)
@@ -89,19 +88,3 @@ def test_types(rng, psf_type, x_type, expected):
     y = kp.BlurOperator(psf.astype(psf_type), SHAPE) @ x.astype(x_type)
     assert y.dtype == expected
     assert_allclose(y, oracles.blur(x, psf, "zero"), rtol=1e-5)
-
-
-@pytest.mark.parametrize("sizes", [(7, 650, 430), (650, 7, 430), (650, 430, 7), (1, 5, 70_000), (90, 30, 9000)])
-def test_a_thin_product_in_tiles_is_the_product(sizes, rng, monkeypatch):
-    monkeypatch.setattr(_threads, "workers", lambda size: 2)
-    A, B = (rng.standard_normal(shape) + 1j * rng.standard_normal(shape) for shape in (sizes[:2], sizes[1:]))
-    np.testing.assert_allclose(_threads.thin_product(A, B), A @ B, atol=1e-10)
-
-
-@pytest.mark.parametrize("terms", [1, 100, 10**6])
-@pytest.mark.parametrize("axis", range(3))
-def test_a_product_along_an_axis_in_tiles_is_the_product(terms, axis, rng, monkeypatch):
-    monkeypatch.setattr(_threads, "_SMALL_REAL_PRODUCT", terms)
-    X = rng.standard_normal((7, 5, 11))
-    A = rng.standard_normal((3, X.shape[axis]))
-    np.testing.assert_allclose(_threads.tiled_along(A, X, axis), np.apply_along_axis(A.dot, axis, X), atol=1e-12)

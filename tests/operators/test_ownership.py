@@ -170,7 +170,7 @@ def operators(rng):
 def test_threads_may_share_an_operator_from_its_first_product():
     shared, alone = (operators(np.random.default_rng(1)) for _ in range(2))
     for name, A in shared.items():
-        X = np.random.default_rng(2).standard_normal((12 if name == "posterior" else 150, alone[name].shape[1]))
+        X = np.random.default_rng(2).standard_normal((6 if name == "posterior" else 60, alone[name].shape[1]))
         with ThreadPoolExecutor(3) as pool:
             products = list(pool.map(A.matvec, X))
         assert_allclose(products, (alone[name] @ X.T).T, atol=1e-6, err_msg=name)

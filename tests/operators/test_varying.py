@@ -15,11 +15,11 @@ def varying_matrix(psfs, shape, positions, boundary, center):
     dims = oracles.input_shape(psf_shape, shape, boundary)
     extend = oracles.matrix_of(lambda x: oracles.pad(x, psf_shape, boundary, center), dims)
     padded = tuple(np.add(shape, psf_shape) - 1)
-    interpolate, columns = RegularGridInterpolator(positions, psfs), []
-    for pixel, unit in zip(np.ndindex(padded), np.eye(np.prod(padded)), strict=True):
-        where = np.array(pixel) - psf_shape + 1 + center
-        psf = interpolate(np.clip(where, [at[0] for at in positions], [at[-1] for at in positions]))[0]
-        columns.append(signal.convolve2d(unit.reshape(padded), psf, "valid").ravel())
+    pixels = np.array(list(np.ndindex(padded))) - psf_shape + 1 + center
+    clipped = np.clip(pixels, [at[0] for at in positions], [at[-1] for at in positions])
+    local_psfs = RegularGridInterpolator(positions, psfs)(clipped)
+    units = np.eye(len(pixels)).reshape(-1, *padded)
+    columns = [signal.convolve2d(unit, psf, "valid").ravel() for unit, psf in zip(units, local_psfs, strict=True)]
     return np.transpose(columns) @ extend
 
 

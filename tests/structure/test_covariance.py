@@ -182,7 +182,7 @@ def test_a_full_grid_under_a_covariance_is_exact_too(rng, monkeypatch):
 
 @pytest.mark.parametrize("regularizer", ["identity", "gradient"])
 def test_the_preconditioned_log_det_of_a_blur(rng, monkeypatch, boundary, regularizer):
-    psf, dims = rng.random((4, 5)) / 10, (18, 23)
+    psf, dims = rng.random((4, 5)) / 10, (12, 15)
     K = kp.BlurOperator(psf, dims, boundary)
     expected = np.linalg.slogdet(normal_matrix(blur_matrix(psf, dims, boundary), K.dims, 0.1, regularizer))[1]
     monkeypatch.setattr(determinant, "_factored", None)

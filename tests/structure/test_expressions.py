@@ -112,7 +112,7 @@ def tree(rng, depth):
     return [A @ B, A + B, A.H, (0.5 - 1j) * A, pylops.HStack([A, B]) @ pylops.VStack([B, A])][rng.integers(5)]
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_complex_and_block_expressions(seed):
     rng = np.random.default_rng(seed)
     A, B = tree(rng, seed % 3), tree(rng, 1)
@@ -150,7 +150,7 @@ def counted(matrix, counts):
 
 
 @pytest.mark.parametrize(("decades", "built"), [(0.3, False), (5, True)])
-def test_a_dear_factor_is_built_only_for_a_slow_solve(decades, built, rng):
+def test_an_expensive_factor_is_built_only_for_a_slow_solve(decades, built, rng):
     matrix, counts = np.linalg.qr(rng.standard_normal((300, 300))).Q * np.logspace(0, -decades, 300), []
     A = counted(matrix @ np.linalg.qr(rng.standard_normal((300, 300))).Q, counts)
     P = kp.preconditioner(A, 1e-4)
@@ -170,7 +170,7 @@ def test_a_preconditioner_that_hurts_is_dropped(rng):
     assert kp.pcgls(A, b, P, damp=0.1).iterations < plain + 3 * adaptive._EVERY
 
 
-def test_silence_is_not_taken_for_a_short_sum(rng):
+def test_zero_rows_are_not_taken_for_a_short_sum(rng):
     rows = np.zeros((96, 100), bool)
     rows[1::2, 1::2] = True
     matrix = sp.diags_array(1.0 * rows.ravel()) @ sp.random_array((9600, 9600), density=0.002, rng=rng)

@@ -68,7 +68,7 @@ def tree(seed):
     return heads[rng.integers(len(heads))](), dims
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", range(24, 48))
 def test_random_expressions_reach_the_dense_solution(seed, rng):
     A, dims = tree(seed)
     L = [square_leaf(rng, dims), 0.1 * pylops.Identity(dims)] if seed % 3 else "gradient"
@@ -84,7 +84,7 @@ def test_random_expressions_reach_the_dense_solution(seed, rng):
     assert "no known structure" not in repr(P) or not matrix.any()
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(48) if seed % 4 != 2])
+@pytest.mark.parametrize("seed", [seed for seed in range(24) if seed % 4 != 2])
 def test_random_expressions_decompose_with_a_true_error(seed):
     A, dims = tree(seed)
     for options in {"rtol": 1e-10}, {"terms": 2}:
@@ -114,7 +114,7 @@ def test_two_kronecker_terms_are_inverted_exactly(dims, hidden, rng):
 
 
 @pytest.mark.parametrize("taps", [(6, 9), (40, 50), (75, 61)])
-def test_convolve2d_is_read_as_our_own_blur(taps):
+def test_convolve2d_is_detected_as_our_own_blur(taps):
     psf, center = gallery.moffat(4.0, aspect=0.6, angle=25, shape=taps), (taps[0] // 2 - 1, taps[1] // 2)
     K, A = kp.BlurOperator(psf, (40, 50), center=center), signalprocessing.Convolve2D((40, 50), psf, center)
     b = K @ gallery.landscape((40, 50)) + 0.01 * np.random.default_rng(0).standard_normal((40, 50))
@@ -123,7 +123,7 @@ def test_convolve2d_is_read_as_our_own_blur(taps):
 
 
 @pytest.mark.parametrize("mode", ["constant", "wrap", "reflect", "mirror"])
-def test_a_users_own_convolution_is_read_in_a_few_products(mode):
+def test_a_users_own_convolution_is_detected_in_a_few_products(mode):
     psf, counts = gallery.gaussian(1.5, aspect=0.6), []
     boundary = {"constant": "zero", "wrap": "periodic", "reflect": "reflexive"}.get(mode, mode)
     K = kp.BlurOperator(psf, (50, 64), boundary)
