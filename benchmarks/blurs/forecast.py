@@ -1,8 +1,8 @@
-"""Fit the constants of the automatic choice's forecast, and try them on blurs that played no part."""
+"""Fit the coefficients of the cost model, and try them on blurs that played no part in the fit."""
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy import optimize, special
@@ -12,47 +12,74 @@ from benchmarks import cases
 from benchmarks.blurs import grid
 from benchmarks.harness import Row, Run, quietly, timed
 from kronprec import plots
-from kronprec.preconditioners.cost_model import FITTED, Evidence, forecasts, method_forecasts
-from kronprec.preconditioners.select import CANDIDATES
+from kronprec.preconditioners.cost_model import (
+    EXTRA_STEPS,
+    FITTED,
+    Coefficients,
+    Evidence,
+    Forecast,
+    forecasts,
+    method_forecasts,
+)
+from kronprec.preconditioners.select import CANDIDATES, WORTHWHILE_SHARE
 from kronprec.structure.normal import Normal
+
+#: The fit's choice is a softmax of the predicted log times, times this. More is nearer to the true choice, but rougher.
+SHARPNESS = 8
+#: The weight of the time that this choice wastes, against that of the errors in the counts and times.
+WASTE_WEIGHT = 10
+#: Logarithmic errors beyond this count linearly, so that a few odd problems do not decide the fit.
+OUTLIER = 0.3
+#: A solve that takes fewer seconds than this is timed again, as its time is noisy.
+BRIEF = 0.05
 
 
 @dataclass
 class Cell:
     """One problem, and each candidate's iterations and seconds on it."""
 
-    seen: bool
+    #: Whether the fit may use it.
+    training: bool
     N: Normal
-    evidence: Evidence
+    features: Evidence
     measured: dict[str, tuple[int | None, float]]
     #: Whether the candidates are `solve`'s methods, or the preconditioners.
     methods: bool = False
 
-    def forecast(self, constants: Any) -> dict[str, Any]:
+    def predict(self, coefficients: Coefficients) -> dict[str, Forecast]:
         if self.methods:
-            return method_forecasts(self.N, self.evidence, True, 1, constants)
-        return forecasts(self.N, self.evidence, True, constants)
+            return method_forecasts(self.N, self.features, True, 1, coefficients)
+        return forecasts(self.N, self.features, True, coefficients)
 
-    def misses(self, constants: Any) -> list[float]:
-        """Return the logarithmic errors of each count, and of each time beside the other candidates'."""
-        found = self.forecast(constants)
-        counts = [np.log(found[name].iterations / count) for name, (count, _) in self.measured.items() if count]
-        times = np.log([found[name].time(1, True) / seconds for name, (_, seconds) in self.measured.items()])
-        # The choice is what matters, so the seconds that a softened choice would waste count most.
+    def residuals(self, coefficients: Coefficients) -> list[float]:
+        """Return the logarithmic errors of the counts and of the relative times, and the time that is wasted."""
+        predicted = self.predict(coefficients)
+        counts = {name: count for name, (count, _) in self.measured.items() if count}
+        count_errors = [np.log(predicted[name].iterations / count) for name, count in counts.items()]
+
         seconds = np.array([seconds for _, seconds in self.measured.values()])
-        waste = special.softmax(-8 * (times + np.log(seconds))) @ (seconds / seconds.min() - 1)
-        return [*counts, *times - times.mean(), 10 * waste]
+        log_times = np.log([predicted[name].time(1, True) for name in self.measured])
+        time_errors = log_times - np.log(seconds)
+        time_errors -= time_errors.mean()
 
-    def regret(self, constants: Any) -> float:
-        """Return the time of the forecast's choice over that of the best."""
-        times = {
-            name: each.time(1, True) * (0.9 if name == "none" else 1) for name, each in self.forecast(constants).items()
-        }
-        return self.measured[min(times, key=times.__getitem__)][1] / min(each for _, each in self.measured.values())
+        choice = special.softmax(-SHARPNESS * log_times)
+        waste = choice @ (seconds / seconds.min() - 1)
+        return [*count_errors, *time_errors, WASTE_WEIGHT * waste]
+
+    def regret(self, coefficients: Coefficients) -> float:
+        """Return the measured time of the model's choice over that of the best candidate."""
+        times = {name: cost.time(1, True) for name, cost in self.predict(coefficients).items()}
+        if "none" in times:
+            times["none"] *= WORTHWHILE_SHARE
+        chosen = min(times, key=times.__getitem__)
+        seconds = {name: seconds for name, (_, seconds) in self.measured.items()}
+        return seconds[chosen] / min(seconds.values())
 
 
 def main(run: Run) -> None:
-    psfs = grid.generated() | (dict(itertools.islice(cases.levin(run.data).items(), 0, None, 2)) if run.data else {})
+    psfs = grid.generated()
+    if run.data:
+        psfs = psfs | dict(itertools.islice(cases.levin(run.data).items(), 0, None, 2))
     psfs = {name: psfs[name] for name in run.pick(psfs, ["defocus", "defocus, seeded"])}
     boundaries = ("zero", "reflexive", "mirror", "antireflective")
     cells = []
@@ -65,54 +92,69 @@ def main(run: Run) -> None:
         for boundary, damp in itertools.product(boundaries[: run.pick(2, 0)], (0.1, 0.02)):
             case = cases.generated(run, name, psf, (24, 48, 56), scene="stars", boundary=boundary)
             cells += _measure_methods(case, damp)
-    refitted = fit([cell for cell in cells if cell.seen])
-    run.table("The constants", [{"formula": key, "shipped": FITTED[key], "refitted": refitted[key]} for key in FITTED])
-    rows = [
-        _score(
-            f"{'method' if methods else 'preconditioner'}: {label}, on {'the fitted' if seen else 'other'} blurs",
-            constants,
-            [cell for cell in cells if (cell.seen, cell.methods) == (seen, methods)],
-        )
-        for methods in (False, True)
-        for label, constants in {"shipped": FITTED, "refitted": refitted}.items()
-        for seen in (True, False)
-    ]
-    run.table("The time of the forecast's choice, over the best candidate's", rows)
-    run.draw(plots.bars({"mean": [row["mean"] for row in rows]}, [row["constants"] for row in rows], xlabel="time"))
+    refitted = fit([cell for cell in cells if cell.training])
+    shipped = _by_name(FITTED)
+    values = [{"coefficient": key, "shipped": shipped[key], "refitted": new} for key, new in _by_name(refitted).items()]
+    run.table("The coefficients", values)
+
+    rows = []
+    versions = {"shipped": FITTED, "refitted": refitted}
+    for methods, version, training in itertools.product((False, True), versions, (True, False)):
+        choice = "method" if methods else "preconditioner"
+        blurs = "the fitted" if training else "other"
+        group = [cell for cell in cells if cell.training == training and cell.methods == methods]
+        rows.append(_score(f"{choice}: {version}, on {blurs} blurs", versions[version], group))
+    run.table("The time of the cost model's choice, over the best candidate's", rows)
+    labels = [row["coefficients"] for row in rows]
+    run.draw(plots.bars({"mean": [row["mean"] for row in rows]}, labels, xlabel="time"))
 
 
-def fit(cells: list[Cell]) -> dict[str, tuple[float, ...]]:
-    """Fit the constants' logarithms, robustly. A weak pull keeps those that no cell tests where they are."""
-    start = np.log(np.concatenate(list(FITTED.values())))
-    ends = np.cumsum([len(values) for values in FITTED.values()])[:-1]
+def fit(cells: list[Cell]) -> Coefficients:
+    """Fit the coefficients' logarithms, robustly. A weak penalty keeps those that no cell tests where they are."""
+    start = np.log(list(_by_name(FITTED).values()))
 
-    def unpack(logs: np.ndarray) -> dict[str, Any]:
-        return dict(zip(FITTED, np.split(np.exp(logs), ends), strict=True))
+    def residuals(logs: np.ndarray) -> np.ndarray:
+        coefficients = _from_values(np.exp(logs).tolist())
+        return np.concatenate([*(cell.residuals(coefficients) for cell in cells), logs - start])
 
-    def misses(logs: np.ndarray) -> np.ndarray:
-        constants = unpack(logs)
-        return np.concatenate([*(cell.misses(constants) for cell in cells), logs - start])
+    logs = optimize.least_squares(residuals, start, loss="soft_l1", f_scale=OUTLIER).x
+    return _from_values([float(f"{value:.2g}") for value in np.exp(logs)])
 
-    found = unpack(optimize.least_squares(misses, start, loss="soft_l1", f_scale=0.3).x)
-    return {key: tuple(float(f"{value:.2g}") for value in values) for key, values in found.items()}
+
+def _by_name(coefficients: Coefficients) -> dict[str, float]:
+    """Return each coefficient under a name such as ``plain.scale``."""
+    return {
+        f"{formula}.{name}": float(value)
+        for formula, group in coefficients._asdict().items()
+        for name, value in group._asdict().items()
+    }
+
+
+def _from_values(values: list[float]) -> Coefficients:
+    """Return the coefficients that have these values, in the order of `_by_name`."""
+    remaining = iter(values)
+    return Coefficients._make(group._make(itertools.islice(remaining, len(group))) for group in FITTED)
+
+
+def _build(name: str, K: kp.BlurOperator, damp: float) -> kp.Preconditioner:
+    return CANDIDATES[name](Normal.read(K, damp, "identity"))
 
 
 def _measure(case: cases.Case, damp: float) -> Cell:
     N = Normal.read(case.blur(), damp, "identity")
     cell = Cell("seeded" not in case.name, N, Evidence.gather(N), {})
-    for name in cell.forecast(FITTED):
-
-        def build(K: Any, damp: float, name: str = name) -> kp.Preconditioner:
-            return CANDIDATES[name](Normal.read(K, damp, "identity"))
-
-        runs = [timed(quietly, case.solve, damp, build, maxiter=2000)]
-        runs += [timed(case.solve, damp, build) for _ in range(3 * (runs[0][0] < 0.05))]
-        cell.measured[name] = runs[0][1].iterations, min(seconds for seconds, _ in runs)
+    for name in cell.predict(FITTED):
+        build = partial(_build, name)
+        seconds, result = timed(quietly, case.solve, damp, build, maxiter=2000)
+        if seconds < BRIEF:
+            repeats = [timed(case.solve, damp, build)[0] for _ in range(3)]
+            seconds = min(seconds, *repeats)
+        cell.measured[name] = (result.iterations, seconds)
     return cell
 
 
 def _measure_methods(case: cases.Case, damp: float) -> list[Cell]:
-    """Return the cell, unless the solve on the edges refuses it. PCGLS's count depends on its preconditioner."""
+    """Return the cell, unless the capacitance matrix method refuses it."""
     N = Normal.read(case.blur(), damp, "identity")
     cell = Cell("seeded" not in case.name, N, Evidence.gather(N), {}, methods=True)
     for method in "edges", "pcgls":
@@ -120,17 +162,19 @@ def _measure_methods(case: cases.Case, damp: float) -> list[Cell]:
             runs = [timed(quietly, kp.solve, case.blur(), case.b, damp, method=method) for _ in range(3)]
         except ValueError:
             return []
-        cell.measured[method] = runs[0][1].iterations + 2 if method == "edges" else None, min(t for t, _ in runs)
+        # PCGLS's count depends on its preconditioner, so only its time is fitted.
+        count = runs[0][1].iterations + EXTRA_STEPS if method == "edges" else None
+        cell.measured[method] = (count, min(seconds for seconds, _ in runs))
     return [cell]
 
 
 def _volumes() -> dict[str, np.ndarray]:
     ball = kp.gallery.moffat(2.5, shape=(7, 9, 9))
-    leaning = ball * np.exp(0.15 * np.add.outer(np.arange(7), np.subtract.outer(np.arange(9), np.arange(9))))
+    skewed = ball * np.exp(0.15 * np.add.outer(np.arange(7), np.subtract.outer(np.arange(9), np.arange(9))))
     seeded = ball * np.random.default_rng(5).random(ball.shape)
-    return {"ball": ball, "leaning": leaning / leaning.sum(), "ball, seeded": seeded / seeded.sum()}
+    return {"ball": ball, "skewed": skewed / skewed.sum(), "ball, seeded": seeded / seeded.sum()}
 
 
-def _score(label: str, constants: Any, cells: list[Cell]) -> Row:
-    regrets = [cell.regret(constants) for cell in cells]
-    return {"constants": label, "cells": len(cells), "mean": np.mean(regrets), "worst": max(regrets)}
+def _score(label: str, coefficients: Coefficients, cells: list[Cell]) -> Row:
+    regrets = [cell.regret(coefficients) for cell in cells]
+    return {"coefficients": label, "cells": len(cells), "mean": np.mean(regrets), "worst": max(regrets)}

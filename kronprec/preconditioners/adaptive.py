@@ -1,4 +1,4 @@
-"""Adaptive preconditioning: the iteration itself shows when to build a successor, and when to drop a bad guess."""
+"""Adaptive preconditioning: the iteration itself shows when to build a successor, and when to drop a harmful P."""
 
 import itertools
 import math
@@ -12,12 +12,18 @@ from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner
 from kronprec.solvers.cg import conjugate_gradients
 from kronprec.structure.normal import Normal
 
-#: The choice is reviewed after every so many iterations.
+#: The choice is reviewed after every so many iterations. Fewer would react sooner, on a noisier rate of convergence.
 _EVERY = 8
 #: A preconditioned iteration is taken to cost this many plain ones.
 _COST = 1.5
 #: The tolerance that a solver of the user's is taken to ask for.
 _RTOL = 1e-6
+#: The residual's logarithm is taken to have fallen by at least this, so that a stall predicts a finite count.
+_LEAST_PROGRESS = 1e-3
+#: At least this share of the iterations so far is taken to be left, however fast the residual has been falling.
+_LEAST_LEFT = 1 / 4
+#: A set-up waits until the iterations so far have cost this share of it. Less would trust an earlier, rougher rate.
+_LEAST_SPENT = 1 / 8
 
 #: Returns the least and the greatest Ritz value of MN.
 Extremes = Callable[[], tuple[float, float]]
@@ -26,7 +32,9 @@ Extremes = Callable[[], tuple[float, float]]
 def latest(P: Preconditioner) -> Preconditioner:
     """Return the last successor that has been built, or `P` itself."""
     successor = P.traits.successor
-    return latest(P.successor) if successor and successor.is_built else P
+    if successor and successor.is_built:
+        return latest(P.successor)
+    return P
 
 
 class Review:
@@ -46,7 +54,8 @@ class Review:
         P = self._P
         while P.traits.successor and self._is_worth(P.traits.successor.cost, rtol):
             P = latest(P.successor)
-        if count.bit_count() == 1 and extremes and self._does_harm(extremes):
+        is_power_of_two = count.bit_count() == 1  # The Ritz values are too expensive for every review.
+        if is_power_of_two and extremes and self._does_harm(extremes):
             traits = Traits("IdentityPreconditioner", "none", "the preconditioner did worse than none", square=True)
             self.replacement = IdentityPreconditioner(P.target, traits)
         elif is_idle(P) and is_idle(self._P):
@@ -56,14 +65,20 @@ class Review:
         return self.replacement is not None
 
     def _is_worth(self, cost: float, rtol: float) -> bool:
-        """The rate over the later half is taken to hold. It mostly slows, so this errs towards waiting."""
+        """Tell whether enough iterations seem to be left for a set-up of this cost.
+
+        The rate of convergence over the later half is taken to hold. It mostly slows, so this errs towards waiting.
+        """
         count = len(self._residuals) - 1
         now = min(self._residuals)
-        before = min(self._residuals[: count // 2 + 1])
-        left = count / 2 * math.log(now / max(rtol, 1e-16)) / max(math.log(before / now), 1e-3)
-        return max(left, count / 4) >= cost and count >= cost / 8
+        halfway = min(self._residuals[: count // 2 + 1])
+        progress = max(math.log(halfway / now), _LEAST_PROGRESS)
+        to_go = math.log(now / max(rtol, 1e-16))
+        left = max(count / 2 * to_go / progress, _LEAST_LEFT * count)
+        return left >= cost and count >= _LEAST_SPENT * cost
 
     def _does_harm(self, extremes: Extremes) -> bool:
+        """Tell whether MN's condition number, allowing for the cost of M, is worse than the bound on N's."""
         bound = self._P.traits.plain_condition
         if bound == math.inf:
             return False
@@ -72,11 +87,12 @@ class Review:
 
 
 def full_grown(P: Preconditioner, N: Normal) -> Preconditioner:
-    """Return P as it would grow in a solve. A few steps of CG on a random vector tell."""
+    """Return the successor of P that a solve would end with, judged by a few steps of CG on a random vector."""
     if P.traits.successor is None:
         return P
-    # As N M^½ of white noise, it holds a share of every eigenvector of MN.
-    residual = N.product(P.factor(generator().standard_normal((1, *P.factor_dims))))
+    # N M^½ times white noise holds a share of every eigenvector of MN.
+    residual = generator().standard_normal((1, *P.factor_dims))
+    residual = N.product(P.factor(residual))
 
     def multiply(direction: NDArray) -> tuple[NDArray, float]:
         product = N.product(direction)
@@ -86,9 +102,13 @@ def full_grown(P: Preconditioner, N: Normal) -> Preconditioner:
     steps = itertools.islice(conjugate_gradients(multiply, P.precondition, residual, _RTOL), _EVERY + 1)
     first = 0.0
     for count, (length, curvature) in enumerate(steps):
-        size = math.sqrt(length * curvature)  # The residual's M-norm shows the holes, which its own norm hardly does.
-        first = first or size
-        if count > 1 and size < first * _RTOL ** (count / _EVERY):  # It would be done before a review.
+        # The residual's M-norm shows the error in the holes of the data, which its own norm hardly does.
+        size = math.sqrt(length * curvature)
+        if not first:
+            first = size
+        if count > 1 and size < first * _RTOL ** (count / _EVERY):  # It would converge before a review.
             break
         review.asks_restart(size / first, _RTOL, None)
-    return P if review.replacement is None else full_grown(review.replacement, N)
+    if review.replacement is None:
+        return P
+    return full_grown(review.replacement, N)

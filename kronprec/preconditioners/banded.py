@@ -1,6 +1,4 @@
-"""N as a band, such as a signal has, or splines on a grid."""
-
-from typing import Any
+"""The Cholesky factor of a banded N, such as a signal has, or splines on a grid."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +8,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from kronprec._util.checks import Shape
 from kronprec._util.factors import cholesky_banded
 from kronprec.operators.contraction import weighted_stencil, windows
-from kronprec.operators.products import by_axis, total
+from kronprec.operators.products import Matrix, by_axis, total
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.cholesky import BandedTriangle, CholeskyPreconditioner
 from kronprec.structure.normal import Normal
@@ -19,10 +17,12 @@ from kronprec.structure.normal import Normal
 _MOST_ENTRIES = 2**25
 #: A factorisation costs the square of the band. Past this width, a preconditioner by FFT is ready sooner.
 _MOST_TAPS = 128
+#: A plane mesh has a band of about √size. Past this multiple of that, squared, the factor costs more than it saves.
+_PLANAR = 32
 
 
 def signal_normal(N: Normal) -> sp.coo_array | None:
-    """Return the lower triangle of N, if it is narrow enough to factor."""
+    """Return the lower triangle of a signal's N, if its band is narrow enough to factor."""
     size = N.dims[0]
     taps = max((blur.kernel.size for blur in N.blurs), default=0)
     if taps * size > _MOST_ENTRIES or (taps > _MOST_TAPS and not N.data.patterned):
@@ -33,7 +33,10 @@ def signal_normal(N: Normal) -> sp.coo_array | None:
             A = total(term[0] for term in square)
             normal += scale * sp.csr_array(A.T @ A)
     lower = sp.tril(normal, format="coo")
-    return lower if lower.nnz and int((lower.row - lower.col).max()) * size <= _MOST_ENTRIES else None
+    if not lower.nnz:
+        return None
+    width = int((lower.row - lower.col).max())
+    return lower if width * size <= _MOST_ENTRIES else None
 
 
 def bands_of(lower: sp.coo_array) -> NDArray:
@@ -44,23 +47,28 @@ def bands_of(lower: sp.coo_array) -> NDArray:
     return bands
 
 
-def narrowest(matrix: Any, dims: Shape) -> tuple[int, NDArray]:
-    """Return a sparse matrix's least bandwidth, and its order: the longest axis slowest, or Cuthill and McKee's."""
-    matrix, pixels = sp.csr_array(matrix), np.arange(matrix.shape[0]).reshape(dims)
-    entries = matrix.tocoo()
+def narrowest(matrix: Matrix, dims: Shape) -> tuple[int, NDArray]:
+    """Return a sparse matrix's bandwidth and the ordering that gives it, the better of two.
+
+    One runs through the image with its longest axis slowest. The other is the reverse Cuthill–McKee ordering.
+    """
+    compressed = sp.csr_array(matrix)
+    entries = compressed.tocoo()
 
     def width(order: NDArray) -> int:
         place = np.argsort(order)
         return int(np.abs(place[entries.row] - place[entries.col]).max(initial=0))
 
-    pattern = abs(matrix)  # SciPy adds the transpose, which must not cancel it.
-    orders = pixels.transpose(np.argsort(dims)[::-1]).ravel(), reverse_cuthill_mckee(pattern)
-    return min(((width(order), order) for order in orders), key=lambda found: found[0])
+    pixels = np.arange(compressed.shape[0]).reshape(dims)
+    longest_slowest = pixels.transpose(np.argsort(dims)[::-1]).ravel()
+    cuthill_mckee = reverse_cuthill_mckee(abs(compressed))  # SciPy adds the transpose, which must not cancel it.
+    candidates = [(width(order), order) for order in (longest_slowest, cuthill_mckee)]
+    return min(candidates, key=lambda candidate: candidate[0])
 
 
 def is_planar(width: int, size: int) -> bool:
-    """Tell whether a band is at most a few times √size. A wider one's factor costs more than it saves."""
-    return width**2 <= 32 * size
+    """Tell whether a band is about as narrow as that of a plane mesh."""
+    return width**2 <= _PLANAR * size
 
 
 class Stencil:
@@ -71,6 +79,7 @@ class Stencil:
         self._summands = [*N.summands[0], *N.summands[1]]
         self._spans = [list(map(windows, by_axis(each.terms))) for each in self._summands]
         radii = np.array([[radius for _, radius in spans] for spans in self._spans])
+        # The small term orders the axes along which N is diagonal by their lengths.
         self._axes = np.argsort((radii.max(axis=0) + 1e-3) / N.dims)
         self._strides = np.empty(len(N.dims), int)
         self._strides[self._axes] = N.K.shape[1] // np.cumprod(np.take(N.dims, self._axes))
@@ -79,10 +88,11 @@ class Stencil:
         self.reach = int(radii.max())
 
     def factored(self) -> Preconditioner:
+        """Form the band, and return the exact preconditioner."""
         size = self._N.K.shape[1]
         bands = np.zeros((self.width + 1, size), order="F")
         for (terms, weights), spans in zip(self._summands, self._spans, strict=True):
-            stencil: Any = sum(weighted_stencil(A, weights, B, spans) for A in terms for B in terms)
+            stencil = np.asarray(sum(weighted_stencil(A, weights, B, spans) for A in terms for B in terms))
             stencil = stencil.transpose(*range(0, stencil.ndim, 2), *(2 * self._axes + 1))
             radii = np.array([radius for _, radius in spans])
             for shift in np.ndindex(*(2 * radii + 1)):
@@ -96,6 +106,9 @@ class Stencil:
 def banded_preconditioner(
     N: Normal, bands: NDArray, order: NDArray | None = None, formed_in: DTypeLike = float
 ) -> Preconditioner:
-    """Return the exact one from N's lower bands, with the pixels in some `order`."""
+    """Return the exact preconditioner from N's lower bands, which have the pixels in some `order`.
+
+    `formed_in` is the precision in which the bands were computed.
+    """
     triangle = BandedTriangle(cholesky_banded(bands, formed_in), order)
     return CholeskyPreconditioner.of(N, "BandedPreconditioner", f"{len(bands)} bands", triangle)

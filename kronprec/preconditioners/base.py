@@ -17,8 +17,12 @@ from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty, Regularizer
 from kronprec.structure.probes import LONGEST_AXIS
 
-#: The images that the least set-up holds at once: a spectrum, its power and its reciprocal.
+#: The images that the cheapest set-up holds at once: a spectrum, its power and its reciprocal.
 _SETUP_IMAGES = 3.3
+#: An eigenvalue below this share of the greatest is lost in rounding.
+ROUNDING = 1e-14
+#: `edge_shift` takes the damp as at least this share of ‖K‖, so that the errors at the edges stay bounded.
+_LEAST_EDGE_DAMP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +30,7 @@ class Target(Stored, kind="target of a preconditioner"):
     """The problem that a preconditioner was built for."""
 
     damp: float
-    #: L as the user gave it, and as it was read.
+    #: L as the user gave it, and with its detected structure.
     regularizer: Regularizer
     penalty: Penalty
     #: The shapes of x and of b.
@@ -41,7 +45,7 @@ class Target(Stored, kind="target of a preconditioner"):
 
 @dataclass(frozen=True, eq=False)
 class Successor:
-    """A more expensive preconditioner, which takes over if the iteration shows the need."""
+    """A more expensive preconditioner with a lazy set-up. It takes over if the iteration proves slow."""
 
     #: How many iterations must be left for it to be worth its set-up.
     cost: float
@@ -60,9 +64,11 @@ class Successor:
 class Traits(Stored, kind="traits of a preconditioner"):
     """What is known of a preconditioner beyond its products. The plan reads it, and the solvers need none of it."""
 
-    #: The label in a `Plan`, how it was built, and why the automatic choice fell on it.
+    #: Its label in a `Plan`.
     name: str
+    #: How it was built.
     details: str
+    #: Why the automatic choice fell on it.
     reason: str = ""
     #: Whether P may be square. SciPy would take it for an M then, which is right only if P is positive definite.
     square: bool = False
@@ -76,19 +82,53 @@ class Traits(Stored, kind="traits of a preconditioner"):
     least: float = 0.0
     #: How much is added to N before it is inverted, where that hides how nearly singular N is.
     shift: float = 0.0
-    #: Where it rests on probes that may mislead: a bound on N's condition number, which MN's must stay below.
+    #: A bound on N's condition number, where the structure was found by probing and may be wrong. If MN's is not well
+    #: below it, the preconditioner is dropped.
     plain_condition: float = math.inf
     successor: Successor | None = None
 
-    def stored(self) -> tuple[Any, ...]:
-        return super().stored()[:-1]
+    def stored(self) -> tuple[object, ...]:
+        return super().stored()[:-1]  # All but the successor.
 
 
 class Preconditioner(Operator):
-    """A right preconditioner, ``x = P @ y``. It remembers the `damp` and `regularizer` that it was built for.
+    r"""The base class of all preconditioners: an immutable linear operator P, for right preconditioning.
 
-    SciPy's `cg` and `minres` take ``M=P.M``. They refuse ``M=P`` wherever that would be wrong, since P then has more
-    columns than rows.
+    P is built for the problem ``min ‖Kx − b‖² + damp²‖Lx‖²``, and remembers its `damp` and `regularizer`. A solver
+    iterates on y, with ``x = P @ y``, and converges fast because
+
+    .. math::
+
+        M = P P^H \approx (K^H K + \mathrm{damp}^2 L^H L)^{-1}.
+
+    Get one from `preconditioner`, `TSVDPreconditioner`, `EdgePreconditioner` or `CirculantPreconditioner`; this class's
+    own constructor is not public. Give it to `pcgls`, to `solve`, or through `preconditioned_system` to any
+    least-squares solver. It is both a PyLops and a SciPy ``LinearOperator``, and its ``repr`` says how it was built.
+
+    See Also
+    --------
+    preconditioner : Choose one automatically.
+    preconditioned_system : The operator and right-hand side for SciPy's ``lsqr`` and PyLops' ``cgls``.
+
+    Notes
+    -----
+    P usually has more columns than rows, so take the length of y from ``P.shape[1]``.
+
+    SciPy's ``cg`` and ``minres`` on the normal equations take ``M=P.M``. P itself is square only where it is positive
+    definite, so they refuse ``M=P`` wherever that would give a wrong answer.
+
+    Examples
+    --------
+    >>> import kronprec as kp
+    >>> from scipy.sparse.linalg import lsqr
+    >>> problem = kp.gallery.problem("moffat", (32, 40))
+    >>> P = kp.preconditioner(problem.K, 0.02)
+    >>> isinstance(P, kp.Preconditioner), P.damp, P.regularizer
+    (True, 0.02, 'identity')
+    >>> A, rhs = kp.preconditioned_system(problem.K, problem.b, P)
+    >>> x = P @ lsqr(A, rhs)[0]
+    >>> x.shape
+    (1280,)
     """
 
     # A subclass gives `_forward` and `_backward` for a factor F of M, and `_precondition` if M is cheaper than F Fᴴ.
@@ -96,7 +136,7 @@ class Preconditioner(Operator):
 
     target: Target
     traits: Traits
-    #: The shape of F's input.
+    # The shape of F's input.
     factor_dims: Shape
 
     def __init__(self, target: Target, traits: Traits, factor_dims: Shape | None = None) -> None:
@@ -105,75 +145,121 @@ class Preconditioner(Operator):
         self.factor_dims = factor_dims or target.dims
         rows = math.prod(target.dims)
         padded = math.prod(self.factor_dims) == rows and not traits.square
-        super().__init__((rows + 1,) if padded else self.factor_dims, target.dims, target.dtype)
+        dims = (rows + 1,) if padded else self.factor_dims
+        super().__init__(dims, target.dims, target.dtype)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name in self._annotated and name in vars(self) and name != "dtype":
             raise AttributeError(f"A preconditioner is immutable; build another to change its {name}.")
         super().__setattr__(name, value)
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.target, self.traits
 
     def with_traits(self, **changes: Any) -> Self:
-        """Return a copy that shares the arrays."""
+        """Return a copy with other traits, which shares the arrays.
+
+        :meta private:
+        """
         return self._copy(traits=replace(self.traits, **changes))
 
     def for_penalty(self, damp: float, penalty: Penalty) -> Self:
-        """Return a copy that remembers another damp and penalty than those that it inverts."""
+        """Return a copy that remembers another damp and penalty than those that it inverts.
+
+        :meta private:
+        """
         return self._copy(target=replace(self.target, damp=damp, penalty=penalty))
 
-    def _copy(self, **changes: Any) -> Self:
+    def _copy(self, **changes: object) -> Self:
         copy = object.__new__(type(self))
-        copy.__dict__ = {name: value for name, value in vars(self).items() if name != "successor"} | changes
+        kept = {name: value for name, value in vars(self).items() if name != "successor"}
+        copy.__dict__ = kept | changes
         return copy
 
     @property
     def damp(self) -> float:
+        """The regularisation parameter that it was built for, which `pcgls` and `solve` take by default."""
         return self.target.damp
 
     @property
     def regularizer(self) -> Regularizer:
+        """The regulariser L that it was built for, as it was given. A bare matrix has been copied."""
         return self.target.regularizer
 
     @property
     def M(self) -> Operator:
-        """``P @ P.H``, which approximates ``(KᴴK + damp² LᴴL)⁻¹``: the `M` of `scipy.sparse.linalg.cg`."""
+        """The operator ``P @ P.H``, which approximates ``(KᴴK + damp² LᴴL)⁻¹``.
+
+        It is the ``M`` of SciPy's ``cg`` and ``minres`` on the normal equations, and is usually cheaper to apply than P
+        and its adjoint in turn.
+
+        Examples
+        --------
+        >>> import pylops
+        >>> import kronprec as kp
+        >>> from scipy.sparse.linalg import cg
+        >>> problem = kp.gallery.problem("moffat", (32, 40))
+        >>> K = problem.K
+        >>> P = kp.preconditioner(K, 0.02)
+        >>> N = K.H @ K + P.damp**2 * pylops.Identity(K.shape[1])
+        >>> x, info = cg(N, K.H @ problem.b.ravel(), M=P.M)
+        >>> info
+        0
+        """
         return NormalInverse(self)
 
     @property
     def nbytes(self) -> int:
-        """The memory of the arrays that it holds."""
+        """The bytes in the arrays that it holds, without the operators that it only refers to."""
         return held([value for name, value in vars(self).items() if name not in ("target", "traits", "successor")])
 
     @cached_property
     def successor(self) -> "Preconditioner":
-        """That of its traits, built for the same problem. A bound that was withdrawn stays so."""
+        """The successor in its traits, built now if need be, and set to the same problem.
+
+        :meta private:
+        """
         assert self.traits.successor
         P = self.traits.successor.built.for_penalty(self.damp, self.target.penalty)
-        return P.with_traits(reason=P.traits.reason or self.traits.reason, least=self.traits.least and P.traits.least)
+        reason = P.traits.reason or self.traits.reason
+        # If this one's bound on the eigenvalues was withdrawn, the successor's does not hold either.
+        least = P.traits.least if self.traits.least else 0.0
+        return P.with_traits(reason=reason, least=least)
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         if self.dims == self.factor_dims:
             return self.factor(stack, adjoint)
+        # P = [F, 0].
         if not adjoint:
-            return self.factor(stack[:, :-1].reshape(len(stack), *self.factor_dims))
+            unpadded = stack[:, :-1].reshape(len(stack), *self.factor_dims)
+            return self.factor(unpadded)
         rows = flatten(self.factor(stack, adjoint=True))
         return np.hstack([rows, np.zeros((len(rows), 1), rows.dtype)])
 
     def factor(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        """Apply F or Fᴴ to a real or complex stack."""
+        """Apply F or Fᴴ to a real or complex stack.
+
+        :meta private:
+        """
         return super().apply(stack, adjoint)
 
     def precondition(self, S: NDArray) -> NDArray:
-        """Apply M to a real or complex stack, in the stack's precision where it can."""
-        return self._precondition(S) if self.mixes else by_parts(self._precondition, S)
+        """Apply M to a real or complex stack, in the stack's precision where it can.
+
+        :meta private:
+        """
+        if self.mixes:
+            return self._precondition(S)
+        return by_parts(self._precondition, S)
 
     def _precondition(self, S: NDArray) -> NDArray:
         return self._forward(self._backward(S))
 
     def log_det(self) -> float | None:
-        """Return ``log det M``, if that is known and F is square."""
+        """Return ``log det M``, if that is known and F is square.
+
+        :meta private:
+        """
         return None
 
     def __repr__(self) -> str:
@@ -192,11 +278,12 @@ class NormalInverse(Operator, kind="M of a preconditioner"):
         super().__init__(P.dimsd, P.dimsd, P.dtype)
         self.P = P
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return (self.P,)
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        return self.P.precondition(stack.astype(np.result_type(self.dtype, stack.dtype), copy=False))
+        dtype = np.result_type(self.dtype, stack.dtype)
+        return self.P.precondition(stack.astype(dtype, copy=False))
 
     def __repr__(self) -> str:
         return f"{self.P!r}.M"
@@ -219,19 +306,22 @@ class IdentityPreconditioner(Preconditioner, kind="no preconditioner"):
         return 0.0
 
 
-def no_preconditioner(N: Normal, **traits: Any) -> IdentityPreconditioner:
-    """Return no preconditioner."""
-    return IdentityPreconditioner(Target.of(N), Traits("IdentityPreconditioner", "none", square=True, **traits))
+def no_preconditioner(N: Normal, *, single: bool = False, successor: Successor | None = None) -> IdentityPreconditioner:
+    """Return the identity, with N's damp and regulariser, and these traits."""
+    traits = Traits("IdentityPreconditioner", "none", square=True, single=single, successor=successor)
+    return IdentityPreconditioner(Target.of(N), traits)
 
 
 def is_idle(P: Operator | None) -> bool:
-    """Tell whether `P` does nothing, at least until its successor takes over."""
+    """Tell whether `P` is the identity, at least until its successor takes over."""
     return P is None or isinstance(P, IdentityPreconditioner)
 
 
 def resolved(P: Preconditioner) -> Preconditioner:
-    """Return `P`, or what it stands in for if its set-up was put off."""
-    return resolved(P.successor) if is_idle(P) and P.traits.successor else P
+    """Return `P`; or, if it is the identity only because its set-up is lazy, the result of that set-up."""
+    while is_idle(P) and P.traits.successor:
+        P = P.successor
+    return P
 
 
 def check_setup(N: Normal, images: float = _SETUP_IMAGES, matrices: float = 0) -> None:
@@ -245,7 +335,7 @@ def check_setup(N: Normal, images: float = _SETUP_IMAGES, matrices: float = 0) -
     check_room(f"A preconditioner for {describe(N.dims)} unknowns", size, "take a smaller piece")
 
 
-def held(value: Any) -> int:
+def held(value: object) -> int:
     """Count the bytes in a part of a preconditioner. The operators that it only refers to are the user's."""
     if isinstance(value, np.ndarray | Operator | Stored) and hasattr(value, "nbytes"):
         return value.nbytes
@@ -253,28 +343,31 @@ def held(value: Any) -> int:
         return 0
     if type(value).__module__.startswith("kronprec.") and hasattr(value, "__dict__"):
         return held(vars(value))
-    if isinstance(value, dict | list | tuple):
-        return sum(map(held, value.values() if isinstance(value, dict) else value))
+    if isinstance(value, dict):
+        return sum(map(held, value.values()))
+    if isinstance(value, list | tuple):
+        return sum(map(held, value))
     return 0
 
 
+#: Builds a preconditioner for N.
 Build = Callable[[Normal], Preconditioner]
 #: What a rule returns for N and the number of right-hand sides: what to build and why, or None if it does not apply.
 Choice = tuple[Build, str] | None
-#: Chooses and builds the preconditioner of a part of N.
+#: Chooses and builds the preconditioner of a part of N, for a number of right-hand sides.
 Choose = Callable[[Normal, int], Preconditioner]
 
 
-def reciprocal(spectrum: NDArray, rounding: float = 1e-14) -> NDArray:
-    """Invert eigenvalues. Those lost in rounding belong to a null space, and are not amplified."""
-    top = float(spectrum.max()) or 1.0
-    return 1 / np.where(spectrum > rounding * top, spectrum, top)
+def reciprocal(spectrum: NDArray, rounding: float = ROUNDING) -> NDArray:
+    """Invert eigenvalues. Those below the share `rounding` of the greatest are a null space, and are not amplified."""
+    greatest = float(spectrum.max()) or 1.0
+    return 1 / np.where(spectrum > rounding * greatest, spectrum, greatest)
 
 
 def edge_shift(norm: float, damp: float) -> float:
     """Return the scale of what to add to damp² in a preconditioner that is wrong near some edges.
 
-    Amplifying less costs small eigenvalues in the interior, and tames the large ones of those edges. The two balance
-    near the geometric mean of ‖K‖² and damp².
+    A larger shift leaves smaller eigenvalues of MN in the interior, and reduces the large ones of those edges. The two
+    balance near the geometric mean of ‖K‖² and damp².
     """
-    return norm * max(damp, 1e-4 * norm)
+    return norm * max(damp, _LEAST_EDGE_DAMP * norm)

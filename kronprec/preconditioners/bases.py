@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +19,7 @@ _DENSE_COSINES = 640
 
 
 class SpectralBasis(Stored):
-    """The columns of V. They need not be orthogonal, nor as many as their entries."""
+    """The columns of V. They need not be orthogonal, and V need not be square."""
 
     #: Whether the products take a complex stack whole, as against one real part at a time.
     is_complex: bool = False
@@ -44,7 +43,7 @@ class SpectralBasis(Stored):
         return Z
 
     def log_det(self, weights: NDArray) -> float | None:
-        """Return that of ``V · diag(weights) · Vᴴ``, if V is square."""
+        """Return the log determinant of ``V · diag(weights) · Vᴴ``, if V is square."""
         raise NotImplementedError
 
     def variances(self, weights: NDArray) -> NDArray:
@@ -66,7 +65,7 @@ class KroneckerBasis(SpectralBasis, kind="Kronecker basis"):
         self.factors = [None if V is None else Precisions(V) for V in factors]
         self.is_complex = any(V is not None and V.dtype.kind == "c" for V in factors)
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.input_dims, [None if V is None else V.array for V in self.factors]
 
     def analyze(self, X: NDArray) -> NDArray:
@@ -76,8 +75,8 @@ class KroneckerBasis(SpectralBasis, kind="Kronecker basis"):
         return kron_apply([None if V is None else V[Z.dtype] for V in self.factors], Z)
 
     def log_det(self, weights: NDArray) -> float:
-        volumes = sum(np.linalg.slogdet(V.array)[1] / len(V.array) for V in self.factors if V is not None)
-        return float(np.log(weights).sum() + 2 * weights.size * volumes)
+        per_pixel = sum(np.linalg.slogdet(V.array)[1] / len(V.array) for V in self.factors if V is not None)
+        return float(np.log(weights).sum() + 2 * weights.size * per_pixel)
 
     def variances(self, weights: NDArray) -> NDArray:
         return kron_apply([None if V is None else V.array**2 for V in self.factors], weights)
@@ -97,14 +96,18 @@ class CosineBasis(SpectralBasis, kind="cosine basis"):
         self.dct_type = dct_type
         self._dense = KroneckerBasis(dims, self.matrices()) if has_dense_cosines(dims, dct_type == 1) else None
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.input_dims, self.dct_type
 
     def analyze(self, X: NDArray) -> NDArray:
-        return self._dense.analyze(X) if self._dense else self._transform(fft.dctn, X, overwrite=False)
+        if self._dense:
+            return self._dense.analyze(X)
+        return self._transform(fft.dctn, X, overwrite=False)
 
     def synthesize(self, Z: NDArray) -> NDArray:
-        return self._dense.synthesize(Z) if self._dense else self._transform(fft.idctn, Z, overwrite=True)
+        if self._dense:
+            return self._dense.synthesize(Z)
+        return self._transform(fft.idctn, Z, overwrite=True)
 
     def _transform(self, dct: Callable[..., NDArray], X: NDArray, overwrite: bool) -> NDArray:
         axes = range(-len(self.input_dims), 0)
@@ -127,8 +130,11 @@ class CosineBasis(SpectralBasis, kind="cosine basis"):
 
 
 def has_dense_cosines(dims: Shape, mirror: bool) -> bool:
-    """Tell whether to multiply by the cosines: DCT-I of a power of two, for one, needs an FFT of an awkward length."""
-    lengths = [size - mirror for size in dims]
+    """Tell whether a dense product beats the DCT, because that needs an FFT of a slow length.
+
+    With `mirror` it is DCT-I, which is slow for a power of two.
+    """
+    lengths = [size - 1 if mirror else size for size in dims]
     return max(dims) <= _DENSE_COSINES and any(fourier.fast_length(size, last=False) > size for size in lengths)
 
 
@@ -145,7 +151,7 @@ class FourierBasis(SpectralBasis, kind="Fourier basis"):
         self.dims = dims
         self.is_complex = is_complex
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.input_dims, self.dims, self.is_complex
 
     def analyze(self, X: NDArray) -> NDArray:
@@ -161,7 +167,9 @@ class FourierBasis(SpectralBasis, kind="Fourier basis"):
         return fourier.signal(Z, self.input_dims, self.input_dims, whole=self.is_complex)
 
     def log_det(self, weights: NDArray) -> float | None:
-        return math.prod(self.dims) * self._mean(np.log(weights)) if self.input_dims == self.dims else None
+        if self.input_dims != self.dims:
+            return None
+        return math.prod(self.dims) * self._mean(np.log(weights))
 
     def variances(self, weights: NDArray) -> NDArray:
         return np.full(self.dims, self._mean(weights))
@@ -182,7 +190,7 @@ class ScaledBasis(SpectralBasis, kind="scaled basis"):
         self.scales = Precisions(scales)
         self.basis = basis
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.scales.array, self.basis
 
     def analyze(self, X: NDArray) -> NDArray:
@@ -200,4 +208,6 @@ class ScaledBasis(SpectralBasis, kind="scaled basis"):
 
     def log_det(self, weights: NDArray) -> float | None:
         unscaled = self.basis.log_det(weights)
-        return None if unscaled is None else unscaled + 2 * float(np.log(self.scales.array).sum())
+        if unscaled is None:
+            return None
+        return unscaled + 2 * float(np.log(self.scales.array).sum())

@@ -22,10 +22,19 @@ from kronprec.structure.penalty import scaled
 
 #: The most entries in the blocks for all the frequencies, which is 256 MiB.
 _MOST_ENTRIES = 2**24
+#: The Kronecker terms that a volume's blocks leave out hold at most this share of K. The set-up grows as the square of
+#: the number that are kept.
+_MOST_DROPPED = 0.03
+#: If less than this share is left out, P is so nearly exact that single precision would cost an iteration.
+_NEARLY_EXACT = 1e-4
+#: L is taken as shift invariant if a shift changes its product on at most this share of the pixels, along the edges.
+_EDGE_PIXELS = 0.5
+#: Each block's diagonal is raised by this many roundings for each of its rows, so that it stays positive definite.
+_ROUNDINGS = 10
 
 
 def column_preconditioner(N: Normal) -> Preconditioner:
-    """Return that with a Kronecker basis across a volume, and the exact inverse along its shortest axis.
+    """Return the preconditioner with a Kronecker basis across a volume, and the exact inverse along its shortest axis.
 
     A microscope's PSF is a double cone, about as deep as the stack. Each lateral frequency then sees its own blur along
     the depth, and no one basis suits them all.
@@ -33,15 +42,18 @@ def column_preconditioner(N: Normal) -> Preconditioner:
     check_setup(N)
     depth = int(np.argmin(N.dims))
     axes = tuple(axis for axis in range(len(N.dims)) if axis != depth)
-    S = leading_terms(N.kronecker, rough_terms(N.kronecker), min(0.03, N.damp / N.norm), dtype=np.float64)
+    rtol = min(_MOST_DROPPED, N.damp / N.norm)
+    S = leading_terms(N.kronecker, rough_terms(N.kronecker), rtol, dtype=np.float64)
     across = [dense(S.factors[0][axis]) for axis in axes]
     V = [np.linalg.eigh(A.T @ A).eigenvectors for A in across]
-    blocks = total(_column_blocks(square, V, depth) for square in (S.factors, *scaled(N.damp, N.penalty.squares)))
-    single = S.error > 1e-4 and single_suffices(N.K.shape[1], (N.norm / N.damp) ** 2, N.norm)
+    squares = [S.factors, *scaled(N.damp, N.penalty.squares)]
+    blocks = total(_column_blocks(square, V, depth) for square in squares)
+    roots = np.linalg.inv(cholesky(blocks)).mT
+    single = S.error > _NEARLY_EXACT and single_suffices(N.K.shape[1], (N.norm / N.damp) ** 2, N.norm)
     details = f"exact along axis {depth}, Kronecker terms: {len(S.factors)}"
     traits = Traits("ColumnPreconditioner", details, single=single)
     basis = KroneckerBasis(tuple(map(len, V)), V)
-    return BlockSpectralPreconditioner(Target.of(N), traits, basis, axes, np.linalg.inv(cholesky(blocks)).mT)
+    return BlockSpectralPreconditioner(Target.of(N), traits, basis, axes, roots)
 
 
 def _column_blocks(terms: list[Term], V: list[NDArray], depth: int) -> NDArray:
@@ -50,13 +62,16 @@ def _column_blocks(terms: list[Term], V: list[NDArray], depth: int) -> NDArray:
     A = np.array([dense(each) for each in factors.pop(depth)])
     a, b = np.triu_indices(len(terms))
     products = A[a].mT @ A[b]
-    products = (products + products.mT * (a != b)[:, None, None]).reshape(len(a), -1)
-    first, second = (column_grams(each, Q)[a * len(terms) + b].T for each, Q in zip(factors, V, strict=True))
+    off_diagonal = (a != b)[:, None, None]
+    products = (products + products.mT * off_diagonal).reshape(len(a), -1)
+    pairs = a * len(terms) + b
+    first = column_grams(factors[0], V[0])[pairs].T
+    second = column_grams(factors[1], V[1])[pairs].T
     blocks = np.array([(row * second) @ products for row in first])
     return blocks.reshape(len(first), len(second), A.shape[2], -1)
 
 
-def frequencies(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+def shift_invariant(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for a KᴴK that commutes with cyclic shifts along some axes, where no other structure was seen.
 
     With all axes each block is one number: the symbol of a sampled spectrum, or of a complex periodic blur. The test
@@ -67,28 +82,32 @@ def frequencies(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     probe = N.data.reader.probe(N.K)
     x = probe.x.reshape(1, *N.dims)
     image = probe.size * probe.back.reshape(1, *N.dims)
-    axes = [
-        axis
-        for axis in range(1, x.ndim)
-        if x.shape[axis] > 1
-        and norm(N.data_product(np.roll(x, 1, axis)) - np.roll(image, 1, axis)) <= probe.tolerance * norm(image)
-    ]
-    size = math.prod(length for axis, length in enumerate(x.shape) if axis not in axes)
-    if not axes or size * x.size > _MOST_ENTRIES:
+
+    def commutes(axis: int) -> bool:
+        difference = N.data_product(np.roll(x, 1, axis + 1)) - np.roll(image, 1, axis + 1)
+        return norm(difference) <= probe.tolerance * norm(image)
+
+    axes = tuple(axis for axis, length in enumerate(N.dims) if length > 1 and commutes(axis))
+    order = math.prod(length for axis, length in enumerate(N.dims) if axis not in axes)
+    if not axes or order * x.size > _MOST_ENTRIES:
         return None
     if N.penalty.name == "custom":  # L must commute with them too, but for its edges.
-        moved = N.penalty.gram(np.roll(x, 1, axes))
-        expected = np.roll(N.penalty.gram(x), 1, axes)
-        if np.mean(np.abs(moved - expected) > probe.tolerance * np.abs(expected).max()) > 0.5:
+        stack_axes = [axis + 1 for axis in axes]
+        moved = N.penalty.gram(np.roll(x, 1, stack_axes))
+        expected = np.roll(N.penalty.gram(x), 1, stack_axes)
+        differs = np.abs(moved - expected) > probe.tolerance * np.abs(expected).max()
+        if np.mean(differs) > _EDGE_PIXELS:
             return None
-    along = tuple(axis - 1 for axis in axes)
-    reason = "KᴴK commutes with shifts" + (f" along axes {along}" if size > 1 else "")
-    cost = size + iterations_for(4 * size**2 * x.size, N)
-    return deferred(partial(_frequency_preconditioner, axes=along), reason, cost, n_rhs)
+    reason = "KᴴK commutes with shifts"
+    if order > 1:
+        reason += f" along axes {axes}"
+    # One product for each column of a block, and then the blocks' factorisations.
+    cost = order + iterations_for(4 * order**2 * x.size, N)
+    return deferred(partial(_frequency_preconditioner, axes=axes), reason, cost, n_rhs)
 
 
 def _frequency_preconditioner(N: Normal, axes: Shape) -> Preconditioner:
-    """Return that with a block for each Fourier mode along these axes, from N's responses to impulses."""
+    """Return the preconditioner with a block for each Fourier mode along these axes, from N's impulse responses."""
     check_setup(N)
     lengths = tuple(N.dims[axis] for axis in axes)
     basis = FourierBasis(lengths, lengths, is_complex="c" in (N.K.dtype.kind, N.penalty.dtype.kind))
@@ -104,9 +123,10 @@ def _frequency_preconditioner(N: Normal, axes: Shape) -> Preconditioner:
     blocks = np.concatenate(columns, axis=-1).astype(np.complex128)
     roots = _inverse_roots((blocks + blocks.conj().mT) / 2, np.finfo(N.K.dtype).eps)
     size = len(columns)
-    details = "a symbol" if size == 1 else f"a matrix of order {size} for each frequency"
+    details = "diagonal in the Fourier basis" if size == 1 else f"a matrix of order {size} for each frequency"
     traits = Traits("FrequencyPreconditioner", details, square=size == 1)
-    target = replace(Target.of(N), dtype=np.result_type(N.K.dtype, np.complex64) if basis.is_complex else N.K.dtype)
+    dtype = np.result_type(N.K.dtype, np.complex64) if basis.is_complex else N.K.dtype
+    target = replace(Target.of(N), dtype=dtype)
     return BlockSpectralPreconditioner(target, traits, basis, axes, roots)
 
 
@@ -117,7 +137,7 @@ def _inverse_roots(blocks: NDArray, eps: float) -> NDArray:
         return np.sqrt(reciprocal(blocks.real))
     # K and L may share a null vector. The FFT rounds each row's entries to its peak over all frequencies.
     peaks = np.abs(blocks.diagonal(axis1=-2, axis2=-1)).reshape(-1, size).max(axis=0)
-    blocks += np.diag(10 * eps * size * np.where(peaks > 0, peaks, peaks.max()))
+    blocks += np.diag(_ROUNDINGS * eps * size * np.where(peaks > 0, peaks, peaks.max()))
     try:
         roots = np.linalg.inv(np.linalg.cholesky(blocks)).conj().mT
     except np.linalg.LinAlgError:  # L is not quite periodic.

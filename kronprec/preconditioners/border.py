@@ -7,7 +7,6 @@ each: ``M + Σ z zᵀ (1/λ − 1)``, where λ < 1 is the Ritz value of MN.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,33 +23,46 @@ from kronprec.structure.penalty import scaled
 
 #: The pixels of an axis that make the border.
 _BORDER = [0, 1, -2, -1]
-#: An axis is corrected if it has a Ritz value below this.
+#: An axis is corrected if it has a Ritz value below this. Above it, the iterations saved are not worth the extra work.
 _WORTHWHILE = 0.3
+#: A Ritz value is taken as at least this, so that a null vector of N is not amplified without bound.
+_LEAST_RITZ = 1e-6
+#: A direction of the trial space whose mass is below this share of the greatest is lost in rounding.
+_DEPENDENT = 1e-12
 
 
 def with_border(N: Normal) -> Preconditioner:
     """Return `fast_diagonalization`, with the correction if the user's L has cross terms and needs it."""
     P = fast_diagonalization(N)
     assert isinstance(P.basis, KroneckerBasis)
-    crossed = N.penalty.name == "custom" and any(len(square) > 1 for square in N.penalty.squares)
-    if not crossed or min(N.dims) < 2 * len(_BORDER) or any(V is None for V in P.basis.factors):
+    has_cross_terms = N.penalty.name == "custom" and any(len(square) > 1 for square in N.penalty.squares)
+    if not has_cross_terms or min(N.dims) < 2 * len(_BORDER) or any(V is None for V in P.basis.factors):
         return P
-    own = _matrices(P)
-    penalty = N.damp**2 * N.penalty.diagonal(own)
+    own_bases = _matrices(P)
+    penalty = N.damp**2 * N.penalty.diagonal(own_bases)
     if all(_correction(N, P, penalty, axis) is None for axis in range(len(N.dims))):
         return P
-    # The harmonic functions are waves along the edge, so the axes on which L acts take cosines.
+
+    # The harmonic functions are Fourier modes along the edge, so the axes along which L couples pixels take cosines.
     terms = [term for square in N.penalty.squares for term in square]
-    acts = [not all(map(_is_diagonal, factors)) for factors in by_axis(terms)]
-    bases = [fft.dct(np.eye(len(V)), norm="ortho") if on else V for V, on in zip(own, acts, strict=True)]
+    coupled = [axis for axis, factors in enumerate(by_axis(terms)) if not all(map(_is_diagonal, factors))]
+    bases = list(own_bases)
+    angles = [np.zeros(size) for size in N.dims]
+    for axis in coupled:
+        size = N.dims[axis]
+        bases[axis] = fft.dct(np.eye(size), norm="ortho")
+        angles[axis] = np.pi * np.arange(size) / size
     # With L's symbol in place of its true diagonal, M's responses are exactly harmonic away from the edge.
-    angles = [on * np.pi * np.arange(size) / size for on, size in zip(acts, N.dims, strict=True)]
-    penalty = N.damp**2 * N.penalty.symbol(angles) if N.penalty.invariant else N.damp**2 * N.penalty.diagonal(bases)
-    cosines = fast_diagonalization(N, bases, penalty)
-    found = {axis: _correction(N, cosines, penalty, axis) for axis, on in enumerate(acts) if on}
-    roots = {axis: root for axis, root in found.items() if root is not None}
+    penalty_diagonal = N.penalty.symbol(angles) if N.penalty.invariant else N.penalty.diagonal(bases)
+    penalty = N.damp**2 * penalty_diagonal
+    in_cosines = fast_diagonalization(N, bases, penalty)
+
+    corrections = {axis: _correction(N, in_cosines, penalty, axis) for axis in coupled}
+    roots = {axis: root for axis, root in corrections.items() if root is not None}
+    if not roots:
+        return P
     traits = Traits("BorderPreconditioner", "fast diagonalisation, corrected on the border")
-    return BorderPreconditioner(Target.of(N), traits, cosines, roots) if roots else P
+    return BorderPreconditioner(Target.of(N), traits, in_cosines, roots)
 
 
 def _matrices(P: SpectralPreconditioner) -> list[NDArray]:
@@ -58,6 +70,7 @@ def _matrices(P: SpectralPreconditioner) -> list[NDArray]:
 
 
 def _is_diagonal(A: Matrix) -> bool:
+    """Tell whether A is diagonal, but for rounding."""
     return A.shape[0] == A.shape[1] and abs(A).sum() <= np.abs(A.diagonal()).sum() * (1 + 1e-9)
 
 
@@ -71,7 +84,9 @@ def _correction(N: Normal, P: SpectralPreconditioner, penalty: NDArray, axis: in
     # Z[i, line, pixel] is M's response in the basis. Only L's part of N is taken beyond its diagonal.
     Z = weights[..., None] * V[axis][_BORDER].T[:, None]
     mass = np.einsum("ai,ijb->jab", V[axis][_BORDER], Z)
-    stiffness = mass - (Z * flatten(np.moveaxis(penalty, axis, 0))[..., None]).transpose(1, 2, 0) @ Z.transpose(1, 0, 2)
+    # The stiffness is ZᵀNZ: the mass ZᵀM⁻¹Z, with the penalty's diagonal replaced by the penalty itself.
+    penalty_by_line = flatten(np.moveaxis(penalty, axis, 0))
+    stiffness = mass - (Z * penalty_by_line[..., None]).transpose(1, 2, 0) @ Z.transpose(1, 0, 2)
     for square in scaled(N.damp, N.penalty.squares):
         axes = by_axis(square)
         count = len(square)
@@ -81,17 +96,24 @@ def _correction(N: Normal, P: SpectralPreconditioner, penalty: NDArray, axis: in
         lines = np.concatenate([along(A, images, 0) for A in axes[axis]], axis=2).transpose(1, 0, 2)
         grams = (lines.mT @ lines).reshape(-1, count, len(_BORDER), count, len(_BORDER))
         stiffness += np.einsum("stj,jsatb->jab", shares.reshape(count, count, -1), grams)
-    sizes, vectors = np.linalg.eigh(mass)
-    whiten = vectors / np.sqrt(np.maximum(sizes, 1e-12 * sizes[:, -1:]))[:, None]
-    lost = np.eye(len(_BORDER)) * (sizes < 1e-12 * sizes[:, -1:])[:, None]
-    values, vectors = np.linalg.eigh(whiten.mT @ stiffness @ whiten + lost)
-    if values.min() > _WORTHWHILE:
+
+    # The Ritz pairs solve stiffness · z = λ · mass · z. A direction that is lost in rounding gets λ = 1.
+    masses, vectors = np.linalg.eigh(mass)
+    floor = _DEPENDENT * masses[:, -1:]
+    whiten = vectors / np.sqrt(np.maximum(masses, floor))[:, None]
+    lost = np.eye(len(_BORDER)) * (masses < floor)[:, None]
+    ritz_values, vectors = np.linalg.eigh(whiten.mT @ stiffness @ whiten + lost)
+    if ritz_values.min() > _WORTHWHILE:
         return None
-    return whiten @ vectors * np.sqrt(1 / values.clip(1e-6, 1) - 1)[:, None]
+    gains = 1 / ritz_values.clip(_LEAST_RITZ, 1) - 1
+    return whiten @ vectors * np.sqrt(gains)[:, None]
 
 
 class BorderPreconditioner(Preconditioner, kind="border preconditioner"):
-    """F's input is that of `inner`, followed by four numbers for each line along each axis in `roots`."""
+    """The spectral preconditioner `inner`, plus the corrections whose `roots` are given for some axes.
+
+    F's input is that of `inner`, followed by four numbers for each line along each of those axes.
+    """
 
     inner: SpectralPreconditioner
     roots: dict[int, Precisions]
@@ -101,22 +123,23 @@ class BorderPreconditioner(Preconditioner, kind="border preconditioner"):
     def __init__(
         self, target: Target, traits: Traits, inner: SpectralPreconditioner, roots: dict[int, NDArray]
     ) -> None:
-        super().__init__(target, traits, (math.prod(target.dims) + sum(root[..., 0].size for root in roots.values()),))
+        corrections = sum(root[..., 0].size for root in roots.values())
+        super().__init__(target, traits, (math.prod(target.dims) + corrections,))
         self.inner = inner
         self.roots = {axis: Precisions(root) for axis, root in roots.items()}
         self._border_rows = [Precisions(V[_BORDER]) for V in _matrices(inner)]
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.target, self.traits, self.inner, {axis: root.array for axis, root in self.roots.items()}
 
-    def _take(self, Z: NDArray, axis: int) -> NDArray:
+    def _restrict(self, Z: NDArray, axis: int) -> NDArray:
         """Return the coefficients on one axis's corrections, given weighted coefficients in the basis."""
         border = along(self._border_rows[axis][Z.dtype], Z, axis + 1)
         border = np.moveaxis(border, axis + 1, -1).reshape(len(Z), -1, len(_BORDER))
         return np.einsum("jab,nja->njb", self.roots[axis][Z.dtype], border)
 
-    def _spread(self, parts: list[NDArray]) -> NDArray:
-        """Apply the transpose of `_take` for all axes, and the weights."""
+    def _prolong(self, parts: list[NDArray]) -> NDArray:
+        """Apply the transpose of `_restrict` for all axes, and the weights."""
         total = np.zeros((len(parts[0]), *self.dimsd), parts[0].dtype)
         for (axis, root), part in zip(self.roots.items(), parts, strict=True):
             border = np.einsum("jab,njb->nja", root[part.dtype], part.reshape(len(part), -1, len(_BORDER)))
@@ -128,14 +151,14 @@ class BorderPreconditioner(Preconditioner, kind="border preconditioner"):
         sizes = [math.prod(self.dimsd), *(root.array[..., 0].size for root in self.roots.values())]
         image, *parts = pieces(X, sizes)
         Z = image.reshape(len(X), *self.dimsd) * self.inner.weights.roots[X.dtype]
-        return self.inner.basis.synthesize(Z + self._spread(parts))
+        return self.inner.basis.synthesize(Z + self._prolong(parts))
 
     def _backward(self, Y: NDArray) -> NDArray:
         Z = self.inner.basis.analyze(Y)
         weights = self.inner.weights[Y.dtype]
-        parts = (flatten(self._take(Z * weights, axis)) for axis in self.roots)
+        parts = (flatten(self._restrict(Z * weights, axis)) for axis in self.roots)
         return np.hstack([flatten(Z * np.sqrt(weights)), *parts])
 
     def _precondition(self, S: NDArray) -> NDArray:
         Z = self.inner.basis.analyze(S) * self.inner.weights[S.dtype]
-        return self.inner.basis.synthesize(Z + self._spread([self._take(Z, axis) for axis in self.roots]))
+        return self.inner.basis.synthesize(Z + self._prolong([self._restrict(Z, axis) for axis in self.roots]))

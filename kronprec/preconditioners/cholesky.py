@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ class DenseTriangle(Stored, kind="dense triangle"):
     def __init__(self, inverse: NDArray) -> None:
         self.inverse = Precisions(inverse)
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return (self.inverse.array,)
 
     @property
@@ -36,7 +36,9 @@ class DenseTriangle(Stored, kind="dense triangle"):
     def solve(self, rows: NDArray, adjoint: bool) -> NDArray:
         """Divide each row by C or by Cᴴ."""
         inverse = self.inverse[rows.dtype]
-        return (rows.conj() @ inverse).conj() if adjoint else rows @ inverse.T
+        if adjoint:
+            return (rows.conj() @ inverse).conj()
+        return rows @ inverse.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +83,11 @@ class CholeskyPreconditioner(Preconditioner, kind="Cholesky preconditioner"):
 
     @classmethod
     def of(cls, N: Normal, name: str, details: str, triangle: Triangle) -> Self:
+        """Build it from a factor of N, with the `name` and `details` of its traits."""
         dtype = np.result_type(N.K.dtype, np.complex64) if triangle.dtype.kind == "c" else N.K.dtype
         return cls(replace(Target.of(N), dtype=dtype), Traits(name, details, exact=True), triangle)
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.target, self.traits, self.triangle
 
     def _solve(self, X: NDArray, adjoint: bool) -> NDArray:

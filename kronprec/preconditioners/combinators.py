@@ -17,9 +17,16 @@ from kronprec.preconditioners.bases import FourierBasis, ScaledBasis
 from kronprec.preconditioners.spectral import SpectralPreconditioner
 from kronprec.structure.normal import Normal
 
+#: A pixel of x lies in a hole if more than this share of its blurred light falls on missing pixels.
+_MOSTLY_LOST = 0.5
+#: How fast the holes' term fades as more of a pixel's light is measured. Slower would count the data's pixels twice.
+_FADING = 3
+#: The penalty is shifted by this share of its scale, which is its least eigenvalue on a hole tens of pixels wide.
+_HOLE_SHIFT = 0.03
+
 
 class Composite(Preconditioner):
-    """One whose factor takes the inputs of its `parts`, one after another."""
+    """A preconditioner whose factor takes the inputs of its `parts`, one after another."""
 
     mixes = True
     parts: Sequence[Preconditioner]
@@ -28,7 +35,7 @@ class Composite(Preconditioner):
         super().__init__(target, traits, (sum(math.prod(P.factor_dims) for P in parts),))
         self.parts = parts
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.target, self.traits, self.parts
 
     def _split(self, X: NDArray, shapes: list[Shape]) -> Iterator[tuple[Preconditioner, NDArray]]:
@@ -80,7 +87,7 @@ class ProductPreconditioner(Preconditioner, kind="product preconditioner"):
         self.W = W
         self.inner = inner
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.target, self.traits, self.scale, self.W, self.inner
 
     def _forward(self, X: NDArray) -> NDArray:
@@ -101,7 +108,7 @@ class ProductPreconditioner(Preconditioner, kind="product preconditioner"):
 
 def in_variables(N: Normal, W: Operator, inner: Preconditioner, scale: float = 1.0) -> Preconditioner:
     """Return the preconditioner for ``x = scale · W z``, given that for z."""
-    traits = Traits("BasisPreconditioner", f"round {inner.traits.name}")
+    traits = Traits("BasisPreconditioner", f"{inner.traits.name} after a change of variables")
     return ProductPreconditioner(Target.of(N), traits, scale, W, inner)
 
 
@@ -123,7 +130,7 @@ class DualPreconditioner(Preconditioner, kind="dual preconditioner"):
         self.inner = inner
         self.rest = rest
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.target, self.traits, self.operator, self.inner, self.rest
 
     def precondition_data(self, Y: NDArray) -> NDArray:
@@ -147,33 +154,41 @@ def with_mask(P: Preconditioner, N: Normal, seen: NDArray) -> Preconditioner:
     one_blur = len(N.blurs) == 1 and N.blurs[0].shape == N.K.shape and N.data.convolves
     if not one_blur or not N.damp or seen.all() or P.traits.exact:
         return P
+    # The shares of each pixel's light that fall on measured pixels, and on missing ones.
     K = N.blurs[0]
-    coverage, lost = (np.abs(K.H @ mask.reshape(K.dimsd)) / K.norm for mask in (seen, ~seen))
+    seen = seen.reshape(K.dimsd)
+    measured = np.abs(K.H @ seen) / K.norm
+    lost = np.abs(K.H @ ~seen) / K.norm
     damp = N.damp / K.norm
-    if not np.any((coverage < damp**2) & (lost > 0.5)):
+    in_hole = (measured < damp**2) & (lost > _MOSTLY_LOST)
+    if not in_hole.any():
         return P
+
     P = resolved(P)
-    blind = (lost > 1e-9) * damp / np.sqrt(damp**2 + 3 * coverage)
+    near_hole = lost > 1e-9  # Any less is the rounding of the FFT.
+    window = near_hole * damp / np.sqrt(damp**2 + _FADING * measured)
     grid = fourier.fast_shape(N.dims)
-    shift = 0.03 * (N.damp * N.penalty.scale) ** 2  # It stands for the lowest mode of a hole some tens of pixels wide.
-    basis = ScaledBasis(blind, FourierBasis(grid, N.dims, is_complex=False))
-    traits = Traits("MaskPreconditioner", f"round {P.traits.name}", single=P.traits.single)
-    in_holes = SpectralPreconditioner(Target.of(N), traits, basis, np.asarray(1 / (N.penalty_power(grid) + shift)))
-    return AdditivePreconditioner(Target.of(N), traits, [P, in_holes])
+    basis = ScaledBasis(window, FourierBasis(grid, N.dims, is_complex=False))
+    shift = _HOLE_SHIFT * (N.damp * N.penalty.scale) ** 2
+    weights = np.asarray(1 / (N.penalty_power(grid) + shift))
+    details = f"{P.traits.name}, plus the inverse of the penalty in the holes"
+    traits = Traits("MaskPreconditioner", details, single=P.traits.single)
+    for_holes = SpectralPreconditioner(Target.of(N), traits, basis, weights)
+    return AdditivePreconditioner(Target.of(N), traits, [P, for_holes])
 
 
 class LazyPreconditioner(IdentityPreconditioner):
-    """What the user gets for a set-up that was put off. To our solvers it is the identity, with that successor.
+    """What the user gets for a lazy set-up. To our solvers it is the identity, with that successor.
 
     A product builds it, so a stock solver sees one fixed operator. So does pickling, which stores what was built.
     """
 
     def __init__(self, idle: Preconditioner) -> None:
         assert idle.traits.successor
-        details = f"none until about {idle.traits.successor.cost:.0f} more plain iterations seem needed"
-        super().__init__(
-            idle.target, replace(idle.traits, name="DeferredPreconditioner", details=details, square=False)
-        )
+        cost = idle.traits.successor.cost
+        details = f"lazy set-up, which pcgls makes once about {cost:.0f} more plain iterations seem needed"
+        traits = replace(idle.traits, name="DeferredPreconditioner", details=details, square=False)
+        super().__init__(idle.target, traits)
 
     def factor(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         return resolved(self).factor(stack, adjoint)
@@ -182,10 +197,15 @@ class LazyPreconditioner(IdentityPreconditioner):
         return resolved(self).precondition(S)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        rebuild, (format, kind, (target, traits, *rest), _) = resolved(self).__reduce__()
+        rebuild, arguments = resolved(self).__reduce__()
+        format, kind, data, _ = arguments
+        target, traits, *rest = data
         # A positive definite factor need not be padded, but this one has been.
-        return rebuild, (format, kind, (target, replace(traits, square=False), *rest), self.other_attributes())
+        data = (target, replace(traits, square=False), *rest)
+        return rebuild, (format, kind, data, self.other_attributes())
 
     def __repr__(self) -> str:
         assert self.traits.successor
-        return repr(resolved(self)) if self.traits.successor.is_built else super().__repr__()
+        if self.traits.successor.is_built:
+            return repr(resolved(self))
+        return super().__repr__()

@@ -1,4 +1,4 @@
-"""The paper's corner: the block of N on some columns of a basis, factored as ``C Cᵀ``."""
+"""A corner: the block of N on some columns of a basis, factored as ``C Cᵀ``. It generalises the paper's block T."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -19,10 +19,13 @@ from kronprec.operators.products import triangular_inverse
 _PANEL = 256
 #: SuperLU holds this many bytes for each entry of its factors.
 _ENTRY_BYTES = 12
+#: With a unit diagonal, a Schur complement is taken as singular along eigenvalues below this. Larger ones are inverted,
+#: and a smaller limit would amplify rounding errors.
+_SINGULAR = 1e-12
 
 
 class Corner(Protocol):
-    """Its methods take a row for each right-hand side, and may overwrite it."""
+    """A factored block. Its methods take a row for each right-hand side, and may overwrite it."""
 
     @property
     def columns(self) -> NDArray:
@@ -30,7 +33,7 @@ class Corner(Protocol):
 
     @property
     def log_det(self) -> float:
-        """That of the block."""
+        """The log determinant of the block."""
 
     def solve(self, Y: NDArray, transpose: bool) -> NDArray:
         """Return ``C⁻¹y`` or ``C⁻ᵀy``."""
@@ -56,7 +59,12 @@ class DenseCorner(Stored, kind="dense corner"):
     columns: NDArray = field(default_factory=lambda: np.empty(0, np.intp))
     panels: tuple[Panel, ...] = ()
 
-    def stored(self) -> tuple[Any, ...]:
+    @classmethod
+    def of(cls, columns: NDArray, block: NDArray) -> "DenseCorner":
+        """Factor N's `block` on these columns."""
+        return cls().extended(columns, lambda rows: block[rows, : rows.stop])
+
+    def stored(self) -> tuple[object, ...]:
         return self.columns, [(left.array, inverse.array) for left, inverse in self.panels]
 
     def restore(self, *data: Any) -> None:
@@ -68,17 +76,21 @@ class DenseCorner(Stored, kind="dense corner"):
         return self.columns.nbytes + sum(part.array.nbytes for panel in self.panels for part in panel)
 
     def extended(self, columns: NDArray, block: Callable[[slice], NDArray]) -> "DenseCorner":
-        """Return it for `columns`, which begin with its own. `block` gives some rows of N, up to the diagonal."""
+        """Return the corner on `columns`, which begin with its own.
+
+        `block` gives a slice of the rows of N's block on those columns, up to the diagonal.
+        """
         panels = list(self.panels)
         for start in range(len(self.columns), len(columns), _PANEL):
             rows = block(slice(start, min(start + _PANEL, len(columns))))
-            left = _substitute(panels, rows[:, :start].copy())
-            panels.append(Panel(Precisions(left), Precisions(_inverse_root(rows[:, start:], left))))
+            left = _forward_substitute(panels, rows[:, :start].copy())
+            inverse = _inverse_root(rows[:, start:], left)
+            panels.append(Panel(Precisions(left), Precisions(inverse)))
         return DenseCorner(columns, tuple(panels))
 
     def solve(self, Y: NDArray, transpose: bool) -> NDArray:
         if not transpose:
-            return _substitute(self.panels, Y)
+            return _forward_substitute(self.panels, Y)
         for left, inverse in reversed(self.panels):
             count, start = left.array.shape
             own = Y[:, start : start + count]
@@ -94,7 +106,8 @@ class DenseCorner(Stored, kind="dense corner"):
         return -2 * sum(float(np.linalg.slogdet(inverse.array)[1]) for _, inverse in self.panels)
 
 
-def _substitute(panels: Sequence[Panel], Y: NDArray) -> NDArray:
+def _forward_substitute(panels: Sequence[Panel], Y: NDArray) -> NDArray:
+    """Overwrite each row y with ``C⁻¹y``, by forward substitution."""
     for left, inverse in panels:
         count, start = left.array.shape
         own = Y[:, start : start + count]
@@ -108,12 +121,13 @@ def _inverse_root(block: NDArray, left: NDArray) -> NDArray:
     complement = (block - left @ left.T) / np.outer(scale, scale)
     try:
         factor = np.linalg.cholesky(complement)
-        if factor.diagonal().min() > 1e-6:
+        if factor.diagonal().min() > _SINGULAR**0.5:
             return triangular_inverse(factor) / scale
     except np.linalg.LinAlgError:
         pass
     values, vectors = np.linalg.eigh(complement)
-    return (vectors / np.sqrt(np.where(values > 1e-12, values, 1))).T / scale
+    values = np.where(values > _SINGULAR, values, 1)
+    return (vectors / np.sqrt(values)).T / scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +144,8 @@ class SparseCorner(Stored, kind="sparse corner"):
     @cached_property
     def _root(self) -> sp.csr_array:
         """C. SuperLU solves only with the whole block, so ``C⁻ᵀ`` is taken as the block's inverse times C."""
-        return sp.csr_array(sp.csr_array(self._factors.L)[self._factors.perm_r] * np.sqrt(self._pivots))
+        unit_lower = sp.csr_array(self._factors.L)[self._factors.perm_r]
+        return sp.csr_array(unit_lower * np.sqrt(self._pivots))
 
     @property
     def _pivots(self) -> NDArray:
@@ -145,7 +160,9 @@ class SparseCorner(Stored, kind="sparse corner"):
         return float(np.log(self._pivots).sum())
 
     def solve(self, Y: NDArray, transpose: bool) -> NDArray:
-        return self.divide(Y @ self._root.T) if transpose else self.divide(Y) @ self._root
+        if transpose:
+            return self.divide(Y @ self._root.T)
+        return self.divide(Y) @ self._root
 
     def divide(self, Y: NDArray) -> NDArray:
         return self._factors.solve(Y.T.astype(np.float64)).T

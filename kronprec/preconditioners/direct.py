@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from kronprec._util.checks import Shape
 from kronprec._util.factors import cholesky
 from kronprec._util.memory import available
-from kronprec.operators.products import triangular_inverse
+from kronprec.operators.products import Matrix, triangular_inverse
 from kronprec.preconditioners.banded import banded_preconditioner, bands_of, is_planar, narrowest
 from kronprec.preconditioners.base import Build, Choice, Choose, Preconditioner, no_preconditioner
 from kronprec.preconditioners.cholesky import CholeskyPreconditioner, DenseTriangle
@@ -19,72 +19,122 @@ from kronprec.preconditioners.setup_cost import deferred, iterations_for
 from kronprec.structure.matrix import dense_normal, explicit, formed_in, from_combs, reach
 from kronprec.structure.normal import Normal
 
-#: The most unknowns whose dense N is formed, and the most entries in a band: 128 and 512 MiB.
-_MOST_UNKNOWNS, _MOST_ENTRIES = 4096, 2**26
+#: The most unknowns whose dense N is formed, which takes 128 MiB.
+_MOST_UNKNOWNS = 4096
+#: The most entries in a factor, which take 512 MiB.
+_MOST_ENTRIES = 2**26
+#: The bytes that must be available for each entry of a factor, which leaves room for the copies that its set-up makes.
+_BYTES_PER_ENTRY = 64
 #: Past this many unknowns, an operator with no matrix is applied to every unit vector only on request.
 _MOST_PROBED = 1024
 #: A banded factorisation and its solves run this many times slower than dense arithmetic.
 _BAND_SLOWNESS = 2
+#: A product of a matrix with a vector waits for memory, and so runs this many times slower than dense arithmetic.
+_PRODUCT_SLOWNESS = 10
+#: The passes over a dense N and its factor take as long as so many operations for each entry.
+_FLOPS_PER_DENSE_ENTRY = 400
+
+
+class Factorization(NamedTuple):
+    """One way to factor N."""
+
+    #: In plain iterations.
+    cost: float
+    build: Build
+    reason: str
 
 
 def direct(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule, for a K in which no other structure was seen."""
-    if N.data.parts or not (found := factorization(N, _MOST_PROBED)):
+    if N.data.parts:
         return None
-    cost, build, reason = found
-    return deferred(build, reason, cost, n_rhs)
+    cheapest = factorization(N, _MOST_PROBED)
+    if cheapest is None:
+        return None
+    return deferred(cheapest.build, cheapest.reason, cheapest.cost, n_rhs)
 
 
-def factorization(N: Normal, most_probed: int = _MOST_UNKNOWNS) -> tuple[float, Build, str] | None:
-    """Return the cost in iterations of whichever factor is cheaper, what builds it, and why; if N has one."""
+def factorization(N: Normal, most_probed: int = _MOST_UNKNOWNS) -> Factorization | None:
+    """Return the cheaper of N's dense and banded factorisations, if either fits.
+
+    An operator with no matrix gets the dense one only up to `most_probed` unknowns.
+    """
     size = N.K.shape[1]
-    options = list[tuple[float, Build, str]]()
-    A: Any = explicit(N.K)
-    room = min(available() / 64, _MOST_ENTRIES) if size > _MOST_PROBED else _MOST_ENTRIES
-    if size <= (most_probed if A is None else _MOST_UNKNOWNS) and size**2 < room:
-        cost = size + iterations_for(size**3 / 2, N) if A is None else _dense_cost(A, N)
-        options.append((cost, dense_preconditioner, "N is small enough to factor"))
-    sparse = sp.issparse(A) and N.penalty.name == "identity"
-    if sparse and int(np.diff(A.indptr).max()) ** 2 * A.shape[0] < room:
-        # How wide its band is shows only once it has been formed and ordered; a mesh's is about √size.
-        cost = _BAND_SLOWNESS * iterations_for(4 * size**2, N)
-        options.append((cost, partial(_from_matrix, A, room), "N is sparse"))
-    elif not isinstance(A, np.ndarray) and (radii := reach(N.product, N.dims)):
-        width = max(radii) * (size // max(N.dims) + 1)
-        if size * width < room:
-            cost = math.prod(2 * radius + 1 for radius in radii) + _BAND_SLOWNESS * iterations_for(size * width**2, N)
-            options.append((cost, partial(_from_combs, radii, room), "N is local, and so banded"))
-    return min(options, key=lambda option: option[0], default=None)
+    A = explicit(N.K)
+    room: float = _MOST_ENTRIES
+    if size > _MOST_PROBED:
+        room = min(available() / _BYTES_PER_ENTRY, room)
+
+    options = []
+    most_unknowns = most_probed if A is None else _MOST_UNKNOWNS
+    if size <= most_unknowns and size**2 < room:
+        reason = "the normal matrix N is small enough to factor"
+        options.append(Factorization(_dense_cost(A, N), dense_preconditioner, reason))
+    banded = _banded_factorization(A, N, room)
+    if banded is not None:
+        options.append(banded)
+    return min(options, key=lambda option: option.cost, default=None)
 
 
-def _dense_cost(A: Any, N: Normal) -> float:
-    """Return the iterations that forming and factoring N take. A product with a dense A runs at a tenth of the rate."""
-    size = A.shape[1]
+def _dense_cost(A: Matrix | None, N: Normal) -> float:
+    """Return the iterations that forming and factoring N take. `A` is K's matrix, if it has one."""
+    size = N.K.shape[1]
+    if A is None:  # Each column of N takes the products of one iteration.
+        return size + iterations_for(size**3 / 2, N)
     entries = A.nnz if sp.issparse(A) else A.size
-    flops = size * entries + size**3 / 2 + 400 * size**2
-    return 1 / (1 / iterations_for(flops, N) + 20 * entries / flops)
+    flops = size * entries + size**3 / 2 + _FLOPS_PER_DENSE_ENTRY * size**2
+    # An iteration takes its usual time, and that of two products with A.
+    products = 2 * _PRODUCT_SLOWNESS * entries
+    return 1 / (1 / iterations_for(flops, N) + products / flops)
 
 
-def _from_matrix(A: Any, room: float, N: Normal) -> Preconditioner:
+def _banded_factorization(A: Matrix | None, N: Normal, room: float) -> Factorization | None:
+    """Return the factorisation of N's band, if that may fit in `room` entries. `A` is K's matrix, if it has one."""
+    if isinstance(A, np.ndarray):
+        return None
+    size = N.K.shape[1]
+    if A is not None and sp.issparse(A) and N.penalty.name == "identity":
+        longest_row = int(np.diff(A.indptr).max())
+        if longest_row**2 * A.shape[0] < room:
+            # How wide its band is shows only once it has been formed and ordered; a mesh's is about √size.
+            cost = _BAND_SLOWNESS * iterations_for(4 * size**2, N)
+            return Factorization(cost, partial(_from_matrix, A, room), "the normal matrix N is sparse")
+    radii = reach(N.product, N.dims)
+    if not radii:
+        return None
+    width = max(radii) * (size // max(N.dims) + 1)
+    if size * width >= room:
+        return None
+    probes = math.prod(2 * radius + 1 for radius in radii)
+    cost = probes + _BAND_SLOWNESS * iterations_for(size * width**2, N)
+    reason = "the normal matrix N is banded, as it couples only nearby pixels"
+    return Factorization(cost, partial(_from_probing, radii, room), reason)
+
+
+def _from_matrix(A: Matrix, room: float, N: Normal) -> Preconditioner:
     A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
-    return _banded(N, A.conj().T @ A + N.damp**2 * sp.eye_array(A.shape[1]), room, A.dtype)
+    normal = A.conj().T @ A + N.damp**2 * sp.eye_array(A.shape[1])
+    return _banded(N, normal, room, A.dtype)
 
 
-def _from_combs(radii: Shape, room: float, N: Normal) -> Preconditioner:
-    return _banded(N, from_combs(N.product, N.dims, radii), room, N.K.dtype)
+def _from_probing(radii: Shape, room: float, N: Normal) -> Preconditioner:
+    normal = from_combs(N.product, N.dims, radii)
+    if normal is None:
+        return no_preconditioner(N)
+    return _banded(N, normal, room, N.K.dtype)
 
 
-def _banded(N: Normal, matrix: Any, room: float, precision: np.dtype) -> Preconditioner:
-    if matrix is not None:
-        width, order = narrowest(matrix, N.dims)
-        if len(order) * width < room and is_planar(width, len(order)):
-            lower = sp.tril(sp.csr_array(matrix)[order][:, order], format="coo")
-            return banded_preconditioner(N, bands_of(lower), order, precision)
-    return no_preconditioner(N)
+def _banded(N: Normal, normal: Matrix, room: float, precision: np.dtype) -> Preconditioner:
+    """Return the exact preconditioner from N's sparse matrix, or the identity if its band proves too wide."""
+    width, order = narrowest(normal, N.dims)
+    if len(order) * width >= room or not is_planar(width, len(order)):
+        return no_preconditioner(N)
+    lower = sp.tril(sp.csr_array(normal)[order][:, order], format="coo")
+    return banded_preconditioner(N, bands_of(lower), order, precision)
 
 
 def dense_preconditioner(N: Normal) -> Preconditioner:
-    """Return the exact one, from N as a dense matrix."""
+    """Return the exact preconditioner, from N as a dense matrix."""
     triangle = DenseTriangle(inverse_cholesky(N))
     return CholeskyPreconditioner.of(N, "DensePreconditioner", "a dense Cholesky factor", triangle)
 

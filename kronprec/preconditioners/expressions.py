@@ -2,7 +2,6 @@
 
 import math
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -14,10 +13,15 @@ from kronprec.preconditioners.block_spectral import column_preconditioner
 from kronprec.preconditioners.combinators import BlockDiagonalPreconditioner, DualPreconditioner, in_variables
 from kronprec.structure.expression import factors, input_dims, split
 from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import Regularizer
 from kronprec.structure.reader import UnreadableError
 
-#: Each block of a grid gives at most this many Kronecker terms, and a grid may be this many blocks wide.
-_TERMS, _WIDEST = 4, 8
+#: Each block of a grid gives at most this many Kronecker terms, and no more than reach this error. The set-up grows as
+#: the square of their total.
+_TERMS = 4
+_TERMS_RTOL = 1e-3
+#: A grid may be this many blocks wide. Each basis vector has a dense matrix of that order.
+_WIDEST = 8
 
 
 def block_diagonal(N: Normal, n_rhs: int, choose: Choose) -> Choice:
@@ -25,16 +29,23 @@ def block_diagonal(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     scale, blocks = _operands(N.K, "diagonal")
     if not blocks:
         return None
-    penalty = getattr(N.penalty, "L", None)
-    plain = N.penalty.name == "identity"
-    factor, regularizers = (1.0, list[Any](["identity"] * len(blocks))) if plain else _operands(penalty, "diagonal")
-    if not plain and [L.shape[1] for L in regularizers] != [K.shape[1] for K in blocks]:
-        return None
-    built: dict[tuple[int, int], Preconditioner] = {}  # Channels often share one operator.
-    keys = list(zip(map(_identity, blocks), map(_identity, regularizers), strict=True))
+    regularizers: list[Regularizer]
+    if N.penalty.name == "identity":
+        penalty_scale = 1.0
+        regularizers = ["identity"] * len(blocks)
+    else:
+        penalty_scale, penalty_blocks = _operands(getattr(N.penalty, "L", None), "diagonal")
+        if [L.shape[1] for L in penalty_blocks] != [K.shape[1] for K in blocks]:
+            return None
+        regularizers = list(penalty_blocks)
+
+    # Channels often share one operator, and then they share its preconditioner.
+    keys = [(_object_id(K), _object_id(L)) for K, L in zip(blocks, regularizers, strict=True)]
+    built: dict[tuple[int, int], Preconditioner] = {}
     for key, K, L in zip(keys, blocks, regularizers, strict=True):
         if key not in built:
-            built[key] = choose(Normal.read(K, N.damp * factor / scale, L), n_rhs * keys.count(key))
+            block_normal = Normal.read(K, N.damp * penalty_scale / scale, L)
+            built[key] = choose(block_normal, n_rhs * keys.count(key))
     # A block with no preconditioner would hold the others back.
     if any(is_idle(P) for P in built.values()):
         return None
@@ -46,7 +57,10 @@ def block_grid(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     scale, rows = _operands(N.K, "stack")
     grid = [_operands(row, "row") for row in rows]
     widths = {len(blocks) for _, blocks in grid}
-    if N.penalty.name != "identity" or len(widths) != 1 or not 1 < (width := widths.pop()) <= min(len(grid), _WIDEST):
+    if N.penalty.name != "identity" or len(widths) != 1:
+        return None
+    (width,) = widths
+    if not 1 < width <= min(len(grid), _WIDEST):
         return None
     dims = max((input_dims(block) for _, blocks in grid for block in blocks), key=len)
     terms = list[Term]()
@@ -55,19 +69,22 @@ def block_grid(N: Normal, n_rhs: int, choose: Choose) -> Choice:
             if len(dims) != 2 or block.shape != (math.prod(dims),) * 2:
                 return None
             try:
-                form = N.data.reader.form(block, dims, dims)
+                structure = N.data.reader.form(block, dims, dims)
             except UnreadableError:
                 return None
-            if not form.terms or form.dimsd != dims:
+            if not structure.terms or structure.dimsd != dims:
                 return None
-            place = scale * factor * np.outer(np.eye(len(grid))[row], np.eye(width)[column])
-            terms += [(place, *map(dense, term)) for term in form.terms(_TERMS, 1e-3)]
+            place = np.zeros((len(grid), width))
+            place[row, column] = scale * factor
+            terms += [(place, *map(dense, term)) for term in structure.terms(_TERMS, _TERMS_RTOL)]
     if width > min(dims):
         return None
-    return (
-        lambda N: _of_blocks(N, [column_preconditioner(N.of(KroneckerSum.adopt(terms)))]),
-        "K is a grid of blurs, which one Kronecker basis nearly diagonalises",
-    )
+
+    def build(N: Normal) -> Preconditioner:
+        volume = N.of(KroneckerSum.adopt(terms))
+        return _of_blocks(N, [column_preconditioner(volume)])
+
+    return build, "K is a grid of blurs, which one Kronecker basis nearly diagonalises"
 
 
 def _of_blocks(N: Normal, blocks: list[Preconditioner]) -> Preconditioner:
@@ -75,27 +92,38 @@ def _of_blocks(N: Normal, blocks: list[Preconditioner]) -> Preconditioner:
     return BlockDiagonalPreconditioner(Target.of(N), Traits("BlockPreconditioner", names), blocks)
 
 
-def _identity(A: Any) -> int:
+def _object_id(A: object) -> int:
+    """Return the `id` of the user's own object, which our operator may wrap."""
     return id(getattr(A, "wrapped", A))
 
 
-def _operands(A: Operator | None, kind: str) -> tuple[float, list[Any]]:
-    """Return the size of the factor and the blocks of a multiple of an expression of this kind; or no blocks."""
-    scale, chain = (0.0, []) if A is None else factors(A)
-    top = split(chain[0]) if len(chain) == 1 and scale else None
-    return abs(scale), list(top.operands) if top and top.kind == kind else []
+def _operands(A: Operator | None, kind: str) -> tuple[float, list[Operator]]:
+    """Return ``|c|`` and the blocks, if A is c times an expression of this kind; or else no blocks."""
+    if A is None:
+        return 0.0, []
+    scale, chain = factors(A)
+    if len(chain) != 1 or not scale:
+        return 0.0, []
+    expression = split(chain[0])
+    if expression.kind != kind:
+        return 0.0, []
+    return abs(scale), list(expression.operands)
 
 
 def change_of_basis(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for an orthogonal W on the right, under the identity: ``K = B W`` has ``N = Wᴴ (BᴴB + damp²) W``."""
     scale, chain = factors(N.K)
-    if N.penalty.name != "identity" or len(chain) < 2 or (W := chain[-1]).shape[0] != W.shape[1]:
+    if N.penalty.name != "identity" or len(chain) < 2:
+        return None
+    W = chain[-1]
+    if W.shape[0] != W.shape[1]:
         return None
     probe = N.data.reader.probe(W)
-    gram = probe.isometry
+    gram = probe.isometry  # WᴴW is this multiple of the identity, if it is one.
     if not gram or (probe.real and probe.selection and N.data.parts):
         return None
-    inner = choose(N.of(reduce(Operator.dot, chain[:-1]).dot(abs(scale) * math.sqrt(gram))), n_rhs)
+    B = reduce(Operator.dot, chain[:-1]).dot(abs(scale) * math.sqrt(gram))
+    inner = choose(N.of(B), n_rhs)
     if is_idle(inner):
         return None
     return lambda N: in_variables(N, W.H, inner, gram**-0.5), "K ends in an orthogonal change of basis"
@@ -105,11 +133,13 @@ def dual(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for a wide K under the identity, whose KKᴴ is smaller than KᴴK and may have more structure."""
     if N.penalty.name != "identity" or N.K.shape[0] >= N.K.shape[1] or N.data.parts:
         return None
-    if all(split(factor).kind == "leaf" for factor in factors(N.K)[1]) and len(factors(N.K)[1]) == 1:
-        return None  # A leaf's adjoint shows no more than the leaf did.
-    inner = choose(Normal.read(N.K.H, N.damp, "identity", N.dimsd if len(N.dimsd) > 1 else None), n_rhs)
+    _, chain = factors(N.K)
+    if len(chain) == 1 and split(chain[0]).kind == "leaf":
+        return None  # A single operator's adjoint shows no more structure than it did itself.
+    data_dims = N.dimsd if len(N.dimsd) > 1 else None
+    inner = choose(Normal.read(N.K.H, N.damp, "identity", data_dims), n_rhs)
     if is_idle(inner):
         return None
-    traits = Traits("DualPreconditioner", f"round {inner.traits.name}")
+    traits = Traits("DualPreconditioner", f"{inner.traits.name} for KKᴴ + damp²I")
     reason = "K is wide, and KKᴴ has a structure that KᴴK lacks"
     return lambda N: DualPreconditioner(Target.of(N), traits, N.K, inner, 1 / N.norm), reason

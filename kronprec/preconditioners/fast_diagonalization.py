@@ -1,8 +1,8 @@
 """Fast diagonalisation: a Kronecker basis for any ``N = Σ A_t ⊗ B_t``, which follows L as well as K.
 
-Fixing a vector w along the other axes leaves a slice of N along one, ``Σ (wᵀB_t w) A_t``. The generalised eigenvectors
-of the weakest slices against the strongest nearly diagonalise all of them. With two terms, every slice is a combination
-of the same two matrices, so they do so exactly. The basis is not orthogonal, and need not be.
+Fixing a vector w along the other axes leaves a *slice* of N along one, ``Σ (wᵀB_t w) A_t``. The slices of least and of
+greatest trace make a matrix pencil, whose generalised eigenvectors nearly diagonalise all the slices. With two terms,
+every slice is a combination of the same two matrices, so they do so exactly. The basis need not be orthogonal.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,8 +22,13 @@ from kronprec.structure.description import Square
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled
 
-#: The share of the slices, at either end, that is averaged. Averages do not hang on one odd slice.
+#: The share of the slices, at either end, that is averaged into each matrix of the pencil. More depends less on one odd
+#: slice, and makes the two matrices more alike.
 _ENDS = 0.1
+#: A diagonal entry or a trace below this share of the greatest is lost in rounding.
+_ROUNDING = 1e-13
+#: Two matrices that differ by less than this share are the same.
+_SAME = 1e-12
 #: The set-up holds about so many images, and so many dense matrices for each axis.
 _IMAGES = 5
 _MATRICES = 12
@@ -37,27 +42,39 @@ def fast_diagonalization(
     The `bases` may be given, with the `penalty`'s part of the diagonal. `squares` may stand for N's own.
     """
     check_setup(N, _IMAGES, _MATRICES)
-    squares = squares or N.squares() + (scaled(N.damp, N.penalty.squares) if penalty is None else [])
+    if not squares:
+        squares = N.squares()
+        if penalty is None:
+            squares = [*squares, *scaled(N.damp, N.penalty.squares)]
     axes = [PencilAxis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
-    for axis, basis in zip(axes, bases, strict=False):
-        axis.use(basis)
-    mixing = [] if bases else [axis for axis in axes if not axis.solve_alone()]
-    fit_bases(axes, mixing)
-    diagonal = sum_of_outers([axis.grams for axis in axes]) + (0 if penalty is None else penalty)
-    weights = reciprocal(diagonal, rounding=1e-13)
+
+    coupled = []
+    if bases:
+        for axis, basis in zip(axes, bases, strict=False):
+            axis.use(basis)
+    else:
+        for axis in axes:
+            if not axis.solve_alone():
+                coupled.append(axis)
+        fit_bases(axes, coupled)
+
+    diagonal = sum_of_outers([axis.grams for axis in axes])
+    if penalty is not None:
+        diagonal = diagonal + penalty
+    weights = reciprocal(diagonal, _ROUNDING)
 
     terms = len(axes[0].grams)
-    exact = terms <= 2 or not (bases or mixing)
-    details = f"for {terms} Kronecker terms of the normal operator"
+    exact = terms <= 2 or not (bases or coupled)
+    details = f"fast diagonalisation of {terms} Kronecker terms of the normal matrix"
     traits = Traits("PencilPreconditioner", details, single=not exact and allows_single(N, weights))
     return SpectralPreconditioner(Target.of(N), traits, KroneckerBasis(N.dims, [axis.basis for axis in axes]), weights)
 
 
-def fit_bases(axes: Sequence["PencilAxis"], mixing: Sequence["PencilAxis"]) -> None:
-    """Give each of the `mixing` axes its pencil's basis. Cosines stand for another's until that has its own."""
-    for axis in mixing[1:]:
+def fit_bases(axes: Sequence["PencilAxis"], coupled: Sequence["PencilAxis"]) -> None:
+    """Give each of the `coupled` axes its pencil's eigenvectors, in turn. Until then, an axis has cosines."""
+    for axis in coupled[1:]:
         axis.use(fft.dct(np.eye(axis.size), norm="ortho"))
-    for axis in mixing:
+    for axis in coupled:
         axis.use(axis.pencil_basis([other.grams for other in axes if other is not axis]))
 
 
@@ -68,6 +85,7 @@ class PencilAxis:
         self.squares = squares
         self.size = squares[0][0].shape[1]
         self.basis: NDArray | None = None
+        #: The diagonal of each term's factor in that basis.
         self.grams = np.empty(0)
 
     def solve_alone(self) -> bool:
@@ -79,13 +97,14 @@ class PencilAxis:
         if len(acting) != 1 or any(len(matrices) > 1 for matrices in self.squares):
             return False
         gram = dense(acting[0].T @ acting[0]).astype(np.float64)
-        diagonal = np.abs(gram - np.diag(gram.diagonal())).max() <= 1e-13 * gram.max()
-        self.use(None if diagonal else np.linalg.eigh(gram).eigenvectors)
+        off_diagonal = np.abs(gram - np.diag(gram.diagonal())).max()
+        self.use(None if off_diagonal <= _ROUNDING * gram.max() else np.linalg.eigh(gram).eigenvectors)
         return True
 
     def use(self, basis: NDArray | None) -> None:
         """Adopt a basis, or with None the identity."""
-        self.basis, self.grams = basis, self.diagonals(basis)
+        self.basis = basis
+        self.grams = self.diagonals(basis)
 
     def diagonals(self, basis: NDArray | None) -> NDArray:
         """Return each factor's diagonal in a basis, a row for each term."""
@@ -93,18 +112,20 @@ class PencilAxis:
 
     def pencil_basis(self, others: Sequence[NDArray]) -> NDArray:
         """Return unit vectors that diagonalise both mean slices, given the other axes' diagonals."""
-        coefficients = others[0]
+        coefficients = others[0]  # A row for each term, and a column for each slice.
         for grams in others[1:]:
             coefficients = (coefficients[:, :, None] * grams[:, None, :]).reshape(len(grams), -1)
         traces = self.diagonals(None).sum(axis=1) @ coefficients
-        live = np.flatnonzero(traces > 1e-13 * traces.max())
-        order = live[np.argsort(traces[live])]
-        count = max(1, int(_ENDS * len(live)))
+        nonzero = np.flatnonzero(traces > _ROUNDING * traces.max())
+        order = nonzero[np.argsort(traces[nonzero])]
+        count = max(1, int(_ENDS * len(nonzero)))
         ends = [np.mean(coefficients[:, end] / traces[end], axis=1) for end in (order[:count], order[-count:])]
         low, high = self.slices(ends)
+
+        # The generalised eigenvectors of the pencil (high, low + high), by a Cholesky factor of the second.
         total = low + high
         V = triangular_inverse(self.factor(total)).T
-        if np.abs(high - low).max() > 1e-12 * total.diagonal().max():  # Otherwise one slice stands for all.
+        if np.abs(high - low).max() > _SAME * total.diagonal().max():  # Otherwise one slice stands for all.
             V = V @ np.linalg.eigh(V.T @ high @ V).eigenvectors
         return V / np.sqrt(np.einsum("ij,ij->j", V, V))
 
@@ -139,8 +160,8 @@ def _mixed_grams(matrices: Sequence[Matrix], shares: NDArray) -> Iterator[NDArra
 def _is_scalar(A: Matrix) -> bool:
     """Tell whether A is a multiple of the identity, but for rounding."""
     diagonal = A.diagonal()
-    spread = np.ptp(diagonal) + abs(A).sum() - np.abs(diagonal).sum()
-    return A.shape[0] == A.shape[1] and bool(spread <= 1e-12 * abs(diagonal[0]))
+    deviation = np.ptp(diagonal) + abs(A).sum() - np.abs(diagonal).sum()
+    return A.shape[0] == A.shape[1] and bool(deviation <= _SAME * abs(diagonal[0]))
 
 
 def _diagonals(matrices: Sequence[Matrix]) -> NDArray:

@@ -1,15 +1,15 @@
-"""What a set-up costs in plain iterations, and putting off one that may not be worth it."""
+"""What a set-up costs in plain iterations, and the lazy set-up of one that may not be worth its cost."""
 
 from functools import partial
 
-from kronprec.preconditioners.base import Build, Successor, no_preconditioner
+from kronprec.preconditioners.base import Build, Preconditioner, Successor, no_preconditioner
 from kronprec.structure.normal import Normal
 
 #: A set-up that costs at most this many plain iterations for each right-hand side is made at once.
 CHEAP = 8
 #: The operations of dense linear algebra that take as long as a plain iteration does for each entry of its vectors.
 _FLOPS_PER_ENTRY = 300
-#: And as long as its calls do.
+#: The operations that take as long as a plain iteration's fixed overhead of calls.
 _FLOPS_PER_CALL = 3e6
 
 
@@ -25,4 +25,9 @@ def deferred(build: Build, reason: str, cost: float, n_rhs: int) -> tuple[Build,
     """
     if cost <= CHEAP * n_rhs:
         return build, reason
-    return lambda N: no_preconditioner(N, successor=Successor(cost / n_rhs, partial(build, N))), reason
+
+    def build_lazily(N: Normal) -> Preconditioner:
+        successor = Successor(cost / n_rhs, partial(build, N))
+        return no_preconditioner(N, successor=successor)
+
+    return build_lazily, reason

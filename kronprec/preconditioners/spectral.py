@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,10 +16,23 @@ from kronprec.structure.normal import Normal
 
 
 class SpectralPreconditioner(Preconditioner, kind="spectral preconditioner"):
-    """``M = V · blockdiag((C Cᵀ)⁻¹, diag(weights)) · Vᴴ``, for a basis V and the factor C of a corner, if it has one.
+    """``M = V · blockdiag((C Cᵀ)⁻¹, diag(weights)) · Vᴴ``, with the factor ``F = V · blockdiag(C⁻ᵀ, diag(weights)^½)``.
 
-    Its factor is ``V · blockdiag(C⁻ᵀ, diag(weights)^½)``. Where all the weights outside a leading `box` of a Kronecker
-    basis are equal, M needs no product with those columns.
+    Parameters
+    ----------
+    target : Target
+        The problem that it is built for.
+    traits : Traits
+        Its label, and what is known of it.
+    basis : SpectralBasis
+        The columns of V.
+    weights : ndarray
+        One number for each column v, about ``1 / vᴴNv``.
+    corner : Corner, optional
+        Some columns of V, and the Cholesky factor C of N's block on them. Their weights are not used.
+    box : tuple of int, optional
+        For a Kronecker basis, a count of leading columns for each axis, outside which all the weights are equal. Then M
+        needs no product with the other columns.
     """
 
     mixes: bool
@@ -45,71 +57,92 @@ class SpectralPreconditioner(Preconditioner, kind="spectral preconditioner"):
         self.corner = corner
         self.box = box
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.target, self.traits, self.basis, self.weights.array, self.corner, self.box
 
     def _forward(self, X: NDArray) -> NDArray:
+        """Apply ``F = V · blockdiag(C⁻ᵀ, diag(weights)^½)``."""
         Z = self.basis.from_input(X)
-        Z = self._scaled(Z, self.weights.roots[X.dtype], lambda corner, Y: corner.solve(Y, transpose=True))
+        Z = self._divide_by_root(Z, self.weights.roots[X.dtype], transpose=True)
         return self.basis.synthesize(Z)
 
     def _backward(self, Y: NDArray) -> NDArray:
+        """Apply ``Fᴴ = blockdiag(C⁻¹, diag(weights)^½) · Vᴴ``."""
         Z = self.basis.analyze(Y)
-        Z = self._scaled(Z, self.weights.roots[Y.dtype], lambda corner, Y: corner.solve(Y, transpose=False))
+        Z = self._divide_by_root(Z, self.weights.roots[Y.dtype], transpose=False)
         return self.basis.to_input(Z)
 
+    def _divide_by_root(self, Z: NDArray, roots: NDArray, transpose: bool) -> NDArray:
+        """Multiply the corner's coefficients by C⁻¹ or C⁻ᵀ, and the others by the `roots` of their weights."""
+        if self.corner is None:
+            return Z * roots
+        on_corner = self.corner.solve(_take(Z, self.corner), transpose)
+        return _put(Z * roots, self.corner, on_corner)
+
     def _precondition(self, S: NDArray) -> NDArray:
+        """Apply ``M = F Fᴴ``, with one scaling in place of two."""
         if self.box:
             return self._precondition_in_box(S)
         Z = self.basis.analyze(S)
-        if self.corner or Z is S:
-            Z = self._scaled(Z, self.weights[S.dtype], lambda corner, Y: corner.divide(Y))
+        weights = self.weights[S.dtype]
+        if self.corner is not None:
+            on_corner = self.corner.divide(_take(Z, self.corner))
+            Z = _put(Z * weights, self.corner, on_corner)
+        elif Z is S:  # The basis is the identity, and the caller's array must not change.
+            Z = Z * weights
         else:
-            Z *= self.weights[S.dtype]
+            Z *= weights
         return self.basis.synthesize(Z)
 
-    def _scaled(self, Z: NDArray, diagonal: NDArray, on_corner: Callable[[Corner, NDArray], NDArray]) -> NDArray:
-        """Return the coefficients times a diagonal, but for the corner's."""
-        if self.corner is None:
-            return Z * diagonal
-        rows = flatten(Z * diagonal)
-        rows[:, self.corner.columns] = on_corner(self.corner, flatten(Z)[:, self.corner.columns])
-        return rows.reshape(Z.shape)
-
     def _precondition_in_box(self, S: NDArray) -> NDArray:
-        """Apply ``M = w₀I + V_box · diag(weights − w₀) · V_boxᴴ``."""
-        basis, excess, level = self._in_box
-        Z = basis.synthesize(excess[S.dtype] * basis.analyze(S))
-        Z += level * S
+        """Apply ``M = w₀I + V_box · diag(weights − w₀) · V_boxᴴ``, where w₀ is the weight outside the box."""
+        V_box, excess, outside_weight = self._in_box
+        Z = V_box.synthesize(excess[S.dtype] * V_box.analyze(S))
+        Z += outside_weight * S
         return Z
 
     @cached_property
     def _in_box(self) -> tuple[KroneckerBasis, Precisions, float]:
+        """V_box, ``weights − w₀`` on it, and w₀."""
         matrices = self.basis.matrices()
         assert self.box
         assert matrices
-        basis = KroneckerBasis(self.box, [V[:, :count] for V, count in zip(matrices, self.box, strict=True)])
-        level = float(self.weights.array.flat[-1])
-        return basis, Precisions(self.weights.array[*map(slice, self.box)] - level), level
+        V_box = KroneckerBasis(self.box, [V[:, :count] for V, count in zip(matrices, self.box, strict=True)])
+        outside_weight = float(self.weights.array.flat[-1])
+        excess = self.weights.array[*map(slice, self.box)] - outside_weight
+        return V_box, Precisions(excess), outside_weight
 
     def log_det(self) -> float | None:
         weights = self.weights.array
-        diagonal = self.basis.log_det(weights)
-        if self.corner is None or diagonal is None:
-            return diagonal
-        return diagonal - float(np.log(weights.flat[self.corner.columns]).sum()) - self.corner.log_det
+        without_corner = self.basis.log_det(weights)
+        if self.corner is None or without_corner is None:
+            return without_corner
+        replaced = float(np.log(weights.flat[self.corner.columns]).sum())
+        return without_corner - replaced - self.corner.log_det
+
+
+def _take(Z: NDArray, corner: Corner) -> NDArray:
+    """Return a copy of the coefficients on the corner's columns, a row for each member of the stack."""
+    return flatten(Z)[:, corner.columns]
+
+
+def _put(Z: NDArray, corner: Corner, values: NDArray) -> NDArray:
+    """Return Z with these values on the corner's columns. This may overwrite Z."""
+    rows = flatten(Z)
+    rows[:, corner.columns] = values
+    return rows.reshape(Z.shape)
 
 
 def allows_single(N: Normal, weights: NDArray) -> bool:
     """Tell whether single precision resolves an M with these eigenvalues."""
-    top = float(weights.max())
-    return single_suffices(N.K.shape[1], top / weights.min(), top**0.5)
+    greatest = float(weights.max())
+    return single_suffices(N.K.shape[1], greatest / weights.min(), greatest**0.5)
 
 
 class BlockSpectralPreconditioner(Preconditioner, kind="block spectral preconditioner"):
-    """``M = V · blockdiag(R Rᴴ) · Vᴴ``, for a basis V along some `axes`, and a small R across the rest for each vector.
+    """``M = V · blockdiag(R Rᴴ) · Vᴴ``, for a basis V along some `axes`, and a small matrix R for each column of V.
 
-    `roots` has the basis's axes, followed by R's two.
+    Each R acts across the image's other axes. `roots` holds them all: it has the basis's axes, followed by R's two.
     """
 
     mixes: bool
@@ -124,7 +157,7 @@ class BlockSpectralPreconditioner(Preconditioner, kind="block spectral precondit
         self.axes = axes
         self.roots = Precisions(roots)
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.target, self.traits, self.basis, self.axes, self.roots.array
 
     def _forward(self, X: NDArray) -> NDArray:
@@ -143,7 +176,9 @@ class BlockSpectralPreconditioner(Preconditioner, kind="block spectral precondit
         R = self.roots[Z.dtype]
         if R.shape[-1] == 1:
             return R * Z
-        return (R.mT @ Z.conj()).conj() if adjoint else R @ Z
+        if adjoint:
+            return (R.mT @ Z.conj()).conj()
+        return R @ Z
 
     def _as_images(self, transform: Callable[[NDArray], NDArray], Z: NDArray) -> NDArray:
         """Invert `in_columns`."""
@@ -154,7 +189,10 @@ class BlockSpectralPreconditioner(Preconditioner, kind="block spectral precondit
 
 
 def in_columns(transform: Callable[[NDArray], NDArray], axes: Shape, X: NDArray) -> NDArray:
-    """Transform a stack's images along some axes. Return those axes, then the others as one, and then the stack's."""
+    """Transform a stack's images along some axes, and arrange them for a product with a matrix for each coefficient.
+
+    The result has the transformed axes first, then all other axes of the image as one, and last that of the stack.
+    """
     Z = transform(np.moveaxis(X, np.add(axes, 1), range(-len(axes), 0)))
     Z = Z.reshape(len(X), -1, *Z.shape[-len(axes) :])
     return np.ascontiguousarray(np.moveaxis(Z, (0, 1), (-1, -2)))

@@ -13,38 +13,70 @@ from kronprec.operators.base import OperatorLike, describe
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.kronecker_sum import leading_terms
 from kronprec.operators.products import along, outer, squared_norms
-from kronprec.preconditioners.base import Target, Traits, check_setup, edge_shift, reciprocal
+from kronprec.preconditioners.base import ROUNDING, Target, Traits, check_setup, edge_shift, reciprocal
 from kronprec.preconditioners.bases import CosineBasis, FourierBasis, ScaledBasis, SpectralBasis
 from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_single
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
 from kronprec.svd.basis import check_basis_size
 
+#: Under a boundary that is not periodic, the circulant's eigenvalues are raised by this share of `edge_shift`. More
+#: reduces the errors along the edges, and leaves more to the iteration in the interior.
+_EDGE_SHARE = 0.3
+#: That shift is lessened by this multiple of damp², so that it vanishes for a damp above a fifth of ‖K‖.
+_DAMP_CREDIT = 1.5
+#: With no PSF, the eigenvalues come from at most so many Kronecker terms, and from no more than reach this error.
+_MOST_TERMS = 32
+_TERMS_RTOL = 1e-8
+#: A PSF is symmetric if it differs from its mirror image by at most this share of the blur's norm.
+_SYMMETRIC = 1e-10
+
 
 class CirculantPreconditioner(SpectralPreconditioner, kind="CirculantPreconditioner"):
-    """The inverse of the normal matrix of a periodic blur, by FFT (R. Chan and Ng, SIAM Review 38, 1996).
+    r"""The inverse of the normal matrix of a periodic blur, applied by the FFT.
 
-    It is exact for the periodic boundary. For the others it works on a padded grid, so that P has more columns than
-    rows, and it is wrong along the edges. The edges' errors grow with the amplification, which is therefore limited:
-    P is built for a larger damp than the one that the solver uses.
+    With the unitary Fourier matrix F, the transform h of the PSF, and the symbol ρ of ``LᴴL``,
+
+    .. math::
+
+        P P^H = F^H \, \mathrm{diag} \left( |h|^2 + \mathrm{damp}^2 \rho + s \right)^{-1} F.
+
+    Under the periodic boundary s is 0, and with the identity as the regulariser P is exact. Under the other boundaries
+    it works on a padded grid, so that P has more columns than rows, and it is wrong along the edges. Those errors grow
+    with the amplification, which the shift s limits. The shift does not change the problem that is solved.
 
     Parameters
     ----------
     K : matrix or LinearOperator
+        The forward operator: a blur by a real or complex PSF, or an expression that acts like one. For any other real
+        operator, ``|h|²`` is replaced by ``‖K v‖²`` for each Fourier mode v, which gives the circulant nearest to
+        ``KᴴK``.
     damp : float
-    regularizer : {"identity", "gradient", "laplacian"}, LinearOperator, matrix, or a list of those
+        The regularisation parameter, at least 0.
+    regularizer : {"identity", "gradient", "laplacian"}, LinearOperator, matrix, or a list of those, default "identity"
+        The operator L. The members of a list are stacked.
     dims, dimsd : tuple of int, optional
         The shapes of the input and output images, where `K` does not know them.
 
+    See Also
+    --------
+    Preconditioner : The members that all preconditioners share.
+    EdgePreconditioner : A circulant that is corrected along the edges.
+
+    References
+    ----------
+    R. Chan and Ng, SIAM Review 38, 1996.
+
     Examples
     --------
-    >>> from kronprec import gallery, pcgls
-    >>> problem = gallery.problem("shake", (48, 64), boundary="periodic")
-    >>> pcgls(problem.K, problem.b, CirculantPreconditioner(problem.K, 0.01)).iterations
+    >>> import kronprec as kp
+    >>> problem = kp.gallery.problem("shake", (48, 64), boundary="periodic")
+    >>> P = kp.CirculantPreconditioner(problem.K, 0.01)
+    >>> kp.pcgls(problem.K, problem.b, P).iterations
     1
     """
 
-    #: The periodic blur of ours whose normal matrix it inverts exactly, if there is one.
+    # The periodic blur of ours whose normal matrix it inverts exactly, if there is one.
     blur: BlurOperator | None
 
     def __init__(
@@ -60,24 +92,32 @@ class CirculantPreconditioner(SpectralPreconditioner, kind="CirculantPreconditio
 
     @classmethod
     def of(cls, N: Normal) -> Self:
-        """Build it for a normal operator that has been read."""
+        """Build it for a normal operator whose structure has been detected.
+
+        :meta private:
+        """
         P = cls.__new__(cls)
         cls._build(P, N)
         return P
 
     def _build(self, N: Normal) -> None:
         check_setup(N)
-        is_complex = N.data.complex_blur is not None
-        blurs = [N.data.complex_blur] if N.data.complex_blur else N.blurs
-        periodic = (blurs[0].boundary if is_complex else N.boundary) == "periodic"
+        complex_blur = N.data.complex_blur
+        is_complex = complex_blur is not None
+        blurs = [complex_blur] if complex_blur else N.blurs
+        boundary = complex_blur.boundary if complex_blur else N.boundary
+        periodic = boundary == "periodic"
         grid = N.dims if periodic or not blurs else _padded_grid(blurs[0], N.dims)
-        power = np.abs(blurs[0].transfer_on(grid)) ** 2 if is_complex else _power(N, grid)
-        eigenvalues = power + N.damp**2 * N.penalty.symbol(fourier.frequencies(grid, whole=is_complex))
-        if not periodic:  # A damp above a fifth of ‖K‖ is shift enough.
-            eigenvalues += max(0.3 * edge_shift(np.sqrt(power.max()), N.damp) - 1.5 * N.damp**2, 0.0)
+
+        power = np.abs(complex_blur.transfer_on(grid)) ** 2 if complex_blur else _power(N, grid)
+        frequencies = fourier.frequencies(grid, whole=is_complex)
+        eigenvalues = power + N.damp**2 * N.penalty.symbol(frequencies)
+        if not periodic:
+            shift = _EDGE_SHARE * edge_shift(np.sqrt(power.max()), N.damp) - _DAMP_CREDIT * N.damp**2
+            eigenvalues += max(shift, 0.0)
         weights = reciprocal(eigenvalues)
 
-        blur = N.data.complex_blur or N.exact_blur
+        blur = complex_blur or N.exact_blur
         exact = blur is not None and periodic and N.penalty.name == "identity"
         details = f"{'exact' if exact else 'approximate'}, on a {describe(grid)} grid"
         single = not exact and allows_single(N, weights)  # It would cost an exact one a second iteration.
@@ -85,7 +125,7 @@ class CirculantPreconditioner(SpectralPreconditioner, kind="CirculantPreconditio
         super().__init__(Target.of(N), traits, FourierBasis(grid, N.dims, is_complex), weights)
         self.blur = blur if exact and blur is N.K else None
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.target, self.traits, self.basis, self.weights.array, self.blur
 
     def restore(self, *data: Any) -> None:
@@ -104,27 +144,31 @@ def _power(N: Normal, grid: Shape) -> NDArray:
     if N.blurs:
         return N.power(grid)
     check_basis_size(N)
-    waves = [
+    modes = [
         np.exp(1j * np.outer(np.arange(size), angle)) / np.sqrt(size)
         for size, angle in zip(N.dims, fourier.frequencies(N.dims), strict=True)
     ]
-    squares = N.data.squares(32, 1e-8) if N.data.has_terms else [leading_terms(N.kronecker, 32, 1e-8).factors]
-    return np.sum([squared_norms(square, waves, np.complex128) for square in squares], axis=0)
+    if N.data.has_terms:
+        squares = N.data.squares(_MOST_TERMS, _TERMS_RTOL)
+    else:
+        squares = [leading_terms(N.kronecker, _MOST_TERMS, _TERMS_RTOL).factors]
+    return np.sum([squared_norms(square, modes, np.complex128) for square in squares], axis=0)
 
 
 def cosine_preconditioner(N: Normal) -> SpectralPreconditioner:
-    """Return that for the reflexive or the mirror boundary, which leave the cosines of DCT-II or DCT-I unchanged.
+    """Return the preconditioner that is diagonal in the cosines of DCT-II, or under the mirror boundary of DCT-I.
 
-    A cosine is a sum of Fourier modes mirrored in each axis, so it feels the mean of their powers. For a PSF that is
+    A cosine is a sum of Fourier modes mirrored in each axis, so its eigenvalue is the mean of theirs. For a PSF that is
     symmetric along each axis, under the reflexive boundary, that is exact with each named regulariser (Ng, R. Chan and
     Tang, SIAM J. Sci. Comput. 21, 1999).
     """
     check_setup(N)
     mirror = N.boundary == "mirror" and min(N.dims) > 1
-    angles = [np.pi * np.arange(size) / (size - mirror) for size in N.dims]
+    angles = [np.pi * np.arange(size) / (size - 1 if mirror else size) for size in N.dims]
     power = sum(_mean_power(blur.kernel, angles) for blur in N.blurs)
-    # A smoother's data holds every cosine, however far the penalty outweighs it.
-    weights = reciprocal(power + N.damp**2 * N.penalty.symbol(angles), 1e-14 if N.data.convolves else 0.0)
+    # A K that only weights the pixels has no null space, however far the penalty outweighs it.
+    rounding = ROUNDING if N.data.convolves else 0.0
+    weights = reciprocal(power + N.damp**2 * N.penalty.symbol(angles), rounding)
     basis: SpectralBasis = CosineBasis(N.dims, 1 if mirror else 2)
     if mirror:  # The orthonormal DCT-I shrinks the first and the last sample of each cosine; this restores them.
         ends = [np.where(np.arange(size) % (size - 1), 1, np.sqrt(2)) for size in N.dims]
@@ -138,11 +182,13 @@ def cosine_preconditioner(N: Normal) -> SpectralPreconditioner:
 
 def has_symmetric_psf(blur: BlurOperator) -> bool:
     """Tell whether the PSF is its own mirror image about its centre, along each axis."""
-    kernel = blur.kernel
-    return all(
-        side.before == side.after and np.abs(kernel - np.flip(kernel, axis)).sum() <= 1e-10 * blur.norm
-        for axis, side in enumerate(blur.axes)
-    )
+    for index, axis in enumerate(blur.axes):
+        if axis.before != axis.after:
+            return False
+        difference = np.abs(blur.kernel - np.flip(blur.kernel, index)).sum()
+        if difference > _SYMMETRIC * blur.norm:
+            return False
+    return True
 
 
 def _mean_power(kernel: NDArray, angles: list[NDArray]) -> NDArray:

@@ -1,6 +1,6 @@
-"""The corner for pixel weights and holes, which grows as the iteration shows the need.
+"""The preconditioner for pixel weights and holes: a corner, whose rank doubles as the iteration shows the need.
 
-With even weights N is diagonal, or nearly, in a Kronecker basis. Uneven ones couple only those of its columns on which
+With uniform weights N is diagonal, or nearly, in a Kronecker basis. Non-uniform ones couple only the columns on which
 the data outweighs the penalty, which are few. So the columns are reordered by that ratio, and the first are factored.
 """
 
@@ -8,7 +8,6 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +20,7 @@ from kronprec._util.random import generator
 from kronprec.operators.contraction import weighted_block, weighted_diagonal
 from kronprec.operators.products import Term, in_basis, kron_apply
 from kronprec.preconditioners.banded import Stencil
-from kronprec.preconditioners.base import Preconditioner, Successor, Target, Traits, reciprocal
+from kronprec.preconditioners.base import ROUNDING, Preconditioner, Successor, Target, Traits, reciprocal
 from kronprec.preconditioners.bases import CosineBasis, KroneckerBasis, SpectralBasis
 from kronprec.preconditioners.corner import DenseCorner, SparseCorner
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
@@ -38,16 +37,27 @@ _FIRST = 128
 _AFFORDABLE = 1024
 #: A band that costs at most this many iterations is factored at once: the corner and its iterations take as long.
 _AT_ONCE = 32
-#: L is sparse if LᵀL reaches at most this far. SuperLU then takes about so many bytes for each pixel and step of reach.
-_SPARSE, _FILL = 4, 1000
-#: An operation that waits for memory takes as long as so many of a matrix product's, and one of a banded factorisation.
-_ON_MEMORY, _ON_BANDS = 20, 2
-#: SuperLU takes as long as so many for each pixel in a hole, and step of reach. Set by hand, on two problems.
-_ON_HOLES = 4e4
+#: L counts as sparse if LᵀL couples pixels at most this far apart. SuperLU's fill grows with that reach.
+_SPARSE_REACH = 4
+#: SuperLU takes about so many bytes, and as long as so many dense operations, for each pixel and step of reach.
+_SUPERLU_BYTES = 1000
+_SUPERLU_FLOPS = 4e4
+#: An operation that waits for memory takes as long as so many of a dense matrix product's.
+_MEMORY_SLOWNESS = 20
+#: Likewise, an operation of a banded factorisation.
+_BAND_SLOWNESS = 2
+#: Forming a band and solving with it pass over each entry about so many times.
+_BAND_PASSES = 20
+#: Doubling the rank is taken to save at least this share of the iterations, so that a plateau does not stop it.
+_LEAST_SAVING = 0.1
+#: The ratio of the data to the penalty counts up to this much in the corner's condition number.
+_MOST_RATIO = 1e6
+#: A product of factors is diagonal if it differs from its diagonal by at most this share.
+_DIAGONAL = 1e-9
 
 
 def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
-    """Return the band's factor, the diagonal or the first corner, whichever is at hand in a few iterations' time."""
+    """Return the band's factor, the diagonal or the first corner, whichever takes only a few iterations to build."""
     doubling = RankDoubling(N, n_rhs)
     N.data.reader.forget()
     if doubling.band_cost * n_rhs <= _AT_ONCE:
@@ -55,7 +65,8 @@ def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
     holes = _holes(N, doubling)
     if holes:
         successor = Successor(doubling.holes_cost(holes), partial(holes.preconditioner, N, holes.pixels))
-        return holes.preconditioner(N, holes.pixels[:0]).with_traits(successor=successor)
+        jacobi = holes.preconditioner(N, holes.pixels[:0])
+        return jacobi.with_traits(successor=successor)
     coupled = np.count_nonzero(doubling.rotated.ratios > _COUPLED)
     rank = _FIRST
     while rank < coupled and doubling.cost(0, 2 * rank) <= CHEAP:
@@ -64,18 +75,24 @@ def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
 
 
 def _holes(N: Normal, doubling: "RankDoubling") -> "Holes | None":
-    """Return the holes, if the pixels leave a smaller ratio out than a corner of waves would, and their factor fits."""
-    if N.data.convolves or N.penalty.name == "identity" or doubling.stencil.reach > _SPARSE:
+    """Return the holes, if a corner on their pixels would beat one of cosines, and its factor fits."""
+    if N.data.convolves or N.penalty.name == "identity" or doubling.stencil.reach > _SPARSE_REACH:
         return None
-    seen = np.ravel(sum(each.weights for each in N.summands[0]))
-    greatest = doubling.rotated.greatest
-    if greatest / (np.median(seen[seen > 0]) * np.mean(seen > 0)) > doubling.rotated.beyond(_AFFORDABLE):
+    # The iterations grow with the greatest ratio that a corner leaves out. Outside the holes, that is the penalty's
+    # over the data's.
+    weights = np.ravel(sum(each.weights for each in N.summands[0]))
+    measured = weights > 0
+    typical_weight = np.median(weights[measured]) * np.mean(measured)
+    greatest_penalty = doubling.rotated.greatest_penalty
+    if greatest_penalty / typical_weight > doubling.rotated.beyond(_AFFORDABLE):
         return None
-    holes = Holes(N, greatest)
-    # SuperLU's factor holds a dense triangle for each cut through a hole, which is as thick as L reaches.
-    cut = doubling.stencil.reach * holes.section()
+    holes = Holes(N, greatest_penalty)
+    # SuperLU's factor holds a dense triangle for each separator through a hole, which is as thick as L reaches.
+    separator = doubling.stencil.reach * holes.section()
     entries = doubling.stencil.reach * len(holes.pixels)
-    return holes if cut <= 2 * _AFFORDABLE and fits(_FILL * (entries + cut**2 / 8)) else None
+    if separator <= 2 * _AFFORDABLE and fits(_SUPERLU_BYTES * (entries + separator**2 / 8)):
+        return holes
+    return None
 
 
 @dataclass(frozen=True)
@@ -83,39 +100,48 @@ class Coupling:
     """One pair of terms of a summand, in the basis: ``AᵀWB``."""
 
     A: Term
-    weights: Any
+    weights: NDArray | float
     B: Term
 
     def is_diagonal(self) -> bool:
-        """Tell whether it would be so with even weights."""
+        """Tell whether it would be diagonal with uniform weights."""
         for F, G in zip(self.A, self.B, strict=True):
             z = generator().standard_normal(F.shape[1])
             diagonal = np.einsum("ij,ij->j", F, G)
-            if np.abs(F.T @ (G @ z) - diagonal * z).max() > 1e-9 * np.abs(diagonal).max():
+            if np.abs(F.T @ (G @ z) - diagonal * z).max() > _DIAGONAL * np.abs(diagonal).max():
                 return False
         return True
 
 
 class Rotated:
-    """N in a Kronecker basis: its diagonal, and whatever else it holds."""
+    """N in a Kronecker basis: its diagonal, and the couplings that give its other entries."""
 
     def __init__(self, N: Normal) -> None:
         self.basis = _basis(N)
         V = self.basis.matrices() or []
-        data, penalty = (_couplings(summands, V) for summands in N.summands)
-        seen, smoothed = (sum(weighted_diagonal(c.A, c.weights, c.B) for c in each) for each in (data, penalty))
-        smoothed = np.maximum(smoothed, 1e-14 * np.maximum(seen, np.max(smoothed)))
-        self.weights = reciprocal(seen + smoothed)
-        #: The data over the penalty on each column, and the penalty's greatest value.
-        self.ratios, self.greatest = np.ravel(seen / smoothed), float(smoothed.max())
+        data_summands, penalty_summands = N.summands
+        data = _couplings(data_summands, V)
+        penalty = _couplings(penalty_summands, V)
+
+        data_diagonal = sum(weighted_diagonal(each.A, each.weights, each.B) for each in data)
+        penalty_diagonal = sum(weighted_diagonal(each.A, each.weights, each.B) for each in penalty)
+        floor = ROUNDING * np.maximum(data_diagonal, np.max(penalty_diagonal))
+        penalty_diagonal = np.maximum(penalty_diagonal, floor)
+        self.weights = reciprocal(data_diagonal + penalty_diagonal)
+        #: The data over the penalty on each column.
+        self.ratios = np.ravel(data_diagonal / penalty_diagonal)
+        self.greatest_penalty = float(penalty_diagonal.max())
         #: The greatest weight over the mean one. Where it lies, the ratios are so much greater.
         self.peak = max(float(np.max(each.weights) / np.mean(each.weights)) for each in data)
-        diagonal = {id(each): each.is_diagonal() for each in data + penalty}
-        self._couplings = [each for each in data + penalty if np.ndim(each.weights) or not diagonal[id(each)]]
-        #: Where the basis is exact for even weights, the ratios with every weight at the greatest; otherwise None.
+
+        is_diagonal = {id(each): each.is_diagonal() for each in data + penalty}
+        self._couplings = [each for each in data + penalty if np.ndim(each.weights) or not is_diagonal[id(each)]]
+        #: Where the basis is exact for uniform weights, the ratios with every weight at the greatest; otherwise None.
         self._bounds = None
-        if all(diagonal.values()) and not any(np.ndim(each.weights) for each in penalty) and not _is_truncated(N):
-            self._bounds = np.ravel(sum(weighted_diagonal(c.A, np.max(c.weights), c.B) for c in data) / smoothed)
+        weighted_penalty = any(np.ndim(each.weights) for each in penalty)
+        if all(is_diagonal.values()) and not weighted_penalty and not _is_truncated(N):
+            greatest_data = sum(weighted_diagonal(each.A, np.max(each.weights), each.B) for each in data)
+            self._bounds = np.ravel(greatest_data / penalty_diagonal)
 
     @property
     def pairs(self) -> int:
@@ -126,22 +152,30 @@ class Rotated:
         """Return the `chosen` columns, followed by the most coupled of the others, in C order."""
         ratios = self.ratios.copy()
         ratios[chosen] = -1
-        return np.append(chosen, np.sort(np.argpartition(-ratios, rank - len(chosen) - 1)[: rank - len(chosen)]))
+        count = rank - len(chosen)
+        added = np.argpartition(-ratios, count - 1)[:count]
+        return np.append(chosen, np.sort(added))
 
     def beyond(self, rank: int) -> float:
-        """Return about the greatest ratio that a corner leaves out."""
-        return float(np.partition(self.ratios, -rank - 1)[-rank - 1]) if rank < self.ratios.size else 0.0
+        """Return about the greatest ratio that a corner of this rank leaves out."""
+        if rank >= self.ratios.size:
+            return 0.0
+        return float(np.partition(self.ratios, -rank - 1)[-rank - 1])
 
     def least(self, columns: NDArray) -> float:
-        """Return a lower bound on MN, or 0.
+        """Return a lower bound on MN's eigenvalues, or 0.
 
         If the data is at most ρ times the penalty outside the corner, each of M⁻¹'s two blocks is at most (1 + ρ)N.
         """
-        return 0.0 if self._bounds is None else 0.5 / (1 + float(np.delete(self._bounds, columns).max(initial=0)))
+        if self._bounds is None:
+            return 0.0
+        ratio = float(np.delete(self._bounds, columns).max(initial=0))
+        return 0.5 / (1 + ratio)
 
     def block(self, columns: NDArray, rows: slice) -> NDArray:
         """Return some rows of the corner, up to the diagonal."""
-        own, before = (np.unravel_index(columns[part], self.basis.input_dims) for part in (rows, slice(rows.stop)))
+        own = np.unravel_index(columns[rows], self.basis.input_dims)
+        before = np.unravel_index(columns[: rows.stop], self.basis.input_dims)
         total = np.zeros((len(own[0]), rows.stop))
         for each in self._couplings:
             total += weighted_block(each.A, each.weights, each.B, own, before)
@@ -150,10 +184,11 @@ class Rotated:
 
 
 def _basis(N: Normal) -> SpectralBasis:
-    """Return that for uniform weights. One that follows their rows and columns needs larger corners."""
+    """Return the basis for uniform weights. One that follows their rows and columns needs larger corners."""
     if not N.data.convolves and N.penalty.name != "custom":
         return CosineBasis(N.dims, 2)
-    return fast_diagonalization(N, squares=[each.evened() for summands in N.summands for each in summands]).basis
+    uniform = [each.evened() for summands in N.summands for each in summands]
+    return fast_diagonalization(N, squares=uniform).basis
 
 
 def _couplings(summands: list[Summand], bases: list[NDArray]) -> list[Coupling]:
@@ -181,25 +216,33 @@ class RankDoubling:
 
     @property
     def band_cost(self) -> float:
+        """The cost of factoring N as a band, which is infinite if that does not fit."""
         entries = self.size * (self.stencil.width + 1)
-        room = 8 * entries <= BLOCK_LIMIT / 4 and fits(8 * entries)
-        return self._iterations(entries * (_ON_BANDS * self.stencil.width + 20 * _ON_MEMORY), 0) if room else math.inf
+        nbytes = 8 * entries
+        if nbytes > BLOCK_LIMIT / 4 or not fits(nbytes):
+            return math.inf
+        flops_per_entry = _BAND_SLOWNESS * self.stencil.width + _BAND_PASSES * _MEMORY_SLOWNESS
+        return self._iterations(entries * flops_per_entry, 0)
 
     def holes_cost(self, holes: "Holes") -> float:
-        return iterations_for(_ON_HOLES * self.stencil.reach * len(holes.pixels), self.N) / self.n_rhs
+        """Return the cost of a sparse factor on the holes."""
+        return iterations_for(_SUPERLU_FLOPS * self.stencil.reach * len(holes.pixels), self.N) / self.n_rhs
 
     def cost(self, old: int, new: int) -> float:
-        """Return that of growing the corner. Its block takes a sum along the last axis for each entry."""
+        """Return the cost of growing the corner from one rank to another, which is infinite if that does not fit."""
         if 4 * new**2 > BLOCK_LIMIT or not fits(8 * new**2):
             return math.inf
+        # Each coupling takes a sum along the last axis for each new entry, after a contraction of the weights.
         entries = new**2 - old**2
         pixels = self.N.K.shape[0]
-        block = 2 * entries * self.N.dimsd[-1] + 4 * new ** (2 / len(self.N.dims)) * pixels
-        return self._iterations((new**3 - old**3) / 2 + self.rotated.pairs * block, old)
+        per_coupling = 2 * entries * self.N.dimsd[-1] + 4 * new ** (2 / len(self.N.dims)) * pixels
+        cholesky = (new**3 - old**3) / 2
+        return self._iterations(cholesky + self.rotated.pairs * per_coupling, old)
 
     def _iterations(self, flops: float, rank: int) -> float:
-        extra = 4 * self.size * sum(self.N.dims) + _ON_MEMORY * rank**2
-        return iterations_for(flops, self.N) / (1 + iterations_for(extra, self.N)) / self.n_rhs
+        """Return how many iterations, preconditioned with a corner of this rank, take as long as these operations."""
+        apply = 4 * self.size * sum(self.N.dims) + _MEMORY_SLOWNESS * rank**2
+        return iterations_for(flops, self.N) / (1 + iterations_for(apply, self.N)) / self.n_rhs
 
     def whole(self) -> SpectralPreconditioner:
         """Return the preconditioner whose corner holds every column."""
@@ -212,7 +255,8 @@ class RankDoubling:
         columns = rotated.leading(corner.columns, rank)
         corner = corner.extended(columns, partial(rotated.block, columns))
         top = float(rotated.weights.max())
-        condition = math.sqrt(top / rotated.weights.min() * (1 + rotated.ratios[columns].clip(0, 1e6).max()))
+        greatest_ratio = rotated.ratios[columns].clip(0, _MOST_RATIO).max()
+        condition = math.sqrt(top / rotated.weights.min() * (1 + greatest_ratio))
         exact = rank == self.size and not _is_truncated(self.N)
         traits = Traits(
             "CornerPreconditioner",
@@ -230,43 +274,50 @@ class RankDoubling:
         rank = len(corner.columns)
         larger = min(2 * rank, self.size)
         # The iterations go as the root of the ratio that is left out, so a larger corner saves only a share.
-        now, then = (1 + self.rotated.peak * self.rotated.beyond(each) for each in (rank, larger))
-        saved = 1 - math.sqrt(then / now)
-        cost = self.cost(rank, larger) / (1 if larger == self.size else max(saved, 0.1))
+        ratio_now = 1 + self.rotated.peak * self.rotated.beyond(rank)
+        ratio_then = 1 + self.rotated.peak * self.rotated.beyond(larger)
+        cost = self.cost(rank, larger)
+        if larger < self.size:
+            cost /= max(1 - math.sqrt(ratio_then / ratio_now), _LEAST_SAVING)
         if cost > self.band_cost:
             return Successor(self.band_cost, self.stencil.factored)
         return Successor(cost, partial(self.step, corner, larger))
 
 
-# Under a smoother so light that the data outweighs it on most Fourier modes, the penalty couples only the pixels in the
+# Under a penalty so small that the data outweighs it on most Fourier modes, the penalty couples only the pixels in the
 # holes. The corner is then taken in the basis of the pixels, where it is sparse.
 
-#: A pixel is in a hole if both the penalty and the well-measured pixels outweigh it by this much. It was set by hand.
+#: A pixel is in a hole if both the penalty and the well-measured pixels outweigh its weight by this factor. Less
+#: puts more pixels in the sparse factor, and leaves fewer iterations.
 _WEAK = 4
+#: The weight of a well-measured pixel is this quantile of the positive ones.
+_WELL_MEASURED = 0.9
 #: Each diagonal entry is raised by this share of itself, as K and L may share a null vector.
 _SHIFT = 1e-13
 
 
 class Holes:
-    """The pixels that their data does not hold in place. K only weights the pixels, and L is sparse."""
+    """The pixels whose own data hardly determines them. K only weights the pixels, and L is sparse."""
 
     def __init__(self, N: Normal, greatest: float) -> None:
         """`greatest` is the penalty's largest eigenvalue."""
         self._penalty = N.summands[1]
         self._greatest = greatest
-        self._seen = seen = np.broadcast_to(sum(each.weights for each in N.summands[0]), N.dims)
-        self._weak = _WEAK * seen < min(greatest, np.quantile(seen[seen > 0], 0.9))
+        self._weights = np.broadcast_to(sum(each.weights for each in N.summands[0]), N.dims)
+        well_measured = np.quantile(self._weights[self._weights > 0], _WELL_MEASURED)
+        self._weak = _WEAK * self._weights < min(greatest, well_measured)
         self.pixels = np.flatnonzero(self._weak)
 
     def section(self) -> float:
         """Return about how many pixels there are in a section through the largest hole."""
-        labels = ndimage.label(self._weak, np.ones((3,) * self._weak.ndim))[0]
-        return float(np.bincount(labels.ravel())[1:].max(initial=0) ** (1 - 1 / labels.ndim))
+        labels, _ = ndimage.label(self._weak, np.ones((3,) * self._weak.ndim))
+        largest = np.bincount(labels.ravel())[1:].max(initial=0)
+        return float(largest ** (1 - 1 / labels.ndim))
 
     @cached_property
     def diagonal(self) -> NDArray:
-        """That of N."""
-        total = self._seen.astype(np.float64)
+        """The diagonal of N."""
+        total = self._weights.astype(np.float64)
         for terms, weights in self._penalty:
             for A, B in itertools.product(terms, repeat=2):
                 products = [(sp.csr_array(F) * sp.csr_array(G)).T for F, G in zip(A, B, strict=True)]
@@ -277,13 +328,16 @@ class Holes:
         """Return N's block on some pixels."""
         diagonal = self.diagonal[pixels]
         shifts = np.where(diagonal > 0, _SHIFT * diagonal, self._greatest)
-        data = sp.diags_array(self._seen.flat[pixels] + shifts)
+        data = sp.diags_array(self._weights.flat[pixels] + shifts)
         return sp.csc_array(sum((each.block(pixels) for each in self._penalty), data))
 
     def preconditioner(self, N: Normal, pixels: NDArray) -> SpectralPreconditioner:
-        """Return that which inverts N's block on some pixels, and its diagonal elsewhere; with none, Jacobi's."""
-        corner = SparseCorner(pixels, self.block(pixels)) if len(pixels) else None
-        factor = f"a sparse factor on the {len(pixels)} pixels in the holes, and elsewhere " if corner else ""
-        traits = Traits("HolePreconditioner", f"{factor}the diagonal", unit_diagonal=True)
+        """Return the inverse of N's block on some pixels, and of its diagonal elsewhere; with no pixels, Jacobi's."""
+        corner = None
+        details = "the diagonal"
+        if len(pixels):
+            corner = SparseCorner(pixels, self.block(pixels))
+            details = f"a sparse factor on the {len(pixels)} pixels in the holes, and elsewhere the diagonal"
+        traits = Traits("HolePreconditioner", details, unit_diagonal=True)
         basis = KroneckerBasis(N.dims, [None] * len(N.dims))
         return SpectralPreconditioner(Target.of(N), traits, basis, reciprocal(self.diagonal).reshape(N.dims), corner)

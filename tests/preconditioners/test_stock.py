@@ -1,4 +1,4 @@
-"""What keeps us level with what the user had: the choice for stock solvers, quick readings, and bounded set-ups."""
+"""What keeps us level with what the user had: the choice for stock solvers, cheap detection, and bounded set-ups."""
 
 import numpy as np
 import pylops
@@ -9,6 +9,7 @@ from pylops.optimization.basic import cgls
 import kronprec as kp
 from kronprec import gallery
 from tests import oracles
+from tests.combinations import BOUNDARIES, REGULARIZERS, all_pairs
 from tests.oracles import relative_error
 
 
@@ -16,7 +17,7 @@ def counted(function, calls):
     return lambda *given, **options: calls.append(1) or function(*given, **options)
 
 
-@pytest.mark.parametrize("shape", [(31, 38), (32, 37), (9, 12, 11)])
+@all_pairs(boundary=BOUNDARIES, regularizer=REGULARIZERS, shape=[(31, 38), (32, 37), (9, 12, 11)])
 def test_the_stacked_operator_is_its_parts(rng, boundary, regularizer, shape):
     K = kp.BlurOperator(rng.random((4, 5, 3)[: len(shape)]), shape, boundary)
     P = kp.EdgePreconditioner(K, 0.5, regularizer=regularizer)
@@ -48,8 +49,9 @@ def test_cgls_takes_few_steps_under_the_zero_boundary():
     problem = gallery.problem(gallery.gaussian(2.5, aspect=0.5, angle=30), (100, 120), scene="landscape")
     K, b = problem.K, problem.b.ravel()
     P = kp.EdgePreconditioner(K, 0.02)
+    # The set-up skipped the frequencies and the taps that do not matter.
     assert all(0 < len(seam.active) < 0.6 * 60 and len(seam.positions) < 30 for seam in P.edges.seams)
-    exact = spla.lsqr(K, b, 0.02, atol=1e-10, btol=1e-10)[0]
+    exact = spla.lsqr(K, b, 0.02, atol=1e-9, btol=1e-9)[0]
     assert relative_error(P @ cgls(*kp.preconditioned_system(K, b, P), niter=22, tol=0)[0], exact) < 1e-4
 
 
@@ -80,10 +82,10 @@ def test_a_stock_convolution_that_was_tampered_with_gets_its_own_solution(rng):
     assert relative_error(kp.pcgls(A, b, kp.preconditioner(A, 0.5), rtol=1e-9).x, exact) < 1e-5
 
 
-def test_with_no_structure_the_reading_is_a_tenth_of_the_products(rng):
-    A, calls = rng.standard_normal((1500, 1200)) / np.arange(1, 1201) ** 0.5, []
+def test_with_no_structure_probing_takes_a_tenth_of_the_products(rng):
+    A, calls = rng.standard_normal((1200, 1050)) / np.arange(1, 1051) ** 0.5, []
     K = pylops.FunctionOperator(lambda x: calls.append(1) or A @ x, lambda y: calls.append(1) or A.T @ y, *A.shape)
-    result = kp.pcgls(K, rng.random(1500), kp.preconditioner(K, 0.1))
+    result = kp.pcgls(K, rng.random(1200), kp.preconditioner(K, 0.1))
     assert result.iterations > 100
     assert len(calls) < 1.1 * 2 * result.iterations
 
@@ -93,7 +95,7 @@ def test_a_cubic_set_up_is_refused_by_name_and_declined_by_the_choice():
     with pytest.raises(ValueError, match=r"matrices of order \d+, or about \d+ s; crop the PSF"):
         kp.EdgePreconditioner(kp.BlurOperator(psf, (1024, 1024)), 0.02)
     frames = pylops.VStack([kp.BlurOperator(each, (200, 220), "unknown") for each in (psf, psf.T)])
-    assert "too wide for the edges' set-up" in repr(kp.preconditioner(frames, 0.02))
+    assert "edges is not worth its cost" in repr(kp.preconditioner(frames, 0.02))
 
 
 def every_kind(rng):

@@ -1,15 +1,15 @@
 """The edge preconditioner for boundaries that fix what lies beyond the edge.
 
 Let G be the normal matrix of the periodic blur on a padded grid. With true edges along one axis, the normal matrix
-differs from G only on a band U of lines round the seam. So its inverse is ``G^-½ (I + X)² G^-½``, where
-``X = G^-½ U Θ Uᵀ G^-½``, and an FFT along the band splits Θ into one small matrix a frequency.
+differs from G only on the *seam*: the padding along that axis, and the lines of the image on either side of it. Let U
+hold those lines' columns of the identity. Then the inverse is ``G^-½ (I + X)² G^-½``, where
+``X = G^-½ U Θ Uᵀ G^-½``, and an FFT along the seam splits Θ into one small matrix for each frequency.
 
-These corrections have both signs, and the sum of two would be indefinite at the corners. So it is their roots that are
+These corrections have both signs, and the sum of two would be indefinite at the image's corners. So their roots are
 added: ``P = G^-½ (I + Σ X)``. That is as exact along each edge, and ``M = P Pᵀ`` cannot be negative.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,15 +24,17 @@ from kronprec.preconditioners.edge.lines import Field, Gridded, Sum
 from kronprec.preconditioners.edge.seam import Seam, seam_depth
 from kronprec.structure.normal import Normal
 
-#: The corners' errors grow with the amplification, so G is shifted by this share of ``‖K‖ √(‖K‖·damp)``: under the zero
-#: boundary, and under the others. Set by hand, from the iterations for a shake, a line, a tilted Gaussian and one of
-#: Levin's kernels at 128², with damps of 0.002 to 0.3. Half or twice as much changes them by about a fifth.
-_ZERO_SHIFT, _MIRRORED_SHIFT = 0.04, 0.1
+#: The errors at the image's corners grow with the amplification, so G is shifted by a share of ``‖K‖ √(‖K‖·damp)``. A
+#: larger one reduces them, and leaves more to the iteration in the interior. This is that under the zero boundary,
+_ZERO_SHIFT = 0.04
+#: and this under the others, whose corners are worse.
+_MIRRORED_SHIFT = 0.1
 #: A signal has no corners. This share of ‖K‖² only keeps G from being singular.
 _SIGNAL_SHIFT = 1e-9
-#: By how much the seams magnify rounding. It is taken over from the unknown boundary.
+#: By how much the seams magnify rounding. More makes single precision rarer, and safer.
 _SEAM_CONDITION = 16
-#: A wing of the PSF is left out if its light is at most this share of the shift. Set by hand, to cost no iteration.
+#: The PSF's outer taps are dropped if their sum is at most this share of the shift. More gives a cheaper set-up, and
+#: starts to cost iterations.
 _HIDDEN = 0.25
 
 
@@ -40,7 +42,8 @@ def corner_shift(N: Normal) -> float:
     """Return what to add to G."""
     if len(N.dims) == 1:
         return _SIGNAL_SHIFT * N.norm**2
-    return (_ZERO_SHIFT if N.boundary == "zero" else _MIRRORED_SHIFT) * N.norm * math.sqrt(edge_shift(N.norm, N.damp))
+    share = _ZERO_SHIFT if N.boundary == "zero" else _MIRRORED_SHIFT
+    return share * N.norm * math.sqrt(edge_shift(N.norm, N.damp))
 
 
 class FixedEdges(Gridded):
@@ -57,60 +60,71 @@ class FixedEdges(Gridded):
         top = float(weights.max())
         least = float(weights.min())
         self.single = len(N.dims) > 1 and single_suffices(N.K.shape[1], _SEAM_CONDITION * top / least, top**0.5)
-        symbols = Field(power, self.grid, np.float64), Field(weights, self.grid, np.float64)
         self.weights = Precisions(weights)
-        self.seams = [Seam(N, axis, *symbols, shift * least) for axis in range(len(N.dims))]
+        power_field = Field(power, self.grid, np.float64)
+        weights_field = Field(weights, self.grid, np.float64)
+        self.seams = [Seam(N, axis, power_field, weights_field, shift * least) for axis in range(len(N.dims))]
 
     def inverse(self, S: NDArray) -> NDArray:
-        Z = self._forced(fourier.spectrum(S, self.grid))
+        """Apply M."""
+        Z = self._correct_input(fourier.spectrum(S, self.grid))
         Z *= self.weights[S.dtype]
-        return self._answered(Z)
+        return self._correct_output(Z)
 
     def forward(self, Y: NDArray) -> NDArray:
-        Z = self._read(Y)
+        """Apply P."""
+        Z = self._from_input(Y)
         Z *= self.weights.roots[Y.dtype]
-        return self._answered(Z)
+        return self._correct_output(Z)
 
     def backward(self, X: NDArray) -> NDArray:
-        Z = self._forced(fourier.spectrum(X, self.grid))
+        """Apply Pᵀ."""
+        Z = self._correct_input(fourier.spectrum(X, self.grid))
         Z *= self.weights.roots[X.dtype]
-        return self._written(Z)
+        return self._to_input(Z)
 
-    def _forced(self, Z: NDArray) -> NDArray:
+    def _correct_input(self, Z: NDArray) -> NDArray:
         """Apply ``I + Σ U Θ Uᵀ G⁻¹`` to a stack of spectra, in place."""
         for spectrum in Z:
-            spectrum += self._force(spectrum * self.weights[Z.dtype])
+            spectrum += self._correction(spectrum * self.weights[Z.dtype])
         return Z
 
-    def _answered(self, Z: NDArray) -> NDArray:
-        """Apply its transpose, and return the images."""
+    def _correct_output(self, Z: NDArray) -> NDArray:
+        """Apply ``I + G⁻¹ Σ U Θ Uᵀ`` to a stack of spectra, in place, and return their images."""
         for spectrum in Z:
-            force = self._force(spectrum)
-            force *= self.weights[Z.dtype]
-            spectrum += force
+            correction = self._correction(spectrum)
+            correction *= self.weights[Z.dtype]
+            spectrum += correction
         return fourier.signal(Z, self.grid, self.image)
 
-    def _force(self, spectrum: NDArray) -> Any:
+    def _correction(self, spectrum: NDArray) -> NDArray:
+        """Apply ``Σ U Θ Uᵀ`` to one spectrum."""
         dtype = spectrum.real.dtype
         x = Field(spectrum, self.grid, dtype)
-        force = Sum(self.grid, dtype)
+        total = Sum(self.grid, dtype)
         for seam in self.seams:
-            seam.respond(x, force)
-        return force.pop()
+            seam.add_correction(x, total)
+        correction = total.pop()
+        assert correction is not None
+        return correction
 
 
 def _trimmed(N: Normal, shift: float) -> Normal:
-    """Return N without those wings of its one PSF that the shift hides. The set-up is cubic in their width."""
+    """Return N without the outer taps of its one PSF that the shift hides. The set-up is cubic in the PSF's width."""
     if len(N.blurs) > 1:
         return N
     (K,) = N.blurs
-    return N.as_blur(K.with_kernel(*trim(K.psf, K.center, _HIDDEN * shift / N.norm**2)))
+    psf, center = trim(K.psf, K.center, _HIDDEN * shift / N.norm**2)
+    return N.as_blur(K.with_kernel(psf, center))
 
 
-def band_widths(N: Normal) -> list[int]:
+def seam_widths(N: Normal) -> list[int]:
     """Return the number of lines in each axis's seam."""
-    pairs = enumerate(zip(N.dims, _grid(N), strict=True))
-    return [length - size + min(2 * seam_depth(N, axis), size) for axis, (size, length) in pairs]
+    widths = []
+    for axis, (size, length) in enumerate(zip(N.dims, _grid(N), strict=True)):
+        padding = length - size
+        widths.append(padding + min(2 * seam_depth(N, axis), size))
+    return widths
 
 
 def _grid(N: Normal) -> Shape:

@@ -60,6 +60,7 @@ class Field:
         self._image: NDArray | None = None
 
     def pixels(self) -> NDArray:
+        """Return the image."""
         if self._image is None:
             Z = self.spectrum.astype(np.result_type(self.dtype, np.complex64))
             self._image = fourier.signal(Z, self.grid, self.grid)
@@ -67,8 +68,11 @@ class Field:
 
     def norm(self, view: tuple[slice, ...]) -> float:
         """Return the norm of part of the image. This may overwrite the spectrum."""
-        crops = [partial(window, size=side.stop - side.start, start=side.start) for side in view]
-        part = fourier.signal(self.spectrum, self.grid, crops) if self._image is None else self._image[view]
+        if self._image is None:
+            crops = [partial(window, size=side.stop - side.start, start=side.start) for side in view]
+            part = fourier.signal(self.spectrum, self.grid, crops)
+        else:
+            part = self._image[view]
         return math.sqrt(inner(part, part))
 
 
@@ -81,23 +85,27 @@ class Lines:
         self.length = grid[axis]
         self.dtype = np.dtype(dtype)
         self.sides = grid[:axis] + grid[axis + 1 :]
+        #: Whether the axis across the lines is the last, of which a half spectrum holds only half the frequencies.
         self.last = axis == len(grid) - 1
+        #: Whether the lines are so few that a matrix product across them takes the place of the FFT.
         self.narrow = len(grid) == 2 and len(positions) <= min(_NARROW, self.sides[0] // 2)
-        consecutive = len(positions) and np.all(np.diff(self.positions) == 1)
+        consecutive = len(positions) > 0 and np.all(np.diff(self.positions) == 1)
         self.run = slice(self.positions[0], self.positions[-1] + 1) if consecutive else None
 
     @cached_property
-    def waves(self) -> NDArray:
+    def modes(self) -> NDArray:
         """The columns of the Fourier matrix across the lines that belong to them."""
         length = self.length
         roots = np.exp(-2j * np.pi / length * np.arange(length)).astype(np.result_type(self.dtype, np.complex64))
-        return roots[np.outer(range(length // 2 + 1 if self.last else length), self.positions) % length]
+        frequencies = range(length // 2 + 1 if self.last else length)
+        return roots[np.outer(frequencies, self.positions) % length]
 
     @cached_property
     def inverse(self) -> NDArray:
-        """Their rows of its inverse."""
-        shares = (fourier.multiplicities(self.length) if self.last else np.ones(self.length)) / self.length
-        return np.ascontiguousarray(self.waves.conj().T * shares.astype(self.dtype))
+        """The rows of the inverse Fourier matrix across the lines that belong to them."""
+        multiplicities = fourier.multiplicities(self.length) if self.last else np.ones(self.length)
+        shares = multiplicities / self.length
+        return np.ascontiguousarray(self.modes.conj().T * shares.astype(self.dtype))
 
     def write(self, values: NDArray, total: Sum) -> None:
         """Add these lines to a sum."""
@@ -127,10 +135,12 @@ class Lines:
     def filter(self, field: Field, product: Callable[[NDArray], NDArray], total: Sum) -> None:
         """Add these lines of a field to a sum, after a `product` on the stack of their spectra."""
         if self.narrow:
-            Z = self._folded(thin_product(self.inverse, field.spectrum.T if self.last else field.spectrum))
+            spectrum = field.spectrum.T if self.last else field.spectrum
+            Z = self._folded(thin_product(self.inverse, spectrum))
             total.add(self._outer(product(Z[None])[0]))
         else:
-            self.write(filter_along(product, self.read(field)[None], self.sides or (1,))[0], total)
+            filtered = filter_along(product, self.read(field)[None], self.sides or (1,))
+            self.write(filtered[0], total)
 
     # Lines can go to and from a half spectrum as their own half spectra, with no FFT, a block of its rows at a time.
 
@@ -138,8 +148,8 @@ class Lines:
         """Return what gives rows of the spectrum of an image that holds just these lines."""
         Z = np.ascontiguousarray(np.moveaxis(self._whole(spectra), 0, self.axis))
         if self.axis:
-            return lambda rows: along(self.waves, Z[rows], self.axis)
-        return lambda rows: along(self.waves[rows], Z, 0)
+            return lambda rows: along(self.modes, Z[rows], self.axis)
+        return lambda rows: along(self.modes[rows], Z, 0)
 
     def part(self, block: NDArray, rows: slice) -> NDArray:
         """Return what these rows of a spectrum give to `spectra`."""
@@ -147,7 +157,9 @@ class Lines:
 
     def spectra(self, parts: Sequence[NDArray]) -> NDArray:
         """Return the lines' half spectra, given the `part` of each block of rows in turn."""
-        return self._folded(np.moveaxis(np.concatenate(parts), self.axis, 0) if self.axis else reduce(np.add, parts))
+        if self.axis == 0:
+            return self._folded(reduce(np.add, parts))
+        return self._folded(np.moveaxis(np.concatenate(parts), self.axis, 0))
 
     def _folded(self, Z: NDArray) -> NDArray:
         """Return the half spectra of the lines' real parts. This inverts `_whole`."""
@@ -165,7 +177,9 @@ class Lines:
 
     def _outer(self, spectra: NDArray) -> NDArray:
         """Return all of `spread`'s rows, on our threads."""
-        return thin_product(self._whole(spectra).T, self.waves.T) if self.last else thin_product(self.waves, spectra)
+        if self.last:
+            return thin_product(self._whole(spectra).T, self.modes.T)
+        return thin_product(self.modes, spectra)
 
 
 def kernel_lines(symbol: Field, axis: int, lags: NDArray) -> NDArray:
@@ -179,7 +193,9 @@ def kernel_lines(symbol: Field, axis: int, lags: NDArray) -> NDArray:
 def taps_across(kernel: NDArray, axis: int, sides: Shape) -> NDArray:
     """Return a kernel's taps along `axis`, a row for each frequency along the other `sides`."""
     lines = np.moveaxis(kernel, axis, 0)
-    spectra = fourier.transfer_function(lines if lines.ndim > 1 else lines[:, None], sides, [0] * len(sides))
+    if lines.ndim == 1:
+        lines = lines[:, None]
+    spectra = fourier.transfer_function(lines, sides, [0] * len(sides))
     return spectra.reshape(len(lines), -1).T
 
 
@@ -190,24 +206,32 @@ def filter_along(product: Callable[[NDArray], NDArray], X: NDArray, sides: Shape
     return fourier.signal(Z, sides, sides).reshape(X.shape)
 
 
-# The part of an edge preconditioner's input that is an image on its grid.
-
-
 class Gridded:
-    """That image is given by its spectrum, which spares a stock solver two FFTs a step."""
+    """The part of an edge preconditioner's input that is an image on its grid.
+
+    That image is given by the real coordinates of its spectrum, which spares a stock solver two FFTs in each step.
+    """
 
     grid: Shape
-    #: A circulant alone has no FFT to spare, and takes the pixels.
+    #: False for a circulant alone, which has no FFT to spare, and takes the pixels.
     spectral: bool
 
     @property
     def _entries(self) -> int:
-        return math.prod(self.grid[:-1]) * (self.grid[-1] // 2 * 2 + 2 if self.spectral else self.grid[-1])
+        """The length of that part."""
+        if not self.spectral:
+            return math.prod(self.grid)
+        frequencies = math.prod(self.grid[:-1]) * (self.grid[-1] // 2 + 1)
+        return 2 * frequencies
 
-    def _read(self, Y: NDArray) -> NDArray:
+    def _from_input(self, Y: NDArray) -> NDArray:
+        """Return the half spectra that a stack of inputs stands for."""
         if self.spectral:
             return fourier.from_coordinates(Y, self.grid)
         return fourier.spectrum(Y.reshape(len(Y), *self.grid), self.grid)
 
-    def _written(self, Z: NDArray) -> NDArray:
-        return fourier.coordinates(Z, self.grid) if self.spectral else flatten(fourier.signal(Z, self.grid, self.grid))
+    def _to_input(self, Z: NDArray) -> NDArray:
+        """Apply the adjoint of `_from_input`."""
+        if self.spectral:
+            return fourier.coordinates(Z, self.grid)
+        return flatten(fourier.signal(Z, self.grid, self.grid))

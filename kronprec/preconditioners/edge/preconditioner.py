@@ -10,7 +10,7 @@ from kronprec.operators.base import OperatorLike
 from kronprec.operators.blur import BlurOperator
 from kronprec.preconditioners.base import Preconditioner, Target, Traits, check_setup, held
 from kronprec.preconditioners.edge.fixed import FixedEdges, corner_shift
-from kronprec.preconditioners.edge.unknown import StripEdges, frame_edges, open_edges
+from kronprec.preconditioners.edge.unknown import StripEdges, frame_edges, single_frame_edges
 from kronprec.preconditioners.transforms import CirculantPreconditioner
 from kronprec.structure.description import Description
 from kronprec.structure.normal import Normal
@@ -22,30 +22,60 @@ _IMAGES = 9
 
 
 class EdgePreconditioner(Preconditioner, kind="EdgePreconditioner"):
-    """A preconditioner that is exact along each edge and in the interior, for a PSF of any shape.
+    r"""A circulant preconditioner that is corrected along each edge of the image, for a PSF of any shape.
 
-    It is a circulant with a correction for each axis, which makes it the exact inverse of the problem that has its true
-    edges on that axis and is periodic on the others. Only the corners are left to the iteration. P has more columns
-    than rows.
+    Let G be the normal matrix of the periodic blur on a padded grid. For each axis there is a correction of low rank,
+    which turns ``G⁻¹`` into the inverse for the problem that has its true edges on that axis and is periodic on the
+    others. An FFT along the edge splits it into one small matrix for each frequency. Under the unknown boundary,
 
-    It is at its best for the ``"unknown"`` boundary, and good for the zero one. Under the mirrored ones the corners
-    take many more iterations. The periodic boundary has no edges, so there it is the circulant.
+    .. math::
+
+        P P^H = G^{-1} + \sum_{\text{axes } a} \left( N_a^{-1} - G^{-1} \right),
+
+    where :math:`N_a` is the normal matrix with true edges on axis a. Under the other boundaries the corrections are
+    added to the root of ``G⁻¹``, and G is shifted a little. Only the image's corners are left to the iteration. P has
+    more columns than rows.
+
+    It is at its best under the ``"unknown"`` boundary, and good for shake, motion or defocus under the ``"zero"`` one.
+    Under the mirrored boundaries the corners take many more iterations. The periodic boundary has no edges, so there
+    it is the circulant.
 
     Parameters
     ----------
     K : LinearOperator
-        A convolution, a stack of them, or an expression that acts like one. A varying blur is represented by its mean
-        PSF, and pixel weights by their mean.
+        A convolution by a real PSF, a stack of them, or an expression that acts like one. A `KroneckerSum` must come
+        from a blur. A varying blur is represented by its mean PSF, and pixel weights by their mean.
     damp : float
-    regularizer : {"identity", "gradient", "laplacian"}, LinearOperator, matrix, or a list of those
+        The regularisation parameter, at least 0.
+    regularizer : {"identity", "gradient", "laplacian"}, LinearOperator, matrix, or a list of those, default "identity"
+        The operator L. The members of a list are stacked.
     dims, dimsd : tuple of int, optional
         The shapes of the input and output images, where `K` does not know them.
 
+    Raises
+    ------
+    TypeError
+        If K has no PSF.
+    ValueError
+        If the set-up would not fit in memory, or would take far longer than a solve, as for a PSF that is nearly as
+        wide as the image.
+
+    See Also
+    --------
+    Preconditioner : The members that all preconditioners share.
+    CirculantPreconditioner : The circulant without the corrections.
+
+    Notes
+    -----
+    For a PSF t pixels wide on an image of side n, it takes the memory of about ``7t²/n`` images under the zero
+    boundary, and of ``19t²/n`` under the mirrored ones.
+
     Examples
     --------
-    >>> from kronprec import gallery, pcgls
-    >>> problem = gallery.problem("shake", (96, 128), scene="landscape", boundary="unknown")
-    >>> pcgls(problem.K, problem.b, EdgePreconditioner(problem.K, 0.02)).iterations <= 20
+    >>> import kronprec as kp
+    >>> problem = kp.gallery.problem("shake", (96, 128), scene="landscape", boundary="unknown")
+    >>> P = kp.EdgePreconditioner(problem.K, 0.02)
+    >>> kp.pcgls(problem.K, problem.b, P).iterations <= 20
     True
     """
 
@@ -66,7 +96,10 @@ class EdgePreconditioner(Preconditioner, kind="EdgePreconditioner"):
 
     @classmethod
     def of(cls, N: Normal) -> Self:
-        """Build it for a normal operator that has been read."""
+        """Build it for a normal operator whose structure has been detected.
+
+        :meta private:
+        """
         P = cls.__new__(cls)
         cls._build(P, N)
         return P
@@ -74,31 +107,34 @@ class EdgePreconditioner(Preconditioner, kind="EdgePreconditioner"):
     def _build(self, N: Normal) -> None:
         check_setup(N, _IMAGES)
         if not N.blurs:
+            given = type(getattr(N.K, "wrapped", N.K)).__name__
             raise TypeError(
                 "K must be made of blurs, or be the decomposition of one, for its edges to be known; this "
-                f"{type(getattr(N.K, 'wrapped', N.K)).__name__} has no PSF. Use preconditioner(K, damp)."
+                f"{given} has no PSF. Use preconditioner(K, damp)."
             )
         shift = 0.0 if N.boundary in ("periodic", "unknown") else corner_shift(N)
         self.edges = _edges(N, shift)
-        self._recipe = N.blurs, N.damp, N.penalty
-        details = f"{N.boundary} boundary, exact but for the corners"
+        self._recipe = (N.blurs, N.damp, N.penalty)
+        details = f"a circulant corrected along the edges, for the {N.boundary} boundary"
         circulant = N.boundary == "periodic"
         traits = Traits("EdgePreconditioner", details, square=circulant, single=self.edges.single, shift=shift)
         super().__init__(Target.of(N), traits, (self.edges.columns,))
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.target, self.traits, *self._recipe
 
     def restore(self, *data: Any) -> None:
         target, traits, blurs, damp, penalty = data
         K = pylops.VStack(blurs) if len(blurs) > 1 else blurs[0]
-        N = Normal(Description(Reader(K), blurs[0].dims, target.data_dims), damp, penalty, target.regularizer)
+        description = Description(Reader(K), blurs[0].dims, target.data_dims)
+        N = Normal(description, damp, penalty, target.regularizer)
         self.edges = _edges(N, traits.shift)
-        self._recipe = blurs, damp, penalty
+        self._recipe = (blurs, damp, penalty)
         super().__init__(target, traits, (self.edges.columns,))
 
     @property
     def nbytes(self) -> int:
+        """The bytes in the arrays that it holds."""
         return held(self.edges)
 
     def _forward(self, X: NDArray) -> NDArray:
@@ -116,5 +152,5 @@ def _edges(N: Normal, shift: float) -> StripEdges | FixedEdges:
         P = CirculantPreconditioner.of(N)
         return StripEdges(N.dims, P.factor_dims, P.weights.array, P.weights.array, [], P.traits.single)
     if N.boundary == "unknown":
-        return open_edges(N) if len(N.blurs) == 1 else frame_edges(N)
+        return single_frame_edges(N) if len(N.blurs) == 1 else frame_edges(N)
     return FixedEdges(N, shift)

@@ -15,17 +15,21 @@ from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines,
 from kronprec.structure.differences import laplacian
 from kronprec.structure.normal import Normal
 
-#: G counts as constant if it varies by less than this factor. Set by hand, to cost no iteration.
+#: A frequency along the seam gets no matrix if G varies across it by less than this factor. More gives a cheaper
+#: set-up, and starts to cost iterations.
 _FLAT = 1.3
-#: The operations for each cubed order of a matrix, and the most that are spent, or about ten seconds'. They come from
-#: the time at order 285, at the rate of two cores.
-_FLOPS, MOST_FLOPS, _RATE = 80, 4e11, 4e10
+#: The operations that decompose one complex matrix, over the cube of its order.
+_FLOPS = 80
+#: The operations in a second, on two cores. It serves only the estimate in the error message.
+_RATE = 4e10
+#: The most operations that a set-up may take, or about ten seconds' worth. Past that, a plain solve is faster.
+MOST_FLOPS = 4e11
 
 
 class Seam:
-    """The margin of the grid along `axis`, the lines within the image that feel its edges, and Θ on both.
+    """The padding of the grid along `axis`, the lines of the image that its edges affect, and Θ on both.
 
-    `power` is ``|H|²`` and `weights` is 1/G.
+    `power` is ``|H|²`` and `weights` is 1/G. `floor` is a lower bound on the eigenvalues of N relative to G.
     """
 
     #: The frequencies along it that have a matrix.
@@ -44,10 +48,13 @@ class Seam:
         width = len(self.positions)
         check_effort(f"The edge preconditioner for the {N.boundary} boundary", count, width)
 
+        # A circulant's entry depends only on the lag between its two lines.
         lags, index = np.unique(np.subtract.outer(self.positions, self.positions) % length, return_inverse=True)
         index = index.reshape(width, width)
         inside = index[length - size :, length - size :]
-        periodic, inverse = (kernel_lines(symbol, axis, lags).T[self.active] for symbol in (power, weights))
+        periodic = kernel_lines(power, axis, lags).T[self.active]
+        inverse = kernel_lines(weights, axis, lags).T[self.active]
+
         # What lies between the two ends only has to keep them apart, so a short model of the axis will do.
         short = min(size, 2 * depth + max(K.axes[axis].taps for K in N.blurs))
         ends = _ends(short, depth)
@@ -58,7 +65,7 @@ class Seam:
         matrices = np.empty((count, width, width), np.complex128)
 
         def root(part: slice) -> None:
-            """E is the true normal matrix less the periodic one."""
+            """Find Θ for some frequencies, from E, the true normal matrix less the periodic one."""
             E = np.tensordot(shares[:, part].T, mirrors, 1) - periodic[part][:, inside]
             for edge, rows in zip(edges, taps, strict=True):
                 A = edge.fold(edge.toeplitz(rows[part, ::-1]).copy(), -1)[..., ends]
@@ -72,9 +79,9 @@ class Seam:
     def _lines(self) -> dict[np.dtype, Lines]:
         return {np.dtype(kind): Lines(self.grid, self.axis, self.positions, kind) for kind in (np.float32, np.float64)}
 
-    def respond(self, x: Field, force: Sum) -> None:
-        """Add ``U Θ Uᵀ x`` to `force`."""
-        self._lines[x.dtype].filter(x, self._product, force)
+    def add_correction(self, x: Field, total: Sum) -> None:
+        """Add ``U Θ Uᵀ x`` to `total`."""
+        self._lines[x.dtype].filter(x, self._product, total)
 
     def _product(self, Z: NDArray) -> NDArray:
         out = np.zeros(Z.shape, Z.dtype)
@@ -98,22 +105,29 @@ def check_effort(what: str, count: int, width: int) -> None:
 
 def _active(weights: Field, axis: int, along: Shape) -> NDArray:
     """Return the frequencies along the seam at which G varies across it. At the others it acts on each pixel alone."""
-    top, least = (extreme(weights.spectrum, axis) for extreme in (np.max, np.min))
-    if axis == len(weights.grid) - 1 and axis:  # Half of each line lies at the opposite frequency.
+    top = np.max(weights.spectrum, axis)
+    least = np.min(weights.spectrum, axis)
+    is_signal = len(weights.grid) == 1
+    if axis == len(weights.grid) - 1 and not is_signal:  # Half of each line lies at the opposite frequency.
         half = np.s_[..., : along[-1] // 2 + 1]
         top = np.maximum(top, fourier.reflected(top, range(axis)))[half]
         least = np.minimum(least, fourier.reflected(least, range(axis)))[half]
-    return np.flatnonzero(top >= (_FLAT if len(weights.grid) > 1 else 1) * least)
+    flat = 1 if is_signal else _FLAT
+    return np.flatnonzero(top >= flat * least)
 
 
 def seam_depth(N: Normal, axis: int) -> int:
     """Return how far in from an edge the normal matrix differs from G. For the Laplacian that is two lines."""
-    edges = (K.axes[axis] for K in N.blurs)
-    return max(2, *(max(edge.before, edge.after) if edge.boundary == "zero" else edge.taps - 1 for edge in edges))
+    depth = 2
+    for K in N.blurs:
+        edge = K.axes[axis]
+        reach = max(edge.before, edge.after) if edge.boundary == "zero" else edge.taps - 1
+        depth = max(depth, reach)
+    return depth
 
 
 def _root(T: NDArray, E: NDArray, floor: float) -> NDArray:
-    """Return Θ, given ``T = UᵀG⁻¹U``, where x is 0 on the band's first lines and E is added to G on the rest.
+    """Return Θ, given ``T = UᵀG⁻¹U``, where x is 0 on the seam's first lines and E is added to G on the rest.
 
     With ``T = L Lᴴ``, the columns of ``G^-½ U L⁻ᴴ`` are orthonormal. In that basis ``(I + X)²`` is 0 on the first lines
     and ``(I + LᴴEL)⁻¹`` on the rest. No eigenvalue of that ``I + LᴴEL`` can truly lie below `floor`.
@@ -129,6 +143,7 @@ def _root(T: NDArray, E: NDArray, floor: float) -> NDArray:
 
 
 def _ends(size: int, depth: int) -> NDArray:
+    """Return the first and the last `depth` pixels of an axis."""
     pixels = np.arange(size)
     return pixels[(pixels < depth) | (pixels >= size - depth)]
 
@@ -143,11 +158,14 @@ def _polynomial(N: Normal, axis: int, along: Shape) -> NDArray:
     symbol = np.broadcast_to(N.penalty.symbol(frequencies), [len(angles) for angles in frequencies])
     low, middle, high = np.moveaxis(symbol, axis, 0).reshape(3, -1)
     c = np.maximum(high - 2 * middle + low, 0) / 8
-    return np.array([np.maximum((high - low) / 4 - 4 * c, 0), c])
+    b = np.maximum((high - low) / 4 - 4 * c, 0)
+    return np.array([b, c])
 
 
 def _mirrors(size: int, ends: NDArray, lags: NDArray, length: int) -> NDArray:
     """Return what a mirror at each edge adds to the periodic T and T², among the `ends` of an axis."""
     T = laplacian(1.0 * (ends[:, None] == np.arange(size)))
     symbol = 2 - 2 * np.cos(fourier.frequencies((length,))[0])
-    return np.array([T[:, ends], T @ T.T]) - np.fft.irfft([symbol, symbol**2], length)[:, lags]
+    mirrored = np.array([T[:, ends], T @ T.T])
+    periodic = np.fft.irfft([symbol, symbol**2], length)[:, lags]
+    return mirrored - periodic

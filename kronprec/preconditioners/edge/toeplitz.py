@@ -11,8 +11,14 @@ from scipy import fft
 from kronprec._util.memory import check_block
 from kronprec._util.threads import workers
 
-#: Small inverses are applied three times faster as matrices than by FFTs, if they fit the cache.
-_DENSE_SIZE, _DENSE_ENTRIES = 56, 2**20
+#: Up to this order, an inverse is applied faster as a matrix than by FFTs,
+_DENSE_SIZE = 56
+#: provided that all of them together have at most this many entries, and so fit the cache.
+_DENSE_ENTRIES = 2**20
+#: A strip's symbol lies between 0 and 1. This is added to it, so that rounding cannot make a matrix indefinite, in
+#: double and in single precision.
+_DOUBLE_SHIFT = 1e-13
+_SINGLE_SHIFT = 2e-6
 
 
 class ToeplitzInverses:
@@ -25,12 +31,14 @@ class ToeplitzInverses:
         self.lags = lags
         self.size = len(lags)
         self.dtype = dtype
+        # The last step of Levinson's recursion gives the first columns of A and B in ``T⁻¹ = A Aᴴ − B Bᴴ``.
         predictor, error = deque(self._levinson(), maxlen=1)[0]
         first = predictor / np.sqrt(error)
         second = np.zeros_like(first)
         second[1:] = first[:0:-1].conj()
         self.length = fft.next_fast_len(2 * self.size - 1)
-        self.dense = self.generators = None
+        self.dense: NDArray | None = None
+        self.generators: NDArray | None = None
         if self.size <= _DENSE_SIZE and self.size * lags.size <= _DENSE_ENTRIES:
             self.dense = _trench(first, second).astype(dtype, copy=False)
         else:
@@ -54,6 +62,7 @@ class ToeplitzInverses:
         The two products nearly cancel, so `dtype` may be single only for a condition number below 10⁶.
         """
         if self.generators is None:
+            assert self.dense is not None
             return (self.dense @ np.ascontiguousarray(X.T, self.dtype)).T
         threads = workers(8 * X.size)
         Z = fft.fft(X.astype(self.dtype, copy=False), self.length, axis=-2, workers=threads)
@@ -84,8 +93,7 @@ class ToeplitzInverses:
 
 def strip_inverses(lags: NDArray, dtype: DTypeLike) -> ToeplitzInverses:
     """Invert ``Z (damp²ρ/G) Zᵀ`` across a strip of unobserved pixels, given its `lags`, which are overwritten."""
-    # The symbol lies between 0 and 1; this keeps rounding from making a matrix indefinite.
-    lags[0] += 1e-13 if dtype == np.complex128 else 2e-6
+    lags[0] += _DOUBLE_SHIFT if dtype == np.complex128 else _SINGLE_SHIFT
     return ToeplitzInverses(lags, dtype)
 
 
@@ -93,10 +101,11 @@ def _trench(first: NDArray, second: NDArray) -> NDArray:
     """Return each ``A Aᴴ − B Bᴴ``, given the first columns of A and B. It accumulates down the diagonals."""
     inverses = np.empty((first.shape[1], len(first), len(first)), first.dtype)
     line = np.zeros_like(first)
-    conjugates = (first.conj(), second.conj())
+    first_conjugate = first.conj()
+    second_conjugate = second.conj()
     for row in range(len(first)):
         line[1:] = line[:-1]
         line[0] = 0
-        line += first[row] * conjugates[0] - second[row] * conjugates[1]
+        line += first[row] * first_conjugate - second[row] * second_conjugate
         inverses[:, row] = line.T
     return inverses

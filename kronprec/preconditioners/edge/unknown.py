@@ -6,8 +6,8 @@ Woodbury's identity gives the exact inverse
 
     1/G + (H̄/G) Zᵀ (Z (damp²ρ/G) Zᵀ)⁻¹ Z (H/G),
 
-and an FFT along the strip splits the middle factor into one small Toeplitz matrix a frequency. M is 1/G plus this
-correction for each axis. Only the corners, where strips cross, are left to the iteration.
+and an FFT along the strip splits the middle factor into a small Toeplitz matrix for each frequency. M is 1/G plus
+this correction for each axis. Only the image's corners, where strips cross, are left to the iteration.
 """
 
 import math
@@ -27,14 +27,16 @@ from kronprec.preconditioners.edge.seam import check_effort
 from kronprec.preconditioners.edge.toeplitz import strip_inverses
 from kronprec.structure.normal import Normal
 
-#: The share of a steep penalty's mean that is added to it. Set by hand, on the Laplacian with the three blurs of
-#: the benchmark ``solve``.
-_STEEP_FLOOR = 1e-3
-#: By how much the strips' corrections magnify rounding. Set by hand, so that single precision cost no iteration.
+#: The penalty's greatest eigenvalue is taken as at least this share of the blur's, so that the strips can be inverted.
+_LEAST_PENALTY = 1e-10
+#: A penalty of high order is raised by this share of its mean. Less leaves the strips' matrices nearly singular, and
+#: they then magnify what the periodic model of L misses at the edges. More makes M less exact in the interior.
+_PENALTY_SHIFT = 1e-3
+#: By how much the strips' corrections magnify rounding. More makes single precision rarer, and safer.
 _STRIP_CONDITION = 16
 
 
-def open_edges(N: Normal) -> "StripEdges":
+def single_frame_edges(N: Normal) -> "StripEdges":
     """Return 1/G with that correction for each axis."""
     (K,) = N.blurs
     grid = fourier.fast_shape(N.dims)
@@ -45,16 +47,16 @@ def open_edges(N: Normal) -> "StripEdges":
         H = K.transfer.array
     power = H.real**2 + H.imag**2
     symbol = N.penalty.symbol(fourier.frequencies(grid))
-    penalty = max(N.damp**2, 1e-10 * power.max() / (np.max(symbol) or 1.0)) * symbol
+    least_square = _LEAST_PENALTY * power.max() / (np.max(symbol) or 1.0)
+    penalty = max(N.damp**2, least_square) * symbol
     if N.penalty.name not in ("identity", "gradient"):
-        # The strips' matrices would be nearly singular, and would magnify what this model misses at the seam.
-        penalty = penalty + _STEEP_FLOOR * np.mean(penalty)
+        penalty = penalty + _PENALTY_SHIFT * np.mean(penalty)
     weights = reciprocal(power + penalty)
     least = min(np.mean(penalty), N.damp**2, 1 / weights.max())
     top = 1 / weights.min()
     single = least > 0 and single_suffices(K.shape[1], _STRIP_CONDITION * top / least, top**0.5)
-    rejected = Field(penalty * weights, grid, np.float64)
-    strips = [Strip(rejected, axis, size) for axis, size in enumerate(K.dimsd) if size < grid[axis]]
+    complement = Field(penalty * weights, grid, np.float64)  # damp²ρ/G = 1 − φ, for the filter factors φ.
+    strips = [Strip(complement, axis, size) for axis, size in enumerate(K.dimsd) if size < grid[axis]]
     return StripEdges(N.dims, grid, weights, H * weights, strips, single)
 
 
@@ -92,29 +94,34 @@ class StripEdges(Gridded):
         self.columns = self._entries + sum(math.prod(strip.shape) for strip in strips)
 
     def inverse(self, S: NDArray) -> NDArray:
+        """Apply M."""
         Z = fourier.spectrum(S, self.grid)
         parts = [strip.solve(part) for strip, part in self._blurred(Z)]
         Z *= self.weights[S.dtype]
         return fourier.signal(self._assemble(Z, parts), self.grid, self.image)
 
     def forward(self, Y: NDArray) -> NDArray:
+        """Apply P."""
         return fourier.signal(self.to_spectra(Y), self.grid, self.image)
 
     def backward(self, X: NDArray) -> NDArray:
+        """Apply Pᵀ."""
         return self.from_spectra(fourier.spectrum(X, self.grid))
 
     def to_spectra(self, Y: NDArray) -> NDArray:
         """Apply P but for its last transform and crop."""
-        image, *parts = pieces(Y, [self._entries, *(math.prod(strip.shape) for strip in self.strips)])
-        parts = [part.reshape(len(Y), *strip.shape) for strip, part in zip(self.strips, parts, strict=True)]
-        roots = [strip.root(part, False) for strip, part in zip(self.strips, parts, strict=True)]
-        return self._assemble(self._read(image) * self.weights.roots[Y.dtype], roots)
+        sizes = [math.prod(strip.shape) for strip in self.strips]
+        image, *parts = pieces(Y, [self._entries, *sizes])
+        roots = []
+        for strip, part in zip(self.strips, parts, strict=True):
+            roots.append(strip.root(part.reshape(len(Y), *strip.shape), adjoint=False))
+        return self._assemble(self._from_input(image) * self.weights.roots[Y.dtype], roots)
 
     def from_spectra(self, Z: NDArray) -> NDArray:
         """Apply Pᵀ to images that have been transformed already. This overwrites them."""
-        parts = [strip.root(part, True) for strip, part in self._blurred(Z)]
+        parts = [strip.root(part, adjoint=True) for strip, part in self._blurred(Z)]
         Z *= self.weights.roots[Z.real.dtype]
-        return np.hstack([flatten(piece) for piece in (self._written(Z), *parts)], dtype=Z.real.dtype)
+        return np.hstack([flatten(piece) for piece in (self._to_input(Z), *parts)], dtype=Z.real.dtype)
 
     def _blurred(self, Z: NDArray) -> Iterator[tuple[Correction, NDArray]]:
         """Yield each strip with its part of F Z."""
@@ -135,15 +142,16 @@ class StripEdges(Gridded):
 
 
 class Strip:
-    """The unobserved pixels beyond `start` along one axis, and the inverse there of the symbol `rejected`."""
+    """The unobserved pixels beyond `start` along one axis, and the inverse there of the `symbol` 1 − φ."""
 
-    def __init__(self, rejected: Field, axis: int, start: int) -> None:
-        grid = rejected.grid
+    def __init__(self, symbol: Field, axis: int, start: int) -> None:
+        grid = symbol.grid
         self.axis = axis
         self.start = start
         self.shape: Shape = (grid[axis] - start, *grid[:axis], *grid[axis + 1 :])
         self.along = self.shape[1:] or (1,)
-        self.inverses = strip_inverses(kernel_lines(rejected, axis, np.arange(self.shape[0])), np.complex128)
+        lags = kernel_lines(symbol, axis, np.arange(self.shape[0]))
+        self.inverses = strip_inverses(lags, np.complex128)
 
     def take(self, stack: NDArray) -> NDArray:
         return np.moveaxis(stack, self.axis + 1, 1)[:, self.start :]
@@ -162,25 +170,31 @@ class Strip:
 #
 # On a periodic grid the normal matrix is ``G − E``, where ``G = Σ|H_f|² + damp²ρ`` and E is the normal matrix of the
 # data that no frame observed. If that is just the strip beyond one axis's edges, E touches only a band U of pixels
-# round the seam, and the exact inverse is
+# around the seam, and the exact inverse is
 #
 #     1/G + (1/G) U (E⁻¹ − Uᵀ(1/G)U)⁻¹ Uᵀ (1/G).
 #
-# An FFT along the band leaves one small matrix a frequency, whose size does not grow with the number of frames.
+# An FFT along the band leaves a small matrix for each frequency, whose order does not grow with the number of frames.
+
+#: G is shifted by this share of the blurs' greatest power, so that it is never singular.
+_FRAME_SHIFT = 1e-9
+#: E is shifted by this share of ‖K‖², and ``I − CᴴTC`` by this much, so that rounding leaves both positive definite.
+_UNSEEN_SHIFT = 1e-13
+_CAPACITANCE_SHIFT = 1e-7
 
 
 def frame_edges(N: Normal) -> StripEdges:
     """Return 1/G with that correction for each axis."""
     grid = fourier.fast_shape(N.dims)
     power = N.power(grid)
-    weights = reciprocal(power + N.penalty_power(grid) + 1e-9 * power.max())
+    weights = reciprocal(power + N.penalty_power(grid) + _FRAME_SHIFT * power.max())
     kernel = fourier.signal(weights.astype(np.complex128), grid, grid)
     bands = [Band(N, kernel, axis) for axis in range(len(grid)) if any(K.dimsd[axis] < grid[axis] for K in N.blurs)]
     return StripEdges(N.dims, grid, weights, weights, bands, single=False)
 
 
 class Band:
-    """The pixels round the seam of one axis, and a root W of the matrices ``(E⁻¹ − T)⁻¹`` across them."""
+    """The pixels around the seam of one axis, and a root W of the matrices ``(E⁻¹ − T)⁻¹`` across them."""
 
     def __init__(self, N: Normal, kernel: NDArray, axis: int) -> None:
         grid = kernel.shape
@@ -198,11 +212,12 @@ class Band:
             offsets = (self.pixels - np.arange(K.dimsd[axis], grid[axis])[:, None]) % grid[axis]
             rows = np.where(offsets < taps.shape[1], taps[:, np.minimum(offsets, taps.shape[1] - 1)], 0)
             E = E + rows.conj().mT @ rows
-        T = taps_across(kernel, axis, self.along)[:, np.subtract.outer(self.pixels, self.pixels) % grid[axis]]
+        lags = np.subtract.outer(self.pixels, self.pixels) % grid[axis]
+        T = taps_across(kernel, axis, self.along)[:, lags]  # Uᵀ(1/G)U
         # With E = C Cᴴ, the inverse is C (I − CᴴTC)⁻¹ Cᴴ, which needs no inverse of the singular E.
         unit = np.eye(len(self.pixels))
-        C = np.linalg.cholesky(E + 1e-13 * N.norm**2 * unit)
-        R = np.linalg.cholesky((1 + 1e-7) * unit - C.conj().mT @ T @ C)
+        C = np.linalg.cholesky(E + _UNSEEN_SHIFT * N.norm**2 * unit)
+        R = np.linalg.cholesky((1 + _CAPACITANCE_SHIFT) * unit - C.conj().mT @ T @ C)
         self.factor = Precisions(np.linalg.solve(R, C.conj().mT).conj().mT)
 
     def take(self, stack: NDArray) -> NDArray:
@@ -212,11 +227,13 @@ class Band:
         np.moveaxis(stack, self.axis + 1, 1)[:, self.pixels] += part
 
     def solve(self, X: NDArray) -> NDArray:
-        return filter_along(lambda Z: self._times(self._times(Z, True), False), X, self.along)
+        return filter_along(lambda Z: self._times(self._times(Z, adjoint=True), adjoint=False), X, self.along)
 
     def root(self, X: NDArray, adjoint: bool) -> NDArray:
         return filter_along(lambda Z: self._times(Z, adjoint), X, self.along)
 
     def _times(self, Z: NDArray, adjoint: bool) -> NDArray:
         W = self.factor[Z.dtype]
-        return (W.mT @ Z.T.conj()).T.conj() if adjoint else (W @ Z.T).T
+        if adjoint:
+            return (W.mT @ Z.T.conj()).T.conj()
+        return (W @ Z.T).T

@@ -1,7 +1,7 @@
 """The exact inverse of a square Kronecker sum K with two independent factors on each axis at most."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,12 @@ from kronprec.operators.products import Matrix, along, dense, is_diagonal, kron_
 
 #: Factors that differ by less than this share are the same.
 _ROUNDING = 1e-12
-#: A divisor of this condition number is not worth improving on. Eigenvectors past the second cost too many digits.
-_WELL_CONDITIONED, _MOST_SKEW = 100, 1e4
-#: LAPACK solves Sylvester's equation up to this order. It takes one entry at a time, and 32 to 64 were equally fast.
+#: A divisor G of this condition number loses so few digits that no other is tried.
+_WELL_CONDITIONED = 100
+#: Eigenvectors solve faster than a Schur form, but lose too many digits past this condition number for each row.
+_MOST_EIGENVECTOR_CONDITION = 1e4
+#: LAPACK solves Sylvester's equation up to this order. It takes one entry at a time, so larger ones are split in halves
+#: that are joined by matrix products. Smaller ones would cost more in calls.
 _LEAF = 48
 
 
@@ -38,10 +41,14 @@ class Quotient(NamedTuple):
 
 
 class Triangular:
-    """It divides by the eigenvalues (Lynch, Rice and Thomas, 1964), or substitutes (Bartels and Stewart, 1972)."""
+    """The exact inverse of K, in bases that make it diagonal or triangular.
+
+    The first is fast diagonalisation (Lynch, Rice and Thomas, 1964). The second takes back substitution (Bartels and
+    Stewart, 1972).
+    """
 
     def __init__(self, pairs: Sequence[tuple[NDArray, NDArray]]) -> None:
-        """`pairs` holds each axis's `pair`."""
+        """`pairs` holds each axis's `spanning_pair`."""
         quotients = [_quotient(*each) for each in pairs]
         terms = zip(*(each.coordinates for each in quotients), strict=True)
         #: The coefficient of each product of I or T along the axes.
@@ -52,22 +59,28 @@ class Triangular:
         self.diagonal = None
         if all(axis.T.ndim == 1 for axis in self.axes):
             self.diagonal = kron_apply([np.vander(axis.T, 2, increasing=True) for axis in self.axes], self.core)
-        self.how = f"exact, by {'Schur forms' if self.diagonal is None else 'the eigenvectors'} of each axis"
+        means = "Schur forms" if self.diagonal is None else "the eigenvectors"
+        self.how = f"exact, by {means} of each axis"
 
     def solve(self, X: NDArray, adjoint: bool) -> NDArray:
-        sides = [
-            (axis.right.conj().T, axis.left.conj().T) if adjoint else (axis.left, axis.right) for axis in self.axes
-        ]
-        Y = kron_apply([first for first, _ in sides], X)
+        """Apply K⁻¹ or its adjoint to a real stack."""
+        if adjoint:
+            into_bases = [axis.right.conj().T for axis in self.axes]
+            out_of_bases = [axis.left.conj().T for axis in self.axes]
+        else:
+            into_bases = [axis.left for axis in self.axes]
+            out_of_bases = [axis.right for axis in self.axes]
+        Y = kron_apply(into_bases, X)
         if self.diagonal is not None:
             Y = Y / (self.diagonal.conj() if adjoint else self.diagonal)
         else:
-            # An adjoint triangle is upper again once its order is reversed.
-            order = (slice(None, None, -1 if adjoint else 1),) * len(self.axes)
             triangles = [np.diag(axis.T) if axis.T.ndim == 1 else axis.T for axis in self.axes]
-            triangles = [T.conj().T[::-1, ::-1] if adjoint else T for T in triangles]
-            Y = np.array([self._substitute(triangles, y[order])[order] for y in Y])
-        return kron_apply([second for _, second in sides], Y).real
+            if adjoint:  # An adjoint triangle is upper again once its order is reversed.
+                triangles = [T.conj().T[::-1, ::-1] for T in triangles]
+                Y = np.array([np.flip(self._substitute(triangles, np.flip(y))) for y in Y])
+            else:
+                Y = np.array([self._substitute(triangles, y) for y in Y])
+        return kron_apply(out_of_bases, Y).real
 
     def _substitute(self, triangles: list[NDArray], Y: NDArray) -> NDArray:
         if not self.sylvester:
@@ -76,7 +89,7 @@ class Triangular:
         return _sylvester(A, self.core[0, 1] * triangles[1], Y)
 
 
-def pair(factors: Sequence[Matrix]) -> tuple[NDArray, NDArray] | None:
+def spanning_pair(factors: Sequence[Matrix]) -> tuple[NDArray, NDArray] | None:
     """Return one axis's factors as an array, and two of them that span all the others, if there are such."""
     matrices = np.array([dense(A) for A in factors], np.float64)
     rest = flatten(matrices) / np.linalg.norm(matrices, axis=(1, 2)).clip(1e-300)[:, None]
@@ -86,14 +99,18 @@ def pair(factors: Sequence[Matrix]) -> tuple[NDArray, NDArray] | None:
         index = int(np.argmax(sizes))
         chosen.append(index)
         rest = rest - np.outer(rest @ rest[index], rest[index]) / max(sizes[index], _ROUNDING) ** 2
-    return (matrices, matrices[chosen]) if np.linalg.norm(rest, axis=1).max() < _ROUNDING else None
+    if np.linalg.norm(rest, axis=1).max() < _ROUNDING:
+        return matrices, matrices[chosen]
+    return None
 
 
 def is_symmetric(A: Matrix) -> bool:
+    """Tell whether A is symmetric, but for rounding."""
     return bool(abs(A - A.T).max() <= _ROUNDING * abs(A).max())
 
 
 def _quotient(matrices: NDArray, span: NDArray) -> Quotient:
+    """Write each of one axis's factors as ``αG + βF``, for orthogonal G and F in the `span`."""
     span = span / np.linalg.norm(span, 1, axis=(1, 2)).clip(1e-300)[:, None, None]
     G, F, inverse = _divisor(*span)
     F = F - inner(F, G) / inner(G, G) * G
@@ -121,28 +138,34 @@ def _triangularized(axis: Quotient, real: bool) -> Reduced:
     quotient = _divided(axis.inverse, axis.F)
     if not real:
         values, V = np.linalg.eig(quotient)
-        skew, undone = _inverse(V)
-        if skew < _MOST_SKEW * len(V):
-            return Reduced(undone @ axis.inverse, V, values)
+        condition, V_inverse = _inverse(V)
+        if condition < _MOST_EIGENVECTOR_CONDITION * len(V):
+            return Reduced(V_inverse @ axis.inverse, V, values)
     T, Q = linalg.schur(quotient, check_finite=False)
-    T, Q = (T, Q) if real else linalg.rsf2csf(T, Q, check_finite=False)
+    if not real:
+        T, Q = linalg.rsf2csf(T, Q, check_finite=False)
     return Reduced(_divided(axis.inverse.T, Q.conj()).T, Q, T)
 
 
 def _divided(inverse: NDArray, A: NDArray) -> NDArray:
     """Return ``inverse @ A``. A needless product would leave NumPy's threads spinning against SciPy's."""
-    return inverse.diagonal()[:, None] * A if is_diagonal(inverse) else inverse @ A
+    if is_diagonal(inverse):
+        return inverse.diagonal()[:, None] * A
+    return inverse @ A
 
 
 def _divisor(A: NDArray, B: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Return a well-conditioned combination G with a positive trace, another F, and G's inverse."""
-    A, B = sorted((C if C.trace() >= 0 else -C for C in (A, B)), key=np.count_nonzero)
-    found = []
+    positive = [C if C.trace() >= 0 else -C for C in (A, B)]
+    A, B = sorted(positive, key=np.count_nonzero)
+    candidates = []
+    # The last combination has an irrational ratio, so that it is hardly ever singular where the others are.
     for G, F in (A, B), (B, A), (A + B, B), (A - B / np.e, B):
-        found.append((*_inverse(G), G, F))
-        if found[-1][0] < _WELL_CONDITIONED:
+        condition, inverse = _inverse(G)
+        candidates.append((condition, inverse, G, F))
+        if condition < _WELL_CONDITIONED:
             break
-    condition, inverse, G, F = min(found, key=lambda each: each[0])
+    condition, inverse, G, F = min(candidates, key=lambda candidate: candidate[0])
     if condition == np.inf:
         raise np.linalg.LinAlgError("every combination of an axis's factors is singular")
     return G, F, inverse
@@ -154,7 +177,8 @@ def _inverse(A: NDArray) -> tuple[float, NDArray]:
         inverse = np.diag(1 / A.diagonal()) if is_diagonal(A) and A.diagonal().all() else np.linalg.inv(A)
     except np.linalg.LinAlgError:
         return np.inf, A
-    return float(np.nan_to_num(np.linalg.norm(A, 1) * np.linalg.norm(inverse, 1), nan=np.inf, posinf=np.inf)), inverse
+    condition = float(np.linalg.norm(A, 1) * np.linalg.norm(inverse, 1))
+    return condition if np.isfinite(condition) else np.inf, inverse
 
 
 def _sylvester(A: NDArray, B: NDArray, Y: NDArray) -> NDArray:
@@ -165,12 +189,15 @@ def _sylvester(A: NDArray, B: NDArray, Y: NDArray) -> NDArray:
         X, scale, _ = linalg.lapack.dtrsyl(A, B, Y, tranb="T")
         return X / scale
     half = len(A) // 2
-    half += A[half, half - 1] != 0  # A 2×2 block stays whole.
+    if A[half, half - 1] != 0:  # A 2×2 block stays whole.
+        half += 1
     last = _sylvester(A[half:, half:], B, Y[half:])
-    return np.vstack([_sylvester(A[:half, :half], B, Y[:half] - A[:half, half:] @ last), last])
+    first = _sylvester(A[:half, :half], B, Y[:half] - A[:half, half:] @ last)
+    return np.vstack([first, last])
 
 
-def _multiply(core: NDArray, triangles: list[NDArray], X: NDArray) -> Any:
+def _multiply(core: NDArray, triangles: list[NDArray], X: NDArray) -> NDArray:
+    """Multiply by the sum of all products of I or T along the axes, whose coefficients are the `core`."""
     if not triangles:
         return core * X
     plain = _multiply(core[0], triangles[1:], X)
@@ -180,7 +207,7 @@ def _multiply(core: NDArray, triangles: list[NDArray], X: NDArray) -> Any:
 
 
 def _substitute(core: NDArray, triangles: list[NDArray], Y: NDArray) -> NDArray:
-    """Solve slice by slice along the first axis, from the last."""
+    """Invert `_multiply` by back substitution, a slice of the first axis at a time."""
     T, *others = triangles
     if not others:
         if abs(core[1]) <= _ROUNDING**2 * abs(core[0]):

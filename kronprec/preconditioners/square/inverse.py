@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from kronprec._util.checks import Shape
 from kronprec._util.factors import DenseLU, SparseLU
@@ -21,21 +21,37 @@ from kronprec.operators.products import Matrix, Term, axis_squares, by_axis, den
 from kronprec.preconditioners.banded import is_planar, narrowest
 from kronprec.preconditioners.base import Preconditioner, Target, Traits, held, no_preconditioner
 from kronprec.preconditioners.combinators import ProductPreconditioner
-from kronprec.preconditioners.square.equations import Triangular, is_symmetric, pair
-from kronprec.preconditioners.square.many_terms import best_basis
+from kronprec.preconditioners.square.equations import Triangular, is_symmetric, spanning_pair
+from kronprec.preconditioners.square.many_terms import many_term_inverse
 from kronprec.structure.decompose import decompose
 from kronprec.structure.matrix import explicit, from_combs, reach
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS
 
-# A square K with its rows and columns brought to one size, before anything is decided about it.
+#: Past this condition number, once it is equilibrated, K is singular to rounding.
+SINGULAR = 1e14
+#: The most Kronecker terms that are detected. The search stops sooner if they reach this relative error.
+_MOST_TERMS = 32
+_TERMS_RTOL = 1e-13
+#: The terms are used only if they leave out less than this share of K. Past it, their inverse saves few iterations.
+_MOST_ERROR = 0.1
+#: Any sparse matrix of this order is factored, and a dense one of twice that, in about a second.
+_SMALL = 4096
+#: Kronecker terms are assembled into a sparse matrix if its rows then hold at most so many entries on average.
+_SPARSE_ROW = 64
+#: The factors of a plane's sparse matrix take about so many bytes for each of its entries, and a dense one's so many.
+_SPARSE_BYTES = 400
+_DENSE_BYTES = 32
+#: The set-up and a product hold about so many images at once, and so many dense matrices for each axis.
+_IMAGES = 7
+_MATRICES = 9
 
 
 class Equilibrated:
     """``diag(row_scales) @ K @ diag(column_scales)``, as Kronecker terms, as a matrix, or as both.
 
-    The scales are images, or None for a K that is even. Each axis is scaled first, which keeps the terms. If that
-    leaves the matrix uneven, it is scaled entry by entry and the terms are dropped.
+    The scales are images, or None if K needs none. Each axis is scaled first, which keeps the terms. If the matrix's
+    rows or columns still differ in size, each is scaled on its own, and the terms are dropped.
     """
 
     def __init__(self, dims: Shape, terms: list[Term], matrix: Matrix | None) -> None:
@@ -70,7 +86,8 @@ class Equilibrated:
         found = None if self.matrix is None else equilibrate(squared(self.matrix))
         if found:
             self.terms = []
-            self._apply(*(scales.reshape(self.dims) for scales in found))
+            rows, columns = found
+            self._apply(rows.reshape(self.dims), columns.reshape(self.dims))
 
     def _apply(self, rows: NDArray, columns: NDArray) -> None:
         if self.matrix is not None:
@@ -79,36 +96,37 @@ class Equilibrated:
         self.column_scales = columns if self.column_scales is None else columns * self.column_scales
 
 
-#: Past this condition number, once it is equilibrated, K is singular to rounding.
-SINGULAR = 1e14
-#: The most terms that are read, and the share of K that may be left out of them.
-_MOST_TERMS, _MOST_ERROR = 32, 0.1
-#: Any matrix of this order is factored, in about a second. A sparse one is if its rows hold at most the second number.
-_SMALL, _SPARSE = 4096, 64
-#: The factors of a plane's sparse matrix take about so many bytes for each of its entries.
-_FILL = 400
-#: The set-up and a product hold about so many images at once, and so many dense matrices for each axis.
-_IMAGES = 7
-_MATRICES = 9
-
-
 def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -> "ApproximateInverse":
-    """Return an operator close to ``K⁻¹``: the `M` of SciPy's `cg`, `minres`, `gmres` and `bicgstab`.
+    r"""Return an operator M close to the inverse of a square K, to precondition ``K x = b`` itself.
 
-    It is exact for two Kronecker terms, for a sum with one term along each axis, and for a matrix that is small or a
-    sparse one on a plane. It is symmetric positive definite where K is. If K shows no structure it is the identity.
-    Its `repr` says how it was built.
+    .. math::
+
+        M \approx K^{-1}
+
+    It is the ``M`` of SciPy's ``cg``, ``minres``, ``gmres`` and ``bicgstab``. It is exact for two Kronecker terms, for
+    a sum with one term along each axis, for a small matrix, and for a sparse one on a plane. It is symmetric positive
+    definite where K is. If K shows no structure, it is the identity.
 
     Parameters
     ----------
-    K : square KroneckerSum, matrix or LinearOperator
+    K : KroneckerSum, matrix or LinearOperator
+        A square operator, whose rows and columns may be in any units. A bare matrix is copied.
     dims : tuple of int, optional
         The shape of the image, where `K` does not know it.
 
     Returns
     -------
     ApproximateInverse
-        Its `repr` says how it was made.
+        Its ``repr`` says how it was built.
+
+    Raises
+    ------
+    ValueError
+        If K is not square, or is found to be singular to rounding, or the set-up would not fit in memory.
+
+    See Also
+    --------
+    preconditioner : For a least-squares problem, with a K of any shape.
 
     References
     ----------
@@ -117,9 +135,12 @@ def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -
 
     Examples
     --------
-    >>> A, B = np.array([[2.0, 1.0], [0.0, 3.0]]), np.diag([1.0, 2.0, 4.0])
-    >>> K = KroneckerSum([(A, np.eye(3)), (np.eye(2), B)])
-    >>> np.allclose(approximate_inverse(K) @ K.todense(), np.eye(6))
+    >>> import numpy as np
+    >>> import kronprec as kp
+    >>> A = np.array([[2.0, 1.0], [0.0, 3.0]])
+    >>> B = np.diag([1.0, 2.0, 4.0])
+    >>> K = kp.KroneckerSum([(A, np.eye(3)), (np.eye(2), B)])
+    >>> np.allclose(kp.approximate_inverse(K) @ K.todense(), np.eye(6))
     True
     """
     N = Normal.read(K, 0.0, "identity", dims)
@@ -132,10 +153,15 @@ def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -
 
 
 def looks_invertible(N: Normal) -> bool:
-    """Tell whether K is square, and shows its structure for free. A blur that is more than a stencil is ill-posed."""
-    if N.K.shape[0] != N.K.shape[1] or any(np.count_nonzero(blur.kernel) > 4 * len(N.dims) + 5 for blur in N.blurs):
+    """Tell whether K is square, and shows its structure without probing. A blur must be no more than a stencil."""
+    if N.K.shape[0] != N.K.shape[1]:
         return False
-    return explicit(N.K) is not None or bool(N.data.parts and not N.data.reader.recoveries)
+    stencil_taps = 4 * len(N.dims) + 5  # A plane's biharmonic stencil has 13. A wider blur is ill-posed.
+    if any(np.count_nonzero(blur.kernel) > stencil_taps for blur in N.blurs):
+        return False
+    if explicit(N.K) is not None:
+        return True
+    return bool(N.data.parts) and not N.data.reader.recoveries
 
 
 class Core(Protocol):
@@ -147,20 +173,35 @@ class Core(Protocol):
 
 
 class ApproximateInverse(Operator, kind="ApproximateInverse"):
-    """What `approximate_inverse` returns."""
+    """An operator close to the inverse of a square K, as `approximate_inverse` returns it.
 
+    It is both a PyLops and a SciPy ``LinearOperator``: apply it with ``@``, or pass it as the ``M`` of SciPy's solvers.
+    Its ``repr`` says how it was built. Its constructor is not public.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import kronprec as kp
+    >>> M = kp.approximate_inverse(np.array([[2.0, 1.0], [0.0, 4.0]]))
+    >>> M @ np.array([3.0, 4.0])
+    array([1., 1.])
+    >>> M.exact
+    True
+    """
+
+    # What it was built from, which a pickle holds in place of the factors.
     recipe: tuple[list[Term], Matrix | None, str]
-    #: The scales that equilibrate K, and a bound on its 1-norm under them.
+    # The scales that equilibrate K, and a bound on its 1-norm under them.
     row_scales: NDArray | None
     column_scales: NDArray | None
     scaled_norm: float
     _singular: bool
     _core: Core | None
 
-    def __init__(self, dims: Shape, dtype: Any, terms: list[Term], matrix: Matrix | None, obstacle: str) -> None:
-        """Invert the `terms` or the `matrix`, whichever serves better. The `obstacle` says why there is neither."""
+    def __init__(self, dims: Shape, dtype: DTypeLike, terms: list[Term], matrix: Matrix | None, why_not: str) -> None:
+        # It inverts the terms or the matrix, whichever serves better. If neither does, `why_not` is the reason.
         super().__init__(dims, dims, dtype)
-        self.recipe = terms, matrix, obstacle
+        self.recipe = (terms, matrix, why_not)
         self._singular = False
         self._core = None
         system = Equilibrated(dims, terms, matrix)
@@ -174,34 +215,48 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
 
     @classmethod
     def of(cls, N: Normal) -> Self:
-        """Build it for the K of a normal operator."""
-        matrices = sum(side**2 for side in N.dims) if len(N.dims) > 1 and max(N.dims) <= LONGEST_AXIS else 0
-        size = np.result_type(N.K.dtype, np.float64).itemsize * (_IMAGES * N.K.shape[1] + _MATRICES * matrices)
-        check_room(f"An inverse on {describe(N.dims)} unknowns", size, "take a coarser grid")
+        """Build it for the K of a normal operator.
+
+        :meta private:
+        """
+        entries = _IMAGES * N.K.shape[1]
+        if len(N.dims) > 1 and max(N.dims) <= LONGEST_AXIS:
+            entries += _MATRICES * sum(side**2 for side in N.dims)
+        itemsize = np.result_type(N.K.dtype, np.float64).itemsize
+        check_room(f"An inverse on {describe(N.dims)} unknowns", itemsize * entries, "take a coarser grid")
+
         matrix = explicit(N.K)
         terms = _terms(N, matrix)
-        if matrix is None and not terms and N.K.clinear and (radii := reach(product := _product(N), N.dims)):
-            matrix = from_combs(product, N.dims, radii)
-        obstacle = "K is too large to factor" if matrix is not None else "K is no short Kronecker sum, and is not local"
-        obstacle += "; for an image, pass dims" * (len(N.dims) == 1)
-        self = cls(N.dims, N.K.dtype, terms, matrix, obstacle)
+        if matrix is None and not terms and N.K.clinear:
+            matrix = _probed_matrix(N)
+        if matrix is None:
+            why_not = "K is no short Kronecker sum, and probing found no sparse stencil"
+        else:
+            why_not = "K is too large to factor"
+        if len(N.dims) == 1:
+            why_not += "; for an image, pass dims"
+
+        inverse = cls(N.dims, N.K.dtype, terms, matrix, why_not)
         # A pickle builds it again from the recipe, so that must not change with the user's matrix.
-        self.recipe = (terms, owned(matrix), obstacle) if self.acts else ([], None, obstacle)
-        return self
+        inverse.recipe = (terms, owned(matrix), why_not) if inverse.acts else ([], None, why_not)
+        return inverse
 
     @property
     def acts(self) -> bool:
-        """Whether it is more than the identity."""
+        """Whether it is more than the identity.
+
+        :meta private:
+        """
         return self._core is not None
 
     @property
     def exact(self) -> bool:
-        """Whether it is K⁻¹ but for rounding."""
+        """Whether it is the inverse of K, but for rounding."""
         return isinstance(self._core, Triangular | SparseLU | DenseLU)
 
     @cached_property
     def condition(self) -> float:
-        """Roughly that of the equilibrated K, from the norm of its inverse; or 1 for the identity."""
+        """A rough estimate of K's condition number, once its rows and columns are equilibrated; 1 for the identity."""
         if not self.acts:
             return math.inf if self._singular else 1.0
         with np.errstate(all="ignore"):
@@ -211,11 +266,16 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
 
     @property
     def nbytes(self) -> int:
-        """The memory that it holds."""
-        return getattr(self._core, "nbytes", 0) or held(vars(self._core) if self._core else {})
+        """The bytes in the factors that it holds."""
+        if self._core is None:
+            return 0
+        return getattr(self._core, "nbytes", 0) or held(vars(self._core))
 
     def solve_scaled(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        """Apply the inverse of the equilibrated K, in double precision."""
+        """Apply the inverse of the equilibrated K, in double precision.
+
+        :meta private:
+        """
         assert self._core is not None
         stack = stack.astype(np.result_type(self.dtype, stack.dtype, np.float64), copy=False)
         solve = partial(self._core.solve, adjoint=adjoint)
@@ -228,23 +288,30 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
             return stack.astype(dtype)
         if self.row_scales is None or self.column_scales is None:
             return in_precision(self.solve_scaled(stack, adjoint), dtype)
-        first, last = (self.column_scales, self.row_scales) if adjoint else (self.row_scales, self.column_scales)
+        first = self.column_scales if adjoint else self.row_scales
+        last = self.row_scales if adjoint else self.column_scales
         return in_precision(last * self.solve_scaled(first * stack, adjoint), dtype)
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.dims, self.dtype, *self.recipe
 
     @property
     def how(self) -> str:
-        """How it was built."""
+        """How it was built, in the words of its ``repr``."""
         return self._core.how if self._core else f"the identity, as {self.recipe[2]}"
 
     def __repr__(self) -> str:
         return f"<ApproximateInverse on {describe(self.dims)}: {self.how}>"
 
 
-def _product(N: Normal) -> Any:
-    return lambda X: N.K.apply_flat(X).reshape(X.shape)
+def _probed_matrix(N: Normal) -> Matrix | None:
+    """Return K's sparse matrix, found by probing, if K couples only nearby pixels."""
+
+    def product(X: NDArray) -> NDArray:
+        return N.K.apply_flat(X).reshape(X.shape)
+
+    radii = reach(product, N.dims)
+    return from_combs(product, N.dims, radii) if radii else None
 
 
 def _terms(N: Normal, A: Matrix | None) -> list[Term]:
@@ -255,38 +322,46 @@ def _terms(N: Normal, A: Matrix | None) -> list[Term]:
     if isinstance(N.K, KroneckerSum):
         S = N.K
     elif A is not None and A.dtype.kind != "c" and len(N.dims) > 1:
-        S = decompose(A, _MOST_TERMS, rtol=1e-13, dims=N.dims)
+        S = decompose(A, _MOST_TERMS, rtol=_TERMS_RTOL, dims=N.dims)
     elif plain and plain.form.terms and N.K.dtype.kind != "c" and N.dims == N.dimsd:
-        S = leading_terms(N.kronecker, _MOST_TERMS, 1e-13, dtype=np.float64)
+        S = leading_terms(N.kronecker, _MOST_TERMS, _TERMS_RTOL, dtype=np.float64)
     else:
         return []
-    usable = S.dims == S.dimsd and (S is N.K or S.error < _MOST_ERROR)
-    return [tuple(A.astype(np.float64) for A in term) for term in S.factors] if usable else []
+    is_accurate = S is N.K or S.error < _MOST_ERROR
+    if S.dims != S.dimsd or not is_accurate:
+        return []
+    return [tuple(factor.astype(np.float64) for factor in term) for term in S.factors]
 
 
 def _core(system: Equilibrated) -> Core | None:
-    """Return the first that applies. Schur forms cost more than the sparse factors of a plane do."""
+    """Return the first method that applies: exact from the terms, an LU factorisation, or approximate."""
     terms = system.terms
     matrix = system.matrix
     axes = by_axis(terms)
-    based = len(axes) > 1 and max(A.shape[0] for A in terms[0]) <= LONGEST_AXIS
-    sparse = 0 < len(axes) < 3 and _row_length(terms) <= min(_SPARSE, *(A.shape[0] / 2 for A in terms[0]))
-    whole = matrix is None or (bool(terms) and agree(as_operator(matrix), KroneckerSum.adopt(terms)))
-    if based and whole and (not sparse or all(is_symmetric(A) for term in terms for A in term)):
-        pairs = [found for found in map(pair, axes) if found]
+    sides = [A.shape[0] for A in terms[0]] if terms else []
+    allows_bases = len(sides) > 1 and max(sides) <= LONGEST_AXIS
+    sparse = len(sides) in (1, 2) and _row_length(terms) <= min(_SPARSE_ROW, min(sides) / 2)
+
+    terms_are_exact = matrix is None or (bool(terms) and agree(as_operator(matrix), KroneckerSum.adopt(terms)))
+    # The Schur forms that unsymmetric factors need cost more than the sparse factors of a plane do.
+    if allows_bases and terms_are_exact and (not sparse or all(is_symmetric(A) for term in terms for A in term)):
+        pairs = [pair for pair in map(spanning_pair, axes) if pair]
         if len(pairs) == len(axes):
             return Triangular(pairs)
+
     if matrix is None and (sparse or len(axes) == 1):
         system.assemble(sparse)
     if system.matrix is not None and _can_factor(system.matrix):
         return SparseLU(system.matrix) if sp.issparse(system.matrix) else DenseLU(system.matrix)
-    if based and system.terms:
-        return best_basis(terms, 1.0 if system.column_scales is None else system.column_scales)
+
+    if allows_bases and system.terms:
+        column_scales = 1.0 if system.column_scales is None else system.column_scales
+        return many_term_inverse(terms, column_scales)
     return None if system.row_scales is None else ScalingAlone()
 
 
 class ScalingAlone:
-    """For a K that shows nothing but the uneven sizes of its rows and columns."""
+    """For a K that shows no structure, but whose rows and columns differ in size."""
 
     how = "the scaling of K's rows and columns"
 
@@ -303,12 +378,12 @@ def _row_length(terms: list[Term]) -> float:
 def _can_factor(matrix: Matrix) -> bool:
     size = matrix.shape[0]
     if not sp.issparse(matrix) or size <= _SMALL:
-        return size <= 2 * _SMALL and fits(32 * size**2)
-    return is_planar(narrowest(matrix, (size,))[0], size) and fits(_FILL * matrix.nnz)
+        return size <= 2 * _SMALL and fits(_DENSE_BYTES * size**2)
+    width, _ = narrowest(matrix, (size,))
+    return is_planar(width, size) and fits(_SPARSE_BYTES * matrix.nnz)
 
 
 def inverse_preconditioner(N: Normal, inverse: ApproximateInverse) -> Preconditioner:
     """Return ``P ≈ K⁻¹``, for a square K and no damp."""
-    return ProductPreconditioner(
-        Target.of(N), Traits("InversePreconditioner", inverse.how), 1.0, inverse, no_preconditioner(N)
-    )
+    traits = Traits("InversePreconditioner", inverse.how)
+    return ProductPreconditioner(Target.of(N), traits, 1.0, inverse, no_preconditioner(N))

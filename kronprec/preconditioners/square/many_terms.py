@@ -4,7 +4,6 @@ import itertools
 import operator
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,16 +18,22 @@ from kronprec.preconditioners.fast_diagonalization import PencilAxis, fit_bases
 from kronprec.preconditioners.square.equations import is_symmetric
 from kronprec.solvers.cg import conjugate_gradients
 
-#: The corner's columns, and the terms that rank them. They were set by hand; the block inverts in 0.1 s.
-_CORNER, _RANKING_TERMS = 1024, 6
+#: The order of the corner. A larger one saves iterations, and its inverse costs the cube of it.
+_CORNER = 1024
+#: So many terms rank the columns for the corner, at a cost that grows as the square of their number.
+_RANKING_TERMS = 6
 #: An entry below this share of the greatest is lost in rounding.
 _ROUNDING = 1e-14
-#: Each candidate is tried for so many steps of CG. One that cuts the residual to this share needs no rival.
-_TRIAL, _GOOD = 6, 0.05
+#: Each candidate is tried for so many steps of CG. More would choose better, and take longer.
+_TRIAL_STEPS = 6
+#: If the first cuts the residual to this share, the second is not worth its set-up.
+_GOOD = 0.05
+#: The scaling is tried only if K's diagonal varies by more than this factor.
+_VARYING = 2
 
 
-def best_basis(terms: list[Term], column_scales: NDArray | float) -> "Scaled | Cornered":
-    """Return the one that does better on a random vector. A scaling needs a symmetric K whose diagonal varies.
+def many_term_inverse(terms: list[Term], column_scales: NDArray | float) -> "ScaledInverse | CornerInverse":
+    """Return the inverse that does better on a random vector. A scaling needs a symmetric K whose diagonal varies.
 
     The terms' columns have been multiplied by `column_scales`.
     """
@@ -37,22 +42,23 @@ def best_basis(terms: list[Term], column_scales: NDArray | float) -> "Scaled | C
     constant = np.ones((1, *K.dims)) / column_scales
     if np.abs(K.apply(constant)).max() < _ROUNDING * np.abs(diagonal * constant).max():
         raise np.linalg.LinAlgError("K takes a constant to zero")  # Neither basis need hold that null vector.
-    if not (all(is_symmetric(A) for term in terms for A in term) and 0 < 2 * diagonal.min() < diagonal.max()):
-        return Cornered(terms)
-    scaled = Scaled(terms)
+    symmetric = all(is_symmetric(A) for term in terms for A in term)
+    if not (symmetric and diagonal.min() > 0 and diagonal.max() > _VARYING * diagonal.min()):
+        return CornerInverse(terms)
+    scaled = ScaledInverse(terms)
     left = _trial(K, scaled)
     if left < _GOOD:
         return scaled
-    cornered = Cornered(terms)
+    cornered = CornerInverse(terms)
     return scaled if left < _trial(K, cornered) else cornered
 
 
-def _trial(K: KroneckerSum, inverse: "Scaled | Cornered") -> float:
+def _trial(K: KroneckerSum, inverse: "ScaledInverse | CornerInverse") -> float:
     """Return the share of a random residual that is left."""
     residual = generator().standard_normal((1, *K.dims))
     first = norm(residual)
     steps = conjugate_gradients(lambda D: (K.apply(D), None), lambda R: inverse.solve(R, False), residual, 0.0)
-    for _ in itertools.islice(steps, _TRIAL):
+    for _ in itertools.islice(steps, _TRIAL_STEPS):
         pass
     return norm(residual) / first
 
@@ -65,8 +71,8 @@ def _rotated(terms: list[Term], bases: list[NDArray]) -> list[Term]:
     return [tuple(V.T @ A for V, A in zip(bases, term, strict=True)) for term in in_basis(terms, bases)]
 
 
-class Scaled:
-    """For diffusion with a varying coefficient: the inverse for an even one, scaled to K's diagonal on both sides.
+class ScaledInverse:
+    """For diffusion with a varying coefficient: the inverse for a constant one, scaled to K's diagonal on both sides.
 
     That is the change of variables of Concus and Golub (1973).
     """
@@ -77,7 +83,8 @@ class Scaled:
         for axis, factors in enumerate(by_axis(terms)):
             # A diagonal factor is only a coefficient of another axis's derivative.
             coupling = [not is_diagonal(A) for A in factors]
-            mean = TermAxis(factors).slice(coupling * np.delete(traces, axis, axis=1).prod(axis=1))
+            other_traces = np.delete(traces, axis, axis=1).prod(axis=1)
+            mean = TermAxis(factors).slice(coupling * other_traces)
             roots = np.sqrt(np.abs(mean.diagonal()))
             roots[roots == 0] = 1
             self.bases.append(np.linalg.eigh(mean / np.outer(roots, roots)).eigenvectors)
@@ -91,37 +98,46 @@ class Scaled:
         return self.scales * kron_apply(self.bases, Y / self.diagonal)
 
 
-class Cornered:
-    """The pencil's basis for K itself, K's true diagonal there, and a corner of the most coupled."""
+class CornerInverse:
+    """Fast diagonalisation of K itself: K's true diagonal in that basis, and a corner on the most coupled columns."""
 
     def __init__(self, terms: list[Term]) -> None:
-        sign = np.sign(sum(np.prod([A.diagonal().sum() for A in term]) for term in terms)) or 1.0
+        trace = sum(np.prod([A.diagonal().sum() for A in term]) for term in terms)
+        sign = np.sign(trace) or 1.0
         axes = [TermAxis(factors) for factors in by_axis([(sign * A, *rest) for A, *rest in terms])]
         fit_bases(axes, axes)
-        for axis in axes if len(axes) > 2 else ():  # A second sweep saved a third of the iterations in volumes.
-            fit_bases(axes, [axis])
+        if len(axes) > 2:  # In a volume the first axes were fitted against mostly cosines, so a second sweep pays.
+            for axis in axes:
+                fit_bases(axes, [axis])
         self.bases = [np.asarray(axis.basis) for axis in axes]
         rotated = _rotated(terms, self.bases)
-        self.diagonal: Any = _diagonal(rotated)
-        # What a column holds besides its diagonal, once K is scaled to ones there.
-        scales = 1 / np.maximum(np.abs(self.diagonal), _ROUNDING * np.abs(self.diagonal).max(initial=1e-100))
-        pairs = itertools.product(rotated[:_RANKING_TERMS], repeat=2)
-        coupled = scales * sum(weighted_diagonal(A, scales, B) for A, B in pairs) - (scales * self.diagonal) ** 2
-        self.columns = np.argsort(-np.where(scales * np.abs(self.diagonal) < 0.5, np.inf, coupled), axis=None)[:_CORNER]
-        chosen = np.unravel_index(self.columns, scales.shape)
+        self.diagonal = _diagonal(rotated)
+
+        self.columns = _most_coupled(rotated, self.diagonal)
+        chosen = np.unravel_index(self.columns, self.diagonal.shape)
         block = np.zeros((len(self.columns),) * 2)
         for term in rotated:
             block += reduce(operator.imul, (A[i][:, i] for A, i in zip(term, chosen, strict=True)))
         self.inverse = np.linalg.inv(block)
         self.diagonal.flat[self.columns] = 1
-        self.how = (
-            f"a corner of {len(self.columns)} in the pencil's basis for {len(terms)} terms, and the diagonal beyond"
-        )
+        self.how = f"fast diagonalisation of {len(terms)} terms, with a dense corner of order {len(self.columns)}"
 
     def solve(self, X: NDArray, adjoint: bool) -> NDArray:
         Y = flatten(kron_apply([V.T for V in self.bases], X)) / self.diagonal.ravel()
         Y[:, self.columns] = Y[:, self.columns] @ (self.inverse if adjoint else self.inverse.T)
         return kron_apply(self.bases, Y.reshape(X.shape))
+
+
+def _most_coupled(terms: list[Term], diagonal: NDArray) -> NDArray:
+    """Return the columns with the largest norms off the `diagonal`, once K is scaled to ones on it."""
+    sizes = np.abs(diagonal)
+    scales = 1 / np.maximum(sizes, _ROUNDING * sizes.max(initial=1e-100))
+    pairs = itertools.product(terms[:_RANKING_TERMS], repeat=2)
+    squared_norms = scales * sum(weighted_diagonal(A, scales, B) for A, B in pairs)
+    coupling = squared_norms - (scales * diagonal) ** 2
+    # A column whose diagonal entry is lost in rounding cannot be divided by it, and so must be in the corner.
+    vanishes = scales * sizes < 0.5
+    return np.argsort(-np.where(vanishes, np.inf, coupling), axis=None)[:_CORNER]
 
 
 class TermAxis(PencilAxis):
@@ -144,4 +160,5 @@ class TermAxis(PencilAxis):
         try:
             return super().pencil_basis(others)
         except (np.linalg.LinAlgError, ValueError):  # No slice of an indefinite K need be definite.
-            return np.linalg.eigh(self.slice(reduce(np.multiply, (grams.mean(axis=1) for grams in others))))[1]
+            mean_coefficients = reduce(np.multiply, (grams.mean(axis=1) for grams in others))
+            return np.linalg.eigh(self.slice(mean_coefficients)).eigenvectors
