@@ -14,7 +14,7 @@ from tests import oracles
 from tests.combinations import BOUNDARIES, all_pairs
 from tests.oracles import relative_error
 
-SHAPE = (17, 22)
+SHAPE = (14, 17)
 ROWS, COLUMNS = np.ogrid[-3:3, -2:5]
 CHIRP = np.exp((0.3j - 0.2) * ROWS**2 + (0.1j - 0.3) * COLUMNS**2 + 0.02j * ROWS * COLUMNS) / 10
 

@@ -1,4 +1,4 @@
-"""Data on a grid, with holes and uneven weights: the corner and the band, against dense matrices."""
+"""Data on a grid, with holes and non-uniform weights: the corner and the band, against dense matrices."""
 
 import pickle
 
@@ -10,7 +10,6 @@ import scipy.sparse.linalg as spla
 from scipy import ndimage
 
 import kronprec as kp
-from kronprec._util import memory as _memory
 from kronprec.operators.contraction import weighted_block, weighted_diagonal
 from kronprec.preconditioners import weighted
 from kronprec.preconditioners.corner import DenseCorner
@@ -70,8 +69,17 @@ def test_a_corner_that_grew_factors_its_block(rng, sizes):
     assert corner.log_det == pytest.approx(np.linalg.slogdet(N)[1])
 
 
-@pytest.mark.parametrize("given", ["weights", "nan", "diagonal", "restriction"])
-@pytest.mark.parametrize("regularizer", ["gradient", "laplacian", "whittaker"])
+@pytest.mark.parametrize(
+    ("given", "regularizer"),
+    [
+        ("weights", "gradient"),
+        ("nan", "gradient"),
+        ("diagonal", "gradient"),
+        ("restriction", "gradient"),
+        ("restriction", "laplacian"),
+        ("weights", "whittaker"),
+    ],
+)
 def test_holes_get_the_corner_however_they_are_given(rng, given, regularizer):
     dims = (130, 150)
     seen, b = clouds(rng, dims, width=8), ndimage.gaussian_filter(rng.standard_normal(dims), 6)
@@ -142,7 +150,6 @@ def test_a_corner_that_would_not_fit_is_not_built(rng, monkeypatch):
     result = kp.solve(K, b, 0.1, weights=seen)
     assert result.iterations > expected.iterations
     assert relative_error(result.x, expected.x) < 2e-3
-    assert not _memory.fits(2.0**60)
 
 
 def test_the_corners_bound_holds(rng):

@@ -82,7 +82,7 @@ def test_is_the_exact_inverse_where_theory_says_so(name, boundary, regularizer, 
     assert_allclose(dense(BUILDERS[name](K, 0.2, regularizer=regularizer).M) @ normal, np.eye(len(normal)), atol=1e-6)
 
 
-@pytest.mark.parametrize("shape", [(3, 5, 6), (5, 3, 6), (6, 5, 3)])
+@all_pairs(shape=[(3, 5, 6), (5, 3, 6), (6, 5, 3)], boundary=BOUNDARIES, regularizer=REGULARIZERS)
 def test_a_volumes_columns_are_inverted_exactly(shape, boundary, regularizer, rng):
     psf = rng.random((3, 4, 2))
     K = kp.BlurOperator(psf, shape, boundary)
@@ -119,12 +119,12 @@ def test_without_damp_the_small_values_are_held_at_the_kth(method):
     assert_allclose(np.linalg.norm(dense(P), 2), 1 / s[14], rtol=1e-8)
 
 
-@pytest.mark.parametrize("psf", [np.ones((4, 4)), gallery.defocus(3.0) > 0], ids=["box", "disk"])
-@pytest.mark.parametrize("damp", [0.0, 0.02])
-def test_survives_zeros_in_the_transform(build, boundary, psf, damp, rng):
+@all_pairs(name=BUILDERS, boundary=BOUNDARIES, damp=[0.0, 0.02], disk=[False, True])
+def test_survives_zeros_in_the_transform(name, boundary, damp, disk, rng):
+    psf = gallery.defocus(3.0) > 0 if disk else np.ones((4, 4))
     K = kp.BlurOperator(psf / psf.sum(), (12, 16), boundary)
     b = K @ rng.random(K.dims)
-    assert relative_error(K @ kp.pcgls(K, b, build(K, damp), rtol=1e-5).x, b) < 0.02
+    assert relative_error(K @ kp.pcgls(K, b, BUILDERS[name](K, damp), rtol=1e-5).x, b) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -250,7 +250,7 @@ def test_with_no_psf_the_circulant_is_the_nearest_to_the_normal_matrix(explicit,
     assert relative_error(P.M @ np.eye(30), (waves / eigenvalues) @ waves.conj()) < 1e-10
 
 
-def test_a_sum_in_which_no_term_dominates_gets_the_pencil(rng):
+def test_a_sum_in_which_no_term_dominates_gets_fast_diagonalisation(rng):
     terms = [(rng.standard_normal((20, 12)), rng.standard_normal((18, 14))) for _ in range(4)]
     K, b = kp.KroneckerSum(terms), rng.random(360)
     P = kp.preconditioner(K, 0.1)

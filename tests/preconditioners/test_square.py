@@ -13,6 +13,14 @@ from kronprec.preconditioners.square import inverse, many_terms
 from tests.oracles import kron_sum, relative_error
 from tests.structure.test_covariance import bell, matern
 
+#: With this corner, the small systems below still have columns beyond it.
+SMALL_CORNER = 256
+
+
+@pytest.fixture
+def small_corner(monkeypatch):
+    monkeypatch.setattr(many_terms, "_CORNER", SMALL_CORNER)
+
 
 def second(size, shift=0.0):
     return sp.diags_array([-1.0, 2.0 + shift, -1.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
@@ -31,6 +39,14 @@ def inclusion(dims):
     return along_each(*map(second, dims)) + [[*masses[:at], A, *masses[at + 1 :]] for at, A in enumerate(fluxes)]
 
 
+def covariances(rows, columns):
+    return [
+        (bell(rows, 9), bell(columns, 12)),
+        (matern(rows, 2), bell(columns, 4)),
+        (0.1 * np.eye(rows), np.eye(columns)),
+    ]
+
+
 def systems(rng):
     """Return each one's terms, and a word from how it is inverted."""
 
@@ -38,20 +54,23 @@ def systems(rng):
         return rng.standard_normal((size, size)) / size**0.5 + 1.2 * np.eye(size)
 
     def definite(size):
-        return (A := general(size)) @ A.T
+        A = general(size)
+        return A @ A.T
 
     def jordan(size):
         return np.eye(size) + 0.9 * np.eye(size, k=1)
 
     def indefinite(size):
-        return (A := rng.standard_normal((size, size))) + A.T
+        A = rng.standard_normal((size, size))
+        return A + A.T
 
     def varying(size):
-        return sp.diags_array(rng.uniform(0.5, 2, size))
+        return sp.diags_array(rng.uniform(0.5, 1.8, size))  # Too little for K to be scaled to its diagonal.
 
-    wind, hollow = sp.csr_array(jordan(35) - jordan(35).T), [np.diag(np.arange(40) % 2 == k) + 0.0 for k in (0, 1)]
-    fields = [(bell(34, 9), bell(41, 12)), (matern(34, 2), bell(41, 4)), (0.1 * np.eye(34), np.eye(41))]
-    volume = [*along_each(second(11), second(13), second(10)), (varying(11), second(13), varying(10))]
+    wind = sp.csr_array(jordan(35) - jordan(35).T)
+    hollow = [np.diag(np.arange(40) % 2 == k) + 0.0 for k in (0, 1)]
+    fields = covariances(17, 21)
+    volume = [*along_each(second(8), second(9), second(7)), (varying(8), second(9), varying(7))]
     return {
         "one term": ([(general(7), general(9))], "eigenvectors"),
         "Sylvester": (along_each(general(12), general(9)), "Schur"),
@@ -71,9 +90,9 @@ def systems(rng):
         "a signal": ([(general(90),), (general(90),)], "dense LU"),
         "covariances": (fields, "corner"),
         "uneven volume": (volume, "corner"),
-        "an inclusion": (inclusion((11, 13, 10)), "corner"),
-        "windy volume": ([*volume, (wind[:11, :11], varying(13), varying(10))], "corner"),
-        "indefinite volume": ([*volume, (-1.5 * np.eye(11), np.eye(13), np.eye(10))], "corner"),
+        "an inclusion": (inclusion((7, 9, 6)), "corner"),
+        "windy volume": ([*volume, (wind[:8, :8], varying(9), varying(7))], "corner"),
+        "indefinite volume": ([*volume, (-1.5 * np.eye(8), np.eye(9), np.eye(7))], "corner"),
     }
 
 
@@ -81,6 +100,7 @@ NAMES = list(systems(np.random.default_rng(0)))
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.usefixtures("small_corner")
 def test_the_inverse_and_the_solve(rng, name):
     terms, how = systems(rng)[name]
     K, A = kp.KroneckerSum(terms), kron_sum(terms)
@@ -97,6 +117,7 @@ def test_the_inverse_and_the_solve(rng, name):
 
 
 @pytest.mark.parametrize("name", ["two definite terms", "Poisson in a volume", "covariances", "uneven volume"])
+@pytest.mark.usefixtures("small_corner")
 def test_it_is_positive_definite_where_k_is(rng, name):
     K = kp.KroneckerSum(systems(rng)[name][0])
     M, b = kp.approximate_inverse(K), rng.standard_normal(K.shape[0])
@@ -105,6 +126,14 @@ def test_it_is_positive_definite_where_k_is(rng, name):
     assert np.linalg.eigvalsh(matrix)[0] > 0
     for solver in spla.cg, spla.minres:
         assert relative_error(K @ solver(K, b, M=M, rtol=1e-10, maxiter=60)[0], b) < 1e-5
+
+
+def test_the_default_corner_suits_a_sum_of_covariances(rng):
+    K = kp.KroneckerSum(covariances(34, 41))
+    M = kp.approximate_inverse(K)
+    b = rng.standard_normal(K.shape[0])
+    assert "corner of order 1024" in repr(M)
+    assert relative_error(K @ spla.cg(K, b, M=M, rtol=1e-10, maxiter=60)[0], b) < 1e-5
 
 
 def test_a_varying_coefficient_is_scaled_out(rng):
@@ -219,13 +248,15 @@ def test_an_ill_posed_k_keeps_pcgls(rng):
         np.testing.assert_array_equal(result.x, kp.solve(K, b, 0, rtol=1e-5, method="pcgls").x)
 
 
+@pytest.mark.usefixtures("small_corner")
 def test_the_controls(rng):
     K, seen = kp.KroneckerSum(systems(rng)["covariances"][0]), []
     b = K @ np.ones(K.dims)
     result = kp.solve(K, b, 0, callback=seen.append)
     np.testing.assert_allclose(result.x, 1, rtol=1e-8)
     assert len(seen) == result.iterations == len(result.residual_norms) - 1
-    loose = kp.solve(K, b := rng.standard_normal(K.dims), 0, rtol=1e-4)
+    b = rng.standard_normal(K.dims)
+    loose = kp.solve(K, b, 0, rtol=1e-4)
     assert loose.normal_residuals[-1] == pytest.approx(
         np.linalg.norm(K.H @ (b - K @ loose.x)) / np.linalg.norm(K.H @ b)
     )
