@@ -1,1 +1,1 @@
-"""The objective, the one place that picks a solver for it, and the public calls round that."""
+"""The public solves, the choice of a method for each problem, and the choice of the regularisation parameter."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,40 +20,61 @@ from kronprec.solvers.problem import Controls, InverseProblem, Setups
 from kronprec.structure.normal import Normal
 from kronprec.structure.real_form import Fields
 
-#: A step's error is at most this share of how far its input has moved since the last one, which an outer loop cannot
-#: tell from its own progress; and with no last one near, this share of x.
-_FORCING, _TIGHT = 0.05, 1e-7
-#: An input that has moved by more than this share of its norm is no next step of a loop.
-_NEAR = 0.1
-#: A set-up is expected to serve this many steps, and is kept for this many values of tau.
-_STEPS, _KEPT = 30, 8
+if TYPE_CHECKING:
+    from pyproximal import ProxOperator
+
+#: The forcing term of an inexact proximal step: its error is at most this share of how far its input has moved since
+#: the last step. A larger one saves inner iterations, but slows the outer loop.
+_FORCING = 0.05
+#: The relative tolerance of a step that does not continue a loop, and the tightest that any step is asked for.
+_TIGHT_RTOL = 1e-7
+#: A step continues a loop if its input has moved by less than this share of its norm. It then starts from the last
+#: step's result, and is inexact.
+_WARM_START_DISTANCE = 0.1
+#: A set-up is expected to serve this many steps. More would justify a more expensive preconditioner.
+_EXPECTED_STEPS = 30
+#: Set-ups are kept for this many values of tau, which trades memory against building them again.
+_KEPT_SETUPS = 8
 
 
-def _borrowed(name: str) -> Any:
-    """Return one of the methods of PyProximal's operators, which ask nothing of f but what a `DataTerm` has."""
-
-    def method(self: "DataTerm", *arguments: Any, **options: Any) -> Any:
-        return getattr(require("pyproximal", "A DataTerm's algebra").ProxOperator, name)(self, *arguments, **options)
-
-    return method
+def _pyproximal() -> type["ProxOperator"]:
+    """Return PyProximal's base class. Its algebra asks nothing of f that a `DataTerm` lacks."""
+    return require("pyproximal", "A DataTerm's algebra").ProxOperator
 
 
 class DataTerm(Stored, kind="DataTerm"):
-    """``f(x) = ½ Σ weights·|Ax − b|²``, wherever PyProximal's `L2` would stand.
+    r"""The least-squares data term as a proximal operator, which can replace PyProximal's ``L2``.
 
-    Its proximal step goes by `solve`'s methods. It keeps the set-up for each `tau`, starts from the last step, and
-    inside a loop solves only as closely as the loop can use. So one object serves one loop at a time.
-    PyProximal's algebra applies: ``2.0 * f``, ``f + v``, ``f.H``, `precomposition` and `chain`.
+    .. math:: f(x) = \tfrac12 \|W^{1/2} (Ax - b)\|^2,
+
+    where W is the diagonal matrix of the `weights`. Calling the object evaluates f.
+
+    Its proximal step is solved by the methods of `solve`. It reuses the set-up for each ``tau``, starts from the result
+    of the last step, and inside a loop solves only as accurately as the loop can use. So one object serves one loop at
+    a time.
+
+    With the ``proximal`` extra, PyProximal's algebra applies: ``2.0 * f``, ``f + v``, ``f.H``, `precomposition` and
+    `chain`.
 
     Parameters
     ----------
     A : matrix or LinearOperator
+        The forward operator. A bare matrix is copied, and an operator is kept by reference.
     b : array_like
-        A flat vector or an image. NaN means not measured.
+        The data: a flat vector or an image, but not a batch. NaN means not measured.
     weights : array_like, optional
-        Inverse variances.
+        The inverse variance of each entry of b. 0 means not measured.
     dims, dimsd : tuple of int, optional
-        The shapes of the input and output images, where `A` does not know them.
+        The shapes of x and of b as images, if `A` does not have them.
+
+    Attributes
+    ----------
+    Op : LinearOperator
+        The operator A, under PyProximal's name for it.
+    dtype : numpy.dtype
+        The common type of A and b.
+    hasgrad : bool
+        True, which tells PyProximal's solvers that f has a gradient.
 
     Examples
     --------
@@ -62,12 +83,7 @@ class DataTerm(Stored, kind="DataTerm"):
     (5.0, array([0.5, 0.9]))
     """
 
-    #: PyProximal's solvers ask for this.
     hasgrad = True
-    affine_addition, postcomposition = _borrowed("affine_addition"), _borrowed("postcomposition")
-    precomposition, chain = _borrowed("precomposition"), _borrowed("chain")
-    __add__, __sub__, __rmul__ = _borrowed("__add__"), _borrowed("__sub__"), _borrowed("__rmul__")
-    H = property(_borrowed("_adjoint"))
     Op: Operator
     dtype: np.dtype
     #: The shapes of x and of b.
@@ -95,7 +111,7 @@ class DataTerm(Stored, kind="DataTerm"):
         self._b = check.finite("b", b if given is None else np.where(given > 0, b, 0)).copy()
         self.dtype = np.result_type(N.K.dtype, b.dtype)
 
-    def stored(self) -> tuple[Any, ...]:
+    def stored(self) -> tuple[object, ...]:
         return self.Op, self._shapes, self._weights, self._b, self.dtype
 
     def restore(self, *data: Any) -> None:
@@ -103,7 +119,7 @@ class DataTerm(Stored, kind="DataTerm"):
 
     @cached_property
     def _fields(self) -> Fields:
-        """It is read again after pickling."""
+        """The change of variables. It is not stored, so it is found again after unpickling."""
         return Fields(Normal.read(self.Op, 0.0, "identity", *self._shapes))
 
     @cached_property
@@ -112,7 +128,7 @@ class DataTerm(Stored, kind="DataTerm"):
 
     @cached_property
     def _engines(self) -> Setups:
-        return Setups(_KEPT)
+        return Setups(_KEPT_SETUPS)
 
     @cached_property
     def _last(self) -> tuple[NDArray, NDArray] | None:
@@ -120,38 +136,161 @@ class DataTerm(Stored, kind="DataTerm"):
         return None
 
     def __call__(self, x: ArrayLike) -> float:
-        residual, weighted = self._residuals(self._read(x))
+        """Return ``f(x)``, for a flat vector or an image."""
+        residual, weighted = self._residuals(self._to_stack(x))
         return inner(residual, weighted) / 2
 
     def grad(self, x: ArrayLike) -> NDArray:
-        """Return ``AᴴW(Ax − b)``, in the shape of `x`."""
-        return self._write(self._gradient(self._read(x)), x)
+        """Return the gradient ``AᴴW(Ax − b)``.
+
+        Parameters
+        ----------
+        x : array_like
+            A flat vector or an image.
+
+        Returns
+        -------
+        ndarray
+            In the shape of `x`.
+        """
+        return self._from_stack(self._gradient(self._to_stack(x)), x)
 
     def prox(self, x: ArrayLike, tau: float) -> NDArray:
-        """Return the z that minimises ``tau·f(z) + ½‖z − x‖²``, in the shape of `x`."""
+        r"""Return the proximal step from x.
+
+        .. math:: \operatorname{prox}_{\tau f}(x) = \arg\min_z \; \tau f(z) + \tfrac12 \|z - x\|^2
+
+        If x is close to that of the last call, the error of z is at most 5% of the distance between the two.
+        Otherwise its relative error is about 1e-7.
+
+        Parameters
+        ----------
+        x : array_like
+            A flat vector or an image.
+        tau : float
+            The step length, which must be positive.
+
+        Returns
+        -------
+        ndarray
+            z, in the shape of `x`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the inner solve does not converge. Lower `tau`.
+        """
         tau = check.positive("tau", np.squeeze(tau))
-        v = self._read(x)
+        v = self._to_stack(x)
         problem = self._problem.at(tau**-0.5)
         last = self._last
-        engine = self._engines.get(tau, lambda: Engine(problem, Controls(rtol=_FORCING**2), _STEPS))
+        engine = self._engines.get(tau, lambda: Engine(problem, Controls(rtol=_FORCING**2), _EXPECTED_STEPS))
         moved = norm(v - last[0]) if last and last[0].dtype == v.dtype else math.inf
-        if last and moved < _NEAR * norm(v):
+        if last and moved < _WARM_START_DISTANCE * norm(v):
             z = last[1]
             residual = (v - z) / tau - self._gradient(z)
-            # N is at least 1/tau, which bounds the error in z.
-            allowed = max(_FORCING * moved, _TIGHT * norm(z))
-            error = tau * norm(residual)
-            z = z if error <= allowed else z + engine.divide(residual, allowed / error, None, "lower tau")
+            error = tau * norm(residual)  # This is a bound, as N's eigenvalues are at least 1 / tau.
+            allowed = max(_FORCING * moved, _TIGHT_RTOL * norm(z))
+            if error > allowed:
+                z = z + engine.solve_normal(residual, allowed / error, None, "lower tau")
         else:
-            z = engine.divide(v / tau - self._gradient(np.zeros_like(v)), _TIGHT, _TIGHT, "lower tau")
+            rhs = v / tau - self._gradient(np.zeros_like(v))
+            z = engine.solve_normal(rhs, _TIGHT_RTOL, _TIGHT_RTOL, "lower tau")
         self._last = v, z
-        return self._write(z, x)
+        return self._from_stack(z, x)
 
     def proxdual(self, x: ArrayLike, tau: float) -> NDArray:
-        """Return the proximal step of f's convex conjugate, by Moreau's identity."""
+        """Return the proximal step of f's convex conjugate, by Moreau's identity.
+
+        That is ``x − tau·prox(x / tau, 1 / tau)``.
+
+        Parameters
+        ----------
+        x : array_like
+            A flat vector or an image.
+        tau : float
+            The step length, which must be positive.
+
+        Returns
+        -------
+        ndarray
+            In the shape of `x`.
+        """
         tau = check.positive("tau", np.squeeze(tau))
         x = check.finite("x", x)
         return x - tau * self.prox(x / tau, 1 / tau)
+
+    def affine_addition(self, v: NDArray) -> "ProxOperator":
+        """Return the function ``f(x) + vᵀx``, which is also written ``f + v``.
+
+        Parameters
+        ----------
+        v : ndarray
+            A flat vector as long as x.
+
+        Returns
+        -------
+        pyproximal.ProxOperator
+        """
+        return _pyproximal().affine_addition(self, v)
+
+    def postcomposition(self, sigma: float) -> "ProxOperator":
+        """Return the function ``sigma·f(x)``, which is also written ``sigma * f``.
+
+        Parameters
+        ----------
+        sigma : float
+            A positive factor.
+
+        Returns
+        -------
+        pyproximal.ProxOperator
+        """
+        return _pyproximal().postcomposition(self, sigma)
+
+    def precomposition(self, a: float, b: NDArray | float) -> "ProxOperator":
+        """Return the function ``f(a·x + b)``.
+
+        Parameters
+        ----------
+        a : float
+            The factor on x.
+        b : float or ndarray
+            The shift of x.
+
+        Returns
+        -------
+        pyproximal.ProxOperator
+        """
+        return _pyproximal().precomposition(self, a, b)
+
+    def chain(self, g: "ProxOperator") -> "ProxOperator":
+        """Return the operator whose proximal step is that of f, followed by that of g.
+
+        Parameters
+        ----------
+        g : pyproximal.ProxOperator
+            The second proximal operator.
+
+        Returns
+        -------
+        pyproximal.ProxOperator
+        """
+        return _pyproximal().chain(self, g)
+
+    @property
+    def H(self) -> "ProxOperator":
+        """The operator in which `prox` and `proxdual` have changed places."""
+        return _pyproximal()._adjoint(self)  # noqa: SLF001
+
+    def __add__(self, v: NDArray) -> "ProxOperator":
+        return _pyproximal().__add__(self, v)
+
+    def __sub__(self, v: NDArray) -> "ProxOperator":
+        return _pyproximal().__sub__(self, v)
+
+    def __rmul__(self, sigma: float) -> "ProxOperator":
+        return _pyproximal().__rmul__(self, sigma)
 
     def _residuals(self, x: NDArray) -> tuple[NDArray, NDArray]:
         """Return ``Ax − b``, and W times that."""
@@ -162,11 +301,11 @@ class DataTerm(Stored, kind="DataTerm"):
     def _gradient(self, x: NDArray) -> NDArray:
         return self._problem.N.K.apply_flat(self._residuals(x)[1], adjoint=True).reshape(x.shape)
 
-    def _read(self, x: ArrayLike) -> NDArray:
+    def _to_stack(self, x: ArrayLike) -> NDArray:
         stack = self._fields.unknowns(one_image("x", check.finite("x", x), self._shapes[0], "DataTerm"))
         return stack.astype(np.result_type(stack.dtype, self._problem.dtype, np.float64))
 
-    def _write(self, z: NDArray, like: ArrayLike) -> NDArray:
+    def _from_stack(self, z: NDArray, like: ArrayLike) -> NDArray:
         z = self._fields.solution(z).reshape(np.shape(like))
         precision = np.finfo(np.result_type(self.dtype, check.float_type(np.asarray(like).dtype))).dtype
         return z.astype(np.result_type(precision, np.complex64) if z.dtype.kind == "c" else precision)

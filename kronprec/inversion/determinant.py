@@ -1,10 +1,9 @@
-"""What is exact about N in a basis that diagonalises it, and its determinant where there is none."""
+"""Exact variances where a basis diagonalises N, and the log determinant of any N."""
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,11 +35,15 @@ from kronprec.structure.matrix import dense_normal
 from kronprec.structure.normal import Normal
 from kronprec.svd.accuracy import AccuracyWarning
 
+#: What ``numpy.random.default_rng`` takes.
+Seed = int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None
+
 # N in a basis that diagonalises it, where its variances, its draws and its determinant are sums.
 
-#: A probe may miss by this share. One eigenvalue among a million that is wrong by a thousandth would show.
+#: A basis diagonalises N if a random probe agrees to this relative error. It is above rounding, but one eigenvalue
+#: among a million that is wrong by a thousandth would exceed it.
 _EXACT = 1e-6
-#: Up to this many unknowns on one axis, N's eigenvectors take a fraction of a second.
+#: Up to this many unknowns on one axis, N's eigenvectors take a fraction of a second. Their cost grows as the cube.
 _MOST_UNKNOWNS = 1024
 
 
@@ -49,10 +52,10 @@ def inverts(P: Preconditioner, N: Normal) -> bool:
     if math.prod(P.factor_dims) != P.shape[0]:
         return False
     y = generator().standard_normal((1, *P.factor_dims))
-    return norm(P.factor(N.product(P.factor(y)), adjoint=True) - y) <= _allowed(N) * norm(y)
+    return norm(P.factor(N.product(P.factor(y)), adjoint=True) - y) <= _probe_tolerance(N) * norm(y)
 
 
-def _allowed(N: Normal) -> float:
+def _probe_tolerance(N: Normal) -> float:
     return max(_EXACT, 100 * float(np.finfo(N.K.dtype).eps))
 
 
@@ -65,9 +68,12 @@ class DiagonalForm:
 
     @classmethod
     def find(cls, N: Normal) -> "DiagonalForm | None":
-        """Return it if there is one among the waves, the cosines and the Kronecker products."""
+        """Return it if the Fourier modes, the cosines or a Kronecker product diagonalise N."""
         build = _candidate(N)
-        return cls(N, P) if build and inverts(P := build(N), N) else None
+        if build is None:
+            return None
+        P = build(N)
+        return cls(N, P) if inverts(P, N) else None
 
     def variance(self, outputs: list[Matrix] | None) -> NDArray | None:
         """Return ``diag(R N⁻¹ Rᴴ)``, where R is the Kronecker product of the `outputs`, or else the identity."""
@@ -77,11 +83,14 @@ class DiagonalForm:
         """Likewise with ``N⁻¹ KᴴK N⁻¹``, if the basis diagonalises KᴴK by itself."""
         P = self.P
         Z = P.basis.analyze(generator().standard_normal((1, *self.N.dims)))
-        gains, image = (
-            P.basis.analyze(self.N.data_product(P.basis.synthesize(each.copy()))) for each in (np.ones_like(Z), Z)
-        )
+
+        def data_product(coefficients: NDArray) -> NDArray:
+            return P.basis.analyze(self.N.data_product(P.basis.synthesize(coefficients)))
+
+        gains = data_product(np.ones_like(Z))  # The eigenvalues of KᴴK, if the probe Z confirms that it is diagonal.
+        image = data_product(Z.copy())
         weights = P.weights.array
-        if norm(weights * (image - gains * Z)) > _allowed(self.N) * norm(Z):
+        if norm(weights * (image - gains * Z)) > _probe_tolerance(self.N) * norm(Z):
             return None
         return self._diagonal(gains[0].real.clip(0) * weights**2, outputs)
 
@@ -96,11 +105,11 @@ class DiagonalForm:
 
 def _candidate(N: Normal) -> Callable[[Normal], SpectralPreconditioner] | None:
     """Return what builds the basis that may diagonalise N."""
-    even = bool(N.blurs) and N.penalty.invariant and not any(np.ptp(part.weights) for part in N.data.parts)
+    is_invariant = bool(N.blurs) and N.penalty.invariant and not any(np.ptp(part.weights) for part in N.data.parts)
     mirrored = N.boundary == "reflexive" and all(map(has_symmetric_psf, N.blurs))
-    if even and N.penalty.name != "custom" and (mirrored or not N.data.convolves):
+    if is_invariant and N.penalty.name != "custom" and (mirrored or not N.data.convolves):
         return cosine_preconditioner
-    if even and N.boundary == "periodic" and N.penalty.name in ("identity", "custom"):
+    if is_invariant and N.boundary == "periodic" and N.penalty.name in ("identity", "custom"):
         return CirculantPreconditioner.of
     if len(N.dims) == 1:
         real = "c" not in (N.K.dtype.kind, N.penalty.dtype.kind)
@@ -124,13 +133,24 @@ def _eigenvectors(N: Normal) -> SpectralPreconditioner:
 # The first term comes from the stochastic Lanczos quadrature of Ubaru, Chen and Saad (2017). The closer MN is to the
 # identity, the fewer steps and the fewer probes that takes.
 
-#: N is factored up to this many unknowns; and up to the second number, or a few seconds, if probes would miss the aim.
-_DENSE, _MOST_DENSE = 3000, 8192
-#: The standard error that is aimed for, which no comparison of models would feel; and that allowed for each unknown.
-_AIM, _ALLOWED = 0.5, 0.003
-#: The probes are taken so many at a time. The aim is given up once they hold this many numbers, or about a second's.
-_PROBES, _ENTRIES = 4, 2**19
+#: Up to this many unknowns, factoring N is as fast as the quadrature, and exact.
+_DENSE = 3000
+#: Up to this many it takes a few seconds, and is done if the probes would miss `_TARGET_ERROR`.
+_MOST_DENSE = 8192
+#: The standard error that is aimed for. It is too small to change a comparison of models.
+_TARGET_ERROR = 0.5
+#: The standard error that is always reached, for each unknown, however many probes that takes.
+_ERROR_PER_UNKNOWN = 0.003
+#: The probes in one batch. More give a better first estimate of the error, and may be more than are needed.
+_PROBES = 4
+#: `_TARGET_ERROR` is given up once the probes hold this many numbers in all, which take about a second.
+_PROBE_BUDGET = 2**19
+#: The most Lanczos steps for one batch. The eigenvectors for the quadrature take memory as their square.
 _MOST_STEPS = 2500
+#: Lanczos has found an invariant subspace once its off-diagonal entry falls to this share of the diagonal one.
+_LANCZOS_BREAKDOWN = 1e-10
+#: Factoring N holds this many bytes for each of its entries.
+_FACTOR_BYTES = 24
 
 
 def square_preconditioner(N: Normal) -> Preconditioner:
@@ -145,16 +165,17 @@ def square_preconditioner(N: Normal) -> Preconditioner:
     return cosine_preconditioner(N) if N.blurs else no_preconditioner(N)
 
 
-def log_det(N: Normal, P: Preconditioner, seed: Any, covariance: Covariance | None) -> float:
-    """Return ``log det N``. Where N is for a covariance's z, the probes are drawn on the pixels.
+def log_det(N: Normal, P: Preconditioner, seed: Seed, covariance: Covariance | None) -> float:
+    """Return ``log det N``.
 
-    They then do not depend on the eigenvectors' signs or number, so the estimate moves smoothly with the covariance.
+    If N is in a covariance's eigenvectors, the probes are drawn on the pixels. They then do not depend on the
+    eigenvectors' signs or number, so the estimate varies smoothly with the covariance.
     """
     size = N.K.shape[1]
-    own = P.log_det()
-    assert own is not None
+    log_det_M = P.log_det()
+    assert log_det_M is not None
     if inverts(P, N):
-        return -own
+        return -log_det_M
     if size <= _DENSE:
         return _factored(N)
 
@@ -163,68 +184,72 @@ def log_det(N: Normal, P: Preconditioner, seed: Any, covariance: Covariance | No
 
     vectors = covariance.operator(0) if covariance and covariance.root.shape[1] == size else None
     rng = generator(seed)
-    logs = list[float]()
+    logs: list[float] = []
     error = math.inf
-    while error > _ALLOWED * size or (error > _AIM and len(logs) * size < _ENTRIES):
+    while error > _ERROR_PER_UNKNOWN * size or (error > _TARGET_ERROR and len(logs) * size < _PROBE_BUDGET):
         Z = rng.choice([-1.0, 1.0], (_PROBES, vectors.shape[0] if vectors else size))
-        Z = (vectors.apply_flat(Z, adjoint=True) if vectors else Z).reshape(_PROBES, *P.factor_dims)
-        found, settled = _mean_logs(multiply, Z, P.traits.unit_diagonal)
+        if vectors:
+            Z = vectors.apply_flat(Z, adjoint=True)
+        found, converged = _mean_logs(multiply, Z.reshape(_PROBES, *P.factor_dims), P.traits.unit_diagonal)
         logs += found.tolist()
         error = size * float(np.std(logs, ddof=1)) / math.sqrt(len(logs))
-        if len(logs) * size * (error / _AIM) ** 2 > _ENTRIES and size <= _MOST_DENSE and fits(24 * size**2):
+        needed_entries = len(logs) * size * (error / _TARGET_ERROR) ** 2
+        if needed_entries > _PROBE_BUDGET and size <= _MOST_DENSE and fits(_FACTOR_BYTES * size**2):
             return _factored(N)
-        if not settled:
+        if not converged:
             warnings.warn("logdet did not converge, and is too large; raise damp.", AccuracyWarning, stacklevel=4)
             break
-    return size * float(np.mean(logs)) - own
+    return size * float(np.mean(logs)) - log_det_M
 
 
 def _factored(N: Normal) -> float:
-    """Return it exactly. A corner that holds every column is the cheapest way to form N."""
+    """Return the exact ``log det N``. A corner that holds every column of the basis is the cheapest way to form N."""
     if takes_corner(N):
         return -(RankDoubling(N, 1).whole().log_det() or 0.0)
     return float(np.linalg.slogdet(dense_normal(N))[1])
 
 
 def _mean_logs(multiply: Callable[[NDArray], NDArray], Z: NDArray, unit_diagonal: bool) -> tuple[NDArray, bool]:
-    """Return ``zᴴ log(A) z / zᴴz`` for each z of a stack, and whether the steps sufficed.
+    """Return ``zᴴ log(A) z / zᴴz`` for each z of a stack by Lanczos quadrature, and whether that converged.
 
-    They do once half as many again change the mean by less than a third of its standard error, or of that allowed.
+    It has converged once half as many steps again change the mean by less than a third of its standard error.
     """
     V = flatten(Z) / np.sqrt(inners(flatten(Z), flatten(Z)))[:, None]
-    before = np.zeros_like(V)
+    previous = np.zeros_like(V)
     beta = np.zeros(len(V))
-    alphas = list[NDArray]()
-    betas = list[NDArray]()
+    alphas: list[NDArray] = []
+    betas: list[NDArray] = []
     last = np.full(len(V), np.inf)
-    due = 2
+    next_check = 2
     for step in range(1, _MOST_STEPS + 1):
-        W = flatten(multiply(V.reshape(Z.shape))) - beta[:, None] * before
+        W = flatten(multiply(V.reshape(Z.shape))) - beta[:, None] * previous
         alpha = inners(V, W)
         alphas.append(alpha)
         W -= alpha[:, None] * V
         beta = np.sqrt(inners(W, W))
-        spent = bool(np.any(beta <= 1e-10 * alpha))
-        if step in (due, _MOST_STEPS) or spent:
+        exhausted = bool(np.any(beta <= _LANCZOS_BREAKDOWN * alpha))
+        if step in (next_check, _MOST_STEPS) or exhausted:
             now = _quadrature(np.transpose(alphas), np.reshape(betas, (-1, len(V))).T, unit_diagonal)
-            error = np.clip(np.std(now) / math.sqrt(len(V)), _AIM / V.shape[1], _ALLOWED)
-            if spent or abs(np.mean(now - last)) < error / 3:
+            error = np.clip(np.std(now) / math.sqrt(len(V)), _TARGET_ERROR / V.shape[1], _ERROR_PER_UNKNOWN)
+            if exhausted or abs(np.mean(now - last)) < error / 3:
                 return now, True
             last = now
-            due = due * 3 // 2
+            next_check = next_check * 3 // 2
         betas.append(beta)
-        before = V
+        previous = V
         V = W / beta[:, None]
     return last, False
 
 
 def _quadrature(alphas: NDArray, betas: NDArray, unit_diagonal: bool) -> NDArray:
-    """Return Gauss's rule for the logarithm, from each probe's tridiagonal matrix.
+    """Return the Gauss quadrature of the logarithm, from each probe's tridiagonal matrix.
 
-    If A has a `unit_diagonal`, ``A − I`` has no trace. Taking off its multiple nearest to log(A) removes most of the
-    noise.
+    If A has a `unit_diagonal`, ``A − I`` has the trace 0. It then serves as a control variate, which removes most of
+    the variance.
     """
-    nodes, vectors = map(np.array, zip(*map(linalg.eigh_tridiagonal, alphas, betas), strict=True))
+    pairs = [linalg.eigh_tridiagonal(diagonal, off) for diagonal, off in zip(alphas, betas, strict=True)]
+    nodes = np.array([values for values, _ in pairs])
+    vectors = np.array([columns for _, columns in pairs])
     weights = vectors[:, 0] ** 2
     logs = np.log(np.maximum(nodes, 1e-16 * nodes[:, -1:]))
     excess = nodes - 1

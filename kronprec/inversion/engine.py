@@ -1,4 +1,4 @@
-"""The engine: it plans a solve, runs it, puts x to the last test, and goes on where that falls short."""
+"""The engine: it plans a solve, runs it, applies the acceptance test, and falls back on another method if need be."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util.threads import norm
-from kronprec.inversion import singular
+from kronprec.inversion import qr_fallback
 from kronprec.inversion.acceptance import LastTest
-from kronprec.inversion.plan import METHODS, make_plan, reading_memory
+from kronprec.inversion.plan import METHODS, make_plan, operator_memory
 from kronprec.operators.base import Operator, by_parts, reshaped
 from kronprec.operators.blur import BlurOperator
 from kronprec.solvers.error_estimate import NULL_ROUNDING
@@ -20,10 +20,13 @@ from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_XTOL
 from kronprec.structure.normal import Normal
 from kronprec.structure.sizes import diagonal_operator, equilibrated
 
-#: Two products of one operator differ by at most this many roundings.
+#: Two products of one operator may differ by this many roundings. Fewer would reject a blur that was detected rightly,
+#: and more would accept an operator that is only close to one.
 _ROUNDINGS = 32
-#: A first guess is solved for to this tolerance, in at most so many iterations.
-_WARM_RTOL, _WARM_STEPS = 1e-5, 20
+#: The tolerance and the iteration limit of the unbounded solve that gives a warm start. A better start costs more than
+#: it saves, as the bounds then move x anyway.
+_WARM_RTOL = 1e-5
+_WARM_MAXITER = 20
 
 
 def minimize(problem: InverseProblem, controls: Controls) -> Result:
@@ -31,107 +34,138 @@ def minimize(problem: InverseProblem, controls: Controls) -> Result:
     return Engine(problem, controls, len(problem.B)).solve(problem, controls)
 
 
-class Engine:
-    """One plan and one set-up, for `n_rhs` solves that differ from this problem only in their data.
+def _as_own_blur(problem: InverseProblem) -> Normal | None:
+    """Return N with a `BlurOperator` in place of another library's operator, if that is a blur."""
+    N = problem.N
+    if not (problem.quadratic or problem.bounded) or problem.P is not None:
+        return None
+    if N.native or isinstance(N.K, BlurOperator):
+        return None
+    blur = N.exact_blur or N.data.complex_blur
+    return N.as_blur(blur) if blur else None
 
-    Where the user's operator was read as a blur, it iterates on our own, whose products are faster. Where its columns
-    are in very different units, it iterates on the equilibrated problem. One that is a `reserve` for another engine
-    takes the operator as it is, and equilibrates whatever its shape.
+
+class Engine:
+    """One plan and one set-up, reused for `n_rhs` solves that differ from this problem only in their data.
+
+    If the user's operator is detected to be a blur, the engine iterates on a `BlurOperator`, whose products are faster.
+    If the columns differ greatly in norm, it iterates on the equilibrated problem. An engine that is the `fallback` of
+    another takes the user's operator as it is, and also equilibrates a square one.
     """
 
-    def __init__(self, problem: InverseProblem, controls: Controls, n_rhs: int, reserve: bool = False) -> None:
-        N = problem.N
+    def __init__(self, problem: InverseProblem, controls: Controls, n_rhs: int, fallback: bool = False) -> None:
         self._problem = problem
         self._n_rhs = n_rhs
         self._setups = controls.setups or Setups()
         self._searches: dict[Operator | None, list[float]] = {}
-        linear = problem.quadratic or problem.bounded
-        foreign = linear and problem.P is None and not (reserve or N.native or isinstance(N.K, BlurOperator))
-        stock = N.exact_blur or N.data.complex_blur if foreign else None
-        self._blur = N.as_blur(stock) if stock else None
-        self._scaling = ColumnScaling.find(problem) if not stock and may_scale(problem, controls, reserve) else None
+        self._is_fallback = fallback
+        #: The engine that finishes a solve which has failed. It is made when it is first needed.
+        self._fallback: Engine | None = None
+        #: N with a `BlurOperator` in place of the user's operator.
+        self._blur = None if fallback else _as_own_blur(problem)
+        self._scaling = None
+        if self._blur is None and _may_scale(problem, controls, square_too=fallback):
+            self._scaling = ColumnScaling.find(problem)
+        extra = 0 if self._blur is None else operator_memory(problem)
         controls = replace(controls, setups=self._setups)
-        self.plan, self._P = make_plan(self._own(problem), controls, n_rhs, reading_memory(problem) if stock else 0)
-        self._is_reserve = reserve
-        #: What finishes a solve that fell short.
-        self._reserve: Engine | None = None
+        self.plan, self._P = make_plan(self._working_problem(problem), controls, n_rhs, extra)
 
     def solve(self, problem: InverseProblem, controls: Controls) -> Result:
         """Return the result, with x as a stack."""
-        count = len(problem.B)
         method = METHODS[self.plan.method]
-        x0 = controls.x0
-        if problem.quadratic and x0 is not None and not x0.any():  # It says nothing, and would only cost products.
-            return self.solve(problem, replace(controls, x0=None))
-        if count > 1 and not method.batched:
-            starts = [None] * count if x0 is None else np.broadcast_to(x0, (count, *x0.shape[1:]))[:, None]
-            parts = (problem.part(slice(at, at + 1)) for at in range(count))
-            return joined([self.solve(part, replace(controls, x0=x)) for part, x in zip(parts, starts, strict=True)])
-        if x0 is None and method.warm(problem) and controls.maxiter != 0:
-            rough = Controls(rtol=_WARM_RTOL, maxiter=_WARM_STEPS, setups=self._setups)
-            controls = replace(controls, x0=minimize(replace(problem, bounds=Bounds()), rough).x)
+        if problem.quadratic and controls.x0 is not None and not controls.x0.any():
+            controls = replace(controls, x0=None)  # An explicit start from 0 would only cost more products.
+        if len(problem.B) > 1 and not method.batched:
+            return self._one_at_a_time(problem, controls)
+        if controls.x0 is None and method.warm_start(problem) and controls.maxiter != 0:
+            rough = Controls(rtol=_WARM_RTOL, maxiter=_WARM_MAXITER, setups=self._setups)
+            unbounded = minimize(replace(problem, bounds=Bounds()), rough)
+            controls = replace(controls, x0=unbounded.x)
+
         result = self._run(problem, controls)
         if result.converged and self._blur and not self._agrees(problem, result.x):
-            return self._finished(result, problem, controls, "the operator is not quite the blur that it was read as")
+            return self._by_fallback(result, problem, controls, "the operator differs from the blur detected in it")
         if result.reason == "breakdown" and problem.quadratic and not method.batched:
-            return self._finished(result, problem, controls, "rounding or a limit stopped it short")
+            return self._by_fallback(result, problem, controls, "rounding or a size limit stopped the first method")
         if not problem.quadratic or controls.xtol is None or result.reason == "noise_norm":
             return result
-        if result.reason == "rtol":
+        if result.reason != "rtol":
+            return self._after_singularity(result, problem, controls)
+        if self._scaling is not None and problem.P is not None:
             # The user's preconditioner, or none, may leave MN too ill-conditioned for its Ritz values to be trusted.
-            doubted = self._scaling is not None and problem.P is not None
-            return singular.factored(result, problem, controls, needed=False) if doubted else result
-        return self._resolved(result, problem, controls)
+            return qr_fallback.with_qr(result, problem, controls, needed=False)
+        return result
+
+    def _one_at_a_time(self, problem: InverseProblem, controls: Controls) -> Result:
+        """Solve a batch with a method that takes one right-hand side."""
+        x0 = controls.x0
+        results = []
+        for index in range(len(problem.B)):
+            rows = slice(index, index + 1)
+            start = None if x0 is None else np.broadcast_to(x0, (len(problem.B), *x0.shape[1:]))[rows]
+            results.append(self.solve(problem.part(rows), replace(controls, x0=start)))
+        return joined(results)
 
     def _run(self, problem: InverseProblem, controls: Controls) -> Result:
-        """Run the plan's method and the last test, in the variables that they work in."""
-        own = replace(self._own(problem), P=self._P)
+        """Run the plan's method and the acceptance test, in the variables that they work in."""
+        working = replace(self._working_problem(problem), P=self._P)
         controls = replace(controls, setups=self._setups, searches=self._searches)
-        controls = replace(controls, maxiter=singular.most_iterations(problem, controls))
+        controls = replace(controls, maxiter=qr_fallback.most_iterations(problem, controls))
         if self._scaling:
             controls = self._scaling.controls(controls)
-        result = as_planned(METHODS[self.plan.method].run(own, controls), self.plan)
-        result = LastTest(own, controls).judge(result)
+        result = as_planned(METHODS[self.plan.method].run(working, controls), self.plan)
+        result = LastTest(working, controls).judge(result)
         X = self._scaling.solution(result.x) if self._scaling else result.x
         if self._scaling and problem.P is not None:  # The plan is to name the user's, and not its product with scales.
             result = as_planned(replace(result, plan=usage(problem.P)), self.plan)
         return replace(result, x=problem.bounds.confine(X.astype(problem.dtype, copy=False)))
 
-    def _resolved(self, result: Result, problem: InverseProblem, controls: Controls) -> Result:
-        """Go on from a quadratic solve that failed the last test, or passed only by assuming a null space."""
+    def _after_singularity(self, result: Result, problem: InverseProblem, controls: Controls) -> Result:
+        """Go on from a quadratic solve that failed the acceptance test, or passed only by assuming a null space."""
         if result.iterations == controls.maxiter and not result.converged:
             return result
-        if self._scaling and result.converged and singular.is_open(problem, controls):
+        if self._scaling and result.converged and qr_fallback.may_change_method(problem, controls):
             shortest = self._of_least_norm(problem, controls)
             if shortest:
                 return replace(result, x=shortest.x, error=shortest.error)
         # x does not have the least norm if a singular N has been factored, or its columns scaled.
         any_minimizer = self._scaling is not None or (self.plan.method == "direct" and not problem.is_damped)
-        result = singular.factored(result, problem, controls, needed=any_minimizer or not result.converged)
-        if result.converged or self._scaling or self._is_reserve or not singular.is_open(problem, controls):
+        result = qr_fallback.with_qr(result, problem, controls, needed=any_minimizer or not result.converged)
+        if (
+            result.converged
+            or self._scaling
+            or self._is_fallback
+            or not qr_fallback.may_change_method(problem, controls)
+        ):
             return result
-        if may_scale(problem, controls, square_too=True) and ColumnScaling.find(problem):
-            return self._finished(result, problem, controls, "the columns differ in size")
+        if _may_scale(problem, controls, square_too=True) and ColumnScaling.find(problem):
+            return self._by_fallback(result, problem, controls, "the columns differ in norm and need equilibrating")
         return result
 
     def _of_least_norm(self, problem: InverseProblem, controls: Controls) -> Result | None:
-        """Solve in the user's units, where the iterates have no part in the null space. Return x if it is right.
+        """Return the solution of least norm, by iterating without equilibration; or None if it fails the test.
 
-        That is given as long as a QR factorisation would take, and is not tried where one is cheap.
+        Those iterates have no component in the null space. The iteration may take as long as a QR factorisation would,
+        and is not tried where that is cheap.
         """
         maxiter = int(min(orthogonal_cost(problem), DEFAULT_MAXITER))
-        if maxiter <= singular.FEW_STEPS:
+        if maxiter <= qr_fallback.FEW_STEPS:
             return None
         quiet = replace(controls, callback=None, monitor=None, progress=None)
         plain = minimize(problem, replace(quiet, rtol=NULL_ROUNDING, xtol=None, maxiter=maxiter))
         tested = self._run(problem, replace(quiet, x0=plain.x))
-        moves = (norm(after - before) / problem.spread(after) for before, after in zip(plain.x, tested.x, strict=True))
-        return tested if tested.converged and max(moves) <= DEFAULT_XTOL else None
+        if not tested.converged:
+            return None
+        changes = [norm(new - old) / problem.spread(new) for old, new in zip(plain.x, tested.x, strict=True)]
+        return tested if max(changes) <= DEFAULT_XTOL else None
 
-    def divide(self, Z: NDArray, rtol: float, xtol: float | None, remedy: str) -> NDArray:
-        """Return N⁻¹ times a stack. Where only rounding keeps it from `xtol`, the default one will do."""
+    def solve_normal(self, Z: NDArray, rtol: float, xtol: float | None, remedy: str) -> NDArray:
+        """Return N⁻¹ times a stack, or warn with the `remedy`.
+
+        If only rounding keeps the error above `xtol`, the default tolerance is accepted.
+        """
         if Z.dtype.kind == "c" and self._problem.dtype.kind != "c":
-            return by_parts(lambda part: self.divide(part, rtol, xtol, remedy), Z)
+            return by_parts(lambda part: self.solve_normal(part, rtol, xtol, remedy), Z)
         force = Z.astype(np.result_type(self._problem.dtype, np.float64), copy=False)
         result = self.solve(self._problem.forced(force), Controls(rtol=rtol, xtol=xtol))
         is_close = result.reason == "breakdown" and result.error is not None and result.error <= DEFAULT_XTOL
@@ -140,7 +174,8 @@ class Engine:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return result.x
 
-    def _own(self, problem: InverseProblem) -> InverseProblem:
+    def _working_problem(self, problem: InverseProblem) -> InverseProblem:
+        """Return the problem that is iterated on: equilibrated, or with our own blur, or else as it is."""
         if self._scaling:
             return self._scaling.problem(problem)
         if self._blur is None:
@@ -151,9 +186,9 @@ class Engine:
         return replace(problem, N=self._blur, B=B, weights=None if weights is None else weights.reshape(shape))
 
     def _agrees(self, problem: InverseProblem, X: NDArray) -> bool:
-        """Tell whether the user's operator takes x where our blur does, but for its own rounding.
+        """Tell whether the user's operator and our blur give the same product with x, to within rounding.
 
-        A small residual would not do, as N⁻¹ magnifies whatever they differ by.
+        A small residual would not be enough, as N⁻¹ magnifies any difference between them.
         """
         assert self._blur
         K = problem.N.K
@@ -163,62 +198,69 @@ class Engine:
         rounding = _ROUNDINGS * max(np.finfo(K.dtype).eps, np.finfo(theirs.dtype).eps) * self._blur.norm * norm(X)
         return norm(theirs - self._blur.K.apply_flat(X)) <= rounding
 
-    def _finished(self, first: Result, problem: InverseProblem, controls: Controls, why: str) -> Result:
+    def _by_fallback(self, first: Result, problem: InverseProblem, controls: Controls, why: str) -> Result:
         """Go on with the user's own operator, and by PCGLS if the problem is quadratic."""
         controls = controls.after(first.x, first.iterations)
         planned = replace(controls, method="pcgls") if problem.quadratic else controls
-        self._reserve = self._reserve or Engine(problem, planned, self._n_rhs, reserve=True)
-        return continued(first, self._reserve.solve(problem, controls), why)
+        if self._fallback is None:
+            self._fallback = Engine(problem, planned, self._n_rhs, fallback=True)
+        return continued(first, self._fallback.solve(problem, controls), why)
 
 
-# Solving for the z of ``x = scales · z``, where the columns of a problem are in very different units.
+# Column equilibration: solving for the z of ``x = scales · z``, where the columns of K differ greatly in norm.
 
 
-def may_scale(problem: InverseProblem, controls: Controls, square_too: bool) -> bool:
-    """Tell whether to look at the sizes of the columns.
+def _may_scale(problem: InverseProblem, controls: Controls, square_too: bool) -> bool:
+    """Tell whether the columns may be equilibrated.
 
-    A damp that shows in N evens them out enough. An `rtol` of the user's is on the residual as it stands. And a K that
-    is not tall is first solved as it is: a square one equilibrates itself, and a wide one is to give the x of least
-    norm in the user's units.
+    They are not if the damp is large enough to condition N, nor under the user's `rtol`, which is for the unscaled
+    residual. A K that is not tall is first solved unscaled: the method for a square one equilibrates by itself, and a
+    wide one must give the x of least norm in the user's units.
     """
     rows, columns = problem.N.K.shape
     if controls.settled or problem.prior:
         return False
     if problem.quadratic:
-        judges_x = controls.xtol is not None or problem.force is not None
+        tests_error = controls.xtol is not None or problem.force is not None
         determined = rows > columns or problem.force is not None or (square_too and rows == columns)
-        if not (judges_x and determined):
+        if not (tests_error and determined):
             return False
     return not problem.is_damped
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnScaling:
-    """The way to z and back. The scales are powers of two, so neither way rounds, and bounds hold exactly."""
+    """The change of variables ``x = scales · z``. The scales are powers of two, so bounds still hold exactly."""
 
-    #: That of z.
+    #: The normal operator for z.
     N: Normal
     scales: NDArray
 
     @classmethod
     def find(cls, problem: InverseProblem) -> "ColumnScaling | None":
-        """Return it if the columns are uneven. Those of one blur differ by its edges, and not by their units."""
+        """Return the scaling, if the columns need one. Those of a blur differ only at its edges, and never do."""
         found = None if problem.N.exact_blur else equilibrated(problem.N, problem.weights)
         return None if found is None else cls(*found)
 
     def problem(self, given: InverseProblem) -> InverseProblem:
-        sides = (None if side is None else side / self.scales for side in (given.bounds.lower, given.bounds.upper))
+        """Return the problem for z."""
+        lower = None if given.bounds.lower is None else given.bounds.lower / self.scales
+        upper = None if given.bounds.upper is None else given.bounds.upper / self.scales
         force = None if given.force is None else given.force * self.scales
         P = given.P
         if P is not None:
             P = diagonal_operator(1 / self.scales).dot(reshaped(P, P.dims, self.scales.shape))
         B = given.B.astype(np.result_type(given.dtype, np.float64), copy=False)
-        return replace(given, N=self.N, B=B, P=P, bounds=Bounds(*sides), force=force, column_scales=self.scales)
+        return replace(given, N=self.N, B=B, P=P, bounds=Bounds(lower, upper), force=force, column_scales=self.scales)
 
     def controls(self, given: Controls) -> Controls:
-        watch = given.callback
+        """Return the controls for z."""
         start = None if given.x0 is None else given.x0 / self.scales
-        return replace(given, x0=start, callback=watch and (lambda Z: watch(self.solution(Z))))
+        callback = given.callback
+        if callback is None:
+            return replace(given, x0=start)
+        return replace(given, x0=start, callback=lambda Z: callback(self.solution(Z)))
 
     def solution(self, Z: NDArray) -> NDArray:
+        """Return x, given a stack of z."""
         return Z * self.scales

@@ -1,11 +1,10 @@
-"""`pcgls`, and the checks of the arguments that it shares with `preconditioned_system` and `solve`."""
+"""`pcgls` and `preconditioned_system`, and the checks of the arguments that they share with `solve`."""
 
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -47,39 +46,62 @@ def pcgls(
     rtol: float | None = None,
     maxiter: int | None = None,
     noise_norm: ArrayLike | None = None,
-    callback: Callable[[NDArray], Any] | None = None,
+    callback: Callable[[NDArray], object] | None = None,
     show: bool = False,
 ) -> Result:
-    """Solve ``min ‖Kx − b‖² + damp²‖Lx‖²`` by preconditioned CGLS (Björck, Numerical Methods for Least Squares, 1996).
+    r"""Solve a least-squares problem with Tikhonov regularisation, by preconditioned CGLS.
+
+    .. math:: \min_x \; \|Kx - b\|^2 + \mathrm{damp}^2 \, \|Lx\|^2
+
+    The iteration is CGLS on ``[K; damp·L] @ P``, but it updates x itself, so the preconditioner changes the speed and
+    not the solution. Build P once, and reuse it for every right-hand side.
+
+    With ``damp=0`` on an ill-posed problem the iteration shows semi-convergence: the error first falls, and then grows
+    as the noise is fitted. Stop it early, by `noise_norm`, or by `maxiter` with ``rtol=0``.
 
     Parameters
     ----------
     K : matrix or LinearOperator
+        The forward operator: one of kronprec's, a PyLops expression, a SciPy operator, or a dense or sparse matrix.
     b : array_like
-        A flat vector, an image, or a batch on a trailing axis. Each member of a batch stops on its own.
+        The data: a flat vector, an image, or a batch of either on a trailing axis. Each member of a batch stops on its
+        own.
     preconditioner : matrix or LinearOperator, optional
-        A right preconditioner P, with ``P @ P.H ≈ (KᴴK + damp² LᴴL)⁻¹``.
+        A right preconditioner P, with ``P @ P.H ≈ (KᴴK + damp² LᴴL)⁻¹``. Without one, this is plain CGLS.
     damp : float, optional
-    regularizer : {"identity", "gradient", "laplacian"}, LinearOperator, matrix, or a list of those, optional
-        Both default to the preconditioner's, and without one to 0 and ``"identity"``.
+        The regularisation parameter. By default that of the `preconditioner` if it is one of kronprec's, or else 0.
+    regularizer : {"identity", "gradient", "laplacian"}, matrix, LinearOperator, or a list of those, optional
+        The operator L. A list is stacked. By default that of the `preconditioner`, or else ``"identity"``.
     x0 : array_like, optional
-        A first guess, for all of a batch or for each member.
+        The initial guess: one for the whole of a batch, or one for each member. By default 0.
     rtol : float, optional
-        Stop when ``‖Kᴴ(b − Kx) − damp² LᴴL x‖ ≤ rtol·‖Kᴴb‖``, whatever the preconditioner. If it is not given, the
-        iteration reaches 1e-6 and goes on, as `solve` does, until x's error is below 1e-3 of x's variation.
+        Stop when ``‖Kᴴ(b − Kx) − damp² LᴴL x‖ ≤ rtol·‖Kᴴb‖``, whatever the preconditioner. At a small damp that says
+        little about the error of x. So by default the iteration reaches 1e-6 and goes on, as `solve` does, until the
+        estimated error of x is below 1e-3 of the norm of x about its mean.
     maxiter : int, optional
-        10 000 by default. Reaching it gives a `ConvergenceWarning`, unless `rtol` is 0, which asks for that many steps.
+        The most iterations: 10 000 by default. With ``rtol=0`` it asks for that many, and gives no warning.
     noise_norm : float or array_like, optional
-        Also stop when ``‖b − Kx‖`` falls to this.
+        Also stop when ``‖b − Kx‖`` falls to this, which is the discrepancy principle. Give one number, or one for each
+        member of a batch.
     callback : callable, optional
         Called with a copy of x after each iteration.
     show : bool
-        Print progress.
+        Print the progress.
 
     Returns
     -------
     Result
-        With `x` in the form of `b`, and why the iteration stopped.
+        With ``x`` in the form of `b`, the histories of the residuals, and why the iteration stopped.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the iteration reaches `maxiter`, or breaks down, before it meets its tolerance.
+
+    See Also
+    --------
+    solve : Also chooses the method, the preconditioner and the damp.
+    preconditioned_system : The same problem, for the solvers of SciPy and PyLops.
 
     References
     ----------
@@ -89,19 +111,26 @@ def pcgls(
     --------
     >>> from kronprec import TSVDPreconditioner, gallery
     >>> problem = gallery.problem("moffat", (48, 64))
-    >>> result = pcgls(problem.K, problem.b, TSVDPreconditioner(problem.K, 0, damp=0.02))
+    >>> P = TSVDPreconditioner(problem.K, 0, damp=0.02)
+    >>> result = pcgls(problem.K, problem.b, P)
     >>> result.converged, result.x.shape
     (True, (48, 64))
+
+    With no damp, stop by the discrepancy principle:
+
+    >>> pcgls(problem.K, problem.b, noise_norm=0.05 * np.linalg.norm(problem.b)).reason
+    'noise_norm'
     """
     problem, layout = read_problem(K, b, preconditioner, damp, regularizer)
-    shape = max(problem.N.K.dims, problem.N.dims, key=len) if problem.N.dimsd != problem.N.K.dimsd else problem.N.K.dims
+    N = problem.N
+    shape = N.K.dims if N.dimsd == N.K.dimsd else max(N.K.dims, N.dims, key=len)
     controls = read_controls(problem, x0, rtol, maxiter, callback)
     report = Report() if show else None
     fields = Fields(problem.N)
     declared = problem.dtype if as_operator(K).dtype.kind == "c" else np.finfo(problem.dtype).dtype
     problem = problem.converted(fields)
 
-    def restored(X: NDArray) -> NDArray:
+    def to_user(X: NDArray) -> NDArray:
         X = fields.solution(X).reshape(-1, *shape)
         return X.astype(np.result_type(X.dtype, declared), copy=False)
 
@@ -109,7 +138,7 @@ def pcgls(
         controls,
         x0=fields.unknowns(controls.x0),
         noise_norm=None if noise_norm is None else read_noise_norm(noise_norm, len(problem.B)),
-        callback=callback and (lambda X: callback(layout.write(restored(X)))),
+        callback=stack_callback(callback, to_user, layout),
         monitor=report,
         method="pcgls",
     )
@@ -120,49 +149,68 @@ def pcgls(
         report.finish(result.reason)
     if fell_short(result, controls):
         warnings.warn(_advice(result, rtol), ConvergenceWarning, stacklevel=2)
-    return laid_out(replace(result, x=restored(result.x)), layout)
+    return laid_out(replace(result, x=to_user(result.x)), layout)
 
 
-def read_problem(K: Any, b: Any, preconditioner: Any, damp: Any, regularizer: Any) -> tuple[InverseProblem, Layout]:
+def read_problem(
+    K: OperatorLike,
+    b: ArrayLike,
+    preconditioner: OperatorLike | None,
+    damp: float | None,
+    regularizer: Regularizer | None,
+) -> tuple[InverseProblem, Layout]:
     """Check the arguments, with no product; `damp` and `regularizer` default to the preconditioner's."""
     K = as_operator(K)
     b = check.finite("b", b)
     P = read_preconditioner(preconditioner, K.dims)
-    K = with_true_fields(K) if is_real_linear(K) or (b.dtype.kind == "c" and K.dtype.kind != "c") else K
-    K = K if P is None else _fastest(K)
-    ours = None if P is None else origin_of(P, damp is None or regularizer is None)
-    # A plain matrix does not know the shapes of its images, but its preconditioner may.
-    dims = K.dims if P is None else max(K.dims, P.dimsd, key=len)
+    if is_real_linear(K) or (b.dtype.kind == "c" and K.dtype.kind != "c"):
+        K = with_true_fields(K)
+    source = None
+    dims = K.dims
+    if P is not None:
+        K = _with_faster_products(K)
+        source = source_of_defaults(P, needed=damp is None or regularizer is None)
+        # A plain matrix does not know the shapes of its images, but its preconditioner may.
+        dims = max(K.dims, P.dimsd, key=len)
     dimsd = K.dimsd
-    if ours is not None and len(dimsd) == 1 and b.shape[:1] != dimsd and dimsd[0] == math.prod(ours.target.data_dims):
-        dimsd = ours.target.data_dims
-    B, layout = Layout.read("b", b.copy(), dimsd)  # A history may be computed when it is read.
-    damp = check.non_negative("damp", (0.0 if ours is None else ours.damp) if damp is None else damp)
-    if regularizer is None and ours is not None and ours.target.penalty.dims == dims:
-        penalty = ours.target.penalty
+    needs_data_shape = len(dimsd) == 1 and b.shape[:1] != dimsd
+    if source is not None and needs_data_shape and dimsd[0] == math.prod(source.target.data_dims):
+        dimsd = source.target.data_dims
+    B, layout = Layout.read("b", b.copy(), dimsd)  # A history may be computed later, when the user has changed b.
+
+    if damp is None:
+        damp = 0.0 if source is None else source.damp
+    damp = check.non_negative("damp", damp)
+    if regularizer is None and source is not None and source.target.penalty.dims == dims:
+        penalty = source.target.penalty
     else:
-        regularizer = ("identity" if ours is None else ours.regularizer) if regularizer is None else regularizer
+        if regularizer is None:
+            regularizer = "identity" if source is None else source.regularizer
         penalty = read_penalty(regularizer, dims)
-    return InverseProblem(Normal(Description(Reader(K), dims, dimsd), damp, penalty, regularizer), B, P=P), layout
+    N = Normal(Description(Reader(K), dims, dimsd), damp, penalty, regularizer)
+    return InverseProblem(N, B, P=P), layout
 
 
-def _fastest(K: Operator) -> Operator:
+def _with_faster_products(K: Operator) -> Operator:
     """Return our own blur in place of PyLops' convolution, whose products take two to three times as long."""
     blur = stated_blur(K)
     return blur if blur not in (None, K) and blur.dtype == K.dtype and agree(K, blur) else K
 
 
-def origin_of(P: Operator, needed: bool, stacklevel: int = 4) -> Preconditioner | None:
-    """Return the preconditioner of ours whose damp and regulariser hold for the expression P, or warn of doubt."""
+def source_of_defaults(P: Operator, needed: bool, stacklevel: int = 4) -> Preconditioner | None:
+    """Return the preconditioner of ours whose damp and regulariser hold for the expression P, if there is one.
+
+    Warn if its parts disagree, and the defaults are `needed`.
+    """
     parts = factors(P)[1]
     if len(parts) == 1 and isinstance(parts[0], Preconditioner):
         return parts[0]
-    held = [each.P if isinstance(each, NormalInverse) else each for each in members(P)]
-    held = [each for each in held if isinstance(each, Preconditioner)]
-    if not needed or not any(each.damp for each in held):
+    unwrapped = [each.P if isinstance(each, NormalInverse) else each for each in members(P)]
+    ours = [each for each in unwrapped if isinstance(each, Preconditioner)]
+    if not needed or not any(each.damp for each in ours):
         return None
-    if all((each.damp, each.target.penalty.name) == (held[0].damp, "identity") for each in held):
-        return held[0]
+    if all(each.damp == ours[0].damp and each.target.penalty.name == "identity" for each in ours):
+        return ours[0]
     warnings.warn(
         "preconditioner is an expression, so the damp and the regularizer of its parts do not carry over; pass both.",
         stacklevel=stacklevel,
@@ -170,27 +218,45 @@ def origin_of(P: Operator, needed: bool, stacklevel: int = 4) -> Preconditioner 
     return None
 
 
-def read_preconditioner(preconditioner: Any, dims: Shape) -> Operator | None:
+def read_preconditioner(preconditioner: OperatorLike | None, dims: Shape) -> Operator | None:
     """Return the user's P, if it gives images of this shape."""
-    P = None if preconditioner is None else as_operator(preconditioner, "preconditioner")
-    if P is not None and (
-        math.prod(P.dimsd) != math.prod(dims) or (min(len(P.dimsd), len(dims)) > 1 and P.dimsd != dims)
-    ):
+    if preconditioner is None:
+        return None
+    P = as_operator(preconditioner, "preconditioner")
+    both_have_axes = len(P.dimsd) > 1 and len(dims) > 1
+    if math.prod(P.dimsd) != math.prod(dims) or (both_have_axes and P.dimsd != dims):
         raise ValueError(f"preconditioner returns shape {P.dimsd}, which does not match K's input {dims}.")
     return P
 
 
-def read_controls(problem: InverseProblem, x0: Any, rtol: Any, maxiter: Any, callback: Any) -> Controls:
-    """Check the first guess, the limits and the callback."""
+def read_controls(
+    problem: InverseProblem,
+    x0: ArrayLike | None,
+    rtol: float | None,
+    maxiter: int | None,
+    callback: Callable[[NDArray], object] | None,
+) -> Controls:
+    """Check the initial guess, the limits and the callback."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
+    start = None
     if x0 is not None:
-        x0 = Layout.read("x0", check.finite("x0", x0, real=problem.dtype.kind != "c").copy(), problem.N.dims)[0]
-        if len(x0) not in (1, len(problem.B)):
-            raise ValueError(f"x0 holds {len(x0)} first guesses, but b holds {len(problem.B)} right-hand sides.")
+        x0 = check.finite("x0", x0, real=problem.dtype.kind != "c")
+        start, _ = Layout.read("x0", x0.copy(), problem.N.dims)
+        if len(start) not in (1, len(problem.B)):
+            raise ValueError(f"x0 holds {len(start)} first guesses, but b holds {len(problem.B)} right-hand sides.")
     rtol = None if rtol is None else check.non_negative("rtol", rtol)
     maxiter = None if maxiter is None else check.integer("maxiter", maxiter, 0)
-    return Controls(x0, rtol, maxiter, xtol=DEFAULT_XTOL if rtol is None else None)
+    return Controls(start, rtol, maxiter, xtol=DEFAULT_XTOL if rtol is None else None)
+
+
+def stack_callback(
+    callback: Callable[[NDArray], object] | None, to_user: Callable[[NDArray], NDArray], layout: Layout
+) -> Callable[[NDArray], object] | None:
+    """Return a callback for a solver's stack, which gives x to the user's in the user's variables and layout."""
+    if callback is None:
+        return None
+    return lambda X: callback(layout.write(to_user(X)))
 
 
 def fell_short(result: Result, controls: Controls) -> bool:
@@ -199,7 +265,7 @@ def fell_short(result: Result, controls: Controls) -> bool:
     return not (result.converged or counted)
 
 
-def read_noise_norm(noise_norm: Any, count: int) -> NDArray:
+def read_noise_norm(noise_norm: ArrayLike, count: int) -> NDArray:
     """Return one noise norm for each of `count` right-hand sides."""
     norms = check.finite("noise_norm", noise_norm, real=True).astype(np.float64)
     if norms.shape not in ((), (count,)):
@@ -207,11 +273,12 @@ def read_noise_norm(noise_norm: Any, count: int) -> NDArray:
             f"noise_norm must be one number, or one for each of {count} right-hand sides, not {norms.shape}."
         )
     if np.any(norms < 0):
-        raise ValueError(f"noise_norm must be non-negative, not {noise_norm}.")
+        raise ValueError(f"noise_norm must be non-negative, not {noise_norm!s}.")
     return np.broadcast_to(norms, (count,))
 
 
 def _advice(result: Result, rtol: float | None) -> str:
+    """Return the warning for an iteration that did not converge, with its remedy."""
     normal = np.max(result.normal_residuals[-1])
     start = f"pcgls did not converge: after {result.iterations} iterations the normal residual is {normal:.2g}"
     if rtol is None and normal <= DEFAULT_RTOL:
@@ -232,15 +299,36 @@ def _advice(result: Result, rtol: float | None) -> str:
 def preconditioned_system(
     K: OperatorLike, b: ArrayLike, P: OperatorLike, *, damp: float | None = None, regularizer: Regularizer | None = None
 ) -> tuple[Operator, NDArray]:
-    """Return ``A = [K; damp·L] @ P`` and ``rhs = [b; 0]``.
+    r"""Return the right-preconditioned problem, for the least-squares solvers of SciPy and PyLops.
 
-    If y minimises ``‖A y − rhs‖``, then ``x = P @ y`` is the Tikhonov solution. Give the solver no `damp` of its own:
-    that would penalise y instead of x. `damp` and `regularizer` default to those that `P` was built for.
+    .. math:: A = \begin{bmatrix} K \\ \mathrm{damp} \cdot L \end{bmatrix} P, \qquad
+              \mathrm{rhs} = \begin{bmatrix} b \\ 0 \end{bmatrix}
+
+    If y minimises ``‖A y − rhs‖``, then ``x = P @ y`` minimises ``‖Kx − b‖² + damp² ‖Lx‖²``. Pass both to SciPy's
+    ``lsqr`` or ``lsmr``, or to PyLops' ``cgls`` or ``lsqr``.
+
+    Give that solver no damp of its own. ``lsqr(K @ P, b, damp=...)`` penalises y instead of x, so it solves another
+    problem, with no warning. So does PyLops' ``preconditioned_inversion(..., damp=...)``.
+
+    Parameters
+    ----------
+    K : matrix or LinearOperator
+        The forward operator.
+    b : array_like
+        The data: a flat vector, an image, or a batch of either on a trailing axis.
+    P : matrix or LinearOperator
+        A right preconditioner, with ``P @ P.H ≈ (KᴴK + damp² LᴴL)⁻¹``.
+    damp : float, optional
+        The regularisation parameter. By default that of `P` if it is one of kronprec's, or else 0.
+    regularizer : {"identity", "gradient", "laplacian"}, matrix, LinearOperator, or a list of those, optional
+        The operator L. By default that of `P`, or else ``"identity"``.
 
     Returns
     -------
     A : LinearOperator
+        It takes and returns flat vectors. y has ``P.shape[1]`` entries, which is often more than x has.
     rhs : ndarray
+        A flat vector, or for a batch a column for each member.
 
     Examples
     --------
@@ -254,90 +342,92 @@ def preconditioned_system(
     True
     """
     problem, layout = read_problem(K, b, P, damp, regularizer)
-    acts = problem.P is not None and not (is_idle(problem.P) and problem.P.dims == problem.P.dimsd)
-    A = Stacked(problem.N.K, problem.N.damp, problem.N.penalty, problem.P if acts else None)
+    right = problem.P
+    if right is not None and is_idle(right) and right.dims == right.dimsd:  # It is the identity.
+        right = None
+    A = PreconditionedSystem(problem.N.K, problem.N.damp, problem.N.penalty, right)
     rhs = np.zeros((len(problem.B), A.shape[0]), problem.dtype)
     rhs[:, : problem.N.K.shape[0]] = flatten(problem.B)
     return A, Layout(flat=True, batch=layout.batch).write(rhs)
 
 
-class Stacked(Operator, kind="preconditioned system"):
+class PreconditionedSystem(Operator, kind="preconditioned system"):
     """``[K; damp·L] @ P``, flat on both sides."""
 
-    blur: Operator
-    factor: float
+    _K: Operator
+    _damp: float
     L: Penalty
     P: Operator | None
 
     def __init__(self, K: Operator, damp: float, L: Penalty, P: Operator | None) -> None:
-        self.blur = K
-        self.factor = damp
+        self._K = K
+        self._damp = damp
         self.L = L
         self.P = P
-        right = self.blur if self.P is None else self.P
-        rows = self.blur.shape[0] + self.L.rows
-        dtype = np.result_type(self.blur.dtype, right.dtype, 1j if self.L.dtype.kind == "c" else 1)
+        right = self._K if self.P is None else self.P
+        rows = self._K.shape[0] + self.L.rows
+        dtype = np.result_type(self._K.dtype, right.dtype, 1j if self.L.dtype.kind == "c" else 1)
         super().__init__((right.shape[1],), (rows,), dtype)
 
-    def stored(self) -> tuple[Any, ...]:
-        return self.blur, self.factor, self.L, self.P
+    def stored(self) -> tuple[Operator, float, Penalty, Operator | None]:
+        return self._K, self._damp, self.L, self.P
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        edges = self._edges()
+        edges = self._shared_transform()
         if edges:
-            product = self._gathered_by_waves if adjoint else self._stacked_by_waves
+            product = self._adjoint_by_spectra if adjoint else self._forward_by_spectra
             return by_parts(partial(product, edges), stack.astype(np.result_type(self.dtype, stack.dtype), copy=False))
-        return self._gathered(stack) if adjoint else self._stacked(stack)
+        return self._adjoint_product(stack) if adjoint else self._forward_product(stack)
 
-    def _stacked(self, stack: NDArray) -> NDArray:
+    def _forward_product(self, stack: NDArray) -> NDArray:
         X = stack if self.P is None else self.P.apply_flat(stack)
-        return self._rows_of(self.blur.apply(X.reshape(len(X), *self.blur.dims)), X)
+        return self._concatenated(self._K.apply(X.reshape(len(X), *self._K.dims)), X)
 
-    def _gathered(self, stack: NDArray) -> NDArray:
-        data, X = self._halves(stack)
-        back = self.blur.apply(data, adjoint=True)
+    def _adjoint_product(self, stack: NDArray) -> NDArray:
+        data, X = self._split_rows(stack)
+        back = self._K.apply(data, adjoint=True)
         X = np.add(X, back, out=X if X.dtype == back.dtype else None)
         return flatten(X) if self.P is None else self.P.apply_flat(X, adjoint=True)
 
-    def _edges(self) -> StripEdges | None:
+    def _shared_transform(self) -> StripEdges | None:
         """Return P's parts if it ends with the transform that K begins with. Each product then takes one FFT less."""
-        K = self.blur
+        K = self._K
         P = self.P
         if not (isinstance(K, BlurOperator) and isinstance(P, EdgePreconditioner) and isinstance(P.edges, StripEdges)):
             return None
-        # Only under the unknown boundary does K not see what the crop between them would remove.
-        whole = K.boundary == "unknown" and not any(any(axis.unseen) for axis in K.axes)
-        return (
-            P.edges if whole and K.grid == P.edges.grid and P.dims == P.factor_dims and self.dtype.kind != "c" else None
-        )
+        # The crop between the two transforms can be left out only under the unknown boundary.
+        sees_whole_grid = K.boundary == "unknown" and not any(any(axis.unseen) for axis in K.axes)
+        same_grid = K.grid == P.edges.grid and P.dims == P.factor_dims
+        return P.edges if sees_whole_grid and same_grid and self.dtype.kind != "c" else None
 
-    def _stacked_by_waves(self, edges: StripEdges, Y: NDArray) -> NDArray:
-        K = self.blur
+    def _forward_by_spectra(self, edges: StripEdges, Y: NDArray) -> NDArray:
+        K = self._K
         Z = edges.to_spectra(Y)
         blurred = fourier.signal(Z * K.transfer[Z.dtype], edges.grid, K.dimsd)
-        return self._rows_of(blurred, fourier.signal(Z, edges.grid, K.dims))
+        return self._concatenated(blurred, fourier.signal(Z, edges.grid, K.dims))
 
-    def _gathered_by_waves(self, edges: StripEdges, stack: NDArray) -> NDArray:
-        Z, rough = (fourier.spectrum(half, edges.grid) for half in self._halves(stack))
-        Z *= self.blur.conjugate_transfer[Z.dtype]
-        Z += rough
+    def _adjoint_by_spectra(self, edges: StripEdges, stack: NDArray) -> NDArray:
+        data, penalty = self._split_rows(stack)
+        Z = fourier.spectrum(data, edges.grid)
+        Z *= self._K.conjugate_transfer[Z.dtype]
+        Z += fourier.spectrum(penalty, edges.grid)
         return edges.from_spectra(Z)
 
-    def _rows_of(self, blurred: NDArray, X: NDArray) -> NDArray:
-        """Return ``[Kx; damp·Lx]``. Each goes straight to its place, as it may be a window on an FFT's grid."""
-        rough = self.L.forward(X.reshape(len(X), *self.L.dims))
-        size = self.blur.shape[0]
-        out = np.empty((len(X), self.shape[0]), np.result_type(blurred, rough))
+    def _concatenated(self, blurred: NDArray, X: NDArray) -> NDArray:
+        """Return ``[Kx; damp·Lx]``. Each part is copied only once, as it may be a view of an FFT's grid."""
+        penalty = self.L.forward(X.reshape(len(X), *self.L.dims))
+        size = self._K.shape[0]
+        out = np.empty((len(X), self.shape[0]), np.result_type(blurred, penalty))
         out[:, :size].reshape(blurred.shape)[...] = blurred
-        np.multiply(rough, self.factor, out=out[:, size:])
+        np.multiply(penalty, self._damp, out=out[:, size:])
         return out
 
-    def _halves(self, stack: NDArray) -> tuple[NDArray, NDArray]:
+    def _split_rows(self, stack: NDArray) -> tuple[NDArray, NDArray]:
         """Return K's rows as images, and ``damp·Lᴴ`` times the rest."""
-        K = self.blur
+        K = self._K
         count = len(stack)
-        rough = self.factor * self.L.backward(stack[:, K.shape[0] :])
-        return stack[:, : K.shape[0]].reshape(count, *K.dimsd), rough.reshape(count, *K.dims)
+        penalty = self._damp * self.L.backward(stack[:, K.shape[0] :])
+        return stack[:, : K.shape[0]].reshape(count, *K.dimsd), penalty.reshape(count, *K.dims)
 
     def __repr__(self) -> str:
-        return printable(f"<[K; {self.factor:.3g}·L] @ P, {self.shape[0]}×{self.shape[1]}, {self.dtype}>")
+        return printable(f"<[K; {self._damp:.3g}·L] @ P, {self.shape[0]}×{self.shape[1]}, {self.dtype}>")

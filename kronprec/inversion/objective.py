@@ -1,15 +1,16 @@
 """What is to be minimised, read from the options that `solve` and `deblur` share."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pylops
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
-from kronprec.operators.base import Layout, Operator
+from kronprec.operators.base import Layout, Operator, OperatorLike
 from kronprec.operators.blur import Blur
 from kronprec.solvers.problem import Bounds, InverseProblem
 from kronprec.structure.normal import Normal
@@ -24,24 +25,28 @@ AnyRegularizer: TypeAlias = Regularizer | PriorName | Proximal
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The data term, the penalty and the bounds, but for the damp."""
+    """The data term, the penalty and the bounds: everything but the operator, the data and the damp."""
 
-    regularizer: Any
+    regularizer: AnyRegularizer
     bounds: Bounds = field(default_factory=Bounds)
     poisson: bool = False
-    background: Any = 0.0
+    background: NDArray | float = 0.0
 
     @classmethod
-    def read(cls, regularizer: Any, bounds: Any, noise: Any, background: Any, scalar: bool = False) -> "Objective":
+    def read(
+        cls, regularizer: AnyRegularizer, bounds: object, noise: str, background: ArrayLike, scalar: bool = False
+    ) -> "Objective":
         """Check the options. With `scalar`, each bound must be one number."""
         if isinstance(regularizer, str):
             check.one_of("regularizer", regularizer, NAMES)
         poisson = check.one_of("noise", noise, NOISES) == "poisson"
-        bounds = Bounds.read((0, None) if bounds is None and poisson else bounds, scalar)
-        background = check.finite("background", background, real=True).astype(np.float64)
-        if poisson and background.min() < 0:
-            raise ValueError(f'background must be non-negative counts for noise="poisson", not {background.min():g}.')
-        return cls(regularizer, bounds, poisson, background if background.ndim else float(background))
+        if bounds is None and poisson:
+            bounds = (0, None)
+        checked_bounds = Bounds.read(bounds, scalar)
+        level = check.finite("background", background, real=True).astype(np.float64)
+        if poisson and level.min() < 0:
+            raise ValueError(f'background must be non-negative counts for noise="poisson", not {level.min():g}.')
+        return cls(regularizer, checked_bounds, poisson, level if level.ndim else float(level))
 
     @property
     def prior(self) -> Prior | None:
@@ -51,15 +56,15 @@ class Objective:
     def quadratic(self) -> bool:
         return not (self.prior or self.bounds or self.poisson)
 
-    def smoothing(self, K: Operator | None = None) -> Any:
-        """Return the nearest quadratic regulariser. One for the field of view of `K` is carried past its edge."""
+    def smoothing(self, K: Operator | None = None) -> Regularizer:
+        """Return the nearest quadratic regulariser. One for the field of view of `K` is extended to its margin."""
         if self.prior:
             return "gradient" if self.prior.on_differences else "identity"
         if K is None or isinstance(self.regularizer, str):
             return self.regularizer
         return with_margin(self.regularizer, K)
 
-    def check_damp(self, damp: Any) -> float | None:
+    def check_damp(self, damp: float | None) -> float | None:
         """Return the damp, or None if it is to be chosen."""
         if damp is None and self.prior and math.isnan(self.prior.weight):
             raise ValueError("damp is needed with your own prior: it can be chosen only for the built-in ones.")
@@ -73,7 +78,7 @@ class Objective:
                 "sky; pass it as background. For read noise of variance v, add v to both."
             )
 
-    def problem(self, N: Normal, B: NDArray, weights: NDArray | None, background: Any) -> InverseProblem:
+    def problem(self, N: Normal, B: NDArray, weights: NDArray | None, background: NDArray | float) -> InverseProblem:
         """Return the problem for a stack, with this background in place of its own."""
         if not self.poisson and np.any(background):
             B = (B - background).astype(B.dtype, copy=False)
@@ -81,11 +86,15 @@ class Objective:
         return InverseProblem(N, B, weights, None, self.prior, self.bounds, self.poisson, background)
 
 
-def data_shape(A: Any, b: NDArray, dims: Any, dimsd: Any) -> Any:
-    """Return `dimsd`, or the shape of an image b that a matrix with `dims` gives."""
-    flat = len(getattr(A, "dimsd", ())) < 2
+def data_shape(
+    A: OperatorLike, b: NDArray, dims: Sequence[int] | None, dimsd: Sequence[int] | None
+) -> Sequence[int] | None:
+    """Return `dimsd`. If only `dims` was given, for an A with a flat output, an image b supplies its own shape."""
+    has_flat_output = len(getattr(A, "dimsd", ())) < 2
     is_image = b.ndim > 1 and np.shape(A)[:1] == (b.size,)
-    return b.shape if dimsd is None and dims is not None and flat and is_image else dimsd
+    if dimsd is None and dims is not None and has_flat_output and is_image:
+        return b.shape
+    return dimsd
 
 
 def one_image(name: str, array: NDArray, dims: tuple[int, ...], owner: str) -> NDArray:
@@ -96,8 +105,8 @@ def one_image(name: str, array: NDArray, dims: tuple[int, ...], owner: str) -> N
     return stack
 
 
-def image_weights(weights: Any, missing: NDArray, owner: str) -> NDArray | None:
-    """Return those of one image, with 0 where it is `missing`; or None if none were given and none is missing."""
+def image_weights(weights: ArrayLike | None, missing: NDArray, owner: str) -> NDArray | None:
+    """Return the weights of one image, with 0 where it is `missing`; or None if there is no need for any."""
     if weights is None and not missing.any():
         return None
     W = check_weights(1.0 if weights is None else weights)
@@ -105,9 +114,11 @@ def image_weights(weights: Any, missing: NDArray, owner: str) -> NDArray | None:
     return (W * ~missing).astype(np.float64)
 
 
-def check_weights(weights: Any) -> NDArray:
-    """Return inverse variances as an array."""
-    weights = check.finite("weights", np.ma.filled(weights, 0) if np.ma.isMaskedArray(weights) else weights, real=True)
+def check_weights(weights: ArrayLike) -> NDArray:
+    """Return inverse variances as an array, with 0 where they are masked."""
+    if isinstance(weights, np.ma.MaskedArray):
+        weights = weights.filled(0)
+    weights = check.finite("weights", weights, real=True)
     if weights.min() < 0:
         raise ValueError(f"weights must be non-negative, but the least is {weights.min():g}.")
     if not weights.any():
@@ -115,11 +126,11 @@ def check_weights(weights: Any) -> NDArray:
     return weights
 
 
-# Carrying a user's regulariser for the field of view into the margin of the unknown boundary.
+def with_margin(regularizer: Regularizer, K: Operator) -> Regularizer:
+    """Return the regulariser for K's input, which under the unknown boundary has a margin round the field of view.
 
-
-def with_margin(regularizer: Any, K: Operator) -> Any:
-    """Return the regulariser for K's input. If it was given for the field of view, the gradient holds the margin."""
+    If it was given for the field of view alone, a penalty on the gradient is added in the margin.
+    """
     if not isinstance(K, Blur) or K.dims == K.dimsd or blocks_of(regularizer, K.dimsd)[0].shape[1] == K.shape[1]:
         return regularizer
     inside = read_penalty(regularizer, K.dimsd)

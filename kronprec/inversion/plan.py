@@ -1,9 +1,10 @@
-"""The one place that decides how a problem is solved, and whether it fits."""
+"""The one place that chooses the method for a problem, and checks that it fits in memory."""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -33,21 +34,39 @@ from kronprec.structure.normal import Normal
 
 # The table of methods: where each applies, what it sets up, and the memory that it takes.
 
-#: The peaks of memory, in vectors as long as x, and as b or a blur's FFT. Measured by the benchmark ``memory``.
-_DIRECT_VECTORS, _PCGLS_VECTORS, _ADMM_VECTORS, _READING_VECTORS = (4, 4), (9, 8), (14, 14), (3, 3)
-_INTERIOR_VECTORS, _LBFGS_VECTORS, _INVERSE_VECTORS = (30, 4), (35, 16), (12, 6)
-#: What ADMM adds to the first for each image that it splits off; and the user's own L, in vectors as long as Lx.
-#: Both were set by hand, on that benchmark.
-_SPLIT_VECTORS, _PENALTY_VECTORS = 3, 4
+
+class Vectors(NamedTuple):
+    """A peak of memory, as a count of vectors. Too many refuses a solve that would fit; too few lets one run out."""
+
+    #: Those as long as x.
+    like_x: int
+    #: Those as long as the longest of x, b and the grid of a blur's FFT.
+    like_b: int
+
+
+#: The peak of each method, which the benchmark ``memory`` checks.
+_DIRECT_VECTORS = Vectors(4, 4)
+_PCGLS_VECTORS = Vectors(9, 8)
+_INVERSE_VECTORS = Vectors(12, 6)
+_INTERIOR_VECTORS = Vectors(30, 4)
+_LBFGS_VECTORS = Vectors(35, 16)
+_ADMM_VECTORS = Vectors(14, 14)
+#: What the detection of an operator's structure adds.
+_DETECTION_VECTORS = Vectors(3, 3)
+#: What ADMM adds for each auxiliary variable, in vectors as long as x.
+_SPLIT_VECTORS = 3
+#: What the user's own L adds, in vectors as long as Lx.
+_PENALTY_VECTORS = 4
+
 _QUADRATIC = "it is for quadratic problems, with no bounds, prior or Poisson noise"
 _BOUNDED = "it is for bounds, with no prior or Poisson noise"
 
 
 @dataclass(frozen=True)
 class Method:
-    """One way to solve."""
+    """One method of solution."""
 
-    #: Returns why it does not apply, or nothing.
+    #: Returns why it does not apply, or an empty string if it does.
     obstacle: Callable[[InverseProblem, Controls], str]
     #: Returns its peak in bytes, without that of a preconditioner.
     memory: Callable[[InverseProblem, Controls], float]
@@ -57,35 +76,35 @@ class Method:
     #: Whether it takes a batch at once.
     batched: bool = False
     #: Whether it gains by starting from the solution with no bounds.
-    warm: Callable[[InverseProblem], bool] = lambda problem: False
+    warm_start: Callable[[InverseProblem], bool] = lambda problem: False
 
 
-def reading_memory(problem: InverseProblem) -> float:
+def operator_memory(problem: InverseProblem) -> float:
     """Return the bytes that the user's own operators add: their probes, and SciPy's transpose of a sparse matrix."""
     L = problem.N.penalty
-    rough = _PENALTY_VECTORS * problem.dtype.itemsize * L.rows * (L.name == "custom")
+    penalty = _PENALTY_VECTORS * problem.dtype.itemsize * L.rows * (L.name == "custom")
     if problem.N.native:
-        return rough
+        return penalty
     A = getattr(getattr(problem.N.K, "wrapped", None), "A", None)
     transpose = 2 * A.nnz * A.dtype.itemsize if A is not None and sp.issparse(A) else 0
-    return _vectors(problem, _READING_VECTORS) + transpose + rough
+    return _vector_bytes(problem, _DETECTION_VECTORS) + transpose + penalty
 
 
 def _interior_obstacle(problem: InverseProblem, controls: Controls) -> str:
     if not problem.bounded:
         return _BOUNDED
     if not may_compress(problem.N):
-        return "A is large, and shows no low rank"
-    return "" if has_band(problem.N) else "the regularizer is no narrow band"
+        return "A is large, and is not known to have a low rank"
+    return "" if has_band(problem.N) else "the regularizer is not a narrowly banded matrix"
 
 
 def _lbfgs_obstacle(problem: InverseProblem, controls: Controls) -> str:
     if problem.prior or not problem.bounds:
         return "it is for bounds, with no prior"
-    return "" if controls.rtol is None else "it is held to x's error, and takes no rtol"
+    return "" if controls.rtol is None else "it stops on the estimated error of x, so it takes no rtol"
 
 
-def diagonalization(N: Normal) -> Build | None:
+def _diagonalization(N: Normal) -> Build | None:
     """Return what builds the fast transform that diagonalises N, if there is one."""
     if N.exact_blur is None or N.penalty.name == "custom":
         return None
@@ -94,9 +113,17 @@ def diagonalization(N: Normal) -> Build | None:
     return cosine_preconditioner if N.boundary == "reflexive" and has_symmetric_psf(N.exact_blur) else None
 
 
-def _inversion(problem: InverseProblem) -> Build | None:
+def _direct_builder(problem: InverseProblem) -> Build | None:
+    """Return what builds the exact inverse of N, by a fast transform or a Cholesky factorisation."""
     N = problem.whitened().N
-    return diagonalization(N) or ((found := factorization(N)) and found[1])
+    transform = _diagonalization(N)
+    if transform:
+        return transform
+    found = factorization(N)
+    if found is None:
+        return None
+    _, build, _ = found
+    return build
 
 
 def _direct_obstacle(problem: InverseProblem, controls: Controls) -> str:
@@ -104,21 +131,23 @@ def _direct_obstacle(problem: InverseProblem, controls: Controls) -> str:
         return _QUADRATIC
     if problem.P is not None:
         return "it takes no preconditioner"
-    return "" if _inversion(problem) else "no transform diagonalises N, which is too large and too full to factor"
+    if _direct_builder(problem) is None:
+        return "no fast transform diagonalises the normal equations, and they are too large and too dense to factor"
+    return ""
 
 
 def _exact_inverse(problem: InverseProblem, controls: Controls, n_rhs: int) -> Operator:
-    build = _inversion(problem)
+    build = _direct_builder(problem)
     P = None if build is None else build(problem.whitened().N)
     if P is None or not P.traits.exact:
-        raise ObstacleError("N's band is too wide to factor")
+        raise ObstacleError("the bandwidth of the normal equations is too large to factor them")
     return P
 
 
-def _compressed(problem: InverseProblem, controls: Controls, n_rhs: int) -> Operator:
+def _low_rank_model(problem: InverseProblem, controls: Controls, n_rhs: int) -> Operator:
     C = compress(problem.N, problem.weights)
     if C is None:
-        raise ObstacleError("A's rank is too high")
+        raise ObstacleError("A's rank is too high for the interior point method")
     return C
 
 
@@ -128,49 +157,53 @@ def _preconditioner(problem: InverseProblem, controls: Controls, n_rhs: int) -> 
     return P if problem.weights is None else with_mask(P, N, problem.weights > 0)
 
 
-def _vectors(problem: InverseProblem, counts: tuple[int, int]) -> float:
-    """Return the bytes in so many vectors of each kind. An operator that has not been read is taken to need no more."""
+def _vector_bytes(problem: InverseProblem, counts: Vectors) -> float:
+    """Return the bytes in so many vectors. An operator of unknown structure is assumed to need no workspace."""
     K = problem.N.K
     longest = max(*K.shape, math.prod(getattr(K, "grid", ())))
-    return np.result_type(problem.dtype, np.float64).itemsize * (counts[0] * K.shape[1] + counts[1] * longest)
+    itemsize = np.result_type(problem.dtype, np.float64).itemsize
+    return itemsize * (counts.like_x * K.shape[1] + counts.like_b * longest)
 
 
-def _so_many(counts: tuple[int, int], each_b: bool = False) -> Callable[[InverseProblem, Controls], float]:
-    return lambda problem, _: (len(problem.B) if each_b else 1) * _vectors(problem, counts)
+def _fixed_memory(counts: Vectors, each_b: bool = False) -> Callable[[InverseProblem, Controls], float]:
+    """Return the `memory` of a method that holds so many vectors: in all, or for each right-hand side."""
+    return lambda problem, _: (len(problem.B) if each_b else 1) * _vector_bytes(problem, counts)
 
 
-def _mixed_memory(problem: InverseProblem, counts: tuple[int, int], single: bool) -> float:
-    """Return that of a method in the precision that it will take. With no data yet, the least that it could need."""
+def _mixed_memory(problem: InverseProblem, counts: Vectors, single: bool) -> float:
+    """Return the bytes in the precision that a method will take. With no data yet, assume the lower precision."""
     single = single or (problem.N.K.single and not problem.B.any())
-    return _vectors(problem, counts) / (2 if single else 1)
+    return _vector_bytes(problem, counts) / (2 if single else 1)
 
 
 def _admm_memory(problem: InverseProblem, controls: Controls) -> float:
     differences = len(problem.N.dims) if problem.prior and problem.prior.on_differences else 1
     splits = differences * bool(problem.prior) + bool(problem.bounds) + problem.poisson
-    counts = _ADMM_VECTORS[0] + _SPLIT_VECTORS * splits, _ADMM_VECTORS[1]
+    counts = Vectors(_ADMM_VECTORS.like_x + _SPLIT_VECTORS * splits, _ADMM_VECTORS.like_b)
     return _mixed_memory(problem, counts, admm_in_single(problem, controls))
 
 
 #: The methods, by the name that overrules the choice.
 METHODS = {
-    "direct": Method(_direct_obstacle, _so_many(_DIRECT_VECTORS, each_b=True), run_pcgls, _exact_inverse, batched=True),
+    "direct": Method(
+        _direct_obstacle, _fixed_memory(_DIRECT_VECTORS, each_b=True), run_pcgls, _exact_inverse, batched=True
+    ),
     "edges": Method(edges_obstacle, edges_memory, run_edges),
-    "inverse": Method(square_obstacle, _so_many(_INVERSE_VECTORS), run_square, set_up_square),
+    "inverse": Method(square_obstacle, _fixed_memory(_INVERSE_VECTORS), run_square, set_up_square),
     "pcgls": Method(
         lambda problem, _: "" if problem.quadratic else _QUADRATIC,
-        _so_many(_PCGLS_VECTORS, each_b=True),
+        _fixed_memory(_PCGLS_VECTORS, each_b=True),
         run_pcgls,
         _preconditioner,
         batched=True,
     ),
-    "interior": Method(_interior_obstacle, _so_many(_INTERIOR_VECTORS), run_interior, _compressed),
+    "interior": Method(_interior_obstacle, _fixed_memory(_INTERIOR_VECTORS), run_interior, _low_rank_model),
     "lbfgs": Method(
         _lbfgs_obstacle,
         lambda problem, controls: _mixed_memory(problem, _LBFGS_VECTORS, lbfgs_in_single(problem, controls)),
         run_lbfgs,
         # In a volume that start costs as many products as it saves.
-        warm=lambda problem: problem.bounded and len(problem.N.dims) < 3,
+        warm_start=lambda problem: problem.bounded and len(problem.N.dims) < 3,
     ),
     "admm": Method(
         lambda problem, _: "it is for bounds, priors and Poisson noise" if problem.quadratic else "",
@@ -180,13 +213,24 @@ METHODS = {
 }
 
 
-#: A covariance's eigenvectors are held as they are, as its root, as the root's terms, and in a basis. However
-#: few they are, a product with the root takes so many images.
-_COVARIANCE_COPIES, _COVARIANCE_IMAGES = 6, 8
-#: Stands for a damp that is yet to be chosen, over ‖K‖. It allows single precision, so nothing is refused that may fit.
+#: A covariance's eigenvectors are held this many times: as they are, as its square root, as the root's terms, and in a
+#: preconditioner's basis.
+_COVARIANCE_COPIES = 6
+#: A product with the covariance's square root takes this many images, however few eigenvectors it has.
+_COVARIANCE_IMAGES = 8
+#: Stands for a damp that is yet to be chosen, relative to ‖K‖. It is large enough to allow single precision, so nothing
+#: is refused that may fit.
 USUAL_DAMP = 0.05
-#: Below this share of ‖K‖ as damp, L-BFGS takes hundreds of steps. Up to this rank, an interior step is quick.
-_STIFF, _CHEAP_RANK = 0.01, 512
+#: Below this damp, relative to ‖K‖, L-BFGS takes hundreds of steps, and the interior point method's few expensive ones
+#: are faster.
+_SMALL_DAMP = 0.01
+#: Up to this rank an interior point step is cheap enough at any damp. Its cost grows as the square of the rank.
+_CHEAP_RANK = 512
+#: A signal's capacitance matrix is factored if it has at most this many entries for each sample. Beyond that, PCGLS's
+#: FFTs are cheaper.
+_ENTRIES_PER_SAMPLE = 4
+#: The name of ``method="edges"`` in the reasons that users see.
+_CAPACITANCE = "the capacitance matrix method"
 _REMEDY = "crop the PSF, solve fewer images at once, or pass deblur a Dask array in smaller chunks"
 
 
@@ -197,19 +241,19 @@ def make_plan(
 
     Only its set-up can show that a method does not apply after all. The next in line then takes its place.
     """
-    passed: list[str] = []
+    skipped: list[str] = []
     for name, why in _choices(problem, controls, n_rhs):
-        plan = _outline(name, "; ".join([*passed, why]), problem, controls, extra)
+        plan = _outline(name, "; ".join([*skipped, why]), problem, controls, extra)
         try:
             P = set_up(name, problem, controls, n_rhs)
         except ObstacleError as obstacle:
             if controls.method:
                 raise _refusal(name, str(obstacle), problem, controls) from None
-            passed.append(str(obstacle))
+            skipped.append(str(obstacle))
         else:
             break
     if controls.method is None and name == "pcgls" and problem.P is None and _is_exact(P):
-        plan = replace(plan, method="direct", why="the preconditioner is N's inverse")
+        plan = replace(plan, method="direct", why="the preconditioner inverts the normal equations exactly")
     return plan, P
 
 
@@ -219,11 +263,12 @@ def _is_exact(P: Operator | None) -> bool:
 
 def outline(problem: InverseProblem, controls: Controls, n_rhs: int = 1, extra: float = 0.0) -> Plan:
     """Return the plan but for its preconditioner. Refuse it if it does not fit, with the caller's `extra` bytes."""
-    return _outline(*next(_choices(problem, controls, n_rhs)), problem, controls, extra)
+    name, why = next(_choices(problem, controls, n_rhs))
+    return _outline(name, why, problem, controls, extra)
 
 
 def _outline(name: str, why: str, problem: InverseProblem, controls: Controls, extra: float) -> Plan:
-    memory = METHODS[name].memory(problem, controls) + reading_memory(problem) + extra
+    memory = METHODS[name].memory(problem, controls) + operator_memory(problem) + extra
     if problem.fields and problem.fields.covariance:
         memory += _COVARIANCE_COPIES * problem.fields.covariance.nbytes
         memory += _COVARIANCE_IMAGES * problem.dtype.itemsize * problem.fields.given.K.shape[1]
@@ -242,65 +287,81 @@ def set_up(name: str, problem: InverseProblem, controls: Controls, n_rhs: int) -
 
 
 def _refusal(name: str, obstacle: str, problem: InverseProblem, controls: Controls) -> ValueError:
+    """Return the error for a method that was asked for and does not apply. It lists those that do."""
     others = [repr(other) for other, each in METHODS.items() if other != name and not each.obstacle(problem, controls)]
-    return ValueError(f"method={name!r} does not apply: {obstacle}. This problem takes {', '.join(others)}.")
+    return ValueError(f"method={name!r} does not apply: {obstacle}. Methods that do: {', '.join(others)}.")
 
 
 def _choices(problem: InverseProblem, controls: Controls, n_rhs: int) -> Iterator[tuple[str, str]]:
-    """Yield the methods that should be fastest, and why. The last one's set-up cannot fail."""
+    """Yield the methods in order of preference, each with its reason. The last one's set-up cannot fail."""
     name = controls.method
     if name is not None:
         known = isinstance(name, str) and name in METHODS
         obstacle = METHODS[name].obstacle(problem, controls) if known else "there is no such method"
         if obstacle:
             raise _refusal(name, obstacle, problem, controls)
-        yield name, "it was asked for"
-    if problem.bounded and _repays_interior(problem) and not METHODS["interior"].obstacle(problem, controls):
-        yield "interior", "A has a low rank"
+        yield name, "this method was requested"
+    if problem.bounded and _interior_is_worth_it(problem) and not METHODS["interior"].obstacle(problem, controls):
+        yield "interior", "there are bounds, and A has a low rank"
     if not square_obstacle(problem, controls) and looks_invertible(problem.N):
         yield "inverse", "K is square, and there is no damp"
-    yield _quadratic(problem, controls, n_rhs) if problem.quadratic else _first_order(problem, controls)
+    yield _quadratic_choice(problem, controls, n_rhs) if problem.quadratic else _first_order_choice(problem, controls)
 
 
-def _quadratic(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[str, str]:
+def _quadratic_choice(problem: InverseProblem, controls: Controls, n_rhs: int) -> tuple[str, str]:
+    """Return the method for a quadratic problem, and the reason."""
+    N = problem.N
     if problem.P is not None:
         return "pcgls", "a preconditioner was given"
-    transformed = problem.weights is None and diagonalization(problem.N)
-    if transformed and (problem.N.is_damped or (problem.N.floor and problem.N.boundary == "periodic")):
-        return "direct", "a fast transform diagonalises N"
+    has_transform = problem.weights is None and _diagonalization(N) is not None
+    if has_transform and (N.is_damped or (N.floor and N.boundary == "periodic")):
+        return "direct", "a fast transform diagonalises the normal equations"
     obstacle = edges_obstacle(problem, controls)
     if obstacle:
-        return "pcgls", f"the solve on the edges does not apply, as {obstacle}"
-    N = problem.N if problem.weights is None else problem.at(problem.N.damp / math.sqrt(problem.weights.max())).N
+        return "pcgls", f"{_CAPACITANCE} does not apply, as {obstacle}"
+    if problem.weights is not None:
+        N = problem.at(N.damp / math.sqrt(problem.weights.max())).N
     pixels = math.prod(N.dims)
-    if pixels < LARGE < len(problem.B) * pixels / 2:  # From there on, the calls for each image cost more than it does.
-        return "pcgls", "it takes a batch of small images at once"
+    is_small = pixels < LARGE
+    is_large_batch = len(problem.B) * pixels > 2 * LARGE
+    if is_small and is_large_batch:  # The overhead of a call for each image would exceed its arithmetic.
+        return "pcgls", "it solves a batch of small images at once"
     if N.boundary == "unknown":
-        return "edges", "under the unknown boundary only the edges need iterating on"
-    if len(N.dims) == 1:  # A signal has one strip, which is solved directly.
-        narrow = strip_widths(N)[0] ** 2 <= 4 * pixels
-        return ("edges", "the signal's one strip is narrow") if narrow else ("pcgls", "the PSF is long")
-    found = method_forecasts(N, Evidence.gather(N), has_basis(N), n_rhs, share=_share(controls))
-    if found["edges"].iterations > most_steps_for(N):
-        return "pcgls", "the solve on the edges is forecast to outgrow its basis"
-    ratio = found["edges"].time(n_rhs, True) / found["pcgls"].time(n_rhs, True)
-    return "edges" if ratio < 1 else "pcgls", f"the solve on the edges is forecast to take {ratio:.0%} of PCGLS's time"
+        return "edges", f"under the unknown boundary, {_CAPACITANCE} iterates only on the edges"
+    if len(N.dims) == 1:
+        if strip_widths(N)[0] ** 2 <= _ENTRIES_PER_SAMPLE * pixels:
+            return "edges", "the signal's capacitance matrix is small enough to factor"
+        return "pcgls", f"the PSF is too long for {_CAPACITANCE}"
+    costs = method_forecasts(N, Evidence.gather(N), has_basis(N), n_rhs, share=_relative_digits(controls))
+    if costs["edges"].iterations > most_steps_for(N):
+        return "pcgls", f"{_CAPACITANCE} is predicted to need more iterations than it can store"
+    ratio = costs["edges"].time(n_rhs, True) / costs["pcgls"].time(n_rhs, True)
+    name = "edges" if ratio < 1 else "pcgls"
+    return name, f"{_CAPACITANCE} is predicted to take {ratio:.0%} of PCGLS's time"
 
 
-def _share(controls: Controls) -> float:
-    """Return the digits that are asked for, over the default's. The iterations go in proportion."""
-    return math.log(min(max(controls.rtol, 1e-16), 0.5)) / math.log(DEFAULT_RTOL) if controls.rtol else 1.0
+def _relative_digits(controls: Controls) -> float:
+    """Return the digits that `rtol` asks for, relative to the default's. The iterations are proportional to them."""
+    if not controls.rtol:
+        return 1.0
+    rtol = min(max(controls.rtol, 1e-16), 0.5)
+    return math.log(rtol) / math.log(DEFAULT_RTOL)
 
 
-def _first_order(problem: InverseProblem, controls: Controls) -> tuple[str, str]:
-    blurred = problem.N.blurs and problem.N.data.convolves
-    if not METHODS["lbfgs"].obstacle(problem, controls) and blurred and (problem.bounded or len(problem.N.dims) > 2):
-        return "lbfgs", "it finds which of a blur's pixels lie on the bounds soonest"
+def _first_order_choice(problem: InverseProblem, controls: Controls) -> tuple[str, str]:
+    """Return the method for a problem that is not quadratic, and the reason."""
+    is_blur = problem.N.blurs and problem.N.data.convolves
+    is_volume = len(problem.N.dims) > 2
+    if not METHODS["lbfgs"].obstacle(problem, controls) and is_blur and (problem.bounded or is_volume):
+        return "lbfgs", "for a blur, it is the fastest to find the active bounds"
     return "admm", "the problem is not quadratic"
 
 
-def _repays_interior(problem: InverseProblem) -> bool:
-    """Tell whether its steps are cheap, or those of first order would be many. A large blur has too high a rank."""
+def _interior_is_worth_it(problem: InverseProblem) -> bool:
+    """Tell whether interior point steps are cheap, or a first-order method would need very many."""
     N = problem.N
-    stiff = N.damp < _STIFF * N.norm * math.sqrt(1.0 if problem.weights is None else problem.weights.mean())
-    return stiff and N.K.shape[1] <= MOST_PROBED if N.blurs else stiff or min(N.K.shape) <= _CHEAP_RANK
+    mean_weight = 1.0 if problem.weights is None else problem.weights.mean()
+    ill_conditioned = N.damp < _SMALL_DAMP * N.norm * math.sqrt(mean_weight)
+    if N.blurs:  # A large blur has too high a rank.
+        return ill_conditioned and N.K.shape[1] <= MOST_PROBED
+    return ill_conditioned or min(N.K.shape) <= _CHEAP_RANK

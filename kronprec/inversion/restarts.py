@@ -1,4 +1,4 @@
-"""Running PCGLS: without the data's level, in groups that fit the cache, and restarted with a better preconditioner."""
+"""Running PCGLS: with the constant deflated, in groups that fit the cache, and with adaptive preconditioning."""
 
 import math
 from dataclasses import replace
@@ -20,17 +20,21 @@ from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Result, joined, restarted, usage
 from kronprec.solvers.stopping import DEFAULT_MAXITER
 
-#: The pixels in a group of right-hand sides. Threads take larger ones, so that they seldom wait for the interpreter.
-_GROUP = 70_000
-_THREADED_GROUP = 310_000
-#: Below this tolerance a periodic blur is iterated on, so that its residual is the true one.
+#: The pixels in a group of right-hand sides. Smaller groups fit the cache, and larger ones make fewer calls.
+_GROUP_PIXELS = 70_000
+#: Threads take larger groups, so that they seldom wait for the interpreter's lock.
+_THREADED_GROUP_PIXELS = 310_000
+#: Above this tolerance a periodic blur is solved by one division in Fourier space. Below it, that division's rounding
+#: would matter, so it is iterated on.
 _DIVISION_RTOL = 1e-12
+#: A constant is deflated only if K keeps this share of it, relative to ‖K‖. Below that its fit would amplify the noise.
+_LEAST_CONSTANT_GAIN = 1e-3
 
 
 def run_pcgls(problem: InverseProblem, controls: Controls) -> Result:
     """Solve a quadratic problem with its preconditioner or with none."""
     if problem.ignores_level and (controls.xtol or controls.settled):
-        return _without_level(problem, controls)
+        return _with_constant_deflated(problem, controls)
     return _in_groups(problem, controls)
 
 
@@ -48,12 +52,17 @@ def _with_restarts(problem: InverseProblem, controls: Controls) -> Result:
 
 
 def _one_run(problem: InverseProblem, controls: Controls) -> tuple[Result, Preconditioner | None]:
-    """Return the result with the problem's preconditioner, and the next one if that was interrupted."""
+    """Iterate with the problem's preconditioner. Return the result, and the next preconditioner if it is to restart."""
     P = problem.P if isinstance(problem.P, Preconditioner) else None
     criterion = StoppingCriterion(problem, controls, 0.0 if P is None else P.traits.least)
-    # One method, in whichever arithmetic its preconditioner allows.
-    exact = division(problem) if controls.x0 is None and criterion.rtol.min() > _DIVISION_RTOL else None
-    state: State = exact or craig(problem) or start_pcgls(problem, controls.x0, criterion.rtol)
+    # These are one method in exact arithmetic. Take the cheapest form that the preconditioner allows.
+    state: State | None = None
+    if controls.x0 is None and criterion.rtol.min() > _DIVISION_RTOL:
+        state = division(problem)
+    if state is None:
+        state = craig(problem)
+    if state is None:
+        state = start_pcgls(problem, controls.x0, criterion.rtol)
     if P is None:
         return iterate(state, criterion, controls), None
     review = Review(P)
@@ -63,17 +72,20 @@ def _one_run(problem: InverseProblem, controls: Controls) -> tuple[Result, Preco
 
 
 def _in_groups(problem: InverseProblem, controls: Controls) -> Result:
-    """Solve a large batch in groups, side by side on the cores, unless the user watches it as a whole.
+    """Solve a large batch in groups, in parallel, unless a callback or a report needs the batch as a whole.
 
-    Only a blur's is split, as another operator may not be thread-safe.
+    Only a blur's batch is split, as another operator may not be thread-safe.
     """
     N = problem.N
     count = len(problem.B)
     pixels = N.K.shape[1]
     threads = workers(count * pixels) if pixels < THREADED_SIZE else 1  # A large image's FFTs take all cores already.
-    size = max(1, _GROUP // pixels if threads == 1 else min(_THREADED_GROUP // pixels, math.ceil(count / threads)))
-    ours = N.K.single and N.penalty.name != "custom" and isinstance(problem.P, Preconditioner | None)
-    if count <= size or not ours or controls.callback or controls.monitor:
+    if threads == 1:
+        size = max(_GROUP_PIXELS // pixels, 1)
+    else:
+        size = max(min(_THREADED_GROUP_PIXELS // pixels, math.ceil(count / threads)), 1)
+    is_thread_safe = N.K.single and N.penalty.name != "custom" and isinstance(problem.P, Preconditioner | None)
+    if count <= size or not is_thread_safe or controls.callback or controls.monitor:
         return _with_restarts(problem, controls)
     whitened = problem.whitened()
 
@@ -86,47 +98,52 @@ def _in_groups(problem: InverseProblem, controls: Controls) -> Result:
     return joined(each(solve, groups, count * pixels if threads > 1 else 0))
 
 
-def _without_level(problem: InverseProblem, controls: Controls) -> Result:
-    """Solve for x less the constant that fits best, which costs no penalty and would hide x's error."""
-    flat, levels = _levels(problem)
-    rest = replace(problem, B=problem.B - levels.reshape(-1, *[1] * len(problem.N.dimsd)) * flat)
-    levels = levels.reshape(-1, *[1] * len(problem.N.dims))
-    watch = controls.callback
+def _with_constant_deflated(problem: InverseProblem, controls: Controls) -> Result:
+    """Solve for x less the constant that fits best. That constant costs no penalty, and would hide the error of x."""
+    response, constants = _best_constants(problem)
+    deflated = replace(problem, B=problem.B - constants.reshape(-1, *[1] * len(problem.N.dimsd)) * response)
+    constants = constants.reshape(-1, *[1] * len(problem.N.dims))
 
-    def restored(X: NDArray) -> NDArray:
-        return np.add(X, levels, out=X).astype(problem.dtype, copy=False)
+    def with_constant(X: NDArray) -> NDArray:
+        return np.add(X, constants, out=X).astype(problem.dtype, copy=False)
 
-    x0 = None if controls.x0 is None else controls.x0 - levels
-    result = _in_groups(rest, replace(controls, x0=x0, callback=watch and (lambda X: watch(restored(X)))))
-    norms = result.residual_norms
-    normals = result.normal_residuals
-    from_zero = x0 is None
+    from_zero = controls.x0 is None
+    if controls.x0 is not None:
+        controls = replace(controls, x0=controls.x0 - constants)
+    callback = controls.callback
+    if callback is not None:
+        controls = replace(controls, callback=lambda X: callback(with_constant(X)))
+    result = _in_groups(deflated, controls)
+    residual_norms = result.residual_norms
+    normal_residuals = result.normal_residuals
 
     @cache
     def history() -> tuple[NDArray, NDArray]:
-        """Return them as they would be with the level left in."""
-        whole = _sizes(problem, adjoint=True)
-        scaled = normals * _sizes(rest, adjoint=True) / np.where(whole > 0, whole, 1)
-        if from_zero:
-            return np.vstack([_sizes(problem, adjoint=False), norms[1:]]), np.vstack([whole > 0, scaled[1:]])
-        return norms, scaled
+        """Return the histories of the problem as it was given."""
+        rhs_norms = _data_norms(problem, adjoint=True)
+        rescaled = normal_residuals * _data_norms(deflated, adjoint=True) / np.where(rhs_norms > 0, rhs_norms, 1)
+        if not from_zero:
+            return residual_norms, rescaled
+        data_norms = _data_norms(problem, adjoint=False)
+        return np.vstack([data_norms, residual_norms[1:]]), np.vstack([rhs_norms > 0, rescaled[1:]])
 
-    return replace(result, x=restored(result.x), _history=history)
+    return replace(result, x=with_constant(result.x), _history=history)
 
 
-def _levels(problem: InverseProblem) -> tuple[NDArray | float, NDArray]:
+def _best_constants(problem: InverseProblem) -> tuple[NDArray | float, NDArray]:
     """Return K times a constant 1, and the constant x that fits each b best."""
     N = problem.N
     B = flatten(problem.B)
     if problem.gain:
         return problem.gain, B.mean(axis=1, dtype=np.result_type(B.dtype, np.float64)) / problem.gain
-    flat = N.K.apply_flat(np.ones((1, *N.dims)))[0]
-    weighted = flat if problem.weights is None else flat * problem.weights.ravel()
-    seen = norm(flat) > 1e-3 * N.norm * math.sqrt(N.K.shape[1]) and weighted.any()
-    return flat.reshape(N.dimsd), np.vecdot(weighted, B) / np.vecdot(weighted, flat) if seen else np.zeros(len(B))
+    response = N.K.apply_flat(np.ones((1, *N.dims)))[0]
+    weighted = response if problem.weights is None else response * problem.weights.ravel()
+    is_measured = norm(response) > _LEAST_CONSTANT_GAIN * N.norm * math.sqrt(N.K.shape[1]) and weighted.any()
+    constants = np.vecdot(weighted, B) / np.vecdot(weighted, response) if is_measured else np.zeros(len(B))
+    return response.reshape(N.dimsd), constants
 
 
-def _sizes(problem: InverseProblem, adjoint: bool) -> NDArray:
+def _data_norms(problem: InverseProblem, adjoint: bool) -> NDArray:
     """Return each ``‖b‖`` or each ``‖Kᴴb‖``."""
     problem = problem.whitened()
     rows = flatten(problem.B).astype(np.result_type(problem.dtype, np.float64))

@@ -1,10 +1,10 @@
-"""The one call for any operator."""
+"""`solve`: regularised inversion with any operator, which chooses the method and the damp."""
 
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,7 +13,13 @@ from kronprec._util import checks as check
 from kronprec._util.checks import Shape, conformed
 from kronprec._util.inpainting import filled
 from kronprec.inversion.engine import minimize
-from kronprec.inversion.least_squares import fell_short, origin_of, read_controls, read_preconditioner
+from kronprec.inversion.least_squares import (
+    fell_short,
+    read_controls,
+    read_preconditioner,
+    source_of_defaults,
+    stack_callback,
+)
 from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights, data_shape
 from kronprec.inversion.parameter_choice.rules import RULES, Rule
 from kronprec.inversion.parameter_choice.sampling import chosen_damp
@@ -21,23 +27,51 @@ from kronprec.inversion.plan import USUAL_DAMP, outline
 from kronprec.operators.base import Layout, OperatorLike, as_operator, flatten, in_precision
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.extrapolation import BOUNDED_XTOL
-from kronprec.solvers.problem import Bounds, InverseProblem, Setups
+from kronprec.solvers.problem import Bounds, Controls, InverseProblem, Setups
 from kronprec.solvers.result import ConvergenceWarning, Report, Result, joined, laid_out
 from kronprec.solvers.stopping import DEFAULT_RTOL
 from kronprec.structure.covariance import check_alone, read_covariance, shape_for
 from kronprec.structure.normal import Normal, regularizer_ignores_shape
+from kronprec.structure.penalty import Regularizer
 from kronprec.structure.real_form import Fields
 
-#: The members of a batch share this many set-ups, which is all that one solve makes.
+#: The members of a batch share this many set-ups, which is as many as one solve makes. More would only hold memory.
 _SETUPS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Result, kind="Solution"):
-    """What `solve` returns: the fields of `pcgls`'s result, and the `damp` that was used.
+    """The result of `solve`: a `Result`, with the damp that was used.
 
-    Unless the problem is quadratic, `normal_residuals` holds the objective's relative change, which `rtol` bounds;
-    or for the methods ``"interior"`` and ``"lbfgs"``, the estimate of x's error.
+    Attributes
+    ----------
+    x : ndarray
+        The solution, in the form of `b`: a flat vector, an image, or a batch on a trailing axis.
+    damp : float
+        The regularisation parameter, whether it was given or chosen.
+    iterations : int
+        The number of iterations. For a batch, that of its slowest member.
+    converged : bool
+        Whether every right-hand side met the stopping criterion.
+    reason : {"rtol", "maxiter", "breakdown"}
+        Why the solve stopped. For a batch, the last in this list that stopped a member.
+    error : float or None
+        The estimated error of x, relative to the norm of x about its mean. It is None where it is not known: after an
+        early stop that no damp bounds, under a prior, or within bounds with an `rtol`.
+    plan : Plan
+        The method and the preconditioner that were used, why, and the memory that they were expected to need.
+
+    Notes
+    -----
+    The histories `residual_norms` and `normal_residuals` are those of `Result`. If the problem is not quadratic,
+    `normal_residuals` holds the relative change of the objective, which `rtol` bounds. For the methods ``"interior"``
+    and ``"lbfgs"`` it holds the estimated error of x.
+
+    Examples
+    --------
+    >>> result = solve(np.diag([1.0, 3.0]), [1.0, 3.0], 1.0)
+    >>> result.x.round(6), result.damp, result.converged
+    (array([0.5, 0.9]), 1.0, True)
     """
 
     damp: float
@@ -61,7 +95,7 @@ def solve(
     x0: ArrayLike | None = None,
     rtol: float | None = None,
     maxiter: int | None = None,
-    callback: Callable[[NDArray], Any] | None = None,
+    callback: Callable[[NDArray], object] | None = None,
     show: bool = False,
     preconditioner: OperatorLike | None = None,
     reference: ArrayLike | None = None,
@@ -69,78 +103,125 @@ def solve(
     covariance: OperatorLike | Sequence[OperatorLike] | None = None,
     rule: Rule | None = None,
 ) -> Solution:
-    """Minimise a data term plus a penalty, within bounds. It picks the method, and the damp if none is given.
+    r"""Solve a regularised linear inverse problem, choosing the method, and the damp if none is given.
+
+    By default this is Tikhonov regularisation:
+
+    .. math:: \min_x \; \tfrac12 \|W^{1/2} (Ax - b)\|^2 + \tfrac12 \, \mathrm{damp}^2 \, \|Lx\|^2,
+
+    where W is the diagonal matrix of the `weights`. Such a problem is called *quadratic*. The options add bounds on x,
+    replace the penalty by a prior such as total variation, or replace the data term by the Poisson likelihood.
 
     Parameters
     ----------
     A : matrix or LinearOperator
+        The forward operator: one of kronprec's, a PyLops expression, a SciPy operator, or a dense or sparse matrix.
     b : array_like
-        A flat vector, an image, or a batch on a trailing axis, which shares one damp. NaN means not measured.
+        The data: a flat vector, an image, or a batch of either on a trailing axis. A batch shares one damp. An entry
+        that is NaN or masked was not measured, and is left out of the fit.
     damp : float, optional
-        By default that of the `preconditioner` if it is one of ours, and otherwise it is chosen from the data.
-    regularizer : str, LinearOperator, matrix, list, or an object with ``prox(x, tau)``, optional
-        By default that of the `preconditioner`, or else ``"identity"``.
-        ``"identity"``, ``"gradient"``, ``"laplacian"`` and operators L give ``½ damp²‖Lx‖²``. ``"tv"`` gives damp times
-        the summed length of the gradient, and ``"l1"`` damp times ``Σ|x|``. An object gives ``damp·R(x)``; its `prox`
-        takes a flat vector, as in PyProximal, and may be a denoiser. It needs a damp.
+        The regularisation parameter. By default it is that of the `preconditioner`, if that is one of kronprec's, and
+        otherwise it is chosen from the data, by `rule`.
+    regularizer : str, matrix, LinearOperator, list, or an object with ``prox(x, tau)``, optional
+        The penalty. By default it is that of the `preconditioner`, or else ``"identity"``.
+
+        - ``"identity"``, ``"gradient"``, ``"laplacian"``, an operator L, or a list of those, which are stacked, give
+          ``½ damp² ‖Lx‖²``.
+        - ``"tv"`` gives damp times the total variation, which is the sum over the pixels of the gradient's length.
+        - ``"l1"`` gives ``damp · Σ|x|``.
+        - An object gives ``damp · R(x)``, where ``prox`` is the proximal operator of R. It takes a flat vector, as in
+          PyProximal, and may be a denoiser. It needs a `damp`.
     weights : array_like, optional
-        Inverse variances, used as given; 0 means not measured.
-    bounds : pair, optional
-        The lower and the upper bound: each a number, an image, or None. They hold exactly. x is then real,
-        even if A and b are complex.
+        The inverse variance of each entry of b, used as given. 0 means not measured.
+    bounds : (lower, upper), optional
+        Each is a number, an image, or None. They hold exactly. x is then real, even if A and b are complex.
     noise : {"gaussian", "poisson"}
-        With ``m = Ax + background``, the data term is ``½ Σ weights·(m − b)²``, or ``Σ weights·(m − b·log m)``. The
-        latter needs b in counts, and its bounds default to ``(0, None)``.
+        With ``m = Ax + background``, the data term is ``½ Σ weights·(m − b)²`` or ``Σ weights·(m − b·log m)``.
+        Poisson noise needs b in counts, and its `bounds` default to ``(0, None)``.
     background : float or array_like
+        A known part of b that x need not explain, such as the level of the sky.
     dims, dimsd : tuple of int, optional
-        The shapes of the input and output images, where `A` does not know them.
+        The shapes of x and of b as images, if `A` does not have them.
     x0 : array_like, optional
-        A first guess. It is only a start, and changes neither the solution nor the method.
+        The initial guess. It changes neither the method nor the solution, if that is unique.
     rtol : float, optional
-        For a quadratic problem, that of `pcgls`. If it is not given, the solve reaches 1e-6 and goes on until its
-        estimate of the error in x is below 1e-3 of x's variation. For any other problem it is how far the objective
-        may stay above its optimum: 1% by default. With bounds alone and no `rtol`, x itself is to be within 2%.
+        For a quadratic problem, the tolerance on the relative residual of the normal equations, as in `pcgls`. By
+        default the solve reaches 1e-6, and goes on until the estimated error of x is below 1e-3 of the norm of x about
+        its mean. For any other problem, it is how far the objective may stay above its minimum: 1% by default. With
+        bounds alone and no `rtol`, the error of x itself must be below 2%.
     maxiter : int, optional
-        3000 for ADMM, and otherwise 10 000. Reaching it gives a `ConvergenceWarning`, unless `rtol` is 0.
+        The most iterations: by default 3000 for ADMM, and otherwise 10 000. With ``rtol=0`` it asks for that many, and
+        gives no warning.
     callback : callable, optional
-        Called with a copy of x after each iteration. Unless the problem is plain least squares, a batch's members are
-        solved in turn, and it sees one at a time.
+        Called with a copy of x after each iteration. Unless the problem is quadratic, with no weights and no NaN, the
+        members of a batch are solved in turn, and it sees one at a time.
     show : bool
-        Print progress.
+        Print the progress.
     preconditioner : matrix or LinearOperator, optional
-        A right preconditioner for a quadratic problem, as for `pcgls`, in place of the automatic one.
+        A right preconditioner, as for `pcgls`, in place of the automatic one. The problem must be quadratic, and the
+        method is then PCGLS. Pass the same one to many calls to reuse its set-up.
     reference : array_like, optional
         A prior image, or one for each member of a batch. The penalty then acts on ``x − reference``.
     method : {"direct", "edges", "inverse", "pcgls", "interior", "lbfgs", "admm"}, optional
-        Overrules the choice, which the result's `plan` explains. One that does not apply is refused.
+        Overrules the automatic choice, which the result's ``plan`` explains.
+
+        - ``"direct"`` inverts the normal equations, by a fast transform or a Cholesky factorisation.
+        - ``"edges"`` is the capacitance matrix method for a blur, which iterates only on the image's edges.
+        - ``"inverse"`` is a Krylov method for a square A with no damp, preconditioned by `approximate_inverse`.
+        - ``"pcgls"`` is preconditioned CGLS, for any quadratic problem.
+        - ``"interior"`` is an interior point method, for bounds and an A of low rank.
+        - ``"lbfgs"`` is projected L-BFGS, for bounds with no prior.
+        - ``"admm"`` is ADMM, for any problem that is not quadratic.
     covariance : KroneckerSum, list of matrices, matrix or LinearOperator, optional
-        x's prior covariance C, in place of a regulariser: the penalty is ``½ damp² xᴴC⁻¹x``. It is one Kronecker
-        product, or its factor for each axis, or else is made dense. It may be singular if the problem is quadratic.
+        The prior covariance C of x, in place of a regulariser: the penalty is ``½ damp² xᴴC⁻¹x``. Give one Kronecker
+        product, or its factor for each axis; anything else is made dense. It may be singular if the problem is
+        quadratic.
     rule : {"robust-gcv", "gcv", "discrepancy", "l-curve"}, optional
-        How to choose the damp, as for `choose_damp`. The discrepancy principle takes the noise from the `weights`.
+        How to choose the damp, as for `choose_damp`. The discrepancy principle takes the size of the noise from the
+        `weights`, and needs them.
 
     Returns
     -------
     Solution
-        With `x`, the `damp` that was used, and the `plan` that says how.
+        With ``x``, the ``damp`` that was used, and the ``plan`` that says how it was solved.
+
+    Raises
+    ------
+    ValueError
+        If `method` does not apply, in which case the message lists those that do. If ``damp=0`` switches off a
+        regulariser other than the identity, and the data does not determine x. If the solve would not fit in memory.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solve stops before it meets its tolerance. You may go on from ``x0=result.x``.
+    RuntimeWarning
+        If the damp that was chosen takes all of b for noise.
+
+    See Also
+    --------
+    pcgls : Preconditioned CGLS alone, with no automatic choices.
+    posterior : Error bars for a quadratic problem.
 
     Examples
     --------
     >>> from kronprec import gallery
     >>> problem = gallery.problem("moffat", (64, 80), scene="stars")
-    >>> plain, positive = solve(problem.K, problem.b), solve(problem.K, problem.b, bounds=(0, None))
+    >>> plain = solve(problem.K, problem.b)
+    >>> positive = solve(problem.K, problem.b, bounds=(0, None))
     >>> float(positive.x.min()), problem.error(positive.x) < 0.7 * problem.error(plain.x)
     (0.0, True)
     """
     background = conformed("background", background, b)
     weights = conformed("weights", weights, b, -2)
-    ours = None
+    source = None
     if preconditioner is not None and covariance is None:
-        ours = origin_of(as_operator(preconditioner, "preconditioner"), damp is None or regularizer is None, 3)
-    if ours is not None and damp is None and rule is None:
-        damp = ours.damp
+        needs_defaults = damp is None or regularizer is None
+        source = source_of_defaults(as_operator(preconditioner, "preconditioner"), needs_defaults, stacklevel=3)
+    if source is not None and damp is None and rule is None:
+        damp = source.damp
     if regularizer is None:
-        regularizer, dims = _inherited(ours, A, dims)
+        regularizer, dims = _default_regularizer(source, A, dims)
     check_alone(covariance, regularizer)
     objective = Objective.read(regularizer, bounds, noise, background)
     dims = shape_for(A, dims, covariance)
@@ -149,7 +230,7 @@ def solve(
     b = check.with_nans("b", b)
     N = Normal.read(A, 0.0, objective.smoothing(), dims, data_shape(A, b, dims, dimsd))
     C = read_covariance(covariance, N.dims)
-    if C and not objective.quadratic:  # The bounds are on x, and not on z.
+    if C and not objective.quadratic:  # Bounds apply to x itself, so the variables cannot be changed.
         N = Normal.read(A, 0.0, C.regularizer(), N.dims, N.dimsd)
         C = None
     B, layout = Layout.read("b", b, N.dimsd)
@@ -166,51 +247,75 @@ def solve(
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
     problems = _problems(N, B, weights, objective)
     controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
-    origins: list[NDArray | None] = [None] * len(problems)
+    references: list[NDArray | None] = [None] * len(problems)
     if reference is not None:
-        image = check.finite(
-            "reference", reference, real=problems[0].converted(fields).dtype.kind != "c" and not fields.complex_x
-        )
-        origins = list(np.split(_per_pixel("reference", image, N.dims, len(B)), len(problems)))
-    unshifted = problems
-    problems = [each.about(origin) for each, origin in zip(problems, origins, strict=True)]
-    problems = [replace(each, P=P).converted(fields) for each in problems]
+        is_real = problems[0].converted(fields).dtype.kind != "c" and not fields.complex_x
+        image = check.finite("reference", reference, real=is_real)
+        references = list(np.split(_per_pixel("reference", image, N.dims, len(B)), len(problems)))
+    shifted = [each.about(origin) for each, origin in zip(problems, references, strict=True)]
+    shifted = [replace(each, P=P).converted(fields) for each in shifted]
     controls = replace(controls, method=method, setups=Setups(_SETUPS))
+
     # A plan is for one problem. Each of the others holds its data and its weights, and copies of x.
-    others = (len(problems) - 1) * np.dtype(float).itemsize * (2 * N.K.shape[0] + 3 * N.K.shape[1])
-    search = 0.0
-    if damp is None or others:  # Refuse before the damp is searched for, or any member solved.
-        outline(problems[0].at(USUAL_DAMP * problems[0].N.norm if damp is None else damp), controls, extra=others)
+    rows, columns = N.K.shape
+    other_memory = (len(problems) - 1) * np.dtype(float).itemsize * (2 * rows + 3 * columns)
+    if damp is None or other_memory:  # Refuse what will not fit before the damp is searched for, or any member solved.
+        expected_damp = USUAL_DAMP * shifted[0].N.norm if damp is None else damp
+        outline(shifted[0].at(expected_damp), controls, extra=other_memory)
+    search_memory = 0.0
     if damp is None:
-        damp, search = chosen_damp(problems, rule, list(map(_noise_norm, unshifted)))
+        damp, search_memory = chosen_damp(shifted, rule, [_noise_norm(each) for each in problems])
 
     results = []
-    seen = replace(layout, batch=layout.batch and len(problems) == 1)
-    for index, (problem, origin) in enumerate(zip(problems, origins, strict=True)):
-
-        def restored(X: NDArray, origin: Any = origin, given: InverseProblem = unshifted[index]) -> NDArray:
-            X = in_precision(fields.solution(X), given.dtype)
-            return given.bounds.confine(X if origin is None else (X + origin).astype(X.dtype))
-
-        report = Report("normal residual" if objective.quadratic else "change") if show else None
-        start = controls.x0 if controls.x0 is None or len(problems) == 1 else controls.x0[[index % len(controls.x0)]]
-        start = fields.unknowns(start if start is None or origin is None else start - origin)
-        watch = callback and (lambda X: callback(seen.write(restored(X))))
-        _check_determined(problem.at(damp), objective)
-        result = minimize(problem.at(damp), replace(controls, x0=start, callback=watch, monitor=report))
-        _check_determined(problem.at(damp), objective, result)
-        results.append(replace(result, x=restored(result.x)))
-        if report:
-            report.finish(result.reason)
+    callback_layout = replace(layout, batch=layout.batch and len(problems) == 1)
+    for index, origin in enumerate(references):
+        to_user = partial(_in_user_variables, fields, problems[index], origin)
+        member_controls = replace(
+            controls,
+            x0=fields.unknowns(_initial_guess(controls.x0, index, len(problems), origin)),
+            callback=stack_callback(callback, to_user, callback_layout),
+        )
+        result = _solve_one(shifted[index].at(damp), objective, member_controls, show)
+        results.append(replace(result, x=to_user(result.x)))
     result = laid_out(joined(results), layout)
     if fell_short(result, controls):
-        warnings.warn(_advice(result, problems[0], rtol), ConvergenceWarning, stacklevel=2)
+        warnings.warn(_advice(result, shifted[0], rtol), ConvergenceWarning, stacklevel=2)
     assert result.plan
-    plan = replace(result.plan, memory=int(max(result.plan.memory, search) + others))
+    plan = replace(result.plan, memory=int(max(result.plan.memory, search_memory) + other_memory))
     return Solution(**vars(replace(result, plan=plan)), damp=damp)
 
 
-def _inherited(P: Preconditioner | None, A: Any, dims: Any) -> tuple[Any, Any]:
+def _solve_one(problem: InverseProblem, objective: Objective, controls: Controls, show: bool) -> Result:
+    """Solve one of the problems that a batch was split into, and print its progress if that is asked for."""
+    report = Report("normal residual" if objective.quadratic else "change") if show else None
+    _check_determined(problem, objective)
+    result = minimize(problem, replace(controls, monitor=report))
+    _check_determined(problem, objective, result)
+    if report:
+        report.finish(result.reason)
+    return result
+
+
+def _initial_guess(x0: NDArray | None, index: int, count: int, origin: NDArray | None) -> NDArray | None:
+    """Return the initial guess for one of `count` problems, less its reference image."""
+    if x0 is None:
+        return None
+    if count > 1:
+        x0 = x0[[index % len(x0)]]
+    return x0 if origin is None else x0 - origin
+
+
+def _in_user_variables(fields: Fields, problem: InverseProblem, origin: NDArray | None, X: NDArray) -> NDArray:
+    """Undo the change of variables and the shift by the reference image, for the `problem` as it was given."""
+    X = in_precision(fields.solution(X), problem.dtype)
+    if origin is not None:
+        X = (X + origin).astype(X.dtype)
+    return problem.bounds.confine(X)
+
+
+def _default_regularizer(
+    P: Preconditioner | None, A: OperatorLike, dims: Sequence[int] | None
+) -> tuple[Regularizer, Sequence[int] | None]:
     """Return a preconditioner's regulariser, with the shape of image that it means if A does not know one."""
     if P is None:
         return "identity", dims
@@ -232,7 +337,7 @@ def _check_determined(problem: InverseProblem, objective: Objective, result: Res
         )
 
 
-def _check_rule(rule: Rule | None, damp: float | None, weights: Any) -> None:
+def _check_rule(rule: Rule | None, damp: float | None, weights: ArrayLike | None) -> None:
     if rule is None:
         return
     check.one_of("rule", rule, RULES)
@@ -246,18 +351,19 @@ def _check_rule(rule: Rule | None, damp: float | None, weights: Any) -> None:
 
 
 def _noise_norm(problem: InverseProblem) -> float:
-    """Return that of the weighted noise, whose variance is 1 in each measured entry."""
+    """Return the expected norm of the weighted noise, whose variance is 1 in each measured entry."""
     return math.sqrt(problem.B.size if problem.weights is None else np.count_nonzero(problem.weights))
 
 
 def _advice(result: Result, problem: InverseProblem, rtol: float | None) -> str:
+    """Return the warning for a solve that did not converge, with its remedy."""
     measure = np.max(result.normal_residuals[-1])
     start = f"solve did not converge in {result.iterations} iterations"
     if problem.bounded and rtol is None:
         limits = "maxiter or damp" if result.reason == "maxiter" else "damp"
         return (
             f"{start}: x may still be more than {BOUNDED_XTOL:.0%} from the optimum. Raise {limits}, or pass "
-            "rtol=0.01 to ask only for an objective that is close to its least."
+            "rtol=0.01 to ask only for an objective that is close to its minimum."
         )
     if problem.prior and result.reason == "breakdown":
         return f"{start}: A's columns differ so much in size that the smallest have not been fitted. Scale them alike."
@@ -266,34 +372,46 @@ def _advice(result: Result, problem: InverseProblem, rtol: float | None) -> str:
             f"{start}: the normal residual is {measure:.2g}, but the problem is so ill-conditioned that x may still be "
             f"far from the solution. Raise damp, or pass rtol={DEFAULT_RTOL:g} to ask only for a small residual."
         )
-    return f"{start}: what rtol bounds is still {measure:.2g}. Raise maxiter, rtol or damp, or go on from x0=result.x."
+    quantity = "normal residual" if problem.quadratic else "measure of convergence"
+    return f"{start}: the {quantity} is still {measure:.2g}. Raise maxiter, rtol or damp, or go on from x0=result.x."
 
 
-def _per_pixel(name: str, values: Any, dims: Shape, count: int) -> NDArray:
+def _per_pixel(name: str, values: NDArray | float, dims: Shape, count: int) -> NDArray:
     """Return a stack of `count` images, from one number, one image, or a batch."""
-    stack = np.asarray(values) if np.ndim(values) == 0 else Layout.read(name, values, dims)[0]
-    if stack.ndim and len(stack) not in (1, count):
-        raise ValueError(f"{name} holds a batch of {len(stack)}, but b holds {count} right-hand sides.")
+    stack = np.asarray(values)
+    if stack.ndim:
+        stack, _ = Layout.read(name, stack, dims)
+        if len(stack) not in (1, count):
+            raise ValueError(f"{name} holds a batch of {len(stack)}, but b holds {count} right-hand sides.")
     return np.broadcast_to(stack, (count, *dims))
 
 
-def _problems(N: Normal, B: NDArray, weights: Any, objective: Objective) -> list[InverseProblem]:
-    """Return plain least squares whole, and otherwise a problem for each b, with a guess where it was not measured."""
-    skies = _per_pixel("background", objective.background, N.dimsd, len(B))
+def _problems(N: Normal, B: NDArray, weights: ArrayLike | None, objective: Objective) -> list[InverseProblem]:
+    """Return one problem for a batch of plain least squares, and otherwise one for each b.
+
+    Entries of b that were not measured are filled in from their neighbours, and get the weight 0.
+    """
+    backgrounds = _per_pixel("background", objective.background, N.dimsd, len(B))
+    is_uniform = np.ndim(objective.background) == 0
     if objective.quadratic and weights is None and not np.isnan(B).any():
-        return [objective.problem(N, B.copy(), None, skies if np.ndim(objective.background) else objective.background)]
+        return [objective.problem(N, B.copy(), None, objective.background if is_uniform else backgrounds)]
     W = _per_pixel("weights", check_weights(1.0 if weights is None else weights), N.dimsd, len(B)) * ~np.isnan(B)
     if not flatten(W).any(axis=1).all():
         raise ValueError("b has no measured entry: all are NaN or of weight 0.")
     objective.check_counts("b", float(B.real[W > 0].min()))
-    pair = objective.bounds.lower, objective.bounds.upper
-    bounds = Bounds(*(_per_pixel("bounds", bound, N.dims, 1)[0] if np.ndim(bound) else bound for bound in pair))
-    return [
-        replace(objective, bounds=bounds).problem(
-            N,
-            np.array([filled(b, w == 0)]),
-            None if np.all(w == 1) else w.astype(np.float64),
-            sky if np.ndim(objective.background) else objective.background,
-        )
-        for b, w, sky in zip(B, W, skies, strict=True)
-    ]
+    lower = _bound_as_image(objective.bounds.lower, N.dims)
+    upper = _bound_as_image(objective.bounds.upper, N.dims)
+    objective = replace(objective, bounds=Bounds(lower, upper))
+    problems = []
+    for b, w, background in zip(B, W, backgrounds, strict=True):
+        data = np.array([filled(b, w == 0)])
+        own_weights = None if np.all(w == 1) else w.astype(np.float64)
+        problems.append(objective.problem(N, data, own_weights, objective.background if is_uniform else background))
+    return problems
+
+
+def _bound_as_image(bound: NDArray | float | None, dims: Shape) -> NDArray | float | None:
+    """Return a bound that is an array in the shape of x, and any other as it is."""
+    if bound is None or np.ndim(bound) == 0:
+        return bound
+    return _per_pixel("bounds", bound, dims, 1)[0]

@@ -60,7 +60,7 @@ def route(request, monkeypatch):
     if request.param == "solves":
         for name in "_SMALL", "SMALL_IF_DENSE", "_MOST_PLAIN", "_MOST_GENERALIZED":
             monkeypatch.setattr(projection, name, 0)
-        monkeypatch.delattr(projection.Projection, "whole")
+        monkeypatch.delattr(projection.Projection, "exact_spectrum")
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -31,7 +31,7 @@ def test_solve_on_the_edges_gives_the_dense_solution(seed, regularizer, monkeypa
     expected = tikhonov(2 * A[seen.ravel()], 2 * b[seen], dims, 0.3, regularizer)
     result = kp.solve(K, b, 0.3, regularizer=regularizer, weights=4.0 * seen, rtol=1e-10)
     assert relative_error(result.x, expected) < 1e-5
-    monkeypatch.setattr(Engine, "_finished", lambda self, first, *_: first)  # PCGLS would hide a wrong answer.
+    monkeypatch.setattr(Engine, "_by_fallback", lambda self, first, *_: first)  # PCGLS would hide a wrong answer.
     with warnings.catch_warnings(action="ignore"):
         unaided = kp.solve(K, b, 0.3, regularizer=regularizer, weights=4.0 * seen)
     assert unaided.plan.method == "edges"

@@ -44,7 +44,7 @@ def test_each_method_can_be_asked_for(boundary, method, psf, rng):
         ({"method": 3}, "no such method"),
         ({"method": "admm"}, "is for bounds.*'pcgls'"),
         ({"method": "edges", "regularizer": "laplacian"}, "identity or the gradient.*'pcgls'"),
-        ({"method": "pcgls", "regularizer": "tv"}, "for quadratic problems.*takes 'admm'"),
+        ({"method": "pcgls", "regularizer": "tv"}, "for quadratic problems.*that do: 'admm'"),
     ],
 )
 def test_a_wrong_method_is_told_which_apply(options, message, psf):
@@ -106,7 +106,7 @@ def test_a_tall_matrix_with_no_room_for_its_svd_still_gets_its_damp(rng, monkeyp
     b = A.sum(axis=1) + rng.standard_normal(len(A))
     dense = kp.choose_damp(A, b, rule="gcv")
     monkeypatch.setattr(_memory, "available", lambda: 100 * 2**20)
-    monkeypatch.delattr(Projection, "whole")
+    monkeypatch.delattr(Projection, "exact_spectrum")
     assert kp.choose_damp(A, b, rule="gcv") == pytest.approx(dense, rel=0.5)
 
 

@@ -1,4 +1,4 @@
-"""A problem in a basis that nearly diagonalises it."""
+"""A problem in a basis that nearly diagonalises it, where the rules for the damp need no solve."""
 
 import math
 from dataclasses import dataclass
@@ -28,25 +28,37 @@ from kronprec.structure.penalty import Penalty
 from kronprec.structure.probes import LONGEST_AXIS
 from kronprec.svd.basis import check_basis_size
 
-#: A transform of the whole data holds about so many copies of it, and each axis's basis so many square matrices.
-_DATA_COPIES, _BASIS_COPIES = 4, 12
-#: Past this multiple of ‖K‖ as damp, the solution is so smooth that a taper may be rougher.
-_SMOOTH = 10
+#: A transform of the whole data holds about this many copies of it.
+_DATA_COPIES = 4
+#: Each axis's dense basis takes this many square matrices to compute.
+_BASIS_COPIES = 12
+#: Past this multiple of ‖K‖ as damp, the solution may be smoother than a taper is, so the cosine basis is tried too.
+_SMOOTH_DAMP = 10
 #: Two products are equal if they differ by this share, which allows for single precision.
 _EXACT = 1e-6
-#: An image is a strip if it is this many times as long as it is wide, and as its PSF is. The window leaks more on less.
-_OBLONG = 4
+#: The tolerance of the Kronecker sum whose row norms stand for singular values. Weaker terms would not change them.
+_TERMS_RTOL = 1e-6
+#: An image is a strip if it is this many times as long as it is wide, and as its PSF is. On a shorter one the window
+#: leaks too much.
+_STRIP_ASPECT = 4
+#: A PSF is narrow if the image is this many times as wide. Most of the image is then untouched by the boundary, so the
+#: periodogram is valid under any.
+_NARROW_RATIO = 4
+#: The fits of the periodogram assume an isotropic scene. They are skipped if L differs between axes by this factor.
+_MOST_ANISOTROPY = 4
+#: In a stack thinner than its PSF, the rules fit only the measured planes, and damp too little by this factor.
+_THIN_FACTOR = 2
 _REMEDY = "pass damp, or choose it on a smaller piece"
 
 
 class Basis(Protocol):
     """The operator and the data in a basis that nearly diagonalises the problem."""
 
-    def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
-        """Return the spectrum under a regulariser; without the data's mean `level`, if the basis sets that apart."""
+    def spectrum(self, L: Penalty, with_mean: bool = True) -> Spectrum:
+        """Return the spectrum under a regulariser. The data's mean may be left out, if the basis keeps it apart."""
 
-    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
-        """Return `damp`, raised if the noise is not white with this variance, and any doubt."""
+    def safeguarded(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
+        """Return `damp`, raised if the noise is not white with this variance or the PSF is wrong; and the diagnosis."""
 
 
 def diagonalize(N: Normal, B: NDArray, scale: float = 1.0) -> Basis | None:
@@ -55,13 +67,13 @@ def diagonalize(N: Normal, B: NDArray, scale: float = 1.0) -> Basis | None:
     if _is_smoother(N):
         (blur,) = N.blurs
         _check_size(B)
-        return InCosineBasis(blur, N.K.apply_flat(B / np.float64(scale), adjoint=True).reshape(-1, *N.dims), blur.norm)
+        unpermuted = N.K.apply_flat(B / np.float64(scale), adjoint=True).reshape(-1, *N.dims)
+        return InCosineBasis(blur, unpermuted, blur.norm)
     if N.data.plain is None or not N.blurs or not (N.penalty.invariant or K is not None):
         return None
     (blur,) = N.blurs
     B = B.reshape(len(B), *blur.dimsd)
-    # A narrow PSF leaves most of the image untouched by the boundary, so the periodogram holds whatever its shape.
-    narrow = (K is None or K is blur) and all(4 * axis.taps <= axis.size for axis in blur.axes)
+    narrow = (K is None or K is blur) and all(_NARROW_RATIO * axis.taps <= axis.size for axis in blur.axes)
     if narrow or blur.boundary in ("periodic", "unknown"):
         return InFourierBasis.of(blur, B, scale)
     axis = long_axis(blur.dimsd)
@@ -83,27 +95,27 @@ def _is_smoother(N: Normal) -> bool:
     return bool(np.abs(N.data_product(probe) - expected).max() <= _EXACT * np.abs(expected).max())
 
 
-def untapered(N: Normal, B: NDArray, scale: float, spectrum: Spectrum, damp: float) -> Spectrum | None:
-    """Return a blur's spectrum in the cosines, if the solution at `damp` is very smooth, and smoother there.
+def cosine_spectrum(N: Normal, B: NDArray, scale: float, spectrum: Spectrum, damp: float) -> Spectrum | None:
+    """Return a blur's spectrum in the cosine basis, if the solution at `damp` is very smooth and GCV damps more there.
 
-    Whatever a basis leaks, by its taper or at the edges, passes for detail and asks for less damp.
+    The leakage of a basis, by its taper or at the edges, passes for detail and lowers the damp.
     """
-    if damp < _SMOOTH * spectrum.norm or N.penalty.name not in ("gradient", "laplacian") or not spectrum.least:
+    if damp < _SMOOTH_DAMP * spectrum.norm or N.penalty.name not in ("gradient", "laplacian") or not spectrum.least:
         return None
     (blur,) = N.blurs
-    cosines = InCosineBasis(blur, B.reshape(len(B), *blur.dimsd), scale).spectrum(N.penalty).no_lower()
+    cosines = InCosineBasis(blur, B.reshape(len(B), *blur.dimsd), scale).spectrum(N.penalty).limited_below()
     return cosines if damp_by_rule(cosines, "gcv") > damp_by_rule(spectrum, "gcv") else None
 
 
-def in_blocks(N: Normal, basis: Basis) -> Spectrum | None:
-    """Return a short strip's spectrum by its `FrequencyBlocks`, where the basis has only row norms."""
+def block_spectrum(N: Normal, basis: Basis) -> Spectrum | None:
+    """Return a short strip's spectrum by `FrequencyBlocks`, in place of a basis that has only row norms."""
     if not isinstance(basis, InFirstTermBasis) or basis.blur is None or not N.penalty.invariant:
         return None
     K = basis.blur
     strip = StripBlur(K, int(np.argmax(K.dimsd)))
-    if not strip.takes_blocks or strip.length < _OBLONG * max(strip.width, K.psf.shape[strip.axis]):
+    if not strip.takes_blocks or strip.length < _STRIP_ASPECT * max(strip.width, K.psf.shape[strip.axis]):
         return None
-    return FrequencyBlocks(strip, basis.B.reshape(-1, *K.dimsd), 1.0).spectrum(N.penalty).no_lower()
+    return FrequencyBlocks(strip, basis.B.reshape(-1, *K.dimsd), 1.0).spectrum(N.penalty).limited_below()
 
 
 def _check_size(B: NDArray, dense_axes: tuple[int, ...] = ()) -> None:
@@ -114,7 +126,7 @@ def _check_size(B: NDArray, dense_axes: tuple[int, ...] = ()) -> None:
 
 @dataclass(frozen=True)
 class InFourierBasis:
-    """Fourier's `Basis`."""
+    """The `Basis` of Fourier modes."""
 
     data: Periodogram
     #: The first frame.
@@ -124,22 +136,25 @@ class InFourierBasis:
     def of(cls, K: BlurOperator, B: NDArray, scale: float) -> "InFourierBasis":
         return cls(Periodogram.of(K, B, scale), B[0])
 
-    def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
+    def spectrum(self, L: Penalty, with_mean: bool = True) -> Spectrum:
         data = self.data
-        energies = self.data.energies.copy()
-        energies.flat[0] *= level
-        found = Spectrum.pooled(data.smeared, L.symbol(fourier.frequencies(data.grid)), energies, data.counts, L.scale)
-        return found if data.plain else found.no_lower()
+        energies = data.energies.copy()
+        if not with_mean:
+            energies.flat[0] = 0
+        penalty = L.symbol(fourier.frequencies(data.grid))
+        found = Spectrum.pooled(data.windowed_power, penalty, energies, data.counts, L.scale)
+        return found.limited_below() if data.tapered else found
 
-    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
-        penalty = L.symbol(fourier.frequencies(self.data.grid)) / L.scale**2
-        slopes = [np.ravel(L.symbol(list(angles[:, None])))[0] for angles in np.eye(len(self.data.grid))]
-        if max(slopes) > 4 * min(slopes):  # The fits take the scene to be alike in all directions, and L does not.
+    def safeguarded(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
+        along_axes = [np.ravel(L.symbol(list(angles[:, None])))[0] for angles in np.eye(len(self.data.grid))]
+        if max(along_axes) > _MOST_ANISOTROPY * min(along_axes):
             return damp, ""
-        # The rules fit the few planes that were measured, and were found to ask for half the damp that restores them.
-        least = damp * L.scale * (2 if self.data.thin else 1)
-        raised, doubt = noise.guard(self.data, penalty, least, variance, Sky.of(self.frame))
-        return (damp if math.isclose(raised, damp * L.scale) else raised / L.scale), doubt
+        penalty = L.symbol(fourier.frequencies(self.data.grid)) / L.scale**2
+        least = damp * L.scale * (_THIN_FACTOR if self.data.thin else 1)
+        raised, doubt = noise.safeguarded_damp(self.data, penalty, least, variance, Sky.of(self.frame))
+        if math.isclose(raised, damp * L.scale):
+            return damp, doubt
+        return raised / L.scale, doubt
 
 
 class InFirstTermBasis:
@@ -149,22 +164,25 @@ class InFirstTermBasis:
         check_basis_size(K)
         _check_size(B, K.dimsd)
         B = B / np.float64(scale)
-        S = leading_terms(K, rough_terms(K), 1e-6, rough=True, dtype=np.float64)
+        S = leading_terms(K, rough_terms(K), _TERMS_RTOL, rough=True, dtype=np.float64)
         first = [dense(A) for A in S.factors[0]]
         U = [np.linalg.eigh(A @ A.T).eigenvectors for A in first]
         V = [A.T @ Q for A, Q in zip(first, U, strict=True)]
         self.V = [Q / np.maximum(np.linalg.norm(Q, axis=0), np.finfo(np.float64).tiny) for Q in V]
         self.power = squared_norms([tuple(A.T for A in term) for term in S.factors], U)
-        self.energies = np.sum(np.abs(by_parts(lambda X: kron_apply([Q.T for Q in U], X), B)) ** 2, axis=0)
+        coefficients = by_parts(lambda X: kron_apply([Q.T for Q in U], X), B)
+        self.energies = np.sum(np.abs(coefficients) ** 2, axis=0)
         self.blur = blur
         self.B = B
 
-    def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
-        return Spectrum.pooled(self.power, L.diagonal(self.V), self.energies, 1.0, L.scale).no_lower()
+    def spectrum(self, L: Penalty, with_mean: bool = True) -> Spectrum:
+        return Spectrum.pooled(self.power, L.diagonal(self.V), self.energies, 1.0, L.scale).limited_below()
 
-    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
-        # The colour of the noise shows only in Fourier's basis.
-        return (damp, "") if self.blur is None else InFourierBasis.of(self.blur, self.B, 1.0).guard(L, damp, variance)
+    def safeguarded(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
+        if self.blur is None:
+            return damp, ""
+        # Correlated noise shows only in the Fourier basis.
+        return InFourierBasis.of(self.blur, self.B, 1.0).safeguarded(L, damp, variance)
 
 
 class InStripBasis:
@@ -175,11 +193,11 @@ class InStripBasis:
         self.transform = strip_transform(K, B, scale, axis)
         self.fourier = partial(InFourierBasis.of, K, B, scale)
 
-    def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
-        return self.transform.spectrum(L).no_lower()
+    def spectrum(self, L: Penalty, with_mean: bool = True) -> Spectrum:
+        return self.transform.spectrum(L).limited_below()
 
-    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
-        return self.fourier().guard(L, damp, variance)
+    def safeguarded(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
+        return self.fourier().safeguarded(L, damp, variance)
 
 
 class InCosineBasis:
@@ -196,10 +214,10 @@ class InCosineBasis:
         coefficients = fft.dctn(B / np.float64(scale), axes=range(1, B.ndim), norm="ortho", overwrite_x=True)
         self.energies = np.sum(np.abs(coefficients) ** 2, axis=0)
 
-    def spectrum(self, L: Penalty, level: bool = True) -> Spectrum:
+    def spectrum(self, L: Penalty, with_mean: bool = True) -> Spectrum:
         shape = self.energies.shape
         penalty = L.symbol([np.pi * np.arange(size) / size for size in shape])
         return Spectrum.pooled(self.power, penalty, self.energies, 1.0, L.scale)
 
-    def guard(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
+    def safeguarded(self, L: Penalty, damp: float, variance: float) -> tuple[float, noise.Doubt]:
         return damp, ""  # With no blur, too little damp cannot make the noise grow.

@@ -1,7 +1,7 @@
-"""What the sky between a few sources says. Their light hides it in the periodogram.
+"""The noise of a blank sky between a few sources, and the detection of bright point sources.
 
-Each finding is a weight from 0 to 1, which moves smoothly with its evidence. The numbers here were set by hand, on
-generated star fields and galaxies, on the Subaru bands and on the star cluster.
+The sources' light hides the sky's noise in the periodogram, so it is measured on the pixels here. Each finding is a
+confidence from 0 to 1, which varies smoothly with the data, so that the damp does too.
 """
 
 from collections.abc import Sequence
@@ -15,73 +15,93 @@ from scipy import ndimage, signal, special
 from kronprec._util.threads import by_rows, inner
 from kronprec.inversion.parameter_choice.periodogram import FEWEST
 
-#: The middle of an image, this many pixels a side, is looked at.
+#: Only the middle of an image is examined, this many pixels a side. More would fix the noise better, and take longer.
 _SIDE = 192
-#: The blank part is this share of the image, by its mean light over so many pixels a side.
-_BLANK, _REACH = 0.35, 11
-#: A sky spreads by less than this many times its noise, whose rms is less than this share above its robust deviation.
-_SPREAD, _TAIL = 2.2, 0.17
-#: Noise is surely correlated at this excess at half the highest frequency. Stars fill the highest from this factor.
-_COLOUR, _PEAKINESS = 0.2, 3.0
+#: The blank part is the darkest share of the image. A larger share gives more samples, and lets in faint sources.
+_BLANK_SHARE = 0.35
+#: Its darkness is the mean over this many pixels a side. Fewer would select the noise's own dips.
+_BLANK_WINDOW = 11
+#: The values of a sky spread by less than this many times its noise. A higher limit would accept smooth scenes.
+_SKY_SPREAD = 2.2
+#: The rms of noise exceeds its robust standard deviation by less than this share. A higher limit accepts faint stars.
+_TAIL_EXCESS = 0.17
+#: Noise is surely correlated if it is stronger by this share at half the highest frequency than at the highest.
+_CORRELATED_EXCESS = 0.2
+#: Stars dominate the highest frequencies if the whole image is this many times as rough as its blank part.
+_STAR_ROUGHNESS = 3.0
 #: Resampled noise is not correlated over so many pixels. Any grating is, at one of these lags or another.
 _LAGS = (7, 8, 9, 10)
-#: The median of a normal variable's magnitude.
-_MEDIAN = float(special.ndtri(3 / 4))
-#: The pixels that all the differences reach.
+#: The median magnitude of a standard normal variable.
+_MEDIAN_MAGNITUDE = float(special.ndtri(3 / 4))
+#: The pixels at which all the differences are defined.
 _INSIDE = np.s_[3:-2, 3:-2]
-#: A weight below this is not worth the work.
-NEGLIGIBLE = 0.02
+#: A confidence below this changes the damp too little to be worth the work.
+_NEGLIGIBLE = 0.02
 
 
-def below(value: float, half: float) -> float:
-    """Return a weight that falls from 0.94 to 0.06 as the value goes from half of `half` to twice it."""
-    return 1 / (1 + min(max(value, 0) / half, 1e9) ** 4) if half > 0 else 0.0
+def _softly_below(value: float, limit: float) -> float:
+    """Return a smooth ``value < limit``: 0.94 at half the limit, and 0.06 at twice it."""
+    if not limit > 0:
+        return 0.0
+    ratio = min(max(value, 0) / limit, 1e9)
+    return 1 / (1 + ratio**4)
 
 
-def towards(damp: float, other: float, weight: float) -> float:
-    """Return a damp that lies this share of the way to another."""
-    return damp * (other / damp) ** weight
+def geometric_blend(first: float, second: float, weight: float) -> float:
+    """Return the weighted geometric mean, with this weight on the second."""
+    return first * (second / first) ** weight
 
 
 @dataclass(frozen=True)
 class Sky:
-    """The evidence that much of an image is a flat level plus noise, and of what kind."""
+    """The confidence, from 0 to 1, that much of an image is a constant plus noise, and of what kind."""
 
-    #: That there is one; that it was resampled too; and that the highest frequencies are the light of stars instead.
+    #: That there is such a blank sky.
     blank: float = 0.0
+    #: That there is, and its noise is correlated, as after resampling.
     correlated: float = 0.0
+    #: That there is, its noise is white, and the light of stars dominates the highest frequencies.
     starry: float = 0.0
 
     @classmethod
     def of(cls, frame: NDArray) -> "Sky":
+        """Examine a frame. Only a real image with two axes can have a sky."""
         if frame.ndim != 2 or min(frame.shape) < FEWEST or frame.dtype.kind == "c":
             return cls()
         image = frame[middle_of(frame)].astype(np.float64)
-        low, middle = (_quantile(image[::3, ::3], share) for share in special.ndtr([-1, 0]))
-        if not low < middle:
+        # Scale it by its standard deviation below the median, which the sources do not affect.
+        low = _quantile(image[::3, ::3], special.ndtr(-1))
+        median = _quantile(image[::3, ::3])
+        if not low < median:
             return cls()
-        image = (image - middle) / (middle - low)
-        coarse = _curvature(image[1:, 1:] + image[1:, :-1] + image[:-1, 1:] + image[:-1, :-1], 2) / 2
-        typical = _quantile(np.abs(coarse[::3])) / _MEDIAN
-        flat = below(1, _SPREAD * typical)
-        if flat < NEGLIGIBLE:
+        image = (image - median) / (median - low)
+        binned = image[1:, 1:] + image[1:, :-1] + image[:-1, 1:] + image[:-1, :-1]
+        coarse = _mixed_difference(binned, 2) / 2
+        coarse_noise = _quantile(np.abs(coarse[::3])) / _MEDIAN_MAGNITUDE
+        blank = _softly_below(1, _SKY_SPREAD * coarse_noise)
+        if blank < _NEGLIGIBLE:
             return cls()
-        fine = _curvature(image, 1)[2:-1, 2:-1]
-        blank = _darkest(image)[_INSIDE]
-        noise = _rms(fine[blank]) or 1.0
-        wider = _rms(coarse[blank])
+
+        dark = _darkest(image)[_INSIDE]
         # Noise has no long tail, and faint stars do.
-        flat *= below(wider * _MEDIAN / (_quantile(np.abs(coarse[blank])) or 1e-300) - 1, _TAIL)
-        # Nor does it repeat itself, as a fine grating does. The square spares the chance correlations of a cut-out.
-        flat *= 1 - _periodicity(coarse, blank) ** 2
+        tail_excess = _rms(coarse[dark]) * _MEDIAN_MAGNITUDE / (_quantile(np.abs(coarse[dark])) or 1e-300) - 1
+        blank *= _softly_below(tail_excess, _TAIL_EXCESS)
+        # Nor does it repeat itself, as a fine grating does. The square discounts a small image's chance correlations.
+        blank *= 1 - _periodicity(coarse, dark) ** 2
+
         # A few pixels cannot rule out a little correlation, so two standard errors are added.
-        excess = _roughness(image, 2, blank) / (_roughness(image, 1, blank) or 1.0) - 1 + 2 / np.sqrt(blank.sum())
-        correlated = float(np.clip(excess / _COLOUR, 0, 1))
-        return cls(flat, flat * correlated, flat * below(correlated, 0.5) * below(_PEAKINESS * noise, _rms(fine)))
+        excess = _roughness(image, 2, dark) / (_roughness(image, 1, dark) or 1.0) - 1 + 2 / np.sqrt(dark.sum())
+        correlated = float(np.clip(excess / _CORRELATED_EXCESS, 0, 1))
+
+        fine = _mixed_difference(image, 1)[2:-1, 2:-1]
+        fine_noise = _rms(fine[dark]) or 1.0
+        white = _softly_below(correlated, 0.5)
+        stars_dominate = _softly_below(_STAR_ROUGHNESS * fine_noise, _rms(fine))
+        return cls(blank, blank * correlated, blank * white * stars_dominate)
 
 
 def noise_growth(frame: NDArray, restored: NDArray) -> float:
-    """Return how much rougher an image's blank part has become."""
+    """Return the factor by which the noise in an image's blank part has grown."""
     before = frame.astype(np.float64)
     after = restored.astype(np.float64)
     blank = _darkest(before)
@@ -90,13 +110,13 @@ def noise_growth(frame: NDArray, restored: NDArray) -> float:
 
 
 def middle_of(frame: NDArray) -> tuple[slice, ...]:
-    """Return the part of an image that is looked at."""
+    """Return the part of an image that is examined."""
     return tuple(slice(max(size - _SIDE, 0) // 2, (size + _SIDE) // 2) for size in frame.shape)
 
 
 def _darkest(image: NDArray) -> NDArray:
-    light = ndimage.uniform_filter(image, _REACH)
-    return light <= _quantile(light, _BLANK)
+    light = ndimage.uniform_filter(image, _BLANK_WINDOW)
+    return light <= _quantile(light, _BLANK_SHARE)
 
 
 def _quantile(values: NDArray, share: float = 0.5) -> float:
@@ -110,7 +130,7 @@ def _rms(values: NDArray) -> float:
 
 
 def _roughness(image: NDArray, step: int, blank: NDArray) -> float:
-    """Return the size of the second differences along either axis. They span a wider band than `_curvature` does."""
+    """Return the rms second difference along either axis. That spans a wider band than `_mixed_difference` does."""
     at = np.arange(image.size).reshape(image.shape)[_INSIDE][blank]
     strides = step * np.array([[image.shape[1]], [1]])
     return _rms(image.take(at - strides) - 2 * image.take(at) + image.take(at + strides))
@@ -129,58 +149,74 @@ def _periodicity(detail: NDArray, blank: NDArray) -> float:
     return float(max(found))
 
 
-def _curvature(image: NDArray, step: int) -> NDArray:
-    """Return the second difference along both axes, scaled to keep the deviation of white noise."""
+def _mixed_difference(image: NDArray, step: int) -> NDArray:
+    """Return the second difference along both axes, scaled to keep the variance of white noise."""
     for _ in range(2):
         image = (image[2 * step :] - 2 * image[step:-step] + image[: -2 * step]).T / 6**0.5
     return image
 
 
-# A few sources that far outshine what fills the frame. They would decide the damp, and drown the rest in noise.
+# Bright point sources: a few that far outshine the rest. They would set the damp, and leave the rest too noisy.
 
-#: A source glares if its mean over so many pixels a side stands twice as high as this share of the image does.
-_SOURCE_REACH, _MOST = 5, 0.95
-#: The sources are few if this share of the frame holds its variance. Structure fills the frame if its blocks, so many
-#: a side, differ by this share of the spread within one. Set by hand, on generated galaxies and star fields.
-_FEW, _BLOCKS, _STRUCTURE = 0.002, 8, 0.35
-#: That structure is only the stars' own halos if the bright ones spill this share of it. Set on the star cluster.
-_SPILT = 0.1
-#: Counted light is diffuse if its median is this share of the sky's level and of the bright parts. Set by hand.
+#: Sources are found in the mean over this many pixels a side. Fewer would find noise, and more would miss sharp stars.
+_SOURCE_WINDOW = 5
+#: A source is bright if that mean is twice this quantile of the image. A lower quantile would take in extended objects.
+_BRIGHT_QUANTILE = 0.95
+#: The sources are few if this share of the pixels holds the frame's variance. More would include crowded fields.
+_FEW = 0.002
+#: The frame is cut into this many blocks a side. More see finer structure, and are more often filled by one star.
+_BLOCKS = 8
+#: Structure fills the frame if its blocks differ by this share of the spread within one. Less would accept noise.
+_STRUCTURE = 0.35
+#: That structure is only the sources' own halos, if their blurred light makes up this share of it.
+_HALO_SHARE = 0.1
+#: Photon counts show diffuse light if their median is this share of the sky's level and of the bright parts.
 _DIFFUSE = 0.1
 
 
-class Glare(NamedTuple):
-    #: The sources' pixels.
-    sources: NDArray
-    #: The evidence that they are few, and that there is something else to see.
-    weight: float
+class BrightSources(NamedTuple):
+    """The bright point sources of one frame."""
+
+    #: Their pixels.
+    mask: NDArray
+    #: From 0 to 1: that they are few, and that the frame holds something else to restore.
+    confidence: float
 
 
-def glare(image: NDArray, psf: NDArray, sky: float | None = None) -> Glare | None:
-    """Return it, unless its weight is too small to matter.
+def find_bright_sources(image: NDArray, psf: NDArray, sky: float | None = None) -> BrightSources | None:
+    """Return an image's bright point sources, unless the confidence in them is too small to matter.
 
-    For photon counts above a `sky`, zero is true darkness. Any diffuse light is then something to see, even if flat.
+    For photon counts above a `sky`, zero is true darkness. Any diffuse light is then worth restoring, even if flat.
     """
     if image.dtype.kind == "c" or image.ndim != psf.ndim or min(image.shape) < 2 * _BLOCKS:
         return None
-    middle = np.median(image[(slice(None, None, _SOURCE_REACH),) * image.ndim])
-    few = below(_participation(image, middle), _FEW)
-    if few < NEGLIGIBLE:
+    median = np.median(_subsampled(image))
+    few = _softly_below(_participation(image, median), _FEW)
+    if few < _NEGLIGIBLE:
         return None
-    smooth = ndimage.uniform_filter(image - middle, _SOURCE_REACH, np.float64)
-    usual, bright = np.quantile(smooth, [0.5, _MOST])
-    sources = ndimage.maximum_filter(smooth > 2 * bright, _SOURCE_REACH)
-    between, within = _spreads(image)
+    smooth = ndimage.uniform_filter(image - median, _SOURCE_WINDOW, np.float64)
+    usual, bright = np.quantile(smooth, [0.5, _BRIGHT_QUANTILE])
+    mask = ndimage.maximum_filter(smooth > 2 * bright, _SOURCE_WINDOW)
+
+    between, within = _block_spreads(image)
     between = max(between - _grey_step(image) / 2, 0.0)
-    spilt = _spreads(signal.fftconvolve(sources * smooth, psf, "same"))[0]
-    structure = below(_STRUCTURE * within, between) * below(spilt, _SPILT * between * abs(psf.sum()))
-    diffuse = 0.0 if sky is None else below(_DIFFUSE * max(middle + bright, sky), middle + usual)
-    weight = few * max(structure, diffuse)
-    return Glare(sources, weight) if weight > NEGLIGIBLE and 0 < sources.mean() < 0.5 else None
+    halos, _ = _block_spreads(signal.fftconvolve(mask * smooth, psf, "same"))
+    structure = _softly_below(_STRUCTURE * within, between)
+    structure *= _softly_below(halos, _HALO_SHARE * between * abs(psf.sum()))
+    diffuse = 0.0 if sky is None else _softly_below(_DIFFUSE * max(median + bright, sky), median + usual)
+
+    confidence = few * max(structure, diffuse)
+    if confidence > _NEGLIGIBLE and 0 < mask.mean() < 0.5:
+        return BrightSources(mask, confidence)
+    return None
+
+
+def _subsampled(image: NDArray) -> NDArray:
+    return image[(slice(None, None, _SOURCE_WINDOW),) * image.ndim]
 
 
 def _participation(image: NDArray, middle: float) -> float:
-    """Return the share of the pixels that holds the energy about `middle`: one over the kurtosis."""
+    """Return the participation ratio, one over the kurtosis: the share of the pixels that holds the energy."""
     height = max(image.max() - middle, 0) or 1.0
 
     def moments(block: NDArray) -> tuple[float, float]:
@@ -191,23 +227,23 @@ def _participation(image: NDArray, middle: float) -> float:
     return float(second**2 / (fourth or 1.0))
 
 
-def _spreads(image: NDArray) -> tuple[float, float]:
-    """Return the spread of the blocks' lower quartiles, which stars leave alone, and the usual one within a block.
+def _block_spreads(image: NDArray) -> tuple[float, float]:
+    """Return the spread between the blocks, and the usual one within a block.
 
-    A sloping sky does not count.
+    The first is that of their lower quartiles, which stars do not affect. A sloping sky does not count.
     """
-    low, high = np.quantile(in_blocks(image, [_BLOCKS] * image.ndim), [0.25, 0.75], axis=-1)
-    return float(relief(low).std()), float(np.median(high - low))
+    low, high = np.quantile(_in_blocks(image, [_BLOCKS] * image.ndim), [0.25, 0.75], axis=-1)
+    return float(_without_plane(low).std()), float(np.median(high - low))
 
 
-def in_blocks(image: NDArray, counts: Sequence[int]) -> NDArray:
+def _in_blocks(image: NDArray, counts: Sequence[int]) -> NDArray:
     """Return so many equal blocks along each axis, with each one's pixels on a last axis."""
     sides = [size // count for size, count in zip(image.shape, counts, strict=True)]
     blocks = image[*map(slice, np.multiply(counts, sides))].reshape(np.ravel([counts, sides], "F"))
     return np.moveaxis(blocks, range(0, blocks.ndim, 2), range(image.ndim)).reshape(*counts, -1)
 
 
-def relief(levels: NDArray) -> NDArray:
+def _without_plane(levels: NDArray) -> NDArray:
     """Return the levels less the plane that fits them best."""
     plane = np.column_stack([np.ones(levels.size), *np.indices(levels.shape).reshape(levels.ndim, -1)])
     return levels - (plane @ np.linalg.lstsq(plane, levels.ravel())[0]).reshape(levels.shape)
@@ -215,5 +251,5 @@ def relief(levels: NDArray) -> NDArray:
 
 def _grey_step(image: NDArray) -> float:
     """Return the least difference between two values. Blocks that differ by no more show no structure."""
-    steps = np.diff(np.unique(image[(slice(None, None, _SOURCE_REACH),) * image.ndim]))
+    steps = np.diff(np.unique(_subsampled(image)))
     return float(steps.min()) if len(steps) else 0.0

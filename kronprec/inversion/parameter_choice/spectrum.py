@@ -1,41 +1,46 @@
-"""What Tikhonov's filter does to the data at each damp, which is all that a rule for choosing damp looks at."""
+"""Tikhonov's filter factors φ at each damp, and the curves made of them, from which the rules pick a damp."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util.storage import Stored
 
-#: Components are pooled in bins of this width in log(σ²). The error is of second order: under 0.1%.
-_BIN = 0.125
-#: The usual range of damp, over ‖K‖.
-MOST, LEAST = 100, 1e-6
-#: A generalised singular value is rounding below this share of ‖K‖, and is infinite above the second.
-RESOLVED, _INFINITE = 1e-15, 1e12
-#: With a damp this far above every singular value no filter factor is over 1%, and this far below none differs from 1
-#: by more than 1e-8.
-_ABOVE, _BELOW = 10, 1e4
-#: So many damps are tried in one scan.
-SCANNED = 65
+#: Components are pooled in bins of this width in log(σ²). Wider bins are faster; these change the curves by under 0.1%.
+_BIN_WIDTH = 0.125
+#: The range of damps that is searched first, relative to ‖K‖. It is widened if the optimum lies at an end.
+USUAL_MOST = 100
+USUAL_LEAST = 1e-6
+#: A generalised singular value below this share of ‖K‖ is rounding.
+ROUNDING_SHARE = 1e-15
+#: One above this multiple of ‖K‖ is infinite: its vector lies in the null space of L.
+_INFINITE = 1e12
+#: With a damp this many times the largest singular value, no filter factor is over 1%.
+_ABOVE_LARGEST = 10
+#: With a damp this many times below the smallest, no filter factor differs from 1 by more than 1e-8.
+_BELOW_SMALLEST = 1e4
+#: The damps in one scan. More resolve the optimum better, at a proportional cost.
+SCAN_POINTS = 65
+#: Stands for 0 in a ratio of squared norms, whose logarithm is taken.
+_LEAST_SQUARE = 1e-30
 
 
 @dataclass(frozen=True)
-class Filtered:
-    """For each candidate, from the most regularised to the least; φ stands for the filter factors."""
+class Curves:
+    """A value for each candidate damp or rank, from the most regularised to the least."""
 
     #: ‖b − Kx‖²
-    residuals: NDArray
+    squared_residuals: NDArray
     #: ‖Lx‖²
-    norms: NDArray
-    #: Σ(1 − φ)
-    freedom: NDArray
+    squared_penalties: NDArray
+    #: Σ(1 − φ), the residual's degrees of freedom.
+    residual_dof: NDArray
     #: mean(φ²)
-    influence: NDArray
+    mean_squared_filter: NDArray
 
 
 @dataclass(frozen=True)
@@ -50,40 +55,41 @@ class Spectrum(Stored, kind="spectrum"):
     counts: NDArray
     #: ‖K‖², nearly.
     norm_squared: float
-    #: The least damp at which it holds; and the greatest, if that is beyond the usual range.
+    #: The least damp at which it is valid.
     least: float = 0.0
+    #: The greatest, if that is beyond the usual range.
     most: float = math.inf
     #: The energy of b in the rows of K that are zero. It is in no group, as those measure nothing.
     unseen: float = 0.0
-    #: Below this damp, a window may hide singular values, and GCV cannot see the noise grow.
+    #: Below this damp, a window's leakage may hide singular values, so that GCV does not see the noise grow.
     resolution: float = 0.0
 
     @property
     def weakest(self) -> float:
         """The least singular value that is more than rounding, or else ‖K‖."""
-        resolved = self.values[self.values > (RESOLVED * self.norm) ** 2]
+        resolved = self.values[self.values > (ROUNDING_SHARE * self.norm) ** 2]
         return math.sqrt(resolved.min(initial=self.norm_squared))
 
     @cached_property
-    def extent(self) -> tuple[float, float]:
+    def full_range(self) -> tuple[float, float]:
         """The least and the greatest damp between which the filter factors change, and at least the usual range."""
         filtered = (self.values < (_INFINITE * self.norm) ** 2) & (self.energies > 0)
         strongest = math.sqrt(self.values[filtered].max(initial=0))
-        least = max(self.weakest / _BELOW, RESOLVED * self.norm)
-        return min(least, LEAST * self.norm), max(_ABOVE * strongest, MOST * self.norm)
+        least = max(self.weakest / _BELOW_SMALLEST, ROUNDING_SHARE * self.norm)
+        return min(least, USUAL_LEAST * self.norm), max(_ABOVE_LARGEST * strongest, USUAL_MOST * self.norm)
 
     @property
-    def span(self) -> tuple[float, float]:
-        """The part of its `extent` in which it holds."""
-        least, most = self.extent
-        return max(least, self.least), max(min(most, self.most), MOST * self.norm, self.least)
+    def valid_range(self) -> tuple[float, float]:
+        """The part of its `full_range` in which it is valid."""
+        least, most = self.full_range
+        return max(least, self.least), max(min(most, self.most), USUAL_MOST * self.norm, self.least)
 
-    def no_lower(self, share: float = LEAST) -> "Spectrum":
-        """Return it for the damps above this share of ‖K‖."""
+    def limited_below(self, share: float = USUAL_LEAST) -> "Spectrum":
+        """Return a copy that is valid only for damps above this share of ‖K‖."""
         return replace(self, least=max(self.least, share * self.norm))
 
     def scaled(self, factor: float) -> "Spectrum":
-        """Return that of K times `factor`."""
+        """Return the spectrum of K times `factor`."""
         return replace(
             self,
             values=factor**2 * self.values,
@@ -94,47 +100,50 @@ class Spectrum(Stored, kind="spectrum"):
         )
 
     def traces(self, damps: NDArray) -> NDArray:
-        """Return Σφ at these damps."""
+        """Return the trace of the influence matrix, Σφ, at these damps."""
         return self.values / (self.values + damps[:, None] ** 2) @ self.counts
 
     @property
     def norm(self) -> float:
         return math.sqrt(self.norm_squared)
 
-    def filters(self, damps: NDArray) -> Filtered:
+    def curves(self, damps: NDArray) -> Curves:
         """Return the curves at these damps."""
         squares = damps[:, None] ** 2
-        rejected = squares / (self.values + squares)
-        passed = self.values / (self.values + squares)
-        return Filtered(
-            residuals=np.vecdot(rejected**2, self.energies),
-            norms=np.vecdot(passed * rejected, self.energies) / damps**2,
-            freedom=np.vecdot(rejected, self.counts),
-            influence=np.vecdot(passed**2, self.counts) / self.counts.sum(),
+        filter_factors = self.values / (self.values + squares)
+        complements = squares / (self.values + squares)  # 1 − φ, without cancellation.
+        return Curves(
+            squared_residuals=np.vecdot(complements**2, self.energies),
+            squared_penalties=np.vecdot(filter_factors * complements, self.energies) / damps**2,
+            residual_dof=np.vecdot(complements, self.counts),
+            mean_squared_filter=np.vecdot(filter_factors**2, self.counts) / self.counts.sum(),
         )
 
     @classmethod
-    def pooled(cls, power: NDArray, penalty: Any, energies: NDArray, counts: Any, scale: float) -> "Spectrum":
-        """Pool components, given ‖Kv‖² and ‖Lv‖² for each, and the scale of L."""
+    def pooled(
+        cls, power: NDArray, penalty: NDArray | float, energies: NDArray, counts: NDArray | float, scale: float
+    ) -> "Spectrum":
+        """Pool components into bins, given the `power` ‖Kv‖² and the `penalty` ‖Lv‖² of each, and the `scale` of L."""
         top = float(power.max()) or 1.0
         norm_squared = top / scale**2
-        values = np.maximum(power / top, 1e-30) / np.maximum(penalty / scale**2, 1e-30)
+        values = np.maximum(power / top, _LEAST_SQUARE) / np.maximum(penalty / scale**2, _LEAST_SQUARE)
         logs = np.log(values).ravel()
         counts = np.broadcast_to(counts, power.shape).ravel()
-        bins = ((logs - logs.min()) / _BIN).astype(np.intp)
-        totals, log_sums, pooled = (np.bincount(bins, sums) for sums in (counts, counts * logs, energies.ravel()))
-        used = totals > 0
-        return cls(norm_squared * np.exp(log_sums[used] / totals[used]), pooled[used], totals[used], norm_squared)
+        bins = ((logs - logs.min()) / _BIN_WIDTH).astype(np.intp)
+        bin_counts = np.bincount(bins, counts)
+        bin_energies = np.bincount(bins, energies.ravel())
+        used = bin_counts > 0
+        mean_logs = np.bincount(bins, counts * logs)[used] / bin_counts[used]
+        return cls(norm_squared * np.exp(mean_logs), bin_energies[used], bin_counts[used], norm_squared)
 
     @classmethod
     def joined(cls, parts: Sequence[tuple[float, "Spectrum"]]) -> "Spectrum":
         """Return the spectrum of independent problems that are to share one damp, each with a factor for its data."""
-        values, energies, counts = np.hstack([(p.values, scale**2 * p.energies, p.counts) for scale, p in parts])
         spectra = [part for _, part in parts]
         return cls(
-            values,
-            energies,
-            counts,
+            values=np.concatenate([each.values for each in spectra]),
+            energies=np.concatenate([scale**2 * part.energies for scale, part in parts]),
+            counts=np.concatenate([each.counts for each in spectra]),
             norm_squared=max(each.norm_squared for each in spectra),
             least=max(each.least for each in spectra),
             most=min(each.most for each in spectra),

@@ -19,20 +19,26 @@ from kronprec.inversion.parameter_choice.spectrum import Spectrum
 from kronprec.operators.blur import BlurOperator
 from kronprec.structure.penalty import Penalty
 
-#: The kernel is cut to so many products of a cross-section and a line. More hardly change the row norms.
+#: The kernel is cut to this many products of a cross-section and a line. More hardly change the row norms.
 _TERMS = 8
 #: A product below this share of the first is the kernel's rounding.
 _NEGLIGIBLE = 1e-6
 #: The share of the length over which the window falls to zero. More leaks less, and wastes more of the data.
 _TAPER = 0.5
-#: About so many components are sampled, however long the strip, but at least so many frequencies along each line.
-_SAMPLED, _FEWEST = 16_000, 512
-#: Where each frequency has vectors of its own, so many components are sampled, or fewer if the frequencies times the
-#: cube of the width would pass the second number. A strip is too wide for that if it leaves fewer than the third.
-_SAMPLED_BLOCKS, _BLOCK_WORK, _FEWEST_BLOCKS = 6000, 2**23, 32
-#: The window fills in a zero of K's symbol if, without it, some squared singular value falls below this share. K may
-#: then have values far below those that show, so damp stays above the second share of the least of those.
-_HIDDEN, _RESOLVED = 0.8, 0.3
+#: About this many components are sampled, however long the strip. More fix the noise level better, and take longer.
+_SAMPLED = 16_000
+#: But each line gets at least this many frequencies, so that the zeros of K's symbol are resolved.
+_FEWEST_FREQUENCIES = 512
+#: Where each frequency needs an eigendecomposition of its own, only this many components are sampled.
+_SAMPLED_BLOCKS = 6000
+#: The frequencies times the cube of the width stay below this, which bounds the time of those decompositions.
+_BLOCK_WORK = 2**23
+#: A strip is too wide for them if that leaves fewer frequencies than this, which would not resolve K's symbol.
+_FEWEST_BLOCKS = 32
+#: The window has filled in a zero of K's symbol if, without it, some squared singular value falls below this share.
+_FILLED_ZERO = 0.8
+#: K may then have singular values far below those that show. So the damp stays above this share of the least of those.
+_RESOLUTION_SHARE = 0.3
 
 
 def strip_transform(K: BlurOperator, B: NDArray, scale: float, axis: int) -> "StripRowNorms | FrequencyBlocks":
@@ -76,16 +82,16 @@ class StripBlur:
         """Return how many frequencies to sample: all, or about the `most`."""
         return min(self.length, fourier.fast_length(most, last=True))
 
-    def smeared(self, power: NDArray, grid: int) -> NDArray:
+    def windowed(self, power: NDArray, grid: int) -> NDArray:
         """Convolve a half spectrum of `size`, on the last axis, with the window's own, and sample it on the grid."""
         reach = min(self.lines.shape[1], self.length) - 1
         lags = np.arange(-reach, reach + 1)
         overlaps = correlate(np.pad(self.taper, (0, reach)), self.taper, "valid") / self.length
-        windowed = fft.irfft(power, self.size)[..., lags] * overlaps[np.abs(lags)]
-        return fft.rfft(np.roll(_wrapped(windowed, grid), -reach, axis=-1))
+        correlation = fft.irfft(power, self.size)[..., lags] * overlaps[np.abs(lags)]
+        return fft.rfft(np.roll(_wrapped(correlation, grid), -reach, axis=-1))
 
     def coefficients(self, B: NDArray, scale: float, grid: int) -> Iterator[NDArray]:
-        """Yield the half spectra of the tapered lines of each real frame. Their means are set apart, lest they leak."""
+        """Yield the half spectra of the tapered lines of each real frame. Their means are kept from leaking."""
         window = _wrapped(self.taper, grid)
         for frame in np.moveaxis(B, self.axis + 1, -1):
             for part in (frame.real, frame.imag) if np.iscomplexobj(frame) else (frame,):
@@ -96,7 +102,7 @@ class StripBlur:
                 yield Z
 
     def symbol(self, L: Penalty, across: list[NDArray], grid: int) -> NDArray:
-        """Return ‖Lv‖² for the waves of these frequencies across the strip, as rows, and of the grid's along it."""
+        """Return ‖Lv‖² for Fourier modes: a row for each frequency `across` the strip, a column for each along it."""
         frequencies = across.copy()
         frequencies.insert(self.axis, fourier.frequencies((grid,))[0])
         values = np.broadcast_to(L.symbol(frequencies), tuple(map(len, frequencies)))
@@ -108,7 +114,8 @@ class StripRowNorms:
 
     def __init__(self, strip: StripBlur, B: NDArray, scale: float) -> None:
         self._strip = strip
-        self._grid = grid = strip.grid(max(_SAMPLED // strip.width, _FEWEST))
+        grid = strip.grid(max(_SAMPLED // strip.width, _FEWEST_FREQUENCIES))
+        self._grid = grid
         sections = strip.sections(_TERMS)
         U = np.linalg.eigh(sections[0] @ sections[0].T).eigenvectors
         images = np.stack([U.T @ section for section in sections], axis=1)
@@ -116,18 +123,19 @@ class StripRowNorms:
         self._V = images[:, 0]
         grams = images @ images.mT
         lines = strip.lines[:_TERMS]
-        self._power = np.maximum(strip.smeared(_squares(grams, fft.rfft(lines, strip.size)), grid).real, 0)
-        self._unsmeared = _squares(grams, fft.rfft(_wrapped(lines, grid)))
+        power = _quadratic_forms(grams, fft.rfft(lines, strip.size))
+        self._power = np.maximum(strip.windowed(power, grid).real, 0)
+        self._unwindowed_power = _quadratic_forms(grams, fft.rfft(_wrapped(lines, grid)))
         self._energies = sum(np.abs(U.T @ Z) ** 2 for Z in strip.coefficients(B, scale, grid))
 
     def spectrum(self, L: Penalty) -> Spectrum:
-        """L is taken to see each vector across the strip as the Fourier mode that is as rough."""
+        """Return the spectrum. For L, each vector across the strip counts as the Fourier mode that is as rough."""
         strip = self._strip
         vectors = self._V.reshape(-1, *strip.across)
         penalty = [strip.symbol(L, [_frequency(v, axis) for axis in range(v.ndim)], self._grid) for v in vectors]
         counts = fourier.multiplicities(self._grid)
         found = Spectrum.pooled(self._power, np.vstack(penalty), counts * self._energies, counts, L.scale)
-        return replace(found, resolution=_resolution(found, self._power, self._unsmeared))
+        return replace(found, resolution=_resolution(found, self._power, self._unwindowed_power))
 
 
 class FrequencyBlocks:
@@ -139,10 +147,11 @@ class FrequencyBlocks:
 
     def __init__(self, strip: StripBlur, B: NDArray, scale: float) -> None:
         self._strip = strip
-        self._grid = grid = strip.grid(min(_SAMPLED_BLOCKS // strip.width, _BLOCK_WORK // strip.width**3))
+        grid = strip.grid(min(_SAMPLED_BLOCKS // strip.width, _BLOCK_WORK // strip.width**3))
+        self._grid = grid
         sections = strip.sections()
         blocks = np.tensordot(fft.rfft(strip.lines, strip.size).T, sections, 1)
-        grams = strip.smeared(np.moveaxis(blocks @ blocks.conj().mT, 0, -1), grid)
+        grams = strip.windowed(np.moveaxis(blocks @ blocks.conj().mT, 0, -1), grid)
         power, U = np.linalg.eigh(np.moveaxis(grams, -1, 0))
         self._power = np.maximum(power, 0)
         rows = U.conj().mT
@@ -152,7 +161,7 @@ class FrequencyBlocks:
         self._V = rows @ blocks
 
     def spectrum(self, L: Penalty) -> Spectrum:
-        """L is taken to be diagonal in the cosines across the strip."""
+        """Return the spectrum. L is taken to be diagonal in the cosines across the strip."""
         strip = self._strip
         vectors = self._V.reshape(-1, *strip.across)
         shares = np.abs(fft.dctn(vectors, axes=range(1, vectors.ndim), norm="ortho")).reshape(self._V.shape) ** 2
@@ -164,7 +173,7 @@ class FrequencyBlocks:
         return replace(found, resolution=_resolution(found, self._power, shares.sum(axis=-1)))
 
 
-def _squares(grams: NDArray, H: NDArray) -> NDArray:
+def _quadratic_forms(grams: NDArray, H: NDArray) -> NDArray:
     """Return ``hᴴGh`` for each Gram matrix G, as rows, and each column h of H."""
     return np.sum(H.conj() * (grams @ H), axis=1).real
 
@@ -178,9 +187,9 @@ def _wrapped(X: NDArray, grid: int) -> NDArray:
     return wrapped
 
 
-def _resolution(spectrum: Spectrum, smeared: NDArray, power: NDArray) -> float:
+def _resolution(spectrum: Spectrum, windowed: NDArray, power: NDArray) -> float:
     """Return the least damp that GCV can judge, given ‖Kᴴu‖² with the window and without."""
-    return _RESOLVED * spectrum.weakest if np.any(power < _HIDDEN * smeared) else 0.0
+    return _RESOLUTION_SHARE * spectrum.weakest if np.any(power < _FILLED_ZERO * windowed) else 0.0
 
 
 def _frequency(v: NDArray, axis: int) -> NDArray:

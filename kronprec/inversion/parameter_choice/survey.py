@@ -1,14 +1,14 @@
-"""A survey of the data under a rule: its spectrum, and the damp that this asks for."""
+"""The spectrum of some data, and the damp that a rule picks from it."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
-from kronprec.inversion.parameter_choice.bases import Basis, diagonalize, in_blocks, untapered
+from kronprec.inversion.parameter_choice.bases import Basis, block_spectrum, cosine_spectrum, diagonalize
 from kronprec.inversion.parameter_choice.noise import Doubt
 from kronprec.inversion.parameter_choice.projection import SMALL_IF_DENSE, Projection
 from kronprec.inversion.parameter_choice.rules import (
@@ -16,9 +16,9 @@ from kronprec.inversion.parameter_choice.rules import (
     damp_by_rule,
     is_overdetermined,
     least_risk,
+    meet_picard_condition,
     needed_range,
     noise_variance,
-    picard,
     robust_gcv,
 )
 from kronprec.inversion.parameter_choice.spectrum import Spectrum
@@ -26,24 +26,31 @@ from kronprec.solvers.problem import InverseProblem
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Differences
 
+#: One of the public rules, or the least predictive risk.
 SurveyRule = Rule | Literal["risk"]
-#: A damp within this factor of where the solves stopped may be an optimum only of what was solved.
-_CLEAR = 1.1
-#: A component below the first share of ‖K‖ may hold only what an inexact basis leaks, and below the second, rounding.
-_LEAKED, _ROUNDING = 1e-4, 1e-13
+#: A damp within this factor of a failed solve is not trusted: it may be the optimum only of the range that was solved.
+_MARGIN = 1.1
+#: A component below this share of ‖K‖ may hold nothing but the leakage of an inexact basis.
+_LEAKAGE = 1e-4
+#: A damp below this share of ‖K‖ means that the data is exact to rounding.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
 class Survey:
-    """What some frames say of their noise. The curves are those of `count` frames over their magnitude, `peak`."""
+    """The spectrum of a stack of frames, and the damp that a rule picks from it."""
 
+    #: The frames were divided by this magnitude.
     peak: float
+    #: Their number.
     count: int
-    #: Under the regulariser, and for the predictive risk also under the identity.
-    own: Spectrum
-    plain: Spectrum
-    #: The damp if the noise is white, and the damp to use.
+    #: Under the regulariser.
+    spectrum: Spectrum
+    #: Under the identity, for the predictive risk. For any other rule it is `spectrum`.
+    identity_spectrum: Spectrum
+    #: The damp if the noise is white and the PSF exact.
     white: float
+    #: The damp to use.
     damp: float
     doubt: Doubt = ""
     #: The bytes that its solves needed, if it took any.
@@ -61,9 +68,9 @@ class Survey:
         noise: float = 0.0,
         span: tuple[float, float] | None = None,
     ) -> "Survey":
-        """The risk needs an invariant blur with no weights, and the discrepancy principle the `noise`'s norm.
+        """Apply a rule. The risk needs an invariant blur with no weights; the discrepancy principle, the `noise` norm.
 
-        The spectrum holds round the damp, or else over a `span` that is given.
+        The spectrum is valid round the damp, or else over the `span` of damps that is given.
         """
         N = problem.N
         peak = peak or 1.0
@@ -72,38 +79,56 @@ class Survey:
         memory = 0.0
         converged = True
         if basis:
-            own = basis.spectrum(N.penalty)
+            spectrum = basis.spectrum(N.penalty)
         else:
-            projection = Projection(replace(problem, B=problem.B / np.float64(peak)), kept=1)
-            own, converged = _true_spectrum(projection, N, rule, noise, span)
+            projection = _projection(problem, peak)
+            spectrum, converged = _true_spectrum(projection, N, rule, noise, span)
             memory = projection.memory
-        plain = own
+        identity_spectrum = spectrum
         if rule == "risk" and basis and N.penalty.name != "identity":
-            plain = basis.spectrum(Differences(N.dims, 0), level=False)
-        white, variance = _white_damp(own, plain, rule, noise)
-        finer = _finer_spectrum(problem, basis, peak, own, white, rule, noise) if basis and rule != "risk" else None
-        if finer:
-            own = plain = finer
-            white, variance = _white_damp(own, plain, rule, noise)
-        damp, doubt = basis.guard(N.penalty, white, variance) if basis and variance is not None else (white, "")
+            identity_spectrum = basis.spectrum(Differences(N.dims, 0), with_mean=False)
+        white, variance = _white_damp(spectrum, identity_spectrum, rule, noise)
+
+        if basis and rule != "risk":
+            finer = _finer_spectrum(problem, basis, peak, spectrum, white, rule, noise)
+            if finer:
+                spectrum = finer
+                identity_spectrum = finer
+                white, variance = _white_damp(finer, finer, rule, noise)
+
+        damp = white
+        doubt: Doubt = ""
+        if basis and variance is not None:
+            damp, doubt = basis.safeguarded(N.penalty, white, variance)
         if rule == "robust-gcv":
-            damp = max(damp, _by_picard(N, own, white))
-        return cls(peak, len(problem.B), own, plain, white, damp, doubt, memory, rule, converged)
+            damp = max(damp, _by_picard(N, spectrum, white))
+        return cls(peak, len(problem.B), spectrum, identity_spectrum, white, damp, doubt, memory, rule, converged)
 
     def weighted(self, factor: float) -> "Survey":
         """Return that of the same frames, with their weights times `factor`."""
         root = math.sqrt(factor)
-        own = self.own.scaled(root)
-        plain = own if self.plain is self.own else self.plain.scaled(root)
+        spectrum = self.spectrum.scaled(root)
+        is_shared = self.identity_spectrum is self.spectrum
         return replace(
-            self, peak=root * self.peak, own=own, plain=plain, white=root * self.white, damp=root * self.damp
+            self,
+            peak=root * self.peak,
+            spectrum=spectrum,
+            identity_spectrum=spectrum if is_shared else self.identity_spectrum.scaled(root),
+            white=root * self.white,
+            damp=root * self.damp,
         )
 
     @property
     def explained(self) -> float:
         """The share of the data's energy that the solution accounts for."""
-        total = float(self.own.energies.sum())
-        return 1 - float(self.own.filters(np.array([self.damp])).residuals[0]) / total if total else 1.0
+        total = float(self.spectrum.energies.sum())
+        if not total:
+            return 1.0
+        return 1 - float(self.spectrum.curves(np.array([self.damp])).squared_residuals[0]) / total
+
+
+def _projection(problem: InverseProblem, peak: float) -> Projection:
+    return Projection(replace(problem, B=problem.B / np.float64(peak)), kept=1)
 
 
 def needs_picard(N: Normal, spectrum: Spectrum) -> bool:
@@ -112,69 +137,84 @@ def needs_picard(N: Normal, spectrum: Spectrum) -> bool:
 
 
 def _by_picard(N: Normal, spectrum: Spectrum, damp: float) -> float:
-    raised = picard(spectrum, damp)
+    raised = meet_picard_condition(spectrum, damp)
     return raised if raised > damp and needs_picard(N, spectrum) else damp
 
 
-def _white_damp(own: Spectrum, plain: Spectrum, rule: SurveyRule, noise: float) -> tuple[float, float | None]:
-    """Return the rule's damp for white noise; and that noise's variance, if the rule is one that is guarded."""
+def _white_damp(
+    spectrum: Spectrum, identity_spectrum: Spectrum, rule: SurveyRule, noise: float
+) -> tuple[float, float | None]:
+    """Return the rule's damp for white noise. An automatic rule, whose damp is then safeguarded, adds the variance."""
     if rule == "risk":
-        return least_risk(own, plain)
+        return least_risk(spectrum, identity_spectrum)
     if rule == "robust-gcv":
-        return robust_gcv(own)
-    damp = damp_by_rule(own, rule, noise)
-    return max(damp, own.resolution) if rule == "gcv" else damp, None
+        return robust_gcv(spectrum)
+    damp = damp_by_rule(spectrum, rule, noise)
+    if rule == "gcv":
+        damp = max(damp, spectrum.resolution)
+    return damp, None
 
 
 def _finer_spectrum(
     problem: InverseProblem, basis: Basis, peak: float, rough: Spectrum, damp: float, rule: SurveyRule, noise: float
 ) -> Spectrum | None:
     """Return a better spectrum than an inexact basis's, if the rule's `damp` lies at an end of what that can show."""
-    blocks = in_blocks(problem.N, basis) if rule == "gcv" and damp < rough.weakest else None
+    blocks = block_spectrum(problem.N, basis) if rule == "gcv" and damp < rough.weakest else None
     if blocks:
         return blocks
-    if not rough.least or max(damp, rough.weakest) > _LEAKED * rough.norm:
-        return untapered(problem.N, problem.B, peak, rough, damp)
+    if not rough.least or max(damp, rough.weakest) > _LEAKAGE * rough.norm:
+        return cosine_spectrum(problem.N, problem.B, peak, rough, damp)
     if max(problem.N.K.shape) > SMALL_IF_DENSE:
         return None
-    projection = Projection(replace(problem, B=problem.B / np.float64(peak)), kept=1)
-    exact = projection.whole() if projection.small else None
+    projection = _projection(problem, peak)
+    if not projection.small:
+        return None
+    exact = projection.exact_spectrum()
     # Data that is exact to rounding has no optimum, and less damp would only slow its solve.
-    return exact if exact and damp_by_rule(exact, rule, noise) > _ROUNDING * exact.norm else None
+    return exact if damp_by_rule(exact, rule, noise) > _ROUNDING * exact.norm else None
 
 
 def _true_spectrum(
     projection: Projection, N: Normal, rule: SurveyRule, noise: float, span: tuple[float, float] | None
 ) -> tuple[Spectrum, bool]:
-    """Return the spectrum of the problem itself, and whether it holds round the rule's damp."""
+    """Return the spectrum of the problem itself, and whether it is valid round the rule's damp."""
     spectrum = projection.cover(*span) if span else projection.search(partial(needed_range, rule=rule, noise=noise))
     if not projection.failed:
         return spectrum, True
     damp = _white_damp(spectrum, spectrum, rule, noise)[0]
-    if not projection.holds(damp / _CLEAR, damp * _CLEAR) and projection.decomposable:
-        return projection.whole(), True
+    if not projection.is_valid(damp / _MARGIN, damp * _MARGIN) and projection.decomposable:
+        return projection.exact_spectrum(), True
     damp = _by_picard(N, spectrum, damp) if rule == "robust-gcv" else damp
-    return spectrum, projection.holds(damp / _CLEAR, damp * _CLEAR)
+    return spectrum, projection.is_valid(damp / _MARGIN, damp * _MARGIN)
 
 
 def shared_damp(surveys: Sequence[Survey], noise: float = 0.0) -> float:
-    """Return one damp for all: their rule's for them together, raised as much as the typical one was."""
+    """Return one damp for all: their rule's choice for them together.
+
+    If at least half of them raised their own damp above that for white noise, it is at least the median of those.
+    """
     if len(surveys) == 1:
         return surveys[0].damp
-    raised = [survey.damp for survey in surveys if survey.damp > survey.white]
     peak = max(survey.peak for survey in surveys)
-    white = _white_damp(joined(surveys, "own"), joined(surveys, "plain"), surveys[0].rule, noise / peak)[0]
-    return max(white, float(np.median(raised)) if 2 * len(raised) >= len(surveys) else 0)
+    spectrum = joint_spectrum(surveys)
+    identity_spectrum = joint_spectrum(surveys, under_identity=True)
+    damp, _ = _white_damp(spectrum, identity_spectrum, surveys[0].rule, noise / peak)
+    raised = [survey.damp for survey in surveys if survey.damp > survey.white]
+    if 2 * len(raised) >= len(surveys):
+        damp = max(damp, float(np.median(raised)))
+    return damp
 
 
 def noise_deviation(surveys: Sequence[Survey], damp: float) -> float:
-    """Return the deviation of whatever the solution at `damp` leaves unexplained, in the data's units."""
-    variance = noise_variance(joined(surveys, "own"), damp) / surveys[0].count
+    """Return the standard deviation of what the solution at `damp` leaves unexplained, in the data's units."""
+    variance = noise_variance(joint_spectrum(surveys), damp) / surveys[0].count
     return max(survey.peak for survey in surveys) * math.sqrt(variance)
 
 
-def joined(surveys: Sequence[Survey], which: Literal["own", "plain"]) -> Spectrum:
-    """Return their spectra as one, for the data over the greatest of their peaks."""
+def joint_spectrum(surveys: Sequence[Survey], under_identity: bool = False) -> Spectrum:
+    """Return their spectra as one, for the data divided by the greatest of their peaks."""
+    spectra = [survey.identity_spectrum if under_identity else survey.spectrum for survey in surveys]
+    if len(spectra) == 1:
+        return spectra[0]
     top = max(survey.peak for survey in surveys)
-    parts: list[Any] = [(survey.peak / top, getattr(survey, which)) for survey in surveys]
-    return Spectrum.joined(parts) if len(parts) > 1 else parts[0][1]
+    return Spectrum.joined([(survey.peak / top, each) for survey, each in zip(surveys, spectra, strict=True)])
