@@ -84,7 +84,7 @@ class Engine:
 
         result = self._run(problem, controls)
         if result.converged and self._blur and not self._agrees(problem, result.x):
-            return self._by_fallback(result, problem, controls, "the operator differs from the blur detected in it")
+            return self._by_fallback(result, problem, controls, "the operator differs from the blur fitted to it")
         if result.reason == "breakdown" and problem.quadratic and not method.batched:
             return self._by_fallback(result, problem, controls, "rounding or a size limit stopped the first method")
         if not problem.quadratic or controls.xtol is None or result.reason == "noise_norm":
@@ -124,19 +124,15 @@ class Engine:
         """Go on from a quadratic solve that failed the acceptance test, or passed only by assuming a null space."""
         if result.iterations == controls.maxiter and not result.converged:
             return result
-        if self._scaling and result.converged and qr_fallback.may_change_method(problem, controls):
+        may_change_method = qr_fallback.may_change_method(problem, controls)
+        if self._scaling and result.converged and may_change_method:
             shortest = self._of_least_norm(problem, controls)
             if shortest:
                 return replace(result, x=shortest.x, error=shortest.error)
         # x does not have the least norm if a singular N has been factored, or its columns scaled.
         any_minimizer = self._scaling is not None or (self.plan.method == "direct" and not problem.is_damped)
         result = qr_fallback.with_qr(result, problem, controls, needed=any_minimizer or not result.converged)
-        if (
-            result.converged
-            or self._scaling
-            or self._is_fallback
-            or not qr_fallback.may_change_method(problem, controls)
-        ):
+        if result.converged or self._scaling or self._is_fallback or not may_change_method:
             return result
         if _may_scale(problem, controls, square_too=True) and ColumnScaling.find(problem):
             return self._by_fallback(result, problem, controls, "the columns differ in norm and need equilibrating")

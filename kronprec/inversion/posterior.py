@@ -419,7 +419,7 @@ class Posterior(Operator, kind="posterior"):
 
     def _log_det(self, seed: Seed) -> float:
         """Return ``log det N``, in the variables that it is solved in."""
-        self._check_room("The log det", _WORKING_IMAGES, "take a smaller piece")
+        self._check_room("The log determinant", _WORKING_IMAGES, "take a smaller piece")
         return log_det(self._N, self._determinant_preconditioner, seed, self._covariance)
 
     def _exact_variances(
@@ -471,7 +471,7 @@ class Posterior(Operator, kind="posterior"):
         return self._summed(np.maximum(exact, np.finfo(np.float64).tiny))
 
     def _summed(self, variances: NDArray) -> NDArray:
-        """A complex pixel's variance is that of both its parts."""
+        """Return the variance of each pixel. That of a complex one is the sum of those of its two parts."""
         return variances.sum(axis=-1) if self._fields.complex_x else variances
 
     def _solve(self, Z: NDArray, error: float) -> NDArray:

@@ -265,17 +265,19 @@ class Projection:
 
     def _saturated(self, spectrum: Spectrum, damp: float) -> bool:
         """Tell whether no more than the null space of L is left to the solution at this damp."""
+        _, most = spectrum.full_range
         before, after = spectrum.traces(np.array([damp / DAMP_RATIO, damp]))
-        return bool(
-            damp >= spectrum.full_range[1] or (before - after < _SATURATED and damp > DAMP_RATIO**2 * self.norm)
-        )
+        has_levelled_off = before - after < _SATURATED and damp > DAMP_RATIO**2 * self.norm
+        return bool(damp >= most or has_levelled_off)
 
     def _in_gap(self, spectrum: Spectrum, damp: float) -> bool:
         """Tell whether this damp lies in a gap of the spectrum: the trace hardly changes, but is below the rank."""
         higher, high, low = spectrum.traces(damp * DAMP_RATIO ** np.array([2.0, 1.0, 0.0]))
         rank = min(np.count_nonzero(self._measured_rows), self._N.K.shape[1])
-        still = low - high <= max((high - higher) / DAMP_RATIO, _SATURATED)
-        return bool(still and rank - low > max(low - high, _SATURATED) * DAMP_RATIO)
+        last_gain = low - high
+        is_flat = last_gain <= max((high - higher) / DAMP_RATIO, _SATURATED)
+        has_more_to_gain = rank - low > max(last_gain, _SATURATED) * DAMP_RATIO
+        return bool(is_flat and has_more_to_gain)
 
     def _misses_unknowns(self, spectrum: Spectrum, damp: float) -> bool:
         """Tell whether columns that this damp suppresses may hold signal, as they do if they are in other units.

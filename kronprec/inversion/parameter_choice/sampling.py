@@ -88,7 +88,7 @@ class Sample:
     ) -> "Sample":
         """Apply a rule, by default robust GCV.
 
-        For a blur that is not a quadratic problem the default is the risk, as the priors' weights are relative to it.
+        For a blur with bounds, a prior or Poisson noise the default is the risk, to which the priors' weights refer.
 
         `noise` is the norm of the weighted noise, and `span` is as for a `Survey`, in the problem's own units.
         """
