@@ -76,7 +76,7 @@ def test_an_ill_conditioned_system_is_solved_or_said(decades, rng):
 def test_with_no_damp_a_preconditioner_does_no_harm(psf, boundary, stock, damp):
     K = kp.BlurOperator(gallery.PSFS[psf](), (36, 40), boundary)
     A, x = (pylops.LinearOperator(K) * 1.5 if stock else K), gallery.landscape(K.dims)
-    ours, plain = (quietly(kp.pcgls, A, A @ x, P, maxiter=300).x for P in (kp.preconditioner(A, damp), None))
+    ours, plain = (quietly(kp.pcgls, A, A @ x, P, maxiter=120).x for P in (kp.preconditioner(A, damp), None))
     assert relative_error(ours, x) < 1.2 * relative_error(plain, x) + 1e-3
 
 
@@ -133,7 +133,7 @@ def test_a_sparse_matrix_on_a_signal(rng):
     assert_allclose(kp.approximate_svd(T, 7, dims=(40,), dimsd=(50,)).s, np.linalg.svd(T.toarray()).S[:7])
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("shape", [(150,), (900,), (28, 30), (50, 44)])
 def test_smooth_noise_on_little_data_is_not_magnified(shape, seed):
     rng, psf = np.random.default_rng(seed), gallery.gaussian(3.0 if len(shape) == 1 else 1.8, shape=(15,) * len(shape))

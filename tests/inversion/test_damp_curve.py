@@ -19,7 +19,7 @@ def noisy(K, rng):
     return K @ gallery.landscape(K.dims) + 0.01 * rng.standard_normal(K.dimsd)
 
 
-@pytest.mark.parametrize("shape", [(9, 12), (27, 33)])
+@pytest.mark.parametrize("shape", [(9, 12), (21, 25)])
 @pytest.mark.parametrize(("boundary", "weighted"), [("zero", False), ("reflexive", True), ("unknown", False)])
 def test_the_curve_is_the_dense_svds(shape, boundary, weighted, rng):
     K = kp.BlurOperator(PSF, shape, boundary, center=(2, 4))

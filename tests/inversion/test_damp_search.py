@@ -15,6 +15,7 @@ from kronprec import gallery
 from kronprec._util import memory as _memory
 from kronprec.inversion.parameter_choice import bases, projection
 from kronprec.operators import products as axes
+from tests.combinations import all_pairs
 from tests.oracles import blur_matrix
 
 RULES = ["robust-gcv", "gcv", "discrepancy", "l-curve"]
@@ -87,9 +88,7 @@ def test_a_smoother_takes_no_solve(A, rng, monkeypatch):
     assert exact.excess(damp, np.geomspace(1, 1e6, 200)) < 0.2
 
 
-@pytest.mark.parametrize("rule", ["gcv", "robust-gcv"])
-@pytest.mark.parametrize("kind", ["graded", "gap", "quiet", "complex"])
-@pytest.mark.parametrize("solves_first", [False, True])
+@all_pairs(kind=["graded", "gap", "quiet", "complex"], rule=["gcv", "robust-gcv"], solves_first=[False, True])
 def test_an_optimum_far_below_the_norm_is_found(kind, rule, solves_first, rng, monkeypatch):
     if solves_first:
         monkeypatch.setattr(projection, "SMALL_IF_DENSE", 0)

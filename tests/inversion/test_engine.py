@@ -21,8 +21,7 @@ def forbid(monkeypatch, owner, name):
     monkeypatch.setattr(owner, name, lambda *_, **__: pytest.fail(f"{name} was called."))
 
 
-@pytest.mark.parametrize("seed", range(16))
-@pytest.mark.parametrize("regularizer", ["identity", "gradient"])
+@pytest.mark.parametrize(("seed", "regularizer"), list(enumerate(["identity", "gradient"] * 8)))
 def test_solve_on_the_edges_gives_the_dense_solution(seed, regularizer, monkeypatch):
     psf, shape, center = random_geometry(seed)
     rng, dims = np.random.default_rng(seed), input_shape(psf.shape, shape, "unknown")

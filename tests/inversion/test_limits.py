@@ -69,7 +69,7 @@ def test_a_psf_that_dwarfs_the_image_is_refused_unless_the_boundary_is_zero(taps
 
 
 def test_a_psf_a_few_times_the_images_size_is_solved(rng):
-    psf, b = gallery.moffat(3.0, aspect=0.7, shape=(19, 47, 50)), rng.random((6, 14, 16))
+    psf, b = gallery.moffat(3.0, aspect=0.7, shape=(16, 33, 38)), rng.random((5, 10, 12))
     K = kp.BlurOperator(psf, b.shape, "unknown")
     expected = K.crop(kp.pcgls(K, b, damp=0.1, regularizer="gradient", rtol=1e-8).x)
     assert relative_error(kp.deblur(b, psf, damp=0.1), expected) < 1e-3

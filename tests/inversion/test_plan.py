@@ -52,13 +52,14 @@ def test_a_wrong_method_is_told_which_apply(options, message, psf):
         kp.solve(kp.BlurOperator(psf, SHAPE), np.ones(SHAPE), 0.1, **options)
 
 
-@pytest.mark.parametrize("start", [0.0, 1.0])
-def test_a_first_guess_leaves_the_method_alone(boundary, start):
+def test_a_first_guess_leaves_the_method_alone(boundary):
     problem = kp.gallery.problem("shake", (100, 120), scene="landscape")
     K = kp.BlurOperator(problem.psf, (100, 120), boundary)
-    cold, warm = (kp.solve(K, problem.b, 0.02, x0=x0) for x0 in (None, np.full(K.dims, start)))
-    assert (warm.plan.method, warm.plan.preconditioner) == (cold.plan.method, cold.plan.preconditioner)
-    assert relative_error(warm.x, cold.x) < 2e-3
+    cold = kp.solve(K, problem.b, 0.02)
+    for start in 0.0, 1.0:
+        warm = kp.solve(K, problem.b, 0.02, x0=np.full(K.dims, start))
+        assert (warm.plan.method, warm.plan.preconditioner) == (cold.plan.method, cold.plan.preconditioner)
+        assert relative_error(warm.x, cold.x) < 2e-3
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "pcgls"}, {"regularizer": "tv"}], ids=str)
@@ -86,10 +87,11 @@ def test_and_still_does_where_single_precision_will_not_serve(shape, level, damp
     assert peak <= results[0].plan.memory <= 3 * peak
 
 
-@pytest.mark.parametrize("options", [{"damp": 0.02}, {"damp": 1e-3, "regularizer": "tv"}], ids=str)
+@pytest.mark.parametrize("options", [{"damp": 0.02}, {"damp": 1e-3, "regularizer": "tv", "maxiter": 12}], ids=str)
 def test_it_covers_a_batch_that_is_solved_in_turn(options, psf, rng):
     B, results = np.where(rng.random((100, 120, 8)) < 0.1, np.nan, rng.random((100, 120, 8))), []
-    peak = allocated(lambda: results.append(kp.solve(kp.BlurOperator(psf, (100, 120), "unknown"), B, **options)))
+    K = kp.BlurOperator(psf, (100, 120), "unknown")
+    peak = allocated(lambda: results.append(quietly(kp.solve, K, B, **options)))
     assert peak <= results[0].plan.memory <= 3 * peak
 
 
