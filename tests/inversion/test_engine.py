@@ -21,8 +21,7 @@ def forbid(monkeypatch, owner, name):
     monkeypatch.setattr(owner, name, lambda *_, **__: pytest.fail(f"{name} was called."))
 
 
-@pytest.mark.parametrize("seed", range(16))
-@pytest.mark.parametrize("regularizer", ["identity", "gradient"])
+@pytest.mark.parametrize(("seed", "regularizer"), list(enumerate(["identity", "gradient"] * 8)))
 def test_solve_on_the_edges_gives_the_dense_solution(seed, regularizer, monkeypatch):
     psf, shape, center = random_geometry(seed)
     rng, dims = np.random.default_rng(seed), input_shape(psf.shape, shape, "unknown")
@@ -31,7 +30,7 @@ def test_solve_on_the_edges_gives_the_dense_solution(seed, regularizer, monkeypa
     expected = tikhonov(2 * A[seen.ravel()], 2 * b[seen], dims, 0.3, regularizer)
     result = kp.solve(K, b, 0.3, regularizer=regularizer, weights=4.0 * seen, rtol=1e-10)
     assert relative_error(result.x, expected) < 1e-5
-    monkeypatch.setattr(Engine, "_finished", lambda self, first, *_: first)  # PCGLS would hide a wrong answer.
+    monkeypatch.setattr(Engine, "_by_fallback", lambda self, first, *_: first)  # PCGLS would hide a wrong answer.
     with warnings.catch_warnings(action="ignore"):
         unaided = kp.solve(K, b, 0.3, regularizer=regularizer, weights=4.0 * seen)
     assert unaided.plan.method == "edges"

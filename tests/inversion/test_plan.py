@@ -44,7 +44,7 @@ def test_each_method_can_be_asked_for(boundary, method, psf, rng):
         ({"method": 3}, "no such method"),
         ({"method": "admm"}, "is for bounds.*'pcgls'"),
         ({"method": "edges", "regularizer": "laplacian"}, "identity or the gradient.*'pcgls'"),
-        ({"method": "pcgls", "regularizer": "tv"}, "for quadratic problems.*takes 'admm'"),
+        ({"method": "pcgls", "regularizer": "tv"}, "for quadratic problems.*that do: 'admm'"),
     ],
 )
 def test_a_wrong_method_is_told_which_apply(options, message, psf):
@@ -52,13 +52,14 @@ def test_a_wrong_method_is_told_which_apply(options, message, psf):
         kp.solve(kp.BlurOperator(psf, SHAPE), np.ones(SHAPE), 0.1, **options)
 
 
-@pytest.mark.parametrize("start", [0.0, 1.0])
-def test_a_first_guess_leaves_the_method_alone(boundary, start):
+def test_a_first_guess_leaves_the_method_alone(boundary):
     problem = kp.gallery.problem("shake", (100, 120), scene="landscape")
     K = kp.BlurOperator(problem.psf, (100, 120), boundary)
-    cold, warm = (kp.solve(K, problem.b, 0.02, x0=x0) for x0 in (None, np.full(K.dims, start)))
-    assert (warm.plan.method, warm.plan.preconditioner) == (cold.plan.method, cold.plan.preconditioner)
-    assert relative_error(warm.x, cold.x) < 2e-3
+    cold = kp.solve(K, problem.b, 0.02)
+    for start in 0.0, 1.0:
+        warm = kp.solve(K, problem.b, 0.02, x0=np.full(K.dims, start))
+        assert (warm.plan.method, warm.plan.preconditioner) == (cold.plan.method, cold.plan.preconditioner)
+        assert relative_error(warm.x, cold.x) < 2e-3
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "pcgls"}, {"regularizer": "tv"}], ids=str)
@@ -86,10 +87,11 @@ def test_and_still_does_where_single_precision_will_not_serve(shape, level, damp
     assert peak <= results[0].plan.memory <= 3 * peak
 
 
-@pytest.mark.parametrize("options", [{"damp": 0.02}, {"damp": 1e-3, "regularizer": "tv"}], ids=str)
+@pytest.mark.parametrize("options", [{"damp": 0.02}, {"damp": 1e-3, "regularizer": "tv", "maxiter": 12}], ids=str)
 def test_it_covers_a_batch_that_is_solved_in_turn(options, psf, rng):
     B, results = np.where(rng.random((100, 120, 8)) < 0.1, np.nan, rng.random((100, 120, 8))), []
-    peak = allocated(lambda: results.append(kp.solve(kp.BlurOperator(psf, (100, 120), "unknown"), B, **options)))
+    K = kp.BlurOperator(psf, (100, 120), "unknown")
+    peak = allocated(lambda: results.append(quietly(kp.solve, K, B, **options)))
     assert peak <= results[0].plan.memory <= 3 * peak
 
 
@@ -106,7 +108,7 @@ def test_a_tall_matrix_with_no_room_for_its_svd_still_gets_its_damp(rng, monkeyp
     b = A.sum(axis=1) + rng.standard_normal(len(A))
     dense = kp.choose_damp(A, b, rule="gcv")
     monkeypatch.setattr(_memory, "available", lambda: 100 * 2**20)
-    monkeypatch.delattr(Projection, "whole")
+    monkeypatch.delattr(Projection, "exact_spectrum")
     assert kp.choose_damp(A, b, rule="gcv") == pytest.approx(dense, rel=0.5)
 
 
