@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from kronprec import __version__
-from kronprec._util.text import PLAIN
 from kronprec.imaging.command import deblur, demo, inspect, psf
 from kronprec.imaging.command.console import report, silence
 from kronprec.imaging.io.files import FileError
@@ -36,7 +35,7 @@ class Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    _spare_the_console()
+    _escape_unencodable()
     parser = Parser(prog="kronprec", description="Fast deblurring.", epilog=EXAMPLES)
     parser.add_argument("--version", action="version", version=f"kronprec {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -79,8 +78,8 @@ def _unwinding_on_signals() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-def _spare_the_console() -> None:
-    """Have the streams print plain characters for any that their encoding lacks."""
+def _escape_unencodable() -> None:
+    """Have the streams print an escape for any character that their encoding lacks, rather than fail."""
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors=PLAIN)
+            stream.reconfigure(errors="backslashreplace")

@@ -241,4 +241,4 @@ def test_everything_prints_on_a_legacy_console(encoding, monkeypatch):
     print([*operators, kp.preconditioned_system(K, np.ones((9, 11)), P)[0], kp.error_bounds(K, svd)])
     assert main(["inspect", "psf.csv"]) == main(["deblur", "image.npy", "--psf", "psf.csv", "-o", "σ.npy"]) == 0
     stream.seek(0)
-    assert "->" in stream.read()
+    assert "BlurOperator" in stream.read()
