@@ -69,7 +69,9 @@ def restore_file(shared: Shared, source: str, outputs: Outputs, progress: Progre
         write(output, restored if options.dtype else _with_axis(restored, kind), options.force)
         if "axis" in picture.meta and not kind.text and (options.dtype or kind.bits):
             notes.append("written without its axis, which only a table keeps beside values of another type")
-        remarks = remarks + notes
+        if picture.alpha is not None and not (kind.bits or kind.narrow):
+            notes.append("written without its alpha channel, which only PNG and TIFF keep")
+        remarks += notes
         failure = ""
         try:
             path = outputs.paths.get("uncertainty")

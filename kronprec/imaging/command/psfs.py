@@ -100,7 +100,9 @@ def fit_psf(psfs: list[Picture], picture: Picture, center: Any, scale: Any, hint
     """Fit one PSF, or one for each channel, to the picture. `scale` is the PSF's pixel over the picture's."""
     roles = Roles.of(picture)
     remarks: list[str] = []
-    psfs = psfs if roles.channel is not None else psfs[-1:]
+    if roles.channel is None and len(psfs) > 1:
+        warnings.warn(f"The image has one channel, so only the last of the {len(psfs)} PSFs was used.", stacklevel=1)
+        psfs = psfs[-1:]
     if len(roles.spatial) == 1:
         psfs = list(map(_profile, psfs))
         matched = matched_psfs(psfs, picture, center, scale)

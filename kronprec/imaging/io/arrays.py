@@ -13,10 +13,15 @@ from kronprec.imaging.io.picture import Picture, check_size, pieces, select
 def read_npy(path: Path, name: str | None) -> Picture:
     with path.open("rb") as file:
         shape, dtype = _header(file)
-    if dtype.hasobject:
-        raise ValueError("it holds pickled Python objects, which are never loaded; save a numeric array")
-    check_size(shape)
-    return Picture(np.load(path, allow_pickle=False))
+        if dtype.hasobject:
+            raise ValueError("it holds pickled Python objects, which are never loaded; save a numeric array")
+        check_size(shape)
+        file.seek(0)
+        pixels = np.load(file, allow_pickle=False)
+        magic = np.lib.format.MAGIC_PREFIX
+        if file.read(len(magic)) == magic:
+            raise ValueError("it holds several arrays, saved one after another; stack them, or save them as .npz")
+    return Picture(pixels)
 
 
 def read_npz(path: Path, name: str | None) -> Picture:

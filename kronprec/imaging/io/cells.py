@@ -39,9 +39,11 @@ _ERROR = rf"#(?:(?:{_CAPITAL}|[/0])+[!?]|{_CAPITAL}/{_CAPITAL}(?![\w/])|N[AVD]\b
 _NOT_FINITE = r"-?1[.,]#[A-Z]+0*"
 #: A date, such as 1.5.2024, which is a title.
 _DATE = r"\d\d?\.\d\d?\.\d{4}$"
-#: A value that cannot be read, such as 12%, is still no title.
+#: What may stand before a number's digits: signs, typeset dashes, currencies, and invisible characters.
+_PREFIX = r"[-+−–—‐‑(\[<>≤≥~≈$€£ \u200b-\u200f\u2060\ufeff]"
+#: A value that cannot be read, such as 12%. A line that has one is refused, and never skipped as a title.
 _DAMAGED = re.compile(
-    rf"{_ERROR}|{_NOT_FINITE}|(?!{_DATE})[-+−(<>~$€£ ]*[.,]?\d"
+    rf"{_ERROR}|{_NOT_FINITE}|(?!{_DATE}){_PREFIX}*[.,]?\d"
     rf"(?:[\d.,;|'’\s]|{_UNDECODED}\d|[eEdD][-+]?\d)*[-%)*$€£ ]*"
 )
 #: A comment fills its line, or follows numbers. In a heading, a # is a character like any other.
@@ -146,7 +148,9 @@ def _decimal_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
             cell = first
         if is_number(cell):
             raise ValueError(f"{first!r} on line {first_line} and {cell!r} on line {line} mark decimals differently")
-        remedy = "save it as UTF-8" if re.search(_UNDECODED, cell) else "write n/a for a value that is missing"
+        remedy = "write n/a for a value that is missing, and remove any column of text"
+        if re.search(_UNDECODED, cell):
+            remedy = "save it as UTF-8"
         raise ValueError(f"line {line} has {cell[:40]!r} in place of a number; {remedy}")
     if against["."] or against[","]:
         return "," if against["."] else "."

@@ -116,6 +116,8 @@ def _fits(original: NDArray, white: float) -> bool:
 
 def _range(original: NDArray, result: NDArray, top: int) -> tuple[float, float]:
     """Return the values for black and white. The units stay, unless rounding or clipping would cost the picture."""
+    if original.dtype.kind == "b":
+        return 0, 1
     least = float(np.nanmin(original))
     peak = float(np.nanmax(original))
     # Where the values are scaled in any case, the sharpened ones get room too.

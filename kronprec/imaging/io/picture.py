@@ -80,6 +80,8 @@ def mapped(pixels: Any, function: Callable[[NDArray], NDArray]) -> Any:
 
 #: A header that claims more values than this is refused before any is decoded. It is a 32768 × 32768 image.
 MAX_PIXELS = 2**30
+#: An error lists at most so many arrays, to stay readable as one line.
+_MOST_LISTED = 12
 
 
 @dataclass(frozen=True)
@@ -160,20 +162,25 @@ def check_size(shape: Iterable[int]) -> None:
 
 
 def select(arrays: Mapping[str, Shape], name: str | None) -> str:
-    """Return the name of the array to read: the one asked for, or the only one that could be an image."""
+    """Return the name of the array to read: the one asked for, or the only one that could be the data."""
 
     def listed(names: Iterable[str]) -> str:
         found = [f"{key} ({describe(arrays[key]) or 'scalar'})" for key in names]
-        return ", ".join(found[:12] + [f"and {len(found) - 12} more"] * (len(found) > 12)) or "no numeric array"
+        if len(found) > _MOST_LISTED:
+            found[_MOST_LISTED:] = [f"and {len(found) - _MOST_LISTED} more"]
+        return ", ".join(found) or "no numeric array"
 
-    if name is None:
-        images = [key for key, shape in arrays.items() if sum(size > 1 for size in shape) > 1]
-        candidates = images or [key for key, shape in arrays.items() if math.prod(shape) > 1] or list(arrays)
-        if not candidates:
-            raise ValueError("it holds no numeric array")
-        if len(candidates) > 1:
-            raise ValueError(f"it holds several arrays: {listed(candidates)}; choose one by adding :NAME to the file")
-        return candidates[0]
-    if name not in arrays:
-        raise ValueError(f"it has no numeric array named {name!r}; it holds {listed(arrays)}")
-    return name
+    if name is not None:
+        if name not in arrays:
+            raise ValueError(f"it has no numeric array named {name!r}; it holds {listed(arrays)}")
+        return name
+    images = [key for key, shape in arrays.items() if sum(size > 1 for size in shape) > 1]
+    # A vector may hold an image's coordinates, or the edges of its pixels. A longer one may be the data itself.
+    longest = max((max(arrays[key]) + 1 for key in images), default=1)
+    candidates = [key for key, shape in arrays.items() if key in images or math.prod(shape) > longest]
+    candidates = candidates or list(arrays)
+    if not candidates:
+        raise ValueError("it holds no numeric array")
+    if len(candidates) > 1:
+        raise ValueError(f"it holds several arrays: {listed(candidates)}; choose one by adding :NAME to the file")
+    return candidates[0]

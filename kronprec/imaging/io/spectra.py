@@ -52,7 +52,6 @@ _UNEVEN = 0.05
 _BACKWARD = 0.1
 #: It may be one if only this share of its steps move at all, as when it is printed with too few digits.
 _MOVING = 0.25
-_TWO_WIDE = "It was read as an image two pixels wide. For a spectrum, name the column of its axis, as in --axis 1."
 
 
 @dataclass(frozen=True)
@@ -134,14 +133,20 @@ def _signals(picture: Picture, hints: Hints) -> Picture:
     if has_axis(matrix):
         return split(picture, (0,))
     _refuse_doubt(picture)
-    if matrix.shape[1] > 2 or len(matrix) < _LONG or hints.channels:
+    rows, width = matrix.shape
+    headed = bool(picture.meta.get("headings"))
+    if hints.channels or not is_long(rows, width) or (width > 2 and not headed):
         return picture
-    if picture.meta.get("headings"):
+    if width == 2 and headed:
         raise ValueError(
             f"its first column is out of order on {_place(picture, _first_out_of_order(matrix[:, 0]) or 0)}; "
             "pass --axis 1 if it is an axis all the same, --channel-axis 1 for two signals, or --axis none for an image"
         )
-    return replace(picture, notes=(*picture.notes, _TWO_WIDE))
+    note = (
+        f"It was read as an image {'two' if width == 2 else width} pixels wide. For spectra, name the column of "
+        "their axis, as in --axis 1, or pass --channel-axis 1 if they have none."
+    )
+    return replace(picture, notes=(*picture.notes, note))
 
 
 def split(picture: Picture, columns: tuple[int, ...], in_rows: bool = False) -> Picture:
@@ -221,15 +226,38 @@ def _refuse_doubt(picture: Picture) -> None:
             f"{_place(picture, 0)} is in order, and may be an axis or pixels; "
             "pass --axis row for signals beneath it, or --axis none for an image"
         )
+    if is_long(*matrix.shape):
+        _refuse_inner_axis(picture)
+
+
+def _refuse_inner_axis(picture: Picture) -> None:
+    """Refuse a long matrix with an inner column that is nearly in order, and is unlike both of its neighbours."""
+    columns = picture.pixels.T
+    for index in range(1, len(columns) - 1):
+        left, column, right = columns[index - 1 : index + 2].astype(float)
+        if _is_nearly_ordered(column) and not (_follows(left, column) or _follows(right, column)):
+            raise ValueError(
+                f"from {_place(picture, 0)} on, column {index + 1} is mostly in order, and may be coordinates or "
+                f"pixels; pass --axis {index + 1} for signals beside that column, or --axis none for an image with a "
+                "pixel in every cell. A list of x, y and value must first be reshaped to a matrix"
+            )
+
+
+def _is_nearly_ordered(column: NDArray) -> bool:
+    """Tell whether the values are in order, but for some that repeat and a few that step back."""
+    steps = np.diff(column[np.isfinite(column)])
+    backward, forward = sorted([np.sum(steps < 0), np.sum(steps > 0)])
+    least_forward = max(_LONG - 1, _MOVING * len(column))
+    always_allowed = 1 if len(column) > 2 * _LONG else 0
+    most_backward = max(_BACKWARD * forward, always_allowed)
+    return bool(forward >= least_forward and backward <= most_backward)
 
 
 def _may_lead(matrix: NDArray) -> bool:
     """Tell whether the first column could be an axis: it is nearly in order, and is not plainly an image's edge."""
     rows, width = matrix.shape
     column = matrix[:, 0].astype(float)
-    steps = np.diff(column[np.isfinite(column)])
-    backward, forward = sorted([np.sum(steps < 0), np.sum(steps > 0)])
-    if forward < max(_LONG - 1, _MOVING * rows) or backward > max(_BACKWARD * forward, rows > 2 * _LONG):
+    if not _is_nearly_ordered(column):
         return False
     if width == 2:
         return True

@@ -37,7 +37,7 @@ from kronprec.operators.base import describe
 _COUNTING = 5
 #: The name of an axis begins with a letter, and does not end in a number as "about 400" does.
 _NAME = re.compile(r"[^\W\d_](.*\D)?", re.DOTALL)
-#: In a single column, a number with decimals and one word may be a value as well as a heading.
+#: A number with decimals and one word, such as its unit. A line of such cells may be values as well as a heading.
 _REMARKED = re.compile(r"(\S+ )?[-+]?\d+[.,]\d+|[-+]?\d+[.,]\d+ ?\S+")
 #: The two parts of a number that was cut at the mark of its thousands.
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}")
@@ -116,8 +116,35 @@ def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hi
         cells = [[by_line[line][index] if line in by_line else "nan" for index in kept] for line in lines]
         headings = [[heading[index] for index in kept] for heading in headings]
         values = np.array(cells, float)
+    if not placed:
+        notes += _heading_notes(titles, headings) + _block_notes(filled, body, separator)
     picture = Picture(values, meta={"headings": headings, "lines": lines, "cells": cells}, notes=notes)
     return picture if placed else _with_outer(picture, outer, beside, hints)
+
+
+def _heading_notes(titles: list[Row], headings: list[list[str]]) -> tuple[str, ...]:
+    """Warn of several headings. With no axis beside it, a row of words such as OVER looks like one of them."""
+    if len(headings) < 2:
+        return ()
+    first = titles[-len(headings)].line
+    return (f"Lines {first} to {titles[-1].line} were taken for headings. Write n/a for a value that is missing.",)
+
+
+def _block_notes(filled: list[Row], body: list[Row], separator: str | None) -> tuple[str, ...]:
+    """Warn if blank lines or comments cut the rows into equal blocks, which is how a stack is saved as text."""
+    # Lines of bare separators, and blank lines in a single column, are settled by a flag instead.
+    settled = set(_empty_lines(body, separator))
+    lines = [row.line for row in filled]
+    starts = [
+        index
+        for index in range(1, len(lines))
+        if lines[index] > lines[index - 1] + 1 and lines[index] - 1 not in settled
+    ]
+    heights = set(np.diff([0, *starts, len(lines)]).tolist())
+    if not starts or len(heights) > 1 or heights == {1}:
+        return ()
+    note = f"Its {len(starts) + 1} blocks of {starts[0]} rows were joined into one. Save a stack as TIFF, FITS or .npy."
+    return (note,)
 
 
 def _with_outer(picture: Picture, empty: list[int], beside: tuple[int, int], hints: Hints) -> Picture:
@@ -292,11 +319,12 @@ def _check_titles(titles: list[Row], values: NDArray, hints: Hints) -> None:
     for row in reversed(titles):
         if not any(map(is_text, row.cells)):  # These numbers have been found to be a heading.
             return
-        numeric = [is_value(cell) or (width == 1 and bool(_REMARKED.fullmatch(cell))) for cell in row.cells]
+        with_units = len(row.cells) == width and all(map(_REMARKED.fullmatch, row.cells))
+        numeric = [with_units or is_value(cell) for cell in row.cells]
         full = len(numeric) == width
         if full and not any(numeric):
             # Signs alone, such as --, may stand for an image's missing values.
-            wordless = row is titles[0] and width > 2 and all(set(cell) <= set("-*?.") for cell in row.cells)
+            wordless = row is titles[0] and all(set(cell) <= set("-–—*?.") for cell in row.cells)
             if wordless and "heading" not in hints.words:
                 raise ValueError(
                     f"line {row.line} has only {_shown(row)}; write n/a for values that are missing, "

@@ -207,3 +207,29 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, failure, 
         write()
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_bytes() == b"old"
+
+
+def test_no_array_that_may_be_the_data_is_passed_over(tmp_path):
+    np.savez(tmp_path / "spectrum.npz", counts=np.ones(60), calibration=np.eye(3))
+    with pytest.raises(FileError, match=r"several arrays: counts \(60\), calibration"):
+        read(str(tmp_path / "spectrum.npz"))
+    np.savez(tmp_path / "image.npz", image=np.ones((4, 6)), x=np.arange(6), edges=np.arange(7))
+    assert read(str(tmp_path / "image.npz")).pixels.shape == (4, 6)
+    with (tmp_path / "appended.npy").open("wb") as file:
+        np.save(file, np.eye(3))
+        np.save(file, np.eye(3))
+    with pytest.raises(FileError, match="one after another"):
+        read(str(tmp_path / "appended.npy"))
+
+
+def test_a_boolean_image_is_written_with_true_as_white(deblur_file):
+    np.save("in.npy", np.indices((16, 18))[1] > 8)
+    deblur_file("in.npy", "out.png")
+    assert read("out.png").pixels[:, -3:].mean() > 240
+
+
+def test_an_unused_psf_and_a_dropped_alpha_channel_are_reported(deblur_file):
+    Image.fromarray(np.full((12, 14, 2), 200, np.uint8)).save("in.png")
+    deblur_file("in.png", psf="gaussian:1 --psf gaussian:1.5")
+    assert "without its alpha" in deblur_file.printed.out
+    assert "only the last of the 2 PSFs" in deblur_file.printed.err

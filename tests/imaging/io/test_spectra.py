@@ -247,3 +247,12 @@ def test_a_spectrum_in_fits_keeps_its_header_and_is_weighted_by_its_uncertainty(
     deblur_file("in.fits", "counts.fits", "gaussian:2", "--dtype uint16")
     assert fits.getheader("counts.fits")["OBJECT"] == "Vega"
     assert read("counts.fits").pixels.shape == (60,)
+
+
+def test_coordinates_in_an_inner_column_are_not_deblurred_as_pixels(tmp_path, rng):
+    rows, columns = np.indices((20, 24)).reshape(2, -1)
+    path = tmp_path / "in.csv"
+    for table in np.c_[rng.random(60), 400 + np.arange(60), rng.random(60)], np.c_[rows, columns, rng.random(480)]:
+        np.savetxt(path, table, delimiter=",")
+        with pytest.raises(FileError, match=r"column 2 .*--axis 2.*--axis none"):
+            read(str(path))

@@ -67,6 +67,9 @@ def test_tables_as_people_save_them(tmp_path, text, newline, encoding):
         ("1,000\t20\n3\t4\n", "decimals or thousands"),
         ("0,25\n0,5\n0,25\n", "one value or two"),
         ("only words\n", "no rows of numbers"),
+        ("400.0 nm,13.5 V\n400.5,14\n401,12\n", "line 1 has '400.0 nm'"),
+        *((f"{prefix}35\n25\n15\n", "line 1 has") for prefix in ["–", "≤", "[", "\u200b", "\ufeff\ufeff"]),
+        *((f"{signs}\n2.5\n1.5\n", "line 1 has only") for signs in ["--", "*****", "—"]),
     ],
 )
 def test_a_doubtful_table_is_refused_not_guessed(tmp_path, text, message):
@@ -239,3 +242,22 @@ def test_a_named_column_with_no_unit_is_not_taken_for_row_names(tmp_path, rng, s
     signals = rng.random((12, 2))
     picture = read(write_frame(tmp_path, signals, range(start, start + 12), "VV", "pixel,left,right\n,"))
     assert_array_equal(picture.meta["axis"].places, start + np.arange(12))
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("I\nOVER\nOVER\n2.5\n1.5\n", "Lines 1 to 3 were taken for headings"),
+        ("a,b,c\nOVRFLW,OVRFLW,OVRFLW\n4,2,6\n3,9,5\n", "Lines 1 to 2 were taken for headings"),
+        ("4,2,6\n3,9,5\n\n7,1,2\n5,5,8\n", "2 blocks of 2 rows"),
+        ("# slice\n4 2 6\n3 9 5\n# slice\n7 1 2\n5 5 8\n", "2 blocks of 2 rows"),
+        ("a,b,c\n" + "4,2,6\n3,9,5\n" * 6, "an image 3 pixels wide"),
+        ("4,2,6\n\n3,9,5\n\n7,1,2\n", ""),
+        ("nm,I\nnm,V\n4,7\n5,2\n6,9\n7,1\n8,3\n", ""),
+    ],
+)
+def test_a_layout_that_may_be_misread_gets_a_warning(tmp_path, text, note):
+    read_text(tmp_path, text)
+    notes = " ".join(read(str(tmp_path / "psf.csv")).notes)
+    assert note in notes
+    assert bool(notes) == bool(note)
