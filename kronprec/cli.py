@@ -34,7 +34,19 @@ class Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line, and return its exit status."""
+    """Run the ``kronprec`` command.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments, without the program's name. By default ``sys.argv[1:]``.
+
+    Returns
+    -------
+    int
+        The exit status: 0 on success, 1 after a failure, 130 after Ctrl-C, or 141 if the output's pipe was closed.
+        A mistake in the arguments raises ``SystemExit`` with status 2.
+    """
     _escape_unencodable()
     parser = Parser(prog="kronprec", description="Fast deblurring.", epilog=EXAMPLES)
     parser.add_argument("--version", action="version", version=f"kronprec {__version__}")
@@ -65,10 +77,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _unwinding_on_signals() -> Iterator[None]:
-    """Have a request to end raise `SystemExit`, which removes the temporary files. One that is ignored stays so."""
+    """Have SIGTERM and SIGHUP raise `SystemExit`, so that temporary files are removed, unless they have a handler."""
     asked = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    ours = threading.current_thread() is threading.main_thread()
-    taken = [number for number in asked if ours and signal.getsignal(number) == signal.SIG_DFL]
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    taken = [number for number in asked if in_main_thread and signal.getsignal(number) == signal.SIG_DFL]
     for number in taken:
         signal.signal(number, lambda number, _: sys.exit(128 + number))
     try:

@@ -17,21 +17,22 @@ def with_channels(picture: Picture, channel_axis: int | None) -> Picture:
     """Drop the axes of length 1. `channel_axis`, if given, counts the file's own axes and overrides its marking."""
     if channel_axis is not None and "axis" not in picture.meta:  # Beside an axis, the signals are the channels.
         count = len(picture.axes)
-        picture = replace(picture, channel_axis=check.integer("channel_axis", channel_axis, -count, count - 1) % count)
+        axis = check.integer("channel_axis", channel_axis, -count, count - 1)
+        picture = replace(picture, channel_axis=axis % count)
     return picture.squeezed()
 
 
 @dataclass(frozen=True)
-class Roles:
-    """The parts that the axes of `shape` play. One volume is what is left at each step of the `stepped` ones."""
+class AxisRoles:
+    """Which axes of `shape` are spatial, and which holds channels. The rest, such as time, are `stepped` through."""
 
     shape: tuple[int, ...]
     spatial: tuple[int, ...]
     channel: int | None
 
     @classmethod
-    def of(cls, picture: Picture) -> "Roles":
-        """Go by what the file says."""
+    def of(cls, picture: Picture) -> "AxisRoles":
+        """Return the roles that the picture's file states."""
         spatial = (axis for axis, letter in enumerate(picture.axes) if letter in SPATIAL)
         return cls(picture.pixels.shape, tuple(a for a in spatial if a != picture.channel_axis), picture.channel_axis)
 

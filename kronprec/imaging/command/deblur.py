@@ -5,7 +5,7 @@ import sys
 import warnings
 
 from kronprec.imaging.command import console, options, paths
-from kronprec.imaging.command.job import Shared
+from kronprec.imaging.command.job import Batch
 from kronprec.imaging.command.one_file import restore_file
 from kronprec.imaging.io.files import FileError
 from kronprec.inversion.objective import NOISES
@@ -54,31 +54,32 @@ def run(arguments: argparse.Namespace) -> int:
     """Restore each file in turn. One that fails is named and skipped."""
     sources = list(dict.fromkeys(match for source in arguments.images for match in paths.expanded(source)))
     folder = paths.is_folder(arguments.output, len(sources))
-    shared = Shared(arguments)
+    batch = Batch(arguments)
     bar = console.Bar(len(sources))
-    failures = 0
+    status = 0
     extras = [name for name in (arguments.weights, arguments.background) if isinstance(name, str)]
-    ledger = paths.Ledger([*sources, *arguments.psf, *extras])
+    guard = paths.OverwriteGuard([*sources, *arguments.psf, *extras])
     planned = paths.plan(sources, arguments.output, arguments.plot, arguments.uncertainty)
     for source, outputs in zip(sources, planned, strict=True):
         bar.draw(0)
         # Warnings wait for the outcome, so that a failure stays one line.
         with warnings.catch_warnings(record=True) as caught:
             try:
-                ledger.check(source, outputs)
-                summary, failure = restore_file(shared, source, outputs, bar.draw)
-                ledger.record(source, outputs)
+                guard.check(source, outputs)
+                summary, failure = restore_file(batch, source, outputs, bar.draw)
+                guard.record(source, outputs)
             except FileError as error:
                 summary = ""
                 failure = str(error)
             finally:
                 bar.clear()
-        bar.done = bar.done + 1
-        failures = failures + bool(failure)
+        bar.done += 1
+
         if summary:
             console.say(summary, sys.stdout)
             for message in dict.fromkeys(str(warning.message) for warning in caught):
-                console.report("warning", f"{source}: " * folder + message)
+                console.report("warning", f"{source}: {message}" if folder else message)
         if failure:
             console.report("error", failure)
-    return int(failures > 0)
+            status = 1
+    return status

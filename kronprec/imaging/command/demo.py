@@ -26,7 +26,7 @@ example:
 
 DAMP = 0.01
 #: The method and the rank of each preconditioner.
-CONTESTANTS: dict[str, tuple[Method, int] | None] = {
+PRECONDITIONERS: dict[str, tuple[Method, int] | None] = {
     "none": None,
     "baseline": ("baseline", 500),
     "reordering, rank 500": ("reordering", 500),
@@ -44,11 +44,15 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"The blurred image has a relative error of {problem.error(problem.b):.3f}.\n")
     print(f"{'preconditioner':22}{'iterations':>11}{'set-up (s)':>12}{'solve (s)':>11}{'error':>8}")
     results = {}
-    for label, options in CONTESTANTS.items():
+    for label, options in PRECONDITIONERS.items():
         start = time.perf_counter()
-        P = options and TSVDPreconditioner(problem.K, options[1], DAMP, method=options[0])
+        P = None
+        if options:
+            method, rank = options
+            P = TSVDPreconditioner(problem.K, rank, DAMP, method=method)
         built = time.perf_counter()
-        result = results[label] = pcgls(problem.K, problem.b, P, damp=DAMP)
+        result = pcgls(problem.K, problem.b, P, damp=DAMP)
+        results[label] = result
         times = f"{built - start:12.3f}{time.perf_counter() - built:11.3f}"
         print(f"{label:22}{result.iterations:11d}{times}{problem.error(result.x):8.3f}", flush=True)
     _composed()
@@ -78,8 +82,10 @@ def _composed() -> None:
     result = pcgls(A, b, preconditioner(A, DAMP, regularizer=L))
     report("kronprec", result.x, result.iterations, start)
     start = time.perf_counter()
-    squared_goal = (1e-6 * np.linalg.norm(A.H @ b)) ** 2
-    x, _, iterations, *_ = cgls(pylops.VStack([A, DAMP * L]), np.pad(b, (0, L.shape[0])), niter=2000, tol=squared_goal)
+    squared_tolerance = (1e-6 * np.linalg.norm(A.H @ b)) ** 2
+    x, _, iterations, *_ = cgls(
+        pylops.VStack([A, DAMP * L]), np.pad(b, (0, L.shape[0])), niter=2000, tol=squared_tolerance
+    )
     report("PyLops' cgls", x, iterations, start)
 
 

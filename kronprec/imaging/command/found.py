@@ -1,4 +1,4 @@
-"""PSFs that wait for the picture: those that are estimated from it, and a microscope's, which takes its pixel size."""
+"""PSFs that depend on the picture: those that are estimated from it, and a microscope's, which takes its pixel size."""
 
 import os
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kronprec._util.checks import Shape
 from kronprec.gallery.optics import microscope, shape_for
-from kronprec.imaging.command.axes import Roles
+from kronprec.imaging.command.axes import AxisRoles
 from kronprec.imaging.command.options import model_arguments
 from kronprec.imaging.io.curves import white
 from kronprec.imaging.io.picture import Picture
@@ -18,39 +18,41 @@ from kronprec.operators.base import describe
 _EXAMPLE = "write it as in microscope:1.45,0.461,index=1.512, with the aperture and the wavelength in µm"
 
 
-def is_pending(source: str) -> bool:
-    """Tell whether a `--psf` names such a one. A file of that name comes first."""
+def needs_picture(source: str) -> bool:
+    """Tell whether a `--psf` names a PSF that depends on the picture. A file of that name comes first."""
     return (source in KINDS or source.partition(":")[0] == "microscope") and not os.path.exists(source)
 
 
 @dataclass(frozen=True)
-class Found:
+class FoundPSFs:
     """One PSF, or one for each channel; and what to say of them."""
 
     psfs: list[Picture]
     remarks: list[str]
 
 
-def find_psf(source: str, picture: Picture, weights: NDArray | None = None) -> Found:
-    """Return it for a picture's first volume. A microscope's channels each get their own, and colours share one."""
-    roles = Roles.of(picture)
+def find_psf(source: str, picture: Picture, weights: NDArray | None = None) -> FoundPSFs:
+    """Return the PSF of a picture's first volume. A microscope's channels each get their own; colours share one."""
+    roles = AxisRoles.of(picture)
     axes = "".join(picture.axes[axis] for axis in roles.spatial)
     if source not in KINDS:
         psf = _microscope(source.partition(":")[2], picture, axes, tuple(roles.shape[axis] for axis in roles.spatial))
         remark = f"a microscope's PSF of {describe(psf.shape)}"
-        return Found([Picture(psf, axes, picture.spacing, picture.unit)], [remark])
+        return FoundPSFs([Picture(psf, axes, picture.spacing, picture.unit)], [remark])
     key = next(roles.keys())
     axis = roles.channel_in_volume
     pixels = picture.pixels[key]
-    pixels = picture.curve.decode(pixels / white(pixels)) if picture.curve else pixels
+    if picture.curve:
+        pixels = picture.curve.decode(pixels / white(pixels))
     for given in picture.weights, weights:
         if given is not None:
-            pixels = np.where((given[key] if given.shape == roles.shape else given) > 0, pixels, np.nan)
+            in_volume = given[key] if given.shape == roles.shape else given
+            pixels = np.where(in_volume > 0, pixels, np.nan)
     apart = axis is not None and roles.channel is not None and picture.axes[roles.channel] == "C"
     parts = [(part, None) for part in np.moveaxis(pixels, axis or 0, 0)] if apart else [(pixels, axis)]
     found = [estimate_psf(part, source, channel_axis=at) for part, at in parts]  # type: ignore[arg-type]
     psfs = [Picture(each.psf, axes, picture.spacing, picture.unit) for each in found]
-    return Found(psfs, [f"PSF found: {each}" for each in found])
+    return FoundPSFs(psfs, [f"PSF found: {each}" for each in found])
 
 
 def _microscope(arguments: str, picture: Picture, axes: str, stack: Shape) -> NDArray:

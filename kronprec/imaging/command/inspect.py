@@ -5,8 +5,8 @@ import warnings
 from dataclasses import replace
 
 from kronprec.imaging.command import options
-from kronprec.imaging.command.psfs import read_psf, thinned
-from kronprec.imaging.io.files import blaming
+from kronprec.imaging.command.psfs import read_psf, squeezed_to
+from kronprec.imaging.io.files import errors_about
 from kronprec.imaging.io.spectra import has_axis, with_axis
 from kronprec.imaging.model import read_model
 from kronprec.inversion.objective import Objective
@@ -39,9 +39,9 @@ def run(arguments: argparse.Namespace) -> None:
     picture = read_psf(arguments.psf, hints)
     if hints.axis != () and picture.pixels.ndim == 2 and (hints.axis or has_axis(picture.pixels)):
         picture = with_axis(picture, hints)
-    psf = thinned(picture, len(arguments.shape) if arguments.shape else 2).pixels
+    psf = squeezed_to(picture, len(arguments.shape) if arguments.shape else 2).pixels
     shape = arguments.shape or (256 if psf.ndim < 3 else 64,) * psf.ndim
-    with blaming(arguments.psf):
+    with errors_about(arguments.psf):
         if picture.channel_axis is not None:
             raise ValueError("the PSF is in colour or has channels; inspect one at a time")
         if len(shape) != psf.ndim:

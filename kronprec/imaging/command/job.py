@@ -3,24 +3,24 @@
 import argparse
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util import checks as check
 from kronprec.imaging.channels import restore, warn_if_unconverged
-from kronprec.imaging.command.axes import Roles
-from kronprec.imaging.command.found import Found, find_psf, is_pending
+from kronprec.imaging.command.axes import AxisRoles
+from kronprec.imaging.command.found import FoundPSFs, find_psf, needs_picture
 from kronprec.imaging.command.matching import on_axis
 from kronprec.imaging.command.options import hints
-from kronprec.imaging.command.psfs import Fitted, read_aloud, read_psf
+from kronprec.imaging.command.psfs import AdaptedPSF, read_auxiliary, read_psf
 from kronprec.imaging.io.curves import Curve, white
-from kronprec.imaging.io.files import blaming
+from kronprec.imaging.io.files import errors_about
 from kronprec.imaging.io.fits import same_unit
-from kronprec.imaging.io.picture import Key, Picture, Spool
+from kronprec.imaging.io.picture import Key, Picture, Pixels, Spool
 from kronprec.imaging.model import Model, read_model
 from kronprec.imaging.restoration import Restoration
 from kronprec.inversion.objective import Objective, check_weights
@@ -29,41 +29,44 @@ from kronprec.inversion.posterior import check_quadratic
 from kronprec.operators.base import describe
 from kronprec.solvers.problem import Progress, Setups
 
+#: Set-ups are kept from file to file for at most so many channels. More would save time, and cost memory.
+_CACHED_CHANNELS = 8
 
-class Shared:
+
+class Batch:
     """What the files of one command have in common: the options, the PSF, and the set-up of the last one."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments = arguments
         self.hints = hints(arguments)
-        self._psfs = [source if is_pending(source) else read_psf(source, self.hints) for source in arguments.psf]
+        self._psfs = [source if needs_picture(source) else read_psf(source, self.hints) for source in arguments.psf]
         named = {"weights": arguments.weights, "background": arguments.background}
         self._extras = {
-            role: read_aloud(name, self.hints).squeezed() for role, name in named.items() if isinstance(name, str)
+            role: read_auxiliary(name, self.hints).squeezed() for role, name in named.items() if isinstance(name, str)
         }
         self.objective = self._objective(0.0 if "background" in self._extras else arguments.background)
         check_quadratic(self.objective.quadratic or not arguments.uncertainty)
-        self._last: tuple[Any, Model] | None = None
+        self._last_key: Hashable = None
+        self._last_model: Model | None = None
 
     def _objective(self, background: float | NDArray) -> Objective:
         options = self.arguments
-        return Objective.read(
-            options.regularizer, (0, None) if options.nonnegative else None, options.noise, background
-        )
+        bounds = (0, None) if options.nonnegative else None
+        return Objective.read(options.regularizer, bounds, options.noise, background)
 
     def weights(self, picture: Picture) -> NDArray | None:
-        """Return those of ``--weights``, at the picture's samples."""
+        """Return the weights of ``--weights``, at the picture's samples."""
         if "weights" not in self._extras:
             return None
-        with blaming(self.arguments.weights):
+        with errors_about(self.arguments.weights):
             return check_weights(on_axis("weights", self._extras["weights"], picture, self.hints))
 
-    def psfs(self, picture: Picture, weights: NDArray | None) -> Found:
-        """Return them, with those that waited for the picture."""
-        each = [find_psf(psf, picture, weights) if isinstance(psf, str) else Found([psf], []) for psf in self._psfs]
+    def psfs(self, picture: Picture, weights: NDArray | None) -> FoundPSFs:
+        """Return the PSFs, finding those that depend on the picture."""
+        each = [find_psf(psf, picture, weights) if isinstance(psf, str) else FoundPSFs([psf], []) for psf in self._psfs]
         psfs = [psf for found in each for psf in found.psfs]
         remarks = [text for found in each for text in found.remarks]
-        return Found(psfs, remarks)
+        return FoundPSFs(psfs, remarks)
 
     def check_alike(self, picture: Picture) -> None:
         """Refuse weights or a background whose file states another order of the axes, or another unit."""
@@ -74,36 +77,38 @@ class Shared:
             if role == "background" and all(units) and not same_unit(*units):
                 raise ValueError(f"it is in {units[0]}, but the background is in {units[1]}; convert that")
 
-    def model(self, fitted: Fitted, picture: Picture) -> Model:
+    def model(self, adapted: AdaptedPSF, picture: Picture) -> Model:
         """Return the model for a picture."""
-        shape = fitted.roles.volume
-        axis = fitted.roles.channel_in_volume
+        shape = adapted.roles.volume
+        axis = adapted.roles.channel_in_volume
         options = self.arguments
-        key = shape, axis, fitted.center, fitted.psf.shape, fitted.psf.tobytes()
-        if self._last is None or self._last[0] != key:
+        key = (shape, axis, adapted.center, adapted.psf.shape, adapted.psf.tobytes())
+        if self._last_model is None or self._last_key != key:
             model = read_model(
                 shape,
-                fitted.psf,
+                adapted.psf,
                 self.objective,
                 boundary=options.boundary,
                 damp=options.damp,
-                center=fitted.center,
+                center=adapted.center,
                 channel_axis=axis,
                 repair=options.repair,
             )
-            setups = Setups(2 + 2 * (1 if axis is None else min(shape[axis], 8)))
-            self._last = key, replace(model, setups=setups)
+            channels = 1 if axis is None else min(shape[axis], _CACHED_CHANNELS)
+            setups = Setups(2 + 2 * channels)
+            self._last_key = key
+            self._last_model = replace(model, setups=setups)
         if "background" not in self._extras:
-            return self._last[1]
-        with blaming(options.background):
+            return self._last_model
+        with errors_about(options.background):
             background = on_axis("background", self._extras["background"], picture, self.hints)
-            return replace(self._last[1], objective=self._objective(background))
+            return replace(self._last_model, objective=self._objective(background))
 
 
 class Job:
     """The solve of one picture."""
 
-    def __init__(self, picture: Picture, roles: Roles, model: Model, weights: NDArray | None) -> None:
+    def __init__(self, picture: Picture, roles: AxisRoles, model: Model, weights: NDArray | None) -> None:
         self.picture = picture
         self.roles = roles
         self.model = model
@@ -116,50 +121,58 @@ class Job:
         self.notes = [*picture.notes, *model.notes]
         self._series: list[Strength] = []
 
-    def run(self, spools: Sequence[IO[bytes]], narrow: bool, progress: Progress) -> list[Any]:
+    def run(self, spools: Sequence[IO[bytes]], narrow: bool, progress: Progress) -> Sequence[Pixels]:
         """Return the restored pixels, and given a second spool their deviations. Several volumes lie in the spools."""
         roles = self.roles
         stored = self.picture.pixels.dtype
         dtype = np.result_type(stored, np.float32) if narrow else check.float_type(stored)
         outs = [Spool(file, roles.shape, dtype, self._outer()) for file in spools if roles.stepped]
         restored = None
-        found = dict[str, list[str]]()
+        # Notes that differ only in their numbers are reported once.
+        notes_by_kind = dict[str, list[str]]()
 
         def part(index: float) -> Progress:
             return lambda share: progress((index + share) / (roles.steps * len(spools)))
 
         for step, key in enumerate(roles.keys()):
-            made = [pixels := self.picture.pixels[key]] * len(spools)
+            pixels = self.picture.pixels[key]
+            made = [pixels] * len(spools)
             if roles.stepped and np.isnan(pixels).all():
-                found.setdefault("empty", []).append("Every pixel is missing, so it stays NaN.")
+                notes_by_kind.setdefault("empty", []).append("Every pixel is missing, so it stays NaN.")
             else:
                 restored = self._restore(pixels, key, part(step * len(spools)))
                 for note in restored.notes:
-                    found.setdefault(re.sub(r"\d+", "", note), []).append(note)
+                    notes_by_kind.setdefault(re.sub(r"\d+", "", note), []).append(note)
                 made[0] = self._stored(restored.image, pixels, narrow)
                 if len(spools) > 1:  # The difference carries it through any tone curve.
                     sigma = restored.uncertainty(progress=part(2 * step + 1))
-                    low, high = (self._stored(restored.image + sign * sigma, pixels, False) for sign in (-1, 1))
+                    low = self._stored(restored.image - sigma, pixels, tiff=False)
+                    high = self._stored(restored.image + sigma, pixels, tiff=False)
                     made[1] = (high - low) / 2 if self.picture.curve else sigma
             for out, volume in zip(outs, made, strict=False):
                 out[key] = volume
         if restored is None:
             raise ValueError("image has no valid pixel: all are NaN.")
-        where = f"In {{}} of {roles.steps} volumes, as in the first of them: " * bool(roles.stepped)
-        self.notes += [where.format(len(notes)) + notes[0] for notes in found.values()]
+        for notes in notes_by_kind.values():
+            where = f"In {len(notes)} of {roles.steps} volumes, as in the first of them: " if roles.stepped else ""
+            self.notes.append(where + notes[0])
         for note in self.notes:
             warnings.warn(note, stacklevel=1)
-        return outs or [volume.astype(dtype, copy=False) for volume in made]
+        if roles.stepped:
+            return outs
+        return [volume.astype(dtype, copy=False) for volume in made]
 
     def _outer(self) -> int:
         """Return how many axes count planes. All the stepped ones do."""
-        return max(len(self.roles.shape) - 2 - ("S" in self.picture.axes[-3:]), self.roles.stepped[-1] + 1)
+        plane_axes = 3 if "S" in self.picture.axes[-3:] else 2
+        return max(len(self.roles.shape) - plane_axes, self.roles.stepped[-1] + 1)
 
     def _restore(self, pixels: NDArray, key: Key, progress: Progress) -> Restoration:
         curve: Curve | None = self.picture.curve
         image = curve.decode(pixels / white(pixels)) if curve else check.numeric("image", pixels)
-        whole = self.weights is not None and self.weights.shape == self.roles.shape
-        weights = self.weights[key] if self.weights is not None and whole else self.weights
+        weights = self.weights
+        if weights is not None and weights.shape == self.roles.shape:
+            weights = weights[key]
         restored = restore(self.model, image, weights, progress=progress, series=self._series, stated=self.stated)
         self.damps += restored.damps
         self.iterations = max(self.iterations, restored.result.iterations)
@@ -179,11 +192,11 @@ class Job:
         damps = " to ".join(dict.fromkeys(f"{damp:.3g}" for damp in (min(self.damps), max(self.damps))))
         return f"{describe(self.roles.shape)} restored in {seconds:.2f} s, damp {damps}, {self.iterations} iterations"
 
-    def view(self, pixels: Any) -> NDArray:
+    def view(self, pixels: Pixels) -> NDArray:
         """Return the first volume: as an RGB image with its colours last, or else its middle channel."""
         volume = pixels[next(self.roles.keys())]
         axis = self.roles.channel_in_volume
         if axis is None:
             return volume
         frames = np.moveaxis(volume, axis, -1)
-        return frames if frames.ndim == frames.shape[-1] == 3 else frames[..., frames.shape[-1] // 2]
+        return frames if frames.ndim == 3 and frames.shape[-1] == 3 else frames[..., frames.shape[-1] // 2]

@@ -5,13 +5,13 @@ from numpy.typing import NDArray
 from scipy.interpolate import PchipInterpolator
 
 from kronprec._util.memory import check_block
-from kronprec.imaging.command.axes import Roles
+from kronprec.imaging.command.axes import AxisRoles
 from kronprec.imaging.io import spectra
 from kronprec.imaging.io.picture import Picture
 from kronprec.imaging.io.spectra import Hints, SignalAxis
 from kronprec.operators.blur import Center, find_center
 
-#: Places that differ by less than this share of a step are the same but for how they were printed.
+#: Coordinates that differ by less than this share of a step are the same but for how they were printed.
 _SAME = 0.01
 #: The PSF's step over the spectrum's, if the user gave it.
 Scale = tuple[float, ...] | None
@@ -42,9 +42,9 @@ def matched_psfs(
     remarks = list[str]()
     for psf in found:
         if "axis" in psf.meta:
-            kernel, said = _matched(psf, picture, center, scale)
+            kernel, new_remarks = _matched(psf, picture, center, scale)
             matched += [Picture(column) for column in kernel.T]
-            remarks += said
+            remarks += new_remarks
         else:
             matched.append(psf)
     return matched, remarks
@@ -55,7 +55,8 @@ def _with_offsets(psf: Picture, signals: int) -> Picture:
     if not spectra.is_matrix(psf):
         return psf
     plane = psf.squeezed()
-    for in_rows, matrix in (False, plane.pixels), (True, plane.pixels.T):
+    for in_rows in False, True:
+        matrix = plane.pixels.T if in_rows else plane.pixels
         rows, width = matrix.shape
         # Beside two signals, two columns may be two responses. One that only decays does not do so in even steps.
         is_axis = spectra.is_even if width == signals else spectra.is_ordered
@@ -70,13 +71,13 @@ def _matched(psf: Picture, picture: Picture, center: Center, scale: Scale) -> tu
     A `scale` replaces the ratio of the steps. A scale of 1 also keeps the order in which the samples are listed.
     """
     own: SignalAxis = psf.meta["axis"]
-    values = psf.pixels.reshape(len(own.places), -1).astype(float)
+    values = psf.pixels.reshape(len(own.coordinates), -1).astype(float)
     ratio = _ratio(own, picture.meta.get("axis"), scale)
     indices = np.arange(len(values), dtype=float)
-    # Its samples' places, in its own mean steps.
-    places = indices if spectra.is_even(own.places) else (own.places - own.places[0]) / own.step
+    # Its samples' coordinates, in its own mean steps.
+    coordinates = indices if spectra.is_even(own.coordinates) else (own.coordinates - own.coordinates[0]) / own.step
     middle, remarks = _middle(own, values, center)
-    offsets = ratio * (places - np.interp(middle, indices, places))
+    offsets = ratio * (coordinates - np.interp(middle, indices, coordinates))
     extent = np.ptp(offsets) + abs(ratio)
     length = max(picture.pixels.shape)
     if scale is None and abs(ratio) != 1 and not 1 < extent < 2 * length:
@@ -105,7 +106,7 @@ def _ratio(own: SignalAxis, other: SignalAxis | None, scale: Scale) -> float:
     ratio = own.step / other.step
     if scale is not None or abs(abs(ratio) - 1) <= _SAME:
         return float(np.copysign(scale[0] if scale else 1, ratio))
-    counting = own.step == 1 or (other.step == 1 and other.places[0] in (0, 1))
+    counting = own.step == 1 or (other.step == 1 and other.coordinates[0] in (0, 1))
     if counting and not (own.name and own.name == other.name):
         raise ValueError(
             f"the PSF's axis has steps of {own.step:.4g} and the spectrum's of {other.step:.4g}, and one of them may "
@@ -117,18 +118,20 @@ def _ratio(own: SignalAxis, other: SignalAxis | None, scale: Scale) -> float:
 def _middle(own: SignalAxis, values: NDArray, center: Center) -> tuple[float, list[str]]:
     """Return the fractional index of the PSF's centre: as given, or where its axis is zero."""
     usual = find_center(values.sum(axis=1), center)[0]
-    rising = own.places * np.sign(own.step)
+    rising = own.coordinates * np.sign(own.step)
     if center is not None:
         return usual, []
     if rising[0] > 0 or rising[-1] < 0:
-        return usual, [f"PSF centred on its middle row, at {own.places[usual]:g}, as its axis has no zero"]
+        return usual, [f"PSF centred on its middle row, at {own.coordinates[usual]:g}, as its axis has no zero"]
     zero = float(np.interp(0, rising, np.arange(len(rising))))
     if zero in (0, len(rising) - 1):
         raise ValueError(
             f"the PSF's axis ends at 0, which may be its centre or only where it begins; pass --center {zero:.0f} for "
             f"that, --center {usual} for its middle, or --center peak"
         )
-    return (round(zero) if abs(zero - round(zero)) < _SAME else zero), []
+    if abs(zero - round(zero)) < _SAME:
+        zero = round(zero)
+    return zero, []
 
 
 def _binned(offsets: NDArray, values: NDArray) -> NDArray:
@@ -146,33 +149,40 @@ def _binned(offsets: NDArray, values: NDArray) -> NDArray:
 def on_axis(role: str, extra: Picture, picture: Picture, hints: Hints) -> NDArray:
     """Return a background or weights at the samples of `picture`. Only a background is interpolated."""
     axis: SignalAxis | None = picture.meta.get("axis")
-    if not spectra.is_matrix(extra) or len(Roles.of(picture).spatial) > 1:
+    if not spectra.is_matrix(extra) or len(AxisRoles.of(picture).spatial) > 1:
         return extra.pixels
     if axis is None:
         same = extra.pixels.shape == picture.pixels.shape
         return extra.pixels if same else spectra.with_axis(extra, Hints(channels=True)).pixels
-    # The flag that placed the picture's axis also places that of a table with as many columns.
-    width = picture.pixels.size // len(axis.places) + len(axis.columns)
+    # The flag that placed the picture's axis also coordinates that of a table with as many columns.
+    width = picture.pixels.size // len(axis.coordinates) + len(axis.columns)
     alike = extra.pixels.shape[0 if axis.in_rows else 1] == width
     columns = hints.axis if alike else None
     # With fewer rows than the spectrum it is of use only by its axis, however few they are.
-    if columns is None and len(extra.pixels) < len(axis.places) and extra.pixels.shape[1] in (2, width):
+    if columns is None and len(extra.pixels) < len(axis.coordinates) and extra.pixels.shape[1] in (2, width):
         columns = (0,) if spectra.is_ordered(extra.pixels[:, 0]) else None
     extra = spectra.with_axis(extra, Hints(axis=columns, channels=True))
     if "axis" in extra.meta:
-        return _at(role, extra.meta["axis"], extra.pixels, axis)
+        return _interpolated(role, extra.meta["axis"], extra.pixels, axis)
     return extra.pixels.T if axis.in_rows else extra.pixels
 
 
-def _at(role: str, own: SignalAxis, values: NDArray, axis: SignalAxis) -> NDArray:
+def _interpolated(role: str, own: SignalAxis, values: NDArray, axis: SignalAxis) -> NDArray:
     slack = _SAME * abs(axis.step)
     for order in slice(None), slice(None, None, -1):
-        if len(own.places) == len(axis.places) and np.allclose(own.places[order], axis.places, rtol=0, atol=slack):
+        if len(own.coordinates) == len(axis.coordinates) and np.allclose(
+            own.coordinates[order], axis.coordinates, rtol=0, atol=slack
+        ):
             return values[order]
-    spans = [f"{each.places.min():g} to {each.places.max():g}" for each in (own, axis)]
-    covers = own.places.min() - slack <= axis.places.min() and axis.places.max() <= own.places.max() + slack
-    if role != "background" or not covers or not spectra.is_ordered(own.places):
-        need = "be in order and cover" if role == "background" else "have the same places as"
+    spans = [f"{each.coordinates.min():g} to {each.coordinates.max():g}" for each in (own, axis)]
+    covers = (
+        own.coordinates.min() - slack <= axis.coordinates.min()
+        and axis.coordinates.max() <= own.coordinates.max() + slack
+    )
+    if role != "background" or not covers or not spectra.is_ordered(own.coordinates):
+        need = "be in order and cover" if role == "background" else "have the same values as"
         raise ValueError(f"its axis, from {spans[0]}, must {need} the spectrum's, from {spans[1]}")
-    rising = np.argsort(own.places)
-    return np.apply_along_axis(lambda column: np.interp(axis.places, own.places[rising], column), 0, values[rising])
+    rising = np.argsort(own.coordinates)
+    return np.apply_along_axis(
+        lambda column: np.interp(axis.coordinates, own.coordinates[rising], column), 0, values[rising]
+    )

@@ -1,15 +1,18 @@
-"""The options that `deblur` and `inspect` share, and parsers of their values."""
+"""The options that the subcommands share, and parsers of their values."""
 
 import argparse
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from kronprec._util import checks as check
 from kronprec.gallery import PSFS
-from kronprec.imaging.io.curves import SRGB, power
+from kronprec.imaging.io.curves import SRGB, Curve, power
 from kronprec.imaging.io.spectra import CHOICES, Hints
 from kronprec.inversion.objective import NAMES
 from kronprec.operators.boundary import BOUNDARIES, check_boundary
+
+T = TypeVar("T")
 
 PSF_HELP = (
     "a file, FILE:NAME for one of its arrays, or a model with its size and options, such as gaussian:2.5, "
@@ -30,7 +33,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"what lies beyond the edge: {', '.join(BOUNDARIES)} (default: unknown)",
     )
     parser.add_argument(
-        "--regularizer", choices=NAMES, default="gradient", help="what is kept small (default: gradient)"
+        "--regularizer", choices=NAMES, default="gradient", help="the penalty on the result (default: gradient)"
     )
     parser.add_argument(
         "--center",
@@ -57,7 +60,7 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
         choices=[word for pair in CHOICES for word in pair],
         default=[],
         metavar="WORD",
-        help=f"how to read a table where it is in doubt: {', '.join(' or '.join(pair) for pair in CHOICES)}",
+        help=f"how to read a table that is ambiguous: {', '.join(' or '.join(pair) for pair in CHOICES)}",
     )
     parser.add_argument(
         "--axis",
@@ -73,17 +76,19 @@ def hints(arguments: argparse.Namespace) -> Hints:
 
 def axis(text: str) -> tuple[int, ...] | str:
     """Parse where a spectrum's axes are. The columns come back counted from 0."""
-    if text in ("row", "none"):
-        return "row" if text == "row" else ()
+    if text == "row":
+        return "row"
+    if text == "none":
+        return ()
     if not re.fullmatch(r"[1-9]\d*(,[1-9]\d*)*", text):
         raise ValueError(f"expected columns counted from 1, 'row' or 'none', not {text!r}")
     return tuple(dict.fromkeys(column - 1 for column in integers(text)))
 
 
-def checked(convert: Any) -> Any:
+def checked(convert: Callable[[str], T]) -> Callable[[str], T]:
     """Return an argument type whose errors keep their own words."""
 
-    def parse(text: str) -> Any:
+    def parse(text: str) -> T:
         try:
             return convert(text)
         except ValueError as error:
@@ -102,13 +107,15 @@ def integers(text: str) -> tuple[int, ...]:
 def model_arguments(text: str) -> tuple[list[Any], dict[str, Any]]:
     """Parse a model's sizes and options, as in ``15,angle=30,shape=21x21``."""
 
-    def value(word: str) -> Any:
+    def value(word: str) -> object:
         if "x" in word:
             return tuple(map(value, word.split("x")))
         return int(word) if re.fullmatch(r"[+-]?\d+", word) else float(word)
 
     parts = [part.strip().rpartition("=") for part in text.split(",") if part]
-    return [value(word) for key, _, word in parts if not key], {key: value(word) for key, _, word in parts if key}
+    sizes = [value(word) for key, _, word in parts if not key]
+    options = {key: value(word) for key, _, word in parts if key}
+    return sizes, options
 
 
 def damp(text: str) -> float:
@@ -121,9 +128,9 @@ def widths(text: str) -> tuple[float, ...]:
     return tuple(check.positive("each size", float(part)) for part in re.split("[,x]", text))
 
 
-def gamma(text: str) -> Any:
+def gamma(text: str) -> Curve | str | None:
     """Parse how values encode light: a curve, None if they are linear, or "file"."""
-    named = {"file": "file", "srgb": SRGB, "linear": None, "off": None}
+    named: dict[str, Curve | str | None] = {"file": "file", "srgb": SRGB, "linear": None, "off": None}
     return named[text.lower()] if text.lower() in named else power(float(text))
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kronprec import plots
-from kronprec.imaging.io.files import FORMATS, FileError, blaming, check_writable, format_of, locate
+from kronprec.imaging.io.files import FORMATS, FileError, check_writable, errors_about, format_of, locate
 
 
 def expanded(source: str) -> list[str]:
@@ -34,9 +34,12 @@ def names_in(folder: Path, sources: list[str]) -> list[Path]:
     paths = []
     for path, name in places:
         kind = FORMATS.get(path.suffix.lower())
-        stem, dot, extension = (path.name if not kind or not kind.text else f"{path.stem}.npy").partition(".")
-        part = "-" + "".join(c if c.isalnum() else "-" for c in name).strip("-") if name and counts[path] > 1 else ""
-        paths.append(folder / f"{stem}{part}{dot}{extension}")
+        filename = f"{path.stem}.npy" if kind and kind.text else path.name
+        stem, dot, extension = filename.partition(".")
+        if name and counts[path] > 1:
+            array_name = "".join(letter if letter.isalnum() else "-" for letter in name)
+            stem += "-" + array_name.strip("-")
+        paths.append(folder / f"{stem}{dot}{extension}")
     return paths
 
 
@@ -62,7 +65,7 @@ class Outputs:
         for path in self.paths.values():
             check_writable(path, force)
         if self.plot:
-            with blaming(self.plot):
+            with errors_about(self.plot):
                 if self.plot.suffix[1:].lower() not in plots.panels()[0].canvas.get_supported_filetypes():
                     raise ValueError(f"cannot draw to the extension {self.plot.suffix!r}; use .png, .pdf or .svg")
 
@@ -72,25 +75,29 @@ def plan(sources: list[str], output: str, plot: str | None, uncertainty: str | N
     if len(sources) > 1 and plot:
         raise ValueError("with several images, --plot takes no file name")
 
-    def places(target: str, flag: str) -> list[Path]:
+    def targets(target: str, flag: str) -> list[Path]:
         if not is_folder(target, len(sources), flag):
             return [Path(target)]
-        with blaming(target):
+        with errors_about(target):
             Path(target).mkdir(exist_ok=True)
         return names_in(Path(target), sources)
 
-    images = places(output, "--output")
+    images = targets(output, "--output")
     stems = Counter(image.stem for image in images)
 
-    def drawing(image: Path) -> Path | None:
+    def plot_path(image: Path) -> Path | None:
+        if plot is None:
+            return None
+        if plot:
+            return Path(plot)
         stem = image.stem if stems[image.stem] == 1 else image.name.replace(".", "-")
-        return None if plot is None else Path(plot) if plot else image.with_name(f"{stem}-comparison.png")
+        return image.with_name(f"{stem}-comparison.png")
 
-    errors = places(uncertainty, "--uncertainty") if uncertainty else [None] * len(sources)
-    return [Outputs(image, drawing(image), error) for image, error in zip(images, errors, strict=True)]
+    errors = targets(uncertainty, "--uncertainty") if uncertainty else [None] * len(sources)
+    return [Outputs(image, plot_path(image), error) for image, error in zip(images, errors, strict=True)]
 
 
-class Ledger:
+class OverwriteGuard:
     """The files that a run reads and has written. They are compared as files, whatever their spelling."""
 
     def __init__(self, inputs: Iterable[str]) -> None:

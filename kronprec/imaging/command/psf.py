@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from kronprec import plots
 from kronprec.imaging.command import console, options, paths
 from kronprec.imaging.command.axes import with_channels
-from kronprec.imaging.command.found import find_psf, is_pending
+from kronprec.imaging.command.found import find_psf, needs_picture
 from kronprec.imaging.command.one_file import write
-from kronprec.imaging.io.files import FileError, Format, blaming, format_of, opened, replacing
+from kronprec.imaging.io.files import FileError, Format, errors_about, format_of, opened, replacing
 from kronprec.imaging.io.picture import Picture
 from kronprec.imaging.io.tiff.microscopy import with_voxel_size
 from kronprec.imaging.psf.resampling import aligned
@@ -39,17 +39,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     source = arguments.image
-    if not is_pending(arguments.model):
+    if not needs_picture(arguments.model):
         raise ValueError(f"MODEL must be {options.FOUND_HELP}; not {arguments.model!r}")
     (outputs,) = paths.plan([source], arguments.output, arguments.plot, None)
-    paths.Ledger([source]).check(source, outputs)
+    paths.OverwriteGuard([source]).check(source, outputs)
     outputs.check(arguments.force)
     if format_of(outputs.image, writing=True).bits:
         raise FileError(f"{outputs.image}: a PSF needs floating point; write TIFF, FITS or .npy")
-    with opened(source, options.hints(arguments)) as picture, blaming(source):
+    with opened(source, options.hints(arguments)) as picture, errors_about(source):
         picture = with_channels(picture, arguments.channel_axis)
-        lit = picture if arguments.gamma == "file" else replace(picture, curve=arguments.gamma)
-        found = find_psf(arguments.model, lit)
+        with_curve = picture if arguments.gamma == "file" else replace(picture, curve=arguments.gamma)
+        found = find_psf(arguments.model, with_curve)
     psf = _joined(found.psfs)
     write(outputs.image, _stating_size(psf, picture, format_of(outputs.image)), arguments.force)
     console.say(f"{outputs.image}: {'; '.join([describe(psf.pixels.shape), *found.remarks])}", sys.stdout)
@@ -60,9 +60,10 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _joined(psfs: list[Picture]) -> Picture:
-    """Return those of the channels as one picture, in single precision."""
+    """Return the channels' PSFs as one picture, in single precision."""
     kernels = aligned([psf.pixels for psf in psfs], [find_center(psf.pixels, None) for psf in psfs])[0]
-    pixels, axes = (kernels[0], "") if len(psfs) == 1 else (np.stack(kernels), "C")
+    pixels = kernels[0] if len(psfs) == 1 else np.stack(kernels)
+    axes = "" if len(psfs) == 1 else "C"
     return Picture(pixels.astype(np.float32), axes + psfs[0].axes, psfs[0].spacing, psfs[0].unit)
 
 
@@ -76,6 +77,8 @@ def _stating_size(psf: Picture, source: Picture, kind: Format) -> Picture:
 
 
 def _views(psf: NDArray) -> dict[str, NDArray]:
-    """Its root shows the wings."""
+    """Return the images to plot. The square root shows the faint wings."""
     views = {"PSF": psf, "its square root": np.sqrt(psf)}
-    return views | ({"the same from the side": np.sqrt(psf[:, psf.shape[1] // 2])} if psf.ndim == 3 else {})
+    if psf.ndim == 3:
+        views["the same from the side"] = np.sqrt(psf[:, psf.shape[1] // 2])
+    return views

@@ -1,10 +1,9 @@
-"""The PSF as the command line gives it, and fitting it to a picture's axes and pixels."""
+"""The PSF as the command line gives it, and adapting it to a picture's axes and pixels."""
 
 import os
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,26 +11,28 @@ from numpy.typing import NDArray
 from kronprec._util import checks as check
 from kronprec.gallery import PSFS
 from kronprec.gallery.psfs import stretched
-from kronprec.imaging.command.axes import SPATIAL, Roles
-from kronprec.imaging.command.matching import matched_psfs, refuse_axis
+from kronprec.imaging.command.axes import SPATIAL, AxisRoles
+from kronprec.imaging.command.matching import Scale, matched_psfs, refuse_axis
 from kronprec.imaging.command.options import model_arguments
 from kronprec.imaging.io.curves import white
-from kronprec.imaging.io.files import FORMATS, FileError, blaming, read
+from kronprec.imaging.io.files import FORMATS, FileError, errors_about, read
 from kronprec.imaging.io.picture import Picture
 from kronprec.imaging.io.spectra import Hints
 from kronprec.imaging.psf.resampling import aligned, resampled
 from kronprec.operators.base import describe
-from kronprec.operators.blur import check_psf, find_center
+from kronprec.operators.blur import Center, check_psf, find_center
 
 #: Pixel sizes that agree this closely are the same but for how they were printed.
 _SAME = 0.01
 #: Those that differ by more than this factor are taken to be in different units, which mostly differ by a thousand.
 _APART = 100
+#: A stack is one 3-D PSF if its outer planes peak below this share of its peak. Higher mistakes channels for depth.
+_OUT_OF_FOCUS = 0.9
 
 
-def read_aloud(source: str, hints: Hints) -> Picture:
-    """Read a file that serves a picture, and warn of what its reader left out. Any axis stays among its columns."""
-    # It can have no gaps, so an empty row is none.
+def read_auxiliary(source: str, hints: Hints) -> Picture:
+    """Read a PSF, weights or a background, and warn of what was left out. Any axis stays among its columns."""
+    # These may have no missing values, so an empty row is only spacing.
     words = hints.words - {"keep-empty", "keep-outer"} | {"skip-empty", "skip-outer"}
     picture = read(source, replace(hints, words=words), whole=True)
     for note in picture.notes:
@@ -42,12 +43,14 @@ def read_aloud(source: str, hints: Hints) -> Picture:
 def read_psf(source: str, hints: Hints) -> Picture:
     """Read a PSF from a file, or make it from a model. Its channels, if it has any, come first."""
     name, _, arguments = source.partition(":")
-    with blaming(source):
+    with errors_about(source):
         if name in PSFS and not os.path.exists(source):
             return Picture(_model(name, arguments), meta={"model": name})
-        if not os.path.exists(name) and name.isalpha() and len(name) > 1 and Path(source).suffix.lower() not in FORMATS:
+        # A single letter before the colon is a drive.
+        like_a_model = name.isalpha() and len(name) > 1 and Path(source).suffix.lower() not in FORMATS
+        if like_a_model and not os.path.exists(name):
             raise FileError(f"{source}: no such file or model; the models are {', '.join(PSFS)}")
-        picture = read_aloud(source, hints)
+        picture = read_auxiliary(source, hints)
         pixels = check_psf("the PSF", picture.pixels)
         axes = picture.axes
         axis = picture.channel_axis
@@ -59,7 +62,8 @@ def read_psf(source: str, hints: Hints) -> Picture:
             axes = axes[axis] + axes[:axis] + axes[axis + 1 :]
         # Programs store three or four planes of a volume as they would colours.
         planar = axis is not None and axes[0] == "S" and axis < len(axes) - 1
-        axes = "Q" + axes[1:] if planar else axes
+        if planar:
+            axes = "Q" + axes[1:]
         meta = {"headings": picture.meta["headings"]} if "headings" in picture.meta else {}
         return Picture(pixels, axes, picture.spacing, picture.unit, curve=picture.curve, meta=meta)
 
@@ -75,7 +79,7 @@ def _model(name: str, arguments: str) -> NDArray:
         raise ValueError(f"{str(error).rstrip('.')}; write a model as in {examples}") from error
 
 
-def thinned(psf: Picture, count: int) -> Picture:
+def squeezed_to(psf: Picture, count: int) -> Picture:
     """Drop axes of length 1 until `count` are left."""
     pixels = psf.pixels
     axes = psf.axes
@@ -87,18 +91,18 @@ def thinned(psf: Picture, count: int) -> Picture:
 
 
 @dataclass(frozen=True)
-class Fitted:
+class AdaptedPSF:
     """The arguments for `read_model`, the roles of the picture's axes with this PSF, and what was done to it."""
 
     psf: NDArray
-    center: Any
-    roles: Roles
+    center: Center
+    roles: AxisRoles
     remarks: list[str]
 
 
-def fit_psf(psfs: list[Picture], picture: Picture, center: Any, scale: Any, hints: Hints) -> Fitted:
-    """Fit one PSF, or one for each channel, to the picture. `scale` is the PSF's pixel over the picture's."""
-    roles = Roles.of(picture)
+def adapt_psf(psfs: list[Picture], picture: Picture, center: Center, scale: Scale, hints: Hints) -> AdaptedPSF:
+    """Adapt one PSF, or one for each channel, to the picture. `scale` is the PSF's pixel over the picture's."""
+    roles = AxisRoles.of(picture)
     remarks: list[str] = []
     if roles.channel is None and len(psfs) > 1:
         warnings.warn(f"The image has one channel, so only the last of the {len(psfs)} PSFs was used.", stacklevel=1)
@@ -108,14 +112,15 @@ def fit_psf(psfs: list[Picture], picture: Picture, center: Any, scale: Any, hint
         matched = matched_psfs(psfs, picture, center, scale)
         if matched:
             psfs, remarks = matched
-            center = scale = None
+            center = None
+            scale = None
     elif hints.axis != ():
         for psf in psfs:
             refuse_axis(psf)
     each = [part for psf in psfs for part in _channels(psf, picture, roles, hints.channels)]
     if len(each) > 1 and (roles.channel is None or len(each) != roles.shape[roles.channel]):
         count = 1 if roles.channel is None else roles.shape[roles.channel]
-        colour = "; save it in grey" * ("S" in psfs[0].axes)
+        colour = "; save it in grey" if "S" in psfs[0].axes else ""
         raise ValueError(
             f"there are {len(each)} PSFs, one for each channel or colour, but the image has {count}{colour}"
         )
@@ -142,10 +147,10 @@ def fit_psf(psfs: list[Picture], picture: Picture, center: Any, scale: Any, hint
         centers.append(middle)
     remarks = [*remark, *dict.fromkeys(remarks)]
     if len(each) == 1:
-        return Fitted(kernels[0], centers[0], roles, remarks)
+        return AdaptedPSF(kernels[0], centers[0], roles, remarks)
     kernels, middle = aligned(kernels, [find_center(*pair) for pair in zip(kernels, centers, strict=True)])
     usual = center is None and middle == find_center(kernels[0], None)
-    return Fitted(np.stack(kernels, roles.channel_in_volume or 0), None if usual else middle, roles, remarks)
+    return AdaptedPSF(np.stack(kernels, roles.channel_in_volume or 0), None if usual else middle, roles, remarks)
 
 
 def _profile(psf: Picture) -> Picture:
@@ -153,18 +158,19 @@ def _profile(psf: Picture) -> Picture:
     return Picture(psf.pixels[len(psf.pixels) // 2]) if "model" in psf.meta and psf.pixels.ndim == 2 else psf
 
 
-def _channels(psf: Picture, picture: Picture, roles: Roles, given: bool) -> list[Picture]:
+def _channels(psf: Picture, picture: Picture, roles: AxisRoles, given: bool) -> list[Picture]:
     """Split a PSF into those of the channels, if the file marks them or its shape leaves no doubt."""
     count = len(roles.spatial)
     axis = psf.channel_axis
-    psf = thinned(psf, count + (axis is not None))
+    psf = squeezed_to(psf, count + (axis is not None))
     if axis is None and roles.channel is not None and psf.pixels.ndim == count + 1:
-        places = [
-            at for at in (roles.channel_in_volume or 0, 0, count) if psf.pixels.shape[at] == roles.shape[roles.channel]
-        ]
-        unnamed = [at for at in places if psf.axes[at] in "QI" or given]
-        doubtful = count == 2 and not given and unnamed[:1] == [0] and _is_volume(psf.pixels)
-        axis = unnamed[0] if unnamed and not doubtful and not (_may_be_depth(picture) and not given) else None
+        channels = roles.shape[roles.channel]
+        matching = [at for at in (roles.channel_in_volume or 0, 0, count) if psf.pixels.shape[at] == channels]
+        candidates = [at for at in matching if given or psf.axes[at] in "QI"]
+        like_a_volume = count == 2 and candidates[:1] == [0] and _is_volume(psf.pixels)
+        doubtful = not given and (like_a_volume or _may_be_depth(picture))
+        if candidates and not doubtful:
+            axis = candidates[0]
     if axis is None:
         return [psf]
     axes = psf.axes[:axis] + psf.axes[axis + 1 :]
@@ -174,7 +180,7 @@ def _channels(psf: Picture, picture: Picture, roles: Roles, given: bool) -> list
 def _is_volume(psf: NDArray) -> bool:
     """Tell whether a stack could be one PSF: it is a cube, or its middle planes are the sharpest or the brightest."""
     peaks = psf.reshape(len(psf), -1).max(axis=1)
-    return len(set(psf.shape)) == 1 or max(peaks[0], peaks[-1]) < 0.9 * peaks.max()
+    return len(set(psf.shape)) == 1 or max(peaks[0], peaks[-1]) < _OUT_OF_FOCUS * peaks.max()
 
 
 def _may_be_depth(picture: Picture) -> bool:
@@ -182,15 +188,16 @@ def _may_be_depth(picture: Picture) -> bool:
     return picture.axes == "SYX" and not {"imagej", "ome", "icc", "cmyk"} & set(picture.meta)
 
 
-def _with_axes(roles: Roles, picture: Picture, count: int) -> tuple[Roles, list[str]]:
+def _with_axes(roles: AxisRoles, picture: Picture, count: int) -> tuple[AxisRoles, list[str]]:
     """Return the roles under a PSF of `count` axes."""
     letters = "".join(picture.axes[axis] for axis in roles.spatial)
     if count == 2 and sorted(letters) == ["X", "Y", "Z"]:
         planar = tuple(axis for axis in roles.spatial if picture.axes[axis] != "Z")
         return replace(roles, spatial=planar), ["plane by plane, as the PSF has two axes"]
     if count == 3 and letters == "YX" and _may_be_depth(picture):
-        return Roles(roles.shape, (0, 1, 2), None), ["its colour planes taken as depth, as the PSF has three axes"]
-    if len(letters) < count != 2 * len(letters) and len(letters) < len(picture.axes):
+        return AxisRoles(roles.shape, (0, 1, 2), None), ["its colour planes taken as depth, as the PSF has three axes"]
+    is_grid = count == 2 * len(letters)  # A PSF for each of several places in the image.
+    if count > len(letters) and not is_grid and len(letters) < len(picture.axes):
         raise ValueError(
             f"the PSF has {count} axes but the image has only {len(letters)} in space, as its axes are "
             f"{picture.axes.replace('Q', '?')}: channels and time are not depth. For a PSF for each channel, give as "
@@ -199,7 +206,7 @@ def _with_axes(roles: Roles, picture: Picture, count: int) -> tuple[Roles, list[
     return roles, []
 
 
-def _ratios(psf: Picture, picture: Picture, roles: Roles, scale: Any) -> NDArray:
+def _ratios(psf: Picture, picture: Picture, roles: AxisRoles, scale: Scale) -> NDArray:
     """Return the PSF's pixel size over the picture's along each axis in space; 1 where either is not stated."""
     count = min(len(roles.spatial), psf.pixels.ndim)
     if scale is not None:
@@ -210,7 +217,8 @@ def _ratios(psf: Picture, picture: Picture, roles: Roles, scale: Any) -> NDArray
         return np.ones(count)
     own = [picture.spacing.get(picture.axes[axis]) for axis in roles.spatial]
     other = [psf.spacing.get(letter) if letter in SPATIAL else None for letter in psf.axes]
-    ratios = np.array([a / b if a and b else 1.0 for a, b in zip(other[::-1], own[::-1], strict=False)][::-1])
+    pairs = zip(other[-count:], own[-count:], strict=True)
+    ratios = np.array([psf_size / size if psf_size and size else 1.0 for psf_size, size in pairs])
     if ratios.max() > _APART or ratios.min() < 1 / _APART:
         sizes = "×".join(f"{ratio:.3g}" for ratio in ratios)
         raise ValueError(

@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 
 from kronprec._util.checks import Shape
-from kronprec.imaging.io.picture import Picture, check_size, pieces, select
+from kronprec.imaging.io.picture import Picture, check_size, select, subarrays
 
 
 def read_npy(path: Path, name: str | None) -> Picture:
@@ -44,8 +44,9 @@ def write_npy(file: IO[bytes], picture: Picture) -> None:
     pixels = picture.pixels
     header = {"descr": pixels.dtype.str, "fortran_order": False, "shape": pixels.shape}
     np.lib.format.write_array_header_1_0(file, header)
-    for piece in pieces(pixels, min(len(pixels.shape), 2 + picture.axes.endswith("S"))):
-        file.write(piece.tobytes())
+    plane_axes = 3 if picture.axes.endswith("S") else 2
+    for plane in subarrays(pixels, min(len(pixels.shape), plane_axes)):
+        file.write(plane.tobytes())
 
 
 def write_npz(file: IO[bytes], picture: Picture) -> None:

@@ -1,4 +1,4 @@
-"""From lines to cells, and from cells to numbers."""
+"""Splitting a text table into cells, and parsing those as numbers."""
 
 import csv
 import re
@@ -10,9 +10,9 @@ from kronprec.imaging.io.spectra import Hints
 
 #: In the order in which they win a tie: where another would do, a comma is a decimal mark.
 _SEPARATORS = ";|\t ,"
-#: The separator is chosen on so many of the last lines. More would only take longer.
+#: The separator is chosen on so many of the last lines: enough to outvote a title, and few enough to be quick.
 _SAMPLE = 20
-#: What stands for a value that was not measured. "Na" is sodium.
+#: The spellings of a missing value. "Na" is not among them, as it may be a heading for sodium.
 GAPS = frozenset(["", "n/a", "N/A", "NA", "na", "#N/A", "#NA", "null", "NULL", "None", "none"])
 #: Spaces and apostrophes that group thousands.
 _GROUPING = " '’\xa0\u202f"
@@ -21,8 +21,11 @@ _UNDECODED = r"[\udc80-\udcff]"
 
 
 def _number(decimal: str, thousands: str) -> str:
+    """Return the pattern of a number with these marks. Fortran writes its exponent with a D."""
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}{_GROUPING}]\d{{3}})+)"
-    return rf"[-+−]?(?:(?:{whole}(?:[{decimal}]\d+|\.)?|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?|(?i:nan|inf|infinity))"
+    mantissa = rf"(?:{whole}(?:[{decimal}]\d+|\.)?|[{decimal}]\d+)"
+    exponent = r"(?:[eEdD][-+−]?\d+)?"
+    return rf"[-+−]?(?:{mantissa}{exponent}|(?i:nan|inf|infinity))"
 
 
 #: A number, by its decimal mark. The other mark, a space or an apostrophe may group its thousands.
@@ -48,6 +51,7 @@ _DAMAGED = re.compile(
 )
 #: A comment fills its line, or follows numbers. In a heading, a # is a character like any other.
 _COMMENT = re.compile(rf"((?:[-+\s\d.,;|\"eE]|nan|n/a|NA)*+)(?!{_ERROR}|(?<=1[.,])#[A-Z])#.*")
+_BEGINS_WITH_TEXT = re.compile(r'[^",;\t]*[^\W\d_eE]')
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
 
 
@@ -81,7 +85,8 @@ def lines_of(text: str) -> list[Line]:
     # Python's own writer of CSV ends its lines with \r\r\n on Windows, and DOS ends a file with \x1a.
     for number, line in enumerate(re.split(r"\r{0,2}\n|\r", text.rstrip("\x1a")), start=1):
         comment = _COMMENT.fullmatch(line) if "#" in line else None
-        if '"' in line and _OPEN_QUOTE.search(previous) and re.match(r'[^",;\t]*[^\W\d_eE]', line):
+        closes_quote = '"' in line and _OPEN_QUOTE.search(previous)
+        if closes_quote and _BEGINS_WITH_TEXT.match(line):
             parts[-1][1].append(line)
         elif not comment:
             parts.append((number, [line]))
@@ -140,24 +145,28 @@ def plain_numbers(rows: list[Row], separator: str | None, hints: Hints) -> list[
 
 def _decimal_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
     """Return the mark with which every cell is a number."""
-    against = {mark: _first_misfit(rows, number) for mark, number in NUMBERS.items()}
-    if against["."] and against[","]:
-        (first_line, first), (line, cell) = sorted([against["."], against[","]])
-        if not is_number(first):
-            line = first_line
-            cell = first
-        if is_number(cell):
-            raise ValueError(f"{first!r} on line {first_line} and {cell!r} on line {line} mark decimals differently")
-        remedy = "write n/a for a value that is missing, and remove any column of text"
+    fails_point = _first_non_number(rows, NUMBERS["."])
+    fails_comma = _first_non_number(rows, NUMBERS[","])
+    if fails_point is None and fails_comma is None:
+        return _ambiguous_mark(rows, separator, hints)
+    if fails_point is None:
+        return "."
+    if fails_comma is None:
+        return ","
+    failures = sorted([fails_point, fails_comma])
+    for line, cell in failures:
         if re.search(_UNDECODED, cell):
-            remedy = "save it as UTF-8"
-        raise ValueError(f"line {line} has {cell[:40]!r} in place of a number; {remedy}")
-    if against["."] or against[","]:
-        return "," if against["."] else "."
-    return _either_mark(rows, separator, hints)
+            raise ValueError(f"line {line} has {cell[:40]!r} in place of a number; save it as UTF-8")
+        if not is_number(cell):
+            raise ValueError(
+                f"line {line} has {cell[:40]!r} in place of a number; "
+                "write n/a for a value that is missing, and remove any column of text"
+            )
+    one, other = (f"{cell!r} on line {line}" for line, cell in failures)
+    raise ValueError(f"{one} and {other} mark decimals differently")
 
 
-def _first_misfit(rows: list[Row], number: re.Pattern[str]) -> tuple[int, str] | None:
+def _first_non_number(rows: list[Row], number: re.Pattern[str]) -> tuple[int, str] | None:
     for row in rows:
         for cell in filterfalse(number.fullmatch, row.cells):
             if cell not in GAPS:
@@ -165,7 +174,7 @@ def _first_misfit(rows: list[Row], number: re.Pattern[str]) -> tuple[int, str] |
     return None
 
 
-def _either_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
+def _ambiguous_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
     """Return the decimal mark of a table in which three digits follow every mark, as in 1,234 or 1.234."""
     marked = ((row.line, cell) for row in rows for cell in row.cells if "," in cell or "." in cell[:-1])
     line, cell = next(marked, (0, ""))
@@ -175,8 +184,10 @@ def _either_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
     # Decimals are printed alike down a column, whereas 999 has no thousands to mark.
     columns = zip(*(row.cells for row in rows), strict=True)
     mixed = any(mark in "".join(column) and any(map(str.isdigit, column)) for column in columns)
-    doubtful = (mixed or separator != ";") if mark == "," else (mixed and separator != ",")
-    if not doubtful:
+    # The separator tells too: semicolons go with a decimal comma, and commas with a decimal point.
+    doubtful_comma = mark == "," and (mixed or separator != ";")
+    doubtful_point = mark == "." and mixed and separator != ","
+    if not (doubtful_comma or doubtful_point):
         return mark
     if hints.words & {"decimal-point", "decimal-comma"}:
         return "," if "decimal-comma" in hints.words else "."

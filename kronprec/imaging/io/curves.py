@@ -1,4 +1,4 @@
-"""How a photograph's values encode light. Blur mixes light, so that is where it must be undone."""
+"""Tone curves: how a photograph's values encode light. Blur is linear in light, so that is where it is undone."""
 
 import struct
 from collections.abc import Callable
@@ -43,7 +43,7 @@ def from_profile(profile: bytes) -> Curve | None:
         start = offsets.get(b"gTRC", offsets.get(b"kTRC"))
         if start is None:
             return None
-        curve = _parametric(profile, start) if profile[start : start + 4] == b"para" else _tabled(profile, start)
+        curve = _parametric(profile, start) if profile[start : start + 4] == b"para" else _tabulated(profile, start)
     except (struct.error, ValueError, IndexError):  # Viewers ignore a damaged profile too.
         return None
     assert SRGB
@@ -53,16 +53,23 @@ def from_profile(profile: bytes) -> Curve | None:
 
 def _parametric(profile: bytes, start: int) -> Curve | None:
     kind = struct.unpack_from(">H", profile, start + 8)[0]
-    gamma, *rest = (np.frombuffer(profile, ">i4", (1, 3, 4, 5, 7)[kind], start + 12) / 65536).tolist()
+    count = (1, 3, 4, 5, 7)[kind]
+    fixed_point = np.frombuffer(profile, ">i4", count, start + 12)
+    gamma, *rest = (fixed_point / 65536).tolist()
     # The other parameters add a constant to the light, which passes through the blur.
-    return power(gamma, "its ICC profile", *rest[: 4 if kind > 2 else 2])
+    used = 4 if kind > 2 else 2
+    return power(gamma, "its ICC profile", *rest[:used])
 
 
-def _tabled(profile: bytes, start: int) -> Curve | None:
-    table = np.frombuffer(profile, ">u2", struct.unpack_from(">I", profile, start + 8)[0], start + 12)
-    if len(table) < 2:
-        return power(table[0] / 256, "its ICC profile") if len(table) else None
+def _tabulated(profile: bytes, start: int) -> Curve | None:
+    count = struct.unpack_from(">I", profile, start + 8)[0]
+    table = np.frombuffer(profile, ">u2", count, start + 12)
+    if count == 0:
+        return None
+    if count == 1:
+        return power(table[0] / 256, "its ICC profile")
     values = np.linspace(0, 1, len(table))
+    # The slight slope makes a flat stretch invertible.
     light = np.maximum.accumulate(table) / 65535 + 1e-12 * np.arange(len(table))
     if np.allclose(values, light, atol=1e-4):
         return None

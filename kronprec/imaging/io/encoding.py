@@ -1,4 +1,4 @@
-"""The one rule for a result's type: it changes how values are stored, and its `Encoding` says what they then mean."""
+"""Choosing a result's type and scale, and converting its values to them. Its `Encoding` states what they then mean."""
 
 import math
 from dataclasses import replace
@@ -13,14 +13,16 @@ from kronprec.imaging.io.picture import Encoding, Picture, mapped
 _LEVELS = 100
 #: So are floats whose bulk spans fewer than this, whatever a star adds. More would cost ordinary counts their units.
 _BULK_LEVELS = 5
-#: Values keep their units, and are clipped, if at most this share of them lie past white.
-_STRAYS = 0.01
+#: Values keep their units if at most this share lie past white. More clips highlights; less rescales for a hot pixel.
+_OUTLIERS = 0.01
 #: None of those may lie further past white, or below black, than this share of the range.
 _OVERSHOOT = 0.25
-#: Floats whose peak lies between this and 1 are taken for fractions of white.
+#: Floats whose peak lies between this and 1 are taken for fractions of white. Lower would leave dim images dark.
 _DIMMEST = 0.2
 #: A pedestal this many times the values' span is taken off when they are scaled, lest it take up all the levels.
 _PEDESTAL = 4
+#: Values are shifted if more than this share are negative. It is above a half, which noise about 0 would reach.
+_MOSTLY_NEGATIVE = 0.6
 #: GDAL takes a float within a few roundings of the no-data value for it, so a measured one stays this share away.
 _CLEARANCE = 1e-6
 
@@ -29,19 +31,24 @@ def choose_encoding(original: Picture, result: Picture, asked: str | None, bits:
     """Return the type that was `asked` for, or else the `result`'s own; or one of at most so many `bits`."""
     own = original.encoding or Encoding(original.pixels.dtype.newbyteorder("="))
     dtype = own.dtype if asked == "same" else np.dtype(asked or result.pixels.dtype)
-    dtype = np.dtype(np.uint8) if dtype.kind == "b" else dtype
+    if dtype.kind == "b":
+        dtype = np.dtype(np.uint8)
     if bits and not (dtype.kind == "u" and 8 * dtype.itemsize <= bits):
         dtype = _integer_type(np.asarray(original.pixels), bits)
+    blank = own.blank
     if dtype.kind == "f":
-        top = float(np.finfo(dtype).max)
-        finite = own.blank is not None and math.isfinite(own.blank)
-        return Encoding(dtype, blank=min(max(own.blank or 0.0, -top), top) if finite else own.blank)
+        largest = float(np.finfo(dtype).max)
+        if blank is not None and math.isfinite(blank):
+            blank = min(max(blank or 0.0, -largest), largest)
+        return Encoding(dtype, blank=blank)
     if dtype == own.dtype and (own.plain or asked == "same"):
         return own
     bottom, top = _limits(dtype)
-    black, white = _range(np.asarray(original.pixels), np.asarray(result.pixels), top)
-    white = 255 if own.dtype == np.uint8 and "S" in original.axes else white  # White stays white.
-    blank = own.blank if own.blank is None or (bottom <= own.blank <= top and own.blank % 1 == 0) else top
+    black, white = _black_and_white(np.asarray(original.pixels), np.asarray(result.pixels), top)
+    if own.dtype == np.uint8 and "S" in original.axes:  # A photograph's white stays white.
+        white = 255
+    if blank is not None and not (bottom <= blank <= top and blank % 1 == 0):
+        blank = top
     return Encoding(dtype, (white - black) / top, black, blank)
 
 
@@ -51,7 +58,8 @@ def encoded(picture: Picture, encoding: Encoding) -> tuple[Picture, list[str]]:
         return _rounded(picture, encoding)
 
     def store(plane: NDArray) -> NDArray:
-        plane = np.maximum(plane, 0) if picture.curve else plane  # A tone curve has nothing below black.
+        if picture.curve:  # A tone curve has nothing below black.
+            plane = np.maximum(plane, 0)
         plane = plane.astype(encoding.dtype, copy=False)
         return plane if encoding.blank is None else _with_blanks(plane, encoding.blank)
 
@@ -68,14 +76,15 @@ def _with_blanks(plane: NDArray, blank: float) -> NDArray:
 
 
 def _rounded(picture: Picture, encoding: Encoding) -> tuple[Picture, list[str]]:
-    (bottom, top) = _limits(encoding.dtype)
+    bottom, top = _limits(encoding.dtype)
     blank = encoding.blank
     values = np.rint(encoding.encode(np.asarray(picture.pixels)))
     outside = (values < bottom) | (values > top)
-    clipped = np.count_nonzero(outside if picture.channel_axis is None else outside.any(axis=picture.channel_axis))
-    note = f"{clipped} pixels clipped to {bottom}–{top}"
+    if picture.channel_axis is not None:
+        outside = outside.any(axis=picture.channel_axis)
+    note = f"{np.count_nonzero(outside)} pixels clipped to {bottom}–{top}"
     if not encoding.plain:
-        black = f"{encoding.zero:g} to 0 and " * bool(encoding.zero)
+        black = f"{encoding.zero:g} to 0 and " if encoding.zero else ""
         note += f", after scaling {black}{encoding.decode(top):g} to {top}"
     values = values.astype(np.float64, copy=False).clip(bottom, top)
     if blank is not None and bottom <= blank <= top:  # A measured pixel must not pass for a gap.
@@ -93,11 +102,11 @@ def _integer_type(original: NDArray, bits: int) -> np.dtype:
     """Return the type of at most so many bits that suits these pixels."""
     peak = float(np.nanmax(original))
     floating = original.dtype.kind == "f"
-    needs_16 = _is_small(original) or peak > 255 or (not floating and original.dtype.itemsize == 2)
+    needs_16 = _loses_levels(original) or peak > 255 or (not floating and original.dtype.itemsize == 2)
     return np.dtype(np.uint16 if needs_16 and bits == 16 else np.uint8)
 
 
-def _is_small(original: NDArray) -> bool:
+def _loses_levels(original: NDArray) -> bool:
     """Tell whether rounding would cost these values their grey levels. Whole numbers have no more to lose."""
     if original.dtype.kind != "f":
         return False
@@ -106,15 +115,15 @@ def _is_small(original: NDArray) -> bool:
         return False
     if peak - float(np.nanmin(original)) < _LEVELS:
         return True
-    low, high = np.nanquantile(original, [_STRAYS, 1 - _STRAYS])
+    low, high = np.nanquantile(original, [_OUTLIERS, 1 - _OUTLIERS])
     return bool(0 < high - low < _BULK_LEVELS)
 
 
-def _fits(original: NDArray, white: float) -> bool:
-    return bool(np.nanmax(original) <= (1 + _OVERSHOOT) * white and np.mean(original > white) <= _STRAYS)
+def _fits_under(original: NDArray, white: float) -> bool:
+    return bool(np.nanmax(original) <= (1 + _OVERSHOOT) * white and np.mean(original > white) <= _OUTLIERS)
 
 
-def _range(original: NDArray, result: NDArray, top: int) -> tuple[float, float]:
+def _black_and_white(original: NDArray, result: NDArray, top: int) -> tuple[float, float]:
     """Return the values for black and white. The units stay, unless rounding or clipping would cost the picture."""
     if original.dtype.kind == "b":
         return 0, 1
@@ -123,15 +132,21 @@ def _range(original: NDArray, result: NDArray, top: int) -> tuple[float, float]:
     # Where the values are scaled in any case, the sharpened ones get room too.
     lowest = min(least, float(np.nanmin(result)))
     highest = max(peak, float(np.nanmax(result)))
-    if np.mean(original < 0) > 0.6 and least < peak:
+    if np.mean(original < 0) > _MOSTLY_NEGATIVE and least < peak:
         return lowest, highest
-    if _is_small(original) and (least < peak or 0 < peak <= 1):
+    if _loses_levels(original) and (least < peak or 0 < peak <= 1):
         signed = least < -_OVERSHOOT * peak
-        if peak > _DIMMEST and _fits(original, 1) and not signed:
+        if peak > _DIMMEST and _fits_under(original, 1) and not signed:
             return 0, 1
-        black = lowest if signed or least > _PEDESTAL * (peak - least) > 0 else 0
-        # A gain of less than one bit is not worth the units.
-        return (0, top) if black == 0 and top / 2 < highest <= top else (black, highest)
+        on_pedestal = least < peak and least > _PEDESTAL * (peak - least)
+        black = lowest if signed or on_pedestal else 0
+        if black == 0 and top / 2 < highest <= top:  # A gain of less than one bit is not worth losing the units.
+            return 0, top
+        return black, highest
     if original.dtype.kind != "f" and original.dtype.itemsize == 2 and top == 255:
-        return 0, 65535 if peak > 4095 else max(2 ** math.ceil(math.log2(max(peak, 0) + 1)) - 1, 255)
-    return 0, top if _fits(original, top) else highest
+        # A camera of up to 12 bits stores its counts in 16, and white is the top of the bits that it uses.
+        used_bits = math.ceil(math.log2(max(peak, 0) + 1))
+        depth = 16 if used_bits > 12 else max(used_bits, 8)
+        return 0, 2**depth - 1
+    white = top if _fits_under(original, top) else highest
+    return 0, white

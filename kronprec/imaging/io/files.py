@@ -1,16 +1,19 @@
 """Reading and writing by file name, with errors that name the file and no half-written output."""
 
+from __future__ import annotations
+
 import errno
 import io
 import os
 import secrets
 import shutil
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
@@ -22,6 +25,9 @@ from kronprec.imaging.io.tables import read_table, write_table
 from kronprec.imaging.io.tiff.reading import open_tiff
 from kronprec.imaging.io.tiff.writing import for_imagej, write_ome_tiff, write_tiff
 
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer, WriteableBuffer
+
 
 class FileError(Exception):
     """A file cannot be used; the message names it and says why."""
@@ -29,6 +35,8 @@ class FileError(Exception):
 
 @dataclass(frozen=True)
 class Format:
+    """How to read and write one kind of file, and what it can hold."""
+
     #: It returns the picture, or a context in which its pixels can be read.
     read: Callable[[Path, str | None], Picture | AbstractContextManager[Picture]]
     write: Callable[[IO[bytes], Picture], None]
@@ -38,9 +46,11 @@ class Format:
     bits: int | None = None
     #: Whether it is written in float32 unless the input was wider, which is all that Fiji opens.
     narrow: bool = False
+    #: Whether it can hold CMYK colours.
     cmyk: bool = False
     #: Whether it keeps an uncertainty beside the image.
     uncertainty: bool = False
+    #: Whether it is a text table.
     text: bool = False
     #: Whether it holds bare numbers, so that a matrix of any shape may be signals beside their axis.
     bare: bool = False
@@ -60,7 +70,8 @@ def _fits(write: Callable[[IO[bytes], Picture], None]) -> Format:
     return Format(read_fits, write, named=True, uncertainty=True, calibrates=lambda picture: True)
 
 
-_FITS, _TIFF = (".fits", ".fit", ".fts"), (".tif", ".tiff")
+_FITS = (".fits", ".fit", ".fts")
+_TIFF = (".tif", ".tiff")
 FORMATS = {
     ".npy": Format(arrays.read_npy, arrays.write_npy, bare=True),
     ".npz": Format(arrays.read_npz, arrays.write_npz, named=True, bare=True),
@@ -77,7 +88,7 @@ FORMATS = {
 
 
 @contextmanager
-def blaming(name: str | Path, *, writing: bool = False) -> Iterator[None]:
+def errors_about(name: str | Path, *, writing: bool = False) -> Iterator[None]:
     """Turn any failure into a `FileError` about `name`. Decoders raise many types of error for a damaged file."""
     try:
         yield
@@ -85,14 +96,17 @@ def blaming(name: str | Path, *, writing: bool = False) -> Iterator[None]:
         raise
     except Exception as error:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        ours = error.__traceback__
-        while ours is not None and ours.tb_next is not None:
-            ours = ours.tb_next
-        foreign = ours is not None and not ours.tb_frame.f_globals.get("__name__", "").startswith("kronprec.")
-        if foreign and not isinstance(error, MemoryError) and not getattr(error, "errno", None):
+        from_system = isinstance(error, MemoryError) or getattr(error, "errno", None)
+        if not from_system and not _raised_by_kronprec(error):
             what = "kronprec failed to write it" if writing else "it is truncated, damaged or not in this format"
             cause = f"{what} ({cause})"
         raise FileError(f"{name}: {cause}") from error
+
+
+def _raised_by_kronprec(error: Exception) -> bool:
+    """Tell whether the innermost frame is ours, so that the message was written for the user."""
+    frame, _ = list(traceback.walk_tb(error.__traceback__))[-1]
+    return frame.f_globals.get("__name__", "").startswith("kronprec.")
 
 
 def locate(source: str) -> tuple[Path, str | None]:
@@ -110,7 +124,7 @@ def opened(source: str, hints: Hints = NO_HINTS, whole: bool = False) -> Iterato
     """
     path, name = locate(source)
     with ExitStack() as files:
-        with blaming(path):
+        with errors_about(path):
             if path.is_dir():
                 raise ValueError("it is a folder, not a file")
             if path.is_file() and path.stat().st_size == 0:
@@ -129,13 +143,18 @@ def opened(source: str, hints: Hints = NO_HINTS, whole: bool = False) -> Iterato
 
 
 def _may_hold_signals(picture: Picture, kind: Format, hints: Hints) -> bool:
-    """FITS and TIFF are made for images, so only a strip in them is in doubt. PNG and JPEG hold no spectra."""
-    return kind.bare or (not kind.bits and (bool(hints.axis) or spectra.is_strip(picture)))
+    """Tell whether to look for the axis of a spectrum in this picture."""
+    if kind.bare:
+        return True
+    if kind.bits:  # PNG and JPEG hold no spectra.
+        return False
+    # FITS and TIFF are made for images, so only a long and narrow one is ambiguous.
+    return bool(hints.axis) or spectra.is_elongated(picture)
 
 
 def read(source: str, hints: Hints = NO_HINTS, whole: bool = False) -> Picture:
     """Return the picture with all its pixels in memory."""
-    with opened(source, hints, whole) as picture, blaming(locate(source)[0]):
+    with opened(source, hints, whole) as picture, errors_about(locate(source)[0]):
         return replace(picture, pixels=np.asarray(picture.pixels))
 
 
@@ -157,7 +176,7 @@ def format_of(path: Path, *, writing: bool = False) -> Format:
 
 def check_writable(path: Path, force: bool) -> None:
     """Fail now if `replacing` would fail later."""
-    with blaming(path):
+    with errors_about(path):
         if path.is_dir():
             raise ValueError("it is a folder; name a file")
         if os.path.lexists(path) and not force:
@@ -175,7 +194,7 @@ def replacing(path: Path, force: bool) -> Iterator[IO[bytes]]:
     """Open a temporary file that becomes `path` only once it is complete and on the disk."""
     temporary = _temporary(path)
     try:
-        with blaming(path, writing=True):
+        with errors_about(path, writing=True):
             with temporary.open("x+b", buffering=0) as raw:
                 if path.exists():
                     shutil.copymode(path, temporary)
@@ -206,12 +225,16 @@ class _Guarded(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
-    writable = seekable = readable
+    def writable(self) -> bool:
+        return True
 
-    def readinto(self, buffer: Any) -> int | None:
+    def seekable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: WriteableBuffer) -> int | None:
         return self._file.readinto(buffer)
 
-    def write(self, data: Any) -> int:
+    def write(self, data: ReadableBuffer) -> int:
         return self._file.write(data)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:

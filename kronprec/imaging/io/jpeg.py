@@ -19,8 +19,9 @@ def read_jpeg(content: bytes) -> Picture:
     check_size(image.size)
     picture = from_samples(np.atleast_3d(np.asarray(image)), "YXS", alpha=False)
     picture = replace(picture, meta={"cmyk": "jpeg"} if image.mode == "CMYK" else {})
-    dpi = image.info.get("dpi")
-    return with_tags(picture, image.info.get("icc_profile"), image.getexif(), dpi and tuple(map(float, dpi)))
+    stated = image.info.get("dpi")
+    dpi = tuple(map(float, stated)) if stated else None
+    return with_tags(picture, image.info.get("icc_profile"), image.getexif(), dpi)
 
 
 def write_jpeg(file: IO[bytes], picture: Picture) -> None:
@@ -28,7 +29,9 @@ def write_jpeg(file: IO[bytes], picture: Picture) -> None:
         raise ValueError("JPEG cannot keep the input's alpha channel; write PNG or TIFF")
     pixels = interleaved(picture, "JPEG")
     meta = picture.meta
-    mode = "CMYK" if "cmyk" in meta else "RGB" if pixels.ndim == 3 else "L"
+    mode = "RGB" if pixels.ndim == 3 else "L"
+    if "cmyk" in meta:
+        mode = "CMYK"
     image = require("PIL.Image", "Writing JPEG").frombytes(mode, pixels.shape[1::-1], pixels.tobytes())
     dpi = meta.get("dpi") if max(meta.get("dpi", [0])) < 2**16 else None
     tags = {"icc_profile": profile(picture), "exif": meta.get("exif"), "dpi": dpi}

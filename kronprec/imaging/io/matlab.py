@@ -1,12 +1,15 @@
 """MATLAB's files. Each array is named as MATLAB would index it: ``run.frames{2}``, or ``runs(3).image``."""
 
+from __future__ import annotations
+
 import math
 import re
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import scipy.io
@@ -17,9 +20,16 @@ from kronprec._util.checks import Shape
 from kronprec._util.extras import require
 from kronprec.imaging.io.picture import Picture, check_size, select
 
+if TYPE_CHECKING:
+    import h5py
+
 _NUMBERS = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
-#: Cells and structures are searched to this depth, and up to this many members of each.
-_DEEPEST, _MOST_MEMBERS = 8, 10_000
+#: Cells and structures are searched to this depth, which bounds the work on one that refers to itself.
+_DEEPEST = 8
+#: One with more members than this is passed over, as listing them would be slow.
+_MOST_MEMBERS = 10_000
+#: A variable as SciPy loads it.
+_Array = NDArray | sp.csc_array
 _PSF = re.compile("psf|otf|kernel", re.IGNORECASE)
 
 
@@ -29,7 +39,7 @@ class Entry:
 
     name: str
     shape: Shape
-    load: Callable[[], Any] | None = None
+    load: Callable[[], _Array] | None = None
 
 
 def read_mat(path: Path, name: str | None) -> Picture:
@@ -44,11 +54,13 @@ def read_mat(path: Path, name: str | None) -> Picture:
 def _pick(entries: list[Entry], name: str | None) -> Picture:
     arrays = {entry.name: entry for entry in entries if entry.load}
     containers = {entry.name: entry.shape for entry in entries if not entry.load}
-    if name is None:  # Settings in a structure are no rival to a larger image beside it, unless that is a PSF.
+    if name is None:  # Settings in a structure are passed over for a larger image beside it, unless that is a PSF.
         sizes = {key: math.prod(entry.shape) for key, entry in arrays.items()}
         top = max((sizes[key] for key in arrays if key.isidentifier() and not _PSF.search(key)), default=0)
         arrays = {key: entry for key, entry in arrays.items() if key.isidentifier() or sizes[key] >= top}
-    elif (name := _linear(name, containers)) in containers:
+    else:
+        name = _with_linear_indices(name, containers)
+    if name is not None and name in containers:
         members = [arrays.get(f"{name}{{{index + 1}}}") for index in range(math.prod(containers[name]))]
         if all(members) and len({member.shape for member in members if member}) == 1:  # a grid of PSFs
             stack = np.array([_loaded(member) for member in members if member])
@@ -61,10 +73,10 @@ def _loaded(entry: Entry) -> NDArray:
     assert entry.load
     check_size(entry.shape)
     values = entry.load()
-    return values.toarray() if sp.issparse(values) else values
+    return values if isinstance(values, np.ndarray) else values.toarray()
 
 
-def _linear(name: str, containers: dict[str, Shape]) -> str:
+def _with_linear_indices(name: str, containers: dict[str, Shape]) -> str:
     """Return the name with each subscript such as ``{2,3}`` as one index, and without ``(1)`` on a lone structure."""
     done = ""
     for piece in re.split(r"([{(][\d, ]+[})])", name):
@@ -90,25 +102,28 @@ def _variables(file: IO[bytes], version: int, wanted: str | None) -> Iterator[En
             continue
         for name, shape, kind in listed:
             if kind in _NUMBERS or kind == "sparse":
-                yield Entry(name, shape, lambda part=part, name=name: _value(*_both(part, name)))  # type: ignore[misc]
+                yield Entry(name, shape, partial(_load, part, name))
             elif kind in ("struct", "cell") and (wanted is None or re.split(r"[.{(]", wanted)[0] == name):
-                yield from _members(name, *_both(part, name), 0)
+                yield from _members(name, *_load_twice(part, name), 0)
 
 
-def _both(file: IO[bytes], name: str) -> tuple[Any, Any]:
+def _load_twice(file: IO[bytes], name: str) -> tuple[_Array, _Array]:
     """Load a variable as it is stored, and in MATLAB's own types, by which SciPy drops an imaginary part."""
     with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
-        stored, typed = (
-            scipy.io.loadmat(file, variable_names=[name], mat_dtype=own, spmatrix=False)[name] for own in (False, True)
-        )
+        stored = scipy.io.loadmat(file, variable_names=[name], mat_dtype=False, spmatrix=False)[name]
+        typed = scipy.io.loadmat(file, variable_names=[name], mat_dtype=True, spmatrix=False)[name]
     return stored, typed
 
 
-def _value(stored: Any, typed: Any) -> Any:
+def _load(file: IO[bytes], name: str) -> _Array:
+    return _value(*_load_twice(file, name))
+
+
+def _value(stored: _Array, typed: _Array) -> _Array:
     return stored if stored.dtype.kind == "c" else typed
 
 
-def _members(name: str, stored: Any, typed: Any, depth: int) -> Iterator[Entry]:
+def _members(name: str, stored: _Array, typed: _Array, depth: int) -> Iterator[Entry]:
     if type(stored) is not np.ndarray and not sp.issparse(stored):  # an object or a function
         return
     if stored.dtype.kind in "biufc":
@@ -121,20 +136,19 @@ def _members(name: str, stored: Any, typed: Any, depth: int) -> Iterator[Entry]:
         for index, (one, other) in enumerate(zip(stored.ravel("F"), typed.ravel("F"), strict=True), start=1):
             if not fields:
                 yield from _members(f"{name}{{{index}}}", one, other, depth + 1)
+            element = name if lone else f"{name}({index})"
             for field in fields or ():
-                yield from _members(
-                    f"{name}{'' if lone else f'({index})'}.{field}", one[field], other[field], depth + 1
-                )
+                yield from _members(f"{element}.{field}", one[field], other[field], depth + 1)
 
 
-def _hdf_members(group: Any, name: str, depth: int) -> Iterator[Entry]:
+def _hdf_members(group: h5py.Group, name: str, depth: int) -> Iterator[Entry]:
     """Yield the arrays of a v7.3 file or of one of its structures. HDF5 has MATLAB's axes in reverse."""
     h5py = require("h5py", "Reading MATLAB v7.3")
     for key in group:
         if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
             continue
         item = group[key]
-        if name and _references(item) and "MATLAB_class" not in item.attrs:  # one field of an array of structures
+        if name and _holds_references(item) and "MATLAB_class" not in item.attrs:  # one field of an array of structures
             yield Entry(name, item.shape[::-1])
             for index, member in enumerate(item[()].flat, start=1):
                 yield from _hdf_item(group.file[member], f"{name}({index}).{key}", depth + 1)
@@ -142,22 +156,22 @@ def _hdf_members(group: Any, name: str, depth: int) -> Iterator[Entry]:
             yield from _hdf_item(item, f"{name}.{key}" if name else key, depth + 1)
 
 
-def _references(item: Any) -> bool:
+def _holds_references(item: h5py.Group | h5py.Dataset) -> bool:
     return hasattr(item, "dtype") and item.dtype.kind == "O" and "ref" in (item.dtype.metadata or {})
 
 
-def _hdf_item(item: Any, name: str, depth: int) -> Iterator[Entry]:
+def _hdf_item(item: h5py.Group | h5py.Dataset, name: str, depth: int) -> Iterator[Entry]:
     kind = item.attrs.get("MATLAB_class", "")
-    kind = kind.decode() if isinstance(kind, bytes) else kind
+    if isinstance(kind, bytes):
+        kind = kind.decode()
     if depth > _DEEPEST or item.attrs.get("MATLAB_empty") or kind not in {*_NUMBERS, "struct", "cell", ""}:
         return
     if "MATLAB_sparse" in item.attrs:
         shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
-        parts = [item[key] for key in ("data", "ir", "jc") if key in item]
-        yield Entry(name, shape, lambda: sp.csc_array(tuple(map(_numbers, parts)) if len(parts) == 3 else shape, shape))
+        yield Entry(name, shape, partial(_hdf_sparse, item, shape))
     elif not hasattr(item, "dtype"):
         yield from _hdf_members(item, name, depth)
-    elif _references(item) and item.size <= _MOST_MEMBERS:
+    elif _holds_references(item) and item.size <= _MOST_MEMBERS:
         yield Entry(name, item.shape[::-1])
         for index, member in enumerate(item[()].flat, start=1):
             yield from _hdf_item(item.file[member], f"{name}{{{index}}}", depth + 1)
@@ -165,7 +179,14 @@ def _hdf_item(item: Any, name: str, depth: int) -> Iterator[Entry]:
         yield Entry(name, item.shape[::-1], lambda: np.transpose(_numbers(item)))
 
 
-def _numbers(dataset: Any) -> NDArray:
+def _hdf_sparse(group: h5py.Group, shape: tuple[int, int]) -> sp.csc_array:
+    keys = ("data", "ir", "jc")
+    if not all(key in group for key in keys):  # A matrix of zeros has no entries.
+        return sp.csc_array(shape)
+    return sp.csc_array(tuple(_numbers(group[key]) for key in keys), shape)
+
+
+def _numbers(dataset: h5py.Dataset) -> NDArray:
     values = dataset[()]
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
 

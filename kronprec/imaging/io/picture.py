@@ -1,9 +1,9 @@
-"""What travels from a reader to a writer, and the checks that every reader makes."""
+"""`Picture`, which readers return and writers take, and the checks that every reader makes."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -42,7 +42,7 @@ class Planes:
             part[place] = self.read(int(number))[key[self.outer :]]
         return part
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
         return self[(slice(None),) * len(self.shape)].astype(dtype or self.dtype, copy=False)
 
 
@@ -64,13 +64,18 @@ class Spool(Planes):
         return np.frombuffer(self._file.read(self._size), self.dtype).reshape(self.shape[self.outer :])
 
 
-def pieces(pixels: Any, axes: int) -> Iterator[NDArray]:
-    """Yield each piece that spans the last few `axes` of an array or of planes, in C order."""
+#: The pixels of a picture, in memory or on disk.
+Pixels = NDArray | Planes
+_Values = TypeVar("_Values", float, NDArray)
+
+
+def subarrays(pixels: Pixels, axes: int) -> Iterator[NDArray]:
+    """Yield each subarray that spans the last few `axes` of an array or of planes, in C order."""
     for index in np.ndindex(pixels.shape[: len(pixels.shape) - axes]):
         yield pixels[(*index, *[slice(None)] * axes)]
 
 
-def mapped(pixels: Any, function: Callable[[NDArray], NDArray]) -> Any:
+def mapped(pixels: Pixels, function: Callable[[NDArray], NDArray]) -> Pixels:
     """Apply a function of each pixel to an array, or to planes as they are read."""
     if not isinstance(pixels, Planes):
         return function(pixels)
@@ -97,10 +102,10 @@ class Encoding:
     def plain(self) -> bool:
         return self.scale == 1 and self.zero == 0
 
-    def encode(self, values: Any) -> Any:
+    def encode(self, values: _Values) -> _Values:
         return (values - self.zero) / self.scale
 
-    def decode(self, stored: Any) -> Any:
+    def decode(self, stored: _Values) -> _Values:
         return self.zero + self.scale * stored
 
 
@@ -116,7 +121,7 @@ class Picture:
     #: The size of a pixel along Z, Y and X, where the file states it, in `unit`: "µm" or "arcsec".
     spacing: Mapping[str, float] = field(default_factory=dict)
     unit: str = ""
-    #: It has the pixels' axes, but for S.
+    #: The opacity, with all the pixels' axes but S.
     alpha: NDArray | None = None
     #: Inverse variances; 0 where a pixel is masked.
     weights: NDArray | None = None
@@ -129,7 +134,8 @@ class Picture:
     channel_axis: int | None = None
     #: What the reader left out, for the user to know.
     notes: tuple[str, ...] = ()
-    #: That of its file, unless that is just the pixels' type. A reader has undone it; a writer gets stored values.
+    #: How its file stores values, or None if just in the pixels' type. A reader has undone it;
+    #: a writer gets stored values.
     encoding: Encoding | None = None
 
     def __post_init__(self) -> None:
@@ -143,13 +149,12 @@ class Picture:
         kept = [axis for axis, size in enumerate(self.pixels.shape) if size != 1]
         if len(kept) == len(self.axes):
             return self
-        alpha, weights = (None if array is None else array.squeeze() for array in (self.alpha, self.weights))
         return replace(
             self,
             pixels=np.asarray(self.pixels).squeeze(),
             axes="".join(self.axes[axis] for axis in kept),
-            alpha=alpha,
-            weights=weights,
+            alpha=None if self.alpha is None else self.alpha.squeeze(),
+            weights=None if self.weights is None else self.weights.squeeze(),
             channel_axis=kept.index(self.channel_axis) if self.channel_axis in kept else None,
         )
 

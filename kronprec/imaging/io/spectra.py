@@ -12,8 +12,6 @@ from numpy.typing import DTypeLike, NDArray
 
 from kronprec.imaging.io.picture import Picture
 
-# The user's word on a table or a matrix that can be read two ways.
-
 #: The words of ``--table``, in pairs that exclude each other.
 CHOICES = (
     ("heading", "no-heading"),
@@ -26,9 +24,9 @@ CHOICES = (
 
 @dataclass(frozen=True)
 class Hints:
-    """The flags that refusals name."""
+    """The flags that say how to read a table or a matrix that is ambiguous."""
 
-    #: The words of ``--table``. Each is heeded only where a table is in doubt, so one serves all of a command's files.
+    #: The words of ``--table``. Each applies only where a table is ambiguous, so one serves all of a command's files.
     words: frozenset[str] = frozenset()
     #: The columns that hold axes, counted from 0; none for an image; or "row" for the first row. None leaves it open.
     axis: tuple[int, ...] | Literal["row"] | None = None
@@ -44,8 +42,8 @@ class Hints:
 NO_HINTS = Hints()
 
 
-#: Spectra have at least so many rows for each signal. Fewer would often be in order by chance.
-_LONG = 5
+#: Spectra have at least so many rows for each signal. Fewer are often in order by chance; more would miss short ones.
+_ROWS_PER_SIGNAL = 5
 #: An axis is uneven if its steps differ by more than this share, which leaves room for how it was printed.
 _UNEVEN = 0.05
 #: A column may still be an axis if this share of its steps go back, as where two detectors overlap.
@@ -58,7 +56,7 @@ _MOVING = 0.25
 class SignalAxis:
     """Where a signal's samples lie, and what is needed to write them as they came."""
 
-    places: NDArray
+    coordinates: NDArray
     #: Each column that is an axis, by its index. Those of a text table keep their digits.
     columns: dict[int, NDArray]
     name: str = ""
@@ -67,8 +65,8 @@ class SignalAxis:
     @property
     def step(self) -> float:
         """The mean step, which is negative where the axis falls."""
-        steps = np.diff(self.places)
-        return float(np.copysign(np.abs(steps).mean(), self.places[-1] - self.places[0]))
+        steps = np.diff(self.coordinates)
+        return float(np.copysign(np.abs(steps).mean(), self.coordinates[-1] - self.coordinates[0]))
 
     def beside(self, signals: NDArray, dtype: DTypeLike) -> NDArray:
         """Return the matrix of the axes and the signals."""
@@ -93,7 +91,7 @@ def is_even(column: NDArray) -> bool:
 
 def is_long(rows: int, width: int) -> bool:
     """Tell whether a matrix has the rows that spectra have, were one of its columns their axis."""
-    return rows >= _LONG * (width - 1)
+    return rows >= _ROWS_PER_SIGNAL * (width - 1)
 
 
 def has_axis(matrix: NDArray) -> bool:
@@ -101,7 +99,11 @@ def has_axis(matrix: NDArray) -> bool:
     rows, width = matrix.shape
     if width < 2 or not is_long(rows, width) or not is_ordered(matrix[:, 0]):
         return False
-    return width == 2 or not (_follows(matrix[:, 1], matrix[:, 0]) or any(map(is_ordered, matrix.T[1:])))
+    if width == 2:
+        return True
+    if _follows(matrix[:, 1], matrix[:, 0]):  # It may be the edge of an image.
+        return False
+    return not any(map(is_ordered, matrix.T[1:]))
 
 
 def is_matrix(picture: Picture) -> bool:
@@ -110,7 +112,7 @@ def is_matrix(picture: Picture) -> bool:
     return axes in ("QQ", "YX") and picture.alpha is None and picture.curve is None
 
 
-def is_strip(picture: Picture) -> bool:
+def is_elongated(picture: Picture) -> bool:
     """Tell whether a picture is as long as spectra are, either way round."""
     sizes = sorted(picture.pixels.shape)
     return len(sizes) > 1 and is_long(sizes[-1], sizes[-2])
@@ -132,14 +134,14 @@ def _signals(picture: Picture, hints: Hints) -> Picture:
         return split(picture, hints.axis)
     if has_axis(matrix):
         return split(picture, (0,))
-    _refuse_doubt(picture)
+    _refuse_ambiguous(picture)
     rows, width = matrix.shape
     headed = bool(picture.meta.get("headings"))
     if hints.channels or not is_long(rows, width) or (width > 2 and not headed):
         return picture
     if width == 2 and headed:
         raise ValueError(
-            f"its first column is out of order on {_place(picture, _first_out_of_order(matrix[:, 0]) or 0)}; "
+            f"its first column is out of order on {_location(picture, _first_out_of_order(matrix[:, 0]) or 0)}; "
             "pass --axis 1 if it is an axis all the same, --channel-axis 1 for two signals, or --axis none for an image"
         )
     note = (
@@ -155,19 +157,20 @@ def split(picture: Picture, columns: tuple[int, ...], in_rows: bool = False) -> 
     width = matrix.shape[1]
     if max(columns) >= width or len(columns) == width:
         raise ValueError(f"it has {width} columns, and --axis must name some of them and leave a signal")
-    places = matrix[:, columns[0]].astype(float)
-    if not np.isfinite(places).all():
-        first = int(np.argmin(np.isfinite(places)))
-        where = f"column {first + 1}" if in_rows else _place(picture, first)
-        raise ValueError(f"{where} has no place on the axis; give it one, or remove it")
+    coordinates = matrix[:, columns[0]].astype(float)
+    if not np.isfinite(coordinates).all():
+        first = int(np.argmin(np.isfinite(coordinates)))
+        where = f"column {first + 1}" if in_rows else _location(picture, first)
+        raise ValueError(f"{where} has no value on the axis; give it one, or remove it")
     cells = np.array(picture.meta["cells"], object) if "cells" in picture.meta else picture.pixels
-    cells = cells.T if in_rows else cells
+    if in_rows:
+        cells = cells.T
     headings = picture.meta.get("headings", [])
     name = headings[-1][columns[0]] if headings and not in_rows else ""
-    axis = SignalAxis(places, {index: cells[:, index] for index in columns}, name, in_rows)
+    axis = SignalAxis(coordinates, {index: cells[:, index] for index in columns}, name, in_rows)
     notes = picture.notes
-    if not is_even(places):
-        steps = np.diff(places) * np.sign(axis.step)
+    if not is_even(coordinates):
+        steps = np.diff(coordinates) * np.sign(axis.step)
         span = f"from {steps.min():.3g} to {steps.max():.3g}"
         notes += (f"The steps of its axis are uneven, {span}. The PSF is taken to be the same in samples.",)
     signals = np.delete(matrix, columns, axis=1)
@@ -177,7 +180,8 @@ def split(picture: Picture, columns: tuple[int, ...], in_rows: bool = False) -> 
     meta = {"axis": axis, "headings": headings, "matrix": picture}
     meta |= {key: picture.meta[key] for key in ("declared", "unit") if key in picture.meta}
     if "fits" in picture.meta:  # Its mask and its other extensions have the shape of the whole matrix.
-        meta["fits"] = picture.meta["fits"][0], []
+        headers, _ = picture.meta["fits"]
+        meta["fits"] = (headers, [])
     return Picture(signals, "XC", weights=weights, meta=meta, notes=notes, encoding=picture.encoding).squeezed()
 
 
@@ -188,26 +192,26 @@ def joined(signals: Picture) -> Picture:
     dtype = np.result_type(signals.pixels.dtype, matrix.pixels.dtype)
     meta = dict(matrix.meta)
     if "deviation" in signals.meta:
-        exact = replace(axis, columns=dict.fromkeys(axis.columns, np.zeros_like(axis.places)))
+        exact = replace(axis, columns=dict.fromkeys(axis.columns, np.zeros_like(axis.coordinates)))
         meta["deviation"] = exact.beside(signals.meta["deviation"], dtype)
     return replace(matrix, pixels=axis.beside(signals.pixels, dtype), meta=meta, encoding=signals.encoding)
 
 
-def _refuse_doubt(picture: Picture) -> None:
+def _refuse_ambiguous(picture: Picture) -> None:
     """Refuse a matrix with an outer column, or a first row, that may be an axis or may be pixels."""
     matrix = picture.pixels
     width = matrix.shape[1]
-    if _may_lead(matrix):
+    if _may_be_axis(matrix):
         broken = _first_out_of_order(matrix[:, 0])
         others = [index + 1 for index in range(1, width) if is_ordered(matrix[:, index])]
-        start = _place(picture, 0)
+        start = _location(picture, 0)
         if broken is not None and not np.isfinite(matrix[broken, 0]):
             raise ValueError(
-                f"its first column is in order like an axis, but {_place(picture, broken)} has no place on it; "
+                f"its first column is in order like an axis, but {_location(picture, broken)} has no value on it; "
                 "give it one or remove it, or pass --axis none for an image"
             )
         if broken is not None:
-            cause = f"its first column is in order like an axis, but not on {_place(picture, broken)}; pass --axis 1"
+            cause = f"its first column is in order like an axis, but not on {_location(picture, broken)}; pass --axis 1"
         elif others:
             cause = (
                 f"from {start} on, columns 1 and {others[0]} are both in order like an axis; "
@@ -216,14 +220,14 @@ def _refuse_doubt(picture: Picture) -> None:
         else:
             cause = f"from {start} on, its first column is in order, and may be an axis or pixels; pass --axis 1"
         raise ValueError(f"{cause} for signals beside that column, or --axis none for an image")
-    if _may_lead(matrix[:, ::-1]):
+    if _may_be_axis(matrix[:, ::-1]):
         raise ValueError(
-            f"from {_place(picture, 0)} on, its last column is in order, and may be an axis or pixels; "
+            f"from {_location(picture, 0)} on, its last column is in order, and may be an axis or pixels; "
             f"pass --axis {width} for signals beside that column, or --axis none for an image"
         )
-    if _may_lead(matrix.T):
+    if _may_be_axis(matrix.T):
         raise ValueError(
-            f"{_place(picture, 0)} is in order, and may be an axis or pixels; "
+            f"{_location(picture, 0)} is in order, and may be an axis or pixels; "
             "pass --axis row for signals beneath it, or --axis none for an image"
         )
     if is_long(*matrix.shape):
@@ -237,7 +241,7 @@ def _refuse_inner_axis(picture: Picture) -> None:
         left, column, right = columns[index - 1 : index + 2].astype(float)
         if _is_nearly_ordered(column) and not (_follows(left, column) or _follows(right, column)):
             raise ValueError(
-                f"from {_place(picture, 0)} on, column {index + 1} is mostly in order, and may be coordinates or "
+                f"from {_location(picture, 0)} on, column {index + 1} is mostly in order, and may be coordinates or "
                 f"pixels; pass --axis {index + 1} for signals beside that column, or --axis none for an image with a "
                 "pixel in every cell. A list of x, y and value must first be reshaped to a matrix"
             )
@@ -247,13 +251,13 @@ def _is_nearly_ordered(column: NDArray) -> bool:
     """Tell whether the values are in order, but for some that repeat and a few that step back."""
     steps = np.diff(column[np.isfinite(column)])
     backward, forward = sorted([np.sum(steps < 0), np.sum(steps > 0)])
-    least_forward = max(_LONG - 1, _MOVING * len(column))
-    always_allowed = 1 if len(column) > 2 * _LONG else 0
+    least_forward = max(_ROWS_PER_SIGNAL - 1, _MOVING * len(column))
+    always_allowed = 1 if len(column) > 2 * _ROWS_PER_SIGNAL else 0
     most_backward = max(_BACKWARD * forward, always_allowed)
     return bool(forward >= least_forward and backward <= most_backward)
 
 
-def _may_lead(matrix: NDArray) -> bool:
+def _may_be_axis(matrix: NDArray) -> bool:
     """Tell whether the first column could be an axis: it is nearly in order, and is not plainly an image's edge."""
     rows, width = matrix.shape
     column = matrix[:, 0].astype(float)
@@ -289,5 +293,5 @@ def _first_out_of_order(column: NDArray) -> int | None:
     return int(np.argmax(wrong)) + 1 if wrong.any() else None
 
 
-def _place(picture: Picture, row: int) -> str:
+def _location(picture: Picture, row: int) -> str:
     return f"line {picture.meta['lines'][row]}" if "lines" in picture.meta else f"row {row + 1}"

@@ -1,4 +1,4 @@
-"""Finding the rectangle of numbers in a text. What can be read two ways is refused, unless the `Hints` settle it.
+"""Reading and writing text tables. What can be read two ways is refused, unless the `Hints` settle it.
 
 `meta` has the "headings", a list of cells for each line of them; each row's number among the "lines"; the "cells"; and
 whether the text "declared" itself to be Unicode, as by a byte order mark.
@@ -33,15 +33,15 @@ from kronprec.imaging.io.picture import Picture
 from kronprec.imaging.io.spectra import NO_HINTS, Hints
 from kronprec.operators.base import describe
 
-#: So many values that count from 0 or 1 are unlikely to be measurements.
-_COUNTING = 5
+#: So many values that count from 0 or 1 may be labels. Fewer would refuse small PSFs; more would miss short headings.
+_LEAST_COUNT = 5
 #: The name of an axis begins with a letter, and does not end in a number as "about 400" does.
 _NAME = re.compile(r"[^\W\d_](.*\D)?", re.DOTALL)
 #: A number with decimals and one word, such as its unit. A line of such cells may be values as well as a heading.
-_REMARKED = re.compile(r"(\S+ )?[-+]?\d+[.,]\d+|[-+]?\d+[.,]\d+ ?\S+")
+_WITH_UNIT = re.compile(r"(\S+ )?[-+]?\d+[.,]\d+|[-+]?\d+[.,]\d+ ?\S+")
 #: The two parts of a number that was cut at the mark of its thousands.
-_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}")
-_UNITS = re.compile(r"\d{3}([.,]\d+)?")
+_FIRST_GROUP = re.compile(r"-?[1-9]\d{0,2}")
+_LAST_GROUP = re.compile(r"\d{3}([.,]\d+)?")
 
 
 def read_table(path: Path, name: str | None, hints: Hints = NO_HINTS) -> Picture:
@@ -69,20 +69,25 @@ def read_table(path: Path, name: str | None, hints: Hints = NO_HINTS) -> Picture
 
 
 def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hints: Hints) -> Picture:
+    """Return the numbers of the `body`, with any headings among the lines `above` it."""
     titles = [row for row in above if any(row.cells)]
     filled = [row for row in body if not _is_empty(row, separator)]
     columns = _used_columns(titles, filled)
-    beside = (columns.start, max(min(len(row.cells) for row in filled) - columns.stop, 0))
+    shortest = min(len(row.cells) for row in filled)
+    outer_columns = (columns.start, max(shortest - columns.stop, 0))
     if any(len(row.cells) > columns.stop - columns.start for row in filled):
         filled = [Row(row.line, row.cells[columns]) for row in filled]
     titles = [Row(row.line, _trimmed(row.cells[columns.start :])) for row in titles]
+
     notes: tuple[str, ...] = ()
     labelled = _has_row_names(titles, filled, separator, hints)
     if labelled:
-        cornered = len(titles[-1].cells) == len(filled[0].cells)
-        titles = [Row(titles[-1].line, titles[-1].cells[cornered:])]
+        heading = titles[-1]
+        skipped = 1 if len(heading.cells) == len(filled[0].cells) else 0
+        titles = [Row(heading.line, heading.cells[skipped:])]
         notes = (f"Its row names, {filled[0].cells[0][:40]!r} to {filled[-1].cells[0][:40]!r}, were skipped.",)
         filled = [Row(row.line, row.cells[1:]) for row in filled]
+
     cells = plain_numbers(filled, separator, hints)
     values = np.array(cells, float)
     if not labelled:
@@ -92,34 +97,39 @@ def _read_rectangle(above: list[Row], body: list[Row], separator: str | None, hi
     if separator in (",", " ") and hints.axis is None and not headings:
         _check_thousands(titles, filled, separator)
 
-    # Beside an axis, an empty row has no place, and an empty column is no signal. Elsewhere they may be gaps.
+    # Beside an axis, an empty row has no coordinate, and an empty column is no signal. Elsewhere they may be gaps.
     every = list(range(values.shape[1]))
     kept = [index for index in every if any(row.cells[index] for row in filled) or any(row[index] for row in headings)]
-    placed = bool(hints.axis) or (hints.axis is None and spectra.has_axis(values[:, kept]))
+    has_axis = spectra.has_axis(values[:, kept]) if hints.axis is None else bool(hints.axis)
     if len(filled) == 1 or len(every) == 1:
         kept = every
-    elif kept != every and not placed:
+    elif kept != every and not has_axis:
         column = min(set(every) - set(kept)) + 1
-        kept = every if _keeps_empty(f"from line {filled[0].line} on, column {column}", hints) else kept
+        if _keeps_empty(f"from line {filled[0].line} on, column {column}", hints):
+            kept = every
+
     lines = [row.line for row in filled]
     below_titles = [row for row in above + body if not titles or row.line > titles[-1].line]
-    gaps = [] if placed else _empty_lines(below_titles, separator)
+    gaps = [] if has_axis else _empty_lines(below_titles, separator)
     # A spreadsheet writes bare separators for the spacing under a title, and after its last row.
     top = lines[0] if titles and not headings else 0
-    empty = [line for line in gaps if top < line < lines[-1]]
-    outer = [line for line in gaps if not top < line < lines[-1]]
-    if empty and not _keeps_empty(f"line {empty[0]}", hints):
-        empty = []
-    if empty or kept != every:
+    inner_lines = [line for line in gaps if top < line < lines[-1]]
+    outer_lines = [line for line in gaps if not top < line < lines[-1]]
+    if inner_lines and not _keeps_empty(f"line {inner_lines[0]}", hints):
+        inner_lines = []
+    if inner_lines or kept != every:
         by_line = dict(zip(lines, cells, strict=True))
-        lines = sorted(lines + empty)
+        lines = sorted(lines + inner_lines)
         cells = [[by_line[line][index] if line in by_line else "nan" for index in kept] for line in lines]
         headings = [[heading[index] for index in kept] for heading in headings]
         values = np.array(cells, float)
-    if not placed:
-        notes += _heading_notes(titles, headings) + _block_notes(filled, body, separator)
-    picture = Picture(values, meta={"headings": headings, "lines": lines, "cells": cells}, notes=notes)
-    return picture if placed else _with_outer(picture, outer, beside, hints)
+
+    meta = {"headings": headings, "lines": lines, "cells": cells}
+    if has_axis:
+        return Picture(values, meta=meta, notes=notes)
+    notes += _heading_notes(titles, headings)
+    notes += _block_notes(filled, body, separator)
+    return _with_outer(Picture(values, meta=meta, notes=notes), outer_lines, outer_columns, hints)
 
 
 def _heading_notes(titles: list[Row], headings: list[list[str]]) -> tuple[str, ...]:
@@ -202,7 +212,7 @@ def _first_numbers(rows: list[Row]) -> int:
                     index -= 1
                 return index
     last = next((row for row in reversed(rows) if any(row.cells)), None)
-    example = f", but text such as {_shown(last)} on line {last.line}; remove any column of text" if last else ""
+    example = f", but text such as {_first_text(last)} on line {last.line}; remove any column of text" if last else ""
     raise ValueError(f"it holds no rows of numbers{example}")
 
 
@@ -216,16 +226,16 @@ def _is_numeric_heading(above: list[Row], body: list[Row], hints: Hints) -> bool
     if any(_is_names(Row(row.line, _trimmed(row.cells)), width) for row in above[-1:]):
         return False  # It has its heading.
     names = [row.cells[0] for row in rest]
-    cornered = not first.cells[0] and all(first.cells[1:]) and all(names)
-    cropped = len(first.cells) > 3 and _are_positions(first.cells[1:]) and _are_positions(names)
-    if cornered and (cropped or _counts(first.cells[1:])):
+    blank_top_left = not first.cells[0] and all(first.cells[1:]) and all(names)
+    cropped = len(first.cells) > 3 and _is_filtered_count(first.cells[1:]) and _is_filtered_count(names)
+    if blank_top_left and (cropped or _is_count(first.cells[1:])):
         return True
-    if cornered and len(first.cells) > 1:
-        cause = "has an empty corner, as column headings do"
+    if blank_top_left and len(first.cells) > 1:
+        cause = "begins with an empty cell, as a heading over row names does"
     elif len(body[0].cells) < width:
         cause = f"has {len(first.cells)} values, but those below have {width}"
     elif _numbers_the_columns(first.cells, rest) and hints.axis != "row":
-        cause = "counts, as column numbers do"
+        cause = "counts up, as column numbers do"
     else:
         return False
     if not hints.words & {"heading", "no-heading"}:
@@ -235,16 +245,18 @@ def _is_numeric_heading(above: list[Row], body: list[Row], hints: Hints) -> bool
 
 def _numbers_the_columns(cells: list[str], below: list[Row]) -> bool:
     """Tell whether a first row counts. A short one must start at 0, as pandas' heading does."""
-    if not _counts(cells):
+    if not _is_count(cells):
         return False
     if cells == ["0"]:  # pandas does not write bare whole numbers among decimals.
         whole = {row.cells[0].lstrip("-").isdecimal() for row in below if row.cells[0] not in GAPS}
         return whole != {True, False}
-    return cells[0] == "0" or len(cells) >= _COUNTING
+    return cells[0] == "0" or len(cells) >= _LEAST_COUNT
 
 
 def _is_empty(row: Row, separator: str | None) -> bool:
-    return not any(row.cells) and not (separator is None and row.cells)
+    if separator is None:  # In a single column, a quoted empty cell is a missing value.
+        return not row.cells
+    return not any(row.cells)
 
 
 def _used_columns(titles: list[Row], rows: list[Row]) -> slice:
@@ -255,7 +267,7 @@ def _used_columns(titles: list[Row], rows: list[Row]) -> slice:
             longest = next(other for other in rows if len(_trimmed(other.cells)) == width)
             odd = next((other for other in rows if any(map(is_text, other.cells[1:]))), row)
             if any(map(is_text, odd.cells)):
-                raise ValueError(f"line {odd.line} has {_shown(odd)} in place of a row of numbers; remove it")
+                raise ValueError(f"line {odd.line} has {_first_text(odd)} in place of a row of numbers; remove it")
             raise ValueError(
                 f"line {row.line} has {len(row.cells)} values, but line {longest.line} has {width}; "
                 "write n/a for a value that is missing, and no separator within a number"
@@ -267,36 +279,36 @@ def _used_columns(titles: list[Row], rows: list[Row]) -> slice:
 
 
 def _has_row_names(titles: list[Row], rows: list[Row], separator: str | None, hints: Hints) -> bool:
-    """Tell whether the first column only names the rows, under a corner that R and pandas leave empty or leave out.
+    """Tell whether the first column only names the rows, under a cell that pandas leaves empty and R leaves out.
 
     Refuse a column that may as well hold an axis, or pixels.
     """
     heading = titles[-1].cells if titles else []
     width = len(rows[0].cells)
-    cornered = len(heading) == width > 1 and not heading[0]
-    short = len(heading) == width - 1 > 1 and all(heading)
-    if not (cornered or short):
+    blank_top_left = width > 1 and len(heading) == width and not heading[0]
+    short = width > 2 and len(heading) == width - 1 and all(heading)
+    if not (blank_top_left or short):
         return False
     if any(_is_names(row, width) and all(row.cells) for row in titles[-2:-1]):
         return False  # The column has its name, above a line of units.
     names = [row.cells[0] for row in rows]
-    if _counts(names) or all(map(is_text, names)):
+    if _is_count(names) or all(map(is_text, names)):
         return True
-    if short and any(map(is_value, heading)) and not _are_positions(heading):
-        return False  # It is a title, or a row with a slip in it.
+    if short and any(map(is_value, heading)) and not _is_filtered_count(heading):
+        return False  # It is a title, or a row with a typing error.
     if hints.words & {"row-names", "no-row-names"}:
         return "row-names" in hints.words
-    if short and not _are_positions(names):
+    if short and not _is_filtered_count(names):
         return False  # A title may have so many words by chance.
     values = np.array(plain_numbers(rows, separator, hints), float)
     if width == 2 and spectra.is_ordered(values[:, 0]) and hints.axis != ():
         return False  # One signal is restored alike either way, and keeps the column.
     # Whole numbers may be wavelengths too, but not of so few rows, nor beside the true axis.
     no_axis = not spectra.is_long(*values.shape) or spectra.has_axis(values[:, 1:])
-    positions = cornered and _are_positions(names) and no_axis
+    positions = blank_top_left and _is_filtered_count(names) and no_axis
     if positions and not hints.axis:
         return True
-    may_count = cornered and all(map(str.isdecimal, names))
+    may_count = blank_top_left and all(map(str.isdecimal, names))
     plain_axis = spectra.has_axis(values) and not may_count and hints.axis != ()
     if plain_axis or (hints.axis == (0,) and not positions):
         return False
@@ -306,20 +318,20 @@ def _has_row_names(titles: list[Row], rows: list[Row], separator: str | None, hi
     )
 
 
-def _are_positions(cells: list[str]) -> bool:
-    """Tell whether the cells are what cropping or filtering leaves of a count: whole numbers that rise, some by one."""
+def _is_filtered_count(cells: list[str]) -> bool:
+    """Tell whether the cells are a cropped or filtered count: whole numbers that rise, some by one."""
     if len(cells) < 2 or not all(map(str.isdecimal, cells)):
         return False
     return bool(np.diff(np.array(cells, float)).min() == 1)
 
 
 def _check_titles(titles: list[Row], values: NDArray, hints: Hints) -> None:
-    """Refuse a line between the heading and the numbers that may be a row with a slip in it."""
+    """Refuse a line between the heading and the numbers that may be a row with a typing error."""
     width = values.shape[1]
     for row in reversed(titles):
         if not any(map(is_text, row.cells)):  # These numbers have been found to be a heading.
             return
-        with_units = len(row.cells) == width and all(map(_REMARKED.fullmatch, row.cells))
+        with_units = len(row.cells) == width and all(map(_WITH_UNIT.fullmatch, row.cells))
         numeric = [with_units or is_value(cell) for cell in row.cells]
         full = len(numeric) == width
         if full and not any(numeric):
@@ -327,15 +339,17 @@ def _check_titles(titles: list[Row], values: NDArray, hints: Hints) -> None:
             wordless = row is titles[0] and all(set(cell) <= set("-–—*?.") for cell in row.cells)
             if wordless and "heading" not in hints.words:
                 raise ValueError(
-                    f"line {row.line} has only {_shown(row)}; write n/a for values that are missing, "
+                    f"line {row.line} has only {_first_text(row)}; write n/a for values that are missing, "
                     "or pass --table heading if it holds none"
                 )
             return
-        if not any(numeric) or not (full or numeric[0] or all(numeric[-width:])) or "heading" in hints.words:
+        like_a_row = any(numeric) and (full or numeric[0] or all(numeric[-width:]))
+        if not like_a_row or "heading" in hints.words:
             continue
         # A name such as "nm" heads an axis, and the numbers beside it head the signals.
         named = any(_is_names(other, width) for other in titles)
-        if full and not named and _NAME.fullmatch(row.cells[0]) and (hints.axis or spectra.has_axis(values)):
+        may_name_axis = full and not named and _NAME.fullmatch(row.cells[0])
+        if may_name_axis and (hints.axis or spectra.has_axis(values)):
             return
         text = next(filter(is_text, row.cells), row.cells[0])
         raise ValueError(
@@ -363,11 +377,14 @@ def _is_names(row: Row, width: int) -> bool:
 def _check_labels(rows: list[Row], headings: list[list[str]], values: NDArray, hints: Hints) -> None:
     """Refuse an outer column that may label the rows, as it counts under no heading."""
     width = values.shape[1]
-    if headings or hints.axis is not None or width < 2 or (width == 2 and spectra.is_ordered(values[:, 0])):
+    if headings or hints.axis is not None or width < 2:
+        return
+    if width == 2 and spectra.is_ordered(values[:, 0]):  # It is one signal beside its axis.
         return
     for which, index in ("first", 0), ("last", width - 1):
         column = [row.cells[index] for row in rows]
-        if _counts(column) and (len(rows) >= _COUNTING or (len(rows) > 2 and column[0] == "0")):
+        long_enough = len(rows) >= _LEAST_COUNT or (len(rows) > 2 and column[0] == "0")
+        if long_enough and _is_count(column):
             raise ValueError(
                 f"from line {rows[0].line} on, its {which} column may label the rows; remove it from an image, or pass "
                 f"--axis {index + 1} for signals beside it, or --axis none if it holds pixels"
@@ -379,7 +396,9 @@ def _check_thousands(titles: list[Row], rows: list[Row], separator: str) -> None
     width = len(rows[0].cells)
     short = separator == "," and width > 2 and any(_is_names(row, width - 1) for row in titles[-1:])
     for index in range(1, width):
-        if not all(_THOUSANDS.fullmatch(row.cells[index - 1]) and _UNITS.fullmatch(row.cells[index]) for row in rows):
+        if not all(
+            _FIRST_GROUP.fullmatch(row.cells[index - 1]) and _LAST_GROUP.fullmatch(row.cells[index]) for row in rows
+        ):
             continue
         example = next((row for row in rows if short or row.cells[index].startswith("0")), None)
         if example:
@@ -403,7 +422,7 @@ def _keeps_empty(what: str, hints: Hints) -> bool:
     return "keep-empty" in hints.words
 
 
-def _counts(cells: list[str]) -> bool:
+def _is_count(cells: list[str]) -> bool:
     """Tell whether the cells count from 0 or from 1."""
     if not cells or cells[0] not in ("0", "1"):
         return False
@@ -418,7 +437,7 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells[:end]
 
 
-def _shown(row: Row) -> str:
+def _first_text(row: Row) -> str:
     return repr(next(filter(is_text, row.cells), "")[:40])
 
 
@@ -448,4 +467,6 @@ def write_table(file: IO[bytes], picture: Picture, delimiter: str = "\t") -> Non
 
 def _as_text(cell: str) -> str:
     """Return a heading with an apostrophe before whatever a spreadsheet would evaluate."""
-    return cell if is_number(cell) and cell[-1].isdigit() else _FORMULA.sub("'", cell)
+    if is_number(cell) and cell[-1].isdigit():
+        return cell
+    return _FORMULA.sub("'", cell)

@@ -80,7 +80,7 @@ def test_every_bare_format_has_the_same_rule(deblur_file, name):
         ([SIGNAL, NM], "--axis 2", [expected, NM]),
         ([NM, 1e7 / NM, SIGNAL], "--axis 1,2", [NM, 1e7 / NM, expected]),
         ([NM, SIGNAL, -NM], "--axis 1,3", [NM, expected, -NM]),
-        ([NM, *[SIGNAL] * 20], "--axis 1", [NM, *[expected] * 20]),
+        ([NM, *[SIGNAL] * 13], "--axis 1", [NM, *[expected] * 13]),
         (np.c_[NM, SIGNAL], "--axis row", np.c_[NM, expected]),
     ]
     for columns, flag, wanted in doubts:
@@ -167,7 +167,7 @@ def test_a_background_and_weights_are_matched_by_their_axis(deblur_file, rng):
     assert_same(result[:, 1], restored(SIGNAL, LINE, background=(NM - 390) / 10, weights=weights))
     save("sky.csv", NM - 405, SIGNAL)
     deblur_file("in.csv", "other.npy", "gaussian:2", "--background sky.csv", refused="cover")
-    deblur_file("in.csv", "other.npy", "gaussian:2", "--weights sky.csv", refused="same places")
+    deblur_file("in.csv", "other.npy", "gaussian:2", "--weights sky.csv", refused="same values")
 
 
 @pytest.mark.parametrize("places", [[390, 440], [440, 420, 390]])

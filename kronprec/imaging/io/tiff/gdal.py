@@ -1,9 +1,14 @@
-"""GDAL's tags. `meta` may have "gdal", the XML in which each band has its scale and offset. Readers leave those be."""
+"""GDAL's tags.
+
+`meta` may have "gdal", the XML in which each band has its scale and offset. Readers do not apply those.
+"""
+
+from __future__ import annotations
 
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,11 +18,21 @@ from kronprec._util.extras import require
 from kronprec.imaging.io.picture import Encoding, Picture, check_size
 from kronprec.imaging.io.tiff import damage
 
-METADATA, NO_DATA = 42112, 42113
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffPageSeries
+
+METADATA = 42112
+NO_DATA = 42113
 #: The tags that place a picture on a map: GeoTIFF's, and the rational polynomial coefficients.
 _GEO = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 #: The type of a page that is a mask at full resolution, and its photometric interpretation.
 MASK = 4
+#: The bits of a page's type that mark a mask or a reduced copy.
+MASK_OR_THUMBNAIL = 5
+#: A no-data value past this is the largest float, which GDAL prints with six digits.
+_HUGE = 1e30
+#: An entry of tifffile's ``extratags``: code, type, count, value, and whether only the first page gets it.
+ExtraTag = tuple[int, int | str, int, object, bool]
 
 
 def without_blanks(plane: NDArray, blank: float) -> NDArray:
@@ -25,14 +40,15 @@ def without_blanks(plane: NDArray, blank: float) -> NDArray:
     values = plane.astype(np.result_type(plane.dtype, np.float32))
     top = float(np.finfo(values.dtype).max)
     stored = min(max(blank, -top), top) if math.isfinite(blank) else blank
-    values[np.isclose(values, values.dtype.type(stored), rtol=1e-5 * (abs(blank) > 1e30), atol=0)] = np.nan
+    rtol = 1e-5 if abs(blank) > _HUGE else 0
+    values[np.isclose(values, values.dtype.type(stored), rtol=rtol, atol=0)] = np.nan
     return values
 
 
-def read_mask(path: Path, file: Any, picture: Picture) -> NDArray | None:
+def read_mask(path: Path, file: TiffFile, picture: Picture) -> NDArray | None:
     """Return where the pixels are valid, by the TIFF's mask page or else by the file ``NAME.msk`` beside it."""
     plane = tuple(picture.pixels.shape[picture.axes.index(axis)] for axis in "YX")
-    masks = [part for part in file.series if part.keyframe.subfiletype & 5 == MASK]
+    masks = [part for part in file.series if part.keyframe.subfiletype & MASK_OR_THUMBNAIL == MASK]
     masks = [part for part in masks if (part.keyframe.imagelength, part.keyframe.imagewidth) == plane]
     if masks:
         return np.array([_valid(part) for part in masks]).squeeze()
@@ -43,10 +59,10 @@ def read_mask(path: Path, file: Any, picture: Picture) -> NDArray | None:
         return _valid(other.series[0])
 
 
-def _valid(series: Any) -> NDArray:
+def _valid(series: TiffPageSeries) -> NDArray:
     """Return a mask with its rows and columns last."""
     check_size(series.shape)
-    with damage.heeding():
+    with damage.raising_warnings():
         values = series.asarray()
     return np.moveaxis(values, [series.axes.index(axis) for axis in "YX"], [-2, -1]) != 0
 
@@ -92,14 +108,14 @@ def without_offsets(xml: str) -> str:
     return ElementTree.tostring(root).decode()
 
 
-def gdal_tags(picture: Picture) -> list[tuple[Any, ...]]:
+def gdal_tags(picture: Picture) -> list[ExtraTag]:
     """Return those that say what a picture's stored values mean."""
-    tags: list[tuple[Any, ...]] = []
+    tags: list[ExtraTag] = []
     encoding = picture.encoding or Encoding(picture.pixels.dtype)
-    mapped = "mask" in picture.meta or any(tag.code in _GEO for tag in picture.meta.get("tags", []))
+    georeferenced = "mask" in picture.meta or any(tag.code in _GEO for tag in picture.meta.get("tags", []))
     if encoding.blank is not None:
         tags.append((NO_DATA, "s", 0, repr(float(encoding.blank)).removesuffix(".0"), True))
-    if "gdal" in picture.meta or ((tags or mapped) and not encoding.plain):
+    if "gdal" in picture.meta or ((tags or georeferenced) and not encoding.plain):
         bands = picture.pixels.shape[picture.axes.index("S")] if "S" in picture.axes else 1
         tags.append((METADATA, "s", 0, _composed(picture.meta.get("gdal", "<GDALMetadata/>"), encoding, bands), True))
     return tags

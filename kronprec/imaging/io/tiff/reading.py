@@ -1,19 +1,22 @@
 """Reading TIFF. `meta` has the "tags" that are copied to the output, and may have GDAL's "mask"."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util.extras import require
 from kronprec.imaging.io import photographs
-from kronprec.imaging.io.picture import Encoding, Picture, Planes, check_size, mapped, select
+from kronprec.imaging.io.picture import Encoding, Picture, Pixels, Planes, check_size, mapped, select
 from kronprec.imaging.io.tiff import damage, microscopy
 from kronprec.imaging.io.tiff.gdal import (
+    MASK_OR_THUMBNAIL,
     METADATA,
     NO_DATA,
     mask_of,
@@ -24,29 +27,33 @@ from kronprec.imaging.io.tiff.gdal import (
 )
 from kronprec.imaging.io.tiff.tags import other_tags, read_exif
 
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffPage, TiffPageSeries
+
 
 @contextmanager
 def open_tiff(path: Path, name: str | None) -> Iterator[Picture]:
     """Yield the picture, whose pixels are read when they are asked for."""
-    with damage.heeding(damage.STRUCTURAL):
+    with damage.raising_warnings(damage.STRUCTURAL):
         file = require("tifffile", "Reading TIFF").TiffFile(path)
     with file:
-        with damage.heeding(damage.STRUCTURAL):
+        with damage.raising_warnings(damage.STRUCTURAL):
             check_size(file.pages.first.shape)
             picture = _picture(path, file, name)
         yield picture
 
 
-def _picture(path: Path, file: Any, name: str | None) -> Picture:
-    with damage.heeding(damage.STRUCTURAL):
+def _picture(path: Path, file: TiffFile, name: str | None) -> Picture:
+    with damage.raising_warnings(damage.STRUCTURAL):
         every = {str(index): part for index, part in enumerate(file.series)}
     # Thumbnails and masks are no second image.
-    main = {key: part for key, part in every.items() if not part.keyframe.subfiletype & 5} or every
+    main = {key: part for key, part in every.items() if not part.keyframe.subfiletype & MASK_OR_THUMBNAIL} or every
     damage.check_chain(file)
     parts = list(main.values())
     first = file.pages.first
     # Pages that were appended one by one are separate series, but they are meant as a stack.
-    if name is not None or file.is_ome or len(parts) == 1 or any(part.shape != first.shape for part in parts):
+    appended = not file.is_ome and len(parts) > 1 and all(part.shape == first.shape for part in parts)
+    if name is not None or not appended:
         name = select({key: part.shape for key, part in (main if name is None else every).items()}, name)
         parts = [every[name]]
     page = parts[0].keyframe
@@ -55,7 +62,7 @@ def _picture(path: Path, file: Any, name: str | None) -> Picture:
     check_size((len(parts), *first.shape))
 
     imagej = file.imagej_metadata if file.is_imagej else None
-    meta: dict[str, Any] = microscopy.kept_imagej(imagej) if imagej else {}
+    meta: dict[str, object] = microscopy.kept_imagej(imagej) if imagej else {}
     spacing = microscopy.tagged_spacing(page, imagej)
     if parts[0].kind == "ome":
         meta["ome"], stated = microscopy.read_ome(file.ome_metadata, int(name or 0))
@@ -66,26 +73,27 @@ def _picture(path: Path, file: Any, name: str | None) -> Picture:
         meta["gdal"] = read_metadata(page.tags.valueof(METADATA))
     blank = float(page.tags.valueof(NO_DATA).replace(",", ".")) if NO_DATA in page.tags else None
     encoding = Encoding(parts[0].dtype.newbyteorder("="), *microscopy.calibration(imagej or {}), blank)
-    instrument = bool(imagej) or file.is_ome
+    microscope = bool(imagej) or file.is_ome
 
-    def decoded(part: Any) -> Picture:
+    def decoded(part: TiffPageSeries) -> Picture:
         pixels = _planes(part)
         if blank is not None:
             pixels = mapped(pixels, lambda plane: without_blanks(plane, blank))
         if not encoding.plain:
             pixels = mapped(pixels, lambda plane: encoding.decode(plane.astype(np.float32)))
-        return colours(pixels, part.axes, part.keyframe, instrument)
+        return _colours(pixels, part.axes, part.keyframe, microscope)
 
     picture = _stacked(list(map(decoded, parts)))
     picture = replace(picture, spacing=spacing, unit="µm", meta={**picture.meta, **meta})
-    picture = picture if encoding.plain and blank is None else replace(picture, encoding=encoding)
-    if instrument or not {"Y", "X"} <= set(picture.axes):
+    if not encoding.plain or blank is not None:
+        picture = replace(picture, encoding=encoding)
+    if microscope or not {"Y", "X"} <= set(picture.axes):
         return picture
-    valid = None if page.subfiletype & 5 else read_mask(path, file, picture)
+    valid = None if page.subfiletype & MASK_OR_THUMBNAIL else read_mask(path, file, picture)
     if valid is not None:
         picture = with_mask(picture, valid)
     inch = {2: 1.0, 3: 2.54}.get(page.resolutionunit) if "XResolution" in page.tags else None
-    dpi = inch and tuple(inch * dots for dots in page.resolution)
+    dpi = tuple(inch * dots for dots in page.resolution) if inch else None
     picture = photographs.with_tags(picture, page.tags.valueof("InterColorProfile"), read_exif(path, page), dpi)
     return picture if valid is None else replace(picture, meta={**picture.meta, "mask": mask_of(picture)})
 
@@ -100,14 +108,14 @@ def _stacked(pages: list[Picture]) -> Picture:
     return Picture(pixels, "I" + pages[0].axes, alpha=alpha, meta=pages[0].meta)
 
 
-def _planes(series: Any) -> Any:
+def _planes(series: TiffPageSeries) -> Pixels:
     """Return the series as planes, or as an array if its pages are not its last axes."""
     page = series.keyframe
     file = series.keyframe.parent
     outer = len(series.shape) - len(page.shape)
     if outer < 1 or series.shape[outer:] != page.shape or series.transform is not None:
         check_size(series.shape)
-        with damage.heeding():
+        with damage.raising_warnings():
             return series.asarray()
 
     def read(number: int) -> NDArray:
@@ -116,7 +124,7 @@ def _planes(series: Any) -> Any:
         closed = handle.closed  # Another file of an OME set.
         try:
             handle.open()
-            with damage.heeding():
+            with damage.raising_warnings():
                 if series.dataoffset is None:
                     return source.asarray()
                 start = series.dataoffset + number * page.nbytes
@@ -133,7 +141,7 @@ def _planes(series: Any) -> Any:
 _READABLE = ("MINISWHITE", "MINISBLACK", "RGB", "PALETTE", "SEPARATED", "YCBCR", "MASK", "LINEAR_RAW", "DEPTH_MAP")
 
 
-def colours(pixels: Any, axes: str, page: Any, instrument: bool) -> Picture:
+def _colours(pixels: Pixels, axes: str, page: TiffPage, microscope: bool) -> Picture:
     """Return the picture in grey, RGB or CMYK, with its alpha apart."""
     photometric = getattr(page.photometric, "name", page.photometric)
     bits = page.bitspersample
@@ -141,7 +149,7 @@ def colours(pixels: Any, axes: str, page: Any, instrument: bool) -> Picture:
         raise ValueError(
             f"its colours are stored as {photometric}, which does not blur as light does; convert it to RGB"
         )
-    if instrument and photometric in ("PALETTE", "MINISWHITE"):  # That is only a way to show a microscope's counts.
+    if microscope and photometric in ("PALETTE", "MINISWHITE"):  # That is only a way to show a microscope's counts.
         photometric = "MINISBLACK"
     alpha = "S" in axes and page.extrasamples in ((1,), (2,))
     if photometric == "PALETTE":
@@ -150,7 +158,7 @@ def colours(pixels: Any, axes: str, page: Any, instrument: bool) -> Picture:
         table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
         looked_up = photographs.without_palette(table[np.asarray(indices.pixels).astype(np.intp)], indices.axes)
         return replace(looked_up, alpha=indices.alpha)
-    if bits in (1, 2, 4) and not instrument and pixels.dtype.kind in "bu":  # White is 255, as it is from a PNG.
+    if bits in (1, 2, 4) and not microscope and pixels.dtype.kind in "bu":  # White is 255, as it is from a PNG.
         pixels = mapped(pixels, lambda v: v.astype(np.uint8) * np.uint8(255 // (2**page.bitspersample - 1)))
         bits = 8
     picture = photographs.from_samples(np.asarray(pixels), axes, alpha) if alpha else Picture(pixels, axes)
@@ -165,7 +173,7 @@ def colours(pixels: Any, axes: str, page: Any, instrument: bool) -> Picture:
     return replace(picture, meta={key: "tiff" for key, holds in kinds.items() if holds})
 
 
-def _from_ycbcr(pixels: NDArray, axis: int, page: Any) -> NDArray:
+def _from_ycbcr(pixels: NDArray, axis: int, page: TiffPage) -> NDArray:
     """Convert as section 21 of TIFF 6.0 has it."""
     if pixels.dtype != np.uint8:
         raise ValueError("its colours are stored as YCbCr of more than 8 bits; convert it to RGB")
@@ -176,7 +184,9 @@ def _from_ycbcr(pixels: NDArray, axis: int, page: Any) -> NDArray:
 
     red, green, blue = fractions("YCbCrCoefficients", [0.299, 0.587, 0.114])
     black, white = fractions("ReferenceBlackWhite", [0, 255, 128, 255, 128, 255]).reshape(3, 2).T
-    Y, Cb, Cr = np.moveaxis((np.moveaxis(pixels, axis, -1) - black) * [255, 127, 127] / (white - black), -1, 0)
+    scaled = (np.moveaxis(pixels, axis, -1) - black) * [255, 127, 127] / (white - black)
+    Y, Cb, Cr = np.moveaxis(scaled, -1, 0)
     R = Y + Cr * (2 - 2 * red)
     B = Y + Cb * (2 - 2 * blue)
-    return np.rint(np.stack([R, (Y - red * R - blue * B) / green, B], axis)).clip(0, 255).astype(np.uint8)
+    G = (Y - red * R - blue * B) / green
+    return np.rint(np.stack([R, G, B], axis)).clip(0, 255).astype(np.uint8)

@@ -1,15 +1,21 @@
 """The tags that we do not interpret. Each is copied byte for byte, unless it describes the file and not the picture."""
 
+from __future__ import annotations
+
 import io
 import struct
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from kronprec._util.extras import require
 from kronprec.imaging.io.photographs import EXIF_DIRECTORY, GPS_DIRECTORY, ORIENTATION, exif_bytes, verbatim
-from kronprec.imaging.io.tiff.gdal import METADATA, NO_DATA
+from kronprec.imaging.io.tiff.gdal import METADATA, NO_DATA, ExtraTag
+
+if TYPE_CHECKING:
+    from PIL.Image import Exif
+    from tifffile import TiffPage, TiffPageSeries, TiffTag
 
 DESCRIPTION = 270
 _XMP = 700
@@ -45,7 +51,7 @@ class Tag(NamedTuple):
     once: bool = True
 
 
-def other_tags(series: Any) -> list[Tag]:
+def other_tags(series: TiffPageSeries) -> list[Tag]:
     """Return the tags of the first page that are to be copied."""
     page = series.keyframe
     skipped = _STORAGE | _INTERPRETED
@@ -62,13 +68,12 @@ def other_tags(series: Any) -> list[Tag]:
     return [_copied(tag, page.parent.filehandle, page.parent.byteorder) for tag in kept if tag.count]
 
 
-def _copied(tag: Any, file: IO[bytes], byteorder: str) -> Tag:
+def _copied(tag: TiffTag, file: IO[bytes], byteorder: str) -> Tag:
     file.seek(tag.valueoffset)
     content = file.read(tag.valuebytecount)
     if tag.dtype in _RATIONALS:  # tifffile would count their bytes wrongly.
-        return Tag(
-            tag.code, int(tag.dtype), tag.count, np.frombuffer(content, byteorder + _RATIONALS[tag.dtype]).tolist()
-        )
+        integers = np.frombuffer(content, byteorder + _RATIONALS[tag.dtype])
+        return Tag(tag.code, int(tag.dtype), tag.count, integers.tolist())
     size = 1 if tag.code == _IPTC else tag.valuebytecount // tag.count
     words = np.frombuffer(content, f"{byteorder}u{size}")
     return Tag(tag.code, int(tag.dtype), tag.count, words.astype(f"<u{size}").tobytes())
@@ -82,49 +87,55 @@ _DIRECTORIES = (EXIF_DIRECTORY, GPS_DIRECTORY)
 _INTEROPERABILITY = 0xA005
 
 
-def read_exif(path: Path, page: Any) -> Any:
+def read_exif(path: Path, page: TiffPage) -> Exif:
     """Return Pillow's EXIF, without the tags that describe how the pixels are stored."""
-    exif, whole = (require("PIL.Image", "Reading TIFF").Exif() for _ in range(2))
+    pillow = require("PIL.Image", "Reading TIFF")
+    exif = pillow.Exif()
     for code in (*_DESCRIPTIVE, ORIENTATION):
         value = page.tags.valueof(code)
         if isinstance(value, str | int):
             exif[code] = value.encode().decode("latin-1") if isinstance(value, str) else int(value)
     if any(code in page.tags for code in _DIRECTORIES) and not page.parent.is_bigtiff:
         with path.open("rb") as file:
+            whole = pillow.Exif()
             whole.load_from_fp(file)
             for code in _DIRECTORIES:
                 tags = _directory(whole, code)
                 if tags:
                     exif[code] = tags
-    whole = type(exif)()
-    whole.load(exif_bytes(exif))
-    return whole
+    # Pillow finds the inner directories only in EXIF that it has parsed.
+    parsed = pillow.Exif()
+    parsed.load(exif_bytes(exif))
+    return parsed
 
 
-def _directory(exif: Any, code: int) -> dict[int, Any]:
+def _directory(exif: Exif, code: int) -> dict[int, object]:
     tags = {tag: value for tag, value in exif.get_ifd(code).items() if tag != _INTEROPERABILITY}
     return tags | verbatim(tags)
 
 
 class ExifWriter:
-    """Gives tifffile the `tags`, with a stand-in just below the code of each directory, and then appends those."""
+    """Gives tifffile the `tags`, with a placeholder just below the code of each directory, and then appends those."""
 
     def __init__(self, content: bytes) -> None:
         exif = require("PIL.Image", "Writing EXIF").Exif()
         exif.load(content)
-        self.directories = {code: tags for code in _DIRECTORIES if (tags := _directory(exif, code))}
-        texts = {code: text.encode("latin-1") for code in _DESCRIPTIVE if isinstance(text := exif.get(code), str)}
-        self.tags: list[Any] = [(code, "s", 0, text, True) for code, text in texts.items()]
+        directories = {code: _directory(exif, code) for code in _DIRECTORIES}
+        self.directories = {code: tags for code, tags in directories.items() if tags}
+        texts = {code: exif[code].encode("latin-1") for code in _DESCRIPTIVE if isinstance(exif.get(code), str)}
+        self.tags: list[ExtraTag] = [(code, "s", 0, text, True) for code, text in texts.items()]
         self.tags += [(code - 1, "I", 1, 0, True) for code in self.directories]
 
     def finish(self, file: IO[bytes]) -> None:
+        """Append the directories to the written file, and point the placeholders at them."""
         file.seek(0)
         with require("tifffile", "Writing TIFF").TiffFile(file, name="output.tif") as written:
             places = {code: written.pages.first.tags[code - 1].offset for code in self.directories}
         for code, tags in self.directories.items():
             directory = require("PIL.TiffImagePlugin", "Writing EXIF").ImageFileDirectory_v2(prefix=b"II", group=code)
             directory.update(tags)
-            file.write(b"\0" * (file.seek(0, io.SEEK_END) % 2))
+            end = file.seek(0, io.SEEK_END)
+            file.write(b"\0" * (end % 2))  # A directory starts at an even offset.
             start = file.tell()
             file.write(directory.tobytes(start))
             file.seek(places[code])

@@ -2,13 +2,13 @@
 
 import math
 import re
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from kronprec._util.extras import require
 from kronprec.imaging.io import photographs
-from kronprec.imaging.io.picture import Picture, pieces
+from kronprec.imaging.io.picture import Picture, Pixels, subarrays
 from kronprec.imaging.io.tiff import microscopy
 from kronprec.imaging.io.tiff.gdal import MASK, gdal_tags
 from kronprec.imaging.io.tiff.tags import DESCRIPTION, ExifWriter
@@ -17,6 +17,8 @@ from kronprec.imaging.io.tiff.tags import DESCRIPTION, ExifWriter
 _CLASSIC = 2**32 - 2**27
 #: The types of 64-bit integers, which only BigTIFF has.
 _WIDE = (16, 17)
+#: The samples that a pixel of each photometric interpretation has, before any extra ones.
+_SAMPLES = {"separated": 4, "rgb": 3, "minisblack": 1}
 
 
 def write_tiff(file: IO[bytes], picture: Picture, ome: bool = False) -> None:
@@ -32,7 +34,7 @@ def write_tiff(file: IO[bytes], picture: Picture, ome: bool = False) -> None:
         options["metadata"] = microscopy.as_imagej(picture) | {"axes": axes}
     elif ome or (hyperstack and ("ome" in meta or "imagej" in meta)):
         dialect = {"ome": True, "bigtiff": big}
-        options["metadata"] = microscopy.as_ome(picture) | {"axes": axes if hyperstack else _named(axes)}
+        options["metadata"] = microscopy.as_ome(picture) | {"axes": axes if hyperstack else _ome_axes(axes)}
     else:
         dialect = {"ome": False, "bigtiff": big}
         options["metadata"] = {} if set(axes) & set("QI") else {"axes": axes}
@@ -51,7 +53,7 @@ def write_tiff(file: IO[bytes], picture: Picture, ome: bool = False) -> None:
             options["description"] = tag.value.rstrip(b"\0")
         elif tag.code != DESCRIPTION and tag.code not in written:
             tags.append(tag)
-    pages = pieces(pixels, 2 + ("planarconfig" in options))
+    pages = subarrays(pixels, 3 if "planarconfig" in options else 2)
     with require("tifffile", "Writing TIFF").TiffWriter(file, byteorder="<", **dialect) as writer:
         options |= {"iccprofile": photographs.profile(picture), "extratags": tags}
         writer.write(pages, shape=pixels.shape, dtype=pixels.dtype, **options)
@@ -73,36 +75,51 @@ def write_ome_tiff(file: IO[bytes], picture: Picture) -> None:
     write_tiff(file, picture, ome=True)
 
 
-def _layout(picture: Picture) -> tuple[Any, str, dict[str, Any]]:
+def _layout(picture: Picture) -> tuple[Pixels, str, dict[str, object]]:
     """Return the pixels with their alpha, their axes, and tifffile's options for their colours."""
     pixels = picture.pixels
     axes = picture.axes
-    axis = picture.channel_axis
     meta = picture.meta
     if len(axes) < 2:
         return np.atleast_2d(pixels), "QQ", {"photometric": "minisblack"}
-    if axis == len(axes) - 1 > 1 and axes[axis] == "Q" and pixels.shape[axis] == 3:
+    channels_last = len(axes) > 2 and picture.channel_axis == len(axes) - 1
+    if channels_last and axes[-1] == "Q" and pixels.shape[-1] == 3:
         axes = axes[:-1] + "S"
     count = pixels.shape[axes.index("S")] if "S" in axes else 1
-    colour = "rgb" in meta or (count == 3 and "resolution" not in meta) or (count == 3 and axes[-1] == "S")
-    options: dict[str, Any] = {"photometric": "separated" if "cmyk" in meta else "rgb" if colour else "minisblack"}
-    extras = ["unspecified"] * (count - {"separated": 4, "rgb": 3, "minisblack": 1}[options["photometric"]])
+    from_tiff = "resolution" in meta
+    if "cmyk" in meta:
+        photometric = "separated"
+    elif "rgb" in meta or (count == 3 and (axes[-1] == "S" or not from_tiff)):
+        photometric = "rgb"
+    else:
+        photometric = "minisblack"
+    extras = ["unspecified"] * (count - _SAMPLES[photometric])
     if picture.alpha is not None:
-        pixels, axes = (np.asarray(pixels), axes) if "S" in axes else (np.asarray(pixels)[..., None], axes + "S")
+        pixels = np.asarray(pixels)
+        if "S" not in axes:
+            pixels = pixels[..., None]
+            axes += "S"
         alpha = np.expand_dims(picture.alpha, axes.index("S")).astype(pixels.dtype)
         pixels = np.concatenate([pixels, alpha], axes.index("S"))
         extras.append("assocalpha" if "premultiplied" in meta else "unassalpha")
-    if "S" not in axes[-3::2] or len(axes) < 3:
+    # TIFF has samples only just before the rows or just after the columns.
+    if len(axes) < 3 or "S" not in (axes[-3], axes[-1]):
         return pixels, axes.replace("S", "Q"), {"photometric": "minisblack"}
+    options: dict[str, object] = {"photometric": photometric}
     options["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
-    return pixels, axes, options | ({"extrasamples": extras} if extras else {})
+    if extras:
+        options["extrasamples"] = extras
+    return pixels, axes, options
 
 
-def _named(axes: str) -> str:
+def _ome_axes(axes: str) -> str:
     """Return axes that OME accepts, taking those that have no name for depth, then time, then channels."""
-    samples = "S" * axes.endswith("S")
+    samples = "S" if axes.endswith("S") else ""
     unused = [letter for letter in "CTZ" if letter not in axes]
-    outer = axes[: len(axes) - 2 - len(samples)]
-    if sum(letter not in "TZCS" for letter in outer) > len(unused):
+    outer = list(axes[: len(axes) - 2 - len(samples)])
+    unnamed = [index for index, letter in enumerate(outer) if letter not in "TZCS"]
+    if len(unnamed) > len(unused):
         raise ValueError("OME-TIFF holds at most the axes T, Z, C, Y and X; write a plain .tif")
-    return "".join([letter if letter in "TZCS" else unused.pop() for letter in outer[::-1]][::-1]) + "YX" + samples
+    for index in reversed(unnamed):
+        outer[index] = unused.pop()
+    return "".join(outer) + "YX" + samples
