@@ -1,5 +1,6 @@
 """What the tests of the command line share."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -10,6 +11,7 @@ from tests.oracles import blur, relative_error
 
 PSF = gallery.gaussian(1.1, aspect=0.7, angle=25, shape=(6, 7))
 DEEP = gallery.gaussian(0.9, aspect=0.8, angle=40, shape=(3, 5, 6))
+_RESTORED = {}
 
 
 def counts(*shape):
@@ -23,8 +25,12 @@ def colours(rows=26, columns=33, count=3):
 
 
 def restored(pixels, psf=PSF, **options):
-    with warnings.catch_warnings(action="ignore"):
-        return kp.deblur(pixels, psf, **{"damp": 0.08, **options})
+    """Return what `kp.deblur` makes of the pixels. Many tests ask for the same, so each answer is computed once."""
+    key = pickle.dumps((pixels, psf, options))
+    if key not in _RESTORED:
+        with warnings.catch_warnings(action="ignore"):
+            _RESTORED[key] = kp.deblur(pixels, psf, **{"damp": 0.08, **options})
+    return _RESTORED[key].copy()
 
 
 def assert_same(actual, expected, within=1e-4):

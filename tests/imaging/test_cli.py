@@ -67,7 +67,7 @@ def test_takes_gallery_models(run, model, psf):
     assert_allclose(np.load("out.npy"), quietly(kp.deblur, IMAGE, psf))
 
 
-@pytest.mark.parametrize("shape", [(50,), (6, 10, 12)])
+@pytest.mark.parametrize("shape", [(50,), (4, 6, 7)])
 def test_signals_and_volumes(run, shape, rng):
     image, psf = rng.random(shape), 1 + rng.random((3,) * len(shape))
     scipy.io.savemat("both.mat", {"b": image, "PSF": psf})

@@ -13,7 +13,7 @@ from kronprec import gallery
 from kronprec.imaging.io.files import read
 from tests.commands import DEEP, PSF, assert_same, counts, restored
 
-SIZES = {"T": 2, "Z": 5, "C": 2, "Y": 18, "X": 23}
+SIZES = {"T": 2, "Z": 3, "C": 2, "Y": 8, "X": 11}
 
 
 def volume_by_volume(stack, psf):
@@ -37,7 +37,8 @@ def test_an_ome_hyperstack_in_any_order_comes_back_whole(deblur_file, order):
 
 @pytest.mark.parametrize("truncate", [False, True])
 def test_imagej_keeps_its_calibration_and_labels(deblur_file, truncate):
-    stack, labels = counts(2, 5, 2, 18, 23), ["red", "green"] * 10
+    stack = counts(2, 3, 2, 8, 11)
+    labels = ["red", "green"] * 6
     described = {"axes": "TZCYX", "spacing": 0.3, "unit": "micron", "finterval": 2.5, "Labels": labels}
     tifffile.imwrite("in.tif", stack, imagej=True, resolution=(8, 10), metadata=described, truncate=truncate)
     deblur_file("in.tif", "out.tif", DEEP)
@@ -53,7 +54,7 @@ def test_imagej_keeps_its_calibration_and_labels(deblur_file, truncate):
 
 @pytest.mark.parametrize("form", ["marked", "array", "repeated"])
 def test_a_psf_for_each_channel(deblur_file, form):
-    stack, psfs = counts(5, 2, 18, 23), np.float32([DEEP, DEEP[:, ::-1] ** 2])
+    stack, psfs = counts(5, 2, 10, 13), np.float32([DEEP, DEEP[:, ::-1] ** 2])
     tifffile.imwrite("in.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
     tifffile.imwrite("psf.tif", psfs.swapaxes(0, 1), imagej=True, metadata={"axes": "ZCYX"})
     np.savez("each.npz", a=psfs[0], b=np.pad(psfs[1], 2))
@@ -78,13 +79,13 @@ def test_a_thin_volume_that_was_stored_as_colour_planes(deblur_file):
 
 def test_a_time_lapse_is_never_all_in_memory(deblur_file):
     peaks = []
-    for steps in 2, 2, 40:
+    for steps in 2, 2, 20:
         tifffile.imwrite("in.tif", np.tile(counts(100, 120), (steps, 1, 1)), imagej=True, metadata={"axes": "TYX"})
         tracemalloc.start()
         deblur_file("in.tif", "out.tif")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.3 * peaks[1]
+    assert peaks[2] < 1.14 * peaks[1]
 
 
 def test_a_time_lapse_keeps_one_damp_while_its_noise_stays(run, tmp_path, rng):
@@ -135,8 +136,8 @@ def test_a_print_resolution_is_no_pixel_size(deblur_file):
     ],
 )
 def test_a_model_takes_a_width_for_each_axis(deblur_file, model, psf):
-    np.save("in.npy", counts(6, 18, 23))
-    assert_same(deblur_file("in.npy", psf=model), restored(counts(6, 18, 23), psf), 1e-3)
+    np.save("in.npy", counts(6, 10, 13))
+    assert_same(deblur_file("in.npy", psf=model), restored(counts(6, 10, 13), psf), 1e-3)
 
 
 @pytest.mark.parametrize(

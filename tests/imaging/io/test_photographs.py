@@ -95,8 +95,9 @@ def test_every_orientation_is_applied_once(deblur_file, orientation, name, pixel
     image.save(name, exif=image.getexif())
     upright = np.asarray(ImageOps.exif_transpose(image))
     assert_array_equal(read(name).pixels, upright)
-    deblur_file(name, "out.png")
-    assert read("out.png").pixels.shape == upright.shape
+    if orientation > 4:  # These swap the axes, so the shape shows if the output would be turned again.
+        deblur_file(name, "out.png")
+        assert read("out.png").pixels.shape == upright.shape
 
 
 @pytest.mark.parametrize("pixels", [RGB, RGB[..., 0], RGB * np.uint16(257)], ids=["colour", "grey", "deep"])

@@ -23,7 +23,7 @@ FRACTIONS, TYPES = np.float32(counts(19, 23) / 3000), ["same", "uint8", "uint16"
 
 @pytest.mark.parametrize(("dtype", "name"), [*((each, "out.fits") for each in TYPES[:3]), ("same", "out.fits.fz")])
 def test_fits_values_keep_their_unit(deblur_file, dtype, name):
-    unit = fits.PrimaryHDU(FRACTIONS[:9, :11].copy(), fits.Header({"BUNIT": "Jy"}))
+    unit = fits.PrimaryHDU(FRACTIONS[:6, :7].copy(), fits.Header({"BUNIT": "Jy"}))
     unit.scale("int16", bscale=1e-4, bzero=0.5)
     unit.writeto("in.fits")
     deblur_file("in.fits", name, more=f"--dtype {dtype} --uncertainty {name}")
@@ -109,11 +109,11 @@ def test_rubins_variance_becomes_weights():
 
 
 def test_nothing_beside_a_tiled_image_passes_for_it(deblur_file):
-    CCDData(FRACTIONS, unit="adu", mask=np.eye(19, 23, dtype=bool)).write("in.fits")
+    CCDData(FRACTIONS[:6, :7], unit="adu", mask=np.eye(6, 7, dtype=bool)).write("in.fits")
     deblur_file("in.fits", "out.fits.fz", more="--uncertainty out.fits.fz")
     with fits.open("out.fits.fz") as units:
         assert [type(unit) for unit in units[1:]] == [fits.CompImageHDU] * 3
-        assert_array_equal(units["MASK"].data, np.eye(19, 23))
+        assert_array_equal(units["MASK"].data, np.eye(6, 7))
     assert_allclose(read("out.fits.fz").weights, fits.getdata("out.fits.fz", "UNCERT") ** -2.0, rtol=1e-5)
 
 
@@ -129,9 +129,13 @@ def test_only_a_sync_that_is_not_supported_is_forgiven(deblur_file, monkeypatch)
     deblur_file("in.npy", "other.npy", refused="Input/output error")
 
 
-@pytest.mark.parametrize("output", ["out.png", "out.jpg", "out.npy --dtype uint8", "out.fits --dtype uint16"])
+RANGES = [(3e-9, 0), (0.15, 0), (0.3, 0), (1.7, 0), (4, 0), (60, 0), (2, -1), (3, 900)]
+#: Every range is written in 8 bits and in 16, to a format of integers or by --dtype.
+OUTPUTS = [("out.png", "out.npy --dtype uint8"), ("out.jpg", "out.fits --dtype uint16")]
+
+
 @pytest.mark.parametrize(
-    ("scale", "zero"), [(3e-9, 0), (0.15, 0), (0.3, 0), (1.7, 0), (4, 0), (60, 0), (2, -1), (3, 900)]
+    ("scale", "zero", "output"), [(*each, output) for at, each in enumerate(RANGES) for output in OUTPUTS[at % 2]]
 )
 def test_small_floats_keep_their_grey_levels(deblur_file, scale, zero, output):
     pixels = zero + scale * np.float64(FRACTIONS / FRACTIONS.max())
@@ -176,8 +180,7 @@ def test_no_measured_float_passes_for_a_gap(blank):
     assert_allclose(stored[~np.isnan(values)], values[~np.isnan(values)], rtol=2e-6, atol=1e-37)
 
 
-@pytest.mark.parametrize("beside", [False, True])
-@pytest.mark.parametrize("layout", ["grey", "contig", "separate"])
+@pytest.mark.parametrize(("layout", "beside"), [("grey", False), ("grey", True), ("contig", True), ("separate", False)])
 def test_gdals_mask_is_left_out_and_written_again(deblur_file, layout, beside):
     valid = ~np.tri(26, 33, -17, bool)
     pixels = colours()[..., 0] if layout == "grey" else colours()

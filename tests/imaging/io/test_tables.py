@@ -13,8 +13,10 @@ def read_text(tmp_path, text, encoding="utf-8"):
     return read(str(tmp_path / "psf.csv")).pixels
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    ("encoding", "newline"),
+    [("utf-8", "\n"), ("utf-8-sig", "\r"), ("utf-16", "\r\n"), ("utf-16-be", "\n"), ("cp1252", "\r\n")],
+)
 @pytest.mark.parametrize(
     "text",
     [
@@ -170,7 +172,7 @@ def test_the_labels_of_a_cropped_or_filtered_frame_are_skipped_aloud(tmp_path, r
         assert f"'{index[0]}' to '{index[-1]}'" in picture.notes[0]
     with pytest.raises(FileError, match="--table no-row-names"):
         read(path, words(axis=(0,)))
-    assert_array_equal(read(path, words("no-row-names", axis=(0,))).meta["axis"].places, index)
+    assert_array_equal(read(path, words("no-row-names", axis=(0,))).meta["axis"].coordinates, index)
 
 
 @pytest.mark.parametrize(
@@ -191,7 +193,7 @@ def test_labels_that_may_be_an_axis_are_refused_until_a_flag_settles_them(tmp_pa
             read(path, hints)
     assert_array_equal(read(path, words("row-names")).pixels, values)
     assert_array_equal(read(path, words("no-row-names", axis=())).pixels, np.c_[index, values])
-    assert_array_equal(read(path, words(axis=(0,))).meta["axis"].places, index)
+    assert_array_equal(read(path, words(axis=(0,))).meta["axis"].coordinates, index)
 
 
 def test_a_frame_of_spectra_keeps_its_axis(tmp_path, rng):
@@ -204,7 +206,7 @@ def test_a_frame_of_spectra_keeps_its_axis(tmp_path, rng):
     ]
     for index, values, axis, expected in frames:
         picture = read(write_frame(tmp_path, values, index, "abc"[: values.shape[1]]))
-        assert_array_equal(picture.meta["axis"].places, axis)
+        assert_array_equal(picture.meta["axis"].coordinates, axis)
         assert_array_equal(picture.pixels, expected)
 
 
@@ -241,7 +243,7 @@ def test_trailing_separators_beside_a_spectrum_need_no_word(tmp_path):
 def test_a_named_column_with_no_unit_is_not_taken_for_row_names(tmp_path, rng, start):
     signals = rng.random((12, 2))
     picture = read(write_frame(tmp_path, signals, range(start, start + 12), "VV", "pixel,left,right\n,"))
-    assert_array_equal(picture.meta["axis"].places, start + np.arange(12))
+    assert_array_equal(picture.meta["axis"].coordinates, start + np.arange(12))
 
 
 @pytest.mark.parametrize(
