@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from kronprec import __version__
-from kronprec._util.text import PLAIN
 from kronprec.imaging.command import deblur, demo, inspect, psf
 from kronprec.imaging.command.console import report, silence
 from kronprec.imaging.io.files import FileError
@@ -35,8 +34,20 @@ class Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line, and return its exit status."""
-    _spare_the_console()
+    """Run the ``kronprec`` command.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments, without the program's name. By default ``sys.argv[1:]``.
+
+    Returns
+    -------
+    int
+        The exit status: 0 on success, 1 after a failure, 130 after Ctrl-C, or 141 if the output's pipe was closed.
+        A mistake in the arguments raises ``SystemExit`` with status 2.
+    """
+    _escape_unencodable()
     parser = Parser(prog="kronprec", description="Fast deblurring.", epilog=EXAMPLES)
     parser.add_argument("--version", action="version", version=f"kronprec {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -66,10 +77,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _unwinding_on_signals() -> Iterator[None]:
-    """Have a request to end raise `SystemExit`, which removes the temporary files. One that is ignored stays so."""
+    """Have SIGTERM and SIGHUP raise `SystemExit`, so that temporary files are removed, unless they have a handler."""
     asked = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    ours = threading.current_thread() is threading.main_thread()
-    taken = [number for number in asked if ours and signal.getsignal(number) == signal.SIG_DFL]
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    taken = [number for number in asked if in_main_thread and signal.getsignal(number) == signal.SIG_DFL]
     for number in taken:
         signal.signal(number, lambda number, _: sys.exit(128 + number))
     try:
@@ -79,8 +90,8 @@ def _unwinding_on_signals() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-def _spare_the_console() -> None:
-    """Have the streams print plain characters for any that their encoding lacks."""
+def _escape_unencodable() -> None:
+    """Have the streams print an escape for any character that their encoding lacks, rather than fail."""
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors=PLAIN)
+            stream.reconfigure(errors="backslashreplace")

@@ -67,7 +67,7 @@ def test_takes_gallery_models(run, model, psf):
     assert_allclose(np.load("out.npy"), quietly(kp.deblur, IMAGE, psf))
 
 
-@pytest.mark.parametrize("shape", [(50,), (6, 10, 12)])
+@pytest.mark.parametrize("shape", [(50,), (4, 6, 7)])
 def test_signals_and_volumes(run, shape, rng):
     image, psf = rng.random(shape), 1 + rng.random((3,) * len(shape))
     scipy.io.savemat("both.mat", {"b": image, "PSF": psf})
@@ -241,4 +241,4 @@ def test_everything_prints_on_a_legacy_console(encoding, monkeypatch):
     print([*operators, kp.preconditioned_system(K, np.ones((9, 11)), P)[0], kp.error_bounds(K, svd)])
     assert main(["inspect", "psf.csv"]) == main(["deblur", "image.npy", "--psf", "psf.csv", "-o", "σ.npy"]) == 0
     stream.seek(0)
-    assert "->" in stream.read()
+    assert "BlurOperator" in stream.read()

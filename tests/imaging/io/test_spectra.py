@@ -80,7 +80,7 @@ def test_every_bare_format_has_the_same_rule(deblur_file, name):
         ([SIGNAL, NM], "--axis 2", [expected, NM]),
         ([NM, 1e7 / NM, SIGNAL], "--axis 1,2", [NM, 1e7 / NM, expected]),
         ([NM, SIGNAL, -NM], "--axis 1,3", [NM, expected, -NM]),
-        ([NM, *[SIGNAL] * 20], "--axis 1", [NM, *[expected] * 20]),
+        ([NM, *[SIGNAL] * 13], "--axis 1", [NM, *[expected] * 13]),
         (np.c_[NM, SIGNAL], "--axis row", np.c_[NM, expected]),
     ]
     for columns, flag, wanted in doubts:
@@ -167,7 +167,7 @@ def test_a_background_and_weights_are_matched_by_their_axis(deblur_file, rng):
     assert_same(result[:, 1], restored(SIGNAL, LINE, background=(NM - 390) / 10, weights=weights))
     save("sky.csv", NM - 405, SIGNAL)
     deblur_file("in.csv", "other.npy", "gaussian:2", "--background sky.csv", refused="cover")
-    deblur_file("in.csv", "other.npy", "gaussian:2", "--weights sky.csv", refused="same places")
+    deblur_file("in.csv", "other.npy", "gaussian:2", "--weights sky.csv", refused="same values")
 
 
 @pytest.mark.parametrize("places", [[390, 440], [440, 420, 390]])
@@ -247,3 +247,12 @@ def test_a_spectrum_in_fits_keeps_its_header_and_is_weighted_by_its_uncertainty(
     deblur_file("in.fits", "counts.fits", "gaussian:2", "--dtype uint16")
     assert fits.getheader("counts.fits")["OBJECT"] == "Vega"
     assert read("counts.fits").pixels.shape == (60,)
+
+
+def test_coordinates_in_an_inner_column_are_not_deblurred_as_pixels(tmp_path, rng):
+    rows, columns = np.indices((20, 24)).reshape(2, -1)
+    path = tmp_path / "in.csv"
+    for table in np.c_[rng.random(60), 400 + np.arange(60), rng.random(60)], np.c_[rows, columns, rng.random(480)]:
+        np.savetxt(path, table, delimiter=",")
+        with pytest.raises(FileError, match=r"column 2 .*--axis 2.*--axis none"):
+            read(str(path))

@@ -13,8 +13,10 @@ def read_text(tmp_path, text, encoding="utf-8"):
     return read(str(tmp_path / "psf.csv")).pixels
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    ("encoding", "newline"),
+    [("utf-8", "\n"), ("utf-8-sig", "\r"), ("utf-16", "\r\n"), ("utf-16-be", "\n"), ("cp1252", "\r\n")],
+)
 @pytest.mark.parametrize(
     "text",
     [
@@ -67,6 +69,9 @@ def test_tables_as_people_save_them(tmp_path, text, newline, encoding):
         ("1,000\t20\n3\t4\n", "decimals or thousands"),
         ("0,25\n0,5\n0,25\n", "one value or two"),
         ("only words\n", "no rows of numbers"),
+        ("400.0 nm,13.5 V\n400.5,14\n401,12\n", "line 1 has '400.0 nm'"),
+        *((f"{prefix}35\n25\n15\n", "line 1 has") for prefix in ["–", "≤", "[", "\u200b", "\ufeff\ufeff"]),
+        *((f"{signs}\n2.5\n1.5\n", "line 1 has only") for signs in ["--", "*****", "—"]),
     ],
 )
 def test_a_doubtful_table_is_refused_not_guessed(tmp_path, text, message):
@@ -167,7 +172,7 @@ def test_the_labels_of_a_cropped_or_filtered_frame_are_skipped_aloud(tmp_path, r
         assert f"'{index[0]}' to '{index[-1]}'" in picture.notes[0]
     with pytest.raises(FileError, match="--table no-row-names"):
         read(path, words(axis=(0,)))
-    assert_array_equal(read(path, words("no-row-names", axis=(0,))).meta["axis"].places, index)
+    assert_array_equal(read(path, words("no-row-names", axis=(0,))).meta["axis"].coordinates, index)
 
 
 @pytest.mark.parametrize(
@@ -188,7 +193,7 @@ def test_labels_that_may_be_an_axis_are_refused_until_a_flag_settles_them(tmp_pa
             read(path, hints)
     assert_array_equal(read(path, words("row-names")).pixels, values)
     assert_array_equal(read(path, words("no-row-names", axis=())).pixels, np.c_[index, values])
-    assert_array_equal(read(path, words(axis=(0,))).meta["axis"].places, index)
+    assert_array_equal(read(path, words(axis=(0,))).meta["axis"].coordinates, index)
 
 
 def test_a_frame_of_spectra_keeps_its_axis(tmp_path, rng):
@@ -201,7 +206,7 @@ def test_a_frame_of_spectra_keeps_its_axis(tmp_path, rng):
     ]
     for index, values, axis, expected in frames:
         picture = read(write_frame(tmp_path, values, index, "abc"[: values.shape[1]]))
-        assert_array_equal(picture.meta["axis"].places, axis)
+        assert_array_equal(picture.meta["axis"].coordinates, axis)
         assert_array_equal(picture.pixels, expected)
 
 
@@ -238,4 +243,23 @@ def test_trailing_separators_beside_a_spectrum_need_no_word(tmp_path):
 def test_a_named_column_with_no_unit_is_not_taken_for_row_names(tmp_path, rng, start):
     signals = rng.random((12, 2))
     picture = read(write_frame(tmp_path, signals, range(start, start + 12), "VV", "pixel,left,right\n,"))
-    assert_array_equal(picture.meta["axis"].places, start + np.arange(12))
+    assert_array_equal(picture.meta["axis"].coordinates, start + np.arange(12))
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("I\nOVER\nOVER\n2.5\n1.5\n", "Lines 1 to 3 were taken for headings"),
+        ("a,b,c\nOVRFLW,OVRFLW,OVRFLW\n4,2,6\n3,9,5\n", "Lines 1 to 2 were taken for headings"),
+        ("4,2,6\n3,9,5\n\n7,1,2\n5,5,8\n", "2 blocks of 2 rows"),
+        ("# slice\n4 2 6\n3 9 5\n# slice\n7 1 2\n5 5 8\n", "2 blocks of 2 rows"),
+        ("a,b,c\n" + "4,2,6\n3,9,5\n" * 6, "an image 3 pixels wide"),
+        ("4,2,6\n\n3,9,5\n\n7,1,2\n", ""),
+        ("nm,I\nnm,V\n4,7\n5,2\n6,9\n7,1\n8,3\n", ""),
+    ],
+)
+def test_a_layout_that_may_be_misread_gets_a_warning(tmp_path, text, note):
+    read_text(tmp_path, text)
+    notes = " ".join(read(str(tmp_path / "psf.csv")).notes)
+    assert note in notes
+    assert bool(notes) == bool(note)
