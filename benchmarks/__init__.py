@@ -1,1 +1,1 @@
-"""The benchmarks. Run them with ``python -m benchmarks``."""
+"""The benchmarks. ``python -m benchmarks`` lists them."""

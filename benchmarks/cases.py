@@ -17,7 +17,7 @@ from kronprec.imaging.io.files import read
 
 @dataclass(frozen=True)
 class Case:
-    """The ingredients of a problem. Building the operator from them is part of the time."""
+    """The PSF, the data and the truth of a problem. It holds no operator, so that building one is timed."""
 
     name: str
     psf: NDArray
@@ -26,14 +26,20 @@ class Case:
     boundary: str = "zero"
     center: tuple[int, ...] | None = None
 
-    def blur(self) -> Any:
+    def blur(self) -> kp.BlurOperator | kp.VaryingBlurOperator:
         model = kp.BlurOperator if self.psf.ndim == self.b.ndim else kp.VaryingBlurOperator
         return model(self.psf, self.b.shape, boundary=self.boundary, center=self.center)
 
-    def solve(self, damp: float, build: Callable[[Any, float], Any] = kp.preconditioner, **options: Any) -> Any:
-        """Solve as a user would, from the PSF on, with the preconditioner ``build(K, damp)``, to the peers' 1e-6."""
+    def solve(
+        self,
+        damp: float,
+        build: Callable[..., kp.Preconditioner] = kp.preconditioner,
+        rtol: float = 1e-6,
+        **options: Any,
+    ) -> kp.Result:
+        """Build the operator and the preconditioner ``build(K, damp)``, and run `pcgls`."""
         K = self.blur()
-        return kp.pcgls(K, self.b, build(K, damp), **{"rtol": 1e-6} | options)
+        return kp.pcgls(K, self.b, build(K, damp), rtol=rtol, **options)
 
     def invariant(self) -> "Case":
         """Return this case with one PSF: the middle one of a grid."""
@@ -42,6 +48,7 @@ class Case:
         return replace(self, psf=self.psf[len(self.psf) // 2, self.psf.shape[1] // 2])
 
     def error(self, x: NDArray) -> float:
+        """Return the relative distance from the truth."""
         return distance(x, self.truth)
 
     def with_new_data(self, noise: float) -> "Case":
@@ -54,11 +61,13 @@ class Case:
     def binned(self, size: int) -> "Case":
         """Return this square case reduced to `size` pixels a side, by summing blocks."""
         step = len(self.b) // size
-        psf, b, truth = (
-            a.reshape(-1, step, len(a) // step, step).sum(axis=(1, 3)) for a in (self.psf, self.b, self.truth)
-        )
-        center = self.center and tuple(index // step for index in self.center)
-        return Case(f"{self.name} at {size}²", psf, b, truth, self.boundary, center)
+
+        def sum_blocks(image: NDArray) -> NDArray:
+            return image.reshape(-1, step, len(image) // step, step).sum(axis=(1, 3))
+
+        center = None if self.center is None else tuple(index // step for index in self.center)
+        name = f"{self.name} at {size}²"
+        return Case(name, sum_blocks(self.psf), sum_blocks(self.b), sum_blocks(self.truth), self.boundary, center)
 
 
 #: For each file of RestoreTools: the names of its data and its truth, its boundary and its centre.
@@ -69,14 +78,26 @@ RESTORE_TOOLS = {
     "AtmosphericBlur50": ("g", "f_true", "zero", (127, 127)),
 }
 REAL = (*RESTORE_TOOLS, "star_cluster", "bars")
+#: For each file of RestoreTools: the strength and the frames of the speckle PSF that stands in for its own.
+STAND_IN_SPECKLES = {
+    "satellite": (12.0, 60),
+    "Grain": (5.0, 60),
+    "AtmosphericBlur30": (20.0, 8),
+    "AtmosphericBlur50": (30.0, 8),
+}
+
+
+def read_pixels(path: Path) -> NDArray:
+    """Return the pixels of an image file, in float64."""
+    return read(str(path)).pixels.astype(float)
 
 
 def real(folder: Path, name: str) -> Case:
     """Load one of `REAL`."""
     if name == "bars":
-        psf, b, truth = (
-            read(str(folder / f"bars-{part}.tif")).pixels.astype(float) for part in ("kernel", "data", "actual")
-        )
+        psf = read_pixels(folder / "bars-kernel.tif")
+        b = read_pixels(folder / "bars-data.tif")
+        truth = read_pixels(folder / "bars-actual.tif")
         psf /= psf.sum()
         # The data and the truth are stored in different units.
         blurred = kp.BlurOperator(psf, b.shape) @ truth
@@ -98,7 +119,9 @@ def load(run: Run, name: str) -> Case:
     if name in RESTORE_TOOLS:
         return case.binned(32)
     # Keep the middle of the PSFs and of the image.
-    taps, size, ndim = (9, 12, 3) if name == "bars" else (9, 40, 2)
+    taps = 9
+    size = 12 if name == "bars" else 40
+    ndim = case.truth.ndim
     center = case.center or tuple(length // 2 for length in case.psf.shape)
     psf = case.psf[..., *(slice(middle - taps // 2, middle + taps // 2 + 1) for middle in center)]
     truth = case.truth[*(slice((length - size) // 2, (length + size) // 2) for length in case.truth.shape)]
@@ -131,8 +154,7 @@ def _stand_in(name: str, quick: bool) -> Case:
         ]
         return Case(label, np.array(psfs), gallery.stars(), gallery.stars(), center=(20, 20)).with_new_data(0.02)
     seed = list(RESTORE_TOOLS).index(name)
-    psf = gallery.speckle(
-        (12.0, 5.0, 20.0, 30.0)[seed], frames=2 if quick else (60, 60, 8, 8)[seed], shape=256, seed=seed
-    )
+    strength, frames = STAND_IN_SPECKLES[name]
+    psf = gallery.speckle(strength, frames=2 if quick else frames, shape=256, seed=seed)
     truth = gallery.landscape() if name == "Grain" else gallery.satellite()
     return Case(label, psf, truth, truth, RESTORE_TOOLS[name][2], (128, 128)).with_new_data(0.02)

@@ -1,4 +1,4 @@
-"""Generated captures, each with one thing wrong that a blur plus white noise leaves out."""
+"""Generated captures, each with one departure from the model of a known blur plus white noise."""
 
 import io
 import itertools
@@ -20,7 +20,7 @@ PHOTOGRAPHS = (
     *("camera", "astronaut", "coffee", "coins", "brick", "moon", "chelsea", "text"),
     *("scanned page", "hubble_deep_field", "grass", "rocket", "retina", "clock"),
 )
-#: Further samples, which played no part in any tuning.
+#: Further samples, which the PSF estimation was not tuned on.
 SPARE = ("gravel", "cell", "immunohistochemistry", "shepp_logan_phantom", "horse", "microaneurysms")
 SCENES = (*PHOTOGRAPHS, "landscape", "page", "stars", "cells")
 #: Each blur, by a factor on its size.
@@ -53,7 +53,8 @@ class Capture:
 @cache
 def scene(name: str, size: int) -> NDArray:
     """Return a sharp scene, a little wider than it is tall, with values from 0 to 1."""
-    shape, rng = (size, size + size // 5), np.random.default_rng(len(name))
+    shape = (size, size + size // 5)
+    rng = np.random.default_rng(len(name))
     if name in PHOTOGRAPHS + SPARE:
         pixels = util.img_as_float(getattr(data, name.removeprefix("scanned "))())
         pixels = np.pad(color.rgb2gray(pixels) if pixels.ndim == 3 else pixels, size, "symmetric")
@@ -84,7 +85,9 @@ def spoil(fault: str, sharp: NDArray, blur: Callable[[float], NDArray], rng: np.
     ideal = clean(sharp, blur(1.0))
     white = np.ptp(ideal.image) * rng.standard_normal(ideal.image.shape)
     b = ideal.image + rng.choice([0.005, 0.01, 0.02]) * white
-    capture, (rows, columns), top = replace(ideal, image=b), np.indices(b.shape), ideal.image.max()
+    capture = replace(ideal, image=b)
+    rows, columns = np.indices(b.shape)
+    top = ideal.image.max()
     match fault:
         case "white noise":
             return capture
@@ -108,7 +111,8 @@ def spoil(fault: str, sharp: NDArray, blur: Callable[[float], NDArray], rng: np.
             return replace(capture, image=ndimage.gaussian_filter(ideal.image + 0.02 * white, rng.uniform(0.6, 1.1)))
         case "JPEG":
             codes = np.uint8(np.rint(255 * np.clip((ideal.image + 0.005 * white) / top * 0.9 + 0.03, 0, 1)))
-            Image.fromarray(codes).save(file := io.BytesIO(), "JPEG", quality=int(rng.choice([75, 85, 92])))
+            file = io.BytesIO()
+            Image.fromarray(codes).save(file, "JPEG", quality=int(rng.choice([75, 85, 92])))
             return replace(capture, image=(np.asarray(Image.open(file)) / 255 - 0.03) / 0.9 * top)
         case "PSF too wide":
             return replace(capture, psf=blur(rng.choice([1.15, 1.3])))
@@ -124,8 +128,10 @@ def spoil(fault: str, sharp: NDArray, blur: Callable[[float], NDArray], rng: np.
         case "clipped":
             lamps = np.zeros(sharp.shape)
             lamps[tuple(rng.integers(n // 6, n - n // 6, 6) for n in sharp.shape)] = 5 * top / ideal.psf.max()
-            glare, ceiling = clean(lamps, ideal.psf).image, 1.15 * top
-            image, away = np.minimum(b + glare, ceiling), ~ndimage.binary_dilation(glare > 1e-3 * top, iterations=2)
+            blurred_lamps = clean(lamps, ideal.psf).image
+            ceiling = 1.15 * top
+            image = np.minimum(b + blurred_lamps, ceiling)
+            away = ~ndimage.binary_dilation(blurred_lamps > 1e-3 * top, iterations=2)
             return replace(capture, image=image, known_image=np.where(image < ceiling, image, np.nan), scored=away)
         case "hot pixels":
             hit = rng.random(b.shape) < 0.001
@@ -144,7 +150,8 @@ def spoil(fault: str, sharp: NDArray, blur: Callable[[float], NDArray], rng: np.
 
 def thin_stack(rng: np.random.Generator, size: int) -> Capture:
     """Return a few planes of a specimen that is thicker than they are, and than its PSF."""
-    depth, planes = rng.uniform(2, 5), rng.integers(3, 9)
+    depth = rng.uniform(2, 5)
+    planes = rng.integers(3, 9)
     psf = np.multiply.outer(
         signal.windows.gaussian(2 * round(3 * depth) + 1, depth), gallery.gaussian(rng.uniform(1, 2))
     )
@@ -170,7 +177,8 @@ def captures(
     for index in rng.permutation(len(pairs))[::every]:
         name, blur = pairs[index]
         if fault != "thin stack":
-            sharp, width = scene(name, size * rng.choice([2, 3, 4]) // 4), rng.uniform(0.55, 1.3)
+            sharp = scene(name, size * rng.choice([2, 3, 4]) // 4)
+            width = rng.uniform(0.55, 1.3)
             yield f"{name}, {blur}", spoil(fault, sharp, scaled(blur, width), rng)
         elif index % 2:
             yield f"stack {index}", thin_stack(rng, size)

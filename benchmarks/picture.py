@@ -1,4 +1,4 @@
-"""Draws the README's picture: ``python -m benchmarks.picture docs/before-after.png``."""
+"""Draw the picture of a restoration by `deblur`: ``python -m benchmarks.picture``."""
 
 import sys
 
@@ -6,10 +6,12 @@ import numpy as np
 from scipy import ndimage, signal
 
 import kronprec as kp
+from benchmarks.harness import require
 from kronprec import gallery, plots
 
 
-def main(path: str) -> None:
+def main(path: str = "docs/before-after.png") -> None:
+    require("matplotlib", "picture")
     psf = gallery.shake(21, seed=7)
     scene = 0.35 * ndimage.zoom(gallery.landscape((65, 85)), 4, order=1)
     scene[:, 60:320] = np.maximum(scene[:, 60:320], gallery.satellite((260, 260)))
@@ -24,4 +26,4 @@ def main(path: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -1,4 +1,4 @@
-"""Generated captures that are short of evidence: signals and cut-outs, with white or smooth noise."""
+"""Generated captures with few samples: signals and cut-outs, with white or smooth noise."""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,7 +17,8 @@ def captures(kind: str, scenes: Sequence[str], count: int, seed: int) -> Iterato
     rng = np.random.default_rng([seed, *kind.encode()])
     for _ in range(count):
         name = str(rng.choice(scenes))
-        ideal = faults.clean(*(_signal if kind.startswith("signal") else _cut_out)(name, rng))
+        make = _signal if kind.startswith("signal") else _cut_out
+        ideal = faults.clean(*make(name, rng))
         noise = rng.standard_normal(ideal.image.shape)
         if kind.endswith("smooth"):
             noise = ndimage.gaussian_filter(noise, rng.uniform(0.6, 1.5))
@@ -36,11 +37,12 @@ def _signal(name: str, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
         1.0 * (abs(taps) < 1.5),
         np.exp(-abs(taps + 0.5 * abs(taps))),
     )
-    psf, size = shapes[rng.choice([0, 0, 1, 2, 3])], round(100 * 20 ** rng.random())
+    psf = shapes[rng.choice([0, 0, 1, 2, 3])]
+    size = round(100 * 20 ** rng.random())
     t = np.arange(size + len(psf) - 1)
     if rng.random() < 0.5:
         lines = rng.uniform([0.2, 0.1 * len(t), 0.4 * width], [1, 0.9 * len(t), 1.8 * width], (rng.integers(2, 9), 3))
-        sharp = sum(height * np.exp(-(((t - at) / spread) ** 2) / 2) for height, at, spread in lines)
+        sharp = sum(height * np.exp(-(((t - at) / sigma) ** 2) / 2) for height, at, sigma in lines)
     else:
         rows = faults.scene(name, 256)[rng.integers(30) :: 23].copy()
         rows[1::2] = rows[1::2, ::-1]
@@ -50,9 +52,11 @@ def _signal(name: str, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
 
 def _cut_out(name: str, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
     psf = faults.BLURS[rng.choice(list(faults.BLURS))](rng.uniform(0.55, 1.1))
-    shape, scene = np.add(psf.shape, round(16 * 4 ** rng.random()) - 1), faults.scene(name, 256)
-    corner = rng.integers(np.subtract(scene.shape, shape))
-    return scene[*map(slice, corner, corner + shape)], psf
+    side = round(16 * 4 ** rng.random())
+    shape = np.add(psf.shape, side - 1)
+    scene = faults.scene(name, 256)
+    start = rng.integers(np.subtract(scene.shape, shape))
+    return scene[*map(slice, start, start + shape)], psf
 
 
 def galaxies(rng: np.random.Generator) -> faults.Capture:

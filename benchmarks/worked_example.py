@@ -1,16 +1,19 @@
-"""Draw the figure of the worked example in docs/method.md: ``python -m benchmarks.worked_example``."""
+"""Draw the figure of the manual's worked example of the SVD: ``python -m benchmarks.worked_example``."""
 
 import numpy as np
 
 import kronprec as kp
-from benchmarks.harness import quietly
+from benchmarks.harness import quietly, require
 from kronprec import plots
 
 
 def main(path: str = "docs/worked-example.png") -> None:
+    require("matplotlib", "worked_example")
     K = kp.BlurOperator(kp.gallery.moffat(4.0, aspect=0.7, angle=30, shape=21), (32, 40))
-    S, ranks = kp.decompose(K, 4), np.arange(1, 101)
-    A, B = (np.linalg.svd(factor) for factor in S.factors[0])
+    S = kp.decompose(K, 4)
+    ranks = np.arange(1, 101)
+    A = np.linalg.svd(S.factors[0][0])
+    B = np.linalg.svd(S.factors[0][1])
     top = np.argsort(-np.kron(A.S, B.S))[:200]
     T = np.kron(A.U, B.U)[:, top].T @ (K @ np.kron(A.Vh.T, B.Vh.T)[:, top])
     figure, axes = plots.panels(4, size=(3.1, 3))

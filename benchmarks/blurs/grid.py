@@ -1,6 +1,6 @@
-"""`solve` over blurs, boundaries and damps, against the faster of the expert's CG and none.
+"""`solve` on every blur, boundary and damp, against the faster of circulant PCG and plain CG.
 
-The gallery's default PSFs and Levin's kernels helped to fit the choice's forecasts. The seeded ones did not.
+The cost model was fitted on the gallery's default PSFs and on Levin's kernels. The seeded PSFs are held out.
 """
 
 import itertools
@@ -10,15 +10,22 @@ from numpy.typing import NDArray
 
 import kronprec as kp
 from benchmarks import cases
-from benchmarks.harness import Row, Run, timed
-from benchmarks.peers import Finish, convolution
+from benchmarks.harness import Row, Run, column, timed
+from benchmarks.peers import EqualAccuracy, convolution
 from kronprec import gallery, plots
 from kronprec.operators.boundary import BOUNDARIES
 
-#: The images' side for each damp. At the least the peers take thousands of iterations, and 512² would take hours.
+#: The images' side for each damp. At the least damp the peers take thousands of iterations, and 512² would take hours.
 SIZES = {0.2: 512, 0.02: 512, 0.002: 256}
-#: A peer is let off once it has taken this many times as long as we do.
-PATIENCE = 16
+#: A peer is stopped once it has taken this many times as long as we do. More would resolve larger speed-ups, slowly.
+MAX_SPEED_UP = 16
+#: The second peer is stopped once it has taken this many times as long as the first. The margin covers timing noise.
+SECOND_PEER_MARGIN = 1.3
+#: A peer, or our solve, is timed again in interleaved rounds if it took fewer seconds than this.
+REPEAT_PEER_BELOW = 1.0
+REPEAT_OURS_BELOW = 2.0
+#: The shift of the circulant's eigenvalues for each peer. None means no preconditioner.
+PEERS = {"circulant PCG": 0.0, "plain CG": None}
 
 
 def generated() -> dict[str, NDArray]:
@@ -36,10 +43,11 @@ def generated() -> dict[str, NDArray]:
 
 
 def blurs(run: Run) -> dict[str, NDArray]:
+    psfs = generated()
     if run.data:
         run.sources.add("Levin's kernels")
-    psfs = generated() | (cases.levin(run.data) if run.data else {})
-    return dict(list(psfs.items())[run.pick(slice(None), slice(2, 3))])
+        psfs |= cases.levin(run.data)
+    return {"defocus": psfs["defocus"]} if run.quick else psfs
 
 
 def main(run: Run) -> None:
@@ -52,47 +60,54 @@ def main(run: Run) -> None:
 
 
 def measure(run: Run, case: cases.Case, damp: float) -> Row:
-    """Race one cell. A peer is timed as it goes, and again in turns with us if that is quick."""
-    contestants = {"ours": lambda: kp.solve(case.blur(), case.b, damp)}
-    first, result = timed(contestants["ours"])
-    finish, seconds = Finish(case, damp, result.x), {"ours": first}
+    """Time one case. A peer is timed while its iterations are counted, and again if it is quick."""
+    calls = {"ours": lambda: kp.solve(case.blur(), case.b, damp)}
+    first_seconds, result = timed(calls["ours"])
+    peers = EqualAccuracy(case, damp, result.x)
+    seconds = {"ours": first_seconds}
     if case.boundary == "zero":
-        contestants["stock"] = lambda: kp.solve(convolution(case), case.b, damp)
-    # Under the mirrored and unknown boundaries the circulant mostly does harm, so there it runs second.
-    shifts, counts = {"expert": 0.0, "none": None}, {}
-    for label in list(shifts)[:: 1 if case.boundary in ("zero", "periodic") else -1]:
-        patience = min([PATIENCE * first, *(1.3 * seconds[rival] for rival in counts)])
-        seconds[label], (counts[label], peer) = finish.clocked(shifts[label], patience)
-        if seconds[label] < min(patience, 1.0):
-            contestants[label] = peer
-    timing = {label: call for label, call in contestants.items() if seconds.get(label, 0) < 2}
-    for label, best in run.race(timing, rounds=5, budget=0.5).items():
+        calls["stock"] = lambda: kp.solve(convolution(case), case.b, damp)
+    order = list(PEERS)
+    if case.boundary not in ("zero", "periodic"):  # There the circulant mostly slows CG down, so it runs second.
+        order.reverse()
+    iterations = {}
+    time_limit = MAX_SPEED_UP * first_seconds
+    for label in order:
+        seconds[label], peer = peers.timed_circulant(PEERS[label], time_limit)
+        iterations[label] = peer.iterations
+        if seconds[label] < min(time_limit, REPEAT_PEER_BELOW):
+            calls[label] = peer.solve
+        time_limit = min(time_limit, SECOND_PEER_MARGIN * seconds[label])
+    if first_seconds >= REPEAT_OURS_BELOW:
+        del calls["ours"]
+    for label, best in run.best_times(calls, rounds=5, budget=0.5).items():
         seconds[label] = min(best, seconds.get(label, best))
-    rival = min(shifts, key=seconds.__getitem__)
+    fastest = min(PEERS, key=seconds.__getitem__)
     return {
         "psf": case.name,
         "boundary": case.boundary,
         "damp": damp,
         "ms": 1e3 * seconds["ours"],
-        "peer": rival,
-        "peer's iterations": counts[rival],
-        "speed-up": min(seconds[rival] / seconds["ours"], PATIENCE),
-        "given Convolve2D": min(seconds[rival] / seconds["stock"], PATIENCE) if "stock" in seconds else None,
+        "peer": fastest,
+        "peer's iterations": iterations[fastest],
+        "speed-up": min(seconds[fastest] / seconds["ours"], MAX_SPEED_UP),
+        "given Convolve2D": min(seconds[fastest] / seconds["stock"], MAX_SPEED_UP) if "stock" in seconds else None,
     }
 
 
 def report(run: Run, rows: list[Row]) -> None:
-    names, damps = (list(dict.fromkeys(row[key] for row in rows)) for key in ("psf", "damp"))
+    names = list(dict.fromkeys(column(rows, "psf")))
+    damps = list(dict.fromkeys(column(rows, "damp")))
     run.table("Every cell", rows, show=False)
-    run.table(
-        "Speed-up over the faster peer", [_summary(rows, boundary, damp) for boundary in BOUNDARIES for damp in damps]
-    )
+    summaries = [_summary(rows, boundary, damp) for boundary in BOUNDARIES for damp in damps]
+    run.table("Speed-up over the faster peer", summaries)
     run.table("The cells below 1", [row for row in rows if row["speed-up"] < 1])
-    ours = np.reshape([row["speed-up"] for row in rows], (len(names), -1))
-    stock = np.reshape([row["given Convolve2D"] for row in rows if row["boundary"] == "zero"], (len(names), -1))
-    columns = [f"{label}, {damp:g}" for label in (*BOUNDARIES, "given Convolve2D") for damp in damps]
-    title = "solve over the faster of the expert's CG and plain CG, by boundary and damp; 512², and 256² at damp 0.002"
-    run.draw(plots.heat_map(np.hstack([ours, stock]), names, columns, title=title))
+    if run.can_draw:
+        ours = np.reshape(column(rows, "speed-up"), (len(names), -1))
+        stock = np.reshape([row["given Convolve2D"] for row in rows if row["boundary"] == "zero"], (len(names), -1))
+        columns = [f"{label}, {damp:g}" for label in (*BOUNDARIES, "given Convolve2D") for damp in damps]
+        title = "Speed-up of solve over the faster of circulant PCG and plain CG; 512², and 256² at damp 0.002"
+        run.draw(plots.heat_map(np.hstack([ours, stock]), names, columns, title=title))
 
 
 def _summary(rows: list[Row], boundary: str, damp: float) -> Row:

@@ -1,4 +1,4 @@
-"""The memory that a plan expects, over the peak that the solve then takes."""
+"""The plan's estimate of memory, against the peak that the solve then allocates."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -8,28 +8,37 @@ from unittest import mock
 import numpy as np
 import pylops
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from numpy.typing import NDArray
+from scipy.sparse.linalg import SuperLU, splu
 
 import kronprec as kp
-from benchmarks.harness import Row, Run, allocated, quietly
+from benchmarks.harness import Row, Run, allocated, column, quietly
 from benchmarks.other_problems import gridded, square
 from kronprec import gallery, plots
 from kronprec._util import factors as _factors
 from kronprec.operators.boundary import BOUNDARIES
 
+#: An entry of SuperLU's factors: a float64 and its int32 index.
+BYTES_PER_ENTRY = 12
 
-def calls(side: int) -> Iterator[tuple[str, Callable[[], Any]]]:
-    """Yield solves of every kind. Each builds its operator anew, so that no transform is at hand."""
-    rng, shape = np.random.default_rng(0), (side, side + side // 4)
-    b, shake, moffat = gallery.landscape(shape), gallery.shake(), gallery.moffat()
-    scattered, holed = np.where(rng.random(shape) < 0.3, np.nan, b), b.copy()
+
+def calls(side: int) -> Iterator[tuple[str, Callable[[], kp.Solution]]]:
+    """Yield solves of every kind. Each builds its operator anew, so that no transform is cached."""
+    rng = np.random.default_rng(0)
+    shape = (side, side + side // 4)
+    b = gallery.landscape(shape)
+    shake = gallery.shake()
+    moffat = gallery.moffat()
+    scattered = np.where(rng.random(shape) < 0.3, np.nan, b)
+    holed = b.copy()
     holed[side // 4 : side // 2, side // 4 : side // 2] = np.nan
-    volume, ball = np.resize(b, (side // 16, side // 4, side // 4)), gallery.gaussian(1.0, shape=(5, 7, 7))
+    volume = np.resize(b, (side // 16, side // 4, side // 4))
+    ball = gallery.gaussian(1.0, shape=(5, 7, 7))
 
-    def solve(b: Any, psf: Any, boundary: str, damp: float | None = 0.02, **options: Any) -> Any:
+    def solve(b: NDArray, psf: NDArray, boundary: str, damp: float | None = 0.02, **options: Any) -> kp.Solution:
         return kp.solve(kp.BlurOperator(psf, b.shape[: psf.ndim], boundary), b, damp, **options)
 
-    def deblur(b: Any, psf: Any, **options: Any) -> Any:
+    def deblur(b: NDArray, psf: NDArray, **options: Any) -> kp.Solution:
         return kp.deblur(b, psf, full_output=True, **options).result
 
     for boundary in BOUNDARIES:
@@ -99,17 +108,18 @@ def calls(side: int) -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "a dense matrix, x ≥ 0", partial(kp.solve, dense, rng.random(4 * side), 1e-3, bounds=(0, None))
 
 
-def measure(label: str, call: Callable[[], Any]) -> Row:
-    """SuperLU allocates where Python cannot see it, so its factors are counted apart."""
-    results, unseen = list[Any](), [0]
+def measure(label: str, call: Callable[[], kp.Solution]) -> Row:
+    """`tracemalloc` does not see SuperLU's allocations, so its factors are counted apart."""
+    results = []
+    factor_bytes = [0]
 
-    def factored(*arguments: Any, **options: Any) -> Any:
+    def factored(*arguments: Any, **options: Any) -> SuperLU:
         factors = splu(*arguments, **options)
-        unseen.append(12 * factors.nnz)
+        factor_bytes.append(BYTES_PER_ENTRY * factors.nnz)
         return factors
 
     with mock.patch.object(_factors, "splu", factored):
-        peak = allocated(lambda: results.append(quietly(call))) + max(unseen)
+        peak = allocated(lambda: results.append(quietly(call))) + max(factor_bytes)
     plan = results[0].plan
     return {
         "problem": label,
@@ -125,5 +135,6 @@ def main(run: Run) -> None:
     for side in run.pick((256, 768), (32,)):
         rows = [measure(*each) for each in list(calls(side))[: run.pick(None, 2)]]
         run.table(f"With sides of {side}", rows)
-    ratios = {"plan over peak": [row["plan over peak"] for row in rows]}
-    run.draw(plots.bars(ratios, [row["problem"] for row in rows], xlabel="memory"))
+    if run.can_draw:
+        ratios = {"plan over peak": column(rows, "plan over peak")}
+        run.draw(plots.bars(ratios, column(rows, "problem"), xlabel="estimate / peak"))

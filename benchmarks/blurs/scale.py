@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 import kronprec as kp
 from benchmarks import cases
-from benchmarks.harness import Row, Run, isolated, peak_memory, timed
+from benchmarks.harness import Row, Run, column, isolated, peak_memory, timed
 from kronprec import gallery, plots
 from kronprec.operators import products
 
@@ -22,15 +22,17 @@ DAMP = 0.02
 
 def main(run: Run) -> None:
     run.sources.add("gallery")
-    sizes, rows = run.pick((512, 1024, 2048, 4096), (64,)), []
+    sizes = run.pick((512, 1024, 2048, 4096), (64,))
+    rows = []
     for size in sizes:
         run.progress(f"{size}²")
         rows.append(isolated(solve_large, size, run.pick(3, 1)))
     base = rows[run.pick(1, 0)]
     rows = [row | {f"time over {base['size']}²": row["seconds"] / base["seconds"]} for row in rows]
     run.table("31² shake, unknown boundary, gradient regulariser", rows)
-    line = {"set-up and solve": (np.square(sizes), [row["seconds"] for row in rows])}
-    run.draw(plots.curves(line, xlabel="pixels", ylabel="seconds", logx=True))
+    if run.can_draw:
+        line = {"set-up and solve": (np.square(sizes), column(rows, "seconds"))}
+        run.draw(plots.curves(line, xlabel="pixels", ylabel="seconds", logx=True))
 
     options = {"scene": "landscape", "boundary": "unknown"}
     problems = [cases.load(run, "satellite")]
@@ -43,7 +45,8 @@ def main(run: Run) -> None:
 
 def solve_large(size: int, repeats: int) -> Row:
     """Return the time and the memory of one large solve. The memory includes the data, but not the interpreter."""
-    psf, idle = gallery.shake(31), peak_memory()
+    psf = gallery.shake(31)
+    idle = peak_memory()
     scene = gallery.problem(psf, (min(size, 512),) * 2, scene="landscape").b
     b = np.pad(scene, (0, size - len(scene)), "symmetric")
 
@@ -67,7 +70,7 @@ def _batch(run: Run, case: cases.Case) -> Row:
         for b in data:
             kp.pcgls(K, b, P, rtol=1e-6)
 
-    seconds = run.race(
+    seconds = run.best_times(
         {
             "together": partial(solve, [batch], 16),
             "shared": partial(solve, list(frames), 16),
@@ -89,19 +92,20 @@ def _threads(run: Run, case: cases.Case) -> Row:
 
     run.progress(f"{case.name}, threads")
     pools = ThreadpoolController()
-    seconds = run.race({"one": partial(solve, 1), "two": partial(solve, 2)}, rounds=25)
+    seconds = run.best_times({"one": partial(solve, 1), "two": partial(solve, 2)}, rounds=25)
     return {"problem": case.name, "one thread (ms)": 1e3 * seconds["one"], "speed-up": seconds["one"] / seconds["two"]}
 
 
 def _overhead(run: Run, case: cases.Case) -> Row:
     """Time an iteration, and the part of it that is spent inside SciPy's transforms and NumPy's matrix products."""
     K = case.blur()
-    P, kernels = kp.preconditioner(K, DAMP), []
+    P = kp.preconditioner(K, DAMP)
+    kernel_seconds = []
 
     def clocked(function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any, **options: Any) -> Any:
             seconds, result = timed(function, *arguments, **options)
-            kernels.append(seconds)
+            kernel_seconds.append(seconds)
             return result
 
         return call
@@ -112,9 +116,9 @@ def _overhead(run: Run, case: cases.Case) -> Row:
         patches.enter_context(mock.patch.object(products, "along", clocked(products.along)))
         trials = []
         for _ in range(run.pick(9, 1)):
-            kernels.clear()
+            kernel_seconds.clear()
             seconds, result = timed(kp.pcgls, K, case.b, P)
-            trials.append((seconds, sum(kernels)))
+            trials.append((seconds, sum(kernel_seconds)))
     whole, bare = min(trials)
     return {
         "problem": case.name,

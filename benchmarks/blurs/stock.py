@@ -1,13 +1,13 @@
-"""What the user had, beside the same with our preconditioner: the stock solvers, complex PSFs, and no structure."""
+"""SciPy's `lsqr` and PyLops' `cgls` with our preconditioner and without; complex PSFs; unstructured operators."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pylops
 import scipy.sparse.linalg as spla
+from numpy.typing import NDArray
 from pylops import signalprocessing
 from pylops.optimization.basic import cgls
 from pylops.utils.wavelets import ricker
@@ -16,9 +16,9 @@ from scipy import ndimage
 
 import kronprec as kp
 from benchmarks import cases
-from benchmarks.harness import Row, Run, distance, quietly, timed
+from benchmarks.harness import Row, Run, column, distance, quietly, timed
 from benchmarks.other_problems.compositions import Problem, against_cg
-from benchmarks.peers import Finish, convolution
+from benchmarks.peers import EqualAccuracy, convolution
 from kronprec import gallery, plots
 
 BOUNDARIES = ("zero", "unknown", "reflexive", "mirror")
@@ -29,22 +29,31 @@ PSFS = {
     "defocus": gallery.defocus(),
 }
 #: Each solver ends this close to the solution.
-ACCURACY, DAMP = 1e-4, 0.02
+ACCURACY = 1e-4
+DAMP = 0.02
+#: Each stock solver, made to take exactly `count` iterations.
+SOLVERS: dict[str, Callable[..., NDArray]] = {
+    "lsqr": lambda A, b, damp, count: spla.lsqr(A, b, damp, atol=0, btol=0, conlim=0, iter_lim=count)[0],
+    "cgls": lambda A, b, damp, count: cgls(A, b, niter=count, damp=damp, tol=0)[0],
+}
 
 
 def main(run: Run) -> None:
     run.sources.add("gallery")
-    shape, names = run.pick((240, 300), (24, 30)), list(PSFS)[: run.pick(None, 1)]
+    shape = run.pick((240, 300), (24, 30))
+    names = list(PSFS)[: run.pick(None, 1)]
     rows = [_cell(run, name, boundary, shape) for name in names for boundary in BOUNDARIES]
     run.table(f"Speed-ups at {shape[0]}×{shape[1]}", rows)
-    run.table("The median", [{solver: np.median([row[solver] for row in rows]) for solver in ("lsqr", "cgls")}])
-    ratios = np.reshape([row["lsqr"] for row in rows], (len(names), -1))
-    run.draw(plots.heat_map(ratios, names, list(BOUNDARIES), title="lsqr with our preconditioner, over without"))
+    run.table("The median", [{solver: np.median(column(rows, solver)) for solver in SOLVERS}])
+    if run.can_draw:
+        ratios = np.reshape(column(rows, "lsqr"), (len(names), -1))
+        run.draw(plots.heat_map(ratios, names, list(BOUNDARIES), title="Speed-up of lsqr by our preconditioner"))
     shape = run.pick((160, 200), (20, 24))
     run.table("Complex PSFs, over CG", [against_cg(run, *problem, shape) for problem in complex_blurs(shape)])
     run.table("No structure, over CG", [against_cg(run, *each, budget=8.0) for each in unstructured(run.pick(128, 16))])
     side = run.pick(512, 32)
-    run.table(f"A Convolve2D at {side}² and damp 0.2, over the expert", [_brisk(run, name, side) for name in names])
+    rows = [_large_damp(run, name, side) for name in names]
+    run.table(f"A Convolve2D at {side}² and damp 0.2, over circulant PCG", rows)
     run.table("EdgePreconditioner for a wide PSF", list(_wide(*run.pick((191, 1024), (15, 48)))))
 
 
@@ -52,43 +61,46 @@ def _cell(run: Run, name: str, boundary: str, shape: tuple[int, int]) -> Row:
     """Both solvers have the iterates of CGLS, so each takes the count that our own needs."""
     run.progress(f"{name}, {boundary}")
     problem = gallery.problem(PSFS[name], shape, scene="landscape", boundary=boundary)
-    blur, b = partial(kp.BlurOperator, PSFS[name], shape, boundary), problem.b.ravel()
-    exact, P = kp.solve(blur(), b, DAMP, rtol=1e-9).x, kp.preconditioner(blur(), DAMP)
+    blur = partial(kp.BlurOperator, PSFS[name], shape, boundary)
+    b = problem.b.ravel()
+    exact = kp.solve(blur(), b, DAMP, rtol=1e-9).x
+    P = kp.preconditioner(blur(), DAMP)
 
-    def count(P: Any) -> int:
-        seen = []
+    def count(P: kp.Preconditioner | None) -> int:
+        errors = []
 
-        def watch(x: Any) -> None:
-            seen.append(distance(x, exact))
-            if seen[-1] < ACCURACY:
+        def stop_when_accurate(x: NDArray) -> None:
+            errors.append(distance(x, exact))
+            if errors[-1] < ACCURACY:
                 raise StopIteration
 
         with contextlib.suppress(StopIteration):
-            kp.pcgls(blur(), b, P, damp=DAMP, rtol=0, callback=watch)
-        return len(seen)
+            kp.pcgls(blur(), b, P, damp=DAMP, rtol=0, callback=stop_when_accurate)
+        return len(errors)
 
-    solvers = {
-        "lsqr": lambda A, b, damp, count: spla.lsqr(A, b, damp, atol=0, btol=0, conlim=0, iter_lim=count)[0],
-        "cgls": lambda A, b, damp, count: cgls(A, b, niter=count, damp=damp, tol=0)[0],
-    }
+    our_count = count(P)
+    plain_count = count(None)
 
-    def ours(solver: Any) -> Any:
-        P = kp.preconditioner(K := blur(), DAMP)
-        return P @ solver(*kp.preconditioned_system(K, b, P), 0.0, counts[0])
+    def ours(solver: Callable[..., NDArray]) -> NDArray:
+        K = blur()
+        P = kp.preconditioner(K, DAMP)
+        return P @ solver(*kp.preconditioned_system(K, b, P), 0.0, our_count)
 
-    counts = count(P), count(None)
+    def plain(solver: Callable[..., NDArray]) -> NDArray:
+        return solver(blur(), b, DAMP, plain_count)
+
     row = {"psf": name, "boundary": boundary, "choice": type(P).__name__.removesuffix("Preconditioner")}
-    for label, solver in solvers.items():
-        contestants = {"ours": partial(ours, solver), "plain": lambda s=solver: s(blur(), b, DAMP, counts[1])}
-        seconds = run.race(contestants, rounds=3, budget=3.0)
+    for label, solver in SOLVERS.items():
+        seconds = run.best_times({"ours": partial(ours, solver), "plain": partial(plain, solver)}, rounds=3, budget=3.0)
         row[label] = seconds["plain"] / seconds["ours"]
-    return row | {"iterations": f"{counts[0]}, {counts[1]}", "error": distance(ours(solvers["lsqr"]), exact)}
+    return row | {"iterations": f"{our_count}, {plain_count}", "error": distance(ours(SOLVERS["lsqr"]), exact)}
 
 
 def complex_blurs(shape: tuple[int, int]) -> Iterator[Problem]:
-    """These played no part in setting the choice."""
-    rng, (y, x) = np.random.default_rng(30), np.ogrid[-8:9, -10:11]
-    envelope, grain = np.exp(-(x**2) / 24 - y**2 / 14), rng.normal(size=(17, 21, 2)) @ [1, 1j]
+    """Yield blurs with complex PSFs, none of which the cost model was fitted on."""
+    y, x = np.ogrid[-8:9, -10:11]
+    envelope = np.exp(-(x**2) / 24 - y**2 / 14)
+    grain = np.random.default_rng(30).normal(size=(17, 21, 2)) @ [1, 1j]
     for name, psf in {
         "a Fresnel chirp": envelope * np.exp(0.07j * (x**2 + y**2)),
         "a Moffat on a carrier": gallery.moffat(3.5, shape=(17, 21)) * np.exp(0.6j * x - 0.2j * y),
@@ -100,7 +112,9 @@ def complex_blurs(shape: tuple[int, int]) -> Iterator[Problem]:
 
 
 def unstructured(side: int) -> Iterator[Problem]:
-    depths, places, times = 5.0 * np.arange(side // 3), 5.0 * np.arange(side // 2), 0.004 * np.arange(5 * side)
+    depths = 5.0 * np.arange(side // 3)
+    places = 5.0 * np.arange(side // 2)
+    times = 0.004 * np.arange(5 * side)
     line = np.array([np.linspace(10, places[-1] - 10, 8), np.full(8, 5.0)])
     wavelet, _, middle = ricker(times[:21], 20)
     survey = quietly(
@@ -109,23 +123,24 @@ def unstructured(side: int) -> Iterator[Problem]:
     survey.H @ (survey @ np.ones(survey.shape[1]))  # Numba compiles here, untimed.
     yield "migration", survey, "identity", 1.0
     y, x = np.ogrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
-    shape, kept = (side, side), np.flatnonzero(np.random.default_rng(30).random(side) < 0.4)
+    shape = (side, side)
+    kept = np.flatnonzero(np.random.default_rng(30).random(side) < 0.4)
     sampled = pylops.Restriction(shape, kept, axis=0, dtype=complex) @ signalprocessing.FFT2D(shape)
     coils = [np.exp(-(abs(x + 1j * y - at) ** 2) + 1j * (x * at.imag + y)) for at in 1j ** np.arange(4)]
-    yield (
-        "four MRI coils",
-        pylops.VStack([sampled @ pylops.Diagonal(c, dtype=complex) for c in coils]),
-        "identity",
-        0.03,
-    )
+    A = pylops.VStack([sampled @ pylops.Diagonal(coil, dtype=complex) for coil in coils])
+    yield "four MRI coils", A, "identity", 0.03
 
 
-def _brisk(run: Run, name: str, side: int) -> Row:
+def _large_damp(run: Run, name: str, side: int) -> Row:
+    """With few iterations to save, structure detection and set-up are a large share of our time."""
     case = cases.generated(run, name, PSFS[name], side, scene="landscape")
-    contestants = {"ours": lambda: kp.solve(convolution(case), case.b, 0.2)}
-    contestants["expert"] = Finish(case, 0.2, contestants["ours"]().x).expert()[1]
-    seconds = run.race(contestants, 5)
-    return {"psf": name, "ms": 1e3 * seconds["ours"], "speed-up": seconds["expert"] / seconds["ours"]}
+
+    def ours() -> kp.Solution:
+        return kp.solve(convolution(case), case.b, 0.2)
+
+    peer = EqualAccuracy(case, 0.2, ours().x).circulant()
+    seconds = run.best_times({"ours": ours, "peer": peer.solve}, rounds=5)
+    return {"psf": name, "ms": 1e3 * seconds["ours"], "speed-up": seconds["peer"] / seconds["ours"]}
 
 
 def _wide(taps: int, side: int) -> Iterator[Row]:

@@ -8,7 +8,7 @@ from skimage.restoration import richardson_lucy
 import kronprec as kp
 from benchmarks import cases
 from benchmarks.harness import Run
-from benchmarks.peers import Finish
+from benchmarks.peers import EqualAccuracy
 from kronprec import plots
 
 DAMP = 1e-2
@@ -17,15 +17,16 @@ DAMP = 1e-2
 def main(run: Run) -> None:
     case = cases.load(run, "bars")
     run.progress(f"{case.name}, ours")
-    ours, plain = case.solve(DAMP), kp.pcgls(case.blur(), case.b, damp=DAMP, rtol=1e-6)
-    count, peer = Finish(case, DAMP, ours.x).pylops()
+    ours = case.solve(DAMP)
+    plain = kp.pcgls(case.blur(), case.b, damp=DAMP, rtol=1e-6)
+    count, peer = EqualAccuracy(case, DAMP, ours.x).pylops()
     # scikit-image centres an even PSF one pixel earlier than we do; padded to an odd size, both agree.
     odd = np.pad(case.psf, [(0, 1 - size % 2) for size in case.psf.shape])
     lucy = {
         steps: partial(richardson_lucy, np.maximum(case.b, 0), odd, steps, clip=False)
         for steps in run.pick((10, 30, 100, 300), (2,))
     }
-    contestants = {
+    solvers = {
         "automatic preconditioner": (ours.iterations, lambda: case.solve(DAMP).x),
         "no preconditioner": (plain.iterations, lambda: kp.pcgls(case.blur(), case.b, damp=DAMP, rtol=1e-6).x),
         "ConvolveND under lsqr": (count, peer),
@@ -35,19 +36,21 @@ def main(run: Run) -> None:
 
     def keep(label: str) -> None:
         run.progress(label)
-        results[label] = contestants[label][1]().reshape(case.b.shape)
+        results[label] = solvers[label][1]().reshape(case.b.shape)
 
-    seconds = run.race({label: partial(keep, label) for label in contestants}, rounds=3, budget=8)
+    seconds = run.best_times({label: partial(keep, label) for label in solvers}, rounds=3, budget=8)
     rows = [
         {
             "method": label,
             "iterations": iterations,
             "seconds": seconds[label],
-            "over ours": seconds[label] / seconds["automatic preconditioner"],
+            "time / ours": seconds[label] / seconds["automatic preconditioner"],
             "error": case.error(results[label]),
         }
-        for label, (iterations, _) in contestants.items()
+        for label, (iterations, _) in solvers.items()
     ]
     run.table(f"{case.name}, zero boundary, damp {DAMP}; the data's error is {case.error(case.b):.3f}", rows)
-    pictures = {"truth": case.truth, "data": case.b, "ours": ours.x, "richardson_lucy": list(results.values())[-1]}
-    run.draw(plots.images(pictures, shared=False))
+    if run.can_draw:
+        longest_lucy = list(results.values())[-1]
+        pictures = {"truth": case.truth, "data": case.b, "ours": ours.x, "richardson_lucy": longest_lucy}
+        run.draw(plots.images(pictures, shared=False))

@@ -1,4 +1,4 @@
-"""What each prior restores with no weight given, and how far its weight is from the best."""
+"""The error of each prior at its automatic weight, and at the best weight."""
 
 import itertools
 from functools import partial
@@ -32,13 +32,14 @@ def main(run: Run) -> None:
     gains = [_gain(*pair, run.pick(256, 48)) for pair in pairs]
     run.table("Photographs with 1% noise: tv over gradient, in dB", [{"mean": np.mean(gains), "least": min(gains)}])
     scenes = run.pick(("camera", "page", "satellite", "cells", "stars"), ("stars",))
-    rows = [_suits(run, scene) for scene in scenes]
+    rows = [_errors(run, scene) for scene in scenes]
     run.table(
         "Relative error under a Moffat blur with 0.5% noise; in brackets, with the best of 0.3 to 3 times the weight",
         rows,
     )
-    errors = {name: [float(row[name].split()[0]) for row in rows] for name in PRIORS}
-    run.draw(plots.bars(errors, scenes, xlabel="relative error"))
+    if run.can_draw:
+        errors = {name: [float(row[name].split()[0]) for row in rows] for name in PRIORS}
+        run.draw(plots.bars(errors, scenes, xlabel="relative error"))
     run.table(
         "Photon counts: the median error in a faint star's flux", [_fluxes(run, seed) for seed in range(run.pick(3, 1))]
     )
@@ -54,9 +55,10 @@ def _gain(name: str, blur: str, size: int) -> float:
     return tv - plain
 
 
-def _suits(run: Run, scene: str) -> Row:
+def _errors(run: Run, scene: str) -> Row:
     run.progress(scene)
-    ideal, row = faults.clean(faults.scene(scene, run.pick(160, 60)), faults.BLURS["Moffat"](1.0)), {"scene": scene}
+    ideal = faults.clean(faults.scene(scene, run.pick(160, 60)), faults.BLURS["Moffat"](1.0))
+    row = {"scene": scene}
     b = ideal.image + 0.005 * ideal.image.max() * np.random.default_rng(1).standard_normal(ideal.image.shape)
     for name, options in PRIORS.items():
         chosen = quietly(kp.deblur, b, ideal.psf, full_output=True, **options)
@@ -70,11 +72,15 @@ def _suits(run: Run, scene: str) -> Row:
 
 def _fluxes(run: Run, seed: int) -> Row:
     """Measure the fainter half of a grid of stars, of 100 to 30 000 photons on a sky of 2, in 5² apertures."""
-    rng, size, sky = np.random.default_rng(seed), run.pick(240, 72), 2.0
-    psf, scene = gallery.moffat(3.5, beta=3.0), np.zeros((size, size))
+    rng = np.random.default_rng(seed)
+    size = run.pick(240, 72)
+    sky = 2.0
+    psf = gallery.moffat(3.5, beta=3.0)
+    scene = np.zeros((size, size))
     places = np.mgrid[18 : size - 12 : 12, 18 : size - 12 : 12].reshape(2, -1)
     places += rng.integers(-2, 3, places.shape)
-    scene[*places] = fluxes = 100 * 300 ** rng.random(places.shape[1])
+    fluxes = 100 * 300 ** rng.random(places.shape[1])
+    scene[*places] = fluxes
     counts = rng.poisson(np.maximum(signal.fftconvolve(scene, psf, "same"), 0) + sky).astype(float)
 
     def error(image: NDArray) -> float:
@@ -89,7 +95,8 @@ def _fluxes(run: Run, seed: int) -> Row:
         return x
 
     deblur = partial(quietly, kp.deblur)
-    poisson, steps = {"noise": "poisson", "background": sky}, run.pick((10, 30, 100, 300, 1000), (3,))
+    poisson = {"noise": "poisson", "background": sky}
+    steps = run.pick((10, 30, 100, 300, 1000), (3,))
     return {
         "seed": seed,
         "default": error(deblur(counts - sky, psf)),
@@ -135,7 +142,8 @@ def aligned_psnr(image: NDArray, sharp: NDArray) -> float:
 
 def levin(folder: Path, count: int) -> list[Row]:
     """Return the mean score of each prior. The files hold their PSFs turned by half a turn."""
-    files, rows = [scipy.io.loadmat(path) for path in sorted(folder.glob("levin/*.mat"))[:count]], []
+    files = [scipy.io.loadmat(path) for path in sorted(folder.glob("levin/*.mat"))[:count]]
+    rows = []
     for regularizer in "gradient", "tv":
         runs = [timed(quietly, kp.deblur, file["y"], file["f"][::-1, ::-1], regularizer=regularizer) for file in files]
         scores = [aligned_psnr(image, file["x"]) for (_, image), file in zip(runs, files, strict=True)]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pylops
@@ -13,18 +12,24 @@ from pylops.avo.poststack import PoststackLinearModelling
 from pylops.utils.wavelets import ricker
 
 import kronprec as kp
-from benchmarks.harness import Row, Run, distance
+from benchmarks.harness import Row, Run, column, distance
 from kronprec import gallery, plots
 
+Regularizer = str | pylops.LinearOperator | list[pylops.LinearOperator]
 #: A name, the operator, the regulariser and the damp.
-Problem = tuple[str, Any, Any, float]
-LIMIT = 5000
+Problem = tuple[str, pylops.LinearOperator, Regularizer, float]
+#: Both solvers stop at this relative residual of the normal equations.
+RTOL = 1e-6
+#: CG is stopped here, which bounds the run time and understates our speed-up.
+MAX_ITERATIONS = 5000
 
 
 def structured(shape: tuple[int, int]) -> Iterator[Problem]:
-    """Yield thirteen kinds of problem that people build round a blur."""
-    rng, (height, width) = np.random.default_rng(9), shape
-    seeing, shake = gallery.moffat(3.5, aspect=0.8, shape=(19, 22)), gallery.shake(19, seed=9)
+    """Yield thirteen kinds of problem that are commonly built around a blur."""
+    rng = np.random.default_rng(9)
+    height, width = shape
+    seeing = gallery.moffat(3.5, aspect=0.8, shape=(19, 22))
+    shake = gallery.shake(19, seed=9)
     telescope = kp.BlurOperator(seeing, shape)
     yield "Convolve2D", signalprocessing.Convolve2D(shape, seeing, offset=(9, 11)), "identity", 0.01
     down, across = (signalprocessing.Convolve1D(shape, seeing.sum(1 - axis), 9, axis) for axis in (0, 1))
@@ -34,10 +39,11 @@ def structured(shape: tuple[int, int]) -> Iterator[Problem]:
     columns = pylops.Restriction(shape, np.flatnonzero(rng.random(width) < 0.6), axis=1)
     yield "lost columns", columns @ telescope, pylops.Gradient(shape, kind="forward"), 0.01
     yield "a Laplacian penalty", telescope, pylops.Laplacian(shape), 0.01
-    bends = [pylops.SecondDerivative(shape, axis=axis) for axis in (0, 1)]
-    yield "trace interpolation", columns, bends[1], 0.1
-    earth = PoststackLinearModelling(ricker(0.004 * np.arange(min(25, height // 2 - 1 | 1)), 25)[0] / 2, height, width)
-    yield "post-stack, curvature", earth, bends, 1.0
+    curvatures = [pylops.SecondDerivative(shape, axis=axis) for axis in (0, 1)]
+    yield "trace interpolation", columns, curvatures[1], 0.1
+    wavelet = ricker(0.004 * np.arange(min(25, height // 2 - 1 | 1)), 25)[0] / 2
+    earth = PoststackLinearModelling(wavelet, height, width)
+    yield "post-stack, curvature", earth, curvatures, 1.0
     yield "post-stack, Laplacian", earth, [pylops.Laplacian(shape), 0.01 * pylops.Identity(shape)], 1.0
     lenses = [np.exp(-((np.arange(n)[:, None] - np.arange(n)) ** 2) / np.linspace(3, 20, n)) for n in shape]
     yield "Kronecker", pylops.Kronecker(*(pylops.MatrixMult(F / F.sum(0)) for F in lenses)), "identity", 0.003
@@ -49,28 +55,26 @@ def structured(shape: tuple[int, int]) -> Iterator[Problem]:
 
 
 def subsampled(shape: tuple[int, int]) -> Iterator[Problem]:
-    """Yield each gallery blur behind a decimation. These set the tilt up to which the pencil is chosen."""
+    """Yield each gallery blur followed by a decimation. The less separable a blur is, the less we gain."""
     for name, model in gallery.PSFS.items():
         for boundary in "zero", "unknown":
-            yield (
-                f"{name}, {boundary}",
-                decimation(shape, 2) @ kp.BlurOperator(model(), shape, boundary),
-                "gradient",
-                0.01,
-            )
+            A = decimation(shape, 2) @ kp.BlurOperator(model(), shape, boundary)
+            yield f"{name}, {boundary}", A, "gradient", 0.01
 
 
 def unstructured(shape: tuple[int, int]) -> Iterator[Problem]:
     size = shape[0] * shape[1]
     matrix = sp.random_array((size, size), density=6 / size, format="csr", rng=np.random.default_rng(9))
     yield "a random sparse matrix", pylops.MatrixMult(matrix), "identity", 0.1
-    times, offsets, slopes = (np.arange(float(size // 4)) for size in (shape[0], shape[1], shape[1]))
+    times = np.arange(float(shape[0] // 4))
+    offsets = np.arange(float(shape[1] // 4))
+    slopes = offsets.copy()
     radon = signalprocessing.Radon2D(times, offsets, (slopes - slopes.mean()) / len(slopes), engine="numba")
     radon.H @ (radon @ np.ones(radon.shape[1]))  # Numba compiles here, untimed.
     yield "Radon2D", radon, "identity", 1.0
 
 
-def decimation(shape: tuple[int, int], step: int) -> Any:
+def decimation(shape: tuple[int, int], step: int) -> pylops.LinearOperator:
     rows = pylops.Restriction(shape, range(0, shape[0], step), axis=0)
     return pylops.Restriction(rows.dimsd, range(0, shape[1], step), axis=1) @ rows
 
@@ -81,8 +85,8 @@ def main(run: Run) -> None:
     rows = [against_cg(run, *problem, shape) for problem in structured(shape)]
     mean = float(np.exp(np.mean([np.log(row["speed-up"]) for row in rows])))
     run.table(f"At {shape[0]}×{shape[1]}, to a residual of 1e-6; the geometric mean is {mean:.3g}×", rows)
-    speeds = {"ours": [row["speed-up"] for row in rows]}
-    run.draw(plots.bars(speeds, [row["problem"] for row in rows], xlabel="times faster than CG"))
+    if run.can_draw:
+        run.draw(plots.bars({"ours": column(rows, "speed-up")}, column(rows, "problem"), xlabel="times faster than CG"))
     problems = list(subsampled(shape))[: run.pick(None, 1)]
     run.table("Every second row and column of each blur", [against_cg(run, *problem, shape) for problem in problems])
     if not run.quick:
@@ -90,42 +94,58 @@ def main(run: Run) -> None:
 
 
 def against_cg(
-    run: Run, name: str, A: Any, regularizer: Any, damp: float, shape: Any = None, budget: float = 1.5
+    run: Run,
+    name: str,
+    A: pylops.LinearOperator,
+    regularizer: Regularizer,
+    damp: float,
+    shape: tuple[int, int] | None = None,
+    budget: float = 1.5,
 ) -> Row:
-    """Race on the data of a landscape, or with no `shape` on that of a random walk."""
+    """Time `pcgls` and SciPy's `cg`. The truth is a landscape, or with no `shape` a random walk."""
     run.progress(name)
-    walk = np.random.default_rng(1).standard_normal(A.shape[1]).cumsum()
-    b = A.matvec(gallery.landscape(A.dims if len(A.dims) == 2 else shape).ravel() if shape else walk)
+    if shape:
+        truth = gallery.landscape(A.dims if len(A.dims) == 2 else shape).ravel()
+    else:
+        truth = np.random.default_rng(1).standard_normal(A.shape[1]).cumsum()
+    b = A.matvec(truth)
     b += 0.01 * b.std() * np.random.default_rng(0).standard_normal(len(b))
-    L = pylops.VStack(regularizer) if isinstance(regularizer, list) else regularizer
-    L = pylops.Gradient(A.dims, kind="forward", dtype=A.dtype) if L == "gradient" else L
+    if isinstance(regularizer, list):
+        L = pylops.VStack(regularizer)
+    elif regularizer == "gradient":
+        L = pylops.Gradient(A.dims, kind="forward", dtype=A.dtype)
+    else:
+        L = regularizer
 
     def normal(x: np.ndarray) -> np.ndarray:
         return A.rmatvec(A.matvec(x)) + damp**2 * (x if L == "identity" else L.rmatvec(L.matvec(x)))
 
-    N, counts = spla.LinearOperator((A.shape[1],) * 2, normal, dtype=A.dtype), []
-    spla.cg(N, A.rmatvec(b), rtol=1e-6, maxiter=LIMIT, callback=lambda _: counts.append(0))
+    N = spla.LinearOperator((A.shape[1],) * 2, normal, dtype=A.dtype)
+    peer = partial(spla.cg, N, A.rmatvec(b), rtol=RTOL, maxiter=MAX_ITERATIONS)
+    peer_steps = []
+    peer(callback=lambda _: peer_steps.append(1))
 
-    def ours() -> Any:
-        return kp.pcgls(A, b, kp.preconditioner(A, damp, regularizer=regularizer), rtol=1e-6)
+    def ours() -> kp.Result:
+        return kp.pcgls(A, b, kp.preconditioner(A, damp, regularizer=regularizer), rtol=RTOL)
 
     result = ours()
-    if distance(normal(result.x.ravel()), A.rmatvec(b)) > 1.1e-6:
+    if distance(normal(result.x.ravel()), A.rmatvec(b)) > 1.1 * RTOL:
         raise AssertionError(f"{name}: our residual is not what we report.")
-    peer = partial(spla.cg, N, A.rmatvec(b), rtol=1e-6, maxiter=LIMIT)
-    seconds = run.race({"ours": ours, "CG": peer}, rounds=5, budget=budget)
+    seconds = run.best_times({"ours": ours, "CG": peer}, rounds=5, budget=budget)
     return {
         "problem": name,
         "choice": type(kp.preconditioner(A, damp, regularizer=regularizer)).__name__.removesuffix("Preconditioner"),
         "iterations": result.iterations,
-        "CG's": len(counts),
+        "CG's": len(peer_steps),
         "ms": 1e3 * seconds["ours"],
         "speed-up": seconds["CG"] / seconds["ours"],
     }
 
 
-def _overhead(run: Run, name: str, A: Any, regularizer: Any, damp: float) -> Row:
+def _overhead(run: Run, name: str, A: pylops.LinearOperator, regularizer: Regularizer, damp: float) -> Row:
     b = A @ np.random.default_rng(0).random(A.shape[1])
     plain = partial(kp.pcgls, A, b, damp=damp)
-    seconds = run.race({"ours": lambda: kp.pcgls(A, b, kp.preconditioner(A, damp), rtol=1e-6), "none": plain}, budget=3)
+    seconds = run.best_times(
+        {"ours": lambda: kp.pcgls(A, b, kp.preconditioner(A, damp), rtol=1e-6), "none": plain}, budget=3
+    )
     return {"problem": name, "iterations": plain().iterations, "ratio": seconds["ours"] / seconds["none"]}

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from scipy import interpolate, linalg, ndimage
 
 import kronprec as kp
-from benchmarks.harness import Row, Run, allocated, quietly, timed
+from benchmarks.harness import Row, Run, allocated, column, quietly, timed
 from kronprec import plots
 
-#: Every contestant ends this close to the solution, over its variation.
+#: Every solver ends this close to the solution, relative to the norm of the solution less its mean.
 ACCURACY = 3e-3
 
 
@@ -31,13 +31,13 @@ class Problem:
     b: NDArray
     weights: NDArray | None
     damp: float
-    splines: tuple[Any, Any] | None = None
+    splines: tuple[sp.sparray, sp.sparray] | None = None
     covariance: list[NDArray] | None = None
 
-    def factors(self) -> list[Any]:
+    def factors(self) -> list[sp.sparray]:
         return list(self.splines or [sp.eye_array(size, format="csr") for size in self.b.shape])
 
-    def arguments(self) -> tuple[Any, dict[str, Any]]:
+    def arguments(self) -> tuple[pylops.LinearOperator, dict[str, Any]]:
         K = kp.KroneckerSum([self.splines]) if self.splines else pylops.Identity(self.b.shape)
         if self.covariance:
             return K, {"weights": self.weights, "covariance": self.covariance}
@@ -45,7 +45,7 @@ class Problem:
         terms = [(*units[:axis], curvature(size), *units[axis + 1 :]) for axis, size in enumerate(K.dims)]
         return K, {"weights": self.weights, "regularizer": [kp.KroneckerSum([term]) for term in terms]}
 
-    def solve(self, **more: Any) -> Any:
+    def solve(self, **more: Any) -> kp.Solution:
         K, options = self.arguments()
         return kp.solve(K, self.b, self.damp, **options, **more)
 
@@ -55,7 +55,7 @@ class Problem:
         return post.log_evidence(self.b) if self.covariance else post.logdet()
 
 
-def curvature(size: int) -> Any:
+def curvature(size: int) -> sp.sparray:
     return sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(size - 2, size), format="csr")
 
 
@@ -76,13 +76,15 @@ def kernels(shape: tuple[int, ...], share: float, smooth: bool = False) -> list[
 
 
 def problems(shape: tuple[int, int]) -> Iterator[Problem]:
-    rng, unit = np.random.default_rng(27), shape[0] / 16
-    b, holes = hills(rng, shape, unit) + 0.1 * rng.normal(size=shape), gaps(rng, shape, unit, 0.3)
+    rng = np.random.default_rng(27)
+    unit = shape[0] / 16
+    b = hills(rng, shape, unit) + 0.1 * rng.normal(size=shape)
+    holes = gaps(rng, shape, unit, 0.3)
     yield Problem("a stiff smoother", b, holes, 150.0)
     yield Problem("a light smoother", b, holes, 2.0)
     yield Problem("interpolation", b, holes, 0.05)
     yield Problem("a baseline under peaks", b, 0.002 + gaps(rng, shape, unit / 2, 0.55), 400.0)
-    yield Problem("rates from uneven counts", b, np.exp(2.2 * hills(rng, shape, 2 * unit)), 20.0)
+    yield Problem("rates from varying counts", b, np.exp(2.2 * hills(rng, shape, 2 * unit)), 20.0)
     yield Problem("a twentieth of the pixels", b, 1.0 * (rng.random(shape) < 0.05), 1.0)
     knots = [np.pad(np.linspace(0, size - 1, size // 5), 3, "edge") for size in shape]
     splines = [interpolate.BSpline.design_matrix(np.arange(n), t, 3) for n, t in zip(shape, knots, strict=True)]
@@ -94,25 +96,26 @@ def problems(shape: tuple[int, int]) -> Iterator[Problem]:
 def main(run: Run) -> None:
     run.sources.add("gallery")
     shape = run.pick((256, 300), (24, 30))
-    rows = [_race(run, problem) for problem in problems(shape)]
+    rows = [_compare(run, problem) for problem in problems(shape)]
     run.table(f"Speed-ups at {shape[0]}×{shape[1]}", rows)
-    speeds = [row["over the best"] for row in rows]
+    speeds = column(rows, "over the best")
     run.table("In all", [{"geometric mean": math.exp(np.mean(np.log(speeds)))}])
-    run.draw(plots.bars({"ours": speeds}, [row["problem"] for row in rows], xlabel="times faster than the best peer"))
+    if run.can_draw:
+        run.draw(plots.bars({"ours": speeds}, column(rows, "problem"), xlabel="times faster than the best peer"))
     run.table("log det N or the evidence, in solves", [_logdet(run, problem) for problem in problems(shape)])
     run.table("log_evidence less the dense value", list(_evidence(run.pick((70, 84), (9, 10)))))
     sizes = run.pick([(1000, 1000), (100, 100, 100)], [(8, 9, 7)])
     run.table("30% in holes", [row for size in sizes for row in _large(size)])
 
 
-def _race(run: Run, problem: Problem) -> Row:
+def _compare(run: Run, problem: Problem) -> Row:
     run.progress(problem.name)
     exact = problem.solve(rtol=1e-12).x if problem.covariance else _superlu(problem)
 
     def error(x: NDArray) -> float:
         return float(np.linalg.norm(x - exact) / np.linalg.norm(exact - exact.mean()))
 
-    peers: dict[str, Callable[[], Any]] = {}
+    peers: dict[str, Callable[[], object]] = {}
     steps = _cg(problem, run.pick(3000, 300), lambda x: error(x) < ACCURACY)[1]
     peers["CG"] = partial(_cg, problem, steps)
     if not problem.covariance:
@@ -121,7 +124,8 @@ def _race(run: Run, problem: Problem) -> Row:
         counts = (count for count in (10, 14, 20, 28, 40, 56) if count < min(problem.b.shape))
         count = next((count for count in counts if error(_whittaker(problem, count)) < ACCURACY), None)
         peers["pybaselines"] = partial(_whittaker, problem, count)
-    times, result = run.race({"ours": problem.solve, **peers}, 3, 3.0), problem.solve()
+    times = run.best_times({"ours": problem.solve, **peers}, rounds=3, budget=3.0)
+    result = problem.solve()
     speeds = {name: times[name] / times["ours"] for name in peers}
     ours = {"preconditioner": result.plan.preconditioner, "iterations": result.iterations, "error": error(result.x)}
     more = {"CG's iterations": steps, "over the best": min(speeds.values())}
@@ -130,7 +134,9 @@ def _race(run: Run, problem: Problem) -> Row:
 
 def _superlu(problem: Problem) -> NDArray:
     A, B = problem.factors()
-    K, (S, T) = sp.kron(A, B, "csr"), (curvature(F.shape[1]) for F in (A, B))
+    K = sp.kron(A, B, "csr")
+    S = curvature(A.shape[1])
+    T = curvature(B.shape[1])
     weighted = K.T * np.ravel(problem.weights)
     N = sp.csc_array(weighted @ K + problem.damp**2 * sp.kronsum(T.T @ T, S.T @ S))
     factor = spla.splu(N, "MMD_AT_PLUS_A", 0, panel_size=4, options={"SymmetricMode": True})
@@ -148,7 +154,9 @@ def _cg(problem: Problem, most: int, done: Callable[[NDArray], bool] | None = No
         A, B = (Q[:, s > 1e-14] * np.sqrt(s[s > 1e-14]) for s, Q in map(np.linalg.eigh, problem.covariance))
     else:
         A, B = problem.factors()
-    dims, plain, steps = (A.shape[1], B.shape[1]), not (problem.covariance or problem.splines), 0
+    dims = (A.shape[1], B.shape[1])
+    plain = not (problem.covariance or problem.splines)
+    steps = 0
     S, T = (curvature(size).T @ curvature(size) for size in dims)
 
     def normal(x: NDArray) -> NDArray:
@@ -165,10 +173,11 @@ def _cg(problem: Problem, most: int, done: Callable[[NDArray], bool] | None = No
         if done and done(image(x)):
             raise StopIteration
 
-    right = x = np.ravel(A.T @ (problem.weights * problem.b) @ B)
+    rhs = np.ravel(A.T @ (problem.weights * problem.b) @ B)
+    x = rhs  # A placeholder for when `done` stops the solve: that caller uses only the count.
     with contextlib.suppress(StopIteration):
-        N = spla.LinearOperator((right.size,) * 2, normal, dtype=float)
-        x = spla.cg(N, right, rtol=0, maxiter=most, callback=watch)[0]
+        N = spla.LinearOperator((rhs.size,) * 2, normal, dtype=float)
+        x = spla.cg(N, rhs, rtol=0, maxiter=most, callback=watch)[0]
     return image(x), steps
 
 
@@ -176,14 +185,15 @@ def _logdet(run: Run, problem: Problem) -> Row:
     row: Row = {"problem": problem.name}
     for label, weights in ("with its weights", problem.weights), ("on a full grid", None):
         problem.weights = weights
-        times = run.race({"solve": problem.solve, "logdet": problem.logdet}, 3, 2.0)
+        times = run.best_times({"solve": problem.solve, "logdet": problem.logdet}, 3, 2.0)
         row[label] = times["logdet"] / times["solve"]
     return row
 
 
 def _evidence(shape: tuple[int, int]) -> Iterator[Row]:
     rng = np.random.default_rng(1)
-    b, seen = hills(rng, shape, 3) + 0.1 * rng.normal(size=shape), gaps(rng, shape, 3, 0.3) > 0
+    b = hills(rng, shape, 3) + 0.1 * rng.normal(size=shape)
+    seen = gaps(rng, shape, 3, 0.3) > 0
     for share in 0.01, 0.03, 0.1:
         C = kernels(shape, share)
         post = kp.posterior(pylops.Identity(shape), 1.0, weights=100.0 * seen, covariance=C)
@@ -196,7 +206,8 @@ def _evidence(shape: tuple[int, int]) -> Iterator[Row]:
 
 def _large(shape: tuple[int, ...]) -> Iterator[Row]:
     rng = np.random.default_rng(2)
-    b, weights = hills(rng, shape, shape[0] / 25), gaps(rng, shape, shape[0] / 25, 0.3)
+    b = hills(rng, shape, shape[0] / 25)
+    weights = gaps(rng, shape, shape[0] / 25, 0.3)
     for problem in (
         Problem("a stiff smoother", b, weights, 150.0),
         Problem("a light smoother", b, weights, 2.0),

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import kronprec as kp
-from benchmarks.harness import Row, Run, isolated, peak_memory, timed
+from benchmarks.harness import Row, Run, column, isolated, peak_memory, timed
 from kronprec import gallery, plots
 
 
@@ -23,17 +23,23 @@ def main(run: Run) -> None:
     rows = []
     for terms in run.pick((2, 8, 32, 128), (2, 4)):
         decompose = partial(kp.decompose, matrix, terms, dims=(size, size))
-        seconds, least = run.race({"ours": decompose}, 3)["ours"], np.linalg.norm(weights[terms:])
+        seconds = run.best_times({"ours": decompose}, rounds=3)["ours"]
+        least = np.linalg.norm(weights[terms:])
         excess = decompose().error * np.linalg.norm(weights) / least - 1
         rows.append({"terms": terms, "seconds": seconds, "speed-up": full / seconds, "error above the least": excess})
     run.table(f"A dense matrix of order {size**2}, against the full SVD of its rearrangement", rows)
-    line = {"decompose": ([row["terms"] for row in rows], [row["speed-up"] for row in rows])}
-    run.draw(plots.curves(line, xlabel="terms", ylabel="times faster than the full SVD", logx=True))
+    if run.can_draw:
+        line = {"decompose": (column(rows, "terms"), column(rows, "speed-up"))}
+        run.draw(plots.curves(line, xlabel="terms", ylabel="times faster than the full SVD", logx=True))
 
 
 def laplacian(size: int) -> Row:
     T = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size))
     seconds, S = timed(kp.decompose, sp.kronsum(T, T, format="csr"), dims=(size, size))
-    return {"unknowns": size**2, "terms": len(S.factors), "error": S.error, "seconds": seconds} | {
-        "peak memory (MB)": peak_memory() / 1e6
+    return {
+        "unknowns": size**2,
+        "terms": len(S.factors),
+        "error": S.error,
+        "seconds": seconds,
+        "peak memory (MB)": peak_memory() / 1e6,
     }

@@ -1,1 +1,1 @@
-"""What `deblur` and the choice of damp give, and what they cost."""
+"""The quality and the cost of `deblur`, and of the choice of damp."""

@@ -1,16 +1,17 @@
-"""`deblur` with no settings on captures with a fault, against someone who knows the fault and the truth."""
+"""`deblur` with no settings on captures with a fault, against a run that is told the fault and the best damp."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage, optimize
 
 import kronprec as kp
 from benchmarks import cases, faults, small
-from benchmarks.harness import Row, Run, quietly
+from benchmarks.harness import Row, Run, column, quietly
 from kronprec import plots
 
-#: The guard on damp was fitted on other draws, and on half of these scenes.
+#: It differs from the seeds of `benchmarks.tuning.damps`, which fits the choice of damp on half of these scenes.
 SEED = 3
 
 
@@ -25,9 +26,11 @@ def main(run: Run) -> None:
     summary = [_summary(fault, rows) for fault in dict.fromkeys(row["fault"] for row in rows)]
     run.table("Loss against the informed result, in dB", [*summary, _summary("all", rows)])
     run.table("The cases that lose more than 3 dB", [row for row in rows if row["informed"] - row["ours"] > 3])
-    gains = {label: [row[label] for row in summary] for label in ("our gain", "informed gain")}
-    run.draw(plots.bars(gains, [row["fault"] for row in summary], xlabel="mean gain over the input (dB)"))
-    scenes, rows = faults.SCENES[1::2], []
+    if run.can_draw:
+        gains = {label: column(summary, label) for label in ("our gain", "informed gain")}
+        run.draw(plots.bars(gains, column(summary, "fault"), xlabel="mean gain over the input (dB)"))
+    scenes = faults.SCENES[1::2]
+    rows = []
     for kind in small.KINDS:
         run.progress(kind)
         rows += [
@@ -56,8 +59,10 @@ def score(capture: faults.Capture, trials: int = 9) -> Row:
         return -capture.psnr(quietly(kp.deblur, image, psf, damp=10**exponent, repair=False, **capture.options))
 
     best = optimize.minimize_scalar(loss, bounds=(-3, 0.3), options={"xatol": 0.04, "maxiter": trials})
-    # Data with no noise is best served by a damp below the range of the search.
-    least, exponent = min((best.fun, best.x), (loss(-4) if best.x < -2.5 else np.inf, -4))
+    candidates = [(best.fun, best.x)]
+    if best.x < -2.5:  # Data with no noise is best served by a damp below the range of the search.
+        candidates.append((loss(-4), -4))
+    least, exponent = min(candidates)
     return {
         "input": capture.psnr(capture.image),
         "ours": capture.psnr(ours.image),
@@ -87,14 +92,15 @@ def _summary(fault: str, rows: list[Row]) -> Row:
     }
 
 
-def subaru(file: Any) -> list[Row]:
+def subaru(file: Mapping[str, NDArray]) -> list[Row]:
     """Return, for each band, how the blank sky's noise and the sources' peaks grow."""
-    images, rows = file["images"].astype(float), []
-    light = ndimage.gaussian_filter(
-        np.sum(images / np.sqrt(np.median(file["variance"], axis=(1, 2), keepdims=True)), 0), 2
-    )
-    sky, sources = light < np.quantile(light, 0.3), light > np.quantile(light, 0.9)
+    images = file["images"].astype(float)
+    noise_levels = np.sqrt(np.median(file["variance"], axis=(1, 2), keepdims=True))
+    light = ndimage.gaussian_filter(np.sum(images / noise_levels, 0), 2)
+    sky = light < np.quantile(light, 0.3)
+    sources = light > np.quantile(light, 0.9)
     restored = quietly(kp.deblur, images, file["psfs"], full_output=True, channel_axis=0, weights=1 / file["variance"])
+    rows = []
     for band, (before, after, damp) in enumerate(zip(images, restored.image, restored.damps, strict=True)):
         growth = {
             "sky's noise": after[sky].std() / before[sky].std(),

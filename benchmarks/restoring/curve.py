@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pylops
+from numpy.typing import NDArray
 
 import kronprec as kp
-from benchmarks.harness import Row, Run, quietly, timed
+from benchmarks.harness import Row, Run, column, quietly, timed
 from kronprec import gallery, plots
 
 DAMPS = np.geomspace(3e-3, 1, 30)
@@ -16,22 +17,25 @@ DAMPS = np.geomspace(3e-3, 1, 30)
 def main(run: Run) -> None:
     run.sources.add("gallery")
     few = run.pick(None, 1)
-    small, large = (list(problems(side))[:few] for side in run.pick((36, 192), (20, 20)))
+    small = list(problems(run.pick(36, 20)))[:few]
+    large = list(problems(run.pick(192, 20)))[:few]
     rows = [
         {"problem": name, **_accuracy(*tiny), **_cost(*big)}
         for (name, *tiny), (_, *big) in zip(small, large, strict=True)
     ]
     run.table("Thirty damps: the worst relative errors at 36 × 44, and the cost at 192 × 240", rows)
-    shares = {"damp_curve": [row["over the loop"] for row in rows]}
-    run.draw(plots.bars(shares, [row["problem"] for row in rows], xlabel="time over that of thirty solves"))
+    if run.can_draw:
+        shares = {"damp_curve": column(rows, "over the loop")}
+        run.draw(plots.bars(shares, column(rows, "problem"), xlabel="time over that of thirty solves"))
 
 
-def problems(side: int) -> Iterator[tuple[str, Any, Any, dict[str, Any]]]:
+def problems(side: int) -> Iterator[tuple[str, pylops.LinearOperator, NDArray, dict[str, Any]]]:
     """Yield each one's name, operator, data and options."""
-    shape, rng = (side, side + side // 4 - side // 4 % 2), np.random.default_rng(11)
+    shape = (side, side + side // 4 - side // 4 % 2)
+    rng = np.random.default_rng(11)
     moffat = kp.BlurOperator(gallery.moffat(3.0, aspect=0.6, angle=70, shape=13), shape)
     shake = gallery.shake(11, seed=12)
-    operators: dict[str, tuple[Any, dict[str, Any]]] = {
+    operators = {
         "Moffat, zero boundary": (moffat, {}),
         "shake, reflexive": (kp.BlurOperator(shake, shape, "reflexive"), {}),
         "defocus, unknown, gradient": (
@@ -46,26 +50,31 @@ def problems(side: int) -> Iterator[tuple[str, Any, Any, dict[str, Any]]]:
         yield name, A, b + 0.01 * rng.standard_normal(b.shape), options
 
 
-def dense_curve(A: Any, b: Any, damps: Any, regularizer: str = "identity", weights: Any = None) -> list[Any]:
+def dense_curve(
+    A: pylops.LinearOperator, b: NDArray, damps: NDArray, regularizer: str = "identity", weights: NDArray | None = None
+) -> list[NDArray]:
     """Return the residuals' norms, the penalties' and the traces, by a generalised SVD."""
     root = np.sqrt(np.ones(b.size) if weights is None else weights.ravel())
-    K, data, size = root[:, None] * (A @ np.eye(A.shape[1])), root * b.ravel(), A.shape[1]
+    size = A.shape[1]
+    K = root[:, None] * (A @ np.eye(size))
+    data = root * b.ravel()
     L = np.eye(size) if regularizer == "identity" else pylops.Gradient(A.dims, kind="forward").tosparse().toarray()
     U, cosines, _ = np.linalg.svd(np.linalg.qr(np.vstack([K, L])).Q[: len(K)], full_matrices=False)
-    sines, along = np.sqrt(np.maximum(1 - cosines**2, 0)), U.T @ data
+    sines = np.sqrt(np.maximum(1 - cosines**2, 0))
+    coefficients = U.T @ data
     filters = cosines / (cosines**2 + (np.reshape(damps, (-1, 1)) * sines) ** 2)
-    residuals = np.linalg.norm(data - (filters * cosines * along) @ U.T, axis=1)
-    return [residuals, np.linalg.norm(filters * sines * along, axis=1), filters @ cosines]
+    residuals = np.linalg.norm(data - (filters * cosines * coefficients) @ U.T, axis=1)
+    return [residuals, np.linalg.norm(filters * sines * coefficients, axis=1), filters @ cosines]
 
 
-def _accuracy(A: Any, b: Any, options: dict[str, Any]) -> Row:
+def _accuracy(A: pylops.LinearOperator, b: NDArray, options: dict[str, Any]) -> Row:
     curve = kp.damp_curve(A, b, DAMPS, **options)
     ours = {"residual": curve.residual_norms, "penalty": curve.penalty_norms, "trace": curve.freedom}
     exact = dense_curve(A, b, DAMPS, **options)
     return {name: np.abs(values / true - 1).max() for (name, values), true in zip(ours.items(), exact, strict=True)}
 
 
-def _cost(A: Any, b: Any, options: dict[str, Any]) -> Row:
+def _cost(A: pylops.LinearOperator, b: NDArray, options: dict[str, Any]) -> Row:
     seconds, curve = timed(kp.damp_curve, A, b, DAMPS, **options)
     loop, solutions = timed(lambda: [quietly(kp.solve, A, b, damp, **options) for damp in DAMPS])
     root = np.sqrt(options.get("weights", np.ones(b.shape))).ravel()

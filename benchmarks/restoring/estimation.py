@@ -1,6 +1,5 @@
-"""`estimate_psf` on scenes that played no part in its tuning, on real captures, and beside photutils."""
+"""`estimate_psf` on blurred photographs, on star fields beside photutils, and on real captures."""
 
-import importlib.util
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from scipy import ndimage, signal
 
 import kronprec as kp
 from benchmarks import faults
-from benchmarks.harness import Row, Run, quietly, timed
+from benchmarks.harness import Row, Run, column, installed, quietly, timed
 from kronprec import gallery, plots
 from kronprec.imaging.io.files import read
 
@@ -31,7 +30,8 @@ NOISES = ("white noise", "JPEG", "demosaiced")
 
 def main(run: Run) -> None:
     run.sources |= {"gallery", "scikit-image's sample photographs"}
-    scenes, rng = run.pick((*faults.SCENES[1::2], *faults.SPARE), faults.SCENES[1:2]), np.random.default_rng(25)
+    scenes = run.pick((*faults.SCENES[1::2], *faults.SPARE), faults.SCENES[1:2])
+    rng = np.random.default_rng(25)
     cases = [
         _fitted(model, scene, NOISES[at % len(NOISES)], run.pick(288, 96), rng)
         for model in MODELS
@@ -40,7 +40,8 @@ def main(run: Run) -> None:
     run.table("Each case", cases, show=False)
     rows = [_summary(model, [case for case in cases if case["model"] == model], run.pick(512, 160)) for model in MODELS]
     run.table("The loss in dB against `deblur` with the true PSF; a refusal leaves the input as it is", rows)
-    run.draw(plots.bars({"mean loss": [row["mean loss"] for row in rows]}, list(MODELS), xlabel="dB"))
+    if run.can_draw:
+        run.draw(plots.bars({"mean loss": column(rows, "mean loss")}, list(MODELS), xlabel="dB"))
     fields = [_star_field(count, run.pick(384, 160), rng) for count in run.pick((30, 300), (30,))]
     run.table("Points, on generated fields: the relative error of the PSF", fields)
     if run.data:
@@ -59,12 +60,15 @@ def _fitted(model: str, scene: str, noise: str, side: int, rng: np.random.Genera
     options = capture.options
     try:
         found = quietly(kp.estimate_psf, capture.image, model, channel_axis=options.get("channel_axis"))
-        ours, said = quietly(kp.deblur, capture.image, found.psf, **options), bool(found.notes)
+        ours = quietly(kp.deblur, capture.image, found.psf, **options)
     except ValueError:
-        found, ours, said = None, capture.image, True
+        found = None
+        ours = capture.image
+    refused = found is None
+    warned = refused or bool(found.notes)
     true = capture.psnr(quietly(kp.deblur, capture.image, capture.psf, **options))
     scores = {"gain": capture.psnr(ours) - capture.psnr(capture.image), "loss": true - capture.psnr(ours)}
-    return {"model": model, "scene": scene, "noise": noise, **scores, "refused": found is None, "said": said}
+    return {"model": model, "scene": scene, "noise": noise, **scores, "refused": refused, "warned": warned}
 
 
 def _summary(model: str, cases: list[Row], side: int) -> Row:
@@ -79,20 +83,21 @@ def _summary(model: str, cases: list[Row], side: int) -> Row:
         "median loss": np.median(losses),
         "worst loss": losses.max(),
         "refused": sum(case["refused"] for case in cases),
-        "over 1 dB with no word": sum(case["loss"] > 1 and not case["said"] for case in cases),
+        "over 1 dB with no warning": sum(case["loss"] > 1 and not case["warned"] for case in cases),
         "seconds at 512²": timed(quietly, kp.estimate_psf, image, model)[0],
     }
 
 
 def _star_field(count: int, side: int, rng: np.random.Generator) -> Row:
     """Stars off the pixels' centres, with photon noise. photutils is given the brightest peaks, and the sky's level."""
-    psf, image = gallery.moffat(3.2, aspect=0.75, angle=35, shape=21), np.zeros((side + 25, side + 25))
-    for row, column in rng.uniform(0, side, (count, 2)):
-        star = ndimage.shift(np.pad(psf, 2), (row % 1, column % 1)) * 4000 * (1 + rng.pareto(1.5))
-        image[int(row) : int(row) + 25, int(column) : int(column) + 25] += star
+    psf = gallery.moffat(3.2, aspect=0.75, angle=35, shape=21)
+    image = np.zeros((side + 25, side + 25))
+    for y, x in rng.uniform(0, side, (count, 2)):
+        star = ndimage.shift(np.pad(psf, 2), (y % 1, x % 1)) * 4000 * (1 + rng.pareto(1.5))
+        image[int(y) : int(y) + 25, int(x) : int(x) + 25] += star
     image = rng.poisson(image.clip(0) + 50.0).astype(float)
     builders = {"ours": lambda: quietly(kp.estimate_psf, image, "points", shape=21).psf}
-    if importlib.util.find_spec("photutils"):
+    if installed("photutils"):
         builders["photutils"] = lambda: quietly(_photutils, image - 50)
     row: Row = {"stars": count}
     for name, build in builders.items():

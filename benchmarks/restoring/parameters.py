@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 
 import kronprec as kp
 from benchmarks import cases
-from benchmarks.harness import Row, Run
+from benchmarks.harness import Row, Run, column
 from kronprec import plots
 
 RULES = ("robust-gcv", "gcv", "discrepancy", "l-curve")
@@ -16,8 +16,9 @@ RULES = ("robust-gcv", "gcv", "discrepancy", "l-curve")
 def main(run: Run) -> None:
     rows = [_compare(run, cases.load(run, name)) for name in cases.REAL]
     run.table("Each rule's restoration error over that of the best damp", rows)
-    excess = {"default rule": [100 * (row[RULES[0]] - 1) for row in rows]}
-    run.draw(plots.bars(excess, [row["problem"] for row in rows], xlabel="error above the best (%)"))
+    if run.can_draw:
+        excess = {"default rule": [100 * (row[RULES[0]] - 1) for row in rows]}
+        run.draw(plots.bars(excess, column(rows, "problem"), xlabel="error above the best (%)"))
 
 
 def _compare(run: Run, case: cases.Case) -> Row:
@@ -30,7 +31,9 @@ def _compare(run: Run, case: cases.Case) -> Row:
         return case.error(case.solve(damp, rtol=1e-5).x)
 
     best = minimize_scalar(lambda power: error(10**power), bounds=(-3, 0), options={"xatol": run.pick(0.02, 0.5)})
-    seconds = run.race({"choose": partial(kp.choose_damp, K, case.b), "solve": partial(case.solve, damps[RULES[0]])})
+    seconds = run.best_times(
+        {"choose": partial(kp.choose_damp, K, case.b), "solve": partial(case.solve, damps[RULES[0]])}
+    )
     return {
         "problem": case.name,
         "best damp": 10**best.x,

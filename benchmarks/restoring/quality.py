@@ -1,4 +1,4 @@
-"""`deblur` with no settings against scikit-image's filters, tuned with the truth in hand."""
+"""`deblur` with no settings against scikit-image's filters, each tuned against the true image."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +10,7 @@ from skimage import color, data, restoration, util
 
 import kronprec as kp
 from benchmarks import cases
-from benchmarks.harness import Row, Run, timed
+from benchmarks.harness import Row, Run, column, timed
 from kronprec import gallery, plots
 
 PHOTOGRAPHS = ("camera", "astronaut", "coffee", "chelsea", "coins", "rocket")
@@ -24,7 +24,8 @@ PEERS = ("wiener", "richardson_lucy", "padded wiener")
 
 
 def main(run: Run) -> None:
-    rows, summary = [], []
+    rows = []
+    summary = []
     for noise in 0.005, 0.02:
         for name in run.pick(PHOTOGRAPHS, PHOTOGRAPHS[:1]):
             run.progress(f"{name}, {noise:.1%} noise")
@@ -36,8 +37,9 @@ def main(run: Run) -> None:
     run.table("PSNR in dB, and seconds, of each case", rows, show=False)
     run.table("Means over the cases, and our lead", summary)
     run.table("The real problems, with only the centre given", (_real(run, name) for name in cases.REAL))
-    labels = [f"{row['method']}, {row['noise']:.1%} noise" for row in summary]
-    run.draw(plots.bars({"mean over the cases": [row["PSNR (dB)"] for row in summary]}, labels, xlabel="PSNR (dB)"))
+    if run.can_draw:
+        labels = [f"{row['method']}, {row['noise']:.1%} noise" for row in summary]
+        run.draw(plots.bars({"mean over the cases": column(summary, "PSNR (dB)")}, labels, xlabel="PSNR (dB)"))
 
 
 def photograph(name: str, psf: NDArray, noise: float, size: int) -> tuple[NDArray, NDArray]:
@@ -84,12 +86,12 @@ def _summarize(rows: list[Row]) -> list[Row]:
     summary = []
     for method in "blurred", *PEERS, "deblur":
         lead = [row["deblur"] - row[method] for row in rows]
-        summary.append({"noise": rows[0]["noise"], "method": method})
-        summary[-1]["PSNR (dB)"] = float(np.mean([row[method] for row in rows]))
+        means = {"noise": rows[0]["noise"], "method": method, "PSNR (dB)": float(np.mean(column(rows, method)))}
         if method != "blurred":
-            summary[-1]["ms"] = 1e3 * float(np.mean([row[f"{method} (s)"] for row in rows]))
+            means["ms"] = 1e3 * float(np.mean(column(rows, f"{method} (s)")))
         if method != "deblur":
-            summary[-1] |= {"our mean lead": float(np.mean(lead)), "our least lead": min(lead)}
+            means |= {"our mean lead": float(np.mean(lead)), "our least lead": min(lead)}
+        summary.append(means)
     return summary
 
 
@@ -98,7 +100,7 @@ def _real(run: Run, name: str) -> Row:
     case = cases.load(run, name).invariant()
     restored = kp.deblur(case.b, case.psf, center=case.center, full_output=True)
     damp = kp.choose_damp(case.blur(), case.b)
-    seconds = run.race(
+    seconds = run.best_times(
         {"deblur": partial(kp.deblur, case.b, case.psf, center=case.center), "pcgls": partial(case.solve, damp)}, 3
     )
     return {

@@ -28,7 +28,8 @@ PSFS = {
 
 def main(run: Run) -> None:
     run.sources |= {"gallery", "scikit-image's sample photographs"}
-    tile, rows = run.pick(1024, 96), []
+    tile = run.pick(1024, 96)
+    rows = []
     scenes = {"photograph": util.img_as_float(data.camera()), "dense texture": gallery.landscape((512, 512))}
     for (name, psf), (scene, pixels) in list(itertools.product(PSFS.items(), scenes.items()))[: run.pick(None, 1)]:
         run.progress(f"{name}, {scene}")
@@ -40,7 +41,8 @@ def main(run: Run) -> None:
         row["overlap"] = max(overlaps(read_model(b.shape, psf, Objective("gradient"), damp=whole.damp), b.shape)[0])
         rows.append(row | {"agreement (dB)": -20 * np.log10(distance(tiled, whole.image))})
     run.table(f"Four {tile}² tiles against the whole, 1% noise: the image's norm over that of the difference", rows)
-    run.draw(plots.images({"whole": whole.image, "tiled − whole, stretched": tiled - whole.image}, shared=False))
+    if run.can_draw:
+        run.draw(plots.images({"whole": whole.image, "tiled − whole, stretched": tiled - whole.image}, shared=False))
 
     rows = []
     with tempfile.TemporaryDirectory() as folder:

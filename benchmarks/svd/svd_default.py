@@ -16,14 +16,15 @@ from kronprec import gallery, plots
 ACCURACY = 0.05
 #: PROPACK's tolerances, which it squares, from the loosest.
 TOLERANCES = (0.5, ACCURACY**0.5, 0.1, 0.03, 0.01)
-#: The pixels of the diagonal line.
+#: The length of the diagonal line, in pixels.
 LINE = 9
-#: Under these boundaries the largest values belong to the image's edges, which a corner is slow to find.
+#: Under these boundaries the leading singular vectors lie along the image's edges, which the paper's basis fits badly.
 MIRRORED = [("shake", "reflexive"), ("shake", "antireflective"), ("motion", "mirror"), ("motion", "antireflective")]
 
 
 def main(run: Run) -> None:
-    size, rank = run.pick((256, 300), (32, 5))
+    size = run.pick(256, 32)
+    rank = run.pick(300, 5)
     blurs = {name: cases.load(run, name).blur for name in ("satellite", "AtmosphericBlur30")}
     psfs = {
         "shake": gallery.shake(),
@@ -38,29 +39,32 @@ def main(run: Run) -> None:
     for name, build in blurs.items():
         run.progress(name)
         truth = _diagonal_values(size) if name == "diagonal" else kp.approximate_svd(build(), rank, rtol=0.005).s
-        rows.append({"blur": name} | _race(run, build, truth[:rank]))
+        rows.append({"blur": name} | _compare(run, build, truth[:rank]))
     run.table(f"{rank} triplets at {size}², each value within {ACCURACY:.0%}", rows)
-    run.draw(plots.bars({"kronprec": [row["speed-up"] or 0 for row in rows]}, list(blurs), xlabel="speed-up"))
+    if run.can_draw:
+        run.draw(plots.bars({"kronprec": [row["speed-up"] or 0 for row in rows]}, list(blurs), xlabel="speed-up"))
 
 
-def _race(run: Run, build: Callable[[], kp.BlurOperator], truth: NDArray) -> Row:
+def _compare(run: Run, build: Callable[[], kp.BlurOperator], truth: NDArray) -> Row:
     rank = len(truth)
     svd = kp.approximate_svd(build(), rank)
-    seconds = run.race({"ours": lambda: kp.approximate_svd(build(), rank)}, rounds=3)["ours"]
-    row = {"route": svd.origin, "seconds": seconds, "worst error": _miss(svd.s, truth), "estimated": svd.error}
+    seconds = run.best_times({"ours": lambda: kp.approximate_svd(build(), rank)}, rounds=3)["ours"]
+    row = {"method": svd.origin, "seconds": seconds, "worst error": _worst_error(svd.s, truth), "estimated": svd.error}
+    maxiter = max(10 * rank, 200)
     for tol in TOLERANCES:
         try:
-            peer, (_, s, _) = timed(svds, build(), rank, tol=tol, solver="propack", maxiter=max(10 * rank, 200), rng=0)
+            peer_seconds, (_, s, _) = timed(svds, build(), rank, tol=tol, solver="propack", maxiter=maxiter, rng=0)
         except np.linalg.LinAlgError:
             break
-        miss = _miss(s[::-1], truth)
-        run.progress(f"PROPACK at tol={tol:.2g}: {peer:.1f} s, {miss:.1%} off")
-        if miss <= ACCURACY:
-            return row | {"PROPACK's tol": tol, "its seconds": peer, "its error": miss, "speed-up": peer / seconds}
+        error = _worst_error(s[::-1], truth)
+        run.progress(f"PROPACK at tol={tol:.2g}: {peer_seconds:.1f} s, {error:.1%} off")
+        if error <= ACCURACY:
+            peer = {"PROPACK's tol": tol, "its seconds": peer_seconds, "its error": error}
+            return row | peer | {"speed-up": peer_seconds / seconds}
     return row | {"speed-up": None}
 
 
-def _miss(s: NDArray, truth: NDArray) -> float:
+def _worst_error(s: NDArray, truth: NDArray) -> float:
     return float(np.abs(s / truth - 1).max())
 
 

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import svds
 
 import kronprec as kp
 from benchmarks import cases
-from benchmarks.harness import Row, Run, timed
+from benchmarks.harness import Row, Run, column, timed
 from benchmarks.peers import randomized_svd
 from kronprec import plots
 
@@ -25,37 +25,46 @@ METHODS: dict[str, Callable[[kp.BlurOperator, int], NDArray]] = {
 def main(run: Run) -> None:
     case = cases.load(run, "AtmosphericBlur30").binned(run.pick(64, 16))
     run.progress("the full SVD")
-    full, exact = timed(lambda: np.linalg.svd(case.blur().matmat(np.eye(case.b.size))).S)
-    ranks, rows = run.pick((10, 30, 100, 300, 600, 1000), (5, 20)), []
-    for rank in ranks:
+    full_seconds, exact = timed(lambda: np.linalg.svd(case.blur().matmat(np.eye(case.b.size))).S)
+    rows = []
+    for rank in run.pick((10, 30, 100, 300, 600, 1000), (5, 20)):
         run.progress(f"rank {rank}")
-        rows += _race(run, case, rank, exact)
-    run.table(f"{case.name}, all terms", [*rows, {"rank": len(exact), "method": "full SVD", "seconds": full}])
+        rows += _compare(run, case, rank, exact)
+    full_svd = {"rank": len(exact), "method": "full SVD", "seconds": full_seconds}
+    run.table(f"{case.name}, all terms", [*rows, full_svd])
+    if run.can_draw:
+        _draw(run, rows, full_seconds)
 
+
+def _draw(run: Run, rows: list[Row], full_seconds: float) -> None:
+    times = {}
+    errors = {}
+    for method in METHODS:
+        own = [row for row in rows if row["method"] == method]
+        ranks = column(own, "rank")
+        times[method] = (ranks, column(own, "seconds"))
+        errors[method] = (ranks, column(own, "median error, top 100"))
+    times["full SVD"] = (ranks, [full_seconds] * len(ranks))
     figure, (left, right) = plots.panels(2, size=(5, 3.8))
-    for ax, key, label in (left, "seconds", "seconds"), (right, "median error, top 100", "median relative error"):
-        lines = {method: (ranks, [row[key] for row in rows if row["method"] == method]) for method in METHODS}
-        if ax is left:
-            lines["full SVD"] = (ranks, [full] * len(ranks))
-        plots.curves(lines, xlabel="rank", ylabel=label, logx=True, ax=ax)
-    right.set_title("Accuracy of the top 100 values")
-    left.set_title("Time, with set-up")
+    plots.curves(times, xlabel="rank", ylabel="seconds", title="Time, with set-up", logx=True, ax=left)
+    title = "Accuracy of the top 100 values"
+    plots.curves(errors, xlabel="rank", ylabel="median relative error", title=title, logx=True, ax=right)
     run.draw(figure)
 
 
-def _race(run: Run, case: cases.Case, rank: int, exact: NDArray) -> list[Row]:
+def _compare(run: Run, case: cases.Case, rank: int, exact: NDArray) -> list[Row]:
     errors = {}
 
     def compute(method: str) -> None:
         errors[method] = np.abs(METHODS[method](case.blur(), rank) / exact[:rank] - 1)
 
-    seconds = run.race({method: partial(compute, method) for method in METHODS}, rounds=5, budget=4)
+    seconds = run.best_times({method: partial(compute, method) for method in METHODS}, rounds=5, budget=4)
     return [
         {
             "rank": rank,
             "method": method,
             "seconds": seconds[method],
-            "over kronprec": seconds[method] / seconds["kronprec"],
+            "time / kronprec's": seconds[method] / seconds["kronprec"],
             "error in σ₁": errors[method][0],
             "median error, top 100": np.median(errors[method][:100]),
         }

@@ -1,34 +1,39 @@
-"""Fit the odds of the guard on damp on half of the scenes, and report it on the other half and on small data."""
+"""Fit the prior odds of the noise models that `deblur` chooses damp by, and test them on held-out scenes."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 from unittest import mock
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import interpolate, optimize
 
 import kronprec as kp
 from benchmarks import faults, small
-from benchmarks.harness import Row, Run, quietly
+from benchmarks.harness import Row, Run, column, quietly
 from kronprec import plots
 from kronprec.inversion.parameter_choice import noise
 
-FITTING, HELD_OUT = faults.SCENES[::2] + faults.SPARE, faults.SCENES[1::2]
+FITTING = faults.SCENES[::2] + faults.SPARE
+HELD_OUT = faults.SCENES[1::2]
 FAULTS = (*faults.CLEAN, *faults.FAULTS[:6], "model error")
 DAMPS = np.geomspace(1e-4, 3, 16)
+#: Once the PSNR is this many dB below its best, smaller damps only amplify the noise, and are not solved for.
+HOPELESS_DB = 9
+#: Each of those damps is taken to lose this many dB more than the one before.
+EXTRAPOLATED_DB = 4
 
 
 @dataclass
 class Trial:
-    """What the guard knows of one capture, and the PSNR that each of its damps would give, in dB."""
+    """The noise models' risks for one capture, and the PSNR that each of their damps would give, in dB."""
 
     risks: noise.Risks
     psnrs: np.ndarray
     best: float
     given: float
 
-    def loss(self, odds: Any) -> float:
+    def loss(self, odds: ArrayLike) -> float:
         """Return the loss against the best damp. Falling below the input counts twice."""
         ours = self.psnrs[self.risks.decide(odds)[0]]
         return self.best - ours + max(min(self.given, self.best) - ours, 0)
@@ -36,10 +41,8 @@ class Trial:
 
 def main(run: Run) -> None:
     run.sources |= {"gallery", "scikit-image's sample photographs"}
-    fitting, held_out = (
-        [trial for capture in _captures(run, scenes, seed) if (trial := _try(capture, run.pick(1, 5)))]
-        for scenes, seed in ((FITTING, 11), (HELD_OUT, 12))
-    )
+    fitting = _trials(run, FITTING, seed=11)
+    held_out = _trials(run, HELD_OUT, seed=12)
     rows: list[Row] = [
         {
             "odds": label,
@@ -50,7 +53,8 @@ def main(run: Run) -> None:
         for label, odds in {"shipped": noise.ODDS, "refitted": fit(fitting, run.pick(400, 10))}.items()
     ]
     run.table("The odds, and the loss in dB against the best damp", rows)
-    run.draw(plots.bars({"loss": [row["mean loss, held out"] for row in rows]}, ["shipped", "refitted"], xlabel="dB"))
+    if run.can_draw:
+        run.draw(plots.bars({"loss": column(rows, "mean loss, held out")}, column(rows, "odds"), xlabel="dB"))
 
 
 def fit(trials: list[Trial], evaluations: int) -> np.ndarray:
@@ -58,6 +62,11 @@ def fit(trials: list[Trial], evaluations: int) -> np.ndarray:
     return optimize.minimize(
         lambda odds: np.mean([trial.loss(odds) for trial in trials]), noise.ODDS, method="Nelder-Mead", options=options
     ).x
+
+
+def _trials(run: Run, scenes: Sequence[str], seed: int) -> list[Trial]:
+    trials = [_try(capture, run.pick(1, 5)) for capture in _captures(run, scenes, seed)]
+    return [trial for trial in trials if trial is not None]
 
 
 def _captures(run: Run, scenes: Sequence[str], seed: int) -> Iterator[faults.Capture]:
@@ -74,13 +83,12 @@ def _try(capture: faults.Capture, step: int) -> Trial | None:
     if not decide.called:
         return None
     psnrs: list[float] = []
-    for damp in DAMPS[::-step]:  # Once the noise has taken over, it only grows.
-        lost = psnrs and psnrs[-1] < max(psnrs) - 9
-        psnrs.append(
-            psnrs[-1] - 4
-            if lost
-            else capture.psnr(quietly(kp.deblur, capture.image, capture.psf, damp=damp, repair=False))
-        )
-    risks, logs = decide.call_args.args[0], np.log(DAMPS[::step])
+    for damp in DAMPS[::-step]:
+        if psnrs and psnrs[-1] < max(psnrs) - HOPELESS_DB:
+            psnrs.append(psnrs[-1] - EXTRAPOLATED_DB)
+        else:
+            psnrs.append(capture.psnr(quietly(kp.deblur, capture.image, capture.psf, damp=damp, repair=False)))
+    risks = decide.call_args.args[0]
+    logs = np.log(DAMPS[::step])
     curve = interpolate.PchipInterpolator(logs, psnrs[::-1])
     return Trial(risks, curve(np.log(risks.damps).clip(logs[0], logs[-1])), max(psnrs), capture.psnr(capture.image))

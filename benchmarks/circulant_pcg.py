@@ -1,4 +1,4 @@
-"""The expert's peer: CG on the normal equations with a padded circulant preconditioner.
+"""An optimised peer: CG on the normal equations with a padded circulant preconditioner.
 
 It shares no code with kronprec. It caches the PSF's real transform, pads no further than it must, transforms no row
 that is zero or cropped, works in place, and applies the preconditioner in single precision.
@@ -12,6 +12,9 @@ from scipy import fft
 
 from benchmarks.cases import Case
 
+#: γ below this share of its first value means convergence: a further step would underflow.
+UNDERFLOW = 1e-60
+#: The options of `numpy.pad` for each boundary condition.
 PADDING = {
     "periodic": {"mode": "wrap"},
     "reflexive": {"mode": "symmetric"},
@@ -23,22 +26,29 @@ PADDING = {
 def iterates(case: Case, damp: float, shift: float | None = 0.0) -> Iterator[NDArray]:
     """Yield each iterate, in one array that is overwritten.
 
-    The circulant is ``1 / (|H|² + damp² + shift)``. With no shift there is none, and the iterates are those of CGLS.
+    The circulant is ``1 / (|H|² + damp² + shift)``. If `shift` is None there is none, and the iterates are CGLS's.
     """
-    K, weights = FourierBlur(case), None
+    K = FourierBlur(case)
+    weights = None
     if shift is not None:
         weights = 1 / (K.H.real**2 + K.H.imag**2 + damp**2 + shift)
-        weights = weights if case.boundary == "periodic" else weights.astype(np.float32)  # There it is exact.
+        if case.boundary != "periodic":  # There the circulant is exact, and rounding it would cost iterations.
+            weights = weights.astype(np.float32)
     s = np.ascontiguousarray(K.adjoint(case.b))
-    x, d, gamma, first = np.zeros_like(s), np.zeros_like(s), 1.0, 0.0
+    x = np.zeros_like(s)
+    d = np.zeros_like(s)
+    gamma = 1.0
+    first_gamma = None
     while True:
         z = s if weights is None else K.filter(s.astype(weights.dtype, copy=False), weights, s.shape)
         z = z.astype(np.float64, order="C")
-        gamma, previous = np.vdot(s, z), gamma
-        first = first or gamma
-        while gamma < 1e-60 * first:  # It has converged, and the next step would underflow.
+        previous_gamma = gamma
+        gamma = np.vdot(s, z)
+        if first_gamma is None:
+            first_gamma = gamma
+        while gamma < UNDERFLOW * first_gamma:
             yield x
-        d *= gamma / previous
+        d *= gamma / previous_gamma
         d += z
         q = damp**2 * d
         q += K.adjoint(K.forward(d))
@@ -52,26 +62,28 @@ class FourierBlur:
     """A 2-D blur and its adjoint."""
 
     def __init__(self, case: Case) -> None:
-        psf, self.shape = case.psf, case.b.shape
-        center = np.array(case.center or np.array(psf.shape) // 2)
-        before, taps = np.subtract(psf.shape, 1) - center, np.array(psf.shape)
-        self.inputs = tuple(self.shape + (taps - 1) * (case.boundary == "unknown"))
+        psf = case.psf
+        self.shape = case.b.shape
+        taps = np.array(psf.shape)
+        center = np.array(case.center or taps // 2)
+        before = taps - 1 - center
+        self.inputs = tuple(self.shape + taps - 1) if case.boundary == "unknown" else self.shape
         self.margins = []
         if case.boundary == "periodic":
-            self.grid, origin = self.shape, center
+            self.grid = self.shape
+            origin = center
         else:
             extended = self.shape + (np.maximum(before, center) if case.boundary == "zero" else taps - 1)
-            self.grid = fft.next_fast_len(extended[0]), fft.next_fast_len(extended[1], real=True)
+            self.grid = (fft.next_fast_len(extended[0]), fft.next_fast_len(extended[1], real=True))
             origin = center if case.boundary == "zero" else taps - 1
             if case.boundary in PADDING:
                 self.margins = [
                     _margins(*sizes, case.boundary) for sizes in zip(self.shape, before, center, strict=True)
                 ]
                 self.inputs = tuple(extended)
+        indices = [(np.arange(n) - at) % size for n, at, size in zip(taps, origin, self.grid, strict=True)]
         wrapped = np.zeros(self.grid)
-        wrapped[np.ix_(*((np.arange(n) - at) % size for n, at, size in zip(taps, origin, self.grid, strict=True)))] = (
-            psf
-        )
+        wrapped[np.ix_(*indices)] = psf
         self.H = fft.rfft2(wrapped)
         self.conjugate = self.H.conj()
 

@@ -1,0 +1,1 @@
+"""Tools that refit kronprec's own constants. ``python -m benchmarks.tuning`` lists them."""
