@@ -29,7 +29,7 @@ def main(run: Run) -> None:
     }
     tables = {}
     results = {}
-    for damp in DAMPS:
+    for damp in run.pick(DAMPS, DAMPS[1:]):
         run.progress(f"damp {damp:g}")
         tables[damp], results[damp] = _compare(run, case, damp, choices)
         run.table(f"{case.name}, damp {damp:g}", tables[damp])
@@ -83,8 +83,8 @@ def _break_even(costly: Row, cheap: Row) -> int | str:
 
 
 def _draw(run: Run, tables: dict[float, list[Row]], results: dict[float, dict[str, kp.Result]]) -> None:
-    figure, axes = plots.panels(2, rows=len(DAMPS), size=(5.2, 3.3))
-    for damp, left, right in zip(DAMPS, axes[::2], axes[1::2], strict=True):
+    figure, axes = plots.panels(2, rows=len(tables), size=(5.2, 3.3))
+    for damp, left, right in zip(tables, axes[::2], axes[1::2], strict=True):
         plots.convergence(results[damp], ax=left)
         left.set_title(f"damp {damp:g}")
         preconditioned = tables[damp][1:]
