@@ -56,7 +56,7 @@ def stored_objects(thing):
     """Return the kind and the named attributes of each object of ours in its pickle."""
     found = []
 
-    class Reader(pickle.Unpickler):
+    class StructureDetector(pickle.Unpickler):
         def find_class(self, module, name):
             def unpickle(format, kind, data, attributes):
                 found.append((kind, attributes))
@@ -64,7 +64,7 @@ def stored_objects(thing):
 
             return unpickle if module == "kronprec" else super().find_class(module, name)
 
-    Reader(io.BytesIO(pickle.dumps(thing))).load()
+    StructureDetector(io.BytesIO(pickle.dumps(thing))).load()
     assert found
     return found
 

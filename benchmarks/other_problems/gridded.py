@@ -103,7 +103,7 @@ def main(run: Run) -> None:
     if run.can_draw:
         run.draw(plots.bars({"ours": speeds}, column(rows, "problem"), xlabel="times faster than the best peer"))
     run.table("log det N or the evidence, in solves", [_logdet(run, problem) for problem in problems(shape)])
-    run.table("log_evidence less the dense value", list(_evidence(run.pick((70, 84), (9, 10)))))
+    run.table("log_evidence less the dense value", list(_features(run.pick((70, 84), (9, 10)))))
     sizes = run.pick([(1000, 1000), (100, 100, 100)], [(8, 9, 7)])
     run.table("30% in holes", [row for size in sizes for row in _large(size)])
 
@@ -190,7 +190,7 @@ def _logdet(run: Run, problem: Problem) -> Row:
     return row
 
 
-def _evidence(shape: tuple[int, int]) -> Iterator[Row]:
+def _features(shape: tuple[int, int]) -> Iterator[Row]:
     rng = np.random.default_rng(1)
     b = hills(rng, shape, 3) + 0.1 * rng.normal(size=shape)
     seen = gaps(rng, shape, 3, 0.3) > 0

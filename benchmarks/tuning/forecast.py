@@ -16,10 +16,10 @@ from kronprec.preconditioners.cost_model import (
     EXTRA_STEPS,
     FITTED,
     Coefficients,
-    Evidence,
-    Forecast,
-    forecasts,
-    method_forecasts,
+    Features,
+    PredictedCost,
+    predicted_costs,
+    predicted_method_costs,
 )
 from kronprec.preconditioners.select import CANDIDATES, WORTHWHILE_SHARE
 from kronprec.structure.normal import Normal
@@ -41,15 +41,15 @@ class Cell:
     #: Whether the fit may use it.
     training: bool
     N: Normal
-    features: Evidence
+    features: Features
     measured: dict[str, tuple[int | None, float]]
     #: Whether the candidates are `solve`'s methods, or the preconditioners.
     methods: bool = False
 
-    def predict(self, coefficients: Coefficients) -> dict[str, Forecast]:
+    def predict(self, coefficients: Coefficients) -> dict[str, PredictedCost]:
         if self.methods:
-            return method_forecasts(self.N, self.features, True, 1, coefficients)
-        return forecasts(self.N, self.features, True, coefficients)
+            return predicted_method_costs(self.N, self.features, True, 1, coefficients)
+        return predicted_costs(self.N, self.features, True, coefficients)
 
     def residuals(self, coefficients: Coefficients) -> list[float]:
         """Return the logarithmic errors of the counts and of the relative times, and the time that is wasted."""
@@ -142,7 +142,7 @@ def _build(name: str, K: kp.BlurOperator, damp: float) -> kp.Preconditioner:
 
 def _measure(case: cases.Case, damp: float) -> Cell:
     N = Normal.read(case.blur(), damp, "identity")
-    cell = Cell("seeded" not in case.name, N, Evidence.gather(N), {})
+    cell = Cell("seeded" not in case.name, N, Features.gather(N), {})
     for name in cell.predict(FITTED):
         build = partial(_build, name)
         seconds, result = timed(quietly, case.solve, damp, build, maxiter=2000)
@@ -156,7 +156,7 @@ def _measure(case: cases.Case, damp: float) -> Cell:
 def _measure_methods(case: cases.Case, damp: float) -> list[Cell]:
     """Return the cell, unless the capacitance matrix method refuses it."""
     N = Normal.read(case.blur(), damp, "identity")
-    cell = Cell("seeded" not in case.name, N, Evidence.gather(N), {}, methods=True)
+    cell = Cell("seeded" not in case.name, N, Features.gather(N), {}, methods=True)
     for method in "edges", "pcgls":
         try:
             runs = [timed(quietly, kp.solve, case.blur(), case.b, damp, method=method) for _ in range(3)]

@@ -28,9 +28,9 @@ from kronprec.preconditioners.spectral import BlockSpectralPreconditioner, Spect
 from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
 from kronprec.structure.description import Description
+from kronprec.structure.detector import StructureDetector
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled
-from kronprec.structure.reader import Reader
 from kronprec.svd.approximate import Method
 
 #: What they kept of their own set-up, and no longer need.
@@ -50,7 +50,7 @@ def _traits(old: Attributes, name: str, exact: bool = False) -> Traits:
         "as an earlier release built it",
         old.get("reason", default=""),
         square=True,
-        single=old.get("single", default=False),
+        mixed_precision=old.get("single", default=False),
         exact=old.get("inverts", default=exact),
         unit_diagonal=old.get("balanced", default=False),
         least=old.get("least", default=0.0),
@@ -63,7 +63,9 @@ def _from_recipe(old: Attributes, build: Callable[..., Preconditioner]) -> Preco
     """Build again what format 4 stored as its sources, and give it the old target and traits."""
     sources, damp, L, options = old.recipe
     K = pylops.VStack(sources) if len(sources) > 1 else sources[0]
-    built = build(Normal(Description(Reader(K), sources[0].dims, old.data_dims), damp, L, old.regularizer), *options)
+    built = build(
+        Normal(Description(StructureDetector(K), sources[0].dims, old.data_dims), damp, L, old.regularizer), *options
+    )
     traits = replace(_traits(old, built.traits.name), details=built.traits.details, shift=built.traits.shift)
     restored = object.__new__(type(built))
     restored.restore(_target(old), traits, *built.stored()[2:])

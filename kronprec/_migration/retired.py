@@ -45,7 +45,7 @@ def _revived(record: Any, image: Shape) -> Any:
         return Precisions(arrays(record))
     if kind == "NoEdges":
         P = record.P
-        return StripEdges(image, P.factor_dims, P.weights.array, P.weights.array, [], P.traits.single)
+        return StripEdges(image, P.factor_dims, P.weights.array, P.weights.array, [], P.traits.mixed_precision)
     if not kind:
         return record
     cls, defaults = _CLASSES[kind]
@@ -60,7 +60,7 @@ def _revived(record: Any, image: Shape) -> Any:
 class ClosedEdges:
     """``M = P Pᵀ = Σ window · slab⁻¹ · window``, where P's input is one padded image for each axis."""
 
-    single = False
+    mixed_precision = False
     slabs: list["Slab"]
     windows: list[NDArray]
     columns: int

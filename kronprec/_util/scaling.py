@@ -18,7 +18,7 @@ _MOST_SWEEPS = 100
 _SHIFT_GROWTH = 100
 
 
-def is_even(sizes: NDArray, factor: float = EVEN) -> bool:
+def is_balanced(sizes: NDArray, factor: float = EVEN) -> bool:
     """Tell whether the sizes that are not zero lie within this factor."""
     return bool(sizes.max() <= factor * sizes.min(where=sizes > 0, initial=np.inf))
 
@@ -55,7 +55,7 @@ def equilibrate(squares: NDArray | sp.sparray) -> tuple[NDArray, NDArray] | None
     for sweep in range(_MOST_SWEEPS):
         row_norms = np.sqrt(rows * (squares @ columns))
         column_norms = np.sqrt(columns * (rows @ squares))
-        if sweep == 0 and is_even(row_norms) and is_even(column_norms):
+        if sweep == 0 and is_balanced(row_norms) and is_balanced(column_norms):
             return None
         row_norms[row_norms == 0] = 1
         column_norms[column_norms == 0] = 1

@@ -27,7 +27,7 @@ from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.select import fixed_preconditioner
 from kronprec.solvers.problem import Controls, Progress
 from kronprec.solvers.result import ConvergenceWarning, Result, joined, laid_out
-from kronprec.solvers.stopping import Contrast, Settled
+from kronprec.solvers.stopping import Contrast, ImageTolerance
 from kronprec.structure.priors import UserPrior
 
 #: The distance from the converged image at which to stop, as a share of the image's norm. The aim is 1e-3, and the
@@ -67,9 +67,9 @@ def restore(
         each_weights = list(scaled)
         notes += weight_notes(stack[count // 2], scaled[count // 2])
     background = model.objective.background
-    backgrounds = (
-        broadcast("background", background, image.shape, model) if np.ndim(background) else [background] * count
-    )
+    backgrounds: NDArray | list[NDArray | float] = [background] * count
+    if np.ndim(background):
+        backgrounds = broadcast("background", np.asarray(background), image.shape, model)
     # Large frames keep the cores busy one at a time, in less memory.
     shared = image.size if stack[0].size < THREADED_SIZE and not isinstance(model.objective.prior, UserPrior) else 0
 
@@ -141,8 +141,10 @@ def restore_frame(model: Model, frame: Frame, damp: float, out: NDArray, progres
     size = min(rms, _MOST_DEVIATIONS * contrast.deviation or 1.0)
     tolerance = _IMAGE_TOLERANCE * (_SMALL_IMAGE_FACTOR if b.size <= _SMALL_IMAGE else 1)
     distance = tolerance * math.sqrt(b.size) * size * contrast.scale
-    settled = Settled(view, distance or 1.0, contrast)
-    controls = Controls(maxiter=_MOST_ITERATIONS, settled=settled, progress=progress, setups=model.setups)
+    image_tolerance = ImageTolerance(view, distance or 1.0, contrast)
+    controls = Controls(
+        maxiter=_MOST_ITERATIONS, image_tolerance=image_tolerance, progress=progress, setups=model.setups
+    )
     result = minimize(problem, controls)
     if frame.sources is not None:
         x = result.x.copy()

@@ -111,7 +111,7 @@ def examine(model: Model, frame: Frame) -> Examination | None:
     if isinstance(objective.prior, L1):
         sparse_limit = max(_DENSE_NOISES * strength([sample]).noise, _DENSE_SHARE * frame.peak)
         not_sparse = bool(np.median(pixels - frame.background) > sparse_limit)
-    all_noise = sample.idle and frame.sources is None
+    all_noise = sample.explains_nothing and frame.sources is None
     # The sources are subtracted so that the rest may have more damp. The residual of their fit can ask for less.
     with_sources = examine(model, frame.whole) if frame.whole else None
     if with_sources and with_sources.sample.survey.damp > sample.survey.damp:

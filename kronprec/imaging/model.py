@@ -17,7 +17,7 @@ from kronprec.operators.blur import Center, check_psf
 from kronprec.operators.boundary import Boundary, check_boundary
 from kronprec.solvers.problem import Controls, Setups
 from kronprec.solvers.result import Plan
-from kronprec.solvers.stopping import Contrast, Settled
+from kronprec.solvers.stopping import Contrast, ImageTolerance
 from kronprec.structure.normal import Normal
 
 #: The image with the PSF's margin may hold this many times its own pixels. That allows a PSF five times a volume's size
@@ -63,7 +63,7 @@ class Model:
         N = self.normal(optics, shape)
         blank = np.broadcast_to(0.0, (1, *shape))
         problem = self.objective.problem(N, blank, None, 0.0).at(self.damp or USUAL_DAMP * N.norm)
-        return outline(problem, Controls(settled=Settled((), 1.0, Contrast(0.0, 1.0, 1.0))), extra=extra)
+        return outline(problem, Controls(image_tolerance=ImageTolerance((), 1.0, Contrast(0.0, 1.0, 1.0))), extra=extra)
 
     def frames(self, image: NDArray) -> NDArray:
         """Return a NumPy or Dask array with its channels on a leading axis."""

@@ -14,15 +14,15 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._util.scaling import is_even
+from kronprec._util.scaling import is_balanced
 from kronprec.inversion.plan import METHODS, set_up
 from kronprec.inversion.restarts import run_pcgls
 from kronprec.operators.base import Operator
-from kronprec.preconditioners.base import Preconditioner, is_idle, no_preconditioner
+from kronprec.preconditioners.base import Preconditioner, is_identity, no_preconditioner
 from kronprec.solvers.admm import DEFAULT_RTOL as ADMM_RTOL
 from kronprec.solvers.admm import EXACT_FIT
 from kronprec.solvers.error_estimate import local_floor
-from kronprec.solvers.extrapolation import BOUNDED_XTOL, curvatures, spread
+from kronprec.solvers.extrapolation import BOUNDED_XTOL, curvatures, floored_variation
 from kronprec.solvers.interior_point import Barrier, Compressed, FaceInverse
 from kronprec.solvers.lbfgs import run_lbfgs
 from kronprec.solvers.newton import Point, run_newton
@@ -30,7 +30,7 @@ from kronprec.solvers.problem import Bounds, Controls, InverseProblem
 from kronprec.solvers.result import Plan, Result, as_planned, continued
 from kronprec.solvers.stopping import variation
 from kronprec.structure.differences import gradient
-from kronprec.structure.sizes import UNEVEN, column_norms, row_norms
+from kronprec.structure.sizes import BADLY_SCALED, column_norms, row_norms
 
 _FAILED = "x failed the acceptance test"
 
@@ -52,7 +52,7 @@ class FaceSolver:
             P = self._identity
         else:
             P = self._unbounded_preconditioner
-            if problem.is_damped and not is_idle(P):
+            if problem.is_damped and not is_identity(P):
                 problem = replace(problem, face=replace(problem.face, searched_whole=True))
                 controls = replace(controls, searches=self.controls.searches)
         return as_planned(run_pcgls(replace(problem, P=P), controls), plan)
@@ -72,11 +72,11 @@ class FaceSolver:
     @cached_property
     def _identity(self) -> Preconditioner:
         """No preconditioner. A blur's own is poor on a face, where the active variables remove its weak directions."""
-        return no_preconditioner(self.bounded.N, single=True)
+        return no_preconditioner(self.bounded.N, mixed_precision=True)
 
 
 @dataclass(frozen=True, eq=False)
-class LastTest:
+class AcceptanceTest:
     """The acceptance test of one problem, in the variables that it was solved in."""
 
     problem: InverseProblem
@@ -102,7 +102,7 @@ class LastTest:
         """Whether the columns have similar norms, and so have the rows."""
         N = self.problem.N
         weights = self.problem.weights
-        return is_even(column_norms(N, weights), UNEVEN) and is_even(row_norms(N, weights), UNEVEN)
+        return is_balanced(column_norms(N, weights), BADLY_SCALED) and is_balanced(row_norms(N, weights), BADLY_SCALED)
 
     def _coordinate_step_descends(self, x: NDArray) -> bool:
         """Tell whether moving one unknown lowers the objective by more than `rtol`, even at the prior's steepest slope.
@@ -117,7 +117,7 @@ class LastTest:
         prior_value = prior.value(gradient(x) if prior.on_differences else x)
         data = problem.at(0.0)
         norms = column_norms(data.N, data.weights)
-        if prior_value is None or is_even(norms, UNEVEN):
+        if prior_value is None or is_balanced(norms, BADLY_SCALED):
             return False
         point = Point(data, x.astype(np.float64))
         prior_slope = problem.N.damp * (2 * x.ndim if prior.on_differences else 1)
@@ -168,7 +168,9 @@ class LastTest:
         """
         N = self.problem.N
         assert proposed.plan
-        smooth_modes_resolved = proposed.plan.method == "lbfgs" and spread(proposed.x) <= variation(proposed.x)
+        smooth_modes_resolved = proposed.plan.method == "lbfgs" and floored_variation(proposed.x) <= variation(
+            proposed.x
+        )
         if smooth_modes_resolved and local_floor(N):
             return curvatures(self.problem, 0.0)[1]
         return N.floor + (self.problem.P.floor if isinstance(self.problem.P, Compressed) else 0.0)

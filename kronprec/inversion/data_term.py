@@ -18,7 +18,7 @@ from kronprec.inversion.objective import data_shape, image_weights, one_image
 from kronprec.operators.base import Operator, OperatorLike, describe, flatten, owned
 from kronprec.solvers.problem import Controls, InverseProblem, Setups
 from kronprec.structure.normal import Normal
-from kronprec.structure.real_form import Fields
+from kronprec.structure.real_form import ChangeOfVariables
 
 if TYPE_CHECKING:
     from pyproximal import ProxOperator
@@ -106,7 +106,7 @@ class DataTerm(Stored, kind="DataTerm"):
         given = image_weights(weights, np.isnan(b[0]), "DataTerm")
         self.Op = N.K
         self._shapes = N.dims, N.dimsd
-        self._fields = Fields(N)
+        self._variables = ChangeOfVariables(N)
         self._weights = given
         self._b = check.finite("b", b if given is None else np.where(given > 0, b, 0)).copy()
         self.dtype = np.result_type(N.K.dtype, b.dtype)
@@ -118,13 +118,13 @@ class DataTerm(Stored, kind="DataTerm"):
         self.Op, self._shapes, self._weights, self._b, self.dtype = data
 
     @cached_property
-    def _fields(self) -> Fields:
+    def _variables(self) -> ChangeOfVariables:
         """The change of variables. It is not stored, so it is found again after unpickling."""
-        return Fields(Normal.read(self.Op, 0.0, "identity", *self._shapes))
+        return ChangeOfVariables(Normal.read(self.Op, 0.0, "identity", *self._shapes))
 
     @cached_property
     def _problem(self) -> InverseProblem:
-        return InverseProblem(self._fields.given, self._b, self._weights).converted(self._fields)
+        return InverseProblem(self._variables.given, self._b, self._weights).converted(self._variables)
 
     @cached_property
     def _engines(self) -> Setups:
@@ -302,11 +302,11 @@ class DataTerm(Stored, kind="DataTerm"):
         return self._problem.N.K.apply_flat(self._residuals(x)[1], adjoint=True).reshape(x.shape)
 
     def _to_stack(self, x: ArrayLike) -> NDArray:
-        stack = self._fields.unknowns(one_image("x", check.finite("x", x), self._shapes[0], "DataTerm"))
+        stack = self._variables.unknowns(one_image("x", check.finite("x", x), self._shapes[0], "DataTerm"))
         return stack.astype(np.result_type(stack.dtype, self._problem.dtype, np.float64))
 
     def _from_stack(self, z: NDArray, like: ArrayLike) -> NDArray:
-        z = self._fields.solution(z).reshape(np.shape(like))
+        z = self._variables.solution(z).reshape(np.shape(like))
         precision = np.finfo(np.result_type(self.dtype, check.float_type(np.asarray(like).dtype))).dtype
         return z.astype(np.result_type(precision, np.complex64) if z.dtype.kind == "c" else precision)
 

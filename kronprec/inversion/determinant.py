@@ -14,12 +14,12 @@ from kronprec._util.random import generator
 from kronprec._util.threads import inners, norm
 from kronprec.operators.base import flatten
 from kronprec.operators.products import Matrix, kron_apply
-from kronprec.preconditioners.adaptive import full_grown
+from kronprec.preconditioners.adaptive import final_successor
 from kronprec.preconditioners.base import (
     Preconditioner,
     Target,
     Traits,
-    is_idle,
+    is_identity,
     no_preconditioner,
     resolved,
 )
@@ -156,9 +156,9 @@ _FACTOR_BYTES = 24
 def square_preconditioner(N: Normal) -> Preconditioner:
     """Return the best preconditioner whose determinant is known."""
     if takes_corner(N):
-        return full_grown(weighted_grid(N, _PROBES), N)
+        return final_successor(weighted_grid(N, _PROBES), N)
     P = resolved(choose_preconditioner(N, _PROBES))
-    if P.log_det() is not None and not is_idle(P):
+    if P.log_det() is not None and not is_identity(P):
         return P
     if has_basis(N) and len(N.dims) > 1:
         return fast_diagonalization(N)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kronprec._util.threads import norm
 from kronprec.inversion import qr_fallback
-from kronprec.inversion.acceptance import LastTest
+from kronprec.inversion.acceptance import AcceptanceTest
 from kronprec.inversion.plan import METHODS, make_plan, operator_memory
 from kronprec.operators.base import Operator, by_parts, reshaped
 from kronprec.operators.blur import BlurOperator
@@ -114,7 +114,7 @@ class Engine:
         if self._scaling:
             controls = self._scaling.controls(controls)
         result = as_planned(METHODS[self.plan.method].run(working, controls), self.plan)
-        result = LastTest(working, controls).judge(result)
+        result = AcceptanceTest(working, controls).judge(result)
         X = self._scaling.solution(result.x) if self._scaling else result.x
         if self._scaling and problem.P is not None:  # The plan is to name the user's, and not its product with scales.
             result = as_planned(replace(result, plan=usage(problem.P)), self.plan)
@@ -152,7 +152,7 @@ class Engine:
         tested = self._run(problem, replace(quiet, x0=plain.x))
         if not tested.converged:
             return None
-        changes = [norm(new - old) / problem.spread(new) for old, new in zip(plain.x, tested.x, strict=True)]
+        changes = [norm(new - old) / problem.error_scale(new) for old, new in zip(plain.x, tested.x, strict=True)]
         return tested if max(changes) <= DEFAULT_XTOL else None
 
     def solve_normal(self, Z: NDArray, rtol: float, xtol: float | None, remedy: str) -> NDArray:
@@ -162,8 +162,8 @@ class Engine:
         """
         if Z.dtype.kind == "c" and self._problem.dtype.kind != "c":
             return by_parts(lambda part: self.solve_normal(part, rtol, xtol, remedy), Z)
-        force = Z.astype(np.result_type(self._problem.dtype, np.float64), copy=False)
-        result = self.solve(self._problem.forced(force), Controls(rtol=rtol, xtol=xtol))
+        normal_rhs = Z.astype(np.result_type(self._problem.dtype, np.float64), copy=False)
+        result = self.solve(self._problem.with_normal_rhs(normal_rhs), Controls(rtol=rtol, xtol=xtol))
         is_close = result.reason == "breakdown" and result.error is not None and result.error <= DEFAULT_XTOL
         if not (result.converged or is_close):
             message = f"A solve with AᴴWA + damp²LᴴL did not converge in {result.iterations} iterations; {remedy}."
@@ -214,11 +214,11 @@ def _may_scale(problem: InverseProblem, controls: Controls, square_too: bool) ->
     wide one must give the x of least norm in the user's units.
     """
     rows, columns = problem.N.K.shape
-    if controls.settled or problem.prior:
+    if controls.image_tolerance or problem.prior:
         return False
     if problem.quadratic:
-        tests_error = controls.xtol is not None or problem.force is not None
-        determined = rows > columns or problem.force is not None or (square_too and rows == columns)
+        tests_error = controls.xtol is not None or problem.normal_rhs is not None
+        determined = rows > columns or problem.normal_rhs is not None or (square_too and rows == columns)
         if not (tests_error and determined):
             return False
     return not problem.is_damped
@@ -242,12 +242,14 @@ class ColumnScaling:
         """Return the problem for z."""
         lower = None if given.bounds.lower is None else given.bounds.lower / self.scales
         upper = None if given.bounds.upper is None else given.bounds.upper / self.scales
-        force = None if given.force is None else given.force * self.scales
+        normal_rhs = None if given.normal_rhs is None else given.normal_rhs * self.scales
         P = given.P
         if P is not None:
             P = diagonal_operator(1 / self.scales).dot(reshaped(P, P.dims, self.scales.shape))
         B = given.B.astype(np.result_type(given.dtype, np.float64), copy=False)
-        return replace(given, N=self.N, B=B, P=P, bounds=Bounds(lower, upper), force=force, column_scales=self.scales)
+        return replace(
+            given, N=self.N, B=B, P=P, bounds=Bounds(lower, upper), normal_rhs=normal_rhs, column_scales=self.scales
+        )
 
     def controls(self, given: Controls) -> Controls:
         """Return the controls for z."""

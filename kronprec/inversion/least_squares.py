@@ -19,7 +19,7 @@ from kronprec.operators.blur import BlurOperator
 from kronprec.preconditioners.base import (
     NormalInverse,
     Preconditioner,
-    is_idle,
+    is_identity,
     no_preconditioner,
 )
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
@@ -28,11 +28,11 @@ from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import ConvergenceWarning, Report, Result, laid_out
 from kronprec.solvers.stopping import DEFAULT_RTOL, DEFAULT_XTOL
 from kronprec.structure.description import Description
-from kronprec.structure.expression import factors, is_real_linear, members, stated_blur, with_true_fields
+from kronprec.structure.detector import StructureDetector
+from kronprec.structure.expression import as_real_linear, declared_blur, factors, is_real_linear, members
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty, Regularizer, read_penalty
-from kronprec.structure.reader import Reader
-from kronprec.structure.real_form import Fields
+from kronprec.structure.real_form import ChangeOfVariables
 
 
 def pcgls(
@@ -126,17 +126,17 @@ def pcgls(
     shape = N.K.dims if N.dimsd == N.K.dimsd else max(N.K.dims, N.dims, key=len)
     controls = read_controls(problem, x0, rtol, maxiter, callback)
     report = Report() if show else None
-    fields = Fields(problem.N)
+    variables = ChangeOfVariables(problem.N)
     declared = problem.dtype if as_operator(K).dtype.kind == "c" else np.finfo(problem.dtype).dtype
-    problem = problem.converted(fields)
+    problem = problem.converted(variables)
 
     def to_user(X: NDArray) -> NDArray:
-        X = fields.solution(X).reshape(-1, *shape)
+        X = variables.solution(X).reshape(-1, *shape)
         return X.astype(np.result_type(X.dtype, declared), copy=False)
 
     controls = replace(
         controls,
-        x0=fields.unknowns(controls.x0),
+        x0=variables.unknowns(controls.x0),
         noise_norm=None if noise_norm is None else read_noise_norm(noise_norm, len(problem.B)),
         callback=stack_callback(callback, to_user, layout),
         monitor=report,
@@ -164,7 +164,7 @@ def read_problem(
     b = check.finite("b", b)
     P = read_preconditioner(preconditioner, K.dims)
     if is_real_linear(K) or (b.dtype.kind == "c" and K.dtype.kind != "c"):
-        K = with_true_fields(K)
+        K = as_real_linear(K)
     source = None
     dims = K.dims
     if P is not None:
@@ -187,13 +187,13 @@ def read_problem(
         if regularizer is None:
             regularizer = "identity" if source is None else source.regularizer
         penalty = read_penalty(regularizer, dims)
-    N = Normal(Description(Reader(K), dims, dimsd), damp, penalty, regularizer)
+    N = Normal(Description(StructureDetector(K), dims, dimsd), damp, penalty, regularizer)
     return InverseProblem(N, B, P=P), layout
 
 
 def _with_faster_products(K: Operator) -> Operator:
     """Return our own blur in place of PyLops' convolution, whose products take two to three times as long."""
-    blur = stated_blur(K)
+    blur = declared_blur(K)
     return blur if blur not in (None, K) and blur.dtype == K.dtype and agree(K, blur) else K
 
 
@@ -343,7 +343,7 @@ def preconditioned_system(
     """
     problem, layout = read_problem(K, b, P, damp, regularizer)
     right = problem.P
-    if right is not None and is_idle(right) and right.dims == right.dimsd:  # It is the identity.
+    if right is not None and is_identity(right) and right.dims == right.dimsd:  # It is the identity.
         right = None
     A = PreconditionedSystem(problem.N.K, problem.N.damp, problem.N.penalty, right)
     rhs = np.zeros((len(problem.B), A.shape[0]), problem.dtype)

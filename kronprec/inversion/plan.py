@@ -15,20 +15,20 @@ from kronprec.inversion.restarts import run_pcgls
 from kronprec.operators.base import Operator, describe
 from kronprec.preconditioners.base import Build, Preconditioner
 from kronprec.preconditioners.combinators import with_mask
-from kronprec.preconditioners.cost_model import Evidence, method_forecasts
+from kronprec.preconditioners.cost_model import Features, predicted_method_costs
 from kronprec.preconditioners.direct import factorization
 from kronprec.preconditioners.edge.sizes import strip_widths
 from kronprec.preconditioners.select import choose_preconditioner, for_splitting, has_basis
 from kronprec.preconditioners.square.inverse import looks_invertible
 from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
 from kronprec.solvers.admm import admm_in_single, run_admm
-from kronprec.solvers.capacitance.limits import edges_memory, edges_obstacle, most_steps_for
+from kronprec.solvers.capacitance.limits import edges_memory, most_steps_for, unmet_for_edges
 from kronprec.solvers.capacitance.solver import run_edges
 from kronprec.solvers.interior_point import MOST_PROBED, compress, has_band, may_compress, run_interior
 from kronprec.solvers.lbfgs import lbfgs_in_single, run_lbfgs
 from kronprec.solvers.problem import Controls, InverseProblem
-from kronprec.solvers.result import ObstacleError, Plan, Result
-from kronprec.solvers.square import run_square, set_up_square, square_obstacle
+from kronprec.solvers.result import Plan, PreconditionError, Result
+from kronprec.solvers.square import run_square, set_up_square, unmet_for_square
 from kronprec.solvers.stopping import DEFAULT_RTOL
 from kronprec.structure.normal import Normal
 
@@ -67,11 +67,11 @@ class Method:
     """One method of solution."""
 
     #: Returns why it does not apply, or an empty string if it does.
-    obstacle: Callable[[InverseProblem, Controls], str]
+    unmet_precondition: Callable[[InverseProblem, Controls], str]
     #: Returns its peak in bytes, without that of a preconditioner.
     memory: Callable[[InverseProblem, Controls], float]
     run: Callable[[InverseProblem, Controls], Result]
-    #: Returns the preconditioner that it is to be given, for so many right-hand sides; or raises `ObstacleError`.
+    #: Returns the preconditioner that it is to be given, for so many right-hand sides; or raises `PreconditionError`.
     set_up: Callable[[InverseProblem, Controls, int], Operator | None] = lambda *_: None
     #: Whether it takes a batch at once.
     batched: bool = False
@@ -90,7 +90,7 @@ def operator_memory(problem: InverseProblem) -> float:
     return _vector_bytes(problem, _DETECTION_VECTORS) + transpose + penalty
 
 
-def _interior_obstacle(problem: InverseProblem, controls: Controls) -> str:
+def _unmet_for_interior(problem: InverseProblem, controls: Controls) -> str:
     if not problem.bounded:
         return _BOUNDED
     if not may_compress(problem.N):
@@ -98,7 +98,7 @@ def _interior_obstacle(problem: InverseProblem, controls: Controls) -> str:
     return "" if has_band(problem.N) else "the regularizer is not a narrowly banded matrix"
 
 
-def _lbfgs_obstacle(problem: InverseProblem, controls: Controls) -> str:
+def _unmet_for_lbfgs(problem: InverseProblem, controls: Controls) -> str:
     if problem.prior or not problem.bounds:
         return "it is for bounds, with no prior"
     return "" if controls.rtol is None else "it stops on the estimated error of x, so it takes no rtol"
@@ -126,7 +126,7 @@ def _direct_builder(problem: InverseProblem) -> Build | None:
     return build
 
 
-def _direct_obstacle(problem: InverseProblem, controls: Controls) -> str:
+def _unmet_for_direct(problem: InverseProblem, controls: Controls) -> str:
     if not problem.quadratic:
         return _QUADRATIC
     if problem.P is not None:
@@ -140,14 +140,14 @@ def _exact_inverse(problem: InverseProblem, controls: Controls, n_rhs: int) -> O
     build = _direct_builder(problem)
     P = None if build is None else build(problem.whitened().N)
     if P is None or not P.traits.exact:
-        raise ObstacleError("the bandwidth of the normal equations is too large to factor them")
+        raise PreconditionError("the bandwidth of the normal equations is too large to factor them")
     return P
 
 
 def _low_rank_model(problem: InverseProblem, controls: Controls, n_rhs: int) -> Operator:
     C = compress(problem.N, problem.weights)
     if C is None:
-        raise ObstacleError("A's rank is too high for the interior point method")
+        raise PreconditionError("A's rank is too high for the interior point method")
     return C
 
 
@@ -170,10 +170,10 @@ def _fixed_memory(counts: Vectors, each_b: bool = False) -> Callable[[InversePro
     return lambda problem, _: (len(problem.B) if each_b else 1) * _vector_bytes(problem, counts)
 
 
-def _mixed_memory(problem: InverseProblem, counts: Vectors, single: bool) -> float:
+def _mixed_memory(problem: InverseProblem, counts: Vectors, mixed_precision: bool) -> float:
     """Return the bytes in the precision that a method will take. With no data yet, assume the lower precision."""
-    single = single or (problem.N.K.single and not problem.B.any())
-    return _vector_bytes(problem, counts) / (2 if single else 1)
+    mixed_precision = mixed_precision or (problem.N.K.mixed_precision and not problem.B.any())
+    return _vector_bytes(problem, counts) / (2 if mixed_precision else 1)
 
 
 def _admm_memory(problem: InverseProblem, controls: Controls) -> float:
@@ -186,10 +186,10 @@ def _admm_memory(problem: InverseProblem, controls: Controls) -> float:
 #: The methods, by the name that overrules the choice.
 METHODS = {
     "direct": Method(
-        _direct_obstacle, _fixed_memory(_DIRECT_VECTORS, each_b=True), run_pcgls, _exact_inverse, batched=True
+        _unmet_for_direct, _fixed_memory(_DIRECT_VECTORS, each_b=True), run_pcgls, _exact_inverse, batched=True
     ),
-    "edges": Method(edges_obstacle, edges_memory, run_edges),
-    "inverse": Method(square_obstacle, _fixed_memory(_INVERSE_VECTORS), run_square, set_up_square),
+    "edges": Method(unmet_for_edges, edges_memory, run_edges),
+    "inverse": Method(unmet_for_square, _fixed_memory(_INVERSE_VECTORS), run_square, set_up_square),
     "pcgls": Method(
         lambda problem, _: "" if problem.quadratic else _QUADRATIC,
         _fixed_memory(_PCGLS_VECTORS, each_b=True),
@@ -197,9 +197,9 @@ METHODS = {
         _preconditioner,
         batched=True,
     ),
-    "interior": Method(_interior_obstacle, _fixed_memory(_INTERIOR_VECTORS), run_interior, _low_rank_model),
+    "interior": Method(_unmet_for_interior, _fixed_memory(_INTERIOR_VECTORS), run_interior, _low_rank_model),
     "lbfgs": Method(
-        _lbfgs_obstacle,
+        _unmet_for_lbfgs,
         lambda problem, controls: _mixed_memory(problem, _LBFGS_VECTORS, lbfgs_in_single(problem, controls)),
         run_lbfgs,
         # In a volume that start costs as many products as it saves.
@@ -246,10 +246,10 @@ def make_plan(
         plan = _outline(name, "; ".join([*skipped, why]), problem, controls, extra)
         try:
             P = set_up(name, problem, controls, n_rhs)
-        except ObstacleError as obstacle:
+        except PreconditionError as unmet_precondition:
             if controls.method:
-                raise _refusal(name, str(obstacle), problem, controls) from None
-            skipped.append(str(obstacle))
+                raise _refusal(name, str(unmet_precondition), problem, controls) from None
+            skipped.append(str(unmet_precondition))
         else:
             break
     if controls.method is None and name == "pcgls" and problem.P is None and _is_exact(P):
@@ -269,10 +269,12 @@ def outline(problem: InverseProblem, controls: Controls, n_rhs: int = 1, extra: 
 
 def _outline(name: str, why: str, problem: InverseProblem, controls: Controls, extra: float) -> Plan:
     memory = METHODS[name].memory(problem, controls) + operator_memory(problem) + extra
-    if problem.fields and problem.fields.covariance:
-        memory += _COVARIANCE_COPIES * problem.fields.covariance.nbytes
-        memory += _COVARIANCE_IMAGES * problem.dtype.itemsize * problem.fields.given.K.shape[1]
-    if not controls.settled:  # There is a copy of the data, and up to three of the solutions while they are joined.
+    if problem.variables and problem.variables.covariance:
+        memory += _COVARIANCE_COPIES * problem.variables.covariance.nbytes
+        memory += _COVARIANCE_IMAGES * problem.dtype.itemsize * problem.variables.given.K.shape[1]
+    if (
+        not controls.image_tolerance
+    ):  # There is a copy of the data, and up to three of the solutions while they are joined.
         memory += len(problem.B) * problem.dtype.itemsize * (problem.N.K.shape[0] + 3 * problem.N.K.shape[1])
     check_room(f"Solving for {describe(problem.N.dims)} unknowns by {name}", memory, _REMEDY)
     return Plan(name, why, int(memory))
@@ -286,10 +288,14 @@ def set_up(name: str, problem: InverseProblem, controls: Controls, n_rhs: int) -
     return controls.set_up((name, problem.N.K, problem.N.damp), build) if problem.weights is None else build()
 
 
-def _refusal(name: str, obstacle: str, problem: InverseProblem, controls: Controls) -> ValueError:
+def _refusal(name: str, unmet_precondition: str, problem: InverseProblem, controls: Controls) -> ValueError:
     """Return the error for a method that was asked for and does not apply. It lists those that do."""
-    others = [repr(other) for other, each in METHODS.items() if other != name and not each.obstacle(problem, controls)]
-    return ValueError(f"method={name!r} does not apply: {obstacle}. Methods that do: {', '.join(others)}.")
+    others = [
+        repr(other)
+        for other, each in METHODS.items()
+        if other != name and not each.unmet_precondition(problem, controls)
+    ]
+    return ValueError(f"method={name!r} does not apply: {unmet_precondition}. Methods that do: {', '.join(others)}.")
 
 
 def _choices(problem: InverseProblem, controls: Controls, n_rhs: int) -> Iterator[tuple[str, str]]:
@@ -297,13 +303,17 @@ def _choices(problem: InverseProblem, controls: Controls, n_rhs: int) -> Iterato
     name = controls.method
     if name is not None:
         known = isinstance(name, str) and name in METHODS
-        obstacle = METHODS[name].obstacle(problem, controls) if known else "there is no such method"
-        if obstacle:
-            raise _refusal(name, obstacle, problem, controls)
+        unmet_precondition = METHODS[name].unmet_precondition(problem, controls) if known else "there is no such method"
+        if unmet_precondition:
+            raise _refusal(name, unmet_precondition, problem, controls)
         yield name, "this method was requested"
-    if problem.bounded and _interior_is_worth_it(problem) and not METHODS["interior"].obstacle(problem, controls):
+    if (
+        problem.bounded
+        and _interior_is_worth_it(problem)
+        and not METHODS["interior"].unmet_precondition(problem, controls)
+    ):
         yield "interior", "there are bounds, and A has a low rank"
-    if not square_obstacle(problem, controls) and looks_invertible(problem.N):
+    if not unmet_for_square(problem, controls) and looks_invertible(problem.N):
         yield "inverse", "K is square, and there is no damp"
     yield _quadratic_choice(problem, controls, n_rhs) if problem.quadratic else _first_order_choice(problem, controls)
 
@@ -316,9 +326,9 @@ def _quadratic_choice(problem: InverseProblem, controls: Controls, n_rhs: int) -
     has_transform = problem.weights is None and _diagonalization(N) is not None
     if has_transform and (N.is_damped or (N.floor and N.boundary == "periodic")):
         return "direct", "a fast transform diagonalises the normal equations"
-    obstacle = edges_obstacle(problem, controls)
-    if obstacle:
-        return "pcgls", f"{_CAPACITANCE} does not apply, as {obstacle}"
+    unmet_precondition = unmet_for_edges(problem, controls)
+    if unmet_precondition:
+        return "pcgls", f"{_CAPACITANCE} does not apply, as {unmet_precondition}"
     if problem.weights is not None:
         N = problem.at(N.damp / math.sqrt(problem.weights.max())).N
     pixels = math.prod(N.dims)
@@ -332,7 +342,7 @@ def _quadratic_choice(problem: InverseProblem, controls: Controls, n_rhs: int) -
         if strip_widths(N)[0] ** 2 <= _ENTRIES_PER_SAMPLE * pixels:
             return "edges", "the signal's capacitance matrix is small enough to factor"
         return "pcgls", f"the PSF is too long for {_CAPACITANCE}"
-    costs = method_forecasts(N, Evidence.gather(N), has_basis(N), n_rhs, share=_relative_digits(controls))
+    costs = predicted_method_costs(N, Features.gather(N), has_basis(N), n_rhs, share=_relative_digits(controls))
     if costs["edges"].iterations > most_steps_for(N):
         return "pcgls", f"{_CAPACITANCE} is predicted to need more iterations than it can store"
     ratio = costs["edges"].time(n_rhs, True) / costs["pcgls"].time(n_rhs, True)
@@ -352,7 +362,7 @@ def _first_order_choice(problem: InverseProblem, controls: Controls) -> tuple[st
     """Return the method for a problem that is not quadratic, and the reason."""
     is_blur = problem.N.blurs and problem.N.data.convolves
     is_volume = len(problem.N.dims) > 2
-    if not METHODS["lbfgs"].obstacle(problem, controls) and is_blur and (problem.bounded or is_volume):
+    if not METHODS["lbfgs"].unmet_precondition(problem, controls) and is_blur and (problem.bounded or is_volume):
         return "lbfgs", "for a blur, it is the fastest to find the active bounds"
     return "admm", "the problem is not quadratic"
 

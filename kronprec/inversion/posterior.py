@@ -29,7 +29,7 @@ from kronprec.structure.covariance import Covariance, check_alone, read_covarian
 from kronprec.structure.matrix import dense_normal
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
-from kronprec.structure.real_form import Fields
+from kronprec.structure.real_form import ChangeOfVariables
 from kronprec.structure.sizes import equilibrated
 from kronprec.svd.accuracy import AccuracyWarning
 
@@ -179,10 +179,10 @@ class Posterior(Operator, kind="posterior"):
         self._shapes = N.dims, N.dimsd
         self._weights = None if weights is None else weights.astype(np.float64)
         self._covariance = covariance
-        self._fields = Fields(N, covariance)
+        self._variables = ChangeOfVariables(N, covariance)
         dtype = np.result_type(self._N.K.dtype, self._N.penalty.dtype)
-        super().__init__(N.dims, N.dims, np.result_type(dtype, np.complex64) if self._fields.complex_x else dtype)
-        self.clinear = not self._fields.complex_x
+        super().__init__(N.dims, N.dims, np.result_type(dtype, np.complex64) if self._variables.complex_x else dtype)
+        self.clinear = not self._variables.complex_x
         self._check_definite()
 
     def stored(self) -> tuple[object, ...]:
@@ -193,21 +193,21 @@ class Posterior(Operator, kind="posterior"):
         super().__init__(self._shapes[0], self._shapes[0], dtype)
 
     @cached_property
-    def _fields(self) -> Fields:
+    def _variables(self) -> ChangeOfVariables:
         """The change of variables. It is not stored, so it is found again after unpickling."""
-        return Fields(Normal.read(self._K, self._damp, self._regularizer, *self._shapes), self._covariance)
+        return ChangeOfVariables(Normal.read(self._K, self._damp, self._regularizer, *self._shapes), self._covariance)
 
     @cached_property
     def _N(self) -> Normal:
         """N with its weights, in the variables that it is solved in."""
-        return self._fields.N.weighted(self._fields.weights(self._weights))
+        return self._variables.N.weighted(self._variables.weights(self._weights))
 
     @cached_property
     def _problem(self) -> InverseProblem:
         """The problem for one batch of draws, with no data."""
-        N = self._fields.N
+        N = self._variables.N
         blank = np.broadcast_to(0.0, (self._batch_size, *N.dimsd))
-        return InverseProblem(N, blank, self._fields.weights(self._weights))
+        return InverseProblem(N, blank, self._variables.weights(self._weights))
 
     @cached_property
     def _setups(self) -> Setups:
@@ -215,7 +215,9 @@ class Posterior(Operator, kind="posterior"):
 
     def _engine(self, rtol: float | None) -> Engine:
         """Return the engine for a tolerance, which decides the method. All engines share their set-ups."""
-        problem = self._problem.forced(np.broadcast_to(self._problem.dtype.type(), (self._batch_size, *self._N.dims)))
+        problem = self._problem.with_normal_rhs(
+            np.broadcast_to(self._problem.dtype.type(), (self._batch_size, *self._N.dims))
+        )
         return self._setups.get(
             rtol, lambda: Engine(problem, Controls(rtol=rtol, setups=self._setups), _EXPECTED_SOLVES)
         )
@@ -230,8 +232,10 @@ class Posterior(Operator, kind="posterior"):
         return self._diagonal_form.P if self._diagonal_form else square_preconditioner(self._N)
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        X = np.concatenate([self._solve(part, _PRODUCT_RTOL) for part in self._batches(self._fields.forces(stack))])
-        return in_precision(self._fields.solution(X), np.result_type(self.dtype, stack.dtype))
+        X = np.concatenate(
+            [self._solve(part, _PRODUCT_RTOL) for part in self._batches(self._variables.normal_rhs(stack))]
+        )
+        return in_precision(self._variables.solution(X), np.result_type(self.dtype, stack.dtype))
 
     def variance(self, rtol: float = 0.05, seed: Seed = 0) -> NDArray:
         """Return the posterior variance of each pixel, ``diag(N⁻¹)``.
@@ -331,7 +335,7 @@ class Posterior(Operator, kind="posterior"):
         noise = self._white_noise(generator(seed), count, self._N.K.shape[1] if form else 0)
         for part, E in zip(self._batches(X), noise, strict=True):
             part[...] = form.P.factor(E.reshape(part.shape)) if form else self._solve(self._root(E), _DRAW_RTOL)
-        return np.moveaxis(self._fields.solution(X), 0, -1)
+        return np.moveaxis(self._variables.solution(X), 0, -1)
 
     def logdet(self, seed: Seed = 0) -> float:
         """Return ``log det N``.
@@ -363,7 +367,7 @@ class Posterior(Operator, kind="posterior"):
         >>> round(posterior(np.diag([1.0, 3.0]), 1.0).logdet(), 4)  # log(2 · 10)
         2.9957
         """
-        prior = self._covariance.log_det() * (1 + self._fields.complex_x) if self._covariance else 0.0
+        prior = self._covariance.log_det() * (1 + self._variables.complex_x) if self._covariance else 0.0
         return self._log_det(seed) - prior
 
     def log_evidence(self, b: ArrayLike, *, seed: Seed = 0) -> float:
@@ -395,20 +399,20 @@ class Posterior(Operator, kind="posterior"):
         -4.0357
         """
         N = self._N.simplified()
-        fields = self._fields
+        variables = self._variables
         if N.penalty.name != "identity" or not N.damp:
             raise ValueError("log_evidence needs a proper prior: a positive damp, with a covariance or the identity.")
-        B = one_image("b", check.with_nans("b", b), fields.given.dimsd, "log_evidence")
+        B = one_image("b", check.with_nans("b", b), variables.given.dimsd, "log_evidence")
         if np.isinf(B).any():
             raise ValueError("b holds infinity; set those entries to NaN to leave them out.")
         weights = np.ones(B.shape[1:]) if self._weights is None else self._weights
         if (np.isnan(B) & (weights > 0)).any():
             fewer = check_weights(weights * ~np.isnan(B[0]))
-            return Posterior(fields.given, fewer, self._covariance).log_evidence(b, seed=seed)
-        B = fields.data(np.where(weights > 0, B, 0))
+            return Posterior(variables.given, fewer, self._covariance).log_evidence(b, seed=seed)
+        B = variables.data(np.where(weights > 0, B, 0))
         B = B.astype(np.result_type(B.dtype, np.float64))
         problem = replace(self._problem, B=B, P=self._determinant_preconditioner)
-        converted = fields.weights(weights)
+        converted = variables.weights(weights)
         assert converted is not None
         measured = converted[converted > 0]
         # A complex entry is two real ones, each of half the variance.
@@ -450,12 +454,12 @@ class Posterior(Operator, kind="posterior"):
         rng = generator(seed)
 
         def solved(batches: Iterator[NDArray], error: float) -> Iterator[NDArray]:
-            return (self._fields.pixels(self._solve(root(E), error)) for E in batches)
+            return (self._variables.pixels(self._solve(root(E), error)) for E in batches)
 
         def drawn(count: int) -> Iterator[NDArray]:
             return solved(self._white_noise(rng, count, size), rtol / 5)
 
-        parts = self.dims + (2,) * self._fields.complex_x
+        parts = self.dims + (2,) * self._variables.complex_x
         for count, estimate, error in variance_map.variances(drawn, parts, self._is_complex):
             draws_to_come = min(count * (error / rtol) ** 2 / 4, _MOST_DRAWS) if error > rtol else 0
             if size <= max(2 * count, draws_to_come):
@@ -472,7 +476,7 @@ class Posterior(Operator, kind="posterior"):
 
     def _summed(self, variances: NDArray) -> NDArray:
         """Return the variance of each pixel. That of a complex one is the sum of those of its two parts."""
-        return variances.sum(axis=-1) if self._fields.complex_x else variances
+        return variances.sum(axis=-1) if self._variables.complex_x else variances
 
     def _solve(self, Z: NDArray, error: float) -> NDArray:
         return self._engine(error).solve_normal(Z, error, error, "raise damp") if len(Z) else Z
@@ -504,9 +508,9 @@ class Posterior(Operator, kind="posterior"):
             return bool(values[-1] < _SINGULAR_CONDITION * values[0])
         # A random vector lies in the range of no singular matrix.
         Z = generator().standard_normal((1, *N.dims))
-        force = (Z / scales).astype(np.result_type(self._problem.dtype, np.float64))
+        normal_rhs = (Z / scales).astype(np.result_type(self._problem.dtype, np.float64))
         with np.errstate(all="ignore"):
-            X = self._engine(None).solve(self._problem.forced(force), Controls()).x / scales
+            X = self._engine(None).solve(self._problem.with_normal_rhs(normal_rhs), Controls()).x / scales
             is_solved = norm(scaled.product(X) - Z) < _RANGE_RESIDUAL * norm(Z)
             return is_solved and norm(X) * scaled.norm**2 < _SINGULAR_CONDITION * norm(Z)
 

@@ -33,7 +33,7 @@ _LEAST_CONSTANT_GAIN = 1e-3
 
 def run_pcgls(problem: InverseProblem, controls: Controls) -> Result:
     """Solve a quadratic problem with its preconditioner or with none."""
-    if problem.ignores_level and (controls.xtol or controls.settled):
+    if problem.ignores_level and (controls.xtol or controls.image_tolerance):
         return _with_constant_deflated(problem, controls)
     return _in_groups(problem, controls)
 
@@ -84,7 +84,7 @@ def _in_groups(problem: InverseProblem, controls: Controls) -> Result:
         size = max(_GROUP_PIXELS // pixels, 1)
     else:
         size = max(min(_THREADED_GROUP_PIXELS // pixels, math.ceil(count / threads)), 1)
-    is_thread_safe = N.K.single and N.penalty.name != "custom" and isinstance(problem.P, Preconditioner | None)
+    is_thread_safe = N.K.mixed_precision and N.penalty.name != "custom" and isinstance(problem.P, Preconditioner | None)
     if count <= size or not is_thread_safe or controls.callback or controls.monitor:
         return _with_restarts(problem, controls)
     whitened = problem.whitened()

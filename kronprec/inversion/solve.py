@@ -33,7 +33,7 @@ from kronprec.solvers.stopping import DEFAULT_RTOL
 from kronprec.structure.covariance import check_alone, read_covariance, shape_for
 from kronprec.structure.normal import Normal, regularizer_ignores_shape
 from kronprec.structure.penalty import Regularizer
-from kronprec.structure.real_form import Fields
+from kronprec.structure.real_form import ChangeOfVariables
 
 #: The members of a batch share this many set-ups, which is as many as one solve makes. More would only hold memory.
 _SETUPS = 4
@@ -239,8 +239,8 @@ def solve(
     if np.isinf(B).any():
         raise ValueError("b holds infinity; set those entries to NaN to leave them out of the fit.")
     complex_data = "c" in (B.dtype.kind, N.K.dtype.kind, N.penalty.dtype.kind)
-    fields = Fields(N, C, real=complex_data and bool(objective.bounds))
-    if complex_data and (objective.poisson or (objective.bounds and fields.complex_x)):
+    variables = ChangeOfVariables(N, C, real=complex_data and bool(objective.bounds))
+    if complex_data and (objective.poisson or (objective.bounds and variables.complex_x)):
         raise ValueError('noise="poisson" needs real data and operators, and bounds need a real x, not complex ones.')
     P = read_preconditioner(preconditioner, N.dims)
     if P is not None and not objective.quadratic:
@@ -249,11 +249,11 @@ def solve(
     controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
     references: list[NDArray | None] = [None] * len(problems)
     if reference is not None:
-        is_real = problems[0].converted(fields).dtype.kind != "c" and not fields.complex_x
+        is_real = problems[0].converted(variables).dtype.kind != "c" and not variables.complex_x
         image = check.finite("reference", reference, real=is_real)
         references = list(np.split(_per_pixel("reference", image, N.dims, len(B)), len(problems)))
     shifted = [each.about(origin) for each, origin in zip(problems, references, strict=True)]
-    shifted = [replace(each, P=P).converted(fields) for each in shifted]
+    shifted = [replace(each, P=P).converted(variables) for each in shifted]
     controls = replace(controls, method=method, setups=Setups(_SETUPS))
 
     # A plan is for one problem. Each of the others holds its data and its weights, and copies of x.
@@ -269,10 +269,10 @@ def solve(
     results = []
     callback_layout = replace(layout, batch=layout.batch and len(problems) == 1)
     for index, origin in enumerate(references):
-        to_user = partial(_in_user_variables, fields, problems[index], origin)
+        to_user = partial(_in_user_variables, variables, problems[index], origin)
         member_controls = replace(
             controls,
-            x0=fields.unknowns(_initial_guess(controls.x0, index, len(problems), origin)),
+            x0=variables.unknowns(_initial_guess(controls.x0, index, len(problems), origin)),
             callback=stack_callback(callback, to_user, callback_layout),
         )
         result = _solve_one(shifted[index].at(damp), objective, member_controls, show)
@@ -305,9 +305,11 @@ def _initial_guess(x0: NDArray | None, index: int, count: int, origin: NDArray |
     return x0 if origin is None else x0 - origin
 
 
-def _in_user_variables(fields: Fields, problem: InverseProblem, origin: NDArray | None, X: NDArray) -> NDArray:
+def _in_user_variables(
+    variables: ChangeOfVariables, problem: InverseProblem, origin: NDArray | None, X: NDArray
+) -> NDArray:
     """Undo the change of variables and the shift by the reference image, for the `problem` as it was given."""
-    X = in_precision(fields.solution(X), problem.dtype)
+    X = in_precision(variables.solution(X), problem.dtype)
     if origin is not None:
         X = (X + origin).astype(X.dtype)
     return problem.bounds.confine(X)

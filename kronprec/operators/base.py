@@ -135,9 +135,9 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
 
     dtype: np.dtype
     # Whether a solver may save time by taking this operator's products in single precision.
-    single = False
+    mixed_precision = False
     # Whether `_forward` and `_backward` take a complex stack whole, rather than its real and imaginary parts in turn.
-    mixes = False
+    complex_valued = False
 
     def __init__(self, dims: Shape, dimsd: Shape, dtype: DTypeLike) -> None:
         spla.LinearOperator.__init__(self, dtype, (math.prod(dimsd), math.prod(dims)))
@@ -178,10 +178,10 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         """Multiply a real or complex stack, in the wider of its precision and the operator's."""
         stack = stack.astype(np.result_type(self.dtype, stack.dtype), copy=False)
         multiply = self._backward if adjoint else self._forward
-        return multiply(stack) if self.mixes else by_parts(multiply, stack)
+        return multiply(stack) if self.complex_valued else by_parts(multiply, stack)
 
     def apply_real(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        """Multiply a real stack in its own precision. A solver may do so with float32 only if `single` is set."""
+        """Multiply a real stack in its own precision. A solver may pass float32 only under `mixed_precision`."""
         return self._backward(stack) if adjoint else self._forward(stack)
 
     def apply_flat(self, stack: NDArray, adjoint: bool = False) -> NDArray:
@@ -513,20 +513,20 @@ class Weighted(Operator, kind="weighted operator"):
 
     K: Operator
     roots: Precisions
-    single: bool
+    mixed_precision: bool
 
     def __init__(self, K: Operator, roots: NDArray) -> None:
         super().__init__(K.dims, K.dimsd, K.dtype)
         self.K = K
         self.roots = Precisions(roots)
-        self.single = K.single
+        self.mixed_precision = K.mixed_precision
 
     def stored(self) -> tuple[object, ...]:
         return self.K, self.roots.array
 
     @cached_property
     def norm(self) -> float:
-        return self.K.norm * float(self.roots.array.max()) if self.single else super().norm
+        return self.K.norm * float(self.roots.array.max()) if self.mixed_precision else super().norm
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         return self._weigh(self.K.apply, stack, adjoint)
@@ -542,7 +542,7 @@ class Weighted(Operator, kind="weighted operator"):
 def product(K: Operator, x: NDArray, adjoint: bool = False) -> NDArray:
     """Return K or Kᴴ times one image, as a new array of its type."""
     stack = x.reshape(1, *(K.dimsd if adjoint else K.dims))
-    result = K.apply_real(stack, adjoint) if K.single and x.dtype.kind == "f" else K.apply(stack, adjoint)
+    result = K.apply_real(stack, adjoint) if K.mixed_precision and x.dtype.kind == "f" else K.apply(stack, adjoint)
     is_shared = np.may_share_memory(result, x) or not result.flags.writeable
     return result[0].astype(x.dtype, order="C", copy=is_shared)
 

@@ -81,7 +81,7 @@ _ENTRY_BYTES = 40
 class Blur(Structured):
     """The geometry that all blurs share. `envelope` is nonzero wherever a PSF is."""
 
-    single = True
+    mixed_precision = True
     boundary: Boundary
     center: Shape
     axes: tuple[Axis, ...]
@@ -214,7 +214,7 @@ class BlurOperator(Blur, kind="BlurOperator"):
     """
 
     psf: NDArray
-    mixes: bool
+    complex_valued: bool
     # The PSF's taps that take part, in double precision.
     kernel: NDArray
     # The shape of the FFT.
@@ -240,7 +240,7 @@ class BlurOperator(Blur, kind="BlurOperator"):
                 "the image, or pass colours and frames as a batch on a trailing axis."
             )
         super().__init__(self.psf, shape, boundary, find_center(self.psf, center))
-        self.mixes = self.dtype.kind == "c"
+        self.complex_valued = self.dtype.kind == "c"
         self.kernel = self.psf[self._box].astype(np.result_type(self.dtype, np.float64), copy=False)
         plans = [_plan(axis, last=index == len(shape)) for index, axis in enumerate(self.axes, start=1)]
         self.grid, self._origin, self._extensions, self._folds = zip(*plans, strict=True)

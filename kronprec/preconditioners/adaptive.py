@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kronprec._util.random import generator
 from kronprec._util.threads import inner
-from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner, Traits, is_idle
+from kronprec.preconditioners.base import IdentityPreconditioner, Preconditioner, Traits, is_identity
 from kronprec.solvers.cg import conjugate_gradients
 from kronprec.structure.normal import Normal
 
@@ -58,7 +58,7 @@ class Review:
         if is_power_of_two and extremes and self._does_harm(extremes):
             traits = Traits("IdentityPreconditioner", "none", "the preconditioner did worse than none", square=True)
             self.replacement = IdentityPreconditioner(P.target, traits)
-        elif is_idle(P) and is_idle(self._P):
+        elif is_identity(P) and is_identity(self._P):
             self._P = P
         elif P is not self._P:
             self.replacement = P
@@ -86,7 +86,7 @@ class Review:
         return _COST**2 * greatest > bound * least
 
 
-def full_grown(P: Preconditioner, N: Normal) -> Preconditioner:
+def final_successor(P: Preconditioner, N: Normal) -> Preconditioner:
     """Return the successor of P that a solve would end with, judged by a few steps of CG on a random vector."""
     if P.traits.successor is None:
         return P
@@ -111,4 +111,4 @@ def full_grown(P: Preconditioner, N: Normal) -> Preconditioner:
         review.asks_restart(size / first, _RTOL, None)
     if review.replacement is None:
         return P
-    return full_grown(review.replacement, N)
+    return final_successor(review.replacement, N)

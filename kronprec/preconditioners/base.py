@@ -73,7 +73,7 @@ class Traits(Stored, kind="traits of a preconditioner"):
     #: Whether P may be square. SciPy would take it for an M then, which is right only if P is positive definite.
     square: bool = False
     #: Whether M may be applied in single precision.
-    single: bool = False
+    mixed_precision: bool = False
     #: Whether M is N⁻¹ but for rounding, which makes PCGLS a direct method with iterative refinement.
     exact: bool = False
     #: Whether PᴴNP has ones on its diagonal.
@@ -248,7 +248,7 @@ class Preconditioner(Operator):
 
         :meta private:
         """
-        if self.mixes:
+        if self.complex_valued:
             return self._precondition(S)
         return by_parts(self._precondition, S)
 
@@ -292,7 +292,7 @@ class NormalInverse(Operator, kind="M of a preconditioner"):
 class IdentityPreconditioner(Preconditioner, kind="no preconditioner"):
     """No preconditioning, in a form that still tells a solver the `damp` and `regularizer`."""
 
-    mixes = True
+    complex_valued = True
 
     def _forward(self, X: NDArray) -> NDArray:
         return X.copy()
@@ -306,20 +306,22 @@ class IdentityPreconditioner(Preconditioner, kind="no preconditioner"):
         return 0.0
 
 
-def no_preconditioner(N: Normal, *, single: bool = False, successor: Successor | None = None) -> IdentityPreconditioner:
+def no_preconditioner(
+    N: Normal, *, mixed_precision: bool = False, successor: Successor | None = None
+) -> IdentityPreconditioner:
     """Return the identity, with N's damp and regulariser, and these traits."""
-    traits = Traits("IdentityPreconditioner", "none", square=True, single=single, successor=successor)
+    traits = Traits("IdentityPreconditioner", "none", square=True, mixed_precision=mixed_precision, successor=successor)
     return IdentityPreconditioner(Target.of(N), traits)
 
 
-def is_idle(P: Operator | None) -> bool:
+def is_identity(P: Operator | None) -> bool:
     """Tell whether `P` is the identity, at least until its successor takes over."""
     return P is None or isinstance(P, IdentityPreconditioner)
 
 
 def resolved(P: Preconditioner) -> Preconditioner:
     """Return `P`; or, if it is the identity only because its set-up is lazy, the result of that set-up."""
-    while is_idle(P) and P.traits.successor:
+    while is_identity(P) and P.traits.successor:
         P = P.successor
     return P
 

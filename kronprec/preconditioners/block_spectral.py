@@ -49,9 +49,9 @@ def column_preconditioner(N: Normal) -> Preconditioner:
     squares = [S.factors, *scaled(N.damp, N.penalty.squares)]
     blocks = total(_column_blocks(square, V, depth) for square in squares)
     roots = np.linalg.inv(cholesky(blocks)).mT
-    single = S.error > _NEARLY_EXACT and single_suffices(N.K.shape[1], (N.norm / N.damp) ** 2, N.norm)
+    mixed_precision = S.error > _NEARLY_EXACT and single_suffices(N.K.shape[1], (N.norm / N.damp) ** 2, N.norm)
     details = f"exact along axis {depth}, Kronecker terms: {len(S.factors)}"
-    traits = Traits("ColumnPreconditioner", details, single=single)
+    traits = Traits("ColumnPreconditioner", details, mixed_precision=mixed_precision)
     basis = KroneckerBasis(tuple(map(len, V)), V)
     return BlockSpectralPreconditioner(Target.of(N), traits, basis, axes, roots)
 
@@ -79,9 +79,9 @@ def shift_invariant(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """
     if N.data.parts or N.native:
         return None
-    probe = N.data.reader.probe(N.K)
+    probe = N.data.detector.probe(N.K)
     x = probe.x.reshape(1, *N.dims)
-    image = probe.size * probe.back.reshape(1, *N.dims)
+    image = probe.size * probe.adjoint_product.reshape(1, *N.dims)
 
     def commutes(axis: int) -> bool:
         difference = N.data_product(np.roll(x, 1, axis + 1)) - np.roll(image, 1, axis + 1)

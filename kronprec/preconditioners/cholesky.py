@@ -74,7 +74,7 @@ Triangle = DenseTriangle | BandedTriangle
 class CholeskyPreconditioner(Preconditioner, kind="Cholesky preconditioner"):
     """``M = (C Cᴴ)⁻¹``."""
 
-    mixes = True
+    complex_valued = True
     triangle: Triangle
 
     def __init__(self, target: Target, traits: Traits, triangle: Triangle) -> None:

@@ -28,7 +28,7 @@ _HOLE_SHIFT = 0.03
 class Composite(Preconditioner):
     """A preconditioner whose factor takes the inputs of its `parts`, one after another."""
 
-    mixes = True
+    complex_valued = True
     parts: Sequence[Preconditioner]
 
     def __init__(self, target: Target, traits: Traits, parts: Sequence[Preconditioner]) -> None:
@@ -76,7 +76,7 @@ class AdditivePreconditioner(Composite, kind="additive preconditioner"):
 class ProductPreconditioner(Preconditioner, kind="product preconditioner"):
     """``M = scale² · W M₁ Wᴴ``: a change of variables W, and the preconditioner `inner` of the problem in those."""
 
-    mixes = True
+    complex_valued = True
     scale: float
     W: Operator
     inner: Preconditioner
@@ -119,7 +119,7 @@ class DualPreconditioner(Preconditioner, kind="dual preconditioner"):
     eigenvalues to Tikhonov's filter factors. The second gives P full rank.
     """
 
-    mixes = True
+    complex_valued = True
     operator: Operator
     inner: Preconditioner
     rest: float
@@ -172,7 +172,7 @@ def with_mask(P: Preconditioner, N: Normal, seen: NDArray) -> Preconditioner:
     shift = _HOLE_SHIFT * (N.damp * N.penalty.scale) ** 2
     weights = np.asarray(1 / (N.penalty_power(grid) + shift))
     details = f"{P.traits.name}, plus the inverse of the penalty in the holes"
-    traits = Traits("MaskPreconditioner", details, single=P.traits.single)
+    traits = Traits("MaskPreconditioner", details, mixed_precision=P.traits.mixed_precision)
     for_holes = SpectralPreconditioner(Target.of(N), traits, basis, weights)
     return AdditivePreconditioner(Target.of(N), traits, [P, for_holes])
 
@@ -183,12 +183,12 @@ class LazyPreconditioner(IdentityPreconditioner):
     A product builds it, so a stock solver sees one fixed operator. So does pickling, which stores what was built.
     """
 
-    def __init__(self, idle: Preconditioner) -> None:
-        assert idle.traits.successor
-        cost = idle.traits.successor.cost
+    def __init__(self, identity: Preconditioner) -> None:
+        assert identity.traits.successor
+        cost = identity.traits.successor.cost
         details = f"lazy set-up, which pcgls makes once about {cost:.0f} more plain iterations seem needed"
-        traits = replace(idle.traits, name="DeferredPreconditioner", details=details, square=False)
-        super().__init__(idle.target, traits)
+        traits = replace(identity.traits, name="DeferredPreconditioner", details=details, square=False)
+        super().__init__(identity.target, traits)
 
     def factor(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         return resolved(self).factor(stack, adjoint)

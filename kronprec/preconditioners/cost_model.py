@@ -39,14 +39,14 @@ _PIXEL_VARIANCE = 0.25
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Features:
     """The features that the cost model reads. G is the symbol of the normal matrix, ``|H|² + damp²ρ``."""
 
     #: ``sqrt(max G / min G)``, the condition number of the regularised problem.
     condition: float
     #: The asymmetry: the root of the greatest ratio of G's mean over mirrored frequencies to G. A product of real bases
     #: cannot tell those frequencies apart, so this is the condition number that it leaves.
-    tilt: float
+    asymmetry: float
     #: The relative error of the best separable PSF.
     inseparability: float
     #: The PSF's standard deviation in pixels, along its widest axis.
@@ -55,7 +55,7 @@ class Evidence:
     offset: float
 
     @classmethod
-    def gather(cls, N: Normal) -> "Evidence":
+    def gather(cls, N: Normal) -> "Features":
         """Sample the symbol on a coarse grid, and measure the PSFs."""
         G = _sampled_symbol(N)
         mirrored = G
@@ -70,7 +70,7 @@ class Evidence:
             smallest = min(smallest, penalty_alone)
         return cls(
             condition=math.sqrt(G.max() / smallest),
-            tilt=math.sqrt((mirrored / G).max()),
+            asymmetry=math.sqrt((mirrored / G).max()),
             inseparability=max(psf.inseparability for psf in psfs),
             spread=max(psf.spread for psf in psfs),
             offset=offset,
@@ -426,7 +426,7 @@ EXTRA_STEPS = 2
 
 
 @dataclass(frozen=True)
-class Forecast:
+class PredictedCost:
     """A candidate's predicted iterations, and its costs in plain iterations."""
 
     iterations: float
@@ -436,7 +436,7 @@ class Forecast:
     #: What each right-hand side costs besides its iterations.
     start: float = 0.0
 
-    def for_stock_solvers(self, name: str) -> "Forecast":
+    def for_stock_solvers(self, name: str) -> "PredictedCost":
         """Return the prediction for a solver that applies P and Pᴴ apart, in double precision."""
         return replace(self, apply=self.apply * _STOCK_COSTS.get(name, 1.0))
 
@@ -446,7 +446,9 @@ class Forecast:
         return self.iterations * (iteration + self.apply) + self.setup / n_rhs + self.start
 
 
-def forecasts(N: Normal, features: Evidence, has_basis: bool, fitted: Coefficients = FITTED) -> dict[str, Forecast]:
+def predicted_costs(
+    N: Normal, features: Features, has_basis: bool, fitted: Coefficients = FITTED
+) -> dict[str, PredictedCost]:
     """Return the predicted cost of the plain iteration, and of each preconditioner that suits the boundary."""
     model = _Model(N, features, fitted)
     candidates = {"none": model.none()}
@@ -469,7 +471,7 @@ def forecasts(N: Normal, features: Evidence, has_basis: bool, fitted: Coefficien
 class _Model:
     """The formula for each preconditioner, and the quantities that they share."""
 
-    def __init__(self, N: Normal, features: Evidence, fitted: Coefficients) -> None:
+    def __init__(self, N: Normal, features: Features, fitted: Coefficients) -> None:
         self.N = N
         self.features = features
         self.fitted = fitted
@@ -479,7 +481,7 @@ class _Model:
         # The plain iterations, and the two parts of them that no product of real bases removes.
         limits = fitted.real_bases
         self.plain = _plain_iterations(features, fitted)
-        self.asymmetry_iterations = limits.asymmetry * fitted.plain.scale * features.tilt**fitted.plain.power
+        self.asymmetry_iterations = limits.asymmetry * fitted.plain.scale * features.asymmetry**fitted.plain.power
         self.off_centre = 0.0
         if self.boundary != "zero":
             weight = min(limits.per_spread * features.spread, limits.most)
@@ -490,12 +492,12 @@ class _Model:
         self.fast_transform = math.prod(N.dims) / self.grid_size
         self.dense_transform = (sum(N.dims) / _BREAK_EVEN_LENGTH) ** _PRODUCT_POWER * self.fast_transform
 
-    def none(self) -> Forecast:
+    def none(self) -> PredictedCost:
         if self.boundary == "antireflective":
-            return Forecast(self.plain * self.fitted.plain.antireflective)
-        return Forecast(self.plain)
+            return PredictedCost(self.plain * self.fitted.plain.antireflective)
+        return PredictedCost(self.plain)
 
-    def circulant_zero(self) -> Forecast:
+    def circulant_zero(self) -> PredictedCost:
         fit = self.fitted.circulant_zero
         from_inseparability = fit.per_inseparability * self.features.inseparability
         from_offset = min(fit.per_offset * self.features.offset**2, fit.most)
@@ -503,18 +505,18 @@ class _Model:
         if not self.low_order_penalty:
             share *= _HIGH_ORDER_PENALTY
         costs = self.fitted.circulant_costs
-        return Forecast(fit.least + share * self.plain, costs.apply, costs.setup)
+        return PredictedCost(fit.least + share * self.plain, costs.apply, costs.setup)
 
-    def circulant_mirrored(self) -> Forecast:
+    def circulant_mirrored(self) -> PredictedCost:
         fit = self.fitted.circulant_mirrored
         from_inseparability = fit.per_inseparability * self.features.inseparability
         from_condition = fit.per_log_condition * math.log(self.features.condition)
         from_offset = fit.per_off_centre * self.off_centre
         share = fit.share + from_inseparability + from_condition + from_offset
         costs = self.fitted.circulant_costs
-        return Forecast(fit.least + share * self.plain, costs.apply, costs.setup)
+        return PredictedCost(fit.least + share * self.plain, costs.apply, costs.setup)
 
-    def cosine(self) -> Forecast:
+    def cosine(self) -> PredictedCost:
         fit = self.fitted.cosine
         mirror = self.boundary == "mirror"
         from_asymmetry = min(self.asymmetry_iterations, fit.least + fit.share * self.plain)
@@ -526,19 +528,19 @@ class _Model:
         apply = costs.apply * self.fast_transform
         if has_dense_cosines(self.N.dims, mirror):
             apply = max(apply, self.fitted.kronecker_costs.apply * self.dense_transform)
-        return Forecast(iterations, apply, costs.setup)
+        return PredictedCost(iterations, apply, costs.setup)
 
-    def edge(self, costs: Costs) -> Forecast:
+    def edge(self, costs: Costs) -> PredictedCost:
         fit = self.fitted.edge_zero if self.boundary == "zero" else self.fitted.edge_mirrored
         share = fit.share + fit.per_inseparability * self.features.inseparability**2
         share *= max(self.features.condition / fit.mild_condition, 1) ** 0.5
-        return Forecast(fit.least + share * self.plain, costs.apply, costs.setup)
+        return PredictedCost(fit.least + share * self.plain, costs.apply, costs.setup)
 
-    def kronecker(self) -> Forecast:
+    def kronecker(self) -> PredictedCost:
         costs = self.fitted.kronecker_costs
         eigenproblems = sum(size**3 for size in self.N.dims) / self.grid_size / _BREAK_EVEN_LENGTH
         setup = costs.setup_products * self.dense_transform + costs.setup_bases * eigenproblems**0.5
-        return Forecast(self._kronecker_iterations(), costs.apply * self.dense_transform, setup)
+        return PredictedCost(self._kronecker_iterations(), costs.apply * self.dense_transform, setup)
 
     def _kronecker_iterations(self) -> float:
         features = self.features
@@ -562,17 +564,17 @@ class _Model:
         thin = depth < _THIN_VOLUME * self.features.spread
         return len(dims) == 3 and self.N.native and thin and depth * math.prod(dims) <= _MOST_ENTRIES
 
-    def columns(self) -> Forecast:
+    def columns(self) -> PredictedCost:
         depth = min(self.N.dims)
         from_later_terms = self._kronecker_iterations() - self.asymmetry_iterations
-        return Forecast(
+        return PredictedCost(
             iterations=self.asymmetry_iterations + _COLUMN_SHARE * from_later_terms,
             apply=self.dense_transform + _COLUMN_APPLY * depth * self.fast_transform,
             setup=_COLUMN_SETUP * depth * self.fast_transform,
         )
 
 
-def _plain_iterations(features: Evidence, fitted: Coefficients) -> float:
+def _plain_iterations(features: Features, fitted: Coefficients) -> float:
     return fitted.plain.scale * features.condition**fitted.plain.power
 
 
@@ -598,12 +600,12 @@ def frame_edges_are_worthwhile(N: Normal, n_rhs: int) -> bool:
     flops = sum(setup_flops(pixels // size // 2, width) for width, size in zip(widths, N.dims, strict=True))
     if flops >= MOST_FLOPS:
         return False
-    return iterations_for(flops, N) < n_rhs * _plain_iterations(Evidence.gather(N), FITTED)
+    return iterations_for(flops, N) < n_rhs * _plain_iterations(Features.gather(N), FITTED)
 
 
-def method_forecasts(
-    N: Normal, features: Evidence, has_basis: bool, n_rhs: int, fitted: Coefficients = FITTED, share: float = 1.0
-) -> dict[str, Forecast]:
+def predicted_method_costs(
+    N: Normal, features: Features, has_basis: bool, n_rhs: int, fitted: Coefficients = FITTED, share: float = 1.0
+) -> dict[str, PredictedCost]:
     """Return the predicted costs of `solve` by the capacitance matrix method, ``"edges"``, and by ``"pcgls"``.
 
     `share` is the number of digits that are asked for, over that of the default tolerance.
@@ -614,7 +616,7 @@ def method_forecasts(
     }
 
 
-def _capacitance_cost(N: Normal, features: Evidence, fitted: Coefficients, share: float) -> Forecast:
+def _capacitance_cost(N: Normal, features: Features, fitted: Coefficients, share: float) -> PredictedCost:
     if N.boundary == "zero":
         fit = fitted.capacitance_zero
     elif N.boundary == "antireflective":
@@ -636,7 +638,7 @@ def _capacitance_cost(N: Normal, features: Evidence, fitted: Coefficients, share
     entries = entries_each(widths, N.dims)
     step = costs.step_per_line * sum(widths) + costs.step_per_entry * entries + costs.step_calls / side
     step *= 1 + steps / _LONG_GMRES / 2  # The mean step orthogonalises against half of the final basis.
-    return Forecast(
+    return PredictedCost(
         iterations=steps + EXTRA_STEPS,
         apply=step - 1,  # A step takes the place of a plain iteration.
         setup=costs.setup_per_entry * entries,
@@ -645,17 +647,17 @@ def _capacitance_cost(N: Normal, features: Evidence, fitted: Coefficients, share
 
 
 def _pcgls_cost(
-    N: Normal, features: Evidence, has_basis: bool, n_rhs: int, fitted: Coefficients, share: float
-) -> Forecast:
+    N: Normal, features: Features, has_basis: bool, n_rhs: int, fitted: Coefficients, share: float
+) -> PredictedCost:
     """Return the cost of PCGLS with its fastest preconditioner, as so many plain iterations."""
     fit = fitted.pcgls_to_error
     slowdown = max(features.condition / fit.mild_condition, 1) ** fit.condition_power
     times = []
-    for name, candidate in forecasts(N, features, has_basis, fitted).items():
+    for name, candidate in predicted_costs(N, features, has_basis, fitted).items():
         time = replace(candidate, iterations=share * candidate.iterations).time(n_rhs, native=True)
         if name != "kronecker":
             time *= slowdown
         if name == "none" and N.boundary == "antireflective":
             time *= fit.double_precision
         times.append(time)
-    return Forecast(fit.factor * min(times), start=fit.start)
+    return PredictedCost(fit.factor * min(times), start=fit.start)

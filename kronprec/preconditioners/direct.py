@@ -16,7 +16,7 @@ from kronprec.preconditioners.banded import banded_preconditioner, bands_of, is_
 from kronprec.preconditioners.base import Build, Choice, Choose, Preconditioner, no_preconditioner
 from kronprec.preconditioners.cholesky import CholeskyPreconditioner, DenseTriangle
 from kronprec.preconditioners.setup_cost import deferred, iterations_for
-from kronprec.structure.matrix import dense_normal, explicit, formed_in, from_combs, reach
+from kronprec.structure.matrix import dense_normal, explicit, formed_in, probed_matrix, reach
 from kronprec.structure.normal import Normal
 
 #: The most unknowns whose dense N is formed, which takes 128 MiB.
@@ -118,7 +118,7 @@ def _from_matrix(A: Matrix, room: float, N: Normal) -> Preconditioner:
 
 
 def _from_probing(radii: Shape, room: float, N: Normal) -> Preconditioner:
-    normal = from_combs(N.product, N.dims, radii)
+    normal = probed_matrix(N.product, N.dims, radii)
     if normal is None:
         return no_preconditioner(N)
     return _banded(N, normal, room, N.K.dtype)

@@ -8,13 +8,13 @@ import numpy as np
 from kronprec.operators.base import Operator
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import Term, dense
-from kronprec.preconditioners.base import Choice, Choose, Preconditioner, Target, Traits, is_idle
+from kronprec.preconditioners.base import Choice, Choose, Preconditioner, Target, Traits, is_identity
 from kronprec.preconditioners.block_spectral import column_preconditioner
 from kronprec.preconditioners.combinators import BlockDiagonalPreconditioner, DualPreconditioner, in_variables
+from kronprec.structure.detector import NoStructureError
 from kronprec.structure.expression import factors, input_dims, split
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
-from kronprec.structure.reader import UnreadableError
 
 #: Each block of a grid gives at most this many Kronecker terms, and no more than reach this error. The set-up grows as
 #: the square of their total.
@@ -47,7 +47,7 @@ def block_diagonal(N: Normal, n_rhs: int, choose: Choose) -> Choice:
             block_normal = Normal.read(K, N.damp * penalty_scale / scale, L)
             built[key] = choose(block_normal, n_rhs * keys.count(key))
     # A block with no preconditioner would hold the others back.
-    if any(is_idle(P) for P in built.values()):
+    if any(is_identity(P) for P in built.values()):
         return None
     return lambda N: _of_blocks(N, [built[key] for key in keys]), "K is block diagonal"
 
@@ -69,8 +69,8 @@ def block_grid(N: Normal, n_rhs: int, choose: Choose) -> Choice:
             if len(dims) != 2 or block.shape != (math.prod(dims),) * 2:
                 return None
             try:
-                structure = N.data.reader.form(block, dims, dims)
-            except UnreadableError:
+                structure = N.data.detector.form(block, dims, dims)
+            except NoStructureError:
                 return None
             if not structure.terms or structure.dimsd != dims:
                 return None
@@ -118,13 +118,13 @@ def change_of_basis(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     W = chain[-1]
     if W.shape[0] != W.shape[1]:
         return None
-    probe = N.data.reader.probe(W)
+    probe = N.data.detector.probe(W)
     gram = probe.isometry  # WᴴW is this multiple of the identity, if it is one.
     if not gram or (probe.real and probe.selection and N.data.parts):
         return None
     B = reduce(Operator.dot, chain[:-1]).dot(abs(scale) * math.sqrt(gram))
     inner = choose(N.of(B), n_rhs)
-    if is_idle(inner):
+    if is_identity(inner):
         return None
     return lambda N: in_variables(N, W.H, inner, gram**-0.5), "K ends in an orthogonal change of basis"
 
@@ -138,7 +138,7 @@ def dual(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         return None  # A single operator's adjoint shows no more structure than it did itself.
     data_dims = N.dimsd if len(N.dimsd) > 1 else None
     inner = choose(Normal.read(N.K.H, N.damp, "identity", data_dims), n_rhs)
-    if is_idle(inner):
+    if is_identity(inner):
         return None
     traits = Traits("DualPreconditioner", f"{inner.traits.name} for KKᴴ + damp²I")
     reason = "K is wide, and KKᴴ has a structure that KᴴK lacks"

@@ -17,7 +17,7 @@ from kronprec.operators.base import flatten, pieces
 from kronprec.operators.products import Matrix, by_axis, column_grams, dense, sum_of_outers, triangular_inverse
 from kronprec.preconditioners.base import Target, Traits, check_setup, reciprocal
 from kronprec.preconditioners.bases import KroneckerBasis
-from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_single
+from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_mixed_precision
 from kronprec.structure.description import Square
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled
@@ -66,7 +66,7 @@ def fast_diagonalization(
     terms = len(axes[0].grams)
     exact = terms <= 2 or not (bases or coupled)
     details = f"fast diagonalisation of {terms} Kronecker terms of the normal matrix"
-    traits = Traits("PencilPreconditioner", details, single=not exact and allows_single(N, weights))
+    traits = Traits("PencilPreconditioner", details, mixed_precision=not exact and allows_mixed_precision(N, weights))
     return SpectralPreconditioner(Target.of(N), traits, KroneckerBasis(N.dims, [axis.basis for axis in axes]), weights)
 
 

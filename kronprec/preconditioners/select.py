@@ -19,7 +19,7 @@ from kronprec.operators.base import OperatorLike
 from kronprec.operators.expansion import all_terms
 from kronprec.operators.kronecker_sum import leading_terms
 from kronprec.operators.products import long_axis
-from kronprec.preconditioners.adaptive import full_grown
+from kronprec.preconditioners.adaptive import final_successor
 from kronprec.preconditioners.banded import banded_preconditioner, bands_of, signal_normal
 from kronprec.preconditioners.base import (
     Build,
@@ -28,14 +28,20 @@ from kronprec.preconditioners.base import (
     Preconditioner,
     Successor,
     check_setup,
-    is_idle,
+    is_identity,
     no_preconditioner,
     resolved,
 )
 from kronprec.preconditioners.block_spectral import column_preconditioner, shift_invariant
 from kronprec.preconditioners.border import with_border
 from kronprec.preconditioners.combinators import LazyPreconditioner, in_variables, with_mask
-from kronprec.preconditioners.cost_model import SEPARABLE, Evidence, edge_costs, forecasts, frame_edges_are_worthwhile
+from kronprec.preconditioners.cost_model import (
+    SEPARABLE,
+    Features,
+    edge_costs,
+    frame_edges_are_worthwhile,
+    predicted_costs,
+)
 from kronprec.preconditioners.direct import direct
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.expressions import block_diagonal, block_grid, change_of_basis, dual
@@ -55,7 +61,7 @@ from kronprec.structure.matrix import explicit
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Differences, Regularizer
 from kronprec.structure.probes import LONGEST_AXIS
-from kronprec.structure.real_form import Fields
+from kronprec.structure.real_form import ChangeOfVariables
 from kronprec.structure.sizes import diagonal_operator, equilibrated
 
 #: A preconditioner is taken only if its predicted time is at most this share of the plain one, as predictions err.
@@ -169,7 +175,7 @@ def preconditioner(
     'EdgePreconditioner'
     """
     n_rhs = check.integer("n_rhs", n_rhs, 1)
-    variables = Fields(Normal.read(K, damp, regularizer, dims, dimsd))
+    variables = ChangeOfVariables(Normal.read(K, damp, regularizer, dims, dimsd))
     if not variables.complex_x:
         return fixed_preconditioner(variables.N, n_rhs)
     reason = "the problem has complex unknowns but is linear only over the reals; solve splits them into real ones"
@@ -179,10 +185,10 @@ def preconditioner(
 def fixed_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
     """Return the choice as one operator for the user to keep, and to give to any solver."""
     P = choose_preconditioner(N, n_rhs, stock=True)
-    if is_idle(P) and P.traits.successor:
+    if is_identity(P) and P.traits.successor:
         return LazyPreconditioner(P)
     # The bound on MN's eigenvalues holds for this N alone, and the user may solve with another.
-    return full_grown(P, N).with_traits(successor=None, least=0.0)
+    return final_successor(P, N).with_traits(successor=None, least=0.0)
 
 
 def choose_preconditioner(N: Normal, n_rhs: int = 1, stock: bool = False) -> Preconditioner:
@@ -226,7 +232,7 @@ def for_splitting(N: Normal, seen: NDArray | None, uniform: bool, spent: int) ->
 def _choose_damped(N: Normal, n_rhs: int, stock: bool = False) -> Preconditioner:
     """Choose and build, for an N that its damp keeps from being singular."""
     build, reason = _by_rules(N, n_rhs, stock) or _by_cost_model(N, n_rhs, stock)
-    products = N.data.reader.recoveries
+    products = N.data.detector.recoveries
     if products > _FEW_PRODUCTS and build is _kronecker:
         if stock:  # A lazy P has its shape before it is built, which leaves no room for the border's columns.
             build = fast_diagonalization
@@ -246,17 +252,17 @@ def _by_rules(N: Normal, n_rhs: int, stock: bool) -> Choice:
 
 def _by_cost_model(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
     if not N.data.parts:
-        return _none, f"K has no known structure: {N.data.obstacle}"
+        return _none, f"K has no known structure: {N.data.unmet_precondition}"
     if not N.blurs:
         return _none, "no Kronecker basis fits K, and it has no PSF"
-    features = Evidence.gather(N)
-    costs = forecasts(N, features, has_basis(N))
+    features = Features.gather(N)
+    costs = predicted_costs(N, features, has_basis(N))
     if stock:
         costs = {name: cost.for_stock_solvers(name) for name, cost in costs.items()}
     times = {name: cost.time(n_rhs, _is_plain(N)) for name, cost in costs.items()}
     best = min(times, key=times.__getitem__)
     facts = (
-        f"{N.boundary} boundary, condition number {features.condition:.3g}, asymmetry {features.tilt:.3g}, "
+        f"{N.boundary} boundary, condition number {features.condition:.3g}, asymmetry {features.asymmetry:.3g}, "
         f"inseparability {features.inseparability:.2f}, spread {features.spread:.1f}, offset {features.offset:.2f}"
     )
     if times[best] > WORTHWHILE_SHARE * times["none"]:
@@ -267,7 +273,7 @@ def _by_cost_model(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
 
 def _with_fallback(P: Preconditioner, N: Normal) -> Preconditioner:
     """Let a solve drop a preconditioner whose structure was found by probing, should it do worse than none."""
-    if N.native or N.penalty.name != "identity" or is_idle(P):
+    if N.native or N.penalty.name != "identity" or is_identity(P):
         return P
     return P.with_traits(plain_condition=1 + (_NORM_MARGIN * N.norm / N.damp) ** 2)
 
@@ -303,7 +309,7 @@ def _for_tall(N: Normal, n_rhs: int) -> Preconditioner | None:
     """Return the choice for a tall K under a tiny damp, if that damp hardly changes N's least eigenvalue."""
     damped = replace(N, damp=_TINY_DAMP * N.norm)
     P = resolved(_choose_damped(damped, n_rhs))
-    if is_idle(P):
+    if is_identity(P):
         return None
     return P if _norm_of_M(P, N) * damped.damp**2 < _TINY_SHARE else None
 
@@ -311,7 +317,7 @@ def _for_tall(N: Normal, n_rhs: int) -> Preconditioner | None:
 def _with_raised_damp(N: Normal, raised: Normal, n_rhs: int, stock: bool) -> Preconditioner:
     """Return the choice for a damp that was raised above N's, unless that would change which x is found."""
     P = resolved(_choose_damped(raised, n_rhs, stock))
-    if is_idle(P) or _keeps_solution(P, N):
+    if is_identity(P) or _keeps_solution(P, N):
         return P
     reason = "with no damp and a nearly singular K, a preconditioner would change which x is found"
     return _none(N).with_traits(reason=reason)
@@ -342,7 +348,7 @@ def _norm_of_M(P: Preconditioner, N: Normal) -> float:
 
 def _none(N: Normal) -> Preconditioner:
     # The antireflective edges give outlying eigenvalues, which CG must find again and again in single precision.
-    return no_preconditioner(N, single=N.boundary != "antireflective")
+    return no_preconditioner(N, mixed_precision=N.boundary != "antireflective")
 
 
 def _kronecker(N: Normal) -> Preconditioner:
@@ -416,7 +422,7 @@ def _black_box(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         build, reason = choice
         return build(N).with_traits(reason=reason)
 
-    return deferred(search, f"K has no known structure: {N.data.obstacle}", _SEARCH_ITERATIONS, n_rhs)
+    return deferred(search, f"K has no known structure: {N.data.unmet_precondition}", _SEARCH_ITERATIONS, n_rhs)
 
 
 def _stiff_smoother(N: Normal, n_rhs: int, choose: Choose) -> Choice:
@@ -428,7 +434,7 @@ def _stiff_smoother(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
     def build(N: Normal) -> Preconditioner:
         # MN is the identity, which a Lanczos estimate could not see through the rounding of N's products.
-        return cosine_preconditioner(N).with_traits(single=False, least=1.0)
+        return cosine_preconditioner(N).with_traits(mixed_precision=False, least=1.0)
 
     return build, "the DCT diagonalises a smoothing problem at any damp"
 
@@ -470,10 +476,10 @@ def _composition(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         return None
     if not _is_blur(N):
         return _kronecker, "the normal matrix is a short Kronecker sum"
-    features = Evidence.gather(N)
+    features = Features.gather(N)
     if features.inseparability < SEPARABLE and (N.data.separable or N.boundary != "unknown"):
         return _kronecker, "K is separable, so the normal matrix is a short Kronecker sum"
-    if (N.data.patterned or not N.penalty.invariant) and features.tilt < _MOST_ASYMMETRY:
+    if (N.data.patterned or not N.penalty.invariant) and features.asymmetry < _MOST_ASYMMETRY:
         return _kronecker, "the sampling or the regulariser varies by rows and columns"
     return None
 

@@ -35,7 +35,7 @@ class SpectralPreconditioner(Preconditioner, kind="spectral preconditioner"):
         needs no product with the other columns.
     """
 
-    mixes: bool
+    complex_valued: bool
     basis: SpectralBasis
     weights: Precisions
     corner: Corner | None
@@ -51,7 +51,7 @@ class SpectralPreconditioner(Preconditioner, kind="spectral preconditioner"):
         box: Shape | None = None,
     ) -> None:
         super().__init__(target, traits, basis.input_dims)
-        self.mixes = basis.is_complex
+        self.complex_valued = basis.is_complex
         self.basis = basis
         self.weights = Precisions(weights)
         self.corner = corner
@@ -133,7 +133,7 @@ def _put(Z: NDArray, corner: Corner, values: NDArray) -> NDArray:
     return rows.reshape(Z.shape)
 
 
-def allows_single(N: Normal, weights: NDArray) -> bool:
+def allows_mixed_precision(N: Normal, weights: NDArray) -> bool:
     """Tell whether single precision resolves an M with these eigenvalues."""
     greatest = float(weights.max())
     return single_suffices(N.K.shape[1], greatest / weights.min(), greatest**0.5)
@@ -145,14 +145,14 @@ class BlockSpectralPreconditioner(Preconditioner, kind="block spectral precondit
     Each R acts across the image's other axes. `roots` holds them all: it has the basis's axes, followed by R's two.
     """
 
-    mixes: bool
+    complex_valued: bool
     basis: SpectralBasis
     axes: Shape
     roots: Precisions
 
     def __init__(self, target: Target, traits: Traits, basis: SpectralBasis, axes: Shape, roots: NDArray) -> None:
         super().__init__(target, traits)
-        self.mixes = basis.is_complex
+        self.complex_valued = basis.is_complex
         self.basis = basis
         self.axes = axes
         self.roots = Precisions(roots)

@@ -15,7 +15,7 @@ from kronprec.operators.kronecker_sum import leading_terms
 from kronprec.operators.products import along, outer, squared_norms
 from kronprec.preconditioners.base import ROUNDING, Target, Traits, check_setup, edge_shift, reciprocal
 from kronprec.preconditioners.bases import CosineBasis, FourierBasis, ScaledBasis, SpectralBasis
-from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_single
+from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_mixed_precision
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
 from kronprec.svd.basis import check_basis_size
@@ -120,8 +120,10 @@ class CirculantPreconditioner(SpectralPreconditioner, kind="CirculantPreconditio
         blur = complex_blur or N.exact_blur
         exact = blur is not None and periodic and N.penalty.name == "identity"
         details = f"{'exact' if exact else 'approximate'}, on a {describe(grid)} grid"
-        single = not exact and allows_single(N, weights)  # It would cost an exact one a second iteration.
-        traits = Traits("CirculantPreconditioner", details, square=True, single=single, exact=exact)
+        mixed_precision = not exact and allows_mixed_precision(
+            N, weights
+        )  # It would cost an exact one a second iteration.
+        traits = Traits("CirculantPreconditioner", details, square=True, mixed_precision=mixed_precision, exact=exact)
         super().__init__(Target.of(N), traits, FourierBasis(grid, N.dims, is_complex), weights)
         self.blur = blur if exact and blur is N.K else None
 
@@ -176,7 +178,9 @@ def cosine_preconditioner(N: Normal) -> SpectralPreconditioner:
 
     exact = N.exact_blur is not None and not mirror and has_symmetric_psf(N.exact_blur) and N.penalty.name != "custom"
     details = f"{'exact' if exact else 'approximate'}, by DCT-{'I' if mirror else 'II'}"
-    traits = Traits("CosinePreconditioner", details, single=not exact and allows_single(N, weights), exact=exact)
+    traits = Traits(
+        "CosinePreconditioner", details, mixed_precision=not exact and allows_mixed_precision(N, weights), exact=exact
+    )
     return SpectralPreconditioner(Target.of(N), traits, basis, weights)
 
 

@@ -29,7 +29,7 @@ from kronprec.operators.products import by_axis, dense, in_basis, squared_norms
 from kronprec.preconditioners.base import ROUNDING, Target, Traits, check_setup, reciprocal
 from kronprec.preconditioners.bases import KroneckerBasis
 from kronprec.preconditioners.corner import DenseCorner
-from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_single
+from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_mixed_precision
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty, Regularizer
 from kronprec.svd.approximate import METHODS, Method, check_corner_size
@@ -171,7 +171,11 @@ class TSVDPreconditioner(SpectralPreconditioner, kind="TSVDPreconditioner"):
         # P = V₁ · blockdiag(R⁻¹, D^-½), whose products are those of `SpectralPreconditioner`.
         basis = KroneckerBasis(N.dims, approximation.V)
         details = f"{method}, rank {self.rank}, Kronecker terms: {self.terms} (error {approximation.error:.2g})"
-        traits = Traits("TSVDPreconditioner", details, single=not approximation.separable and allows_single(N, weights))
+        traits = Traits(
+            "TSVDPreconditioner",
+            details,
+            mixed_precision=not approximation.separable and allows_mixed_precision(N, weights),
+        )
         super().__init__(Target.of(N), traits, basis, weights, approximation.corner, approximation.box)
 
     def stored(self) -> tuple[object, ...]:

@@ -59,7 +59,7 @@ _DIAGONAL = 1e-9
 def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
     """Return the band's factor, the diagonal or the first corner, whichever takes only a few iterations to build."""
     doubling = RankDoubling(N, n_rhs)
-    N.data.reader.forget()
+    N.data.detector.forget()
     if doubling.band_cost * n_rhs <= _AT_ONCE:
         return doubling.stencil.factored()
     holes = _holes(N, doubling)
@@ -187,7 +187,7 @@ def _basis(N: Normal) -> SpectralBasis:
     """Return the basis for uniform weights. One that follows their rows and columns needs larger corners."""
     if not N.data.convolves and N.penalty.name != "custom":
         return CosineBasis(N.dims, 2)
-    uniform = [each.evened() for summands in N.summands for each in summands]
+    uniform = [each.with_mean_weight() for summands in N.summands for each in summands]
     return fast_diagonalization(N, squares=uniform).basis
 
 
@@ -261,7 +261,7 @@ class RankDoubling:
         traits = Traits(
             "CornerPreconditioner",
             f"a corner of {rank} in a Kronecker basis, and the diagonal beyond it",
-            single=not exact and single_suffices(self.size, condition, top**0.5),
+            mixed_precision=not exact and single_suffices(self.size, condition, top**0.5),
             exact=exact,
             unit_diagonal=not _is_truncated(self.N),
             least=rotated.least(columns),

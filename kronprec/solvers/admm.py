@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from kronprec._util.precision import RESOLUTION, single_suffices
 from kronprec._util.threads import inner, norm
 from kronprec.operators.base import Operator, product
-from kronprec.preconditioners.base import Preconditioner, is_idle, no_preconditioner
-from kronprec.solvers.extrapolation import BOUNDED_XTOL, Approach, curvatures, gap_curvature
+from kronprec.preconditioners.base import Preconditioner, is_identity, no_preconditioner
+from kronprec.solvers.extrapolation import BOUNDED_XTOL, ExtrapolatedError, curvatures, gap_curvature
 from kronprec.solvers.likelihood import Poisson, Weights, likelihood, weighted_square
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended, usage
@@ -101,12 +101,12 @@ def run_admm(problem: InverseProblem, controls: Controls, precondition: XStep) -
     state = Admm(problem, controls, precondition)
     values: list[float] = []
     history: list[tuple[float, float]] = []
-    approach = Approach(controls) if _judges_x(problem, controls) else None
+    extrapolation = ExtrapolatedError(controls) if _judges_x(problem, controls) else None
     for iteration in itertools.count():
-        if approach and approach.due(iteration):
-            count = iteration - approach.since
+        if extrapolation and extrapolation.due(iteration):
+            count = iteration - extrapolation.since
             contraction = count * state.contraction_rate()
-            approach.update(iteration, state.solution(), contraction, count * state.multiplier_step())
+            extrapolation.update(iteration, state.solution(), contraction, count * state.multiplier_step())
         interval = 1 + state.costly + iteration // _EVALUATIONS
         if iteration % interval == 0 or iteration == maxiter:
             value, residual = state.evaluate()
@@ -127,7 +127,7 @@ def run_admm(problem: InverseProblem, controls: Controls, precondition: XStep) -
             controls.monitor(iteration, residual, change)
         if controls.progress and 0 < rtol < change < 1:
             controls.progress(math.log(change) / math.log(rtol))
-        converged = change <= rtol and not (approach and approach.error > BOUNDED_XTOL)
+        converged = change <= rtol and not (extrapolation and extrapolation.error > BOUNDED_XTOL)
         if converged or iteration == maxiter:
             break
         review = iteration >= _FIRST_REVIEW and iteration.bit_count() == 1
@@ -137,7 +137,7 @@ def run_admm(problem: InverseProblem, controls: Controls, precondition: XStep) -
         if controls.callback:
             controls.callback(state.solution()[None])
     reason: Reason = "rtol" if converged else "maxiter"
-    error = approach.error if approach else None
+    error = extrapolation.error if extrapolation else None
     return ended(state.solution()[None], history, reason, error, usage(state.M.P))
 
 
@@ -174,7 +174,7 @@ class Admm:
         #: The steps of CG that x-steps have taken beyond their first.
         self.extra_steps = 0
         self._build_preconditioner()
-        unpreconditioned = is_idle(self.M.P) and not N.blurs
+        unpreconditioned = is_identity(self.M.P) and not N.blurs
         #: The relative gain at which an x-step ends.
         self.gain_rtol = _LEAST_GAIN if unpreconditioned else _GAIN
         #: Whether its first step of CG was last seen to be enough.
@@ -327,7 +327,7 @@ class Admm:
 
 def admm_in_single(problem: InverseProblem, controls: Controls) -> bool:
     """Tell whether float32 resolves the objective, which takes a contrast of a twentieth of the data's peak."""
-    if not problem.N.K.single or problem.dtype.kind == "c":
+    if not problem.N.K.mixed_precision or problem.dtype.kind == "c":
         return False
     low = float(problem.B.min())
     top = float(problem.B.max())
@@ -396,7 +396,7 @@ class XStepPreconditioner:
 
     def __call__(self, gradient: NDArray) -> NDArray:
         stack = (gradient if self.scale is None else self.scale * gradient)[None]
-        if not self.P.traits.single:
+        if not self.P.traits.mixed_precision:
             stack = stack.astype(np.result_type(stack.dtype, np.float64), copy=False)
         direction = self.P.precondition(stack)[0].astype(gradient.dtype, order="C")
         if self.scale is not None:

@@ -18,7 +18,7 @@ def craig(problem: InverseProblem) -> "Craig | None":
     if not isinstance(P, DualPreconditioner) or P.operator.shape != N.K.shape:
         return None
     is_ridge = N.damp > 0 and N.simplified().penalty.name == "identity"
-    if not is_ridge or problem.force is not None or problem.face is not None:
+    if not is_ridge or problem.normal_rhs is not None or problem.face is not None:
         return None
     return Craig(problem, P)
 
@@ -63,7 +63,9 @@ class Craig:
     def errors(self, members: NDArray) -> list[KnownError]:
         """The error is ``Kᴴ(KKᴴ + damp²)⁻¹r``, which is at most ``‖r‖ / 2damp`` and ``‖Kᴴr‖ / damp²``."""
         bounds = [min(norm(self.R[member]) / 2, self.s_norm[member] / self.damp) / self.damp for member in members]
-        return [KnownError(bound / self.problem.spread(x)) for bound, x in zip(bounds, self.X[members], strict=True)]
+        return [
+            KnownError(bound / self.problem.error_scale(x)) for bound, x in zip(bounds, self.X[members], strict=True)
+        ]
 
     def retire(self, finished: NDArray) -> None:
         self.active = self.active[~finished[self.active]]

@@ -16,7 +16,7 @@ def division(problem: InverseProblem) -> "Division | None":
     if not isinstance(P, CirculantPreconditioner) or P.blur is None:
         return None
     same = P.blur is problem.N.K and (P.damp, P.target.penalty) == (problem.N.damp, problem.N.penalty)
-    plain = problem.dtype.kind != "c" and problem.force is None
+    plain = problem.dtype.kind != "c" and problem.normal_rhs is None
     if not (same and plain and problem.N.floor):
         return None
     H = P.blur.transfer_on(P.dimsd)

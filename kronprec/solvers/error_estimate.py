@@ -17,7 +17,7 @@ from kronprec.solvers.iteration import KnownError, State
 from kronprec.solvers.pcgls import Pcgls, start_pcgls
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason
-from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL, TINY, Settled, Settling
+from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL, TINY, ImageTolerance, StepSizeTest
 from kronprec.structure.normal import Normal
 
 #: A relative normal residual below this is rounding. So is an eigenvalue below this fraction of the greatest.
@@ -59,7 +59,7 @@ class StoppingCriterion:
         self._xtol = controls.xtol or 0.0
         self._maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
         rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol
-        if controls.settled:
+        if controls.image_tolerance:
             rtol = _STEP_TEST_RTOL
         #: The relative normal residual that is rounding. A heavy penalty raises it, as its terms cancel.
         self._rounding = _ROUNDING
@@ -83,15 +83,17 @@ class StoppingCriterion:
         self._singular = False
         self._reason: Reason = "maxiter"
         #: For `deblur`'s tolerance: the step-size test, the last image, and the residual that must be met too.
-        self._step_test = Settling(1.0)
+        self._step_test = StepSizeTest(1.0)
         self._image = np.zeros(())
-        self._safe_residual = _safe_residual(problem, controls.settled.distance) if controls.settled else 0.0
+        self._safe_residual = (
+            _safe_residual(problem, controls.image_tolerance.distance) if controls.image_tolerance else 0.0
+        )
 
     def finished(self, state: State, norms: NDArray, iteration: int) -> NDArray:
         residuals, normal, gap = norms
         accurate = self._accurate(state, normal + gap, iteration)
-        if self._controls.settled and iteration:
-            accurate |= self._passes_step_test(state, self._controls.settled) & (normal <= self._safe_residual)
+        if self._controls.image_tolerance and iteration:
+            accurate |= self._passes_step_test(state, self._controls.image_tolerance) & (normal <= self._safe_residual)
         noise_norm = self._controls.noise_norm
         met = accurate if noise_norm is None else accurate | (residuals <= noise_norm)
         broken = state.stalled | self._stagnated
@@ -109,7 +111,7 @@ class StoppingCriterion:
     def verdict(self) -> tuple[Reason, float]:
         return self._reason, float(self._errors.max())
 
-    def _passes_step_test(self, state: State, tolerance: Settled) -> bool:
+    def _passes_step_test(self, state: State, tolerance: ImageTolerance) -> bool:
         last = self._image
         self._image = state.solution()[0][tolerance.view] / tolerance.distance
         passed = self._step_test.after(norm(self._image - last))
@@ -254,7 +256,7 @@ class EigenvalueSearch:
         rtol = _search_rtol(problem)
         if self._state is None:
             rhs = generator(4).standard_normal((1, *problem.N.dims)).astype(problem.dtype)
-            self._state = start_pcgls(problem.forced(rhs), None, np.array([rtol]))
+            self._state = start_pcgls(problem.with_normal_rhs(rhs), None, np.array([rtol]))
         state = self._state
         # CG's residual grows by at most the root of the condition number, so past this N is singular to rounding.
         diverged = _ROUNDING**-0.5

@@ -34,7 +34,7 @@ _EMPTY = 1e-3
 _FLATNESS = 100
 
 
-def spread(x: NDArray) -> float:
+def floored_variation(x: NDArray) -> float:
     """Return x's variation, but no less than a small fraction of its norm."""
     return max(variation(x), norm(x) / _FLATNESS)
 
@@ -53,7 +53,7 @@ def gap_curvature(problem: InverseProblem, controls: Controls) -> float:
     and only guesses at what was in a hole.
     """
     N = problem.N
-    if controls.settled or not N.blurs:
+    if controls.image_tolerance or not N.blurs:
         return math.inf
     width = max(*np.subtract(N.blurs[0].dims, N.blurs[0].dimsd), _widest_hole(problem))
     if width <= 0:
@@ -77,11 +77,11 @@ def _widest_hole(problem: InverseProblem) -> int:
     return max(2 * int(ndimage.distance_transform_cdt(empty).max()) - 1, 0)
 
 
-class Approach:
+class ExtrapolatedError:
     """Keeps x at the ends of the last windows, and sums the moves still to come as a geometric series."""
 
     def __init__(self, controls: Controls) -> None:
-        self._view = controls.settled.view if controls.settled else ...
+        self._view = controls.image_tolerance.view if controls.image_tolerance else ...
         self._marks: deque[tuple[int, NDArray]] = deque(maxlen=2)
         self._moves: deque[float] = deque(maxlen=3)
         self.error = math.inf
@@ -106,7 +106,7 @@ class Approach:
         """
         x = x[self._view].copy()
         if len(self._marks) == 2:
-            scale = spread(x)
+            scale = floored_variation(x)
             moved = norm(x - self._marks[0][1]) / scale
             self._moves.append(moved)
             ratio = _SLOWEST_RATE

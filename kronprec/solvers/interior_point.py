@@ -24,7 +24,7 @@ from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import Term, by_axis, dense, kron_apply, outer, triangular_inverse
 from kronprec.preconditioners.banded import bands_of
 from kronprec.preconditioners.base import Preconditioner, Target, Traits
-from kronprec.solvers.extrapolation import BOUNDED_XTOL, spread
+from kronprec.solvers.extrapolation import BOUNDED_XTOL, floored_variation
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended, usage
 from kronprec.structure.matrix import explicit
@@ -75,7 +75,7 @@ def may_compress(N: Normal) -> bool:
     """Tell whether it is worth trying: K is small, dense, or a sum of Kronecker products that is no blur."""
     if min(N.K.shape) <= _MOST_ROWS or isinstance(explicit(N.K), np.ndarray):
         return True
-    return N.data.has_terms and not N.blurs and not N.data.reader.recoveries
+    return N.data.has_terms and not N.blurs and not N.data.detector.recoveries
 
 
 def compress(N: Normal, weights: NDArray | None) -> Compressed | None:
@@ -89,7 +89,7 @@ def compress(N: Normal, weights: NDArray | None) -> Compressed | None:
 def _only_term(N: Normal) -> Term | None:
     if isinstance(N.K, KroneckerSum):
         terms = N.K.factors
-    elif len(N.dims) > 1 and not N.blurs and N.data.plain and N.data.has_terms and not N.data.reader.recoveries:
+    elif len(N.dims) > 1 and not N.blurs and N.data.plain and N.data.has_terms and not N.data.detector.recoveries:
         terms = N.data.summands(2, 1e-14)[0].terms
     else:
         return None
@@ -198,7 +198,7 @@ def run_interior(problem: InverseProblem, controls: Controls) -> Result:
 class FaceInverse(Preconditioner):
     """M inverts the compressed N on the free variables. It has no P, which PCGLS does not need."""
 
-    mixes = True
+    complex_valued = True
 
     def __init__(self, N: Normal, barrier: "Barrier", free: NDArray) -> None:
         super().__init__(Target.of(N), Traits("FaceInverse", "the compressed N on the free variables"))
@@ -279,7 +279,7 @@ class Barrier:
         self._affine = self._direction(0.0)
         gap = self.slacks @ self.multipliers
         self.at_rounding = gap < _SHIFT**2
-        error = 2 * norm(self._affine[0]) / max(spread(self.x), _SHIFT**0.5)
+        error = 2 * norm(self._affine[0]) / max(floored_variation(self.x), _SHIFT**0.5)
         if self.at_rounding:
             return error
         # While the multipliers are far too large, they shorten a step that should be long. The duality gap shows that.

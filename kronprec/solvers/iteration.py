@@ -95,5 +95,7 @@ def iterate(
 
 def peaks(problem: InverseProblem) -> NDArray:
     """Return the factor that scales each right-hand side's largest entry to 1, so that no square overflows."""
-    top = np.abs(flatten(problem.B if problem.force is None else problem.force)).max(axis=1).astype(np.float64)
+    top = (
+        np.abs(flatten(problem.B if problem.normal_rhs is None else problem.normal_rhs)).max(axis=1).astype(np.float64)
+    )
     return np.where(top > 0, top, 1.0)

@@ -20,7 +20,7 @@ from kronprec.operators.base import product
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.kronecker_sum import leading_terms, rough_terms
 from kronprec.operators.products import dense, squared_norms
-from kronprec.solvers.extrapolation import BOUNDED_XTOL, Approach, curvatures, gap_curvature
+from kronprec.solvers.extrapolation import BOUNDED_XTOL, ExtrapolatedError, curvatures, gap_curvature
 from kronprec.solvers.likelihood import likelihood, weighted
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended
@@ -116,26 +116,28 @@ def run_lbfgs(problem: InverseProblem, controls: Controls) -> Result:
     maxiter = DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter
     gap = gap_curvature(problem, controls)
     state = ProjectedLbfgs(problem, controls.x0, np.float32 if _single_resolves(problem, gap) else np.float64)
-    approach = Approach(controls)
+    extrapolation = ExtrapolatedError(controls)
     history = []
     least_curvature = min(state.least_curvature, state.unseen_scaling * gap)
     total_lengths = [0.0]
     for iteration in itertools.count():
-        if approach.due(iteration):
+        if extrapolation.due(iteration):
             # A direction with little curvature moves by its slope times the sum of the effective step lengths.
-            approach.update(iteration, state.x, least_curvature * (total_lengths[-1] - total_lengths[approach.since]))
-            if controls.progress and BOUNDED_XTOL < approach.error < 1:
-                controls.progress(math.log(approach.error) / math.log(BOUNDED_XTOL))
-        history.append((state.data.norm(state.data.residual), approach.error))
+            extrapolation.update(
+                iteration, state.x, least_curvature * (total_lengths[-1] - total_lengths[extrapolation.since])
+            )
+            if controls.progress and BOUNDED_XTOL < extrapolation.error < 1:
+                controls.progress(math.log(extrapolation.error) / math.log(BOUNDED_XTOL))
+        history.append((state.data.norm(state.data.residual), extrapolation.error))
         if controls.monitor:
             controls.monitor(iteration, *history[-1])
-        if approach.error <= BOUNDED_XTOL or iteration == maxiter:
+        if extrapolation.error <= BOUNDED_XTOL or iteration == maxiter:
             break
         total_lengths.append(total_lengths[-1] + state.step())
         if controls.callback:
             controls.callback(state.solution())
-    reason: Reason = "rtol" if approach.error <= BOUNDED_XTOL else "maxiter"
-    return ended(state.solution(), history, reason, approach.error)
+    reason: Reason = "rtol" if extrapolation.error <= BOUNDED_XTOL else "maxiter"
+    return ended(state.solution(), history, reason, extrapolation.error)
 
 
 def lbfgs_in_single(problem: InverseProblem, controls: Controls) -> bool:
@@ -148,7 +150,7 @@ def _single_resolves(problem: InverseProblem, gap: float) -> bool:
     N = problem.N
     low = float(problem.B.min())
     top = float(problem.B.max())
-    if not (N.K.single and N.damp and top > low):
+    if not (N.K.mixed_precision and N.damp and top > low):
         return False
     variance = float(problem.B.mean()) if problem.poisson else 1.0
     gain = N.norm * math.sqrt((1.0 if problem.weights is None else problem.weights.max()) / variance) / N.damp

@@ -30,7 +30,7 @@ from numpy.typing import NDArray
 from kronprec._util.precision import RESOLUTION, single_suffices
 from kronprec._util.threads import inners, norm
 from kronprec.operators.base import flatten, in_precision
-from kronprec.preconditioners.base import Preconditioner, is_idle
+from kronprec.preconditioners.base import Preconditioner, is_identity
 from kronprec.solvers.iteration import Estimate, KnownError, peaks
 from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.stopping import ritz_value
@@ -69,8 +69,8 @@ class Pcgls:
         self.scale = peaks(problem)
         #: The right-hand side of the normal equations, if it is given in place of b.
         self.F: NDArray | None = None
-        if problem.force is not None:
-            self.F = np.divide(flatten(problem.force), self.scale[:, None], dtype=dtype)
+        if problem.normal_rhs is not None:
+            self.F = np.divide(flatten(problem.normal_rhs), self.scale[:, None], dtype=dtype)
 
         # From x = 0: r = b, s = Kᴴr, and no previous direction.
         self.R = flatten(problem.B).astype(dtype, order="C")
@@ -192,11 +192,11 @@ class Pcgls:
             error_scale = face.error_scale / self.scale[member]
             floor = face.floor
         else:
-            error_scale = self.problem.spread(self.X[row])
+            error_scale = self.problem.error_scale(self.X[row])
             floor = self.problem.N.floor
         alphas, gammas, s_norms = self._history(member)
         residual = s_norm
-        if s_norm and is_idle(self.problem.P):
+        if s_norm and is_identity(self.problem.P):
             # The Gauss–Radau rule, in the form of Meurant and Tichý (2019), bounds by the least residual in CG's span.
             residual = np.sum(np.append(s_norms, s_norm) ** -2.0) ** -0.5
 
@@ -257,7 +257,7 @@ class Pcgls:
         if self.F is not None:
             backward -= dot(D, self.F)
         if np.any(np.abs(dot(Q, self.R) - backward) > _MISMATCH * np.abs(backward)):
-            self.problem.N.data.reader.probe(self.problem.N.K).check_adjoint()
+            self.problem.N.data.detector.probe(self.problem.N.K).check_adjoint()
 
     def _on_face(self, rows: NDArray) -> NDArray:
         """Zero the entries of the variables that a bound holds, in place."""
@@ -282,13 +282,13 @@ class Pcgls:
     def _precondition(self, S: NDArray) -> NDArray:
         """Return ``M = P Pᴴ`` times each row."""
         P = self.problem.P
-        if P is None or is_idle(P):
+        if P is None or is_identity(P):
             return S
         stack = S.reshape(len(S), *P.dimsd)
         if not isinstance(P, Preconditioner):
             Z = P.apply(P.apply(stack, adjoint=True))
             return self._on_face(flatten(Z if S.dtype.kind == "c" else Z.real))
-        if P.traits.single:
+        if P.traits.mixed_precision:
             stack = in_precision(stack, np.dtype(np.float32))
         return self._on_face(flatten(P.precondition(stack).astype(S.dtype, order="C", copy=False)))
 
@@ -356,8 +356,8 @@ def _mixed_precision_pays(problem: InverseProblem) -> bool:
     """
     N = problem.N
     P = problem.P
-    fast = N.K.single and problem.dtype.kind == N.K.dtype.kind and N.penalty.name != "custom" and N.damp > 0
-    if not (fast and isinstance(P, Preconditioner) and P.traits.single):
+    fast = N.K.mixed_precision and problem.dtype.kind == N.K.dtype.kind and N.penalty.name != "custom" and N.damp > 0
+    if not (fast and isinstance(P, Preconditioner) and P.traits.mixed_precision):
         return False
     return single_suffices(N.K.shape[1], (N.K.norm / N.damp) ** 2, N.K.norm)
 

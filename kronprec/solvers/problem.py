@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from kronprec._util import checks as check
 from kronprec._util.threads import norm
 from kronprec.operators.base import Operator
-from kronprec.solvers.stopping import Settled, variation
+from kronprec.solvers.stopping import ImageTolerance, variation
 from kronprec.structure.normal import Normal
 from kronprec.structure.priors import Prior
-from kronprec.structure.real_form import Fields
+from kronprec.structure.real_form import ChangeOfVariables
 
 # Bounds on the pixels.
 
@@ -142,26 +142,28 @@ class InverseProblem:
     #: The counts that x need not explain. Under Gaussian noise they are taken from `B` instead.
     background: float | NDArray = 0.0
     #: For a quadratic problem, the right-hand side of the normal equations, in place of KᴴWb. B is then zero.
-    force: NDArray | None = None
+    normal_rhs: NDArray | None = None
     #: The change of variables that led to it, if any.
-    fields: Fields | None = None
+    variables: ChangeOfVariables | None = None
     #: What its unknowns are to be multiplied by, if its columns have been equilibrated.
     column_scales: NDArray | None = None
     face: Face | None = None
 
-    def forced(self, force: NDArray) -> "InverseProblem":
+    def with_normal_rhs(self, normal_rhs: NDArray) -> "InverseProblem":
         """Return the problem of solving the normal equations with this right-hand side."""
-        zeros = np.broadcast_to(np.zeros((), force.dtype), (len(force), *self.N.dimsd))
-        return replace(self, B=zeros, force=force)
+        zeros = np.broadcast_to(np.zeros((), normal_rhs.dtype), (len(normal_rhs), *self.N.dimsd))
+        return replace(self, B=zeros, normal_rhs=normal_rhs)
 
-    def converted(self, fields: Fields) -> "InverseProblem":
+    def converted(self, variables: ChangeOfVariables) -> "InverseProblem":
         """Return it in the variables that it is solved in."""
-        B = fields.data(self.B)
-        weights = fields.weights(self.weights)
-        P = fields.preconditioner(self.P)
-        return replace(self, N=fields.N, B=B, weights=weights, P=P, prior=fields.prior(self.prior), fields=fields)
+        B = variables.data(self.B)
+        weights = variables.weights(self.weights)
+        P = variables.preconditioner(self.P)
+        return replace(
+            self, N=variables.N, B=B, weights=weights, P=P, prior=variables.prior(self.prior), variables=variables
+        )
 
-    def spread(self, x: NDArray) -> float:
+    def error_scale(self, x: NDArray) -> float:
         """Return what the error of a solution is measured against.
 
         A covariance's root may magnify the error, and so may the scales of equilibrated columns. It is then to be small
@@ -173,21 +175,21 @@ class InverseProblem:
         return min(given / float(self.column_scales.max()), norm(x) or given)
 
     def _unequilibrated_scale(self, x: NDArray) -> float:
-        if self.force is not None:
+        if self.normal_rhs is not None:
             return norm(x) or math.ulp(1)
-        if self.fields and self.fields.covariance:
-            return variation(self.fields.solution(x.reshape(1, *self.N.dims))) / self.fields.covariance.norm
+        if self.variables and self.variables.covariance:
+            return variation(self.variables.solution(x.reshape(1, *self.N.dims))) / self.variables.covariance.norm
         return variation(x)
 
     def part(self, rows: slice) -> "InverseProblem":
         """Return the problem for a part of the batch."""
-        return replace(self, B=self.B[rows], force=None if self.force is None else self.force[rows])
+        return replace(self, B=self.B[rows], normal_rhs=None if self.normal_rhs is None else self.normal_rhs[rows])
 
     def whitened(self) -> "InverseProblem":
         """Return it with the weights as a part of K and of b."""
         if self.weights is None:
             return self
-        B = self.B if self.force is not None else np.sqrt(self.weights, dtype=np.float64) * self.B
+        B = self.B if self.normal_rhs is not None else np.sqrt(self.weights, dtype=np.float64) * self.B
         return replace(self, N=self.N.weighted(self.weights), B=B.astype(self.dtype, copy=False), weights=None)
 
     @property
@@ -205,7 +207,7 @@ class InverseProblem:
         if self.weights is None:
             return self.N.is_damped
         # The dot test's norm will do. K's structure is to be detected only once, with the weights.
-        return self.N.shows_beside(self.N.data.reader.norm * math.sqrt(self.weights.max()))
+        return self.N.shows_beside(self.N.data.detector.norm * math.sqrt(self.weights.max()))
 
     @property
     def dtype(self) -> np.dtype:
@@ -222,7 +224,7 @@ class InverseProblem:
     @property
     def ignores_level(self) -> bool:
         """Whether a constant costs no penalty, so that a solver may take the best one out of x and b first."""
-        plain = self.force is None and self.face is None
+        plain = self.normal_rhs is None and self.face is None
         return self.N.penalty.name in ("gradient", "laplacian") and self.N.damp > 0 and plain
 
     @property
@@ -285,7 +287,7 @@ class Controls:
     #: PCGLS also stops when each residual's norm falls to this.
     noise_norm: NDArray | None = None
     #: For a quadratic problem, in place of `rtol`.
-    settled: Settled | None = None
+    image_tolerance: ImageTolerance | None = None
     #: Is given a copy of the stack x.
     callback: Callable[[NDArray], object] | None = None
     #: Is given the iteration, the residual's norm, and what `rtol` bounds.

@@ -46,7 +46,7 @@ def orthogonal_cost(problem: InverseProblem) -> float:
     """Return about how many plain iterations it takes as long as, or infinity if it does not apply or fit."""
     rows, columns = _shape(problem.N)
     flops = _FLOPS * max(rows, columns) * columns**2
-    if not problem.quadratic or problem.force is not None or flops > _MOST_FLOPS or not fits(_memory(problem)):
+    if not problem.quadratic or problem.normal_rhs is not None or flops > _MOST_FLOPS or not fits(_memory(problem)):
         return math.inf
     return columns / 2 + iterations_for(flops, problem.N)
 
@@ -93,7 +93,7 @@ def run_orthogonal(problem: InverseProblem, controls: Controls, near: NDArray | 
 def _distance(problem: InverseProblem, Y: NDArray, X: NDArray, scales: NDArray) -> float:
     """Return how far the worst column of Y is from X's, both in the user's units and in the equilibrated ones."""
     moves = (Y - X).T
-    plain = [norm(move) / problem.spread(x) for move, x in zip(moves, X.T, strict=True)]
+    plain = [norm(move) / problem.error_scale(x) for move, x in zip(moves, X.T, strict=True)]
     equilibrated = [norm(move / scales) / (norm(x / scales) or TINY) for move, x in zip(moves, X.T, strict=True)]
     return max(plain + equilibrated)
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util.storage import Stored
 from kronprec.operators.base import Layout, Operator
-from kronprec.preconditioners.base import Preconditioner, is_idle
+from kronprec.preconditioners.base import Preconditioner, is_identity
 
 #: From the best to the worst. Users never see two of them. "singular" means that x is right unless a small eigenvalue
 #: was taken for zero, and "restart" asks for another preconditioner.
@@ -38,7 +38,7 @@ class ConvergenceWarning(RuntimeWarning):
     """
 
 
-class ObstacleError(Exception):
+class PreconditionError(Exception):
     """A set-up has shown that its method does not apply; the message says why."""
 
 
@@ -84,7 +84,7 @@ def usage(P: Operator | None = None, memory: float = 0) -> Plan:
         return Plan("", "", int(memory))
     if not isinstance(P, Preconditioner):
         return Plan("", "", int(memory), type(getattr(P, "wrapped", P)).__name__)
-    return Plan("", P.traits.reason, int(memory + SETUP * P.nbytes), "none" if is_idle(P) else P.traits.name)
+    return Plan("", P.traits.reason, int(memory + SETUP * P.nbytes), "none" if is_identity(P) else P.traits.name)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

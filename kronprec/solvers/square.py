@@ -14,7 +14,7 @@ from kronprec.operators.base import ROUNDINGS, Operator, flatten
 from kronprec.preconditioners.square.inverse import SINGULAR, ApproximateInverse
 from kronprec.solvers.cg import conjugate_gradients
 from kronprec.solvers.problem import Controls, InverseProblem
-from kronprec.solvers.result import SETUP, ObstacleError, Plan, Reason, Result, ended
+from kronprec.solvers.result import SETUP, Plan, PreconditionError, Reason, Result, ended
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL
 
 #: GCR restarts after so many steps, each of which keeps two vectors. More converge faster, in more memory.
@@ -33,10 +33,10 @@ _MARGIN = 10
 _ROUNDING = 1e-14
 
 
-def square_obstacle(problem: InverseProblem, controls: Controls) -> str:
+def unmet_for_square(problem: InverseProblem, controls: Controls) -> str:
     """Return why it does not apply, or nothing."""
-    plain = problem.quadratic and problem.weights is None and problem.P is None and not controls.settled
-    if not plain or problem.N.damp or problem.force is not None:
+    plain = problem.quadratic and problem.weights is None and problem.P is None and not controls.image_tolerance
+    if not plain or problem.N.damp or problem.normal_rhs is not None:
         return "it is for K x = b alone, with a damp of 0"
     return "" if problem.N.K.shape[0] == problem.N.K.shape[1] else "K is not square"
 
@@ -45,7 +45,7 @@ def set_up_square(problem: InverseProblem, controls: Controls, n_rhs: int) -> Ap
     """Return the inverse, once a solve with it has shown that K is not singular."""
     M = ApproximateInverse.of(problem.N)
     if not M.acts or _known_gains(System(problem.N.K, M), controls) is None:
-        raise ObstacleError("K is too close to singular, or has no structure")
+        raise PreconditionError("K is too close to singular, or has no structure")
     return M
 
 
@@ -77,7 +77,7 @@ def run_square(problem: InverseProblem, controls: Controls) -> Result:
 
     def relative(scaled: float, plain: float) -> float:
         """Return the greater of z's error and x's, each over its own variation."""
-        return max(scaled / problem.spread(z[0]), plain / problem.spread((system.columns * z)[0]))
+        return max(scaled / problem.error_scale(z[0]), plain / problem.error_scale((system.columns * z)[0]))
 
     history = []
     steps = system.steps(z, r)

@@ -72,7 +72,7 @@ class Contrast:
 
 
 @dataclass(frozen=True)
-class Settled:
+class ImageTolerance:
     """A tolerance for data of this `contrast`: the image's `view` is to be within `distance` of its limit."""
 
     view: tuple[slice, ...]
@@ -81,7 +81,7 @@ class Settled:
 
 
 @dataclass
-class Settling:
+class StepSizeTest:
     """The step-size test. It sums the steps still to come as a geometric series, and compares that with `allowed`."""
 
     allowed: float

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from kronprec._util.checks import Shape
 from kronprec._util.memory import check_block
 from kronprec._util.random import generator
-from kronprec._util.scaling import is_even, reciprocal_scales, scaled
+from kronprec._util.scaling import is_balanced, reciprocal_scales, scaled
 from kronprec._util.storage import Stored
 from kronprec.operators.base import (
     OPERATORS,
@@ -32,9 +32,9 @@ from kronprec.operators.base import (
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import Matrix, dense, is_diagonal, outer
 from kronprec.structure.decompose import decompose, with_positive_traces
+from kronprec.structure.detector import Dims
 from kronprec.structure.expression import input_dims
 from kronprec.structure.penalty import known_dims
-from kronprec.structure.reader import Dims
 
 #: `eigh` holds the matrix, its eigenvectors and two blocks of workspace, and the root is one more.
 _EIGH_COPIES = 5
@@ -212,7 +212,7 @@ def _eigenpairs(F: Matrix, eps: float) -> tuple[Matrix, NDArray, NDArray | None]
         Q, values = _positive_pairs(F.diagonal().real, identity, eps, cutoff=0.0)
         return Q, values, None
     deviations = np.sqrt(F.diagonal().real.clip(0))
-    if not is_even(deviations):
+    if not is_balanced(deviations):
         inverse = reciprocal_scales(deviations)
         values, Q = np.linalg.eigh(scaled(dense(F), inverse, inverse))
         # If that is indefinite, the small variances are what rounding left of zeros, as in a conditional covariance.

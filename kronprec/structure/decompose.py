@@ -27,8 +27,8 @@ from kronprec.operators.expansion import Structured
 from kronprec.operators.kronecker_sum import KroneckerSum, assemble, leading_terms
 from kronprec.operators.products import Matrix, Term
 from kronprec.operators.rearrangement import leading_svd, rearrange
+from kronprec.structure.detector import Dims, NoStructureError, StructureDetector, read_shapes
 from kronprec.structure.expression import input_dims
-from kronprec.structure.reader import Dims, Reader, UnreadableError, read_shapes
 from kronprec.structure.recovery import recovered_terms
 
 DEFAULT_RTOL = 1e-4
@@ -175,46 +175,46 @@ def _decompose_matrix(
 
 def _decompose_operator_to_terms(K: OperatorLike, dims: Dims, dimsd: Dims, terms: int, rtol: float) -> KroneckerSum:
     """Keep at most `terms` terms of an operator, and no more than reach `rtol`."""
-    reader = _reader(K)
-    dims, dimsd = _image_dims(reader, dims, dimsd)
-    detected = structured(reader, dims, dimsd, max(terms, DEFAULT_TERMS), rtol / _DETECTION_MARGIN)
+    detector = _detector(K)
+    dims, dimsd = _image_dims(detector, dims, dimsd)
+    detected = structured(detector, dims, dimsd, max(terms, DEFAULT_TERMS), rtol / _DETECTION_MARGIN)
     S = leading_terms(detected, terms, rtol)
-    if reader.native or not isinstance(detected, KroneckerSum):
+    if detector.native or not isinstance(detected, KroneckerSum):
         return S
     if detected.error > S.error / _DETECTION_MARGIN:
         # What detection missed need not be orthogonal to the dropped terms, so the singular values cannot tell.
-        S.error = _estimated_error(reader, S)
+        S.error = _estimated_error(detector, S)
     return S
 
 
 def _decompose_operator_to_rtol(K: OperatorLike, dims: Dims, dimsd: Dims, rtol: float) -> KroneckerSum:
     """Reach `rtol` from an operator's detected structure, or else from its matrix if that is small; or raise."""
-    reader = _reader(K)
-    dims, dimsd = _image_dims(reader, dims, dimsd)
-    detected = structured(reader, dims, dimsd, DEFAULT_TERMS, rtol / _DETECTION_MARGIN)
-    if reader.native:
+    detector = _detector(K)
+    dims, dimsd = _image_dims(detector, dims, dimsd)
+    detected = structured(detector, dims, dimsd, DEFAULT_TERMS, rtol / _DETECTION_MARGIN)
+    if detector.native:
         return leading_terms(detected, None, rtol)
 
-    detection_error = _estimated_error(reader, detected)
+    detection_error = _estimated_error(detector, detected)
     if detection_error <= _attainable(rtol, detected.dtype):
         # What detection missed need not be orthogonal to the dropped terms, so the two errors may add up.
         S = leading_terms(detected, None, max(rtol - detection_error, 0.0))
         if detection_error > S.error / _DETECTION_MARGIN:
             error_bound = max(rtol, detection_error)
-            S.error = min(_estimated_error(reader, S), error_bound)
+            S.error = min(_estimated_error(detector, S), error_bound)
         return S
 
     if math.prod(detected.shape) > _FORMED_ENTRIES:
         count = len(detected.factors) if isinstance(detected, KroneckerSum) else None
         raise _not_a_short_sum(rtol, count, detection_error)
-    matrix = _dense_matrix(reader).astype(detected.dtype, copy=False)
+    matrix = _dense_matrix(detector).astype(detected.dtype, copy=False)
     return _decompose_matrix(matrix, detected.dims, detected.dimsd, None, rtol)
 
 
-def _dense_matrix(reader: Reader) -> NDArray:
+def _dense_matrix(detector: StructureDetector) -> NDArray:
     """Form the operator, by one product for each column."""
-    probe = reader.probe(reader.A)
-    size = reader.A.shape[1]
+    probe = detector.probe(detector.A)
+    size = detector.A.shape[1]
     return np.vstack([probe(np.eye(1, size, column)) for column in range(size)]).T
 
 
@@ -246,68 +246,68 @@ def check_products(what: str, K: Matrix, images: int) -> None:
         check_room(f"{what} of a {describe(K.shape)} K", size, "use a smaller image")
 
 
-def _reader(K: OperatorLike) -> Reader:
+def _detector(K: OperatorLike) -> StructureDetector:
     if not isinstance(K, Structured):  # Our own operators are decomposed without a product.
         check_products("Finding the Kronecker terms", K, _DETECTION_IMAGES)
-    return Reader(K).checked()
+    return StructureDetector(K).checked()
 
 
-def read_structured(K: OperatorLike, dims: Dims, dimsd: Dims, most: int, rtol: float) -> Structured:
+def as_structured(K: OperatorLike, dims: Dims, dimsd: Dims, most: int, rtol: float) -> Structured:
     """Return the argument of a public function as a blur, or as a Kronecker sum of at most `most` terms."""
     if not isinstance(K, OPERATORS):
         return _decompose_matrix(K, dims, dimsd, most, rtol)
-    reader = _reader(K)
-    dims, dimsd = _image_dims(reader, dims, dimsd)
-    return structured(reader, dims, dimsd, most, rtol)
+    detector = _detector(K)
+    dims, dimsd = _image_dims(detector, dims, dimsd)
+    return structured(detector, dims, dimsd, most, rtol)
 
 
-def _image_dims(reader: Reader, dims: Dims, dimsd: Dims) -> tuple[Shape, Shape]:
+def _image_dims(detector: StructureDetector, dims: Dims, dimsd: Dims) -> tuple[Shape, Shape]:
     if dims is None:
-        dims = input_dims(reader.A)
-    return read_shapes(reader.A, dims, dimsd)
+        dims = input_dims(detector.A)
+    return read_shapes(detector.A, dims, dimsd)
 
 
-def structured(reader: Reader, dims: Shape, dimsd: Shape, most: int, rtol: float) -> Structured:
+def structured(detector: StructureDetector, dims: Shape, dimsd: Shape, most: int, rtol: float) -> Structured:
     """Return one of our operators that equals the reader's, or else a sum of at most `most` terms with its error."""
-    A = reader.A
-    if not reader.native and not reader.probe(A).real:
+    A = detector.A
+    if not detector.native and not detector.probe(A).real:
         raise TypeError(f"K must be real to have Kronecker terms, not {A.dtype}.")
     try:
-        structure = reader.form(A, dims, dimsd)
-    except UnreadableError:
+        structure = detector.form(A, dims, dimsd)
+    except NoStructureError:
         structure = None
 
     equivalent = structure.equivalent if structure else None
-    if equivalent is not None and (reader.native or equivalent.dtype == A.dtype):
+    if equivalent is not None and (detector.native or equivalent.dtype == A.dtype):
         return equivalent
     if structure and structure.terms:
         terms = structure.terms(most, rtol)
     else:
-        terms = _terms_from_products(reader, dims, dimsd, most, rtol)
+        terms = _terms_from_products(detector, dims, dimsd, most, rtol)
     S = leading_terms(KroneckerSum.adopt(terms), None, 0.0, dtype=np.finfo(A.dtype).dtype)
-    error = _estimated_error(reader, S)
+    error = _estimated_error(detector, S)
     source = structure.blur() if structure else None
     return KroneckerSum.decomposed(S.factors, S.weights, error, source)
 
 
-def _terms_from_products(reader: Reader, dims: Shape, dimsd: Shape, most: int, rtol: float) -> list[Term]:
+def _terms_from_products(detector: StructureDetector, dims: Shape, dimsd: Shape, most: int, rtol: float) -> list[Term]:
     """Return the terms of an operator in which no structure was detected."""
     if len(dims) == 1:
         raise ValueError(
             "dims is needed for this operator: the shape of the image that it multiplies, such as (64, 64)."
         )
     try:
-        image_probe = reader.image_probe(reader.A, dims, dimsd)
-    except UnreadableError as error:
+        image_probe = detector.image_probe(detector.A, dims, dimsd)
+    except NoStructureError as error:
         raise ValueError(
-            f"dimsd is needed, as K has the shape {reader.A.shape}: the shape of the output image."
+            f"dimsd is needed, as K has the shape {detector.A.shape}: the shape of the output image."
         ) from error
     return recovered_terms(image_probe, most, rtol)
 
 
-def _estimated_error(reader: Reader, S: Structured) -> float:
+def _estimated_error(detector: StructureDetector, S: Structured) -> float:
     """Estimate ``‖K − S‖ / ‖K‖`` in the Frobenius norm, from products with random signs; 0 for rounding alone."""
-    probe = reader.probe(reader.A)
+    probe = detector.probe(detector.A)
     rng = generator(3)
     samples = min(max(_FEWEST_SAMPLES, _SAMPLED_ENTRIES // max(S.shape)), _MOST_SAMPLES)
     squared_error = 0.0

@@ -13,9 +13,9 @@ from kronprec._util.checks import Shape
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.expansion import Structured
 from kronprec.operators.products import Matrix, Term, sparse_kron, total
+from kronprec.structure.detector import NoStructureError, Part, StructureDetector
 from kronprec.structure.form import identity
 from kronprec.structure.probes import marginals
-from kronprec.structure.reader import Part, Reader, UnreadableError
 
 #: A Kronecker sum S, standing for SᵀS.
 Square = list[Term]
@@ -42,7 +42,7 @@ class Summand(NamedTuple):
         columns = total(sparse_kron(term)[:, pixels] for term in self.terms)
         return columns.T @ (columns * np.reshape(self.weights, (-1, 1)))
 
-    def evened(self) -> Square:
+    def with_mean_weight(self) -> Square:
         """Return ``√W S``, with W replaced by its mean."""
         return [(math.sqrt(np.mean(self.weights)) * A, *rest) for A, *rest in self.terms]
 
@@ -51,7 +51,7 @@ class Summand(NamedTuple):
 class Description:
     """``AᵀA = Σ A_pᵀ W_p A_p`` on images of shape `dims`, and what follows from it. Detection is lazy."""
 
-    reader: Reader
+    detector: StructureDetector
     dims: Shape
     dimsd: Shape
     #: Which of ``"dims"`` and ``"dimsd"`` the user has passed.
@@ -61,8 +61,8 @@ class Description:
     def _detection(self) -> tuple[list[Part], str]:
         """The parts, and the reason to give if there are none."""
         try:
-            return self.reader.parts(self.dims, self.dimsd), f"{self.reader.name} is zero"
-        except UnreadableError as error:
+            return self.detector.parts(self.dims, self.dimsd), f"{self.detector.name} is zero"
+        except NoStructureError as error:
             return [], str(error) + self._advice(error.missing_argument)
 
     def _advice(self, argument: str) -> str:
@@ -77,7 +77,7 @@ class Description:
         return self._detection[0]
 
     @property
-    def obstacle(self) -> str:
+    def unmet_precondition(self) -> str:
         """Why there are no parts."""
         return self._detection[1]
 
@@ -109,7 +109,7 @@ class Description:
     @cached_property
     def complex_blur(self) -> BlurOperator | None:
         """The blur by a complex PSF that equals A. It has no `parts`, which are all real."""
-        return None if self.parts else self.reader.complex_blur(self.dims, self.dimsd)
+        return None if self.parts else self.detector.complex_blur(self.dims, self.dimsd)
 
     @property
     def has_terms(self) -> bool:
@@ -152,7 +152,7 @@ class Description:
                 roots = [np.sqrt(line) for line in found[0]]
                 squares.append([tuple(map(_scale_rows, term, roots)) for term in summand.terms])
             else:
-                squares.append(summand.terms if summand.weights == 1 else summand.evened())
+                squares.append(summand.terms if summand.weights == 1 else summand.with_mean_weight())
         return squares
 
 

@@ -79,7 +79,7 @@ def split(A: Operator) -> Expression:
     return Expression("leaf", (A,))
 
 
-def stated_blur(A: Operator) -> BlurOperator | None:
+def declared_blur(A: Operator) -> BlurOperator | None:
     """Return the blur that A is by its class: one of ours, or PyLops' convolution along several axes.
 
     The latter's products are slow, so it pays to take its kernel from its attributes and not by probing.
@@ -214,7 +214,7 @@ class RealLinear(Operator, kind="real-linear operator"):
         return products.reshape(len(rows), *(self.dims if adjoint else self.dimsd))
 
 
-def with_true_fields(K: Operator) -> Operator:
+def as_real_linear(K: Operator) -> Operator:
     """Return `K`, as a `RealLinear` if a product each way shows that its `dtype` does not hold on both sides."""
     if not isinstance(K, Wrapped):
         return K

@@ -37,7 +37,7 @@ def _no_blur() -> None:
 
 
 @dataclass(frozen=True)
-class Form:
+class DetectedStructure:
     """The structure of a real operator between images with equally many axes. Its expensive parts are lazy."""
 
     dims: Shape
@@ -49,23 +49,23 @@ class Form:
     equivalent: Structured | None = None
 
 
-def of_structured(K: Structured, blur: Callable[[], BlurOperator | None]) -> Form:
+def of_structured(K: Structured, blur: Callable[[], BlurOperator | None]) -> DetectedStructure:
     """Return the structure of one of our own operators."""
 
     def terms(most: int, rtol: float) -> list[Term]:
         return leading_terms(K, most, rtol, rough=rtol > _ROUGH_RTOL, dtype=np.float64).factors
 
-    return Form(K.dims, K.dimsd, terms, cache(blur), K)
+    return DetectedStructure(K.dims, K.dimsd, terms, cache(blur), K)
 
 
-def of_term(term: Term, blur: Callable[[], BlurOperator | None] = _no_blur) -> Form:
+def of_term(term: Term, blur: Callable[[], BlurOperator | None] = _no_blur) -> DetectedStructure:
     """Return the structure of a single Kronecker product."""
     dimsd, dims = zip(*(A.shape for A in term), strict=True)
-    return Form(dims, dimsd, lambda most, rtol: [term], cache(blur))
+    return DetectedStructure(dims, dimsd, lambda most, rtol: [term], cache(blur))
 
 
 @lru_cache(maxsize=16)
-def identity(dims: Shape) -> Form:
+def identity(dims: Shape) -> DetectedStructure:
     """Return the structure of the identity."""
     return of_term(tuple(map(eye, dims)), lambda: BlurOperator(np.ones([1] * len(dims)), dims))
 
@@ -76,7 +76,7 @@ def eye(size: int) -> Matrix:
     return sp.eye_array(size, format="csr")
 
 
-def multiple(scale: float, A: Form) -> Form:
+def multiple(scale: float, A: DetectedStructure) -> DetectedStructure:
     """Return the structure of ``scale · A``."""
     if scale == 1:
         return A
@@ -90,7 +90,7 @@ def multiple(scale: float, A: Form) -> Form:
     return replace(scaled, equivalent=scaled.blur()) if is_blur else scaled
 
 
-def product(A: Form, B: Form) -> Form:
+def product(A: DetectedStructure, B: DetectedStructure) -> DetectedStructure:
     """Return the structure of ``A @ B``."""
 
     def terms(left: list[Term], right: list[Term]) -> list[Term]:
@@ -119,7 +119,7 @@ def _valid_taps(K: BlurOperator) -> list[slice]:
     return [slice(0, size) if whole else slice(at, at + 1) for size, at in zip(K.psf.shape, K.center, strict=True)]
 
 
-def total(A: Form, B: Form) -> Form:
+def total(A: DetectedStructure, B: DetectedStructure) -> DetectedStructure:
     """Return the structure of ``A + B``."""
 
     def blur() -> BlurOperator | None:
@@ -139,7 +139,7 @@ def total(A: Form, B: Form) -> Form:
     return _combined(A.dims, A.dimsd, [A, B], lambda left, right: left + right, blur)
 
 
-def transpose(A: Form) -> Form:
+def transpose(A: DetectedStructure) -> DetectedStructure:
     """Return the structure of ``Aᵀ``."""
 
     def blur() -> BlurOperator | None:
@@ -149,7 +149,7 @@ def transpose(A: Form) -> Form:
     return _combined(A.dimsd, A.dims, [A], lambda terms: [tuple(F.T for F in term) for term in terms], blur)
 
 
-def stack(blocks: Sequence[Form]) -> Form | None:
+def stack(blocks: Sequence[DetectedStructure]) -> DetectedStructure | None:
     """Return the structure of a vertical stack, whose blocks' outputs may differ in the first axis alone."""
     if len({block.dimsd[1:] for block in blocks}) > 1:
         return None
@@ -165,7 +165,7 @@ def stack(blocks: Sequence[Form]) -> Form | None:
     return _combined(blocks[0].dims, (int(starts[-1]), *blocks[0].dimsd[1:]), blocks, terms, _no_blur)
 
 
-def kronecker(A: Form, B: Form) -> Form:
+def kronecker(A: DetectedStructure, B: DetectedStructure) -> DetectedStructure:
     """Return the structure of ``A ⊗ B``."""
 
     def terms(left: list[Term], right: list[Term]) -> list[Term]:
@@ -177,11 +177,11 @@ def kronecker(A: Form, B: Form) -> Form:
 def _combined(
     dims: Shape,
     dimsd: Shape,
-    operands: Sequence[Form],
+    operands: Sequence[DetectedStructure],
     combine: Callable[..., list[Term]],
     blur: Callable[[], BlurOperator | None],
     multiplies: bool = False,
-) -> Form:
+) -> DetectedStructure:
     """Return the structure whose terms are made from those of the operands, and recompressed if they are too many."""
     expansions = [operand.terms for operand in operands if operand.terms]
 
@@ -199,7 +199,7 @@ def _combined(
         found = combine(*lists)
         return found if len(found) <= most else leading_terms(_summed(found), most, rtol).factors
 
-    return Form(dims, dimsd, terms if len(expansions) == len(operands) else None, cache(blur))
+    return DetectedStructure(dims, dimsd, terms if len(expansions) == len(operands) else None, cache(blur))
 
 
 def _summed(terms: list[Term]) -> KroneckerSum:

@@ -54,7 +54,7 @@ def dense_normal(N: Normal) -> NDArray:
         A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
         data = (A.conj().T @ A).toarray() if sp.issparse(A) else np.asarray(A.conj().T @ A)
     radii = reach(N.penalty.gram, N.dims) if N.penalty.name == "custom" else None
-    local = from_combs(N.penalty.gram, N.dims, radii) if radii else None
+    local = probed_matrix(N.penalty.gram, N.dims, radii) if radii else None
     if local is not None:
         return data + N.damp**2 * local.toarray()
     return data + by_columns(lambda units: N.damp**2 * N.penalty.gram(units), N.dims, max(N.K.shape))
@@ -91,7 +91,7 @@ def reach(product: Product, dims: Shape) -> Shape | None:
     return tuple(radii)
 
 
-def from_combs(product: Product, dims: Shape, radii: Shape) -> sp.csr_array | None:
+def probed_matrix(product: Product, dims: Shape, radii: Shape) -> sp.csr_array | None:
     """Return a local matrix by probing (Curtis, Powell and Reid), if it predicts the product with a random vector.
 
     Each probing vector is 1 on a lattice of pixels, so far apart that no row of the matrix meets two of them.

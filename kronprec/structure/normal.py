@@ -16,9 +16,9 @@ from kronprec.operators.expansion import Structured
 from kronprec.operators.products import total
 from kronprec.structure.decompose import structured
 from kronprec.structure.description import Description, Square, Summand
+from kronprec.structure.detector import Dims, StructureDetector, read_shapes
 from kronprec.structure.expression import input_dims
 from kronprec.structure.penalty import Custom, Differences, Penalty, known_dims, read_penalty
-from kronprec.structure.reader import Dims, Reader, read_shapes
 
 #: The default tolerance on the normal residual, and the share of ‖K‖ as damp below which N is lost in rounding.
 _VISIBLE = 1e-6
@@ -48,23 +48,23 @@ class Normal:
     def read(cls, K: OperatorLike, damp: float, regularizer: object, dims: Dims = None, dimsd: Dims = None) -> "Normal":
         """Check the arguments of a public function, and return their N."""
         damp = check.non_negative("damp", damp)
-        reader = Reader(K).checked()
+        detector = StructureDetector(K).checked()
         given = tuple(name for name, shape in (("dims", dims), ("dimsd", dimsd)) if shape is not None)
         # A name means differences along the axes that the operator declares, so then no other shape is looked for.
-        is_flat = dims is None and len(reader.A.dims) == 1
-        if is_flat and not reader.native and regularizer_ignores_shape(regularizer):
-            dims = max(input_dims(reader.A), known_dims(regularizer, reader.A.shape[1]), key=len)
-        dims, dimsd = read_shapes(reader.A, dims, dimsd)
+        is_flat = dims is None and len(detector.A.dims) == 1
+        if is_flat and not detector.native and regularizer_ignores_shape(regularizer):
+            dims = max(input_dims(detector.A), known_dims(regularizer, detector.A.shape[1]), key=len)
+        dims, dimsd = read_shapes(detector.A, dims, dimsd)
         regularizer = owned(regularizer)  # A preconditioner keeps it.
         penalty = read_penalty(regularizer, dims)
-        return cls(Description(reader, dims, dimsd, given), damp, penalty, regularizer)
+        return cls(Description(detector, dims, dimsd, given), damp, penalty, regularizer)
 
     def weighted(self, weights: NDArray | None) -> "Normal":
         """Return the normal operator with these weights on the data."""
         if weights is None:
             return self
-        reader = Reader(Weighted(self.K, np.sqrt(weights, dtype=np.float64).reshape(self.K.dimsd)))
-        return replace(self, data=replace(self.data, reader=reader))
+        detector = StructureDetector(Weighted(self.K, np.sqrt(weights, dtype=np.float64).reshape(self.K.dimsd)))
+        return replace(self, data=replace(self.data, detector=detector))
 
     def of(self, K: Operator, damp: float | None = None) -> "Normal":
         """Return the normal operator of a part of K, with the same damp and the identity."""
@@ -72,7 +72,7 @@ class Normal:
 
     def as_blur(self, K: BlurOperator) -> "Normal":
         """Return N with this blur in place of K."""
-        return replace(self, data=Description(Reader(K), K.dims, K.dimsd))
+        return replace(self, data=Description(StructureDetector(K), K.dims, K.dimsd))
 
     def simplified(self) -> "Normal":
         """Return N with the identity by name, if L is a multiple of it or of an isometry."""
@@ -110,7 +110,7 @@ class Normal:
 
     @property
     def K(self) -> Operator:
-        return self.data.reader.A
+        return self.data.detector.A
 
     @property
     def dims(self) -> Shape:
@@ -123,7 +123,7 @@ class Normal:
     @property
     def native(self) -> bool:
         """Whether K is one of our own operators, with no composition round it."""
-        return self.data.reader.native
+        return self.data.detector.native
 
     @property
     def blurs(self) -> list[BlurOperator]:
@@ -149,7 +149,7 @@ class Normal:
     @cached_property
     def norm(self) -> float:
         """Roughly ‖K‖."""
-        return float(np.linalg.norm([blur.norm for blur in self.blurs])) if self.blurs else self.data.reader.norm
+        return float(np.linalg.norm([blur.norm for blur in self.blurs])) if self.blurs else self.data.detector.norm
 
     @cached_property
     def kronecker(self) -> Structured:
@@ -157,7 +157,7 @@ class Normal:
         equivalent = self.data.equivalent
         if equivalent is not None:
             return equivalent
-        return structured(self.data.reader, self.dims, self.dimsd, _EXACT_TERMS, _EXACT_RTOL)
+        return structured(self.data.detector, self.dims, self.dimsd, _EXACT_TERMS, _EXACT_RTOL)
 
     def data_product(self, X: NDArray) -> NDArray:
         """Return KᴴK times a stack."""

@@ -16,11 +16,11 @@ from kronprec._util.storage import Stored
 from kronprec.operators.base import OPERATORS, Operator, OperatorLike, as_operator, flatten, pieces
 from kronprec.operators.products import kron_apply, outer, squared_norms, total
 from kronprec.structure.description import Description, Square, Summand
+from kronprec.structure.detector import StructureDetector
 from kronprec.structure.differences import add_divergence, behind, difference, laplacian
 from kronprec.structure.expression import RealLinear, input_dims
 from kronprec.structure.form import eye
 from kronprec.structure.priors import PRIORS
-from kronprec.structure.reader import Reader
 
 #: The named regularisers. The n-th has ``LᵀL = (−Δ)ⁿ``.
 REGULARIZERS = ("identity", "gradient", "laplacian")
@@ -301,8 +301,8 @@ class Custom(Stored, kind="user's penalty"):
     dims: Shape
 
     def __init__(self, L: Operator, dims: Shape) -> None:
-        self._reader = Reader(L, "regularizer").checked()
-        self.restore(self._reader.A if isinstance(self._reader.A, RealLinear) else L, dims)
+        self._detector = StructureDetector(L, "regularizer").checked()
+        self.restore(self._detector.A if isinstance(self._detector.A, RealLinear) else L, dims)
 
     def stored(self) -> tuple[object, ...]:
         return self.L, self.dims
@@ -330,11 +330,11 @@ class Custom(Stored, kind="user's penalty"):
     @cached_property
     def multiple(self) -> float | None:
         """The c with ``LᴴL = c·I``, if there is one to within rounding."""
-        probe = self._reader.probe(self._reader.A)
+        probe = self._detector.probe(self._detector.A)
         gram = probe.isometry
         if not gram or not self.L.clinear:
             return None
-        misfit = np.abs(probe.size * probe.back - gram * probe.x).max()
+        misfit = np.abs(probe.size * probe.adjoint_product - gram * probe.x).max()
         return gram if misfit < _ISOMETRY_TOLERANCE * gram else None
 
     @property
@@ -342,18 +342,18 @@ class Custom(Stored, kind="user's penalty"):
         return self.multiple or 0.0
 
     @cached_property
-    def _reader(self) -> Reader:
+    def _detector(self) -> StructureDetector:
         """The structure detection, which a pickle does not hold."""
-        return Reader(self.L, "regularizer").checked()
+        return StructureDetector(self.L, "regularizer").checked()
 
     @cached_property
     def _description(self) -> Description:
-        return Description(self._reader, self.dims, self.L.dimsd)
+        return Description(self._detector, self.dims, self.L.dimsd)
 
     @cached_property
     def _mean_square(self) -> float:
         """The mean of LᴴL's diagonal. That multiple of the identity stands in for an L with no structure."""
-        probe = self._reader.probe(self._reader.A)
+        probe = self._detector.probe(self._detector.A)
         return probe.size**2 / float(np.sum(probe.x**2))
 
     @property
@@ -364,11 +364,11 @@ class Custom(Stored, kind="user's penalty"):
     def uniform(self) -> bool:
         if not self.invariant:
             return False
-        probe = self._reader.probe(self._reader.A)
+        probe = self._detector.probe(self._detector.A)
         # A uniform LᴴL commutes with a shift, away from the edges.
         shifts = range(1, len(self.dims) + 1)
         moved = self.gram(np.roll(probe.x.reshape(1, *self.dims), shifts, shifts))
-        expected = np.roll(probe.size * probe.back.reshape(moved.shape), shifts, shifts)
+        expected = np.roll(probe.size * probe.adjoint_product.reshape(moved.shape), shifts, shifts)
         rims = np.max([K.kernel.shape for K in self._description.blurs], axis=0) + shifts
         misses = np.abs(moved - expected)[0][tuple(slice(rim, -rim) for rim in rims)]
         return bool(misses.max(initial=0) <= probe.tolerance * np.abs(expected).max())

@@ -137,7 +137,7 @@ class Probe:
         return norm(y.ravel() - self.y) <= self.tolerance * self.size
 
     @cached_property
-    def back(self) -> NDArray:
+    def adjoint_product(self) -> NDArray:
         """``Aᴴy / ‖y‖``."""
         try:
             return self.products(self.y[None] / (self.size or 1.0), adjoint=True)[0]
@@ -146,18 +146,18 @@ class Probe:
 
     @property
     def norm(self) -> float:
-        return norm(self.back) or 1.0
+        return norm(self.adjoint_product) or 1.0
 
     @cached_property
     def isometry(self) -> float | None:
         """The c with ``AᴴA = c·I``, if there is one."""
         gram = self.size**2 / float(np.sum(self.x**2))
-        miss = norm(self.size * self.back - gram * self.x)
+        miss = norm(self.size * self.adjoint_product - gram * self.x)
         return gram if gram and miss <= self.tolerance * gram * norm(self.x) else None
 
     def check_adjoint(self) -> None:
         """Refuse an operator that fails the dot test ``⟨Ax, Ax⟩ = ⟨x, AᴴAx⟩``."""
-        miss = abs(np.einsum("i,i", self.x, self.back.real) - self.size)
+        miss = abs(np.einsum("i,i", self.x, self.adjoint_product.real) - self.size)
         if miss > _SCALAR_SLACK * self.tolerance * self.size:
             raise ValueError(
                 f"{self.name}'s adjoint fails the dot test, by {miss / (self.size or 1.0):.2g} of <Ax, y>: its rmatvec "

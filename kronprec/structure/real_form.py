@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from kronprec.operators.base import Operator, by_parts, reshaped
 from kronprec.structure.covariance import Covariance
 from kronprec.structure.description import Description
+from kronprec.structure.detector import StructureDetector
 from kronprec.structure.expression import RealLinear
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Blend, Custom, Differences, Penalty, PenaltyOperator
 from kronprec.structure.priors import Prior
-from kronprec.structure.reader import Reader
 
 
 def _split(X: NDArray, paired: bool) -> NDArray:
@@ -40,7 +40,7 @@ class RealForm(Operator):
         return by_parts(lambda X: _split(self.K.apply(_joined(X, given), adjoint), found), stack)
 
 
-class Fields:
+class ChangeOfVariables:
     """The change of variables to the `N` that is solved, and back. A linear problem with no covariance needs none."""
 
     def __init__(self, N: Normal, covariance: Covariance | None = None, real: bool = False) -> None:
@@ -50,7 +50,7 @@ class Fields:
         if covariance:
             K = reshaped(N.K, N.dims, N.dimsd).dot(covariance.root)
             N = Normal.read(K, N.damp, "identity", covariance.root.dims, N.dimsd)
-            self.given.data.reader.forget()
+            self.given.data.detector.forget()
         self.N = N
         real_linear = [A for A in (N.K, *_operators(N.penalty)) if isinstance(A, RealLinear)]
         #: Whether the problem is converted to a real one.
@@ -64,8 +64,8 @@ class Fields:
         dims = (*N.dims, 2) if self.complex_x else N.dims
         dimsd = (*N.dimsd, 2) if self.complex_b else N.dimsd
         if self.converts and is_complex:
-            reader = Reader(RealForm(N.K, (self.complex_x, self.complex_b)))
-            self.N = replace(self.N, data=Description(reader, dims, dimsd, N.data.given))
+            detector = StructureDetector(RealForm(N.K, (self.complex_x, self.complex_b)))
+            self.N = replace(self.N, data=Description(detector, dims, dimsd, N.data.given))
         if N.penalty.name == "identity" and self.complex_x:
             self.N = replace(self.N, penalty=Differences(dims, 0))
         elif self.converts and (self.complex_x or N.penalty.dtype.kind == "c"):
@@ -76,7 +76,7 @@ class Fields:
         """Convert a stack like x, or None."""
         return None if X is None else self._converted(X, -0.5)
 
-    def forces(self, F: NDArray) -> NDArray:
+    def normal_rhs(self, F: NDArray) -> NDArray:
         """Convert a stack of right-hand sides of the normal equations."""
         return self._converted(F, 0.5)
 

@@ -10,19 +10,19 @@ from numpy.typing import NDArray
 
 from kronprec._util.memory import fits
 from kronprec._util.random import generator
-from kronprec._util.scaling import is_even, reciprocal_scales, scaled, squared
+from kronprec._util.scaling import is_balanced, reciprocal_scales, scaled, squared
 from kronprec.operators.base import Operator, as_operator, reshaped
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import axis_squares, outer
 from kronprec.structure.description import Description
+from kronprec.structure.detector import StructureDetector
 from kronprec.structure.matrix import explicit
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Blend, Custom, Differences, Penalty, PenaltyOperator
-from kronprec.structure.reader import Reader
 
 #: Sizes that differ by more than this factor take over half of the normal equations' sixteen digits. Below it,
 #: scaling would cost a copy and perhaps a structure, and could change which x is found where there are many.
-UNEVEN = 1e4
+BADLY_SCALED = 1e4
 #: A norm is estimated from this many random products. The least of a million estimates is about seven times too low.
 _PROBES = 8
 #: A product is taken again with its input times this, which changes every rounding and nothing else.
@@ -84,7 +84,7 @@ def _squared_norms(K: Operator, weights: NDArray | None, adjoint: bool) -> NDArr
         return total / _PROBES
 
     squares = mean_square(retake=False)
-    if not is_even(np.sqrt(squares), UNEVEN):  # An FFT leaves rounding where the true entries are zero.
+    if not is_balanced(np.sqrt(squares), BADLY_SCALED):  # An FFT leaves rounding where the true entries are zero.
         squares[mean_square(retake=True) > NOISE**2 * squares] = 0
     return squares
 
@@ -93,13 +93,13 @@ def equilibrated(N: Normal, weights: NDArray | None) -> tuple[Normal, NDArray] |
     """Return N for the z of ``x = scales · z``, and the scales that equilibrate it; or None if it needs none."""
     if isinstance(N.K, KroneckerSum) and not N.damp:  # Scales along each axis keep its terms.
         norms = [np.sqrt(np.ravel(squares.sum(axis=0))) for squares in axis_squares(N.K.factors)]
-        if is_even(outer(norms), UNEVEN):
+        if is_balanced(outer(norms), BADLY_SCALED):
             return None
         lines = list(map(reciprocal_scales, norms))
         terms = [tuple(scaled(A, None, line) for A, line in zip(term, lines, strict=True)) for term in N.K.factors]
         return _rebuilt(N, KroneckerSum.adopt(terms), outer(lines))
     sizes = column_norms(N, weights)
-    if is_even(sizes, UNEVEN):
+    if is_balanced(sizes, BADLY_SCALED):
         return None
     scales = reciprocal_scales(sizes)
     return _rebuilt(N, _times(N.K, scales), scales)
@@ -112,7 +112,7 @@ def _rebuilt(N: Normal, K: Operator, scales: NDArray) -> tuple[Normal, NDArray]:
     elif N.damp:
         L = N.penalty.L if isinstance(N.penalty, Custom) else PenaltyOperator(N.penalty)
         penalty = Custom(_times(L, scales), N.dims)
-    return replace(N, data=Description(Reader(K), N.dims, N.dimsd), penalty=penalty), scales
+    return replace(N, data=Description(StructureDetector(K), N.dims, N.dimsd), penalty=penalty), scales
 
 
 def _times(K: Operator, scales: NDArray) -> Operator:

@@ -24,7 +24,7 @@ from kronprec._util.memory import check_block, check_room
 from kronprec.operators.base import Operator, OperatorLike, as_operator, reshaped
 from kronprec.operators.expansion import SVD_COPIES, Structured
 from kronprec.operators.kronecker_sum import KroneckerSum
-from kronprec.structure.decompose import check_products, read_structured
+from kronprec.structure.decompose import as_structured, check_products
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS
 from kronprec.svd.accuracy import AccuracyWarning, largest_value
@@ -140,7 +140,7 @@ def approximate_svd(
         return _to_tolerance(K, rank, method, rtol, dims, dimsd)
 
     # Step 1: K ≈ Σ Aᵢ ⊗ Bᵢ. A blur gives its terms on demand, so `_first_term` forms only those that it keeps.
-    structured = read_structured(K, dims, dimsd, max(terms or 0, _EXPRESSION_TERMS), NEGLIGIBLE_TERMS)
+    structured = as_structured(K, dims, dimsd, max(terms or 0, _EXPRESSION_TERMS), NEGLIGIBLE_TERMS)
     rank = check.integer("rank", rank, 1, min(structured.shape))
     order = rank  # The order of T. Section 4.2 suggests a larger one, truncated afterwards.
     if oversample is not None:

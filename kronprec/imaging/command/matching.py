@@ -23,7 +23,7 @@ def refuse_axis(psf: Picture) -> None:
     if matrix.ndim != 2 or not spectra.is_matrix(psf) or "model" in psf.meta:
         return
     first = matrix[:, 0]
-    offsets = len(first) > 2 and first.min() < 0 < first.max() and spectra.is_even(first)
+    offsets = len(first) > 2 and first.min() < 0 < first.max() and spectra.is_balanced(first)
     if offsets or spectra.has_axis(matrix):
         raise ValueError("the PSF's first column may be an axis; remove it, or pass --axis none if it holds pixels")
 
@@ -59,7 +59,7 @@ def _with_offsets(psf: Picture, signals: int) -> Picture:
         matrix = plane.pixels.T if in_rows else plane.pixels
         rows, width = matrix.shape
         # Beside two signals, two columns may be two responses. One that only decays does not do so in even steps.
-        is_axis = spectra.is_even if width == signals else spectra.is_ordered
+        is_axis = spectra.is_balanced if width == signals else spectra.is_ordered
         if width in (2, signals + 1) and rows > 2 and is_axis(matrix[:, 0]):
             return spectra.split(plane, (0,), in_rows)
     return psf
@@ -75,7 +75,7 @@ def _matched(psf: Picture, picture: Picture, center: Center, scale: Scale) -> tu
     ratio = _ratio(own, picture.meta.get("axis"), scale)
     indices = np.arange(len(values), dtype=float)
     # Its samples' coordinates, in its own mean steps.
-    coordinates = indices if spectra.is_even(own.coordinates) else (own.coordinates - own.coordinates[0]) / own.step
+    coordinates = indices if spectra.is_balanced(own.coordinates) else (own.coordinates - own.coordinates[0]) / own.step
     middle, remarks = _middle(own, values, center)
     offsets = ratio * (coordinates - np.interp(middle, indices, coordinates))
     extent = np.ptp(offsets) + abs(ratio)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import scipy.io
@@ -29,7 +29,7 @@ _DEEPEST = 8
 #: One with more members than this is passed over, as listing them would be slow.
 _MOST_MEMBERS = 10_000
 #: A variable as SciPy loads it.
-_Array = NDArray | sp.csc_array
+_Array: TypeAlias = NDArray | sp.csc_array
 _PSF = re.compile("psf|otf|kernel", re.IGNORECASE)
 
 

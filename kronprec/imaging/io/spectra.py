@@ -81,7 +81,7 @@ def is_ordered(column: NDArray) -> bool:
     return len(column) > 1 and _first_out_of_order(column) is None
 
 
-def is_even(column: NDArray) -> bool:
+def is_balanced(column: NDArray) -> bool:
     """Tell whether the values are in order, in equal steps."""
     if not is_ordered(column):
         return False
@@ -169,7 +169,7 @@ def split(picture: Picture, columns: tuple[int, ...], in_rows: bool = False) -> 
     name = headings[-1][columns[0]] if headings and not in_rows else ""
     axis = SignalAxis(coordinates, {index: cells[:, index] for index in columns}, name, in_rows)
     notes = picture.notes
-    if not is_even(coordinates):
+    if not is_balanced(coordinates):
         steps = np.diff(coordinates) * np.sign(axis.step)
         span = f"from {steps.min():.3g} to {steps.max():.3g}"
         notes += (f"The steps of its axis are uneven, {span}. The PSF is taken to be the same in samples.",)

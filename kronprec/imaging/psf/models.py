@@ -16,7 +16,7 @@ from scipy import interpolate, ndimage
 from kronprec._util import fourier
 from kronprec._util.random import generator
 from kronprec.gallery.psfs import PSFS
-from kronprec.inversion.parameter_choice.noise import STIFF, SUPPLE, Hypotheses, fit, temperature
+from kronprec.inversion.parameter_choice.noise import STRONG_PENALTY, WEAK_PENALTY, Hypotheses, fit, temperature
 from kronprec.inversion.parameter_choice.periodogram import Periodogram
 from kronprec.operators.blur import BlurOperator
 
@@ -126,9 +126,11 @@ class WhittleLikelihood:
         variance = float(np.median(self.energy[self.radius > 2])) or 1e-30
         powers = powers + 1e-10
         if exponent is None:
-            hypotheses = Hypotheses(powers, _NOISE_CUTOFF * ones, STIFF * ones, SUPPLE)
+            hypotheses = Hypotheses(powers, _NOISE_CUTOFF * ones, STRONG_PENALTY * ones, WEAK_PENALTY)
         else:
-            hypotheses = Hypotheses(powers * self.radius**-exponent, _LATE_NOISE_CUTOFF * ones, STIFF * ones, STIFF)
+            hypotheses = Hypotheses(
+                powers * self.radius**-exponent, _LATE_NOISE_CUTOFF * ones, STRONG_PENALTY * ones, STRONG_PENALTY
+            )
         return fit(self, hypotheses, powers.mean(axis=0), variance, self._angles)[0]
 
     def cepstral_dips(self, width: float, farthest: float) -> list[tuple[float, float]]:

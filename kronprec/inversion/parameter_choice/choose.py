@@ -25,7 +25,7 @@ from kronprec.operators.base import Layout, OperatorLike
 from kronprec.solvers.problem import InverseProblem
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
-from kronprec.structure.real_form import Fields
+from kronprec.structure.real_form import ChangeOfVariables
 from kronprec.svd.bounds import check_svd
 from kronprec.svd.operators import ApproximateSVD
 
@@ -138,7 +138,7 @@ def read_problem(
     b = check.with_nans("b", b)
     N = Normal.read(K, 0.0, regularizer, dims, data_shape(K, b, dims, dimsd))
     B = Layout.read("b", b, N.dimsd)[0]
-    fields = Fields(N)
+    variables = ChangeOfVariables(N)
     missing = np.isnan(B).any(axis=0)
     if missing.all():
         raise ValueError("b is NaN at every entry, so nothing was measured.")
@@ -148,7 +148,7 @@ def read_problem(
         check_weights(W)
         B = np.array([filled(each, W == 0) for each in B])
     B = check.finite("b", B).astype(np.result_type(B.dtype, np.float64), copy=False)
-    return InverseProblem(N, B, W).converted(fields)
+    return InverseProblem(N, B, W).converted(variables)
 
 
 def _double_bytes(array: NDArray) -> int:

@@ -40,9 +40,9 @@ _COLOURED = slice(2 + len(_WIDTHS), None)
 
 #: The weights of the penalties on a spline's squared slopes and bends. A larger weight trusts the assumed shape more,
 #: and the data less. This one is for a slope or a bend that is all but ruled out.
-STIFF = 50.0
+STRONG_PENALTY = 50.0
 #: For a bend in the scene's spectrum that is allowed.
-SUPPLE = 0.6
+WEAK_PENALTY = 0.6
 #: For a bend in the noise's spectrum, and for its fall beyond the cutoff.
 _NOISE_BEND = 0.1
 _NOISE_FALL = 0.02
@@ -85,7 +85,7 @@ class Hypotheses(NamedTuple):
     cutoffs: NDArray
     #: The weights of the penalties on the scene's spectrum bending up, and bending down.
     flattening: NDArray
-    steepening: float = SUPPLE
+    steepening: float = WEAK_PENALTY
 
 
 @dataclass(frozen=True)
@@ -107,8 +107,8 @@ class Fits:
         widths = np.concatenate([[0, 0], 1 + np.arange(len(_WIDTHS)), np.zeros(len(_CUTOFFS), int)])
         cutoffs = np.full(len(widths), np.inf)
         cutoffs[_COLOURED] = _CUTOFFS
-        flattening = np.full(len(widths), STIFF)
-        flattening[1] = SUPPLE  # The grainy scene.
+        flattening = np.full(len(widths), STRONG_PENALTY)
+        flattening[1] = WEAK_PENALTY  # The grainy scene.
         known = (cells.windowed_power * cells.anisotropy)[widths]
         hypotheses = Hypotheses(known, cutoffs, flattening)
         costs, signal, noise = fit(cells, hypotheses, cells.windowed_power[0], variance)
@@ -184,10 +184,10 @@ def _stiffness(shape: NDArray, hypotheses: Hypotheses, may_fall: NDArray) -> NDA
     slopes = np.s_[: _KNOTS - 1]
     bends = np.s_[_KNOTS - 1 :]
     stiffness = np.empty(shape.shape)
-    stiffness[:, 0, slopes] = STIFF * (shape[:, 0, slopes] >= 0)
+    stiffness[:, 0, slopes] = STRONG_PENALTY * (shape[:, 0, slopes] >= 0)
     flattens = shape[:, 0, bends] > -_SLIGHT
     stiffness[:, 0, bends] = np.where(flattens, hypotheses.flattening[:, None], hypotheses.steepening)
-    stiffness[:, 1, slopes] = np.where(may_fall & (shape[:, 1, slopes] <= 0), _NOISE_FALL, STIFF)
+    stiffness[:, 1, slopes] = np.where(may_fall & (shape[:, 1, slopes] <= 0), _NOISE_FALL, STRONG_PENALTY)
     stiffness[:, 1, bends] = _NOISE_BEND
     return stiffness
 

@@ -129,7 +129,7 @@ class Sample:
         return replace(self, survey=self.survey.weighted(variance / self.variance), variance=variance)
 
     @property
-    def idle(self) -> bool:
+    def explains_nothing(self) -> bool:
         """Whether its damp explains next to nothing of the data."""
         return self.survey.explained < _LEAST_EXPLAINED
 
@@ -159,7 +159,7 @@ def chosen_damp(
     weight = strength(samples, damp).weight(problems[0].prior)
     if rule == "discrepancy":
         check_reached(joint_spectrum(surveys), damp, rule, noise / max(survey.peak for survey in surveys))
-    if all(each.idle for each in samples):
+    if all(each.explains_nothing for each in samples):
         warnings.warn(UNEXPLAINED, RuntimeWarning, stacklevel=3)
     if not any(survey.converged for survey in surveys):
         message = (

@@ -20,7 +20,7 @@ from kronprec._util.precision import single_suffices
 from kronprec.operators.base import Precisions
 from kronprec.operators.blur import trim
 from kronprec.preconditioners.base import edge_shift
-from kronprec.preconditioners.edge.lines import Field, Gridded, Sum
+from kronprec.preconditioners.edge.lines import Gridded, HalfSpectrum, SpectrumSum
 from kronprec.preconditioners.edge.seam import Seam, seam_depth
 from kronprec.structure.normal import Normal
 
@@ -59,10 +59,12 @@ class FixedEdges(Gridded):
         weights = 1 / (power + N.penalty_power(self.grid) + shift)
         top = float(weights.max())
         least = float(weights.min())
-        self.single = len(N.dims) > 1 and single_suffices(N.K.shape[1], _SEAM_CONDITION * top / least, top**0.5)
+        self.mixed_precision = len(N.dims) > 1 and single_suffices(
+            N.K.shape[1], _SEAM_CONDITION * top / least, top**0.5
+        )
         self.weights = Precisions(weights)
-        power_field = Field(power, self.grid, np.float64)
-        weights_field = Field(weights, self.grid, np.float64)
+        power_field = HalfSpectrum(power, self.grid, np.float64)
+        weights_field = HalfSpectrum(weights, self.grid, np.float64)
         self.seams = [Seam(N, axis, power_field, weights_field, shift * least) for axis in range(len(N.dims))]
 
     def inverse(self, S: NDArray) -> NDArray:
@@ -100,8 +102,8 @@ class FixedEdges(Gridded):
     def _correction(self, spectrum: NDArray) -> NDArray:
         """Apply ``Σ U Θ Uᵀ`` to one spectrum."""
         dtype = spectrum.real.dtype
-        x = Field(spectrum, self.grid, dtype)
-        total = Sum(self.grid, dtype)
+        x = HalfSpectrum(spectrum, self.grid, dtype)
+        total = SpectrumSum(self.grid, dtype)
         for seam in self.seams:
             seam.add_correction(x, total)
         correction = total.pop()

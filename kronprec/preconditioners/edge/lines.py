@@ -18,7 +18,7 @@ from kronprec.operators.products import along
 _NARROW = 100
 
 
-class Sum:
+class SpectrumSum:
     """A half spectrum in the making, to which some parts are added as spectra and others as pixels."""
 
     def __init__(self, grid: Shape, dtype: DTypeLike) -> None:
@@ -50,7 +50,7 @@ class Sum:
         return spectrum
 
 
-class Field:
+class HalfSpectrum:
     """A half spectrum, whose image is found in the precision `dtype` if it is asked for."""
 
     def __init__(self, spectrum: NDArray, grid: Shape, dtype: DTypeLike) -> None:
@@ -107,7 +107,7 @@ class Lines:
         shares = multiplicities / self.length
         return np.ascontiguousarray(self.modes.conj().T * shares.astype(self.dtype))
 
-    def write(self, values: NDArray, total: Sum) -> None:
+    def write(self, values: NDArray, total: SpectrumSum) -> None:
         """Add these lines to a sum."""
         if self.narrow:
             total.add(self._outer(fourier.spectrum(values, values.shape[-1:])))
@@ -119,7 +119,7 @@ class Lines:
             for place, part in zip(self.positions, values, strict=True):
                 lines[place] += part
 
-    def read(self, field: Field) -> NDArray:
+    def read(self, field: HalfSpectrum) -> NDArray:
         """Return these lines of a field, perhaps as a view."""
         if not self.narrow:
             return np.moveaxis(field.pixels(), self.axis, 0)[self.run or self.positions]
@@ -132,7 +132,7 @@ class Lines:
             lines = real + 1j * imaginary
         return fourier.signal(self._folded(lines), self.sides[:1], self.sides[:1])
 
-    def filter(self, field: Field, product: Callable[[NDArray], NDArray], total: Sum) -> None:
+    def filter(self, field: HalfSpectrum, product: Callable[[NDArray], NDArray], total: SpectrumSum) -> None:
         """Add these lines of a field to a sum, after a `product` on the stack of their spectra."""
         if self.narrow:
             spectrum = field.spectrum.T if self.last else field.spectrum
@@ -144,7 +144,7 @@ class Lines:
 
     # Lines can go to and from a half spectrum as their own half spectra, with no FFT, a block of its rows at a time.
 
-    def spread(self, spectra: NDArray) -> Callable[[slice], NDArray]:
+    def extended(self, spectra: NDArray) -> Callable[[slice], NDArray]:
         """Return what gives rows of the spectrum of an image that holds just these lines."""
         Z = np.ascontiguousarray(np.moveaxis(self._whole(spectra), 0, self.axis))
         if self.axis:
@@ -176,13 +176,13 @@ class Lines:
         return np.concatenate([spectra, fourier.reflected(rest, range(1, rest.ndim - 1))], axis=-1)
 
     def _outer(self, spectra: NDArray) -> NDArray:
-        """Return all of `spread`'s rows, on our threads."""
+        """Return all of `extended`'s rows, on our threads."""
         if self.last:
             return thin_product(self._whole(spectra).T, self.modes.T)
         return thin_product(self.modes, spectra)
 
 
-def kernel_lines(symbol: Field, axis: int, lags: NDArray) -> NDArray:
+def kernel_lines(symbol: HalfSpectrum, axis: int, lags: NDArray) -> NDArray:
     """Return a symbol's kernel at these lags along `axis`, with a last axis for each frequency along the others."""
     distinct, where = np.unique(lags, return_inverse=True)
     sides = symbol.grid[:axis] + symbol.grid[axis + 1 :] or (1,)

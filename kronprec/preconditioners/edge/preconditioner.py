@@ -13,9 +13,9 @@ from kronprec.preconditioners.edge.fixed import FixedEdges, corner_shift
 from kronprec.preconditioners.edge.unknown import StripEdges, frame_edges, single_frame_edges
 from kronprec.preconditioners.transforms import CirculantPreconditioner
 from kronprec.structure.description import Description
+from kronprec.structure.detector import StructureDetector
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty, Regularizer
-from kronprec.structure.reader import Reader
 
 #: The set-up holds about so many images.
 _IMAGES = 9
@@ -117,7 +117,9 @@ class EdgePreconditioner(Preconditioner, kind="EdgePreconditioner"):
         self._recipe = (N.blurs, N.damp, N.penalty)
         details = f"a circulant corrected along the edges, for the {N.boundary} boundary"
         circulant = N.boundary == "periodic"
-        traits = Traits("EdgePreconditioner", details, square=circulant, single=self.edges.single, shift=shift)
+        traits = Traits(
+            "EdgePreconditioner", details, square=circulant, mixed_precision=self.edges.mixed_precision, shift=shift
+        )
         super().__init__(Target.of(N), traits, (self.edges.columns,))
 
     def stored(self) -> tuple[object, ...]:
@@ -126,7 +128,7 @@ class EdgePreconditioner(Preconditioner, kind="EdgePreconditioner"):
     def restore(self, *data: Any) -> None:
         target, traits, blurs, damp, penalty = data
         K = pylops.VStack(blurs) if len(blurs) > 1 else blurs[0]
-        description = Description(Reader(K), blurs[0].dims, target.data_dims)
+        description = Description(StructureDetector(K), blurs[0].dims, target.data_dims)
         N = Normal(description, damp, penalty, target.regularizer)
         self.edges = _edges(N, traits.shift)
         self._recipe = (blurs, damp, penalty)
@@ -150,7 +152,7 @@ class EdgePreconditioner(Preconditioner, kind="EdgePreconditioner"):
 def _edges(N: Normal, shift: float) -> StripEdges | FixedEdges:
     if N.boundary == "periodic":  # It has no edges, and so no strips.
         P = CirculantPreconditioner.of(N)
-        return StripEdges(N.dims, P.factor_dims, P.weights.array, P.weights.array, [], P.traits.single)
+        return StripEdges(N.dims, P.factor_dims, P.weights.array, P.weights.array, [], P.traits.mixed_precision)
     if N.boundary == "unknown":
         return single_frame_edges(N) if len(N.blurs) == 1 else frame_edges(N)
     return FixedEdges(N, shift)

@@ -11,7 +11,7 @@ from kronprec._util.checks import Shape
 from kronprec._util.memory import check_block
 from kronprec._util.threads import each, row_blocks
 from kronprec.operators.base import Precisions
-from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines, taps_across
+from kronprec.preconditioners.edge.lines import HalfSpectrum, Lines, SpectrumSum, kernel_lines, taps_across
 from kronprec.structure.differences import laplacian
 from kronprec.structure.normal import Normal
 
@@ -35,7 +35,7 @@ class Seam:
     #: The frequencies along it that have a matrix.
     active: NDArray | slice
 
-    def __init__(self, N: Normal, axis: int, power: Field, weights: Field, floor: float) -> None:
+    def __init__(self, N: Normal, axis: int, power: HalfSpectrum, weights: HalfSpectrum, floor: float) -> None:
         self.axis = axis
         self.grid = power.grid
         size = N.dims[axis]
@@ -79,7 +79,7 @@ class Seam:
     def _lines(self) -> dict[np.dtype, Lines]:
         return {np.dtype(kind): Lines(self.grid, self.axis, self.positions, kind) for kind in (np.float32, np.float64)}
 
-    def add_correction(self, x: Field, total: Sum) -> None:
+    def add_correction(self, x: HalfSpectrum, total: SpectrumSum) -> None:
         """Add ``U Θ Uᵀ x`` to `total`."""
         self._lines[x.dtype].filter(x, self._product, total)
 
@@ -103,7 +103,7 @@ def check_effort(what: str, count: int, width: int) -> None:
         raise ValueError(f"{what} needs {count} matrices of order {width}, or about {flops / _RATE:.0f} s; {remedy}.")
 
 
-def _active(weights: Field, axis: int, along: Shape) -> NDArray:
+def _active(weights: HalfSpectrum, axis: int, along: Shape) -> NDArray:
     """Return the frequencies along the seam at which G varies across it. At the others it acts on each pixel alone."""
     top = np.max(weights.spectrum, axis)
     least = np.min(weights.spectrum, axis)

@@ -22,7 +22,7 @@ from kronprec._util.checks import Shape
 from kronprec._util.precision import single_suffices
 from kronprec.operators.base import Precisions, flatten, pieces
 from kronprec.preconditioners.base import reciprocal
-from kronprec.preconditioners.edge.lines import Field, Gridded, filter_along, kernel_lines, taps_across
+from kronprec.preconditioners.edge.lines import Gridded, HalfSpectrum, filter_along, kernel_lines, taps_across
 from kronprec.preconditioners.edge.seam import check_effort
 from kronprec.preconditioners.edge.toeplitz import strip_inverses
 from kronprec.structure.normal import Normal
@@ -54,10 +54,10 @@ def single_frame_edges(N: Normal) -> "StripEdges":
     weights = reciprocal(power + penalty)
     least = min(np.mean(penalty), N.damp**2, 1 / weights.max())
     top = 1 / weights.min()
-    single = least > 0 and single_suffices(K.shape[1], _STRIP_CONDITION * top / least, top**0.5)
-    complement = Field(penalty * weights, grid, np.float64)  # damp²ρ/G = 1 − φ, for the filter factors φ.
+    mixed_precision = least > 0 and single_suffices(K.shape[1], _STRIP_CONDITION * top / least, top**0.5)
+    complement = HalfSpectrum(penalty * weights, grid, np.float64)  # damp²ρ/G = 1 − φ, for the filter factors φ.
     strips = [Strip(complement, axis, size) for axis, size in enumerate(K.dimsd) if size < grid[axis]]
-    return StripEdges(N.dims, grid, weights, H * weights, strips, single)
+    return StripEdges(N.dims, grid, weights, H * weights, strips, mixed_precision)
 
 
 class Correction(Protocol):
@@ -82,12 +82,18 @@ class StripEdges(Gridded):
     """``M = weights + F̄ (Σ Zᵀ W Wᵀ Z) F``. P's input is one image on the grid, followed by each strip."""
 
     def __init__(
-        self, image: Shape, grid: Shape, weights: NDArray, F: NDArray, strips: Sequence[Correction], single: bool
+        self,
+        image: Shape,
+        grid: Shape,
+        weights: NDArray,
+        F: NDArray,
+        strips: Sequence[Correction],
+        mixed_precision: bool,
     ) -> None:
         self.image = image
         self.grid = grid
         self.strips = strips
-        self.single = single
+        self.mixed_precision = mixed_precision
         self.weights = Precisions(weights)
         self.blur = Precisions(F)
         self.spectral = bool(strips)
@@ -144,7 +150,7 @@ class StripEdges(Gridded):
 class Strip:
     """The unobserved pixels beyond `start` along one axis, and the inverse there of the `symbol` 1 − φ."""
 
-    def __init__(self, symbol: Field, axis: int, start: int) -> None:
+    def __init__(self, symbol: HalfSpectrum, axis: int, start: int) -> None:
         grid = symbol.grid
         self.axis = axis
         self.start = start
@@ -190,7 +196,7 @@ def frame_edges(N: Normal) -> StripEdges:
     weights = reciprocal(power + N.penalty_power(grid) + _FRAME_SHIFT * power.max())
     kernel = fourier.signal(weights.astype(np.complex128), grid, grid)
     bands = [Band(N, kernel, axis) for axis in range(len(grid)) if any(K.dimsd[axis] < grid[axis] for K in N.blurs)]
-    return StripEdges(N.dims, grid, weights, weights, bands, single=False)
+    return StripEdges(N.dims, grid, weights, weights, bands, mixed_precision=False)
 
 
 class Band:

@@ -24,7 +24,7 @@ from kronprec.preconditioners.combinators import ProductPreconditioner
 from kronprec.preconditioners.square.equations import Triangular, is_symmetric, spanning_pair
 from kronprec.preconditioners.square.many_terms import many_term_inverse
 from kronprec.structure.decompose import decompose
-from kronprec.structure.matrix import explicit, from_combs, reach
+from kronprec.structure.matrix import explicit, probed_matrix, reach
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS
 
@@ -161,7 +161,7 @@ def looks_invertible(N: Normal) -> bool:
         return False
     if explicit(N.K) is not None:
         return True
-    return bool(N.data.parts) and not N.data.reader.recoveries
+    return bool(N.data.parts) and not N.data.detector.recoveries
 
 
 class Core(Protocol):
@@ -311,7 +311,7 @@ def _probed_matrix(N: Normal) -> Matrix | None:
         return N.K.apply_flat(X).reshape(X.shape)
 
     radii = reach(product, N.dims)
-    return from_combs(product, N.dims, radii) if radii else None
+    return probed_matrix(product, N.dims, radii) if radii else None
 
 
 def _terms(N: Normal, A: Matrix | None) -> list[Term]:

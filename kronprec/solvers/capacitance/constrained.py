@@ -24,10 +24,10 @@ from kronprec._util.threads import add, each, norm, row_blocks
 from kronprec.operators.base import flatten
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.boundary import Axis
-from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines
+from kronprec.preconditioners.edge.lines import HalfSpectrum, Lines, SpectrumSum, kernel_lines
 from kronprec.solvers.capacitance.strips import Ending, Filters, Iterate, by_block
 from kronprec.solvers.gmres import Gmres
-from kronprec.solvers.stopping import Settling
+from kronprec.solvers.stopping import StepSizeTest
 
 #: One more line in a strip costs as much as this much more in the sum of the prime factors of the grid's length, to
 #: which the time of its few FFTs is proportional. A higher cost picks narrower strips, and slower FFTs.
@@ -59,7 +59,8 @@ def _factor_sum(number: int) -> int:
 def constrained_strips(K: BlurOperator, damp: float, gradient: bool, filters: Filters) -> list["ConstrainedStrip"]:
     """Return the blocks that make the periodic problem equal to that of K, which in a volume has the zero boundary."""
     symbols = [
-        Field(symbol, filters.grid, np.float64) for symbol in (filters.residual_filter, filters.blur, filters.weights)
+        HalfSpectrum(symbol, filters.grid, np.float64)
+        for symbol in (filters.residual_filter, filters.blur, filters.weights)
     ]
     strips = [ConstrainedStrip(filters, symbols, damp, gradient, axis, edge) for axis, edge in enumerate(K.axes)]
     return sorted(strips, key=lambda strip: -strip.size)  # The first is eliminated.
@@ -71,7 +72,7 @@ class ConstrainedStrip:
     exact = True
 
     def __init__(
-        self, filters: Filters, symbols: list[Field], damp: float, gradient: bool, axis: int, edge: Axis
+        self, filters: Filters, symbols: list[HalfSpectrum], damp: float, gradient: bool, axis: int, edge: Axis
     ) -> None:
         grid = filters.grid
         dtype = filters.weights.dtype
@@ -120,7 +121,7 @@ class ConstrainedStrip:
         self.size = 2 * int(self.ends[-1]) * len(self.scales)
         self.inverses = self._inverses(symbols, F)
 
-    def _inverses(self, symbols: list[Field], F: NDArray) -> NDArray:
+    def _inverses(self, symbols: list[HalfSpectrum], F: NDArray) -> NDArray:
         """Invert the strip's own matrix at each frequency. Its entries are short sums of the filters' kernels."""
         width = self.width
         size = self.ends[-1]
@@ -151,13 +152,13 @@ class ConstrainedStrip:
         each(invert, row_blocks(inverses), 8 * inverses.size)
         return inverses
 
-    def write(self, values: NDArray, data: Sum, normal_rhs: Sum) -> None:
+    def write(self, values: NDArray, data: SpectrumSum, normal_rhs: SpectrumSum) -> None:
         for lines, spectra, total in zip(
             (self.rows, self.band), self._sources(values), (data, normal_rhs), strict=True
         ):
             lines.write(self._pixels(spectra).reshape(-1, *self.sides), total)
 
-    def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
+    def read(self, out: NDArray, misfit: HalfSpectrum, x: HalfSpectrum, values: NDArray | None) -> None:
         """The strips share rows, so their own values are left to `shared`."""
         lines = self.rows.read(misfit), self.band.read(x)
         out[...] = self._packed(self._residuals(*map(self._spectra, lines)))
@@ -176,8 +177,8 @@ class ConstrainedStrip:
         it is in the cache.
         """
         data, normal_rhs = (spectra.reshape(-1, *other.half) for spectra in other._sources(values))
-        data_rows = other.rows.spread(data)
-        rhs_rows = other.band.spread(normal_rhs)
+        data_rows = other.rows.extended(data)
+        rhs_rows = other.band.extended(normal_rhs)
         misfit = []
         x = []
         for rows in row_blocks(self.filters.blur):
@@ -279,7 +280,7 @@ def most_steps(pixels: int, vector_bytes: float) -> int:
 
 
 def refine(
-    strips: Strips, move: Step, X: NDArray, residuals: list[NDArray], step_test: Settling, goal: float
+    strips: Strips, move: Step, X: NDArray, residuals: list[NDArray], step_test: StepSizeTest, goal: float
 ) -> Generator[Iterate, None, Ending]:
     """Yield the spectrum X after each cycle. The norm of the strips' residuals stands for the normal one."""
     blocks = strips[1:]

@@ -37,7 +37,7 @@ _SHARED_BYTES = 80
 _SHARED_RANGE = (12 * 2**20, 64 * 2**20)
 
 
-def edges_obstacle(problem: InverseProblem, controls: Controls) -> str:
+def unmet_for_edges(problem: InverseProblem, controls: Controls) -> str:
     """Return why the method does not apply, or an empty string."""
     N = problem.N
     if not problem.quadratic or problem.dtype.kind == "c" or N.penalty.name not in ("identity", "gradient"):
@@ -79,19 +79,19 @@ def most_steps_for(N: Normal) -> int:
     return most_steps(math.prod(N.dims), 4 * math.prod(N.dims) * sum(fractions[:-1]))
 
 
-def edges_memory(problem: InverseProblem, controls: Controls, single: bool | None = None) -> float:
+def edges_memory(problem: InverseProblem, controls: Controls, mixed_precision: bool | None = None) -> float:
     """Return the peak in bytes."""
     N = problem.N
-    if single is None:
-        single = allows_single(problem, controls)
+    if mixed_precision is None:
+        mixed_precision = allows_mixed_precision(problem, controls)
     grid = _PADDING * math.prod(N.blurs[0].grid)
     missing = 0 if problem.weights is None else problem.weights.size - np.count_nonzero(problem.weights)
     strips = _PER_FREE_PIXEL * (grid - N.K.shape[0] + missing) if N.boundary == "unknown" else _PER_ENTRY * _entries(N)
     patches = min(_PATCH_BYTES * missing, float(np.clip(_SHARED_BYTES * grid, *_SHARED_RANGE)))
-    return (_PER_PIXEL * grid + strips) * (4 if single else 8) + patches
+    return (_PER_PIXEL * grid + strips) * (4 if mixed_precision else 8) + patches
 
 
-def allows_single(problem: InverseProblem, controls: Controls, condition: float = 0.0) -> bool:
+def allows_mixed_precision(problem: InverseProblem, controls: Controls, condition: float = 0.0) -> bool:
     """Tell whether to start in single precision, if it is also to resolve this condition number."""
     N = problem.N
     rtol = DEFAULT_RTOL if controls.rtol is None else controls.rtol

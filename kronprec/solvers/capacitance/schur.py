@@ -25,12 +25,12 @@ from kronprec._util.checks import Shape
 from kronprec._util.threads import add, by_rows, each, row_blocks
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.products import outer
-from kronprec.preconditioners.edge.lines import Field, Sum
+from kronprec.preconditioners.edge.lines import HalfSpectrum, SpectrumSum
 from kronprec.solvers.capacitance.constrained import constrained_grid, constrained_strips, refine
 from kronprec.solvers.capacitance.schwarz import MissingPixels
 from kronprec.solvers.capacitance.strips import Block, Ending, Filters, Iterate, by_block, strips
 from kronprec.solvers.cg import conjugate_gradients
-from kronprec.solvers.stopping import Settling
+from kronprec.solvers.stopping import StepSizeTest
 
 # How the step-size test is tuned where no pixel is missing. CG's convergence is then regular, and the test's geometric
 # series is too high. Larger overestimates and faster rates stop sooner, with less margin.
@@ -73,7 +73,7 @@ class EdgeSolver:
         self.filters = self._filters(grid, self.dtype)
 
     def solve(
-        self, inputs: Inputs, missing: MissingPixels | None, step_test: Settling, view: View, goal: float
+        self, inputs: Inputs, missing: MissingPixels | None, step_test: StepSizeTest, view: View, goal: float
     ) -> Iterates:
         """Yield each iterate, having told `step_test` how far x, or its `view`, moved. Return why there are no more.
 
@@ -122,37 +122,44 @@ class EdgeSolver:
         return residual, x.spectrum
 
     def _eliminate(
-        self, pivot: Block | None, blocks: list[Block], data: Sum, normal_rhs: Sum, values: NDArray | None
-    ) -> tuple[NDArray, Field]:
+        self,
+        pivot: Block | None,
+        blocks: list[Block],
+        data: SpectrumSum,
+        normal_rhs: SpectrumSum,
+        values: NDArray | None,
+    ) -> tuple[NDArray, HalfSpectrum]:
         """Return the blocks' residuals and the image for these inputs, with the `pivot` block eliminated."""
         misfit, X = self._divide(data, normal_rhs, None)
-        x = Field(X, self.grid, self.dtype)
+        x = HalfSpectrum(X, self.grid, self.dtype)
         if pivot:
             pivot_values = -pivot.solve(self._read([pivot], misfit, x, None))
             self._divide(*self._write([pivot], pivot_values), (misfit, X))
-            x = Field(X, self.grid, self.dtype)
+            x = HalfSpectrum(X, self.grid, self.dtype)
         return self._read(blocks, misfit, x, values), x
 
     def scene(self, X: NDArray) -> NDArray:
         """Return the scene with its margin, overwriting its spectrum."""
         return fourier.signal(X, self.grid, self.K.dims)
 
-    def _write(self, blocks: Sequence[Block], vector: NDArray) -> tuple[Sum, Sum]:
-        data = Sum(self.grid, self.dtype)
-        normal_rhs = Sum(self.grid, self.dtype)
+    def _write(self, blocks: Sequence[Block], vector: NDArray) -> tuple[SpectrumSum, SpectrumSum]:
+        data = SpectrumSum(self.grid, self.dtype)
+        normal_rhs = SpectrumSum(self.grid, self.dtype)
         for block, piece in zip(blocks, by_block(blocks, vector), strict=True):
             block.write(piece, data, normal_rhs)
         return data, normal_rhs
 
-    def _read(self, blocks: Sequence[Block], misfit: NDArray, x: Field, vector: NDArray | None) -> NDArray:
+    def _read(self, blocks: Sequence[Block], misfit: NDArray, x: HalfSpectrum, vector: NDArray | None) -> NDArray:
         out = np.empty(sum(block.size for block in blocks), self.dtype)
-        fields = Field(misfit, self.grid, self.dtype), x
+        fields = HalfSpectrum(misfit, self.grid, self.dtype), x
         values = [None] * len(blocks) if vector is None else by_block(blocks, vector)
         for block, piece, own in zip(blocks, by_block(blocks, out), values, strict=True):
             block.read(piece, *fields, own)
         return out
 
-    def _divide(self, data: Sum, rhs_sum: Sum, into: tuple[NDArray, NDArray] | None) -> tuple[NDArray, NDArray]:
+    def _divide(
+        self, data: SpectrumSum, rhs_sum: SpectrumSum, into: tuple[NDArray, NDArray] | None
+    ) -> tuple[NDArray, NDArray]:
         """Return the spectra of the misfit ``b − Cx`` and of the best periodic image x, or add them `into` others."""
         B = data.pop()
         normal_rhs = rhs_sum.pop()
@@ -179,7 +186,7 @@ class FreeEdgeSolver(EdgeSolver):
         self.strips = strips(K, damp, gradient, self.filters)
 
     def solve(
-        self, inputs: Inputs, missing: MissingPixels | None, step_test: Settling, view: View, goal: float
+        self, inputs: Inputs, missing: MissingPixels | None, step_test: StepSizeTest, view: View, goal: float
     ) -> Iterates:
         blocks: list[Block] = [*self.strips, *([missing] if missing else [])]
         pivot = blocks.pop(0) if self.strips and self.strips[0].exact else None
@@ -191,7 +198,7 @@ class FreeEdgeSolver(EdgeSolver):
             step_test.overestimate = _OVERESTIMATE
             step_test.fastest_rate = _FASTEST_RATE
 
-        def multiply(direction: NDArray) -> tuple[NDArray, Field]:
+        def multiply(direction: NDArray) -> tuple[NDArray, HalfSpectrum]:
             return self._eliminate(pivot, blocks, *self._write(blocks, direction), direction)
 
         def precondition(vector: NDArray) -> NDArray:
@@ -232,7 +239,7 @@ class FixedEdgeSolver(EdgeSolver):
         self.strips = constrained_strips(K, damp, gradient, self.filters)
 
     def solve(
-        self, inputs: Inputs, missing: MissingPixels | None, step_test: Settling, view: View, goal: float
+        self, inputs: Inputs, missing: MissingPixels | None, step_test: StepSizeTest, view: View, goal: float
     ) -> Iterates:
         residual, X = self._first(None, list(self.strips), inputs)
         return refine(self.strips, self._step, X, by_block(self.strips, residual), step_test, goal)
@@ -240,5 +247,5 @@ class FixedEdgeSolver(EdgeSolver):
     def _step(self, moved: Sequence[Block], values: list[NDArray]) -> tuple[NDArray, list[NDArray]]:
         """Return the step in X that these strips' values make, and what that does to each strip's rows."""
         misfit, X = self._divide(*self._write(moved, np.concatenate(values)), None)
-        residuals = self._read(self.strips, misfit, Field(X, self.grid, self.dtype), None)
+        residuals = self._read(self.strips, misfit, HalfSpectrum(X, self.grid, self.dtype), None)
         return X, by_block(self.strips, residuals)

@@ -17,7 +17,7 @@ from scipy import fft
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
 from kronprec.operators.products import kron_apply, outer, triangular_inverse
-from kronprec.preconditioners.edge.lines import Field, Sum
+from kronprec.preconditioners.edge.lines import HalfSpectrum, SpectrumSum
 
 #: The side of a patch, by the number of axes. Larger patches take fewer iterations, and longer to invert.
 _SIDES = {1: 1024, 2: 32, 3: 8}
@@ -85,10 +85,10 @@ class MissingPixels:
                 spacing *= 2
         self.size = len(self.index)
 
-    def write(self, values: NDArray, data: Sum, normal_rhs: Sum) -> None:
+    def write(self, values: NDArray, data: SpectrumSum, normal_rhs: SpectrumSum) -> None:
         data.pixels().ravel()[self.index] += values
 
-    def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
+    def read(self, out: NDArray, misfit: HalfSpectrum, x: HalfSpectrum, values: NDArray | None) -> None:
         misfit.pixels().take(self.index, out=out)
 
     def solve(self, values: NDArray) -> NDArray:

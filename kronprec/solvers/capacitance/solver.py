@@ -16,12 +16,12 @@ from kronprec._util.memory import check_room
 from kronprec._util.threads import add, by_rows, norm
 from kronprec.operators.base import describe, product
 from kronprec.operators.blur import BlurOperator
-from kronprec.solvers.capacitance.limits import allows_single, edges_memory, relative_damp, shared_weight
+from kronprec.solvers.capacitance.limits import allows_mixed_precision, edges_memory, relative_damp, shared_weight
 from kronprec.solvers.capacitance.schur import EdgeSolver, FixedEdgeSolver, FreeEdgeSolver
 from kronprec.solvers.capacitance.strips import Ending
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result, usage
-from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL, Contrast, Settling, variation
+from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL, Contrast, StepSizeTest, variation
 
 #: The fraction of each tolerance that is aimed at, which leaves the rest for rounding and for estimates that are low.
 _AIM = 0.7
@@ -54,7 +54,7 @@ def run_edges(problem: InverseProblem, controls: Controls) -> Result:
     x, iterations, ending, dtype, distance, memory = job.solve(job.observer())
     error = distance / job.error_scale(x)
     converged = ending == "converged" and error <= (controls.xtol or math.inf)
-    if converged and not controls.settled:
+    if converged and not controls.image_tolerance:
         converged = job.residuals(x, dtype, job.level if controls.xtol else 0.0)[1] <= rtol
 
     @cache
@@ -90,10 +90,14 @@ class EdgeJob:
         K = problem.N.exact_blur
         b = problem.B[0]
         assert K is not None
-        if problem.force is not None:
-            peak = float(np.abs(problem.force).max()) / K.norm / shared_weight(problem.weights)
+        if problem.normal_rhs is not None:
+            peak = float(np.abs(problem.normal_rhs).max()) / K.norm / shared_weight(problem.weights)
             return cls(problem, controls, K, Contrast(0.0, peak or 1.0, 0.0))
-        contrast = controls.settled.contrast if controls.settled else Contrast.of(b, float(b.min()), float(b.max()))
+        contrast = (
+            controls.image_tolerance.contrast
+            if controls.image_tolerance
+            else Contrast.of(b, float(b.min()), float(b.max()))
+        )
         return cls(problem, controls, K, contrast)
 
     @property
@@ -128,10 +132,10 @@ class EdgeJob:
 
     def error_scale(self, x: NDArray) -> float:
         """Return what x's error is measured against. Under the step-size test, b's variation replaces its own."""
-        if self.controls.settled:
+        if self.controls.image_tolerance:
             return math.sqrt(self.problem.B.size) * self.contrast.deviation or 1.0
         x = self._scaled(x, np.float64, self.K.norm)
-        return variation(x) if self.problem.force is None else norm(x) or 1.0
+        return variation(x) if self.problem.normal_rhs is None else norm(x) or 1.0
 
     def solve(self, watch: Watch) -> Attempt:
         """Start again in double precision if single stalls. CG does so only near its goal, where PCGLS can finish."""
@@ -140,9 +144,9 @@ class EdgeJob:
         condition = 0.0
         if controls.xtol and self.deviation:  # The rounding of a level that stays in b is to be lost in x's error.
             condition = abs(self.contrast.mean - self.level) / self.scale / self.deviation / self.damp / controls.xtol
-        if allows_single(self.problem, controls, condition):
+        if allows_mixed_precision(self.problem, controls, condition):
             first = self._run(np.float32, controls.maxiter, watch)
-            if first.ending != "rounding" or (self.K.boundary == "unknown" and not controls.settled):
+            if first.ending != "rounding" or (self.K.boundary == "unknown" and not controls.image_tolerance):
                 return first
             spent = first.iterations
             del first
@@ -153,7 +157,7 @@ class EdgeJob:
         K = self.K
         controls = self.controls
         gradient = self.problem.N.penalty.name == "gradient"
-        memory = edges_memory(self.problem, controls, single=dtype is np.float32)
+        memory = edges_memory(self.problem, controls, mixed_precision=dtype is np.float32)
 
         def build() -> EdgeSolver:
             if memory > edges_memory(self.problem, controls):  # The plan has asked for less, in single precision.
@@ -163,8 +167,8 @@ class EdgeJob:
 
         solver = controls.set_up((K, self.damp, gradient, dtype), build)
         missing = None if np.all(self._seen) else solver.missing(~np.asarray(self._seen))
-        step_test = Settling(math.inf)
-        view = controls.settled.view if controls.settled else None
+        step_test = StepSizeTest(math.inf)
+        view = controls.image_tolerance.view if controls.image_tolerance else None
         goal = 0.0 if view else _AIM * (controls.rtol or 0) * self._reference(self.level if controls.xtol else 0.0)
         # Under the identity, x's error is at most the normal residual over damp². GMRES does not know that residual,
         # but each of its cycles moves x by nearly all of the error.
@@ -208,11 +212,11 @@ class EdgeJob:
 
     def _allowed(self, first: NDArray, grid: Shape) -> float:
         """Return how far from the solution x may stay, given its first spectrum. It should vary as much as b does."""
-        settled = self.controls.settled
+        image_tolerance = self.controls.image_tolerance
         xtol = self.controls.xtol
-        if settled:
-            return settled.distance / self.scale * self.K.norm
-        if xtol and self.problem.force is not None:
+        if image_tolerance:
+            return image_tolerance.distance / self.scale * self.K.norm
+        if xtol and self.problem.normal_rhs is not None:
             return _AIM * xtol * fourier.norm(first, grid)
         if xtol and self.deviation:
             return _AIM * xtol * math.sqrt(self.problem.B.size) * self.deviation
@@ -251,7 +255,7 @@ class EdgeJob:
         add(R, product(self.K, X), -1 / self.K.norm)
         rest = self.problem.N.penalty.gram(X[None])[0]
         rest *= -(self.damp**2)
-        if self.problem.force is not None:
+        if self.problem.normal_rhs is not None:
             rest += self._normal_rhs(dtype)
         if self._seen is not True:
             R = R * self._seen
@@ -262,8 +266,8 @@ class EdgeJob:
         return level / self.K.kernel.sum() if level else 0.0
 
     def _normal_rhs(self, dtype: DTypeLike) -> NDArray:
-        assert self.problem.force is not None
-        return self._scaled(self.problem.force[0], dtype, 1 / self.K.norm / shared_weight(self.problem.weights))
+        assert self.problem.normal_rhs is not None
+        return self._scaled(self.problem.normal_rhs[0], dtype, 1 / self.K.norm / shared_weight(self.problem.weights))
 
     def _reference(self, level: float) -> float:
         """Return the norm of the right-hand side, with a level taken out of b. A few digits of it are enough."""
@@ -272,7 +276,7 @@ class EdgeJob:
         return self._references[level] or 1.0
 
     def _rhs_norm(self, level: float) -> float:
-        if self.problem.force is not None:
+        if self.problem.normal_rhs is not None:
             return norm(self._normal_rhs(np.float64))
         dtype = np.float32 if 1 / _SINGLE_RANGE < self.K.norm < _SINGLE_RANGE else np.float64
         data = self._scaled(self.problem.B[0], dtype, 1.0, level)
@@ -307,7 +311,7 @@ class EdgeJob:
             del residual
         else:
             self._scaled(b, solver.dtype, 1.0, self.level, image)
-            if self.problem.force is not None:
+            if self.problem.normal_rhs is not None:
                 normal_rhs = self._normal_rhs(solver.dtype)
         _extend_periodically(data, b.shape)
         return [data, None if normal_rhs is None else normal_rhs.astype(solver.dtype, copy=False)]

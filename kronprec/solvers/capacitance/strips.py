@@ -17,7 +17,7 @@ from kronprec._util.checks import Shape
 from kronprec._util.threads import each
 from kronprec.operators.base import flatten, pieces
 from kronprec.operators.blur import BlurOperator
-from kronprec.preconditioners.edge.lines import Field, Lines, Sum, kernel_lines
+from kronprec.preconditioners.edge.lines import HalfSpectrum, Lines, SpectrumSum, kernel_lines
 from kronprec.preconditioners.edge.toeplitz import strip_inverses
 
 #: Pixels that only round the grid up to a fast length are decoupled from the image, which would leave their mean
@@ -38,10 +38,10 @@ class Block(Protocol):
     #: Whether `solve` is exact.
     exact: bool
 
-    def write(self, values: NDArray, data: Sum, normal_rhs: Sum) -> None:
+    def write(self, values: NDArray, data: SpectrumSum, normal_rhs: SpectrumSum) -> None:
         """Add its free data to `data`, and ``damp·Dᵀ`` times its free differences to `normal_rhs`."""
 
-    def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
+    def read(self, out: NDArray, misfit: HalfSpectrum, x: HalfSpectrum, values: NDArray | None) -> None:
         """Write the rows' residuals to `out`, given ``b − Cx``, x, and the block's own values."""
 
     def solve(self, values: NDArray) -> NDArray:
@@ -114,12 +114,12 @@ def strips(K: BlurOperator, damp: float, gradient: bool, filters: Filters) -> li
     # The Toeplitz matrices' least eigenvalues would be lost in a transform in single precision.
     dtype = filters.residual_filter.dtype
     symbols = (
-        Field(filters.residual_filter, grid, np.float64),
-        Field(filters.blur, grid, dtype),
-        Field(filters.weights, grid, dtype),
+        HalfSpectrum(filters.residual_filter, grid, np.float64),
+        HalfSpectrum(filters.blur, grid, dtype),
+        HalfSpectrum(filters.weights, grid, dtype),
     )
     if len(grid) > 2:  # Now, so that the threads do not each find them.
-        each(Field.pixels, symbols if gradient else symbols[:1], math.prod(grid))
+        each(HalfSpectrum.pixels, symbols if gradient else symbols[:1], math.prod(grid))
     return each(lambda block: FreeStrip(*symbols, damp, *block), blocks, math.prod(grid))
 
 
@@ -127,7 +127,14 @@ class FreeStrip:
     """The unobserved `rows` along `axis`, and the differences there from each of `cuts` to the next pixel."""
 
     def __init__(
-        self, residual_filter: Field, blur: Field, weights: Field, damp: float, axis: int, rows: range, cuts: list[int]
+        self,
+        residual_filter: HalfSpectrum,
+        blur: HalfSpectrum,
+        weights: HalfSpectrum,
+        damp: float,
+        axis: int,
+        rows: range,
+        cuts: list[int],
     ) -> None:
         self.axis = axis
         self.cuts = cuts
@@ -169,14 +176,14 @@ class FreeStrip:
         lines = values.reshape(-1, *self.sides)
         return lines[: self.width], lines[self.width :]
 
-    def write(self, values: NDArray, data: Sum, normal_rhs: Sum) -> None:
+    def write(self, values: NDArray, data: SpectrumSum, normal_rhs: SpectrumSum) -> None:
         free, differences = self._split(values)
         if self.width:
             self.rows.write(free, data)
         if self.cuts:
             self.seams.write(self.damp * np.concatenate([-differences, differences]), normal_rhs)
 
-    def read(self, out: NDArray, misfit: Field, x: Field, values: NDArray | None) -> None:
+    def read(self, out: NDArray, misfit: HalfSpectrum, x: HalfSpectrum, values: NDArray | None) -> None:
         free, differences = self._split(out)
         if self.width:
             free[...] = self.rows.read(misfit)

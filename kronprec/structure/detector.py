@@ -19,14 +19,14 @@ from kronprec.operators.varying import VaryingBlurOperator
 from kronprec.structure import form as forms
 from kronprec.structure.expression import (
     Expression,
+    as_real_linear,
+    declared_blur,
     evaluate,
     input_dims,
     is_real_linear,
     split,
-    stated_blur,
-    with_true_fields,
 )
-from kronprec.structure.form import Form
+from kronprec.structure.form import DetectedStructure
 from kronprec.structure.probes import LONGEST_AXIS, ImageProbe, Probe, complex_blur
 from kronprec.structure.recovery import is_short_sum, recovered_terms
 
@@ -37,7 +37,7 @@ Dims = Sequence[int] | None
 _VECTORS = 6
 
 
-class UnreadableError(Exception):
+class NoStructureError(Exception):
     """An operator has no structure that we know; the message says which, and why."""
 
     def __init__(self, message: str, missing_argument: str = "") -> None:
@@ -50,7 +50,7 @@ class UnreadableError(Exception):
 class Part:
     """One summand ``Aᵀ W A`` of a normal operator. W is diagonal: one number, or a weight for each output of A."""
 
-    form: Form
+    form: DetectedStructure
     weights: NDArray | float = 1.0
 
 
@@ -74,7 +74,7 @@ def read_shapes(K: Operator, dims: Dims, dimsd: Dims, name: str = "K") -> tuple[
     return input_shape, output_shape
 
 
-class Reader:
+class StructureDetector:
     """Detects the structure of one operator, called `name` in errors. It keeps its probes, so none is repeated."""
 
     def __init__(self, A: OperatorLike, name: str = "K") -> None:
@@ -86,14 +86,14 @@ class Reader:
         #: Whether it is one of our own operators, whose products are fast and need no check.
         self.native = isinstance(self.A, Structured) and self.A.dtype.kind != "c"
 
-    def checked(self) -> "Reader":
+    def checked(self) -> "StructureDetector":
         """Make the dot test, and treat the operator as opaque if its expression tree does not predict its product."""
         if self.native or self.declared_blur is not None:
             return self
         size = _VECTORS * self.A.dtype.itemsize * sum(self.A.shape)
         check_room(f"Probing {self.name}, which is {describe(self.A.shape)},", size, "take a smaller piece")
         if is_real_linear(self.A) or self._is_wrongly_declared_real():
-            self.A = with_true_fields(self.A)
+            self.A = as_real_linear(self.A)
         probe = self.probe(self.A)
         probe.check_adjoint()
         if split(self.A).kind != "leaf" and not probe.predicts(evaluate(self.A, probe.x)):
@@ -113,7 +113,7 @@ class Reader:
     @cached_property
     def declared_blur(self) -> BlurOperator | None:
         """The blur that it is by its class, which takes no probing."""
-        return stated_blur(self.A)
+        return declared_blur(self.A)
 
     def complex_blur(self, dims: Shape, dimsd: Shape) -> BlurOperator | None:
         """Return the blur by a complex PSF that it equals."""
@@ -143,7 +143,7 @@ class Reader:
         """Return the summands of AᵀA."""
         try:
             parts = self._parts([self.A], 1.0, dims, dimsd)
-        except UnreadableError:
+        except NoStructureError:
             if split(self.A).kind == "leaf":
                 raise
             parts = [Part(self._leaf(self.A, dims, dimsd))]  # The whole may be simpler than its operands, as FᴴDF is.
@@ -180,7 +180,7 @@ class Reader:
                 return self._parts(rest, probe.isometry * weights, dims, first.dims)
         return [_part(self._chain(chain, dims, dimsd), weights)]
 
-    def form(self, A: Operator, dims: Shape, hint: Shape) -> Form:
+    def form(self, A: Operator, dims: Shape, hint: Shape) -> DetectedStructure:
         """Return the structure of `A` on images of shape `dims`. `hint` is the output's shape, if it fits."""
         top = split(A)
         if top.kind == "leaf":
@@ -189,39 +189,39 @@ class Reader:
             hint = A.dimsd
         try:
             structure = self._from_operands(top, dims, hint)
-        except UnreadableError:
+        except NoStructureError:
             if len(top.operands) == 1 and top.kind == "product":  # Probing a multiple would find nothing new.
                 raise
             structure = None
         return structure or self._leaf(A, dims, hint)
 
-    def _from_operands(self, top: Expression, dims: Shape, hint: Shape) -> Form | None:
+    def _from_operands(self, top: Expression, dims: Shape, hint: Shape) -> DetectedStructure | None:
         """Return the structure that follows from that of the operands, or None if their shapes do not allow one."""
         if top.scale.imag:
-            raise UnreadableError(f"{self.name} is complex")
+            raise NoStructureError(f"{self.name} is complex")
         if top.kind == "product":
             return forms.multiple(top.scale.real, self._chain(list(top.operands), dims, hint))
         if top.kind == "kronecker":
             return self._kronecker(*top.operands, dims=dims)
         if top.kind in ("row", "diagonal"):
-            raise UnreadableError(f"{self.name} has blocks side by side")
+            raise NoStructureError(f"{self.name} has blocks side by side")
         operands = [self.form(operand, dims, hint) for operand in top.operands]
         if top.kind == "stack":
             return forms.stack(operands)
         return forms.total(*operands) if operands[0].dimsd == operands[1].dimsd else None
 
-    def _chain(self, chain: list[Operator], dims: Shape, dimsd: Shape) -> Form:
+    def _chain(self, chain: list[Operator], dims: Shape, dimsd: Shape) -> DetectedStructure:
         """Return the structure of a product, passing each factor's output shape on to the next."""
-        factors: list[Form] = []
+        factors: list[DetectedStructure] = []
         hints = [dimsd, *map(input_dims, chain[:-1])]
         for A, hint in zip(chain[::-1], hints[::-1], strict=True):
             factors.append(self.form(A, factors[-1].dimsd if factors else dims, hint))
         return reduce(lambda inner, outer: forms.product(outer, inner), factors)
 
-    def _kronecker(self, *operands: Operator, dims: Shape) -> Form:
+    def _kronecker(self, *operands: Operator, dims: Shape) -> DetectedStructure:
         counts = [count for count in range(1, len(dims)) if math.prod(dims[:count]) == operands[0].shape[1]]
         if not counts:
-            raise UnreadableError(f"the factors of a Kronecker product do not match the image's shape {dims}")
+            raise NoStructureError(f"the factors of a Kronecker product do not match the image's shape {dims}")
         sides = []
         for A, shape in zip(operands, (dims[: counts[0]], dims[counts[0] :]), strict=True):
             if len(shape) == 1 and max(A.shape) <= LONGEST_AXIS and self.probe(A).real:
@@ -231,18 +231,18 @@ class Reader:
                 sides.append(self.form(A, shape, A.dimsd))
         return forms.kronecker(*sides)
 
-    def _leaf(self, A: Operator, dims: Shape, hint: Shape) -> Form:
+    def _leaf(self, A: Operator, dims: Shape, hint: Shape) -> DetectedStructure:
         """Return the structure of `A` taken whole: by its class, or else by the cheapest probing that succeeds."""
-        own = stated_blur(A) or A
+        own = declared_blur(A) or A
         if own.dims == dims and isinstance(own, Structured):
             if own.dtype.kind == "c":
-                raise UnreadableError(f"{self._name_of(A)} is complex")
+                raise NoStructureError(f"{self._name_of(A)} is complex")
             return forms.of_structured(own, partial(_invariant_blur, own))
         if isinstance(A, Adjoint) and isinstance(A.H, Structured) and A.dims == dims:
             return forms.transpose(self._leaf(A.H, A.dimsd, dims))
         image = self.image_probe(A, dims, hint)
         if not image.probe.real:
-            raise UnreadableError(f"{self._name_of(A)} is complex")
+            raise NoStructureError(f"{self._name_of(A)} is complex")
         structure = _as_selection(image)
         if structure is None and len(dims) > 1:
             structure = _as_one_axis(image)
@@ -254,10 +254,12 @@ class Reader:
             return structure
         if is_short_sum(image):
             self.recoveries += sum(dims)
-            return Form(dims, image.dimsd, cache(partial(recovered_terms, image)), lambda: image.interior_blur)
+            return DetectedStructure(
+                dims, image.dimsd, cache(partial(recovered_terms, image)), lambda: image.interior_blur
+            )
         if image.interior_blur is not None:
-            return Form(dims, image.dimsd, None, lambda: image.interior_blur)
-        raise UnreadableError(f"{self._name_of(A)} is no convolution, selection or short Kronecker sum", "dims")
+            return DetectedStructure(dims, image.dimsd, None, lambda: image.interior_blur)
+        raise NoStructureError(f"{self._name_of(A)} is no convolution, selection or short Kronecker sum", "dims")
 
     def image_probe(self, A: Operator, dims: Shape, hint: Shape) -> ImageProbe:
         """Return the probe of `A` between images with equally many axes."""
@@ -266,7 +268,7 @@ class Reader:
             extra = len(shape) - len(dims)  # Leading axes, such as those of a stack of frames, merge into the first.
             if extra >= 0 and math.prod(shape) == A.shape[0]:
                 return ImageProbe(self.probe(A), dims, (math.prod(shape[: extra + 1]), *shape[extra + 1 :]))
-        raise UnreadableError(f"the shape of the output of {self._name_of(A)} is not known", "dimsd")
+        raise NoStructureError(f"the shape of the output of {self._name_of(A)} is not known", "dimsd")
 
     def _name_of(self, A: Operator) -> str:
         inner = getattr(A, "wrapped", A)
@@ -274,14 +276,14 @@ class Reader:
 
 
 def _is_ours(A: Operator) -> bool:
-    return isinstance(A.H if isinstance(A, Adjoint) else A, Structured) or stated_blur(A) is not None
+    return isinstance(A.H if isinstance(A, Adjoint) else A, Structured) or declared_blur(A) is not None
 
 
-def _part(form: Form, weights: NDArray | float) -> Part:
+def _part(form: DetectedStructure, weights: NDArray | float) -> Part:
     return Part(form, np.reshape(weights, form.dimsd) if np.ndim(weights) else weights)
 
 
-def _as_selection(image: ImageProbe) -> Form | None:
+def _as_selection(image: ImageProbe) -> DetectedStructure | None:
     """Return the structure of a selection that treats each axis independently."""
     selection = image.probe.selection
     if selection is None:
@@ -293,11 +295,11 @@ def _as_selection(image: ImageProbe) -> Form | None:
     is_diagonal = image.dims == image.dimsd and all(np.array_equal(each, range(len(each))) for each in sources)
     if is_diagonal and selection.scale.min() >= 0:  # On average it is a multiple of the identity.
         mean = forms.multiple(math.sqrt(np.mean(selection.scale**2)), forms.identity(image.dims))
-        return Form(image.dims, image.dimsd, terms, mean.blur)
-    return Form(image.dims, image.dimsd, terms, lambda: image.exact_blur)  # A shift is a convolution.
+        return DetectedStructure(image.dims, image.dimsd, terms, mean.blur)
+    return DetectedStructure(image.dims, image.dimsd, terms, lambda: image.exact_blur)  # A shift is a convolution.
 
 
-def _as_one_axis(image: ImageProbe) -> Form | None:
+def _as_one_axis(image: ImageProbe) -> DetectedStructure | None:
     """Return the structure of an operator that acts along one axis only."""
     found = image.axis_matrix()
     if found is None:
@@ -307,7 +309,7 @@ def _as_one_axis(image: ImageProbe) -> Form | None:
     return forms.of_term(term, lambda: image.interior_blur)
 
 
-def _as_blur(image: ImageProbe) -> Form | None:
+def _as_blur(image: ImageProbe) -> DetectedStructure | None:
     """Return the structure of a convolution under one of our boundary conditions."""
     K = image.exact_blur
     return None if K is None else forms.of_structured(K, lambda: K)
