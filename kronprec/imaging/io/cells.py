@@ -162,8 +162,8 @@ def _decimal_mark(rows: list[Row], separator: str | None, hints: Hints) -> str:
                 f"line {line} has {cell[:40]!r} in place of a number; "
                 "write n/a for a value that is missing, and remove any column of text"
             )
-    one, other = (f"{cell!r} on line {line}" for line, cell in failures)
-    raise ValueError(f"{one} and {other} mark decimals differently")
+    both = " and ".join(f"{cell!r} on line {line}" for line, cell in failures)
+    raise ValueError(f"{both} mark decimals differently")
 
 
 def _first_non_number(rows: list[Row], number: re.Pattern[str]) -> tuple[int, str] | None:
