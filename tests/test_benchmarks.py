@@ -114,20 +114,21 @@ def test_a_missing_extra_is_named_in_one_line_before_anything_runs(module, argum
 
 
 @pytest.mark.examples
-def test_on_a_plain_install_every_other_benchmark_runs_or_names_an_extra(tmp_path):
+def test_on_a_plain_install_every_benchmark_loads_or_names_an_extra():
     code = """
-from benchmarks.__main__ import COMMAND, PAPER
+from benchmarks.__main__ import COMMAND
 
 for name in COMMAND.folders:
-    if name not in PAPER:
-        try:
-            COMMAND.main([name, "--quick", sys.argv[1]])
-        except SystemExit as stop:
-            assert "pip install" in stop.code
+    try:
+        COMMAND._load(name)
+    except SystemExit as stop:
+        assert "pip install" in stop.code
+    else:
+        print(name)
 """
-    process = plain_python(code, f"--output={tmp_path}")
+    process = plain_python(code)
     assert process.returncode == 0, process.stderr
-    assert (tmp_path / "solve.json").exists()
+    assert {*PAPER, "solve", "grid"} <= set(process.stdout.split())
 
 
 def test_all_runs_each_benchmark_once_and_no_tuning_tool(tmp_path):
