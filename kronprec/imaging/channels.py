@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -15,9 +15,11 @@ from kronprec._util.threads import THREADED_SIZE, by_rows, each, workers
 from kronprec.imaging import damps
 from kronprec.imaging.containers import weight_notes
 from kronprec.imaging.model import Model, broadcast
+from kronprec.imaging.pedestals import shows_halo
 from kronprec.imaging.point_sources import without_sources
 from kronprec.imaging.psf.resampling import aligned
 from kronprec.imaging.repairs.frame import Frame, pixel_notes
+from kronprec.imaging.repairs.psf import pedestal_notes
 from kronprec.imaging.restoration import Restoration, Scatter
 from kronprec.inversion.engine import minimize
 from kronprec.inversion.objective import check_weights
@@ -73,13 +75,19 @@ def restore(
     # Large frames keep the cores busy one at a time, in less memory.
     shared = image.size if stack[0].size < THREADED_SIZE and not isinstance(model.objective.prior, UserPrior) else 0
 
-    def examine(channel: int) -> tuple[Frame, damps.Examination]:
+    def read(channel: int) -> Frame:
         frame = Frame.read(stack[channel], each_weights[channel], backgrounds[channel], model.optics(channel))
         if frame.empty:
             where = "" if model.channel_axis is None else f" in channel {channel}"
             raise ValueError(f"image has no valid pixel{where}: all are NaN, masked or of weight 0.")
         model.objective.check_counts("image", frame.low)
-        frame = without_sources(model, frame.repaired() if model.repair else frame)
+        return frame.repaired() if model.repair else frame
+
+    model = _with_true_halos(model, read, count)
+    notes += pedestal_notes(model.psfs)
+
+    def examine(channel: int) -> tuple[Frame, damps.Examination]:
+        frame = without_sources(model, read(channel))
         sample = damps.examine(model, frame)
         assert sample is not None
         return frame, sample
@@ -128,6 +136,16 @@ def restore(
     notes += doubts or damps.halo_notes(model, frames, restored_frames)
     notes += damps.sky_notes(model, frames, restored_frames)
     return Restoration(restored, chosen[middle], result, tuple(chosen), tuple(notes), P, noise)
+
+
+def _with_true_halos(model: Model, read: Callable[[int], Frame], count: int) -> Model:
+    """Return the model with each PSF's pedestal put back, if a channel that has that PSF shows it as a halo."""
+    psfs = list(model.psfs)
+    for index, optics in enumerate(model.psfs):
+        channels = range(index, count, len(psfs))
+        if optics.with_pedestal and any(shows_halo(read(channel)) for channel in channels):
+            psfs[index] = optics.with_pedestal
+    return replace(model, psfs=tuple(psfs))
 
 
 def restore_frame(model: Model, frame: Frame, damp: float, out: NDArray, progress: Progress | None = None) -> Result:

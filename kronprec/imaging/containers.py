@@ -19,6 +19,12 @@ _POWERS = {"std": -2, "var": -1, "ivar": 1}
 _NEARLY_ALL = 0.8
 #: Light counts from this many median absolute deviations above the sky. Fewer would count the sky's noise.
 _LIGHT_THRESHOLD = 4
+#: Pixels are defects if the step to them is this many times the step between their neighbours. Less would blame
+#: measurements between which the gaps were interpolated.
+_DEFECT_STEP = 4
+#: Pixels hold no image if their von Neumann ratio is this many times that of the rest. Less would miss defects that
+#: only add an offset; more would take a noisy fill value for an image.
+_INCOHERENT = 1.5
 
 
 @dataclass(frozen=True)
@@ -99,20 +105,63 @@ def mask_notes(values: NDArray, mask: ArrayLike) -> tuple[str, ...]:
 
 
 def weight_notes(values: NDArray, weights: NDArray) -> tuple[str, ...]:
-    """Return a note if weights leave out most of the light or nearly all pixels, as a mask of bad pixels would."""
+    """Return a note if the weights leave out the image or keep its defects, as a mask of bad pixels would."""
     if weights.all():
         return ()
     measured = np.isfinite(values)
     unused = measured & (weights == 0)
+    kept = measured & ~unused
     share = np.count_nonzero(unused) / (np.count_nonzero(measured) or 1)
     # Where the pixels that are left out hold only a fill value, they were meant to be.
     inverted = share > _NEARLY_ALL and values[unused].min() < values[unused].max()
-    if not inverted and not _hidden_light(values, unused):
+    if inverted or (_hidden_light(values, unused) and not _are_defects(values, unused, kept)):
+        finding = "which leaves out most of the light"
+    elif share > 0.5 and _are_defects(values, kept, unused):
+        finding = "and the rest look like defects among them"
+    else:
         return ()
     return (
-        f"The weights are 0 on {share:.0%} of the pixels, which leaves out most of the light. If they are a mask in "
-        "which 1 is bad, pass weights = (mask == 0).",
+        f"The weights are 0 on {share:.0%} of the pixels, {finding}. If they are a mask in which 1 is bad, pass "
+        "weights = (mask == 0).",
     )
+
+
+def _are_defects(values: NDArray, suspects: NDArray, others: NDArray) -> bool:
+    """Tell whether the suspect pixels stand out from an image that the others form."""
+    values = np.where(others | suspects, values, 0).astype(np.float64)
+    if not others.any() or values[others].min() == values[others].max():
+        return False
+    values /= np.abs(values).max()
+    # Each run of a suspect and two others compares a step between the two kinds with the step beside it.
+    across = 0.0
+    beside = 0.0
+    for axis in range(values.ndim):
+        for direction in 1, -1:
+            lines = np.moveaxis(values, axis, 0)[::direction]
+            is_suspect = np.moveaxis(suspects, axis, 0)[::direction]
+            is_other = np.moveaxis(others, axis, 0)[::direction]
+            runs = is_suspect[:-2] & is_other[1:-1] & is_other[2:]
+            steps = np.abs(np.diff(lines, axis=0))
+            across += steps[:-1][runs].sum()
+            beside += steps[1:][runs].sum()
+    if not across > _DEFECT_STEP * beside:
+        return False
+    return _von_neumann_ratio(values, others) < _INCOHERENT * _von_neumann_ratio(values, suspects)
+
+
+def _von_neumann_ratio(values: NDArray, chosen: NDArray) -> float:
+    """Return half the mean squared step between chosen neighbours, over their variance.
+
+    It is near 0 for a blurred image, and 1 for white noise. A constant, or pixels with no neighbours, count as noise.
+    """
+    steps = []
+    for axis in range(values.ndim):
+        lines, is_chosen = (np.moveaxis(array, axis, 0) for array in (values, chosen))
+        steps.append(np.diff(lines, axis=0)[is_chosen[:-1] & is_chosen[1:]])
+    squares = np.concatenate(steps) ** 2
+    if not squares.any():
+        return 1.0
+    return float(squares.mean() / 2 / values[chosen].var())
 
 
 def _hidden_light(values: NDArray, mask: ArrayLike) -> float:

@@ -74,7 +74,7 @@ def deblur(
         The pixel coordinates of the rows and the columns of a grid of PSFs; by default, the centres of equal cells.
     repair : bool, optional
         Leave out clipped pixels, hot pixels, cosmic rays and a margin of zeros, and subtract a constant background
-        (a pedestal) from the PSF. ``False`` turns all of these off.
+        (a pedestal) from the PSF, unless a bright source shows it to be a true halo. ``False`` turns all of these off.
     subok : bool, optional
         Return the input's own type, with its unit, labels or coordinates, but without its uncertainty. An xarray on
         Dask then stays lazy.

@@ -19,7 +19,7 @@ from kronprec.imaging.repairs.frame import Frame
 from kronprec.imaging.repairs.neighbours import roughness, sampled
 from kronprec.imaging.repairs.psf import profile_widths
 from kronprec.imaging.source_fit import SHARPEST, Box, PatchFit, add_points, best_match, box_round, dilated, rim
-from kronprec.operators.blur import find_center
+from kronprec.operators.blur import BlurOperator, find_center
 
 #: The level of an image's fine detail is this quantile of its heights above the smooth light.
 _DETAIL_QUANTILE = 0.75
@@ -46,6 +46,8 @@ _RESIDUE = 0.03
 #: The work of all fits, counted in entries of their matrices, is at most the larger of these. It bounds their time.
 _BUDGET = 2**26
 _BUDGET_PER_PIXEL = 32
+#: The same for a rough fit of the brightest sources alone.
+_ROUGH_BUDGET = 2**23
 #: A fit costs at least this many entries, however small it is.
 _OVERHEAD = 2**15
 #: A fit of n unknowns also costs n³ over this, for its non-negative least squares.
@@ -73,7 +75,7 @@ def without_sources(model: Model, frame: Frame) -> Frame:
     """Return the frame less the light of its bright sources, if it has any and the damp is to be chosen."""
     if model.damp is not None or not model.objective.quadratic or frame.optics.grid is not None:
         return frame
-    if not _has_bright_source(frame):
+    if not has_bright_source(frame):
         return frame
     K = model.normal(frame.optics, frame.pixels.shape).K
     scene = _Search(frame, K.dims, K.view).run()
@@ -85,6 +87,14 @@ def without_sources(model: Model, frame: Frame) -> Frame:
         return frame
     frame = replace(frame, sources=scene, whole=frame)
     return replace(frame, pixels=pixels, low=float(measured.min()), top=float(measured.max()))
+
+
+def brightest_sources(frame: Frame, K: BlurOperator) -> NDArray:
+    """Return a rough scene of only the frame's brightest sources, on the grid of its blur K."""
+    search = _Search(frame, K.dims, K.view)
+    search.budget = _ROUGH_BUDGET
+    search.take_brightest()
+    return search.scene
 
 
 def source_variance(model: Model, frame: Frame, noise: float) -> NDArray | None:
@@ -105,7 +115,7 @@ def source_variance(model: Model, frame: Frame, noise: float) -> NDArray | None:
     return variance[model.normal(frame.optics, frame.pixels.shape).K.view]
 
 
-def _has_bright_source(frame: Frame) -> bool:
+def has_bright_source(frame: Frame) -> bool:
     """Tell whether the brightest pixel far outshines most of the image, the noise, and the light round it."""
     values = sampled(frame.pixels)
     values = values if frame.missing is None else values[~sampled(frame.missing)]
@@ -172,7 +182,7 @@ class _Search:
         """Return the scene of the sources, which is empty if they did not come through the PSF."""
         more = True
         while more and self.budget > 0:
-            more = self._take_brightest()
+            more = self.take_brightest()
             for _ in range(_SWEEPS):
                 self._sweep()
             if self._has_hole():
@@ -198,7 +208,7 @@ class _Search:
         add_points(self.rest, pixels, self.scene[*pixels.T] - fluxes, self.optics)
         self.scene[*pixels.T] = fluxes
 
-    def _take_brightest(self) -> bool:
+    def take_brightest(self) -> bool:
         """Fit the highest of the bright peaks that are left, and tell whether to look for more."""
         rest = self.rest[self.view]
         tried = self.tried[self.view]

@@ -23,9 +23,11 @@ from kronprec.imaging import damps
 from kronprec.imaging.channels import restore_frame, warn_if_unconverged
 from kronprec.imaging.containers import is_lazy, with_nans
 from kronprec.imaging.model import Model, broadcast
+from kronprec.imaging.pedestals import shows_halo
 from kronprec.imaging.point_sources import without_sources
 from kronprec.imaging.psf.photons import Photons
 from kronprec.imaging.repairs.frame import ChannelDefects, Frame, pixel_notes
+from kronprec.imaging.repairs.psf import pedestal_notes
 from kronprec.inversion.objective import check_weights
 from kronprec.inversion.parameter_choice.rules import LEAST_DAMP
 from kronprec.operators.blur import profiles
@@ -44,6 +46,10 @@ _MOST_OVERLAP = 512
 _MOST_VOLUME_OVERLAP = 64
 #: The overlap exceeds the PSF's size by at least this many pixels, over which the effect of a tile's edge decays.
 _EXTRA_OVERLAP = 16
+_TRUE_HALO = (
+    "A bright source shows that the PSF's flat level is a true halo, so its tile kept that level. Pass repair=False to "
+    "keep it in all tiles."
+)
 
 
 @dataclass(frozen=True)
@@ -93,7 +99,7 @@ def restore_lazily(image: da.Array, weights: ArrayLike | None, model: Model) -> 
         _restore_tile, tiles[0], da.concatenate(settings), *tiles[1:], names=list(extras), starts=starts, meta=meta
     )
     result: da.Array = model.image(trim_internal(restored, depth, boundary="none"))
-    return result.rechunk(image.chunks), notes
+    return result.rechunk(image.chunks), pedestal_notes(model.psfs) + notes
 
 
 def _tiling(frames: da.Array, model: Model) -> tuple[dict[int, int], tuple[Shape, ...], list[str]]:
@@ -160,6 +166,8 @@ def _sample(model: Model, channel: int, names: Sequence[str], *chunks: NDArray) 
     if frame.low == frame.top:
         return None
     frame = frame.repaired() if model.repair else frame
+    if frame.optics.with_pedestal and shows_halo(frame):
+        frame = replace(frame, optics=frame.optics.with_pedestal)
     if frame.defects:
         photons = Photons.of(frame.pixels, frame.defects.noise)
         frame = replace(frame, defects=replace(frame.defects, photons=photons))
@@ -218,6 +226,9 @@ def _restore_tile(
     corner = tuple(int(at[index]) for at, index in zip(starts, block_id[1:], strict=True))
     if model.repair:
         frame = frame.repaired(settings.defects)
+    if frame.optics.with_pedestal and shows_halo(frame):
+        frame = replace(frame, optics=frame.optics.with_pedestal)
+        warnings.warn(_TRUE_HALO, stacklevel=1)
     frame = replace(frame, optics=frame.optics.from_corner(corner))
     for note in pixel_notes(frame.found, "a tile's"):
         warnings.warn(note, stacklevel=1)
@@ -252,5 +263,7 @@ def overlaps(model: Model, shape: Shape) -> tuple[Shape, list[int]]:
             beyond = np.cumsum(np.bincount(np.minimum(lags, len(lags) - lags), energy)[::-1])
             filter_reaches[axis] = max(filter_reaches[axis], np.sum(beyond > _MISSED_ENERGY))
         least = np.maximum(least, np.add(optics.psf.shape, _EXTRA_OVERLAP))
+        if optics.with_pedestal:  # A tile must hold every source whose halo may reach it.
+            least = np.maximum(least, np.array(optics.with_pedestal.psf.shape) // 2 + _EXTRA_OVERLAP)
     reaches = np.maximum(np.minimum(filter_reaches, limit), least)
     return tuple(reaches.tolist()), (1 + np.flatnonzero(filter_reaches > reaches)).tolist()

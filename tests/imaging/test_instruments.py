@@ -222,6 +222,60 @@ def test_a_pedestal_under_a_stacks_psf_is_subtracted(noise, rng):
     assert without_pedestal(measured).sum() == pytest.approx(1, abs=0.03)
 
 
+def galaxy(psf, nucleus, rng, shape=(90, 104)):
+    """Photon counts of a galaxy on a sky of 20, with a nucleus of this profile."""
+    rows, columns = np.indices(shape)
+    radius = np.hypot(rows - 42, columns - 57)
+    capture = faults.clean(20 + 200 * np.exp(-radius / 12) + nucleus(radius), psf / psf.sum())
+    return rng.poisson(capture.image).astype(float)
+
+
+NUCLEI = {
+    "point": lambda radius: 1e6 * (radius == 0),
+    "resolved": lambda radius: 1e5 * np.exp(-(radius**2) / 4),
+    "cusp": lambda radius: 1e5 / (1 + radius) ** 2,
+}
+CORE = gallery.gaussian(1.5, shape=(21, 25))
+HALOED = CORE + 0.15 / CORE.size
+
+
+@pytest.mark.parametrize("nucleus", ["point", "resolved"])
+@pytest.mark.parametrize("psf", [gallery.speckle(3, shape=21), HALOED], ids=["speckle", "flat"])
+def test_a_halo_that_the_image_shows_is_kept(psf, nucleus, rng):
+    assert without_pedestal(psf) is not None
+    image = galaxy(psf, NUCLEI[nucleus], rng)
+    result = quietly(kp.deblur, image, psf, full_output=True)
+    assert "pedestal" not in " ".join(result.notes)
+    assert result.image.min() > 0
+
+
+@pytest.mark.parametrize("nucleus", NUCLEI)
+def test_a_pedestal_that_the_image_does_not_show_is_subtracted(nucleus, rng):
+    image = galaxy(CORE, NUCLEI[nucleus], rng)
+    assert "pedestal" in notes_of(image, HALOED, damp=0.1)
+
+
+def test_a_psf_that_was_cut_from_the_image_loses_its_sky(rng):
+    star = np.pad(1e5 * CORE, [(30, 20), (25, 40)])
+    image = rng.poisson(star + 100).astype(float)
+    assert "pedestal" in notes_of(image, image[30:51, 25:50], damp=0.1)
+
+
+def test_each_psf_of_a_channel_is_judged_by_that_channel(rng):
+    images = np.stack([galaxy(psf, NUCLEI["point"], rng) for psf in (CORE, HALOED)])
+    together = quietly(kp.deblur, images, np.stack([HALOED, HALOED]), channel_axis=0, damp=0.1)
+    informed = kp.deblur(images, np.stack([CORE, HALOED]), channel_axis=0, damp=0.1, repair=False)
+    assert_allclose(together, informed, atol=1e-3 * informed.max())
+
+
+def test_a_tile_keeps_a_halo_that_it_shows(rng):
+    image = galaxy(HALOED, NUCLEI["point"], rng, (90, 230))
+    with pytest.warns(UserWarning, match="pedestal"):
+        lazy = kp.deblur(da.from_array(image, chunks=(70, 103)), HALOED)
+    with pytest.warns(UserWarning, match="true halo"):
+        assert lazy.compute(scheduler="synchronous").min() > 0
+
+
 def test_a_points_error_bar_is_its_scatter(rng):
     clean, _, psf = nucleus(1e5, [(75, 90)])
     images = clean + rng.standard_normal((8, *SHAPE))
@@ -261,6 +315,27 @@ def test_a_mask_of_bad_pixels_is_no_weight(defect, rng):
     image = 100 + 300 * spots(rng, 3, 3, shape) + rng.standard_normal(shape) + defect * bad
     assert "mask in which 1 is bad" in notes_of(image, gallery.gaussian(1.0), damp=1, weights=4 * bad)
     assert "mask" not in notes_of(image, gallery.gaussian(1.0), damp=1, weights=~bad)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.45])
+@pytest.mark.parametrize("defect", ["dead", "hot", "offset", "noisy"])
+def test_a_mask_of_many_defects_is_no_weight(defect, share, rng):
+    scene = ndimage.gaussian_filter(gallery.landscape((56, 70)), 1.5)
+    noise = rng.standard_normal(scene.shape)
+    spoilt = {"dead": 0, "hot": rng.uniform(1, 3, scene.shape), "offset": scene + 0.3, "noisy": scene + 0.3 * noise}
+    bad = rng.random(scene.shape) < share
+    image = np.where(bad, spoilt[defect], scene + 0.01 * noise)
+    assert "mask in which 1 is bad" in notes_of(image, gallery.gaussian(1.5), damp=1, weights=bad, repair=False)
+    assert "mask" not in notes_of(image, gallery.gaussian(1.5), damp=1, weights=~bad, repair=False)
+
+
+@pytest.mark.parametrize("gaps", ["measured", "zero", "read noise", "nearest"])
+def test_a_sparse_sampling_is_no_inverted_mask(gaps, rng):
+    image = ndimage.gaussian_filter(gallery.landscape((56, 70)), 1.5) + 0.01 * rng.standard_normal((56, 70))
+    kept = rng.random(image.shape) < 0.3
+    nearest = ndimage.distance_transform_edt(~kept, return_distances=False, return_indices=True)
+    fills = {"measured": image, "zero": 0, "read noise": rng.normal(0, 0.01, image.shape), "nearest": image[*nearest]}
+    assert "mask" not in notes_of(np.where(kept, image, fills[gaps]), gallery.gaussian(1.5), damp=1, weights=kept)
 
 
 @pytest.mark.parametrize("sigma", [1.2, 2.2])

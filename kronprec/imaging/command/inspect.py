@@ -9,6 +9,7 @@ from kronprec.imaging.command.psfs import read_psf, thinned
 from kronprec.imaging.io.files import blaming
 from kronprec.imaging.io.spectra import has_axis, with_axis
 from kronprec.imaging.model import read_model
+from kronprec.imaging.repairs.psf import pedestal_notes
 from kronprec.inversion.objective import Objective
 from kronprec.operators.base import describe
 from kronprec.operators.blur import find_center
@@ -48,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
             raise ValueError(f"the PSF has {psf.ndim} axes but --shape has {len(shape)}")
         objective = Objective(arguments.regularizer)
         model = read_model(shape, psf, objective, boundary=arguments.boundary, center=arguments.center)
-        for note in model.notes:
+        for note in (*pedestal_notes(model.psfs), *model.notes):
             warnings.warn(note, stacklevel=1)
         K = model.psfs[0].blur(shape, model.boundary)
         terms = all_terms(K.expansion().core)

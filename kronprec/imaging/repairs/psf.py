@@ -44,6 +44,9 @@ class Optics:
     positions: tuple[NDArray, ...] = ()
     #: Whether its mass is not where `center` says.
     misplaced: bool = False
+    #: The share of the light that was subtracted as a pedestal, and the optics that still hold it.
+    pedestal: float = 0.0
+    with_pedestal: "Optics | None" = None
 
     @property
     def sharpest(self) -> NDArray:
@@ -76,25 +79,47 @@ def prepare_psf(
     psfs = psfs / np.abs(psfs).max().astype(np.float64)
     if np.any(psfs.sum(axis=own) <= 1e-9 * np.abs(psfs).sum(axis=own)):
         raise ValueError("psf must have a positive sum, as it is scaled to sum 1; was too much background subtracted?")
-    notes = []
+    bare = psfs
     shares = []
     for node in np.ndindex(nodes) if repair else ():
-        bare = without_pedestal(psfs[node])
-        if bare is not None:
-            shares.append(1 - bare.sum() / psfs[node].sum())
-            psfs[node] = bare
+        repaired = without_pedestal(psfs[node])
+        if repaired is not None:
+            shares.append(float(1 - repaired.sum() / psfs[node].sum()))
+            if bare is psfs:
+                bare = psfs.copy()
+            bare[node] = repaired
+    optics, notes = _normalized(bare, shape, center, positions)
     if shares:
-        notes.append(
-            f"The PSF stood on a flat pedestal that held {max(shares):.0%} of its light; that was subtracted. "
-            "Pass repair=False to keep it."
-        )
+        given = _normalized(psfs, shape, center, positions)[0]
+        optics = replace(optics, pedestal=max(shares), with_pedestal=given)
+    return optics, notes
+
+
+def pedestal_notes(psfs: Sequence[Optics]) -> list[str]:
+    """Return a note if a pedestal was subtracted from any of these PSFs."""
+    shares = [optics.pedestal for optics in psfs if optics.with_pedestal]
+    if not shares:
+        return []
+    return [
+        f"The PSF stood on a flat pedestal that held {max(shares):.0%} of its light; that was subtracted. "
+        "Pass repair=False to keep it."
+    ]
+
+
+def _normalized(
+    psfs: NDArray, shape: Shape, center: Center, positions: Sequence[ArrayLike] | None
+) -> tuple[Optics, list[str]]:
+    """Return the optics, scaled to sum 1 and cropped, and the notes on their sum and their centre."""
+    nodes = psfs.shape[: -len(shape)]
+    own = tuple(range(-len(shape), 0))
+    notes = []
     share = float(np.min(psfs.sum(axis=own) / np.abs(psfs).sum(axis=own)))
     if share < _LEAST_SUM:
         notes.append(
             f"The PSF's sum is only {share:.2g} of its magnitude, and it was divided by that sum, so the result is "
             "scaled by as much. For a wavelet or a derivative, use solve with a BlurOperator, which keeps the scale."
         )
-    psfs /= psfs.sum(axis=own, keepdims=True)
+    psfs = psfs / psfs.sum(axis=own, keepdims=True)
     each = psfs.reshape(-1, *psfs.shape[len(nodes) :])
     mean = each.mean(axis=0)
     given = center is not None
