@@ -144,8 +144,8 @@ def against_cg(
 
 def _overhead(run: Run, name: str, A: pylops.LinearOperator, regularizer: Regularizer, damp: float) -> Row:
     b = A @ np.random.default_rng(0).random(A.shape[1])
-    plain = partial(kp.pcgls, A, b, damp=damp)
+    plain = partial(kp.pcgls, A, b, damp=damp, rtol=RTOL)
     seconds = run.best_times(
-        {"ours": lambda: kp.pcgls(A, b, kp.preconditioner(A, damp), rtol=1e-6), "none": plain}, budget=3
+        {"ours": lambda: kp.pcgls(A, b, kp.preconditioner(A, damp), rtol=RTOL), "none": plain}, budget=3
     )
     return {"problem": name, "iterations": plain().iterations, "ratio": seconds["ours"] / seconds["none"]}

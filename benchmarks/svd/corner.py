@@ -11,7 +11,9 @@ from benchmarks.harness import Row, Run, column
 from kronprec import plots
 
 DAMPS = (1e-3, 1e-2)
-#: The table counts the iterations to each of these relative residuals of the normal equations.
+#: Each solve stops at this relative residual of the normal equations.
+RTOL = 1e-6
+#: The table also counts the iterations to each of these.
 TOLERANCES = (1e-3, 1e-4, 1e-5)
 #: The method and the rank of a `TSVDPreconditioner`, or None for plain CGLS.
 Choice = tuple[str, int] | None
@@ -51,7 +53,7 @@ def _compare(
     solvers = {}
     for label, choice in choices.items():
         K, P = set_up(choice)
-        solvers[label] = partial(kp.pcgls, K, case.b, P, damp=damp)
+        solvers[label] = partial(kp.pcgls, K, case.b, P, damp=damp, rtol=RTOL)
     results = {label: solve() for label, solve in solvers.items()}
     solve_seconds = run.best_times(solvers, budget=8)
     total_seconds = {label: setup_seconds[label] + solve_seconds[label] for label in choices}
