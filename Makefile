@@ -46,7 +46,7 @@ docs: $(VENV)/.docs
 	@echo "Open site/index.html"
 
 bench: $(VENV)/.dev
-	$(BIN)/python -m benchmarks $(ARGS)
+	$(BIN)/python -m benchmarks $(or $(ARGS),all)
 
 clean:
 	rm -rf $(VENV) $(VENV)-lowest $(VENV)-newest .venv-python3.* .mypy_cache .pytest_cache .ruff_cache site jupyter_execute

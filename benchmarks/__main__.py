@@ -11,7 +11,6 @@ GROUPS = {
     "other_problems": ("compositions", "operators", "gridded", "square", "matrices", "error_bars"),
     "constraints": ("priors", "splitting", "positive"),
     "restoring": ("parameters", "curve", "speed", "quality", "captures", "estimation", "tiles", "lapse"),
-    "": ("releases",),
 }
 FOOTER = """\
 'paper' runs the paper's five experiments, which need no extra. 'all' runs every benchmark, which takes hours.

@@ -20,7 +20,6 @@ INDIRECT_NEEDS = {
     "operators": "pywt",
     "tiles": "zarr",
     "forecast": "matplotlib",
-    "releases": "matplotlib",
 }
 
 

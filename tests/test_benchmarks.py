@@ -11,7 +11,7 @@ from unittest import mock
 
 import pytest
 
-from benchmarks import circulant_pcg, picture, worked_example
+from benchmarks import circulant_pcg, convergence, picture, worked_example
 from benchmarks.__main__ import COMMAND as BENCHMARKS
 from benchmarks.__main__ import PAPER
 from benchmarks.cases import Case
@@ -166,7 +166,7 @@ def test_peers_stop_at_our_distance_from_the_solution(rng):
 
 
 @pytest.mark.examples
-@pytest.mark.parametrize("script", [picture, worked_example])
+@pytest.mark.parametrize("script", [convergence, picture, worked_example])
 def test_the_manuals_pictures_are_drawn(script, tmp_path):
     script.main(str(tmp_path / "picture.png"))
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")

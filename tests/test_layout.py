@@ -57,3 +57,15 @@ def test_no_solver_imports_the_choice_of_a_preconditioner():
 def test_each_class_has_a_name_of_its_own():
     names = Counter(node.name for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def is_packed(node):
+    """Tell whether it is an assignment expression, or a parallel assignment other than a swap or a rotation."""
+    if isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple):
+        assigned = {ast.unparse(target) for target in node.targets[0].elts}
+        return not assigned & {ast.unparse(value) for value in node.value.elts}
+    return isinstance(node, ast.NamedExpr)
+
+
+def test_one_statement_does_one_thing():
+    assert [f"{path}:{node.lineno}" for path, tree in TREES.items() for node in ast.walk(tree) if is_packed(node)] == []

@@ -1,7 +1,7 @@
 """The cost model: each candidate's time on a blur, predicted from a few features of its PSF.
 
 The unit of time is one plain iteration, which is one step of CGLS with our own blur and no preconditioner. The formulas
-are empirical. Their coefficients are in `FITTED`, which the benchmark ``forecast`` refits and tries on other blurs.
+are empirical. Their coefficients are in `FITTED`, which ``python -m benchmarks.tuning forecast`` refits.
 """
 
 import math

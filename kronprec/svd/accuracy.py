@@ -64,7 +64,7 @@ class SinglePrecision(Operator):
 
 def takes_single(K: Operator) -> bool:
     """Tell whether KᴴK can be applied in single precision."""
-    return K.single and K.dtype.kind != "c" and 1 / _SINGLE_RANGE < K.norm < _SINGLE_RANGE
+    return K.mixed_precision and K.dtype.kind != "c" and 1 / _SINGLE_RANGE < K.norm < _SINGLE_RANGE
 
 
 def in_cheapest_precision(K: Operator, s: NDArray, goal: float) -> Operator:
@@ -75,7 +75,7 @@ def in_cheapest_precision(K: Operator, s: NDArray, goal: float) -> Operator:
 
 def gram(K: Operator, rows: NDArray) -> NDArray:
     """Return KᴴK times each row. Rows in single precision stay so where K allows."""
-    if K.single and rows.dtype == np.float32:
+    if K.mixed_precision and rows.dtype == np.float32:
         return flatten(K.apply_real(K.apply_real(rows.reshape(-1, *K.dims)), adjoint=True))
     return K.apply_flat(K.apply_flat(rows), adjoint=True)
 

@@ -178,7 +178,7 @@ def test_a_few_weights_of_next_to_nothing_act_as_gaps(rng):
 @pytest.mark.parametrize("regularizer", ["identity", "gradient"])
 @pytest.mark.parametrize(("shape", "boundary"), [((3, 110), "zero"), ((150, 2), "reflexive")])
 def test_a_strip_gets_a_damp_near_gcvs(shape, boundary, regularizer, rng, monkeypatch):
-    monkeypatch.setattr(axes, "_SHORT", 100)
+    monkeypatch.setattr(axes, "_SHORT_AXIS", 100)
     monkeypatch.delattr(bases, "InFirstTermBasis")
     psf = gallery.gaussian(1.6, shape=(9, 11))[1:]
     A = blur_matrix(psf, shape, boundary)
@@ -198,7 +198,7 @@ def test_a_strip_gets_a_damp_near_gcvs(shape, boundary, regularizer, rng, monkey
 @pytest.mark.parametrize(("size", "seed", "upright"), [(9, 0, False), (7, 2, False), (9, 0, True)])
 def test_gcv_sees_the_small_singular_values_of_a_shake_on_a_strip(size, seed, upright, short, rng, monkeypatch):
     """The row norms of one set of vectors across the strip show none, and ask for no damp."""
-    monkeypatch.setattr(axes, "_SHORT", short)
+    monkeypatch.setattr(axes, "_SHORT_AXIS", short)
     psf, x = gallery.shake(size, seed=seed), ndimage.gaussian_filter(rng.standard_normal((8, 110)), 0.7)
     if upright:
         psf, x = psf.T, x.T
