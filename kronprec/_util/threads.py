@@ -3,8 +3,10 @@
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import TypeVar
 
@@ -33,8 +35,8 @@ _SMALL_REAL_PRODUCT = 260_000
 
 
 class _ThreadState(threading.local):
-    #: Whether this thread belongs to one of our pools.
-    in_pool = False
+    #: Whether this thread is one of several that share some work.
+    is_sharing = False
 
 
 _state = _ThreadState()
@@ -42,7 +44,7 @@ _state = _ThreadState()
 
 def workers(size: int) -> int:
     """Return the number of threads for work on `size` entries. Work inside one of our own threads takes one."""
-    if size < THREADED_SIZE or _state.in_pool:
+    if size < THREADED_SIZE or _state.is_sharing:
         return 1
     return min(_cores(), size // _ENTRIES_PER_THREAD)
 
@@ -56,49 +58,57 @@ def _cores() -> int:
     return max(cores, 1)
 
 
-def _pool(threads: int) -> ThreadPoolExecutor:
-    """Return this process's pool of so many threads. A forked child has none of its parent's threads."""
-    return _pool_of_process(os.getpid(), threads)
-
-
 @cache
-def _pool_of_process(process: int, threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, thread_name_prefix="kronprec", initializer=_enter_pool)
-
-
-def _enter_pool() -> None:
-    _state.in_pool = True
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Return this process's threads. A forked child has none of its parent's."""
+    return ThreadPoolExecutor(thread_name_prefix="kronprec")
 
 
 def each(function: Callable[[T], U], items: Iterable[T], size: int) -> list[U]:
     """Map `function` over the items, on at most ``workers(size)`` threads, where `size` counts their entries in all.
 
-    The calls see the caller's NumPy error state. If some fail, the exception of the first such item is raised.
+    The calls see the caller's NumPy error state. If some fail, the others stop, and one of the exceptions is raised.
+
+    The caller works through the items too. `ThreadPoolExecutor.map` would put it to sleep and make a future for each
+    item, which slows a large solve by a tenth.
     """
     tasks = list(items)
-    threads = workers(size)
-    if threads <= 1 or len(tasks) <= 1:
+    threads = min(workers(size), len(tasks))
+    if threads <= 1:
         return list(map(function, tasks))
 
-    error_state = np.geterr()
+    waiting = deque(enumerate(tasks))
     results: dict[int, U] = {}
+    error_state = np.geterr()
 
-    def run(index: int) -> U:
-        if index not in results:
+    def work() -> None:
+        _state.is_sharing = True
+        try:
             with np.errstate(**error_state):
-                results[index] = function(tasks[index])
-        return results[index]
+                for index, task in _drained(waiting):
+                    results[index] = function(task)
+        finally:
+            waiting.clear()
+            _state.is_sharing = False
 
-    # Where the tasks are too few to pass the cap, all callers share the pool that has every core.
-    pool = _pool(threads if len(tasks) > threads else _cores())
+    others = []
+    with suppress(RuntimeError):  # After the main thread has ended, no thread can start, and the caller does it all.
+        for _ in range(threads - 1):
+            others.append(_pool(os.getpid()).submit(work))
     try:
-        outcomes = pool.map(run, range(len(tasks)))
-    except RuntimeError:
-        # No thread can be had, as after the main thread has ended. Wait for the tasks that were accepted, which must
-        # not run twice, and run the others here.
-        pool.shutdown()
-        outcomes = map(run, range(len(tasks)))
-    return list(outcomes)
+        work()
+    finally:
+        for other in others:
+            if not other.cancel():
+                other.result()
+    return [results[index] for index in range(len(tasks))]
+
+
+def _drained(queue: deque[T]) -> Iterator[T]:
+    """Yield the items that no other thread takes first."""
+    with suppress(IndexError):
+        while True:
+            yield queue.popleft()
 
 
 def row_blocks(array: NDArray) -> list[slice]:
@@ -152,7 +162,7 @@ def thin_product(A: NDArray, B: NDArray) -> NDArray:
     """
     sizes = (len(A), *B.shape)
     large = math.prod(sizes) // min(sizes)
-    if 2 * large < THREADED_SIZE or (workers(2 * large) == 1 and not _state.in_pool):
+    if 2 * large < THREADED_SIZE or (workers(2 * large) == 1 and not _state.is_sharing):
         return A @ B
     if sizes[2] == min(sizes):
         return thin_product(B.T, A.T).T

@@ -54,23 +54,28 @@ def test_the_threads_see_the_callers_error_state():
         threads.each(np.reciprocal, np.zeros((4, 1)), LARGE)
 
 
-def test_the_exception_of_the_first_item_is_raised():
+@pytest.mark.parametrize("failing", [0, 3, 9])
+def test_an_items_exception_is_raised(failing):
     def fail(item):
-        time.sleep(0.02 if item == 0 else 0)
-        raise ValueError(f"item {item}")
+        time.sleep(0.002)
+        if item == failing:
+            raise IndexError(f"item {item}")
 
-    with pytest.raises(ValueError, match="item 0"):
-        threads.each(fail, range(5), LARGE)
+    with pytest.raises(IndexError, match=f"item {failing}"):
+        threads.each(fail, range(10), LARGE)
 
 
 def test_no_task_runs_twice_when_the_pool_fails_halfway(monkeypatch):
     class Failing(ThreadPoolExecutor):
-        def submit(self, function, index):
-            if index == 3:
-                raise RuntimeError("can't start new thread")
-            return super().submit(function, index)
+        submitted = 0
 
-    monkeypatch.setattr(threads, "_pool", lambda count: Failing(count))
+        def submit(self, function):
+            Failing.submitted += 1
+            if Failing.submitted == 3:
+                raise RuntimeError("can't start new thread")
+            return super().submit(function)
+
+    monkeypatch.setattr(threads, "_pool", lambda process: Failing())
     seen = []
     threads.each(seen.append, range(6), LARGE)
     assert sorted(seen) == list(range(6))
