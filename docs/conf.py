@@ -1,5 +1,6 @@
 """Sphinx's settings. `make docs` builds the site from the repository's root, so the pages' relative links hold."""
 
+import inspect
 import re
 
 from sphinx.application import Sphinx
@@ -44,5 +45,16 @@ def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
         source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
 
 
+def constructor_signature(
+    app: Sphinx, what: str, name: str, target: type, options: object, signature: str | None, returns: str | None
+) -> tuple[str, None] | None:
+    """Show an operator's own arguments, where autodoc would show those of SciPy's ``LinearOperator.__new__``."""
+    if what != "class" or signature != "(*args, **kwargs)":
+        return None
+    _, *parameters = inspect.signature(target.__init__).parameters.values()
+    return str(inspect.Signature([each.replace(annotation=each.empty) for each in parameters])), None
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-signature", constructor_signature)
     app.connect("source-read", add_contents)

@@ -22,7 +22,7 @@ from kronprec._util.checks import Shape
 from kronprec._util.memory import check_block, check_room
 from kronprec._util.random import generator
 from kronprec.operators.base import OPERATORS, OperatorLike, as_matrix, as_operator, describe, flatten
-from kronprec.operators.blur import BlurOperator
+from kronprec.operators.blur import Blur, BlurOperator
 from kronprec.operators.expansion import Structured
 from kronprec.operators.kronecker_sum import KroneckerSum, assemble, leading_terms
 from kronprec.operators.products import Matrix, Term
@@ -144,7 +144,8 @@ def decompose(
         S = _decompose_operator_to_rtol(K, dims, dimsd, rtol)
     else:
         S = _decompose_operator_to_terms(K, dims, dimsd, terms, rtol)
-    factors = [with_positive_traces(term) for term in S.factors]
+    # A blur's factors have just been built. Others may be shared with K.
+    factors = [with_positive_traces(term, overwrite=isinstance(K, Blur)) for term in S.factors]
     return KroneckerSum.decomposed(factors, S.weights, S.error, S.source)
 
 
@@ -231,11 +232,17 @@ def _not_a_short_sum(rtol: float, count: int | None, error: float) -> ValueError
     )
 
 
-def with_positive_traces(term: Term) -> Term:
+def with_positive_traces(term: Term, overwrite: bool = False) -> Term:
     """Return the same product, with no negative trace in any factor but the first."""
     other_signs = [-1 if A.diagonal().sum() < 0 else 1 for A in term[1:]]
     signs = [math.prod(other_signs), *other_signs]
-    return tuple(A if sign > 0 else -A for sign, A in zip(signs, term, strict=True))
+    factors = []
+    for sign, A in zip(signs, term, strict=True):
+        if sign < 0:
+            A = A if overwrite else A.copy()
+            A *= -1
+        factors.append(A)
+    return tuple(factors)
 
 
 def check_products(what: str, K: Matrix, images: int) -> None:
