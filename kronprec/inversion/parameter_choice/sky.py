@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, signal, special
+from scipy import fft, ndimage, signal, special
 
 from kronprec._util.threads import by_rows, inner
 from kronprec.inversion.parameter_choice.periodogram import FEWEST
@@ -29,8 +29,12 @@ _TAIL_EXCESS = 0.17
 _CORRELATED_EXCESS = 0.2
 #: Stars dominate the highest frequencies if the whole image is this many times as rough as its blank part.
 _STAR_ROUGHNESS = 3.0
-#: Resampled noise is not correlated over so many pixels. Any grating is, at one of these lags or another.
-_LAGS = (7, 8, 9, 10)
+#: The spectral lines of a grating lie within this share of the frequencies. More would hold much of a smooth noise.
+_LINE_SHARE = 0.01
+#: But within at least this many, as the window spreads a line over nine. More would hold much of a small image's noise.
+_LEAST_LINE_BINS = 24
+#: Detail is clipped at this many times its rms in the blank part. More lets stars hide a grating; less adds harmonics.
+_DETAIL_CLIP = 3.0
 #: The median magnitude of a standard normal variable.
 _MEDIAN_MAGNITUDE = float(special.ndtri(3 / 4))
 #: The pixels at which all the differences are defined.
@@ -86,8 +90,8 @@ class Sky:
         # Noise has no long tail, and faint stars do.
         tail_excess = _rms(coarse[dark]) * _MEDIAN_MAGNITUDE / (_quantile(np.abs(coarse[dark])) or 1e-300) - 1
         blank *= _softly_below(tail_excess, _TAIL_EXCESS)
-        # Nor does it repeat itself, as a fine grating does. The square discounts a small image's chance correlations.
-        blank *= 1 - _periodicity(coarse, dark) ** 2
+        # Nor does it repeat itself, as a fine grating does. The power discounts the share that any noise has.
+        blank *= 1 - _periodicity(image, dark) ** 4
 
         # A few pixels cannot rule out a little correlation, so two standard errors are added.
         excess = _roughness(image, 2, dark) / (_roughness(image, 1, dark) or 1.0) - 1 + 2 / np.sqrt(dark.sum())
@@ -136,17 +140,23 @@ def _roughness(image: NDArray, step: int, blank: NDArray) -> float:
     return _rms(image.take(at - strides) - 2 * image.take(at) + image.take(at + strides))
 
 
-def _periodicity(detail: NDArray, blank: NDArray) -> float:
-    """Return the largest squared correlation of the blank pixels along the rows, at lags that noise does not span."""
-    detail = detail * blank
-    squares = detail**2
-    found = []
-    for lag in _LAGS:
-        left = np.s_[:, :-lag]
-        right = np.s_[:, lag:]
-        energies = np.vdot(squares[left], blank[right]) * np.vdot(squares[right], blank[left])
-        found.append(np.vdot(detail[left], detail[right]) ** 2 / energies if energies else 0.0)
-    return float(max(found))
+def _periodicity(image: NDArray, blank: NDArray) -> float:
+    """Return the share of the Laplacian's energy that lies in its strongest few frequencies.
+
+    That is near 1 for a grating of any period and angle, and small for noise and for stars.
+    """
+    neighbours = image[2:-3, 3:-2] + image[4:-1, 3:-2] + image[3:-2, 2:-3] + image[3:-2, 4:-1]
+    detail = neighbours - 4 * image[_INSIDE]
+    limit = _DETAIL_CLIP * _rms(detail[blank])
+    if not limit > 0:
+        return 0.0
+    window = np.outer(*map(np.hanning, detail.shape))
+    tapered = (window * np.clip(detail / limit, -1, 1)).astype(np.float32)
+    padded_shape = [fft.next_fast_len(size, real=True) for size in tapered.shape]
+    energies = np.abs(fft.rfft2(tapered, padded_shape)) ** 2
+    count = max(int(_LINE_SHARE * energies.size), _LEAST_LINE_BINS)
+    lines = np.partition(energies, -count, axis=None)[-count:]
+    return float(lines.sum() / (energies.sum() or 1.0))
 
 
 def _mixed_difference(image: NDArray, step: int) -> NDArray:
