@@ -16,7 +16,7 @@ from kronprec._util.inpainting import filled
 from kronprec._util.random import generator
 from kronprec.imaging.model import Model
 from kronprec.imaging.repairs.frame import Frame
-from kronprec.imaging.repairs.neighbours import roughness, sampled
+from kronprec.imaging.repairs.neighbours import MAD_TO_DEVIATION, around, axial, roughness, sampled
 from kronprec.imaging.repairs.psf import profile_widths
 from kronprec.imaging.source_fit import SHARPEST, Box, PatchFit, add_points, best_match, box_round, dilated, rim
 from kronprec.operators.blur import BlurOperator, find_center
@@ -35,14 +35,23 @@ _COMPACTNESS = 6.0
 #: resolved object as well as a fit does, and far sooner, so only `_FEW_POINTS` unresolved points are fitted.
 _STRONG_CONTRAST = 150.0
 _FEW_POINTS = 8
+#: In a crowd of points, the fine detail is their own wings. So the brightest is compared with the gaps between them,
+#: which are this quantile of the heights. On a blank sky, this contrast is the same as `_STRONG_CONTRAST`.
+_GAP_QUANTILE = 0.25
+_GAP_CONTRAST = 270.0
 #: An unresolved point's image is at most this many times as wide as the PSF. More would admit small extended objects.
 _POINT_WIDTH = 1.38
 #: The least side of an image in which a point can be told from an extended object.
 _LEAST_SIDE = 30
 #: Each round takes the peaks within this factor of the highest. More saves rounds, but takes rings for sources.
 _ROUND_RANGE = 4.0
-#: A peak below this share of the light that was fitted there is that light's photon noise, or an error of the PSF.
+#: A peak below this share of the light that was fitted there is an error of the PSF.
 _RESIDUE = 0.03
+#: The photon noise of the fitted light is measured where that light is over this share of its peak. Less gives more
+#: samples, but lets in the sky's noise and the sources that are not yet fitted.
+_CORE_SHARE = 0.1
+#: That noise dips by this many deviations. Less takes its dips for the smooth light, and the wings for peaks.
+_DIP = 3.0
 #: The work of all fits, counted in entries of their matrices, is at most the larger of these. It bounds their time.
 _BUDGET = 2**26
 _BUDGET_PER_PIXEL = 32
@@ -213,12 +222,14 @@ class _Search:
         rest = self.rest[self.view]
         tried = self.tried[self.view]
         smooth = filled(rest, self.missing)
-        level = ndimage.grey_opening(smooth, 2 * np.ceil(self.margin).astype(int) + 1)
+        photon_noise = self._photon_noise(smooth)
+        level = ndimage.grey_opening(smooth + _DIP * photon_noise, 2 * np.ceil(self.margin).astype(int) + 1)
         heights = smooth - level
         detail = np.quantile(sampled(heights), _DETAIL_QUANTILE)
         if not self.sources:
-            self.strong = bool(heights.max() > _STRONG_CONTRAST * detail)
-        heights[tried | self.missing | (heights < _RESIDUE * (self.data - rest))] = 0
+            self.strong = bool(heights.max() > _STRONG_CONTRAST * detail) or self._is_crowd(heights, detail)
+        residue = np.maximum(_RESIDUE * (self.data - rest), _CONTRAST * photon_noise)
+        heights[tried | self.missing | (heights < residue)] = 0
         least = max(_CONTRAST * detail, heights.max() / _ROUND_RANGE)
         peaks = np.argwhere(heights > least)
         corner = [side.start for side in self.view]
@@ -231,6 +242,36 @@ class _Search:
                 return False
             self._add(peak + corner)
         return len(peaks) > 0
+
+    def _photon_noise(self, rest: NDArray) -> NDArray | float:
+        """Return the deviation of the noise that the fitted light has left in the rest. Its variance is that light's.
+
+        A fit to that noise would take only its peaks, and leave the rest of the image too dark round the source.
+        """
+        if not self.sources:
+            return 0.0
+        light = np.where(self.missing, 0, self.data - rest).clip(0)
+        core = np.array(np.nonzero(light > _CORE_SHARE * light.max()))
+        if not core.size:
+            return 0.0
+        steps = axial(rest.ndim)
+        excess = (rest[*core] - around(rest, core, steps).mean(axis=0)) / np.sqrt(1 + 1 / len(steps))
+        return MAD_TO_DEVIATION * np.median(np.abs(excess) / np.sqrt(light[*core])) * np.sqrt(light)
+
+    def _is_crowd(self, heights: NDArray, detail: float) -> bool:
+        """Tell whether there are many bright peaks, mostly points, which far outshine the gaps between them."""
+        if not heights.max() > _GAP_CONTRAST * np.quantile(sampled(heights), _GAP_QUANTILE):
+            return False
+        peaks = np.argwhere(heights > _CONTRAST * detail)
+        corner = [side.start for side in self.view]
+        points = 0
+        for _ in range(_FEW_POINTS):
+            if not len(peaks):
+                return False
+            peak = peaks[np.argmax(heights[*peaks.T])]
+            points += self._is_point(peak + corner)
+            peaks = peaks[np.any(np.abs(peaks - peak) > self.margin, axis=1)]
+        return 2 * points > _FEW_POINTS
 
     def _is_point(self, peak: NDArray) -> bool:
         """Tell whether a peak's area at half its height is about the PSF's."""

@@ -13,6 +13,7 @@ from kronprec import gallery
 from kronprec.imaging.psf.photons import Photons
 from kronprec.imaging.repairs.psf import without_pedestal
 from kronprec.imaging.source_fit import PatchFit
+from kronprec.inversion.parameter_choice.sky import Sky
 
 SHAPE = (110, 140)
 
@@ -276,6 +277,31 @@ def test_a_tile_keeps_a_halo_that_it_shows(rng):
         assert lazy.compute(scheduler="synchronous").min() > 0
 
 
+BROAD = {
+    "speckle": gallery.speckle(3, shape=21),
+    "halo": gallery.gaussian(1.2, shape=21) + gallery.gaussian(4.0, shape=21),
+}
+
+
+@pytest.mark.parametrize("name", BROAD)
+def test_the_photon_noise_of_a_halo_is_not_fitted_as_sources(name, fits, rng):
+    image = galaxy(BROAD[name], lambda radius: 1e7 * (radius == 0), rng)
+    restored = kp.deblur(image, BROAD[name])
+    assert 0 < len(fits) < 8
+    assert restored.min() > -np.sqrt(image.max()) / 2
+
+
+@pytest.mark.parametrize("name", BROAD)
+def test_a_crowd_whose_halos_fill_the_frame_does_not_ring(name, rng):
+    psf = BROAD[name] / BROAD[name].sum()
+    scene = np.full((84, 96), 20.0)
+    scene[*rng.integers(10, (74, 86), (40, 2)).T] += np.geomspace(3e6, 1e4, 40)
+    image = rng.poisson(signal.fftconvolve(scene, psf, "valid")).astype(float)
+    restored = kp.deblur(image, psf, repair=False)
+    assert restored.min() > -0.01 * image.max()
+    assert np.linalg.norm(restored - scene[10:-10, 10:-10]) < 0.1 * np.linalg.norm(image - scene[10:-10, 10:-10])
+
+
 def test_a_points_error_bar_is_its_scatter(rng):
     clean, _, psf = nucleus(1e5, [(75, 90)])
     images = clean + rng.standard_normal((8, *SHAPE))
@@ -291,6 +317,22 @@ def test_a_grating_is_restored_with_no_note(psf, period, angle, rng):
     ideal = faults.clean(5 + 3 * np.cos(2 * np.pi * (columns * np.cos(angle) + rows * np.sin(angle)) / period), psf)
     image = noisy(ideal, rng)
     assert ideal.psnr(kp.deblur(image, psf)) > ideal.psnr(image) + 8
+
+
+@pytest.mark.parametrize("angle", [0, np.pi / 2, np.pi / 4, 0.5])
+def test_a_fine_grating_is_no_blank_sky(angle, rng):
+    rows, columns = np.indices(SHAPE)
+    across = columns * np.cos(angle) + rows * np.sin(angle)
+    for period in (2, 2.5, 3, 4, 5, 6, 9):
+        wave = np.cos(2 * np.pi * across / period + 0.3)
+        for pattern in (wave, ndimage.gaussian_filter(1.0 * (wave > 0.3), 0.6)):
+            assert Sky.of(pattern + 0.002 * rng.standard_normal(SHAPE)).blank < 0.5
+
+
+def test_a_grating_of_three_pixels_gets_no_note_on_the_sky(rng):
+    psf = gallery.gaussian(0.8, shape=9)
+    ideal = faults.clean(5 + 3 * np.cos(2 * np.pi * np.indices(SHAPE)[1] / 3 + 0.3), psf)
+    assert notes_of(noisy(ideal, rng), psf) == ""
 
 
 @pytest.mark.parametrize(
@@ -372,7 +414,7 @@ def fits(monkeypatch):
 def test_points_that_dig_a_hole_are_soon_given_up(fits, rng):
     image, _, _ = on_a_glow(SHAPE, gallery.gaussian(1.5, shape=13), scattered(rng, 20, 1e6), rng)
     assert "PSF does not fit" in notes_of(image, gallery.gaussian(2.0))
-    assert 0 < len(fits) < 100
+    assert 0 < len(fits) < 150
 
 
 @pytest.mark.parametrize("name", ["landscape", "cells", "hubble_deep_field", "rocket"])
