@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kronprec as kp
 from kronprec._util.storage import FORMAT
+from kronprec.preconditioners.square import many_terms
 from tests.oracles import tikhonov
 from tests.pickles.write import numbers, objects
 
@@ -93,6 +94,19 @@ def test_a_users_subclass_keeps_its_class_and_its_attributes():
     K = pickle.loads(pickle.dumps(Labelled("mine")))
     assert (type(K), K.label) == (Labelled, "mine")
     assert_allclose(K @ np.ones(4), [3, 3, 3, 2])
+
+
+def test_an_inexact_inverse_of_format_4_is_not_equilibrated(monkeypatch):
+    def kernel(size, length):
+        return np.exp(-np.abs(np.subtract.outer(np.arange(size), np.arange(size))) / length)
+
+    monkeypatch.setattr(many_terms, "_CORNER", 8)  # As it was when that release gave these numbers.
+    units = np.geomspace(1, 1e3, 6)
+    terms = [(np.outer(units, units) * kernel(6, length), kernel(5, 9 / length)) for length in (1, 2, 7)]
+    M = kp.unpickle(4, "ApproximateInverse", {"dims": (6, 5), "dtype": np.dtype(float), "recipe": (terms, None, "")})
+    for each in M, pickle.loads(pickle.dumps(M)):
+        assert isinstance(each, kp.ApproximateInverse)
+        assert_allclose((each @ np.cos(np.arange(30)))[:3], [1.076326547, 0.442947496, -0.653156683], rtol=1e-6)
 
 
 def test_a_later_format_is_refused():

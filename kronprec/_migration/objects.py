@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from kronprec._migration.record import Attributes, Converter, kind_of
+from kronprec._migration.retired import UnscaledInverse
 from kronprec._util.checks import Shape
 from kronprec._util.storage import unpickle
 from kronprec.structure.penalty import REGULARIZERS, Penalty
@@ -67,6 +68,14 @@ def _system(old: Attributes) -> object:
     return made("preconditioned system", old.get("blur", "K"), old.get("factor", "damp"), L, old.P)
 
 
+def _approximate_inverse(old: Attributes) -> object:
+    """Equilibration, which format 4 lacked, changes the products of an inverse that is not exact."""
+    inverse = made("ApproximateInverse", old.dims, old.dtype, *old.recipe)
+    if inverse.exact or inverse.row_scales is None:
+        return inverse
+    return UnscaledInverse(old.dims, old.dtype, *old.recipe)
+
+
 def _result(old: Attributes, kind: str = "Result", *rest: object) -> object:
     """Before format 4 it had no error and no plan."""
     reason = old.get("reason", default="rtol" if old.converged else "maxiter")
@@ -108,7 +117,7 @@ def _plain(kind: str, names: str) -> Converter:
 
 CONVERTERS: dict[str, Converter] = {
     "Adjoint": lambda old: made("adjoint", old.get("original", "operator")),
-    "ApproximateInverse": lambda old: made("ApproximateInverse", old.dims, old.dtype, *old.recipe),
+    "ApproximateInverse": _approximate_inverse,
     "ApproximateSVD": lambda old: made(
         "ApproximateSVD", old.U, old.s, old.V, old.origin, old.get("error", default=math.inf)
     ),

@@ -1,4 +1,8 @@
-"""The edge preconditioner as formats 1 to 3 stored it: by its arrays, which lack the PSF and cannot be built again."""
+"""Old operators whose products today's classes cannot give.
+
+Formats 1 to 3 stored the edge preconditioner by its arrays, which lack the PSF, so it cannot be built again. Format 4's
+approximate inverse did not equilibrate K.
+"""
 
 import math
 from typing import Any
@@ -11,12 +15,31 @@ from kronprec._migration.record import Record, arrays, kind_of
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
 from kronprec.operators.base import Precisions, flatten, pieces
+from kronprec.operators.products import Matrix, Term
 from kronprec.preconditioners.base import Preconditioner, Target, Traits
 from kronprec.preconditioners.edge.fixed import FixedEdges
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.edge.seam import Seam
 from kronprec.preconditioners.edge.toeplitz import ToeplitzInverses
 from kronprec.preconditioners.edge.unknown import Band, Strip, StripEdges
+from kronprec.preconditioners.square.inverse import ApproximateInverse, Equilibrated
+
+
+class UnscaledInverse(ApproximateInverse, kind="approximate inverse of format 4"):
+    """The inverse that is built for K in the units that it was given in."""
+
+    def _system(self, terms: list[Term], matrix: Matrix | None) -> Equilibrated:
+        return Unscaled(self.dims, terms, matrix)
+
+
+class Unscaled(Equilibrated):
+    """K as it is."""
+
+    def _scale_axes(self) -> None:
+        pass
+
+    def _scale_entries(self) -> None:
+        pass
 
 
 class StoredEdgePreconditioner(EdgePreconditioner, kind="edge preconditioner of formats 1 to 3"):

@@ -116,6 +116,17 @@ def test_the_inverse_and_the_solve(rng, name):
     assert relative_error(result.x, exact + 1j * exact[:, ::-1]) <= max(result.error, 1e-9) <= 1e-3
 
 
+def test_an_indefinite_sum_takes_the_eigenvectors_of_its_mean_slice():
+    def kernel(size, length):
+        return np.exp(-np.abs(np.subtract.outer(np.arange(size), np.arange(size))) / length) + 0.1 * np.eye(size)
+
+    terms = [(kernel(40, length) - np.eye(40), kernel(36, 9 / length)) for length in (1, 2, 7)]
+    M = kp.approximate_inverse(kp.KroneckerSum(terms))
+    b = np.cos(np.arange(1440) ** 1.1)
+    assert "corner" in repr(M)
+    assert relative_error(kron_sum(terms) @ (M @ b), b) < 0.04  # A pencil that is shifted to be definite leaves 0.08.
+
+
 @pytest.mark.parametrize("name", ["two definite terms", "Poisson in a volume", "covariances", "uneven volume"])
 @pytest.mark.usefixtures("small_corner")
 def test_it_is_positive_definite_where_k_is(rng, name):

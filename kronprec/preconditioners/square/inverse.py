@@ -204,7 +204,7 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
         self.recipe = (terms, matrix, why_not)
         self._singular = False
         self._core = None
-        system = Equilibrated(dims, terms, matrix)
+        system = self._system(terms, matrix)
         try:
             self._core = _core(system)
         except np.linalg.LinAlgError:
@@ -212,6 +212,9 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
         self.row_scales = system.row_scales
         self.column_scales = system.column_scales
         self.scaled_norm = system.norm()
+
+    def _system(self, terms: list[Term], matrix: Matrix | None) -> Equilibrated:
+        return Equilibrated(self.dims, terms, matrix)
 
     @classmethod
     def of(cls, N: Normal) -> Self:

@@ -24,6 +24,8 @@ _CORNER = 1024
 _RANKING_TERMS = 6
 #: An entry below this share of the greatest is lost in rounding.
 _ROUNDING = 1e-14
+#: A slice is shifted by this share of its greatest entry, so that one that is semidefinite but for rounding factors.
+_SHIFT = 1e-13
 #: Each candidate is tried for so many steps of CG. More would choose better, and take longer.
 _TRIAL_STEPS = 6
 #: If the first cuts the residual to this share, the second is not worth its set-up.
@@ -155,6 +157,11 @@ class TermAxis(PencilAxis):
 
     def slices(self, coefficients: Sequence[NDArray]) -> Sequence[NDArray]:
         return list(map(self.slice, coefficients))
+
+    def factor(self, mean_slice: NDArray) -> NDArray:
+        """Raise `LinAlgError` for an indefinite slice. A shift that made it definite would give a poor basis."""
+        mean_slice.flat[:: self.size + 1] += _SHIFT * mean_slice.diagonal().max()
+        return np.linalg.cholesky(mean_slice)
 
     def pencil_basis(self, others: Sequence[NDArray]) -> NDArray:
         try:
