@@ -23,6 +23,8 @@ _SETUP_IMAGES = 3.3
 ROUNDING = 1e-14
 #: `edge_shift` takes the damp as at least this share of ‖K‖, so that the errors at the edges stay bounded.
 _LEAST_EDGE_DAMP = 1e-4
+#: What the constructors of PyLops and SciPy set on an operator, and let a user assign.
+_SET_BY_LIBRARIES = frozenset({"dims", "dimsd", "shape", "dtype"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +93,7 @@ class Traits(Stored, kind="traits of a preconditioner"):
         return super().stored()[:-1]  # All but the successor.
 
 
-class Preconditioner(Operator):
+class Preconditioner(Operator, kind="Preconditioner"):
     r"""The base class of all preconditioners: an immutable linear operator P, for right preconditioning.
 
     P is built for the problem ``min ‖Kx − b‖² + damp²‖Lx‖²``, and remembers its `damp` and `regularizer`. A solver
@@ -142,19 +144,24 @@ class Preconditioner(Operator):
     def __init__(self, target: Target, traits: Traits, factor_dims: Shape | None = None) -> None:
         self.target = target
         self.traits = traits
-        self.factor_dims = factor_dims or target.dims
+        factor_dims = factor_dims or target.dims
         rows = math.prod(target.dims)
-        padded = math.prod(self.factor_dims) == rows and not traits.square
-        dims = (rows + 1,) if padded else self.factor_dims
+        padded = math.prod(factor_dims) == rows and not traits.square
+        dims = (rows + 1,) if padded else factor_dims
         super().__init__(dims, target.dims, target.dtype)
+        self.factor_dims = factor_dims
 
     def __setattr__(self, name: str, value: object) -> None:
-        if name in self._annotated and name in vars(self) and name != "dtype":
+        if name in _SET_BY_LIBRARIES:  # Their constructors set these more than once, and `factor_dims` is set after.
+            is_fixed = "factor_dims" in vars(self)
+        else:
+            is_fixed = name in self._annotated and name in vars(self)
+        if is_fixed:
             raise AttributeError(f"A preconditioner is immutable; build another to change its {name}.")
         super().__setattr__(name, value)
 
     def stored(self) -> tuple[object, ...]:
-        return self.target, self.traits
+        return self.target, self.traits, self.factor_dims
 
     def with_traits(self, **changes: Any) -> Self:
         """Return a copy with other traits, which shares the arrays.
@@ -293,6 +300,9 @@ class IdentityPreconditioner(Preconditioner, kind="no preconditioner"):
     """No preconditioning, in a form that still tells a solver the `damp` and `regularizer`."""
 
     complex_valued = True
+
+    def stored(self) -> tuple[object, ...]:
+        return self.target, self.traits
 
     def _forward(self, X: NDArray) -> NDArray:
         return X.copy()

@@ -120,9 +120,8 @@ class CirculantPreconditioner(SpectralPreconditioner, kind="CirculantPreconditio
         blur = complex_blur or N.exact_blur
         exact = blur is not None and periodic and N.penalty.name == "identity"
         details = f"{'exact' if exact else 'approximate'}, on a {describe(grid)} grid"
-        mixed_precision = not exact and allows_mixed_precision(
-            N, weights
-        )  # It would cost an exact one a second iteration.
+        # Mixed precision would cost an exact one a second iteration.
+        mixed_precision = not exact and allows_mixed_precision(N, weights)
         traits = Traits("CirculantPreconditioner", details, square=True, mixed_precision=mixed_precision, exact=exact)
         super().__init__(Target.of(N), traits, FourierBasis(grid, N.dims, is_complex), weights)
         self.blur = blur if exact and blur is N.K else None

@@ -1,5 +1,7 @@
 """What keeps us level with what the user had: the choice for stock solvers, cheap detection, and bounded set-ups."""
 
+import pickle
+
 import numpy as np
 import pylops
 import pytest
@@ -8,6 +10,9 @@ from pylops.optimization.basic import cgls
 
 import kronprec as kp
 from kronprec import gallery
+from kronprec.preconditioners import select
+from kronprec.preconditioners.base import Target, Traits
+from kronprec.structure.sizes import column_norms
 from tests import oracles
 from tests.combinations import BOUNDARIES, REGULARIZERS, all_pairs
 from tests.oracles import relative_error
@@ -142,6 +147,31 @@ def test_a_preconditioner_as_m_is_right_or_refused(rng):
 def test_a_preconditioner_is_immutable(rng):
     K = kp.BlurOperator(rng.random((3, 4)), (9, 12))
     P = kp.TSVDPreconditioner(K, 5, 0.1)
-    for name in "damp", "regularizer", "traits", "weights", "rank":
+    for name in "damp", "regularizer", "traits", "weights", "rank", "dims", "dimsd", "shape", "dtype":
         with pytest.raises(AttributeError):
-            setattr(P, name, None)
+            setattr(P, name, getattr(P, name))
+
+
+class Jacobi(kp.Preconditioner):
+    """A new class, which states no kind."""
+
+    def __init__(self, N):
+        super().__init__(Target.of(N), Traits("Jacobi", "the diagonal of N"))
+        self.scales = 1 / column_norms(N, None)
+
+    def _forward(self, X):
+        return self.scales * X
+
+    _backward = _forward
+
+
+def test_a_preconditioner_of_a_new_class_is_chosen_and_pickles(rng, monkeypatch):
+    monkeypatch.setattr(select, "RULES", [lambda N, n_rhs, choose: (Jacobi, "it is the only rule")])
+    A = rng.standard_normal((200, 20)) * np.geomspace(1, 30, 20)
+    b = rng.standard_normal(200)
+    P = pickle.loads(pickle.dumps(kp.preconditioner(A, 0.1)))
+    result = kp.pcgls(A, b, P, rtol=1e-10)
+    assert (type(P), result.plan.preconditioner) == (Jacobi, "Jacobi")
+    assert relative_error(result.x, oracles.tikhonov(A, b, (20,), 0.1)) < 1e-8
+    with pytest.raises(AttributeError, match="immutable"):
+        P.traits = None
