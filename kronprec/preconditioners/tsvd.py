@@ -1,10 +1,14 @@
-"""The Kronecker TSVD preconditioner, in the notation of the paper's section "Method".
+"""The Kronecker TSVD preconditioner, in the notation of the paper's section 3. Its section 4.4 tests it.
 
 With ``K = Σ Aᵢ ⊗ Bᵢ``, and the SVD ``A₁ ⊗ B₁ = U₁ Σ₁ V₁ᵀ`` of its first term, ``K = U₁ (Σ₁ + W) V₁ᵀ``. The *corner*
 is the paper's ``T = Σ₁,ₖ + W₁₁``: the k × k block of ``Σ₁ + W`` on the k largest entries of Σ₁.
 
-The paper's method is `TSVDPreconditioner._build`, `_papers_approximation` and `_factor_corner`, in that order. The rest
-of the file holds two variants for rank 0: a cheaper basis for large images, and one for a complex PSF.
+The paper gives no formula for its preconditioner; ours is in the class's docstring. Here P is that preconditioner and
+R a Cholesky factor, where the paper has a permutation and the Kronecker rank. Its λ is our damp.
+
+Read `TSVDPreconditioner._build`, `_papers_approximation` and `_factor_corner`, in that order. Steps 1 to 5 are those of
+the paper's section 3.1, as in `svd.approximate`. The rest of the file holds two variants for rank 0: a cheaper basis
+for large images, and one for a complex PSF.
 """
 
 import itertools
@@ -205,7 +209,7 @@ class Approximation(NamedTuple):
 
 
 def _papers_approximation(N: Normal, rank: int, method: Method, terms: int | None) -> Approximation:
-    K = N.kronecker
+    K = N.kronecker  # K as a blur or a Kronecker sum, which gives its terms on demand.
     check_basis_size(K)
     has_corner = method == "reordering" and rank > 0
     # At full rank the corner takes all rows of a rectangular K, which makes P exact.
@@ -213,12 +217,12 @@ def _papers_approximation(N: Normal, rank: int, method: Method, terms: int | Non
     if has_corner:
         check_corner_size(rank, height, rank, _CORNER_COPIES, "choose a lower rank")
 
-    # Step 1. The Kronecker sum S ≈ K, and the SVD U₁ Σ₁ V₁ᵀ of its first term.
+    # Steps 1 and 2. The Kronecker sum S ≈ K, and the SVD U₁ Σ₁ V₁ᵀ of its first term.
     first = FirstTerm(K, 1 if method == "one-term" else terms)
     S = first.S
     sigma = first.values
 
-    # Step 2. The squared singular value that goes with each column v of V₁.
+    # The squared singular value that goes with each column v of V₁. Outside the corner the paper has Σ̂₀, from Σ₁.
     if method == "reordering":
         squares = squared_norms(S.factors, first.V, np.float64)  # ‖Kv‖²
     elif method == "baseline":
@@ -233,10 +237,10 @@ def _papers_approximation(N: Normal, rank: int, method: Method, terms: int | Non
         columns = largest(sigma, K.dims, rank)
         # Step 4. T = Σ₁,ₖ + W₁₁, the block of U₁ᵀ K V₁ on those indices.
         T = first.corner(rows, columns)
-        # Step 5. Its factorisation.
+        # Step 5. Its factorisation, by Cholesky in place of the SVD.
         corner = _factor_corner(T, columns, squares, first.V, N)
 
-    # Step 6. With no damp, the truncation: no singular value is taken to be below the k-th largest.
+    # With no damp, the truncation: no singular value is taken to be below the k-th largest.
     if N.damp == 0:
         kth_largest = np.sort(squares, axis=None)[-max(rank, 1)]
         floor = max(kth_largest, ROUNDING * squares.max())

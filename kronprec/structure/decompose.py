@@ -1,6 +1,7 @@
 """The Kronecker sum decomposition ``K ≈ Σ A_i ⊗ B_i``, which is Section 2 of the paper.
 
-1. Rearrange K into R, so that each Kronecker product becomes a matrix of rank one.
+1. Rearrange K into R, so that each Kronecker product becomes a matrix of rank one. The paper writes this matrix as K
+   with a tilde; its own R is this matrix's rank.
 2. Take the SVD ``R = Σ σ_i u_i v_iᵀ``.
 3. Keep the first r terms. The relative Frobenius error is the norm of the dropped σ over the norm of all.
 4. Reshape ``√σ_i u_i`` into A_i, and ``√σ_i v_i`` into B_i.
@@ -275,7 +276,7 @@ def _image_dims(detector: StructureDetector, dims: Dims, dimsd: Dims) -> tuple[S
 
 
 def structured(detector: StructureDetector, dims: Shape, dimsd: Shape, most: int, rtol: float) -> Structured:
-    """Return one of our operators that equals the reader's, or else a sum of at most `most` terms with its error."""
+    """Return one of our operators that equals the detector's, or else a sum of at most `most` terms with its error."""
     A = detector.A
     if not detector.native and not detector.probe(A).real:
         raise TypeError(f"K must be real to have Kronecker terms, not {A.dtype}.")

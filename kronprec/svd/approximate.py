@@ -8,7 +8,9 @@ Their section 3 derives the reordering method, and section 3.1 lists its five st
 4. Form ``T = Σ₁ₖ + W₁₁``, the leading k × k block of ``Pᵀ (Σ₁ + W) P``. We call such a block a corner.
 5. Take the SVD ``T = Uₜ Σₜ Vₜᵀ``, which gives the approximation (3.2).
 
-`_first_term` does step 2, and `_reordering` steps 3 to 5. `_to_tolerance` and `refinement` go beyond the paper.
+`_first_term` does step 2, and `_reordering` steps 3 to 5. Our images are flattened by rows and the paper's by columns,
+so A acts on an image's first axis here. `_to_tolerance` and `refinement` go beyond the paper. The default call takes
+that way, and ``method="reordering"`` the paper's.
 """
 
 import math
@@ -136,7 +138,7 @@ def approximate_svd(
     if rtol is None and method is None and terms is None and oversample is None:
         rtol = DEFAULT_RTOL
     method = check.one_of("method", "reordering" if method is None else method, METHODS)
-    if rtol is not None:
+    if rtol is not None:  # Beyond the paper.
         return _to_tolerance(K, rank, method, rtol, dims, dimsd)
 
     # Step 1: K ≈ Σ Aᵢ ⊗ Bᵢ. A blur gives its terms on demand, so `_first_term` forms only those that it keeps.
