@@ -57,7 +57,7 @@ def stored_objects(thing):
     """Return the kind and the named attributes of each object of ours in its pickle."""
     found = []
 
-    class StructureDetector(pickle.Unpickler):
+    class Recording(pickle.Unpickler):
         def find_class(self, module, name):
             def unpickle(format, kind, data, attributes):
                 found.append((kind, attributes))
@@ -65,7 +65,7 @@ def stored_objects(thing):
 
             return unpickle if module == "kronprec" else super().find_class(module, name)
 
-    StructureDetector(io.BytesIO(pickle.dumps(thing))).load()
+    Recording(io.BytesIO(pickle.dumps(thing))).load()
     assert found
     return found
 
@@ -94,6 +94,41 @@ def test_a_users_subclass_keeps_its_class_and_its_attributes():
     K = pickle.loads(pickle.dumps(Labelled("mine")))
     assert (type(K), K.label) == (Labelled, "mine")
     assert_allclose(K @ np.ones(4), [3, 3, 3, 2])
+
+
+def opened(name, label, change):
+    """Open a sample of format 3 or 4, with a change to the kind and the attributes of each object in it."""
+
+    class Changing(pickle.Unpickler):
+        def find_class(self, module, name):
+            def unpickle(format, kind, attributes):
+                return kp.unpickle(format, *change(kind, attributes))
+
+            return unpickle if module == "kronprec" else super().find_class(module, name)
+
+    return Changing(io.BytesIO(STORED[name][f"{label}: pickle"].tobytes())).load()
+
+
+@pytest.mark.parametrize("name", ["format-3", "format-4"])
+@pytest.mark.parametrize("label", ["blur, zero", "varying"])
+def test_a_users_attribute_may_have_a_name_that_format_2_used(name, label):
+    K = opened(name, label, lambda kind, attributes: (kind, attributes | {"gain": 2.5, "origin": "telescope"}))
+    assert (K.gain, K.origin) == (2.5, "telescope")
+
+
+class LabelledEdges(kp.EdgePreconditioner):
+    pass
+
+
+def test_a_users_subclass_of_an_old_edge_preconditioner_is_stored_anew():
+    def as_subclass(kind, attributes):
+        return LabelledEdges if kind == "EdgePreconditioner" else kind, attributes
+
+    P = opened("format-3", "edge, zero", as_subclass)
+    P.label = "mine"
+    P = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(P))))
+    assert (type(P), P.label) == (LabelledEdges, "mine")
+    assert_allclose(numbers(P), STORED["format-3"]["edge, zero: numbers"], rtol=1e-9, atol=1e-9)
 
 
 def test_an_inexact_inverse_of_format_4_is_not_equilibrated(monkeypatch):

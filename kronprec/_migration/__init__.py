@@ -7,6 +7,7 @@ to the `CONVERTERS`.
 
 import importlib
 import sys
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -15,7 +16,8 @@ import scipy.sparse.linalg as spla
 
 from kronprec._migration import objects, preconditioners
 from kronprec._migration.record import Attributes, Converter, Record, record
-from kronprec._util.storage import EARLIER_FORMATS, Stored
+from kronprec._migration.retired import StoredEdgePreconditioner
+from kronprec._util.storage import EARLIER_FORMATS, Stored, unpickle
 from kronprec.operators.base import Operator
 from kronprec.preconditioners.transforms import CirculantPreconditioner
 
@@ -104,7 +106,7 @@ def _converted(kind: str | type, attributes: dict[str, Any]) -> Any:
     return made
 
 
-def _convert_in_place(self: object, attributes: dict[str, Any]) -> None:
+def _convert_in_place(self: Any, attributes: dict[str, Any]) -> None:
     ours = next(
         cls for cls in type(self).__mro__ if cls.__name__ in CONVERTERS and cls.__module__.startswith("kronprec")
     )
@@ -112,3 +114,12 @@ def _convert_in_place(self: object, attributes: dict[str, Any]) -> None:
     if ours is type(self):
         object.__setattr__(self, "__class__", type(made))
     vars(self).update(vars(made))
+    if isinstance(made, StoredEdgePreconditioner) and not isinstance(self, StoredEdgePreconditioner):
+        vars(self)["__reduce_ex__"] = partial(_in_old_format, self, attributes)
+
+
+def _in_old_format(self: Stored, attributes: dict[str, Any], protocol: int) -> tuple[object, ...]:
+    """Store a user's subclass of an old edge preconditioner as it was, since it has no PSF to be built from."""
+    added = self.other_attributes()
+    del added["record"], added["__reduce_ex__"]
+    return unpickle, (3, type(self), attributes | added)

@@ -27,13 +27,19 @@ def penalty(old: Any, dims: Shape) -> Penalty:
     return made("differences", dims, REGULARIZERS.index(name)) if name else old
 
 
+def _drop_derived(blur: Attributes) -> None:
+    """Only formats 1 and 2 stored ``_box``. In the later ones, a ``gain`` or an ``origin`` is the user's."""
+    if "_box" in blur:
+        blur.drop(*_OF_A_BLUR.split())
+
+
 def _blur(old: Attributes) -> object:
-    old.drop(*_OF_A_BLUR.split())
+    _drop_derived(old)
     return made("BlurOperator", old.psf, old.dimsd, old.boundary, old.center)
 
 
 def _varying_blur(old: Attributes) -> object:
-    old.drop(*_OF_A_BLUR.split())
+    _drop_derived(old)
     return made("VaryingBlurOperator", old.psfs, old.dimsd, old.positions, old.boundary, old.center)
 
 

@@ -57,6 +57,9 @@ class Attributes:
             raise AttributeError(f"This pickle is damaged: it lacks the attribute {name}.")
         return self.get(name)
 
+    def __contains__(self, stored_name: str) -> bool:
+        return stored_name in self._attributes
+
     def get(self, *names: str, default: Any = None) -> Any:
         """Return an attribute that has had several names, by the first of them that is present."""
         self.drop(*names)
