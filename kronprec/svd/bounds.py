@@ -12,6 +12,7 @@ from kronprec._util.random import generator
 from kronprec._util.storage import Stored
 from kronprec.operators.base import Layout, Operator, OperatorLike, as_operator, flatten
 from kronprec.structure.decompose import check_products
+from kronprec.structure.detector import StructureDetector
 from kronprec.svd.approximate import check_corner_size
 from kronprec.svd.operators import ApproximateSVD
 
@@ -118,6 +119,7 @@ def error_bounds(K: OperatorLike, svd: ApproximateSVD, b: ArrayLike | None = Non
     check_products("Bounding the errors", K, _IMAGES)
     rank = len(svd.s)
     check_corner_size(rank, rank, rank, _BLOCKS * np.result_type(svd.dtype, np.float64).itemsize / 8, "truncate svd")
+    StructureDetector(K).checked()  # The bounds need a true adjoint.
     B = None if b is None else Layout.read("b", check.finite("b", b), svd.dimsd)[0]
 
     U = svd.U

@@ -97,6 +97,11 @@ def test_the_rest_of_the_toolkit_takes_it(rng):
             refused()
 
 
+def test_the_edge_preconditioner_says_why_it_refuses():
+    with pytest.raises(TypeError, match="PSF must be real"):
+        kp.EdgePreconditioner(kp.BlurOperator(CHIRP, SHAPE), 0.03)
+
+
 def test_the_public_circulant_takes_it(rng):
     K, b = kp.BlurOperator(CHIRP, SHAPE, "periodic"), noise(rng, *SHAPE)
     assert kp.pcgls(K, b, kp.CirculantPreconditioner(K, 0.03)).iterations == 1

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import subspace_angles
+from scipy.sparse.linalg import LinearOperator
 
 import kronprec as kp
 from tests import oracles
@@ -72,3 +73,7 @@ def test_bad_input():
         kp.error_bounds(np.eye(3), kp.approximate_svd(K, 2))
     with pytest.raises(TypeError, match="svd must be"):
         kp.error_bounds(K, K)
+    with pytest.raises(TypeError, match="no adjoint"):
+        kp.error_bounds(LinearOperator(K.shape, K.matvec), kp.approximate_svd(K, 2))
+    with pytest.raises(ValueError, match="dot test"):
+        kp.error_bounds(LinearOperator(K.shape, K.matvec, K.matvec), kp.approximate_svd(K, 2))

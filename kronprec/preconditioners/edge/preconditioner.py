@@ -55,7 +55,7 @@ class EdgePreconditioner(Preconditioner, kind="EdgePreconditioner"):
     Raises
     ------
     TypeError
-        If K has no PSF.
+        If K has no PSF, or a complex one.
     ValueError
         If the set-up would not fit in memory, or would take far longer than a solve, as for a PSF that is nearly as
         wide as the image.
@@ -106,6 +106,8 @@ class EdgePreconditioner(Preconditioner, kind="EdgePreconditioner"):
 
     def _build(self, N: Normal) -> None:
         check_setup(N, _IMAGES)
+        if N.data.complex_blur is not None:
+            raise TypeError("K's PSF must be real for its edges to be corrected. Use preconditioner(K, damp).")
         if not N.blurs:
             given = type(getattr(N.K, "wrapped", N.K)).__name__
             raise TypeError(
