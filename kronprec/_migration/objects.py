@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from kronprec._migration.record import Attributes, Converter, kind_of
+from kronprec._migration.retired import UnscaledInverse
 from kronprec._util.checks import Shape
 from kronprec._util.storage import unpickle
 from kronprec.structure.penalty import REGULARIZERS, Penalty
@@ -26,13 +27,19 @@ def penalty(old: Any, dims: Shape) -> Penalty:
     return made("differences", dims, REGULARIZERS.index(name)) if name else old
 
 
+def _drop_derived(blur: Attributes) -> None:
+    """Only formats 1 and 2 stored ``_box``. In the later ones, a ``gain`` or an ``origin`` is the user's."""
+    if "_box" in blur:
+        blur.drop(*_OF_A_BLUR.split())
+
+
 def _blur(old: Attributes) -> object:
-    old.drop(*_OF_A_BLUR.split())
+    _drop_derived(old)
     return made("BlurOperator", old.psf, old.dimsd, old.boundary, old.center)
 
 
 def _varying_blur(old: Attributes) -> object:
-    old.drop(*_OF_A_BLUR.split())
+    _drop_derived(old)
     return made("VaryingBlurOperator", old.psfs, old.dimsd, old.positions, old.boundary, old.center)
 
 
@@ -65,6 +72,14 @@ def _custom(old: Attributes) -> object:
 def _system(old: Attributes) -> object:
     L = penalty(old.L, old.get("image"))
     return made("preconditioned system", old.get("blur", "K"), old.get("factor", "damp"), L, old.P)
+
+
+def _approximate_inverse(old: Attributes) -> object:
+    """Equilibration, which format 4 lacked, changes the products of an inverse that is not exact."""
+    inverse = made("ApproximateInverse", old.dims, old.dtype, *old.recipe)
+    if inverse.exact or inverse.row_scales is None:
+        return inverse
+    return UnscaledInverse(old.dims, old.dtype, *old.recipe)
 
 
 def _result(old: Attributes, kind: str = "Result", *rest: object) -> object:
@@ -108,7 +123,7 @@ def _plain(kind: str, names: str) -> Converter:
 
 CONVERTERS: dict[str, Converter] = {
     "Adjoint": lambda old: made("adjoint", old.get("original", "operator")),
-    "ApproximateInverse": lambda old: made("ApproximateInverse", old.dims, old.dtype, *old.recipe),
+    "ApproximateInverse": _approximate_inverse,
     "ApproximateSVD": lambda old: made(
         "ApproximateSVD", old.U, old.s, old.V, old.origin, old.get("error", default=math.inf)
     ),
