@@ -48,7 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         A mistake in the arguments raises ``SystemExit`` with status 2.
     """
     _escape_unencodable()
-    parser = Parser(prog="kronprec", description="Fast deblurring.", epilog=EXAMPLES)
+    description = "Deblur image files, find their PSF, and try kronprec's preconditioners."
+    parser = Parser(prog="kronprec", description=description, epilog=EXAMPLES)
     parser.add_argument("--version", action="version", version=f"kronprec {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, module in ("deblur", deblur), ("psf", psf), ("inspect", inspect), ("demo", demo):

@@ -287,7 +287,10 @@ def _advice(result: Result, rtol: float | None) -> str:
             f"call solve, or pass rtol={DEFAULT_RTOL:g} to ask only for a small residual."
         )
     remedies = {
-        "maxiter": "Raise maxiter, damp or rtol, or pass preconditioner(K, damp). For an early stop, pass rtol=0.",
+        "maxiter": (
+            "Raise maxiter, damp or rtol, or pass a preconditioner(K, damp) for this K and damp. "
+            "For an early stop, pass rtol=0."
+        ),
         "breakdown": "No search direction is left: use a preconditioner of full rank, or raise rtol.",
     }
     return f"{start}, above rtol={DEFAULT_RTOL if rtol is None else rtol:.2g}. {remedies[result.reason]}"

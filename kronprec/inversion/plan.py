@@ -306,7 +306,7 @@ def _choices(problem: InverseProblem, controls: Controls, n_rhs: int) -> Iterato
         unmet_precondition = METHODS[name].unmet_precondition(problem, controls) if known else "there is no such method"
         if unmet_precondition:
             raise _refusal(name, unmet_precondition, problem, controls)
-        yield name, "this method was requested"
+        yield name, "the caller chose this method"
     if (
         problem.bounded
         and _interior_is_worth_it(problem)

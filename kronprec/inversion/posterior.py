@@ -149,8 +149,8 @@ class Posterior(Operator, kind="posterior"):
 
     Attributes
     ----------
-    dims, dimsd : tuple of int
-        Both are the shape of x.
+    dims : tuple of int
+        The shape of x. So is ``dimsd``.
     shape : (int, int)
         The shape of N as a matrix.
     dtype : numpy.dtype

@@ -121,8 +121,10 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
 
     Attributes
     ----------
-    dims, dimsd : tuple of int
-        The shapes of the input and of the output.
+    dims : tuple of int
+        The shape of the input.
+    dimsd : tuple of int
+        The shape of the output.
     shape : tuple of int
         The shape of the matrix, ``(prod(dimsd), prod(dims))``.
     dtype : numpy.dtype
@@ -564,7 +566,7 @@ def as_matrix(name: str, matrix: Any, *, real: bool = False) -> Any:
     else:
         matrix = check.finite(name, matrix, real=real)
     if matrix.ndim != 2:
-        raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
+        raise ValueError(f"{name} must be a matrix or an operator, but has shape {matrix.shape}.")
     return matrix
 
 

@@ -41,8 +41,10 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
         The matrices of each term.
     error : float
         The relative Frobenius distance from the operator that was decomposed; 0 for a sum given by its factors.
-    dims, dimsd : tuple of int
-        The shapes of the input and of the output: the factors' numbers of columns, and of rows.
+    dims : tuple of int
+        The shape of the input: the factors' numbers of columns.
+    dimsd : tuple of int
+        The shape of the output: the factors' numbers of rows.
 
     Raises
     ------

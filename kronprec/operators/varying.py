@@ -58,8 +58,10 @@ class VaryingBlurOperator(Blur, kind="VaryingBlurOperator"):
         The boundary condition.
     center : tuple of int
         The index of the PSFs' centre.
-    dims, dimsd : tuple of int
-        The shapes of the input and of the output, as for `BlurOperator`.
+    dims : tuple of int
+        The shape of the input, as for `BlurOperator`.
+    dimsd : tuple of int
+        The shape of the output, which is `image_shape`.
 
     Raises
     ------

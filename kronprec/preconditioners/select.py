@@ -266,9 +266,9 @@ def _by_cost_model(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
         f"inseparability {features.inseparability:.2f}, spread {features.spread:.1f}, offset {features.offset:.2f}"
     )
     if times[best] > WORTHWHILE_SHARE * times["none"]:
-        return _none, f"the cost model predicts that no preconditioner is worth its cost ({facts})"
+        return _none, f"the cost model predicts that the plain iteration is fastest ({facts})"
     share = times[best] / times["none"]
-    return CANDIDATES[best], f"the cost model predicts {share:.0%} of the time without a preconditioner ({facts})"
+    return CANDIDATES[best], f"the cost model predicts {share:.0%} of the unpreconditioned time ({facts})"
 
 
 def _with_fallback(P: Preconditioner, N: Normal) -> Preconditioner:

@@ -154,9 +154,10 @@ class Result(Stored, kind="Result"):
 
     def _summary(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        method = "" if self.plan is None else f" of {self.plan.method}"
+        method = "" if self.plan is None else f" of method {self.plan.method!r}"
         error = "" if self.error is None else f", error {self.error:.1g}"
-        return f"{state} after {self.iterations} iterations{method} ({self.reason}){error}, x of shape {self.x.shape}"
+        steps = "1 iteration" if self.iterations == 1 else f"{self.iterations} iterations"
+        return f"{state} after {steps}{method} ({self.reason}){error}, x of shape {self.x.shape}"
 
     def __repr__(self) -> str:
         return f"<Result: {self._summary()}>"

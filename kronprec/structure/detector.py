@@ -259,7 +259,7 @@ class StructureDetector:
             )
         if image.interior_blur is not None:
             return DetectedStructure(dims, image.dimsd, None, lambda: image.interior_blur)
-        raise NoStructureError(f"{self._name_of(A)} is no convolution, selection or short Kronecker sum", "dims")
+        raise NoStructureError(f"{self._name_of(A)} is not a convolution, a selection or a short Kronecker sum", "dims")
 
     def image_probe(self, A: Operator, dims: Shape, hint: Shape) -> ImageProbe:
         """Return the probe of `A` between images with equally many axes."""

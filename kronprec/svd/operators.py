@@ -168,8 +168,10 @@ class ApproximateSVD(LowRank, kind="ApproximateSVD"):
 
     Attributes
     ----------
-    U, V : LinearOperator
-        The left and right singular vectors, as operators with k orthonormal columns. ``svd.V @ np.eye(k)`` forms them.
+    U : LinearOperator
+        The left singular vectors, as an operator with k orthonormal columns. ``svd.U @ np.eye(k)`` forms them.
+    V : LinearOperator
+        The right singular vectors, likewise.
     s : ndarray
         The k singular values, non-negative and decreasing.
 

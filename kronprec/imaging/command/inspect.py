@@ -61,5 +61,5 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Kronecker rank: {rank}\n\nterm  weight     error of the sum so far")
     for index in range(min(rank, 10)):
         print(f"{index + 1:4d}  {terms.weights[index]:<9.6g}  {terms.errors[index]:.2e}")
-    print(f"\ndeblur and solve would use the method {plan.method}, as {plan.why}. For pcgls or a stock solver:")
+    print(f"\ndeblur and solve would use method={plan.method!r}: {plan.why}. For pcgls or a stock solver:")
     print(f"Preconditioner: {repr(P)[1:-1]}")

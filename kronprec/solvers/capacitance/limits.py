@@ -46,7 +46,7 @@ def unmet_for_edges(problem: InverseProblem, controls: Controls) -> str:
         return "it takes no preconditioner"
     K = N.exact_blur
     if K is None or K.boundary == "periodic":
-        return "it needs a blur by one PSF, with edges"
+        return "it needs a non-periodic blur by one PSF"
     if N.penalty.name == "gradient" and not problem.passes_constants:
         return "the PSF's taps cancel"
     if not shared_weight(problem.weights):
