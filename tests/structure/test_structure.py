@@ -156,7 +156,7 @@ def test_no_structure_costs_a_few_products_and_says_why(dims, rng):
     matrix, counts = sp.random_array((1200, 1200), density=0.005, rng=rng), []
     P = kp.preconditioner(opaque(spla.aslinearoperator(matrix), counts), 0.5, dims=dims)
     assert len(counts) <= 6
-    assert "no convolution, selection or short Kronecker sum" in repr(P)
+    assert "not a convolution, a selection or a short Kronecker sum" in repr(P)
 
 
 @pytest.mark.parametrize("count", [2, 5])
