@@ -152,11 +152,10 @@ class Preconditioner(Operator, kind="Preconditioner"):
         self.factor_dims = factor_dims
 
     def __setattr__(self, name: str, value: object) -> None:
-        if name in _SET_BY_LIBRARIES:  # Their constructors set these more than once, and `factor_dims` is set after.
-            is_fixed = "factor_dims" in vars(self)
-        else:
-            is_fixed = name in self._annotated and name in vars(self)
-        if is_fixed:
+        # The libraries' constructors set some attributes twice, and which ones depends on their versions.
+        is_built = "factor_dims" in vars(self)
+        is_set = name in _SET_BY_LIBRARIES or (name in self._annotated and name in vars(self))
+        if is_built and is_set:
             raise AttributeError(f"A preconditioner is immutable; build another to change its {name}.")
         super().__setattr__(name, value)
 
