@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kronprec as kp
+from kronprec._migration.preconditioners import ShiftedAxis
 from kronprec._util.storage import FORMAT
 from kronprec.preconditioners.square import many_terms
 from tests.oracles import tikhonov
@@ -23,18 +24,48 @@ FOLDER = Path(__file__).parent / "pickles"
 STORED = {path.stem: dict(np.load(path)) for path in sorted(FOLDER.glob("format-*.npz"))}
 CASES = [(name, key.removesuffix(": pickle")) for name in STORED for key in STORED[name] if key.endswith("pickle")]
 
+#: Format 4 did not store this preconditioner's eigenvectors. Its eigenvalues coincide, so rounding decides them.
+TIED = ("format-4", "tied eigenvalues")
+
 
 def test_every_format_has_its_pickles():
     assert list(STORED) == [f"format-{number}" for number in range(1, FORMAT + 1)]
 
 
-@pytest.mark.parametrize(("name", "label"), CASES)
+@pytest.mark.parametrize(("name", "label"), [case for case in CASES if case != TIED])
 def test_it_opens_gives_the_same_numbers_and_is_stored_anew(name, label):
     thing = pickle.loads(STORED[name][f"{label}: pickle"].tobytes())
     for each in thing, pickle.loads(pickle.dumps(thing)):
         rounded = label == "single" or label.startswith("posterior")  # The latter's products are solves, to 1e-8.
         assert_allclose(numbers(each), STORED[name][f"{label}: numbers"], rtol=1e-9, atol=1e-6 if rounded else 1e-9)
         assert repr(each)
+
+
+def test_tied_eigenvalues_are_rebuilt_as_format_4_did_and_change_only_the_factor_of_m(monkeypatch):
+    factor = ShiftedAxis.factor
+    shifted = []
+
+    def recording(axis, mean_slice):
+        shifted.append(axis.size)
+        return factor(axis, mean_slice)
+
+    monkeypatch.setattr(ShiftedAxis, "factor", recording)
+    name, label = TIED
+    restoration = pickle.loads(STORED[name][f"{label}: pickle"].tobytes())
+    P = restoration.preconditioner
+    assert set(shifted) == set(P.dimsd)
+
+    found = numbers(restoration)
+    start = 1 + restoration.image.size  # After the damp and the image come the products with P and Pᴴ.
+    products = np.s_[start : start + sum(P.shape)]
+    expected = STORED[name][f"{label}: numbers"]
+    assert_allclose(np.delete(found, products), np.delete(expected, products), rtol=1e-9, atol=1e-9)
+    x = np.cos(np.arange(P.shape[0]))
+    assert_allclose(P.matvec(P.rmatvec(x)), P.M @ x, atol=1e-9)
+
+    shifted.clear()
+    assert_array_equal(numbers(pickle.loads(pickle.dumps(restoration))), found)
+    assert shifted == []
 
 
 @pytest.mark.parametrize(("name", "label"), [case for case in CASES if case[1].split(",")[0] in ("edge", "circulant")])
