@@ -95,7 +95,7 @@ def test_deblur_names_the_factor_on_a_wrong_radius(rng):
 
 
 def test_a_motion_at_the_wrong_angle_is_not_blamed_on_its_length_alone(rng):
-    image = ndimage.convolve(gallery.landscape((96, 112), seed=3), gallery.motion(11, angle=0), mode="mirror")
+    image = ndimage.convolve(gallery.landscape((160, 180), seed=3), gallery.motion(11, angle=0), mode="mirror")
     image += 0.003 * rng.standard_normal(image.shape)
     notes = quietly(kp.deblur, image, gallery.motion(11, angle=90), full_output=True).notes
     assert any("times its width" in note and "angle" in note for note in notes)
