@@ -67,7 +67,7 @@ class Penalty(Protocol):
 
     @property
     def uniform(self) -> bool:
-        """Whether it is the same at every pixel away from the edges."""
+        """Whether it is known to be the same at every pixel away from the edges."""
 
     @property
     def scale(self) -> float:
@@ -365,13 +365,18 @@ class Custom(Stored, kind="user's penalty"):
         if not self.invariant:
             return False
         probe = self._detector.probe(self._detector.A)
-        # A uniform LᴴL commutes with a shift, away from the edges.
+        if any(np.ptp(part.weights) > probe.tolerance * np.max(part.weights) for part in self._description.parts):
+            return False
+        # A uniform LᴴL commutes with a shift, away from the edges. An image that is all edges cannot show that.
         shifts = range(1, len(self.dims) + 1)
+        rims = np.max([K.kernel.shape for K in self._description.blurs], axis=0) + shifts
+        if np.any(self.dims <= 2 * rims):
+            return False
+        interior = tuple(slice(rim, -rim) for rim in rims)
         moved = self.gram(np.roll(probe.x.reshape(1, *self.dims), shifts, shifts))
         expected = np.roll(probe.size * probe.adjoint_product.reshape(moved.shape), shifts, shifts)
-        rims = np.max([K.kernel.shape for K in self._description.blurs], axis=0) + shifts
-        misses = np.abs(moved - expected)[0][tuple(slice(rim, -rim) for rim in rims)]
-        return bool(misses.max(initial=0) <= probe.tolerance * np.abs(expected).max())
+        misses = np.abs(moved - expected)[0][interior]
+        return bool(misses.max() <= probe.tolerance * np.abs(expected[0][interior]).max())
 
     @property
     def scale(self) -> float:

@@ -1,0 +1,48 @@
+"""The acceptance test within bounds, for a blur under a penalty that varies over the image."""
+
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse as sp
+from scipy import ndimage
+from scipy.optimize import nnls
+
+import kronprec as kp
+from kronprec.structure.penalty import read_penalty
+from tests.oracles import blur_matrix
+
+
+@pytest.mark.parametrize("shape", [(40, 50), (4, 60), (1, 80), (200,), (7, 8, 9), (5, 30, 32)])
+def test_an_uneven_penalty_is_never_taken_as_uniform(rng, shape):
+    rough = rng.uniform(0.01, 1, shape)
+    tapered = np.ones(shape)
+    tapered[..., :2] = 1e-3
+    differences = pylops.FirstDerivative(shape, kind="forward")
+    penalties = [pylops.Diagonal(rough), pylops.Diagonal(tapered), sp.diags_array(rough.ravel())]
+    for L in *penalties, differences @ pylops.Diagonal(rough):
+        assert not read_penalty(L, shape).uniform
+
+
+@pytest.mark.parametrize("shape", [(40, 50), (200,), (14, 15, 16)])
+def test_a_stock_derivative_is_uniform(shape):
+    for L in 3 * pylops.FirstDerivative(shape, kind="forward"), pylops.SecondDerivative(shape):
+        assert read_penalty(L, shape).uniform
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("shape", [(4, 60), (5, 6, 7)])
+def test_a_thin_image_ends_within_two_percent(shape, seed):
+    rng = np.random.default_rng(seed)
+    psf = rng.random([3] * len(shape)) ** 3
+    psf /= psf.sum()
+    A = blur_matrix(psf, shape, "zero")
+    b = A @ np.maximum(rng.standard_normal(len(A)), 0) + 0.01 * rng.standard_normal(len(A))
+    field = ndimage.gaussian_filter(rng.standard_normal(shape), 1)
+    strengths = 1000 ** ((field - field.max()) / np.ptp(field))
+
+    K = kp.BlurOperator(psf, shape, "zero")
+    result = kp.solve(K, b, 10.0, regularizer=pylops.Diagonal(strengths), bounds=(0, None), method="lbfgs")
+
+    expected = nnls(np.vstack([A, 10 * np.diag(strengths.ravel())]), np.append(b, np.zeros(len(A))))[0]
+    assert result.converged
+    assert np.linalg.norm(result.x.ravel() - expected) < 0.02 * np.linalg.norm(expected - expected.mean())
