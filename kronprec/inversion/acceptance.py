@@ -18,7 +18,9 @@ from kronprec._util.scaling import is_balanced
 from kronprec.inversion.plan import METHODS, set_up
 from kronprec.inversion.restarts import run_pcgls
 from kronprec.operators.base import Operator
-from kronprec.preconditioners.base import Preconditioner, is_identity, no_preconditioner
+from kronprec.preconditioners.base import Preconditioner, Target, Traits, is_identity, no_preconditioner, reciprocal
+from kronprec.preconditioners.bases import KroneckerBasis
+from kronprec.preconditioners.spectral import SpectralPreconditioner
 from kronprec.solvers.admm import DEFAULT_RTOL as ADMM_RTOL
 from kronprec.solvers.admm import EXACT_FIT
 from kronprec.solvers.error_estimate import local_floor
@@ -30,7 +32,7 @@ from kronprec.solvers.problem import Bounds, Controls, InverseProblem
 from kronprec.solvers.result import Plan, Result, as_planned, continued
 from kronprec.solvers.stopping import variation
 from kronprec.structure.differences import gradient
-from kronprec.structure.sizes import BADLY_SCALED, column_norms, row_norms
+from kronprec.structure.sizes import BADLY_SCALED, column_norms, penalty_diagonal, row_norms
 
 _FAILED = "x failed the acceptance test"
 
@@ -50,6 +52,8 @@ class FaceSolver:
             P: Operator = FaceInverse(problem.N, self._barrier, problem.face.free)
         elif problem.face.floor and problem.N.blurs and problem.N.data.convolves:
             P = self._identity
+        elif self._jacobi is not None:
+            P = self._jacobi
         else:
             P = self._unbounded_preconditioner
             if problem.is_damped and not is_identity(P):
@@ -68,6 +72,25 @@ class FaceSolver:
         P = set_up("pcgls", replace(self.bounded, bounds=Bounds(), P=None), self.controls, 1)
         assert isinstance(P, Preconditioner)
         return P
+
+    @cached_property
+    def _jacobi(self) -> Preconditioner | None:
+        """The inverse of N's diagonal, for a blur under an irregular penalty that outweighs the data somewhere.
+
+        Let the penalty's diagonal run from p to q. Unless it varies by rows and columns, the blur's own preconditioner
+        takes it as uniform, and leaves a condition number of about q / p. Jacobi's leaves ‖K‖² / p.
+        """
+        N = self.bounded.N
+        weights = self.bounded.weights
+        is_irregular = N.penalty.invariant and not N.penalty.uniform
+        if not (N.blurs and N.data.convolves and is_irregular):
+            return None
+        data_curvature = N.norm**2 * (1.0 if weights is None else weights.max())
+        if N.damp**2 * np.max(penalty_diagonal(N.penalty)) <= data_curvature:
+            return None
+        basis = KroneckerBasis(N.dims, [None] * len(N.dims))
+        traits = Traits("Jacobi", "the diagonal of N")
+        return SpectralPreconditioner(Target.of(N), traits, basis, reciprocal(column_norms(N, weights) ** 2))
 
     @cached_property
     def _identity(self) -> Preconditioner:

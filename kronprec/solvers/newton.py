@@ -75,8 +75,10 @@ def run_newton(
         record(error)
         memory = max(memory, step.memory)
         is_close = error <= BOUNDED_XTOL
-        # A multiplier that has the wrong sign at the target frees a variable. The next step shows what comes of that.
-        if is_close and (was_close or error + _release_bound(problem, step, floor) <= BOUNDED_XTOL):
+        # A multiplier that has the wrong sign at the target frees a variable. The next step shows what comes of that,
+        # unless it is short only because the variables that crossed their bounds were held.
+        is_confirmed = was_close and step.target is step.downhill
+        if is_close and (is_confirmed or error + _release_bound(problem, step, floor) <= BOUNDED_XTOL):
             reason = "rtol"
         elif len(history) > most or not budget:
             reason = "maxiter" if budget and controls.maxiter is not None else "breakdown"
