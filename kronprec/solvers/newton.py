@@ -28,6 +28,8 @@ _SOLVE_SHARE = 0.6
 #: The test gives up after this many of Newton's steps, and a line search after this many halvings.
 _MOST_STEPS = 100
 _HALVINGS = 30
+#: A step to a bound is this much longer, so that rounding cannot leave it short.
+_PAST_ROUNDING = 1 + 1e-9
 #: A target is good enough if at most this fraction of the step lies outside the bounds. Less takes more solves a step.
 _OUTSIDE = 0.1
 #: A variable that is pressed towards a bound counts as on it, if it is within this fraction of the tolerance.
@@ -52,7 +54,8 @@ def run_newton(
     history: list[tuple[float, float]] = []
     memory = 0
     budget = DEFAULT_MAXITER
-    was_close = False
+    # The variables that were free in the latest run of short steps. Their release is known to change little.
+    cleared = np.zeros(point.x.shape, bool)
     releases = not snapped
     reason: Reason | None = None
     monitor = controls.after(proposed.x, proposed.iterations).monitor
@@ -75,25 +78,25 @@ def run_newton(
         record(error)
         memory = max(memory, step.memory)
         is_close = error <= BOUNDED_XTOL
-        # A multiplier that has the wrong sign at the target frees a variable. The next step shows what comes of that,
-        # unless it is short only because the variables that crossed their bounds were held.
-        is_confirmed = was_close and step.target is step.downhill
-        if is_close and (is_confirmed or error + _release_bound(problem, step, floor) <= BOUNDED_XTOL):
+        is_whole = step.target is step.downhill  # Otherwise it may be short only because variables were held.
+        cleared = step.free | (cleared & is_whole)
+        # A multiplier that has the wrong sign at the target frees a variable. The next step shows what comes of that.
+        if is_close and error + Point(problem, step.target).bound(floor, ~cleared) <= BOUNDED_XTOL:
             reason = "rtol"
         elif len(history) > most or not budget:
             reason = "maxiter" if budget and controls.maxiter is not None else "breakdown"
         elif not releases:
             releases = True
-            point = point.lower_towards(step.target, 1) or point
+            point = point.lower_at(step.target) or point
         elif math.isinf(error):
             reason = "breakdown"
         else:
-            lower = point.lower_towards(step.target, 1) or point.lower_towards(step.downhill, _HALVINGS)
+            lower = point.lower_at(step.target) or point.lower_towards(step.downhill)
             if lower is None:
-                reason = "rtol" if is_close else "breakdown"
+                reason = "rtol" if is_close and is_whole else "breakdown"
             else:
                 point = lower
-                was_close = is_close
+                cleared &= is_close and is_whole
         if reason is None and controls.callback:
             controls.callback(point.x[None].astype(problem.dtype))
     return ended(point.x[None], history, reason, error, usage(memory=memory))
@@ -110,11 +113,6 @@ class Step(NamedTuple):
     downhill: NDArray
     iterations: int
     memory: int
-
-
-def _release_bound(problem: InverseProblem, step: Step, floor: float) -> float:
-    """Return how far x could move from the step's target, if the held variables were released."""
-    return Point(problem, step.target).bound(floor, ~step.free)
 
 
 def _newton_step(point: "Point", free: NDArray, floor: float, solve: FaceSolver, most: int) -> Step:
@@ -215,10 +213,19 @@ class Point:
         curvature = inner(image, self._weighted(image)) + N.damp**2 * inner(step, N.penalty.gram(step[None])[0])
         return inner(step, self.gradient) + curvature / 2 < 0
 
-    def lower_towards(self, target: NDArray, tries: int) -> "Point | None":
-        """Return the first point that lowers the objective, on the projection of ever shorter steps to the target."""
-        for halvings in range(tries):
-            x = self.problem.bounds.confine(self.x + 0.5**halvings * (target - self.x))
-            if self.is_lowered_by(x):
-                return Point(self.problem, x)
-        return None
+    def lower_at(self, target: NDArray) -> "Point | None":
+        """Return the target's projection on the bounds, if that lowers the objective."""
+        x = self.problem.bounds.confine(target.copy())
+        return Point(self.problem, x) if self.is_lowered_by(x) else None
+
+    def lower_towards(self, target: NDArray) -> "Point | None":
+        """Return the first point that lowers the objective, on the projection of ever shorter steps to the target.
+
+        One of them ends on the first bound in the way. Halving alone would only ever creep up to it.
+        """
+        step = target - self.x
+        room = self.problem.bounds.confine(target.copy()) - self.x
+        is_blocked = (room != step) & (room != 0)
+        first_bound = np.min(room[is_blocked] / step[is_blocked] * _PAST_ROUNDING, initial=1.0)
+        lengths = np.union1d(0.5 ** np.arange(_HALVINGS), first_bound)[::-1]
+        return next(filter(None, (self.lower_at(self.x + length * step) for length in lengths)), None)

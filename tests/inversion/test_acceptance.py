@@ -8,6 +8,7 @@ from scipy import ndimage
 from scipy.optimize import nnls
 
 import kronprec as kp
+from kronprec.inversion import acceptance
 from kronprec.structure.penalty import read_penalty
 from tests.oracles import blur_matrix
 
@@ -46,3 +47,24 @@ def test_a_thin_image_ends_within_two_percent(shape, seed):
     expected = nnls(np.vstack([A, 10 * np.diag(strengths.ravel())]), np.append(b, np.zeros(len(A))))[0]
     assert result.converged
     assert np.linalg.norm(result.x.ravel() - expected) < 0.02 * np.linalg.norm(expected - expected.mean())
+
+
+@pytest.mark.parametrize(("varies", "by_jacobi"), [("irregularly", True), ("by rows", False)])
+def test_jacobi_takes_the_faces_only_where_no_basis_follows_the_penalty(rng, monkeypatch, varies, by_jacobi):
+    shape = (20, 24)
+    field = rng.standard_normal(shape if varies == "irregularly" else (shape[0], 1))
+    scales = np.broadcast_to(10 ** (0.7 * field), shape)
+    psf = kp.gallery.moffat(2.0, shape=7)
+    A = blur_matrix(psf, shape, "zero")
+    b = A @ rng.standard_normal(A.shape[1]).clip(0) + 0.05 * rng.standard_normal(len(A))
+    names = []
+    run = acceptance.run_pcgls
+    monkeypatch.setattr(
+        acceptance, "run_pcgls", lambda face, *rest: names.append(face.P.traits.name) or run(face, *rest)
+    )
+    result = kp.solve(kp.BlurOperator(psf, shape), b, 0.1, regularizer=pylops.Diagonal(scales), bounds=(0, None))
+    expected = nnls(np.vstack([A, 0.1 * np.diag(scales.ravel())]), np.pad(b, (0, scales.size)))[0]
+    assert names
+    assert ("Jacobi" in names) == by_jacobi
+    assert result.converged
+    assert np.linalg.norm(result.x - expected) < 0.02 * np.linalg.norm(expected - expected.mean())
