@@ -15,9 +15,10 @@ from kronprec.solvers.craig import craig
 from kronprec.solvers.division import division
 from kronprec.solvers.error_estimate import StoppingCriterion
 from kronprec.solvers.iteration import State, iterate
-from kronprec.solvers.pcgls import Pcgls, start_pcgls
+from kronprec.solvers.pcgls import Pcgls
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Result, joined, restarted, usage
+from kronprec.solvers.start import start_pcgls
 from kronprec.solvers.stopping import DEFAULT_MAXITER
 
 #: The pixels in a group of right-hand sides. Smaller groups fit the cache, and larger ones make fewer calls.
@@ -61,6 +62,8 @@ def _one_run(problem: InverseProblem, controls: Controls) -> tuple[Result, Preco
         state = division(problem)
     if state is None:
         state = craig(problem)
+    if state is None and controls.noise_norm is not None and P is not None and P.traits.form is not None:
+        state = Pcgls(problem, controls.x0)  # The Toeplitz form gives ‖b − Kx‖ only roughly.
     if state is None:
         state = start_pcgls(problem, controls.x0, criterion.rtol)
     if P is None:

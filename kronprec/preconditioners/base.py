@@ -13,6 +13,7 @@ from kronprec._util.checks import Shape
 from kronprec._util.memory import check_room
 from kronprec._util.storage import Stored
 from kronprec.operators.base import Operator, by_parts, describe, flatten
+from kronprec.operators.toeplitz import ToeplitzForm
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty, Regularizer
 from kronprec.structure.probes import LONGEST_AXIS
@@ -87,6 +88,10 @@ class Traits(Stored, kind="traits of a preconditioner"):
     #: A bound on N's condition number, where the structure was found by probing and may be wrong. If MN's is not well
     #: below it, the preconditioner is dropped.
     plain_condition: float = math.inf
+    #: Whether it is a guess that has beaten the plain iteration in a race.
+    raced: bool = False
+    #: What stands for KᴴK, where that is cheaper than a product with K and Kᴴ.
+    form: ToeplitzForm | None = None
     successor: Successor | None = None
 
     def stored(self) -> tuple[object, ...]:

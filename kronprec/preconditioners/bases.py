@@ -189,6 +189,7 @@ class ScaledBasis(SpectralBasis, kind="scaled basis"):
         self.input_dims = basis.input_dims
         self.scales = Precisions(scales)
         self.basis = basis
+        self.is_complex = basis.is_complex
 
     def stored(self) -> tuple[object, ...]:
         return self.scales.array, self.basis

@@ -1,6 +1,7 @@
 """Building the preconditioners that have a small dense block for each vector of a basis."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,16 +13,17 @@ from kronprec._util.factors import cholesky
 from kronprec._util.precision import single_suffices
 from kronprec._util.threads import norm
 from kronprec.operators.kronecker_sum import leading_terms, rough_terms
-from kronprec.operators.products import Term, by_axis, column_grams, dense, total
+from kronprec.operators.products import Matrix, Term, by_axis, column_grams, dense, squared_norms, total
 from kronprec.preconditioners.base import Choice, Choose, Preconditioner, Target, Traits, check_setup, reciprocal
 from kronprec.preconditioners.bases import FourierBasis, KroneckerBasis
 from kronprec.preconditioners.setup_cost import deferred, iterations_for
 from kronprec.preconditioners.spectral import BlockSpectralPreconditioner, in_columns
+from kronprec.structure.description import Square
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled
 
 #: The most entries in the blocks for all the frequencies, which is 256 MiB.
-_MOST_ENTRIES = 2**24
+MOST_ENTRIES = 2**24
 #: The Kronecker terms that a volume's blocks leave out hold at most this share of K. The set-up grows as the square of
 #: the number that are kept.
 _MOST_DROPPED = 0.03
@@ -44,8 +46,7 @@ def column_preconditioner(N: Normal) -> Preconditioner:
     axes = tuple(axis for axis in range(len(N.dims)) if axis != depth)
     rtol = min(_MOST_DROPPED, N.damp / N.norm)
     S = leading_terms(N.kronecker, rough_terms(N.kronecker), rtol, dtype=np.float64)
-    across = [dense(S.factors[0][axis]) for axis in axes]
-    V = [np.linalg.eigh(A.T @ A).eigenvectors for A in across]
+    V = _singular_vectors([S.factors[0][axis] for axis in axes])
     squares = [S.factors, *scaled(N.damp, N.penalty.squares)]
     blocks = total(_column_blocks(square, V, depth) for square in squares)
     roots = np.linalg.inv(cholesky(blocks)).mT
@@ -54,6 +55,28 @@ def column_preconditioner(N: Normal) -> Preconditioner:
     traits = Traits("ColumnPreconditioner", details, mixed_precision=mixed_precision)
     basis = KroneckerBasis(tuple(map(len, V)), V)
     return BlockSpectralPreconditioner(Target.of(N), traits, basis, axes, roots)
+
+
+def band_preconditioner(N: Normal, bands: list[Square]) -> Preconditioner:
+    """Return the same for a K that acts on each band of a cube alone, by these terms, while L couples the bands.
+
+    The basis is that of the middle band. Each band's own squared norms in it go on the blocks' diagonals.
+    """
+    check_setup(N)
+    V = _singular_vectors(bands[len(bands) // 2][0])
+    blocks = total(_column_blocks(square, V, 0) for square in scaled(N.damp, N.penalty.squares))
+    for band, terms in enumerate(bands):
+        blocks[..., band, band] += squared_norms(terms, V)
+    roots = np.linalg.inv(cholesky(blocks)).mT
+    mixed_precision = single_suffices(N.K.shape[1], (N.norm / N.damp) ** 2, N.norm)
+    traits = Traits("ColumnPreconditioner", f"exact across {len(bands)} bands", mixed_precision=mixed_precision)
+    basis = KroneckerBasis(tuple(map(len, V)), V)
+    return BlockSpectralPreconditioner(Target.of(N), traits, basis, tuple(range(1, len(N.dims))), roots)
+
+
+def _singular_vectors(matrices: Sequence[Matrix]) -> list[NDArray]:
+    """Return each matrix's right singular vectors."""
+    return [np.linalg.eigh(A.T @ A).eigenvectors for A in map(dense, matrices)]
 
 
 def _column_blocks(terms: list[Term], V: list[NDArray], depth: int) -> NDArray:
@@ -65,17 +88,19 @@ def _column_blocks(terms: list[Term], V: list[NDArray], depth: int) -> NDArray:
     off_diagonal = (a != b)[:, None, None]
     products = (products + products.mT * off_diagonal).reshape(len(a), -1)
     pairs = a * len(terms) + b
-    first = column_grams(factors[0], V[0])[pairs].T
-    second = column_grams(factors[1], V[1])[pairs].T
-    blocks = np.array([(row * second) @ products for row in first])
-    return blocks.reshape(len(first), len(second), A.shape[2], -1)
+    first, *others = (column_grams(matrices, basis)[pairs].T for matrices, basis in zip(factors, V, strict=True))
+    rest = np.ones((1, len(pairs)))
+    for grams in others:
+        rest = (rest[:, None] * grams).reshape(-1, len(pairs))
+    blocks = np.array([(row * rest) @ products for row in first])
+    return blocks.reshape(*map(len, V), A.shape[2], -1)
 
 
 def shift_invariant(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for a KᴴK that commutes with cyclic shifts along some axes, where no other structure was seen.
 
     With all axes each block is one number: the symbol of a sampled spectrum, or of a complex periodic blur. The test
-    takes one product with KᴴK for each axis.
+    takes one product with KᴴK, and one more for each axis along which its impulse response is symmetric.
     """
     if N.data.parts or N.native:
         return None
@@ -84,12 +109,14 @@ def shift_invariant(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     image = probe.size * probe.adjoint_product.reshape(1, *N.dims)
 
     def commutes(axis: int) -> bool:
+        if not N.data.normal_probe.may_be_invariant([axis]):
+            return False
         difference = N.data_product(np.roll(x, 1, axis + 1)) - np.roll(image, 1, axis + 1)
         return norm(difference) <= probe.tolerance * norm(image)
 
     axes = tuple(axis for axis, length in enumerate(N.dims) if length > 1 and commutes(axis))
     order = math.prod(length for axis, length in enumerate(N.dims) if axis not in axes)
-    if not axes or order * x.size > _MOST_ENTRIES:
+    if not axes or order * x.size > MOST_ENTRIES:
         return None
     if N.penalty.name == "custom":  # L must commute with them too, but for its edges.
         stack_axes = [axis + 1 for axis in axes]
@@ -110,7 +137,7 @@ def _frequency_preconditioner(N: Normal, axes: Shape) -> Preconditioner:
     """Return the preconditioner with a block for each Fourier mode along these axes, from N's impulse responses."""
     check_setup(N)
     lengths = tuple(N.dims[axis] for axis in axes)
-    basis = FourierBasis(lengths, lengths, is_complex="c" in (N.K.dtype.kind, N.penalty.dtype.kind))
+    basis = FourierBasis(lengths, lengths, is_complex=N.dtype.kind == "c")
     across = [length for axis, length in enumerate(N.dims) if axis not in axes]
     # L is periodic only away from the edges, so each impulse stands in the middle.
     middle = [length // 2 for length in lengths]
@@ -125,8 +152,7 @@ def _frequency_preconditioner(N: Normal, axes: Shape) -> Preconditioner:
     size = len(columns)
     details = "diagonal in the Fourier basis" if size == 1 else f"a matrix of order {size} for each frequency"
     traits = Traits("FrequencyPreconditioner", details, square=size == 1)
-    dtype = np.result_type(N.K.dtype, np.complex64) if basis.is_complex else N.K.dtype
-    target = replace(Target.of(N), dtype=dtype)
+    target = replace(Target.of(N), dtype=N.dtype)
     return BlockSpectralPreconditioner(target, traits, basis, axes, roots)
 
 

@@ -48,10 +48,15 @@ def direct(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule, for a K in which no other structure was seen."""
     if N.data.parts:
         return None
-    cheapest = factorization(N, _MOST_PROBED)
+    cheapest = cheapest_factorization(N)
     if cheapest is None:
         return None
     return deferred(cheapest.build, cheapest.reason, cheapest.cost, n_rhs)
+
+
+def cheapest_factorization(N: Normal) -> Factorization | None:
+    """Return the factorisation that the automatic choice may take."""
+    return factorization(N, _MOST_PROBED)
 
 
 def factorization(N: Normal, most_probed: int = _MOST_UNKNOWNS) -> Factorization | None:
@@ -99,7 +104,7 @@ def _banded_factorization(A: Matrix | None, N: Normal, room: float) -> Factoriza
             # How wide its band is shows only once it has been formed and ordered; a mesh's is about √size.
             cost = _BAND_SLOWNESS * iterations_for(4 * size**2, N)
             return Factorization(cost, partial(_from_matrix, A, room), "the normal matrix N is sparse")
-    radii = reach(N.product, N.dims)
+    radii = reach(N.product, N.dims) if N.data.normal_probe.is_local else None
     if not radii:
         return None
     width = max(radii) * (size // max(N.dims) + 1)

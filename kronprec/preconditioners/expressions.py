@@ -1,7 +1,7 @@
 """The rules that take an expression apart: into blocks, a change of basis, or the dual of a wide K."""
 
 import math
-from functools import reduce
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,12 +9,14 @@ from kronprec.operators.base import Operator
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import Term, dense
 from kronprec.preconditioners.base import Choice, Choose, Preconditioner, Target, Traits, is_identity
-from kronprec.preconditioners.block_spectral import column_preconditioner
+from kronprec.preconditioners.block_spectral import MOST_ENTRIES, band_preconditioner, column_preconditioner
 from kronprec.preconditioners.combinators import BlockDiagonalPreconditioner, DualPreconditioner, in_variables
+from kronprec.preconditioners.race import STRUCTURED_STEPS, wins_race
 from kronprec.structure.detector import NoStructureError
-from kronprec.structure.expression import factors, input_dims, split
+from kronprec.structure.expression import factors, input_dims, object_id, product_of, split
 from kronprec.structure.normal import Normal
-from kronprec.structure.penalty import Regularizer
+from kronprec.structure.penalty import Differences, Regularizer, scaled
+from kronprec.structure.probes import LONGEST_AXIS
 
 #: Each block of a grid gives at most this many Kronecker terms, and no more than reach this error. The set-up grows as
 #: the square of their total.
@@ -40,7 +42,7 @@ def block_diagonal(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         regularizers = list(penalty_blocks)
 
     # Channels often share one operator, and then they share its preconditioner.
-    keys = [(_object_id(K), _object_id(L)) for K, L in zip(blocks, regularizers, strict=True)]
+    keys = [(object_id(K), object_id(L)) for K, L in zip(blocks, regularizers, strict=True)]
     built: dict[tuple[int, int], Preconditioner] = {}
     for key, K, L in zip(keys, blocks, regularizers, strict=True):
         if key not in built:
@@ -50,6 +52,26 @@ def block_diagonal(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if any(is_identity(P) for P in built.values()):
         return None
     return lambda N: _of_blocks(N, [built[key] for key in keys]), "K is block diagonal"
+
+
+def coupled_bands(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+    """The rule for a `BlockDiag` of blurs, one for each band of a cube, under a penalty that couples the bands."""
+    scale, blocks = _operands(N.K, "diagonal")
+    count, *dims = N.dims
+    if len(blocks) != count or not dims or max(dims) > LONGEST_AXIS or count * N.K.shape[1] > MOST_ENTRIES:
+        return None
+    if any(K.shape[1] != math.prod(dims) for K in blocks) or not N.penalty.summands:
+        return None
+    bands = []
+    for K in blocks:
+        band = N.with_operator(K, tuple(dims), N.damp / scale, Differences(tuple(dims), 0))
+        if len(band.data.parts) != 1 or not band.data.has_terms:
+            return None
+        bands += scaled(scale, band.data.squares(_TERMS, _TERMS_RTOL))
+    P = band_preconditioner(N, bands)
+    if not wins_race(N, P, STRUCTURED_STEPS):  # One basis may not suit all the bands.
+        return None
+    return lambda N: P.with_traits(raced=True), "K is block diagonal, and L couples its blocks"
 
 
 def block_grid(N: Normal, n_rhs: int, choose: Choose) -> Choice:
@@ -92,11 +114,6 @@ def _of_blocks(N: Normal, blocks: list[Preconditioner]) -> Preconditioner:
     return BlockDiagonalPreconditioner(Target.of(N), Traits("BlockPreconditioner", names), blocks)
 
 
-def _object_id(A: object) -> int:
-    """Return the `id` of the user's own object, which our operator may wrap."""
-    return id(getattr(A, "wrapped", A))
-
-
 def _operands(A: Operator | None, kind: str) -> tuple[float, list[Operator]]:
     """Return ``|c|`` and the blocks, if A is c times an expression of this kind; or else no blocks."""
     if A is None:
@@ -122,7 +139,7 @@ def change_of_basis(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     gram = probe.isometry  # WᴴW is this multiple of the identity, if it is one.
     if not gram or (probe.real and probe.selection and N.data.parts):
         return None
-    B = reduce(Operator.dot, chain[:-1]).dot(abs(scale) * math.sqrt(gram))
+    B = product_of(chain[:-1]).dot(abs(scale) * math.sqrt(gram))
     inner = choose(N.of(B), n_rhs)
     if is_identity(inner):
         return None
@@ -137,7 +154,8 @@ def dual(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if len(chain) == 1 and split(chain[0]).kind == "leaf":
         return None  # A single operator's adjoint shows no more structure than it did itself.
     data_dims = N.dimsd if len(N.dimsd) > 1 else None
-    inner = choose(Normal.read(N.K.H, N.damp, "identity", data_dims), n_rhs)
+    # A guess is better made for KᴴK, whose images have a known shape.
+    inner = choose(replace(Normal.read(N.K.H, N.damp, "identity", data_dims), allows_guess=False), n_rhs)
     if is_identity(inner):
         return None
     traits = Traits("DualPreconditioner", f"{inner.traits.name} for KKᴴ + damp²I")

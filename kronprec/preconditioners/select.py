@@ -22,6 +22,7 @@ from kronprec.operators.products import long_axis
 from kronprec.preconditioners.adaptive import final_successor
 from kronprec.preconditioners.banded import banded_preconditioner, bands_of, signal_normal
 from kronprec.preconditioners.base import (
+    ROUNDING,
     Build,
     Choice,
     Choose,
@@ -44,8 +45,9 @@ from kronprec.preconditioners.cost_model import (
 )
 from kronprec.preconditioners.direct import direct
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
-from kronprec.preconditioners.expressions import block_diagonal, block_grid, change_of_basis, dual
+from kronprec.preconditioners.expressions import block_diagonal, block_grid, change_of_basis, coupled_bands, dual
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
+from kronprec.preconditioners.guesses import near_convolution, scaled_columns
 from kronprec.preconditioners.setup_cost import deferred
 from kronprec.preconditioners.square.inverse import (
     SINGULAR,
@@ -56,11 +58,12 @@ from kronprec.preconditioners.square.inverse import (
 from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
 from kronprec.preconditioners.weighted import weighted_grid
+from kronprec.structure.description import SEPARABLE_ERROR
 from kronprec.structure.expression import factors, split
 from kronprec.structure.matrix import explicit
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Differences, Regularizer
-from kronprec.structure.probes import LONGEST_AXIS
+from kronprec.structure.probes import LONGEST_AXIS, marginals
 from kronprec.structure.real_form import ChangeOfVariables
 from kronprec.structure.sizes import diagonal_operator, equilibrated
 
@@ -97,6 +100,8 @@ _FEW_PRODUCTS = 128
 #: A black box is probed for shift invariance and for a band once so many iterations seem to be left. That costs about a
 #: tenth of them.
 _SEARCH_ITERATIONS = 40
+#: Eigenvalues whose standard deviation exceeds this share of their mean cannot all be of one size.
+_WIDE_SPREAD = 1.0
 #: The estimate of ‖K‖ from the dot test is taken to be low by at most this factor.
 _NORM_MARGIN = 1.5
 #: All of ADMM's x-steps cost about as much as this many solves. If the edge preconditioner can still take over, the
@@ -203,7 +208,7 @@ def choose_preconditioner(N: Normal, n_rhs: int = 1, stock: bool = False) -> Pre
         P = _with_fallback(P, simple)
     else:
         P = _for_full_rank(simple, n_rhs) or _with_raised_damp(N, simple.damped(), n_rhs, stock)
-        P = P.with_traits(exact=False, unit_diagonal=False, least=0.0)
+        P = P.with_traits(exact=False, unit_diagonal=False, least=0.0, form=None)
     return P.for_penalty(N.damp, N.penalty)
 
 
@@ -273,7 +278,7 @@ def _by_cost_model(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
 
 def _with_fallback(P: Preconditioner, N: Normal) -> Preconditioner:
     """Let a solve drop a preconditioner whose structure was found by probing, should it do worse than none."""
-    if N.native or N.penalty.name != "identity" or is_identity(P):
+    if N.native or N.penalty.name != "identity" or is_identity(P) or P.traits.raced:
         return P
     return P.with_traits(plain_condition=1 + (_NORM_MARGIN * N.norm / N.damp) ** 2)
 
@@ -364,8 +369,14 @@ def _is_plain(N: Normal) -> bool:
 
 
 def _is_blur(N: Normal) -> bool:
-    """Tell whether K is made of blurs, and does more than weight each pixel."""
-    return bool(N.blurs) and N.data.convolves
+    """Tell whether K is made of blurs, and does more than weight each pixel or take its slopes."""
+    return bool(N.blurs) and N.data.convolves and not _takes_slopes(N)
+
+
+def _takes_slopes(N: Normal) -> bool:
+    """Tell whether K is a stack of differences along single axes, as a gradient is. Its N is an elliptic operator."""
+    kernels = [blur.kernel for blur in N.blurs]
+    return len(kernels) > 1 and all(h.size == max(h.shape) and abs(h.sum()) <= ROUNDING * abs(h).sum() for h in kernels)
 
 
 def has_basis(N: Normal) -> bool:
@@ -408,15 +419,20 @@ def _tsvd_or_circulant(N: Normal) -> Preconditioner:
 
 
 def _black_box(N: Normal, n_rhs: int, choose: Choose) -> Choice:
-    """The rule for a single operator that showed no structure. It is probed further only if a solve proves slow."""
+    """The rule for a single operator that showed no structure. It is probed further only if a solve proves slow.
+
+    But on an image whose eigenvalues spread widely, the later rules probe it at once: that mostly pays.
+    """
     if N.data.parts:
         return None
     _, chain = factors(N.K)
     if len(chain) > 1 or split(chain[0]).kind != "leaf":
         return None
+    if len(N.dims) > 1 and N.data.normal_probe.spread > _WIDE_SPREAD:
+        return None
 
     def search(N: Normal) -> Preconditioner:
-        choice = shift_invariant(N, n_rhs, choose) or direct(N, n_rhs, choose)
+        choice = shift_invariant(N, n_rhs, choose) or near_convolution(N, n_rhs, choose) or direct(N, n_rhs, choose)
         if choice is None:
             return _none(N)
         build, reason = choice
@@ -437,6 +453,13 @@ def _stiff_smoother(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         return cosine_preconditioner(N).with_traits(mixed_precision=False, least=1.0)
 
     return build, "the DCT diagonalises a smoothing problem at any damp"
+
+
+def _irregular_scaling(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+    """The rule for a diagonal on the right that no Kronecker basis can follow."""
+    if N.native or all(marginals(np.abs(C))[1] < SEPARABLE_ERROR for each in N.data.scaled_blocks for C in each.scales):
+        return None
+    return scaled_columns(N, n_rhs, choose)
 
 
 def _non_uniform_weights(N: Normal, n_rhs: int, choose: Choose) -> Choice:
@@ -515,6 +538,7 @@ CANDIDATES: dict[str, Build] = {
 RULES: list[Callable[[Normal, int, Choose], Choice]] = [
     # Blocks come first, as each may have a structure that the whole lacks.
     block_diagonal,
+    coupled_bands,
     block_grid,
     # Where no Kronecker terms were detected: a complex PSF, a black box, and then by the cost of the set-up.
     _complex_blur,
@@ -522,11 +546,14 @@ RULES: list[Callable[[Normal, int, Choose], Choice]] = [
     shift_invariant,
     change_of_basis,
     dual,
+    near_convolution,
     direct,
     # Where they were: what a symbol would miss, before the boundaries under which a symbol is best.
     _stiff_smoother,
+    _irregular_scaling,
     _non_uniform_weights,
     _kronecker_sum,
     _composition,
+    scaled_columns,
     _boundary,
 ]

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
 from kronprec.solvers.iteration import KnownError, State
-from kronprec.solvers.pcgls import Pcgls, start_pcgls
+from kronprec.solvers.pcgls import Pcgls
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason
+from kronprec.solvers.start import start_pcgls
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL, TINY, ImageTolerance, StepSizeTest
 from kronprec.structure.normal import Normal
 
@@ -29,6 +30,11 @@ _CANCELLED = 1e-15
 NULL_ROUNDING = 1e-11
 #: About the probability that the search misses a small eigenvalue. A lower one makes the search longer.
 _MISS_PROBABILITY = 0.01
+#: A search raises the penalty until it is this many times the data's term along the solve's last step. More shortens
+#: the search little, and loosens its bound.
+_PENALTY_LEAD = 2
+#: It does so only if the penalty has this share there. With less, the data may hold even the weakest direction.
+_LEAST_PENALTY_SHARE = 0.02
 #: A search is allowed twice the solve's iterations and this many more. A bound is waited for at least as long.
 _SPARE_ITERATIONS = 20
 #: CG would end in one step for each unknown but for rounding, which is allowed to take this many times as long.
@@ -175,7 +181,7 @@ class StoppingCriterion:
             return min(bound, estimate(True).preconditioned / self._least)
         if bound <= self._xtol or not estimate or near(bound):
             return bound
-        residual, preconditioned, ritz, extrapolated = estimate(True)
+        residual, preconditioned, ritz, extrapolated, penalty_share = estimate(True)
         estimated = preconditioned / extrapolated
         local = residual / self._local_floor if self._local_floor else math.inf
         fails_anyway = preconditioned > self._xtol * ritz
@@ -184,7 +190,7 @@ class StoppingCriterion:
         if near(local):
             return local
         if self._search is None:
-            self._search = EigenvalueSearch(problem, self._controls)
+            self._search = EigenvalueSearch(problem, self._controls, penalty_share)
         # The solve's count says nothing of how long a search must be if it began close to its end, as on a face, or if
         # it may have missed eigenvalues that are small only through the columns' units.
         most = 2 * (self._controls.spent + count)
@@ -238,9 +244,17 @@ def _search_rtol(problem: InverseProblem) -> float:
 
 
 class EigenvalueSearch:
-    """CG on a random right-hand side, which cannot converge without meeting every eigenvalue of MN."""
+    """CG on a random right-hand side, which cannot converge without meeting every eigenvalue of MN.
 
-    def __init__(self, problem: InverseProblem, controls: Controls) -> None:
+    With c times the penalty N grows at most c-fold, so that N's least eigenvalue over c is a bound too. If the penalty
+    is what holds the weakest directions, this loses little, and the search is about √c times shorter.
+    """
+
+    def __init__(self, problem: InverseProblem, controls: Controls, penalty_share: float) -> None:
+        self._stiffening = 1.0
+        if penalty_share > _LEAST_PENALTY_SHARE:
+            self._stiffening = max(_PENALTY_LEAD * (1 - penalty_share) / penalty_share, 1.0)
+        problem = problem.at(problem.N.damp * math.sqrt(self._stiffening))
         whole = problem.face is not None and problem.face.searched_whole
         self._problem = replace(problem, face=None) if whole else problem
         self._steps = 0
@@ -267,8 +281,7 @@ class EigenvalueSearch:
             residual = state.norms()[1, 0]
         least, greatest = state.extremes()
         is_regular = least > max(_ROUNDING * greatest, TINY) and residual < diverged
-        if not is_regular:
-            least = 0.0
+        least = least / self._stiffening if is_regular else 0.0
         if self._steps < most or not least:
             self._found.append(least)
         return least

@@ -23,6 +23,8 @@ class Estimate(NamedTuple):
     ritz: float
     #: That Ritz value, extrapolated.
     extrapolated: float
+    #: The penalty's share of the curvature along the last step.
+    penalty_share: float
 
 
 class KnownError(NamedTuple):

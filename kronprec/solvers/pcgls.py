@@ -27,7 +27,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._util.precision import RESOLUTION, single_suffices
+from kronprec._util.precision import RESOLUTION
 from kronprec._util.threads import inners, norm
 from kronprec.operators.base import flatten, in_precision
 from kronprec.preconditioners.base import Preconditioner, is_identity
@@ -95,6 +95,7 @@ class Pcgls:
         self._retired: list[tuple[NDArray, NDArray]] = []
         self._norms = np.zeros((3, count))
         self._steps: list[StepRecord] = []
+        self._penalty_shares = np.ones(count)
         #: Ms, if the stopping criterion has found it since the last step.
         self._preconditioned: NDArray | None = None
 
@@ -138,11 +139,14 @@ class Pcgls:
         """Return α as a column, given LᴴLd, ``‖q‖²`` and ``‖Ld‖²``. A member with no direction left is `stalled`."""
         if not self._steps and not self.problem.N.native:
             self._check_adjoint(Q, LLD)
-        curvature = q_squared + self.problem.N.damp**2 * Ld_squared
+        penalty = self.problem.N.damp**2 * Ld_squared
+        curvature = q_squared + penalty
         usable = (self.gamma > 0) & (curvature > 0)
         self.stalled[self.active] = ~usable
+        curvature = np.where(usable, curvature, 1)
+        self._penalty_shares[self.active] = penalty / curvature
         # dᴴs equals γ in exact arithmetic. With it the objective cannot rise once rounding has spoilt orthogonality.
-        alpha = usable * dot(self.D, S) / np.where(usable, curvature, 1)
+        alpha = usable * dot(self.D, S) / curvature
         alpha = alpha.astype(self.D.real.dtype)
         self._steps.append(StepRecord(self.active, alpha, self.gamma, self.s_norm))
         return alpha[:, None]
@@ -213,7 +217,8 @@ class Pcgls:
             early = ritz_value(alphas[:half], gammas[:half], 0)
             late = ritz_value(alphas, gammas, 0)
             size = s_norm + gap
-            return Estimate(size / error_scale, gain * size / error_scale, late, late * late / early)
+            share = self._penalty_shares[member]
+            return Estimate(size / error_scale, gain * size / error_scale, late, late * late / early, share)
 
         bound = (residual + gap) / floor / error_scale if floor else math.inf
         return KnownError(bound, estimate if self._steps and s_norm else None)
@@ -340,26 +345,6 @@ class MixedPrecisionPcgls(Pcgls):
         unfinished = self.s_norm + self.residual_gap > tolerance
         if np.any(misleads & unfinished):
             self._recompute_residuals()
-
-
-def start_pcgls(problem: InverseProblem, start: NDArray | None, rtol: NDArray) -> Pcgls:
-    """Return the first state, in mixed precision where that pays."""
-    if _mixed_precision_pays(problem):
-        return MixedPrecisionPcgls(problem, start, rtol)
-    return Pcgls(problem, start)
-
-
-def _mixed_precision_pays(problem: InverseProblem) -> bool:
-    """Tell whether single-precision products pay. After a preconditioner that is exact, they would only add work.
-
-    With no preconditioner at all the iteration stays textbook CGLS, so that its counts can be compared with others'.
-    """
-    N = problem.N
-    P = problem.P
-    fast = N.K.mixed_precision and problem.dtype.kind == N.K.dtype.kind and N.penalty.name != "custom" and N.damp > 0
-    if not (fast and isinstance(P, Preconditioner) and P.traits.mixed_precision):
-        return False
-    return single_suffices(N.K.shape[1], (N.K.norm / N.damp) ** 2, N.K.norm)
 
 
 def dot(X: NDArray, Y: NDArray) -> NDArray:

@@ -13,15 +13,18 @@ from kronprec._util.checks import Shape
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.expansion import Structured
 from kronprec.operators.products import Matrix, Term, sparse_kron, total
+from kronprec.operators.toeplitz import ToeplitzForm
 from kronprec.structure.detector import NoStructureError, Part, StructureDetector
 from kronprec.structure.form import identity
 from kronprec.structure.probes import marginals
+from kronprec.structure.response import NormalProbe
+from kronprec.structure.scalings import Scaled, scaled_blocks, toeplitz_form
 
 #: A Kronecker sum S, standing for SᵀS.
 Square = list[Term]
 
 #: Weights are separable if a product of one vector for each axis matches them to this relative error.
-_SEPARABLE_ERROR = 1e-8
+SEPARABLE_ERROR = 1e-8
 #: They vary by rows and columns if such a product matches them to this error, and one of its vectors has a standard
 #: deviation above the second share of its mean. Looser limits would fit a Kronecker basis where it helps less.
 _PATTERN_ERROR = 0.3
@@ -112,6 +115,20 @@ class Description:
         return None if self.parts else self.detector.complex_blur(self.dims, self.dimsd)
 
     @property
+    def normal_probe(self) -> NormalProbe:
+        return self.detector.normal_probe(self.detector.A, self.dims)
+
+    @cached_property
+    def scaled_blocks(self) -> list[Scaled]:
+        """A's blocks, if any of them ends in a diagonal."""
+        return scaled_blocks(self.detector, self.dims)
+
+    @cached_property
+    def toeplitz(self) -> ToeplitzForm | None:
+        """The Toeplitz form of AᴴA, where A has no `parts`."""
+        return None if self.parts else toeplitz_form(self.detector, self.dims, self.scaled_blocks)
+
+    @property
     def has_terms(self) -> bool:
         return bool(self.parts) and all(part.form.terms for part in self.parts)
 
@@ -128,7 +145,7 @@ class Description:
     @property
     def separable(self) -> bool:
         """Whether each part's weights are a product of one vector for each axis."""
-        return all(error < _SEPARABLE_ERROR for _, error in filter(None, self._marginals))
+        return all(error < SEPARABLE_ERROR for _, error in filter(None, self._marginals))
 
     @property
     def patterned(self) -> bool:

@@ -24,11 +24,13 @@ from kronprec.structure.expression import (
     evaluate,
     input_dims,
     is_real_linear,
+    object_id,
     split,
 )
 from kronprec.structure.form import DetectedStructure
 from kronprec.structure.probes import LONGEST_AXIS, ImageProbe, Probe, complex_blur
 from kronprec.structure.recovery import is_short_sum, recovered_terms
+from kronprec.structure.response import NormalProbe
 
 #: The `dims` or `dimsd` argument of a public function.
 Dims = Sequence[int] | None
@@ -81,6 +83,7 @@ class StructureDetector:
         self.A = as_operator(A, name)
         self.name = name
         self._probes: dict[int, Probe] = {}
+        self._normal_probes: dict[tuple[int, Shape], NormalProbe] = {}
         #: About how many products it would take to recover the Kronecker terms of the opaque leaves that were seen.
         self.recoveries = 0
         #: Whether it is one of our own operators, whose products are fast and need no check.
@@ -129,15 +132,36 @@ class StructureDetector:
 
     def probe(self, A: Operator) -> Probe:
         """Return the probe of the operator, or of one of its operands."""
-        key = id(getattr(A, "wrapped", A))  # The probe holds the operator, so no other can take its id.
+        key = object_id(A)  # The probe holds the operator, so no other can take its id.
         probe = self._probes.get(key)
         if probe is None:
             probe = self._probes.setdefault(key, Probe(A, self.name))
         return probe
 
+    def normal_probe(self, A: Operator, dims: Shape) -> NormalProbe:
+        """Return the probe of AᴴA, likewise."""
+        return self._normal_probes.setdefault((object_id(A), dims), NormalProbe(self.probe(A), dims))
+
+    def of_operand(self, A: Operator) -> "StructureDetector":
+        """Return the detector for a part of the operator, which shares this one's probes."""
+        detector = StructureDetector(A, self.name)
+        vars(detector).update(_probes=self._probes, _normal_probes=self._normal_probes)
+        return detector
+
+    def diagonal(self, A: Operator) -> NDArray | None:
+        """Return an operand's diagonal, flat, if it has no other entry."""
+        if A.shape[0] != A.shape[1] or split(A).kind != "leaf" or _is_ours(A):
+            return None
+        selection = self.probe(A).selection
+        if selection is None:
+            return None
+        used = np.flatnonzero(selection.scale)
+        return selection.scale if np.array_equal(selection.source[used], used) else None
+
     def forget(self) -> None:
         """Release the probes, which hold several images each. One that is needed again is made again."""
         self._probes.clear()
+        self._normal_probes.clear()
 
     def parts(self, dims: Shape, dimsd: Shape) -> list[Part]:
         """Return the summands of AᵀA."""

@@ -160,6 +160,16 @@ def factors(A: Operator) -> tuple[complex, list[Operator]]:
     return top.scale * math.prod(scales), [factor for each in lists for factor in each]
 
 
+def product_of(chain: Iterable[Operator]) -> Operator:
+    """Invert `factors`, but for the number."""
+    return reduce(Operator.dot, chain)
+
+
+def object_id(A: object) -> int:
+    """Return the `id` of the user's own object, which our operator may wrap."""
+    return id(getattr(A, "wrapped", A))
+
+
 def is_real_linear(A: Operator) -> bool:
     """Tell whether PyLops says of some part that it is linear over the reals only."""
     return any(not getattr(B, "clinear", True) or type(B).__name__ == "_RealImagLinearOperator" for B in members(A))

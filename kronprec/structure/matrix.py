@@ -16,10 +16,9 @@ from kronprec.operators.base import Operator, Wrapped, canonical, flatten, witho
 from kronprec.operators.products import Matrix
 from kronprec.structure.expression import factors, is_patched
 from kronprec.structure.normal import Normal
+from kronprec.structure.response import MOST_NEIGHBOURS
 
 Product = Callable[[NDArray], NDArray]
-#: N is local if each pixel is coupled to at most this many.
-_MOST_NEIGHBOURS = 130
 #: The products with unit vectors are taken in blocks of this many entries, as K may be tall.
 _BLOCK = 2**19
 #: A probed matrix must predict a random product to this relative error, which leaves room for single precision.
@@ -86,7 +85,7 @@ def reach(product: Product, dims: Shape) -> Shape | None:
         radii.append(radius)
         neighbours = math.prod(2 * each + 1 for each in radii)
         fills_the_axis = radius > 2 and radius == size // 2  # A tiny axis is local even if it is filled.
-        if neighbours > _MOST_NEIGHBOURS or fills_the_axis:
+        if neighbours > MOST_NEIGHBOURS or fills_the_axis:
             return None
     return tuple(radii)
 

@@ -43,6 +43,8 @@ class Normal:
     penalty: Penalty
     #: The regulariser as the user gave it.
     regularizer: object
+    #: Whether a preconditioner may be guessed, where no structure is exact.
+    allows_guess: bool = True
 
     @classmethod
     def read(cls, K: OperatorLike, damp: float, regularizer: object, dims: Dims = None, dimsd: Dims = None) -> "Normal":
@@ -69,6 +71,13 @@ class Normal:
     def of(self, K: Operator, damp: float | None = None) -> "Normal":
         """Return the normal operator of a part of K, with the same damp and the identity."""
         return Normal.read(K, self.damp if damp is None else damp, "identity")
+
+    def with_operator(self, K: Operator, dims: Shape, damp: float, penalty: Penalty) -> "Normal":
+        """Return the normal operator of one of K's factors on the left. Nothing that was probed is probed again."""
+        data = Description(
+            self.data.detector.of_operand(K), dims, self.dimsd if K.shape[0] == self.K.shape[0] else K.dimsd
+        )
+        return replace(self, data=data, damp=damp, penalty=penalty)
 
     def as_blur(self, K: BlurOperator) -> "Normal":
         """Return N with this blur in place of K."""
@@ -121,6 +130,11 @@ class Normal:
         return self.data.dimsd
 
     @property
+    def dtype(self) -> np.dtype:
+        """K's type, made complex if L is."""
+        return np.result_type(self.K.dtype, np.complex64) if self.penalty.dtype.kind == "c" else self.K.dtype
+
+    @property
     def native(self) -> bool:
         """Whether K is one of our own operators, with no composition round it."""
         return self.data.detector.native
@@ -166,6 +180,17 @@ class Normal:
     def product(self, X: NDArray) -> NDArray:
         """Return N times a stack."""
         return self.data_product(X) + self.damp**2 * self.penalty.gram(X)
+
+    def rough_product(self, X: NDArray) -> NDArray:
+        """Return N times a stack, by the Toeplitz form if there is one."""
+        form = self.data.toeplitz
+        return self.product(X) if form is None else form.apply(X) + self.damp**2 * self.penalty.gram(X)
+
+    def random_product(self) -> tuple[NDArray, NDArray]:
+        """Return the dot test's random image and N times it, as stacks in double precision."""
+        probe = self.data.normal_probe
+        x = probe.x[None].astype(np.result_type(self.dtype, np.float64))
+        return x, probe.product + self.damp**2 * self.penalty.gram(x)
 
     def squares(self) -> list[Square]:
         """Return Kronecker sums whose squares add up to KᴴK, to an accuracy that suits the damp."""

@@ -167,6 +167,10 @@ class Probe:
     @cached_property
     def selection(self) -> Selection | None:
         """The selection that it equals. A constant vector reveals each output's scale, and a ramp its source."""
+        # Its AᴴA is diagonal, and so keeps every sign. That spares an expensive operator two more products.
+        agreement = self.x * self.adjoint_product.real
+        if agreement.min() < -self.tolerance * agreement.max():
+            return None
         count = len(self.x)
         scale = self.products(np.ones((1, count)))[0]
         scale = scale.real.astype(np.float64) if self.real else scale.astype(np.complex128)

@@ -1,0 +1,169 @@
+"""The rules for what is only close to a structure. Each preconditioner here is a guess, and must win a race."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec.operators.base import Operator, reshaped
+from kronprec.preconditioners.base import (
+    Choice,
+    Choose,
+    Preconditioner,
+    Successor,
+    Target,
+    Traits,
+    edge_shift,
+    is_identity,
+    no_preconditioner,
+)
+from kronprec.preconditioners.bases import KroneckerBasis
+from kronprec.preconditioners.combinators import AdditivePreconditioner, in_variables
+from kronprec.preconditioners.direct import cheapest_factorization
+from kronprec.preconditioners.probed import probed_preconditioner
+from kronprec.preconditioners.race import PROBED_STEPS, STRUCTURED_STEPS, wins_race
+from kronprec.preconditioners.spectral import SpectralPreconditioner
+from kronprec.structure.expression import factors, input_dims, product_of
+from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import Blend, Differences, Penalty
+from kronprec.structure.sizes import diagonal_operator
+
+#: A factorisation that costs fewer plain iterations than this is about as cheap as a whole solve with a guess.
+_CHEAP_FACTOR = 150
+#: The share of `edge_shift` that is added under a mask. More reduces the errors along the support's edge, and leaves
+#: more to the iteration inside.
+_EDGE_SHARE = 0.3
+#: A scaling is undone only if that is predicted to save this factor of the iterations.
+_LEAST_SAVING = 2
+_LOST = "a guess at one did not converge clearly faster than none"
+
+
+def near_convolution(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+    """The rule for a K that showed no structure. A factor of N that is too expensive to start with may take over."""
+    if N.data.parts or N.native or not N.allows_guess:
+        return None
+    factor = cheapest_factorization(N)
+    if factor is not None and factor.cost < _CHEAP_FACTOR * n_rhs:
+        return None
+    P = _best_guess(N, n_rhs, choose)
+    reason = "KᴴK is close to a convolution"
+    form = N.data.toeplitz
+    if form is not None:
+        P = (P or _diagonal(N, np.ones(N.dims), "ToeplitzForm")).with_traits(form=form, raced=True)
+        reason = "KᴴK is made of Toeplitz matrices, on which pcgls and solve iterate"
+    if P is None:
+        return None
+    guess = P
+
+    def exact() -> Preconditioner:
+        assert factor
+        factored = factor.build(N).with_traits(reason=factor.reason)
+        return guess if is_identity(factored) else factored
+
+    successor = factor and Successor(factor.cost / n_rhs, exact)
+    return lambda N: guess.with_traits(successor=successor), reason
+
+
+def scaled_columns(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+    """The rule for a structure that is followed by a diagonal. Its own preconditioner, unscaled, would do harm."""
+    if not N.data.parts or N.native or _right_scaling(N) is None:
+        return None
+    P = _best_guess(N, n_rhs, choose)
+    if P is None:
+        return no_preconditioner, f"K ends in a scaling, and {_LOST}"
+    return lambda N: P, "K ends in a scaling"
+
+
+def _best_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | None:
+    """Return the first that wins its race. What the expression shows is more exact than what probing does."""
+    P = _scaled_guess(N, n_rhs, choose)
+    if P is not None and wins_race(N, P, STRUCTURED_STEPS):
+        return P.with_traits(raced=True)
+    P = probed_preconditioner(N)
+    if P is not None and wins_race(N, P, PROBED_STEPS):
+        return P.with_traits(raced=True)
+    return None
+
+
+class RightScaling(NamedTuple):
+    """``KᴴK ≈ Sᴴ Eᴴ BᴴB E S``, for a diagonal E, and an S that places x's entries in a larger image."""
+
+    B: Operator
+    #: E's diagonal, as that image.
+    gain: NDArray
+    #: None stands for the identity.
+    S: Operator | None = None
+
+
+def _right_scaling(N: Normal) -> RightScaling | None:
+    """Return K's scaling, unless it is uniform. That of several blocks with one B is their root sum of squares."""
+    blocks = N.data.scaled_blocks
+    if len(blocks) != 1:
+        return _support(N)
+    B, scales = blocks[0]
+    gain = scales[0] if len(scales) == 1 else np.linalg.norm(scales, axis=0)
+    return None if len(scales) == 1 and np.all(gain == gain.flat[0]) else RightScaling(B, gain)
+
+
+def _support(N: Normal) -> RightScaling | None:
+    """Return the scaling of a K that ends in the adjoint of a restriction."""
+    scale, chain = factors(N.K)
+    S = chain[-1]
+    if N.data.parts or len(chain) < 2 or S.shape[0] <= S.shape[1]:
+        return None
+    probe = N.data.detector.probe(S)
+    if not (probe.isometry and probe.selection) or np.count_nonzero(probe.selection.scale) != S.shape[1]:
+        return None
+    B = product_of(chain[:-1])
+    dims = max(S.dimsd, input_dims(B), key=len)
+    return RightScaling(B, abs(scale) * np.abs(probe.selection.scale).reshape(dims), S.dot(probe.isometry**-0.5))
+
+
+def _scaled_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | None:
+    """Return ``E⁻¹P``, where P is B's for the damp over E's geometric mean; and Jacobi's where the penalty rules."""
+    scaling = _right_scaling(N)
+    if scaling is None:
+        return None
+    B, gain, S = scaling
+    curvature = N.floor or 2 * len(N.dims) * (N.damp * N.penalty.scale) ** 2  # The mean of the penalty's diagonal.
+    if S is None:
+        unscaled = N.with_operator(B, gain.shape, N.damp, N.penalty)
+    else:
+        unscaled = N.with_operator(B, gain.shape, math.sqrt(curvature), Differences(gain.shape, 0))
+
+    # The root of N's condition number is the greatest of these ratios. E⁻¹ does not scale the penalty's part of N back,
+    # and so leaves the greatest over the least. The least is therefore the factor by which the iterations fall.
+    ratios = np.abs(gain) * unscaled.norm / math.sqrt(curvature)
+    is_seen = ratios > 1
+    if not is_seen.any() or ratios[is_seen].min() < _LEAST_SAVING:
+        return None
+
+    typical = float(np.exp(np.log(np.abs(gain[is_seen])).mean()))
+    unscaled = replace(unscaled, damp=unscaled.damp / typical)
+    inner = choose(unscaled if is_seen.all() else _shifted(unscaled), n_rhs)
+    if is_identity(inner) and not unscaled.data.parts:
+        return None
+    W = diagonal_operator(np.divide(1, gain, out=np.zeros_like(gain), where=is_seen))
+    if S is not None:
+        return in_variables(N, reshaped(S.H.dot(W), gain.shape, N.dims), inner)
+    P = in_variables(N, W, inner)
+    if is_seen.all():
+        return P
+    outside = _diagonal(N, ~is_seen / curvature, P.traits.name)
+    return AdditivePreconditioner(P.target, P.traits, [P, outside])
+
+
+def _shifted(N: Normal) -> Normal:
+    """Return N plus a multiple of the identity, for a preconditioner that is wrong along a support's edge."""
+    shift = _EDGE_SHARE * edge_shift(N.norm, N.damp * N.penalty.scale)
+    if N.penalty.name == "identity":
+        return replace(N, damp=math.sqrt(N.damp**2 + shift))
+    penalty: Penalty = Blend(((1.0, N.penalty), (math.sqrt(shift) / N.damp, Differences(N.dims, 0))))
+    return replace(N, penalty=penalty)
+
+
+def _diagonal(N: Normal, weights: NDArray, name: str) -> Preconditioner:
+    pixels = KroneckerBasis(N.dims, [None] * len(N.dims))
+    return SpectralPreconditioner(Target.of(N), Traits(name, "diagonal"), pixels, weights)

@@ -1,0 +1,168 @@
+"""A spectral preconditioner for an N that is only close to a convolution, as in CT and MRI, fitted to a few products.
+
+The model is ``N ≈ G V diag(symbol) Vᴴ G``, for a smooth diagonal gain G and a cosine or Fourier basis V. An impulse
+response gives the symbol's shape. A random product corrects its level, gives the gain, and shows how much of N the
+model misses, which is added to the symbol as a shift.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy import fft
+
+from kronprec._util import fourier
+from kronprec._util.checks import Shape
+from kronprec._util.random import generator
+from kronprec._util.scaling import squared
+from kronprec.operators.products import kron_apply, outer
+from kronprec.preconditioners.base import ROUNDING, Preconditioner, Target, Traits, check_setup
+from kronprec.preconditioners.bases import CosineBasis, FourierBasis, ScaledBasis, SpectralBasis
+from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_mixed_precision
+from kronprec.structure.normal import Normal
+
+#: A random product is averaged over this many frequencies, and this many pixels. More are less noisy, and follow the
+#: symbol and the gain less closely.
+_FREQUENCIES = 25
+_PIXELS = 150
+#: A random product lowers the impulse's symbol at most to this share, since its noise may even make the fit negative.
+_LEAST_CORRECTION = 0.1
+#: The shift, over the median norm of what a column of N has off the diagonal in the basis.
+_SHIFT = 2
+#: A gain that varies by less than this factor is hardly more than the noise of its estimate, and is left out.
+_EVEN_GAIN = 1.5
+#: A gain that varies by more is estimated again from a new product, at most this often.
+_MOST_REFITS = 2
+#: The Fourier basis has a margin of this share of each axis, which keeps opposite edges apart.
+_MARGIN = 0.25
+#: An M whose eigenvalues lie within this factor cannot even halve the iterations.
+_FLAT = 4
+#: The set-up holds about this many images.
+_IMAGES = 24
+
+
+def probed_preconditioner(N: Normal) -> Preconditioner | None:
+    """Return the inverse of the model that fits best, or None if that is about a multiple of the identity."""
+    check_setup(N, _IMAGES)
+    probe = N.data.normal_probe
+    # A triangular taper keeps a positive symbol positive (T. Chan, SIAM J. Sci. Stat. Comput. 9, 1988).
+    taper = outer([np.bartlett(2 * at + 3)[1:-1] for at in probe.pixel])
+    kernel = taper * probe.kernel
+    x, Nx = N.random_product()
+    if not Nx.any():
+        return None
+    fits = [model.fitted(x, Nx) for model in (_in_cosines(N, kernel), _in_fourier_modes(N, kernel))]
+    fit = min(fits, key=lambda each: each.misfit)
+    rng = generator(7)
+    for _ in range(_MOST_REFITS):
+        if not fit.changed_gain:
+            break
+        x = fit.inverse(N).factor(rng.standard_normal((1, *fit.basis.input_dims)).astype(x.dtype))
+        fit = fit.fitted(x, N.rough_product(x))
+    return fit.inverse(N) if _range(fit.diagonal) * _range(fit.gain) ** 2 > _FLAT else None
+
+
+@dataclass(frozen=True)
+class SpectralModel:
+    """``G V diag(diagonal) Vᴴ G``."""
+
+    basis: SpectralBasis
+    #: What the impulse response and the penalty give, which every fit starts from.
+    symbol: NDArray
+    #: The corrected symbol, with its shift.
+    diagonal: NDArray
+    gain: NDArray | float = 1.0
+    #: The share of N that it misses, mostly at the strong frequencies.
+    misfit: float = math.inf
+    changed_gain: bool = False
+
+    @classmethod
+    def of(cls, basis: SpectralBasis, data: NDArray, penalty: NDArray | float) -> "SpectralModel":
+        """Return the model before any fit, from the symbols of KᴴK and of damp²LᴴL."""
+        symbol = np.maximum(data, 0) + penalty
+        symbol = np.maximum(symbol, ROUNDING * symbol.max() or 1.0)
+        return cls(basis, symbol, symbol + np.median(symbol))
+
+    def fitted(self, x: NDArray, Nx: NDArray) -> "SpectralModel":
+        """Return it with the gain and then the diagonal corrected by a random image and its product."""
+        # If the model held, its root would take x and Nx to one image.
+        root = np.sqrt(self.diagonal)
+        from_x = self._filtered(root, x * self.gain)
+        from_Nx = self._filtered(1 / root, Nx / self.gain)
+        change = _local_ratio(squared(from_Nx), squared(from_x), _PIXELS) ** 0.25
+        changed_gain = _range(change) > _EVEN_GAIN
+        gain = self.gain * change / np.exp(np.log(change).mean()) if changed_gain else self.gain
+
+        U = self.basis.analyze(x * gain)[0]
+        Y = self.basis.analyze(Nx / gain)[0] / self.diagonal
+        expected = U * self.symbol / self.diagonal
+        correction = _local_ratio((U.conj() * Y).real, (U.conj() * expected).real, _FREQUENCIES, _LEAST_CORRECTION)
+        missed = _local_ratio(squared(Y - correction * expected), squared(U), _FREQUENCIES)
+        diagonal = correction * self.symbol + _SHIFT * np.median(self.diagonal * np.sqrt(missed))
+        misfit = math.sqrt(np.average(missed * (self.diagonal / diagonal) ** 2, weights=diagonal))
+        return replace(self, diagonal=diagonal, gain=gain, misfit=misfit, changed_gain=changed_gain)
+
+    def _filtered(self, weights: NDArray, X: NDArray) -> NDArray:
+        return self.basis.synthesize(weights * self.basis.analyze(X))[0]
+
+    def inverse(self, N: Normal) -> SpectralPreconditioner:
+        weights = 1 / self.diagonal
+        basis = self.basis
+        details = f"diagonal in the {'cosine' if isinstance(basis, CosineBasis) else 'Fourier'} basis"
+        if np.ndim(self.gain):
+            basis = ScaledBasis(1 / np.asarray(self.gain), basis)
+            details += ", with a gain for each pixel"
+        traits = Traits("ProbedPreconditioner", details, mixed_precision=allows_mixed_precision(N, weights))
+        return SpectralPreconditioner(replace(Target.of(N), dtype=N.dtype), traits, basis, weights)
+
+
+def _in_cosines(N: Normal, kernel: NDArray) -> SpectralModel:
+    """The model with the mildest edges. It cannot tell a frequency from its mirror image."""
+    symbol = kernel.real.astype(np.float64)
+    for axis, size in enumerate(N.dims):
+        lags = np.roll(fourier.zero_pad(symbol, axis, 2 * size), -(kernel.shape[axis] // 2), axis)
+        symbol = fourier.window(fft.rfft(lags, axis=axis).real, axis, size)
+    angles = [np.pi * np.arange(size) / size for size in N.dims]
+    return SpectralModel.of(CosineBasis(N.dims, 2), symbol, N.damp**2 * N.penalty.symbol(angles))
+
+
+def _in_fourier_modes(N: Normal, kernel: NDArray) -> SpectralModel:
+    """The model for a spectrum with no such symmetry, as under a limited range of angles."""
+    is_complex = N.dtype.kind == "c"
+    grid = fourier.fast_shape([int((1 + _MARGIN) * size) for size in N.dims])
+    kernel = kernel.astype(np.complex128 if is_complex else np.float64)
+    symbol = fourier.transfer_function(kernel, grid, [taps // 2 for taps in kernel.shape]).real
+    penalty = N.damp**2 * N.penalty.symbol(fourier.frequencies(grid, whole=is_complex))
+    return SpectralModel.of(FourierBasis(grid, N.dims, is_complex), symbol, penalty)
+
+
+def _range(values: NDArray | float) -> float:
+    return float(np.max(values) / np.min(values))
+
+
+def _local_ratio(numerator: NDArray, denominator: NDArray, samples: int, least: float = ROUNDING) -> NDArray:
+    """Return the ratio of two arrays' sums over about so many neighbours, at a few knots, and geometrically between."""
+    tents = _tents(numerator.shape, samples)
+    summing = [B.T for B in tents]
+    ratios = kron_apply(summing, numerator) / kron_apply(summing, denominator)
+    return np.exp(kron_apply(tents, np.log(np.maximum(ratios, least))))
+
+
+@lru_cache(maxsize=4)
+def _tents(shape: Shape, samples: float) -> list[sp.csr_array]:
+    """Return each axis's matrix of linear interpolation. What a short axis lacks of the samples, the others make up."""
+    found = {}
+    for done, axis in enumerate(np.argsort(shape)):
+        size = shape[axis]
+        spacing = min(samples ** (1 / (len(shape) - done)), size)
+        samples /= spacing
+        knots = round(size / spacing)
+        places = np.linspace(0, knots - 1, size)
+        left = places.astype(int)
+        weights = np.column_stack([left + 1 - places, places - left])
+        columns = np.column_stack([left, np.minimum(left + 1, knots - 1)])
+        found[axis] = sp.csr_array((weights.ravel(), columns.ravel(), 2 * np.arange(size + 1)), (size, knots))
+    return [found[axis] for axis in range(len(shape))]

@@ -1,0 +1,135 @@
+"""PCGLS on the Toeplitz form T of KᴴK, refined with K itself.
+
+A step needs K only for ``KᴴKd``, so T can take its place:
+
+    α = γ / dᴴ(T + damp²LᴴL)d
+    s = s − α(T + damp²LᴴL)d
+
+T differs from KᴴK by the error of K's interpolation, so s drifts from the true normal residual. It is recomputed with K
+before that can mislead the iteration, and before any test of x. So T changes the speed and never the solution.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._util.precision import single_suffices
+from kronprec.operators.base import by_parts, flatten, in_precision
+from kronprec.operators.toeplitz import ToeplitzForm
+from kronprec.solvers.iteration import KnownError
+from kronprec.solvers.pcgls import Pcgls, dot
+from kronprec.solvers.problem import InverseProblem
+
+#: The residual gap may be this fraction of the normal residual. A smaller one takes more products with K, and a larger
+#: one more steps.
+_ALLOWED_GAP = 0.3
+
+
+class ToeplitzPcgls(Pcgls):
+    """A `Pcgls` that takes its first step with K, and the later ones with T for as long as T predicts them.
+
+    Between two recomputations R is stale, and its norm is updated from T.
+    """
+
+    def __init__(self, problem: InverseProblem, start: NDArray | None, rtol: NDArray, form: ToeplitzForm) -> None:
+        super().__init__(problem, start)
+        self._rtol = rtol
+        self._form: ToeplitzForm | None = form
+        N = problem.N
+        peak = max(float(part.eigenvalues.max()) for part in form.parts)
+        is_single = single_suffices(N.K.shape[1], peak / (N.damp * N.penalty.scale) ** 2, math.sqrt(peak))
+        self._precision = np.dtype(np.float32 if is_single else np.float64)
+        #: ``‖(KᴴK − T)v‖ / ‖v‖``, for the latest move v on which both are known.
+        self._error_rate = 0.0
+        #: x's move since R was last true, and the steps that made it.
+        self._moved = np.zeros_like(self.X)
+        self._stale_steps = 0
+        #: What ``‖r‖²`` has changed by since then.
+        self._misfit_change = np.zeros(len(self.X))
+
+    def step(self) -> None:
+        if self._form is None:
+            super().step()
+        elif self._steps:
+            self._step_by_form()
+        else:
+            self._first_step()
+
+    def _first_step(self) -> None:
+        """Step with K, and compare with what T would have given. The user may have built T for another K."""
+        before = self.X.copy()
+        predicted = self.S.copy()
+        super().step()
+        self._moved = self.X - before
+        predicted -= self._on_face(self._by_form(self._moved) + self.problem.N.damp**2 * self._gram(self._moved))
+        self._stale_steps = 1
+        self._measure_gap(predicted)
+
+    def _step_by_form(self) -> None:
+        damp = self.problem.N.damp
+        S = self._update_direction()
+        TD = self._by_form(self.D)
+        LLD = self._gram(self.D)
+        q_squared = dot(self.D, TD)
+        # ‖r − αq‖² = ‖r‖² − 2α·dᴴKᴴr + α²‖q‖², where Kᴴr = s + damp²LᴴLx.
+        slope = dot(self.D, S) + damp**2 * dot(LLD, self.X)
+        # T may be slightly indefinite, where KᴴK cannot be.
+        alpha = self._step_length(S, TD, LLD, np.abs(q_squared), dot(self.D, LLD))
+        self._misfit_change += alpha[:, 0] * (alpha[:, 0] * q_squared - 2 * slope)
+        move = alpha * self.D
+        self.X += move
+        self._moved += move
+        self._stale_steps += 1
+        self.S -= alpha * self._on_face(TD + damp**2 * LLD)
+        self.s_norm = np.sqrt(dot(self.S, self.S))
+        self.residual_gap = self._error_rate * np.sqrt(dot(self._moved, self._moved))
+        seems_finished = self.s_norm + self.residual_gap <= self._rtol[self.active] * self.rhs_norm[self.active]
+        if np.any(seems_finished | (self.residual_gap > _ALLOWED_GAP * self.s_norm)):
+            self._refine()
+
+    def _by_form(self, rows: NDArray) -> NDArray:
+        """Return T times each row."""
+        form = self._form
+        assert form is not None
+        stack = in_precision(rows.reshape(len(rows), *form.dims), self._precision)
+        product = form.apply_real(stack) if form.complex_valued else by_parts(form.apply_real, stack)
+        return flatten(product).astype(rows.dtype, copy=False)
+
+    def _refine(self) -> None:
+        """Recompute r and s with K, if any step has been taken since."""
+        if self._stale_steps:
+            predicted = self.S
+            self._recompute_residuals()
+            self._preconditioned = None
+            self._measure_gap(predicted)
+
+    def _measure_gap(self, predicted: NDArray) -> None:
+        """Note how far T's s was from the true one. Give T up if a single step opened more than the allowed gap."""
+        predicted -= self.S
+        gaps = np.sqrt(dot(predicted, predicted))
+        moves = np.sqrt(dot(self._moved, self._moved))
+        self._error_rate = float(np.max(gaps / np.where(moves > 0, moves, np.inf)))
+        if self._stale_steps == 1 and np.any(gaps > _ALLOWED_GAP * self.s_norm):
+            self._form = None
+        self._moved[...] = 0
+        self._misfit_change[...] = 0
+        self._stale_steps = 0
+
+    def norms(self) -> NDArray:
+        norms = super().norms()
+        change = self._misfit_change * self.scale[self.active] ** 2
+        norms[0, self.active] = np.sqrt(np.maximum(norms[0, self.active] ** 2 + change, 0))
+        return norms
+
+    def errors(self, members: NDArray) -> list[KnownError]:
+        if len(members):
+            self._refine()
+        return super().errors(members)
+
+    def retire(self, finished: NDArray) -> None:
+        going = ~finished[self.active]
+        if not going.all():
+            self._moved = self._moved[going]
+            self._misfit_change = self._misfit_change[going]
+        super().retire(finished)
