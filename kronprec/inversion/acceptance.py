@@ -109,10 +109,11 @@ class AcceptanceTest:
         """Return a method's result after the test. Under the user's own `rtol`, the error of x is not tested."""
         if result.converged and self.problem.prior and self._coordinate_step_descends(result.x[0]):
             return replace(result, converged=False, reason="breakdown")
-        if result.reason in ("maxiter", "noise_norm") or self.controls.xtol is None:
+        if result.reason in ("maxiter", "noise_norm", "callback") or self.controls.xtol is None:
             return result
         if self.problem.bounded:
-            return self._within_bounds(self._refined_by_lbfgs(result))
+            result = self._refined_by_lbfgs(result)
+            return result if result.reason == "callback" else self._within_bounds(result)
         if not (self.problem.quadratic and result.converged):
             return result
         is_accurate = result.error is not None and result.error <= self.controls.xtol

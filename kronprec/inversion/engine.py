@@ -15,7 +15,7 @@ from kronprec.operators.blur import BlurOperator
 from kronprec.solvers.error_estimate import NULL_ROUNDING
 from kronprec.solvers.problem import Bounds, Controls, InverseProblem, Setups
 from kronprec.solvers.qr import orthogonal_cost
-from kronprec.solvers.result import ConvergenceWarning, Result, as_planned, continued, joined, usage
+from kronprec.solvers.result import ConvergenceWarning, Result, as_planned, continued, joined, unstarted, usage
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_XTOL
 from kronprec.structure.normal import Normal
 from kronprec.structure.sizes import diagonal_operator, equilibrated
@@ -87,7 +87,7 @@ class Engine:
             return self._by_fallback(result, problem, controls, "the operator differs from the blur fitted to it")
         if result.reason == "breakdown" and problem.quadratic and not method.batched:
             return self._by_fallback(result, problem, controls, "rounding or a size limit stopped the first method")
-        if not problem.quadratic or controls.xtol is None or result.reason == "noise_norm":
+        if not problem.quadratic or controls.xtol is None or result.reason in ("noise_norm", "callback"):
             return result
         if result.reason != "rtol":
             return self._after_singularity(result, problem, controls)
@@ -99,11 +99,14 @@ class Engine:
     def _one_at_a_time(self, problem: InverseProblem, controls: Controls) -> Result:
         """Solve a batch with a method that takes one right-hand side."""
         x0 = controls.x0
-        results = []
+        results: list[Result] = []
         for index in range(len(problem.B)):
             rows = slice(index, index + 1)
             start = None if x0 is None else np.broadcast_to(x0, (len(problem.B), *x0.shape[1:]))[rows]
-            results.append(self.solve(problem.part(rows), replace(controls, x0=start)))
+            if results and results[-1].reason == "callback":
+                results.append(unstarted(start, like=results[-1].x))
+            else:
+                results.append(self.solve(problem.part(rows), replace(controls, x0=start)))
         return joined(results)
 
     def _run(self, problem: InverseProblem, controls: Controls) -> Result:
@@ -132,7 +135,9 @@ class Engine:
         # x does not have the least norm if a singular N has been factored, or its columns scaled.
         any_minimizer = self._scaling is not None or (self.plan.method == "direct" and not problem.is_damped)
         result = qr_fallback.with_qr(result, problem, controls, needed=any_minimizer or not result.converged)
-        if result.converged or self._scaling or self._is_fallback or not may_change_method:
+        if result.converged or result.reason == "callback":
+            return result
+        if self._scaling or self._is_fallback or not may_change_method:
             return result
         if _may_scale(problem, controls, square_too=True) and ColumnScaling.find(problem):
             return self._by_fallback(result, problem, controls, "the columns differ in norm and need equilibrating")

@@ -84,7 +84,8 @@ def pcgls(
         Also stop when ``‖b − Kx‖`` falls to this, which is the discrepancy principle. Give one number, or one for each
         member of a batch.
     callback : callable, optional
-        Called with a copy of x after each iteration.
+        Called with a copy of x after each iteration. If it raises `StopIteration`, the solve ends with that x, and with
+        no warning. The result's ``reason`` is then ``"callback"``.
     show : bool
         Print the progress.
 
@@ -252,17 +253,26 @@ def read_controls(
 
 def stack_callback(
     callback: Callable[[NDArray], object] | None, to_user: Callable[[NDArray], NDArray], layout: Layout
-) -> Callable[[NDArray], object] | None:
+) -> Callable[[NDArray], bool] | None:
     """Return a callback for a solver's stack, which gives x to the user's in the user's variables and layout."""
     if callback is None:
         return None
-    return lambda X: callback(layout.write(to_user(X)))
+
+    def stops(X: NDArray) -> bool:
+        x = layout.write(to_user(X))
+        try:
+            callback(x)
+        except StopIteration:
+            return True
+        return False
+
+    return stops
 
 
 def fell_short(result: Result, controls: Controls) -> bool:
-    """Tell whether a solve ended neither at its goal nor after the count of steps that ``rtol=0`` asks for."""
+    """Tell whether a solve missed its goal, other than by the callback or after the steps that ``rtol=0`` asks for."""
     counted = controls.rtol == 0 and result.iterations == controls.maxiter
-    return not (result.converged or counted)
+    return not (result.converged or counted or result.reason == "callback")
 
 
 def read_noise_norm(noise_norm: ArrayLike, count: int) -> NDArray:

@@ -50,8 +50,8 @@ def with_qr(result: Result, problem: InverseProblem, controls: Controls, needed:
     if not solved.converged:
         return replace(result, converged=False, reason="breakdown", error=None)
     solved = replace(solved, x=solved.x.astype(problem.dtype))
-    if controls.callback:
-        controls.callback(solved.x.copy())
+    if controls.stops_at(solved.x.copy):
+        solved = replace(solved, converged=False, reason="callback")
     return continued(result, solved, "N is singular to rounding, so a QR factorisation took its place")
 
 

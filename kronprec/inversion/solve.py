@@ -28,7 +28,7 @@ from kronprec.operators.base import Layout, OperatorLike, as_operator, flatten, 
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.extrapolation import BOUNDED_XTOL
 from kronprec.solvers.problem import Bounds, Controls, InverseProblem, Setups
-from kronprec.solvers.result import ConvergenceWarning, Report, Result, joined, laid_out
+from kronprec.solvers.result import ConvergenceWarning, Report, Result, joined, laid_out, unstarted
 from kronprec.solvers.stopping import DEFAULT_RTOL
 from kronprec.structure.covariance import check_alone, read_covariance, shape_for
 from kronprec.structure.normal import Normal, regularizer_ignores_shape
@@ -53,7 +53,7 @@ class Solution(Result, kind="Solution"):
         The number of iterations. For a batch, that of its slowest member.
     converged : bool
         Whether every right-hand side met the stopping criterion.
-    reason : {"rtol", "maxiter", "breakdown"}
+    reason : {"rtol", "maxiter", "breakdown", "callback"}
         Why the solve stopped. For a batch, the last in this list that stopped a member.
     error : float or None
         The estimated error of x, relative to the norm of x about its mean. It is None where it is not known: after an
@@ -153,8 +153,9 @@ def solve(
         The most iterations: by default 3000 for ADMM, and otherwise 10 000. With ``rtol=0`` it asks for that many, and
         gives no warning.
     callback : callable, optional
-        Called with a copy of x after each iteration. Unless the problem is quadratic, with no weights and no NaN, the
-        members of a batch are solved in turn, and it sees one at a time.
+        Called with a copy of x after each iteration. If it raises `StopIteration`, the solve ends with that x, and with
+        no warning. Unless the problem is quadratic, with no weights and no NaN, the members of a batch are solved in
+        turn, and it sees one at a time. A stop leaves the later ones at their initial guess, with histories of NaN.
     show : bool
         Print the progress.
     preconditioner : matrix or LinearOperator, optional
@@ -266,7 +267,7 @@ def solve(
     if damp is None:
         damp, search_memory = chosen_damp(shifted, rule, [_noise_norm(each) for each in problems])
 
-    results = []
+    results: list[Result] = []
     callback_layout = replace(layout, batch=layout.batch and len(problems) == 1)
     for index, origin in enumerate(references):
         to_user = partial(_in_user_variables, variables, problems[index], origin)
@@ -275,7 +276,10 @@ def solve(
             x0=variables.unknowns(_initial_guess(controls.x0, index, len(problems), origin)),
             callback=stack_callback(callback, to_user, callback_layout),
         )
-        result = _solve_one(shifted[index].at(damp), objective, member_controls, show)
+        if results and results[-1].reason == "callback":
+            result = unstarted(member_controls.x0, like=result.x)
+        else:
+            result = _solve_one(shifted[index].at(damp), objective, member_controls, show)
         results.append(replace(result, x=to_user(result.x)))
     result = laid_out(joined(results), layout)
     if fell_short(result, controls):

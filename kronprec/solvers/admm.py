@@ -102,13 +102,14 @@ def run_admm(problem: InverseProblem, controls: Controls, precondition: XStep) -
     values: list[float] = []
     history: list[tuple[float, float]] = []
     extrapolation = ExtrapolatedError(controls) if _judges_x(problem, controls) else None
+    stopped = False
     for iteration in itertools.count():
         if extrapolation and extrapolation.due(iteration):
             count = iteration - extrapolation.since
             contraction = count * state.contraction_rate()
             extrapolation.update(iteration, state.solution(), contraction, count * state.multiplier_step())
         interval = 1 + state.costly + iteration // _EVALUATIONS
-        if iteration % interval == 0 or iteration == maxiter:
+        if iteration % interval == 0 or iteration == maxiter or stopped:
             value, residual = state.evaluate()
             values.append(value)
             recent = values[iteration // 2 :]
@@ -127,6 +128,8 @@ def run_admm(problem: InverseProblem, controls: Controls, precondition: XStep) -
             controls.monitor(iteration, residual, change)
         if controls.progress and 0 < rtol < change < 1:
             controls.progress(math.log(change) / math.log(rtol))
+        if stopped:
+            return ended(state.solution()[None], history, "callback", None, usage(state.M.P))
         converged = change <= rtol and not (extrapolation and extrapolation.error > BOUNDED_XTOL)
         if converged or iteration == maxiter:
             break
@@ -134,8 +137,7 @@ def run_admm(problem: InverseProblem, controls: Controls, precondition: XStep) -
         if review:
             state.balance()
         state.step(review)
-        if controls.callback:
-            controls.callback(state.solution()[None])
+        stopped = controls.stops_at(lambda: state.solution()[None])
     reason: Reason = "rtol" if converged else "maxiter"
     error = extrapolation.error if extrapolation else None
     return ended(state.solution()[None], history, reason, error, usage(state.M.P))

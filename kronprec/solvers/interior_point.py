@@ -177,19 +177,21 @@ def run_interior(problem: InverseProblem, controls: Controls) -> Result:
     state = Barrier(problem, problem.P)
     history = []
     maxiter = _MOST_STEPS if controls.maxiter is None else min(controls.maxiter, _MOST_STEPS)
+    stopped = False
     for iteration in itertools.count():
         error = state.predict()
         history.append((state.misfit(), error))
         if controls.monitor:
             controls.monitor(iteration, *history[-1])
-        if error <= _FINAL_ERROR or iteration == maxiter or state.at_rounding:
+        if stopped or error <= _FINAL_ERROR or iteration == maxiter or state.at_rounding:
             break
         state.step()
-        if controls.callback:
-            controls.callback(state.solution(snap=False))
-    converged = error <= BOUNDED_XTOL
+        stopped = controls.stops_at(lambda: state.solution(snap=False))
+    converged = error <= BOUNDED_XTOL and not stopped
     reason: Reason = "rtol"
-    if not converged:
+    if stopped:
+        reason = "callback"
+    elif not converged:
         reason = "breakdown" if state.at_rounding else "maxiter"
     memory = max(_COPIES * state.nbytes, problem.P.workspace)
     return ended(state.solution(snap=converged), history, reason, error, usage(memory=memory))

@@ -76,20 +76,22 @@ def iterate(
 ) -> Result:
     """Step until every member is finished, or until `interrupt` asks for a restart on seeing the normal residual."""
     history = []
+    stopped = False
     for iteration in itertools.count():
         norms = state.norms()
         residuals, normal_residuals, _ = norms
         history.append((residuals, normal_residuals))
         if controls.monitor:
             controls.monitor(iteration, residuals.max(), normal_residuals.max())
+        if stopped:
+            return ended(state.solution(), history, "callback", None)
         state.retire(criterion.finished(state, norms, iteration))
         if not len(state.active):
             break
         if interrupt and interrupt(normal_residuals.max()):
             return ended(state.solution(), history, "restart", None)
         state.step()
-        if controls.callback:
-            controls.callback(state.solution())
+        stopped = controls.stops_at(state.solution)
     return ended(state.solution(), history, *criterion.verdict())
 
 

@@ -120,6 +120,7 @@ def run_lbfgs(problem: InverseProblem, controls: Controls) -> Result:
     history = []
     least_curvature = min(state.least_curvature, state.unseen_scaling * gap)
     total_lengths = [0.0]
+    stopped = False
     for iteration in itertools.count():
         if extrapolation.due(iteration):
             # A direction with little curvature moves by its slope times the sum of the effective step lengths.
@@ -131,11 +132,12 @@ def run_lbfgs(problem: InverseProblem, controls: Controls) -> Result:
         history.append((state.data.norm(state.data.residual), extrapolation.error))
         if controls.monitor:
             controls.monitor(iteration, *history[-1])
+        if stopped:
+            return ended(state.solution(), history, "callback", None)
         if extrapolation.error <= BOUNDED_XTOL or iteration == maxiter:
             break
         total_lengths.append(total_lengths[-1] + state.step())
-        if controls.callback:
-            controls.callback(state.solution())
+        stopped = controls.stops_at(state.solution)
     reason: Reason = "rtol" if extrapolation.error <= BOUNDED_XTOL else "maxiter"
     return ended(state.solution(), history, reason, extrapolation.error)
 

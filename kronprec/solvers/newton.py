@@ -97,8 +97,10 @@ def run_newton(
             else:
                 point = lower
                 cleared &= is_close and is_whole
-        if reason is None and controls.callback:
-            controls.callback(point.x[None].astype(problem.dtype))
+        if reason is None and controls.callback and controls.callback(point.x[None].astype(problem.dtype)):
+            error = point.bound(floor)
+            record(error)
+            reason = "callback"
     return ended(point.x[None], history, reason, error, usage(memory=memory))
 
 

@@ -288,8 +288,8 @@ class Controls:
     noise_norm: NDArray | None = None
     #: For a quadratic problem, in place of `rtol`.
     image_tolerance: ImageTolerance | None = None
-    #: Is given a copy of the stack x.
-    callback: Callable[[NDArray], object] | None = None
+    #: Is given a copy of the stack x after each step, and tells whether the solve is to end with that x.
+    callback: Callable[[NDArray], bool] | None = None
     #: Is given the iteration, the residual's norm, and what `rtol` bounds.
     monitor: Callable[[int, float, float], None] | None = None
     progress: Progress | None = None
@@ -310,6 +310,10 @@ class Controls:
         maxiter = None if self.maxiter is None else self.maxiter - iterations
         spent = self.spent + iterations
         return replace(self, x0=x, maxiter=maxiter, monitor=monitor if report else None, spent=spent)
+
+    def stops_at(self, solution: Callable[[], NDArray]) -> bool:
+        """Show x to the callback, if there is one, and tell whether it ends the solve."""
+        return self.callback is not None and self.callback(solution())
 
     def set_up(self, key: Hashable, build: Callable[[], T]) -> T:
         return self.setups.get(key, build) if self.setups else build()

@@ -16,7 +16,7 @@ from kronprec.preconditioners.base import Preconditioner, is_identity
 
 #: From the best to the worst. Users never see two of them. "singular" means that x is right unless a small eigenvalue
 #: was taken for zero, and "restart" asks for another preconditioner.
-Reason = Literal["rtol", "singular", "noise_norm", "maxiter", "breakdown", "restart"]
+Reason = Literal["rtol", "singular", "noise_norm", "maxiter", "breakdown", "callback", "restart"]
 #: Returns the residual's norms and the normal residuals. Within the package each has a column for every member of a
 #: batch, and x is a stack.
 History = Callable[[], tuple[NDArray, NDArray]]
@@ -101,7 +101,7 @@ class Result(Stored, kind="Result"):
         The number of iterations. For a batch, those of its slowest member.
     converged : bool
         Whether every right-hand side met its tolerance or ``noise_norm``.
-    reason : {"rtol", "noise_norm", "maxiter", "breakdown"}
+    reason : {"rtol", "noise_norm", "maxiter", "breakdown", "callback"}
         What stopped the solve. For a batch, the last in this list that stopped a member.
     error : float or None
         The estimated ``‖x − solution‖`` over the norm of x about its mean, for the worst member of a batch. It is None
@@ -175,6 +175,12 @@ def ended(
     converged = reason in ("rtol", "noise_norm", "singular")
     error = error if error is not None and math.isfinite(error) else None
     return Result(X, len(history) - 1, converged, reason, error, used or usage(), lambda: (norms, measures))
+
+
+def unstarted(x0: NDArray | None, like: NDArray) -> Result:
+    """Return the result for a member of a batch whose turn never came, as the callback had stopped the solve."""
+    X = np.zeros_like(like) if x0 is None else x0.astype(like.dtype)
+    return ended(X, [(math.nan, math.nan)], "callback", None)
 
 
 def as_planned(result: Result, plan: Plan) -> Result:

@@ -83,6 +83,7 @@ def run_square(problem: InverseProblem, controls: Controls) -> Result:
     steps = system.steps(z, r)
     last = math.inf
     reason: Reason | None = None
+    stopped = False
     for iteration in itertools.count():
         measure = norm(r / system.rows) / size
         error = relative(z_gain * norm(r), x_gain * norm(r))
@@ -108,12 +109,13 @@ def run_square(problem: InverseProblem, controls: Controls) -> Result:
         history.append((scale * norm(r / system.rows), measure))
         if controls.monitor:
             controls.monitor(iteration, *history[-1])
-        if reason is None and iteration == maxiter:
+        if stopped:
+            reason = "callback"
+        elif reason is None and iteration == maxiter:
             reason = "maxiter"
         if reason or not next(steps, False):
             break
-        if controls.callback:
-            controls.callback(solution())
+        stopped = controls.stops_at(solution)
     basis = 0 if M.exact or system.is_symmetric() else 2 * _RESTART * b.nbytes
     used = Plan("", M.how, int(SETUP * M.nbytes) + basis, type(M).__name__)
     return ended(solution(), history, reason or "breakdown", error, used)

@@ -27,7 +27,8 @@ from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL, Contrast, S
 _AIM = 0.7
 #: A product in single precision is safe from overflow and underflow if ‖K‖ is within this factor of 1.
 _SINGLE_RANGE = 1e8
-Watch = Callable[[NDArray], object] | None
+#: Is shown each x. It ends the run by returning True.
+Watch = Callable[[NDArray], bool] | None
 
 
 class Attempt(NamedTuple):
@@ -62,12 +63,19 @@ def run_edges(problem: InverseProblem, controls: Controls) -> Result:
         """Solve again, and measure each iterate."""
         rows = [job.residuals(job.start)]
         silent = replace(job, controls=replace(job.controls, progress=None))
-        silent.solve(lambda x: rows.append(job.residuals(x)))
+
+        def measure(x: NDArray) -> bool:
+            rows.append(job.residuals(x))
+            return ending == "callback" and len(rows) > iterations
+
+        silent.solve(measure)
         norms, normals = np.transpose(rows)[..., None]
         return norms, normals
 
     reason: Reason = "rtol"
-    if not converged:
+    if ending == "callback":
+        reason = "callback"
+    elif not converged:
         reason = "maxiter" if iterations == maxiter else "breakdown"
     used = usage(memory=memory - edges_memory(problem, controls))
     x = x.astype(problem.dtype, copy=False)
@@ -190,8 +198,9 @@ class EdgeJob:
                 step_test.allowed = self._allowed(iterate.spectrum, solver.grid)
                 if floor:
                     goal = min(goal, floor * step_test.allowed)
-            if watch:
-                watch(self._image(solver, iterate.spectrum.copy()))
+            if watch and watch(self._image(solver, iterate.spectrum.copy())):
+                ending = "callback"
+                break
             if controls.progress:
                 controls.progress(step_test.progress)
             # The residual costs half a step, so it is not looked at while the steps are long.
@@ -227,11 +236,10 @@ class EdgeJob:
         counts = itertools.count(1)
         controls = self.controls
 
-        def watch(x: NDArray) -> None:
+        def watch(x: NDArray) -> bool:
             if controls.monitor:
                 controls.monitor(next(counts), *self.residuals(x))
-            if controls.callback:
-                controls.callback(x[None].astype(self.problem.dtype))
+            return controls.stops_at(lambda: x[None].astype(self.problem.dtype))
 
         if controls.monitor:
             controls.monitor(0, *self.residuals(self.start))

@@ -63,7 +63,7 @@ class Iterate(NamedTuple):
 
 
 #: Why there are no more iterates.
-Ending = Literal["converged", "rounding", "maxiter"]
+Ending = Literal["converged", "rounding", "maxiter", "callback"]
 
 
 @dataclass(frozen=True)
