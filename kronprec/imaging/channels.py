@@ -22,7 +22,6 @@ from kronprec.imaging.repairs.frame import Frame, pixel_notes
 from kronprec.imaging.repairs.psf import pedestal_notes
 from kronprec.imaging.restoration import Restoration, Scatter
 from kronprec.inversion.engine import minimize
-from kronprec.inversion.objective import check_weights
 from kronprec.inversion.parameter_choice.sampling import Strength
 from kronprec.operators.base import Layout
 from kronprec.preconditioners.base import Preconditioner
@@ -31,6 +30,7 @@ from kronprec.solvers.problem import Controls, Progress
 from kronprec.solvers.result import ConvergenceWarning, Result, joined, laid_out
 from kronprec.solvers.stopping import Contrast, ImageTolerance
 from kronprec.structure.priors import UserPrior
+from kronprec.structure.weights import check_weights
 
 #: The distance from the converged image at which to stop, as a share of the image's norm. The aim is 1e-3, and the
 #: estimate of the distance can be low by half.

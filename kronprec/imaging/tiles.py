@@ -28,10 +28,10 @@ from kronprec.imaging.point_sources import without_sources
 from kronprec.imaging.psf.photons import Photons
 from kronprec.imaging.repairs.frame import ChannelDefects, Frame, pixel_notes
 from kronprec.imaging.repairs.psf import pedestal_notes
-from kronprec.inversion.objective import check_weights
 from kronprec.inversion.parameter_choice.rules import LEAST_DAMP
 from kronprec.operators.blur import profiles
 from kronprec.structure.penalty import read_penalty
+from kronprec.structure.weights import check_weights
 
 #: At most this many chunks of a channel are sampled, and at most this many channels decide together.
 #: More gives a steadier damp, but reads more of the image before the first tile is solved.

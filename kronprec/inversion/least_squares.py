@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
 from kronprec._util import fourier
-from kronprec._util.checks import Shape
+from kronprec._util.checks import Shape, conformed
+from kronprec._util.inpainting import filled
 from kronprec._util.text import printable
 from kronprec.inversion.engine import minimize
+from kronprec.inversion.remembered import default_weights, source_of_defaults
 from kronprec.operators.base import Layout, Operator, OperatorLike, agree, as_operator, by_parts, flatten
 from kronprec.operators.blur import BlurOperator
 from kronprec.preconditioners.base import (
-    NormalInverse,
-    Preconditioner,
     is_identity,
     no_preconditioner,
 )
@@ -29,10 +29,11 @@ from kronprec.solvers.result import ConvergenceWarning, Report, Result, laid_out
 from kronprec.solvers.stopping import DEFAULT_RTOL, DEFAULT_XTOL
 from kronprec.structure.description import Description
 from kronprec.structure.detector import StructureDetector
-from kronprec.structure.expression import as_real_linear, declared_blur, factors, is_real_linear, members
+from kronprec.structure.expression import as_real_linear, declared_blur, is_real_linear
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty, Regularizer, read_penalty
 from kronprec.structure.real_form import ChangeOfVariables
+from kronprec.structure.weights import read_weights
 
 
 def pcgls(
@@ -48,13 +49,14 @@ def pcgls(
     noise_norm: ArrayLike | None = None,
     callback: Callable[[NDArray], object] | None = None,
     show: bool = False,
+    weights: ArrayLike | None = None,
 ) -> Result:
     r"""Solve a least-squares problem with Tikhonov regularisation, by preconditioned CGLS.
 
-    .. math:: \min_x \; \|Kx - b\|^2 + \mathrm{damp}^2 \, \|Lx\|^2
+    .. math:: \min_x \; \|W^{1/2} (Kx - b)\|^2 + \mathrm{damp}^2 \, \|Lx\|^2
 
-    The iteration is CGLS on ``[K; damp·L] @ P``, but it updates x itself, so the preconditioner changes the speed and
-    not the solution. Build P once, and reuse it for every right-hand side.
+    The iteration is CGLS on ``[W^½K; damp·L] @ P``, but it updates x itself, so the preconditioner changes the speed
+    and not the solution. Build P once, and reuse it for every right-hand side.
 
     With ``damp=0`` on an ill-posed problem the iteration shows semi-convergence: the error first falls, and then grows
     as the noise is fitted. Stop it early, by `noise_norm`, or by `maxiter` with ``rtol=0``.
@@ -67,7 +69,7 @@ def pcgls(
         The data: a flat vector, an image, or a batch of either on a trailing axis. Each member of a batch stops on its
         own.
     preconditioner : matrix or LinearOperator, optional
-        A right preconditioner P, with ``P @ P.H ≈ (KᴴK + damp² LᴴL)⁻¹``. Without one, this is plain CGLS.
+        A right preconditioner P, with ``P @ P.H ≈ (KᴴWK + damp² LᴴL)⁻¹``. Without one, this is plain CGLS.
     damp : float, optional
         The regularisation parameter. By default that of the `preconditioner` if it is one of kronprec's, or else 0.
     regularizer : {"identity", "gradient", "laplacian"}, matrix, LinearOperator, or a list of those, optional
@@ -75,19 +77,23 @@ def pcgls(
     x0 : array_like, optional
         The initial guess: one for the whole of a batch, or one for each member. By default 0.
     rtol : float, optional
-        Stop when ``‖Kᴴ(b − Kx) − damp² LᴴL x‖ ≤ rtol·‖Kᴴb‖``, whatever the preconditioner. At a small damp that says
-        little about the error of x. So by default the iteration reaches 1e-6 and goes on, as `solve` does, until the
-        estimated error of x is below 1e-3 of the norm of x about its mean.
+        Stop when ``‖KᴴW(b − Kx) − damp² LᴴL x‖ ≤ rtol·‖KᴴWb‖``, whatever the preconditioner. At a small damp that
+        says little about the error of x. So by default the iteration reaches 1e-6 and goes on, as `solve` does, until
+        the estimated error of x is below 1e-3 of the norm of x about its mean.
     maxiter : int, optional
         The most iterations: 10 000 by default. With ``rtol=0`` it asks for that many, and gives no warning.
     noise_norm : float or array_like, optional
-        Also stop when ``‖b − Kx‖`` falls to this, which is the discrepancy principle. Give one number, or one for each
-        member of a batch.
+        Also stop when ``‖W^½(b − Kx)‖`` falls to this, which is the discrepancy principle. Give one number, or one for
+        each member of a batch.
     callback : callable, optional
         Called with a copy of x after each iteration. If it raises `StopIteration`, the solve ends with that x, and with
         no warning. The result's ``reason`` is then ``"callback"``.
     show : bool
         Print the progress.
+    weights : array_like, optional
+        The diagonal of W: the inverse variance of each entry of b, as one number, a flat vector or an image, which a
+        batch shares. 0 means not measured, and b may be NaN there. By default those of the `preconditioner`; pass 1
+        for none.
 
     Returns
     -------
@@ -122,7 +128,7 @@ def pcgls(
     >>> pcgls(problem.K, problem.b, noise_norm=0.05 * np.linalg.norm(problem.b)).reason
     'noise_norm'
     """
-    problem, layout = read_problem(K, b, preconditioner, damp, regularizer)
+    problem, layout = read_problem(K, b, preconditioner, damp, regularizer, weights)
     N = problem.N
     shape = N.K.dims if N.dimsd == N.K.dimsd else max(N.K.dims, N.dims, key=len)
     controls = read_controls(problem, x0, rtol, maxiter, callback)
@@ -159,10 +165,12 @@ def read_problem(
     preconditioner: OperatorLike | None,
     damp: float | None,
     regularizer: Regularizer | None,
+    weights: ArrayLike | None,
 ) -> tuple[InverseProblem, Layout]:
-    """Check the arguments, with no product; `damp` and `regularizer` default to the preconditioner's."""
+    """Check the arguments, with no product; `damp`, `regularizer` and `weights` default to the preconditioner's."""
     K = as_operator(K)
-    b = check.finite("b", b)
+    weights = conformed("weights", weights, b, -2)
+    b = check.with_nans("b", b)
     P = read_preconditioner(preconditioner, K.dims)
     if is_real_linear(K) or (b.dtype.kind == "c" and K.dtype.kind != "c"):
         K = as_real_linear(K)
@@ -178,6 +186,8 @@ def read_problem(
     if source is not None and needs_data_shape and dimsd[0] == math.prod(source.target.data_dims):
         dimsd = source.target.data_dims
     B, layout = Layout.read("b", b.copy(), dimsd)  # A history may be computed later, when the user has changed b.
+    W = default_weights(P, dimsd) if weights is None else read_weights(weights, dimsd)
+    B = _measured(B, W)
 
     if damp is None:
         damp = 0.0 if source is None else source.damp
@@ -189,34 +199,24 @@ def read_problem(
             regularizer = "identity" if source is None else source.regularizer
         penalty = read_penalty(regularizer, dims)
     N = Normal(Description(StructureDetector(K), dims, dimsd), damp, penalty, regularizer)
-    return InverseProblem(N, B, P=P), layout
+    return InverseProblem(N, B, W, P), layout
+
+
+def _measured(B: NDArray, weights: NDArray | None) -> NDArray:
+    """Return the data with a guess wherever its weight is 0. All the rest must be finite."""
+    unmeasured = np.array(False) if weights is None else weights == 0
+    if np.any(np.isnan(B) & ~unmeasured):
+        raise ValueError("b must be finite, but has NaN or masked entries. Give those the weight 0, or call solve.")
+    if not unmeasured.any():
+        return check.finite("b", B)
+    B = check.finite("b", np.where(unmeasured, 0, B))
+    return np.array([filled(b, unmeasured) for b in B])
 
 
 def _with_faster_products(K: Operator) -> Operator:
     """Return our own blur in place of PyLops' convolution, whose products take two to three times as long."""
     blur = declared_blur(K)
     return blur if blur not in (None, K) and blur.dtype == K.dtype and agree(K, blur) else K
-
-
-def source_of_defaults(P: Operator, needed: bool, stacklevel: int = 4) -> Preconditioner | None:
-    """Return the preconditioner of ours whose damp and regulariser hold for the expression P, if there is one.
-
-    Warn if its parts disagree, and the defaults are `needed`.
-    """
-    parts = factors(P)[1]
-    if len(parts) == 1 and isinstance(parts[0], Preconditioner):
-        return parts[0]
-    unwrapped = [each.P if isinstance(each, NormalInverse) else each for each in members(P)]
-    ours = [each for each in unwrapped if isinstance(each, Preconditioner)]
-    if not needed or not any(each.damp for each in ours):
-        return None
-    if all(each.damp == ours[0].damp and each.target.penalty.name == "identity" for each in ours):
-        return ours[0]
-    warnings.warn(
-        "preconditioner is an expression, so the damp and the regularizer of its parts do not carry over; pass both.",
-        stacklevel=stacklevel,
-    )
-    return None
 
 
 def read_preconditioner(preconditioner: OperatorLike | None, dims: Shape) -> Operator | None:
@@ -310,15 +310,21 @@ def _advice(result: Result, rtol: float | None) -> str:
 
 
 def preconditioned_system(
-    K: OperatorLike, b: ArrayLike, P: OperatorLike, *, damp: float | None = None, regularizer: Regularizer | None = None
+    K: OperatorLike,
+    b: ArrayLike,
+    P: OperatorLike,
+    *,
+    damp: float | None = None,
+    regularizer: Regularizer | None = None,
+    weights: ArrayLike | None = None,
 ) -> tuple[Operator, NDArray]:
     r"""Return the right-preconditioned problem, for the least-squares solvers of SciPy and PyLops.
 
-    .. math:: A = \begin{bmatrix} K \\ \mathrm{damp} \cdot L \end{bmatrix} P, \qquad
-              \mathrm{rhs} = \begin{bmatrix} b \\ 0 \end{bmatrix}
+    .. math:: A = \begin{bmatrix} W^{1/2} K \\ \mathrm{damp} \cdot L \end{bmatrix} P, \qquad
+              \mathrm{rhs} = \begin{bmatrix} W^{1/2} b \\ 0 \end{bmatrix}
 
-    If y minimises ``‖A y − rhs‖``, then ``x = P @ y`` minimises ``‖Kx − b‖² + damp² ‖Lx‖²``. Pass both to SciPy's
-    ``lsqr`` or ``lsmr``, or to PyLops' ``cgls`` or ``lsqr``.
+    If y minimises ``‖A y − rhs‖``, then ``x = P @ y`` minimises ``‖W^½(Kx − b)‖² + damp² ‖Lx‖²``. Pass both to
+    SciPy's ``lsqr`` or ``lsmr``, or to PyLops' ``cgls`` or ``lsqr``.
 
     Give that solver no damp of its own. ``lsqr(K @ P, b, damp=...)`` penalises y instead of x, so it solves another
     problem, with no warning. So does PyLops' ``preconditioned_inversion(..., damp=...)``.
@@ -330,11 +336,14 @@ def preconditioned_system(
     b : array_like
         The data: a flat vector, an image, or a batch of either on a trailing axis.
     P : matrix or LinearOperator
-        A right preconditioner, with ``P @ P.H ≈ (KᴴK + damp² LᴴL)⁻¹``.
+        A right preconditioner, with ``P @ P.H ≈ (KᴴWK + damp² LᴴL)⁻¹``.
     damp : float, optional
         The regularisation parameter. By default that of `P` if it is one of kronprec's, or else 0.
     regularizer : {"identity", "gradient", "laplacian"}, matrix, LinearOperator, or a list of those, optional
         The operator L. By default that of `P`, or else ``"identity"``.
+    weights : array_like, optional
+        The diagonal of W: the inverse variance of each entry of b, as one number, a flat vector or an image, which a
+        batch shares. 0 means not measured, and b may be NaN there. By default those of `P`; pass 1 for none.
 
     Returns
     -------
@@ -354,7 +363,8 @@ def preconditioned_system(
     >>> np.allclose(x, pcgls(problem.K, problem.b.ravel(), P, rtol=1e-10).x, atol=1e-6)
     True
     """
-    problem, layout = read_problem(K, b, P, damp, regularizer)
+    problem, layout = read_problem(K, b, P, damp, regularizer, weights)
+    problem = problem.whitened()
     right = problem.P
     if right is not None and is_identity(right) and right.dims == right.dimsd:  # It is the identity.
         right = None

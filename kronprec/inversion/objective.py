@@ -16,6 +16,7 @@ from kronprec.solvers.problem import Bounds, InverseProblem
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import REGULARIZERS, PenaltyOperator, Regularizer, blocks_of, read_penalty
 from kronprec.structure.priors import PRIORS, Prior, PriorName, Proximal, read_prior
+from kronprec.structure.weights import check_weights
 
 NAMES = (*REGULARIZERS, *PRIORS)
 Noise = Literal["gaussian", "poisson"]
@@ -112,18 +113,6 @@ def image_weights(weights: ArrayLike | None, missing: NDArray, owner: str) -> ND
     W = check_weights(1.0 if weights is None else weights)
     W = one_image("weights", W, missing.shape, owner)[0] if W.ndim else W
     return (W * ~missing).astype(np.float64)
-
-
-def check_weights(weights: ArrayLike) -> NDArray:
-    """Return inverse variances as an array, with 0 where they are masked."""
-    if isinstance(weights, np.ma.MaskedArray):
-        weights = weights.filled(0)
-    weights = check.finite("weights", weights, real=True)
-    if weights.min() < 0:
-        raise ValueError(f"weights must be non-negative, but the least is {weights.min():g}.")
-    if not weights.any():
-        raise ValueError("weights are all zero, so no pixel is measured.")
-    return weights
 
 
 def with_margin(regularizer: Regularizer, K: Operator) -> Regularizer:

@@ -18,7 +18,7 @@ from kronprec._util.threads import norm
 from kronprec.inversion import variance_map
 from kronprec.inversion.determinant import DiagonalForm, Seed, log_det, square_preconditioner
 from kronprec.inversion.engine import Engine, minimize
-from kronprec.inversion.objective import Objective, check_weights, data_shape, image_weights, one_image
+from kronprec.inversion.objective import Objective, data_shape, image_weights, one_image
 from kronprec.inversion.plan import outline
 from kronprec.operators.base import Operator, OperatorLike, describe, flatten, in_precision, owned
 from kronprec.operators.products import Matrix
@@ -31,6 +31,7 @@ from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
 from kronprec.structure.real_form import ChangeOfVariables
 from kronprec.structure.sizes import equilibrated
+from kronprec.structure.weights import check_weights
 from kronprec.svd.accuracy import AccuracyWarning
 
 #: A batch holds about this many numbers. Larger batches save calls, and take more memory.

@@ -17,13 +17,13 @@ from kronprec.inversion.least_squares import (
     fell_short,
     read_controls,
     read_preconditioner,
-    source_of_defaults,
     stack_callback,
 )
-from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights, data_shape
+from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, data_shape
 from kronprec.inversion.parameter_choice.rules import RULES, Rule
 from kronprec.inversion.parameter_choice.sampling import chosen_damp
 from kronprec.inversion.plan import USUAL_DAMP, outline
+from kronprec.inversion.remembered import default_weights, source_of_defaults
 from kronprec.operators.base import Layout, OperatorLike, as_operator, flatten, in_precision
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.extrapolation import BOUNDED_XTOL
@@ -34,6 +34,7 @@ from kronprec.structure.covariance import check_alone, read_covariance, shape_fo
 from kronprec.structure.normal import Normal, regularizer_ignores_shape
 from kronprec.structure.penalty import Regularizer
 from kronprec.structure.real_form import ChangeOfVariables
+from kronprec.structure.weights import check_weights
 
 #: The members of a batch share this many set-ups, which is as many as one solve makes. More would only hold memory.
 _SETUPS = 4
@@ -132,7 +133,8 @@ def solve(
         - An object gives ``damp · R(x)``, where ``prox`` is the proximal operator of R. It takes a flat vector, as in
           PyProximal, and may be a denoiser. It needs a `damp`.
     weights : array_like, optional
-        The inverse variance of each entry of b, used as given. 0 means not measured.
+        The inverse variance of each entry of b, used as given. 0 means not measured. By default those of the
+        `preconditioner`; pass 1 for none.
     bounds : (lower, upper), optional
         Each is a number, an image, or None. They hold exactly. x is then real, even if A and b are complex.
     noise : {"gaussian", "poisson"}
@@ -227,7 +229,6 @@ def solve(
     objective = Objective.read(regularizer, bounds, noise, background)
     dims = shape_for(A, dims, covariance)
     damp = objective.check_damp(damp)
-    _check_rule(rule, damp, weights)
     b = check.with_nans("b", b)
     N = Normal.read(A, 0.0, objective.smoothing(), dims, data_shape(A, b, dims, dimsd))
     C = read_covariance(covariance, N.dims)
@@ -246,6 +247,9 @@ def solve(
     P = read_preconditioner(preconditioner, N.dims)
     if P is not None and not objective.quadratic:
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
+    if weights is None:
+        weights = default_weights(P, N.dimsd)
+    _check_rule(rule, damp, weights)
     problems = _problems(N, B, weights, objective)
     controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
     references: list[NDArray | None] = [None] * len(problems)

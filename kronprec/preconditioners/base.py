@@ -39,6 +39,8 @@ class Target(Stored, kind="target of a preconditioner"):
     dims: Shape
     data_dims: Shape
     dtype: np.dtype
+    #: Those of the user's data, in its shape.
+    weights: NDArray | None = None
 
     @classmethod
     def of(cls, N: Normal) -> "Target":
@@ -96,12 +98,12 @@ class Traits(Stored, kind="traits of a preconditioner"):
 class Preconditioner(Operator, kind="Preconditioner"):
     r"""The base class of all preconditioners: an immutable linear operator P, for right preconditioning.
 
-    P is built for the problem ``min ‖Kx − b‖² + damp²‖Lx‖²``, and remembers its `damp` and `regularizer`. A solver
-    iterates on y, with ``x = P @ y``, and converges fast because
+    P is built for the problem ``min ‖W^½(Kx − b)‖² + damp²‖Lx‖²``, and remembers its `damp`, its `regularizer` and
+    the weights W. A solver iterates on y, with ``x = P @ y``, and converges fast because
 
     .. math::
 
-        M = P P^H \approx (K^H K + \mathrm{damp}^2 L^H L)^{-1}.
+        M = P P^H \approx (K^H W K + \mathrm{damp}^2 L^H L)^{-1}.
 
     Get one from `preconditioner`, `TSVDPreconditioner`, `EdgePreconditioner` or `CirculantPreconditioner`; this class's
     own constructor is not public. Give it to `pcgls`, to `solve`, or through `preconditioned_system` to any
@@ -169,12 +171,19 @@ class Preconditioner(Operator, kind="Preconditioner"):
         """
         return self._copy(traits=replace(self.traits, **changes))
 
-    def for_penalty(self, damp: float, penalty: Penalty) -> Self:
-        """Return a copy that remembers another damp and penalty than those that it inverts.
+    def with_target(self, **changes: Any) -> Self:
+        """Return a copy that remembers another problem than the one that it inverts.
 
         :meta private:
         """
-        return self._copy(target=replace(self.target, damp=damp, penalty=penalty))
+        return self._copy(target=replace(self.target, **changes))
+
+    def frozen(self) -> Self:
+        """Return a copy for the user to keep. It has no successor, and no bound that holds only for its own N.
+
+        :meta private:
+        """
+        return self.with_traits(successor=None, least=0.0)
 
     def _copy(self, **changes: object) -> Self:
         copy = object.__new__(type(self))
@@ -194,7 +203,7 @@ class Preconditioner(Operator, kind="Preconditioner"):
 
     @property
     def M(self) -> Operator:
-        """The operator ``P @ P.H``, which approximates ``(KᴴK + damp² LᴴL)⁻¹``.
+        """The operator ``P @ P.H``, which approximates ``(KᴴWK + damp² LᴴL)⁻¹``.
 
         It is the ``M`` of SciPy's ``cg`` and ``minres`` on the normal equations, and is usually cheaper to apply than P
         and its adjoint in turn.
@@ -226,7 +235,8 @@ class Preconditioner(Operator, kind="Preconditioner"):
         :meta private:
         """
         assert self.traits.successor
-        P = self.traits.successor.built.for_penalty(self.damp, self.target.penalty)
+        target = self.target
+        P = self.traits.successor.built.with_target(damp=target.damp, penalty=target.penalty, weights=target.weights)
         reason = P.traits.reason or self.traits.reason
         # If this one's bound on the eigenvalues was withdrawn, the successor's does not hold either.
         least = P.traits.least if self.traits.least else 0.0
@@ -272,7 +282,8 @@ class Preconditioner(Operator, kind="Preconditioner"):
         traits = self.traits
         reason = f"; chosen because {traits.reason}" if traits.reason else ""
         problem = f"damp {self.damp:.3g}, {self.target.penalty.name} regularizer"
-        return f"<{traits.name}: {traits.details}; {problem}{reason}>"
+        weighted = "" if self.target.weights is None else ", with weights"
+        return f"<{traits.name}: {traits.details}; {problem}{weighted}{reason}>"
 
 
 class NormalInverse(Operator, kind="M of a preconditioner"):

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
 from kronprec._util.random import generator
@@ -63,6 +63,7 @@ from kronprec.structure.penalty import Differences, Regularizer
 from kronprec.structure.probes import LONGEST_AXIS
 from kronprec.structure.real_form import ChangeOfVariables
 from kronprec.structure.sizes import diagonal_operator, equilibrated
+from kronprec.structure.weights import read_weights
 
 #: A preconditioner is taken only if its predicted time is at most this share of the plain one, as predictions err.
 WORTHWHILE_SHARE = 0.9
@@ -113,14 +114,15 @@ def preconditioner(
     n_rhs: int = 1,
     dims: Sequence[int] | None = None,
     dimsd: Sequence[int] | None = None,
+    weights: ArrayLike | None = None,
 ) -> Preconditioner:
     r"""Return the preconditioner that is expected to solve a damped least-squares problem fastest, set-up included.
 
-    For ``min ‖Kx − b‖² + damp²‖Lx‖²``, the result is a right preconditioner P with
+    For ``min ‖W^½(Kx − b)‖² + damp²‖Lx‖²``, the result is a right preconditioner P with
 
     .. math::
 
-        P P^H \approx (K^H K + \mathrm{damp}^2 L^H L)^{-1}.
+        P P^H \approx (K^H W K + \mathrm{damp}^2 L^H L)^{-1}.
 
     Give it to `pcgls`, or through `preconditioned_system` to SciPy's ``lsqr`` or PyLops' ``cgls``. SciPy's ``cg`` and
     ``minres`` take ``M=P.M``.
@@ -138,12 +140,15 @@ def preconditioner(
         How many right-hand sides will share the set-up. More of them justify a more expensive one.
     dims, dimsd : tuple of int, optional
         The shapes of the input and output images, where `K` does not know them.
+    weights : array_like, optional
+        The diagonal of W: the inverse variance of each entry of b, as one number, a flat vector or an image. 0 means
+        not measured. P keeps a copy, which `pcgls`, `preconditioned_system` and `solve` take by default.
 
     Returns
     -------
     Preconditioner
         Its ``repr`` names it, and gives the reason for the choice. If K shows no structure, or no preconditioner would
-        be worth its cost, it acts as the identity, and still carries `damp` and `regularizer`.
+        be worth its cost, it acts as the identity, and still carries `damp`, `regularizer` and `weights`.
 
     Raises
     ------
@@ -176,19 +181,24 @@ def preconditioner(
     """
     n_rhs = check.integer("n_rhs", n_rhs, 1)
     variables = ChangeOfVariables(Normal.read(K, damp, regularizer, dims, dimsd))
-    if not variables.complex_x:
-        return fixed_preconditioner(variables.N, n_rhs)
-    reason = "the problem has complex unknowns but is linear only over the reals; solve splits them into real ones"
-    return _none(variables.given).with_traits(reason=reason)
+    W = read_weights(weights, variables.given.dimsd)
+    if variables.complex_x:
+        reason = "the problem has complex unknowns but is linear only over the reals; solve splits them into real ones"
+        P = _none(variables.given).with_traits(reason=reason)
+    else:
+        P = fixed_preconditioner(variables.N, n_rhs, variables.weights(W))
+    return P.with_target(weights=W)
 
 
-def fixed_preconditioner(N: Normal, n_rhs: int = 1) -> Preconditioner:
+def fixed_preconditioner(N: Normal, n_rhs: int = 1, weights: NDArray | None = None) -> Preconditioner:
     """Return the choice as one operator for the user to keep, and to give to any solver."""
+    N = N.weighted(weights)
     P = choose_preconditioner(N, n_rhs, stock=True)
+    if weights is not None:
+        P = with_mask(P, N, weights > 0)
     if is_identity(P) and P.traits.successor:
         return LazyPreconditioner(P)
-    # The bound on MN's eigenvalues holds for this N alone, and the user may solve with another.
-    return final_successor(P, N).with_traits(successor=None, least=0.0)
+    return final_successor(P, N).frozen()
 
 
 def choose_preconditioner(N: Normal, n_rhs: int = 1, stock: bool = False) -> Preconditioner:
@@ -204,7 +214,7 @@ def choose_preconditioner(N: Normal, n_rhs: int = 1, stock: bool = False) -> Pre
     else:
         P = _for_full_rank(simple, n_rhs) or _with_raised_damp(N, simple.damped(), n_rhs, stock)
         P = P.with_traits(exact=False, unit_diagonal=False, least=0.0)
-    return P.for_penalty(N.damp, N.penalty)
+    return P.with_target(damp=N.damp, penalty=N.penalty)
 
 
 def for_splitting(N: Normal, seen: NDArray | None, uniform: bool, spent: int) -> Preconditioner:

@@ -127,7 +127,7 @@ class Result(Stored, kind="Result"):
 
     @property
     def residual_norms(self) -> NDArray:
-        """``‖b − Kx‖`` at the start and after each iteration.
+        """``‖W^½(b − Kx)‖``, for the weights W, at the start and after each iteration.
 
         A batch has a column for each member, which stays constant once that member has stopped.
 
@@ -140,7 +140,7 @@ class Result(Stored, kind="Result"):
     def normal_residuals(self) -> NDArray:
         """The quantity that ``rtol`` bounds, laid out like `residual_norms`.
 
-        For a quadratic problem it is ``‖Kᴴ(b − Kx) − damp² LᴴL x‖ / ‖Kᴴb‖``.
+        For a quadratic problem it is ``‖KᴴW(b − Kx) − damp² LᴴL x‖ / ‖KᴴWb‖``.
         """
         return self._history()[1]
 

@@ -23,11 +23,12 @@ from kronprec.imaging.io.fits import same_unit
 from kronprec.imaging.io.picture import Key, Picture, Pixels, Spool
 from kronprec.imaging.model import Model, read_model
 from kronprec.imaging.restoration import Restoration
-from kronprec.inversion.objective import Objective, check_weights
+from kronprec.inversion.objective import Objective
 from kronprec.inversion.parameter_choice.sampling import Strength
 from kronprec.inversion.posterior import check_quadratic
 from kronprec.operators.base import describe
 from kronprec.solvers.problem import Progress, Setups
+from kronprec.structure.weights import check_weights
 
 #: Set-ups are kept from file to file for at most so many channels. More would save time, and cost memory.
 _CACHED_CHANNELS = 8

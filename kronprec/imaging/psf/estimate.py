@@ -26,9 +26,9 @@ from kronprec.imaging.psf.models import (
     fit_model,
 )
 from kronprec.imaging.psf.points import from_points
-from kronprec.inversion.objective import check_weights
 from kronprec.inversion.parameter_choice.noise import temperature
 from kronprec.operators.base import describe
+from kronprec.structure.weights import check_weights
 
 Kind = Literal["points", "defocus", "motion", "gaussian", "moffat"]
 KINDS = ("points", *MODELS)

@@ -10,7 +10,7 @@ from kronprec._util import checks as check
 from kronprec._util.inpainting import filled
 from kronprec._util.memory import check_room
 from kronprec.inversion.least_squares import read_noise_norm
-from kronprec.inversion.objective import check_weights, data_shape, image_weights
+from kronprec.inversion.objective import data_shape, image_weights
 from kronprec.inversion.parameter_choice.rules import (
     LEAST_DOF_SHARE,
     RULES,
@@ -26,6 +26,7 @@ from kronprec.solvers.problem import InverseProblem
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
 from kronprec.structure.real_form import ChangeOfVariables
+from kronprec.structure.weights import check_weights
 from kronprec.svd.bounds import check_svd
 from kronprec.svd.operators import ApproximateSVD
 
