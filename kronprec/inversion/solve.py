@@ -16,6 +16,7 @@ from kronprec.inversion.engine import minimize
 from kronprec.inversion.least_squares import (
     fell_short,
     read_controls,
+    read_noise_norm,
     read_preconditioner,
     stack_callback,
 )
@@ -103,6 +104,7 @@ def solve(
     method: str | None = None,
     covariance: OperatorLike | Sequence[OperatorLike] | None = None,
     rule: Rule | None = None,
+    noise_norm: ArrayLike | None = None,
 ) -> Solution:
     r"""Solve a regularised linear inverse problem, choosing the method, and the damp if none is given.
 
@@ -180,8 +182,12 @@ def solve(
         product, or its factor for each axis; anything else is made dense. It may be singular if the problem is
         quadratic.
     rule : {"robust-gcv", "gcv", "discrepancy", "l-curve"}, optional
-        How to choose the damp, as for `choose_damp`. The discrepancy principle takes the size of the noise from the
-        `weights`, and needs them.
+        How to choose the damp, as for `choose_damp`. The discrepancy principle needs `noise_norm`, or else takes the
+        size of the noise from the `weights`.
+    noise_norm : float or array_like, optional
+        The norm of the weighted noise in the measured entries: one number, or one for each member of a batch. The damp
+        is then chosen by the discrepancy principle, so that ``‖W^½(b − Ax)‖`` is about as large. With bounds or a prior
+        that holds only for the nearest quadratic problem, from whose damp theirs follows.
 
     Returns
     -------
@@ -221,7 +227,7 @@ def solve(
     if preconditioner is not None and covariance is None:
         needs_defaults = damp is None or regularizer is None
         source = source_of_defaults(as_operator(preconditioner, "preconditioner"), needs_defaults, stacklevel=3)
-    if source is not None and damp is None and rule is None:
+    if source is not None and damp is None and rule is None and noise_norm is None:
         damp = source.damp
     if regularizer is None:
         regularizer, dims = _default_regularizer(source, A, dims)
@@ -249,7 +255,7 @@ def solve(
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
     if weights is None:
         weights = default_weights(P, N.dimsd)
-    _check_rule(rule, damp, weights)
+    rule = _read_rule(rule, damp, weights, noise_norm, objective)
     problems = _problems(N, B, weights, objective)
     controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
     references: list[NDArray | None] = [None] * len(problems)
@@ -269,7 +275,7 @@ def solve(
         outline(shifted[0].at(expected_damp), controls, extra=other_memory)
     search_memory = 0.0
     if damp is None:
-        damp, search_memory = chosen_damp(shifted, rule, [_noise_norm(each) for each in problems])
+        damp, search_memory = chosen_damp(shifted, rule, _noise_norms(noise_norm, problems))
 
     results: list[Result] = []
     callback_layout = replace(layout, batch=layout.batch and len(problems) == 1)
@@ -347,22 +353,43 @@ def _check_determined(problem: InverseProblem, objective: Objective, result: Res
         )
 
 
-def _check_rule(rule: Rule | None, damp: float | None, weights: ArrayLike | None) -> None:
-    if rule is None:
-        return
-    check.one_of("rule", rule, RULES)
+def _read_rule(
+    rule: Rule | None, damp: float | None, weights: ArrayLike | None, noise_norm: ArrayLike | None, objective: Objective
+) -> Rule | None:
+    """Return the rule that is asked for, by name or by a noise norm."""
+    if rule is not None:
+        check.one_of("rule", rule, RULES)
+        if damp is not None:
+            raise ValueError(
+                f"rule={rule!r} is for choosing the damp, but damp={damp:g} was given; leave one of them out."
+            )
+    if noise_norm is None:
+        if rule == "discrepancy" and weights is None:
+            raise ValueError(
+                'rule="discrepancy" needs the size of the noise: pass its norm as noise_norm, or its inverse variances '
+                "as weights."
+            )
+        return rule
     if damp is not None:
-        raise ValueError(f"rule={rule!r} is for choosing the damp, but damp={damp:g} was given; leave one of them out.")
-    if rule == "discrepancy" and weights is None:
         raise ValueError(
-            'rule="discrepancy" needs the size of the noise: pass its inverse variances as weights, or give its '
-            "norm to choose_damp."
+            f"noise_norm is for choosing the damp, but damp={damp:g} was given; leave one of them out. To stop an "
+            "iteration at that norm, call pcgls."
         )
+    if rule not in (None, "discrepancy"):
+        raise ValueError(f'noise_norm is for rule="discrepancy", and rule={rule!r} has no use for it.')
+    if objective.poisson:
+        raise ValueError(
+            'noise_norm is for Gaussian noise; under noise="poisson" the counts give the size of the noise.'
+        )
+    return "discrepancy"
 
 
-def _noise_norm(problem: InverseProblem) -> float:
-    """Return the expected norm of the weighted noise, whose variance is 1 in each measured entry."""
-    return math.sqrt(problem.B.size if problem.weights is None else np.count_nonzero(problem.weights))
+def _noise_norms(noise_norm: ArrayLike | None, problems: list[InverseProblem]) -> list[float]:
+    """Return the norm of each problem's weighted noise. By default its variance is 1 in each measured entry."""
+    if noise_norm is None:
+        return [math.sqrt(each.B.size if each.weights is None else np.count_nonzero(each.weights)) for each in problems]
+    norms = read_noise_norm(noise_norm, sum(len(each.B) for each in problems))
+    return [math.hypot(*part) for part in np.split(norms, len(problems))]
 
 
 def _advice(result: Result, problem: InverseProblem, rtol: float | None) -> str:
