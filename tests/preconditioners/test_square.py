@@ -295,3 +295,42 @@ def test_no_damp_still_gets_a_preconditioner(rng, condition, extra):
     P = pickle.loads(pickle.dumps(kp.preconditioner(K, 0)))
     assert np.linalg.cond((K @ P).todense()[:, :-1]) < 1.1
     assert relative_error(kp.pcgls(K, K @ x, P, rtol=1e-13).x, x) < 1e-4
+
+
+@pytest.mark.parametrize("kind", ["rotations", "reflections", "well conditioned"])
+def test_a_guess_that_is_slower_than_none_is_dropped(kind, rng, small_corner):
+    def leading(size):
+        Q = np.linalg.qr(rng.standard_normal((size, size)))[0]
+        block = {"rotations": [[0, 1], [-1, 0]], "reflections": [[1, 0], [0, -1]], "well conditioned": np.eye(2)}[kind]
+        return Q @ np.kron(np.eye(size // 2), block) @ Q.T
+
+    def small(size):
+        A = 0.1 * rng.standard_normal((size, size)) / size**0.5
+        return A if kind == "rotations" else A + A.T
+
+    first = (1e7 * leading(30), np.eye(40) if kind == "rotations" else leading(40))
+    K = kp.KroneckerSum([first, *((1e7 * small(30), small(40)) for _ in range(3))])
+    M = kp.approximate_inverse(K)
+    b = rng.standard_normal(1200)
+    for each in M, pickle.loads(pickle.dumps(M)):
+        assert "the identity, as a trial" in repr(each)
+        assert np.array_equal(each @ b, b)
+
+
+def test_a_guess_that_only_cg_gains_from_is_kept(rng):
+    def terms(*coefficients):
+        sizes = (10, 12, 14)
+        lines = [
+            (np.diff(np.eye(n + 2), axis=0)[:, 1:-1], a(np.linspace(0, 1, n + 1)))
+            for n, a in zip(sizes, coefficients, strict=True)
+        ]
+        return [
+            [D.T @ (a[:, None] * D) if at == axis else np.diag(a[1:]) for at, (D, a) in enumerate(lines)]
+            for axis in range(3)
+        ]
+
+    inclusion = terms(lambda t: 1e4 * (abs(t - 0.5) < 0.2), *[lambda t: 1.0 * (abs(t - 0.4) < 0.2)] * 2)
+    K = kp.KroneckerSum(terms(*[np.ones_like] * 3) + inclusion)
+    b = rng.standard_normal(K.shape[0])
+    assert spla.cg(K, b, M=kp.approximate_inverse(K), maxiter=100)[1] == 0
+    assert spla.cg(K, b, maxiter=200)[1] > 0

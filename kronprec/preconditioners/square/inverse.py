@@ -23,6 +23,7 @@ from kronprec.preconditioners.base import Preconditioner, Target, Traits, held, 
 from kronprec.preconditioners.combinators import ProductPreconditioner
 from kronprec.preconditioners.square.equations import Triangular, is_symmetric, spanning_pair
 from kronprec.preconditioners.square.many_terms import many_term_inverse
+from kronprec.preconditioners.square.trial import is_worth_its_cost
 from kronprec.structure.decompose import decompose
 from kronprec.structure.matrix import explicit, probed_matrix, reach
 from kronprec.structure.normal import Normal
@@ -105,7 +106,8 @@ def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -
 
     It is the ``M`` of SciPy's ``cg``, ``minres``, ``gmres`` and ``bicgstab``. It is exact for two Kronecker terms, for
     a sum with one term along each axis, for a small matrix, and for a sparse one on a plane. It is symmetric positive
-    definite where K is. If K shows no structure, it is the identity.
+    definite where K is. If K shows no structure, it is the identity. So it is if the inverse is not exact, and a few
+    steps with it and without it show that it would not be worth its cost.
 
     Parameters
     ----------
@@ -149,7 +151,9 @@ def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -
     M = ApproximateInverse.of(N)
     if not M.condition < SINGULAR:
         raise ValueError("K is singular, at least to rounding, and has no inverse. Use solve(K, b, damp), with a damp.")
-    return M
+    if M.exact or not M.acts or is_worth_its_cost(N.K, M, M.row_scales):
+        return M
+    return ApproximateInverse(N.dims, N.K.dtype, [], None, f"a trial showed too little gain from {M.how}")
 
 
 def looks_invertible(N: Normal) -> bool:
