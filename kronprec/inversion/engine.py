@@ -12,10 +12,14 @@ from kronprec.inversion.acceptance import AcceptanceTest
 from kronprec.inversion.plan import METHODS, make_plan, operator_memory
 from kronprec.operators.base import Operator, by_parts, reshaped
 from kronprec.operators.blur import BlurOperator
+from kronprec.preconditioners.adaptive import latest
+from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.combinators import in_variables
+from kronprec.preconditioners.square.inverse import ApproximateInverse, inverse_preconditioner
 from kronprec.solvers.error_estimate import NULL_ROUNDING
 from kronprec.solvers.problem import Bounds, Controls, InverseProblem, Setups
 from kronprec.solvers.qr import orthogonal_cost
-from kronprec.solvers.result import ConvergenceWarning, Result, as_planned, continued, joined, unstarted, usage
+from kronprec.solvers.result import ConvergenceWarning, Result, as_planned, continued, ended, joined, usage
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_XTOL
 from kronprec.structure.normal import Normal
 from kronprec.structure.sizes import diagonal_operator, equilibrated
@@ -32,6 +36,12 @@ _WARM_MAXITER = 20
 def minimize(problem: InverseProblem, controls: Controls) -> Result:
     """Solve one problem."""
     return Engine(problem, controls, len(problem.B)).solve(problem, controls)
+
+
+def unstarted(problem: InverseProblem, x0: NDArray | None) -> Result:
+    """Return the result for a member of a batch whose turn never came, as the callback had stopped the solve."""
+    X = np.zeros((1, *problem.N.dims), problem.dtype) if x0 is None else x0.astype(problem.dtype)
+    return ended(X, [(np.nan, np.nan)], "callback", None)
 
 
 def _as_own_blur(problem: InverseProblem) -> Normal | None:
@@ -96,6 +106,22 @@ class Engine:
             return qr_fallback.with_qr(result, problem, controls, needed=False)
         return result
 
+    def preconditioner(self, result: Result) -> Preconditioner | None:
+        """Return the one that was built for a solve with this result, in the problem's own variables; or None.
+
+        Where N is singular it is withheld, as it could lead a later solve to another of the minimisers.
+        """
+        if self._fallback:
+            return self._fallback.preconditioner(result)
+        assert result.plan
+        if not self._problem.quadratic or result.plan.preconditioner == "none" or result.reason == "singular":
+            return None
+        N = self._problem.N
+        P = inverse_preconditioner(N, self._P) if isinstance(self._P, ApproximateInverse) else self._P
+        assert isinstance(P, Preconditioner)
+        P = latest(P).frozen()
+        return in_variables(N, diagonal_operator(self._scaling.scales), P) if self._scaling else P
+
     def _one_at_a_time(self, problem: InverseProblem, controls: Controls) -> Result:
         """Solve a batch with a method that takes one right-hand side."""
         x0 = controls.x0
@@ -104,7 +130,7 @@ class Engine:
             rows = slice(index, index + 1)
             start = None if x0 is None else np.broadcast_to(x0, (len(problem.B), *x0.shape[1:]))[rows]
             if results and results[-1].reason == "callback":
-                results.append(unstarted(start, like=results[-1].x))
+                results.append(unstarted(problem, start))
             else:
                 results.append(self.solve(problem.part(rows), replace(controls, x0=start)))
         return joined(results)

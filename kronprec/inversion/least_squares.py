@@ -206,7 +206,7 @@ def _measured(B: NDArray, weights: NDArray | None) -> NDArray:
     """Return the data with a guess wherever its weight is 0. All the rest must be finite."""
     unmeasured = np.array(False) if weights is None else weights == 0
     if np.any(np.isnan(B) & ~unmeasured):
-        raise ValueError("b must be finite, but has NaN or masked entries. Give those the weight 0, or call solve.")
+        raise ValueError("b has masked entries or NaN, but b must be finite unless its weight is 0. Or call solve.")
     if not unmeasured.any():
         return check.finite("b", B)
     B = check.finite("b", np.where(unmeasured, 0, B))

@@ -4,12 +4,14 @@ import math
 import warnings
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util.checks import Shape
 from kronprec.operators.base import Operator
 from kronprec.preconditioners.base import NormalInverse, Preconditioner
 from kronprec.structure.expression import factors, members
+from kronprec.structure.real_form import ChangeOfVariables
+from kronprec.structure.weights import read_weights
 
 
 def source_of_defaults(P: Operator, needed: bool, stacklevel: int = 4) -> Preconditioner | None:
@@ -45,6 +47,19 @@ def default_weights(P: Operator | None, dimsd: Shape) -> NDArray | None:
     if W.size != math.prod(dimsd) or (both_have_axes and W.shape != dimsd):
         raise ValueError(f"preconditioner has weights of shape {W.shape}, but the data has {dimsd}. {remedy}")
     return W.reshape(dimsd)
+
+
+def for_reuse(
+    P: Preconditioner | None, variables: ChangeOfVariables, damp: float, weights: ArrayLike | None
+) -> Preconditioner | None:
+    """Return the P that a solve has built, remembering the problem as the user posed it; or None if it cannot."""
+    N = variables.given
+    is_batch = weights is not None and np.size(weights) > math.prod(N.dimsd)
+    if P is None or variables.covariance or variables.complex_x or is_batch:
+        return None
+    return P.with_target(
+        damp=damp, regularizer=N.regularizer, penalty=N.penalty, weights=read_weights(weights, N.dimsd)
+    )
 
 
 def _ours(P: Operator | None) -> list[Preconditioner]:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec._util import checks as check
 from kronprec._util.checks import Shape, conformed
 from kronprec._util.inpainting import filled
-from kronprec.inversion.engine import minimize
+from kronprec.inversion.engine import Engine, unstarted
 from kronprec.inversion.least_squares import (
     fell_short,
     read_controls,
@@ -24,12 +24,12 @@ from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, data_
 from kronprec.inversion.parameter_choice.rules import RULES, Rule
 from kronprec.inversion.parameter_choice.sampling import chosen_damp
 from kronprec.inversion.plan import USUAL_DAMP, outline
-from kronprec.inversion.remembered import default_weights, source_of_defaults
+from kronprec.inversion.remembered import default_weights, for_reuse, source_of_defaults
 from kronprec.operators.base import Layout, OperatorLike, as_operator, flatten, in_precision
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.extrapolation import BOUNDED_XTOL
 from kronprec.solvers.problem import Bounds, Controls, InverseProblem, Setups
-from kronprec.solvers.result import ConvergenceWarning, Report, Result, joined, laid_out, unstarted
+from kronprec.solvers.result import ConvergenceWarning, Report, Result, joined, laid_out
 from kronprec.solvers.stopping import DEFAULT_RTOL
 from kronprec.structure.covariance import check_alone, read_covariance, shape_for
 from kronprec.structure.normal import Normal, regularizer_ignores_shape
@@ -43,7 +43,7 @@ _SETUPS = 4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Result, kind="Solution"):
-    """The result of `solve`: a `Result`, with the damp that was used.
+    """The result of `solve`: a `Result`, with the damp and the preconditioner that were used.
 
     Attributes
     ----------
@@ -62,6 +62,13 @@ class Solution(Result, kind="Solution"):
         early stop that no damp bounds, under a prior, or within bounds with an `rtol`.
     plan : Plan
         The method and the preconditioner that were used, why, and the memory that they were expected to need.
+    preconditioner : Preconditioner or None
+        The one that was given, or else the one that was built, for `solve`, `pcgls` or `preconditioned_system` on a
+        nearby problem. The latter remembers the damp, the regulariser and the `weights`, but not where b was NaN.
+
+        It is None if the method used none, or if the problem is not quadratic. It is None too where it would not hold
+        for another call: with a `covariance`, with weights for each member of a batch, where x proved not to be unique,
+        or where x is complex and A is linear over the reals only. The result's pickle leaves it out.
 
     Notes
     -----
@@ -77,6 +84,10 @@ class Solution(Result, kind="Solution"):
     """
 
     damp: float
+    preconditioner: OperatorLike | None = None
+
+    def stored(self) -> tuple[object, ...]:
+        return super().stored()[:-1]  # The preconditioner may be large, and may hold an operator that has no pickle.
 
     def __repr__(self) -> str:
         return f"<Solution: {self._summary()}, damp {self.damp:.3g}>"
@@ -164,7 +175,7 @@ def solve(
         Print the progress.
     preconditioner : matrix or LinearOperator, optional
         A right preconditioner, as for `pcgls`, in place of the automatic one. The problem must be quadratic, and the
-        method is then PCGLS. Pass the same one to many calls to reuse its set-up.
+        method is then PCGLS. Pass the same one to many calls to reuse its set-up, such as an earlier result's.
     reference : array_like, optional
         A prior image, or one for each member of a batch. The penalty then acts on ``x − reference``.
     method : {"direct", "edges", "inverse", "pcgls", "interior", "lbfgs", "admm"}, optional
@@ -192,7 +203,8 @@ def solve(
     Returns
     -------
     Solution
-        With ``x``, the ``damp`` that was used, and the ``plan`` that says how it was solved.
+        With ``x``, the ``damp`` and the ``preconditioner`` that were used, and the ``plan`` that says how it was
+        solved.
 
     Raises
     ------
@@ -286,28 +298,36 @@ def solve(
             x0=variables.unknowns(_initial_guess(controls.x0, index, len(problems), origin)),
             callback=stack_callback(callback, to_user, callback_layout),
         )
+        problem = shifted[index].at(damp)
         if results and results[-1].reason == "callback":
-            result = unstarted(member_controls.x0, like=result.x)
+            result = unstarted(problem, member_controls.x0)
         else:
-            result = _solve_one(shifted[index].at(damp), objective, member_controls, show)
+            built = None  # One member's is not held while the next one's is built.
+            result, built = _solve_one(problem, objective, member_controls, show)
         results.append(replace(result, x=to_user(result.x)))
     result = laid_out(joined(results), layout)
     if fell_short(result, controls):
         warnings.warn(_advice(result, shifted[0], rtol), ConvergenceWarning, stacklevel=2)
     assert result.plan
     plan = replace(result.plan, memory=int(max(result.plan.memory, search_memory) + other_memory))
-    return Solution(**vars(replace(result, plan=plan)), damp=damp)
+    if preconditioner is None:
+        preconditioner = for_reuse(built, variables, damp, weights)
+    return Solution(**vars(replace(result, plan=plan)), damp=damp, preconditioner=preconditioner)
 
 
-def _solve_one(problem: InverseProblem, objective: Objective, controls: Controls, show: bool) -> Result:
-    """Solve one of the problems that a batch was split into, and print its progress if that is asked for."""
+def _solve_one(
+    problem: InverseProblem, objective: Objective, controls: Controls, show: bool
+) -> tuple[Result, Preconditioner | None]:
+    """Solve one of the problems that a batch was split into. Return also the preconditioner that was built for it."""
     report = Report("normal residual" if objective.quadratic else "change") if show else None
     _check_determined(problem, objective)
-    result = minimize(problem, replace(controls, monitor=report))
+    controls = replace(controls, monitor=report)
+    engine = Engine(problem, controls, len(problem.B))
+    result = engine.solve(problem, controls)
     _check_determined(problem, objective, result)
     if report:
         report.finish(result.reason)
-    return result
+    return result, engine.preconditioner(result) if problem.P is None else None
 
 
 def _initial_guess(x0: NDArray | None, index: int, count: int, origin: NDArray | None) -> NDArray | None:

@@ -177,12 +177,6 @@ def ended(
     return Result(X, len(history) - 1, converged, reason, error, used or usage(), lambda: (norms, measures))
 
 
-def unstarted(x0: NDArray | None, like: NDArray) -> Result:
-    """Return the result for a member of a batch whose turn never came, as the callback had stopped the solve."""
-    X = np.zeros_like(like) if x0 is None else x0.astype(like.dtype)
-    return ended(X, [(math.nan, math.nan)], "callback", None)
-
-
 def as_planned(result: Result, plan: Plan) -> Result:
     """Return a solver's result with the plan that led to it."""
     used = result.plan or usage()

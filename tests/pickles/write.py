@@ -85,6 +85,8 @@ def objects(size):
     units = np.geomspace(1e-5, 1, 6)
     yield "posterior in two units", kp.posterior(A / units, 0.1, covariance=np.outer(units, units) * (np.eye(6) + 1))
     yield "equilibrated", kp.preconditioner(A / units, 0)
+    yield "weighted", (weighted := kp.preconditioner(K, 0.1, weights=b * (b > 0.2)))
+    yield "weighted system", kp.preconditioned_system(K, b, weighted)[0]
 
 
 def rarer_objects(size):
@@ -137,6 +139,8 @@ def numbers(thing):
     names = "dims dimsd damp s psf psfs center weights factors x iterations converged residual_norms normal_residuals"
     for name in f"{names} image preconditioner result K b x_true signal noise residuals rank terms freedom gcv".split():
         value = getattr(thing, name, ())
+        if name == "preconditioner" and hasattr(thing, "converged"):  # A solution's is not stored.
+            continue
         if name == "factors":
             found += [A.toarray() if sp.issparse(A) else A for term in value for A in term]
         elif hasattr(value, "matvec") or hasattr(value, "converged"):
