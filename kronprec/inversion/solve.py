@@ -12,18 +12,19 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec._util import checks as check
 from kronprec._util.checks import Shape, conformed
 from kronprec._util.inpainting import filled
-from kronprec.inversion.engine import minimize
+from kronprec.inversion.engine import Engine, unstarted
 from kronprec.inversion.least_squares import (
     fell_short,
     read_controls,
+    read_noise_norm,
     read_preconditioner,
-    source_of_defaults,
     stack_callback,
 )
-from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, check_weights, data_shape
+from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, data_shape
 from kronprec.inversion.parameter_choice.rules import RULES, Rule
 from kronprec.inversion.parameter_choice.sampling import chosen_damp
 from kronprec.inversion.plan import USUAL_DAMP, outline
+from kronprec.inversion.remembered import default_weights, for_reuse, source_of_defaults
 from kronprec.operators.base import Layout, OperatorLike, as_operator, flatten, in_precision
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.extrapolation import BOUNDED_XTOL
@@ -34,6 +35,7 @@ from kronprec.structure.covariance import check_alone, read_covariance, shape_fo
 from kronprec.structure.normal import Normal, regularizer_ignores_shape
 from kronprec.structure.penalty import Regularizer
 from kronprec.structure.real_form import ChangeOfVariables
+from kronprec.structure.weights import check_weights
 
 #: The members of a batch share this many set-ups, which is as many as one solve makes. More would only hold memory.
 _SETUPS = 4
@@ -41,7 +43,7 @@ _SETUPS = 4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Result, kind="Solution"):
-    """The result of `solve`: a `Result`, with the damp that was used.
+    """The result of `solve`: a `Result`, with the damp and the preconditioner that were used.
 
     Attributes
     ----------
@@ -53,13 +55,20 @@ class Solution(Result, kind="Solution"):
         The number of iterations. For a batch, that of its slowest member.
     converged : bool
         Whether every right-hand side met the stopping criterion.
-    reason : {"rtol", "maxiter", "breakdown"}
+    reason : {"rtol", "maxiter", "breakdown", "callback"}
         Why the solve stopped. For a batch, the last in this list that stopped a member.
     error : float or None
         The estimated error of x, relative to the norm of x about its mean. It is None where it is not known: after an
         early stop that no damp bounds, under a prior, or within bounds with an `rtol`.
     plan : Plan
         The method and the preconditioner that were used, why, and the memory that they were expected to need.
+    preconditioner : Preconditioner or None
+        The one that was given, or else the one that was built, for `solve`, `pcgls` or `preconditioned_system` on a
+        nearby problem. The latter remembers the damp, the regulariser and the `weights`, but not where b was NaN.
+
+        It is None if the method used none, or if the problem is not quadratic. It is None too where it would not hold
+        for another call: with a `covariance`, with weights for each member of a batch, where x proved not to be unique,
+        or where x is complex and A is linear over the reals only. The result's pickle leaves it out.
 
     Notes
     -----
@@ -75,6 +84,10 @@ class Solution(Result, kind="Solution"):
     """
 
     damp: float
+    preconditioner: OperatorLike | None = None
+
+    def stored(self) -> tuple[object, ...]:
+        return super().stored()[:-1]  # The preconditioner may be large, and may hold an operator that has no pickle.
 
     def __repr__(self) -> str:
         return f"<Solution: {self._summary()}, damp {self.damp:.3g}>"
@@ -102,6 +115,7 @@ def solve(
     method: str | None = None,
     covariance: OperatorLike | Sequence[OperatorLike] | None = None,
     rule: Rule | None = None,
+    noise_norm: ArrayLike | None = None,
 ) -> Solution:
     r"""Solve a regularised linear inverse problem, choosing the method, and the damp if none is given.
 
@@ -132,7 +146,8 @@ def solve(
         - An object gives ``damp · R(x)``, where ``prox`` is the proximal operator of R. It takes a flat vector, as in
           PyProximal, and may be a denoiser. It needs a `damp`.
     weights : array_like, optional
-        The inverse variance of each entry of b, used as given. 0 means not measured.
+        The inverse variance of each entry of b, used as given. 0 means not measured. By default those of the
+        `preconditioner`; pass 1 for none.
     bounds : (lower, upper), optional
         Each is a number, an image, or None. They hold exactly. x is then real, even if A and b are complex.
     noise : {"gaussian", "poisson"}
@@ -153,13 +168,14 @@ def solve(
         The most iterations: by default 3000 for ADMM, and otherwise 10 000. With ``rtol=0`` it asks for that many, and
         gives no warning.
     callback : callable, optional
-        Called with a copy of x after each iteration. Unless the problem is quadratic, with no weights and no NaN, the
-        members of a batch are solved in turn, and it sees one at a time.
+        Called with a copy of x after each iteration. If it raises `StopIteration`, the solve ends with that x, and with
+        no warning. Unless the problem is quadratic, with no weights and no NaN, the members of a batch are solved in
+        turn, and it sees one at a time. A stop leaves the later ones at their initial guess, with histories of NaN.
     show : bool
         Print the progress.
     preconditioner : matrix or LinearOperator, optional
         A right preconditioner, as for `pcgls`, in place of the automatic one. The problem must be quadratic, and the
-        method is then PCGLS. Pass the same one to many calls to reuse its set-up.
+        method is then PCGLS. Pass the same one to many calls to reuse its set-up, such as an earlier result's.
     reference : array_like, optional
         A prior image, or one for each member of a batch. The penalty then acts on ``x − reference``.
     method : {"direct", "edges", "inverse", "pcgls", "interior", "lbfgs", "admm"}, optional
@@ -177,13 +193,18 @@ def solve(
         product, or its factor for each axis; anything else is made dense. It may be singular if the problem is
         quadratic.
     rule : {"robust-gcv", "gcv", "discrepancy", "l-curve"}, optional
-        How to choose the damp, as for `choose_damp`. The discrepancy principle takes the size of the noise from the
-        `weights`, and needs them.
+        How to choose the damp, as for `choose_damp`. The discrepancy principle needs `noise_norm`, or else takes the
+        size of the noise from the `weights`.
+    noise_norm : float or array_like, optional
+        The norm of the weighted noise in the measured entries: one number, or one for each member of a batch. The damp
+        is then chosen by the discrepancy principle, so that ``‖W^½(b − Ax)‖`` is about as large. With bounds or a prior
+        that holds only for the nearest quadratic problem, from whose damp theirs follows.
 
     Returns
     -------
     Solution
-        With ``x``, the ``damp`` that was used, and the ``plan`` that says how it was solved.
+        With ``x``, the ``damp`` and the ``preconditioner`` that were used, and the ``plan`` that says how it was
+        solved.
 
     Raises
     ------
@@ -218,7 +239,7 @@ def solve(
     if preconditioner is not None and covariance is None:
         needs_defaults = damp is None or regularizer is None
         source = source_of_defaults(as_operator(preconditioner, "preconditioner"), needs_defaults, stacklevel=3)
-    if source is not None and damp is None and rule is None:
+    if source is not None and damp is None and rule is None and noise_norm is None:
         damp = source.damp
     if regularizer is None:
         regularizer, dims = _default_regularizer(source, A, dims)
@@ -226,7 +247,6 @@ def solve(
     objective = Objective.read(regularizer, bounds, noise, background)
     dims = shape_for(A, dims, covariance)
     damp = objective.check_damp(damp)
-    _check_rule(rule, damp, weights)
     b = check.with_nans("b", b)
     N = Normal.read(A, 0.0, objective.smoothing(), dims, data_shape(A, b, dims, dimsd))
     C = read_covariance(covariance, N.dims)
@@ -245,6 +265,9 @@ def solve(
     P = read_preconditioner(preconditioner, N.dims)
     if P is not None and not objective.quadratic:
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
+    if weights is None:
+        weights = default_weights(P, N.dimsd)
+    rule = _read_rule(rule, damp, weights, noise_norm, objective)
     problems = _problems(N, B, weights, objective)
     controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
     references: list[NDArray | None] = [None] * len(problems)
@@ -264,9 +287,9 @@ def solve(
         outline(shifted[0].at(expected_damp), controls, extra=other_memory)
     search_memory = 0.0
     if damp is None:
-        damp, search_memory = chosen_damp(shifted, rule, [_noise_norm(each) for each in problems])
+        damp, search_memory = chosen_damp(shifted, rule, _noise_norms(noise_norm, problems))
 
-    results = []
+    results: list[Result] = []
     callback_layout = replace(layout, batch=layout.batch and len(problems) == 1)
     for index, origin in enumerate(references):
         to_user = partial(_in_user_variables, variables, problems[index], origin)
@@ -275,25 +298,36 @@ def solve(
             x0=variables.unknowns(_initial_guess(controls.x0, index, len(problems), origin)),
             callback=stack_callback(callback, to_user, callback_layout),
         )
-        result = _solve_one(shifted[index].at(damp), objective, member_controls, show)
+        problem = shifted[index].at(damp)
+        if results and results[-1].reason == "callback":
+            result = unstarted(problem, member_controls.x0)
+        else:
+            built = None  # One member's is not held while the next one's is built.
+            result, built = _solve_one(problem, objective, member_controls, show)
         results.append(replace(result, x=to_user(result.x)))
     result = laid_out(joined(results), layout)
     if fell_short(result, controls):
         warnings.warn(_advice(result, shifted[0], rtol), ConvergenceWarning, stacklevel=2)
     assert result.plan
     plan = replace(result.plan, memory=int(max(result.plan.memory, search_memory) + other_memory))
-    return Solution(**vars(replace(result, plan=plan)), damp=damp)
+    if preconditioner is None:
+        preconditioner = for_reuse(built, variables, damp, weights)
+    return Solution(**vars(replace(result, plan=plan)), damp=damp, preconditioner=preconditioner)
 
 
-def _solve_one(problem: InverseProblem, objective: Objective, controls: Controls, show: bool) -> Result:
-    """Solve one of the problems that a batch was split into, and print its progress if that is asked for."""
+def _solve_one(
+    problem: InverseProblem, objective: Objective, controls: Controls, show: bool
+) -> tuple[Result, Preconditioner | None]:
+    """Solve one of the problems that a batch was split into. Return also the preconditioner that was built for it."""
     report = Report("normal residual" if objective.quadratic else "change") if show else None
     _check_determined(problem, objective)
-    result = minimize(problem, replace(controls, monitor=report))
+    controls = replace(controls, monitor=report)
+    engine = Engine(problem, controls, len(problem.B))
+    result = engine.solve(problem, controls)
     _check_determined(problem, objective, result)
     if report:
         report.finish(result.reason)
-    return result
+    return result, engine.preconditioner(result) if problem.P is None else None
 
 
 def _initial_guess(x0: NDArray | None, index: int, count: int, origin: NDArray | None) -> NDArray | None:
@@ -339,22 +373,43 @@ def _check_determined(problem: InverseProblem, objective: Objective, result: Res
         )
 
 
-def _check_rule(rule: Rule | None, damp: float | None, weights: ArrayLike | None) -> None:
-    if rule is None:
-        return
-    check.one_of("rule", rule, RULES)
+def _read_rule(
+    rule: Rule | None, damp: float | None, weights: ArrayLike | None, noise_norm: ArrayLike | None, objective: Objective
+) -> Rule | None:
+    """Return the rule that is asked for, by name or by a noise norm."""
+    if rule is not None:
+        check.one_of("rule", rule, RULES)
+        if damp is not None:
+            raise ValueError(
+                f"rule={rule!r} is for choosing the damp, but damp={damp:g} was given; leave one of them out."
+            )
+    if noise_norm is None:
+        if rule == "discrepancy" and weights is None:
+            raise ValueError(
+                'rule="discrepancy" needs the size of the noise: pass its norm as noise_norm, or its inverse variances '
+                "as weights."
+            )
+        return rule
     if damp is not None:
-        raise ValueError(f"rule={rule!r} is for choosing the damp, but damp={damp:g} was given; leave one of them out.")
-    if rule == "discrepancy" and weights is None:
         raise ValueError(
-            'rule="discrepancy" needs the size of the noise: pass its inverse variances as weights, or give its '
-            "norm to choose_damp."
+            f"noise_norm is for choosing the damp, but damp={damp:g} was given; leave one of them out. To stop an "
+            "iteration at that norm, call pcgls."
         )
+    if rule not in (None, "discrepancy"):
+        raise ValueError(f'noise_norm is for rule="discrepancy", and rule={rule!r} has no use for it.')
+    if objective.poisson:
+        raise ValueError(
+            'noise_norm is for Gaussian noise; under noise="poisson" the counts give the size of the noise.'
+        )
+    return "discrepancy"
 
 
-def _noise_norm(problem: InverseProblem) -> float:
-    """Return the expected norm of the weighted noise, whose variance is 1 in each measured entry."""
-    return math.sqrt(problem.B.size if problem.weights is None else np.count_nonzero(problem.weights))
+def _noise_norms(noise_norm: ArrayLike | None, problems: list[InverseProblem]) -> list[float]:
+    """Return the norm of each problem's weighted noise. By default its variance is 1 in each measured entry."""
+    if noise_norm is None:
+        return [math.sqrt(each.B.size if each.weights is None else np.count_nonzero(each.weights)) for each in problems]
+    norms = read_noise_norm(noise_norm, sum(len(each.B) for each in problems))
+    return [math.hypot(*part) for part in np.split(norms, len(problems))]
 
 
 def _advice(result: Result, problem: InverseProblem, rtol: float | None) -> str:

@@ -16,7 +16,7 @@ from kronprec.structure.normal import Normal
 #: large eigenvalues, which CG removes first.
 _AHEAD = 2
 #: The steps in which it must get there. One that is built from a known structure may be wrong along some edges, and CG
-#: removes those outlying eigenvalues first. A probed one that is so slow has missed much of N, and may fall behind again.
+#: removes those outlying eigenvalues first. A probed one that is so slow has missed much of N, and may fall behind.
 STRUCTURED_STEPS = 8
 PROBED_STEPS = 3
 #: An error whose energy has fallen to this share is lost in the rounding of single precision.

@@ -16,7 +16,7 @@ from kronprec.preconditioners.base import Preconditioner, is_identity
 
 #: From the best to the worst. Users never see two of them. "singular" means that x is right unless a small eigenvalue
 #: was taken for zero, and "restart" asks for another preconditioner.
-Reason = Literal["rtol", "singular", "noise_norm", "maxiter", "breakdown", "restart"]
+Reason = Literal["rtol", "singular", "noise_norm", "maxiter", "breakdown", "callback", "restart"]
 #: Returns the residual's norms and the normal residuals. Within the package each has a column for every member of a
 #: batch, and x is a stack.
 History = Callable[[], tuple[NDArray, NDArray]]
@@ -101,7 +101,7 @@ class Result(Stored, kind="Result"):
         The number of iterations. For a batch, those of its slowest member.
     converged : bool
         Whether every right-hand side met its tolerance or ``noise_norm``.
-    reason : {"rtol", "noise_norm", "maxiter", "breakdown"}
+    reason : {"rtol", "noise_norm", "maxiter", "breakdown", "callback"}
         What stopped the solve. For a batch, the last in this list that stopped a member.
     error : float or None
         The estimated ``‖x − solution‖`` over the norm of x about its mean, for the worst member of a batch. It is None
@@ -127,7 +127,7 @@ class Result(Stored, kind="Result"):
 
     @property
     def residual_norms(self) -> NDArray:
-        """``‖b − Kx‖`` at the start and after each iteration.
+        """``‖W^½(b − Kx)‖``, for the weights W, at the start and after each iteration.
 
         A batch has a column for each member, which stays constant once that member has stopped.
 
@@ -140,7 +140,7 @@ class Result(Stored, kind="Result"):
     def normal_residuals(self) -> NDArray:
         """The quantity that ``rtol`` bounds, laid out like `residual_norms`.
 
-        For a quadratic problem it is ``‖Kᴴ(b − Kx) − damp² LᴴL x‖ / ‖Kᴴb‖``.
+        For a quadratic problem it is ``‖KᴴW(b − Kx) − damp² LᴴL x‖ / ‖KᴴWb‖``.
         """
         return self._history()[1]
 
