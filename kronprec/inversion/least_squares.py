@@ -16,7 +16,7 @@ from kronprec._util.inpainting import filled
 from kronprec._util.text import printable
 from kronprec.inversion.engine import minimize
 from kronprec.inversion.remembered import default_weights, source_of_defaults
-from kronprec.operators.base import Layout, Operator, OperatorLike, agree, as_operator, by_parts, flatten
+from kronprec.operators.base import Layout, Operator, OperatorLike, agree, as_operator, by_parts, flatten, reshaped
 from kronprec.operators.blur import BlurOperator
 from kronprec.preconditioners.base import (
     is_identity,
@@ -29,7 +29,7 @@ from kronprec.solvers.result import ConvergenceWarning, Report, Result, laid_out
 from kronprec.solvers.stopping import DEFAULT_RTOL, DEFAULT_XTOL
 from kronprec.structure.description import Description
 from kronprec.structure.detector import StructureDetector
-from kronprec.structure.expression import as_real_linear, declared_blur, is_real_linear
+from kronprec.structure.expression import as_real_linear, declared_blur, factors, is_real_linear, product_of
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty, Regularizer, read_penalty
 from kronprec.structure.real_form import ChangeOfVariables
@@ -214,9 +214,19 @@ def _measured(B: NDArray, weights: NDArray | None) -> NDArray:
 
 
 def _with_faster_products(K: Operator) -> Operator:
-    """Return our own blur in place of PyLops' convolution, whose products take two to three times as long."""
-    blur = declared_blur(K)
-    return blur if blur not in (None, K) and blur.dtype == K.dtype and agree(K, blur) else K
+    """Return K with our own blur for each factor that is PyLops' convolution, which takes two to three times as long."""
+    scale, chain = factors(K)
+    faster = list(map(_own_blur, chain))
+    if faster == chain:
+        return K
+    product = product_of(faster)
+    product = reshaped(product if scale == 1 else product.dot(scale), K.dims, K.dimsd)
+    return product if product.dtype == K.dtype and agree(K, product) else K
+
+
+def _own_blur(A: Operator) -> Operator:
+    blur = declared_blur(A)
+    return blur if blur is not None and blur.dtype == A.dtype else A
 
 
 def read_preconditioner(preconditioner: OperatorLike | None, dims: Shape) -> Operator | None:

@@ -21,6 +21,7 @@ from kronprec.preconditioners.spectral import BlockSpectralPreconditioner, in_co
 from kronprec.structure.description import Square
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import scaled
+from kronprec.structure.response import TOEPLITZ_ERROR
 
 #: The most entries in the blocks for all the frequencies, which is 256 MiB.
 MOST_ENTRIES = 2**24
@@ -100,7 +101,7 @@ def shift_invariant(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for a KᴴK that commutes with cyclic shifts along some axes, where no other structure was seen.
 
     With all axes each block is one number: the symbol of a sampled spectrum, or of a complex periodic blur. The test
-    takes one product with KᴴK, and one more for each axis along which its impulse response is symmetric.
+    takes one product with KᴴK for each axis that its impulse response does not rule out.
     """
     if N.data.parts or N.native:
         return None
@@ -109,7 +110,7 @@ def shift_invariant(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     image = probe.size * probe.adjoint_product.reshape(1, *N.dims)
 
     def commutes(axis: int) -> bool:
-        if not N.data.normal_probe.may_be_invariant([axis]):
+        if not _may_commute(N, axis):
             return False
         difference = N.data_product(np.roll(x, 1, axis + 1)) - np.roll(image, 1, axis + 1)
         return norm(difference) <= probe.tolerance * norm(image)
@@ -131,6 +132,16 @@ def shift_invariant(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     # One product for each column of a block, and then the blocks' factorisations.
     cost = order + iterations_for(4 * order**2 * x.size, N)
     return deferred(partial(_frequency_preconditioner, axes=axes), reason, cost, n_rhs)
+
+
+def _may_commute(N: Normal, axis: int) -> bool:
+    """Tell whether KᴴK may commute with cyclic shifts along an axis, from the products that have been taken."""
+    probe = N.data.normal_probe
+    form = N.data.toeplitz
+    if form is None:
+        return probe.may_be_invariant([axis])
+    moved, unmoved = form.apply(np.array([np.roll(probe.x, 1, axis), probe.x]))
+    return norm(moved - np.roll(unmoved, 1, axis)) <= TOEPLITZ_ERROR * norm(unmoved)
 
 
 def _frequency_preconditioner(N: Normal, axes: Shape) -> Preconditioner:

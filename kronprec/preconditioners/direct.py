@@ -104,7 +104,8 @@ def _banded_factorization(A: Matrix | None, N: Normal, room: float) -> Factoriza
             # How wide its band is shows only once it has been formed and ordered; a mesh's is about √size.
             cost = _BAND_SLOWNESS * iterations_for(4 * size**2, N)
             return Factorization(cost, partial(_from_matrix, A, room), "the normal matrix N is sparse")
-    radii = reach(N.product, N.dims) if N.data.normal_probe.is_local else None
+    is_local = N.data.toeplitz is None and N.data.normal_probe.is_local
+    radii = reach(N.product, N.dims) if is_local else None
     if not radii:
         return None
     width = max(radii) * (size // max(N.dims) + 1)

@@ -1,7 +1,6 @@
 """The rules that take an expression apart: into blocks, a change of basis, or the dual of a wide K."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -69,7 +68,7 @@ def coupled_bands(N: Normal, n_rhs: int, choose: Choose) -> Choice:
             return None
         bands += scaled(scale, band.data.squares(_TERMS, _TERMS_RTOL))
     P = band_preconditioner(N, bands)
-    if not wins_race(N, P, STRUCTURED_STEPS):  # One basis may not suit all the bands.
+    if not wins_race(N.without_guesses(), P, STRUCTURED_STEPS):  # One basis may not suit all the bands.
         return None
     return lambda N: P.with_traits(raced=True), "K is block diagonal, and L couples its blocks"
 
@@ -155,7 +154,7 @@ def dual(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         return None  # A single operator's adjoint shows no more structure than it did itself.
     data_dims = N.dimsd if len(N.dimsd) > 1 else None
     # A guess is better made for KᴴK, whose images have a known shape.
-    inner = choose(replace(Normal.read(N.K.H, N.damp, "identity", data_dims), allows_guess=False), n_rhs)
+    inner = choose(Normal.read(N.K.H, N.damp, "identity", data_dims).without_guesses(), n_rhs)
     if is_identity(inner):
         return None
     traits = Traits("DualPreconditioner", f"{inner.traits.name} for KKᴴ + damp²I")

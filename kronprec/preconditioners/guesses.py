@@ -42,7 +42,7 @@ _LOST = "a guess at one did not converge clearly faster than none"
 
 def near_convolution(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for a K that showed no structure. A factor of N that is too expensive to start with may take over."""
-    if N.data.parts or N.native or not N.allows_guess:
+    if N.data.parts or N.native or not N.data.allows_guess:
         return None
     factor = cheapest_factorization(N)
     if factor is not None and factor.cost < _CHEAP_FACTOR * n_rhs:

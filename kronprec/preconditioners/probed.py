@@ -30,8 +30,6 @@ _FREQUENCIES = 25
 _PIXELS = 150
 #: A random product lowers the impulse's symbol at most to this share, since its noise may even make the fit negative.
 _LEAST_CORRECTION = 0.1
-#: The shift, over the median norm of what a column of N has off the diagonal in the basis.
-_SHIFT = 2
 #: A gain that varies by less than this factor is hardly more than the noise of its estimate, and is left out.
 _EVEN_GAIN = 1.5
 #: A gain that varies by more is estimated again from a new product, at most this often.
@@ -101,8 +99,10 @@ class SpectralModel:
         expected = U * self.symbol / self.diagonal
         correction = _local_ratio((U.conj() * Y).real, (U.conj() * expected).real, _FREQUENCIES, _LEAST_CORRECTION)
         missed = _local_ratio(squared(Y - correction * expected), squared(U), _FREQUENCIES)
-        diagonal = correction * self.symbol + _SHIFT * np.median(self.diagonal * np.sqrt(missed))
-        misfit = math.sqrt(np.average(missed * (self.diagonal / diagonal) ** 2, weights=diagonal))
+        # The norm of what each column of N has off the diagonal in the basis. Its median covers a low estimate.
+        coupling = self.diagonal * np.sqrt(missed)
+        diagonal = correction * self.symbol + coupling + np.median(coupling)
+        misfit = math.sqrt(np.average((coupling / diagonal) ** 2, weights=diagonal))
         return replace(self, diagonal=diagonal, gain=gain, misfit=misfit, changed_gain=changed_gain)
 
     def _filtered(self, weights: NDArray, X: NDArray) -> NDArray:

@@ -59,6 +59,8 @@ class Description:
     dimsd: Shape
     #: Which of ``"dims"`` and ``"dimsd"`` the user has passed.
     given: tuple[str, ...] = ()
+    #: Whether AᴴA may be probed for a structure that it only comes close to.
+    allows_guess: bool = True
 
     @cached_property
     def _detection(self) -> tuple[list[Part], str]:
@@ -125,8 +127,10 @@ class Description:
 
     @cached_property
     def toeplitz(self) -> ToeplitzForm | None:
-        """The Toeplitz form of AᴴA, where A has no `parts`."""
-        return None if self.parts else toeplitz_form(self.detector, self.dims, self.scaled_blocks)
+        """The Toeplitz form of AᴴA, where A has no `parts`. It is looked for only if `allows_guess`."""
+        if not self.allows_guess or self.parts:
+            return None
+        return toeplitz_form(self.detector, self.dims, self.scaled_blocks)
 
     @property
     def has_terms(self) -> bool:

@@ -22,6 +22,8 @@ from kronprec.structure.penalty import Custom, Differences, Penalty, known_dims,
 
 #: The default tolerance on the normal residual, and the share of ‖K‖ as damp below which N is lost in rounding.
 _VISIBLE = 1e-6
+#: The dot test's estimate of ‖K‖ is low by at most about the fourth root of the number of unknowns.
+_ROUGH_NORM = 100
 #: The most Kronecker terms that stand for K itself, and the relative error at which fewer suffice.
 _EXACT_TERMS = 32
 _EXACT_RTOL = 1e-12
@@ -43,8 +45,6 @@ class Normal:
     penalty: Penalty
     #: The regulariser as the user gave it.
     regularizer: object
-    #: Whether a preconditioner may be guessed, where no structure is exact.
-    allows_guess: bool = True
 
     @classmethod
     def read(cls, K: OperatorLike, damp: float, regularizer: object, dims: Dims = None, dimsd: Dims = None) -> "Normal":
@@ -79,6 +79,10 @@ class Normal:
         )
         return replace(self, data=data, damp=damp, penalty=penalty)
 
+    def without_guesses(self) -> "Normal":
+        """Return N as one that is not probed for a structure that it only comes close to."""
+        return replace(self, data=replace(self.data, allows_guess=False))
+
     def as_blur(self, K: BlurOperator) -> "Normal":
         """Return N with this blur in place of K."""
         return replace(self, data=Description(StructureDetector(K), K.dims, K.dimsd))
@@ -102,8 +106,10 @@ class Normal:
 
     @property
     def is_damped(self) -> bool:
-        """Whether the penalty is large enough beside K to show in N."""
-        return bool(self.damp) and self.shows_beside(self.norm)
+        """Whether the penalty is large enough beside K to show in N. Mostly that is clear with no structure known."""
+        if not self.damp:
+            return False
+        return self.shows_beside(_ROUGH_NORM * self.data.detector.norm) or self.shows_beside(self.norm)
 
     def shows_beside(self, norm: float) -> bool:
         """Tell whether the penalty would show in N beside a K of this norm."""
@@ -115,7 +121,7 @@ class Normal:
         if not self.damp or self.penalty.floor:
             return 0.0
         roughest = self.penalty.symbol([np.array([np.pi])] * len(self.dims))
-        return self.damp**2 * float(np.max(roughest)) / self.norm**2
+        return self.damp**2 * float(np.max(roughest)) / self.data.detector.norm**2
 
     @property
     def K(self) -> Operator:

@@ -21,7 +21,7 @@ from kronprec.structure.probes import Probe
 _PLACES = (0.44, 0.41, 0.47)
 #: AᴴA is taken as Toeplitz to this relative error, which the coarsest non-uniform FFTs meet. Refinement with A gains
 #: about as much in each pass, so a looser one would save few products.
-_TOEPLITZ_ERROR = 1e-2
+TOEPLITZ_ERROR = 1e-2
 #: An operator is local if each pixel is coupled to at most this many.
 MOST_NEIGHBOURS = 130
 #: A Toeplitz form's set-up holds this many complex arrays of twice the image's size along each axis.
@@ -79,7 +79,7 @@ class NormalProbe:
         for axis in axes:
             index[axis] = slice(None)
         lags = self.kernel[tuple(index)]
-        return norm(lags - np.flip(lags).conj()) <= _TOEPLITZ_ERROR * norm(lags)
+        return norm(lags - np.flip(lags).conj()) <= TOEPLITZ_ERROR * norm(lags)
 
     @cached_property
     def toeplitz(self) -> ScaledToeplitz | None:
@@ -114,4 +114,4 @@ class NormalProbe:
         kernel = kernel.astype(np.result_type(kernel.dtype, np.float64))
         T = ScaledToeplitz(grid, np.ascontiguousarray(fourier.transfer_function(kernel, grid, origin).real), None)
         predicted = T.multiply(self.x[None].astype(kernel.dtype))[0]
-        return T if norm(predicted - self.product) <= _TOEPLITZ_ERROR * norm(self.product) else None
+        return T if norm(predicted - self.product) <= TOEPLITZ_ERROR * norm(self.product) else None
