@@ -214,7 +214,7 @@ def _measured(B: NDArray, weights: NDArray | None) -> NDArray:
 
 
 def _with_faster_products(K: Operator) -> Operator:
-    """Return K with our own blur for each factor that is PyLops' convolution, which takes two to three times as long."""
+    """Return K with our own blur for each factor that is PyLops' convolution, which is two to three times slower."""
     scale, chain = factors(K)
     faster = list(map(_own_blur, chain))
     if faster == chain:

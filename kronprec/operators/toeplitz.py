@@ -22,7 +22,7 @@ class ScaledToeplitz(Stored, kind="scaled Toeplitz matrix"):
     grid: Shape
     #: Its eigenvalues, which need not be positive: all of them for complex images, and the half spectrum for real ones.
     eigenvalues: NDArray
-    #: A stack of the diagonals, or None for the identity alone.
+    #: A stack of the diagonals, whose squares add up to at most 1; or None for the identity alone.
     scales: NDArray | None
 
     def multiply(self, X: NDArray) -> NDArray:
@@ -57,6 +57,11 @@ class ToeplitzForm(Operator, kind="Toeplitz form"):
 
     def stored(self) -> tuple[object, ...]:
         return self.dims, self.dtype, self.parts
+
+    @cached_property
+    def norm(self) -> float:
+        """A bound on the 2-norm."""
+        return sum(float(part.eigenvalues.max()) for part in self.parts)
 
     def _forward(self, X: NDArray) -> NDArray:
         return total(part.multiply(X) for part in self.parts)

@@ -5,9 +5,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pylops
 from numpy.typing import NDArray
 
-from kronprec.operators.base import Operator, reshaped
+from kronprec.operators.base import Operator, as_operator, reshaped
 from kronprec.preconditioners.base import (
     Choice,
     Choose,
@@ -28,6 +29,7 @@ from kronprec.preconditioners.spectral import SpectralPreconditioner
 from kronprec.structure.expression import factors, input_dims, product_of
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Blend, Differences, Penalty
+from kronprec.structure.scalings import Scaled
 from kronprec.structure.sizes import diagonal_operator
 
 #: A factorisation that costs fewer plain iterations than this is about as cheap as a whole solve with a guess.
@@ -68,7 +70,7 @@ def near_convolution(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
 def scaled_columns(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for a structure that is followed by a diagonal. Its own preconditioner, unscaled, would do harm."""
-    if not N.data.parts or N.native or _right_scaling(N) is None:
+    if not N.data.parts or N.native or not any(map(_varies, N.data.scaled_blocks)):
         return None
     P = _best_guess(N, n_rhs, choose)
     if P is None:
@@ -98,13 +100,22 @@ class RightScaling(NamedTuple):
 
 
 def _right_scaling(N: Normal) -> RightScaling | None:
-    """Return K's scaling, unless it is uniform. That of several blocks with one B is their root sum of squares."""
+    """Return the scaling that all K's blocks share. That of several with one B is their root sum of squares."""
     blocks = N.data.scaled_blocks
-    if len(blocks) != 1:
+    if not blocks:
         return _support(N)
-    B, scales = blocks[0]
-    gain = scales[0] if len(scales) == 1 else np.linalg.norm(scales, axis=0)
-    return None if len(scales) == 1 and np.all(gain == gain.flat[0]) else RightScaling(B, gain)
+    gains = [scales[0] if len(scales) == 1 else np.linalg.norm(scales, axis=0) for _, scales in blocks]
+    if len(blocks) == 1:
+        return RightScaling(blocks[0].B, gains[0])
+    units = [gain / (np.abs(gain).max() or 1.0) for gain in gains]
+    if not all(np.allclose(unit, units[0]) for unit in units):
+        return None
+    stack = pylops.VStack([block.B.dot(np.abs(gain).max()) for block, gain in zip(blocks, gains, strict=True)])
+    return RightScaling(as_operator(stack), units[0])
+
+
+def _varies(block: Scaled) -> bool:
+    return any(np.any(C != C.flat[0]) for C in block.scales)
 
 
 def _support(N: Normal) -> RightScaling | None:

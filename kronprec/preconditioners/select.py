@@ -101,8 +101,8 @@ _FEW_PRODUCTS = 128
 #: A black box is probed for shift invariance and for a band once so many iterations seem to be left. That costs about a
 #: tenth of them.
 _SEARCH_ITERATIONS = 40
-#: Eigenvalues whose standard deviation exceeds this share of their mean cannot all be of one size.
-_WIDE_SPREAD = 1.0
+#: A square random matrix's eigenvalues of N have a standard deviation equal to their mean. A scanner's have more.
+_WIDE_SPREAD = 1.1
 #: The estimate of ‖K‖ from the dot test is taken to be low by at most this factor.
 _NORM_MARGIN = 1.5
 #: All of ADMM's x-steps cost about as much as this many solves. If the edge preconditioner can still take over, the
@@ -438,7 +438,7 @@ def _black_box(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     _, chain = factors(N.K)
     if len(chain) > 1 or split(chain[0]).kind != "leaf":
         return None
-    if len(N.dims) > 1 and N.data.normal_probe.spread > _WIDE_SPREAD:
+    if len(N.dims) > 1 and N.spread > _WIDE_SPREAD:
         return None
 
     def search(N: Normal) -> Preconditioner:

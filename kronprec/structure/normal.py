@@ -1,5 +1,6 @@
 """The normal operator ``N = KᴴK + damp² LᴴL``, as the preconditioners, the solvers and the choice of damp see it."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from kronprec._util import checks as check
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
+from kronprec._util.threads import inner, norm
 from kronprec.operators.base import Operator, OperatorLike, Weighted, owned
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.expansion import Structured
@@ -197,6 +199,13 @@ class Normal:
         probe = self.data.normal_probe
         x = probe.x[None].astype(np.result_type(self.dtype, np.float64))
         return x, probe.product + self.damp**2 * self.penalty.gram(x)
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of its eigenvalues over their mean, from the dot test's product."""
+        x, Nx = self.random_product()
+        cosine = inner(x, Nx / (norm(Nx) or 1.0)) / norm(x)
+        return math.sqrt(max(cosine**-2 - 1, 0)) if cosine else 0.0
 
     def squares(self) -> list[Square]:
         """Return Kronecker sums whose squares add up to KᴴK, to an accuracy that suits the damp."""

@@ -46,12 +46,6 @@ class NormalProbe:
         """``AᴴAx``, which the dot test has paid for."""
         return self.probe.size * self.probe.adjoint_product.reshape(self.dims)
 
-    @property
-    def spread(self) -> float:
-        """The standard deviation of AᴴA's eigenvalues, over their mean."""
-        root_mean_square = self.probe.norm * norm(self.x) / (self.probe.size or math.inf)
-        return math.sqrt(max(root_mean_square**2 - 1, 0))
-
     @cached_property
     def response(self) -> NDArray:
         """The response to `pixel`."""
@@ -66,7 +60,8 @@ class NormalProbe:
     @property
     def is_local(self) -> bool:
         """Whether the response is confined to a few pixels."""
-        return np.count_nonzero(without_rounding(self.response, np.abs(self.response).max())) <= MOST_NEIGHBOURS
+        entries = without_rounding(self.response, np.abs(self.response).max())
+        return bool(np.count_nonzero(entries) <= MOST_NEIGHBOURS)
 
     @property
     def kernel(self) -> NDArray:

@@ -1,6 +1,6 @@
 """Reading the diagonal factors on an operator's right: a Jacobian's, a support's, or an MRI scanner's coils."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
 from kronprec.operators.base import Operator, Weighted
-from kronprec.operators.toeplitz import ToeplitzForm
+from kronprec.operators.toeplitz import ScaledToeplitz, ToeplitzForm
 from kronprec.structure.detector import StructureDetector
 from kronprec.structure.expression import factors, object_id, product_of, split
 
@@ -59,10 +59,8 @@ def _blocks(detector: StructureDetector, whole: _Block) -> Iterator[_Block]:
         factor, operands = factors(A)
         scales = scales * abs(factor)
         chain += operands
-    while len(chain) > 1 and detector.diagonal(chain[-1]) is not None:
-        scales = scales * detector.diagonal(chain.pop())
-    while len(chain) > 1 and detector.diagonal(chain[0]) is not None:
-        roots = roots * np.abs(detector.diagonal(chain.pop(0)))
+    scales = scales * _pop_diagonals(detector, chain, -1)
+    roots = roots * np.abs(_pop_diagonals(detector, chain, 0))
     rows = _rows(chain)
     if not rows:
         yield _Block(roots, chain, scales)
@@ -71,6 +69,15 @@ def _blocks(detector: StructureDetector, whole: _Block) -> Iterator[_Block]:
     shares = np.split(np.asarray(roots), ends) if np.ndim(roots) else [roots] * len(rows)
     for share, row in zip(shares, rows, strict=True):
         yield from _blocks(detector, _Block(share, row, scales))
+
+
+def _pop_diagonals(detector: StructureDetector, chain: list[Operator], end: int) -> NDArray | float:
+    """Remove the diagonals from one end of a chain, but not its only factor, and return their product."""
+    diagonal = detector.diagonal(chain[end]) if len(chain) > 1 else None
+    if diagonal is None:
+        return 1.0
+    del chain[end]
+    return diagonal * _pop_diagonals(detector, chain, end)
 
 
 def _rows(chain: list[Operator]) -> list[list[Operator]]:
@@ -85,16 +92,20 @@ def _rows(chain: list[Operator]) -> list[list[Operator]]:
 
 
 def toeplitz_form(detector: StructureDetector, dims: Shape, blocks: list[Scaled]) -> ToeplitzForm | None:
-    """Return AᴴA's Toeplitz form, if it has one: as a whole, or for each of its scaled `blocks`."""
+    """Return AᴴA's Toeplitz form, if it has one: for each of its scaled `blocks`, or else as a whole."""
     A = detector.A
+    candidates: Sequence[tuple[Operator, NDArray | None]] = [(A, None)] if not blocks else blocks
     parts = []
-    for B, scales in blocks or [(A, None)]:
+    for B, scales in candidates:
         probe = detector.normal_probe(B, dims)
         T = probe.toeplitz
         if T is None:
             return None
-        if A.dtype.kind == "c" and probe.response.dtype.kind != "c":
+        if A.dtype.kind == "c" and probe.response.dtype.kind != "c":  # Complex images need the whole spectrum.
             kernel = fourier.signal(T.eigenvalues + 0j, T.grid, T.grid)
             T = replace(T, eigenvalues=fourier.spectrum(kernel + 0j, T.grid, whole=True).real)
-        parts.append(replace(T, scales=scales))
-    return ToeplitzForm(dims, np.result_type(A.dtype, np.float32), parts)
+        if scales is not None:
+            size = np.linalg.norm(scales, axis=0).max() or 1.0
+            T = ScaledToeplitz(T.grid, size**2 * T.eigenvalues, scales / size)
+        parts.append(T)
+    return ToeplitzForm(dims, A.dtype, parts)

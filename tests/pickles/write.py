@@ -117,6 +117,7 @@ def rarer_objects(size):
 def private_objects(b):
     """The public calls choose these only at sizes whose samples would be large. Format 4's were made likewise."""
     from kronprec.preconditioners.corner import DenseCorner
+    from kronprec.preconditioners.probed import probed_preconditioner
     from kronprec.preconditioners.weighted import Holes, RankDoubling
     from kronprec.structure.normal import Normal
 
@@ -124,6 +125,11 @@ def private_objects(b):
     holes = Holes(N, 0.64)
     yield "corner", RankDoubling(N, 1).step(DenseCorner(), 7)
     yield "holes", holes.preconditioner(N, holes.pixels)
+    rng = np.random.default_rng(2)
+    F = pylops.MatrixMult(np.exp(1j * np.outer(rng.uniform(-1, 1, 150) ** 3, np.arange(140))), dtype=complex)
+    coils = pylops.VStack([F @ pylops.Diagonal(np.linspace(1, 2j * turn, 140), dtype=complex) for turn in (1, -1)])
+    N = Normal.read(coils, 1.0, "identity")
+    yield "probed, with a Toeplitz form", probed_preconditioner(N).with_traits(form=N.data.toeplitz)
 
 
 def numbers(thing):
