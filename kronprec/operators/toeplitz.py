@@ -31,6 +31,13 @@ class ScaledToeplitz(Stored, kind="scaled Toeplitz matrix"):
             return self._convolved(X)
         return total(C.conj() * self._convolved(C * X) for C in self._scales[X.dtype])
 
+    def whole_spectrum(self) -> NDArray:
+        """Return all the eigenvalues."""
+        if self.eigenvalues.shape == self.grid:
+            return self.eigenvalues
+        kernel = fourier.signal(self.eigenvalues + 0j, self.grid, self.grid)
+        return fourier.spectrum(kernel + 0j, self.grid, whole=True).real
+
     def _convolved(self, X: NDArray) -> NDArray:
         return fourier.convolved(X, self._eigenvalues[X.dtype], self.grid, None, X.shape[1:])
 

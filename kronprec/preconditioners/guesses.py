@@ -115,7 +115,7 @@ def _right_scaling(N: Normal) -> RightScaling | None:
 
 
 def _varies(block: Scaled) -> bool:
-    return any(np.any(C != C.flat[0]) for C in block.scales)
+    return any(np.any(C.flat[0] != C) for C in block.scales)
 
 
 def _support(N: Normal) -> RightScaling | None:

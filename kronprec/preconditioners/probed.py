@@ -1,8 +1,8 @@
 """A spectral preconditioner for an N that is only close to a convolution, as in CT and MRI, fitted to a few products.
 
-The model is ``N ≈ G V diag(symbol) Vᴴ G``, for a smooth diagonal gain G and a cosine or Fourier basis V. An impulse
-response gives the symbol's shape. A random product corrects its level, gives the gain, and shows how much of N the
-model misses, which is added to the symbol as a shift.
+The model is ``N ≈ G V diag(symbol) Vᴴ G``, for a smooth diagonal gain G and a cosine, Fourier or Kronecker basis V.
+An impulse response gives the symbol's shape. A random product corrects its level, gives the gain, and shows how much of
+N the model misses, which is added to the symbol as a shift.
 """
 
 import math
@@ -12,17 +12,18 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, linalg
 
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
 from kronprec._util.random import generator
 from kronprec._util.scaling import squared
-from kronprec.operators.products import kron_apply, outer
+from kronprec.operators.products import kron_apply, long_axis, outer
 from kronprec.preconditioners.base import ROUNDING, Preconditioner, Target, Traits, check_setup
-from kronprec.preconditioners.bases import CosineBasis, FourierBasis, ScaledBasis, SpectralBasis
+from kronprec.preconditioners.bases import CosineBasis, FourierBasis, KroneckerBasis, ScaledBasis, SpectralBasis
 from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_mixed_precision
 from kronprec.structure.normal import Normal
+from kronprec.structure.probes import LONGEST_AXIS, marginals
 
 #: A random product is averaged over this many frequencies, and this many pixels. More are less noisy, and follow the
 #: symbol and the gain less closely.
@@ -36,6 +37,8 @@ _EVEN_GAIN = 1.5
 _MOST_REFITS = 2
 #: The Fourier basis has a margin of this share of each axis, which keeps opposite edges apart.
 _MARGIN = 0.25
+#: A Kronecker basis is tried if one product matches KᴴK to this relative error. Its steps cost more than cosines' do.
+_NEARLY_SEPARABLE = 0.5
 #: An M whose eigenvalues lie within this factor cannot even halve the iterations.
 _FLAT = 4
 #: The set-up holds about this many images.
@@ -52,8 +55,8 @@ def probed_preconditioner(N: Normal) -> Preconditioner | None:
     x, Nx = N.random_product()
     if not Nx.any():
         return None
-    fits = [model.fitted(x, Nx) for model in (_in_cosines(N, kernel), _in_fourier_modes(N, kernel))]
-    fit = min(fits, key=lambda each: each.misfit)
+    models = filter(None, [_in_cosines(N, kernel), _in_fourier_modes(N, kernel), _in_kronecker_basis(N)])
+    fit = min((model.fitted(x, Nx) for model in models), key=lambda each: each.misfit)
     rng = generator(7)
     for _ in range(_MOST_REFITS):
         if not fit.changed_gain:
@@ -67,6 +70,8 @@ def probed_preconditioner(N: Normal) -> Preconditioner | None:
 class SpectralModel:
     """``G V diag(diagonal) Vᴴ G``."""
 
+    #: The name of the basis.
+    name: str
     basis: SpectralBasis
     #: What the impulse response and the penalty give, which every fit starts from.
     symbol: NDArray
@@ -78,11 +83,11 @@ class SpectralModel:
     changed_gain: bool = False
 
     @classmethod
-    def of(cls, basis: SpectralBasis, data: NDArray, penalty: NDArray | float) -> "SpectralModel":
+    def of(cls, name: str, basis: SpectralBasis, data: NDArray, penalty: NDArray | float) -> "SpectralModel":
         """Return the model before any fit, from the symbols of KᴴK and of damp²LᴴL."""
         symbol = np.maximum(data, 0) + penalty
         symbol = np.maximum(symbol, ROUNDING * symbol.max() or 1.0)
-        return cls(basis, symbol, symbol + np.median(symbol))
+        return cls(name, basis, symbol, symbol + np.median(symbol))
 
     def fitted(self, x: NDArray, Nx: NDArray) -> "SpectralModel":
         """Return it with the gain and then the diagonal corrected by a random image and its product."""
@@ -111,7 +116,7 @@ class SpectralModel:
     def inverse(self, N: Normal) -> SpectralPreconditioner:
         weights = 1 / self.diagonal
         basis = self.basis
-        details = f"diagonal in the {'cosine' if isinstance(basis, CosineBasis) else 'Fourier'} basis"
+        details = f"diagonal in the {self.name} basis"
         if np.ndim(self.gain):
             basis = ScaledBasis(1 / np.asarray(self.gain), basis)
             details += ", with a gain for each pixel"
@@ -126,7 +131,7 @@ def _in_cosines(N: Normal, kernel: NDArray) -> SpectralModel:
         lags = np.roll(fourier.zero_pad(symbol, axis, 2 * size), -(kernel.shape[axis] // 2), axis)
         symbol = fourier.window(fft.rfft(lags, axis=axis).real, axis, size)
     angles = [np.pi * np.arange(size) / size for size in N.dims]
-    return SpectralModel.of(CosineBasis(N.dims, 2), symbol, N.damp**2 * N.penalty.symbol(angles))
+    return SpectralModel.of("cosine", CosineBasis(N.dims, 2), symbol, N.damp**2 * N.penalty.symbol(angles))
 
 
 def _in_fourier_modes(N: Normal, kernel: NDArray) -> SpectralModel:
@@ -136,7 +141,29 @@ def _in_fourier_modes(N: Normal, kernel: NDArray) -> SpectralModel:
     kernel = kernel.astype(np.complex128 if is_complex else np.float64)
     symbol = fourier.transfer_function(kernel, grid, [taps // 2 for taps in kernel.shape]).real
     penalty = N.damp**2 * N.penalty.symbol(fourier.frequencies(grid, whole=is_complex))
-    return SpectralModel.of(FourierBasis(grid, N.dims, is_complex), symbol, penalty)
+    return SpectralModel.of("Fourier", FourierBasis(grid, N.dims, is_complex), symbol, penalty)
+
+
+def _in_kronecker_basis(N: Normal) -> SpectralModel | None:
+    """The model for a Toeplitz KᴴK that is close to one Kronecker product, as it is for samples along lines.
+
+    That product's eigenvectors are the basis, and the symbol is KᴴK's true diagonal in it.
+    """
+    form = N.data.toeplitz
+    if form is None or N.data.scaled_blocks or len(N.dims) == 1 or long_axis(N.dims) is not None:
+        return None
+    (T,) = form.parts
+    spectrum = T.whole_spectrum()
+    lines, error = marginals(spectrum)
+    if error > _NEARLY_SEPARABLE or max(N.dims) > LONGEST_AXIS:
+        return None
+    bases = []
+    for line, size in zip(lines, N.dims, strict=True):
+        lags = fft.ifft(line)[:size]
+        bases.append(np.linalg.eigh(linalg.toeplitz(lags if N.dtype.kind == "c" else lags.real)).eigenvectors)
+    powers = [squared(fft.fft(V.T, length, norm="ortho")) for V, length in zip(bases, T.grid, strict=True)]
+    penalty = N.damp**2 * N.penalty.diagonal(bases)
+    return SpectralModel.of("Kronecker", KroneckerBasis(N.dims, bases), kron_apply(powers, spectrum), penalty)
 
 
 def _range(values: NDArray | float) -> float:

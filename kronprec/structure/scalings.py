@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._util import fourier
 from kronprec._util.checks import Shape
 from kronprec.operators.base import Operator, Weighted
 from kronprec.operators.toeplitz import ScaledToeplitz, ToeplitzForm
@@ -94,16 +93,14 @@ def _rows(chain: list[Operator]) -> list[list[Operator]]:
 def toeplitz_form(detector: StructureDetector, dims: Shape, blocks: list[Scaled]) -> ToeplitzForm | None:
     """Return AᴴA's Toeplitz form, if it has one: for each of its scaled `blocks`, or else as a whole."""
     A = detector.A
-    candidates: Sequence[tuple[Operator, NDArray | None]] = [(A, None)] if not blocks else blocks
+    candidates: Sequence[tuple[Operator, NDArray | None]] = blocks or [(A, None)]
     parts = []
     for B, scales in candidates:
-        probe = detector.normal_probe(B, dims)
-        T = probe.toeplitz
+        T = detector.normal_probe(B, dims).toeplitz
         if T is None:
             return None
-        if A.dtype.kind == "c" and probe.response.dtype.kind != "c":  # Complex images need the whole spectrum.
-            kernel = fourier.signal(T.eigenvalues + 0j, T.grid, T.grid)
-            T = replace(T, eigenvalues=fourier.spectrum(kernel + 0j, T.grid, whole=True).real)
+        if A.dtype.kind == "c":  # B may be real.
+            T = replace(T, eigenvalues=T.whole_spectrum())
         if scales is not None:
             size = np.linalg.norm(scales, axis=0).max() or 1.0
             T = ScaledToeplitz(T.grid, size**2 * T.eigenvalues, scales / size)

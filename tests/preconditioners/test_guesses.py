@@ -270,3 +270,15 @@ def test_uneven_weights_on_a_wide_expression_do_not_harm_a_stock_solver(rng):
     K = pylops.HStack([kp.BlurOperator(psf, DIMS, "reflexive") for psf in (PSF, kp.gallery.gaussian(1.0, shape=5))])
     K = pylops.Diagonal(10 ** rng.uniform(-1, 0, 396)) @ K
     assert saving(K, rng.standard_normal(396), kp.preconditioner(K, 0.02, dimsd=DIMS)) > 0.9
+
+
+@pytest.mark.parametrize("dtype", [complex, float])
+def test_samples_along_lines_take_the_kronecker_basis(rng, dtype):
+    lines = [np.outer(np.pi * rng.uniform(-1, 1, size) ** 3, np.arange(size)) for size in DIMS]
+    factors = [np.exp(1j * line) if dtype is complex else np.vstack([np.cos(line), np.sin(line)]) for line in lines]
+    A = rng.permutation(np.kron(*factors))
+    b = data(rng, A)
+    result = kp.solve(Opaque(A, DIMS), b, 0.3)
+    assert "Kronecker basis" in repr(result.preconditioner)
+    assert result.iterations <= 3
+    assert error(result.x, A, b, 0.3 * np.eye(396)) < 1e-3
