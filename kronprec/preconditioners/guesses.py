@@ -83,7 +83,7 @@ def _best_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | None:
     P = _scaled_guess(N, n_rhs, choose)
     if P is not None and wins_race(N, P, STRUCTURED_STEPS):
         return P.with_traits(raced=True)
-    P = probed_preconditioner(N)
+    P = probed_preconditioner(N) if N.data.allows_guess else None
     if P is not None and wins_race(N, P, PROBED_STEPS):
         return P.with_traits(raced=True)
     return None

@@ -217,6 +217,7 @@ def choose_preconditioner(N: Normal, n_rhs: int = 1, stock: bool = False) -> Pre
         P = _choose_damped(simple, n_rhs, stock)
         P = _with_fallback(P, simple)
     else:
+        simple = simple.without_guesses()  # A probed M cannot show that N is far from singular.
         P = _for_full_rank(simple, n_rhs) or _with_raised_damp(N, simple.damped(), n_rhs, stock)
         P = P.with_traits(exact=False, unit_diagonal=False, least=0.0, form=None)
     return P.with_target(damp=N.damp, penalty=N.penalty)

@@ -76,9 +76,9 @@ class Normal:
 
     def with_operator(self, K: Operator, dims: Shape, damp: float, penalty: Penalty) -> "Normal":
         """Return the normal operator of one of K's factors on the left. Nothing that was probed is probed again."""
-        data = Description(
-            self.data.detector.of_operand(K), dims, self.dimsd if K.shape[0] == self.K.shape[0] else K.dimsd
-        )
+        data = replace(self.data, detector=self.data.detector.of_operand(K), dims=dims)
+        if K.shape[0] != self.K.shape[0]:
+            data = replace(data, dimsd=K.dimsd)
         return replace(self, data=data, damp=damp, penalty=penalty)
 
     def without_guesses(self) -> "Normal":

@@ -1,6 +1,6 @@
 """Reading the diagonal factors on an operator's right: a Jacobian's, a support's, or an MRI scanner's coils."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -93,9 +93,9 @@ def _rows(chain: list[Operator]) -> list[list[Operator]]:
 def toeplitz_form(detector: StructureDetector, dims: Shape, blocks: list[Scaled]) -> ToeplitzForm | None:
     """Return AᴴA's Toeplitz form, if it has one: for each of its scaled `blocks`, or else as a whole."""
     A = detector.A
-    candidates: Sequence[tuple[Operator, NDArray | None]] = blocks or [(A, None)]
+    whole: list[tuple[Operator, NDArray | None]] = [(A, None)]
     parts = []
-    for B, scales in candidates:
+    for B, scales in blocks or whole:
         T = detector.normal_probe(B, dims).toeplitz
         if T is None:
             return None
