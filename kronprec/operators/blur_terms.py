@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from kronprec._util.memory import check_block, check_room
 from kronprec.operators.boundary import Axis
-from kronprec.operators.expansion import Expansion
+from kronprec.operators.expansion import Expansion, Terms
 from kronprec.operators.products import Matrix, along
 
 #: Factors are stored sparse along an axis that is longer than this, and longer than this multiple of the PSF. Dense
@@ -39,6 +39,13 @@ def expand(kernel: NDArray, axes: Sequence[Axis], blends: Sequence[NDArray] | No
     for index, basis in enumerate(shifts):
         core = along(basis.root, core, index)
     return Expansion(core, [basis.matrices for basis in shifts])
+
+
+def axis_blurs(terms: Terms, count: int, axes: Sequence[Axis]) -> list[NDArray]:
+    """Return the dense factors that the first `count` terms of a PSF give its blur: a stack of them for each axis."""
+    kernels = [vectors[:count] for vectors in terms.vectors]
+    kernels[0] = terms.weights[:count, None] * kernels[0]
+    return [axis.fold(axis.toeplitz(taps[:, ::-1]).copy(), -1) for axis, taps in zip(axes, kernels, strict=True)]
 
 
 class Shifts:

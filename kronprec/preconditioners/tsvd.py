@@ -26,6 +26,7 @@ from kronprec._util.precision import LARGE
 from kronprec._util.random import generator
 from kronprec.operators.base import OperatorLike
 from kronprec.operators.blur import BlurOperator
+from kronprec.operators.blur_terms import axis_blurs
 from kronprec.operators.contraction import Indices, weighted_block
 from kronprec.operators.expansion import Structured, all_terms
 from kronprec.operators.kronecker_sum import KroneckerSum, leading_terms, rough_terms
@@ -369,12 +370,7 @@ def _complex_approximation(K: BlurOperator, most_terms: int) -> Approximation:
     check_basis_size(K)
     expansion = all_terms(K.kernel)
     count = expansion.count(most_terms, _COMPLEX_RTOL)
-    kernels = [vectors[:count] for vectors in expansion.vectors]
-    kernels[0] = expansion.weights[:count, None] * kernels[0]
-    factors = []  # For each axis, a matrix for each term.
-    for axis, taps in zip(K.axes, kernels, strict=True):
-        toeplitz = axis.toeplitz(taps[:, ::-1]).copy()
-        factors.append(axis.fold(toeplitz, -1))
+    factors = axis_blurs(expansion, count, K.axes)
     V = [np.linalg.eigh(A[0].conj().T @ A[0]).eigenvectors for A in factors]
     terms = list(zip(*factors, strict=True))
     squares = squared_norms(terms, V, np.complex128)

@@ -16,12 +16,11 @@ from numpy.typing import NDArray
 
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
-from kronprec._util.precision import single_suffices
 from kronprec.operators.base import Precisions
 from kronprec.operators.blur import trim
 from kronprec.preconditioners.base import edge_shift
-from kronprec.preconditioners.edge.lines import Gridded, HalfSpectrum, SpectrumSum
-from kronprec.preconditioners.edge.seam import Seam, seam_depth
+from kronprec.preconditioners.edge.lines import Gridded
+from kronprec.preconditioners.edge.seam import Circulant, Seam, correction, seam_depth
 from kronprec.structure.normal import Normal
 
 #: The errors at the image's corners grow with the amplification, so G is shifted by a share of ``‖K‖ √(‖K‖·damp)``. A
@@ -31,8 +30,6 @@ _ZERO_SHIFT = 0.04
 _MIRRORED_SHIFT = 0.1
 #: A signal has no corners. This share of ‖K‖² only keeps G from being singular.
 _SIGNAL_SHIFT = 1e-9
-#: By how much the seams magnify rounding. More makes single precision rarer, and safer.
-_SEAM_CONDITION = 16
 #: The PSF's outer taps are dropped if their sum is at most this share of the shift. More gives a cheaper set-up, and
 #: starts to cost iterations.
 _HIDDEN = 0.25
@@ -55,17 +52,10 @@ class FixedEdges(Gridded):
         self.grid = _grid(N)
         self.spectral = True
         self.columns = self._entries
-        power = N.power(self.grid)
-        weights = 1 / (power + N.penalty_power(self.grid) + shift)
-        top = float(weights.max())
-        least = float(weights.min())
-        self.mixed_precision = len(N.dims) > 1 and single_suffices(
-            N.K.shape[1], _SEAM_CONDITION * top / least, top**0.5
-        )
-        self.weights = Precisions(weights)
-        power_field = HalfSpectrum(power, self.grid, np.float64)
-        weights_field = HalfSpectrum(weights, self.grid, np.float64)
-        self.seams = [Seam(N, axis, power_field, weights_field, shift * least) for axis in range(len(N.dims))]
+        G = Circulant(N, self.grid, shift)
+        self.mixed_precision = len(N.dims) > 1 and G.allows_mixed_precision(N)
+        self.weights = Precisions(G.weights.spectrum)
+        self.seams = [Seam(N, axis, G) for axis in range(len(N.dims))]
 
     def inverse(self, S: NDArray) -> NDArray:
         """Apply M."""
@@ -88,27 +78,16 @@ class FixedEdges(Gridded):
     def _correct_input(self, Z: NDArray) -> NDArray:
         """Apply ``I + Σ U Θ Uᵀ G⁻¹`` to a stack of spectra, in place."""
         for spectrum in Z:
-            spectrum += self._correction(spectrum * self.weights[Z.dtype])
+            spectrum += correction(self.seams, spectrum * self.weights[Z.dtype])
         return Z
 
     def _correct_output(self, Z: NDArray) -> NDArray:
         """Apply ``I + G⁻¹ Σ U Θ Uᵀ`` to a stack of spectra, in place, and return their images."""
         for spectrum in Z:
-            correction = self._correction(spectrum)
-            correction *= self.weights[Z.dtype]
-            spectrum += correction
+            change = correction(self.seams, spectrum)
+            change *= self.weights[Z.dtype]
+            spectrum += change
         return fourier.signal(Z, self.grid, self.image)
-
-    def _correction(self, spectrum: NDArray) -> NDArray:
-        """Apply ``Σ U Θ Uᵀ`` to one spectrum."""
-        dtype = spectrum.real.dtype
-        x = HalfSpectrum(spectrum, self.grid, dtype)
-        total = SpectrumSum(self.grid, dtype)
-        for seam in self.seams:
-            seam.add_correction(x, total)
-        correction = total.pop()
-        assert correction is not None
-        return correction
 
 
 def _trimmed(N: Normal, shift: float) -> Normal:
