@@ -5,12 +5,16 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 #: The most that one dense block of a set-up may take, in bytes: a 16384 × 16384 float64 matrix.
 BLOCK_LIMIT = 2 * 2**30
 #: Less than this is granted without asking the system.
 _TRIVIAL = 64 * 2**20
 #: A control group of the first version with no limit states one above this. Its use is slow to read.
 _UNLIMITED = 2**62
+#: glibc's allocator adapts to blocks of up to 32 MiB, with their headers.
+_ADAPTIVE = 31 * 2**20
 
 
 def check_block(what: str, entries: int, remedy: str, copies: float = 2.0) -> None:
@@ -36,6 +40,15 @@ def check_room(what: str, size: float, remedy: str) -> None:
 def fits(size: float) -> bool:
     """Tell whether optional work may take `size` more bytes: at most half of what is left."""
     return size <= _TRIVIAL or 2 * size <= available()
+
+
+def keep_on_heap(size: int) -> None:
+    """Have the allocator keep freed arrays of about `size` bytes in all, for a loop that makes them anew in each step.
+
+    glibc returns free memory to the system once there is twice as much as the largest block that it has freed, and each
+    page then faults again. So this frees a larger block, whose pages are never touched.
+    """
+    np.empty(min(size // 2, _ADAPTIVE), np.uint8)
 
 
 def available() -> float:

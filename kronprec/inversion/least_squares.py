@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec._util import checks as check
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
+from kronprec._util.memory import keep_on_heap
 from kronprec._util.text import printable
 from kronprec.inversion.engine import minimize
 from kronprec.operators.base import Layout, Operator, OperatorLike, agree, as_operator, by_parts, flatten
@@ -354,6 +355,10 @@ def preconditioned_system(
     return A, Layout(flat=True, batch=layout.batch).write(rhs)
 
 
+#: A step of a stock solver makes and frees about this many vectors, with those of the products.
+_STEP_VECTORS = 8
+
+
 class PreconditionedSystem(Operator, kind="preconditioned system"):
     """``[K; damp·L] @ P``, flat on both sides."""
 
@@ -371,6 +376,7 @@ class PreconditionedSystem(Operator, kind="preconditioned system"):
         rows = self._K.shape[0] + self.L.rows
         dtype = np.result_type(self._K.dtype, right.dtype, 1j if self.L.dtype.kind == "c" else 1)
         super().__init__((right.shape[1],), (rows,), dtype)
+        keep_on_heap(_STEP_VECTORS * rows * dtype.itemsize)
 
     def stored(self) -> tuple[Operator, float, Penalty, Operator | None]:
         return self._K, self._damp, self.L, self.P
