@@ -5,7 +5,7 @@ are empirical. Their coefficients are in `FITTED`, which ``python -m benchmarks.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,8 @@ from kronprec.operators.blur import BlurOperator, profiles
 from kronprec.operators.products import along
 from kronprec.preconditioners.bases import has_dense_cosines
 from kronprec.preconditioners.edge.fixed import seam_widths
-from kronprec.preconditioners.edge.seam import MOST_FLOPS, setup_flops
+from kronprec.preconditioners.edge.patched import patched_sizes
+from kronprec.preconditioners.edge.seam import FLAT, MOST_FLOPS, setup_flops
 from kronprec.preconditioners.edge.sizes import entries_each, strip_widths
 from kronprec.preconditioners.setup_cost import iterations_for
 from kronprec.structure.normal import Normal
@@ -53,6 +54,8 @@ class Features:
     spread: float
     #: The distance from the PSF's centre to its centroid, in standard deviations, along the worst axis.
     offset: float
+    #: The sample of G that they were read from.
+    symbol: NDArray = field(compare=False, repr=False)
 
     @classmethod
     def gather(cls, N: Normal) -> "Features":
@@ -74,14 +77,19 @@ class Features:
             inseparability=max(psf.inseparability for psf in psfs),
             spread=max(psf.spread for psf in psfs),
             offset=offset,
+            symbol=G,
         )
+
+
+def _sampled_angles(ndim: int) -> NDArray:
+    count = max(_FEWEST_PER_AXIS, round(_FREQUENCIES ** (1 / ndim)))
+    return np.pi * (np.arange(count) / (count - 1)) ** _ANGLE_POWER
 
 
 def _sampled_symbol(N: Normal) -> NDArray:
     """Return G at angles in [0, π] along the last axis, and in [−π, π] along the others."""
     ndim = len(N.dims)
-    count = max(_FEWEST_PER_AXIS, round(_FREQUENCIES ** (1 / ndim)))
-    angles = np.pi * (np.arange(count) / (count - 1)) ** _ANGLE_POWER
+    angles = _sampled_angles(ndim)
     signed = np.concatenate([-angles[::-1], angles])
     power = np.sum([_power(K.kernel, angles) for K in N.blurs], axis=0)
     penalty = N.damp**2 * N.penalty.symbol([signed] * (ndim - 1) + [angles])
@@ -401,7 +409,12 @@ _PYLOPS_ITERATION = 3.0
 #: The factor on the circulant's share under any regulariser but the identity or the gradient, whose edges it misses.
 _HIGH_ORDER_PENALTY = 1.5
 #: The cost of P and Pᴴ under `lsqr`, over that of M under `pcgls`.
-_STOCK_COSTS = {"circulant": 2.7, "cosine": 2.2, "kronecker": 1.6, "columns": 1.6, "edge": 1.2}
+_STOCK_COSTS = {"circulant": 2.7, "cosine": 2.2, "kronecker": 1.6, "columns": 1.6, "edge": 1.5}
+#: The patched edge preconditioner is for stock solvers alone, so its costs are relative to an iteration of `lsqr`.
+_PATCHED_COSTS = EdgeCosts(apply=1.3, apply_per_line=0.025, setup=9, setup_per_entry=10)
+_PATCHED_ITERATIONS = EdgeIterations(least=4, share=0.012, per_inseparability=0.07, mild_condition=200)
+#: The factor on the share of its corners, for each boundary.
+_PATCHED_CORNERS = {"zero": 1.0, "reflexive": 1.35, "mirror": 1.35, "antireflective": 1.8}
 #: Dense products along each axis cost as much as the FFTs of a blur when the sides add up to this length. Their cost
 #: grows as this power of that sum, which is below 1 since larger products run nearer to the processor's peak.
 _BREAK_EVEN_LENGTH = 512
@@ -436,10 +449,6 @@ class PredictedCost:
     #: What each right-hand side costs besides its iterations.
     start: float = 0.0
 
-    def for_stock_solvers(self, name: str) -> "PredictedCost":
-        """Return the prediction for a solver that applies P and Pᴴ apart, in double precision."""
-        return replace(self, apply=self.apply * _STOCK_COSTS.get(name, 1.0))
-
     def time(self, n_rhs: int, native: bool) -> float:
         """Return the time for each of `n_rhs` right-hand sides. A `native` K is one of our own operators."""
         iteration = 1 if native else _PYLOPS_ITERATION
@@ -466,6 +475,52 @@ def predicted_costs(
         if model.is_thin_volume():
             candidates["columns"] = model.columns()
     return candidates
+
+
+def predicted_stock_costs(N: Normal, features: Features, has_basis: bool) -> dict[str, PredictedCost]:
+    """Return the `predicted_costs` for a solver that applies P and Pᴴ apart, in double precision.
+
+    Its steps are so dear that a hopeful count can end in a loss. So two of the counts are made more cautious.
+    """
+    candidates = {
+        name: replace(cost, apply=cost.apply * _STOCK_COSTS.get(name, 1.0))
+        for name, cost in predicted_costs(N, features, has_basis).items()
+    }
+    plain = _plain_iterations(features, FITTED)
+    if N.boundary == "antireflective":  # A nearly separable PSF has few outlying eigenvalues.
+        candidates["none"] = PredictedCost(plain * (1 + features.inseparability))
+    if "cosine" in candidates:  # The sample of G misses a shake's narrow zeros, and so understates its asymmetry.
+        least = features.inseparability**2 * (1 - features.asymmetry**-2) * plain
+        candidates["cosine"] = replace(candidates["cosine"], iterations=max(candidates["cosine"].iterations, least))
+    patched = _patched_cost(N, features)
+    return candidates if patched is None else candidates | {"patched": patched}
+
+
+def _patched_cost(N: Normal, features: Features) -> PredictedCost | None:
+    """Return the cost of the patched edge preconditioner, if it suits N and its matrices fit."""
+    sizes = patched_sizes(N)
+    if sizes is None:
+        return None
+    widths = 2 * np.array(sizes.depths)
+    entries = entries_each(widths * np.sqrt(_active_shares(features.symbol)), N.dims)
+    if not _fits(entries, N):
+        return None
+    costs = _PATCHED_COSTS
+    corners = _PATCHED_CORNERS[sizes.blur.boundary] * _corner_share(_PATCHED_ITERATIONS, features)
+    return PredictedCost(
+        iterations=_PATCHED_ITERATIONS.least + corners * _plain_iterations(features, FITTED),
+        apply=costs.apply + costs.apply_per_line * float(widths.sum()),
+        setup=costs.setup + costs.setup_per_entry * entries,
+    )
+
+
+def _active_shares(G: NDArray) -> list[float]:
+    """Return, for each axis of an image, the share of the frequencies along its edges at which G varies across them."""
+    negative, positive = np.split(G, 2)
+    quadrants = np.array([negative[::-1], positive])
+    spacings = np.gradient(_sampled_angles(2))
+    varies = (quadrants.max(across) >= FLAT * quadrants.min(across) for across in [(0, 1), (0, 2)])
+    return [float(spacings @ each / spacings.sum()) for each in varies]
 
 
 class _Model:
@@ -532,9 +587,7 @@ class _Model:
 
     def edge(self, costs: Costs) -> PredictedCost:
         fit = self.fitted.edge_zero if self.boundary == "zero" else self.fitted.edge_mirrored
-        share = fit.share + fit.per_inseparability * self.features.inseparability**2
-        share *= max(self.features.condition / fit.mild_condition, 1) ** 0.5
-        return PredictedCost(fit.least + share * self.plain, costs.apply, costs.setup)
+        return PredictedCost(fit.least + _corner_share(fit, self.features) * self.plain, costs.apply, costs.setup)
 
     def kronecker(self) -> PredictedCost:
         costs = self.fitted.kronecker_costs
@@ -578,13 +631,23 @@ def _plain_iterations(features: Features, fitted: Coefficients) -> float:
     return fitted.plain.scale * features.condition**fitted.plain.power
 
 
+def _corner_share(fit: EdgeIterations, features: Features) -> float:
+    share = fit.share + fit.per_inseparability * features.inseparability**2
+    return share * max(features.condition / fit.mild_condition, 1) ** 0.5
+
+
+def _fits(entries: float, N: Normal) -> bool:
+    """Tell whether there is room for matrices along the edges with so many entries for each pixel."""
+    return entries <= max(1, _MOST_ENTRIES / 4 / math.prod(N.dims))
+
+
 def edge_costs(N: Normal, fitted: Coefficients = FITTED) -> Costs | None:
     """Return the costs of `EdgePreconditioner`, if K is the blur of an image with fixed edges and its matrices fit."""
     if N.exact_blur is None or len(N.dims) != 2 or N.boundary in ("periodic", "unknown"):
         return None
     widths = seam_widths(N)
     entries = entries_each(widths, N.dims)
-    if entries > max(1, _MOST_ENTRIES / 4 / math.prod(N.dims)):
+    if not _fits(entries, N):
         return None
     costs = fitted.edge_costs
     return Costs(

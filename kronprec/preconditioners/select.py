@@ -41,8 +41,10 @@ from kronprec.preconditioners.cost_model import (
     edge_costs,
     frame_edges_are_worthwhile,
     predicted_costs,
+    predicted_stock_costs,
 )
 from kronprec.preconditioners.direct import direct
+from kronprec.preconditioners.edge.patched import patched_preconditioner
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.expressions import block_diagonal, block_grid, change_of_basis, dual
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
@@ -256,9 +258,8 @@ def _by_cost_model(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
     if not N.blurs:
         return _none, "no Kronecker basis fits K, and it has no PSF"
     features = Features.gather(N)
-    costs = predicted_costs(N, features, has_basis(N))
-    if stock:
-        costs = {name: cost.for_stock_solvers(name) for name, cost in costs.items()}
+    predict = predicted_stock_costs if stock else predicted_costs
+    costs = predict(N, features, has_basis(N))
     times = {name: cost.time(n_rhs, _is_plain(N)) for name, cost in costs.items()}
     best = min(times, key=times.__getitem__)
     facts = (
@@ -507,6 +508,7 @@ CANDIDATES: dict[str, Build] = {
     "circulant": CirculantPreconditioner.of,
     "cosine": cosine_preconditioner,
     "edge": EdgePreconditioner.of,
+    "patched": patched_preconditioner,
     "kronecker": _kronecker,
     "columns": column_preconditioner,
 }

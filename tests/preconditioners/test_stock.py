@@ -12,6 +12,9 @@ import kronprec as kp
 from kronprec import gallery
 from kronprec.preconditioners import select
 from kronprec.preconditioners.base import Target, Traits
+from kronprec.preconditioners.edge.rim import Rim
+from kronprec.preconditioners.edge.seam import Circulant, correction
+from kronprec.structure.normal import Normal
 from kronprec.structure.sizes import column_norms
 from tests import oracles
 from tests.combinations import BOUNDARIES, REGULARIZERS, all_pairs
@@ -60,9 +63,74 @@ def test_cgls_takes_few_steps_under_the_zero_boundary():
     assert relative_error(P @ cgls(*kp.preconditioned_system(K, b, P), niter=22, tol=0)[0], exact) < 1e-4
 
 
-@pytest.mark.parametrize("boundary", ["reflexive", "mirror"])
-def test_what_a_stock_solver_would_lose_by_is_left_out(boundary):
-    assert "Identity" in repr(kp.preconditioner(kp.BlurOperator(gallery.motion(), (240, 300), boundary), 0.02))
+FIXED = ["zero", "reflexive", "mirror", "antireflective"]
+
+
+def patched(K, damp, regularizer="identity"):
+    return select.CANDIDATES["patched"](Normal.read(K, damp, regularizer))
+
+
+@pytest.mark.parametrize(("boundary", "damp"), [("reflexive", 0.1), ("mirror", 0.1), ("antireflective", 0.2)])
+def test_what_a_stock_solver_would_lose_by_is_left_out(boundary, damp):
+    assert "Identity" in repr(kp.preconditioner(kp.BlurOperator(gallery.shake(31, seed=4), (96, 120), boundary), damp))
+
+
+@all_pairs(boundary=FIXED, regularizer=REGULARIZERS[:2], unit=[1e-9, 1e7])
+def test_the_patches_are_solved_exactly_and_the_rest_nearly(rng, boundary, regularizer, unit):
+    psf, shape, center = unit * rng.random((3, 4)) / 6, (17, 22), (0, 2)
+    P = patched(kp.BlurOperator(psf, shape, boundary, center=center), 0.05 * unit, regularizer)
+    N = oracles.normal_matrix(oracles.blur_matrix(psf, shape, boundary, center), shape, 0.05 * unit, regularizer)
+    F, count = P @ np.eye(P.shape[1]), P.patches.pixels.size
+    np.testing.assert_allclose(F.T @ N @ F[:, -count:], np.eye(P.shape[1])[:, -count:], atol=1e-8)
+    assert relative_error(P.H @ np.eye(len(N)), F.T) < 1e-12
+    assert relative_error(P.M @ np.eye(len(N)), F @ F.T) < 1e-12
+    root = np.linalg.cholesky(N)
+    low, high = np.quantile(np.linalg.eigvalsh(root.T @ F @ F.T @ root), [0.05, 0.95])
+    assert 0.4 < low < high < 1.3
+
+
+@all_pairs(boundary=FIXED, axis=[0, 1], regularizer=REGULARIZERS[:2])
+def test_a_rim_inverts_a_blur_along_its_axis(rng, boundary, axis, regularizer):
+    psf, size = rng.random(5), 19
+    K = kp.BlurOperator(np.expand_dims(psf, 1 - axis), np.roll((size, 6), axis), boundary, center=np.roll((1, 0), axis))
+    N = Normal.read(K, 0.3, regularizer)
+    G = Circulant(N, tuple(np.roll((24, 6), axis).tolist()), 0.01)
+    rim, weights = Rim(N, axis, G), G.weights.spectrum
+    x = rng.standard_normal(size)
+    Z = np.fft.rfft2(np.moveaxis(np.outer(x, np.ones(6)), 0, axis), G.grid)
+    Z = weights * (Z + correction([rim], weights * Z))
+    found = np.fft.irfft2(Z + weights * correction([rim], Z), G.grid)
+    normal = oracles.normal_matrix(oracles.blur_matrix(psf, (size,), boundary, (1,)), (size,), 0.3, regularizer)
+    assert relative_error(found.take(0, 1 - axis)[:size], np.linalg.solve(normal + 0.01 * np.eye(size), x)) < 1e-9
+
+
+@pytest.mark.parametrize("boundary", FIXED)
+def test_lsqr_takes_few_steps_on_a_motion_blur(boundary):
+    problem = gallery.problem(gallery.motion(9, angle=55), (110, 140), scene="landscape", boundary=boundary)
+    K, b = problem.K, problem.b.ravel()
+    P = kp.preconditioner(K, 0.02)
+    assert P.traits.name == "PatchedPreconditioner"
+    exact = kp.solve(K, b, 0.02, rtol=1e-9).x
+    y = spla.lsqr(*kp.preconditioned_system(K, b, P), atol=0, btol=0, iter_lim=24)[0]
+    assert relative_error(P @ y, exact) < 1e-4
+    assert relative_error(kp.pcgls(K, b, P, rtol=1e-9).x, exact) < 1e-5
+
+
+def test_a_smooth_psf_gets_small_patches_and_hardly_a_shift():
+    psfs = gallery.gaussian(1.6, aspect=0.6, angle=30), gallery.motion(9, angle=55)
+    smooth, line = (patched(kp.BlurOperator(psf, (110, 140), "reflexive"), 0.02) for psf in psfs)
+    assert smooth.traits.shift < 0.02**2 < line.traits.shift
+    assert 2 * smooth.patches.pixels.size < line.patches.pixels.size
+
+
+@pytest.mark.parametrize("psf", [[[2.0]], [[1, 2, 0, 0]], [[1], [-1]], np.pad([[1, 3], [2, 1]], (3, 0))])
+@pytest.mark.parametrize("damp", [1e-5, 30.0])
+def test_patches_take_a_degenerate_psf_in_single_precision_and_pickle(rng, psf, damp):
+    P = patched(kp.BlurOperator(np.float32(psf), (9, 14), "mirror"), damp, "gradient")
+    y = rng.standard_normal((P.shape[1], 2)).astype(np.float32)
+    assert (P @ y).dtype == np.float32
+    assert np.isfinite(P @ y).all()
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(P)) @ y, P @ y)
 
 
 @pytest.mark.parametrize(("taps", "offset"), [((4, 7), (0, 5)), ((5, 6), (2, 3)), ((3, 3), (2, 0))])
@@ -112,6 +180,8 @@ def every_kind(rng):
             K = kp.BlurOperator(kernel, shape, boundary)
             for build in kp.preconditioner, kp.EdgePreconditioner, kp.CirculantPreconditioner:
                 yield K, build(K, 0.1)
+    K = kp.BlurOperator(lopsided, shape)
+    yield K, patched(K, 0.1)
     K = kp.BlurOperator(psf, shape)
     for rank in 0, 20:
         yield K, kp.TSVDPreconditioner(K, rank, 0.1)

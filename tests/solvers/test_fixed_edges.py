@@ -159,7 +159,7 @@ def test_it_is_chosen_for_a_lopsided_shake_and_speeds_up_lsqr():
     psf, shape = lopsided(), (150, 200)
     K, b = kp.BlurOperator(psf, shape), blur(gallery.landscape(shape), psf, "zero").ravel()
     P = kp.preconditioner(K, 0.02)
-    assert isinstance(P, kp.EdgePreconditioner)
+    assert P.traits.name == "PatchedPreconditioner"
     assert P.shape[1] < 1.2 * P.shape[0]
     y, _, few = spla.lsqr(*kp.preconditioned_system(K, b, P), atol=1e-8, btol=1e-8)[:3]
     x, _, many = spla.lsqr(K, b, 0.02, atol=1e-8, btol=1e-8)[:3]
