@@ -16,6 +16,7 @@ from kronprec.operators.products import along
 from kronprec.preconditioners.bases import has_dense_cosines
 from kronprec.preconditioners.edge.fixed import seam_widths
 from kronprec.preconditioners.edge.patched import patched_sizes
+from kronprec.preconditioners.edge.rim import is_point_symmetric
 from kronprec.preconditioners.edge.seam import FLAT, MOST_FLOPS, setup_flops
 from kronprec.preconditioners.edge.sizes import entries_each, strip_widths
 from kronprec.preconditioners.setup_cost import iterations_for
@@ -410,11 +411,16 @@ _PYLOPS_ITERATION = 3.0
 _HIGH_ORDER_PENALTY = 1.5
 #: The cost of P and Pᴴ under `lsqr`, over that of M under `pcgls`.
 _STOCK_COSTS = {"circulant": 2.7, "cosine": 2.2, "kronecker": 1.6, "columns": 1.6, "edge": 1.5}
+#: The sample of G misses a shake's narrow zeros, which hides its asymmetry, and with steps so dear that means a loss.
+#: So an asymmetric PSF leaves a real basis a share of the iterations: the cube of its inseparability over this.
+_TANGLED = 0.65
 #: The patched edge preconditioner is for stock solvers alone, so its costs are relative to an iteration of `lsqr`.
 _PATCHED_COSTS = EdgeCosts(apply=1.3, apply_per_line=0.025, setup=9, setup_per_entry=10)
-_PATCHED_ITERATIONS = EdgeIterations(least=4, share=0.012, per_inseparability=0.07, mild_condition=200)
-#: The factor on the share of its corners, for each boundary.
+_PATCHED_ITERATIONS = EdgeIterations(least=3.5, share=0.012, per_inseparability=0.07, mild_condition=200)
+#: The factor on those iterations for each boundary, which is how much worse its corners are.
 _PATCHED_CORNERS = {"zero": 1.0, "reflexive": 1.35, "mirror": 1.35, "antireflective": 1.8}
+#: The share of the time that its rims' matrices take in real arithmetic.
+_REAL_SHARE = 0.6
 #: Dense products along each axis cost as much as the FFTs of a blur when the sides add up to this length. Their cost
 #: grows as this power of that sum, which is below 1 since larger products run nearer to the processor's peak.
 _BREAK_EVEN_LENGTH = 512
@@ -478,20 +484,15 @@ def predicted_costs(
 
 
 def predicted_stock_costs(N: Normal, features: Features, has_basis: bool) -> dict[str, PredictedCost]:
-    """Return the `predicted_costs` for a solver that applies P and Pᴴ apart, in double precision.
-
-    Its steps are so dear that a hopeful count can end in a loss. So two of the counts are made more cautious.
-    """
+    """Return the `predicted_costs` for a solver that applies P and Pᴴ apart, in double precision."""
     candidates = {
         name: replace(cost, apply=cost.apply * _STOCK_COSTS.get(name, 1.0))
         for name, cost in predicted_costs(N, features, has_basis).items()
     }
-    plain = _plain_iterations(features, FITTED)
-    if N.boundary == "antireflective":  # A nearly separable PSF has few outlying eigenvalues.
-        candidates["none"] = PredictedCost(plain * (1 + features.inseparability))
-    if "cosine" in candidates:  # The sample of G misses a shake's narrow zeros, and so understates its asymmetry.
-        least = features.inseparability**2 * (1 - features.asymmetry**-2) * plain
-        candidates["cosine"] = replace(candidates["cosine"], iterations=max(candidates["cosine"].iterations, least))
+    share = min(features.inseparability / _TANGLED, 1) ** 3 * (1 - features.asymmetry**-2)
+    least = share * candidates["none"].iterations
+    for name in candidates.keys() & {"cosine", "kronecker"}:
+        candidates[name] = replace(candidates[name], iterations=max(candidates[name].iterations, least))
     patched = _patched_cost(N, features)
     return candidates if patched is None else candidates | {"patched": patched}
 
@@ -506,11 +507,14 @@ def _patched_cost(N: Normal, features: Features) -> PredictedCost | None:
     if not _fits(entries, N):
         return None
     costs = _PATCHED_COSTS
-    corners = _PATCHED_CORNERS[sizes.blur.boundary] * _corner_share(_PATCHED_ITERATIONS, features)
+    per_entry = costs.setup_per_entry * (_REAL_SHARE if is_point_symmetric(sizes.blur) else 1)
+    fit = _PATCHED_ITERATIONS
+    uncovered = max(math.prod(sizes.depths) / math.prod(sizes.patch), 1)  # The rims cross beyond the patch.
+    iterations = fit.least + uncovered * _corner_share(fit, features) * _plain_iterations(features, FITTED)
     return PredictedCost(
-        iterations=_PATCHED_ITERATIONS.least + corners * _plain_iterations(features, FITTED),
+        iterations=_PATCHED_CORNERS[sizes.blur.boundary] * iterations,
         apply=costs.apply + costs.apply_per_line * float(widths.sum()),
-        setup=costs.setup + costs.setup_per_entry * entries,
+        setup=costs.setup + per_entry * entries,
     )
 
 

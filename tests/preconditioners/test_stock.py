@@ -12,7 +12,7 @@ import kronprec as kp
 from kronprec import gallery
 from kronprec.preconditioners import select
 from kronprec.preconditioners.base import Target, Traits
-from kronprec.preconditioners.edge.rim import Rim
+from kronprec.preconditioners.edge import rim
 from kronprec.preconditioners.edge.seam import Circulant, correction
 from kronprec.structure.normal import Normal
 from kronprec.structure.sizes import column_norms
@@ -89,17 +89,29 @@ def test_the_patches_are_solved_exactly_and_the_rest_nearly(rng, boundary, regul
     assert 0.4 < low < high < 1.3
 
 
+@pytest.mark.parametrize("boundary", FIXED)
+def test_a_point_symmetric_psf_gets_the_same_rims_in_real_arithmetic(rng, monkeypatch, boundary):
+    half, calls = rng.random((3, 5)), []
+    K = kp.BlurOperator(half + np.flip(half), (17, 22), boundary)
+    monkeypatch.setattr(rim, "_real_root", counted(rim._real_root, calls))
+    real = patched(K, 0.5, "gradient")
+    monkeypatch.setattr(rim, "is_point_symmetric", lambda K: False)
+    y = rng.standard_normal(real.shape[1])
+    assert relative_error(real @ y, patched(K, 0.5, "gradient") @ y) < 1e-11
+    assert len(calls) == 2
+
+
 @all_pairs(boundary=FIXED, axis=[0, 1], regularizer=REGULARIZERS[:2])
 def test_a_rim_inverts_a_blur_along_its_axis(rng, boundary, axis, regularizer):
     psf, size = rng.random(5), 19
     K = kp.BlurOperator(np.expand_dims(psf, 1 - axis), np.roll((size, 6), axis), boundary, center=np.roll((1, 0), axis))
     N = Normal.read(K, 0.3, regularizer)
     G = Circulant(N, tuple(np.roll((24, 6), axis).tolist()), 0.01)
-    rim, weights = Rim(N, axis, G), G.weights.spectrum
+    rims, weights = [rim.Rim(N, axis, G)], G.weights.spectrum
     x = rng.standard_normal(size)
     Z = np.fft.rfft2(np.moveaxis(np.outer(x, np.ones(6)), 0, axis), G.grid)
-    Z = weights * (Z + correction([rim], weights * Z))
-    found = np.fft.irfft2(Z + weights * correction([rim], Z), G.grid)
+    Z = weights * (Z + correction(rims, weights * Z))
+    found = np.fft.irfft2(Z + weights * correction(rims, Z), G.grid)
     normal = oracles.normal_matrix(oracles.blur_matrix(psf, (size,), boundary, (1,)), (size,), 0.3, regularizer)
     assert relative_error(found.take(0, 1 - axis)[:size], np.linalg.solve(normal + 0.01 * np.eye(size), x)) < 1e-9
 

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
+from kronprec._util.memory import keep_on_heap
 from kronprec.operators.base import Precisions, describe, pieces
 from kronprec.operators.blur import BlurOperator, trim
 from kronprec.preconditioners.base import Preconditioner, Target, Traits, check_setup
@@ -27,10 +28,12 @@ from kronprec.structure.normal import Normal
 
 #: The set-up holds about so many images.
 _IMAGES = 16
+#: It makes and frees arrays of about so many bytes for each block of frequencies, and for each patch.
+_SCRATCH_BYTES = 2**25
 #: The PSF's outer taps on each side are dropped if their sum is at most this share of the damp. More gives a cheaper
 #: set-up, and starts to cost iterations.
 _HIDDEN = 0.1
-#: A patch has this many pixels for each of a side of the image, which keeps its products at a fixed share of a step.
+#: A patch has this multiple of the root of the image's pixels, which keeps its products at a fixed share of a step.
 #: Larger patches save iterations, and take a set-up that is cubic in their pixels.
 _PATCH_PIXELS = 1.2
 #: For that reason none has more than this many, or is longer than this many rims are deep.
@@ -137,6 +140,7 @@ def patched_sizes(N: Normal) -> Sizes | None:
 def patched_preconditioner(N: Normal) -> PatchedPreconditioner:
     """Build it for an N that has `patched_sizes`."""
     check_setup(N, _IMAGES)
+    keep_on_heap(_SCRATCH_BYTES)
     sizes = patched_sizes(N)
     assert sizes is not None
     grid = fourier.fast_shape([size + depth for size, depth in zip(N.dims, sizes.depths, strict=True)])
