@@ -85,6 +85,7 @@ def objects(size):
     units = np.geomspace(1e-5, 1, 6)
     yield "posterior in two units", kp.posterior(A / units, 0.1, covariance=np.outer(units, units) * (np.eye(6) + 1))
     yield "equilibrated", kp.preconditioner(A / units, 0)
+    yield "patched", kp.preconditioner(kp.BlurOperator(psf, (9, 10), "antireflective"), 0.01, n_rhs=99)
 
 
 def rarer_objects(size):
