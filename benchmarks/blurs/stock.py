@@ -21,7 +21,7 @@ from benchmarks.other_problems.compositions import Problem, against_cg
 from benchmarks.peers import EqualAccuracy, convolution
 from kronprec import gallery, plots
 
-BOUNDARIES = ("zero", "unknown", "reflexive", "mirror")
+BOUNDARIES = ("zero", "unknown", "reflexive", "antireflective", "mirror")
 PSFS = {
     "shake": gallery.shake(),
     "line": gallery.motion(),
@@ -44,7 +44,7 @@ def main(run: Run) -> None:
     names = list(PSFS)[: run.pick(None, 1)]
     rows = [_cell(run, name, boundary, shape) for name in names for boundary in BOUNDARIES]
     run.table(f"Speed-ups at {shape[0]}×{shape[1]}", rows)
-    run.table("The median", [{solver: np.median(column(rows, solver)) for solver in SOLVERS}])
+    run.table("The medians", [_medians(rows, "mirror"), _medians(rows, "antireflective")])
     if run.can_draw:
         ratios = np.reshape(column(rows, "lsqr"), (len(names), -1))
         run.draw(plots.heat_map(ratios, names, list(BOUNDARIES), title="Speed-up of lsqr by our preconditioner"))
@@ -55,6 +55,11 @@ def main(run: Run) -> None:
     rows = [_large_damp(run, name, side) for name in names]
     run.table(f"A Convolve2D at {side}² and damp 0.2, over circulant PCG", rows)
     run.table("EdgePreconditioner for a wide PSF", list(_wide(*run.pick((191, 1024), (15, 48)))))
+
+
+def _medians(rows: list[Row], left_out: str) -> Row:
+    kept = [row for row in rows if row["boundary"] != left_out]
+    return {"boundaries": f"all but {left_out}"} | {solver: np.median(column(kept, solver)) for solver in SOLVERS}
 
 
 def _cell(run: Run, name: str, boundary: str, shape: tuple[int, int]) -> Row:
@@ -89,7 +94,7 @@ def _cell(run: Run, name: str, boundary: str, shape: tuple[int, int]) -> Row:
     def plain(solver: Callable[..., NDArray]) -> NDArray:
         return solver(blur(), b, DAMP, plain_count)
 
-    row = {"psf": name, "boundary": boundary, "choice": type(P).__name__.removesuffix("Preconditioner")}
+    row = {"psf": name, "boundary": boundary, "choice": P.traits.name.removesuffix("Preconditioner")}
     for label, solver in SOLVERS.items():
         seconds = run.best_times({"ours": partial(ours, solver), "plain": partial(plain, solver)}, rounds=3, budget=3.0)
         row[label] = seconds["plain"] / seconds["ours"]
