@@ -68,7 +68,7 @@ def _revived(record: Any, image: Shape) -> Any:
         return Precisions(arrays(record))
     if kind == "NoEdges":
         P = record.P
-        return StripEdges(image, P.factor_dims, P.weights.array, P.weights.array, [], P.traits.mixed_precision)
+        return StripEdges(image, P.factor_dims, P.gains.array, P.gains.array, [], P.traits.mixed_precision)
     if not kind:
         return record
     cls, defaults = _CLASSES[kind]

@@ -77,7 +77,7 @@ class DiagonalForm:
 
     def variance(self, outputs: list[Matrix] | None) -> NDArray | None:
         """Return ``diag(R N⁻¹ Rᴴ)``, where R is the Kronecker product of the `outputs`, or else the identity."""
-        return self._diagonal(self.P.weights.array, outputs)
+        return self._diagonal(self.P.gains.array, outputs)
 
     def noise_variance(self, outputs: list[Matrix] | None) -> NDArray | None:
         """Likewise with ``N⁻¹ KᴴK N⁻¹``, if the basis diagonalises KᴴK by itself."""
@@ -89,7 +89,7 @@ class DiagonalForm:
 
         gains = data_product(np.ones_like(Z))  # The eigenvalues of KᴴK, if the probe Z confirms that it is diagonal.
         image = data_product(Z.copy())
-        weights = P.weights.array
+        weights = P.gains.array
         if norm(weights * (image - gains * Z)) > _probe_tolerance(self.N) * norm(Z):
             return None
         return self._diagonal(gains[0].real.clip(0) * weights**2, outputs)

@@ -207,6 +207,12 @@ class Preconditioner(Operator, kind="Preconditioner"):
         return self.target.regularizer
 
     @property
+    def weights(self) -> NDArray | None:
+        """The weights that it was built for, read-only and in the shape of the data; or None if there are none."""
+        weights = self.target.weights
+        return None if weights is None else np.broadcast_to(weights, weights.shape)
+
+    @property
     def M(self) -> Operator:
         """The operator ``P @ P.H``, which approximates ``(KᴴWK + damp² LᴴL)⁻¹``.
 

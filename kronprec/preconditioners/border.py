@@ -80,7 +80,7 @@ def _correction(N: Normal, P: SpectralPreconditioner, penalty: NDArray, axis: in
     `penalty` is the part of P's diagonal that stands for L.
     """
     V = _matrices(P)
-    weights = flatten(np.moveaxis(P.weights.array, axis, 0))
+    weights = flatten(np.moveaxis(P.gains.array, axis, 0))
     # Z[i, line, pixel] is M's response in the basis. Only L's part of N is taken beyond its diagonal.
     Z = weights[..., None] * V[axis][_BORDER].T[:, None]
     mass = np.einsum("ai,ijb->jab", V[axis][_BORDER], Z)
@@ -145,20 +145,20 @@ class BorderPreconditioner(Preconditioner, kind="border preconditioner"):
             border = np.einsum("jab,njb->nja", root[part.dtype], part.reshape(len(part), -1, len(_BORDER)))
             border = border.reshape(len(part), *self.dimsd[:axis], *self.dimsd[axis + 1 :], len(_BORDER))
             total += along(self._border_rows[axis][part.dtype].T, np.moveaxis(border, -1, axis + 1), axis + 1)
-        return np.multiply(total, self.inner.weights[total.dtype], out=total)
+        return np.multiply(total, self.inner.gains[total.dtype], out=total)
 
     def _forward(self, X: NDArray) -> NDArray:
         sizes = [math.prod(self.dimsd), *(root.array[..., 0].size for root in self.roots.values())]
         image, *parts = pieces(X, sizes)
-        Z = image.reshape(len(X), *self.dimsd) * self.inner.weights.roots[X.dtype]
+        Z = image.reshape(len(X), *self.dimsd) * self.inner.gains.roots[X.dtype]
         return self.inner.basis.synthesize(Z + self._prolong(parts))
 
     def _backward(self, Y: NDArray) -> NDArray:
         Z = self.inner.basis.analyze(Y)
-        weights = self.inner.weights[Y.dtype]
+        weights = self.inner.gains[Y.dtype]
         parts = (flatten(self._restrict(Z * weights, axis)) for axis in self.roots)
         return np.hstack([flatten(Z * np.sqrt(weights)), *parts])
 
     def _precondition(self, S: NDArray) -> NDArray:
-        Z = self.inner.basis.analyze(S) * self.inner.weights[S.dtype]
+        Z = self.inner.basis.analyze(S) * self.inner.gains[S.dtype]
         return self.inner.basis.synthesize(Z + self._prolong([self._restrict(Z, axis) for axis in self.roots]))

@@ -42,8 +42,10 @@ from kronprec.preconditioners.cost_model import (
     edge_costs,
     frame_edges_are_worthwhile,
     predicted_costs,
+    predicted_stock_costs,
 )
 from kronprec.preconditioners.direct import direct
+from kronprec.preconditioners.edge.patched import patched_preconditioner
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.expressions import block_diagonal, block_grid, change_of_basis, coupled_bands, dual
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
@@ -55,6 +57,7 @@ from kronprec.preconditioners.square.inverse import (
     inverse_preconditioner,
     looks_invertible,
 )
+from kronprec.preconditioners.square.trial import is_worth_its_cost
 from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
 from kronprec.preconditioners.weighted import weighted_grid
@@ -272,9 +275,8 @@ def _by_cost_model(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
     if not N.blurs:
         return _none, "no Kronecker basis fits K, and it has no PSF"
     features = Features.gather(N)
-    costs = predicted_costs(N, features, has_basis(N))
-    if stock:
-        costs = {name: cost.for_stock_solvers(name) for name, cost in costs.items()}
+    predict = predicted_stock_costs if stock else predicted_costs
+    costs = predict(N, features, has_basis(N))
     times = {name: cost.time(n_rhs, _is_plain(N)) for name, cost in costs.items()}
     best = min(times, key=times.__getitem__)
     facts = (
@@ -302,7 +304,11 @@ def _for_full_rank(N: Normal, n_rhs: int) -> Preconditioner | None:
     inverse = ApproximateInverse.of(N) if looks_invertible(N) else None
     if inverse is not None and inverse.acts:
         P = inverse_preconditioner(N, inverse).with_traits(reason="K is square, and far enough from singular")
-        return P if inverse.condition < SINGULAR else None
+        # The inverse of a few of K's terms may be far from singular where K is not.
+        is_sound = inverse.condition < SINGULAR and (
+            inverse.exact or is_worth_its_cost(N.K, inverse, inverse.row_scales)
+        )
+        return P if is_sound else None
 
     rows, columns = N.K.shape
     if rows <= columns or N.blurs:
@@ -541,6 +547,7 @@ CANDIDATES: dict[str, Build] = {
     "circulant": CirculantPreconditioner.of,
     "cosine": cosine_preconditioner,
     "edge": EdgePreconditioner.of,
+    "patched": patched_preconditioner,
     "kronecker": _kronecker,
     "columns": column_preconditioner,
 }

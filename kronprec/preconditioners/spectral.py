@@ -37,7 +37,7 @@ class SpectralPreconditioner(Preconditioner, kind="spectral preconditioner"):
 
     complex_valued: bool
     basis: SpectralBasis
-    weights: Precisions
+    gains: Precisions
     corner: Corner | None
     box: Shape | None
 
@@ -53,23 +53,23 @@ class SpectralPreconditioner(Preconditioner, kind="spectral preconditioner"):
         super().__init__(target, traits, basis.input_dims)
         self.complex_valued = basis.is_complex
         self.basis = basis
-        self.weights = Precisions(weights)
+        self.gains = Precisions(weights)
         self.corner = corner
         self.box = box
 
     def stored(self) -> tuple[object, ...]:
-        return self.target, self.traits, self.basis, self.weights.array, self.corner, self.box
+        return self.target, self.traits, self.basis, self.gains.array, self.corner, self.box
 
     def _forward(self, X: NDArray) -> NDArray:
         """Apply ``F = V · blockdiag(C⁻ᵀ, diag(weights)^½)``."""
         Z = self.basis.from_input(X)
-        Z = self._divide_by_root(Z, self.weights.roots[X.dtype], transpose=True)
+        Z = self._divide_by_root(Z, self.gains.roots[X.dtype], transpose=True)
         return self.basis.synthesize(Z)
 
     def _backward(self, Y: NDArray) -> NDArray:
         """Apply ``Fᴴ = blockdiag(C⁻¹, diag(weights)^½) · Vᴴ``."""
         Z = self.basis.analyze(Y)
-        Z = self._divide_by_root(Z, self.weights.roots[Y.dtype], transpose=False)
+        Z = self._divide_by_root(Z, self.gains.roots[Y.dtype], transpose=False)
         return self.basis.to_input(Z)
 
     def _divide_by_root(self, Z: NDArray, roots: NDArray, transpose: bool) -> NDArray:
@@ -84,7 +84,7 @@ class SpectralPreconditioner(Preconditioner, kind="spectral preconditioner"):
         if self.box:
             return self._precondition_in_box(S)
         Z = self.basis.analyze(S)
-        weights = self.weights[S.dtype]
+        weights = self.gains[S.dtype]
         if self.corner is not None:
             on_corner = self.corner.divide(_take(Z, self.corner))
             Z = _put(Z * weights, self.corner, on_corner)
@@ -108,12 +108,12 @@ class SpectralPreconditioner(Preconditioner, kind="spectral preconditioner"):
         assert self.box
         assert matrices
         V_box = KroneckerBasis(self.box, [V[:, :count] for V, count in zip(matrices, self.box, strict=True)])
-        outside_weight = float(self.weights.array.flat[-1])
-        excess = self.weights.array[*map(slice, self.box)] - outside_weight
+        outside_weight = float(self.gains.array.flat[-1])
+        excess = self.gains.array[*map(slice, self.box)] - outside_weight
         return V_box, Precisions(excess), outside_weight
 
     def log_det(self) -> float | None:
-        weights = self.weights.array
+        weights = self.gains.array
         without_corner = self.basis.log_det(weights)
         if self.corner is None or without_corner is None:
             return without_corner

@@ -127,7 +127,7 @@ class CirculantPreconditioner(SpectralPreconditioner, kind="CirculantPreconditio
         self.blur = blur if exact and blur is N.K else None
 
     def stored(self) -> tuple[object, ...]:
-        return self.target, self.traits, self.basis, self.weights.array, self.blur
+        return self.target, self.traits, self.basis, self.gains.array, self.blur
 
     def restore(self, *data: Any) -> None:
         *spectral, self.blur = data

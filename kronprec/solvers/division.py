@@ -21,7 +21,7 @@ def division(problem: InverseProblem) -> "Division | None":
         return None
     H = P.blur.transfer_on(P.dimsd)
     # P does not invert what an FFT's rounding would swamp. Between the two transforms there is no such rounding.
-    weights = P.weights.array if problem.N.is_damped else 1 / (np.abs(H) ** 2 + problem.N.floor)
+    weights = P.gains.array if problem.N.is_damped else 1 / (np.abs(H) ** 2 + problem.N.floor)
     return Division(problem, H, weights)
 
 

@@ -46,7 +46,8 @@ def test_every_solver_takes_the_weights_of_a_pickled_preconditioner(boundary, re
     P = kp.preconditioner(A, DAMP, regularizer=regularizer, weights=given)
     given[:] = 1
     Q = pickle.loads(pickle.dumps(P))
-    assert_array_equal(Q.target.weights, W)
+    assert_array_equal(Q.weights, W)
+    assert not Q.weights.flags.writeable
     assert relative_error(Q @ np.ones(Q.shape[1]), P @ np.ones(P.shape[1])) < 1e-12
     b = np.where(W > 0, phase * B, np.nan)
     expected = weighted(blur_matrix(PSF, SHAPE, boundary), b, W, A.dims, DAMP, regularizer)

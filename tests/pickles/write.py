@@ -87,6 +87,7 @@ def objects(size):
     yield "equilibrated", kp.preconditioner(A / units, 0)
     yield "weighted", (weighted := kp.preconditioner(K, 0.1, weights=b * (b > 0.2)))
     yield "weighted system", kp.preconditioned_system(K, b, weighted)[0]
+    yield "patched", kp.preconditioner(kp.BlurOperator(psf, (9, 10), "antireflective"), 0.01, n_rhs=99)
 
 
 def rarer_objects(size):

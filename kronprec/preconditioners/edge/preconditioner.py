@@ -154,7 +154,7 @@ class EdgePreconditioner(Preconditioner, kind="EdgePreconditioner"):
 def _edges(N: Normal, shift: float) -> StripEdges | FixedEdges:
     if N.boundary == "periodic":  # It has no edges, and so no strips.
         P = CirculantPreconditioner.of(N)
-        return StripEdges(N.dims, P.factor_dims, P.weights.array, P.weights.array, [], P.traits.mixed_precision)
+        return StripEdges(N.dims, P.factor_dims, P.gains.array, P.gains.array, [], P.traits.mixed_precision)
     if N.boundary == "unknown":
         return single_frame_edges(N) if len(N.blurs) == 1 else frame_edges(N)
     return FixedEdges(N, shift)
