@@ -26,6 +26,8 @@ ROUNDING = 1e-14
 _LEAST_EDGE_DAMP = 1e-4
 #: What the constructors of PyLops and SciPy set on an operator, and let a user assign.
 _SET_BY_LIBRARIES = frozenset({"dims", "dimsd", "shape", "dtype"})
+#: The attributes that are no part of a preconditioner's own memory.
+_REFERRED = ("target", "traits", "successor", "weights")
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +163,7 @@ class Preconditioner(Operator, kind="Preconditioner"):
     def __setattr__(self, name: str, value: object) -> None:
         # The libraries' constructors set some attributes twice, and which ones depends on their versions.
         is_built = "factor_dims" in vars(self)
-        is_set = name in _SET_BY_LIBRARIES or (name in self._annotated and name in vars(self))
+        is_set = name in (*_SET_BY_LIBRARIES, "weights") or (name in self._annotated and name in vars(self))
         if is_built and is_set:
             raise AttributeError(f"A preconditioner is immutable; build another to change its {name}.")
         super().__setattr__(name, value)
@@ -192,7 +194,7 @@ class Preconditioner(Operator, kind="Preconditioner"):
 
     def _copy(self, **changes: object) -> Self:
         copy = object.__new__(type(self))
-        kept = {name: value for name, value in vars(self).items() if name != "successor"}
+        kept = {name: value for name, value in vars(self).items() if name not in ("successor", "weights")}
         copy.__dict__ = kept | changes
         return copy
 
@@ -206,7 +208,7 @@ class Preconditioner(Operator, kind="Preconditioner"):
         """The regulariser L that it was built for, as it was given. A bare matrix has been copied."""
         return self.target.regularizer
 
-    @property
+    @cached_property  # Unlike a property, it lets an older pickle bring a user's attribute of this name.
     def weights(self) -> NDArray | None:
         """The weights that it was built for, read-only and in the shape of the data; or None if there are none."""
         weights = self.target.weights
@@ -237,7 +239,7 @@ class Preconditioner(Operator, kind="Preconditioner"):
     @property
     def nbytes(self) -> int:
         """The bytes in the arrays that it holds, without the operators that it only refers to."""
-        return held([value for name, value in vars(self).items() if name not in ("target", "traits", "successor")])
+        return held([value for name, value in vars(self).items() if name not in _REFERRED])
 
     @cached_property
     def successor(self) -> "Preconditioner":
@@ -350,9 +352,9 @@ def is_identity(P: Operator | None) -> bool:
     return P is None or isinstance(P, IdentityPreconditioner)
 
 
-def resolved(P: Preconditioner) -> Preconditioner:
-    """Return `P`; or, if it is the identity only because its set-up is lazy, the result of that set-up."""
-    while is_identity(P) and P.traits.successor:
+def resolved(P: Preconditioner, most_cost: float = math.inf) -> Preconditioner:
+    """Return `P`; or the result of its lazy set-up, if it is the identity till then and that is affordable."""
+    while is_identity(P) and P.traits.successor and P.traits.successor.cost <= most_cost:
         P = P.successor
     return P
 

@@ -180,24 +180,36 @@ def with_mask(P: Preconditioner, N: Normal, seen: NDArray) -> Preconditioner:
 class LazyPreconditioner(IdentityPreconditioner):
     """What the user gets for a lazy set-up. To our solvers it is the identity, with that successor.
 
-    A product builds it, so a stock solver sees one fixed operator. So does pickling, which stores what was built.
+    A product builds it, so a stock solver sees one fixed operator. So does pickling, which stores what was built. They
+    make no set-up that costs more than `most_cost` plain iterations.
     """
 
-    def __init__(self, identity: Preconditioner) -> None:
+    most_cost: float
+
+    def __init__(self, identity: Preconditioner, most_cost: float) -> None:
         assert identity.traits.successor
         cost = identity.traits.successor.cost
         details = f"lazy set-up, which pcgls makes once about {cost:.0f} more plain iterations seem needed"
         traits = replace(identity.traits, name="DeferredPreconditioner", details=details, square=False)
         super().__init__(identity.target, traits)
+        self.most_cost = most_cost
+
+    @property
+    def _settled(self) -> Preconditioner:
+        assert self.traits.successor
+        if self.traits.successor.cost <= self.most_cost:
+            return resolved(self.successor, self.most_cost)
+        traits = Traits("IdentityPreconditioner", "none", "its set-up would cost more than it could save")
+        return IdentityPreconditioner(self.target, traits)
 
     def factor(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        return resolved(self).factor(stack, adjoint)
+        return self._settled.factor(stack, adjoint)
 
     def precondition(self, S: NDArray) -> NDArray:
-        return resolved(self).precondition(S)
+        return self._settled.precondition(S)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        rebuild, arguments = resolved(self).__reduce__()
+        rebuild, arguments = self._settled.__reduce__()
         format, kind, data, _ = arguments
         target, traits, *rest = data
         # A positive definite factor need not be padded, but this one has been.
@@ -207,5 +219,5 @@ class LazyPreconditioner(IdentityPreconditioner):
     def __repr__(self) -> str:
         assert self.traits.successor
         if self.traits.successor.is_built:
-            return repr(resolved(self))
+            return repr(self._settled)
         return super().__repr__()

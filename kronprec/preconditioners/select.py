@@ -106,6 +106,8 @@ _FEW_PRODUCTS = 128
 _SEARCH_ITERATIONS = 40
 #: A square random matrix's eigenvalues of N have a standard deviation equal to their mean. A scanner's have more.
 _WIDE_SPREAD = 1.1
+#: CG takes at most seven iterations for each unit of the condition number's root, which ‖K‖'s estimate may give low.
+_ITERATIONS_PER_ROOT = 20
 #: The estimate of ‖K‖ from the dot test is taken to be low by at most this factor.
 _NORM_MARGIN = 1.5
 #: All of ADMM's x-steps cost about as much as this many solves. If the edge preconditioner can still take over, the
@@ -205,8 +207,13 @@ def fixed_preconditioner(N: Normal, n_rhs: int = 1, weights: NDArray | None = No
     if weights is not None:
         P = with_mask(P, N, weights > 0)
     if is_identity(P) and P.traits.successor:
-        return LazyPreconditioner(P)
+        return LazyPreconditioner(P, _most_plain_iterations(N))
     return final_successor(P, N).frozen()
+
+
+def _most_plain_iterations(N: Normal) -> float:
+    """Return about the most that CG takes with no preconditioner, if the penalty holds the weakest direction."""
+    return _ITERATIONS_PER_ROOT * N.norm / (N.damp * N.penalty.scale) if N.is_damped else math.inf
 
 
 def choose_preconditioner(N: Normal, n_rhs: int = 1, stock: bool = False) -> Preconditioner:
@@ -303,12 +310,12 @@ def _for_full_rank(N: Normal, n_rhs: int) -> Preconditioner | None:
     """Return a preconditioner for K alone, if it shows that K has full column rank."""
     inverse = ApproximateInverse.of(N) if looks_invertible(N) else None
     if inverse is not None and inverse.acts:
-        P = inverse_preconditioner(N, inverse).with_traits(reason="K is square, and far enough from singular")
+        if not inverse.condition < SINGULAR:
+            return None
         # The inverse of a few of K's terms may be far from singular where K is not.
-        is_sound = inverse.condition < SINGULAR and (
-            inverse.exact or is_worth_its_cost(N.K, inverse, inverse.row_scales)
-        )
-        return P if is_sound else None
+        if not (inverse.exact or is_worth_its_cost(N.K, inverse, inverse.row_scales)):
+            return None
+        return inverse_preconditioner(N, inverse).with_traits(reason="K is square, and far enough from singular")
 
     rows, columns = N.K.shape
     if rows <= columns or N.blurs:

@@ -282,3 +282,19 @@ def test_samples_along_lines_take_the_kronecker_basis(rng, dtype):
     assert "Kronecker basis" in repr(result.preconditioner)
     assert result.iterations <= 3
     assert error(result.x, A, b, 0.3 * np.eye(396)) < 1e-3
+
+
+def test_a_stock_solver_pays_for_no_factor_that_costs_more_than_the_plain_solve(rng):
+    K = Opaque(rng.standard_normal((300, 400)) / 20, (400,))
+    b = rng.standard_normal(300)
+    lsqr(*kp.preconditioned_system(K, b, kp.preconditioner(K, 0.3)))
+    assert K.products < 150
+    assert saving(K, b, kp.preconditioner(K, 1e-3)) > 5
+
+
+def test_a_masked_blur_with_no_damp_is_not_taken_for_invertible(rng):
+    dims = (44, 48)
+    inside = (np.hypot(*centred_pixels(dims)) < 18).reshape(dims)
+    K = kp.BlurOperator(kp.gallery.moffat(2.5, shape=9), dims) @ pylops.Diagonal(1.0 * inside)
+    x = kp.pcgls(K, K @ rng.random(dims), kp.preconditioner(K, 0), maxiter=15, rtol=0).x
+    assert np.abs(x).max() < 2

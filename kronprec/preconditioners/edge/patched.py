@@ -59,7 +59,7 @@ class PatchedPreconditioner(Preconditioner, kind="patched edge preconditioner"):
     #: What it was built from, which a pickle holds in place of the arrays.
     _recipe: tuple[BlurOperator, float, str, Shape, Shape]
     grid: Shape
-    weights: Precisions
+    gains: Precisions
     rims: list[Rim]
     patches: CornerPatches
 
@@ -70,7 +70,7 @@ class PatchedPreconditioner(Preconditioner, kind="patched edge preconditioner"):
         G = Circulant(N, grid, traits.shift)
         self._recipe = (blur, damp, penalty, grid, shape)
         self.grid = grid
-        self.weights = Precisions(G.weights.spectrum)
+        self.gains = Precisions(G.weights.spectrum)
         self.rims = [Rim(N, axis, G) for axis in range(len(grid))]
         self.patches = CornerPatches(N, shape)
         super().__init__(target, traits, (2 * G.weights.spectrum.size + self.patches.pixels.size,))
@@ -79,19 +79,19 @@ class PatchedPreconditioner(Preconditioner, kind="patched edge preconditioner"):
         return self.target, self.traits, *self._recipe
 
     def _forward(self, Y: NDArray) -> NDArray:
-        coordinates, on_patches = pieces(Y, [2 * self.weights.array.size, self.patches.pixels.size])
+        coordinates, on_patches = pieces(Y, [2 * self.gains.array.size, self.patches.pixels.size])
         Z = fourier.from_coordinates(coordinates, self.grid)
-        Z *= self.weights.roots[Y.dtype]
+        Z *= self.gains.roots[Y.dtype]
         return self._to_images(Z, on_patches)
 
     def _backward(self, X: NDArray) -> NDArray:
         Z, on_patches = self._from_images(X)
-        Z *= self.weights.roots[X.dtype]
+        Z *= self.gains.roots[X.dtype]
         return np.hstack([fourier.coordinates(Z, self.grid), on_patches])
 
     def _precondition(self, S: NDArray) -> NDArray:
         Z, on_patches = self._from_images(S)
-        Z *= self.weights[S.dtype]
+        Z *= self.gains[S.dtype]
         return self._to_images(Z, on_patches)
 
     def _to_images(self, Z: NDArray, on_patches: NDArray) -> NDArray:
@@ -99,7 +99,7 @@ class PatchedPreconditioner(Preconditioner, kind="patched edge preconditioner"):
         for spectrum in Z:
             for rim in self.rims:
                 change = correction([rim], spectrum)
-                change *= self.weights[Z.dtype]
+                change *= self.gains[Z.dtype]
                 spectrum += change
         X = fourier.signal(Z, self.grid, self.dimsd)
         return self.patches.forward(X, on_patches).reshape(X.shape)
@@ -110,7 +110,7 @@ class PatchedPreconditioner(Preconditioner, kind="patched edge preconditioner"):
         Z = fourier.spectrum(X, self.grid)
         for spectrum in Z:
             for rim in reversed(self.rims):
-                spectrum += correction([rim], spectrum * self.weights[Z.dtype])
+                spectrum += correction([rim], spectrum * self.gains[Z.dtype])
         return Z, on_patches
 
 
