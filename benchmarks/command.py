@@ -18,6 +18,7 @@ INDIRECT_NEEDS = {
     "varying": "numba",
     "compositions": "numba",
     "operators": "pywt",
+    "inexact": "numba",
     "tiles": "zarr",
     "forecast": "matplotlib",
 }

@@ -32,7 +32,9 @@ Row = dict[str, Any]
 EXTRAS = {
     "matplotlib": "plot",
     "PIL": "bench",
+    "astra": "astra",
     "dask": "bench",
+    "finufft": "bench",
     "numba": "bench",
     "pyamg": "bench",
     "pybaselines": "bench",
@@ -44,7 +46,17 @@ EXTRAS = {
     "zarr": "bench",
 }
 #: A report records the versions of those that are installed.
-REPORTED_PACKAGES = ("kronprec", "numpy", "scipy", "pylops", "scikit-image", "numba", "dask")
+REPORTED_PACKAGES = (
+    "kronprec",
+    "numpy",
+    "scipy",
+    "pylops",
+    "scikit-image",
+    "numba",
+    "dask",
+    "finufft",
+    "astra-toolbox",
+)
 #: A call that takes fewer seconds than this is timed twice in a row. That costs time, and removes the disturbance by
 #: the previous call's BLAS threads, which spin for a while after it returns.
 SHORT_CALL = 0.2

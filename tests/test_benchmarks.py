@@ -26,7 +26,7 @@ PLAIN_INSTALL = """
 import importlib.metadata, runpy, sys
 
 extras = "matplotlib PIL tifffile imagecodecs astropy h5py dask zarr xarray pyproximal skimage numba threadpoolctl pywt"
-sys.modules.update(dict.fromkeys([*extras.split(), "pybaselines", "pyamg"]))
+sys.modules.update(dict.fromkeys([*extras.split(), "pybaselines", "pyamg", "finufft", "astra"]))
 installed_version = importlib.metadata.version
 
 def version(name):
