@@ -10,7 +10,7 @@ from kronprec.operators.products import Term, dense
 from kronprec.preconditioners.base import Choice, Choose, Preconditioner, Target, Traits, is_identity
 from kronprec.preconditioners.block_spectral import MOST_ENTRIES, band_preconditioner, column_preconditioner
 from kronprec.preconditioners.combinators import BlockDiagonalPreconditioner, DualPreconditioner, in_variables
-from kronprec.preconditioners.race import PROBED_STEPS, STRUCTURED_STEPS, wins_race
+from kronprec.preconditioners.race import wins_race
 from kronprec.structure.detector import NoStructureError
 from kronprec.structure.expression import factors, input_dims, object_id, product_of, split
 from kronprec.structure.normal import Normal
@@ -68,7 +68,7 @@ def coupled_bands(N: Normal, n_rhs: int, choose: Choose) -> Choice:
             return None
         bands += scaled(scale, band.data.squares(_TERMS, _TERMS_RTOL))
     P = band_preconditioner(N, bands)
-    if not wins_race(N.without_guesses(), P, STRUCTURED_STEPS):  # One basis may not suit all the bands.
+    if not wins_race(N.without_guesses(), P, patient=True):  # One basis may not suit all the bands.
         return None
     return lambda N: P.with_traits(raced=True), "K is block diagonal, and L couples its blocks"
 
@@ -160,6 +160,6 @@ def dual(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     traits = Traits("DualPreconditioner", f"{inner.traits.name} for KKᴴ + damp²I")
     P = DualPreconditioner(Target.of(N), traits, N.K, inner, 1 / N.norm)
     # The form that a stock solver gets squares the errors of a guess.
-    if inner.traits.raced and not wins_race(N.without_guesses(), P, PROBED_STEPS):
+    if inner.traits.raced and not wins_race(N.without_guesses(), P):
         return None
     return lambda N: P, "K is wide, and KKᴴ has a structure that KᴴK lacks"

@@ -24,7 +24,7 @@ from kronprec.preconditioners.bases import KroneckerBasis
 from kronprec.preconditioners.combinators import AdditivePreconditioner, in_variables
 from kronprec.preconditioners.direct import cheapest_factorization
 from kronprec.preconditioners.probed import probed_preconditioner
-from kronprec.preconditioners.race import PROBED_STEPS, STRUCTURED_STEPS, wins_race
+from kronprec.preconditioners.race import wins_race
 from kronprec.preconditioners.spectral import SpectralPreconditioner
 from kronprec.structure.expression import factors, input_dims, product_of
 from kronprec.structure.normal import Normal
@@ -81,10 +81,10 @@ def scaled_columns(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 def _best_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | None:
     """Return the first that wins its race. What the expression shows is more exact than what probing does."""
     P = _scaled_guess(N, n_rhs, choose)
-    if P is not None and wins_race(N, P, STRUCTURED_STEPS):
+    if P is not None and wins_race(N, P, patient=True):
         return P.with_traits(raced=True)
     P = probed_preconditioner(N) if N.data.allows_guess else None
-    if P is not None and wins_race(N, P, PROBED_STEPS):
+    if P is not None and wins_race(N, P):
         return P.with_traits(raced=True)
     return None
 

@@ -15,30 +15,33 @@ from kronprec.structure.normal import Normal
 #: A guess wins once it is this many plain steps ahead. Any guess starts a little ahead, since it does most for the
 #: large eigenvalues, which CG removes first.
 _AHEAD = 2
-#: The steps in which it must get there. One that is built from a known structure may be wrong along some edges, and CG
-#: removes those outlying eigenvalues first. A probed one that is so slow has missed much of N, and may fall behind.
-STRUCTURED_STEPS = 8
-PROBED_STEPS = 3
+#: The steps in which it must get there, each of which takes two products with N.
+_STEPS = 3
+_PATIENT_STEPS = 12
+#: A plain iteration that has found this many digits of the energy within the race needs no help.
+_ENOUGH_DIGITS = 3
 #: An error whose energy has fallen to this share is lost in the rounding of single precision.
 _SOLVED = 1e-6
 
 
-def wins_race(N: Normal, P: Preconditioner, most_steps: int) -> bool:
-    """Tell whether CG gets clearly ahead with P within so many steps, each of which takes two products with N.
+def wins_race(N: Normal, P: Preconditioner, patient: bool = False) -> bool:
+    """Tell whether CG gets clearly ahead with P.
 
-    The race ends as soon as P stops gaining.
+    A guess that is slow to lead, or loses speed, has missed much of N. But be `patient` with one that is right except
+    along some edges, as CG must first remove their outlying eigenvalues.
     """
     x, Nx = N.random_product()
     plain = _digits(N, np.copy, x, Nx)
     guessed = _digits(N, P.precondition, x, Nx)
-    best = 0.0
-    for steps in range(1, most_steps + 1):
-        speed = next(guessed) / next(plain)
+    last_speed = 0.0
+    for steps in range(1, 1 + (_PATIENT_STEPS if patient else _STEPS)):
+        plain_digits = next(plain)
+        speed = next(guessed) / plain_digits
         if (speed - 1) * steps >= _AHEAD:
             return True
-        if not speed > best:
+        if plain_digits > _ENOUGH_DIGITS or not (patient or speed > last_speed):
             break
-        best = speed
+        last_speed = speed
     return False
 
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import lsqr
 
 import kronprec as kp
 from kronprec.preconditioners import guesses
-from kronprec.preconditioners.race import PROBED_STEPS, wins_race
+from kronprec.preconditioners.race import wins_race
 from kronprec.solvers import error_estimate
 from kronprec.structure.normal import Normal
 from tests.oracles import blur_matrix, penalty
@@ -92,9 +92,9 @@ def test_a_guess_that_does_not_help_is_dropped(rng):
 def test_the_race_tells_a_right_preconditioner_from_a_wrong_one(rng):
     K = kp.BlurOperator(PSF, DIMS, "periodic")
     N = Normal.read(Opaque(blur_matrix(PSF, DIMS, "periodic"), DIMS), 0.01, "identity")
-    assert wins_race(N, kp.CirculantPreconditioner(K, 0.01), PROBED_STEPS)
+    assert wins_race(N, kp.CirculantPreconditioner(K, 0.01))
     wrong = kp.BlurOperator(kp.gallery.defocus(5), DIMS, "periodic")
-    assert not wins_race(N, kp.CirculantPreconditioner(wrong, 0.01), PROBED_STEPS)
+    assert not wins_race(N, kp.CirculantPreconditioner(wrong, 0.01))
 
 
 @pytest.mark.parametrize("lead", [0, error_estimate._PENALTY_LEAD])
