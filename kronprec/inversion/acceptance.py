@@ -195,7 +195,7 @@ class AcceptanceTest:
         smooth_modes_resolved = proposed.plan.method == "lbfgs" and floored_variation(proposed.x) <= variation(
             proposed.x
         )
-        if smooth_modes_resolved and local_floor(N):
+        if smooth_modes_resolved and N.blurs and local_floor(N):
             return curvatures(self.problem, 0.0)[1]
         return N.floor + (self.problem.P.floor if isinstance(self.problem.P, Compressed) else 0.0)
 

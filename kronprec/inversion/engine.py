@@ -1,6 +1,7 @@
 """The engine: it plans a solve, runs it, applies the acceptance test, and falls back on another method if need be."""
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from kronprec._util.threads import norm
 from kronprec.inversion import qr_fallback
 from kronprec.inversion.acceptance import AcceptanceTest
 from kronprec.inversion.plan import METHODS, make_plan, operator_memory
-from kronprec.operators.base import Operator, by_parts, reshaped
+from kronprec.operators.base import by_parts, reshaped
 from kronprec.operators.blur import BlurOperator
 from kronprec.preconditioners.adaptive import latest
 from kronprec.preconditioners.base import Preconditioner
@@ -67,7 +68,7 @@ class Engine:
         self._problem = problem
         self._n_rhs = n_rhs
         self._setups = controls.setups or Setups()
-        self._searches: dict[Operator | None, list[float]] = {}
+        self._searches: dict[Hashable, list[float]] = {}
         self._is_fallback = fallback
         #: The engine that finishes a solve which has failed. It is made when it is first needed.
         self._fallback: Engine | None = None

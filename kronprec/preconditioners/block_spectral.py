@@ -69,7 +69,8 @@ def band_preconditioner(N: Normal, bands: list[Square]) -> Preconditioner:
     for band, terms in enumerate(bands):
         blocks[..., band, band] += squared_norms(terms, V)
     roots = np.linalg.inv(cholesky(blocks)).mT
-    mixed_precision = single_suffices(N.K.shape[1], (N.norm / N.damp) ** 2, N.norm)
+    size = N.data.detector.norm
+    mixed_precision = single_suffices(N.K.shape[1], (size / N.damp) ** 2, size)
     traits = Traits("ColumnPreconditioner", f"exact across {len(bands)} bands", mixed_precision=mixed_precision)
     basis = KroneckerBasis(tuple(map(len, V)), V)
     return BlockSpectralPreconditioner(Target.of(N), traits, basis, tuple(range(1, len(N.dims))), roots)

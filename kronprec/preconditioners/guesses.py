@@ -8,7 +8,8 @@ import numpy as np
 import pylops
 from numpy.typing import NDArray
 
-from kronprec.operators.base import Operator, as_operator, reshaped
+from kronprec._util.precision import single_suffices
+from kronprec.operators.base import Operator, as_operator, in_precision, reshaped
 from kronprec.preconditioners.base import (
     Choice,
     Choose,
@@ -156,11 +157,15 @@ def _scaled_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | Non
     inner = choose(unscaled if is_seen.all() else _shifted(unscaled), n_rhs)
     if is_identity(inner) and not unscaled.data.parts:
         return None
-    W = diagonal_operator(np.divide(1, gain, out=np.zeros_like(gain), where=is_seen))
+    scales = np.divide(typical, gain, out=np.zeros_like(gain), where=is_seen)
+    # An exact P is kept in double precision only to finish in one step, which this one will not.
+    is_single = inner.traits.mixed_precision or inner.traits.exact
+    is_single &= single_suffices(gain.size, ratios.max() ** 2, typical, math.sqrt(curvature))
+    W = diagonal_operator(in_precision(scales, np.dtype(np.float32)) if is_single else scales)
     if S is not None:
-        return in_variables(N, reshaped(S.H.dot(W), gain.shape, N.dims), inner)
-    P = in_variables(N, W, inner)
-    if is_seen.all():
+        W = reshaped(S.H.dot(W), gain.shape, N.dims)
+    P = in_variables(N, W, inner, 1 / typical).with_traits(mixed_precision=is_single)
+    if is_seen.all() or S is not None:
         return P
     outside = _diagonal(N, ~is_seen / curvature, P.traits.name)
     return AdditivePreconditioner(P.target, P.traits, [P, outside])

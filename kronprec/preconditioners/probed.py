@@ -21,6 +21,7 @@ from kronprec._util.scaling import squared
 from kronprec.operators.products import kron_apply, long_axis, outer
 from kronprec.preconditioners.base import ROUNDING, Preconditioner, Target, Traits, check_setup
 from kronprec.preconditioners.bases import CosineBasis, FourierBasis, KroneckerBasis, ScaledBasis, SpectralBasis
+from kronprec.preconditioners.combinators import AdditivePreconditioner
 from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_mixed_precision
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS, marginals
@@ -43,6 +44,7 @@ _NEARLY_SEPARABLE = 0.5
 _FLAT = 4
 #: The set-up holds about this many images.
 _IMAGES = 24
+_NAME = "ProbedPreconditioner"
 
 
 def probed_preconditioner(N: Normal) -> Preconditioner | None:
@@ -66,6 +68,21 @@ def probed_preconditioner(N: Normal) -> Preconditioner | None:
     return fit.inverse(N) if _range(fit.diagonal) * _range(fit.gain) ** 2 > _FLAT else None
 
 
+def stiffened(P: object, N: Normal, factor: float) -> Preconditioner | None:
+    """Return a probed P's counterpart for this many times N's penalty, with no product; or None for any other P."""
+    if not isinstance(P, SpectralPreconditioner) or P.traits.name != _NAME or P.dimsd != N.dims:
+        return None
+    unscaled = P.basis.basis if isinstance(P.basis, ScaledBasis) else P.basis
+    weights = 1 / (1 / P.gains.array + (factor - 1) * _penalty_in(N, unscaled))
+    if unscaled is P.basis:
+        return SpectralPreconditioner(P.target, P.traits, unscaled, weights)
+    # The gain applies to each frequency only as far as the added penalty leaves it to the data.
+    shares = weights / P.gains.array
+    by_data = SpectralPreconditioner(P.target, P.traits, P.basis, shares * weights)
+    by_penalty = SpectralPreconditioner(P.target, P.traits, unscaled, (1 - shares) * weights)
+    return AdditivePreconditioner(P.target, P.traits, [by_data, by_penalty])
+
+
 @dataclass(frozen=True)
 class SpectralModel:
     """``G V diag(diagonal) Vᴴ G``."""
@@ -83,9 +100,9 @@ class SpectralModel:
     changed_gain: bool = False
 
     @classmethod
-    def of(cls, name: str, basis: SpectralBasis, data: NDArray, penalty: NDArray | float) -> "SpectralModel":
-        """Return the model before any fit, from the symbols of KᴴK and of damp²LᴴL."""
-        symbol = np.maximum(data, 0) + penalty
+    def of(cls, N: Normal, name: str, basis: SpectralBasis, data: NDArray) -> "SpectralModel":
+        """Return the model before any fit, given the symbol of KᴴK."""
+        symbol = np.maximum(data, 0) + _penalty_in(N, basis)
         symbol = np.maximum(symbol, ROUNDING * symbol.max() or 1.0)
         return cls(name, basis, symbol, symbol + np.median(symbol))
 
@@ -120,7 +137,7 @@ class SpectralModel:
         if np.ndim(self.gain):
             basis = ScaledBasis(1 / np.asarray(self.gain), basis)
             details += ", with a gain for each pixel"
-        traits = Traits("ProbedPreconditioner", details, mixed_precision=allows_mixed_precision(N, weights))
+        traits = Traits(_NAME, details, mixed_precision=allows_mixed_precision(N, weights))
         return SpectralPreconditioner(replace(Target.of(N), dtype=N.dtype), traits, basis, weights)
 
 
@@ -130,8 +147,7 @@ def _in_cosines(N: Normal, kernel: NDArray) -> SpectralModel:
     for axis, size in enumerate(N.dims):
         lags = np.roll(fourier.zero_pad(symbol, axis, 2 * size), -(kernel.shape[axis] // 2), axis)
         symbol = fourier.window(fft.rfft(lags, axis=axis).real, axis, size)
-    angles = [np.pi * np.arange(size) / size for size in N.dims]
-    return SpectralModel.of("cosine", CosineBasis(N.dims, 2), symbol, N.damp**2 * N.penalty.symbol(angles))
+    return SpectralModel.of(N, "cosine", CosineBasis(N.dims, 2), symbol)
 
 
 def _in_fourier_modes(N: Normal, kernel: NDArray) -> SpectralModel:
@@ -140,8 +156,7 @@ def _in_fourier_modes(N: Normal, kernel: NDArray) -> SpectralModel:
     grid = fourier.fast_shape([int((1 + _MARGIN) * size) for size in N.dims])
     kernel = kernel.astype(np.complex128 if is_complex else np.float64)
     symbol = fourier.transfer_function(kernel, grid, [taps // 2 for taps in kernel.shape]).real
-    penalty = N.damp**2 * N.penalty.symbol(fourier.frequencies(grid, whole=is_complex))
-    return SpectralModel.of("Fourier", FourierBasis(grid, N.dims, is_complex), symbol, penalty)
+    return SpectralModel.of(N, "Fourier", FourierBasis(grid, N.dims, is_complex), symbol)
 
 
 def _in_kronecker_basis(N: Normal) -> SpectralModel | None:
@@ -162,8 +177,16 @@ def _in_kronecker_basis(N: Normal) -> SpectralModel | None:
         lags = fft.ifft(line)[:size]
         bases.append(np.linalg.eigh(linalg.toeplitz(lags if N.dtype.kind == "c" else lags.real)).eigenvectors)
     powers = [squared(fft.fft(V.T, length, norm="ortho")) for V, length in zip(bases, T.grid, strict=True)]
-    penalty = N.damp**2 * N.penalty.diagonal(bases)
-    return SpectralModel.of("Kronecker", KroneckerBasis(N.dims, bases), kron_apply(powers, spectrum), penalty)
+    return SpectralModel.of(N, "Kronecker", KroneckerBasis(N.dims, bases), kron_apply(powers, spectrum))
+
+
+def _penalty_in(N: Normal, basis: SpectralBasis) -> NDArray | float:
+    """Return the diagonal of damp²LᴴL in one of those bases."""
+    if isinstance(basis, KroneckerBasis):
+        return N.damp**2 * N.penalty.diagonal(basis.matrices())
+    if isinstance(basis, FourierBasis):
+        return N.damp**2 * N.penalty.symbol(fourier.frequencies(basis.input_dims, whole=basis.is_complex))
+    return N.damp**2 * N.penalty.symbol([np.pi * np.arange(size) / size for size in N.dims])
 
 
 def _range(values: NDArray | float) -> float:

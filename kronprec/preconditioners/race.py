@@ -33,7 +33,7 @@ def wins_race(N: Normal, P: Preconditioner, patient: bool = False) -> bool:
     x, Nx = N.random_product()
     plain = _digits(N, np.copy, x, Nx)
     guessed = _digits(N, P.precondition, x, Nx)
-    last_speed = 0.0
+    last_speed = 1 + _AHEAD / (_STEPS + 1)  # One that starts slower would not get ahead in time.
     for steps in range(1, 1 + (_PATIENT_STEPS if patient else _STEPS)):
         plain_digits = next(plain)
         speed = next(guessed) / plain_digits

@@ -22,7 +22,6 @@ from kronprec.operators.products import long_axis
 from kronprec.preconditioners.adaptive import final_successor
 from kronprec.preconditioners.banded import banded_preconditioner, bands_of, signal_normal
 from kronprec.preconditioners.base import (
-    ROUNDING,
     Build,
     Choice,
     Choose,
@@ -394,13 +393,7 @@ def _is_plain(N: Normal) -> bool:
 
 def _is_blur(N: Normal) -> bool:
     """Tell whether K is made of blurs, and does more than weight each pixel or take its slopes."""
-    return bool(N.blurs) and N.data.convolves and not _takes_slopes(N)
-
-
-def _takes_slopes(N: Normal) -> bool:
-    """Tell whether K is a stack of differences along single axes, as a gradient is. Its N is an elliptic operator."""
-    kernels = [blur.kernel for blur in N.blurs]
-    return len(kernels) > 1 and all(h.size == max(h.shape) and abs(h.sum()) <= ROUNDING * abs(h).sum() for h in kernels)
+    return bool(N.blurs) and N.data.convolves and not N.data.takes_slopes
 
 
 def has_basis(N: Normal) -> bool:

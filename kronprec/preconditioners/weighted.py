@@ -37,6 +37,8 @@ _FIRST = 128
 _AFFORDABLE = 1024
 #: A band that costs at most this many iterations is factored at once: the corner and its iterations take as long.
 _AT_ONCE = 32
+#: Likewise for the slopes of a surface. Their weights couple all the columns, so a corner saves few iterations.
+_AT_ONCE_FOR_SLOPES = 100
 #: L counts as sparse if LᵀL couples pixels at most this far apart. SuperLU's fill grows with that reach.
 _SPARSE_REACH = 4
 #: SuperLU takes about so many bytes, and as long as so many dense operations, for each pixel and step of reach.
@@ -60,7 +62,7 @@ def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
     """Return the band's factor, the diagonal or the first corner, whichever takes only a few iterations to build."""
     doubling = RankDoubling(N, n_rhs)
     N.data.detector.forget()
-    if doubling.band_cost * n_rhs <= _AT_ONCE:
+    if doubling.band_cost * n_rhs <= (_AT_ONCE_FOR_SLOPES if N.data.takes_slopes else _AT_ONCE):
         return doubling.stencil.factored()
     holes = _holes(N, doubling)
     if holes:

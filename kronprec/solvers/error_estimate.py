@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
-from kronprec.solvers.iteration import KnownError, State
+from kronprec.preconditioners.probed import stiffened
+from kronprec.solvers.iteration import Estimate, KnownError, State
 from kronprec.solvers.pcgls import Pcgls
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason
@@ -33,7 +34,9 @@ _MISS_PROBABILITY = 0.01
 #: A search raises the penalty until it is this many times the data's term along the solve's last step. More shortens
 #: the search little, and loosens its bound.
 _PENALTY_LEAD = 2
-#: It does so only if the penalty has this share there. With less, the data may hold even the weakest direction.
+#: Where M can be adapted it multiplies the penalty by this, which leaves only the smoothest directions to the data.
+_ADAPTED_STIFFENING = 50
+#: It does either only if the penalty has this share there. With less, the data may hold even the weakest direction.
 _LEAST_PENALTY_SHARE = 0.02
 #: A search is allowed twice the solve's iterations and this many more. A bound is waited for at least as long.
 _SPARE_ITERATIONS = 20
@@ -181,7 +184,8 @@ class StoppingCriterion:
             return min(bound, estimate(True).preconditioned / self._least)
         if bound <= self._xtol or not estimate or near(bound):
             return bound
-        residual, preconditioned, ritz, extrapolated, penalty_share = estimate(True)
+        found = estimate(True)
+        residual, preconditioned, ritz, extrapolated, *_ = found
         estimated = preconditioned / extrapolated
         local = residual / self._local_floor if self._local_floor else math.inf
         fails_anyway = preconditioned > self._xtol * ritz
@@ -190,7 +194,7 @@ class StoppingCriterion:
         if near(local):
             return local
         if self._search is None:
-            self._search = EigenvalueSearch(problem, self._controls, penalty_share)
+            self._search = EigenvalueSearch(problem, self._controls, found.penalty_share)
         # The solve's count says nothing of how long a search must be if it began close to its end, as on a face, or if
         # it may have missed eigenvalues that are small only through the columns' units.
         most = 2 * (self._controls.spent + count)
@@ -198,7 +202,7 @@ class StoppingCriterion:
             most = max(most, min(_SWEEPS * problem.N.K.shape[1], DEFAULT_MAXITER))
         least = self._search.least(most + _SPARE_ITERATIONS)
         if least:
-            return min(bound, preconditioned / min(least, ritz))
+            return min(bound, max(self._search.preconditioned(found) / least, preconditioned / ritz))
         # A null space holds nothing of x. But only at rounding can the solve tell zero from a small eigenvalue.
         if normal >= NULL_ROUNDING:
             return bound
@@ -222,10 +226,15 @@ def local_floor(N: Normal) -> float:
 
     Most of its small eigenvalues belong to whole bands of Fourier modes, which every image excites. Isolated ones can
     lie at an edge or a missing pixel. But their vectors are a few pixels wide, so the penalty on them is about that on
-    one pixel.
+    one pixel. They may be long along the axes that it holds more strongly, so its weakest axis counts.
     """
-    invariant = not N.floor and bool(N.damp) and N.penalty.uniform and bool(N.blurs) and N.data.convolves
-    return 2 * len(N.dims) * (N.damp * N.penalty.scale) ** 2 if invariant else 0.0
+    if N.floor or not N.damp or not N.penalty.uniform or not N.data.is_blurred:
+        return 0.0
+    alternating = np.pi * np.eye(len(N.dims))
+    by_axis = np.array([np.max(N.penalty.symbol(list(angles[:, None]))) for angles in alternating]) / 4
+    mean = N.penalty.scale**2
+    weakest = np.min(by_axis[by_axis > _ROUNDING * mean], initial=mean)
+    return 2 * len(N.dims) * N.damp**2 * float(weakest)
 
 
 def _least_penalty_row(N: Normal) -> float:
@@ -247,20 +256,33 @@ class EigenvalueSearch:
     """CG on a random right-hand side, which cannot converge without meeting every eigenvalue of MN.
 
     With c times the penalty N grows at most c-fold, so that N's least eigenvalue over c is a bound too. If the penalty
-    is what holds the weakest directions, this loses little, and the search is about √c times shorter.
+    is what holds the weakest directions, this loses little, and the search is about √c times shorter. It is shorter
+    still if M can be adapted to that penalty, and the error is then estimated with the adapted M.
     """
 
     def __init__(self, problem: InverseProblem, controls: Controls, penalty_share: float) -> None:
         self._stiffening = 1.0
+        self._adapted = None
         if penalty_share > _LEAST_PENALTY_SHARE:
             self._stiffening = max(_PENALTY_LEAD * (1 - penalty_share) / penalty_share, 1.0)
+            self._adapted = stiffened(problem.P, problem.N, _ADAPTED_STIFFENING)
+        #: The answer, once it is final. The engine's later solves share it.
+        self._found = controls.searches.setdefault((problem.P, self._adapted is None), [])
+        if self._adapted is not None:
+            self._stiffening = _ADAPTED_STIFFENING
+            problem = replace(problem, P=self._adapted)
         problem = problem.at(problem.N.damp * math.sqrt(self._stiffening))
         whole = problem.face is not None and problem.face.searched_whole
         self._problem = replace(problem, face=None) if whole else problem
         self._steps = 0
-        #: The answer, once it is final. The engine's later solves share it.
-        self._found = controls.searches.setdefault(problem.P, [])
         self._state: Pcgls | None = None
+
+    def preconditioned(self, estimate: Estimate) -> float:
+        """Return ``‖Ms‖`` for the M of the search."""
+        if self._adapted is None:
+            return estimate.preconditioned
+        s = estimate.s.reshape(1, *self._adapted.dimsd)
+        return estimate.residual * norm(self._adapted.precondition(s)) / norm(s)
 
     def least(self, most: int) -> float:
         """Return the least eigenvalue that shows within `most` steps in all, or 0 if N is singular to rounding."""

@@ -25,6 +25,8 @@ class Estimate(NamedTuple):
     extrapolated: float
     #: The penalty's share of the curvature along the last step.
     penalty_share: float
+    #: s itself, flat and in any scale.
+    s: NDArray
 
 
 class KnownError(NamedTuple):

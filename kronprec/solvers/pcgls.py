@@ -216,9 +216,8 @@ class Pcgls:
             half = (len(alphas) + 1) // 2
             early = ritz_value(alphas[:half], gammas[:half], 0)
             late = ritz_value(alphas, gammas, 0)
-            size = s_norm + gap
-            share = self._penalty_shares[member]
-            return Estimate(size / error_scale, gain * size / error_scale, late, late * late / early, share)
+            size = (s_norm + gap) / error_scale
+            return Estimate(size, gain * size, late, late * late / early, self._penalty_shares[member], self.S[row])
 
         bound = (residual + gap) / floor / error_scale if floor else math.inf
         return KnownError(bound, estimate if self._steps and s_norm else None)

@@ -295,7 +295,7 @@ class Controls:
     progress: Progress | None = None
     setups: Setups | None = None
     #: What searches have found of MN's least eigenvalue, by preconditioner. Unlike a set-up, it holds for one N alone.
-    searches: dict[Operator | None, list[float]] = field(default_factory=dict)
+    searches: dict[Hashable, list[float]] = field(default_factory=dict)
     #: The iterations that led to `x0`.
     spent: int = 0
 

@@ -15,6 +15,7 @@ from kronprec.operators.expansion import Structured
 from kronprec.operators.products import Matrix, Term, sparse_kron, total
 from kronprec.operators.toeplitz import ToeplitzForm
 from kronprec.structure.detector import NoStructureError, Part, StructureDetector
+from kronprec.structure.expression import declared_blur, factors, split
 from kronprec.structure.form import identity
 from kronprec.structure.probes import marginals
 from kronprec.structure.response import NormalProbe
@@ -29,6 +30,8 @@ SEPARABLE_ERROR = 1e-8
 #: deviation above the second share of its mean. Looser limits would fit a Kronecker basis where it helps less.
 _PATTERN_ERROR = 0.3
 _PATTERN_VARIATION = 0.3
+#: A stencil's taps cancel if their sum is below this share of their magnitudes', which allows for single precision.
+_ZERO_SUM = 1e-6
 
 
 class Summand(NamedTuple):
@@ -110,6 +113,22 @@ class Description:
                 return []
             found.append(K if scale == 1 else K.with_kernel(scale * K.psf, K.center))
         return found
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether A is made of blurs that couple pixels, or is a block diagonal of blurs by their class."""
+        _, chain = factors(self.detector.A)
+        top = split(chain[0])
+        if len(chain) == 1 and top.kind == "diagonal" and all(declared_blur(B) is not None for B in top.operands):
+            return True
+        return bool(self.blurs) and self.convolves
+
+    @property
+    def takes_slopes(self) -> bool:
+        """Whether A is a stack of differences along single axes, as a gradient is. AᵀA is then an elliptic operator."""
+        kernels = [blur.kernel for blur in self.blurs]
+        along_one_axis = all(h.size == max(h.shape) for h in kernels)
+        return len(kernels) > 1 and along_one_axis and all(abs(h.sum()) < _ZERO_SUM * abs(h).sum() for h in kernels)
 
     @cached_property
     def complex_blur(self) -> BlurOperator | None:

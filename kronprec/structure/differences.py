@@ -47,6 +47,13 @@ def laplacian(X: NDArray) -> NDArray:
     return result.reshape(X.shape)
 
 
+def axis_laplacian(X: NDArray, axis: int) -> NDArray:
+    """Return ``DᵀD x`` for the differences along one axis of a stack."""
+    result = np.zeros_like(X)
+    add_divergence(result, difference(X, axis), axis)
+    return result
+
+
 def _add_within(X: NDArray, out: NDArray) -> None:
     """Add ``DᵀD x`` along all axes but the first. On the flat array every pass is one long loop."""
     flat = X.ravel()

@@ -17,7 +17,7 @@ from kronprec.operators.base import OPERATORS, Operator, OperatorLike, as_operat
 from kronprec.operators.products import kron_apply, outer, squared_norms, total
 from kronprec.structure.description import Description, Square, Summand
 from kronprec.structure.detector import StructureDetector
-from kronprec.structure.differences import add_divergence, behind, difference, laplacian
+from kronprec.structure.differences import add_divergence, axis_laplacian, behind, difference, laplacian
 from kronprec.structure.expression import RealLinear, input_dims
 from kronprec.structure.form import eye
 from kronprec.structure.priors import PRIORS
@@ -30,8 +30,8 @@ Regularizer: TypeAlias = RegularizerBlock | Sequence[RegularizerBlock]
 #: A user's regulariser keeps at most this many Kronecker terms, down to this relative error. More cost set-up time.
 _MOST_TERMS = 6
 _TERMS_RTOL = 1e-8
-#: LᴴL is replaced by a multiple of the identity only if no entry of a product differs by more than this share.
-_ISOMETRY_TOLERANCE = 1e-13
+#: LᴴL is replaced by a multiple of the identity, or by our own differences, if a product agrees to this share.
+_SAME_GRAM = 1e-13
 
 
 class Penalty(Protocol):
@@ -325,7 +325,33 @@ class Custom(Stored, kind="user's penalty"):
         return self.L.apply(Y.reshape(len(Y), *self.L.dimsd), adjoint=True).reshape(len(Y), *self.dims)
 
     def gram(self, X: NDArray) -> NDArray:
-        return self.backward(self.forward(X)) if self.multiple is None else self.multiple * X
+        if self.multiple is not None:
+            return self.multiple * X
+        if self._axis_weights is None:
+            return self.backward(self.forward(X))
+        least = min(self._axis_weights)
+        result = least * laplacian(X)
+        for axis, weight in enumerate(self._axis_weights, start=1):
+            if weight > least:
+                result += (weight - least) * axis_laplacian(X, axis)
+        return result
+
+    @cached_property
+    def _axis_weights(self) -> list[float] | None:
+        """The c with ``LᴴL = Σ cᵢDᵢᵀDᵢ``, if L is forward differences along the axes, as PyLops' `Gradient` can be."""
+        probe = self._detector.probe(self._detector.A)
+        if not probe.real or not self.L.clinear:
+            return None
+        x = probe.x.reshape(1, *self.dims)
+        terms = np.vstack([flatten(axis_laplacian(x, axis)) for axis in range(1, x.ndim)])
+        product = probe.size * probe.adjoint_product.real
+        weights = np.linalg.lstsq(terms @ terms.T, terms @ product)[0]
+        rounding = _SAME_GRAM * weights.max()
+        if not np.abs(weights @ terms - product).max() < rounding:
+            return None
+        # Weights that are equal, or zero, but for rounding are made so.
+        weights[np.abs(weights - weights.max()) < rounding] = weights.max()
+        return np.where(weights < rounding, 0, weights).tolist()
 
     @cached_property
     def multiple(self) -> float | None:
@@ -335,7 +361,7 @@ class Custom(Stored, kind="user's penalty"):
         if not gram or not self.L.clinear:
             return None
         misfit = np.abs(probe.size * probe.adjoint_product - gram * probe.x).max()
-        return gram if misfit < _ISOMETRY_TOLERANCE * gram else None
+        return gram if misfit < _SAME_GRAM * gram else None
 
     @property
     def floor(self) -> float:
@@ -358,10 +384,14 @@ class Custom(Stored, kind="user's penalty"):
 
     @property
     def invariant(self) -> bool:
+        if self._axis_weights is not None:
+            return True
         return bool(self._description.blurs) and not self._description.patterned
 
     @cached_property
     def uniform(self) -> bool:
+        if self._axis_weights is not None:
+            return True
         if not self.invariant:
             return False
         probe = self._detector.probe(self._detector.A)
@@ -397,6 +427,9 @@ class Custom(Stored, kind="user's penalty"):
             modes = [np.exp(1j * np.outer(f, range(n))) for f, n in zip(frequencies, kernel.shape, strict=True)]
             return np.abs(kron_apply(modes, kernel)) ** 2
 
+        if self._axis_weights is not None:
+            pairs = zip(self._axis_weights, frequencies, strict=True)
+            return outer([4 * weight * np.sin(frequency / 2) ** 2 for weight, frequency in pairs], np.add)
         blurs = self._description.blurs
         return total(power(K.kernel) for K in blurs) if blurs else self._mean_square
 

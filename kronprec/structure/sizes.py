@@ -125,4 +125,4 @@ def _times(K: Operator, scales: NDArray) -> Operator:
 
 def diagonal_operator(scales: NDArray) -> Operator:
     """Return the operator that multiplies an image by these."""
-    return as_operator(pylops.Diagonal(scales))
+    return as_operator(pylops.Diagonal(scales, dtype=scales.dtype))
