@@ -184,7 +184,7 @@ class LazyPreconditioner(IdentityPreconditioner):
     make no set-up that costs more than `most_cost` plain iterations.
     """
 
-    most_cost: float
+    _annotated = IdentityPreconditioner._annotated | {"most_cost"}  # noqa: SLF001
 
     def __init__(self, identity: Preconditioner, most_cost: float) -> None:
         assert identity.traits.successor

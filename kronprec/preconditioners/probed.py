@@ -34,8 +34,6 @@ _PIXELS = 150
 _LEAST_CORRECTION = 0.1
 #: A gain that varies by less than this factor is hardly more than the noise of its estimate, and is left out.
 _EVEN_GAIN = 1.5
-#: A gain that varies by more is estimated again from a new product, at most this often.
-_MOST_REFITS = 2
 #: The Fourier basis has a margin of this share of each axis, which keeps opposite edges apart.
 _MARGIN = 0.25
 #: A Kronecker basis is tried if one product matches KᴴK to this relative error. Its steps cost more than cosines' do.
@@ -59,11 +57,9 @@ def probed_preconditioner(N: Normal) -> Preconditioner | None:
         return None
     models = filter(None, [_in_cosines(N, kernel), _in_fourier_modes(N, kernel), _in_kronecker_basis(N)])
     fit = min((model.fitted(x, Nx) for model in models), key=lambda each: each.misfit)
-    rng = generator(7)
-    for _ in range(_MOST_REFITS):
-        if not fit.changed_gain:
-            break
-        x = fit.inverse(N).factor(rng.standard_normal((1, *fit.basis.input_dims)).astype(x.dtype))
+    if np.ndim(fit.gain):  # The strongest pixels have swamped the first product. This one is balanced.
+        white = generator(7).standard_normal((1, *fit.basis.input_dims))
+        x = fit.inverse(N).factor(white.astype(x.dtype))
         fit = fit.fitted(x, N.rough_product(x))
     return fit.inverse(N) if _range(fit.diagonal) * _range(fit.gain) ** 2 > _FLAT else None
 
@@ -97,7 +93,6 @@ class SpectralModel:
     gain: NDArray | float = 1.0
     #: The share of N that it misses, mostly at the strong frequencies.
     misfit: float = math.inf
-    changed_gain: bool = False
 
     @classmethod
     def of(cls, N: Normal, name: str, basis: SpectralBasis, data: NDArray) -> "SpectralModel":
@@ -113,8 +108,9 @@ class SpectralModel:
         from_x = self._filtered(root, x * self.gain)
         from_Nx = self._filtered(1 / root, Nx / self.gain)
         change = _local_ratio(squared(from_Nx), squared(from_x), _PIXELS) ** 0.25
-        changed_gain = _range(change) > _EVEN_GAIN
-        gain = self.gain * change / np.exp(np.log(change).mean()) if changed_gain else self.gain
+        gain = self.gain
+        if _range(change) > _EVEN_GAIN:
+            gain = gain * change / np.exp(np.log(change).mean())
 
         U = self.basis.analyze(x * gain)[0]
         Y = self.basis.analyze(Nx / gain)[0] / self.diagonal
@@ -125,7 +121,7 @@ class SpectralModel:
         coupling = self.diagonal * np.sqrt(missed)
         diagonal = correction * self.symbol + coupling + np.median(coupling)
         misfit = math.sqrt(np.average((coupling / diagonal) ** 2, weights=diagonal))
-        return replace(self, diagonal=diagonal, gain=gain, misfit=misfit, changed_gain=changed_gain)
+        return replace(self, diagonal=diagonal, gain=gain, misfit=misfit)
 
     def _filtered(self, weights: NDArray, X: NDArray) -> NDArray:
         return self.basis.synthesize(weights * self.basis.analyze(X))[0]

@@ -97,9 +97,10 @@ def test_the_race_tells_a_right_preconditioner_from_a_wrong_one(rng):
     assert not wins_race(N, kp.CirculantPreconditioner(wrong, 0.01))
 
 
-@pytest.mark.parametrize("lead", [0, error_estimate._PENALTY_LEAD])
-def test_a_smooth_vector_that_the_scanner_cannot_see_is_still_found(rng, monkeypatch, lead):
-    monkeypatch.setattr(error_estimate, "_PENALTY_LEAD", lead)
+@pytest.mark.parametrize("adapted", [False, True])
+def test_a_smooth_vector_that_the_scanner_cannot_see_is_still_found(rng, monkeypatch, adapted):
+    if not adapted:
+        monkeypatch.setattr(error_estimate, "stiffened", lambda *_: None)
     ramp = np.sin(np.pi * centred_pixels(DIMS)[1] / DIMS[1])
     A = 30 * projections(DIMS, np.linspace(0, np.pi, 40, endpoint=False))
     A -= np.outer(A @ ramp, ramp) / (ramp @ ramp)
@@ -115,12 +116,13 @@ def test_a_stiffer_penalty_shortens_the_search(rng, monkeypatch):
     b = data(rng, A)
     P = kp.preconditioner(Opaque(A, DIMS), 0.3, regularizer="gradient")
     counts = []
-    for lead in error_estimate._PENALTY_LEAD, 0:
-        monkeypatch.setattr(error_estimate, "_PENALTY_LEAD", lead)
+    for name, switched_off in ("stiffened", lambda *_: None), ("_PENALTY_LEAD", 0), ("_PENALTY_LEAD", 0):
         K = Opaque(A, DIMS)
-        kp.pcgls(K, b, P)
-        counts.append(K.products)
-    assert counts[0] < 0.85 * counts[1]
+        steps = kp.pcgls(K, b, P).iterations
+        counts.append(K.products - 2 * steps)
+        monkeypatch.setattr(error_estimate, name, switched_off)
+    adapted, stiffer, plain = counts
+    assert adapted < stiffer < 0.7 * plain
 
 
 @pytest.mark.parametrize(

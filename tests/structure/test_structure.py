@@ -14,6 +14,7 @@ from scipy import ndimage
 import kronprec as kp
 from benchmarks.other_problems import compositions
 from kronprec import gallery
+from kronprec.structure.penalty import read_penalty
 from tests.oracles import blur_matrix, kron_sum, matrix_of, penalty, rearranged, relative_error
 
 SHAPES = [(9, 12), (8, 7), (31,), (4, 5, 6)]
@@ -272,3 +273,17 @@ def test_tosparse_holds_no_rounding(boundary, rng):
     for A, expected in (K, matrix), (K.H, matrix.T), (2 * K, 2 * matrix), (varying, matrix):
         assert A.tosparse().nnz == np.count_nonzero(expected)
         assert_allclose(A.tosparse().toarray(), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("weights", [(1.0, 1.0, 1.0), (5e4, 1e3, 1e3), (0.0, 2.0, 0.5)])
+@pytest.mark.parametrize("kind", ["forward", "backward", "centered"])
+def test_pylops_differences_are_multiplied_by_our_own(rng, weights, kind):
+    dims = (3, 7, 5)
+    L = pylops.VStack([weight * pylops.FirstDerivative(dims, axis, kind=kind) for axis, weight in enumerate(weights)])
+    gram = L.todense().T @ L.todense()
+    X = rng.standard_normal((2, *dims))
+    penalty = read_penalty(L, dims)
+    penalty.gram(X)
+    before = L.matvec_count + L.matmat_count
+    assert relative_error(penalty.gram(X), X.reshape(2, -1) @ gram) < 1e-13
+    assert (L.matvec_count + L.matmat_count == before) == (kind != "centered")
