@@ -12,11 +12,12 @@ from kronprec.imaging.deblur import deblur
 from kronprec.imaging.psf.estimate import EstimatedPSF, estimate_psf
 from kronprec.imaging.restoration import Restoration
 from kronprec.inversion.data_term import DataTerm
-from kronprec.inversion.least_squares import pcgls, preconditioned_system
+from kronprec.inversion.least_squares import pcgls
 from kronprec.inversion.parameter_choice.choose import choose_damp, choose_rank
 from kronprec.inversion.parameter_choice.curve import DampCurve, damp_curve
 from kronprec.inversion.posterior import posterior
 from kronprec.inversion.solve import Solution, solve
+from kronprec.inversion.stock import preconditioned_system
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.varying import VaryingBlurOperator

@@ -347,6 +347,12 @@ def no_preconditioner(
     return IdentityPreconditioner(Target.of(N), traits)
 
 
+def unpreconditioned(N: Normal) -> Preconditioner:
+    """Return the identity as the automatic choice, which allows mixed precision where that pays."""
+    # The antireflective edges give outlying eigenvalues, which CG must find again and again in single precision.
+    return no_preconditioner(N, mixed_precision=N.boundary != "antireflective")
+
+
 def is_identity(P: Operator | None) -> bool:
     """Tell whether `P` is the identity, at least until its successor takes over."""
     return P is None or isinstance(P, IdentityPreconditioner)

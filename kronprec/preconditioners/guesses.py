@@ -31,7 +31,7 @@ from kronprec.structure.expression import factors, input_dims, product_of
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Blend, Differences, Penalty
 from kronprec.structure.scalings import Scaled
-from kronprec.structure.sizes import diagonal_operator
+from kronprec.structure.sizes import diagonal_operator, penalty_diagonal
 
 #: A factorisation that costs fewer plain iterations than this is about as cheap as a whole solve with a guess.
 _CHEAP_FACTOR = 150
@@ -139,7 +139,7 @@ def _scaled_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | Non
     if scaling is None:
         return None
     B, gain, S = scaling
-    curvature = N.floor or 2 * len(N.dims) * (N.damp * N.penalty.scale) ** 2  # The mean of the penalty's diagonal.
+    curvature = N.damp**2 * float(np.mean(penalty_diagonal(N.penalty)))
     if S is None:
         unscaled = N.with_operator(B, gain.shape, N.damp, N.penalty)
     else:

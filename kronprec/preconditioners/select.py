@@ -6,7 +6,6 @@ the number of right-hand sides, and of `choose`, which chooses for a part of N. 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -29,12 +28,12 @@ from kronprec.preconditioners.base import (
     Successor,
     check_setup,
     is_identity,
-    no_preconditioner,
     resolved,
+    unpreconditioned,
 )
 from kronprec.preconditioners.block_spectral import column_preconditioner, shift_invariant
 from kronprec.preconditioners.border import with_border
-from kronprec.preconditioners.combinators import LazyPreconditioner, in_variables, with_mask
+from kronprec.preconditioners.combinators import LazyPreconditioner, with_mask
 from kronprec.preconditioners.cost_model import (
     SEPARABLE,
     Features,
@@ -50,24 +49,16 @@ from kronprec.preconditioners.expressions import block_diagonal, block_grid, cha
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
 from kronprec.preconditioners.guesses import near_convolution, scaled_columns
 from kronprec.preconditioners.setup_cost import deferred
-from kronprec.preconditioners.square.inverse import (
-    SINGULAR,
-    ApproximateInverse,
-    inverse_preconditioner,
-    looks_invertible,
-)
-from kronprec.preconditioners.square.trial import is_worth_its_cost
 from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
 from kronprec.preconditioners.tsvd import TSVDPreconditioner
+from kronprec.preconditioners.undamped import for_full_rank, with_raised_damp
 from kronprec.preconditioners.weighted import weighted_grid
 from kronprec.structure.description import SEPARABLE_ERROR
 from kronprec.structure.expression import factors, split
-from kronprec.structure.matrix import explicit
 from kronprec.structure.normal import Normal
-from kronprec.structure.penalty import Differences, Regularizer
+from kronprec.structure.penalty import Regularizer
 from kronprec.structure.probes import LONGEST_AXIS, marginals
 from kronprec.structure.real_form import ChangeOfVariables
-from kronprec.structure.sizes import diagonal_operator, equilibrated
 from kronprec.structure.weights import read_weights
 
 #: A preconditioner is taken only if its predicted time is at most this share of the plain one, as predictions err.
@@ -86,18 +77,8 @@ _MOST_ASYMMETRY = 12.0
 _NEARLY_SEPARABLE = 0.15
 #: It is kept if PᴴNP then moves a random vector by less than this share. Otherwise the circulant's cheaper steps win.
 _NEARLY_EXACT = 0.2
-#: Up to this condition number of N, the default tolerance on the residual holds x to three digits.
-_WELL_POSED = 1e3
 #: From this ratio of the penalty to the data, a factor of N keeps fewer than six digits.
 _STIFF = 1e10
-#: The damp that tests whether a tall K has full rank, as a share of its norm. Its square is just above rounding.
-_TINY_DAMP = 2e-7
-#: K passes that test if the damp's square is below this share of N's least eigenvalue.
-_TINY_SHARE = 0.1
-#: The steps of the power method that estimate ‖M‖. Only its order of magnitude is needed.
-_POWER_STEPS = 4
-#: Where M inverts N plus a shift, 1/‖M‖ must exceed that shift by this factor to show that N is far from singular.
-_SHIFT_MARGIN = 3
 #: The Kronecker terms of a black-box operator are recovered at once if that takes at most this many products.
 _FEW_PRODUCTS = 128
 #: A black box is probed for shift invariance and for a band once so many iterations seem to be left. That costs about a
@@ -193,7 +174,7 @@ def preconditioner(
     W = read_weights(weights, variables.given.dimsd)
     if variables.complex_x:
         reason = "the problem has complex unknowns but is linear only over the reals; solve splits them into real ones"
-        P = _none(variables.given).with_traits(reason=reason)
+        P = unpreconditioned(variables.given).with_traits(reason=reason)
     else:
         P = fixed_preconditioner(variables.N, n_rhs, variables.weights(W))
     return P.with_target(weights=W)
@@ -227,7 +208,8 @@ def choose_preconditioner(N: Normal, n_rhs: int = 1, stock: bool = False) -> Pre
         P = _with_fallback(P, simple)
     else:
         simple = simple.without_guesses()  # A probed M cannot show that N is far from singular.
-        P = _for_full_rank(simple, n_rhs) or _with_raised_damp(N, simple.damped(), n_rhs, stock)
+        choose = partial(_choose_damped, n_rhs=n_rhs)
+        P = for_full_rank(simple, choose) or with_raised_damp(N, simple.damped(), partial(choose, stock=stock))
         P = P.with_traits(exact=False, unit_diagonal=False, least=0.0, form=None)
     return P.with_target(damp=N.damp, penalty=N.penalty)
 
@@ -277,9 +259,9 @@ def _by_rules(N: Normal, n_rhs: int, stock: bool) -> Choice:
 
 def _by_cost_model(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
     if not N.data.parts:
-        return _none, f"K has no known structure: {N.data.unmet_precondition}"
+        return unpreconditioned, f"K has no known structure: {N.data.unmet_precondition}"
     if not N.blurs:
-        return _none, "no Kronecker basis fits K, and it has no PSF"
+        return unpreconditioned, "no Kronecker basis fits K, and it has no PSF"
     features = Features.gather(N)
     predict = predicted_stock_costs if stock else predicted_costs
     costs = predict(N, features, has_basis(N))
@@ -290,7 +272,7 @@ def _by_cost_model(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
         f"inseparability {features.inseparability:.2f}, spread {features.spread:.1f}, offset {features.offset:.2f}"
     )
     if times[best] > WORTHWHILE_SHARE * times["none"]:
-        return _none, f"the cost model predicts that the plain iteration is fastest ({facts})"
+        return unpreconditioned, f"the cost model predicts that the plain iteration is fastest ({facts})"
     share = times[best] / times["none"]
     return CANDIDATES[best], f"the cost model predicts {share:.0%} of the unpreconditioned time ({facts})"
 
@@ -302,81 +284,7 @@ def _with_fallback(P: Preconditioner, N: Normal) -> Preconditioner:
     return P.with_traits(plain_condition=1 + (_NORM_MARGIN * N.norm / N.damp) ** 2)
 
 
-# ---- With no damp ----
-
-
-def _for_full_rank(N: Normal, n_rhs: int) -> Preconditioner | None:
-    """Return a preconditioner for K alone, if it shows that K has full column rank."""
-    inverse = ApproximateInverse.of(N) if looks_invertible(N) else None
-    if inverse is not None and inverse.acts:
-        if not inverse.condition < SINGULAR:
-            return None
-        # The inverse of a few of K's terms may be far from singular where K is not.
-        if not (inverse.exact or is_worth_its_cost(N.K, inverse, inverse.row_scales)):
-            return None
-        return inverse_preconditioner(N, inverse).with_traits(reason="K is square, and far enough from singular")
-
-    rows, columns = N.K.shape
-    if rows <= columns or N.blurs:
-        return None
-    if not N.data.parts and explicit(N.K) is None:
-        return None
-    N = replace(N, damp=0.0, penalty=Differences(N.dims, 0))
-    equilibration = equilibrated(N, None)
-    if equilibration is None:
-        return _for_tall(N, n_rhs)
-    scaled, scales = equilibration
-    inner = _for_tall(scaled, n_rhs)
-    if inner is None:
-        return None
-    reason = f"K's columns differ in size; once they are equilibrated, {inner.traits.reason}"
-    return in_variables(N, diagonal_operator(scales), inner).with_traits(reason=reason)
-
-
-def _for_tall(N: Normal, n_rhs: int) -> Preconditioner | None:
-    """Return the choice for a tall K under a tiny damp, if that damp hardly changes N's least eigenvalue."""
-    damped = replace(N, damp=_TINY_DAMP * N.norm)
-    P = resolved(_choose_damped(damped, n_rhs))
-    if is_identity(P):
-        return None
-    return P if _norm_of_M(P, N) * damped.damp**2 < _TINY_SHARE else None
-
-
-def _with_raised_damp(N: Normal, raised: Normal, n_rhs: int, stock: bool) -> Preconditioner:
-    """Return the choice for a damp that was raised above N's, unless that would change which x is found."""
-    P = resolved(_choose_damped(raised, n_rhs, stock))
-    if is_identity(P) or _keeps_solution(P, N):
-        return P
-    reason = "with no damp and a nearly singular K, a preconditioner would change which x is found"
-    return _none(N).with_traits(reason=reason)
-
-
-def _keeps_solution(P: Preconditioner, N: Normal) -> bool:
-    """Tell whether P leads where plain CGLS does with no damp: if N is far from singular, or M commutes with it."""
-    rows, columns = N.K.shape
-    least_safe_eigenvalue = N.norm**2 / _WELL_POSED + _SHIFT_MARGIN * P.traits.shift
-    if _norm_of_M(P, N) * least_safe_eigenvalue < 1 and rows >= columns:
-        return True
-    x = generator().standard_normal((1, *N.dims))
-    NMx = N.product(P.precondition(x))
-    MNx = P.precondition(N.product(x))
-    return norm(NMx - MNx) < norm(NMx) / _WELL_POSED
-
-
-def _norm_of_M(P: Preconditioner, N: Normal) -> float:
-    """Return roughly ‖M‖, by the power method."""
-    y = generator().standard_normal((1, *N.dims))
-    for _ in range(_POWER_STEPS):
-        y = P.precondition(y / norm(y))
-    return norm(y)
-
-
 # ---- What the rules build, and what they test ----
-
-
-def _none(N: Normal) -> Preconditioner:
-    # The antireflective edges give outlying eigenvalues, which CG must find again and again in single precision.
-    return no_preconditioner(N, mixed_precision=N.boundary != "antireflective")
 
 
 def _kronecker(N: Normal) -> Preconditioner:
@@ -451,7 +359,7 @@ def _black_box(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     def search(N: Normal) -> Preconditioner:
         choice = shift_invariant(N, n_rhs, choose) or near_convolution(N, n_rhs, choose) or direct(N, n_rhs, choose)
         if choice is None:
-            return _none(N)
+            return unpreconditioned(N)
         build, reason = choice
         return build(N).with_traits(reason=reason)
 
@@ -532,7 +440,7 @@ def _boundary(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         return cosine_preconditioner, "the DCT diagonalises a symmetric PSF's blur under the reflexive boundary"
     if N.boundary == "unknown":
         if N.penalty.name == "identity" and N.damp > _LARGE_DAMP * N.norm:
-            return _none, "so large a damp leaves the problem well conditioned"
+            return unpreconditioned, "so large a damp leaves the problem well conditioned"
         if len(N.blurs) > 1 and not frame_edges_are_worthwhile(N, n_rhs):
             return CirculantPreconditioner.of, "the PSFs are so wide that correcting the edges is not worth its cost"
         return EdgePreconditioner.of, "under the unknown boundary it is exact except at the image's corners"
@@ -543,7 +451,7 @@ def _boundary(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
 #: What the cost model chooses among.
 CANDIDATES: dict[str, Build] = {
-    "none": _none,
+    "none": unpreconditioned,
     "circulant": CirculantPreconditioner.of,
     "cosine": cosine_preconditioner,
     "edge": EdgePreconditioner.of,
