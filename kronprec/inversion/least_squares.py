@@ -12,7 +12,7 @@ from kronprec._util import checks as check
 from kronprec._util.checks import Shape, conformed
 from kronprec._util.inpainting import filled
 from kronprec.inversion.engine import minimize
-from kronprec.inversion.remembered import default_weights, source_of_defaults
+from kronprec.inversion.remembered import as_the_data, default_weights, source_of_defaults
 from kronprec.operators.base import Layout, Operator, OperatorLike, agree, as_operator, reshaped
 from kronprec.preconditioners.base import (
     no_preconditioner,
@@ -179,7 +179,7 @@ def read_problem(
     if source is not None and needs_data_shape and dimsd[0] == math.prod(source.target.data_dims):
         dimsd = source.target.data_dims
     B, layout = Layout.read("b", b.copy(), dimsd)  # A history may be computed later, when the user has changed b.
-    W = default_weights(P, dimsd) if weights is None else read_weights(weights, dimsd)
+    W = default_weights(P, dimsd) if weights is None else read_weights(as_the_data(weights, source, dimsd), dimsd)
     B = _measured(B, W)
 
     if damp is None:

@@ -49,6 +49,12 @@ def default_weights(P: Operator | None, dimsd: Shape) -> NDArray | None:
     return W.reshape(dimsd)
 
 
+def as_the_data(weights: ArrayLike, source: Preconditioner | None, dimsd: Shape) -> ArrayLike:
+    """Return weights that are an image as flat ones, if only the preconditioner knows the data to be that image."""
+    is_image = source is not None and np.shape(weights) == source.target.data_dims
+    return np.ravel(weights) if is_image and dimsd == (np.size(weights),) else weights
+
+
 def for_reuse(
     P: Preconditioner | None, variables: ChangeOfVariables, damp: float, weights: ArrayLike | None
 ) -> Preconditioner | None:

@@ -21,10 +21,11 @@ from kronprec.inversion.least_squares import (
     stack_callback,
 )
 from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, data_shape
+from kronprec.inversion.parameter_choice.discrepancy import corrected_damp
 from kronprec.inversion.parameter_choice.rules import RULES, Rule
 from kronprec.inversion.parameter_choice.sampling import chosen_damp
 from kronprec.inversion.plan import USUAL_DAMP, outline
-from kronprec.inversion.remembered import default_weights, for_reuse, source_of_defaults
+from kronprec.inversion.remembered import as_the_data, default_weights, for_reuse, source_of_defaults
 from kronprec.operators.base import Layout, OperatorLike, as_operator, flatten, in_precision
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.extrapolation import BOUNDED_XTOL
@@ -33,7 +34,6 @@ from kronprec.solvers.result import ConvergenceWarning, Report, Result, joined, 
 from kronprec.solvers.stopping import DEFAULT_RTOL
 from kronprec.structure.covariance import check_alone, read_covariance, shape_for
 from kronprec.structure.normal import Normal, regularizer_ignores_shape
-from kronprec.structure.penalty import Regularizer
 from kronprec.structure.real_form import ChangeOfVariables
 from kronprec.structure.weights import check_weights
 
@@ -242,7 +242,10 @@ def solve(
     if source is not None and damp is None and rule is None and noise_norm is None:
         damp = source.damp
     if regularizer is None:
-        regularizer, dims = _default_regularizer(source, A, dims)
+        regularizer = "identity" if source is None else source.regularizer
+    is_flat = dims is None and len(getattr(A, "dims", ())) < 2
+    if source is not None and is_flat and not regularizer_ignores_shape(regularizer):
+        dims = source.dimsd
     check_alone(covariance, regularizer)
     objective = Objective.read(regularizer, bounds, noise, background)
     dims = shape_for(A, dims, covariance)
@@ -265,8 +268,7 @@ def solve(
     P = read_preconditioner(preconditioner, N.dims)
     if P is not None and not objective.quadratic:
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
-    if weights is None:
-        weights = default_weights(P, N.dimsd)
+    weights = default_weights(P, N.dimsd) if weights is None else as_the_data(weights, source, N.dimsd)
     rule = _read_rule(rule, damp, weights, noise_norm, objective)
     problems = _problems(N, B, weights, objective)
     controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
@@ -287,7 +289,10 @@ def solve(
         outline(shifted[0].at(expected_damp), controls, extra=other_memory)
     search_memory = 0.0
     if damp is None:
-        damp, search_memory = chosen_damp(shifted, rule, _noise_norms(noise_norm, problems))
+        noise_norms = _noise_norms(noise_norm, problems)
+        damp, search_memory = chosen_damp(shifted, rule, noise_norms)
+        if noise_norm is not None:
+            damp = corrected_damp(shifted, damp, math.hypot(*noise_norms))
 
     results: list[Result] = []
     callback_layout = replace(layout, batch=layout.batch and len(problems) == 1)
@@ -347,16 +352,6 @@ def _in_user_variables(
     if origin is not None:
         X = (X + origin).astype(X.dtype)
     return problem.bounds.confine(X)
-
-
-def _default_regularizer(
-    P: Preconditioner | None, A: OperatorLike, dims: Sequence[int] | None
-) -> tuple[Regularizer, Sequence[int] | None]:
-    """Return a preconditioner's regulariser, with the shape of image that it means if A does not know one."""
-    if P is None:
-        return "identity", dims
-    needs_shape = dims is None and len(getattr(A, "dims", ())) < 2 and not regularizer_ignores_shape(P.regularizer)
-    return P.regularizer, P.dimsd if needs_shape else dims
 
 
 def _check_determined(problem: InverseProblem, objective: Objective, result: Result | None = None) -> None:

@@ -60,7 +60,8 @@ def preconditioned_system(
     A : LinearOperator
         It takes and returns flat vectors. y has ``P.shape[1]`` entries, which is often more than x has.
     rhs : ndarray
-        A flat vector, or for a batch a column for each member.
+        A flat vector, or for a batch a column for each member. It is in double precision, which the solver then works
+        in. In single precision, a tight tolerance would let rounding grow without bound along the null space of P.
 
     Examples
     --------
@@ -79,7 +80,7 @@ def preconditioned_system(
     if right is not None and is_identity(right) and right.dims == right.dimsd:  # It is the identity.
         right = None
     A = PreconditionedSystem(problem.N.K, problem.N.damp, problem.N.penalty, right)
-    rhs = np.zeros((len(problem.B), A.shape[0]), problem.dtype)
+    rhs = np.zeros((len(problem.B), A.shape[0]), np.result_type(problem.dtype, np.float64))
     rhs[:, : problem.N.K.shape[0]] = flatten(problem.B)
     return A, Layout(flat=True, batch=layout.batch).write(rhs)
 

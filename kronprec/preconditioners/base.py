@@ -92,8 +92,8 @@ class Traits(Stored, kind="traits of a preconditioner"):
     #: A bound on N's condition number, where the structure was found by probing and may be wrong. If MN's is not well
     #: below it, the preconditioner is dropped.
     plain_condition: float = math.inf
-    #: Whether it is a guess that has beaten the plain iteration in a race.
-    raced: bool = False
+    #: Whether it is a guess that has passed its test.
+    measured: bool = False
     #: What stands for KᴴK, where that is cheaper than a product with K and Kᴴ.
     form: ToeplitzForm | None = None
     successor: Successor | None = None

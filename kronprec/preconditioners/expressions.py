@@ -68,9 +68,9 @@ def coupled_bands(N: Normal, n_rhs: int, choose: Choose) -> Choice:
             return None
         bands += scaled(scale, band.data.squares(_TERMS, _TERMS_RTOL))
     P = band_preconditioner(N, bands)
-    if not wins_race(N.without_guesses(), P, patient=True):  # One basis may not suit all the bands.
+    if not wins_race(N.without_guesses(), P):  # One basis may not suit all the bands.
         return None
-    return lambda N: P.with_traits(raced=True), "K is block diagonal, and L couples its blocks"
+    return lambda N: P.with_traits(measured=True), "K is block diagonal, and L couples its blocks"
 
 
 def block_grid(N: Normal, n_rhs: int, choose: Choose) -> Choice:
@@ -160,6 +160,6 @@ def dual(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     traits = Traits("DualPreconditioner", f"{inner.traits.name} for KKᴴ + damp²I")
     P = DualPreconditioner(Target.of(N), traits, N.K, inner, 1 / N.norm)
     # The form that a stock solver gets squares the errors of a guess.
-    if inner.traits.raced and not wins_race(N.without_guesses(), P):
+    if inner.traits.measured and not wins_race(N.without_guesses(), P):
         return None
     return lambda N: P, "K is wide, and KKᴴ has a structure that KᴴK lacks"

@@ -1,4 +1,4 @@
-"""The rules for what is only close to a structure. Each preconditioner here is a guess, and must win a race."""
+"""The rules for what is only close to a structure. Each preconditioner here is a guess, and is measured first."""
 
 import math
 from dataclasses import replace
@@ -38,8 +38,9 @@ _CHEAP_FACTOR = 150
 #: The share of `edge_shift` that is added under a mask. More reduces the errors along the support's edge, and leaves
 #: more to the iteration inside.
 _EDGE_SHARE = 0.3
-#: A scaling is undone only if that is predicted to save this factor of the iterations.
-_LEAST_SAVING = 2
+#: A scaling is undone where the data outweighs the penalty by this factor in norm. With a greater one, more pixels are
+#: left to Jacobi's preconditioner.
+_LEAST_RATIO = 4
 _LOST = "a guess at one did not converge clearly faster than none"
 
 
@@ -54,7 +55,7 @@ def near_convolution(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     reason = "KᴴK is close to a convolution"
     form = N.data.toeplitz
     if form is not None:
-        P = (P or _diagonal(N, np.ones(N.dims), "ToeplitzForm")).with_traits(form=form, raced=True)
+        P = (P or _diagonal(N, np.ones(N.dims), "ToeplitzForm")).with_traits(form=form, measured=True)
         reason = "KᴴK is made of Toeplitz matrices, on which pcgls and solve iterate"
     if P is None:
         return None
@@ -80,14 +81,11 @@ def scaled_columns(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
 
 def _best_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | None:
-    """Return the first that wins its race. What the expression shows is more exact than what probing does."""
+    """Return the first that passes its test. What the expression shows is more exact than what probing does."""
     P = _scaled_guess(N, n_rhs, choose)
-    if P is not None and wins_race(N, P, patient=True):
-        return P.with_traits(raced=True)
-    P = probed_preconditioner(N) if N.data.allows_guess else None
     if P is not None and wins_race(N, P):
-        return P.with_traits(raced=True)
-    return None
+        return P.with_traits(measured=True)
+    return probed_preconditioner(N) if N.data.allows_guess else None
 
 
 class RightScaling(NamedTuple):
@@ -146,10 +144,10 @@ def _scaled_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | Non
         unscaled = N.with_operator(B, gain.shape, math.sqrt(curvature), Differences(gain.shape, 0))
 
     # The root of N's condition number is the greatest of these ratios. E⁻¹ does not scale the penalty's part of N back,
-    # and so leaves the greatest over the least. The least is therefore the factor by which the iterations fall.
+    # and so leaves the greatest over the least that it is applied to. That one is what the iterations fall by.
     ratios = np.abs(gain) * unscaled.norm / math.sqrt(curvature)
-    is_seen = ratios > 1
-    if not is_seen.any() or ratios[is_seen].min() < _LEAST_SAVING:
+    is_seen = ratios > _LEAST_RATIO
+    if not is_seen.any():
         return None
 
     typical = float(np.exp(np.log(np.abs(gain[is_seen])).mean()))
@@ -167,7 +165,7 @@ def _scaled_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | Non
     P = in_variables(N, W, inner, 1 / typical).with_traits(mixed_precision=is_single)
     if is_seen.all() or S is not None:
         return P
-    outside = _diagonal(N, ~is_seen / curvature, P.traits.name)
+    outside = _diagonal(N, ~is_seen / (curvature * (1 + ratios**2)), P.traits.name)
     return AdditivePreconditioner(P.target, P.traits, [P, outside])
 
 

@@ -22,6 +22,7 @@ from kronprec.operators.products import kron_apply, long_axis, outer
 from kronprec.preconditioners.base import ROUNDING, Preconditioner, Target, Traits, check_setup
 from kronprec.preconditioners.bases import CosineBasis, FourierBasis, KroneckerBasis, ScaledBasis, SpectralBasis
 from kronprec.preconditioners.combinators import AdditivePreconditioner
+from kronprec.preconditioners.race import resolves
 from kronprec.preconditioners.spectral import SpectralPreconditioner, allows_mixed_precision
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS, marginals
@@ -38,15 +39,15 @@ _EVEN_GAIN = 1.5
 _MARGIN = 0.25
 #: A Kronecker basis is tried if one product matches KᴴK to this relative error. Its steps cost more than cosines' do.
 _NEARLY_SEPARABLE = 0.5
-#: An M whose eigenvalues lie within this factor cannot even halve the iterations.
-_FLAT = 4
+#: An M whose eigenvalues lie within this factor saves too few iterations to pay for its own products.
+_FLAT = 10
 #: The set-up holds about this many images.
 _IMAGES = 24
 _NAME = "ProbedPreconditioner"
 
 
 def probed_preconditioner(N: Normal) -> Preconditioner | None:
-    """Return the inverse of the model that fits best, or None if that is about a multiple of the identity."""
+    """Return the inverse of the model that fits best, or None if that would not clearly help."""
     check_setup(N, _IMAGES)
     probe = N.data.normal_probe
     # A triangular taper keeps a positive symbol positive (T. Chan, SIAM J. Sci. Stat. Comput. 9, 1988).
@@ -61,7 +62,10 @@ def probed_preconditioner(N: Normal) -> Preconditioner | None:
         white = generator(7).standard_normal((1, *fit.basis.input_dims))
         x = fit.inverse(N).factor(white.astype(x.dtype))
         fit = fit.fitted(x, N.rough_product(x))
-    return fit.inverse(N) if _range(fit.diagonal) * _range(fit.gain) ** 2 > _FLAT else None
+    if _range(fit.diagonal) * _range(fit.gain) ** 2 < _FLAT:
+        return None
+    P = fit.inverse(N)
+    return P.with_traits(measured=True) if resolves(N, P, fit.strong_image(x.dtype)) else None
 
 
 def stiffened(P: object, N: Normal, factor: float) -> Preconditioner | None:
@@ -86,6 +90,7 @@ class SpectralModel:
     #: The name of the basis.
     name: str
     basis: SpectralBasis
+    dims: Shape
     #: What the impulse response and the penalty give, which every fit starts from.
     symbol: NDArray
     #: The corrected symbol, with its shift.
@@ -99,7 +104,7 @@ class SpectralModel:
         """Return the model before any fit, given the symbol of KᴴK."""
         symbol = np.maximum(data, 0) + _penalty_in(N, basis)
         symbol = np.maximum(symbol, ROUNDING * symbol.max() or 1.0)
-        return cls(name, basis, symbol, symbol + np.median(symbol))
+        return cls(name, basis, N.dims, symbol, symbol + np.median(symbol))
 
     def fitted(self, x: NDArray, Nx: NDArray) -> "SpectralModel":
         """Return it with the gain and then the diagonal corrected by a random image and its product."""
@@ -122,6 +127,11 @@ class SpectralModel:
         diagonal = correction * self.symbol + coupling + np.median(coupling)
         misfit = math.sqrt(np.average((coupling / diagonal) ** 2, weights=diagonal))
         return replace(self, diagonal=diagonal, gain=gain, misfit=misfit)
+
+    def strong_image(self, dtype: np.dtype) -> NDArray:
+        """Return a random right-hand side, in which each frequency counts for CG as much as it is strong."""
+        white = generator(8).standard_normal((1, *self.dims)).astype(dtype)
+        return self.gain * self._filtered((self.diagonal / self.diagonal.max()) ** 1.5, white)[None]
 
     def _filtered(self, weights: NDArray, X: NDArray) -> NDArray:
         return self.basis.synthesize(weights * self.basis.analyze(X))[0]

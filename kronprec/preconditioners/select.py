@@ -279,7 +279,7 @@ def _by_cost_model(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
 
 def _with_fallback(P: Preconditioner, N: Normal) -> Preconditioner:
     """Let a solve drop a preconditioner whose structure was found by probing, should it do worse than none."""
-    if N.native or N.penalty.name != "identity" or is_identity(P) or P.traits.raced:
+    if N.native or N.penalty.name != "identity" or is_identity(P) or P.traits.measured:
         return P
     return P.with_traits(plain_condition=1 + (_NORM_MARGIN * N.norm / N.damp) ** 2)
 

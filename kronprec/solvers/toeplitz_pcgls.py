@@ -23,7 +23,10 @@ from kronprec.solvers.problem import InverseProblem
 
 #: The residual gap may be this fraction of the normal residual. A smaller one takes more products with K, and a larger
 #: one more steps.
-_ALLOWED_GAP = 0.3
+_ALLOWED_GAP = 0.1
+#: Between two refinements the residual must fall to this share. Each disturbs CG, so that more frequent ones cost more
+#: steps than T saves products.
+_LEAST_PROGRESS = 0.5
 
 
 class ToeplitzPcgls(Pcgls):
@@ -88,8 +91,12 @@ class ToeplitzPcgls(Pcgls):
         self.s_norm = np.sqrt(dot(self.S, self.S))
         self.residual_gap = error_rate * np.sqrt(dot(self._moved, self._moved))
         seems_finished = self.s_norm + self.residual_gap <= self._rtol[self.active] * self.rhs_norm[self.active]
-        if np.any(seems_finished | (self.residual_gap > _ALLOWED_GAP * self.s_norm)):
+        misleads = self.residual_gap > _ALLOWED_GAP * self.s_norm
+        if np.any(seems_finished | misleads):
+            last_norm = np.sqrt(dot(self._true_S, self._true_S))
             self._refine()
+            if np.any(misleads & (self.s_norm > _LEAST_PROGRESS * last_norm)):
+                self._give_up_form()
 
     def _by_form(self, rows: NDArray) -> NDArray:
         """Return T times each row."""

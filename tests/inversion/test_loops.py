@@ -200,3 +200,27 @@ def test_a_result_holds_neither_the_operator_nor_in_its_pickle_the_preconditione
     del A
     gc.collect()
     assert operator() is None
+
+
+@pytest.mark.parametrize(("boundary", "regularizer"), [("reflexive", "laplacian"), ("antireflective", "identity")])
+def test_the_residual_of_a_small_image_is_the_noise_norm(rng, boundary, regularizer):
+    psf = rng.random((5, 8))
+    A = blur_matrix(psf, (20, 22), boundary, (1, 4))
+    noise = 0.01 * rng.standard_normal(len(A))
+    b = A @ kp.gallery.landscape((20, 22)).ravel() + noise
+    K = kp.BlurOperator(psf, (20, 22), boundary, center=(1, 4))
+    result = kp.solve(K, b, noise_norm=np.linalg.norm(noise), regularizer=regularizer)
+    assert np.linalg.norm(A @ result.x - b) == pytest.approx(np.linalg.norm(noise), rel=0.03)
+
+
+def test_a_bare_matrix_takes_its_shapes_from_the_preconditioner(rng):
+    shape = (7, 9)
+    A = blur_matrix(rng.random((3, 2)), shape, "zero")
+    b = rng.random(len(A))
+    weights = rng.uniform(0.5, 2, shape)
+    P = kp.preconditioner(A, 0.3, regularizer="gradient", dims=shape, dimsd=shape, weights=weights)
+    roots = np.sqrt(weights).ravel()
+    expected = tikhonov(roots[:, None] * A, roots * b, shape, 0.3, "gradient")
+    options = {"regularizer": "gradient", "weights": P.weights}
+    assert relative_error(kp.solve(A, b, 0.3, preconditioner=P, **options).x, expected) < 1e-3
+    assert relative_error(kp.pcgls(A, b, P, **options).x, expected) < 1e-3

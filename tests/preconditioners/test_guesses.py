@@ -89,6 +89,14 @@ def test_a_guess_that_does_not_help_is_dropped(rng):
     assert "ProbedPreconditioner" not in repr(P)
 
 
+@pytest.mark.parametrize(("detectors", "is_kept"), [(slice(None), True), (slice(20, 34), False)])
+def test_a_truncated_detector_gets_no_guess(detectors, is_kept):
+    dims = (32, 36)
+    A = projections(dims, np.linspace(0, np.pi, 40, endpoint=False)).reshape(40, 54, -1)[:, detectors]
+    P = kp.preconditioner(Opaque(np.vstack(A), dims), 0.3)
+    assert ("ProbedPreconditioner" in repr(P)) == is_kept
+
+
 def test_the_race_tells_a_right_preconditioner_from_a_wrong_one(rng):
     K = kp.BlurOperator(PSF, DIMS, "periodic")
     N = Normal.read(Opaque(blur_matrix(PSF, DIMS, "periodic"), DIMS), 0.01, "identity")
@@ -211,7 +219,9 @@ def test_the_discrepancy_principle_sees_the_true_residual(rng):
     assert result.residual_norms[-1] == pytest.approx(np.linalg.norm(A @ result.x.ravel() - b))
 
 
-@pytest.mark.parametrize("kind", ["positive", "signed", "complex", "tiny", "separable", "mask", "dead pixels"])
+@pytest.mark.parametrize(
+    "kind", ["positive", "signed", "complex", "tiny", "separable", "mask", "down to the damp", "dead pixels"]
+)
 def test_a_scaling_on_the_right(rng, kind):
     scales = np.exp(0.4 * smooth(rng))
     scales = {
@@ -221,6 +231,7 @@ def test_a_scaling_on_the_right(rng, kind):
         "tiny": 1e-11 * scales,
         "separable": np.outer(np.geomspace(1, 3, DIMS[0]), np.geomspace(2, 1, DIMS[1])),
         "mask": 1.0 * (np.hypot(*centred_pixels(DIMS)) < 9).reshape(DIMS),
+        "down to the damp": np.exp(1.3 * smooth(rng)) * np.geomspace(0.03, 1, DIMS[1]),
         "dead pixels": np.where(rng.random(DIMS) < 0.01, 1e-5, 1),
     }[kind]
     damp = 0.01 * np.abs(scales).mean()

@@ -18,7 +18,7 @@ from kronprec.structure.normal import Normal
 from kronprec.structure.sizes import column_norms
 from tests import oracles
 from tests.combinations import BOUNDARIES, REGULARIZERS, all_pairs
-from tests.oracles import relative_error
+from tests.oracles import blur_matrix, relative_error, tikhonov
 
 
 def counted(function, calls):
@@ -257,3 +257,14 @@ def test_a_preconditioner_of_a_new_class_is_chosen_and_pickles(rng, monkeypatch)
     assert relative_error(result.x, oracles.tikhonov(A, b, (20,), 0.1)) < 1e-8
     with pytest.raises(AttributeError, match="immutable"):
         P.traits = None
+
+
+@pytest.mark.parametrize("boundary", ["zero", "reflexive", "unknown"])
+def test_lsqr_is_right_in_single_precision_at_a_tight_tolerance(rng, boundary):
+    psf = (rng.random((7, 6)) ** 4 / 8).astype(np.float32)
+    A = blur_matrix(psf.astype(float), (32, 35), boundary)
+    b = (A @ rng.random(A.shape[1])).astype(np.float32)
+    K = kp.BlurOperator(psf, (32, 35), boundary)
+    P = kp.preconditioner(K, 0.01)
+    x = P @ spla.lsqr(*kp.preconditioned_system(K, b, P), atol=1e-8, btol=1e-8)[0]
+    assert relative_error(x, tikhonov(A, b, K.dims, 0.01)) < 1e-4
