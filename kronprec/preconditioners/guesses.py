@@ -152,8 +152,15 @@ def _scaled_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | Non
 
     typical = float(np.exp(np.log(np.abs(gain[is_seen])).mean()))
     unscaled = replace(unscaled, damp=unscaled.damp / typical)
-    inner = choose(unscaled if is_seen.all() else _shifted(unscaled), n_rhs)
-    if is_identity(inner) and not unscaled.data.parts:
+    if not is_seen.all():
+        unscaled = _shifted(unscaled)
+    inner: Preconditioner | None
+    has_coils = any(len(block.scales) > 1 for block in N.data.scaled_blocks)
+    if has_coils and unscaled.data.toeplitz is not None:  # B alone may miss much that the coils recover.
+        inner = probed_preconditioner(unscaled, measure=False)
+    else:
+        inner = choose(unscaled, n_rhs)
+    if inner is None or (is_identity(inner) and not unscaled.data.parts):
         return None
     scales = np.divide(typical, gain, out=np.zeros_like(gain), where=is_seen)
     # An exact P is kept in double precision only to finish in one step, which this one will not.

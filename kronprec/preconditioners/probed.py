@@ -46,8 +46,8 @@ _IMAGES = 24
 _NAME = "ProbedPreconditioner"
 
 
-def probed_preconditioner(N: Normal) -> Preconditioner | None:
-    """Return the inverse of the model that fits best, or None if that would not clearly help."""
+def probed_preconditioner(N: Normal, measure: bool = True) -> Preconditioner | None:
+    """Return the inverse of the model that fits best, or None if it is flat, or fails when it is measured."""
     check_setup(N, _IMAGES)
     probe = N.data.normal_probe
     # A triangular taper keeps a positive symbol positive (T. Chan, SIAM J. Sci. Stat. Comput. 9, 1988).
@@ -65,6 +65,8 @@ def probed_preconditioner(N: Normal) -> Preconditioner | None:
     if _range(fit.diagonal) * _range(fit.gain) ** 2 < _FLAT:
         return None
     P = fit.inverse(N)
+    if not measure:
+        return P
     return P.with_traits(measured=True) if resolves(N, P, fit.strong_image(x.dtype)) else None
 
 
