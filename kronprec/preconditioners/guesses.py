@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from kronprec._util.precision import single_suffices
 from kronprec.operators.base import Operator, as_operator, in_precision, reshaped
 from kronprec.preconditioners.base import (
+    Build,
     Choice,
     Choose,
     Preconditioner,
@@ -27,6 +28,7 @@ from kronprec.preconditioners.direct import cheapest_factorization
 from kronprec.preconditioners.probed import probed_preconditioner
 from kronprec.preconditioners.race import wins_race
 from kronprec.preconditioners.spectral import SpectralPreconditioner
+from kronprec.preconditioners.transforms import CirculantPreconditioner
 from kronprec.structure.expression import factors, input_dims, product_of
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Blend, Differences, Penalty
@@ -152,15 +154,9 @@ def _scaled_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | Non
 
     typical = float(np.exp(np.log(np.abs(gain[is_seen])).mean()))
     unscaled = replace(unscaled, damp=unscaled.damp / typical)
-    if not is_seen.all():
-        unscaled = _shifted(unscaled)
-    inner: Preconditioner | None
     has_coils = any(len(block.scales) > 1 for block in N.data.scaled_blocks)
-    if has_coils and unscaled.data.toeplitz is not None:  # B alone may miss much that the coils recover.
-        inner = probed_preconditioner(unscaled, measure=False)
-    else:
-        inner = choose(unscaled, n_rhs)
-    if inner is None or (is_identity(inner) and not unscaled.data.parts):
+    inner = _unscaled_guess(unscaled, is_seen, has_coils, lambda N: choose(N, n_rhs))
+    if inner is None:
         return None
     scales = np.divide(typical, gain, out=np.zeros_like(gain), where=is_seen)
     # An exact P is kept in double precision only to finish in one step, which this one will not.
@@ -174,6 +170,19 @@ def _scaled_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | Non
         return P
     outside = _diagonal(N, ~is_seen / (curvature * (1 + ratios**2)), P.traits.name)
     return AdditivePreconditioner(P.target, P.traits, [P, outside])
+
+
+def _unscaled_guess(N: Normal, is_seen: NDArray, has_coils: bool, choose: Build) -> Preconditioner | None:
+    """Return B's preconditioner, for use on some of its pixels."""
+    reaches_edge = any(np.take(is_seen, [0, -1], axis).any() for axis in range(is_seen.ndim))
+    if not reaches_edge and N.blurs and N.boundary != "periodic":
+        return CirculantPreconditioner.of(N)  # The boundary does not matter then, and this has a shift of its own.
+    if not is_seen.all():
+        N = _shifted(N)
+    if has_coils and N.data.toeplitz is not None:  # B alone may miss much that the coils recover.
+        return probed_preconditioner(N, measure=False)
+    P = choose(N)
+    return None if is_identity(P) and not N.data.parts else P
 
 
 def _shifted(N: Normal) -> Normal:
