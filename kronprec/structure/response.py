@@ -24,6 +24,8 @@ _PLACES = (0.44, 0.41, 0.47)
 TOEPLITZ_ERROR = 1e-2
 #: An operator is local if each pixel is coupled to at most this many.
 MOST_NEIGHBOURS = 130
+#: A response that fills an axis of up to this many pixels is still local.
+_TINY_AXIS = 5
 #: A Toeplitz form's set-up holds this many complex arrays of twice the image's size along each axis.
 _GRIDS = 4
 
@@ -59,9 +61,10 @@ class NormalProbe:
 
     @property
     def is_local(self) -> bool:
-        """Whether the response is confined to a few pixels."""
-        entries = without_rounding(self.response, np.abs(self.response).max())
-        return bool(np.count_nonzero(entries) <= MOST_NEIGHBOURS)
+        """Whether the response is confined to a few pixels. Those of a whole line are not few, unless it is tiny."""
+        places = np.nonzero(without_rounding(self.response, np.abs(self.response).max()))
+        spans = (len(set(along)) == size > _TINY_AXIS for along, size in zip(places, self.dims, strict=True))
+        return len(places[0]) <= MOST_NEIGHBOURS and not any(spans)
 
     @property
     def kernel(self) -> NDArray:
