@@ -177,11 +177,10 @@ def _unscaled_guess(N: Normal, is_seen: NDArray, has_coils: bool, choose: Build)
     reaches_edge = any(np.take(is_seen, [0, -1], axis).any() for axis in range(is_seen.ndim))
     if not reaches_edge and N.blurs and N.boundary != "periodic":
         return CirculantPreconditioner.of(N)  # The boundary does not matter then, and this has a shift of its own.
-    if not is_seen.all():
-        N = _shifted(N)
-    if has_coils and N.data.toeplitz is not None:  # B alone may miss much that the coils recover.
-        return probed_preconditioner(N, measure=False)
-    P = choose(N)
+    if has_coils and N.data.toeplitz is not None:
+        # B alone may miss much that the coils recover. Probing the whole does better, unless they have a mask.
+        return None if is_seen.all() else probed_preconditioner(_shifted(N), measure=False)
+    P = choose(N if is_seen.all() else _shifted(N))
     return None if is_identity(P) and not N.data.parts else P
 
 
