@@ -201,7 +201,8 @@ class StoppingCriterion:
         if problem.face or problem.column_scales is not None:
             most = max(most, min(_SWEEPS * problem.N.K.shape[1], DEFAULT_MAXITER))
         least = self._search.least(most + _SPARE_ITERATIONS)
-        if least:
+        # A search that was cut short may not have met the least eigenvalue yet. It goes on as the solve does.
+        if least and (self._search.is_finished or normal < NULL_ROUNDING):
             return min(bound, max(self._search.preconditioned(found) / least, preconditioned / ritz))
         # A null space holds nothing of x. But only at rounding can the solve tell zero from a small eigenvalue.
         if normal >= NULL_ROUNDING:
@@ -276,6 +277,10 @@ class EigenvalueSearch:
         self._problem = replace(problem, face=None) if whole else problem
         self._steps = 0
         self._state: Pcgls | None = None
+
+    @property
+    def is_finished(self) -> bool:
+        return bool(self._found)
 
     def preconditioned(self, estimate: Estimate) -> float:
         """Return ``‖Ms‖`` for the M of the search."""

@@ -10,7 +10,8 @@ from scipy.optimize import nnls
 import kronprec as kp
 from kronprec.inversion import acceptance
 from kronprec.structure.penalty import read_penalty
-from tests.oracles import blur_matrix
+from tests.oracles import blur_matrix, penalty
+from tests.scanners import projections
 
 
 @pytest.mark.parametrize("shape", [(40, 50), (4, 60), (1, 80), (200,), (7, 8, 9), (5, 30, 32)])
@@ -68,3 +69,19 @@ def test_jacobi_takes_the_faces_only_where_no_basis_follows_the_penalty(rng, mon
     assert ("Jacobi" in names) == by_jacobi
     assert result.converged
     assert np.linalg.norm(result.x - expected) < 0.02 * np.linalg.norm(expected - expected.mean())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_search_that_was_cut_short_does_not_pass_an_island(seed):
+    """No data sees the island, and the penalty hardly ties it to its shore."""
+    rng = np.random.default_rng(seed)
+    shape = (20, 24)
+    island = (np.hypot(*(np.indices(shape) - 9)) < 4).ravel()
+    A = 5 * projections(shape, np.linspace(0, np.pi, 20, endpoint=False)) * ~island
+    D = penalty(shape, "gradient")
+    L = np.where(D @ island != 0, 1e-3, 1)[:, None] * D
+    b = A @ (1 + ndimage.gaussian_filter(rng.standard_normal(shape), 2)).ravel()
+    result = kp.pcgls(A, b, damp=0.3, regularizer=sp.csr_array(L))
+    expected = np.linalg.lstsq(np.vstack([A, 0.3 * L]), np.pad(b, (0, len(L))))[0]
+    assert result.converged
+    assert np.linalg.norm(result.x - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
