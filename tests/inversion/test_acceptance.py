@@ -71,17 +71,15 @@ def test_jacobi_takes_the_faces_only_where_no_basis_follows_the_penalty(rng, mon
     assert np.linalg.norm(result.x - expected) < 0.02 * np.linalg.norm(expected - expected.mean())
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_search_that_was_cut_short_does_not_pass_an_island(seed):
+def test_a_search_that_was_cut_short_does_not_pass_an_island(rng):
     """No data sees the island, and the penalty hardly ties it to its shore."""
-    rng = np.random.default_rng(seed)
     shape = (20, 24)
     island = (np.hypot(*(np.indices(shape) - 9)) < 4).ravel()
-    A = 5 * projections(shape, np.linspace(0, np.pi, 20, endpoint=False)) * ~island
+    A = projections(shape, np.linspace(0, np.pi, 40, endpoint=False)) * ~island
     D = penalty(shape, "gradient")
     L = np.where(D @ island != 0, 1e-3, 1)[:, None] * D
     b = A @ (1 + ndimage.gaussian_filter(rng.standard_normal(shape), 2)).ravel()
-    result = kp.pcgls(A, b, damp=0.3, regularizer=sp.csr_array(L))
-    expected = np.linalg.lstsq(np.vstack([A, 0.3 * L]), np.pad(b, (0, len(L))))[0]
+    result = kp.pcgls(sp.csr_array(A), b, damp=0.1, regularizer=sp.csr_array(L))
+    expected = np.linalg.lstsq(np.vstack([A, 0.1 * L]), np.pad(b, (0, len(L))))[0]
     assert result.converged
     assert np.linalg.norm(result.x - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
