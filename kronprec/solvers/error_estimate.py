@@ -202,7 +202,7 @@ class StoppingCriterion:
             most = max(most, min(_SWEEPS * problem.N.K.shape[1], DEFAULT_MAXITER))
         least = self._search.least(most + _SPARE_ITERATIONS)
         # A search that was cut short may not have met the least eigenvalue yet. It goes on as the solve does.
-        if least and (self._search.is_finished or normal < NULL_ROUNDING):
+        if least and self._search.is_finished:
             return min(bound, max(self._search.preconditioned(found) / least, preconditioned / ritz))
         # A null space holds nothing of x. But only at rounding can the solve tell zero from a small eigenvalue.
         if normal >= NULL_ROUNDING:
