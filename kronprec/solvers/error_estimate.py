@@ -196,9 +196,10 @@ class StoppingCriterion:
         if self._search is None:
             self._search = EigenvalueSearch(problem, self._controls, found.penalty_share)
         # The solve's count says nothing of how long a search must be if it began close to its end, as on a face, or if
-        # it may have missed eigenvalues that are small only through the columns' units.
+        # it may have missed eigenvalues that are small only through the columns' units. And under a penalty a null
+        # space is rare, so the search must end before one is assumed.
         most = 2 * (self._controls.spent + count)
-        if problem.face or problem.column_scales is not None:
+        if problem.face or problem.column_scales is not None or (problem.N.damp and normal < NULL_ROUNDING):
             most = max(most, min(_SWEEPS * problem.N.K.shape[1], DEFAULT_MAXITER))
         least = self._search.least(most + _SPARE_ITERATIONS)
         # A search that was cut short may not have met the least eigenvalue yet. It goes on as the solve does.

@@ -71,13 +71,14 @@ def test_jacobi_takes_the_faces_only_where_no_basis_follows_the_penalty(rng, mon
     assert np.linalg.norm(result.x - expected) < 0.02 * np.linalg.norm(expected - expected.mean())
 
 
-def test_a_search_that_was_cut_short_does_not_pass_an_island(rng):
+@pytest.mark.parametrize(("radius", "tie"), [(4, 1e-3), (2, 1e-4)])
+def test_a_search_that_was_cut_short_does_not_pass_an_island(rng, radius, tie):
     """No data sees the island, and the penalty hardly ties it to its shore."""
     shape = (20, 24)
-    island = (np.hypot(*(np.indices(shape) - 9)) < 4).ravel()
+    island = (np.hypot(*(np.indices(shape) - 9)) < radius).ravel()
     A = projections(shape, np.linspace(0, np.pi, 40, endpoint=False)) * ~island
     D = penalty(shape, "gradient")
-    L = np.where(D @ island != 0, 1e-3, 1)[:, None] * D
+    L = np.where(D @ island != 0, tie, 1)[:, None] * D
     b = A @ (1 + ndimage.gaussian_filter(rng.standard_normal(shape), 2)).ravel()
     result = kp.pcgls(sp.csr_array(A), b, damp=0.1, regularizer=sp.csr_array(L))
     expected = np.linalg.lstsq(np.vstack([A, 0.1 * L]), np.pad(b, (0, len(L))))[0]
