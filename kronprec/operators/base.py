@@ -190,6 +190,13 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         """Multiply a stack of any shape that fits, and return one flat row for each member."""
         return flatten(self.apply(stack.reshape(len(stack), *(self.dimsd if adjoint else self.dims)), adjoint))
 
+    def for_solvers(self) -> "Operator":
+        """Return it in a form whose class can be trusted to say what it does.
+
+        :meta private:
+        """
+        return opaque(self) if overrides(self, "_matvec", "_rmatvec") else self
+
     # The hooks of SciPy and PyLops. Since SciPy 1.18, their vectors and matrices may come in batches on leading axes.
 
     def _rows(self, X: ArrayLike, adjoint: bool) -> NDArray:
@@ -593,7 +600,7 @@ def owned(A: Any) -> Any:
 def as_operator(K: OperatorLike, name: str = "K") -> Operator:
     """Return any matrix or linear operator as one of ours."""
     if isinstance(K, Operator):
-        return opaque(K) if overrides(K, "_matvec", "_rmatvec") else K
+        return K.for_solvers()
     return Wrapped(K if isinstance(K, OPERATORS) else spla.aslinearoperator(as_matrix(name, K)))
 
 

@@ -1,20 +1,23 @@
 """A sum of Kronecker products as an operator."""
 
 import math
-from collections.abc import Iterable, Sequence
-from functools import cached_property, partial
-from typing import Any
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial, reduce
+from typing import Any, TypeGuard
 
 import numpy as np
+import pylops
 import scipy.sparse as sp
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from kronprec._util.checks import Shape
 from kronprec._util.memory import check_block, check_room
 from kronprec._util.text import printable
-from kronprec.operators.base import Operator, as_matrix, describe
+from kronprec.operators.base import Operator, OperatorLike, Wrapped, as_operator, describe
 from kronprec.operators.expansion import Expansion, Structured, Synthesis, Terms, all_terms, sketched_terms
-from kronprec.operators.products import Matrix, Term, dense, is_diagonal, kron_apply, sum_of_outers
+from kronprec.operators.products import Matrix, Term, dense, is_diagonal, kron_apply, sum_of_outers, total
+from kronprec.operators.terms import diagonal_of, formed, multiplied, multiplied_out, read_terms, transposed
 
 #: Up to this side a dense factor is faster than a tridiagonal sparse one, which needs the image transposed.
 _DENSE_SIDE = 100
@@ -29,11 +32,15 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
     B along its rows. A volume has three factors in each term. The sum may stand wherever a blur does, except that
     `EdgePreconditioner` needs one that was decomposed from a blur.
 
+    ``S + T``, ``S - T``, ``2 * S``, ``S @ T``, ``S.H`` and ``S.T`` are Kronecker sums too, if the factors' sizes
+    match. A product that would have more than 32 terms, or far larger factors, stays a composed operator.
+
     Parameters
     ----------
     factors : sequence of tuples of matrices
-        One tuple for each term, such as ``[(A1, B1), (A2, B2)]``. A tuple holds one real matrix, dense or sparse, for
-        each axis of the image. The matrices are copied.
+        One tuple for each term, such as ``[(A1, B1), (A2, B2)]``. A tuple holds one factor for each axis of the
+        image: a dense or sparse matrix, or an operator, real or complex. The matrices are copied. An operator of up to
+        2048 × 2048 entries is turned into its matrix, and a larger one is kept by reference.
 
     Attributes
     ----------
@@ -51,7 +58,7 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
     ValueError
         If there is no term, if a factor is not finite, or if the terms differ in shape.
     TypeError
-        If a term is not a tuple of real matrices.
+        If a term is not a tuple of matrices or operators.
 
     See Also
     --------
@@ -64,6 +71,9 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
     >>> X = np.arange(6.0).reshape(2, 3)
     >>> np.allclose(KroneckerSum([(A, B)]) @ X, A @ X @ B.T)
     True
+    >>> S = KroneckerSum([(A, B), (A.T, np.eye(3))])
+    >>> len((S.H @ S).factors), S.diagonal()
+    (4, array([1., 1., 1., 4., 4., 4.]))
     """
 
     factors: list[Term]
@@ -72,20 +82,15 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
     source: Operator | None
     # Whether its terms are orthogonal, with the largest first.
     orthogonal: bool
+    complex_valued: bool
 
-    def __init__(self, factors: Iterable[Sequence[ArrayLike | sp.sparray | sp.spmatrix]]) -> None:
-        terms = [_read_term(index, term) for index, term in enumerate(factors)]
-        if not terms or not terms[0]:
-            raise ValueError("factors is empty; give at least one term, such as [(A, B)].")
-        shapes = [[A.shape for A in term] for term in terms]
-        for index, shape in enumerate(shapes):
-            if shape != shapes[0]:
-                raise ValueError(f"factors[{index}] has shapes {shape}, which do not match {shapes[0]} of factors[0].")
-        self._set_terms(terms)
+    def __init__(self, factors: Iterable[Sequence[OperatorLike]]) -> None:
+        self._set_terms(read_terms(factors))
 
     def _set_terms(self, terms: list[Term]) -> None:
         dimsd, dims = zip(*(A.shape for A in terms[0]), strict=True)
         super().__init__(dims, dimsd, np.result_type(*{A.dtype for term in terms for A in term}))
+        self.complex_valued = self.dtype.kind == "c"
         self.factors = terms
         self.error = 0.0
         self.source = None
@@ -129,20 +134,78 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
         """
         return all_terms(self.expansion().core).weights
 
+    def diagonal(self) -> NDArray:
+        """Return the main diagonal of the matrix, without forming it.
+
+        Returns
+        -------
+        ndarray
+            A flat vector, as ``numpy.diag`` gives it.
+        """
+        return diagonal_of(self.factors)
+
+    def dot(self, x: Any) -> Any:
+        if _is_sum(self) and np.isscalar(x) and np.isfinite(x):
+            scale = np.asarray(x).item()
+            return self._like(multiplied(scale, self.factors), abs(scale), lambda K: K.dot(scale))
+        if _is_sum(self) and _is_sum(x):
+            _check_sizes("multiplied", self, x, self.shape[1] == x.shape[0])
+            terms = multiplied_out(self.factors, x.factors) if self.dims == x.dimsd else None
+            if terms:
+                return _combined(terms, operator.matmul, self, x)
+        return super().dot(x)
+
+    def __add__(self, x: object) -> Operator:
+        if _is_sum(self) and _is_sum(x):
+            _check_sizes("added", self, x, self.shape == x.shape)
+            if (self.dims, self.dimsd) == (x.dims, x.dimsd):
+                return _combined(self.factors + x.factors, operator.add, self, x)
+        return super().__add__(x)
+
+    def _adjoint(self) -> Operator:
+        if not _is_sum(self):
+            return super()._adjoint()
+        return self._like(transposed(self.factors, conjugate=True), 1.0, lambda K: K.H)
+
+    def _transpose(self) -> Operator:
+        if not _is_sum(self):
+            return super()._transpose()
+        return self._like(transposed(self.factors, conjugate=False), 1.0, lambda K: K.T)
+
+    def _like(self, terms: list[Term], scale: float, change: Callable[[Operator], Operator]) -> "KroneckerSum":
+        """Return a multiple or a transpose. It is as near to that `change` of the source as this sum is to its own."""
+        S = _combined(terms, change, self)
+        S.error = self.error
+        if self.orthogonal:
+            S.orthogonal = True
+            S.weights = scale * self.weights
+        return S
+
+    def for_solvers(self) -> Operator:
+        """Return it as an expression if a factor is an operator, so that its structure is detected as any other's.
+
+        :meta private:
+        """
+        if not any(isinstance(A, Operator) for term in self.factors for A in term):
+            return super().for_solvers()
+        kronecker = partial(pylops.Kronecker, dtype=self.dtype)
+        products = (reduce(kronecker, map(as_operator, term)) for term in self.factors)
+        return Wrapped(total(products), self.dims, self.dimsd)
+
     @cached_property
     def _fast_terms(self) -> tuple[list[Term], list[Term]]:
-        """The terms and their transposes, each factor in the form that multiplies fastest."""
+        """The terms and their adjoints, each factor in the form that multiplies fastest."""
         terms = [tuple(map(_fastest, term)) for term in self.factors]
-        return terms, [tuple(A if A is None else A.T for A in term) for term in terms]
+        return terms, [tuple(map(_adjoint_of, term)) for term in terms]
 
     def _sum(self, terms: Iterable[Sequence[Matrix]], X: NDArray) -> NDArray:
         products = (kron_apply(term, X) for term in terms)
-        total = next(products)
-        if total is X:  # The first term is the identity.
-            total = X.copy()
+        result = next(products)
+        if result is X:  # The first term is the identity.
+            result = X.copy()
         for product in products:
-            total += product
-        return total
+            result += product
+        return result
 
     def _forward(self, X: NDArray) -> NDArray:
         return self._sum(self._fast_terms[0], X)
@@ -154,7 +217,7 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
         coordinates = []
         syntheses = []
         for matrices in zip(*self.factors, strict=True):
-            columns, positions = _vectorize(matrices)
+            columns, positions = _vectorize(list(map(formed, matrices)))
             Q, R = np.linalg.qr(columns)
             coordinates.append(R.T)
             syntheses.append(partial(_combine, Q, positions, matrices[0].shape))
@@ -164,14 +227,50 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
         return Expansion(sum_of_outers(coordinates), syntheses)
 
     def __repr__(self) -> str:
-        shapes = printable(" ⊗ ").join(describe(A.shape) for A in self.factors[0])
         count = len(self.factors)
         noun = "terms" if count > 1 else "term"
-        return f"<KroneckerSum of {count} {noun}, {shapes}, error {self.error:.2g}, {self.dtype}>"
+        return f"<KroneckerSum of {count} {noun}, {_sizes(self)}, error {self.error:.2g}, {self.dtype}>"
+
+
+def _is_sum(K: object) -> TypeGuard[KroneckerSum]:
+    """Tell whether K is just what its factors say. A user's subclass need not be."""
+    return type(K) is KroneckerSum
+
+
+def _check_sizes(done: str, S: KroneckerSum, T: KroneckerSum, fit: bool) -> None:
+    if not fit:
+        raise ValueError(f"Kronecker sums with factors of the sizes {_sizes(S)} and {_sizes(T)} cannot be {done}.")
+
+
+def _sizes(S: KroneckerSum) -> str:
+    return printable(" ⊗ ").join(describe(A.shape) for A in S.factors[0])
+
+
+def _combined(terms: list[Term], combine: Callable[..., Operator], *operands: KroneckerSum) -> KroneckerSum:
+    """Return the sum of these terms. If the operands come from blurs, it comes from the same combination of those."""
+    S = KroneckerSum.adopt(terms)
+    S.forceflat = next((each.forceflat for each in operands if each.forceflat is not None), None)
+    sources = list(map(origin, operands))
+    if all(source is not None for source in sources):
+        S.source = combine(*sources)
+    return S
+
+
+def origin(K: Operator | None) -> Operator | None:
+    """Return the operator that a sum was first decomposed from, and any other operator as it is."""
+    return origin(K.source) if isinstance(K, KroneckerSum) else K
+
+
+def _adjoint_of(A: Matrix | None) -> Matrix | None:
+    if A is None:
+        return None
+    return A.T.conj() if A.dtype.kind == "c" else A.T
 
 
 def _fastest(A: Matrix) -> Matrix | None:
     """Return None for the identity, and a vector for a diagonal."""
+    if isinstance(A, Operator):
+        return A
     if is_diagonal(A):
         return None if np.all(A.diagonal() == 1) else A.diagonal()
     return dense(A) if max(A.shape) <= _DENSE_SIDE else A
@@ -187,26 +286,20 @@ def unvectorize(rows: NDArray, positions: NDArray | None, shape: Shape) -> list[
 
 def _vectorize(matrices: Sequence[Matrix]) -> tuple[NDArray, NDArray | None]:
     """Return the matrices as columns; if any is sparse, only the positions that one of them uses."""
+    dtype = np.result_type(np.float64, *{A.dtype for A in matrices})
     if not any(sp.issparse(A) for A in matrices):
-        return np.stack([A.ravel() for A in matrices], dtype=np.float64).T, None
+        return np.stack([A.ravel() for A in matrices], dtype=dtype).T, None
     entries = [sp.coo_array(A) for A in matrices]
     flat = [A.row.astype(np.int64) * A.shape[1] + A.col for A in entries]
     positions = np.unique(np.concatenate([[0], *flat]))
-    columns = [
-        np.bincount(np.searchsorted(positions, index), A.data, len(positions))
-        for A, index in zip(entries, flat, strict=True)
-    ]
-    return np.stack(columns, dtype=np.float64).T, positions
+    columns = np.zeros((len(matrices), len(positions)), dtype)
+    for column, A, index in zip(columns, entries, flat, strict=True):
+        np.add.at(column, np.searchsorted(positions, index), A.data.astype(dtype, copy=False))
+    return columns.T, positions
 
 
 def _combine(Q: NDArray, positions: NDArray | None, shape: Shape, coordinates: NDArray) -> list[Matrix]:
     return unvectorize(coordinates @ Q.T, positions, shape)
-
-
-def _read_term(index: int, term: Sequence[ArrayLike | sp.sparray | sp.spmatrix]) -> Term:
-    if sp.issparse(term) or not np.iterable(term) or getattr(term, "ndim", 3) != 3:
-        raise TypeError(f"factors[{index}] must be a tuple of matrices, one for each axis: write [(A, B)].")
-    return tuple(as_matrix(f"factors[{index}][{axis}]", A, real=True).copy() for axis, A in enumerate(term))
 
 
 # The best short Kronecker sum for an operator whose expansion is known.

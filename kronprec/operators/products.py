@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 from kronprec._util.checks import Shape
 from kronprec._util.scaling import squared
 
-#: A dense array or a SciPy sparse array.
+#: A dense array or a SciPy sparse array. A user's Kronecker sum may also have an operator as a factor.
 Matrix = Any
 #: A Kronecker product, as its matrix for each axis.
 Term = tuple[Matrix, ...]
@@ -54,7 +54,7 @@ def along(A: Matrix, X: NDArray, axis: int) -> NDArray:
     before = X.shape[:axis]
     size = X.shape[axis]
     after = X.shape[axis + 1 :]
-    if sp.issparse(A):
+    if not isinstance(A, np.ndarray):
         product = A @ np.moveaxis(X, axis, 0).reshape(size, -1)
         return np.moveaxis(product.reshape(A.shape[0], *before, *after), 0, axis)
     product = A @ X.reshape(math.prod(before), size, math.prod(after)) if after else X.reshape(-1, size) @ A.T

@@ -48,9 +48,10 @@ from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.expressions import block_diagonal, block_grid, change_of_basis, coupled_bands, dual
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
 from kronprec.preconditioners.guesses import near_convolution, scaled_columns
+from kronprec.preconditioners.race import wins_race
 from kronprec.preconditioners.setup_cost import deferred
 from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
-from kronprec.preconditioners.tsvd import TSVDPreconditioner
+from kronprec.preconditioners.tsvd import TSVDPreconditioner, is_complex_sum
 from kronprec.preconditioners.undamped import for_full_rank, with_raised_damp
 from kronprec.preconditioners.weighted import weighted_grid
 from kronprec.structure.description import SEPARABLE_ERROR
@@ -343,6 +344,17 @@ def _tsvd_or_circulant(N: Normal) -> Preconditioner:
     return CirculantPreconditioner.of(N)
 
 
+def _complex_sum(N: Normal, n_rhs: int, choose: Choose) -> Choice:
+    """The rule for a `KroneckerSum` with a complex factor. Its first term's basis is exact only for a single term."""
+    if not is_complex_sum(N.K) or max(N.dims) > LONGEST_AXIS:
+        return None
+    P = TSVDPreconditioner.of(N)
+    is_exact = P.terms == 1 and N.penalty.name == "identity"
+    if not (is_exact or wins_race(N.without_guesses(), P)):
+        return None
+    return lambda N: P.with_traits(measured=True), "K is a complex Kronecker sum"
+
+
 def _black_box(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for a single operator that showed no structure. It is probed further only if a solve proves slow.
 
@@ -466,8 +478,9 @@ RULES: list[Callable[[Normal, int, Choose], Choice]] = [
     block_diagonal,
     coupled_bands,
     block_grid,
-    # Where no Kronecker terms were detected: a complex PSF, a black box, and then by the cost of the set-up.
+    # Where no Kronecker terms were detected: a complex PSF or factor, a black box, and then by the cost of the set-up.
     _complex_blur,
+    _complex_sum,
     _black_box,
     shift_invariant,
     change_of_basis,

@@ -14,7 +14,7 @@ for large images, and one for a complex PSF.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +24,7 @@ from kronprec._util import checks as check
 from kronprec._util.checks import Shape
 from kronprec._util.precision import LARGE
 from kronprec._util.random import generator
-from kronprec.operators.base import OperatorLike
+from kronprec.operators.base import Operator, OperatorLike
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.blur_terms import axis_blurs
 from kronprec.operators.contraction import Indices, weighted_block
@@ -162,7 +162,9 @@ class TSVDPreconditioner(SpectralPreconditioner, kind="TSVDPreconditioner"):
         # V₁, the factored corner, and ‖Kv‖² for each column v of V₁.
         is_diagonal = self.rank == 0 and method == "reordering" and N.damp > 0
         if is_diagonal and N.data.complex_blur:
-            approximation = _complex_approximation(N.data.complex_blur, terms or _COMPLEX_TERMS)
+            approximation = _complex_blur_approximation(N.data.complex_blur, terms or _COMPLEX_TERMS)
+        elif is_diagonal and is_complex_sum(N.K):
+            approximation = _complex_approximation(leading_terms(N.K, terms or _COMPLEX_TERMS, _COMPLEX_RTOL))
         elif is_diagonal and N.K.shape[1] >= LARGE:
             approximation = _quick_approximation(N, terms)
         else:
@@ -357,7 +359,7 @@ def _peak_norms(S: KroneckerSum) -> list[NDArray]:
     return peaks
 
 
-# ---- Rank 0 for a complex PSF ----
+# ---- Rank 0 for a complex PSF, or complex factors ----
 
 #: The column norms take this many terms by default, at a cost that grows as its square; or fewer, if those reach this
 #: relative error.
@@ -365,13 +367,22 @@ _COMPLEX_TERMS = 4
 _COMPLEX_RTOL = 1e-8
 
 
-def _complex_approximation(K: BlurOperator, most_terms: int) -> Approximation:
+def is_complex_sum(K: Operator) -> TypeGuard[KroneckerSum]:
+    """Tell whether K is a Kronecker sum with a complex factor."""
+    return isinstance(K, KroneckerSum) and K.dtype.kind == "c"
+
+
+def _complex_blur_approximation(K: BlurOperator, most_terms: int) -> Approximation:
     """The factors of each term are the blurs along one axis by the singular vectors of the PSF."""
     check_basis_size(K)
     expansion = all_terms(K.kernel)
     count = expansion.count(most_terms, _COMPLEX_RTOL)
-    factors = axis_blurs(expansion, count, K.axes)
-    V = [np.linalg.eigh(A[0].conj().T @ A[0]).eigenvectors for A in factors]
-    terms = list(zip(*factors, strict=True))
-    squares = squared_norms(terms, V, np.complex128)
-    return Approximation(V, squares, count, float(expansion.errors[count - 1]), expansion.errors[0] <= _SEPARABLE)
+    terms = list(zip(*axis_blurs(expansion, count, K.axes), strict=True))
+    return _complex_approximation(KroneckerSum.decomposed(terms, expansion.weights, expansion.errors[count - 1], K))
+
+
+def _complex_approximation(S: KroneckerSum) -> Approximation:
+    check_basis_size(S)
+    V = [np.linalg.eigh(dense(A.conj().T @ A).astype(np.complex128)).eigenvectors for A in S.factors[0]]
+    squares = squared_norms(S.factors, V, np.complex128)
+    return Approximation(V, squares, len(S.factors), float(S.error), _inseparability(S) <= _SEPARABLE)

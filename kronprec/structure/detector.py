@@ -14,7 +14,7 @@ from kronprec._util.memory import check_room
 from kronprec.operators.base import Adjoint, Operator, OperatorLike, as_operator, describe, opaque
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.expansion import Structured
-from kronprec.operators.kronecker_sum import KroneckerSum
+from kronprec.operators.kronecker_sum import origin
 from kronprec.operators.varying import VaryingBlurOperator
 from kronprec.structure import form as forms
 from kronprec.structure.expression import (
@@ -339,10 +339,11 @@ def _as_blur(image: ImageProbe) -> DetectedStructure | None:
     return None if K is None else forms.of_structured(K, lambda: K)
 
 
-def _invariant_blur(K: Operator | None) -> BlurOperator | None:
+def _invariant_blur(K: Operator) -> BlurOperator | None:
     """Return a blur itself, the mean of a varying one, or the one that a sum was decomposed from."""
-    if isinstance(K, KroneckerSum):
-        return _invariant_blur(K.source)
-    if isinstance(K, VaryingBlurOperator):
-        return K.mean()
-    return K if isinstance(K, BlurOperator) else None
+    source = origin(K)
+    if isinstance(source, VaryingBlurOperator):
+        return source.mean()
+    if source is None or isinstance(source, BlurOperator):
+        return source
+    return StructureDetector(source).form(source, K.dims, K.dimsd).blur()
