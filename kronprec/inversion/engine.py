@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from kronprec._util.threads import norm
 from kronprec.inversion import qr_fallback
 from kronprec.inversion.acceptance import AcceptanceTest
+from kronprec.inversion.kriging import kriged
 from kronprec.inversion.plan import METHODS, make_plan, operator_memory
 from kronprec.operators.base import by_parts, reshaped
 from kronprec.operators.blur import BlurOperator
@@ -36,6 +37,8 @@ _WARM_MAXITER = 20
 
 def minimize(problem: InverseProblem, controls: Controls) -> Result:
     """Solve one problem."""
+    if problem.covariance:
+        return kriged(problem, controls)
     return Engine(problem, controls, len(problem.B)).solve(problem, controls)
 
 

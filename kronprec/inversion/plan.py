@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from kronprec._util.memory import check_room
 from kronprec._util.precision import LARGE
+from kronprec.inversion.kriging import kriging_plan
 from kronprec.inversion.restarts import run_pcgls
 from kronprec.operators.base import Operator, describe
 from kronprec.preconditioners.base import Build, Preconditioner
@@ -263,6 +264,8 @@ def _is_exact(P: Operator | None) -> bool:
 
 def outline(problem: InverseProblem, controls: Controls, n_rhs: int = 1, extra: float = 0.0) -> Plan:
     """Return the plan but for its preconditioner. Refuse it if it does not fit, with the caller's `extra` bytes."""
+    if problem.covariance:
+        return kriging_plan(problem.measurements, len(problem.B), extra)
     name, why = next(_choices(problem, controls, n_rhs))
     return _outline(name, why, problem, controls, extra)
 

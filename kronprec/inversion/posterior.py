@@ -25,7 +25,8 @@ from kronprec.operators.products import Matrix
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.problem import Controls, InverseProblem, Progress, Setups
 from kronprec.solvers.result import ConvergenceWarning
-from kronprec.structure.covariance import Covariance, check_alone, read_covariance, shape_for
+from kronprec.structure.covariance import Covariance
+from kronprec.structure.covariance_operator import CovarianceOperator, check_alone, shape_for
 from kronprec.structure.matrix import dense_normal
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
@@ -116,7 +117,8 @@ def posterior(
     dimsd = dimsd if weights is None else data_shape(A, np.asarray(weights), dims, dimsd)
     N = Normal.read(owned(A), damp, regularizer, dims, dimsd)
     given = image_weights(weights, np.zeros(N.dimsd, bool), "posterior")
-    return Posterior(N, given, read_covariance(covariance, N.dims))
+    C = CovarianceOperator.read(covariance, N.dims)
+    return Posterior(N, given, C.factored if C else None)
 
 
 def check_quadratic(quadratic: bool) -> None:

@@ -10,7 +10,7 @@ from kronprec._util.checks import Shape
 from kronprec.operators.base import Operator
 from kronprec.preconditioners.base import NormalInverse, Preconditioner
 from kronprec.structure.expression import factors, members
-from kronprec.structure.real_form import ChangeOfVariables
+from kronprec.structure.normal import Normal
 from kronprec.structure.weights import read_weights
 
 
@@ -55,13 +55,10 @@ def as_the_data(weights: ArrayLike, source: Preconditioner | None, dimsd: Shape)
     return np.ravel(weights) if is_image and dimsd == (np.size(weights),) else weights
 
 
-def for_reuse(
-    P: Preconditioner | None, variables: ChangeOfVariables, damp: float, weights: ArrayLike | None
-) -> Preconditioner | None:
+def for_reuse(P: Preconditioner | None, N: Normal, damp: float, weights: ArrayLike | None) -> Preconditioner | None:
     """Return the P that a solve has built, remembering the problem as the user posed it; or None if it cannot."""
-    N = variables.given
     is_batch = weights is not None and np.size(weights) > math.prod(N.dimsd)
-    if P is None or variables.covariance or variables.complex_x or is_batch:
+    if P is None or is_batch:
         return None
     return P.with_target(
         damp=damp, regularizer=N.regularizer, penalty=N.penalty, weights=read_weights(weights, N.dimsd)

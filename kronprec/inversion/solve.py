@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
-from kronprec._util.checks import Shape, conformed
-from kronprec._util.inpainting import filled
-from kronprec.inversion.engine import Engine, unstarted
+from kronprec._util.checks import conformed
+from kronprec.inversion.batches import Batch, per_pixel
+from kronprec.inversion.engine import unstarted
 from kronprec.inversion.least_squares import (
     fell_short,
     read_controls,
@@ -20,22 +20,21 @@ from kronprec.inversion.least_squares import (
     read_preconditioner,
     stack_callback,
 )
+from kronprec.inversion.members import MemberSolver
 from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, data_shape
 from kronprec.inversion.parameter_choice.discrepancy import corrected_damp
 from kronprec.inversion.parameter_choice.rules import RULES, Rule
 from kronprec.inversion.parameter_choice.sampling import chosen_damp
 from kronprec.inversion.plan import USUAL_DAMP, outline
 from kronprec.inversion.remembered import as_the_data, default_weights, for_reuse, source_of_defaults
-from kronprec.operators.base import Layout, OperatorLike, as_operator, flatten, in_precision
-from kronprec.preconditioners.base import Preconditioner
+from kronprec.operators.base import Layout, OperatorLike, as_operator, in_precision
 from kronprec.solvers.extrapolation import BOUNDED_XTOL
-from kronprec.solvers.problem import Bounds, Controls, InverseProblem, Setups
-from kronprec.solvers.result import ConvergenceWarning, Report, Result, joined, laid_out
+from kronprec.solvers.problem import InverseProblem, Setups
+from kronprec.solvers.result import ConvergenceWarning, Result, joined, laid_out
 from kronprec.solvers.stopping import DEFAULT_RTOL
-from kronprec.structure.covariance import check_alone, read_covariance, shape_for
+from kronprec.structure.covariance_operator import CovarianceOperator, check_alone, shape_for
 from kronprec.structure.normal import Normal, regularizer_ignores_shape
 from kronprec.structure.real_form import ChangeOfVariables
-from kronprec.structure.weights import check_weights
 
 #: The members of a batch share this many set-ups, which is as many as one solve makes. More would only hold memory.
 _SETUPS = 4
@@ -252,9 +251,9 @@ def solve(
     damp = objective.check_damp(damp)
     b = check.with_nans("b", b)
     N = Normal.read(A, 0.0, objective.smoothing(), dims, data_shape(A, b, dims, dimsd))
-    C = read_covariance(covariance, N.dims)
+    C = CovarianceOperator.read(covariance, N.dims)
     if C and not objective.quadratic:  # Bounds apply to x itself, so the variables cannot be changed.
-        N = Normal.read(A, 0.0, C.regularizer(), N.dims, N.dimsd)
+        N = Normal.read(A, 0.0, C.factored.regularizer(), N.dims, N.dimsd)
         C = None
     B, layout = Layout.read("b", b, N.dimsd)
     if not len(B):
@@ -262,7 +261,7 @@ def solve(
     if np.isinf(B).any():
         raise ValueError("b holds infinity; set those entries to NaN to leave them out of the fit.")
     complex_data = "c" in (B.dtype.kind, N.K.dtype.kind, N.penalty.dtype.kind)
-    variables = ChangeOfVariables(N, C, real=complex_data and bool(objective.bounds))
+    variables = ChangeOfVariables(N, real=complex_data and bool(objective.bounds))
     if complex_data and (objective.poisson or (objective.bounds and variables.complex_x)):
         raise ValueError('noise="poisson" needs real data and operators, and bounds need a real x, not complex ones.')
     P = read_preconditioner(preconditioner, N.dims)
@@ -270,102 +269,79 @@ def solve(
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
     weights = default_weights(P, N.dimsd) if weights is None else as_the_data(weights, source, N.dimsd)
     rule = _read_rule(rule, damp, weights, noise_norm, objective)
-    problems = _problems(N, B, weights, objective)
-    controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
-    references: list[NDArray | None] = [None] * len(problems)
-    if reference is not None:
-        is_real = problems[0].converted(variables).dtype.kind != "c" and not variables.complex_x
-        image = check.finite("reference", reference, real=is_real)
-        references = list(np.split(_per_pixel("reference", image, N.dims, len(B)), len(problems)))
-    shifted = [each.about(origin) for each, origin in zip(problems, references, strict=True)]
-    shifted = [replace(each, P=P).converted(variables) for each in shifted]
+    batch = Batch.read(N, objective, B, weights)
+    controls = read_controls(InverseProblem(N, B), x0, rtol, maxiter, callback)
     controls = replace(controls, method=method, setups=Setups(_SETUPS))
+    origins = None
+    if reference is not None:
+        is_real = (variables.converts or not complex_data) and not variables.complex_x
+        is_real &= not (C and C.C.dtype.kind == "c")
+        origins = per_pixel("reference", check.finite("reference", reference, real=is_real), N.dims, len(B))
+
+    groups = batch.groups(in_turn=callback is not None)
+    solver = MemberSolver(variables, objective, C, len(B) if batch.shares_weights else 1)
+
+    def problem_of(members: slice) -> InverseProblem:
+        # A guess at the gaps serves the choice of damp, and as a start for the methods that take one image.
+        problem = batch.problem(members, guessed=damp is None or not (C or members.stop - members.start > 1))
+        return replace(problem.about(None if origins is None else origins[members]), P=P)
 
     # A plan is for one problem. Each of the others holds its data and its weights, and copies of x.
     rows, columns = N.K.shape
-    other_memory = (len(problems) - 1) * np.dtype(float).itemsize * (2 * rows + 3 * columns)
+    other_memory = (len(B) - groups[0].stop) * np.dtype(float).itemsize * (2 * rows + 3 * columns)
     if damp is None or other_memory:  # Refuse what will not fit before the damp is searched for, or any member solved.
-        expected_damp = USUAL_DAMP * shifted[0].N.norm if damp is None else damp
-        outline(shifted[0].at(expected_damp), controls, extra=other_memory)
+        first = solver.working(problem_of(groups[0]), method)
+        outline(first.at(USUAL_DAMP * first.N.norm if damp is None else damp), controls, extra=other_memory)
     search_memory = 0.0
     if damp is None:
-        noise_norms = _noise_norms(noise_norm, problems)
-        damp, search_memory = chosen_damp(shifted, rule, noise_norms)
+        problems = [solver.working(problem_of(members), method) for members in groups]
+        noise_norms = _noise_norms(noise_norm, batch, groups)
+        damp, search_memory = chosen_damp(problems, rule, noise_norms)
         if noise_norm is not None:
-            damp = corrected_damp(shifted, damp, math.hypot(*noise_norms))
+            damp = corrected_damp(problems, damp, math.hypot(*noise_norms))
+        del problems
 
     results: list[Result] = []
-    callback_layout = replace(layout, batch=layout.batch and len(problems) == 1)
-    for index, origin in enumerate(references):
-        to_user = partial(_in_user_variables, variables, problems[index], origin)
+    callback_layout = replace(layout, batch=layout.batch and len(groups) == 1)
+    for members in groups:
+        problem = problem_of(members).at(damp)
+        origin = None if origins is None else origins[members]
+        to_user = partial(_in_user_variables, batch, origin)
         member_controls = replace(
             controls,
-            x0=variables.unknowns(_initial_guess(controls.x0, index, len(problems), origin)),
+            x0=_initial_guess(controls.x0, members, origin),
             callback=stack_callback(callback, to_user, callback_layout),
         )
-        problem = shifted[index].at(damp)
         if results and results[-1].reason == "callback":
             result = unstarted(problem, member_controls.x0)
         else:
-            built = None  # One member's is not held while the next one's is built.
-            result, built = _solve_one(problem, objective, member_controls, show)
+            result = solver.solve(problem, member_controls, show)
         results.append(replace(result, x=to_user(result.x)))
     result = laid_out(joined(results), layout)
     if fell_short(result, controls):
-        warnings.warn(_advice(result, shifted[0], rtol), ConvergenceWarning, stacklevel=2)
+        warnings.warn(_advice(result, problem, rtol), ConvergenceWarning, stacklevel=2)
     assert result.plan
     plan = replace(result.plan, memory=int(max(result.plan.memory, search_memory) + other_memory))
     if preconditioner is None:
-        preconditioner = for_reuse(built, variables, damp, weights)
+        preconditioner = for_reuse(solver.built, N, damp, weights)
     return Solution(**vars(replace(result, plan=plan)), damp=damp, preconditioner=preconditioner)
 
 
-def _solve_one(
-    problem: InverseProblem, objective: Objective, controls: Controls, show: bool
-) -> tuple[Result, Preconditioner | None]:
-    """Solve one of the problems that a batch was split into. Return also the preconditioner that was built for it."""
-    report = Report("normal residual" if objective.quadratic else "change") if show else None
-    _check_determined(problem, objective)
-    controls = replace(controls, monitor=report)
-    engine = Engine(problem, controls, len(problem.B))
-    result = engine.solve(problem, controls)
-    _check_determined(problem, objective, result)
-    if report:
-        report.finish(result.reason)
-    return result, engine.preconditioner(result) if problem.P is None else None
-
-
-def _initial_guess(x0: NDArray | None, index: int, count: int, origin: NDArray | None) -> NDArray | None:
-    """Return the initial guess for one of `count` problems, less its reference image."""
+def _initial_guess(x0: NDArray | None, members: slice, origin: NDArray | None) -> NDArray | None:
+    """Return the initial guess for some members of a batch, less their reference images."""
     if x0 is None:
         return None
-    if count > 1:
-        x0 = x0[[index % len(x0)]]
+    if len(x0) > 1:
+        x0 = x0[members]
     return x0 if origin is None else x0 - origin
 
 
-def _in_user_variables(
-    variables: ChangeOfVariables, problem: InverseProblem, origin: NDArray | None, X: NDArray
-) -> NDArray:
-    """Undo the change of variables and the shift by the reference image, for the `problem` as it was given."""
-    X = in_precision(variables.solution(X), problem.dtype)
+def _in_user_variables(batch: Batch, origin: NDArray | None, X: NDArray) -> NDArray:
+    """Undo the shift by the reference image, in the precision of the problem as it was given."""
+    X = in_precision(X, np.result_type(batch.N.K.dtype, batch.B.dtype))
     if origin is not None:
         X = (X + origin).astype(X.dtype)
-    return problem.bounds.confine(X)
-
-
-def _check_determined(problem: InverseProblem, objective: Objective, result: Result | None = None) -> None:
-    """Refuse a damp of 0 where the regulariser was to decide what the data leaves open."""
-    if problem.N.damp or (isinstance(objective.regularizer, str) and objective.regularizer == "identity"):
-        return
-    rows, columns = problem.N.K.shape
-    measured = rows if problem.weights is None else np.count_nonzero(problem.weights)
-    if measured < columns or (result is not None and result.reason == "singular"):
-        raise ValueError(
-            "damp=0 switches the regularizer off, but the data does not determine x. To fit the data closely and let "
-            "the regularizer fill in the rest, give a small damp, such as 1e-3 of ‖A‖. For the x of least norm, leave "
-            "the regularizer out."
-        )
+    return batch.objective.bounds.confine(X)
 
 
 def _read_rule(
@@ -399,12 +375,14 @@ def _read_rule(
     return "discrepancy"
 
 
-def _noise_norms(noise_norm: ArrayLike | None, problems: list[InverseProblem]) -> list[float]:
-    """Return the norm of each problem's weighted noise. By default its variance is 1 in each measured entry."""
+def _noise_norms(noise_norm: ArrayLike | None, batch: Batch, groups: list[slice]) -> list[float]:
+    """Return the norm of each group's weighted noise. By default its variance is 1 in each measured entry."""
     if noise_norm is None:
-        return [math.sqrt(each.B.size if each.weights is None else np.count_nonzero(each.weights)) for each in problems]
-    norms = read_noise_norm(noise_norm, sum(len(each.B) for each in problems))
-    return [math.hypot(*part) for part in np.split(norms, len(problems))]
+        return [
+            math.sqrt(batch.B[each].size if batch.W is None else np.count_nonzero(batch.W[each])) for each in groups
+        ]
+    norms = read_noise_norm(noise_norm, len(batch.B))
+    return [math.hypot(*norms[members]) for members in groups]
 
 
 def _advice(result: Result, problem: InverseProblem, rtol: float | None) -> str:
@@ -426,44 +404,3 @@ def _advice(result: Result, problem: InverseProblem, rtol: float | None) -> str:
         )
     quantity = "normal residual" if problem.quadratic else "measure of convergence"
     return f"{start}: the {quantity} is still {measure:.2g}. Raise maxiter, rtol or damp, or go on from x0=result.x."
-
-
-def _per_pixel(name: str, values: NDArray | float, dims: Shape, count: int) -> NDArray:
-    """Return a stack of `count` images, from one number, one image, or a batch."""
-    stack = np.asarray(values)
-    if stack.ndim:
-        stack, _ = Layout.read(name, stack, dims)
-        if len(stack) not in (1, count):
-            raise ValueError(f"{name} holds a batch of {len(stack)}, but b holds {count} right-hand sides.")
-    return np.broadcast_to(stack, (count, *dims))
-
-
-def _problems(N: Normal, B: NDArray, weights: ArrayLike | None, objective: Objective) -> list[InverseProblem]:
-    """Return one problem for a batch of plain least squares, and otherwise one for each b.
-
-    Entries of b that were not measured are filled in from their neighbours, and get the weight 0.
-    """
-    backgrounds = _per_pixel("background", objective.background, N.dimsd, len(B))
-    is_uniform = np.ndim(objective.background) == 0
-    if objective.quadratic and weights is None and not np.isnan(B).any():
-        return [objective.problem(N, B.copy(), None, objective.background if is_uniform else backgrounds)]
-    W = _per_pixel("weights", check_weights(1.0 if weights is None else weights), N.dimsd, len(B)) * ~np.isnan(B)
-    if not flatten(W).any(axis=1).all():
-        raise ValueError("b has no measured entry: all are NaN or of weight 0.")
-    objective.check_counts("b", float(B.real[W > 0].min()))
-    lower = _bound_as_image(objective.bounds.lower, N.dims)
-    upper = _bound_as_image(objective.bounds.upper, N.dims)
-    objective = replace(objective, bounds=Bounds(lower, upper))
-    problems = []
-    for b, w, background in zip(B, W, backgrounds, strict=True):
-        data = np.array([filled(b, w == 0)])
-        own_weights = None if np.all(w == 1) else w.astype(np.float64)
-        problems.append(objective.problem(N, data, own_weights, objective.background if is_uniform else background))
-    return problems
-
-
-def _bound_as_image(bound: NDArray | float | None, dims: Shape) -> NDArray | float | None:
-    """Return a bound that is an array in the shape of x, and any other as it is."""
-    if bound is None or np.ndim(bound) == 0:
-        return bound
-    return _per_pixel("bounds", bound, dims, 1)[0]

@@ -74,6 +74,11 @@ def outer(vectors: Sequence[NDArray], operation: np.ufunc = np.multiply) -> NDAr
     return reduce(operation.outer, vectors)
 
 
+def unraveled(indices: NDArray, shape: Sequence[int]) -> list[NDArray]:
+    """Return each flat index's place along each axis. NumPy 2.4's own function errs on a long column of indices."""
+    return [each.reshape(indices.shape) for each in np.unravel_index(indices.ravel(), shape)]
+
+
 def sum_of_outers(vectors: Sequence[NDArray]) -> NDArray:
     """Return ``Σ_t a[..., t, i] · b[..., t, j] · …`` by one matrix product."""
     first, *others = vectors

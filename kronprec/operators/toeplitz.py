@@ -54,6 +54,7 @@ class ScaledToeplitz(Stored, kind="scaled Toeplitz matrix"):
 class ToeplitzForm(Operator, kind="Toeplitz form"):
     """A sum of those, which stands for KᴴK. It is only as accurate as K's own interpolation."""
 
+    mixed_precision = True
     complex_valued: bool
     parts: Sequence[ScaledToeplitz]
 

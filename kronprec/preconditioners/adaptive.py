@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from numpy.typing import NDArray
 
@@ -37,6 +37,22 @@ def latest(P: Preconditioner) -> Preconditioner:
     return P
 
 
+def is_worth(cost: float, residuals: Sequence[float], rtol: float) -> bool:
+    """Tell whether it is time for a review, and enough iterations seem to be left for a set-up of this cost.
+
+    The rate of convergence over the later half is taken to hold. It mostly slows, so this errs towards waiting.
+    """
+    count = len(residuals) - 1
+    if count % _EVERY or not count:
+        return False
+    now = max(min(residuals), 1e-300)
+    halfway = max(min(residuals[: count // 2 + 1]), now)
+    progress = max(math.log(halfway / now), _LEAST_PROGRESS)
+    to_go = math.log(now / max(rtol, 1e-16))
+    left = max(count / 2 * to_go / progress, _LEAST_LEFT * count)
+    return left >= cost and count >= _LEAST_SPENT * cost
+
+
 class Review:
     """Watches the iteration with one preconditioner, until it finds a `replacement`."""
 
@@ -48,11 +64,11 @@ class Review:
     def asks_restart(self, residual: float, rtol: float, extremes: Extremes | None) -> bool:
         """Note an iteration's relative residual, and tell whether to go on with another preconditioner."""
         count = len(self._residuals)
-        self._residuals.append(max(residual, 1e-300))
+        self._residuals.append(residual)
         if count % _EVERY or not count:
             return False
         P = self._P
-        while P.traits.successor and self._is_worth(P.traits.successor.cost, rtol):
+        while P.traits.successor and is_worth(P.traits.successor.cost, self._residuals, rtol):
             P = latest(P.successor)
         is_power_of_two = count.bit_count() == 1  # The Ritz values are too expensive for every review.
         if is_power_of_two and extremes and self._does_harm(extremes):
@@ -63,19 +79,6 @@ class Review:
         elif P is not self._P:
             self.replacement = P
         return self.replacement is not None
-
-    def _is_worth(self, cost: float, rtol: float) -> bool:
-        """Tell whether enough iterations seem to be left for a set-up of this cost.
-
-        The rate of convergence over the later half is taken to hold. It mostly slows, so this errs towards waiting.
-        """
-        count = len(self._residuals) - 1
-        now = min(self._residuals)
-        halfway = min(self._residuals[: count // 2 + 1])
-        progress = max(math.log(halfway / now), _LEAST_PROGRESS)
-        to_go = math.log(now / max(rtol, 1e-16))
-        left = max(count / 2 * to_go / progress, _LEAST_LEFT * count)
-        return left >= cost and count >= _LEAST_SPENT * cost
 
     def _does_harm(self, extremes: Extremes) -> bool:
         """Tell whether MN's condition number, allowing for the cost of M, is worse than the bound on N's."""

@@ -13,7 +13,6 @@ from kronprec._util.checks import Shape
 from kronprec._util.memory import check_room
 from kronprec._util.storage import Stored
 from kronprec.operators.base import Operator, by_parts, describe, flatten
-from kronprec.operators.toeplitz import ToeplitzForm
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty, Regularizer
 from kronprec.structure.probes import LONGEST_AXIS
@@ -95,7 +94,7 @@ class Traits(Stored, kind="traits of a preconditioner"):
     #: Whether it is a guess that has passed its test.
     measured: bool = False
     #: What stands for KᴴK, where that is cheaper than a product with K and Kᴴ.
-    form: ToeplitzForm | None = None
+    form: Operator | None = None
     successor: Successor | None = None
 
     def stored(self) -> tuple[object, ...]:

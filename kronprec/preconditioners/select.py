@@ -49,6 +49,7 @@ from kronprec.preconditioners.expressions import block_diagonal, block_grid, cha
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
 from kronprec.preconditioners.guesses import near_convolution, scaled_columns
 from kronprec.preconditioners.race import wins_race
+from kronprec.preconditioners.scattered import scattered_points
 from kronprec.preconditioners.setup_cost import deferred
 from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
 from kronprec.preconditioners.tsvd import TSVDPreconditioner, is_complex_sum
@@ -478,9 +479,10 @@ RULES: list[Callable[[Normal, int, Choose], Choice]] = [
     block_diagonal,
     coupled_bands,
     block_grid,
-    # Where no Kronecker terms were detected: a complex PSF or factor, a black box, and then by the cost of the set-up.
+    # Where no Kronecker terms were detected: complex ones, scattered points, a black box, then by the set-up's cost.
     _complex_blur,
     _complex_sum,
+    scattered_points,
     _black_box,
     shift_invariant,
     change_of_basis,

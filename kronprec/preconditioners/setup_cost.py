@@ -15,7 +15,12 @@ _FLOPS_PER_CALL = 3e6
 
 def iterations_for(flops: float, N: Normal) -> float:
     """Return at most how many plain iterations take as long as so much dense arithmetic."""
-    return flops / (_FLOPS_PER_CALL + _FLOPS_PER_ENTRY * sum(N.K.shape))
+    return flops / flops_per_iteration(N)
+
+
+def flops_per_iteration(N: Normal) -> float:
+    """Return at least how much dense arithmetic takes as long as a plain iteration."""
+    return _FLOPS_PER_CALL + _FLOPS_PER_ENTRY * sum(N.K.shape)
 
 
 def deferred(build: Build, reason: str, cost: float, n_rhs: int) -> tuple[Build, str]:

@@ -69,11 +69,7 @@ def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
         successor = Successor(doubling.holes_cost(holes), partial(holes.preconditioner, N, holes.pixels))
         jacobi = holes.preconditioner(N, holes.pixels[:0])
         return jacobi.with_traits(successor=successor)
-    coupled = np.count_nonzero(doubling.rotated.ratios > _COUPLED)
-    rank = _FIRST
-    while rank < coupled and doubling.cost(0, 2 * rank) <= CHEAP:
-        rank *= 2
-    return doubling.step(DenseCorner(), rank)
+    return doubling.first()
 
 
 def _holes(N: Normal, doubling: "RankDoubling") -> "Holes | None":
@@ -105,6 +101,13 @@ class Coupling:
     weights: NDArray | float
     B: Term
 
+    def with_stencil(self, Z: NDArray) -> "Coupling":
+        """Return it for a W that is laid out as `weighted_stencil` does. Each offset repeats the factors' rows."""
+        sides = Z.shape[::2]
+        A = tuple(np.tile(F, (side, 1)) for F, side in zip(self.A, sides, strict=True))
+        shifted = ([np.roll(G, side // 2 - at, 0) for at in range(side)] for G, side in zip(self.B, sides, strict=True))
+        return Coupling(A, Z.reshape([len(F) for F in A]), tuple(map(np.vstack, shifted)))
+
     def is_diagonal(self) -> bool:
         """Tell whether it would be diagonal with uniform weights."""
         for F, G in zip(self.A, self.B, strict=True):
@@ -118,14 +121,18 @@ class Coupling:
 class Rotated:
     """N in a Kronecker basis: its diagonal, and the couplings that give its other entries."""
 
-    def __init__(self, N: Normal) -> None:
+    def __init__(self, N: Normal, stencil: NDArray | None = None) -> None:
+        """A `stencil` of weights that couple neighbouring outputs takes the place of N's own, which must bound it."""
         self.basis = _basis(N)
         V = self.basis.matrices() or []
         data_summands, penalty_summands = N.summands
         data = _couplings(data_summands, V)
         penalty = _couplings(penalty_summands, V)
 
-        data_diagonal = sum(weighted_diagonal(each.A, each.weights, each.B) for each in data)
+        true_data = data if stencil is None else [data[0].with_stencil(stencil)]
+        #: The shape of the weights that a contraction sums over.
+        self.grid = N.dimsd if stencil is None else np.shape(true_data[0].weights)
+        data_diagonal = sum(weighted_diagonal(each.A, each.weights, each.B) for each in true_data)
         penalty_diagonal = sum(weighted_diagonal(each.A, each.weights, each.B) for each in penalty)
         floor = ROUNDING * np.maximum(data_diagonal, np.max(penalty_diagonal))
         penalty_diagonal = np.maximum(penalty_diagonal, floor)
@@ -137,7 +144,7 @@ class Rotated:
         self.peak = max(float(np.max(each.weights) / np.mean(each.weights)) for each in data)
 
         is_diagonal = {id(each): each.is_diagonal() for each in data + penalty}
-        self._couplings = [each for each in data + penalty if np.ndim(each.weights) or not is_diagonal[id(each)]]
+        self._couplings = [each for each in true_data + penalty if np.ndim(each.weights) or not is_diagonal[id(each)]]
         #: Where the basis is exact for uniform weights, the ratios with every weight at the greatest; otherwise None.
         self._bounds = None
         weighted_penalty = any(np.ndim(each.weights) for each in penalty)
@@ -210,7 +217,10 @@ class RankDoubling:
         self.N = N
         self.n_rhs = n_rhs
         self.size = N.K.shape[1]
-        self.stencil = Stencil(N)
+
+    @cached_property
+    def stencil(self) -> Stencil:
+        return Stencil(self.N)
 
     @cached_property
     def rotated(self) -> Rotated:
@@ -236,8 +246,8 @@ class RankDoubling:
             return math.inf
         # Each coupling takes a sum along the last axis for each new entry, after a contraction of the weights.
         entries = new**2 - old**2
-        pixels = self.N.K.shape[0]
-        per_coupling = 2 * entries * self.N.dimsd[-1] + 4 * new ** (2 / len(self.N.dims)) * pixels
+        grid = self.rotated.grid
+        per_coupling = 2 * entries * grid[-1] + 4 * new ** (2 / len(self.N.dims)) * math.prod(grid)
         cholesky = (new**3 - old**3) / 2
         return self._iterations(cholesky + self.rotated.pairs * per_coupling, old)
 
@@ -245,6 +255,14 @@ class RankDoubling:
         """Return how many iterations, preconditioned with a corner of this rank, take as long as these operations."""
         apply = 4 * self.size * sum(self.N.dims) + _MEMORY_SLOWNESS * rank**2
         return iterations_for(flops, self.N) / (1 + iterations_for(apply, self.N)) / self.n_rhs
+
+    def first(self) -> SpectralPreconditioner:
+        """Return the preconditioner with the largest corner that takes only a few iterations to build."""
+        coupled = np.count_nonzero(self.rotated.ratios > _COUPLED)
+        rank = _FIRST
+        while rank < coupled and self.cost(0, 2 * rank) <= CHEAP:
+            rank *= 2
+        return self.step(DenseCorner(), rank)
 
     def whole(self) -> SpectralPreconditioner:
         """Return the preconditioner whose corner holds every column."""

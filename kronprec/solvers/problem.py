@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from kronprec._util import checks as check
 from kronprec._util.threads import norm
 from kronprec.operators.base import Operator
+from kronprec.preconditioners.measurements import Measurements
 from kronprec.solvers.stopping import ImageTolerance, variation
+from kronprec.structure.covariance_operator import CovarianceOperator
 from kronprec.structure.normal import Normal
 from kronprec.structure.priors import Prior
 from kronprec.structure.real_form import ChangeOfVariables
@@ -148,6 +150,13 @@ class InverseProblem:
     #: What its unknowns are to be multiplied by, if its columns have been equilibrated.
     column_scales: NDArray | None = None
     face: Face | None = None
+    #: The C of a penalty ``xᴴC⁻¹x`` that takes the place of N's own. Only kriging solves such a problem.
+    covariance: CovarianceOperator | None = None
+
+    @cached_property
+    def measurements(self) -> Measurements:
+        assert self.covariance
+        return Measurements(self.N, self.weights, self.covariance)
 
     def with_normal_rhs(self, normal_rhs: NDArray) -> "InverseProblem":
         """Return the problem of solving the normal equations with this right-hand side."""
@@ -159,9 +168,9 @@ class InverseProblem:
         B = variables.data(self.B)
         weights = variables.weights(self.weights)
         P = variables.preconditioner(self.P)
-        return replace(
-            self, N=variables.N, B=B, weights=weights, P=P, prior=variables.prior(self.prior), variables=variables
-        )
+        prior = variables.prior(self.prior)
+        N = variables.N if variables.N.damp == self.N.damp else replace(variables.N, damp=self.N.damp)
+        return replace(self, N=N, B=B, weights=weights, P=P, prior=prior, variables=variables, covariance=None)
 
     def error_scale(self, x: NDArray) -> float:
         """Return what the error of a solution is measured against.

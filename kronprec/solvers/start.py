@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util.precision import single_suffices
-from kronprec.operators.toeplitz import ToeplitzForm
+from kronprec.operators.base import Operator
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.pcgls import MixedPrecisionPcgls, Pcgls
 from kronprec.solvers.problem import InverseProblem
@@ -21,7 +21,7 @@ def start_pcgls(problem: InverseProblem, start: NDArray | None, rtol: NDArray) -
     return Pcgls(problem, start)
 
 
-def _toeplitz_form(problem: InverseProblem) -> ToeplitzForm | None:
+def _toeplitz_form(problem: InverseProblem) -> Operator | None:
     """Return the form to iterate on. With no damp, its error would put into x what K cannot see or remove."""
     form = problem.P.traits.form if isinstance(problem.P, Preconditioner) else None
     if form is None or not problem.N.damp or not np.can_cast(form.dtype, problem.dtype, "same_kind"):

@@ -15,8 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util.precision import single_suffices
-from kronprec.operators.base import by_parts, flatten, in_precision
-from kronprec.operators.toeplitz import ToeplitzForm
+from kronprec.operators.base import Operator, by_parts, flatten, in_precision
 from kronprec.solvers.iteration import KnownError
 from kronprec.solvers.pcgls import Pcgls, dot
 from kronprec.solvers.problem import InverseProblem
@@ -35,12 +34,14 @@ class ToeplitzPcgls(Pcgls):
     Between two refinements R is stale, and only its norm is updated.
     """
 
-    def __init__(self, problem: InverseProblem, start: NDArray | None, rtol: NDArray, form: ToeplitzForm) -> None:
+    def __init__(self, problem: InverseProblem, start: NDArray | None, rtol: NDArray, form: Operator) -> None:
         super().__init__(problem, start)
         self._rtol = rtol
-        self._form: ToeplitzForm | None = form
+        self._form: Operator | None = form
         N = problem.N
-        is_single = single_suffices(N.K.shape[1], form.norm / (N.damp * N.penalty.scale) ** 2, math.sqrt(form.norm))
+        is_single = form.mixed_precision and single_suffices(
+            N.K.shape[1], form.norm / (N.damp * N.penalty.scale) ** 2, math.sqrt(form.norm)
+        )
         self._precision = np.dtype(np.float32 if is_single else np.float64)
         #: ``‖(KᴴK − T)v‖ / ‖v‖``, for the latest move v on which both are known.
         self._error_rate: float | None = None

@@ -95,8 +95,9 @@ def test_pcgls_stops_a_whole_batch():
 def test_the_later_members_of_a_batch_keep_their_start(options):
     b = TALL[:4].T
     options = options | {"x0": np.full(12, 7.0)}
-    first = kp.solve(SQUARE, b[:, 0], **options)
-    result, seen = stopped(kp.solve, SQUARE, b, at=first.iterations + 1, **options)
+    steps = []
+    kp.solve(SQUARE, b[:, [0] * 4], callback=steps.append, **options)
+    result, seen = stopped(kp.solve, SQUARE, b, at=len(steps) // 4 + 1, **options)
     assert_allclose(result.x[:, 0], np.linalg.solve(SQUARE, b[:, 0]), rtol=1e-3)
     assert_array_equal(result.x[:, 1], seen[-1].ravel())
     assert_array_equal(result.x[:, 2:], 7)

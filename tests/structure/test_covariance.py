@@ -49,10 +49,11 @@ FORMS = {
 def test_a_kronecker_covariance_in_any_form(rng, form, kernel):
     factors = kernel(DIMS[0], 8), kernel(DIMS[1], 10)
     W, b = clouds(rng, DIMS, width=2) * rng.uniform(10, 100, DIMS), 50 + rng.standard_normal(DIMS)
-    result = kp.solve(pylops.Identity(DIMS), b, 0.7, weights=W, covariance=FORMS[form](*factors))
     expected = kriged(np.eye(b.size), np.kron(*factors), W, b, 0.7)[0].reshape(DIMS)
-    assert "Kronecker basis" in result.plan.why
-    assert np.linalg.norm(result.x - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
+    for method, why in ("pcgls", "Kronecker basis"), (None, "measurements"):
+        result = kp.solve(pylops.Identity(DIMS), b, 0.7, weights=W, covariance=FORMS[form](*factors), method=method)
+        assert why in result.plan.why
+        assert np.linalg.norm(result.x - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
 
 
 def covariances(rng, size):

@@ -97,7 +97,7 @@ class Sample:
         variance = _assumed_variance(problem)
         B = problem.B - problem.background if np.any(problem.background) else problem.B
         peaks = [_peak(frame) for frame in B]
-        data = InverseProblem(N, B)
+        data = InverseProblem(N, B, covariance=problem.covariance)
         peak = max(peaks)
         automatic = rule in (None, "risk", "robust-gcv")
         if weights is not None and rule != "risk" and not (automatic and _may_ignore_weights(N, weights)):

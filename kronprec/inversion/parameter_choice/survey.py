@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from kronprec.inversion.parameter_choice.bases import Basis, block_spectrum, cosine_spectrum, diagonalize
+from kronprec.inversion.parameter_choice.measured import measured_spectrum
 from kronprec.inversion.parameter_choice.noise import Doubt
 from kronprec.inversion.parameter_choice.projection import SMALL_IF_DENSE, Projection
 from kronprec.inversion.parameter_choice.rules import (
@@ -75,11 +76,14 @@ class Survey:
         N = problem.N
         peak = peak or 1.0
         noise = noise / peak
-        basis = diagonalize(N, problem.B, peak) if problem.weights is None else None
+        basis = diagonalize(N, problem.B, peak) if problem.weights is None and not problem.covariance else None
         memory = 0.0
         converged = True
         if basis:
             spectrum = basis.spectrum(N.penalty)
+        elif problem.covariance:
+            needed = (lambda _: span) if span else partial(needed_range, rule=rule, noise=noise)
+            spectrum, converged = measured_spectrum(problem.measurements, problem.B / np.float64(peak), needed)
         else:
             projection = _projection(problem, peak)
             spectrum, converged = _true_spectrum(projection, N, rule, noise, span)

@@ -1,0 +1,125 @@
+"""A quadratic problem under a prior covariance, solved on the side of its measurements where that is the better one.
+
+The other side is the covariance's eigenvectors. They must be found first, but then `preconditioners.weighted` serves.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._util.memory import check_room
+from kronprec.operators.base import describe
+from kronprec.operators.products import is_diagonal
+from kronprec.preconditioners.adaptive import is_worth
+from kronprec.preconditioners.measurements import InverseFactor, Measurements
+from kronprec.solvers.craig import Craig
+from kronprec.solvers.error_estimate import StoppingCriterion
+from kronprec.solvers.iteration import iterate
+from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.result import SETUP, Plan, Result, restarted
+from kronprec.solvers.stopping import DEFAULT_MAXITER
+from kronprec.structure.description import Description
+from kronprec.structure.detector import StructureDetector
+
+#: The name that asks for this method.
+KRIGING = "kriging"
+#: The eigenvectors of a matrix take so many dense operations for each of its order cubed.
+_EIGH_FLOPS = 10
+#: A solve on their side usually takes as long as so many iterations on the measurements'.
+_ITERATIONS_IN_EIGENVECTORS = 50
+#: A solve holds so many vectors as long as x, and as long as the measurements, for each right-hand side.
+_LIKE_X = 16
+_LIKE_B = 12
+
+
+def prefers_measurements(measurements: Measurements, n_rhs: int = 1) -> bool:
+    """Tell whether their side is the better one. It is the only one for a covariance that would have to be formed."""
+    factors = measurements.covariance.product
+    if factors is None:
+        return True
+    if all(map(is_diagonal, factors)):
+        return False
+    if len(factors) > 1 and len(measurements.rows) >= measurements.N.K.shape[1]:
+        return False
+    eigenvectors = sum(_EIGH_FLOPS * F.shape[0] ** 3 for F in factors if not is_diagonal(F))
+    in_eigenvectors = eigenvectors / measurements.iteration_flops + n_rhs * _ITERATIONS_IN_EIGENVECTORS
+    return any(each.setup + n_rhs * each.solve < in_eigenvectors for each in measurements.options[1:])
+
+
+def kriging_plan(measurements: Measurements, n_rhs: int, extra: float = 0.0) -> Plan:
+    """Return the plan but for its preconditioner. Refuse it if it does not fit, with the caller's `extra` bytes."""
+    N = measurements.N
+    entries = _LIKE_X * N.K.shape[1] + _LIKE_B * N.K.shape[0]
+    memory = n_rhs * measurements.dtype.itemsize * entries + extra
+    check_room(
+        f"Solving for {describe(N.dims)} unknowns by kriging", memory, "solve fewer images at once, or smaller ones"
+    )
+    return Plan(KRIGING, "under this covariance, the measurements' equations are the cheaper ones", int(memory))
+
+
+def kriged(problem: InverseProblem, controls: Controls) -> Result:
+    """Solve a problem that has its `measurements`."""
+    measurements = problem.measurements
+    result, _ = Kriging(measurements, len(problem.B)).solve(measurements.weighted(problem.B), controls)
+    return result
+
+
+class Kriging:
+    """The solves for one set of measurements. They share a preconditioner, which gives way to a better one if slow."""
+
+    def __init__(self, measurements: Measurements, n_rhs: int) -> None:
+        self.measurements = measurements
+        self._n_rhs = n_rhs
+        kriging_plan(measurements, 1)
+        options = measurements.options
+        first = min(options, key=lambda each: each.setup + n_rhs * each.solve)
+        #: The one in use, and those that may follow it.
+        self._options = options[options.index(first) :]
+        self.factor: InverseFactor = first.build()
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the `factor` is that of G⁻¹."""
+        return self._options[0].name == "Cholesky"
+
+    def solve(self, rows: NDArray, controls: Controls) -> tuple[Result, NDArray]:
+        """Return the result for some rows of weighted measurements, with x as a stack; and G⁻¹ times them."""
+        plan = kriging_plan(self.measurements, len(rows))
+        problem = self._problem(rows)
+        controls = replace(controls, maxiter=DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter)
+        state = Craig(problem, self._precondition, self.measurements.covariance)
+        if controls.x0 is not None:
+            state.start_from(controls.x0)
+        result = self._run(problem, state, controls)
+        while result.reason in ("restart", "breakdown") and len(self._options) > 1:
+            self._options = self._options[1:]
+            self.factor = self._options[0].build()
+            state.restart(self._precondition)
+            result = restarted(result, self._run(problem, state, controls.after(result.x, result.iterations)))
+        plan = replace(plan, memory=int(plan.memory + SETUP * self.factor.nbytes), preconditioner=self._options[0].name)
+        return replace(result, plan=plan), state.Y * state.scale[:, None]
+
+    def _run(self, problem: InverseProblem, state: Craig, controls: Controls) -> Result:
+        criterion = StoppingCriterion(problem, controls)
+        residuals: list[float] = []
+
+        def is_slow(residual: float) -> bool:
+            residuals.append(residual)
+            if len(self._options) == 1:
+                return False
+            following = self._options[1]
+            cost = following.setup / self._n_rhs + following.solve
+            return is_worth(cost, residuals, criterion.rtol.min())
+
+        return iterate(state, criterion, controls, is_slow)
+
+    def _precondition(self, rows: NDArray) -> NDArray:
+        return self.factor.apply(self.factor.apply(rows), adjoint=True)
+
+    def _problem(self, rows: NDArray) -> InverseProblem:
+        N = self.measurements.N
+        K = self.measurements.K
+        data = Description(StructureDetector(K), N.dims, K.dimsd)
+        dtype = np.result_type(rows.dtype, self.measurements.dtype)
+        return InverseProblem(replace(N, data=data), rows.astype(dtype, copy=False))

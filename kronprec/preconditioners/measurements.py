@@ -1,0 +1,230 @@
+"""The covariance ``G = K C Kᴴ + damp²`` of the weighted measurements, and ever better factors of its inverse."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy import linalg
+
+from kronprec._util.factors import cholesky
+from kronprec._util.memory import BLOCK_LIMIT, fits
+from kronprec.operators.base import Operator, as_operator, flatten
+from kronprec.operators.products import Matrix, dense, total
+from kronprec.preconditioners.setup_cost import flops_per_iteration
+from kronprec.preconditioners.vecchia import SparseInverseFactor
+from kronprec.structure.covariance_operator import CovarianceOperator
+from kronprec.structure.normal import Normal
+from kronprec.structure.sampling import Sampling
+
+#: Looking up one number takes as long as so many dense operations.
+_LOOKUP_FLOPS = 100
+#: G is formed in batches of about this many numbers.
+_BATCH_ENTRIES = 2**19
+#: Forming and factoring G hold this many copies of it.
+_COPIES = 3
+#: The neighbours in Vecchia's factors. The first is the fastest for most kernels, and the second is for smooth ones.
+_NEIGHBOURS = (14, 40)
+#: For each entry of a row's small block, the search and the solve take as long as so many dense operations.
+_BLOCK_FLOPS = 900
+#: The set-up holds so many bytes for each entry of the factor.
+_SPARSE_BYTES = 64
+#: The time that CG usually takes with that factor, in plain iterations.
+_VECCHIA_ITERATIONS = 60
+#: Plain CG usually takes this many iterations for each unit of the root of the bound on G's condition number.
+_ITERATIONS_PER_ROOT = 3
+
+
+class InverseFactor(Protocol):
+    """F, with ``M = FᴴF`` close to G⁻¹."""
+
+    @property
+    def log_det(self) -> float:
+        """``log det M``."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def apply(self, rows: NDArray, adjoint: bool = False) -> NDArray:
+        """Multiply each row by F or by Fᴴ, into a new array."""
+
+
+class Option(NamedTuple):
+    """One preconditioner for G. Its times are in plain iterations."""
+
+    name: str
+    build: Callable[[], InverseFactor]
+    setup: float
+    #: What a solve with it is expected to take.
+    solve: float
+
+
+class Unfactored:
+    """The identity."""
+
+    log_det = 0.0
+    nbytes = 0
+
+    def apply(self, rows: NDArray, adjoint: bool = False) -> NDArray:
+        return rows.copy()
+
+
+class DenseInverseFactor:
+    """The inverse of G's Cholesky factor."""
+
+    def __init__(self, G: NDArray) -> None:
+        self._lower = cholesky(G)
+        self.log_det = -2 * float(np.log(self._lower.diagonal().real).sum())
+        self.nbytes = self._lower.nbytes
+
+    def apply(self, rows: NDArray, adjoint: bool = False) -> NDArray:
+        if adjoint:  # LAPACK takes the transpose of a factor in C order as it is.
+            return linalg.solve_triangular(self._lower.T, rows.T.conj(), check_finite=False).T.conj()
+        return linalg.solve_triangular(self._lower, rows.T, lower=True, check_finite=False).T
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """The rows of an operator whose weights are positive, each times its weight's root, under a prior covariance."""
+
+    #: The user's operator and damp.
+    N: Normal
+    weights: NDArray | None
+    covariance: CovarianceOperator
+
+    @cached_property
+    def rows(self) -> NDArray:
+        """Their flat indices in the data."""
+        return np.arange(self.N.K.shape[0]) if self.weights is None else np.flatnonzero(self.weights)
+
+    @cached_property
+    def roots(self) -> NDArray:
+        return np.ones(len(self.rows)) if self.weights is None else np.sqrt(self.weights.ravel()[self.rows])
+
+    @cached_property
+    def sampling(self) -> Sampling | None:
+        """K's entries, if it samples the image and C's entries are known too."""
+        if self.covariance.opaque or self.N.native:
+            return None
+        whole = Sampling.find(self.N.data.detector.probe(self.N.K), self.N.dims)
+        return whole.weighted(self.rows, self.roots) if whole else None
+
+    @cached_property
+    def K(self) -> Operator:
+        if self.sampling:
+            return as_operator(self.sampling.matrix)
+        count = len(self.rows)
+        selection = sp.csr_array((self.roots, self.rows, np.arange(count + 1)), (count, self.N.K.shape[0]))
+        return as_operator(selection).dot(self.N.K)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.N.K.dtype, self.covariance.C.dtype, np.float64)
+
+    def weighted(self, B: NDArray) -> NDArray:
+        """Return the weighted measurements of a stack of data, as rows."""
+        return flatten(B)[:, self.rows] * self.roots
+
+    def signal_product(self, Y: NDArray) -> NDArray:
+        """Return ``K C Kᴴ`` times each row."""
+        return self.K.apply_flat(self.covariance.C.apply_flat(self.K.apply_flat(Y, adjoint=True)))
+
+    def signal_matrix(self) -> NDArray:
+        """Return ``K C Kᴴ``, by the cheapest route."""
+        count = len(self.rows)
+        lines = self._lines
+        if lines:
+            # Each row is a Kronecker product, so a term's part is the entrywise product of those of its factors.
+            parts = (map(_sandwiched, lines, term) for term in self.covariance.terms)
+            return total(reduce(np.multiply, each) for each in parts).astype(self.dtype, copy=False)
+        S = np.empty((count, count), self.dtype)
+        everyone = np.arange(count)
+        by_lookups = self._entry_flops * count < self.iteration_flops
+        step = 1 + _BATCH_ENTRIES // (count if by_lookups else max(self.K.shape))
+        for start in range(0, count, step):
+            some = everyone[start : start + step]
+            if by_lookups:
+                S[some] = self._signal_entries(some[:, None], everyone)
+            else:
+                S[some] = self.signal_product(np.eye(len(some), count, start, self.dtype)).conj()
+        return S
+
+    @cached_property
+    def _lines(self) -> list[sp.csr_array] | None:
+        """K's rows as Kronecker products, if they are such and C has only terms with one factor for each axis."""
+        C = self.covariance
+        if not self.sampling or C.kernel is not None or any(len(term) != len(C.dims) for term in C.terms):
+            return None
+        if any(F.shape[0] != size for term in C.terms for F, size in zip(term, C.dims, strict=True)):
+            return None
+        return self.sampling.by_axis()
+
+    def _signal_entries(self, rows: NDArray, columns: NDArray) -> NDArray:
+        assert self.sampling
+        pairs = list(zip(self.sampling.nodes.T, self.sampling.shares.T, strict=True))
+
+        def with_node(nodes: NDArray) -> NDArray:
+            parts = (
+                self.covariance.entries(nodes, others[columns]) * shares[columns].conj() for others, shares in pairs
+            )
+            return total(parts)
+
+        return total(shares[rows] * with_node(nodes[rows]) for nodes, shares in pairs)
+
+    def _entries(self, rows: NDArray, columns: NDArray) -> NDArray:
+        return self._signal_entries(rows, columns) + self.N.damp**2 * (rows == columns)
+
+    # The preconditioners, and their costs.
+
+    @cached_property
+    def options(self) -> list[Option]:
+        """Those that fit in memory, from the weakest to the best. The first is none."""
+        count = len(self.rows)
+        plain = _ITERATIONS_PER_ROOT * self.K.norm * math.sqrt(self.covariance.norm) / (self.N.damp or 1e-300)
+        found = [Option("none", Unfactored, 0.0, plain)]
+        for neighbours in _NEIGHBOURS:
+            setup = count * (neighbours + 1) ** 2 * (self._entry_flops + _BLOCK_FLOPS) / self.iteration_flops
+            if setup < self.factor_cost and fits(_SPARSE_BYTES * count * neighbours):
+                found.append(Option("Vecchia", partial(self._vecchia, neighbours), setup, _VECCHIA_ITERATIONS))
+        if self.factor_cost < math.inf:
+            found.append(Option("Cholesky", self._cholesky, self.factor_cost, 1.0))
+        return found
+
+    @cached_property
+    def factor_cost(self) -> float:
+        """The iterations that forming and factoring G take, which are infinite if it does not fit."""
+        count = len(self.rows)
+        size = self.dtype.itemsize * count**2
+        if size > BLOCK_LIMIT or not fits(_COPIES * size):
+            return math.inf
+        entry_flops = _LOOKUP_FLOPS * self.covariance.lookups if self._lines else self._entry_flops
+        forming = min(count**2 * entry_flops / self.iteration_flops, count)
+        return forming + count**3 / 2 / self.iteration_flops
+
+    @property
+    def _entry_flops(self) -> float:
+        if not self.sampling:
+            return math.inf
+        return _LOOKUP_FLOPS * (self.covariance.lookups + 1) * self.sampling.nodes.shape[1] ** 2
+
+    @cached_property
+    def iteration_flops(self) -> float:
+        return self.covariance.flops + flops_per_iteration(self.N)
+
+    def _cholesky(self) -> InverseFactor:
+        G = self.signal_matrix()
+        np.einsum("ii->i", G)[...] += self.N.damp**2
+        return DenseInverseFactor(G)
+
+    def _vecchia(self, neighbours: int) -> InverseFactor:
+        assert self.sampling
+        return SparseInverseFactor(self._entries, self.sampling.positions(self.covariance.coordinates()), neighbours)
+
+
+def _sandwiched(H: sp.csr_array, F: Matrix) -> NDArray:
+    """Return ``H F Hᴴ``."""
+    return (H.conj() @ dense(H @ F).T).T
