@@ -30,7 +30,7 @@ def per_pixel(name: str, values: NDArray | float, dims: Shape, count: int) -> ND
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class RightHandSides:
     """A stack of data, with each member's weights. An entry that was not measured has the weight 0."""
 
     N: Normal
@@ -40,7 +40,7 @@ class Batch:
     W: NDArray | None
 
     @classmethod
-    def read(cls, N: Normal, objective: Objective, B: NDArray, weights: ArrayLike | None) -> "Batch":
+    def read(cls, N: Normal, objective: Objective, B: NDArray, weights: ArrayLike | None) -> "RightHandSides":
         """Check the user's weights, and take each NaN of the data for an entry that was not measured."""
         is_missing = np.isnan(B)
         if objective.quadratic and weights is None and not is_missing.any():

@@ -3,6 +3,7 @@
 The other side is the covariance's eigenvectors. They must be found first, but then `preconditioners.weighted` serves.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from kronprec._util.memory import check_room
 from kronprec.operators.base import describe
-from kronprec.operators.products import is_diagonal
+from kronprec.operators.products import dense, is_diagonal, outer
 from kronprec.preconditioners.adaptive import is_worth
 from kronprec.preconditioners.measurements import InverseFactor, Measurements
 from kronprec.solvers.craig import Craig
@@ -26,8 +27,11 @@ from kronprec.structure.detector import StructureDetector
 KRIGING = "kriging"
 #: The eigenvectors of a matrix take so many dense operations for each of its order cubed.
 _EIGH_FLOPS = 10
-#: A solve on their side usually takes as long as so many iterations on the measurements'.
-_ITERATIONS_IN_EIGENVECTORS = 50
+#: A solve on their side takes at least as long as so many iterations on the measurements'. It takes so many more for
+#: each unit of the root of the data's ratio to the prior, beyond a corner of this rank, if nearly all is missing.
+_LEAST_ITERATIONS = 50
+_ITERATIONS_PER_ROOT = 7
+_CORNER = 1024
 #: A solve holds so many vectors as long as x, and as long as the measurements, for each right-hand side.
 _LIKE_X = 16
 _LIKE_B = 12
@@ -38,13 +42,19 @@ def prefers_measurements(measurements: Measurements, n_rhs: int = 1) -> bool:
     factors = measurements.covariance.product
     if factors is None:
         return True
-    if all(map(is_diagonal, factors)):
+    missing = 1 - len(measurements.rows) / measurements.N.K.shape[1]
+    if all(map(is_diagonal, factors)) or (len(factors) > 1 and missing <= 0):
         return False
-    if len(factors) > 1 and len(measurements.rows) >= measurements.N.K.shape[1]:
-        return False
+    own = min((each.setup + n_rhs * each.solve for each in measurements.options[1:]), default=math.inf)
     eigenvectors = sum(_EIGH_FLOPS * F.shape[0] ** 3 for F in factors if not is_diagonal(F))
-    in_eigenvectors = eigenvectors / measurements.iteration_flops + n_rhs * _ITERATIONS_IN_EIGENVECTORS
-    return any(each.setup + n_rhs * each.solve < in_eigenvectors for each in measurements.options[1:])
+    at_best = eigenvectors / measurements.iteration_flops + n_rhs * _LEAST_ITERATIONS
+    if own < at_best or own == math.inf:
+        return own < at_best
+    # The gaps couple the eigenvectors beyond the corner, as far as the data outweighs the prior on them.
+    values = outer([F.diagonal().real if is_diagonal(F) else np.linalg.eigvalsh(dense(F)) for F in factors]).ravel()
+    beyond = np.partition(values, -_CORNER)[-_CORNER] if len(values) > _CORNER else 0.0
+    root = measurements.K.norm * math.sqrt(abs(beyond))
+    return measurements.N.damp * (own - at_best) < n_rhs * _ITERATIONS_PER_ROOT * missing * root
 
 
 def kriging_plan(measurements: Measurements, n_rhs: int, extra: float = 0.0) -> Plan:

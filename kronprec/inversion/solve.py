@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
 from kronprec._util.checks import conformed
-from kronprec.inversion.batches import Batch, per_pixel
+from kronprec.inversion.batches import RightHandSides, per_pixel
 from kronprec.inversion.engine import unstarted
 from kronprec.inversion.least_squares import (
     fell_short,
@@ -269,7 +269,7 @@ def solve(
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
     weights = default_weights(P, N.dimsd) if weights is None else as_the_data(weights, source, N.dimsd)
     rule = _read_rule(rule, damp, weights, noise_norm, objective)
-    batch = Batch.read(N, objective, B, weights)
+    batch = RightHandSides.read(N, objective, B, weights)
     controls = read_controls(InverseProblem(N, B), x0, rtol, maxiter, callback)
     controls = replace(controls, method=method, setups=Setups(_SETUPS))
     origins = None
@@ -336,7 +336,7 @@ def _initial_guess(x0: NDArray | None, members: slice, origin: NDArray | None) -
     return x0 if origin is None else x0 - origin
 
 
-def _in_user_variables(batch: Batch, origin: NDArray | None, X: NDArray) -> NDArray:
+def _in_user_variables(batch: RightHandSides, origin: NDArray | None, X: NDArray) -> NDArray:
     """Undo the shift by the reference image, in the precision of the problem as it was given."""
     X = in_precision(X, np.result_type(batch.N.K.dtype, batch.B.dtype))
     if origin is not None:
@@ -375,7 +375,7 @@ def _read_rule(
     return "discrepancy"
 
 
-def _noise_norms(noise_norm: ArrayLike | None, batch: Batch, groups: list[slice]) -> list[float]:
+def _noise_norms(noise_norm: ArrayLike | None, batch: RightHandSides, groups: list[slice]) -> list[float]:
     """Return the norm of each group's weighted noise. By default its variance is 1 in each measured entry."""
     if noise_norm is None:
         return [
