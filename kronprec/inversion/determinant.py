@@ -1,9 +1,12 @@
-"""Exact variances where a basis diagonalises N, and the log determinant of any N."""
+"""The log determinant of any N, as ``log det(MN) − log det M`` for a preconditioner whose own determinant is known.
+
+The first term comes from the stochastic Lanczos quadrature of Ubaru, Chen and Saad (2017). The closer MN is to the
+identity, the fewer steps and the fewer probes that takes.
+"""
 
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,24 +14,19 @@ from scipy import linalg
 
 from kronprec._util.memory import fits
 from kronprec._util.random import generator
-from kronprec._util.threads import inners, norm
+from kronprec._util.threads import inners
+from kronprec.inversion.diagonal_form import inverts
 from kronprec.operators.base import flatten
-from kronprec.operators.products import Matrix, kron_apply
 from kronprec.preconditioners.adaptive import final_successor
 from kronprec.preconditioners.base import (
     Preconditioner,
-    Target,
-    Traits,
     is_identity,
     no_preconditioner,
     resolved,
 )
-from kronprec.preconditioners.bases import KroneckerBasis
-from kronprec.preconditioners.direct import inverse_cholesky
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
 from kronprec.preconditioners.select import choose_preconditioner, has_basis, takes_corner
-from kronprec.preconditioners.spectral import SpectralPreconditioner
-from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
+from kronprec.preconditioners.transforms import cosine_preconditioner
 from kronprec.preconditioners.weighted import RankDoubling, weighted_grid
 from kronprec.structure.covariance import Covariance
 from kronprec.structure.matrix import dense_normal
@@ -37,101 +35,6 @@ from kronprec.svd.accuracy import AccuracyWarning
 
 #: What ``numpy.random.default_rng`` takes.
 Seed = int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None
-
-# N in a basis that diagonalises it, where its variances, its draws and its determinant are sums.
-
-#: A basis diagonalises N if a random probe agrees to this relative error. It is above rounding, but one eigenvalue
-#: among a million that is wrong by a thousandth would exceed it.
-_EXACT = 1e-6
-#: Up to this many unknowns on one axis, N's eigenvectors take a fraction of a second. Their cost grows as the cube.
-_MOST_UNKNOWNS = 1024
-
-
-def inverts(P: Preconditioner, N: Normal) -> bool:
-    """Tell by a probe whether P is square, and ``PᴴNP = I``."""
-    if math.prod(P.factor_dims) != P.shape[0]:
-        return False
-    y = generator().standard_normal((1, *P.factor_dims))
-    return norm(P.factor(N.product(P.factor(y)), adjoint=True) - y) <= _probe_tolerance(N) * norm(y)
-
-
-def _probe_tolerance(N: Normal) -> float:
-    return max(_EXACT, 100 * float(np.finfo(N.K.dtype).eps))
-
-
-@dataclass(frozen=True)
-class DiagonalForm:
-    """``N⁻¹ = V · diag(weights) · Vᴴ``, as the preconditioner P holds it. V need not be orthogonal."""
-
-    N: Normal
-    P: SpectralPreconditioner
-
-    @classmethod
-    def find(cls, N: Normal) -> "DiagonalForm | None":
-        """Return it if the Fourier modes, the cosines or a Kronecker product diagonalise N."""
-        build = _candidate(N)
-        if build is None:
-            return None
-        P = build(N)
-        return cls(N, P) if inverts(P, N) else None
-
-    def variance(self, outputs: list[Matrix] | None) -> NDArray | None:
-        """Return ``diag(R N⁻¹ Rᴴ)``, where R is the Kronecker product of the `outputs`, or else the identity."""
-        return self._diagonal(self.P.gains.array, outputs)
-
-    def noise_variance(self, outputs: list[Matrix] | None) -> NDArray | None:
-        """Likewise with ``N⁻¹ KᴴK N⁻¹``, if the basis diagonalises KᴴK by itself."""
-        P = self.P
-        Z = P.basis.analyze(generator().standard_normal((1, *self.N.dims)))
-
-        def data_product(coefficients: NDArray) -> NDArray:
-            return P.basis.analyze(self.N.data_product(P.basis.synthesize(coefficients)))
-
-        gains = data_product(np.ones_like(Z))  # The eigenvalues of KᴴK, if the probe Z confirms that it is diagonal.
-        image = data_product(Z.copy())
-        weights = P.gains.array
-        if norm(weights * (image - gains * Z)) > _probe_tolerance(self.N) * norm(Z):
-            return None
-        return self._diagonal(gains[0].real.clip(0) * weights**2, outputs)
-
-    def _diagonal(self, values: NDArray, outputs: list[Matrix] | None) -> NDArray | None:
-        if outputs is None:
-            return self.P.basis.variances(values)
-        matrices = self.P.basis.matrices()
-        if matrices is None or len(outputs) != values.ndim:
-            return None
-        return kron_apply([np.abs(R @ V) ** 2 for R, V in zip(outputs, matrices, strict=True)], values)
-
-
-def _candidate(N: Normal) -> Callable[[Normal], SpectralPreconditioner] | None:
-    """Return what builds the basis that may diagonalise N."""
-    is_invariant = bool(N.blurs) and N.penalty.invariant and not any(np.ptp(part.weights) for part in N.data.parts)
-    mirrored = N.boundary == "reflexive" and all(map(has_symmetric_psf, N.blurs))
-    if is_invariant and N.penalty.name != "custom" and (mirrored or not N.data.convolves):
-        return cosine_preconditioner
-    if is_invariant and N.boundary == "periodic" and N.penalty.name in ("identity", "custom"):
-        return CirculantPreconditioner.of
-    if len(N.dims) == 1:
-        real = "c" not in (N.K.dtype.kind, N.penalty.dtype.kind)
-        return _eigenvectors if real and N.dims[0] <= _MOST_UNKNOWNS else None
-    if not (has_basis(N) and N.data.separable):
-        return None
-    inseparable = N.blurs and any(len(each.terms) > 1 for each in N.data.summands(2, _EXACT))
-    return None if inseparable else fast_diagonalization
-
-
-def _eigenvectors(N: Normal) -> SpectralPreconditioner:
-    """Return the basis of a problem with one axis, which diagonalises both KᵀK and N."""
-    inverse = inverse_cholesky(N)
-    data = inverse @ N.data_product(inverse).T
-    basis = KroneckerBasis(N.dims, [inverse.T @ np.linalg.eigh(data).eigenvectors])
-    return SpectralPreconditioner(Target.of(N), Traits("Eigenvectors", "exact"), basis, np.ones(N.dims))
-
-
-# ``log det N = log det(MN) − log det M``, for a preconditioner whose own determinant is known.
-#
-# The first term comes from the stochastic Lanczos quadrature of Ubaru, Chen and Saad (2017). The closer MN is to the
-# identity, the fewer steps and the fewer probes that takes.
 
 #: Up to this many unknowns, factoring N is as fast as the quadrature, and exact.
 _DENSE = 3000

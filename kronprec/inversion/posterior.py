@@ -1,63 +1,42 @@
 """`posterior`: the covariance of a regularised solution, with its variances, samples and evidence."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
 from kronprec._util.checks import Shape
-from kronprec._util.memory import check_room
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
-from kronprec.inversion import variance_map
-from kronprec.inversion.determinant import DiagonalForm, Seed, log_det, square_preconditioner
-from kronprec.inversion.engine import Engine, minimize
+from kronprec.inversion.determinant import Seed, log_det, square_preconditioner
+from kronprec.inversion.diagonal_form import DiagonalForm
+from kronprec.inversion.factored_form import QUICK_DENSE, FactoredForm
 from kronprec.inversion.objective import Objective, data_shape, image_weights, one_image
-from kronprec.inversion.plan import outline
-from kronprec.operators.base import Operator, OperatorLike, describe, flatten, in_precision, owned
-from kronprec.operators.products import Matrix
+from kronprec.inversion.pseudodeterminant import pseudodeterminant
+from kronprec.inversion.sampled_form import WORKING_IMAGES, CovarianceRoot, SampledForm
+from kronprec.operators.base import Operator, OperatorLike, as_operator, describe, in_precision, owned, reshaped
 from kronprec.preconditioners.base import Preconditioner
-from kronprec.solvers.problem import Controls, InverseProblem, Progress, Setups
-from kronprec.solvers.result import ConvergenceWarning
+from kronprec.solvers.problem import Progress
 from kronprec.structure.covariance import Covariance, check_alone, read_covariance, shape_for
-from kronprec.structure.matrix import dense_normal
+from kronprec.structure.expression import RealLinear, as_real_linear
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
-from kronprec.structure.real_form import ChangeOfVariables
-from kronprec.structure.sizes import equilibrated
+from kronprec.structure.real_form import ChangeOfVariables, RealForm
 from kronprec.structure.weights import check_weights
-from kronprec.svd.accuracy import AccuracyWarning
 
-#: A batch holds about this many numbers. Larger batches save calls, and take more memory.
-_BATCH_ENTRIES = 2**17
-#: A map of variances takes at most this many draws. Each costs a solve, and the error falls only as their square root.
-_MOST_DRAWS = 5000
-#: A set-up is expected to serve this many solves. More would justify a more expensive preconditioner.
-_EXPECTED_SOLVES = 8
-#: A map of variances holds this many images while it is denoised.
-_WORKING_IMAGES = 20
-#: The tolerance of a product, which the user takes for exact.
-_PRODUCT_RTOL = 1e-8
-#: The tolerance of a draw. It saves iterations, and is still far below any sampling error.
-_DRAW_RTOL = 1e-4
-#: From this condition number on, N counts as singular: rounding would leave its inverse only a few digits.
-_SINGULAR_CONDITION = 1e13
-#: Up to this many unknowns, N's eigenvalues show whether it is singular sooner than a solve does.
-_MOST_FOR_EIGENVALUES = 400
+#: A factor that takes at most this much work is ready about as soon as an iterative solve is.
+_QUICK_WORK = 2**30
 #: K annihilates a constant if it shrinks it to this share of ‖K‖, which is about the rounding of single precision.
 _LEAST_CONSTANT_GAIN = 1e-7
-#: A random vector lies in the range of N if a solve leaves a relative residual below this.
-_RANGE_RESIDUAL = 1e-4
 
-#: Applies F to a stack of white noise, which gives noise of covariance ``F Fᴴ``.
-CovarianceRoot = Callable[[NDArray], NDArray]
-Rows = TypeVar("Rows", NDArray, range)
+_SINGULAR = (
+    "AᴴWA + damp²LᴴL is singular, or nearly so: the data does not fix the null space of the regularizer. Some x is "
+    'seen by neither, so its variance is infinite. Measure more, raise damp, or add "identity" to the regularizer.'
+)
 
 
 def posterior(
@@ -96,13 +75,14 @@ def posterior(
     Returns
     -------
     Posterior
-        A linear operator, with the methods ``variance``, ``noise_variance``, ``sample``, ``logdet`` and
-        ``log_evidence``.
+        A linear operator, with the methods ``variance``, ``noise_variance``, ``freedom``, ``sample``, ``logdet``
+        and ``log_evidence``.
 
     Raises
     ------
     ValueError
-        If N is singular, or if the regulariser is not quadratic.
+        If N is singular, as it is when the data does not fix the regulariser's null space, or if the regulariser is not
+        quadratic.
 
     Examples
     --------
@@ -128,14 +108,13 @@ def check_quadratic(quadratic: bool) -> None:
         )
 
 
-def _least_objective(problem: InverseProblem) -> float:
-    """Return the minimum of ``Σ weights·|Kx − b|² + damp²‖Lx‖²``. Its error is of second order in that of x."""
-    result = minimize(problem, Controls(rtol=_PRODUCT_RTOL, xtol=_DRAW_RTOL))
-    white = problem.whitened()
-    if result.reason == "maxiter":
-        warnings.warn("The solve for the evidence did not converge; raise damp.", ConvergenceWarning, stacklevel=3)
-    misfit = white.N.K.apply_flat(result.x) - flatten(white.B)
-    return norm(misfit) ** 2 + (white.N.damp * norm(white.N.penalty.forward(result.x))) ** 2
+def _first(results: Iterator[NDArray | None]) -> NDArray | None:
+    return next((result for result in results if result is not None), None)
+
+
+def _as_map(variances: NDArray, dims: Shape) -> NDArray:
+    """Return positive variances in this shape. That of a complex entry is the sum of those of its two parts."""
+    return np.maximum(variances.reshape(*dims, -1).sum(axis=-1), np.finfo(np.float64).tiny)
 
 
 class Posterior(Operator, kind="posterior"):
@@ -144,9 +123,9 @@ class Posterior(Operator, kind="posterior"):
     It is a Hermitian operator of both PyLops and SciPy. A product ``post @ a`` is a solve with N, and all products
     reuse one set-up. The variance of a weighted sum ``a·x``, such as a star's flux, is ``a·(post @ a)``.
 
-    If Fourier modes, cosines or a Kronecker product diagonalise N, its variances, samples and determinant are exact,
-    and need no solve. That covers a full grid, a separable or periodic blur, and in double precision up to 1024 real
-    unknowns on one axis. Otherwise they come from random draws.
+    The variances, the degrees of freedom and the determinant are exact if Fourier modes, cosines or a Kronecker product
+    diagonalise N, as for a full grid or a separable or periodic blur. They are also exact if N is small or banded, as
+    for splines and Whittaker smoothers with any weights. Otherwise they come from random draws.
 
     Attributes
     ----------
@@ -184,7 +163,7 @@ class Posterior(Operator, kind="posterior"):
         dtype = np.result_type(self._N.K.dtype, self._N.penalty.dtype)
         super().__init__(N.dims, N.dims, np.result_type(dtype, np.complex64) if self._variables.complex_x else dtype)
         self.clinear = not self._variables.complex_x
-        self._check_definite()
+        _ = self._solver
 
     def stored(self) -> tuple[object, ...]:
         return self._K, self._damp, self._regularizer, self._shapes, self._weights, self._covariance, self.dtype
@@ -203,29 +182,59 @@ class Posterior(Operator, kind="posterior"):
         """N with its weights, in the variables that it is solved in."""
         return self._variables.N.weighted(self._variables.weights(self._weights))
 
-    @cached_property
-    def _problem(self) -> InverseProblem:
-        """The problem for one batch of draws, with no data."""
-        N = self._variables.N
-        blank = np.broadcast_to(0.0, (self._batch_size, *N.dimsd))
-        return InverseProblem(N, blank, self._variables.weights(self._weights))
+    @property
+    def _solved_weights(self) -> NDArray | None:
+        return self._variables.weights(self._weights)
 
-    @cached_property
-    def _setups(self) -> Setups:
-        return Setups()
-
-    def _engine(self, rtol: float | None) -> Engine:
-        """Return the engine for a tolerance, which decides the method. All engines share their set-ups."""
-        problem = self._problem.with_normal_rhs(
-            np.broadcast_to(self._problem.dtype.type(), (self._batch_size, *self._N.dims))
-        )
-        return self._setups.get(
-            rtol, lambda: Engine(problem, Controls(rtol=rtol, setups=self._setups), _EXPECTED_SOLVES)
-        )
+    # N has up to three forms. Each quantity comes from the first of them that gives it.
 
     @cached_property
     def _diagonal_form(self) -> DiagonalForm | None:
         return DiagonalForm.find(self._N)
+
+    @cached_property
+    def _factorization(self) -> FactoredForm | None:
+        """The factored form, before its factor is computed."""
+        return FactoredForm.find(self._variables.N, self._solved_weights, self._N)
+
+    @property
+    def _factored_form(self) -> FactoredForm | None:
+        form = self._factorization
+        return form if form and form.is_definite else None
+
+    @cached_property
+    def _sampled_form(self) -> SampledForm:
+        return SampledForm(self._variables.N, self._solved_weights, self._N)
+
+    def _exact_forms(self) -> Iterator[DiagonalForm | FactoredForm]:
+        if self._diagonal_form:
+            yield self._diagonal_form
+        if self._factored_form:
+            yield self._factored_form
+
+    @cached_property
+    def _solver(self) -> FactoredForm | SampledForm:
+        """The form that takes products. Finding it refuses a singular N."""
+        N = self._N
+        if N.floor:
+            return self._sampled_form
+        self._sampled_form.check_room("A posterior", 0, "take a smaller piece")
+        if N.K.shape[0] + bool(N.damp) * N.penalty.rows < N.K.shape[1]:
+            raise ValueError(_SINGULAR)
+        if N.damp and N.penalty.name == "gradient":  # Its null space is the constants.
+            gain = norm(N.K.apply_flat(np.ones((1, *N.dims)))) / math.sqrt(N.K.shape[1])
+            if gain <= _LEAST_CONSTANT_GAIN * N.norm:
+                raise ValueError(_SINGULAR)
+            return self._sampled_form
+        if self._diagonal_form or (not self._has_quick_factor and self._sampled_form.is_definite()):
+            return self._sampled_form
+        if not self._factored_form:  # A factor also serves a penalty that is too stiff for an iteration.
+            raise ValueError(_SINGULAR)
+        return self._factored_form
+
+    @property
+    def _has_quick_factor(self) -> bool:
+        return self._factorization is not None and self._factorization.work <= _QUICK_WORK
 
     @cached_property
     def _determinant_preconditioner(self) -> Preconditioner:
@@ -233,40 +242,83 @@ class Posterior(Operator, kind="posterior"):
         return self._diagonal_form.P if self._diagonal_form else square_preconditioner(self._N)
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
-        X = np.concatenate(
-            [self._solve(part, _PRODUCT_RTOL) for part in self._batches(self._variables.normal_rhs(stack))]
-        )
+        X = self._solver.solve(self._variables.normal_rhs(stack))
         return in_precision(self._variables.solution(X), np.result_type(self.dtype, stack.dtype))
 
-    def variance(self, rtol: float = 0.05, seed: Seed = 0) -> NDArray:
-        """Return the posterior variance of each pixel, ``diag(N⁻¹)``.
+    def variance(self, rtol: float = 0.05, seed: Seed = 0, *, of: OperatorLike | None = None) -> NDArray:
+        """Return the posterior variance of each pixel, ``diag(N⁻¹)``, or of each entry of ``B x``, ``diag(B N⁻¹ Bᴴ)``.
 
         This takes the penalty for a true prior, so it includes the uncertainty of what the data does not determine.
 
         Parameters
         ----------
         rtol : float
-            The rms relative error of the standard deviations over the whole image, between 0 and 1. A small feature,
-            such as one masked pixel, can be further off; lower `rtol` to resolve it.
+            Where they cannot be exact, the rms relative error of the standard deviations over the whole image, between
+            0 and 1. A small feature, such as one masked pixel, can be further off; lower `rtol` to resolve it.
         seed : int, Generator or None
             Anything that ``numpy.random.default_rng`` takes. A number does not give the same stream as it does there,
             so the draws are independent of test data made with it.
+        of : matrix or LinearOperator, optional
+            B, with a column for each unknown. The forward operator gives the variances of the fit, a basis at new
+            points those of a prediction, and a row of ones that of a sum.
 
         Returns
         -------
         ndarray
-            In the shape of x. The variance of a complex pixel is the sum of those of its two parts.
+            In the shape of x, or of B's output. The variance of a complex pixel is the sum of those of its two parts.
 
         Warns
         -----
         AccuracyWarning
             If 5000 draws do not reach `rtol`.
+
+        Examples
+        --------
+        >>> posterior(np.diag([1.0, 3.0]), 1.0).variance(of=np.array([[1.0, 1.0], [0.0, 3.0]])).round(6)
+        array([0.6, 0.9])
         """
-        exact = self._exact_variances(DiagonalForm.variance, rtol)
-        if exact is not None:
-            return exact
-        size = self._N.K.shape[0] + self._N.penalty.rows
-        return self._sampled_variances(self._root, size, rtol, seed)
+        check.share("rtol", rtol)
+        B, dims = self._outputs(of)
+        self._sampled_form.check_room("A map of variances", 0, "take a smaller piece")
+        found = _first(form.variance(B) for form in self._exact_forms())
+        return _as_map(self._sampled_form.variance(B, rtol, seed) if found is None else found, dims)
+
+    def freedom(self, *, rtol: float = 0.01, seed: Seed = 0) -> float:
+        """Return the fit's effective degrees of freedom, ``trace(N⁻¹ AᴴWA)``.
+
+        It is the trace of the matrix that takes b to the fit, as used by generalised cross-validation and by AIC.
+
+        Parameters
+        ----------
+        rtol : float
+            Its relative error where it cannot be exact, between 0 and 1. That is two standard errors.
+        seed : int, Generator or None
+            As for `variance`.
+
+        Returns
+        -------
+        float
+            A complex unknown counts once, unless the problem is linear over the reals only.
+
+        Warns
+        -----
+        AccuracyWarning
+            If 5000 draws do not reach `rtol`.
+
+        Examples
+        --------
+        >>> round(posterior(np.diag([1.0, 3.0]), 1.0).freedom(), 6)  # 1/2 + 9/10
+        1.4
+        """
+        check.share("rtol", rtol)
+        found = self._diagonal_form.freedom() if self._diagonal_form else None
+        if found is not None:
+            return found
+        leverages = _first(form.variance(self._variables.N.K) for form in self._exact_forms())
+        if leverages is None:
+            return self._sampled_form.freedom(rtol, seed)
+        weights = self._solved_weights
+        return float(leverages.sum() if weights is None else weights.ravel() @ leverages.ravel())
 
     def noise_variance(self, rtol: float = 0.05, seed: Seed = 0) -> NDArray:
         """Return the variance that the noise alone causes in each pixel, ``diag(N⁻¹ AᴴWA N⁻¹)``.
@@ -295,19 +347,22 @@ class Posterior(Operator, kind="posterior"):
         >>> posterior(np.diag([1.0, 3.0]), 1.0).noise_variance().round(6)
         array([0.25, 0.09])
         """
-        exact = self._exact_variances(DiagonalForm.noise_variance, rtol)
-        return self.scatter(lambda E: E, rtol, seed) if exact is None else exact
+        check.share("rtol", rtol)
+        B, dims = self._outputs(None)
+        self._sampled_form.check_room("A map of variances", 0, "take a smaller piece")
+        found = self._diagonal_form.noise_variance(B) if self._diagonal_form else None
+        if found is None and self.shape[0] <= QUICK_DENSE and self._factored_form:
+            found = self._factored_form.noise_variance(B)
+        return self.scatter(lambda E: E, rtol, seed) if found is None else _as_map(found, dims)
 
     def scatter(self, colour: CovarianceRoot, rtol: float, seed: Seed, progress: Progress | None = None) -> NDArray:
         """Return `noise_variance` for correlated noise, whose weighted form is `colour` applied to white noise.
 
         :meta private:
         """
-
-        def root(E: NDArray) -> NDArray:
-            return self._data_root(colour(E.reshape(-1, *self._N.dimsd)))
-
-        return self._sampled_variances(root, self._N.K.shape[0], rtol, seed, progress)
+        check.share("rtol", rtol)
+        B, dims = self._outputs(None)
+        return _as_map(self._sampled_form.noise_variance(B, colour, rtol, seed, progress), dims)
 
     def sample(self, count: int, seed: Seed = None) -> NDArray:
         """Return random draws from ``Normal(0, N⁻¹)``. Add the solution to each, to get a posterior sample.
@@ -330,12 +385,15 @@ class Posterior(Operator, kind="posterior"):
         (2, 5)
         """
         count = check.integer("count", count, 1)
-        self._check_room(f"Drawing {count} samples", count, "draw fewer at a time")
-        X = np.empty((count, *self._N.dims), self._problem.dtype)
-        form = self._diagonal_form
-        noise = self._white_noise(generator(seed), count, self._N.K.shape[1] if form else 0)
-        for part, E in zip(self._batches(X), noise, strict=True):
-            part[...] = form.P.factor(E.reshape(part.shape)) if form else self._solve(self._root(E), _DRAW_RTOL)
+        sampled = self._sampled_form
+        sampled.check_room(f"Drawing {count} samples", count, "draw fewer at a time")
+        form = self._diagonal_form or self._solver
+        if form is sampled and len(self.dims) == 1 and self._N.K.shape[1] <= QUICK_DENSE:
+            form = self._factored_form or sampled
+        X = np.empty((count, *self._N.dims), sampled.problem.dtype)
+        noise = sampled.white_noise(generator(seed), count, sampled.noise_size if form is sampled else X[0].size)
+        for part, E in zip(sampled.batches(X), noise, strict=True):
+            part[...] = form.draws(E if form is sampled else E.reshape(part.shape))
         return np.moveaxis(self._variables.solution(X), 0, -1)
 
     def logdet(self, seed: Seed = 0) -> float:
@@ -372,11 +430,20 @@ class Posterior(Operator, kind="posterior"):
         return self._log_det(seed) - prior
 
     def log_evidence(self, b: ArrayLike, *, seed: Seed = 0) -> float:
-        r"""Return the log marginal likelihood ``log p(b)``, by which to compare damps and covariances.
+        r"""Return the log marginal likelihood ``log p(b)``, by which to compare damps, penalties and covariances.
 
         .. math:: b \sim \mathcal{N}(0, \; A C A^H / \mathrm{damp}^2 + W^{-1}),
 
-        where C is the ``covariance``, or else the identity. The error is half that of `logdet`.
+        where C is the ``covariance``, or the inverse of ``LᴴL``. If L has a null space, of k dimensions, this is the
+        restricted likelihood (REML): the prior is flat on that space, with density 1 in orthonormal coordinates. For
+        real data with m measured entries, and the minimum q of ``‖Ax − b‖²_W + damp²‖Lx‖²``,
+
+        .. math::
+
+            2 \log p(b) = \log\det W + \log\det{}_+ (\mathrm{damp}^2 L^H L) - \log\det N - q - (m - k) \log 2\pi,
+
+        where ``det₊`` is the product of the eigenvalues that are not zero. For complex data the right-hand side is
+        ``log p(b)`` itself, with π in place of 2π. The error is half that of `logdet`.
 
         Parameters
         ----------
@@ -392,7 +459,7 @@ class Posterior(Operator, kind="posterior"):
         Raises
         ------
         ValueError
-            If the prior is not proper: the damp is 0, or the regulariser is not the identity.
+            If the damp is 0, or if the regulariser's own determinant is out of reach.
 
         Examples
         --------
@@ -401,8 +468,8 @@ class Posterior(Operator, kind="posterior"):
         """
         N = self._N.simplified()
         variables = self._variables
-        if N.penalty.name != "identity" or not N.damp:
-            raise ValueError("log_evidence needs a proper prior: a positive damp, with a covariance or the identity.")
+        if not N.damp:
+            raise ValueError("log_evidence needs a proper prior on some part of x, and so a positive damp.")
         B = one_image("b", check.with_nans("b", b), variables.given.dimsd, "log_evidence")
         if np.isinf(B).any():
             raise ValueError("b holds infinity; set those entries to NaN to leave them out.")
@@ -412,128 +479,48 @@ class Posterior(Operator, kind="posterior"):
             return Posterior(variables.given, fewer, self._covariance).log_evidence(b, seed=seed)
         B = variables.data(np.where(weights > 0, B, 0))
         B = B.astype(np.result_type(B.dtype, np.float64))
-        problem = replace(self._problem, B=B, P=self._determinant_preconditioner)
         converted = variables.weights(weights)
         assert converted is not None
-        measured = converted[converted > 0]
+        prior = pseudodeterminant(N.penalty)
+        if not self._diagonal_form and self._factored_form:
+            objective = self._factored_form.least_objective(np.sqrt(converted) * B[0])
+        else:
+            objective = self._sampled_form.least_objective(B, self._determinant_preconditioner)
         # A complex entry is two real ones, each of half the variance.
-        parts = 2 if problem.dtype.kind == "c" else 1
-        noise_log_det = np.log(2 * np.pi / parts / measured).sum()
-        log_det_ratio = self._log_det(seed) - N.K.shape[1] * math.log(N.damp**2)
-        return float(-parts / 2 * (_least_objective(problem) + noise_log_det + log_det_ratio))
+        parts = 2 if "c" in (B.dtype.kind, N.dtype.kind) else 1
+        measured = converted[converted > 0]
+        nullity = N.K.shape[1] - prior.rank
+        constant = (measured.size - nullity) * math.log(2 * math.pi / parts) - np.log(measured).sum()
+        log_det_ratio = self._log_det(seed) - prior.log - 2 * prior.rank * math.log(N.damp)
+        return float(-parts / 2 * (objective + constant + log_det_ratio))
 
     def _log_det(self, seed: Seed) -> float:
         """Return ``log det N``, in the variables that it is solved in."""
-        self._check_room("The log determinant", _WORKING_IMAGES, "take a smaller piece")
+        self._sampled_form.check_room("The log determinant", WORKING_IMAGES, "take a smaller piece")
+        if not self._diagonal_form and self._factored_form:
+            return self._factored_form.log_det()
         return log_det(self._N, self._determinant_preconditioner, seed, self._covariance)
 
-    def _exact_variances(
-        self, variances: Callable[[DiagonalForm, list[Matrix] | None], NDArray | None], rtol: float
-    ) -> NDArray | None:
-        """Return the variances from the diagonal form, if N has one that gives them."""
-        check.share("rtol", rtol)
-        self._check_room("A map of variances", 0, "take a smaller piece")
-        outputs = self._covariance.factors(0.5) if self._covariance else None
-        found = variances(self._diagonal_form, outputs) if self._diagonal_form else None
-        return None if found is None else np.maximum(found, np.finfo(np.float64).tiny).reshape(self.dims)
+    def _outputs(self, of: OperatorLike | None) -> tuple[Operator | None, Shape]:
+        """Return the map from the variables that N is solved in to ``of @ x``, and the shape of that.
 
-    def _root(self, E: NDArray) -> NDArray:
-        """Return ``AᴴW^½e + damp·Lᴴf`` for each row ``[e, f]``. Of white noise it makes noise with covariance N."""
-        N = self._N
-        rows = self._N.K.shape[0]
-        return self._data_root(E[:, :rows]) + N.damp * N.penalty.backward(E[:, rows:]).reshape(-1, *self._N.dims)
-
-    def _data_root(self, E: NDArray) -> NDArray:
-        return self._N.K.apply_flat(E, adjoint=True).reshape(-1, *self._N.dims)
-
-    def _sampled_variances(
-        self, root: CovarianceRoot, size: int, rtol: float, seed: Seed, progress: Progress | None = None
-    ) -> NDArray:
-        """Return the variances of ``N⁻¹ root(e)``, for a white e of this size."""
-        check.share("rtol", rtol)
-        self._check_room("A map of variances", _WORKING_IMAGES, "take a smaller piece")
-        rng = generator(seed)
-
-        def solved(batches: Iterator[NDArray], error: float) -> Iterator[NDArray]:
-            return (self._variables.pixels(self._solve(root(E), error)) for E in batches)
-
-        def drawn(count: int) -> Iterator[NDArray]:
-            return solved(self._white_noise(rng, count, size), rtol / 5)
-
-        parts = self.dims + (2,) * self._variables.complex_x
-        for count, estimate, error in variance_map.variances(drawn, parts, self._is_complex):
-            draws_to_come = min(count * (error / rtol) ** 2 / 4, _MOST_DRAWS) if error > rtol else 0
-            if size <= max(2 * count, draws_to_come):
-                break  # A solve for each unit vector takes no longer, and is exact.
-            if progress:
-                progress(min((rtol / max(error, rtol)) ** 2, 1.0))
-            if error > rtol and count >= _MOST_DRAWS:
-                message = f"After {count} draws the standard deviations' error is {error:.2g}, above rtol={rtol:g}."
-                warnings.warn(message, AccuracyWarning, stacklevel=3)
-            if error <= rtol or count >= _MOST_DRAWS:
-                return self._summed(estimate)
-        exact = variance_map.summed_squares(solved(self._unit_vectors(size), min(rtol / 10, _DRAW_RTOL)))
-        return self._summed(np.maximum(exact, np.finfo(np.float64).tiny))
-
-    def _summed(self, variances: NDArray) -> NDArray:
-        """Return the variance of each pixel. That of a complex one is the sum of those of its two parts."""
-        return variances.sum(axis=-1) if self._variables.complex_x else variances
-
-    def _solve(self, Z: NDArray, error: float) -> NDArray:
-        return self._engine(error).solve_normal(Z, error, error, "raise damp") if len(Z) else Z
-
-    def _check_room(self, what: str, images: int, remedy: str) -> None:
-        """Refuse work that has no room for so many images beside a solve."""
-        size = images * self._N.K.shape[1] * self._problem.dtype.itemsize
-        check_room(what, outline(self._problem, Controls(), _EXPECTED_SOLVES).memory + size, remedy)
-
-    def _check_definite(self) -> None:
-        if not (self._N.floor or self._is_definite()):
-            raise ValueError(
-                "AᴴWA + damp²LᴴL is singular, or nearly so: some x is seen by neither the data nor the regularizer, "
-                'so its variance is infinite. Raise damp, or add "identity" to the regularizer.'
-            )
-
-    def _is_definite(self) -> bool:
-        self._check_room("A posterior", 0, "take a smaller piece")
-        N = self._N
-        if N.K.shape[0] + bool(N.damp) * N.penalty.rows < N.K.shape[1]:
-            return False
-        if N.damp and N.penalty.name == "gradient":  # Its null space is the constants.
-            return norm(N.K.apply_flat(np.ones((1, *N.dims)))) > _LEAST_CONSTANT_GAIN * N.norm * math.sqrt(N.K.shape[1])
-        if self._diagonal_form is not None:
-            return True
-        scaled, scales = equilibrated(N, None) or (N, 1.0)
-        if N.K.shape[1] <= _MOST_FOR_EIGENVALUES:
-            values = np.linalg.eigvalsh(dense_normal(scaled))
-            return bool(values[-1] < _SINGULAR_CONDITION * values[0])
-        # A random vector lies in the range of no singular matrix.
-        Z = generator().standard_normal((1, *N.dims))
-        normal_rhs = (Z / scales).astype(np.result_type(self._problem.dtype, np.float64))
-        with np.errstate(all="ignore"):
-            X = self._engine(None).solve(self._problem.with_normal_rhs(normal_rhs), Controls()).x / scales
-            is_solved = norm(scaled.product(X) - Z) < _RANGE_RESIDUAL * norm(Z)
-            return is_solved and norm(X) * scaled.norm**2 < _SINGULAR_CONDITION * norm(Z)
-
-    @property
-    def _is_complex(self) -> bool:
-        return self._problem.dtype.kind == "c"
-
-    @property
-    def _batch_size(self) -> int:
-        return max(_BATCH_ENTRIES // max(self._N.K.shape), 1)
-
-    def _batches(self, stack: Rows) -> Iterator[Rows]:
-        return (stack[start : start + self._batch_size] for start in range(0, max(len(stack), 1), self._batch_size))
-
-    def _unit_vectors(self, size: int) -> Iterator[NDArray]:
-        return (np.eye(len(rows), size, rows.start, self._problem.dtype) for rows in self._batches(range(size)))
-
-    def _white_noise(self, rng: np.random.Generator, count: int, size: int = 0) -> Iterator[NDArray]:
-        size = size or self._N.K.shape[0] + self._N.penalty.rows
-        for rows in self._batches(range(count)):
-            E = rng.standard_normal((len(rows), size * (1 + self._is_complex))).view(self._problem.dtype)
-            yield E / math.sqrt(2) if self._is_complex else E
+        None is the identity. If those variables are real and imaginary parts, so are the map's outputs.
+        """
+        variables = self._variables
+        B = self._covariance.root if self._covariance else None
+        dims = self.dims
+        if of is not None:
+            given = as_operator(of, "of")
+            if given.shape[1] != self.shape[0]:
+                raise ValueError(f"of has {given.shape[1]} columns, but x has {self.shape[0]} entries.")
+            given = as_real_linear(given)
+            if isinstance(given, RealLinear) and self._N.dtype.kind == "c":
+                raise ValueError("of is linear over the reals only, but x is complex; give a complex-linear operator.")
+            dims = given.dimsd
+            B = given if B is None else reshaped(given, self.dims, dims).dot(B)
+        if B is not None and (variables.complex_x or isinstance(B, RealLinear)):
+            B = RealForm(B, (variables.complex_x, True))
+        return B, dims
 
     def __repr__(self) -> str:
         return f"<Posterior of {describe(self.dims)} unknowns; damp {self._damp:.3g}>"

@@ -13,7 +13,7 @@ from scipy import ndimage
 import kronprec as kp
 from benchmarks.harness import quietly
 from kronprec import gallery
-from kronprec.inversion import determinant, posterior
+from kronprec.inversion import determinant, factored_form, sampled_form
 from tests.oracles import blur_matrix, normal_matrix
 
 PSF = gallery.shake(5, seed=3)[:, 1:]
@@ -25,6 +25,7 @@ def rms(variances, exact):
 
 @pytest.mark.parametrize("boundary", ["zero", "mirror", "unknown"])
 def test_everything_agrees_with_the_dense_inverse(boundary, rng, monkeypatch):
+    monkeypatch.setattr(factored_form, "MOST_WORK", 0)
     monkeypatch.setattr(determinant, "_DENSE", 0)
     monkeypatch.setattr(determinant, "_MOST_DENSE", 0)
     shape = (17, 21)
@@ -40,7 +41,8 @@ def test_everything_agrees_with_the_dense_inverse(boundary, rng, monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_a_matrix_with_no_structure(dtype, rng):
+def test_a_matrix_with_no_structure(dtype, rng, monkeypatch):
+    monkeypatch.setattr(factored_form, "MOST_WORK", 0)
     A = rng.standard_normal((260, 400)).view(dtype)
     C = np.linalg.inv(A.conj().T @ A + 25 * np.eye(A.shape[1]))
     post = pickle.loads(pickle.dumps(kp.posterior(A, 5.0)))
@@ -78,7 +80,8 @@ def test_bad_input_is_named(monkeypatch):
             kp.posterior(K, 0.1).variance(rtol)
     with pytest.raises(ValueError, match="quadratic"):
         quietly(kp.deblur, np.eye(12), PSF, bounds=(0, None), full_output=True).uncertainty()
-    monkeypatch.setattr(posterior, "_MOST_DRAWS", 8)
+    monkeypatch.setattr(sampled_form, "_MOST_DRAWS", 8)
+    monkeypatch.setattr(factored_form, "MOST_WORK", 0)
     with pytest.warns(kp.AccuracyWarning, match="above rtol"):
         kp.posterior(K, 0.1).variance(0.01)
 
@@ -127,8 +130,9 @@ def test_a_real_posterior_multiplies_a_complex_vector(rng):
 
 
 @pytest.mark.parametrize("regularizer", ["gradient", "laplacian"])
-def test_variances_whose_errors_move_together(regularizer):
+def test_variances_whose_errors_move_together(regularizer, monkeypatch):
     """With these seeds, an estimate that ignored the correlation between the pixels would be 8% and 16% off."""
+    monkeypatch.setattr(factored_form, "MOST_WORK", 0)
     psf = np.random.default_rng(0).random((3, 4)) / 6
     shape = (7, 10)
     expected = np.diag(np.linalg.inv(normal_matrix(blur_matrix(psf, shape, "zero"), shape, 200.0, regularizer)))

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy import optimize, stats
 
 import kronprec as kp
-from kronprec.inversion import determinant, posterior
+from kronprec.inversion import determinant, factored_form, sampled_form
 from tests.oracles import blur_matrix, kron_sum, normal_matrix, relative_error
 from tests.preconditioners.test_grids import clouds, smear
 
@@ -137,7 +137,7 @@ def test_what_a_singular_or_improper_prior_cannot_give():
     with pytest.raises(ValueError, match=r"singular.*bounds"):
         kp.solve(np.eye(6), np.ones(6), 1.0, covariance=np.ones((6, 6)), bounds=(0, None))
     with pytest.raises(ValueError, match="proper prior"):
-        kp.posterior(np.eye(6), 1.0, regularizer="gradient").log_evidence(np.ones(6))
+        kp.posterior(np.eye(6), 0.0, regularizer="gradient").log_evidence(np.ones(6))
 
 
 def diagonal_problems(rng):
@@ -160,7 +160,7 @@ def diagonal_problems(rng):
 def test_a_diagonal_form_needs_no_solve(rng, monkeypatch, name):
     K, A, regularizer = diagonal_problems(rng)[name]
     post = kp.posterior(K, 0.4, regularizer=regularizer, weights=2.5)
-    monkeypatch.setattr(posterior.Posterior, "_solve", None)
+    monkeypatch.setattr(sampled_form.SampledForm, "solve", None)
     monkeypatch.setattr(determinant, "dense_normal", None)
     inverse = np.linalg.inv(normal_matrix(2.5**0.5 * A, post.dims, 0.4, regularizer))
     np.testing.assert_allclose(post.variance().ravel(), inverse.diagonal(), rtol=1e-6)
@@ -173,7 +173,7 @@ def test_a_diagonal_form_needs_no_solve(rng, monkeypatch, name):
 def test_a_full_grid_under_a_covariance_is_exact_too(rng, monkeypatch):
     factors, W = [matern(DIMS[0], 2), matern(DIMS[1], 3)], np.outer(rng.random(DIMS[0]), rng.random(DIMS[1]))
     post = kp.posterior(pylops.Identity(DIMS), 0.5, covariance=factors, weights=W)
-    monkeypatch.setattr(posterior.Posterior, "_solve", None)
+    monkeypatch.setattr(sampled_form.SampledForm, "solve", None)
     spread = kriged(np.eye(W.size), np.kron(*factors), W, W, 0.5)[1]
     np.testing.assert_allclose(post.variance().ravel(), spread.diagonal(), rtol=1e-6)
     np.testing.assert_allclose(post.noise_variance().ravel(), spread**2 @ W.ravel(), rtol=1e-6)
@@ -185,6 +185,7 @@ def test_the_preconditioned_log_det_of_a_blur(rng, monkeypatch, boundary, regula
     psf, dims = rng.random((4, 5)) / 10, (12, 15)
     K = kp.BlurOperator(psf, dims, boundary)
     expected = np.linalg.slogdet(normal_matrix(blur_matrix(psf, dims, boundary), K.dims, 0.1, regularizer))[1]
+    monkeypatch.setattr(factored_form, "MOST_WORK", 0)
     monkeypatch.setattr(determinant, "_factored", None)
     monkeypatch.setattr(determinant, "_DENSE", 0)
     monkeypatch.setattr(determinant, "_MOST_DENSE", 0)
@@ -196,6 +197,7 @@ def test_the_evidence_with_holes_is_close_and_smooth(rng, monkeypatch):
     roots = [np.linalg.cholesky(matern(size, 3.0)) for size in dims]
     seen = clouds(rng, dims)
     b = np.where(seen, roots[0] @ rng.standard_normal(dims) @ roots[1].T + 0.3 * rng.standard_normal(dims), np.nan)
+    monkeypatch.setattr(factored_form, "MOST_WORK", 0)
     monkeypatch.setattr(determinant, "_factored", None)
     monkeypatch.setattr(determinant, "_DENSE", 0)
     monkeypatch.setattr(determinant, "_MOST_DENSE", 0)
