@@ -1,12 +1,16 @@
-"""`posterior` against dense inverses and plain probes, and `uncertainty()` against repeated captures."""
+"""`posterior` against dense inverses, plain probes and pybaselines, and `uncertainty()` against repeated captures."""
 
+import math
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import pybaselines
 import pylops
+import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import interpolate, linalg, ndimage, optimize
 
 import kronprec as kp
 from benchmarks.harness import Row, Run, allocated, column, quietly, timed
@@ -14,6 +18,13 @@ from kronprec import gallery, plots
 from kronprec.operators.boundary import BOUNDARIES
 
 DAMP = 0.02
+#: The damp of the smoothers, and the noise of their data.
+SMOOTHING = 3.0
+NOISE = 0.2
+#: The most unknowns whose dense inverse is timed.
+MOST_DENSE = 4000
+#: The most eigenvectors that pybaselines gets for each axis. Its time grows as their sixth power.
+EIGENVECTORS = 60
 
 
 def main(run: Run) -> None:
@@ -26,6 +37,13 @@ def main(run: Run) -> None:
     rows.append(_dense("weights", K, rng.uniform(0.2, 3, shape)))
     rows.append(_dense("every second row", pylops.Restriction(shape, range(0, shape[0], 2), axis=0) @ K, None))
     run.table(f"Against dense inverses at {shape[0]}×{shape[1]}: rms error of the deviations", rows)
+    smoothers = [((3000,), None), ((100_000,), None), ((1_000_000,), None), ((50, 60), None), ((200, 240), None)]
+    smoothers += [((200, 240), (24, 32)), ((1000, 1000), (40, 50)), ((60, 70, 80), (12, 14, 16))]
+    smoothers = run.pick(smoothers, [((200,), None), ((20, 24), (7, 9))])
+    run.table("Exact variances and degrees of freedom, set-up included", [_exact(run, *each) for each in smoothers])
+    smoothers = [((100_000,), None), ((40, 50), None), ((200, 240), (24, 32)), ((60, 70, 80), (8, 10, 12))]
+    smoothers = run.pick(smoothers, [((200,), (12,))])
+    run.table("A weight for each axis by REML", [_reml(run, *each) for each in smoothers])
     size = run.pick(512, 48)
     blurs = [("Moffat", gallery.moffat(), "zero"), ("defocus", gallery.defocus(), "unknown")]
     blurs += [("shake", gallery.shake(), "unknown"), ("shake", gallery.shake(), "zero")]
@@ -56,6 +74,91 @@ def _dense(name: str, A: pylops.LinearOperator, weights: NDArray | None) -> Row:
         "noise_variance": _rms(post.noise_variance(), np.diag(C) - DAMP**2 * np.vecdot(C, C)),
         "log det, for each unknown": abs(post.logdet() + np.linalg.slogdet(C)[1]) / len(C),
     }
+
+
+class Smoother:
+    """Second differences along each axis, of `counts` cubic splines or else of the samples, with a fifth missing."""
+
+    def __init__(self, shape: tuple[int, ...], counts: tuple[int, ...] | None) -> None:
+        rng = np.random.default_rng(0)
+        self.dims = counts or shape
+        self.name = "×".join(map(str, shape)) + (f", {'×'.join(map(str, counts))} splines" if counts else ", Whittaker")
+        self.bases = list(map(_splines, shape, counts)) if counts else list(map(sp.eye_array, shape))
+        self.A = kp.KroneckerSum([self.bases]) if counts else pylops.Identity(shape)
+        self.weights = (rng.random(shape) > 0.2) / NOISE**2
+        waves = [np.sin(np.arange(size) / min(size, 500) * (4 + 6 * axis)) for axis, size in enumerate(shape)]
+        self.b = reduce(np.multiply.outer, waves) + NOISE * rng.standard_normal(shape)
+        self.differences = [sp.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(n - 2, n)) for n in self.dims]
+        units = list(map(sp.eye_array, self.dims))
+        self.terms = [[*units[:axis], D, *units[axis + 1 :]] for axis, D in enumerate(self.differences)]
+
+    def posterior(self, damps: NDArray) -> Any:
+        L = [kp.KroneckerSum([(damp * F, *rest)]) for damp, (F, *rest) in zip(damps, self.terms, strict=True)]
+        return kp.posterior(self.A, 1.0, regularizer=L, weights=self.weights)
+
+    def matrices(self) -> tuple[sp.csr_array, NDArray, list[sp.csr_array]]:
+        """Return A, the dense AᵀWA, and each axis's LᵀL."""
+        A, *blocks = (sp.csr_array(reduce(sp.kron, term)) for term in [self.bases, *self.terms])
+        return A, (A.T @ (A * self.weights.reshape(-1, 1))).toarray(), [L.T @ L for L in blocks]
+
+
+def _splines(size: int, count: int) -> sp.csr_array:
+    knots = np.arange(-3, count + 1) / (count - 3)
+    return interpolate.BSpline.design_matrix(np.linspace(0, 1, size), knots, 3, extrapolate=True)
+
+
+def _exact(run: Run, shape: tuple[int, ...], counts: tuple[int, ...] | None) -> Row:
+    """The others are timed for less: the dense inverse gives no variances of the fit, and pybaselines none at all."""
+    model = Smoother(shape, counts)
+    run.progress(model.name)
+
+    def ours() -> tuple[NDArray, NDArray, float]:
+        post = model.posterior(np.full(len(shape), SMOOTHING))
+        return post.variance(), post.variance(of=model.A), post.freedom()
+
+    def dense() -> tuple[NDArray, float]:
+        _, data, penalties = model.matrices()
+        inverse = linalg.inv(data + SMOOTHING**2 * sum(penalties))
+        return inverse.diagonal(), np.sum(inverse * data)
+
+    seconds, (variances, _, freedom) = timed(ours)
+    row: Row = {"smoother": model.name, "seconds": seconds, "degrees of freedom": freedom}
+    if math.prod(model.dims) <= MOST_DENSE:
+        row["dense inverse, seconds"], (exact, trace) = timed(dense)
+        row["largest relative error"] = max(np.abs(variances.ravel() / exact - 1).max(), abs(freedom / trace - 1))
+    if len(shape) == 2 and not counts:  # It keeps a few eigenvectors of each axis's penalty.
+        options = {"weights": model.weights, "max_iter": 0, "num_eigens": np.minimum(shape, EIGENVECTORS)}
+        fit = pybaselines.Baseline2D(check_finite=False).asls
+        row["pybaselines, seconds"], (_, found) = timed(fit, model.b, SMOOTHING**2, return_dof=True, **options)
+        row["its error in the freedom"] = abs(found["dof"].sum() / freedom - 1)
+    return row
+
+
+def _reml(run: Run, shape: tuple[int, ...], counts: tuple[int, ...] | None) -> Row:
+    model = Smoother(shape, counts)
+    run.progress(f"REML, {model.name}")
+    search = partial(optimize.minimize, x0=np.ones(len(shape)), method="L-BFGS-B", options={"eps": 1e-5})
+
+    def dense() -> optimize.OptimizeResult:
+        A, data, penalties = model.matrices()
+        rhs = A.T @ (model.weights * model.b).ravel()
+        spectra = [np.pad(linalg.svdvals(D.toarray()) ** 2, (0, 2)) for D in model.differences]
+
+        def loss(logs: NDArray) -> float:
+            squares = np.exp(2 * logs)
+            factor = linalg.cho_factor(data + sum(map(lambda S, square: square * S, penalties, squares)))
+            values = reduce(np.add.outer, map(np.multiply, squares, spectra))
+            misfit = np.sum(model.weights * model.b**2) - rhs @ linalg.cho_solve(factor, rhs)
+            return np.log(factor[0].diagonal()).sum() + (misfit - np.log(values[values > 0]).sum()) / 2
+
+        return search(loss)
+
+    seconds, fit = timed(search, lambda logs: -model.posterior(np.exp(logs)).log_evidence(model.b))
+    row: Row = {"smoother": model.name, "seconds": seconds, "evaluations": fit.nfev}
+    if math.prod(model.dims) <= MOST_DENSE:
+        row["dense formula, seconds"], theirs = timed(dense)
+        row["difference in log damp"] = np.abs(fit.x - theirs.x).max()
+    return row
 
 
 def _cost(run: Run, name: str, psf: NDArray, boundary: str, size: int) -> Row:

@@ -15,13 +15,14 @@ from kronprec._util.bands import LEAST_BLOCK, banded_qr, extents, inverse_bands,
 from kronprec._util.checks import Shape
 from kronprec._util.memory import fits
 from kronprec._util.random import generator
-from kronprec._util.scaling import scaled
+from kronprec._util.scaling import scaled, squared
 from kronprec._util.threads import norm
 from kronprec.inversion.variance_map import summed_squares
 from kronprec.operators.base import Operator, flatten
+from kronprec.operators.contraction import weighted_block
 from kronprec.operators.products import Term, dense
 from kronprec.preconditioners.banded import bands_of, narrowest
-from kronprec.preconditioners.cholesky import BandedTriangle, DenseTriangle, Triangle
+from kronprec.preconditioners.cholesky import BandedTriangle
 from kronprec.structure.entries import (
     RowTensor,
     count_entries,
@@ -50,8 +51,6 @@ _CHOLESKY_ERROR = 1e-7
 _SINGULAR_ERROR = 1e-3
 #: The random vectors that estimate that error. Four fall short by a factor of 100 once in 5000 times.
 _PROBES = 4
-#: A variance is summed from N⁻¹'s entries only if it is at least this share of the terms, so that it keeps its digits.
-_LEAST_SHARE = 1e-6
 #: A solve with a band takes about as long, for each entry, as this many units of work in Takahashi's recurrence.
 _SOLVE_WORK = 4
 #: A batch of solves holds about this many numbers.
@@ -59,6 +58,27 @@ _BATCH_ENTRIES = 2**19
 #: The steps of iterative refinement after a solve. Each multiplies the error by at most `_SINGULAR_ERROR`.
 _REFINEMENTS = 2
 _EPS = float(np.finfo(np.float64).eps)
+
+
+@dataclass(frozen=True)
+class DenseFactor:
+    """A lower triangle C. Unlike a preconditioner's, it is not inverted, which would take as long again."""
+
+    lower: NDArray
+
+    @property
+    def log_det(self) -> float:
+        return float(np.log(self.lower.diagonal().real).sum())
+
+    def solve(self, rows: NDArray, adjoint: bool) -> NDArray:
+        """Divide each row by C or by Cᴴ."""
+        return linalg.solve_triangular(self.lower, rows.T, "C" if adjoint else "N", lower=True, check_finite=False).T
+
+    def inverse(self) -> NDArray:
+        return linalg.get_lapack_funcs("trtri", (self.lower,))(self.lower, lower=True)[0]
+
+
+Triangle = DenseFactor | BandedTriangle
 
 
 @dataclass(frozen=True)
@@ -93,7 +113,7 @@ class Gram:
         """
         with suppress(np.linalg.LinAlgError):
             C = self._cholesky()
-            if self.rounding * self._condition(C) ** 2 < _CHOLESKY_ERROR:
+            if self._condition(C) < math.sqrt(_CHOLESKY_ERROR / self.rounding):
                 return C
         with suppress(np.linalg.LinAlgError):
             C = self.orthogonal_factor()
@@ -104,7 +124,7 @@ class Gram:
     def _cholesky(self) -> Triangle:
         order = self._band[1]
         if order is None:
-            return _inverted(linalg.cholesky(dense(self.matrix), lower=True, check_finite=False))
+            return DenseFactor(linalg.cholesky(dense(self.matrix), lower=True, check_finite=False))
         lower = sp.tril(self.matrix[order][:, order], format="coo")
         if not lower.nnz:
             raise np.linalg.LinAlgError("the matrix is zero")
@@ -119,7 +139,7 @@ class Gram:
             raise np.linalg.LinAlgError("a pivot is zero")
         if order is not None:
             return BandedTriangle(bands, order)
-        return _inverted(sp.dia_array((bands, -np.arange(len(bands))), self.matrix.shape).toarray())
+        return DenseFactor(sp.dia_array((bands, -np.arange(len(bands))), self.matrix.shape).toarray())
 
     def _condition(self, C: Triangle) -> float:
         """Estimate ``‖C⁻¹D‖`` in Frobenius' norm, where D holds the norms of A's columns. It has no units.
@@ -130,12 +150,7 @@ class Gram:
         sizes = np.sqrt(self.matrix.diagonal().real)
         with np.errstate(all="ignore"):
             solved = C.solve(sizes * generator().standard_normal((_PROBES, len(sizes))), adjoint=False)
-            return np.linalg.norm(solved) / math.sqrt(_PROBES)  # type: ignore[return-value]
-
-
-def _inverted(lower: NDArray) -> DenseTriangle:
-    trtri = linalg.get_lapack_funcs("trtri", (lower,))
-    return DenseTriangle(trtri(lower, lower=True, overwrite_c=True)[0])
+            return float(np.linalg.norm(solved)) / math.sqrt(_PROBES)
 
 
 def divide(C: Triangle, rows: NDArray) -> NDArray:
@@ -177,7 +192,7 @@ class FactoredForm:
         elif size <= MOST_DENSE:
             data, rounding = _dense_gram(terms, W, N)
             root = L if is_sparse([(L,)]) else L.toarray()
-            gram = Gram(data + dense(root.conj().T @ root), rows, N.dims, rounding)
+            gram = Gram(data + root.conj().T @ root, rows, N.dims, rounding)
         else:
             return None
         return cls(N, gram, L) if gram.work <= MOST_WORK and fits(gram.nbytes) else None
@@ -221,18 +236,18 @@ class FactoredForm:
         """Return ``diag(B N⁻¹ Bᴴ)``, where None is the identity; or None if that would take too long."""
         C = self._C
         if B is None:
-            if isinstance(C, DenseTriangle):
-                return squared_rows(C.inverse.array.T)
-            return inverse_diagonal(C.bands)[self._places]
-        terms = exact_terms(B, self.N.dims) if isinstance(C, BandedTriangle) else None
-        if terms is None or not isinstance(C, BandedTriangle):
+            return self._diagonal
+        terms = exact_terms(B, self.N.dims)
+        if terms is None:
             return self._by_products(B)
-        if len(terms[0]) > 1 and count_entries(terms) > C.bands.size and is_sparse(terms):
-            found = self._by_axes(RowTensor(terms), C.bands)
-            if found is not None:
-                return found
-        is_large = len(terms[0]) > 1 and not is_sparse(terms)
-        return self._by_products(B) if is_large else self._by_rows(expanded(terms), C)
+        # Taking one axis at a time is worth its set-up if B is large beside the factor.
+        is_large = B.shape[0] > B.shape[1] if isinstance(C, DenseFactor) else count_entries(terms) > C.bands.size
+        found = self._by_axes(RowTensor(terms)) if is_large and RowTensor.suits(terms) else None
+        if found is not None:
+            return found
+        if isinstance(C, BandedTriangle) and (len(terms[0]) == 1 or is_sparse(terms)):
+            return self._by_rows(expanded(terms), C)
+        return self._by_products(B)
 
     def noise_variance(self, B: Operator | None) -> NDArray:
         """Return ``diag(B N⁻¹ KᴴK N⁻¹ Bᴴ)``, which takes a solve for each row of B."""
@@ -242,24 +257,41 @@ class FactoredForm:
         return np.concatenate([squared_rows(self.N.K.apply_flat(self.solve(Z))) for Z in rows])
 
     @cached_property
+    def _diagonal(self) -> NDArray:
+        C = self._C
+        return squared_rows(C.inverse().T) if isinstance(C, DenseFactor) else inverse_diagonal(C.bands)[self._places]
+
+    @cached_property
     def _places(self) -> NDArray:
         """Where each unknown stands in the band."""
         assert isinstance(self._C, BandedTriangle)
         assert self._C.order is not None
         return np.argsort(self._C.order)
 
-    def _by_axes(self, tensor: RowTensor, bands: NDArray) -> NDArray | None:
-        """Sum the variances from the band of N⁻¹, unless that is too wide or the sums cancel."""
-        width = tensor.span(self._places)
-        if width > max(2 * len(bands), LEAST_BLOCK):
+    def _by_axes(self, tensor: RowTensor) -> NDArray | None:
+        """Sum the variances from the entries of N⁻¹, unless those lie far outside the band or the sums cancel."""
+        C = self._C
+        if isinstance(C, DenseFactor):
+            root = C.inverse()
+            Z = root.conj().T @ root
+            return tensor.diagonal(lambda i, j: Z[i, j])
+        places = self._places
+        width = tensor.span(places)
+        if width > max(2 * len(C.bands), LEAST_BLOCK):
             return None
-        inverse = inverse_bands(bands, width)
-        variances = tensor.diagonal(inverse, self._places)
-        bound = tensor.bound(np.sqrt(inverse[0, self._places].real))
-        return variances if np.all(variances >= _LEAST_SHARE * bound) else None
+        bands = inverse_bands(C.bands, width)
+
+        def entries(i: NDArray, j: NDArray) -> NDArray:
+            below = places[i] - places[j]
+            lower = bands[np.abs(below), np.minimum(places[i], places[j])]
+            return np.where(below < 0, lower.conj(), lower)
+
+        return tensor.diagonal(entries)
 
     def _by_rows(self, B: sp.csr_array, C: BandedTriangle) -> NDArray | None:
         """Take B's short rows by the recurrence, and each long one by a solve, divided so as to take least work."""
+        if np.diff(B.indptr).max() <= 1:
+            return squared(B) @ self._diagonal
         size = B.shape[1]
         filled = np.flatnonzero(np.diff(B.indptr))
         rows = B[filled][:, C.order]
@@ -290,7 +322,10 @@ class FactoredForm:
         units = self._unit_vectors(min(B.shape), max(B.shape))
         if rows < columns:
             return np.concatenate([squared_rows(C.solve(B.apply_flat(E, adjoint=True), adjoint=False)) for E in units])
-        return summed_squares(B.apply_flat(C.solve(E, adjoint=True)) for E in units)
+        if isinstance(C, BandedTriangle):
+            return summed_squares(B.apply_flat(C.solve(E, adjoint=True)) for E in units)
+        batches = np.array_split(C.inverse(), min(1 + columns * rows // _BATCH_ENTRIES, columns))
+        return summed_squares(B.apply_flat(part.conj()) for part in batches)
 
     @staticmethod
     def _unit_vectors(size: int, longest: int) -> Iterator[NDArray]:
@@ -300,7 +335,13 @@ class FactoredForm:
 
 def _dense_gram(terms: list[Term] | None, weights: NDArray, N: Normal) -> tuple[NDArray, float]:
     """Return KᴴWK as a dense matrix, and the relative error of its entries."""
-    if terms is None or len(terms) > 1 or len(terms[0]) > 1:
-        return by_columns(N.data_product, N.dims, max(N.K.shape)), float(np.finfo(formed_in(N)).eps)
-    A = scaled(terms[0][0], np.sqrt(weights), None)
-    return dense(A.conj().T @ A), _EPS
+    term = terms[0] if terms and len(terms) == 1 else ()
+    if len(term) == 1:
+        A = scaled(term[0], np.sqrt(weights), None)
+        return dense(A.conj().T @ A), _EPS
+    if term and all(F.dtype.kind == "f" for F in term):
+        factors = tuple(map(dense, term))
+        dimsd, dims = zip(*(F.shape for F in factors), strict=True)
+        pixels = np.unravel_index(np.arange(N.K.shape[1]), dims)
+        return weighted_block(factors, weights.reshape(dimsd), factors, pixels, pixels), _EPS
+    return by_columns(N.data_product, N.dims, max(N.K.shape)), float(np.finfo(formed_in(N)).eps)

@@ -206,6 +206,12 @@ class Posterior(Operator, kind="posterior"):
     def _sampled_form(self) -> SampledForm:
         return SampledForm(self._variables.N, self._solved_weights, self._N)
 
+    def _sampler(self, form: FactoredForm | SampledForm | None) -> SampledForm:
+        """Return the sampled form, which solves by this one's factor if it has one."""
+        if isinstance(form, FactoredForm):
+            return SampledForm(self._variables.N, self._solved_weights, self._N, form)
+        return self._sampled_form
+
     def _exact_forms(self) -> Iterator[DiagonalForm | FactoredForm]:
         if self._diagonal_form:
             yield self._diagonal_form
@@ -281,7 +287,9 @@ class Posterior(Operator, kind="posterior"):
         B, dims = self._outputs(of)
         self._sampled_form.check_room("A map of variances", 0, "take a smaller piece")
         found = _first(form.variance(B) for form in self._exact_forms())
-        return _as_map(self._sampled_form.variance(B, rtol, seed) if found is None else found, dims)
+        if found is None:
+            found = self._sampler(self._factored_form).variance(B, rtol, seed)
+        return _as_map(found, dims)
 
     def freedom(self, *, rtol: float = 0.01, seed: Seed = 0) -> float:
         """Return the fit's effective degrees of freedom, ``trace(N⁻¹ AᴴWA)``.
@@ -316,7 +324,7 @@ class Posterior(Operator, kind="posterior"):
             return found
         leverages = _first(form.variance(self._variables.N.K) for form in self._exact_forms())
         if leverages is None:
-            return self._sampled_form.freedom(rtol, seed)
+            return self._sampler(self._factored_form).freedom(rtol, seed)
         weights = self._solved_weights
         return float(leverages.sum() if weights is None else weights.ravel() @ leverages.ravel())
 
@@ -362,7 +370,7 @@ class Posterior(Operator, kind="posterior"):
         """
         check.share("rtol", rtol)
         B, dims = self._outputs(None)
-        return _as_map(self._sampled_form.noise_variance(B, colour, rtol, seed, progress), dims)
+        return _as_map(self._sampler(self._solver).noise_variance(B, colour, rtol, seed, progress), dims)
 
     def sample(self, count: int, seed: Seed = None) -> NDArray:
         """Return random draws from ``Normal(0, N⁻¹)``. Add the solution to each, to get a posterior sample.

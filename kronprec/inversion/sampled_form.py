@@ -1,4 +1,4 @@
-"""Inference for any N, by iterative solves: variances and traces from random draws."""
+"""Inference for any N, by solves: variances and traces from random draws."""
 
 import math
 import warnings
@@ -15,6 +15,7 @@ from kronprec._util.threads import norm
 from kronprec.inversion import variance_map
 from kronprec.inversion.determinant import Seed
 from kronprec.inversion.engine import Engine, minimize
+from kronprec.inversion.factored_form import FactoredForm
 from kronprec.inversion.plan import outline
 from kronprec.operators.base import Operator, flatten
 from kronprec.preconditioners.base import Preconditioner
@@ -50,10 +51,13 @@ Rows = TypeVar("Rows", NDArray, range)
 
 
 class SampledForm:
-    """N⁻¹ by solves, which all share one set-up."""
+    """N⁻¹ by solves, which all share one set-up. They are iterative, unless a `factor` is given."""
 
-    def __init__(self, unweighted: Normal, weights: NDArray | None, N: Normal) -> None:
+    def __init__(
+        self, unweighted: Normal, weights: NDArray | None, N: Normal, factor: FactoredForm | None = None
+    ) -> None:
         self.N = N
+        self._factor = factor
         self._batch_size = max(_BATCH_ENTRIES // max(N.K.shape), 1)
         #: The problem for one batch of draws, with no data.
         self.problem = InverseProblem(unweighted, np.broadcast_to(0.0, (self._batch_size, *N.dimsd)), weights)
@@ -71,6 +75,8 @@ class SampledForm:
         """Return N⁻¹ times a stack."""
         if not len(Z):
             return Z
+        if self._factor:
+            return self._factor.solve(Z)
         engine = self._engine(error)
         return np.concatenate([engine.solve_normal(part, error, error, "raise damp") for part in self.batches(Z)])
 

@@ -2,18 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from functools import reduce
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pylops
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from kronprec._util.bands import extents
 from kronprec._util.checks import Shape
 from kronprec._util.memory import check_room, fits
 from kronprec._util.random import generator
-from kronprec.operators.base import ROUNDINGS, Operator, as_operator
+from kronprec.operators.base import Operator
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import Matrix, Term, kron_apply, outer, sparse_kron, total
 from kronprec.structure.expression import declared_blur, is_patched, split
@@ -25,7 +25,13 @@ from kronprec.structure.response import MOST_NEIGHBOURS
 #: The bytes for each entry of a sparse matrix, with the copies that are made while it is built.
 ENTRY_BYTES = 40
 #: Terms are multiplied out up to this many entries. More take seconds, and suggest that the result is not sparse.
-_MOST_ENTRIES = 2**25
+_MOST_ENTRIES = 2**26
+#: A sparse Gram matrix is summed from at most this many products of two entries, which take a few seconds.
+_MOST_PAIRS = 2**30
+#: A probe's products agree to this many roundings. More would let small entries be dropped.
+_PROBE_ROUNDINGS = 64
+#: A sum keeps enough digits if it is at least this share of the most that its terms allow.
+_LEAST_SHARE = 1e-7
 #: The spacings of the lattices that are tried in turn. Each serves rows that span at most so many pixels on an axis.
 _PERIODS = (1, 2, 3, 4, 5, 7, 11, 21, 41, 129)
 
@@ -44,8 +50,10 @@ def exact_terms(A: Operator, dims: Shape) -> list[Term] | None:
     inner = getattr(A, "wrapped", A)
     if type(inner) is pylops.Identity and A.shape[0] == A.shape[1] and not is_patched(inner):
         return [tuple(map(eye, dims))]
-    if declared_blur(A) is not None and len(dims) > 1:
-        return None  # Its products by FFT are far cheaper than any work on its entries.
+    blur = declared_blur(A)
+    if blur is not None:  # On an image, its products by FFT are far cheaper than any work on its entries.
+        is_short = len(blur.dims) == 1 and blur.kernel.size**2 * A.shape[0] <= _MOST_PAIRS
+        return [(_in_double(sp.csr_array(blur.tosparse())),)] if is_short else None
     top = split(A)
     if top.kind not in ("product", "sum", "stack", "kronecker") or is_patched(inner):
         matrix = _probed(A, dims)
@@ -136,7 +144,7 @@ def _lone_entries(A: Operator, columns: NDArray) -> tuple[NDArray, ...]:
     values, ramp, check = (A.apply_flat(probe[None])[0] for probe in probes)
     places = np.divide(ramp, values, out=np.zeros_like(ramp), where=values != 0).real
     found = columns[np.rint(places.clip(0, len(columns) - 1)).astype(int)]
-    rounding = ROUNDINGS * np.finfo(A.dtype).eps
+    rounding = _PROBE_ROUNDINGS * np.finfo(A.dtype).eps
     misses = np.abs(check - values * probes[2, found])
     if not np.all(misses <= rounding * np.abs(values).max()):
         return ()
@@ -155,12 +163,25 @@ def count_entries(terms: list[Term]) -> int:
 
 
 def is_sparse(terms: list[Term]) -> bool:
-    """Tell whether their Gram matrix is cheaper to form entry by entry than as a dense matrix."""
+    """Tell whether their Gram matrix is sure to be sparse, and cheap to form entry by entry."""
     size = math.prod(columns for _, columns in _shapes(terms))
-    longest_row = max(math.prod(int(_row_counts(F).max(initial=0)) for F in term) for term in terms)
-    pairs = max(np.square(_row_counts(F), dtype=float).sum() for term in terms for F in term)
-    has_room = fits(ENTRY_BYTES * size * longest_row) and (len(terms[0]) == 1 or fits(ENTRY_BYTES * pairs))
-    return has_room and longest_row**2 <= max(size, MOST_NEIGHBOURS) * MOST_NEIGHBOURS / 8 and 2 * longest_row <= size
+    if len(terms[0]) > 1 and not RowTensor.suits(terms):
+        return False
+    entries = max(math.prod(map(_gram_entries, term)) for term in terms)
+    return entries <= min(size**2 / 2, max(_MOST_ENTRIES, MOST_NEIGHBOURS * size)) and fits(ENTRY_BYTES * entries)
+
+
+def _count_pairs(A: Matrix) -> float:
+    return float(np.square(_row_counts(A), dtype=float).sum())
+
+
+def _gram_entries(A: Matrix) -> float:
+    """Return a bound on the entries of AᴴA; or infinity, if its rows hold too many pairs of entries."""
+    pairs = _count_pairs(A)
+    if pairs > _MOST_PAIRS:
+        return math.inf
+    first, last = extents(sp.csr_array(A)[np.flatnonzero(_row_counts(A))])
+    return min(pairs, A.shape[1] * min(2.0 * (last - first).max(initial=0) + 1, A.shape[1]))
 
 
 def expanded(terms: list[Term]) -> sp.csr_array:
@@ -186,7 +207,7 @@ def sparse_matrix(A: Operator, dims: Shape, most_columns: int) -> sp.csr_array |
 def penalty_matrix(L: Penalty, most_columns: int) -> sp.csr_array | None:
     """Return L's matrix, as `sparse_matrix` does."""
     if isinstance(L, Custom):
-        return sparse_matrix(as_operator(L.L), L.dims, most_columns)
+        return sparse_matrix(L.L, L.dims, most_columns)
     blocks = [sp.csr_array((0, math.prod(L.dims)))]
     if not isinstance(L, Blend):
         return sp.vstack(blocks + list(map(expanded, L.squares)), "csr")
@@ -207,6 +228,12 @@ class RowTensor:
     def __init__(self, terms: list[Term]) -> None:
         self._terms = [tuple(map(sp.csr_array, term)) for term in terms]
         self._dimsd, self._dims = zip(*_shapes(terms), strict=True)
+
+    @staticmethod
+    def suits(terms: list[Term]) -> bool:
+        """Tell whether they have several axes, and whether each axis's products fit."""
+        pairs = max(_count_pairs(F) for term in terms for F in term)
+        return len(terms[0]) > 1 and pairs <= _MOST_ENTRIES and fits(2 * ENTRY_BYTES * pairs)
 
     def _pairs(self) -> Iterator[tuple[tuple[Matrix, ...], NDArray, NDArray]]:
         """Yield for each pair of terms the axes' products, and the two columns of S that each product combines."""
@@ -233,19 +260,15 @@ class RowTensor:
         """Return how far apart two entries of a row can be, if the columns are moved to these places."""
         return max((int(np.abs(places[i] - places[j]).max()) for _, i, j in self._pairs()), default=0)
 
-    def diagonal(self, bands: NDArray, places: NDArray) -> NDArray:
-        """Return ``diag(S Z Sᴴ)``, given the lower bands of a Hermitian Z whose columns are in these places."""
+    def diagonal(self, entries: Callable[[NDArray, NDArray], NDArray]) -> NDArray | None:
+        """Return ``diag(S Z Sᴴ)``, where ``entries(i, j)`` gives those of a definite Z; or None if the sums cancel."""
         diagonal = np.zeros(self._dimsd)
         for products, first, second in self._pairs():
-            below = places[first] - places[second]
-            Z = bands[np.abs(below), np.minimum(places[first], places[second])]
-            diagonal += kron_apply(products, np.where(below < 0, Z.conj(), Z)).real
-        return diagonal.ravel()
-
-    def bound(self, deviations: NDArray) -> NDArray:
-        """Return the largest ``diag(S Z Sᴴ)`` that these roots of Z's diagonal allow."""
-        image = deviations.reshape(self._dims)
-        return reduce(np.add, (kron_apply(list(map(abs, term)), image) for term in self._terms)).ravel() ** 2
+            diagonal += kron_apply(products, entries(first, second)).real
+        pixels = np.arange(math.prod(self._dims)).reshape(self._dims)
+        deviations = np.sqrt(entries(pixels, pixels).real)
+        bound = total(kron_apply(list(map(abs, term)), deviations) for term in self._terms) ** 2
+        return diagonal.ravel() if np.all(diagonal >= _LEAST_SHARE * bound) else None
 
 
 def _row_products(A: sp.csr_array, B: sp.csr_array) -> tuple[sp.csr_array, NDArray, NDArray]:

@@ -96,12 +96,14 @@ def test_splines_are_exact_in_any_units(shape, dims, unit, rng, no_iteration):
         assert_allclose(post.variance(of=B), diagonal(mixed, Z), rtol=1e-7, atol=1e-300)
 
 
-def test_a_large_design_is_never_formed(rng, monkeypatch, no_iteration):
-    dims, left, right = (9, 30), basis(rng.random(60), 9), basis(rng.random(80), 30)
+@pytest.mark.parametrize("dims", [(9, 30), (6, 7)], ids=["banded", "dense"])
+def test_a_large_design_is_never_formed(dims, rng, monkeypatch, no_iteration):
+    left, right = basis(rng.random(60), dims[0]), basis(rng.random(80), dims[1])
     terms = [(left, right), (left[::-1], 0.3 * right)]
     K, weights = kp.KroneckerSum(terms), rng.random((60, 80))
     A = sum(map(kron, terms))
     monkeypatch.setattr(factored_form, "expanded", None)
+    monkeypatch.setattr(factored_form.FactoredForm, "_by_products", None)
     found = kp.posterior(K, 0.5, weights=weights).variance(of=K)
     assert_allclose(found.ravel(), diagonal(A, covariance_of(A, weights, 0.5 * np.eye(math.prod(dims)))), rtol=1e-9)
 
@@ -165,6 +167,27 @@ def test_a_stiff_smoother_keeps_its_digits(order, damp, rng, no_iteration):
     seen = weights[weights > 0]
     constant = np.log(seen).sum() - (len(seen) - order) * np.log(2 * np.pi)
     assert post.log_evidence(b) == pytest.approx((constant + prior - rest - weights @ b**2) / 2, abs=1e-5)
+
+
+def test_the_roughness_of_a_stiff_fit_does_not_cancel(rng, no_iteration):
+    dims, damp = (9, 40), 1e6
+    terms = axis_terms(dims, (2, 2), (1.0, 1.0))
+    weights, L = rng.random(dims), np.vstack(list(map(kron, terms)))
+    post = kp.posterior(pylops.Identity(dims), damp, regularizer=sp.csr_array(L), weights=weights)
+    Q = np.linalg.qr(np.vstack([damp * L, np.diag(np.sqrt(weights).ravel())])).Q
+    expected = np.sum(Q[: 7 * 40] ** 2, axis=1).reshape(7, 40) / damp**2
+    B = kp.KroneckerSum([(sp.vstack([terms[0][0]] * 12), terms[0][1])])
+    assert_allclose(post.variance(of=B), np.tile(expected, (12, 1)), rtol=1e-6)
+
+
+def test_draws_use_the_factor_for_an_operator_that_is_not_local(rng, monkeypatch, no_iteration):
+    size = 400
+    weights, L = rng.random(size), differences(size, 1)
+    post = kp.posterior(pylops.Identity(size), 0.5, regularizer=L, weights=weights)
+    monkeypatch.setattr(factored_form, "MOST_WORK", 0)
+    B = np.linalg.qr(rng.standard_normal((size, size))).Q
+    expected = diagonal(B, covariance_of(np.eye(size), weights, 0.5 * L.toarray()))
+    assert 1e-3 < np.sqrt(np.mean((np.sqrt(post.variance(of=opaque(B)) / expected) - 1) ** 2)) < 0.06
 
 
 def penalties():
