@@ -126,9 +126,9 @@ def _exact(run: Run, shape: tuple[int, ...], counts: tuple[int, ...] | None) -> 
     if math.prod(model.dims) <= MOST_DENSE:
         row["dense inverse, seconds"], (exact, trace) = timed(dense)
         row["largest relative error"] = max(np.abs(variances.ravel() / exact - 1).max(), abs(freedom / trace - 1))
-    if len(shape) == 2 and not counts:  # It keeps a few eigenvectors of each axis's penalty.
-        options = {"weights": model.weights, "max_iter": 0, "num_eigens": np.minimum(shape, EIGENVECTORS)}
-        fit = pybaselines.Baseline2D(check_finite=False).asls
+    if len(shape) == 2 and not counts:  # It keeps some eigenvectors of each axis, and here does not reweight.
+        options = {"weights": model.weights, "tol": np.inf, "num_eigens": np.minimum(shape, EIGENVECTORS)}
+        fit = partial(quietly, pybaselines.Baseline2D(check_finite=False).asls)
         row["pybaselines, seconds"], (_, found) = timed(fit, model.b, SMOOTHING**2, return_dof=True, **options)
         row["its error in the freedom"] = abs(found["dof"].sum() / freedom - 1)
     return row

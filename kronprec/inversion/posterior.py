@@ -240,6 +240,9 @@ class Posterior(Operator, kind="posterior"):
 
     @property
     def _has_quick_factor(self) -> bool:
+        size = self._N.K.shape[1]
+        if size * (size // max(self._N.dims)) ** 2 > _QUICK_WORK:  # A grid's band is mostly as wide as a cross-section.
+            return False
         return self._factorization is not None and self._factorization.work <= _QUICK_WORK
 
     @cached_property

@@ -13,7 +13,7 @@ from kronprec._util.bands import extents
 from kronprec._util.checks import Shape
 from kronprec._util.memory import check_room, fits
 from kronprec._util.random import generator
-from kronprec.operators.base import Operator
+from kronprec.operators.base import OPERATORS, Operator, as_operator
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import Matrix, Term, kron_apply, outer, sparse_kron, total
 from kronprec.structure.expression import declared_blur, is_patched, split
@@ -45,8 +45,9 @@ def exact_terms(A: Operator, dims: Shape) -> list[Term] | None:
     matrix = explicit(A)
     if matrix is not None:
         return [(_in_double(matrix),)]
-    if isinstance(A, KroneckerSum) and not any(hasattr(F, "matvec") for term in A.factors for F in term):
-        return [tuple(map(_in_double, term)) for term in A.factors]
+    if isinstance(A, KroneckerSum):
+        products = [tuple(map(_factor_entries, term)) for term in A.factors]
+        return None if any(F is None for term in products for F in term) else products
     inner = getattr(A, "wrapped", A)
     if type(inner) is pylops.Identity and A.shape[0] == A.shape[1] and not is_patched(inner):
         return [tuple(map(eye, dims))]
@@ -76,6 +77,10 @@ def exact_terms(A: Operator, dims: Shape) -> list[Term] | None:
 
 def _in_double(A: Matrix) -> Matrix:
     return A.astype(np.result_type(A.dtype, np.float64), copy=False)
+
+
+def _factor_entries(F: Matrix | Operator) -> Matrix | None:
+    return sparse_matrix(as_operator(F), F.shape[1:], 0) if isinstance(F, OPERATORS) else _in_double(F)
 
 
 def _shapes(terms: list[Term]) -> list[Shape]:
