@@ -13,9 +13,8 @@ from kronprec._util.random import generator
 from kronprec._util.threads import norm
 from kronprec.operators.base import Operator
 from kronprec.operators.products import in_basis, kron_apply, total
-from kronprec.preconditioners.base import (
-    Preconditioner,
-)
+from kronprec.preconditioners.base import Preconditioner, Target, Traits
+from kronprec.preconditioners.bases import KroneckerBasis
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
 from kronprec.preconditioners.select import has_basis
 from kronprec.preconditioners.spectral import SpectralPreconditioner
@@ -55,7 +54,7 @@ class DiagonalForm:
 
     @classmethod
     def find(cls, N: Normal) -> "DiagonalForm | None":
-        """Return it if the Fourier modes, the cosines or a Kronecker product diagonalise N."""
+        """Return it if the pixels, the Fourier modes, the cosines or a Kronecker product diagonalise N."""
         build = _candidate(N)
         if build is None:
             return None
@@ -135,7 +134,16 @@ def _candidate(N: Normal) -> Callable[[Normal], SpectralPreconditioner] | None:
         return cosine_preconditioner
     if is_invariant and N.boundary == "periodic" and N.penalty.name in ("identity", "custom"):
         return CirculantPreconditioner.of
+    if N.floor and N.penalty.name == "identity" and N.data.parts and not N.data.convolves:
+        return _pixels
     if len(N.dims) == 1 or not (has_basis(N) and N.data.separable):
         return None
     inseparable = N.blurs and any(len(each.terms) > 1 for each in N.data.summands(2, _EXACT))
     return None if inseparable else fast_diagonalization
+
+
+def _pixels(N: Normal) -> SpectralPreconditioner:
+    """Return the inverse of a diagonal N."""
+    basis = KroneckerBasis(N.dims, [None] * len(N.dims))
+    diagonal = N.product(np.ones((1, *N.dims)))[0].real
+    return SpectralPreconditioner(Target.of(N), Traits("DiagonalPreconditioner", "exact"), basis, 1 / diagonal)

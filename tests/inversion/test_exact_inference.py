@@ -317,3 +317,11 @@ def test_bad_input_is_named():
         post.variance(of=np.full((2, 180), np.nan))
     with pytest.raises(ValueError, match="rtol"):
         post.freedom(rtol=0)
+
+
+def test_a_diagonal_n_needs_no_factor(rng, monkeypatch, no_iteration):
+    monkeypatch.setattr(factored_form, "MOST_WORK", 0)
+    weights = rng.random((7, 9)) * (rng.random((7, 9)) > 0.3)
+    post = kp.posterior(pylops.Identity((7, 9)), 0.5, weights=weights)
+    assert_allclose(post.variance(), 1 / (weights + 0.25))
+    assert post.freedom() == pytest.approx(np.sum(weights / (weights + 0.25)))

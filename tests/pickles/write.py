@@ -148,6 +148,8 @@ def numbers(thing):
         value = getattr(thing, name, ())
         if name == "preconditioner" and hasattr(thing, "converged"):  # A solution's is not stored.
             continue
+        if name == "freedom" and callable(value):  # A posterior computes it on request.
+            continue
         if name == "factors":
             found += [A.toarray() if sp.issparse(A) else A for term in value for A in term]
         elif hasattr(value, "matvec") or hasattr(value, "converged"):
