@@ -18,12 +18,7 @@ from kronprec._util.threads import inners
 from kronprec.inversion.diagonal_form import inverts
 from kronprec.operators.base import flatten
 from kronprec.preconditioners.adaptive import final_successor
-from kronprec.preconditioners.base import (
-    Preconditioner,
-    is_identity,
-    no_preconditioner,
-    resolved,
-)
+from kronprec.preconditioners.base import Preconditioner, is_identity, no_preconditioner, resolved
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
 from kronprec.preconditioners.select import choose_preconditioner, has_basis, takes_corner
 from kronprec.preconditioners.transforms import cosine_preconditioner

@@ -14,7 +14,7 @@ from kronprec._util.random import generator
 from kronprec._util.threads import norm
 from kronprec.inversion.determinant import Seed, log_det, square_preconditioner
 from kronprec.inversion.diagonal_form import DiagonalForm
-from kronprec.inversion.factored_form import QUICK_DENSE, FactoredForm
+from kronprec.inversion.factored_form import MOST_WORK, QUICK_DENSE, FactoredForm
 from kronprec.inversion.objective import Objective, data_shape, image_weights, one_image
 from kronprec.inversion.pseudodeterminant import pseudodeterminant
 from kronprec.inversion.sampled_form import WORKING_IMAGES, CovarianceRoot, SampledForm
@@ -30,6 +30,8 @@ from kronprec.structure.weights import check_weights
 
 #: A factor that takes at most this much work is ready about as soon as an iterative solve is.
 _QUICK_WORK = 2**30
+#: A larger one is computed once a solve has taken this many steps in vain, which cost about as much.
+_TRIAL_STEPS = 100
 #: K annihilates a constant if it shrinks it to this share of ‖K‖, which is about the rounding of single precision.
 _LEAST_CONSTANT_GAIN = 1e-7
 
@@ -232,18 +234,19 @@ class Posterior(Operator, kind="posterior"):
             if gain <= _LEAST_CONSTANT_GAIN * N.norm:
                 raise ValueError(_SINGULAR)
             return self._sampled_form
-        if self._diagonal_form or (not self._has_quick_factor and self._sampled_form.is_definite()):
+        if self._diagonal_form or self._is_definite_by_a_solve():
             return self._sampled_form
         if not self._factored_form:  # A factor also serves a penalty that is too stiff for an iteration.
             raise ValueError(_SINGULAR)
         return self._factored_form
 
-    @property
-    def _has_quick_factor(self) -> bool:
+    def _is_definite_by_a_solve(self) -> bool:
+        """Tell whether a solve shows it. Where a factor can decide, the solve is cut short, or not tried at all."""
         size = self._N.K.shape[1]
-        if size * (size // max(self._N.dims)) ** 2 > _QUICK_WORK:  # A grid's band is mostly as wide as a cross-section.
-            return False
-        return self._factorization is not None and self._factorization.work <= _QUICK_WORK
+        cross_section = size // max(self._N.dims)  # A grid's band is mostly at least as wide.
+        if size * cross_section**2 > MOST_WORK or self._factorization is None:
+            return self._sampled_form.is_definite(None)
+        return self._factorization.work > _QUICK_WORK and self._sampled_form.is_definite(_TRIAL_STEPS)
 
     @cached_property
     def _determinant_preconditioner(self) -> Preconditioner:

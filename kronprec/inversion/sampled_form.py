@@ -193,14 +193,14 @@ class SampledForm:
         size = images * self.N.K.shape[1] * self.problem.dtype.itemsize
         check_room(what, outline(self.problem, Controls(), _EXPECTED_SOLVES).memory + size, remedy)
 
-    def is_definite(self) -> bool:
+    def is_definite(self, maxiter: int | None) -> bool:
         """Tell whether a solve shows a random vector to lie in N's range, as it would for no singular matrix."""
         N = self.N
         scaled, scales = equilibrated(N, None) or (N, 1.0)
         Z = generator().standard_normal((1, *N.dims))
         normal_rhs = (Z / scales).astype(np.result_type(self.problem.dtype, np.float64))
         with np.errstate(all="ignore"):
-            X = self._engine(None).solve(self.problem.with_normal_rhs(normal_rhs), Controls()).x / scales
+            X = self._engine(None).solve(self.problem.with_normal_rhs(normal_rhs), Controls(maxiter=maxiter)).x / scales
             is_solved = norm(scaled.product(X) - Z) < _RANGE_RESIDUAL * norm(Z)
             return is_solved and norm(X) * scaled.norm**2 < _SINGULAR_CONDITION * norm(Z)
 

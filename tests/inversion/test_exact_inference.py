@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import interpolate, linalg, optimize
 
 import kronprec as kp
-from kronprec.inversion import factored_form, pseudodeterminant, sampled_form
+from kronprec.inversion import factored_form, posterior, pseudodeterminant, sampled_form
 from tests.oracles import blur_matrix
 
 
@@ -301,6 +301,17 @@ def test_an_operator_that_is_linear_over_the_reals_only(rng, no_iteration):
     post = kp.posterior(F, 1.0, weights=weights)
     assert_allclose(post.variance(of=F), diagonal(A, Z))
     assert post.freedom() == pytest.approx(weights @ diagonal(A, Z))
+
+
+def test_a_factor_decides_what_a_short_solve_does_not(monkeypatch):
+    monkeypatch.setattr(posterior, "_QUICK_WORK", 0)
+    dims = (20, 23)
+    L = [kp.KroneckerSum([term]) for term in axis_terms(dims, (2, 2), (1.0, 1.0))]
+    weights = np.eye(*dims)
+    with pytest.raises(ValueError, match="does not fix the null space"):
+        kp.posterior(pylops.Identity(dims), 1.0, regularizer=L, weights=weights)
+    weights[3, 17] = 1
+    assert kp.posterior(pylops.Identity(dims), 1e7, regularizer=L, weights=weights).freedom() == pytest.approx(4)
 
 
 def test_bad_input_is_named():
