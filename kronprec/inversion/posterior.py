@@ -21,7 +21,8 @@ from kronprec.inversion.sampled_form import WORKING_IMAGES, CovarianceRoot, Samp
 from kronprec.operators.base import Operator, OperatorLike, as_operator, describe, in_precision, owned, reshaped
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.problem import Progress
-from kronprec.structure.covariance import Covariance, check_alone, read_covariance, shape_for
+from kronprec.structure.covariance import Covariance
+from kronprec.structure.covariance_operator import CovarianceOperator, check_alone, shape_for
 from kronprec.structure.expression import RealLinear, as_real_linear
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Regularizer
@@ -98,7 +99,8 @@ def posterior(
     dimsd = dimsd if weights is None else data_shape(A, np.asarray(weights), dims, dimsd)
     N = Normal.read(owned(A), damp, regularizer, dims, dimsd)
     given = image_weights(weights, np.zeros(N.dimsd, bool), "posterior")
-    return Posterior(N, given, read_covariance(covariance, N.dims))
+    C = CovarianceOperator.read(covariance, N.dims)
+    return Posterior(N, given, C.factored if C else None)
 
 
 def check_quadratic(quadratic: bool) -> None:
