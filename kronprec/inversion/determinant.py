@@ -10,19 +10,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 
 from kronprec._util.memory import fits
 from kronprec._util.random import generator
-from kronprec._util.threads import inners
 from kronprec.inversion.diagonal_form import inverts
-from kronprec.operators.base import flatten
+from kronprec.operators.base import Operator, flatten
 from kronprec.preconditioners.adaptive import final_successor
 from kronprec.preconditioners.base import Preconditioner, is_identity, no_preconditioner, resolved
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
 from kronprec.preconditioners.select import choose_preconditioner, has_basis, takes_corner
 from kronprec.preconditioners.transforms import cosine_preconditioner
 from kronprec.preconditioners.weighted import RankDoubling, weighted_grid
+from kronprec.solvers.lanczos import Quadrature, quadratures
 from kronprec.structure.covariance import Covariance
 from kronprec.structure.matrix import dense_normal
 from kronprec.structure.normal import Normal
@@ -34,7 +33,7 @@ Seed = int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | n
 #: Up to this many unknowns, factoring N is as fast as the quadrature, and exact.
 _DENSE = 3000
 #: Up to this many it takes a few seconds, and is done if the probes would miss `_TARGET_ERROR`.
-_MOST_DENSE = 8192
+MOST_DENSE = 8192
 #: The standard error that is aimed for. It is too small to change a comparison of models.
 _TARGET_ERROR = 0.5
 #: The standard error that is always reached, for each unknown, however many probes that takes.
@@ -45,8 +44,6 @@ _PROBES = 4
 _PROBE_BUDGET = 2**19
 #: The most Lanczos steps for one batch. The eigenvectors for the quadrature take memory as their square.
 _MOST_STEPS = 2500
-#: Lanczos has found an invariant subspace once its off-diagonal entry falls to this share of the diagonal one.
-_LANCZOS_BREAKDOWN = 1e-10
 #: Factoring N holds this many bytes for each of its entries.
 _FACTOR_BYTES = 24
 
@@ -78,9 +75,23 @@ def log_det(N: Normal, P: Preconditioner, seed: Seed, covariance: Covariance | N
         return _factored(N)
 
     def multiply(Y: NDArray) -> NDArray:
-        return P.factor(N.product(P.factor(Y)), adjoint=True)
+        return flatten(P.factor(N.product(P.factor(Y.reshape(-1, *P.factor_dims))), adjoint=True))
 
     vectors = covariance.operator(0) if covariance and covariance.root.shape[1] == size else None
+    may_factor = size <= MOST_DENSE and fits(_FACTOR_BYTES * size**2)
+    found = estimated_log_det(multiply, size, P.traits.unit_diagonal, seed, may_factor, vectors)
+    return _factored(N) if found is None else found - log_det_M
+
+
+def estimated_log_det(
+    multiply: Callable[[NDArray], NDArray],
+    size: int,
+    unit_diagonal: bool,
+    seed: Seed,
+    may_factor: bool,
+    vectors: Operator | None = None,
+) -> float | None:
+    """Return that of a definite operator on rows; or None if it would take so many probes that a factor is better."""
     rng = generator(seed)
     logs: list[float] = []
     error = math.inf
@@ -88,16 +99,16 @@ def log_det(N: Normal, P: Preconditioner, seed: Seed, covariance: Covariance | N
         Z = rng.choice([-1.0, 1.0], (_PROBES, vectors.shape[0] if vectors else size))
         if vectors:
             Z = vectors.apply_flat(Z, adjoint=True)
-        found, converged = _mean_logs(multiply, Z.reshape(_PROBES, *P.factor_dims), P.traits.unit_diagonal)
+        found, converged = _mean_logs(multiply, Z, unit_diagonal)
         logs += found.tolist()
         error = size * float(np.std(logs, ddof=1)) / math.sqrt(len(logs))
         needed_entries = len(logs) * size * (error / _TARGET_ERROR) ** 2
-        if needed_entries > _PROBE_BUDGET and size <= _MOST_DENSE and fits(_FACTOR_BYTES * size**2):
-            return _factored(N)
+        if needed_entries > _PROBE_BUDGET and may_factor:
+            return None
         if not converged:
-            warnings.warn("logdet did not converge, and is too large; raise damp.", AccuracyWarning, stacklevel=4)
+            warnings.warn("logdet did not converge, and is too large; raise damp.", AccuracyWarning, stacklevel=5)
             break
-    return size * float(np.mean(logs)) - log_det_M
+    return size * float(np.mean(logs))
 
 
 def _factored(N: Normal) -> float:
@@ -108,47 +119,27 @@ def _factored(N: Normal) -> float:
 
 
 def _mean_logs(multiply: Callable[[NDArray], NDArray], Z: NDArray, unit_diagonal: bool) -> tuple[NDArray, bool]:
-    """Return ``zᴴ log(A) z / zᴴz`` for each z of a stack by Lanczos quadrature, and whether that converged.
+    """Return ``zᴴ log(A) z / zᴴz`` for each row z by Lanczos quadrature, and whether that converged.
 
     It has converged once half as many steps again change the mean by less than a third of its standard error.
     """
-    V = flatten(Z) / np.sqrt(inners(flatten(Z), flatten(Z)))[:, None]
-    previous = np.zeros_like(V)
-    beta = np.zeros(len(V))
-    alphas: list[NDArray] = []
-    betas: list[NDArray] = []
-    last = np.full(len(V), np.inf)
-    next_check = 2
-    for step in range(1, _MOST_STEPS + 1):
-        W = flatten(multiply(V.reshape(Z.shape))) - beta[:, None] * previous
-        alpha = inners(V, W)
-        alphas.append(alpha)
-        W -= alpha[:, None] * V
-        beta = np.sqrt(inners(W, W))
-        exhausted = bool(np.any(beta <= _LANCZOS_BREAKDOWN * alpha))
-        if step in (next_check, _MOST_STEPS) or exhausted:
-            now = _quadrature(np.transpose(alphas), np.reshape(betas, (-1, len(V))).T, unit_diagonal)
-            error = np.clip(np.std(now) / math.sqrt(len(V)), _TARGET_ERROR / V.shape[1], _ERROR_PER_UNKNOWN)
-            if exhausted or abs(np.mean(now - last)) < error / 3:
-                return now, True
-            last = now
-            next_check = next_check * 3 // 2
-        betas.append(beta)
-        previous = V
-        V = W / beta[:, None]
+    last = np.full(len(Z), np.inf)
+    for rule in quadratures(multiply, Z, _MOST_STEPS):
+        now = _of_logarithm(rule, unit_diagonal)
+        error = np.clip(np.std(now) / math.sqrt(len(Z)), _TARGET_ERROR / Z.shape[1], _ERROR_PER_UNKNOWN)
+        if rule.exact or abs(np.mean(now - last)) < error / 3:
+            return now, True
+        last = now
     return last, False
 
 
-def _quadrature(alphas: NDArray, betas: NDArray, unit_diagonal: bool) -> NDArray:
-    """Return the Gauss quadrature of the logarithm, from each probe's tridiagonal matrix.
+def _of_logarithm(rule: Quadrature, unit_diagonal: bool) -> NDArray:
+    """Return each probe's quadrature of the logarithm.
 
     If A has a `unit_diagonal`, ``A − I`` has the trace 0. It then serves as a control variate, which removes most of
     the variance.
     """
-    pairs = [linalg.eigh_tridiagonal(diagonal, off) for diagonal, off in zip(alphas, betas, strict=True)]
-    nodes = np.array([values for values, _ in pairs])
-    vectors = np.array([columns for _, columns in pairs])
-    weights = vectors[:, 0] ** 2
+    nodes, weights, _ = rule
     logs = np.log(np.maximum(nodes, 1e-16 * nodes[:, -1:]))
     excess = nodes - 1
     multiple = np.sum(weights * logs * excess) / (np.sum(weights * excess**2) or 1.0) if unit_diagonal else 0.0

@@ -88,11 +88,6 @@ class Kriging:
         self._options = options[options.index(first) :]
         self.factor: InverseFactor = first.build()
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether the `factor` is that of G⁻¹."""
-        return self._options[0].name == "Cholesky"
-
     def solve(self, rows: NDArray, controls: Controls) -> tuple[Result, NDArray]:
         """Return the result for some rows of weighted measurements, with x as a stack; and G⁻¹ times them."""
         plan = kriging_plan(self.measurements, len(rows))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +16,14 @@ from kronprec._util.threads import norm
 from kronprec.inversion.determinant import Seed, log_det, square_preconditioner
 from kronprec.inversion.diagonal_form import DiagonalForm
 from kronprec.inversion.factored_form import MOST_WORK, QUICK_DENSE, FactoredForm
+from kronprec.inversion.kriged_form import EXPECTED_SOLVES, KrigedForm
+from kronprec.inversion.kriging import prefers_measurements
 from kronprec.inversion.objective import Objective, data_shape, image_weights, one_image
 from kronprec.inversion.pseudodeterminant import pseudodeterminant
 from kronprec.inversion.sampled_form import WORKING_IMAGES, CovarianceRoot, SampledForm
 from kronprec.operators.base import Operator, OperatorLike, as_operator, describe, in_precision, owned, reshaped
 from kronprec.preconditioners.base import Preconditioner
+from kronprec.preconditioners.measurements import Measurements
 from kronprec.solvers.problem import Progress
 from kronprec.structure.covariance import Covariance
 from kronprec.structure.covariance_operator import CovarianceOperator, check_alone, shape_for
@@ -35,6 +39,8 @@ _QUICK_WORK = 2**30
 _TRIAL_STEPS = 100
 #: K annihilates a constant if it shrinks it to this share of ‖K‖, which is about the rounding of single precision.
 _LEAST_CONSTANT_GAIN = 1e-7
+#: Past this condition number of the measurements' covariance, a prior that is cheap to factor is factored.
+_MOST_CONDITION = 1e11
 
 _SINGULAR = (
     "AᴴWA + damp²LᴴL is singular, or nearly so: the data does not fix the null space of the regularizer. Some x is "
@@ -99,8 +105,15 @@ def posterior(
     dimsd = dimsd if weights is None else data_shape(A, np.asarray(weights), dims, dimsd)
     N = Normal.read(owned(A), damp, regularizer, dims, dimsd)
     given = image_weights(weights, np.zeros(N.dimsd, bool), "posterior")
-    C = CovarianceOperator.read(covariance, N.dims)
-    return Posterior(N, given, C.factored if C else None)
+    C = CovarianceOperator.read(owned(covariance), N.dims)
+    if C is None:
+        return Posterior(N, given)
+    measurements = Measurements(N, given, C)
+    # Woodbury's identity loses as many digits as the measurements' covariance has in its condition number.
+    keeps_digits = measurements.condition < _MOST_CONDITION or (N.damp > 0 and not C.is_cheap_to_factor)
+    if keeps_digits and not ChangeOfVariables(N).converts and prefers_measurements(measurements, EXPECTED_SOLVES):
+        return KrigedPosterior(measurements)
+    return Posterior(N, given, C.factored)
 
 
 def check_quadratic(quadratic: bool) -> None:
@@ -492,23 +505,28 @@ class Posterior(Operator, kind="posterior"):
         weights = np.ones(B.shape[1:]) if self._weights is None else self._weights
         if (np.isnan(B) & (weights > 0)).any():
             fewer = check_weights(weights * ~np.isnan(B[0]))
-            return Posterior(variables.given, fewer, self._covariance).log_evidence(b, seed=seed)
+            return self._with_weights(fewer).log_evidence(b, seed=seed)
         B = variables.data(np.where(weights > 0, B, 0))
         B = B.astype(np.result_type(B.dtype, np.float64))
         converted = variables.weights(weights)
         assert converted is not None
         prior = pseudodeterminant(N.penalty)
-        if not self._diagonal_form and self._factored_form:
-            objective = self._factored_form.least_objective(np.sqrt(converted) * B[0])
-        else:
-            objective = self._sampled_form.least_objective(B, self._determinant_preconditioner)
+        objective = self._least_objective(B, converted)
         # A complex entry is two real ones, each of half the variance.
-        parts = 2 if "c" in (B.dtype.kind, N.dtype.kind) else 1
+        parts = 2 if "c" in (B.dtype.kind, self._sampled_form.problem.dtype.kind) else 1
         measured = converted[converted > 0]
         nullity = N.K.shape[1] - prior.rank
         constant = (measured.size - nullity) * math.log(2 * math.pi / parts) - np.log(measured).sum()
         log_det_ratio = self._log_det(seed) - prior.log - 2 * prior.rank * math.log(N.damp)
         return float(-parts / 2 * (objective + constant + log_det_ratio))
+
+    def _with_weights(self, weights: NDArray) -> "Posterior":
+        return Posterior(self._variables.given, weights, self._covariance)
+
+    def _least_objective(self, B: NDArray, weights: NDArray) -> float:
+        if not self._diagonal_form and self._factored_form:
+            return self._factored_form.least_objective(np.sqrt(weights) * B[0])
+        return self._sampled_form.least_objective(B, self._determinant_preconditioner)
 
     def _log_det(self, seed: Seed) -> float:
         """Return ``log det N``, in the variables that it is solved in."""
@@ -540,3 +558,48 @@ class Posterior(Operator, kind="posterior"):
 
     def __repr__(self) -> str:
         return f"<Posterior of {describe(self.dims)} unknowns; damp {self._damp:.3g}>"
+
+
+class KrigedPosterior(Posterior, kind="kriged posterior"):
+    """One under a covariance that is not factored. Its unknowns are x itself, and its only form is the kriged one."""
+
+    _prior: Operator
+    _diagonal_form = None
+    _factorization = None
+
+    def __init__(self, measurements: Measurements) -> None:
+        self._prior = measurements.covariance.C
+        self._measurements = measurements
+        super().__init__(measurements.N, measurements.weights)
+        if self._prior.dtype.kind == "c":
+            self.dtype = np.result_type(self.dtype, np.complex64)
+
+    def stored(self) -> tuple[object, ...]:
+        return *super().stored(), self._prior
+
+    def restore(self, *data: Any) -> None:
+        *common, self._prior = data
+        super().restore(*common)
+
+    @cached_property
+    def _measurements(self) -> Measurements:
+        C = CovarianceOperator.read(self._prior, self.dims)
+        assert C
+        return Measurements(self._variables.given, self._weights, C)
+
+    @cached_property
+    def _sampled_form(self) -> KrigedForm:
+        return KrigedForm(self._measurements, self._N)
+
+    def logdet(self, seed: Seed = 0) -> float:
+        return self._log_det(seed) - self._measurements.covariance.factored.log_det()
+
+    def _with_weights(self, weights: NDArray) -> Posterior:
+        return KrigedPosterior(replace(self._measurements, weights=weights.astype(np.float64)))
+
+    def _least_objective(self, B: NDArray, weights: NDArray) -> float:
+        return self._sampled_form.objective(B)
+
+    def _log_det(self, seed: Seed) -> float:
+        """Return ``log det CN``."""
+        return self._sampled_form.log_det(seed) + 2 * self.shape[0] * math.log(self._damp)

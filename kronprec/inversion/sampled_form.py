@@ -35,9 +35,9 @@ _EXPECTED_SOLVES = 8
 #: A map of variances holds this many images while it is denoised.
 WORKING_IMAGES = 20
 #: The tolerance of a product, which the user takes for exact.
-_PRODUCT_RTOL = 1e-8
+PRODUCT_RTOL = 1e-8
 #: The tolerance of a draw. It saves iterations, and is still far below any sampling error.
-_DRAW_RTOL = 1e-4
+DRAW_RTOL = 1e-4
 #: From this condition number on, N counts as singular: rounding would leave its inverse only a few digits.
 _SINGULAR_CONDITION = 1e13
 #: A random vector lies in the range of N if a solve leaves a relative residual below this.
@@ -71,7 +71,7 @@ class SampledForm:
         controls = Controls(rtol=rtol, setups=self._setups)
         return self._setups.get(rtol, lambda: Engine(problem, controls, _EXPECTED_SOLVES))
 
-    def solve(self, Z: NDArray, error: float = _PRODUCT_RTOL) -> NDArray:
+    def solve(self, Z: NDArray, error: float = PRODUCT_RTOL) -> NDArray:
         """Return N⁻¹ times a stack."""
         if not len(Z):
             return Z
@@ -85,14 +85,14 @@ class SampledForm:
         """The entries of the white noise that one draw takes."""
         return self.N.K.shape[0] + self.N.penalty.rows
 
-    def draws(self, E: NDArray) -> NDArray:
+    def draws(self, E: NDArray, error: float = DRAW_RTOL) -> NDArray:
         """Turn a stack of white noise into one with covariance N⁻¹."""
-        return self.solve(self._root(E), _DRAW_RTOL)
+        return self.solve(self._root(E), error)
 
     def least_objective(self, B: NDArray, P: Preconditioner) -> float:
         """Return the minimum of ``Σ weights·|Kx − b|² + damp²‖Lx‖²``. Its error is of second order in that of x."""
         problem = replace(self.problem, B=B, P=P)
-        result = minimize(problem, Controls(rtol=_PRODUCT_RTOL, xtol=_DRAW_RTOL))
+        result = minimize(problem, Controls(rtol=PRODUCT_RTOL, xtol=DRAW_RTOL))
         white = problem.whitened()
         if result.reason == "maxiter":
             warnings.warn("The solve for the evidence did not converge; raise damp.", ConvergenceWarning, stacklevel=3)
@@ -102,26 +102,26 @@ class SampledForm:
     def variance(self, B: Operator | None, rtol: float, seed: Seed) -> NDArray:
         """Return ``diag(B N⁻¹ Bᴴ)``, where None is the identity."""
         if B is None or B.shape[0] * rtol**2 > 1 / 2:
-            return self._variances(B, self._root, self.noise_size, rtol, seed)
+            return self._variances(B, self.draws, self.noise_size, rtol, seed)
         # A solve for each row is exact, and plain draws would take more.
         rows = (B.apply_flat(E, adjoint=True) for E in self._unit_vectors(B.shape[0]))
-        return np.concatenate([self._quadratic_forms(Z, _DRAW_RTOL) for Z in rows])
+        return np.concatenate([self._quadratic_forms(Z, DRAW_RTOL) for Z in rows])
 
     def noise_variance(
         self, B: Operator | None, colour: CovarianceRoot, rtol: float, seed: Seed, progress: Progress | None = None
     ) -> NDArray:
         """Return the variances of ``B x`` under noise whose weighted form is `colour` applied to white noise."""
 
-        def root(E: NDArray) -> NDArray:
-            return self._data_root(colour(E.reshape(-1, *self.N.dimsd)))
+        def scatter(E: NDArray, error: float) -> NDArray:
+            return self.solve(self._data_root(colour(E.reshape(-1, *self.N.dimsd))), error)
 
-        return self._variances(B, root, self.N.K.shape[0], rtol, seed, progress)
+        return self._variances(B, scatter, self.N.K.shape[0], rtol, seed, progress)
 
     def freedom(self, rtol: float, seed: Seed) -> float:
         """Return ``trace(K N⁻¹ Kᴴ)`` by Hutchinson's estimator, with a relative standard error below half of `rtol`."""
         self.check_room("The degrees of freedom", 0, "take a smaller piece")
         size = self.N.K.shape[0]
-        tolerance = min(rtol / 10, _DRAW_RTOL)
+        tolerance = min(rtol / 10, DRAW_RTOL)
         rng = generator(seed)
         values = np.empty(0)
         while 2 * max(len(values), _LEAST_DRAWS) < size:
@@ -154,22 +154,22 @@ class SampledForm:
     def _variances(
         self,
         B: Operator | None,
-        root: CovarianceRoot,
+        draws: Callable[[NDArray, float], NDArray],
         size: int,
         rtol: float,
         seed: Seed,
         progress: Progress | None = None,
     ) -> NDArray:
-        """Return the variances of ``B N⁻¹ root(e)``, for a white e of this size."""
+        """Return the variances of B times the `draws`, which are made to some error from white noise of this size."""
         self.check_room("A map of variances", WORKING_IMAGES, "take a smaller piece")
         if B is not None and B.dtype.kind == "c" and not self._is_complex:  # Each part has a variance of its own.
-            return self._variances(RealForm(B, (False, True)), root, size, rtol, seed, progress).sum(axis=-1)
+            return self._variances(RealForm(B, (False, True)), draws, size, rtol, seed, progress).sum(axis=-1)
         rng = generator(seed)
         dims = self.N.dims if B is None else B.dimsd
 
         def solved(batches: Iterator[NDArray], error: float) -> Iterator[NDArray]:
             for E in batches:
-                X = self.solve(root(E), error)
+                X = draws(E, error)
                 yield X if B is None else B.apply_flat(X).reshape(-1, *dims)
 
         def drawn(count: int) -> Iterator[NDArray]:
@@ -186,7 +186,7 @@ class SampledForm:
                 warnings.warn(message, AccuracyWarning, stacklevel=4)
             if error <= rtol or count >= _MOST_DRAWS:
                 return estimate
-        return variance_map.summed_squares(solved(self._unit_vectors(size), min(rtol / 10, _DRAW_RTOL)))
+        return variance_map.summed_squares(solved(self._unit_vectors(size), min(rtol / 10, DRAW_RTOL)))
 
     def check_room(self, what: str, images: int, remedy: str) -> None:
         """Refuse work that has no room for so many images beside a solve."""

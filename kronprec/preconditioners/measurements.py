@@ -47,6 +47,10 @@ class InverseFactor(Protocol):
         """``log det M``."""
 
     @property
+    def unit_diagonal(self) -> bool:
+        """Whether ``F G Fᴴ`` has ones on its diagonal."""
+
+    @property
     def nbytes(self) -> int: ...
 
     def apply(self, rows: NDArray, adjoint: bool = False) -> NDArray:
@@ -67,6 +71,7 @@ class Unfactored:
     """The identity."""
 
     log_det = 0.0
+    unit_diagonal = False
     nbytes = 0
 
     def apply(self, rows: NDArray, adjoint: bool = False) -> NDArray:
@@ -76,8 +81,16 @@ class Unfactored:
 class DenseInverseFactor:
     """The inverse of G's Cholesky factor."""
 
+    unit_diagonal = True
+
     def __init__(self, G: NDArray) -> None:
-        self._lower = cholesky(G)
+        #: If G is not, its diagonal is raised, which leaves a preconditioner.
+        self.is_definite = True
+        try:
+            self._lower = np.linalg.cholesky(G)
+        except np.linalg.LinAlgError:
+            self.is_definite = False
+            self._lower = cholesky(G)
         self.log_det = -2 * float(np.log(self._lower.diagonal().real).sum())
         self.nbytes = self._lower.nbytes
 
@@ -110,7 +123,7 @@ class Measurements:
         """K's entries, if it samples the image and C's entries are known too."""
         if self.covariance.opaque or self.N.native:
             return None
-        whole = Sampling.find(self.N.data.detector.probe(self.N.K), self.N.dims)
+        whole = Sampling.find(self.N.data.detector.probe(self.N.K), self.covariance.dims)
         return whole.weighted(self.rows, self.roots) if whole else None
 
     @cached_property
@@ -125,6 +138,11 @@ class Measurements:
     def dtype(self) -> np.dtype:
         return np.result_type(self.N.K.dtype, self.covariance.C.dtype, np.float64)
 
+    @property
+    def condition(self) -> float:
+        """About a bound on G's condition number."""
+        return 1 + self.covariance.norm * (self.K.norm / self.N.damp) ** 2 if self.N.damp else math.inf
+
     def weighted(self, B: NDArray) -> NDArray:
         """Return the weighted measurements of a stack of data, as rows."""
         return flatten(B)[:, self.rows] * self.roots
@@ -132,6 +150,11 @@ class Measurements:
     def signal_product(self, Y: NDArray) -> NDArray:
         """Return ``K C Kᴴ`` times each row."""
         return self.K.apply_flat(self.covariance.C.apply_flat(self.K.apply_flat(Y, adjoint=True)))
+
+    def signal_diagonal(self) -> NDArray | None:
+        """Return the diagonal of ``K C Kᴴ``, if its entries are known."""
+        everyone = np.arange(len(self.rows))
+        return self._signal_entries(everyone, everyone).real if self.sampling else None
 
     def signal_matrix(self) -> NDArray:
         """Return ``K C Kᴴ``, by the cheapest route."""
@@ -184,14 +207,13 @@ class Measurements:
     def options(self) -> list[Option]:
         """Those that fit in memory, from the weakest to the best. The first is none."""
         count = len(self.rows)
-        plain = _ITERATIONS_PER_ROOT * self.K.norm * math.sqrt(self.covariance.norm) / (self.N.damp or 1e-300)
-        found = [Option("none", Unfactored, 0.0, plain)]
+        found = [Option("none", Unfactored, 0.0, _ITERATIONS_PER_ROOT * math.sqrt(self.condition))]
         for neighbours in _NEIGHBOURS:
             setup = count * (neighbours + 1) ** 2 * (self._entry_flops + _BLOCK_FLOPS) / self.iteration_flops
             if setup < self.factor_cost and fits(_SPARSE_BYTES * count * neighbours):
                 found.append(Option("Vecchia", partial(self._vecchia, neighbours), setup, _VECCHIA_ITERATIONS))
         if self.factor_cost < math.inf:
-            found.append(Option("Cholesky", self._cholesky, self.factor_cost, 1.0))
+            found.append(Option("Cholesky", lambda: self.cholesky, self.factor_cost, 1.0))
         return found
 
     @cached_property
@@ -215,7 +237,8 @@ class Measurements:
     def iteration_flops(self) -> float:
         return self.covariance.flops + flops_per_iteration(self.N)
 
-    def _cholesky(self) -> InverseFactor:
+    @cached_property
+    def cholesky(self) -> DenseInverseFactor:
         G = self.signal_matrix()
         np.einsum("ii->i", G)[...] += self.N.damp**2
         return DenseInverseFactor(G)

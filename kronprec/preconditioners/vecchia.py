@@ -30,6 +30,8 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 class SparseInverseFactor:
     """F, with ``F G Fᴴ ≈ I``, for the covariance G of measurements at these positions."""
 
+    unit_diagonal = True
+
     def __init__(self, entries: Entries, positions: NDArray, neighbours: int) -> None:
         count = len(positions)
         order = _coarse_to_fine(positions)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import kronprec as kp
 from kronprec.preconditioners import measurements
-from kronprec.structure import covariance
+from kronprec.structure import covariance, covariance_operator
 from tests.oracles import blur_matrix, kron_sum, relative_error
 from tests.preconditioners.test_grids import clouds
 from tests.structure.test_covariance import bell, kriged, matern
@@ -19,7 +19,7 @@ DIMS = (17, 22)
 SIZE = 17 * 22
 
 
-def slanted(dims, length=4.0):
+def slanted(dims, length=2.0):
     """Return an exponential kernel whose axes are not the grid's, at every lag, and its matrix."""
 
     def value(down, across):
@@ -255,3 +255,54 @@ def test_the_stencil_spares_the_users_products_and_is_stored(rng):
     result = kp.pcgls(K, b, P, rtol=1e-10)
     assert A.matvec_count < result.iterations / 3
     assert relative_error(K.H @ (b - K @ result.x.ravel()), 0.01 * result.x.ravel()) < 1e-5
+
+
+def posterior_and_oracle(rng, kind, operator):
+    given, C = covariance_of(kind, 1e-6)
+    K, A = operator_of(operator, rng)
+    W = 1e6 * rng.uniform(10, 50, len(A)) * (rng.random(len(A)) < 0.7)
+    b = 1e-3 * rng.standard_normal(len(A))
+    _, spread, S = kriged(A, C, W, b, 0.8)
+    halves = 1 + (kind == "complex")
+    seen = b[W > 0]
+    logs = seen @ np.linalg.solve(S, seen) + np.linalg.slogdet(S)[1] + len(seen) * np.log(2 * np.pi / halves)
+    post = pickle.loads(pickle.dumps(kp.posterior(K, 0.8, weights=W, covariance=given, dims=DIMS)))
+    return post, A, W, b, spread, -halves / 2 * logs.real
+
+
+@pytest.mark.usefixtures("never_formed")
+@pytest.mark.parametrize(
+    ("kind", "operator"), [("terms", "pixels"), ("lagged", "blur"), ("complex", "triangles"), ("mixture", "bilinear")]
+)
+def test_the_posterior_is_exact_where_the_measurements_are_few(rng, kind, operator):
+    post, A, W, b, spread, evidence = posterior_and_oracle(rng, kind, operator)
+    few = rng.standard_normal((3, SIZE))
+    fit = np.diag(A @ spread @ A.T).real
+    np.testing.assert_allclose(post.variance().ravel(), spread.diagonal().real, rtol=1e-8)
+    np.testing.assert_allclose(post.variance(of=A), fit, rtol=1e-8)
+    np.testing.assert_allclose(post.variance(of=few), np.diag(few @ spread @ few.T).real, rtol=1e-8)
+    assert relative_error(post @ few.T, spread @ few.T) < 1e-7
+    assert post.freedom() == pytest.approx(W @ fit)
+    assert post.log_evidence(b) == pytest.approx(evidence, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["terms", "kernel", "mixture", "lagged"])
+def test_the_posterior_of_many_measurements_comes_from_draws(monkeypatch, rng, kind):
+    monkeypatch.setattr(measurements, "BLOCK_LIMIT", 0)
+    if kind != "lagged":  # Its terms are no covariances by themselves.
+        monkeypatch.delattr(covariance_operator, "formed_covariance")
+    post, _, W, b, spread, evidence = posterior_and_oracle(rng, kind, "pixels")
+    ratios = np.sqrt(post.variance(0.1).ravel() / spread.diagonal())
+    assert np.sqrt(np.mean((ratios - 1) ** 2)) < 0.12
+    draws = post.sample(20, seed=1).reshape(SIZE, -1)
+    assert np.mean(draws * np.linalg.solve(spread, draws)) == pytest.approx(1, abs=0.06)
+    assert post.freedom(rtol=0.05) == pytest.approx(W @ spread.diagonal(), rel=0.08)
+    assert post.log_evidence(b) == pytest.approx(evidence, abs=1)
+
+
+def test_gaps_in_b_are_left_out_of_the_evidence(rng):
+    post, _, W, b, spread, _ = posterior_and_oracle(rng, "kernel", "pixels")
+    assert post.logdet() == pytest.approx(-np.linalg.slogdet(spread)[1])
+    W[:50] = 0
+    fewer = kp.posterior(pylops.Identity(DIMS), 0.8, weights=W, covariance=covariance_of("kernel", 1e-6)[0])
+    assert post.log_evidence(np.where(np.arange(SIZE) < 50, np.nan, b)) == pytest.approx(fewer.log_evidence(b))

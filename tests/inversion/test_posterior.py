@@ -27,7 +27,7 @@ def rms(variances, exact):
 def test_everything_agrees_with_the_dense_inverse(boundary, rng, monkeypatch):
     monkeypatch.setattr(factored_form, "MOST_WORK", 0)
     monkeypatch.setattr(determinant, "_DENSE", 0)
-    monkeypatch.setattr(determinant, "_MOST_DENSE", 0)
+    monkeypatch.setattr(determinant, "MOST_DENSE", 0)
     shape = (17, 21)
     K = kp.BlurOperator(PSF, shape, boundary)
     weights = rng.uniform(0.3, 3, shape) * (rng.random(shape) > 0.2)

@@ -189,7 +189,7 @@ def test_the_preconditioned_log_det_of_a_blur(rng, monkeypatch, boundary, regula
     monkeypatch.setattr(factored_form, "MOST_WORK", 0)
     monkeypatch.setattr(determinant, "_factored", None)
     monkeypatch.setattr(determinant, "_DENSE", 0)
-    monkeypatch.setattr(determinant, "_MOST_DENSE", 0)
+    monkeypatch.setattr(determinant, "MOST_DENSE", 0)
     assert kp.posterior(K, 0.1, regularizer=regularizer).logdet() == pytest.approx(expected, abs=2)
 
 
@@ -201,7 +201,7 @@ def test_the_evidence_with_holes_is_close_and_smooth(rng, monkeypatch):
     monkeypatch.setattr(factored_form, "MOST_WORK", 0)
     monkeypatch.setattr(determinant, "_factored", None)
     monkeypatch.setattr(determinant, "_DENSE", 0)
-    monkeypatch.setattr(determinant, "_MOST_DENSE", 0)
+    monkeypatch.setattr(determinant, "MOST_DENSE", 0)
     steps, quadrature = [], determinant._quadrature
     monkeypatch.setattr(determinant, "_quadrature", lambda *given: steps.append(1) or quadrature(*given))
 
