@@ -202,8 +202,8 @@ def test_the_evidence_with_holes_is_close_and_smooth(rng, monkeypatch):
     monkeypatch.setattr(determinant, "_factored", None)
     monkeypatch.setattr(determinant, "_DENSE", 0)
     monkeypatch.setattr(determinant, "MOST_DENSE", 0)
-    steps, quadrature = [], determinant._quadrature
-    monkeypatch.setattr(determinant, "_quadrature", lambda *given: steps.append(1) or quadrature(*given))
+    steps, quadrature = [], determinant._of_logarithm
+    monkeypatch.setattr(determinant, "_of_logarithm", lambda *given: steps.append(1) or quadrature(*given))
 
     def evidence(length):
         covariance = [matern(size, length) for size in dims]
