@@ -13,21 +13,23 @@ from kronprec._util.checks import Shape
 from kronprec._util.factors import DenseLU, SparseLU
 from kronprec._util.memory import check_room, fits
 from kronprec._util.random import generator
-from kronprec._util.scaling import equilibrate, scaled, squared
 from kronprec._util.threads import norm
 from kronprec.operators.base import Operator, OperatorLike, agree, as_operator, by_parts, describe, in_precision, owned
 from kronprec.operators.kronecker_sum import KroneckerSum, leading_terms
-from kronprec.operators.products import Matrix, Term, axis_squares, by_axis, dense, outer, sparse_kron, total
+from kronprec.operators.products import Matrix, Term, by_axis, dense, sparse_kron, total
 from kronprec.preconditioners.banded import is_planar, narrowest
 from kronprec.preconditioners.base import Preconditioner, Target, Traits, held, no_preconditioner
 from kronprec.preconditioners.combinators import ProductPreconditioner
 from kronprec.preconditioners.square.equations import Triangular, is_symmetric, spanning_pair
+from kronprec.preconditioners.square.equilibration import Equilibrated
 from kronprec.preconditioners.square.many_terms import many_term_inverse
 from kronprec.preconditioners.square.trial import is_worth_its_cost
 from kronprec.structure.decompose import decompose
 from kronprec.structure.matrix import explicit, probed_matrix, reach
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS
+
+__all__ = ["SINGULAR", "ApproximateInverse", "Equilibrated", "approximate_inverse"]
 
 #: Past this condition number, once it is equilibrated, K is singular to rounding.
 SINGULAR = 1e14
@@ -46,55 +48,8 @@ _DENSE_BYTES = 32
 #: The set-up and a product hold about so many images at once, and so many dense matrices for each axis.
 _IMAGES = 7
 _MATRICES = 9
-
-
-class Equilibrated:
-    """``diag(row_scales) @ K @ diag(column_scales)``, as Kronecker terms, as a matrix, or as both.
-
-    The scales are images, or None if K needs none. Each axis is scaled first, which keeps the terms. If the matrix's
-    rows or columns still differ in size, each is scaled on its own, and the terms are dropped.
-    """
-
-    def __init__(self, dims: Shape, terms: list[Term], matrix: Matrix | None) -> None:
-        self.dims = dims
-        self.terms = terms
-        self.matrix = matrix
-        self.row_scales: NDArray | None = None
-        self.column_scales: NDArray | None = None
-        self._scale_axes()
-        self._scale_entries()
-
-    def assemble(self, sparse: bool) -> None:
-        """Form the matrix from the terms, which must have one axis unless they are `sparse`."""
-        self.matrix = total(sparse_kron(term) if sparse else dense(term[0]) for term in self.terms)
-        self._scale_entries()
-
-    def norm(self) -> float:
-        """Return a bound on the 1-norm."""
-        parts = self.terms if self.matrix is None else [(self.matrix,)]
-        return float(sum(math.prod(abs(A).sum(axis=0).max() for A in term) for term in parts))
-
-    def _scale_axes(self) -> None:
-        found = [equilibrate(squares) for squares in axis_squares(self.terms)]
-        if not any(found):
-            return
-        pairs = [pair or (np.ones(size), np.ones(size)) for pair, size in zip(found, self.dims, strict=True)]
-        self.terms = [tuple(scaled(A, *pair) for A, pair in zip(term, pairs, strict=True)) for term in self.terms]
-        rows, columns = zip(*pairs, strict=True)
-        self._apply(outer(rows), outer(columns))
-
-    def _scale_entries(self) -> None:
-        found = None if self.matrix is None else equilibrate(squared(self.matrix))
-        if found:
-            self.terms = []
-            rows, columns = found
-            self._apply(rows.reshape(self.dims), columns.reshape(self.dims))
-
-    def _apply(self, rows: NDArray, columns: NDArray) -> None:
-        if self.matrix is not None:
-            self.matrix = scaled(self.matrix, rows.ravel(), columns.ravel())
-        self.row_scales = rows if self.row_scales is None else rows * self.row_scales
-        self.column_scales = columns if self.column_scales is None else columns * self.column_scales
+#: The edition of the set-up's rules. A pickle is built again by its own, so that it gives the same products.
+_EDITION = 2
 
 
 def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -> "ApproximateInverse":
@@ -149,7 +104,7 @@ def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -
     if N.K.shape[0] != N.K.shape[1]:
         raise ValueError(f"K is {describe(N.K.shape)}, which is not square. Use solve(K, b, damp) for least squares.")
     M = ApproximateInverse.of(N)
-    if not M.condition < SINGULAR:
+    if M.shows_singular(N.K):
         raise ValueError("K is singular, at least to rounding, and has no inverse. Use solve(K, b, damp), with a damp.")
     if M.exact or not M.acts or is_worth_its_cost(N.K, M, M.row_scales):
         return M
@@ -199,23 +154,30 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
     row_scales: NDArray | None
     column_scales: NDArray | None
     scaled_norm: float
+    _edition: int
+    # The part of those scales that the core was built without.
+    _pixel_scales: tuple[NDArray, NDArray] | None
     _singular: bool
     _core: Core | None
 
-    def __init__(self, dims: Shape, dtype: DTypeLike, terms: list[Term], matrix: Matrix | None, why_not: str) -> None:
+    def __init__(
+        self, dims: Shape, dtype: DTypeLike, terms: list[Term], matrix: Matrix | None, why_not: str, edition: int = 1
+    ) -> None:
         # It inverts the terms or the matrix, whichever serves better. If neither does, `why_not` is the reason.
         super().__init__(dims, dims, dtype)
         self.recipe = (terms, matrix, why_not)
+        self._edition = edition
         self._singular = False
         self._core = None
         system = self._system(terms, matrix)
         try:
-            self._core = _core(system)
+            self._core = _core(system, edition)
         except np.linalg.LinAlgError:
             self._singular = True
+        self._pixel_scales = system.scale_pixels() if self.acts else None
         self.row_scales = system.row_scales
         self.column_scales = system.column_scales
-        self.scaled_norm = system.norm()
+        self.scaled_norm = system.norm(self._pixel_scales)
 
     def _system(self, terms: list[Term], matrix: Matrix | None) -> Equilibrated:
         return Equilibrated(self.dims, terms, matrix)
@@ -243,7 +205,7 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
         if len(N.dims) == 1:
             why_not += "; for an image, pass dims"
 
-        inverse = cls(N.dims, N.K.dtype, terms, matrix, why_not)
+        inverse = cls(N.dims, N.K.dtype, terms, matrix, why_not, _EDITION)
         # A pickle builds it again from the recipe, so that must not change with the user's matrix.
         inverse.recipe = (terms, owned(matrix), why_not) if inverse.acts else ([], None, why_not)
         return inverse
@@ -266,10 +228,29 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
         """A rough estimate of K's condition number, once its rows and columns are equilibrated; 1 for the identity."""
         if not self.acts:
             return math.inf if self._singular else 1.0
-        with np.errstate(all="ignore"):
-            y = self.solve_scaled(generator().standard_normal((1, *self.dims)))
-            size = norm(self.solve_scaled(y / norm(y), adjoint=True))
+        size = norm(self._magnified())
         return size * self.scaled_norm if math.isfinite(size) else math.inf
+
+    def _magnified(self) -> NDArray:
+        """Return its product with a unit vector on which it is about largest, by a step of the power method."""
+        with np.errstate(all="ignore"):
+            y = self.solve_scaled(generator().standard_normal((1, *self.dims)), adjoint=True)
+            return self.solve_scaled(y / norm(y))
+
+    def shows_singular(self, K: Operator) -> bool:
+        """Tell whether K is singular to rounding. An inexact inverse may be huge where K⁻¹ is not, so K must agree.
+
+        :meta private:
+        """
+        if self.condition < SINGULAR:
+            return False
+        if self.exact or self.condition == math.inf:
+            return True
+        z = self._magnified()
+        rows = 1.0 if self.row_scales is None else self.row_scales
+        columns = 1.0 if self.column_scales is None else self.column_scales
+        image = rows * K.apply_flat(columns * z).reshape(z.shape)
+        return SINGULAR * norm(image) <= self.scaled_norm * norm(z)
 
     @property
     def nbytes(self) -> int:
@@ -287,7 +268,12 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
         stack = stack.astype(np.result_type(self.dtype, stack.dtype, np.float64), copy=False)
         solve = partial(self._core.solve, adjoint=adjoint)
         is_complex = isinstance(self._core, SparseLU | DenseLU) and self._core.dtype.kind == "c"
-        return solve(stack) if is_complex else by_parts(solve, stack)
+        if not is_complex:
+            solve = partial(by_parts, solve)
+        if self._pixel_scales is None:
+            return solve(stack)
+        first, last = self._pixel_scales[::-1] if adjoint else self._pixel_scales
+        return solve(stack / first) / last
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         dtype = np.result_type(self.dtype, stack.dtype)
@@ -300,7 +286,7 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
         return in_precision(last * self.solve_scaled(first * stack, adjoint), dtype)
 
     def stored(self) -> tuple[object, ...]:
-        return self.dims, self.dtype, *self.recipe
+        return self.dims, self.dtype, *self.recipe, self._edition
 
     @property
     def how(self) -> str:
@@ -340,7 +326,7 @@ def _terms(N: Normal, A: Matrix | None) -> list[Term]:
     return [tuple(factor.astype(np.float64) for factor in term) for term in S.factors]
 
 
-def _core(system: Equilibrated) -> Core | None:
+def _core(system: Equilibrated, edition: int) -> Core | None:
     """Return the first method that applies: exact from the terms, an LU factorisation, or approximate."""
     terms = system.terms
     matrix = system.matrix
@@ -357,7 +343,7 @@ def _core(system: Equilibrated) -> Core | None:
             return Triangular(pairs)
 
     if matrix is None and (sparse or len(axes) == 1):
-        system.assemble(sparse)
+        system.adopt(total(sparse_kron(term) if sparse else dense(term[0]) for term in terms))
     if system.matrix is not None and _can_factor(system.matrix):
         return SparseLU(system.matrix) if sp.issparse(system.matrix) else DenseLU(system.matrix)
 

@@ -42,7 +42,7 @@ def many_term_inverse(terms: list[Term], column_scales: NDArray | float) -> "Sca
     diagonal = _diagonal(terms)
     K = KroneckerSum.adopt(terms)
     constant = np.ones((1, *K.dims)) / column_scales
-    if np.abs(K.apply(constant)).max() < _ROUNDING * np.abs(diagonal * constant).max():
+    if np.all(np.abs(K.apply(constant)) <= _ROUNDING * np.abs(diagonal * constant)):
         raise np.linalg.LinAlgError("K takes a constant to zero")  # Neither basis need hold that null vector.
     symmetric = all(is_symmetric(A) for term in terms for A in term)
     if not (symmetric and diagonal.min() > 0 and diagonal.max() > _VARYING * diagonal.min()):

@@ -1,5 +1,6 @@
 """The trial of an inverse that is only a guess: a few Krylov steps with it, and a few without."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -9,9 +10,9 @@ from numpy.typing import NDArray
 
 from kronprec._util.memory import check_room
 from kronprec._util.random import generator
-from kronprec._util.threads import add, inner
+from kronprec._util.threads import inner
 from kronprec.operators.base import Operator, agree
-from kronprec.solvers.cg import directions
+from kronprec.solvers.cg import conjugate_gradients
 
 #: The steps of a trial, which are one cycle of SciPy's `gmres`. More would predict better, and take longer.
 _STEPS = 20
@@ -40,17 +41,18 @@ def is_worth_its_cost(K: Operator, M: Operator, row_scales: NDArray | None) -> b
 def _cg_residuals(K: Product, M: Product, b: NDArray) -> list[float] | None:
     """Return the relative residuals, in the norm that M defines; or None if K or M is not positive definite."""
     r = b.copy()
-    sizes = []
-    for direction, gamma in directions(lambda: r, M):
+
+    def multiply(direction: NDArray) -> tuple[NDArray, float]:
         image = K(direction)
-        curvature = inner(direction, image)
-        if not (gamma > 0 and curvature > 0):
-            return None
-        sizes.append(math.sqrt(gamma))
-        if len(sizes) > _STEPS or sizes[-1] <= _RTOL * sizes[0]:
-            break
-        add(r, image, -gamma / curvature)
-    return [size / sizes[0] for size in sizes]
+        return image, inner(direction, image)
+
+    steps = itertools.islice(conjugate_gradients(multiply, M, r, _RTOL), _STEPS)
+    squares = [length * curvature for length, curvature in steps]
+    squares.append(inner(r, M(r)))
+    has_broken_down = len(squares) <= _STEPS and squares[-1] > _RTOL**2 * squares[0]
+    if has_broken_down or not min(squares) > 0:
+        return None
+    return [math.sqrt(square / squares[0]) for square in squares]
 
 
 def _gmres_residuals(multiply: Product, b: NDArray) -> list[float]:
