@@ -4,20 +4,24 @@
 """
 
 from dataclasses import replace
+from functools import partial
 
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
 from kronprec.preconditioners.base import (
     Build,
     Preconditioner,
+    Successor,
     is_identity,
     resolved,
     unpreconditioned,
 )
 from kronprec.preconditioners.combinators import in_variables
+from kronprec.preconditioners.setup_cost import iterations_for
 from kronprec.preconditioners.square.inverse import (
     SINGULAR,
     ApproximateInverse,
+    can_be_formed,
     inverse_preconditioner,
     looks_invertible,
 )
@@ -79,10 +83,22 @@ def _for_tall(N: Normal, choose: Build) -> Preconditioner | None:
 def with_raised_damp(N: Normal, raised: Normal, choose: Build) -> Preconditioner:
     """Return the choice for a damp that was raised above N's, unless that would change which x is found."""
     P = resolved(choose(raised))
-    if is_identity(P) or _keeps_solution(P, N):
-        return P
-    reason = "with no damp and a nearly singular K, a preconditioner would change which x is found"
-    return unpreconditioned(N).with_traits(reason=reason)
+    if not (is_identity(P) or _keeps_solution(P, N)):
+        reason = "with no damp and a nearly singular K, a preconditioner would change which x is found"
+        P = unpreconditioned(N).with_traits(reason=reason)
+    if not (N.damp or P.traits.successor) and not looks_invertible(N) and can_be_formed(N):
+        size = N.K.shape[1]
+        cost = size / 2 + iterations_for(2 * size**3 / 3, N)  # An iteration takes two products.
+        return P.with_traits(successor=Successor(cost, partial(_formed_inverse, N, P)))
+    return P
+
+
+def _formed_inverse(N: Normal, otherwise: Preconditioner) -> Preconditioner:
+    """Return the inverse of a small K that shows no structure; or the other preconditioner, if K proves singular."""
+    inverse = ApproximateInverse.formed(N)
+    if not (inverse.exact and inverse.condition < SINGULAR):
+        return otherwise
+    return inverse_preconditioner(N, inverse).with_traits(reason="K is square, and small enough to form and factor")
 
 
 def _keeps_solution(P: Preconditioner, N: Normal) -> bool:

@@ -43,7 +43,7 @@ def unmet_for_square(problem: InverseProblem, controls: Controls) -> str:
 
 def set_up_square(problem: InverseProblem, controls: Controls, n_rhs: int) -> ApproximateInverse:
     """Return the inverse, once a solve with it has shown that K is not singular."""
-    M = ApproximateInverse.of(problem.N)
+    M = ApproximateInverse.of(problem.N, may_form=controls.method is not None)
     if not M.acts or _known_gains(System(problem.N.K, M), controls) is None:
         raise PreconditionError("K is too close to singular, or has no structure")
     return M

@@ -36,3 +36,71 @@ def test_an_inclusion_of_high_contrast_is_not_taken_for_singular(rng, contrast):
     result = kp.solve(K, b, 0, maxiter=40)
     assert (result.plan.method, result.converged) == ("inverse", True)
     assert relative_error(result.x, exact) < 1e-3
+
+
+def companion(size):
+    T = np.eye(size, k=-1)
+    T[0] = 0.35 * (-0.6) ** np.arange(size)
+    return T
+
+
+def equations(rng):
+    """Return each one's terms, and a word from how it is inverted."""
+
+    def rotated(*matrices):
+        U, V = (np.linalg.qr(rng.standard_normal(matrices[0].shape))[0] for _ in range(2))
+        return [U @ A @ V for A in matrices]
+
+    def banded(size, *entries):
+        return sp.diags_array(entries, offsets=[-1, 0, 1], shape=(size, size), format="csr")
+
+    shift = np.eye(45, k=1)
+    # Only combinations near 5A − 4C are well conditioned, and the other axis asks for just those.
+    A, C = rotated(np.eye(45) + 4 * shift, np.eye(45) + 5 * shift)
+    B, D = rotated(5 * np.eye(6) + 0.01 * np.eye(6, k=1), -4 * np.eye(6))
+    small = 0.3 * rng.standard_normal((5, 5))
+    long = (banded(4300, -1.0, 4.0, -2.0), banded(4300, 0.1, 0.3, 0.0))
+    return {
+        "Stein": ([(np.eye(90), np.eye(71)), (-companion(90), companion(71))], "exact"),
+        "no good divisor": ([(A, B), (C, D)], "QZ"),
+        "long rows": ([(long[0], np.eye(5) + 0.1 * small.T), (long[1], small)], "QZ on the short axis"),
+        "long columns": ([(np.eye(5) + 0.1 * small.T, long[0]), (small, long[1])], "QZ on the short axis"),
+    }
+
+
+def assert_exact(terms, how, rng):
+    K = kp.KroneckerSum(terms)
+    A = sum(reduce(sp.kron, map(sp.csr_array, term)) for term in terms)
+    M = pickle.loads(pickle.dumps(kp.approximate_inverse(K)))
+    b = rng.standard_normal((K.shape[0], 2))
+    assert M.exact
+    assert how in repr(M)
+    assert relative_error(A @ (M @ b), b) < 1e-9
+    assert relative_error(A.conj().T @ (M.H @ b), b) < 1e-9
+    result = kp.solve(K, b[:, 0], 0)
+    assert (result.plan.method, result.converged, result.iterations) == ("inverse", True, 1)
+    assert relative_error(A @ result.x, b[:, 0]) < 1e-9
+
+
+@pytest.mark.parametrize("name", equations(np.random.default_rng(0)))
+def test_two_terms_are_inverted_exactly(rng, name):
+    assert_exact(*equations(rng)[name], rng)
+
+
+def test_a_pickle_is_built_again_by_its_own_rules(rng, monkeypatch):
+    monkeypatch.setattr(inverse, "_can_factor", lambda matrix: False)
+    terms = [(np.eye(12), np.eye(14)), (-companion(12), companion(14))]
+    assert "corner" in repr(kp.unpickle(5, "ApproximateInverse", ((12, 14), np.dtype(float), terms, None, "")))
+    assert kp.approximate_inverse(kp.KroneckerSum(terms)).exact
+
+
+@pytest.mark.parametrize("rank", [150, 140], ids=["regular", "singular"])
+def test_a_small_operator_is_formed_once_the_iteration_proves_slow(rng, rank):
+    U, _, V = np.linalg.svd(rng.standard_normal((150, 150)))
+    A = U[:, :rank] * np.geomspace(1, 1e-6 if rank == 150 else 0.02, rank) @ V[:rank]
+    b = A @ rng.standard_normal(150)
+    result = kp.solve(spla.LinearOperator(A.shape, A.__matmul__, A.T.__matmul__, dtype=float), b, 0)
+    assert result.converged
+    assert relative_error(result.x, np.linalg.lstsq(A, b, rcond=1e-10)[0]) < 1e-3
+    assert (result.plan.preconditioner == "InversePreconditioner") == (rank == 150)
+    assert rank < 150 or result.iterations < 120

@@ -186,10 +186,11 @@ def test_matrices_and_expressions(rng):
 def test_no_structure_gives_the_identity(rng, monkeypatch):
     A, b = rng.standard_normal((60, 60)) + 20 * np.eye(60), rng.standard_normal(60)
     opaque = spla.LinearOperator(A.shape, A.__matmul__, A.T.__matmul__, dtype=float)
+    assert relative_error(A @ (kp.approximate_inverse(opaque) @ b), b) < 1e-12
+    monkeypatch.setattr(inverse, "_SMALL", 50)
     M = kp.approximate_inverse(opaque)
     assert "the identity, as K is no short Kronecker sum" in repr(M)
     np.testing.assert_array_equal(M @ b, b)
-    monkeypatch.setattr(inverse, "_SMALL", 100)
     scattered = sp.random_array((3000, 3000), density=0.002, rng=rng) + 9 * sp.eye_array(3000)
     assert "too large to factor" in repr(kp.approximate_inverse(scattered))
     result = kp.solve(scattered, np.ones(3000), 0)

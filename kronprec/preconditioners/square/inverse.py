@@ -16,20 +16,19 @@ from kronprec._util.random import generator
 from kronprec._util.threads import norm
 from kronprec.operators.base import Operator, OperatorLike, agree, as_operator, by_parts, describe, in_precision, owned
 from kronprec.operators.kronecker_sum import KroneckerSum, leading_terms
-from kronprec.operators.products import Matrix, Term, by_axis, dense, sparse_kron, total
+from kronprec.operators.products import Matrix, Term, dense, sparse_kron, total
 from kronprec.preconditioners.banded import is_planar, narrowest
 from kronprec.preconditioners.base import Preconditioner, Target, Traits, held, no_preconditioner
 from kronprec.preconditioners.combinators import ProductPreconditioner
-from kronprec.preconditioners.square.equations import Triangular, is_symmetric, spanning_pair
+from kronprec.preconditioners.square.equations import Triangular, exact_inverse, is_symmetric
 from kronprec.preconditioners.square.equilibration import Equilibrated
 from kronprec.preconditioners.square.many_terms import many_term_inverse
+from kronprec.preconditioners.square.shifted import ShiftedSolves
 from kronprec.preconditioners.square.trial import is_worth_its_cost
 from kronprec.structure.decompose import decompose
-from kronprec.structure.matrix import explicit, probed_matrix, reach
+from kronprec.structure.matrix import by_columns, explicit, probed_matrix, reach
 from kronprec.structure.normal import Normal
 from kronprec.structure.probes import LONGEST_AXIS
-
-__all__ = ["SINGULAR", "ApproximateInverse", "Equilibrated", "approximate_inverse"]
 
 #: Past this condition number, once it is equilibrated, K is singular to rounding.
 SINGULAR = 1e14
@@ -50,6 +49,7 @@ _IMAGES = 7
 _MATRICES = 9
 #: The edition of the set-up's rules. A pickle is built again by its own, so that it gives the same products.
 _EDITION = 2
+_EXACT = Triangular | ShiftedSolves | SparseLU | DenseLU
 
 
 def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -> "ApproximateInverse":
@@ -60,9 +60,9 @@ def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -
         M \approx K^{-1}
 
     It is the ``M`` of SciPy's ``cg``, ``minres``, ``gmres`` and ``bicgstab``. It is exact for two Kronecker terms, for
-    a sum with one term along each axis, for a small matrix, and for a sparse one on a plane. It is symmetric positive
-    definite where K is. If K shows no structure, it is the identity. So it is if the inverse is not exact, and a few
-    steps with it and without it show that it would not be worth its cost.
+    a sum with one term along each axis, for a small matrix or operator, and for a sparse one on a plane. It is
+    symmetric positive definite where K is. If a large K shows no structure, it is the identity. So it is if the inverse
+    is not exact, and a few steps with it and without it show that it would not be worth its cost.
 
     Parameters
     ----------
@@ -103,7 +103,7 @@ def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -
     N = Normal.read(K, 0.0, "identity", dims)
     if N.K.shape[0] != N.K.shape[1]:
         raise ValueError(f"K is {describe(N.K.shape)}, which is not square. Use solve(K, b, damp) for least squares.")
-    M = ApproximateInverse.of(N)
+    M = ApproximateInverse.of(N, may_form=True)
     if M.shows_singular(N.K):
         raise ValueError("K is singular, at least to rounding, and has no inverse. Use solve(K, b, damp), with a damp.")
     if M.exact or not M.acts or is_worth_its_cost(N.K, M, M.row_scales):
@@ -112,15 +112,24 @@ def approximate_inverse(K: OperatorLike, *, dims: Sequence[int] | None = None) -
 
 
 def looks_invertible(N: Normal) -> bool:
-    """Tell whether K is square, and shows its structure without probing. A blur must be no more than a stencil."""
-    if N.K.shape[0] != N.K.shape[1]:
+    """Tell whether K is square, and shows its structure without probing."""
+    if not _may_be_invertible(N):
         return False
-    stencil_taps = 4 * len(N.dims) + 5  # A plane's biharmonic stencil has 13. A wider blur is ill-posed.
-    if any(np.count_nonzero(blur.kernel) > stencil_taps for blur in N.blurs):
-        return False
-    if explicit(N.K) is not None:
+    if explicit(N.K) is not None or isinstance(N.K, KroneckerSum):
         return True
     return bool(N.data.parts) and not N.data.detector.recoveries
+
+
+def _may_be_invertible(N: Normal) -> bool:
+    """Tell whether K is square. A blur must be no more than a stencil."""
+    stencil_taps = 4 * len(N.dims) + 5  # A plane's biharmonic stencil has 13. A wider blur is ill-posed.
+    return N.K.shape[0] == N.K.shape[1] and all(np.count_nonzero(blur.kernel) <= stencil_taps for blur in N.blurs)
+
+
+def can_be_formed(N: Normal) -> bool:
+    """Tell whether K is square and so small that its matrix may be taken column by column, and factored."""
+    size = N.K.shape[1]
+    return _may_be_invertible(N) and N.K.clinear and size <= _SMALL and fits(2 * _DENSE_BYTES * size**2)
 
 
 class Core(Protocol):
@@ -183,8 +192,8 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
         return Equilibrated(self.dims, terms, matrix)
 
     @classmethod
-    def of(cls, N: Normal) -> Self:
-        """Build it for the K of a normal operator.
+    def of(cls, N: Normal, may_form: bool = False) -> Self:
+        """Build it for the K of a normal operator. With `may_form`, a small K that shows no structure is formed.
 
         :meta private:
         """
@@ -206,9 +215,19 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
             why_not += "; for an image, pass dims"
 
         inverse = cls(N.dims, N.K.dtype, terms, matrix, why_not, _EDITION)
+        if may_form and not inverse.acts and inverse.condition < SINGULAR and can_be_formed(N):
+            return cls.formed(N)
         # A pickle builds it again from the recipe, so that must not change with the user's matrix.
         inverse.recipe = (terms, owned(matrix), why_not) if inverse.acts else ([], None, why_not)
         return inverse
+
+    @classmethod
+    def formed(cls, N: Normal) -> Self:
+        """Build it from K's product with every unit vector.
+
+        :meta private:
+        """
+        return cls(N.dims, N.K.dtype, [], by_columns(N.K.apply_flat, N.dims, N.K.shape[0]), "", _EDITION)
 
     @property
     def acts(self) -> bool:
@@ -221,7 +240,7 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
     @property
     def exact(self) -> bool:
         """Whether it is the inverse of K, but for rounding."""
-        return isinstance(self._core, Triangular | SparseLU | DenseLU)
+        return isinstance(self._core, _EXACT)
 
     @cached_property
     def condition(self) -> float:
@@ -267,7 +286,7 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
         assert self._core is not None
         stack = stack.astype(np.result_type(self.dtype, stack.dtype, np.float64), copy=False)
         solve = partial(self._core.solve, adjoint=adjoint)
-        is_complex = isinstance(self._core, SparseLU | DenseLU) and self._core.dtype.kind == "c"
+        is_complex = isinstance(self._core, _EXACT) and self._core.dtype.kind == "c"
         if not is_complex:
             solve = partial(by_parts, solve)
         if self._pixel_scales is None:
@@ -323,31 +342,40 @@ def _terms(N: Normal, A: Matrix | None) -> list[Term]:
     is_accurate = S is N.K or S.error < _MOST_ERROR
     if S.dims != S.dimsd or not is_accurate:
         return []
-    return [tuple(factor.astype(np.float64) for factor in term) for term in S.factors]
+    return [tuple(factor.astype(np.result_type(factor.dtype, np.float64)) for factor in term) for term in S.factors]
 
 
 def _core(system: Equilibrated, edition: int) -> Core | None:
     """Return the first method that applies: exact from the terms, an LU factorisation, or approximate."""
     terms = system.terms
     matrix = system.matrix
-    axes = by_axis(terms)
     sides = [A.shape[0] for A in terms[0]] if terms else []
     allows_bases = len(sides) > 1 and max(sides) <= LONGEST_AXIS
     sparse = len(sides) in (1, 2) and _row_length(terms) <= min(_SPARSE_ROW, min(sides) / 2)
-
     terms_are_exact = matrix is None or (bool(terms) and agree(as_operator(matrix), KroneckerSum.adopt(terms)))
-    # The Schur forms that unsymmetric factors need cost more than the sparse factors of a plane do.
-    if allows_bases and terms_are_exact and (not sparse or all(is_symmetric(A) for term in terms for A in term)):
-        pairs = [pair for pair in map(spanning_pair, axes) if pair]
-        if len(pairs) == len(axes):
-            return Triangular(pairs)
+    allows_exact = allows_bases and terms_are_exact
 
-    if matrix is None and (sparse or len(axes) == 1):
-        system.adopt(total(sparse_kron(term) if sparse else dense(term[0]) for term in terms))
-    if system.matrix is not None and _can_factor(system.matrix):
+    # The Schur forms that unsymmetric factors need cost more than the sparse factors of a plane do.
+    prefers_lu = sparse and not all(is_symmetric(A) for term in terms for A in term)
+    if allows_exact and not prefers_lu:
+        inverse = exact_inverse(terms)
+        if inverse:
+            return inverse
+
+    if matrix is None and (sparse or len(sides) == 1):
+        matrix = total(sparse_kron(term) if sparse else dense(term[0]) for term in terms)
+    can_factor = matrix is not None and _can_factor(matrix)
+    if edition > 1 and terms_are_exact and not can_factor:
+        inverse = exact_inverse(terms) if allows_exact and prefers_lu else None
+        core = inverse or (None if allows_bases else ShiftedSolves.of(terms))
+        if core:
+            return core
+    if matrix is not system.matrix:
+        system.adopt(matrix)
+    if can_factor:
         return SparseLU(system.matrix) if sp.issparse(system.matrix) else DenseLU(system.matrix)
 
-    if allows_bases and system.terms:
+    if allows_bases and system.terms and all(A.dtype.kind != "c" for term in terms for A in term):
         column_scales = 1.0 if system.column_scales is None else system.column_scales
         return many_term_inverse(terms, column_scales)
     return None if system.row_scales is None else ScalingAlone()
