@@ -1,5 +1,7 @@
 """The Cholesky factor of a banded N, such as a signal has, or splines on a grid."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike, NDArray
@@ -9,6 +11,7 @@ from kronprec._util.checks import Shape
 from kronprec._util.factors import cholesky_banded
 from kronprec.operators.contraction import weighted_stencil, windows
 from kronprec.operators.products import Matrix, by_axis, total
+from kronprec.preconditioners.banded_qr import banded_qr
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.cholesky import BandedTriangle, CholeskyPreconditioner
 from kronprec.structure.normal import Normal
@@ -19,30 +22,57 @@ _MOST_ENTRIES = 2**25
 _MOST_TAPS = 128
 #: A plane mesh has a band of about √size. Past this multiple of that, squared, the factor costs more than it saves.
 _PLANAR = 32
+#: From this ratio of the penalty's entries to the data's, the rounding of N is more than a hundredth of the data. N is
+#: then not formed, which is several times slower.
+STIFF = 1e12
+#: The QR factorisation adds this share of the data to N, and of each column to itself, in case N is singular.
+_QR_SHIFT = 1e-15
 
 
-def signal_normal(N: Normal) -> sp.coo_array | None:
-    """Return the lower triangle of a signal's N, if its band is narrow enough to factor."""
+def signal_preconditioner(N: Normal) -> Preconditioner | None:
+    """Return the exact preconditioner of a signal's N, if its band is narrow enough to factor."""
     size = N.dims[0]
     taps = max((blur.kernel.size for blur in N.blurs), default=0)
     if taps * size > _MOST_ENTRIES or (taps > _MOST_TAPS and not N.data.patterned):
         return None
-    normal = sp.csr_array((size, size))
-    for scale, squares in (1.0, N.squares()), (N.damp**2, N.penalty.squares):
-        for square in squares:
-            A = total(term[0] for term in square)
-            normal += scale * sp.csr_array(A.T @ A)
-    lower = sp.tril(normal, format="coo")
-    if not lower.nnz:
+    data = [total(term[0] for term in square) for square in N.squares()]
+    penalty = [N.damp * total(term[0] for term in square) for square in N.penalty.squares]
+    if max(windows([A])[1] for A in data + penalty) * size > _MOST_ENTRIES:
         return None
-    width = int((lower.row - lower.col).max())
-    return lower if width * size <= _MOST_ENTRIES else None
+    return of_rows(N, data, penalty)
+
+
+def of_rows(N: Normal, data: list[Matrix], penalty: list[Matrix], order: NDArray | None = None) -> Preconditioner:
+    """Return the inverse of ``Σ AᵀA``, over the data's and the penalty's banded A, whose columns are in `order`."""
+    grams = [sp.csr_array(A.T @ A) for A in data + penalty]
+    lower = sp.tril(total(grams), format="coo")
+    data_mean = sum(gram.diagonal().mean() for gram in grams[: len(data)])
+    return _stably_factored(N, bands_of(lower), data_mean, lambda: data + penalty, order, float)
+
+
+def _stably_factored(
+    N: Normal,
+    bands: NDArray,
+    data_mean: float,
+    rows: Callable[[], list[Matrix]],
+    order: NDArray | None,
+    formed_in: DTypeLike,
+) -> Preconditioner:
+    """Factor the bands; or, if their rounding has swamped the data's mean diagonal entry, the `rows` that they square."""
+    if not 0 < STIFF * data_mean < bands[0].max():
+        return banded_preconditioner(N, bands, order, formed_in)
+    S = sp.vstack([sp.csr_array(A) for A in rows()])
+    width = max(len(bands) - 1, windows([S])[1])  # An entry of N may have cancelled.
+    factor = banded_qr(S, width, _QR_SHIFT * data_mean + _QR_SHIFT**2 * bands[0])
+    return CholeskyPreconditioner.of(
+        N, "BandedPreconditioner", f"{width + 1} bands by QR", BandedTriangle(factor, order)
+    )
 
 
 def bands_of(lower: sp.coo_array) -> NDArray:
     """Return a lower triangle in LAPACK's banded form."""
     below = lower.row - lower.col
-    bands = np.zeros((below.max() + 1, lower.shape[0]), np.result_type(lower.dtype, np.float64), order="F")
+    bands = np.zeros((below.max(initial=0) + 1, lower.shape[0]), np.result_type(lower.dtype, np.float64), order="F")
     bands[below, lower.col] = lower.data
     return bands
 
@@ -84,23 +114,34 @@ class Stencil:
         self._strides = np.empty(len(N.dims), int)
         self._strides[self._axes] = N.K.shape[1] // np.cumprod(np.take(N.dims, self._axes))
         self.width = int((radii @ self._strides).max())
-        #: How far N couples pixels along any axis.
+        #: How far N couples pixels along each axis, and along any.
+        self.radii = radii.max(axis=0)
         self.reach = int(radii.max())
 
     def factored(self) -> Preconditioner:
         """Form the band, and return the exact preconditioner."""
         size = self._N.K.shape[1]
         bands = np.zeros((self.width + 1, size), order="F")
+        means = []
         for (terms, weights), spans in zip(self._summands, self._spans, strict=True):
             stencil = np.asarray(sum(weighted_stencil(A, weights, B, spans) for A in terms for B in terms))
             stencil = stencil.transpose(*range(0, stencil.ndim, 2), *(2 * self._axes + 1))
             radii = np.array([radius for _, radius in spans])
+            means.append(stencil[*radii].mean())
             for shift in np.ndindex(*(2 * radii + 1)):
                 below = (shift - radii) @ self._strides
                 if below >= 0:
                     bands[below] += stencil[shift].ravel()
-        order = np.arange(size).reshape(self._N.dims).transpose(self._axes)
-        return banded_preconditioner(self._N, bands, order.ravel(), self._N.K.dtype)
+        order = np.arange(size).reshape(self._N.dims).transpose(self._axes).ravel()
+        data_mean = sum(means[: len(self._N.summands[0])])
+        return _stably_factored(
+            self._N,
+            bands,
+            data_mean,
+            lambda: [each.root()[:, order] for each in self._summands],
+            order,
+            self._N.K.dtype,
+        )
 
 
 def banded_preconditioner(

@@ -5,6 +5,7 @@ greatest trace make a matrix pencil, whose generalised eigenvectors nearly diago
 every slice is a combination of the same two matrices, so they do so exactly. The basis need not be orthogonal.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -27,6 +28,8 @@ from kronprec.structure.penalty import scaled
 _ENDS = 0.1
 #: A diagonal entry or a trace below this share of the greatest is lost in rounding.
 _ROUNDING = 1e-13
+#: Past this ratio of the penalty's entries to the data's, their squares cannot be added without losing the data.
+_STIFF = 1e4
 #: Two matrices that differ by less than this share are the same.
 _SAME = 1e-12
 #: The set-up holds about so many images, and so many dense matrices for each axis.
@@ -48,26 +51,47 @@ def fast_diagonalization(
             squares = [*squares, *scaled(N.damp, N.penalty.squares)]
     axes = [PencilAxis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
 
+    data_count = len(N.summands[0])
+    stiff = is_stiff(squares[:data_count], squares)
     coupled = []
     if bases:
         for axis, basis in zip(axes, bases, strict=False):
             axis.use(basis)
     else:
         for axis in axes:
-            if not axis.solve_alone():
+            if not axis.solve_alone(stiff):
                 coupled.append(axis)
         fit_bases(axes, coupled)
 
     diagonal = sum_of_outers([axis.grams for axis in axes])
     if penalty is not None:
         diagonal = diagonal + penalty
-    weights = reciprocal(diagonal, _ROUNDING)
+    if stiff:
+        data_terms = sum(len(square) ** 2 for square in squares[:data_count])
+        weights = reciprocal_beside(sum_of_outers([axis.grams[:data_terms] for axis in axes]), diagonal, _ROUNDING)
+    else:
+        weights = reciprocal(diagonal, _ROUNDING)
 
     terms = len(axes[0].grams)
     exact = terms <= 2 or not (bases or coupled)
     details = f"fast diagonalisation of {terms} Kronecker terms of the normal matrix"
     traits = Traits("PencilPreconditioner", details, mixed_precision=not exact and allows_mixed_precision(N, weights))
     return SpectralPreconditioner(Target.of(N), traits, KroneckerBasis(N.dims, [axis.basis for axis in axes]), weights)
+
+
+def is_stiff(data: Sequence[Square], squares: Sequence[Square]) -> bool:
+    """Tell whether the `data` is lost in the rounding of the sum of all the `squares`, by their largest entries."""
+
+    def size(some: Sequence[Square]) -> float:
+        return max((math.prod(float(abs(A).max()) for A in square[0]) for square in some), default=0.0)
+
+    return 0 < _STIFF * size(data) < size(squares)
+
+
+def reciprocal_beside(data: NDArray, diagonal: NDArray, rounding: float) -> NDArray:
+    """Invert N's diagonal. An entry is a null space only if it is negligible beside the `data`'s part too."""
+    greatest = float(data.max()) or 1.0
+    return 1 / np.where(diagonal > rounding * greatest, diagonal, max(diagonal.max(), greatest))
 
 
 def fit_bases(axes: Sequence["PencilAxis"], coupled: Sequence["PencilAxis"]) -> None:
@@ -88,8 +112,11 @@ class PencilAxis:
         #: The diagonal of each term's factor in that basis.
         self.grams = np.empty(0)
 
-    def solve_alone(self) -> bool:
-        """Adopt a basis that diagonalises every factor, if one shows without the other axes. Tell whether it did."""
+    def solve_alone(self, stiff: bool = False) -> bool:
+        """Adopt a basis that diagonalises every factor, if one shows without the other axes. Tell whether it did.
+
+        If N is `stiff`, a factor's small singular values matter, and its Gram matrix may have lost them.
+        """
         if all(map(_has_diagonal_grams, self.squares)):
             self.use(None)
             return True
@@ -98,7 +125,14 @@ class PencilAxis:
             return False
         gram = dense(acting[0].T @ acting[0]).astype(np.float64)
         off_diagonal = np.abs(gram - np.diag(gram.diagonal())).max()
-        self.use(None if off_diagonal <= _ROUNDING * gram.max() else np.linalg.eigh(gram).eigenvectors)
+        if off_diagonal <= _ROUNDING * gram.max():
+            self.use(None)
+            return True
+        values, V = np.linalg.eigh(gram)
+        nullity = max(self.size - acting[0].shape[0], 0)
+        if stiff and values[nullity] < _ROUNDING * values[-1]:
+            V = np.linalg.svd(dense(acting[0]).astype(np.float64), full_matrices=nullity > 0).Vh.T
+        self.use(V)
         return True
 
     def use(self, basis: NDArray | None) -> None:

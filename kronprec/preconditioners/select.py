@@ -19,7 +19,7 @@ from kronprec.operators.expansion import all_terms
 from kronprec.operators.kronecker_sum import leading_terms
 from kronprec.operators.products import long_axis
 from kronprec.preconditioners.adaptive import final_successor
-from kronprec.preconditioners.banded import banded_preconditioner, bands_of, signal_normal
+from kronprec.preconditioners.banded import signal_preconditioner
 from kronprec.preconditioners.base import (
     Build,
     Choice,
@@ -49,10 +49,11 @@ from kronprec.preconditioners.expressions import block_diagonal, block_grid, cha
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
 from kronprec.preconditioners.guesses import near_convolution, scaled_columns
 from kronprec.preconditioners.race import wins_race
+from kronprec.preconditioners.long_axis import long_grid
 from kronprec.preconditioners.setup_cost import deferred
 from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
 from kronprec.preconditioners.tsvd import TSVDPreconditioner, is_complex_sum
-from kronprec.preconditioners.undamped import for_full_rank, with_raised_damp
+from kronprec.preconditioners.undamped import for_differences, for_full_rank, with_raised_damp
 from kronprec.preconditioners.weighted import weighted_grid
 from kronprec.structure.description import SEPARABLE_ERROR
 from kronprec.structure.expression import factors, split
@@ -210,7 +211,8 @@ def choose_preconditioner(N: Normal, n_rhs: int = 1, stock: bool = False) -> Pre
     else:
         simple = simple.without_guesses()  # A probed M cannot show that N is far from singular.
         choose = partial(_choose_damped, n_rhs=n_rhs)
-        P = for_full_rank(simple, choose) or with_raised_damp(N, simple.damped(), partial(choose, stock=stock))
+        found = for_differences(simple) or for_full_rank(simple, choose)
+        P = found or with_raised_damp(N, simple.damped(), partial(choose, stock=stock))
         P = P.with_traits(exact=False, unit_diagonal=False, least=0.0, form=None)
     return P.with_target(damp=N.damp, penalty=N.penalty)
 
@@ -429,9 +431,9 @@ def _composition(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if _is_plain(N):
         return None
     if len(N.dims) == 1 and N.data.has_terms:
-        lower = signal_normal(N)
-        if lower is not None:
-            return lambda N: banded_preconditioner(N, bands_of(lower)), "the normal matrix of this signal is banded"
+        P = signal_preconditioner(N)
+        if P is not None:
+            return lambda N: P, "the normal matrix of this signal is banded"
     if not has_basis(N):
         return None
     if not _is_blur(N):
@@ -490,6 +492,7 @@ RULES: list[Callable[[Normal, int, Choose], Choice]] = [
     # Where they were: what a symbol would miss, before the boundaries under which a symbol is best.
     _stiff_smoother,
     _irregular_scaling,
+    long_grid,
     _non_uniform_weights,
     _kronecker_sum,
     _composition,

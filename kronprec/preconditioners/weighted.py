@@ -18,12 +18,12 @@ from kronprec._util.memory import BLOCK_LIMIT, fits
 from kronprec._util.precision import single_suffices
 from kronprec._util.random import generator
 from kronprec.operators.contraction import weighted_block, weighted_diagonal
-from kronprec.operators.products import Term, in_basis, kron_apply
+from kronprec.operators.products import Term, in_basis, kron_apply, total
 from kronprec.preconditioners.banded import Stencil
 from kronprec.preconditioners.base import ROUNDING, Preconditioner, Successor, Target, Traits, reciprocal
 from kronprec.preconditioners.bases import CosineBasis, KroneckerBasis, SpectralBasis
 from kronprec.preconditioners.corner import DenseCorner, SparseCorner
-from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
+from kronprec.preconditioners.fast_diagonalization import fast_diagonalization, reciprocal_beside
 from kronprec.preconditioners.setup_cost import CHEAP, iterations_for
 from kronprec.preconditioners.spectral import SpectralPreconditioner
 from kronprec.structure.description import Summand
@@ -74,6 +74,33 @@ def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
     while rank < coupled and doubling.cost(0, 2 * rank) <= CHEAP:
         rank *= 2
     return doubling.step(DenseCorner(), rank)
+
+
+def exact_factor(N: Normal, stencil: Stencil, n_rhs: int) -> Successor | None:
+    """Return the cheaper of a banded and a sparse factor of N, not yet built, if either fits."""
+    size = N.K.shape[1]
+    options = []
+    nbytes = 8 * size * (stencil.width + 1)
+    if nbytes <= BLOCK_LIMIT and fits(2 * nbytes):
+        options.append(Successor(iterations_for(_band_flops(size, stencil.width), N) / n_rhs, stencil.factored))
+    entries = size * stencil.reach**2
+    if len(N.dims) == 2 and stencil.reach <= _SPARSE_REACH and fits(_SUPERLU_BYTES * entries):
+        options.append(Successor(iterations_for(_SUPERLU_FLOPS * entries, N) / n_rhs, partial(_sparse_factor, N)))
+    return min(options, key=lambda option: option.cost, default=None)
+
+
+def _band_flops(size: int, width: int) -> float:
+    return size * (width + 1) * (_BAND_SLOWNESS * width + _BAND_PASSES * _MEMORY_SLOWNESS)
+
+
+def _sparse_factor(N: Normal) -> Preconditioner:
+    matrix = total(each.block() for summands in N.summands for each in summands)
+    diagonal = matrix.diagonal()
+    shifts = np.where(diagonal > 0, _SHIFT * diagonal, diagonal.max())
+    corner = SparseCorner(np.arange(len(diagonal)), sp.csc_array(matrix + sp.diags_array(shifts)))
+    traits = Traits("SparsePreconditioner", "a sparse Cholesky factor", exact=True)
+    basis = KroneckerBasis(N.dims, [None] * len(N.dims))
+    return SpectralPreconditioner(Target.of(N), traits, basis, np.ones(N.dims), corner)
 
 
 def _holes(N: Normal, doubling: "RankDoubling") -> "Holes | None":
@@ -127,9 +154,9 @@ class Rotated:
 
         data_diagonal = sum(weighted_diagonal(each.A, each.weights, each.B) for each in data)
         penalty_diagonal = sum(weighted_diagonal(each.A, each.weights, each.B) for each in penalty)
-        floor = ROUNDING * np.maximum(data_diagonal, np.max(penalty_diagonal))
-        penalty_diagonal = np.maximum(penalty_diagonal, floor)
-        self.weights = reciprocal(data_diagonal + penalty_diagonal)
+        rounding = ROUNDING * min(np.max(penalty_diagonal), np.max(data_diagonal))
+        penalty_diagonal = np.maximum(penalty_diagonal, np.maximum(ROUNDING * data_diagonal, rounding))
+        self.weights = reciprocal_beside(np.asarray(data_diagonal), data_diagonal + penalty_diagonal, ROUNDING)
         #: The data over the penalty on each column.
         self.ratios = np.ravel(data_diagonal / penalty_diagonal)
         self.greatest_penalty = float(penalty_diagonal.max())
@@ -219,12 +246,10 @@ class RankDoubling:
     @property
     def band_cost(self) -> float:
         """The cost of factoring N as a band, which is infinite if that does not fit."""
-        entries = self.size * (self.stencil.width + 1)
-        nbytes = 8 * entries
+        nbytes = 8 * self.size * (self.stencil.width + 1)
         if nbytes > BLOCK_LIMIT / 4 or not fits(nbytes):
             return math.inf
-        flops_per_entry = _BAND_SLOWNESS * self.stencil.width + _BAND_PASSES * _MEMORY_SLOWNESS
-        return self._iterations(entries * flops_per_entry, 0)
+        return self._iterations(_band_flops(self.size, self.stencil.width), 0)
 
     def holes_cost(self, holes: "Holes") -> float:
         """Return the cost of a sparse factor on the holes."""

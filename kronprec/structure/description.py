@@ -48,6 +48,10 @@ class Summand(NamedTuple):
         columns = total(sparse_kron(term)[:, pixels] for term in self.terms)
         return columns.T @ (columns * np.reshape(self.weights, (-1, 1)))
 
+    def root(self) -> sp.csr_array:
+        """Return ``√W S`` as a sparse matrix."""
+        return sp.csr_array(total(map(sparse_kron, self.terms)) * np.sqrt(np.reshape(self.weights, (-1, 1))))
+
     def with_mean_weight(self) -> Square:
         """Return ``√W S``, with W replaced by its mean."""
         return [(math.sqrt(np.mean(self.weights)) * A, *rest) for A, *rest in self.terms]

@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial, reduce
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from kronprec._util import checks as check
 from kronprec._util.checks import Shape
 from kronprec._util.memory import check_room
-from kronprec.operators.base import Adjoint, Operator, OperatorLike, as_operator, describe, opaque
+from kronprec._util.scaling import is_balanced
+from kronprec.operators.base import Adjoint, Operator, OperatorLike, Wrapped, as_operator, describe, opaque
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.expansion import Structured
 from kronprec.operators.kronecker_sum import origin
@@ -22,6 +25,7 @@ from kronprec.structure.expression import (
     as_real_linear,
     declared_blur,
     evaluate,
+    explicit,
     input_dims,
     is_real_linear,
     object_id,
@@ -31,12 +35,15 @@ from kronprec.structure.form import DetectedStructure
 from kronprec.structure.probes import LONGEST_AXIS, ImageProbe, Probe, complex_blur
 from kronprec.structure.recovery import is_short_sum, recovered_terms
 from kronprec.structure.response import NormalProbe
+from kronprec.structure.stencils import stencil_blocks, takes_differences
 
 #: The `dims` or `dimsd` argument of a public function.
 Dims = Sequence[int] | None
 
 #: Structure detection holds about this many vectors of the operator's input and of its output.
 _VECTORS = 6
+#: Probing is trusted with differences whose entries lie within this factor. It would take lighter ones for rounding.
+_PROBED_RANGE = 1e3
 
 
 class NoStructureError(Exception):
@@ -202,7 +209,25 @@ class StructureDetector:
                 return self._parts(rest, probe.selection.weights(weights), dims, first.dims)
             if is_uniform and probe.isometry:
                 return self._parts(rest, probe.isometry * weights, dims, first.dims)
-        return [_part(self._chain(chain, dims, dimsd), weights)]
+        return self._whole_parts(chain, weights, dims, dimsd)
+
+    def _whole_parts(self, chain: list[Operator], weights: NDArray | float, dims: Shape, dimsd: Shape) -> list[Part]:
+        """Return the product as one part; or a sparse matrix of differences as its blocks, where probing would fail.
+
+        A K that is not tall keeps its matrix, for the factorisations.
+        """
+        A = explicit(chain[0]) if len(chain) == 1 and isinstance(chain[0], Wrapped) else None
+        is_stack = self.name == "regularizer" or self.A.shape[0] > self.A.shape[1]
+        if A is None or not (is_stack and sp.issparse(A) and takes_differences(A)):
+            return [_part(self._chain(chain, dims, dimsd), weights)]
+        blocks = stencil_blocks(A, dims)
+        if len(blocks) == 1 and is_balanced(np.abs(A.data), _PROBED_RANGE):
+            with suppress(NoStructureError):  # Probing finds a convolution too.
+                structure = self._chain(chain, dims, dimsd)
+                if structure.terms:
+                    return [_part(structure, weights)]
+        parts = [Part(forms.of_terms(block.terms), block.weights(weights)) for block in blocks]
+        return parts or [_part(self._chain(chain, dims, dimsd), weights)]
 
     def form(self, A: Operator, dims: Shape, hint: Shape) -> DetectedStructure:
         """Return the structure of `A` on images of shape `dims`. `hint` is the output's shape, if it fits."""

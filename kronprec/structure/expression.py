@@ -11,9 +11,10 @@ from typing import Any, Literal
 
 import numpy as np
 import pylops
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec._util.checks import Shape
+from kronprec._util.checks import Shape, float_type
 from kronprec.operators.base import (
     OPERATORS,
     Adjoint,
@@ -22,10 +23,12 @@ from kronprec.operators.base import (
     Weighted,
     Wrapped,
     as_operator,
+    canonical,
     flatten,
     pieces,
 )
 from kronprec.operators.blur import BlurOperator, trim
+from kronprec.operators.products import Matrix
 
 Kind = Literal["leaf", "product", "sum", "stack", "row", "diagonal", "kronecker"]
 #: A higher power is left whole.
@@ -158,6 +161,20 @@ def factors(A: Operator) -> tuple[complex, list[Operator]]:
         return 1.0, [A]
     scales, lists = zip(*map(factors, top.operands), strict=True)
     return top.scale * math.prod(scales), [factor for each in lists for factor in each]
+
+
+def explicit(K: Operator) -> Matrix | None:
+    """Return K's dense or sparse matrix, if K is a multiple of a plain one. It may be the user's own array."""
+    scale, chain = factors(K)
+    if len(chain) != 1 or not isinstance(chain[0], Wrapped):
+        return None
+    inner = chain[0].wrapped
+    is_matrix = type(inner) is pylops.MatrixMult or type(inner).__name__ == "MatrixLinearOperator"
+    if not is_matrix or is_patched(inner) or inner.A.shape != K.shape:
+        return None
+    dtype = np.result_type(float_type(inner.A.dtype), np.finfo(K.dtype).dtype)
+    A = canonical(inner.A, dtype) if sp.issparse(inner.A) else np.asarray(inner.A, dtype)
+    return A if scale == 1 else scale * A
 
 
 def product_of(chain: Iterable[Operator]) -> Operator:

@@ -58,6 +58,11 @@ def of_structured(K: Structured, blur: Callable[[], BlurOperator | None]) -> Det
     return DetectedStructure(K.dims, K.dimsd, terms, cache(blur), K)
 
 
+def of_terms(terms: list[Term]) -> DetectedStructure:
+    """Return the structure of a few sparse Kronecker products, which are all kept."""
+    return replace(of_term(terms[0]), terms=lambda most, rtol: terms)
+
+
 def of_term(term: Term, blur: Callable[[], BlurOperator | None] = _no_blur) -> DetectedStructure:
     """Return the structure of a single Kronecker product."""
     dimsd, dims = zip(*(A.shape for A in term), strict=True)

@@ -5,16 +5,14 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import pylops
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec._util.checks import Shape, float_type
+from kronprec._util.checks import Shape
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
-from kronprec.operators.base import Operator, Wrapped, canonical, flatten, without_rounding
-from kronprec.operators.products import Matrix
-from kronprec.structure.expression import factors, is_patched
+from kronprec.operators.base import flatten, without_rounding
+from kronprec.structure.expression import explicit as explicit
 from kronprec.structure.normal import Normal
 from kronprec.structure.response import MOST_NEIGHBOURS
 
@@ -23,20 +21,6 @@ Product = Callable[[NDArray], NDArray]
 _BLOCK = 2**19
 #: A probed matrix must predict a random product to this relative error, which leaves room for single precision.
 _TOLERANCE = 1e-5
-
-
-def explicit(K: Operator) -> Matrix | None:
-    """Return K's dense or sparse matrix, if K is a multiple of a plain one. It may be the user's own array."""
-    scale, chain = factors(K)
-    if len(chain) != 1 or not isinstance(chain[0], Wrapped):
-        return None
-    inner = chain[0].wrapped
-    is_matrix = type(inner) is pylops.MatrixMult or type(inner).__name__ == "MatrixLinearOperator"
-    if not is_matrix or is_patched(inner) or inner.A.shape != K.shape:
-        return None
-    dtype = np.result_type(float_type(inner.A.dtype), np.finfo(K.dtype).dtype)
-    A = canonical(inner.A, dtype) if sp.issparse(inner.A) else np.asarray(inner.A, dtype)
-    return A if scale == 1 else scale * A
 
 
 def formed_in(N: Normal) -> np.dtype:
