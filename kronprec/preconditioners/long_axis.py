@@ -35,7 +35,7 @@ def long_grid(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         return None
     if not all(N.summands):
         return None
-    is_uniform = not any(np.ndim(each.weights) for each in N.summands[0])
+    is_uniform = not any(np.ptp(each.weights) for each in N.summands[0])
     if is_uniform and not N.data.convolves and N.penalty.name != "custom":
         return None
     stencil = Stencil(N)
@@ -50,7 +50,7 @@ def _build(stencil: Stencil, axis: int, n_rhs: int, N: Normal) -> Preconditioner
     squares = [*data, *scaled(N.damp, N.penalty.squares)]
     across = [PencilAxis(each) for other, each in enumerate(zip(*map(by_axis, squares), strict=True)) if other != axis]
     alone = [each.solve_alone(is_stiff(data, squares)) for each in across]
-    is_exact = all(alone) and N.data.separable and not any(np.ndim(each.weights) for each in N.summands[1])
+    is_exact = all(alone) and N.data.separable and not any(np.ptp(each.weights) for each in N.summands[1])
     whole = None if is_exact else exact_factor(N, stencil, n_rhs)
     if whole and whole.cost <= _AT_ONCE:
         return whole.built

@@ -78,7 +78,7 @@ def for_differences(N: Normal) -> Preconditioner | None:
     weights = [each.weights for each in N.summands[0]]
     has_basis = len(N.dims) > 1 and max(N.dims) <= LONGEST_AXIS and long_axis(N.dims) is None
     factor = exact_factor(N, stencil, 1)
-    prefers_factor = factor and factor.cost <= _AT_ONCE and any(map(np.ndim, weights))
+    prefers_factor = factor and factor.cost <= _AT_ONCE and any(map(np.ptp, weights))
     if has_basis and all(map(np.all, weights)) and not prefers_factor:
         uniform = [each.with_mean_weight() for summands in N.summands for each in summands]
         P = fast_diagonalization(N, squares=uniform).with_traits(mixed_precision=False, successor=factor)

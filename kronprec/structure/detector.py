@@ -35,7 +35,7 @@ from kronprec.structure.form import DetectedStructure
 from kronprec.structure.probes import LONGEST_AXIS, ImageProbe, Probe, complex_blur
 from kronprec.structure.recovery import is_short_sum, recovered_terms
 from kronprec.structure.response import NormalProbe
-from kronprec.structure.stencils import stencil_blocks, takes_differences
+from kronprec.structure.stencils import LONGEST_ROW, stencil_blocks, takes_differences
 
 #: The `dims` or `dimsd` argument of a public function.
 Dims = Sequence[int] | None
@@ -217,7 +217,10 @@ class StructureDetector:
         A K that is not tall keeps its matrix, for the factorisations.
         """
         A = explicit(chain[0]) if len(chain) == 1 and isinstance(chain[0], Wrapped) else None
-        is_stack = self.name == "regularizer" or self.A.shape[0] > self.A.shape[1]
+        is_penalty = self.name == "regularizer"
+        if is_penalty and isinstance(A, np.ndarray) and np.count_nonzero(A) <= LONGEST_ROW * len(A):
+            A = sp.csr_array(A)
+        is_stack = is_penalty or self.A.shape[0] > self.A.shape[1]
         if A is None or not (is_stack and sp.issparse(A) and takes_differences(A)):
             return [_part(self._chain(chain, dims, dimsd), weights)]
         blocks = stencil_blocks(A, dims)

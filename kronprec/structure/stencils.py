@@ -22,7 +22,7 @@ _DIFFERENCES = 1 / 3
 #: A row sums to zero if its sum is below this share of its magnitudes', which allows for single precision.
 _ZERO_SUM = 1e-6
 #: The most entries in a mean row. Longer ones are no stencil.
-_LONGEST_ROW = 64
+LONGEST_ROW = 64
 #: The most blocks, and the most terms in one. The set-up of a preconditioner grows with both.
 _MOST_BLOCKS = 12
 _MOST_TERMS = 9
@@ -51,7 +51,7 @@ class Block(NamedTuple):
 
 def takes_differences(A: sp.csr_array) -> bool:
     """Tell whether the rows are short and real, and many of them ignore a constant."""
-    if A.dtype.kind == "c" or not 0 < A.nnz <= _LONGEST_ROW * A.shape[0]:
+    if A.dtype.kind == "c" or not 0 < A.nnz <= LONGEST_ROW * A.shape[0]:
         return False
     sizes = abs(A).sum(axis=1)
     return np.count_nonzero(np.abs(A.sum(axis=1)) < _ZERO_SUM * sizes) >= _DIFFERENCES * np.count_nonzero(sizes)
@@ -67,7 +67,7 @@ def stencil_blocks(A: sp.csr_array, dims: Shape) -> list[Block]:
     first = np.array([np.minimum.reduceat(index, A.indptr[rows]) for index in pixels])
     last = np.array([np.maximum.reduceat(index, A.indptr[rows]) for index in pixels])
     if len(dims) == 1:  # A signal's matrix is its own only term. One with wide rows belongs to an image or a graph.
-        is_banded = np.max(last - first) <= _LONGEST_ROW
+        is_banded = np.max(last - first) <= LONGEST_ROW
         return [Block([(A[rows],)], rows, np.arange(len(rows)), np.ones(len(rows)))] if is_banded else []
 
     blocks = []

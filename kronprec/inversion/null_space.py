@@ -1,0 +1,103 @@
+"""The directions that neither the data nor the penalty sees. Along them the minimiser is not unique.
+
+They lie in L's null space, which for differences is a small product of polynomials, one family for each axis.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from kronprec._util.factors import solve_banded_triangle
+from kronprec._util.memory import fits
+from kronprec._util.random import generator
+from kronprec._util.scaling import scaled, squared
+from kronprec._util.threads import norm
+from kronprec.operators.base import flatten
+from kronprec.operators.contraction import windows
+from kronprec.operators.products import Matrix, kron_apply
+from kronprec.preconditioners.banded_qr import banded_qr
+from kronprec.solvers.problem import InverseProblem
+from kronprec.solvers.result import Result
+from kronprec.structure.penalty import Penalty
+
+#: At most so many null vectors are sought along an axis, whose differences may span the second number of pixels.
+_MOST_PER_AXIS = 6
+_WIDEST = 64
+#: A singular value below this share of the operator's norm is rounding.
+_ROUNDING = 1e-13
+#: L's null vectors are known only so well. So the data must see each of them by this share of the best seen one.
+_UNSEEN = 1e-8
+#: The search holds this many copies of its vectors.
+_COPIES = 4
+
+
+def settled(problem: InverseProblem, result: Result) -> Result:
+    """Return the result with the x of least norm, or refuse data that is too sparse to fix the penalty's null space.
+
+    A K that averages x, with weights of one sign, would fix it with more data, and the least norm would be a guess. A K
+    that takes differences never could, and its user expects the least norm, as from ``lstsq``.
+    """
+    N = problem.N
+    if result.reason in ("rtol", "callback") or not problem.quadratic or not N.damp or N.penalty.floor:
+        return result
+    free = _penalty_null_space(N.penalty)
+    if not len(free):
+        return result
+    K = problem.whitened().N.K
+    images = K.apply_flat(free)
+    size = norm(K.apply_flat(generator().standard_normal((1, K.shape[1])))) / math.sqrt(min(K.shape))
+    unseen = _null_combinations(images, max(_UNSEEN * norm(images), _ROUNDING * size)) @ free
+    if not len(unseen):
+        return result
+    level = N.K.apply_flat(np.ones((1, K.shape[1]))).real
+    if abs(level.sum()) > (1 - _UNSEEN) * np.abs(level).sum() and norm(level) > _UNSEEN * N.norm * math.sqrt(
+        level.size
+    ):
+        raise ValueError(
+            f"The data does not fix the regularizer's null space: of the {len(free)} functions that cost no penalty, "
+            f"{len(unseen)} can be added to x without changing the fit. Measure more points, and not all on one line; "
+            'or take differences of a lower order; or add a small multiple of "identity" to the regularizer.'
+        )
+    X = flatten(result.x)
+    X = X - X @ unseen.conj().T @ unseen
+    return replace(result, x=X.reshape(result.x.shape).astype(result.x.dtype))
+
+
+def _penalty_null_space(L: Penalty) -> NDArray:
+    """Return orthonormal rows that L takes to zero: all of them, if it takes differences along every axis."""
+    along: list[list[Matrix]] = [[] for _ in L.dims]
+    for terms, _ in L.summands:
+        acting = [axis for axis, A in enumerate(terms[0]) if windows([A])[1]]
+        if len(terms) == len(acting) == 1:
+            along[acting[0]].append(terms[0][acting[0]])
+    bases = list(map(_axis_candidates, along, L.dims))
+    counts = [V.shape[1] for V in bases]
+    count = math.prod(counts)
+    if not count or not fits(8 * _COPIES * count * (math.prod(L.dims) + L.rows)):
+        return np.empty((0, math.prod(L.dims)))
+    candidates = kron_apply(bases, np.eye(count).reshape(count, *counts))
+    size = norm(L.forward(generator().standard_normal((1, *L.dims)))) / math.sqrt(L.rows or 1)
+    return _null_combinations(L.forward(candidates), _ROUNDING * size) @ flatten(candidates)
+
+
+def _axis_candidates(factors: list[Matrix], size: int) -> NDArray:
+    """Return the factors' shared null space as columns, by inverse iteration. If they are not banded, the lines."""
+    D = sp.vstack(list(map(sp.csr_array, factors)), format="csr") if factors else None
+    if D is None or windows([D])[1] > _WIDEST:
+        return np.linalg.qr(np.vander(np.linspace(-1, 1, size), min(size, 2))).Q
+    lengths = np.sqrt(squared(D).sum(axis=1))
+    D = scaled(D, 1 / np.where(lengths > 0, lengths, 1), None)
+    factor = banded_qr(D, windows([D])[1], np.full(size, np.finfo(float).eps ** 2))
+    V = generator().standard_normal((size, min(size, _MOST_PER_AXIS)))
+    for adjoint in False, True, False, True:
+        V = np.linalg.qr(solve_banded_triangle(factor, V, adjoint)).Q
+    return V @ _null_combinations((D @ V).T, _ROUNDING).T
+
+
+def _null_combinations(images: NDArray, tolerance: float) -> NDArray:
+    """Return orthonormal rows c with ``‖c @ images‖`` below the tolerance."""
+    _, values, Vh = np.linalg.svd(np.linalg.qr(images.T, mode="r"))
+    return Vh[np.count_nonzero(values > tolerance) :].conj()
