@@ -19,6 +19,7 @@ from kronprec.operators.base import flatten
 from kronprec.operators.contraction import windows
 from kronprec.operators.products import Matrix, kron_apply
 from kronprec.preconditioners.banded_qr import banded_qr
+from kronprec.preconditioners.slopes import ignores_constants
 from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.result import Result
 from kronprec.structure.penalty import Penalty
@@ -41,7 +42,10 @@ def settled(problem: InverseProblem, result: Result) -> Result:
     that takes differences never could, and its user expects the least norm, as from ``lstsq``.
     """
     N = problem.N
-    if result.reason in ("rtol", "callback") or not problem.quadratic or not N.damp or N.penalty.floor:
+    if result.reason == "callback" or not problem.quadratic or not N.damp or N.penalty.floor:
+        return result
+    # A solve finds N singular by itself, unless it has taken K for a blur, which keeps a constant.
+    if result.reason == "rtol" and (problem.passes_constants or not ignores_constants(N)):
         return result
     free = _penalty_null_space(N.penalty)
     if not len(free):
@@ -53,9 +57,7 @@ def settled(problem: InverseProblem, result: Result) -> Result:
     if not len(unseen):
         return result
     level = N.K.apply_flat(np.ones((1, K.shape[1]))).real
-    if abs(level.sum()) > (1 - _UNSEEN) * np.abs(level).sum() and norm(level) > _UNSEEN * N.norm * math.sqrt(
-        level.size
-    ):
+    if abs(level.sum()) > (1 - _UNSEEN) * np.abs(level).sum() and not ignores_constants(N):
         raise ValueError(
             f"The data does not fix the regularizer's null space: of the {len(free)} functions that cost no penalty, "
             f"{len(unseen)} can be added to x without changing the fit. Measure more points, and not all on one line; "

@@ -58,7 +58,7 @@ def _stably_factored(
     order: NDArray | None,
     formed_in: DTypeLike,
 ) -> Preconditioner:
-    """Factor the bands; or, if their rounding has swamped the data's mean diagonal entry, the `rows` that they square."""
+    """Factor the bands; or the `rows` that they square, if rounding has swamped the data's mean diagonal entry."""
     if not 0 < STIFF * data_mean < bands[0].max():
         return banded_preconditioner(N, bands, order, formed_in)
     S = sp.vstack([sp.csr_array(A) for A in rows()])

@@ -13,6 +13,7 @@ from kronprec.preconditioners.banded import Stencil, of_rows
 from kronprec.preconditioners.base import Choice, Choose, Preconditioner, Target, Traits
 from kronprec.preconditioners.combinators import ProductPreconditioner
 from kronprec.preconditioners.fast_diagonalization import PencilAxis, is_stiff
+from kronprec.preconditioners.transforms import cosine_preconditioner
 from kronprec.preconditioners.weighted import exact_factor
 from kronprec.structure.description import Square
 from kronprec.structure.form import eye
@@ -27,7 +28,7 @@ _AT_ONCE = 100
 
 
 def long_grid(N: Normal, n_rhs: int, choose: Choose) -> Choice:
-    """The rule. A blur is left to the FFT, and a complete grid under a named regulariser to the DCT."""
+    """The rule. A blur is left to the FFT."""
     axis = int(np.argmax(N.dims))
     if len(N.dims) == 1 or (long_axis(N.dims) is None and N.dims[axis] <= LONGEST_AXIS):
         return None
@@ -36,8 +37,8 @@ def long_grid(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if not all(N.summands):
         return None
     is_uniform = not any(np.ptp(each.weights) for each in N.summands[0])
-    if is_uniform and not N.data.convolves and N.penalty.name != "custom":
-        return None
+    if is_uniform and not N.data.convolves and N.blurs and N.penalty.name != "custom":
+        return cosine_preconditioner, "the DCT diagonalises a smoothing problem on a complete grid"
     stencil = Stencil(N)
     if stencil.radii[axis] > _MOST_REACH:
         return None

@@ -48,12 +48,13 @@ from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.expressions import block_diagonal, block_grid, change_of_basis, coupled_bands, dual
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
 from kronprec.preconditioners.guesses import near_convolution, scaled_columns
-from kronprec.preconditioners.race import wins_race
 from kronprec.preconditioners.long_axis import long_grid
+from kronprec.preconditioners.race import wins_race
 from kronprec.preconditioners.setup_cost import deferred
+from kronprec.preconditioners.slopes import for_slopes, penalized_slopes
 from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
 from kronprec.preconditioners.tsvd import TSVDPreconditioner, is_complex_sum
-from kronprec.preconditioners.undamped import for_differences, for_full_rank, with_raised_damp
+from kronprec.preconditioners.undamped import for_full_rank, with_raised_damp
 from kronprec.preconditioners.weighted import weighted_grid
 from kronprec.structure.description import SEPARABLE_ERROR
 from kronprec.structure.expression import factors, split
@@ -211,7 +212,7 @@ def choose_preconditioner(N: Normal, n_rhs: int = 1, stock: bool = False) -> Pre
     else:
         simple = simple.without_guesses()  # A probed M cannot show that N is far from singular.
         choose = partial(_choose_damped, n_rhs=n_rhs)
-        found = for_differences(simple) or for_full_rank(simple, choose)
+        found = for_slopes(simple) or for_full_rank(simple, choose)
         P = found or with_raised_damp(N, simple.damped(), partial(choose, stock=stock))
         P = P.with_traits(exact=False, unit_diagonal=False, least=0.0, form=None)
     return P.with_target(damp=N.damp, penalty=N.penalty)
@@ -492,6 +493,7 @@ RULES: list[Callable[[Normal, int, Choose], Choice]] = [
     # Where they were: what a symbol would miss, before the boundaries under which a symbol is best.
     _stiff_smoother,
     _irregular_scaling,
+    penalized_slopes,
     long_grid,
     _non_uniform_weights,
     _kronecker_sum,

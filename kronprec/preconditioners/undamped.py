@@ -3,27 +3,20 @@
 `choose` builds the preconditioner of an N that has a damp.
 """
 
-import math
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
-from kronprec.operators.products import long_axis
-from kronprec.preconditioners.banded import Stencil
 from kronprec.preconditioners.base import (
     Build,
     Preconditioner,
     Successor,
     is_identity,
-    no_preconditioner,
     resolved,
     unpreconditioned,
 )
 from kronprec.preconditioners.combinators import in_variables
-from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
 from kronprec.preconditioners.setup_cost import iterations_for
 from kronprec.preconditioners.square.inverse import (
     SINGULAR,
@@ -33,11 +26,9 @@ from kronprec.preconditioners.square.inverse import (
     looks_invertible,
 )
 from kronprec.preconditioners.square.trial import is_worth_its_cost
-from kronprec.preconditioners.weighted import exact_factor
 from kronprec.structure.matrix import explicit
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Differences
-from kronprec.structure.probes import LONGEST_AXIS
 from kronprec.structure.sizes import diagonal_operator, equilibrated
 
 #: Up to this condition number of N, the default tolerance on the residual holds x to three digits.
@@ -50,45 +41,6 @@ _TINY_SHARE = 0.1
 _POWER_STEPS = 4
 #: Where M inverts N plus a shift, 1/‖M‖ must exceed that shift by this factor to show that N is far from singular.
 _SHIFT_MARGIN = 3
-#: K ignores a constant if it leaves less than this share of one, which allows for single precision.
-_ZERO_SUM = 1e-6
-#: The damp that such a K is inverted with, as a share of its norm. A smaller one amplifies the rounding that lies in
-#: the null space, and a larger one leaves more of the smoothest directions to the iteration.
-_SHIFT_DAMP = 2e-5
-#: Its differences may reach this far, and a factor of N is made at once if it costs at most so many plain iterations.
-_MOST_REACH = 8
-_AT_ONCE = 200
-
-
-def for_differences(N: Normal) -> Preconditioner | None:
-    """Return a preconditioner for a sparse K that ignores a constant, as the slopes of a surface do.
-
-    It inverts N plus a tiny multiple of the identity. That commutes with N, and so leads to the x of least norm
-    whatever a mask has left open. Where no mask has, so does the inverse for uniform weights.
-    """
-    rows, columns = N.K.shape
-    if N.damp or (rows == columns and len(N.dims) > 1) or not N.data.has_terms:
-        return None
-    if norm(N.K.apply_flat(np.ones((1, *N.dims)))) > _ZERO_SUM * N.norm * math.sqrt(columns):
-        return None
-    N = replace(N, damp=_SHIFT_DAMP * N.norm, penalty=Differences(N.dims, 0))
-    stencil = Stencil(N)
-    if stencil.reach > _MOST_REACH:
-        return None
-    weights = [each.weights for each in N.summands[0]]
-    has_basis = len(N.dims) > 1 and max(N.dims) <= LONGEST_AXIS and long_axis(N.dims) is None
-    factor = exact_factor(N, stencil, 1)
-    prefers_factor = factor and factor.cost <= _AT_ONCE and any(map(np.ptp, weights))
-    if has_basis and all(map(np.all, weights)) and not prefers_factor:
-        uniform = [each.with_mean_weight() for summands in N.summands for each in summands]
-        P = fast_diagonalization(N, squares=uniform).with_traits(mixed_precision=False, successor=factor)
-    elif factor is None:
-        return None
-    elif factor.cost <= _AT_ONCE:
-        P = factor.built
-    else:
-        P = no_preconditioner(N, successor=factor)
-    return P.with_traits(reason="K takes differences, and a tiny shift of N keeps to the x of least norm")
 
 
 def for_full_rank(N: Normal, choose: Build) -> Preconditioner | None:

@@ -54,6 +54,8 @@ _BAND_PASSES = 20
 _LEAST_SAVING = 0.1
 #: The ratio of the data to the penalty counts up to this much in the corner's condition number.
 _MOST_RATIO = 1e6
+#: Past this ratio, the penalty on a column may be no more than rounding.
+_UNPENALIZED = 1e10
 #: A product of factors is diagonal if it differs from its diagonal by at most this share.
 _DIAGONAL = 1e-9
 
@@ -154,7 +156,7 @@ class Rotated:
 
         data_diagonal = sum(weighted_diagonal(each.A, each.weights, each.B) for each in data)
         penalty_diagonal = sum(weighted_diagonal(each.A, each.weights, each.B) for each in penalty)
-        rounding = ROUNDING * min(np.max(penalty_diagonal), np.max(data_diagonal))
+        rounding = ROUNDING * min(np.max(penalty_diagonal), np.max(data_diagonal)) / 2
         penalty_diagonal = np.maximum(penalty_diagonal, np.maximum(ROUNDING * data_diagonal, rounding))
         self.weights = reciprocal_beside(np.asarray(data_diagonal), data_diagonal + penalty_diagonal, ROUNDING)
         #: The data over the penalty on each column.
@@ -168,9 +170,18 @@ class Rotated:
         #: Where the basis is exact for uniform weights, the ratios with every weight at the greatest; otherwise None.
         self._bounds = None
         weighted_penalty = any(np.ndim(each.weights) for each in penalty)
-        if all(is_diagonal.values()) and not weighted_penalty and not _is_truncated(N):
+        if all(is_diagonal.values()) and not weighted_penalty and not _is_truncated(N) and self._fixes_null_space():
             greatest_data = sum(weighted_diagonal(each.A, np.max(each.weights), each.B) for each in data)
             self._bounds = np.ravel(greatest_data / penalty_diagonal)
+
+    def _fixes_null_space(self) -> bool:
+        """Tell whether the data sees every combination of the columns that cost no penalty, where those are few."""
+        columns = np.flatnonzero(self.ratios > _UNPENALIZED)
+        if not 1 < len(columns) <= _FIRST:
+            return True
+        roots = np.sqrt(self.weights.flat[columns])
+        block = roots[:, None] * self.block(columns, slice(0, len(columns))) * roots
+        return bool(np.linalg.eigvalsh(block)[0] > 1 / _UNPENALIZED)
 
     @property
     def pairs(self) -> int:

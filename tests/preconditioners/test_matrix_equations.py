@@ -104,3 +104,25 @@ def test_a_small_operator_is_formed_once_the_iteration_proves_slow(rng, rank):
     assert relative_error(result.x, np.linalg.lstsq(A, b, rcond=1e-10)[0]) < 1e-3
     assert (result.plan.preconditioner == "InversePreconditioner") == (rank == 150)
     assert rank < 150 or result.iterations < 120
+
+
+@pytest.mark.parametrize("kind", ["general", "Sylvester", "Hermitian", "defective", "no good divisor", "long rows"])
+def test_complex_terms_are_inverted_exactly(rng, kind):
+    def general(size):
+        return (rng.standard_normal((size, size)) + 1j * rng.standard_normal((size, size))) / size + np.eye(size)
+
+    def definite(size):
+        A = general(size)
+        return A @ A.conj().T
+
+    def jordan(size):
+        return (1 + 0.5j) * np.eye(size) + 0.9j * np.eye(size, k=1)
+
+    terms, how = {
+        "general": ([(general(9), 1e6 * general(7)), (2e5j * general(9), general(7).real)], "eigenvectors"),
+        "Sylvester": ([(general(53), 1j * np.eye(8)), (np.eye(53), general(8))], "Schur"),
+        "Hermitian": ([(definite(9), definite(7)), (definite(9), definite(7))], "eigenvectors"),
+        "defective": ([(np.eye(11), general(8)), (0.2 * jordan(11), jordan(8))], "Schur"),
+    }.get(kind) or equations(rng)[kind]
+    phase = 1 if kind == "Hermitian" else np.exp(0.3j)
+    assert_exact([(phase * A, B) for A, B in terms], how, rng)
