@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ from kronprec import plots
 
 #: Every solver ends this close to the solution, relative to the norm of the solution less its mean.
 ACCURACY = 3e-3
+#: With more eigenvectors than this, pybaselines' dense solve is slower than its sparse one.
+MOST_EIGENVECTORS = 4000
 
 
 @dataclass
@@ -102,6 +104,7 @@ def main(run: Run) -> None:
     run.table("In all", [{"geometric mean": math.exp(np.mean(np.log(speeds)))}])
     if run.can_draw:
         run.draw(plots.bars({"ours": speeds}, column(rows, "problem"), xlabel="times faster than the best peer"))
+    run.table("Smoothers from sparse matrices", [_race(run, *each) for each in _written_out(run)])
     run.table("log det N or the evidence, in solves", [_logdet(run, problem) for problem in problems(shape)])
     run.table("log_evidence less the dense value", list(_features(run.pick((70, 84), (9, 10)))))
     sizes = run.pick([(1000, 1000), (100, 100, 100)], [(8, 9, 7)])
@@ -111,9 +114,7 @@ def main(run: Run) -> None:
 def _compare(run: Run, problem: Problem) -> Row:
     run.progress(problem.name)
     exact = problem.solve(rtol=1e-12).x if problem.covariance else _superlu(problem)
-
-    def error(x: NDArray) -> float:
-        return float(np.linalg.norm(x - exact) / np.linalg.norm(exact - exact.mean()))
+    error = partial(_error, exact=exact)
 
     peers: dict[str, Callable[[], object]] = {}
     steps = _cg(problem, run.pick(3000, 300), lambda x: error(x) < ACCURACY)[1]
@@ -132,14 +133,98 @@ def _compare(run: Run, problem: Problem) -> Row:
     return {"problem": problem.name, **ours, "seconds": times["ours"], **more, **speeds}
 
 
+def _divided(times: NDArray) -> sp.sparray:
+    """Return second differences on uneven times, scaled to be `curvature` on even ones."""
+    D = sp.eye_array(len(times), format="csr")
+    for k in 1, 2:
+        D = sp.diags_array(k / (times[k:] - times[:-k])) @ (D[1:] - D[:-1])
+    return D
+
+
+def _on_each_axis(matrices: list[sp.sparray]) -> sp.sparray:
+    units = [sp.eye_array(D.shape[1]) for D in matrices]
+    return sp.vstack([reduce(sp.kron, [*units[:at], D, *units[at + 1 :]]) for at, D in enumerate(matrices)], "csr")
+
+
+def _written_out(run: Run) -> Iterator[tuple[str, Callable[[], kp.Solution], dict[str, Callable[[], NDArray]]]]:
+    """Yield each problem's name, our solve and the peers'. The first peer is exact."""
+    rng = np.random.default_rng(45)
+    plane = run.pick((256, 300), (20, 24))
+    strip = run.pick((6000, 24), (600, 5))
+    for name, shape, damps, share in (
+        ("kron, unequal weights", plane, (3.0, 300.0), 0.0),
+        ("kron, unequal weights, holes", plane, (3.0, 300.0), 0.3),
+        ("kron in a volume", run.pick((24, 28, 32), (5, 6, 7)), (1.0, 10.0, 100.0), 0.0),
+        ("a long axis", strip, (100.0, 3.0), 0.0),
+        ("a long axis, holes", strip, (100.0, 3.0), 0.3),
+        ("uneven times", run.pick((100_000,), (200,)), (30.0,), 0.0),
+    ):
+        b = hills(rng, shape, 10) + 0.1 * rng.normal(size=shape)
+        weights = gaps(rng, shape, 6, share) if share else np.ones(shape)
+        differences = list(map(curvature, shape)) if len(shape) > 1 else [_divided(np.cumsum(0.02 + rng.random(shape)))]
+        L = _on_each_axis([damp * D for damp, D in zip(damps, differences, strict=True)])
+        peers = {"SuperLU": partial(_normal_equations, sp.eye_array(b.size), b, weights, L)}
+        if len(shape) == 2:
+            peers["pybaselines"] = _fastest_whittaker(b, weights, damps, peers["SuperLU"]())
+        yield name, partial(kp.solve, pylops.Identity(shape), b, 1.0, regularizer=L, weights=weights), peers
+
+    G = _on_each_axis([sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size)) for size in plane])
+    slopes = G @ hills(rng, plane, 10).ravel() + 0.01 * rng.normal(size=G.shape[0])
+    anchor = sp.eye_array(1, G.shape[1])
+    for name, weights in ("slopes", np.ones(len(slopes))), ("weighted slopes", rng.lognormal(size=len(slopes))):
+
+        def centred(weights: NDArray = weights) -> NDArray:
+            x = _normal_equations(G, slopes, weights, anchor)
+            return x - x.mean()
+
+        yield name, partial(kp.solve, G, slopes, 0, weights=weights, dims=plane), {"SuperLU": centred}
+
+
+def _normal_equations(A: sp.sparray, b: NDArray, weights: NDArray, L: sp.sparray) -> NDArray:
+    weighted = A.T @ sp.diags_array(weights.ravel())
+    return _factor(weighted @ A + L.T @ L).solve(weighted @ b.ravel())
+
+
+def _factor(N: sp.sparray) -> spla.SuperLU:
+    return spla.splu(sp.csc_array(N), "MMD_AT_PLUS_A", 0, panel_size=4, options={"SymmetricMode": True})
+
+
+def _fastest_whittaker(b: NDArray, weights: NDArray, damps: tuple[float, ...], exact: NDArray) -> Callable[[], NDArray]:
+    """Return pybaselines' smoother with the fewest eigenvectors that suffice, or else with its sparse solver."""
+
+    def smooth(counts: NDArray | None) -> NDArray:
+        fit = pybaselines.Baseline2D(check_finite=False).asls
+        return quietly(fit, b, np.square(damps), max_iter=0, weights=weights, num_eigens=counts)[0]
+
+    # An axis needs more of them the longer it is and the less it is smoothed.
+    shares = np.array(b.shape) / np.sqrt(damps)
+    for scale in 0.5, 0.7, 1, 1.4, 2:
+        counts = np.clip(np.ceil(scale * shares).astype(int), 3, np.subtract(b.shape, 1))
+        if counts.prod() <= MOST_EIGENVECTORS and _error(smooth(counts), exact) < ACCURACY:
+            return partial(smooth, counts)
+    return partial(smooth, None)
+
+
+def _error(x: NDArray, exact: NDArray) -> float:
+    return float(np.linalg.norm(x.ravel() - exact.ravel()) / np.linalg.norm(exact - exact.mean()))
+
+
+def _race(run: Run, name: str, solve: Callable[[], kp.Solution], peers: dict[str, Callable[[], NDArray]]) -> Row:
+    run.progress(name)
+    times = run.best_times({"ours": solve, **peers}, rounds=3, budget=3.0)
+    result = solve()
+    speeds = {peer: times[peer] / times["ours"] if peer in peers else None for peer in ("SuperLU", "pybaselines")}
+    figures = {"iterations": result.iterations, "error": _error(result.x, peers["SuperLU"]()), "seconds": times["ours"]}
+    return {"problem": name, "preconditioner": result.plan.preconditioner, **figures, **speeds}
+
+
 def _superlu(problem: Problem) -> NDArray:
     A, B = problem.factors()
     K = sp.kron(A, B, "csr")
     S = curvature(A.shape[1])
     T = curvature(B.shape[1])
     weighted = K.T * np.ravel(problem.weights)
-    N = sp.csc_array(weighted @ K + problem.damp**2 * sp.kronsum(T.T @ T, S.T @ S))
-    factor = spla.splu(N, "MMD_AT_PLUS_A", 0, panel_size=4, options={"SymmetricMode": True})
+    factor = _factor(weighted @ K + problem.damp**2 * sp.kronsum(T.T @ T, S.T @ S))
     return factor.solve(weighted @ problem.b.ravel()).reshape(A.shape[1], -1)
 
 

@@ -5,6 +5,7 @@ from functools import partial, reduce
 
 import numpy as np
 import pyamg
+import pylops
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from numpy.typing import NDArray
@@ -65,9 +66,59 @@ def main(run: Run) -> None:
     rows = [_compare(run, *problem) for problem in problems(shape, side)]
     rows.append(_compare(run, "Sylvester, ten right-hand sides", next(problems(shape, side))[1], 10))
     run.table(f"Speed-ups at {shape[0]}×{shape[1]}, and in a volume of side about {side}", rows)
+    run.table("Matrix equations", _equations(run))
     if run.can_draw:
         speeds = {"ours": column(rows, "speed-up")}
         run.draw(plots.bars(speeds, column(rows, "problem"), xlabel="times faster than SciPy"))
+
+
+def _equations(run: Run) -> Iterator[Row]:
+    """Race matrix equations. SciPy has no solver for the last two, so it gets their reduction or their matrix."""
+    rng = np.random.default_rng(45)
+    order = run.pick(300, 12)
+    T = np.eye(order, k=-1)
+    T[0] = 0.3 * 0.65 ** np.arange(order)
+    Q = np.diag(rng.random(order))
+    unit = np.eye(order)
+    stein = partial(linalg.solve_discrete_lyapunov, T, Q)
+    yield _race(run, "Stein, companion matrix", lambda: kp.KroneckerSum([(unit, unit), (-T, T)]), Q, stein)
+
+    A, B, C, D, E = rng.normal(size=(5, order, order))
+
+    def reduced() -> NDArray:
+        right = linalg.solve(B.T, D.T).T
+        left = linalg.solve(C, np.hstack([A, linalg.solve(B.T, E.T).T]))
+        return linalg.solve_sylvester(left[:, :order], right, left[:, order:])
+
+    yield _race(run, "AXB + CXD = E", lambda: kp.KroneckerSum([(A, B.T), (C, D.T)]), E, reduced)
+
+    rows, columns = run.pick((30, 24), (5, 4))
+    lefts = rng.normal(size=(2, rows, rows))
+    rights = rng.normal(size=(2, columns, columns))
+    terms = [[(F, np.eye(columns)), (-np.eye(rows), G.T)] for F, G in zip(lefts, rights, strict=True)]
+    b = rng.normal(size=2 * rows * columns)
+
+    def coupled() -> pylops.LinearOperator:
+        return pylops.Block([[kp.KroneckerSum([term]) for term in row] for row in terms])
+
+    def formed() -> NDArray:
+        return linalg.solve(np.block([[np.kron(*term) for term in row] for row in terms]), b)
+
+    yield _race(run, "a coupled pair", coupled, b, formed)
+
+
+def _race(run: Run, name: str, K: Callable[[], pylops.LinearOperator], b: NDArray, peer: Callable[[], NDArray]) -> Row:
+    run.progress(name)
+    times = run.best_times({"ours": lambda: kp.solve(K(), b, 0), "SciPy": peer}, rounds=5, budget=4.0)
+    result = kp.solve(K(), b, 0)
+    return {
+        "problem": name,
+        "iterations": result.iterations,
+        "seconds": times["ours"],
+        "residual": distance(K() @ result.x, b),
+        "SciPy's residual": distance(K() @ peer(), b),
+        "speed-up": times["SciPy"] / times["ours"],
+    }
 
 
 def _compare(run: Run, name: str, terms: Terms, count: int = 1) -> Row:

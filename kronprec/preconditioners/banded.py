@@ -1,5 +1,6 @@
 """The Cholesky factor of a banded N, such as a signal has, or splines on a grid."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -37,15 +38,17 @@ def signal_preconditioner(N: Normal) -> Preconditioner | None:
         return None
     data = [total(term[0] for term in square) for square in N.squares()]
     penalty = [N.damp * total(term[0] for term in square) for square in N.penalty.squares]
-    if max(windows([A])[1] for A in data + penalty) * size > _MOST_ENTRIES:
-        return None
-    return of_rows(N, data, penalty)
+    return of_rows(N, data, penalty, most_entries=_MOST_ENTRIES)
 
 
-def of_rows(N: Normal, data: list[Matrix], penalty: list[Matrix], order: NDArray | None = None) -> Preconditioner:
-    """Return the inverse of ``Σ AᵀA``, over the data's and the penalty's banded A, whose columns are in `order`."""
+def of_rows(
+    N: Normal, data: list[Matrix], penalty: list[Matrix], order: NDArray | None = None, most_entries: float = math.inf
+) -> Preconditioner | None:
+    """Return the inverse of ``Σ AᵀA`` over the data and the penalty, with columns in `order`, if its band fits."""
     grams = [sp.csr_array(A.T @ A) for A in data + penalty]
     lower = sp.tril(total(grams), format="coo")
+    if not lower.nnz or int((lower.row - lower.col).max()) * lower.shape[0] > most_entries:
+        return None
     data_mean = sum(gram.diagonal().mean() for gram in grams[: len(data)])
     return _stably_factored(N, bands_of(lower), data_mean, lambda: data + penalty, order, float)
 
@@ -72,7 +75,7 @@ def _stably_factored(
 def bands_of(lower: sp.coo_array) -> NDArray:
     """Return a lower triangle in LAPACK's banded form."""
     below = lower.row - lower.col
-    bands = np.zeros((below.max(initial=0) + 1, lower.shape[0]), np.result_type(lower.dtype, np.float64), order="F")
+    bands = np.zeros((below.max() + 1, lower.shape[0]), np.result_type(lower.dtype, np.float64), order="F")
     bands[below, lower.col] = lower.data
     return bands
 

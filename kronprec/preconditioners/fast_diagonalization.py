@@ -51,7 +51,7 @@ def fast_diagonalization(
             squares = [*squares, *scaled(N.damp, N.penalty.squares)]
     axes = [PencilAxis(factors) for factors in zip(*map(by_axis, squares), strict=True)]
 
-    data_count = len(N.summands[0])
+    data_count = len(N.data.parts)
     stiff = is_stiff(squares[:data_count], squares)
     coupled = []
     if bases:

@@ -63,6 +63,7 @@ def _build(stencil: Stencil, axis: int, n_rhs: int, N: Normal) -> Preconditioner
     rows = [_line_rows(square, axis, bases) for square in squares]
     order = np.moveaxis(np.arange(N.K.shape[1]).reshape(N.dims), axis, -1).ravel()
     lines = of_rows(N, rows[: len(data)], rows[len(data) :], order)
+    assert lines is not None
     V = KroneckerSum.adopt([(*bases[:axis], eye(N.dims[axis]), *bases[axis:])])
     details = f"a basis across axis {axis}, and {lines.traits.details} along it"
     traits = Traits("LinePreconditioner", details, exact=is_exact, successor=whole)

@@ -81,12 +81,16 @@ def _for_tall(N: Normal, choose: Build) -> Preconditioner | None:
 
 
 def with_raised_damp(N: Normal, raised: Normal, choose: Build) -> Preconditioner:
-    """Return the choice for a damp that was raised above N's, unless that would change which x is found."""
+    """Return the choice for a damp that was raised above N's, unless that would change which x is found.
+
+    A small square K is formed and factored, should the iteration prove slow.
+    """
     P = resolved(choose(raised))
     if not (is_identity(P) or _keeps_solution(P, N)):
         reason = "with no damp and a nearly singular K, a preconditioner would change which x is found"
         P = unpreconditioned(N).with_traits(reason=reason)
-    if not (N.damp or P.traits.successor) and not looks_invertible(N) and can_be_formed(N):
+    is_opaque = not N.native and explicit(N.K) is None
+    if is_opaque and not (N.damp or P.traits.successor) and can_be_formed(N):
         size = N.K.shape[1]
         cost = size / 2 + iterations_for(2 * size**3 / 3, N)  # An iteration takes two products.
         return P.with_traits(successor=Successor(cost, partial(_formed_inverse, N, P)))

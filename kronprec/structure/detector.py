@@ -220,16 +220,15 @@ class StructureDetector:
         is_penalty = self.name == "regularizer"
         if is_penalty and isinstance(A, np.ndarray) and np.count_nonzero(A) <= LONGEST_ROW * len(A):
             A = sp.csr_array(A)
-        is_stack = is_penalty or self.A.shape[0] > self.A.shape[1]
-        if A is None or not (is_stack and sp.issparse(A) and takes_differences(A)):
+        may_be_read = is_penalty or self.A.shape[0] > self.A.shape[1]
+        if A is None or not (may_be_read and sp.issparse(A) and takes_differences(A)):
             return [_part(self._chain(chain, dims, dimsd), weights)]
-        blocks = stencil_blocks(A, dims)
-        if len(blocks) == 1 and is_balanced(np.abs(A.data), _PROBED_RANGE):
-            with suppress(NoStructureError):  # Probing finds a convolution too.
+        if A.shape[0] <= A.shape[1] and is_balanced(np.abs(A.data), _PROBED_RANGE):
+            with suppress(NoStructureError):  # It is one block, and probing can tell if that is a convolution.
                 structure = self._chain(chain, dims, dimsd)
                 if structure.terms:
                     return [_part(structure, weights)]
-        parts = [Part(forms.of_terms(block.terms), block.weights(weights)) for block in blocks]
+        parts = [Part(forms.of_terms(block.terms), block.weights(weights)) for block in stencil_blocks(A, dims)]
         return parts or [_part(self._chain(chain, dims, dimsd), weights)]
 
     def form(self, A: Operator, dims: Shape, hint: Shape) -> DetectedStructure:

@@ -18,8 +18,7 @@ def diffusion(conductivities):
     steps = [np.diff(np.eye(len(a) + 1)[:, 1:-1], axis=0) for a in conductivities]
     pairs = list(zip(steps, conductivities, strict=True))
     return [
-        [D.T * a @ D if at == axis else np.diag(a[1:]) for at, (D, a) in enumerate(pairs)]
-        for axis in range(len(steps))
+        [D.T * a @ D if at == axis else np.diag(a[1:]) for at, (D, a) in enumerate(pairs)] for axis in range(len(steps))
     ]
 
 

@@ -176,7 +176,7 @@ def _quotient(matrices: NDArray, span: NDArray, divide: bool) -> Quotient:
     With `divide`, G is chosen to be well conditioned, and is inverted.
     """
     span = span / np.linalg.norm(span, 1, axis=(1, 2)).clip(1e-300)[:, None, None]
-    condition, inverse, G, F = _divisor(*span) if divide else (np.inf, np.empty(0), *span)
+    condition, inverse, G, F = _divisor(*span) if divide else (np.inf, np.empty(0), span[0], span[1])
     F = F - _share(F, G) * G
     F *= np.abs(F).max() >= _ROUNDING  # There may be only one factor.
     coordinates = [[_share(A, B) for B in (G, F)] for A in matrices]

@@ -40,7 +40,7 @@ class Equilibrated:
         if self.matrix is not None or not self.terms or _spread(self.terms) <= EVEN:
             return None
         squares = KroneckerSum.adopt([tuple(map(squared, term)) for term in self.terms])
-        found = equilibrate(_Squares(squares))  # type: ignore[arg-type]
+        found = equilibrate(_Squares(squares))
         if found is None:
             return None
         rows, columns = (scales.reshape(self.dims) for scales in found)

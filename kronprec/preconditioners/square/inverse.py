@@ -372,7 +372,7 @@ def _core(system: Equilibrated, edition: int) -> Core | None:
             return core
     if matrix is not system.matrix:
         system.adopt(matrix)
-    if can_factor:
+    if can_factor and system.matrix is not None:
         return SparseLU(system.matrix) if sp.issparse(system.matrix) else DenseLU(system.matrix)
 
     if allows_bases and system.terms and all(A.dtype.kind != "c" for term in terms for A in term):

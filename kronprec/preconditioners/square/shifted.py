@@ -11,6 +11,7 @@ from scipy import linalg
 from kronprec._util.factors import SparseLU
 from kronprec._util.memory import fits
 from kronprec.operators.products import Term, by_axis, dense
+from kronprec.preconditioners.banded import is_planar, narrowest
 from kronprec.structure.probes import LONGEST_AXIS
 
 
@@ -31,8 +32,12 @@ class ShiftedSolves:
         long, short = by_axis(terms)[:: 1 - 2 * axis]
         if short[0].shape[0] > LONGEST_AXIS or not all(map(sp.issparse, long)):
             return None
-        sample = SparseLU(long[0] / (abs(long[0]).max() or 1) + 1j / np.e * long[1] / (abs(long[1]).max() or 1))
-        return cls(long, short, axis) if fits(short[0].shape[0] * sample.nbytes) else None
+        A, C = (M / (abs(M).max() or 1) for M in long)
+        sample = A + 1j / np.e * C
+        size = sample.shape[0]
+        if not is_planar(narrowest(sample, (size,))[0], size) or not fits(short[0].shape[0] * SparseLU(sample).nbytes):
+            return None
+        return cls(long, short, axis)
 
     def __init__(self, long: Term, short: Term, axis: int) -> None:
         self.dtype = np.result_type(*(A.dtype for A in (*long, *short)))
