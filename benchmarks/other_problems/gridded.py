@@ -21,7 +21,7 @@ from kronprec import plots
 
 #: Every solver ends this close to the solution, relative to the norm of the solution less its mean.
 ACCURACY = 3e-3
-#: With more eigenvectors than this, pybaselines' dense solve is slower than its sparse one.
+#: With more eigenvectors than this, or longer ones, pybaselines' dense solve is slower than its sparse one.
 MOST_EIGENVECTORS = 4000
 
 
@@ -154,7 +154,7 @@ def _written_out(run: Run) -> Iterator[tuple[str, Callable[[], kp.Solution], dic
     for name, shape, damps, share in (
         ("kron, unequal weights", plane, (3.0, 300.0), 0.0),
         ("kron, unequal weights, holes", plane, (3.0, 300.0), 0.3),
-        ("kron in a volume", run.pick((24, 28, 32), (5, 6, 7)), (1.0, 10.0, 100.0), 0.0),
+        ("kron in a volume", run.pick((18, 20, 22), (5, 6, 7)), (1.0, 10.0, 100.0), 0.0),
         ("a long axis", strip, (100.0, 3.0), 0.0),
         ("a long axis, holes", strip, (100.0, 3.0), 0.3),
         ("uneven times", run.pick((100_000,), (200,)), (30.0,), 0.0),
@@ -200,7 +200,7 @@ def _fastest_whittaker(b: NDArray, weights: NDArray, damps: tuple[float, ...], e
     shares = np.array(b.shape) / np.sqrt(damps)
     for scale in 0.5, 0.7, 1, 1.4, 2:
         counts = np.clip(np.ceil(scale * shares).astype(int), 3, np.subtract(b.shape, 1))
-        if counts.prod() <= MOST_EIGENVECTORS and _error(smooth(counts), exact) < ACCURACY:
+        if max(counts.prod(), *b.shape) <= MOST_EIGENVECTORS and _error(smooth(counts), exact) < ACCURACY:
             return partial(smooth, counts)
     return partial(smooth, None)
 

@@ -125,3 +125,23 @@ def test_complex_terms_are_inverted_exactly(rng, kind):
     }.get(kind) or equations(rng)[kind]
     phase = 1 if kind == "Hermitian" else np.exp(0.3j)
     assert_exact([(phase * A, B) for A, B in terms], how, rng)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_two_terms_are_exact_unless_singular(seed):
+    rng = np.random.default_rng(seed)
+
+    def factor(size):
+        A = rng.standard_normal((size, size)) + (1j * rng.standard_normal((size, size)) if rng.random() < 0.3 else 0)
+        kinds = [A, np.eye(size), np.eye(size, k=1), A[:, 1:] @ A[1:], A + A.conj().T, A @ A.conj().T]
+        return kinds[rng.integers(len(kinds))]
+
+    rows, columns = rng.integers(2, 9, 2)
+    terms = [(factor(rows), np.eye(columns)), (np.eye(rows) if seed % 2 else factor(rows), factor(columns))]
+    A = sum(np.kron(*term) for term in terms)
+    condition = np.linalg.cond(A)
+    if condition < 1e8:
+        assert (
+            relative_error(kp.approximate_inverse(kp.KroneckerSum(terms)).todense(), np.linalg.inv(A))
+            < 1e-11 * condition
+        )

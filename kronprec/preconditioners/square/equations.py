@@ -78,7 +78,7 @@ class Triangular:
     def __init__(self, pairs: Sequence[tuple[NDArray, NDArray]], by_qz: bool = False) -> None:
         """`pairs` holds each axis's `spanning_pair`."""
         self.dtype = np.result_type(*(matrices for matrices, _ in pairs))
-        quotients = [_quotient(*each, divide=not by_qz) for each in pairs]
+        quotients = [_quotient(matrices, span.astype(self.dtype, copy=False), not by_qz) for matrices, span in pairs]
         terms = zip(*(each.coordinates for each in quotients), strict=True)
         #: The coefficient of each product of S or T along the axes.
         self.core = np.sum([outer(term) for term in terms], axis=0)
