@@ -248,7 +248,7 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
         if not self.acts:
             return math.inf if self._singular else 1.0
         size = norm(self._magnified())
-        return size * self.scaled_norm if math.isfinite(size) else math.inf
+        return size * self.scaled_norm if 0 < size < math.inf else math.inf  # After an overflow it is 0 or NaN.
 
     def _magnified(self) -> NDArray:
         """Return its product with a unit vector on which it is about largest, by a step of the power method."""
