@@ -41,6 +41,11 @@ _TINY_SHARE = 0.1
 _POWER_STEPS = 4
 #: Where M inverts N plus a shift, 1/‖M‖ must exceed that shift by this factor to show that N is far from singular.
 _SHIFT_MARGIN = 3
+#: With no damp, a solve takes this many times the steps that its residual predicts: it must go on until x is accurate,
+#: and then search for the least eigenvalue. A larger figure would form K for solves that were about to end.
+_UNSEEN_WORK = 4
+#: A preconditioned step is taken to cost this many plain ones.
+_PRECONDITIONED_STEP = 2
 
 
 def for_full_rank(N: Normal, choose: Build) -> Preconditioner | None:
@@ -93,6 +98,7 @@ def with_raised_damp(N: Normal, raised: Normal, choose: Build) -> Preconditioner
     if is_opaque and not (N.damp or P.traits.successor) and can_be_formed(N):
         size = N.K.shape[1]
         cost = size / 2 + iterations_for(2 * size**3 / 3, N)  # An iteration takes two products.
+        cost /= _UNSEEN_WORK * (1 if is_identity(P) else _PRECONDITIONED_STEP)
         return P.with_traits(successor=Successor(cost, partial(_formed_inverse, N, P)))
     return P
 

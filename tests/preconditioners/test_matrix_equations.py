@@ -4,6 +4,7 @@ import pickle
 from functools import reduce
 
 import numpy as np
+import pylops
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
@@ -145,3 +146,18 @@ def test_any_two_terms_are_exact_unless_singular(seed):
             relative_error(kp.approximate_inverse(kp.KroneckerSum(terms)).todense(), np.linalg.inv(A))
             < 1e-11 * condition
         )
+
+
+def test_a_block_of_kronecker_products_is_formed(rng):
+    def block(rows, columns):
+        return [
+            (rng.standard_normal((rows, rows)), np.eye(columns)),
+            (np.eye(rows), rng.standard_normal((columns, columns))),
+        ]
+
+    terms = [block(13, 19), block(13, 19)]
+    K = pylops.Block([[kp.KroneckerSum([term]) for term in row] for row in terms])
+    x = rng.standard_normal(K.shape[1])
+    result = kp.solve(K, np.block([[np.kron(*term) for term in row] for row in terms]) @ x, 0, maxiter=100)
+    assert (result.converged, result.plan.preconditioner) == (True, "InversePreconditioner")
+    assert relative_error(result.x, x) < 1e-6
