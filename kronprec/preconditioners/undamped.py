@@ -4,20 +4,24 @@
 """
 
 from dataclasses import replace
+from functools import partial
 
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
 from kronprec.preconditioners.base import (
     Build,
     Preconditioner,
+    Successor,
     is_identity,
     resolved,
     unpreconditioned,
 )
 from kronprec.preconditioners.combinators import in_variables
+from kronprec.preconditioners.setup_cost import iterations_for
 from kronprec.preconditioners.square.inverse import (
     SINGULAR,
     ApproximateInverse,
+    can_be_formed,
     inverse_preconditioner,
     looks_invertible,
 )
@@ -37,6 +41,11 @@ _TINY_SHARE = 0.1
 _POWER_STEPS = 4
 #: Where M inverts N plus a shift, 1/‖M‖ must exceed that shift by this factor to show that N is far from singular.
 _SHIFT_MARGIN = 3
+#: With no damp, a solve takes this many times the steps that its residual predicts: it must go on until x is accurate,
+#: and then search for the least eigenvalue. A larger figure would form K for solves that were about to end.
+_UNSEEN_WORK = 4
+#: A preconditioned step is taken to cost this many plain ones.
+_PRECONDITIONED_STEP = 2
 
 
 def for_full_rank(N: Normal, choose: Build) -> Preconditioner | None:
@@ -77,12 +86,29 @@ def _for_tall(N: Normal, choose: Build) -> Preconditioner | None:
 
 
 def with_raised_damp(N: Normal, raised: Normal, choose: Build) -> Preconditioner:
-    """Return the choice for a damp that was raised above N's, unless that would change which x is found."""
+    """Return the choice for a damp that was raised above N's, unless that would change which x is found.
+
+    A small square K is formed and factored, should the iteration prove slow.
+    """
     P = resolved(choose(raised))
-    if is_identity(P) or _keeps_solution(P, N):
-        return P
-    reason = "with no damp and a nearly singular K, a preconditioner would change which x is found"
-    return unpreconditioned(N).with_traits(reason=reason)
+    if not (is_identity(P) or _keeps_solution(P, N)):
+        reason = "with no damp and a nearly singular K, a preconditioner would change which x is found"
+        P = unpreconditioned(N).with_traits(reason=reason)
+    is_opaque = not N.native and explicit(N.K) is None
+    if is_opaque and not (N.damp or P.traits.successor) and can_be_formed(N):
+        size = N.K.shape[1]
+        cost = size / 2 + iterations_for(2 * size**3 / 3, N)  # An iteration takes two products.
+        cost /= _UNSEEN_WORK * (1 if is_identity(P) else _PRECONDITIONED_STEP)
+        return P.with_traits(successor=Successor(cost, partial(_formed_inverse, N, P)))
+    return P
+
+
+def _formed_inverse(N: Normal, otherwise: Preconditioner) -> Preconditioner:
+    """Return the inverse of a small K that shows no structure; or the other preconditioner, if K proves singular."""
+    inverse = ApproximateInverse.formed(N)
+    if not (inverse.exact and inverse.condition < SINGULAR):
+        return otherwise
+    return inverse_preconditioner(N, inverse).with_traits(reason="K is square, and small enough to form and factor")
 
 
 def _keeps_solution(P: Preconditioner, N: Normal) -> bool:
