@@ -7,6 +7,7 @@ import numpy as np
 
 from kronprec.inversion.engine import Engine
 from kronprec.inversion.kriging import KRIGING, Kriging, prefers_measurements
+from kronprec.inversion.null_space import settled
 from kronprec.inversion.objective import Objective
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.problem import Controls, InverseProblem
@@ -86,6 +87,7 @@ class MemberSolver:
         self._engine = self._engine or Engine(problem, controls, max(self._n_rhs, len(problem.B)))
         result = self._engine.solve(problem, controls)
         self._check_determined(problem, result)
+        result = settled(problem, result)
         if problem.P is None and not (variables.covariance or variables.complex_x):
             self.built = self._engine.preconditioner(result)
         return replace(result, x=variables.solution(result.x))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
+from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.probed import stiffened
 from kronprec.solvers.iteration import Estimate, KnownError, State
 from kronprec.solvers.pcgls import Pcgls
@@ -265,7 +266,8 @@ class EigenvalueSearch:
     def __init__(self, problem: InverseProblem, controls: Controls, penalty_share: float) -> None:
         self._stiffening = 1.0
         self._adapted = None
-        if penalty_share > _LEAST_PENALTY_SHARE:
+        is_exact = isinstance(problem.P, Preconditioner) and problem.P.traits.exact  # Only for the N that it inverts.
+        if penalty_share > _LEAST_PENALTY_SHARE and (problem.face or not is_exact):
             self._stiffening = max(_PENALTY_LEAD * (1 - penalty_share) / penalty_share, 1.0)
             self._adapted = stiffened(problem.P, problem.N, _ADAPTED_STIFFENING)
         #: The answer, once it is final. The engine's later solves share it.

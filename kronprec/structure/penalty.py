@@ -32,6 +32,8 @@ _MOST_TERMS = 6
 _TERMS_RTOL = 1e-8
 #: LᴴL is replaced by a multiple of the identity, or by our own differences, if a product agrees to this share.
 _SAME_GRAM = 1e-13
+#: An axis whose weight is below this share of another's is fitted to fewer than eight digits.
+_LIGHT = 1e-8
 
 
 class Penalty(Protocol):
@@ -348,6 +350,11 @@ class Custom(Stored, kind="user's penalty"):
         weights = np.linalg.lstsq(terms @ terms.T, terms @ product)[0]
         rounding = _SAME_GRAM * weights.max()
         if not np.abs(weights @ terms - product).max() < rounding:
+            return None
+        # The fit cannot resolve a weight far below the largest. So L must not see an image that varies only there.
+        is_light = weights < _LIGHT * weights.max()
+        first_lines = x[:, *(slice(None if light else 1) for light in is_light)]
+        if is_light.any() and self.forward(np.broadcast_to(first_lines, x.shape).copy()).any():
             return None
         # Weights that are equal, or zero, but for rounding are made so.
         weights[np.abs(weights - weights.max()) < rounding] = weights.max()

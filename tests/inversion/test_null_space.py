@@ -1,0 +1,49 @@
+"""What `solve` does where neither the data nor the penalty sees some direction."""
+
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse as sp
+
+import kronprec as kp
+from tests.oracles import relative_error
+from tests.preconditioners.test_smoothers import differences, on_each_axis
+
+
+@pytest.mark.parametrize("size", [40, 3000])
+def test_one_point_does_not_fix_a_line(rng, size):
+    L = differences(np.cumsum(rng.uniform(1e3, 3e3, size)), 2)
+    with pytest.raises(ValueError, match=r"does not fix the regularizer's null space: of the 2 .* 1 can"):
+        kp.solve(pylops.Restriction(size, [7]), [1.0], 1e6, regularizer=L)
+    assert kp.solve(pylops.Restriction(size, [7, 30]), [1.0, 2.0], 1e6, regularizer=L).converged
+
+
+@pytest.mark.parametrize("dims", [(12, 15), (90, 100)])
+def test_points_on_a_line_do_not_fix_a_plane(rng, dims):
+    b = np.full(dims, np.nan)
+    np.fill_diagonal(b, rng.random(dims[0]))
+    L = on_each_axis(*(differences(size, 2) for size in dims))
+    with pytest.raises(ValueError, match="not all on one line"):
+        kp.solve(pylops.Identity(dims), b, 100.0, regularizer=L)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_constant_that_both_ignore_is_left_out(rng, order):
+    dims = (11, 14)
+    G = pylops.Gradient(dims, kind="forward")
+    L = sp.vstack(on_each_axis(*(differences(size, order) for size in dims)))
+    b = rng.standard_normal(G.shape[0])
+    roots = rng.random(len(b)) * (rng.random(len(b)) < 0.7)
+    result = kp.solve(G, b, 2.0, regularizer=L if order > 1 else "gradient", weights=roots**2, maxiter=9)
+    stacked = np.vstack([roots[:, None] * G.todense(), 2 * L.toarray()])
+    exact = np.linalg.lstsq(stacked, np.append(roots * b, np.zeros(L.shape[0])), rcond=1e-10)[0]
+    assert result.converged
+    assert relative_error(result.x.ravel(), exact) < 1e-6
+
+
+def test_a_light_axis_is_not_lost_beside_a_heavy_one(rng):
+    b = rng.standard_normal((9, 12))
+    D = differences(12, 1).toarray()
+    L = sp.vstack(on_each_axis(1e8 * differences(9, 1), sp.csr_array(D)))
+    exact = np.linalg.solve(np.eye(12) + D.T @ D, b.mean(axis=0))
+    assert relative_error(kp.solve(pylops.Identity(b.shape), b, 1.0, regularizer=L).x, np.tile(exact, (9, 1))) < 1e-6
