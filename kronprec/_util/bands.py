@@ -1,4 +1,4 @@
-"""Sweeps along a band in dense blocks: the QR factorisation, and the entries of the inverse.
+"""Sweeps along a band in dense blocks: many solves, the QR factorisation, and the entries of the inverse.
 
 A lower triangle C is in LAPACK's banded form, ``bands[i - j, j] = C[i, j]``.
 """
@@ -56,12 +56,38 @@ class SortedRows:
             yield chunk, sp.csr_array(arrays, (len(ends) - 1, length))
 
 
-def banded_qr(matrix: sp.csr_array) -> NDArray:
-    """Return the bands of the C with ``C Cᴴ = AᴴA`` and no negative pivot, from A's QR factorisation.
+def solve_by_blocks(bands: NDArray, columns: NDArray, adjoint: bool) -> NDArray:
+    """Divide each column by C or by Cᴴ. It works on their adjoint Z, of which BLAS can overwrite a block in place."""
+    width = len(bands) - 1
+    size = bands.shape[1]
+    Z = np.zeros((columns.shape[1], size + width), np.result_type(bands.dtype, columns.dtype), order="F")
+    Z[:, :size] = columns.T.conj()
+    trsm, gemm = linalg.get_blas_funcs(("trsm", "gemm"), (Z,))
+    starts = range(0, size, LEAST_BLOCK)
+    whole = np.zeros((LEAST_BLOCK + width, LEAST_BLOCK), Z.dtype, order="F")
+    for start in reversed(starts) if adjoint else starts:
+        count = min(LEAST_BLOCK, size - start)
+        panel = whole[: count + width, :count]
+        _diagonals(panel, width)[...] = bands[:, start : start + count]
+        own = Z[:, start : start + count]
+        later = Z[:, start + count : start + count + width]
+        if adjoint:
+            gemm(-1.0, later, panel[count:], 1.0, own, overwrite_c=True)
+            trsm(1.0, panel[:count], own, side=1, lower=True, overwrite_b=True)
+        else:
+            trsm(1.0, panel[:count], own, side=1, lower=True, trans_a=2, overwrite_b=True)
+            gemm(-1.0, own, panel[count:], 1.0, later, trans_b=2, overwrite_c=True)
+    return Z[:, :size].T.conj()
+
+
+def banded_qr(matrix: sp.csr_array, shifts: NDArray | None = None) -> NDArray:
+    """Return the bands of the C with ``C Cᴴ = AᴴA + diag(shifts)`` and no negative pivot, by a QR factorisation.
 
     Its error grows as the condition number of A, where that of Cholesky's grows as its square.
     """
     size = matrix.shape[1]
+    if shifts is not None:
+        matrix = sp.vstack([matrix, sp.diags_array(np.sqrt(shifts))], "csr")
     rows = SortedRows(matrix)
     width = rows.width
     block = max(width // 4, LEAST_BLOCK)

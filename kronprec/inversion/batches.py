@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec._util.checks import Shape
 from kronprec._util.inpainting import filled
 from kronprec.inversion.objective import Objective
-from kronprec.operators.base import Layout, flatten
+from kronprec.operators.base import Layout, flatten, in_precision
 from kronprec.solvers.problem import Bounds, InverseProblem
 from kronprec.structure.normal import Normal
 from kronprec.structure.weights import check_weights
@@ -38,13 +38,18 @@ class RightHandSides:
     B: NDArray
     #: None if the problem is quadratic, and every weight is 1.
     W: NDArray | None
+    #: The reference images, if there are any. The problems are for x less those.
+    origins: NDArray | None
 
     @classmethod
-    def read(cls, N: Normal, objective: Objective, B: NDArray, weights: ArrayLike | None) -> "RightHandSides":
+    def read(
+        cls, N: Normal, objective: Objective, B: NDArray, weights: ArrayLike | None, reference: NDArray | None
+    ) -> "RightHandSides":
         """Check the user's weights, and take each NaN of the data for an entry that was not measured."""
+        origins = None if reference is None else per_pixel("reference", reference, N.dims, len(B))
         is_missing = np.isnan(B)
         if objective.quadratic and weights is None and not is_missing.any():
-            return cls(N, objective, B, None)
+            return cls(N, objective, B, None, origins)
         W = per_pixel("weights", check_weights(1.0 if weights is None else weights), N.dimsd, len(B))
         if is_missing.any():
             W = W * ~is_missing
@@ -54,7 +59,7 @@ class RightHandSides:
             objective.check_counts("b", float(B.real[W > 0].min()))
         lower = _bound_as_image(objective.bounds.lower, N.dims)
         upper = _bound_as_image(objective.bounds.upper, N.dims)
-        return cls(N, replace(objective, bounds=Bounds(lower, upper)), B, W)
+        return cls(N, replace(objective, bounds=Bounds(lower, upper)), B, W, origins)
 
     @cached_property
     def shares_weights(self) -> bool:
@@ -73,6 +78,9 @@ class RightHandSides:
 
     def problem(self, members: slice, guessed: bool) -> InverseProblem:
         """Return the problem of a group. What was not measured is `guessed` from its neighbours, or else the mean."""
+        return self._given_problem(members, guessed).about(None if self.origins is None else self.origins[members])
+
+    def _given_problem(self, members: slice, guessed: bool) -> InverseProblem:
         background = self.objective.background
         if np.ndim(background):
             backgrounds = per_pixel("background", background, self.N.dimsd, len(self.B))[members]
@@ -89,6 +97,25 @@ class RightHandSides:
         return self.objective.problem(
             self.N, B, None if np.all(weights == 1) else weights.astype(np.float64), background
         )
+
+    def whole_data(self) -> NDArray:
+        """Return that of all the members' quadratic problems. What was not measured may be NaN."""
+        return replace(self, W=None).problem(slice(None), guessed=False).B
+
+    def start(self, x0: NDArray | None, members: slice) -> NDArray | None:
+        """Return the initial guess for a group's problem."""
+        if x0 is None:
+            return None
+        if len(x0) > 1:
+            x0 = x0[members]
+        return x0 if self.origins is None else x0 - self.origins[members]
+
+    def solution(self, members: slice, X: NDArray) -> NDArray:
+        """Return x for the solution of a group's problem, in the precision of the problem as it was given."""
+        X = in_precision(X, np.result_type(self.N.K.dtype, self.B.dtype))
+        if self.origins is not None:
+            X = (X + self.origins[members]).astype(X.dtype)
+        return self.objective.bounds.confine(X)
 
 
 def _bound_as_image(bound: NDArray | float | None, dims: Shape) -> NDArray | float | None:

@@ -67,6 +67,10 @@ class DenseFactor:
     lower: NDArray
 
     @property
+    def nbytes(self) -> int:
+        return self.lower.nbytes
+
+    @property
     def log_det(self) -> float:
         return float(np.log(self.lower.diagonal().real).sum())
 
@@ -90,10 +94,14 @@ class Gram:
     dims: Shape
     #: The relative error of the matrix's entries.
     rounding: float = _EPS
+    #: Its width in some order of the unknowns, and that order, if they are known.
+    band: tuple[int, NDArray] | None = None
 
     @cached_property
     def _band(self) -> tuple[int, NDArray | None]:
         """Its width, and the order of the unknowns. That is None for a dense factor."""
+        if self.band:
+            return self.band
         size = self.matrix.shape[0]
         width, order = narrowest(self.matrix, self.dims) if sp.issparse(self.matrix) else (size, None)
         return (size, None) if 3 * width > size and size <= MOST_DENSE else (width, order)
@@ -166,7 +174,7 @@ class FactoredForm:
         #: The penalty's matrix, times the damp.
         self.L = L
         self.work = gram.work
-        self._gram = gram
+        self.gram = gram
 
     @classmethod
     def find(cls, unweighted: Normal, weights: NDArray | None, N: Normal) -> "FactoredForm | None":
@@ -199,7 +207,7 @@ class FactoredForm:
 
     @cached_property
     def _factor(self) -> Triangle | None:
-        return self._gram.factor()
+        return self.gram.factor()
 
     @property
     def is_definite(self) -> bool:

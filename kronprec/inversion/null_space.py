@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from kronprec._util.bands import banded_qr
 from kronprec._util.factors import solve_banded_triangle
 from kronprec._util.memory import fits
 from kronprec._util.random import generator
@@ -18,7 +19,6 @@ from kronprec._util.threads import norm
 from kronprec.operators.base import flatten
 from kronprec.operators.contraction import windows
 from kronprec.operators.products import Matrix, kron_apply
-from kronprec.preconditioners.banded_qr import banded_qr
 from kronprec.preconditioners.slopes import ignores_constants
 from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.result import Result
@@ -92,7 +92,7 @@ def _axis_candidates(factors: list[Matrix], size: int) -> NDArray:
         return np.linalg.qr(np.vander(np.linspace(-1, 1, size), min(size, 2))).Q
     lengths = np.sqrt(squared(D).sum(axis=1))
     D = scaled(D, 1 / np.where(lengths > 0, lengths, 1), None)
-    factor = banded_qr(D, windows([D])[1], np.full(size, np.finfo(float).eps ** 2))
+    factor = banded_qr(D, np.full(size, np.finfo(float).eps ** 2))
     V = generator().standard_normal((size, min(size, _MOST_PER_AXIS)))
     for adjoint in False, True, False, True:
         V = np.linalg.qr(solve_banded_triangle(factor, V, adjoint)).Q

@@ -1,43 +1,32 @@
 """`solve`: regularised inversion with any operator, which chooses the method and the damp."""
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
 from kronprec._util.checks import conformed
-from kronprec.inversion.batches import RightHandSides, per_pixel
-from kronprec.inversion.engine import unstarted
+from kronprec.inversion.batch_solver import BatchSolver
+from kronprec.inversion.batches import RightHandSides
 from kronprec.inversion.least_squares import (
     fell_short,
     read_controls,
-    read_noise_norm,
     read_preconditioner,
-    stack_callback,
 )
-from kronprec.inversion.members import MemberSolver
 from kronprec.inversion.objective import AnyRegularizer, Noise, Objective, data_shape
-from kronprec.inversion.parameter_choice.discrepancy import corrected_damp
 from kronprec.inversion.parameter_choice.rules import RULES, Rule
-from kronprec.inversion.parameter_choice.sampling import chosen_damp
-from kronprec.inversion.plan import USUAL_DAMP, outline
 from kronprec.inversion.remembered import as_the_data, default_weights, for_reuse, source_of_defaults
-from kronprec.operators.base import Layout, OperatorLike, as_operator, in_precision
+from kronprec.operators.base import Layout, OperatorLike, as_operator
 from kronprec.solvers.extrapolation import BOUNDED_XTOL
-from kronprec.solvers.problem import InverseProblem, Setups
-from kronprec.solvers.result import ConvergenceWarning, Result, joined, laid_out
+from kronprec.solvers.problem import InverseProblem
+from kronprec.solvers.result import ConvergenceWarning, Result, laid_out
 from kronprec.solvers.stopping import DEFAULT_RTOL
 from kronprec.structure.covariance_operator import CovarianceOperator, check_alone, shape_for
 from kronprec.structure.normal import Normal, regularizer_ignores_shape
 from kronprec.structure.real_form import ChangeOfVariables
-
-#: The members of a batch share this many set-ups, which is as many as one solve makes. More would only hold memory.
-_SETUPS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -270,79 +259,25 @@ def solve(
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
     weights = default_weights(P, N.dimsd) if weights is None else as_the_data(weights, source, N.dimsd)
     rule = _read_rule(rule, damp, weights, noise_norm, objective)
-    batch = RightHandSides.read(N, objective, B, weights)
-    controls = read_controls(InverseProblem(N, B), x0, rtol, maxiter, callback)
-    controls = replace(controls, method=method, setups=Setups(_SETUPS))
-    origins = None
+    origin = None
     if reference is not None:
         is_real = (variables.converts or not complex_data) and not variables.complex_x
-        is_real &= not (C and C.C.dtype.kind == "c")
-        origins = per_pixel("reference", check.finite("reference", reference, real=is_real), N.dims, len(B))
-
-    groups = batch.groups(in_turn=callback is not None)
-    solver = MemberSolver(variables, objective, C, len(B) if batch.shares_weights else 1)
-
-    def problem_of(members: slice) -> InverseProblem:
-        # A guess at the gaps serves the choice of damp, and as a start for the methods that take one image.
-        problem = batch.problem(members, guessed=damp is None or not (C or members.stop - members.start > 1))
-        return replace(problem.about(None if origins is None else origins[members]), P=P)
-
-    # A plan is for one problem. Each of the others holds its data and its weights, and copies of x.
-    rows, columns = N.K.shape
-    other_memory = (len(B) - groups[0].stop) * np.dtype(float).itemsize * (2 * rows + 3 * columns)
-    if damp is None or other_memory:  # Refuse what will not fit before the damp is searched for, or any member solved.
-        first = solver.working(problem_of(groups[0]), method)
-        outline(first.at(USUAL_DAMP * first.N.norm if damp is None else damp), controls, extra=other_memory)
+        origin = check.finite("reference", reference, real=is_real and not (C and C.C.dtype.kind == "c"))
+    batch = RightHandSides.read(N, objective, B, weights, origin)
+    controls = read_controls(InverseProblem(N, B), x0, rtol, maxiter, callback)
+    solver = BatchSolver(batch, variables, C, P, replace(controls, method=method), in_turn=callback is not None)
+    solver.check_room(damp)
     search_memory = 0.0
     if damp is None:
-        problems = [solver.working(problem_of(members), method) for members in groups]
-        noise_norms = _noise_norms(noise_norm, batch, groups)
-        damp, search_memory = chosen_damp(problems, rule, noise_norms)
-        if noise_norm is not None:
-            damp = corrected_damp(problems, damp, math.hypot(*noise_norms))
-        del problems
-
-    results: list[Result] = []
-    callback_layout = replace(layout, batch=layout.batch and len(groups) == 1)
-    for members in groups:
-        problem = problem_of(members).at(damp)
-        origin = None if origins is None else origins[members]
-        to_user = partial(_in_user_variables, batch, origin)
-        member_controls = replace(
-            controls,
-            x0=_initial_guess(controls.x0, members, origin),
-            callback=stack_callback(callback, to_user, callback_layout),
-        )
-        if results and results[-1].reason == "callback":
-            result = unstarted(problem, member_controls.x0)
-        else:
-            result = solver.solve(problem, member_controls, show)
-        results.append(replace(result, x=to_user(result.x)))
-    result = laid_out(joined(results), layout)
+        damp, search_memory = solver.chosen_damp(rule, noise_norm)
+    result = laid_out(solver.solve(damp, callback, layout, show), layout)
     if fell_short(result, controls):
-        warnings.warn(_advice(result, problem, rtol), ConvergenceWarning, stacklevel=2)
+        warnings.warn(_advice(result, objective, rtol), ConvergenceWarning, stacklevel=2)
     assert result.plan
-    plan = replace(result.plan, memory=int(max(result.plan.memory, search_memory) + other_memory))
+    plan = replace(result.plan, memory=int(max(result.plan.memory, search_memory) + solver.other_memory))
     if preconditioner is None:
         preconditioner = for_reuse(solver.built, N, damp, weights)
     return Solution(**vars(replace(result, plan=plan)), damp=damp, preconditioner=preconditioner)
-
-
-def _initial_guess(x0: NDArray | None, members: slice, origin: NDArray | None) -> NDArray | None:
-    """Return the initial guess for some members of a batch, less their reference images."""
-    if x0 is None:
-        return None
-    if len(x0) > 1:
-        x0 = x0[members]
-    return x0 if origin is None else x0 - origin
-
-
-def _in_user_variables(batch: RightHandSides, origin: NDArray | None, X: NDArray) -> NDArray:
-    """Undo the shift by the reference image, in the precision of the problem as it was given."""
-    X = in_precision(X, np.result_type(batch.N.K.dtype, batch.B.dtype))
-    if origin is not None:
-        X = (X + origin).astype(X.dtype)
-    return batch.objective.bounds.confine(X)
 
 
 def _read_rule(
@@ -376,32 +311,22 @@ def _read_rule(
     return "discrepancy"
 
 
-def _noise_norms(noise_norm: ArrayLike | None, batch: RightHandSides, groups: list[slice]) -> list[float]:
-    """Return the norm of each group's weighted noise. By default its variance is 1 in each measured entry."""
-    if noise_norm is None:
-        return [
-            math.sqrt(batch.B[each].size if batch.W is None else np.count_nonzero(batch.W[each])) for each in groups
-        ]
-    norms = read_noise_norm(noise_norm, len(batch.B))
-    return [math.hypot(*norms[members]) for members in groups]
-
-
-def _advice(result: Result, problem: InverseProblem, rtol: float | None) -> str:
+def _advice(result: Result, objective: Objective, rtol: float | None) -> str:
     """Return the warning for a solve that did not converge, with its remedy."""
     measure = np.max(result.normal_residuals[-1])
     start = f"solve did not converge in {result.iterations} iterations"
-    if problem.bounded and rtol is None:
+    if objective.bounds and not (objective.prior or objective.poisson) and rtol is None:
         limits = "maxiter or damp" if result.reason == "maxiter" else "damp"
         return (
             f"{start}: x may still be more than {BOUNDED_XTOL:.0%} from the optimum. Raise {limits}, or pass "
             "rtol=0.01 to ask only for an objective that is close to its minimum."
         )
-    if problem.prior and result.reason == "breakdown":
+    if objective.prior and result.reason == "breakdown":
         return f"{start}: A's columns differ so much in size that the smallest have not been fitted. Scale them alike."
-    if problem.quadratic and rtol is None and measure <= DEFAULT_RTOL:
+    if objective.quadratic and rtol is None and measure <= DEFAULT_RTOL:
         return (
             f"{start}: the normal residual is {measure:.2g}, but the problem is so ill-conditioned that x may still be "
             f"far from the solution. Raise damp, or pass rtol={DEFAULT_RTOL:g} to ask only for a small residual."
         )
-    quantity = "normal residual" if problem.quadratic else "measure of convergence"
+    quantity = "normal residual" if objective.quadratic else "measure of convergence"
     return f"{start}: the {quantity} is still {measure:.2g}. Raise maxiter, rtol or damp, or go on from x0=result.x."

@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike, NDArray
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from kronprec._util.bands import banded_qr
 from kronprec._util.checks import Shape
 from kronprec._util.factors import cholesky_banded
 from kronprec.operators.contraction import weighted_stencil, windows
 from kronprec.operators.products import Matrix, by_axis, total
-from kronprec.preconditioners.banded_qr import banded_qr
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.cholesky import BandedTriangle, CholeskyPreconditioner
 from kronprec.structure.normal import Normal
@@ -64,11 +64,11 @@ def _stably_factored(
     """Factor the bands; or the `rows` that they square, if rounding has swamped the data's mean diagonal entry."""
     if not 0 < STIFF * data_mean < bands[0].max():
         return banded_preconditioner(N, bands, order, formed_in)
-    S = sp.vstack([sp.csr_array(A) for A in rows()])
-    width = max(len(bands) - 1, windows([S])[1])  # An entry of N may have cancelled.
-    factor = banded_qr(S, width, _QR_SHIFT * data_mean + _QR_SHIFT**2 * bands[0])
+    S = sp.vstack([sp.csr_array(A) for A in rows()], "csr")
+    S.eliminate_zeros()
+    factor = banded_qr(S, _QR_SHIFT * data_mean + _QR_SHIFT**2 * bands[0])
     return CholeskyPreconditioner.of(
-        N, "BandedPreconditioner", f"{width + 1} bands by QR", BandedTriangle(factor, order)
+        N, "BandedPreconditioner", f"{len(factor)} bands by QR", BandedTriangle(factor, order)
     )
 
 

@@ -7,11 +7,15 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._util.bands import solve_by_blocks
 from kronprec._util.factors import solve_banded_triangle
 from kronprec._util.storage import Stored
 from kronprec.operators.base import Precisions, by_parts, flatten
 from kronprec.preconditioners.base import Preconditioner, Target, Traits
 from kronprec.structure.normal import Normal
+
+#: From this many bands and right-hand sides on, matrix products are faster than LAPACK's solves for each in turn.
+_LEAST_FOR_BLOCKS = 8
 
 
 class DenseTriangle(Stored, kind="dense triangle"):
@@ -53,6 +57,10 @@ class BandedTriangle(Stored, kind="banded triangle"):
         return self.bands.dtype
 
     @property
+    def nbytes(self) -> int:
+        return self.bands.nbytes + (0 if self.order is None else self.order.nbytes)
+
+    @property
     def log_det(self) -> float:
         return float(np.log(self.bands[0].real).sum())
 
@@ -62,7 +70,8 @@ class BandedTriangle(Stored, kind="banded triangle"):
             return by_parts(partial(self.solve, adjoint=adjoint), rows)
         if self.order is not None and not adjoint:
             rows = rows[:, self.order]
-        solved = solve_banded_triangle(self.bands, rows.T, adjoint).T
+        solve = solve_by_blocks if min(len(rows), len(self.bands)) >= _LEAST_FOR_BLOCKS else solve_banded_triangle
+        solved = solve(self.bands, rows.T, adjoint).T
         if self.order is not None and adjoint:
             solved[:, self.order] = solved.copy()
         return solved

@@ -121,10 +121,7 @@ class Measurements:
     @cached_property
     def sampling(self) -> Sampling | None:
         """K's entries, if it samples the image and C's entries are known too."""
-        if self.covariance.opaque or self.N.native:
-            return None
-        whole = Sampling.find(self.N.data.detector.probe(self.N.K), self.covariance.dims)
-        return whole.weighted(self.rows, self.roots) if whole else None
+        return None if self.covariance.opaque else Sampling.find(self.N.K, self.covariance.dims, self.rows, self.roots)
 
     @cached_property
     def K(self) -> Operator:

@@ -45,7 +45,7 @@ def scattered_points(N: Normal, n_rhs: int, choose: Choose) -> Choice:
         if selection is None:
             return None
         weights = selection.weights(weights)
-    sampling = Sampling.find(N.data.detector.probe(A), R.dimsd)
+    sampling = Sampling.find(A, R.dimsd)
     stencil = None if sampling is None else _stencil(sampling, weights)
     if stencil is None:
         return None

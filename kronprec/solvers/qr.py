@@ -86,8 +86,9 @@ def run_orthogonal(problem: InverseProblem, controls: Controls, near: NDArray | 
         history.append((np.linalg.norm(residuals[: problem.N.K.shape[0]], axis=0), normals))
     stack = X.T.reshape(-1, *problem.N.dims)
     plan = Plan("direct", "a QR factorisation", _memory(problem))
-    converged = error <= (controls.xtol or math.inf)
-    return ended(stack, history, "rtol" if converged else "breakdown", error, plan)
+    if not error <= (controls.xtol or math.inf):
+        return ended(stack, history, "breakdown", error, plan)
+    return ended(stack, history, "rtol" if basic.all() else "singular", error, plan)
 
 
 def _distance(problem: InverseProblem, Y: NDArray, X: NDArray, scales: NDArray) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from kronprec._util.threads import by_rows, inner
+from kronprec._util.threads import by_rows, inner, inners
 
 #: Where no `rtol` is given, a quadratic solve reaches this relative normal residual.
 DEFAULT_RTOL = 1e-6
@@ -35,6 +35,13 @@ def variation(x: NDArray) -> float:
     square = inner(x, x)
     centered = square - abs(x.sum()) ** 2 / x.size
     return math.sqrt(max(centered, FLAT**2 * square)) or TINY
+
+
+def variations(X: NDArray) -> NDArray:
+    """Return that of each row."""
+    squares = inners(X, X)
+    centered = squares - np.abs(X.sum(axis=1)) ** 2 / X.shape[1]
+    return np.sqrt(np.maximum(centered, FLAT**2 * squares)).clip(TINY)
 
 
 def ritz_value(alphas: NDArray, gammas: NDArray, index: int) -> float:

@@ -1,6 +1,5 @@
 """An operator that samples an image: each of its rows reads a few neighbouring nodes, as interpolation does."""
 
-import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,17 +9,12 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from kronprec._util.checks import Shape
-from kronprec.operators.base import ROUNDINGS, agree, as_operator
-from kronprec.operators.products import Matrix, unraveled
-from kronprec.structure.matrix import explicit
-from kronprec.structure.probes import Probe
+from kronprec.operators.base import ROUNDINGS, Operator
+from kronprec.operators.products import unraveled
+from kronprec.structure.entries import count_entries, exact_terms, expanded
 
-#: The nodes along each axis that linear and cubic interpolation read. Probing takes two products a node.
-_WIDTHS = (2, 4)
-#: A row of a sparse matrix may read this many nodes. The covariance of two rows takes the square of that in entries.
+#: A row may read this many nodes. The covariance of two rows takes the square of that in entries.
 _MOST_NODES = 64
-#: A node's index, found as a quotient of two products, may be this far from an integer.
-_INDEX_ERROR = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +26,25 @@ class Sampling:
     shares: NDArray
 
     @classmethod
-    def find(cls, probe: Probe, dims: Shape) -> "Sampling | None":
-        """Return the sampling that equals an operator to rounding, from its sparse matrix or from a few products."""
-        A = explicit(probe.A)
-        if sp.issparse(A):
-            return _of_matrix(A, dims)
-        if not probe.A.clinear:
+    def find(
+        cls, A: Operator, dims: Shape, rows: NDArray | None = None, roots: NDArray | None = None
+    ) -> "Sampling | None":
+        """Return the sampling that equals A to rounding, if there is one; or some of its rows, times their `roots`."""
+        terms = exact_terms(A, dims) if A.clinear else None
+        if terms is None or count_entries(terms) > _MOST_NODES * A.shape[0]:
             return None
-        selection = probe.selection
-        if selection:
-            candidates = iter([cls(dims, selection.source[:, None], selection.scale[:, None])])
-        else:
-            candidates = filter(None, (_by_lattices(probe, dims, width) for width in _WIDTHS))
-        return next((each for each in candidates if agree(probe.A, as_operator(each.matrix))), None)
-
-    def weighted(self, rows: NDArray, roots: NDArray) -> "Sampling":
-        """Return some of its rows, each times a number."""
-        return Sampling(self.dims, self.nodes[rows], roots[:, None] * self.shares[rows])
+        matrix = expanded(terms) if rows is None else expanded(terms)[rows]
+        lengths = np.diff(matrix.indptr)
+        width = max(int(lengths.max()), 1)
+        if width > _MOST_NODES:
+            return None
+        is_used = np.arange(width) < lengths[:, None]
+        first = np.append(matrix.indices, 0)[matrix.indptr[:-1]]
+        nodes = np.repeat(first[:, None].astype(np.intp), width, axis=1)
+        shares = np.zeros(is_used.shape, matrix.dtype)
+        nodes[is_used] = matrix.indices
+        shares[is_used] = matrix.data
+        return cls(dims, nodes, shares if roots is None else roots[:, None] * shares)
 
     @cached_property
     def matrix(self) -> sp.csr_array:
@@ -81,39 +77,3 @@ def _rows(columns: NDArray, values: NDArray, size: int) -> sp.csr_array:
     matrix = sp.csr_array((values.flatten(), columns.flatten(), width * np.arange(count + 1)), (count, size))
     matrix.sum_duplicates()
     return matrix
-
-
-def _of_matrix(A: Matrix, dims: Shape) -> Sampling | None:
-    lengths = np.diff(A.indptr)
-    width = max(int(lengths.max()), 1)
-    if width > _MOST_NODES:
-        return None
-    is_used = np.arange(width) < lengths[:, None]
-    first = np.append(A.indices, 0)[A.indptr[:-1]]
-    nodes = np.repeat(first[:, None].astype(np.intp), width, axis=1)
-    shares = np.zeros(is_used.shape, np.result_type(A.dtype, np.float64))
-    nodes[is_used] = A.indices
-    shares[is_used] = A.data
-    return Sampling(dims, nodes, shares)
-
-
-def _by_lattices(probe: Probe, dims: Shape, width: int) -> Sampling | None:
-    """Probe with lattices of this spacing, of which a row meets one node each.
-
-    The product with a lattice of ones is that node's share, and the product with its indices tells which node it is.
-    """
-    indices = np.arange(math.prod(dims), dtype=np.float64).reshape(dims)
-    found = []
-    for phase in itertools.product(*(range(min(width, size)) for size in dims)):
-        lattice = np.zeros(dims)
-        lattice[*(slice(start, None, width) for start in phase)] = 1
-        share = probe.products(lattice.reshape(1, -1))[0]
-        ramp = probe.products((lattice * indices).reshape(1, -1))[0]
-        quotient = np.divide(ramp, share, out=np.zeros_like(share), where=share != 0).real
-        node = np.rint(quotient).clip(0, indices.size - 1)
-        if np.abs(quotient - node).max() > _INDEX_ERROR:
-            return None
-        found.append((node.astype(np.intp), share.astype(np.result_type(share.dtype, np.float64))))
-    nodes, shares = map(np.column_stack, zip(*found, strict=True))
-    strongest = np.take_along_axis(nodes, np.abs(shares).argmax(axis=1, keepdims=True), axis=1)
-    return Sampling(dims, np.where(shares != 0, nodes, strongest), shares)

@@ -11,8 +11,8 @@ import scipy.sparse.linalg as spla
 from scipy.interpolate import BSpline
 
 import kronprec as kp
+from kronprec._util.bands import banded_qr
 from kronprec.preconditioners import long_axis, weighted
-from kronprec.preconditioners.banded_qr import banded_qr
 from kronprec.structure.penalty import read_penalty
 from tests.oracles import relative_error
 
@@ -100,7 +100,7 @@ def test_the_banded_qr_factors_the_gram_matrix(rng, size, width):
     S = np.vstack([np.triu(np.tril(rng.standard_normal((size, size)), width)) for _ in range(2)])
     S[size // 3 : size] = 0
     shifts = rng.random(size)
-    bands = banded_qr(sp.csr_array(rng.permutation(S)), width, shifts)
+    bands = banded_qr(sp.csr_array(rng.permutation(S)), shifts)
     factor = sum(np.diag(band[: size - k], -k) for k, band in enumerate(bands))
     np.testing.assert_allclose(factor, np.linalg.cholesky(S.T @ S + np.diag(shifts)), atol=1e-10)
 
