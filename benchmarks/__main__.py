@@ -8,7 +8,16 @@ PAPER = ("svd_time", "svd_accuracy", "motion", "bounds", "corner")
 GROUPS = {
     "svd": (*PAPER, "svd_default", "svd_rtol"),
     "blurs": ("solve", "stock", "edges", "grid", "scale", "memory", "volume", "varying"),
-    "other_problems": ("compositions", "operators", "inexact", "gridded", "square", "matrices", "error_bars"),
+    "other_problems": (
+        "compositions",
+        "operators",
+        "inexact",
+        "gridded",
+        "processes",
+        "square",
+        "matrices",
+        "error_bars",
+    ),
     "constraints": ("priors", "splitting", "positive"),
     "restoring": ("parameters", "curve", "speed", "quality", "captures", "estimation", "tiles", "lapse"),
 }

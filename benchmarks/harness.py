@@ -35,6 +35,8 @@ EXTRAS = {
     "astra": "astra",
     "dask": "bench",
     "finufft": "bench",
+    "gpytorch": "kriging",
+    "gstools": "kriging",
     "numba": "bench",
     "pyamg": "bench",
     "pybaselines": "bench",
@@ -56,6 +58,8 @@ REPORTED_PACKAGES = (
     "dask",
     "finufft",
     "astra-toolbox",
+    "gpytorch",
+    "gstools",
 )
 #: A call that takes fewer seconds than this is timed twice in a row. That costs time, and removes the disturbance by
 #: the previous call's BLAS threads, which spin for a while after it returns.
