@@ -54,7 +54,7 @@ class Solution(Result, kind="Solution"):
         The one that was given, or else the one that was built, for `solve`, `pcgls` or `preconditioned_system` on a
         nearby problem. The latter remembers the damp, the regulariser and the `weights`, but not where b was NaN.
 
-        It is None if the method used none, or if the problem is not quadratic. It is None too where it would not hold
+        It is None if the plan names none, or if the problem is not quadratic. It is None too where it would not hold
         for another call: with a `covariance`, with weights for each member of a batch, where x proved not to be unique,
         or where x is complex and A is linear over the reals only. The result's pickle leaves it out.
 
@@ -166,20 +166,21 @@ def solve(
         method is then PCGLS. Pass the same one to many calls to reuse its set-up, such as an earlier result's.
     reference : array_like, optional
         A prior image, or one for each member of a batch. The penalty then acts on ``x − reference``.
-    method : {"direct", "edges", "inverse", "pcgls", "interior", "lbfgs", "admm"}, optional
+    method : {"direct", "edges", "inverse", "pcgls", "kriging", "interior", "lbfgs", "admm"}, optional
         Overrules the automatic choice, which the result's ``plan`` explains.
 
         - ``"direct"`` inverts the normal equations, by a fast transform or a Cholesky factorisation.
         - ``"edges"`` is the capacitance matrix method for a blur, which iterates only on the image's edges.
         - ``"inverse"`` is a Krylov method for a square A with no damp, preconditioned by `approximate_inverse`.
         - ``"pcgls"`` is preconditioned CGLS, for any quadratic problem.
+        - ``"kriging"`` is CG on the measurements' own equations, for a quadratic problem with a `covariance`.
         - ``"interior"`` is an interior point method, for bounds and an A of low rank.
         - ``"lbfgs"`` is projected L-BFGS, for bounds with no prior.
         - ``"admm"`` is ADMM, for any problem that is not quadratic.
     covariance : KroneckerSum, list of matrices, matrix or LinearOperator, optional
-        The prior covariance C of x, in place of a regulariser: the penalty is ``½ damp² xᴴC⁻¹x``. Give one Kronecker
-        product, or its factor for each axis; anything else is made dense. It may be singular if the problem is
-        quadratic.
+        The prior covariance C of x, in place of a regulariser: the penalty is ``½ damp² xᴴC⁻¹x``. Give a factor for each
+        axis, a `KroneckerSum` of any number of terms, a stationary kernel as a `BlurOperator`, or any operator. If the
+        problem is quadratic it may be singular, and is never formed.
     rule : {"robust-gcv", "gcv", "discrepancy", "l-curve"}, optional
         How to choose the damp, as for `choose_damp`. The discrepancy principle needs `noise_norm`, or else takes the
         size of the noise from the `weights`.
@@ -197,9 +198,10 @@ def solve(
     Raises
     ------
     ValueError
-        If `method` does not apply, in which case the message lists those that do. If ``damp=0`` switches off a
-        regulariser other than the identity, and the data does not determine x. If the data is too sparse to fix the
-        null space of the regulariser. If the solve would not fit in memory.
+        If `method` does not apply, in which case the message lists those that do. If the `covariance` is not symmetric,
+        or is far from positive semidefinite. If ``damp=0`` switches off a regulariser other than the identity, and the
+        data does not determine x. If the data is too sparse to fix the null space of the regulariser. If the solve
+        would not fit in memory.
 
     Warns
     -----

@@ -50,9 +50,10 @@ class Plan(Stored, kind="Plan"):
 
     Attributes
     ----------
-    method : {"direct", "edges", "inverse", "pcgls", "interior", "lbfgs", "admm"}
+    method : {"direct", "edges", "inverse", "pcgls", "kriging", "interior", "lbfgs", "admm"}
         The solver: a direct solve, the capacitance matrix method, Krylov steps on a square K with its approximate
-        inverse, preconditioned CGLS, an interior-point method, projected L-BFGS, or ADMM.
+        inverse, preconditioned CGLS, CG on a Gaussian process's measurements, an interior-point method, projected
+        L-BFGS, or ADMM.
     why : str
         The reason for the method, and for the preconditioner.
     memory : int
