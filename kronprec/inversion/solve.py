@@ -198,10 +198,10 @@ def solve(
     Raises
     ------
     ValueError
-        If `method` does not apply, in which case the message lists those that do. If the `covariance` is not symmetric,
-        or is far from positive semidefinite. If ``damp=0`` switches off a regulariser other than the identity, and the
-        data does not determine x. If the data is too sparse to fix the null space of the regulariser. If the solve
-        would not fit in memory.
+        If `method` does not apply, in which case the message lists those that do. If the `covariance` is not
+        symmetric, or is far from positive semidefinite. If ``damp=0`` switches off a regulariser other than the
+        identity, and the data does not determine x. If the data is too sparse to fix the null space of the
+        regulariser. If the solve would not fit in memory.
 
     Warns
     -----
