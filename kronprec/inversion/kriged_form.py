@@ -110,6 +110,9 @@ class KrigedForm(SampledForm):
         if self._is_worth_factoring(_QUADRATURE_ITERATIONS):
             return -measurements.cholesky.log_det - scale
         F = self._kriging.factor
+        if F.log_det is None:
+            F = measurements.vecchia()
+        assert F.log_det is not None
 
         def multiply(Z: NDArray) -> NDArray:
             Y = F.apply(Z, adjoint=True)

@@ -178,9 +178,9 @@ def solve(
         - ``"lbfgs"`` is projected L-BFGS, for bounds with no prior.
         - ``"admm"`` is ADMM, for any problem that is not quadratic.
     covariance : KroneckerSum, list of matrices, matrix or LinearOperator, optional
-        The prior covariance C of x, in place of a regulariser: the penalty is ``½ damp² xᴴC⁻¹x``. Give a factor for each
-        axis, a `KroneckerSum` of any number of terms, a stationary kernel as a `BlurOperator`, or any operator. If the
-        problem is quadratic it may be singular, and is never formed.
+        The prior covariance C of x, in place of a regulariser: the penalty is ``½ damp² xᴴC⁻¹x``. Give a factor for
+        each axis, a `KroneckerSum` of any number of terms, a stationary kernel as a `BlurOperator`, or any operator. If
+        the problem is quadratic it may be singular, and is never formed.
     rule : {"robust-gcv", "gcv", "discrepancy", "l-curve"}, optional
         How to choose the damp, as for `choose_damp`. The discrepancy principle needs `noise_norm`, or else takes the
         size of the noise from the `weights`.

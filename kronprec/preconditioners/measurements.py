@@ -13,7 +13,8 @@ from scipy import linalg
 
 from kronprec._util.factors import cholesky
 from kronprec._util.memory import BLOCK_LIMIT, fits
-from kronprec.operators.base import Operator, as_operator, flatten
+from kronprec._util.scaling import scaled
+from kronprec.operators.base import Operator, as_operator, flatten, pieces
 from kronprec.operators.products import Matrix, dense, total
 from kronprec.preconditioners.setup_cost import flops_per_iteration
 from kronprec.preconditioners.vecchia import SparseInverseFactor
@@ -35,6 +36,8 @@ _BLOCK_FLOPS = 900
 _SPARSE_BYTES = 64
 #: The time that CG usually takes with that factor, in plain iterations.
 _VECCHIA_ITERATIONS = 60
+#: Likewise with that for the nodes, whose steps take longer.
+_NODAL_ITERATIONS = 120
 #: Plain CG usually takes this many iterations for each unit of the root of the bound on G's condition number.
 _ITERATIONS_PER_ROOT = 3
 
@@ -43,8 +46,8 @@ class InverseFactor(Protocol):
     """F, with ``M = FᴴF`` close to G⁻¹."""
 
     @property
-    def log_det(self) -> float:
-        """``log det M``."""
+    def log_det(self) -> float | None:
+        """``log det M``, if F is square."""
 
     @property
     def unit_diagonal(self) -> bool:
@@ -98,6 +101,32 @@ class DenseInverseFactor:
         if adjoint:  # LAPACK takes the transpose of a factor in C order as it is.
             return linalg.solve_triangular(self._lower.T, rows.T.conj(), check_finite=False).T.conj()
         return linalg.solve_triangular(self._lower, rows.T, lower=True, check_finite=False).T
+
+
+class NodalFactor:
+    """For more points than nodes. With K as averages, let D be KᴴK lumped on its diagonal, and ``U = K D^-½``.
+
+    Then UUᴴ nearly projects on the smooth part of K's range, where G is about that of measurements on the nodes with
+    the weights D. On the rest it is about damp². So F stacks ``(I − UUᴴ) / damp`` on the nodes' own factor times Uᴴ.
+    """
+
+    log_det = None
+    unit_diagonal = False
+
+    def __init__(self, U: sp.csr_array, damp: float, nodes: InverseFactor) -> None:
+        self._U = U
+        self._adjoint = U.T.conj(copy=False)
+        self._damp = damp
+        self._nodes = nodes
+        self.nbytes = nodes.nbytes + 2 * U.data.nbytes
+
+    def apply(self, rows: NDArray, adjoint: bool = False) -> NDArray:
+        if adjoint:
+            rest, on_nodes = pieces(rows, self._U.shape)
+            on_nodes = self._nodes.apply(on_nodes, adjoint=True) - (self._adjoint @ rest.T).T / self._damp
+            return rest / self._damp + (self._U @ on_nodes.T).T
+        on_nodes = (self._adjoint @ rows.T).T
+        return np.hstack([(rows - (self._U @ on_nodes.T).T) / self._damp, self._nodes.apply(on_nodes)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,10 +234,11 @@ class Measurements:
         """Those that fit in memory, from the weakest to the best. The first is none."""
         count = len(self.rows)
         found = [Option("none", Unfactored, 0.0, _ITERATIONS_PER_ROOT * math.sqrt(self.condition))]
+        found += self._nodal_option()
         for neighbours in _NEIGHBOURS:
-            setup = count * (neighbours + 1) ** 2 * (self._entry_flops + _BLOCK_FLOPS) / self.iteration_flops
+            setup = _vecchia_flops(count, neighbours, self._entry_flops) / self.iteration_flops
             if setup < self.factor_cost and fits(_SPARSE_BYTES * count * neighbours):
-                found.append(Option("Vecchia", partial(self._vecchia, neighbours), setup, _VECCHIA_ITERATIONS))
+                found.append(Option("Vecchia", partial(self.vecchia, neighbours), setup, _VECCHIA_ITERATIONS))
         if self.factor_cost < math.inf:
             found.append(Option("Cholesky", lambda: self.cholesky, self.factor_cost, 1.0))
         return found
@@ -240,9 +270,29 @@ class Measurements:
         np.einsum("ii->i", G)[...] += self.N.damp**2
         return DenseInverseFactor(G)
 
-    def _vecchia(self, neighbours: int) -> InverseFactor:
+    def _nodal(self, averages: sp.csr_array) -> InverseFactor:
+        identity = Normal.read(sp.eye_array(averages.shape[1], format="csr"), self.N.damp, "identity")
+        nodes = Measurements(identity, averages.T @ averages.sum(axis=1), self.covariance)
+        return NodalFactor(scaled(averages[:, nodes.rows], None, 1 / nodes.roots), self.N.damp, nodes.vecchia())
+
+    def _nodal_option(self) -> list[Option]:
+        """Return that of `NodalFactor`, if K takes more averages than it reads nodes."""
+        if not (self.sampling and self.N.damp):
+            return []
+        nodes = int(np.count_nonzero(np.bincount(self.sampling.nodes.ravel())))
+        averages = self.sampling.as_averages() if len(self.rows) > nodes else None
+        if averages is None:
+            return []
+        setup = _vecchia_flops(nodes, _NEIGHBOURS[0], _LOOKUP_FLOPS * self.covariance.lookups) / self.iteration_flops
+        return [Option("Vecchia on the nodes", partial(self._nodal, averages), setup, _NODAL_ITERATIONS)]
+
+    def vecchia(self, neighbours: int = _NEIGHBOURS[0]) -> SparseInverseFactor:
         assert self.sampling
         return SparseInverseFactor(self._entries, self.sampling.positions(self.covariance.coordinates()), neighbours)
+
+
+def _vecchia_flops(count: int, neighbours: int, entry_flops: float) -> float:
+    return count * (neighbours + 1) ** 2 * (entry_flops + _BLOCK_FLOPS)
 
 
 def _sandwiched(H: sp.csr_array, F: Matrix) -> NDArray:

@@ -50,6 +50,17 @@ class Sampling:
     def matrix(self) -> sp.csr_array:
         return _rows(self.nodes, self.shares, math.prod(self.dims))
 
+    def as_averages(self) -> sp.csr_array | None:
+        """Return the matrix with no negative share and the same row sums, if the positive shares prevail."""
+        if self.shares.dtype.kind == "c":
+            return None
+        positive = self.shares.clip(0)
+        sums = self.shares.sum(axis=1, keepdims=True)
+        positive_sums = positive.sum(axis=1, keepdims=True)
+        if np.any(2 * sums < positive_sums):
+            return None
+        return _rows(self.nodes, positive * sums / np.where(sums > 0, positive_sums, 1), math.prod(self.dims))
+
     def positions(self, coordinates: list[NDArray]) -> NDArray:
         """Return where each row samples, given the nodes' coordinates along each axis."""
         sizes = np.abs(self.shares) + np.finfo(np.float64).tiny

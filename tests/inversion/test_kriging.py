@@ -127,6 +127,25 @@ def test_vecchias_factor_saves_most_iterations(monkeypatch, rng, kind):
     assert 4 * result.iterations < kp.solve(pylops.Identity(DIMS), b, 0.01, covariance=given).iterations
 
 
+def test_many_points_under_a_kernel_take_a_factor_for_the_nodes(monkeypatch, rng):
+    monkeypatch.setattr(measurements, "BLOCK_LIMIT", 0)
+    monkeypatch.setattr(measurements, "_NEIGHBOURS", (14,))
+    terms = [(matern(17, 6), matern(22, 5)), (0.5 * bell(17, 5), bell(22, 4))]
+    given, C = kp.KroneckerSum(terms), kron_sum(terms)
+    points = rng.random((2, 1200)) * (np.array(DIMS)[:, None] - 1.01)
+    A = tents(points, DIMS)
+    A = 1.1 * A - 0.1 * np.roll(A, 1, axis=1)
+    W = rng.uniform(30, 100, 1200)
+    b = np.sin(points[0]) + 0.05 * rng.standard_normal(1200)
+    options = {"weights": W, "covariance": given}
+    result = kp.solve(sp.csr_array(A), b, 1.0, **options)
+    assert (result.plan.preconditioner, result.iterations < 60) == ("Vecchia on the nodes", True)
+    mean, _, S = kriged(A, C, W, b, 1.0)
+    assert_close(result.x, mean)
+    evidence = -(b @ np.linalg.solve(S, b) + np.linalg.slogdet(2 * np.pi * S)[1]) / 2
+    assert kp.posterior(sp.csr_array(A), 1.0, **options).log_evidence(b) == pytest.approx(evidence, abs=1.5)
+
+
 def test_a_slow_solve_goes_on_with_a_better_preconditioner(monkeypatch, rng):
     given, C = covariance_of("terms")
     monkeypatch.setattr(measurements, "_ITERATIONS_PER_ROOT", 0)
