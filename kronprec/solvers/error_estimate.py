@@ -88,6 +88,9 @@ class StoppingCriterion:
         #: The iteration and the bound of each one's last test.
         self._last: dict[int, tuple[int, float]] = {}
         self._local_floor = local_floor(problem.N) if self._xtol and not problem.face else 0.0
+        # A start may be wrong only along the smooth modes across a gap, which a few steps' Ritz values would miss.
+        if self._local_floor and controls.x0 is not None and problem.N.data.has_gaps:
+            self._local_floor = 0.0
         self._search: EigenvalueSearch | None = None
         #: Whether a member has passed on the assumption that the smallest eigenvalues are zero.
         self._singular = False
@@ -197,17 +200,17 @@ class StoppingCriterion:
         if self._search is None:
             self._search = EigenvalueSearch(problem, self._controls, found.penalty_share)
         # The solve's count says nothing of how long a search must be if it began close to its end, as on a face, or if
-        # it may have missed eigenvalues that are small only through the columns' units. And under a penalty a null
-        # space is rare, so the search must end before one is assumed.
+        # it may have missed eigenvalues that are small only through the columns' units. Near rounding the solve
+        # cannot go on, so the search must end.
         most = 2 * (self._controls.spent + count)
-        if problem.face or problem.column_scales is not None or (problem.N.damp and normal < NULL_ROUNDING):
+        if problem.face or problem.column_scales is not None or normal < NULL_ROUNDING:
             most = max(most, min(_SWEEPS * problem.N.K.shape[1], DEFAULT_MAXITER))
         least = self._search.least(most + _SPARE_ITERATIONS)
         # A search that was cut short may not have met the least eigenvalue yet. It goes on as the solve does.
         if least and self._search.is_finished:
             return min(bound, max(self._search.preconditioned(found) / least, preconditioned / ritz))
         # A null space holds nothing of x. But only at rounding can the solve tell zero from a small eigenvalue.
-        if normal >= NULL_ROUNDING:
+        if least or normal >= NULL_ROUNDING:
             return bound
         self._singular |= estimated <= self._xtol
         return min(bound, estimated)

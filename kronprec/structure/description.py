@@ -156,6 +156,11 @@ class Description:
         return toeplitz_form(self.detector, self.dims, self.scaled_blocks)
 
     @property
+    def has_gaps(self) -> bool:
+        """Whether some part gives a pixel no weight."""
+        return not all(np.all(part.weights) for part in self.parts)
+
+    @property
     def has_terms(self) -> bool:
         return bool(self.parts) and all(part.form.terms for part in self.parts)
 

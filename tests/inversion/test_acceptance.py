@@ -1,4 +1,4 @@
-"""The acceptance test within bounds, for a blur under a penalty that varies over the image."""
+"""The acceptance test, on problems whose weakest directions a small residual does not show."""
 
 import numpy as np
 import pylops
@@ -83,4 +83,30 @@ def test_a_search_that_was_cut_short_does_not_pass_an_island(rng, radius, tie):
     result = kp.pcgls(sp.csr_array(A), b, damp=0.1, regularizer=sp.csr_array(L))
     expected = np.linalg.lstsq(np.vstack([A, 0.1 * L]), np.pad(b, (0, len(L))))[0]
     assert result.converged
+    assert np.linalg.norm(result.x - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
+
+
+def test_an_unfinished_search_is_no_sign_of_a_null_space(rng):
+    """A few singular values lie far below the rest, yet above rounding. The problem is too large for QR."""
+    values = 10 ** rng.uniform(-0.3, 0, 4000)
+    values[:8] = np.geomspace(1e-6, 2e-6, 8)
+    cosines = pylops.signalprocessing.DCT(4000)
+    K = cosines.H @ pylops.Diagonal(values) @ cosines
+    x = rng.standard_normal(4000)
+    result = kp.pcgls(K, K @ x)
+    assert result.converged
+    assert np.linalg.norm(result.x - x) < 1e-3 * np.linalg.norm(x)
+
+
+def test_a_warm_start_that_is_wrong_only_in_a_wide_gap(rng):
+    shape = (6, 120)
+    psf = np.outer([1, 4, 2], [1, 5, 1]) / 49
+    weights = 1.0 * (np.indices(shape)[1] < 60)
+    A = weights.reshape(-1, 1) * blur_matrix(psf, shape, "zero")
+    b = A @ ndimage.gaussian_filter(rng.standard_normal(shape), 3).ravel()
+    L = 0.3 * penalty(shape, "laplacian")
+    values, vectors = np.linalg.eigh(A.T @ A + L.T @ L)
+    expected = vectors @ (b @ A @ vectors / values)
+    start = expected + 0.03 * np.linalg.norm(expected) * vectors[:, 0]
+    result = kp.solve(kp.BlurOperator(psf, shape), b, 0.3, regularizer="laplacian", weights=weights, x0=start)
     assert np.linalg.norm(result.x - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())

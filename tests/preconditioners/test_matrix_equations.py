@@ -88,7 +88,7 @@ def test_two_terms_are_inverted_exactly(rng, name):
 
 
 def test_a_pickle_is_built_again_by_its_own_rules(rng, monkeypatch):
-    monkeypatch.setattr(inverse, "_can_factor", lambda matrix: False)
+    monkeypatch.setattr(inverse, "_can_factor", lambda *_, **__: False)
     terms = [(np.eye(12), np.eye(14)), (-companion(12), companion(14))]
     assert "corner" in repr(kp.unpickle(5, "ApproximateInverse", ((12, 14), np.dtype(float), terms, None, "")))
     assert kp.approximate_inverse(kp.KroneckerSum(terms)).exact

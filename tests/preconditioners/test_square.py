@@ -335,3 +335,20 @@ def test_a_guess_that_only_cg_gains_from_is_kept(rng):
     b = rng.standard_normal(K.shape[0])
     assert spla.cg(K, b, M=kp.approximate_inverse(K), maxiter=100)[1] == 0
     assert spla.cg(K, b, maxiter=200)[1] > 0
+
+
+@pytest.mark.parametrize(("contrast", "is_kept"), [(1e2, True), (1e7, False)])
+def test_an_inverse_under_which_the_residual_itself_does_not_fall_is_dropped(contrast, is_kept):
+    dims = (17, 16, 18)
+    terms = []
+    for axis, size in enumerate(dims):
+        D = sp.eye_array(size + 1, size) - sp.eye_array(size + 1, size, k=-1)
+        terms.append([D.T @ D if other == axis else sp.eye_array(n) for other, n in enumerate(dims)])
+        for box in [(2, 7), (3, 11), (8, 15)], [(10, 14), (6, 14), (2, 10)]:
+            inside = [
+                1.0 * ((low <= np.arange(n)) & (np.arange(n) <= high)) for n, (low, high) in zip(dims, box, strict=True)
+            ]
+            faces = (contrast - 1) * np.append(0, inside[axis]) * np.append(inside[axis], 0)
+            terms.append([sp.diags_array(each) for each in inside])
+            terms[-1][axis] = D.T @ sp.diags_array(faces) @ D
+    assert ("the identity" not in repr(kp.approximate_inverse(kp.KroneckerSum(terms)))) == is_kept

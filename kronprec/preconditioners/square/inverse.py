@@ -364,7 +364,7 @@ def _core(system: Equilibrated, edition: int) -> Core | None:
 
     if matrix is None and (sparse or len(sides) == 1):
         matrix = total(sparse_kron(term) if sparse else dense(term[0]) for term in terms)
-    can_factor = matrix is not None and _can_factor(matrix)
+    can_factor = matrix is not None and _can_factor(matrix, is_volume=edition > 1 and len(system.dims) > 2)
     if edition > 1 and terms_are_exact and not can_factor:
         inverse = exact_inverse(terms) if allows_exact and prefers_lu else None
         core = inverse or (None if allows_bases else ShiftedSolves.of(terms))
@@ -396,12 +396,13 @@ def _row_length(terms: list[Term]) -> float:
     return float(np.prod(lengths, axis=1).sum())
 
 
-def _can_factor(matrix: Matrix) -> bool:
+def _can_factor(matrix: Matrix, is_volume: bool) -> bool:
     size = matrix.shape[0]
     if not sp.issparse(matrix) or size <= _SMALL:
         return size <= 2 * _SMALL and fits(_DENSE_BYTES * size**2)
     width, _ = narrowest(matrix, (size,))
-    return is_planar(width, size) and fits(_SPARSE_BYTES * matrix.nnz)
+    # A volume's factor fills far more than that of a plane with a wide stencil, so it must be thinner.
+    return is_planar(2 * width if is_volume else width, size) and fits(_SPARSE_BYTES * matrix.nnz)
 
 
 def inverse_preconditioner(N: Normal, inverse: ApproximateInverse) -> Preconditioner:

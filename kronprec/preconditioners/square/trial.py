@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from kronprec._util.memory import check_room
 from kronprec._util.random import generator
-from kronprec._util.threads import inner
+from kronprec._util.threads import inner, norm
 from kronprec.operators.base import Operator, agree
 from kronprec.solvers.cg import conjugate_gradients
 
@@ -22,6 +22,8 @@ _RTOL = 1e-6
 _COST = 2
 #: A prediction of more steps than this is a stall. With a higher limit, chance would decide between two stalls.
 _STALL = 100 * _STEPS
+#: The steps within which the residual must fall below b. Rows in very different units delay that.
+_PATIENCE = 5 * _STEPS
 
 Product = Callable[[NDArray], NDArray]
 
@@ -31,6 +33,8 @@ def is_worth_its_cost(K: Operator, M: Operator, row_scales: NDArray | None) -> b
     white = generator().standard_normal(K.shape[0]).astype(np.result_type(K.dtype, np.float64))
     with_M = _cg_residuals(K.matvec, M.matvec, white) if agree(K, K.H) else None
     without = with_M and _cg_residuals(K.matvec, np.copy, white)
+    if with_M and not _makes_headway(K.matvec, M.matvec, white):
+        return False
     if not (with_M and without):
         rows = 1.0 if row_scales is None else row_scales.ravel()  # A norm would otherwise see only the largest rows.
         with_M = _gmres_residuals(lambda r: rows * K.matvec(M.matvec(r / rows)), white)
@@ -53,6 +57,18 @@ def _cg_residuals(K: Product, M: Product, b: NDArray) -> list[float] | None:
     if has_broken_down or not min(squares) > 0:
         return None
     return [math.sqrt(square / squares[0]) for square in squares]
+
+
+def _makes_headway(K: Product, M: Product, b: NDArray) -> bool:
+    """Tell whether CG soon brings down the residual's own norm, which SciPy tests. That in M's norm may fall alone."""
+    r = b.copy()
+    steps = conjugate_gradients(lambda direction: (K(direction), None), M, r, _RTOL)
+    for count, _ in enumerate(steps):
+        if count == _PATIENCE:
+            return False
+        if norm(r) < norm(b):
+            break
+    return True
 
 
 def _gmres_residuals(multiply: Product, b: NDArray) -> list[float]:
