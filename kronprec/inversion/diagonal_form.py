@@ -53,10 +53,13 @@ class DiagonalForm:
     P: SpectralPreconditioner
 
     @classmethod
-    def find(cls, N: Normal) -> "DiagonalForm | None":
-        """Return it if the pixels, the Fourier modes, the cosines or a Kronecker product diagonalise N."""
+    def find(cls, N: Normal, has_cheaper: Callable[[int], bool]) -> "DiagonalForm | None":
+        """Return it if the pixels, the Fourier modes, the cosines or a Kronecker product diagonalise N.
+
+        `has_cheaper` tells whether another exact form takes less than so much work, which a long axis's vectors take.
+        """
         build = _candidate(N)
-        if build is None:
+        if build is None or (build is fast_diagonalization and has_cheaper(max(N.dims) ** 3)):
             return None
         P = build(N)
         return cls(N, P) if inverts(P, N) else None

@@ -12,7 +12,7 @@ from kronprec.inversion import qr_fallback
 from kronprec.inversion.acceptance import AcceptanceTest
 from kronprec.inversion.kriging import kriged
 from kronprec.inversion.plan import METHODS, make_plan, operator_memory
-from kronprec.operators.base import by_parts, reshaped
+from kronprec.operators.base import by_parts, flatten, reshaped
 from kronprec.operators.blur import BlurOperator
 from kronprec.preconditioners.adaptive import latest
 from kronprec.preconditioners.base import Preconditioner
@@ -21,7 +21,7 @@ from kronprec.preconditioners.square.inverse import ApproximateInverse, inverse_
 from kronprec.solvers.error_estimate import NULL_ROUNDING
 from kronprec.solvers.problem import Bounds, Controls, InverseProblem, Setups
 from kronprec.solvers.qr import orthogonal_cost
-from kronprec.solvers.result import ConvergenceWarning, Result, as_planned, continued, ended, joined, usage
+from kronprec.solvers.result import ConvergenceWarning, Result, as_planned, continued, ended, joined, restarted, usage
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_XTOL
 from kronprec.structure.normal import Normal
 from kronprec.structure.sizes import diagonal_operator, equilibrated
@@ -33,6 +33,8 @@ _ROUNDINGS = 32
 #: it saves, as the bounds then move x anyway.
 _WARM_RTOL = 1e-5
 _WARM_MAXITER = 20
+#: A start that is larger than x by this factor costs as many of x's digits, of which single precision has seven.
+_FAR_START = 1e3
 
 
 def minimize(problem: InverseProblem, controls: Controls) -> Result:
@@ -40,6 +42,13 @@ def minimize(problem: InverseProblem, controls: Controls) -> Result:
     if problem.covariance:
         return kriged(problem, controls)
     return Engine(problem, controls, len(problem.B)).solve(problem, controls)
+
+
+def _has_cancelled(start: NDArray | None, X: NDArray) -> bool:
+    """Tell whether a start was so much larger than its x that its rounding may remain, unseen by the recurrences."""
+    if start is None:
+        return False
+    return bool(np.any(np.abs(flatten(start)).max(axis=1) / _FAR_START > np.abs(flatten(X)).max(axis=1)))
 
 
 def unstarted(problem: InverseProblem, x0: NDArray | None) -> Result:
@@ -101,6 +110,8 @@ class Engine:
             return self._by_fallback(result, problem, controls, "the operator differs from the blur fitted to it")
         if result.reason == "breakdown" and problem.quadratic and not method.batched:
             return self._by_fallback(result, problem, controls, "rounding or a size limit stopped the first method")
+        if problem.quadratic and result.reason == "rtol" and _has_cancelled(controls.x0, result.x):
+            return restarted(result, self.solve(problem, controls.after(result.x, result.iterations)))
         if not problem.quadratic or controls.xtol is None or result.reason in ("noise_norm", "callback"):
             return result
         if result.reason != "rtol":

@@ -26,6 +26,7 @@ from kronprec.preconditioners.measurements import Measurements
 from kronprec.solvers.problem import Controls
 from kronprec.solvers.result import ConvergenceWarning
 from kronprec.structure.covariance_roots import roots_of
+from kronprec.structure.definiteness import INDEFINITE
 from kronprec.structure.normal import Normal
 
 #: A posterior is expected to take this many solves, and to be worth exact results that cost so many iterations.
@@ -142,13 +143,19 @@ class KrigedForm(SampledForm):
             return np.concatenate(list(map(self._exact_forms, rows)))
         whitened = (measurements.cholesky.apply(E, adjoint=True) for E in self._unit_vectors(count))
         spread = (self._C.apply_flat(measurements.K.apply_flat(Y, adjoint=True)) for Y in whitened)
-        return (prior - summed_squares(map(outputs.apply_flat, spread))) / self.N.damp**2
+        return self._unexplained(prior, summed_squares(map(outputs.apply_flat, spread)))
 
     def _exact_forms(self, Z: NDArray) -> NDArray:
         """Return ``zᴴN⁻¹z`` for each row z."""
         spread = self._C.apply_flat(Z)
         explained = squared_rows(self._measurements.cholesky.apply(self._measurements.K.apply_flat(spread)))
-        return (np.vecdot(Z, spread).real - explained) / self.N.damp**2
+        return self._unexplained(np.vecdot(Z, spread).real, explained)
+
+    def _unexplained(self, prior: NDArray, explained: NDArray) -> NDArray:
+        """Return the posterior's variances. One that is negative by more than rounding shows that C is indefinite."""
+        if np.any(explained - prior > math.sqrt(self._measurements.covariance.eps) * prior.max()):
+            raise ValueError(INDEFINITE)
+        return (prior - explained) / self.N.damp**2
 
     def freedom(self, rtol: float, seed: Seed) -> float:
         if not self._is_worth_factoring(_EXACT_ITERATIONS / 3):

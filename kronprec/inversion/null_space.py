@@ -44,8 +44,7 @@ def settled(problem: InverseProblem, result: Result) -> Result:
     N = problem.N
     if result.reason == "callback" or not problem.quadratic or not N.damp or N.penalty.floor:
         return result
-    # A solve finds N singular by itself, unless it has taken K for a blur, which keeps a constant.
-    if result.reason == "rtol" and (problem.passes_constants or not ignores_constants(N)):
+    if result.reason == "rtol" and not _may_go_unnoticed(problem):
         return result
     free = _penalty_null_space(N.penalty)
     if not len(free):
@@ -66,6 +65,15 @@ def settled(problem: InverseProblem, result: Result) -> Result:
     X = flatten(result.x)
     X = X - X @ unseen.conj().T @ unseen
     return replace(result, x=X.reshape(result.x.shape).astype(result.x.dtype))
+
+
+def _may_go_unnoticed(problem: InverseProblem) -> bool:
+    """Tell whether a solve could converge although N is singular, as it can if rounding hides a zero pivot."""
+    N = problem.N
+    measured = N.K.shape[0] if problem.weights is None else np.count_nonzero(problem.weights)
+    # A product of polynomials vanishes on no more pixels than so many slices across each axis hold.
+    zeros = _MOST_PER_AXIS * sum(N.K.shape[1] // size for size in N.dims)
+    return bool(measured < min(zeros, N.K.shape[1])) or (not problem.passes_constants and ignores_constants(N))
 
 
 def _penalty_null_space(L: Penalty) -> NDArray:

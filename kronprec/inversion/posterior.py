@@ -207,7 +207,11 @@ class Posterior(Operator, kind="posterior"):
 
     @cached_property
     def _diagonal_form(self) -> DiagonalForm | None:
-        return DiagonalForm.find(self._N)
+        return DiagonalForm.find(self._N, self._factors_within)
+
+    def _factors_within(self, work: int) -> bool:
+        """Tell whether that much work is not quick, and N's factor takes less."""
+        return work > _QUICK_WORK and self._factorization is not None and self._factorization.work < work
 
     @cached_property
     def _factorization(self) -> FactoredForm | None:

@@ -153,7 +153,7 @@ def _scaled_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | Non
         return None
 
     typical = float(np.exp(np.log(np.abs(gain[is_seen])).mean()))
-    unscaled = replace(unscaled, damp=unscaled.damp / typical)
+    unscaled = replace(unscaled, damp=unscaled.damp / typical).damped()
     has_coils = any(len(block.scales) > 1 for block in N.data.scaled_blocks)
     inner = _unscaled_guess(unscaled, is_seen, has_coils, lambda N: choose(N, n_rhs))
     if inner is None:

@@ -6,6 +6,8 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
 from kronprec.preconditioners.base import (
@@ -60,7 +62,7 @@ def for_full_rank(N: Normal, choose: Build) -> Preconditioner | None:
         return inverse_preconditioner(N, inverse).with_traits(reason="K is square, and far enough from singular")
 
     rows, columns = N.K.shape
-    if rows <= columns or N.blurs:
+    if rows <= columns or N.blurs or _lacks_rank(N):
         return None
     if not N.data.parts and explicit(N.K) is None:
         return None
@@ -74,6 +76,15 @@ def for_full_rank(N: Normal, choose: Build) -> Preconditioner | None:
         return None
     reason = f"K's columns differ in size; once they are equilibrated, {inner.traits.reason}"
     return in_variables(N, diagonal_operator(scales), inner).with_traits(reason=reason)
+
+
+def _lacks_rank(N: Normal) -> bool:
+    """Tell whether K has fewer distinct rows than columns. An inexact M may not show that, if some rows repeat."""
+    rows, columns = N.K.shape
+    weights = [part.weights for part in N.data.parts]
+    if weights and all(map(np.ndim, weights)):
+        rows = min(rows, sum(map(np.count_nonzero, weights)))
+    return rows < columns
 
 
 def _for_tall(N: Normal, choose: Build) -> Preconditioner | None:
@@ -113,9 +124,8 @@ def _formed_inverse(N: Normal, otherwise: Preconditioner) -> Preconditioner:
 
 def _keeps_solution(P: Preconditioner, N: Normal) -> bool:
     """Tell whether P leads where plain CGLS does with no damp: if N is far from singular, or M commutes with it."""
-    rows, columns = N.K.shape
     least_safe_eigenvalue = N.norm**2 / _WELL_POSED + _SHIFT_MARGIN * P.traits.shift
-    if _norm_of_M(P, N) * least_safe_eigenvalue < 1 and rows >= columns:
+    if _norm_of_M(P, N) * least_safe_eigenvalue < 1 and not _lacks_rank(N):
         return True
     x = generator().standard_normal((1, *N.dims))
     NMx = N.product(P.precondition(x))

@@ -19,6 +19,7 @@ from kronprec.solvers.pcgls import dot
 from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.stopping import ritz_value
 from kronprec.structure.covariance_operator import CovarianceOperator
+from kronprec.structure.definiteness import INDEFINITE
 
 #: A negative curvature is more than rounding from this share of ``‖C‖·‖Kᴴd‖²`` on, in units of C's precision.
 _NEGATIVE = 1e4
@@ -100,7 +101,7 @@ class Craig:
         # α = dᴴr / dᴴq
         curvature = dot(D, Q)
         if np.any(curvature < 0):
-            self._check_definite(curvature, back)
+            self._check_definite(dot(back, spread) + self.damp**2 * dot(D, D), back)
         alpha = dot(D, self.R[rows]) / np.where(curvature > 0, curvature, np.inf)
         self.Y[rows] += alpha[:, None] * D
         self.X[rows] += alpha[:, None] * spread
@@ -109,12 +110,10 @@ class Craig:
         return alpha
 
     def _check_definite(self, curvature: NDArray, back: NDArray) -> None:
+        """The curvature is summed over the pixels, where its rounding vanishes with Kᴴd."""
         C = self.covariance
         if C and np.any(curvature < -_NEGATIVE * C.eps * C.norm * dot(back, back)):
-            raise ValueError(
-                "covariance must be positive semidefinite, but has negative eigenvalues that outweigh the noise. A "
-                "kernel that was cut off has such eigenvalues: give it at every lag."
-            )
+            raise ValueError(INDEFINITE)
 
     def _normal_residuals(self, R: NDArray) -> NDArray:
         S = self.K.apply_flat(R, adjoint=True)

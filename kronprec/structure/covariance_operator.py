@@ -182,6 +182,8 @@ def _leaf(K: Operator, dims: Shape) -> list[Term | NDArray] | None:
         if diagonal is not None:
             return [(sp.diags_array(diagonal, format="csr"),)]
         blur = detector.image_probe(detector.A, dims, dims).exact_blur
+    elif len(dims) > 1 and len(blur.dims) > 1 and blur.dims != dims:
+        raise ValueError(f"covariance is a kernel on a grid of shape {blur.dims}, but x has the shape {dims}.")
     is_stationary = blur is not None and blur.boundary in ("zero", "periodic") and blur.dims == dims
     return [_kernel_of(blur)] if blur is not None and is_stationary and agree(K, blur) else None
 

@@ -18,6 +18,11 @@ from kronprec.operators.products import Term, is_diagonal, outer
 _MOST_NEGATIVE = 0.01
 #: The Krylov steps that look for one. A covariance's eigenvalues fall fast, so that a few reach those near zero.
 _STEPS = 12
+#: The refusal of smaller ones, once their harm shows.
+INDEFINITE = (
+    "covariance must be positive semidefinite, but has negative eigenvalues that outweigh the noise. A kernel that was "
+    "cut off has such eigenvalues: give it at every lag."
+)
 
 
 class Range(NamedTuple):

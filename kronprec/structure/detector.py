@@ -223,7 +223,7 @@ class StructureDetector:
         may_be_read = is_penalty or self.A.shape[0] > self.A.shape[1]
         if A is None or not (may_be_read and sp.issparse(A) and takes_differences(A)):
             return [_part(self._chain(chain, dims, dimsd), weights)]
-        if A.shape[0] <= A.shape[1] and is_balanced(np.abs(A.data), _PROBED_RANGE):
+        if A.shape[0] <= A.shape[1] and _may_be_convolution(A):
             with suppress(NoStructureError):  # It is one block, and probing can tell if that is a convolution.
                 structure = self._chain(chain, dims, dimsd)
                 if structure.terms:
@@ -348,6 +348,11 @@ def _as_selection(image: ImageProbe) -> DetectedStructure | None:
         mean = forms.multiple(math.sqrt(np.mean(selection.scale**2)), forms.identity(image.dims))
         return DetectedStructure(image.dims, image.dimsd, terms, mean.blur)
     return DetectedStructure(image.dims, image.dimsd, terms, lambda: image.exact_blur)  # A shift is a convolution.
+
+
+def _may_be_convolution(A: sp.csr_array) -> bool:
+    """Tell whether a sparse matrix has as few distinct entries as a stencil does, and none that probing would miss."""
+    return len(np.unique(A.data)) <= LONGEST_ROW and is_balanced(np.abs(A.data), _PROBED_RANGE)
 
 
 def _as_one_axis(image: ImageProbe) -> DetectedStructure | None:

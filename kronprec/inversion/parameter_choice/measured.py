@@ -12,8 +12,8 @@ from kronprec.inversion.parameter_choice.spectrum import SCAN_POINTS, USUAL_LEAS
 from kronprec.preconditioners.measurements import Measurements
 from kronprec.solvers.lanczos import Quadrature, quadratures
 
-#: Up to this many measurements, their eigenvectors take about a second.
-_MOST_EXACT = 2048
+#: Up to this many measurements, their eigenvectors take about as long as the quadrature does.
+_MOST_EXACT = 1024
 #: The random probes of the trace. More are more accurate, and each costs as much as the data does.
 _PROBES = 2
 #: The most Lanczos steps. They bound the time.
