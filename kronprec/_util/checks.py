@@ -8,6 +8,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from kronprec._util.device_array import on_device, on_host
+
 Shape = tuple[int, ...]
 Name = TypeVar("Name", bound=str)
 
@@ -23,10 +25,13 @@ def float_type(dtype: DTypeLike) -> np.dtype:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
-def numeric(name: str, value: object, *, real: bool = False) -> NDArray:
-    """Return `value` as a floating-point array, without a copy where it is one already."""
+def numeric(name: str, value: Any, *, real: bool = False) -> NDArray:
+    """Return `value` as a floating-point array, without a copy where it is one already.
+
+    Another library's array is copied to the host, unless the caller has wrapped it as a `DeviceArray`.
+    """
     try:
-        array = np.asarray(value)
+        array = value if type(value) is np.ndarray or on_device(value) else np.asarray(on_host(value, name))
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: its rows differ in length.") from error
     if array.dtype.kind not in "biufc":
@@ -49,9 +54,9 @@ def finite(name: str, value: object, *, real: bool = False) -> NDArray:
     array = numeric(name, value, real=real)
     if array.size == 0:
         raise ValueError(f"{name} is empty: its shape is {array.shape}.")
-    blocks = np.array_split(array, 1 + array.size // _BLOCK) if array.ndim else [array]
+    blocks = np.array_split(array, 1 + array.size // _BLOCK) if array.ndim and not on_device(array) else [array]
     if not all(np.isfinite(block).all() for block in blocks):
-        count = array.size - np.count_nonzero(np.isfinite(array))
+        count = array.size - np.count_nonzero(np.isfinite(on_host(array)))
         raise ValueError(f"{name} must be finite, but holds NaN or infinity in {count} of {array.size} entries.")
     return array
 
@@ -68,7 +73,7 @@ def integer(name: str, value: object, minimum: int, maximum: float = math.inf) -
 
 def non_negative(name: str, value: Any) -> float:
     """Return `value` as a finite float that is zero or more."""
-    # No conversion comes first: that would drop a unit or a mask without a word.
+    value = on_host(value, name)  # No other conversion comes first: that would drop a unit or a mask without a word.
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a real number, not {value!r}.")
     if not 0 <= value < math.inf:

@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 _EXTRAS = {
+    "array_api_compat": "arrays",
     "matplotlib": "plot",
     "PIL": "images",
     "tifffile": "images",

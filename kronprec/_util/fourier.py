@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
 from kronprec._util.checks import Shape
+from kronprec._util.device_array import on_device, wrapped
 from kronprec._util.threads import each, inner, row_blocks, workers
 
 #: ``pad(X, axis, length)`` returns a new array of that length; ``crop(X, axis)`` is its adjoint and may overwrite X.
@@ -19,8 +21,19 @@ _EFFORT = 2
 _UNCACHED = 2**21
 
 
+def transform(name: str, X: Any, axes: Sequence[int], sizes: Sequence[int] | None = None) -> NDArray:
+    """Return ``fftn``, ``ifftn``, ``rfftn`` or ``irfftn`` by the library that holds `X`. An inverse overwrites X."""
+    if not on_device(X):
+        return getattr(fft, name)(X, sizes, axes, overwrite_x=name.startswith("i"), workers=workers(X.size))
+    if name != "rfftn":
+        X = X.astype(np.result_type(X.dtype, np.complex64), copy=False)
+    return wrapped(getattr(X.place.xp.fft, name)(X.value, s=sizes, axes=tuple(axes)), X.place)
+
+
 def complex_fft(Z: NDArray, axis: int, forward: bool, threads: int = 1) -> NDArray:
     """Return the complex transform along an axis, or its inverse, overwriting `Z`."""
+    if on_device(Z):
+        return transform("fftn" if forward else "ifftn", Z, [axis])
     return (fft.fft if forward else fft.ifft)(Z, axis=axis, overwrite_x=True, workers=threads)
 
 
@@ -29,7 +42,7 @@ def zero_pad(X: NDArray, axis: int, length: int, start: int = 0) -> NDArray:
     shape = list(X.shape)
     stop = start + shape[axis]
     shape[axis] = length
-    padded = np.empty(shape, X.dtype)
+    padded = np.empty(shape, X.dtype, like=X)
     line = padded.swapaxes(0, axis)
     line[:start] = 0
     line[start:stop] = X.swapaxes(0, axis)
@@ -78,7 +91,7 @@ def coordinates(Z: NDArray, grid: Shape) -> NDArray:
 
 def from_coordinates(Y: NDArray, grid: Shape) -> NDArray:
     """Invert `coordinates`. Followed by `signal`, it is also the transpose of the whole."""
-    Z = np.ascontiguousarray(Y).view(np.result_type(Y.dtype, np.complex64)).reshape(len(Y), *grid[:-1], -1)
+    Z = np.ascontiguousarray(Y, like=Y).view(np.result_type(Y.dtype, np.complex64)).reshape(len(Y), *grid[:-1], -1)
     return Z * np.sqrt(math.prod(grid) / multiplicities(grid[-1]), dtype=Y.dtype)
 
 
@@ -90,6 +103,10 @@ def norm(Z: NDArray, grid: Shape) -> float:
 
 def spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None, whole: bool = False) -> NDArray:
     """Return the half or the `whole` spectrum of the trailing axes of `X`, padded to `grid` with zeros or by `pads`."""
+    if on_device(X):  # There one transform of all axes is faster than the pruned ones.
+        for axis, pad in enumerate(pads or (), start=-len(grid)):
+            X = X if pad is zero_pad else pad(X, axis, grid[axis])
+        return transform("fftn" if whole else "rfftn", X, range(-len(grid), 0), grid)
     threads = workers((1 + whole) * _EFFORT * math.prod(X.shape[: -len(grid)] + grid))
     for axis in range(-1, -len(grid) - 1, -1):
         pad = pads[axis] if pads else zero_pad
@@ -101,6 +118,11 @@ def spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None, whole: 
 
 def signal(Z: NDArray, grid: Shape, crops: Sequence[Crop | int], whole: bool = False) -> NDArray:
     """Invert `spectrum`, overwriting `Z`. Each axis is cut by a function, or to a size."""
+    if on_device(Z):
+        X = transform("ifftn" if whole else "irfftn", Z, range(-len(grid), 0), grid)
+        for axis in range(-len(grid), 0):
+            X = _cropped(X, axis, crops[axis])
+        return X
     threads = workers(_EFFORT * 2 * Z.size)
     for axis in range(-len(grid), 0):
         Z = (
@@ -115,7 +137,7 @@ def signal(Z: NDArray, grid: Shape, crops: Sequence[Crop | int], whole: bool = F
 def convolved(X: NDArray, H: NDArray, grid: Shape, pads: Sequence[Pad] | None, crops: Sequence[Crop | int]) -> NDArray:
     """Convolve a stack, by multiplying its `spectrum` by H. For a complex stack, H is a whole spectrum."""
     whole = X.dtype.kind == "c"
-    if not whole and len(grid) > 1 and len(X) and math.prod(grid) >= _UNCACHED:
+    if not whole and len(grid) > 1 and len(X) and math.prod(grid) >= _UNCACHED and not on_device(X):
         images = [_by_blocks(x, H, grid, pads or [zero_pad] * len(grid), crops) for x in X]
         return images[0][None] if len(X) == 1 else np.array(images)
     Z = spectrum(X, grid, pads, whole)
@@ -160,12 +182,12 @@ def transfer_function(kernel: NDArray, grid: Shape, origin: Sequence[int]) -> ND
     def wrap(X: NDArray, axis: int, length: int) -> NDArray:
         shape = list(X.shape)
         shape[axis] = length
-        wrapped = np.zeros(shape, X.dtype)
+        periodic = np.zeros(shape, X.dtype, like=X)
         source = X.swapaxes(0, axis)
-        target = wrapped.swapaxes(0, axis)
+        target = periodic.swapaxes(0, axis)
         for start in range(origin[axis] % length - length, len(source), length):
             block = source[max(start, 0) : start + length]
             target[max(-start, 0) :][: len(block)] += block
-        return wrapped
+        return periodic
 
     return spectrum(kernel, grid, [wrap] * len(grid), whole=kernel.dtype.kind == "c")

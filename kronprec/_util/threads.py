@@ -13,6 +13,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._util.device_array import on_device, on_host
+
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -112,7 +114,9 @@ def _drained(queue: deque[T]) -> Iterator[T]:
 
 
 def row_blocks(array: NDArray) -> list[slice]:
-    """Return blocks of the array's first axis that stay in the cache."""
+    """Return blocks of the array's first axis that stay in the cache. A device takes the whole at once."""
+    if on_device(array):
+        return [slice(0, len(array))]
     block_size = _BLOCK * _SHARED_BLOCKS if workers(array.size) > 1 else _BLOCK
     count = max(1, array.size // block_size)
     step = math.ceil(len(array) / count)
@@ -131,6 +135,8 @@ def add(total: NDArray, part: NDArray, factor: float = 1.0) -> None:
 
 def inners(X: NDArray, Y: NDArray) -> NDArray:
     """Return the real inner product of each pair of rows. BLAS's would leave its threads spinning on the cores."""
+    if on_device(X):
+        return on_host(np.vecdot(X, Y)).real.astype(np.float64)
     if X.shape[1] <= _SHORT:
         return np.vecdot(X, Y).real.astype(np.float64, copy=False)
     count, rest = divmod(X.shape[1], _SHORT)
@@ -142,6 +148,8 @@ def inners(X: NDArray, Y: NDArray) -> NDArray:
 
 def inner(x: NDArray, y: NDArray) -> float:
     """Return the real inner product of two arrays, without copying one that is a slice of a larger array."""
+    if on_device(x):
+        return float(inners(x.reshape(1, x.size), y.reshape(1, y.size))[0])
     if not (x.flags.c_contiguous and y.flags.c_contiguous):
         return float(inners(x.reshape(-1, x.shape[-1]), y.reshape(-1, y.shape[-1])).sum())
     is_single = x.dtype == np.float32 and y.dtype == np.float32
@@ -162,7 +170,9 @@ def thin_product(A: NDArray, B: NDArray) -> NDArray:
     """
     sizes = (len(A), *B.shape)
     large = math.prod(sizes) // min(sizes)
-    if 2 * large < THREADED_SIZE or (workers(2 * large) == 1 and not _state.is_sharing):
+    if 2 * large < THREADED_SIZE or on_device(A) or on_device(B):
+        return A @ B
+    if (workers(2 * large) == 1 and not _state.is_sharing):
         return A @ B
     if sizes[2] == min(sizes):
         return thin_product(B.T, A.T).T

@@ -142,13 +142,13 @@ class PreconditionedSystem(Operator, kind="preconditioned system"):
     def _forward_by_spectra(self, edges: StripEdges, Y: NDArray) -> NDArray:
         K = self._K
         Z = edges.to_spectra(Y)
-        blurred = fourier.signal(Z * K.transfer[Z.dtype], edges.grid, K.dimsd)
+        blurred = fourier.signal(Z * K.transfer.like(Z), edges.grid, K.dimsd)
         return self._concatenated(blurred, fourier.signal(Z, edges.grid, K.dims))
 
     def _adjoint_by_spectra(self, edges: StripEdges, stack: NDArray) -> NDArray:
         data, penalty = self._split_rows(stack)
         Z = fourier.spectrum(data, edges.grid)
-        Z *= self._K.conjugate_transfer[Z.dtype]
+        Z *= self._K.conjugate_transfer.like(Z)
         Z += fourier.spectrum(penalty, edges.grid)
         return edges.from_spectra(Z)
 

@@ -15,10 +15,13 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from kronprec._util import checks as check
 from kronprec._util.checks import Shape
+from kronprec._util.device_array import anywhere, on_device, resident, unwrapped, wrapped
+from kronprec._util.libraries import is_foreign
 from kronprec._util.memory import check_room
 from kronprec._util.random import generator
 from kronprec._util.storage import Stored
 from kronprec._util.text import printable
+from kronprec.operators.composed import device_product
 
 OPERATORS = (pylops.LinearOperator, spla.LinearOperator)
 #: An operator of either library.
@@ -97,7 +100,7 @@ def in_precision(array: NDArray, dtype: np.dtype) -> NDArray:
 
 
 class Precisions(dict[np.dtype, NDArray]):
-    """A constant array, looked up by the type of the data that it is to multiply, and cast once for each."""
+    """A constant array, cast once for each type of data that it is to multiply, and copied once to each device."""
 
     def __init__(self, array: NDArray) -> None:
         self.array = array
@@ -105,6 +108,11 @@ class Precisions(dict[np.dtype, NDArray]):
     def __missing__(self, dtype: np.dtype) -> NDArray:
         self[dtype] = in_precision(self.array, dtype)
         return self[dtype]
+
+    def like(self, X: NDArray) -> NDArray:
+        """Return it in the precision of X, and where X is."""
+        array = self[X.dtype]
+        return array if type(X) is np.ndarray else resident(array, X)
 
     @cached_property
     def roots(self) -> "Precisions":
@@ -117,7 +125,8 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
     It is both a ``pylops.LinearOperator`` and a ``scipy.sparse.linalg.LinearOperator``, and can be combined with
     operators of either library. ``@`` takes a flat vector, an image, or a batch of either on a trailing axis, and
     returns the same form. float32 stays float32, integers become float64, and a real operator takes complex data.
-    Inputs are never modified, and threads may share an operator.
+    An array of PyTorch, JAX or CuPy is answered in its own library and on its own device. Inputs are never modified,
+    and threads may share an operator.
 
     Attributes
     ----------
@@ -133,7 +142,7 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
 
     # A subclass defines `_forward` and `_backward`. Both take a stack, with the batch on the *leading* axis, so that
     # each image is contiguous. They work in the stack's precision and leave it unchanged. The rest of the package calls
-    # `apply` and `apply_real`, which are no part of the public interface.
+    # `apply` and `apply_real`, which are no part of the public interface. A stack may be a `DeviceArray`.
 
     dtype: np.dtype
     # Whether a solver may save time by taking this operator's products in single precision.
@@ -190,24 +199,37 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         """Multiply a stack of any shape that fits, and return one flat row for each member."""
         return flatten(self.apply(stack.reshape(len(stack), *(self.dimsd if adjoint else self.dims)), adjoint))
 
+    def _in_own_library(self, product: Callable[[NDArray], NDArray], x: Any) -> Any:
+        """Take a product with another library's array, and return one of that library, on the same device."""
+
+        def checked(X: NDArray) -> NDArray:
+            return product(np.asarray(X) if overrides(self, "_matvec", "_rmatvec") else X)  # Those expect NumPy.
+
+        return unwrapped(anywhere(checked, wrapped(x), f"this {type(self).__name__}"))
+
     # The hooks of SciPy and PyLops. Since SciPy 1.18, their vectors and matrices may come in batches on leading axes.
 
     def _rows(self, X: ArrayLike, adjoint: bool) -> NDArray:
         X = check.numeric("x", X)
         shape = (*X.shape[:-1], self.shape[adjoint])
         if not X.size:  # FFTs and LAPACK need not accept an empty batch.
-            return np.zeros(shape, np.result_type(self.dtype, X.dtype))
+            return np.zeros(shape, np.result_type(self.dtype, X.dtype), like=X)
         rows = X.reshape(-1, X.shape[-1])
-        size = _PRODUCT_VECTORS * np.result_type(self.dtype, X.dtype).itemsize * len(rows) * max(self.shape)
-        check_room("This product", size, "multiply fewer vectors at once, or smaller ones")
+        if not on_device(X):
+            size = _PRODUCT_VECTORS * np.result_type(self.dtype, X.dtype).itemsize * len(rows) * max(self.shape)
+            check_room("This product", size, "multiply fewer vectors at once, or smaller ones")
         return self.apply_flat(rows, adjoint).reshape(shape)
 
     def _vectors(self, x: NDArray, adjoint: bool) -> NDArray:
+        if type(x) is not np.ndarray and is_foreign(x):
+            return self._in_own_library(partial(self._vectors, adjoint=adjoint), x)
         x = x if x.shape[-1] == self.shape[not adjoint] else np.ravel(x)
         return self._rows(x, adjoint)
 
-    def _columns(self, X: ArrayLike | sp.sparray, adjoint: bool) -> NDArray:
-        X = np.asarray(_densified(X))
+    def _columns(self, X: Any, adjoint: bool) -> NDArray:
+        if is_foreign(X):
+            return self._in_own_library(partial(self._columns, adjoint=adjoint), X)
+        X = X if on_device(X) else np.asarray(_densified(X))
         if overrides(self, "_matvec", "_rmatvec"):
             return np.apply_along_axis(self._rmatvec if adjoint else self._matvec, -2, X)
         return self._rows(X.mT, adjoint).mT
@@ -237,6 +259,8 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         ndarray, shape (..., shape[0])
             The product with each vector.
         """
+        if type(x) is not np.ndarray and is_foreign(x):
+            return self._in_own_library(self.matvec, x)
         x = _as_array(x)
         return self._matmat(x.mT).mT if _is_batch(x, self.shape[1]) else super().matvec(x)
 
@@ -253,6 +277,8 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         ndarray, shape (..., shape[1])
             The product with each vector.
         """
+        if type(x) is not np.ndarray and is_foreign(x):
+            return self._in_own_library(self.rmatvec, x)
         x = _as_array(x)
         return self._rmatmat(x.mT).mT if _is_batch(x, self.shape[0]) else super().rmatvec(x)
 
@@ -271,6 +297,8 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         ndarray, shape (..., shape[0], k)
             The product with each column.
         """
+        if is_foreign(X):
+            return self._in_own_library(self.matmat, X)
         X = _as_array(X)
         return self._matmat(X) if self._bypasses_pylops(X, self.shape[1]) else super().matmat(X)
 
@@ -289,6 +317,8 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         ndarray, shape (..., shape[1], k)
             The product with each column.
         """
+        if is_foreign(X):
+            return self._in_own_library(self.rmatmat, X)
         X = _as_array(X)
         return self._rmatmat(X) if self._bypasses_pylops(X, self.shape[0]) else super().rmatmat(X)
 
@@ -335,6 +365,8 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
             return as_operator(super().dot(as_operator(x)))
         if np.isscalar(x):
             return as_operator(super().dot(x.item() if isinstance(x, np.generic) else x))
+        if type(x) is not np.ndarray and is_foreign(x):
+            return self._in_own_library(self.dot, x)
         stack, layout = Layout.read("x", check.numeric("x", _densified(x)), self.dims)
         rows = flatten(stack)
         product = self.matmat(rows.T).T if layout.batch else self.matvec(rows[0])
@@ -345,6 +377,8 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
     def __rmul__(self, x: Any) -> Any:
         if isinstance(x, OPERATORS):
             return NotImplemented
+        if is_foreign(x):
+            return self._in_own_library(self.__rmul__, x)
         return self.dot(x) if np.isscalar(x) else self.T.dot(np.transpose(x)).T
 
     def __add__(self, x: object) -> "Operator":
@@ -374,7 +408,7 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         Parameters
         ----------
         backend : str, optional
-            PyLops' name for the array library. Our operators work on NumPy arrays.
+            PyLops' name for the array library of the result.
 
         Returns
         -------
@@ -420,7 +454,7 @@ def _densified(x: sp.sparray) -> ArrayLike:
 
 
 def _as_array(x: NDArray) -> NDArray:
-    return x if sp.issparse(x) else np.asanyarray(x)
+    return x if type(x) is np.ndarray or sp.issparse(x) or on_device(x) else np.asanyarray(x)
 
 
 def _is_batch(x: NDArray, size: int) -> bool:
@@ -497,6 +531,8 @@ class Wrapped(Operator, kind="user's operator"):
     def _multiply(self, rows: NDArray, adjoint: bool) -> NDArray:
         """Return the product as a new array. The user's operator may return its input, or a buffer that it reuses."""
         A = self.wrapped
+        if on_device(rows):
+            return device_product(A, rows, adjoint, _own_product).copy()
         if adjoint and isinstance(self._matrix, np.ndarray):  # SciPy 1.18 would keep a conjugated copy of it.
             return np.asarray(rows.conj() @ self._matrix).conj()
         if len(rows) == 1:
@@ -508,6 +544,11 @@ class Wrapped(Operator, kind="user's operator"):
 
     def __repr__(self) -> str:
         return repr(self.wrapped)
+
+
+def _own_product(A: object) -> Callable[[NDArray, bool], NDArray] | None:
+    """Return the product with flat rows, if A is one of our operators."""
+    return as_operator(A).apply_flat if isinstance(A, Operator) else None
 
 
 class Weighted(Operator, kind="weighted operator"):
@@ -537,7 +578,7 @@ class Weighted(Operator, kind="weighted operator"):
         return self._weigh(self.K.apply_real, stack, adjoint)
 
     def _weigh(self, product: Callable[[NDArray, bool], NDArray], stack: NDArray, adjoint: bool) -> NDArray:
-        roots = self.roots[stack.dtype]
+        roots = self.roots.like(stack)
         return product(roots * stack, True) if adjoint else roots * product(stack, False)
 
 

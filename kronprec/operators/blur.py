@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec._util import checks as check
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
+from kronprec._util.device_array import unwrapped, wrapped
 from kronprec._util.fourier import zero_pad
+from kronprec._util.libraries import is_foreign
 from kronprec._util.memory import check_room
 from kronprec._util.text import printable
 from kronprec.operators.base import Layout, Precisions, describe
@@ -129,8 +131,8 @@ class Blur(Structured):
         >>> K.crop(np.arange(6))
         array([1, 2, 3, 4])
         """
-        stack, layout = Layout.read("x", np.asarray(x), self.dims)
-        return Layout(flat=False, batch=layout.batch).write(stack[:, *self.view].copy())
+        stack, layout = Layout.read("x", wrapped(x) if is_foreign(x) else np.asarray(x), self.dims)
+        return unwrapped(Layout(flat=False, batch=layout.batch).write(stack[:, *self.view].copy()))
 
     def _sparse(self, kernel: NDArray, weights: NDArray | float = 1.0) -> sp.csr_array:
         """Return the matrix that extends an image, multiplies it by `weights`, and convolves it with `kernel`."""
@@ -267,10 +269,10 @@ class BlurOperator(Blur, kind="BlurOperator"):
         return fourier.transfer_function(self.kernel, grid, [axis.after for axis in self.axes])
 
     def _forward(self, X: NDArray) -> NDArray:
-        return fourier.convolved(X, self.transfer[X.dtype], self.grid, self._extensions, self.dimsd)
+        return fourier.convolved(X, self.transfer.like(X), self.grid, self._extensions, self.dimsd)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return fourier.convolved(Y, self.conjugate_transfer[Y.dtype], self.grid, None, self._folds)
+        return fourier.convolved(Y, self.conjugate_transfer.like(Y), self.grid, None, self._folds)
 
     def tosparse(self) -> sp.csr_matrix:
         """Return the blur as a sparse matrix, built from the PSF's entries with no FFT.

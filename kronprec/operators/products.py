@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike, NDArray
 
 from kronprec._util.checks import Shape
+from kronprec._util.device_array import on_device, resident
+from kronprec._util.libraries import derived
 from kronprec._util.scaling import squared
 
 #: A dense array or a SciPy sparse array.
@@ -23,6 +25,10 @@ _SMALLEST_HALF = 24
 #: An axis's singular vectors are cheap up to this length, or up to this multiple of the number of lines along it.
 _SHORT_AXIS = 512
 _MOST_ASPECT = 4
+#: On a device, a sparse matrix takes one pass over the image for each entry of its longest row. Past this many, a dense
+#: product is faster, if the dense matrix has no more than this many entries.
+_MOST_GATHERS = 8
+_MOST_DENSE_ENTRIES = 2**25
 
 
 def dense(A: Matrix) -> NDArray:
@@ -47,8 +53,15 @@ def is_diagonal(A: Matrix) -> bool:
 
 
 def along(A: Matrix, X: NDArray, axis: int) -> NDArray:
-    """Multiply by `A` every vector of `X` that runs along `axis`. A vector stands for a diagonal matrix."""
+    """Multiply by `A` every vector of `X` that runs along `axis`. A vector stands for a diagonal matrix.
+
+    If `X` is on a device, `A` is kept there, and so must never change.
+    """
     axis %= X.ndim
+    if on_device(X):
+        if sp.issparse(A):
+            return _sparse_along(A, X, axis)
+        A = resident(A, X)
     if A.ndim == 1:
         return X * A.reshape(-1, *[1] * (X.ndim - 1 - axis))
     before = X.shape[:axis]
@@ -59,6 +72,27 @@ def along(A: Matrix, X: NDArray, axis: int) -> NDArray:
         return np.moveaxis(product.reshape(A.shape[0], *before, *after), 0, axis)
     product = A @ X.reshape(math.prod(before), size, math.prod(after)) if after else X.reshape(-1, size) @ A.T
     return product.reshape(*before, A.shape[0], *after)
+
+
+def _sparse_along(A: sp.sparray, X: NDArray, axis: int) -> NDArray:
+    """Do that on a device. The standard has no sparse matrices, so A is made dense or taken as a sum of gathers."""
+    columns, entries = derived(A, "rows", lambda: _padded_rows(A))
+    if len(columns) > _MOST_GATHERS and math.prod(A.shape) <= _MOST_DENSE_ENTRIES:
+        return along(derived(A, "dense", A.toarray), X, axis)
+    gathers = (np.take(X, resident(each, X), axis) for each in columns)
+    return total(along(weights, gathered, axis) for weights, gathered in zip(entries, gathers, strict=True))
+
+
+def _padded_rows(A: sp.sparray) -> tuple[NDArray, NDArray]:
+    """Return the column and the value of each row's first entry, of its second, and so on (the ELLPACK format)."""
+    rows = sp.csr_array(A)
+    counts = np.diff(rows.indptr)
+    is_entry = np.arange(max(counts.max(), 1)) < counts[:, None]
+    columns = np.zeros(is_entry.shape, np.int64)
+    entries = np.zeros(is_entry.shape, A.dtype)
+    columns[is_entry] = rows.indices
+    entries[is_entry] = rows.data
+    return columns.T, entries.T
 
 
 def kron_apply(factors: Sequence[Matrix], X: NDArray) -> NDArray:

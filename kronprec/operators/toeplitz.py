@@ -29,7 +29,7 @@ class ScaledToeplitz(Stored, kind="scaled Toeplitz matrix"):
         """Return its product with a stack, in the stack's precision."""
         if self.scales is None:
             return self._convolved(X)
-        return total(C.conj() * self._convolved(C * X) for C in self._scales[X.dtype])
+        return total(C.conj() * self._convolved(C * X) for C in self._scales.like(X))
 
     def whole_spectrum(self) -> NDArray:
         """Return all the eigenvalues."""
@@ -39,7 +39,7 @@ class ScaledToeplitz(Stored, kind="scaled Toeplitz matrix"):
         return fourier.spectrum(kernel + 0j, self.grid, whole=True).real
 
     def _convolved(self, X: NDArray) -> NDArray:
-        return fourier.convolved(X, self._eigenvalues[X.dtype], self.grid, None, X.shape[1:])
+        return fourier.convolved(X, self._eigenvalues.like(X), self.grid, None, X.shape[1:])
 
     @cached_property
     def _eigenvalues(self) -> Precisions:

@@ -14,7 +14,6 @@ from kronprec._util import checks as check
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
 from kronprec._util.text import printable
-from kronprec._util.threads import workers
 from kronprec.operators.base import Precisions, describe
 from kronprec.operators.blur import Blur, BlurOperator, Center, check_psf, find_center
 from kronprec.operators.blur_terms import expand
@@ -132,21 +131,20 @@ class VaryingBlurOperator(Blur, kind="VaryingBlurOperator"):
         """Convolve each patch with its own PSF. The patches lie end to end along each axis."""
         split = [size for patches in self._patches for size in (len(patches.nodes), patches.length)]
         axes = range(2, len(split) + 1, 2)
-        threads = workers(tiles.size)
-        Z = fft.rfftn(tiles.reshape(len(tiles), *split), axes=axes, workers=threads)
+        Z = fourier.transform("rfftn", tiles.reshape(len(tiles), *split), axes)
         Z *= transfer
-        return fft.irfftn(Z, split[1::2], axes=axes, overwrite_x=True, workers=threads).reshape(tiles.shape)
+        return fourier.transform("irfftn", Z, axes, split[1::2]).reshape(tiles.shape)
 
     def _forward(self, X: NDArray) -> NDArray:
         tiles = self._convolve(
-            _apply_last_axis_first([patches.cut for patches in self._patches], X), self._transfer[X.dtype]
+            _apply_last_axis_first([patches.cut for patches in self._patches], X), self._transfer.like(X)
         )
         return kron_apply([patches.paste for patches in self._patches], tiles).astype(X.dtype, copy=False)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        tiles = _apply_last_axis_first([patches.paste.T for patches in self._patches], Y)
-        tiles = self._convolve(tiles, self._transfer[Y.dtype].conj())
-        return kron_apply([patches.cut.T for patches in self._patches], tiles).astype(Y.dtype, copy=False)
+        tiles = _apply_last_axis_first([patches.paste_transpose for patches in self._patches], Y)
+        tiles = self._convolve(tiles, self._transfer.like(Y).conj())
+        return kron_apply([patches.cut_transpose for patches in self._patches], tiles).astype(Y.dtype, copy=False)
 
     def tosparse(self) -> sp.csr_matrix:
         """Return the blur as a sparse matrix, built from the PSFs' entries with no FFT.
@@ -202,6 +200,8 @@ class OverlapAdd:
         self.cut = (_gather(pixels, weights * inside, axis.extended) @ axis.matrix()).astype(dtype)
         pixels -= axis.taps - 1
         self.paste = _gather(pixels, (pixels >= 0) & (pixels < axis.size), axis.size).T.tocsr().astype(dtype)
+        self.cut_transpose = self.cut.T
+        self.paste_transpose = self.paste.T
 
 
 def _gather(pixels: NDArray, weights: NDArray, size: int) -> sp.csr_array:

@@ -263,7 +263,7 @@ class Preconditioner(Operator, kind="Preconditioner"):
             unpadded = stack[:, :-1].reshape(len(stack), *self.factor_dims)
             return self.factor(unpadded)
         rows = flatten(self.factor(stack, adjoint=True))
-        return np.hstack([rows, np.zeros((len(rows), 1), rows.dtype)])
+        return np.hstack([rows, np.zeros((len(rows), 1), rows.dtype, like=rows)])
 
     def factor(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         """Apply F or Fᴴ to a real or complex stack.

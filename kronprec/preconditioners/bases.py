@@ -9,6 +9,8 @@ from scipy import fft
 
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
+from kronprec._util.device_array import on_device
+from kronprec._util.libraries import derived
 from kronprec._util.storage import Stored
 from kronprec._util.threads import workers
 from kronprec.operators.base import Precisions
@@ -16,6 +18,8 @@ from kronprec.operators.products import kron_apply
 
 #: Up to this side, a product with the cosines can beat an FFT of an awkward length.
 _DENSE_COSINES = 640
+#: The array API standard has no DCT, so a device takes that product up to this side. Past it, the host's DCT is used.
+_DEVICE_COSINES = 8192
 
 
 class SpectralBasis(Stored):
@@ -69,10 +73,10 @@ class KroneckerBasis(SpectralBasis, kind="Kronecker basis"):
         return self.input_dims, [None if V is None else V.array for V in self.factors]
 
     def analyze(self, X: NDArray) -> NDArray:
-        return kron_apply([None if V is None else V[X.dtype].T.conj() for V in self.factors], X)
+        return kron_apply([None if V is None else V.like(X).T.conj() for V in self.factors], X)
 
     def synthesize(self, Z: NDArray) -> NDArray:
-        return kron_apply([None if V is None else V[Z.dtype] for V in self.factors], Z)
+        return kron_apply([None if V is None else V.like(Z) for V in self.factors], Z)
 
     def log_det(self, weights: NDArray) -> float:
         per_pixel = sum(np.linalg.slogdet(V.array)[1] / len(V.array) for V in self.factors if V is not None)
@@ -100,14 +104,21 @@ class CosineBasis(SpectralBasis, kind="cosine basis"):
         return self.input_dims, self.dct_type
 
     def analyze(self, X: NDArray) -> NDArray:
-        if self._dense:
-            return self._dense.analyze(X)
+        dense = self._dense_for(X)
+        if dense:
+            return dense.analyze(X)
         return self._transform(fft.dctn, X, overwrite=False)
 
     def synthesize(self, Z: NDArray) -> NDArray:
-        if self._dense:
-            return self._dense.synthesize(Z)
+        dense = self._dense_for(Z)
+        if dense:
+            return dense.synthesize(Z)
         return self._transform(fft.idctn, Z, overwrite=True)
+
+    def _dense_for(self, X: NDArray) -> KroneckerBasis | None:
+        if self._dense or not on_device(X) or max(self.input_dims) > _DEVICE_COSINES:
+            return self._dense
+        return derived(self, "dense", lambda: KroneckerBasis(self.input_dims, self.matrices()))
 
     def _transform(self, dct: Callable[..., NDArray], X: NDArray, overwrite: bool) -> NDArray:
         axes = range(-len(self.input_dims), 0)
@@ -195,11 +206,11 @@ class ScaledBasis(SpectralBasis, kind="scaled basis"):
         return self.scales.array, self.basis
 
     def analyze(self, X: NDArray) -> NDArray:
-        return self.basis.analyze(X * self.scales[X.dtype])
+        return self.basis.analyze(X * self.scales.like(X))
 
     def synthesize(self, Z: NDArray) -> NDArray:
         X = self.basis.synthesize(Z)
-        return X * self.scales[X.dtype]
+        return X * self.scales.like(X)
 
     def from_input(self, Y: NDArray) -> NDArray:
         return self.basis.from_input(Y)

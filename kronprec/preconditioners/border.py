@@ -134,31 +134,31 @@ class BorderPreconditioner(Preconditioner, kind="border preconditioner"):
 
     def _restrict(self, Z: NDArray, axis: int) -> NDArray:
         """Return the coefficients on one axis's corrections, given weighted coefficients in the basis."""
-        border = along(self._border_rows[axis][Z.dtype], Z, axis + 1)
+        border = along(self._border_rows[axis].like(Z), Z, axis + 1)
         border = np.moveaxis(border, axis + 1, -1).reshape(len(Z), -1, len(_BORDER))
-        return np.einsum("jab,nja->njb", self.roots[axis][Z.dtype], border)
+        return (border[:, :, None] @ self.roots[axis].like(Z))[:, :, 0]
 
     def _prolong(self, parts: list[NDArray]) -> NDArray:
         """Apply the transpose of `_restrict` for all axes, and the weights."""
-        total = np.zeros((len(parts[0]), *self.dimsd), parts[0].dtype)
+        total = np.zeros((len(parts[0]), *self.dimsd), parts[0].dtype, like=parts[0])
         for (axis, root), part in zip(self.roots.items(), parts, strict=True):
-            border = np.einsum("jab,njb->nja", root[part.dtype], part.reshape(len(part), -1, len(_BORDER)))
+            border = root.like(part) @ part.reshape(len(part), -1, len(_BORDER), 1)
             border = border.reshape(len(part), *self.dimsd[:axis], *self.dimsd[axis + 1 :], len(_BORDER))
-            total += along(self._border_rows[axis][part.dtype].T, np.moveaxis(border, -1, axis + 1), axis + 1)
-        return np.multiply(total, self.inner.gains[total.dtype], out=total)
+            total += along(self._border_rows[axis].like(part).T, np.moveaxis(border, -1, axis + 1), axis + 1)
+        return np.multiply(total, self.inner.gains.like(total), out=total)
 
     def _forward(self, X: NDArray) -> NDArray:
         sizes = [math.prod(self.dimsd), *(root.array[..., 0].size for root in self.roots.values())]
         image, *parts = pieces(X, sizes)
-        Z = image.reshape(len(X), *self.dimsd) * self.inner.gains.roots[X.dtype]
+        Z = image.reshape(len(X), *self.dimsd) * self.inner.gains.roots.like(X)
         return self.inner.basis.synthesize(Z + self._prolong(parts))
 
     def _backward(self, Y: NDArray) -> NDArray:
         Z = self.inner.basis.analyze(Y)
-        weights = self.inner.gains[Y.dtype]
+        weights = self.inner.gains.like(Y)
         parts = (flatten(self._restrict(Z * weights, axis)) for axis in self.roots)
         return np.hstack([flatten(Z * np.sqrt(weights)), *parts])
 
     def _precondition(self, S: NDArray) -> NDArray:
-        Z = self.inner.basis.analyze(S) * self.inner.gains[S.dtype]
+        Z = self.inner.basis.analyze(S) * self.inner.gains.like(S)
         return self.inner.basis.synthesize(Z + self._prolong([self._restrict(Z, axis) for axis in self.roots]))

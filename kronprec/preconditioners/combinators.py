@@ -138,7 +138,7 @@ class DualPreconditioner(Preconditioner, kind="dual preconditioner"):
         return flatten(self.inner.precondition(Y.reshape(len(Y), *self.inner.dimsd)))
 
     def _forward(self, X: NDArray) -> NDArray:
-        Y, rest = np.split(X, [self.operator.shape[0]], axis=1)
+        Y, rest = pieces(X, self.operator.shape)
         rows = self.operator.apply_flat(self.precondition_data(Y), adjoint=True) + self.rest * rest
         return rows.reshape(len(X), *self.dimsd)
 

@@ -94,8 +94,8 @@ class DenseCorner(Stored, kind="dense corner"):
         for left, inverse in reversed(self.panels):
             count, start = left.array.shape
             own = Y[:, start : start + count]
-            own[...] = own @ inverse[Y.dtype]
-            Y[:, :start] -= own @ left[Y.dtype]
+            own[...] = own @ inverse.like(Y)
+            Y[:, :start] -= own @ left.like(Y)
         return Y
 
     def divide(self, Y: NDArray) -> NDArray:
@@ -111,7 +111,7 @@ def _forward_substitute(panels: Sequence[Panel], Y: NDArray) -> NDArray:
     for left, inverse in panels:
         count, start = left.array.shape
         own = Y[:, start : start + count]
-        own[...] = (own - Y[:, :start] @ left[Y.dtype].T) @ inverse[Y.dtype].T
+        own[...] = (own - Y[:, :start] @ left.like(Y).T) @ inverse.like(Y).T
     return Y
 
 

@@ -63,13 +63,13 @@ class SpectralPreconditioner(Preconditioner, kind="spectral preconditioner"):
     def _forward(self, X: NDArray) -> NDArray:
         """Apply ``F = V · blockdiag(C⁻ᵀ, diag(weights)^½)``."""
         Z = self.basis.from_input(X)
-        Z = self._divide_by_root(Z, self.gains.roots[X.dtype], transpose=True)
+        Z = self._divide_by_root(Z, self.gains.roots.like(X), transpose=True)
         return self.basis.synthesize(Z)
 
     def _backward(self, Y: NDArray) -> NDArray:
         """Apply ``Fᴴ = blockdiag(C⁻¹, diag(weights)^½) · Vᴴ``."""
         Z = self.basis.analyze(Y)
-        Z = self._divide_by_root(Z, self.gains.roots[Y.dtype], transpose=False)
+        Z = self._divide_by_root(Z, self.gains.roots.like(Y), transpose=False)
         return self.basis.to_input(Z)
 
     def _divide_by_root(self, Z: NDArray, roots: NDArray, transpose: bool) -> NDArray:
@@ -84,7 +84,7 @@ class SpectralPreconditioner(Preconditioner, kind="spectral preconditioner"):
         if self.box:
             return self._precondition_in_box(S)
         Z = self.basis.analyze(S)
-        weights = self.gains[S.dtype]
+        weights = self.gains.like(S)
         if self.corner is not None:
             on_corner = self.corner.divide(_take(Z, self.corner))
             Z = _put(Z * weights, self.corner, on_corner)
@@ -97,7 +97,7 @@ class SpectralPreconditioner(Preconditioner, kind="spectral preconditioner"):
     def _precondition_in_box(self, S: NDArray) -> NDArray:
         """Apply ``M = w₀I + V_box · diag(weights − w₀) · V_boxᴴ``, where w₀ is the weight outside the box."""
         V_box, excess, outside_weight = self._in_box
-        Z = V_box.synthesize(excess[S.dtype] * V_box.analyze(S))
+        Z = V_box.synthesize(excess.like(S) * V_box.analyze(S))
         Z += outside_weight * S
         return Z
 
@@ -173,7 +173,7 @@ class BlockSpectralPreconditioner(Preconditioner, kind="block spectral precondit
         return self._as_images(self.basis.synthesize, self._multiply(Z, adjoint=False))
 
     def _multiply(self, Z: NDArray, adjoint: bool) -> NDArray:
-        R = self.roots[Z.dtype]
+        R = self.roots.like(Z)
         if R.shape[-1] == 1:
             return R * Z
         if adjoint:
@@ -195,4 +195,4 @@ def in_columns(transform: Callable[[NDArray], NDArray], axes: Shape, X: NDArray)
     """
     Z = transform(np.moveaxis(X, np.add(axes, 1), range(-len(axes), 0)))
     Z = Z.reshape(len(X), -1, *Z.shape[-len(axes) :])
-    return np.ascontiguousarray(np.moveaxis(Z, (0, 1), (-1, -2)))
+    return np.ascontiguousarray(np.moveaxis(Z, (0, 1), (-1, -2)), like=Z)

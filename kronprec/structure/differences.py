@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._util.device_array import on_device
 from kronprec._util.threads import each, row_blocks
 
 
@@ -30,6 +31,11 @@ def gradient(x: NDArray) -> NDArray:
 
 def laplacian(X: NDArray) -> NDArray:
     """Return ``DᵀD x``, which is minus the Laplacian with a mirror at each edge."""
+    if on_device(X):
+        result = np.zeros_like(X)
+        for axis in range(1, X.ndim):
+            add_divergence(result, difference(X, axis), axis)
+        return result
     planes = X.reshape(-1, *X.shape[2:])  # Those of all the images, across their first axis.
     result = np.zeros(planes.shape, X.dtype)
 

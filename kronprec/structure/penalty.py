@@ -186,7 +186,7 @@ class Differences(Stored, kind="differences"):
         if self.order != 1:
             X = Y.reshape(len(Y), *self.dims)
             return laplacian(X) if self.order else X
-        X = np.zeros((len(Y), *self.dims), Y.dtype)
+        X = np.zeros((len(Y), *self.dims), Y.dtype, like=Y)
         start = 0
         for axis in range(1, X.ndim):
             shape = X[behind(axis)].shape

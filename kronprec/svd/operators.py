@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import fft
 
 from kronprec._util import checks as check
+from kronprec._util import fourier
 from kronprec._util.checks import Shape
+from kronprec._util.device_array import resident
+from kronprec._util.libraries import is_foreign
 from kronprec._util.text import printable
 from kronprec.operators.base import Layout, Operator, describe, flatten
 from kronprec.operators.contraction import Indices
@@ -53,15 +55,17 @@ class SingularVectors(Operator, kind="vectors in a Kronecker basis"):
 
     def _forward(self, X: NDArray) -> NDArray:
         """Take the steps of `_backward` in reverse: multiply by Vₜ, pad with zeros, permute, and multiply by V₁."""
-        box = np.zeros((len(X), *(Q.shape[1] for Q in self.bases)), X.dtype)
-        box[:, *self.indices] = X @ self.mixing.T if self.mixing.ndim == 2 else X * self.mixing
+        mixing = resident(self.mixing, X)
+        box = np.zeros((len(X), *(Q.shape[1] for Q in self.bases)), X.dtype, like=X)
+        box[:, *self.indices] = X @ mixing.T if mixing.ndim == 2 else X * mixing
         return kron_apply(self.bases, box)
 
     def _backward(self, Y: NDArray) -> NDArray:
         """Multiply by V̂ₖᵀ in the four steps that the paper lists after equation (3.2)."""
+        mixing = resident(self.mixing, Y)
         X = kron_apply([Q.T for Q in self.bases], Y)  # 1. Multiply by V_Aᵀ ⊗ V_Bᵀ.
         X = X[:, *self.indices]  # 2 and 3. Permute, and keep k entries.
-        return X @ self.mixing if self.mixing.ndim == 2 else X * self.mixing  # 4. Multiply by Vₜᵀ.
+        return X @ mixing if mixing.ndim == 2 else X * mixing  # 4. Multiply by Vₜᵀ.
 
     def __repr__(self) -> str:
         return f"<{self.shape[1]} orthonormal vectors of shape {describe(self.dimsd)}, {self.dtype}>"
@@ -83,9 +87,10 @@ class DenseVectors(Operator, kind="dense vectors"):
         return DenseVectors(self.rows[:count].copy(), self.dimsd, self.dtype)
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
+        rows = resident(self.rows, stack)
         if adjoint:
-            return (flatten(stack).conj() @ self.rows.T).conj()
-        return (stack @ self.rows).reshape(len(stack), *self.dimsd)
+            return (flatten(stack).conj() @ rows.T).conj()
+        return (stack @ rows).reshape(len(stack), *self.dimsd)
 
     def __repr__(self) -> str:
         return f"<{self.shape[1]} orthonormal vectors of shape {describe(self.dimsd)}, {self.dtype}, dense>"
@@ -110,14 +115,14 @@ class FourierVectors(Operator, kind="Fourier modes"):
         return FourierVectors(indices, self.phases[:count], self.dimsd, self.dtype)
 
     def _forward(self, X: NDArray) -> NDArray:
-        coefficients = math.sqrt(2) * X * self.phases
-        spectra = np.zeros((len(X), *self.dimsd), coefficients.dtype)
+        coefficients = math.sqrt(2 * self.shape[0]) * X * resident(self.phases, X)
+        spectra = np.zeros((len(X), *self.dimsd), coefficients.dtype, like=X)
         spectra[:, *self.indices] = coefficients
-        return fft.ifftn(spectra, axes=range(1, spectra.ndim), norm="ortho", overwrite_x=True).real.copy()
+        return fourier.transform("ifftn", spectra, range(1, spectra.ndim)).real.copy()
 
     def _backward(self, Y: NDArray) -> NDArray:
-        spectra = fft.fftn(Y, axes=range(1, Y.ndim), norm="ortho")
-        return math.sqrt(2) * (spectra[:, *self.indices] * self.phases.conj()).real
+        spectra = fourier.transform("fftn", Y, range(1, Y.ndim))
+        return math.sqrt(2 / self.shape[0]) * (spectra[:, *self.indices] * resident(self.phases, Y).conj()).real
 
     def __repr__(self) -> str:
         return f"<{self.shape[1]} orthonormal Fourier modes of shape {describe(self.dimsd)}, {self.dtype}>"
@@ -144,7 +149,7 @@ class LowRank(Operator, kind="low rank"):
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         left, right = (self.V, self.U) if adjoint else (self.U, self.V)
-        return left.apply(self.s * right.apply(stack, adjoint=True))
+        return left.apply(resident(self.s, stack) * right.apply(stack, adjoint=True))
 
     def __repr__(self) -> str:
         return printable(
@@ -269,8 +274,9 @@ class ApproximateSVD(LowRank, kind="ApproximateSVD"):
         >>> np.allclose(svd.solve([1, 1, 1]), [0, 0.25, 0.5])
         True
         """
-        b = check.finite("b", b)
-        Layout.read("b", b, self.dimsd)
+        if not is_foreign(b):  # A product with any other array reads none of its values.
+            b = check.finite("b", b)
+            Layout.read("b", b, self.dimsd)
         return self.pinv(damp) @ b
 
     def __repr__(self) -> str:

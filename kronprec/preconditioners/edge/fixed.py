@@ -60,32 +60,32 @@ class FixedEdges(Gridded):
     def inverse(self, S: NDArray) -> NDArray:
         """Apply M."""
         Z = self._correct_input(fourier.spectrum(S, self.grid))
-        Z *= self.weights[S.dtype]
+        Z *= self.weights.like(S)
         return self._correct_output(Z)
 
     def forward(self, Y: NDArray) -> NDArray:
         """Apply P."""
         Z = self._from_input(Y)
-        Z *= self.weights.roots[Y.dtype]
+        Z *= self.weights.roots.like(Y)
         return self._correct_output(Z)
 
     def backward(self, X: NDArray) -> NDArray:
         """Apply Pᵀ."""
         Z = self._correct_input(fourier.spectrum(X, self.grid))
-        Z *= self.weights.roots[X.dtype]
+        Z *= self.weights.roots.like(X)
         return self._to_input(Z)
 
     def _correct_input(self, Z: NDArray) -> NDArray:
         """Apply ``I + Σ U Θ Uᵀ G⁻¹`` to a stack of spectra, in place."""
         for spectrum in Z:
-            spectrum += correction(self.seams, spectrum * self.weights[Z.dtype])
+            spectrum += correction(self.seams, spectrum * self.weights.like(Z))
         return Z
 
     def _correct_output(self, Z: NDArray) -> NDArray:
         """Apply ``I + G⁻¹ Σ U Θ Uᵀ`` to a stack of spectra, in place, and return their images."""
         for spectrum in Z:
             change = correction(self.seams, spectrum)
-            change *= self.weights[Z.dtype]
+            change *= self.weights.like(Z)
             spectrum += change
         return fourier.signal(Z, self.grid, self.image)
 

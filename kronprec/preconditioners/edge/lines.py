@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
+from kronprec._util.device_array import on_device, resident
 from kronprec._util.fourier import window
 from kronprec._util.threads import add, inner, thin_product
 from kronprec.operators.base import flatten
@@ -34,10 +35,10 @@ class SpectrumSum:
         else:
             add(self._spectrum, spectrum)
 
-    def pixels(self) -> NDArray:
-        """Return the image to add to."""
+    def pixels(self, like: NDArray) -> NDArray:
+        """Return the image to add to, which is where `like` is."""
         if self._image is None:
-            self._image = np.zeros(self.grid, self.dtype)
+            self._image = np.zeros(self.grid, self.dtype, like=like)
         return self._image
 
     def pop(self) -> NDArray | None:
@@ -112,9 +113,11 @@ class Lines:
         if self.narrow:
             total.add(self._outer(fourier.spectrum(values, values.shape[-1:])))
             return
-        lines = np.moveaxis(total.pixels(), self.axis, 0)
+        lines = np.moveaxis(total.pixels(values), self.axis, 0)
         if self.run:
             lines[self.run] += values
+        elif on_device(values) and len(set(self.positions)) == len(values):
+            lines[self.positions] += values
         else:
             for place, part in zip(self.positions, values, strict=True):
                 lines[place] += part
@@ -125,7 +128,7 @@ class Lines:
             return np.moveaxis(field.pixels(), self.axis, 0)[self.run or self.positions]
         Z = field.spectrum.T if self.last else field.spectrum
         if np.iscomplexobj(Z):
-            lines = thin_product(self.inverse, Z)
+            lines = thin_product(resident(self.inverse, Z), Z)
         else:  # A real product for each part is half the work.
             parts = np.vstack([self.inverse.real, self.inverse.imag])
             real, imaginary = np.split(thin_product(parts, Z.astype(field.dtype, copy=False)), 2)
@@ -136,7 +139,7 @@ class Lines:
         """Add these lines of a field to a sum, after a `product` on the stack of their spectra."""
         if self.narrow:
             spectrum = field.spectrum.T if self.last else field.spectrum
-            Z = self._folded(thin_product(self.inverse, spectrum))
+            Z = self._folded(thin_product(resident(self.inverse, spectrum), spectrum))
             total.add(self._outer(product(Z[None])[0]))
         else:
             filtered = filter_along(product, self.read(field)[None], self.sides or (1,))
@@ -177,9 +180,10 @@ class Lines:
 
     def _outer(self, spectra: NDArray) -> NDArray:
         """Return all of `extended`'s rows, on our threads."""
+        modes = resident(self.modes, spectra)
         if self.last:
-            return thin_product(self._whole(spectra).T, self.modes.T)
-        return thin_product(self.modes, spectra)
+            return thin_product(self._whole(spectra).T, modes.T)
+        return thin_product(modes, spectra)
 
 
 def kernel_lines(symbol: HalfSpectrum, axis: int, lags: NDArray) -> NDArray:

@@ -81,17 +81,17 @@ class PatchedPreconditioner(Preconditioner, kind="patched edge preconditioner"):
     def _forward(self, Y: NDArray) -> NDArray:
         coordinates, on_patches = pieces(Y, [2 * self.gains.array.size, self.patches.pixels.size])
         Z = fourier.from_coordinates(coordinates, self.grid)
-        Z *= self.gains.roots[Y.dtype]
+        Z *= self.gains.roots.like(Y)
         return self._to_images(Z, on_patches)
 
     def _backward(self, X: NDArray) -> NDArray:
         Z, on_patches = self._from_images(X)
-        Z *= self.gains.roots[X.dtype]
+        Z *= self.gains.roots.like(X)
         return np.hstack([fourier.coordinates(Z, self.grid), on_patches])
 
     def _precondition(self, S: NDArray) -> NDArray:
         Z, on_patches = self._from_images(S)
-        Z *= self.gains[S.dtype]
+        Z *= self.gains.like(S)
         return self._to_images(Z, on_patches)
 
     def _to_images(self, Z: NDArray, on_patches: NDArray) -> NDArray:
@@ -99,7 +99,7 @@ class PatchedPreconditioner(Preconditioner, kind="patched edge preconditioner"):
         for spectrum in Z:
             for rim in self.rims:
                 change = correction([rim], spectrum)
-                change *= self.gains[Z.dtype]
+                change *= self.gains.like(Z)
                 spectrum += change
         X = fourier.signal(Z, self.grid, self.dimsd)
         return self.patches.forward(X, on_patches).reshape(X.shape)
@@ -110,7 +110,7 @@ class PatchedPreconditioner(Preconditioner, kind="patched edge preconditioner"):
         Z = fourier.spectrum(X, self.grid)
         for spectrum in Z:
             for rim in reversed(self.rims):
-                spectrum += correction([rim], spectrum * self.gains[Z.dtype])
+                spectrum += correction([rim], spectrum * self.gains.like(Z))
         return Z, on_patches
 
 

@@ -51,7 +51,7 @@ class CornerPatches:
     def forward(self, X: NDArray, Y: NDArray) -> NDArray:
         """Return ``x + R C⁻ᵀ(y − C⁻¹RᵀNx)`` as flat rows. This may overwrite x."""
         rows = flatten(X)
-        inverses = self.inverses[X.dtype]
+        inverses = self.inverses.like(X)
         residuals = flatten(self._normal_product(rows[:, self.miniature]))[:, self.pixels]
         Z = Y.reshape(residuals.shape) - _times(inverses, residuals)
         rows[:, self.miniature.take(self.pixels)] += _times(inverses.mT, Z)
@@ -60,9 +60,9 @@ class CornerPatches:
     def backward(self, X: NDArray) -> tuple[NDArray, NDArray]:
         """Apply the transpose of `forward`."""
         rows = flatten(X).copy()
-        inverses = self.inverses[X.dtype]
+        inverses = self.inverses.like(X)
         Y = _times(inverses, rows[:, self.miniature.take(self.pixels)])
-        solved = np.zeros((len(X), *self.miniature.shape), X.dtype)
+        solved = np.zeros((len(X), *self.miniature.shape), X.dtype, like=X)
         flatten(solved)[:, self.pixels] = _times(inverses.mT, Y)
         rows[:, self.miniature] -= self._normal_product(solved)
         return rows.reshape(X.shape), flatten(Y)
@@ -74,7 +74,7 @@ class CornerPatches:
 
 def _times(matrices: NDArray, Z: NDArray) -> NDArray:
     """Multiply each patch's values, in each member of a stack, by its matrix."""
-    return (np.ascontiguousarray(Z.swapaxes(0, 1)) @ matrices.mT).swapaxes(0, 1)
+    return (np.ascontiguousarray(Z.swapaxes(0, 1), like=Z) @ matrices.mT).swapaxes(0, 1)
 
 
 def _normal_block(squares: Sequence[Sequence[NDArray]], window: Sequence[slice]) -> NDArray:

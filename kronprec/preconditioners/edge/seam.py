@@ -131,8 +131,8 @@ class Seam:
         self._lines[x.dtype].filter(x, self._product, total)
 
     def _product(self, Z: NDArray) -> NDArray:
-        out = np.zeros(Z.shape, Z.dtype)
-        out[..., self.active] = (self.matrices[Z.dtype] @ Z[..., self.active].T).T
+        out = np.zeros(Z.shape, Z.dtype, like=Z)
+        out[..., self.active] = (self.matrices.like(Z) @ Z[..., self.active].T).T
         return out
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import fft
 
+from kronprec._util.device_array import resident
+from kronprec._util.fourier import complex_fft, zero_pad
 from kronprec._util.memory import check_block
 from kronprec._util.threads import workers
 
@@ -63,14 +65,15 @@ class ToeplitzInverses:
         """
         if self.generators is None:
             assert self.dense is not None
-            return (self.dense @ np.ascontiguousarray(X.T, self.dtype)).T
+            return (resident(self.dense, X) @ X.T.astype(self.dtype, order="C", copy=False)).T
         threads = workers(8 * X.size)
-        Z = fft.fft(X.astype(self.dtype, copy=False), self.length, axis=-2, workers=threads)
-        halves = fft.ifft(self.generators.conj() * Z, axis=-2, overwrite_x=True, workers=threads)
+        generators = resident(self.generators, X)
+        Z = complex_fft(zero_pad(X.astype(self.dtype, copy=False), -2, self.length), -2, True, threads)
+        halves = complex_fft(generators.conj() * Z, -2, False, threads)
         halves[..., self.size :, :] = 0
-        halves = fft.fft(halves, axis=-2, overwrite_x=True, workers=threads)
-        halves *= self.generators
-        return fft.ifft(halves[0] - halves[1], axis=-2, overwrite_x=True, workers=threads)[:, : self.size]
+        halves = complex_fft(halves, -2, True, threads)
+        halves *= generators
+        return complex_fft(halves[0] - halves[1], -2, False, threads)[:, : self.size]
 
     @cached_property
     def _factor(self) -> NDArray:
@@ -84,11 +87,11 @@ class ToeplitzInverses:
 
     def root(self, X: NDArray) -> NDArray:
         """Apply W."""
-        return (self._factor @ X.T).T
+        return (resident(self._factor, X) @ X.T).T
 
     def root_adjoint(self, X: NDArray) -> NDArray:
         """Apply Wᴴ."""
-        return (self._factor.mT @ X.T.conj()).T.conj()
+        return (resident(self._factor, X).mT @ X.T.conj()).T.conj()
 
 
 def strip_inverses(lags: NDArray, dtype: DTypeLike) -> ToeplitzInverses:

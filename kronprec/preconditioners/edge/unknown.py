@@ -103,7 +103,7 @@ class StripEdges(Gridded):
         """Apply M."""
         Z = fourier.spectrum(S, self.grid)
         parts = [strip.solve(part) for strip, part in self._blurred(Z)]
-        Z *= self.weights[S.dtype]
+        Z *= self.weights.like(S)
         return fourier.signal(self._assemble(Z, parts), self.grid, self.image)
 
     def forward(self, Y: NDArray) -> NDArray:
@@ -121,28 +121,28 @@ class StripEdges(Gridded):
         roots = []
         for strip, part in zip(self.strips, parts, strict=True):
             roots.append(strip.root(part.reshape(len(Y), *strip.shape), adjoint=False))
-        return self._assemble(self._from_input(image) * self.weights.roots[Y.dtype], roots)
+        return self._assemble(self._from_input(image) * self.weights.roots.like(Y), roots)
 
     def from_spectra(self, Z: NDArray) -> NDArray:
         """Apply Pᵀ to images that have been transformed already. This overwrites them."""
         parts = [strip.root(part, adjoint=True) for strip, part in self._blurred(Z)]
-        Z *= self.weights.roots[Z.real.dtype]
+        Z *= self.weights.roots.like(Z)
         return np.hstack([flatten(piece) for piece in (self._to_input(Z), *parts)], dtype=Z.real.dtype)
 
     def _blurred(self, Z: NDArray) -> Iterator[tuple[Correction, NDArray]]:
         """Yield each strip with its part of F Z."""
-        blurred = fourier.signal(Z * self.blur[Z.dtype], self.grid, self.grid) if self.strips else Z
+        blurred = fourier.signal(Z * self.blur.like(Z), self.grid, self.grid) if self.strips else Z
         return ((strip, strip.take(blurred)) for strip in self.strips)
 
     def _assemble(self, Z: NDArray, parts: list[NDArray]) -> NDArray:
         """Add F̄ times the spectrum of the strips to Z, and return that."""
         if not parts:
             return Z
-        canvas = np.zeros((len(Z), *self.grid), Z.real.dtype)
+        canvas = np.zeros((len(Z), *self.grid), Z.real.dtype, like=Z)
         for strip, part in zip(self.strips, parts, strict=True):
             strip.add(canvas, part)
         correction = fourier.spectrum(canvas, self.grid)
-        correction *= self.blur[Z.dtype].conj()
+        correction *= self.blur.like(Z).conj()
         Z += correction
         return Z
 
@@ -239,7 +239,7 @@ class Band:
         return filter_along(lambda Z: self._times(Z, adjoint), X, self.along)
 
     def _times(self, Z: NDArray, adjoint: bool) -> NDArray:
-        W = self.factor[Z.dtype]
+        W = self.factor.like(Z)
         if adjoint:
             return (W.mT @ Z.T.conj()).T.conj()
         return (W @ Z.T).T
