@@ -213,6 +213,9 @@ class DeviceArray(NDArrayOperatorsMixin):
     def sum(self, axis: int | None = None) -> "DeviceArray":
         return self._new(self.place.xp.sum(self.value, axis=axis))
 
+    def mean(self, axis: int, dtype: DTypeLike) -> "DeviceArray":
+        return self.astype(dtype, copy=False).sum(axis) / self.shape[axis]
+
     def max(self, axis: int | None = None) -> "DeviceArray":
         return self._new(self.place.xp.max(self.value, axis=axis))
 
@@ -306,6 +309,7 @@ _ARITHMETIC: dict[np.ufunc, Callable[..., Any]] = {
 _STANDARD_NAMES: dict[np.ufunc, str] = {
     np.absolute: "abs",
     np.isfinite: "isfinite",
+    np.isinf: "isinf",
     np.isnan: "isnan",
     np.sqrt: "sqrt",
     np.vecdot: "vecdot",
@@ -335,6 +339,10 @@ def _take(place: Place, X: DeviceArray, positions: Any, axis: int) -> DeviceArra
     return DeviceArray(place.xp.take(X.value, placed(positions, place).value, axis=axis), place)
 
 
+def _where(place: Place, condition: DeviceArray, number: float, X: DeviceArray) -> DeviceArray:
+    return DeviceArray(place.xp.where(condition.value, _zeros(place, (), X.dtype).value + number, X.value), place)
+
+
 def _may_share_memory(place: Place, X: Any, Y: Any) -> bool:
     return getattr(X, "_writes", None) is getattr(Y, "_writes", None)
 
@@ -348,6 +356,7 @@ _FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {
     np.hstack: lambda place, arrays, dtype=None: _concatenate(place, arrays, min(arrays[0].ndim - 1, 1), dtype),
     np.moveaxis: _moveaxis,
     np.take: _take,
+    np.where: _where,
     np.may_share_memory: _may_share_memory,
     np.transpose: lambda place, X: X.T,
     np.ravel: lambda place, X: X.ravel(),
@@ -382,7 +391,7 @@ def placed(X: Any, place: Place | None) -> Any:
 
 def on_host(X: Any, name: str = "x") -> Any:
     """Return an array of any library as NumPy's, and anything else as it is."""
-    X = unwrapped(X)
+    X = X.value if isinstance(X, DeviceArray) else X
     return to_numpy(name, X) if is_foreign(X) else X
 
 

@@ -6,8 +6,9 @@ JAX need for those is in this file and in `autodiff`, and nowhere else.
 
 import sys
 import weakref
-from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from types import NoneType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from kronprec._util.extras import require
 
 T = TypeVar("T")
 
-_NOT_FOREIGN = (np.ndarray, np.generic, float, int, type(None))
+_NOT_FOREIGN = (np.ndarray, np.generic, float, int, NoneType)
 #: The type that stands in for one that a device lacks, as JAX lacks these by default.
 _NARROWER = {"float64": "float32", "complex128": "complex64", "int64": "int32"}
 #: What has been derived from a constant, by the constant's identity. An entry goes when its constant does.
@@ -53,6 +54,8 @@ def is_foreign(value: object) -> bool:
 
 def is_traced(value: Any) -> bool:
     """Tell whether its library follows what is done with it, for a derivative or to compile it."""
+    if isinstance(value, _NOT_FOREIGN):
+        return False
     if not is_torch(value):
         return _is_instance(value, "jax.core", "Tracer")
     torch = sys.modules["torch"]
@@ -60,15 +63,19 @@ def is_traced(value: Any) -> bool:
     return has_tangent or (value.requires_grad and torch.is_grad_enabled())
 
 
-def to_numpy(name: str, value: Any) -> NDArray:
-    """Return another library's array on the host, perhaps in shared memory. Refuse where that would lose a gradient."""
+def _check_untraced(name: str, value: object) -> None:
     if is_traced(value):
         raise TypeError(
-            f"{name} requires a gradient or is traced by JAX, but here it is needed in NumPy, which would lose that. "
-            "Gradients are built for products with kronprec's operators, and for solve's b, damp, weights, PSF and "
-            "Kronecker factors. Pass a constant: detach() it in PyTorch, or make it outside the function that JAX "
-            "transforms."
+            f"{name} requires a gradient or is traced by JAX, but this call cannot follow that. Gradients are "
+            "built for products with kronprec's operators, and for the b, damp, weights, background, reference, PSF "
+            "and Kronecker factors of solve. Pass a constant: detach() it in PyTorch, or make it outside the function "
+            "that JAX transforms."
         )
+
+
+def to_numpy(name: str, value: Any) -> NDArray:
+    """Return another library's array on the host, perhaps in shared memory. Refuse where that would lose a gradient."""
+    _check_untraced(name, value)
     if is_torch(value):
         is_short = value.is_floating_point() and value.element_size() < 4  # NumPy has no bfloat16.
         return (value.float() if is_short else value).numpy(force=True)
@@ -109,6 +116,8 @@ class Place:
         self._borrowed: dict[int, tuple[NDArray, Any]] = {}
         #: What has been copied to the host and back, because it needs NumPy.
         self.copied: set[str] = set()
+        #: Whether a solver has iterated here.
+        self.iterated = False
 
     def _type_tables(self) -> tuple[dict[np.dtype, Any], dict[Any, np.dtype]]:
         """Return the library's type for each of NumPy's, and the reverse."""
@@ -178,6 +187,12 @@ class Place:
         return array
 
 
-def double_precision(array: object) -> AbstractContextManager[object]:
-    """In this context the array's library has float64, if its device has."""
-    return sys.modules["jax"].enable_x64(True) if is_jax(array) else nullcontext()
+@contextmanager
+def eagerly(name: str, array: object) -> Iterator[None]:
+    """In this context the array's library works at once, so that values can be read, and has float64 if it can."""
+    _check_untraced(name, array)
+    with ExitStack() as contexts:
+        if is_jax(array):
+            contexts.enter_context(sys.modules["jax"].enable_x64(True))
+            contexts.enter_context(sys.modules["jax"].ensure_compile_time_eval())
+        yield

@@ -7,15 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._util.device_array import on_host
 from kronprec._util.threads import norm
 from kronprec.inversion import qr_fallback
 from kronprec.inversion.acceptance import AcceptanceTest
+from kronprec.inversion.devices import needs_host
 from kronprec.inversion.plan import METHODS, make_plan, operator_memory
+from kronprec.inversion.restarts import run_pcgls
 from kronprec.operators.base import by_parts, reshaped
 from kronprec.operators.blur import BlurOperator
 from kronprec.preconditioners.adaptive import latest
 from kronprec.preconditioners.base import Preconditioner
-from kronprec.preconditioners.combinators import in_variables
+from kronprec.preconditioners.combinators import DualPreconditioner, in_variables
 from kronprec.preconditioners.square.inverse import ApproximateInverse, inverse_preconditioner
 from kronprec.solvers.error_estimate import NULL_ROUNDING
 from kronprec.solvers.problem import Bounds, Controls, InverseProblem, Setups
@@ -56,6 +59,11 @@ def _as_own_blur(problem: InverseProblem) -> Normal | None:
     return N.as_blur(blur) if blur else None
 
 
+def _is_dual(P: object) -> bool:
+    """Tell whether PCGLS would take Craig's form, which only the host has."""
+    return isinstance(P, DualPreconditioner)
+
+
 class Engine:
     """One plan and one set-up, reused for `n_rhs` solves that differ from this problem only in their data.
 
@@ -79,11 +87,18 @@ class Engine:
             self._scaling = ColumnScaling.find(problem)
         extra = 0 if self._blur is None else operator_memory(problem)
         controls = replace(controls, setups=self._setups)
-        self.plan, self._P = make_plan(self._working_problem(problem), controls, n_rhs, extra)
+        working = self._working_problem(problem)
+        #: What keeps it off the problem's device, if it has one.
+        self._needs_host = needs_host(working) if problem.place else ""
+        self.plan, self._P = make_plan(working.on_host() if self._needs_host else working, controls, n_rhs, extra)
+        if not self._needs_host and (METHODS[self.plan.method].run is not run_pcgls or _is_dual(self._P)):
+            self._needs_host = "this method"
 
     def solve(self, problem: InverseProblem, controls: Controls) -> Result:
         """Return the result, with x as a stack."""
         method = METHODS[self.plan.method]
+        if self._needs_host:
+            problem = problem.on_host(self._needs_host)
         if problem.quadratic and controls.x0 is not None and not controls.x0.any():
             controls = replace(controls, x0=None)  # An explicit start from 0 would only cost more products.
         if len(problem.B) > 1 and not method.batched:
@@ -94,18 +109,21 @@ class Engine:
             controls = replace(controls, x0=unbounded.x)
 
         result = self._run(problem, controls)
-        if result.converged and self._blur and not self._agrees(problem, result.x):
+        if result.converged and self._blur and not self._agrees(problem, on_host(result.x)):
             return self._by_fallback(result, problem, controls, "the operator differs from the blur fitted to it")
         if result.reason == "breakdown" and problem.quadratic and not method.batched:
             return self._by_fallback(result, problem, controls, "rounding or a size limit stopped the first method")
         if not problem.quadratic or controls.xtol is None or result.reason in ("noise_norm", "callback"):
             return result
+        # The user's preconditioner, or none, may leave MN too ill-conditioned for its Ritz values to be trusted.
+        is_doubtful = self._scaling is not None and problem.P is not None
+        if result.reason == "rtol" and not is_doubtful:
+            return result
+        problem = problem.on_host("the last test of x")
+        result = replace(result, x=on_host(result.x))
         if result.reason != "rtol":
             return self._after_singularity(result, problem, controls)
-        if self._scaling is not None and problem.P is not None:
-            # The user's preconditioner, or none, may leave MN too ill-conditioned for its Ritz values to be trusted.
-            return qr_fallback.with_qr(result, problem, controls, needed=False)
-        return result
+        return qr_fallback.with_qr(result, problem, controls, needed=False)
 
     def preconditioner(self, result: Result) -> Preconditioner | None:
         """Return the one that was built for a solve with this result, in the problem's own variables; or None.
@@ -194,7 +212,7 @@ class Engine:
         """
         if Z.dtype.kind == "c" and self._problem.dtype.kind != "c":
             return by_parts(lambda part: self.solve_normal(part, rtol, xtol, remedy), Z)
-        normal_rhs = Z.astype(np.result_type(self._problem.dtype, np.float64), copy=False)
+        normal_rhs = np.asarray(Z, np.result_type(self._problem.dtype, np.float64))
         result = self.solve(self._problem.with_normal_rhs(normal_rhs), Controls(rtol=rtol, xtol=xtol))
         is_close = result.reason == "breakdown" and result.error is not None and result.error <= DEFAULT_XTOL
         if not (result.converged or is_close):
@@ -228,7 +246,7 @@ class Engine:
 
     def _by_fallback(self, first: Result, problem: InverseProblem, controls: Controls, why: str) -> Result:
         """Go on with the user's own operator, and by PCGLS if the problem is quadratic."""
-        controls = controls.after(first.x, first.iterations)
+        controls = controls.after(on_host(first.x), first.iterations)
         planned = replace(controls, method="pcgls") if problem.quadratic else controls
         if self._fallback is None:
             self._fallback = Engine(problem, planned, self._n_rhs, fallback=True)

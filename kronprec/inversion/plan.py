@@ -326,6 +326,8 @@ def _quadratic_choice(problem: InverseProblem, controls: Controls, n_rhs: int) -
     has_transform = problem.weights is None and _diagonalization(N) is not None
     if has_transform and (N.is_damped or (N.floor and N.boundary == "periodic")):
         return "direct", "a fast transform diagonalises the normal equations"
+    if problem.place:
+        return "pcgls", "it is the method that runs on a device"
     unmet_precondition = unmet_for_edges(problem, controls)
     if unmet_precondition:
         return "pcgls", f"{_CAPACITANCE} does not apply, as {unmet_precondition}"

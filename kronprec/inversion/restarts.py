@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._util.device_array import on_host
 from kronprec._util.threads import THREADED_SIZE, each, inners, norm, workers
 from kronprec.operators.base import flatten
 from kronprec.preconditioners.adaptive import Review, latest
@@ -58,9 +59,11 @@ def _one_run(problem: InverseProblem, controls: Controls) -> tuple[Result, Preco
     criterion = StoppingCriterion(problem, controls, 0.0 if P is None else P.traits.least)
     # These are one method in exact arithmetic. Take the cheapest form that the preconditioner allows.
     state: State | None = None
-    if controls.x0 is None and criterion.rtol.min() > _DIVISION_RTOL:
+    if problem.place:
+        problem.place.iterated = True
+    elif controls.x0 is None and criterion.rtol.min() > _DIVISION_RTOL:
         state = division(problem)
-    if state is None:
+    if state is None and not problem.place:
         state = craig(problem)
     if state is None and controls.noise_norm is not None and P is not None and P.traits.form is not None:
         state = Pcgls(problem, controls.x0)  # The Toeplitz form gives ‖b − Kx‖ only roughly.
@@ -88,7 +91,7 @@ def _in_groups(problem: InverseProblem, controls: Controls) -> Result:
     else:
         size = max(min(_THREADED_GROUP_PIXELS // pixels, math.ceil(count / threads)), 1)
     is_thread_safe = N.K.mixed_precision and N.penalty.name != "custom" and isinstance(problem.P, Preconditioner | None)
-    if count <= size or not is_thread_safe or controls.callback or controls.monitor:
+    if count <= size or not is_thread_safe or controls.callback or controls.monitor or problem.place:
         return _with_restarts(problem, controls)
     whitened = problem.whitened()
 
@@ -138,17 +141,18 @@ def _best_constants(problem: InverseProblem) -> tuple[NDArray | float, NDArray]:
     N = problem.N
     B = flatten(problem.B)
     if problem.gain:
-        return problem.gain, B.mean(axis=1, dtype=np.result_type(B.dtype, np.float64)) / problem.gain
+        return problem.gain, on_host(B.mean(axis=1, dtype=np.result_type(B.dtype, np.float64))) / problem.gain
     response = N.K.apply_flat(np.ones((1, *N.dims)))[0]
     weighted = response if problem.weights is None else response * problem.weights.ravel()
     is_measured = norm(response) > _LEAST_CONSTANT_GAIN * N.norm * math.sqrt(N.K.shape[1]) and weighted.any()
-    constants = np.vecdot(weighted, B) / np.vecdot(weighted, response) if is_measured else np.zeros(len(B))
-    return response.reshape(N.dimsd), constants
+    if not is_measured:
+        return response.reshape(N.dimsd), np.zeros(len(B))
+    return response.reshape(N.dimsd), on_host(np.vecdot(weighted, B)) / np.vecdot(weighted, response)
 
 
 def _data_norms(problem: InverseProblem, adjoint: bool) -> NDArray:
     """Return each ``‖b‖`` or each ``‖Kᴴb‖``."""
-    problem = problem.whitened()
+    problem = problem.on_host().whitened()
     rows = flatten(problem.B).astype(np.result_type(problem.dtype, np.float64))
     rows = problem.N.K.apply_flat(rows, adjoint=True) if adjoint else rows
     return np.sqrt(inners(rows, rows))

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
 from kronprec._util.checks import Shape, conformed
+from kronprec._util.device_array import on_host, place_of
 from kronprec._util.inpainting import filled
 from kronprec.inversion.engine import Engine, unstarted
+from kronprec.inversion.gradients import is_for_another_library, solved_for_another_library
 from kronprec.inversion.least_squares import (
     fell_short,
     read_controls,
@@ -85,9 +87,11 @@ class Solution(Result, kind="Solution"):
 
     damp: float
     preconditioner: OperatorLike | None = None
+    #: What was solved, for as long as the gradient for another library needs it.
+    _problems: Sequence[InverseProblem] = ()
 
     def stored(self) -> tuple[object, ...]:
-        return super().stored()[:-1]  # The preconditioner may be large, and may hold an operator that has no pickle.
+        return super().stored()[:-2]  # The preconditioner may be large, and may hold an operator that has no pickle.
 
     def __repr__(self) -> str:
         return f"<Solution: {self._summary()}, damp {self.damp:.3g}>"
@@ -132,7 +136,8 @@ def solve(
         The forward operator: one of kronprec's, a PyLops expression, a SciPy operator, or a dense or sparse matrix.
     b : array_like
         The data: a flat vector, an image, or a batch of either on a trailing axis. A batch shares one damp. An entry
-        that is NaN or masked was not measured, and is left out of the fit.
+        that is NaN or masked was not measured, and is left out of the fit. If it is an array of PyTorch, JAX or CuPy, x
+        is returned in that library and on its device, where a quadratic problem is also iterated on.
     damp : float, optional
         The regularisation parameter. By default it is that of the `preconditioner`, if that is one of kronprec's, and
         otherwise it is chosen from the data, by `rule`.
@@ -224,6 +229,12 @@ def solve(
     pcgls : Preconditioned CGLS alone, with no automatic choices.
     posterior : Error bars for a quadratic problem.
 
+    Notes
+    -----
+    PyTorch and JAX can differentiate the x of a quadratic problem with a given damp, for `b`, `damp`, `weights`,
+    `background`, `reference`, and the PSF or the Kronecker factors of `A`. That takes one more solve. Asking for any
+    other gradient is an error.
+
     Examples
     --------
     >>> from kronprec import gallery
@@ -233,6 +244,9 @@ def solve(
     >>> float(positive.x.min()), problem.error(positive.x) < 0.7 * problem.error(plain.x)
     (0.0, True)
     """
+    if is_for_another_library(locals()):
+        return solved_for_another_library(solve, locals())
+    place = place_of(b)
     background = conformed("background", background, b)
     weights = conformed("weights", weights, b, -2)
     source = None
@@ -270,7 +284,7 @@ def solve(
         raise ValueError("preconditioner is for quadratic problems; with bounds, priors or Poisson noise leave it out.")
     weights = default_weights(P, N.dimsd) if weights is None else as_the_data(weights, source, N.dimsd)
     rule = _read_rule(rule, damp, weights, noise_norm, objective)
-    problems = _problems(N, B, weights, objective)
+    problems = _problems(N, on_host(B) if variables.converts or C else B, weights, objective)
     controls = read_controls(replace(problems[0], B=B), x0, rtol, maxiter, callback)
     references: list[NDArray | None] = [None] * len(problems)
     if reference is not None:
@@ -278,7 +292,7 @@ def solve(
         image = check.finite("reference", reference, real=is_real)
         references = list(np.split(_per_pixel("reference", image, N.dims, len(B)), len(problems)))
     shifted = [each.about(origin) for each, origin in zip(problems, references, strict=True)]
-    shifted = [replace(each, P=P).converted(variables) for each in shifted]
+    shifted = [replace(each, P=P, place=place).converted(variables) for each in shifted]
     controls = replace(controls, method=method, setups=Setups(_SETUPS))
 
     # A plan is for one problem. Each of the others holds its data and its weights, and copies of x.
@@ -290,9 +304,10 @@ def solve(
     search_memory = 0.0
     if damp is None:
         noise_norms = _noise_norms(noise_norm, problems)
-        damp, search_memory = chosen_damp(shifted, rule, noise_norms)
+        searched = [each.on_host("the choice of damp") for each in shifted]
+        damp, search_memory = chosen_damp(searched, rule, noise_norms)
         if noise_norm is not None:
-            damp = corrected_damp(shifted, damp, math.hypot(*noise_norms))
+            damp = corrected_damp(searched, damp, math.hypot(*noise_norms))
 
     results: list[Result] = []
     callback_layout = replace(layout, batch=layout.batch and len(problems) == 1)
@@ -317,7 +332,8 @@ def solve(
     plan = replace(result.plan, memory=int(max(result.plan.memory, search_memory) + other_memory))
     if preconditioner is None:
         preconditioner = for_reuse(built, variables, damp, weights)
-    return Solution(**vars(replace(result, plan=plan)), damp=damp, preconditioner=preconditioner)
+    solved = [each.at(damp) for each in shifted] if place else ()
+    return Solution(**vars(replace(result, plan=plan)), damp=damp, preconditioner=preconditioner, _problems=solved)
 
 
 def _solve_one(
@@ -447,6 +463,7 @@ def _problems(N: Normal, B: NDArray, weights: ArrayLike | None, objective: Objec
     is_uniform = np.ndim(objective.background) == 0
     if objective.quadratic and weights is None and not np.isnan(B).any():
         return [objective.problem(N, B.copy(), None, objective.background if is_uniform else backgrounds)]
+    B = on_host(B)
     W = _per_pixel("weights", check_weights(1.0 if weights is None else weights), N.dimsd, len(B)) * ~np.isnan(B)
     if not flatten(W).any(axis=1).all():
         raise ValueError("b has no measured entry: all are NaN or of weight 0.")

@@ -20,6 +20,7 @@ from kronprec.operators.base import Layout, Precisions, describe
 from kronprec.operators.blur_terms import expand
 from kronprec.operators.boundary import Axis, Boundary, check_boundary
 from kronprec.operators.expansion import Expansion, Structured
+from kronprec.operators.traced import Traceable
 
 # A PSF's centre and its support.
 
@@ -150,7 +151,7 @@ class Blur(Structured):
         return convolution @ extension
 
 
-class BlurOperator(Blur, kind="BlurOperator"):
+class BlurOperator(Blur, Traceable, kind="BlurOperator"):
     r"""Convolution with a point-spread function (PSF), as a linear operator.
 
     .. math:: (K x)_i = \sum_s \mathrm{psf}_s \, x_{i + c - s}
@@ -164,7 +165,8 @@ class BlurOperator(Blur, kind="BlurOperator"):
     Parameters
     ----------
     psf : array_like
-        Real or complex, with as many axes as the image, and of any size. It is used as given, not normalised.
+        Real or complex, with as many axes as the image, and of any size. It is used as given, not normalised. If it
+        requires a gradient in PyTorch, or JAX traces it, the result is an operator for products and for `solve` only.
     image_shape : tuple of int
         The shape of the observed signal, image or volume.
     boundary : {"zero", "periodic", "reflexive", "mirror", "antireflective", "unknown"}, optional
@@ -215,6 +217,7 @@ class BlurOperator(Blur, kind="BlurOperator"):
     array([[3., 1., 2., 6.]])
     """
 
+    _traceable = ("psf", 0)
     psf: NDArray
     complex_valued: bool
     # The PSF's taps that take part, in double precision.
@@ -273,6 +276,12 @@ class BlurOperator(Blur, kind="BlurOperator"):
 
     def _backward(self, Y: NDArray) -> NDArray:
         return fourier.convolved(Y, self.conjugate_transfer.like(Y), self.grid, None, self._folds)
+
+    def product_with(self, psf: NDArray, stack: NDArray, adjoint: bool) -> NDArray:
+        H = fourier.transfer_function(psf[self._box].astype(stack.dtype), self.grid, self._origin)
+        if adjoint:
+            return fourier.convolved(stack, H.conj(), self.grid, None, self._folds)
+        return fourier.convolved(stack, H, self.grid, self._extensions, self.dimsd)
 
     def tosparse(self) -> sp.csr_matrix:
         """Return the blur as a sparse matrix, built from the PSF's entries with no FFT.

@@ -15,7 +15,7 @@ from kronprec._util.device_array import on_device, resident
 from kronprec._util.libraries import derived
 from kronprec._util.scaling import squared
 
-#: A dense array or a SciPy sparse array.
+#: A dense array or a SciPy sparse array. A user's Kronecker sum may also have an operator as a factor.
 Matrix = Any
 #: A Kronecker product, as its matrix for each axis.
 Term = tuple[Matrix, ...]
@@ -61,13 +61,13 @@ def along(A: Matrix, X: NDArray, axis: int) -> NDArray:
     if on_device(X):
         if sp.issparse(A):
             return _sparse_along(A, X, axis)
-        A = resident(A, X)
+        A = resident(A, X) if isinstance(A, np.ndarray) else A
     if A.ndim == 1:
         return X * A.reshape(-1, *[1] * (X.ndim - 1 - axis))
     before = X.shape[:axis]
     size = X.shape[axis]
     after = X.shape[axis + 1 :]
-    if sp.issparse(A):
+    if not (isinstance(A, np.ndarray) or on_device(A)):
         product = A @ np.moveaxis(X, axis, 0).reshape(size, -1)
         return np.moveaxis(product.reshape(A.shape[0], *before, *after), 0, axis)
     product = A @ X.reshape(math.prod(before), size, math.prod(after)) if after else X.reshape(-1, size) @ A.T

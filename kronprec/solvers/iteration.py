@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._util.device_array import on_host
 from kronprec.operators.base import flatten
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended
@@ -101,7 +102,6 @@ def iterate(
 
 def peaks(problem: InverseProblem) -> NDArray:
     """Return the factor that scales each right-hand side's largest entry to 1, so that no square overflows."""
-    top = (
-        np.abs(flatten(problem.B if problem.normal_rhs is None else problem.normal_rhs)).max(axis=1).astype(np.float64)
-    )
+    rows = flatten(problem.B if problem.normal_rhs is None else problem.normal_rhs)
+    top = on_host(np.abs(rows).max(axis=1)).astype(np.float64)
     return np.where(top > 0, top, 1.0)

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util import checks as check
+from kronprec._util.device_array import on_host, place_of, placed
+from kronprec._util.libraries import Place
 from kronprec._util.threads import norm
 from kronprec.operators.base import Operator
 from kronprec.solvers.stopping import ImageTolerance, variation
@@ -148,11 +150,28 @@ class InverseProblem:
     #: What its unknowns are to be multiplied by, if its columns have been equilibrated.
     column_scales: NDArray | None = None
     face: Face | None = None
+    #: Where PCGLS is to iterate, if not in NumPy. B may be there already, and x is returned where B is.
+    place: Place | None = None
+
+    def in_place(self) -> "InverseProblem":
+        """Return it with its right-hand sides in its place."""
+        if self.place is None:
+            return self
+        normal_rhs = None if self.normal_rhs is None else placed(self.normal_rhs, self.place)
+        return replace(self, B=placed(self.B, self.place), normal_rhs=normal_rhs)
+
+    def on_host(self, why: str = "") -> "InverseProblem":
+        """Return it as one to solve in NumPy, and note for the plan what needed that."""
+        if self.place is None:
+            return self
+        if why:
+            self.place.copied.add(why)
+        return replace(self, B=on_host(self.B), normal_rhs=on_host(self.normal_rhs), place=None)
 
     def with_normal_rhs(self, normal_rhs: NDArray) -> "InverseProblem":
         """Return the problem of solving the normal equations with this right-hand side."""
         zeros = np.broadcast_to(np.zeros((), normal_rhs.dtype), (len(normal_rhs), *self.N.dimsd))
-        return replace(self, B=zeros, normal_rhs=normal_rhs)
+        return replace(self, B=placed(zeros, place_of(normal_rhs)), normal_rhs=normal_rhs)
 
     def converted(self, variables: ChangeOfVariables) -> "InverseProblem":
         """Return it in the variables that it is solved in."""
@@ -178,7 +197,7 @@ class InverseProblem:
         if self.normal_rhs is not None:
             return norm(x) or math.ulp(1)
         if self.variables and self.variables.covariance:
-            return variation(self.variables.solution(x.reshape(1, *self.N.dims))) / self.variables.covariance.norm
+            return variation(self.variables.solution(on_host(x).reshape(1, *self.N.dims))) / self.variables.covariance.norm
         return variation(x)
 
     def part(self, rows: slice) -> "InverseProblem":
