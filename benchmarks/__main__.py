@@ -11,6 +11,7 @@ GROUPS = {
     "other_problems": ("compositions", "operators", "inexact", "gridded", "square", "matrices", "error_bars"),
     "constraints": ("priors", "splitting", "positive"),
     "restoring": ("parameters", "curve", "speed", "quality", "captures", "estimation", "tiles", "lapse"),
+    "arrays": ("gpu", "backward"),
 }
 FOOTER = """\
 'paper' runs the paper's five experiments, which need no extra. 'all' runs every benchmark, which takes hours.

@@ -12,12 +12,13 @@ from kronprec._util.libraries import is_torch
 
 #: Arrays of one of the two libraries.
 Arrays = Sequence[Any]
+Forward = Callable[[Arrays], Arrays]
 #: Given the parameters, the outputs, and the loss's gradient g for the first output x, so that ``δloss = Re⟨g, δx⟩``,
 #: it returns a real function of the parameters that has the same gradient as the loss.
 Surrogate = Callable[[Arrays, Arrays, Any], Callable[[Arrays], Any]]
 
 
-def with_gradient(forward: Callable[[Arrays], Arrays], surrogate: Surrogate, parameters: Arrays) -> Arrays:
+def with_gradient(forward: Forward, surrogate: Surrogate, parameters: Arrays) -> Arrays:
     """Return ``forward(parameters)``, whose first output can be differentiated once, in reverse mode."""
     if is_torch(parameters[0]):
         return _torch_function().apply(forward, surrogate, *parameters)
@@ -43,7 +44,7 @@ def _torch_function() -> Any:
 
     class Implicit(torch.autograd.Function):  # type: ignore[name-defined]
         @staticmethod
-        def forward(context: Any, forward: Callable[[Arrays], Arrays], surrogate: Surrogate, *parameters: Any) -> Arrays:
+        def forward(context: Any, forward: Forward, surrogate: Surrogate, *parameters: Any) -> Arrays:
             outputs = [each.clone() for each in forward([each.detach() for each in parameters])]  # No views.
             context.surrogate = surrogate
             context.count = len(parameters)
@@ -67,7 +68,7 @@ def _torch_function() -> Any:
     return Implicit
 
 
-def on_host_later(function: Callable[[list[NDArray]], Sequence[NDArray]], arrays: Arrays, like: Sequence[Any]) -> Arrays:
+def on_host_later(function: Callable[[list[NDArray]], Sequence[NDArray]], arrays: Arrays, like: Arrays) -> Arrays:
     """Have JAX call a NumPy function once these traced arrays have values. Its results have the types of `like`."""
     jax = sys.modules["jax"]
     results = [jax.ShapeDtypeStruct(each.shape, jax.dtypes.canonicalize_dtype(each.dtype)) for each in like]

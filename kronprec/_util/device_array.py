@@ -119,6 +119,8 @@ class DeviceArray(NDArrayOperatorsMixin):
             lines, axis, positions, shape = self._picked(index)
             return np.take(lines, positions, axis).reshape(shape)  # type: ignore[call-overload]
         forwards, reversed_axes = self._forwards(index)
+        if self._is_whole(forwards) and not reversed_axes:
+            return self
         view = self._view(lambda value: value[forwards], lambda new: self.place.assigned(self.value, forwards, new))
         return view._flipped(reversed_axes) if reversed_axes else view  # noqa: SLF001
 
@@ -129,11 +131,16 @@ class DeviceArray(NDArrayOperatorsMixin):
             new = self.place.xp.broadcast_to(self._operand(values, self.dtype), shape)
             new = self.place.xp.reshape(new, (*lines.shape[:axis], len(positions), *lines.shape[axis + 1 :]))
             lines.value = _scattered(lines, axis, positions, new)
-        elif isinstance(values, _NUMBERS):
-            self.value = self.place.assigned(self.value, self._forwards(index)[0], values)
-        else:
-            view = self[key]
-            view.value = self.place.xp.broadcast_to(self._operand(values, self.dtype), view.shape)
+            return
+        forwards, reversed_axes = self._forwards(index)
+        if not isinstance(values, _NUMBERS):
+            values = self._operand(values, self.dtype)
+            if reversed_axes:
+                values = self.place.xp.flip(self.place.xp.broadcast_to(values, self[key].shape), axis=reversed_axes)
+        self.value = self.place.assigned(self.value, forwards, values)
+
+    def _is_whole(self, forwards: tuple[Any, ...]) -> bool:
+        return forwards == tuple(slice(0, size, 1) for size in self.shape)
 
     def _for_each_axis(self, key: Any) -> list[Any]:
         index = list(key) if isinstance(key, tuple) else [key]
@@ -263,12 +270,14 @@ class DeviceArray(NDArrayOperatorsMixin):
             value = function(*(self._operand(each, dtype) for each in inputs))
         if out is None:
             return self._new(value)
-        out.value = self._new(value).astype(out.dtype, copy=False).value
+        out.value = self._operand(self._new(value), out.dtype)
         return out
 
     def _operand(self, array: Any, dtype: np.dtype) -> Any:
         """Return an array of the host or of the device as the library's own, in this type."""
-        return placed(array, self.place).astype(dtype, copy=False).value
+        if not isinstance(array, DeviceArray):
+            array = self._new(self.place.operand(_as_numpy(array)))
+        return array.value if array.dtype == dtype else array.astype(dtype, copy=False).value
 
     def _promoted(self, inputs: Sequence[Any], dtype: np.dtype) -> list[Any]:
         """Return the operands of elementwise arithmetic whose result has this type, with as few copies as possible.
@@ -291,7 +300,7 @@ def _scattered(lines: DeviceArray, axis: int, positions: NDArray, new: Any) -> A
     """Return the array's value with `new` at these distinct positions along an axis."""
     place = lines.place
     try:
-        return place.assigned(lines.value, (*[_ALL] * axis, place.put(positions), ...), new)
+        return place.assigned(lines.value, (*[_ALL] * axis, place.operand(positions), ...), new)
     except IndexError:  # The standard itself has only the gather.
         sources = np.arange(lines.shape[axis])
         sources[positions] = lines.shape[axis] + np.arange(len(positions))
@@ -312,7 +321,6 @@ _STANDARD_NAMES: dict[np.ufunc, str] = {
     np.isinf: "isinf",
     np.isnan: "isnan",
     np.sqrt: "sqrt",
-    np.vecdot: "vecdot",
 }
 
 
@@ -336,7 +344,8 @@ def _moveaxis(place: Place, X: DeviceArray, source: Any, destination: Any) -> De
 
 
 def _take(place: Place, X: DeviceArray, positions: Any, axis: int) -> DeviceArray:
-    return DeviceArray(place.xp.take(X.value, placed(positions, place).value, axis=axis), place)
+    positions = positions.value if on_device(positions) else place.operand(positions)
+    return DeviceArray(place.taken(X.value, positions, axis), place)
 
 
 def _where(place: Place, condition: DeviceArray, number: float, X: DeviceArray) -> DeviceArray:
@@ -384,9 +393,13 @@ def placed(X: Any, place: Place | None) -> Any:
         return on_host(X)
     if isinstance(X, DeviceArray):
         return X
+    return DeviceArray(place.put(_as_numpy(X)), place)
+
+
+def _as_numpy(X: object) -> NDArray:
     if not isinstance(X, (np.ndarray, np.generic, *_NUMBERS)):
         raise NeedsHost(f"a product with a {type(X).__name__}")
-    return DeviceArray(place.put(np.asarray(X)), place)
+    return np.asarray(X)
 
 
 def on_host(X: Any, name: str = "x") -> Any:

@@ -21,6 +21,10 @@ T = TypeVar("T")
 _NOT_FOREIGN = (np.ndarray, np.generic, float, int, NoneType)
 #: The type that stands in for one that a device lacks, as JAX lacks these by default.
 _NARROWER = {"float64": "float32", "complex128": "complex64", "int64": "int32"}
+#: An operand of up to this many bytes is recognised by its contents, which is quicker than a copy to a device.
+_SMALL_BYTES = 2**17
+#: A call keeps at most so many of those. A batch's step lengths are new in every step.
+_MOST_SMALL = 256
 #: What has been derived from a constant, by the constant's identity. An entry goes when its constant does.
 _DERIVED: dict[int, dict[Hashable, Any]] = {}
 
@@ -88,7 +92,7 @@ def to_numpy(name: str, value: Any) -> NDArray:
 
 
 def derived(constant: object, key: Hashable, build: Callable[[], T]) -> T:
-    """Return what `build` makes of an object that never changes. It is kept as long as that lives, and never pickled."""
+    """Return what `build` makes of an object that never changes. It lives as long as that, and is never pickled."""
     identity = id(constant)
     if identity not in _DERIVED:
         weakref.finalize(constant, _DERIVED.pop, identity, None)
@@ -114,6 +118,9 @@ class Place:
         self.key = (self.library, str(self.device), bool(self._jax and self._jax.config.jax_enable_x64))
         self._types, self._numpy_types = derived(self.xp, self.key, self._type_tables)
         self._borrowed: dict[int, tuple[NDArray, Any]] = {}
+        self._small: dict[Hashable, Any] = {}
+        #: The count of copies from the host.
+        self.copies = 0
         #: What has been copied to the host and back, because it needs NumPy.
         self.copied: set[str] = set()
         #: Whether a solver has iterated here.
@@ -138,7 +145,7 @@ class Place:
         return self._types[dtype]
 
     def numpy_type(self, array: Any) -> np.dtype | None:
-        """Return the type of one of the library's arrays, or None if the standard lacks it, as it does half precision."""
+        """Return the type of one of the library's arrays, or None if the standard lacks it, like half precision."""
         return self._numpy_types.get(array.dtype)
 
     def put(self, array: NDArray) -> Any:
@@ -150,7 +157,20 @@ class Place:
         own = np.require(array, requirements="CW")  # PyTorch takes no negative strides, and nothing read-only.
         if own.size and min(own.strides, default=0) < 0:
             own = own.copy()
+        self.copies += 1
         return self.xp.asarray(own, dtype=self.own_type(array.dtype), device=self.device, copy=True)
+
+    def operand(self, array: NDArray) -> Any:
+        """Return it on the device, to be read only. A small one that recurs, such as an index, is copied once."""
+        if array.nbytes > _SMALL_BYTES or self._jax:
+            return self.put(array)
+        key = (array.shape, array.dtype, array.tobytes())
+        found = self._small.get(key)
+        if found is None:
+            found = self.put(array)
+            if len(self._small) < _MOST_SMALL:
+                self._small[key] = found
+        return found
 
     def constant(self, array: NDArray) -> Any:
         """Return an array that never changes, or a view of one, on the device. It is copied there once."""
@@ -178,6 +198,10 @@ class Place:
     def matmul(self, A: Any, B: Any) -> Any:
         """Return ``A @ B``. On a GPU, JAX would by default keep only three digits in single precision."""
         return self.xp.matmul(A, B, precision="highest") if self._jax else A @ B
+
+    def taken(self, array: Any, positions: Any, axis: int) -> Any:
+        """Return the entries at these positions along an axis. None is negative, which spares PyTorch two passes."""
+        return array.index_select(axis, positions) if self._torch else self.xp.take(array, positions, axis=axis)
 
     def assigned(self, array: Any, index: tuple[Any, ...], values: Any) -> Any:
         """Return the array after ``array[index] = values``, which is done in place if the library allows."""

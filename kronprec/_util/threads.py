@@ -136,7 +136,8 @@ def add(total: NDArray, part: NDArray, factor: float = 1.0) -> None:
 def inners(X: NDArray, Y: NDArray) -> NDArray:
     """Return the real inner product of each pair of rows. BLAS's would leave its threads spinning on the cores."""
     if on_device(X):
-        return on_host(np.vecdot(X, Y)).real.astype(np.float64)
+        sums = X.ravel().conj() @ Y.ravel() if len(X) == 1 else (X.conj() * Y).sum(axis=1)
+        return on_host(sums).real.astype(np.float64).reshape(len(X))
     if X.shape[1] <= _SHORT:
         return np.vecdot(X, Y).real.astype(np.float64, copy=False)
     count, rest = divmod(X.shape[1], _SHORT)
@@ -172,7 +173,7 @@ def thin_product(A: NDArray, B: NDArray) -> NDArray:
     large = math.prod(sizes) // min(sizes)
     if 2 * large < THREADED_SIZE or on_device(A) or on_device(B):
         return A @ B
-    if (workers(2 * large) == 1 and not _state.is_sharing):
+    if workers(2 * large) == 1 and not _state.is_sharing:
         return A @ B
     if sizes[2] == min(sizes):
         return thin_product(B.T, A.T).T

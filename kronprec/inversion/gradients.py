@@ -74,7 +74,8 @@ class ImplicitSolve:
 
     def solution(self) -> "Solution":
         x, iterations, converged, damp = with_gradient(self._forward, self._surrogate, self._parameters)
-        assert self._solution and self._solution.plan
+        assert self._solution
+        assert self._solution.plan
         if not self._is_traced:
             return replace(self._solution, x=x)
         why = "JAX is tracing the solve, which will copy its arguments to the host and run there"

@@ -147,7 +147,7 @@ def _best_constants(problem: InverseProblem) -> tuple[NDArray | float, NDArray]:
     is_measured = norm(response) > _LEAST_CONSTANT_GAIN * N.norm * math.sqrt(N.K.shape[1]) and weighted.any()
     if not is_measured:
         return response.reshape(N.dimsd), np.zeros(len(B))
-    return response.reshape(N.dimsd), on_host(np.vecdot(weighted, B)) / np.vecdot(weighted, response)
+    return response.reshape(N.dimsd), np.vecdot(weighted, on_host(B)) / np.vecdot(weighted, response)
 
 
 def _data_norms(problem: InverseProblem, adjoint: bool) -> NDArray:

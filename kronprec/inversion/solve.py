@@ -94,7 +94,8 @@ class Solution(Result, kind="Solution"):
         return super().stored()[:-2]  # The preconditioner may be large, and may hold an operator that has no pickle.
 
     def __repr__(self) -> str:
-        return f"<Solution: {self._summary()}, damp {self.damp:.3g}>"
+        damp = "" if self.reason == "traced" else f", damp {self.damp:.3g}"
+        return f"<Solution: {self._summary()}{damp}>"
 
 
 def solve(

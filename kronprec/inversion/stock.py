@@ -156,7 +156,7 @@ class PreconditionedSystem(Operator, kind="preconditioned system"):
         """Return ``[Kx; damp·Lx]``. Each part is copied only once, as it may be a view of an FFT's grid."""
         penalty = self.L.forward(X.reshape(len(X), *self.L.dims))
         size = self._K.shape[0]
-        out = np.empty((len(X), self.shape[0]), np.result_type(blurred, penalty))
+        out = np.empty((len(X), self.shape[0]), np.result_type(blurred.dtype, penalty.dtype), like=X)
         out[:, :size].reshape(blurred.shape)[...] = blurred
         np.multiply(penalty, self._damp, out=out[:, size:])
         return out

@@ -22,11 +22,13 @@ From ``r = b − Kx`` and ``s = Kᴴr − damp²LᴴLx``, `Pcgls.step` does
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._util.cuda_graphs import replayed
 from kronprec._util.device_array import anywhere, place_of, placed
 from kronprec._util.precision import RESOLUTION
 from kronprec._util.threads import inners, norm
@@ -299,7 +301,7 @@ class Pcgls:
             return self._on_face(flatten(Z if S.dtype.kind == "c" else Z.real))
         if P.traits.mixed_precision:
             stack = in_precision(stack, np.dtype(np.float32))
-        Z = anywhere(P.precondition, stack, "the preconditioner")
+        Z = anywhere(partial(replayed, P, P.precondition), stack, "the preconditioner")
         return self._on_face(flatten(Z.astype(S.dtype, order="C", copy=False)))
 
 

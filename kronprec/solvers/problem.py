@@ -197,7 +197,8 @@ class InverseProblem:
         if self.normal_rhs is not None:
             return norm(x) or math.ulp(1)
         if self.variables and self.variables.covariance:
-            return variation(self.variables.solution(on_host(x).reshape(1, *self.N.dims))) / self.variables.covariance.norm
+            pixels = self.variables.solution(on_host(x).reshape(1, *self.N.dims))
+            return variation(pixels) / self.variables.covariance.norm
         return variation(x)
 
     def part(self, rows: slice) -> "InverseProblem":
