@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 import kronprec as kp
-from benchmarks.arrays.plain_cg import DEVICE, NormalEquations, Replayed, iterates, wait
-from benchmarks.harness import Row, Run, column
+from benchmarks.arrays.plain_cg import DEVICE, NormalEquations, Replayed, wait
+from benchmarks.harness import Row, Run, column, timed
 from kronprec import gallery, plots
 
 DAMPS = (1e-2, 1e-3)
-#: Plain CG in one precision is given up after this many steps.
+#: A preconditioner that is built beforehand is chosen for this many right-hand sides.
+MANY = 100
+#: Plain CG is given up after this many steps.
 MOST_STEPS = 12_000
 
 
@@ -35,7 +37,7 @@ def main(run: Run) -> None:
     hardware = torch.cuda.get_device_name() if DEVICE == "cuda" else "the CPU"
     run.table(f"Milliseconds on {hardware}, with PyTorch {torch.__version__}", rows)
     if run.can_draw:
-        lines = {title: (range(len(rows)), column(rows, title)) for title in ("speed-up", "with set-up")}
+        lines = {title: (range(len(rows)), column(rows, title)) for title in ("pcgls's speed-up", "solve's speed-up")}
         run.draw(plots.curves(lines, xlabel="row of the table", ylabel="plain CG's time over ours"))
 
 
@@ -52,49 +54,43 @@ def data(psf: np.ndarray, shape: tuple[int, ...], boundary: str) -> Tensor:
 
 
 def _race(run: Run, psf: np.ndarray, b: Tensor, boundary: str, damp: float) -> Row:
+    """Race `pcgls` with a preconditioner at hand, and `solve` from the PSF on. Each has its own error to be matched."""
     shape = tuple(b.shape)
-
-    def set_up() -> tuple[kp.BlurOperator, kp.Preconditioner]:
-        K = kp.BlurOperator(psf, shape, boundary)
-        return K, kp.preconditioner(K, damp)
 
     def equations(dtype: torch.dtype) -> NormalEquations:
         return NormalEquations(torch.tensor(psf, dtype=dtype, device=DEVICE), shape, boundary, damp)
 
-    def from_scratch() -> None:
-        K, P = set_up()
-        kp.pcgls(K, b, P)
-
-    K, P = set_up()
-    ours = kp.pcgls(K, b, P)
-    exact = kp.pcgls(K, b, P, rtol=1e-12).x
-    _check_solves(equations(torch.float64), b, exact)
-    error = _distance(ours.x, exact)
-    calls: dict[str, Callable[[], object]] = {
-        "ours": partial(kp.pcgls, K, b, P),
-        "ours with set-up": from_scratch,
+    K = kp.BlurOperator(psf, shape, boundary)
+    set_up, P = timed(kp.preconditioner, K, damp, n_rhs=MANY)
+    exact = kp.pcgls(K, b, P, rtol=1e-13).x
+    double = equations(torch.float64)
+    _check_solves(double, b, exact)
+    ours = {
+        "pcgls": partial(kp.pcgls, K, b, P),
         "solve": lambda: kp.solve(kp.BlurOperator(psf, shape, boundary), b, damp),
     }
+    results = {label: call() for label, call in ours.items()}
+    errors = {label: _distance(result.x, exact) for label, result in results.items()}
+
     # The rival takes the faster precision, and is told the fewest steps that reach our error.
-    for dtype in torch.float32, torch.float64:
-        steps = _steps_to(equations(dtype), b.to(dtype), exact, error)
-        if steps:
-            calls["CG"] = partial(Replayed(equations(dtype)).solve, b.to(dtype), steps)
-            calls["CG's set-up"] = partial(equations, dtype)
-            break
-    seconds = run.best_times({label: partial(_waited_for, call) for label, call in calls.items()}, rounds=5, budget=2)
-    rival = seconds.get("CG", np.inf)
-    with_set_up = min(seconds["ours with set-up"], seconds["solve"])
-    return {
-        "preconditioner": ours.plan.preconditioner.removesuffix("Preconditioner"),
-        "error": error,
-        "steps": ours.iterations,
-        "CG's steps": f"{steps or 'too many'}, {dtype}".replace("torch.", ""),
-        **{label: 1000 * seconds[label] for label in ("ours", "ours with set-up", "solve")},
-        "CG": 1000 * rival,
-        "speed-up": rival / seconds["ours"],
-        "with set-up": (rival + seconds.get("CG's set-up", 0)) / with_set_up,
-    }
+    rivals = {}
+    for name, N in ("mixed", equations(torch.float32)), ("double", double):
+        rival = Replayed(N, double)
+        for label, steps in _steps_to(rival, b, exact, errors).items():
+            rivals[label, name, steps] = partial(rival.solve, b, steps)
+    calls = ours | rivals | {"CG's set-up": lambda: (equations(torch.float32), equations(torch.float64))}
+    seconds = run.best_times({label: partial(_waited_for, call) for label, call in calls.items()}, rounds=5, budget=1.5)
+
+    row: Row = {"set-up, once": 1000 * set_up}
+    for label, result in results.items():
+        fastest = min((each for each in rivals if each[0] == label), key=seconds.__getitem__)
+        rival_seconds = seconds[fastest] + (seconds["CG's set-up"] if label == "solve" else 0)
+        name = result.plan.preconditioner.removesuffix("Preconditioner")
+        row[f"{label}: steps"] = f"{result.iterations} ({name}) to {errors[label]:.0e}; CG {fastest[2]} ({fastest[1]})"
+        row[label] = 1000 * seconds[label]
+        row[f"CG beside {label}"] = 1000 * rival_seconds
+        row[f"{label}'s speed-up"] = rival_seconds / seconds[label]
+    return row
 
 
 def _waited_for(call: Callable[[], object]) -> None:
@@ -113,17 +109,12 @@ def _check_solves(N: NormalEquations, b: Tensor, x: Tensor) -> None:
     assert _distance(N.times(padded), N.rhs(b)) < 1e-10
 
 
-def _steps_to(N: NormalEquations, b: Tensor, exact: Tensor, error: float) -> int | None:
-    """Return the steps to this error, or None if the precision stops CG short of it."""
-    least = np.inf
-    least_at = 0
-    for step, x in enumerate(itertools.islice(iterates(N, b), MOST_STEPS), start=1):
-        now = _distance(x, exact)
-        if now <= error:
-            return step
-        if now < 0.99 * least:
-            least = now
-            least_at = step
-        if step > 1.5 * least_at + 50:
+def _steps_to(rival: Replayed, b: Tensor, exact: Tensor, errors: dict[str, float]) -> dict[str, int]:
+    """Return the steps to each of these errors that is reached."""
+    steps: dict[str, int] = {}
+    for step, _ in enumerate(itertools.islice(rival.run(b), MOST_STEPS), start=1):
+        now = _distance(rival.solution(), exact)
+        steps = {label: step for label, error in errors.items() if now <= error} | steps
+        if len(steps) == len(errors):
             break
-    return None
+    return steps

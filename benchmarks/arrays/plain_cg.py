@@ -1,5 +1,6 @@
 """The rival: plain CG on the normal equations, by PyTorch's FFTs, with no test that would wait for the device."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+#: Single precision reaches any accuracy if the residual is found in double after every so many steps.
+REPLACE_EVERY = 50
 
 
 def wait() -> None:
@@ -74,10 +77,14 @@ def iterates(N: NormalEquations, b: Tensor) -> Iterator[Tensor]:
 
 
 class Replayed:
-    """The same steps in place. On a GPU one step is recorded as a CUDA graph, which takes Python out of the loop."""
+    """The same steps, in place and in the precision of N, with the residual replaced now and then by that of `exact`.
 
-    def __init__(self, N: NormalEquations) -> None:
+    On a GPU one step is recorded as a CUDA graph, which takes Python out of the loop.
+    """
+
+    def __init__(self, N: NormalEquations, exact: NormalEquations) -> None:
         self.N = N
+        self.exact = exact
         self.x, self.r, self.d = (torch.ones_like(N.observed) for _ in range(3))
         self.gamma = dot(self.r, self.r)
         self.step = self._step
@@ -97,11 +104,25 @@ class Replayed:
         torch.addcmul(self.r, gamma / self.gamma, self.d, out=self.d)
         self.gamma.copy_(gamma)
 
+    def run(self, b: Tensor) -> Iterator[None]:
+        """Yield after each step."""
+        rhs = self.exact.rhs(b)
+        self.earlier = torch.zeros_like(rhs)
+        self.r.copy_(rhs)
+        self.d.copy_(rhs)
+        while True:
+            self.x.zero_()
+            self.gamma.copy_(dot(self.r, self.r))
+            for _ in range(REPLACE_EVERY):
+                self.step()
+                yield
+            self.earlier += self.x
+            self.r.copy_(rhs - self.exact.times(self.earlier))
+
+    def solution(self) -> Tensor:
+        return self.N.cropped(self.earlier + self.x)
+
     def solve(self, b: Tensor, steps: int) -> Tensor:
-        self.x.zero_()
-        self.r.copy_(self.N.rhs(b))
-        self.d.copy_(self.r)
-        self.gamma.copy_(dot(self.r, self.r))
-        for _ in range(steps):
-            self.step()
-        return self.N.cropped(self.x)
+        for _ in itertools.islice(self.run(b), steps):
+            pass
+        return self.solution()

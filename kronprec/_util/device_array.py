@@ -418,11 +418,21 @@ def unwrapped(X: Any) -> Any:
     return X.value if isinstance(X, DeviceArray) else X
 
 
-def resident(constant: NDArray, X: Any) -> NDArray:
-    """Return an array that never changes, in the place where X is. It is copied to a device only once."""
+def resident(constant: NDArray, X: Any, dtype: np.dtype | None = None) -> NDArray:
+    """Return an array that never changes, where X is. It is copied to a device, and cast to `dtype`, only once."""
     if type(X) is not DeviceArray or type(constant) is DeviceArray:
         return constant
-    return wrapped(X.place.constant(constant), X.place)
+    return wrapped(X.place.constant(constant, dtype or constant.dtype), X.place)
+
+
+def device_inners(X: Any, Y: Any) -> NDArray:
+    """Return the real inner product of each pair of rows, on the host. An iteration waits for these, so they are lean."""
+    if len(X) > 1 or X.dtype.kind == "c":
+        return on_host((X.conj() * Y).real.sum(axis=1)).astype(np.float64)
+    dtype = np.promote_types(X.dtype, Y.dtype)
+    x = X.astype(dtype, copy=False).value[0, ...]
+    y = x if Y is X else Y.astype(dtype, copy=False).value[0, ...]
+    return np.array([complex(X.place.matmul(x, y)).real])
 
 
 def anywhere(function: Callable[[NDArray], NDArray], X: Any, what: str) -> NDArray:

@@ -43,16 +43,18 @@ def zero_pad(X: NDArray, axis: int, length: int, start: int = 0) -> NDArray:
     stop = start + shape[axis]
     shape[axis] = length
     padded = np.empty(shape, X.dtype, like=X)
-    line = padded.swapaxes(0, axis)
-    line[:start] = 0
-    line[start:stop] = X.swapaxes(0, axis)
-    line[stop:] = 0
+    before = (slice(None),) * (axis % X.ndim)
+    if start:
+        padded[*before, :start] = 0
+    padded[*before, start:stop] = X
+    if stop < length:
+        padded[*before, stop:] = 0
     return padded
 
 
 def window(X: NDArray, axis: int, size: int, start: int = 0) -> NDArray:
     """Return a view of `size` entries along `axis`: the adjoint of `zero_pad`."""
-    return X.swapaxes(0, axis)[start : start + size].swapaxes(0, axis)
+    return X[*(slice(None),) * (axis % X.ndim), start : start + size]
 
 
 def fast_length(size: int, *, last: bool) -> int:

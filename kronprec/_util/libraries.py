@@ -172,16 +172,18 @@ class Place:
                 self._small[key] = found
         return found
 
-    def constant(self, array: NDArray) -> Any:
-        """Return an array that never changes, or a view of one, on the device. It is copied there once."""
+    def constant(self, array: NDArray, dtype: np.dtype) -> Any:
+        """Return an array that never changes, or a view of one, in this type. It is copied to the device once."""
         owner = array.base if isinstance(array.base, np.ndarray) else array
         view = (array.ctypes.data, array.shape, array.strides, array.dtype)
 
         def put() -> Any:
             with self._outside_transformations():
-                return self.put(array)
+                whole = _DERIVED[id(owner)].get((self.key, view, array.dtype))
+                whole = self.put(array) if whole is None else whole
+                return self.xp.astype(whole, self.own_type(dtype), copy=False)
 
-        return derived(owner, (self.key, view), put)
+        return derived(owner, (self.key, view, dtype), put)
 
     def borrowed(self, array: NDArray) -> Any:
         """Return a user's array on the device. The user may change it, so the copy serves this call only."""

@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._util.device_array import on_device, on_host
+from kronprec._util.device_array import device_inners, on_device
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -136,8 +136,7 @@ def add(total: NDArray, part: NDArray, factor: float = 1.0) -> None:
 def inners(X: NDArray, Y: NDArray) -> NDArray:
     """Return the real inner product of each pair of rows. BLAS's would leave its threads spinning on the cores."""
     if on_device(X):
-        sums = X.ravel().conj() @ Y.ravel() if len(X) == 1 else (X.conj() * Y).sum(axis=1)
-        return on_host(sums).real.astype(np.float64).reshape(len(X))
+        return device_inners(X, Y)
     if X.shape[1] <= _SHORT:
         return np.vecdot(X, Y).real.astype(np.float64, copy=False)
     count, rest = divmod(X.shape[1], _SHORT)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
@@ -95,8 +95,13 @@ def by_parts(product: Callable[[NDArray], NDArray], stack: NDArray) -> NDArray:
 
 def in_precision(array: NDArray, dtype: np.dtype) -> NDArray:
     """Return a real or complex array in the precision of this type."""
+    return array.astype(_type_in_precision(array.dtype, dtype), copy=False)
+
+
+@cache
+def _type_in_precision(given: np.dtype, dtype: np.dtype) -> np.dtype:
     precision = np.finfo(dtype).dtype
-    return array.astype(np.result_type(precision, np.complex64) if array.dtype.kind == "c" else precision, copy=False)
+    return np.result_type(precision, np.complex64) if given.kind == "c" else precision
 
 
 class Precisions(dict[np.dtype, NDArray]):
@@ -111,8 +116,9 @@ class Precisions(dict[np.dtype, NDArray]):
 
     def like(self, X: NDArray) -> NDArray:
         """Return it in the precision of X, and where X is."""
-        array = self[X.dtype]
-        return array if type(X) is np.ndarray else resident(array, X)
+        if on_device(X):
+            return resident(self.array, X, _type_in_precision(self.array.dtype, X.dtype))
+        return self[X.dtype]
 
     @cached_property
     def roots(self) -> "Precisions":

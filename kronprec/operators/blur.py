@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec._util import checks as check
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
-from kronprec._util.device_array import unwrapped, wrapped
+from kronprec._util.device_array import on_device, unwrapped, wrapped
 from kronprec._util.fourier import zero_pad
 from kronprec._util.libraries import is_foreign
 from kronprec._util.memory import check_room
@@ -275,7 +275,9 @@ class BlurOperator(Blur, Traceable, kind="BlurOperator"):
         return fourier.convolved(X, self.transfer.like(X), self.grid, self._extensions, self.dimsd)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return fourier.convolved(Y, self.conjugate_transfer.like(Y), self.grid, None, self._folds)
+        # A device takes the conjugate sooner than it is sent one.
+        H = self.transfer.like(Y).conj() if on_device(Y) else self.conjugate_transfer.like(Y)
+        return fourier.convolved(Y, H, self.grid, None, self._folds)
 
     def product_with(self, psf: NDArray, stack: NDArray, adjoint: bool) -> NDArray:
         H = fourier.transfer_function(psf[self._box].astype(stack.dtype), self.grid, self._origin)
