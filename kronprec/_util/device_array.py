@@ -422,7 +422,7 @@ def resident(constant: NDArray, X: Any, dtype: np.dtype | None = None) -> NDArra
     """Return an array that never changes, where X is. It is copied to a device, and cast to `dtype`, only once."""
     if type(X) is not DeviceArray or type(constant) is DeviceArray:
         return constant
-    return wrapped(X.place.constant(constant, dtype or constant.dtype), X.place)
+    return wrapped(X.place.constant(np.asarray(constant), dtype or constant.dtype), X.place)
 
 
 def device_inners(X: Any, Y: Any) -> NDArray:

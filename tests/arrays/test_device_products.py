@@ -89,6 +89,9 @@ OPERATORS = {
     "patches": lambda: patched_preconditioner(Normal.read(blur("mirror", shape=(30, 41)), DAMP, "gradient")),
     "columns": lambda: column_preconditioner(Normal.read(blur("zero", noise(3, 4, 2), (5, 9, 8)), 0.3, "identity")),
     "border": whittaker,
+    "holes": lambda: kp.preconditioner(
+        blur(shape=(40, 52)), DAMP, weights=np.pad(np.zeros((20, 22)), ((9, 11), (14, 16)), constant_values=2)
+    ),
     "stock system": lambda: kp.preconditioned_system(blur(), noise(*SHAPE), kp.TSVDPreconditioner(blur(), 0, DAMP))[0],
 }
 
