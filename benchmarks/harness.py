@@ -43,6 +43,7 @@ EXTRAS = {
     "skimage": "bench",
     "threadpoolctl": "bench",
     "tifffile": "bench",
+    "torch": "torch",
     "zarr": "bench",
 }
 #: A report records the versions of those that are installed.
@@ -56,6 +57,7 @@ REPORTED_PACKAGES = (
     "dask",
     "finufft",
     "astra-toolbox",
+    "torch",
 )
 #: A call that takes fewer seconds than this is timed twice in a row. That costs time, and removes the disturbance by
 #: the previous call's BLAS threads, which spin for a while after it returns.

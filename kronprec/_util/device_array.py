@@ -426,7 +426,7 @@ def resident(constant: NDArray, X: Any, dtype: np.dtype | None = None) -> NDArra
 
 
 def device_inners(X: Any, Y: Any) -> NDArray:
-    """Return the real inner product of each pair of rows, on the host. An iteration waits for these, so they are lean."""
+    """Return the real inner product of each pair of rows, on the host. An iteration waits for these."""
     if len(X) > 1 or X.dtype.kind == "c":
         return on_host((X.conj() * Y).real.sum(axis=1)).astype(np.float64)
     dtype = np.promote_types(X.dtype, Y.dtype)

@@ -12,6 +12,7 @@ from kronprec._util.threads import norm
 from kronprec.inversion import qr_fallback
 from kronprec.inversion.acceptance import AcceptanceTest
 from kronprec.inversion.devices import needs_host
+from kronprec.inversion.kriging import kriged
 from kronprec.inversion.plan import METHODS, make_plan, operator_memory
 from kronprec.inversion.restarts import run_pcgls
 from kronprec.operators.base import by_parts, reshaped
@@ -39,6 +40,8 @@ _WARM_MAXITER = 20
 
 def minimize(problem: InverseProblem, controls: Controls) -> Result:
     """Solve one problem."""
+    if problem.covariance:
+        return kriged(problem, controls)
     return Engine(problem, controls, len(problem.B)).solve(problem, controls)
 
 

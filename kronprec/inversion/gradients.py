@@ -10,6 +10,7 @@ Its gradient is therefore that of ``Re⟨u, ρ⟩`` with u and x held fixed, whi
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -179,10 +180,10 @@ class ImplicitSolve:
         rtol = self._constants["rtol"]
         controls = Controls(rtol=_ADJOINT_RTOL, xtol=DEFAULT_XTOL) if rtol is None else Controls(rtol=rtol)
         built = solution.preconditioner if problems[0].P is None else None
-        count = len(G) // len(problems)
+        counts = [len(each.B) for each in problems]
         parts = []
-        for index, problem in enumerate(problems):
-            rhs = G[index * count : (index + 1) * count].astype(np.result_type(G.dtype, np.float64))
+        for problem, members in zip(problems, pairwise(accumulate(counts, initial=0)), strict=True):
+            rhs = G[slice(*members)].astype(np.result_type(G.dtype, np.float64))
             result = minimize(replace(problem.with_normal_rhs(rhs), P=built or problem.P, place=place), controls)
             if result.reason != "rtol":
                 raise ValueError(
@@ -199,7 +200,7 @@ class ImplicitSolve:
             AX = anywhere(lambda X: _times(N.K, X, N.dimsd), _stack(x, N.dims, place), "the operator")
         ones = np.broadcast_to(1.0, N.dimsd)
         weights = [ones if each.weights is None else each.weights for each in problems]
-        W = np.broadcast_to(weights[0] if len(weights) == 1 else np.array(weights), data_shape)
+        W = np.broadcast_to(weights[0] if len(weights) == 1 else np.repeat(weights, counts, axis=0), data_shape)
         return [U, anywhere(N.penalty.gram, U, "the regularizer"), AU, AX, W]
 
     def _check_differentiable(self, problem: InverseProblem) -> None:

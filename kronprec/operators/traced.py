@@ -17,15 +17,15 @@ class Traceable(Operator):
     #: That argument's name, and within how many lists its arrays lie.
     _traceable: ClassVar[tuple[str, int]]
 
-    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         name, depth = cls._traceable
-        first = arguments[0] if arguments else options.get(name)
+        first = args[0] if args else kwargs.get(name)
         if cls is not cls._stored_class or not any(map(is_traced, _leaves(first, depth))):
             return super().__new__(cls)
-        options.pop(name, None)
-        if isinstance(options.get("center"), str):
+        kwargs.pop(name, None)
+        if isinstance(kwargs.get("center"), str):
             raise ValueError('center="peak" has no gradient; give the centre of a PSF that is traced as indices.')
-        return TracedOperator(lambda value: cls(value, *arguments[1:], **options), first, depth)
+        return TracedOperator(lambda value: cls(value, *args[1:], **kwargs), first, depth)
 
     def product_with(self, first: Any, stack: NDArray, adjoint: bool) -> NDArray:
         """Multiply as the operator with this first argument would, by steps that a library can follow.

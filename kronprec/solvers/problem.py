@@ -15,7 +15,9 @@ from kronprec._util.device_array import on_host, place_of, placed
 from kronprec._util.libraries import Place
 from kronprec._util.threads import norm
 from kronprec.operators.base import Operator
+from kronprec.preconditioners.measurements import Measurements
 from kronprec.solvers.stopping import ImageTolerance, variation
+from kronprec.structure.covariance_operator import CovarianceOperator
 from kronprec.structure.normal import Normal
 from kronprec.structure.priors import Prior
 from kronprec.structure.real_form import ChangeOfVariables
@@ -150,6 +152,8 @@ class InverseProblem:
     #: What its unknowns are to be multiplied by, if its columns have been equilibrated.
     column_scales: NDArray | None = None
     face: Face | None = None
+    #: The C of a penalty ``xᴴC⁻¹x`` that takes the place of N's own. Only kriging solves such a problem.
+    covariance: CovarianceOperator | None = None
     #: Where PCGLS is to iterate, if not in NumPy. B may be there already, and x is returned where B is.
     place: Place | None = None
 
@@ -168,6 +172,11 @@ class InverseProblem:
             self.place.copied.add(why)
         return replace(self, B=on_host(self.B), normal_rhs=on_host(self.normal_rhs), place=None)
 
+    @cached_property
+    def measurements(self) -> Measurements:
+        assert self.covariance
+        return Measurements(self.N, self.weights, self.covariance)
+
     def with_normal_rhs(self, normal_rhs: NDArray) -> "InverseProblem":
         """Return the problem of solving the normal equations with this right-hand side."""
         zeros = np.broadcast_to(np.zeros((), normal_rhs.dtype), (len(normal_rhs), *self.N.dimsd))
@@ -178,9 +187,9 @@ class InverseProblem:
         B = variables.data(self.B)
         weights = variables.weights(self.weights)
         P = variables.preconditioner(self.P)
-        return replace(
-            self, N=variables.N, B=B, weights=weights, P=P, prior=variables.prior(self.prior), variables=variables
-        )
+        prior = variables.prior(self.prior)
+        N = variables.N if variables.N.damp == self.N.damp else replace(variables.N, damp=self.N.damp)
+        return replace(self, N=N, B=B, weights=weights, P=P, prior=prior, variables=variables, covariance=None)
 
     def error_scale(self, x: NDArray) -> float:
         """Return what the error of a solution is measured against.

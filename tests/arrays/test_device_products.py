@@ -21,8 +21,10 @@ from kronprec.preconditioners.border import with_border
 from kronprec.preconditioners.edge.patched import patched_preconditioner
 from kronprec.preconditioners.transforms import cosine_preconditioner
 from kronprec.structure.normal import Normal
+from tests.arrays import needs_a_library
 from tests.oracles import blur_matrix, kron_sum, random_geometry, relative_error
 
+pytestmark = needs_a_library
 PSF = 3e4 * np.random.default_rng(1).random((4, 5))
 SHAPE = (16, 21)
 DAMP = 0.03 * PSF.sum()
@@ -179,7 +181,7 @@ def test_constants_are_copied_once_and_go_with_their_operator(eager_library, mon
     size = len(pickle.dumps(P))
     x = eager_library.put(noise(*SHAPE))
     with ThreadPoolExecutor(4) as pool:
-        products = list(pool.map(lambda _: eager_library.get(P.M @ x), range(8)))
+        products = list(map(eager_library.get, pool.map(P.M.dot, [x] * 8)))
     assert all(np.array_equal(each, products[0]) for each in products)
     monkeypatch.setattr(libraries.Place, "put", lambda *_: pytest.fail("a constant was copied again"))
     P.M @ x

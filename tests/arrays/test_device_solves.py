@@ -11,9 +11,11 @@ from scipy.optimize import nnls
 
 import kronprec as kp
 from kronprec.solvers.pcgls import MixedPrecisionPcgls
+from tests.arrays import needs_a_library
 from tests.combinations import BOUNDARIES, REGULARIZERS
 from tests.oracles import blur, blur_matrix, penalty, penalty_gram, relative_error, tikhonov
 
+pytestmark = needs_a_library
 PSF = 2e-3 * np.random.default_rng(1).random((4, 5))
 SHAPE = (13, 17)
 CENTER = (1, 3)
@@ -109,6 +111,7 @@ def test_the_plan_names_what_needed_the_host(eager_library, rng):
     for named, iterated, x, result in [
         ("the operator", False, expected, kp.solve(sp.csr_array(dense), eager_library.put(b.ravel()), DAMP)),
         ("this method", False, expected, kp.solve(K, there, DAMP, method="edges")),
+        ("the covariance", False, expected, kp.solve(K, there, DAMP, covariance=list(map(np.eye, SHAPE)))),
         ("bounds", False, positive, kp.solve(K, there, DAMP, bounds=(0, None))),
         ("the preconditioner", True, expected, kp.pcgls(K, there, banded @ pylops.Flip(banded.shape[1]), damp=DAMP)),
         ("the regularizer", True, smooth, kp.pcgls(K, there, damp=DAMP, regularizer=L)),

@@ -11,9 +11,11 @@ import scipy.sparse as sp
 import kronprec as kp
 from kronprec.inversion import gradients
 from kronprec.solvers.pcgls import Pcgls
+from tests.arrays import needs_a_library
 from tests.combinations import BOUNDARIES, REGULARIZERS
 from tests.oracles import blur_matrix, input_shape, kron_sum, penalty, relative_error
 
+pytestmark = needs_a_library
 SHAPE = (7, 9)
 CENTER = (0, 2)
 
