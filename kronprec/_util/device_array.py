@@ -117,7 +117,7 @@ class DeviceArray(NDArrayOperatorsMixin):
         index = self._for_each_axis(key)
         if any(isinstance(each, np.ndarray | list) for each in index):
             lines, axis, positions, shape = self._picked(index)
-            return np.take(lines, positions, axis).reshape(shape)  # type: ignore[call-overload]
+            return _take(self.place, lines, positions, axis).reshape(shape)
         forwards, reversed_axes = self._forwards(index)
         if self._is_whole(forwards) and not reversed_axes:
             return self

@@ -154,7 +154,7 @@ class Place:
             compact = array[tuple(slice(None if stride else 1) for stride in array.strides)]
             if compact.size < array.size:
                 return self.xp.broadcast_to(self.put(compact), array.shape)
-        own = np.require(array, requirements="CW")  # PyTorch takes no negative strides, and nothing read-only.
+        own = np.require(array, requirements=["C", "W"])  # PyTorch takes no negative strides, and nothing read-only.
         if own.size and min(own.strides, default=0) < 0:
             own = own.copy()
         self.copies += 1

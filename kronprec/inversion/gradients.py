@@ -179,7 +179,7 @@ class ImplicitSolve:
         G = _stack(g, N.dims, place)
         rtol = self._constants["rtol"]
         controls = Controls(rtol=_ADJOINT_RTOL, xtol=DEFAULT_XTOL) if rtol is None else Controls(rtol=rtol)
-        built = solution.preconditioner if problems[0].P is None else None
+        built: Any = solution.preconditioner if problems[0].P is None else None
         counts = [len(each.B) for each in problems]
         parts = []
         for problem, members in zip(problems, pairwise(accumulate(counts, initial=0)), strict=True):

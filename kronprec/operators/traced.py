@@ -76,7 +76,7 @@ class TracedOperator(Operator):
 
     def with_parameters(self, parameters: Sequence[Any]) -> "TracedOperator":
         copy = object.__new__(TracedOperator)
-        vars(copy).update(vars(self), parameters=parameters)
+        copy.__dict__ = self.__dict__ | {"parameters": parameters}
         return copy
 
     def _multiply(self, stack: NDArray, adjoint: bool) -> NDArray:

@@ -35,7 +35,7 @@ class SpectrumSum:
         else:
             add(self._spectrum, spectrum)
 
-    def pixels(self, like: NDArray) -> NDArray:
+    def pixels(self, like: NDArray | None = None) -> NDArray:
         """Return the image to add to, which is where `like` is."""
         if self._image is None:
             self._image = np.zeros(self.grid, self.dtype, like=like)
