@@ -28,6 +28,7 @@ install-arrays: $(VENV)/.arrays
 
 test-arrays: $(VENV)/.arrays
 	$(WITH_ARRAYS) OMP_NUM_THREADS=1 $(BIN)/$(PYTEST) tests/arrays \
+		"tests/test_documents.py::test_examples_run_and_print_what_their_comments_say[arrays.md]" \
 		$(foreach name,gpu backward,"tests/test_benchmarks.py::test_quick_run_reports_and_draws[$(name)]")
 
 test-versions: test-lowest test-newest

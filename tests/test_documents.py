@@ -24,6 +24,10 @@ LISTED = re.findall(
 def test_examples_run_and_print_what_their_comments_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(EXAMPLE.findall(page.read_text("utf-8")))
+    for library in re.findall(r"^import (torch|jax)$", code, re.MULTILINE):
+        pytest.importorskip(
+            library, reason=f"{library} is not installed; `make test-arrays` installs it, and runs this"
+        )
     exec(code, {})
     comments = re.findall(r"^print\(.*\)((?:  # .*|(?:\n# .*)+))$", code, re.MULTILINE)
     assert capsys.readouterr().out.splitlines() == [" ".join(re.findall("# (.*)", each)) for each in comments]

@@ -404,7 +404,9 @@ def _as_numpy(X: object) -> NDArray:
 
 def on_host(X: Any, name: str = "x") -> Any:
     """Return an array of any library as NumPy's, and anything else as it is."""
-    X = X.value if isinstance(X, DeviceArray) else X
+    if type(X) is np.ndarray:
+        return X
+    X = unwrapped(X)
     return to_numpy(name, X) if is_foreign(X) else X
 
 
@@ -437,7 +439,7 @@ def device_inners(X: Any, Y: Any) -> NDArray:
 
 def anywhere(function: Callable[[NDArray], NDArray], X: Any, what: str) -> NDArray:
     """Return ``function(X)`` where X is. If `what` it stands for needs NumPy, X is copied to the host and back."""
-    if not on_device(X):
+    if type(X) is not DeviceArray:
         return function(X)
     try:
         return function(X)

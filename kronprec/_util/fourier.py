@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from kronprec._util.checks import Shape
-from kronprec._util.device_array import on_device, wrapped
+from kronprec._util.device_array import DeviceArray, on_device, wrapped
 from kronprec._util.threads import each, inner, row_blocks, workers
 
 #: ``pad(X, axis, length)`` returns a new array of that length; ``crop(X, axis)`` is its adjoint and may overwrite X.
@@ -32,7 +32,7 @@ def transform(name: str, X: Any, axes: Sequence[int], sizes: Sequence[int] | Non
 
 def complex_fft(Z: NDArray, axis: int, forward: bool, threads: int = 1) -> NDArray:
     """Return the complex transform along an axis, or its inverse, overwriting `Z`."""
-    if on_device(Z):
+    if type(Z) is DeviceArray:
         return transform("fftn" if forward else "ifftn", Z, [axis])
     return (fft.fft if forward else fft.ifft)(Z, axis=axis, overwrite_x=True, workers=threads)
 
@@ -105,7 +105,7 @@ def norm(Z: NDArray, grid: Shape) -> float:
 
 def spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None, whole: bool = False) -> NDArray:
     """Return the half or the `whole` spectrum of the trailing axes of `X`, padded to `grid` with zeros or by `pads`."""
-    if on_device(X):  # There one transform of all axes is faster than the pruned ones.
+    if type(X) is DeviceArray:  # There one transform of all axes is faster than the pruned ones.
         for axis, pad in enumerate(pads or (), start=-len(grid)):
             X = X if pad is zero_pad else pad(X, axis, grid[axis])
         return transform("fftn" if whole else "rfftn", X, range(-len(grid), 0), grid)
@@ -120,7 +120,7 @@ def spectrum(X: NDArray, grid: Shape, pads: Sequence[Pad] | None = None, whole: 
 
 def signal(Z: NDArray, grid: Shape, crops: Sequence[Crop | int], whole: bool = False) -> NDArray:
     """Invert `spectrum`, overwriting `Z`. Each axis is cut by a function, or to a size."""
-    if on_device(Z):
+    if type(Z) is DeviceArray:
         X = transform("ifftn" if whole else "irfftn", Z, range(-len(grid), 0), grid)
         for axis in range(-len(grid), 0):
             X = _cropped(X, axis, crops[axis])

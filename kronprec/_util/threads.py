@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from kronprec._util.device_array import device_inners, on_device
+from kronprec._util.device_array import DeviceArray, device_inners, on_device
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -135,7 +135,7 @@ def add(total: NDArray, part: NDArray, factor: float = 1.0) -> None:
 
 def inners(X: NDArray, Y: NDArray) -> NDArray:
     """Return the real inner product of each pair of rows. BLAS's would leave its threads spinning on the cores."""
-    if on_device(X):
+    if type(X) is DeviceArray:
         return device_inners(X, Y)
     if X.shape[1] <= _SHORT:
         return np.vecdot(X, Y).real.astype(np.float64, copy=False)
@@ -148,7 +148,7 @@ def inners(X: NDArray, Y: NDArray) -> NDArray:
 
 def inner(x: NDArray, y: NDArray) -> float:
     """Return the real inner product of two arrays, without copying one that is a slice of a larger array."""
-    if on_device(x):
+    if type(x) is DeviceArray:
         return float(inners(x.reshape(1, x.size), y.reshape(1, y.size))[0])
     if not (x.flags.c_contiguous and y.flags.c_contiguous):
         return float(inners(x.reshape(-1, x.shape[-1]), y.reshape(-1, y.shape[-1])).sum())

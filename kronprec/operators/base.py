@@ -116,9 +116,9 @@ class Precisions(dict[np.dtype, NDArray]):
 
     def like(self, X: NDArray) -> NDArray:
         """Return it in the precision of X, and where X is."""
-        if on_device(X):
-            return resident(self.array, X, _type_in_precision(self.array.dtype, X.dtype))
-        return self[X.dtype]
+        if type(X) is np.ndarray or not on_device(X):  # The first test spares NumPy's products a call.
+            return self[X.dtype]
+        return resident(self.array, X, _type_in_precision(self.array.dtype, X.dtype))
 
     @cached_property
     def roots(self) -> "Precisions":

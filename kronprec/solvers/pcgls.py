@@ -301,7 +301,8 @@ class Pcgls:
             return self._on_face(flatten(Z if S.dtype.kind == "c" else Z.real))
         if P.traits.mixed_precision:
             stack = in_precision(stack, np.dtype(np.float32))
-        Z = anywhere(partial(replayed, P, P.precondition), stack, "the preconditioner")
+        M = partial(replayed, P, P.precondition) if self.problem.place else P.precondition
+        Z = anywhere(M, stack, "the preconditioner")
         return self._on_face(flatten(Z.astype(S.dtype, order="C", copy=False)))
 
 
