@@ -120,7 +120,7 @@ def conformed(name: str, value: Any, image: Any, power: int = 1) -> Any:
     if hasattr(value, "coords") and hasattr(image, "coords"):
         return _aligned(name, value, image, power)
     if getattr(value, "unit", None) is None:
-        return value
+        return on_host(value, name)
     unit = getattr(image, "unit", None)
     mask = getattr(value, "mask", None)
     bare = np.asarray(value.data if hasattr(value, "uncertainty") else value)

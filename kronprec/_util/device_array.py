@@ -445,4 +445,4 @@ def anywhere(function: Callable[[NDArray], NDArray], X: Any, what: str) -> NDArr
         return function(X)
     except NeedsHost:
         X.place.copied.add(what)
-    return placed(function(on_host(X, f"The input of {what}")), X.place)
+    return placed(function(on_host(X, f"{what.capitalize()} needs NumPy. Its input")), X.place)

@@ -218,7 +218,7 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         def checked(X: NDArray) -> NDArray:
             return product(np.asarray(X) if overrides(self, "_matvec", "_rmatvec") else X)  # Those expect NumPy.
 
-        return unwrapped(anywhere(checked, wrapped(x), f"this {type(self).__name__}"))
+        return unwrapped(anywhere(checked, wrapped(x), "this product"))
 
     # The hooks of SciPy and PyLops. Since SciPy 1.18, their vectors and matrices may come in batches on leading axes.
 

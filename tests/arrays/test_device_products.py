@@ -242,6 +242,7 @@ def test_half_precision_is_widened(torch):
 def test_set_up_takes_any_librarys_constants(library):
     K = kp.BlurOperator(library.put(PSF), SHAPE)
     P = kp.preconditioner(K, library.put(np.array(DAMP)), weights=library.put(np.full(SHAPE, 2.0)))
+    assert type(kp.solve(K, np.ones(SHAPE), DAMP, weights=library.put(np.full(SHAPE, 2.0))).x) is np.ndarray
     assert (type(K), type(K.psf), type(P.weights), P.damp) == (kp.BlurOperator, np.ndarray, np.ndarray, DAMP)
 
 
