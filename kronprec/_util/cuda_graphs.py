@@ -4,20 +4,24 @@ An edge preconditioner takes hundreds of small operations, which a GPU finishes 
 product reads no value back, so its operations can be recorded once, and then launched as one.
 """
 
+import gc
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 from numpy.typing import NDArray
 
-from kronprec._util.device_array import place_of, wrapped
+from kronprec._util.device_array import place_of, unwrapped, wrapped
 from kronprec._util.libraries import derived
 
 #: A product is recorded once it has been taken this often. Recording costs about as much as these did.
 _CALLS_BEFORE = 3
 #: Past this many entries, Python keeps ahead of the GPU, and a graph would only hold memory.
 _MOST_ENTRIES = 2**23
+#: One stream on each device serves all recordings.
+_RECORDING = threading.Lock()
 
 Product = Callable[[NDArray], NDArray]
 
@@ -67,14 +71,12 @@ class Recording:
             side.synchronize()
 
     def _capture(self, graph: Any, product: Product, place: Any) -> None:
-        graph.capture_begin(capture_error_mode="thread_local")
-        try:
-            self._output = product(wrapped(self._input, place)).value  # type: ignore[attr-defined]
-        finally:
-            graph.capture_end()
+        with ExitStack() as afterwards:
+            if gc.isenabled():  # Freeing an older graph now would spoil this one.
+                gc.disable()
+                afterwards.callback(gc.enable)
+            graph.capture_begin(capture_error_mode="thread_local")
+            afterwards.callback(graph.capture_end)
+            self._output = unwrapped(product(wrapped(self._input, place)))
         self._place = place  # It holds the small operands.
         self._graph = graph
-
-
-#: One stream on each device serves all recordings.
-_RECORDING = threading.Lock()
