@@ -150,6 +150,8 @@ class Place:
 
     def put(self, array: NDArray) -> Any:
         """Return a copy on the device. An axis along which the array is only broadcast stays so."""
+        if not array.ndim:  # PyTorch takes such an array for a scalar, which it will not copy to a GPU.
+            return self.xp.reshape(self.put(array[None]), ())
         if 0 in array.strides and array.size > 1:
             compact = array[tuple(slice(None if stride else 1) for stride in array.strides)]
             if compact.size < array.size:

@@ -174,6 +174,7 @@ def test_a_view_is_written_through(library):
     assert_allclose(library.get(unwrapped(edit(wrapped(library.put(X))))), edit(X), rtol=1e-15)
 
 
+@pytest.mark.filterwarnings("ignore:Attempting to run cuBLAS")  # PyTorch says so in each new thread.
 def test_constants_are_copied_once_and_go_with_their_operator(eager_library, monkeypatch):
     gc.collect()
     before = set(libraries._DERIVED)

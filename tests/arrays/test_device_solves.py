@@ -165,6 +165,7 @@ def test_bad_data_is_named(eager_library, bad, message):
         kp.pcgls(problem()[0], eager_library.put(b))
 
 
+@pytest.mark.filterwarnings("ignore:Attempting to run cu")  # PyTorch says so in each new thread.
 def test_a_gpu_replays_the_preconditioner_as_a_graph(torch, rng, monkeypatch):
     if not torch.cuda.is_available():
         pytest.skip("it needs a GPU")
