@@ -25,9 +25,10 @@ def main(run: Run) -> None:
     image = (run.pick(2048, 48),) * 2
     volume = (run.pick(256, 12),) * 3
     problems = {
-        "Moffat": (gallery.moffat(5.0, aspect=0.6, angle=25, shape=run.pick(41, 7)), image, "zero"),
-        "shake": (gallery.shake(run.pick(31, 7)), image, "unknown"),
-        "Moffat volume": (gallery.moffat(4.0, shape=(run.pick(15, 5),) * 3), volume, "zero"),
+        "Moffat, 21²": (gallery.moffat(5.0, aspect=0.6, angle=25, shape=run.pick(21, 5)), image, "zero"),
+        "Moffat, 41²": (gallery.moffat(5.0, aspect=0.6, angle=25, shape=run.pick(41, 7)), image, "zero"),
+        "shake, 31²": (gallery.shake(run.pick(31, 7)), image, "unknown"),
+        "Moffat, 15³": (gallery.moffat(4.0, shape=(run.pick(15, 5),) * 3), volume, "zero"),
     }
     rows = []
     for (name, (psf, shape, boundary)), damp in itertools.product(problems.items(), run.pick(DAMPS, (0.05,))):

@@ -179,8 +179,7 @@ class BatchSolver:
         self._engine = self._engine or Engine(problem, controls, max(self._n_rhs, len(problem.B)))
         result = self._engine.solve(problem, controls)
         self._check_determined(problem, result)
-        if result.reason == "singular":
-            result = settled(problem.on_host(), result)
+        result = settled(problem, result)
         if problem.P is None and not (variables.covariance or variables.complex_x):
             self.built = self._engine.preconditioner(result)
         return replace(result, x=variables.solution(result.x))

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from kronprec._util.bands import banded_qr
+from kronprec._util.device_array import on_host
 from kronprec._util.factors import solve_banded_triangle
 from kronprec._util.memory import fits
 from kronprec._util.random import generator
@@ -50,12 +51,13 @@ def settled(problem: InverseProblem, result: Result) -> Result:
     free = _penalty_null_space(N.penalty)
     if not len(free):
         return result
-    K = problem.whitened().N.K
+    K = N.weighted(problem.weights).K
     images = K.apply_flat(free)
     size = norm(K.apply_flat(generator().standard_normal((1, K.shape[1])))) / math.sqrt(min(K.shape))
     unseen = _null_combinations(images, max(_UNSEEN * norm(images), _ROUNDING * size)) @ free
     if not len(unseen):
         return result
+    result = replace(result, x=on_host(result.x))
     level = N.K.apply_flat(np.ones((1, K.shape[1]))).real
     if abs(level.sum()) > (1 - _UNSEEN) * np.abs(level).sum() and not ignores_constants(N):
         raise ValueError(

@@ -140,6 +140,14 @@ def test_singular_and_badly_scaled_problems_end_as_on_the_host(eager_library, rn
         assert relative_error(eager_library.get(there.x), kp.solve(A, data, 0.0).x) < 1e-4
 
 
+def test_a_null_space_that_the_penalty_shares_is_left_out(eager_library, rng):
+    K = kp.BlurOperator([[1.0, -1.0], [2.0, -2.0]], SHAPE, "reflexive")
+    b = rng.random(SHAPE)
+    x = eager_library.get(kp.solve(K, eager_library.put(b), 0.5, regularizer="gradient").x)
+    stacked = np.vstack([blur_matrix(K.psf, SHAPE, "reflexive"), 0.5 * penalty(SHAPE, "gradient")])
+    assert relative_error(x, np.linalg.pinv(stacked)[:, : b.size] @ b.ravel()) < 2e-3
+
+
 def test_a_callback_sees_the_librarys_arrays_and_a_result_pickles(eager_library, rng):
     K, _ = problem()
     seen = []
