@@ -437,7 +437,7 @@ def device_inners(X: Any, Y: Any) -> NDArray:
     return np.array([complex(X.place.matmul(x, y)).real])
 
 
-def anywhere(function: Callable[[NDArray], NDArray], X: Any, what: str) -> NDArray:
+def anywhere(function: Callable[[Any], NDArray], X: Any, what: str) -> NDArray:
     """Return ``function(X)`` where X is. If `what` it stands for needs NumPy, X is copied to the host and back."""
     if type(X) is not DeviceArray:
         return function(X)
