@@ -20,6 +20,7 @@ GROUPS = {
     ),
     "constraints": ("priors", "splitting", "positive"),
     "restoring": ("parameters", "curve", "speed", "quality", "captures", "estimation", "tiles", "lapse"),
+    "arrays": ("gpu", "backward"),
 }
 FOOTER = """\
 'paper' runs the paper's five experiments, which need no extra. 'all' runs every benchmark, which takes hours.

@@ -45,6 +45,7 @@ EXTRAS = {
     "skimage": "bench",
     "threadpoolctl": "bench",
     "tifffile": "bench",
+    "torch": "torch",
     "zarr": "bench",
 }
 #: A report records the versions of those that are installed.
@@ -58,6 +59,7 @@ REPORTED_PACKAGES = (
     "dask",
     "finufft",
     "astra-toolbox",
+    "torch",
     "gpytorch",
     "gstools",
 )

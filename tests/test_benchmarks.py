@@ -26,7 +26,7 @@ PLAIN_INSTALL = """
 import importlib.metadata, runpy, sys
 
 extras = "matplotlib PIL tifffile imagecodecs astropy h5py dask zarr xarray pyproximal skimage numba threadpoolctl pywt"
-sys.modules.update(dict.fromkeys([*extras.split(), "pybaselines", "pyamg", "finufft", "astra"]))
+sys.modules.update(dict.fromkeys([*extras.split(), "pybaselines", "pyamg", "finufft", "astra", "array_api_compat"]))
 installed_version = importlib.metadata.version
 
 def version(name):
@@ -43,6 +43,8 @@ importlib.metadata.version = version
 @pytest.mark.parametrize("name", COMMANDS)
 def test_quick_run_reports_and_draws(name, request, tmp_path):
     """One that asks for real problems is run on those too."""
+    if COMMANDS[name].folders[name] == "arrays":
+        pytest.importorskip("torch", reason="PyTorch is not installed; `make test-arrays` installs it, and runs this")
     with mock.patch.object(Run, "data", create=True, new_callable=mock.PropertyMock, return_value=None) as data:
         sources = quick_run(name, "", tmp_path / "generated")
     assert name != "corner" or "stand-in" in sources[0]

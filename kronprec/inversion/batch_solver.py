@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from kronprec._util.libraries import Place
 from kronprec.inversion.batches import RightHandSides
 from kronprec.inversion.engine import Engine, unstarted
 from kronprec.inversion.kriging import KRIGING, Kriging, prefers_measurements
@@ -40,6 +41,7 @@ class BatchSolver:
         covariance: CovarianceOperator | None,
         P: Operator | None,
         controls: Controls,
+        place: Place | None,
         in_turn: bool,
     ) -> None:
         """The `variables` are those without the covariance. Members with weights may have to be solved `in_turn`."""
@@ -47,6 +49,7 @@ class BatchSolver:
         self._plain = variables
         self._covariance = covariance
         self._P = P
+        self._place = place
         self._controls = replace(controls, setups=Setups(_SETUPS))
         self._groups = batch.groups(in_turn)
         #: The right-hand sides that share a set-up.
@@ -72,7 +75,8 @@ class BatchSolver:
     def chosen_damp(self, rule: Rule | None, noise_norm: ArrayLike | None) -> tuple[float, float]:
         """Return one damp for all, and the bytes that took. By default the weighted noise has a variance of 1."""
         batch = self._batch
-        problems = [self._working(self._problem(members, guessed=True)) for members in self._groups]
+        given = (self._problem(members, guessed=True).on_host("the choice of damp") for members in self._groups)
+        problems = list(map(self._working, given))
         if noise_norm is None:
             counts = (
                 batch.B[each].size if batch.W is None else np.count_nonzero(batch.W[each]) for each in self._groups
@@ -104,6 +108,11 @@ class BatchSolver:
             results.append(replace(result, x=to_user(result.x)))
         return joined(results)
 
+    def problems(self, damp: float) -> list[InverseProblem]:
+        """Return each group's problem in x, with the variables that it would be converted to."""
+        given = (self._problem(members, guessed=False).at(damp) for members in self._groups)
+        return [replace(problem, variables=self._plain) for problem in given]
+
     def _together(self, damp: float) -> Result | None:
         batch = self._batch
         controls = self._controls
@@ -114,7 +123,8 @@ class BatchSolver:
         return solved_together(replace(batch.N, damp=damp), batch.whole_data(), W, controls)
 
     def _problem(self, members: slice, guessed: bool) -> InverseProblem:
-        return replace(self._batch.problem(members, guessed), P=self._P)
+        problem = replace(self._batch.problem(members, guessed), P=self._P, place=self._place)
+        return problem.on_host("the covariance") if self._covariance else problem
 
     @cached_property
     def _variables(self) -> ChangeOfVariables:

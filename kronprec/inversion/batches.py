@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util.checks import Shape
+from kronprec._util.device_array import on_host
 from kronprec._util.inpainting import filled
 from kronprec.inversion.objective import Objective
 from kronprec.operators.base import Layout, flatten, in_precision
@@ -50,6 +51,8 @@ class RightHandSides:
         is_missing = np.isnan(B)
         if objective.quadratic and weights is None and not is_missing.any():
             return cls(N, objective, B, None, origins)
+        B = on_host(B)
+        is_missing = on_host(is_missing)
         W = per_pixel("weights", check_weights(1.0 if weights is None else weights), N.dimsd, len(B))
         if is_missing.any():
             W = W * ~is_missing

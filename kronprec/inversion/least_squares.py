@@ -10,7 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
 from kronprec._util.checks import Shape, conformed
+from kronprec._util.device_array import on_device, on_host, place_of
 from kronprec._util.inpainting import filled
+from kronprec._util.libraries import is_foreign
+from kronprec.inversion.devices import solved_in_place_of_b
 from kronprec.inversion.engine import minimize
 from kronprec.inversion.remembered import as_the_data, default_weights, source_of_defaults
 from kronprec.operators.base import Layout, Operator, OperatorLike, agree, as_operator, reshaped
@@ -60,7 +63,8 @@ def pcgls(
         The forward operator: one of kronprec's, a PyLops expression, a SciPy operator, or a dense or sparse matrix.
     b : array_like
         The data: a flat vector, an image, or a batch of either on a trailing axis. Each member of a batch stops on its
-        own.
+        own. If it is an array of PyTorch, JAX or CuPy, the iteration runs on its device, and x is returned there. For
+        gradients, call `solve`.
     preconditioner : matrix or LinearOperator, optional
         A right preconditioner P, with ``P @ P.H ≈ (KᴴWK + damp² LᴴL)⁻¹``. Without one, this is plain CGLS.
     damp : float, optional
@@ -121,6 +125,8 @@ def pcgls(
     >>> pcgls(problem.K, problem.b, noise_norm=0.05 * np.linalg.norm(problem.b)).reason
     'noise_norm'
     """
+    if is_foreign(b):
+        return solved_in_place_of_b(pcgls, locals())
     problem, layout = read_problem(K, b, preconditioner, damp, regularizer, weights)
     N = problem.N
     shape = N.K.dims if N.dimsd == N.K.dimsd else max(N.K.dims, N.dims, key=len)
@@ -128,6 +134,8 @@ def pcgls(
     report = Report() if show else None
     variables = ChangeOfVariables(problem.N)
     declared = problem.dtype if as_operator(K).dtype.kind == "c" else np.finfo(problem.dtype).dtype
+    if variables.converts:
+        problem = problem.on_host("an operator that is linear over the reals only")
     problem = problem.converted(variables)
 
     def to_user(X: NDArray) -> NDArray:
@@ -192,11 +200,14 @@ def read_problem(
             regularizer = "identity" if source is None else source.regularizer
         penalty = read_penalty(regularizer, dims)
     N = Normal(Description(StructureDetector(K), dims, dimsd), damp, penalty, regularizer)
-    return InverseProblem(N, B, W, P), layout
+    return InverseProblem(N, B, W, P, place=place_of(b)), layout
 
 
 def _measured(B: NDArray, weights: NDArray | None) -> NDArray:
     """Return the data with a guess wherever its weight is 0. All the rest must be finite."""
+    if on_device(B) and (weights is None or weights.all()) and np.isfinite(B).all():
+        return B
+    B = on_host(B)
     unmeasured = np.array(False) if weights is None else weights == 0
     if np.any(np.isnan(B) & ~unmeasured):
         raise ValueError("b has masked entries or NaN, but b must be finite unless its weight is 0. Or call solve.")

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from kronprec._util import checks as check
 from kronprec._util.checks import conformed
+from kronprec._util.device_array import on_host, place_of
 from kronprec.inversion.batch_solver import BatchSolver
 from kronprec.inversion.batches import RightHandSides
+from kronprec.inversion.gradients import is_for_another_library, solved_for_another_library
 from kronprec.inversion.least_squares import (
     fell_short,
     read_controls,
@@ -73,12 +75,15 @@ class Solution(Result, kind="Solution"):
 
     damp: float
     preconditioner: OperatorLike | None = None
+    #: What was solved, for as long as the gradient for another library needs it.
+    _problems: Sequence[InverseProblem] = ()
 
     def stored(self) -> tuple[object, ...]:
-        return super().stored()[:-1]  # The preconditioner may be large, and may hold an operator that has no pickle.
+        return super().stored()[:-2]  # The preconditioner may be large, and may hold an operator that has no pickle.
 
     def __repr__(self) -> str:
-        return f"<Solution: {self._summary()}, damp {self.damp:.3g}>"
+        damp = "" if self.reason == "traced" else f", damp {self.damp:.3g}"
+        return f"<Solution: {self._summary()}{damp}>"
 
 
 def solve(
@@ -120,7 +125,8 @@ def solve(
         The forward operator: one of kronprec's, a PyLops expression, a SciPy operator, or a dense or sparse matrix.
     b : array_like
         The data: a flat vector, an image, or a batch of either on a trailing axis. A batch shares one damp. An entry
-        that is NaN or masked was not measured, and is left out of the fit.
+        that is NaN or masked was not measured, and is left out of the fit. If it is an array of PyTorch, JAX or CuPy, x
+        is returned in that library and on its device, where a quadratic problem is also iterated on.
     damp : float, optional
         The regularisation parameter. By default it is that of the `preconditioner`, if that is one of kronprec's, and
         otherwise it is chosen from the data, by `rule`.
@@ -215,6 +221,12 @@ def solve(
     pcgls : Preconditioned CGLS alone, with no automatic choices.
     posterior : Error bars for a quadratic problem.
 
+    Notes
+    -----
+    PyTorch and JAX can differentiate the x of a quadratic problem with a given damp, for `b`, `damp`, `weights`,
+    `background`, `reference`, and the PSF or the Kronecker factors of `A`. That takes one more solve. Asking for any
+    other gradient is an error.
+
     Examples
     --------
     >>> from kronprec import gallery
@@ -224,6 +236,9 @@ def solve(
     >>> float(positive.x.min()), problem.error(positive.x) < 0.7 * problem.error(plain.x)
     (0.0, True)
     """
+    if is_for_another_library(locals()):
+        return solved_for_another_library(solve, locals())
+    place = place_of(b)
     background = conformed("background", background, b)
     weights = conformed("weights", weights, b, -2)
     source = None
@@ -265,9 +280,10 @@ def solve(
     if reference is not None:
         is_real = (variables.converts or not complex_data) and not variables.complex_x
         origin = check.finite("reference", reference, real=is_real and not (C and C.C.dtype.kind == "c"))
-    batch = RightHandSides.read(N, objective, B, weights, origin)
+    batch = RightHandSides.read(N, objective, on_host(B) if C or variables.converts else B, weights, origin)
     controls = read_controls(InverseProblem(N, B), x0, rtol, maxiter, callback)
-    solver = BatchSolver(batch, variables, C, P, replace(controls, method=method), in_turn=callback is not None)
+    controls = replace(controls, method=method)
+    solver = BatchSolver(batch, variables, C, P, controls, place, in_turn=callback is not None)
     solver.check_room(damp)
     search_memory = 0.0
     if damp is None:
@@ -279,7 +295,8 @@ def solve(
     plan = replace(result.plan, memory=int(max(result.plan.memory, search_memory) + solver.other_memory))
     if preconditioner is None:
         preconditioner = for_reuse(solver.built, N, damp, weights)
-    return Solution(**vars(replace(result, plan=plan)), damp=damp, preconditioner=preconditioner)
+    solved = solver.problems(damp) if place else ()
+    return Solution(**vars(replace(result, plan=plan)), damp=damp, preconditioner=preconditioner, _problems=solved)
 
 
 def _read_rule(

@@ -11,13 +11,16 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec._util import checks as check
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
+from kronprec._util.device_array import on_device, unwrapped, wrapped
 from kronprec._util.fourier import zero_pad
+from kronprec._util.libraries import is_foreign
 from kronprec._util.memory import check_room
 from kronprec._util.text import printable
 from kronprec.operators.base import Layout, Precisions, describe
 from kronprec.operators.blur_terms import expand
 from kronprec.operators.boundary import Axis, Boundary, check_boundary
 from kronprec.operators.expansion import Expansion, Structured
+from kronprec.operators.traced import Traceable
 
 # A PSF's centre and its support.
 
@@ -129,8 +132,8 @@ class Blur(Structured):
         >>> K.crop(np.arange(6))
         array([1, 2, 3, 4])
         """
-        stack, layout = Layout.read("x", np.asarray(x), self.dims)
-        return Layout(flat=False, batch=layout.batch).write(stack[:, *self.view].copy())
+        stack, layout = Layout.read("x", wrapped(x) if is_foreign(x) else np.asarray(x), self.dims)
+        return unwrapped(Layout(flat=False, batch=layout.batch).write(stack[:, *self.view].copy()))
 
     def _sparse(self, kernel: NDArray, weights: NDArray | float = 1.0) -> sp.csr_array:
         """Return the matrix that extends an image, multiplies it by `weights`, and convolves it with `kernel`."""
@@ -148,7 +151,7 @@ class Blur(Structured):
         return convolution @ extension
 
 
-class BlurOperator(Blur, kind="BlurOperator"):
+class BlurOperator(Blur, Traceable, kind="BlurOperator"):
     r"""Convolution with a point-spread function (PSF), as a linear operator.
 
     .. math:: (K x)_i = \sum_s \mathrm{psf}_s \, x_{i + c - s}
@@ -162,7 +165,8 @@ class BlurOperator(Blur, kind="BlurOperator"):
     Parameters
     ----------
     psf : array_like
-        Real or complex, with as many axes as the image, and of any size. It is used as given, not normalised.
+        Real or complex, with as many axes as the image, and of any size. It is used as given, not normalised. If it
+        requires a gradient in PyTorch, or JAX traces it, the result is an operator for products and for `solve` only.
     image_shape : tuple of int
         The shape of the observed signal, image or volume.
     boundary : {"zero", "periodic", "reflexive", "mirror", "antireflective", "unknown"}, optional
@@ -213,6 +217,7 @@ class BlurOperator(Blur, kind="BlurOperator"):
     array([[3., 1., 2., 6.]])
     """
 
+    _traceable = ("psf", 0)
     psf: NDArray
     complex_valued: bool
     # The PSF's taps that take part, in double precision.
@@ -267,10 +272,18 @@ class BlurOperator(Blur, kind="BlurOperator"):
         return fourier.transfer_function(self.kernel, grid, [axis.after for axis in self.axes])
 
     def _forward(self, X: NDArray) -> NDArray:
-        return fourier.convolved(X, self.transfer[X.dtype], self.grid, self._extensions, self.dimsd)
+        return fourier.convolved(X, self.transfer.like(X), self.grid, self._extensions, self.dimsd)
 
     def _backward(self, Y: NDArray) -> NDArray:
-        return fourier.convolved(Y, self.conjugate_transfer[Y.dtype], self.grid, None, self._folds)
+        # A device takes the conjugate sooner than it is sent one.
+        H = self.transfer.like(Y).conj() if on_device(Y) else self.conjugate_transfer.like(Y)
+        return fourier.convolved(Y, H, self.grid, None, self._folds)
+
+    def product_with(self, psf: NDArray, stack: NDArray, adjoint: bool) -> NDArray:
+        H = fourier.transfer_function(psf[self._box].astype(stack.dtype), self.grid, self._origin)
+        if adjoint:
+            return fourier.convolved(stack, H.conj(), self.grid, None, self._folds)
+        return fourier.convolved(stack, H, self.grid, self._extensions, self.dimsd)
 
     def tosparse(self) -> sp.csr_matrix:
         """Return the blur as a sparse matrix, built from the PSF's entries with no FFT.

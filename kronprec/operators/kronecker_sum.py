@@ -12,18 +12,20 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike, NDArray
 
 from kronprec._util.checks import Shape
+from kronprec._util.device_array import on_device
 from kronprec._util.memory import check_block, check_room
 from kronprec._util.text import printable
 from kronprec.operators.base import Operator, OperatorLike, Wrapped, as_operator, describe
 from kronprec.operators.expansion import Expansion, Structured, Synthesis, Terms, all_terms, sketched_terms
 from kronprec.operators.products import Matrix, Term, dense, is_diagonal, kron_apply, sum_of_outers, total
 from kronprec.operators.terms import diagonal_of, formed, multiplied, multiplied_out, read_terms, transposed
+from kronprec.operators.traced import Traceable
 
 #: Up to this side a dense factor is faster than a tridiagonal sparse one, which needs the image transposed.
 _DENSE_SIDE = 100
 
 
-class KroneckerSum(Structured, kind="KroneckerSum"):
+class KroneckerSum(Structured, Traceable, kind="KroneckerSum"):
     r"""A sum of Kronecker products, as a linear operator that is never formed.
 
     .. math:: K = \sum_{i=1}^r A_i \otimes B_i, \qquad K X = \sum_{i=1}^r A_i X B_i^T
@@ -40,7 +42,8 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
     factors : sequence of tuples of matrices
         One tuple for each term, such as ``[(A1, B1), (A2, B2)]``. A tuple holds one factor for each axis of the
         image: a dense or sparse matrix, or an operator, real or complex. The matrices are copied. An operator of up to
-        2048 × 2048 entries is turned into its matrix, and a larger one is kept by reference.
+        2048 × 2048 entries is turned into its matrix, and a larger one is kept by reference. If a factor requires a
+        gradient in PyTorch, or JAX traces it, the result is an operator for products and for `solve` only.
 
     Attributes
     ----------
@@ -76,6 +79,7 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
     (4, array([1., 1., 1., 4., 4., 4.]))
     """
 
+    _traceable = ("factors", 2)
     factors: list[Term]
     error: float
     # The operator that this sum was decomposed from.
@@ -212,6 +216,12 @@ class KroneckerSum(Structured, kind="KroneckerSum"):
 
     def _backward(self, Y: NDArray) -> NDArray:
         return self._sum(self._fast_terms[1], Y)
+
+    def product_with(self, factors: Sequence[Sequence[Any]], stack: NDArray, adjoint: bool) -> NDArray:
+        terms = []
+        for given, own in zip(factors, self.factors, strict=True):
+            terms.append(tuple(A if on_device(A) else constant for A, constant in zip(given, own, strict=True)))
+        return self._sum(transposed(terms, conjugate=True) if adjoint else terms, stack)
 
     def expansion(self) -> Expansion:
         coordinates = []

@@ -39,7 +39,7 @@ class DenseTriangle(Stored, kind="dense triangle"):
 
     def solve(self, rows: NDArray, adjoint: bool) -> NDArray:
         """Divide each row by C or by Cᴴ."""
-        inverse = self.inverse[rows.dtype]
+        inverse = self.inverse.like(rows)
         if adjoint:
             return (rows.conj() @ inverse).conj()
         return rows @ inverse.T

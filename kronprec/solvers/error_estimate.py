@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._util.device_array import on_host
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
 from kronprec.preconditioners.base import Preconditioner
@@ -292,7 +293,7 @@ class EigenvalueSearch:
         """Return ``‖Ms‖`` for the M of the search."""
         if self._adapted is None:
             return estimate.preconditioned
-        s = estimate.s.reshape(1, *self._adapted.dimsd)
+        s = on_host(estimate.s).reshape(1, *self._adapted.dimsd)
         return estimate.residual * norm(self._adapted.precondition(s)) / norm(s)
 
     def least(self, most: int) -> float:

@@ -22,11 +22,14 @@ From ``r = b − Kx`` and ``s = Kᴴr − damp²LᴴLx``, `Pcgls.step` does
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._util.cuda_graphs import replayed
+from kronprec._util.device_array import anywhere, place_of, placed
 from kronprec._util.precision import RESOLUTION
 from kronprec._util.threads import inners, norm
 from kronprec.operators.base import flatten, in_precision
@@ -57,10 +60,13 @@ class StepRecord(NamedTuple):
 class Pcgls:
     """A `State` with a row of X, R, S and D for each right-hand side that is still `active`.
 
-    The rows are scaled so that the largest entry of each b is 1.
+    The rows are scaled so that the largest entry of each b is 1. They are in the problem's place, and each step's
+    scalars are on the host.
     """
 
     def __init__(self, problem: InverseProblem, start: NDArray | None) -> None:
+        self._place_of_x = place_of(problem.B)
+        problem = problem.in_place()
         self.problem = problem
         count = len(problem.B)
         dtype = np.result_type(problem.dtype, np.float64)
@@ -244,13 +250,13 @@ class Pcgls:
             setattr(self, name, None if rows is None else rows[~done])
 
     def solution(self) -> NDArray:
-        X = np.empty((len(self.scale), self.X.shape[1]), self.problem.dtype)
+        X = np.empty((len(self.scale), self.X.shape[1]), self.problem.dtype, like=self.X)
         for members, rows in (*self._retired, (self.active, self.X)):
             if len(members) == len(X):
                 np.multiply(rows, self.scale[:, None], out=X, casting="same_kind")
             else:
                 X[members] = rows * self.scale[members, None]
-        return X.reshape(-1, *self.problem.N.dims)
+        return placed(X.reshape(len(X), *self.problem.N.dims), self._place_of_x)
 
     # The products.
 
@@ -281,7 +287,8 @@ class Pcgls:
 
     def _gram(self, rows: NDArray) -> NDArray:
         """Return LᴴL times each row."""
-        return flatten(self.problem.N.penalty.gram(rows.reshape(len(rows), *self.problem.N.dims)))
+        N = self.problem.N
+        return flatten(anywhere(N.penalty.gram, rows.reshape(len(rows), *N.dims), "the regularizer"))
 
     def _precondition(self, S: NDArray) -> NDArray:
         """Return ``M = P Pᴴ`` times each row."""
@@ -290,11 +297,13 @@ class Pcgls:
             return S
         stack = S.reshape(len(S), *P.dimsd)
         if not isinstance(P, Preconditioner):
-            Z = P.apply(P.apply(stack, adjoint=True))
+            Z = anywhere(lambda S: P.apply(P.apply(S, adjoint=True)), stack, "the preconditioner")
             return self._on_face(flatten(Z if S.dtype.kind == "c" else Z.real))
         if P.traits.mixed_precision:
             stack = in_precision(stack, np.dtype(np.float32))
-        return self._on_face(flatten(P.precondition(stack).astype(S.dtype, order="C", copy=False)))
+        M = partial(replayed, P, P.precondition) if self.problem.place else P.precondition
+        Z = anywhere(M, stack, "the preconditioner")
+        return self._on_face(flatten(Z.astype(S.dtype, order="C", copy=False)))
 
 
 class MixedPrecisionPcgls(Pcgls):

@@ -15,8 +15,8 @@ from kronprec.operators.base import Layout, Operator
 from kronprec.preconditioners.base import Preconditioner, is_identity
 
 #: From the best to the worst. Users never see two of them. "singular" means that x is right unless a small eigenvalue
-#: was taken for zero, and "restart" asks for another preconditioner.
-Reason = Literal["rtol", "singular", "noise_norm", "maxiter", "breakdown", "callback", "restart"]
+#: was taken for zero, and "restart" asks for another preconditioner. "traced" is for a solve that JAX has yet to run.
+Reason = Literal["rtol", "singular", "noise_norm", "maxiter", "breakdown", "callback", "restart", "traced"]
 #: Returns the residual's norms and the normal residuals. Within the package each has a column for every member of a
 #: batch, and x is a stack.
 History = Callable[[], tuple[NDArray, NDArray]]
@@ -154,6 +154,8 @@ class Result(Stored, kind="Result"):
         super().restore(x, iterations, converged, reason, error, plan, lambda: histories, *rest)
 
     def _summary(self) -> str:
+        if self.reason == "traced":
+            return f"traced by JAX, x of shape {self.x.shape}"
         state = "converged" if self.converged else "NOT converged"
         method = "" if self.plan is None else f" of method {self.plan.method!r}"
         error = "" if self.error is None else f", error {self.error:.1g}"

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from kronprec._util.device_array import on_host
 from kronprec._util.threads import by_rows, inner, inners
 
 #: Where no `rtol` is given, a quadratic solve reaches this relative normal residual.
@@ -33,7 +34,7 @@ def variation(x: NDArray) -> float:
     """Return the norm of x about its mean. It is at least `FLAT` times x's norm."""
     x = x.astype(np.result_type(x.dtype, np.float64), copy=False)
     square = inner(x, x)
-    centered = square - abs(x.sum()) ** 2 / x.size
+    centered = square - abs(on_host(x.sum())) ** 2 / x.size
     return math.sqrt(max(centered, FLAT**2 * square)) or TINY
 
 

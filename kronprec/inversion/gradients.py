@@ -1,0 +1,234 @@
+"""The gradient of a solve, by implicit differentiation: one more solve, and nothing of the first one's iteration.
+
+The solution x is the root of ``ρ = AᴴW(b − Ax) − damp²LᴴL(x − reference)``, whose derivative in x is −N. So a change
+of the parameters moves it by ``δx = N⁻¹δρ``. If the loss has the gradient g for x, and ``Nu = g``, then
+
+    δloss = Re⟨g, δx⟩ = Re⟨u, δρ⟩.
+
+Its gradient is therefore that of ``Re⟨u, ρ⟩`` with u and x held fixed, which the library finds from two products.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import accumulate, pairwise
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronprec._util.autodiff import Arrays, on_host_later, with_gradient
+from kronprec._util.checks import Shape
+from kronprec._util.device_array import anywhere, on_host, placed, wrapped
+from kronprec._util.libraries import Place, eagerly, is_foreign, is_traced
+from kronprec.inversion.devices import solved_in_place_of_b
+from kronprec.inversion.engine import minimize
+from kronprec.operators.base import Layout, Operator
+from kronprec.operators.traced import TracedOperator, stand_in
+from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.result import Plan
+from kronprec.solvers.stopping import DEFAULT_XTOL
+
+if TYPE_CHECKING:
+    from kronprec.inversion.solve import Solution
+
+#: The arguments of `solve` that have a gradient, beside the parameters of A.
+_DIFFERENTIABLE = ("b", "damp", "weights", "background", "reference")
+#: With no `rtol`, u is solved for to this relative residual, and then until its error is as small as x's may be. The
+#: default for x would cost more than x did: unlike AᴴWb, g is not small along N's weak directions.
+_ADJOINT_RTOL = 1e-4
+
+
+def is_for_another_library(arguments: dict[str, Any]) -> bool:
+    """Tell whether b is another library's array, or something that has a gradient is traced."""
+    if is_foreign(arguments["b"]) or isinstance(arguments["A"], TracedOperator):
+        return True
+    return any(is_traced(arguments[name]) for name in _DIFFERENTIABLE)
+
+
+def solved_for_another_library(solve: Callable[..., "Solution"], arguments: dict[str, Any]) -> "Solution":
+    """Return the result of `solve`, with an x that can be differentiated if anything is traced."""
+    A = arguments["A"]
+    traced = [arguments[name] for name in _DIFFERENTIABLE if is_traced(arguments[name])]
+    traced += A.parameters if isinstance(A, TracedOperator) else []
+    solution = ImplicitSolve(solve, arguments, traced).solution() if traced else solved_in_place_of_b(solve, arguments)
+    return replace(solution, _problems=())
+
+
+class ImplicitSolve:
+    """One call of `solve` as a function of its parameters: b, any other traced argument, and then those of A."""
+
+    def __init__(self, solve: Callable[..., "Solution"], arguments: dict[str, Any], traced: list[Any]) -> None:
+        b = arguments["b"]
+        self._place = Place(b if is_foreign(b) else traced[0])
+        if any(Place(each).library != self._place.library for each in traced):
+            raise TypeError("b and the arguments that require a gradient must all be arrays of one library.")
+        if not is_foreign(b):
+            b = self._place.put(np.ma.filled(np.ma.asarray(b) * 1.0, np.nan))
+        self._solve = solve
+        self._names = ["b", *(name for name in _DIFFERENTIABLE[1:] if is_traced(arguments[name]))]
+        self._constants = {name: on_host(value, name) for name, value in arguments.items() if name not in self._names}
+        self._A = arguments["A"] if isinstance(arguments["A"], TracedOperator) else None
+        self._parameters = [b, *map(arguments.get, self._names[1:]), *(self._A.parameters if self._A else ())]
+        #: The solution, if it has been found. While JAX only traces the solve, it is one for stand-ins.
+        self._solution: Solution | None = None
+        self._is_traced = False
+
+    def solution(self) -> "Solution":
+        x, iterations, converged, damp = with_gradient(self._forward, self._surrogate, self._parameters)
+        assert self._solution
+        assert self._solution.plan
+        if not self._is_traced:
+            return replace(self._solution, x=x)
+        why = "JAX is tracing the solve, which will copy its arguments to the host and run there"
+        return replace(
+            self._solution,
+            x=x,
+            iterations=iterations,
+            converged=converged,
+            damp=self._given(self._parameters)["damp"] if "damp" in self._names else damp,
+            reason="traced",
+            error=None,
+            plan=Plan("traced", why, self._solution.plan.memory),
+            preconditioner=None,
+            _history=_no_history,
+        )
+
+    def _given(self, values: Arrays) -> dict[str, Any]:
+        return self._constants | dict(zip(self._names, values, strict=False))
+
+    def _solved(self, values: Arrays, **changes: Any) -> "Solution":
+        """Solve for values that are not traced. They are NumPy's where JAX calls back."""
+        arguments = self._given(values) | changes
+        if self._A:
+            arguments["A"] = self._A.at(values[len(self._names) :])
+        if is_foreign(values[0]):
+            return solved_in_place_of_b(self._solve, arguments)
+        return self._solve(**arguments | {"b": wrapped(values[0])})
+
+    def _posed(self, values: Arrays, **changes: Any) -> "Solution":
+        """Return the result of a solve that sets up, and takes no step."""
+        return self._solved(values, rtol=0, maxiter=0, callback=None, show=False, **changes)
+
+    def _forward(self, parameters: Arrays) -> Arrays:
+        """Return x, the iterations, whether it converged, and the damp."""
+
+        def outputs(solution: "Solution") -> list[Any]:
+            return [solution.x, *map(np.array, (solution.iterations, solution.converged, solution.damp))]
+
+        if not any(map(is_traced, parameters)):
+            self._solution = self._solved(parameters)
+            x, *scalars = outputs(self._solution)
+            return [x, *map(self._place.put, scalars)]
+        # Stand-ins show the shape and the type of x, and any mistake in the other arguments.
+        stand_ins = [stand_in(each) for each in parameters]
+        self._solution = self._posed(stand_ins, damp=1.0, rule=None, noise_norm=None, method=None)
+        self._is_traced = True
+        return on_host_later(lambda values: outputs(self._solved(values)), parameters, outputs(self._solution))
+
+    def _surrogate(self, parameters: Arrays, outputs: Arrays, g: Any) -> Callable[[Arrays], Any]:
+        """Solve ``Nu = g``, and return ``Re⟨u, ρ⟩`` as a function of the parameters."""
+        assert self._solution
+        problem = self._solution._problems[0]  # noqa: SLF001
+        self._check_differentiable(problem)
+        dims = problem.N.dims
+        dimsd = problem.N.dimsd
+        x, _, converged, damp = outputs
+        place = Place(x)
+        X = _stack(x, dims, place)
+        if any(map(is_traced, (*parameters, g))):
+
+            def later(values: list[NDArray]) -> list[NDArray]:
+                x, converged, g, *parameters = values
+                return self._adjoint(self._posed(parameters, method="pcgls"), x, converged, g, None)
+
+            data = np.broadcast_to(np.zeros((), X.dtype), (len(X), *dimsd))
+            stacks = on_host_later(later, [x, converged, g, *parameters], [X, X, data, data, data.real])
+        else:
+            with eagerly("x", x):
+                found = self._adjoint(self._solution, x, converged, g, Place(x))
+                types = [X.dtype] * 4 + [X.real.dtype]
+                stacks = [placed(each, place).astype(dtype).value for each, dtype in zip(found, types, strict=True)]
+
+        def scalar(parameters: Arrays) -> Any:
+            given = self._given(parameters)
+            U, LLU, AU, AX, W = (wrapped(each, place) for each in stacks)
+            if self._A:
+                A = self._A.with_parameters(parameters[len(self._names) :])
+                AU = _times(A, U, dimsd)
+                AX = _times(A, X, dimsd)
+            B = _stack(given["b"], dimsd, place)
+            is_missing = np.isnan(B)
+            if "weights" in self._names:
+                W = np.where(is_missing, 0.0, _stack(given["weights"], dimsd, place))
+            residual = np.where(is_missing, 0.0, B) - _stack(given["background"], dimsd, place) - AX
+            moved = X if given["reference"] is None else X - _stack(given["reference"], dims, place)
+            square = _stack(given["damp"] if "damp" in self._names else damp, (), place) ** 2
+            return ((AU.conj() * W * residual).sum() - square * (LLU.conj() * moved).sum()).real.value
+
+        return scalar
+
+    def _adjoint(self, solution: "Solution", x: Any, converged: Any, g: Any, place: Place | None) -> list[NDArray]:
+        """Return the stacks of u, LᴴLu, Au, Ax and the weights. A traced A's two products are left at zero."""
+        if not converged:
+            raise ValueError(
+                "The solve did not converge, so its x is not the solution that would be differentiated. Raise maxiter, "
+                "damp or rtol."
+            )
+        problems = solution._problems  # noqa: SLF001
+        N = problems[0].N
+        G = _stack(g, N.dims, place)
+        rtol = self._constants["rtol"]
+        controls = Controls(rtol=_ADJOINT_RTOL, xtol=DEFAULT_XTOL) if rtol is None else Controls(rtol=rtol)
+        built: Any = solution.preconditioner if problems[0].P is None else None
+        counts = [len(each.B) for each in problems]
+        parts = []
+        for problem, members in zip(problems, pairwise(accumulate(counts, initial=0)), strict=True):
+            rhs = G[slice(*members)].astype(np.result_type(G.dtype, np.float64))
+            result = minimize(replace(problem.with_normal_rhs(rhs), P=built or problem.P, place=place), controls)
+            if result.reason != "rtol":
+                raise ValueError(
+                    "The solve for the gradient did not converge: AᴴWA + damp²LᴴL is singular, or nearly so, and x "
+                    "then has no gradient. Raise damp or rtol."
+                )
+            parts.append(placed(result.x, place))
+        U = np.concatenate(parts)
+        data_shape = (len(U), *N.dimsd)
+        if self._A:
+            AU = AX = np.broadcast_to(0.0, data_shape)
+        else:
+            AU = anywhere(lambda U: _times(N.K, U, N.dimsd), U, "the operator")
+            AX = anywhere(lambda X: _times(N.K, X, N.dimsd), _stack(x, N.dims, place), "the operator")
+        ones = np.broadcast_to(1.0, N.dimsd)
+        weights = [ones if each.weights is None else each.weights for each in problems]
+        W = np.broadcast_to(weights[0] if len(weights) == 1 else np.repeat(weights, counts, axis=0), data_shape)
+        return [U, anywhere(N.penalty.gram, U, "the regularizer"), AU, AX, W]
+
+    def _check_differentiable(self, problem: InverseProblem) -> None:
+        given = self._constants
+        P = given["preconditioner"]
+        has_own_damp = getattr(P, "damp", None) is not None and given["rule"] is None and given["noise_norm"] is None
+        if not problem.quadratic:
+            unmet = "with bounds, a prior or Poisson noise"
+        elif given["covariance"] is not None:
+            unmet = "with a covariance"
+        elif problem.variables and problem.variables.converts:
+            unmet = "with an operator that is linear over the reals only"
+        elif "damp" not in self._names and given["damp"] is None and not has_own_damp:
+            unmet = "that chooses its own damp (pass one, such as an earlier result's)"
+        else:
+            return
+        raise NotImplementedError(f"A solve {unmet} has no gradient here. To use its x as a constant, detach it.")
+
+
+def _stack(value: Any, dims: Shape, place: Place | None) -> NDArray:
+    """Return one number as it is, and an image or a batch as a stack, in this place."""
+    array = wrapped(value, place) if is_foreign(value) else placed(np.asarray(value), place)
+    return Layout.read("x", array, dims)[0] if array.ndim else array
+
+
+def _times(A: Operator, X: NDArray, dimsd: Shape) -> NDArray:
+    return A.apply_flat(X).reshape(len(X), *dimsd)
+
+
+def _no_history() -> NoReturn:
+    raise ValueError("A solve that JAX traces keeps no histories; call it outside jit and vmap for those.")
