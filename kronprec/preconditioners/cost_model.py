@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._util.memory import fits
 from kronprec.operators.blur import BlurOperator, profiles
 from kronprec.operators.products import along
 from kronprec.preconditioners.bases import has_dense_cosines
@@ -428,6 +429,8 @@ _PRODUCT_POWER = 0.6
 #: The blocks of the column preconditioner may hold this many entries, which is 128 MiB. Those of `EdgePreconditioner`
 #: may hold a quarter as many, or as many as the image.
 _MOST_ENTRIES = 2**24
+#: The patched edge preconditioner's set-up holds at most so many bytes for each entry of its matrices.
+_SETUP_BYTES = 64
 #: The column preconditioner is a candidate for a volume that is thinner than this many times the PSF's spread.
 _THIN_VOLUME = 8
 #: It leaves this share of the iterations that the later Kronecker terms cause.
@@ -483,7 +486,7 @@ def predicted_costs(
     return candidates
 
 
-def predicted_stock_costs(N: Normal, features: Features, has_basis: bool) -> dict[str, PredictedCost]:
+def predicted_stock_costs(N: Normal, features: Features, has_basis: bool, n_rhs: int) -> dict[str, PredictedCost]:
     """Return the `predicted_costs` for a solver that applies P and Pᴴ apart, in double precision."""
     candidates = {
         name: replace(cost, apply=cost.apply * _STOCK_COSTS.get(name, 1.0))
@@ -493,18 +496,22 @@ def predicted_stock_costs(N: Normal, features: Features, has_basis: bool) -> dic
     least = share * candidates["none"].iterations
     for name in candidates.keys() & {"cosine", "kronecker"}:
         candidates[name] = replace(candidates[name], iterations=max(candidates[name].iterations, least))
-    patched = _patched_cost(N, features)
+    patched = _patched_cost(N, features, n_rhs)
     return candidates if patched is None else candidates | {"patched": patched}
 
 
-def _patched_cost(N: Normal, features: Features) -> PredictedCost | None:
-    """Return the cost of the patched edge preconditioner, if it suits N and its matrices fit."""
+def _patched_cost(N: Normal, features: Features, n_rhs: int) -> PredictedCost | None:
+    """Return the cost of the patched edge preconditioner, if it suits N and its matrices fit.
+
+    They may be as large as all the images that they serve.
+    """
     sizes = patched_sizes(N)
     if sizes is None:
         return None
     widths = 2 * np.array(sizes.depths)
     entries = entries_each(widths * np.sqrt(_active_shares(features.symbol)), N.dims)
-    if not _fits(entries, N):
+    is_shared = entries <= n_rhs and fits(_SETUP_BYTES * entries * math.prod(N.dims))
+    if not (is_shared or _fits(entries, N)):
         return None
     costs = _PATCHED_COSTS
     per_entry = costs.setup_per_entry * (_REAL_SHARE if is_point_symmetric(sizes.blur) else 1)

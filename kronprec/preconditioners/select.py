@@ -268,7 +268,7 @@ def _by_cost_model(N: Normal, n_rhs: int, stock: bool) -> tuple[Build, str]:
     if not N.blurs:
         return unpreconditioned, "no Kronecker basis fits K, and it has no PSF"
     features = Features.gather(N)
-    predict = predicted_stock_costs if stock else predicted_costs
+    predict = partial(predicted_stock_costs, n_rhs=n_rhs) if stock else predicted_costs
     costs = predict(N, features, has_basis(N))
     times = {name: cost.time(n_rhs, _is_plain(N)) for name, cost in costs.items()}
     best = min(times, key=times.__getitem__)

@@ -23,6 +23,8 @@ from kronprec.structure.definiteness import INDEFINITE
 
 #: A negative curvature is more than rounding from this share of ``‖C‖·‖Kᴴd‖²`` on, in units of C's precision.
 _NEGATIVE = 1e4
+#: CG's residual grows by at most the root of the condition number. Past this the equations contradict each other.
+_MOST_GROWTH = 1e8
 
 
 def craig(problem: InverseProblem) -> "Craig | None":
@@ -87,7 +89,7 @@ class Craig:
         self._D[rows] = Z
         alpha = np.zeros(len(self.R))
         alpha[rows] = self._move(Z)
-        self.stalled[rows] = alpha[rows] == 0
+        self.stalled[rows] = (alpha[rows] == 0) | (self.s_norm[rows] > _MOST_GROWTH * self.rhs_norm[rows])
         self._alphas.append(alpha)
         self._gammas.append(gamma)
 

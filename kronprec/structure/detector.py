@@ -223,12 +223,12 @@ class StructureDetector:
         may_be_read = is_penalty or self.A.shape[0] > self.A.shape[1]
         if A is None or not (may_be_read and sp.issparse(A) and takes_differences(A)):
             return [_part(self._chain(chain, dims, dimsd), weights)]
-        if A.shape[0] <= A.shape[1] and _may_be_convolution(A):
-            with suppress(NoStructureError):  # It is one block, and probing can tell if that is a convolution.
-                structure = self._chain(chain, dims, dimsd)
+        parts = [Part(forms.of_terms(block.terms), block.weights(weights)) for block in stencil_blocks(A, dims)]
+        if len(parts) <= 1 and A.shape[0] <= A.shape[1] and _may_be_convolution(A):
+            with suppress(NoStructureError):  # Probing can tell whether it is one, given its output's shape.
+                structure = self._chain(chain, dims, parts[0].form.dimsd if parts else dimsd)
                 if structure.terms:
                     return [_part(structure, weights)]
-        parts = [Part(forms.of_terms(block.terms), block.weights(weights)) for block in stencil_blocks(A, dims)]
         return parts or [_part(self._chain(chain, dims, dimsd), weights)]
 
     def form(self, A: Operator, dims: Shape, hint: Shape) -> DetectedStructure:

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import interpolate, linalg, optimize
 
 import kronprec as kp
-from kronprec.inversion import factored_form, posterior, pseudodeterminant, sampled_form
+from kronprec.inversion import diagonal_form, factored_form, posterior, pseudodeterminant, sampled_form
 from tests.oracles import blur_matrix
 
 
@@ -336,3 +336,11 @@ def test_a_diagonal_n_needs_no_factor(rng, monkeypatch, no_iteration):
     post = kp.posterior(pylops.Identity((7, 9)), 0.5, weights=weights)
     assert_allclose(post.variance(), 1 / (weights + 0.25))
     assert post.freedom() == pytest.approx(np.sum(weights / (weights + 0.25)))
+
+
+def test_a_long_complete_grid_takes_its_band_and_not_its_eigenvectors(monkeypatch):
+    monkeypatch.setattr(diagonal_form, "inverts", None)
+    L = [sp.kron(differences(1100, 2), sp.eye_array(4)), sp.kron(sp.eye_array(1100), differences(4, 2))]
+    N = sp.eye_array(4400) + 9 * sum(D.T @ D for D in L)
+    expected = np.log(np.abs(spla.splu(sp.csc_array(N)).U.diagonal())).sum()
+    assert kp.posterior(pylops.Identity((1100, 4)), 3.0, regularizer=L).logdet() == pytest.approx(expected)

@@ -325,3 +325,41 @@ def test_gaps_in_b_are_left_out_of_the_evidence(rng):
     W[:50] = 0
     fewer = kp.posterior(pylops.Identity(DIMS), 0.8, weights=W, covariance=covariance_of("kernel", 1e-6)[0])
     assert post.log_evidence(np.where(np.arange(SIZE) < 50, np.nan, b)) == pytest.approx(fewer.log_evidence(b))
+
+
+@pytest.mark.parametrize("share", [0.2, 0.9])
+@pytest.mark.parametrize("scatter", [0.0, 0.3])
+def test_with_no_noise_repeated_points_give_the_interpolant_of_their_means(rng, share, scatter):
+    factors = [matern(17, 2), matern(22, 1.5)]
+    C = np.kron(*factors)
+    nodes = rng.permutation(SIZE)[: int(share * SIZE)]
+    means = rng.standard_normal(len(nodes))
+    A = sp.eye_array(SIZE, format="csr")[np.tile(nodes, 2)]
+    result = kp.solve(A, np.append(means + scatter, means - scatter), 0, covariance=factors, dims=DIMS)
+    assert result.converged
+    assert_close(result.x, C[:, nodes] @ np.linalg.solve(C[np.ix_(nodes, nodes)], means))
+
+
+def test_a_singular_kernel_with_no_noise_fits_data_in_its_range(rng):
+    C = kp.BlurOperator(np.exp(-((np.hypot(*np.ogrid[-18:19, -20:21]) / 6) ** 2)), (19, 21))
+    b = C @ rng.standard_normal((19, 21))
+    assert relative_error(kp.solve(pylops.Identity((19, 21)), b, 0, covariance=C).x, b) < 1e-3
+
+
+def test_a_kernel_on_the_transposed_grid_is_refused(rng):
+    C = kp.BlurOperator(slanted(DIMS[::-1])[0], DIMS[::-1])
+    for given in C, 2 * C + pylops.Identity(SIZE):
+        with pytest.raises(ValueError, match=r"kernel on a grid of shape \(22, 17\)"):
+            kp.solve(pylops.Identity(DIMS), rng.random(DIMS), 1.0, covariance=given)
+
+
+def test_negative_variances_under_a_cut_kernel_are_refused():
+    distance = np.abs(np.arange(-22, 23)) / 5
+    kernel = (1 + distance) * np.exp(-distance)
+    nodes = np.arange(1, 64, 4)
+    C = blur_matrix(kernel, (64,), "zero")
+    expected = kriged(np.eye(64)[nodes], C, np.full(16, 400.0), np.zeros(16), 1.0)[1].diagonal()
+    assert expected.min() < 0
+    post = kp.posterior(pylops.Restriction(64, nodes), 1.0, weights=400, covariance=kp.BlurOperator(kernel, (64,)))
+    with pytest.raises(ValueError, match="cut off"):
+        post.variance()

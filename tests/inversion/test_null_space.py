@@ -47,3 +47,23 @@ def test_a_light_axis_is_not_lost_beside_a_heavy_one(rng):
     L = sp.vstack(on_each_axis(1e8 * differences(9, 1), sp.csr_array(D)))
     exact = np.linalg.solve(np.eye(12) + D.T @ D, b.mean(axis=0))
     assert relative_error(kp.solve(pylops.Identity(b.shape), b, 1.0, regularizer=L).x, np.tile(exact, (9, 1))) < 1e-6
+
+
+@pytest.mark.parametrize("damp", [0.1, 3.0])
+def test_too_few_points_are_refused_where_the_differences_could_pass_for_another_grid(rng, damp):
+    """The 12 × 8 differences along the rows are as many as the pixels of a grid of 8 × 12."""
+    b = np.full((12, 12), np.nan)
+    b.flat[rng.permutation(144)[:7]] = rng.random(7)
+    L = on_each_axis(differences(12, 2), differences(12, 4))
+    with pytest.raises(ValueError, match=r"of the 8 .* 1 can"):
+        kp.solve(pylops.Identity((12, 12)), b, damp, regularizer=L)
+
+
+@pytest.mark.parametrize("distance", [1e2, 1e13])
+def test_a_far_start_leaves_no_rounding_in_x(rng, distance):
+    b = 1e-8 * np.cos(np.arange(45) / 6)
+    b[20:26] = np.nan
+    L = differences(45, 2)
+    expected = np.linalg.solve(np.diag(~np.isnan(b)) + 400 * (L.T @ L).toarray(), np.nan_to_num(b))
+    result = kp.solve(pylops.Identity(45), b, 20.0, regularizer=L, x0=1e-8 * distance * rng.standard_normal(45))
+    assert relative_error(result.x, expected) < 1e-6

@@ -10,7 +10,7 @@ from pylops.optimization.basic import cgls
 
 import kronprec as kp
 from kronprec import gallery
-from kronprec.preconditioners import select
+from kronprec.preconditioners import cost_model, select
 from kronprec.preconditioners.base import Target, Traits
 from kronprec.preconditioners.edge import rim
 from kronprec.preconditioners.edge.seam import Circulant, correction
@@ -268,3 +268,10 @@ def test_lsqr_is_right_in_single_precision_at_a_tight_tolerance(rng, boundary):
     P = kp.preconditioner(K, 0.01)
     x = P @ spla.lsqr(*kp.preconditioned_system(K, b, P), atol=1e-8, btol=1e-8)[0]
     assert relative_error(x, tikhonov(A, b, K.dims, 0.01)) < 1e-4
+
+
+def test_many_right_hand_sides_make_room_for_larger_rims(monkeypatch):
+    monkeypatch.setattr(cost_model, "_MOST_ENTRIES", 0)
+    K = kp.BlurOperator(kp.gallery.moffat(5.0, aspect=0.6, angle=25, shape=21), (200, 240))
+    names = [type(kp.preconditioner(K, 1e-3, n_rhs=count)).__name__ for count in (1, 100)]
+    assert [name == "PatchedPreconditioner" for name in names] == [False, True]
