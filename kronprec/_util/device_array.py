@@ -288,7 +288,7 @@ class DeviceArray(NDArrayOperatorsMixin):
         operands = []
         for each in inputs:
             if isinstance(each, np.ndarray | np.generic) and each.size == 1 and each.ndim <= self.ndim:
-                each = each.item()
+                each = 1 * each.item()  # The standard does not promote a Boolean.
             if isinstance(each, _NUMBERS):
                 operands.append(each)
             else:

@@ -20,13 +20,16 @@ from kronprec._util.autodiff import Arrays, on_host_later, with_gradient
 from kronprec._util.checks import Shape
 from kronprec._util.device_array import anywhere, on_host, placed, wrapped
 from kronprec._util.libraries import Place, eagerly, is_foreign, is_traced
+from kronprec._util.random import generator
+from kronprec._util.threads import norm
 from kronprec.inversion.devices import solved_in_place_of_b
 from kronprec.inversion.engine import minimize
-from kronprec.operators.base import Layout, Operator
+from kronprec.operators.base import ROUNDINGS, Layout, Operator, owned
 from kronprec.operators.traced import TracedOperator, stand_in
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Plan
 from kronprec.solvers.stopping import DEFAULT_XTOL
+from kronprec.structure.normal import Normal
 
 if TYPE_CHECKING:
     from kronprec.inversion.solve import Solution
@@ -66,26 +69,30 @@ class ImplicitSolve:
             b = self._place.put(np.ma.filled(np.ma.asarray(b) * 1.0, np.nan))
         self._solve = solve
         self._names = ["b", *(name for name in _DIFFERENTIABLE[1:] if is_traced(arguments[name]))]
-        self._constants = {name: on_host(value, name) for name, value in arguments.items() if name not in self._names}
+        self._constants = {name: _constant(name, value) for name, value in arguments.items() if name not in self._names}
         self._A = arguments["A"] if isinstance(arguments["A"], TracedOperator) else None
         self._parameters = [b, *map(arguments.get, self._names[1:]), *(self._A.parameters if self._A else ())]
         #: The solution, if it has been found. While JAX only traces the solve, it is one for stand-ins.
         self._solution: Solution | None = None
         self._is_traced = False
+        #: Products that tell whether the user's operators have changed since.
+        self._responses: list[NDArray] = []
 
     def solution(self) -> "Solution":
         x, iterations, converged, damp = with_gradient(self._forward, self._surrogate, self._parameters)
         assert self._solution
         assert self._solution.plan
+        given = self._given(self._parameters)["damp"]
+        damp = damp if given is None else given  # As an output, one that was chosen refuses its gradient too.
         if not self._is_traced:
-            return replace(self._solution, x=x)
+            return replace(self._solution, x=x, damp=damp)
         why = "JAX is tracing the solve, which will copy its arguments to the host and run there"
         return replace(
             self._solution,
             x=x,
             iterations=iterations,
             converged=converged,
-            damp=self._given(self._parameters)["damp"] if "damp" in self._names else damp,
+            damp=damp,
             reason="traced",
             error=None,
             plan=Plan("traced", why, self._solution.plan.memory),
@@ -117,6 +124,7 @@ class ImplicitSolve:
 
         if not any(map(is_traced, parameters)):
             self._solution = self._solved(parameters)
+            self._responses = _responses(self._solution._problems[0].N)  # noqa: SLF001
             x, *scalars = outputs(self._solution)
             return [x, *map(self._place.put, scalars)]
         # Stand-ins show the shape and the type of x, and any mistake in the other arguments.
@@ -144,6 +152,7 @@ class ImplicitSolve:
             data = np.broadcast_to(np.zeros((), X.dtype), (len(X), *dimsd))
             stacks = on_host_later(later, [x, converged, g, *parameters], [X, X, data, data, data.real])
         else:
+            self._check_unchanged(problem.N)
             with eagerly("x", x):
                 found = self._adjoint(self._solution, x, converged, g, Place(x))
                 types = [X.dtype] * 4 + [X.real.dtype]
@@ -177,6 +186,8 @@ class ImplicitSolve:
         problems = solution._problems  # noqa: SLF001
         N = problems[0].N
         G = _stack(g, N.dims, place)
+        if not np.isfinite(G).all():
+            raise ValueError("The loss's gradient for x holds NaN or infinity, so the solve cannot pass it on.")
         rtol = self._constants["rtol"]
         controls = Controls(rtol=_ADJOINT_RTOL, xtol=DEFAULT_XTOL) if rtol is None else Controls(rtol=rtol)
         built: Any = solution.preconditioner if problems[0].P is None else None
@@ -203,6 +214,11 @@ class ImplicitSolve:
         W = np.broadcast_to(weights[0] if len(weights) == 1 else np.repeat(weights, counts, axis=0), data_shape)
         return [U, anywhere(N.penalty.gram, U, "the regularizer"), AU, AX, W]
 
+    def _check_unchanged(self, N: Normal) -> None:
+        for before, now in zip(self._responses, _responses(N), strict=False):
+            if norm(now - before) > ROUNDINGS * np.finfo(N.K.dtype).eps * norm(before):
+                raise RuntimeError("The entries of A or of the regularizer changed between the solve and its gradient.")
+
     def _check_differentiable(self, problem: InverseProblem) -> None:
         given = self._constants
         P = given["preconditioner"]
@@ -218,6 +234,20 @@ class ImplicitSolve:
         else:
             return
         raise NotImplementedError(f"A solve {unmet} has no gradient here. To use its x as a constant, detach it.")
+
+
+def _constant(name: str, value: Any) -> Any:
+    """Return an argument with its arrays copied to the host, also within lists. Refuse one that is traced."""
+    if type(value) in (list, tuple):
+        return type(value)(_constant(name, each) for each in value)
+    return owned(on_host(value, name))
+
+
+def _responses(N: Normal) -> list[NDArray]:
+    """Return one product with each operator that is the user's own, and so is kept by reference."""
+    x = generator().standard_normal((1, *N.dims))
+    of_operator = [] if N.native else [N.K.apply_flat(x)]
+    return [*of_operator, N.penalty.gram(x)] if N.penalty.name == "custom" else of_operator
 
 
 def _stack(value: Any, dims: Shape, place: Place | None) -> NDArray:

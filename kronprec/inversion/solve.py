@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from kronprec._util import checks as check
 from kronprec._util.checks import conformed
 from kronprec._util.device_array import on_host, place_of
+from kronprec._util.libraries import is_traced
 from kronprec.inversion.batch_solver import BatchSolver
 from kronprec.inversion.batches import RightHandSides
 from kronprec.inversion.gradients import is_for_another_library, solved_for_another_library
@@ -82,7 +83,7 @@ class Solution(Result, kind="Solution"):
         return super().stored()[:-2]  # The preconditioner may be large, and may hold an operator that has no pickle.
 
     def __repr__(self) -> str:
-        damp = "" if self.reason == "traced" else f", damp {self.damp:.3g}"
+        damp = "" if is_traced(self.damp) else f", damp {self.damp:.3g}"
         return f"<Solution: {self._summary()}{damp}>"
 
 

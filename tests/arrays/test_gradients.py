@@ -278,3 +278,47 @@ def test_jaxs_other_modes_are_errors(jax, rng):
         jax.jit(jax.jacfwd(loss))(0.5)
     with pytest.raises(ValueError, match="do not support JVP"):
         jax.grad(jax.grad(loss))(0.5)
+
+
+def test_a_traced_array_within_a_list_is_refused(differentiate, rng):
+    K = kp.BlurOperator([0.2, 0.5, 0.3], 6)
+    with pytest.raises(TypeError, match="regularizer requires a gradient"):
+        differentiate(
+            lambda b, L: kp.solve(K, b, 0.1, regularizer=["gradient", L]).x.sum(), {"b": rng.random(6), "L": np.eye(6)}
+        )
+
+
+def test_arrays_may_change_before_the_backward_pass_but_operators_may_not(torch_library, rng):
+    A = rng.random((8, 6))
+    reference = rng.random(6)
+    b = rng.random(8)
+    ahead, behind = (dense_solution(A, (6,), "identity", b, 0.3 + h, reference=reference).sum() for h in (1e-6, -1e-6))
+    damp = torch_library.put(np.array(0.3)).requires_grad_()
+    bare, wrapped = (kp.solve(each, b, damp, reference=reference, rtol=1e-12).x for each in (A, pylops.MatrixMult(A)))
+    A *= 3
+    reference *= 3
+    bare.sum().backward()
+    assert damp.grad.item() == pytest.approx((ahead - behind) / 2e-6, rel=1e-6)
+    with pytest.raises(RuntimeError, match="changed between the solve and its gradient"):
+        wrapped.sum().backward()
+
+
+def test_the_results_damp_is_never_a_silent_constant(jax, rng):
+    K = kp.BlurOperator([0.2, 0.5, 0.3], 30)
+    b = jax.numpy.asarray(np.sin(np.arange(30) / 4) + 0.05 * rng.standard_normal(30))
+    assert jax.grad(lambda damp: 2 * kp.solve(K, b, damp).damp)(0.1) == 2
+    with pytest.raises(NotImplementedError, match="chooses its own damp"):
+        jax.grad(lambda b: kp.solve(K, b, noise_norm=0.3).damp)(b)
+
+
+def test_a_square_system_has_the_gradient_of_its_inverse(differentiate, rng):
+    terms = [(rng.random((7, 7)) + 4 * np.eye(7), np.eye(9)), (np.eye(7), rng.random((9, 9)))]
+    K = kp.KroneckerSum(terms)
+    found = differentiate(lambda b: kp.solve(K, b, 0.0).x.sum(), {"b": rng.random(SHAPE)})
+    assert relative_error(found["b"].ravel(), np.linalg.solve(kron_sum(terms).T, np.ones(63))) < 1e-3
+
+
+def test_a_loss_that_is_not_finite_is_named(differentiate, rng):
+    K = kp.BlurOperator([0.2, 0.5, 0.3], 6)
+    with pytest.raises(Exception, match="loss's gradient for x holds NaN"):
+        differentiate(lambda b: (np.nan * kp.solve(K, b, 0.1).x).sum(), {"b": rng.random(6)})

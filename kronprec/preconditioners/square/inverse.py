@@ -284,7 +284,7 @@ class ApproximateInverse(Operator, kind="ApproximateInverse"):
         :meta private:
         """
         assert self._core is not None
-        stack = stack.astype(np.result_type(self.dtype, stack.dtype, np.float64), copy=False)
+        stack = np.asarray(stack, np.result_type(self.dtype, stack.dtype, np.float64))  # Its factors are the host's.
         solve = partial(self._core.solve, adjoint=adjoint)
         is_complex = isinstance(self._core, _EXACT) and self._core.dtype.kind == "c"
         if not is_complex:
