@@ -215,7 +215,7 @@ def _beside_gpytorch(run: Run, shrink: int) -> list[Row]:
     torch.set_num_threads(1)
     dims = (max(100 // shrink, 12),) * 2
     rows = []
-    for name, count, towns in ("anywhere", 5000, 0), ("anywhere", 100_000, 0), ("round towns", 100_000, 40):
+    for name, count, towns in ("anywhere", 2000, 0), ("anywhere", 10_000, 0), ("round towns", 10_000, 40):
         places = scattered(count // shrink**2, dims, towns)
         process = Process(name, dims, interpolation(places, dims, cubic=True), [kernels(dims, 0.1)])
         exact = process.solve(rtol=1e-11).x.reshape(dims)[2:-2, 2:-2]

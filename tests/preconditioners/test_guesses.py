@@ -12,7 +12,7 @@ from scipy.sparse.linalg import lsqr
 import kronprec as kp
 from kronprec.preconditioners import guesses
 from kronprec.preconditioners.race import wins_race
-from kronprec.solvers import error_estimate
+from kronprec.solvers import eigenvalue_search
 from kronprec.structure.normal import Normal
 from tests.oracles import blur_matrix, penalty
 from tests.scanners import Opaque, centred_pixels, fourier_samples, projections
@@ -108,7 +108,7 @@ def test_the_race_tells_a_right_preconditioner_from_a_wrong_one(rng):
 @pytest.mark.parametrize("adapted", [False, True])
 def test_a_smooth_vector_that_the_scanner_cannot_see_is_still_found(rng, monkeypatch, adapted):
     if not adapted:
-        monkeypatch.setattr(error_estimate, "stiffened", lambda *_: None)
+        monkeypatch.setattr(eigenvalue_search, "stiffened", lambda *_: None)
     ramp = np.sin(np.pi * centred_pixels(DIMS)[1] / DIMS[1])
     A = 30 * projections(DIMS, np.linspace(0, np.pi, 40, endpoint=False))
     A -= np.outer(A @ ramp, ramp) / (ramp @ ramp)
@@ -128,7 +128,7 @@ def test_a_stiffer_penalty_shortens_the_search(rng, monkeypatch):
         K = Opaque(A, DIMS)
         steps = kp.pcgls(K, b, P).iterations
         counts.append(K.products - 2 * steps)
-        monkeypatch.setattr(error_estimate, name, switched_off)
+        monkeypatch.setattr(eigenvalue_search, name, switched_off)
     adapted, stiffer, plain = counts
     assert adapted < stiffer < 0.7 * plain
 
