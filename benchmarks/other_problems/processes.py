@@ -271,7 +271,7 @@ def _beside_gstools(run: Run, shrink: int) -> list[Row]:
     dims = (200 // shrink, 240 // shrink)
     length = dims[0] / 10
     rows = []
-    for count, with_variance in itertools.product((200 // shrink, 1000 // shrink), (False, True)):
+    for count, with_variance in itertools.product((100 // shrink, 400 // shrink), (False, True)):
         is_seen = np.random.default_rng(count).permutation(math.prod(dims)) < count
         process = Process("", dims, nodes(is_seen), None, isotropic(dims, length, False))
         calls = {

@@ -36,6 +36,8 @@ _BLOCK_FLOPS = 900
 _SPARSE_BYTES = 64
 #: The time that CG usually takes with that factor, in plain iterations.
 _VECCHIA_ITERATIONS = 60
+#: In a volume so few neighbours screen off little. It takes this times as long, for each unit of √measurements.
+_VOLUME_SHARE = 0.025
 #: Likewise with that for the nodes, whose steps take longer.
 _NODAL_ITERATIONS = 120
 #: Plain CG usually takes this many iterations for each unit of the root of the bound on G's condition number.
@@ -238,10 +240,15 @@ class Measurements:
         for neighbours in _NEIGHBOURS:
             setup = _vecchia_flops(count, neighbours, self._entry_flops) / self.iteration_flops
             if setup < self.factor_cost and fits(_SPARSE_BYTES * count * neighbours):
-                found.append(Option("Vecchia", partial(self.vecchia, neighbours), setup, _VECCHIA_ITERATIONS))
+                found.append(Option("Vecchia", partial(self.vecchia, neighbours), setup, self._vecchia_iterations))
         if self.factor_cost < math.inf:
             found.append(Option("Cholesky", lambda: self.cholesky, self.factor_cost, 1.0))
         return found
+
+    @property
+    def _vecchia_iterations(self) -> float:
+        is_volume = sum(size > 1 for size in self.covariance.dims) > 2
+        return _VECCHIA_ITERATIONS * max(is_volume * _VOLUME_SHARE * math.sqrt(len(self.rows)), 1)
 
     @cached_property
     def factor_cost(self) -> float:

@@ -363,3 +363,12 @@ def test_negative_variances_under_a_cut_kernel_are_refused():
     post = kp.posterior(pylops.Restriction(64, nodes), 1.0, weights=400, covariance=kp.BlurOperator(kernel, (64,)))
     with pytest.raises(ValueError, match="cut off"):
         post.variance()
+
+
+@pytest.mark.parametrize(("share", "method"), [(0.01, "kriging"), (0.6, "pcgls")])
+def test_a_volume_takes_the_measurements_side_only_if_they_are_few(rng, share, method):
+    dims = (60, 62, 64)
+    weights = 1.0 * (rng.random(dims) < share)
+    C = [matern(size, 10) for size in dims]
+    result = kp.solve(pylops.Identity(dims), weights, 0.01, weights=weights, covariance=C, rtol=0, maxiter=1)
+    assert result.plan.method == method
