@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from scipy import fft, linalg
 
 import kronprec as kp
-from benchmarks.harness import Row, Run, install_advice, installed, isolated, peak_memory, quietly, timed
+from benchmarks.harness import Row, Run, column, install_advice, installed, isolated, peak_memory, quietly, timed
 from benchmarks.other_problems.gridded import gaps, hills, kernels
+from kronprec import plots
 
 Shape = tuple[int, int]
 #: Every solver ends this close to the solution, relative to the norm of the solution less its mean.
@@ -117,7 +118,11 @@ def problems(shrink: int) -> Iterator[Process]:
 def main(run: Run) -> None:
     run.sources.add("gallery")
     shrink = run.pick(1, 10)
-    run.table("Beside the textbook", [_beside_textbook(run, each) for each in problems(shrink)])
+    rows = [_beside_textbook(run, each) for each in problems(shrink)]
+    run.table("Beside the textbook", rows)
+    if run.can_draw:
+        speeds = {"ours": [row.get("CG") or row["Cholesky"] for row in rows]}
+        run.draw(plots.bars(speeds, column(rows, "problem"), xlabel="times faster than the textbook's method"))
     run.table("A million points", [isolated(million, run.pick(1000, 20), towns) for towns in (0, 40)])
     for package, race in ("gpytorch", _beside_gpytorch), ("gstools", _beside_gstools):
         if installed(package):
