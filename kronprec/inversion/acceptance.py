@@ -23,10 +23,10 @@ from kronprec.preconditioners.bases import KroneckerBasis
 from kronprec.preconditioners.spectral import SpectralPreconditioner
 from kronprec.solvers.admm import DEFAULT_RTOL as ADMM_RTOL
 from kronprec.solvers.admm import EXACT_FIT
-from kronprec.solvers.error_estimate import local_floor
 from kronprec.solvers.extrapolation import BOUNDED_XTOL, curvatures, floored_variation
 from kronprec.solvers.interior_point import Barrier, Compressed, FaceInverse
 from kronprec.solvers.lbfgs import run_lbfgs
+from kronprec.solvers.local_floor import local_floor
 from kronprec.solvers.newton import Point, run_newton
 from kronprec.solvers.problem import Bounds, Controls, InverseProblem
 from kronprec.solvers.result import Plan, Result, as_planned, continued

@@ -1,34 +1,28 @@
-"""The gradient of a solve, by implicit differentiation: one more solve, and nothing of the first one's iteration.
+"""The gradient of a solve in PyTorch and JAX, by implicit differentiation: nothing of its iteration is kept.
 
-The solution x is the root of ``ρ = AᴴW(b − Ax) − damp²LᴴL(x − reference)``, whose derivative in x is −N. So a change
-of the parameters moves it by ``δx = N⁻¹δρ``. If the loss has the gradient g for x, and ``Nu = g``, then
-
-    δloss = Re⟨g, δx⟩ = Re⟨u, δρ⟩.
-
-Its gradient is therefore that of ``Re⟨u, ρ⟩`` with u and x held fixed, which the library finds from two products.
+`adjoint` has the mathematics. The library only sums over what it broadcast, and differentiates two products with A.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util.autodiff import Arrays, on_host_later, with_gradient
 from kronprec._util.checks import Shape
-from kronprec._util.device_array import anywhere, on_host, placed, wrapped
+from kronprec._util.device_array import on_host, placed, wrapped
 from kronprec._util.libraries import Place, eagerly, is_foreign, is_traced
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
+from kronprec.inversion.adjoint import Adjoint, NormalEquations
 from kronprec.inversion.devices import solved_in_place_of_b
-from kronprec.inversion.engine import minimize
 from kronprec.operators.base import ROUNDINGS, Layout, Operator, owned
 from kronprec.operators.traced import TracedOperator, stand_in
-from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.result import Plan
-from kronprec.solvers.stopping import DEFAULT_XTOL
 from kronprec.structure.normal import Normal
 
 if TYPE_CHECKING:
@@ -36,9 +30,6 @@ if TYPE_CHECKING:
 
 #: The arguments of `solve` that have a gradient, beside the parameters of A.
 _DIFFERENTIABLE = ("b", "damp", "weights", "background", "reference")
-#: With no `rtol`, u is solved for to this relative residual, and then until its error is as small as x's may be. The
-#: default for x would cost more than x did: unlike AᴴWb, g is not small along N's weak directions.
-_ADJOINT_RTOL = 1e-4
 
 
 def is_for_another_library(arguments: dict[str, Any]) -> bool:
@@ -79,7 +70,7 @@ class ImplicitSolve:
         self._responses: list[NDArray] = []
 
     def solution(self) -> "Solution":
-        x, iterations, converged, damp = with_gradient(self._forward, self._surrogate, self._parameters)
+        x, iterations, converged, damp, _ = with_gradient(self._forward, self._surrogate, self._parameters)
         assert self._solution
         assert self._solution.plan
         given = self._given(self._parameters)["damp"]
@@ -117,10 +108,11 @@ class ImplicitSolve:
         return self._solved(values, rtol=0, maxiter=0, callback=None, show=False, **changes)
 
     def _forward(self, parameters: Arrays) -> Arrays:
-        """Return x, the iterations, whether it converged, and the damp."""
+        """Return x, the iterations, whether it converged, the damp, and x's error."""
 
         def outputs(solution: "Solution") -> list[Any]:
-            return [solution.x, *map(np.array, (solution.iterations, solution.converged, solution.damp))]
+            error = math.inf if solution.error is None else solution.error
+            return [solution.x, *map(np.array, (solution.iterations, solution.converged, solution.damp, error))]
 
         if not any(map(is_traced, parameters)):
             self._solution = self._solved(parameters)
@@ -134,85 +126,67 @@ class ImplicitSolve:
         return on_host_later(lambda values: outputs(self._solved(values)), parameters, outputs(self._solution))
 
     def _surrogate(self, parameters: Arrays, outputs: Arrays, g: Any) -> Callable[[Arrays], Any]:
-        """Solve ``Nu = g``, and return ``Re⟨u, ρ⟩`` as a function of the parameters."""
+        """Return a function of the parameters that is linear but for A's products, and has the loss's gradient."""
         assert self._solution
         problem = self._solution._problems[0]  # noqa: SLF001
         self._check_differentiable(problem)
-        dims = problem.N.dims
-        dimsd = problem.N.dimsd
-        x, _, converged, damp = outputs
+        N = problem.N
+        x, _, converged, _, error = outputs
         place = Place(x)
-        X = _stack(x, dims, place)
+        X = _stack(x, N.dims, place)
+        shapes = {"b": N.dimsd, "background": N.dimsd, "weights": N.dimsd, "reference": N.dims, "damp": ()}
+        data = np.broadcast_to(np.zeros((), X.dtype), (len(X), *N.dimsd))
+        like = {"b": data, "background": data, "weights": data.real, "reference": X, "damp": np.zeros((), X.real.dtype)}
+        templates = [like[name] for name in self._names] + ([X, data] if self._A else [])
         if any(map(is_traced, (*parameters, g))):
 
             def later(values: list[NDArray]) -> list[NDArray]:
-                x, converged, g, *parameters = values
-                return self._adjoint(self._posed(parameters, method="pcgls"), x, converged, g, None)
+                x, converged, error, g, *parameters = values
+                return self._factors(self._posed(parameters, method="pcgls"), parameters, x, converged, error, g, None)
 
-            data = np.broadcast_to(np.zeros((), X.dtype), (len(X), *dimsd))
-            stacks = on_host_later(later, [x, converged, g, *parameters], [X, X, data, data, data.real])
+            factors = on_host_later(later, [x, converged, error, g, *parameters], templates)
         else:
-            self._check_unchanged(problem.N)
+            self._check_unchanged(N)
             with eagerly("x", x):
-                found = self._adjoint(self._solution, x, converged, g, Place(x))
-                types = [X.dtype] * 4 + [X.real.dtype]
-                stacks = [placed(each, place).astype(dtype).value for each, dtype in zip(found, types, strict=True)]
+                found = self._factors(self._solution, parameters, x, converged, error, g, Place(x))
+                factors = [placed(each, place).astype(t.dtype).value for each, t in zip(found, templates, strict=True)]
 
         def scalar(parameters: Arrays) -> Any:
-            given = self._given(parameters)
-            U, LLU, AU, AX, W = (wrapped(each, place) for each in stacks)
+            stacks = [wrapped(each, place) for each in factors]
+            values = [_stack(value, shapes[name], place) for name, value in zip(self._names, parameters, strict=False)]
+            pairs = list(zip(stacks, values, strict=False))
             if self._A:
                 A = self._A.with_parameters(parameters[len(self._names) :])
-                AU = _times(A, U, dimsd)
-                AX = _times(A, X, dimsd)
-            B = _stack(given["b"], dimsd, place)
-            is_missing = np.isnan(B)
-            if "weights" in self._names:
-                W = np.where(is_missing, 0.0, _stack(given["weights"], dimsd, place))
-            residual = np.where(is_missing, 0.0, B) - _stack(given["background"], dimsd, place) - AX
-            moved = X if given["reference"] is None else X - _stack(given["reference"], dims, place)
-            square = _stack(given["damp"] if "damp" in self._names else damp, (), place) ** 2
-            return ((AU.conj() * W * residual).sum() - square * (LLU.conj() * moved).sum()).real.value
+                WAU, *_, U, WR = stacks
+                pairs += [(WR, _times(A, U, N.dimsd)), (-WAU, _times(A, X, N.dimsd))]
+            return sum((factor.conj() * value).sum().real.value for factor, value in pairs)
 
         return scalar
 
-    def _adjoint(self, solution: "Solution", x: Any, converged: Any, g: Any, place: Place | None) -> list[NDArray]:
-        """Return the stacks of u, LᴴLu, Au, Ax and the weights. A traced A's two products are left at zero."""
+    def _factors(
+        self, solution: "Solution", parameters: Arrays, x: Any, converged: Any, error: Any, g: Any, place: Place | None
+    ) -> list[NDArray]:
+        """Return the gradient for each named parameter; and then, for those of A, u and the weighted residual."""
         if not converged:
             raise ValueError(
                 "The solve did not converge, so its x is not the solution that would be differentiated. Raise maxiter, "
                 "damp or rtol."
             )
+        place = place if place and place.has_double else None
         problems = solution._problems  # noqa: SLF001
+        if problems[0].P is None:
+            problems = [replace(each, P=cast(Operator, solution.preconditioner)) for each in problems]
         N = problems[0].N
         G = _stack(g, N.dims, place)
         if not np.isfinite(G).all():
             raise ValueError("The loss's gradient for x holds NaN or infinity, so the solve cannot pass it on.")
-        rtol = self._constants["rtol"]
-        controls = Controls(rtol=_ADJOINT_RTOL, xtol=DEFAULT_XTOL) if rtol is None else Controls(rtol=rtol)
-        built: Any = solution.preconditioner if problems[0].P is None else None
-        counts = [len(each.B) for each in problems]
-        parts = []
-        for problem, members in zip(problems, pairwise(accumulate(counts, initial=0)), strict=True):
-            rhs = G[slice(*members)].astype(np.result_type(G.dtype, np.float64))
-            result = minimize(replace(problem.with_normal_rhs(rhs), P=built or problem.P, place=place), controls)
-            if result.reason != "rtol":
-                raise ValueError(
-                    "The solve for the gradient did not converge: AᴴWA + damp²LᴴL is singular, or nearly so, and x "
-                    "then has no gradient. Raise damp or rtol."
-                )
-            parts.append(placed(result.x, place))
-        U = np.concatenate(parts)
-        data_shape = (len(U), *N.dimsd)
-        if self._A:
-            AU = AX = np.broadcast_to(0.0, data_shape)
-        else:
-            AU = anywhere(lambda U: _times(N.K, U, N.dimsd), U, "the operator")
-            AX = anywhere(lambda X: _times(N.K, X, N.dimsd), _stack(x, N.dims, place), "the operator")
-        ones = np.broadcast_to(1.0, N.dimsd)
-        weights = [ones if each.weights is None else each.weights for each in problems]
-        W = np.broadcast_to(weights[0] if len(weights) == 1 else np.repeat(weights, counts, axis=0), data_shape)
-        return [U, anywhere(N.penalty.gram, U, "the regularizer"), AU, AX, W]
+        given = self._given(parameters)
+        B = _stack(given["b"], N.dimsd, place) - _stack(given["background"], N.dimsd, place)
+        reference = _stack(0.0 if given["reference"] is None else given["reference"], N.dims, place)
+        equations = NormalEquations(problems, given["rtol"])
+        adjoint = Adjoint.of(equations, B, reference, G, _stack(x, N.dims, place), float(error))
+        adjoint = adjoint.refined_for(self._names)
+        return [*map(adjoint.gradient, self._names), *((adjoint.u.X, adjoint.WR) if self._A else ())]
 
     def _check_unchanged(self, N: Normal) -> None:
         for before, now in zip(self._responses, _responses(N), strict=False):

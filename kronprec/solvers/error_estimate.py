@@ -6,6 +6,7 @@ spectrum, or a search for the least eigenvalue from a random vector.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,8 @@ from numpy.typing import NDArray
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
 from kronprec.solvers.eigenvalue_search import ROUNDING, EigenvalueSearch, search_rtol
-from kronprec.solvers.iteration import KnownError, State
+from kronprec.solvers.iteration import Estimate, KnownError, State
+from kronprec.solvers.local_floor import Gap, local_floor
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason
 from kronprec.solvers.stopping import DEFAULT_MAXITER, DEFAULT_RTOL, ImageTolerance, StepSizeTest
@@ -73,9 +75,6 @@ class StoppingCriterion:
         #: The iteration and the bound of each one's last test.
         self._last: dict[int, tuple[int, float]] = {}
         self._local_floor = local_floor(problem.N) if self._xtol and not problem.face else 0.0
-        # A start may be wrong only along the smooth modes across a gap, which a few steps' Ritz values would miss.
-        if self._local_floor and controls.x0 is not None and problem.N.data.has_gaps:
-            self._local_floor = 0.0
         self._search: EigenvalueSearch | None = None
         #: Whether a member has passed on the assumption that the smallest eigenvalues are zero.
         self._singular = False
@@ -174,11 +173,13 @@ class StoppingCriterion:
         if bound <= self._xtol or not estimate or near(bound):
             return bound
         found = estimate(True)
-        residual, preconditioned, ritz, extrapolated, *_ = found
+        _, preconditioned, ritz, extrapolated, *_ = found
         estimated = preconditioned / extrapolated
-        local = residual / self._local_floor if self._local_floor else math.inf
         fails_anyway = preconditioned > self._xtol * ritz
-        if fails_anyway or local <= self._xtol:
+        if fails_anyway:
+            return min(bound, estimated)
+        local = self._local_error(found)
+        if local <= self._xtol:
             return min(bound, estimated)
         if near(local):
             return local
@@ -200,6 +201,16 @@ class StoppingCriterion:
         self._singular |= estimated <= self._xtol
         return min(bound, estimated)
 
+    def _local_error(self, found: Estimate) -> float:
+        """Return the error that a blur's isolated eigenvalues may hide, or infinity for any other problem."""
+        if not self._local_floor:
+            return math.inf
+        return found.residual * max(1 / self._local_floor, self._gap.gain(found.s) if self._gap else 0.0)
+
+    @cached_property
+    def _gap(self) -> Gap | None:
+        return Gap.find(self._problem.N, self._local_floor)
+
 
 def _safe_residual(problem: InverseProblem, distance: float) -> float:
     """Return the relative normal residual below which no isolated small eigenvalue can hide an error of this size.
@@ -210,22 +221,6 @@ def _safe_residual(problem: InverseProblem, distance: float) -> float:
     floor = N.floor or local_floor(N) or _least_penalty_row(N)
     size = N.norm * norm(problem.B / np.float64(distance))
     return floor / size if floor and size else math.inf
-
-
-def local_floor(N: Normal) -> float:
-    """Return a substitute for N's least eigenvalue, for a blur under a penalty on differences; or 0 for any other N.
-
-    Most of its small eigenvalues belong to whole bands of Fourier modes, which every image excites. Isolated ones can
-    lie at an edge or a missing pixel. But their vectors are a few pixels wide, so the penalty on them is about that on
-    one pixel. They may be long along the axes that it holds more strongly, so its weakest axis counts.
-    """
-    if N.floor or not N.damp or not N.penalty.uniform or not N.data.is_blurred:
-        return 0.0
-    alternating = np.pi * np.eye(len(N.dims))
-    by_axis = np.array([np.max(N.penalty.symbol(list(angles[:, None]))) for angles in alternating]) / 4
-    mean = N.penalty.scale**2
-    weakest = np.min(by_axis[by_axis > ROUNDING * mean], initial=mean)
-    return 2 * len(N.dims) * N.damp**2 * float(weakest)
 
 
 def _least_penalty_row(N: Normal) -> float:

@@ -156,9 +156,9 @@ class Description:
         return toeplitz_form(self.detector, self.dims, self.scaled_blocks)
 
     @property
-    def has_gaps(self) -> bool:
-        """Whether some part gives a pixel no weight."""
-        return not all(np.all(part.weights) for part in self.parts)
+    def has_weights(self) -> bool:
+        """Whether some part weighs its pixels unequally."""
+        return any(np.ndim(part.weights) for part in self.parts)
 
     @property
     def has_terms(self) -> bool:

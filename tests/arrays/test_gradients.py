@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 import kronprec as kp
-from kronprec.inversion import gradients
+from kronprec.inversion import adjoint
 from kronprec.solvers.pcgls import Pcgls
 from tests.arrays import needs_a_library
 from tests.combinations import BOUNDARIES, REGULARIZERS
@@ -199,8 +199,8 @@ def test_the_backward_pass_is_one_solve_with_no_set_up_and_no_iterates(torch, to
     assert not any(type(each) is Pcgls for each in gc.get_objects())
 
     solves = []
-    minimize = gradients.minimize
-    monkeypatch.setattr(gradients, "minimize", lambda *given: (solves.append(minimize(*given)), solves[-1])[1])
+    minimize = adjoint.minimize
+    monkeypatch.setattr(adjoint, "minimize", lambda *given: (solves.append(minimize(*given)), solves[-1])[1])
     monkeypatch.setattr("kronprec.inversion.plan.choose_preconditioner", lambda *_: pytest.fail("it set up again"))
     ((result.x - torch_library.put(scene.x_true)) ** 2).sum().backward()
     assert len(solves) == 1
@@ -322,3 +322,27 @@ def test_a_loss_that_is_not_finite_is_named(differentiate, rng):
     K = kp.BlurOperator([0.2, 0.5, 0.3], 6)
     with pytest.raises(Exception, match="loss's gradient for x holds NaN"):
         differentiate(lambda b: (np.nan * kp.solve(K, b, 0.1).x).sum(), {"b": rng.random(6)})
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("boundary", ["unknown", "zero"])
+def test_gradients_whose_terms_cancel_at_a_tiny_damp(differentiate, rng, boundary, dtype):
+    """The damp's cancels along the margin's null space. The weights' does where the residual is next to nothing."""
+    shape = (14, 19)
+    psf = (np.outer([1, 3, 4, 2], [1, 4, 6, 3, 1]) * (1 + rng.random((4, 5))) / 225).astype(dtype)
+    K = kp.BlurOperator(psf, shape, boundary, center=(1, 2))
+    matrix = blur_matrix(psf.astype(float), shape, boundary, (1, 2))
+    b = (matrix @ rng.random(K.shape[1])).reshape(shape).astype(dtype)
+    damp = 2.0**-15
+
+    def loss(b, damp, weights):
+        return kp.solve(K, b, damp, weights=weights).x.sum()
+
+    found = differentiate(loss, {"b": b, "damp": np.array(damp), "weights": np.ones(shape)})
+    U, values, Vh = np.linalg.svd(matrix, full_matrices=False)
+    filters = 1 / (values**2 + damp**2)
+    data = U.T @ b.ravel()
+    ones = Vh.sum(axis=1)
+    assert found["damp"] == pytest.approx(-2 * damp * np.sum(ones * values * filters**2 * data), rel=0.02)
+    of_weights = (U @ (values * filters * ones)) * (U @ (damp**2 * filters * data))
+    assert relative_error(found["weights"].ravel(), of_weights) < 0.02
