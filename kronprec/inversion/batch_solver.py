@@ -189,9 +189,7 @@ class BatchSolver:
         regularizer = self._batch.objective.regularizer
         if problem.N.damp or (isinstance(regularizer, str) and regularizer == "identity"):
             return
-        rows, columns = problem.N.K.shape
-        measured = rows if problem.weights is None else np.count_nonzero(problem.weights)
-        if measured < columns or (result is not None and result.reason == "singular"):
+        if problem.measured < problem.N.K.shape[1] or (result is not None and result.reason == "singular"):
             raise ValueError(
                 "damp=0 switches the regularizer off, but the data does not determine x. To fit the data closely and "
                 "let the regularizer fill in the rest, give a small damp, such as 1e-3 of ‖A‖. For the x of least "

@@ -56,8 +56,10 @@ class RightHandSides:
         W = per_pixel("weights", check_weights(1.0 if weights is None else weights), N.dimsd, len(B))
         if is_missing.any():
             W = W * ~is_missing
-        if not flatten(W).any(axis=1).all():
-            raise ValueError("b has no measured entry: all are NaN or of weight 0.")
+        empty = np.flatnonzero(~flatten(W).any(axis=1))
+        if len(empty):
+            subject = "b" if len(empty) == len(B) else f"Member {empty[0]} of the batch b, counted from 0,"
+            raise ValueError(f"{subject} has no measured entry: all are NaN or of weight 0.")
         if objective.poisson:
             objective.check_counts("b", float(B.real[W > 0].min()))
         lower = _bound_as_image(objective.bounds.lower, N.dims)

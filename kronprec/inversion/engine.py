@@ -15,13 +15,14 @@ from kronprec.inversion.devices import needs_host
 from kronprec.inversion.kriging import kriged
 from kronprec.inversion.plan import METHODS, make_plan, operator_memory
 from kronprec.inversion.restarts import run_pcgls
-from kronprec.operators.base import by_parts, flatten, reshaped
+from kronprec.operators.base import by_parts, reshaped
 from kronprec.operators.blur import BlurOperator
 from kronprec.preconditioners.adaptive import latest
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.combinators import DualPreconditioner, in_variables
 from kronprec.preconditioners.square.inverse import ApproximateInverse, inverse_preconditioner
 from kronprec.solvers.error_estimate import NULL_ROUNDING
+from kronprec.solvers.iteration import largest_entries
 from kronprec.solvers.problem import Bounds, Controls, InverseProblem, Setups
 from kronprec.solvers.qr import orthogonal_cost
 from kronprec.solvers.result import ConvergenceWarning, Result, as_planned, continued, ended, joined, restarted, usage
@@ -49,10 +50,7 @@ def minimize(problem: InverseProblem, controls: Controls) -> Result:
 
 def _has_cancelled(start: NDArray | None, X: NDArray) -> bool:
     """Tell whether a start was so much larger than its x that its rounding may remain, unseen by the recurrences."""
-    if start is None:
-        return False
-    before, after = (on_host(np.abs(flatten(each)).max(axis=1)) for each in (start, X))
-    return bool(np.any(before / _FAR_START > after))
+    return start is not None and bool(np.any(largest_entries(start) / _FAR_START > largest_entries(X)))
 
 
 def unstarted(problem: InverseProblem, x0: NDArray | None) -> Result:

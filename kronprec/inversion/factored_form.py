@@ -161,6 +161,12 @@ class Gram:
             return float(np.linalg.norm(solved)) / math.sqrt(_PROBES)
 
 
+def least_work(dims: Shape) -> int:
+    """Return about the least work on a grid's factor. Its band is mostly at least as wide as its cross-section."""
+    size = math.prod(dims)
+    return size * (size // max(dims)) ** 2
+
+
 def divide(C: Triangle, rows: NDArray) -> NDArray:
     """Divide each row by ``C Cᴴ``."""
     return C.solve(C.solve(rows, adjoint=False), adjoint=True)

@@ -1,6 +1,7 @@
 """The directions that neither the data nor the penalty sees. Along them the minimiser is not unique.
 
-They lie in L's null space, which for differences is a small product of polynomials, one family for each axis.
+They lie in L's null space, which for differences is a small product of polynomials, one family for each axis. Along an
+axis that L does not couple it holds every vector, so there only the slice with the least data is searched.
 """
 
 import math
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from kronprec._util.bands import banded_qr
+from kronprec._util.checks import Shape
 from kronprec._util.device_array import on_host
 from kronprec._util.factors import solve_banded_triangle
 from kronprec._util.memory import fits
@@ -19,7 +21,7 @@ from kronprec._util.scaling import scaled, squared
 from kronprec._util.threads import norm
 from kronprec.operators.base import flatten
 from kronprec.operators.contraction import windows
-from kronprec.operators.products import Matrix, kron_apply
+from kronprec.operators.products import Matrix, Term, kron_apply
 from kronprec.preconditioners.slopes import ignores_constants
 from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.result import Result
@@ -45,9 +47,10 @@ def settled(problem: InverseProblem, result: Result) -> Result:
     N = problem.N
     if result.reason == "callback" or not problem.quadratic or not N.damp or N.penalty.floor:
         return result
-    if result.reason == "rtol" and not _may_go_unnoticed(problem):
+    sparse_slice = _sparse_slice(problem)
+    if result.reason == "rtol" and not sparse_slice and not _may_go_unnoticed(problem):
         return result
-    free = _penalty_null_space(N.penalty)
+    free = _penalty_null_space(N.penalty, sparse_slice)
     if not len(free):
         return result
     K = N.weighted(problem.weights).K
@@ -59,10 +62,13 @@ def settled(problem: InverseProblem, result: Result) -> Result:
     result = replace(result, x=on_host(result.x))
     level = N.K.apply_flat(np.ones((1, K.shape[1]))).real
     if abs(level.sum()) > (1 - _UNSEEN) * np.abs(level).sum() and not ignores_constants(N):
+        cause = f"of the {len(free)} functions that cost no penalty, {len(unseen)} can be added to x unseen"
+        if sparse_slice:
+            index = ", ".join(str(sparse_slice.get(axis, ":")) for axis in range(len(N.dims)))
+            cause = f"it does not tie x[{index}] to its neighbours, and too little of that slice is measured"
         raise ValueError(
-            f"The data does not fix the regularizer's null space: of the {len(free)} functions that cost no penalty, "
-            f"{len(unseen)} can be added to x without changing the fit. Measure more points, and not all on one line; "
-            'or take differences of a lower order; or add a small multiple of "identity" to the regularizer.'
+            f"The data does not fix the regularizer's null space: {cause}. Measure more points, and not all on one "
+            'line; or take differences of a lower order; or add a small multiple of "identity" to the regularizer.'
         )
     X = flatten(result.x)
     X = X - X @ unseen.conj().T @ unseen
@@ -72,20 +78,47 @@ def settled(problem: InverseProblem, result: Result) -> Result:
 def _may_go_unnoticed(problem: InverseProblem) -> bool:
     """Tell whether a solve could converge although N is singular, as it can if rounding hides a zero pivot."""
     N = problem.N
-    measured = N.K.shape[0] if problem.weights is None else np.count_nonzero(problem.weights)
-    # A product of polynomials vanishes on no more pixels than so many slices across each axis hold.
-    zeros = _MOST_PER_AXIS * sum(N.K.shape[1] // size for size in N.dims)
-    return bool(measured < min(zeros, N.K.shape[1])) or (not problem.passes_constants and ignores_constants(N))
+    return problem.measured < _most_zeros(N.dims) or (not problem.passes_constants and ignores_constants(N))
 
 
-def _penalty_null_space(L: Penalty) -> NDArray:
-    """Return orthonormal rows that L takes to zero: all of them, if it takes differences along every axis."""
+def _most_zeros(dims: Shape) -> int:
+    """Return the pixels in so many slices across each axis. A product of polynomials vanishes on fewer."""
+    size = math.prod(dims)
+    return min(_MOST_PER_AXIS * sum(size // length for length in dims), size)
+
+
+def _sparse_slice(problem: InverseProblem) -> dict[int, int]:
+    """Return an index for each axis that L does not couple, if the data sees few pixels of the slice at those."""
+    N = problem.N
+    if N.penalty.name != "custom" or len(N.dims) == 1:
+        return {}
+    coupled = sorted({axis for terms, _ in N.penalty.summands for term in terms for axis in _acting(term)})
+    others = [axis for axis in range(len(N.dims)) if axis not in coupled]
+    if not coupled or not others:
+        return {}
+    data = generator().standard_normal((1, *N.dimsd)) * (1 if problem.weights is None else problem.weights > 0)
+    sizes = np.abs(N.K.apply_flat(data, adjoint=True)).reshape(N.dims)
+    counts = np.sum(sizes > _ROUNDING * sizes.max(), axis=tuple(coupled))
+    if counts.min() >= _most_zeros(tuple(N.dims[axis] for axis in coupled)):
+        return {}
+    return dict(zip(others, map(int, np.unravel_index(counts.argmin(), counts.shape)), strict=True))
+
+
+def _acting(term: Term) -> list[int]:
+    """Return the axes along which a term couples pixels."""
+    return [axis for axis, A in enumerate(term) if windows([A])[1]]
+
+
+def _penalty_null_space(L: Penalty, within: dict[int, int]) -> NDArray:
+    """Return orthonormal rows that L takes to zero: all those `within` a slice, if it takes differences along that."""
     along: list[list[Matrix]] = [[] for _ in L.dims]
     for terms, _ in L.summands:
-        acting = [axis for axis, A in enumerate(terms[0]) if windows([A])[1]]
+        acting = _acting(terms[0])
         if len(terms) == len(acting) == 1:
             along[acting[0]].append(terms[0][acting[0]])
     bases = list(map(_axis_candidates, along, L.dims))
+    for axis, index in within.items():
+        bases[axis] = np.eye(L.dims[axis], 1, -index)
     counts = [V.shape[1] for V in bases]
     count = math.prod(counts)
     if not count or not fits(8 * _COPIES * count * (math.prod(L.dims) + L.rows)):

@@ -15,7 +15,7 @@ from kronprec._util.random import generator
 from kronprec._util.threads import norm
 from kronprec.inversion.determinant import Seed, log_det, square_preconditioner
 from kronprec.inversion.diagonal_form import DiagonalForm
-from kronprec.inversion.factored_form import MOST_WORK, QUICK_DENSE, FactoredForm
+from kronprec.inversion.factored_form import MOST_WORK, QUICK_DENSE, FactoredForm, least_work
 from kronprec.inversion.kriged_form import EXPECTED_SOLVES, KrigedForm
 from kronprec.inversion.kriging import prefers_measurements
 from kronprec.inversion.objective import Objective, data_shape, image_weights, one_image
@@ -24,6 +24,7 @@ from kronprec.inversion.sampled_form import WORKING_IMAGES, CovarianceRoot, Samp
 from kronprec.operators.base import Operator, OperatorLike, as_operator, describe, in_precision, owned, reshaped
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.measurements import Measurements
+from kronprec.preconditioners.setup_cost import flops_per_iteration
 from kronprec.solvers.problem import Progress
 from kronprec.structure.covariance import Covariance
 from kronprec.structure.covariance_operator import CovarianceOperator, check_alone, shape_for
@@ -37,6 +38,10 @@ from kronprec.structure.weights import check_weights
 _QUICK_WORK = 2**30
 #: A larger one is computed once a solve has taken this many steps in vain, which cost about as much.
 _TRIAL_STEPS = 100
+#: A draw takes at least about this much of a factor's work, for each operation of a plain iteration.
+_DRAW_WORK = 8
+#: The error of standard deviations that cannot be exact.
+_DEFAULT_RTOL = 0.05
 #: K annihilates a constant if it shrinks it to this share of ‖K‖, which is about the rounding of single precision.
 _LEAST_CONSTANT_GAIN = 1e-7
 #: Past this condition number of the measurements' covariance, a prior that is cheap to factor is factored.
@@ -207,11 +212,11 @@ class Posterior(Operator, kind="posterior"):
 
     @cached_property
     def _diagonal_form(self) -> DiagonalForm | None:
-        return DiagonalForm.find(self._N, self._factors_within)
+        return DiagonalForm.find(self._N, lambda work: work > _QUICK_WORK and self._factors_within(work))
 
-    def _factors_within(self, work: int) -> bool:
-        """Tell whether that much work is not quick, and N's factor takes less."""
-        return work > _QUICK_WORK and self._factorization is not None and self._factorization.work < work
+    def _factors_within(self, work: float) -> bool:
+        """Tell whether N has a factor that takes no more work than that. Mostly its shape shows that it has none."""
+        return least_work(self._N.dims) <= work and self._factorization is not None and self._factorization.work <= work
 
     @cached_property
     def _factorization(self) -> FactoredForm | None:
@@ -261,11 +266,9 @@ class Posterior(Operator, kind="posterior"):
 
     def _is_definite_by_a_solve(self) -> bool:
         """Tell whether a solve shows it. Where a factor can decide, the solve is cut short, or not tried at all."""
-        size = self._N.K.shape[1]
-        cross_section = size // max(self._N.dims)  # A grid's band is mostly at least as wide.
-        if size * cross_section**2 > MOST_WORK or self._factorization is None:
+        if not self._factors_within(MOST_WORK):
             return self._sampled_form.is_definite(None)
-        return self._factorization.work > _QUICK_WORK and self._sampled_form.is_definite(_TRIAL_STEPS)
+        return not self._factors_within(_QUICK_WORK) and self._sampled_form.is_definite(_TRIAL_STEPS)
 
     @cached_property
     def _determinant_preconditioner(self) -> Preconditioner:
@@ -276,16 +279,17 @@ class Posterior(Operator, kind="posterior"):
         X = self._solver.solve(self._variables.normal_rhs(stack))
         return in_precision(self._variables.solution(X), np.result_type(self.dtype, stack.dtype))
 
-    def variance(self, rtol: float = 0.05, seed: Seed = 0, *, of: OperatorLike | None = None) -> NDArray:
+    def variance(self, rtol: float | None = None, seed: Seed = 0, *, of: OperatorLike | None = None) -> NDArray:
         """Return the posterior variance of each pixel, ``diag(N⁻¹)``, or of each entry of ``B x``, ``diag(B N⁻¹ Bᴴ)``.
 
         This takes the penalty for a true prior, so it includes the uncertainty of what the data does not determine.
 
         Parameters
         ----------
-        rtol : float
-            Where they cannot be exact, the rms relative error of the standard deviations over the whole image, between
-            0 and 1. A small feature, such as one masked pixel, can be further off; lower `rtol` to resolve it.
+        rtol : float, optional
+            The rms relative error of the standard deviations over the whole image, between 0 and 1. A small feature,
+            such as one masked pixel, can be further off; lower `rtol` to resolve it. By default they are exact wherever
+            they can be, and otherwise within 0.05. With an `rtol`, draws are also taken where they are quicker.
         seed : int, Generator or None
             Anything that ``numpy.random.default_rng`` takes. A number does not give the same stream as it does there,
             so the draws are independent of test data made with it.
@@ -308,13 +312,26 @@ class Posterior(Operator, kind="posterior"):
         >>> posterior(np.diag([1.0, 3.0]), 1.0).variance(of=np.array([[1.0, 1.0], [0.0, 3.0]])).round(6)
         array([0.6, 0.9])
         """
-        check.share("rtol", rtol)
+        tolerance = _DEFAULT_RTOL if rtol is None else rtol
+        check.share("rtol", tolerance)
         B, dims = self._outputs(of)
         self._sampled_form.check_room("A map of variances", 0, "take a smaller piece")
+        if rtol is not None and B is None and self._may_draw_sooner():
+            return _as_map(self._sampled_form.variance_or(self._factored_variance, rtol, seed), dims)
         found = _first(form.variance(B) for form in self._exact_forms())
         if found is None:
-            found = self._sampler(self._factored_form).variance(B, rtol, seed)
+            found = self._sampler(self._factored_form).variance(B, tolerance, seed)
         return _as_map(found, dims)
+
+    def _may_draw_sooner(self) -> bool:
+        """Tell whether N's only exact form is a factor that is not quick, and that no solve has needed."""
+        is_iterated = self._solver is self._sampled_form and not isinstance(self._solver, KrigedForm)
+        return is_iterated and not self._diagonal_form and not self._factors_within(_QUICK_WORK)
+
+    def _factored_variance(self, draws: float) -> NDArray | None:
+        """Return the exact variances, if they take less work than so many draws."""
+        is_sooner = self._factors_within(draws * _DRAW_WORK * flops_per_iteration(self._N))
+        return self._factored_form.variance(None) if is_sooner and self._factored_form else None
 
     def freedom(self, *, rtol: float = 0.01, seed: Seed = 0) -> float:
         """Return the fit's effective degrees of freedom, ``trace(N⁻¹ AᴴWA)``.
@@ -353,7 +370,7 @@ class Posterior(Operator, kind="posterior"):
         weights = self._solved_weights
         return float(leverages.sum() if weights is None else weights.ravel() @ leverages.ravel())
 
-    def noise_variance(self, rtol: float = 0.05, seed: Seed = 0) -> NDArray:
+    def noise_variance(self, rtol: float = _DEFAULT_RTOL, seed: Seed = 0) -> NDArray:
         """Return the variance that the noise alone causes in each pixel, ``diag(N⁻¹ AᴴWA N⁻¹)``.
 
         That is how the solution scatters between repeated measurements. It leaves out the bias of the regularisation.

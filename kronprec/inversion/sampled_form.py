@@ -47,6 +47,8 @@ _LEAST_DRAWS = 10
 
 #: Applies F to a stack of white noise, which gives noise of covariance ``F Fᴴ``.
 CovarianceRoot = Callable[[NDArray], NDArray]
+#: Returns exact variances if they take less time than so many draws.
+Sooner = Callable[[float], NDArray | None]
 Rows = TypeVar("Rows", NDArray, range)
 
 
@@ -107,6 +109,10 @@ class SampledForm:
         rows = (B.apply_flat(E, adjoint=True) for E in self._unit_vectors(B.shape[0]))
         return np.concatenate([self._quadratic_forms(Z, DRAW_RTOL) for Z in rows])
 
+    def variance_or(self, sooner: Sooner, rtol: float, seed: Seed) -> NDArray:
+        """Return ``diag(N⁻¹)`` from draws, unless the exact one comes `sooner` than those that are still needed."""
+        return self._variances(None, self.draws, self.noise_size, rtol, seed, sooner=sooner)
+
     def noise_variance(
         self, B: Operator | None, colour: CovarianceRoot, rtol: float, seed: Seed, progress: Progress | None = None
     ) -> NDArray:
@@ -159,6 +165,7 @@ class SampledForm:
         rtol: float,
         seed: Seed,
         progress: Progress | None = None,
+        sooner: Sooner = lambda _: None,
     ) -> NDArray:
         """Return the variances of B times the `draws`, which are made to some error from white noise of this size."""
         self.check_room("A map of variances", WORKING_IMAGES, "take a smaller piece")
@@ -177,6 +184,9 @@ class SampledForm:
 
         for count, estimate, error in variance_map.variances(drawn, dims, self._is_complex):
             draws_to_come = min(count * (error / rtol) ** 2 / 4, _MOST_DRAWS) if error > rtol else 0
+            exact = sooner(draws_to_come)
+            if exact is not None:
+                return exact
             if size <= max(2 * count, draws_to_come):
                 break  # A solve for each unit vector takes no longer, and is exact.
             if progress:

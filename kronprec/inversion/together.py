@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kronprec._util.memory import fits
 from kronprec._util.scaling import scaled
 from kronprec._util.threads import inners
-from kronprec.inversion.factored_form import FactoredForm, Gram, Triangle, divide
+from kronprec.inversion.factored_form import FactoredForm, Gram, Triangle, divide, least_work
 from kronprec.operators.base import flatten
 from kronprec.preconditioners.banded import narrowest
 from kronprec.solvers.problem import Controls
@@ -44,8 +44,7 @@ def solved_together(N: Normal, B: NDArray, W: NDArray, controls: Controls) -> Re
     most_work = size * _SQUARED_WIDTH * len(B) if is_shared else _OWN_WORK
     if is_shared and (len(B) < _LEAST_SHARING or not np.ptp(W)):
         return None
-    cross_section = size // max(N.dims)  # A grid's band is mostly at least as wide.
-    if size * cross_section**2 > most_work or not fits(_memory(N, len(B))):
+    if least_work(N.dims) > most_work or not fits(_memory(N, len(B))):
         return None
     weights = W.mean(axis=0)
     form = FactoredForm.find(N, weights, N.weighted(weights))

@@ -8,7 +8,6 @@ import numpy as np
 from kronprec._util.device_array import on_host
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
-from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.probed import stiffened
 from kronprec.solvers.iteration import Estimate
 from kronprec.solvers.pcgls import Pcgls
@@ -18,6 +17,8 @@ from kronprec.solvers.stopping import TINY
 
 #: A relative normal residual below this is rounding. So is an eigenvalue below this fraction of the greatest.
 ROUNDING = 1e-14
+#: CG's relative residual grows by at most the root of the condition number, so past this N is singular to rounding.
+_DIVERGED = ROUNDING**-0.5
 #: About the probability that the search misses a small eigenvalue. A lower one makes the search longer.
 _MISS_PROBABILITY = 0.01
 #: A search raises the penalty until it is this many times the data's term along the solve's last step. More shortens
@@ -38,16 +39,17 @@ class EigenvalueSearch:
     """CG on a random right-hand side, which cannot converge without meeting every eigenvalue of MN.
 
     With c times the penalty N grows at most c-fold, so that N's least eigenvalue over c is a bound too. If the penalty
-    is what holds the weakest directions, this loses little, and the search is about √c times shorter. It is shorter
-    still if M can be adapted to that penalty, and the error is then estimated with the adapted M.
+    is what holds the weakest directions, this loses little, and the search is about √c times shorter. But c spoils a
+    good M as much, so it is no more than MN's condition number. The search is shorter still if M can be adapted to that
+    penalty, and the error is then estimated with the adapted M.
     """
 
-    def __init__(self, problem: InverseProblem, controls: Controls, penalty_share: float) -> None:
+    def __init__(self, problem: InverseProblem, controls: Controls, estimate: Estimate) -> None:
         self._stiffening = 1.0
         self._adapted = None
-        is_exact = isinstance(problem.P, Preconditioner) and problem.P.traits.exact  # Only for the N that it inverts.
-        if penalty_share > _LEAST_PENALTY_SHARE and (problem.face or not is_exact):
-            self._stiffening = max(_PENALTY_LEAD * (1 - penalty_share) / penalty_share, 1.0)
+        share = estimate.penalty_share
+        if share > _LEAST_PENALTY_SHARE:
+            self._stiffening = max(min(_PENALTY_LEAD * (1 - share) / share, estimate.spread), 1.0)
             self._adapted = stiffened(problem.P, problem.N, _ADAPTED_STIFFENING)
         #: The answer, once it is final. The engine's later solves share it.
         self._found = controls.searches.setdefault((problem.P, self._adapted is None), [])
@@ -81,15 +83,13 @@ class EigenvalueSearch:
             rhs = generator(4).standard_normal((1, *problem.N.dims)).astype(problem.dtype)
             self._state = start_pcgls(problem.with_normal_rhs(rhs), None, np.array([rtol]))
         state = self._state
-        # CG's residual grows by at most the root of the condition number, so past this N is singular to rounding.
-        diverged = ROUNDING**-0.5
         residual = state.norms()[1, 0]
-        while self._steps < most and rtol < residual < diverged and not state.stalled[0]:
+        while self._steps < most and rtol < residual < _DIVERGED and not state.stalled[0]:
             state.step()
             self._steps += 1
             residual = state.norms()[1, 0]
         least, greatest = state.extremes()
-        is_regular = least > max(ROUNDING * greatest, TINY) and residual < diverged
+        is_regular = least > max(ROUNDING * greatest, TINY) and residual < _DIVERGED
         least = least / self._stiffening if is_regular else 0.0
         if self._steps < most or not least:
             self._found.append(least)

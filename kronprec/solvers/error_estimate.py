@@ -184,7 +184,7 @@ class StoppingCriterion:
         if near(local):
             return local
         if self._search is None:
-            self._search = EigenvalueSearch(problem, self._controls, found.penalty_share)
+            self._search = EigenvalueSearch(problem, self._controls, found)
         # The solve's count says nothing of how long a search must be if it began close to its end, as on a face, or if
         # it may have missed eigenvalues that are small only through the columns' units. Near rounding the solve
         # cannot go on, so the search must end.

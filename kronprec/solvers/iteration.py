@@ -24,6 +24,8 @@ class Estimate(NamedTuple):
     ritz: float
     #: That Ritz value, extrapolated.
     extrapolated: float
+    #: Its greatest Ritz value over its least, which is at most MN's condition number.
+    spread: float
     #: The penalty's share of the curvature along the last step.
     penalty_share: float
     #: s itself, flat and in any scale.
@@ -102,6 +104,10 @@ def iterate(
 
 def peaks(problem: InverseProblem) -> NDArray:
     """Return the factor that scales each right-hand side's largest entry to 1, so that no square overflows."""
-    rows = flatten(problem.B if problem.normal_rhs is None else problem.normal_rhs)
-    top = on_host(np.abs(rows).max(axis=1)).astype(np.float64)
+    top = largest_entries(problem.B if problem.normal_rhs is None else problem.normal_rhs)
     return np.where(top > 0, top, 1.0)
+
+
+def largest_entries(stack: NDArray) -> NDArray:
+    """Return each member's greatest magnitude, on the host."""
+    return on_host(np.abs(flatten(stack)).max(axis=1)).astype(np.float64)

@@ -223,7 +223,9 @@ class Pcgls:
             early = ritz_value(alphas[:half], gammas[:half], 0)
             late = ritz_value(alphas, gammas, 0)
             size = (s_norm + gap) / error_scale
-            return Estimate(size, gain * size, late, late * late / early, self._penalty_shares[member], self.S[row])
+            spread = ritz_value(alphas, gammas, -1) / late
+            share = self._penalty_shares[member]
+            return Estimate(size, gain * size, late, late * late / early, spread, share, self.S[row])
 
         bound = (residual + gap) / floor / error_scale if floor else math.inf
         return KnownError(bound, estimate if self._steps and s_norm else None)

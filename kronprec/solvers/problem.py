@@ -231,6 +231,11 @@ class InverseProblem:
         return bool(self.bounds) and not (self.prior or self.poisson)
 
     @property
+    def measured(self) -> int:
+        """The entries of one b that have a weight."""
+        return self.N.K.shape[0] if self.weights is None else int(np.count_nonzero(self.weights))
+
+    @property
     def is_damped(self) -> bool:
         """Whether the penalty is large enough beside the heaviest data to show in N."""
         if self.weights is None:

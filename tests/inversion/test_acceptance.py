@@ -9,6 +9,7 @@ from scipy.optimize import nnls
 
 import kronprec as kp
 from kronprec.inversion import acceptance
+from kronprec.solvers.pcgls import Pcgls
 from kronprec.structure.penalty import read_penalty
 from tests.oracles import blur_matrix, penalty
 from tests.scanners import projections
@@ -110,3 +111,32 @@ def test_a_warm_start_that_is_wrong_only_in_a_wide_gap(rng):
     start = expected + 0.03 * np.linalg.norm(expected) * vectors[:, 0]
     result = kp.solve(kp.BlurOperator(psf, shape), b, 0.3, regularizer="laplacian", weights=weights, x0=start)
     assert np.linalg.norm(result.x - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
+
+
+@pytest.mark.parametrize("least_weight", [0.0, 1e-9])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_smooth_modes_of_a_wide_gap_are_right_from_any_start(seed, least_weight):
+    rng = np.random.default_rng(seed)
+    shape = (3, 400)
+    psf = np.outer([1, 4, 2], [1, 5, 1]) / 49
+    weights = np.where(np.indices(shape)[1] < rng.integers(120, 280), 1.0, least_weight)
+    roots = np.sqrt(weights).ravel()
+    A = roots[:, None] * blur_matrix(psf, shape, "zero")
+    b = ndimage.gaussian_filter(rng.standard_normal(shape), 2).ravel()
+    L = 0.2 * penalty(shape, "gradient")
+    expected = np.linalg.solve(A.T @ A + L.T @ L, A.T @ (roots * b))
+    ramp = np.cumsum(weights < 1, axis=1).ravel() / 400
+    for start in None, expected + 0.05 * expected.std() * ramp * (2 * ramp.max() - ramp):
+        result = kp.solve(kp.BlurOperator(psf, shape), b, 0.2, regularizer="gradient", weights=weights, x0=start)
+        assert np.linalg.norm(result.x - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
+
+
+def test_the_search_is_as_short_as_the_solve_under_an_exact_preconditioner(rng, monkeypatch):
+    steps = []
+    step = Pcgls.step
+    monkeypatch.setattr(Pcgls, "step", lambda state: (steps.append(1), step(state))[1])
+    b = ndimage.gaussian_filter(rng.standard_normal((40, 50)), 2)
+    L = sp.vstack([sp.kron(np.diff(np.eye(40), 2).T, np.eye(50)), sp.kron(np.eye(40), np.diff(np.eye(50), 2).T)])
+    result = kp.solve(pylops.Identity(b.shape), b, 1.0, regularizer=L)
+    assert result.iterations == 1
+    assert len(steps) <= 3

@@ -74,6 +74,9 @@ def test_one_member_with_too_few_points_is_refused(rng):
     B[1:, 1] = np.nan
     with pytest.raises(ValueError, match=r"(?s)null space.*member 1 of"):
         kp.solve(K, B, damp, regularizer=regularizer)
+    B[0, 1] = np.nan
+    with pytest.raises(ValueError, match=r"Member 1 of the batch .* no measured entry"):
+        kp.solve(K, B, damp, regularizer=regularizer)
 
 
 @pytest.mark.parametrize("count", [5, 15])

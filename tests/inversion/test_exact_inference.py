@@ -344,3 +344,16 @@ def test_a_long_complete_grid_takes_its_band_and_not_its_eigenvectors(monkeypatc
     N = sp.eye_array(4400) + 9 * sum(D.T @ D for D in L)
     expected = np.log(np.abs(spla.splu(sp.csc_array(N)).U.diagonal())).sum()
     assert kp.posterior(pylops.Identity((1100, 4)), 3.0, regularizer=L).logdet() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("rtol", "is_exact"), [(None, True), (0.2, False), (0.002, True)])
+def test_a_loose_rtol_takes_draws_where_the_band_is_not_quick(rng, monkeypatch, rtol, is_exact):
+    monkeypatch.setattr(posterior, "_QUICK_WORK", 2**10)
+    monkeypatch.setattr(posterior, "_DRAW_WORK", 1e-3)
+    dims = (21, 26)
+    weights = 3.0 * (rng.random(dims) > 0.2)
+    L = np.vstack([kron(term) for term in axis_terms(dims, (1, 1), (0.7, 0.7))])
+    expected = covariance_of(np.eye(weights.size), weights, L).diagonal()
+    found = kp.posterior(pylops.Identity(dims), 0.7, regularizer="gradient", weights=weights).variance(rtol).ravel()
+    error = np.sqrt(np.mean((np.sqrt(found / expected) - 1) ** 2))
+    assert error < 1e-9 if is_exact else 0.01 < error < 1.5 * rtol

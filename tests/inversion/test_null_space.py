@@ -67,3 +67,20 @@ def test_a_far_start_leaves_no_rounding_in_x(rng, distance):
     expected = np.linalg.solve(np.diag(~np.isnan(b)) + 400 * (L.T @ L).toarray(), np.nan_to_num(b))
     result = kp.solve(pylops.Identity(45), b, 20.0, regularizer=L, x0=1e-8 * distance * rng.standard_normal(45))
     assert relative_error(result.x, expected) < 1e-6
+
+
+@pytest.mark.parametrize("by_sampling", [False, True])
+@pytest.mark.parametrize("points", [0, 1, 2])
+def test_a_penalty_along_one_axis_needs_two_points_in_every_line(rng, points, by_sampling):
+    dims = (5, 23, 7)
+    L = 1e4 * sp.kron(sp.kron(sp.eye_array(5), differences(23, 2)), sp.eye_array(7))
+    b = rng.standard_normal(dims)
+    b[3, points:, 2] = np.nan
+    kept = np.flatnonzero(~np.isnan(b))
+    A, data = (pylops.Restriction(b.size, kept), b.flat[kept]) if by_sampling else (pylops.Identity(dims), b.ravel())
+    if points < 2:
+        with pytest.raises(ValueError, match=r"null space: it does not tie x\[3, :, 2\]"):
+            kp.solve(A, data, 1e-4, regularizer=L, dims=dims)
+        return
+    x = kp.solve(A, data, 1e-4, regularizer=L, dims=dims).x.reshape(dims)
+    assert relative_error(x[3, :, 2], b[3, 0, 2] + np.arange(23) * (b[3, 1, 2] - b[3, 0, 2])) < 1e-3
