@@ -15,87 +15,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronprec._util.scaling import is_balanced
-from kronprec.inversion.plan import METHODS, set_up
-from kronprec.inversion.restarts import run_pcgls
-from kronprec.operators.base import Operator
-from kronprec.preconditioners.base import Preconditioner, Target, Traits, is_identity, no_preconditioner, reciprocal
-from kronprec.preconditioners.bases import KroneckerBasis
-from kronprec.preconditioners.spectral import SpectralPreconditioner
+from kronprec.inversion.faces import FaceSolver
 from kronprec.solvers.admm import DEFAULT_RTOL as ADMM_RTOL
 from kronprec.solvers.admm import EXACT_FIT
 from kronprec.solvers.extrapolation import BOUNDED_XTOL, curvatures, floored_variation
-from kronprec.solvers.interior_point import Barrier, Compressed, FaceInverse
+from kronprec.solvers.interior_point import Compressed
 from kronprec.solvers.lbfgs import run_lbfgs
 from kronprec.solvers.local_floor import local_floor
 from kronprec.solvers.newton import Point, run_newton
-from kronprec.solvers.problem import Bounds, Controls, InverseProblem
-from kronprec.solvers.result import Plan, Result, as_planned, continued
+from kronprec.solvers.problem import Controls, InverseProblem
+from kronprec.solvers.result import Result, as_planned, continued
 from kronprec.solvers.stopping import variation
 from kronprec.structure.differences import gradient
-from kronprec.structure.sizes import BADLY_SCALED, column_norms, penalty_diagonal, row_norms
+from kronprec.structure.sizes import BADLY_SCALED, column_norms, row_norms
 
 _FAILED = "x failed the acceptance test"
-
-
-@dataclass(frozen=True, eq=False)
-class FaceSolver:
-    """Quadratic solves on the faces of one problem's bounds, with the active variables fixed. They share one set-up."""
-
-    bounded: InverseProblem
-    controls: Controls
-
-    def solve(self, problem: InverseProblem, controls: Controls) -> Result:
-        """Solve on the problem's face, from the start in the controls."""
-        assert problem.face
-        plan = Plan("pcgls", "", int(METHODS["pcgls"].memory(problem, controls)))
-        if isinstance(self.bounded.P, Compressed):
-            P: Operator = FaceInverse(problem.N, self._barrier, problem.face.free)
-        elif problem.face.floor and problem.N.blurs and problem.N.data.convolves:
-            P = self._identity
-        elif self._jacobi is not None:
-            P = self._jacobi
-        else:
-            P = self._unbounded_preconditioner
-            if problem.is_damped and not is_identity(P):
-                problem = replace(problem, face=replace(problem.face, searched_whole=True))
-                controls = replace(controls, searches=self.controls.searches)
-        return as_planned(run_pcgls(replace(problem, P=P), controls), plan)
-
-    @cached_property
-    def _barrier(self) -> Barrier:
-        assert isinstance(self.bounded.P, Compressed)
-        return Barrier(self.bounded, self.bounded.P)
-
-    @cached_property
-    def _unbounded_preconditioner(self) -> Preconditioner:
-        """That of the problem without bounds. The solve for the warm start may have built it already."""
-        P = set_up("pcgls", replace(self.bounded, bounds=Bounds(), P=None), self.controls, 1)
-        assert isinstance(P, Preconditioner)
-        return P
-
-    @cached_property
-    def _jacobi(self) -> Preconditioner | None:
-        """The inverse of N's diagonal, for a blur under an irregular penalty that outweighs the data somewhere.
-
-        Let the penalty's diagonal run from p to q. Unless it varies by rows and columns, the blur's own preconditioner
-        takes it as uniform, and leaves a condition number of about q / p. Jacobi's leaves ‖K‖² / p.
-        """
-        N = self.bounded.N
-        weights = self.bounded.weights
-        is_irregular = N.penalty.invariant and not N.penalty.uniform
-        if not (N.blurs and N.data.convolves and is_irregular):
-            return None
-        data_curvature = N.norm**2 * (1.0 if weights is None else weights.max())
-        if N.damp**2 * np.max(penalty_diagonal(N.penalty)) <= data_curvature:
-            return None
-        basis = KroneckerBasis(N.dims, [None] * len(N.dims))
-        traits = Traits("Jacobi", "the diagonal of N")
-        return SpectralPreconditioner(Target.of(N), traits, basis, reciprocal(column_norms(N, weights) ** 2))
-
-    @cached_property
-    def _identity(self) -> Preconditioner:
-        """No preconditioner. A blur's own is poor on a face, where the active variables remove its weak directions."""
-        return no_preconditioner(self.bounded.N, mixed_precision=True)
 
 
 @dataclass(frozen=True, eq=False)

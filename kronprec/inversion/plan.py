@@ -155,7 +155,7 @@ def _low_rank_model(problem: InverseProblem, controls: Controls, n_rhs: int) -> 
 def _preconditioner(problem: InverseProblem, controls: Controls, n_rhs: int) -> Operator:
     N = problem.N.weighted(problem.weights)
     P = choose_preconditioner(N, n_rhs)
-    return P if problem.weights is None else with_mask(P, N, problem.weights > 0)
+    return P if problem.weights is None else with_mask(P, N, problem.weights)
 
 
 def _vector_bytes(problem: InverseProblem, counts: Vectors) -> float:

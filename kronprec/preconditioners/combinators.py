@@ -146,17 +146,20 @@ class DualPreconditioner(Preconditioner, kind="dual preconditioner"):
         return np.hstack([self.precondition_data(self.operator.apply_flat(Y)), self.rest * flatten(Y)])
 
 
-def with_mask(P: Preconditioner, N: Normal, seen: NDArray) -> Preconditioner:
-    """Return the preconditioner of N, adapted if its one blur has holes where `seen` is false.
+def with_mask(P: Preconditioner, N: Normal, weights: NDArray) -> Preconditioner:
+    """Return the preconditioner of N, adapted if its one blur has holes, where the weights are lost beside the penalty.
 
     The inverse of the penalty alone is added to M in holes wider than the PSF, since nothing else acts there.
     """
     one_blur = len(N.blurs) == 1 and N.blurs[0].shape == N.K.shape and N.data.convolves
-    if not one_blur or not N.damp or seen.all() or P.traits.exact:
+    if not one_blur or not N.damp or P.traits.exact:
+        return P
+    K = N.blurs[0]
+    shift = _HOLE_SHIFT * (N.damp * N.penalty.scale) ** 2
+    seen = weights.reshape(K.dimsd) > weights.mean() * min(shift / K.norm**2, _HOLE_SHIFT)
+    if seen.all():
         return P
     # The shares of each pixel's light that fall on measured pixels, and on missing ones.
-    K = N.blurs[0]
-    seen = seen.reshape(K.dimsd)
     measured = np.abs(K.H @ seen) / K.norm
     lost = np.abs(K.H @ ~seen) / K.norm
     damp = N.damp / K.norm
@@ -169,11 +172,10 @@ def with_mask(P: Preconditioner, N: Normal, seen: NDArray) -> Preconditioner:
     window = near_hole * damp / np.sqrt(damp**2 + _FADING * measured)
     grid = fourier.fast_shape(N.dims)
     basis = ScaledBasis(window, FourierBasis(grid, N.dims, is_complex=False))
-    shift = _HOLE_SHIFT * (N.damp * N.penalty.scale) ** 2
-    weights = np.asarray(1 / (N.penalty_power(grid) + shift))
+    gains = np.asarray(1 / (N.penalty_power(grid) + shift))
     details = f"{P.traits.name}, plus the inverse of the penalty in the holes"
     traits = Traits("MaskPreconditioner", details, mixed_precision=P.traits.mixed_precision)
-    for_holes = SpectralPreconditioner(Target.of(N), traits, basis, weights)
+    for_holes = SpectralPreconditioner(Target.of(N), traits, basis, gains)
     return AdditivePreconditioner(Target.of(N), traits, [P, for_holes])
 
 

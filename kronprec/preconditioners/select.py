@@ -189,7 +189,7 @@ def fixed_preconditioner(N: Normal, n_rhs: int = 1, weights: NDArray | None = No
     N = N.weighted(weights)
     P = choose_preconditioner(N, n_rhs, stock=True)
     if weights is not None:
-        P = with_mask(P, N, weights > 0)
+        P = with_mask(P, N, weights)
     if is_identity(P) and P.traits.successor:
         return LazyPreconditioner(P, _most_plain_iterations(N))
     return final_successor(P, N).frozen()

@@ -8,10 +8,11 @@ from scipy import ndimage
 from scipy.optimize import nnls
 
 import kronprec as kp
-from kronprec.inversion import acceptance
+from kronprec.inversion import faces
 from kronprec.solvers.pcgls import Pcgls
+from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import read_penalty
-from tests.oracles import blur_matrix, penalty
+from tests.oracles import blur_matrix, penalty, relative_error
 from tests.scanners import projections
 
 
@@ -51,23 +52,65 @@ def test_a_thin_image_ends_within_two_percent(shape, seed):
     assert np.linalg.norm(result.x.ravel() - expected) < 0.02 * np.linalg.norm(expected - expected.mean())
 
 
+@pytest.fixture
+def on_faces(monkeypatch):
+    """The names of the preconditioners of the solves on faces."""
+    names = []
+    run = faces.run_pcgls
+    monkeypatch.setattr(faces, "run_pcgls", lambda face, *rest: names.append(face.P.traits.name) or run(face, *rest))
+    return names
+
+
+@pytest.mark.parametrize("at_once", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "boundary"),
+    [((19, 26), "zero"), ((26, 15), "unknown"), ((18, 21), "periodic"), ((7, 9, 8), "reflexive"), ((300,), "mirror")],
+)
+def test_stars_under_an_irregular_penalty_take_the_faces_factor(rng, monkeypatch, on_faces, shape, boundary, at_once):
+    if not at_once:
+        monkeypatch.setattr(faces, "_LEAST_SEARCH", 0)
+    psf = 40 * rng.random((4, 5, 3)[: len(shape)])
+    center = (1, 3, 0)[: len(shape)]
+    K = kp.BlurOperator(psf, shape, boundary, center=center)
+    A = blur_matrix(psf, shape, boundary, center)
+    b = A @ (rng.random(A.shape[1]) < 0.05) + 0.3 * rng.standard_normal(len(A))
+    weights = rng.uniform(0.5, 2, len(A)) * (rng.random(len(A)) > 0.1)
+    scales = 10 ** rng.uniform(-2, 2, K.dims)
+    options = {"regularizer": pylops.Diagonal(scales), "weights": weights, "bounds": (0, None), "method": "lbfgs"}
+    result = kp.solve(K, b, 2.0, **options)
+    stacked = np.vstack([np.sqrt(weights)[:, None] * A, 2 * np.diag(scales.ravel())])
+    expected = nnls(stacked, np.pad(np.sqrt(weights) * b, (0, scales.size)))[0]
+    assert "FacePreconditioner" in on_faces
+    assert (on_faces[0] == "FacePreconditioner") == at_once
+    assert result.converged
+    assert np.linalg.norm(result.x - expected) < 0.02 * np.linalg.norm(expected - expected.mean())
+
+
+@pytest.mark.parametrize("shape", [(17, 30), (30, 17), (6, 7, 12)])
+def test_a_faces_factor_inverts_its_block_away_from_the_edges(rng, shape):
+    psf = rng.standard_normal((3, 4, 2)[: len(shape)])
+    free = np.pad(rng.random(np.subtract(shape, 4)) < 0.4, 2).ravel()
+    A = blur_matrix(psf, shape, "zero")[:, free]
+    L = 0.3 * penalty(shape, "gradient")[:, free]
+    P = faces.FaceBands.of(Normal.read(kp.BlurOperator(psf, shape), 0.3, "gradient"), None).factored(free)
+    s = free * rng.standard_normal(free.size)
+    expected = np.linalg.solve(A.T @ A + L.T @ L, s[free])
+    assert relative_error(P.precondition(s.reshape(1, *shape)).ravel()[free], expected) < 1e-8
+
+
 @pytest.mark.parametrize(("varies", "by_jacobi"), [("irregularly", True), ("by rows", False)])
-def test_jacobi_takes_the_faces_only_where_no_basis_follows_the_penalty(rng, monkeypatch, varies, by_jacobi):
+def test_jacobi_takes_the_faces_only_where_no_basis_follows_the_penalty(rng, monkeypatch, on_faces, varies, by_jacobi):
     shape = (20, 24)
     field = rng.standard_normal(shape if varies == "irregularly" else (shape[0], 1))
     scales = np.broadcast_to(10 ** (0.7 * field), shape)
     psf = kp.gallery.moffat(2.0, shape=7)
     A = blur_matrix(psf, shape, "zero")
     b = A @ rng.standard_normal(A.shape[1]).clip(0) + 0.05 * rng.standard_normal(len(A))
-    names = []
-    run = acceptance.run_pcgls
-    monkeypatch.setattr(
-        acceptance, "run_pcgls", lambda face, *rest: names.append(face.P.traits.name) or run(face, *rest)
-    )
+    monkeypatch.setattr(faces.FaceBands, "cost", lambda *_: np.inf)
     result = kp.solve(kp.BlurOperator(psf, shape), b, 0.1, regularizer=pylops.Diagonal(scales), bounds=(0, None))
     expected = nnls(np.vstack([A, 0.1 * np.diag(scales.ravel())]), np.pad(b, (0, scales.size)))[0]
-    assert names
-    assert ("Jacobi" in names) == by_jacobi
+    assert on_faces
+    assert ("Jacobi" in on_faces) == by_jacobi
     assert result.converged
     assert np.linalg.norm(result.x - expected) < 0.02 * np.linalg.norm(expected - expected.mean())
 
@@ -129,6 +172,7 @@ def test_the_smooth_modes_of_a_wide_gap_are_right_from_any_start(seed, least_wei
     for start in None, expected + 0.05 * expected.std() * ramp * (2 * ramp.max() - ramp):
         result = kp.solve(kp.BlurOperator(psf, shape), b, 0.2, regularizer="gradient", weights=weights, x0=start)
         assert np.linalg.norm(result.x - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
+        assert result.plan.preconditioner == "MaskPreconditioner"
 
 
 def test_the_search_is_as_short_as_the_solve_under_an_exact_preconditioner(rng, monkeypatch):
