@@ -226,7 +226,7 @@ def _responses(N: Normal) -> list[NDArray]:
 
 def _stack(value: Any, dims: Shape, place: Place | None) -> NDArray:
     """Return one number as it is, and an image or a batch as a stack, in this place."""
-    array = wrapped(value, place) if is_foreign(value) else placed(np.asarray(value), place)
+    array = wrapped(value, place) if place and is_foreign(value) else placed(np.asarray(on_host(value)), place)
     return Layout.read("x", array, dims)[0] if array.ndim else array
 
 

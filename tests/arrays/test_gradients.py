@@ -9,8 +9,12 @@ import pytest
 import scipy.sparse as sp
 
 import kronprec as kp
+from kronprec._util.device_array import wrapped
+from kronprec._util.libraries import Place
 from kronprec.inversion import adjoint
 from kronprec.solvers.pcgls import Pcgls
+from kronprec.solvers.problem import InverseProblem
+from kronprec.structure.normal import Normal
 from tests.arrays import needs_a_library
 from tests.combinations import BOUNDARIES, REGULARIZERS
 from tests.oracles import blur_matrix, input_shape, kron_sum, penalty, relative_error
@@ -346,3 +350,32 @@ def test_gradients_whose_terms_cancel_at_a_tiny_damp(differentiate, rng, boundar
     assert found["damp"] == pytest.approx(-2 * damp * np.sum(ones * values * filters**2 * data), rel=0.02)
     of_weights = (U @ (values * filters * ones)) * (U @ (damp**2 * filters * data))
     assert relative_error(found["weights"].ravel(), of_weights) < 0.02
+
+
+def test_a_device_without_double_precision_finds_its_gradients_on_the_host(torch_library, rng, monkeypatch):
+    monkeypatch.setattr(Place, "has_double", False)
+    psf = rng.random((3, 4))
+    b = torch_library.put(rng.random(SHAPE).astype(np.float32)).requires_grad_()
+    kp.solve(kp.BlurOperator(psf, SHAPE, center=CENTER), b, 0.5).x.sum().backward()
+    matrix = blur_matrix(psf, SHAPE, "zero", CENTER)
+    expected = matrix @ np.linalg.solve(matrix.T @ matrix + 0.25 * np.eye(len(matrix)), np.ones(len(matrix)))
+    assert relative_error(torch_library.get(b.grad).ravel(), expected) < 1e-3
+
+
+def test_the_refinement_stays_on_a_device_that_numpy_cannot_read(strict_library, rng):
+    psf = rng.random((3, 4))
+    matrix = blur_matrix(psf, SHAPE, "unknown")
+    b = rng.random(SHAPE)
+    weights = rng.uniform(0.5, 2, SHAPE)
+    K = kp.BlurOperator(psf, SHAPE, "unknown")
+    x = dense_solution(matrix, K.dims, "identity", b, 1e-3, weights)
+    problem = InverseProblem(Normal.read(K, 1e-3, "identity"), b[None], weights, kp.preconditioner(K, 1e-3))
+    arrays = b[None], np.zeros(()), np.ones((1, *K.dims)), x[None] + 1e-4 * rng.standard_normal(K.dims)
+    on_device = [wrapped(strict_library.put(each)) for each in arrays]
+    found = adjoint.Adjoint.of(adjoint.NormalEquations([problem], None), *on_device, 1e-3).refined_for({"damp"})
+    A = np.sqrt(weights).reshape(-1, 1) * matrix
+    G = A @ A.T + 1e-6 * np.eye(len(A))
+    expected = -2e-3 * A.sum(axis=1) @ np.linalg.solve(G @ G, (np.sqrt(weights) * b).ravel())
+    assert strict_library.get(found.gradient("damp").value) == pytest.approx(expected, rel=0.02)
+    for name in "b", "background", "weights", "reference":
+        assert np.isfinite(strict_library.get(found.gradient(name).value)).all()
