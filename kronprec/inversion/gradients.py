@@ -134,7 +134,6 @@ class ImplicitSolve:
         x, _, converged, _, error = outputs
         place = Place(x)
         X = _stack(x, N.dims, place)
-        shapes = {"b": N.dimsd, "background": N.dimsd, "weights": N.dimsd, "reference": N.dims, "damp": ()}
         data = np.broadcast_to(np.zeros((), X.dtype), (len(X), *N.dimsd))
         like = {"b": data, "background": data, "weights": data.real, "reference": X, "damp": np.zeros((), X.real.dtype)}
         templates = [like[name] for name in self._names] + ([X, data] if self._A else [])
@@ -153,7 +152,8 @@ class ImplicitSolve:
 
         def scalar(parameters: Arrays) -> Any:
             stacks = [wrapped(each, place) for each in factors]
-            values = [_stack(value, shapes[name], place) for name, value in zip(self._names, parameters, strict=False)]
+            named = zip(self._names, parameters, strict=False)
+            values = [_stack(value, like[name].shape[1:], place) for name, value in named]
             pairs = list(zip(stacks, values, strict=False))
             if self._A:
                 A = self._A.with_parameters(parameters[len(self._names) :])
