@@ -103,7 +103,7 @@ class NormalEquations:
 
 
 @dataclass(frozen=True, eq=False)
-class Adjoint:
+class Sensitivity:
     """x and u, with the factors of ``Re⟨u, δρ⟩``. All are stacks in double precision, in one place."""
 
     equations: NormalEquations
@@ -117,12 +117,12 @@ class Adjoint:
     @classmethod
     def of(
         cls, equations: NormalEquations, B: NDArray, reference: NDArray, G: NDArray, X: NDArray, error: float
-    ) -> "Adjoint":
+    ) -> "Sensitivity":
         """Solve for u, given x with its solve's `error`."""
         G = _in_double(G)
         return cls(equations, _in_double(B), reference, G, Solved.within(X, error, variation(X)), equations.solve(G))
 
-    def refined_for(self, names: Collection[str], most: int = _REFINEMENTS) -> "Adjoint":
+    def refined_for(self, names: Collection[str], most: int = _REFINEMENTS) -> "Sensitivity":
         """Return it with x and u accurate enough for the gradients of these arguments."""
         if most and "damp" in names and self._damp_cancels():
             return replace(self, x=self._refined_x(), u=self._refined_u()).refined_for(names, most - 1)

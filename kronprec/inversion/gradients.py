@@ -17,7 +17,7 @@ from kronprec._util.device_array import on_host, placed, wrapped
 from kronprec._util.libraries import Place, eagerly, is_foreign, is_traced
 from kronprec._util.random import generator
 from kronprec._util.threads import norm
-from kronprec.inversion.adjoint import Adjoint, NormalEquations
+from kronprec.inversion.adjoint import NormalEquations, Sensitivity
 from kronprec.inversion.devices import solved_in_place_of_b
 from kronprec.operators.base import ROUNDINGS, Layout, Operator, owned
 from kronprec.operators.traced import TracedOperator, stand_in
@@ -184,9 +184,9 @@ class ImplicitSolve:
         B = _stack(given["b"], N.dimsd, place) - _stack(given["background"], N.dimsd, place)
         reference = _stack(0.0 if given["reference"] is None else given["reference"], N.dims, place)
         equations = NormalEquations(problems, given["rtol"])
-        adjoint = Adjoint.of(equations, B, reference, G, _stack(x, N.dims, place), float(error))
-        adjoint = adjoint.refined_for(self._names)
-        return [*map(adjoint.gradient, self._names), *((adjoint.u.X, adjoint.WR) if self._A else ())]
+        found = Sensitivity.of(equations, B, reference, G, _stack(x, N.dims, place), float(error))
+        found = found.refined_for(self._names)
+        return [*map(found.gradient, self._names), *((found.u.X, found.WR) if self._A else ())]
 
     def _check_unchanged(self, N: Normal) -> None:
         for before, now in zip(self._responses, _responses(N), strict=False):

@@ -372,7 +372,7 @@ def test_the_refinement_stays_on_a_device_that_numpy_cannot_read(strict_library,
     problem = InverseProblem(Normal.read(K, 1e-3, "identity"), b[None], weights, kp.preconditioner(K, 1e-3))
     arrays = b[None], np.zeros(()), np.ones((1, *K.dims)), x[None] + 1e-4 * rng.standard_normal(K.dims)
     on_device = [wrapped(strict_library.put(each)) for each in arrays]
-    found = adjoint.Adjoint.of(adjoint.NormalEquations([problem], None), *on_device, 1e-3).refined_for({"damp"})
+    found = adjoint.Sensitivity.of(adjoint.NormalEquations([problem], None), *on_device, 1e-3).refined_for({"damp"})
     A = np.sqrt(weights).reshape(-1, 1) * matrix
     G = A @ A.T + 1e-6 * np.eye(len(A))
     expected = -2e-3 * A.sum(axis=1) @ np.linalg.solve(G @ G, (np.sqrt(weights) * b).ravel())
