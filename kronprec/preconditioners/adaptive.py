@@ -30,9 +30,9 @@ Extremes = Callable[[], tuple[float, float]]
 
 
 def latest(P: Preconditioner) -> Preconditioner:
-    """Return the last successor that has been built, or `P` itself."""
+    """Return the last successor that has been built or is due at once, or `P` itself."""
     successor = P.traits.successor
-    if successor and successor.is_built:
+    if successor and (successor.is_built or not successor.cost):
         return latest(P.successor)
     return P
 

@@ -53,7 +53,7 @@ class Target(Stored, kind="target of a preconditioner"):
 class Successor:
     """A more expensive preconditioner with a lazy set-up. It takes over if the iteration proves slow."""
 
-    #: How many iterations must be left for it to be worth its set-up.
+    #: How many iterations must be left for it to be worth its set-up. With 0, our solvers start with it.
     cost: float
     build: Callable[[], "Preconditioner"]
 

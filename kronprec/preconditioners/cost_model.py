@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kronprec._util import fourier
 from kronprec._util.memory import fits
 from kronprec.operators.blur import BlurOperator, profiles
 from kronprec.operators.products import along
@@ -415,6 +416,16 @@ _STOCK_COSTS = {"circulant": 2.7, "cosine": 2.2, "kronecker": 1.6, "columns": 1.
 #: The sample of G misses a shake's narrow zeros, which hides its asymmetry, and with steps so dear that means a loss.
 #: So an asymmetric PSF leaves a real basis a share of the iterations: the cube of its inseparability over this.
 _TANGLED = 0.65
+#: CG removes large eigenvalues one in each step, and a wide PSF has few of them. For a stable rank r, that leaves
+#: ``exp(−this / √r)`` of the iterations that the condition number gives. A circulant's outliers are no fewer for it.
+_FEW_MODES = 3
+#: A stock solver with no P runs on K alone, without the rows of the penalty, and so takes this share of the time.
+_UNSTACKED = 0.9
+#: The edge preconditioner under the unknown boundary, in iterations of `lsqr`. P holds a dense triangle across the
+#: strip for each frequency, which M does not.
+_STRIP_ITERATIONS = EdgeIterations(least=4, share=0.01, per_inseparability=0.09, mild_condition=200)
+_STRIP_COSTS = Costs(apply=1.2, setup=6)
+_STRIP_COSTS_PER_ENTRY = Costs(apply=0.17, setup=1)
 #: The patched edge preconditioner is for stock solvers alone, so its costs are relative to an iteration of `lsqr`.
 _PATCHED_COSTS = EdgeCosts(apply=1.3, apply_per_line=0.025, setup=9, setup_per_entry=10)
 _PATCHED_ITERATIONS = EdgeIterations(least=3.5, share=0.012, per_inseparability=0.07, mild_condition=200)
@@ -495,9 +506,43 @@ def predicted_stock_costs(N: Normal, features: Features, has_basis: bool, n_rhs:
     share = min(features.inseparability / _TANGLED, 1) ** 3 * (1 - features.asymmetry**-2)
     least = share * candidates["none"].iterations
     for name in candidates.keys() & {"cosine", "kronecker"}:
-        candidates[name] = replace(candidates[name], iterations=max(candidates[name].iterations, least))
+        iterations = max(candidates[name].iterations, least)
+        candidates[name] = replace(candidates[name], iterations=_width_share(N) * iterations)
+    candidates["none"] = _plain_stock_cost(N, candidates["none"].iterations)
     patched = _patched_cost(N, features, n_rhs)
     return candidates if patched is None else candidates | {"patched": patched}
+
+
+def strips_are_worthwhile(N: Normal, n_rhs: int) -> bool:
+    """Tell whether the edge preconditioner may pay in a stock solver, under the unknown boundary.
+
+    Several frames or pixel weights leave more plain iterations than the features show, so for those it always may.
+    """
+    K = N.exact_blur
+    if K is None:
+        return True
+    features = Features.gather(N)
+    grid = fourier.fast_shape(N.dims)
+    entries = entries_each([length - size for length, size in zip(grid, K.dimsd, strict=True)], grid)
+    plain = _plain_iterations(features, FITTED)
+    edge = PredictedCost(
+        iterations=_STRIP_ITERATIONS.least + _corner_share(_STRIP_ITERATIONS, features) * plain,
+        apply=_STRIP_COSTS.apply + _STRIP_COSTS_PER_ENTRY.apply * entries,
+        setup=_STRIP_COSTS.setup + _STRIP_COSTS_PER_ENTRY.setup * entries,
+    )
+    return edge.time(n_rhs, N.native) <= _plain_stock_cost(N, plain).time(n_rhs, N.native)
+
+
+def _plain_stock_cost(N: Normal, iterations: float) -> PredictedCost:
+    return PredictedCost(_UNSTACKED * _width_share(N) * iterations)
+
+
+def _width_share(N: Normal) -> float:
+    """Return the share of the predicted iterations that are left for a PSF so wide that K has few strong modes."""
+    if N.boundary == "antireflective":  # Its edges' outlying eigenvalues grow with the width.
+        return 1.0
+    stable_rank = sum(np.linalg.norm(K.kernel / (N.norm or 1.0)) ** 2 * K.shape[0] for K in N.blurs)
+    return math.exp(-_FEW_MODES / math.sqrt(stable_rank)) if stable_rank else 1.0
 
 
 def _patched_cost(N: Normal, features: Features, n_rhs: int) -> PredictedCost | None:

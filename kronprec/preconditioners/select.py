@@ -41,6 +41,7 @@ from kronprec.preconditioners.cost_model import (
     frame_edges_are_worthwhile,
     predicted_costs,
     predicted_stock_costs,
+    strips_are_worthwhile,
 )
 from kronprec.preconditioners.direct import direct
 from kronprec.preconditioners.edge.patched import patched_preconditioner
@@ -158,7 +159,8 @@ def preconditioner(
     Notes
     -----
     The choice is deterministic. It allows for the cost of SciPy's and PyLops' solvers, which apply both P and its
-    adjoint in each step. It builds a Kronecker basis only for axes of up to 4200 pixels.
+    adjoint in each step. Where that leaves a blur with the identity, `pcgls` and `solve` still make their own choice.
+    It builds a Kronecker basis only for axes of up to 4200 pixels.
 
     An expensive set-up or search for structure may be lazy: `pcgls` and `solve` start without it, and make it if they
     prove slow. Any other solver sees one fixed operator, as the set-up is then made at the first product.
@@ -187,12 +189,19 @@ def preconditioner(
 def fixed_preconditioner(N: Normal, n_rhs: int = 1, weights: NDArray | None = None) -> Preconditioner:
     """Return the choice as one operator for the user to keep, and to give to any solver."""
     N = N.weighted(weights)
-    P = choose_preconditioner(N, n_rhs, stock=True)
-    if weights is not None:
-        P = with_mask(P, N, weights > 0)
+
+    def choose(stock: bool) -> Preconditioner:
+        P = choose_preconditioner(N, n_rhs, stock)
+        return P if weights is None else with_mask(P, N, weights > 0)
+
+    P = choose(stock=True)
     if is_identity(P) and P.traits.successor:
         return LazyPreconditioner(P, _most_plain_iterations(N))
-    return final_successor(P, N).frozen()
+    P = final_successor(P, N).frozen()
+    if is_identity(P) and N.blurs and not N.data.scaled_blocks:
+        # Our own solvers apply only M, which may pay where P and Pᴴ do not.
+        return P.with_traits(successor=Successor(0.0, partial(choose, stock=False)))
+    return P
 
 
 def _most_plain_iterations(N: Normal) -> float:
@@ -244,6 +253,8 @@ def for_splitting(N: Normal, seen: NDArray | None, uniform: bool, spent: int) ->
 def _choose_damped(N: Normal, n_rhs: int, stock: bool = False) -> Preconditioner:
     """Choose and build, for an N that its damp keeps from being singular."""
     build, reason = _by_rules(N, n_rhs, stock) or _by_cost_model(N, n_rhs, stock)
+    if stock and build == EdgePreconditioner.of and N.boundary == "unknown" and not strips_are_worthwhile(N, n_rhs):
+        build, reason = unpreconditioned, "correcting the edges would cost a stock solver more than it saves"
     products = N.data.detector.recoveries
     if products > _FEW_PRODUCTS and build is _kronecker:
         if stock:  # A lazy P has its shape before it is built, which leaves no room for the border's columns.

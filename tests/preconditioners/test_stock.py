@@ -275,3 +275,23 @@ def test_many_right_hand_sides_make_room_for_larger_rims(monkeypatch):
     K = kp.BlurOperator(kp.gallery.moffat(5.0, aspect=0.6, angle=25, shape=21), (200, 240))
     names = [type(kp.preconditioner(K, 1e-3, n_rhs=count)).__name__ for count in (1, 100)]
     assert [name == "PatchedPreconditioner" for name in names] == [False, True]
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-6])
+@pytest.mark.parametrize(("boundary", "damp"), [("unknown", 0.08), ("zero", 0.02)])
+def test_a_very_wide_psf_leaves_a_stock_solver_too_few_iterations_to_save(rng, boundary, damp, unit):
+    def blur(shape):
+        psf = rng.random(shape) ** 4
+        return kp.BlurOperator(unit * psf / psf.sum(), (120, 90), boundary)
+
+    assert kp.preconditioner(blur((7, 6)), damp * unit).traits.name != "IdentityPreconditioner"
+    K = blur((70, 64))
+    b = K @ rng.random(K.shape[1])
+    P = kp.preconditioner(K, damp * unit)
+    assert kp.preconditioned_system(K, b, P)[0].P is None
+    # Our own solver's steps are cheaper, so it still takes a preconditioner, and P stays what it was.
+    result = kp.pcgls(K, b, P)
+    assert result.plan.preconditioner != "none"
+    assert result.iterations < kp.pcgls(K, b, damp=damp * unit).iterations / 1.3
+    for kept in P, pickle.loads(pickle.dumps(P)):
+        np.testing.assert_array_equal(kept @ result.x, result.x)
