@@ -1,6 +1,7 @@
 """The rules for what is only close to a structure. Each preconditioner here is a guess, and is measured first."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from kronprec.preconditioners.base import (
 from kronprec.preconditioners.bases import KroneckerBasis
 from kronprec.preconditioners.combinators import AdditivePreconditioner, in_variables
 from kronprec.preconditioners.direct import cheapest_factorization
+from kronprec.preconditioners.levels import Level, for_gain, gain_levels
 from kronprec.preconditioners.probed import probed_preconditioner
 from kronprec.preconditioners.race import wins_race
 from kronprec.preconditioners.spectral import SpectralPreconditioner
@@ -84,9 +86,10 @@ def scaled_columns(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
 def _best_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | None:
     """Return the first that passes its test. What the expression shows is more exact than what probing does."""
-    P = _scaled_guess(N, n_rhs, choose)
-    if P is not None and wins_race(N, P):
-        return P.with_traits(measured=True)
+    scaling = _right_scaling(N)
+    for P in _ScaledGuesses(N, scaling, lambda N: choose(N, n_rhs)) if scaling else ():
+        if wins_race(N, P):
+            return P.with_traits(measured=True)
     return probed_preconditioner(N) if N.data.allows_guess else None
 
 
@@ -133,43 +136,65 @@ def _support(N: Normal) -> RightScaling | None:
     return RightScaling(B, abs(scale) * np.abs(probe.selection.scale).reshape(dims), S.dot(probe.isometry**-0.5))
 
 
-def _scaled_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | None:
-    """Return ``E⁻¹P``, where P is B's for the damp over E's geometric mean; and Jacobi's where the penalty rules."""
-    scaling = _right_scaling(N)
-    if scaling is None:
-        return None
-    B, gain, S = scaling
-    curvature = N.damp**2 * float(np.mean(penalty_diagonal(N.penalty)))
-    if S is None:
-        unscaled = N.with_operator(B, gain.shape, N.damp, N.penalty)
-    else:
-        unscaled = N.with_operator(B, gain.shape, math.sqrt(curvature), Differences(gain.shape, 0))
+class _ScaledGuesses:
+    """The guesses of the form ``E⁻¹P``, where P is B's preconditioner."""
 
-    # The root of N's condition number is the greatest of these ratios. E⁻¹ does not scale the penalty's part of N back,
-    # and so leaves the greatest over the least that it is applied to. That one is what the iterations fall by.
-    ratios = np.abs(gain) * unscaled.norm / math.sqrt(curvature)
-    is_seen = ratios > _LEAST_RATIO
-    if not is_seen.any():
-        return None
+    def __init__(self, N: Normal, scaling: RightScaling, choose: Build) -> None:
+        self.N = N
+        self.choose = choose
+        B, self.gain, self.S = scaling
+        shape = self.gain.shape
+        self.curvature = N.damp**2 * float(np.mean(penalty_diagonal(N.penalty)))
+        if self.S is None:
+            self.unscaled = N.with_operator(B, shape, N.damp, N.penalty)
+        else:
+            self.unscaled = N.with_operator(B, shape, math.sqrt(self.curvature), Differences(shape, 0))
+        #: The root of N's condition number is the greatest of these. E⁻¹ does not scale the penalty's part of N back,
+        #: and so leaves the greatest over the least that it is applied to. That one is what the iterations fall by.
+        self.ratios = np.abs(self.gain) * self.unscaled.norm / math.sqrt(self.curvature)
 
-    typical = float(np.exp(np.log(np.abs(gain[is_seen])).mean()))
-    unscaled = replace(unscaled, damp=unscaled.damp / typical).damped()
-    has_coils = any(len(block.scales) > 1 for block in N.data.scaled_blocks)
-    inner = _unscaled_guess(unscaled, is_seen, has_coils, lambda N: choose(N, n_rhs))
-    if inner is None:
-        return None
-    scales = np.divide(typical, gain, out=np.zeros_like(gain), where=is_seen)
-    # An exact P is kept in double precision only to finish in one step, which this one will not.
-    is_single = inner.traits.mixed_precision or inner.traits.exact
-    is_single &= single_suffices(gain.size, ratios.max() ** 2, typical, math.sqrt(curvature))
-    W = diagonal_operator(in_precision(scales, np.dtype(np.float32)) if is_single else scales)
-    if S is not None:
-        W = reshaped(S.H.dot(W), gain.shape, N.dims)
-    P = in_variables(N, W, inner, 1 / typical).with_traits(mixed_precision=is_single)
-    if is_seen.all() or S is not None:
-        return P
-    outside = _diagonal(N, ~is_seen / (curvature * (1 + ratios**2)), P.traits.name)
-    return AdditivePreconditioner(P.target, P.traits, [P, outside])
+    def __iter__(self) -> Iterator[Preconditioner]:
+        """Yield them, the most promising first. Each is built only when it is asked for."""
+        if self.ratios.max() > _LEAST_RATIO:
+            yield from filter(None, (build() for build in (self._by_levels, self._by_mean)))
+
+    def _by_levels(self) -> Preconditioner | None:
+        """Return a sum of such terms, each for one level of a smooth gain on a blur."""
+        if self.S is not None or not self.unscaled.blurs:
+            return None
+        parts = [self._scaled_back(level) for level in gain_levels(self.unscaled, self.gain, self.choose)]
+        if len(parts) < 2:
+            return next(iter(parts), None)
+        last = parts[-1]
+        details = f"{last.traits.details}, for each of {len(parts)} levels of the scaling"
+        is_single = all(P.traits.mixed_precision for P in parts)
+        traits = replace(last.traits, details=details, mixed_precision=is_single)
+        return AdditivePreconditioner(last.target, traits, parts)
+
+    def _by_mean(self) -> Preconditioner | None:
+        """Return the one for the damp over E's geometric mean, with Jacobi's where the penalty rules."""
+        gain = self.gain
+        is_seen = self.ratios > _LEAST_RATIO
+        typical = float(np.exp(np.log(np.abs(gain[is_seen])).mean()))
+        has_coils = any(len(block.scales) > 1 for block in self.N.data.scaled_blocks)
+        inner = _unscaled_guess(for_gain(self.unscaled, typical), is_seen, has_coils, self.choose)
+        if inner is None:
+            return None
+        P = self._scaled_back(Level(typical, inner, np.divide(typical, gain, out=np.zeros_like(gain), where=is_seen)))
+        if is_seen.all() or self.S is not None:
+            return P
+        outside = _diagonal(self.N, ~is_seen / (self.curvature * (1 + self.ratios**2)), P.traits.name)
+        return AdditivePreconditioner(P.target, P.traits, [P, outside])
+
+    def _scaled_back(self, level: Level) -> Preconditioner:
+        gain, inner, scales = level
+        # An exact P is kept in double precision only to finish in one step, which this one will not.
+        is_single = inner.traits.mixed_precision or inner.traits.exact
+        is_single &= single_suffices(scales.size, self.ratios.max() ** 2, gain, math.sqrt(self.curvature))
+        W = diagonal_operator(in_precision(scales, np.dtype(np.float32)) if is_single else scales)
+        if self.S is not None:
+            W = reshaped(self.S.H.dot(W), scales.shape, self.N.dims)
+        return in_variables(self.N, W, inner, 1 / gain).with_traits(mixed_precision=is_single)
 
 
 def _unscaled_guess(N: Normal, is_seen: NDArray, has_coils: bool, choose: Build) -> Preconditioner | None:

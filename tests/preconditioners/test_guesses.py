@@ -244,6 +244,51 @@ def test_a_scaling_on_the_right(rng, kind):
     assert saving(K, b, P) > 2
 
 
+def smooth_gain(dims, deviation):
+    field = ndimage.gaussian_filter(np.random.default_rng(3).standard_normal(dims), 7)
+    return np.exp(deviation * (field - field.mean()) / field.std())
+
+
+@pytest.mark.parametrize(
+    ("boundary", "regularizer", "factor"),
+    [
+        ("zero", "identity", 1e-7),
+        ("zero", "gradient", -1.0),
+        ("reflexive", "identity", 1e5j),
+        ("unknown", "gradient", 1),
+    ],
+)
+def test_a_smooth_wide_gain_gets_a_damp_for_each_level(rng, boundary, regularizer, factor):
+    psf = kp.gallery.gaussian(1.5, aspect=0.8, shape=(9, 11))
+    B = kp.BlurOperator(psf, (34, 44), boundary)
+    gain = factor * smooth_gain(B.dims, 0.9)
+    K = B @ pylops.Diagonal(gain, dtype=gain.dtype)
+    A = blur_matrix(psf, B.dimsd, boundary) * gain.ravel()
+    b = data(rng, A)
+    damp = 0.02 * abs(factor)
+    P = pickle.loads(pickle.dumps(kp.preconditioner(K, damp, regularizer=regularizer)))
+    assert "levels of the scaling" in repr(P)
+    result = kp.pcgls(K, b, P)
+    assert result.iterations < 30  # One damp for the whole image takes over a hundred.
+    assert error(result.x, A, b, damp * penalty(B.dims, regularizer)) < 1e-3
+    assert lsqr(*kp.preconditioned_system(K, b, P), atol=1e-8, btol=1e-8)[2] < 45
+
+
+@pytest.mark.parametrize("kind", ["narrow gain", "rough gain", "mask", "inseparable", "no stop band"])
+def test_levels_are_left_out_where_they_would_not_pay(rng, kind):
+    dims = (40, 52)
+    psfs = {"inseparable": kp.gallery.motion(9), "no stop band": kp.gallery.gaussian(0.4, shape=3)}
+    gains = {
+        "narrow gain": smooth_gain(dims, 0.15),
+        "rough gain": np.exp(0.5 * rng.standard_normal(dims)),
+        "mask": 1.0 * (smooth_gain(dims, 1) > 0.7),
+    }
+    B = kp.BlurOperator(psfs.get(kind, kp.gallery.gaussian(1.5, shape=9)), dims)
+    P = kp.preconditioner(B @ pylops.Diagonal(gains.get(kind, smooth_gain(dims, 0.6))), 0.005)
+    assert P.traits.name == "BasisPreconditioner"
+    assert "levels" not in repr(P)
+
+
 def test_a_support_by_a_restriction(rng):
     inside = np.flatnonzero(np.hypot(*centred_pixels(DIMS)) < 9)
     psf = kp.gallery.gaussian(1.2, shape=7)
