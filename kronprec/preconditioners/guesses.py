@@ -45,6 +45,9 @@ _EDGE_SHARE = 0.3
 #: A scaling is undone where the data outweighs the penalty by this factor in norm. With a greater one, more pixels are
 #: left to Jacobi's preconditioner.
 _LEAST_RATIO = 4
+#: Under the identity the greatest such factor is the root of N's condition number. Up to this one, plain CG takes some
+#: thirty steps, and a guess saves fewer than it costs, unless B has a structure.
+_EASY_RATIO = 7
 _LOST = "a guess at one did not converge clearly faster than none"
 
 
@@ -87,10 +90,12 @@ def scaled_columns(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 def _best_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | None:
     """Return the first that passes its test. What the expression shows is more exact than what probing does."""
     scaling = _right_scaling(N)
-    for P in _ScaledGuesses(N, scaling, lambda N: choose(N, n_rhs)) if scaling else ():
+    if scaling is None:
+        return probed_preconditioner(N) if N.data.allows_guess else None
+    for P in _ScaledGuesses(N, scaling, lambda N: choose(N, n_rhs)):
         if wins_race(N, P):
             return P.with_traits(measured=True)
-    return probed_preconditioner(N) if N.data.allows_guess else None
+    return _probed_with_scaling(N, scaling) if N.data.allows_guess else None
 
 
 class RightScaling(NamedTuple):
@@ -101,6 +106,16 @@ class RightScaling(NamedTuple):
     gain: NDArray
     #: None stands for the identity.
     S: Operator | None = None
+
+
+def _probed_with_scaling(N: Normal, scaling: RightScaling) -> Preconditioner | None:
+    """Return the probed preconditioner of the whole. Its gain scales the penalty too, which its own test misses."""
+    if not N.floor:
+        P = probed_preconditioner(N)
+        return P if P is not None and wins_race(N, P) else None
+    # Under the identity, plain CG never leaves a mask. The probed M would lead out of it, and magnify what is there.
+    is_masked = scaling.S is None and not scaling.gain.all()
+    return None if is_masked else probed_preconditioner(N)
 
 
 def _right_scaling(N: Normal) -> RightScaling | None:
@@ -155,7 +170,8 @@ class _ScaledGuesses:
 
     def __iter__(self) -> Iterator[Preconditioner]:
         """Yield them, the most promising first. Each is built only when it is asked for."""
-        if self.ratios.max() > _LEAST_RATIO:
+        is_inexact = self.N.floor and not self.unscaled.data.parts
+        if self.ratios.max() > (_EASY_RATIO if is_inexact else _LEAST_RATIO):
             yield from filter(None, (build() for build in (self._by_levels, self._by_mean)))
 
     def _by_levels(self) -> Preconditioner | None:
@@ -202,9 +218,12 @@ def _unscaled_guess(N: Normal, is_seen: NDArray, has_coils: bool, choose: Build)
     reaches_edge = any(np.take(is_seen, [0, -1], axis).any() for axis in range(is_seen.ndim))
     if not reaches_edge and N.blurs and N.boundary != "periodic":
         return CirculantPreconditioner.of(N)  # The boundary does not matter then, and this has a shift of its own.
-    if has_coils and N.data.toeplitz is not None:
-        # B alone may miss much that the coils recover. Probing the whole does better, unless they have a mask.
-        return None if is_seen.all() else probed_preconditioner(_shifted(N), measure=False)
+    if N.data.toeplitz is not None:
+        # B alone may miss much that coils recover. Probing the whole does better, unless they have a mask.
+        if not is_seen.all():
+            return probed_preconditioner(_shifted(N), measure=not has_coils, masked=True)
+        if has_coils:
+            return None
     P = choose(N if is_seen.all() else _shifted(N))
     return None if is_identity(P) and not N.data.parts else P
 

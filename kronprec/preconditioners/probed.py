@@ -46,8 +46,11 @@ _IMAGES = 24
 _NAME = "ProbedPreconditioner"
 
 
-def probed_preconditioner(N: Normal, measure: bool = True) -> Preconditioner | None:
-    """Return the inverse of the model that fits best, or None if it is flat, or fails when it is measured."""
+def probed_preconditioner(N: Normal, measure: bool = True, masked: bool = False) -> Preconditioner | None:
+    """Return the inverse of the model that fits best, or None if it is flat, or fails when it is measured.
+
+    One that will be `masked` takes no cosines. Their only merit is at the image's edges, which a mask hides.
+    """
     check_setup(N, _IMAGES)
     probe = N.data.normal_probe
     # A triangular taper keeps a positive symbol positive (T. Chan, SIAM J. Sci. Stat. Comput. 9, 1988).
@@ -56,7 +59,8 @@ def probed_preconditioner(N: Normal, measure: bool = True) -> Preconditioner | N
     x, Nx = N.random_product()
     if not Nx.any():
         return None
-    models = filter(None, [_in_cosines(N, kernel), _in_fourier_modes(N, kernel), _in_kronecker_basis(N)])
+    cosines = None if masked else _in_cosines(N, kernel)
+    models = filter(None, [cosines, _in_fourier_modes(N, kernel), _in_kronecker_basis(N)])
     fit = min((model.fitted(x, Nx) for model in models), key=lambda each: each.misfit)
     if np.ndim(fit.gain):  # The strongest pixels have swamped the first product. This one is balanced.
         white = generator(7).standard_normal((1, *fit.basis.input_dims))

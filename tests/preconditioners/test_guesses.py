@@ -302,6 +302,36 @@ def test_a_support_by_a_restriction(rng):
     assert saving(K, b, P) > 2
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_masked_scan_keeps_a_guess_only_if_it_saves_iterations(seed):
+    rng = np.random.default_rng(seed)
+    dims = (26, 32)
+    # Half of the plane, which cosines cannot tell from the other half.
+    k = np.pi * rng.random(500) * np.exp(1j * np.pi * rng.random(500))
+    down, across = centred_pixels(dims)
+    F = Opaque(np.exp(-1j * (np.outer(k.imag, down) + np.outer(k.real, across))) / 500**0.5, dims)
+    mask = np.hypot(down, across) < 11
+    coils = [mask * np.exp(side * (0.03 + 0.1j) * across).reshape(mask.shape) for side in (-1, 1)]
+    K = pylops.VStack([F @ pylops.Diagonal(coil.reshape(dims), dtype=complex) for coil in coils])
+    b = data(rng, K)
+    P = kp.preconditioner(K, 0.08)
+    assert P.traits.name == "BasisPreconditioner"
+    assert saving(K, b, P) > 1.3
+    assert kp.preconditioner(K, 0.8).traits.name == "ToeplitzForm"
+
+
+@pytest.mark.parametrize("kind", ["mask", "smooth"])
+def test_probing_a_scaled_operator_as_a_whole_does_no_harm(rng, kind):
+    dims = (40, 50)
+    F = Opaque(projections(dims, np.linspace(0, np.pi, 50, endpoint=False)) / 6, dims)
+    gain = smooth_gain(dims, 0.4) / 2
+    K = F @ pylops.Diagonal(1.0 * (gain > 0.4) if kind == "mask" else gain)
+    b = data(rng, K)
+    for damp in 0.7, 1.0, 1.4:
+        P = kp.preconditioner(K, damp, regularizer="identity" if kind == "mask" else "gradient")
+        assert saving(K, b, P) > 0.98
+
+
 @pytest.mark.parametrize("shape", [(11, 13), (90,)])
 def test_a_psf_for_each_band(rng, shape):
     psfs = [kp.gallery.moffat(2 + band / 2, shape=(7,) * len(shape)) for band in range(4)]
