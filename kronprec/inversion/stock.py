@@ -11,9 +11,7 @@ from kronprec._util.text import printable
 from kronprec.inversion.least_squares import read_problem
 from kronprec.operators.base import Layout, Operator, OperatorLike, by_parts, flatten
 from kronprec.operators.blur import BlurOperator
-from kronprec.preconditioners.base import (
-    is_identity,
-)
+from kronprec.preconditioners.base import changes_nothing
 from kronprec.preconditioners.edge.preconditioner import EdgePreconditioner
 from kronprec.preconditioners.edge.unknown import StripEdges
 from kronprec.structure.penalty import Penalty, Regularizer
@@ -77,7 +75,7 @@ def preconditioned_system(
     problem, layout = read_problem(K, b, P, damp, regularizer, weights)
     problem = problem.whitened()
     right = problem.P
-    if right is not None and is_identity(right) and right.dims == right.dimsd:  # It is the identity.
+    if right is not None and changes_nothing(right):
         right = None
     A = PreconditionedSystem(problem.N.K, problem.N.damp, problem.N.penalty, right)
     rhs = np.zeros((len(problem.B), A.shape[0]), np.result_type(problem.dtype, np.float64))

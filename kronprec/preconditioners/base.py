@@ -338,6 +338,10 @@ class IdentityPreconditioner(Preconditioner, kind="no preconditioner"):
         return 0.0
 
 
+#: The name of the identity that carries a Toeplitz form to our solvers.
+FORM_ALONE = "ToeplitzForm"
+
+
 def no_preconditioner(
     N: Normal, *, mixed_precision: bool = False, successor: Successor | None = None
 ) -> IdentityPreconditioner:
@@ -355,6 +359,12 @@ def unpreconditioned(N: Normal) -> Preconditioner:
 def is_identity(P: Operator | None) -> bool:
     """Tell whether `P` is the identity, at least until its successor takes over."""
     return P is None or isinstance(P, IdentityPreconditioner)
+
+
+def changes_nothing(P: Operator) -> bool:
+    """Tell whether a product with `P` may be left out. A lazy one is not square, as its first product builds it."""
+    is_form_alone = isinstance(P, Preconditioner) and P.traits.name == FORM_ALONE
+    return (is_identity(P) or is_form_alone) and P.dims == P.dimsd
 
 
 def resolved(P: Preconditioner, most_cost: float = math.inf) -> Preconditioner:

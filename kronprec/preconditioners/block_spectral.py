@@ -141,8 +141,9 @@ def _may_commute(N: Normal, axis: int) -> bool:
     form = N.data.toeplitz
     if form is None:
         return probe.may_be_invariant([axis])
-    moved, unmoved = form.apply(np.array([np.roll(probe.x, 1, axis), probe.x]))
-    return norm(moved - np.roll(unmoved, 1, axis)) <= TOEPLITZ_ERROR * norm(unmoved)
+    (moved,) = form.apply(np.roll(probe.x, 1, axis)[None])
+    # The form's own error adds to the tolerance, as the unmoved product is K's.
+    return norm(moved - np.roll(probe.product, 1, axis)) <= 2 * TOEPLITZ_ERROR * norm(probe.product)
 
 
 def _frequency_preconditioner(N: Normal, axes: Shape) -> Preconditioner:

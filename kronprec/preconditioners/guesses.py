@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from kronprec._util.precision import single_suffices
 from kronprec.operators.base import Operator, as_operator, in_precision, reshaped
 from kronprec.preconditioners.base import (
+    FORM_ALONE,
     Build,
     Choice,
     Choose,
@@ -62,7 +63,8 @@ def near_convolution(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     reason = "KᴴK is close to a convolution"
     form = N.data.toeplitz
     if form is not None:
-        P = (P or _diagonal(N, np.ones(N.dims), "ToeplitzForm")).with_traits(form=form, measured=True)
+        P = P or _diagonal(N, np.ones(N.dims), FORM_ALONE, square=True)
+        P = P.with_traits(form=form, measured=True)
         reason = "KᴴK is made of Toeplitz matrices, on which pcgls and solve iterate"
     if P is None:
         return None
@@ -237,6 +239,6 @@ def _shifted(N: Normal) -> Normal:
     return replace(N, penalty=penalty)
 
 
-def _diagonal(N: Normal, weights: NDArray, name: str) -> Preconditioner:
+def _diagonal(N: Normal, weights: NDArray, name: str, square: bool = False) -> Preconditioner:
     pixels = KroneckerBasis(N.dims, [None] * len(N.dims))
-    return SpectralPreconditioner(Target.of(N), Traits(name, "diagonal"), pixels, weights)
+    return SpectralPreconditioner(Target.of(N), Traits(name, "diagonal", square=square), pixels, weights)

@@ -317,7 +317,12 @@ def test_a_masked_scan_keeps_a_guess_only_if_it_saves_iterations(seed):
     P = kp.preconditioner(K, 0.08)
     assert P.traits.name == "BasisPreconditioner"
     assert saving(K, b, P) > 1.3
-    assert kp.preconditioner(K, 0.8).traits.name == "ToeplitzForm"
+    P = kp.preconditioner(K, 0.8)
+    assert P.traits.name == "ToeplitzForm"
+    # It is the identity, which a stock solver is spared.
+    A, rhs = kp.preconditioned_system(K, b, P)
+    assert A.P is None
+    assert_allclose(P @ lsqr(A, rhs, atol=1e-10, btol=1e-10)[0], kp.pcgls(K, b, P, rtol=1e-10).x, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["mask", "smooth"])
