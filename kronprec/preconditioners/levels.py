@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from kronprec.operators.products import long_axis
-from kronprec.preconditioners.base import Build, Preconditioner, is_identity
+from kronprec.preconditioners.base import ROUNDING, Build, Preconditioner, is_identity
 from kronprec.preconditioners.cost_model import SEPARABLE, Features
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization
 from kronprec.preconditioners.spectral import allows_mixed_precision
@@ -50,7 +50,8 @@ def gain_levels(N: Normal, gain: NDArray, choose: Build) -> list[Level]:
     """Return the levels of the `gain` on the right of N's blur; or none, if it is rough, or they would not pay."""
     # A gain that the penalty outweighs even at low frequencies hardly shows in N, so it is raised to the penalty.
     lowest = np.max(N.penalty.symbol([np.array([_LOW_ANGLE])] * gain.ndim))
-    size = np.hypot(np.abs(gain), N.damp * math.sqrt(lowest) / N.norm)
+    least = max(N.damp * math.sqrt(lowest) / N.norm, ROUNDING * np.abs(gain).max())
+    size = np.hypot(np.abs(gain), least)
     raised = size * np.where(gain, np.sign(gain), 1)
     logarithm = np.log(size)
     features = Features.gather(N)

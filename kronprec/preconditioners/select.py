@@ -254,7 +254,8 @@ def _choose_damped(N: Normal, n_rhs: int, stock: bool = False) -> Preconditioner
     """Choose and build, for an N that its damp keeps from being singular."""
     build, reason = _by_rules(N, n_rhs, stock) or _by_cost_model(N, n_rhs, stock)
     if stock and build == EdgePreconditioner.of and N.boundary == "unknown" and not strips_are_worthwhile(N, n_rhs):
-        build, reason = unpreconditioned, "correcting the edges would cost a stock solver more than it saves"
+        build = unpreconditioned
+        reason = "correcting the edges would cost a stock solver more than it saves"
     products = N.data.detector.recoveries
     if products > _FEW_PRODUCTS and build is _kronecker:
         if stock:  # A lazy P has its shape before it is built, which leaves no room for the border's columns.
