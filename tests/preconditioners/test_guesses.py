@@ -244,6 +244,51 @@ def test_a_scaling_on_the_right(rng, kind):
     assert saving(K, b, P) > 2
 
 
+def smooth_gain(dims, deviation):
+    field = ndimage.gaussian_filter(np.random.default_rng(3).standard_normal(dims), 7)
+    return np.exp(deviation * (field - field.mean()) / field.std())
+
+
+@pytest.mark.parametrize(
+    ("boundary", "regularizer", "factor"),
+    [
+        ("zero", "identity", 1e-7),
+        ("zero", "gradient", -1.0),
+        ("reflexive", "identity", 1e5j),
+        ("unknown", "gradient", 1),
+    ],
+)
+def test_a_smooth_wide_gain_gets_a_damp_for_each_level(rng, boundary, regularizer, factor):
+    psf = kp.gallery.gaussian(1.5, aspect=0.8, shape=(9, 11))
+    B = kp.BlurOperator(psf, (34, 44), boundary)
+    gain = factor * smooth_gain(B.dims, 0.9)
+    K = B @ pylops.Diagonal(gain, dtype=gain.dtype)
+    A = blur_matrix(psf, B.dimsd, boundary) * gain.ravel()
+    b = data(rng, A)
+    damp = 0.02 * abs(factor)
+    P = pickle.loads(pickle.dumps(kp.preconditioner(K, damp, regularizer=regularizer)))
+    assert "levels of the scaling" in repr(P)
+    result = kp.pcgls(K, b, P)
+    assert result.iterations < 30  # One damp for the whole image takes over a hundred.
+    assert error(result.x, A, b, damp * penalty(B.dims, regularizer)) < 1e-3
+    assert lsqr(*kp.preconditioned_system(K, b, P), atol=1e-8, btol=1e-8)[2] < 45
+
+
+@pytest.mark.parametrize("kind", ["narrow gain", "rough gain", "mask", "inseparable", "no stop band"])
+def test_levels_are_left_out_where_they_would_not_pay(rng, kind):
+    dims = (40, 52)
+    psfs = {"inseparable": kp.gallery.motion(9), "no stop band": kp.gallery.gaussian(0.4, shape=3)}
+    gains = {
+        "narrow gain": smooth_gain(dims, 0.15),
+        "rough gain": np.exp(0.5 * rng.standard_normal(dims)),
+        "mask": 1.0 * (smooth_gain(dims, 1) > 0.7),
+    }
+    B = kp.BlurOperator(psfs.get(kind, kp.gallery.gaussian(1.5, shape=9)), dims)
+    P = kp.preconditioner(B @ pylops.Diagonal(gains.get(kind, smooth_gain(dims, 0.6))), 0.005)
+    assert P.traits.name == "BasisPreconditioner"
+    assert "levels" not in repr(P)
+
+
 def test_a_support_by_a_restriction(rng):
     inside = np.flatnonzero(np.hypot(*centred_pixels(DIMS)) < 9)
     psf = kp.gallery.gaussian(1.2, shape=7)
@@ -255,6 +300,41 @@ def test_a_support_by_a_restriction(rng):
     assert "after a change of variables" in repr(P)
     assert error(kp.pcgls(K, b, P).x, A, b, 0.02 * np.eye(len(inside))) < 1e-3
     assert saving(K, b, P) > 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_masked_scan_keeps_a_guess_only_if_it_saves_iterations(seed):
+    rng = np.random.default_rng(seed)
+    dims = (26, 32)
+    # Half of the plane, which cosines cannot tell from the other half.
+    k = np.pi * rng.random(500) * np.exp(1j * np.pi * rng.random(500))
+    down, across = centred_pixels(dims)
+    F = Opaque(np.exp(-1j * (np.outer(k.imag, down) + np.outer(k.real, across))) / 500**0.5, dims)
+    mask = np.hypot(down, across) < 11
+    coils = [mask * np.exp(side * (0.03 + 0.1j) * across).reshape(mask.shape) for side in (-1, 1)]
+    K = pylops.VStack([F @ pylops.Diagonal(coil.reshape(dims), dtype=complex) for coil in coils])
+    b = data(rng, K)
+    P = kp.preconditioner(K, 0.08)
+    assert P.traits.name == "BasisPreconditioner"
+    assert saving(K, b, P) > 1.3
+    P = kp.preconditioner(K, 0.8)
+    assert P.traits.name == "ToeplitzForm"
+    # It is the identity, which a stock solver is spared.
+    A, rhs = kp.preconditioned_system(K, b, P)
+    assert A.P is None
+    assert_allclose(P @ lsqr(A, rhs, atol=1e-10, btol=1e-10)[0], kp.pcgls(K, b, P, rtol=1e-10).x, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["mask", "smooth"])
+def test_probing_a_scaled_operator_as_a_whole_does_no_harm(rng, kind):
+    dims = (40, 50)
+    F = Opaque(projections(dims, np.linspace(0, np.pi, 50, endpoint=False)) / 6, dims)
+    gain = smooth_gain(dims, 0.4) / 2
+    K = F @ pylops.Diagonal(1.0 * (gain > 0.4) if kind == "mask" else gain)
+    b = data(rng, K)
+    for damp in 0.7, 1.0, 1.4:
+        P = kp.preconditioner(K, damp, regularizer="identity" if kind == "mask" else "gradient")
+        assert saving(K, b, P) > 0.98
 
 
 @pytest.mark.parametrize("shape", [(11, 13), (90,)])
