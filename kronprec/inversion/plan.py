@@ -17,7 +17,7 @@ from kronprec.operators.base import Operator, describe
 from kronprec.preconditioners.base import Build, Preconditioner
 from kronprec.preconditioners.combinators import with_mask
 from kronprec.preconditioners.cost_model import Features, predicted_method_costs
-from kronprec.preconditioners.direct import factorization
+from kronprec.preconditioners.direct import factorization, with_dense_successor
 from kronprec.preconditioners.edge.sizes import strip_widths
 from kronprec.preconditioners.select import choose_preconditioner, for_splitting, has_basis
 from kronprec.preconditioners.square.inverse import looks_invertible
@@ -155,7 +155,7 @@ def _low_rank_model(problem: InverseProblem, controls: Controls, n_rhs: int) -> 
 def _preconditioner(problem: InverseProblem, controls: Controls, n_rhs: int) -> Operator:
     N = problem.N.weighted(problem.weights)
     P = choose_preconditioner(N, n_rhs)
-    return P if problem.weights is None else with_mask(P, N, problem.weights)
+    return P if problem.weights is None else with_dense_successor(with_mask(P, N, problem.weights), N)
 
 
 def _vector_bytes(problem: InverseProblem, counts: Vectors) -> float:

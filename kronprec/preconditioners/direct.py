@@ -13,9 +13,9 @@ from kronprec._util.factors import cholesky
 from kronprec._util.memory import available
 from kronprec.operators.products import Matrix, triangular_inverse
 from kronprec.preconditioners.banded import banded_preconditioner, bands_of, is_planar, narrowest
-from kronprec.preconditioners.base import Build, Choice, Choose, Preconditioner, no_preconditioner
+from kronprec.preconditioners.base import Build, Choice, Choose, Preconditioner, Successor, no_preconditioner
 from kronprec.preconditioners.cholesky import CholeskyPreconditioner, DenseTriangle
-from kronprec.preconditioners.setup_cost import deferred, iterations_for
+from kronprec.preconditioners.setup_cost import deferred, flops_per_product, iterations_for
 from kronprec.structure.matrix import dense_normal, explicit, formed_in, probed_matrix, reach
 from kronprec.structure.normal import Normal
 
@@ -52,6 +52,16 @@ def direct(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     if cheapest is None:
         return None
     return deferred(cheapest.build, cheapest.reason, cheapest.cost, n_rhs)
+
+
+def with_dense_successor(P: Preconditioner, N: Normal) -> Preconditioner:
+    """Let a small blur's dense factor take over, should P prove slow, as it may under weights that it cannot follow."""
+    size = N.K.shape[1]
+    if size > _MOST_PROBED or not (N.blurs and N.is_damped) or P.traits.exact or P.traits.successor:
+        return P
+    # The columns are one batch, which saves the overhead that a small problem's iteration mostly is.
+    cost = iterations_for(size * flops_per_product(N) + size**3 / 2, N)
+    return P.with_traits(successor=Successor(cost, partial(dense_preconditioner, N)))
 
 
 def cheapest_factorization(N: Normal) -> Factorization | None:

@@ -20,7 +20,12 @@ def iterations_for(flops: float, N: Normal) -> float:
 
 def flops_per_iteration(N: Normal) -> float:
     """Return at least how much dense arithmetic takes as long as a plain iteration."""
-    return _FLOPS_PER_CALL + _FLOPS_PER_ENTRY * sum(N.K.shape)
+    return _FLOPS_PER_CALL + flops_per_product(N)
+
+
+def flops_per_product(N: Normal) -> float:
+    """Likewise for one more member of a batch."""
+    return _FLOPS_PER_ENTRY * sum(N.K.shape)
 
 
 def deferred(build: Build, reason: str, cost: float, n_rhs: int) -> tuple[Build, str]:

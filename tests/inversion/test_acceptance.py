@@ -184,3 +184,19 @@ def test_the_search_is_as_short_as_the_solve_under_an_exact_preconditioner(rng, 
     result = kp.solve(pylops.Identity(b.shape), b, 1.0, regularizer=L)
     assert result.iterations == 1
     assert len(steps) <= 3
+
+
+@pytest.mark.parametrize(("decades", "is_factored"), [(0.1, False), (4, True)])
+def test_a_small_blur_is_factored_if_its_weights_make_the_iteration_slow(rng, decades, is_factored):
+    shape = (19, 27)
+    psf = rng.random((4, 5))
+    A = blur_matrix(psf, shape, "reflexive")
+    roots = 10 ** (decades / 2 * rng.random(len(A)))
+    b = A @ rng.random(len(A))
+    damp = 0.03 if is_factored else 3.0
+    result = kp.solve(kp.BlurOperator(psf, shape, "reflexive"), b, damp, weights=roots**2)
+    expected = np.linalg.lstsq(np.vstack([roots[:, None] * A, damp * np.eye(len(A))]), np.pad(roots * b, (0, len(A))))[
+        0
+    ]
+    assert (result.plan.preconditioner == "DensePreconditioner") == is_factored
+    assert np.linalg.norm(result.x - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
