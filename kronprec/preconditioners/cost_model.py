@@ -525,8 +525,9 @@ def strips_are_worthwhile(N: Normal, n_rhs: int) -> bool:
     grid = fourier.fast_shape(N.dims)
     entries = entries_each([length - size for length, size in zip(grid, K.dimsd, strict=True)], grid)
     plain = _plain_iterations(features, FITTED)
+    for_corners = _STRIP_ITERATIONS.least + _corner_share(_STRIP_ITERATIONS, features) * plain
     edge = PredictedCost(
-        iterations=_STRIP_ITERATIONS.least + _corner_share(_STRIP_ITERATIONS, features) * plain,
+        iterations=for_corners if len(N.dims) > 1 else 1,  # A signal has no corners, so its P is exact.
         apply=_STRIP_COSTS.apply + _STRIP_COSTS_PER_ENTRY.apply * entries,
         setup=_STRIP_COSTS.setup + _STRIP_COSTS_PER_ENTRY.setup * entries,
     )
