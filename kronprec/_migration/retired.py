@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 
 from kronprec._migration.record import Record, arrays, kind_of
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
+from kronprec._util.factors import solve_banded_triangle
 from kronprec.operators.base import Precisions, flatten, pieces
 from kronprec.operators.products import Matrix, Term
 from kronprec.preconditioners.base import Preconditioner, Target, Traits
@@ -130,7 +130,7 @@ class Slab:
     def solve(self, Z: NDArray, transpose: str) -> NDArray:
         """Apply C⁻¹ for ``"N"``, or C⁻ᴴ for ``"C"``."""
         lines = np.moveaxis(Z, 1, -1)
-        solution = linalg.lapack.ztbtrs(self.factor, flatten(lines).T, uplo="L", trans=transpose)[0]
+        solution = solve_banded_triangle(self.factor, flatten(lines).T, adjoint=transpose == "C")
         return np.moveaxis(solution.T.reshape(lines.shape), -1, 1)
 
 

@@ -25,6 +25,7 @@ def with_gradient(forward: Forward, surrogate: Surrogate, parameters: Arrays) ->
     jax = sys.modules["jax"]
 
     def with_outputs(parameters: Arrays) -> tuple[Arrays, tuple[Arrays, Arrays]]:
+        parameters = list(map(jax.numpy.asarray, parameters))  # JAX hands a Python number back as one.
         outputs = forward(parameters)
         return outputs, (parameters, outputs)
 
@@ -33,7 +34,7 @@ def with_gradient(forward: Forward, surrogate: Surrogate, parameters: Arrays) ->
         scalar = surrogate(parameters, outputs, cotangents[0].conj())  # JAX's cotangent is the conjugate of g.
         return (jax.grad(scalar, allow_int=True)(parameters),)
 
-    function = jax.custom_vjp(lambda parameters: forward(parameters))
+    function = jax.custom_vjp(lambda parameters: with_outputs(parameters)[0])
     function.defvjp(with_outputs, backward)
     return function(list(parameters))
 

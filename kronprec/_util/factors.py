@@ -49,6 +49,7 @@ def solve_banded_triangle(factor: NDArray, columns: NDArray, adjoint: bool) -> N
     """Solve with a banded lower triangle, or with its adjoint, for each column."""
     if not columns.size:  # SciPy's wrapper would write past the end of an empty array.
         return columns.copy()
+    columns = np.asarray(columns)  # It would also corrupt NumPy's reference counts if this conversion failed.
     solve = linalg.lapack.ztbtrs if factor.dtype.kind == "c" else linalg.lapack.dtbtrs
     return solve(factor, columns, uplo="L", trans="C" if adjoint else "N")[0]
 

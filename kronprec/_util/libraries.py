@@ -86,7 +86,7 @@ def to_numpy(name: str, value: Any) -> NDArray:
     if is_cupy(value):
         return value.get()
     if is_jax(value):
-        return np.asarray(value, np.float32 if value.dtype.name == "bfloat16" else None)
+        return np.array(value, np.float32 if value.dtype.name == "bfloat16" else None)  # A view would be read-only.
     xp = value.__array_namespace__()
     return np.from_dlpack(value.to_device(xp.__array_namespace_info__().default_device()))
 

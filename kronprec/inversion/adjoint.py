@@ -6,8 +6,8 @@ has the gradient g for x, and ``Nu = g``, then
 
     δloss = Re⟨g, δx⟩ = Re⟨u, δρ⟩.
 
-Two of its factors can cancel to far below the errors of x and u, as they do at a small damp: the residual r, and the
-damp's ``⟨u, LᴴLz⟩``. Both solves are then improved by iterative refinement.
+Its terms can cancel to far below the errors of x and u, as they do at a small damp. Both solves are then improved by
+iterative refinement.
 """
 
 import math
@@ -23,15 +23,15 @@ from kronprec._util.device_array import anywhere, place_of, placed
 from kronprec._util.threads import inner, norm
 from kronprec.inversion.engine import minimize
 from kronprec.solvers.problem import Controls, InverseProblem
-from kronprec.solvers.stopping import DEFAULT_XTOL, variation
+from kronprec.solvers.stopping import DEFAULT_RTOL, DEFAULT_XTOL, variation
 from kronprec.structure.normal import Normal
 
 #: With no `rtol`, u is solved for to this relative residual, and then until its error is as small as x's may be. The
 #: default for x would cost more than x did: unlike AᴴWb, g is not small along N's weak directions.
 _ADJOINT_RTOL = 1e-4
 #: A factor is refined until the bound on its error is this share of it. The bound holds only if the errors line up with
-#: the factor, so the error itself is mostly a hundred times smaller.
-_MOST_DOUBT = 0.5
+#: the factor, so the error itself is mostly many times smaller.
+_MOST_DOUBT = 0.1
 #: Each refinement gains three digits, so these reach the rounding of double precision.
 _REFINEMENTS = 3
 
@@ -48,10 +48,9 @@ class Solved:
     error: float
 
     @classmethod
-    def within(cls, X: NDArray, share: float | None, scale: float) -> "Solved":
-        """Take a solve's own estimate. Past the default tolerance, it was the user who asked for no more."""
-        share = DEFAULT_XTOL if share is None else min(share, DEFAULT_XTOL)
-        return cls(_in_double(X), share * scale + float(np.finfo(X.dtype).eps) * norm(X))
+    def within(cls, X: NDArray, error: float) -> "Solved":
+        """Take a stack in any precision, whose rounding adds to its error."""
+        return cls(_in_double(X), error + float(np.finfo(X.dtype).eps) * norm(X))
 
     def corrected(self, correction: "Solved") -> "Solved":
         return Solved(self.X + correction.X, correction.error)
@@ -68,6 +67,10 @@ class NormalEquations:
     def N(self) -> Normal:
         """N without the weights."""
         return self.problems[0].N
+
+    @property
+    def most_weight(self) -> float:
+        return max(1.0 if each.weights is None else float(each.weights.max()) for each in self.problems)
 
     def weighted(self, Y: NDArray) -> NDArray:
         weights = [each.weights for each in self.problems]
@@ -94,8 +97,14 @@ class NormalEquations:
                     "The solve for the gradient did not converge: AᴴWA + damp²LᴴL is singular, or nearly so, and x "
                     "then has no gradient. Raise damp or rtol."
                 )
-            parts.append(Solved.within(placed(result.x, place), result.error, norm(result.x)))
+            parts.append(Solved.within(placed(result.x, place), self.trusted(result.error) * norm(result.x)))
         return Solved(np.concatenate([part.X for part in parts]), math.hypot(*(part.error for part in parts)))
+
+    def trusted(self, error: float | None) -> float:
+        """Return a solve's relative error. Under an `rtol` it is only a guess, unless N's floor bounds it."""
+        if error is None or math.isinf(error):
+            return DEFAULT_XTOL
+        return error if self.rtol is None or self.N.floor else max(error, DEFAULT_XTOL)
 
     @property
     def _counts(self) -> list[int]:
@@ -120,13 +129,16 @@ class Sensitivity:
     ) -> "Sensitivity":
         """Solve for u, given x with its solve's `error`."""
         G = _in_double(G)
-        return cls(equations, _in_double(B), reference, G, Solved.within(X, error, variation(X)), equations.solve(G))
+        x = Solved.within(X, equations.trusted(error) * variation(X))
+        return cls(equations, _in_double(B), reference, G, x, equations.solve(G))
 
     def refined_for(self, names: Collection[str], most: int = _REFINEMENTS) -> "Sensitivity":
-        """Return it with x and u accurate enough for the gradients of these arguments."""
-        if most and "damp" in names and self._damp_cancels():
+        """Return it with x and u accurate enough for the gradients of these arguments, unless `rtol` asks for less."""
+        if not most or (self.equations.rtol or 0) > DEFAULT_RTOL:
+            return self
+        if ("damp" in names and self._damp_cancels()) or ("A" in names and self._operator_cancels()):
             return replace(self, x=self._refined_x(), u=self._refined_u()).refined_for(names, most - 1)
-        if most and "weights" in names and self._residual_cancels():
+        if "weights" in names and self._residual_cancels():
             return replace(self, x=self._refined_x()).refined_for(names, most - 1)
         return self
 
@@ -148,15 +160,31 @@ class Sensitivity:
         return self._damp > 0 and doubt > _MOST_DOUBT * abs(inner(self._LLU, self._Z))
 
     def _residual_cancels(self) -> bool:
-        """The square of r's weighted error is at most ``δxᴴNδx``, which is x's error times the normal residual."""
-        return self.x.error * norm(self._S) > _MOST_DOUBT**2 * inner(self._R, self.WR)
+        return self._residual_error > _MOST_DOUBT * math.sqrt(inner(self._R, self.WR))
+
+    def _operator_cancels(self) -> bool:
+        """A's gradient is ``⟨Wr, δA u⟩ − ⟨WAu, δA x⟩``. The first term cancels where u is large in A's null space."""
+        of_residual = math.sqrt(self.equations.most_weight) * self._residual_error
+        doubt = of_residual * norm(self.u.X) + norm(self.WR) * self.u.error
+        return doubt > _MOST_DOUBT * norm(self._WAU) * norm(self.x.X)
+
+    @property
+    def _residual_error(self) -> float:
+        """A bound on r's weighted error. Its square is at most ``δxᴴNδx``, or x's error times the normal residual."""
+        data = self.equations.weighted(np.where(np.isnan(self.B), 0.0, self.B))
+        normal_residual = (self.equations.rtol or DEFAULT_RTOL) * self.equations.N.norm * norm(data)
+        return math.sqrt(self.x.error * normal_residual)
 
     def _refined_x(self) -> Solved:
-        return self.x.corrected(self.equations.solve(self._S))
+        data = self.equations.times(self.WR, adjoint=True)
+        return self.x.corrected(self._correction(data - self._damp**2 * self._LLZ))
 
     def _refined_u(self) -> Solved:
         data = self.equations.times(self._WAU, adjoint=True)
-        return self.u.corrected(self.equations.solve(self.G - data - self._damp**2 * self._LLU))
+        return self.u.corrected(self._correction(self.G - data - self._damp**2 * self._LLU))
+
+    def _correction(self, residual: NDArray) -> Solved:
+        return replace(self.equations, rtol=None).solve(residual)
 
     @property
     def _damp(self) -> float:
@@ -173,11 +201,6 @@ class Sensitivity:
     @cached_property
     def WR(self) -> NDArray:
         return self.equations.weighted(self._R)
-
-    @cached_property
-    def _S(self) -> NDArray:
-        """x's normal residual, ρ."""
-        return self.equations.times(self.WR, adjoint=True) - self._damp**2 * self._LLZ
 
     @cached_property
     def _AU(self) -> NDArray:

@@ -179,9 +179,11 @@ class BatchSolver:
         self._engine = self._engine or Engine(problem, controls, max(self._n_rhs, len(problem.B)))
         result = self._engine.solve(problem, controls)
         self._check_determined(problem, result)
-        result = settled(problem, result)
-        if problem.P is None and not (variables.covariance or variables.complex_x):
-            self.built = self._engine.preconditioner(result)
+        built = self._engine.preconditioner(result) if problem.P is None else None
+        result = settled(problem, result, built)
+        # Where N is singular, it could lead a later solve to another of the minimisers.
+        is_reusable = result.reason != "singular" and not (variables.covariance or variables.complex_x)
+        self.built = built if is_reusable else None
         return replace(result, x=variables.solution(result.x))
 
     def _check_determined(self, problem: InverseProblem, result: Result | None = None) -> None:

@@ -139,14 +139,11 @@ class Engine:
         return qr_fallback.with_qr(result, problem, controls, needed=False)
 
     def preconditioner(self, result: Result) -> Preconditioner | None:
-        """Return the one that was built for a solve with this result, in the problem's own variables; or None.
-
-        Where N is singular it is withheld, as it could lead a later solve to another of the minimisers.
-        """
+        """Return the one that was built for a solve with this result, in the problem's own variables; or None."""
         if self._fallback:
             return self._fallback.preconditioner(result)
         assert result.plan
-        if not self._problem.quadratic or result.plan.preconditioner == "none" or result.reason == "singular":
+        if not self._problem.quadratic or result.plan.preconditioner == "none":
             return None
         N = self._problem.N
         P = inverse_preconditioner(N, self._P) if isinstance(self._P, ApproximateInverse) else self._P

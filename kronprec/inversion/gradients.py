@@ -185,7 +185,7 @@ class ImplicitSolve:
         reference = _stack(0.0 if given["reference"] is None else given["reference"], N.dims, place)
         equations = NormalEquations(problems, given["rtol"])
         found = Sensitivity.of(equations, B, reference, G, _stack(x, N.dims, place), float(error))
-        found = found.refined_for(self._names)
+        found = found.refined_for([*self._names, "A"] if self._A else self._names)
         return [*map(found.gradient, self._names), *((found.u.X, found.WR) if self._A else ())]
 
     def _check_unchanged(self, N: Normal) -> None:

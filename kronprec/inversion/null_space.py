@@ -1,11 +1,13 @@
 """The directions that neither the data nor the penalty sees. Along them the minimiser is not unique.
 
 They lie in L's null space, which for differences is a small product of polynomials, one family for each axis. Along an
-axis that L does not couple it holds every vector, so there only the slice with the least data is searched.
+axis that L does not couple it holds every vector, so there only the slice with the least data is searched. An exact
+preconditioner shows any other.
 """
 
 import math
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,9 +24,11 @@ from kronprec._util.threads import norm
 from kronprec.operators.base import flatten
 from kronprec.operators.contraction import windows
 from kronprec.operators.products import Matrix, Term, kron_apply
+from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.slopes import ignores_constants
 from kronprec.solvers.problem import InverseProblem
 from kronprec.solvers.result import Result
+from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty
 
 #: At most so many null vectors are sought along an axis, whose differences may span the second number of pixels.
@@ -34,45 +38,91 @@ _WIDEST = 64
 _ROUNDING = 1e-13
 #: L's null vectors are known only so well. So the data must see each of them by this share of the best seen one.
 _UNSEEN = 1e-8
+#: A null vector is purified by so many projections. Each leaves more than this of it, but once in a thousand times.
+_PROJECTIONS = 3
+_LEAST_COMPONENT = 1e-3
+#: K and L then take it to this share of their norms. A smooth mode that L holds at all costs more, up to 30 000 pixels.
+_INVERSE_ROUNDING = 1e-9
 #: The search holds this many copies of its vectors.
 _COPIES = 4
 
 
-def settled(problem: InverseProblem, result: Result) -> Result:
+def settled(problem: InverseProblem, result: Result, P: Preconditioner | None) -> Result:
     """Return the result with the x of least norm, or refuse data that is too sparse to fix the penalty's null space.
 
     A K that averages x, with weights of one sign, would fix it with more data, and the least norm would be a guess. A K
-    that takes differences never could, and its user expects the least norm, as from ``lstsq``.
+    that takes differences never could, and its user expects the least norm, as from ``lstsq``. P is the solve's own.
     """
     N = problem.N
     if result.reason == "callback" or not problem.quadratic or not N.damp or N.penalty.floor:
         return result
     sparse_slice = _sparse_slice(problem)
-    if result.reason == "rtol" and not sparse_slice and not _may_go_unnoticed(problem):
+    if result.reason != "rtol" or sparse_slice or _may_go_unnoticed(problem):
+        free = _penalty_null_space(N.penalty, sparse_slice)
+        unseen = _unseen(problem, free)
+        if len(unseen) and not _averages(N):
+            X = flatten(on_host(result.x))
+            X = X - X @ unseen.conj().T @ unseen
+            return replace(result, x=X.reshape(result.x.shape).astype(result.x.dtype))
+        if len(unseen) and sparse_slice:
+            index = ", ".join(str(sparse_slice.get(axis, ":")) for axis in range(len(N.dims)))
+            _refuse(f"it does not tie x[{index}] to its neighbours, and too little of that slice is measured")
+        if len(unseen):
+            _refuse(f"of the {len(free)} functions that cost no penalty, {len(unseen)} can be added to x unseen")
+    if P is None or N.penalty.name != "custom" or not (P.traits.exact or result.iterations <= _PROJECTIONS):
         return result
-    free = _penalty_null_space(N.penalty, sparse_slice)
+    hidden = _hidden_by_inverse(problem, P)
+    if hidden is not None and _averages(N):
+        index = ", ".join(map(str, np.unravel_index(np.abs(hidden).argmax(), N.dims)))
+        _refuse(f"a function that costs no penalty, and is largest at x[{index}], can be added to x unseen")
+    return result
+
+
+def _refuse(cause: str) -> NoReturn:
+    raise ValueError(
+        f"The data does not fix the regularizer's null space: {cause}. Measure more points, and not all on one line; "
+        'or take differences of a lower order; or add a small multiple of "identity" to the regularizer.'
+    )
+
+
+def _averages(N: Normal) -> bool:
+    level = N.K.apply_flat(np.ones((1, N.K.shape[1]))).real
+    return abs(level.sum()) > (1 - _UNSEEN) * np.abs(level).sum() and not ignores_constants(N)
+
+
+def _unseen(problem: InverseProblem, free: NDArray) -> NDArray:
+    """Return the orthonormal combinations of these orthonormal rows that the data does not see."""
+    N = problem.N.weighted(problem.weights)
+    K = N.K
+    if len(free):
+        _, shares, free = np.linalg.svd(free * _is_unknown(N).ravel(), full_matrices=False)
+        free = free[shares > _LEAST_COMPONENT]
     if not len(free):
-        return result
-    K = N.weighted(problem.weights).K
+        return free
     images = K.apply_flat(free)
     size = norm(K.apply_flat(generator().standard_normal((1, K.shape[1])))) / math.sqrt(min(K.shape))
-    unseen = _null_combinations(images, max(_UNSEEN * norm(images), _ROUNDING * size)) @ free
-    if not len(unseen):
-        return result
-    result = replace(result, x=on_host(result.x))
-    level = N.K.apply_flat(np.ones((1, K.shape[1]))).real
-    if abs(level.sum()) > (1 - _UNSEEN) * np.abs(level).sum() and not ignores_constants(N):
-        cause = f"of the {len(free)} functions that cost no penalty, {len(unseen)} can be added to x unseen"
-        if sparse_slice:
-            index = ", ".join(str(sparse_slice.get(axis, ":")) for axis in range(len(N.dims)))
-            cause = f"it does not tie x[{index}] to its neighbours, and too little of that slice is measured"
-        raise ValueError(
-            f"The data does not fix the regularizer's null space: {cause}. Measure more points, and not all on one "
-            'line; or take differences of a lower order; or add a small multiple of "identity" to the regularizer.'
-        )
-    X = flatten(result.x)
-    X = X - X @ unseen.conj().T @ unseen
-    return replace(result, x=X.reshape(result.x.shape).astype(result.x.dtype))
+    return _null_combinations(images, max(_UNSEEN * norm(images), _ROUNDING * size)) @ free
+
+
+def _is_unknown(N: Normal) -> NDArray:
+    """Mark the pixels that are in some equation. The others, as outside a domain, are 0 in x, and do not count."""
+    _, product = N.random_product()
+    return product != 0
+
+
+def _hidden_by_inverse(problem: InverseProblem, P: Preconditioner) -> NDArray | None:
+    """Return a null vector of N, if it has one. For an M that is exact, ``I − MN`` leaves nothing else."""
+    N = problem.N.weighted(problem.weights)
+    v = generator(1).standard_normal((1, *N.dims)) * _is_unknown(N)
+    product = N.product(v)
+    for _ in range(_PROJECTIONS):
+        v = v - P.precondition(product)
+        if norm(v) < _LEAST_COMPONENT:
+            return None
+        v /= norm(v)
+        product = N.product(v)
+    is_free = norm(N.penalty.forward(v)) < _INVERSE_ROUNDING * N.penalty.scale
+    return v if is_free and norm(N.K.apply_flat(v)) < _INVERSE_ROUNDING * N.norm else None
 
 
 def _may_go_unnoticed(problem: InverseProblem) -> bool:

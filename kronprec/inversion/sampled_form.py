@@ -183,11 +183,11 @@ class SampledForm:
             return solved(self.white_noise(rng, count, size), rtol / 5)
 
         for count, estimate, error in variance_map.variances(drawn, dims, self._is_complex):
-            draws_to_come = min(count * (error / rtol) ** 2 / 4, _MOST_DRAWS) if error > rtol else 0
-            exact = sooner(draws_to_come)
+            needed = count * (error / rtol) ** 2  # If the error falls as the root of the count.
+            exact = sooner(needed - count)
             if exact is not None:
                 return exact
-            if size <= max(2 * count, draws_to_come):
+            if size <= max(2 * count, min(needed / 4, _MOST_DRAWS)):
                 break  # A solve for each unit vector takes no longer, and is exact.
             if progress:
                 progress(min((rtol / max(error, rtol)) ** 2, 1.0))

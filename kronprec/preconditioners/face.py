@@ -22,12 +22,16 @@ from kronprec.operators.products import total
 from kronprec.preconditioners.base import Preconditioner, Target, Traits
 from kronprec.preconditioners.cholesky import BandedTriangle
 from kronprec.preconditioners.setup_cost import iterations_for
+from kronprec.structure.entries import is_sparse, penalty_matrix
 from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import Penalty
 
 #: Looking up an entry of the band takes as long as so many operations of its factorisation.
 _FLOPS_PER_ENTRY = 200
+#: Up to so many unknowns, any penalty is formed as a matrix.
+_MOST_PROBED = 1024
 #: The bytes for each entry of the band, while it is formed and factored.
-_BYTES_PER_ENTRY = 24
+_BYTES_PER_ENTRY = 16
 
 
 class FacePreconditioner(Preconditioner):
@@ -55,11 +59,16 @@ class FaceBands:
     N: Normal
     K: BlurOperator
     weights: NDArray | None
+    #: ``damp²LᴴL``.
+    penalty: sp.csr_array
 
     @classmethod
     def of(cls, N: Normal, weights: NDArray | None) -> "FaceBands | None":
         K = N.exact_blur
-        return cls(N, K, weights) if K is not None and N.data.convolves and N.penalty.summands else None
+        if K is None or not N.data.convolves:
+            return None
+        gram = _sparse_gram(N.penalty)
+        return None if gram is None else cls(N, K, weights, sp.csr_array(N.damp**2 * gram))
 
     def cost(self, free: NDArray) -> float:
         """Return the plain iterations that a face's factor takes; or infinity, if it has no room."""
@@ -72,6 +81,13 @@ class FaceBands:
 
     def factored(self, free: NDArray) -> FacePreconditioner:
         pixels = self._ordered(free)
+        columns = self._data_band(pixels)
+        lower = sp.tril(self.penalty[pixels][:, pixels], format="coo")
+        columns[lower.col, lower.row - lower.col] += lower.data
+        return FacePreconditioner(self.N, pixels, BandedTriangle(cholesky_banded(columns.T), None))
+
+    def _data_band(self, pixels: NDArray) -> NDArray:
+        """Return a row for each of these pixels, with its column of the block from the diagonal down."""
         width = self._width(pixels)
         keys = self._keys[pixels]
         roots = self._roots[pixels]
@@ -79,9 +95,7 @@ class FaceBands:
         columns = self._correlations.take(offsets, mode="clip")
         columns *= sliding_window_view(np.pad(roots, (0, width)), width + 1)
         columns *= roots[:, None]
-        lower = sp.tril(self._penalty[pixels][:, pixels], format="coo")
-        columns[lower.col, lower.row - lower.col] += lower.data
-        return FacePreconditioner(self.N, pixels, BandedTriangle(cholesky_banded(columns.T), None))
+        return columns
 
     def _ordered(self, free: NDArray) -> NDArray:
         pixels = np.flatnonzero(free)
@@ -113,7 +127,7 @@ class FaceBands:
     @cached_property
     def _reach(self) -> int:
         """The greatest difference between the keys of two pixels that N couples."""
-        entries = self._penalty.tocoo()
+        entries = self.penalty.tocoo()
         of_penalty = np.max(self._keys[entries.row] - self._keys[entries.col], initial=0)
         return int(max(self._radii @ self._strides, of_penalty))
 
@@ -136,6 +150,12 @@ class FaceBands:
         weights = np.ones(squared.dimsd) if self.weights is None else self.weights.reshape(squared.dimsd)
         return np.sqrt(np.abs(product(squared, weights, adjoint=True))).ravel()
 
-    @cached_property
-    def _penalty(self) -> sp.csr_array:
-        return sp.csr_array(self.N.damp**2 * total(each.block() for each in self.N.penalty.summands))
+
+def _sparse_gram(penalty: Penalty) -> sp.csr_array | None:
+    """Return the real part of LᴴL, if that is sparse or small."""
+    is_small = math.prod(penalty.dims) <= _MOST_PROBED
+    if penalty.summands:
+        is_cheap = is_small or all(is_sparse(each.terms) for each in penalty.summands)
+        return total(each.block() for each in penalty.summands) if is_cheap else None
+    L = penalty_matrix(penalty, _MOST_PROBED)
+    return (L.conj().T @ L).real if L is not None and (is_small or is_sparse([(L,)])) else None

@@ -1,6 +1,8 @@
 """`pcgls` and `solve` on another library's b: the same x, where b is, and a plan that says where it was found."""
 
+import gc
 import pickle
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -189,3 +191,27 @@ def test_a_gpu_replays_the_preconditioner_as_a_graph(torch, rng, monkeypatch):
     for b, result in zip(data, results, strict=True):
         assert abs(result.iterations - kp.pcgls(K, b, P, rtol=1e-10).iterations) <= 1
         assert relative_error(result.x.cpu().numpy(), tikhonov(dense, b.ravel(), SHAPE, DAMP)) < 1e-7
+
+
+def test_holes_under_a_penalty_that_ignores_the_level(library, rng):
+    b = np.where(rng.random(SHAPE) < 0.2, np.nan, 40 + rng.random(SHAPE))
+    result = kp.solve(pylops.Identity(SHAPE), library.put(b), 0.7, regularizer="gradient")
+    expected = tikhonov(np.diag(1.0 * ~np.isnan(b.ravel())), np.nan_to_num(b).ravel(), SHAPE, 0.7, "gradient")
+    assert relative_error(library.get(result.x), expected) < 1e-6
+
+
+@pytest.mark.parametrize("kind", ["band", "equation"])
+def test_no_array_of_another_library_reaches_lapack(eager_library, rng, kind):
+    """Each one that did would cost NumPy's type a reference, until Python crashed."""
+    if kind == "band":
+        K = sp.diags_array([rng.random(299) * 1j, 3 + rng.random(300)], offsets=[1, 0], format="csr")
+        M = kp.preconditioner(K, 0.1, n_rhs=1000).M
+    else:
+        M = kp.approximate_inverse(kp.KroneckerSum([[rng.random((n, n)) for n in (6, 9)] for _ in range(2)]))
+    x = eager_library.put(rng.random(M.shape[1]) + 1j)
+    counts = []
+    for _ in range(4):
+        M @ x
+        gc.collect()
+        counts.append([sys.getrefcount(np.dtype(each)) for each in (float, complex)])
+    assert np.all(np.diff(counts, axis=0) >= 0)

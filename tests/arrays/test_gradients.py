@@ -379,3 +379,28 @@ def test_the_refinement_stays_on_a_device_that_numpy_cannot_read(strict_library,
     assert strict_library.get(found.gradient("damp").value) == pytest.approx(expected, rel=0.02)
     for name in "b", "background", "weights", "reference":
         assert np.isfinite(strict_library.get(found.gradient(name).value)).all()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_psfs_gradient_whose_terms_cancel_along_a_null_vector(torch, torch_library, seed):
+    """The PSF is centred beside its peak, so its square matrix is singular at one end."""
+    rng = np.random.default_rng(seed)
+    put = torch_library.put
+    psf = np.array([0.17, 0.74, 0.09])
+    b = put(np.convolve(np.sin(np.arange(63) / 4), psf)[:63] + 0.01 * rng.standard_normal(63))
+    roots = put(np.exp(rng.standard_normal(63) / 2))
+    g = put(rng.standard_normal(63))
+    found, expected = (put(psf).requires_grad_() for _ in range(2))
+    K = kp.BlurOperator(found, 63, center=(0,))
+    (g * kp.solve(K, b, 1e-6, regularizer="laplacian", weights=roots**2).x).sum().backward()
+    A = torch.tensordot(expected, put([blur_matrix(tap, (63,), "zero", (0,)) for tap in np.eye(3)]), 1)
+    Q, R = torch.linalg.qr(torch.cat([roots[:, None] * A, put(1e-6 * penalty((63,), "laplacian"))]))
+    (g * torch.linalg.solve(R, Q[:63].T @ (roots * b))).sum().backward()
+    assert relative_error(torch_library.get(found.grad), torch_library.get(expected.grad)) < 0.02
+
+
+def test_jax_takes_a_python_number_for_the_damp_under_vmap(jax, rng):
+    K = kp.BlurOperator(rng.random((3, 4)), SHAPE)
+    B = jax.numpy.asarray(rng.random((2, *SHAPE)))
+    slope = jax.grad(lambda b, damp: loss_of(kp.solve(K, b, damp).x), 1)
+    assert relative_error(np.asarray(jax.vmap(slope, (0, None))(B, 0.5)), [float(slope(b, 0.5)) for b in B]) < 1e-3

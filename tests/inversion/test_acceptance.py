@@ -76,9 +76,11 @@ def test_stars_under_an_irregular_penalty_take_the_faces_factor(rng, monkeypatch
     b = A @ (rng.random(A.shape[1]) < 0.05) + 0.3 * rng.standard_normal(len(A))
     weights = rng.uniform(0.5, 2, len(A)) * (rng.random(len(A)) > 0.1)
     scales = 10 ** rng.uniform(-2, 2, K.dims)
-    options = {"regularizer": pylops.Diagonal(scales), "weights": weights, "bounds": (0, None), "method": "lbfgs"}
+    D = sp.diags_array(scales.ravel(), format="lil")
+    D[0, -1] = 0 if at_once else 1  # That leaves it no structure.
+    options = {"regularizer": D.tocsr(), "weights": weights, "bounds": (0, None), "method": "lbfgs"}
     result = kp.solve(K, b, 2.0, **options)
-    stacked = np.vstack([np.sqrt(weights)[:, None] * A, 2 * np.diag(scales.ravel())])
+    stacked = np.vstack([np.sqrt(weights)[:, None] * A, 2 * D.toarray()])
     expected = nnls(stacked, np.pad(np.sqrt(weights) * b, (0, scales.size)))[0]
     assert "FacePreconditioner" in on_faces
     assert (on_faces[0] == "FacePreconditioner") == at_once

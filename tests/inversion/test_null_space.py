@@ -84,3 +84,32 @@ def test_a_penalty_along_one_axis_needs_two_points_in_every_line(rng, points, by
         return
     x = kp.solve(A, data, 1e-4, regularizer=L, dims=dims).x.reshape(dims)
     assert relative_error(x[3, :, 2], b[3, 0, 2] + np.arange(23) * (b[3, 1, 2] - b[3, 0, 2])) < 1e-3
+
+
+@pytest.mark.parametrize("island_is_measured", [False, True])
+def test_an_island_needs_data_but_the_sea_does_not(rng, island_is_measured):
+    dims = (24, 31)
+    is_land = np.zeros(dims, bool)
+    is_land[2:20, 1:14] = True
+    is_land[9:15, 20:28] = True
+    D = sp.vstack(on_each_axis(differences(24, 1), differences(31, 1)), "csr")
+    L = D[np.flatnonzero(abs(D) @ is_land.ravel() == 2)]
+    b = np.where(is_land, 5 + rng.random(dims), np.nan)
+    b[:, 20:] = np.nan
+    if not island_is_measured:
+        with pytest.raises(ValueError, match="null space"):
+            kp.solve(pylops.Identity(dims), b, 3.0, regularizer=L)
+        return
+    b[10, 22] = 7.0
+    x = kp.solve(pylops.Identity(dims), b, 3.0, regularizer=L).x
+    assert relative_error(x[9:15, 20:28], np.full((6, 8), 7.0)) < 1e-3
+
+
+def test_a_blur_across_the_lines_does_not_make_up_for_an_empty_one(rng):
+    K = kp.BlurOperator(np.outer([1, 7, 2], [2, 5, 3]), (14, 22), "reflexive")
+    L = sp.kron(sp.eye_array(14), differences(22, 2))
+    b = 3 + rng.random((14, 22))
+    assert kp.solve(K, b, 50.0, regularizer=L).converged
+    b[5] = np.nan
+    with pytest.raises(ValueError, match=r"null space: .* largest at x\[5, "):
+        kp.solve(K, b, 50.0, regularizer=L)

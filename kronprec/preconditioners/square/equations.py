@@ -107,6 +107,7 @@ class Triangular:
         if self.diagonal is not None:
             Y = Y / (self.diagonal.conj() if adjoint else self.diagonal)
         else:
+            Y = np.asarray(Y)  # SciPy's bare wrappers corrupt NumPy's reference counts if this conversion fails.
             pencils = [Pencil(axis.S, np.diag(axis.T) if axis.T.ndim == 1 else axis.T) for axis in self.axes]
             if adjoint:  # An adjoint triangle is upper again once its order is reversed.
                 pencils = [Pencil(S if S is None else np.flip(S.conj().T), np.flip(T.conj().T)) for S, T in pencils]
