@@ -29,8 +29,8 @@ from kronprec.structure.normal import Normal
 #: With no `rtol`, u is solved for to this relative residual, and then until its error is as small as x's may be. The
 #: default for x would cost more than x did: unlike AᴴWb, g is not small along N's weak directions.
 _ADJOINT_RTOL = 1e-4
-#: A factor is refined until the bound on its error is this share of it. The bound holds only if the errors line up with
-#: the factor, so the error itself is mostly many times smaller.
+#: A gradient is refined until the bound on its error is this share of it. The errors seldom line up as that bound
+#: allows, so the error itself is mostly many times smaller.
 _MOST_DOUBT = 0.1
 #: Each refinement gains three digits, so these reach the rounding of double precision.
 _REFINEMENTS = 3

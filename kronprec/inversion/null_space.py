@@ -105,7 +105,7 @@ def _unseen(problem: InverseProblem, free: NDArray) -> NDArray:
 
 
 def _is_unknown(N: Normal) -> NDArray:
-    """Mark the pixels that are in some equation. The others, as outside a domain, are 0 in x, and do not count."""
+    """Mark the pixels that are in some equation. The others, as outside a domain, are of no interest."""
     _, product = N.random_product()
     return product != 0
 
