@@ -56,6 +56,8 @@ def settled(problem: InverseProblem, result: Result, P: Preconditioner | None) -
     N = problem.N
     if result.reason == "callback" or not problem.quadratic or not N.damp or N.penalty.floor:
         return result
+    if N.penalty.name == "custom" and not (is_used := _is_used(N.weighted(problem.weights))).all():
+        result = replace(result, x=on_host(result.x) * is_used)
     sparse_slice = _sparse_slice(problem)
     if result.reason != "rtol" or sparse_slice or _may_go_unnoticed(problem):
         free = _penalty_null_space(N.penalty, sparse_slice)
@@ -92,20 +94,16 @@ def _averages(N: Normal) -> bool:
 
 def _unseen(problem: InverseProblem, free: NDArray) -> NDArray:
     """Return the orthonormal combinations of these orthonormal rows that the data does not see."""
-    N = problem.N.weighted(problem.weights)
-    K = N.K
-    if len(free):
-        _, shares, free = np.linalg.svd(free * _is_unknown(N).ravel(), full_matrices=False)
-        free = free[shares > _LEAST_COMPONENT]
     if not len(free):
         return free
+    K = problem.N.weighted(problem.weights).K
     images = K.apply_flat(free)
     size = norm(K.apply_flat(generator().standard_normal((1, K.shape[1])))) / math.sqrt(min(K.shape))
     return _null_combinations(images, max(_UNSEEN * norm(images), _ROUNDING * size)) @ free
 
 
-def _is_unknown(N: Normal) -> NDArray:
-    """Mark the pixels that are in some equation. The others, as outside a domain, are of no interest."""
+def _is_used(N: Normal) -> NDArray:
+    """Mark the pixels that are in some equation. The others, as outside a domain, are set to 0."""
     _, product = N.random_product()
     return product != 0
 
@@ -113,7 +111,7 @@ def _is_unknown(N: Normal) -> NDArray:
 def _hidden_by_inverse(problem: InverseProblem, P: Preconditioner) -> NDArray | None:
     """Return a null vector of N, if it has one. For an M that is exact, ``I − MN`` leaves nothing else."""
     N = problem.N.weighted(problem.weights)
-    v = generator(1).standard_normal((1, *N.dims)) * _is_unknown(N)
+    v = generator(1).standard_normal((1, *N.dims)) * _is_used(N)
     product = N.product(v)
     for _ in range(_PROJECTIONS):
         v = v - P.precondition(product)
@@ -183,6 +181,12 @@ def _axis_candidates(factors: list[Matrix], size: int) -> NDArray:
     D = sp.vstack(list(map(sp.csr_array, factors)), format="csr") if factors else None
     if D is None or windows([D])[1] > _WIDEST:
         return np.linalg.qr(np.vander(np.linspace(-1, 1, size), min(size, 2))).Q
+    used = np.unique(D.indices)
+    if 0 < len(used) < size:  # The unit vectors of the others would crowd out the null vectors that matter.
+        inner = _axis_candidates([D[:, used]], len(used))
+        V = np.zeros((size, inner.shape[1]))
+        V[used] = inner
+        return V
     lengths = np.sqrt(squared(D).sum(axis=1))
     D = scaled(D, 1 / np.where(lengths > 0, lengths, 1), None)
     factor = banded_qr(D, np.full(size, np.finfo(float).eps ** 2))

@@ -423,7 +423,7 @@ _FEW_MODES = 3
 _UNSTACKED = 0.9
 #: The edge preconditioner under the unknown boundary, in iterations of `lsqr`. P holds a dense triangle across the
 #: strip for each frequency, which M does not.
-_STRIP_ITERATIONS = EdgeIterations(least=4, share=0.01, per_inseparability=0.09, mild_condition=200)
+_STRIP_ITERATIONS = 8
 _STRIP_COSTS = Costs(apply=1.2, setup=6)
 _STRIP_COSTS_PER_ENTRY = Costs(apply=0.17, setup=1)
 #: The patched edge preconditioner is for stock solvers alone, so its costs are relative to an iteration of `lsqr`.
@@ -516,18 +516,17 @@ def predicted_stock_costs(N: Normal, features: Features, has_basis: bool, n_rhs:
 def strips_are_worthwhile(N: Normal, n_rhs: int) -> bool:
     """Tell whether the edge preconditioner may pay in a stock solver, under the unknown boundary.
 
-    Several frames or pixel weights leave more plain iterations than the features show, so for those it always may.
+    Building it in vain loses its set-up, but withholding it can lose far more. So it is given its least iterations. And
+    it always may pay for several frames, pixel weights or differences, whose plain iterations the features understate.
     """
     K = N.exact_blur
-    if K is None:
+    if K is None or N.penalty.name != "identity":
         return True
-    features = Features.gather(N)
     grid = fourier.fast_shape(N.dims)
     entries = entries_each([length - size for length, size in zip(grid, K.dimsd, strict=True)], grid)
-    plain = _plain_iterations(features, FITTED)
-    for_corners = _STRIP_ITERATIONS.least + _corner_share(_STRIP_ITERATIONS, features) * plain
+    plain = _plain_iterations(Features.gather(N), FITTED)
     edge = PredictedCost(
-        iterations=for_corners if len(N.dims) > 1 else 1,  # A signal has no corners, so its P is exact.
+        iterations=_STRIP_ITERATIONS if len(N.dims) > 1 else 1,  # A signal has no corners, so its P is exact.
         apply=_STRIP_COSTS.apply + _STRIP_COSTS_PER_ENTRY.apply * entries,
         setup=_STRIP_COSTS.setup + _STRIP_COSTS_PER_ENTRY.setup * entries,
     )

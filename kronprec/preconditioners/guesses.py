@@ -49,6 +49,8 @@ _LEAST_RATIO = 4
 #: Under the identity the greatest such factor is the root of N's condition number. Up to this one, plain CG takes some
 #: thirty steps, and a guess saves fewer than it costs, unless B has a structure.
 _EASY_RATIO = 7
+#: A model that is probed along with a scaling is rougher. Up to this factor it may well add iterations.
+_PROBED_RATIO = 15
 _LOST = "a guess at one did not converge clearly faster than none"
 
 
@@ -94,10 +96,12 @@ def _best_guess(N: Normal, n_rhs: int, choose: Choose) -> Preconditioner | None:
     scaling = _right_scaling(N)
     if scaling is None:
         return probed_preconditioner(N) if N.data.allows_guess else None
-    for P in _ScaledGuesses(N, scaling, lambda N: choose(N, n_rhs)):
+    guesses = _ScaledGuesses(N, scaling, lambda N: choose(N, n_rhs))
+    for P in guesses:
         if wins_race(N, P):
             return P.with_traits(measured=True)
-    return _probed_with_scaling(N, scaling) if N.data.allows_guess else None
+    is_worth_probing = N.data.allows_guess and guesses.ratios.max() > _PROBED_RATIO
+    return _probed_with_scaling(N, scaling) if is_worth_probing else None
 
 
 class RightScaling(NamedTuple):

@@ -66,6 +66,10 @@ from kronprec.structure.probes import LONGEST_AXIS, marginals
 from kronprec.structure.real_form import ChangeOfVariables
 from kronprec.structure.weights import read_weights
 
+#: A Kronecker basis is quicker than a scaled guess for a gain with this relative distance from a separable one, if its
+#: second differences are below this share of its peak.
+_NEARLY_SEPARABLE = 0.13
+_SMOOTH_GAIN = 0.02
 #: A preconditioner is taken only if its predicted time is at most this share of the plain one, as predictions err.
 WORTHWHILE_SHARE = 0.9
 #: The first term's basis is taken if that term holds this share of ‖K‖²_F. Below it, a basis that follows all the terms
@@ -410,9 +414,18 @@ def _stiff_smoother(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 
 def _irregular_scaling(N: Normal, n_rhs: int, choose: Choose) -> Choice:
     """The rule for a diagonal on the right that no Kronecker basis can follow."""
-    if N.native or all(marginals(np.abs(C))[1] < SEPARABLE_ERROR for each in N.data.scaled_blocks for C in each.scales):
+    if N.native or all(_basis_follows(C) for each in N.data.scaled_blocks for C in each.scales):
         return None
     return scaled_columns(N, n_rhs, choose)
+
+
+def _basis_follows(gain: NDArray) -> bool:
+    """Tell whether it is separable; or nearly so, as a vignette is, and too smooth to mix the basis's frequencies."""
+    _, error = marginals(np.abs(gain))
+    if not SEPARABLE_ERROR <= error < _NEARLY_SEPARABLE:
+        return error < SEPARABLE_ERROR
+    curvature = max(np.abs(np.diff(gain, 2, axis)).max(initial=0) for axis in range(gain.ndim))
+    return bool(curvature < _SMOOTH_GAIN * np.abs(gain).max())
 
 
 def _non_uniform_weights(N: Normal, n_rhs: int, choose: Choose) -> Choice:

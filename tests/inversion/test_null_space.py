@@ -113,3 +113,14 @@ def test_a_blur_across_the_lines_does_not_make_up_for_an_empty_one(rng):
     b[5] = np.nan
     with pytest.raises(ValueError, match=r"null space: .* largest at x\[5, "):
         kp.solve(K, b, 50.0, regularizer=L)
+
+
+def test_unknowns_outside_the_domain_are_zero(rng):
+    dims = (120, 140)
+    inside = np.hypot(*(np.indices(dims) - np.reshape([60, 70], (2, 1, 1)))) < 55
+    D = sp.vstack(on_each_axis(differences(120, 1), differences(140, 1)), "csr")
+    L = D[np.flatnonzero(abs(D) @ inside.ravel() == 2)]
+    result = kp.solve(pylops.Identity(dims), np.where(inside, 1 + rng.random(dims), np.nan), 1.0, regularizer=L)
+    assert result.plan.preconditioner == "CornerPreconditioner"
+    assert not result.x[~inside].any()
+    assert 1 < result.x[inside].min() < result.x[inside].max() < 2

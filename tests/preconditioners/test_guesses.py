@@ -285,7 +285,7 @@ def test_levels_are_left_out_where_they_would_not_pay(rng, kind):
     }
     B = kp.BlurOperator(psfs.get(kind, kp.gallery.gaussian(1.5, shape=9)), dims)
     P = kp.preconditioner(B @ pylops.Diagonal(gains.get(kind, smooth_gain(dims, 0.6))), 0.005)
-    assert P.traits.name == "BasisPreconditioner"
+    assert P.traits.name == ("PencilPreconditioner" if kind == "narrow gain" else "BasisPreconditioner")
     assert "levels" not in repr(P)
 
 
@@ -391,3 +391,14 @@ def test_a_masked_blur_with_no_damp_is_not_taken_for_invertible(rng):
     K = kp.BlurOperator(kp.gallery.moffat(2.5, shape=9), dims) @ pylops.Diagonal(1.0 * inside)
     x = kp.pcgls(K, K @ rng.random(dims), kp.preconditioner(K, 0), maxiter=15, rtol=0).x
     assert np.abs(x).max() < 2
+
+
+@pytest.mark.parametrize(("noise", "name"), [(0.0, "PencilPreconditioner"), (0.05, "BasisPreconditioner")])
+def test_a_vignette_takes_the_kronecker_basis_unless_it_is_rough(rng, noise, name):
+    shape = (70, 54)
+    y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in shape), indexing="ij")
+    gain = (1 + noise * rng.standard_normal(shape)) / (1 + 2 * (x**2 + y**2)) ** 2
+    A = kp.BlurOperator(kp.gallery.gaussian(1.5, shape=7), shape) @ pylops.Diagonal(gain)
+    result = kp.solve(A, A @ rng.random(shape), 0.01, regularizer="gradient")
+    assert result.plan.preconditioner == name
+    assert result.iterations < 60

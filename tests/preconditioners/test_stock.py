@@ -295,3 +295,9 @@ def test_a_very_wide_psf_leaves_a_stock_solver_too_few_iterations_to_save(rng, b
     assert result.iterations < kp.pcgls(K, b, damp=damp * unit).iterations / 1.3
     for kept in P, pickle.loads(pickle.dumps(P)):
         np.testing.assert_array_equal(kept @ result.x, result.x)
+
+
+@pytest.mark.parametrize(("regularizer", "damp"), [("identity", 1e-4), ("gradient", 1e-3)])
+def test_a_very_wide_psf_keeps_its_preconditioner_where_plain_steps_are_many(regularizer, damp):
+    K = kp.BlurOperator(kp.gallery.gaussian(10.0, shape=(47, 63)), (48, 64), "unknown")
+    assert isinstance(kp.preconditioner(K, damp, regularizer=regularizer), kp.EdgePreconditioner)
