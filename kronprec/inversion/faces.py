@@ -24,12 +24,14 @@ _LEAST_SEARCH = 100
 _PATIENCE = 0.5
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class FaceSolver:
     """Quadratic solves on the faces of one problem's bounds, with the active variables fixed. They share one set-up."""
 
     bounded: InverseProblem
     controls: Controls
+    #: The cost of the last factor that a slow solve has needed. Faces are alike, so one as cheap is built at once.
+    _paid: float = 0.0
 
     def solve(self, problem: InverseProblem, controls: Controls) -> Result:
         """Solve on the problem's face, from the start in the controls. A slow solve goes on with the face's factor."""
@@ -37,13 +39,14 @@ class FaceSolver:
         assert controls.maxiter is not None
         cost = self._bands.cost(problem.face.free) if self._bands else math.inf
         patience = _PATIENCE * (cost if problem.face.floor else cost - _LEAST_SEARCH)
-        if patience <= 0:
+        if patience <= 0 or _PATIENCE * cost <= self._paid:
             return self._by_factor(problem, controls)
         if patience >= controls.maxiter:
             return self._without_factor(problem, controls)
         first = self._without_factor(problem, replace(controls, maxiter=math.ceil(patience)))
         if first.reason != "maxiter":
             return first
+        self._paid = cost
         return restarted(first, self._by_factor(problem, controls.after(first.x, first.iterations)))
 
     def _by_factor(self, problem: InverseProblem, controls: Controls) -> Result:

@@ -56,7 +56,8 @@ def settled(problem: InverseProblem, result: Result, P: Preconditioner | None) -
     N = problem.N
     if result.reason == "callback" or not problem.quadratic or not N.damp or N.penalty.floor:
         return result
-    if N.penalty.name == "custom" and not (is_used := _is_used(N.weighted(problem.weights))).all():
+    is_used = _is_used(problem)
+    if not np.all(is_used):
         result = replace(result, x=on_host(result.x) * is_used)
     sparse_slice = _sparse_slice(problem)
     if result.reason != "rtol" or sparse_slice or _may_go_unnoticed(problem):
@@ -73,7 +74,7 @@ def settled(problem: InverseProblem, result: Result, P: Preconditioner | None) -
             _refuse(f"of the {len(free)} functions that cost no penalty, {len(unseen)} can be added to x unseen")
     if P is None or N.penalty.name != "custom" or not (P.traits.exact or result.iterations <= _PROJECTIONS):
         return result
-    hidden = _hidden_by_inverse(problem, P)
+    hidden = _hidden_by_inverse(problem, P, is_used)
     if hidden is not None and _averages(N):
         index = ", ".join(map(str, np.unravel_index(np.abs(hidden).argmax(), N.dims)))
         _refuse(f"a function that costs no penalty, and is largest at x[{index}], can be added to x unseen")
@@ -102,16 +103,20 @@ def _unseen(problem: InverseProblem, free: NDArray) -> NDArray:
     return _null_combinations(images, max(_UNSEEN * norm(images), _ROUNDING * size)) @ free
 
 
-def _is_used(N: Normal) -> NDArray:
+def _is_used(problem: InverseProblem) -> NDArray | bool:
     """Mark the pixels that are in some equation. The others, as outside a domain, are set to 0."""
-    _, product = N.random_product()
-    return product != 0
+    N = problem.N
+    if N.penalty.name != "custom":
+        return True
+    x = generator().random((1, *N.dims))
+    is_penalized = N.penalty.gram(x) != 0
+    return bool(is_penalized.all()) or is_penalized | (N.weighted(problem.weights).data_product(x) != 0)
 
 
-def _hidden_by_inverse(problem: InverseProblem, P: Preconditioner) -> NDArray | None:
+def _hidden_by_inverse(problem: InverseProblem, P: Preconditioner, is_used: NDArray | bool) -> NDArray | None:
     """Return a null vector of N, if it has one. For an M that is exact, ``I − MN`` leaves nothing else."""
     N = problem.N.weighted(problem.weights)
-    v = generator(1).standard_normal((1, *N.dims)) * _is_used(N)
+    v = generator(1).standard_normal((1, *N.dims)) * is_used
     product = N.product(v)
     for _ in range(_PROJECTIONS):
         v = v - P.precondition(product)

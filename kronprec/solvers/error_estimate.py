@@ -187,10 +187,11 @@ class StoppingCriterion:
             self._search = EigenvalueSearch(problem, self._controls, found)
         # The solve's count says nothing of how long a search must be if it began close to its end, as on a face, or if
         # it may have missed eigenvalues that are small only through the columns' units. Near rounding the solve
-        # cannot go on, so the search must end.
+        # cannot go on, so the search must end. A face's `maxiter` is a budget, after which a factor may take over.
         most = 2 * (self._controls.spent + count)
         if problem.face or problem.column_scales is not None or normal < NULL_ROUNDING:
-            most = max(most, min(_SWEEPS * problem.N.K.shape[1], DEFAULT_MAXITER))
+            size = min(problem.N.K.shape[1], self._maxiter if problem.face else DEFAULT_MAXITER)
+            most = max(most, min(_SWEEPS * size, DEFAULT_MAXITER))
         least = self._search.least(most + _SPARE_ITERATIONS)
         # A search that was cut short may not have met the least eigenvalue yet. It goes on as the solve does.
         if least and self._search.is_finished:
