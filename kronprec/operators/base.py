@@ -581,6 +581,11 @@ class Weighted(Operator, kind="weighted operator"):
         return self.K, self.roots.array
 
     @cached_property
+    def scaling(self) -> Operator:
+        """``diag(roots)``. It is one object, so that it is probed only once."""
+        return as_operator(pylops.Diagonal(self.roots.array))
+
+    @cached_property
     def norm(self) -> float:
         return self.K.norm * float(self.roots.array.max()) if self.mixed_precision else super().norm
 

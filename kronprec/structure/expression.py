@@ -59,7 +59,7 @@ def split(A: Operator) -> Expression:
     name = type(inner).__name__
     arguments: tuple[Any, ...] = getattr(inner, "args", ())
     if isinstance(inner, Weighted):
-        return Expression("product", (as_operator(pylops.Diagonal(inner.roots.array)), inner.K))
+        return Expression("product", (inner.scaling, inner.K))
     if isinstance(inner, Adjoint):
         return _adjoint(inner.H)
     if name == "_AdjointLinearOperator" or (name == "_TransposedLinearOperator" and A.dtype.kind != "c"):
