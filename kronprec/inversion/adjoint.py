@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from kronprec._util.device_array import anywhere, place_of, placed
 from kronprec._util.threads import inner, norm
 from kronprec.inversion.engine import minimize
+from kronprec.operators.base import in_precision
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.stopping import DEFAULT_RTOL, DEFAULT_XTOL, variation
 from kronprec.structure.normal import Normal
@@ -34,10 +35,7 @@ _ADJOINT_RTOL = 1e-4
 _MOST_DOUBT = 0.1
 #: Each refinement gains three digits, so these reach the rounding of double precision.
 _REFINEMENTS = 3
-
-
-def _in_double(X: NDArray) -> NDArray:
-    return X.astype(np.result_type(X.dtype, np.float64), copy=False)
+_DOUBLE = np.dtype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +48,7 @@ class Solved:
     @classmethod
     def within(cls, X: NDArray, error: float) -> "Solved":
         """Take a stack in any precision, whose rounding adds to its error."""
-        return cls(_in_double(X), error + float(np.finfo(X.dtype).eps) * norm(X))
+        return cls(in_precision(X, _DOUBLE), error + float(np.finfo(X.dtype).eps) * norm(X))
 
     def corrected(self, correction: "Solved") -> "Solved":
         return Solved(self.X + correction.X, correction.error)
@@ -128,9 +126,9 @@ class Sensitivity:
         cls, equations: NormalEquations, B: NDArray, reference: NDArray, G: NDArray, X: NDArray, error: float
     ) -> "Sensitivity":
         """Solve for u, given x with its solve's `error`."""
-        G = _in_double(G)
+        G = in_precision(G, _DOUBLE)
         x = Solved.within(X, equations.trusted(error) * variation(X))
-        return cls(equations, _in_double(B), reference, G, x, equations.solve(G))
+        return cls(equations, in_precision(B, _DOUBLE), reference, G, x, equations.solve(G))
 
     def refined_for(self, names: Collection[str], most: int = _REFINEMENTS) -> "Sensitivity":
         """Return it with x and u accurate enough for the gradients of these arguments, unless `rtol` asks for less."""

@@ -68,7 +68,7 @@ from kronprec.structure.weights import read_weights
 
 #: A Kronecker basis is quicker than a scaled guess for a gain with this relative distance from a separable one, if its
 #: second differences are below this share of its peak.
-_NEARLY_SEPARABLE = 0.13
+_SEPARABLE_GAIN = 0.15
 _SMOOTH_GAIN = 0.02
 #: A preconditioner is taken only if its predicted time is at most this share of the plain one, as predictions err.
 WORTHWHILE_SHARE = 0.9
@@ -422,7 +422,7 @@ def _irregular_scaling(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 def _basis_follows(gain: NDArray) -> bool:
     """Tell whether it is separable; or nearly so, as a vignette is, and too smooth to mix the basis's frequencies."""
     _, error = marginals(np.abs(gain))
-    if not SEPARABLE_ERROR <= error < _NEARLY_SEPARABLE:
+    if not SEPARABLE_ERROR <= error < _SEPARABLE_GAIN:
         return error < SEPARABLE_ERROR
     curvature = max(np.abs(np.diff(gain, 2, axis)).max(initial=0) for axis in range(gain.ndim))
     return bool(curvature < _SMOOTH_GAIN * np.abs(gain).max())
