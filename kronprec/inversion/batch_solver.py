@@ -94,9 +94,7 @@ class BatchSolver:
         layout = replace(layout, batch=layout.batch and len(self._groups) == 1)
         results: list[Result] = []
         for members in self._groups:
-            # A guess at the gaps serves as a start for the methods that take one image.
-            guessed = not self._covariance and members.stop - members.start == 1
-            problem = self._problem(members, guessed).at(damp)
+            problem = self._problem(members, self._starts_from_data(members)).at(damp)
             to_user = partial(self._batch.solution, members)
             start = self._batch.start(self._controls.x0, members)
             if results and results[-1].reason == "callback":
@@ -121,6 +119,13 @@ class BatchSolver:
             return None
         W = batch.W[:1] if batch.shares_weights else batch.W
         return solved_together(replace(batch.N, damp=damp), batch.whole_data(), W, controls)
+
+    def _starts_from_data(self, members: slice) -> bool:
+        """Tell whether the method may start from b, whose gaps then need a guess. PCGLS does not."""
+        batch = self._batch
+        if batch.W is None or self._covariance or self._P is not None or members.stop - members.start > 1:
+            return False
+        return not batch.objective.quadratic or batch.N.exact_blur is not None
 
     def _problem(self, members: slice, guessed: bool) -> InverseProblem:
         problem = replace(self._batch.problem(members, guessed), P=self._P, place=self._place)

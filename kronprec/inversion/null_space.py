@@ -1,19 +1,20 @@
 """The directions that neither the data nor the penalty sees. Along them the minimiser is not unique.
 
 They lie in L's null space, which for differences is a small product of polynomials, one family for each axis. Along an
-axis that L does not couple it holds every vector, so there only the slice with the least data is searched. An exact
-preconditioner shows any other.
+axis that L does not couple it holds every vector, so there only the slice with the least data is searched. Any other shows
+in an exact preconditioner, or in the solve's search for the least eigenvalue.
 """
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kronprec._util.bands import banded_qr
+from kronprec._util.bands import banded_qr, extents
 from kronprec._util.checks import Shape
 from kronprec._util.device_array import on_host
 from kronprec._util.factors import solve_banded_triangle
@@ -21,12 +22,13 @@ from kronprec._util.memory import fits
 from kronprec._util.random import generator
 from kronprec._util.scaling import scaled, squared
 from kronprec._util.threads import norm
+from kronprec.inversion.restarts import run_pcgls
 from kronprec.operators.base import flatten
 from kronprec.operators.contraction import windows
 from kronprec.operators.products import Matrix, Term, kron_apply
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.slopes import ignores_constants
-from kronprec.solvers.problem import InverseProblem
+from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Result
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Penalty
@@ -41,6 +43,8 @@ _UNSEEN = 1e-8
 #: A null vector is purified by so many projections. Each leaves more than this of it, but once in a thousand times.
 _PROJECTIONS = 3
 _LEAST_COMPONENT = 1e-3
+#: Where they take an iteration, each reaches this relative residual.
+_PROJECTION_RTOL = 1e-6
 #: K and L then take it to this share of their norms. A smooth mode that L holds at all costs more, up to 30 000 pixels.
 _INVERSE_ROUNDING = 1e-9
 #: The search holds this many copies of its vectors.
@@ -54,16 +58,15 @@ def settled(problem: InverseProblem, result: Result, P: Preconditioner | None) -
     that takes differences never could, and its user expects the least norm, as from ``lstsq``. P is the solve's own.
     """
     N = problem.N
-    if result.reason == "callback" or not problem.quadratic or not N.damp or N.penalty.floor:
+    if result.reason == "callback" or problem.prior or not N.damp or N.penalty.floor:
         return result
-    is_used = _is_used(problem)
-    if not np.all(is_used):
-        result = replace(result, x=on_host(result.x) * is_used)
     sparse_slice = _sparse_slice(problem)
     if result.reason != "rtol" or sparse_slice or _may_go_unnoticed(problem):
         free = _penalty_null_space(N.penalty, sparse_slice)
         unseen = _unseen(problem, free)
         if len(unseen) and not _averages(N):
+            if not problem.quadratic:  # The least norm could lie outside the bounds.
+                return result
             X = flatten(on_host(result.x))
             X = X - X @ unseen.conj().T @ unseen
             return replace(result, x=X.reshape(result.x.shape).astype(result.x.dtype))
@@ -72,9 +75,7 @@ def settled(problem: InverseProblem, result: Result, P: Preconditioner | None) -
             _refuse(f"it does not tie x[{index}] to its neighbours, and too little of that slice is measured")
         if len(unseen):
             _refuse(f"of the {len(free)} functions that cost no penalty, {len(unseen)} can be added to x unseen")
-    if P is None or N.penalty.name != "custom" or not (P.traits.exact or result.iterations <= _PROJECTIONS):
-        return result
-    hidden = _hidden_by_inverse(problem, P, is_used)
+    hidden = _hidden(problem, result, P) if problem.quadratic and N.penalty.name == "custom" else None
     if hidden is not None and _averages(N):
         index = ", ".join(map(str, np.unravel_index(np.abs(hidden).argmax(), N.dims)))
         _refuse(f"a function that costs no penalty, and is largest at x[{index}], can be added to x unseen")
@@ -103,29 +104,29 @@ def _unseen(problem: InverseProblem, free: NDArray) -> NDArray:
     return _null_combinations(images, max(_UNSEEN * norm(images), _ROUNDING * size)) @ free
 
 
-def _is_used(problem: InverseProblem) -> NDArray | bool:
-    """Mark the pixels that are in some equation. The others, as outside a domain, are set to 0."""
-    N = problem.N
-    if N.penalty.name != "custom":
-        return True
-    x = generator().random((1, *N.dims))
-    is_penalized = N.penalty.gram(x) != 0
-    return bool(is_penalized.all()) or is_penalized | (N.weighted(problem.weights).data_product(x) != 0)
-
-
-def _hidden_by_inverse(problem: InverseProblem, P: Preconditioner, is_used: NDArray | bool) -> NDArray | None:
-    """Return a null vector of N, if it has one. For an M that is exact, ``I − MN`` leaves nothing else."""
+def _hidden(problem: InverseProblem, result: Result, P: Preconditioner | None) -> NDArray | None:
+    """Return a null vector of N, if one shows at little cost or the solve met one. ``I − N⁺N`` leaves nothing else."""
     N = problem.N.weighted(problem.weights)
-    v = generator(1).standard_normal((1, *N.dims)) * is_used
-    product = N.product(v)
+    if P is not None and (P.traits.exact or result.iterations <= _PROJECTIONS):
+        divide = P.precondition
+    elif result.reason == "singular" and _averages(problem.N):
+        divide = partial(_by_iteration, replace(problem.on_host(), P=P or problem.P), result.iterations)
+    else:
+        return None
+    v = generator(1).standard_normal((1, *N.dims))
+    if N.used is not None:
+        v *= N.used.reshape(N.dims)
     for _ in range(_PROJECTIONS):
-        v = v - P.precondition(product)
+        v = v - divide(N.product(v))
         if norm(v) < _LEAST_COMPONENT:
             return None
         v /= norm(v)
-        product = N.product(v)
     is_free = norm(N.penalty.forward(v)) < _INVERSE_ROUNDING * N.penalty.scale
     return v if is_free and norm(N.K.apply_flat(v)) < _INVERSE_ROUNDING * N.norm else None
+
+
+def _by_iteration(problem: InverseProblem, maxiter: int, rhs: NDArray) -> NDArray:
+    return run_pcgls(problem.with_normal_rhs(rhs), Controls(rtol=_PROJECTION_RTOL, maxiter=maxiter)).x
 
 
 def _may_go_unnoticed(problem: InverseProblem) -> bool:
@@ -182,11 +183,11 @@ def _penalty_null_space(L: Penalty, within: dict[int, int]) -> NDArray:
 
 
 def _axis_candidates(factors: list[Matrix], size: int) -> NDArray:
-    """Return the factors' shared null space as columns, by inverse iteration. If they are not banded, the lines."""
+    """Return the factors' shared null space as columns, or the lines if the factors are not banded."""
     D = sp.vstack(list(map(sp.csr_array, factors)), format="csr") if factors else None
     if D is None or windows([D])[1] > _WIDEST:
-        return np.linalg.qr(np.vander(np.linspace(-1, 1, size), min(size, 2))).Q
-    used = np.unique(D.indices)
+        return _polynomials(size, 2)
+    used = np.flatnonzero(np.bincount(D.indices))
     if 0 < len(used) < size:  # The unit vectors of the others would crowd out the null vectors that matter.
         inner = _axis_candidates([D[:, used]], len(used))
         V = np.zeros((size, inner.shape[1]))
@@ -194,11 +195,24 @@ def _axis_candidates(factors: list[Matrix], size: int) -> NDArray:
         return V
     lengths = np.sqrt(squared(D).sum(axis=1))
     D = scaled(D, 1 / np.where(lengths > 0, lengths, 1), None)
+    D.eliminate_zeros()
+    # Rows that begin in different columns are independent. Mostly the polynomials make up all that those leave.
+    first, _ = extents(D[np.diff(D.indptr) > 0])
+    most = size - np.count_nonzero(np.bincount(first))
+    V = _polynomials(size, min(most, _MOST_PER_AXIS))
+    if most == V.shape[1] and norm(D @ V) < _ROUNDING:
+        return V
+    # Otherwise they are found by inverse iteration.
     factor = banded_qr(D, np.full(size, np.finfo(float).eps ** 2))
     V = generator().standard_normal((size, min(size, _MOST_PER_AXIS)))
     for adjoint in False, True, False, True:
         V = np.linalg.qr(solve_banded_triangle(factor, V, adjoint)).Q
     return V @ _null_combinations((D @ V).T, _ROUNDING).T
+
+
+def _polynomials(size: int, count: int) -> NDArray:
+    """Return orthonormal columns that span the first so many powers."""
+    return np.linalg.qr(np.vander(np.linspace(-1, 1, size), min(size, count))).Q
 
 
 def _null_combinations(images: NDArray, tolerance: float) -> NDArray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from kronprec._util.memory import check_room
+from kronprec._util.memory import check_room, keep_on_heap
 from kronprec._util.precision import LARGE
 from kronprec.inversion.kriging import kriging_plan
 from kronprec.inversion.restarts import run_pcgls
@@ -245,6 +245,7 @@ def make_plan(
     skipped: list[str] = []
     for name, why in _choices(problem, controls, n_rhs):
         plan = _outline(name, "; ".join([*skipped, why]), problem, controls, extra)
+        keep_on_heap(2 * plan.memory)  # The set-up's temporaries take about as much as the steps' do.
         try:
             P = set_up(name, problem, controls, n_rhs)
         except PreconditionError as unmet_precondition:

@@ -184,12 +184,7 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
     @cached_property
     def norm(self) -> float:
         """A rough estimate of the 2-norm, which is never zero."""
-        X = generator().random((1, *self.dims))
-        norm = 0.0
-        for adjoint in (False, True) * _POWER_STEPS:
-            X = self.apply(X / (np.linalg.norm(X) or 1.0), adjoint)
-            norm = float(np.linalg.norm(X))
-        return norm or 1.0
+        return power_norm(self.apply, (1, *self.dims))
 
     def apply(self, stack: NDArray, adjoint: bool = False) -> NDArray:
         """Multiply a real or complex stack, in the wider of its precision and the operator's."""
@@ -456,6 +451,14 @@ class Operator(Stored, pylops.LinearOperator, spla.LinearOperator, kind="operato
         return sp.hstack(blocks, format="csr", dtype=self.dtype)
 
 
+def power_norm(product: Callable[[NDArray, bool], NDArray], shape: Shape) -> float:
+    """Return the power method's estimate of a norm, or 1 for zero. `product` is told whether to take the adjoint."""
+    X = generator().random(shape)
+    for adjoint in (False, True) * _POWER_STEPS:
+        X = product(X / (np.linalg.norm(X) or 1.0), adjoint)
+    return float(np.linalg.norm(X)) or 1.0
+
+
 def overrides(K: Operator, *hooks: str) -> bool:
     """Tell whether a user's subclass has its own form of any of these methods."""
     return any(getattr(type(K), hook) is not getattr(Operator, hook) for hook in hooks)
@@ -582,7 +585,7 @@ class Weighted(Operator, kind="weighted operator"):
 
     @cached_property
     def scaling(self) -> Operator:
-        """``diag(roots)``. It is one object, so that it is probed only once."""
+        """``diag(roots)``."""
         return as_operator(pylops.Diagonal(self.roots.array))
 
     @cached_property

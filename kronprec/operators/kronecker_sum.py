@@ -15,9 +15,9 @@ from kronprec._util.checks import Shape
 from kronprec._util.device_array import on_device
 from kronprec._util.memory import check_block, check_room
 from kronprec._util.text import printable
-from kronprec.operators.base import Operator, OperatorLike, Wrapped, as_operator, describe
+from kronprec.operators.base import Operator, OperatorLike, Wrapped, as_operator, describe, power_norm
 from kronprec.operators.expansion import Expansion, Structured, Synthesis, Terms, all_terms, sketched_terms
-from kronprec.operators.products import Matrix, Term, dense, is_diagonal, kron_apply, sum_of_outers, total
+from kronprec.operators.products import Matrix, Term, along, dense, is_diagonal, kron_apply, sum_of_outers, total
 from kronprec.operators.terms import diagonal_of, formed, multiplied, multiplied_out, read_terms, transposed
 from kronprec.operators.traced import Traceable
 
@@ -137,6 +137,14 @@ class KroneckerSum(Structured, Traceable, kind="KroneckerSum"):
         terms that were dropped.
         """
         return all_terms(self.expansion().core).weights
+
+    @cached_property
+    def norm(self) -> float:
+        """A rough estimate of the 2-norm, which is never zero. That of one term is the product of its factors' norms."""
+        if len(self.factors) > 1 or not _is_sum(self):
+            return super().norm
+        (term,), (adjoints,) = self._fast_terms
+        return math.prod(map(_factor_norm, term, adjoints, self.dims))
 
     def diagonal(self) -> NDArray:
         """Return the main diagonal of the matrix, without forming it.
@@ -275,6 +283,10 @@ def _adjoint_of(A: Matrix | None) -> Matrix | None:
     if A is None:
         return None
     return A.T.conj() if A.dtype.kind == "c" else A.T
+
+
+def _factor_norm(A: Matrix | None, AH: Matrix | None, size: int) -> float:
+    return 1.0 if A is None else power_norm(lambda x, adjoint: along(AH if adjoint else A, x, 0), (size,))
 
 
 def _fastest(A: Matrix) -> Matrix | None:

@@ -16,6 +16,9 @@ from kronprec._util.threads import norm
 from kronprec.solvers.eigenvalue_search import ROUNDING
 from kronprec.structure.normal import Normal
 
+#: Fewer points on a line may miss a polynomial that the penalty's differences take to zero.
+_FEW_POINTS = 6
+
 
 def local_floor(N: Normal) -> float:
     """Return about the least eigenvalue whose vector is a few pixels wide; or 0, unless N is of that kind.
@@ -23,7 +26,7 @@ def local_floor(N: Normal) -> float:
     The penalty on such a vector is about that on one pixel. It may be long along the axes that the penalty holds more
     strongly, so the weakest axis counts.
     """
-    if N.floor or not N.damp or not N.penalty.uniform or not N.data.is_blurred:
+    if N.floor or not N.damp or not N.penalty.uniform or not N.data.is_blurred or _has_loose_line(N):
         return 0.0
     return len(N.dims) * N.damp**2 * _least_by_axis(N, np.pi) / 2
 
@@ -55,11 +58,23 @@ class Gap:
         return norm(fft.dctn(self.pixels * s, norm="ortho") / self.curvatures) / norm(s)
 
 
+def _has_loose_line(N: Normal) -> bool:
+    """Tell whether a line has next to no data, and the penalty does not tie it to its neighbours."""
+    if N.penalty.name != "custom" or not N.data.has_weights or _acts(N).all():
+        return False
+    along = tuple(np.flatnonzero(_acts(N)))
+    counts = (np.count_nonzero(part.weights, axis=along) for part in N.data.parts if np.ndim(part.weights))
+    return any(np.min(each) < _FEW_POINTS ** len(along) for each in counts)
+
+
 def _least_by_axis(N: Normal, angle: float) -> float:
     """Return the least ‖Lv‖² for a Fourier mode v of this frequency along one axis, among those that L acts along."""
+    return float(np.min(_by_axis(N, angle)[_acts(N)], initial=4 * N.penalty.scale**2))
 
-    def by_axis(angle: float) -> NDArray:
-        return np.array([np.max(N.penalty.symbol(list(angles[:, None]))) for angles in angle * np.eye(len(N.dims))])
 
-    acts = by_axis(np.pi) > ROUNDING * N.penalty.scale**2
-    return float(np.min(by_axis(angle)[acts], initial=4 * N.penalty.scale**2))
+def _acts(N: Normal) -> NDArray:
+    return _by_axis(N, np.pi) > ROUNDING * N.penalty.scale**2
+
+
+def _by_axis(N: Normal, angle: float) -> NDArray:
+    return np.array([np.max(N.penalty.symbol(list(angles[:, None]))) for angles in angle * np.eye(len(N.dims))])

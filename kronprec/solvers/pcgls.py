@@ -272,9 +272,11 @@ class Pcgls:
             self.problem.N.data.detector.probe(self.problem.N.K).check_adjoint()
 
     def _on_face(self, rows: NDArray) -> NDArray:
-        """Zero the entries of the variables that a bound holds, in place."""
+        """Zero the entries of the variables that a bound holds, or that no equation does, in place."""
         if self.problem.face:
             rows *= self.problem.face.free
+        if self.problem.N.used is not None:
+            rows *= self.problem.N.used
         return rows
 
     def _product(self, rows: NDArray, adjoint: bool = False) -> NDArray:

@@ -24,6 +24,7 @@ from kronprec.structure.expression import (
     Expression,
     as_real_linear,
     declared_blur,
+    declared_diagonal,
     evaluate,
     explicit,
     input_dims,
@@ -159,6 +160,9 @@ class StructureDetector:
         """Return an operand's diagonal, flat, if it has no other entry."""
         if A.shape[0] != A.shape[1] or split(A).kind != "leaf" or _is_ours(A):
             return None
+        declared = declared_diagonal(A)
+        if declared is not None:
+            return declared
         selection = self.probe(A).selection
         if selection is None:
             return None
@@ -203,6 +207,9 @@ class StructureDetector:
             for block, share in zip(top.operands, block_weights, strict=True):
                 parts += self._parts([block, *rest], share, dims, (math.prod(dimsd),))
             return parts
+        diagonal = declared_diagonal(first)
+        if diagonal is not None:
+            return self._parts(rest, weights * diagonal**2, dims, first.dims)
         if top.kind == "leaf" and not _is_ours(first):
             probe = self.probe(first)
             if probe.selection:

@@ -105,6 +105,15 @@ def declared_blur(A: Operator) -> BlurOperator | None:
     return BlurOperator(psf.astype(np.result_type(h, np.float64)), A.dims, center=center)
 
 
+def declared_diagonal(A: Operator) -> NDArray | None:
+    """Return the flat diagonal of PyLops' real `Diagonal`, if it holds that whole."""
+    inner = _unwrapped(A)
+    if type(inner) is not pylops.Diagonal or is_patched(inner) or type(inner.diag) is not np.ndarray:
+        return None
+    is_whole = inner.diag.size == A.shape[0] and inner.diag.dtype == np.float64
+    return inner.diag.ravel() if is_whole else None
+
+
 def is_patched(A: object) -> bool:
     """Tell whether an operator has been given products of its own, so that its class no longer says what it does."""
     return bool(vars(A).keys() & {"_matvec", "_rmatvec", "matvec", "rmatvec"})

@@ -169,6 +169,14 @@ class Normal:
         return self.damp**2 * self.penalty.floor
 
     @cached_property
+    def used(self) -> NDArray | None:
+        """A flat mask of the unknowns that are in some equation, if any is in none, as outside a domain."""
+        if not self.damp or np.all(self.penalty.reached):
+            return None
+        is_used = self.penalty.reached | (self.data.detector.probe(self.K).adjoint_product != 0)
+        return None if is_used.all() else is_used
+
+    @cached_property
     def norm(self) -> float:
         """Roughly ‖K‖."""
         return float(np.linalg.norm([blur.norm for blur in self.blurs])) if self.blurs else self.data.detector.norm

@@ -1,9 +1,10 @@
 """The regulariser L of ``min ‖Kx − b‖² + damp²‖Lx‖²``, in each form that a solver or a preconditioner needs."""
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -79,6 +80,10 @@ class Penalty(Protocol):
     def floor(self) -> float:
         """A lower bound on LᴴL's eigenvalues."""
 
+    @property
+    def reached(self) -> NDArray | bool:
+        """A flat mask of L's columns that are not zero, or True for all."""
+
     def forward(self, X: NDArray) -> NDArray:
         """Return L x, flat."""
 
@@ -149,6 +154,7 @@ class Differences(Stored, kind="differences"):
     dtype = np.dtype(np.float32)
     invariant = True
     uniform = True
+    reached = True
     scale = 1.0
 
     @property
@@ -247,6 +253,10 @@ class Blend(Stored, kind="stacked penalties"):
     @property
     def floor(self) -> float:
         return sum(factor**2 * L.floor for factor, L in self.parts)
+
+    @property
+    def reached(self) -> NDArray | bool:
+        return reduce(operator.or_, (L.reached for _, L in self.parts))
 
     @property
     def squares(self) -> list[Square]:
@@ -373,6 +383,11 @@ class Custom(Stored, kind="user's penalty"):
     @property
     def floor(self) -> float:
         return self.multiple or 0.0
+
+    @cached_property
+    def reached(self) -> NDArray | bool:
+        is_reached = self._detector.probe(self._detector.A).adjoint_product != 0
+        return bool(is_reached.all()) or is_reached
 
     @cached_property
     def _detector(self) -> StructureDetector:
