@@ -1,4 +1,8 @@
-"""The one rule for whether single precision is enough."""
+"""Precisions, and the one rule for whether single precision is enough."""
+
+from typing import Any
+
+import numpy as np
 
 #: Below this many unknowns no shortcut saves time: the calls cost more than the arithmetic.
 LARGE = 96**2
@@ -6,6 +10,11 @@ LARGE = 96**2
 RESOLUTION = 5e6
 #: Magnitudes within this factor of 1 can be squared and multiplied without leaving the range of single precision.
 _SAFE_MAGNITUDE = 1e8
+
+
+def in_double(A: Any) -> Any:
+    """Return a dense or a sparse array in at least double precision."""
+    return A.astype(np.result_type(A.dtype, np.float64), copy=False)
 
 
 def single_suffices(size: int, condition: float, *magnitudes: float) -> bool:

@@ -9,10 +9,9 @@ import numpy as np
 from kronprec.inversion.plan import METHODS, set_up
 from kronprec.inversion.restarts import run_pcgls
 from kronprec.operators.base import Operator
-from kronprec.preconditioners.base import Preconditioner, Target, Traits, is_identity, no_preconditioner, reciprocal
-from kronprec.preconditioners.bases import KroneckerBasis
+from kronprec.preconditioners.base import Preconditioner, Traits, is_identity, no_preconditioner, reciprocal
 from kronprec.preconditioners.face import FaceBands
-from kronprec.preconditioners.spectral import SpectralPreconditioner
+from kronprec.preconditioners.spectral import diagonal_preconditioner
 from kronprec.solvers.interior_point import Barrier, Compressed, FaceInverse
 from kronprec.solvers.problem import Bounds, Controls, InverseProblem
 from kronprec.solvers.result import Plan, Result, as_planned, restarted
@@ -103,9 +102,8 @@ class FaceSolver:
         data_curvature = N.norm**2 * (1.0 if weights is None else weights.max())
         if N.damp**2 * np.max(penalty_diagonal(N.penalty)) <= data_curvature:
             return None
-        basis = KroneckerBasis(N.dims, [None] * len(N.dims))
         traits = Traits("Jacobi", "the diagonal of N")
-        return SpectralPreconditioner(Target.of(N), traits, basis, reciprocal(column_norms(N, weights) ** 2))
+        return diagonal_preconditioner(N, traits, reciprocal(column_norms(N, weights) ** 2))
 
     @cached_property
     def _identity(self) -> Preconditioner:

@@ -22,7 +22,7 @@ from kronprec.operators.base import Operator, flatten
 from kronprec.operators.contraction import weighted_block
 from kronprec.operators.products import Term, dense
 from kronprec.preconditioners.banded import bands_of, narrowest
-from kronprec.preconditioners.cholesky import BandedTriangle
+from kronprec.preconditioners.cholesky import BandedTriangle, divide
 from kronprec.structure.entries import (
     RowTensor,
     count_entries,
@@ -165,11 +165,6 @@ def least_work(dims: Shape) -> int:
     """Return about the least work on a grid's factor. Its band is mostly at least as wide as its cross-section."""
     size = math.prod(dims)
     return size * (size // max(dims)) ** 2
-
-
-def divide(C: Triangle, rows: NDArray) -> NDArray:
-    """Divide each row by ``C Cᴴ``."""
-    return C.solve(C.solve(rows, adjoint=False), adjoint=True)
 
 
 class FactoredForm:

@@ -22,6 +22,7 @@ from kronprec.inversion.sampled_form import DRAW_RTOL, PRODUCT_RTOL, SampledForm
 from kronprec.inversion.variance_map import summed_squares
 from kronprec.operators.base import Operator, as_operator, flatten, pieces
 from kronprec.operators.products import total
+from kronprec.preconditioners.inverse_factors import InverseFactor
 from kronprec.preconditioners.measurements import Measurements
 from kronprec.solvers.problem import Controls
 from kronprec.solvers.result import ConvergenceWarning
@@ -110,10 +111,8 @@ class KrigedForm(SampledForm):
         scale = 2 * count * math.log(self.N.damp)
         if self._is_worth_factoring(_QUADRATURE_ITERATIONS):
             return -measurements.cholesky.log_det - scale
-        F = self._kriging.factor
-        if F.log_det is None:
-            F = measurements.vecchia()
-        assert F.log_det is not None
+        inverse = self._kriging.inverse
+        F = inverse if isinstance(inverse, InverseFactor) else measurements.vecchia()
 
         def multiply(Z: NDArray) -> NDArray:
             Y = F.apply(Z, adjoint=True)

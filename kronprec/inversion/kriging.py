@@ -13,7 +13,7 @@ from kronprec._util.memory import check_room
 from kronprec.operators.base import describe
 from kronprec.operators.products import dense, is_diagonal, outer
 from kronprec.preconditioners.adaptive import is_worth
-from kronprec.preconditioners.measurements import InverseFactor, Measurements
+from kronprec.preconditioners.measurements import Measurements
 from kronprec.solvers.craig import Craig
 from kronprec.solvers.error_estimate import StoppingCriterion
 from kronprec.solvers.iteration import iterate
@@ -86,23 +86,25 @@ class Kriging:
         first = min(options, key=lambda each: each.setup + n_rhs * each.solve)
         #: The one in use, and those that may follow it.
         self._options = options[options.index(first) :]
-        self.factor: InverseFactor = first.build()
+        self.inverse = first.build()
 
     def solve(self, rows: NDArray, controls: Controls) -> tuple[Result, NDArray]:
         """Return the result for some rows of weighted measurements, with x as a stack; and G⁻¹ times them."""
         plan = kriging_plan(self.measurements, len(rows))
         problem = self._problem(rows)
         controls = replace(controls, maxiter=DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter)
-        state = Craig(problem, self._precondition, self.measurements.covariance)
+        state = Craig(problem, self.inverse.precondition, self.measurements.covariance)
         if controls.x0 is not None:
             state.start_from(controls.x0)
         result = self._run(problem, state, controls)
         while result.reason in ("restart", "breakdown") and len(self._options) > 1:
             self._options = self._options[1:]
-            self.factor = self._options[0].build()
-            state.restart(self._precondition)
+            self.inverse = self._options[0].build()
+            state.restart(self.inverse.precondition)
             result = restarted(result, self._run(problem, state, controls.after(result.x, result.iterations)))
-        plan = replace(plan, memory=int(plan.memory + SETUP * self.factor.nbytes), preconditioner=self._options[0].name)
+        plan = replace(
+            plan, memory=int(plan.memory + SETUP * self.inverse.nbytes), preconditioner=self._options[0].name
+        )
         return replace(result, plan=plan), state.Y * state.scale[:, None]
 
     def _run(self, problem: InverseProblem, state: Craig, controls: Controls) -> Result:
@@ -118,9 +120,6 @@ class Kriging:
             return is_worth(cost, residuals, criterion.rtol.min())
 
         return iterate(state, criterion, controls, is_slow)
-
-    def _precondition(self, rows: NDArray) -> NDArray:
-        return self.factor.apply(self.factor.apply(rows), adjoint=True)
 
     def _problem(self, rows: NDArray) -> InverseProblem:
         N = self.measurements.N

@@ -1,8 +1,8 @@
 """The directions that neither the data nor the penalty sees. Along them the minimiser is not unique.
 
 They lie in L's null space, which for differences is a small product of polynomials, one family for each axis. Along an
-axis that L does not couple it holds every vector, so there only the slice with the least data is searched. Any other shows
-in an exact preconditioner, or in the solve's search for the least eigenvalue.
+axis that L does not couple it holds every vector, so there only the slice with the least data is searched. Any other
+shows in an exact preconditioner, or in the solve's search for the least eigenvalue.
 """
 
 import math
@@ -24,7 +24,6 @@ from kronprec._util.scaling import scaled, squared
 from kronprec._util.threads import norm
 from kronprec.inversion.restarts import run_pcgls
 from kronprec.operators.base import flatten
-from kronprec.operators.contraction import windows
 from kronprec.operators.products import Matrix, Term, kron_apply
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.slopes import ignores_constants
@@ -146,13 +145,16 @@ def _sparse_slice(problem: InverseProblem) -> dict[int, int]:
     N = problem.N
     if N.penalty.name != "custom" or len(N.dims) == 1:
         return {}
+    data = generator().standard_normal((1, *N.dimsd)) * (1 if problem.weights is None else problem.weights > 0)
+    sizes = np.abs(N.K.apply_flat(data, adjoint=True)).reshape(N.dims)
+    is_seen = sizes > _ROUNDING * sizes.max()
+    if np.all(is_seen.ravel(), where=N.penalty.reached):
+        return {}
     coupled = sorted({axis for terms, _ in N.penalty.summands for term in terms for axis in _acting(term)})
     others = [axis for axis in range(len(N.dims)) if axis not in coupled]
     if not coupled or not others:
         return {}
-    data = generator().standard_normal((1, *N.dimsd)) * (1 if problem.weights is None else problem.weights > 0)
-    sizes = np.abs(N.K.apply_flat(data, adjoint=True)).reshape(N.dims)
-    counts = np.sum(sizes > _ROUNDING * sizes.max(), axis=tuple(coupled))
+    counts = np.sum(is_seen, axis=tuple(coupled))
     if counts.min() >= _most_zeros(tuple(N.dims[axis] for axis in coupled)):
         return {}
     return dict(zip(others, map(int, np.unravel_index(counts.argmin(), counts.shape)), strict=True))
@@ -160,7 +162,7 @@ def _sparse_slice(problem: InverseProblem) -> dict[int, int]:
 
 def _acting(term: Term) -> list[int]:
     """Return the axes along which a term couples pixels."""
-    return [axis for axis, A in enumerate(term) if windows([A])[1]]
+    return [axis for axis, A in enumerate(term) if np.diff(sp.csr_array(A).indptr).max(initial=0) > 1]
 
 
 def _penalty_null_space(L: Penalty, within: dict[int, int]) -> NDArray:
@@ -185,7 +187,11 @@ def _penalty_null_space(L: Penalty, within: dict[int, int]) -> NDArray:
 def _axis_candidates(factors: list[Matrix], size: int) -> NDArray:
     """Return the factors' shared null space as columns, or the lines if the factors are not banded."""
     D = sp.vstack(list(map(sp.csr_array, factors)), format="csr") if factors else None
-    if D is None or windows([D])[1] > _WIDEST:
+    if D is None:
+        return _polynomials(size, 2)
+    D.eliminate_zeros()
+    first, last = extents(D[np.diff(D.indptr) > 0])
+    if np.max(last - first, initial=0) > _WIDEST:
         return _polynomials(size, 2)
     used = np.flatnonzero(np.bincount(D.indices))
     if 0 < len(used) < size:  # The unit vectors of the others would crowd out the null vectors that matter.
@@ -195,10 +201,8 @@ def _axis_candidates(factors: list[Matrix], size: int) -> NDArray:
         return V
     lengths = np.sqrt(squared(D).sum(axis=1))
     D = scaled(D, 1 / np.where(lengths > 0, lengths, 1), None)
-    D.eliminate_zeros()
     # Rows that begin in different columns are independent. Mostly the polynomials make up all that those leave.
-    first, _ = extents(D[np.diff(D.indptr) > 0])
-    most = size - np.count_nonzero(np.bincount(first))
+    most = size - int(np.count_nonzero(np.bincount(first)))
     V = _polynomials(size, min(most, _MOST_PER_AXIS))
     if most == V.shape[1] and norm(D @ V) < _ROUNDING:
         return V

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from kronprec._util.memory import check_room, keep_on_heap
+from kronprec._util.memory import check_room
 from kronprec._util.precision import LARGE
 from kronprec.inversion.kriging import kriging_plan
 from kronprec.inversion.restarts import run_pcgls
@@ -19,18 +19,20 @@ from kronprec.preconditioners.combinators import with_mask
 from kronprec.preconditioners.cost_model import Features, predicted_method_costs
 from kronprec.preconditioners.direct import factorization, with_dense_successor
 from kronprec.preconditioners.edge.sizes import strip_widths
+from kronprec.preconditioners.light_penalty import for_light_penalty
 from kronprec.preconditioners.select import choose_preconditioner, for_splitting, has_basis
 from kronprec.preconditioners.square.inverse import looks_invertible
 from kronprec.preconditioners.transforms import CirculantPreconditioner, cosine_preconditioner, has_symmetric_psf
 from kronprec.solvers.admm import admm_in_single, run_admm
 from kronprec.solvers.capacitance.limits import edges_memory, most_steps_for, unmet_for_edges
 from kronprec.solvers.capacitance.solver import run_edges
-from kronprec.solvers.interior_point import MOST_PROBED, compress, has_band, may_compress, run_interior
+from kronprec.solvers.interior_point import compress, has_band, may_compress, run_interior
 from kronprec.solvers.lbfgs import lbfgs_in_single, run_lbfgs
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Plan, PreconditionError, Result
 from kronprec.solvers.square import run_square, set_up_square, unmet_for_square
 from kronprec.solvers.stopping import DEFAULT_RTOL
+from kronprec.structure.matrix import MOST_PROBED
 from kronprec.structure.normal import Normal
 
 # The table of methods: where each applies, what it sets up, and the memory that it takes.
@@ -154,7 +156,7 @@ def _low_rank_model(problem: InverseProblem, controls: Controls, n_rhs: int) -> 
 
 def _preconditioner(problem: InverseProblem, controls: Controls, n_rhs: int) -> Operator:
     N = problem.N.weighted(problem.weights)
-    P = choose_preconditioner(N, n_rhs)
+    P = for_light_penalty(N, n_rhs, partial(choose_preconditioner, N, n_rhs))
     return P if problem.weights is None else with_dense_successor(with_mask(P, N, problem.weights), N)
 
 
@@ -245,7 +247,6 @@ def make_plan(
     skipped: list[str] = []
     for name, why in _choices(problem, controls, n_rhs):
         plan = _outline(name, "; ".join([*skipped, why]), problem, controls, extra)
-        keep_on_heap(2 * plan.memory)  # The set-up's temporaries take about as much as the steps' do.
         try:
             P = set_up(name, problem, controls, n_rhs)
         except PreconditionError as unmet_precondition:

@@ -16,8 +16,9 @@ from kronprec._util.checks import Shape
 from kronprec._util.memory import check_room
 from kronprec._util.random import generator
 from kronprec._util.scaling import scaled
-from kronprec.inversion.factored_form import MOST_DENSE, MOST_WORK, Gram, divide
+from kronprec.inversion.factored_form import MOST_DENSE, MOST_WORK, Gram
 from kronprec.operators.products import along, outer
+from kronprec.preconditioners.cholesky import divide
 from kronprec.structure.entries import is_sparse, penalty_matrix
 from kronprec.structure.penalty import Differences, Penalty
 

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from kronprec._util.memory import fits
 from kronprec._util.scaling import scaled
 from kronprec._util.threads import inners
-from kronprec.inversion.factored_form import FactoredForm, Gram, Triangle, divide, least_work
+from kronprec.inversion.factored_form import FactoredForm, Gram, Triangle, least_work
 from kronprec.operators.base import flatten
 from kronprec.preconditioners.banded import narrowest
+from kronprec.preconditioners.cholesky import divide
 from kronprec.solvers.problem import Controls
 from kronprec.solvers.result import Plan, Result, ended, joined
 from kronprec.solvers.stopping import DEFAULT_RTOL, variations

@@ -140,7 +140,7 @@ class KroneckerSum(Structured, Traceable, kind="KroneckerSum"):
 
     @cached_property
     def norm(self) -> float:
-        """A rough estimate of the 2-norm, which is never zero. That of one term is the product of its factors' norms."""
+        """A rough estimate of the 2-norm, which is never zero. A single term's is the product of its factors'."""
         if len(self.factors) > 1 or not _is_sum(self):
             return super().norm
         (term,), (adjoints,) = self._fast_terms

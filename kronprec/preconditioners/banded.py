@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from kronprec._util.bands import banded_qr
 from kronprec._util.checks import Shape
 from kronprec._util.factors import cholesky_banded
-from kronprec._util.memory import keep_on_heap
 from kronprec.operators.contraction import weighted_stencil, windows
 from kronprec.operators.products import Matrix, by_axis, total
 from kronprec.preconditioners.base import Preconditioner
@@ -29,8 +28,6 @@ _PLANAR = 32
 STIFF = 1e12
 #: The QR factorisation adds this share of the data to N, and of each column to itself, in case N is singular.
 _QR_SHIFT = 1e-15
-#: Forming and factoring a band allocate about so many arrays of its size.
-_COPIES = 4
 
 
 def signal_preconditioner(N: Normal) -> Preconditioner | None:
@@ -127,7 +124,6 @@ class Stencil:
     def factored(self) -> Preconditioner:
         """Form the band, and return the exact preconditioner."""
         size = self._N.K.shape[1]
-        keep_on_heap(_COPIES * 8 * (self.width + 1) * size)
         bands = np.zeros((self.width + 1, size), order="F")
         means = []
         for (terms, weights), spans in zip(self._summands, self._spans, strict=True):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,6 +78,16 @@ class BandedTriangle(Stored, kind="banded triangle"):
 
 
 Triangle = DenseTriangle | BandedTriangle
+
+
+class LowerFactor(Protocol):
+    def solve(self, rows: NDArray, adjoint: bool) -> NDArray:
+        """Divide each row by C or by Cᴴ."""
+
+
+def divide(C: LowerFactor, rows: NDArray) -> NDArray:
+    """Divide each row by ``C Cᴴ``."""
+    return C.solve(C.solve(rows, adjoint=False), adjoint=True)
 
 
 class CholeskyPreconditioner(Preconditioner, kind="Cholesky preconditioner"):

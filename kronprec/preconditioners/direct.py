@@ -16,7 +16,7 @@ from kronprec.preconditioners.banded import banded_preconditioner, bands_of, is_
 from kronprec.preconditioners.base import Build, Choice, Choose, Preconditioner, Successor, no_preconditioner
 from kronprec.preconditioners.cholesky import CholeskyPreconditioner, DenseTriangle
 from kronprec.preconditioners.setup_cost import deferred, flops_per_product, iterations_for
-from kronprec.structure.matrix import dense_normal, explicit, formed_in, probed_matrix, reach
+from kronprec.structure.matrix import MOST_PROBED, dense_normal, explicit, formed_in, probed_matrix, reach
 from kronprec.structure.normal import Normal
 
 #: The most unknowns whose dense N is formed, which takes 128 MiB.
@@ -25,8 +25,6 @@ _MOST_UNKNOWNS = 4096
 _MOST_ENTRIES = 2**26
 #: The bytes that must be available for each entry of a factor, which leaves room for the copies that its set-up makes.
 _BYTES_PER_ENTRY = 64
-#: Past this many unknowns, an operator with no matrix is applied to every unit vector only on request.
-_MOST_PROBED = 1024
 #: A banded factorisation and its solves run this many times slower than dense arithmetic.
 _BAND_SLOWNESS = 2
 #: A product of a matrix with a vector waits for memory, and so runs this many times slower than dense arithmetic.
@@ -57,7 +55,7 @@ def direct(N: Normal, n_rhs: int, choose: Choose) -> Choice:
 def with_dense_successor(P: Preconditioner, N: Normal) -> Preconditioner:
     """Let a small blur's dense factor take over, should P prove slow, as it may under weights that it cannot follow."""
     size = N.K.shape[1]
-    if size > _MOST_PROBED or not (N.blurs and N.is_damped) or P.traits.exact or P.traits.successor:
+    if size > MOST_PROBED or not (N.blurs and N.is_damped) or P.traits.exact or P.traits.successor:
         return P
     # The columns are one batch, which saves the overhead that a small problem's iteration mostly is.
     cost = iterations_for(size * flops_per_product(N) + size**3 / 2, N)
@@ -66,7 +64,7 @@ def with_dense_successor(P: Preconditioner, N: Normal) -> Preconditioner:
 
 def cheapest_factorization(N: Normal) -> Factorization | None:
     """Return the factorisation that the automatic choice may take."""
-    return factorization(N, _MOST_PROBED)
+    return factorization(N, MOST_PROBED)
 
 
 def factorization(N: Normal, most_probed: int = _MOST_UNKNOWNS) -> Factorization | None:
@@ -77,7 +75,7 @@ def factorization(N: Normal, most_probed: int = _MOST_UNKNOWNS) -> Factorization
     size = N.K.shape[1]
     A = explicit(N.K)
     room: float = _MOST_ENTRIES
-    if size > _MOST_PROBED:
+    if size > MOST_PROBED:
         room = min(available() / _BYTES_PER_ENTRY, room)
 
     options = []

@@ -18,18 +18,14 @@ from kronprec._util.factors import cholesky_banded
 from kronprec._util.memory import fits
 from kronprec.operators.base import flatten, product
 from kronprec.operators.blur import BlurOperator
-from kronprec.operators.products import total
 from kronprec.preconditioners.base import Preconditioner, Target, Traits
-from kronprec.preconditioners.cholesky import BandedTriangle
+from kronprec.preconditioners.cholesky import BandedTriangle, divide
 from kronprec.preconditioners.setup_cost import iterations_for
-from kronprec.structure.entries import is_sparse, penalty_matrix
+from kronprec.structure.entries import sparse_gram
 from kronprec.structure.normal import Normal
-from kronprec.structure.penalty import Penalty
 
 #: Looking up an entry of the band takes as long as so many operations of its factorisation.
 _FLOPS_PER_ENTRY = 200
-#: Up to so many unknowns, any penalty is formed as a matrix.
-_MOST_PROBED = 1024
 #: The bytes for each entry of the band, while it is formed and factored.
 _BYTES_PER_ENTRY = 16
 
@@ -44,8 +40,7 @@ class FacePreconditioner(Preconditioner):
 
     def _precondition(self, S: NDArray) -> NDArray:
         Z = np.zeros_like(flatten(S), np.float64)
-        half = self._triangle.solve(flatten(S)[:, self._pixels], adjoint=False)
-        Z[:, self._pixels] = self._triangle.solve(half, adjoint=True)
+        Z[:, self._pixels] = divide(self._triangle, flatten(S)[:, self._pixels])
         return Z.reshape(S.shape)
 
 
@@ -67,7 +62,7 @@ class FaceBands:
         K = N.exact_blur
         if K is None or not N.data.convolves:
             return None
-        gram = _sparse_gram(N.penalty)
+        gram = sparse_gram(N.penalty)
         return None if gram is None else cls(N, K, weights, sp.csr_array(N.damp**2 * gram))
 
     def cost(self, free: NDArray) -> float:
@@ -149,13 +144,3 @@ class FaceBands:
         squared = self.K.with_kernel(self.K.psf.astype(np.float64) ** 2, self.K.center)
         weights = np.ones(squared.dimsd) if self.weights is None else self.weights.reshape(squared.dimsd)
         return np.sqrt(np.abs(product(squared, weights, adjoint=True))).ravel()
-
-
-def _sparse_gram(penalty: Penalty) -> sp.csr_array | None:
-    """Return the real part of LᴴL, if that is sparse or small."""
-    is_small = math.prod(penalty.dims) <= _MOST_PROBED
-    if penalty.summands:
-        is_cheap = is_small or all(is_sparse(each.terms) for each in penalty.summands)
-        return total(each.block() for each in penalty.summands) if is_cheap else None
-    L = penalty_matrix(penalty, _MOST_PROBED)
-    return (L.conj().T @ L).real if L is not None and (is_small or is_sparse([(L,)])) else None

@@ -1,21 +1,20 @@
-"""The covariance ``G = K C Kᴴ + damp²`` of the weighted measurements, and ever better factors of its inverse."""
+"""The covariance ``G = K C Kᴴ + damp²`` of the weighted measurements, and ever better preconditioners for it."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy import linalg
 
-from kronprec._util.factors import cholesky
 from kronprec._util.memory import BLOCK_LIMIT, fits
 from kronprec._util.scaling import scaled
-from kronprec.operators.base import Operator, as_operator, flatten, pieces
+from kronprec.operators.base import Operator, as_operator, flatten
 from kronprec.operators.products import Matrix, dense, total
+from kronprec.preconditioners.inverse_factors import DenseInverseFactor, InverseFactor, NodalInverse, Unfactored
 from kronprec.preconditioners.setup_cost import flops_per_iteration
 from kronprec.preconditioners.vecchia import SparseInverseFactor
 from kronprec.structure.covariance_operator import CovarianceOperator
@@ -44,91 +43,14 @@ _NODAL_ITERATIONS = 120
 _ITERATIONS_PER_ROOT = 3
 
 
-class InverseFactor(Protocol):
-    """F, with ``M = FᴴF`` close to G⁻¹."""
-
-    @property
-    def log_det(self) -> float | None:
-        """``log det M``, if F is square."""
-
-    @property
-    def unit_diagonal(self) -> bool:
-        """Whether ``F G Fᴴ`` has ones on its diagonal."""
-
-    @property
-    def nbytes(self) -> int: ...
-
-    def apply(self, rows: NDArray, adjoint: bool = False) -> NDArray:
-        """Multiply each row by F or by Fᴴ, into a new array."""
-
-
 class Option(NamedTuple):
     """One preconditioner for G. Its times are in plain iterations."""
 
     name: str
-    build: Callable[[], InverseFactor]
+    build: Callable[[], InverseFactor | NodalInverse]
     setup: float
     #: What a solve with it is expected to take.
     solve: float
-
-
-class Unfactored:
-    """The identity."""
-
-    log_det = 0.0
-    unit_diagonal = False
-    nbytes = 0
-
-    def apply(self, rows: NDArray, adjoint: bool = False) -> NDArray:
-        return rows.copy()
-
-
-class DenseInverseFactor:
-    """The inverse of G's Cholesky factor."""
-
-    unit_diagonal = True
-
-    def __init__(self, G: NDArray) -> None:
-        #: If G is not, its diagonal is raised, which leaves a preconditioner.
-        self.is_definite = True
-        try:
-            self._lower = np.linalg.cholesky(G)
-        except np.linalg.LinAlgError:
-            self.is_definite = False
-            self._lower = cholesky(G)
-        self.log_det = -2 * float(np.log(self._lower.diagonal().real).sum())
-        self.nbytes = self._lower.nbytes
-
-    def apply(self, rows: NDArray, adjoint: bool = False) -> NDArray:
-        if adjoint:  # LAPACK takes the transpose of a factor in C order as it is.
-            return linalg.solve_triangular(self._lower.T, rows.T.conj(), check_finite=False).T.conj()
-        return linalg.solve_triangular(self._lower, rows.T, lower=True, check_finite=False).T
-
-
-class NodalFactor:
-    """For more points than nodes. With K as averages, let D be KᴴK lumped on its diagonal, and ``U = K D^-½``.
-
-    Then UUᴴ nearly projects on the smooth part of K's range, where G is about that of measurements on the nodes with
-    the weights D. On the rest it is about damp². So F stacks ``(I − UUᴴ) / damp`` on the nodes' own factor times Uᴴ.
-    """
-
-    log_det = None
-    unit_diagonal = False
-
-    def __init__(self, U: sp.csr_array, damp: float, nodes: InverseFactor) -> None:
-        self._U = U
-        self._adjoint = U.T.conj(copy=False)
-        self._damp = damp
-        self._nodes = nodes
-        self.nbytes = nodes.nbytes + 2 * U.data.nbytes
-
-    def apply(self, rows: NDArray, adjoint: bool = False) -> NDArray:
-        if adjoint:
-            rest, on_nodes = pieces(rows, self._U.shape)
-            on_nodes = self._nodes.apply(on_nodes, adjoint=True) - (self._adjoint @ rest.T).T / self._damp
-            return rest / self._damp + (self._U @ on_nodes.T).T
-        on_nodes = (self._adjoint @ rows.T).T
-        return np.hstack([(rows - (self._U @ on_nodes.T).T) / self._damp, self._nodes.apply(on_nodes)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,13 +199,13 @@ class Measurements:
         np.einsum("ii->i", G)[...] += self.N.damp**2
         return DenseInverseFactor(G)
 
-    def _nodal(self, averages: sp.csr_array) -> InverseFactor:
+    def _nodal(self, averages: sp.csr_array) -> NodalInverse:
         identity = Normal.read(sp.eye_array(averages.shape[1], format="csr"), self.N.damp, "identity")
         nodes = Measurements(identity, averages.T @ averages.sum(axis=1), self.covariance)
-        return NodalFactor(scaled(averages[:, nodes.rows], None, 1 / nodes.roots), self.N.damp, nodes.vecchia())
+        return NodalInverse(scaled(averages[:, nodes.rows], None, 1 / nodes.roots), self.N.damp, nodes.vecchia())
 
     def _nodal_option(self) -> list[Option]:
-        """Return that of `NodalFactor`, if K takes more averages than it reads nodes."""
+        """Return that of `NodalInverse`, if K takes more averages than it reads nodes."""
         if not (self.sampling and self.N.damp):
             return []
         nodes = int(np.count_nonzero(np.bincount(self.sampling.nodes.ravel())))

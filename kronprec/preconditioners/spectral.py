@@ -121,6 +121,13 @@ class SpectralPreconditioner(Preconditioner, kind="spectral preconditioner"):
         return without_corner - replaced - self.corner.log_det
 
 
+def diagonal_preconditioner(
+    N: Normal, traits: Traits, weights: NDArray, corner: Corner | None = None
+) -> SpectralPreconditioner:
+    """Return the one whose basis is the pixels."""
+    return SpectralPreconditioner(Target.of(N), traits, KroneckerBasis(N.dims, [None] * len(N.dims)), weights, corner)
+
+
 def _take(Z: NDArray, corner: Corner) -> NDArray:
     """Return a copy of the coefficients on the corner's columns, a row for each member of the stack."""
     return flatten(Z)[:, corner.columns]

@@ -14,6 +14,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from kronprec.preconditioners.inverse_factors import InverseFactor
+
 #: Gives the covariances of the measurements at two arrays of indices, which broadcast against each other.
 Entries = Callable[[NDArray, NDArray], NDArray]
 
@@ -27,7 +29,7 @@ _SHIFT = 1e-11
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-class SparseInverseFactor:
+class SparseInverseFactor(InverseFactor):
     """F, with ``F G Fᴴ ≈ I``, for the covariance G of measurements at these positions."""
 
     unit_diagonal = True
@@ -36,7 +38,6 @@ class SparseInverseFactor:
         count = len(positions)
         order = _coarse_to_fine(positions)
         levels = []
-        #: ``log det FᴴF``.
         self.log_det = 0.0
         start = 0
         while start < count:
@@ -57,7 +58,6 @@ class SparseInverseFactor:
         self.nbytes = self._F.data.nbytes + self._F.indices.nbytes
 
     def apply(self, rows: NDArray, adjoint: bool = False) -> NDArray:
-        """Multiply each row by F or by Fᴴ."""
         return ((self._adjoint if adjoint else self._F) @ rows.T).T
 
 

@@ -14,18 +14,18 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from kronprec._util.memory import BLOCK_LIMIT, fits
+from kronprec._util.memory import BLOCK_LIMIT, fits, keep_on_heap
 from kronprec._util.precision import single_suffices
 from kronprec._util.random import generator
 from kronprec.operators.contraction import weighted_block, weighted_diagonal
 from kronprec.operators.products import Term, in_basis, kron_apply, total
 from kronprec.preconditioners.banded import Stencil
 from kronprec.preconditioners.base import ROUNDING, Preconditioner, Successor, Target, Traits, reciprocal
-from kronprec.preconditioners.bases import CosineBasis, KroneckerBasis, SpectralBasis
+from kronprec.preconditioners.bases import CosineBasis, SpectralBasis
 from kronprec.preconditioners.corner import DenseCorner, SparseCorner
 from kronprec.preconditioners.fast_diagonalization import fast_diagonalization, reciprocal_beside
 from kronprec.preconditioners.setup_cost import CHEAP, iterations_for
-from kronprec.preconditioners.spectral import SpectralPreconditioner
+from kronprec.preconditioners.spectral import SpectralPreconditioner, diagonal_preconditioner
 from kronprec.structure.description import Summand
 from kronprec.structure.normal import Normal
 
@@ -58,10 +58,13 @@ _MOST_RATIO = 1e6
 _UNPENALIZED = 1e10
 #: A product of factors is diagonal if it differs from its diagonal by at most this share.
 _DIAGONAL = 1e-9
+#: The set-up and the solve allocate and free about so many images at a time.
+_SCRATCH_IMAGES = 48
 
 
 def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
     """Return the band's factor, the diagonal or the first corner, whichever takes only a few iterations to build."""
+    keep_on_heap(_SCRATCH_IMAGES * 8 * max(N.K.shape))
     doubling = RankDoubling(N, n_rhs)
     N.data.detector.forget()
     if doubling.band_cost * n_rhs <= (_AT_ONCE_FOR_SLOPES if N.data.takes_slopes else _AT_ONCE):
@@ -97,8 +100,7 @@ def _sparse_factor(N: Normal) -> Preconditioner:
     shifts = np.where(diagonal > 0, _SHIFT * diagonal, diagonal.max())
     corner = SparseCorner(np.arange(len(diagonal)), sp.csc_array(matrix + sp.diags_array(shifts)))
     traits = Traits("SparsePreconditioner", "a sparse Cholesky factor", exact=True)
-    basis = KroneckerBasis(N.dims, [None] * len(N.dims))
-    return SpectralPreconditioner(Target.of(N), traits, basis, np.ones(N.dims), corner)
+    return diagonal_preconditioner(N, traits, np.ones(N.dims), corner)
 
 
 def _holes(N: Normal, doubling: "RankDoubling") -> "Holes | None":
@@ -395,5 +397,4 @@ class Holes:
             corner = SparseCorner(pixels, self.block(pixels))
             details = f"a sparse factor on the {len(pixels)} pixels in the holes, and elsewhere the diagonal"
         traits = Traits("HolePreconditioner", details, unit_diagonal=True)
-        basis = KroneckerBasis(N.dims, [None] * len(N.dims))
-        return SpectralPreconditioner(Target.of(N), traits, basis, reciprocal(self.diagonal).reshape(N.dims), corner)
+        return diagonal_preconditioner(N, traits, reciprocal(self.diagonal).reshape(N.dims), corner)

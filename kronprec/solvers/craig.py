@@ -77,8 +77,13 @@ class Craig:
         """Move towards the y that gives these x if they are the solution. A rough x would give a far worse y."""
         self._move((self.B - self.K.apply_flat(flatten(X) / self.scale[:, None]))[self.active])
 
+    @property
+    def _rows(self) -> NDArray | slice:
+        """The active rows. A slice spares the copies that indices make."""
+        return slice(None) if len(self.active) == len(self.R) else self.active
+
     def step(self) -> None:
-        rows = self.active
+        rows = self._rows
         R = self.R[rows]
         # γ = rᴴMr, d = Mr + (γ / γ_old) d
         Z = self._M(R)
@@ -95,7 +100,7 @@ class Craig:
 
     def _move(self, D: NDArray) -> NDArray:
         """Take the best step along each active member's direction d, and return its length."""
-        rows = self.active
+        rows = self._rows
         # q = (K C Kᴴ + damp²) d
         back = self.K.apply_flat(D, adjoint=True)
         spread = self.covariance.C.apply_flat(back) if self.covariance else back

@@ -27,7 +27,7 @@ from kronprec.preconditioners.base import Preconditioner, Target, Traits
 from kronprec.solvers.extrapolation import BOUNDED_XTOL, floored_variation
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended, usage
-from kronprec.structure.matrix import explicit
+from kronprec.structure.matrix import MOST_PROBED, explicit
 from kronprec.structure.normal import Normal
 
 # A problem of low numerical rank, as ``‖Cx − m‖`` for a short dense C with the same normal equations.
@@ -163,8 +163,6 @@ _PRECONDITIONER_SHIFT = 1e-12
 _NEGLIGIBLE_ROW = 1e-4
 #: A variable ends on its bound only if Newton's step takes away at least this fraction of its slack.
 _ACTIVE_DECREASE = 0.25
-#: A penalty that has no Kronecker terms is formed by its products, up to this many unknowns.
-MOST_PROBED = 1024
 #: The most entries in the penalty's band, with which a step takes about a second.
 _MOST_BAND = 2**22
 #: C and a step's matrices are held about this many times over.

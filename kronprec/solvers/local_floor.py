@@ -26,7 +26,7 @@ def local_floor(N: Normal) -> float:
     The penalty on such a vector is about that on one pixel. It may be long along the axes that the penalty holds more
     strongly, so the weakest axis counts.
     """
-    if N.floor or not N.damp or not N.penalty.uniform or not N.data.is_blurred or _has_loose_line(N):
+    if N.floor or not N.damp or not N.data.is_blurred or not N.penalty.uniform or _has_loose_line(N):
         return 0.0
     return len(N.dims) * N.damp**2 * _least_by_axis(N, np.pi) / 2
 

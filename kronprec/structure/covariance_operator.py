@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from kronprec._util.checks import Shape
+from kronprec._util.precision import in_double
 from kronprec._util.scaling import reciprocal_scales
 from kronprec.operators.base import ROUNDINGS, Operator, OperatorLike, agree, as_matrix, as_operator, describe
 from kronprec.operators.blur import BlurOperator
@@ -171,10 +172,10 @@ def _leaf(K: Operator, dims: Shape) -> list[Term | NDArray] | None:
         if K.dims != K.dimsd:
             raise ValueError(f"covariance must have square factors, not those of {K!r}.")
         _check_axes(K.dims, dims)
-        return [tuple(map(_in_double, term)) for term in K.factors]
+        return [tuple(map(in_double, term)) for term in K.factors]
     matrix = explicit(K)
     if matrix is not None:
-        return [(_in_double(matrix),)]
+        return [(in_double(matrix),)]
     blur = declared_blur(K)
     if blur is None:
         detector = StructureDetector(_self_adjoint(K), "covariance")
@@ -186,10 +187,6 @@ def _leaf(K: Operator, dims: Shape) -> list[Term | NDArray] | None:
         raise ValueError(f"covariance is a kernel on a grid of shape {blur.dims}, but x has the shape {dims}.")
     is_stationary = blur is not None and blur.boundary in ("zero", "periodic") and blur.dims == dims
     return [_kernel_of(blur)] if blur is not None and is_stationary and agree(K, blur) else None
-
-
-def _in_double(F: Matrix) -> Matrix:
-    return F.astype(np.result_type(F.dtype, np.float64), copy=False)
 
 
 def _self_adjoint(K: Operator) -> Operator:
@@ -214,7 +211,7 @@ def _kernel_of(K: BlurOperator) -> NDArray:
     if K.boundary == "periodic":
         response = K.apply_flat(np.eye(1, K.shape[1])).reshape(K.dims)
         return response[np.ix_(*lags)]
-    padded = np.pad(_in_double(K.psf), [(size, size) for size in K.dims])
+    padded = np.pad(in_double(K.psf), [(size, size) for size in K.dims])
     return padded[np.ix_(*(lag + size + at for lag, size, at in zip(lags, K.dims, K.center, strict=True)))]
 
 

@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 from kronprec._util.bands import extents
 from kronprec._util.checks import Shape
 from kronprec._util.memory import check_room, fits
+from kronprec._util.precision import in_double
 from kronprec._util.random import generator
 from kronprec.operators.base import OPERATORS, Operator, as_operator
 from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import Matrix, Term, kron_apply, outer, sparse_kron, total
 from kronprec.structure.expression import declared_blur, is_patched, split
 from kronprec.structure.form import eye
-from kronprec.structure.matrix import by_columns, explicit
+from kronprec.structure.matrix import MOST_PROBED, by_columns, explicit
 from kronprec.structure.penalty import Blend, Custom, Penalty
 from kronprec.structure.response import MOST_NEIGHBOURS
 
@@ -44,7 +45,7 @@ def exact_terms(A: Operator, dims: Shape) -> list[Term] | None:
     dims = dims if len(A.dims) == 1 and math.prod(dims) == A.shape[1] else A.dims
     matrix = explicit(A)
     if matrix is not None:
-        return [(_in_double(matrix),)]
+        return [(in_double(matrix),)]
     if isinstance(A, KroneckerSum):
         products = [tuple(map(_factor_entries, term)) for term in A.factors]
         return None if any(F is None for term in products for F in term) else products
@@ -54,7 +55,7 @@ def exact_terms(A: Operator, dims: Shape) -> list[Term] | None:
     blur = declared_blur(A)
     if blur is not None:  # On an image, its products by FFT are far cheaper than any work on its entries.
         is_short = len(blur.dims) == 1 and blur.kernel.size**2 * A.shape[0] <= _MOST_PAIRS
-        return [(_in_double(sp.csr_array(blur.tosparse())),)] if is_short else None
+        return [(in_double(sp.csr_array(blur.tosparse())),)] if is_short else None
     top = split(A)
     if top.kind not in ("product", "sum", "stack", "kronecker") or is_patched(inner):
         matrix = _probed(A, dims)
@@ -75,12 +76,8 @@ def exact_terms(A: Operator, dims: Shape) -> list[Term] | None:
     return [(top.scale * F, *rest) for F, *rest in found]
 
 
-def _in_double(A: Matrix) -> Matrix:
-    return A.astype(np.result_type(A.dtype, np.float64), copy=False)
-
-
 def _factor_entries(F: Matrix | Operator) -> Matrix | None:
-    return sparse_matrix(as_operator(F), F.shape[1:], 0) if isinstance(F, OPERATORS) else _in_double(F)
+    return sparse_matrix(as_operator(F), F.shape[1:], 0) if isinstance(F, OPERATORS) else in_double(F)
 
 
 def _shapes(terms: list[Term]) -> list[Shape]:
@@ -135,7 +132,7 @@ def _probed(A: Operator, dims: Shape) -> sp.csr_array | None:
         found = list(itertools.takewhile(len, (_lone_entries(A, lattice) for lattice in lattices)))
         if len(found) == len(phases):
             values, rows, columns = map(np.concatenate, zip(*found, strict=True))
-            return sp.csr_array((_in_double(values), (rows, columns)), A.shape)
+            return sp.csr_array((in_double(values), (rows, columns)), A.shape)
     return None
 
 
@@ -206,7 +203,7 @@ def sparse_matrix(A: Operator, dims: Shape, most_columns: int) -> sp.csr_array |
     if A.shape[1] > most_columns:
         return None
     check_room("The operator as a matrix", ENTRY_BYTES * math.prod(A.shape), "take a smaller piece")
-    return sp.csr_array(_in_double(by_columns(A.apply_flat, A.dims, max(A.shape))))
+    return sp.csr_array(in_double(by_columns(A.apply_flat, A.dims, max(A.shape))))
 
 
 def penalty_matrix(L: Penalty, most_columns: int) -> sp.csr_array | None:
@@ -222,6 +219,16 @@ def penalty_matrix(L: Penalty, most_columns: int) -> sp.csr_array | None:
             return None
         blocks.append(factor * matrix)
     return sp.vstack(blocks, "csr")
+
+
+def sparse_gram(penalty: Penalty) -> sp.csr_array | None:
+    """Return the real part of LᴴL, if that is sparse or small."""
+    is_small = math.prod(penalty.dims) <= MOST_PROBED
+    if penalty.summands:
+        is_cheap = is_small or all(is_sparse(each.terms) for each in penalty.summands)
+        return total(each.block() for each in penalty.summands) if is_cheap else None
+    L = penalty_matrix(penalty, MOST_PROBED)
+    return (L.conj().T @ L).real if L is not None and (is_small or is_sparse([(L,)])) else None
 
 
 class RowTensor:

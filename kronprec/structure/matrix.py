@@ -17,6 +17,9 @@ from kronprec.structure.normal import Normal
 from kronprec.structure.response import MOST_NEIGHBOURS
 
 Product = Callable[[NDArray], NDArray]
+
+#: Past this many unknowns, an operator with no matrix is applied to every unit vector only on request.
+MOST_PROBED = 1024
 #: The products with unit vectors are taken in blocks of this many entries, as K may be tall.
 _BLOCK = 2**19
 #: A probed matrix must predict a random product to this relative error, which leaves room for single precision.

@@ -26,6 +26,8 @@ from kronprec.structure.penalty import Custom, Differences, Penalty, known_dims,
 _VISIBLE = 1e-6
 #: The dot test's estimate of ‖K‖ is low by at most about the fourth root of the number of unknowns.
 _ROUGH_NORM = 100
+#: ‖L‖² is up to this much for each axis, for differences of the fourth order or less that have the gradient's scale.
+_MOST_GAIN = 8
 #: The most Kronecker terms that stand for K itself, and the relative error at which fewer suffice.
 _EXACT_TERMS = 32
 _EXACT_RTOL = 1e-12
@@ -122,7 +124,10 @@ class Normal:
         """Roughly ``damp²‖L‖² / ‖K‖²``. It is taken as 0 under the identity, which leaves N well conditioned."""
         if not self.damp or self.penalty.floor:
             return 0.0
-        roughest = self.penalty.symbol([np.array([np.pi])] * len(self.dims))
+        if self.penalty.name == "custom":  # Its symbol would take its structure, which the solve may not need.
+            roughest = _MOST_GAIN * len(self.dims) * self.penalty.scale**2
+        else:
+            roughest = self.penalty.symbol([np.array([np.pi])] * len(self.dims))
         return self.damp**2 * float(np.max(roughest)) / self.data.detector.norm**2
 
     @property

@@ -85,6 +85,8 @@ class Sampling:
 def _rows(columns: NDArray, values: NDArray, size: int) -> sp.csr_array:
     """Return the matrix that has these values in these columns of each row. Repeated ones are added."""
     count, width = columns.shape
-    matrix = sp.csr_array((values.flatten(), columns.flatten(), width * np.arange(count + 1)), (count, size))
+    index = np.int32 if max(size, columns.size) < 2**31 else np.int64  # Short indices make the products faster.
+    starts = width * np.arange(count + 1, dtype=index)
+    matrix = sp.csr_array((values.flatten(), columns.astype(index).ravel(), starts), (count, size))
     matrix.sum_duplicates()
     return matrix

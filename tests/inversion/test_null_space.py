@@ -115,12 +115,46 @@ def test_a_blur_across_the_lines_does_not_make_up_for_an_empty_one(rng):
         kp.solve(K, b, 50.0, regularizer=L)
 
 
-def test_unknowns_outside_the_domain_are_zero(rng):
+@pytest.mark.parametrize("boundary", ["periodic", "reflexive"])
+def test_nor_does_one_that_no_preconditioner_inverts_exactly(rng, boundary):
+    K = kp.BlurOperator([[1, 5, 0], [5, 30, 2], [0, 1, 5]], (37, 45), boundary)
+    L = sp.kron(sp.eye_array(37), differences(45, 1))
+    b = 3 + rng.random((37, 45))
+    b[11, 1:] = np.nan
+    stacked = np.vstack([K.todense()[~np.isnan(b.ravel())], 20 * L.toarray()])
+    exact = np.linalg.solve(stacked.T @ stacked, K.H @ np.nan_to_num(b).ravel())
+    result = kp.solve(K, b, 20.0, regularizer=L)
+    assert result.plan.method == "pcgls"
+    assert np.linalg.norm(result.x.ravel() - exact) < 1e-3 * np.linalg.norm(exact - exact.mean())
+    b[11] = np.nan
+    with pytest.raises(ValueError, match=r"null space: .* largest at x\[11, "):
+        kp.solve(K, b, 20.0, regularizer=L)
+
+
+@pytest.mark.parametrize("options", [{"bounds": (0, 9)}, {"noise": "poisson"}], ids=str)
+def test_bounds_do_not_make_up_for_an_empty_line(rng, options):
+    L = sp.kron(differences(13, 2), sp.eye_array(8))
+    b = 3 + rng.random((13, 8))
+    assert kp.solve(pylops.Identity(b.shape), b, 2.0, regularizer=L, **options).converged
+    b[:, 6] = np.nan
+    with pytest.raises(ValueError, match=r"null space: it does not tie x\[:, 6\]"):
+        kp.solve(pylops.Identity(b.shape), b, 2.0, regularizer=L, **options)
+
+
+def test_even_differences_need_no_factor_to_show_their_null_space(monkeypatch):
+    monkeypatch.setattr("kronprec.inversion.null_space.banded_qr", lambda *_: pytest.fail("it was factored"))
+    with pytest.raises(ValueError, match=r"of the 3 .* 1 can"):
+        kp.solve(pylops.Restriction(500, [7, 400]), [1.0, 2.0], 1.0, regularizer=differences(500, 3))
+
+
+@pytest.mark.parametrize(("damp", "name"), [(1.0, "JacobiPreconditioner"), (3.0, "CornerPreconditioner")])
+def test_unknowns_outside_the_domain_are_zero(rng, damp, name):
     dims = (120, 140)
     inside = np.hypot(*(np.indices(dims) - np.reshape([60, 70], (2, 1, 1)))) < 55
     D = sp.vstack(on_each_axis(differences(120, 1), differences(140, 1)), "csr")
     L = D[np.flatnonzero(abs(D) @ inside.ravel() == 2)]
-    result = kp.solve(pylops.Identity(dims), np.where(inside, 1 + rng.random(dims), np.nan), 1.0, regularizer=L)
-    assert result.plan.preconditioner == "CornerPreconditioner"
+    result = kp.solve(pylops.Identity(dims), np.where(inside, 1 + rng.random(dims), np.nan), damp, regularizer=L)
+    assert result.plan.preconditioner == name
+    assert result.iterations < 40
     assert not result.x[~inside].any()
     assert 1 < result.x[inside].min() < result.x[inside].max() < 2
