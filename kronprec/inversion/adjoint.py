@@ -12,6 +12,7 @@ iterative refinement.
 
 import math
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -36,6 +37,10 @@ _MOST_DOUBT = 0.1
 #: Each refinement gains three digits, so these reach the rounding of double precision.
 _REFINEMENTS = 3
 _DOUBLE = np.dtype(np.float64)
+
+
+class UnconvergedError(ValueError):
+    """A solve with N has not converged."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +96,7 @@ class NormalEquations:
         for problem, members in zip(self.problems, pairwise(accumulate(self._counts, initial=0)), strict=True):
             result = minimize(replace(problem.with_normal_rhs(rhs[slice(*members)]), place=place), controls)
             if result.reason != "rtol":
-                raise ValueError(
+                raise UnconvergedError(
                     "The solve for the gradient did not converge: AᴴWA + damp²LᴴL is singular, or nearly so, and x "
                     "then has no gradient. Raise damp or rtol."
                 )
@@ -134,10 +139,11 @@ class Sensitivity:
         """Return it with x and u accurate enough for the gradients of these arguments, unless `rtol` asks for less."""
         if not most or (self.equations.rtol or 0) > DEFAULT_RTOL:
             return self
-        if ("damp" in names and self._damp_cancels()) or ("A" in names and self._operator_cancels()):
-            return replace(self, x=self._refined_x(), u=self._refined_u()).refined_for(names, most - 1)
-        if "weights" in names and self._residual_cancels():
-            return replace(self, x=self._refined_x()).refined_for(names, most - 1)
+        with suppress(UnconvergedError):  # The solves for x and u did converge, so this residual is only rounding.
+            if ("damp" in names and self._damp_cancels()) or ("A" in names and self._operator_cancels()):
+                return replace(self, x=self._refined_x(), u=self._refined_u()).refined_for(names, most - 1)
+            if "weights" in names and self._residual_cancels():
+                return replace(self, x=self._refined_x()).refined_for(names, most - 1)
         return self
 
     def gradient(self, name: str) -> NDArray:

@@ -352,6 +352,23 @@ def test_gradients_whose_terms_cancel_at_a_tiny_damp(differentiate, rng, boundar
     assert relative_error(found["weights"].ravel(), of_weights) < 0.02
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_gradient_that_rounding_swamps_is_off_by_far_less_than_the_tolerance_of_x(differentiate, seed):
+    """As the damp goes to 0, x tends to b's harmonic interpolant, and no longer depends on the damp or the weights."""
+    rng = np.random.default_rng(seed)
+    b = 1e4 + rng.standard_normal(SHAPE)
+    b[2:4] = np.nan
+    weights = np.exp(rng.standard_normal(SHAPE))
+
+    def loss(b, damp, weights):
+        x = kp.solve(pylops.Identity(SHAPE), b, damp, regularizer="gradient", weights=weights).x
+        return x[2, 3] - x[3, 7]
+
+    found = differentiate(loss, {"b": b, "damp": np.array(1e-6), "weights": weights})
+    assert abs(1e-6 * found["damp"]) < 1e-5
+    assert np.linalg.norm(weights) * np.linalg.norm(found["weights"]) < 1e-5
+
+
 def test_a_device_without_double_precision_finds_its_gradients_on_the_host(torch_library, rng, monkeypatch):
     monkeypatch.setattr(Place, "has_double", False)
     psf = rng.random((3, 4))

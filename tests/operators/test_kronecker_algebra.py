@@ -52,6 +52,14 @@ def test_the_algebra_is_that_of_the_matrices(seed):
         assert_allclose(pickle.loads(pickle.dumps(found)).todense(), expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_the_norm_of_one_term_takes_no_product_with_an_image(rng, monkeypatch, form):
+    monkeypatch.setattr(kp.KroneckerSum, "apply", lambda *_: pytest.fail("it multiplied an image"))
+    factors = [1e-7 * rng.standard_normal((9, 6)) * 1j, np.eye(4), np.diag([3.0, -50, 2])]
+    exact = np.linalg.norm(np.kron(np.kron(*factors[:2]), factors[2]), 2)
+    assert 0.7 * exact < kp.KroneckerSum([tuple(map(form, factors))]).norm <= (1 + 1e-12) * exact
+
+
 def test_single_precision_is_kept():
     S = kp.KroneckerSum([(np.ones((2, 2), np.float32), sp.eye_array(3, dtype=np.float32))])
     assert (2.5 * S.H @ S - np.float64(2) * S).dtype == np.float32

@@ -13,6 +13,8 @@ from pylops.waveeqprocessing import MDC
 import kronprec as kp
 from kronprec import gallery
 from kronprec.preconditioners import adaptive
+from kronprec.structure.detector import StructureDetector
+from kronprec.structure.probes import Probe
 from tests.oracles import blur_matrix, matrix_of, relative_error, tikhonov
 
 SHAPE = (12, 16)
@@ -212,3 +214,12 @@ def test_a_kronecker_product_may_have_a_blur_as_a_factor(rng):
     result = kp.solve(A, b, 0.1)
     assert result.plan.preconditioner == "PencilPreconditioner"
     assert relative_error(result.x, tikhonov(np.kron(mixing, blur_matrix(psf, (7, 8), "zero")), b, (168,), 0.1)) < 1e-3
+
+
+def test_a_diagonal_is_read_and_not_probed(rng, monkeypatch):
+    monkeypatch.setattr(Probe, "selection", property(lambda _: pytest.fail("it was probed")))
+    roots = rng.uniform(-3, 3, SHAPE)
+    K = kp.BlurOperator(rng.random((3, 4)), SHAPE)
+    (part,) = StructureDetector(pylops.Diagonal(roots) @ K).parts(SHAPE, SHAPE)
+    assert part.form.equivalent is K
+    assert relative_error(part.weights, roots**2) < 1e-15
