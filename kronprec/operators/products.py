@@ -148,6 +148,9 @@ def column_grams(matrices: Sequence[Matrix], V: NDArray, dtype: DTypeLike = np.f
 
     The large products are taken in `dtype`.
     """
+    if len(matrices) == 1 and sp.issparse(matrices[0]):
+        image = matrices[0] @ V.astype(np.result_type(V.dtype, np.float64), copy=False)
+        return np.einsum("ij,ij->j", image, image.conj())[None]
     scale = float(abs(matrices[0]).max()) or 1.0
     rows = V.T.astype(dtype)
     images = np.stack([rows @ (A / scale).astype(dtype, copy=False).T for A in matrices], axis=1)
