@@ -164,7 +164,9 @@ class Sensitivity:
         return self._damp > 0 and doubt > _MOST_DOUBT * abs(inner(self._LLU, self._Z))
 
     def _residual_cancels(self) -> bool:
-        return self._residual_error > _MOST_DOUBT * math.sqrt(inner(self._R, self.WR))
+        """The weights' gradient is ``Au · r``. A large residual counts for nothing in a row where Au is small."""
+        typical = math.sqrt(inner(self._AU, self._WAU) / math.prod(self._AU.shape))
+        return typical * self._residual_error > _MOST_DOUBT * norm(self._WAU * self._R)
 
     def _operator_cancels(self) -> bool:
         """A's gradient is ``⟨Wr, δA u⟩ − ⟨WAu, δA x⟩``. The first term cancels where u is large in A's null space."""

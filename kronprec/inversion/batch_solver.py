@@ -164,15 +164,15 @@ class BatchSolver:
         return result
 
     def _by_kriging(self, problem: InverseProblem, controls: Controls) -> Result:
-        self._kriging = self._kriging or Kriging(problem.measurements, self._n_rhs)
+        self._kriging = self._kriging or Kriging(problem.measurements, self._n_rhs, may_give_up=not controls.method)
         result, _ = self._kriging.solve(problem.measurements.weighted(problem.B), controls)
         assert self._covariance
-        if result.reason != "breakdown" or controls.method or not self._covariance.is_cheap_to_factor:
+        if result.reason not in ("breakdown", "restart") or controls.method or not self._covariance.is_cheap_to_factor:
             return result
         # With no noise, measurements may contradict each other. The eigenvectors' side gives their least squares fit.
         again = replace(controls.after(result.x, result.iterations), x0=None)
         second = self._by_engine(problem.converted(self._variables), again)
-        return continued(result, second, "the measurements' covariance is singular to rounding")
+        return continued(result, second, "the measurements' covariance is too ill-conditioned")
 
     def _by_engine(self, problem: InverseProblem, controls: Controls) -> Result:
         variables = self._variables

@@ -38,10 +38,11 @@ _LIKE_B = 12
 
 
 def prefers_measurements(measurements: Measurements, n_rhs: int = 1) -> bool:
-    """Tell whether their side is the better one. It is the only one for a covariance that would have to be formed."""
+    """Tell whether their side is the better one. It is the only one for a covariance that is too large to form."""
     factors = measurements.covariance.product
     if factors is None:
-        return True
+        expected = min(each.setup + n_rhs * each.solve for each in measurements.options)
+        return expected < _formed_cost(measurements) + n_rhs * _LEAST_ITERATIONS
     missing = 1 - len(measurements.rows) / measurements.N.K.shape[1]
     if all(map(is_diagonal, factors)) or (len(factors) > 1 and missing <= 0):
         return False
@@ -55,6 +56,14 @@ def prefers_measurements(measurements: Measurements, n_rhs: int = 1) -> bool:
     beyond = np.partition(values, -_CORNER)[-_CORNER] if len(values) > _CORNER else 0.0
     root = measurements.K.norm * math.sqrt(abs(beyond))
     return measurements.N.damp * (own - at_best) < n_rhs * _ITERATIONS_PER_ROOT * missing * root
+
+
+def _formed_cost(measurements: Measurements) -> float:
+    """Return the iterations that a formed covariance's eigenvectors take, if they are fewer than the measurements."""
+    size = measurements.N.K.shape[1]
+    if measurements.covariance.product or not measurements.covariance.is_cheap_to_factor:
+        return math.inf
+    return _EIGH_FLOPS * size**3 / measurements.iteration_flops if size < len(measurements.rows) else math.inf
 
 
 def kriging_plan(measurements: Measurements, n_rhs: int, extra: float = 0.0) -> Plan:
@@ -78,14 +87,17 @@ def kriged(problem: InverseProblem, controls: Controls) -> Result:
 class Kriging:
     """The solves for one set of measurements. They share a preconditioner, which gives way to a better one if slow."""
 
-    def __init__(self, measurements: Measurements, n_rhs: int) -> None:
+    def __init__(self, measurements: Measurements, n_rhs: int, may_give_up: bool = False) -> None:
+        """If it `may_give_up`, a solve ends in a "restart" once the eigenvectors' side is the better next step."""
         self.measurements = measurements
+        self._other_side = _formed_cost(measurements) if may_give_up else math.inf
         self._n_rhs = n_rhs
         kriging_plan(measurements, 1)
         options = measurements.options
         first = min(options, key=lambda each: each.setup + n_rhs * each.solve)
         #: The one in use, and those that may follow it.
-        self._options = options[options.index(first) :]
+        later = options[options.index(first) + 1 :]
+        self._options = [first, *(each for each in later if each.setup < self._other_side)]
         self.inverse = first.build()
 
     def solve(self, rows: NDArray, controls: Controls) -> tuple[Result, NDArray]:
@@ -114,7 +126,7 @@ class Kriging:
         def is_slow(residual: float) -> bool:
             residuals.append(residual)
             if len(self._options) == 1:
-                return False
+                return is_worth(self._other_side / self._n_rhs + _LEAST_ITERATIONS, residuals, criterion.rtol.min())
             following = self._options[1]
             cost = following.setup / self._n_rhs + following.solve
             return is_worth(cost, residuals, criterion.rtol.min())

@@ -13,6 +13,7 @@ from typing import NoReturn
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.optimize import nnls
 
 from kronprec._util.bands import banded_qr, extents
 from kronprec._util.checks import Shape
@@ -27,6 +28,7 @@ from kronprec.operators.base import flatten
 from kronprec.operators.products import Matrix, Term, kron_apply
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.preconditioners.slopes import ignores_constants
+from kronprec.solvers.extrapolation import BOUNDED_XTOL
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Result
 from kronprec.structure.normal import Normal
@@ -61,24 +63,34 @@ def settled(problem: InverseProblem, result: Result, P: Preconditioner | None) -
         return result
     sparse_slice = _sparse_slice(problem)
     if result.reason != "rtol" or sparse_slice or _may_go_unnoticed(problem):
-        free = _penalty_null_space(N.penalty, sparse_slice)
+        free = _within(_penalty_null_space(N.penalty, sparse_slice), problem.used)
         unseen = _unseen(problem, free)
-        if len(unseen) and not _averages(N):
-            if not problem.quadratic:  # The least norm could lie outside the bounds.
-                return result
-            X = flatten(on_host(result.x))
-            X = X - X @ unseen.conj().T @ unseen
-            return replace(result, x=X.reshape(result.x.shape).astype(result.x.dtype))
-        if len(unseen) and sparse_slice:
-            index = ", ".join(str(sparse_slice.get(axis, ":")) for axis in range(len(N.dims)))
-            _refuse(f"it does not tie x[{index}] to its neighbours, and too little of that slice is measured")
         if len(unseen):
-            _refuse(f"of the {len(free)} functions that cost no penalty, {len(unseen)} can be added to x unseen")
+            return _despite(unseen, problem, result, _cause(N, sparse_slice, len(free), len(unseen)))
     hidden = _hidden(problem, result, P) if problem.quadratic and N.penalty.name == "custom" else None
     if hidden is not None and _averages(N):
         index = ", ".join(map(str, np.unravel_index(np.abs(hidden).argmax(), N.dims)))
         _refuse(f"a function that costs no penalty, and is largest at x[{index}], can be added to x unseen")
     return result
+
+
+def _despite(unseen: NDArray, problem: InverseProblem, result: Result, cause: str) -> Result:
+    """Return the result although these rows can be added to x at no cost, or else refuse it."""
+    if _averages(problem.N):
+        may_be_pinned = problem.bounds and (result.reason == "maxiter" or _is_pinned(unseen, problem, result.x))
+        return result if may_be_pinned else _refuse(cause)
+    if not problem.quadratic:  # The least norm could lie outside the bounds.
+        return result
+    X = flatten(on_host(result.x))
+    X = X - X @ unseen.conj().T @ unseen
+    return replace(result, x=X.reshape(result.x.shape).astype(result.x.dtype))
+
+
+def _cause(N: Normal, sparse_slice: dict[int, int], free: int, unseen: int) -> str:
+    if not sparse_slice:
+        return f"of the {free} functions that cost no penalty, {unseen} can be added to x unseen"
+    index = ", ".join(str(sparse_slice.get(axis, ":")) for axis in range(len(N.dims)))
+    return f"it does not tie x[{index}] to its neighbours, and too little of that slice is measured"
 
 
 def _refuse(cause: str) -> NoReturn:
@@ -103,6 +115,30 @@ def _unseen(problem: InverseProblem, free: NDArray) -> NDArray:
     return _null_combinations(images, max(_UNSEEN * norm(images), _ROUNDING * size)) @ free
 
 
+def _within(rows: NDArray, used: NDArray | None) -> NDArray:
+    """Return an orthonormal basis of what orthonormal rows span on the `used` unknowns alone."""
+    if used is None or not len(rows):
+        return rows
+    _, values, Vh = np.linalg.svd(rows * used, full_matrices=False)
+    return Vh[values > _UNSEEN]
+
+
+def _is_pinned(unseen: NDArray, problem: InverseProblem, x: NDArray) -> bool:
+    """Tell whether every combination of these rows leads from x out of the bounds.
+
+    By Stiemke's theorem it does if the active bounds' normals span the rows, and cancel with positive multipliers.
+    """
+    x = x[0].real
+    reach = BOUNDED_XTOL * problem.variation(x) / math.sqrt(x.size)
+    at_lower, at_upper = (problem.bounds.confine(moved.copy()) != moved for moved in (x - reach, x + reach))
+    normals = np.hstack([unseen.real[:, at_lower.ravel()], -unseen.real[:, at_upper.ravel()]])
+    normals[np.abs(normals) < _UNSEEN] = 0
+    if not normals.size or len(_null_combinations(normals, _UNSEEN)):
+        return False
+    _, residual = nnls(normals, -normals.sum(axis=1))
+    return residual < _UNSEEN * np.abs(normals).sum()
+
+
 def _hidden(problem: InverseProblem, result: Result, P: Preconditioner | None) -> NDArray | None:
     """Return a null vector of N, if one shows at little cost or the solve met one. ``I − N⁺N`` leaves nothing else."""
     N = problem.N.weighted(problem.weights)
@@ -113,8 +149,8 @@ def _hidden(problem: InverseProblem, result: Result, P: Preconditioner | None) -
     else:
         return None
     v = generator(1).standard_normal((1, *N.dims))
-    if N.used is not None:
-        v *= N.used.reshape(N.dims)
+    if problem.used is not None:
+        v *= problem.used.reshape(N.dims)
     for _ in range(_PROJECTIONS):
         v = v - divide(N.product(v))
         if norm(v) < _LEAST_COMPONENT:
@@ -148,13 +184,14 @@ def _sparse_slice(problem: InverseProblem) -> dict[int, int]:
     data = generator().standard_normal((1, *N.dimsd)) * (1 if problem.weights is None else problem.weights > 0)
     sizes = np.abs(N.K.apply_flat(data, adjoint=True)).reshape(N.dims)
     is_seen = sizes > _ROUNDING * sizes.max()
-    if np.all(is_seen.ravel(), where=N.penalty.reached):
+    is_gap = (~is_seen.ravel() & N.penalty.reached).reshape(N.dims)
+    if not is_gap.any():
         return {}
     coupled = sorted({axis for terms, _ in N.penalty.summands for term in terms for axis in _acting(term)})
     others = [axis for axis in range(len(N.dims)) if axis not in coupled]
     if not coupled or not others:
         return {}
-    counts = np.sum(is_seen, axis=tuple(coupled))
+    counts = np.where(is_gap.any(axis=tuple(coupled)), is_seen.sum(axis=tuple(coupled)), is_seen.size)
     if counts.min() >= _most_zeros(tuple(N.dims[axis] for axis in coupled)):
         return {}
     return dict(zip(others, map(int, np.unravel_index(counts.argmin(), counts.shape)), strict=True))

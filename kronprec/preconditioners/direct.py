@@ -15,8 +15,18 @@ from kronprec.operators.products import Matrix, triangular_inverse
 from kronprec.preconditioners.banded import banded_preconditioner, bands_of, is_planar, narrowest
 from kronprec.preconditioners.base import Build, Choice, Choose, Preconditioner, Successor, no_preconditioner
 from kronprec.preconditioners.cholesky import CholeskyPreconditioner, DenseTriangle
-from kronprec.preconditioners.setup_cost import deferred, flops_per_product, iterations_for
-from kronprec.structure.matrix import MOST_PROBED, dense_normal, explicit, formed_in, probed_matrix, reach
+from kronprec.preconditioners.setup_cost import deferred, flops_per_iteration, flops_per_product, iterations_for
+from kronprec.structure.entries import exact_terms, expanded, is_sparse
+from kronprec.structure.expression import factors, product_of
+from kronprec.structure.matrix import (
+    MOST_PROBED,
+    dense_normal,
+    dense_penalty,
+    explicit,
+    formed_in,
+    probed_matrix,
+    reach,
+)
 from kronprec.structure.normal import Normal
 
 #: The most unknowns whose dense N is formed, which takes 128 MiB.
@@ -31,6 +41,7 @@ _BAND_SLOWNESS = 2
 _PRODUCT_SLOWNESS = 10
 #: The passes over a dense N and its factor take as long as so many operations for each entry.
 _FLOPS_PER_DENSE_ENTRY = 400
+_SMALL = "the normal matrix N is small enough to factor"
 
 
 class Factorization(NamedTuple):
@@ -68,7 +79,7 @@ def cheapest_factorization(N: Normal) -> Factorization | None:
 
 
 def factorization(N: Normal, most_probed: int = _MOST_UNKNOWNS) -> Factorization | None:
-    """Return the cheaper of N's dense and banded factorisations, if either fits.
+    """Return the cheapest of N's dense and banded factorisations, if any fits.
 
     An operator with no matrix gets the dense one only up to `most_probed` unknowns.
     """
@@ -81,11 +92,8 @@ def factorization(N: Normal, most_probed: int = _MOST_UNKNOWNS) -> Factorization
     options = []
     most_unknowns = most_probed if A is None else _MOST_UNKNOWNS
     if size <= most_unknowns and size**2 < room:
-        reason = "the normal matrix N is small enough to factor"
-        options.append(Factorization(_dense_cost(A, N), dense_preconditioner, reason))
-    banded = _banded_factorization(A, N, room)
-    if banded is not None:
-        options.append(banded)
+        options.append(Factorization(_dense_cost(A, N), dense_preconditioner, _SMALL))
+    options += filter(None, (_sampled_factorization(N, room), _banded_factorization(A, N, room)))
     return min(options, key=lambda option: option.cost, default=None)
 
 
@@ -96,9 +104,32 @@ def _dense_cost(A: Matrix | None, N: Normal) -> float:
         return size + iterations_for(size**3 / 2, N)
     entries = A.nnz if sp.issparse(A) else A.size
     flops = size * entries + size**3 / 2 + _FLOPS_PER_DENSE_ENTRY * size**2
-    # An iteration takes its usual time, and that of two products with A.
-    products = 2 * _PRODUCT_SLOWNESS * entries
-    return 1 / (1 / iterations_for(flops, N) + products / flops)
+    return _beside_products(flops, entries, N)
+
+
+def _beside_products(flops: float, entries: int, N: Normal) -> float:
+    """Return the iterations that take as long, if each also takes two products with a matrix of so many entries."""
+    return flops / (flops_per_iteration(N) + 2 * _PRODUCT_SLOWNESS * entries)
+
+
+def _sampled_factorization(N: Normal, room: float) -> Factorization | None:
+    """Return the dense one by ``Rᴴ(AᴴA)R``, if K is a tall sparse A times a dense R, such as a covariance's root."""
+    scale, (*left, last) = factors(N.K)
+    R = explicit(last) if left and N.K.clinear else None
+    if not isinstance(R, np.ndarray) or max(R.shape) > min(_MOST_UNKNOWNS, N.K.shape[0], math.sqrt(room)):
+        return None
+    terms = exact_terms(product_of(left), left[-1].dims)
+    if terms is None or not is_sparse(terms):
+        return None
+    size = R.shape[1]
+
+    def build(N: Normal) -> Preconditioner:
+        A = abs(scale) * expanded(terms)
+        normal = R.conj().T @ ((A.conj().T @ A) @ R) + dense_penalty(N)
+        return _inverted(N, triangular_inverse(cholesky(normal)))
+
+    flops = size * 2 * R.size + size**3 / 2 + _FLOPS_PER_DENSE_ENTRY * size**2
+    return Factorization(_beside_products(flops, R.size, N), build, _SMALL)
 
 
 def _banded_factorization(A: Matrix | None, N: Normal, room: float) -> Factorization | None:
@@ -149,8 +180,11 @@ def _banded(N: Normal, normal: Matrix, room: float, precision: np.dtype) -> Prec
 
 def dense_preconditioner(N: Normal) -> Preconditioner:
     """Return the exact preconditioner, from N as a dense matrix."""
-    triangle = DenseTriangle(inverse_cholesky(N))
-    return CholeskyPreconditioner.of(N, "DensePreconditioner", "a dense Cholesky factor", triangle)
+    return _inverted(N, inverse_cholesky(N))
+
+
+def _inverted(N: Normal, inverse: NDArray) -> Preconditioner:
+    return CholeskyPreconditioner.of(N, "DensePreconditioner", "a dense Cholesky factor", DenseTriangle(inverse))
 
 
 def inverse_cholesky(N: Normal) -> NDArray:

@@ -18,6 +18,8 @@ from kronprec.structure.normal import Normal
 
 #: Fewer points on a line may miss a polynomial that the penalty's differences take to zero.
 _FEW_POINTS = 6
+#: A point counts only above this share of the mean weight. A fainter line's eigenvalues lie far below the others'.
+_FAINT = 0.1
 
 
 def local_floor(N: Normal) -> float:
@@ -63,7 +65,8 @@ def _has_loose_line(N: Normal) -> bool:
     if N.penalty.name != "custom" or not N.data.has_weights or _acts(N).all():
         return False
     along = tuple(np.flatnonzero(_acts(N)))
-    counts = (np.count_nonzero(part.weights, axis=along) for part in N.data.parts if np.ndim(part.weights))
+    weights = (np.asarray(part.weights) for part in N.data.parts if np.ndim(part.weights))
+    counts = (np.count_nonzero(each > _FAINT * each.mean(), axis=along) for each in weights)
     return any(np.min(each) < _FEW_POINTS ** len(along) for each in counts)
 
 

@@ -20,7 +20,7 @@ from kronprec.operators.base import product
 from kronprec.solvers.extrapolation import BOUNDED_XTOL
 from kronprec.solvers.problem import Bounds, Controls, Face, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended, usage
-from kronprec.solvers.stopping import DEFAULT_MAXITER, variation
+from kronprec.solvers.stopping import DEFAULT_MAXITER
 
 #: The fraction of the tolerance that is left to the error of Newton's step. The rest is for the step itself. A larger
 #: one makes each solve cheaper, and the test harder to pass.
@@ -166,6 +166,7 @@ class Point:
     def relative(self, step: NDArray) -> float:
         """Return a step's length over x's variation: the greater, if the columns are equilibrated, in the two units."""
         scales = self.problem.column_scales
+        variation = self.problem.variation
         length = norm(step) / variation(self.x)
         return length if scales is None else max(length, norm(scales * step) / variation(scales * self.x))
 
@@ -173,6 +174,7 @@ class Point:
     def error_scale(self) -> float:
         """What a step of unknown direction is measured against."""
         scales = self.problem.column_scales
+        variation = self.problem.variation
         if scales is None:
             return variation(self.x)
         return min(variation(self.x), variation(scales * self.x) / scales.max())

@@ -208,7 +208,16 @@ class InverseProblem:
         if self.variables and self.variables.covariance:
             pixels = self.variables.solution(on_host(x).reshape(1, *self.N.dims))
             return variation(pixels) / self.variables.covariance.norm
-        return variation(x)
+        return self.variation(x)
+
+    def variation(self, x: NDArray) -> float:
+        """Return the norm of x about its mean. The unknowns that are in no equation do not count."""
+        return variation(x if self.used is None else on_host(x).ravel()[self.used])
+
+    @cached_property
+    def used(self) -> NDArray | None:
+        """N's `used`, with the weights."""
+        return None if np.all(self.N.penalty.reached) else self.N.weighted(self.weights).used
 
     def part(self, rows: slice) -> "InverseProblem":
         """Return the problem for a part of the batch."""

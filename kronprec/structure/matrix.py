@@ -39,11 +39,16 @@ def dense_normal(N: Normal) -> NDArray:
     else:
         A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
         data = (A.conj().T @ A).toarray() if sp.issparse(A) else np.asarray(A.conj().T @ A)
+    return data + dense_penalty(N)
+
+
+def dense_penalty(N: Normal) -> NDArray:
+    """Return ``damp²LᴴL``."""
     radii = reach(N.penalty.gram, N.dims) if N.penalty.name == "custom" else None
     local = probed_matrix(N.penalty.gram, N.dims, radii) if radii else None
     if local is not None:
-        return data + N.damp**2 * local.toarray()
-    return data + by_columns(lambda units: N.damp**2 * N.penalty.gram(units), N.dims, max(N.K.shape))
+        return N.damp**2 * local.toarray()
+    return by_columns(lambda units: N.damp**2 * N.penalty.gram(units), N.dims, max(N.K.shape))
 
 
 def by_columns(product: Product, dims: Shape, longest: int) -> NDArray:

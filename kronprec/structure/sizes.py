@@ -16,6 +16,7 @@ from kronprec.operators.kronecker_sum import KroneckerSum
 from kronprec.operators.products import axis_squares, outer
 from kronprec.structure.description import Description
 from kronprec.structure.detector import StructureDetector
+from kronprec.structure.expression import factors, product_of
 from kronprec.structure.matrix import explicit
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Blend, Custom, Differences, Penalty, PenaltyOperator
@@ -116,10 +117,12 @@ def _rebuilt(N: Normal, K: Operator, scales: NDArray) -> tuple[Normal, NDArray]:
 
 
 def _times(K: Operator, scales: NDArray) -> Operator:
-    """Return ``K @ diag(scales)`` in double precision: a matrix if K is one and there is room for another."""
-    A = explicit(K)
+    """Return ``K @ diag(scales)`` in double precision. A matrix on K's right takes the scales, if there is room."""
+    scale, (*left, last) = factors(K)
+    A = explicit(last)
     if A is not None and fits(2 * A.dtype.itemsize * (A.nnz if sp.issparse(A) else math.prod(A.shape))):
-        return reshaped(as_operator(scaled(A, None, scales.ravel())), K.dims, K.dimsd)
+        last = as_operator(scaled(A, None, scale * scales.ravel()))
+        return reshaped(product_of([*left, last]), K.dims, K.dimsd)
     return K.dot(diagonal_operator(scales.reshape(K.dims)))
 
 

@@ -369,6 +369,21 @@ def test_a_gradient_that_rounding_swamps_is_off_by_far_less_than_the_tolerance_o
     assert np.linalg.norm(weights) * np.linalg.norm(found["weights"]) < 1e-5
 
 
+def test_a_row_that_cannot_be_fitted_does_not_hide_that_the_others_cancel(differentiate, rng):
+    A = sp.eye_array(41, 40, format="csr")
+    L = np.diff(np.eye(40), axis=0)
+    b = 30 + rng.standard_normal(41)
+    weights = rng.uniform(0.5, 2, 41)
+
+    def loss(b, weights):
+        return kp.solve(A, b, 1e-3, regularizer=sp.csr_array(L), weights=weights).x[::3].sum()
+
+    found = differentiate(loss, {"b": b, "weights": weights})["weights"]
+    N = np.diag(weights[:40]) + 1e-6 * L.T @ L
+    residual = np.linalg.solve(N, 1e-6 * L.T @ (L @ b[:40]))
+    assert relative_error(found, np.append(np.linalg.solve(N, np.arange(40) % 3 == 0) * residual, 0)) < 0.02
+
+
 def test_a_device_without_double_precision_finds_its_gradients_on_the_host(torch_library, rng, monkeypatch):
     monkeypatch.setattr(Place, "has_double", False)
     psf = rng.random((3, 4))

@@ -138,12 +138,27 @@ def test_many_points_under_a_kernel_take_a_factor_for_the_nodes(monkeypatch, rng
     W = rng.uniform(30, 100, 1200)
     b = np.sin(points[0]) + 0.05 * rng.standard_normal(1200)
     options = {"weights": W, "covariance": given}
-    result = kp.solve(sp.csr_array(A), b, 1.0, **options)
+    result = kp.solve(sp.csr_array(A), b, 1.0, method="kriging", **options)
     assert (result.plan.preconditioner, result.iterations < 60) == ("Vecchia on the nodes", True)
     mean, _, S = kriged(A, C, W, b, 1.0)
     assert_close(result.x, mean)
     evidence = -(b @ np.linalg.solve(S, b) + np.linalg.slogdet(2 * np.pi * S)[1]) / 2
     assert kp.posterior(sp.csr_array(A), 1.0, **options).log_evidence(b) == pytest.approx(evidence, abs=1.5)
+
+
+@pytest.mark.parametrize("starts_by_kriging", [False, True])
+@pytest.mark.parametrize("weight", [1e2, 1e9])
+def test_many_uneven_points_on_a_small_grid_end_with_a_dense_factor(monkeypatch, rng, weight, starts_by_kriging):
+    monkeypatch.setattr("kronprec.inversion.batch_solver.prefers_measurements", lambda *_: starts_by_kriging)
+    terms = [(matern(17, 6), matern(22, 5)), (0.5 * matern(17, 2), matern(22, 3))]
+    points = rng.random((2, 5000)) * (np.array(DIMS)[:, None] - 1.01)
+    A = sp.csr_array(tents(points, DIMS))
+    W = weight * 10 ** rng.uniform(0, 4, 5000)
+    b = np.sin(points[0]) + rng.standard_normal(5000) / np.sqrt(W)
+    result = kp.solve(A, b, 1.0, weights=W, covariance=kp.KroneckerSum(terms))
+    assert (result.plan.preconditioner, result.iterations < 150) == ("DensePreconditioner", True)
+    N = A.T @ (A * W[:, None]) + np.linalg.inv(kron_sum(terms))
+    assert_close(result.x, np.linalg.solve(N, A.T @ (W * b)))
 
 
 def test_a_slow_solve_goes_on_with_a_better_preconditioner(monkeypatch, rng):

@@ -75,7 +75,7 @@ def test_a_batch_in_single_precision_shares_its_weights_and_its_norms_are_weight
 
 def test_a_lazy_set_up_keeps_its_weights(rng):
     A, b, weights = rng.random((400, 150)), rng.random(400), rng.random(400)
-    P = kp.preconditioner(A, 0.01, weights=weights)
+    P = kp.preconditioner(pylops.FunctionOperator(A.dot, A.T.dot, *A.shape), 0.01, weights=weights)
     assert "lazy" in repr(P)
     for each in P, pickle.loads(pickle.dumps(P)):
         assert relative_error(kp.pcgls(A, b, each).x, weighted(A, b, weights, (150,), 0.01)) < 1e-3

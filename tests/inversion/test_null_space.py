@@ -1,5 +1,7 @@
 """What `solve` does where neither the data nor the penalty sees some direction."""
 
+import warnings
+
 import numpy as np
 import pylops
 import pytest
@@ -139,6 +141,49 @@ def test_bounds_do_not_make_up_for_an_empty_line(rng, options):
     b[:, 6] = np.nan
     with pytest.raises(ValueError, match=r"null space: it does not tie x\[:, 6\]"):
         kp.solve(pylops.Identity(b.shape), b, 2.0, regularizer=L, **options)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_but_bounds_that_hold_its_ends_do(rng, order):
+    L = sp.kron(differences(13, order), sp.eye_array(8))
+    b = 3 + rng.random((13, 8))
+    b[:, 6] = np.nan
+    lower = np.zeros(b.shape)
+    upper = np.full(b.shape, 9.0)
+    lower[[0, -1], 6] = upper[[0, -1], 6] = 1, 7
+    x = kp.solve(pylops.Identity(b.shape), b, 2.0, regularizer=L, bounds=(lower, upper)).x
+    assert relative_error(x[:, 6], np.linspace(1, 7, 13)) < 0.02
+
+
+def test_a_faint_line_under_a_blur_is_right_or_not_converged(rng):
+    K = kp.BlurOperator(np.outer([1, 2, 1], [1, 2, 1]) / 16 + 0.02 * np.eye(3), (14, 17), "periodic")
+    L = sp.kron(sp.eye_array(14), differences(17, 2))
+    b = 5 + rng.random((14, 17))
+    for faint in 1e-3, 1e-5, 1e-6:
+        roots = np.ones(b.shape)
+        roots[4] = faint
+        stacked = np.vstack([roots.reshape(-1, 1) * K.todense(), 100 * L.toarray()])
+        exact = np.linalg.lstsq(stacked, np.append(roots * b, np.zeros(L.shape[0])), rcond=1e-16)[0]
+        with warnings.catch_warnings(action="ignore", category=kp.ConvergenceWarning):
+            result = kp.solve(K, b, 100.0, regularizer=L, weights=roots**2)
+        assert result.converged or faint < 1e-3
+        assert not result.converged or relative_error(result.x.ravel() - exact.mean(), exact - exact.mean()) < 1e-3
+
+
+@pytest.mark.parametrize("level", [0, 1e5])
+@pytest.mark.parametrize("hole", [False, True])
+def test_what_lies_outside_a_domain_is_no_null_vector_and_no_part_of_the_tolerance(rng, hole, level):
+    rows, columns = np.indices((12, 17))
+    inside = (columns <= 1.5 * rows).ravel()
+    D = sp.kron(sp.eye_array(12), differences(17, 2), "csr")
+    L = D[np.flatnonzero(abs(D) @ ~inside == 0)]
+    weights = 1.0 * inside
+    weights[8 * 17 + 5] = not hole
+    b = rng.random(inside.size)
+    N = np.diag(weights) + 0.09 * (L.T @ L).toarray()
+    exact = np.linalg.solve(N[inside][:, inside], (weights * b)[inside])
+    x = kp.solve(pylops.Identity((12, 17)), level + b, 0.3, regularizer=L, weights=weights).x
+    assert np.linalg.norm(x[inside] - level - exact) < 1e-3 * np.linalg.norm(exact - exact.mean())
 
 
 def test_even_differences_need_no_factor_to_show_their_null_space(monkeypatch):
