@@ -13,6 +13,7 @@ from kronprec.inversion import qr_fallback
 from kronprec.inversion.acceptance import AcceptanceTest
 from kronprec.inversion.devices import needs_host
 from kronprec.inversion.kriging import kriged
+from kronprec.inversion.level import high_level
 from kronprec.inversion.plan import METHODS, make_plan, operator_memory
 from kronprec.inversion.restarts import run_pcgls
 from kronprec.operators.base import by_parts, reshaped
@@ -107,13 +108,18 @@ class Engine:
 
     def solve(self, problem: InverseProblem, controls: Controls) -> Result:
         """Return the result, with x as a stack."""
-        method = METHODS[self.plan.method]
         if self._needs_host:
             problem = problem.on_host(self._needs_host)
         if problem.quadratic and controls.x0 is not None and not controls.x0.any():
             controls = replace(controls, x0=None)  # An explicit start from 0 would only cost more products.
-        if len(problem.B) > 1 and not method.batched:
+        if len(problem.B) > 1 and not METHODS[self.plan.method].batched:
             return self._one_at_a_time(problem, controls)
+        level = high_level(problem, controls)
+        return level.solve(self._with_fallbacks, controls) if level else self._with_fallbacks(problem, controls)
+
+    def _with_fallbacks(self, problem: InverseProblem, controls: Controls) -> Result:
+        """Run the plan's method, and go on by another where it fails."""
+        method = METHODS[self.plan.method]
         if controls.x0 is None and method.warm_start(problem) and controls.maxiter != 0:
             rough = Controls(rtol=_WARM_RTOL, maxiter=_WARM_MAXITER, setups=self._setups)
             unbounded = minimize(replace(problem, bounds=Bounds()), rough)

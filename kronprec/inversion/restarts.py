@@ -2,14 +2,9 @@
 
 import math
 from dataclasses import replace
-from functools import cache
 
-import numpy as np
-from numpy.typing import NDArray
-
-from kronprec._util.device_array import on_host
-from kronprec._util.threads import THREADED_SIZE, each, inners, norm, workers
-from kronprec.operators.base import flatten
+from kronprec._util.threads import THREADED_SIZE, each, workers
+from kronprec.inversion.level import ConstantLevel
 from kronprec.preconditioners.adaptive import Review, latest
 from kronprec.preconditioners.base import Preconditioner
 from kronprec.solvers.craig import craig
@@ -29,14 +24,12 @@ _THREADED_GROUP_PIXELS = 310_000
 #: Above this tolerance a periodic blur is solved by one division in Fourier space. Below it, that division's rounding
 #: would matter, so it is iterated on.
 _DIVISION_RTOL = 1e-12
-#: A constant is deflated only if K keeps this share of it, relative to ‖K‖. Below that its fit would amplify the noise.
-_LEAST_CONSTANT_GAIN = 1e-3
 
 
 def run_pcgls(problem: InverseProblem, controls: Controls) -> Result:
     """Solve a quadratic problem with its preconditioner or with none."""
     if problem.ignores_level and (controls.xtol or controls.image_tolerance):
-        return _with_constant_deflated(problem, controls)
+        return ConstantLevel(problem).solve(_in_groups, controls)
     return _in_groups(problem, controls)
 
 
@@ -102,57 +95,3 @@ def _in_groups(problem: InverseProblem, controls: Controls) -> Result:
 
     groups = [slice(first, first + size) for first in range(0, count, size)]
     return joined(each(solve, groups, count * pixels if threads > 1 else 0))
-
-
-def _with_constant_deflated(problem: InverseProblem, controls: Controls) -> Result:
-    """Solve for x less the constant that fits best. That constant costs no penalty, and would hide the error of x."""
-    response, constants = _best_constants(problem)
-    deflated = replace(problem, B=problem.B - constants.reshape(-1, *[1] * len(problem.N.dimsd)) * response)
-    constants = constants.reshape(-1, *[1] * len(problem.N.dims))
-
-    def with_constant(X: NDArray) -> NDArray:
-        return np.add(X, constants, out=X).astype(problem.dtype, copy=False)
-
-    from_zero = controls.x0 is None
-    if controls.x0 is not None:
-        controls = replace(controls, x0=controls.x0 - constants)
-    callback = controls.callback
-    if callback is not None:
-        controls = replace(controls, callback=lambda X: callback(with_constant(X)))
-    result = _in_groups(deflated, controls)
-    residual_norms = result.residual_norms
-    normal_residuals = result.normal_residuals
-
-    @cache
-    def history() -> tuple[NDArray, NDArray]:
-        """Return the histories of the problem as it was given."""
-        rhs_norms = _data_norms(problem, adjoint=True)
-        rescaled = normal_residuals * _data_norms(deflated, adjoint=True) / np.where(rhs_norms > 0, rhs_norms, 1)
-        if not from_zero:
-            return residual_norms, rescaled
-        data_norms = _data_norms(problem, adjoint=False)
-        return np.vstack([data_norms, residual_norms[1:]]), np.vstack([rhs_norms > 0, rescaled[1:]])
-
-    return replace(result, x=with_constant(result.x), _history=history)
-
-
-def _best_constants(problem: InverseProblem) -> tuple[NDArray | float, NDArray]:
-    """Return K times a constant 1, and the constant x that fits each b best."""
-    N = problem.N
-    B = flatten(problem.B)
-    if problem.gain:
-        return problem.gain, on_host(B.mean(axis=1, dtype=np.result_type(B.dtype, np.float64))) / problem.gain
-    response = N.K.apply_flat(np.ones((1, *N.dims)))[0]
-    weighted = response if problem.weights is None else response * problem.weights.ravel()
-    is_measured = norm(response) > _LEAST_CONSTANT_GAIN * N.norm * math.sqrt(N.K.shape[1]) and weighted.any()
-    if not is_measured:
-        return response.reshape(N.dimsd), np.zeros(len(B))
-    return response.reshape(N.dimsd), np.vecdot(weighted, on_host(B)) / np.vecdot(weighted, response)
-
-
-def _data_norms(problem: InverseProblem, adjoint: bool) -> NDArray:
-    """Return each ``‖b‖`` or each ``‖Kᴴb‖``."""
-    problem = problem.on_host().whitened()
-    rows = flatten(problem.B).astype(np.result_type(problem.dtype, np.float64))
-    rows = problem.N.K.apply_flat(rows, adjoint=True) if adjoint else rows
-    return np.sqrt(inners(rows, rows))

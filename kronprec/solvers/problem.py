@@ -86,6 +86,10 @@ class Bounds:
             real.clip(-np.inf if lower is None else lower, np.inf if upper is None else upper, out=real)
         return x
 
+    def less(self, origin: NDArray) -> "Bounds":
+        """Return the bounds on ``x − origin``."""
+        return Bounds(*(None if bound is None else bound - origin.real for bound in (self.lower, self.upper)))
+
     def _inward(self, dtype: np.dtype, rows: slice) -> list[NDArray | None]:
         if dtype not in self._rounded:
             self._rounded[dtype] = [_inward(self.lower, dtype, np.inf), _inward(self.upper, dtype, -np.inf)]
@@ -283,8 +287,7 @@ class InverseProblem:
         if origin is None:
             return self
         data = self.N.K.apply_flat(origin).reshape(self.B.shape)
-        pair = (self.bounds.lower, self.bounds.upper)
-        bounds = Bounds(*(None if bound is None else bound - origin[0].real for bound in pair))
+        bounds = self.bounds.less(origin[0])
         if self.poisson:
             return replace(self, bounds=bounds, background=self.background + data[0])
         return replace(self, bounds=bounds, B=(self.B - data).astype(self.dtype))

@@ -1,0 +1,108 @@
+"""A constant level that costs no penalty moves the solution by that constant, however high it is."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import lsq_linear
+
+import kronprec as kp
+from tests.oracles import blur_matrix, relative_error
+
+DIMS = (13, 19)
+SIZE = 13 * 19
+LEVELS = [0.0, 20.0, 500.0, -3e6, 1e8]
+
+
+def differences(order):
+    down, across = (np.diff(np.eye(size), order, axis=0) for size in DIMS)
+    return np.vstack([np.kron(down, np.eye(DIMS[1])), np.kron(np.eye(DIMS[0]), across)])
+
+
+def scene(kind):
+    """Return an operator, its matrix, and noisy data with no level."""
+    rng = np.random.default_rng(3)
+    psf = rng.random((4, 3))
+    rows, columns = np.indices(DIMS)
+    x = np.sin(rows / 3) * np.cos(columns / 4)
+    A = 0.003 * np.eye(SIZE) if kind == "samples" else blur_matrix(psf, DIMS, kind)
+    K = sp.csr_array(A) if kind == "samples" else kp.BlurOperator(psf, DIMS, kind)
+    return K, A, A @ (x.ravel() + 0.05 * rng.standard_normal(SIZE))
+
+
+def deviation_error(x, expected):
+    return np.linalg.norm(x.ravel() - expected) / np.linalg.norm(expected - expected.mean())
+
+
+@pytest.mark.parametrize("level", LEVELS)
+@pytest.mark.parametrize("kind", ["samples", "reflexive", "zero"])
+@pytest.mark.parametrize(("order", "damp"), [(1, 0.05), (1, 10), (2, 10)])
+@pytest.mark.parametrize("bounded", [False, True])
+def test_a_penalty_of_ones_own(level, kind, order, damp, bounded):
+    K, A, data = scene(kind)
+    L = differences(order)
+    damp *= np.linalg.norm(A, 2)
+    is_seen = np.arange(SIZE) % 7 > 0
+    stacked = np.vstack([A[is_seen], damp * L])
+    rhs = np.append(data[is_seen], np.zeros(len(L)))
+    expected = np.linalg.lstsq(stacked, rhs)[0]
+    bounds = None
+    if bounded:
+        lower, upper = np.quantile(expected, [0.2, 0.9])
+        expected = lsq_linear(stacked, rhs, (lower, upper), method="bvls", tol=1e-14).x
+        bounds = (level + lower, level + upper)
+    b = np.where(is_seen, data + level * A.sum(axis=1), np.nan)
+    result = kp.solve(K, b, damp, regularizer=sp.csr_array(L), dims=DIMS, bounds=bounds)
+    assert result.converged
+    assert deviation_error(result.x - level, expected) < (0.02 if bounded else 1e-3)
+    assert not bounded or bounds[0] <= result.x.min() <= result.x.max() <= bounds[1]
+
+
+@pytest.mark.parametrize("level", LEVELS[2:])
+@pytest.mark.parametrize("lower", [None, -0.5])
+def test_total_variation(level, lower):
+    K, A, data = scene("reflexive")
+    expected = kp.solve(K, data, 0.5, regularizer="tv", bounds=(lower, None), rtol=1e-5).x
+    bounds = (None if lower is None else level + lower, None)
+    result = kp.solve(K, data + level * A.sum(axis=1), 0.5, regularizer="tv", bounds=bounds)
+    assert result.converged
+    assert relative_error(result.x - level, expected) < 0.05
+
+
+def test_a_penalty_that_sees_the_level_keeps_it():
+    K, A, data = scene("reflexive")
+    L = np.vstack([differences(1), 1e-3 * np.eye(1, SIZE)])
+    b = data + 1e4 * A.sum(axis=1)
+    expected = np.linalg.lstsq(np.vstack([A, 30 * L]), np.append(b, np.zeros(len(L))))[0]
+    assert deviation_error(kp.solve(K, b, 30, regularizer=L).x, expected) < 1e-3
+
+
+def test_a_level_outside_the_bounds_costs_x_no_digits():
+    K, A, data = scene("reflexive")
+    x = kp.solve(K, data + 1e12 * A.sum(axis=1), 1.0, regularizer="gradient", bounds=(0, 0.1)).x
+    assert np.all(x == 0.1)
+
+
+def test_pcgls_shows_the_level_in_its_callback_and_its_histories():
+    K, A, data = scene("zero")
+    L = differences(2)
+    B = np.stack([data + 1e7 * A.sum(axis=1), data], axis=1)
+    seen = []
+    result = kp.pcgls(K, B, damp=2.0, regularizer=L, callback=seen.append)
+    expected = np.linalg.solve(A.T @ A + 4 * L.T @ L, A.T @ data)
+    assert deviation_error(result.x[:, 0] - 1e7, expected) < 1e-3
+    assert deviation_error(result.x[:, 1], expected) < 1e-3
+    np.testing.assert_array_equal(seen[-1], result.x)
+    np.testing.assert_allclose(result.residual_norms[0], np.linalg.norm(B, axis=0))
+    np.testing.assert_allclose(result.residual_norms[-1], np.linalg.norm(B - A @ result.x, axis=0), rtol=1e-5)
+
+
+def test_an_unknown_in_no_equation_gets_no_level():
+    _, A, data = scene("samples")
+    L = differences(1)
+    L = L[L[:, 0] == 0]
+    b = data + 1e7 * A.sum(axis=1)
+    b[0] = np.nan
+    expected = np.linalg.solve((A.T @ A + 1e-4 * L.T @ L)[1:, 1:], (A.T @ data)[1:])
+    x = kp.solve(sp.csr_array(A), b, 0.01, regularizer=sp.csr_array(L)).x
+    assert x[0] == 0
+    assert deviation_error(x[1:] - 1e7, expected) < 1e-3
