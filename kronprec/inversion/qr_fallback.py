@@ -25,14 +25,16 @@ def may_change_method(problem: InverseProblem, controls: Controls) -> bool:
 
 
 def most_iterations(problem: InverseProblem, controls: Controls) -> int | None:
-    """Return the user's `maxiter`, or a limit of our own for a quadratic problem with a negligible damp."""
-    if controls.maxiter is not None or not problem.quadratic or controls.xtol is None or problem.is_damped:
+    """Return the user's `maxiter`, or for a quadratic problem with a negligible damp, where PCGLS gives way sooner."""
+    if not problem.quadratic or controls.xtol is None or problem.is_damped:
         return controls.maxiter
     if may_change_method(problem, controls):
         steps = _COST_RATIO * orthogonal_cost(problem)
-    else:
+    elif controls.maxiter is None:
         steps = _STEPS_PER_UNKNOWN * problem.N.K.shape[1]
-    return int(min(max(steps, FEW_STEPS), DEFAULT_MAXITER))
+    else:
+        return controls.maxiter
+    return int(min(max(steps, FEW_STEPS), DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter))
 
 
 def with_qr(result: Result, problem: InverseProblem, controls: Controls, needed: bool) -> Result:

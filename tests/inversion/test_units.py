@@ -325,3 +325,15 @@ def test_a_restart_does_not_shorten_the_search_for_weak_directions():
             result = kp.pcgls(A, b, dropped, damp=0)
         least = np.linalg.norm(A @ np.linalg.lstsq(A, b)[0] - b)
         assert not result.converged or np.linalg.norm(A @ result.x - b) < least + 2e-3 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("maxiter", [400, 10_000, 10**6])
+def test_a_generous_maxiter_leaves_the_qr_factorization_its_turn(maxiter):
+    rng = np.random.default_rng(8)
+    U, V = (np.linalg.qr(rng.standard_normal((rows, 60)))[0] for rows in (170, 60))
+    A = U * np.logspace(0, -9, 60) @ V
+    x = rng.standard_normal(60)
+    result = kp.solve(FORMS["opaque"](A), A @ x, 0, maxiter=maxiter)
+    assert "QR" in result.plan.why
+    assert result.iterations == kp.solve(FORMS["opaque"](A), A @ x, 0).iterations
+    assert relative_error(result.x, x) < 1e-5
