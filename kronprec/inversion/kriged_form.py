@@ -41,6 +41,11 @@ _PRIOR_ERROR = 0.01
 _LEAST_RTOL = 1e-14
 
 
+def affords_exact_variances(measurements: Measurements) -> bool:
+    """Each measurement then takes a product, and their triangular solves take twice as long as G's factor does."""
+    return 3 * measurements.factor_cost + len(measurements.rows) <= _EXACT_ITERATIONS
+
+
 class KrigedForm(SampledForm):
     """It is exact where G is cheap to factor, and otherwise takes draws."""
 
@@ -129,9 +134,8 @@ class KrigedForm(SampledForm):
         """Subtract from the prior's variances what each whitened measurement explains, if that is affordable."""
         measurements = self._measurements
         count = len(measurements.rows)
-        # Each measurement then takes a product, and their triangular solves take twice as long as the factor does.
-        is_affordable = self._is_worth_factoring((_EXACT_ITERATIONS - count) / 3)
-        if not (is_affordable or (self._roots_of_parts is None and self._is_worth_factoring(sys.float_info.max))):
+        is_wanted = affords_exact_variances(measurements) or self._roots_of_parts is None
+        if not (is_wanted and self._is_worth_factoring(sys.float_info.max)):
             return super().variance(B, rtol, seed)
         outputs = as_operator(sp.eye_array(self.N.K.shape[1], format="csr")) if B is None else B
         prior = Measurements(Normal.read(outputs, 0.0, "identity"), None, measurements.covariance).signal_diagonal()

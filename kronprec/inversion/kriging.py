@@ -42,7 +42,7 @@ def prefers_measurements(measurements: Measurements, n_rhs: int = 1) -> bool:
     factors = measurements.covariance.product
     if factors is None:
         expected = min(each.setup + n_rhs * each.solve for each in measurements.options)
-        return expected < _formed_cost(measurements) + n_rhs * _LEAST_ITERATIONS
+        return expected < _formed_cost(measurements) + n_rhs * _LEAST_ITERATIONS or not measurements.covariance.has_root
     missing = 1 - len(measurements.rows) / measurements.N.K.shape[1]
     if all(map(is_diagonal, factors)) or (len(factors) > 1 and missing <= 0):
         return False
@@ -126,7 +126,8 @@ class Kriging:
         def is_slow(residual: float) -> bool:
             residuals.append(residual)
             if len(self._options) == 1:
-                return is_worth(self._other_side / self._n_rhs + _LEAST_ITERATIONS, residuals, criterion.rtol.min())
+                cost = self._other_side / self._n_rhs + _LEAST_ITERATIONS
+                return is_worth(cost, residuals, criterion.rtol.min()) and self.measurements.covariance.has_root
             following = self._options[1]
             cost = following.setup / self._n_rhs + following.solve
             return is_worth(cost, residuals, criterion.rtol.min())

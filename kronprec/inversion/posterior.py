@@ -15,8 +15,8 @@ from kronprec._util.random import generator
 from kronprec._util.threads import norm
 from kronprec.inversion.determinant import Seed, log_det, square_preconditioner
 from kronprec.inversion.diagonal_form import DiagonalForm
-from kronprec.inversion.factored_form import MOST_WORK, QUICK_DENSE, FactoredForm, least_work
-from kronprec.inversion.kriged_form import EXPECTED_SOLVES, KrigedForm
+from kronprec.inversion.factored_form import MOST_DENSE, MOST_WORK, QUICK_DENSE, FactoredForm, least_work
+from kronprec.inversion.kriged_form import EXPECTED_SOLVES, KrigedForm, affords_exact_variances
 from kronprec.inversion.kriging import prefers_measurements
 from kronprec.inversion.objective import Objective, data_shape, image_weights, one_image
 from kronprec.inversion.pseudodeterminant import pseudodeterminant
@@ -114,11 +114,21 @@ def posterior(
     if C is None:
         return Posterior(N, given)
     measurements = Measurements(N, given, C)
+    return KrigedPosterior(measurements) if _is_kriged(measurements) else Posterior(N, given, C.factored)
+
+
+def _is_kriged(measurements: Measurements) -> bool:
+    """Tell whether inference is better on the measurements' side. On the other it is exact for any small N."""
+    N = measurements.N
+    C = measurements.covariance
+    if ChangeOfVariables(N).converts:
+        return False
+    if N.K.shape[1] <= MOST_DENSE and not affords_exact_variances(measurements) and C.has_root:
+        return False
     # Woodbury's identity loses as many digits as the measurements' covariance has in its condition number.
-    keeps_digits = measurements.condition < _MOST_CONDITION or (N.damp > 0 and not C.is_cheap_to_factor)
-    if keeps_digits and not ChangeOfVariables(N).converts and prefers_measurements(measurements, EXPECTED_SOLVES):
-        return KrigedPosterior(measurements)
-    return Posterior(N, given, C.factored)
+    is_only_side = N.damp > 0 and not C.is_cheap_to_factor
+    keeps_digits = measurements.condition < _MOST_CONDITION or is_only_side
+    return keeps_digits and prefers_measurements(measurements, EXPECTED_SOLVES)
 
 
 def check_quadratic(quadratic: bool) -> None:

@@ -187,7 +187,7 @@ def solve(
     covariance : KroneckerSum, list of matrices, matrix or LinearOperator, optional
         The prior covariance C of x, in place of a regulariser: the penalty is ``½ damp² xᴴC⁻¹x``. Give a factor for
         each axis, a `KroneckerSum` of any number of terms, a stationary kernel as a `BlurOperator`, or any operator. If
-        the problem is quadratic it may be singular, and is never formed.
+        the problem is quadratic it may be singular, and of any size.
     rule : {"robust-gcv", "gcv", "discrepancy", "l-curve"}, optional
         How to choose the damp, as for `choose_damp`. The discrepancy principle needs `noise_norm`, or else takes the
         size of the noise from the `weights`.

@@ -104,6 +104,14 @@ class CovarianceOperator:
         """Its eigenvectors. For those it is formed, unless it is a single product."""
         return Covariance.of(self.product or (formed_covariance(self.C),), self.dims, self.eps)
 
+    @cached_property
+    def has_root(self) -> bool:
+        """Whether `factored` succeeds, found by trying it. A kernel that was cut off may have none."""
+        try:
+            return bool(self.factored)
+        except ValueError:
+            return False
+
     @property
     def is_cheap_to_factor(self) -> bool:
         """Whether `factored` takes at most some seconds."""

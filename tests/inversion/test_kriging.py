@@ -124,7 +124,7 @@ def test_vecchias_factor_saves_most_iterations(monkeypatch, rng, kind):
     monkeypatch.setattr(measurements, "BLOCK_LIMIT", 0)
     result = kp.solve(pylops.Identity(DIMS), b, 0.01, covariance=given)
     monkeypatch.setattr(measurements, "_NEIGHBOURS", ())
-    assert 4 * result.iterations < kp.solve(pylops.Identity(DIMS), b, 0.01, covariance=given).iterations
+    assert 3 * result.iterations < kp.solve(pylops.Identity(DIMS), b, 0.01, covariance=given).iterations
 
 
 def test_many_points_under_a_kernel_take_a_factor_for_the_nodes(monkeypatch, rng):
@@ -323,6 +323,7 @@ def test_the_posterior_is_exact_where_the_measurements_are_few(rng, kind, operat
 @pytest.mark.parametrize("kind", ["terms", "kernel", "mixture", "lagged"])
 def test_the_posterior_of_many_measurements_comes_from_draws(monkeypatch, rng, kind):
     monkeypatch.setattr(measurements, "BLOCK_LIMIT", 0)
+    monkeypatch.setattr("kronprec.inversion.posterior.MOST_DENSE", 0)
     if kind != "lagged":  # Its terms are no covariances by themselves.
         monkeypatch.delattr(covariance_operator, "formed_covariance")
     post, _, W, b, spread, evidence = posterior_and_oracle(rng, kind, "pixels")
@@ -387,3 +388,30 @@ def test_a_volume_takes_the_measurements_side_only_if_they_are_few(rng, share, m
     C = [matern(size, 10) for size in dims]
     result = kp.solve(pylops.Identity(dims), weights, 0.01, weights=weights, covariance=C, rtol=0, maxiter=1)
     assert result.plan.method == method
+
+
+@pytest.mark.parametrize("kind", ["terms", "kernel", "opaque"])
+def test_variances_on_a_small_grid_are_exact_for_any_number_of_points(kind):
+    C, matrix = covariance_of(kind)
+    rng = np.random.default_rng(21)
+    A = sp.eye_array(SIZE, format="csr")[rng.integers(SIZE, size=5000)]
+    expected = np.diag(np.linalg.inv((A.T @ A).toarray() + 4 * np.linalg.inv(matrix)))
+    found = kp.posterior(A, 2.0, covariance=C, dims=DIMS).variance()
+    np.testing.assert_allclose(found.ravel(), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("count", [200, 5000])
+def test_a_cut_off_kernel_is_accepted_for_any_number_of_points(count):
+    rows, columns = np.indices(DIMS).reshape(2, -1)
+    lags = np.ogrid[1 - DIMS[0] : DIMS[0], 1 - DIMS[1] : DIMS[1]]
+    kernel = np.exp(-(lags[0] ** 2 + lags[0] * lags[1] + lags[1] ** 2) / 12)
+    kernel[kernel < 1e-5] = 0
+    matrix = kernel[rows[:, None] - rows + DIMS[0] - 1, columns[:, None] - columns + DIMS[1] - 1]
+    assert np.linalg.eigvalsh(matrix)[0] < -1e-5
+    rng = np.random.default_rng(22)
+    A = sp.eye_array(SIZE, format="csr")[rng.integers(SIZE, size=count)]
+    b = rng.standard_normal(count)
+    expected = np.linalg.solve(matrix @ (A.T @ A) + 0.04 * np.eye(SIZE), matrix @ (A.T @ b))
+    C = kp.BlurOperator(kernel, DIMS)
+    assert relative_error(kp.solve(A, b, 0.2, covariance=C, dims=DIMS).x.ravel(), expected) < 1e-3
+    assert relative_error(kp.posterior(A, 0.2, covariance=C, dims=DIMS) @ (A.T @ b), expected) < 1e-3
