@@ -51,7 +51,8 @@ class FaceSolver:
     def _by_factor(self, problem: InverseProblem, controls: Controls) -> Result:
         assert self._bands
         assert problem.face
-        return _run(replace(problem, P=self._bands.factored(problem.face.free)), controls)
+        P = self._bands.factored(problem.face.free)
+        return self._without_factor(problem, controls) if P is None else _run(replace(problem, P=P), controls)
 
     def _without_factor(self, problem: InverseProblem, controls: Controls) -> Result:
         assert problem.face

@@ -181,7 +181,7 @@ def _sparse_slice(problem: InverseProblem) -> dict[int, int]:
     N = problem.N
     if N.penalty.name != "custom" or len(N.dims) == 1:
         return {}
-    data = generator().standard_normal((1, *N.dimsd)) * (1 if problem.weights is None else problem.weights > 0)
+    data = generator().random((1, *N.dimsd)) * (1 if problem.weights is None else problem.weights > 0)
     sizes = np.abs(N.K.apply_flat(data, adjoint=True)).reshape(N.dims)
     is_seen = sizes > _ROUNDING * sizes.max()
     is_gap = (~is_seen.ravel() & N.penalty.reached).reshape(N.dims)

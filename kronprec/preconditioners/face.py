@@ -23,6 +23,7 @@ from kronprec.preconditioners.cholesky import BandedTriangle, divide
 from kronprec.preconditioners.setup_cost import iterations_for
 from kronprec.structure.entries import sparse_gram
 from kronprec.structure.normal import Normal
+from kronprec.structure.penalty import Differences
 
 #: Looking up an entry of the band takes as long as so many operations of its factorisation.
 _FLOPS_PER_ENTRY = 200
@@ -54,16 +55,20 @@ class FaceBands:
     N: Normal
     K: BlurOperator
     weights: NDArray | None
-    #: ``damp²LᴴL``.
-    penalty: sp.csr_array
 
     @classmethod
     def of(cls, N: Normal, weights: NDArray | None) -> "FaceBands | None":
         K = N.exact_blur
         if K is None or not N.data.convolves:
             return None
-        gram = sparse_gram(N.penalty)
-        return None if gram is None else cls(N, K, weights, sp.csr_array(N.damp**2 * gram))
+        bands = cls(N, K, weights)
+        return bands if isinstance(N.penalty, Differences) or bands.gram is not None else None
+
+    @cached_property
+    def gram(self) -> sp.csr_array | None:
+        """LᴴL, if it is sparse and fits. Under our own differences, most solves end before they need it."""
+        gram = sparse_gram(self.N.penalty)
+        return None if gram is None else sp.csr_array(gram)
 
     def cost(self, free: NDArray) -> float:
         """Return the plain iterations that a face's factor takes; or infinity, if it has no room."""
@@ -74,11 +79,13 @@ class FaceBands:
             return math.inf
         return iterations_for(entries * (width + _FLOPS_PER_ENTRY), self.N)
 
-    def factored(self, free: NDArray) -> FacePreconditioner:
+    def factored(self, free: NDArray) -> FacePreconditioner | None:
+        if self.gram is None:
+            return None
         pixels = self._ordered(free)
         columns = self._data_band(pixels)
-        lower = sp.tril(self.penalty[pixels][:, pixels], format="coo")
-        columns[lower.col, lower.row - lower.col] += lower.data
+        lower = sp.tril(self.gram[pixels][:, pixels], format="coo")
+        columns[lower.col, lower.row - lower.col] += self.N.damp**2 * lower.data
         return FacePreconditioner(self.N, pixels, BandedTriangle(cholesky_banded(columns.T), None))
 
     def _data_band(self, pixels: NDArray) -> NDArray:
@@ -122,8 +129,11 @@ class FaceBands:
     @cached_property
     def _reach(self) -> int:
         """The greatest difference between the keys of two pixels that N couples."""
-        entries = self.penalty.tocoo()
-        of_penalty = np.max(self._keys[entries.row] - self._keys[entries.col], initial=0)
+        if isinstance(self.N.penalty, Differences):
+            of_penalty = self.N.penalty.order * self._strides.max()
+        else:
+            entries = sp.coo_array(self.gram)
+            of_penalty = np.max(self._keys[entries.row] - self._keys[entries.col], initial=0)
         return int(max(self._radii @ self._strides, of_penalty))
 
     @cached_property

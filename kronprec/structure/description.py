@@ -1,7 +1,7 @@
 """The structure of AᵀA, as a sum of weighted parts. The preconditioners and the solvers work from it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from kronprec._util.checks import Shape
+from kronprec.operators.base import Weighted
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.expansion import Structured
 from kronprec.operators.products import Matrix, Term, sparse_kron, total
@@ -76,6 +77,21 @@ class Description:
             return self.detector.parts(self.dims, self.dimsd), f"{self.detector.name} is zero"
         except NoStructureError as error:
             return [], str(error) + self._advice(error.missing_argument)
+
+    def weighted(self, weights: NDArray) -> "Description":
+        """Return that of ``√W A``. The latest is kept, so that the stages of a solve share what they detect."""
+        for latest, found in self._latest_weighted:
+            if latest is weights:
+                return found
+        A = self.detector.A
+        roots = np.sqrt(weights, dtype=np.float64).reshape(A.dimsd)
+        found = replace(self, detector=StructureDetector(Weighted(A, roots)))
+        self._latest_weighted[:] = [(weights, found)]
+        return found
+
+    @cached_property
+    def _latest_weighted(self) -> list[tuple[NDArray, "Description"]]:
+        return []
 
     def _advice(self, argument: str) -> str:
         """Name the argument only if it was left out, and is of a flat side that could be an image."""

@@ -114,7 +114,7 @@ class StructureDetector:
     def _is_wrongly_declared_real(self) -> bool:
         return self.A.dtype.kind != "c" and self.probe(self.A).y.dtype.kind == "c"
 
-    @property
+    @cached_property
     def norm(self) -> float:
         """Roughly ‖A‖. For the user's operator it is what the dot test's two products show, which may be low."""
         if self.declared_blur is not None:

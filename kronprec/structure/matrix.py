@@ -44,6 +44,8 @@ def dense_normal(N: Normal) -> NDArray:
 
 def dense_penalty(N: Normal) -> NDArray:
     """Return ``damp²LᴴL``."""
+    if N.penalty.name == "identity" or not N.damp:
+        return N.damp**2 * np.eye(N.K.shape[1])
     radii = reach(N.penalty.gram, N.dims) if N.penalty.name == "custom" else None
     local = probed_matrix(N.penalty.gram, N.dims, radii) if radii else None
     if local is not None:

@@ -12,7 +12,7 @@ from kronprec._util import checks as check
 from kronprec._util import fourier
 from kronprec._util.checks import Shape
 from kronprec._util.threads import inner, norm
-from kronprec.operators.base import Operator, OperatorLike, Weighted, owned
+from kronprec.operators.base import Operator, OperatorLike, owned
 from kronprec.operators.blur import BlurOperator
 from kronprec.operators.expansion import Structured
 from kronprec.operators.products import total
@@ -67,10 +67,7 @@ class Normal:
 
     def weighted(self, weights: NDArray | None) -> "Normal":
         """Return the normal operator with these weights on the data."""
-        if weights is None:
-            return self
-        detector = StructureDetector(Weighted(self.K, np.sqrt(weights, dtype=np.float64).reshape(self.K.dimsd)))
-        return replace(self, data=replace(self.data, detector=detector))
+        return self if weights is None else replace(self, data=self.data.weighted(weights))
 
     def of(self, K: Operator, damp: float | None = None) -> "Normal":
         """Return the normal operator of a part of K, with the same damp and the identity."""
