@@ -49,6 +49,13 @@ def minimize(problem: InverseProblem, controls: Controls) -> Result:
     return Engine(problem, controls, len(problem.B)).solve(problem, controls)
 
 
+def _may_deflate(problem: InverseProblem, controls: Controls) -> bool:
+    """The user's `rtol` is for the given residual. Under named differences, a quadratic method deflates by itself."""
+    if not problem.N.damp:
+        return False
+    return not problem.quadratic or (bool(controls.xtol or controls.image_tolerance) and not problem.ignores_level)
+
+
 def _has_cancelled(start: NDArray | None, X: NDArray) -> bool:
     """Tell whether a start was so much larger than its x that its rounding may remain, unseen by the recurrences."""
     return start is not None and bool(np.any(largest_entries(start) / _FAR_START > largest_entries(X)))
@@ -114,7 +121,7 @@ class Engine:
             controls = replace(controls, x0=None)  # An explicit start from 0 would only cost more products.
         if len(problem.B) > 1 and not METHODS[self.plan.method].batched:
             return self._one_at_a_time(problem, controls)
-        level = high_level(problem, controls)
+        level = high_level(problem) if _may_deflate(problem, controls) else None
         return level.solve(self._with_fallbacks, controls) if level else self._with_fallbacks(problem, controls)
 
     def _with_fallbacks(self, problem: InverseProblem, controls: Controls) -> Result:

@@ -14,29 +14,40 @@ from numpy.typing import NDArray
 from kronprec._util.device_array import on_host
 from kronprec._util.threads import inners, norm
 from kronprec.operators.base import flatten
+from kronprec.operators.blur import BlurOperator
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Result
+from kronprec.structure.priors import TotalVariation
 
 #: A constant is deflated only if K keeps this share of it, relative to ‖K‖. Below that its fit would amplify the noise.
 _LEAST_GAIN = 1e-3
 #: A level is high if it leaves less than this share of the data unexplained. A lower level costs too few digits to
 #: matter, and deflating it would only tighten the test of the residual.
 _UNEXPLAINED = 0.01
+#: A blurred image has none if its middle typically varies by this share, on a lattice of about half so many lines.
+_PLAIN = 0.05
+_SAMPLES = 64
 #: L annihilates a constant if it shrinks it to this share of its own scale, which is rounding.
 _ROUNDING = 1e-14
 
 
-def high_level(problem: InverseProblem, controls: Controls) -> "ConstantLevel | None":
-    """Return the level, if it is high and free of penalty, and the method would not deflate it by itself."""
-    N = problem.N
-    if not N.damp or problem.poisson or problem.normal_rhs is not None:
-        return None
-    if problem.quadratic and (problem.ignores_level or not (controls.xtol or controls.image_tolerance)):
-        return None
-    if not (problem.prior.on_differences if problem.prior else not N.penalty.floor):
+def high_level(problem: InverseProblem) -> "ConstantLevel | None":
+    """Return the level, if it is high and costs no penalty."""
+    may_be_free = problem.prior.on_differences if problem.prior else not problem.N.penalty.floor
+    if not may_be_free or problem.poisson or problem.normal_rhs is not None or _plainly_varies(problem):
         return None
     level = ConstantLevel(problem)
     return level if level.is_high and (problem.prior or level.is_unpenalized) else None
+
+
+def _plainly_varies(problem: InverseProblem) -> bool:
+    """Tell by a sample of each image's middle, where a blur leaves a constant as it is. That spares a product."""
+    if not isinstance(problem.N.K, BlurOperator):
+        return False
+    middle = (slice(size // 4, size - size // 4, 1 + size // _SAMPLES) for size in problem.B.shape[1:])
+    sample = flatten(on_host(problem.B[:, *middle]))
+    means = sample.mean(axis=1, keepdims=True)
+    return bool(np.all(np.median(np.abs(sample - means), axis=1, keepdims=True) > _PLAIN * np.abs(means)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,17 +91,18 @@ class ConstantLevel:
         return on_host(B @ weighted.conj()) / np.vecdot(weighted, response)
 
     @cached_property
-    def _rest(self) -> NDArray:
-        """The data that the constants leave, as rows."""
-        return flatten(self.problem.B) - self._constants[:, None] * self._response
+    def rest(self) -> NDArray:
+        """The data that the constants leave."""
+        B = self.problem.B
+        return (flatten(B) - self._constants[:, None] * self._response).reshape(B.shape)
 
     @property
     def is_high(self) -> bool:
         """Whether it explains nearly all of some b. Sums of magnitudes, unlike those of squares, cannot overflow."""
         weights = self.problem.weights
-        roots = np.ones(self._rest.shape[1]) if weights is None else np.sqrt(weights.ravel())
+        roots = np.ones(self.problem.N.K.shape[0]) if weights is None else np.sqrt(weights.ravel())
         explained = np.abs(self._constants) * np.sum(np.abs(self._response) * roots)
-        return bool(np.any(on_host(np.abs(self._rest) @ roots) < _UNEXPLAINED * explained))
+        return bool(np.any(on_host(np.abs(flatten(self.rest)) @ roots) < _UNEXPLAINED * explained))
 
     @property
     def is_unpenalized(self) -> bool:
@@ -103,7 +115,7 @@ class ConstantLevel:
         constants = self._constants.reshape(-1, *[1] * len(problem.N.dims))
         levels = constants if problem.used is None else constants * self._ones
         bounds = problem.bounds.less(self._constants[0] if problem.used is None else levels[0])
-        deflated = replace(problem, B=self._rest.reshape(problem.B.shape), bounds=bounds)
+        deflated = replace(problem, B=self.rest, bounds=bounds)
 
         def with_level(X: NDArray) -> NDArray:
             return problem.bounds.confine(np.add(X, levels, out=X).astype(problem.dtype, copy=False))
@@ -114,10 +126,30 @@ class ConstantLevel:
         callback = controls.callback
         if callback is not None:
             controls = replace(controls, callback=lambda X: callback(with_level(X)))
-        result = run(deflated, controls)
+        result = run(_with_damp_in_scale(deflated), controls)
         if problem.quadratic:
             result = _with_given_histories(result, problem, deflated, from_zero)
         return replace(result, x=with_level(result.x))
+
+
+def _with_damp_in_scale(deflated: InverseProblem) -> InverseProblem:
+    """Lower a damp of total variation to one that makes x constant too. ADMM cannot take one that dwarfs the data.
+
+    A constant is the solution if the data's gradient is the divergence of a field that is nowhere longer than the damp.
+    Sums along each axis in turn give such a field.
+    """
+    bounds = deflated.bounds
+    if not isinstance(deflated.prior, TotalVariation) or np.ndim(bounds.lower) or np.ndim(bounds.upper):
+        return deflated
+    N = deflated.N
+    weighted = deflated.B if deflated.weights is None else deflated.weights * deflated.B
+    gradient = N.K.apply_flat(weighted, adjoint=True).reshape(N.dims)
+    longest = 0.0
+    for axis in range(gradient.ndim):
+        means = gradient.mean(axis, keepdims=True)
+        longest += np.abs(np.cumsum(gradient - means, axis)).max()
+        gradient = means
+    return deflated.at(2 * longest) if 0 < 2 * longest < N.damp else deflated
 
 
 def _with_given_histories(result: Result, given: InverseProblem, deflated: InverseProblem, from_zero: bool) -> Result:

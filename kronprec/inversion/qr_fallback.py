@@ -28,13 +28,12 @@ def most_iterations(problem: InverseProblem, controls: Controls) -> int | None:
     """Return the user's `maxiter`, or for a quadratic problem with a negligible damp, where PCGLS gives way sooner."""
     if not problem.quadratic or controls.xtol is None or problem.is_damped:
         return controls.maxiter
-    if may_change_method(problem, controls):
-        steps = _COST_RATIO * orthogonal_cost(problem)
-    elif controls.maxiter is None:
-        steps = _STEPS_PER_UNKNOWN * problem.N.K.shape[1]
-    else:
-        return controls.maxiter
-    return int(min(max(steps, FEW_STEPS), DEFAULT_MAXITER if controls.maxiter is None else controls.maxiter))
+    may_change = may_change_method(problem, controls)
+    steps = _COST_RATIO * orthogonal_cost(problem) if may_change else _STEPS_PER_UNKNOWN * problem.N.K.shape[1]
+    if may_change and steps < math.inf:  # The factorisation counts as one more iteration.
+        limit = int(min(max(steps, FEW_STEPS), DEFAULT_MAXITER - 1))
+        return limit if controls.maxiter is None else min(limit, controls.maxiter)
+    return int(min(max(steps, FEW_STEPS), DEFAULT_MAXITER)) if controls.maxiter is None else controls.maxiter
 
 
 def with_qr(result: Result, problem: InverseProblem, controls: Controls, needed: bool) -> Result:

@@ -18,6 +18,7 @@ from kronprec.operators.base import Operator, product
 from kronprec.preconditioners.base import Preconditioner, is_identity, no_preconditioner
 from kronprec.solvers.extrapolation import BOUNDED_XTOL, ExtrapolatedError, curvatures, gap_curvature
 from kronprec.solvers.likelihood import Poisson, Weights, likelihood, weighted_square
+from kronprec.solvers.newton import Point
 from kronprec.solvers.problem import Controls, InverseProblem
 from kronprec.solvers.result import Reason, Result, ended, usage
 from kronprec.solvers.splitting import Space, Split, Splitting
@@ -130,6 +131,9 @@ def run_admm(problem: InverseProblem, controls: Controls, precondition: XStep) -
             controls.progress(math.log(change) / math.log(rtol))
         if stopped:
             return ended(state.solution()[None], history, "callback", None, usage(state.M.P))
+        vertex = state.optimal_vertex() if extrapolation and change <= rtol else None
+        if vertex is not None:
+            return ended(vertex[None], history, "rtol", 0.0, usage(state.M.P))
         converged = change <= rtol and not (extrapolation and extrapolation.error > BOUNDED_XTOL)
         if converged or iteration == maxiter:
             break
@@ -284,6 +288,13 @@ class Admm:
     def multiplier_step(self) -> float:
         """Return how far the bounds' multiplier moves in an iteration. x can stand still until that frees a pixel."""
         return norm(self.splitting.current["image"] - self.splits[0].z)
+
+    def optimal_vertex(self) -> NDArray | None:
+        """Return z, if the gradient holds every pixel on a bound. No error relative to it would do if it is zero."""
+        z = self.splits[0].z.real
+        if self.bounds.free(z, np.zeros(())).any() or Point(self.problem, z.astype(np.float64)).bound(0.0):
+            return None
+        return z.astype(self.dtype)
 
     def primal_gap(self, iteration: int) -> float:
         """Return by how much the objective may yet move because ``Bx ≠ z``, in as many iterations again or at once."""

@@ -106,3 +106,57 @@ def test_an_unknown_in_no_equation_gets_no_level():
     x = kp.solve(sp.csr_array(A), b, 0.01, regularizer=sp.csr_array(L)).x
     assert x[0] == 0
     assert deviation_error(x[1:] - 1e7, expected) < 1e-3
+
+
+@pytest.mark.parametrize("boundary", ["zero", "reflexive", "periodic", "unknown"])
+@pytest.mark.parametrize("noise", [0.0, 1e-13, 1e-7])
+@pytest.mark.parametrize(("damp", "lower"), [(0.3, None), (1e6, None), (0.3, -7000.0), (None, None)])
+def test_total_variation_keeps_a_constant(boundary, noise, damp, lower):
+    rng = np.random.default_rng(5)
+    K = kp.BlurOperator(rng.random((3, 5)), DIMS, boundary)
+    b = K @ np.full(K.dims, -7000.0) * (1 + noise * rng.standard_normal(DIMS))
+    result = kp.solve(K, b, damp, regularizer="tv", bounds=(lower, None))
+    assert result.converged
+    np.testing.assert_allclose(result.x, -7000.0, rtol=1e-12 + 20 * noise)
+
+
+def test_total_variation_chooses_a_damp_for_data_of_zeros():
+    result = kp.solve(kp.BlurOperator(np.ones((3, 2)), DIMS, "unknown"), np.zeros(DIMS), regularizer="tv")
+    assert result.converged
+    assert not result.x.any()
+
+
+@pytest.mark.parametrize(
+    ("level", "bounds", "expected"),
+    [(256, (0, 255), 255), (1000, (1005, None), 1005), (-1, (0, None), 0), (0, (0, 0), 0)],
+)
+@pytest.mark.parametrize(("regularizer", "damp"), [("identity", 0.01), ("gradient", 0.3)])
+def test_an_x_that_is_all_on_a_bound_converges(level, bounds, expected, regularizer, damp):
+    b = level + 0.01 * np.random.default_rng(6).standard_normal(DIMS)
+    K = sp.eye_array(SIZE, format="csr")
+    result = kp.solve(K, b.ravel(), damp, regularizer=regularizer, dims=DIMS, bounds=bounds, method="admm")
+    assert result.converged
+    assert result.iterations < 100
+    assert np.all(result.x == expected)
+
+
+@pytest.mark.parametrize(("shape", "boundary"), [((60, 75), "zero"), ((14, 19), "zero"), ((14, 19), "reflexive")])
+@pytest.mark.parametrize("regularizer", ["gradient", "tv"])
+def test_a_high_level_does_not_sway_the_choice_of_damp(shape, boundary, regularizer):
+    rng = np.random.default_rng(7)
+    K = kp.BlurOperator(rng.random((3, 5)) ** 2, shape, boundary)
+    rows, columns = np.indices(shape)
+    x = np.sin(rows / 2.5) * np.cos(columns / 3) + 0.7 * np.sign(rows / shape[0] - columns / shape[1])
+    noise = 0.1 * rng.standard_normal(shape)
+    damps = [kp.solve(K, K @ (x + level) + noise, regularizer=regularizer).damp for level in (0, 300, -1e6)]
+    np.testing.assert_allclose(damps, damps[0], rtol=0.1)
+
+
+def test_data_without_the_zero_boundarys_dark_rim_keeps_its_damp():
+    rng = np.random.default_rng(8)
+    psf = np.outer([1, 2, 1], [1, 3, 1]) / 20
+    rows, columns = np.indices((300, 340))
+    x = np.sin(rows / 7) * np.cos(columns / 9)
+    b = kp.BlurOperator(psf, x.shape, "reflexive") @ x + 0.05 * rng.standard_normal(x.shape)
+    low, high = (kp.choose_damp(kp.BlurOperator(psf, x.shape), b + level, regularizer="gradient") for level in (0, 1e4))
+    assert high == pytest.approx(low, rel=0.01)

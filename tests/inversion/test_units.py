@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import fft, optimize, special
 
 import kronprec as kp
+from kronprec.inversion import qr_fallback
 from tests.combinations import all_pairs
 from tests.oracles import blur_matrix, exact_least_squares, exact_non_negative, penalty, relative_error
 
@@ -336,4 +337,15 @@ def test_a_generous_maxiter_leaves_the_qr_factorization_its_turn(maxiter):
     result = kp.solve(FORMS["opaque"](A), A @ x, 0, maxiter=maxiter)
     assert "QR" in result.plan.why
     assert result.iterations == kp.solve(FORMS["opaque"](A), A @ x, 0).iterations
+    assert relative_error(result.x, x) < 1e-5
+
+
+def test_the_default_maxiter_given_by_hand_leaves_it_its_turn_too(monkeypatch):
+    monkeypatch.setattr(qr_fallback, "DEFAULT_MAXITER", 300)
+    rng = np.random.default_rng(9)
+    U, V = (np.linalg.qr(rng.standard_normal((rows, 150)))[0] for rows in (400, 150))
+    A = U * np.logspace(0, -9, 150) @ V
+    x = rng.standard_normal(150)
+    result = kp.solve(A, A @ x, 0, maxiter=300)
+    assert result.iterations == 300
     assert relative_error(result.x, x) < 1e-5

@@ -8,7 +8,15 @@ from typing import Literal
 
 import numpy as np
 
-from kronprec.inversion.parameter_choice.bases import Basis, block_spectrum, cosine_spectrum, diagonalize
+from kronprec.inversion.level import high_level
+from kronprec.inversion.parameter_choice.bases import (
+    Basis,
+    InCosineBasis,
+    InFourierBasis,
+    block_spectrum,
+    cosine_spectrum,
+    diagonalize,
+)
 from kronprec.inversion.parameter_choice.measured import measured_spectrum
 from kronprec.inversion.parameter_choice.noise import Doubt
 from kronprec.inversion.parameter_choice.projection import SMALL_IF_DENSE, Projection
@@ -23,6 +31,7 @@ from kronprec.inversion.parameter_choice.rules import (
     robust_gcv,
 )
 from kronprec.inversion.parameter_choice.spectrum import Spectrum
+from kronprec.operators.base import flatten
 from kronprec.solvers.problem import InverseProblem
 from kronprec.structure.normal import Normal
 from kronprec.structure.penalty import Differences
@@ -59,6 +68,8 @@ class Survey:
     rule: SurveyRule = "risk"
     #: Whether the solves converged round the damp.
     converged: bool = True
+    #: Whether a high level was taken out of the data.
+    is_deflated: bool = False
 
     @classmethod
     def of(
@@ -77,6 +88,10 @@ class Survey:
         peak = peak or 1.0
         noise = noise / peak
         basis = diagonalize(N, problem.B, peak) if problem.weights is None and not problem.covariance else None
+        deflated = _without_level(problem, basis, peak) if basis else None
+        if deflated:
+            problem = deflated
+            basis = diagonalize(N, problem.B, peak)
         memory = 0.0
         converged = True
         if basis:
@@ -106,7 +121,8 @@ class Survey:
             damp, doubt = basis.safeguarded(N.penalty, white, variance)
         if rule == "robust-gcv":
             damp = max(damp, _by_picard(N, spectrum, white))
-        return cls(peak, len(problem.B), spectrum, identity_spectrum, white, damp, doubt, memory, rule, converged)
+        found = cls(peak, len(problem.B), spectrum, identity_spectrum, white, damp, doubt, memory, rule, converged)
+        return replace(found, is_deflated=deflated is not None)
 
     def weighted(self, factor: float) -> "Survey":
         """Return that of the same frames, with their weights times `factor`."""
@@ -126,9 +142,22 @@ class Survey:
     def explained(self) -> float:
         """The share of the data's energy that the solution accounts for."""
         total = float(self.spectrum.energies.sum())
-        if not total:
+        if not total or self.is_deflated:
             return 1.0
         return 1 - float(self.spectrum.curves(np.array([self.damp])).squared_residuals[0]) / total
+
+
+def _without_level(problem: InverseProblem, basis: Basis, peak: float) -> InverseProblem | None:
+    """Return the problem less a high level that the basis would leak. In exact arithmetic that changes no rule's damp.
+
+    Data with no dark rim, although the boundary is zero, would gain a bright one. It is left as it is.
+    """
+    keeps_it_apart = isinstance(basis, InCosineBasis) or (isinstance(basis, InFourierBasis) and problem.gain)
+    level = None if keeps_it_apart else high_level(problem)
+    if level is None:
+        return None
+    given, left = (np.std(flatten(B) / np.float64(peak), axis=1).sum() for B in (problem.B, level.rest))
+    return replace(problem, B=level.rest) if left <= 2 * given else None
 
 
 def _projection(problem: InverseProblem, peak: float) -> Projection:
@@ -210,9 +239,12 @@ def shared_damp(surveys: Sequence[Survey], noise: float = 0.0) -> float:
 
 
 def noise_deviation(surveys: Sequence[Survey], damp: float) -> float:
-    """Return the standard deviation of what the solution at `damp` leaves unexplained, in the data's units."""
+    """Return the standard deviation of what the solution at `damp` leaves unexplained, in the data's units.
+
+    It is at least their rounding, so that a prior's damp is never 0.
+    """
     variance = noise_variance(joint_spectrum(surveys), damp) / surveys[0].count
-    return max(survey.peak for survey in surveys) * math.sqrt(variance)
+    return max(survey.peak for survey in surveys) * max(math.sqrt(variance), math.ulp(1))
 
 
 def joint_spectrum(surveys: Sequence[Survey], under_identity: bool = False) -> Spectrum:
