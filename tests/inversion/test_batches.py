@@ -44,6 +44,8 @@ def problem_of(kind, rng):
 @pytest.mark.parametrize("kind", ["series", "grid", "regression", "complex"])
 def test_a_batch_with_gaps_is_solved_by_one_factor(monkeypatch, rng, kind, is_shared):
     monkeypatch.setattr(together, "_GROUP_ENTRIES", 2**12)
+    monkeypatch.setattr(together, "_SHARING_ENTRIES", 1)
+    monkeypatch.setattr(together, "_SHARING", 7)
     K, A, regularizer, L, damp = problem_of(kind, rng)
     B = rng.standard_normal((len(A), 20)) * np.geomspace(1e-9, 1e9, 20)
     B[:, 3] = 0
@@ -56,6 +58,24 @@ def test_a_batch_with_gaps_is_solved_by_one_factor(monkeypatch, rng, kind, is_sh
     assert_each_close(result.x, expected)
     misfits = np.sqrt(np.nansum(W * np.abs(A @ expected - B) ** 2, axis=0))
     np.testing.assert_allclose(result.residual_norms[-1], misfits, rtol=1e-6)
+
+
+@pytest.mark.parametrize("level", [0, 1e4])
+def test_an_inexact_shared_factor_shows_in_the_error(monkeypatch, rng, level):
+    exactly = together.divide
+    monkeypatch.setattr(together, "divide", lambda C, rows: (1 - 5e-4) * exactly(C, rows))
+    K, A, regularizer, L, damp = problem_of("grid", rng)
+    B = rng.standard_normal((len(A), 20))
+    B[:, 7] += level  # Its small residual then hides a large error.
+    W = rng.uniform(0.1, 10, (len(A), 1))
+    result = kp.solve(K, B, damp, regularizer=regularizer, weights=W)
+    expected = expected_members(A, L, B, W, damp)
+    errors = np.linalg.norm(result.x.reshape(B.shape) - expected, axis=0) / np.linalg.norm(
+        expected - expected.mean(0), axis=0
+    )
+    assert TOGETHER in result.plan.why
+    assert result.iterations == (3 if level else 2)
+    assert errors.max() / 3 < result.error < 20 * errors.max()
 
 
 def test_a_reference_and_a_background_hold_for_each_member(rng):
