@@ -122,7 +122,9 @@ class Engine:
         if len(problem.B) > 1 and not METHODS[self.plan.method].batched:
             return self._one_at_a_time(problem, controls)
         level = high_level(problem) if _may_deflate(problem, controls) else None
-        return level.solve(self._with_fallbacks, controls) if level else self._with_fallbacks(problem, controls)
+        if level:
+            return level.lowered().solve(self._with_fallbacks, controls)
+        return self._with_fallbacks(problem, controls)
 
     def _with_fallbacks(self, problem: InverseProblem, controls: Controls) -> Result:
         """Run the plan's method, and go on by another where it fails."""

@@ -29,7 +29,7 @@ _DIVISION_RTOL = 1e-12
 def run_pcgls(problem: InverseProblem, controls: Controls) -> Result:
     """Solve a quadratic problem with its preconditioner or with none."""
     if problem.ignores_level and (controls.xtol or controls.image_tolerance):
-        return ConstantLevel(problem).solve(_in_groups, controls)
+        return ConstantLevel.fit(problem).solve(_in_groups, controls)
     return _in_groups(problem, controls)
 
 

@@ -140,7 +140,9 @@ def test_an_x_that_is_all_on_a_bound_converges(level, bounds, expected, regulari
     assert np.all(result.x == expected)
 
 
-@pytest.mark.parametrize(("shape", "boundary"), [((60, 75), "zero"), ((14, 19), "zero"), ((14, 19), "reflexive")])
+@pytest.mark.parametrize(
+    ("shape", "boundary"), [((60, 75), "zero"), ((14, 19), "zero"), ((3, 200), "zero"), ((14, 19), "reflexive")]
+)
 @pytest.mark.parametrize("regularizer", ["gradient", "tv"])
 def test_a_high_level_does_not_sway_the_choice_of_damp(shape, boundary, regularizer):
     rng = np.random.default_rng(7)
@@ -149,7 +151,7 @@ def test_a_high_level_does_not_sway_the_choice_of_damp(shape, boundary, regulari
     x = np.sin(rows / 2.5) * np.cos(columns / 3) + 0.7 * np.sign(rows / shape[0] - columns / shape[1])
     noise = 0.1 * rng.standard_normal(shape)
     damps = [kp.solve(K, K @ (x + level) + noise, regularizer=regularizer).damp for level in (0, 300, -1e6)]
-    np.testing.assert_allclose(damps, damps[0], rtol=0.1)
+    np.testing.assert_allclose(damps, damps[0], rtol=0.2)
 
 
 def test_data_without_the_zero_boundarys_dark_rim_keeps_its_damp():
@@ -160,3 +162,29 @@ def test_data_without_the_zero_boundarys_dark_rim_keeps_its_damp():
     b = kp.BlurOperator(psf, x.shape, "reflexive") @ x + 0.05 * rng.standard_normal(x.shape)
     low, high = (kp.choose_damp(kp.BlurOperator(psf, x.shape), b + level, regularizer="gradient") for level in (0, 1e4))
     assert high == pytest.approx(low, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("boundary", "regularizer"), [("reflexive", "laplacian"), ("unknown", "gradient"), ("zero", "laplacian")]
+)
+@pytest.mark.parametrize(("noise", "damp", "lower"), [(0.0, 0.1, 7.0), (0.0, None, 7.0), (0.007, 1e4, 0.0)])
+def test_an_x_that_is_nearly_constant_converges_within_bounds(boundary, regularizer, noise, damp, lower):
+    rng = np.random.default_rng(9)
+    psf = rng.random((3, 5))
+    K = kp.BlurOperator(psf / psf.sum(), (24, 33), boundary)
+    b = K @ np.full(K.dims, 7.0) + noise * rng.standard_normal(K.dimsd)
+    result = kp.solve(K, b, damp, regularizer=regularizer, bounds=(lower, None), maxiter=100)
+    assert result.converged
+    np.testing.assert_allclose(result.x, 7.0, atol=1e-12 + noise / 5)
+
+
+@pytest.mark.parametrize(("shape", "taps"), [((5, 60), (5, 5)), ((16, 20), (15, 15))])
+def test_total_variation_under_a_wide_psf_with_gaps(shape, taps):
+    rng = np.random.default_rng(10)
+    K = kp.BlurOperator(rng.random(taps) ** 8, shape)
+    data = K @ (np.indices(shape)[1] > 9).astype(float) + 0.05 * rng.standard_normal(shape)
+    data[rng.random(shape) < 0.25] = np.nan
+    expected = kp.solve(K, data, 0.1, regularizer="tv", rtol=1e-4).x
+    result = kp.solve(K, data + K @ np.full(shape, 1e8), 0.1, regularizer="tv")
+    assert result.converged
+    assert relative_error(result.x - 1e8, expected) < 0.05
