@@ -188,3 +188,9 @@ def test_total_variation_under_a_wide_psf_with_gaps(shape, taps):
     result = kp.solve(K, data + K @ np.full(shape, 1e8), 0.1, regularizer="tv")
     assert result.converged
     assert relative_error(result.x - 1e8, expected) < 0.05
+
+
+def test_a_huge_constant_in_single_precision_overflows_nothing():
+    K = kp.BlurOperator(np.full((3, 5), 1 / 16, np.float32), (24, 33))
+    b = (K @ np.full(K.dims, 1e30)).astype(np.float32)
+    np.testing.assert_allclose(kp.solve(K, b, regularizer="gradient").x, 1e30, rtol=1e-5)

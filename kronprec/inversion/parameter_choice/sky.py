@@ -227,7 +227,7 @@ def _subsampled(image: NDArray) -> NDArray:
 
 def _participation(image: NDArray, middle: float) -> float:
     """Return the participation ratio, one over the kurtosis: the share of the pixels that holds the energy."""
-    height = max(image.max() - middle, 0) or 1.0
+    height = max(image.max() - middle, 0) or abs(middle) or 1.0
 
     def moments(block: NDArray) -> tuple[float, float]:
         squares = np.square((block - middle) / height, dtype=np.float32)
