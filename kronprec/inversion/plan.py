@@ -157,7 +157,11 @@ def _low_rank_model(problem: InverseProblem, controls: Controls, n_rhs: int) -> 
 def _preconditioner(problem: InverseProblem, controls: Controls, n_rhs: int) -> Operator:
     N = problem.N.weighted(problem.weights)
     P = for_light_penalty(N, n_rhs, partial(choose_preconditioner, N, n_rhs))
-    return P if problem.weights is None else with_dense_successor(with_mask(P, N, problem.weights), N)
+    if problem.weights is None:
+        return P
+    P = with_dense_successor(with_mask(P, N, problem.weights), N)
+    N.data.detector.forget()  # The solve keeps what the probes have shown, and need not hold their images.
+    return P
 
 
 def _vector_bytes(problem: InverseProblem, counts: Vectors) -> float:

@@ -64,9 +64,9 @@ _SCRATCH_IMAGES = 48
 
 def weighted_grid(N: Normal, n_rhs: int) -> Preconditioner:
     """Return the band's factor, the diagonal or the first corner, whichever takes only a few iterations to build."""
-    keep_on_heap(_SCRATCH_IMAGES * 8 * max(N.K.shape))
     doubling = RankDoubling(N, n_rhs)
     N.data.detector.forget()
+    keep_on_heap(_SCRATCH_IMAGES * 8 * max(N.K.shape))
     if doubling.band_cost * n_rhs <= (_AT_ONCE_FOR_SLOPES if N.data.takes_slopes else _AT_ONCE):
         return doubling.stencil.factored()
     holes = _holes(N, doubling)
