@@ -109,6 +109,21 @@ def exact_least_squares(matrix, b):
     return x.astype(float)
 
 
+def refined_least_squares(matrix, b):
+    """For a larger, sparse matrix: QR's solution, refined with exact residuals. lstsq's error grows as cond²·‖r‖."""
+    R = np.linalg.qr(matrix, mode="r")
+    rows, columns = np.nonzero(matrix)
+    entries = rational(matrix[rows, columns])
+    x = np.zeros(len(R))
+    for _ in range(5):
+        residual = rational(b)
+        np.subtract.at(residual, rows, entries * rational(x)[columns])
+        gradient = rational(np.zeros(len(x)))
+        np.add.at(gradient, columns, entries * residual[rows])
+        x += np.linalg.solve(R, np.linalg.solve(R.T, gradient.astype(float)))
+    return x
+
+
 def exact_non_negative(matrix, b):
     """Likewise with x ≥ 0, for full column rank, by Murty's rule: exchange the first variable that is infeasible."""
     A = rational(matrix)

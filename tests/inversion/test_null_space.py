@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import kronprec as kp
-from tests.oracles import relative_error
+from tests.oracles import blur_matrix, refined_least_squares, relative_error
 from tests.preconditioners.test_smoothers import differences, on_each_axis
 
 
@@ -156,14 +156,15 @@ def test_but_bounds_that_hold_its_ends_do(rng, order):
 
 
 def test_a_faint_line_under_a_blur_is_right_or_not_converged(rng):
-    K = kp.BlurOperator(np.outer([1, 2, 1], [1, 2, 1]) / 16 + 0.02 * np.eye(3), (14, 17), "periodic")
+    psf = np.outer([1, 2, 1], [1, 2, 1]) / 16 + 0.02 * np.eye(3)
+    K = kp.BlurOperator(psf, (14, 17), "periodic")
     L = sp.kron(sp.eye_array(14), differences(17, 2))
     b = 5 + rng.random((14, 17))
     for faint in 1e-3, 1e-5, 1e-6:
         roots = np.ones(b.shape)
         roots[4] = faint
-        stacked = np.vstack([roots.reshape(-1, 1) * K.todense(), 100 * L.toarray()])
-        exact = np.linalg.lstsq(stacked, np.append(roots * b, np.zeros(L.shape[0])), rcond=1e-16)[0]
+        stacked = np.vstack([roots.reshape(-1, 1) * blur_matrix(psf, b.shape, "periodic"), 100 * L.toarray()])
+        exact = refined_least_squares(stacked, np.append(roots * b, np.zeros(L.shape[0])))
         with warnings.catch_warnings(action="ignore", category=kp.ConvergenceWarning):
             result = kp.solve(K, b, 100.0, regularizer=L, weights=roots**2)
         assert result.converged or faint < 1e-3
