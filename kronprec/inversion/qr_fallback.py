@@ -30,10 +30,11 @@ def most_iterations(problem: InverseProblem, controls: Controls) -> int | None:
         return controls.maxiter
     may_change = may_change_method(problem, controls)
     steps = _COST_RATIO * orthogonal_cost(problem) if may_change else _STEPS_PER_UNKNOWN * problem.N.K.shape[1]
-    if may_change and steps < math.inf:  # The factorisation counts as one more iteration.
-        limit = int(min(max(steps, FEW_STEPS), DEFAULT_MAXITER - 1))
-        return limit if controls.maxiter is None else min(limit, controls.maxiter)
-    return int(min(max(steps, FEW_STEPS), DEFAULT_MAXITER)) if controls.maxiter is None else controls.maxiter
+    qr_follows = may_change and steps < math.inf
+    limit = int(min(max(steps, FEW_STEPS), DEFAULT_MAXITER - qr_follows))  # QR counts as one more iteration.
+    if controls.maxiter is None:
+        return limit
+    return min(limit, controls.maxiter) if qr_follows else controls.maxiter
 
 
 def with_qr(result: Result, problem: InverseProblem, controls: Controls, needed: bool) -> Result:

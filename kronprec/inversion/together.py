@@ -35,7 +35,6 @@ _GROUP_ENTRIES = 2**22
 #: A larger group makes more use of each pass over the factor, and takes fresh memory for each of its copies.
 _SHARING_ENTRIES = 2**20
 _SHARING = 64
-_WHY = "the batch is solved by one factor of its normal matrices"
 #: The steps of iterative refinement after which a batch is left to the iteration.
 _MOST_STEPS = 3
 #: So many random sums stand for the members' errors if they pass by this margin, which fails once in 50 million times.
@@ -68,7 +67,8 @@ def solved_together(N: Normal, B: NDArray, W: NDArray, controls: Controls) -> Re
         if result is None:
             return None
         results.append(result)
-    return as_planned(joined(results), Plan("direct", _WHY, _memory(N, len(B)))) if results else None
+    plan = Plan("direct", "the batch is solved by one factor of its normal matrices", _memory(N, len(B)))
+    return as_planned(joined(results), plan) if results else None
 
 
 def _groups(count: int, most: int) -> Iterator[slice]:

@@ -119,12 +119,12 @@ def test_each_preconditioner_gives_the_kriging_mean(monkeypatch, seed, kind, nam
 
 @pytest.mark.parametrize("kind", ["terms", "kernel"])
 def test_vecchias_factor_saves_most_iterations(monkeypatch, rng, kind):
-    given, _ = covariance_of(kind)
+    given = kp.BlurOperator(slanted(DIMS, 6.0)[0], DIMS) if kind == "kernel" else covariance_of(kind)[0]
     b = np.where(clouds(rng, DIMS, width=2), rng.standard_normal(DIMS), np.nan)
     monkeypatch.setattr(measurements, "BLOCK_LIMIT", 0)
     result = kp.solve(pylops.Identity(DIMS), b, 0.01, covariance=given)
     monkeypatch.setattr(measurements, "_NEIGHBOURS", ())
-    assert 3 * result.iterations < kp.solve(pylops.Identity(DIMS), b, 0.01, covariance=given).iterations
+    assert 4 * result.iterations < kp.solve(pylops.Identity(DIMS), b, 0.01, covariance=given).iterations
 
 
 def test_many_points_under_a_kernel_take_a_factor_for_the_nodes(monkeypatch, rng):

@@ -151,7 +151,8 @@ def test_a_high_level_does_not_sway_the_choice_of_damp(shape, boundary, regulari
     x = np.sin(rows / 2.5) * np.cos(columns / 3) + 0.7 * np.sign(rows / shape[0] - columns / shape[1])
     noise = 0.1 * rng.standard_normal(shape)
     damps = [kp.solve(K, K @ (x + level) + noise, regularizer=regularizer).damp for level in (0, 300, -1e6)]
-    np.testing.assert_allclose(damps, damps[0], rtol=0.2)
+    np.testing.assert_allclose(damps, damps[0], rtol=0.15 if shape[0] == 3 else 0.1)
+    assert damps[1] == pytest.approx(damps[2], rel=1e-3)
 
 
 def test_data_without_the_zero_boundarys_dark_rim_keeps_its_damp():
